@@ -1,0 +1,38 @@
+"""Numerically exact linear spectra of molecular aggregates.
+
+Importing the package starts neither MPI nor PETSc: each public name is loaded when it is first used.
+"""
+
+import importlib
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "HopsError": "errors",
+    "InputError": "errors",
+    "Stopped": "errors",
+    "Job": "job.model",
+    "load_job": "job.load",
+    "make_job": "job.load",
+    "run": "driver.run",
+    "resonances": "driver.resonances",
+    "Result": "results.result",
+    "load_result": "results.result",
+    "compare": "analysis.compare",
+    "export": "analysis.export",
+    "lines": "analysis.lines",
+    "plot": "analysis.plot",
+    "transform": "analysis.transform",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'hpc_hops' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"hpc_hops.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

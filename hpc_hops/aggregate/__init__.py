@@ -1,0 +1,1 @@
+"""Hamiltonian, geometry, and the start vectors of each signal."""

@@ -1,0 +1,1 @@
+"""Transforms, line lists, comparisons and plots. Nothing here needs PETSc or MPI."""

@@ -1,0 +1,43 @@
+"""The `hpc-hops` command: find the subcommand, run it, and turn failures into exit codes."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from hpc_hops.errors import HopsError
+
+# Each is a module of this package with add_arguments(parser) and main(arguments). Only the one in use is imported.
+COMMANDS = {
+    "run": "compute the spectra of a job",
+    "check": "validate a job and print it as understood",
+    "bath": "show the exponents of a job's baths and how well they fit",
+    "plot": "draw spectra",
+    "export": "write spectra as CSV",
+    "compare": "measure the difference between two spectra",
+    "lines": "list positions, widths and strengths from a stored c(t)",
+    "transform": "turn a stored c(t) into a spectrum with another window, grid or method",
+    "resonances": "list positions, widths and strengths from the matrix itself",
+    "submit": "write a Slurm script and submit it",
+    "example": "list the example jobs, or write one out",
+    "doctor": "check the installation",
+}
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if words is None else words)
+    parser = argparse.ArgumentParser(prog="hpc-hops", description="Exact linear spectra of molecular aggregates.")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            module = importlib.import_module(f"hpc_hops.cli.{name}")
+            module.add_arguments(command)
+    arguments = parser.parse_args(words)
+    try:
+        return int(module.main(arguments))
+    except HopsError as error:
+        print(f"hpc-hops: {error}", file=sys.stderr)
+        return error.exit_code

@@ -1,0 +1,1 @@
+"""Which rows exist, who owns them, and their matrix."""

@@ -1,0 +1,104 @@
+"""A validated job.
+
+Every number is in the job's own units with ħ = k_B = 1: a temperature is an energy and a time is an inverse energy.
+Sites count from 0. Arrays are read-only.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_hops.job.units import Units
+
+if TYPE_CHECKING:
+    from hpc_hops.bath.densities import Density
+
+
+@dataclass(frozen=True, eq=False)
+class Aggregate:
+    """H_nm with vertical energies on its diagonal (N × N), transition dipoles μ_n and centres R_n (N × 3)."""
+
+    hamiltonian: np.ndarray
+    dipoles: np.ndarray
+    positions: np.ndarray | None = None
+
+    @property
+    def sites(self) -> int:
+        return len(self.hamiltonian)
+
+
+@dataclass(frozen=True, eq=False)
+class BathPart:
+    """One term of J_n(ω) and the sites n that have it."""
+
+    density: Density
+    sites: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Bath:
+    temperature: float = 0.0
+    parts: tuple[BathPart, ...] = ()
+    pade_terms: int | None = None
+    fit: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """What to compute. `frequencies` keeps the user's order; `ld_axis` has length 1."""
+
+    frequencies: np.ndarray
+    signals: tuple[str, ...] = ("absorption",)
+    ld_axis: tuple[float, float, float] = (0.0, 0.0, 1.0)
+    lorentzian_fwhm: float = 0.0
+    gaussian_fwhm: float = 0.0
+    tolerance: float = 1e-3
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    truncation: str = "adaptive"
+    depth: int | None = None
+    max_energy: float | None = None
+    max_particles: int | None = None
+    max_modes: int | None = None
+    max_quanta: int | None = None
+    terminator: bool = False
+    form: str = "number-state"
+
+
+@dataclass(frozen=True)
+class Solver:
+    method: str = "sweep"
+    groups: int | None = None
+    t_max: float | None = None
+    dt: float | None = None
+    petsc_options: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Disorder:
+    """Gaussian static disorder, one width for each site. `method` is "exponent", "sampling" or left to the program."""
+
+    site_fwhm: np.ndarray
+    samples: int | None = None
+    seed: int = 0
+    method: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """Everything that defines a run. `source` names it in messages; `warnings` are doubts about the input."""
+
+    units: Units
+    aggregate: Aggregate
+    bath: Bath
+    spectrum: Spectrum
+    hierarchy: Hierarchy = field(default_factory=Hierarchy)
+    solver: Solver = field(default_factory=Solver)
+    disorder: Disorder | None = None
+    source: str = "job"
+    warnings: tuple[str, ...] = ()

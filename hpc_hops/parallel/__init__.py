@@ -1,0 +1,1 @@
+"""Start-up, groups, shared failure, memory, and the request to stop."""

@@ -1,0 +1,1 @@
+"""Matrix and start vectors in, response out."""

@@ -1,0 +1,68 @@
+"""What every solver is given, what it returns, and how it is driven."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from hpc_hops.aggregate.signals import Signals
+    from hpc_hops.hierarchy.operator import Operator
+    from hpc_hops.job import model
+    from hpc_hops.parallel.groups import Groups
+    from hpc_hops.results.slab import Arrays, Saved
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share."""
+
+    operator: Operator
+    groups: Groups
+    signals: Signals
+    spectrum: model.Spectrum
+    settings: model.Solver
+    tolerance: float
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """Σ_x i probeᵀ(ω + iγ − A)⁻¹ start, broadened, as S × F `values`: the real parts are the signals.
+
+    `errors` maps a source ("solver", "transform") to the relative error that it leaves in each signal. `correlation`
+    is S × len(time), without a window and in the frame that rotates with the operator's origin; `time` is an inverse
+    energy. `unstable` says that c(t) grows. `counts` are figures of cost, such as "products" and "iterations".
+    The same on all ranks.
+    """
+
+    values: np.ndarray
+    errors: dict[str, np.ndarray]
+    residuals: np.ndarray | None = None
+    time: np.ndarray | None = None
+    correlation: np.ndarray | None = None
+    unstable: bool = False
+    warnings: tuple[str, ...] = ()
+    counts: dict[str, float] = field(default_factory=dict)
+
+
+class Solver(Protocol):
+    """A solve that proceeds in slices of time, between which it can be saved. Every call is collective on all groups."""
+
+    def __init__(self, problem: Problem) -> None: ...
+
+    def advance(self, seconds: float) -> float:
+        """Work for about this long, and at least one step. Returns the share done, the same on all ranks; 1 is the end."""
+
+    def response(self) -> Response:
+        """The outcome, once `advance` has returned 1."""
+
+    def save(self) -> Arrays:
+        """The state. Rows have the same global order on any number of ranks, so vectors are saved as slabs."""
+
+    def restore(self, saved: Saved) -> None:
+        """Take up a saved state before the first `advance`, on any number of ranks and groups."""
+
+    def destroy(self) -> None:
+        """Free the PETSc objects that the solver made."""
