@@ -1,0 +1,109 @@
+"""The half-sided Fourier transform of a sampled correlation function."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpc_hops.solvers.broadening import FWHM_PER_SIGMA
+
+STENCIL = 8
+# The most that a window may decay in one step, as (γ + σ) Δt, before the samples are interpolated to a finer axis.
+STEEPEST = 0.1
+# Beyond exp(−FADED) a window leaves nothing that double precision can hold.
+FADED = 40.0
+CHUNK = 2048
+
+
+def window(time: np.ndarray, lorentzian_fwhm: float, gaussian_fwhm: float) -> np.ndarray:
+    """exp(−Γt/2 − σ²t²/2): what the two broadenings multiply c(t) by."""
+    return np.exp(-lorentzian_fwhm / 2 * time - (gaussian_fwhm / FWHM_PER_SIGMA * time) ** 2 / 2)
+
+
+def half_fourier(
+    time: np.ndarray,
+    correlation: np.ndarray,
+    frequencies: np.ndarray,
+    lorentzian_fwhm: float = 0.0,
+    gaussian_fwhm: float = 0.0,
+    stencil: int = STENCIL,
+) -> np.ndarray:
+    """∫ dt exp(iωt) c(t) window(t) over the even axis `time`, which starts at 0, along the last axis of `correlation`.
+
+    In each step c(t) is replaced by the polynomial through the `stencil` nearest samples, and that is integrated exactly
+    (Filon's rule). So there is no floor and no periodic image at any ω, and the error depends only on how well the step
+    resolves c(t) itself: it falls like (ΩΔt)^stencil for a line at Ω. The cost is one product of F × T numbers.
+    """
+    time = np.asarray(time, dtype=float)
+    samples = np.asarray(correlation, dtype=complex)
+    frequencies = np.asarray(frequencies, dtype=float)
+    if len(time) < 2 or samples.shape[-1] != len(time):
+        raise ValueError(f"c(t) needs one value for each of at least 2 times, not {samples.shape[-1]} for {len(time)}")
+    step = time[-1] / (len(time) - 1)
+    if not step > 0 or np.abs(time - step * np.arange(len(time))).max() > 1e-6 * step:
+        raise ValueError("the times of c(t) must start at 0 and rise in equal steps")
+    stencil = min(stencil, len(time))
+    rows = samples.reshape(-1, len(time))
+    steepness = (lorentzian_fwhm / 2 + gaussian_fwhm / FWHM_PER_SIGMA) * step
+    if steepness > STEEPEST:
+        factor = math.ceil(steepness / STEEPEST)
+        count = min((len(time) - 1) * factor, math.ceil(2 * FADED * factor / steepness)) + 1
+        rows, step = _interpolate(rows, np.arange(count) / factor, stencil), step / factor
+    rows = rows * window(step * np.arange(rows.shape[1]), lorentzian_fwhm, gaussian_fwhm)
+    angles = frequencies.ravel() * step
+    parts = [_filon(rows, angles[first : first + CHUNK], stencil) for first in range(0, len(angles), CHUNK)]
+    return step * np.concatenate(parts, axis=1).reshape(samples.shape[:-1] + frequencies.shape)
+
+
+def _interpolate(rows: np.ndarray, places: np.ndarray, stencil: int) -> np.ndarray:
+    """Values at fractional sample numbers, from the polynomial through the nearest samples."""
+    first = np.clip(np.floor(places).astype(int) - (stencil - 1) // 2, 0, rows.shape[1] - stencil)
+    nodes = np.arange(stencil)
+    weights = np.ones((len(places), stencil))
+    for node in nodes:
+        others = np.delete(nodes, node)
+        weights[:, node] = np.prod(((places - first)[:, None] - others) / (node - others), axis=1)
+    return np.einsum("spk,pk->sp", rows[:, first[:, None] + nodes], weights)
+
+
+def _filon(rows: np.ndarray, angles: np.ndarray, stencil: int) -> np.ndarray:
+    """∫ dx exp(iθx) f(x) for samples of f at x = 0, 1, ... and each θ of `angles`."""
+    steps = rows.shape[1] - 1
+    before = (stencil - 1) // 2
+    # With the end polynomials continued outwards, every step has the same centred stencil.
+    head = _interpolate(rows, np.arange(-before, 0.0), stencil)
+    tail = _interpolate(rows, steps + np.arange(1.0, stencil - before), stencil)
+    padded = np.concatenate([head, rows, tail], axis=1)
+    powers_to_nodes = np.linalg.inv(np.vander(np.arange(stencil) - float(before), increasing=True))
+    weights = _moments(angles, stencil) @ powers_to_nodes
+    back, end = np.exp(-1j * angles), np.exp(1j * angles * steps)
+    sums = _phase_sums(padded[:, :steps], angles)
+    total = np.zeros_like(sums)
+    for node in range(stencil):
+        total += weights[:, node] * sums
+        sums = back * (sums - padded[:, node, None] + end * padded[:, node + steps, None])
+    return total
+
+
+def _moments(angles: np.ndarray, count: int) -> np.ndarray:
+    """∫₀¹ xⁿ exp(iθx) dx for n < count: by quadrature for small θ, where the recurrence in n is unstable."""
+    moments = np.empty((len(angles), count), dtype=complex)
+    small = np.abs(angles) < 12
+    nodes, weights = np.polynomial.legendre.leggauss(24)
+    nodes = (nodes + 1) / 2
+    moments[small] = (np.exp(1j * angles[small, None] * nodes) * weights / 2) @ np.vander(nodes, count, increasing=True)
+    large = 1j * angles[~small]
+    moment = (np.exp(large) - 1) / large
+    for power in range(count):
+        moments[~small, power] = moment
+        moment = (np.exp(large) - (power + 1) * moment) / large
+    return moments
+
+
+def _phase_sums(rows: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Σ_j exp(iθj) rows[:, j], in blocks of √T samples so that few exponentials are needed."""
+    width = math.isqrt(rows.shape[1]) + 1
+    blocks = np.pad(rows, ((0, 0), (0, width**2 - rows.shape[1]))).reshape(len(rows), width, width)
+    phases = 1j * np.outer(np.arange(width), angles)
+    return np.einsum("sbf,bf->sf", blocks @ np.exp(phases), np.exp(width * phases))
