@@ -1,0 +1,106 @@
+"""The usual faults of a software stack that somebody else built, each with its remedy."""
+
+from __future__ import annotations
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_hops.errors import InputError
+from hpc_hops.parallel.launcher import foreign_launch
+from hpc_hops.parallel.threads import chosen_threads, usable_cores
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def quick_check(comm: MPI.Comm) -> list[str]:
+    """Raise InputError if this stack cannot run a job, and return warnings. Collective; call it after `start`."""
+    from petsc4py import PETSc
+
+    if fault := launcher_fault() or scalar_fault(PETSc.ScalarType):
+        raise InputError(fault)
+    return [warning for warning in (slepc_fault(), thread_fault(comm)) if warning]
+
+
+def mpi_library() -> str:
+    from mpi4py import MPI
+
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def launcher_fault() -> str | None:
+    from mpi4py import MPI
+
+    copies = foreign_launch(MPI.COMM_WORLD.size)
+    if copies is None:
+        return None
+    return (
+        f"{copies.name} started {copies.size} processes, but mpi4py's {mpi_library()} does not know that launcher, so "
+        "each would run the whole job as rank 0. Use the mpiexec of that MPI, or give srun the matching --mpi option "
+        f"(`srun --mpi=list`; usually pmix for Open MPI and pmi2 for MPICH). If they are meant to be separate runs, "
+        f"unset {copies.variable}."
+    )
+
+
+def scalar_fault(scalar: type) -> str | None:
+    if np.dtype(scalar) == np.complex128:
+        return None
+    kind = "complex numbers of another precision" if np.dtype(scalar).kind == "c" else "real numbers"
+    return (
+        f"this PETSc is built for {kind} ({np.dtype(scalar)}), but the hierarchy needs complex double precision. "
+        "Install python3-petsc4py-complex (Debian, Ubuntu), 'petsc=*=complex*' (conda) or petsc+complex (Spack), or "
+        "configure PETSc with --with-scalar-type=complex. PETSC_DIR, PETSC_ARCH and PYTHONPATH must not point at "
+        "another build."
+    )
+
+
+def slepc_fault() -> str | None:
+    """Only `resonances` needs SLEPc, so its absence is no fault here. The library itself is not loaded."""
+    import petsc4py
+
+    try:
+        import slepc4py
+    except ImportError:
+        return None
+    return version_fault(petsc4py.__version__, slepc4py.__version__)
+
+
+def version_fault(petsc: str, slepc: str) -> str | None:
+    series = petsc.split(".")[:2]
+    if slepc.split(".")[:2] == series:
+        return None
+    return (
+        f"slepc4py {slepc} does not match petsc4py {petsc}, so `resonances` will fail. "
+        f"Install slepc4py {'.'.join(series)}.*, built against this PETSc."
+    )
+
+
+def thread_fault(comm: MPI.Comm) -> str | None:
+    """Collective."""
+    cores = usable_cores()
+    mine = (os.uname().nodename, cores, min(chosen_threads() or len(cores), len(cores)))
+    ranks = comm.gather(mine)
+    fault: str | None = comm.bcast(crowding(ranks) if ranks else None)
+    return fault
+
+
+def crowding(ranks: Iterable[tuple[str, frozenset[int], int]]) -> str | None:
+    """From each rank's node, cores and BLAS threads: whether the threads of some node outnumber its cores."""
+    cores: dict[str, set[int]] = defaultdict(set)
+    threads: dict[str, list[int]] = defaultdict(list)
+    for node, allowed, count in ranks:
+        cores[node] |= allowed
+        threads[node].append(count)
+    for node, counts in threads.items():
+        if max(counts) > 1 and sum(counts) > len(cores[node]):
+            return (
+                f"{len(counts)} ranks with up to {max(counts)} BLAS threads each share {len(cores[node])} cores, which "
+                "slows all of them. Set OMP_NUM_THREADS=1 (and OPENBLAS_NUM_THREADS or MKL_NUM_THREADS, if they are "
+                "set) before Python starts."
+            )
+    return None

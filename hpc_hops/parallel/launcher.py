@@ -1,0 +1,47 @@
+"""What mpiexec or srun says about this process through the environment, before MPI has started."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+# The launcher, and its variables for the number of processes, this one's rank, and the number on this node.
+# An mpiexec inside a Slurm allocation passes on Slurm's variables too, so Slurm comes last.
+_LAUNCHERS = (
+    ("Open MPI's mpiexec", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_LOCAL_SIZE"),
+    ("MVAPICH's mpirun_rsh", "MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK", "MV2_COMM_WORLD_LOCAL_SIZE"),
+    ("a PMI launcher (MPICH, Intel MPI, srun --mpi=pmi2)", "PMI_SIZE", "PMI_RANK", "MPI_LOCALNRANKS"),
+    ("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", ""),
+)
+
+
+@dataclass(frozen=True)
+class Launch:
+    """`variable` is the one that gave `size`. `local_size` counts the processes on this node, where that is known."""
+
+    name: str
+    variable: str
+    size: int
+    rank: int
+    local_size: int | None
+
+
+def whole_number(variable: str) -> int | None:
+    """The value of an environment variable, if it is a whole number."""
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdecimal() else None
+
+
+def launch() -> Launch | None:
+    """How this process was started; None if by no launcher. The shell of `srun --pty` is not a launch."""
+    for name, size_variable, rank_variable, local_variable in _LAUNCHERS:
+        size = whole_number(size_variable)
+        if size is not None and not (name == "srun" and "SLURM_PTY_PORT" in os.environ):
+            return Launch(name, size_variable, size, whole_number(rank_variable) or 0, whole_number(local_variable))
+    return None
+
+
+def foreign_launch(world_size: int) -> Launch | None:
+    """The launch, if it started several processes of which MPI knows nothing, so that each believes it is rank 0."""
+    launched = launch()
+    return launched if launched and launched.size > 1 and world_size == 1 else None

@@ -1,0 +1,94 @@
+"""Progress from rank 0: a line that rewrites itself on a terminal, and sparse plain lines in a log."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import sys
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TextIO
+
+from hpc_hops.parallel.launcher import launch
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+REDRAW_SECONDS = 0.2
+LOG_SECONDS = (10.0, 600.0)  # The gap between lines in a log is a quarter of the phase's age, within these bounds.
+
+
+class Progress:
+    """Prints to standard output. No call is collective, and only rank 0 prints."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        enabled: bool = True,
+        stream: TextIO | None = None,
+        now: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._enabled = enabled and comm.rank == 0
+        self._stream = stream or sys.stdout
+        self._now = now
+        self._terminal = self._enabled and _is_terminal(self._stream)
+        self._drawn = False
+        self._phase: str | None = None
+        self._began = self._shown = self._first_share = self._share = 0.0
+
+    def line(self, text: str) -> None:
+        """Print a line that stays."""
+        self._write(text + "\n")
+
+    def update(self, phase: str, share: float) -> None:
+        """Say that this share of a phase is done. Cheap enough to be called at every step."""
+        now = self._now()
+        if phase != self._phase or share < self._share:
+            self._phase, self._first_share, self._began, self._shown = phase, share, now, now
+        self._share = share
+        age = now - self._began
+        gap = REDRAW_SECONDS if self._terminal else min(max(age / 4, LOG_SECONDS[0]), LOG_SECONDS[1])
+        if now - self._shown < gap:
+            return
+        self._shown = now
+        text = f"{phase}: {min(share, 1):.0%}"
+        if self._first_share < share < 1:  # A resumed phase does not begin at 0.
+            text += f", about {duration(age * (1 - share) / (share - self._first_share))} left"
+        if self._terminal:
+            self._write(text[: shutil.get_terminal_size().columns - 1])
+            self._drawn = True
+        else:
+            self.line(text)
+
+    def close(self) -> None:
+        """Wipe the unfinished line, if there is one."""
+        self._write("")
+
+    def _write(self, text: str) -> None:
+        if not self._enabled:
+            return
+        try:
+            self._stream.write("\r\033[K" * self._drawn + text)
+            self._stream.flush()
+        except OSError:  # A closed pipe or a full log is no reason to lose the run.
+            self._enabled = False
+        self._drawn = False
+
+
+def duration(seconds: float) -> str:
+    """Such as "45 s", "12 min" or "3.5 h"."""
+    if seconds < 99.5:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5970 else f"{seconds / 3600:.1f} h"
+
+
+def _is_terminal(stream: TextIO) -> bool:
+    if not stream.isatty() or os.environ.get("TERM") == "dumb":
+        return False
+    if launch() is None:
+        return True
+    # Open MPI gives every rank a pseudo-terminal, even in a batch job. What counts is where the launcher writes.
+    try:
+        return os.readlink(f"/proc/{os.getppid()}/fd/1").startswith(("/dev/pts/", "/dev/tty"))
+    except OSError:
+        return False

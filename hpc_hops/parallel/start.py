@@ -1,0 +1,96 @@
+"""Start MPI and PETSc, once and quickly."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import TYPE_CHECKING, Any
+
+from hpc_hops.errors import InputError
+from hpc_hops.parallel.launcher import launch
+from hpc_hops.parallel.threads import limit_threads
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def start(comm: Any = None) -> MPI.Intracomm:
+    """Return `comm` (from mpi4py or petsc4py; by default the world) as an mpi4py communicator. Collective on it.
+
+    PETSc does not see `sys.argv` and installs no signal handlers. Whatever the caller has started already is kept.
+    """
+    limit_threads()
+    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Otherwise Debian's h5py loads its serial build under srun.
+    world = start_mpi()
+    comm = _intracommunicator(world if comm is None else comm)
+    _start_petsc(whole_world=comm.size == world.size)
+    return comm
+
+
+def start_mpi() -> MPI.Intracomm:
+    """Start MPI alone, and return the world."""
+    shortcuts = {} if "mpi4py.MPI" in sys.modules else _open_mpi_shortcuts()
+    os.environ.update(shortcuts)
+    try:
+        from mpi4py import MPI
+
+        if not MPI.Is_initialized():
+            MPI.Init()
+    except (ImportError, RuntimeError) as error:
+        raise _missing("mpi4py", error) from None
+    finally:
+        for name in shortcuts:  # They suit this process, not the programs that it may start.
+            del os.environ[name]
+    return MPI.COMM_WORLD
+
+
+def _open_mpi_shortcuts() -> dict[str, str]:
+    """Settings that spare Open MPI work which a run on one node does not need. Other MPI libraries ignore them.
+
+    It would search for network adapters although shared memory carries every message, and a lone process would start a
+    daemon that only MPI_Comm_spawn uses. Any choice of transport in the environment is respected.
+    """
+    launched = launch()
+    alone = launched is None and not any(name.endswith("_RANK") and "PMI" in name for name in os.environ)
+    shortcuts = {}
+    if alone and "OMPI_MCA_ess_singleton_isolated" not in os.environ:
+        shortcuts["OMPI_MCA_ess_singleton_isolated"] = "1"
+    one_node = alone or (launched is not None and launched.local_size == launched.size)
+    if one_node and not any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "btl", "mtl")):
+        shortcuts.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self" if alone else "self,vader")
+    return shortcuts
+
+
+def _intracommunicator(comm: Any) -> MPI.Intracomm:
+    from mpi4py import MPI
+
+    if hasattr(comm, "tompi4py"):
+        comm = comm.tompi4py()
+    if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
+        raise InputError(
+            f"comm: expected an mpi4py or petsc4py communicator that this rank belongs to, not {comm!r}. "
+            "Leave it out to use all ranks."
+        )
+    return comm if isinstance(comm, MPI.Intracomm) else MPI.Intracomm(comm)
+
+
+def _start_petsc(whole_world: bool) -> None:
+    from mpi4py import MPI
+
+    if "petsc4py.PETSc" in sys.modules:
+        return
+    try:
+        import petsc4py
+
+        # Starting PETSc is collective, and ranks outside the caller's communicator may never come here.
+        petsc4py.init(["hpc-hops", "-no_signal_handler"], comm=None if whole_world else MPI.COMM_SELF)
+        import petsc4py.PETSc
+    except ImportError as error:
+        raise _missing("petsc4py", error) from None
+
+
+def _missing(package: str, error: Exception) -> InputError:
+    return InputError(
+        f"{package} cannot be loaded by {sys.executable} ({error}). Running a job needs mpi4py and a complex petsc4py: "
+        "load your site's modules, or run `make setup` in the source folder (see docs/installation.md)."
+    )

@@ -1,0 +1,152 @@
+"""One clock for all ranks, which says when to write a checkpoint and when to stop."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Literal
+
+from hpc_hops.parallel.launcher import whole_number
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+ASK_SLURM_AFTER = 5.0  # Seconds. A short run neither waits for the controller nor burdens it.
+SLURM_MARGIN = 60.0  # Seconds kept free at the end of an allocation, or a fifth of a short one.
+
+_GO, _SAVE, _ALLOCATION, _MAX_SECONDS, _SIGNAL = range(5)
+_requests: list[int] = []  # Signals that have arrived and that no clock has answered yet.
+
+
+@contextmanager
+def handling(number: int, handler: Callable[[int, object], None]) -> Iterator[None]:
+    """Handle a signal within the block. Python allows that only in the main thread; elsewhere this does nothing."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(number, handler)
+    try:
+        yield
+    finally:
+        signal.signal(number, signal.SIG_DFL if before is None else before)
+
+
+@contextmanager
+def early_requests() -> Iterator[None]:
+    """Keep SIGUSR1 for the next `Clock.poll` within the block. By default it would kill the process."""
+    try:
+        with handling(signal.SIGUSR1, lambda number, _frame: _requests.append(number)):
+            yield
+    finally:
+        _requests.clear()
+
+
+class Clock:
+    """Watches SIGUSR1, `max_seconds`, the end of the Slurm allocation, and the `interval` between checkpoints.
+
+    Use it as a context manager. The signal may reach any rank; the times are those of rank 0.
+    """
+
+    def __init__(self, comm: MPI.Comm, max_seconds: float | None = None, interval: float = 600) -> None:
+        self.reason = ""
+        self._comm = comm
+        self._max_seconds = math.inf if max_seconds is None else max_seconds
+        self._interval = interval
+        self._began = time.monotonic()
+        self._last_save = self._last_poll = self._longest_step = self._save_seconds = 0.0
+        self._allocation_end: float | None = None
+        self._handlers = ExitStack()
+
+    def __enter__(self) -> Clock:
+        self._handlers.enter_context(early_requests())
+        return self
+
+    def __exit__(self, *_failure: object) -> None:
+        self._handlers.close()
+
+    @property
+    def elapsed(self) -> float:
+        """Seconds since the clock was made, as this rank counts them."""
+        return time.monotonic() - self._began
+
+    def poll(self) -> Literal["go", "save", "stop"]:
+        """What to do now, the same on all ranks. "stop" is final, and sets `reason`. Collective: one reduction."""
+        from mpi4py import MPI
+
+        if self.reason:
+            return "stop"
+        verdict = _SIGNAL if _requests else self._by_time() if self._comm.rank == 0 else _GO
+        agreed = memoryview(bytearray(4)).cast("i")
+        agreed[0] = verdict
+        self._comm.Allreduce(MPI.IN_PLACE, [agreed, MPI.INT], op=MPI.MAX)
+        if agreed[0] in (_GO, _SAVE):
+            return "go" if agreed[0] == _GO else "save"
+        self.reason = {
+            _SIGNAL: "SIGUSR1 arrived",
+            _MAX_SECONDS: f"the limit of {self._max_seconds:g} s was reached",
+            _ALLOCATION: "the Slurm allocation is about to end",
+        }[agreed[0]]
+        return "stop"
+
+    def saved(self, seconds: float) -> None:
+        """Note that a checkpoint has just been written, and how long that took: the last one needs as long."""
+        self._last_save = self._last_poll = self.elapsed
+        self._save_seconds = seconds
+
+    def _by_time(self) -> int:
+        now = self.elapsed
+        self._longest_step = max(self._longest_step, now - self._last_poll)
+        self._last_poll = now
+        if now + self._save_seconds >= self._max_seconds:
+            return _MAX_SECONDS
+        if self._allocation_is_ending(now):
+            return _ALLOCATION
+        return _SAVE if now - self._last_save >= self._interval else _GO
+
+    def _allocation_is_ending(self, now: float) -> bool:
+        def too_near(end: float) -> bool:
+            return now + self._longest_step + 2 * self._save_seconds + min(SLURM_MARGIN, end / 5) >= end
+
+        if self._allocation_end is None:
+            stated = whole_number("SLURM_JOB_END_TIME")  # Since Slurm 23.02.
+            if stated is None and now < ASK_SLURM_AFTER:
+                return False
+            self._allocation_end = now + (stated - time.time() if stated else _ask_slurm() or math.inf)
+        if too_near(self._allocation_end) and (left := _ask_slurm()):  # The limit may have been raised since.
+            self._allocation_end = now + left
+        return too_near(self._allocation_end)
+
+
+def _ask_slurm() -> float | None:
+    """Seconds left in this allocation, or None if there is none or Slurm does not say."""
+    job = os.environ.get("SLURM_JOB_ID", "")
+    if not job.isdecimal():
+        return None
+    import subprocess
+
+    # The last task of an array has the array's own number, for which squeue lists every task.
+    command = ["squeue", "--noheader", f"--jobs={job}", "--format=%A %L"]
+    try:
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=10, stdin=subprocess.DEVNULL).stdout
+    except (OSError, subprocess.SubprocessError):
+        return None
+    found = re.search(rf"^{job} (\S+)", answer, re.MULTILINE)
+    return slurm_seconds(found[1]) if found else None
+
+
+def slurm_seconds(text: str) -> float | None:
+    """Read a duration as Slurm writes it: M, M:S, H:M:S, D-H, D-H:M, D-H:M:S or UNLIMITED. None if it is none."""
+    if text.upper() in ("UNLIMITED", "INFINITE"):
+        return math.inf
+    found = re.fullmatch(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})", text)
+    if not found:
+        return None
+    fields = [int(field) for field in found[2].split(":")]
+    units = (3600, 60, 1) if found[1] or len(fields) == 3 else (60, 1)
+    return 86400 * int(found[1] or 0) + sum(field * unit for field, unit in zip(fields, units, strict=False))
