@@ -1,0 +1,104 @@
+"""Files that appear whole or not at all: written under a temporary name, then renamed."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import re
+import stat
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from hpc_hops.errors import HopsError, InputError
+
+PathLike = str | os.PathLike[str]
+
+ABANDONED_SECONDS = 24 * 3600
+STEM_BYTES = 150
+
+
+def check_writable(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
+    """Raise InputError unless a file can be put at `path` without destroying one of `inputs`. Not collective."""
+    target = Path(os.path.realpath(path))
+    try:
+        if target.is_dir():
+            raise InputError(f"{path} is a directory. Give the name of a file in it.")
+        if target.exists():
+            if not target.is_file():
+                raise InputError(f"{path} is not an ordinary file. Choose another name for the output.")
+            if target.suffix == ".toml" or any(os.path.exists(other) and target.samefile(other) for other in inputs):
+                raise InputError(f"{path} is an input and would be overwritten. Choose another name for the output.")
+            if not os.access(target, os.W_OK):
+                raise InputError(f"{path} is read-only. Choose another name for the output, or make it writable.")
+        if not target.parent.is_dir():
+            raise InputError(f"{path}: the directory {target.parent} does not exist. Create it, or choose another.")
+        trial = temporary_name(target)
+        try:
+            trial.write_bytes(b"\0")
+        finally:
+            discard(trial)
+    except OSError as error:
+        raise InputError(str(write_failure(path, error))) from None
+
+
+def temporary_name(path: PathLike) -> Path:
+    """A hidden name beside `path` that no other process uses. Removes what killed writers of `path` left behind."""
+    target = Path(os.path.realpath(path))
+    stem = "." + os.fsencode(target.name)[:STEM_BYTES].decode(errors="ignore")
+    host = re.sub(r"\W", "_", os.uname().nodename)
+    pattern = re.compile(re.escape(stem) + r"\.(\w*)-(\d{1,9})-[0-9a-f]{8}\.partial")
+    with contextlib.suppress(OSError):
+        for name in os.listdir(target.parent):
+            if found := pattern.fullmatch(name):
+                orphan = found[1] == host and not _alive(int(found[2]))
+                if orphan or time.time() - (target.parent / name).stat().st_mtime > ABANDONED_SECONDS:
+                    discard(target.parent / name)
+    return target.with_name(f"{stem}.{host}-{os.getpid()}-{os.urandom(4).hex()}.partial")
+
+
+def publish(temporary: Path, path: PathLike) -> None:
+    """Put the finished file in its place, after its contents have reached the disk. A link at `path` is followed."""
+    target = os.path.realpath(path)
+    with open(temporary, "r+b") as stream:
+        os.fsync(stream.fileno())
+    with contextlib.suppress(OSError):
+        os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
+    os.replace(temporary, target)
+
+
+def discard(temporary: Path) -> None:
+    with contextlib.suppress(OSError):
+        temporary.unlink()
+
+
+def write_failure(path: PathLike, error: Exception) -> HopsError:
+    """The message for a write that the system refused."""
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "Free some space, or write to another disk." if full else "Choose a place where you can write."
+    reason = getattr(error, "strerror", None) or error
+    return HopsError(f"{path} cannot be written: {reason}. {remedy}")
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a temporary name to write to, which becomes `path` if the block succeeds. Not collective."""
+    temporary = temporary_name(path)
+    try:
+        yield temporary
+        publish(temporary, path)
+    except OSError as error:
+        raise write_failure(path, error) from None
+    finally:
+        discard(temporary)
+
+
+def _alive(process: int) -> bool:
+    try:
+        os.kill(process, 0)
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass
+    return True

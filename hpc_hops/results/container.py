@@ -1,0 +1,215 @@
+"""An HDF5 file that all ranks write together.
+
+Rank 0 lays out the file alone and reserves its space on the disk. Then every rank puts its slabs in place through
+MPI-IO. So nothing collective ever changes the structure, text needs no fixed length, and a full disk shows before the
+collective part, from which HDF5 does not recover.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import io
+import os
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from hpc_hops.errors import InputError
+from hpc_hops.results.atomic import PathLike, discard, publish, temporary_name, write_failure
+from hpc_hops.results.slab import Slab
+
+if TYPE_CHECKING:
+    import h5py
+    from mpi4py import MPI
+
+Value = TypeVar("Value")
+
+# The format of HDF5 1.8 is the oldest whose metadata carries checksums, and every reader in use knows it.
+LIBRARY_FORMAT = ("v108", "v108")
+BLOCK_BYTES = 1 << 26
+# What h5py raises on a damaged file depends on where the damage is.
+DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, IndexError)
+
+
+def write_container(
+    path: PathLike, lay_out: Callable[[h5py.File], None], slabs: Mapping[str, Slab], comm: MPI.Intracomm | None
+) -> None:
+    """Write a file atomically. Collective; a failure is one HopsError on all ranks.
+
+    `lay_out` runs on rank 0, and must `reserve` each dataset that any rank names in its `slabs`.
+    """
+    if comm is not None and comm.size == 1:
+        comm = None
+    temporary = _on_root(comm, path, lambda: temporary_name(path))
+    try:
+        _on_root(comm, path, lambda: _create(temporary, lay_out, slabs if comm is None else {}))
+        if comm is not None and _can_share(comm, temporary):
+            _fill_together(comm, path, temporary, slabs)
+        elif comm is not None:
+            _fill_through_root(comm, path, temporary, slabs)
+        _on_root(comm, path, lambda: publish(temporary, path))
+    finally:
+        if comm is None or comm.rank == 0:
+            discard(temporary)
+
+
+def reserve(group: h5py.Group, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
+    """A contiguous dataset that has its place in the file and is not yet filled."""
+    import h5py
+
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    properties.set_obj_track_times(False)
+    kind = h5py.h5t.py_create(np.dtype(dtype), logical=True)
+    return h5py.Dataset(h5py.h5d.create(group.id, name.encode(), kind, h5py.h5s.create_simple(shape), properties))
+
+
+def blocks(slab: Slab, size: int = BLOCK_BYTES) -> Iterator[tuple[int, np.ndarray]]:
+    """The slab in pieces of about `size` bytes, each with its first global index. None is empty."""
+    if slab.values.size:
+        step = max(1, size // slab.values[:1].nbytes)
+        for first in range(0, len(slab.values), step):
+            yield slab.start + first, slab.values[first : first + step]
+
+
+@contextlib.contextmanager
+def open_container(path: PathLike, what: str, remedy: str) -> Iterator[h5py.File]:
+    """Open a file for reading, without MPI and without locks, which many cluster file systems lack."""
+    import h5py
+
+    with contextlib.ExitStack() as stack:
+        try:
+            stream = stack.enter_context(open(path, "rb"))
+        except OSError as error:
+            raise InputError(f"{path}: cannot read the {what}: {error.strerror}. Check the path.") from None
+        try:
+            file = stack.enter_context(h5py.File(stream, "r"))
+        except DAMAGE:
+            raise InputError(f"{path} is not a {what}, or is damaged or cut off. {remedy}") from None
+        yield file
+
+
+class _Deferring(io.FileIO):
+    """A file that keeps write errors to itself: once HDF5 has seen one, it can neither close the file nor exit."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
+@contextlib.contextmanager
+def _open_alone(temporary: Path, create: bool) -> Iterator[h5py.File]:
+    import h5py
+
+    with _Deferring(temporary, "x+" if create else "r+") as stream:
+        try:
+            with h5py.File(stream, "w" if create else "r+", libver=LIBRARY_FORMAT) as file:
+                yield file
+        finally:
+            if stream.failure is not None:
+                raise stream.failure
+
+
+def _create(temporary: Path, lay_out: Callable[[h5py.File], None], slabs: Mapping[str, Slab]) -> None:
+    with _open_alone(temporary, create=True) as file:
+        lay_out(file)
+        _fill(file, slabs)
+    if not slabs and hasattr(os, "posix_fallocate"):
+        with open(temporary, "r+b") as stream:
+            try:
+                os.posix_fallocate(stream.fileno(), 0, temporary.stat().st_size)
+            except OSError as error:
+                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
+                    raise
+
+
+def _fill(file: h5py.File, slabs: Mapping[str, Slab]) -> None:
+    for name, slab in slabs.items():
+        for start, block in blocks(slab):
+            file[name][start : start + len(block)] = block
+
+
+def _can_share(comm: MPI.Intracomm, temporary: Path) -> bool:
+    """Whether every rank has parallel HDF5 and sees the file, which on a node's own disk it may not."""
+    import h5py
+
+    parallel, visible = zip(*comm.allgather((bool(h5py.get_config().mpi), temporary.exists())), strict=True)
+    if not all(parallel) and comm.rank == 0:
+        text = "h5py has no MPI support, so rank 0 gathers and writes. `hpc-hops doctor` says how to mend that."
+        warnings.warn(text, RuntimeWarning, stacklevel=1)
+    return all(parallel) and all(visible)
+
+
+def _fill_together(comm: MPI.Intracomm, path: PathLike, temporary: Path, slabs: Mapping[str, Slab]) -> None:
+    import h5py
+
+    failure = None
+    try:
+        # Independent transfers: a collective one hangs when a rank has nothing to write.
+        with h5py.File(temporary, "r+", driver="mpio", comm=comm, libver=LIBRARY_FORMAT) as file:
+            _fill(file, slabs)
+    except (OSError, RuntimeError) as error:
+        failure = write_failure(path, error)
+    for outcome in comm.allgather(failure):
+        if outcome is not None:
+            raise outcome
+
+
+def _fill_through_root(comm: MPI.Intracomm, path: PathLike, temporary: Path, slabs: Mapping[str, Slab]) -> None:
+    """Rank 0 takes one block at a time, so that it never holds a whole distributed array."""
+    mine = [(name, start, block) for name, slab in slabs.items() for start, block in blocks(slab)]
+    counts = comm.allgather(len(mine))
+    private = comm.Dup()
+    try:
+        if comm.rank:
+            for piece in mine:
+                private.ssend(piece, 0)
+        arriving = (private.recv(source=rank) for rank in range(1, comm.size) for _ in range(counts[rank]))
+
+        def receive() -> None:
+            try:
+                with _open_alone(temporary, create=False) as file:
+                    _fill(file, slabs)
+                    for name, start, block in arriving:
+                        file[name][start : start + len(block)] = block
+            finally:
+                for _ in arriving:
+                    pass
+
+        _on_root(comm, path, receive)
+    finally:
+        private.Free()
+
+
+def _on_root(comm: MPI.Intracomm | None, path: PathLike, function: Callable[[], Value]) -> Value:
+    def explained() -> Value:
+        try:
+            return function()
+        except OSError as error:
+            raise write_failure(path, error) from None
+
+    if comm is None:
+        return explained()
+    from hpc_hops.parallel.failure import on_root
+
+    return on_root(comm, explained)

@@ -1,0 +1,61 @@
+"""What the writer and the reader of a result file agree on: its version, and the units of its datasets."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_hops.errors import InputError
+from hpc_hops.job.units import Units
+from hpc_hops.results.atomic import PathLike
+from hpc_hops.results.container import DAMAGE, open_container
+
+if TYPE_CHECKING:
+    import h5py
+
+FORMAT_VERSION = 1
+REMEDY = "Give a file that `hpc-hops run` wrote."
+
+
+@contextlib.contextmanager
+def open_result(path: PathLike) -> Iterator[h5py.File]:
+    """Open a result file whose version can be read. Whatever is found missing or damaged in the block is InputError."""
+    with open_container(path, "result file", REMEDY) as file:
+        try:
+            if "checkpoint_version" in file.attrs:
+                raise InputError(f"{path} is a checkpoint, not a result. Finish the run with `hpc-hops run --resume`.")
+            if "format_version" not in file.attrs:
+                raise InputError(f"{path} is not a result file: it has no format_version. {REMEDY}")
+            version = int(file.attrs["format_version"])
+            if version > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format_version {version}, and this hpc-hops reads up to {FORMAT_VERSION}. "
+                    "Upgrade hpc-hops."
+                )
+            yield file
+        except InputError:
+            raise
+        except DAMAGE as error:
+            raise InputError(f"{path} is incomplete or damaged ({error}). Copy it again, or rerun its job.") from None
+
+
+def put(group: h5py.Group, name: str, values: object, unit: str) -> h5py.Dataset:
+    """Write a whole dataset with its unit. "1" marks a pure number."""
+    dataset = group.create_dataset(name, data=values if isinstance(values, str) else np.asarray(values))
+    dataset.attrs["unit"] = unit
+    return dataset
+
+
+def correlation_unit(signal: str, units: Units) -> str:
+    return f"{units.length} {units.dipole}^2" if signal == "cd" else f"{units.dipole}^2"
+
+
+def signal_unit(signal: str, units: Units) -> str:
+    return f"{correlation_unit(signal, units)} / {units.energy}"
+
+
+def correlation_name(signal: str) -> str:
+    return "correlation" if signal == "absorption" else f"correlation_{signal}"

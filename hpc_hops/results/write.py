@@ -1,0 +1,120 @@
+"""Writing a result file. docs/result-file.md describes what is in it."""
+
+from __future__ import annotations
+
+import platform
+import sys
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import hpc_hops
+from hpc_hops.results.atomic import PathLike, check_writable
+from hpc_hops.results.container import reserve, write_container
+from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, correlation_unit, put, signal_unit
+from hpc_hops.results.slab import Slab
+from hpc_hops.results.stored_job import write_job
+
+if TYPE_CHECKING:
+    import h5py
+    from mpi4py import MPI
+
+    from hpc_hops.results.result import Result
+
+__all__ = ["check_writable", "write_result"]
+
+
+def write_result(path: PathLike, result: Result, comm: MPI.Intracomm | None = None) -> None:
+    """Write `result`, the same on all ranks, atomically. Collective: each rank writes its share of the spectra."""
+    rank, ranks = (0, 1) if comm is None else (comm.rank, comm.size)
+    columns = _columns(result)
+    slabs = {}
+    for name, (values, _) in columns.items():
+        start, stop = len(values) * rank // ranks, len(values) * (rank + 1) // ranks
+        slabs[name] = Slab(values[start:stop], start, len(values))
+
+    def lay_out(file: h5py.File) -> None:
+        for name, (values, unit) in columns.items():
+            reserve(file, name, values.shape, values.dtype).attrs["unit"] = unit
+        _describe(file, result)
+        _write_history(file, result)
+        _write_exponents(file, result)
+        write_job(file, result.job)
+
+    write_container(path, lay_out, slabs, comm)
+
+
+def _columns(result: Result) -> dict[str, tuple[np.ndarray, str]]:
+    """The datasets that run along frequency or time, with their units."""
+    units = result.job.units
+    columns = {"frequency": (result.frequency, units.energy)}
+    for name, values in result.signals.items():
+        columns[name] = (np.asarray(values, float), signal_unit(name, units))
+    columns["dispersion"] = (np.asarray(result.dispersion, float), signal_unit("absorption", units))
+    if result.residuals is not None:
+        columns["residuals"] = (np.atleast_1d(result.residuals), "1")
+    if result.time is not None and result.correlation is not None:
+        columns["time"] = (result.time / units.femtosecond, units.time)
+        for name, values in zip(result.signals, result.correlation, strict=True):
+            columns[correlation_name(name)] = (np.asarray(values, complex), correlation_unit(name, units))
+    return columns
+
+
+def _describe(file: h5py.File, result: Result) -> None:
+    import h5py
+
+    file.attrs.update(
+        format_version=FORMAT_VERSION,
+        status=result.status,
+        method=result.method,
+        signals=" ".join(result.signals),
+        ranks=int(result.ranks),
+        groups=int(result.groups),
+        rows=int(result.rows),
+        nonzeros=int(result.nonzeros),
+        origin=float(result.origin),
+    )
+    file.attrs.update({f"version_{name}": text for name, text in (result.versions or _versions()).items()})
+    file.attrs.update({f"seconds_{name}": float(value) for name, value in result.timings.items()})
+    file.attrs.update({f"count_{name}": float(value) for name, value in result.counts.items()})
+    for name in result.signals:
+        attributes = file[name].attrs
+        if name in result.error_estimates:
+            attributes["error_estimate"] = float(result.error_estimates[name])
+        attributes.update({f"error_part_{key}": float(part) for key, part in result.error_parts.get(name, {}).items()})
+        if correlation_name(name) in file:
+            file[correlation_name(name)].attrs["origin"] = float(result.origin)
+    if result.warnings:
+        texts = [text.encode(errors="replace").replace(b"\0", b"?") for text in result.warnings]
+        put(file, "warnings", np.array(texts, h5py.string_dtype()), "text")
+
+
+def _write_history(file: h5py.File, result: Result) -> None:
+    group = file.create_group("history")
+    for name, values in result.history.items():
+        put(group, name, values, "s" if name.startswith("seconds") else "1")
+
+
+def _write_exponents(file: h5py.File, result: Result) -> None:
+    """Sites that share a bath share its entries: bath b has those from bounds[b] to bounds[b + 1]."""
+    baths = list(dict.fromkeys(result.exponents))
+    numbers = {bath: number for number, bath in enumerate(baths)}
+    energy = result.job.units.energy
+    group = file.create_group("exponents")
+    nothing = np.empty(0, complex)
+    put(group, "prefactors", np.concatenate([nothing, *(bath.prefactors for bath in baths)]), f"({energy})^2")
+    put(group, "rates", np.concatenate([nothing, *(bath.rates for bath in baths)]), energy)
+    put(group, "bounds", np.cumsum([0, *map(len, baths)]), "1")
+    put(group, "bath_of_site", np.array([numbers[bath] for bath in result.exponents], np.int64), "1")
+
+
+def _versions() -> dict[str, str]:
+    """Those of the libraries in use. Asking the others would import them."""
+    versions = {"hpc_hops": hpc_hops.__version__, "python": platform.python_version()}
+    for name in ("numpy", "scipy", "h5py", "mpi4py", "petsc4py", "slepc4py"):
+        if version := getattr(sys.modules.get(name), "__version__", None):
+            versions[name] = str(version)
+    versions["hdf5"] = sys.modules["h5py"].version.hdf5_version
+    if petsc := sys.modules.get("petsc4py.PETSc"):
+        versions["petsc"] = ".".join(map(str, petsc.Sys.getVersion()))
+    return versions
