@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+
+SERIES = 0.05
+BLOCK = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,3 +21,48 @@ class Exponents:
 
     def __len__(self) -> int:
         return len(self.rates)
+
+    def scaled(self, factor: float) -> Exponents:
+        return Exponents(self.prefactors * factor, self.rates)
+
+    def correlation(self, times: np.ndarray) -> np.ndarray:
+        """α(t)."""
+        return sum((np.exp(-np.outer(times, w)) @ p for p, w in self._blocks()), np.zeros(len(times), complex))
+
+    def laplace(self, points: np.ndarray) -> np.ndarray:
+        """∫₀^∞ α(t) exp(−st) dt at the complex points s."""
+        return sum((1 / np.add.outer(points, w) @ p for p, w in self._blocks()), np.zeros(len(points), complex))
+
+    def lineshape(self, step: float, count: int) -> np.ndarray:
+        """g(t) = ∫₀^t ∫₀^t' α at t = 0, step, ... (count − 1) step. Costs 2√count exponentials for each term."""
+        times = step * np.arange(count)
+        width = math.isqrt(count - 1) + 1
+        ticks = step * np.arange(width)
+        total = np.zeros(count, complex)
+        for p, w in self._blocks():
+            slow = np.abs(w) * times[-1] < SERIES
+            if slow.any():
+                series = [p[slow] @ (-w[slow] * times[-1]) ** k / math.factorial(k + 2) for k in range(7, -1, -1)]
+                total += times**2 * np.polyval(series, times / times[-1])
+                p, w = p[~slow], w[~slow]
+            waves = (np.exp(-np.outer(width * ticks, w)) * (p / w**2)) @ np.exp(-np.outer(w, ticks))
+            total += waves.ravel()[:count] - waves[0, 0] + np.sum(p / w) * times
+        return total
+
+    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for start in range(0, len(self), BLOCK):
+            yield self.prefactors[start : start + BLOCK], self.rates[start : start + BLOCK]
+
+
+NONE = Exponents(np.zeros(0, complex), np.zeros(0, complex))
+
+
+def joined(parts: Iterable[Exponents]) -> Exponents:
+    """The sum of `parts`, slowest term first. Terms of equal rate become one, and those that vanish are left out."""
+    listed = [NONE, *parts]
+    rates, place = np.unique(np.concatenate([part.rates for part in listed]), return_inverse=True)
+    prefactors = np.zeros(len(rates), complex)
+    np.add.at(prefactors, place, np.concatenate([part.prefactors for part in listed]))
+    order = np.argsort(np.abs(rates), kind="stable")
+    order = order[prefactors[order] != 0]
+    return Exponents(prefactors[order], rates[order])

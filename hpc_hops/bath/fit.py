@@ -1,0 +1,145 @@
+"""From a job's spectral densities to as few exponents as its tolerance allows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.bath.direct import direct_fits
+from hpc_hops.bath.exact import undamped
+from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.bath.families import Family, families_of, given_exponents
+from hpc_hops.bath.misfit import Misfit, misfit_of
+from hpc_hops.bath.pade import rational_terms
+from hpc_hops.bath.proxy import Proxy
+from hpc_hops.bath.rational import pade_fits
+from hpc_hops.job.model import Job
+
+FEW_MODES = 4
+PATIENCE = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Baths:
+    """The exponents of each site; sites with the same bath share one object.
+
+    `errors` is the relative error Σ|δS| / Σ|S| that they are estimated to leave in each of the job's signals, in the
+    order of `signals_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
+    says that no error exceeds the share asked for. `route` is "correlation", "spectral-density" or "given".
+    """
+
+    exponents: tuple[Exponents, ...]
+    errors: np.ndarray
+    sizes: np.ndarray
+    met: bool
+    route: str
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One fit for each family, by one route."""
+
+    route: str
+    fits: list[Exponents]
+    errors: np.ndarray
+
+
+def fit_baths(job: Job, share: float) -> Baths:
+    """Fit every bath so that no signal's relative error exceeds `share`. Serial and deterministic."""
+    proxy = Proxy(job, families_of(job.bath, job.aggregate.sites))
+    return baths_of(proxy, fit_families(proxy, share), share)
+
+
+def fit_families(proxy: Proxy, share: float) -> Outcome:
+    """By the job's route. Without one, the direct fit, which is the shorter, and the paper's only if that fails."""
+    bath = proxy.job.bath
+    if not proxy.families:
+        return Outcome("given", [], np.zeros(len(proxy.sizes)))
+    misfits = [misfit_of(proxy, index) for index in range(len(proxy.families))]
+    pairs = list(zip(proxy.families, misfits, strict=True))
+    outcomes = []
+    if bath.fit != "spectral-density" and bath.pade_terms is None:
+        ladders = [direct_fits(misfit, _pinned(proxy, family, share), _peaks(family)) for family, misfit in pairs]
+        outcomes.append(_climb(proxy, "correlation", ladders, misfits, share))
+        if bath.fit == "correlation" or outcomes[0].errors.max() <= share:
+            return outcomes[0]
+    ladders = [pade_fits(family, misfit, bath.temperature, bath.pade_terms, share) for family, misfit in pairs]
+    outcomes.append(_climb(proxy, "spectral-density", ladders, misfits, share))
+    return min(outcomes, key=lambda outcome: outcome.errors.max())
+
+
+def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
+    """Hand each site its family's fit, with the exponentials that the job gives."""
+    job = proxy.job
+    exponents = given_exponents(job.bath, job.aggregate.sites)
+    for family, fit in zip(proxy.families, outcome.fits, strict=True):
+        made: dict[tuple[float, Exponents], Exponents] = {}
+        for site, factor in zip(family.sites, family.factors, strict=True):
+            if (factor, exponents[site]) not in made:
+                made[factor, exponents[site]] = joined([fit.scaled(factor), exponents[site]])
+            exponents[site] = made[factor, exponents[site]]
+    met = bool(outcome.errors.max() <= share)
+    warnings = () if met else (_shortfall(job, outcome, share),)
+    return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings)
+
+
+def _climb(
+    proxy: Proxy, route: str, ladders: Sequence[Iterator[Exponents]], misfits: Sequence[Misfit], share: float
+) -> Outcome:
+    """Lengthen the worst families' fits until the share is met, or until longer ones stop being better."""
+    fits = [next(ladder) for ladder in ladders]
+    sizes = np.array([misfit.size(fit) for misfit, fit in zip(misfits, fits, strict=True)])
+    open_ended = np.ones(len(fits), bool)
+    best, record, stalled = None, np.inf, 0
+    while True:
+        last = not open_ended.any() or stalled >= PATIENCE
+        if last or sizes.sum() < 300 * share or sizes.sum() < 0.1:
+            outcome = Outcome(route, list(fits), proxy.errors(fits))
+            if best is None or outcome.errors.max() < max(0.9 * best.errors.max(), share):
+                best = outcome
+            if last or best.errors.max() <= share:
+                return best
+        for index in np.flatnonzero(open_ended & (sizes >= 0.5 * sizes[open_ended].max())):
+            longer = next(ladders[index], None)
+            if longer is None:
+                open_ended[index] = False
+            else:
+                fits[index], sizes[index] = longer, misfits[index].size(longer)
+        record, stalled = (sizes.sum(), 0) if sizes.sum() < 0.9 * record else (record, stalled + 1)
+
+
+def _pinned(proxy: Proxy, family: Family, share: float) -> Exponents:
+    """Undamped modes are kept as they are, unless they are many and lie under lines wide enough to merge them."""
+    modes = [mode for mode in family.modes if not mode.damping]
+    if len(modes) > FEW_MODES and not proxy.monomers.lasting[family.sites].any():
+        modes = []
+    return joined(undamped(mode, proxy.job.bath.temperature, share / 100 / len(modes)) for mode in modes)
+
+
+def _peaks(family: Family) -> np.ndarray:
+    """The rates of the poles of J that make α(t) ring; for another peaked J, one at its upper end."""
+    peaks = [np.array([1j, -1j]) * mode.frequency for mode in family.modes if not mode.damping]
+    for density in family.densities:
+        terms = rational_terms(density)
+        if terms is None:
+            peaks.append(np.array([density.scales[1] * (0.1 + 1j)]))
+        else:
+            peaks += [term.rates[term.rates.imag != 0] for term in terms]
+    return np.concatenate([np.zeros(0, complex), *peaks])
+
+
+def _shortfall(job: Job, outcome: Outcome, share: float) -> str:
+    if job.bath.pade_terms is not None:
+        remedy = "Raise bath.pade_terms, or leave it out."
+    elif job.bath.fit is not None:
+        remedy = "Leave out bath.fit, raise spectrum.tolerance, or add a spectrum.lorentzian_fwhm."
+    else:
+        remedy = "Raise spectrum.tolerance, add a spectrum.lorentzian_fwhm, or let spectrum.range take in the lines."
+    longest = max(len(fit) for fit in outcome.fits)
+    return (
+        f"The fit of the bath ({longest} exponents on a site) leaves an error of about {outcome.errors.max():.1e}, "
+        f"more than its share of the tolerance, {share:.1e}. {remedy}"
+    )

@@ -1,0 +1,78 @@
+"""How far a bath spreads a line, and the frequencies that cover a spectrum when the job names none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.bath.densities import Density, Exponentials
+from hpc_hops.bath.exact import exact_exponents
+from hpc_hops.bath.families import densities_of_sites, families_of
+from hpc_hops.job.model import Aggregate, Bath
+
+SAMPLES = 512
+TAIL = 1e-3
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+
+
+@dataclass(frozen=True)
+class Extent:
+    """A monomer's line reaches from `low` to `high` about its vertical energy. Its sharpest peak is `width` wide."""
+
+    low: float
+    high: float
+    width: float
+
+
+def extent_of(densities: Sequence[Density], temperature: float) -> Extent:
+    """Where all but a thousandth of the area lies on each side, from the line shape at a coarse resolution."""
+    strength = sum(abs(density.reorganization) for density in densities)
+    given = sum(np.abs(part.terms()[0]).sum() for part in densities if isinstance(part, Exponentials))
+    fastest = max(density.scales[1] for density in densities)
+    span = 4 * fastest + 4 * strength + 12 * math.sqrt(strength * (2 * temperature + fastest) + given)
+    for _ in range(12):
+        step = math.pi / span
+        shape = exact_exponents(densities, temperature, step * SAMPLES).lineshape(step, SAMPLES)
+        ticks = np.arange(SAMPLES)
+        decay = np.exp(-np.maximum(shape.real, 0) - 1j * shape.imag)
+        smoothed = decay * np.exp(-((4 * ticks / SAMPLES) ** 2)) * np.where(ticks, 1, 0.5)
+        area = np.cumsum(np.fft.fftshift(np.fft.ifft(smoothed, 2 * SAMPLES)).real)
+        places = np.searchsorted(np.maximum.accumulate(area / area[-1]), [TAIL, 1 - TAIL])
+        low, high = (places - SAMPLES) * span / SAMPLES
+        if max(-low, high) > span / 16 or strength == given == 0:
+            break
+        span /= 4
+    width = 2 * max(shape.real[-1], 0) / (step * SAMPLES) if abs(decay[-1]) > 0.1 else 2 / (step * np.abs(decay).sum())
+    return Extent(min(float(low), 0.0), max(float(high), 0.0), float(width))
+
+
+def covering_grid(
+    aggregate: Aggregate,
+    bath: Bath,
+    lorentzian_fwhm: float,
+    gaussian_fwhm: float,
+    disorder_fwhm: float | np.ndarray | None,
+) -> np.ndarray:
+    """Evenly spaced, round frequencies over the exciton band and its sidebands, with several to the narrowest line."""
+    levels = np.linalg.eigvalsh(aggregate.hamiltonian)
+    baths = {family.densities for family in families_of(bath, aggregate.sites)}
+    each = densities_of_sites(bath, aggregate.sites)
+    baths |= {parts for parts in each if any(isinstance(part, Exponentials) for part in parts)}
+    extents = [extent_of(parts, bath.temperature) for parts in baths] or [Extent(0.0, 0.0, 0.0)]
+    disorder = np.atleast_1d(0.0 if disorder_fwhm is None else disorder_fwhm)
+    margin = 8 * lorentzian_fwhm + 2 * math.hypot(gaussian_fwhm, disorder.max())
+    low = levels[0] + min(extent.low for extent in extents) - margin
+    high = levels[-1] + max(extent.high for extent in extents) + margin
+    padding = 0.05 * (high - low) or 0.01 * abs(high) or 1.0
+    low, high = low - padding, high + padding
+    narrowing = min(aggregate.sites, 4)
+    natural = (min(extent.width for extent in extents) + disorder.min()) / narrowing
+    width = lorentzian_fwhm + gaussian_fwhm + natural
+    most = 20000 if lorentzian_fwhm + gaussian_fwhm > natural else 4000
+    wanted = np.clip(width / 5, (high - low) / most, (high - low) / 400) if width else (high - low) / 1000
+    decade = 10.0 ** math.floor(math.log10(wanted))
+    step = decade * max(factor for factor in (1, 2, 2.5, 5) if factor * decade <= wanted * (1 + 1e-9))
+    return step * np.arange(10 * math.floor(low / step / 10), 10 * math.ceil(high / step / 10) + 1)

@@ -1,0 +1,116 @@
+"""A least-squares model of the spectral error of one family's fit, linear in the prefactors.
+
+Its rows are δg(t) weighted by the monomers' |c(t)|, and δα̂(s) at the distances between the job's frequencies and the
+exciton levels, weighted by how much each moves the signals. No error can cancel another here. The rows guide a fit;
+the proxy, which they only sample, judges it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.proxy import Proxy
+
+MOST_FREQUENCIES = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Misfit:
+    """‖columns(w) p − target‖ is roughly the relative error of the spectrum.
+
+    The rows are g at `times`, then α̂ at `points`, each times its entry of `weights`. Rates closer than `resolution`
+    are hard to tell apart in the spectrum, and nothing beyond `reach` shows in it.
+    """
+
+    times: np.ndarray
+    points: np.ndarray
+    weights: np.ndarray
+    target: np.ndarray
+    resolution: float
+    reach: float
+
+    def columns(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of exp(−wt) for each rate w, and their derivatives by w."""
+        times = self.times[:, None]
+        z = times * rates
+        small = np.abs(z) < 0.01
+        inverse = 1 / np.where(small, 1, z)
+        rise = (1 - np.exp(-z)) * inverse
+        shape = (1 - rise) * inverse
+        slope = (rise - 2 * shape) * inverse
+        if small.any():
+            z = z[small]
+            shape[small] = 1 / 2 - z * (1 / 6 - z * (1 / 24 - z * (1 / 120 - z / 720)))
+            slope[small] = -1 / 6 + z * (1 / 12 - z / 40)
+        poles = 1 / np.add.outer(self.points, rates)
+        weights = self.weights[:, None]
+        return weights * np.vstack([times**2 * shape, poles]), weights * np.vstack([times**3 * slope, -poles * poles])
+
+    def rows(self, exponents: Exponents) -> np.ndarray:
+        return self.columns(exponents.rates)[0] @ exponents.prefactors
+
+    def size(self, exponents: Exponents) -> float:
+        return float(np.linalg.norm(self.rows(exponents) - self.target))
+
+
+def misfit_of(proxy: Proxy, index: int) -> Misfit:
+    """The model for the family with this index."""
+    rows = min(64 + 32 * proxy.families[index].peaks, 400)
+    steps, time_weights, resolution = _time_rows(proxy, index, rows)
+    points, point_weights = _gap_rows(proxy, index, rows)
+    weights = np.concatenate([time_weights, point_weights])
+    target = weights * np.concatenate([proxy.shapes[index][steps], proxy.exact[index].laplace(points)])
+    return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach)
+
+
+def _time_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """An error of a given size costs the same at every time scale, so the measure is dt/t."""
+    family = proxy.families[index]
+    brightness = proxy.monomers.strengths[0] / proxy.monomers.strengths[0].sum()
+    shares = (0.8 * brightness + 0.2 / len(brightness))[family.sites] * family.factors
+    decay = proxy.monomers.phases[family.sites].real.clip(0)
+    envelope = shares @ np.exp(-decay)
+    resolution = shares.sum() / (proxy.step * envelope.sum())
+    # Where c(t) has died, g must still be right in its order of magnitude, or c(t) comes back.
+    envelope += shares @ (proxy.job.spectrum.tolerance / 4 / (1 + decay))
+    squares = envelope[1:] ** 2 / np.arange(2, proxy.count + 1)
+    chosen, weights = _sample(squares, squares**0.25 / np.arange(2, proxy.count + 1) ** 0.5, rows)
+    return chosen + 1, np.sqrt(weights), float(resolution)
+
+
+def _gap_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """δS(ω) ≈ Σ_kl strength_k G_k(ω)² Σ_n u_nk² u_nl² δα̂(Γ_l − i(ω − E_l)), with a Lorentzian for each G_k."""
+    family, lines = proxy.families[index], proxy.excitons
+    faded = np.minimum((np.maximum.accumulate(-lines.phases.real[:, ::-1], axis=1) > -4.0).sum(axis=1), proxy.count - 1)
+    poles = lines.phases[np.arange(len(faded)), faded.clip(1)] / proxy.times[faded.clip(1)]
+    stride = -(-len(proxy.frequencies) // MOST_FREQUENCIES)
+    frequencies = np.sort(proxy.frequencies)[::stride]
+    poles = poles.real.clip(1e-3 / proxy.times[-1]) + 1j * poles.imag
+    distances = poles[:, None] - 1j * frequencies
+    wanted = proxy.signals.probes.any(axis=(1, 2))
+    strengths = (np.abs(lines.strengths[wanted]) / proxy.sizes[wanted, None]).max(axis=0)
+    shares = proxy.shares[family.sites]
+    effect = stride * (shares.T * family.factors) @ (shares @ (strengths[:, None] / np.abs(distances) ** 2))
+    # A table's α̂ is known only so far from the imaginary axis.
+    points = (distances.real.clip(4 / proxy.times[-1] if family.tabulated else 0) + 1j * distances.imag).ravel()
+    order = np.argsort(points.imag, kind="stable")
+    effect = effect.ravel()[order]
+    chosen, weights = _sample(effect, np.sqrt(effect), rows)
+    return points[order[chosen]], np.sqrt(weights * effect.sum())
+
+
+def _sample(weights: np.ndarray, density: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `count` indices spread like `density`, and weights with which they stand for all.
+
+    The offsets within the strata follow the golden ratio, so that no oscillation is in step with the samples.
+    """
+    total = np.cumsum(density)
+    if not total[-1] > 0:
+        return np.zeros(0, int), np.zeros(0)
+    strata = np.arange(count)
+    places = (strata + (0.5 + strata * 0.6180339887) % 1) / count * total[-1]
+    chosen, repeats = np.unique(np.searchsorted(total, places).clip(0, len(total) - 1), return_counts=True)
+    return chosen, weights[chosen] / density[chosen] * repeats * total[-1] / count
