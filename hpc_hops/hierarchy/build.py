@@ -1,0 +1,57 @@
+"""From a set of rows, or a fixed rule, to the matrix. Every function is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.hierarchy.links import ladder_links
+from hpc_hops.hierarchy.model import Model, make_model
+from hpc_hops.hierarchy.operator import Operator, assemble, count_hops
+from hpc_hops.hierarchy.outside import close_links
+from hpc_hops.hierarchy.ownership import balanced, with_free_word
+from hpc_hops.hierarchy.rows import Rows, total_rates
+from hpc_hops.hierarchy.rules import count_states, list_rows
+from hpc_hops.hierarchy.terminator import terminate
+from hpc_hops.job.model import Hierarchy
+
+# What a row's vector entries and ladder links cost in a sweep, counted in matrix entries.
+ROW_COST = 12
+
+
+def fixed_operator(
+    comm: MPI.Intracomm, hamiltonian: np.ndarray, exponents: Sequence[Exponents], settings: Hierarchy
+) -> Operator:
+    model = make_model(hamiltonian, exponents)
+    return build_operator(comm, model, fixed_rows(comm, model, settings), settings)
+
+
+def fixed_rows(comm: MPI.Intracomm, model: Model, settings: Hierarchy) -> Rows:
+    """This rank's equal share of the rows that a fixed rule allows."""
+    states = int(count_states(model, settings, np.inf)[0])
+    rows = list_rows(model, settings, states * comm.rank // comm.size, states * (comm.rank + 1) // comm.size)
+    return rows.widened(comm.allreduce(rows.width, MPI.MAX))
+
+
+def spread(comm: MPI.Intracomm, model: Model, rows: Rows, ranks: range | None = None) -> Rows:
+    """The rows, moved so that each of `ranks` (all) has the same work in a sweep."""
+    sums = np.concatenate([[0], np.cumsum(count_hops(model, rows) + ROW_COST)])
+    return balanced(comm, rows, np.diff(sums[rows.offsets]), ranks)
+
+
+def build_operator(comm: MPI.Intracomm, model: Model, rows: Rows, settings: Hierarchy) -> Operator:
+    """A on these rows. The cut links are closed if the truncation is adaptive, and terminated if that is asked for."""
+    if settings.terminator:
+        rows = with_free_word(comm, rows)
+    links, mask = ladder_links(comm, model, rows, settings.form)
+    diagonal = np.repeat(-1j * total_rates(rows.keys, model.rates), np.diff(rows.offsets))
+    diagonal += model.energies[rows.sites]
+    if settings.terminator:
+        own, others = terminate(comm, model, rows, mask, settings.form)
+        diagonal, links = diagonal + own, links + others
+    elif settings.truncation == "adaptive":
+        close_links(model, rows, mask, settings, diagonal)
+    return assemble(comm, model, rows, diagonal, links, mask, symmetric=settings.form != "paper")

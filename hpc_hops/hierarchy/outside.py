@@ -1,0 +1,110 @@
+"""The rows just outside the set. Nothing here is collective.
+
+Leaving out a row r changes the response at second order, by (Σ_p A_rp ψ_p(ω))² g_r(ω), where g_r is r's propagator.
+That is modelled as g = 1/(z + iκ) with z = ω − A_rr. The damping κ = s/(|z| + √s) stands for everything that leads on
+from r, whose squared entries sum to s; so g stays finite for slow and undamped modes.
+
+*Closure.* Each cut ladder link adds A_rp² ḡ to the diagonal of p, where ḡ is g at the frequency at which p resonates.
+For a fast mode this is the Markov limit −i(k + 1)p/w; for a slow one it absorbs what would not have come back.
+
+*Score.* What the closure misses is Σ_p |A_rp|² Σ_ω |ψ_p|² |g_r − ḡ|. The *weights* Σ_ω |ψ_p|² are kept in BINS bins.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.rows import Rows, shift
+from hpc_hops.hierarchy.rules import limits
+from hpc_hops.job.model import Hierarchy
+from hpc_hops.kernels.library import Record, call
+
+BINS = 16
+BUCKETS = 1024
+# The lower edges of the buckets into which scores are counted, falling: the float32 numbers with three mantissa bits.
+EDGES = (((127 + 16) * 8 - 1 - np.arange(BUCKETS, dtype=np.uint32)) << 20).view(np.float32).astype(float)
+TUNE = [float(x) for x in os.environ.get("TUNE", "1,1,0.5,1,0,0,0,0").split(",")]
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """Σ_ω |ψ_p(ω)|² for each local row and bin, scaled so that a score is a relative error of the signals.
+
+    The bins have the `centres` (from the origin of A) and half `widths`; `damping` is the γ added to the frequencies.
+    """
+
+    values: np.ndarray
+    centres: np.ndarray
+    widths: np.ndarray
+    damping: float
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Outer rows, some more than once. A line of `values` holds the weights that one would have, then its score."""
+
+    keys: np.ndarray
+    sites: np.ndarray
+    modes: np.ndarray
+    values: np.ndarray
+
+
+def close_links(model: Model, rows: Rows, mask: np.ndarray, settings: Hierarchy, diagonal: np.ndarray) -> None:
+    """Add the closure to `diagonal`. Links that the limits of `settings` forbid stay cut, as in a fixed truncation."""
+    call("close", _surroundings(model, limits(settings)), rows.record(), mask, model.scale, diagonal)
+
+
+def census(model: Model, settings: Hierarchy, rows: Rows, mask: np.ndarray, weights: Weights, floor: float) -> np.ndarray:
+    """The count of outer rows in each bucket, the sum of their scores in each, the summed score of the hops that were
+    passed over because they lie below `floor`, and that of the rows which the limits forbid. Ranks add these up."""
+    totals = np.zeros(2 * BUCKETS + 2)
+    call("census", *_view(model, settings, weights), rows.record(), mask, weights.values, floor, totals)
+    return totals
+
+
+def propose(
+    model: Model, settings: Hierarchy, rows: Rows, mask: np.ndarray | None, weights: Weights, threshold: float
+) -> Candidates:
+    """The neighbours of `rows` that score at least `threshold`. With no mask, some may be in the set already."""
+    room = 4 * len(rows) + 1000
+    while True:
+        states, changes = np.empty(room, np.int64), np.empty(room, np.int8)
+        sites, modes, values = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, BINS + 1), np.float32)
+        inputs = (*_view(model, settings, weights), rows.record(), mask, weights.values, threshold / 8, threshold)
+        count = call("propose", *inputs, room, states, sites, modes, changes, values)
+        if count <= room:
+            break
+        room = count
+    keys = rows.keys.take(states[:count], axis=0)
+    shift(keys, modes[:count], changes[:count])
+    return Candidates(keys, sites[:count], 2 * modes[:count] + changes[:count], values[:count])
+
+
+def _view(model: Model, settings: Hierarchy, weights: Weights) -> tuple[Record, Record]:
+    centres, widths = ((values / model.scale).astype(np.float32) for values in (weights.centres, weights.widths))
+    closed = settings.truncation == "adaptive"
+    return _surroundings(model, limits(settings)), Record(centres, widths, weights.damping / model.scale, int(closed))
+
+
+@functools.lru_cache(maxsize=1)
+def _surroundings(model: Model, caps: tuple[int, int, int]) -> Record:
+    """For each site: its energy as shifted by its fast modes, the s that its slow modes and its couplings give, and
+    its neighbours by strength. Energies are divided by the model's scale, since the kernels use single precision."""
+    prefactors, rates = model.prefactors / model.scale**2, model.rates / model.scale
+    sizes, speeds = np.abs(prefactors), np.abs(rates) ** 2
+    shifts = (-1j * prefactors * rates.conj()).real / (speeds + sizes)
+    squares = ((model.couplings / model.scale) ** 2).astype(np.float32)
+    energies = model.energies / model.scale + np.bincount(model.mode_sites, shifts, model.sites)
+    spreads = squares.sum(axis=1) + np.bincount(model.mode_sites, sizes**2 / (sizes + speeds), model.sites) + 1e-20
+    order = np.argsort(-squares, axis=1).astype(np.int32)
+    squares = np.take_along_axis(squares, order, axis=1)
+    tails, linked = np.cumsum(squares[:, ::-1], axis=1)[:, ::-1], squares > 0
+    offsets = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int64)
+    modes = (model.first_modes, model.mode_sites, prefactors, rates)
+    hops = (offsets, order[linked], squares[linked], tails[linked])
+    return Record(model.sites, *modes, energies, spreads, *hops, *caps, model.modes_per_site // 4 + 1, *TUNE)

@@ -1,0 +1,91 @@
+"""Which rank owns which rows, and moving things there. Every function is collective."""
+
+from __future__ import annotations
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.hierarchy.rows import EMPTY, Rows, rows_from_counts
+from hpc_hops.kernels.library import call
+
+
+class Route:
+    """Sends entry i of an array to rank `targets[i]`, and answers back. Entries arrive by rank, then in their order."""
+
+    def __init__(self, comm: MPI.Intracomm, targets: np.ndarray) -> None:
+        self.comm = comm
+        self.sent = np.bincount(targets, minlength=comm.size)
+        self.received = np.empty_like(self.sent)
+        comm.Alltoall(self.sent, self.received)
+        in_order = bool(np.all(targets[1:] >= targets[:-1]))
+        self.order = None if in_order else np.argsort(targets.astype(np.min_scalar_type(comm.size)), kind="stable")
+
+    def send(self, values: np.ndarray) -> np.ndarray:
+        ordered = values if self.order is None else values.take(self.order, axis=0)
+        return _exchange(self.comm, ordered, self.sent, self.received)
+
+    def answer(self, values: np.ndarray) -> np.ndarray:
+        answers = _exchange(self.comm, values, self.received, self.sent)
+        if self.order is None:
+            return answers
+        restored = np.empty_like(answers)
+        restored[self.order] = answers
+        return restored
+
+
+def _exchange(comm: MPI.Intracomm, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    if comm.size == 1:
+        return values
+    arrived = np.empty((int(received.sum()), *values.shape[1:]), values.dtype)
+    # MPI counts are 32 bits wide, so they count whole entries rather than bytes.
+    entry = MPI.BYTE.Create_contiguous(values.itemsize * int(np.prod(values.shape[1:]))).Commit()
+    comm.Alltoallv([np.ascontiguousarray(values), sent, entry], [arrived, received, entry])
+    entry.Free()
+    return arrived
+
+
+def row_ranges(comm: MPI.Intracomm, count: int) -> np.ndarray:
+    """Where each rank's entries begin, and at the end their total."""
+    counts = np.zeros(comm.size + 1, np.int64)
+    comm.Allgather(np.array([count], np.int64), counts[1:])
+    return np.cumsum(counts)
+
+
+def route_to_owners(comm: MPI.Intracomm, rows: Rows, keys: np.ndarray) -> Route:
+    """To the ranks in whose ranges the keys fall, whether or not their states are in the set."""
+    if comm.size == 1:
+        return Route(comm, np.zeros(len(keys), np.int8))
+    mine = np.append(rows.keys[0] if len(rows) else np.full(rows.width, EMPTY), len(rows) > 0).astype(np.uint32)
+    firsts = np.empty((comm.size, len(mine)), np.uint32)
+    comm.Allgather(mine, firsts)
+    owners = np.flatnonzero(firsts[:, -1]).astype(np.int32)
+    parts = np.empty(len(keys), np.int32)
+    call("bracket", np.ascontiguousarray(firsts[owners, :-1]), len(owners), rows.width, keys, len(keys), parts)
+    return Route(comm, owners[parts])
+
+
+def locate(comm: MPI.Intracomm, rows: Rows, keys: np.ndarray, modes: np.ndarray, mode_sites: np.ndarray) -> np.ndarray:
+    """The global number of the row that has each key and the site of each mode, or −1 if it is not in the set."""
+    route = route_to_owners(comm, rows, keys)
+    asked = route.send(modes)
+    found = rows.find(route.send(keys), mode_sites[asked], asked)
+    found[found >= 0] += row_ranges(comm, len(rows))[comm.rank]
+    return route.answer(found)
+
+
+def with_free_word(comm: MPI.Intracomm, rows: Rows) -> Rows:
+    """The same rows, with room in every key for one more mode."""
+    full = comm.allreduce(bool(np.any(rows.keys[:, -1] != EMPTY)), MPI.LOR)
+    return rows.widened(rows.width + full)
+
+
+def balanced(comm: MPI.Intracomm, rows: Rows, costs: np.ndarray, ranks: range | None = None) -> Rows:
+    """The set spread over `ranks` (all) with equal sums of the states' `costs`. The other ranks get no rows."""
+    ranks = range(comm.size) if ranks is None else ranks
+    bounds = row_ranges(comm, int(costs.sum()))
+    middles = bounds[comm.rank] + np.cumsum(costs) - costs / 2
+    targets = ranks.start + np.minimum(middles * (len(ranks) / bounds[-1]), len(ranks) - 1).astype(np.int32)
+    counts = np.diff(rows.offsets)
+    states = Route(comm, targets)
+    sites = Route(comm, np.repeat(targets, counts)).send(rows.sites)
+    return rows_from_counts(states.send(rows.keys), states.send(counts), sites)

@@ -1,0 +1,97 @@
+"""A rank's share of an arbitrary set of rows (n, k).
+
+A state k is stored as a *key*: one 32-bit word for each occupied mode, `mode << 12 | (4095 − quanta)`, rising, and
+padded with EMPTY. Two rows are the same only if their keys and sites are; nothing is hashed.
+
+States are sorted by their keys, and the rows of a state by site. With two modes and depth 2 the order is
+
+    k = (2, 0), (1, 1), (1, 0), (0, 2), (0, 1), (0, 0)
+
+So every state comes before its parents, which is the order that makes ILU(0) a good preconditioner. Adding a quantum
+to one mode keeps the order, so the links of a mode run through memory in step. And the order does not depend on the
+number of ranks: each owns a range of whole states.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.kernels.library import Record, call
+
+EMPTY = np.uint32(0xFFFFFFFF)
+MAX_QUANTA = 4095
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """State s has the key `keys[s]` and the sites `sites[offsets[s]:offsets[s + 1]]`. Keys are as wide on all ranks."""
+
+    keys: np.ndarray
+    offsets: np.ndarray
+    sites: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    @property
+    def width(self) -> int:
+        return int(self.keys.shape[1])
+
+    def states(self) -> np.ndarray:
+        """The state of each row."""
+        return np.repeat(np.arange(len(self.keys)), np.diff(self.offsets))
+
+    def record(self) -> Record:
+        return Record(len(self.keys), self.width, self.keys, self.offsets, self.sites)
+
+    def widened(self, width: int) -> Rows:
+        if width <= self.width:
+            return self
+        keys = np.full((len(self.keys), width), EMPTY)
+        keys[:, : self.width] = self.keys
+        return Rows(keys, self.offsets, self.sites)
+
+    def find(self, keys: np.ndarray, sites: np.ndarray, modes: np.ndarray) -> np.ndarray:
+        """The local row of each (key, site), or −1. Quick if the keys with equal `modes` are sorted."""
+        found = np.empty(len(keys), np.int64)
+        call("find", self.record(), keys, sites, modes, len(keys), found)
+        return found
+
+    def joined(self, other: Rows) -> Rows:
+        """The union with a set that has none of these rows."""
+        keys = np.empty((len(self.keys) + len(other.keys), self.width), np.uint32)
+        offsets, sites = np.empty(len(keys) + 1, np.int64), np.empty(len(self) + len(other), np.int32)
+        states = call("join", self.record(), other.record(), keys, offsets, sites)
+        return Rows(keys[:states], offsets[: states + 1], sites)
+
+
+def rows_from_counts(keys: np.ndarray, counts: np.ndarray, sites: np.ndarray) -> Rows:
+    return Rows(keys, np.concatenate([np.zeros(1, np.int64), np.cumsum(counts, dtype=np.int64)]), sites)
+
+
+def rows_at_every_site(keys: np.ndarray, sites: int) -> Rows:
+    return rows_from_counts(keys, np.full(len(keys), sites), np.tile(np.arange(sites, dtype=np.int32), len(keys)))
+
+
+def shift(keys: np.ndarray, modes: np.ndarray, changes: np.ndarray | int) -> np.ndarray:
+    """Add −1, 0 or 1 quanta to one mode of each key, in place. Returns the quanta that the modes had before."""
+    before = np.empty(len(keys), np.int32)
+    steps = np.ascontiguousarray(np.broadcast_to(changes, len(keys)), np.int8)
+    call("shift", keys, len(keys), keys.shape[1], modes, steps, before)
+    return before
+
+
+def total_rates(keys: np.ndarray, rates: np.ndarray) -> np.ndarray:
+    """k·w for each key."""
+    totals = np.empty(len(keys), complex)
+    call("total_rates", keys, len(keys), keys.shape[1], rates, totals)
+    return totals
+
+
+def sort_rows(keys: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order of (key, site) pairs, and for each in that order 2 if it opens a state, 1 if a row, 0 if a repeat."""
+    order, opens = np.empty(len(keys), np.int64), np.empty(len(keys), np.int8)
+    call("sort", keys, keys.shape[1], sites, len(keys), order, opens)
+    return order, opens

@@ -1,0 +1,110 @@
+"""Enlarge a set of rows by those that matter most. Every function is collective, and no rank sees the whole set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.operator import Operator
+from hpc_hops.hierarchy.outside import BINS, BUCKETS, EDGES, Candidates, Weights, census, propose
+from hpc_hops.hierarchy.ownership import route_to_owners, with_free_word
+from hpc_hops.hierarchy.rows import Rows, sort_rows
+from hpc_hops.job.model import Hierarchy
+from hpc_hops.kernels.library import call
+
+# A row may pass the threshold on the sum of several proposals, so those down to this share of it are sent.
+PARTIAL = 0.5
+MOST_GENERATIONS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Frontier:
+    """The rows just outside a set: their `counts` and summed `scores` in buckets of falling score.
+
+    `missing` is the sum of all scores, and `blocked` that of the rows which the job's limits forbid.
+    """
+
+    counts: np.ndarray
+    scores: np.ndarray
+    missing: float
+    blocked: float
+
+    def threshold(self, reduction: float, most: float) -> float:
+        """The score above which the rows hold all but 1/`reduction` of what is missing, or number at most `most`."""
+        enough = np.searchsorted(np.cumsum(self.scores), self.scores.sum() * (1 - 1 / reduction))
+        affordable = np.searchsorted(np.cumsum(self.counts), most, side="right") - 1
+        return float(EDGES[max(min(enough, affordable), int(np.argmax(self.counts > 0)))])
+
+
+def find_frontier(model: Model, settings: Hierarchy, operator: Operator, weights: Weights, floor: float) -> Frontier:
+    """Score the outer rows. Hops that would score below `floor` are only summed."""
+    totals = census(model, settings, operator.members, operator.mask, weights, floor)
+    operator.comm.Allreduce(MPI.IN_PLACE, totals)
+    scores = totals[BUCKETS:-2]
+    return Frontier(totals[:BUCKETS], scores, float(scores.sum() + totals[-2]), float(totals[-1]))
+
+
+def grow(
+    comm: MPI.Intracomm,
+    model: Model,
+    settings: Hierarchy,
+    rows: Rows,
+    mask: np.ndarray,
+    weights: Weights,
+    threshold: float,
+    room: int,
+) -> Rows:
+    """The set with the outer rows that score at least `threshold`, or with the best `room` of them.
+
+    The new rows inherit weights from their neighbours and propose rows in their turn, so that one call climbs a deep
+    ladder by many rungs.
+    """
+    fresh, known = rows, mask
+    for generation in range(MOST_GENERATIONS):
+        rows = with_free_word(comm, rows)
+        fresh = fresh.widened(rows.width)
+        proposed = propose(model, settings, fresh, None if generation else known, weights, PARTIAL * threshold)
+        keys, sites, values = _merge(comm, rows, proposed)
+        del proposed
+        chosen, count = _admit(comm, values[:, BINS], threshold, room)
+        if count == 0:
+            break
+        keys, sites = keys[chosen], sites[chosen]
+        opens = np.flatnonzero(np.concatenate([[True], np.any(keys[1:] != keys[:-1], axis=1)])[: len(keys)])
+        fresh = Rows(keys[opens], np.append(opens, len(keys)), sites)
+        weights = replace(weights, values=np.ascontiguousarray(values[chosen, :BINS]))
+        rows, room = rows.joined(fresh), room - count
+        if room <= 0:
+            break
+    return rows
+
+
+def _merge(comm: MPI.Intracomm, rows: Rows, proposed: Candidates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At their owners: the keys, sites and summed values of the proposed rows that are new, in order."""
+    route = route_to_owners(comm, rows, proposed.keys)
+    keys, sites, values = route.send(proposed.keys), route.send(proposed.sites), route.send(proposed.values)
+    new = np.flatnonzero(rows.find(keys, sites, route.send(proposed.modes)) < 0)
+    order, opens = sort_rows(keys.take(new, axis=0), sites[new])
+    order = new[order]
+    firsts = order[opens > 0]
+    sums = np.zeros((len(firsts), BINS + 1), np.float32)
+    call("add_groups", values, order, opens, len(order), sums)
+    return keys.take(firsts, axis=0), sites[firsts], sums
+
+
+def _admit(comm: MPI.Intracomm, scores: np.ndarray, threshold: float, room: int) -> tuple[np.ndarray, int]:
+    """Which of the rank's candidates enter, and how many do on all ranks."""
+    chosen = np.flatnonzero(scores >= threshold)
+    count = comm.allreduce(len(chosen))
+    if count > room:
+        buckets = np.searchsorted(-EDGES, -scores[chosen])
+        totals = comm.allreduce(np.cumsum(np.bincount(buckets, minlength=BUCKETS + 1)))
+        last = int(np.searchsorted(totals, room, side="right"))
+        # The bucket that does not fit whole fills the room that is left, in the order of the rows.
+        tied = chosen[buckets == last]
+        left = room - (totals[last - 1] if last else 0) - (comm.exscan(len(tied)) or 0)
+        chosen, count = np.sort(np.concatenate([chosen[buckets < last], tied[: max(left, 0)]])), room
+    return chosen, count

@@ -1,0 +1,102 @@
+// From the coefficients of one Lanczos recurrence to all frequencies: y(z) = (z − T)⁻¹ e_0.
+// The continued fraction f_j = 1/(z − a_j − b_j c_(j+1) f_(j+1)) is summed from its far end, where a zero pivot does no
+// harm. Then y_0 = f_0 and y_(j+1) = b_j f_(j+1) y_j.
+#include "common.hpp"
+
+namespace {
+
+constexpr int LANES = 32;
+constexpr int BINS = 16;
+
+struct Lanes {
+    double re[LANES], im[LANES];
+};
+
+INLINE void descend(const Lanes &z, Complex a, Complex link, double tiny, Lanes &f) {
+    for (int i = 0; i < LANES; ++i) {
+        double re = z.re[i] - a.real() - (link.real() * f.re[i] - link.imag() * f.im[i]);
+        double im = z.im[i] - a.imag() - (link.real() * f.im[i] + link.imag() * f.re[i]) + tiny;
+        double inverse = 1 / (re * re + im * im);
+        f.re[i] = re * inverse, f.im[i] = -im * inverse;
+    }
+}
+
+INLINE Lanes gather(const Complex *points, Int first, Int count) {
+    Lanes z;
+    for (int i = 0; i < LANES; ++i) {
+        Complex point = points[std::min(first + i, count - 1)];
+        z.re[i] = point.real(), z.im[i] = point.imag();
+    }
+    return z;
+}
+
+}  // namespace
+
+// For each point: `first` = y_0, `read` = Σ_j readings_j y_j, `last` = |b y|² at the last step, and
+// `noise` = Σ_j roundings_j |y_j|². `links` holds b_j c_(j+1).
+KERNEL hops_fraction(Int length, const Complex *a, const double *b, const Complex *links, const Complex *readings,
+                     const double *roundings, double tiny, const Complex *points, Int count, Complex *first, Complex *read,
+                     double *last, double *noise) {
+    vectorised([&]() INLINED {
+        for (Int begin = 0; begin < count; begin += LANES) {
+            Lanes z = gather(points, begin, count), f{}, sum{};
+            double tail[LANES], error[LANES] = {};
+            std::fill_n(tail, LANES, 1.0);
+            for (Int j = length; j--;) {
+                descend(z, a[j], links[j], tiny, f);
+                double step = b[j], rounding = roundings[j];
+                Complex reading = readings[j];
+                for (int i = 0; i < LANES; ++i) {
+                    double re = reading.real() + step * sum.re[i], im = reading.imag() + step * sum.im[i];
+                    double size = f.re[i] * f.re[i] + f.im[i] * f.im[i];
+                    sum.re[i] = f.re[i] * re - f.im[i] * im, sum.im[i] = f.re[i] * im + f.im[i] * re;
+                    tail[i] = std::max(tail[i] * step * step * size, 1e-200);
+                    error[i] = size * (rounding + step * step * error[i]);
+                }
+            }
+            for (Int i = 0; i < std::min<Int>(LANES, count - begin); ++i) {
+                first[begin + i] = {f.re[i], f.im[i]}, read[begin + i] = {sum.re[i], sum.im[i]};
+                last[begin + i] = tail[i], noise[begin + i] = error[i];
+            }
+        }
+    });
+    return 0;
+}
+
+// All of y, as `length` × `count`.
+KERNEL hops_fraction_solutions(Int length, const Complex *a, const double *b, const Complex *links, double tiny,
+                               const Complex *points, Int count, Complex *y) {
+    vectorised([&]() INLINED {
+        for (Int begin = 0; begin < count; begin += LANES) {
+            Lanes z = gather(points, begin, count), f{};
+            for (Int j = length; j--;) {
+                descend(z, a[j], links[j], tiny, f);
+                for (Int i = 0; i < std::min<Int>(LANES, count - begin); ++i) y[j * count + begin + i] = {f.re[i], f.im[i]};
+            }
+        }
+        for (Int j = 1; j < length; ++j)
+            for (Int i = 0; i < count; ++i) y[j * count + i] *= b[j - 1] * y[(j - 1) * count + i];
+    });
+    return 0;
+}
+
+// amplitudes[row, x, :] += Σ_j vectors[j, row, x] · factors[j, x, :], where the last axis holds BINS real parts and
+// then BINS imaginary parts.
+KERNEL hops_combine(Int steps, Int rows, Int starts, const std::complex<float> *vectors, const float *factors, float *amplitudes) {
+    typedef float Eight __attribute__((vector_size(32), aligned(4)));
+    vectorised([&]() INLINED {
+        for (Int row = 0; row < rows; ++row)
+            for (Int x = 0; x < starts; ++x) {
+                Eight *sum = (Eight *)(amplitudes + (row * starts + x) * 2 * BINS);
+                Eight s0 = sum[0], s1 = sum[1], s2 = sum[2], s3 = sum[3], t0{}, t1{}, t2{}, t3{};
+                for (Int j = 0; j < steps; ++j) {
+                    std::complex<float> v = vectors[(j * rows + row) * starts + x];
+                    const Eight *factor = (const Eight *)(factors + (j * starts + x) * 2 * BINS);
+                    s0 += v.real() * factor[0], s1 += v.real() * factor[1], s2 += v.real() * factor[2], s3 += v.real() * factor[3];
+                    t0 += v.imag() * factor[2], t1 += v.imag() * factor[3], t2 += v.imag() * factor[0], t3 += v.imag() * factor[1];
+                }
+                sum[0] = s0 - t0, sum[1] = s1 - t1, sum[2] = s2 + t2, sum[3] = s3 + t3;
+            }
+    });
+    return 0;
+}

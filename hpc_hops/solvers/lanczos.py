@@ -1,0 +1,163 @@
+"""The complex-symmetric Lanczos recurrence A v_j = c_j v_(j−1) + a_j v_j + b_j v_(j+1), with unconjugated products.
+
+Up to three start vectors share each pass over the matrix. A step costs one exchange of ghost rows and one reduction,
+and only two vectors are kept.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from hpc_hops.hierarchy.operator import Operator
+from hpc_hops.kernels.library import Record, bind, call
+from hpc_hops.results.slab import Arrays, Saved, Slab
+
+# The fields of a step, as in kernels/lanczos.cpp: the three coefficients, vᵀv and |v|².
+A, B, C, SQUARE, NORM = range(5)
+RUNNING, COMPLETE, BROKEN = range(3)
+SUMS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """At each point z, for the unit start vector v_0 and ψ = (z − A)⁻¹v_0: `own` = v_0ᵀψ, `read` = readerᵀψ, the
+    `residual` |v_0 − (z − A)ψ|, and the `rounding` error of `own`, which is large after a near breakdown."""
+
+    own: np.ndarray
+    read: np.ndarray
+    residual: np.ndarray
+    rounding: np.ndarray
+
+
+class Lanczos:
+    """K recurrences from the unit vectors `starts` (K × N) on the rows with k = 0. Collective on the operator's ranks.
+
+    The projection of each vector on its site vector in `readers` (K × N) is recorded.
+    """
+
+    def __init__(self, operator: Operator, starts: np.ndarray, readers: np.ndarray | None = None) -> None:
+        self.operator, self.starts, self.readers = operator, starts, readers
+        count, rows = len(starts), operator.local_rows
+        sizes = (rows * count, operator.rows * count)
+        first = PETSc.Vec().createGhost(operator.ghosts, sizes, bsize=count, comm=operator.comm)
+        self._vectors = [first, first.duplicate()]
+        self._arrays = []
+        for vector in self._vectors:
+            with vector.localForm() as local:
+                self._arrays.append(local.getArray().reshape(-1, count))
+        self._matrix = Record(rows, operator.own[0].itemsize, count, *operator.own, *operator.other)
+        self._sums = np.zeros((SUMS + 1, count), complex)
+        self.steps = np.zeros((64, count, 5), complex)
+        self.readings = np.zeros((64, count), complex)
+        self.lengths, self.ends = np.zeros(count, np.int64), np.zeros(count, np.int64)
+        self.taken = 0
+        self.rewind()
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The rank's rows of the current vector, v_j with j = `taken`, as rows × K."""
+        return self._arrays[self.taken % 2][: self.operator.local_rows]
+
+    @property
+    def running(self) -> bool:
+        return bool(np.any(self.ends == RUNNING))
+
+    def rewind(self) -> None:
+        """Go back to v_0 and keep the coefficients, for `repeat`."""
+        self.taken = 0
+        for array in self._arrays:
+            array[:] = 0
+        if self.operator.ground.stop:
+            self.vector[self.operator.ground] = self.starts.T
+        self._measure(self.vector[self.operator.ground])
+
+    def step(self, count: int) -> None:
+        """Take this many steps, or fewer if all recurrences end."""
+        while self.taken + count + 2 > len(self.steps):
+            self.steps = np.concatenate([self.steps, np.zeros_like(self.steps)])
+            self.readings = np.concatenate([self.readings, np.zeros_like(self.readings)])
+        self._bind()
+        comm, sums, ground = self.operator.comm, self._sums, self.operator.ground
+        finish = bind("lanczos_coefficients", len(self.starts), self.steps, sums, self.lengths, self.ends)
+        readers = self.readers.T if self.readers is not None and ground.stop else None
+        for j in range(self.taken, self.taken + count):
+            self._multiply(j)
+            sums[SUMS] = 0 if readers is None else (readers * self._arrays[j % 2][ground]).sum(axis=0)
+            if comm.size > 1:
+                comm.Allreduce(MPI.IN_PLACE, sums)
+            self.readings[j] = sums[SUMS]
+            running = finish(j)
+            self._kernels[j % 2][1](j)
+            self.taken += 1
+            if not running:
+                break
+
+    def repeat(self) -> None:
+        """Take a step whose coefficients are known. It needs no reduction."""
+        self._multiply(self.taken)
+        self._kernels[self.taken % 2][1](self.taken)
+        self.taken += 1
+
+    def solve(self, start: int, points: np.ndarray) -> Solution:
+        """One recurrence's solution at the points z, counted from the origin of A. Not collective."""
+        length = int(self.lengths[start])
+        a, b, links, tiny = self._fraction(start, length)
+        norms = self.steps[: length + 1, start, NORM].real
+        roundings = 4e-16 * norms[:-1] * (np.abs(a) + b) * (1 + np.abs(a) / np.maximum(b, np.roll(b, 1)).clip(tiny * 1e24))
+        own, read = np.empty((2, len(points)), complex)
+        last, rounding = np.empty((2, len(points)))
+        readings = np.ascontiguousarray(self.readings[:length, start])
+        call("fraction", length, a, b, links, readings, roundings, tiny, points, len(points), own, read, last, rounding)
+        # The newest vector is measured only with the next step; until then its predecessor stands in.
+        return Solution(own, read, np.sqrt(last * norms[-1 if self.ends[start] else -2]), rounding)
+
+    def coordinates(self, start: int, points: np.ndarray, length: int) -> np.ndarray:
+        """The y with ψ(z) = Σ_j y_j v_j after at most `length` steps, as steps × points. Not collective."""
+        length = min(length, int(self.lengths[start]))
+        y = np.empty((length, len(points)), complex)
+        call("fraction_solutions", length, *self._fraction(start, length), points, len(points), y)
+        return y
+
+    def save(self, name: str) -> Arrays:
+        rows, first, total = self.operator.local_rows, self.operator.first_row, self.operator.rows
+        vectors = {f"{name}/vector{i}": Slab(array[:rows], first, total) for i, array in enumerate(self._arrays)}
+        small = {"steps": self.steps, "readings": self.readings, "lengths": self.lengths, "ends": self.ends}
+        return vectors | {f"{name}/{key}": value for key, value in (small | {"taken": np.array([self.taken])}).items()}
+
+    def restore(self, saved: Saved, name: str) -> None:
+        rows, first = self.operator.local_rows, self.operator.first_row
+        for i, array in enumerate(self._arrays):
+            array[:rows] = saved.read(f"{name}/vector{i}", first, first + rows)
+        self.steps, self.readings = saved.read(f"{name}/steps"), saved.read(f"{name}/readings")
+        self.lengths, self.ends = saved.read(f"{name}/lengths"), saved.read(f"{name}/ends")
+        self.taken = int(saved.read(f"{name}/taken")[0])
+        self._measure(self.vector)
+        self._bind()
+
+    def destroy(self) -> None:
+        self._arrays = []
+        for vector in self._vectors:
+            vector.destroy()
+
+    def _bind(self) -> None:
+        self._kernels = [
+            [bind(f"lanczos_{name}", self._matrix, self.steps, v, u, self._sums) for name in ("multiply", "update")]
+            for v, u in (self._arrays, self._arrays[::-1])
+        ]
+
+    def _multiply(self, j: int) -> None:
+        if self.operator.comm.size > 1:
+            self._vectors[j % 2].ghostUpdate()
+        self._kernels[j % 2][0](j)
+
+    def _measure(self, rows: np.ndarray) -> None:
+        self._sums[0], self._sums[1] = (rows * rows).sum(axis=0), (np.abs(rows) ** 2).sum(axis=0)
+
+    def _fraction(self, start: int, length: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        steps = self.steps[: length + 1, start]
+        a, b = steps[:-1, A].copy(), steps[:-1, B].real.copy()
+        return a, b, b * steps[1:, C], 1e-30 * max(float(abs(a[0]) + b[0]), 1e-20)

@@ -1,0 +1,152 @@
+"""Every frequency from one Krylov run: the space of A is also that of z − A, for any z."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.results.slab import Arrays, Saved
+from hpc_hops.solvers.broadening import sampling
+from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.lanczos import BROKEN, RUNNING, Lanczos
+
+FIRST_CHECK = 12
+# Each check comes after this many times the steps of the last, and the change between them measures the error.
+CHECK_RATIO = 1.2
+MOST_STEPS = 200_000
+
+
+class SweepSolver:
+    """Groups share the start vectors. After a breakdown, or if the run stalls, KSP solves the points that are left."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        signals, groups = problem.signals, problem.groups
+        self.sampling = sampling(problem.spectrum, problem.tolerance)
+        self.points = np.ascontiguousarray(self.sampling.points - problem.operator.origin)
+        self.norms = np.linalg.norm(signals.starts, axis=1)
+        units = signals.starts / self.norms[:, None]
+        # The part of a probe along its start vector converges twice as fast as the rest, which only CD has.
+        self._along = np.einsum("sxn,xn->sx", signals.probes, units)
+        across = signals.probes - self._along[:, :, None] * units
+        self._crossed = np.abs(across).max(axis=(1, 2)) > 1e-12 * np.abs(signals.probes).max(axis=(1, 2))
+        assert self._crossed.sum() <= 1
+        self._mine = np.arange(len(units))[groups.index :: groups.count]
+        readers = across[self._crossed][0][self._mine] if self._crossed.any() else None
+        self.lanczos = Lanczos(problem.operator, units[self._mine], readers) if len(self._mine) else None
+        self.values = np.zeros((len(signals.names), len(self.points)), complex)
+        self.errors = np.full(len(signals.names), math.inf)
+        self.checks: list[tuple[int, float, float]] = []  # The steps, the absorption's error, and the worst error.
+        self._residuals = np.zeros(len(self.points))
+        self._steps, self._batch, self._handed_over, self._done = 0, FIRST_CHECK, 0, False
+
+    def advance(self, seconds: float) -> float:
+        world, began = self.problem.groups.world, time.perf_counter()
+        while not self._done:
+            last = self.checks[-1][0] if self.checks else 0
+            due = max(last + FIRST_CHECK // 2, FIRST_CHECK, round(last * CHECK_RATIO))
+            count, before = min(due - self._steps, self._batch), time.perf_counter()
+            if self.lanczos is not None and self.lanczos.running:
+                self.lanczos.step(count)
+            self._steps += count
+            now = time.perf_counter()
+            self._batch, late = world.bcast((int(seconds * count / (now - before + 1e-9)) + 1, now - began >= seconds))
+            if self._steps == due:
+                self._check()
+            if late:
+                break
+        return 1.0 if self._done else self._share()
+
+    def response(self) -> Response:
+        values = self.sampling.apply(self.values)
+        lattice = self.sampling.error(self.values).sum(axis=1) / self.problem.signals.sizes(values)
+        notes = [f"the sweep could not go on, and KSP solved {self._handed_over} points"] * bool(self._handed_over)
+        return Response(
+            values=values,
+            errors={"solver": self.errors, "transform": lattice},
+            residuals=self._residuals[self.sampling.indices].max(axis=1),
+            warnings=tuple(notes),
+            counts={"products": self._steps},
+        )
+
+    def save(self) -> Arrays:
+        """The recurrences are saved under the numbers of their start vectors, so another split starts them afresh."""
+        state = {"checks": np.array(self.checks).reshape(-1, 3), "values": self.values, "errors": self.errors}
+        state |= {"residuals": self._residuals, "counts": np.array([self._steps, self._handed_over, self._done])}
+        arrays: dict = {f"sweep/{name}": value for name, value in state.items()}
+        return arrays | dict(self.lanczos.save(self._name) if self.lanczos else {})
+
+    def restore(self, saved: Saved) -> None:
+        found = self.lanczos is None or f"{self._name}/taken" in saved
+        if not self.problem.groups.world.allreduce(found, MPI.LAND):
+            return
+        self.checks = [(int(steps), own, worst) for steps, own, worst in saved.read("sweep/checks")]
+        self.values, self.errors = saved.read("sweep/values"), saved.read("sweep/errors")
+        self._residuals = saved.read("sweep/residuals")
+        self._steps, self._handed_over, done = saved.read("sweep/counts").tolist()
+        self._done = bool(done)
+        if self.lanczos is not None:
+            self.lanczos.restore(saved, self._name)
+
+    def destroy(self) -> None:
+        if self.lanczos is not None:
+            self.lanczos.destroy()
+
+    @property
+    def _name(self) -> str:
+        return "sweep/starts" + "".join(map(str, self._mine))
+
+    def _check(self) -> None:
+        """Evaluate all points, and decide whether to go on."""
+        problem, world = self.problem, self.problem.groups.world
+        values, (doubts, roundings) = np.zeros_like(self.values), np.zeros((2, *self.values.shape))
+        flags = np.zeros(len(self.points) + 2)  # The residuals, then whether any recurrence runs, and any is broken.
+        if self.lanczos is not None and problem.groups.comm.rank == 0:
+            for place, start in enumerate(self._mine):
+                solution, along = self.lanczos.solve(place, self.points), self._along[:, start, None]
+                values += 1j * self.norms[start] * (along * solution.own + self._crossed[:, None] * solution.read)
+                reach = self.norms[start] * np.linalg.norm(problem.signals.probes[:, start], axis=1)[:, None]
+                doubts += reach * np.minimum(solution.residual, 1e10) ** 2 * np.abs(solution.own.imag)
+                roundings += reach * solution.rounding
+                flags[:-2] = np.maximum(flags[:-2], np.nan_to_num(solution.residual, nan=math.inf))
+            flags[-2:] = np.any(self.lanczos.ends == RUNNING), np.any(self.lanczos.ends == BROKEN)
+        for array, operation in ((values, MPI.SUM), (doubts, MPI.SUM), (roundings, MPI.SUM), (flags, MPI.MAX)):
+            world.Allreduce(MPI.IN_PLACE, array, operation)
+        running, broken = flags[-2:]
+        sizes = problem.signals.sizes(self.sampling.apply(values))
+        change = np.abs(self.sampling.apply(values - self.values)).sum(axis=1) / sizes if running else 0.0
+        doubt, rounding = (self.sampling.spread(array).sum(axis=1) / sizes for array in (doubts, roundings))
+        self.debug = (change, doubt, rounding)
+        self.values, self._residuals = values, flags[:-2]
+        self.errors = np.nan_to_num(np.maximum(change, DOUBT * doubt) + rounding, nan=math.inf)
+        self.checks.append((self._steps, float(self.errors[0]), float(self.errors.max())))
+        wanted = max(problem.tolerance, 1e-11)
+        met, spoilt = world.bcast((self.errors.max() <= wanted, not rounding.max() <= max(wanted, 1e-8)))
+        stalled = self._steps > min(10 * problem.operator.rows + 1000, MOST_STEPS)
+        if broken or (not met and (stalled or (spoilt and (not running or np.all(change <= rounding))))):
+            self._hand_over(np.arange(len(self.points)) if spoilt else np.flatnonzero(self._residuals > 1e-2 * wanted))
+        self._done = self._done or met or not running
+
+    def _hand_over(self, left: np.ndarray) -> None:
+        from hpc_hops.solvers.frequency import solve_points
+
+        groups = self.problem.groups
+        mine, solved = left[groups.index :: groups.count], np.zeros_like(self.values)
+        if len(mine):
+            solved[:, mine] = solve_points(self.problem, self.sampling.points[mine]) * (groups.comm.rank == 0)
+        groups.world.Allreduce(MPI.IN_PLACE, solved)
+        self.values[:, left], self._residuals[left] = solved[:, left], math.nan
+        self.errors = np.full(len(self.errors), self.problem.tolerance)
+        self._handed_over, self._done = len(left), True
+
+    def _share(self) -> float:
+        """From the steps at which the error, falling geometrically from 1, would meet the tolerance."""
+        steps, _, error = self.checks[-1] if self.checks else (1, 1.0, 1.0)
+        needed = steps * math.log(self.problem.tolerance) / math.log(min(max(error, 1e-300), 0.5))
+        return min(self._steps / max(needed, 1.0), 0.99)
+
+
+DOUBT = 0.1
