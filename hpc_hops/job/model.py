@@ -17,13 +17,31 @@ if TYPE_CHECKING:
     from hpc_hops.bath.densities import Density
 
 
+class _ReadOnly:
+    """Holds its arrays as read-only and row-major, also after it was sent to another rank."""
+
+    def __post_init__(self) -> None:
+        self.__setstate__(dict(vars(self)))
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for name, value in state.items():
+            if isinstance(value, np.ndarray):
+                value = np.ascontiguousarray(value).view()
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
+
+
 @dataclass(frozen=True, eq=False)
-class Aggregate:
-    """H_nm with vertical energies on its diagonal (N × N), transition dipoles μ_n and centres R_n (N × 3)."""
+class Aggregate(_ReadOnly):
+    """H_nm with vertical energies on its diagonal (N × N), transition dipoles μ_n and centres R_n (N × 3).
+
+    `labels` say where built sites came from, such as a residue. They are only for display, and may be empty.
+    """
 
     hamiltonian: np.ndarray
     dipoles: np.ndarray
     positions: np.ndarray | None = None
+    labels: tuple[str, ...] = ()
 
     @property
     def sites(self) -> int:
@@ -45,9 +63,16 @@ class Bath:
     pade_terms: int | None = None
     fit: str | None = None
 
+    def reorganizations(self, sites: int) -> np.ndarray:
+        """λ_n of each site: the sum over its parts."""
+        total = np.zeros(sites)
+        for part in self.parts:
+            total[list(part.sites)] += part.density.reorganization
+        return total
+
 
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class Spectrum(_ReadOnly):
     """What to compute. `frequencies` keeps the user's order; `ld_axis` has length 1."""
 
     frequencies: np.ndarray
@@ -80,7 +105,7 @@ class Solver:
 
 
 @dataclass(frozen=True, eq=False)
-class Disorder:
+class Disorder(_ReadOnly):
     """Gaussian static disorder, one width for each site. `method` is "exponent", "sampling" or left to the program."""
 
     site_fwhm: np.ndarray

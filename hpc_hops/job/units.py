@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+import re
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 # Typed in because importing scipy.constants costs every rank a tenth of a second; a test compares the two.
@@ -12,6 +15,19 @@ ANGSTROMS = {"angstrom": 1.0, "nm": 10.0, "bohr": 0.529177210903}
 DEBYES = {"debye": 1.0, "au": 2.541746473}
 WAVENUMBERS_PER_KELVIN = 0.6950348004861274
 CENTIMETRES_PER_FEMTOSECOND = 2.99792458e-5
+SPELLINGS = {
+    "cm-1": ("1/cm", "/cm", "cm1", "wavenumber", "wavenumbers", "invcm", "inversecm", "percm", "kayser"),
+    "eV": ("electronvolt", "electronvolts"),
+    "meV": ("millielectronvolt", "millielectronvolts"),
+    "hartree": ("hartrees", "ha", "eh", "au", "atomic", "atomicunits"),
+    "THz": ("terahertz",),
+    "natural": ("dimensionless",),
+    "angstrom": ("a", "aa", "ang", "angs", "angstroms", "angstroem"),
+    "nm": ("nanometer", "nanometers", "nanometre", "nanometres"),
+    "bohr": ("bohrs", "a0", "au", "atomic", "atomicunits"),
+    "debye": ("d", "debyes"),
+    "au": ("ea0", "atomic", "atomicunits"),
+}
 
 
 @dataclass(frozen=True)
@@ -38,3 +54,10 @@ class Units:
     def femtosecond(self) -> float:
         """The user's unit of time over ħ, as an inverse energy."""
         return 1.0 if self.natural else 2 * math.pi * CENTIMETRES_PER_FEMTOSECOND * WAVENUMBERS[self.energy]
+
+
+def unit_name(text: str, names: Iterable[str]) -> str | None:
+    """The one of `names` that `text` spells, in any letter case and any usual way."""
+    plain = unicodedata.normalize("NFKD", text).lower().replace("\u2212", "-").replace("\u2013", "-")
+    plain = re.sub(r"[\s^*{}()\[\]._\u0300-\u036f]", "", plain)
+    return next((name for name in names if plain == name.lower() or plain in SPELLINGS.get(name, ())), None)

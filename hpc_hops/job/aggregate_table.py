@@ -1,0 +1,171 @@
+"""The [aggregate] table."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpc_hops.aggregate.couplings import coupling_constant, point_dipole
+from hpc_hops.errors import InputError
+from hpc_hops.job.built import Piece, build_pieces
+from hpc_hops.job.layouts import as_list, as_matrix, as_vectors, check_sites
+from hpc_hops.job.model import Aggregate
+from hpc_hops.job.schema import BUILDERS, COUPLING_RULES
+from hpc_hops.job.section import Section
+from hpc_hops.job.sources import Source, factor, from_wavelengths, source_of
+from hpc_hops.job.units import Units
+from hpc_hops.job.values import Unexpected
+from hpc_hops.job.wording import nearest
+
+
+def read_aggregate(section: Section, units: Units) -> Aggregate:
+    """The aggregate with its energies as given, whether vertical or zero-phonon."""
+    section.exclude("hamiltonian", "energies", "couplings", "dielectric")
+    for kind in BUILDERS:
+        section.exclude(kind, "dipoles", "positions")
+    pieces = build_pieces(section, units)
+    if not pieces:
+        section.need("dipoles", "one transition dipole [x, y, z] for each site")
+    vectors = None if pieces else source_of(section, "dipoles")
+    built = sum(len(piece.dipoles) for piece in pieces)
+
+    def fits(sites: int) -> bool:
+        return sites == built if vectors is None else _has_vectors(vectors, sites)
+
+    if "hamiltonian" in section:
+        _refuse_own(pieces, ("energy", "coupling"), "aggregate.hamiltonian")
+        source = source_of(section, "hamiltonian")
+        given = as_matrix(source, fits) * factor(source.options, units, "energy")
+    else:
+        given = _energies(section, pieces, vectors, units)
+    sites = len(given)
+    if vectors is None:
+        if sites != built:
+            raise section.error(f"builds {built} sites but has energies for {sites}. Make the two agree.")
+        dipoles = np.concatenate([piece.dipoles for piece in pieces])
+        positions = np.concatenate([piece.positions for piece in pieces])
+    else:
+        dipoles = as_vectors(vectors, sites) * factor(vectors.options, units, "dipole")
+        positions = _positions(section, sites, units)
+    if np.abs(dipoles).max() < 1e-100:
+        raise section.error("are all zero, so nothing absorbs. Give at least one site a dipole.", "dipoles")
+    if given.ndim == 1:
+        given = np.diag(given) + _couplings(section, pieces, dipoles, positions, units)
+    return Aggregate(given, dipoles, positions, tuple(label for piece in pieces for label in piece.labels))
+
+
+def _has_vectors(source: Source, sites: int) -> bool:
+    if min(source.table.values.shape) == 1:
+        return source.table.values.size // 3 == sites
+    try:
+        as_vectors(source, sites)
+    except InputError:
+        return False
+    return True
+
+
+def _positions(section: Section, sites: int, units: Units) -> np.ndarray | None:
+    if "positions" not in section:
+        return None
+    source = source_of(section, "positions")
+    return as_vectors(source, sites) * factor(source.options, units, "length")
+
+
+def _refuse_own(pieces: list[Piece], keys: tuple[str, ...], rival: str) -> None:
+    for piece in pieces:
+        for key in piece.section.only(*keys):
+            raise piece.section.error(f"cannot be combined with {rival}. Remove one of them.", key)
+
+
+def _energies(section: Section, pieces: list[Piece], vectors: Source | None, units: Units) -> np.ndarray:
+    if pieces and "energies" not in section:
+        meaning = "the site energy here, or all of them in aggregate.energies"
+        return np.concatenate([piece.repeated("energy", len(piece.dipoles), meaning) for piece in pieces])
+    if "energies" not in section:
+        raise section.error("is missing. Give it, or `energies` with `couplings`.", "hamiltonian")
+    _refuse_own(pieces, ("energy",), "aggregate.energies")
+    source = source_of(section, "energies")
+    energies = from_wavelengths(as_list(source), source.options, units)
+    sites = len(energies)
+    # Only a bare number stands for all sites: a list or a file of one entry may have been cut off.
+    if "values" in source.options and np.ndim(source.options.get("values")) == 0:
+        sites = sum(len(piece.dipoles) for piece in pieces) if vectors is None else _count_vectors(vectors)
+    check_sites(sites, source.table.source)
+    return np.resize(energies, sites)
+
+
+def _count_vectors(source: Source) -> int:
+    rows, columns = source.table.values.shape
+    counts = (rows, columns, rows - 1, columns - 1, rows * columns // 3)
+    return next((count for count in counts if count and _has_vectors(source, count)), rows)
+
+
+def _rule(section: Section) -> str | None:
+    """The named rule for the couplings, or None if they are a matrix."""
+    given = section.get("couplings")
+    if not isinstance(given, str):
+        return None
+    try:
+        return str(COUPLING_RULES(given))
+    except Unexpected as problem:
+        if "." not in given and "/" not in given and nearest(given, ("point-dipole", "nearest-neighbour"), 0.5):
+            raise section.error(str(problem), "couplings") from None
+    return None
+
+
+def _couplings(
+    section: Section, pieces: list[Piece], dipoles: np.ndarray, positions: np.ndarray | None, units: Units
+) -> np.ndarray:
+    sites = len(dipoles)
+    if sites == 1 and "couplings" not in section:
+        return np.zeros((1, 1))
+    section.need("couplings", 'a matrix, "point-dipole", "nearest-neighbour" (with a builder), or 0 for none')
+    rule = _rule(section)
+    if rule != "point-dipole" and "dielectric" in section:
+        raise section.error('screens only couplings = "point-dipole". Remove it.', "dielectric")
+    if rule is None:
+        _refuse_own(pieces, ("coupling",), "a matrix of couplings")
+        return _coupling_matrix(section, sites, units)
+    if rule == "point-dipole":
+        couplings = _from_geometry(section, dipoles, positions, units)
+    elif not pieces or any("file" in piece.section for piece in pieces):
+        problem = '= "nearest-neighbour" needs sites from a chain, a ring or a helix. Otherwise give a matrix.'
+        raise section.error(problem, "couplings")
+    else:
+        couplings = np.zeros((sites, sites))
+    start = 0
+    for piece in pieces:
+        if len(piece.bonds) and (rule == "nearest-neighbour" or "coupling" in piece.section):
+            first, second = start + piece.bonds.T
+            values = piece.repeated("coupling", len(first), "the coupling between neighbours")
+            couplings[first, second] = couplings[second, first] = values
+        start += len(piece.dipoles)
+    return couplings
+
+
+def _from_geometry(section: Section, dipoles: np.ndarray, positions: np.ndarray | None, units: Units) -> np.ndarray:
+    if positions is None:
+        raise section.error("is missing. Point-dipole couplings need the centre of each site.", "positions")
+    with np.errstate(all="ignore"):
+        couplings = point_dipole(dipoles, positions) * (coupling_constant(units) / section.get("dielectric", 1.0))
+    if not np.isfinite(couplings).all():
+        first, second = np.argwhere(~np.isfinite(couplings))[0] + 1
+        problem = f"has sites {first} and {second} at the same place, where a point-dipole coupling is infinite"
+        raise section.error(f"{problem}. Move one, or give the couplings as a matrix.")
+    return couplings
+
+
+def _coupling_matrix(section: Section, sites: int, units: Units) -> np.ndarray:
+    source = source_of(section, "couplings")
+    if "values" in source.options and source.table.values.shape == (1, 1) and not source.table.values.any():
+        return np.zeros((sites, sites))
+    couplings = as_matrix(source, lambda count: count == sites, diagonal=False)
+    if len(couplings) != sites:
+        raise section.error(f"is {len(couplings)} × {len(couplings)}, but there are {sites} sites.", "couplings")
+    if np.diag(couplings).any():
+        site = int(np.flatnonzero(np.diag(couplings))[0])
+        raise section.error(
+            f"has {couplings[site, site]:g} on its diagonal, at site {site + 1}. Set the diagonal to zero, or give the "
+            "matrix as `hamiltonian`.",
+            "couplings",
+        )
+    return couplings * factor(source.options, units, "energy")

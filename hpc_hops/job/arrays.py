@@ -1,0 +1,186 @@
+"""Tables from arrays: those given inline or from Python, and those in .npy, .npz, HDF5 and JSON files."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_hops.errors import InputError
+from hpc_hops.job.limits import MAX_NUMBERS
+from hpc_hops.job.table import Columns, Table, chosen_columns
+from hpc_hops.job.wording import listed, shown
+
+
+def array_table(data: Any, source: str, columns: Columns | None = None, labels: Sequence[str] = ()) -> Table:
+    """A number, a list (one column) or a list of rows as a table. Short rows end in NaN; the data is copied."""
+    values, present = _rows(data, source) if isinstance(data, list | tuple) else _whole(data, source)
+    if not values.size:
+        raise InputError(f"{source}: there are no numbers. Give at least one.")
+    keep = list(range(values.shape[1]))
+    if columns is not None:
+        keep = chosen_columns(columns, labels, values.shape[1], source)
+        values, present = values[:, keep], present[:, keep]
+    wrong = present & ~np.isfinite(values)
+    problem = "is not a finite number. Correct it."
+    if np.iscomplexobj(values) and not wrong.any():
+        wrong = np.abs(values.imag) > 1e-14 * np.nanmax(np.abs(values))
+        problem = "is complex. Only real values can be used: give real ones."
+    if wrong.any():
+        row, column = np.unravel_index(wrong.argmax(), wrong.shape)
+        raise InputError(f"{source}, row {row + 1}, column {keep[column] + 1}: {values[row, column]} {problem}")
+    names = tuple(labels[column] for column in keep) if labels else ()
+    return Table(np.array(values.real, dtype=float), np.arange(1, len(values) + 1), names, source)
+
+
+def _whole(data: Any, source: str) -> tuple[np.ndarray, np.ndarray]:
+    values = np.ma.filled(data.astype(complex), np.nan) if np.ma.is_masked(data) else _dense(data, source)
+    if values.dtype.kind not in "iufc":
+        raise InputError(f"{source}: expected numbers, not {shown(data)}.")
+    if values.ndim > 2:
+        values = values.squeeze()
+    if values.ndim > 2:
+        raise InputError(f"{source}: this array has the shape {values.shape}. Give one with rows and columns only.")
+    if values.ndim < 2:
+        values = values.reshape(-1, 1)
+    return values, np.broadcast_to(True, values.shape)
+
+
+def _dense(data: Any, source: str) -> np.ndarray:
+    if hasattr(data, "toarray"):
+        _check_size(data.shape, source)
+        return np.asarray(data.toarray())
+    return np.asarray(data)
+
+
+def _rows(data: Sequence[Any], source: str) -> tuple[np.ndarray, np.ndarray]:
+    rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in data]
+    rows = [row if isinstance(row, list | tuple) else [row] for row in rows]
+    kinds = {type(cell) for row in rows for cell in row}
+    bad = {kind for kind in kinds if kind is bool or not issubclass(kind, int | float | complex | np.number)}
+    if bad:
+        number, cell = next((n, cell) for n, row in enumerate(rows) for cell in row if type(cell) in bad)
+        advice = "Only real numbers can be used" + (", without quotes." if isinstance(cell, str) else ".")
+        what = "complex" if isinstance(cell, str) and cell.rstrip(") ")[-1:] in ("i", "j") else "not a number"
+        raise InputError(f"{source}, row {number + 1}: {shown(cell)} is {what}. {advice}")
+    widths = np.array([len(row) for row in rows], dtype=int)
+    _check_size((len(rows), int(widths.max(initial=0))), source)
+    present = np.arange(widths.max(initial=0)) < widths[:, None]
+    is_complex = any(issubclass(kind, complex | np.complexfloating) for kind in kinds)
+    values = np.full(present.shape, np.nan, dtype=complex if is_complex else float)
+    try:
+        values[present] = [cell for row in rows for cell in row]
+    except OverflowError:
+        raise InputError(f"{source}: a number is too large to be held. Correct it.") from None
+    return values, present
+
+
+def _check_size(shape: Sequence[int], source: str) -> None:
+    if math.prod(shape) > MAX_NUMBERS:
+        raise InputError(f"{source}: {math.prod(shape):,} numbers are over the limit of {MAX_NUMBERS:,}.")
+
+
+def _pick(names: Iterable[str], dataset: str | None, path: Path) -> str:
+    known = list(names)
+    if dataset is None and len(known) == 1:
+        return known[0]
+    if dataset is not None and dataset.lstrip("/") in known:
+        return dataset.lstrip("/")
+    if not known:
+        raise InputError(f"{path}: the file holds no array. Save the numbers again.")
+    problem = "the file holds several arrays" if dataset is None else f"there is no array {shown(dataset)}"
+    raise InputError(f"{path}: {problem}. Set `dataset` to {listed(map(shown, known))}.")
+
+
+def _stored_table(values: np.ndarray, source: str, columns: Columns | None) -> Table:
+    if values.dtype.names is None:
+        return array_table(values, source, columns)
+    names = [name for name in values.dtype.names if values.dtype[name].kind in "iufc" and not values.dtype[name].shape]
+    return array_table(np.array([values[name].ravel() for name in names]).T, source, columns, names)
+
+
+def _npy(file: Any, source: str) -> np.ndarray:
+    """An array in NumPy's format. Its header is judged before any memory is taken, and nothing is unpickled."""
+    form = np.lib.format
+    shape, _, dtype = (form.read_array_header_1_0 if form.read_magic(file)[0] == 1 else form.read_array_header_2_0)(
+        file
+    )
+    if dtype.hasobject:
+        raise InputError(f"{source}: it holds pickled Python objects, which are never loaded. Save an array of floats.")
+    _check_size((*shape, max(dtype.itemsize // 16, 1)), source)
+    file.seek(0)
+    return np.asarray(form.read_array(file, allow_pickle=False))
+
+
+def numpy_table(path: Path, dataset: str | None, columns: Columns | None) -> Table:
+    import tokenize
+    import zipfile
+    import zlib
+
+    try:
+        with path.open("rb") as file:
+            zipped = file.read(2) == b"PK"
+            file.seek(0)
+            if not zipped:
+                return _stored_table(_npy(file, str(path)), str(path), columns)
+            with zipfile.ZipFile(file) as archive:
+                names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+                if not names:
+                    raise InputError(
+                        f"{path}: this is a workbook or an archive. Save the sheet with the numbers as CSV."
+                    )
+                name = _pick(names, dataset, path)
+                with archive.open(f"{name}.npy") as member:
+                    return _stored_table(_npy(member, f"{path}: {name}"), f"{path}: {name}", columns)
+    except InputError:
+        raise
+    except (ValueError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error, tokenize.TokenError) as error:
+        raise InputError(f"{path}: the file is cut off or damaged ({error}). Save it again.") from None
+
+
+def hdf5_table(path: Path, dataset: str | None, columns: Columns | None) -> Table:
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            names: list[str] = []
+            file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
+            name = _pick(names, dataset, path)
+            _check_size(file[name].shape or (), f"{path}: {name}")
+            return _stored_table(np.asarray(file[name][()]), f"{path}: {name}", columns)
+    except (OSError, RuntimeError, KeyError) as error:
+        raise InputError(f"{path}: the file is cut off, damaged or in use ({error}). Save it again.") from None
+
+
+def json_table(text: str, path: Path, dataset: str | None, columns: Columns | None) -> Table:
+    """A list of rows, a list of records, named columns (as pandas writes any of these), or one of several of them."""
+    try:
+        data = json.loads(text)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Is the file cut off?") from None
+    except (RecursionError, ValueError):
+        raise InputError(f"{path}: this JSON is not a table of numbers. Save a list of rows.") from None
+    source, labels = str(path), []
+    for part in dataset.strip("/").split("/") if dataset else ():
+        data, source = data[_pick(data if isinstance(data, dict) else [], part, path)], f"{path}: {dataset}"
+    if isinstance(data, dict) and "data" in data and set(data) <= {"columns", "index", "data"}:
+        names = data.get("columns")
+        labels, data = [str(name) for name in names] if isinstance(names, list) else [], data["data"]
+    elif isinstance(data, dict):
+        named = {name: list(item.values()) if isinstance(item, dict) else item for name, item in data.items()}
+        named = {name: item for name, item in named.items() if isinstance(item, list) and item}
+        named = {name: item for name, item in named.items() if not all(isinstance(cell, str) for cell in item)}
+        if len({len(item) for item in named.values()}) == 1 and not any(isinstance(i[0], list) for i in named.values()):
+            labels, data = list(named), list(zip(*named.values(), strict=True))
+        else:
+            data = named[_pick(named, None, path)]
+    elif isinstance(data, list) and data and all(isinstance(record, dict) for record in data):
+        labels = [name for name, cell in data[0].items() if not isinstance(cell, str)]
+        data = [[record.get(name) for name in labels] for record in data]
+    if labels and not (isinstance(data, list) and all(np.ndim(r) == 1 and len(r) == len(labels) for r in data[:1])):
+        labels = []
+    return array_table(data, source, columns, labels)

@@ -1,0 +1,213 @@
+"""The two bath parts that usually come from files: lists of modes, and tables of J."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from hpc_hops.bath import densities
+from hpc_hops.errors import InputError
+from hpc_hops.job.layouts import as_list
+from hpc_hops.job.limits import MAX_MODES
+from hpc_hops.job.schema import FILE, MODE_COLUMNS
+from hpc_hops.job.section import Section
+from hpc_hops.job.sources import factor, file_table, source_of
+from hpc_hops.job.table import Table, counts_up
+from hpc_hops.job.units import Units
+
+MODE_LABELS = {
+    "frequency": r"freq.*|omega.*|wavenumbers?|ω.*|w",
+    "reorganization": r"reorg.*|lambda.*|λ.*",
+    "huang_rhys": r"huang.?rhys.*|hr|s",
+    "damping": r"damping.*|gamma.*|γ.*",
+}
+# The most negative value of a table, as a share of its highest, that can still be noise.
+NOISE = 0.05
+
+
+def modes_fields(part: Section, units: Units) -> dict[str, Any]:
+    """The arguments of `Modes`, from the columns of a file, from keys of their own, or from both."""
+    found: dict[str, tuple[np.ndarray, Table]] = {}
+    if "file" in part:
+        table, names = _mode_table(part)
+        scale = factor(part, units, "energy")
+        for name, values in zip(names, table.values.T, strict=True):
+            found[name] = values * (1.0 if name == "huang_rhys" else scale), table
+    else:
+        for key in part.only(*FILE):
+            raise part.error("describes a file, but `file` is missing. Give it, or remove this key.", key)
+    for name in part.only(*MODE_COLUMNS):
+        if name in found:
+            raise part.error("is also a column of the file. Remove one of them.", name)
+        source = source_of(part, name)
+        scale = factor(source.options, units, None if name == "huang_rhys" else "energy")
+        found[name] = as_list(source) * scale, source.table
+    for name, meaning in (("frequency", "the frequencies"), ("damping", "one damping for all modes (0 for none)")):
+        if name not in found:
+            raise part.error(f"is missing. Give {meaning}, or name such a column of `file` in `columns`.", name)
+    if ("reorganization" in found) == ("huang_rhys" in found):
+        raise part.error("needs either `reorganization` or `huang_rhys`, as a key or in `columns`, and not both.")
+    frequencies = found["frequency"][0]
+    if len(frequencies) > MAX_MODES:
+        raise part.error(f"has {len(frequencies):,} modes, over the limit of {MAX_MODES:,}. Bin them into a table.")
+    for name, (values, table) in found.items():
+        if len(values) not in (1, len(frequencies)):
+            raise part.error(f"has {len(values)} values for {len(frequencies)} modes. Give one, or one for each.", name)
+        if (wrong := values <= 0 if name == "frequency" else values < 0).any():
+            place = table.place(int(wrong.argmax())) if len(table.values) == len(values) else table.source
+            bound = "positive" if name == "frequency" else "zero or positive"
+            raise InputError(f"{place}: the {name} must be {bound}. Correct or remove that mode.")
+    strengths = found["huang_rhys"][0] * frequencies if "huang_rhys" in found else found["reorganization"][0]
+    return {"frequencies": frequencies, "reorganizations": strengths, "dampings": found["damping"][0]}
+
+
+def _mode_table(part: Section) -> tuple[Table, list[str]]:
+    given = part.get("columns", [])
+    names = [name for name in given if name != "skip"]
+    places = [number + 1 for number, name in enumerate(given) if name != "skip"] if "skip" in given else None
+    table = _without_numbering(file_table(part, places), len(names))
+    labelled = [_mode_label(label) for label in table.labels]
+    if not given and (not labelled or not all(labelled)):
+        raise part.error('is missing. Say what each column holds, as in ["frequency", "huang_rhys"].', "columns")
+    names = names or labelled
+    if len(set(names)) < len(names):
+        raise part.error("names a quantity twice. Name each once.", "columns")
+    if len(names) != table.values.shape[1]:
+        problem = f"names {len(names)} columns, but {table.source} has {table.values.shape[1]}"
+        raise part.error(f'{problem}. Name each, with "skip" for those to leave out.{table.hint}', "columns")
+    for name, label, meaning in zip(names, table.labels, labelled, strict=False):
+        if meaning not in ("", name):
+            problem = f'calls a column "{name}" that {table.source} heads "{label}"'
+            raise part.error(f"{problem}. Correct one of them, or pass over the header with `skip_rows`.", "columns")
+    return table, names
+
+
+def _mode_label(label: str) -> str:
+    word = re.split(r"[(\[/ ]", label.strip().lower())[0]
+    return next((name for name, pattern in MODE_LABELS.items() if re.fullmatch(pattern, word)), "")
+
+
+def _without_numbering(table: Table, width: int) -> Table:
+    """The table without the column that counts its rows, and without the 0, 1, ... that pandas writes as a header."""
+    if table.values.shape[1] == width + 1 and len(table.values) > 1 and counts_up(table.values[:, 0]):
+        table = table.cut(0, 1)
+    if table.counted_in == "line" and len(table.values) > 1 and table.values[0].tolist() == list(range(width)):
+        return table.cut(1, 0)
+    return table
+
+
+def table_fields(part: Section, units: Units) -> dict[str, Any]:
+    """The arguments of `densities.Table`: ascending frequencies, and J without a factor π."""
+    meanings = '"J" if λ = ∫ values/ω dω, "pi_J" if λ = (1/π) ∫ values/ω dω, or "huang_rhys" if λ = ∫ values·ω dω'
+    convention = part.need("convention", meanings)
+    table = _ordered(_two_columns(part), part)
+    table = _positive_half(table, convention, part)
+    omega, values = table.values.T
+    values = {"J": values, "pi_J": values / math.pi, "huang_rhys": values * omega**2}[convention]
+    values = _without_noise(values, table, part)
+    if omega[0] == 0 and values[0] > NOISE * values.max():
+        part.warn(f'{table.place(0)}: J is not zero at ω = 0, and was set to zero. Is the convention "huang_rhys"?')
+    if values[-1] > 0.2 * values.max():
+        part.warn(
+            f"{table.source} ends where J is still {values[-1] / values.max():.0%} of its peak. Past that J is 0."
+        )
+    scale = factor(part, units, "energy")
+    omega, values = omega * scale, np.where(omega > 0, values * scale, 0.0)
+    if "reorganization" in part:
+        own = densities.Table(omega, values).reorganization
+        if own <= 0 < part.get("reorganization"):
+            raise part.error(f"cannot be reached by scaling {table.source}, which is all zero.", "reorganization")
+        values = values * (part.get("reorganization") / own if own > 0 else 0.0)
+    return {"frequencies": omega, "values": values}
+
+
+def _two_columns(part: Section) -> Table:
+    if "file" not in part and ("frequencies" in part or "values" in part):
+        part.exclude("values", "columns", "dataset", "delimiter", "decimal", "skip_rows")
+        lists = []
+        for key in ("frequencies", "values"):
+            part.need(key, "both `frequencies` and `values`, or a `file`")
+            source = source_of(part, key)
+            if "unit" in source.options:
+                raise source.options.error(f"applies to both lists. Give it as {part.path('unit')}.", "unit")
+            lists.append(as_list(source))
+        if len(lists[0]) != len(lists[1]):
+            raise part.error(f"has {len(lists[1])} entries for {len(lists[0])} frequencies.", "values")
+        return Table(np.column_stack(lists), np.arange(1, len(lists[0]) + 1), source=part.place(), counted_in="entry")
+    part.need("file", "the path of a table with the columns ω and J")
+    part.exclude("file", "frequencies", "values")
+    table = file_table(part, part.get("columns"))
+    if len(table.values) == 2 and table.values.shape[1] > 4:
+        table = Table(table.values.T, np.arange(1, table.values.shape[1] + 1), (), table.source, "column")
+    # 0, 1, 2, ... may just as well be the frequencies of a table with two columns of values.
+    table = _without_numbering(table, 2) if table.values.shape[1] == 2 else table
+    if table.values.shape[1] != 2:
+        raise InputError(
+            f"{table.source}: a table of a spectral density has two columns, ω and its value, but this has "
+            f"{table.values.shape[1]}. If two of them are that, choose them with {part.path('columns')} = [1, 2]. "
+            "Poles and residues are not such a table; exponents of α(t) go in [[bath.exponentials]]."
+        )
+    return table
+
+
+def _rows(table: Table, rows: np.ndarray | slice) -> Table:
+    return Table(table.values[rows], table.lines[rows], table.labels, table.source, table.counted_in)
+
+
+def _ordered(table: Table, part: Section) -> Table:
+    """Turn a descending table round, and drop repeats of a point. Any other disorder may be a slip, so it is refused."""
+    steps = np.sign(np.diff(table.values[:, 0]))
+    direction = -1 if steps.sum() < 0 else 1
+    if (wrong := np.flatnonzero(steps == -direction)).size:
+        before, after = table.values[wrong[0] : wrong[0] + 2, 0]
+        raise InputError(
+            f"{table.place(wrong[0] + 1)}: the frequency {after:g} is out of order after {before:g}. "
+            "Correct it or sort the table, and check that its first column is the frequency."
+        )
+    repeats = np.flatnonzero(steps == 0) + 1
+    gaps = np.abs(table.values[repeats, 1] - table.values[repeats - 1, 1])
+    if (wrong := repeats[gaps > 1e-6 * np.abs(table.values[:, 1]).max()]).size:
+        omega, value = table.values[wrong[0]]
+        raise InputError(
+            f"{table.place(wrong[0])}: the frequency {omega:g} comes twice, with {table.values[wrong[0] - 1, 1]:g} "
+            f"and with {value:g}. Keep one of them, or save the frequencies with more digits."
+        )
+    if repeats.size:
+        part.warn(f"{table.place(repeats[0])}: a point is repeated ({repeats.size} in all). Each is counted once.")
+    return _rows(table, np.delete(np.arange(len(table.values)), repeats)[::direction])
+
+
+def _positive_half(table: Table, convention: str, part: Section) -> Table:
+    """Drop negative frequencies where they only mirror the others, or are zero."""
+    omega, values = table.values.T
+    below = omega < 0
+    if (~below).sum() < 2:
+        raise InputError(f"{table.source}: a table needs at least two frequencies that are not negative.")
+    if values[below].any():
+        mirror = np.interp(-omega[below], omega[~below], values[~below], right=np.nan)
+        gaps = np.abs(np.abs(values[below]) - np.abs(mirror)) if convention == "huang_rhys" else values[below] + mirror
+        if (wrong := np.abs(np.nan_to_num(gaps)) > NOISE * np.abs(values).max()).any():
+            raise InputError(
+                f"{table.place(int(wrong.argmax()))}: the values at negative frequencies do not mirror the others. "
+                "Give J itself for ω ≥ 0, not a spectrum that already holds the temperature."
+            )
+    if below.any():
+        part.warn(f"{table.source}: the {below.sum()} rows at negative frequencies were left out.")
+    return _rows(table, ~below)
+
+
+def _without_noise(values: np.ndarray, table: Table, part: Section) -> np.ndarray:
+    row, peak = int(values.argmin()), max(values.max(), 0.0)
+    if values[row] < -NOISE * peak:
+        raise InputError(
+            f"{table.place(row)}: the value {table.values[row, 1]:g} is too negative to be noise. A spectral density "
+            "is nowhere negative: check the sign and the columns, or smooth the table."
+        )
+    if values[row] < -1e-6 * peak:
+        part.warn(
+            f"{table.place(row)}: negative values ({(values < 0).sum()} in all) were taken for noise and set to 0."
+        )
+    return np.maximum(values, 0.0)

@@ -1,0 +1,73 @@
+"""The tables [[aggregate.chain]], [[aggregate.ring]], [[aggregate.helix]] and [[aggregate.structure]]."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.aggregate.builders import helix, neighbours
+from hpc_hops.job.layouts import as_vectors, check_sites
+from hpc_hops.job.schema import BUILDERS
+from hpc_hops.job.section import Section
+from hpc_hops.job.sources import factor, locate, source_of
+from hpc_hops.job.units import ANGSTROMS, Units
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """The sites that one builder makes. `bonds` are the pairs of neighbours, counted within the piece."""
+
+    section: Section
+    dipoles: np.ndarray
+    positions: np.ndarray
+    bonds: np.ndarray
+    labels: tuple[str, ...]
+
+    def repeated(self, key: str, count: int, meaning: str) -> np.ndarray:
+        """A key's values, repeated to fill `count` places."""
+        values = self.section.need(key, meaning)
+        if len(values) > 1 and (len(values) > count or (key == "energy" and count % len(values))):
+            problem = f"has {len(values)} values for {count} places. Give one, one for each, or a pattern that repeats."
+            raise self.section.error(problem, key)
+        return np.resize(values, count)
+
+
+def build_pieces(aggregate: Section, units: Units) -> list[Piece]:
+    """All pieces: the kinds in the order in which they first appear, and each kind's tables in their own order."""
+    pieces: list[Piece] = []
+    for kind in (key for key in aggregate.values if key in BUILDERS):
+        for section in aggregate.parts(kind, BUILDERS[kind]):
+            pieces.append(_structure(section, units) if kind == "structure" else _regular(kind, section, units))
+            check_sites(sum(len(piece.dipoles) for piece in pieces), aggregate.place())
+    return pieces
+
+
+def _regular(kind: str, section: Section, units: Units) -> Piece:
+    sites = section.need("sites", "the number of molecules")
+    section.need("dipole", "[x, y, z]" if kind == "chain" else "its [radial, tangential, axial] components")
+    source = source_of(section, "dipole")
+    pattern = as_vectors(source, max(source.table.values.size // 3, 1)) * factor(source.options, units, "dipole")
+    if len(pattern) > sites or (kind == "ring" and sites % len(pattern)):
+        raise section.error(f"has {len(pattern)} rows, which do not repeat evenly over {sites} sites.", "dipole")
+    if kind == "chain":
+        shape = {"rise": section.need("spacing", "the distance between neighbours")}
+    else:
+        shape = {"radius": section.need("radius", "the distance from the axis"), "twist": 360 / sites}
+    if kind == "helix":
+        shape["rise"] = section.need("rise", "the step along the axis from one site to the next")
+        shape["twist"] = section.need("twist", "the angle in degrees from one site to the next")
+    dipoles, positions = helix(sites, pattern, phase=section.get("phase", 0.0), **shape)
+    labels = (section.name.removeprefix("aggregate."),) * sites
+    return Piece(section, dipoles, positions + section.get("origin", 0.0), neighbours(sites, kind == "ring"), labels)
+
+
+def _structure(section: Section, units: Units) -> Piece:
+    from hpc_hops.aggregate.structure import read_pigments
+
+    section.need("file", "the path of a PDB or mmCIF file")
+    length = section.need("dipole_length", "the length of each Qy dipole, in the job's dipole unit")
+    pigments = read_pigments(locate(section), **section.only("chains", "residues", "model", "assembly"))
+    section.origin.warnings.extend(pigments.warnings)
+    positions = pigments.centres / ANGSTROMS[units.length]
+    return Piece(section, length * pigments.directions, positions, np.empty((0, 2), int), pigments.labels)

@@ -1,0 +1,181 @@
+"""Split a text into cells and convert them, in time that grows linearly with its length."""
+
+from __future__ import annotations
+
+import bisect
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.job.dialect import FUSED, Dialect, detect
+
+BLANK, NUMBER, TEXT = 0, 1, 2
+BLOCK = 1 << 18
+# A spreadsheet's #N/A or #DIV/0! is a value that went wrong, not a comment.
+HASH = r"#(?!N/A|N/?V\b|DIV/0|(?:VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?|#{2,}[,;\t] ?[-\d])"
+COMMENT = re.compile(rf'\s*"?(?:{HASH}|%|!|//|@)')
+TRAILING_COMMENT = re.compile(rf"(?<=[\d.,;\]])\s*(?:{HASH}|!|//|(?<=\s)%)(?:(?!\d+\S*\s*[,;\t ]\s*[-\d]).*)?$")
+LOOK_ALIKES = {
+    **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-"),
+    **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", ""),
+    **dict.fromkeys("\u201c\u201d", '"'),
+    "\uff0c": ",",
+}
+NO_VALUE = re.compile(r"[-=_:\s]*")
+PLAIN = b"0123456789+-.eEdD,; \t\n"
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """All cells of the lines that are neither empty nor comments. Row r is `values[starts[r]:starts[r + 1]]`."""
+
+    values: np.ndarray
+    kinds: np.ndarray
+    starts: np.ndarray
+    lines: np.ndarray
+    dialect: Dialect
+    text: str
+    blocks: list[tuple[int, int]]
+
+    def line(self, number: int) -> str:
+        """The line with this number, as it stands in the file."""
+        first, offset = self.blocks[bisect.bisect_right(self.blocks, (number, len(self.text))) - 1]
+        for _ in range(number - first):
+            offset = self.text.index("\n", offset) + 1
+        end = self.text.find("\n", offset)
+        return self.text[offset : end if end >= 0 else None]
+
+    def words(self, row: int) -> list[str]:
+        return [cell.strip() for cell in _split(_content(self.line(int(self.lines[row]))), self.dialect)]
+
+    def row(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """The kinds and the values of one row."""
+        span = slice(self.starts[row], self.starts[row + 1])
+        return self.kinds[span], self.values[span]
+
+
+def split_cells(text: str, source: str, delimiter: str | None, decimal: str | None, skip_rows: int) -> Cells:
+    if not text.isascii():
+        for character, plain in LOOK_ALIKES.items():
+            text = text.replace(character, plain)
+    offset = 0
+    for _ in range(min(skip_rows, text.count("\n") + 1)):
+        offset = text.find("\n", offset) + 1 or len(text)
+    dialect = detect(_sample(text, offset), source, delimiter, decimal)
+    blocks, number = [(1, 0)], skip_rows + 1
+    pieces = [(np.empty(0), np.empty(0, np.uint8), np.empty(0, int), np.empty(0, int))]
+    for start, block in _blocks(text, offset):
+        blocks.append((number, start))
+        values, kinds, widths, lines = _plain_block(block, dialect) or _any_block(block, dialect)
+        pieces.append((values, kinds, widths, lines + number))
+        number += block.count("\n") + 1
+    values, kinds, widths, lines = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    return Cells(values, kinds, np.concatenate([[0], np.cumsum(widths)]), lines, dialect, text, blocks)
+
+
+def _blocks(text: str, start: int) -> Iterator[tuple[int, str]]:
+    while start < len(text):
+        end = text.find("\n", start + BLOCK)
+        end = len(text) if end < 0 else end
+        yield start, text[start:end]
+        start = end + 1
+
+
+def _sample(text: str, offset: int) -> list[str]:
+    """Lines with digits from all over the text, each cut to a moderate length."""
+    if len(text) - offset < 4000:
+        lines = text[offset:].split("\n")
+    else:
+        places = np.linspace(offset, len(text) - 2, 60).astype(int)
+        starts = sorted({max(text.rfind("\n", 0, place) + 1, offset) for place in places})
+        lines = [text[start : start + 400].partition("\n")[0] for start in starts]
+        lines = [re.sub(r"[^\s,;]*$", "", line) or line if len(line) == 400 else line for line in lines]
+    return [line for line in map(_content, lines) if re.search(r"\d", line)]
+
+
+def _content(line: str) -> str:
+    """The line without comments, and without the brackets of a printed array or the row end of a LaTeX table."""
+    if COMMENT.match(line):
+        return ""
+    if "#" in line or "!" in line or "%" in line or "//" in line:
+        line = TRAILING_COMMENT.sub("", line)
+    stripped = line.strip()
+    if stripped.startswith(("[", "{")) or stripped.rstrip(",;").endswith(("]", "}")):
+        line = re.sub(r"^[\s\[{]+(?=[-+.\d]|$)|(?:(?<=[\d.])|^)\s*[\]}][\]},;\s]*$", "", line)
+    return line.partition("\\\\")[0].replace("$", "") if "&" in line else line
+
+
+def _split(line: str, dialect: Dialect) -> list[str]:
+    return dialect.cells(FUSED.sub(" -", line) if dialect.delimiter == " " else line)
+
+
+Block = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+def _plain_block(block: str, dialect: Dialect) -> Block | None:
+    """The fast way, for lines of equal width that hold nothing but numbers."""
+    if not block.isascii() or not block.strip() or block.encode().translate(None, PLAIN):
+        return None
+    if dialect.decimal == ",":
+        if "." in block or dialect.delimiter == ",":
+            return None
+        block = block.replace(",", ".")
+    lines = block.replace("D", "e").replace("d", "e").rstrip("\n").split("\n")
+    try:
+        values = np.loadtxt(lines, delimiter=dialect.delimiter.strip(" ") or None, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    if len(values) != len(lines):
+        return None
+    rows, width = values.shape
+    return values.ravel(), np.full(values.size, NUMBER, np.uint8), np.full(rows, width), np.arange(rows)
+
+
+def _any_block(block: str, dialect: Dialect) -> Block:
+    values: list[float] = []
+    kinds = bytearray()
+    widths, lines = [], []
+    for number, whole in enumerate(block.split("\n")):
+        line = _content(whole)
+        before = len(values)
+        if not _add_plain_line(line, dialect, values, kinds):
+            _add_cells(_split(line, dialect), dialect, values, kinds)
+        if any(kinds[before:]):
+            widths.append(len(values) - before)
+            lines.append(number)
+        else:
+            del values[before:], kinds[before:]
+    return np.array(values), np.frombuffer(kinds, np.uint8), np.array(widths, int), np.array(lines, int)
+
+
+def _add_plain_line(line: str, dialect: Dialect, values: list[float], kinds: bytearray) -> bool:
+    """The fast way for a long line with only numbers between its first and last few cells."""
+    cells = dialect.cells(line) if len(line) > 100 else []
+    if len(cells) < 8:
+        return False
+    middle = "\n".join(cells[2:-2])
+    if "_" in middle or (dialect.decimal == "," and "." in middle):
+        return False
+    if dialect.delimiter == " " and FUSED.search(" ".join(cells[:2] + cells[-2:])):
+        return False
+    try:
+        numbers = list(map(float, middle.replace(dialect.decimal, ".").replace("D", "e").split("\n")))
+    except ValueError:
+        return False
+    _add_cells(cells[:2], dialect, values, kinds)
+    values += numbers
+    kinds += bytes([NUMBER]) * len(numbers)
+    _add_cells(cells[-2:], dialect, values, kinds)
+    return True
+
+
+def _add_cells(cells: list[str], dialect: Dialect, values: list[float], kinds: bytearray) -> None:
+    known: dict[str, tuple[float, int]] = {}
+    for cell in cells:
+        if cell not in known:
+            value = dialect.number(cell)
+            known[cell] = (np.nan, BLANK if NO_VALUE.fullmatch(cell) else TEXT) if value is None else (value, NUMBER)
+        values.append(known[cell][0])
+        kinds.append(known[cell][1])

@@ -1,0 +1,182 @@
+"""Judgements of a job as a whole: what cannot be computed, and what can but looks like a slip."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from hpc_hops.aggregate.couplings import point_dipole_rows, squared_distances
+from hpc_hops.errors import InputError
+from hpc_hops.job.document import kind_of
+from hpc_hops.job.model import Aggregate, Job
+from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
+
+# Large aggregates are judged by this many of their sites, evenly spread.
+SAMPLE = 100
+FWHM = math.sqrt(8 * math.log(2))
+
+
+def require_broadening(job: Job) -> None:
+    """Refuse a job whose spectrum has lines of zero width. A list of resonances can do without this."""
+    if job.spectrum.lorentzian_fwhm or job.spectrum.gaussian_fwhm:
+        return
+    broad = np.zeros(job.aggregate.sites, dtype=bool) if job.disorder is None else job.disorder.site_fwhm > 0
+    for part in job.bath.parts:
+        broad[list(part.sites)] |= part.density.damped
+    # A site shares in the width of every site that it is coupled to, directly or not.
+    front = broad.copy()
+    while front.any() and not broad.all():
+        front = job.aggregate.hamiltonian[front].any(axis=0) & ~broad
+        broad |= front
+    sharp = np.flatnonzero(~broad & job.aggregate.dipoles.any(axis=1))
+    if sharp.size:
+        cause = f"site {sharp[0] + 1} is coupled to no damped bath" if broad.any() else "there is no damped bath"
+        raise InputError(
+            f"{job.source}: {cause}, so the spectrum has delta peaks. Give them a broadening with "
+            "spectrum.lorentzian_fwhm or spectrum.gaussian_fwhm, or list them with `hpc-hops resonances`."
+        )
+
+
+def doubts(job: Job) -> Iterator[str]:
+    """Warnings about input that is valid but unlikely to be what was meant."""
+    if not job.units.natural:
+        yield from _energy_doubts(job.aggregate.hamiltonian, job.units)
+        yield from _bath_doubts(job)
+        yield from _size_doubts(job.aggregate, job.units)
+    yield from _geometry_doubts(job.aggregate)
+    yield from _range_doubts(job)
+
+
+def _implausible(what: str, value: float, units: Units, low: float, high: float) -> Iterator[str]:
+    """Warn unless the energy is zero or lies between `low` and `high` cm⁻¹."""
+    if value and not low <= abs(value) * WAVENUMBERS[units.energy] <= high:
+        size = "small" if abs(value) * WAVENUMBERS[units.energy] < low else "large"
+        yield (
+            f"{what} is {value:.4g} {units.energy}, which is implausibly {size} for a molecule. "
+            "Check units.energy, or the `unit` of the file that it came from."
+        )
+
+
+def _sample(sites: int) -> np.ndarray:
+    return np.linspace(0, sites - 1, min(sites, SAMPLE)).round().astype(int)
+
+
+def _coupling_rows(hamiltonian: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    couplings = hamiltonian[rows]
+    couplings[np.arange(len(rows)), rows] = 0
+    return np.asarray(couplings)
+
+
+def _energy_doubts(hamiltonian: np.ndarray, units: Units) -> Iterator[str]:
+    energies = np.diag(hamiltonian)
+    coupling = np.abs(_coupling_rows(hamiltonian, _sample(len(energies)))).max()
+    # Energies may be counted from any origin, so small ones are suspect only if the couplings are small too.
+    overall = list(
+        _implausible("the Hamiltonian's largest entry", max(np.abs(energies).max(), coupling), units, 10, 2e5)
+    )
+    yield from overall or _implausible("the strongest coupling", coupling, units, 0.1, 2e4)
+    typical = np.sort(energies)[len(energies) // 2]
+    odd = np.flatnonzero((energies < typical / 5) | (energies > 5 * typical))
+    if typical * WAVENUMBERS[units.energy] > 5000 and odd.size and not overall:
+        yield (
+            f"site {odd[0] + 1} has the energy {energies[odd[0]]:.6g} {units.energy}, far from the others' "
+            f"{typical:.6g}. Check for a slip, or a file that is cut off."
+        )
+
+
+def _bath_doubts(job: Job) -> Iterator[str]:
+    units, totals = job.units, job.bath.reorganizations(job.aggregate.sites)
+    for part in job.bath.parts:
+        name, density = f"bath.{kind_of(part)}", part.density
+        if name == "bath.exponentials" or not density.reorganization:
+            continue
+        # One weak mode among others is usual; a weak table, list of modes or whole bath is not.
+        alone = name in ("bath.table", "bath.modes") or totals[part.sites[0]] * WAVENUMBERS[units.energy] < 0.5
+        strength = f"the reorganization energy λ of {name}"
+        found = list(_implausible(strength, density.reorganization, units, 0.5 if alone else 0, 2e4))
+        yield from found or _implausible(f"the highest frequency of {name}", density.scales[1], units, 1, 1e5)
+    if job.bath.temperature / units.kelvin > 2000:
+        yield f"bath.temperature is {job.bath.temperature / units.kelvin:g} K, which no molecule survives. Check it."
+
+
+def _size_doubts(aggregate: Aggregate, units: Units) -> Iterator[str]:
+    longest = np.linalg.norm(aggregate.dipoles, axis=1).max()
+    if not 1e-3 <= longest * DEBYES[units.dipole] <= 50:
+        yield f"the longest dipole is {longest:.4g} {units.dipole}, which is implausible. Check the file and its unit."
+    if aggregate.positions is not None:
+        squares = squared_distances(aggregate.positions, _sample(aggregate.sites))
+        nearest = np.sqrt(np.sort(np.where(squares > 0, squares, np.inf).min(axis=1)))
+        typical = nearest[len(nearest) // 2]
+        if np.isfinite(typical) and not 2.5 <= typical * ANGSTROMS[units.length] <= 100:
+            yield (
+                f"neighbouring sites are {typical:.3g} {units.length} apart, which is implausible for coupled "
+                "molecules. Check units.length, or the `unit` of the positions."
+            )
+
+
+def _geometry_doubts(aggregate: Aggregate) -> Iterator[str]:
+    """Compare the couplings with those of point dipoles, up to a positive factor. Strong couplings dominate that."""
+    if aggregate.positions is None or aggregate.sites < 3:
+        return
+    rows = _sample(aggregate.sites)
+    with np.errstate(all="ignore"):
+        expected = point_dipole_rows(aggregate.dipoles, aggregate.positions, rows)
+    known = np.isfinite(expected) & (expected != 0)
+    given, expected = np.where(known, _coupling_rows(aggregate.hamiltonian, rows), 0), np.where(known, expected, 0)
+    if not given.any():
+        return
+    given_unit, expected = given / np.abs(given).max(), expected / np.abs(expected).max()
+    products = given_unit * expected / (np.linalg.norm(given_unit) * np.linalg.norm(expected))
+    if np.abs(products).sum() < 0.6:
+        row, other = np.unravel_index((np.abs(given_unit) - np.abs(expected)).argmax(), given.shape)
+        finding = "although their distance and dipoles suggest far less"
+        advice = "list the sites in the same order"
+    elif products.sum() < 0.5 * np.abs(products).sum():
+        row, other = np.unravel_index(products.argmin(), given.shape)
+        finding = "although their dipoles give the other sign"
+        advice = "list the sites in the same order, and that each dipole has the sign used for the couplings"
+    else:
+        return
+    yield (
+        f"strong couplings disagree with the geometry: sites {rows[row] + 1} and {other + 1} are coupled by "
+        f"{given[row, other]:.4g}, {finding}. Check that the Hamiltonian, the dipoles and the positions {advice}."
+    )
+
+
+def _sticks(aggregate: Aggregate) -> tuple[np.ndarray, np.ndarray]:
+    """Exciton energies and their shares of the absorption. A large aggregate's come from a small Krylov space."""
+    hamiltonian, dipoles = aggregate.hamiltonian, aggregate.dipoles
+    if aggregate.sites > SAMPLE:
+        centre = np.diag(hamiltonian).mean()
+        basis = block = np.linalg.qr(dipoles)[0]
+        for _ in range(5):
+            basis = np.linalg.qr(np.hstack([basis, hamiltonian @ block - centre * block]))[0]
+            block = basis[:, -3:]
+        hamiltonian, dipoles = basis.T @ hamiltonian @ basis, basis.T @ dipoles
+    energies, states = np.linalg.eigh(hamiltonian)
+    strengths = np.sum((states.T @ dipoles) ** 2, axis=1)
+    return energies, strengths / strengths.sum()
+
+
+def _range_doubts(job: Job) -> Iterator[str]:
+    """Judge by exciton lines that are narrower than the true ones, with and without the shift by λ, to err towards silence."""
+    spectrum = job.spectrum
+    low, high = spectrum.frequencies.min(), spectrum.frequencies.max()
+    energies, strengths = _sticks(job.aggregate)
+    shift = max(float(job.bath.reorganizations(job.aggregate.sites).mean()), 0.0)
+    thermal = sum(part.density.reorganization * len(part.sites) for part in job.bath.parts if part.density.damped)
+    variance = max(thermal, 0) * job.bath.temperature / job.aggregate.sites**2 / 4
+    width = math.sqrt(2 * (variance + (spectrum.gaussian_fwhm**2 + spectrum.lorentzian_fwhm**2) / FWHM**2)) or 1e-100
+
+    def share(moved: float) -> float:
+        inside = [math.erf((high - line) / width) - math.erf((low - line) / width) for line in energies - moved]
+        return float(strengths @ inside / 2)
+
+    if max(share(0), share(shift / 2), share(shift)) < 0.5:
+        bright = energies[strengths > 0.01 * strengths.max()]
+        yield (
+            f"the frequencies {low:.6g} to {high:.6g} {job.units.energy} miss most of the spectrum, whose exciton "
+            f"lines lie at {bright[0]:.6g} to {bright[-1]:.6g}. Change spectrum.range, or leave it out to cover all."
+        )

@@ -1,0 +1,231 @@
+"""From a table to a list, N vectors or a symmetric matrix, in whichever layout it was saved."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from hpc_hops.errors import InputError
+from hpc_hops.job.limits import MAX_SITES
+from hpc_hops.job.sources import Source
+from hpc_hops.job.table import Table, counts_up
+
+
+def as_list(source: Source) -> np.ndarray:
+    """One row or one column, perhaps with its numbering."""
+    source.layout()
+    table = source.table
+    table.require_full()
+    values = table.values
+    if values.shape[1] == 2 < len(values) and counts_up(values[:, 0]) and not table.hint:
+        values = values[:, 1:]
+    if min(values.shape) > 1:
+        raise InputError(
+            f"{table.source}: expected one row or column, but found {table.size} numbers. "
+            f"Choose a column, as in {source.example('columns = 2')}.{table.hint}"
+        )
+    return values.ravel()
+
+
+def _flattened(table: Table) -> np.ndarray | None:
+    """The numbers of one row or one column, or of one list wrapped over lines of which the last is short."""
+    present = ~np.isnan(table.values)
+    wrapped = present[:-1].all() and not present[-1].all() and (np.diff(present[-1].astype(int)) <= 0).all()
+    if (min(present.shape) == 1 and present.all()) or wrapped:
+        return table.values[present]
+    return None
+
+
+def _is_frame_number(value: float) -> bool:
+    return value >= 0 and value == round(value)
+
+
+def as_vectors(source: Source, sites: int) -> np.ndarray:
+    """N × 3. A 3 × 3 table is taken as rows unless the layout says otherwise."""
+    table, layout = source.table, source.layout("rows", "columns")
+    flat = _flattened(table) if layout or min(table.values.shape) == 1 else None
+    if flat is not None and len(flat) == 3 * sites + 1 and _is_frame_number(flat[0]) and (layout or sites > 1):
+        flat = flat[1:]
+    if flat is not None and len(flat) == 3 * sites:
+        if layout is None and sites > 1:
+            raise InputError(
+                f"{table.source}: one list of {3 * sites} numbers can be read in two ways. For x, y, z of each site in "
+                f'turn write {source.example("layout = " + quoted("rows"))}; for all x, then all y, layout = "columns".'
+            )
+        return flat.reshape(3, sites).T if layout == "columns" else flat.reshape(sites, 3)
+    table.require_full()
+    shapes = {"rows": (sites, 3), "columns": (3, sites)}
+    for rows, columns in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        inner = table.cut(rows, columns)
+        numbered = (not rows or counts_up(table.values[0, columns:])) and (
+            not columns or counts_up(table.values[rows:, 0])
+        )
+        for name, shape in shapes.items():
+            if numbered and layout in (None, name) and inner.values.shape == shape:
+                return inner.values[:, _axis_order(inner.labels)] if name == "rows" else inner.values.T
+    if layout and table.values.size == 3 * sites and 3 not in table.values.shape:
+        return table.values.reshape(3, sites).T if layout == "columns" else table.values.reshape(sites, 3)
+    remedy = "Check that the files belong together and are complete."
+    if len(table.values) == sites and table.values.shape[1] > 3:
+        remedy = f"Choose three columns, as in {source.example('columns = [2, 3, 4]')}."
+    wanted = "{} × {}".format(*shapes[layout or "rows"])
+    raise InputError(
+        f"{table.source}: found {table.size} numbers, but {source.options.name} must be {wanted} for {sites} sites. "
+        f"{remedy}{table.hint}"
+    )
+
+
+def quoted(word: str) -> str:
+    return f'"{word}"'
+
+
+def _axis_order(labels: tuple[str, ...]) -> list[int]:
+    axes = ["".join(re.findall("[xyz]", re.sub(r"debye|[(\[].{2,}", "", label.lower()))) for label in labels]
+    return [axes.index(axis) for axis in "xyz"] if sorted(axes) == ["x", "y", "z"] else [0, 1, 2]
+
+
+def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True) -> np.ndarray:
+    """A real symmetric matrix from a full, triangular or flattened one.
+
+    `fits` says whether the rest of the job agrees with a number of sites; it settles whether a first row and column
+    that count up are labels. A matrix of couplings (no `diagonal`) may be a triangle that leaves its diagonal out.
+    """
+    layout = source.layout("full", "upper", "lower")
+    table = _without_numbering(source.table, fits)
+    rows, columns = table.values.shape
+    flat = _flattened(table)
+    if flat is not None and (rows, columns, len(flat)) != (2, 2, 3) and (min(rows, columns) == 1 or layout):
+        matrix = _unflattened(flat, source, layout, fits, diagonal)
+    elif layout and rows != columns and not np.isnan(table.values).any() and not fits(rows):
+        matrix = _unflattened(table.values.ravel(), source, layout, fits, diagonal)
+    else:
+        check_sites(min(rows, columns), table.source)
+        matrix = _two_dimensional(table, source, layout, fits, diagonal)
+    if np.array_equal(matrix, matrix.T):
+        return matrix
+    return _symmetrised(matrix, table, source, layout)
+
+
+def check_sites(sites: int, place: str) -> None:
+    if sites > MAX_SITES:
+        raise InputError(f"{place}: {sites:,} sites are over the limit of {MAX_SITES:,}. Use a smaller aggregate.")
+
+
+def _without_numbering(table: Table, fits: Callable[[int], bool]) -> Table:
+    values = table.values
+    rows, columns = values.shape
+    if rows == columns + 1 > 2 and counts_up(values[0]):
+        return table.cut(1, 0)
+    if columns == rows + 1 > 2 and counts_up(values[:, 0]):
+        return table.cut(0, 1)
+    labelled = rows == columns > 1 and counts_up(values[0, 1:]) and np.array_equal(values[0, 1:], values[1:, 0])
+    return table.cut(1, 1) if labelled and not fits(rows) and fits(rows - 1) else table
+
+
+def _triangle(values: np.ndarray, sites: int, layout: str, offset: int = 0) -> np.ndarray:
+    """The symmetric matrix whose triangle, read row by row, is `values`. With `offset` 1 they leave out the diagonal."""
+    mask = np.tri(sites, k=-offset, dtype=bool)
+    mask = mask.T if layout == "upper" else mask
+    matrix = np.zeros((sites, sites))
+    matrix[mask] = values
+    return np.where(mask, matrix, matrix.T)
+
+
+def _two_dimensional(
+    table: Table, source: Source, layout: str | None, fits: Callable[[int], bool], diagonal: bool
+) -> np.ndarray:
+    values, rows = table.values, len(table.values)
+    present = ~np.isnan(values)
+    if values.shape == (rows, rows) and not diagonal and (present | np.eye(rows, dtype=bool)).all() and fits(rows):
+        return np.nan_to_num(values)
+    if values.shape == (rows, rows) and layout != "full":
+        lower = np.tri(rows, dtype=bool)
+        offset = int(not diagonal and fits(rows + 1))
+        for name, mask in (("lower", lower), ("upper", lower.T), ("upper", lower[::-1])):
+            if layout in (None, name) and np.array_equal(present, mask):
+                return _triangle(values[present], rows + offset, name, offset)
+    table.require_full()
+    if values.shape != (rows, rows):
+        example = source.example(f"columns = {quoted(f'1-{rows}')}")
+        remedy = f"If the file has further columns, write {example}. If not, it" if rows < values.shape[1] else "It"
+        raise InputError(
+            f"{table.source}: found {table.size} numbers, but {source.options.name} must be square. {remedy} may be "
+            f'cut off, or be one list wrapped over lines, which needs layout = "full", "upper" or "lower".{table.hint}'
+        )
+    return values
+
+
+def _unflattened(
+    flat: np.ndarray, source: Source, layout: str | None, fits: Callable[[int], bool], diagonal: bool
+) -> np.ndarray:
+    readings = []
+    for values in (flat, flat[1:])[: 1 + (len(flat) > 1 and _is_frame_number(flat[0]))]:
+        side, edge = math.isqrt(len(values)), math.isqrt(2 * len(values))
+        if side**2 == len(values):
+            readings.append(("full", side, 0, values))
+        if edge * (edge + 1) == 2 * len(values):
+            offsets = (0,) if diagonal else (0, 1)
+            readings += [(name, edge + more, more, values) for name in ("upper", "lower") for more in offsets]
+    readings = [reading for reading in readings if layout in (None, reading[0])]
+    # When nothing fits, a reading of all the numbers goes on, so that the message can name both sizes.
+    readings = [r for r in readings if fits(r[1])] or [r for r in readings if len(r[3]) == len(flat)][:1]
+    if not readings:
+        raise InputError(
+            f"{source.table.source}: {len(flat)} numbers in one list are neither a square nor a triangular matrix"
+            f"{f' with layout = {quoted(layout)}' if layout else ''}. Check that the file is complete."
+        )
+    check_sites(readings[0][1], source.table.source)
+    matrices = [
+        values.reshape(sites, sites) if name == "full" else _triangle(values, sites, name, offset)
+        for name, sites, offset, values in readings
+    ]
+    if all(np.array_equal(matrix, matrices[0]) for matrix in matrices):
+        return matrices[0]
+    likely = [matrix for matrix in matrices if _has_energies_on_diagonal(matrix)]
+    if diagonal and len(likely) == 1:
+        return likely[0]
+    raise InputError(
+        f"{source.table.source}: one list of {len(flat)} numbers can be read in more than one way. Say which triangle "
+        f'it holds, row by row, as in {source.example("layout = " + quoted("upper"))} or layout = "lower".'
+    )
+
+
+def _has_energies_on_diagonal(matrix: np.ndarray) -> bool:
+    energies = np.diag(matrix)
+    return bool(energies.min() > 3 * np.abs(matrix - np.diag(energies)).max())
+
+
+def _symmetrised(matrix: np.ndarray, table: Table, source: Source, layout: str | None) -> np.ndarray:
+    upper, lower = np.triu(matrix, 1), np.tril(matrix, -1)
+    for name, filled, empty in (("upper", upper, lower), ("lower", lower, upper)):
+        if layout in (None, name) and not empty.any():
+            if layout is None:
+                source.options.warn(
+                    f"{table.source}: only the {name} triangle has couplings, so it was mirrored. "
+                    f'Set layout = "{name}" to confirm that.'
+                )
+            return np.asarray(matrix + filled.T)
+    difference = np.abs(upper - lower.T)
+    row, column = (int(index) for index in np.unravel_index(difference.argmax(), difference.shape))
+    largest = max(np.abs(upper).max(), np.abs(lower).max())
+    place = table.place(row) if len(table.values) == len(matrix) else table.source
+    pair = (
+        f"{place}: entry ({row + 1}, {column + 1}) is {matrix[row, column]:.10g} but ({column + 1}, {row + 1}) is "
+        f"{matrix[column, row]:.10g}"
+    )
+    if difference.max() > 1e-5 * largest + 1e-14 * np.abs(matrix).max():
+        if difference.max() > min(1.01 * _last_digit(upper + lower), 0.005 * largest):
+            raise InputError(f"{pair}. The matrix must be symmetric: correct one of them.")
+        source.options.warn(f"{pair}. That is taken for rounding, and the two triangles were averaged.")
+    return np.asarray((matrix + matrix.T) / 2)
+
+
+def _last_digit(values: np.ndarray) -> float:
+    """The unit of the last decimal place that these numbers were printed with, or 0 if they have many."""
+    for places in range(10):
+        if np.array_equal(np.round(values, places), values):
+            return 10.0**-places
+    return 0.0

@@ -1,0 +1,9 @@
+"""The largest input that is accepted. Each lies well above real use and is checked before anything of that size exists."""
+
+MAX_SITES = 20_000
+MAX_FREQUENCIES = 1_000_000
+MAX_MODES = 100_000
+MAX_DATA_BYTES = 2 * 1024**3
+MAX_JOB_BYTES = 64 * 1024**2
+MAX_NUMBERS = (MAX_SITES + 10) ** 2
+MAX_MAGNITUDE = 1e30

@@ -1,0 +1,103 @@
+"""From a job file, a result file or Python values to a validated job."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpc_hops.errors import InputError
+from hpc_hops.job.aggregate_table import read_aggregate
+from hpc_hops.job.bath_table import read_bath
+from hpc_hops.job.checks import doubts
+from hpc_hops.job.limits import MAX_JOB_BYTES
+from hpc_hops.job.model import Job
+from hpc_hops.job.overrides import Overrides, apply_overrides
+from hpc_hops.job.schema import TABLES
+from hpc_hops.job.section import Origin, Section
+from hpc_hops.job.settings import read_disorder, read_hierarchy, read_solver, read_spectrum
+from hpc_hops.job.text import HDF5_SIGNATURE, first_bytes, read_text
+from hpc_hops.job.units import Units
+from hpc_hops.job.values import later
+from hpc_hops.job.wording import shown
+
+# What a line that is not TOML most likely has wrong, and the remedy.
+SLIPS = {
+    "[“”‘’„]": 'Replace the curly quotes with straight ones (").',
+    "[−–—]": "Replace the typographic minus with a hyphen (-).",
+    "[\u00a0\u2009\u202f\u200b\ufeff]": "Replace the invisible or non-breaking space with an ordinary one.",
+    r'"[^"]*\\': "Write paths with / or in single quotes.",
+    r"=\s*-?\d+,\d+\s*(#|$)": "Write the number with a decimal point.",
+    r"[=,\[]\s*-?\.\d|\d\.(?!\d)(?![A-Za-z]{2})": "Write a digit on each side of a decimal point.",
+    r"\d\s*[ij]\s*[,\]]": "Complex numbers cannot be used: give real ones.",
+    r"=\s*-?[\d.]+\s+[^\s#]": "Write the number without a unit; units are set in [units].",
+    r"=\s*(True|False)": "Write true and false in lower case.",
+    r"=\s*[^\W\d]": "Put text in quotes.",
+}
+
+
+def load_job(path: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
+    """Read and validate a job file, or the job inside a result file. Not collective.
+
+    `overrides` are "key=value" as for --set, or a mapping such as {"bath.temperature": 300}. Bad input raises
+    InputError; doubts about the input are in the job's `warnings`.
+    """
+    path = Path(path)
+    if first_bytes(path, MAX_JOB_BYTES).startswith(HDF5_SIGNATURE):
+        from hpc_hops.results.stored_job import read_job_document
+
+        document = read_job_document(path)
+    else:
+        document = _read_toml(path)
+    apply_overrides(document, overrides)
+    return _validated(document, Origin(str(path), path.parent))
+
+
+def make_job(**tables: Any) -> Job:
+    """A job from the tables of a job file, each given as a dict. Arrays may be NumPy's, and are copied.
+
+    make_job(aggregate={"hamiltonian": h, "dipoles": mu}, bath={"temperature": 77, "drude": {...}})
+    """
+    return _validated(tables, Origin("job", Path()))
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_JOB_BYTES)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        match = re.search(r" \(at line (\d+), column \d+\)", str(error))
+        if match is None:
+            raise InputError(f"{path}: not valid TOML: {str(error)[:100]}. Is the file cut off?") from None
+        line = text.split("\n")[int(match[1]) - 1]
+        code = re.sub(r"\s#.*", "", line)
+        remedy = next((advice for pattern, advice in SLIPS.items() if re.search(pattern, code)), "Correct that line.")
+        if "twice" in str(error) or "overwrite" in str(error):
+            remedy = "Give each key and table once. Parts that repeat have double brackets, as in [[bath.drude]]."
+        problem = str(error)[: match.start()][:100]
+        raise InputError(
+            f"{path}, line {match[1]}: not valid TOML ({problem}): {shown(line.strip())}. {remedy}"
+        ) from None
+
+
+def _validated(document: dict[str, Any], origin: Origin) -> Job:
+    top = Section(origin, "", document, dict.fromkeys(TABLES, later))
+    sections = {name: Section(origin, name, top.get(name, {}), keys) for name, keys in TABLES.items()}
+    top.need("aggregate", "an [aggregate] table with the Hamiltonian and the dipoles")
+    units = Units(**sections["units"].values)
+    hierarchy = read_hierarchy(sections["hierarchy"])
+    solver = read_solver(sections["solver"], units, hierarchy)
+    aggregate = read_aggregate(sections["aggregate"], units)
+    bath = read_bath(sections["bath"], units, aggregate.sites)
+    if sections["aggregate"].get("energies_are") == "zero-phonon":
+        vertical = aggregate.hamiltonian + np.diag(bath.reorganizations(aggregate.sites))
+        aggregate = dataclasses.replace(aggregate, hamiltonian=vertical)
+    disorder = read_disorder(sections["disorder"], units, aggregate.sites)
+    spectrum = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
+    job = Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source)
+    return dataclasses.replace(job, warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])))

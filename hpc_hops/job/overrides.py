@@ -1,0 +1,95 @@
+"""--set KEY=VALUE: change single keys of a job before it is validated."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from hpc_hops.errors import InputError
+from hpc_hops.job.schema import BATH_PARTS, BUILDERS
+from hpc_hops.job.wording import shown
+
+Overrides = Sequence[str] | Mapping[str, object]
+
+# Setting a key takes the job's other way of saying the same thing out, since both together are refused.
+RIVALS = {
+    "range": ("frequencies",),
+    "frequencies": ("range", "points"),
+    "depth": ("max_energy", "truncation"),
+    "max_energy": ("depth", "truncation"),
+    "huang_rhys": ("reorganization",),
+    "reorganization": ("huang_rhys",),
+    "hamiltonian": ("energies", "couplings", "dielectric"),
+}
+ARRAYS = ("hamiltonian", "energies", "couplings", "dipoles", "positions", "frequencies", "site_fwhm")
+
+
+def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
+    """Change the document in place. A value of None, or nothing after the equals sign, removes the key."""
+    if isinstance(overrides, Mapping):
+        changes = list(overrides.items())
+    else:
+        changes = [_parsed(word) for word in ([overrides] if isinstance(overrides, str) else overrides)]
+    fresh: set[tuple[int, str]] = set()
+    for path, value in changes:
+        *parents, key = re.sub(r"\[(\d+)\]", r".\1", path).split(".")
+        table = _descend(document, parents, path)
+        if value is None:
+            table.pop(key, None)
+            continue
+        if key == "points" and "frequencies" in table and (id(table), "frequencies") not in fresh:
+            _keep_range(table)
+        for rival in _rivals(key, value):
+            if (id(table), rival) not in fresh:
+                table.pop(rival, None)
+        table[key] = value
+        fresh.add((id(table), key))
+
+
+def _rivals(key: str, value: object) -> tuple[str, ...]:
+    if key == "truncation":
+        return tuple(
+            size for name, size in (("depth", "depth"), ("energy", "max_energy")) if name != str(value).lower()
+        )
+    return RIVALS.get(key, ())
+
+
+def _keep_range(spectrum: dict[str, Any]) -> None:
+    """A stored job lists its frequencies; new `points` are spread between their ends."""
+    frequencies = spectrum["frequencies"]
+    if hasattr(frequencies, "min"):
+        spectrum["range"] = [frequencies.min(), frequencies.max()]
+        del spectrum["frequencies"]
+
+
+def _parsed(word: str) -> tuple[str, object]:
+    path, equals, text = (piece.strip() for piece in word.partition("="))
+    if not equals or not path:
+        raise InputError(f"--set {shown(word)}: expected KEY=VALUE, such as solver.method=time.")
+    try:
+        return path, tomllib.loads(f"value = {text}")["value"] if text else None
+    except (ValueError, RecursionError):
+        return path, text
+
+
+def _descend(document: dict[str, Any], names: list[str], path: str) -> dict[str, Any]:
+    table, rest = document, list(names)
+    while rest:
+        name = rest.pop(0)
+        child = table.setdefault(name, {})
+        if table is not document and (name in BATH_PARTS or name in BUILDERS):
+            table[name] = parts = child if isinstance(child, list) else [child]
+            number = int(rest.pop(0)) if rest and re.fullmatch(r"\d{1,9}", rest[0]) else int(len(parts) <= 1)
+            if not 1 <= number <= len(parts) + 1:
+                example = ".".join([*names[: names.index(name) + 1], "1", path.rpartition(".")[2]])
+                raise InputError(f"--set {path}: the job has {len(parts)} of {name}. Number one from 1: {example}.")
+            parts += [{}] * (number > len(parts))
+            child = parts[number - 1]
+        elif name in ARRAYS and not isinstance(child, dict):
+            table[name] = child = {"file" if isinstance(child, str) else "values": child}
+        if not isinstance(child, dict):
+            raise InputError(f"--set {path}: {name} is a value, not a table. Set it as a whole.")
+        table = child
+    return table

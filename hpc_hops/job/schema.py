@@ -1,0 +1,149 @@
+"""Every key of a job file, with the kind of its value. docs/job-file.md describes them; a test keeps the two in step."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from hpc_hops.bath.densities import KINDS
+from hpc_hops.job.dialect import DELIMITERS
+from hpc_hops.job.limits import MAX_FREQUENCIES, MAX_SITES
+from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS
+from hpc_hops.job.values import (
+    Parser,
+    choice,
+    column,
+    flag,
+    later,
+    name,
+    number,
+    several,
+    span,
+    text,
+    unit,
+    whole,
+    words,
+)
+
+Keys = dict[str, Parser]
+POSITIVE, NON_NEGATIVE = number("positive"), number("non-negative")
+SIGNALS = ("absorption", "cd", "ld")
+MODE_COLUMNS = ("frequency", "reorganization", "huang_rhys", "damping")
+
+FILE: Keys = {
+    "file": text,
+    "unit": text,
+    "columns": several(column),
+    "dataset": text,
+    "delimiter": choice(*DELIMITERS, also={mark: word for word, mark in DELIMITERS.items()}),
+    "decimal": choice(".", ",", also={"point": ".", "dot": ".", "comma": ","}),
+    "skip_rows": whole(0),
+}
+ARRAY: Keys = {**FILE, "values": later, "layout": choice("full", "upper", "lower", "rows", "columns")}
+
+_BUILT: Keys = {
+    "sites": whole(1, MAX_SITES),
+    "dipole": later,
+    "energy": several(number()),
+    "coupling": several(number()),
+    "origin": several(number(), 3),
+}
+_ROUND: Keys = {**_BUILT, "radius": POSITIVE, "phase": number()}
+BUILDERS: dict[str, Keys] = {
+    "chain": {**_BUILT, "spacing": POSITIVE},
+    "ring": _ROUND,
+    "helix": {**_ROUND, "rise": number(), "twist": number()},
+    "structure": {
+        "file": text,
+        "dipole_length": POSITIVE,
+        "energy": several(number()),
+        "chains": words(name),
+        "residues": words(name),
+        "model": whole(1),
+        "assembly": name,
+    },
+}
+
+
+def _bath_part(kind: str) -> Keys:
+    """A kind's keys are the fields of its dataclass, but for the two kinds that come from files."""
+    keys: Keys
+    if kind == "modes":
+        names = choice(*MODE_COLUMNS, "skip", also={"reorganisation": "reorganization", "": "skip"})
+        keys = {**FILE, "columns": words(names), **dict.fromkeys(MODE_COLUMNS, later)}
+    elif kind == "table":
+        convention = choice("J", "pi_J", "huang_rhys", also={"πJ": "pi_J"})
+        keys = {**FILE, "frequencies": later, "values": later, "convention": convention, "reorganization": NON_NEGATIVE}
+    else:
+        keys = {
+            field.name: number(field.metadata["bound"]) if field.metadata["shape"] == "number" else later
+            for field in dataclasses.fields(KINDS[kind])  # type: ignore[arg-type]
+        }
+    return {**keys, "sites": words(span)}
+
+
+BATH_PARTS: dict[str, Keys] = {kind: _bath_part(kind) for kind in KINDS}
+COUPLING_RULES = choice("point-dipole", "nearest-neighbour", also={"nearest-neighbor": "nearest-neighbour"})
+
+TABLES: dict[str, Keys] = {
+    "units": {"energy": unit(*WAVENUMBERS, "natural"), "length": unit(*ANGSTROMS), "dipole": unit(*DEBYES)},
+    "aggregate": {
+        **dict.fromkeys(("hamiltonian", "energies", "couplings", "dipoles", "positions"), later),
+        "dielectric": POSITIVE,
+        "energies_are": choice("vertical", "zero-phonon"),
+        **dict.fromkeys(BUILDERS, later),
+    },
+    "bath": {
+        "temperature": NON_NEGATIVE,
+        "pade_terms": whole(0, 200),
+        "fit": choice("spectral-density", "correlation"),
+        **dict.fromkeys(BATH_PARTS, later),
+    },
+    "spectrum": {
+        "signals": words(choice(*SIGNALS)),
+        "ld_axis": several(number(), 3),
+        "range": several(number(), 2),
+        "points": whole(1, MAX_FREQUENCIES),
+        "frequencies": later,
+        "lorentzian_fwhm": NON_NEGATIVE,
+        "gaussian_fwhm": NON_NEGATIVE,
+        "tolerance": POSITIVE,
+    },
+    "hierarchy": {
+        "truncation": choice("adaptive", "depth", "energy"),
+        "depth": whole(0),
+        "max_energy": POSITIVE,
+        "max_particles": whole(1),
+        "max_modes": whole(1),
+        "max_quanta": whole(1),
+        "terminator": flag,
+        "form": choice("number-state", "paper"),
+    },
+    "solver": {
+        "method": choice("sweep", "frequency", "time"),
+        "groups": whole(1),
+        "t_max": POSITIVE,
+        "dt": POSITIVE,
+        "petsc_options": text,
+    },
+    "disorder": {
+        "site_fwhm": later,
+        "samples": whole(1),
+        "seed": whole(0, 2**63 - 1),
+        "method": choice("exponent", "sampling"),
+    },
+}
+
+# Words from papers and other programs, and the keys that an error suggests for them.
+SYNONYMS = {
+    "lambda": ("reorganization",),
+    "gamma": ("cutoff", "damping", "width"),
+    "omega": ("frequency", "frequencies"),
+    "s": ("huang_rhys",),
+    "t": ("temperature",),
+    "h": ("hamiltonian",),
+    "path": ("file",),
+    "coordinates": ("positions",),
+    "broadening": ("lorentzian_fwhm",),
+    "debye": ("drude",),
+    "underdamped": ("brownian",),
+}

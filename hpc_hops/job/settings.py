@@ -1,0 +1,107 @@
+"""The tables [spectrum], [hierarchy], [solver] and [disorder]."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from hpc_hops.job.layouts import as_list
+from hpc_hops.job.limits import MAX_FREQUENCIES
+from hpc_hops.job.model import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
+from hpc_hops.job.schema import SIGNALS
+from hpc_hops.job.section import Section
+from hpc_hops.job.sources import factor, from_wavelengths, source_of
+from hpc_hops.job.units import Units
+
+DEFAULT_POINTS = 1001
+SMALLEST_TOLERANCE = 1e-12
+
+
+def read_spectrum(
+    section: Section, units: Units, aggregate: Aggregate, bath: Bath, disorder: Disorder | None
+) -> Spectrum:
+    signals = tuple(name for name in SIGNALS if name in section.get("signals", ["absorption"]))
+    if "cd" in signals and aggregate.positions is None:
+        raise section.error('has "cd", which needs the centre of each site. Give aggregate.positions.', "signals")
+    if not SMALLEST_TOLERANCE <= section.get("tolerance", Spectrum.tolerance) < 1:
+        problem = f"is a relative error and must lie between {SMALLEST_TOLERANCE:g} and 1. For 1 % write 0.01."
+        raise section.error(problem, "tolerance")
+    x, y, z = section.get("ld_axis", Spectrum.ld_axis)
+    length = math.hypot(x, y, z)
+    if not length:
+        raise section.error("has no direction. Give a vector that is not zero.", "ld_axis")
+    # An axis that was normalised before stays as it is, to the last bit, so that a stored job is the same job.
+    length = 1.0 if abs(length - 1) < 1e-15 else length
+
+    def covering() -> np.ndarray:
+        from hpc_hops.bath.grid import covering_grid
+
+        widths = section.get("lorentzian_fwhm", 0.0), section.get("gaussian_fwhm", 0.0)
+        return covering_grid(aggregate, bath, *widths, float(disorder.site_fwhm.max()) if disorder else 0.0)
+
+    given = section.only("lorentzian_fwhm", "gaussian_fwhm", "tolerance")
+    return Spectrum(_frequencies(section, units, covering), signals, (x / length, y / length, z / length), **given)
+
+
+def _frequencies(section: Section, units: Units, covering: Callable[[], np.ndarray]) -> np.ndarray:
+    section.exclude("frequencies", "range", "points")
+    if "frequencies" in section:
+        source = source_of(section, "frequencies")
+        frequencies = as_list(source)
+        if len(frequencies) > MAX_FREQUENCIES:
+            raise section.error(
+                f"has {len(frequencies):,} entries, over the limit of {MAX_FREQUENCIES:,}.", "frequencies"
+            )
+        return from_wavelengths(frequencies, source.options, units)
+    if "range" not in section:
+        grid = covering()
+        return np.linspace(grid[0], grid[-1], section.get("points")) if "points" in section else grid
+    first, last = section.get("range")
+    points = section.get("points", DEFAULT_POINTS if first != last else 1)
+    if first == last and points > 1:
+        raise section.error(f"is empty, with both ends at {first:g}. Widen it, or set points = 1.", "range")
+    return np.linspace(first, last, points)
+
+
+def read_hierarchy(section: Section) -> Hierarchy:
+    section.exclude("depth", "max_energy")
+    size, implied = ("depth", "depth") if "depth" in section else ("max_energy", "energy")
+    truncation = section.get("truncation", implied if size in section else "adaptive")
+    if size in section and truncation != implied:
+        raise section.error(f'belongs to truncation = "{implied}", not "{truncation}". Change one of them.', size)
+    hierarchy = Hierarchy(**{**section.values, "truncation": truncation})
+    if truncation == "adaptive" and (hierarchy.terminator or hierarchy.form == "paper"):
+        key, value = ("terminator", "true") if hierarchy.terminator else ("form", '"paper"')
+        raise section.error(f'= {value} needs hierarchy.truncation = "depth" or "energy". Set one, or remove it.', key)
+    return hierarchy
+
+
+def read_solver(section: Section, units: Units, hierarchy: Hierarchy) -> Solver:
+    times = {key: value * units.femtosecond for key, value in section.only("t_max", "dt").items()}
+    solver = Solver(**{**section.values, **times})
+    if hierarchy.form == "paper" and solver.method == "sweep":
+        problem = 'is "sweep", which needs a symmetric matrix. With hierarchy.form = "paper" set "frequency" or "time".'
+        raise section.error(problem, "method")
+    if len(times) == 2 and times["dt"] > times["t_max"]:
+        raise section.error("is longer than solver.t_max. Shorten it.", "dt")
+    if times and solver.method != "time":
+        section.warn(f'{section.path(next(iter(times)))} acts only with solver.method = "time".')
+    return solver
+
+
+def read_disorder(section: Section, units: Units, sites: int) -> Disorder | None:
+    """None if the table is empty or all widths are zero."""
+    if not section.values:
+        return None
+    section.need("site_fwhm", "one width, or one for each site")
+    source = source_of(section, "site_fwhm")
+    widths = as_list(source) * factor(source.options, units, "energy")
+    if len(widths) not in (1, sites):
+        raise section.error(f"has {len(widths)} widths for {sites} sites. Give one, or one for each.", "site_fwhm")
+    if (widths < 0).any():
+        raise section.error(f"must be non-negative, not {widths.min():g}.", "site_fwhm")
+    if "samples" in section and section.get("method") == "exponent":
+        raise section.error('has no part in method = "exponent". Remove one of them.', "samples")
+    return Disorder(np.resize(widths, sites), **section.only("samples", "seed", "method")) if widths.any() else None

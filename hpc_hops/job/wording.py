@@ -1,0 +1,26 @@
+"""Pieces that many messages share."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable
+
+
+def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The known word that `word` is most likely a slip for."""
+    lowered = {name.lower(): name for name in known}
+    matches = difflib.get_close_matches(word.lower()[:100], lowered, 1, cutoff)
+    return lowered[matches[0]] if matches else None
+
+
+def listed(words: Iterable[object], last: str = "or") -> str:
+    names = [str(word) for word in words]
+    if len(names) > 20:
+        return f"{', '.join(names[:12])} {last} {len(names) - 12} more"
+    return "".join(names) if len(names) < 2 else f"{', '.join(names[:-1])} {last} {names[-1]}"
+
+
+def shown(value: object) -> str:
+    """A user's value, short enough for one line and with no control characters."""
+    text = str(value).lower() if isinstance(value, bool) else " ".join(repr(value).split())
+    return text if len(text) <= 50 else text[:47] + "..."
