@@ -1,0 +1,64 @@
+"""`hpc-hops example`: list the example jobs, or write one out with the files that it reads."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from pathlib import Path
+
+from hpc_hops.errors import HopsError, InputError
+from hpc_hops.job.wording import listed, nearest, shown
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("name", nargs="?", metavar="NAME", help="the example to write as NAME.toml; without it, a list")
+    parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="FOLDER", help="where to write it (here)")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    examples = {path.stem: path for path in sorted(_folder().glob("*.toml"), key=lambda path: path.stem)}
+    if arguments.name is None:
+        width = max(map(len, examples))
+        for name, path in examples.items():
+            print(f"{name:<{width}}  {path.read_text(encoding='utf-8').splitlines()[0].lstrip('# ')}")
+        return 0
+    name = arguments.name.lower().removesuffix(".toml")
+    if name not in examples:
+        guess = nearest(name, examples)
+        advice = f"Did you mean {guess}?" if guess else f"Choose {listed(examples)}."
+        raise InputError(f"there is no example {shown(arguments.name)}. {advice}")
+    job = examples[name]
+    data = re.findall(r'^[^#\n]*"([\w-]+\.(?:dat|csv))"', job.read_text(encoding="utf-8"), re.MULTILINE)
+    targets = {arguments.output / file: (job.parent / file).read_bytes() for file in (*data, job.name)}
+    _write(targets)
+    # On standard error, so that redirecting the output into the job file does no harm.
+    print(f"Wrote {listed(reversed(targets), 'and')}.", file=sys.stderr)
+    return 0
+
+
+def _folder() -> Path:
+    """An installed package carries the examples inside it; a checkout has them beside it."""
+    package = Path(__file__).resolve().parents[1]
+    for folder in (package / "examples", package.parent / "jobs"):
+        if any(folder.glob("*.toml")):
+            return folder
+    raise HopsError(f"the examples are missing from {package}. Install the package again.")
+
+
+def _write(targets: dict[Path, bytes]) -> None:
+    """Write all or nothing, and never over a file that holds something else."""
+    try:
+        for path, content in targets.items():
+            if path.exists() and path.read_bytes() not in (b"", content):
+                raise InputError(f"{path} exists and differs from the example. Move it, or choose a folder with -o.")
+        for path, content in targets.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            partial = path.with_name(f".{path.name}.partial")
+            try:
+                partial.write_bytes(content)
+                partial.replace(path)
+            finally:
+                partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"{path} cannot be written ({error.strerror}). Choose another folder with -o.") from None
