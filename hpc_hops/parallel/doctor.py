@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections import defaultdict
 from collections.abc import Iterable
+from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,12 +17,17 @@ from hpc_hops.parallel.threads import chosen_threads, usable_cores
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+PARALLEL_H5PY = (
+    "Install python3-h5py-mpi (Debian, Ubuntu), 'h5py=*=mpi_*' (conda) or py-h5py+mpi (Spack), or build it with "
+    "`CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py`."
+)
+
 
 def quick_check(comm: MPI.Comm) -> list[str]:
     """Raise InputError if this stack cannot run a job, and return warnings. Collective; call it after `start`."""
     from petsc4py import PETSc
 
-    if fault := launcher_fault() or scalar_fault(PETSc.ScalarType):
+    if fault := launcher_fault() or scalar_fault(PETSc.ScalarType) or h5py_fault():
         raise InputError(fault)
     return [warning for warning in (slepc_fault(), thread_fault(comm)) if warning]
 
@@ -42,7 +48,7 @@ def launcher_fault() -> str | None:
     return (
         f"{copies.name} started {copies.size} processes, but mpi4py's {mpi_library()} does not know that launcher, so "
         "each would run the whole job as rank 0. Use the mpiexec of that MPI, or give srun the matching --mpi option "
-        f"(`srun --mpi=list`; usually pmix for Open MPI and pmi2 for MPICH). If they are meant to be separate runs, "
+        "(`srun --mpi=list`; usually pmix for Open MPI and pmi2 for MPICH). If they are meant to be separate runs, "
         f"unset {copies.variable}."
     )
 
@@ -54,9 +60,14 @@ def scalar_fault(scalar: type) -> str | None:
     return (
         f"this PETSc is built for {kind} ({np.dtype(scalar)}), but the hierarchy needs complex double precision. "
         "Install python3-petsc4py-complex (Debian, Ubuntu), 'petsc=*=complex*' (conda) or petsc+complex (Spack), or "
-        "configure PETSc with --with-scalar-type=complex. PETSC_DIR, PETSC_ARCH and PYTHONPATH must not point at "
-        "another build."
+        "configure PETSc with --with-scalar-type=complex. If there are several builds, point PETSC_DIR, PETSC_ARCH "
+        "and PYTHONPATH at the complex one."
     )
+
+
+def h5py_fault() -> str | None:
+    """Without this check the result would be computed, and then lost."""
+    return None if find_spec("h5py") else f"h5py is not installed, so no result could be written. {PARALLEL_H5PY}"
 
 
 def slepc_fault() -> str | None:

@@ -70,38 +70,36 @@ def _portable(error: Exception, rank: int) -> Exception:
     return copy
 
 
-class _Interrupted(KeyboardInterrupt):
-    """Ctrl-C or SIGTERM. The message has been printed already."""
-
-
 def guarded(comm: MPI.Intracomm, function: Callable[[], int]) -> int:
     """Run a command and return its exit code, with one message for any failure. Collective.
 
     A failure of all ranks returns in good order. One that leaves some ranks working or waiting aborts them all.
     """
     channel = comm.Dup()  # Nothing said here can be mistaken for a part of the unfinished work.
+    interrupted = reporting = False
 
     def interrupt(number: int, _frame: object) -> None:
-        for other in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(other, signal.SIG_IGN)
+        nonlocal interrupted
+        if interrupted or reporting:
+            return
+        interrupted = True
         # The message comes before the unwinding, which may wait in a collective call until the alarm ends it.
         if _speaks(channel):
             _say("interrupted" if number == signal.SIGINT else "interrupted by SIGTERM")
-        if comm.size > 1:
-            signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(LAST_SECONDS)
-        raise _Interrupted
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+        signal.alarm(LAST_SECONDS)
+        raise KeyboardInterrupt
 
     with early_requests(), handling(signal.SIGINT, interrupt), handling(signal.SIGTERM, interrupt):
         try:
             code = function()
-        except _Interrupted:
+        except BaseException as error:  # A library may have turned the interrupt into an error of its own.
+            reporting = True
+            code = 1 if interrupted else _report(channel, error)
+        if interrupted:
             if not _all_arrive(channel, 2 * VOTE_SECONDS):
                 _abort(comm, 1)
             signal.alarm(0)
-            code = 1
-        except (Exception, SystemExit) as error:
-            code = _report(channel, error)
     channel.Free()
     return code
 

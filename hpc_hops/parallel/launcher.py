@@ -41,6 +41,11 @@ def launch() -> Launch | None:
     return None
 
 
+def process_manager() -> bool:
+    """Whether some launcher, known here or not, offers MPI a way to find the other ranks."""
+    return any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK", "PMI_FD", "PMI_PORT", "ALPS_APP_PE"))
+
+
 def foreign_launch(world_size: int) -> Launch | None:
     """The launch, if it started several processes of which MPI knows nothing, so that each believes it is rank 0."""
     launched = launch()

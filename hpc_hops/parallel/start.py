@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import os
 import sys
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from hpc_hops.errors import InputError
-from hpc_hops.parallel.launcher import launch
+from hpc_hops.parallel.debian import debian_folders
+from hpc_hops.parallel.launcher import launch, process_manager
 from hpc_hops.parallel.threads import limit_threads
 
 if TYPE_CHECKING:
@@ -51,7 +53,7 @@ def _open_mpi_shortcuts() -> dict[str, str]:
     daemon that only MPI_Comm_spawn uses. Any choice of transport in the environment is respected.
     """
     launched = launch()
-    alone = launched is None and not any(name.endswith("_RANK") and "PMI" in name for name in os.environ)
+    alone = launched is None and not process_manager()
     shortcuts = {}
     if alone and "OMPI_MCA_ess_singleton_isolated" not in os.environ:
         shortcuts["OMPI_MCA_ess_singleton_isolated"] = "1"
@@ -79,6 +81,8 @@ def _start_petsc(whole_world: bool) -> None:
 
     if "petsc4py.PETSc" in sys.modules:
         return
+    if find_spec("petsc4py") is None:
+        sys.path += debian_folders()
     try:
         import petsc4py
 

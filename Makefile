@@ -1,0 +1,74 @@
+# make run         set up what is missing, compute FMO's spectra on 2 ranks, and draw them
+# make test        the linter, the type checker, and the tests on 1, 2 and 3 ranks
+# make test-slurm  every Slurm template, on a private one-node cluster
+# make bench       the benchmarks
+# make setup       the set-up alone; PYTHON=... names an interpreter that has a complex petsc4py already
+# make clean       remove what was built, .venv included
+
+MPIEXEC ?= mpiexec
+RANKS ?= 2
+export MPIEXEC
+
+BIN := .venv/bin
+# Open MPI 4 and 5 refuse root and more ranks than cores unless told otherwise. Other libraries ignore these.
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+export OMPI_MCA_rmaps_base_oversubscribe ?= 1
+export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
+
+# The library's name holds Python's version. Before the first build, any name that does not exist will do.
+LIBRARY := $(or $(firstword $(shell ls -t hpc_hops/kernels/_native*.so 2>/dev/null)),hpc_hops/kernels/_native.so)
+
+.PHONY: run test lint test-slurm bench setup setup-bench kernels clean
+.NOTPARALLEL:
+MAKEFLAGS += --no-print-directory
+
+# PYTHON=... on the command line makes .venv anew. A variable of that name in the environment is meant for others.
+ifeq ($(origin PYTHON),command line)
+.PHONY: .venv/ready
+else
+unexport PYTHON
+endif
+
+run: setup
+	$(MPIEXEC) -n $(RANKS) $(BIN)/hpc-hops run jobs/fmo.toml -o fmo.h5
+	$(BIN)/hpc-hops plot fmo.h5 -o fmo.png
+
+test: export OMPI_MCA_mpi_yield_when_idle := 1
+test: lint
+	$(BIN)/pytest -q
+	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 2 $(BIN)/pytest -q -p no:cacheprovider -m ranks
+	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 3 $(BIN)/pytest -q -p no:cacheprovider -m ranks
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/mypy
+
+test-slurm: setup
+	@sh tools/setup.sh slurm
+	$(BIN)/pytest -q -m slurm tests/slurm
+
+bench: setup-bench
+	$(BIN)/python benchmarks/run.py
+
+setup: .venv/ready
+	@$(MAKE) -s kernels
+
+setup-bench: setup .venv/ready-bench
+
+.venv/ready: setup.cfg tools/setup.sh tools/stack.py
+	@sh tools/setup.sh
+	@touch $@
+
+.venv/ready-bench: .venv/ready
+	@sh tools/setup.sh bench
+	@touch $@
+
+kernels: $(LIBRARY)
+
+$(LIBRARY): $(wildcard hpc_hops/kernels/*.cpp hpc_hops/kernels/*.hpp) setup.py
+	@echo "Compiling the kernels"
+	@$(BIN)/python setup.py -q build_ext --inplace --force
+
+clean:
+	rm -rf .venv build dist *.egg-info hpc_hops/kernels/_native*.so .mypy_cache .pytest_cache .ruff_cache .hypothesis

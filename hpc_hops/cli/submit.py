@@ -1,0 +1,114 @@
+"""`hpc-hops submit`: check a job, write a Slurm script for it, and submit that."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shutil
+import sys
+from pathlib import Path
+
+from hpc_hops.errors import InputError
+from hpc_hops.job.load import load_job
+from hpc_hops.parallel.memory import parse_size
+from hpc_hops.results.atomic import check_writable, replacing
+from hpc_hops.slurm.queue import submit
+from hpc_hops.slurm.script import Request, script
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", metavar="JOB", help="a job file, or a result file to run again")
+    parser.add_argument("--dry-run", action="store_true", help="print the script; write and submit nothing")
+    parser.add_argument("--script", metavar="FILE", help="where to keep the script (RESULT.sbatch)")
+    run = parser.add_argument_group("the run")
+    run.add_argument("-o", "--output", metavar="RESULT.h5", help="the result file (the job's name, in this folder)")
+    run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+    run.add_argument("--resume", action="store_true", help="continue from a checkpoint, if there is one")
+    run.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (what Slurm grants)")
+    run.add_argument(
+        "--requeue",
+        type=_count,
+        default=0,
+        metavar="TIMES",
+        help="at the time limit, checkpoint and queue again, at most this often",
+    )
+    size = parser.add_argument_group("the allocation")
+    size.add_argument("-n", "--ranks", type=_count, help="MPI ranks in all (one on each node)")
+    size.add_argument("-N", "--nodes", type=_count, help="nodes (as many as the ranks need)")
+    size.add_argument("--ranks-per-node", type=_count, metavar="COUNT", help="instead of --ranks")
+    size.add_argument("-t", "--time", default="1:00:00", help="time limit, as Slurm writes it (1:00:00)")
+    size.add_argument("--memory-per-rank", metavar="SIZE", help="memory to ask for, such as 2G (the site's default)")
+    site = parser.add_argument_group("the site")
+    site.add_argument("-A", "--account", help="the account to charge")
+    site.add_argument("-p", "--partition", help="the partition to run in")
+    site.add_argument("--module", action="append", default=[], help="a module to load; may be repeated")
+    site.add_argument("--mpi", help="srun's MPI plugin, such as pmix or pmi2 (the site's default)")
+    site.add_argument(
+        "--sbatch", action="append", default=[], metavar="NAME[=VALUE]", help="any other option, such as qos=long"
+    )
+
+
+def main(arguments: argparse.Namespace) -> int:
+    output = Path(arguments.output or Path(arguments.job).stem + ".h5")
+    path = Path(arguments.script or output.parent / f"{output.stem}.sbatch")
+    text = script(_request(arguments, output))
+    _check_job(arguments)  # Now, rather than after hours in the queue.
+    check_writable(output, [arguments.job])
+    if arguments.dry_run:
+        print(text, end="")
+        return 0
+    if shutil.which("sbatch") is None:
+        raise InputError("sbatch is not on PATH. Submit from a login node, or print the script with --dry-run.")
+    check_writable(path, [arguments.job, output])
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding=sys.getfilesystemencoding())
+    number, remarks = submit(path)
+    if remarks:
+        print(remarks, file=sys.stderr)
+    print(f"Submitted batch job {number}")
+    print(f"script {path}\nresult {output}".encode(errors="replace").decode())
+    return 0
+
+
+def _request(arguments: argparse.Namespace, output: Path) -> Request:
+    # With -P, a file in the working folder cannot stand in for a module of the same name.
+    command = [sys.executable, "-P", "-m", "hpc_hops", "run", os.path.join(os.getcwd(), arguments.job)]
+    command += ["-o", str(output.absolute()), *(f"--set={setting}" for setting in arguments.set)]
+    if arguments.max_memory:
+        command.append(f"--max-memory={_megabytes(arguments.max_memory)}")
+    if arguments.resume or arguments.requeue:
+        command.append("--resume")
+    options = {
+        "nodes": arguments.nodes,
+        "ntasks": arguments.ranks,
+        "ntasks-per-node": arguments.ranks_per_node,
+        "time": arguments.time,
+        "mem-per-cpu": arguments.memory_per_rank and _megabytes(arguments.memory_per_rank),
+        "account": arguments.account,
+        "partition": arguments.partition,
+    }
+    words = [f"--{name}={value}" for name, value in options.items() if value]
+    words += ["--" + option.removeprefix("--") for option in arguments.sbatch]
+    return Request(output.stem, tuple(command), tuple(words), tuple(arguments.module), arguments.mpi, arguments.requeue)
+
+
+def _check_job(arguments: argparse.Namespace) -> None:
+    job = load_job(arguments.job, arguments.set)
+    for warning in job.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    ranks = arguments.ranks or (arguments.nodes or 1) * (arguments.ranks_per_node or 1)
+    if (job.solver.groups or 1) > ranks and not arguments.sbatch:
+        raise InputError(
+            f"{arguments.job}: solver.groups = {job.solver.groups} needs at least as many ranks, and {ranks} would be "
+            "started. Raise --ranks, or lower solver.groups."
+        )
+
+
+def _megabytes(size: str) -> str:
+    return f"{-(-parse_size(size) // 2**20)}M"
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)

@@ -1,0 +1,88 @@
+"""Write the batch script for one run. Whatever the user typed stays text, to the shell and to Slurm."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+from dataclasses import dataclass
+
+from hpc_hops.errors import InputError, Stopped
+from hpc_hops.parallel.stop import slurm_seconds
+
+WARNING_SECONDS = 120
+# Slurm may send its warning a minute early, and would then stop a short job before it had done anything.
+SHORTEST_WARNED_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Request:
+    """`command` is what each rank runs. `options` are sbatch's, such as "--time=30". `requeues` is an upper limit."""
+
+    name: str
+    command: tuple[str, ...]
+    options: tuple[str, ...] = ()
+    modules: tuple[str, ...] = ()
+    mpi: str | None = None
+    requeues: int = 0
+
+
+def script(request: Request) -> str:
+    name = plain_name(request.name)
+    options = [f"--job-name={name}", f"--output={name}-%j.out", "--open-mode=append"]
+    if _seconds_asked(request.options) >= SHORTEST_WARNED_SECONDS:
+        options.append(f"--signal=USR1@{WARNING_SECONDS}")
+    if request.requeues:
+        options.append("--requeue")
+    lines = ["#!/bin/bash", *(f"#SBATCH {_directive(option)}" for option in (*options, *request.options)), ""]
+    if request.modules:
+        lines.append("type module &>/dev/null || source /etc/profile")
+        lines += [f"module load {quoted(module)} || exit 1" for module in request.modules]
+    # Unlike --kill-on-bad-exit=1, --wait keeps the exit code when the ranks end a moment apart.
+    srun = 'srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30'
+    if request.mpi:
+        srun += " " + quoted(f"--mpi={request.mpi}")
+    lines += ["export OMP_NUM_THREADS=1", "", f"{srun} \\", "    " + " ".join(map(quoted, request.command))]
+    if request.requeues:
+        lines += [
+            "status=$?",
+            f"if ((status == {Stopped.exit_code} && ${{SLURM_RESTART_COUNT:-0}} < {request.requeues})); then",
+            '    scontrol requeue "$SLURM_JOB_ID"',
+            "fi",
+            'exit "$status"',
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def plain_name(text: str) -> str:
+    """A name for the job and its log in which neither Slurm nor a shell finds anything special."""
+    return re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip("_.-")[:60] or "hpc-hops"
+
+
+def quoted(word: str) -> str:
+    """One word for bash, on one line: sbatch refuses DOS line ends, and looks for directives in any line."""
+    if word.isprintable():
+        return shlex.quote(word)
+    return (
+        "$'" + "".join(chr(b) if 32 <= b < 127 and b not in b"'\\" else f"\\x{b:02x}" for b in os.fsencode(word)) + "'"
+    )
+
+
+def _directive(option: str) -> str:
+    found = re.fullmatch(r"(--[a-z][a-z-]*)(?:=([^\"\\]+))?", option)
+    if not found or not option.isprintable():
+        raise InputError(
+            f"{option!r} cannot go into an #SBATCH line. Write it as --name=value, on one line, with no double quote "
+            "or backslash."
+        )
+    key, value = found.groups()
+    return option if value is None or re.fullmatch(r"[\w@%+=:,./-]+", value) else f'{key}="{value}"'
+
+
+def _seconds_asked(options: tuple[str, ...]) -> float:
+    """The time limit among the options. Without one the partition's applies, which is taken to be long."""
+    limits = [option.removeprefix("--time=") for option in options if option.startswith("--time=")]
+    seconds = slurm_seconds(limits[-1] if limits else "UNLIMITED")
+    if seconds is None:
+        raise InputError(f"--time {limits[-1]!r} is not a time limit. Write minutes, H:MM:SS or D-H, such as 2:00:00.")
+    return seconds or float("inf")  # To Slurm, 0 means no limit.

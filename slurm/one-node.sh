@@ -1,0 +1,16 @@
+#!/bin/bash
+# One job on one node.
+#   sbatch slurm/one-node.sh JOB.toml [options of hpc-hops run]
+# Options before the script's name override those below: sbatch --account=abc --ntasks=32 slurm/one-node.sh ...
+#SBATCH --job-name=hops
+#SBATCH --nodes=1
+#SBATCH --ntasks=16
+#SBATCH --mem-per-cpu=2G
+#SBATCH --time=1:00:00
+#SBATCH --output=%x-%j.out
+
+# Load your site's modules and activate the environment here, unless you do so before sbatch.
+export OMP_NUM_THREADS=1
+
+# --wait ends the other ranks 30 s after one has died. Add --mpi=pmix or pmi2 if it is not the site's default.
+srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30 hpc-hops run "$@"

@@ -1,0 +1,26 @@
+#!/bin/bash
+# A run that is longer than the time limit: it writes a checkpoint on Slurm's warning, and queues itself again.
+#   sbatch slurm/requeue.sh JOB.toml [options of hpc-hops run]
+#SBATCH --job-name=hops
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=32
+#SBATCH --mem-per-cpu=2G
+#SBATCH --time=12:00:00
+#SBATCH --output=%x-%j.out
+#SBATCH --open-mode=append
+#SBATCH --requeue
+# The ranks get SIGUSR1 this many seconds before the limit. Allow for one step and for writing the checkpoint.
+#SBATCH --signal=USR1@300
+
+# Load your site's modules and activate the environment here, unless you do so before sbatch.
+export OMP_NUM_THREADS=1
+
+# --resume starts afresh where there is no checkpoint. With --kill-on-bad-exit=1, exit code 75 could be lost.
+srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30 hpc-hops run --resume "$@"
+status=$?
+
+# 75 means "stopped with a checkpoint". The count keeps a run that never ends from using up the budget.
+if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)); then
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit "$status"

@@ -1,0 +1,22 @@
+#!/bin/bash
+# A parameter scan as a job array: task i sets KEY to the i-th value and writes JOB-i.h5, counting from 0.
+#   sbatch --array=0-3 slurm/scan.sh JOB.toml bath.temperature 77 150 225 300
+#SBATCH --job-name=hops-scan
+#SBATCH --nodes=1
+#SBATCH --ntasks=4
+#SBATCH --mem-per-cpu=2G
+#SBATCH --time=0:30:00
+#SBATCH --output=%x-%A_%a.out
+
+# Load your site's modules and activate the environment here, unless you do so before sbatch.
+export OMP_NUM_THREADS=1
+
+job=${1:?give a job file, a key and its values}
+key=${2:?give a key and its values}
+values=("${@:3}")
+task=${SLURM_ARRAY_TASK_ID:?submit with --array=0-$((${#values[@]} - 1))}
+value=${values[task]:?there is no value for this task}
+name=${job##*/}
+
+srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30 \
+    hpc-hops run --set "$key=$value" -o "./${name%.*}-$task.h5" -- "$job"

@@ -1,0 +1,75 @@
+import pytest
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from hpc_hops.errors import InputError
+from hpc_hops.parallel.launcher import launch
+from hpc_hops.parallel.start import start
+from hpc_hops.parallel.threads import VARIABLES
+
+START = "import os, sys; from hpc_hops.parallel.start import start; "
+
+
+@pytest.mark.ranks
+def test_communicators_of_both_libraries_are_taken(comm):
+    assert start(PETSc.COMM_WORLD).allgather(comm.rank) == list(range(comm.size))
+    assert start(PETSc.COMM_SELF).size == start(MPI.COMM_SELF).size == 1
+    assert start(comm) is comm
+
+
+@pytest.mark.parametrize("comm", [MPI.COMM_NULL, 2, "world"], ids=["null", "number", "text"])
+def test_what_is_no_communicator_is_refused(comm):
+    with pytest.raises(InputError, match="Leave it out"):
+        start(comm)
+
+
+def test_petsc_reads_its_variable_but_not_the_command_line(mpirun):
+    program = START + "start(); from petsc4py import PETSc; print(*map(PETSc.Options().hasName, ['ours', 'theirs']))"
+    assert mpirun(1, ["-c", program, "-ours"], env={"PETSC_OPTIONS": "-theirs"}).stdout == "False True\n"
+
+
+def test_some_ranks_can_start_without_the_others(mpirun):
+    program = """
+from mpi4py import MPI
+from hpc_hops.parallel.start import start
+part = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank > 0)
+if part.size == 2:
+    start(part)
+    from petsc4py import PETSc
+    vector = PETSc.Vec().createMPI(5, comm=part)
+    vector.set(2)
+    total = vector.sum()
+    vector.destroy()
+    part.rank or print(total.real)
+part.Free()
+"""
+    done = mpirun(3, ["-c", program], timeout=30)
+    assert (done.returncode, done.stdout.strip()) == (0, "10.0"), done.stderr
+
+
+def test_settings_for_a_quick_start_do_not_reach_other_programs(mpirun):
+    program = START + "before = set(os.environ); start(); print([n for n in set(os.environ) - before if 'MCA' in n])"
+    assert mpirun(1, ["-c", program]).stdout == "[]\n"
+
+
+@pytest.mark.parametrize(
+    ("chosen", "threads"), [({}, "1"), ({"OMP_NUM_THREADS": "2"}, "2"), ({"MKL_NUM_THREADS": "3"}, "3")]
+)
+def test_one_thread_unless_the_user_chose(mpirun, chosen, threads):
+    program = (
+        "import os; from hpc_hops.parallel.threads import *; limit_threads(); print(os.environ['OMP_NUM_THREADS'])"
+    )
+    assert mpirun(1, ["-c", program], env=dict.fromkeys(VARIABLES, "") | chosen).stdout.strip() == threads
+
+
+def test_a_missing_petsc_is_explained(mpirun):
+    program = START + "sys.modules['petsc4py'] = None; start()"
+    assert "InputError: petsc4py cannot be loaded" in mpirun(1, ["-c", program]).stderr
+
+
+def test_an_interactive_slurm_shell_is_no_launch(monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+    monkeypatch.delenv("SLURM_PTY_PORT", raising=False)
+    assert launch().size == 4
+    monkeypatch.setenv("SLURM_PTY_PORT", "1")
+    assert launch() is None
