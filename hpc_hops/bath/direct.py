@@ -1,138 +1,74 @@
-"""The route `fit = "correlation"`: free exponents, added one at a time and polished on the spectral error itself.
-
-The prefactors follow from the rates by linear least squares (variable projection), and the rates move by
-Levenberg-Marquardt steps within Re w ≥ 0. What is minimised is ln(misfit) + THRIFT · ln(load), where the load
-‖p_j / (|w_j| + resolution)²‖ measures how deep a hierarchy the exponents need: large prefactors that cancel must
-earn their place.
-"""
+"""The route `fit = "correlation"`: free exponents, chosen one at a time and polished on the spectral error itself."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.bath.exponents import NONE, Exponents, joined
+from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.misfit import Misfit
+from hpc_hops.bath.polish import FASTEST, Trial, polish
 
-THRIFT = 1.0
-FASTEST = 10.0
 MOST_EXPONENTS = 64
-MOST_STEPS = 40
-SETTLED = 0.01
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """The best prefactors for given rates. `basis` spans their columns, with the rows of the penalty below."""
-
-    exponents: Exponents
-    basis: np.ndarray
-    slopes: np.ndarray
-    residual: np.ndarray
-    misfit: float
-    load: float
-
-    @property
-    def cost(self) -> float:
-        return float(np.log(self.misfit) + THRIFT * np.log(self.load))
-
-    @property
-    def ridge(self) -> float:
-        """The weight of the load at which least squares has the same gradient as the cost."""
-        return THRIFT**0.5 * self.misfit / self.load
+SHORT = 10
 
 
 def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray) -> Iterator[Exponents]:
-    """Ever longer fits that all hold the terms `pinned`. `peaks` are rates worth trying, such as the poles of J."""
+    """Ever better fits that all hold the terms `pinned`. `peaks` are rates worth trying, such as the poles of J.
+
+    After each exponent that is added the least useful one is taken out on trial, which leaves many a local minimum.
+    """
     yield pinned
-    whole = np.linalg.norm(misfit.target)
     misfit = replace(misfit, target=misfit.target - misfit.rows(pinned))
-    if np.linalg.norm(misfit.target) <= 1e-11 * whole:
-        return
     seeds = _seeds(misfit, peaks)
     columns = misfit.columns(seeds)[0]
-    rows = len(misfit.target)
-    best = Trial(NONE, np.zeros((rows, 0)), np.zeros((rows, 0)), misfit.target, float(whole), 1.0)
-    ridge = 0.0
-    for _ in range(min(MOST_EXPONENTS, rows // 4)):
-        basis = best.basis[:rows]
-        novel = columns - basis @ (basis.conj().T @ columns)
-        norms = (novel.real**2 + novel.imag**2).sum(axis=0) * (1 + 1e-9) + (ridge * _burden(misfit, seeds)) ** 2
-        gains = np.abs(best.residual[:rows].conj() @ columns) ** 2 / np.maximum(norms, 1e-300)
-        best = polish(misfit, np.append(best.exponents.rates, seeds[gains.argmax()]), ridge / 3)
-        ridge = best.ridge
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    most = min(MOST_EXPONENTS, len(misfit.target) // 3)
+    rates, level, cost = np.zeros(0, complex), float(np.linalg.norm(misfit.target)), np.inf
+    while len(rates) < most and level > misfit.noise:
+        starts = seeds[_promising(misfit, rates, columns, 2 if 0 < len(rates) < SHORT else 1)]
+        best = min((polish(misfit, np.append(rates, start), level) for start in starts), key=lambda each: each.cost)
+        if len(rates) > 1:
+            shorter = polish(misfit, _without_least_useful(best), level)
+            if shorter.cost < cost - 0.15:
+                best = shorter
+        rates, level, cost = best.exponents.rates, best.misfit, best.cost
         yield joined([pinned, best.exponents])
-        if best.misfit <= 1e-11 * whole:
-            return
 
 
-def polish(misfit: Misfit, rates: np.ndarray, ridge: float) -> Trial:
-    """The nearest minimum of the cost, from these rates."""
-    trial = _solve(misfit, rates, ridge)
-    damping, calm = 1e-2, 0
-    for _ in range(MOST_STEPS):
-        ridge = trial.ridge
-        trial = _solve(misfit, trial.exponents.rates, ridge)
-        rates = trial.exponents.rates
-        curvature, gradient = _linearise(misfit, trial, ridge)
-        stuck = (rates.real <= 0) & (gradient[: len(rates)] < 0)
-        free = np.flatnonzero(~np.concatenate([stuck, np.zeros_like(stuck)]))
-        curvature, gradient = curvature[np.ix_(free, free)], gradient[free]
-        size = np.linalg.norm(trial.residual)
-        for _ in range(8):
-            step = np.zeros(2 * len(rates))
-            step[free] = np.linalg.solve(curvature + damping * size**2 * np.eye(len(free)), gradient)
-            moved = _solve(misfit, _moved(misfit, rates, step), ridge)
-            if np.linalg.norm(moved.residual) < size:
-                break
-            damping *= 6
-        else:
-            break
-        calm = calm + 1 if trial.cost - moved.cost < SETTLED else 0
-        trial, damping = moved, max(damping / 6, 1e-6)
-        if calm == 2:
-            break
-    return trial
+def softened(misfit: Misfit, pinned: Exponents, fit: Exponents) -> Exponents:
+    """A worse fit whose fastest decay is slower, and whose hierarchy is less stiff; `fit` itself if it is not stiff."""
+    rates = fit.rates[~np.isin(fit.rates, pinned.rates)]
+    fastest = rates.real.max(initial=0.0)
+    if fastest < misfit.reach:
+        return fit
+    rest = replace(misfit, target=misfit.target - misfit.rows(pinned))
+    return joined([pinned, polish(rest, rates, misfit.size(fit), 0.65 * fastest).exponents])
 
 
-def _burden(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
-    return 1 / (np.abs(rates) + misfit.resolution) ** 2
+def _promising(misfit: Misfit, rates: np.ndarray, columns: np.ndarray, count: int) -> list[int]:
+    """The `count` columns, unlike each other, that lower the misfit most while the present rates adapt a little."""
+    basis = np.linalg.qr(misfit.columns(rates)[0])[0] if len(rates) else columns[:, :0]
+    residual = misfit.target - basis @ (basis.conj().T @ misfit.target)
+    novel = columns - basis @ (basis.conj().T @ columns)
+    novel /= np.sqrt((novel.real**2 + novel.imag**2).sum(axis=0) + 1e-6)
+    gains = np.abs(residual.conj() @ novel) ** 2
+    chosen = []
+    for _ in range(count):
+        chosen.append(int(gains.argmax()))
+        gains *= np.abs(novel[:, chosen[-1]].conj() @ novel) < 0.6
+        gains[chosen[-1]] = 0
+    return chosen
 
 
-def _solve(misfit: Misfit, rates: np.ndarray, ridge: float) -> Trial:
-    columns, slopes = misfit.columns(rates)
-    burden = _burden(misfit, rates)
-    rows = len(columns)
-    floor = 1e-13 * np.abs(columns).max(axis=0) + 1e-300
-    basis, triangle = np.linalg.qr(np.vstack([columns, np.diag(ridge * burden + floor)]))
-    projection = misfit.target @ basis[:rows].conj()
-    prefactors = np.linalg.solve(triangle, projection)
-    residual = -(basis @ projection)
-    residual[:rows] += misfit.target
-    size, load = (max(float(np.linalg.norm(values)), 1e-150) for values in (residual[:rows], prefactors * burden))
-    return Trial(Exponents(prefactors, rates), basis, slopes, residual, size, load)
-
-
-def _linearise(misfit: Misfit, trial: Trial, ridge: float) -> tuple[np.ndarray, np.ndarray]:
-    """Kaufman's normal equations for steps in Re w and Im w, both in units of Re w + resolution."""
-    prefactors, rates = trial.exponents.prefactors, trial.exponents.rates
-    scaled = prefactors * (rates.real + misfit.resolution)
-    fitted = trial.slopes * scaled
-    penalty = -2 * ridge * scaled * _burden(misfit, rates) ** 1.5 / np.maximum(np.abs(rates), 1e-300)
-    jacobian = np.block([[fitted, 1j * fitted], [np.diag(penalty * rates.real), np.diag(penalty * rates.imag)]])
-    jacobian -= trial.basis @ (trial.basis.conj().T @ jacobian)
-    real = np.vstack([jacobian.real, jacobian.imag])
-    return real.T @ real, (trial.residual.conj() @ jacobian).real
-
-
-def _moved(misfit: Misfit, rates: np.ndarray, step: np.ndarray) -> np.ndarray:
-    along, across = (step / max(np.abs(step).max(), 1.0)).reshape(2, -1)
-    scale = rates.real + misfit.resolution
-    limit = FASTEST * misfit.reach
-    decay = (rates.real + scale * np.expm1(along)).clip(0, limit)
-    return decay + 1j * (rates.imag + scale * across).clip(-limit, limit)
+def _without_least_useful(trial: Trial) -> np.ndarray:
+    """The rates less the one whose loss the other prefactors can best make up for."""
+    norms = np.maximum(np.linalg.norm(trial.columns, axis=0), 1e-300)
+    triangle = np.linalg.qr(np.vstack([trial.columns / norms, 1e-9 * np.eye(len(norms))]), mode="r")
+    losses = np.abs(trial.exponents.prefactors) * norms / np.linalg.norm(np.linalg.inv(triangle), axis=1)
+    return np.delete(trial.exponents.rates, losses.argmin())
 
 
 def _seeds(misfit: Misfit, peaks: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.bath.direct import direct_fits
+from hpc_hops.bath.direct import direct_fits, softened
 from hpc_hops.bath.exact import undamped
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, families_of, given_exponents
@@ -59,13 +59,12 @@ def fit_families(proxy: Proxy, share: float) -> Outcome:
     if not proxy.families:
         return Outcome("given", [], np.zeros(len(proxy.sizes)))
     misfits = [misfit_of(proxy, index) for index in range(len(proxy.families))]
-    pairs = list(zip(proxy.families, misfits, strict=True))
     outcomes = []
     if bath.fit != "spectral-density" and bath.pade_terms is None:
-        ladders = [direct_fits(misfit, _pinned(proxy, family, share), _peaks(family)) for family, misfit in pairs]
-        outcomes.append(_climb(proxy, "correlation", ladders, misfits, share))
+        outcomes.append(_fit_directly(proxy, misfits, share))
         if bath.fit == "correlation" or outcomes[0].errors.max() <= share:
             return outcomes[0]
+    pairs = zip(proxy.families, misfits, strict=True)
     ladders = [pade_fits(family, misfit, bath.temperature, bath.pade_terms, share) for family, misfit in pairs]
     outcomes.append(_climb(proxy, "spectral-density", ladders, misfits, share))
     return min(outcomes, key=lambda outcome: outcome.errors.max())
@@ -84,6 +83,19 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
     met = bool(outcome.errors.max() <= share)
     warnings = () if met else (_shortfall(job, outcome, share),)
     return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings)
+
+
+def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outcome:
+    """The shortest direct fits. Accuracy that they have to spare is spent on making them less stiff."""
+    pinned = [_pinned(proxy, family, share) for family in proxy.families]
+    ladders = list(map(direct_fits, misfits, pinned, map(_peaks, proxy.families)))
+    outcome = _climb(proxy, "correlation", ladders, misfits, share)
+    while outcome.errors.max() < share / 2:
+        fits = list(map(softened, misfits, pinned, outcome.fits))
+        if fits == outcome.fits or (errors := proxy.errors(fits)).max() > 0.7 * share:
+            break
+        outcome = Outcome(outcome.route, fits, errors)
+    return outcome
 
 
 def _climb(

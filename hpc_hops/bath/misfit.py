@@ -22,7 +22,7 @@ class Misfit:
     """‖columns(w) p − target‖ is roughly the relative error of the spectrum.
 
     The rows are g at `times`, then α̂ at `points`, each times its entry of `weights`. Rates closer than `resolution`
-    are hard to tell apart in the spectrum, and nothing beyond `reach` shows in it.
+    are hard to tell apart in the spectrum, and nothing beyond `reach` shows in it. A misfit below `noise` is rounding.
     """
 
     times: np.ndarray
@@ -31,6 +31,7 @@ class Misfit:
     target: np.ndarray
     resolution: float
     reach: float
+    noise: float
 
     def columns(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of exp(−wt) for each rate w, and their derivatives by w."""
@@ -63,7 +64,8 @@ def misfit_of(proxy: Proxy, index: int) -> Misfit:
     points, point_weights = _gap_rows(proxy, index, rows)
     weights = np.concatenate([time_weights, point_weights])
     target = weights * np.concatenate([proxy.shapes[index][steps], proxy.exact[index].laplace(points)])
-    return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach)
+    noise = 1e-11 * float(np.linalg.norm(target))
+    return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach, noise)
 
 
 def _time_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndarray, float]:

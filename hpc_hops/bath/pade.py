@@ -36,11 +36,15 @@ def rational_terms(density: Density) -> list[Rational] | None:
     terms = []
     for mode in density.oscillators():
         if mode.damped:
-            fast = mode.damping / 2 + cmath.sqrt(mode.damping**2 / 4 - mode.frequency**2)
-            slow = fast.conjugate() if fast.imag else mode.frequency**2 / fast
             gain = 2 / np.pi * mode.reorganization * mode.frequency**2 * mode.damping
-            terms.append(Rational(gain, 1, np.array([fast, slow])))
+            terms.append(Rational(gain, 1, oscillator_rates(mode.frequency, mode.damping)))
     return terms
+
+
+def oscillator_rates(frequency: float, damping: float) -> np.ndarray:
+    """The two w with (ω₀² − ω²)² + γ²ω² = Π (ω² + w²)."""
+    fast = damping / 2 + cmath.sqrt(damping**2 / 4 - frequency**2)
+    return np.array([fast, fast.conjugate() if fast.imag else frequency**2 / fast])
 
 
 @functools.cache
@@ -54,56 +58,86 @@ def pade_poles(count: int) -> tuple[np.ndarray, np.ndarray]:
     return poles, vectors[0, count:][::-1] ** 2 * poles**2 / 12
 
 
-def pade_exponents(terms: Sequence[Rational], temperature: float, count: int, spread: float = 1e-3) -> Exponents:
-    """One exponent for each pole of J and `count` for coth, which is approximated alike at both. Needs T > 0.
+@dataclass(frozen=True, eq=False)
+class Coth:
+    """Padé's approximation of coth(ω/2T), with `count` pairs of poles. Needs T > 0."""
+
+    temperature: float
+    count: int
+
+    @property
+    def rates(self) -> np.ndarray:
+        return pade_poles(self.count)[0] * self.temperature
+
+    @property
+    def strengths(self) -> np.ndarray:
+        return pade_poles(self.count)[1] * self.temperature
+
+    def thermal(self, w: np.ndarray) -> np.ndarray:
+        """coth + 1 at ω = −iw."""
+        return 1 + 2j * self.temperature / w + 4j * w * (1 / np.subtract.outer(w**2, self.rates**2) @ self.strengths)
+
+    def residues(self, term: Rational) -> tuple[np.ndarray, np.ndarray]:
+        """The prefactors that `term` has at its own rates and at those of coth, where no two of them coincide."""
+        gaps = term.rates**2 - term.rates[:, None] ** 2 + np.eye(len(term.rates))
+        own = np.pi * term.gain * (-1j * term.rates) ** term.power / (2 * term.rates * gaps.prod(axis=1))
+        return own * self.thermal(term.rates), -2j * np.pi * self.strengths * term.J(-1j * self.rates)
+
+
+def pade_exponents(terms: Sequence[Rational], coth: Coth, spread: float = 1e-3) -> Exponents:
+    """One exponent for each pole of J and of coth, which is approximated alike at both.
 
     Poles that lie within the fraction `spread` of each other are moved that far apart, with prefactors that keep
     their joint moments. This changes α by about spread², and bounds the cancellation between them.
     """
-    poles, strengths = pade_poles(count)
-    poles, strengths = poles * temperature, strengths * temperature
-
-    def thermal(w: np.ndarray) -> np.ndarray:
-        return 1 + 2j * temperature / w - 4j * w * ((1 / np.subtract.outer(poles**2, w**2)).T @ strengths)
 
     def spectrum(w: np.ndarray) -> np.ndarray:
-        """α(t) is the sum of the residues of this function times exp(−wt) in Re w > 0, where ω = −iw."""
-        return -np.pi * sum((term.J(-1j * w) for term in terms), np.zeros_like(w)) * thermal(w)
+        """α(t) is the sum of the residues of this function times exp(−wt) in Re w > 0."""
+        return -np.pi * sum((term.J(-1j * w) for term in terms), np.zeros_like(w)) * coth.thermal(w)
 
+    # Terms may share a pole, which stays simple. A pole that one term has twice is double.
+    places: dict[tuple[complex, int], int] = {}
+    owned = []
+    for term in terms:
+        keys = [(rate, list(term.rates[:index]).count(rate)) for index, rate in enumerate(term.rates)]
+        owned.append([coth.count + places.setdefault(key, len(places)) for key in keys])
+    rates = np.concatenate([coth.rates, [rate for rate, _ in places]]).astype(complex)
+    prefactors = np.zeros(len(rates), complex)
+    close = np.zeros((len(rates), len(rates)), bool)
     with np.errstate(divide="ignore", invalid="ignore"):
-        rates = np.concatenate([term.rates for term in terms] + [poles])
-        prefactors = [_residues(term) * thermal(term.rates) for term in terms]
-        prefactors.append(-2j * np.pi * strengths * sum(term.J(-1j * poles) for term in terms))
-        residues = np.concatenate(prefactors)
-    owners = np.repeat(np.arange(len(terms) + 1), [len(term.rates) for term in terms] + [count])
-    for members in _clusters(rates, owners, len(terms), spread):
-        residues[members], rates[members] = _spread_out(spectrum, rates, members, spread)
-    return joined([Exponents(residues, rates)])
+        for term, own in zip(terms, owned, strict=True):
+            poles = [*own, *range(coth.count)]
+            prefactors[poles] += np.concatenate(coth.residues(term))
+            close[np.ix_(own, poles)] = np.abs(rates[own, None] - rates[poles]) <= 2 * spread * rates[own, None].real
+    for members in _clusters(close | close.T | np.eye(len(rates), dtype=bool), rates):
+        prefactors[members], rates[members] = _spread_out(spectrum, rates, members, spread)
+    return joined([Exponents(prefactors, rates)])
 
 
-def _residues(term: Rational) -> np.ndarray:
-    gaps = np.subtract.outer(term.rates**2, term.rates**2).T + np.eye(len(term.rates))
-    return np.pi * term.gain * (-1j * term.rates) ** term.power / (2 * term.rates * gaps.prod(axis=1))
-
-
-def _clusters(rates: np.ndarray, owners: np.ndarray, coth: int, spread: float) -> list[np.ndarray]:
-    """Groups of close poles that make a residue large: two of one term, or one of J and one of coth."""
-    close = np.abs(np.subtract.outer(rates, rates)) <= 2 * spread * rates.real
-    close |= close.T
+def _clusters(close: np.ndarray, rates: np.ndarray) -> list[np.ndarray]:
+    """The connected groups of `close`, each with every other pole that lies too near it to be left outside a circle."""
     labels = np.arange(len(rates))
-    while (labels != (lowest := np.where(close, labels, len(rates)).min(axis=1))).any():
-        labels = lowest
-    groups = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
-    return [group for group in groups if coth in owners[group] or len(set(owners[group])) < len(group)]
+    while True:
+        while (labels != (lowest := np.where(close, labels, len(rates)).min(axis=1))).any():
+            labels = lowest
+        groups = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
+        grown = False
+        for group in groups:
+            distances = np.abs(rates - rates[group].mean())
+            near = np.flatnonzero((distances <= 1.3 * distances[group].max()) & (labels != labels[group[0]]))
+            close[group[0], near] = close[near, group[0]] = True
+            grown |= bool(len(near))
+        if not grown:
+            return groups
 
 
 def _spread_out(
     spectrum: Callable[[np.ndarray], np.ndarray], rates: np.ndarray, members: np.ndarray, spread: float
 ) -> tuple[np.ndarray, np.ndarray]:
     centre = rates[members].mean()
-    inner = max(np.abs(rates[members] - centre).max(), spread * centre.real / 2)
+    inner = np.abs(rates[members] - centre).max()
     outer = np.abs(np.delete(rates, members) - centre).min(initial=centre.real)
-    offsets = np.sqrt(inner * outer) * CIRCLE
+    offsets = (inner + outer) / 2 * CIRCLE
     radius = max(inner, spread * centre.real)
     orders = np.arange(len(members))
     moments = (offsets / radius) ** orders[:, None] @ (offsets * spectrum(centre + offsets)) / len(CIRCLE)
