@@ -1,0 +1,148 @@
+"""Move a set of exponents to the nearest minimum of ln(misfit) + THRIFT · ln(load).
+
+The load says what the exponents cost in the hierarchy. With Γ the resolution of the spectrum it is the sum of
+
+- |p| / (|w| + Γ)², about the mean number of quanta: large prefactors that cancel must earn their place;
+- (Im √p)² / (Γ Re w), the fastest growth that this exponent can cause in any truncation of A, over Γ.
+
+The prefactors follow from the rates by linear least squares (variable projection), in which the load is a quadratic
+form that is renewed at each step. The rates take Levenberg-Marquardt steps within Re w ≥ 0.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.misfit import Misfit
+import os
+THRIFT = float(os.environ.get("TH",0.7))
+GROWTH = float(os.environ.get("GR",1))
+FASTEST = float(os.environ.get("FA",10))
+SLOWEST = 0.01
+MOST_STEPS = 60
+SETTLED = float(os.environ.get("SE",0.01))
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The best prefactors for given rates, with the complex `columns` and `slopes` of the misfit at those rates.
+
+    `residual` is real: the real and the imaginary rows of the misfit, then the penalties of Re p and of Im p.
+    """
+
+    exponents: Exponents
+    columns: np.ndarray
+    slopes: np.ndarray
+    matrix: np.ndarray
+    residual: np.ndarray
+    misfit: float
+    load: float
+
+    @property
+    def cost(self) -> float:
+        return float(np.log(self.misfit) + THRIFT * np.log(self.load))
+
+
+def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None = None) -> Trial:
+    """Start from `rates`, whose misfit is expected to be about `level`. No Re w will exceed `limit`."""
+    limit = limit or FASTEST * misfit.reach
+    rates = _moved(misfit, rates, np.zeros(2 * len(rates)), limit)
+    pair = misfit.columns(rates)
+    penalties = np.zeros((2, 2 * len(rates)))
+    penalties[0] = (level / 10) ** 2 * np.tile(_burdens(misfit, rates)[0], 2)
+    trial = _solve(misfit, rates, pair, penalties)
+    best, damping, calm = trial, 1e-2, 0
+    for _ in range(MOST_STEPS):
+        rates, penalties = trial.exponents.rates, _penalties(misfit, trial)
+        before, trial = trial.cost, _solve(misfit, rates, (trial.columns, trial.slopes), penalties)
+        curvature, gradient = _linearise(misfit, trial, penalties, limit)
+        size = trial.residual @ trial.residual
+        for _ in range(6):
+            step = np.linalg.solve(curvature + damping * size * np.eye(len(gradient)), gradient)
+            rates_there = _moved(misfit, rates, step, limit)
+            there = _solve(misfit, rates_there, misfit.columns(rates_there), penalties)
+            if there.residual @ there.residual < size:
+                trial, damping = there, max(damping / 6, 1e-6)
+                break
+            damping *= 6
+        best = min(best, trial, key=lambda each: each.cost)
+        calm = calm + 1 if before - trial.cost < SETTLED else 0
+        if calm == 2 or trial.misfit < misfit.noise:
+            break
+    return best
+
+
+def _burdens(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
+    """The load for each unit of |p|, and for each unit of (Im √p)²."""
+    width = misfit.resolution
+    return np.array([1 / (np.abs(rates) + width) ** 2, GROWTH / (width * (rates.real + SLOWEST * width))])
+
+
+def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
+    """The weights of (Re p)² and (Im p)² for each unit of either burden, at which least squares follows the cost."""
+    p = trial.exponents.prefactors
+    size = np.abs(p) + 1e-9 * trial.load / _burdens(misfit, trial.exponents.rates)[0]
+    negative = np.maximum(-p.real, 0) / size
+    weights = np.array([np.tile(1 / size, 2), np.concatenate([negative / size, 1 / (size + np.abs(p.real))])])
+    return THRIFT * trial.misfit**2 / trial.load * weights
+
+
+def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray], penalties: np.ndarray) -> Trial:
+    columns, count = pair[0], len(rates)
+    rows = 2 * len(columns)
+    burdens = _burdens(misfit, rates)
+    matrix = np.zeros((rows + 2 * count, 2 * count + 1), order="F")
+    _fill(matrix, columns)
+    matrix[:rows, -1] = np.concatenate([misfit.target.real, misfit.target.imag])
+    ridge = np.sqrt((penalties.reshape(2, 2, count) * burdens[:, None]).sum(axis=0))
+    np.fill_diagonal(matrix[rows:], (ridge + 1e-12 * np.abs(columns).max(axis=0) + 1e-150).ravel())
+    triangle = np.linalg.qr(matrix, mode="r")
+    solution = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
+    residual = matrix[:, -1] - matrix[:, :-1] @ solution
+    p = solution[:count] + 1j * solution[count:]
+    load = burdens[0] @ np.abs(p) + burdens[1] @ (np.abs(p) - p.real) / 2
+    size = float(np.linalg.norm(residual[:rows]))
+    return Trial(Exponents(p, rates), *pair, matrix[:, :-1], residual, max(size, 1e-100), max(float(load), 1e-100))
+
+
+def _fill(matrix: np.ndarray, columns: np.ndarray) -> None:
+    """Write complex `columns` as a real block into the top left of `matrix`."""
+    rows, count = columns.shape
+    matrix[:rows, :count] = matrix[rows : 2 * rows, count : 2 * count] = columns.real
+    matrix[rows : 2 * rows, :count] = columns.imag
+    matrix[:rows, count : 2 * count] = -columns.imag
+
+
+def _linearise(misfit: Misfit, trial: Trial, penalties: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+    """Kaufman's normal equations for steps in Re w and Im w, in the units of `_scales`."""
+    p, rates = trial.exponents.prefactors, trial.exponents.rates
+    count, width = len(rates), misfit.resolution
+    jacobian = np.zeros_like(trial.matrix)
+    _fill(jacobian, trial.slopes * p)
+    terms = penalties.reshape(2, 2, count) * _burdens(misfit, rates)[:, None]
+    shares = terms / np.maximum(terms.sum(axis=0), 1e-300)
+    outward = -shares[0] * rates / (np.maximum(np.abs(rates), 1e-300) * (np.abs(rates) + width))
+    along = outward.real - shares[1] / (2 * (rates.real + SLOWEST * width))
+    rows, places = np.arange(-2 * count, 0), np.tile(np.arange(count), 2)
+    jacobian[rows, places] = -trial.residual[rows] * along.ravel()
+    jacobian[rows, places + count] = -trial.residual[rows] * outward.imag.ravel()
+    jacobian *= _scales(misfit, rates).ravel()
+    pull = trial.residual @ jacobian[:, :count]
+    stuck = np.flatnonzero(((rates.real <= 0) & (pull < 0)) | ((rates.real >= limit) & (pull > 0)))
+    jacobian[:, stuck] = 0
+    corner = np.linalg.qr(np.hstack([trial.matrix, jacobian]), mode="r")[2 * count :, 2 * count :]
+    return corner.T @ corner, trial.residual @ jacobian
+
+
+def _scales(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
+    return rates.real + misfit.resolution * np.array([[0.3], [1.0]])
+
+
+def _moved(misfit: Misfit, rates: np.ndarray, step: np.ndarray, limit: float) -> np.ndarray:
+    along, across = (step / max(np.abs(step).max(), 1.0)).reshape(2, -1)
+    scales, turn = _scales(misfit, rates), max(limit, FASTEST * misfit.reach)
+    decay = (rates.real + scales[0] * np.expm1(along)).clip(0, limit)
+    return decay + 1j * (rates.imag + scales[1] * across).clip(-turn, turn)
