@@ -49,22 +49,26 @@ def half_fourier(
     if steepness > STEEPEST:
         factor = math.ceil(steepness / STEEPEST)
         count = min((len(time) - 1) * factor, math.ceil(2 * FADED * factor / steepness)) + 1
-        rows, step = _interpolate(rows, np.arange(count) / factor, stencil), step / factor
+        rows, step = interpolate(np.arange(len(time)), rows, np.arange(count) / factor, stencil), step / factor
     rows = rows * window(step * np.arange(rows.shape[1]), lorentzian_fwhm, gaussian_fwhm)
     angles = frequencies.ravel() * step
     parts = [_filon(rows, angles[first : first + CHUNK], stencil) for first in range(0, len(angles), CHUNK)]
     return step * np.concatenate(parts, axis=1).reshape(samples.shape[:-1] + frequencies.shape)
 
 
-def _interpolate(rows: np.ndarray, places: np.ndarray, stencil: int) -> np.ndarray:
-    """Values at fractional sample numbers, from the polynomial through the nearest samples."""
-    first = np.clip(np.floor(places).astype(int) - (stencil - 1) // 2, 0, rows.shape[1] - stencil)
-    nodes = np.arange(stencil)
-    weights = np.ones((len(places), stencil))
-    for node in nodes:
-        others = np.delete(nodes, node)
-        weights[:, node] = np.prod(((places - first)[:, None] - others) / (node - others), axis=1)
-    return np.einsum("spk,pk->sp", rows[:, first[:, None] + nodes], weights)
+def interpolate(nodes: np.ndarray, rows: np.ndarray, places: np.ndarray, stencil: int = STENCIL) -> np.ndarray:
+    """Each of `rows`, given at the ascending `nodes`, at other places: by the polynomial through the nearest nodes."""
+    first = np.clip(np.searchsorted(nodes, places, "right") - (stencil + 1) // 2, 0, len(nodes) - stencil)
+    near = [nodes[first + offset] for offset in range(stencil)]
+    distances = [places - node for node in near]
+    values = np.zeros((len(rows), len(places)), dtype=complex)
+    for offset, node in enumerate(near):
+        weight = np.ones(len(places))
+        for other in range(stencil):
+            if other != offset:
+                weight *= distances[other] / (node - near[other])
+        values += weight * rows[:, first + offset]
+    return values
 
 
 def _filon(rows: np.ndarray, angles: np.ndarray, stencil: int) -> np.ndarray:
@@ -72,8 +76,8 @@ def _filon(rows: np.ndarray, angles: np.ndarray, stencil: int) -> np.ndarray:
     steps = rows.shape[1] - 1
     before = (stencil - 1) // 2
     # With the end polynomials continued outwards, every step has the same centred stencil.
-    head = _interpolate(rows, np.arange(-before, 0.0), stencil)
-    tail = _interpolate(rows, steps + np.arange(1.0, stencil - before), stencil)
+    head = interpolate(np.arange(steps + 1), rows, np.arange(-before, 0.0), stencil)
+    tail = interpolate(np.arange(steps + 1), rows, steps + np.arange(1.0, stencil - before), stencil)
     padded = np.concatenate([head, rows, tail], axis=1)
     powers_to_nodes = np.linalg.inv(np.vander(np.arange(stencil) - float(before), increasing=True))
     weights = _moments(angles, stencil) @ powers_to_nodes

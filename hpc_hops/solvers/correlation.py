@@ -1,0 +1,101 @@
+"""From the samples that the time steps left to c(t), its spectrum, and the errors of both. Serial."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from hpc_hops.analysis.fourier import STENCIL, half_fourier, interpolate, window
+from hpc_hops.job.model import Spectrum
+from hpc_hops.solvers.propagation import DRIFT, ENVELOPE, TIME, VALUES, Scheme
+
+MOST_SAMPLES = 2**20
+# The estimates below hold to leading order, or for one rate of decay.
+SAFETY = 2.0
+
+
+class Correlation:
+    """c(t) of each signal, summed over the tracks of all start vectors. Errors are absolute and summed over ω.
+
+    `bounds[s, x]` is the most that start vector x can add to signal s while its envelope is 1.
+    """
+
+    def __init__(self, tracks: Sequence[np.ndarray], bounds: np.ndarray, spectrum: Spectrum, origin: float) -> None:
+        self.tracks, self.bounds = tracks, bounds
+        self.frequencies = spectrum.frequencies - origin
+        self._widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
+        self._times = [track[:, TIME].real for track in tracks]
+        self.step = min(float(np.median(np.diff(times))) for times in self._times)
+
+    def at(self, time: np.ndarray, stencil: int = STENCIL) -> np.ndarray:
+        """The S × T values, without a window."""
+        pairs = zip(self._times, self.tracks, strict=True)
+        return np.sum([interpolate(times, track[:, VALUES:].T, time, stencil) for times, track in pairs], axis=0)
+
+    def spectrum(self, end: float, step: float, signal: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+        """The transform up to `end` of c(t), or of another `signal`, from samples at most `step` apart."""
+        time = np.linspace(0, end, min(max(math.ceil(end / step), STENCIL), MOST_SAMPLES) + 1)
+        return half_fourier(time, (signal or self.at)(time), self.frequencies, *self._widths)
+
+    def converged_spectrum(self, end: float, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The spectrum and the error of its quadrature, from ever finer samples until that error is `allowed`."""
+        step = max(min(self.step, end / STENCIL), 2 * end / MOST_SAMPLES)
+        coarse = self.spectrum(end, step)
+        for _ in range(6):
+            step /= 2
+            fine = self.spectrum(end, step)
+            errors, coarse = np.abs(fine - coarse).sum(axis=1), fine
+            if np.all(errors <= allowed) or 2 * end / step > MOST_SAMPLES:
+                break
+        return fine, errors
+
+    def stepping_error(self, end: float, scheme: Scheme) -> np.ndarray:
+        """What the finite steps, and the interpolation between them, do to the spectrum.
+
+        For a linear equation the errors of the steps commute, and add up to constant × Σhᵖ × the p-th derivative of c(t).
+        """
+        drift = self.spectrum(end, self.step, partial(self._drift, scheme.power))
+        between = self.spectrum(end, self.step / 2, lambda time: self.at(time) - self.at(time, STENCIL - 2))
+        return (SAFETY * scheme.constant * np.abs(drift) + np.abs(between)).sum(axis=1)
+
+    def envelope(self, time: np.ndarray) -> np.ndarray:
+        """A bound on |c(t)| with its window, S × T. Unlike c(t) itself, it does not dip before a revival."""
+        return self._bare_envelope(time) * window(time, *self._widths)
+
+    def tail_error(self, known: float, end: float) -> np.ndarray:
+        """What ending the transform at `end` leaves out, if the envelope goes on decaying as it did before `known`."""
+        early, late = self._bare_envelope(np.array([0.75 * known, known])).T
+        own_rate = math.log(early[0] / late[0]) / (0.25 * known)
+        windows = np.maximum(window(np.array([end, 1.01 * end]), *self._widths), 1e-300)
+        rate = max(own_rate + math.log(windows[0] / windows[1]) / (0.01 * end), 0.1 / end)
+        left = late * windows[0] * math.exp(min(-own_rate * (end - known), 50.0))
+        # What is left is a sum of lines of this width. The worst place for them is where the frequencies are densest.
+        places = np.sort(self.frequencies)[np.linspace(0, len(self.frequencies) - 1, 17).astype(int)]
+        return SAFETY * left * (1 / np.hypot(rate, self.frequencies - places[:, None])).sum(axis=1).max()
+
+    def growth(self, end: float, windowed: bool) -> float:
+        """The largest |c(t)|/c(0) of the absorption up to `end`. Exact dynamics never passes 1."""
+        time = self._times[0][self._times[0] <= end]
+        sizes = np.abs(self.at(time, 2)[0]) * (window(time, *self._widths) if windowed else 1.0)
+        return float(sizes.max() / sizes[0])
+
+    def _bare_envelope(self, time: np.ndarray) -> np.ndarray:
+        logarithms = [
+            np.interp(time, times, np.log(np.maximum(track[:, ENVELOPE].real, 1e-200)))
+            for times, track in zip(self._times, self.tracks, strict=True)
+        ]
+        return self.bounds @ np.exp(logarithms)
+
+    def _drift(self, power: int, time: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(self.bounds), len(time)), dtype=complex)
+        for times, track in zip(self._times, self.tracks, strict=True):
+            derivative = track[:, VALUES:].T
+            for order in range(1, power + 1):
+                derivative = order * np.diff(derivative) / (times[order:] - times[:-order])
+            middles = np.convolve(times, np.full(power + 1, 1 / (power + 1)), "valid")
+            errors = derivative * np.interp(middles, times, track[:, DRIFT].real)
+            total += interpolate(np.append(0.0, middles), np.pad(errors, ((0, 0), (1, 0))), time, 4)
+        return total

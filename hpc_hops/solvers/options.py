@@ -1,0 +1,87 @@
+"""Users' PETSc options, applied to this program's solvers and to nobody else's."""
+
+from __future__ import annotations
+
+import os
+import re
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+from petsc4py import PETSc
+
+from hpc_hops.errors import HopsError, InputError
+
+PREFIX = "hops_"
+FAMILIES = ("ksp_", "pc_", "sub_", "redundant_", "mg_", "mat_", "ts_", "snes_", "eps_", "st_", "bv_", "ds_")
+
+
+class SolverOptions:
+    """The options of one solver. Later sources win: `PETSC_OPTIONS`, PETSc's own `-hops_` options, the job's string.
+
+    They are in PETSc's database only inside `applied`, so they reach neither the next job nor a host program's solvers.
+    """
+
+    def __init__(self, text: str) -> None:
+        inherited = _parse(os.environ.get("PETSC_OPTIONS", ""), "PETSC_OPTIONS", strict=False)
+        own = {name.removeprefix(PREFIX): value for name, value in _parse(text, "solver.petsc_options").items()}
+        prefixed = {name.removeprefix(PREFIX): value for name, value in _database().items()}
+        given = inherited | prefixed | own
+        self.given = {name: value for name, value in given.items() if name.startswith(FAMILIES)}
+        self.warnings = tuple(
+            f"solver.petsc_options: -{name} is not an option of a solver and was ignored; "
+            "options for PETSc as a whole go in PETSC_OPTIONS"
+            for name in own
+            if name not in self.given
+        )
+
+    def sets(self, *names: str) -> bool:
+        """Whether the user gave any of these options."""
+        return any(name in self.given for name in names)
+
+    @contextmanager
+    def applied(self, defaults: Mapping[str, object]) -> Iterator[None]:
+        """Put the options over `defaults` into the database. A failure inside PETSc becomes a readable error."""
+        database, before = PETSc.Options(), _database()
+        chosen = {PREFIX + name: value for name, value in {**defaults, **self.given}.items()}
+        for name, value in chosen.items():
+            database.setValue(name, value)
+        try:
+            yield
+        except PETSc.Error as error:
+            reason = str(error).strip().splitlines()[-1].removeprefix(f"[{PETSc.COMM_WORLD.rank}] ")
+            if not self.given:
+                raise HopsError(f"PETSc failed: {reason}") from error
+            words = " ".join(f"-{name} {value or ''}".strip() for name, value in self.given.items())
+            raise InputError(
+                f"PETSc cannot work with the options '{words}': {reason}. Correct solver.petsc_options or PETSC_OPTIONS"
+            ) from error
+        finally:
+            for name in chosen:
+                if name in before:
+                    database.setValue(name, before[name])
+                else:
+                    database.delValue(name)
+
+
+def _database() -> dict[str, str | None]:
+    return {name: value or None for name, value in PETSc.Options().getAll().items() if name.startswith(PREFIX)}
+
+
+def _parse(text: str, source: str, strict: bool = True) -> dict[str, str | None]:
+    """Names without their dash, and values. A word such as -1e-3 is a value."""
+    try:
+        words = shlex.split(text)
+    except ValueError as error:
+        raise InputError(f"{source}: {error}; close the quotation in {text!r}") from None
+    options: dict[str, str | None] = {}
+    name = None
+    for word in words:
+        if re.match(r"-[A-Za-z]", word):
+            name = word[1:].lower()
+            options[name] = None
+        elif name is not None:
+            options[name], name = word, None
+        elif strict:
+            raise InputError(f"{source}: {word!r} follows no option; write options as in '-ksp_type bcgs -ksp_monitor'")
+    return options

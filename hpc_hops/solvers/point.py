@@ -1,0 +1,120 @@
+"""The signals at one complex frequency, with a bound on their error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.aggregate.signals import Signals
+from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.options import SolverOptions
+from hpc_hops.solvers.recycling import RecentSolutions
+from hpc_hops.solvers.shifted import ShiftedSystem
+from hpc_hops.solvers.symmetric import SymmetricView
+
+RECYCLED_PER_SOURCE = 6
+# A solve goes this far below the residual that is needed, so that its solution serves the next frequencies too.
+OVERSHOOT = 0.1
+# ‖(z − A)⁻¹‖ is taken as this many times the largest amplification that was seen.
+SAFETY = 2.0
+SMALLEST_RESIDUAL = 1e-9
+ROUNDING = 1e-14
+ATTEMPTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Each signal's complex value and absolute error, and the largest relative residual."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    residual: float
+
+
+class PointSolver:
+    """Solves (z − A) x = b for a few sources b that span the start vectors and the probes. Collective on the group.
+
+    With residuals r, the expression aᵀx_b + x_aᵀr_b misses aᵀ(z − A)⁻¹b by only r_aᵀ(z − A)⁻¹r_b. So a residual of 1e-3
+    gives about six digits, and the iteration stops on that product.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.signals = problem.signals
+        self.options = SolverOptions(problem.settings.petsc_options)
+        self.view = view = SymmetricView(problem.operator)
+        self.sources, self.weights = view.operator.comm.bcast(_sources(problem.signals))
+        self._spreads = np.abs(self.weights).sum(axis=(1, 2))
+        width = max(view.norm(view.product(view.embed(source))) for source in self.sources)
+        self.system = ShiftedSystem(view, self.options, width or 1.0)
+        self._recent = RecentSolutions(view, self.sources, RECYCLED_PER_SOURCE * max(len(self.sources), 3))
+        self._residuals = np.empty((len(self.sources), view.operator.local_rows), dtype=complex)
+        self._amplification = 0.0
+
+    def solve(self, point: complex, relative: float, absolute: np.ndarray) -> Point:
+        """The signals at an absolute energy, each within `relative` of its modulus and within its `absolute` error."""
+        point = complex(point - self.view.operator.origin)
+        solutions = self._recent.guess(point)
+        for index, solution in enumerate(solutions):
+            self._update_residual(index, point, solution)
+        attempt = 0
+        while True:
+            outcome, residuals, needed = self._judge(solutions, relative, absolute)
+            if residuals.max() <= needed:
+                return outcome
+            if attempt == ATTEMPTS or not np.isfinite(outcome.residual):
+                self.system.escalate(point, f"the residual stays at {outcome.residual:.1e}")
+                attempt = 0
+            amplifications = []
+            for index in np.flatnonzero(~(residuals <= needed)):
+                if not residuals[index] <= 1:
+                    solutions[index], residuals[index] = 0, 1
+                    self._update_residual(index, point, solutions[index])
+                # In the paper's form KSP's norm is not ours, so what it has to reach is found by trial.
+                reduction = max(OVERSHOOT * needed / residuals[index] * 0.03 ** max(attempt - 1, 0), 1e-12)
+                correction = self.system.solve(point, self._residuals[index], reduction)
+                solutions[index] += correction
+                self._update_residual(index, point, solutions[index])
+                self._recent.add(solutions[index])
+                if self.view.norm(self._residuals[index]) < residuals[index]:
+                    amplifications.append(self.view.norm(correction) / residuals[index])
+            self._amplification = max(amplifications, default=self._amplification)
+            attempt += 1
+
+    def destroy(self) -> None:
+        self.system.destroy()
+        self.view.destroy()
+
+    def _update_residual(self, index: int, point: complex, solution: np.ndarray) -> None:
+        residual = self._residuals[index]
+        np.multiply(solution, -point, out=residual)
+        residual += self.view.product(solution)
+        ground = residual[self.view.operator.ground]
+        ground += self.sources[index, : len(ground)]
+
+    def _judge(self, solutions: np.ndarray, relative: float, absolute: np.ndarray) -> tuple[Point, np.ndarray, float]:
+        """What these solutions give, the norms of their residuals, and the norm that would be small enough."""
+        ground = solutions[:, self.view.operator.ground]
+        green = self.sources[:, : ground.shape[1]] @ ground.T + solutions @ self._residuals.T
+        squares = [[np.vdot(row, row) for row in rows] for rows in (solutions, self._residuals)]
+        sums = self.view.total(np.vstack([green, squares]))
+        lengths, residuals = np.sqrt(sums[-2:].real)
+        values = 1j * np.einsum("sjk,jk->s", self.weights, sums[:-2])
+        resolvent = SAFETY * max(lengths.max(), self._amplification)
+        errors = resolvent * (np.abs(self.weights) @ residuals @ residuals) + ROUNDING * lengths.max() * self._spreads
+        allowed = np.minimum(relative * np.maximum(np.abs(values), self.signals.floors * abs(values[0])), absolute)
+        needed = 0.1
+        if resolvent > 0 and np.isfinite(resolvent) and residuals.max() < 1:
+            live = self._spreads > 0
+            needed = min(needed, np.sqrt(np.min(allowed[live] / self._spreads[live]) / resolvent))
+        return Point(values, errors, float(residuals.max())), residuals, max(needed, SMALLEST_RESIDUAL)
+
+
+def _sources(signals: Signals) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal site vectors u_j, and weights such that signal s is Σ_jk weights[s, j, k] G[u_j, u_k]."""
+    sources = np.empty((0, signals.starts.shape[1]))
+    for vectors in (signals.starts, *signals.probes):
+        _, sizes, directions = np.linalg.svd(vectors - vectors @ sources.T @ sources, full_matrices=False)
+        sources = np.linalg.qr(np.vstack([sources, directions[sizes > 1e-12 * np.linalg.norm(vectors)]]).T)[0].T
+    weights = np.einsum("sxj,xk->sjk", signals.probes @ sources.T, signals.starts @ sources.T)
+    return sources, (weights + weights.transpose(0, 2, 1)) / 2

@@ -1,0 +1,109 @@
+"""Either form of the hierarchy, seen as one complex-symmetric matrix."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from hpc_hops.errors import HopsError
+
+if TYPE_CHECKING:
+    from hpc_hops.hierarchy.operator import Operator
+
+LARGEST_SCALE = 1e250
+
+
+class SymmetricView:
+    """Products with A = D⁻¹ B D on NumPy arrays of local rows, where B is the operator's matrix.
+
+    For the number-state form D = 1. For the paper's form D_k = √(Π k! pᵏ), which spans many decades, so that a plain
+    norm of its vectors says nothing about the spectrum: errors are measured after dividing by `scale`.
+    Every method is collective on the operator's communicator.
+    """
+
+    def __init__(self, operator: Operator) -> None:
+        self.operator = operator
+        self.scale = None if operator.symmetric else _scale(operator)
+        self._in, self._out = operator.mat.createVecs()
+
+    def balanced(self, values: np.ndarray) -> np.ndarray:
+        """From the operator's variables to the symmetric ones. May return its argument."""
+        return values if self.scale is None else values / self.scale
+
+    def native(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `balanced`."""
+        return values if self.scale is None else values * self.scale
+
+    def embed(self, sites: np.ndarray) -> np.ndarray:
+        """A vector over sites, as the local rows of a vector over the hierarchy."""
+        values = np.zeros(self.operator.local_rows, dtype=complex)
+        ground = values[self.operator.ground]
+        ground[:] = sites[: len(ground)]
+        return values
+
+    def product(self, values: np.ndarray) -> np.ndarray:
+        """A times a vector. The array is overwritten by the next call."""
+        self._in.array[:] = self.native(values)
+        self.operator.mat.mult(self._in, self._out)
+        return self.balanced(self._out.array_r)
+
+    def total(self, local: Any) -> np.ndarray:
+        """The sum of an array over the ranks."""
+        values = np.array(local, order="C")
+        if self.operator.comm.size > 1:
+            self.operator.comm.Allreduce(MPI.IN_PLACE, values)
+        return values
+
+    def norm(self, values: np.ndarray) -> float:
+        return float(np.sqrt(self.total([np.vdot(values, values).real])[0]))
+
+    def destroy(self) -> None:
+        self._in.destroy()
+        self._out.destroy()
+
+
+def _scale(operator: Operator) -> np.ndarray:
+    """D from the matrix alone: D_r/D_c = √(B_rc/B_cr) on every link, followed outwards from the rows with k = 0.
+
+    The sign of each root is free, since it only flips the sign of a row and its column.
+    """
+    mat = operator.mat
+    transposed = mat.transpose(PETSc.Mat())
+    pointers, columns, entries = mat.getValuesCSR()
+    mirrored = transposed.getValuesCSR()[2]
+    transposed.destroy()
+    linked = (entries != 0) & (mirrored != 0)
+    ratios = np.divide(entries, mirrored, out=np.ones_like(entries), where=linked)
+    # D² itself would overflow, so its logarithm and its phase are carried apart.
+    links, gains, turns = (
+        PETSc.Mat().createAIJ(mat.getSizes(), csr=(pointers, columns, (linked * values) + 0j), comm=operator.comm)
+        for values in (1.0, np.log(np.abs(ratios)), ratios / np.abs(ratios))
+    )
+    source, sums = mat.createVecs()
+
+    def times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+        source.array[:] = values
+        matrix.mult(source, sums)
+        return np.array(sums.array_r)
+
+    logarithms, phases = np.zeros(operator.local_rows), np.zeros(operator.local_rows, dtype=complex)
+    phases[operator.ground] = 1
+    while True:
+        known = phases != 0
+        counts = times(links, known).real
+        new = ~known & (counts > 0)
+        if not operator.comm.allreduce(int(new.sum())):
+            break
+        logarithms[new] = (times(links, logarithms) + times(gains, known))[new].real / counts[new]
+        phases[new] = times(turns, phases)[new] / counts[new]
+    for thing in (links, gains, turns, source, sums):
+        thing.destroy()
+    if operator.comm.allreduce(int(np.any(np.abs(logarithms) / 2 > np.log(LARGEST_SCALE)))):
+        raise HopsError(
+            "at this depth the variables of the paper's form span more than floating-point numbers can hold; "
+            'set hierarchy.form = "number-state", which gives the same spectrum'
+        )
+    return np.exp(logarithms / 2) * np.sqrt(np.where(known, phases, 1))

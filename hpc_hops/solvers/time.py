@@ -1,0 +1,232 @@
+"""The `time` solver: propagate each start vector, then transform c(t)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_hops.results.slab import Slab
+from hpc_hops.solvers.correlation import MOST_SAMPLES, Correlation
+from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.options import SolverOptions
+from hpc_hops.solvers.propagation import DEFAULTS, Propagation, measure_scheme
+from hpc_hops.solvers.rounds import deadline, in_each_group
+from hpc_hops.solvers.symmetric import SymmetricView
+
+if TYPE_CHECKING:
+    from hpc_hops.results.slab import Arrays, Saved
+
+# Shares of the tolerance: the steps, the end of c(t), the quadrature, and the error allowed in one step at first.
+STEPPING, TAIL, QUADRATURE, ONE_STEP = 0.6, 0.35, 0.05, 0.01
+FINEST_ACCURACY = 1e-13
+ATTEMPTS = 4
+# |c(t)|/c(0) above which the truncation is called unstable, and above which going on is useless.
+GROWING, RUNAWAY = 1.05, 3.0
+# With no t_max, a c(t) that would not decay within MOST_SAMPLES is given up once it has this many.
+PATIENCE = 5000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """c(t) is being computed up to `horizon`, and will probably be needed up to `goal`. `end` is set once it is done."""
+
+    horizon: float
+    goal: float
+    accuracy: float
+    first_step: float
+    attempt: int = 1
+    end: float = 0.0
+
+
+class TimeSolver:
+    """c(t) by TS and its half-sided transform. See `interface.Solver`. Start vector x belongs to group x mod count.
+
+    The horizon moves out until the rest of c(t) cannot matter. Then the error of the steps is estimated, and if it is
+    too large everything is repeated with shorter ones.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.options = SolverOptions(problem.settings.petsc_options)
+        starts, probes, spectrum = problem.signals.starts, problem.signals.probes, problem.spectrum
+        self._bounds = np.linalg.norm(probes, axis=2) * np.linalg.norm(starts, axis=1)
+        # A probe that is no multiple of its start vector would have to be propagated too, which undoes the gain.
+        along = np.einsum("sxn,xn->sx", probes, starts) / np.sum(starts**2, axis=1)
+        self._doubling = bool(np.abs(probes - along[:, :, None] * starts).max() <= 1e-13 * np.abs(probes).max())
+        with self.options.applied(DEFAULTS):
+            self._scheme = measure_scheme()
+        self.view = view = SymmetricView(problem.operator)
+        speeds = [view.norm(view.product(view.embed(start / np.linalg.norm(start)))) for start in starts]
+        self._speed = problem.groups.world.bcast(max(*speeds, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm) or 1.0)
+        horizon = min(8 / self._speed, problem.settings.t_max or math.inf)
+        accuracy = max(ONE_STEP * min(problem.tolerance, 1e-2), FINEST_ACCURACY)
+        self._plan = Plan(horizon, problem.settings.t_max or 10 * horizon, accuracy, 0.05 / self._speed)
+        self._mine: dict[int, Propagation] = {}
+        self._products = 0
+
+    def advance(self, seconds: float) -> float:
+        groups, late = self.problem.groups, deadline(seconds)
+        while not self._plan.end:
+            reached = np.concatenate(in_each_group(groups, partial(self._work, late)))
+            if reached.min() >= self._plan.horizon:
+                correlation = self._gather()
+                plan = groups.world.bcast(self._next_plan(correlation) if correlation else None)
+                if plan.attempt > self._plan.attempt:
+                    self._discard()
+                self._plan = plan
+            if not self._plan.end and groups.world.bcast(late()):
+                return min(float(reached.mean()) / self._plan.goal, 0.99) if self._started() else 0.0
+        return 1.0
+
+    def response(self) -> Response:
+        correlation, products = self._gather(), self._count_products()
+        return self.problem.groups.world.bcast(self._respond(correlation, products) if correlation else None)
+
+    def save(self) -> Arrays:
+        operator = self.problem.operator
+        arrays: dict[str, np.ndarray | Slab] = {"plan": np.array([*astuple(self._plan), self._count_products()])}
+        for index, propagation in self._mine.items():
+            integrator = propagation.integrator
+            arrays[f"state{index}"] = Slab(integrator.state.array_r.copy(), operator.first_row, operator.rows)
+            arrays[f"track{index}"] = np.array(propagation.track, dtype=complex)
+            arrays[f"step{index}"] = np.array([integrator.ts.getTimeStep()])
+        return arrays
+
+    def restore(self, saved: Saved) -> None:
+        horizon, goal, accuracy, first_step, attempt, end, products = map(float, saved.read("plan"))
+        self._plan = Plan(horizon, goal, accuracy, first_step, int(attempt), end)
+        self._products = int(products) if self.problem.groups.index == 0 else 0
+        first, rows = self.problem.operator.first_row, self.problem.operator.local_rows
+        with self.options.applied(DEFAULTS):
+            self._begin()
+        for index, propagation in self._mine.items():
+            if f"state{index}" in saved:
+                state = saved.read(f"state{index}", first, first + rows)
+                propagation.resume(state, saved.read(f"track{index}"), float(saved.read(f"step{index}")[0]))
+
+    def destroy(self) -> None:
+        self._discard()
+        self.view.destroy()
+
+    def _begin(self) -> None:
+        signals, groups = self.problem.signals, self.problem.groups
+        for index in range(groups.index, len(signals.starts), groups.count):
+            if index not in self._mine:
+                start, probes = signals.starts[index], signals.probes[:, index]
+                self._mine[index] = Propagation(
+                    self.view, start, probes, self._doubling, self._scheme.power, self._plan.first_step
+                )
+
+    def _started(self) -> bool:
+        return bool(self.problem.groups.world.bcast(bool(self._mine)))
+
+    def _discard(self) -> None:
+        for propagation in self._mine.values():
+            self._products += propagation.integrator.products
+            propagation.destroy()
+        self._mine = {}
+
+    def _work(self, late: Callable[[], bool]) -> list[float]:
+        accuracy = None if self.options.sets("ts_atol", "ts_rtol") else self._plan.accuracy
+        with self.options.applied(DEFAULTS):
+            self._begin()
+            for propagation in self._mine.values():
+                if propagation.advance(self._plan.horizon, accuracy, late):
+                    break
+        return [propagation.reached() for propagation in self._mine.values()]
+
+    def _count_products(self) -> int:
+        own = self._products + sum(propagation.integrator.products for propagation in self._mine.values())
+        return sum(in_each_group(self.problem.groups, lambda: own))
+
+    def _gather(self) -> Correlation | None:
+        """All tracks, on the first rank."""
+        groups = self.problem.groups
+        mine = self._mine.items() if groups.comm.rank == 0 else ()
+        parts = groups.world.gather({index: np.array(each.track, dtype=complex) for index, each in mine})
+        if groups.world.rank != 0:
+            return None
+        found = {index: track for part in parts for index, track in part.items()}
+        tracks = [found[index] for index in sorted(found)]
+        return Correlation(tracks, self._bounds, self.problem.spectrum, self.problem.operator.origin)
+
+    def _next_plan(self, correlation: Correlation) -> Plan:
+        plan, t_max, tolerance = self._plan, self.problem.settings.t_max, self.problem.tolerance
+        now = plan.horizon
+        if correlation.growth(now, windowed=True) > RUNAWAY:
+            time = np.linspace(0, now, 201)[1:]
+            return replace(plan, end=float(time[np.argmin(correlation.envelope(time)[0])]))
+        if t_max and now < t_max:
+            return replace(plan, horizon=min(2 * now, t_max))
+        sizes = self.problem.signals.sizes(correlation.spectrum(now, correlation.step))
+        tail = correlation.tail_error(now, now) / sizes
+        if not t_max and tail.max() > TAIL * tolerance:
+            goal, latest = now, MOST_SAMPLES / 2 * correlation.step
+            while goal < latest and np.any(correlation.tail_error(now, goal) > 0.8 * TAIL * tolerance * sizes):
+                goal *= 1.03 if goal < 2 * now else 1.5
+            if goal < latest or now < PATIENCE * correlation.step:
+                return replace(plan, horizon=min(max(goal, 1.03 * now), 1.6 * now), goal=goal)
+        # Shorter steps are of no use while the end of c(t) leaves a far larger error.
+        allowed = STEPPING * np.maximum(tolerance, 0.01 * np.minimum(tail, 1))
+        excess = float(np.max(correlation.stepping_error(now, self._scheme) / sizes / allowed))
+        fixed = self.options.sets("ts_atol", "ts_rtol", "ts_dt", "ts_time_step")
+        if excess <= 1 or fixed or plan.attempt == ATTEMPTS or plan.accuracy == FINEST_ACCURACY:
+            return replace(plan, end=now)
+        gain = min(3 * excess, 1e4)
+        shorter = min(gain ** (1 / (self._scheme.power - 1)), 8.0)
+        accuracy = max(plan.accuracy / gain * (0.1 if plan.attempt > 1 else 1.0), FINEST_ACCURACY)
+        return Plan(now, now, accuracy, plan.first_step / shorter, plan.attempt + 1)
+
+    def _respond(self, correlation: Correlation, products: int) -> Response:
+        signals, tolerance, end = self.problem.signals, self.problem.tolerance, self._plan.end
+        sizes = signals.sizes(correlation.spectrum(end, correlation.step))
+        values, quadrature = correlation.converged_spectrum(end, QUADRATURE * tolerance * sizes)
+        sizes = signals.sizes(values)
+        tail = correlation.tail_error(end, end) / sizes
+        errors = {
+            "solver": correlation.stepping_error(end, self._scheme) / sizes,
+            "transform": tail + quadrature / sizes,
+        }
+        unstable = correlation.growth(self._plan.horizon, windowed=False) > GROWING
+        warnings = list(self.options.warnings)
+        if tail.max() > tolerance and not unstable:
+            left = correlation.envelope(np.array([0.0, end]))[0]
+            remedy = "Raise or remove solver.t_max, or" if self.problem.settings.t_max else "Set solver.t_max, or"
+            warnings.append(
+                f"c(t) has not decayed: {left[1] / left[0]:.1e} of its envelope is left at the last time, which may put "
+                f"ripples of {tail.max():.1e} on the spectrum. {remedy} add a broadening (spectrum.lorentzian_fwhm)"
+            )
+        time = self._axis(correlation, values, tolerance * sizes, warnings)
+        counts = {
+            "products": float(products),
+            "samples": sum(map(len, correlation.tracks)),
+            "passes": self._plan.attempt,
+        }
+        return Response(values, errors, None, time, correlation.at(time), unstable, tuple(warnings), counts)
+
+    def _axis(self, correlation: Correlation, values: np.ndarray, allowed: np.ndarray, notes: list[str]) -> np.ndarray:
+        """The times at which c(t) is stored: the user's, or the coarsest from which the spectrum can be had again."""
+
+        def suffices(step: float) -> bool:
+            return bool(np.all(np.abs(correlation.spectrum(self._plan.end, step) - values).sum(axis=1) <= allowed))
+
+        last, step = self._plan.horizon, self.problem.settings.dt
+        if step is None:
+            step = min(0.5 / self._speed, last / 32, 0.9 * math.pi / (np.abs(correlation.frequencies).max() or 1e-300))
+            while step > correlation.step / 8 and not suffices(step):
+                step /= 1.5
+            return np.linspace(0, last, min(math.ceil(last / step), MOST_SAMPLES) + 1)
+        if step > correlation.step and not suffices(step):
+            notes.append(
+                "solver.dt is too long to resolve c(t). The spectrum comes from the solver's own steps and is not "
+                "affected, but `lines` and `transform` need a shorter solver.dt"
+            )
+        count = math.floor(last / step * (1 + 1e-12))
+        if count > MOST_SAMPLES:
+            notes.append(f"only the first {MOST_SAMPLES} steps of c(t) are stored; raise solver.dt to store all of it")
+        return step * np.arange(min(count, MOST_SAMPLES) + 1)
