@@ -4,7 +4,7 @@
 set -eu
 cd "$(dirname "$0")/.."
 
-DEBIAN_STACK="python3-venv python3-numpy python3-scipy python3-matplotlib python3-mpi4py python3-h5py-mpi
+DEBIAN_STACK="python3-venv python3-numpy python3-scipy python3-matplotlib python3-mpi4py python3-h5py python3-h5py-mpi
     python3-petsc4py-complex python3-slepc4py-complex openmpi-bin libopenblas0-pthread"
 DEBIAN_SLURM="slurmctld slurmd slurm-client munge libpmix-dev"
 

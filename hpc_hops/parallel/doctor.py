@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 PARALLEL_H5PY = (
-    "Install python3-h5py-mpi (Debian, Ubuntu), 'h5py=*=mpi_*' (conda) or py-h5py+mpi (Spack), or build it with "
-    "`CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py`."
+    "Install python3-h5py and python3-h5py-mpi (Debian, Ubuntu), 'h5py=*=mpi_*' (conda) or py-h5py+mpi (Spack), or "
+    "build it with `CC=mpicc HDF5_MPI=ON pip install --no-binary h5py h5py`."
 )
 
 
@@ -67,7 +67,10 @@ def scalar_fault(scalar: type) -> str | None:
 
 def h5py_fault() -> str | None:
     """Without this check the result would be computed, and then lost."""
-    return None if find_spec("h5py") else f"h5py is not installed, so no result could be written. {PARALLEL_H5PY}"
+    found = find_spec("h5py")
+    if found and found.origin:  # On Debian 13, python3-h5py-mpi alone leaves a folder that is no package.
+        return None
+    return f"h5py is not installed, so no result could be written. {PARALLEL_H5PY}"
 
 
 def slepc_fault() -> str | None:
