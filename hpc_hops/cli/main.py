@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from hpc_hops.errors import HopsError
+from hpc_hops.parallel.threads import limit_threads
 
 # Each is a module of this package with add_arguments(parser) and main(arguments). Only the one in use is imported.
 COMMANDS = {
@@ -27,6 +28,7 @@ COMMANDS = {
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    limit_threads()
     words = list(sys.argv[1:] if words is None else words)
     parser = argparse.ArgumentParser(prog="hpc-hops", description="Exact linear spectra of molecular aggregates.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -14,7 +14,7 @@ from hpc_hops.hierarchy.operator import Operator, assemble, count_hops
 from hpc_hops.hierarchy.outside import close_links
 from hpc_hops.hierarchy.ownership import balanced, with_free_word
 from hpc_hops.hierarchy.rows import Rows, total_rates
-from hpc_hops.hierarchy.rules import count_states, list_rows
+from hpc_hops.hierarchy.rules import count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
 from hpc_hops.job.model import Hierarchy
 
@@ -31,7 +31,7 @@ def fixed_operator(
 
 def fixed_rows(comm: MPI.Intracomm, model: Model, settings: Hierarchy) -> Rows:
     """This rank's equal share of the rows that a fixed rule allows."""
-    states = int(count_states(model, settings, np.inf)[0])
+    states = int(count(model, settings).states)
     rows = list_rows(model, settings, states * comm.rank // comm.size, states * (comm.rank + 1) // comm.size)
     return rows.widened(comm.allreduce(rows.width, MPI.MAX))
 

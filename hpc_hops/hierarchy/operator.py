@@ -54,6 +54,13 @@ class Operator:
             return slice(int(self.members.offsets[-2]), self.local_rows)
         return slice(0, 0)
 
+    def shift_sites(self, shifts: np.ndarray) -> None:
+        """Add these energies to the sites, in place. Collective."""
+        diagonal = self.mat.getDiagonal()
+        diagonal.array += shifts[self.row_sites]
+        self.mat.setDiagonal(diagonal)
+        diagonal.destroy()
+
     def destroy(self) -> None:
         """Collective."""
         self.mat.destroy()

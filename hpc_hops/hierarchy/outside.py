@@ -7,13 +7,13 @@ from r, whose squared entries sum to s; so g stays finite for slow and undamped 
 *Closure.* Each cut ladder link adds A_rp² ḡ to the diagonal of p, where ḡ is g at the frequency at which p resonates.
 For a fast mode this is the Markov limit −i(k + 1)p/w; for a slow one it absorbs what would not have come back.
 
-*Score.* What the closure misses is Σ_p |A_rp|² Σ_ω |ψ_p|² |g_r − ḡ|. The *weights* Σ_ω |ψ_p|² are kept in BINS bins.
+*Score.* What the closure misses is Σ_p |A_rp|² Σ_ω |ψ_p|² |g_r − ḡ|, to which |g_r|²√s/2 is added for the doubt in
+the model of g. The *weights* Σ_ω |ψ_p|² are kept in BINS bins of frequency.
 """
 
 from __future__ import annotations
 
 import functools
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +28,6 @@ BINS = 16
 BUCKETS = 1024
 # The lower edges of the buckets into which scores are counted, falling: the float32 numbers with three mantissa bits.
 EDGES = (((127 + 16) * 8 - 1 - np.arange(BUCKETS, dtype=np.uint32)) << 20).view(np.float32).astype(float)
-TUNE = [float(x) for x in os.environ.get("TUNE", "1,1,0.5,1,0,0,0,0").split(",")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +58,9 @@ def close_links(model: Model, rows: Rows, mask: np.ndarray, settings: Hierarchy,
     call("close", _surroundings(model, limits(settings)), rows.record(), mask, model.scale, diagonal)
 
 
-def census(model: Model, settings: Hierarchy, rows: Rows, mask: np.ndarray, weights: Weights, floor: float) -> np.ndarray:
+def census(
+    model: Model, settings: Hierarchy, rows: Rows, mask: np.ndarray, weights: Weights, floor: float
+) -> np.ndarray:
     """The count of outer rows in each bucket, the sum of their scores in each, the summed score of the hops that were
     passed over because they lie below `floor`, and that of the rows which the limits forbid. Ranks add these up."""
     totals = np.zeros(2 * BUCKETS + 2)
@@ -74,7 +75,11 @@ def propose(
     room = 4 * len(rows) + 1000
     while True:
         states, changes = np.empty(room, np.int64), np.empty(room, np.int8)
-        sites, modes, values = np.empty(room, np.int32), np.empty(room, np.int32), np.empty((room, BINS + 1), np.float32)
+        sites, modes, values = (
+            np.empty(room, np.int32),
+            np.empty(room, np.int32),
+            np.empty((room, BINS + 1), np.float32),
+        )
         inputs = (*_view(model, settings, weights), rows.record(), mask, weights.values, threshold / 8, threshold)
         count = call("propose", *inputs, room, states, sites, modes, changes, values)
         if count <= room:
@@ -107,4 +112,4 @@ def _surroundings(model: Model, caps: tuple[int, int, int]) -> Record:
     offsets = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int64)
     modes = (model.first_modes, model.mode_sites, prefactors, rates)
     hops = (offsets, order[linked], squares[linked], tails[linked])
-    return Record(model.sites, *modes, energies, spreads, *hops, *caps, model.modes_per_site // 4 + 1, *TUNE)
+    return Record(model.sites, *modes, energies, spreads, *hops, *caps, model.modes_per_site // 4 + 1)

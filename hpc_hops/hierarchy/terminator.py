@@ -18,9 +18,7 @@ from hpc_hops.hierarchy.rows import MAX_QUANTA, Rows, shift, total_rates
 CANCELLATION = 0.25
 
 
-def terminate(
-    comm: MPI.Intracomm, model: Model, rows: Rows, mask: np.ndarray, form: str
-) -> tuple[np.ndarray, Links]:
+def terminate(comm: MPI.Intracomm, model: Model, rows: Rows, mask: np.ndarray, form: str) -> tuple[np.ndarray, Links]:
     """What the terminator adds to the diagonal, and elsewhere. Collective. The keys need a free word."""
     diagonal = np.zeros(len(rows), complex)
     found: list[Links] = []

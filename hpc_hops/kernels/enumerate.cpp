@@ -19,6 +19,13 @@ struct Budget {
     Int depth, energy, occupied, particles, site;
 };
 
+// A number of states, and of the occupied modes in all of them.
+struct Tally {
+    double states, occupied;
+
+    void operator+=(const Tally &other) { states += other.states, occupied += other.occupied; }
+};
+
 class Tree {
 public:
     Tree(const Rule &rule, double ceiling) : rule(rule), ceiling(ceiling), cheapest(rule.modes + 1, INT64_MAX) {
@@ -28,9 +35,10 @@ public:
     Budget whole() const { return {rule.depth, rule.energy, rule.occupied, rule.particles, -1}; }
 
     // The number of ways to fill the modes from `first` on.
-    double count(Int first, const Budget &left) {
-        std::vector<std::pair<Int, double>> chain;
-        double total = 1, so_far = 0;
+    Tally count(Int first, const Budget &left) {
+        std::vector<std::pair<Int, Tally>> chain;
+        Tally total{1, 0};
+        double so_far = 0;
         for (Int mode = first; open(mode, left) && !gave_up; ++mode) {
             Int most = room(mode, left);
             if (most == 0) continue;
@@ -38,10 +46,11 @@ public:
                 total = known->second;
                 break;
             }
-            double ways = 0;
+            Tally ways{0, 0};
             for (Int quanta = most; quanta > 0; --quanta) ways += count(mode + 1, spend(left, mode, quanta));
+            ways.occupied += ways.states;
             chain.emplace_back(mode, ways);
-            so_far += ways, work += most;
+            so_far += ways.states, work += most;
             gave_up |= work > PATIENCE && std::max(so_far, double(work)) > ceiling;
         }
         for (auto link = chain.rbegin(); link != chain.rend(); ++link) {
@@ -56,7 +65,7 @@ public:
         for (Int mode = first; wanted && open(mode, left); ++mode)
             for (Int quanta = room(mode, left); wanted && quanta > 0; --quanta) {
                 Budget rest = spend(left, mode, quanta);
-                if (Int below = skip ? Int(count(mode + 1, rest)) : 1; below <= skip) {
+                if (Int below = skip ? Int(count(mode + 1, rest).states) : 1; below <= skip) {
                     skip -= below;
                     continue;
                 }
@@ -114,16 +123,16 @@ private:
     const Rule &rule;
     double ceiling;
     std::vector<Int> cheapest;
-    std::unordered_map<Label, double, Hash> memory;
+    std::unordered_map<Label, Tally, Hash> memory;
     Int work = 0;
 };
 
 }  // namespace
 
-// Returns 1 if `states` is exact, and 0 if it is a lower bound above `ceiling` and going on would take long.
-KERNEL hops_count_states(const Rule *rule, double ceiling, double *states) {
+// Returns 1 if the tally is exact, and 0 if it is a lower bound above `ceiling` and going on would take long.
+KERNEL hops_count_states(const Rule *rule, double ceiling, Tally *tally) {
     Tree tree(*rule, ceiling);
-    *states = tree.count(0, tree.whole());
+    *tally = tree.count(0, tree.whole());
     return !tree.gave_up;
 }
 

@@ -19,7 +19,6 @@ struct Surroundings {
     const int32_t *neighbours;
     const float *squares, *tails;
     Int max_modes, max_particles, max_quanta, mask_bytes;
-    double tune[8];
 };
 
 // The frequency bins: their centres and half widths, and the job's own line width.
@@ -74,7 +73,7 @@ private:
         Complex p = model.prefactors[mode], w = model.rates[mode];
         double size = quanta * std::sqrt(p.real() * p.real() + p.imag() * p.imag());
         double onward = size * size / (size + w.real() * w.real() + w.imag() * w.imag());
-        return {mode, change, double(quanta) * p, rate + double(change) * w, model.spreads[site] * model.tune[0] + onward, allowed};
+        return {mode, change, double(quanta) * p, rate + double(change) * w, model.spreads[site] + onward, allowed};
     }
 
     const Surroundings &model;
@@ -86,19 +85,19 @@ private:
 INLINE Complex on_shell(const Surroundings &model, const Outer &outer) {
     double re = -outer.change * model.rates[outer.mode].imag(), im = std::max(outer.rate.real(), 0.0);
     im += outer.spread / (std::sqrt(re * re + im * im) + std::sqrt(outer.spread));
-    return Complex(re, -im) / (re * re + im * im) * model.tune[1];
+    return Complex(re, -im) / (re * re + im * im);
 }
 
 // The score of one link. `passed` gets the weights that the outer row would have.
 INLINE float judge(const Bins &bins, const float *weights, float square, float energy, float damping, float spread,
-                   Complex closure, float doubt, float *passed) {
+                   Complex closure, float *passed) {
     float terms[BINS], score = 0, closure_re = float(closure.real()), closure_im = float(closure.imag());
     for (int b = 0; b < BINS; ++b) {
         float re = bins.centres[b] - energy, blur = spread + bins.widths[b] * bins.widths[b], width = std::sqrt(blur);
         float im = damping + blur / (std::sqrt(re * re + damping * damping) + width);
         float size = 1 / (re * re + im * im), miss_re = re * size - closure_re, miss_im = im * size + closure_im;
         passed[b] = square * weights[b] * size;
-        terms[b] = square * weights[b] * std::sqrt(miss_re * miss_re + miss_im * miss_im) + passed[b] * width * doubt;
+        terms[b] = square * weights[b] * std::sqrt(miss_re * miss_re + miss_im * miss_im) + passed[b] * width / 2;
     }
     for (int b = 0; b < 8; ++b) terms[b] += terms[b + 8];
     for (int b = 0; b < 4; ++b) score += terms[b] + terms[b + 4];
@@ -113,13 +112,13 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
     struct Hop { float square, weights[BINS]; };
     std::vector<Hop> hops(model.sites, Hop{});
     std::vector<Int> inside(model.sites, -1), reached;
-    float passed[BINS], doubt = float(model.tune[2]);
+    float passed[BINS];
     for (Int s = 0; s < rows.states; ++s) {
         State state(model, rows.key(s), rows.width);
         Int begin = rows.offsets[s], end = rows.offsets[s + 1];
         auto judge_row = [&](Int site, const float *from, double square, Complex rate, double spread, Complex closure) INLINED {
             return judge(bins, from, float(square), float(model.energies[site] + rate.imag()), float(std::max(rate.real(), 0.0) + bins.damping),
-                         float(spread), closure, doubt, passed);
+                         float(spread), closure, passed);
         };
         for (Int row = begin; row < end; ++row) inside[rows.sites[row]] = s;
         for (Int row = begin; row < end; ++row) {
@@ -147,7 +146,7 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
             }
         }
         for (Int site : reached) {
-            float score = judge_row(site, hops[site].weights, 1, state.rate, model.spreads[site], 0) * float(model.tune[3]);
+            float score = judge_row(site, hops[site].weights, 1, state.rate, model.spreads[site], 0);
             found(s, site, 0, 0, score, passed);
             hops[site] = Hop{};
         }

@@ -47,22 +47,24 @@ class Response:
     counts: dict[str, float] = field(default_factory=dict)
 
 
-class Solver(Protocol):
-    """A solve that proceeds in slices of time, between which it can be saved. Every call is collective on all groups."""
-
-    def __init__(self, problem: Problem) -> None: ...
+class Task(Protocol):
+    """Work that proceeds in slices of time, between which it can be saved. Every call is collective on all groups."""
 
     def advance(self, seconds: float) -> float:
-        """Work for about this long, and at least one step. Returns the share done, the same on all ranks; 1 is the end."""
-
-    def response(self) -> Response:
-        """The outcome, once `advance` has returned 1."""
+        """Work for about this long, and at least one step. Returns the share done, equal on all ranks; 1 is the end."""
 
     def save(self) -> Arrays:
         """The state. Rows have the same global order on any number of ranks, so vectors are saved as slabs."""
 
     def restore(self, saved: Saved) -> None:
         """Take up a saved state before the first `advance`, on any number of ranks and groups."""
+
+
+class Solver(Task, Protocol):
+    """Made from a `Problem`; `solvers/methods.py` lists them."""
+
+    def response(self) -> Response:
+        """The outcome, once `advance` has returned 1."""
 
     def destroy(self) -> None:
         """Free the PETSc objects that the solver made."""

@@ -107,7 +107,7 @@ class Lanczos:
         length = int(self.lengths[start])
         a, b, links, tiny = self._fraction(start, length)
         norms = self.steps[: length + 1, start, NORM].real
-        roundings = 4e-16 * norms[:-1] * (np.abs(a) + b) * (1 + np.abs(a) / np.maximum(b, np.roll(b, 1)).clip(tiny * 1e24))
+        roundings = 4e-16 * norms[:-1] * (np.abs(a) + b) * np.minimum(1 + np.abs(a) / b, norms[:-1])
         own, read = np.empty((2, len(points)), complex)
         last, rounding = np.empty((2, len(points)))
         readings = np.ascontiguousarray(self.readings[:length, start])

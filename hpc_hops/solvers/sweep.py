@@ -16,6 +16,8 @@ from hpc_hops.solvers.lanczos import BROKEN, RUNNING, Lanczos
 FIRST_CHECK = 12
 # Each check comes after this many times the steps of the last, and the change between them measures the error.
 CHECK_RATIO = 1.2
+# A run can stand still between two checks. So the error is at least this share of residual² × response.
+DOUBT = 0.1
 MOST_STEPS = 200_000
 
 
@@ -119,7 +121,6 @@ class SweepSolver:
         sizes = problem.signals.sizes(self.sampling.apply(values))
         change = np.abs(self.sampling.apply(values - self.values)).sum(axis=1) / sizes if running else 0.0
         doubt, rounding = (self.sampling.spread(array).sum(axis=1) / sizes for array in (doubts, roundings))
-        self.debug = (change, doubt, rounding)
         self.values, self._residuals = values, flags[:-2]
         self.errors = np.nan_to_num(np.maximum(change, DOUBT * doubt) + rounding, nan=math.inf)
         self.checks.append((self._steps, float(self.errors[0]), float(self.errors.max())))
@@ -147,6 +148,3 @@ class SweepSolver:
         steps, _, error = self.checks[-1] if self.checks else (1, 1.0, 1.0)
         needed = steps * math.log(self.problem.tolerance) / math.log(min(max(error, 1e-300), 0.5))
         return min(self._steps / max(needed, 1.0), 0.99)
-
-
-DOUBT = 0.1

@@ -1,0 +1,78 @@
+"""`hpc-hops run`: compute the spectra of a job."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpc_hops.parallel.failure import guarded, on_root
+from hpc_hops.parallel.start import start
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from hpc_hops.results.result import Result
+
+NOT_CONVERGED = 3
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", type=Path, help="a job file, or a result file whose job is to be run again")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="RESULT.h5", help="default: the job's name, in this folder"
+    )
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+    parser.add_argument("--resume", action="store_true", help="continue from RESULT.h5.checkpoint, if there is one")
+    parser.add_argument("--max-seconds", type=float, metavar="S", help="then write a checkpoint and exit with 75")
+    parser.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (default: what there is)")
+    parser.add_argument(
+        "--checkpoint-seconds", type=float, default=600.0, metavar="S", help="between checkpoints (600)"
+    )
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only failures")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    comm = start()
+    return guarded(comm, lambda: _run(comm, arguments))
+
+
+def _run(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
+    from hpc_hops.driver.run import run
+    from hpc_hops.job.load import load_job
+
+    job = on_root(comm, lambda: load_job(arguments.job, arguments.set))
+    output = arguments.output or on_root(comm, lambda: _default_output(arguments.job))
+    result = run(
+        job,
+        comm,
+        output=output,
+        resume=arguments.resume,
+        max_seconds=arguments.max_seconds,
+        max_memory=arguments.max_memory,
+        checkpoint_seconds=arguments.checkpoint_seconds,
+        verbose=not arguments.quiet,
+    )
+    missed = result.status == "not converged"
+    if comm.rank == 0 and not arguments.quiet:
+        print(_summary(result, output), flush=True)
+    if comm.rank == 0 and missed:
+        print(f"hpc-hops: not converged. {result.warnings[-1]}", file=sys.stderr, flush=True)
+    comm.Barrier()  # The launcher ends all ranks as soon as one leaves with a code other than 0.
+    return NOT_CONVERGED if missed else 0
+
+
+def _default_output(job: Path) -> Path:
+    """A result that is run again is not replaced unless -o says so."""
+    output = Path(f"{job.stem}.h5")
+    return Path(f"{job.stem}-rerun.h5") if output.exists() and output.samefile(job) else output
+
+
+def _summary(result: Result, output: Path) -> str:
+    ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}" + f" in {result.groups} groups" * (result.groups > 1)
+    lines = [f"{result.status}: {result.rows:,} rows, {result.method} on {ranks}, {result.timings['total']:.1f} s"]
+    for name, estimate in result.error_estimates.items():
+        parts = ", ".join(f"{source} {error:.1e}" for source, error in result.error_parts[name].items() if error)
+        lines.append(f"  {name:<10} error below {estimate:.1e}" + f" ({parts})" * bool(parts))
+    return "\n".join([*lines, f"wrote {output}"])

@@ -1,0 +1,164 @@
+"""Static disorder by sampling: the same hierarchy, solved for many sets of site energies."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.analysis.fourier import window
+from hpc_hops.driver.plan import SAMPLING_SHARE, Plan
+from hpc_hops.driver.session import destroying
+from hpc_hops.parallel.groups import split
+from hpc_hops.results.slab import Arrays, Saved
+from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.methods import make_solver
+
+# Sample i belongs to sequence i mod REPLICAS. Their scatter measures the noise, which one Sobol sequence cannot tell.
+REPLICAS = 8
+PILOTS = 8  # The first samples, on whose average the rows are selected.
+FIRST_ROUND = 4 * REPLICAS
+MOST_SAMPLES = 2**20
+SAFETY = 2.0  # Times the standard error.
+
+
+def site_shifts(plan: Plan, numbers: np.ndarray) -> np.ndarray:
+    """The shifts of the site energies in these samples, less their common part. They depend on the seed alone."""
+    from scipy.special import ndtri
+    from scipy.stats.qmc import Sobol
+
+    assert plan.deviations is not None and plan.job.disorder is not None
+    deviations, points = plan.deviations, np.empty((len(numbers), len(plan.deviations)))
+    for replica in np.unique(numbers % REPLICAS):
+        mine = numbers % REPLICAS == replica
+        places = numbers[mine] // REPLICAS
+        sequence = Sobol(len(deviations), seed=np.random.default_rng([plan.job.disorder.seed, int(replica)]))
+        if places.min():
+            sequence.fast_forward(int(places.min()))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # That this slice of a round is no power of two.
+            points[mine] = sequence.random(int(np.ptp(places)) + 1)[places - places.min()]
+    shifts = deviations * ndtri(points + 2.0**-31)
+    if deviations.all():
+        shifts -= (shifts @ deviations**-2.0 / np.sum(deviations**-2.0))[:, None]
+    return shifts
+
+
+class Averaging:
+    """A solver for the average. Each group solves samples of its own, in rounds that double until the noise is small.
+
+    A checkpoint holds the sums over the finished samples.
+    """
+
+    def __init__(self, plan: Plan, problem: Problem) -> None:
+        assert plan.job.disorder is not None
+        self._plan, self._groups = plan, problem.groups
+        self._problem = replace(problem, groups=split(problem.groups.comm, 1))
+        self._given = plan.job.disorder.samples
+        shape = (len(plan.signals.names), len(plan.spectrum.frequencies))
+        self._sums = {"values": np.zeros((REPLICAS, *shape), complex), "errors": np.zeros((2, shape[0]))}
+        self._sums |= {"counts": np.zeros(3), "time": np.zeros(0), "correlation": np.zeros((shape[0], 0), complex)}
+        self._done, self._round, self._batch = 0, self._given or FIRST_ROUND, 1
+        self._warnings: tuple[str, ...] = ()
+
+    def advance(self, seconds: float) -> float:
+        groups, began = self._groups, time.perf_counter()
+        if self._problem.settings.method == "time" and not len(self._sums["time"]):
+            self._choose_times()
+        stop = min(self._done + self._batch * groups.count, self._round)
+        numbers = np.arange(self._done + groups.index, stop, groups.count)
+        sums = {name: np.zeros_like(value) for name, value in self._sums.items() if name != "time"}
+        for number, shifts in zip(numbers, site_shifts(self._plan, numbers), strict=True):
+            response = self._solve(shifts)
+            sizes = self._plan.signals.sizes(response.values)
+            sums["values"][number % REPLICAS] += response.values
+            sums["errors"] += [response.errors.get(name, 0.0) * sizes for name in ("solver", "transform")]
+            sums["counts"] += (
+                response.unstable,
+                response.counts.get("products", 0),
+                response.counts.get("iterations", 0),
+            )
+            if response.correlation is not None:
+                sums["correlation"] += response.correlation
+            self._warnings = self._warnings or response.warnings
+        for name, value in sums.items():
+            value *= groups.comm.rank == 0
+            groups.world.Allreduce(MPI.IN_PLACE, value)
+            self._sums[name] += value
+        each = (time.perf_counter() - began) / max(len(numbers), 1)
+        self._done, self._batch = stop, groups.world.bcast(int(seconds / each) + 1)
+        if self._given:
+            return self._done / self._round
+        excess = groups.world.bcast(float(self._noise().max()) / (SAMPLING_SHARE * self._plan.spectrum.tolerance))
+        if self._done == self._round:
+            if excess <= 1 or self._done >= MOST_SAMPLES or self._sums["counts"][0]:
+                return 1.0
+            self._round *= 2
+        return self._done / max(self._round, min(self._done * excess**1.3, MOST_SAMPLES))
+
+    def response(self) -> Response:
+        values = self._sums["values"].sum(axis=0) / self._done
+        solver, transform = self._sums["errors"] / self._done / self._plan.signals.sizes(values)
+        unstable, products, iterations = self._sums["counts"]
+        notes = next((notes for notes in self._groups.world.allgather(self._warnings) if notes), ())
+        counts = {"samples": self._done, "products": products} | ({"iterations": iterations} if iterations else {})
+        errors = {"solver": solver, "transform": transform, "disorder": self._noise()}
+        response = Response(values, errors, unstable=bool(unstable), warnings=notes, counts=counts)
+        if not len(self._sums["time"]):
+            return response
+        return replace(response, time=self._sums["time"], correlation=self._sums["correlation"] / self._done)
+
+    def save(self) -> Arrays:
+        return {f"samples/{name}": value for name, value in self._sums.items()} | {
+            "samples/done": np.array([self._done, self._round])
+        }
+
+    def restore(self, saved: Saved) -> None:
+        self._sums = {name: saved.read(f"samples/{name}") for name in self._sums}
+        self._done, self._round = saved.read("samples/done").tolist()
+
+    def destroy(self) -> None:
+        self._problem.groups.destroy()
+
+    def _solve(self, shifts: np.ndarray) -> Response:
+        problem, times = self._problem, self._sums["time"]
+        if len(times):
+            problem = replace(problem, settings=replace(problem.settings, t_max=times[-1], dt=times[1]))
+        problem.operator.shift_sites(shifts)
+        with destroying(make_solver(problem)) as solver:
+            while solver.advance(60.0) < 1:
+                pass
+            response = solver.response()
+        problem.operator.shift_sites(-shifts)
+        return response
+
+    def _choose_times(self) -> None:
+        """All samples share the time grid of the undisturbed aggregate, made a little longer."""
+        times = self._groups.world.bcast(self._solve(np.zeros(self._plan.model.sites)).time)
+        settings = self._problem.settings
+        if settings.t_max is None:
+            times = times[1] * np.arange(2 * round(0.65 * len(times)) + 1)
+        self._sums["time"] = times
+        self._sums["correlation"] = np.zeros((len(self._plan.signals.names), len(times)), complex)
+
+    def _noise(self) -> np.ndarray:
+        """The error of the mean in each signal. With a single sample it is unknown, and counts as 100 %."""
+        used = min(self._done, REPLICAS)
+        if used < 2:
+            return np.ones(len(self._plan.signals.names))
+        counts = (self._done - np.arange(used) + REPLICAS - 1) // REPLICAS
+        means = self._sums["values"][:used].real / counts[:, None, None]
+        scatter = means.std(axis=0, ddof=1).sum(axis=1) / math.sqrt(used)
+        return np.asarray(SAFETY * scatter / self._plan.signals.sizes(means.mean(axis=0)))
+
+
+def with_common_disorder(plan: Plan, response: Response) -> Response:
+    """The stored c(t) has none of the job's windows, but all of its disorder."""
+    common = math.sqrt(plan.spectrum.gaussian_fwhm**2 - plan.job.spectrum.gaussian_fwhm**2)
+    if response.time is None or response.correlation is None or not common:
+        return response
+    return replace(response, correlation=response.correlation * window(response.time, 0.0, common))

@@ -1,0 +1,102 @@
+"""A run from top to bottom."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.bath.fit import fit_baths
+from hpc_hops.driver.plan import BATH_SHARE, make_plan, restore_baths, save_baths
+from hpc_hops.driver.session import Session
+from hpc_hops.errors import InputError
+from hpc_hops.job.checks import require_broadening
+from hpc_hops.job.model import Job
+from hpc_hops.parallel.doctor import quick_check
+from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.memory import parse_size
+from hpc_hops.parallel.start import start
+from hpc_hops.results.write import check_writable, write_result
+
+if TYPE_CHECKING:
+    from hpc_hops.results.result import Result
+
+REFITS = 2
+
+
+def run(
+    job: Job,
+    comm: Any = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    max_seconds: float | None = None,
+    max_memory: int | str | None = None,
+    checkpoint_seconds: float = 600.0,
+    verbose: bool = False,
+) -> Result:
+    """Compute the spectra of a job. Collective on `comm` (the world): all ranks pass the same job and get the result.
+
+    Check `result.status`: a result that misses the tolerance is returned too, and its last warning says why.
+    With an `output` path the result is written there. The run then keeps a checkpoint beside it, every
+    `checkpoint_seconds`, and raises `Stopped` after writing one if SIGUSR1 arrives, `max_seconds` have passed or the
+    Slurm allocation is about to end; `resume` continues from it. `max_memory` is for each rank, in bytes or as "2G".
+    """
+    if not isinstance(job, Job):
+        raise InputError(f"run needs a Job, not {type(job).__name__}. Make one with load_job or make_job.")
+    if output is None and (resume or max_seconds is not None):
+        raise InputError("resume and max_seconds need an output path, beside which the checkpoint lies.")
+    if not checkpoint_seconds > 0 or not (max_seconds is None or max_seconds > 0):
+        raise InputError("--max-seconds and --checkpoint-seconds must be above zero.")
+    memory = None if max_memory is None else parse_size(max_memory)
+    require_broadening(job)
+    world = start(comm)
+    notes = quick_check(world)
+    if (job.solver.groups or 1) > world.size:
+        notes.append(f"solver.groups = {job.solver.groups} is more than the ranks, so {world.size} are used.")
+    checkpoint = None
+    if output is not None:
+        on_root(world, lambda: check_writable(output))
+        checkpoint = Path(f"{os.fspath(output)}.checkpoint")
+
+    with Session(job, world, checkpoint, max_seconds, memory, checkpoint_seconds, verbose) as session:
+        for warning in (*notes, *job.warnings):
+            session.progress.line(f"warning: {warning}")
+        if resume:
+            session.resume()
+        result = _compute(session, notes)
+        if output is not None:
+            write_result(output, result, world)
+            session.discard_checkpoint()
+        for warning in result.warnings[
+            len(notes) + len(job.warnings) : -1 if result.status == "not converged" else None
+        ]:
+            session.progress.line(f"warning: {warning}")
+    return result
+
+
+def _compute(session: Session, notes: list[str]) -> Result:
+    """Fit the baths, solve, and judge. The fit is judged on stand-in spectra; where the real ones turn out to be much
+    smaller in the requested range, it is tightened and the work repeated."""
+    from hpc_hops.driver.solve import solve  # These need PETSc to have started.
+    from hpc_hops.driver.verdict import make_result
+
+    job, world = session.job, session.world
+    signals = on_root(world, lambda: signals_of(job))
+    share = BATH_SHARE * job.spectrum.tolerance
+    for refits_left in range(REFITS, -1, -1):
+        with session.timing("bath"):
+            baths = restore_baths(session.saved) if session.saved else on_root(world, partial(fit_baths, job, share))
+        plan = make_plan(job, signals, baths)
+        session.progress.line(f"{plan.model.sites:,} sites with up to {plan.model.modes_per_site} exponents each")
+        with session.keeping(partial(save_baths, baths)):
+            outcome = solve(session, plan)
+        result = world.bcast(make_result(session, plan, outcome, notes) if world.rank == 0 else None)
+        excess = max(parts["bath"] for parts in result.error_parts.values()) / (BATH_SHARE * job.spectrum.tolerance)
+        can_refit = refits_left and baths.met and job.bath.pade_terms is None
+        if result.status != "not converged" or not (can_refit and 2 < excess < 1e4):
+            break
+        share = float(baths.errors.max()) / excess
+    return result

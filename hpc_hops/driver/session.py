@@ -1,0 +1,156 @@
+"""What surrounds the numerical work of a run: its ranks, clock, memory, progress and checkpoint."""
+
+from __future__ import annotations
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Protocol, TypeVar
+
+import numpy as np
+
+from hpc_hops.errors import Stopped
+from hpc_hops.job.model import Job
+from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.memory import available, resident
+from hpc_hops.parallel.progress import Progress
+from hpc_hops.parallel.stop import Clock
+from hpc_hops.results.slab import Arrays, Saved
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from hpc_hops.solvers.interface import Task
+
+SLICE_SECONDS = 0.5
+# Kept free for what is not counted by the row: HDF5, MPI's buffers, the arrays over frequencies.
+RESERVE_BYTES = 24 * 2**20
+
+
+class Destroyable(Protocol):
+    def destroy(self) -> None: ...
+
+
+D = TypeVar("D", bound=Destroyable)
+
+
+@contextmanager
+def destroying(thing: D) -> Iterator[D]:
+    """PETSc objects and communicators are not freed when Python drops them."""
+    try:
+        yield thing
+    finally:
+        thing.destroy()
+
+
+class Session:
+    """A context manager, collective on `world`. Without a `checkpoint` path nothing is saved and nothing stops it.
+
+    `saved` is the checkpoint that is being resumed, until the interrupted task has taken up its state.
+    `spare` is the memory in bytes that each rank may spend on the hierarchy.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        world: MPI.Intracomm,
+        checkpoint: Path | None = None,
+        max_seconds: float | None = None,
+        max_memory: int | None = None,
+        interval: float = 600.0,
+        verbose: bool = False,
+    ) -> None:
+        self.job, self.world, self.checkpoint = job, world, checkpoint
+        self.progress = Progress(world, verbose)
+        self.clock = Clock(world, max_seconds, interval)
+        self.memory = min(available(world), max_memory or 2**62)
+        self.spare = self.memory - max(world.allgather(resident())) - RESERVE_BYTES
+        self.timings: dict[str, float] = defaultdict(float)
+        self.saved: Saved | None = None
+        self._slice = min(SLICE_SECONDS, interval / 2, (max_seconds or np.inf) / 8)
+        self._kept: list[Callable[[], Arrays]] = []
+        self._stack, self._reading = ExitStack(), ExitStack()
+        self._worked = self._owns_checkpoint = False
+
+    def __enter__(self) -> Session:
+        self._stack.callback(self.progress.close)
+        self._stack.enter_context(self._reading)
+        if self.checkpoint is not None:
+            self._stack.enter_context(self.clock)
+        return self
+
+    def __exit__(self, *_failure: object) -> None:
+        self._stack.close()
+
+    def resume(self) -> None:
+        """Open the checkpoint, if there is one."""
+        from hpc_hops.results.checkpoint import open_checkpoint
+
+        if self.checkpoint is not None and on_root(self.world, self.checkpoint.exists):
+            self.saved = self._reading.enter_context(open_checkpoint(self.checkpoint, self._fingerprint(), self.world))
+            self._owns_checkpoint = True
+            self.progress.line(f"resuming from {self.checkpoint}")
+
+    def discard_checkpoint(self) -> None:
+        """Remove it, if this run wrote or resumed it."""
+        self._reading.close()
+        if self._owns_checkpoint and self.checkpoint is not None and self.world.rank == 0:
+            self.checkpoint.unlink(missing_ok=True)
+
+    @contextmanager
+    def keeping(self, state: Callable[[], Arrays]) -> Iterator[None]:
+        """Put this state into every checkpoint that is written within the block."""
+        self._kept.append(state)
+        try:
+            yield
+        finally:
+            self._kept.pop()
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        began = time.perf_counter()
+        yield
+        self.timings[phase] += time.perf_counter() - began
+
+    def drive(self, task: Task, label: str) -> None:
+        """Run a task to its end, with checkpoints when they are due. Raises Stopped after one if the run must end.
+
+        A run does one slice of work before it looks at the clock, so that resuming always gets somewhere.
+        """
+        started = self.saved is not None and "started" in self.saved
+        if self.saved is not None:
+            if started:
+                task.restore(self.saved)
+            self.saved = None
+            self._reading.close()
+        share = 0.0
+        while share < 1:
+            verdict = self.clock.poll() if self._worked and self.checkpoint is not None else "go"
+            if verdict != "go":
+                self._save({**task.save(), "started": np.ones(1)} if started else {})
+            if verdict == "stop":
+                raise Stopped(
+                    f"stopped because {self.clock.reason}. The work so far is in {self.checkpoint}: "
+                    "repeat the command with --resume to go on."
+                )
+            share = task.advance(self._slice)
+            started = self._worked = True
+            self.progress.update(label, share)
+
+    def _save(self, task: Arrays) -> None:
+        from hpc_hops.results.checkpoint import write_checkpoint
+
+        assert self.checkpoint is not None
+        began, arrays = time.perf_counter(), dict(task)
+        for state in self._kept:
+            arrays.update(state())
+        write_checkpoint(self.checkpoint, self._fingerprint(), arrays, self.world)
+        self._owns_checkpoint = True
+        self.clock.saved(time.perf_counter() - began)
+
+    def _fingerprint(self) -> str:
+        from hpc_hops.job.document import fingerprint
+
+        return fingerprint(self.job)

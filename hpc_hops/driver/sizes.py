@@ -1,0 +1,144 @@
+"""How much memory a hierarchy needs, what fits, and into how many groups the ranks are split. Needs no MPI."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.bath.fit import Baths
+from hpc_hops.driver.plan import Plan, make_plan
+from hpc_hops.errors import InputError
+from hpc_hops.hierarchy.rows import MAX_QUANTA
+from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
+from hpc_hops.job.model import Job
+
+# Peak bytes, measured with benchmarks/memory.py and rounded up.
+ROW_BYTES = 60  # The row, its state, and what PETSc keeps for it.
+ASSEMBLY_ROW_BYTES = 60
+ASSEMBLY_LINK_BYTES = 70
+SELECTION_ROW_BYTES = 260
+WEIGHING_BYTES = 230  # For each row and start vector.
+VECTORS = {"sweep": 3, "time": 14, "frequency": 60}  # For each start vector, but in all for "frequency".
+
+
+@dataclass(frozen=True)
+class Machine:
+    """`spare` bytes on each of `ranks`, and the width of PETSc's indices."""
+
+    ranks: int
+    spare: float
+    index_bytes: int = 4
+
+    @property
+    def largest_index(self) -> int:
+        return int(2 ** (8 * self.index_bytes - 1) - 1)
+
+
+def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool = False) -> float:
+    """The peak for one copy of the hierarchy, over all its ranks."""
+    method, starts = plan.job.solver.method, len(plan.signals.starts)
+    links = size.links * (1 + plan.job.hierarchy.terminator * plan.model.modes_per_site / 2)
+    matrix = (size.nonzeros - size.links + links) * (16 + index_bytes)
+    phases = [size.rows * ASSEMBLY_ROW_BYTES + links * ASSEMBLY_LINK_BYTES * (1 + plan.job.hierarchy.terminator)]
+    if method == "frequency":
+        phases.append(2.2 * matrix + size.rows * 16 * VECTORS[method])
+    else:
+        phases.append(size.rows * 16 * VECTORS[method] * starts)
+    if selecting:
+        phases.append(size.rows * (SELECTION_ROW_BYTES + WEIGHING_BYTES * starts))
+    return matrix + size.rows * ROW_BYTES + max(phases)
+
+
+def most_rows(plan: Plan, like: Size, machine: Machine) -> int:
+    """How many rows can be selected and solved, if they have somewhat more entries each than these."""
+    ranks = machine.ranks // min(plan.job.solver.groups or 1, machine.ranks)
+    by_memory = machine.spare * ranks * like.rows / (1.2 * bytes_needed(plan, like, machine.index_bytes, True))
+    by_index = machine.largest_index * min(1 / len(plan.signals.starts), 0.7 * ranks * like.rows / like.nonzeros)
+    return int(min(by_memory, by_index))
+
+
+def refuse_oversize(plan: Plan, machine: Machine) -> Size:
+    """The size of the job's fixed hierarchy, if it fits."""
+    settings, source = plan.job.hierarchy, plan.job.source
+    key = "hierarchy.depth" if settings.depth is not None else "hierarchy.max_energy"
+    ranks = machine.ranks // min(plan.job.solver.groups or 1, machine.ranks)
+    size = count(plan.model, settings, max(ranks * machine.spare, 0) / (ROW_BYTES + ASSEMBLY_ROW_BYTES))
+    needed = bytes_needed(plan, size, machine.index_bytes) / ranks
+    start = f"{source}: {key} gives {_describe(size)}"
+    remedy = f'Lower it, add hierarchy.max_particles, or use truncation = "adaptive" without {key}'
+    if max(size.rows * len(plan.signals.starts), size.nonzeros / ranks) > machine.largest_index:
+        bits = 8 * machine.index_bytes
+        raise InputError(
+            f"{start}, which overflows the {bits}-bit indices of this PETSc and would need {amount(needed * ranks)}. "
+            f"{remedy}" + (". A PETSc with 64-bit indices lifts the first limit." if bits == 32 else ".")
+        )
+    if needed > machine.spare or not size.exact:
+        raise InputError(
+            f"{start}, which needs about {amount(needed)} on each of {ranks} rank{'s' * (ranks > 1)} where "
+            f"{amount(max(machine.spare, 0))} are free. {remedy}; or give the run more memory."
+        )
+    return size
+
+
+def refuse_endless(plan: Plan) -> None:
+    """A rule must bound the quanta of every mode."""
+    settings = plan.job.hierarchy
+    if settings.truncation == "energy" and settings.max_quanta is None and (plan.model.rates == 0).any():
+        raise InputError(
+            f'{plan.job.source}: hierarchy.truncation = "energy" puts no bound on an exponent of zero frequency and '
+            'damping. Add hierarchy.max_quanta, or for static disorder use disorder.method = "sampling".'
+        )
+    if is_fixed(settings) and most_quanta(plan.model, settings) > MAX_QUANTA + 1:
+        raise InputError(
+            f"{plan.job.source}: [hierarchy] allows more than {MAX_QUANTA} quanta in one exponent, which is the limit. "
+            "Lower hierarchy.depth or hierarchy.max_energy, or add hierarchy.max_quanta."
+        )
+
+
+def choose_groups(plan: Plan, size: Size, machine: Machine) -> int:
+    """Frequencies and samples need no communication, so they get as many groups as there is room for. Start vectors
+    share a pass over the matrix in the sweep, but not in time stepping."""
+    if plan.job.solver.groups is not None:
+        return min(plan.job.solver.groups, machine.ranks)
+    method, starts = plan.job.solver.method, len(plan.signals.starts)
+    if plan.deviations is not None:
+        wanted = machine.ranks
+    elif method == "frequency":
+        wanted = min(machine.ranks, max(len(plan.spectrum.frequencies) // 8, 1))
+    else:
+        wanted = math.gcd(starts, machine.ranks) if method == "time" else 1
+    by_memory = 1.2 * bytes_needed(plan, size, machine.index_bytes) / max(machine.spare, 1)
+    ranks_each = math.ceil(max(by_memory, 1.2 * size.nonzeros / machine.largest_index))
+    return max(min(wanted, machine.ranks // ranks_each), 1)
+
+
+def describe_size(job: Job, baths: Baths) -> list[str]:
+    """For `check`: what can be known of the hierarchy before a run."""
+    plan = make_plan(job, signals_of(job), baths)
+    model = plan.model
+    refuse_endless(plan)
+    lines = [f"{len(model.rates):,} exponents, at most {model.modes_per_site} on a site"]
+    if is_fixed(job.hierarchy):
+        size = count(model, job.hierarchy, 1e8)
+        lines += [_describe(size), f"about {amount(bytes_needed(plan, size))} for each group, shared by its ranks"]
+        if size.rows * len(plan.signals.starts) > Machine(1, 0).largest_index:
+            lines.append("this needs a PETSc with 64-bit indices")
+    else:
+        typical = Size(1, 1, 3, 10)
+        lines.append("the rows are chosen during the run, to meet the tolerance")
+        lines.append(f"about {amount(1e6 * bytes_needed(plan, typical, selecting=True))} for each million rows")
+    return lines
+
+
+def amount(size: float) -> str:
+    """Bytes in the unit that suits them."""
+    for power, unit in enumerate(("kB", "MB", "GB", "TB", "PB"), start=1):
+        if size < 999.5 * 1024**power or unit == "PB":
+            return f"{size / 1024**power:.3g} {unit}"
+    raise AssertionError
+
+
+def _describe(size: Size) -> str:
+    rows, nonzeros = (f"{number:,.0f}" if number < 1e15 else f"{number:.2g}" for number in (size.rows, size.nonzeros))
+    return f"{'' if size.exact else 'more than '}{rows} rows with {nonzeros} nonzeros"

@@ -1,0 +1,105 @@
+"""Solve one level of the hierarchy and weigh its rows."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.results.slab import Arrays, Saved, Slab
+from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.sweep import SweepSolver
+from hpc_hops.solvers.weights import Weighing
+
+
+class Survey:
+    """A sweep and then its weighing, for each line of `shifts` to the site energies, averaged. A task for one group.
+
+    Once it is done, `response` and `weights` hold the averages, and `seconds` the time of the sweeps alone.
+    """
+
+    def __init__(self, problem: Problem, shifts: np.ndarray, scale: float) -> None:
+        self._problem, self._shifts, self._scale = problem, shifts, scale
+        self._index = 0
+        self._sweep: SweepSolver | None = None
+        self._weighing: Weighing | None = None
+        signals = len(problem.signals.names)
+        self._sums = {"values": np.zeros((signals, len(problem.spectrum.frequencies)), complex)}
+        self._sums |= {"solver": np.zeros(signals), "transform": np.zeros(signals)}
+        self._weights = np.zeros((0, BINS), np.float32)
+        # The first sweep sets the bins and the sizes of the signals for all.
+        self._first: dict[str, np.ndarray] = {}
+        self.seconds = 0.0
+        self.response: Response
+        self.weights: Weights
+
+    def advance(self, seconds: float) -> float:
+        sweep = self._sweep or self._begin()
+        if self._weighing is None:
+            began = time.perf_counter()
+            share = sweep.advance(seconds)
+            self.seconds += time.perf_counter() - began
+            if share == 1:
+                self._weigh(sweep)
+            return (self._index + share / 2) / len(self._shifts)
+        share = self._weighing.advance(seconds)
+        if share < 1:
+            return (self._index + (1 + share) / 2) / len(self._shifts)
+        self._finish(sweep.response(), self._weighing.weights())
+        return self._index / len(self._shifts)
+
+    def save(self) -> Arrays:
+        operator = self._problem.operator
+        state: dict = {"index": np.array([self._index]), **self._sums}
+        state |= {f"first_{name}": value for name, value in self._first.items()}
+        if self._index:
+            state["weights"] = Slab(self._weights, operator.first_row, operator.rows)
+        arrays = {f"survey/{name}": value for name, value in state.items()}
+        for task in (self._sweep, self._weighing):
+            arrays.update(task.save() if task else {})
+        return arrays
+
+    def restore(self, saved: Saved) -> None:
+        operator = self._problem.operator
+        self._index = int(saved.read("survey/index")[0])
+        self._sums = {name: saved.read(f"survey/{name}") for name in self._sums}
+        if "survey/first_guide" in saved:
+            self._first = {name: saved.read(f"survey/first_{name}") for name in ("spectra", "guide")}
+        if self._index:
+            self._weights = saved.read("survey/weights", operator.first_row, operator.first_row + operator.local_rows)
+        if "sweep/checks" in saved:
+            sweep = self._begin()
+            sweep.restore(saved)
+            if "weighing/done" in saved:
+                self._weigh(sweep).restore(saved)
+
+    def destroy(self) -> None:
+        if self._sweep is not None:
+            self._sweep.destroy()
+        self._sweep = self._weighing = None
+
+    def _begin(self) -> SweepSolver:
+        if self._shifts[self._index].any():
+            self._problem.operator.shift_sites(self._shifts[self._index])
+        self._sweep = SweepSolver(self._problem)
+        return self._sweep
+
+    def _weigh(self, sweep: SweepSolver) -> Weighing:
+        self._first = self._first or {"spectra": sweep.response().values, "guide": sweep.values[0].real}
+        self._weighing = Weighing(sweep, self._first["spectra"], self._first["guide"], self._scale)
+        return self._weighing
+
+    def _finish(self, response: Response, weights: Weights) -> None:
+        self.destroy()
+        if self._shifts[self._index].any():
+            self._problem.operator.shift_sites(-self._shifts[self._index])
+        for name, value in {"values": response.values, **response.errors}.items():
+            self._sums[name] += value / len(self._shifts)
+        weights.values[:] /= len(self._shifts)
+        self._weights = self._weights + weights.values if self._index else weights.values
+        self._index += 1
+        errors = {name: self._sums[name] for name in response.errors}
+        self.response = replace(response, values=self._sums["values"], errors=errors)
+        self.weights = replace(weights, values=self._weights)
