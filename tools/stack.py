@@ -30,7 +30,8 @@ def check(*options):
     from hpc_hops.errors import HopsError
     from hpc_hops.parallel.start import start
 
-    if prefer_complex_build() and "--own" in options:
+    debian = prefer_complex_build()
+    if debian and "--own" in options:
         sys.exit("no petsc4py but Debian's")
     try:
         start()
@@ -38,9 +39,9 @@ def check(*options):
         sys.exit(str(error))
     from petsc4py import PETSc
 
-    from hpc_hops.parallel.doctor import scalar_fault
+    from hpc_hops.parallel.doctor import h5py_fault, scalar_fault
 
-    sys.exit(scalar_fault(PETSc.ScalarType))
+    sys.exit(scalar_fault(PETSc.ScalarType) or (h5py_fault() if debian else None))
 
 
 def venv(folder):
@@ -49,7 +50,9 @@ def venv(folder):
     prefer_complex_build()
     if os.path.realpath(sys.prefix) == os.path.realpath(folder):
         return
-    subprocess.run([sys.executable, "-m", "venv", "--clear", "--system-site-packages", folder], check=True)
+    # An outer virtual environment may hide the system's packages because they do not suit its NumPy.
+    system = ["--system-site-packages"] if sys.prefix == sys.base_prefix else []
+    subprocess.run([sys.executable, "-m", "venv", "--clear", *system, folder], check=True)
     ask = "import sys, sysconfig; print(sysconfig.get_path('purelib'), *sys.path, sep='\\n')"
     python = os.path.join(folder, "bin", "python")
     packages, *seen = subprocess.check_output([python, "-E", "-c", ask], text=True).splitlines()
