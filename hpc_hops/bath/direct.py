@@ -9,32 +9,35 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.misfit import Misfit
-from hpc_hops.bath.polish import FASTEST, Trial, polish
-
-MOST_EXPONENTS = 64
-SHORT = 10
+from hpc_hops.bath.polish import FASTEST, SHORT, THRIFT, Trial, burdens_of, polish
 
 
-def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray) -> Iterator[Exponents]:
-    """Ever better fits that all hold the terms `pinned`. `peaks` are rates worth trying, such as the poles of J.
 
-    After each exponent that is added the least useful one is taken out on trial, which leaves many a local minimum.
+def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray, most: int) -> Iterator[Exponents]:
+    """Ever better fits that all hold the terms `pinned`, and up to `most` others.
+
+    `peaks` are rates worth trying, such as the poles of J. After an exponent is added, the least useful one is taken
+    out on trial, which is the way out of many a local minimum.
     """
     yield pinned
     misfit = replace(misfit, target=misfit.target - misfit.rows(pinned))
     seeds = _seeds(misfit, peaks)
     columns = misfit.columns(seeds)[0]
-    columns /= np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
-    most = min(MOST_EXPONENTS, len(misfit.target) // 3)
+    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-100)
+    columns /= norms
+    most = min(most, len(misfit.target) // 3)
     rates, level, cost = np.zeros(0, complex), float(np.linalg.norm(misfit.target)), np.inf
+    prices, tries = np.zeros(len(seeds)), 1
     while len(rates) < most and level > misfit.noise:
-        starts = seeds[_promising(misfit, rates, columns, 2 if 0 < len(rates) < SHORT else 1)]
+        starts = seeds[_promising(misfit, rates, columns, prices, tries)]
         best = min((polish(misfit, np.append(rates, start), level) for start in starts), key=lambda each: each.cost)
-        if len(rates) > 1:
+        if len(rates) > 1 and (len(rates) < 2 * SHORT or len(rates) % 3 == 0):
             shorter = polish(misfit, _without_least_useful(best), level)
             if shorter.cost < cost - 0.15:
                 best = shorter
+        tries = 3 if best.misfit > 0.9 * level else 2 if len(rates) < SHORT else 1
         rates, level, cost = best.exponents.rates, best.misfit, best.cost
+        prices = np.array([1, 0.1]) @ burdens_of(misfit, seeds) / (norms * best.load)
         yield joined([pinned, best.exponents])
 
 
@@ -48,18 +51,21 @@ def softened(misfit: Misfit, pinned: Exponents, fit: Exponents) -> Exponents:
     return joined([pinned, polish(rest, rates, misfit.size(fit), 0.65 * fastest).exponents])
 
 
-def _promising(misfit: Misfit, rates: np.ndarray, columns: np.ndarray, count: int) -> list[int]:
-    """The `count` columns, unlike each other, that lower the misfit most while the present rates adapt a little."""
+def _promising(misfit: Misfit, rates: np.ndarray, columns: np.ndarray, prices: np.ndarray, count: int) -> list[int]:
+    """The `count` columns, unlike each other, that lower the cost most. `prices` is the relative load of each."""
     basis = np.linalg.qr(misfit.columns(rates)[0])[0] if len(rates) else columns[:, :0]
     residual = misfit.target - basis @ (basis.conj().T @ misfit.target)
-    novel = columns - basis @ (basis.conj().T @ columns)
-    novel /= np.sqrt((novel.real**2 + novel.imag**2).sum(axis=0) + 1e-6)
-    gains = np.abs(residual.conj() @ novel) ** 2
-    chosen = []
+    overlaps = basis.conj().T @ columns
+    novelty = np.sqrt(np.maximum(1 - (overlaps.real**2 + overlaps.imag**2).sum(axis=0), 0) + 1e-8)
+    parts = np.abs(residual.conj() @ columns) / novelty
+    size = max(float(np.linalg.norm(residual)), 1e-100)
+    gains = (parts / size) ** 2 / 2
+    gains /= 1 + THRIFT * prices * parts / novelty / (gains + 1e-100)
+    chosen: list[int] = []
     for _ in range(count):
-        chosen.append(int(gains.argmax()))
-        gains *= np.abs(novel[:, chosen[-1]].conj() @ novel) < 0.6
-        gains[chosen[-1]] = 0
+        chosen.append(best := int(gains.argmax()))
+        likeness = np.abs(columns[:, best].conj() @ columns - overlaps[:, best].conj() @ overlaps)
+        gains[likeness > 0.6 * novelty * novelty[best]] = gains[best] = -1
     return chosen
 
 

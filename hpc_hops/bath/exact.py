@@ -43,18 +43,22 @@ def occupation(omega: np.ndarray, temperature: float) -> np.ndarray:
     return np.exp(-ratio) / -np.expm1(-ratio)
 
 
-def undamped(mode: Brownian, temperature: float, negligible: float = 1e-15) -> Exponents:
-    """The two terms of an undamped mode; only one if S·n is below `negligible`."""
-    thermal = float(occupation(np.array(mode.frequency), temperature))
-    if thermal * mode.reorganization / mode.frequency < negligible:
-        thermal = 0.0
-    prefactors = mode.reorganization * mode.frequency * np.array([thermal + 1, thermal], complex)
-    return joined([Exponents(prefactors, np.array([1j, -1j]) * mode.frequency)])
+def ringing(mode: Brownian, temperature: float, negligible: float = 1e-15) -> Exponents:
+    """The terms from the two poles of an underdamped mode, which are all there is if it is undamped.
+
+    The thermal one is left out if S·n is below `negligible`.
+    """
+    rate = complex(mode.damping / 2, math.sqrt(mode.frequency**2 - mode.damping**2 / 4))
+    thermal = complex(occupation(np.array(-1j * rate), temperature))
+    if abs(thermal) * mode.reorganization / mode.frequency < negligible:
+        thermal = 0j
+    prefactors = mode.reorganization * mode.frequency**2 / rate.imag * np.array([thermal + 1, thermal.conjugate()])
+    return joined([Exponents(prefactors, np.array([rate, rate.conjugate()]))])
 
 
 def _oscillator(mode: Brownian, temperature: float) -> Exponents:
     if not mode.damping:
-        return undamped(mode, temperature)
+        return ringing(mode, temperature)
     # J has a pole at ω₀ exp(−i·tilt). Of three rays, take one that passes it at an angle of π/8 or more.
     tilt = math.asin(min(mode.damping / (2 * mode.frequency), 1.0))
     if math.pi / 8 < tilt < 3 * math.pi / 8:
@@ -62,13 +66,7 @@ def _oscillator(mode: Brownian, temperature: float) -> Exponents:
     else:
         angle = math.pi / 4
     ray = _along_ray(mode, temperature, angle, math.pi / 8)
-    if tilt > angle:
-        return ray
-    pole = np.array(mode.frequency * np.exp(-1j * tilt))
-    thermal = occupation(pole, temperature)
-    residue = mode.reorganization * mode.frequency**2 / pole.real
-    poles = Exponents(residue * np.array([thermal + 1, np.conj(thermal)]), np.array([1j * pole, np.conj(1j * pole)]))
-    return joined([ray, poles])
+    return ray if tilt > angle else joined([ray, ringing(mode, temperature)])
 
 
 def _safe_angle(density: Density) -> float:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpc_hops.bath.direct import direct_fits, softened
-from hpc_hops.bath.exact import undamped
+from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, families_of, given_exponents
 from hpc_hops.bath.misfit import Misfit, misfit_of
@@ -18,6 +19,8 @@ from hpc_hops.bath.rational import pade_fits
 from hpc_hops.job.model import Job
 
 FEW_MODES = 4
+MOST_EXPONENTS = 56
+MOST_MERGED = 40
 PATIENCE = 6
 
 
@@ -87,9 +90,16 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
 
 def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outcome:
     """The shortest direct fits. Accuracy that they have to spare is spent on making them less stiff."""
-    pinned = [_pinned(proxy, family, share) for family in proxy.families]
-    ladders = list(map(direct_fits, misfits, pinned, map(_peaks, proxy.families)))
-    outcome = _climb(proxy, "correlation", ladders, misfits, share)
+    peaks = [_peaks(family) for family in proxy.families]
+    pinned, resolved = zip(*(_pinned(proxy, family, share) for family in proxy.families), strict=True)
+    # Where the lines are sharp enough to tell all modes apart, merging them gains nothing over their own poles.
+    most = [min(len(poles) + 10, MOST_MERGED) if len(poles) > 20 else MOST_EXPONENTS for poles in resolved]
+    outcome = _climb(proxy, "correlation", list(map(direct_fits, misfits, pinned, peaks, most)), misfits, share)
+    if outcome.errors.max() > share and list(map(len, resolved)) != list(map(len, pinned)):
+        ladders = list(map(direct_fits, misfits, resolved, peaks, itertools.repeat(MOST_EXPONENTS)))
+        other = _climb(proxy, "correlation", ladders, misfits, share)
+        if other.errors.max() < outcome.errors.max():
+            outcome, pinned = other, resolved
     while outcome.errors.max() < share / 2:
         fits = list(map(softened, misfits, pinned, outcome.fits))
         if fits == outcome.fits or (errors := proxy.errors(fits)).max() > 0.7 * share:
@@ -107,7 +117,7 @@ def _climb(
     open_ended = np.ones(len(fits), bool)
     best, record, stalled = None, np.inf, 0
     while True:
-        last = not open_ended.any() or stalled >= PATIENCE
+        last = not open_ended.any() or stalled >= PATIENCE + max(map(len, fits)) // 8
         if last or sizes.sum() < 300 * share or sizes.sum() < 0.1:
             outcome = Outcome(route, list(fits), proxy.errors(fits))
             if best is None or outcome.errors.max() < max(0.9 * best.errors.max(), share):
@@ -123,12 +133,17 @@ def _climb(
         record, stalled = (sizes.sum(), 0) if sizes.sum() < 0.9 * record else (record, stalled + 1)
 
 
-def _pinned(proxy: Proxy, family: Family, share: float) -> Exponents:
-    """Undamped modes are kept as they are, unless they are many and lie under lines wide enough to merge them."""
-    modes = [mode for mode in family.modes if not mode.damping]
-    if len(modes) > FEW_MODES and not proxy.monomers.lasting[family.sites].any():
-        modes = []
-    return joined(undamped(mode, proxy.job.bath.temperature, share / 100 / len(modes)) for mode in modes)
+def _pinned(proxy: Proxy, family: Family, share: float) -> tuple[Exponents, Exponents]:
+    """The terms that a fit keeps as they are, and those that it keeps if merging modes fails: all sharp peaks.
+
+    Undamped modes are kept from the start, unless they are many and lie under lines wide enough to merge them.
+    """
+    sharp = [mode for mode in family.modes if mode.damping < mode.frequency / 2]
+    poles = [ringing(mode, proxy.job.bath.temperature, share / 100 / len(sharp)) for mode in sharp]
+    undamped = [pair for mode, pair in zip(sharp, poles, strict=True) if not mode.damping]
+    if len(undamped) > FEW_MODES and not proxy.monomers.lasting[family.sites].any():
+        undamped = []
+    return joined(undamped), joined(poles)
 
 
 def _peaks(family: Family) -> np.ndarray:

@@ -7,6 +7,7 @@ the proxy, which they only sample, judges it.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,7 +60,8 @@ class Misfit:
 
 def misfit_of(proxy: Proxy, index: int) -> Misfit:
     """The model for the family with this index."""
-    rows = min(64 + 32 * proxy.families[index].peaks, 400)
+    digits = max(-math.log10(proxy.job.spectrum.tolerance), 2.0)
+    rows = round(digits * min(24 + 12 * proxy.families[index].peaks, 160))
     steps, time_weights, resolution = _time_rows(proxy, index, rows)
     points, point_weights = _gap_rows(proxy, index, rows)
     weights = np.concatenate([time_weights, point_weights])
@@ -69,7 +71,7 @@ def misfit_of(proxy: Proxy, index: int) -> Misfit:
 
 
 def _time_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """An error of a given size costs the same at every time scale, so the measure is dt/t."""
+    """A smooth error of a given size costs the same at every time scale, dt/t; one that rings costs more when late."""
     family = proxy.families[index]
     brightness = proxy.monomers.strengths[0] / proxy.monomers.strengths[0].sum()
     shares = (0.8 * brightness + 0.2 / len(brightness))[family.sites] * family.factors
@@ -78,16 +80,19 @@ def _time_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndar
     resolution = shares.sum() / (proxy.step * envelope.sum())
     # Where c(t) has died, g must still be right in its order of magnitude, or c(t) comes back.
     envelope += shares @ (proxy.job.spectrum.tolerance / 4 / (1 + decay))
-    squares = envelope[1:] ** 2 / np.arange(2, proxy.count + 1)
-    chosen, weights = _sample(squares, squares**0.25 / np.arange(2, proxy.count + 1) ** 0.5, rows)
+    measure = 1 / np.arange(2, proxy.count + 1)
+    if family.peaks:
+        measure = np.maximum(measure, np.sqrt(measure) / 4)
+    chosen, weights = _sample(envelope[1:] ** 2 * measure, envelope[1:] ** 0.25 * measure, rows)
     return chosen + 1, np.sqrt(weights), float(resolution)
 
 
 def _gap_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
     """δS(ω) ≈ Σ_kl strength_k G_k(ω)² Σ_n u_nk² u_nl² δα̂(Γ_l − i(ω − E_l)), with a Lorentzian for each G_k."""
     family, lines = proxy.families[index], proxy.excitons
-    faded = np.minimum((np.maximum.accumulate(-lines.phases.real[:, ::-1], axis=1) > -4.0).sum(axis=1), proxy.count - 1)
-    poles = lines.phases[np.arange(len(faded)), faded.clip(1)] / proxy.times[faded.clip(1)]
+    faint = max(4.0, -0.7 * math.log(proxy.job.spectrum.tolerance))
+    faded = (np.minimum.accumulate(lines.phases.real[:, ::-1], axis=1) < faint).sum(axis=1).clip(1, proxy.count - 1)
+    poles = lines.phases[np.arange(len(faded)), faded] / proxy.times[faded]
     stride = -(-len(proxy.frequencies) // MOST_FREQUENCIES)
     frequencies = np.sort(proxy.frequencies)[::stride]
     poles = poles.real.clip(1e-3 / proxy.times[-1]) + 1j * poles.imag
@@ -100,7 +105,7 @@ def _gap_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndarr
     points = (distances.real.clip(4 / proxy.times[-1] if family.tabulated else 0) + 1j * distances.imag).ravel()
     order = np.argsort(points.imag, kind="stable")
     effect = effect.ravel()[order]
-    chosen, weights = _sample(effect, np.sqrt(effect), rows)
+    chosen, weights = _sample(effect, effect**0.25, rows)
     return points[order[chosen]], np.sqrt(weights * effect.sum())
 
 

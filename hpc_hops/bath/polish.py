@@ -22,6 +22,7 @@ THRIFT = float(os.environ.get("TH",0.7))
 GROWTH = float(os.environ.get("GR",1))
 FASTEST = float(os.environ.get("FA",10))
 SLOWEST = 0.01
+SHORT = 12
 MOST_STEPS = 60
 SETTLED = float(os.environ.get("SE",0.01))
 
@@ -30,13 +31,15 @@ SETTLED = float(os.environ.get("SE",0.01))
 class Trial:
     """The best prefactors for given rates, with the complex `columns` and `slopes` of the misfit at those rates.
 
-    `residual` is real: the real and the imaginary rows of the misfit, then the penalties of Re p and of Im p.
+    `matrix` and `residual` are real: the real and the imaginary rows of the misfit, then the penalties of Re p and of
+    Im p. `triangle` is the R of the matrix's QR factors.
     """
 
     exponents: Exponents
     columns: np.ndarray
     slopes: np.ndarray
     matrix: np.ndarray
+    triangle: np.ndarray
     residual: np.ndarray
     misfit: float
     load: float
@@ -52,7 +55,7 @@ def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None 
     rates = _moved(misfit, rates, np.zeros(2 * len(rates)), limit)
     pair = misfit.columns(rates)
     penalties = np.zeros((2, 2 * len(rates)))
-    penalties[0] = (level / 10) ** 2 * np.tile(_burdens(misfit, rates)[0], 2)
+    penalties[0] = (level / 10) ** 2 * np.tile(burdens_of(misfit, rates)[0], 2)
     trial = _solve(misfit, rates, pair, penalties)
     best, damping, calm = trial, 1e-2, 0
     for _ in range(MOST_STEPS):
@@ -70,12 +73,12 @@ def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None 
             damping *= 6
         best = min(best, trial, key=lambda each: each.cost)
         calm = calm + 1 if before - trial.cost < SETTLED else 0
-        if calm == 2 or trial.misfit < misfit.noise:
+        if calm == (2 if len(rates) < SHORT else 1) or trial.misfit < misfit.noise:
             break
     return best
 
 
-def _burdens(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
+def burdens_of(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
     """The load for each unit of |p|, and for each unit of (Im √p)²."""
     width = misfit.resolution
     return np.array([1 / (np.abs(rates) + width) ** 2, GROWTH / (width * (rates.real + SLOWEST * width))])
@@ -84,7 +87,7 @@ def _burdens(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
 def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
     """The weights of (Re p)² and (Im p)² for each unit of either burden, at which least squares follows the cost."""
     p = trial.exponents.prefactors
-    size = np.abs(p) + 1e-9 * trial.load / _burdens(misfit, trial.exponents.rates)[0]
+    size = np.abs(p) + 1e-9 * trial.load / burdens_of(misfit, trial.exponents.rates)[0]
     negative = np.maximum(-p.real, 0) / size
     weights = np.array([np.tile(1 / size, 2), np.concatenate([negative / size, 1 / (size + np.abs(p.real))])])
     return THRIFT * trial.misfit**2 / trial.load * weights
@@ -93,7 +96,7 @@ def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
 def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray], penalties: np.ndarray) -> Trial:
     columns, count = pair[0], len(rates)
     rows = 2 * len(columns)
-    burdens = _burdens(misfit, rates)
+    burdens = burdens_of(misfit, rates)
     matrix = np.zeros((rows + 2 * count, 2 * count + 1), order="F")
     _fill(matrix, columns)
     matrix[:rows, -1] = np.concatenate([misfit.target.real, misfit.target.imag])
@@ -105,7 +108,8 @@ def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray
     p = solution[:count] + 1j * solution[count:]
     load = burdens[0] @ np.abs(p) + burdens[1] @ (np.abs(p) - p.real) / 2
     size = float(np.linalg.norm(residual[:rows]))
-    return Trial(Exponents(p, rates), *pair, matrix[:, :-1], residual, max(size, 1e-100), max(float(load), 1e-100))
+    factors = matrix[:, :-1], triangle[:-1, :-1]
+    return Trial(Exponents(p, rates), *pair, *factors, residual, max(size, 1e-100), max(float(load), 1e-100))
 
 
 def _fill(matrix: np.ndarray, columns: np.ndarray) -> None:
@@ -122,7 +126,7 @@ def _linearise(misfit: Misfit, trial: Trial, penalties: np.ndarray, limit: float
     count, width = len(rates), misfit.resolution
     jacobian = np.zeros_like(trial.matrix)
     _fill(jacobian, trial.slopes * p)
-    terms = penalties.reshape(2, 2, count) * _burdens(misfit, rates)[:, None]
+    terms = penalties.reshape(2, 2, count) * burdens_of(misfit, rates)[:, None]
     shares = terms / np.maximum(terms.sum(axis=0), 1e-300)
     outward = -shares[0] * rates / (np.maximum(np.abs(rates), 1e-300) * (np.abs(rates) + width))
     along = outward.real - shares[1] / (2 * (rates.real + SLOWEST * width))
@@ -133,8 +137,9 @@ def _linearise(misfit: Misfit, trial: Trial, penalties: np.ndarray, limit: float
     pull = trial.residual @ jacobian[:, :count]
     stuck = np.flatnonzero(((rates.real <= 0) & (pull < 0)) | ((rates.real >= limit) & (pull > 0)))
     jacobian[:, stuck] = 0
-    corner = np.linalg.qr(np.hstack([trial.matrix, jacobian]), mode="r")[2 * count :, 2 * count :]
-    return corner.T @ corner, trial.residual @ jacobian
+    basis = trial.matrix @ np.linalg.inv(trial.triangle)
+    jacobian -= basis @ (basis.T @ jacobian)
+    return jacobian.T @ jacobian, trial.residual @ jacobian
 
 
 def _scales(misfit: Misfit, rates: np.ndarray) -> np.ndarray:

@@ -64,7 +64,10 @@ class Proxy:
         self.count = min(self._monomer_steps(), most)
         while True:
             self._sample()
-            pairs = list(zip(strengths, self._phases(self.shapes), strict=True))
+            monomers, excitons = self._phases(self.shapes)
+            # Coupling gives a width to a line that a monomer has as a delta peak. A tenth of the least is safe.
+            self._relaxation = max(excitons[:, -1].real.min() - self.window(self.times[-1]), 0) / self.times[-1] / 10
+            pairs = list(zip(strengths, (monomers + self._relaxation * self.times, excitons), strict=True))
             ends = [np.exp(-phases[:, -self.count // 4 :].real.min(axis=1).clip(0)) for _, phases in pairs]
             left = max(_mean(end, weights) for end, weights in zip(ends, strengths, strict=True))
             if left < 10 * DECAYED or self.count >= most:
@@ -76,8 +79,9 @@ class Proxy:
 
     def fitted_spectra(self, fits: Sequence[Exponents]) -> list[np.ndarray]:
         """The S × F responses of the monomers and of the excitons, with one fit for each family."""
-        phases = self._phases([fit.lineshape(self.step, self.count) for fit in fits])
-        return [self._spectra(*pair) for pair in zip((self.monomers, self.excitons), phases, strict=True)]
+        monomers, excitons = self._phases([fit.lineshape(self.step, self.count) for fit in fits])
+        monomers += self._relaxation * self.times
+        return [self._spectra(self.monomers, monomers), self._spectra(self.excitons, excitons)]
 
     def errors(self, fits: Sequence[Exponents]) -> np.ndarray:
         """The relative error that `fits` leave in each signal.
@@ -178,6 +182,7 @@ class Proxy:
             times = stretch * self.times[self.count // stretch :]
             shape = fit.lineshape(stretch * self.step, self.count)[self.count // stretch :].real
             floor = self._fixed[family.sites, -1].real.min() * times / self.times[-1] + self.window(times)
+            floor += self._relaxation * times
             decay = np.minimum(shape, family.factors.min() * shape) + floor
             worst = max(worst, float(_decay(decay.min())))
         return max(worst - 3 * math.exp(-max(end, 0.0)), 0.0)

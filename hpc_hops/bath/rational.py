@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.bath.exact import undamped
+from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.misfit import Misfit
@@ -32,7 +32,7 @@ def pade_fits(
     """Ever better fits. With `terms` given, each has exactly that many Padé terms."""
     known = [term for density in family.densities for term in rational_terms(density) or []]
     others = [density for density in family.densities if rational_terms(density) is None]
-    sharp = joined(undamped(mode, temperature) for mode in family.modes if not mode.damping)
+    sharp = joined(ringing(mode, temperature) for mode in family.modes if not mode.damping)
     spread = min(0.02, math.sqrt(share) / 10)
 
     def expanded(rational: Sequence[Rational], count: int) -> Exponents:
