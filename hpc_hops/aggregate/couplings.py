@@ -25,12 +25,17 @@ def squared_distances(positions: np.ndarray, rows: slice | np.ndarray) -> np.nda
 
 def point_dipole_rows(dipoles: np.ndarray, positions: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
     """μ_n·μ_m / R³ − 3 (μ_n·R)(μ_m·R) / R⁵ for the sites n in `rows` and all m. NaN where centres coincide."""
-    centres = positions - positions.mean(axis=0)
-    own = np.sum(dipoles * centres, axis=1)
-    along = (own[rows, None] - dipoles[rows] @ centres.T) * (centres[rows] @ dipoles.T - own)
-    squares = squared_distances(positions, rows)
+    # No matrix products: their last bits depend on the processor, and a job must be the same on every node.
+    apart = positions.T[:, rows, None] - positions.T[:, None, :]
+    own, other = dipoles.T[:, rows, None], dipoles.T[:, None, :]
+    squares = _dot(apart, apart)
     squares[squares == 0] = np.nan
-    return np.asarray((dipoles[rows] @ dipoles.T - 3 * along / squares) / (squares * np.sqrt(squares)))
+    along = _dot(own, apart) * _dot(other, apart)
+    return np.asarray((_dot(own, other) - 3 * along / squares) / (squares * np.sqrt(squares)))
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.asarray(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
 
 
 def point_dipole(dipoles: np.ndarray, positions: np.ndarray) -> np.ndarray:

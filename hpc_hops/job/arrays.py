@@ -161,7 +161,9 @@ def json_table(text: str, path: Path, dataset: str | None, columns: Columns | No
     try:
         data = json.loads(text)
     except json.JSONDecodeError as error:
-        raise InputError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Is the file cut off?") from None
+        raise InputError(
+            f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Correct it, and check that it is complete."
+        ) from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: this JSON is not a table of numbers. Save a list of rows.") from None
     source, labels = str(path), []

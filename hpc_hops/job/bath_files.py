@@ -150,6 +150,8 @@ def _two_columns(part: Section) -> Table:
             f"{table.values.shape[1]}. If two of them are that, choose them with {part.path('columns')} = [1, 2]. "
             "Poles and residues are not such a table; exponents of α(t) go in [[bath.exponentials]]."
         )
+    if "columns" not in part and [_mode_label(label) == "frequency" for label in table.labels] == [False, True]:
+        return Table(table.values[:, ::-1], table.lines, table.labels[::-1], table.source, table.counted_in)
     return table
 
 
@@ -158,7 +160,7 @@ def _rows(table: Table, rows: np.ndarray | slice) -> Table:
 
 
 def _ordered(table: Table, part: Section) -> Table:
-    """Turn a descending table round, and drop repeats of a point. Any other disorder may be a slip, so it is refused."""
+    """Turn a descending table round, and drop repeats of a point. Other disorder may be a slip, and is refused."""
     steps = np.sign(np.diff(table.values[:, 0]))
     direction = -1 if steps.sum() < 0 else 1
     if (wrong := np.flatnonzero(steps == -direction)).size:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -16,12 +16,15 @@ BLOCK = 1 << 18
 # A spreadsheet's #N/A or #DIV/0! is a value that went wrong, not a comment.
 HASH = r"#(?!N/A|N/?V\b|DIV/0|(?:VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?|#{2,}[,;\t] ?[-\d])"
 COMMENT = re.compile(rf'\s*"?(?:{HASH}|%|!|//|@)')
-TRAILING_COMMENT = re.compile(rf"(?<=[\d.,;\]])\s*(?:{HASH}|!|//|(?<=\s)%)(?:(?!\d+\S*\s*[,;\t ]\s*[-\d]).*)?$")
+TRAILING_COMMENT = re.compile(
+    rf"(?<=[\d.,;\]])\s*(?:{HASH}|(?<!DIV/0)!|//|(?<=\s)%)(?:(?!\d+\S*\s*[,;\t ]\s*[-\d]).*)?$"
+)
 LOOK_ALIKES = {
     **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-"),
     **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", ""),
     **dict.fromkeys("\u201c\u201d", '"'),
     "\uff0c": ",",
+    "\uff0e": ".",
 }
 NO_VALUE = re.compile(r"[-=_:\s]*")
 PLAIN = b"0123456789+-.eEdD,; \t\n"
@@ -37,18 +40,24 @@ class Cells:
     lines: np.ndarray
     dialect: Dialect
     text: str
-    blocks: list[tuple[int, int]]
+    blocks: list[tuple[int, int]]  # the first line of each block, and where it starts in the text
+    last_block: dict[int, list[str]] = field(default_factory=dict)
 
     def line(self, number: int) -> str:
         """The line with this number, as it stands in the file."""
-        first, offset = self.blocks[bisect.bisect_right(self.blocks, (number, len(self.text))) - 1]
-        for _ in range(number - first):
-            offset = self.text.index("\n", offset) + 1
-        end = self.text.find("\n", offset)
-        return self.text[offset : end if end >= 0 else None]
+        index = bisect.bisect_right(self.blocks, (number, len(self.text)))
+        first, start = self.blocks[index - 1]
+        if first not in self.last_block:
+            end = self.blocks[index][1] if index < len(self.blocks) else None
+            self.last_block.clear()
+            self.last_block[first] = self.text[start:end].split("\n")
+        return self.last_block[first][number - first]
 
     def words(self, row: int) -> list[str]:
         return [cell.strip() for cell in _split(_content(self.line(int(self.lines[row]))), self.dialect)]
+
+    def first_word(self, row: int) -> str:
+        return next(iter(_split(_content(self.line(int(self.lines[row]))[:200]), self.dialect)), "").strip()
 
     def row(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """The kinds and the values of one row."""
@@ -116,12 +125,14 @@ Block = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 def _plain_block(block: str, dialect: Dialect) -> Block | None:
     """The fast way, for lines of equal width that hold nothing but numbers."""
-    if not block.isascii() or not block.strip() or block.encode().translate(None, PLAIN):
+    if not block.isascii() or not block.strip(" \t\n,;") or block.encode().translate(None, PLAIN):
         return None
     if dialect.decimal == ",":
         if "." in block or dialect.delimiter == ",":
             return None
         block = block.replace(",", ".")
+    if dialect.delimiter in ",;":
+        block = f"{block}\n".replace(f"{dialect.delimiter}\n", "\n")
     lines = block.replace("D", "e").replace("d", "e").rstrip("\n").split("\n")
     try:
         values = np.loadtxt(lines, delimiter=dialect.delimiter.strip(" ") or None, comments=None, ndmin=2)

@@ -161,7 +161,7 @@ def _sticks(aggregate: Aggregate) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _range_doubts(job: Job) -> Iterator[str]:
-    """Judge by exciton lines that are narrower than the true ones, with and without the shift by λ, to err towards silence."""
+    """Judge by exciton lines narrower than the true ones, with and without the shift by λ, to err towards silence."""
     spectrum = job.spectrum
     low, high = spectrum.frequencies.min(), spectrum.frequencies.max()
     energies, strengths = _sticks(job.aggregate)

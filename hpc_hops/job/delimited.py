@@ -14,6 +14,7 @@ from hpc_hops.job.table import Columns, Table, chosen_columns, counts_up, whole_
 from hpc_hops.job.wording import shown
 
 LOOKS_NUMERIC = re.compile(r"[-+(]?[.,]?\d[^\s]*|\*{3,}|#.*|n/?a|null|none", re.IGNORECASE)
+SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|Σ):?", re.IGNORECASE)
 DATE_OR_WORD = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}.*|\d\d?:\d\d.*|.*[^\W\d_]{2}.*")
 
 
@@ -30,6 +31,9 @@ def find_table(cells: Cells, source: str, columns: Columns | None) -> Table:
         keep = chosen_columns(columns, labels, width, source)
     else:
         keep = _numeric_columns(cells, int(rows[0]), kinds, values, labels)
+        keep = _in_order_of_rows(cells, rows, keep, labels)
+    if len(rows) > 1 and SUMMARY.fullmatch(name := cells.first_word(int(rows[-1]))):
+        raise InputError(f"{source}, line {cells.lines[rows[-1]]}: the row {shown(name)} is not data. Remove it.")
     if keep != list(range(kinds.shape[1])):
         kinds, values = kinds[:, keep], values[:, keep]
     names = tuple(labels[column] for column in keep) if labels else ()
@@ -51,7 +55,8 @@ def _not_a_number(cells: Cells, table: Table, row: int, cell_row: int, column: i
     place = f"{table.place(row)}, column {column + 1}"
     if complex_value(word) is not None or complex_value(",".join(words[column : column + 2])) is not None:
         return InputError(f"{place}: {shown(word)} is complex. Only real values can be used: give real ones.")
-    remedy = f" If this line is a title, pass over it with skip_rows = {table.lines[0]}." if row == 0 else ""
+    wordy = row == 0 and cells.dialect.number(word) is None and not LOOKS_NUMERIC.fullmatch(word)
+    remedy = f" If this line is a title, pass over it with skip_rows = {table.lines[0]}." if wordy else ""
     if re.fullmatch(r"[-+]?\d*[.,]\d+", word):
         remedy += f' The rest of the file has the decimal mark "{cells.dialect.decimal}".'
     return InputError(f"{place}: {shown(word)} is not a finite number. Correct it.{remedy}")
@@ -72,7 +77,10 @@ def _body(cells: Cells, source: str) -> tuple[int, int]:
     alike = np.flatnonzero((texts == usual) & (numbers > 0))
     model = int(alike[len(alike) // 2])
     first, end = 0, len(numbers)
-    while first < model and _is_prose(cells, first, model):
+    # "Table 2" alone could be a row with a slip in it, but not when more prose follows.
+    while first < model and (
+        _is_prose(cells, first, model) or (texts[first] > usual and _is_prose(cells, first + 1, model))
+    ):
         first += 1
     while end - 1 > model and _is_prose(cells, end - 1, model, footer=True):
         end -= 1
@@ -164,10 +172,11 @@ def _is_header(kinds: np.ndarray, values: np.ndarray) -> bool:
     labels = values[0, used][top == NUMBER]
     if (top[1:] == TEXT).any() or not labels.size or not whole_and_rising(labels):
         return False
-    if top[0] == BLANK:
-        return bool(below.all() and (top[1:] == NUMBER).all())
     square = len(labels) == len(below)
     repeated = np.array_equal(labels, values[1:, used[0]])
+    if top[0] == BLANK:
+        indexed = counts_up(labels) and (len(labels) > 1 or counts_up(values[1:, used[0]]))
+        return bool((top[1:] == NUMBER).all() and (repeated or indexed or (below == TEXT).all()))
     if top[0] == TEXT:
         numbered = len(labels) > 1 and counts_up(labels) and (below == NUMBER).all()
         return bool(repeated or numbered or (square and (below == TEXT).all()))
@@ -230,3 +239,12 @@ def _numeric_columns(cells: Cells, first: int, kinds: np.ndarray, values: np.nda
         if repeated or (whole_and_rising(index) and named) or (unnamed and counts_up(index)):
             return keep[1:]
     return keep
+
+
+def _in_order_of_rows(cells: Cells, rows: np.ndarray, keep: list[int], labels: list[str]) -> list[int]:
+    """The columns of a matrix whose rows have the same labels, put in the order of its rows."""
+    places = {labels[column]: column for column in keep} if labels else {}
+    if len(places) != len(rows) or len(keep) != len(rows) or keep[0] == 0:
+        return keep
+    names = [cells.first_word(int(row)) for row in rows]
+    return [places[name] for name in names] if set(names) == set(places) else keep

@@ -19,7 +19,7 @@ FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]|\*\^| ?[×x*·] ?10\^
 COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # A fixed-width field that is full leaves no space before the next minus sign.
 FUSED = re.compile(r"(?<=\d)-(?=\d*\.\d)(?![\d.]+(?:[eE][-+]?\d+)?[ij])")
-WORD = re.compile(r'"([^"]*)"|(\([^()]*\d[^()]*\)(?!\S)|[^ \t\f\v\u00a0\u2000-\u2008\u3000]+)')
+WORD = re.compile(r'"([^"]*)"|(\([^()\d]*\d[^()]*\)(?!\S)|[^ \t\f\v\u00a0\u2000-\u2008\u3000]+)')
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _decimal_mark(cells: Sequence[str], delimiter: str, source: str) -> str:
     unsure = [cell for cell in cells if COULD_BE_GROUPED.fullmatch(cell)]
     if not unsure:
         return "."
-    # Only cells such as 12,410 are left. Spreadsheets that write semicolons write decimal commas; programs write points.
+    # Only cells such as 12,410 are left. Semicolons go with decimal commas; programs write points.
     mark = "," if any("," in cell for cell in unsure) else "."
     all_alike = len(unsure) == sum(by_point for _, by_point, _ in readings)
     if (mark == "." and (delimiter != ";" or all_alike)) or (mark == "," and delimiter == ";" and all_alike):

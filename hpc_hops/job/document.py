@@ -19,7 +19,7 @@ MODE_KEYS = {"frequencies": "frequency", "reorganizations": "reorganization", "d
 def job_document(job: Job) -> dict[str, Any]:
     """The job's tables with every array filled in. `make_job(**document)` is the same job, to the last bit."""
     units = job.units
-    bath = _given(job.bath, "parts") | {"temperature": _undone(job.bath.temperature, units.kelvin)}
+    bath: dict[str, Any] = _given(job.bath, "parts") | {"temperature": _undone(job.bath.temperature, units.kelvin)}
     for part in job.bath.parts:
         bath.setdefault(kind_of(part), []).append(_part(part, job.aggregate.sites))
     solver = _given(job.solver)

@@ -126,7 +126,7 @@ def _without_numbering(table: Table, fits: Callable[[int], bool]) -> Table:
 
 
 def _triangle(values: np.ndarray, sites: int, layout: str, offset: int = 0) -> np.ndarray:
-    """The symmetric matrix whose triangle, read row by row, is `values`. With `offset` 1 they leave out the diagonal."""
+    """The symmetric matrix whose triangle, read row by row, is `values`. An `offset` of 1 omits the diagonal."""
     mask = np.tri(sites, k=-offset, dtype=bool)
     mask = mask.T if layout == "upper" else mask
     matrix = np.zeros((sites, sites))

@@ -1,4 +1,4 @@
-"""The largest input that is accepted. Each lies well above real use and is checked before anything of that size exists."""
+"""The largest input that is accepted. Each lies well above real use, and is checked before memory is taken."""
 
 MAX_SITES = 20_000
 MAX_FREQUENCIES = 1_000_000

@@ -73,6 +73,6 @@ def read_table(
 def _is_json(text: str, path: Path) -> bool:
     """A printed array starts as JSON does, but has no commas, or numbers such as "1." that JSON forbids."""
     start = text[:2000].lstrip()
-    if start.startswith(("[", "{")) and (path.suffix.lower() == ".json" or re.match(r'(\[\s*)?\{\s*"', start)):
+    if path.suffix.lower() == ".json" or re.match(r'(\[\s*)?\{\s*"', start):
         return True
     return bool(re.match(r"\[\s*(\[\s*)?-?\d[-+.\deE]*\s*,", start)) and not re.search(r"\.(?!\d)|#|;", text)

@@ -1,4 +1,4 @@
-"""Every key of a job file, with the kind of its value. docs/job-file.md describes them; a test keeps the two in step."""
+"""Every key of a job file, with the kind of its value. A test keeps docs/job-file.md in step with this."""
 
 from __future__ import annotations
 

@@ -47,13 +47,16 @@ class Table:
         if not missing.any():
             return
         counts = (~missing).sum(axis=1)
+        gaps = missing[:, :-1] & ~missing[:, 1:]
+        if gaps.any():
+            raise InputError(f"{self.place(int(gaps.any(axis=1).argmax()))}: a cell is empty. Fill in its value.")
         usual = int(counts[0]) if len(counts) < 3 else int(np.bincount(counts).argmax())
         odd = np.flatnonzero(counts != usual)
         if odd.size:
             cause = "The file seems to be cut off" if odd[0] == len(counts) - 1 else "Correct that row"
-            problem = f"this row has {counts[odd[0]]} numbers where others have {usual}. {cause}."
+            problem = f"other rows have {usual} numbers, but this has {counts[odd[0]]}. {cause}."
             raise InputError(f"{self.place(odd[0])}: {problem}{self.hint}")
-        raise InputError(f"{self.place(int(missing.any(axis=1).argmax()))}: a value is missing. Fill it in.")
+        raise InputError(f"{self.place(0)}: the last column is empty. Check `columns`, which count from 1.")
 
 
 def counts_up(values: np.ndarray) -> bool:

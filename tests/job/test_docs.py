@@ -1,0 +1,57 @@
+"""The reference pages list exactly the keys that the schema has, and their examples are jobs."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from hpc_hops.job import limits
+from hpc_hops.job.load import load_job
+from hpc_hops.job.schema import ARRAY, BATH_PARTS, BUILDERS, TABLES
+
+DOCS = Path(__file__).parents[2] / "docs"
+JOB_FILE, INPUT_FILES = ((DOCS / name).read_text(encoding="utf-8") for name in ("job-file.md", "input-files.md"))
+
+
+def rows_under(page: str, heading: str) -> list[list[list[str]]]:
+    """The words in backticks, for each cell of each table row below the heading."""
+    (section,) = (part for part in re.split(r"^#+ ", page, flags=re.MULTILINE) if heading in part.split("\n")[0])
+    rows = [line.split(" | ") for line in section.split("\n") if line.startswith("| `")]
+    return [[re.findall("`([^`]+)`", cell) for cell in row] for row in rows]
+
+
+def keys_under(page: str, heading: str) -> set[str]:
+    return {key for row in rows_under(page, heading) for key in row[0]}
+
+
+def test_tables():
+    for name, keys in TABLES.items():
+        kinds = set(BATH_PARTS) if name == "bath" else set()
+        assert keys_under(JOB_FILE, f"`[{name}]`") == set(keys) - kinds
+
+
+def test_builders():
+    assert keys_under(JOB_FILE, "aggregate.structure") == set(BUILDERS["structure"])
+    regular = {key for kind, keys in BUILDERS.items() if kind != "structure" for key in keys}
+    assert keys_under(JOB_FILE, "aggregate.chain") == regular
+
+
+def test_bath_parts():
+    listed = {row[0][0]: {*row[1], "sites"} for row in rows_under(JOB_FILE, "Parts")}
+    listed |= {kind: keys_under(JOB_FILE, f"bath.{kind}") for kind in ("modes", "table")}
+    assert listed == {kind: set(keys) for kind, keys in BATH_PARTS.items()}
+
+
+def test_options_and_limits():
+    assert keys_under(INPUT_FILES, "Options") == set(ARRAY)
+    counts = (f"| {limit:,} |" for limit in (limits.MAX_SITES, limits.MAX_FREQUENCIES, limits.MAX_MODES))
+    for words in (*counts, f"{limits.MAX_DATA_BYTES >> 30} GiB", f"{limits.MAX_JOB_BYTES >> 20} MiB"):
+        assert words in INPUT_FILES
+
+
+def test_examples(saved):
+    tomls = re.findall(r"```toml\n(.*?)```", JOB_FILE, re.DOTALL)
+    assert [load_job(saved(text, "job.toml")).aggregate.sites for text in tomls] == [2, 18]
+    names: dict = {}
+    exec(re.findall(r"```python\n(.*?)```", JOB_FILE, re.DOTALL)[0], names)
+    assert names["job"].aggregate.sites == 2
