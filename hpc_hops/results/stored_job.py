@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -62,12 +63,10 @@ def read_job_document(path: PathLike) -> dict[str, Any]:
 
 
 def _unit(keys: tuple[str, ...], units: Units) -> str:
-    """Every array of a job is an energy, but for these."""
-    others = {
-        "dipoles": units.dipole,
-        "positions": units.length,
-        "prefactors": f"({units.energy})^2",
-        "ld_axis": "1",
-        "huang_rhys": "1",
-    }
-    return others.get(keys[-1], units.energy)
+    """An array is an energy unless it is geometry, or its spectral density declares another power of energy."""
+    from hpc_hops.bath.densities import KINDS
+
+    if keys[0] == "bath":
+        powers = {field.name: field.metadata["power"] for field in dataclasses.fields(KINDS[keys[1]])}
+        return ("1", units.energy, f"({units.energy})^2")[powers.get(keys[-1], 1)]
+    return {"dipoles": units.dipole, "positions": units.length, "ld_axis": "1"}.get(keys[-1], units.energy)

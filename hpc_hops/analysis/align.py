@@ -1,0 +1,82 @@
+"""Two spectra on one grid, and the shift and scale that bring one closest to the other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpc_hops.analysis.curves import Curve
+
+CANDIDATES = 6
+MAX_POINTS = 1 << 16
+
+
+def interpolant(curve: Curve) -> Callable[[np.ndarray], np.ndarray]:
+    """A cubic spline, which is zero outside the curve's range."""
+    from scipy.interpolate import CubicSpline
+
+    if len(curve.places) < 2:
+        return lambda places: np.full(len(places), curve.values[0])
+    spline, (low, high) = CubicSpline(curve.places, curve.values), reach(curve)
+    return lambda places: np.where((places >= low) & (places <= high), spline(places), 0.0)
+
+
+def reach(curve: Curve) -> tuple[float, float]:
+    """The curve's range, with room for the rounding of a change of units."""
+    slack = 1e-12 * np.abs(curve.places).max()
+    return curve.places[0] - slack, curve.places[-1] + slack
+
+
+def common_grid(curve: Curve, reference: Curve) -> np.ndarray:
+    """The points of the coarser curve where both exist: it is the finer one that can be interpolated well."""
+    own, other = curve.within(*reach(reference)).places, reference.within(*reach(curve)).places
+    return own if 2 <= len(own) < 0.9 * len(other) else other
+
+
+def best_scale(values: np.ndarray, reference: np.ndarray) -> float:
+    """The factor that minimises Σ|factor × values − reference|: a weighted median of the ratios.
+
+    It is never negative, since a CD of the wrong sign is no match. Where it would be, the sizes are made equal.
+    """
+    used = np.abs(values) > 1e-100
+    if not used.any():
+        return 1.0
+    ratios, weights = reference[used] / values[used], np.abs(values[used])
+    order = np.argsort(ratios)
+    median = ratios[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
+    return float(median if median > 0 else np.abs(reference).sum() / weights.sum())
+
+
+def best_shift(curve: Curve, reference: Curve, scaled: bool) -> float:
+    """What to add to the curve's places to minimise its summed distance from the whole of the reference.
+
+    Each of the highest maxima of the cross-correlation is refined, so a progression does not lock on the wrong peak.
+    """
+    from scipy.optimize import minimize_scalar
+    from scipy.signal import correlate, find_peaks, peak_widths
+
+    moved, fixed = interpolant(curve), interpolant(reference)
+
+    def distance(shift: float) -> float:
+        values = moved(reference.places - shift)
+        factor = best_scale(values, reference.values) if scaled else 1.0
+        return float(np.abs(factor * values - reference.values).sum())
+
+    both = (curve.places, reference.places)
+    step = max(min(np.median(np.diff(places)) for places in both), max(map(np.ptp, both)) / MAX_POINTS)
+    own, other = (np.arange(places[0], places[-1] + step / 2, step) for places in both)
+    overlaps = np.pad(correlate(fixed(other), moved(own)), 1)
+    tops = find_peaks(overlaps)[0]
+    tops = tops[np.argsort(-overlaps[tops])[:CANDIDATES]]
+    shifts = [0.0]
+    for top, width in zip(tops, peak_widths(overlaps, tops)[0], strict=True):
+        centre, span = other[0] - own[0] + (top - len(own)) * step, max(2.0, width / 2) * step
+        found = minimize_scalar(
+            lambda part, centre=centre, span=span: distance(centre + part * span),
+            bounds=(-1, 1),
+            method="bounded",
+            options={"xatol": 1e-8},
+        )
+        shifts.append(float(centre + found.x * span))
+    return min(shifts, key=distance)

@@ -1,0 +1,67 @@
+"""The abscissa of a spectrum in another unit, and its ordinate as a molar absorption coefficient."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpc_hops.errors import InputError
+from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units, unit_name
+from hpc_hops.job.wording import listed, shown
+
+AXES = (*WAVENUMBERS, "nm", "natural")
+MOLAR_UNIT = "M-1 cm-1"
+# ∫ ε/ν̃ dν̃ of a transition of 1 D²: 8π³N_A / (3000 ln 10 hc) in Gaussian units, 108.9 M⁻¹ cm⁻¹.
+MOLAR_PER_SQUARE_DEBYE = 8 * math.pi**3 * 6.02214076e23 * 1e-36 / (3000 * math.log(10) * 6.62607015e-27 * 2.99792458e10)
+
+
+def axis_unit(text: str | None, default: str) -> str:
+    """The proper name of the unit that `text` spells."""
+    name = default if text is None else unit_name(str(text), AXES)
+    if name is None:
+        raise InputError(f"unit: {shown(text)} is not known. Choose {listed(AXES[:-1])}.")
+    return name
+
+
+def convert(places: np.ndarray, old: str, new: str, source: str) -> np.ndarray:
+    """From one axis to another. Wavelengths are those in vacuum, and NaN where the frequency is not positive."""
+    if old == new:
+        return places
+    if "natural" in (old, new):
+        raise InputError(
+            f"{source}: natural units have no relation to {new if old == 'natural' else old}. Use one kind."
+        )
+    if "nm" not in (old, new):
+        return places * (WAVENUMBERS[old] / WAVENUMBERS[new])
+    if not (places > 0).any():
+        raise InputError(f"{source}: a wavelength needs a positive frequency, and there is none. Use an energy axis.")
+    return 1e7 / WAVENUMBERS[old if new == "nm" else new] / np.where(places > 0, places, np.nan)
+
+
+def rescaling(signal: str, old: Units, new: Units) -> float:
+    """What a signal in the units `old` is multiplied by to be in the units `new`."""
+    factor = (DEBYES[old.dipole] / DEBYES[new.dipole]) ** 2
+    if signal == "cd":
+        factor *= ANGSTROMS[old.length] / ANGSTROMS[new.length]
+    return factor if old.natural or new.natural else factor * WAVENUMBERS[new.energy] / WAVENUMBERS[old.energy]
+
+
+def molar(signal: str, frequencies: np.ndarray, values: np.ndarray, units: Units, source: str) -> np.ndarray:
+    """The decadic coefficient in M⁻¹ cm⁻¹ for a mole of aggregates, with no correction for the medium.
+
+    With K = MOLAR_PER_SQUARE_DEBYE: ε = K ν̃ F/π, so that ∫ ε/ν̃ dν̃ = K Σ|μ|². A line's rotational strength R is πν̃/2
+    times its `cd` weight, and ∫ Δε/ν̃ dν̃ = 4KR. `ld` becomes ε∥ − ε⊥ of a fully aligned sample.
+    """
+    if units.natural:
+        raise InputError(f"{source}: molar units need a job in real units, and this one is in natural units.")
+    wavenumbers = frequencies * WAVENUMBERS[units.energy]
+    if not (wavenumbers > 0).all():
+        raise InputError(
+            f"{source}: molar units need the true, positive frequencies, but these begin at {frequencies.min():g}. "
+            "Run the job with absolute site energies and a positive spectrum.range."
+        )
+    coefficient = MOLAR_PER_SQUARE_DEBYE / math.pi * wavenumbers * values * rescaling(signal, units, Units())
+    if signal == "cd":
+        return coefficient * 4 * (math.pi / 2 * wavenumbers * 1e-8)
+    return 3 * coefficient if signal == "ld" else coefficient

@@ -1,0 +1,200 @@
+"""Measures of the difference between two spectra."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.analysis import align, axes, curves
+from hpc_hops.analysis.arguments import checked_range, checked_signal
+from hpc_hops.analysis.curves import Curve, Measured, Source
+from hpc_hops.analysis.peaks import Peak, peaks_of
+from hpc_hops.errors import InputError
+from hpc_hops.job.table import Columns
+from hpc_hops.job.units import Units
+from hpc_hops.results.result import Result
+
+# The shape of the zero-phonon line is judged within this many half widths of its maximum.
+SHAPE_REACH = 3.0
+
+
+@dataclass(frozen=True)
+class PeakPair:
+    """A peak of the spectrum and its partner in the reference. Where one has no partner, the other half is NaN."""
+
+    position: float
+    reference_position: float
+    height: float
+    reference_height: float
+
+
+@dataclass(frozen=True)
+class ZeroPhononLine:
+    """The lowest peak of each spectrum. `shape_error` compares them with their maxima brought to one point.
+
+    `asymmetry` is the upper half width less the lower, over their sum. A width that a neighbour hides is NaN.
+    """
+
+    position: float
+    reference_position: float
+    fwhm: float
+    reference_fwhm: float
+    asymmetry: float
+    reference_asymmetry: float
+    shape_error: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """How `scale` × spectrum(ω − `shift`) differs from the reference at `points` frequencies of `range`, in `unit`.
+
+    `error` is Σ|S − S_ref| / Σ|S_ref|, the measure of `spectrum.tolerance`. `max_error` is max|S − S_ref| / max|S_ref|.
+    `position_error` is the mean distance of paired peaks, weighted by the reference's heights. `intensity_error` is
+    Σ|h − h_ref| / Σ|h_ref| over all peaks' heights, a missing partner counting as zero.
+    """
+
+    signal: str
+    unit: str
+    range: tuple[float, float]
+    points: int
+    shift: float
+    scale: float
+    error: float
+    max_error: float
+    position_error: float
+    intensity_error: float
+    peaks: tuple[PeakPair, ...]
+    zero_phonon_line: ZeroPhononLine | None
+
+
+def compare(
+    spectrum: Source,
+    reference: Source,
+    *,
+    signal: str = "absorption",
+    shift: bool = False,
+    scale: bool = False,
+    range: tuple[float, float] | None = None,
+    molar: bool = False,
+    data_unit: str | None = None,
+    data_columns: Columns | None = None,
+) -> Comparison:
+    """Compare one signal of two spectra where both exist. Each is a Result, a path, or a pair (axis, values).
+
+    `shift` and `scale` first fit `spectrum` to `reference`. `molar` takes results as ε or Δε, which is what a measured
+    absorbance is proportional to. Frequencies, `range` among them, are in the energy unit of the first result. The
+    axis of measured data is in `data_unit`, else in the unit that its heading names, else in that of the result.
+    """
+    signal = checked_signal(signal)
+    if not isinstance(shift, bool | np.bool_) or not isinstance(scale, bool | np.bool_):
+        raise InputError("shift and scale say whether to fit these two. Give True or False.")
+    first, second = (curves.load(source, data_unit, data_columns) for source in (spectrum, reference))
+    units = _units(first, second)
+    unit = units.energy
+    own, other = (
+        item.curve(signal, unit, unit)
+        if isinstance(item, Measured)
+        else curves.curve_of(item, signal, unit, molar, units)
+        for item in (first, second)
+    )
+    low, high = checked_range(range)
+    wanted = other.within(low, high)
+    offset = align.best_shift(own, wanted, scale) if shift and min(len(own.places), len(wanted.places)) > 2 else 0.0
+    own = Curve(own.places + offset, own.values)
+    grid = align.common_grid(own, wanted) if len(wanted.places) else wanted.places
+    if not len(grid):
+        spans = [
+            f"{_name(item)} covers {curve.places[0]:.6g} to {curve.places[-1]:.6g} {unit}"
+            for item, curve in ((first, own), (second, other))
+        ]
+        raise InputError(
+            f"{spans[0]} and {spans[1]}, so they share no point{' in the range' if range else ''}. "
+            "If measured data has another axis, name it with data_unit (--data-unit nm)."
+        )
+    values, exact = align.interpolant(own)(grid), align.interpolant(other)(grid)
+    factor = align.best_scale(values, exact) if scale else 1.0
+    # Peaks are looked for in each curve's own points, which are not blurred by interpolation.
+    ends = align.reach(Curve(grid, exact))
+    own, other = Curve(own.places, factor * own.values).within(*ends), other.within(*ends)
+    found, expected = peaks_of(own), peaks_of(other)
+    pairs = _paired(found, expected)
+    difference = np.abs(factor * values - exact)
+    return Comparison(
+        signal=signal,
+        unit=unit,
+        range=(float(grid[0]), float(grid[-1])),
+        points=len(grid),
+        shift=offset,
+        scale=factor,
+        error=_ratio(difference.sum(), np.abs(exact).sum()),
+        max_error=_ratio(difference.max(), np.abs(exact).max()),
+        position_error=_position_error(pairs),
+        intensity_error=_intensity_error(pairs),
+        peaks=pairs,
+        zero_phonon_line=_zero_phonon_line(own, found[0], other, expected[0]) if found and expected else None,
+    )
+
+
+def _units(*items: Result | Measured) -> Units:
+    for item in items:
+        if isinstance(item, Result):
+            return item.job.units
+    stated = [item.unit for item in items if isinstance(item, Measured) and item.unit not in (None, "nm")]
+    return Units(axes.axis_unit(stated[0] if stated else None, "cm-1"))
+
+
+def _name(item: Result | Measured) -> str:
+    return item.job.source if isinstance(item, Result) else item.source
+
+
+def _ratio(difference: float, size: float) -> float:
+    return float(difference / size) if size else (math.inf if difference else 0.0)
+
+
+def _paired(found: list[Peak], expected: list[Peak]) -> tuple[PeakPair, ...]:
+    """Partners have one sign and are each other's nearest."""
+
+    def nearest(peak: Peak, others: list[Peak]) -> Peak | None:
+        alike = (other for other in others if other.height * peak.height > 0)
+        return min(alike, key=lambda other: abs(other.position - peak.position), default=None)
+
+    pairs, single = [], list(found)
+    for peak in expected:
+        partner = nearest(peak, found)
+        if partner is not None and nearest(partner, expected) is peak:
+            single.remove(partner)
+            pairs.append(PeakPair(partner.position, peak.position, partner.height, peak.height))
+        else:
+            pairs.append(PeakPair(math.nan, peak.position, math.nan, peak.height))
+    pairs += [PeakPair(peak.position, math.nan, peak.height, math.nan) for peak in single]
+    return tuple(sorted(pairs, key=lambda pair: np.fmin(pair.position, pair.reference_position)))
+
+
+def _position_error(pairs: tuple[PeakPair, ...]) -> float:
+    whole = [pair for pair in pairs if math.isfinite(pair.position + pair.reference_position)]
+    distances = [abs(pair.position - pair.reference_position) for pair in whole]
+    return float(np.average(distances, weights=[abs(pair.reference_height) for pair in whole])) if whole else math.nan
+
+
+def _intensity_error(pairs: tuple[PeakPair, ...]) -> float:
+    if not pairs:
+        return math.nan
+    heights, expected = np.nan_to_num([(pair.height, pair.reference_height) for pair in pairs]).T
+    return _ratio(np.abs(heights - expected).sum(), np.abs(expected).sum())
+
+
+def _zero_phonon_line(curve: Curve, peak: Peak, reference: Curve, expected: Peak) -> ZeroPhononLine:
+    shape_error = math.nan
+    if math.isfinite(expected.half_width):
+        below = min(peak.position - curve.places[0], expected.position - reference.places[0])
+        above = min(curve.places[-1] - peak.position, reference.places[-1] - expected.position)
+        reach = SHAPE_REACH * expected.half_width
+        detunings = np.linspace(-min(reach, below), min(reach, above), 201)
+        shape = align.interpolant(curve)(peak.position + detunings) / peak.height
+        exact = align.interpolant(reference)(expected.position + detunings) / expected.height
+        shape_error = _ratio(np.abs(shape - exact).sum(), np.abs(exact).sum())
+    return ZeroPhononLine(
+        peak.position, expected.position, peak.fwhm, expected.fwhm, peak.asymmetry, expected.asymmetry, shape_error
+    )

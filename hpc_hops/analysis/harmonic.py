@@ -1,0 +1,66 @@
+"""Harmonic inversion: the damped oscillations that make up a sampled c(t), beyond the Fourier limit of resolution.
+
+If c_n = Σ_k d_k z_kⁿ, the columns of the Hankel matrix c_(i+j) span the vectors (z_kⁱ). Moving a basis of that space
+on by one sample is therefore a small matrix whose eigenvalues are the z_k (ESPRIT). The d_k follow by least squares.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpc_hops.analysis.poles import Poles, powers
+
+ROUNDING = 1e-12
+FIRST_RANK = 64
+MAX_RANK = 1024
+# Singular values are taken for noise where they level off, if that happens this far below the largest.
+LOUDEST_NOISE = 2e-3
+# No line grows by more than exp(GROWTH) during the record; more would overflow.
+GROWTH = 50.0
+
+
+def harmonic_inversion(step: float, samples: np.ndarray, undamped: bool = False) -> Poles:
+    """Invert the S × T `samples`. The first row gives the energies, which all rows share.
+
+    If the lines are known to be `undamped`, c(−t) = c(t)* doubles the record. Some of the poles fit noise. With K poles
+    the cost is about T K² operations, and the Hankel matrix is never formed.
+    """
+    before = samples.shape[1] - 1 if undamped else 0
+    samples = np.hstack([samples[:, before:0:-1].conj(), samples])
+    count = samples.shape[1]
+    basis = _signal_space(samples[0])
+    factors = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:], rcond=None)[0])
+    logarithms = np.log(factors[np.abs(factors) > ROUNDING])
+    logarithms = logarithms[logarithms.real * count < GROWTH]
+    if undamped:
+        logarithms = 1j * logarithms.imag
+    waves = powers(logarithms, count)
+    norms = np.linalg.norm(waves, axis=1)
+    amplitudes = np.linalg.lstsq(waves.T / norms, samples.T, rcond=None)[0].T / norms * waves[:, before]
+    return Poles(1j * logarithms / step, amplitudes.real + 0j if undamped else amplitudes)
+
+
+def _signal_space(samples: np.ndarray) -> np.ndarray:
+    """The left singular vectors of the Hankel matrix that stand out of the noise, by a seeded randomised SVD."""
+    height = len(samples) // 2 + 1
+    width = len(samples) + 1 - height
+    size = 1 << len(samples).bit_length()
+    transformed = np.fft.fft(samples, size)
+
+    def hankel(vectors: np.ndarray) -> np.ndarray:
+        """Σ_j c_(i+j) vectors[j] for every i that has all its terms, as a convolution."""
+        product = np.fft.ifft(transformed * np.fft.fft(vectors.T[:, ::-1], size))
+        return product[:, len(vectors) - 1 : len(samples)].T
+
+    generator = np.random.default_rng(0)
+    rank = min(FIRST_RANK, width)
+    while True:
+        span = np.linalg.qr(hankel(generator.standard_normal((width, rank))))[0]
+        span = np.linalg.qr(hankel(np.linalg.qr(hankel(span.conj()).conj())[0]))[0]
+        left, values, _ = np.linalg.svd(hankel(span.conj()).T, full_matrices=False)
+        middle = values[rank // 2]
+        level = middle < LOUDEST_NOISE * values[0] and middle < 3 * values[(7 * rank) // 8]
+        if level or values[(7 * rank) // 8] <= ROUNDING * values[0] or rank in (width, MAX_RANK):
+            floor = max(ROUNDING * values[0], 2 * middle if level else 0.0)
+            return span @ left[:, : min(np.count_nonzero(values > floor), height - 2)]
+        rank = min(2 * rank, width)

@@ -1,0 +1,84 @@
+"""The peaks of a sampled spectrum, which may be noisy."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.analysis.curves import Curve
+
+# A peak stands out of its surroundings by this share of the largest value, and by so many standard deviations of noise.
+PROMINENCE = 0.01
+NOISE_MARGIN = 8.0
+
+
+@dataclass(frozen=True)
+class Peak:
+    """`low` and `high` are where it has fallen to half its height; NaN if a neighbour or an end comes first."""
+
+    position: float
+    height: float
+    low: float
+    high: float
+
+    @property
+    def fwhm(self) -> float:
+        return self.high - self.low
+
+    @property
+    def asymmetry(self) -> float:
+        """The upper half width less the lower, over their sum."""
+        return (self.high + self.low - 2 * self.position) / self.fwhm
+
+    @property
+    def half_width(self) -> float:
+        """That of the steeper side, which is least disturbed by neighbours."""
+        return float(np.fmin(self.position - self.low, self.high - self.position))
+
+
+def peaks_of(curve: Curve) -> list[Peak]:
+    """Positive maxima and negative minima, by rising position."""
+    from scipy.signal import find_peaks
+
+    if len(curve.places) < 3:
+        return []
+    noise = _noise(curve.values)
+    least = max(PROMINENCE * np.abs(curve.values).max(), NOISE_MARGIN * noise)
+    peaks = []
+    for sign in (1.0, -1.0):
+        values = sign * curve.values
+        tops = find_peaks(values, height=least, prominence=least)[0]
+        bounds = [0, *tops, len(values) - 1]
+        for before, top, after in zip(bounds, tops, bounds[2:], strict=False):
+            places, near = curve.places[before : after + 1], values[before : after + 1]
+            position, height = _summit(places, near, top - before, noise)
+            low = _crossing(places[top - before :: -1], near[top - before :: -1], height / 2)
+            high = _crossing(places[top - before :], near[top - before :], height / 2)
+            peaks.append(Peak(position, sign * height, low, high))
+    return sorted(peaks, key=lambda peak: peak.position)
+
+
+def _noise(values: np.ndarray) -> float:
+    """The standard deviation of white noise, from the median fourth difference, to which a smooth curve adds little."""
+    return float(np.median(np.abs(np.diff(values, 4)))) / (0.6745 * math.sqrt(70)) if len(values) > 20 else 0.0
+
+
+def _summit(places: np.ndarray, values: np.ndarray, top: int, noise: float) -> tuple[float, float]:
+    """The vertex of a parabola through the highest point, its neighbours, and all within the noise of it."""
+    lower = np.flatnonzero(values < values[top] - NOISE_MARGIN * noise)
+    first, last = max(lower[lower < top], default=top - 1), min(lower[lower > top], default=top + 1)
+    span = places[last] - places[first]
+    bend, slope, level = np.polyfit((places[first : last + 1] - places[top]) / span, values[first : last + 1], 2)
+    if bend >= 0 or abs(slope) > -2 * bend:
+        return float(places[top]), float(values[top])
+    return float(places[top] - span * slope / (2 * bend)), float(level - slope**2 / (4 * bend))
+
+
+def _crossing(places: np.ndarray, values: np.ndarray, level: float) -> float:
+    below = np.flatnonzero(values[1:] <= level)
+    if not below.size:
+        return math.nan
+    pair = [below[0] + 1, below[0]]
+    return float(np.interp(level, values[pair], places[pair]))

@@ -1,0 +1,81 @@
+"""The look of the figures, and saving them."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hpc_hops.errors import InputError
+from hpc_hops.job.wording import listed
+from hpc_hops.results.atomic import PathLike, check_writable, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "pdf", "svg", "eps", "tif", "tiff", "jpg", "jpeg")
+COLUMN_INCHES = 3.4
+# Okabe and Ito's colours, which readers with a colour deficiency can tell apart; the dashes serve a print in grey.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
+SETTINGS = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": True,
+    "axes.formatter.limits": (-4, 6),
+    "lines.linewidth": 1.2,
+    "mathtext.default": "regular",
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # Journals refuse Type 3 fonts.
+    "ps.fonttype": 42,
+    "savefig.dpi": 300,
+    **{f"{axis}tick.direction": "in" for axis in "xy"},
+    **{f"{axis}tick.major.width": 0.6 for axis in "xy"},
+    **{f"{axis}tick.minor.width": 0.4 for axis in "xy"},
+    "xtick.top": True,
+    "ytick.right": True,
+}
+
+
+@contextlib.contextmanager
+def styled() -> Iterator[None]:
+    """Matplotlib's settings inside the block. The caller's own settings and backend stay as they are."""
+    try:
+        import matplotlib
+    except ImportError as error:
+        raise InputError(f"Plots need matplotlib, which cannot be loaded ({error}). Install it, or export.") from None
+    with matplotlib.rc_context(SETTINGS):
+        yield
+
+
+def stroke(number: int) -> dict[str, Any]:
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def legend(owner: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Any:
+    """A legend whose labels are shown as they are, whatever $, \\ or leading _ they hold."""
+    box = owner.legend(handles, ["label"] * len(labels), **options)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set_text("".join(letter if letter.isprintable() else "?" for letter in label))
+        text.set_parse_math(False)
+    return box
+
+
+def check_picture(path: PathLike, inputs: Sequence[PathLike]) -> None:
+    if _format(path) not in FORMATS:
+        raise InputError(f"{path}: the ending chooses the format. Use {listed('.' + name for name in FORMATS)}.")
+    check_writable(path, inputs)
+
+
+def save(figure: Figure, path: PathLike) -> None:
+    with replacing(path) as temporary:
+        figure.savefig(temporary, format=_format(path))
+
+
+def _format(path: PathLike) -> str:
+    return Path(path).suffix[1:].lower()

@@ -1,0 +1,142 @@
+"""A new spectrum from a stored c(t): another window, another grid, or another way to transform it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.analysis.arguments import as_result
+from hpc_hops.analysis.fourier import half_fourier, window
+from hpc_hops.analysis.poles import Poles
+from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
+from hpc_hops.errors import InputError
+from hpc_hops.job.document import job_document
+from hpc_hops.job.load import make_job
+from hpc_hops.job.model import Job, Spectrum
+from hpc_hops.results.atomic import PathLike
+from hpc_hops.results.result import Result
+
+METHODS = ("fourier", *INVERSIONS)
+# A pole that grows by less than this share during the record is an undamped line with some noise.
+FLAT = 0.05
+
+
+def transform(
+    result: Result | PathLike,
+    *,
+    method: str = "fourier",
+    frequencies: Sequence[float] | np.ndarray | None = None,
+    lorentzian_fwhm: float | None = None,
+    gaussian_fwhm: float | None = None,
+    t_max: float | None = None,
+) -> Result:
+    """Re ∫₀^∞ dt exp(iωt) c(t) window(t) from the c(t) of a result or result file, with no new solve.
+
+    What is left out stays as in the job; the widths replace the job's. "fourier" ends the integral at `t_max` (fs).
+    "harmonic" and "compressive" continue c(t) beyond it with the lines that they find. Frequencies that the stored step
+    would alias are refused. The hierarchy stays as it was, so the status is "fixed", or else "not converged".
+    """
+    result = as_result(result)
+    method = checked_method(method, METHODS)
+    record = record_of(result, t_max)
+    job = _changed(result.job, frequencies=frequencies, lorentzian_fwhm=lorentzian_fwhm, gaussian_fwhm=gaussian_fwhm)
+    record.require_resolved(job.spectrum.frequencies, result)
+    values = _spectra(record, method, job.spectrum)
+    errors = _errors(record, method, job, values)
+    parts = {name: {"transform": error} for name, error in zip(record.names, errors.tolist(), strict=True)}
+    tolerance = job.spectrum.tolerance
+    warnings = []
+    if errors.max() > tolerance:
+        remedy = 'a wider window, or the method "harmonic"' if method != "harmonic" else "or a wider window"
+        warnings.append(
+            f"The transform leaves an error of about {errors.max():.1e}, above the tolerance of {tolerance:g}. "
+            f"Use a longer or finer c(t), {remedy}."
+        )
+    # The first transform has been replaced. What else went wrong in the run is in c(t) and stays.
+    inherited = {
+        name: {source: part for source, part in result.error_parts.get(name, {}).items() if source != "transform"}
+        for name in record.names
+    }
+    explained = any("transform" in part for part in result.error_parts.values())
+    if result.status == "not converged" and (
+        not explained or max(sum(p.values()) for p in inherited.values()) > tolerance
+    ):
+        warnings.append("c(t) comes from a run that was not converged. Run the job again as that run advised.")
+        for name in record.names:
+            inherited[name] = inherited[name] or {"run": result.error_estimates.get(name, np.inf)}
+    missed = bool(warnings)
+    parts = {name: inherited[name] | parts[name] for name in record.names} if missed else parts
+    if result.status != "fixed" and _asks_more(job.spectrum, result.job.spectrum):
+        warnings.append(
+            "The hierarchy was converged for a wider window or another range. Run the job again to be sure."
+        )
+    return dataclasses.replace(
+        result,
+        job=job,
+        status="not converged" if missed else "fixed",
+        signals=dict(zip(record.names, values.real, strict=True)),
+        dispersion=values[0].imag,
+        error_estimates={name: sum(part.values()) for name, part in parts.items()} if missed else {},
+        error_parts=parts,
+        warnings=tuple(warnings),
+        residuals=None,
+        time=record.time,
+        correlation=record.samples,
+        versions={},
+    )
+
+
+def _changed(job: Job, **changes: object) -> Job:
+    """The job with these keys of [spectrum] replaced, and validated like any other."""
+    document = job_document(job)
+    for key, value in changes.items():
+        if value is not None:
+            document["spectrum"][key] = value
+    return dataclasses.replace(make_job(**document), source=job.source)
+
+
+def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = 8) -> np.ndarray:
+    """The lines in closed form, plus the Fourier transform of whatever they leave of c(t)."""
+    detunings = spectrum.frequencies - record.origin
+    widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
+    if method == "fourier":
+        return half_fourier(record.time, record.samples, detunings, *widths, stencil)
+    poles = record.poles(method)
+    growth = poles.energies.imag
+    poles = poles.select((growth * record.time[-1] < FLAT) & (growth * record.step > -1))
+    poles = Poles(poles.energies.real + 1j * np.minimum(poles.energies.imag, 0), poles.amplitudes)
+    sharp = np.abs(poles.amplitudes[0, -poles.energies.imag * record.time[-1] < FLAT]).sum()
+    if not any(widths) and sharp > spectrum.tolerance * np.abs(record.samples[0, 0]):
+        raise InputError("Some of the lines have no width. Give lorentzian_fwhm or gaussian_fwhm to make them visible.")
+    rest = record.samples - poles.correlation(record.step, len(record.time))
+    return poles.spectrum(detunings, *widths) + half_fourier(record.time, rest, detunings, *widths, stencil)
+
+
+def _errors(record: Record, method: str, job: Job, values: np.ndarray) -> np.ndarray:
+    """Σ|ΔS| / Σ|S| for each signal, from what a shorter record and a cruder quadrature change."""
+    spectrum, short = job.spectrum, record.shortened()
+    change = np.abs((values - _spectra(short, method, spectrum)).real).sum(axis=1)
+    if method == "fourier":
+        # The change is the part that the shorter record lost. The part that both lost has decayed further.
+        size = np.abs(record.samples) * window(record.time, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
+        kept = len(short.time)
+        last, before = size[:, kept:].max(axis=1), size[:, 2 * kept - len(record.time) : kept].max(axis=1)
+        decay = np.minimum(0.9, last / np.maximum(before, np.finfo(float).tiny))
+        change *= decay * np.maximum(2, 1 / (1 - decay))
+        change += np.abs((values - _spectra(record, method, spectrum, stencil=6)).real).sum(axis=1)
+    signals = signals_of(job)
+    order = [record.names.index(name) for name in signals.names]
+    sizes = np.empty(len(order))
+    sizes[order] = signals.sizes(values[order])
+    return change / sizes
+
+
+def _asks_more(new: Spectrum, old: Spectrum) -> bool:
+    """Whether the new spectrum shows times or frequencies that the old one hid."""
+    time = np.linspace(0, 14 / ((old.lorentzian_fwhm + old.gaussian_fwhm) or 1.0), 50)
+    longer = window(time, new.lorentzian_fwhm, new.gaussian_fwhm) - window(time, old.lorentzian_fwhm, old.gaussian_fwhm)
+    wider = new.frequencies.min() < old.frequencies.min() or new.frequencies.max() > old.frequencies.max()
+    return bool(longer.max() > 1e-3 or wider)

@@ -1,0 +1,64 @@
+"""Options and output that the commands on results have in common."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+def add_range(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--range", nargs=2, type=float, metavar=("FROM", "TO"), help=text)
+
+
+def add_axis(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--unit", help="of the axis: cm-1, eV, meV, hartree, THz or nm (default: the job's)")
+    parser.add_argument("--molar", action="store_true", help="molar absorption coefficients, in 1/(M cm)")
+
+
+def add_data(parser: argparse.ArgumentParser) -> None:
+    text = "of the measured axis, such as nm (default: as its heading says, else the result's)"
+    parser.add_argument("--data-unit", metavar="UNIT", help=text)
+    text = "of a wider measured file, by number from 1 or by heading"
+    parser.add_argument("--data-columns", nargs=2, metavar=("AXIS", "VALUES"), help=text)
+
+
+def add_record(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="a result computed with solver.method=time")
+    parser.add_argument("--t-max", type=float, metavar="FS", help="use c(t) only up to this time")
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    table = [headings, *rows]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON, which has null in place of NaN and infinity."""
+
+    def plain(item: Any) -> Any:
+        if dataclasses.is_dataclass(item):
+            item = vars(item)
+        if isinstance(item, dict):
+            return {key: plain(entry) for key, entry in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(entry) for entry in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    print(json.dumps(plain(value), indent=2, allow_nan=False))
+
+
+def warn(warnings: Iterable[str]) -> None:
+    sys.stdout.flush()
+    for text in warnings:
+        print(f"warning: {text}", file=sys.stderr)
+
+
+def number(value: float, form: str) -> str:
+    return "-" if math.isnan(value) else format(value, form)

@@ -1,0 +1,29 @@
+"""`hpc-hops export`"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from hpc_hops.cli import analysis_options as options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="a result file")
+    parser.add_argument("-o", "--output", metavar="FILE.csv", help="(default: the result's name with .csv)")
+    options.add_axis(parser)
+
+
+def main(arguments: argparse.Namespace) -> int:
+    from hpc_hops.analysis.export import export
+    from hpc_hops.results.result import load_result
+
+    result, path = load_result(arguments.result), Path(arguments.result)
+    output = arguments.output or path.with_suffix(".csv")
+    rows = len(next(iter(export(result, output, unit=arguments.unit, molar=arguments.molar).values())))
+    print(f"Wrote {output}")
+    if rows < len(result.frequency):
+        options.warn([f"{len(result.frequency) - rows} frequencies are not positive and have no wavelength."])
+    if result.status == "not converged":
+        options.warn([f"{path} is not converged."])
+    return 0

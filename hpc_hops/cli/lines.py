@@ -1,0 +1,42 @@
+"""`hpc-hops lines`"""
+
+from __future__ import annotations
+
+import argparse
+
+from hpc_hops.cli import analysis_options as options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_record(parser)
+    parser.add_argument("--method", default="harmonic", help="harmonic (default), or compressive for undamped lines")
+    options.add_range(parser, "list only these positions, in the job's energy unit")
+    text = "leave out lines with less than this share of the whole strength (default: 1e-3)"
+    parser.add_argument("--threshold", type=float, default=1e-3, metavar="SHARE", help=text)
+    parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    from hpc_hops.analysis.lines import lines
+    from hpc_hops.results.layout import correlation_unit
+    from hpc_hops.results.result import load_result
+
+    result = load_result(arguments.result)
+    found = lines(result, **{name: getattr(arguments, name) for name in ("method", "range", "t_max", "threshold")})
+    units = result.job.units
+    columns = {"position": found.position, "fwhm": found.fwhm, "uncertainty": found.uncertainty}
+    columns |= {name: strengths.real for name, strengths in found.strengths.items()}
+    columns["dispersive"] = found.strengths["absorption"].imag
+    rows = [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+    if arguments.json:
+        options.print_json(
+            {"unit": units.energy, "lines": rows, "unexplained": found.unexplained, "warnings": found.warnings}
+        )
+    else:
+        forms = {"position": "#.7g", "fwhm": "#.4g", "uncertainty": ".0e"}
+        second = [units.energy if name in forms else correlation_unit(name, units) for name in columns]
+        cells = [[format(value, forms.get(name, ".4e")) for name, value in row.items()] for row in rows]
+        options.print_table(list(columns), [second, *cells])
+        print(f"\n{len(found)} lines. All steady lines together miss {found.unexplained:.1e} of c(t).")
+    options.warn(found.warnings)
+    return 0

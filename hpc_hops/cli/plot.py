@@ -1,0 +1,35 @@
+"""`hpc-hops plot`"""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+from hpc_hops.cli import analysis_options as options
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("results", nargs="+", metavar="RESULT", help="result files, drawn over each other")
+    text = "the picture: .png, .pdf, .svg, ... (default: the first result's name with .png)"
+    parser.add_argument("-o", "--output", metavar="FILE", help=text)
+    text = "the panels, of absorption, cd, ld and dispersion (default: those that were computed)"
+    parser.add_argument("--signals", nargs="+", metavar="NAME", help=text)
+    options.add_axis(parser)
+    options.add_range(parser, "of the axis, in its unit")
+    parser.add_argument("--normalize", action="store_true", help="bring every curve to a maximum of 1")
+    parser.add_argument("--convergence", action="store_true", help="add the history and the parts of the error")
+    parser.add_argument("--labels", nargs="+", metavar="TEXT", help="for the results and then the measured data")
+    text = "a measured spectrum to overlay; may be repeated"
+    parser.add_argument("--data", action="append", default=[], metavar="FILE", help=text)
+    options.add_data(parser)
+
+
+def main(arguments: argparse.Namespace) -> int:
+    from hpc_hops.analysis.plot import plot
+
+    first = Path(arguments.results[0])
+    output = arguments.output or first.parent / f"{first.stem}.png"
+    names = ("signals", "unit", "range", "molar", "normalize", "convergence", "labels", "data", "data_unit")
+    plot(arguments.results, output, **{name: getattr(arguments, name) for name in (*names, "data_columns")})
+    print(f"Wrote {output}")
+    return 0

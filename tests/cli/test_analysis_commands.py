@@ -1,0 +1,95 @@
+"""The commands that work on result files."""
+
+import json
+
+import numpy as np
+import pytest
+from made_results import chiral_dimer, error, excitons
+
+from hpc_hops import load_result
+from hpc_hops.cli.main import main
+
+LAPTOP = """
+import sys
+sys.modules.update(dict.fromkeys(["mpi4py", "petsc4py", "slepc4py"]))  # Importing any of these now fails.
+try:
+    import h5py
+except ImportError:
+    sys.exit(77)
+import hpc_hops
+from hpc_hops.cli.main import main
+
+for words in ("transform a.h5 -o b.h5 --method harmonic", "lines b.h5", "export b.h5 --molar", "compare a.h5 b.h5",
+              "plot a.h5 b.h5 --data b.csv --molar --convergence"):
+    assert main(words.split()) == 0
+assert hpc_hops.compare(hpc_hops.load_result("a.h5"), "b.csv", molar=True).error < 1e-6
+"""
+
+
+@pytest.fixture(autouse=True)
+def result(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    result = chiral_dimer(t_max=100)
+    result.save("a.h5")
+    return result
+
+
+def test_all_of_them_work_without_mpi_and_petsc(mpirun, tmp_path):
+    done = mpirun(1, ["-c", LAPTOP], cwd=tmp_path)
+    if done.returncode == 77:
+        pytest.skip("this h5py needs mpi4py itself")
+    assert done.returncode == 0, done.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.h5", "a.png", "b.csv", "b.h5"]
+
+
+def test_lines_as_a_table_and_as_json(result, capsys):
+    energies, weights = excitons(result.job)
+    assert main(["lines", "a.h5"]) == 0
+    table = np.loadtxt(capsys.readouterr().out.splitlines()[2:4])
+    np.testing.assert_allclose(table[:, [0, 3, 4, 5]].T, [energies, *weights], rtol=1e-4)
+    assert main(["lines", "a.h5", "--json", "--method", "compressive", "--range", "12200", "12600"]) == 0
+    (line,) = json.loads(capsys.readouterr().out)["lines"]
+    assert (line["position"], line["cd"]) == pytest.approx((energies[1], weights[1, 1]), rel=1e-5)
+
+
+def test_compare_as_a_table_and_as_strict_json(result, tmp_path, capsys):
+    lower = result.frequency < 12100
+    np.savetxt(tmp_path / "b.dat", np.column_stack([result.frequency + 50, 3 * result.absorption])[lower])
+    assert main(["compare", "a.h5", "b.dat", "--shift", "--scale"]) == 0
+    words = " ".join(capsys.readouterr().out.split())
+    assert "best shift of A +50 cm-1 best scale of A 3 " in words
+    np.savetxt(tmp_path / "b.dat", np.column_stack([result.frequency, result.absorption * lower]))
+    assert main(["compare", "a.h5", "b.dat", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
+    assert found["error"] == pytest.approx(error(result.absorption, result.absorption * lower))
+    assert found["peaks"][1]["reference_position"] is None
+
+
+def test_transform_writes_its_best_and_exits_3_when_c_of_t_is_too_short(capsys):
+    words = ["transform", "a.h5", "-o", "b.h5", "--range", "11800", "12500", "--points", "71"]
+    assert main(words) == 3
+    assert "harmonic" in capsys.readouterr().err
+    assert load_result("b.h5").status == "not converged"
+    assert main([*words, "--method", "harmonic", "--lorentzian-fwhm", "25"]) == 0
+    exact = chiral_dimer(spectrum={"range": [11800, 12500], "points": 71, "lorentzian_fwhm": 25})
+    assert error(load_result("b.h5").cd, exact.cd) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "lines absent.h5",
+        "export a.h5 --unit parsec",
+        "export a.h5 -o absent/a.csv",
+        "plot a.h5 -o a.h5",
+        "plot a.h5 --data absent.csv",
+        "compare a.h5 .",
+        "transform a.h5 -o a.h5",
+        "transform a.h5 -o b.h5 --points 0",
+        "transform a.h5 -o b.h5 --range 0 99000",
+    ],
+)
+def test_bad_input_gives_one_line_and_exit_2(words, tmp_path, capsys):
+    assert main(words.split()) == 2
+    assert len(capsys.readouterr().err.splitlines()) == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]

@@ -1,0 +1,105 @@
+"""Results whose spectra and c(t) are known exactly, made without the hierarchy."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.job.load import make_job
+from hpc_hops.results.result import Result
+
+AGGREGATE = {
+    "hamiltonian": [[12000.0, 150.0], [150.0, 12300.0]],
+    "dipoles": [[3.0, 0.0, 1.0], [1.0, 2.0, -2.0]],
+    "positions": [[0.0, 0.0, 0.0], [2.0, 3.0, 9.0]],
+}
+
+
+def lorentzians(frequencies, energies, weights, fwhm):
+    """Σ_k weights[..., k] i / (ω − E_k + iΓ/2)."""
+    return np.asarray(weights) @ (1j / (frequencies - np.asarray(energies)[:, None] + 0.5j * fwhm))
+
+
+def result_of(job, energies, weights, t_max=None, dt=1.0, **fields):
+    """Lines at complex `energies`, with one row of `weights` for each signal. Times are in fs."""
+    weights, origin = np.atleast_2d(weights), float(np.mean(np.diag(job.aggregate.hamiltonian)))
+    values = lorentzians(job.spectrum.frequencies, energies, weights, job.spectrum.lorentzian_fwhm)
+    if t_max is not None:
+        time = dt * np.arange(round(t_max / dt) + 1) * job.units.femtosecond
+        correlation = weights @ np.exp(-1j * np.outer(np.asarray(energies) - origin, time))
+        fields |= {"time": time, "correlation": correlation, "method": "time"}
+    signals = dict(zip(job.spectrum.signals, values.real, strict=True))
+    return Result(job, fields.pop("status", "fixed"), signals, values[0].imag, origin=origin, **fields)
+
+
+def excitons(job):
+    """The energies of the bare Hamiltonian, and their weights in absorption, CD and LD along z."""
+    energies, states = np.linalg.eigh(job.aggregate.hamiltonian)
+    mu, centres = job.aggregate.dipoles, job.aggregate.positions
+    rotation = np.einsum("nmx,nmx->nm", centres[:, None] - centres, np.cross(mu[:, None], mu))
+    pairs = (mu @ mu.T, rotation, (mu * [-0.5, -0.5, 1]) @ mu.T)
+    return energies, np.array([np.einsum("nk,nm,mk->k", states, pair, states) for pair in pairs])
+
+
+def chiral_dimer(t_max=None, spectrum=(), **fields):
+    """Two lines of 40 cm⁻¹ in all three signals."""
+    grid = {"signals": ["absorption", "cd", "ld"], "range": [11500, 12800], "points": 651, "lorentzian_fwhm": 40}
+    job = make_job(aggregate=AGGREGATE, spectrum=grid | dict(spectrum))
+    return result_of(job, *excitons(job), t_max, **fields)
+
+
+def full_result():
+    """One with every field filled."""
+    shared = Exponents(np.array([1 + 2j, 3 - 1j]), np.array([50.0 + 0j, 5 - 180j]))
+    names = ("absorption", "cd", "ld")
+    history = {
+        "rows": np.array([14, 90, 420]),
+        "nonzeros": np.array([50, 700, 4000]),
+        "seconds": np.array([0.1, 0.2, 1]),
+    }
+    for number, name in enumerate(names, 1):
+        history[f"estimate_{name}"] = number * np.array([4e-2, 3e-3, 2e-4])
+        history[f"change_{name}"] = number * np.array([np.nan, 2e-2, 1e-3])
+    return chiral_dimer(
+        t_max=50,
+        status="converged",
+        error_estimates={name: 2e-4 * number for number, name in enumerate(names, 1)},
+        error_parts={
+            name: {"bath": 5e-5 * n, "hierarchy": 1.5e-4 * n, "solver": 0.0} for n, name in enumerate(names, 1)
+        },
+        history=history,
+        exponents=(shared, shared),
+        ranks=3,
+        groups=2,
+        rows=420,
+        nonzeros=5_000_000_000,
+        timings={"total": 1.5, "selection": 0.5},
+        counts={"products": 207.0},
+        warnings=("λ looks large", "a second doubt"),
+        residuals=np.linspace(1e-6, 1e-5, 651),
+    )
+
+
+@functools.cache
+def vibronic_dimer():
+    """An H-dimer with one undamped mode on each site at T = 0: its job, and its lines by dense diagonalisation."""
+    levels, frequency, huang_rhys = 14, 1400.0, 0.6
+    hamiltonian, dipoles = np.array([[18000.0, 600.0], [600.0, 18000.0]]), np.array([[1.0, 0, 0], [0.8, 0.6, 0]])
+    lower, one = np.diag(np.sqrt(np.arange(1.0, levels)), 1), np.eye(levels)
+    matrix = np.kron(hamiltonian, np.eye(levels**2))
+    for site, mode in enumerate((np.kron(lower, one), np.kron(one, lower))):
+        matrix += frequency * np.kron(np.eye(2), mode.T @ mode)
+        matrix += frequency * np.sqrt(huang_rhys) * np.kron(np.diag(np.eye(2)[site]), mode + mode.T)
+    energies, states = np.linalg.eigh(matrix)
+    job = make_job(
+        aggregate={"hamiltonian": hamiltonian, "dipoles": dipoles},
+        bath={"temperature": 0, "brownian": [{"frequency": frequency, "huang_rhys": huang_rhys, "damping": 0}]},
+        spectrum={"range": [15500, 24500], "points": 1801, "lorentzian_fwhm": 60},
+    )
+    return job, energies, ((dipoles.T @ states[:: levels**2]) ** 2).sum(axis=0)
+
+
+def error(values, exact):
+    return np.abs(values - exact).sum() / np.abs(exact).sum()
