@@ -51,8 +51,10 @@ test-slurm: setup
 bench: setup-bench
 	$(BIN)/python benchmarks/run.py
 
+# Where Python may not write bytecode as it runs, every rank would compile the package at every start.
 setup: .venv/ready
 	@$(MAKE) -s kernels
+	@$(BIN)/python -m compileall -q hpc_hops
 
 setup-bench: setup .venv/ready-bench
 

@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 from hpc_hops.errors import InputError
+from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.load import load_job
 from hpc_hops.parallel.memory import parse_size
 from hpc_hops.results.atomic import check_writable, replacing
@@ -94,14 +95,9 @@ def _request(arguments: argparse.Namespace, output: Path) -> Request:
 
 def _check_job(arguments: argparse.Namespace) -> None:
     job = load_job(arguments.job, arguments.set)
+    require_broadening(job)
     for warning in job.warnings:
         print(f"warning: {warning}", file=sys.stderr)
-    ranks = arguments.ranks or (arguments.nodes or 1) * (arguments.ranks_per_node or 1)
-    if (job.solver.groups or 1) > ranks and not arguments.sbatch:
-        raise InputError(
-            f"{arguments.job}: solver.groups = {job.solver.groups} needs at least as many ranks, and {ranks} would be "
-            "started. Raise --ranks, or lower solver.groups."
-        )
 
 
 def _megabytes(size: str) -> str:

@@ -42,7 +42,7 @@ def test_a_dry_run_prints_the_sites_options_and_writes_nothing(tmp_path, capsys)
         (["-o", "my job.toml"], "would be overwritten"),
         (["--time", "2h"], "not a time limit"),
         (["--max-memory", "lots"], "not an amount of memory"),
-        (["-n", "2", "--set", "solver.groups=3", "--set", "solver.method=frequency"], "Raise --ranks"),
+        (["--set", "spectrum.lorentzian_fwhm=0"], "fwhm"),
         ([], "--dry-run"),
     ],
 )

@@ -1,3 +1,4 @@
+import mmap
 import os
 
 import numpy as np
@@ -28,10 +29,12 @@ def test_what_is_no_size_is_refused(text):
         parse_size(text)
 
 
-def test_resident_memory_follows_an_array():
+def test_resident_memory_counts_pages_once_they_are_used():
     before = resident()
-    array = np.ones(10_000_000)
-    assert resident() - before == pytest.approx(array.nbytes, rel=0.1)
+    with mmap.mmap(-1, 80_000_000) as fresh:  # Unlike an array's, these pages cannot be ones that were held before.
+        assert resident() - before < 1e6
+        np.frombuffer(fresh).fill(1)
+        assert resident() - before == pytest.approx(len(fresh), rel=0.1)
 
 
 @pytest.mark.ranks
