@@ -156,5 +156,7 @@ with stop.Clock(comm) as clock:
     verdicts += [clock.poll(), clock.reason, memory.available(comm) >> 20]
 comm.rank or print(*verdicts, sep=";")
 """
-    answer = cluster.call("srun", "--ntasks=2", "--time=10", "--mem-per-cpu=300M", "python", "-c", program, cwd=folder)
-    assert answer.stdout == "go;stop;the Slurm allocation is about to end;300\n"
+    (folder / "ask.py").write_text(program)
+    options = ("--ntasks=2", "--time=10", "--mem-per-cpu=300M", "--wrap=srun python ask.py")
+    succeed(cluster, cluster.sbatch(*options, cwd=folder))
+    assert logs(folder) == "go;stop;the Slurm allocation is about to end;300\n"
