@@ -9,13 +9,13 @@ import numpy as np
 from hpc_hops.aggregate.signals import Signals
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.options import SolverOptions
-from hpc_hops.solvers.recycling import RecentSolutions
+from hpc_hops.solvers.recycling import Quality, RecentSolutions
 from hpc_hops.solvers.shifted import ShiftedSystem
 from hpc_hops.solvers.symmetric import SymmetricView
 
 RECYCLED_PER_SOURCE = 6
 # A solve goes this far below the residual that is needed, so that its solution serves the next frequencies too.
-OVERSHOOT = 0.1
+OVERSHOOT = 0.03
 # ‖(z − A)⁻¹‖ is taken as this many times the largest amplification that was seen.
 SAFETY = 2.0
 SMALLEST_RESIDUAL = 1e-9
@@ -54,13 +54,19 @@ class PointSolver:
     def solve(self, point: complex, relative: float, absolute: np.ndarray) -> Point:
         """The signals at an absolute energy, each within `relative` of its modulus and within its `absolute` error."""
         point = complex(point - self.view.operator.origin)
-        solutions = self._recent.guess(point)
+        guess, quality = self._recent.guess(point)
+        outcome, needed = self._judge(quality, relative, absolute)
+        if outcome.residual <= needed:
+            return outcome
+        solutions = self._recent.expand(guess)
         for index, solution in enumerate(solutions):
             self._update_residual(index, point, solution)
         attempt = 0
         while True:
-            outcome, residuals, needed = self._judge(solutions, relative, absolute)
-            if residuals.max() <= needed:
+            quality = self._measure(solutions)
+            outcome, needed = self._judge(quality, relative, absolute)
+            residuals = quality.residuals
+            if outcome.residual <= needed:
                 return outcome
             if attempt == ATTEMPTS or not np.isfinite(outcome.residual):
                 self.system.escalate(point, f"the residual stays at {outcome.residual:.1e}")
@@ -92,14 +98,17 @@ class PointSolver:
         ground = residual[self.view.operator.ground]
         ground += self.sources[index, : len(ground)]
 
-    def _judge(self, solutions: np.ndarray, relative: float, absolute: np.ndarray) -> tuple[Point, np.ndarray, float]:
-        """What these solutions give, the norms of their residuals, and the norm that would be small enough."""
+    def _measure(self, solutions: np.ndarray) -> Quality:
         ground = solutions[:, self.view.operator.ground]
         green = self.sources[:, : ground.shape[1]] @ ground.T + solutions @ self._residuals.T
         squares = [[np.vdot(row, row) for row in rows] for rows in (solutions, self._residuals)]
         sums = self.view.total(np.vstack([green, squares]))
-        lengths, residuals = np.sqrt(sums[-2:].real)
-        values = 1j * np.einsum("sjk,jk->s", self.weights, sums[:-2])
+        return Quality(sums[:-2], *np.sqrt(sums[-2:].real))
+
+    def _judge(self, quality: Quality, relative: float, absolute: np.ndarray) -> tuple[Point, float]:
+        """What these solutions give, and the residual that would be small enough."""
+        lengths, residuals = quality.lengths, quality.residuals
+        values = 1j * np.einsum("sjk,jk->s", self.weights, quality.green)
         resolvent = SAFETY * max(lengths.max(), self._amplification)
         errors = resolvent * (np.abs(self.weights) @ residuals @ residuals) + ROUNDING * lengths.max() * self._spreads
         allowed = np.minimum(relative * np.maximum(np.abs(values), self.signals.floors * abs(values[0])), absolute)
@@ -107,7 +116,7 @@ class PointSolver:
         if resolvent > 0 and np.isfinite(resolvent) and residuals.max() < 1:
             live = self._spreads > 0
             needed = min(needed, np.sqrt(np.min(allowed[live] / self._spreads[live]) / resolvent))
-        return Point(values, errors, float(residuals.max())), residuals, max(needed, SMALLEST_RESIDUAL)
+        return Point(values, errors, float(residuals.max())), max(needed, SMALLEST_RESIDUAL)
 
 
 def _sources(signals: Signals) -> tuple[np.ndarray, np.ndarray]:

@@ -2,37 +2,64 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from hpc_hops.solvers.symmetric import SymmetricView
 
 NEGLIGIBLE = 1e-13
+CANCELLATION = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Quality:
+    """Of approximate solutions x_j for the sources b_j: b_jᵀx_k + x_jᵀr_k, and the norms of each x and its residual r."""
+
+    green: np.ndarray
+    lengths: np.ndarray
+    residuals: np.ndarray
 
 
 class RecentSolutions:
     """An orthonormal basis V of recent solutions, and the projection of (z − A) x = b on it.
 
     The solutions are rational in z, so a few of them extrapolate far. When the basis is full, it is cut down to the
-    newer half. `sources` are the right-hand sides b as rows over the sites. Collective.
+    newer half. `sources` are the right-hand sides b, as real unit rows over the sites. `add` is collective.
     """
 
     def __init__(self, view: SymmetricView, sources: np.ndarray, capacity: int) -> None:
         self.view, self.sources = view, sources
         self._vectors = np.empty((capacity, view.operator.local_rows), dtype=complex)
-        self._matrix = np.zeros((capacity, capacity), dtype=complex)
-        self._sources = np.zeros((capacity, len(sources)), dtype=complex)
+        # V†AV and (AV)†AV; VᵀV and VᵀAV; Vᵀb and (AV)ᵀb.
+        self._hermitian = np.zeros((2, capacity, capacity), dtype=complex)
+        self._bilinear = np.zeros((2, capacity, capacity), dtype=complex)
+        self._overlaps = np.zeros((2, capacity, len(sources)), dtype=complex)
         self._history: list[np.ndarray] = []
         self._size = 0
 
-    def guess(self, point: complex) -> np.ndarray:
-        """The Galerkin solution for each source, as rows."""
+    def guess(self, point: complex) -> tuple[np.ndarray, Quality]:
+        """The coordinates of the Galerkin solutions, as columns, and how good they are. No long vector is touched."""
         size = self._size
-        shifted = point * np.eye(size) - self._matrix[:size, :size]
+        matrix, square = self._hermitian[:, :size, :size]
+        plain, product = self._bilinear[:, :size, :size]
+        direct, shifted = self._overlaps[:, :size]
         try:
-            coefficients = np.linalg.solve(shifted, self._sources[:size])
+            guess = np.linalg.solve(point * np.eye(size) - matrix, direct.conj())
         except np.linalg.LinAlgError:
-            coefficients = np.zeros_like(self._sources[:size])
-        return coefficients.T @ self._vectors[:size]
+            guess = np.zeros_like(direct)
+        green = direct.T @ guess + guess.T @ (direct + (product - point * plain) @ guess)
+        lengths = np.linalg.norm(guess, axis=0)
+        quadratic = guess.conj() * ((square - 2 * point.conjugate() * matrix) @ guess)
+        squares = (
+            1 + abs(point) ** 2 * lengths**2 + (quadratic + 2 * (shifted - point * direct) * guess).real.sum(axis=0)
+        )
+        rounding = CANCELLATION * (1 + (abs(point) ** 2 + square.trace().real) * lengths**2)
+        return guess, Quality(green, lengths, np.sqrt(np.abs(squares) + rounding))
+
+    def expand(self, coordinates: np.ndarray) -> np.ndarray:
+        """The vectors, as rows."""
+        return coordinates.T @ self._vectors[: self._size]
 
     def add(self, solution: np.ndarray) -> None:
         if self._size == len(self._vectors):
@@ -53,18 +80,25 @@ class RecentSolutions:
     def _append(self, vector: np.ndarray) -> None:
         view, last = self.view, self._size
         self._vectors[last] = vector
-        self._size += 1
-        basis = self._vectors[: self._size]
-        self._matrix[: last + 1, last] = view.total(basis @ view.product(vector).conj()).conj()
-        # The new row v̄ᵀAV is Vᵀ(A v̄), because A is symmetric.
-        self._matrix[last, : last + 1] = view.total(basis @ view.product(vector.conj()))
-        ground = vector[view.operator.ground]
-        self._sources[last] = view.total(self.sources[:, : len(ground)] @ ground.conj())
+        size = self._size = last + 1
+        # A is symmetric, so every new row and column is Vᵀ times one of v, Av, conj(Av), A conj(v) and A conj(Av).
+        images = np.empty((5, len(vector)), dtype=complex)
+        images[0], images[1] = vector, view.product(vector)
+        np.conjugate(images[1], out=images[2])
+        images[3] = view.product(vector.conj())
+        images[4] = view.product(images[2])
+        sums = view.total(images @ self._vectors[:size].T)
+        self._bilinear[:, last, :size] = self._bilinear[:, :size, last] = sums[:2]
+        self._hermitian[:, :size, last] = sums[[2, 4]].conj()
+        self._hermitian[:, last, :size] = sums[3:]
+        ground = images[:2, view.operator.ground]
+        self._overlaps[:, last] = view.total(ground @ self.sources[:, : ground.shape[1]].T)
 
     def _forget(self) -> None:
         rotation, triangle = self.view.operator.comm.bcast(np.linalg.qr(np.array(self._history).T))
         size = self._size = rotation.shape[1]
         self._vectors[:size] = rotation.T @ self._vectors
-        self._matrix[:size, :size] = rotation.conj().T @ self._matrix @ rotation
-        self._sources[:size] = rotation.conj().T @ self._sources
+        self._hermitian[:, :size, :size] = rotation.conj().T @ self._hermitian @ rotation
+        self._bilinear[:, :size, :size] = rotation.T @ self._bilinear @ rotation
+        self._overlaps[:, :size] = rotation.T @ self._overlaps
         self._history = list(np.pad(triangle.T, ((0, 0), (0, len(self._vectors) - size))))

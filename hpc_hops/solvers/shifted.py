@@ -25,6 +25,13 @@ def reason_name(reasons: type, code: int) -> str:
     return next(names, f"reason {code}")
 
 
+def direct_options(ranks: int) -> dict[str, object]:
+    """PETSc's own LU, whole on every rank. Minimum degree fills in far less here than its default ordering does."""
+    if ranks == 1:
+        return {"pc_type": "lu", "pc_factor_mat_ordering_type": "qmd"}
+    return {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": "qmd"}
+
+
 class ShiftedSystem:
     """GMRES with ILU(0), which works because the rows come deepest first. Collective on the operator's communicator.
 
@@ -82,7 +89,7 @@ class ShiftedSystem:
             raise HopsError(f"the linear solver did not converge at frequency {frequency:.8g} ({symptom}). {remedy}")
         self._last_resort = True
         if self.view.operator.rows <= DIRECT_ROWS:
-            self._defaults["pc_type"] = "lu" if self.view.operator.comm.size == 1 else "redundant"
+            self._defaults |= direct_options(self.view.operator.comm.size)
             self._lift = DIRECT_LIFT
         else:
             self._defaults |= {"ksp_gmres_restart": 100, "ksp_max_it": 20_000}

@@ -1,0 +1,179 @@
+"""Positions, widths and strengths of the lines, from the eigenvalues of the hierarchy's matrix."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.analysis.arguments import checked_range
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.errors import HopsError, InputError
+from hpc_hops.job.checks import require_broadening
+from hpc_hops.job.model import Hierarchy, Job
+from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS
+from hpc_hops.parallel.start import start
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from hpc_hops.hierarchy.operator import Operator
+
+# Relative to the width of the range: eigenvalues this close are one, and a width this small is none.
+RESOLUTION = 1e-9
+# Undamped lines need some width while a hierarchy is converged for them: this share of the job's range.
+TRIAL_WIDTH = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Resonances:
+    """Eigenvalues position − i fwhm/2 by rising position, in the job's units and without its broadening.
+
+    `strengths` holds the complex residue of each signal, as in `Lines`: the real part for absorption is the dipole
+    strength. `rotational_strength` is in 10⁻⁴⁰ cgs; it is None without positions or in natural units. `sites[k, n]` is the
+    share of eigenvector k with site n excited, and `electronic[k]` the share with no quanta in the bath. The copies of a
+    degenerate eigenvalue share all of these equally. The list is complete within `range` up to the width `max_fwhm`, and
+    `found` is its share of the whole dipole strength. `growing` are eigenvalues with Im > 0, also from outside the range.
+    """
+
+    position: np.ndarray
+    fwhm: np.ndarray
+    strengths: dict[str, np.ndarray]
+    rotational_strength: np.ndarray | None
+    sites: np.ndarray
+    electronic: np.ndarray
+    growing: np.ndarray
+    range: tuple[float, float]
+    max_fwhm: float
+    found: float
+    rows: int
+    warnings: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+
+def resonances(
+    job: Job, comm: Any = None, *, range: tuple[float, float] | None = None, max_fwhm: float | None = None
+) -> Resonances:
+    """Every eigenvalue of the job's hierarchy with its position in `range` and its width below `max_fwhm`.
+
+    `range` is that of the job's frequencies unless given. `max_fwhm` is by default the width of the range, or less where
+    a large matrix would have more than a few hundred such eigenvalues. The job needs no broadening. Collective on `comm`
+    (all ranks); every rank gets the same list. Up to 1,000 rows are solved densely, and more by sparse factorisations.
+    """
+    if not isinstance(job, Job):
+        raise InputError(f"Expected a Job, not {type(job).__name__}. Make one with load_job or make_job.")
+    if max_fwhm is not None and not 0 < max_fwhm < math.inf:
+        raise InputError(f"max_fwhm: {max_fwhm} is not a width. Give a positive number in the job's energy unit.")
+    frequencies = job.spectrum.frequencies
+    if range is None and not np.ptp(frequencies):
+        raise InputError(f"{job.source}: one frequency is no range to search for resonances. Give a range.")
+    window = checked_range((frequencies.min(), frequencies.max()) if range is None else range)
+    world = start(comm)
+    try:
+        from slepc4py import SLEPc  # noqa: F401
+    except ImportError as error:
+        raise HopsError(f"resonances need slepc4py, which does not import ({error}). See `hpc-hops doctor`.") from error
+    operator = _operator(job, world, window)
+    try:
+        return _search(job, operator, window, max_fwhm)
+    finally:
+        operator.destroy()
+
+
+def _operator(job: Job, comm: MPI.Intracomm, window: tuple[float, float]) -> Operator:
+    """The matrix without disorder and in the number-state form, which has the eigenvalues of the paper's."""
+    from hpc_hops.driver.solve import final_operator
+    from hpc_hops.hierarchy.build import fixed_operator
+
+    if not job.bath.parts:
+        none = Exponents(np.zeros(0, complex), np.zeros(0, complex))
+        return fixed_operator(comm, job.aggregate.hamiltonian, [none] * job.aggregate.sites, Hierarchy("depth", 0))
+    job = replace(
+        job,
+        disorder=None,
+        hierarchy=replace(job.hierarchy, form="number-state"),
+        solver=replace(job.solver, method="sweep", groups=1),
+    )
+    frequencies = job.spectrum.frequencies
+    if window[0] < frequencies.min() or window[1] > frequencies.max():
+        frequencies = np.union1d(frequencies, np.linspace(*window, 401))
+        job = replace(job, spectrum=replace(job.spectrum, frequencies=frequencies))
+    try:
+        require_broadening(job)
+    except InputError:
+        job = replace(job, spectrum=replace(job.spectrum, lorentzian_fwhm=TRIAL_WIDTH * np.ptp(frequencies)))
+    return final_operator(job, comm)
+
+
+def _search(job: Job, operator: Operator, window: tuple[float, float], max_fwhm: float | None) -> Resonances:
+    from hpc_hops.solvers.eigenvalues import eigenpairs
+    from hpc_hops.solvers.options import SolverOptions
+    from hpc_hops.solvers.residues import degenerate_sets, describe_space
+    from hpc_hops.solvers.symmetric import SymmetricView
+
+    names = ("absorption", "ld") if job.aggregate.positions is None else ("absorption", "cd", "ld")
+    signals = signals_of(replace(job, spectrum=replace(job.spectrum, signals=names)))
+    options = SolverOptions(job.solver.petsc_options)
+    resolution = RESOLUTION * (window[1] - window[0])
+    view = SymmetricView(operator)
+    try:
+        low, high = (end - operator.origin for end in window)
+        pairs = eigenpairs(view, options, low, high, None if max_fwhm is None else max_fwhm / 2)
+        values = operator.comm.bcast(pairs.values)
+        inside = (np.abs(values.real - (low + high) / 2) <= (high - low) / 2 + resolution) & (
+            values.imag >= -pairs.depth
+        )
+        chosen = np.flatnonzero(inside)[np.argsort(values[inside].real)]
+        residues = np.zeros((len(chosen), len(names)), dtype=complex)
+        sites, electronic = np.zeros((len(chosen), job.aggregate.sites)), np.zeros(len(chosen))
+        for same in degenerate_sets(values[chosen], resolution):
+            residues[same], sites[same], electronic[same] = describe_space(view, pairs.vectors[chosen[same]], signals)
+    finally:
+        view.destroy()
+
+    position, fwhm = values[chosen].real + operator.origin, -2 * values[chosen].imag
+    strengths = dict(zip(names, residues.T, strict=True))
+    growing = np.sort_complex(values[values.imag > 100 * resolution] + operator.origin)
+    return Resonances(
+        position=position,
+        fwhm=np.where(np.abs(fwhm) > 200 * resolution, fwhm, 0.0),
+        strengths=strengths,
+        rotational_strength=_rotational_strength(job, position, strengths),
+        sites=sites,
+        electronic=electronic,
+        growing=growing,
+        range=window,
+        max_fwhm=2 * pairs.depth,
+        found=float(strengths["absorption"].real.sum() / np.sum(job.aggregate.dipoles**2)),
+        rows=operator.rows,
+        warnings=(*job.warnings, *options.warnings, *_doubts(job, growing, len(chosen))),
+    )
+
+
+def _rotational_strength(job: Job, position: np.ndarray, strengths: dict[str, np.ndarray]) -> np.ndarray | None:
+    """πν̃/2 times the cd weight. One cm⁻¹ Å D² is 10⁻⁴⁴ cgs."""
+    if "cd" not in strengths or job.units.natural:
+        return None
+    units = job.units
+    factor = 1e-4 * WAVENUMBERS[units.energy] * ANGSTROMS[units.length] * DEBYES[units.dipole] ** 2
+    return np.asarray(factor * math.pi / 2 * position * strengths["cd"].real)
+
+
+def _doubts(job: Job, growing: np.ndarray, count: int) -> list[str]:
+    doubts = []
+    if len(growing):
+        fastest = growing[np.argmax(growing.imag)]
+        doubts.append(
+            f"the truncation is unstable: {len(growing)} eigenvalue(s) grow in time, the fastest at {fastest.real:.7g} "
+            f"with the rate {fastest.imag:.3g} {job.units.energy}. Enlarge the hierarchy."
+        )
+    if not count:
+        doubts.append("no resonance lies in the range. Widen it, or allow a greater width.")
+    if job.disorder is not None:
+        doubts.append("static disorder is left out: these are the resonances at the mean site energies.")
+    return doubts

@@ -1,0 +1,179 @@
+"""All eigenvalues of A in a rectangle of the complex plane, by SLEPc. Everything here is collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+from slepc4py import SLEPc
+
+from hpc_hops.errors import HopsError
+from hpc_hops.solvers.options import PREFIX, SolverOptions
+from hpc_hops.solvers.shifted import DIRECT_ROWS, direct_options, reason_name
+from hpc_hops.solvers.symmetric import SymmetricView
+
+DENSE_ROWS = 1000
+MOST_EIGENVALUES = 3000
+MOST_DISCS = 16
+# The depth that is searched by default holds about this many diagonal entries.
+USUAL_COUNT = 150
+TOLERANCE = 1e-11
+BATCH = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpairs:
+    """`values`, and the local rows of their unit `vectors`, one to a row. Complete in the window down to Im = −`depth`.
+
+    Pairs from outside may be among them, those that grow in particular.
+    """
+
+    values: np.ndarray
+    vectors: np.ndarray
+    depth: float
+
+
+def eigenpairs(view: SymmetricView, options: SolverOptions, low: float, high: float, depth: float | None) -> Eigenpairs:
+    """The eigenvalues with low ≤ Re ≤ high and Im ≥ −depth, relative to the origin of a number-state operator."""
+    diagonal = view.operator.mat.getDiagonal()
+    entries = np.array(diagonal.array_r)
+    diagonal.destroy()
+    # With no bath the matrix is H itself, which is dense and all of whose eigenvalues are wanted.
+    bare = view.operator.rows == view.total([len(entries[view.operator.ground])])[0]
+    if view.operator.rows <= DENSE_ROWS or bare:
+        real = bare and not view.total([np.count_nonzero(entries.imag)])[0]
+        return Eigenpairs(*_all_pairs(view, options, real), (high - low) / 2 if depth is None else depth)
+    depth = _usual_depth(view, entries, low, high) if depth is None else depth
+    space = _InvariantSpace(view, options)
+    try:
+        discs = min(math.ceil((high - low) / depth), MOST_DISCS)
+        half = (high - low) / discs / 2
+        # Just above the real axis a shift cannot hit an eigenvalue of a stable matrix.
+        lift = 0.1 * min(half, depth)
+        for centre in low + half * (1 + 2 * np.arange(discs)):
+            if not space.exhaust_disc(complex(centre, lift), math.hypot(half, depth + lift)):
+                return Eigenpairs(*_all_pairs(view, options, False), depth)
+        space.add_fastest_growing()
+        return Eigenpairs(*space.pairs(), depth)
+    finally:
+        space.destroy()
+
+
+def _usual_depth(view: SymmetricView, diagonal: np.ndarray, low: float, high: float) -> float:
+    """The number of eigenvalues rises steeply with the depth, much as that of the diagonal entries does."""
+    depths = (high - low) / 2 * 0.9 ** np.arange(45)
+    dampings = np.sort(-diagonal.imag[(diagonal.real >= low) & (diagonal.real <= high)])
+    counts = view.total(np.searchsorted(dampings, depths))
+    return float(depths[np.argmax(counts <= counts[-1] + USUAL_COUNT)])
+
+
+@contextmanager
+def _solver(view: SymmetricView, options: SolverOptions, defaults: dict[str, object]) -> Iterator[SLEPc.EPS]:
+    eps = SLEPc.EPS().create(view.operator.comm)
+    try:
+        with options.applied(defaults):
+            eps.setOptionsPrefix(PREFIX)
+            eps.setOperators(view.operator.mat)
+            eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+            yield eps
+    finally:
+        eps.destroy()
+
+
+def _all_pairs(view: SymmetricView, options: SolverOptions, real: bool) -> tuple[np.ndarray, np.ndarray]:
+    rows = view.operator.rows
+    with _solver(view, options, {}) as eps:
+        eps.setType(SLEPc.EPS.Type.LAPACK)
+        if real:
+            eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        eps.setDimensions(rows)
+        eps.solve()
+        vector = view.operator.mat.createVecRight()
+        values, vectors = np.empty(rows, dtype=complex), np.empty((rows, view.operator.local_rows), dtype=complex)
+        for index in range(rows):
+            values[index] = eps.getEigenpair(index, vector)
+            vectors[index] = vector.array_r
+        vector.destroy()
+    return values, vectors
+
+
+class _InvariantSpace:
+    """Orthonormal Schur vectors of the eigenvalues found so far.
+
+    Every search is deflated by them and starts from a new random vector. So it finds only new eigenvalues, further copies
+    of a degenerate one included, and a disc is exhausted once the nearest new eigenvalue lies outside it.
+    """
+
+    def __init__(self, view: SymmetricView, options: SolverOptions) -> None:
+        self.view, self.options = view, options
+        self.basis: list[PETSc.Vec] = []
+        self._random = np.random.default_rng(view.operator.comm.rank)
+
+    def exhaust_disc(self, centre: complex, radius: float) -> bool:
+        """Shift and invert. False if so little of the whole space is left that a dense solve is the better way."""
+        factorisation = direct_options(self.view.operator.comm.size)
+        # MUMPS is distributed and factorises a large matrix faster, but its solves are several times slower.
+        if self.view.operator.rows > DIRECT_ROWS and PETSc.Sys.hasExternalPackage("mumps"):
+            factorisation = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        transformation = {"type": "sinvert", "ksp_type": "preonly", **factorisation}
+        defaults = {f"st_{name}": value for name, value in transformation.items()}
+        with _solver(self.view, self.options, defaults) as eps:
+            eps.setTarget(centre)
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+            eps.setTolerances(TOLERANCE, 300)
+            eps.setDimensions(BATCH, 4 * BATCH)
+            eps.setFromOptions()
+            while len(self.basis) + 8 * BATCH < self.view.operator.rows:
+                values = self._search(eps)
+                if not len(values):
+                    reason = reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())
+                    raise HopsError(
+                        f"the search for resonances near {centre.real + self.view.operator.origin:.8g} did not "
+                        f"converge ({reason}). Choose a narrower range, or change solver.petsc_options"
+                    )
+                if np.abs(values - centre).min() > radius:
+                    return True
+                self.basis += eps.getInvariantSubspace()
+                if len(self.basis) > MOST_EIGENVALUES:
+                    raise HopsError(
+                        f"the range holds more than {MOST_EIGENVALUES} resonances. Narrow it, or lower the greatest width"
+                    )
+        return False
+
+    def add_fastest_growing(self) -> None:
+        """A short search of the whole plane. What grows fast stands apart from the rest, and so converges early."""
+        with _solver(self.view, self.options, {}) as eps:
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_IMAGINARY)
+            eps.setTolerances(TOLERANCE, 40)
+            eps.setDimensions(4, 48)
+            if np.any(self._search(eps).imag > 0):
+                self.basis += eps.getInvariantSubspace()
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenpairs of A inside the space."""
+        view = self.view
+        basis = np.empty((len(self.basis), view.operator.local_rows), dtype=complex)
+        for row, vector in zip(basis, self.basis, strict=True):
+            row[:] = vector.array_r
+        products = np.array([view.product(row).conj() for row in basis]).reshape(basis.shape)
+        projected = view.total(basis @ products.T).conj()
+        values, mixtures = view.operator.comm.bcast(np.linalg.eig(projected) if view.operator.comm.rank == 0 else None)
+        return values, mixtures.T @ basis
+
+    def destroy(self) -> None:
+        for vector in self.basis:
+            vector.destroy()
+
+    def _search(self, eps: SLEPc.EPS) -> np.ndarray:
+        start = self.view.operator.mat.createVecRight()
+        start.array[:] = self._random.normal(size=2 * self.view.operator.local_rows).view(complex)
+        eps.setInitialSpace([start])
+        start.destroy()
+        if self.basis:
+            eps.setDeflationSpace(self.basis)
+        eps.solve()
+        return np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())], dtype=complex)
