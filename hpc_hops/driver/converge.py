@@ -21,8 +21,9 @@ from hpc_hops.hierarchy.selection import Frontier, find_frontier, grow
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.solvers.interface import Problem, Response
 
-GROWTH = (2.0, 4.0)  # The least and the most by which the rows are meant to grow from one level to the next.
-SLOPE = 1.15  # The error is expected to fall as rows^−SLOPE.
+GROWTH = (1.6, 4.0)  # The least and the most by which the rows are meant to grow from one level to the next.
+SLOPE = 1.25  # The error is expected to fall as rows^−SLOPE.
+SMALL_SET = 1000
 MOST_LEVELS = 60
 
 
@@ -64,14 +65,14 @@ def _climb(
     del operator, problem, survey
 
     errors = truncation_error(plan.signals, levels)
-    excess = float(session.world.bcast(np.max(errors / _allowance(plan, response))))
+    excess = float(session.world.bcast(np.max(errors / _allowance(plan, response, size.rows))))
     session.progress.line(f"level {len(levels):2}: {levels[-1].rows:>11,} rows, truncation error {errors.max():.1e}")
     final = accuracy <= SOLVER_SHARE * plan.spectrum.tolerance
     selection.response = response if final else None
     room = most_rows(plan, size, machine)
     if (excess <= 1 and len(levels) >= 3) or not frontier.counts.any() or frontier.missing == 0:
         selection.ending = "met"
-    elif len(levels) >= MOST_LEVELS or not math.isfinite(frontier.missing):
+    elif len(levels) >= MOST_LEVELS:
         selection.ending = "levels"
     elif settings.truncation != "adaptive":
         rule = enlarged(plan.model, selection.rule, 1.5, room)
@@ -93,15 +94,17 @@ def _size(operator: Operator) -> Size:
     return Size(operator.comm.allreduce(len(operator.members.keys)), operator.rows, links, operator.nonzeros)
 
 
-def _allowance(plan: Plan, response: Response) -> np.ndarray:
+def _allowance(plan: Plan, response: Response, rows: float) -> np.ndarray:
     """The truncation error that each signal may have. If the other errors alone miss the tolerance, there is no point
-    in making it much smaller than they are."""
+    in making it much smaller than they are. A small set is held to less, since its estimate scatters and more rows
+    cost next to nothing."""
     tolerance = plan.spectrum.tolerance
     others = plan.bath_errors(response.values) + response.errors["transform"]
     reserved = SOLVER_SHARE * (1 if plan.job.solver.method == "sweep" else 2.5)
     reserved += SAMPLING_SHARE * (plan.deviations is not None)
     left = tolerance / (1 + tolerance) - tolerance * reserved - others
-    return np.maximum(left, np.maximum(TRUNCATION_SHARE * tolerance, others / 4))
+    allowed = np.maximum(left, np.maximum(TRUNCATION_SHARE * tolerance, others / 4))
+    return np.asarray(allowed * min(0.2 + rows / SMALL_SET, 1.0))
 
 
 def _solver_tolerance(plan: Plan, levels: list[Level], rows: int) -> float:
@@ -115,7 +118,7 @@ def _solver_tolerance(plan: Plan, levels: list[Level], rows: int) -> float:
 
 def _next_step(frontier: Frontier, rows: float, excess: float, room: int) -> tuple[float, int]:
     """The threshold, and the most rows to add: equal steps that should end just inside the tolerance."""
-    needed = (1.25 * min(max(excess, 1.0), 1e30)) ** (1 / SLOPE)
+    needed = (1.2 * min(max(excess, 1.0), 1e30)) ** (1 / SLOPE)
     growth = max(needed ** (1 / math.ceil(math.log(needed) / math.log(GROWTH[1]))), GROWTH[0])
     added = min((growth - 1) * rows + 30, room - rows)
     return frontier.threshold(min(8 * max(excess, 1.0), 100.0), 0.8 * added), int(min(1.2 * added, room - rows))

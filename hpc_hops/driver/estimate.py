@@ -1,9 +1,10 @@
 """The truncation error, from the levels of a growing hierarchy.
 
 Each level has a spectrum S and the summed score δ of the rows that it leaves out. δ is a second-order bound that
-ignores cancellation, so the error is cδ with a factor c that depends on the model and the signal, and drifts only
-slowly. Two levels measure it: c ≈ |S − S′| / (δ′ − δ). Only levels with clearly different δ are compared, so two that
-agree because the set has hardly grown, or has grown in the wrong place, prove nothing.
+ignores cancellation: the error is a small multiple of it, and typically falls as δ to a power between 1 and 1.5.
+The estimate assumes a lower power q. Then an earlier level gives it as |S − S′| / ((δ′/δ)^q − 1). Only levels with
+clearly different δ are compared, so two that agree because the set has hardly grown, or has grown in the wrong
+place, prove nothing. benchmarks/error_estimate.py measures how well this holds.
 """
 
 from __future__ import annotations
@@ -16,10 +17,12 @@ import numpy as np
 from hpc_hops.aggregate.signals import Signals
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
-SAFETY = 1.4
-SMALL_SET = 300  # In a set of about this many rows or fewer, single rows matter and c scatters.
-LEAST_FACTOR = 0.005
-UNMEASURED_FACTOR = 4.0
+# The power is the first of these in a tiny set, where single rows matter, and nears the second above SMOOTH_ROWS.
+POWERS = (0.5, 0.9)
+SMOOTH_ROWS = 5000
+OLDER = 0.6  # The weight of a second, older comparison, which guards against a chance agreement.
+LEAST_FACTOR = 0.002  # The error is never put below this times δ,
+UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be made.
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +49,15 @@ def change(signals: Signals, level: Level, earlier: Level) -> np.ndarray:
 
 def truncation_error(signals: Signals, levels: Sequence[Level]) -> np.ndarray:
     """The estimate for each signal on the last of the levels."""
-    last = levels[-1]
-    present = signals.probes.any(axis=(1, 2))
-    compared = [level for level in levels[:-1] if level.missing >= CONTRAST * last.missing > 0][-2:]
-    factors = [change(signals, last, level) / (level.missing - last.missing) for level in compared]
+    last, present = levels[-1], signals.probes.any(axis=(1, 2))
+    if last.missing == 0:
+        return np.zeros(len(present))
+    # A δ that jumps up at one level would make the fall after it look like progress.
+    lowest = np.minimum.accumulate([level.missing for level in levels[:-1]])
+    compared = [(level, low / last.missing) for level, low in zip(levels, lowest, strict=False)]
+    compared = [(level, ratio) for level, ratio in compared if ratio >= CONTRAST][-2:]
+    power = POWERS[0] + (POWERS[1] - POWERS[0]) * last.rows / (last.rows + SMOOTH_ROWS)
+    errors = [change(signals, last, level) / (min(ratio, 1e4) ** power - 1) for level, ratio in compared]
     if len(compared) < 2:
-        return np.asarray(np.max([*factors, UNMEASURED_FACTOR * present], axis=0) * last.missing)
-    # The older measurement guards against a chance agreement. It counts less, because c tends to fall with δ.
-    factor = np.maximum(np.maximum(factors[1], 0.6 * factors[0]), LEAST_FACTOR * present)
-    safety = SAFETY * (1 + 1.5 * SMALL_SET / (SMALL_SET + last.rows))
-    return np.asarray(safety * factor * last.missing)
+        return np.asarray(np.max([*errors, UNMEASURED_FACTOR * last.missing * present], axis=0))
+    return np.asarray(np.max([errors[1], OLDER * errors[0], LEAST_FACTOR * last.missing * present], axis=0))

@@ -15,8 +15,7 @@ from hpc_hops.job.model import Job, Spectrum
 from hpc_hops.results.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import FWHM_PER_SIGMA
 
-# Shares of the tolerance. The truncation gets what the others leave, and never less than its own.
-BATH_SHARE = 0.25
+# Shares of the tolerance, beside the bath's. The truncation gets what the others leave, and never less than its own.
 SOLVER_SHARE = 0.08
 SAMPLING_SHARE = 0.45
 TRUNCATION_SHARE = 0.15

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpc_hops.aggregate.signals import signals_of
-from hpc_hops.bath.fit import fit_baths
-from hpc_hops.driver.plan import BATH_SHARE, make_plan, restore_baths, save_baths
+from hpc_hops.bath.fit import BATH_SHARE, fit_baths
+from hpc_hops.driver.plan import make_plan, restore_baths, save_baths
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening

@@ -89,7 +89,7 @@ def refuse_endless(plan: Plan) -> None:
             f'{plan.job.source}: hierarchy.truncation = "energy" puts no bound on an exponent of zero frequency and '
             'damping. Add hierarchy.max_quanta, or for static disorder use disorder.method = "sampling".'
         )
-    if is_fixed(settings) and most_quanta(plan.model, settings) > MAX_QUANTA + 1:
+    if is_fixed(settings) and most_quanta(plan.model, settings) > MAX_QUANTA:
         raise InputError(
             f"{plan.job.source}: [hierarchy] allows more than {MAX_QUANTA} quanta in one exponent, which is the limit. "
             "Lower hierarchy.depth or hierarchy.max_energy, or add hierarchy.max_quanta."

@@ -9,10 +9,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_hops.aggregate.signals import signals_of
-from hpc_hops.bath.fit import fit_baths
+from hpc_hops.bath.fit import BATH_SHARE, fit_baths
 from hpc_hops.driver.converge import converge
 from hpc_hops.driver.disorder import Averaging, with_common_disorder
-from hpc_hops.driver.plan import BATH_SHARE, SOLVER_SHARE, Plan, make_plan
+from hpc_hops.driver.plan import SOLVER_SHARE, Plan, make_plan
 from hpc_hops.driver.selection import Selection, save_selection
 from hpc_hops.driver.session import Session, destroying
 from hpc_hops.driver.sizes import Machine, choose_groups, refuse_endless, refuse_oversize

@@ -11,7 +11,7 @@ from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.results.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.sweep import SweepSolver
-from hpc_hops.solvers.weights import Weighing
+from hpc_hops.solvers.weights import DirectWeighing, Weighing, choose_bins
 
 
 class Survey:
@@ -24,7 +24,7 @@ class Survey:
         self._problem, self._shifts, self._scale = problem, shifts, scale
         self._index = 0
         self._sweep: SweepSolver | None = None
-        self._weighing: Weighing | None = None
+        self._weighing: Weighing | DirectWeighing | None = None
         signals = len(problem.signals.names)
         self._sums = {"values": np.zeros((signals, len(problem.spectrum.frequencies)), complex)}
         self._sums |= {"solver": np.zeros(signals), "transform": np.zeros(signals)}
@@ -86,9 +86,10 @@ class Survey:
         self._sweep = SweepSolver(self._problem)
         return self._sweep
 
-    def _weigh(self, sweep: SweepSolver) -> Weighing:
+    def _weigh(self, sweep: SweepSolver) -> Weighing | DirectWeighing:
         self._first = self._first or {"spectra": sweep.response().values, "guide": sweep.values[0].real}
-        self._weighing = Weighing(sweep, self._first["spectra"], self._first["guide"], self._scale)
+        bins = choose_bins(sweep, self._first["spectra"], self._first["guide"], self._scale)
+        self._weighing = (DirectWeighing if sweep.handed_over else Weighing)(sweep, bins)
         return self._weighing
 
     def _finish(self, response: Response, weights: Weights) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpc_hops.bath.densities import Exponentials
 from hpc_hops.driver.estimate import change, truncation_error
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.selection import Selection
@@ -40,9 +41,11 @@ def make_result(session: Session, plan: Plan, outcome: Outcome, notes: list[str]
     # What a job sets by hand beside a fixed truncation is its user's choice, like the truncation itself.
     chosen = {"bath": job.bath.pade_terms, "disorder": job.disorder and job.disorder.samples}
     judged = {name: part for name, part in parts.items() if not (fixed and chosen.get(name) is not None)}
-    shortfall = _instability(plan, outcome, fixed) or _shortfall(session, plan, selection, judged)
+    shortfall = _instability(plan, outcome) or _shortfall(session, plan, selection, judged)
     if shortfall is None and (remark := _shortfall(session, plan, selection, parts)):
         warnings.append(remark)
+    if shortfall is None and (symptom := _negativity(outcome)):
+        warnings.append(f"{symptom}. If the bath has [[bath.exponentials]], check that they are physical.")
     status = "not converged" if shortfall else "fixed" if fixed else "converged"
     return Result(
         job=job,
@@ -74,16 +77,24 @@ def _total(parts: dict[str, np.ndarray]) -> np.ndarray:
     return np.asarray(total / (1 - np.minimum(total, 0.5)))
 
 
-def _instability(plan: Plan, outcome: Outcome, fixed: bool) -> str | None:
-    absorption = outcome.response.values[0].real
+def _negativity(outcome: Outcome) -> str | None:
+    """In a range that holds no line the absorption's maximum is no measure, but the dispersion still is."""
+    response = outcome.response.values[0]
+    depth = response.real.min() / max(response.real.max(), 0.3 * np.abs(response).max(), 1e-300)
+    return f"the absorption falls to {depth:.1%} of its height" if depth < -NEGATIVE else None
+
+
+def _instability(plan: Plan, outcome: Outcome) -> str | None:
+    """Negative absorption is an error of at least its own size, unless the job gives a bath that is not physical."""
     if outcome.response.unstable or not np.isfinite(outcome.response.values).all():
         return UNSTABLE.format("c(t) grows")
-    # In a range that holds no line, the maximum is no measure; the dispersion still is.
-    height = max(absorption.max(), 0.3 * np.abs(outcome.response.values[0]).max())
-    negative = absorption.min() < -max(NEGATIVE, 0 if fixed else 10 * plan.spectrum.tolerance) * height
-    if negative and (outcome.selection is None or outcome.selection.ending == "met"):
-        return UNSTABLE.format(f"the absorption falls to {absorption.min() / height:.1%} of its height")
-    return None
+    absorption, symptom = outcome.response.values[0].real, _negativity(outcome)
+    if symptom and outcome.selection is not None:
+        given = any(isinstance(part.density, Exponentials) for part in plan.job.bath.parts)
+        small = -absorption[absorption < 0].sum() <= plan.spectrum.tolerance * np.abs(absorption).sum()
+        if given or small or outcome.selection.ending != "met":
+            return None
+    return symptom and UNSTABLE.format(symptom)
 
 
 def _shortfall(session: Session, plan: Plan, selection: Selection | None, parts: dict[str, np.ndarray]) -> str | None:

@@ -13,6 +13,7 @@ from hpc_hops.job.model import Hierarchy
 from hpc_hops.kernels.library import Record, call
 
 ENERGY_STEPS = 2**44
+COARSE_STEPS = 2**8
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,12 @@ class Size:
 def count(model: Model, settings: Hierarchy, ceiling: float = math.inf) -> Size:
     """The size of a fixed hierarchy, without listing it. Counting may stop early only above `ceiling` rows."""
     tally = np.zeros(2)
-    exact = call("count_states", _rule(model, settings), float(ceiling / model.sites), tally)
+    exact = call("count_states", _rule(model, settings), 0.0, tally)
+    if not exact:
+        # Energies rounded up to a coarse grid have few distinct sums, and give a lower bound quickly.
+        call("count_states", _rule(model, settings, COARSE_STEPS), float(ceiling / model.sites), tally)
+        if tally[0] <= ceiling / model.sites:
+            exact = call("count_states", _rule(model, settings), float(ceiling / model.sites), tally)
     states, links = float(tally[0]), 2 * float(tally[1])
     inner = model.sites + np.count_nonzero(model.couplings)
     return Size(states, states * model.sites, links, states * inner + links, bool(exact))
@@ -91,11 +97,11 @@ def limits(settings: Hierarchy) -> tuple[int, int, int]:
     return modes, particles, quanta
 
 
-def _rule(model: Model, settings: Hierarchy) -> Record:
+def _rule(model: Model, settings: Hierarchy, steps: int = ENERGY_STEPS) -> Record:
     costs, energy = np.zeros(len(model.rates), np.int64), -1
     if settings.max_energy is not None and math.isfinite(settings.max_energy):
         # Rounding up keeps the paper's strict Σ|w|k < E_max where the two sides are equal.
         shares = np.minimum(np.abs(model.rates) / settings.max_energy, 2.0)
-        costs, energy = np.ceil(shares * ENERGY_STEPS).astype(np.int64), ENERGY_STEPS - 1
+        costs, energy = np.ceil(shares * steps).astype(np.int64), steps - 1
     depth = -1 if settings.depth is None else int(settings.depth)
     return Record(len(costs), model.mode_sites, costs, depth, energy, *limits(settings))

@@ -43,6 +43,7 @@ def find_frontier(model: Model, settings: Hierarchy, operator: Operator, weights
     """Score the outer rows. Hops that would score below `floor` are only summed."""
     totals = census(model, settings, operator.members, operator.mask, weights, floor)
     operator.comm.Allreduce(MPI.IN_PLACE, totals)
+    totals = np.nan_to_num(totals, nan=1e30, posinf=1e30)  # A frequency may lie on a line that has no width yet.
     scores = totals[BUCKETS:-2]
     return Frontier(totals[:BUCKETS], scores, float(scores.sum() + totals[-2]), float(totals[-1]))
 

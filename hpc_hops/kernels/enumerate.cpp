@@ -84,7 +84,7 @@ public:
     Word *output = nullptr;
 
 private:
-    static constexpr Int PATIENCE = 5'000'000;
+    static constexpr Int PATIENCE = 1'000'000;
     static constexpr size_t MEMORY = 500'000;
     using Label = std::array<Int, 6>;
     struct Hash {

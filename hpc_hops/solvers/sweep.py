@@ -43,7 +43,7 @@ class SweepSolver:
         self.errors = np.full(len(signals.names), math.inf)
         self.checks: list[tuple[int, float, float]] = []  # The steps, the absorption's error, and the worst error.
         self._residuals = np.zeros(len(self.points))
-        self._steps, self._batch, self._handed_over, self._done = 0, FIRST_CHECK, 0, False
+        self._steps, self._batch, self.handed_over, self._done = 0, FIRST_CHECK, 0, False
 
     def advance(self, seconds: float) -> float:
         world, began = self.problem.groups.world, time.perf_counter()
@@ -65,7 +65,7 @@ class SweepSolver:
     def response(self) -> Response:
         values = self.sampling.apply(self.values)
         lattice = self.sampling.error(self.values).sum(axis=1) / self.problem.signals.sizes(values)
-        notes = [f"the sweep could not go on, and KSP solved {self._handed_over} points"] * bool(self._handed_over)
+        notes = [f"the sweep could not go on, and KSP solved {self.handed_over} points"] * bool(self.handed_over)
         return Response(
             values=values,
             errors={"solver": self.errors, "transform": lattice},
@@ -77,7 +77,7 @@ class SweepSolver:
     def save(self) -> Arrays:
         """The recurrences are saved under the numbers of their start vectors, so another split starts them afresh."""
         state = {"checks": np.array(self.checks).reshape(-1, 3), "values": self.values, "errors": self.errors}
-        state |= {"residuals": self._residuals, "counts": np.array([self._steps, self._handed_over, self._done])}
+        state |= {"residuals": self._residuals, "counts": np.array([self._steps, self.handed_over, self._done])}
         arrays: dict = {f"sweep/{name}": value for name, value in state.items()}
         return arrays | dict(self.lanczos.save(self._name) if self.lanczos else {})
 
@@ -88,7 +88,7 @@ class SweepSolver:
         self.checks = [(int(steps), own, worst) for steps, own, worst in saved.read("sweep/checks")]
         self.values, self.errors = saved.read("sweep/values"), saved.read("sweep/errors")
         self._residuals = saved.read("sweep/residuals")
-        self._steps, self._handed_over, done = saved.read("sweep/counts").tolist()
+        self._steps, self.handed_over, done = saved.read("sweep/counts").tolist()
         self._done = bool(done)
         if self.lanczos is not None:
             self.lanczos.restore(saved, self._name)
@@ -141,7 +141,7 @@ class SweepSolver:
         groups.world.Allreduce(MPI.IN_PLACE, solved)
         self.values[:, left], self._residuals[left] = solved[:, left], math.nan
         self.errors = np.full(len(self.errors), self.problem.tolerance)
-        self._handed_over, self._done = len(left), True
+        self.handed_over, self._done = len(left), True
 
     def _share(self) -> float:
         """From the steps at which the error, falling geometrically from 1, would meet the tolerance."""

@@ -1,13 +1,12 @@
-"""How much of the solution lies on each row, from a second pass over a finished sweep.
+"""How much of the solution lies on each row: the weight Σ_ω |ψ_p(ω)|² of row p in each bin of frequencies.
 
-The weight of row p in a bin of frequencies is Σ_ω |ψ_p(ω)|², with ψ(ω) = Σ_j y_j(ω) v_j. Forming that for every
-frequency would cost far more than the sweep. So each bin is sampled at a few frequencies, and their y are added along
-their principal axes into one vector, which keeps the bin's total weight and leaves only some scatter between rows.
+Both ways to get them are tasks for one group that follow a finished sweep. Every call is collective.
 """
 
 from __future__ import annotations
 
 import time
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,40 +17,57 @@ from hpc_hops.solvers.sweep import SweepSolver
 
 SAMPLES = 8  # Frequencies in each bin.
 BATCH = 8  # Vectors that are added to the sums in one pass over them.
+LARGEST = 1e12  # Amplitudes are kept in single precision.
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """The sampled `points`, BINS × SAMPLES, and the `factors` (K × BINS × SAMPLES) by which |ψ|² counts at each."""
+
+    points: np.ndarray
+    factors: np.ndarray
+
+    def holding(self, values: np.ndarray) -> Weights:
+        return Weights(values, self.points.real.mean(axis=1), self.points.real.std(axis=1), self.points[0, 0].imag)
+
+
+def choose_bins(sweep: SweepSolver, spectra: np.ndarray, guide: np.ndarray, scale: float) -> Bins:
+    """Half of the samples are spread evenly over the sweep's points, and half in proportion to `guide`.
+
+    `spectra` (S × F) set the size of each signal, and a start vector counts as much as the signal that needs it most.
+    """
+    signals = sweep.problem.signals
+    density = 1 / len(guide) + np.abs(guide) / (np.abs(guide).sum() or 1.0)
+    chosen = np.searchsorted(np.cumsum(density) / density.sum(), (np.arange(BINS * SAMPLES) + 0.5) / (BINS * SAMPLES))
+    measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] / len(guide)
+    sizes = np.maximum(signals.sizes(spectra), 1e-100)
+    reach = np.linalg.norm(signals.probes, axis=2) * sweep.norms / sizes[:, None]
+    factors = scale * np.outer(reach.max(axis=0), measures)
+    return Bins(sweep.points[chosen].reshape(BINS, SAMPLES), factors.reshape(-1, BINS, SAMPLES))
 
 
 class Weighing:
-    """Takes over the vectors of a finished sweep of one group. Driven like a solver; every call is collective.
+    """From a second pass over the recurrence, since ψ(ω) = Σ_j y_j(ω) v_j. It takes over the sweep's vectors.
 
-    `spectra` (S × F) set the size of each signal, and `guide` (one value for each point) draws the bins to the lines.
+    Forming ψ for every sample would cost far more than the sweep. So the y of a bin are added along their principal
+    axes into one vector, which keeps the bin's total weight and leaves only some scatter between rows.
     """
 
-    def __init__(self, sweep: SweepSolver, spectra: np.ndarray, guide: np.ndarray, scale: float) -> None:
+    def __init__(self, sweep: SweepSolver, bins: Bins) -> None:
         assert sweep.lanczos is not None
-        self._lanczos, self._operator = sweep.lanczos, sweep.problem.operator
-        signals, comm = sweep.problem.signals, self._operator.comm
-        density = 1 / len(guide) + np.abs(guide) / (np.abs(guide).sum() or 1.0)
-        shares = np.cumsum(density) / density.sum()
-        chosen = np.searchsorted(shares, (np.arange(BINS * SAMPLES) + 0.5) / (BINS * SAMPLES))
-        points = sweep.points[chosen]
-        measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] / len(guide)
-        # A start vector counts as much as the signal that depends on it most.
-        reach = np.linalg.norm(signals.probes, axis=2) * sweep.norms / signals.sizes(spectra)[:, None]
+        self._lanczos, self._operator, self._bins = sweep.lanczos, sweep.problem.operator, bins
         enough = (steps for steps, error, _ in sweep.checks if error <= sweep.problem.tolerance)
         self._length = min(next(enough, sweep.checks[-1][0]), int(self._lanczos.lengths.max()))
-
-        factors = np.zeros((self._length + BATCH, len(sweep.norms), 2, BINS), np.float32)
-        for start, importance in enumerate(reach.max(axis=0) if comm.rank == 0 else ()):
-            y = self._lanczos.coordinates(start, points, self._length) * np.sqrt(measures * importance * scale)
-            binned = np.nan_to_num(y).clip(-1e12, 1e12).reshape(len(y), BINS, SAMPLES).transpose(1, 0, 2)
+        self._factors = np.zeros((self._length, len(bins.factors), 2, BINS), np.float32)
+        for start, factors in enumerate(bins.factors if self._operator.comm.rank == 0 else ()):
+            y = self._lanczos.coordinates(start, bins.points.ravel(), self._length) * np.sqrt(factors.ravel())
+            y = np.nan_to_num(y.view(float)).clip(-LARGEST, LARGEST).view(complex)
+            binned = y.reshape(len(y), BINS, SAMPLES).transpose(1, 0, 2)
             axes = np.linalg.eigh(binned.conj().transpose(0, 2, 1) @ binned)[1].sum(axis=2)
             merged = np.einsum("bjs,bs->jb", binned, axes)
-            factors[: len(y), start] = np.stack([merged.real, merged.imag], axis=1)
-        comm.Bcast(factors)
-        self._factors = factors
-        grouped = points.real.reshape(BINS, SAMPLES)
-        self._bins = grouped.mean(axis=1), grouped.std(axis=1), float(points[0].imag)
-        self._sums = np.zeros((self._operator.local_rows, len(sweep.norms), 2, BINS), np.float32)
+            self._factors[: len(y), start] = np.stack([merged.real, merged.imag], axis=1)
+        self._operator.comm.Bcast(self._factors)
+        self._sums = np.zeros((self._operator.local_rows, len(bins.factors), 2, BINS), np.float32)
         self._done = 0
 
     def advance(self, seconds: float) -> float:
@@ -71,7 +87,7 @@ class Weighing:
         return self._done / self._length
 
     def weights(self) -> Weights:
-        return Weights(np.einsum("rxcb,rxcb->rb", self._sums, self._sums), *self._bins)
+        return self._bins.holding(np.einsum("rxcb,rxcb->rb", self._sums, self._sums))
 
     def save(self) -> Arrays:
         """The sweep, saved at the same moment, holds the vectors."""
@@ -82,3 +98,42 @@ class Weighing:
         first = self._operator.first_row
         self._sums = saved.read("weighing/sums", first, first + len(self._sums))
         self._done, self._factors = int(saved.read("weighing/done")[0]), saved.read("weighing/factors")
+
+
+class DirectWeighing:
+    """By KSP at two samples of each bin, for a sweep whose recurrence could not be trusted to the end."""
+
+    def __init__(self, sweep: SweepSolver, bins: Bins) -> None:
+        self._problem, self._bins = sweep.problem, bins
+        self._starts = sweep.problem.signals.starts / sweep.norms[:, None]
+        self._sums = np.zeros((self._problem.operator.local_rows, BINS), np.float32)
+        self._done = 0
+
+    def advance(self, seconds: float) -> float:
+        from hpc_hops.solvers.point import PointSolver
+
+        solver = PointSolver(self._problem)
+        try:
+            for half in np.split(np.arange(SAMPLES), 2):
+                point = complex(self._bins.points[self._done, half[len(half) // 2]])
+                for start, factors in zip(self._starts, self._bins.factors, strict=True):
+                    solution = solver.system.solve(point, solver.view.embed(start), 1e-5)
+                    weights = factors[self._done, half].sum() * np.abs(solution) ** 2
+                    self._sums[:, self._done] += np.minimum(weights, LARGEST**2)
+        finally:
+            solver.destroy()
+        self._done += 1
+        return self._done / BINS
+
+    def weights(self) -> Weights:
+        return self._bins.holding(self._sums)
+
+    def save(self) -> Arrays:
+        operator = self._problem.operator
+        sums = Slab(self._sums, operator.first_row, operator.rows)
+        return {"weighing/sums": sums, "weighing/done": np.array([self._done])}
+
+    def restore(self, saved: Saved) -> None:
+        first = self._problem.operator.first_row
+        self._sums = saved.read("weighing/sums", first, first + len(self._sums))
+        self._done = int(saved.read("weighing/done")[0])

@@ -1,0 +1,67 @@
+"""How the claimed error compares with the true one, on seeded random aggregates with exact spectra."""
+
+from __future__ import annotations
+
+import argparse
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import hpc_hops
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from oracles import error
+from random_aggregates import KINDS, exact_spectra, random_tables
+
+
+def measure(kind: str, seed: int, overrides: dict[str, dict], cache: Path | None) -> tuple[str, float, float]:
+    """The status, and for the worst signal the true error over the claimed one and over the tolerance."""
+    tables = random_tables(kind, seed)
+    stored = cache and cache / f"{kind}-{seed}.pickle"
+    exact, doubt = pickle.loads(stored.read_bytes()) if stored and stored.exists() else exact_spectra(kind, tables)
+    if stored:
+        stored.write_bytes(pickle.dumps((exact, doubt)))
+    tolerance = tables["spectrum"]["tolerance"]
+    if not doubt < tolerance / 10:
+        return "no reference", np.nan, np.nan
+    result = hpc_hops.run(hpc_hops.make_job(**tables, **overrides), max_memory="1G")
+    errors = {name: error(values, exact[name]) for name, values in result.signals.items()}
+    # A claim far below the reference's own uncertainty cannot be judged by it.
+    worst = max(errors, key=lambda name: errors[name] / max(result.error_estimates[name], 2 * doubt))
+    ratio = errors[worst] / max(result.error_estimates[worst], 2 * doubt)
+    parts = " ".join(f"{source} {part:.1e}" for source, part in result.error_parts[worst].items())
+    outcome = f"{result.status:13} {result.rows:8} rows"
+    print(f"{kind:9} {seed:3} {outcome}  {worst:10} {errors[worst]:.1e} = {ratio:.2f} × ({parts})", flush=True)
+    return result.status, ratio, max(errors.values()) / tolerance
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--each", type=int, default=80, help="aggregates of each kind")
+    parser.add_argument(
+        "--first", type=int, default=1000, help="the first seed; those below 1000 served to set the estimator"
+    )
+    parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
+    parser.add_argument("--truncation", default="adaptive")
+    parser.add_argument("--method", default="sweep")
+    parser.add_argument("--cache", type=Path, help="a folder of your own that keeps the exact spectra")
+    options = parser.parse_args()
+    overrides = {"hierarchy": {"truncation": options.truncation}, "solver": {"method": options.method}}
+    seeds = range(options.first, options.first + options.each)
+    outcomes = {kind: [measure(kind, seed, overrides, options.cache) for seed in seeds] for kind in options.kinds}
+    outcomes["all"] = [outcome for kind in options.kinds for outcome in outcomes[kind]]
+
+    print("\n| kind | judged | converged | true/claimed: 5 % | median | 95 % | largest | largest true/tolerance |")
+    print("|---|---|---|---|---|---|---|---|")
+    for kind, rows in outcomes.items():
+        ratios = np.array([ratio for status, ratio, _ in rows if status != "no reference"])
+        shares = [share for status, _, share in rows if status == "converged"]
+        figures = " | ".join(f"{figure:.2f}" for figure in (*np.percentile(ratios, [5, 50, 95, 100]), max(shares)))
+        print(f"| {kind} | {len(ratios)} | {len(shares)} | {figures} |")
+    return int(max(shares) > 1 or ratios.max() > 1)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+from mpi4py import MPI
+from small_models import labels, random_model
+
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.driver.session import destroying
+from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
+from hpc_hops.hierarchy.model import make_model
+from hpc_hops.hierarchy.operator import count_hops
+from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.hierarchy.selection import find_frontier, grow
+from hpc_hops.job.model import Hierarchy
+
+pytestmark = pytest.mark.ranks
+
+
+def grown(comm, model, settings, threshold, room, depth=2):
+    """The rows after one growth from a full depth whose rows all have equal weight, and the frontier before it."""
+    rows = fixed_rows(comm, model, Hierarchy("depth", depth=depth))
+    weights = Weights(np.full((len(rows), BINS), 0.01, np.float32), np.linspace(-50, 50, BINS), np.full(BINS, 3.0), 0.0)
+    with destroying(build_operator(comm, model, rows, settings)) as operator:
+        frontier = find_frontier(model, settings, operator, weights, 0.0)
+        return grow(comm, model, settings, rows, operator.mask, weights, threshold, room), frontier
+
+
+def test_growth_is_ordered_free_of_repeats_and_the_same_on_one_rank(comm):
+    model = make_model(*random_model(3)[:2])
+    rows, frontier = grown(comm, model, Hierarchy(), 1e-4, 10**6)
+    found = labels(comm, rows, 5)
+    assert found == sorted(set(found), key=lambda label: ([-quanta for quanta in label[0]], label[1]))
+    assert found == labels(MPI.COMM_SELF, grown(MPI.COMM_SELF, model, Hierarchy(), 1e-4, 10**6)[0], 5)
+    assert frontier.counts.sum() == 15 * 5  # Each state of depth 2 has a cut link in each mode.
+    assert max(sum(k) for k, _ in found) > 3
+
+
+def test_growth_stops_exactly_at_the_room_and_is_spread_evenly(comm):
+    model = make_model(*random_model(4)[:2])
+    rows = spread(comm, model, grown(comm, model, Hierarchy(), 1e-20, 2000)[0])
+    assert comm.allreduce(len(rows)) == 3 * 21 + 2000
+    loads = comm.allgather(int(count_hops(model, rows).sum() + 12 * len(rows)))
+    assert max(loads) < 1.02 * np.mean(loads)
+
+
+def test_growth_keeps_to_the_limits_and_reports_what_they_forbid(comm):
+    model = make_model(*random_model(5, (3, 2, 2))[:2])
+    rows, frontier = grown(comm, model, Hierarchy(max_particles=1, max_modes=2, max_quanta=3), 1e-30, 10**6, depth=1)
+    found = np.array([k for k, _ in labels(comm, rows, 7)])
+    assert len(found) == 3 * (1 + 7 * 3 + (3 + 1 + 1) * 9)
+    assert found.max() == 3
+    assert frontier.blocked > 0
+
+
+def test_one_growth_climbs_many_rungs_of_a_slow_ladder(comm):
+    model = make_model(np.zeros((1, 1)), [Exponents(np.array([1e5]), np.array([5.0]))])
+    assert comm.allreduce(len(grown(comm, model, Hierarchy(), 1e-3, 10**6)[0])) > 40

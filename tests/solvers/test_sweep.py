@@ -1,0 +1,81 @@
+import numpy as np
+import oracles
+import pytest
+from small_models import dense, random_model, tables_of
+
+import hpc_hops
+from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.driver.session import destroying
+from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.parallel.groups import split
+from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.sweep import SweepSolver
+from hpc_hops.solvers.weights import DirectWeighing, Weighing, choose_bins
+
+pytestmark = pytest.mark.ranks
+
+
+def exact(tables, listed, depth, frequencies, damping=0.0):
+    aggregate = tables["aggregate"]
+    matrix = oracles.paper_matrix(aggregate["hamiltonian"], listed, oracles.states(len(listed), depth))
+    green = oracles.green_function(matrix, len(aggregate["dipoles"]), frequencies, damping)
+    return oracles.signals(green, aggregate["dipoles"], aggregate["positions"])
+
+
+@pytest.mark.parametrize("flat", [0, 1, 2], ids=["three start vectors", "two", "one"])
+@pytest.mark.parametrize("groups", [1, 2])
+def test_the_sweep_agrees_with_dense_solves(comm, flat, groups):
+    hamiltonian, exponents, listed = random_model(flat)
+    tables = tables_of(hamiltonian, exponents, tolerance=1e-7, lorentzian_fwhm=8 * flat)
+    tables["aggregate"]["dipoles"][:, :flat] = 0
+    result = hpc_hops.run(hpc_hops.make_job(**tables, hierarchy={"depth": 3}, solver={"groups": groups}), comm)
+    expected = exact(tables, listed, 3, result.frequency, 4 * flat)
+    for name, values in result.signals.items():
+        assert np.abs(values - expected[name]).sum() <= 1e-8 * np.abs(expected[name]).sum()
+    assert (result.status, result.groups) == ("fixed", min(groups, comm.size))
+    assert result.residuals.max() < 1e-3
+
+
+def test_a_frequency_on_a_site_energy_is_no_zero_pivot(comm):
+    tables = tables_of(
+        np.array([[12000.0]]), [Exponents(np.array([2500.0]), np.array([100.0]))], points=3, range=[11900, 12100]
+    )
+    result = hpc_hops.run(hpc_hops.make_job(**tables, hierarchy={"depth": 6}), comm)
+    assert result.absorption == pytest.approx(exact(tables, [(0, 2500, 100)], 6, result.frequency)["absorption"])
+
+
+@pytest.mark.parametrize("nearness", [0, 1e-12, 1e-9, 1e-7, 1e-5])
+def test_a_breakdown_costs_no_accuracy(comm, nearness):
+    """Prefactors that cancel make v₁ᵀv₁ vanish."""
+    listed = [(0, 9000.0, 60.0), (0, -9000.0 * (1 + nearness), 300.0)]
+    exponents = [Exponents(*np.array(listed, complex).T[1:])]
+    tables = tables_of(np.array([[12000.0]]), exponents, tolerance=1e-6, lorentzian_fwhm=20)
+    result = hpc_hops.run(hpc_hops.make_job(**tables, hierarchy={"depth": 8}), comm)
+    assert oracles.error(result.absorption, exact(tables, listed, 8, result.frequency, 10)["absorption"]) < 1e-6
+    assert nearness or any("KSP" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("method", [Weighing, DirectWeighing])
+def test_the_weights_follow_the_solution(comm, method):
+    hamiltonian, exponents, _ = random_model(7)
+    tables = tables_of(hamiltonian, exponents, signals=["absorption"], points=150)
+    job = hpc_hops.make_job(**tables, hierarchy={"depth": 3})
+    with (
+        destroying(split(comm, 1)) as groups,
+        destroying(fixed_operator(groups.comm, hamiltonian, exponents, job.hierarchy)) as operator,
+        destroying(SweepSolver(Problem(operator, groups, signals_of(job), job.spectrum, job.solver, 1e-7))) as sweep,
+    ):
+        while sweep.advance(0.0) < 1:
+            pass
+        spectra = sweep.response().values
+        weighing = method(sweep, choose_bins(sweep, spectra, sweep.values[0].real, 1.0))
+        while weighing.advance(0.0) < 1:
+            pass
+        weights = np.concatenate(comm.allgather(weighing.weights().values.sum(axis=1)))
+        matrix = dense(operator) + operator.origin * np.eye(operator.rows)
+    sources = np.vstack([np.zeros((len(matrix) - 3, 3)), job.aggregate.dipoles])
+    solutions = [np.linalg.solve(w * np.eye(len(matrix)) - matrix, sources) for w in job.spectrum.frequencies]
+    expected = np.sum(np.abs(solutions) ** 2, axis=(0, 2)) / np.abs(spectra.real).sum()
+    assert weights.sum() == pytest.approx(expected.sum(), rel=0.15)
+    assert np.abs(np.log(weights / expected)).max() < np.log(2)
