@@ -17,13 +17,15 @@ from hpc_hops.analysis.poles import Poles, powers
 
 OVERSAMPLING = 8
 ROUNDS = 40
-SLIDES = 12
+SLIDES = 30
 NEW_LINES = 100
 MAX_LINES = 400
+# A very long record gets fewer lines, so that their waves fit in the memory of a laptop.
+MAX_NUMBERS = 1 << 23
 # Nothing weaker than this share of c(0) is looked for.
 WEAKEST = 1e-7
 # Sticks closer than this share of the Fourier resolution 2π/t_max are one line that lies between them.
-MERGE = 0.05
+MERGE = 0.02
 
 
 class _Fit(NamedTuple):
@@ -42,8 +44,8 @@ def compressive_sensing(step: float, samples: np.ndarray) -> Poles:
     scale = float(np.abs(samples[0]).max())
     target = samples[0] / scale
     fit = _Fit(_norm(target), np.empty(0), np.empty(0), np.empty((0, count)), target)
-    misfits = [fit.misfit]
-    while len(misfits) <= ROUNDS and len(fit.angles) <= MAX_LINES and len(fresh := _peaks(fit.residual)):
+    misfits, most = [fit.misfit], min(MAX_LINES, MAX_NUMBERS // count)
+    while len(misfits) <= ROUNDS and len(fit.angles) <= most and len(fresh := _peaks(fit.residual)):
         fit = _slide(_weigh(np.concatenate([fit.angles, fresh]), target), target)
         misfits.append(fit.misfit)
         if len(misfits) > 3 and fit.misfit > 0.9 * misfits[-4]:

@@ -13,8 +13,12 @@ from hpc_hops.analysis.poles import Poles, powers
 ROUNDING = 1e-12
 FIRST_RANK = 64
 MAX_RANK = 1024
+# A very long record gets a lower rank, so that its work arrays fit in the memory of a laptop.
+MAX_NUMBERS = 1 << 25
 # Singular values are taken for noise where they level off, if that happens this far below the largest.
 LOUDEST_NOISE = 2e-3
+# The errors of a time integrator fall off slowly instead. The dearer the next doubling of the rank, the more is left.
+NEGLIGIBLE = {64: ROUNDING, 128: 1e-9, 256: 1e-6, 512: 1e-4}
 # No line grows by more than exp(GROWTH) during the record; more would overflow.
 GROWTH = 50.0
 
@@ -53,14 +57,14 @@ def _signal_space(samples: np.ndarray) -> np.ndarray:
         return product[:, len(vectors) - 1 : len(samples)].T
 
     generator = np.random.default_rng(0)
-    rank = min(FIRST_RANK, width)
+    rank, most = min(FIRST_RANK, width), min(width, MAX_RANK, MAX_NUMBERS // size)
     while True:
         span = np.linalg.qr(hankel(generator.standard_normal((width, rank))))[0]
         span = np.linalg.qr(hankel(np.linalg.qr(hankel(span.conj()).conj())[0]))[0]
         left, values, _ = np.linalg.svd(hankel(span.conj()).T, full_matrices=False)
-        middle = values[rank // 2]
-        level = middle < LOUDEST_NOISE * values[0] and middle < 3 * values[(7 * rank) // 8]
-        if level or values[(7 * rank) // 8] <= ROUNDING * values[0] or rank in (width, MAX_RANK):
+        middle, tail = values[rank // 2], values[(7 * rank) // 8]
+        level = middle < LOUDEST_NOISE * values[0] and middle < 3 * tail
+        if level or tail <= NEGLIGIBLE.get(rank, 0.0) * values[0] or rank >= most:
             floor = max(ROUNDING * values[0], 2 * middle if level else 0.0)
             return span @ left[:, : min(np.count_nonzero(values > floor), height - 2)]
-        rank = min(2 * rank, width)
+        rank = min(2 * rank, most)

@@ -83,7 +83,7 @@ def plot(
         for (history, parts), result, name in zip(beside, computed, names, strict=False):
             draw_history(history, result, name if len(computed) > 1 else "")
             draw_parts(parts, result)
-        figure.align_ylabels(stack)
+        stack[0].figure.align_ylabels(stack)
         if output is not None:
             style.save(figure, output)
     return figure

@@ -22,6 +22,7 @@ from hpc_hops.results.result import Result
 METHODS = ("fourier", *INVERSIONS)
 # A pole that grows by less than this share during the record is an undamped line with some noise.
 FLAT = 0.05
+FROM_RUN = "The original run warned: "
 
 
 def transform(
@@ -60,11 +61,13 @@ def transform(
         name: {source: part for source, part in result.error_parts.get(name, {}).items() if source != "transform"}
         for name in record.names
     }
-    explained = any("transform" in part for part in result.error_parts.values())
-    if result.status == "not converged" and (
-        not explained or max(sum(p.values()) for p in inherited.values()) > tolerance
-    ):
-        warnings.append("c(t) comes from a run that was not converged. Run the job again as that run advised.")
+    first = max((part.get("transform", 0.0) for part in result.error_parts.values()), default=0.0)
+    mended = max(sum(part.values()) for part in inherited.values()) <= tolerance < 2 * first
+    grows = np.abs(record.samples[0]).max() > (1 + FLAT) * abs(record.samples[0, 0])
+    if grows or (result.status == "not converged" and not mended):
+        warnings.append(
+            "c(t) comes from a run that was not converged, or it grows. The new spectrum shares that error."
+        )
         for name in record.names:
             inherited[name] = inherited[name] or {"run": result.error_estimates.get(name, np.inf)}
     missed = bool(warnings)
@@ -81,7 +84,7 @@ def transform(
         dispersion=values[0].imag,
         error_estimates={name: sum(part.values()) for name, part in parts.items()} if missed else {},
         error_parts=parts,
-        warnings=tuple(warnings),
+        warnings=(*warnings, *(FROM_RUN + text.removeprefix(FROM_RUN) for text in result.warnings)),
         residuals=None,
         time=record.time,
         correlation=record.samples,

@@ -67,6 +67,7 @@ def _unit(keys: tuple[str, ...], units: Units) -> str:
     from hpc_hops.bath.densities import KINDS
 
     if keys[0] == "bath":
-        powers = {field.name: field.metadata["power"] for field in dataclasses.fields(KINDS[keys[1]])}
+        density: Any = KINDS[keys[1]]
+        powers = {field.name: field.metadata["power"] for field in dataclasses.fields(density)}
         return ("1", units.energy, f"({units.energy})^2")[powers.get(keys[-1], 1)]
     return {"dipoles": units.dipole, "positions": units.length, "ld_axis": "1"}.get(keys[-1], units.energy)

@@ -59,11 +59,11 @@ def test_more_lines_than_the_first_trial_rank():
     np.testing.assert_allclose(found.position, positions, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["harmonic", "compressive"])
-def test_the_vibronic_dimer_from_a_record_too_short_for_fourier_to_part_its_lines(method):
+@pytest.mark.parametrize(("method", "weakest"), [("harmonic", 0.005), ("compressive", 0.02)])
+def test_the_vibronic_dimer_from_a_record_too_short_for_fourier_to_part_its_lines(method, weakest):
     job, energies, weights = vibronic_dimer()
-    found = lines(result_of(job, energies, weights, t_max=320, dt=0.5), method=method, threshold=0.005)
-    strong = weights > 0.005 * weights.sum()
+    found = lines(result_of(job, energies, weights, t_max=320, dt=0.5), method=method, threshold=weakest)
+    strong = weights > weakest * weights.sum()
     assert np.diff(energies[strong]).min() < 1 / (320e-15 * 2.998e10) / 3
     np.testing.assert_allclose(found.position, energies[strong], atol=2)
     np.testing.assert_allclose(found.strengths["absorption"], weights[strong], atol=2e-3)

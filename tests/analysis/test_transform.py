@@ -80,7 +80,16 @@ def test_only_the_error_of_the_first_transform_is_mended():
 
     assert status(transform=0.3, hierarchy=1e-4) == "fixed"
     assert status(transform=0.3, hierarchy=1e-2) == "not converged"
+    assert status(transform=1e-5, hierarchy=1e-4) == "not converged"
     assert status() == "not converged"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_growing_c_of_t_is_never_a_good_result_whatever_window_hides_it(method):
+    result = result_of(chiral_dimer().job, [12000 + 10j], np.ones((3, 1)), t_max=200, warnings=("unstable",))
+    new = transform(result, method=method, gaussian_fwhm=1000)
+    assert new.status == "not converged"
+    assert new.warnings[-1].endswith("unstable")
 
 
 def test_a_narrower_window_than_was_converged_gives_a_warning():
