@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.bath.densities import Exponentials
+
 SERIES = 0.05
 BLOCK = 2048
 
@@ -24,6 +26,12 @@ class Exponents:
 
     def scaled(self, factor: float) -> Exponents:
         return Exponents(self.prefactors * factor, self.rates)
+
+    def as_density(self) -> Exponentials:
+        """The same terms as a part of a job's bath."""
+        p, w = self.prefactors, self.rates
+        # Adding zero removes the sign of −0.
+        return Exponentials(np.column_stack([p.real, p.imag]) + 0.0, np.column_stack([-w.imag, w.real]) + 0.0)
 
     def correlation(self, times: np.ndarray) -> np.ndarray:
         """α(t)."""

@@ -18,6 +18,7 @@ from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.rational import pade_fits
 from hpc_hops.job.model import Job
 
+BATH_SHARE = 0.25
 FEW_MODES = 4
 MOST_EXPONENTS = 56
 MOST_MERGED = 40
@@ -61,7 +62,7 @@ def fit_families(proxy: Proxy, share: float) -> Outcome:
     bath = proxy.job.bath
     if not proxy.families:
         return Outcome("given", [], np.zeros(len(proxy.sizes)))
-    misfits = [misfit_of(proxy, index) for index in range(len(proxy.families))]
+    misfits = [misfit_of(proxy, index, share) for index in range(len(proxy.families))]
     outcomes = []
     if bath.fit != "spectral-density" and bath.pade_terms is None:
         outcomes.append(_fit_directly(proxy, misfits, share))

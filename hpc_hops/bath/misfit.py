@@ -58,19 +58,19 @@ class Misfit:
         return float(np.linalg.norm(self.rows(exponents) - self.target))
 
 
-def misfit_of(proxy: Proxy, index: int) -> Misfit:
-    """The model for the family with this index."""
-    digits = max(-math.log10(proxy.job.spectrum.tolerance), 2.0)
+def misfit_of(proxy: Proxy, index: int, share: float) -> Misfit:
+    """The model for the family with this index, fine enough for an error of `share`."""
+    digits = max(-math.log10(4 * share), 2.0)
     rows = round(digits * min(24 + 12 * proxy.families[index].peaks, 160))
-    steps, time_weights, resolution = _time_rows(proxy, index, rows)
-    points, point_weights = _gap_rows(proxy, index, rows)
+    steps, time_weights, resolution = _time_rows(proxy, index, rows, share)
+    points, point_weights = _gap_rows(proxy, index, rows, share)
     weights = np.concatenate([time_weights, point_weights])
     target = weights * np.concatenate([proxy.shapes[index][steps], proxy.exact[index].laplace(points)])
     noise = 1e-11 * float(np.linalg.norm(target))
     return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach, noise)
 
 
-def _time_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndarray, float]:
+def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.ndarray, np.ndarray, float]:
     """A smooth error of a given size costs the same at every time scale, dt/t; one that rings costs more when late."""
     family = proxy.families[index]
     brightness = proxy.monomers.strengths[0] / proxy.monomers.strengths[0].sum()
@@ -79,7 +79,7 @@ def _time_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndar
     envelope = shares @ np.exp(-decay)
     resolution = shares.sum() / (proxy.step * envelope.sum())
     # Where c(t) has died, g must still be right in its order of magnitude, or c(t) comes back.
-    envelope += shares @ (proxy.job.spectrum.tolerance / 4 / (1 + decay))
+    envelope += shares @ (share / (1 + decay))
     measure = 1 / np.arange(2, proxy.count + 1)
     if family.peaks:
         measure = np.maximum(measure, np.sqrt(measure) / 4)
@@ -87,10 +87,10 @@ def _time_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndar
     return chosen + 1, np.sqrt(weights), float(resolution)
 
 
-def _gap_rows(proxy: Proxy, index: int, rows: int) -> tuple[np.ndarray, np.ndarray]:
+def _gap_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.ndarray, np.ndarray]:
     """δS(ω) ≈ Σ_kl strength_k G_k(ω)² Σ_n u_nk² u_nl² δα̂(Γ_l − i(ω − E_l)), with a Lorentzian for each G_k."""
     family, lines = proxy.families[index], proxy.excitons
-    faint = max(4.0, -0.7 * math.log(proxy.job.spectrum.tolerance))
+    faint = max(4.0, -0.7 * math.log(4 * share))
     faded = (np.minimum.accumulate(lines.phases.real[:, ::-1], axis=1) < faint).sum(axis=1).clip(1, proxy.count - 1)
     poles = lines.phases[np.arange(len(faded)), faded] / proxy.times[faded]
     stride = -(-len(proxy.frequencies) // MOST_FREQUENCIES)

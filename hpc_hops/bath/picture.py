@@ -1,0 +1,103 @@
+"""A picture of J(ω), α(t) and the monomer's spectrum, each against its fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_hops.analysis import style
+from hpc_hops.bath.densities import Density
+from hpc_hops.bath.exact import exact_exponents
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.families import densities_of_sites, families_of
+from hpc_hops.bath.fit import Baths
+from hpc_hops.bath.grid import extent_of
+from hpc_hops.bath.proxy import Proxy
+from hpc_hops.bath.report import shared_exponents, site_ranges
+from hpc_hops.job.model import Aggregate, Bath, BathPart, Job
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_BATHS = 6
+POINTS = 2000
+EXACT = {"color": "0.7", "linewidth": 2.2}
+
+
+def draw_baths(job: Job, baths: Baths) -> Figure:
+    """One row of three panels for each of the first distinct baths. Call it inside `style.styled()`."""
+    from matplotlib.figure import Figure
+
+    distinct = list(shared_exponents(baths).items())[:MOST_BATHS]
+    each = densities_of_sites(job.bath, job.aggregate.sites)
+    unit = "" if job.units.natural else job.units.energy.replace("cm-1", "cm$^{-1}$")
+    energy, squared, time = (f" ({unit})", f" (({unit})$^2$)", " (fs)") if unit else ("", "", "")
+    figure = Figure((3 * style.COLUMN_INCHES, 2.5 * len(distinct)), dpi=150, layout="constrained")
+    for panels, (fit, sites) in zip(figure.subplots(len(distinct), 3, squeeze=False), distinct, strict=True):
+        densities = each[sites[0]]
+        exact, fitted = (_monomer(job, sites[0], parts) for parts in (densities, (fit.as_density(),)))
+        _draw_density(panels[0], densities, fit, job.bath.temperature)
+        _draw_correlation(panels[1], densities, fit, exact)
+        _draw_spectrum(panels[2], exact, fitted)
+        panels[0].set(xlabel=f"ω{energy}", ylabel=f"J{energy}")
+        panels[0].set_title(f"Site{'s' * (len(sites) > 1)} {site_ranges(sites)[:40]}, exponents: {len(fit)}", loc="left")
+        panels[1].set(xlabel=f"t{time}", ylabel=f"α{squared}")
+        panels[2].set(xlabel=f"ω{energy}", ylabel="Monomer absorption")
+    for panel in figure.axes[:3]:
+        panel.legend()
+    return figure
+
+
+def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Proxy:
+    """This site alone, whose stand-in spectrum is the exact one."""
+    aggregate = Aggregate(job.aggregate.hamiltonian[np.ix_([site], [site])], np.array([[1.0, 0.0, 0.0]]))
+    bath = Bath(job.bath.temperature, tuple(BathPart(density, (0,)) for density in densities))
+    spectrum = replace(job.spectrum, signals=("absorption",), frequencies=np.sort(job.spectrum.frequencies))
+    disorder = job.disorder and replace(job.disorder, site_fwhm=job.disorder.site_fwhm[[site]])
+    alone = replace(job, aggregate=aggregate, bath=bath, spectrum=spectrum, disorder=disorder)
+    return Proxy(alone, families_of(bath, 1))
+
+
+def _draw_density(panel: Axes, densities: tuple[Density, ...], fit: Exponents, temperature: float) -> None:
+    """A line across the panel marks an undamped mode, whose J is a delta peak."""
+    modes = [mode for density in densities for mode in density.oscillators() if mode.reorganization]
+    top = max([extent_of(densities, temperature).high, *(1.1 * mode.frequency for mode in modes)]) or 1.0
+    omega = np.union1d(np.linspace(0, top, POINTS)[1:], [mode.frequency for mode in modes])
+    exact = sum(density.J(omega) for density in densities)
+    panel.plot(omega, exact, label="exact", **EXACT)
+    panel.plot(omega, fit.as_density().J(omega), label="fit", color=style.COLOURS[0], linewidth=0.8)
+    for mode in modes:
+        if not mode.damping:
+            panel.axvline(mode.frequency, color=EXACT["color"], linewidth=0.8, zorder=0)
+    for rate in fit.rates[(fit.rates.real == 0) & (fit.rates.imag > 0)]:
+        panel.axvline(rate.imag, color=style.COLOURS[0], linewidth=0.8, linestyle=style.DASHES[1])
+    panel.set_xlim(0, top)
+
+
+def _draw_correlation(panel: Axes, densities: tuple[Density, ...], fit: Exponents, monomer: Proxy) -> None:
+    """Up to the time at which the monomer's c(t) has fallen to 1e-3. The origin, where α may diverge, is left out."""
+    alive = np.flatnonzero(monomer.monomers.phases[0].real < 7)
+    end = monomer.times[int(np.clip(alive[-1], 16, POINTS // 2))]
+    times = np.linspace(monomer.step / 4, end, POINTS)
+    exact = exact_exponents(densities, monomer.job.bath.temperature, end).correlation(times)
+    fitted, shown = fit.correlation(times), times / monomer.job.units.femtosecond
+    for number, (name, part) in enumerate((("Re", np.real), ("Im", np.imag))):
+        panel.plot(shown, part(exact), label=None if number else "exact", **EXACT)
+        panel.plot(shown, part(fitted), label=f"fit, {name}", linewidth=0.8, zorder=3, **style.stroke(number))
+    panel.set_xlim(0, shown[-1])
+
+
+def _draw_spectrum(panel: Axes, exact: Proxy, fitted: Proxy) -> None:
+    frequencies = exact.job.spectrum.frequencies
+    right, found = (proxy.spectra[1][0].real for proxy in (exact, fitted))
+    height = np.abs(right).max() or 1.0
+    marker = "o" if len(frequencies) < 10 else ""
+    panel.plot(frequencies, right / height, label="exact", marker=marker, **EXACT)
+    panel.plot(frequencies, found / height, label="fit", marker=marker, color=style.COLOURS[0], linewidth=0.8)
+    difference = (found - right) / height
+    power = int(np.clip(-np.log10(max(np.abs(difference).max(), 1e-9) / 0.3), 0, 6))
+    label = f"difference × 10$^{power}$"
+    panel.plot(frequencies, difference * 10**power, label=label, linewidth=0.8, **style.stroke(1))

@@ -1,0 +1,111 @@
+"""A job's baths and their fits as text: for reading, and as tables of a job file."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.bath.densities import KINDS, Density, Exponentials, Table
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.families import densities_of_sites
+from hpc_hops.bath.fit import Baths
+from hpc_hops.job.model import Job
+
+HEADER = "# Exponents written by hpc-hops bath."
+ROUTES = {
+    "correlation": "α(t) fitted directly",
+    "spectral-density": "rational J and Padé's coth",
+    "given": "nothing to fit",
+}
+
+
+def shared_exponents(baths: Baths) -> dict[Exponents, list[int]]:
+    """The sites of each distinct bath, in the order of their first site. Sites without exponents are left out."""
+    sites: dict[Exponents, list[int]] = {}
+    for site, exponents in enumerate(baths.exponents):
+        if len(exponents):
+            sites.setdefault(exponents, []).append(site)
+    return sites
+
+
+def site_ranges(sites: Sequence[int]) -> str:
+    """Ascending sites as users count them: "1-3, 7"."""
+    parts = np.split(np.add(sites, 1), np.flatnonzero(np.diff(sites) != 1) + 1)
+    return ", ".join("-".join(map(str, dict.fromkeys(part[[0, -1]].tolist()))) for part in parts)
+
+
+def huang_rhys(density: Density) -> float:
+    """S = ∫ J/ω² dω, which is infinite for an Ohmic J. For modes it is Σ λ/ω₀; a table counts from its first point."""
+    if not density.reorganization:
+        return 0.0
+    if density.oscillators():
+        return sum(mode.reorganization / mode.frequency for mode in density.oscillators())
+    if isinstance(density, Table):
+        omega, values = (points[1:] for points in density.points())
+        slopes = np.diff(values) / np.diff(omega)
+        return float(slopes @ np.diff(np.log(omega)) - (values[:-1] - slopes * omega[:-1]) @ np.diff(1 / omega))
+    if density.low_power <= 1:
+        return math.inf
+    low, high = density.scales
+    step = min(0.05, math.log(high / low) / 8) or 0.05
+    omega = np.exp(np.arange(math.log(1e-9 * low), math.log(1e9 * high), step))
+    terms = step * density.J(omega) / omega
+    return float(terms.sum() + terms[0] / np.expm1(min((density.low_power - 1) * step, 50)))
+
+
+def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None) -> Iterator[str]:
+    """λ, S and the exponents of the first `most` distinct baths, and the error that they leave in each signal."""
+    distinct = shared_exponents(baths)
+    each = densities_of_sites(job.bath, job.aggregate.sites)
+    energy = "" if job.units.natural else f" {job.units.energy}"
+    yield f"temperature {job.bath.temperature / job.units.kelvin:g}{'' if job.units.natural else ' K'}"
+    yield f"route       {ROUTES[baths.route]}"
+    for exponents, sites in list(distinct.items())[:most]:
+        yield ""
+        yield f"site{'s' * (len(sites) > 1)} {site_ranges(sites)}"
+        yield from _parts(each[sites[0]], energy)
+        unit = f"; Ω and γ in{energy}, p in its square" if energy else ""
+        yield f"  {len(exponents)} exponent{'s' * (len(exponents) > 1)}, α(t) = Σ p exp(iΩt − γt){unit}"
+        yield "  " + "".join(f"{title:>15}" for title in ("Re p", "Im p", "Ω", "γ"))
+        for row in np.hstack(_pairs(exponents)):
+            yield "  " + "".join(f"{value:15.7g}" for value in row)
+    if most is not None and len(distinct) > most:
+        yield f"\n... and {len(distinct) - most} more baths; --all lists them"
+    if bare := [site for site, exponents in enumerate(baths.exponents) if not len(exponents)]:
+        yield f"\nsite{'s' * (len(bare) > 1)} {site_ranges(bare)}: no exponents"
+    yield f"\nestimated error from the fit ({share:.2g} allowed)"
+    for name, error in zip(signals_of(job).names, baths.errors, strict=True):
+        yield f"  {name:<14}{error:.1e}"
+
+
+def exponentials_tables(job: Job, baths: Baths) -> str:
+    """TOML that can take the place of all the job's bath parts. Every digit is kept."""
+    lines = [HEADER, f"# They take the place of all [[bath.*]] parts. Their energy unit is {job.units.energy}."]
+    lines.append("# They hold for this job's temperature, aggregate, frequencies, broadening and tolerance.")
+    for exponents, sites in shared_exponents(baths).items():
+        lines += ["", "[[bath.exponentials]]"]
+        if len(sites) < len(baths.exponents):
+            lines.append(f"sites = {[site + 1 for site in sites]}")
+        for name, pairs in zip(("prefactors", "frequencies"), _pairs(exponents), strict=True):
+            lines += [f"{name} = [", *(f"    {pair}," for pair in pairs.tolist()), "]"]
+    return "\n".join(lines) + "\n"
+
+
+def _pairs(exponents: Exponents) -> tuple[np.ndarray, np.ndarray]:
+    part = exponents.as_density()
+    return part.prefactors, part.frequencies
+
+
+def _parts(densities: Sequence[Density], energy: str) -> Iterator[str]:
+    names = {kind: name for name, kind in KINDS.items()}
+    for density in densities:
+        text = f"  {names[type(density)]:<14}λ = {density.reorganization:.6g}{energy}"
+        if not isinstance(density, Exponentials):
+            factor = huang_rhys(density)
+            text = f"{text:<40}Huang-Rhys factor " + (f"{factor:.4g}" if factor < math.inf else "infinite")
+        yield text
+    if len(densities) > 1:
+        yield f"  {'in all':<14}λ = {sum(density.reorganization for density in densities):.6g}{energy}"

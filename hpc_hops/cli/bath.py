@@ -1,0 +1,64 @@
+"""`hpc-hops bath`: the exponents of a job's baths and how well they fit. Needs neither MPI nor PETSc."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+from hpc_hops.analysis import style
+from hpc_hops.bath.fit import BATH_SHARE, fit_baths
+from hpc_hops.bath.picture import draw_baths
+from hpc_hops.bath.report import HEADER, describe_baths, exponentials_tables
+from hpc_hops.errors import InputError
+from hpc_hops.job.checks import require_broadening
+from hpc_hops.job.load import load_job
+from hpc_hops.results.atomic import check_writable, replacing
+
+LISTED_BATHS = 10
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("job", metavar="JOB", help="a job file, or a result file whose job is meant")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+    parser.add_argument("-o", "--plot", metavar="PICTURE", help="draw J, α and the monomer's spectrum against the fit")
+    parser.add_argument("--write", metavar="FILE.toml", help="write the exponents as [[bath.exponentials]] tables")
+    parser.add_argument("--all", action="store_true", help=f"list every distinct bath, not the first {LISTED_BATHS}")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    job = load_job(arguments.job, arguments.set)
+    if not job.bath.parts:
+        raise InputError(f"{job.source} has no bath. Add a part such as [[bath.drude]].")
+    require_broadening(job)
+    if arguments.plot is not None:
+        style.check_picture(arguments.plot, [arguments.job])
+    if arguments.write is not None:
+        _check_tables_path(arguments.write, arguments.job, arguments.plot)
+    share = BATH_SHARE * job.spectrum.tolerance
+    baths = fit_baths(job, share)
+    print("\n".join(describe_baths(job, baths, share, None if arguments.all else LISTED_BATHS)), flush=True)
+    for warning in (*job.warnings, *baths.warnings):
+        print(f"warning: {warning}", file=sys.stderr)
+    if arguments.write is not None:
+        with replacing(arguments.write) as temporary:
+            temporary.write_text(exponentials_tables(job, baths), encoding="utf-8")
+    if arguments.plot is not None:
+        if not any(map(len, baths.exponents)):
+            raise InputError(f"{job.source}: no site has exponents, so there is nothing to draw. Leave out -o.")
+        with style.styled():
+            style.save(draw_baths(job, baths), arguments.plot)
+    return 0 if baths.met else 3
+
+
+def _check_tables_path(path: str, job: str, picture: str | None) -> None:
+    """A TOML file is replaced only if it still holds nothing but what this command wrote."""
+    if picture is not None and Path(path).resolve() == Path(picture).resolve():
+        raise InputError(f"{path} is named for both the picture and the exponents. Give each a name of its own.")
+    try:
+        lines = Path(path).read_text(encoding="utf-8").splitlines() if Path(path).is_file() else []
+    except (OSError, UnicodeError):
+        lines = []
+    tables = {line.strip() for line in lines if line.startswith("[")}
+    if lines[:1] != [HEADER] or tables - {"[[bath.exponentials]]"}:
+        check_writable(path, [job])
