@@ -4,10 +4,11 @@ import json
 
 import numpy as np
 import pytest
-from made_results import chiral_dimer, error, excitons
+from made_results import chiral_dimer, error, excitons, result_of, vibronic_dimer
 
-from hpc_hops import load_result
+from hpc_hops import lines, load_result, make_job, run
 from hpc_hops.cli.main import main
+from hpc_hops.job.document import job_document
 
 LAPTOP = """
 import sys
@@ -18,6 +19,7 @@ except ImportError:
     sys.exit(77)
 import hpc_hops
 from hpc_hops.cli.main import main
+from hpc_hops.job.document import job_document
 
 for words in ("transform a.h5 -o b.h5 --method harmonic", "lines b.h5", "export b.h5 --molar", "compare a.h5 b.h5",
               "plot a.h5 b.h5 --data b.csv --molar --convergence"):
@@ -93,3 +95,14 @@ def test_bad_input_gives_one_line_and_exit_2(words, tmp_path, capsys):
     assert main(words.split()) == 2
     assert len(capsys.readouterr().err.splitlines()) == 1
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
+
+
+def test_a_run_that_was_cut_short_still_gives_its_spectrum_and_lines(comm):
+    job, energies, weights = vibronic_dimer()
+    short = make_job(**job_document(job) | {"solver": {"method": "time", "t_max": 320}})
+    assert run(short, comm, output="short.h5").status == "not converged"
+    assert main(["transform", "short.h5", "-o", "b.h5", "--method", "harmonic"]) == 0
+    assert error(load_result("b.h5").absorption, result_of(job, energies, weights).absorption) < 1e-3
+    found, strong = lines("short.h5", threshold=0.02), weights > 0.02 * weights.sum()
+    np.testing.assert_allclose(found.position, energies[strong], atol=0.5)
+    np.testing.assert_allclose(found.strengths["absorption"], weights[strong], atol=1e-3)
