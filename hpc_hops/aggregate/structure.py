@@ -50,6 +50,8 @@ def read_pigments(
             if (residue.name in wanted) if wanted else (residue.name in CHLOROPHYLLS or _has_magnesium_ring(residue)):
                 label = f"{chain.name}/{residue.name} {residue.seqid}"
                 found.append((label, chain.name, residue.name, *_geometry(residue, f"{path}: {label}")))
+                if residue.name in CHLOROPHYLLS and residue.find_atom("MG", "*") is None:
+                    warnings.append(f"{path}: {label} lacks its magnesium, so it was centred on its nitrogens.")
             elif not wanted and residue.name in PHEOPHYTINS:
                 left_out.add(residue.name)
     for kind, asked, column in (("chains", chains, 1), ("residues", wanted, 2)):

@@ -111,6 +111,8 @@ def _content(line: str) -> str:
     if "#" in line or "!" in line or "%" in line or "//" in line:
         line = TRAILING_COMMENT.sub("", line)
     stripped = line.strip()
+    if stripped.endswith(";") and stripped.count(";") == 1:
+        line = line.replace(";", "")
     if stripped.startswith(("[", "{")) or stripped.rstrip(",;").endswith(("]", "}")):
         line = re.sub(r"^[\s\[{]+(?=[-+.\d]|$)|(?:(?<=[\d.])|^)\s*[\]}][\]},;\s]*$", "", line)
     return line.partition("\\\\")[0].replace("$", "") if "&" in line else line

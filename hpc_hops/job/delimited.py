@@ -13,7 +13,7 @@ from hpc_hops.job.limits import MAX_NUMBERS
 from hpc_hops.job.table import Columns, Table, chosen_columns, counts_up, whole_and_rising
 from hpc_hops.job.wording import shown
 
-LOOKS_NUMERIC = re.compile(r"[-+(]?[.,]?\d[^\s]*|\*{3,}|#.*|n/?a|null|none", re.IGNORECASE)
+LOOKS_NUMERIC = re.compile(r"[~≈<>]?[-+(]?[.,]?\d[^\s]*|\*{3,}|#.*|n/?a|null|none", re.IGNORECASE)
 SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|Σ):?", re.IGNORECASE)
 DATE_OR_WORD = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}.*|\d\d?:\d\d.*|.*[^\W\d_]{2}.*")
 
@@ -30,7 +30,7 @@ def find_table(cells: Cells, source: str, columns: Columns | None) -> Table:
         width = int(np.flatnonzero(kinds.any(axis=0))[-1]) + 1
         keep = chosen_columns(columns, labels, width, source)
     else:
-        keep = _numeric_columns(cells, int(rows[0]), kinds, values, labels)
+        keep = _numeric_columns(cells, source, int(rows[0]), kinds, values, labels)
         keep = _in_order_of_rows(cells, rows, keep, labels)
     if len(rows) > 1 and SUMMARY.fullmatch(name := cells.first_word(int(rows[-1]))):
         raise InputError(f"{source}, line {cells.lines[rows[-1]]}: the row {shown(name)} is not data. Remove it.")
@@ -77,10 +77,7 @@ def _body(cells: Cells, source: str) -> tuple[int, int]:
     alike = np.flatnonzero((texts == usual) & (numbers > 0))
     model = int(alike[len(alike) // 2])
     first, end = 0, len(numbers)
-    # "Table 2" alone could be a row with a slip in it, but not when more prose follows.
-    while first < model and (
-        _is_prose(cells, first, model) or (texts[first] > usual and _is_prose(cells, first + 1, model))
-    ):
+    while first < model and _is_title(cells, first, model):
         first += 1
     while end - 1 > model and _is_prose(cells, end - 1, model, footer=True):
         end -= 1
@@ -97,6 +94,14 @@ def _body(cells: Cells, source: str) -> tuple[int, int]:
     return first, end
 
 
+def _is_title(cells: Cells, row: int, model: int) -> bool:
+    """A line such as "Table 2" could be a row with a slip in it, but not if more prose follows."""
+    if _is_prose(cells, row, model):
+        return True
+    named = cells.first_word(row)[:1].isalpha() and cells.row(row)[0][0] == TEXT and cells.row(model)[0][0] != TEXT
+    return bool(named and _is_prose(cells, row + 1, model))
+
+
 def _is_prose(cells: Cells, row: int, model: int, footer: bool = False) -> bool:
     """Whether a row is a title, a header or a footer. A row of data with a slip in it is not."""
     kinds, pattern = (kinds[kinds != BLANK] for kinds in (cells.row(row)[0], cells.row(model)[0]))
@@ -107,10 +112,14 @@ def _is_prose(cells: Cells, row: int, model: int, footer: bool = False) -> bool:
     spoilt = sum(bool(LOOKS_NUMERIC.fullmatch(word)) and not DATE_OR_WORD.fullmatch(word) for word in words)
     if not numbers:
         # Labels such as 1A and 2A look like spoilt numbers; complex numbers and missing values do not pass for labels.
-        broken = any(complex_value(word) is not None or re.fullmatch(r"#.*|\*{3,}|[-+.,\dEe]+", word) for word in words)
+        broken = any(
+            complex_value(word) is not None or re.fullmatch(r"#.*|\*{3,}|[-+.,\dEe~≈<>]+", word) for word in words
+        )
         return not (spoilt and len(kinds) <= len(pattern) and (footer or broken or len(kinds) == 1 == len(pattern)))
     if texts <= labels:
         return bool(labels and numbers <= 2 and numbers < (pattern == NUMBER).sum() and _is_even(cells, row, footer))
+    if np.array_equal(kinds[: len(pattern)], pattern):
+        return False  # a whole row of data, with a remark after it
     if spoilt and numbers + spoilt >= len(pattern) - labels:
         return False
     if len(kinds) == len(pattern):
@@ -178,8 +187,8 @@ def _is_header(kinds: np.ndarray, values: np.ndarray) -> bool:
         indexed = counts_up(labels) and (len(labels) > 1 or counts_up(values[1:, used[0]]))
         return bool((top[1:] == NUMBER).all() and (repeated or indexed or (below == TEXT).all()))
     if top[0] == TEXT:
-        numbered = len(labels) > 1 and counts_up(labels) and (below == NUMBER).all()
-        return bool(repeated or numbered or (square and (below == TEXT).all()))
+        numbered = len(labels) > 1 and counts_up(labels)
+        return bool(repeated or (numbered and ((below == NUMBER).all() or (square and (below == TEXT).all()))))
     # With blanks as separators, an empty corner leaves the first row one cell short.
     short = top[-1] == BLANK and len(labels) == len(used) - 1 and kinds[1:, used[-1]].any()
     if short and (below == TEXT).all():
@@ -221,16 +230,19 @@ def _heads_unnamed_index(cells: Cells, first: int, words: list[str]) -> bool:
     return bool(kinds[0] == TEXT or values[0] in (0, 1) or cells.dialect.number(words[0]) == values[0])
 
 
-def _numeric_columns(cells: Cells, first: int, kinds: np.ndarray, values: np.ndarray, labels: list[str]) -> list[int]:
+def _numeric_columns(
+    cells: Cells, source: str, first: int, kinds: np.ndarray, values: np.ndarray, labels: list[str]
+) -> list[int]:
     """All columns but the empty ones and those that label the rows."""
     numbers, texts = (kinds == NUMBER).sum(axis=0), (kinds == TEXT).sum(axis=0)
     words = cells.words(first)
-    keep = []
-    for column in np.flatnonzero(numbers + texts).tolist():
-        word = words[column] if column < len(words) else ""
-        spoilt = re.fullmatch(r"[-+]?\d[-+.,\dEe]*|\*{3,}|#[A-Z].*|[-+(][\d.].*|.*\d\)", word) and column > 0
-        if numbers[column] or spoilt or complex_value(word) is not None:
+    keep: list[int] = []
+    for column, word in enumerate(words[: len(numbers)] + [""] * (len(numbers) - len(words))):
+        if numbers[column] or (texts[column] and not _is_label(word, leading=not keep)):
             keep.append(column)
+        elif word == "-" and cells.dialect.delimiter == " " and len(kinds) in numbers[column + 1 : column + 2]:
+            problem = "a minus stands apart from the number after it. Remove the space, or the dash."
+            raise InputError(f"{source}, line {cells.lines[first]}: {problem}")
     if len(keep) > 1 and labels and not texts[keep[0]]:
         index, name = values[:, keep[0]], labels[keep[0]].lower()
         named = name in ("site", "sites", "index", "no", "no.", "n", "i", "mode", "id", "pigment", "unnamed: 0")
@@ -239,6 +251,15 @@ def _numeric_columns(cells: Cells, first: int, kinds: np.ndarray, values: np.nda
         if repeated or (whole_and_rising(index) and named) or (unnamed and counts_up(index)):
             return keep[1:]
     return keep
+
+
+def _is_label(word: str, leading: bool) -> bool:
+    """Whether a column that starts with this word can be passed over. One of spoilt numbers cannot."""
+    if complex_value(word) is not None or re.fullmatch(r"\*{3,}|#[A-Z].*|\W*(\d*[.,]\d.*|\d+ ?(cm|nm|m?eV).*)", word):
+        return False
+    if re.search(r"[^\W\d_]", word) or not re.search(r"\d", word):
+        return True
+    return bool(re.fullmatch(r"[#(\[]?\d+[:)\]']?|\d+([-_/]\d+)+" if leading else r"#\d+", word))
 
 
 def _in_order_of_rows(cells: Cells, rows: np.ndarray, keep: list[int], labels: list[str]) -> list[int]:

@@ -47,7 +47,7 @@ class Dialect:
         cell = cell.strip()
         if GROUPED[self.decimal].fullmatch(cell):
             cell = re.sub(rf"[^-+\d{self.decimal}]", "", cell)
-        if "_" in cell or (self.decimal == "," and "." in cell):
+        if "_" in cell or cell.endswith(",") or (self.decimal == "," and "." in cell):
             return None
         cell = cell.replace(self.decimal, ".")
         try:
@@ -85,9 +85,13 @@ def detect(sample: Sequence[str], source: str, delimiter: str | None, decimal: s
     return Dialect(best, decimal or _decimal_mark(cells, best, source), hint)
 
 
-def _score(sample: Sequence[str], delimiter: str, decimal: str | None) -> int:
+def _score(sample: Sequence[str], delimiter: str, decimal: str | None) -> float:
     dialects = [Dialect(delimiter, mark) for mark in decimal or ".,"]
-    digits = 0
+
+    def is_number(cell: str) -> bool:
+        return any(dialect.number(cell) is not None for dialect in dialects) or complex_value(cell) is not None
+
+    digits = 0.0
     for line in sample:
         if delimiter == decimal == "," and '"' not in line:
             continue
@@ -95,9 +99,10 @@ def _score(sample: Sequence[str], delimiter: str, decimal: str | None) -> int:
         if delimiter != " " and delimiter not in line:
             # Taken whole, "1 200" would be a grouped number, and "0,5" or "1,200" would vouch for any delimiter.
             cells = cells if "," not in line and len(line.split()) == 1 else []
-        for cell in cells:
-            if any(dialect.number(cell) is not None for dialect in dialects) or complex_value(cell) is not None:
-                digits += sum(map(str.isdigit, cell))
+        cells = [cell for cell in cells if cell.strip()]
+        numbers = [cell for cell in cells if is_number(cell)]
+        # Digits in a line that is mostly words, such as a title, count for less.
+        digits += sum(map(str.isdigit, "".join(numbers))) * (len(numbers) / max(len(cells), 1))
     return digits
 
 

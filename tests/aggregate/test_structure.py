@@ -81,6 +81,11 @@ def test_choosing_pigments(read):
     assert np.allclose(aggregate.positions[1], 20 * Y)
 
 
+def test_a_chlorophyll_without_its_magnesium(read):
+    job = read(pdb(ATOMS[1:5]))
+    assert np.allclose(job.aggregate.positions, [10 * X]) and "lacks its magnesium" in job.warnings[0]
+
+
 def test_the_biological_assembly(read):
     content = TWOFOLD + pdb(ATOMS[:5])
     assert 'assembly = "1"' in read(content).warnings[0]

@@ -40,6 +40,8 @@ SAME = {
     "comments": "# 3 rows\n% of 2\n12410.5 -87.7 # first\n\n! 5 6\n0.25 1300 ! 2nd row\n-3 7.5\n@ 1 2\n",
     "titles with numbers": "Table 2\nFMO at 77 K, fit of 2006\n2024-01-05\n\nE V\n" + PLAIN,
     "a count first": "3\n" + PLAIN,
+    "remarks after rows": "12410.5 -87.7 (a weak mode)\n0.25 1300\n-3 7.5 not so sure\n",
+    "MATLAB": "H = [\n12410.5 -87.7;\n0.25 1300;\n-3 7.5;\n];\n",
     "a shape first": "3\nx y\n" + PLAIN,
     "a footer": PLAIN + "END\nSource: our fit of 2006\n",
     "labels": "name,a,b\nBChl a1,12410.5,-87.7\nBChl a2,0.25,1300\nBChl a3,-3,7.5\n",
@@ -96,6 +98,10 @@ REFUSED = {
     "w,S\n#DIV/0!,0.2\n175,0.1\n250,0.3\n": r"line 2, column 1: '#DIV/0!'",
     "w,S\n100,0.2\n#N/A,#N/A\n250,0.3\n": r"line 3, column 1: '#N/A'",
     "100 0.2\n175 0.1\n****** 0.3\n": r"line 3, column 1: '\*+'",
+    "~100 ~0.2\n175 0.1\n200 0.3\n": "line 1, column 1",
+    "100cm-1 0.2\n175cm-1 0.1\n": "line 1, column 1",
+    "{{1.5, 2}, {3, 4}}": "line 1, column 2",
+    "1.5 \u2212 2\n3 \u2212 4\n": "line 1: a minus stands apart",
     "100 0.2\n1_75 0.1\n250 0.3\n": "line 2, column 1",
     "a,100,0.2\nb,175,0.1\nTotal,275,0.3\n": "line 3: the row 'Total' is not data",
     "1.5 2\n3 4\nsecond table\n5 6\n7 8\n": "line 3: 'second table' stands among",
@@ -118,6 +124,11 @@ def test_damaged_and_ambiguous_files_are_refused_with_the_place(saved, content):
     with pytest.raises(InputError, match=REFUSED[content]) as caught:
         read_table(path)
     assert str(path) in str(caught.value)
+
+
+def test_labelled_whole_numbers_are_not_a_header(saved):
+    assert read_table(saved("A,12000\nB,12200\n")).values.tolist() == [[12000], [12200]]
+    assert len(read_table(saved("m1,10,100\nm2,20,300\nm3,5,700\n")).values) == 3
 
 
 def test_options_settle_what_is_ambiguous(saved):
