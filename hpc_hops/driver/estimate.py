@@ -18,7 +18,7 @@ from hpc_hops.aggregate.signals import Signals
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
 # The power is the first of these in a tiny set, where single rows matter, and nears the second above SMOOTH_ROWS.
-POWERS = (0.5, 0.9)
+POWERS = (0.55, 0.9)
 SMOOTH_ROWS = 5000
 OLDER = 0.6  # The weight of a second, older comparison, which guards against a chance agreement.
 LEAST_FACTOR = 0.002  # The error is never put below this times δ,

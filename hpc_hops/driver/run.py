@@ -58,8 +58,9 @@ def run(
         notes.append(f"solver.groups = {job.solver.groups} is more than the ranks, so {world.size} are used.")
     checkpoint = None
     if output is not None:
-        on_root(world, lambda: check_writable(output))
         checkpoint = Path(f"{os.fspath(output)}.checkpoint")
+        for path in (output, checkpoint):
+            on_root(world, partial(check_writable, path))
 
     with Session(job, world, checkpoint, max_seconds, memory, checkpoint_seconds, verbose) as session:
         for warning in (*notes, *job.warnings):

@@ -1,0 +1,35 @@
+import gc
+
+import pytest
+from small_models import random_model, tables_of
+
+import hpc_hops
+from hpc_hops.parallel.memory import resident
+
+
+def next_handle(comm):
+    """MPI hands out the lowest free number, which therefore rises with every communicator that is not freed."""
+    copy = comm.Dup()
+    handle = copy.py2f()
+    copy.Free()
+    return handle
+
+
+@pytest.mark.ranks
+def test_a_hundred_runs_leak_neither_memory_nor_communicators(comm):
+    hamiltonian, exponents, _ = random_model(2, (1, 1))
+    tables = tables_of(hamiltonian, exponents, tolerance=3e-2, points=3, lorentzian_fwhm=300)
+    kinds = [{"solver": {"method": method, "groups": 2}} for method in ("sweep", "frequency", "time")]
+    kinds += [
+        {"hierarchy": {"depth": 50, "terminator": True}},
+        {"hierarchy": {"depth": 2}, "disorder": {"site_fwhm": 9, "samples": 2}},
+    ]
+    jobs = [hpc_hops.make_job(**tables, **kind) for kind in kinds]
+    marks = []
+    for rounds in (4, 16):
+        for job in jobs * rounds:
+            hpc_hops.run(job, comm)
+        gc.collect()
+        marks.append((resident(), next_handle(comm)))
+    assert marks[1][0] - marks[0][0] < 3 * 2**20
+    assert marks[1][1] == marks[0][1]
