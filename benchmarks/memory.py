@@ -1,0 +1,76 @@
+"""Peak memory for each row and rank, against what the program predicts before it commits to a hierarchy."""
+
+from __future__ import annotations
+
+import json
+import sys
+
+from models import MODE, MODELS, example, peak_bytes, table, worker
+
+import hpc_hops
+from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.bath.fit import BATH_SHARE, fit_baths
+from hpc_hops.driver.plan import make_plan
+from hpc_hops.driver.sizes import bytes_needed
+from hpc_hops.hierarchy.rules import Size, count, is_fixed
+from hpc_hops.parallel.memory import resident
+from hpc_hops.parallel.start import start
+
+
+def fixed(depth: int, pade_terms: int, **others: object) -> hpc_hops.Job:
+    """FMO, broadened so that few steps are needed."""
+    keys = {
+        "hierarchy.truncation": "depth",
+        "hierarchy.depth": depth,
+        "bath.pade_terms": pade_terms,
+        "solver.groups": 1,
+    }
+    keys |= {"spectrum.lorentzian_fwhm": 600, "spectrum.points": 9, "spectrum.tolerance": 1e-2}
+    return example("fmo", keys | {key.replace("__", "."): value for key, value in others.items()})
+
+
+CASES = {
+    "FMO, depth 5, sweep": (lambda: fixed(5, 2), [1]),
+    "FMO, depth 5, terminator": (lambda: fixed(5, 2, hierarchy__terminator=True), [1]),
+    "FMO, depth 5, time": (lambda: fixed(5, 2, solver__method="time"), [1]),
+    "FMO, depth 5, frequency": (lambda: fixed(5, 2, solver__method="frequency"), [1]),
+    "monomer, depth 40": (
+        lambda: example("monomer", {"hierarchy.depth": 40, "bath.pade_terms": 2, "spectrum.lorentzian_fwhm": 3000}),
+        [1],
+    ),
+    "FMO with a mode, adaptive, 1e-5": (lambda: example("fmo", MODE | {"spectrum.tolerance": 1e-5}), [1]),
+    "double ring, adaptive": (MODELS["double ring of 27, 300 K"], [1, 2]),
+    "J-chain, adaptive": (MODELS["J-chain of 10, S = 0.6"], [1]),
+    "antenna of 1,000, adaptive": (MODELS["antenna of 1,000"], [1]),
+    "FMO, depth 7, sweep": (lambda: fixed(7, 3, hierarchy__max_modes=5), [1, 2, 4]),
+}
+
+
+def measure(name: str) -> None:
+    comm = start()
+    job = CASES[name][0]()
+    plan = make_plan(job, signals_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance))
+    before = resident()
+    result = hpc_hops.run(job, comm)
+    peaks = comm.allgather(peak_bytes() - before)
+    if is_fixed(job.hierarchy):
+        predicted = bytes_needed(plan, count(plan.model, job.hierarchy))
+    else:
+        predicted = bytes_needed(plan, Size(result.rows, result.rows, 3 * result.rows, result.nonzeros), selecting=True)
+    if comm.rank == 0:
+        print(json.dumps({"rows": result.rows, "all": sum(peaks), "largest": max(peaks), "predicted": predicted}))
+
+
+def row(name: str, ranks: int) -> list[object]:
+    run = worker(__file__, ranks, name)
+    each = (f"{run[figure] / run['rows']:.0f}" for figure in ("all", "predicted"))
+    return [name, ranks, f"{run['rows']:,}", *each, f"{run['largest'] / 2**20:,.0f} MB", f"{run['wall']:.0f} s"]
+
+
+def main() -> None:
+    header = ["hierarchy", "ranks", "rows", "bytes a row", "predicted", "largest rank", "run"]
+    table(header, (row(name, ranks) for name, (_, counts) in CASES.items() for ranks in counts))
+
+
+if __name__ == "__main__":
+    measure(sys.argv[2]) if sys.argv[1:2] == ["--worker"] else main()

@@ -1,0 +1,126 @@
+"""Against QuTiP's HEOM and against the paper's own recipe, at equal error and on one core."""
+
+from __future__ import annotations
+
+import itertools
+import json
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from models import ABSORPTION, JOBS, MODE, error, example, launch, table, worker
+
+# isort: split
+import numpy as np
+
+import hpc_hops
+from hpc_hops.analysis.fourier import half_fourier
+from hpc_hops.parallel.start import start
+
+FIXED = {"hierarchy.truncation": "depth"}
+
+
+def cheapest_rule(overrides: dict, exact: np.ndarray, wanted: float) -> tuple[int, int]:
+    """The depth and Padé terms with the fewest rows that reach the error. The peers get this search for free."""
+    modes = 1 + 2 * ("bath.brownian" in overrides)
+    rules = itertools.product(range(2, 7), range(1, 4))
+    for depth, terms in sorted(rules, key=lambda rule: np.prod(1 + 7 * (modes + rule[1]) / np.arange(1, rule[0] + 1))):
+        job = example("fmo", overrides | FIXED | {"hierarchy.depth": depth, "bath.pade_terms": terms})
+        if error(hpc_hops.run(job).absorption, exact) <= wanted:
+            return depth, terms
+    raise RuntimeError("no fixed hierarchy reaches the error")
+
+
+def times_for(overrides: dict, wanted: float) -> np.ndarray:
+    """A grid that just resolves the range and ends where c(t) has become small against the error."""
+    result = hpc_hops.run(example("fmo", overrides | {"solver.method": "time", "spectrum.tolerance": wanted / 3}))
+    sizes = np.abs(result.correlation[0])
+    return result.time[result.time <= result.time[sizes > wanted / 10 * sizes[0]].max()]
+
+
+def by_qutip(depth: int, terms: int, step: float, count: int) -> np.ndarray:
+    """The usual way: the ground state and the sites in one Hilbert space, and |μ⟩⟨0| propagated for each direction."""
+    import qutip
+    from qutip.solver.heom import DrudeLorentzPadeBath, HEOMSolver
+
+    job = example("fmo")
+    drude, origin = job.bath.parts[0].density, np.diag(job.aggregate.hamiltonian).mean()
+    hamiltonian = qutip.Qobj(np.pad(job.aggregate.hamiltonian - origin * np.eye(7), (1, 0))).to("csr")
+    numbers = drude.reorganization, drude.cutoff, job.bath.temperature, terms
+    baths = [DrudeLorentzPadeBath(qutip.fock_dm(8, site).to("csr"), *numbers) for site in range(1, 8)]
+    options = {"progress_bar": "", "rtol": 1e-4, "atol": 1e-6, "nsteps": 10**5}
+    solver, times, correlation = HEOMSolver(hamiltonian, baths, depth, options=options), step * np.arange(count), 0
+    for dipoles in job.aggregate.dipoles.T:
+        coherence = qutip.Qobj(np.outer(np.append(0, dipoles), np.eye(8)[0]))
+        correlation += np.array(solver.run(coherence, times, e_ops=[coherence.dag()]).expect[0])
+    return half_fourier(times, correlation, job.spectrum.frequencies - origin, 0.0, 0.0).real
+
+
+def by_the_paper(depth: int, terms: int, times: np.ndarray) -> tuple[np.ndarray, float]:
+    """SciPy's CSR matrix and adaptive Runge-Kutta on the unscaled equations. The assembly is ours, and is not timed."""
+    from scipy import integrate, sparse
+
+    comm = start()
+    from hpc_hops.driver.solve import final_operator
+
+    job = example("fmo", MODE | FIXED | {"hierarchy.depth": depth, "bath.pade_terms": terms, "hierarchy.form": "paper"})
+    operator = final_operator(job, comm)
+    matrix = -1j * sparse.csr_matrix(operator.own[::-1])
+    began, correlation = time.perf_counter(), np.zeros(len(times), complex)
+    for dipoles in job.aggregate.dipoles.T:
+        state = np.zeros(operator.rows, complex)
+        state[operator.ground] = dipoles
+        stepper, done = integrate.RK45(lambda _, psi: matrix @ psi, 0, state, times[-1], rtol=1e-3, atol=1e-5), 0
+        while done < len(times):
+            stepper.step()
+            reached = np.searchsorted(times, stepper.t, side="right")
+            if reached > done:
+                correlation[done:reached] += dipoles @ stepper.dense_output()(times[done:reached])[operator.ground]
+            done = reached
+    spectrum = half_fourier(times, correlation, job.spectrum.frequencies - operator.origin, 0.0, 0.0).real
+    seconds = time.perf_counter() - began
+    operator.destroy()
+    return spectrum, seconds
+
+
+def ours(settings: list[str], exact: np.ndarray, tolerance: float) -> tuple[float, float]:
+    """The whole command, the median of three."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "result.h5"
+        keys = [*settings, 'spectrum.signals=["absorption"]', f"spectrum.tolerance={tolerance}"]
+        words = ["-m", "hpc_hops", "run", JOBS / "fmo.toml", "-o", path, *(f"--set={key}" for key in keys)]
+        seconds = float(np.median([launch(1, *words)[1] for _ in range(3)]))
+        return error(hpc_hops.load_result(path).absorption, exact), seconds
+
+
+def row(name: str, rule: tuple[int, int], theirs: tuple[float, float], own: tuple[float, float]) -> list[str]:
+    figures = (text for wrong, seconds in (theirs, own) for text in (f"{wrong:.1e}", f"{seconds:.2f} s"))
+    return [f"{name}, depth {rule[0]}, {rule[1]} Padé terms", *figures, f"{theirs[1] / own[1]:.0f}"]
+
+
+def main() -> None:
+    rows = []
+    exact = hpc_hops.run(example("fmo", ABSORPTION | {"spectrum.tolerance": 2e-5})).absorption
+    rule, times = cheapest_rule(ABSORPTION, exact, 2e-3), times_for(ABSORPTION, 2e-3)
+    run = worker(__file__, 1, *rule, times[1], len(times))
+    wrong = error(np.array(run["spectrum"]), exact)
+    rows.append(row(f"FMO: QuTiP {run['version']}", rule, (wrong, run["wall"]), ours([], exact, wrong)))
+
+    vibronic = ABSORPTION | MODE
+    exact = hpc_hops.run(example("fmo", vibronic | {"spectrum.tolerance": 5e-5})).absorption
+    rule = cheapest_rule(vibronic, exact, 3e-3)
+    spectrum, seconds = by_the_paper(*rule, times_for(vibronic, 3e-3))
+    mode = "bath.brownian=[{frequency = 180, reorganization = 39.6, damping = 20}]"
+    rows.append(
+        row("FMO with a mode: the paper's recipe", rule, (error(spectrum, exact), seconds), ours([mode], exact, 3e-3))
+    )
+    table(["peer", "its error", "its time", "our error", "our time", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--worker"]:
+        values = by_qutip(int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]), int(sys.argv[5]))
+        print(json.dumps({"spectrum": values.tolist(), "version": sys.modules["qutip"].__version__}))
+    else:
+        main()
