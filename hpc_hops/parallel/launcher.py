@@ -37,7 +37,9 @@ def launch() -> Launch | None:
     for name, size_variable, rank_variable, local_variable in _LAUNCHERS:
         size = whole_number(size_variable)
         if size is not None and not (name == "srun" and "SLURM_PTY_PORT" in os.environ):
-            return Launch(name, size_variable, size, whole_number(rank_variable) or 0, whole_number(local_variable))
+            one_node = name == "srun" and whole_number("SLURM_STEP_NUM_NODES") == 1
+            local_size = size if one_node else whole_number(local_variable)
+            return Launch(name, size_variable, size, whole_number(rank_variable) or 0, local_size)
     return None
 
 
