@@ -15,6 +15,9 @@ Constructors check these and raise a ValueError that starts with the key. Where 
 `reorganization`, it is converted and set to None, so the fields that are not None always build the same density again.
 """
 
+# `key` returns a dataclass field, which the linter cannot know.
+# ruff: noqa: RUF009
+
 from __future__ import annotations
 
 import math

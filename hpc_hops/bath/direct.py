@@ -12,7 +12,6 @@ from hpc_hops.bath.misfit import Misfit
 from hpc_hops.bath.polish import FASTEST, SHORT, THRIFT, Trial, burdens_of, polish
 
 
-
 def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray, most: int) -> Iterator[Exponents]:
     """Ever better fits that all hold the terms `pinned`, and up to `most` others.
 

@@ -17,10 +17,11 @@ from hpc_hops.bath.exponents import NONE, Exponents, joined
 
 PANEL_NODES = 30
 PANEL_PHASE = 24.0
+MOST_PANELS = 4000
 
 
 def exact_exponents(densities: Iterable[Density], temperature: float, horizon: float) -> Exponents:
-    """α(t) of the sum of `densities`. With a table among them it holds for t ≤ `horizon`, and its length grows with it."""
+    """α(t) of the sum of `densities`. For a table it holds only up to t = `horizon`, and its length grows with that."""
     parts = []
     for density in densities:
         if isinstance(density, Exponentials):
@@ -32,6 +33,12 @@ def exact_exponents(densities: Iterable[Density], temperature: float, horizon: f
         elif density.reorganization:
             parts.append(_along_ray(density, temperature, _safe_angle(density)))
     return joined(parts)
+
+
+def longest_horizon(densities: Iterable[Density]) -> float:
+    """The largest horizon for which `exact_exponents` still takes no more than a few seconds."""
+    tops = [density.scales[1] for density in densities if isinstance(density, Table)]
+    return MOST_PANELS * PANEL_PHASE / max(tops) if tops else math.inf
 
 
 def occupation(omega: np.ndarray, temperature: float) -> np.ndarray:

@@ -65,7 +65,9 @@ def families_of(bath: Bath, sites: int) -> list[Family]:
 
 def given_exponents(bath: Bath, sites: int) -> list[Exponents]:
     """The exponentials that the job gives for each site. Sites with the same parts share one object."""
-    each = [tuple(part for part in parts if isinstance(part, Exponentials)) for parts in densities_of_sites(bath, sites)]
+    each = [
+        tuple(part for part in parts if isinstance(part, Exponentials)) for parts in densities_of_sites(bath, sites)
+    ]
     made = {parts: joined(Exponents(*part.terms()) for part in parts) for parts in set(each)}
     return [made[parts] for parts in each]
 

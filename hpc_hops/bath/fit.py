@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def fit_families(proxy: Proxy, share: float) -> Outcome:
     outcomes = []
     if bath.fit != "spectral-density" and bath.pade_terms is None:
         outcomes.append(_fit_directly(proxy, misfits, share))
-        if bath.fit == "correlation" or outcomes[0].errors.max() <= share:
+        if bath.fit == "correlation" or outcomes[0].errors.max() <= share + proxy.blind:
             return outcomes[0]
     pairs = zip(proxy.families, misfits, strict=True)
     ladders = [pade_fits(family, misfit, bath.temperature, bath.pade_terms, share) for family, misfit in pairs]
@@ -85,7 +85,7 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
                 made[factor, exponents[site]] = joined([fit.scaled(factor), exponents[site]])
             exponents[site] = made[factor, exponents[site]]
     met = bool(outcome.errors.max() <= share)
-    warnings = () if met else (_shortfall(job, outcome, share),)
+    warnings = () if met else (_shortfall(proxy, outcome, share),)
     return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings)
 
 
@@ -96,7 +96,12 @@ def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outc
     # Where the lines are sharp enough to tell all modes apart, merging them gains nothing over their own poles.
     most = [min(len(poles) + 10, MOST_MERGED) if len(poles) > 20 else MOST_EXPONENTS for poles in resolved]
     outcome = _climb(proxy, "correlation", list(map(direct_fits, misfits, pinned, peaks, most)), misfits, share)
-    if outcome.errors.max() > share and list(map(len, resolved)) != list(map(len, pinned)):
+    if outcome.errors.max() > share + proxy.blind:
+        # The second attempt takes any load, and any stiffness, that the accuracy needs.
+        misfits = [
+            replace(misfit, depth=np.inf, reach=max(misfit.reach, *(part.scales[1] for part in family.densities)))
+            for family, misfit in zip(proxy.families, misfits, strict=True)
+        ]
         ladders = list(map(direct_fits, misfits, resolved, peaks, itertools.repeat(MOST_EXPONENTS)))
         other = _climb(proxy, "correlation", ladders, misfits, share)
         if other.errors.max() < outcome.errors.max():
@@ -123,7 +128,7 @@ def _climb(
             outcome = Outcome(route, list(fits), proxy.errors(fits))
             if best is None or outcome.errors.max() < max(0.9 * best.errors.max(), share):
                 best = outcome
-            if last or best.errors.max() <= share:
+            if last or best.errors.max() <= share + proxy.blind:
                 return best
         for index in np.flatnonzero(open_ended & (sizes >= 0.5 * sizes[open_ended].max())):
             longer = next(ladders[index], None)
@@ -159,7 +164,13 @@ def _peaks(family: Family) -> np.ndarray:
     return np.concatenate([np.zeros(0, complex), *peaks])
 
 
-def _shortfall(job: Job, outcome: Outcome, share: float) -> str:
+def _shortfall(proxy: Proxy, outcome: Outcome, share: float) -> str:
+    job = proxy.job
+    if proxy.blind:
+        return (
+            "The fit of the bath cannot be checked, because a table reaches very far beyond the spectrum. "
+            "End the table at a lower frequency, or add a spectrum.lorentzian_fwhm."
+        )
     if job.bath.pade_terms is not None:
         remedy = "Raise bath.pade_terms, or leave it out."
     elif job.bath.fit is not None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.bath.densities import Density, Exponentials
-from hpc_hops.bath.exact import exact_exponents
+from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.families import densities_of_sites, families_of
 from hpc_hops.job.model import Aggregate, Bath
 
@@ -42,10 +42,11 @@ def extent_of(densities: Sequence[Density], temperature: float) -> Extent:
         area = np.cumsum(np.fft.fftshift(np.fft.ifft(smoothed, 2 * SAMPLES)).real)
         places = np.searchsorted(np.maximum.accumulate(area / area[-1]), [TAIL, 1 - TAIL])
         low, high = (places - SAMPLES) * span / SAMPLES
-        if max(-low, high) > span / 16 or strength == given == 0:
+        if max(-low, high) > span / 16 or strength == given == 0 or 16 * step * SAMPLES > longest_horizon(densities):
             break
         span /= 4
-    width = 2 * max(shape.real[-1], 0) / (step * SAMPLES) if abs(decay[-1]) > 0.1 else 2 / (step * np.abs(decay).sum())
+    late_rate = np.min(shape.real[SAMPLES // 2 :] / ticks[SAMPLES // 2 :]).clip(0)
+    width = 2 / step * min(late_rate, 1 / np.abs(decay).sum()) * any(density.damped for density in densities)
     return Extent(min(float(low), 0.0), max(float(high), 0.0), float(width))
 
 

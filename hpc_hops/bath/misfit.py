@@ -24,6 +24,7 @@ class Misfit:
 
     The rows are g at `times`, then α̂ at `points`, each times its entry of `weights`. Rates closer than `resolution`
     are hard to tell apart in the spectrum, and nothing beyond `reach` shows in it. A misfit below `noise` is rounding.
+    `depth` is about the number of quanta that a bath of this strength excites, and at least 1.
     """
 
     times: np.ndarray
@@ -33,6 +34,7 @@ class Misfit:
     resolution: float
     reach: float
     noise: float
+    depth: float
 
     def columns(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of exp(−wt) for each rate w, and their derivatives by w."""
@@ -66,8 +68,9 @@ def misfit_of(proxy: Proxy, index: int, share: float) -> Misfit:
     points, point_weights = _gap_rows(proxy, index, rows, share)
     weights = np.concatenate([time_weights, point_weights])
     target = weights * np.concatenate([proxy.shapes[index][steps], proxy.exact[index].laplace(points)])
+    depth = 1 + float(proxy.shapes[index].real[proxy.times * resolution <= 1].max())
     noise = 1e-11 * float(np.linalg.norm(target))
-    return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach, noise)
+    return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach, noise, depth)
 
 
 def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.ndarray, np.ndarray, float]:

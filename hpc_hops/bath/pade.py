@@ -110,7 +110,12 @@ def pade_exponents(terms: Sequence[Rational], coth: Coth, spread: float = 1e-3) 
             prefactors[poles] += np.concatenate(coth.residues(term))
             close[np.ix_(own, poles)] = np.abs(rates[own, None] - rates[poles]) <= 2 * spread * rates[own, None].real
     for members in _clusters(close | close.T | np.eye(len(rates), dtype=bool), rates):
-        prefactors[members], rates[members] = _spread_out(spectrum, rates, members, spread)
+        centre = rates[members].mean()
+        inner = np.abs(rates[members] - centre).max()
+        outer = np.abs(np.delete(rates, members) - centre).min(initial=centre.real)
+        if len(members) > 2 or inner < spread * outer:
+            circles = max(inner, spread * outer), (inner + outer) / 2
+            prefactors[members], rates[members] = _spread_out(spectrum, len(members), centre, *circles)
     return joined([Exponents(prefactors, rates)])
 
 
@@ -132,14 +137,10 @@ def _clusters(close: np.ndarray, rates: np.ndarray) -> list[np.ndarray]:
 
 
 def _spread_out(
-    spectrum: Callable[[np.ndarray], np.ndarray], rates: np.ndarray, members: np.ndarray, spread: float
+    spectrum: Callable[[np.ndarray], np.ndarray], count: int, centre: complex, radius: float, contour: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    centre = rates[members].mean()
-    inner = np.abs(rates[members] - centre).max()
-    outer = np.abs(np.delete(rates, members) - centre).min(initial=centre.real)
-    offsets = (inner + outer) / 2 * CIRCLE
-    radius = max(inner, spread * centre.real)
-    orders = np.arange(len(members))
+    """`count` terms on a circle of this radius, with the first moments of the poles inside the radius `contour`."""
+    offsets, orders = contour * CIRCLE, np.arange(count)
     moments = (offsets / radius) ** orders[:, None] @ (offsets * spectrum(centre + offsets)) / len(CIRCLE)
-    places = np.exp(2j * np.pi * orders / len(members)).round(15)
+    places = np.exp(2j * np.pi * orders / count).round(15)
     return np.linalg.solve(places ** orders[:, None], moments), centre + radius * places

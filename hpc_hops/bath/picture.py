@@ -43,7 +43,9 @@ def draw_baths(job: Job, baths: Baths) -> Figure:
         _draw_correlation(panels[1], densities, fit, exact)
         _draw_spectrum(panels[2], exact, fitted)
         panels[0].set(xlabel=f"ω{energy}", ylabel=f"J{energy}")
-        panels[0].set_title(f"Site{'s' * (len(sites) > 1)} {site_ranges(sites)[:40]}, exponents: {len(fit)}", loc="left")
+        panels[0].set_title(
+            f"Site{'s' * (len(sites) > 1)} {site_ranges(sites)[:40]}, exponents: {len(fit)}", loc="left"
+        )
         panels[1].set(xlabel=f"t{time}", ylabel=f"α{squared}")
         panels[2].set(xlabel=f"ω{energy}", ylabel="Monomer absorption")
     for panel in figure.axes[:3]:

@@ -1,9 +1,12 @@
-"""Move a set of exponents to the nearest minimum of ln(misfit) + THRIFT · ln(load).
+"""Move a set of exponents to the nearest minimum of ln(misfit) + THRIFT · ln(load) + strain.
 
 The load says what the exponents cost in the hierarchy. With Γ the resolution of the spectrum it is the sum of
 
 - |p| / (|w| + Γ)², about the mean number of quanta: large prefactors that cancel must earn their place;
 - (Im √p)² / (Γ Re w), the fastest growth that this exponent can cause in any truncation of A, over Γ.
+
+The strain is the square of the load in units of a few times what a bath of this strength must have. Past that, one
+more exponent is cheaper than a deeper hierarchy.
 
 The prefactors follow from the rates by linear least squares (variable projection), in which the load is a quadratic
 form that is renewed at each step. The rates take Levenberg-Marquardt steps within Re w ≥ 0.
@@ -17,14 +20,14 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.misfit import Misfit
-import os
-THRIFT = float(os.environ.get("TH",0.7))
-GROWTH = float(os.environ.get("GR",1))
-FASTEST = float(os.environ.get("FA",10))
+
+THRIFT = 0.7
+BEARABLE = 3.0
+FASTEST = 10.0
 SLOWEST = 0.01
 SHORT = 12
 MOST_STEPS = 60
-SETTLED = float(os.environ.get("SE",0.01))
+SETTLED = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +46,11 @@ class Trial:
     residual: np.ndarray
     misfit: float
     load: float
+    strain: float
 
     @property
     def cost(self) -> float:
-        return float(np.log(self.misfit) + THRIFT * np.log(self.load))
+        return float(np.log(self.misfit) + THRIFT * np.log(self.load) + self.strain)
 
 
 def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None = None) -> Trial:
@@ -81,7 +85,7 @@ def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None 
 def burdens_of(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
     """The load for each unit of |p|, and for each unit of (Im √p)²."""
     width = misfit.resolution
-    return np.array([1 / (np.abs(rates) + width) ** 2, GROWTH / (width * (rates.real + SLOWEST * width))])
+    return np.array([1 / (np.abs(rates) + width) ** 2, 1 / (width * (rates.real + SLOWEST * width))])
 
 
 def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
@@ -90,7 +94,7 @@ def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
     size = np.abs(p) + 1e-9 * trial.load / burdens_of(misfit, trial.exponents.rates)[0]
     negative = np.maximum(-p.real, 0) / size
     weights = np.array([np.tile(1 / size, 2), np.concatenate([negative / size, 1 / (size + np.abs(p.real))])])
-    return THRIFT * trial.misfit**2 / trial.load * weights
+    return (THRIFT + 2 * trial.strain) * trial.misfit**2 / trial.load * weights
 
 
 def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray], penalties: np.ndarray) -> Trial:
@@ -109,7 +113,15 @@ def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray
     load = burdens[0] @ np.abs(p) + burdens[1] @ (np.abs(p) - p.real) / 2
     size = float(np.linalg.norm(residual[:rows]))
     factors = matrix[:, :-1], triangle[:-1, :-1]
-    return Trial(Exponents(p, rates), *pair, *factors, residual, max(size, 1e-100), max(float(load), 1e-100))
+    return Trial(
+        Exponents(p, rates),
+        *pair,
+        *factors,
+        residual,
+        max(size, 1e-100),
+        max(float(load), 1e-100),
+        (load / (BEARABLE * misfit.depth)) ** 2,
+    )
 
 
 def _fill(matrix: np.ndarray, columns: np.ndarray) -> None:

@@ -19,7 +19,7 @@ import numpy as np
 
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.densities import Exponentials
-from hpc_hops.bath.exact import exact_exponents
+from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.grid import FWHM_PER_SIGMA, extent_of
@@ -46,7 +46,8 @@ class Proxy:
     """The stand-in spectra of a job with its exact baths, on `count` times that are `step` apart.
 
     `frequencies` are the job's, less the centre of the band; `reach` is the largest frequency that matters; `exact`
-    and `shapes` are α and g of each family; `sizes` is Σ_ω |S| of each signal.
+    and `shapes` are α and g of each family; `sizes` is Σ_ω |S| of each signal. `blind` says that a table reaches
+    so far beyond the spectrum that its α cannot be followed while the lines last; every error is then at least 1.
     """
 
     def __init__(self, job: Job, families: Sequence[Family]) -> None:
@@ -60,8 +61,9 @@ class Proxy:
         self.step = math.pi / (2 * self.reach)
         probes, starts = self.signals.probes, self.signals.starts
         strengths = (probes * starts).sum(axis=1), ((probes @ states) * (starts @ states)).sum(axis=1)
-        most = min(MOST_STEPS, max(2048, MOST_VALUES // len(levels)))
-        self.count = min(self._monomer_steps(), most)
+        horizon = longest_horizon(density for family in families for density in family.densities)
+        most = int(min(MOST_STEPS, max(2048, MOST_VALUES // len(levels)), max(horizon / (4 * self.step), 128)))
+        self.count = min(self._monomer_steps(min(LOOK_AHEAD, most)), most)
         while True:
             self._sample()
             monomers, excitons = self._phases(self.shapes)
@@ -74,6 +76,7 @@ class Proxy:
                 break
             self.count = min(2 * self.count, most)
         self.monomers, self.excitons = (Lines(*pair, end > LASTING) for pair, end in zip(pairs, ends, strict=True))
+        self.blind = bool(horizon / (4 * self.step) < 1024 and left > LASTING)
         self.spectra = [self._spectra(lines, lines.phases) for lines in (self.monomers, self.excitons)]
         self.sizes = self.signals.sizes(self.spectra[1])
 
@@ -91,9 +94,11 @@ class Proxy:
         monomers, excitons = (
             np.abs(new - old).sum(axis=1) for new, old in zip(self.fitted_spectra(fits), self.spectra, strict=True)
         )
-        self.parts = (monomers / np.maximum(self.sizes, self.signals.sizes(self.spectra[0])), excitons / self.sizes)
+        worse = np.maximum(
+            monomers / np.maximum(self.sizes, self.signals.sizes(self.spectra[0])), excitons / self.sizes
+        )
         late = max((self._late_signal(*pair) for pair in zip(self.families, fits, strict=True)), default=0.0)
-        errors = SAFETY * np.maximum(*self.parts) + late
+        errors = SAFETY * worse + late + self.blind
         return np.where(self.signals.probes.any(axis=(1, 2)), errors, 0.0)
 
     def window(self, times: np.ndarray) -> np.ndarray:
@@ -114,9 +119,9 @@ class Proxy:
         disorder = self.job.disorder
         return np.zeros(len(self.levels)) + (0.0 if disorder is None else disorder.site_fwhm / FWHM_PER_SIGMA)
 
-    def _monomer_steps(self) -> int:
+    def _monomer_steps(self, most: int) -> int:
         """Enough steps to include the last revival of any monomer's c(t), which only a peaked J can cause."""
-        window = self.window(self.step * np.arange(LOOK_AHEAD))
+        window = self.window(self.step * np.arange(most))
         window = window[: max(int(np.sum(window < -math.log(DECAYED))), 2)]
         needed = 128
         for family in self.families:

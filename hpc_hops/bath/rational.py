@@ -43,7 +43,9 @@ def pade_fits(
             # N terms hold up to about N²T. Where that is too little, as at T = 0, a warmer bath is the better fit.
             warmer = misfit.reach / (count + 1) ** 2 * 2.0 ** np.arange(-6, 1)
             choices += list(warmer[warmer > 2 * temperature])
-        return min((joined([sharp, pade_exponents(rational, Coth(t, count), spread)]) for t in choices), key=misfit.size)
+        return min(
+            (joined([sharp, pade_exponents(rational, Coth(t, count), spread)]) for t in choices), key=misfit.size
+        )
 
     counts = [*range(12), *range(12, 24, 2), *range(24, MOST_PADE_TERMS + 1, 4)] if terms is None else [terms]
     if not others:
@@ -53,9 +55,11 @@ def pade_fits(
     target = misfit.target - misfit.rows(joined([sharp, pade_exponents(known, coth)]))
     power = 2 * int((min(5.0, *(density.low_power for density in others)) - 1) // 2) + 1
     scales = np.array([density.scales for density in others])
-    model = PeakModel(misfit, coth, misfit.columns(coth.rates + 0j)[0], target, max(power, 1))
+    model = PeakModel(
+        misfit, coth, misfit.columns(coth.rates + 0j)[0], target, max(power, 1), scales.min(), scales.max()
+    )
     start = 0
-    for peaks, level in model.fits(float(np.sqrt(scales.min() * scales.max())), float(scales.max())):
+    for peaks, level in model.fits():
         while misfit.size(fit := expanded(known + peaks, counts[start])) > 1.3 * level and start < len(counts) - 1:
             start += 1
         yield fit
@@ -65,7 +69,9 @@ def pade_fits(
 class PeakModel:
     """The rational form, fitted to the rows `target` of a misfit by variable projection.
 
-    Its parameters are ln a_1, and then ln ω₀ and ln γ of each peak, whose rates are those of a Brownian oscillator.
+    Its parameters are ln a_1, and then ln ω₀ and ln(γ/ω₀) of each peak, whose rates are those of a Brownian oscillator.
+    J has its structure between `bottom` and `top`. With a power above 1 no pole comes far below `bottom`, where it
+    would undo that power.
     """
 
     misfit: Misfit
@@ -73,14 +79,16 @@ class PeakModel:
     coth_columns: np.ndarray
     target: np.ndarray
     power: int
+    bottom: float
+    top: float
 
-    def fits(self, knee: float, top: float) -> Iterator[tuple[list[Rational], float]]:
-        """One more peak each time, with the misfit that is left. a_1 starts at `knee`; J ends near `top`."""
-        top = min(3 * top, 2 * self.misfit.reach)
+    def fits(self) -> Iterator[tuple[list[Rational], float]]:
+        """One more peak each time, with the misfit that is left."""
+        top = min(3 * self.top, 2 * self.misfit.reach)
         width = max(min(self.misfit.resolution, top / 20), top / 200)
-        seeds = [(centre, centre * ratio) for centre in np.geomspace(top / 3000, top, 24) for ratio in (0.7, 1.7, 5)]
-        seeds += [(centre, wide) for wide in (width, 4 * width) for centre in np.arange(wide, top, wide)]
-        starts, parameters = np.log(seeds), np.log([knee])
+        seeds = [(centre, ratio) for centre in np.geomspace(top / 3000, top, 24) for ratio in (0.7, 1.7, 5)]
+        seeds += [(centre, wide / centre) for wide in (width, 4 * width) for centre in np.arange(wide, top, wide)]
+        starts, parameters = np.log(seeds), np.log([self.bottom * self.top]) / 2
         level = float(np.linalg.norm(self.target))
         residual, basis = _real(self.target), np.zeros((2 * len(self.target), 0))
         for _ in range(MOST_PEAKS):
@@ -97,10 +105,11 @@ class PeakModel:
     def terms(self, parameters: np.ndarray, heights: np.ndarray) -> list[Rational]:
         """Each height is the λ that its peak would have without the factors ω² / (ω² + a_i²)."""
         knees = np.exp(parameters[0]) * np.array([1.0, 2.0])[: self.power // 2]
-        return [
-            Rational(2 / np.pi * height * centre**2 * width, self.power, np.append(oscillator_rates(centre, width), knees))
-            for (centre, width), height in zip(np.exp(parameters[1:]).reshape(-1, 2), heights, strict=True)
-        ]
+        terms = []
+        for (centre, ratio), height in zip(np.exp(parameters[1:]).reshape(-1, 2), heights, strict=True):
+            rates = np.append(oscillator_rates(centre, centre * ratio), knees)
+            terms.append(Rational(2 / np.pi * height * centre**3 * ratio, self.power, rates))
+        return terms
 
     def columns(self, parameters: np.ndarray) -> np.ndarray:
         """The real rows of each peak at height 1."""
@@ -136,7 +145,9 @@ class PeakModel:
                 slopes[:-count, moved] = change if moved.start else change.sum(axis=1, keepdims=True)
             return slopes - basis @ (basis.T @ slopes)
 
-        low, high = math.log(1e-6 * self.misfit.reach), math.log(20 * self.misfit.reach)
+        slowest, widest = (self.bottom / 8, 4.0) if self.power > 1 else (1e-6 * min(self.misfit.reach, self.top), 1e3)
+        fastest = 20 * max(self.misfit.reach, self.bottom)
+        low, high = np.log([[self.bottom / 4, *[slowest, 1e-5] * count], [fastest, *[fastest, widest] * count]])
         # Unequal margins, so that two parameters at a bound do not make a double pole.
         margins = 0.01 * np.sqrt(1 + np.arange(len(parameters)))
         start = parameters.clip(low + 2 * margins, high - 2 * margins)
