@@ -31,9 +31,9 @@ def half_fourier(
 ) -> np.ndarray:
     """∫ dt exp(iωt) c(t) window(t) over the even axis `time`, which starts at 0, along the last axis of `correlation`.
 
-    In each step c(t) is replaced by the polynomial through the `stencil` nearest samples, and that is integrated exactly
-    (Filon's rule). So there is no floor and no periodic image at any ω, and the error depends only on how well the step
-    resolves c(t) itself: it falls like (ΩΔt)^stencil for a line at Ω. The cost is one product of F × T numbers.
+    In each step c(t) is replaced by the polynomial through the `stencil` nearest samples, and that is integrated
+    exactly (Filon's rule). So there is no floor and no periodic image at any ω, and the error depends only on how well
+    the step resolves c(t) itself: it falls like (ΩΔt)^stencil for a line at Ω. The cost is a product of F × T numbers.
     """
     time = np.asarray(time, dtype=float)
     samples = np.asarray(correlation, dtype=complex)

@@ -86,8 +86,8 @@ def _print_table(job: Job, found: Resonances, everything: bool) -> None:
         rows.append([*cells, " ".join(f"{site + 1}:{shares[site]:.0%}" for site in carriers)])
     options.print_table([*columns, "sites"], rows)
     print(
-        f"\n{len(found)} resonances of {found.rows:,} rows lie in {found.range[0]:.7g} to {found.range[1]:.7g} {energy} "
-        f"with a width up to {found.max_fwhm:.4g}.\nThey carry {found.found:.1%} of the dipole strength."
+        f"\n{len(found)} resonances of {found.rows:,} rows lie in {found.range[0]:.7g} to {found.range[1]:.7g} "
+        f"{energy} with a width up to {found.max_fwhm:.4g}.\nThey carry {found.found:.1%} of the dipole strength."
     )
     if len(shown) < len(found):
         print(f"{len(found) - len(shown)} dark states of the bath are not shown; --all shows them.")

@@ -33,10 +33,11 @@ class Resonances:
     """Eigenvalues position − i fwhm/2 by rising position, in the job's units and without its broadening.
 
     `strengths` holds the complex residue of each signal, as in `Lines`: the real part for absorption is the dipole
-    strength. `rotational_strength` is in 10⁻⁴⁰ cgs; it is None without positions or in natural units. `sites[k, n]` is the
-    share of eigenvector k with site n excited, and `electronic[k]` the share with no quanta in the bath. The copies of a
-    degenerate eigenvalue share all of these equally. The list is complete within `range` up to the width `max_fwhm`, and
-    `found` is its share of the whole dipole strength. `growing` are eigenvalues with Im > 0, also from outside the range.
+    strength. `rotational_strength` is in 10⁻⁴⁰ cgs; it is None without positions or in natural units. `sites[k, n]` is
+    the share of eigenvector k with site n excited, and `electronic[k]` the share with no quanta in the bath. The copies
+    of a degenerate eigenvalue share all of these equally. The list is complete within `range` up to the width
+    `max_fwhm`, and `found` is its share of the whole dipole strength. `growing` are eigenvalues with Im > 0, also from
+    outside the range.
     """
 
     position: np.ndarray
@@ -61,9 +62,10 @@ def resonances(
 ) -> Resonances:
     """Every eigenvalue of the job's hierarchy with its position in `range` and its width below `max_fwhm`.
 
-    `range` is that of the job's frequencies unless given. `max_fwhm` is by default the width of the range, or less where
-    a large matrix would have more than a few hundred such eigenvalues. The job needs no broadening. Collective on `comm`
-    (all ranks); every rank gets the same list. Up to 1,000 rows are solved densely, and more by sparse factorisations.
+    `range` is that of the job's frequencies unless given. `max_fwhm` is by default the width of the range, or less
+    where a large matrix would have more than a few hundred such eigenvalues. The job needs no broadening. Collective on
+    `comm` (all ranks); every rank gets the same list. Up to 1,000 rows are solved densely, and more by sparse
+    factorisations.
     """
     if not isinstance(job, Job):
         raise InputError(f"Expected a Job, not {type(job).__name__}. Make one with load_job or make_job.")
@@ -169,7 +171,7 @@ def _doubts(job: Job, growing: np.ndarray, count: int) -> list[str]:
     if len(growing):
         fastest = growing[np.argmax(growing.imag)]
         doubts.append(
-            f"the truncation is unstable: {len(growing)} eigenvalue(s) grow in time, the fastest at {fastest.real:.7g} "
+            f"the truncation is unstable: it has eigenvalues that grow in time, the fastest at {fastest.real:.7g} "
             f"with the rate {fastest.imag:.3g} {job.units.energy}. Enlarge the hierarchy."
         )
     if not count:

@@ -10,7 +10,8 @@ import numpy as np
 
 from hpc_hops.analysis.fourier import STENCIL, half_fourier, interpolate, window
 from hpc_hops.job.model import Spectrum
-from hpc_hops.solvers.propagation import DRIFT, ENVELOPE, TIME, VALUES, Scheme
+from hpc_hops.solvers.propagation import DRIFT, ENVELOPE, TIME, VALUES
+from hpc_hops.solvers.stepping import Scheme
 
 MOST_SAMPLES = 2**20
 # The estimates below hold to leading order, or for one rate of decay.
@@ -55,11 +56,12 @@ class Correlation:
     def stepping_error(self, end: float, scheme: Scheme) -> np.ndarray:
         """What the finite steps, and the interpolation between them, do to the spectrum.
 
-        For a linear equation the errors of the steps commute, and add up to constant × Σhᵖ × the p-th derivative of c(t).
+        For a linear equation the errors of the steps commute. They add up to constant × Σhᵖ × the p-th derivative of
+        c(t), and the next term of that series is about h times the next derivative.
         """
-        drift = self.spectrum(end, self.step, partial(self._drift, scheme.power))
+        terms = [self.spectrum(end, self.step, partial(self._drift, scheme.power, extra)) for extra in (0, 1)]
         between = self.spectrum(end, self.step / 2, lambda time: self.at(time) - self.at(time, STENCIL - 2))
-        return (SAFETY * scheme.constant * np.abs(drift) + np.abs(between)).sum(axis=1)
+        return (SAFETY * scheme.constant * np.abs(terms).sum(axis=0) + np.abs(between)).sum(axis=1)
 
     def envelope(self, time: np.ndarray) -> np.ndarray:
         """A bound on |c(t)| with its window, S × T. Unlike c(t) itself, it does not dip before a revival."""
@@ -89,13 +91,13 @@ class Correlation:
         ]
         return self.bounds @ np.exp(logarithms)
 
-    def _drift(self, power: int, time: np.ndarray) -> np.ndarray:
+    def _drift(self, power: int, extra: int, time: np.ndarray) -> np.ndarray:
         total = np.zeros((len(self.bounds), len(time)), dtype=complex)
         for times, track in zip(self._times, self.tracks, strict=True):
             derivative = track[:, VALUES:].T
-            for order in range(1, power + 1):
+            for order in range(1, power + extra + 1):
                 derivative = order * np.diff(derivative) / (times[order:] - times[:-order])
-            middles = np.convolve(times, np.full(power + 1, 1 / (power + 1)), "valid")
-            errors = derivative * np.interp(middles, times, track[:, DRIFT].real)
+            middles = np.convolve(times, np.full(power + extra + 1, 1 / (power + extra + 1)), "valid")
+            errors = derivative * np.interp(middles, times, track[:, DRIFT].real * np.gradient(times) ** extra)
             total += interpolate(np.append(0.0, middles), np.pad(errors, ((0, 0), (1, 0))), time, 4)
         return total

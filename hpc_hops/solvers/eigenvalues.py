@@ -104,8 +104,8 @@ def _all_pairs(view: SymmetricView, options: SolverOptions, real: bool) -> tuple
 class _InvariantSpace:
     """Orthonormal Schur vectors of the eigenvalues found so far.
 
-    Every search is deflated by them and starts from a new random vector. So it finds only new eigenvalues, further copies
-    of a degenerate one included, and a disc is exhausted once the nearest new eigenvalue lies outside it.
+    Every search is deflated by them and starts from a new random vector. So it finds only new eigenvalues, further
+    copies of a degenerate one included, and a disc is exhausted once the nearest new eigenvalue lies outside it.
     """
 
     def __init__(self, view: SymmetricView, options: SolverOptions) -> None:
@@ -140,7 +140,7 @@ class _InvariantSpace:
                 self.basis += eps.getInvariantSubspace()
                 if len(self.basis) > MOST_EIGENVALUES:
                     raise HopsError(
-                        f"the range holds more than {MOST_EIGENVALUES} resonances. Narrow it, or lower the greatest width"
+                        f"the range holds more than {MOST_EIGENVALUES} resonances. Narrow it, or lower --max-fwhm"
                     )
         return False
 

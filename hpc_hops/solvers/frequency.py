@@ -25,8 +25,8 @@ SHORTEST_ROUND = 0.05
 class FrequencySolver:
     """G(z) at the points of `broadening.sampling`, by KSP. See `interface.Solver`.
 
-    Each group walks along its own run of neighbouring points. The groups meet after every slice of time, and one that has
-    run out takes over half of the longest run left. The size of a signal is known only at the end, so points whose
+    Each group walks along its own run of neighbouring points. The groups meet after every slice of time, and one that
+    has run out takes over half of the longest run left. The size of a signal is known only at the end, so points whose
     error then turns out too large are solved again.
     """
 

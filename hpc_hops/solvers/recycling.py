@@ -14,7 +14,7 @@ CANCELLATION = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Quality:
-    """Of approximate solutions x_j for the sources b_j: b_jᵀx_k + x_jᵀr_k, and the norms of each x and its residual r."""
+    """Of approximate solutions x_j for the sources b_j: b_jᵀx_k + x_jᵀr_k, and the norms of x and its residual r."""
 
     green: np.ndarray
     lengths: np.ndarray

@@ -19,10 +19,10 @@ def degenerate_sets(values: np.ndarray, resolution: float) -> list[np.ndarray]:
 
 
 def describe_space(view: SymmetricView, vectors: np.ndarray, signals: Signals) -> tuple[np.ndarray, np.ndarray, float]:
-    """For the eigenvectors (rows) of one eigenvalue: the residue of each signal, the share of each site, and that of k = 0.
+    """For one eigenvalue's vectors (rows): the residue of each signal, the share of each site, and that of k = 0.
 
-    A is symmetric, so the projector on their space is X (XᵀX)⁻¹ Xᵀ, without conjugation. The shares come from |x|² of an
-    orthonormal basis. All three are means over the vectors, so no choice of basis shows in them. Collective.
+    A is symmetric, so the projector on their space is X (XᵀX)⁻¹ Xᵀ, without conjugation. The shares come from |x|² of
+    an orthonormal basis. All three are means over the vectors, so no choice of basis shows in them. Collective.
     """
     sites = signals.starts.shape[1]
     sizes, mixtures = np.linalg.eigh(view.total(vectors.conj() @ vectors.T))

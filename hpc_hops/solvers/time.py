@@ -14,15 +14,16 @@ from hpc_hops.results.slab import Slab
 from hpc_hops.solvers.correlation import MOST_SAMPLES, Correlation
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.options import SolverOptions
-from hpc_hops.solvers.propagation import DEFAULTS, Propagation, measure_scheme
+from hpc_hops.solvers.propagation import Propagation
 from hpc_hops.solvers.rounds import deadline, in_each_group
+from hpc_hops.solvers.stepping import measure_scheme, stepping_defaults
 from hpc_hops.solvers.symmetric import SymmetricView
 
 if TYPE_CHECKING:
     from hpc_hops.results.slab import Arrays, Saved
 
 # Shares of the tolerance: the steps, the end of c(t), the quadrature, and the error allowed in one step at first.
-STEPPING, TAIL, QUADRATURE, ONE_STEP = 0.6, 0.35, 0.05, 0.01
+STEPPING, TAIL, QUADRATURE, ONE_STEP = 0.45, 0.5, 0.05, 0.01
 FINEST_ACCURACY = 1e-13
 ATTEMPTS = 4
 # |c(t)|/c(0) above which the truncation is called unstable, and above which going on is useless.
@@ -33,7 +34,7 @@ PATIENCE = 5000
 
 @dataclass(frozen=True)
 class Plan:
-    """c(t) is being computed up to `horizon`, and will probably be needed up to `goal`. `end` is set once it is done."""
+    """c(t) is being computed up to `horizon`, and will probably be needed up to `goal`. `end` is set when done."""
 
     horizon: float
     goal: float
@@ -53,12 +54,13 @@ class TimeSolver:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.options = SolverOptions(problem.settings.petsc_options)
+        self._defaults = stepping_defaults(self.options)
         starts, probes, spectrum = problem.signals.starts, problem.signals.probes, problem.spectrum
         self._bounds = np.linalg.norm(probes, axis=2) * np.linalg.norm(starts, axis=1)
         # A probe that is no multiple of its start vector would have to be propagated too, which undoes the gain.
         along = np.einsum("sxn,xn->sx", probes, starts) / np.sum(starts**2, axis=1)
         self._doubling = bool(np.abs(probes - along[:, :, None] * starts).max() <= 1e-13 * np.abs(probes).max())
-        with self.options.applied(DEFAULTS):
+        with self.options.applied(self._defaults):
             self._scheme = measure_scheme()
         self.view = view = SymmetricView(problem.operator)
         speeds = [view.norm(view.product(view.embed(start / np.linalg.norm(start)))) for start in starts]
@@ -78,9 +80,10 @@ class TimeSolver:
                 plan = groups.world.bcast(self._next_plan(correlation) if correlation else None)
                 if plan.attempt > self._plan.attempt:
                     self._discard()
+                    reached[:] = 0
                 self._plan = plan
             if not self._plan.end and groups.world.bcast(late()):
-                return min(float(reached.mean()) / self._plan.goal, 0.99) if self._started() else 0.0
+                return min(float(reached.mean()) / self._plan.goal, 0.99)
         return 1.0
 
     def response(self) -> Response:
@@ -102,7 +105,7 @@ class TimeSolver:
         self._plan = Plan(horizon, goal, accuracy, first_step, int(attempt), end)
         self._products = int(products) if self.problem.groups.index == 0 else 0
         first, rows = self.problem.operator.first_row, self.problem.operator.local_rows
-        with self.options.applied(DEFAULTS):
+        with self.options.applied(self._defaults):
             self._begin()
         for index, propagation in self._mine.items():
             if f"state{index}" in saved:
@@ -122,9 +125,6 @@ class TimeSolver:
                     self.view, start, probes, self._doubling, self._scheme.power, self._plan.first_step
                 )
 
-    def _started(self) -> bool:
-        return bool(self.problem.groups.world.bcast(bool(self._mine)))
-
     def _discard(self) -> None:
         for propagation in self._mine.values():
             self._products += propagation.integrator.products
@@ -133,7 +133,7 @@ class TimeSolver:
 
     def _work(self, late: Callable[[], bool]) -> list[float]:
         accuracy = None if self.options.sets("ts_atol", "ts_rtol") else self._plan.accuracy
-        with self.options.applied(DEFAULTS):
+        with self.options.applied(self._defaults):
             self._begin()
             for propagation in self._mine.values():
                 if propagation.advance(self._plan.horizon, accuracy, late):
@@ -198,7 +198,7 @@ class TimeSolver:
             left = correlation.envelope(np.array([0.0, end]))[0]
             remedy = "Raise or remove solver.t_max, or" if self.problem.settings.t_max else "Set solver.t_max, or"
             warnings.append(
-                f"c(t) has not decayed: {left[1] / left[0]:.1e} of its envelope is left at the last time, which may put "
+                f"c(t) has not decayed: {left[1] / left[0]:.1e} of its envelope is left at the end, which may put "
                 f"ripples of {tail.max():.1e} on the spectrum. {remedy} add a broadening (spectrum.lorentzian_fwhm)"
             )
         time = self._axis(correlation, values, tolerance * sizes, warnings)
