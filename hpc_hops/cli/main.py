@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import os
 import sys
+import warnings
 from collections.abc import Sequence
 
+from hpc_hops import __version__
 from hpc_hops.errors import HopsError
 from hpc_hops.parallel.threads import limit_threads
 
@@ -31,6 +34,7 @@ def main(words: Sequence[str] | None = None) -> int:
     limit_threads()
     words = list(sys.argv[1:] if words is None else words)
     parser = argparse.ArgumentParser(prog="hpc-hops", description="Exact linear spectra of molecular aggregates.")
+    parser.add_argument("--version", action="version", version=f"hpc-hops {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary)
@@ -38,8 +42,14 @@ def main(words: Sequence[str] | None = None) -> int:
             module = importlib.import_module(f"hpc_hops.cli.{name}")
             module.add_arguments(command)
     arguments = parser.parse_args(words)
+    warnings.formatwarning = lambda message, *_place, **_more: f"warning: {message}\n"  # type: ignore[assignment]
     try:
-        return int(module.main(arguments))
+        code = int(module.main(arguments))
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:  # Whoever read the output, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except HopsError as error:
         print(f"hpc-hops: {error}", file=sys.stderr)
         return error.exit_code

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.driver.disorder import PILOTS, site_shifts
+from hpc_hops.driver.disorder import PILOTS, sampling_is_faster, site_shifts
 from hpc_hops.driver.estimate import Level, truncation_error
 from hpc_hops.driver.plan import SAMPLING_SHARE, SOLVER_SHARE, TRUNCATION_SHARE, Plan
 from hpc_hops.driver.selection import Selection, restore_selection, save_selection
-from hpc_hops.driver.session import Session, destroying
+from hpc_hops.driver.session import Session, destroying, release_memory
 from hpc_hops.driver.sizes import Machine, most_rows
 from hpc_hops.driver.survey import Survey
 from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
@@ -41,6 +41,7 @@ def converge(session: Session, plan: Plan, machine: Machine) -> Selection:
     with destroying(split(world, 1)) as groups, session.keeping(lambda: save_selection(session, selection)):
         while not selection.ending:
             _climb(session, plan, machine, groups, selection, shifts)
+            release_memory()
     return selection
 
 
@@ -63,15 +64,21 @@ def _climb(
         rest = frontier.missing, frontier.blocked, response.values, response.errors["solver"]
         levels.append(Level(operator.rows, operator.nonzeros, survey.seconds, *rest))
     del operator, problem, survey
+    release_memory()
 
     errors = truncation_error(plan.signals, levels)
     excess = float(session.world.bcast(np.max(errors / _allowance(plan, response, size.rows))))
-    session.progress.line(f"level {len(levels):2}: {levels[-1].rows:>11,} rows, truncation error {errors.max():.1e}")
+    known = f"{errors.max():.1e}" if errors.max() < 1 else "not yet known"
+    session.progress.line(f"level {len(levels):2}: {levels[-1].rows:>11,} rows, truncation error {known}")
     final = accuracy <= SOLVER_SHARE * plan.spectrum.tolerance
     selection.response = response if final else None
     room = most_rows(plan, size, machine)
     if (excess <= 1 and len(levels) >= 3) or not frontier.counts.any() or frontier.missing == 0:
         selection.ending = "met"
+    elif plan.may_turn_to_sampling and (
+        room < 1.2 * size.rows or sampling_is_faster(groups.comm, plan, selection.rows, excess)
+    ):
+        selection.ending = "sampling"
     elif len(levels) >= MOST_LEVELS:
         selection.ending = "levels"
     elif settings.truncation != "adaptive":

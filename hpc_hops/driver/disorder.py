@@ -13,6 +13,7 @@ from mpi4py import MPI
 from hpc_hops.analysis.fourier import window
 from hpc_hops.driver.plan import SAMPLING_SHARE, Plan
 from hpc_hops.driver.session import destroying
+from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.parallel.groups import split
 from hpc_hops.results.slab import Arrays, Saved
 from hpc_hops.solvers.interface import Problem, Response
@@ -24,6 +25,11 @@ PILOTS = 8  # The first samples, on whose average the rows are selected.
 FIRST_ROUND = 4 * REPLICAS
 MOST_SAMPLES = 2**20
 SAFETY = 2.0  # Times the standard error.
+# Typical costs, which only choose the route: the samples for a tolerance of 1e-2, the fixed cost of a sample in
+# rows, and what a row of the exponent's hierarchy costs, with the levels before and after it, in rows of a sample.
+SAMPLES_AT_ONE_PERCENT = 1000
+SAMPLE_OVERHEAD = 1500
+ROW_IN_SAMPLED_ROWS = 40
 
 
 def site_shifts(plan: Plan, numbers: np.ndarray) -> np.ndarray:
@@ -46,6 +52,18 @@ def site_shifts(plan: Plan, numbers: np.ndarray) -> np.ndarray:
     if deviations.all():
         shifts -= (shifts @ deviations**-2.0 / np.sum(deviations**-2.0))[:, None]
     return shifts
+
+
+def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: float) -> bool:
+    """Whether to give up the exponent, whose error on these rows is `excess` times too large. Collective.
+
+    A sample would need about the rows that have no quantum of disorder, and far fewer steps than the exponent does.
+    """
+    frozen = np.append(plan.model.rates == 0, False)
+    touched = frozen[np.minimum(rows.keys >> 12, len(frozen) - 1)].any(axis=1)
+    each = max(comm.allreduce(int(np.diff(rows.offsets)[~touched].sum())), SAMPLE_OVERHEAD)
+    samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** 1.3
+    return bool(excess > 3 and ROW_IN_SAMPLED_ROWS * comm.allreduce(len(rows)) > samples * each)
 
 
 class Averaging:

@@ -11,13 +11,13 @@ from hpc_hops.aggregate.signals import Signals
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.fit import Baths
 from hpc_hops.hierarchy.model import Model, make_model
-from hpc_hops.job.model import Job, Spectrum
+from hpc_hops.job.model import Disorder, Job, Spectrum
 from hpc_hops.results.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import FWHM_PER_SIGMA
 
 # Shares of the tolerance, beside the bath's. The truncation gets what the others leave, and never less than its own.
 SOLVER_SHARE = 0.08
-SAMPLING_SHARE = 0.45
+SAMPLING_SHARE = 0.5
 TRUNCATION_SHARE = 0.15
 
 
@@ -33,50 +33,49 @@ class Plan:
     spectrum: Spectrum
     deviations: np.ndarray | None
 
+    @property
+    def may_turn_to_sampling(self) -> bool:
+        """The disorder is an exponent, and the job has left the choice to the program."""
+        disorder = self.job.disorder
+        return disorder is not None and disorder.method is None and self.deviations is None and self.model.sites > 1
+
     def bath_errors(self, values: np.ndarray) -> np.ndarray:
         """The fit's estimate, which came from stand-in spectra, made relative to these if they are smaller."""
         ratios = self.baths.sizes / self.signals.sizes(values)
         return np.where(self.signals.probes.any(axis=(1, 2)), self.baths.errors * np.clip(ratios, 1, 1e12), 0.0)
 
 
-def make_plan(job: Job, signals: Signals, baths: Baths) -> Plan:
-    return Plan(job, signals, baths, model_of(job, baths), *_split_disorder(job))
+def make_plan(job: Job, signals: Signals, baths: Baths, sampled: bool = False) -> Plan:
+    """Disorder is sampled if the job calls for that or `sampled` does. Otherwise it is exactly one more exponent on
+    each site, p = σ², w = 0."""
+    if job.disorder is None:
+        return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, baths.exponents), job.spectrum, None)
+    widths = job.disorder.site_fwhm
+    if not (sampled or _must_sample(job, job.disorder)):
+        frozen = (Exponents(np.array([p + 0j]), np.zeros(1, complex)) for p in (widths / FWHM_PER_SIGMA) ** 2)
+        exponents = [joined(pair) for pair in zip(baths.exponents, frozen, strict=True)]
+        return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, exponents), job.spectrum, None)
+    # The mean of the shifts, weighted by 1/σ², is independent of what is left of them, and merely moves the spectrum.
+    common = float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
+    spectrum = replace(job.spectrum, gaussian_fwhm=math.hypot(job.spectrum.gaussian_fwhm, common))
+    deviations = widths / FWHM_PER_SIGMA if len(widths) > 1 else None
+    return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, baths.exponents), spectrum, deviations)
 
 
-def model_of(job: Job, baths: Baths) -> Model:
-    """Independent Gaussian disorder, unless it is sampled, is exactly one more exponent: p = σ², w = 0."""
-    exponents = baths.exponents
-    if job.disorder is not None and not is_sampled(job):
-        variances = (job.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2 + 0j
-        frozen = (Exponents(np.array([variance]), np.zeros(1, complex)) for variance in variances)
-        exponents = tuple(joined(pair) for pair in zip(exponents, frozen, strict=True))
-    return make_model(job.aggregate.hamiltonian, exponents)
-
-
-def is_sampled(job: Job) -> bool:
-    """The exponent is the faster route where rows are selected. A depth or energy rule would cut its ladder short,
-    and with no other line width the ladder has no end."""
-    if job.disorder is None or job.disorder.method is not None:
-        return job.disorder is not None and job.disorder.method == "sampling"
+def _must_sample(job: Job, disorder: Disorder) -> bool:
+    """A depth or energy rule would cut the exponent's ladder short, and with no other line width it has no end.
+    A monomer needs only the common part."""
+    if disorder.method is not None:
+        return disorder.method == "sampling"
     broadened = job.spectrum.lorentzian_fwhm or job.spectrum.gaussian_fwhm
     damped = {site for part in job.bath.parts if part.density.damped for site in part.sites}
     bare = not broadened and len(damped) < job.aggregate.sites
-    return job.disorder.samples is not None or job.hierarchy.truncation != "adaptive" or bare
+    return disorder.samples is not None or job.hierarchy.truncation != "adaptive" or bare or job.aggregate.sites == 1
 
 
-def _split_disorder(job: Job) -> tuple[Spectrum, np.ndarray | None]:
-    """The mean of the shifts, weighted by 1/σ², is independent of what is left of them, and merely moves the spectrum.
-    So it is averaged exactly, as a Gaussian broadening."""
-    if job.disorder is None or not is_sampled(job):
-        return job.spectrum, None
-    widths = job.disorder.site_fwhm
-    common = float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
-    spectrum = replace(job.spectrum, gaussian_fwhm=math.hypot(job.spectrum.gaussian_fwhm, common))
-    return spectrum, widths / FWHM_PER_SIGMA if len(widths) > 1 else None
-
-
-def save_baths(baths: Baths) -> Arrays:
+def save_plan(plan: Plan) -> Arrays:
     """A checkpoint keeps the exponents, since another machine may round the fit differently."""
+    baths = plan.baths
     arrays = {
         "prefactors": np.concatenate([site.prefactors for site in baths.exponents]).astype(complex),
         "rates": np.concatenate([site.rates for site in baths.exponents]).astype(complex),
@@ -84,18 +83,20 @@ def save_baths(baths: Baths) -> Arrays:
         "errors": baths.errors,
         "sizes": baths.sizes,
         "met": np.array([baths.met]),
+        "sampled": np.array([plan.deviations is not None]),
         "words": np.frombuffer("\n".join([baths.route, *baths.warnings]).encode(), np.uint8),
     }
-    return {f"bath/{name}": value for name, value in arrays.items()}
+    return {f"plan/{name}": value for name, value in arrays.items()}
 
 
-def restore_baths(saved: Saved) -> Baths:
-    bounds = np.cumsum(saved.read("bath/counts"))[:-1]
+def restore_plan(job: Job, signals: Signals, saved: Saved) -> Plan:
+    bounds = np.cumsum(saved.read("plan/counts"))[:-1]
     distinct: dict[bytes, Exponents] = {}
     pairs = zip(
-        np.split(saved.read("bath/prefactors"), bounds), np.split(saved.read("bath/rates"), bounds), strict=True
+        np.split(saved.read("plan/prefactors"), bounds), np.split(saved.read("plan/rates"), bounds), strict=True
     )
     exponents = tuple(distinct.setdefault(p.tobytes() + w.tobytes(), Exponents(p, w)) for p, w in pairs)
-    route, *warnings = saved.read("bath/words").tobytes().decode().split("\n")
-    errors, sizes, met = (saved.read(f"bath/{name}") for name in ("errors", "sizes", "met"))
-    return Baths(exponents, errors, sizes, bool(met[0]), route, tuple(warnings))
+    route, *warnings = saved.read("plan/words").tobytes().decode().split("\n")
+    errors, sizes, met = (saved.read(f"plan/{name}") for name in ("errors", "sizes", "met"))
+    baths = Baths(exponents, errors, sizes, bool(met[0]), route, tuple(warnings))
+    return make_plan(job, signals, baths, bool(saved.read("plan/sampled")[0]))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.fit import BATH_SHARE, fit_baths
-from hpc_hops.driver.plan import make_plan, restore_baths, save_baths
+from hpc_hops.driver.plan import make_plan, restore_plan
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
@@ -89,15 +89,18 @@ def _compute(session: Session, notes: list[str]) -> Result:
     share = BATH_SHARE * job.spectrum.tolerance
     for refits_left in range(REFITS, -1, -1):
         with session.timing("bath"):
-            baths = restore_baths(session.saved) if session.saved else on_root(world, partial(fit_baths, job, share))
-        plan = make_plan(job, signals, baths)
+            if session.saved is None:
+                plan = make_plan(job, signals, on_root(world, partial(fit_baths, job, share)))
+            else:
+                plan = restore_plan(job, signals, session.saved)
         session.progress.line(f"{plan.model.sites:,} sites with up to {plan.model.modes_per_site} exponents each")
-        with session.keeping(partial(save_baths, baths)):
-            outcome = solve(session, plan)
+        while (outcome := solve(session, plan)) is None:
+            session.progress.line("the disorder needs so many rows that sampling it is faster")
+            plan = make_plan(job, signals, plan.baths, sampled=True)
         result = world.bcast(make_result(session, plan, outcome, notes) if world.rank == 0 else None)
         excess = max(parts["bath"] for parts in result.error_parts.values()) / (BATH_SHARE * job.spectrum.tolerance)
-        can_refit = refits_left and baths.met and job.bath.pade_terms is None
+        can_refit = refits_left and plan.baths.met and job.bath.pade_terms is None
         if result.status != "not converged" or not (can_refit and 2 < excess < 1e4):
             break
-        share = float(baths.errors.max()) / excess
+        share = float(plan.baths.errors.max()) / excess
     return result

@@ -14,7 +14,7 @@ from hpc_hops.job.model import Hierarchy
 from hpc_hops.results.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Response
 
-ENDINGS = ("", "met", "memory", "levels")
+ENDINGS = ("", "met", "memory", "levels", "sampling")
 
 
 @dataclass(eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -45,6 +46,12 @@ def destroying(thing: D) -> Iterator[D]:
         thing.destroy()
 
 
+def release_memory() -> None:
+    """glibc keeps freed arrays of moderate size, which would count against the limit and add to the next peak."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
+
+
 class Session:
     """A context manager, collective on `world`. Without a `checkpoint` path nothing is saved and nothing stops it.
 
@@ -65,6 +72,7 @@ class Session:
         self.job, self.world, self.checkpoint = job, world, checkpoint
         self.progress = Progress(world, verbose)
         self.clock = Clock(world, max_seconds, interval)
+        release_memory()
         self.memory = min(available(world), max_memory or 2**62)
         self.spare = self.memory - max(world.allgather(resident())) - RESERVE_BYTES
         self.timings: dict[str, float] = defaultdict(float)

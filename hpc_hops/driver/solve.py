@@ -12,7 +12,7 @@ from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.fit import BATH_SHARE, fit_baths
 from hpc_hops.driver.converge import converge
 from hpc_hops.driver.disorder import Averaging, with_common_disorder
-from hpc_hops.driver.plan import SOLVER_SHARE, Plan, make_plan
+from hpc_hops.driver.plan import SOLVER_SHARE, Plan, make_plan, save_plan
 from hpc_hops.driver.selection import Selection, save_selection
 from hpc_hops.driver.session import Session, destroying
 from hpc_hops.driver.sizes import Machine, choose_groups, refuse_endless, refuse_oversize
@@ -38,10 +38,18 @@ class Outcome:
     groups: int
 
 
-def solve(session: Session, plan: Plan) -> Outcome:
-    job, machine = plan.job, _machine(session)
-    selection, size = _find_hierarchy(session, plan, machine)
-    count = choose_groups(plan, size, machine)
+def solve(session: Session, plan: Plan) -> Outcome | None:
+    """None if the plan should give way to one that samples the disorder."""
+    machine = _machine(session)
+    with session.keeping(lambda: save_plan(plan)):
+        selection, size = _find_hierarchy(session, plan, machine)
+        if selection is not None and selection.ending == "sampling":
+            return None
+        return _solve_on_groups(session, plan, selection, size, choose_groups(plan, size, machine))
+
+
+def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, size: Size, count: int) -> Outcome:
+    job = plan.job
     if selection and selection.response and (job.solver.method, count, plan.deviations is None) == ("sweep", 1, True):
         session.timings["solve"] = selection.levels[-1].seconds
         return Outcome(selection.response, selection, int(size.rows), int(size.nonzeros), 1)
@@ -61,7 +69,7 @@ def solve(session: Session, plan: Plan) -> Outcome:
 
 
 def final_operator(job: Job, comm: MPI.Intracomm) -> Operator:
-    """The matrix on which `run` would solve the job, with one copy on all of `comm`."""
+    """The matrix on which `run` would solve the job, with one copy on all of `comm`. It must have no disorder."""
     signals, baths = on_root(comm, lambda: (signals_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance)))
     plan = make_plan(job, signals, baths)
     with Session(job, comm) as session:

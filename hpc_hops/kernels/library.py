@@ -38,7 +38,7 @@ def bind(name: str, *arguments: Argument) -> Callable[..., int]:
 
 def _plain(argument: Argument) -> int | float:
     if isinstance(argument, Record):
-        argument = argument.memory
+        return _plain(argument.memory)
     if isinstance(argument, np.ndarray):
         if not argument.flags.c_contiguous:
             raise ValueError("a kernel needs contiguous arrays")

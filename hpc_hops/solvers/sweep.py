@@ -18,6 +18,7 @@ FIRST_CHECK = 12
 CHECK_RATIO = 1.2
 # A run can stand still between two checks. So the error is at least this share of residual² × response.
 DOUBT = 0.1
+ROUNDING_LIMIT = 1e-8  # Less rounding error than this is accepted, even where the tolerance asks for less still.
 MOST_STEPS = 200_000
 
 
@@ -120,12 +121,14 @@ class SweepSolver:
         running, broken = flags[-2:]
         sizes = problem.signals.sizes(self.sampling.apply(values))
         change = np.abs(self.sampling.apply(values - self.values)).sum(axis=1) / sizes if running else 0.0
+        change *= 1 + self._crossed  # At half the rate, the last change is a smaller part of what remains.
         doubt, rounding = (self.sampling.spread(array).sum(axis=1) / sizes for array in (doubts, roundings))
         self.values, self._residuals = values, flags[:-2]
         self.errors = np.nan_to_num(np.maximum(change, DOUBT * doubt) + rounding, nan=math.inf)
         self.checks.append((self._steps, float(self.errors[0]), float(self.errors.max())))
         wanted = max(problem.tolerance, 1e-11)
-        met, spoilt = world.bcast((self.errors.max() <= wanted, not rounding.max() <= max(wanted, 1e-8)))
+        met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, ROUNDING_LIMIT)))
+        met, spoilt = world.bcast((met, not rounding.max() <= max(wanted, ROUNDING_LIMIT)))
         stalled = self._steps > min(10 * problem.operator.rows + 1000, MOST_STEPS)
         if broken or (not met and (stalled or (spoilt and (not running or np.all(change <= rounding))))):
             self._hand_over(np.arange(len(self.points)) if spoilt else np.flatnonzero(self._residuals > 1e-2 * wanted))

@@ -75,3 +75,16 @@ def test_too_few_samples_are_not_called_converged(comm):
     result = run(comm, {"site_fwhm": 200, "samples": 4}, spectrum={"tolerance": 1e-3})
     assert result.status == "not converged"
     assert "disorder.samples" in result.warnings[-1]
+
+
+@pytest.mark.ranks
+def test_disorder_far_wider_than_the_lines_turns_to_sampling(comm):
+    ring = np.roll(np.eye(4), 1, axis=0)
+    aggregate = {"hamiltonian": 12000 * np.eye(4) - 100 * (ring + ring.T), "dipoles": [[0, 0, 1]] * 4}
+    spectrum = {"signals": ["absorption"], "range": [11000, 12800], "lorentzian_fwhm": 2, "tolerance": 0.1}
+    result = run(comm, {"site_fwhm": 300}, aggregate, spectrum)
+    assert (result.status, result.rows) == ("converged", 4)
+    shifts = np.random.default_rng(0).normal(0, 300 / oracles.FWHM, (100_000, 4))
+    energies, vectors = np.linalg.eigh(aggregate["hamiltonian"] + shifts[:, :, None] * np.eye(4))
+    counted = np.histogram(energies, np.linspace(10990, 12810, 92), weights=vectors.sum(axis=1) ** 2)[0]
+    assert oracles.error(result.absorption, counted * np.pi / 20 / len(shifts)) < 0.1
