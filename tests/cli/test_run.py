@@ -140,10 +140,14 @@ def test_twenty_kills_damage_neither_the_checkpoint_nor_an_earlier_result(cli, f
     )
     earlier, moments = (folder / "ring.h5").read_bytes(), random.Random(5)
     words = ["--set", "spectrum.tolerance=5e-4", "--resume"]
+    checkpoint = folder / "ring.h5.checkpoint"
     for _ in range(20):
+        began = time.time()
         with processes.started(1, [*RUN, *words, "--checkpoint-seconds", "1e-6"], folder) as process:
-            assert process.stdout.readline(), process.stderr.read()
-            time.sleep(moments.uniform(0, 0.12))
+            while not (checkpoint.exists() and checkpoint.stat().st_mtime > began):
+                assert process.poll() is None, process.stderr.read()
+                time.sleep(0.005)
+            time.sleep(moments.uniform(0, 0.1))
             process.kill()
         assert process.returncode == -signal.SIGKILL
         assert (folder / "ring.h5").read_bytes() == earlier
