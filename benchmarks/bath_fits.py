@@ -80,7 +80,8 @@ def qutip_fits(proxy: Proxy, fitter: str) -> Iterator[Exponents]:
     def density(omega: np.ndarray) -> np.ndarray:
         return np.pi * sum(part.J(np.abs(omega) * scale + 1e-9) for part in densities) / scale
 
-    for stretch, points in ((0.25, 200), (0.5, 300), (1.0, 150), (1.0, 400))[:: 3 if fitter in MOST_TERMS else 1]:
+    grids = [(0.25, 200), (0.5, 300), (1.0, 150), (1.0, 400)][:: 3 if fitter in MOST_TERMS else 1]
+    for stretch, points in grids + [(0.6, 1500)] * (fitter == "espira-I"):
         if fitter in ("aaa", "ps", "sd"):
             half = np.union1d(np.linspace(0, 4 * stretch, points)[1:], np.geomspace(1e-3, 4 * stretch, 100))
             grid = half if fitter == "sd" else np.concatenate([-half[::-1], half])

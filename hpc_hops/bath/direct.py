@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.misfit import Misfit
-from hpc_hops.bath.polish import FASTEST, SHORT, THRIFT, Trial, burdens_of, polish
+from hpc_hops.bath.polish import FASTEST, SHORT, Trial, burdens_of, polish
 
 
 def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray, most: int) -> Iterator[Exponents]:
@@ -59,7 +59,7 @@ def _promising(misfit: Misfit, rates: np.ndarray, columns: np.ndarray, prices: n
     parts = np.abs(residual.conj() @ columns) / novelty
     size = max(float(np.linalg.norm(residual)), 1e-100)
     gains = (parts / size) ** 2 / 2
-    gains /= 1 + THRIFT * prices * parts / novelty / (gains + 1e-100)
+    gains /= 1 + misfit.thrift * prices * parts / novelty / (gains + 1e-100)
     chosen: list[int] = []
     for _ in range(count):
         chosen.append(best := int(gains.argmax()))

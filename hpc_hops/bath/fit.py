@@ -14,6 +14,7 @@ from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, families_of, given_exponents
 from hpc_hops.bath.misfit import Misfit, misfit_of
 from hpc_hops.bath.pade import rational_terms
+from hpc_hops.bath.polish import SHORT, load_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.rational import pade_fits
 from hpc_hops.job.model import Job
@@ -22,6 +23,7 @@ BATH_SHARE = 0.25
 FEW_MODES = 4
 MOST_EXPONENTS = 56
 MOST_MERGED = 40
+BOLD_THRIFT = 0.2
 PATIENCE = 6
 
 
@@ -106,6 +108,16 @@ def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outc
         other = _climb(proxy, "correlation", ladders, misfits, share)
         if other.errors.max() < outcome.errors.max():
             outcome, pinned = other, resolved
+    elif 2 < max(lengths := [len(fit) - len(fixed) for fit, fixed in zip(outcome.fits, pinned, strict=True)]) <= SHORT:
+        # A less thrifty search may do with fewer exponents, which is the better deal while their load is ordinary.
+        bolder = [replace(misfit, thrift=BOLD_THRIFT) for misfit in misfits]
+        ladders = list(map(direct_fits, bolder, pinned, peaks, [length - 1 for length in lengths]))
+        other = _climb(proxy, "correlation", ladders, misfits, share)
+        ordinary = all(
+            load_of(misfit, fit) < 1.5 * misfit.depth for misfit, fit in zip(misfits, other.fits, strict=True)
+        )
+        if ordinary and other.errors.max() <= share:
+            outcome, misfits = other, bolder
     while outcome.errors.max() < share / 2:
         fits = list(map(softened, misfits, pinned, outcome.fits))
         if fits == outcome.fits or (errors := proxy.errors(fits)).max() > 0.7 * share:

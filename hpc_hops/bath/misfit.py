@@ -24,7 +24,8 @@ class Misfit:
 
     The rows are g at `times`, then α̂ at `points`, each times its entry of `weights`. Rates closer than `resolution`
     are hard to tell apart in the spectrum, and nothing beyond `reach` shows in it. A misfit below `noise` is rounding.
-    `depth` is about the number of quanta that a bath of this strength excites, and at least 1.
+    `depth` is about the number of quanta that a bath of this strength excites, and at least 1. A fit may have
+    a misfit larger by the factor x^`thrift` if that lightens the hierarchy by the factor x.
     """
 
     times: np.ndarray
@@ -35,6 +36,7 @@ class Misfit:
     reach: float
     noise: float
     depth: float
+    thrift: float = 0.7
 
     def columns(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of exp(−wt) for each rate w, and their derivatives by w."""

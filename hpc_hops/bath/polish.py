@@ -1,4 +1,4 @@
-"""Move a set of exponents to the nearest minimum of ln(misfit) + THRIFT · ln(load) + strain.
+"""Move a set of exponents to the nearest minimum of ln(misfit) + thrift · ln(load) + strain.
 
 The load says what the exponents cost in the hierarchy. With Γ the resolution of the spectrum it is the sum of
 
@@ -14,6 +14,7 @@ form that is renewed at each step. The rates take Levenberg-Marquardt steps with
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,6 @@ import numpy as np
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.misfit import Misfit
 
-THRIFT = 0.7
 BEARABLE = 3.0
 FASTEST = 10.0
 SLOWEST = 0.01
@@ -47,10 +47,7 @@ class Trial:
     misfit: float
     load: float
     strain: float
-
-    @property
-    def cost(self) -> float:
-        return float(np.log(self.misfit) + THRIFT * np.log(self.load) + self.strain)
+    cost: float
 
 
 def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None = None) -> Trial:
@@ -88,13 +85,18 @@ def burdens_of(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
     return np.array([1 / (np.abs(rates) + width) ** 2, 1 / (width * (rates.real + SLOWEST * width))])
 
 
+def load_of(misfit: Misfit, exponents: Exponents) -> float:
+    p, (quanta, growth) = exponents.prefactors, burdens_of(misfit, exponents.rates)
+    return max(float(quanta @ np.abs(p) + growth @ (np.abs(p) - p.real) / 2), 1e-100)
+
+
 def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
     """The weights of (Re p)² and (Im p)² for each unit of either burden, at which least squares follows the cost."""
     p = trial.exponents.prefactors
     size = np.abs(p) + 1e-9 * trial.load / burdens_of(misfit, trial.exponents.rates)[0]
     negative = np.maximum(-p.real, 0) / size
     weights = np.array([np.tile(1 / size, 2), np.concatenate([negative / size, 1 / (size + np.abs(p.real))])])
-    return (THRIFT + 2 * trial.strain) * trial.misfit**2 / trial.load * weights
+    return (misfit.thrift + 2 * trial.strain) * trial.misfit**2 / trial.load * weights
 
 
 def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray], penalties: np.ndarray) -> Trial:
@@ -109,19 +111,11 @@ def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray
     triangle = np.linalg.qr(matrix, mode="r")
     solution = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
     residual = matrix[:, -1] - matrix[:, :-1] @ solution
-    p = solution[:count] + 1j * solution[count:]
-    load = burdens[0] @ np.abs(p) + burdens[1] @ (np.abs(p) - p.real) / 2
-    size = float(np.linalg.norm(residual[:rows]))
-    factors = matrix[:, :-1], triangle[:-1, :-1]
-    return Trial(
-        Exponents(p, rates),
-        *pair,
-        *factors,
-        residual,
-        max(size, 1e-100),
-        max(float(load), 1e-100),
-        (load / (BEARABLE * misfit.depth)) ** 2,
-    )
+    exponents = Exponents(solution[:count] + 1j * solution[count:], rates)
+    size, load = max(float(np.linalg.norm(residual[:rows])), 1e-100), load_of(misfit, exponents)
+    strain = (load / (BEARABLE * misfit.depth)) ** 2
+    cost = math.log(size) + misfit.thrift * math.log(load) + strain
+    return Trial(exponents, *pair, matrix[:, :-1], triangle[:-1, :-1], residual, size, load, strain, cost)
 
 
 def _fill(matrix: np.ndarray, columns: np.ndarray) -> None:

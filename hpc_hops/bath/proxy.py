@@ -1,19 +1,20 @@
-"""What a fit costs in the spectrum, from two stand-ins for the aggregate that need no hierarchy.
+"""What a fit costs in the spectrum, from three stand-ins for the aggregate that need no hierarchy.
 
-One is the uncoupled monomers, c_n(t) = exp(−iε_n t − g_n(t)), which is exact at any strength of the bath. The other is
-the excitons in the second-order cumulant expansion, c_k(t) = exp(−iE_k t − G_k(t)) with
+1. The uncoupled monomers, c_n(t) = exp(−iε_n t − g_n(t)), which is exact at any strength of the bath.
+2. The excitons in the second-order cumulant expansion, which has exchange narrowing, the rates at the gaps, CD and LD:
+   c_k(t) = exp(−iE_k t − G_k(t)), with G_k(t) = Σ_nl u_nk² u_nl² ∫₀^t (t − τ) α_n(τ) exp(i(E_k − E_l)τ) dτ.
+3. The first-order change G δΣ G of the excitons' Green function, with δΣ_n(ω) = ∫ δα_n(t) G_nn(t) exp(iωt) dt. It adds
+   the mixing of different excitons, on which a weak CD or LD can hang.
 
-    G_k(t) = Σ_nl u_nk² u_nl² ∫₀^t (t − τ) α_n(τ) exp(i(E_k − E_l)τ) dτ,
-
-which has exchange narrowing, the rates at the gaps, CD and LD. Both are taken with the exact and the fitted bath, under
-the job's broadening and at its frequencies. A comparison costs N² products for each time step.
+Each compares the exact bath with the fitted one, under the job's broadening and at its frequencies, and the worst
+counts. A comparison costs N² products for each time step.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,23 +24,15 @@ from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.grid import FWHM_PER_SIGMA, extent_of
+from hpc_hops.bath.transform import MOST_VALUES, Lines, decay, real_times, spectra_of, transform
 from hpc_hops.job.model import Job
 
 DECAYED = 1e-4
 LASTING = 1e-2
 LOOK_AHEAD = 2**13
 MOST_STEPS = 2**15
-MOST_VALUES = 2**21
+MOST_MIXED = 2**17
 SAFETY = 1.5
-
-
-@dataclass(frozen=True, eq=False)
-class Lines:
-    """Signal s is the transform of Σ_k strengths[s, k] exp(−phases[k, t]). Those marked `lasting` outlive the grid."""
-
-    strengths: np.ndarray
-    phases: np.ndarray
-    lasting: np.ndarray
 
 
 class Proxy:
@@ -77,28 +70,34 @@ class Proxy:
             self.count = min(2 * self.count, most)
         self.monomers, self.excitons = (Lines(*pair, end > LASTING) for pair, end in zip(pairs, ends, strict=True))
         self.blind = bool(horizon / (4 * self.step) < 1024 and left > LASTING)
-        self.spectra = [self._spectra(lines, lines.phases) for lines in (self.monomers, self.excitons)]
+        self.spectra = [spectra_of(lines, self.step, self.frequencies) for lines in (self.monomers, self.excitons)]
         self.sizes = self.signals.sizes(self.spectra[1])
-
-    def fitted_spectra(self, fits: Sequence[Exponents]) -> list[np.ndarray]:
-        """The S × F responses of the monomers and of the excitons, with one fit for each family."""
-        monomers, excitons = self._phases([fit.lineshape(self.step, self.count) for fit in fits])
-        monomers += self._relaxation * self.times
-        return [self._spectra(self.monomers, monomers), self._spectra(self.excitons, excitons)]
+        self._prepare_mixing(states)
 
     def errors(self, fits: Sequence[Exponents]) -> np.ndarray:
         """The relative error that `fits` leave in each signal.
 
         The change is measured by its modulus, dispersion included, which has no zeros for a stand-in to hit by luck.
         """
-        monomers, excitons = (
-            np.abs(new - old).sum(axis=1) for new, old in zip(self.fitted_spectra(fits), self.spectra, strict=True)
+        shapes = [fit.lineshape(self.step, self.count) for fit in fits]
+        monomers, excitons = self._phases(shapes)
+        fitted = (
+            replace(self.monomers, phases=monomers + self._relaxation * self.times),
+            replace(self.excitons, phases=excitons),
         )
-        worse = np.maximum(
-            monomers / np.maximum(self.sizes, self.signals.sizes(self.spectra[0])), excitons / self.sizes
+        apart, coupled = (
+            np.abs(spectra_of(lines, self.step, self.frequencies) - right).sum(axis=1)
+            for lines, right in zip(fitted, self.spectra, strict=True)
         )
+        changes = self._of_sites([new - old for new, old in zip(shapes, self.shapes, strict=True)])
+        self_energies = transform(_moments(changes) * self._stays[:, :-1], self.step, self.frequencies[:: self._stride])
+        mixed = self._stride * np.abs((self._responses * self_energies).sum(axis=1)).sum(axis=1) / self.step
+        apart /= np.maximum(self.sizes, self.signals.sizes(self.spectra[0]))
+        # Where no exciton is shared between sites the monomers are exact, and nothing mixes.
+        mixed *= self.shares.max(axis=0).min() < 1
+        worst = np.max([apart, coupled / self.sizes, mixed / self.sizes], axis=0)
         late = max((self._late_signal(*pair) for pair in zip(self.families, fits, strict=True)), default=0.0)
-        errors = SAFETY * worse + late + self.blind
+        errors = SAFETY * worst + late + self.blind
         return np.where(self.signals.probes.any(axis=(1, 2)), errors, 0.0)
 
     def window(self, times: np.ndarray) -> np.ndarray:
@@ -127,8 +126,8 @@ class Proxy:
         for family in self.families:
             if family.peaks:
                 exact = exact_exponents(family.densities, self.job.bath.temperature, self.step * len(window))
-                decay = family.factors.min() * exact.lineshape(self.step, len(window)).real + window
-                needed = max(needed, int(np.flatnonzero(decay < -math.log(DECAYED))[-1]) * 4 // 3)
+                fading = family.factors.min() * exact.lineshape(self.step, len(window)).real + window
+                needed = max(needed, int(np.flatnonzero(fading < -math.log(DECAYED))[-1]) * 4 // 3)
         return 1 << (needed - 1).bit_length()
 
     def _sample(self) -> None:
@@ -141,43 +140,39 @@ class Proxy:
         self._fixed = np.array([shapes[given] for given in self._given])
         self._fixed += np.outer(self._disorder(), self.times) ** 2 / 2
         self._turns = np.exp(1j * np.outer(self.levels, self.times))
-        self._returns = _real_times(self.shares, self._turns.conj())
-        self._taper = np.sin(np.pi / 2 * np.minimum(4 * np.arange(self.count)[::-1] / self.count, 1)) ** 2
-        self._taper[0] = 0.5
+        self._returns = real_times(self.shares, self._turns.conj())
+
+    def _prepare_mixing(self, states: np.ndarray) -> None:
+        """G_nn(t), and how far each site's self-energy moves each signal at every few frequencies."""
+        self._stride = 1 + len(states) * len(self.frequencies) // MOST_MIXED
+        each = replace(self.excitons, strengths=np.eye(len(states)))
+        green = spectra_of(each, self.step, self.frequencies[:: self._stride])
+
+        def spread(vector: np.ndarray) -> np.ndarray:
+            return real_times(states * (vector @ states), green)
+
+        starts = [spread(start) for start in self.signals.starts]
+        self._responses = np.array(
+            [sum(map(np.multiply, map(spread, probes), starts)) for probes in self.signals.probes]
+        )
+        self._stays = real_times(self.shares, decay(self.excitons.phases))
+
+    def _of_sites(self, shapes: Sequence[np.ndarray]) -> np.ndarray:
+        sites = np.zeros_like(self._fixed)
+        for family, shape in zip(self.families, shapes, strict=True):
+            sites[family.sites] = np.outer(family.factors, shape)
+        return sites
 
     def _phases(self, shapes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """−ln c(t) of each monomer and each exciton.
-
-        Second differences of g are the moments of α against hat functions, so a singular α(0) does no harm.
-        """
-        sites = self._fixed.copy()
-        for family, shape in zip(self.families, shapes, strict=True):
-            sites[family.sites] += np.outer(family.factors, shape)
-        moments = np.diff(np.diff(sites, axis=1), axis=1, prepend=0) * self._returns[:, :-1]
+        """−ln c(t) of each monomer and each exciton."""
+        sites = self._fixed + self._of_sites(shapes)
+        moments = _moments(sites) * self._returns[:, :-1]
         excitons = np.zeros_like(sites)
-        excitons[:, 1:] = (_real_times(self.shares.T, moments) * self._turns[:, :-1]).cumsum(axis=1).cumsum(axis=1)
+        excitons[:, 1:] = (real_times(self.shares.T, moments) * self._turns[:, :-1]).cumsum(axis=1).cumsum(axis=1)
         window = self.window(self.times)
         sites += window + 1j * np.outer(np.diag(self.job.aggregate.hamiltonian) - self.centre, self.times)
         excitons += window + 1j * np.outer(self.levels, self.times)
         return sites, excitons
-
-    def _spectra(self, lines: Lines, phases: np.ndarray) -> np.ndarray:
-        """The transform at the job's frequencies. A lasting line goes on as the exponential that it ends in."""
-        signal = _real_times(lines.strengths, _decay(phases))
-        spectra = np.zeros((len(signal), len(self.frequencies)), complex)
-        late = self.times[self.count // 2 :]
-        weights = np.hanning(len(late))
-        for line in np.flatnonzero(lines.lasting):
-            rate, offset = np.polyfit(late, phases[line, self.count // 2 :], 1, w=weights)
-            rate = complex(max(abs(rate.real), 1e-9 * self.reach), rate.imag)
-            strengths = lines.strengths[:, line] * _decay(np.array(offset))
-            signal -= np.outer(strengths, np.exp(-rate * self.times))
-            spectra += np.outer(strengths, self.step / 2 / np.tanh((rate - 1j * self.frequencies) * self.step / 2))
-        size = 8 * self.count
-        values = np.fft.ifft(signal * self._taper, size) * size * self.step
-        places = self.frequencies * self.step * size / (2 * np.pi)
-        below = np.floor(places).astype(int)
-        return spectra + values[:, below] + (values[:, below + 1] - values[:, below]) * (places - below)
 
     def _late_signal(self, family: Family, fit: Exponents) -> float:
         """How far a fitted monomer's |c(t)| rises again after the end of the grid: a false revival, or growth."""
@@ -188,18 +183,14 @@ class Proxy:
             shape = fit.lineshape(stretch * self.step, self.count)[self.count // stretch :].real
             floor = self._fixed[family.sites, -1].real.min() * times / self.times[-1] + self.window(times)
             floor += self._relaxation * times
-            decay = np.minimum(shape, family.factors.min() * shape) + floor
-            worst = max(worst, float(_decay(decay.min())))
+            fading = np.minimum(shape, family.factors.min() * shape) + floor
+            worst = max(worst, float(decay(fading.min())))
         return max(worst - 3 * math.exp(-max(end, 0.0)), 0.0)
 
 
-def _real_times(real: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """A real matrix times a complex one, at the cost of a real product."""
-    return (real @ np.ascontiguousarray(values).view(float)).view(complex)
-
-
-def _decay(phases: np.ndarray) -> np.ndarray:
-    return np.exp(-np.where(phases.real < -20, -20, phases))
+def _moments(shapes: np.ndarray) -> np.ndarray:
+    """Second differences of g: the step times the integrals of α against hat functions, finite even if α(0) is not."""
+    return np.diff(np.diff(shapes, axis=1), axis=1, prepend=0)
 
 
 def _mean(values: np.ndarray, strengths: np.ndarray) -> float:

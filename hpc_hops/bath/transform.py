@@ -1,0 +1,61 @@
+"""Half-sided Fourier transforms to about a percent: enough for the size of an error, and cheap for many signals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+PADDING = 8
+MOST_VALUES = 2**21
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Signal s is the transform of Σ_k strengths[s, k] exp(−phases[k, t]). Those marked `lasting` outlive the grid."""
+
+    strengths: np.ndarray
+    phases: np.ndarray
+    lasting: np.ndarray
+
+
+def transform(signals: np.ndarray, step: float, frequencies: np.ndarray) -> np.ndarray:
+    """Σ_j signals[:, j] exp(iω t_j), with the last quarter faded out. Needs |ω| step < π."""
+    count = signals.shape[1]
+    size = PADDING * (1 << (count - 1).bit_length())
+    taper = np.sin(np.pi / 2 * np.minimum(4 * np.arange(count)[::-1] / count, 1)) ** 2
+    places = frequencies * step * size / (2 * np.pi)
+    below = np.floor(places).astype(int)
+    parts = []
+    for block in np.array_split(signals, min(1 + len(signals) * size // MOST_VALUES, len(signals))):
+        values = np.fft.ifft(block * taper, size) * size
+        parts.append(values[:, below] + (values[:, below + 1] - values[:, below]) * (places - below))
+    return np.vstack(parts)
+
+
+def spectra_of(lines: Lines, step: float, frequencies: np.ndarray) -> np.ndarray:
+    """The complex responses, S × F. A lasting line goes on as the exponential that it ends in."""
+    count = lines.phases.shape[1]
+    times = step * np.arange(count)
+    signals = real_times(lines.strengths, decay(lines.phases))
+    tails = np.zeros((len(signals), len(frequencies)), complex)
+    late = slice(count // 2, None)
+    for line in np.flatnonzero(lines.lasting):
+        rate, offset = np.polyfit(times[late], lines.phases[line, late], 1, w=np.hanning(len(times[late])))
+        rate = complex(max(abs(rate.real), 1e-9 / step), rate.imag)
+        rows = np.flatnonzero(lines.strengths[:, line])
+        strengths = lines.strengths[rows, line] * decay(np.array(offset))
+        signals[rows] -= np.outer(strengths, np.exp(-rate * times))
+        tails[rows] += np.outer(strengths, 0.5 / np.tanh((rate - 1j * frequencies) * step / 2))
+    signals[:, 0] /= 2
+    return step * (tails + transform(signals, step, frequencies))
+
+
+def real_times(real: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A real matrix times a complex one, at the cost of a real product."""
+    return (real @ np.ascontiguousarray(values).view(float)).view(complex)
+
+
+def decay(phases: np.ndarray) -> np.ndarray:
+    """exp(−phases), which cannot overflow."""
+    return np.exp(-np.where(phases.real < -20, -20, phases))
