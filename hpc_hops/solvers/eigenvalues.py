@@ -18,11 +18,12 @@ from hpc_hops.solvers.symmetric import SymmetricView
 
 DENSE_ROWS = 1000
 MOST_EIGENVALUES = 3000
-MOST_DISCS = 16
-# The depth that is searched by default holds about this many diagonal entries.
-USUAL_COUNT = 150
-TOLERANCE = 1e-11
-BATCH = 24
+MOST_DISCS = 64
+# The depth that is searched by default holds about this many diagonal entries. Coupling adds to their widths, so the
+# search goes DEEPER while it has found fewer than FEWEST eigenvalues.
+USUAL_COUNT, FEWEST, DEEPER = 150, 50, 1.3
+TOLERANCE, ROUGH_TOLERANCE = 1e-11, 1e-3
+FIRST_BATCH, BATCH = 4, 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,20 +48,28 @@ def eigenpairs(view: SymmetricView, options: SolverOptions, low: float, high: fl
     if view.operator.rows <= DENSE_ROWS or bare:
         real = bare and not view.total([np.count_nonzero(entries.imag)])[0]
         return Eigenpairs(*_all_pairs(view, options, real), (high - low) / 2 if depth is None else depth)
+    deepest = (high - low) / 2 if depth is None else depth
     depth = _usual_depth(view, entries, low, high) if depth is None else depth
     space = _InvariantSpace(view, options)
     try:
-        discs = min(math.ceil((high - low) / depth), MOST_DISCS)
-        half = (high - low) / discs / 2
-        # Just above the real axis a shift cannot hit an eigenvalue of a stable matrix.
-        lift = 0.1 * min(half, depth)
-        for centre in low + half * (1 + 2 * np.arange(discs)):
-            if not space.exhaust_disc(complex(centre, lift), math.hypot(half, depth + lift)):
-                return Eigenpairs(*_all_pairs(view, options, False), depth)
+        while True:
+            if not all(space.exhaust_disc(centre, radius) for centre, radius in _discs(low, high, depth)):
+                return Eigenpairs(*_all_pairs(view, options, False), deepest)
+            if depth >= deepest or len(space.basis) >= FEWEST:
+                break
+            depth = min(DEEPER * depth, deepest)
         space.add_fastest_growing()
         return Eigenpairs(*space.pairs(), depth)
     finally:
         space.destroy()
+
+
+def _discs(low: float, high: float, depth: float) -> list[tuple[complex, float]]:
+    """Centres and radii that cover the rectangle. Just above the real axis they hit no eigenvalue of a stable A."""
+    count = min(math.ceil((high - low) / depth), MOST_DISCS)
+    half = (high - low) / count / 2
+    lift = 0.1 * min(half, depth)
+    return [(complex(low + half * (1 + 2 * disc), lift), math.hypot(half, depth + lift)) for disc in range(count)]
 
 
 def _usual_depth(view: SymmetricView, diagonal: np.ndarray, low: float, high: float) -> float:
@@ -124,11 +133,14 @@ class _InvariantSpace:
         with _solver(self.view, self.options, defaults) as eps:
             eps.setTarget(centre)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
-            eps.setTolerances(TOLERANCE, 300)
-            eps.setDimensions(BATCH, 4 * BATCH)
             eps.setFromOptions()
+            batch = FIRST_BATCH
             while len(self.basis) + 8 * BATCH < self.view.operator.rows:
-                values = self._search(eps)
+                # What lies outside is often a dense cluster, whose distance is far cheaper to find than its members.
+                nearest = self._search(eps, 1, ROUGH_TOLERANCE)
+                if len(nearest) and np.abs(nearest - centre).min() > 1.05 * radius:
+                    return True
+                values = self._search(eps, batch, TOLERANCE)
                 if not len(values):
                     reason = reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())
                     raise HopsError(
@@ -138,6 +150,7 @@ class _InvariantSpace:
                 if np.abs(values - centre).min() > radius:
                     return True
                 self.basis += eps.getInvariantSubspace()
+                batch = min(2 * batch, BATCH) if np.abs(values - centre).max() < radius else FIRST_BATCH
                 if len(self.basis) > MOST_EIGENVALUES:
                     raise HopsError(
                         f"the range holds more than {MOST_EIGENVALUES} resonances. Narrow it, or lower --max-fwhm"
@@ -148,9 +161,7 @@ class _InvariantSpace:
         """A short search of the whole plane. What grows fast stands apart from the rest, and so converges early."""
         with _solver(self.view, self.options, {}) as eps:
             eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_IMAGINARY)
-            eps.setTolerances(TOLERANCE, 40)
-            eps.setDimensions(4, 48)
-            if np.any(self._search(eps).imag > 0):
+            if np.any(self._search(eps, FIRST_BATCH, TOLERANCE, restarts=40).imag > 0):
                 self.basis += eps.getInvariantSubspace()
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -168,7 +179,9 @@ class _InvariantSpace:
         for vector in self.basis:
             vector.destroy()
 
-    def _search(self, eps: SLEPc.EPS) -> np.ndarray:
+    def _search(self, eps: SLEPc.EPS, count: int, tolerance: float, restarts: int = 300) -> np.ndarray:
+        eps.setDimensions(count, 32 + 3 * count, 32 + 3 * count)
+        eps.setTolerances(tolerance, restarts)
         start = self.view.operator.mat.createVecRight()
         start.array[:] = self._random.normal(size=2 * self.view.operator.local_rows).view(complex)
         eps.setInitialSpace([start])
