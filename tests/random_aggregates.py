@@ -9,6 +9,7 @@ import numpy as np
 import oracles
 
 import hpc_hops
+from hpc_hops.parallel.memory import resident
 
 KINDS = ("uncoupled", "dimer", "cluster")
 
@@ -79,7 +80,7 @@ def exact_spectra(kind, tables, comm=None):
     moved = {name: values[order] for name, values in aggregate.items()}
     moved["hamiltonian"] = moved["hamiltonian"][:, order]
     job = hpc_hops.make_job(aggregate=moved, bath=bath, spectrum=spectrum | {"tolerance": spectrum["tolerance"] / 25})
-    result = hpc_hops.run(job, comm, max_memory="500M")
+    result = hpc_hops.run(job, comm, max_memory=resident() + 400 * 2**20)
     return result.signals, max(result.error_estimates.values())
 
 

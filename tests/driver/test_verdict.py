@@ -9,6 +9,7 @@ import pytest
 import hpc_hops
 from hpc_hops.aggregate.signals import Signals
 from hpc_hops.driver.estimate import Level, truncation_error
+from hpc_hops.parallel.memory import resident
 
 DRUDE = {"temperature": 77, "drude": {"reorganization": 35, "cutoff": 106}}
 
@@ -29,7 +30,9 @@ def test_a_hierarchy_that_overflows_is_refused_with_its_size(comm):
 @pytest.mark.ranks
 def test_a_hierarchy_that_does_not_fit_is_refused(comm):
     with pytest.raises(hpc_hops.InputError, match=r"hierarchy\.depth gives .* are free"):
-        hpc_hops.run(chain(7, DRUDE | {"pade_terms": 3}, hierarchy={"depth": 7}), comm, max_memory="500M")
+        hpc_hops.run(
+            chain(7, DRUDE | {"pade_terms": 3}, hierarchy={"depth": 7}), comm, max_memory=resident() + 400 * 2**20
+        )
 
 
 def test_more_quanta_than_a_key_holds_are_refused(comm):
