@@ -13,6 +13,7 @@ from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.symmetric import SymmetricView
 
 DIRECT_ROWS = 30_000
+FIRST_ITERATIONS, MOST_ITERATIONS = 300, 20_000
 # The preconditioner is built at least this far above the real axis, in units of the width of the spectrum. That keeps
 # its pivots from vanishing when γ = 0 and a frequency lies on a site energy.
 INCOMPLETE_LIFT = 0.02
@@ -51,7 +52,8 @@ class ShiftedSystem:
         self._point: complex | None = None
         self._lift = INCOMPLETE_LIFT
         self._last_resort = options.sets("ksp_type", "pc_type", "ksp_max_it")
-        self._defaults: dict[str, object] = {"ksp_type": "gmres", "ksp_max_it": 5000 if self._last_resort else 300}
+        limit = MOST_ITERATIONS if self._last_resort else FIRST_ITERATIONS
+        self._defaults: dict[str, object] = {"ksp_type": "gmres", "ksp_max_it": limit}
         if not options.sets("ksp_type"):
             self._defaults["ksp_pc_side"] = "right"
 
@@ -92,7 +94,7 @@ class ShiftedSystem:
             self._defaults |= direct_options(self.view.operator.comm.size)
             self._lift = DIRECT_LIFT
         else:
-            self._defaults |= {"ksp_gmres_restart": 100, "ksp_max_it": 20_000}
+            self._defaults |= {"ksp_gmres_restart": 100, "ksp_max_it": MOST_ITERATIONS}
             self._lift = 10 * INCOMPLETE_LIFT
 
     def destroy(self) -> None:

@@ -49,12 +49,20 @@ def test_without_a_bath_they_are_the_excitons(comm: MPI.Intracomm) -> None:
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("dense_rows", [1000, 0])
-@pytest.mark.parametrize("case", [Case(), Case(exponents=UNDAMPED, depth=7)])
+@pytest.mark.parametrize(
+    ("case", "limits"),
+    [
+        (Case(), ()),
+        (Case(), ("DENSE_ROWS",)),
+        (Case(), ("DENSE_ROWS", "DIRECT_ROWS")),
+        (Case(exponents=UNDAMPED, depth=7), ("DENSE_ROWS",)),
+    ],
+)
 def test_every_eigenvalue_of_the_window_is_found_with_its_residues(
-    comm: MPI.Intracomm, monkeypatch: pytest.MonkeyPatch, case: Case, dense_rows: int
+    comm: MPI.Intracomm, monkeypatch: pytest.MonkeyPatch, case: Case, limits: tuple[str, ...]
 ) -> None:
-    monkeypatch.setattr(eigenvalues, "DENSE_ROWS", dense_rows)
+    for limit in limits:
+        monkeypatch.setattr(eigenvalues, limit, 0)
     found = hpc_hops.resonances(job_of(case, form="paper"), comm, range=(11700, 12150), max_fwhm=150)
     values, residues = case.poles()
     wanted = np.flatnonzero((values.real > 11700) & (values.real < 12150) & (values.imag > -75))

@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 from solver_cases import GRID, UNDAMPED, Case
 
+from hpc_hops.solvers import shifted
 from hpc_hops.solvers.frequency import FrequencySolver, solve_points
 
 
@@ -40,6 +41,19 @@ def test_neighbours_save_most_iterations() -> None:
 @pytest.mark.ranks
 def test_a_factorisation_takes_over_where_gmres_stalls(comm: MPI.Intracomm) -> None:
     case = Case(exponents=UNDAMPED, depth=5, lorentzian=0.1, frequencies=np.array([12600.0, 12900.0]))
-    true, claimed = case.errors(case.solve(FrequencySolver, comm, 1e-4, petsc_options="-ksp_gmres_restart 2"))
+    response = case.solve(FrequencySolver, comm, 1e-4, petsc_options="-ksp_gmres_restart 2")
+    true, claimed = case.errors(response)
+    assert response.counts["iterations"] > 300
     assert np.all(true <= claimed + 1e-8)
     assert np.all(claimed <= 1e-4)
+
+
+def test_a_matrix_too_large_to_factorise_gets_more_iterations(monkeypatch: pytest.MonkeyPatch) -> None:
+    monkeypatch.setattr(shifted, "DIRECT_ROWS", 0)
+    monkeypatch.setattr(shifted, "FIRST_ITERATIONS", 3)
+    case = Case(exponents=UNDAMPED, depth=5, lorentzian=2, frequencies=np.array([12900.0]), signals=("absorption",))
+    response = case.solve(FrequencySolver, MPI.COMM_SELF, 1e-4)
+    true, claimed = case.errors(response)
+    assert response.counts["iterations"] > 30
+    assert true <= claimed + 1e-8
+    assert claimed <= 1e-4
