@@ -70,7 +70,7 @@ def own_count(job: Job, route: str | None, error: float) -> int | None:
 
 def qutip_fits(proxy: Proxy, fitter: str) -> Iterator[Exponents]:
     """Fits of growing length on each grid."""
-    from qutip import BosonicEnvironment
+    from qutip import BosonicEnvironment  # type: ignore[import-not-found, import-untyped, unused-ignore]
 
     densities, temperature = proxy.families[0].densities, proxy.job.bath.temperature
     end = proxy.times[np.flatnonzero(proxy.monomers.phases[0].real < 7)[-1]]

@@ -33,6 +33,8 @@ LOOK_AHEAD = 2**13
 MOST_STEPS = 2**15
 MOST_MIXED = 2**17
 SAFETY = 1.5
+HIGHER_ORDERS = 4 / 3
+LEAKAGE = 0.1
 
 
 class Proxy:
@@ -72,6 +74,8 @@ class Proxy:
         self.blind = bool(horizon / (4 * self.step) < 1024 and left > LASTING)
         self.spectra = [spectra_of(lines, self.step, self.frequencies) for lines in (self.monomers, self.excitons)]
         self.sizes = self.signals.sizes(self.spectra[1])
+        self._band = np.linspace(-self.reach, self.reach, self.count)
+        self._whole = spectra_of(self.excitons, self.step, self._band)
         self._prepare_mixing(states)
 
     def errors(self, fits: Sequence[Exponents]) -> np.ndarray:
@@ -81,21 +85,12 @@ class Proxy:
         """
         shapes = [fit.lineshape(self.step, self.count) for fit in fits]
         monomers, excitons = self._phases(shapes)
-        fitted = (
-            replace(self.monomers, phases=monomers + self._relaxation * self.times),
-            replace(self.excitons, phases=excitons),
-        )
-        apart, coupled = (
-            np.abs(spectra_of(lines, self.step, self.frequencies) - right).sum(axis=1)
-            for lines, right in zip(fitted, self.spectra, strict=True)
-        )
-        changes = self._of_sites([new - old for new, old in zip(shapes, self.shapes, strict=True)])
-        self_energies = transform(_moments(changes) * self._stays[:, :-1], self.step, self.frequencies[:: self._stride])
-        mixed = self._stride * np.abs((self._responses * self_energies).sum(axis=1)).sum(axis=1) / self.step
-        apart /= np.maximum(self.sizes, self.signals.sizes(self.spectra[0]))
-        # Where no exciton is shared between sites the monomers are exact, and nothing mixes.
-        mixed *= self.shares.max(axis=0).min() < 1
-        worst = np.max([apart, coupled / self.sizes, mixed / self.sizes], axis=0)
+        sites = replace(self.monomers, phases=monomers + self._relaxation * self.times)
+        apart = np.abs(spectra_of(sites, self.step, self.frequencies) - self.spectra[0]).sum(axis=1)
+        worst = apart / np.maximum(self.sizes, self.signals.sizes(self.spectra[0]))
+        # Where no exciton is shared between sites, the monomers are exact.
+        if self.shares.max(axis=0).min() < 1:
+            worst = np.max([worst, *self._coupled_errors(replace(self.excitons, phases=excitons), shapes)], axis=0)
         late = max((self._late_signal(*pair) for pair in zip(self.families, fits, strict=True)), default=0.0)
         errors = SAFETY * worst + late + self.blind
         return np.where(self.signals.probes.any(axis=(1, 2)), errors, 0.0)
@@ -104,6 +99,18 @@ class Proxy:
         """The exponent of the job's broadening."""
         spectrum = self.job.spectrum
         return spectrum.lorentzian_fwhm / 2 * times + (spectrum.gaussian_fwhm / FWHM_PER_SIGMA * times) ** 2 / 2
+
+    def _coupled_errors(self, excitons: Lines, shapes: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Higher orders carry errors from the whole band into any range, so a part of those always counts."""
+        fitted = spectra_of(excitons, self.step, np.concatenate([self.frequencies, self._band]))
+        inside, whole = np.split(fitted, [len(self.frequencies)], axis=1)
+        changes = self._of_sites([new - old for new, old in zip(shapes, self.shapes, strict=True)])
+        self_energies = transform(_moments(changes) * self._stays[:, :-1], self.step, self.frequencies[:: self._stride])
+        return [
+            HIGHER_ORDERS * np.abs(inside - self.spectra[1]).sum(axis=1) / self.sizes,
+            LEAKAGE * np.abs(whole - self._whole).sum(axis=1) / self.signals.sizes(self._whole),
+            self._stride / self.step * np.abs((self._responses * self_energies).sum(axis=1)).sum(axis=1) / self.sizes,
+        ]
 
     def _reach(self) -> float:
         baths = {family.densities for family in self.families}
