@@ -50,6 +50,8 @@ class Proxy:
         levels, states = np.linalg.eigh(job.aggregate.hamiltonian)
         self.centre = (levels[0] + levels[-1]) / 2
         self.levels, self.shares = levels - self.centre, states**2
+        # Where no exciton is shared between sites, the monomers are exact.
+        self._coupled = bool(self.shares.max(axis=0).min() < 1)
         self.frequencies = job.spectrum.frequencies - self.centre
         self._given = given_exponents(job.bath, job.aggregate.sites)
         self.reach = self._reach()
@@ -63,7 +65,8 @@ class Proxy:
             self._sample()
             monomers, excitons = self._phases(self.shapes)
             # Coupling gives a width to a line that a monomer has as a delta peak. A tenth of the least is safe.
-            self._relaxation = max(excitons[:, -1].real.min() - self.window(self.times[-1]), 0) / self.times[-1] / 10
+            lifetime = self.step * np.exp(-(excitons.real - self.window(self.times)).clip(0)).sum(axis=1).max()
+            self._relaxation = self._coupled * (1 / lifetime - 1 / (self.step * self.count)) / 10
             pairs = list(zip(strengths, (monomers + self._relaxation * self.times, excitons), strict=True))
             ends = [np.exp(-phases[:, -self.count // 4 :].real.min(axis=1).clip(0)) for _, phases in pairs]
             left = max(_mean(end, weights) for end, weights in zip(ends, strengths, strict=True))
@@ -88,8 +91,7 @@ class Proxy:
         sites = replace(self.monomers, phases=monomers + self._relaxation * self.times)
         apart = np.abs(spectra_of(sites, self.step, self.frequencies) - self.spectra[0]).sum(axis=1)
         worst = apart / np.maximum(self.sizes, self.signals.sizes(self.spectra[0]))
-        # Where no exciton is shared between sites, the monomers are exact.
-        if self.shares.max(axis=0).min() < 1:
+        if self._coupled:
             worst = np.max([worst, *self._coupled_errors(replace(self.excitons, phases=excitons), shapes)], axis=0)
         late = max((self._late_signal(*pair) for pair in zip(self.families, fits, strict=True)), default=0.0)
         errors = SAFETY * worst + late + self.blind

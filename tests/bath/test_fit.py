@@ -36,6 +36,11 @@ def test_no_temperature_is_singular(temperature):
     check_honest(monomer_job(DRUDE, temperature, lorentzian_fwhm=40), 2.5e-4)
 
 
+def test_a_slow_strong_bath_is_judged_by_its_own_gaussian_line():
+    job = monomer_job({"drude": [{"reorganization": 1000, "cutoff": 20}]}, range=[10000, 14000])
+    check_honest(job, 2.5e-4, end=0.02)
+
+
 def test_the_papers_route_serves_zero_temperature_at_a_loose_tolerance():
     check_honest(monomer_job({**DRUDE, "fit": "spectral-density"}, 0, lorentzian_fwhm=40), 1e-2)
 
