@@ -21,8 +21,8 @@ from hpc_hops.hierarchy.selection import Frontier, find_frontier, grow
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.solvers.interface import Problem, Response
 
-GROWTH = (1.6, 4.0)  # The least and the most by which the rows are meant to grow from one level to the next.
-SLOPE = 1.25  # The error is expected to fall as rows^−SLOPE.
+GROWTH = (1.8, 6.0)  # The least and the most by which the rows are meant to grow from one level to the next.
+SLOPE = 1.2  # The error is expected to fall as rows^−SLOPE.
 SMALL_SET = 1000
 MOST_LEVELS = 60
 

@@ -6,6 +6,8 @@
 
 namespace {
 
+constexpr Int AHEAD = 24;  // rows
+
 struct Block {
     const void *offsets, *columns;
     const Complex *values;
@@ -83,6 +85,19 @@ INLINE void add_row(const Block &block, Int row, const Complex *vector, Pack<K> 
     }
 }
 
+// Links lead far away in the vector, along too many paths for the processor to foresee. They stand at the two ends of a
+// row, around the hops.
+template <int K, class Index> INLINE void prefetch_row(const Block &block, Int row, const Complex *vector) {
+    const Index *offsets = (const Index *)block.offsets, *columns = (const Index *)block.columns;
+    Int first = offsets[row], last = offsets[row + 1] - 1;
+    for (Int i : {first, last - 1, last}) {
+        const char *entry = (const char *)(vector + Int(columns[i]) * K);
+        __builtin_prefetch(entry);
+        if (K == 3) __builtin_prefetch(entry + 47);
+    }
+    for (Int line : {0, 4, 8}) __builtin_prefetch(block.values + last + 32 + line);
+}
+
 template <int K, class Index> INLINE void multiply(Matrix matrix, const Step *step, const Complex *v, Complex *u, Complex *sums) {
     Complex numbers[3], units[3] = {{-1, 1}, {-1, 1}, {-1, 1}};
     for (int x = 0; x < K; ++x) numbers[x] = -step[x].c;
@@ -91,6 +106,7 @@ template <int K, class Index> INLINE void multiply(Matrix matrix, const Step *st
     Product<K> vu, uu;
     bool ghosts = ((const Index *)matrix.other.offsets)[matrix.rows] > 0;
     for (Int row = 0; row < matrix.rows; ++row) {
+        if (row + AHEAD < matrix.rows) prefetch_row<K, Index>(matrix.own, row + AHEAD, v);
         Pack<K> real = minus_c(Pack<K>::load(u + row * K)), imaginary;
         add_row<K, Index>(matrix.own, row, v, real, imaginary);
         if (ghosts) add_row<K, Index>(matrix.other, row, v + matrix.rows * K, real, imaginary);

@@ -43,12 +43,11 @@ class Lanczos:
         self.operator, self.starts, self.readers = operator, starts, readers
         count, rows = len(starts), operator.local_rows
         sizes = (rows * count, operator.rows * count)
-        first = PETSc.Vec().createGhost(operator.ghosts, sizes, bsize=count, comm=operator.comm)
-        self._vectors = [first, first.duplicate()]
-        self._arrays = []
-        for vector in self._vectors:
-            with vector.localForm() as local:
-                self._arrays.append(local.getArray().reshape(-1, count))
+        self._arrays = [np.zeros((rows + len(operator.ghosts), count), complex) for _ in range(2)]
+        self._vectors = [
+            PETSc.Vec().createGhostWithArray(operator.ghosts, array.ravel(), sizes, bsize=count, comm=operator.comm)
+            for array in self._arrays
+        ]
         self._matrix = Record(rows, operator.own[0].itemsize, count, *operator.own, *operator.other)
         self._sums = np.zeros((SUMS + 1, count), complex)
         self.steps = np.zeros((64, count, 5), complex)

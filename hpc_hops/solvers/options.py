@@ -57,7 +57,7 @@ class SolverOptions:
                 f"PETSc cannot work with the options '{words}': {reason}. Correct solver.petsc_options or PETSC_OPTIONS"
             ) from error
         finally:
-            for name in chosen:
+            for name in {*chosen, *_database()}:  # PETSc may have renamed an option that it has deprecated.
                 if name in before:
                     database.setValue(name, before[name])
                 else:

@@ -18,7 +18,7 @@ GROWTH = 1.3
 MOST_REJECTIONS = 50
 # Interpolation through six samples misses by this times (Ωh)⁶. These errors do not add up, so may be 10 times larger.
 INTERPOLATION = 0.005 / 10
-PETSC_DEFAULTS = {"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_clip": f"0.1,{GROWTH}", "ts_max_reject": 50}
+PETSC_DEFAULTS = {"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_clip": f"0.1,{GROWTH}"}
 EXPLICIT = ("rk", "euler", "ssp")
 HIGHEST_POWER = 6
 
@@ -132,6 +132,7 @@ class Integrator:
         ts.setMaxTime(1e300)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         ts.setErrorIfStepFails(False)
+        ts.setMaxStepRejections(MOST_REJECTIONS)
         ts.setSolution(self.state)
         ts.setFromOptions()
 
