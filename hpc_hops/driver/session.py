@@ -26,8 +26,9 @@ if TYPE_CHECKING:
     from hpc_hops.solvers.interface import Task
 
 SLICE_SECONDS = 0.5
-# Kept free for what is not counted by the row: HDF5, MPI's buffers, the arrays over frequencies.
+# Kept free for what is not counted by the row: HDF5 and MPI's buffers, and the arrays over frequencies.
 RESERVE_BYTES = 24 * 2**20
+FREQUENCY_BYTES = 1500
 
 
 class Destroyable(Protocol):
@@ -56,7 +57,7 @@ class Session:
     """A context manager, collective on `world`. Without a `checkpoint` path nothing is saved and nothing stops it.
 
     `saved` is the checkpoint that is being resumed, until the interrupted task has taken up its state.
-    `spare` is the memory in bytes that each rank may spend on the hierarchy.
+    `memory` is the bytes that each rank may hold in all.
     """
 
     def __init__(
@@ -72,9 +73,7 @@ class Session:
         self.job, self.world, self.checkpoint = job, world, checkpoint
         self.progress = Progress(world, verbose)
         self.clock = Clock(world, max_seconds, interval)
-        release_memory()
         self.memory = min(available(world), max_memory or 2**62)
-        self.spare = self.memory - max(world.allgather(resident())) - RESERVE_BYTES
         self.timings: dict[str, float] = defaultdict(float)
         self.saved: Saved | None = None
         self._slice = min(SLICE_SECONDS, interval / 2, (max_seconds or np.inf) / 8)
@@ -91,6 +90,12 @@ class Session:
 
     def __exit__(self, *_failure: object) -> None:
         self._stack.close()
+
+    def spare(self) -> int:
+        """The bytes that each rank may spend on a hierarchy, beyond what it holds now."""
+        release_memory()
+        reserve = RESERVE_BYTES + FREQUENCY_BYTES * len(self.job.spectrum.frequencies)
+        return int(self.memory - max(self.world.allgather(resident())) - reserve)
 
     def resume(self) -> None:
         """Open the checkpoint, if there is one."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.driver.plan import Plan, make_plan
@@ -15,11 +17,12 @@ from hpc_hops.job.model import Job
 
 # Peak bytes, measured with benchmarks/memory.py and rounded up.
 ROW_BYTES = 60  # The row, its state, and what PETSc keeps for it.
-ASSEMBLY_ROW_BYTES = 60
-ASSEMBLY_LINK_BYTES = 70
+ASSEMBLY_ROW_BYTES = 80
+ASSEMBLY_LINK_BYTES = 80
 SELECTION_ROW_BYTES = 260
+NEIGHBOUR_BYTES = 40  # For each coupling, on every rank: the sorted lists that scoring uses.
 WEIGHING_BYTES = 230  # For each row and start vector.
-VECTORS = {"sweep": 3, "time": 14, "frequency": 60}  # For each start vector, but in all for "frequency".
+VECTORS = {"sweep": 3, "time": 8, "frequency": 95}  # For each start vector, but in all for "frequency".
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,18 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
 
 
 def most_rows(plan: Plan, like: Size, machine: Machine) -> int:
-    """How many rows can be selected and solved, if they have somewhat more entries each than these."""
-    ranks = machine.ranks // min(plan.job.solver.groups or 1, machine.ranks)
-    by_memory = machine.spare * ranks * like.rows / (1.2 * bytes_needed(plan, like, machine.index_bytes, True))
-    by_index = machine.largest_index * min(1 / len(plan.signals.starts), 0.7 * ranks * like.rows / like.nonzeros)
-    return int(min(by_memory, by_index))
+    """How many rows can be selected and solved, if new rows have somewhat more entries each than these.
+
+    The rows with k = 0, which may be far denser than the others and lie on one rank, are paid for separately.
+    """
+    ranks, sites = machine.ranks // min(plan.job.solver.groups or 1, machine.ranks), plan.model.sites
+    ground = sites + np.count_nonzero(plan.model.couplings)
+    adaptive = plan.job.hierarchy.truncation == "adaptive"
+    entries = 1.3 * max((like.nonzeros - ground) / max(like.rows - sites, 1), 4 if adaptive else ground / sites)
+    each = bytes_needed(plan, Size(1, 1, 1.3 * max(like.links / like.rows, 2), entries), machine.index_bytes, True)
+    spare = machine.spare - ground * (16 + machine.index_bytes + NEIGHBOUR_BYTES)
+    by_index = machine.largest_index * min(1 / len(plan.signals.starts), 0.7 * ranks / entries)
+    return int(min(spare * ranks / each, by_index))
 
 
 def refuse_oversize(plan: Plan, machine: Machine) -> Size:

@@ -78,7 +78,7 @@ def final_operator(job: Job, comm: MPI.Intracomm) -> Operator:
 
 
 def _machine(session: Session) -> Machine:
-    return Machine(session.world.size, session.spare, PETSc.IntType().itemsize)
+    return Machine(session.world.size, session.spare(), PETSc.IntType().itemsize)
 
 
 def _find_hierarchy(session: Session, plan: Plan, machine: Machine) -> tuple[Selection | None, Size]:
