@@ -155,6 +155,16 @@ KERNEL hops_lanczos_update(const Matrix *matrix, const Step *steps, const Comple
     return 0;
 }
 
+// The projections of the vector of step j, which is `even` or `odd`, on two sets of real vectors over its first rows.
+KERNEL hops_lanczos_read(Int rows, Int starts, const double *readers, const Complex *even, const Complex *odd, Complex *sums, int j) {
+    std::fill_n(sums, 2 * starts, 0);
+    for (Int line = 0; line < 2; ++line)
+        for (Int row = 0; row < rows; ++row)
+            for (Int x = 0; x < starts; ++x)
+                sums[line * starts + x] += readers[(line * rows + row) * starts + x] * (j % 2 ? odd : even)[row * starts + x];
+    return 0;
+}
+
 // The coefficients of step j from the `sums` of all ranks. The square of the next vector follows from them too, which
 // saves a second reduction. A recurrence that cannot go on gets b = ∞, which makes all its later vectors zero, and
 // `ends` gets 1 if its space is complete or 2 if it broke down. Returns the number of those that still run.

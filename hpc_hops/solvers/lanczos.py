@@ -20,27 +20,31 @@ from hpc_hops.results.slab import Arrays, Saved, Slab
 A, B, C, SQUARE, NORM = range(5)
 RUNNING, COMPLETE, BROKEN = range(3)
 SUMS = 5
+AMPLIFICATION = 10.0  # |ψ| over |v_0ᵀψ|, generously.
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """At each point z, for the unit start vector v_0 and ψ = (z − A)⁻¹v_0: `own` = v_0ᵀψ, `read` = readerᵀψ, the
-    `residual` |v_0 − (z − A)ψ|, and the `rounding` error of `own`, which is large after a near breakdown."""
+    `residual` |v_0 − (z − A)ψ|, and the `rounding` error of `own`. `squared` says that `own` converges as the
+    square of the residual."""
 
     own: np.ndarray
     read: np.ndarray
     residual: np.ndarray
     rounding: np.ndarray
+    squared: bool
 
 
 class Lanczos:
     """K recurrences from the unit vectors `starts` (K × N) on the rows with k = 0. Collective on the operator's ranks.
 
-    The projection of each vector on its site vector in `readers` (K × N) is recorded.
+    The projections of each vector on its start and on its site vector in `readers` (K × N) are recorded.
     """
 
     def __init__(self, operator: Operator, starts: np.ndarray, readers: np.ndarray | None = None) -> None:
-        self.operator, self.starts, self.readers = operator, starts, readers
+        self.operator, self.starts = operator, starts
+        self._readers = np.array([starts.T, (0 * starts if readers is None else readers).T], order="C")
         count, rows = len(starts), operator.local_rows
         sizes = (rows * count, operator.rows * count)
         self._arrays = [np.zeros((rows + len(operator.ghosts), count), complex) for _ in range(2)]
@@ -49,9 +53,9 @@ class Lanczos:
             for array in self._arrays
         ]
         self._matrix = Record(rows, operator.own[0].itemsize, count, *operator.own, *operator.other)
-        self._sums = np.zeros((SUMS + 1, count), complex)
+        self._sums = np.zeros((SUMS + 2, count), complex)
         self.steps = np.zeros((64, count, 5), complex)
-        self.readings = np.zeros((64, count), complex)
+        self.readings = np.zeros((64, 2, count), complex)
         self.lengths, self.ends = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self.taken = 0
         self.rewind()
@@ -82,13 +86,14 @@ class Lanczos:
         self._bind()
         comm, sums, ground = self.operator.comm, self._sums, self.operator.ground
         finish = bind("lanczos_coefficients", len(self.starts), self.steps, sums, self.lengths, self.ends)
-        readers = self.readers.T if self.readers is not None and ground.stop else None
+        blocks = (array[ground] for array in self._arrays)
+        read = bind("lanczos_read", ground.stop - ground.start, len(self.starts), self._readers, *blocks, sums[SUMS:])
         for j in range(self.taken, self.taken + count):
             self._multiply(j)
-            sums[SUMS] = 0 if readers is None else (readers * self._arrays[j % 2][ground]).sum(axis=0)
+            read(j)
             if comm.size > 1:
                 comm.Allreduce(MPI.IN_PLACE, sums)
-            self.readings[j] = sums[SUMS]
+            self.readings[j] = sums[SUMS:]
             running = finish(j)
             self._kernels[j % 2][1](j)
             self.taken += 1
@@ -101,18 +106,30 @@ class Lanczos:
         self._kernels[self.taken % 2][1](self.taken)
         self.taken += 1
 
-    def solve(self, start: int, points: np.ndarray) -> Solution:
-        """One recurrence's solution at the points z, counted from the origin of A. Not collective."""
+    def solve(self, start: int, points: np.ndarray, tolerance: float) -> Solution:
+        """One recurrence's solution at the points z, counted from the origin of A. Not collective.
+
+        v_0ᵀψ is y_0, which converges as the square of the residual, but rests on v_0ᵀv_j = 0. If a near breakdown may
+        have spoilt that by more than `tolerance`, the recorded v_0ᵀv_j are used, which are right whatever happened.
+        """
         length = int(self.lengths[start])
         a, b, links, tiny = self._fraction(start, length)
         norms = self.steps[: length + 1, start, NORM].real
-        roundings = 4e-16 * norms[:-1] * (np.abs(a) + b) * np.minimum(1 + np.abs(a) / b, norms[:-1])
-        own, read = np.empty((2, len(points)), complex)
-        last, rounding = np.empty((2, len(points)))
-        readings = np.ascontiguousarray(self.readings[:length, start])
-        call("fraction", length, a, b, links, readings, roundings, tiny, points, len(points), own, read, last, rounding)
+        slips = 4e-16 * np.sqrt(norms[:-1]) * (np.abs(a) + b + np.abs(self.steps[:length, start, C]))
+
+        def evaluate(line: int, roundings: np.ndarray) -> tuple[np.ndarray, ...]:
+            outputs = (*np.empty((2, len(points)), complex), *np.empty((2, len(points))))
+            readings = np.ascontiguousarray(self.readings[:length, line, start])
+            call("fraction", length, a, b, links, readings, roundings, tiny, points, len(points), *outputs)
+            return outputs
+
+        own, read, last, rounding = evaluate(1, slips * np.sqrt(norms[:-1]) * np.minimum(1 + np.abs(a) / b, norms[:-1]))
+        squared = bool(rounding.sum() <= tolerance * np.abs(own.imag).sum())
+        if not squared:
+            _, own, _, squares = evaluate(0, slips**2)
+            rounding = AMPLIFICATION * np.abs(own) * np.sqrt(squares)
         # The newest vector is measured only with the next step; until then its predecessor stands in.
-        return Solution(own, read, np.sqrt(last * norms[-1 if self.ends[start] else -2]), rounding)
+        return Solution(own, read, np.sqrt(last * norms[-1 if self.ends[start] else -2]), rounding, squared)
 
     def coordinates(self, start: int, points: np.ndarray, length: int) -> np.ndarray:
         """The y with ψ(z) = Σ_j y_j v_j after at most `length` steps, as steps × points. Not collective."""

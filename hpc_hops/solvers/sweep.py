@@ -19,6 +19,7 @@ CHECK_RATIO = 1.2
 # A run can stand still between two checks. So the error is at least this share of residual² × response.
 DOUBT = 0.1
 ROUNDING_LIMIT = 1e-8  # Less rounding error than this is accepted, even where the tolerance asks for less still.
+FINEST = 1e-11
 MOST_STEPS = 200_000
 
 
@@ -104,35 +105,45 @@ class SweepSolver:
 
     def _check(self) -> None:
         """Evaluate all points, and decide whether to go on."""
-        problem, world = self.problem, self.problem.groups.world
-        values, (doubts, roundings) = np.zeros_like(self.values), np.zeros((2, *self.values.shape))
-        flags = np.zeros(len(self.points) + 2)  # The residuals, then whether any recurrence runs, and any is broken.
-        if self.lanczos is not None and problem.groups.comm.rank == 0:
-            for place, start in enumerate(self._mine):
-                solution, along = self.lanczos.solve(place, self.points), self._along[:, start, None]
-                values += 1j * self.norms[start] * (along * solution.own + self._crossed[:, None] * solution.read)
-                reach = self.norms[start] * np.linalg.norm(problem.signals.probes[:, start], axis=1)[:, None]
-                doubts += reach * np.minimum(solution.residual, 1e10) ** 2 * np.abs(solution.own.imag)
-                roundings += reach * solution.rounding
-                flags[:-2] = np.maximum(flags[:-2], np.nan_to_num(solution.residual, nan=math.inf))
-            flags[-2:] = np.any(self.lanczos.ends == RUNNING), np.any(self.lanczos.ends == BROKEN)
-        for array, operation in ((values, MPI.SUM), (doubts, MPI.SUM), (roundings, MPI.SUM), (flags, MPI.MAX)):
-            world.Allreduce(MPI.IN_PLACE, array, operation)
-        running, broken = flags[-2:]
+        problem, wanted = self.problem, max(self.problem.tolerance, FINEST)
+        values, doubts, roundings, (running, broken, slow) = self._evaluate(wanted)
         sizes = problem.signals.sizes(self.sampling.apply(values))
         change = np.abs(self.sampling.apply(values - self.values)).sum(axis=1) / sizes if running else 0.0
-        change *= 1 + self._crossed  # At half the rate, the last change is a smaller part of what remains.
+        change *= 1 + np.maximum(self._crossed, slow)  # At half the rate, a change is a smaller part of what remains.
         doubt, rounding = (self.sampling.spread(array).sum(axis=1) / sizes for array in (doubts, roundings))
-        self.values, self._residuals = values, flags[:-2]
+        self.values = values
         self.errors = np.nan_to_num(np.maximum(change, DOUBT * doubt) + rounding, nan=math.inf)
         self.checks.append((self._steps, float(self.errors[0]), float(self.errors.max())))
-        wanted = max(problem.tolerance, 1e-11)
         met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, ROUNDING_LIMIT)))
-        met, spoilt = world.bcast((met, not rounding.max() <= max(wanted, ROUNDING_LIMIT)))
-        stalled = self._steps > min(10 * problem.operator.rows + 1000, MOST_STEPS)
-        if broken or (not met and (stalled or (spoilt and (not running or np.all(change <= rounding))))):
+        spoilt = not rounding.max() <= max(wanted, ROUNDING_LIMIT)
+        stalled = self._steps > min(10 * problem.operator.rows + 1000, MOST_STEPS) or (
+            spoilt and np.all(change <= rounding)
+        )
+        met, spoilt, stalled = problem.groups.world.bcast((met, spoilt, stalled))
+        if broken or (stalled and not met):
             self._hand_over(np.arange(len(self.points)) if spoilt else np.flatnonzero(self._residuals > 1e-2 * wanted))
         self._done = self._done or met or not running
+
+    def _evaluate(self, wanted: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Over all groups, for each signal and point: the value, residual² × response, and the rounding error. Then
+        whether any recurrence runs, any is broken, and any converges only as its residual. Sets the residuals."""
+        groups, probes = self.problem.groups, self.problem.signals.probes
+        values, (doubts, roundings) = np.zeros_like(self.values), np.zeros((2, *self.values.shape))
+        self._residuals, flags = np.zeros(len(self.points)), np.zeros(3)
+        if self.lanczos is not None and groups.comm.rank == 0:
+            flags[:2] = np.any(self.lanczos.ends == RUNNING), np.any(self.lanczos.ends == BROKEN)
+            for place, start in enumerate(self._mine):
+                solution, along = self.lanczos.solve(place, self.points, 0.02 * wanted), self._along[:, start, None]
+                values += 1j * self.norms[start] * (along * solution.own + self._crossed[:, None] * solution.read)
+                reach = self.norms[start] * np.linalg.norm(probes[:, start], axis=1)[:, None]
+                doubts += reach * np.minimum(solution.residual, 1e10) ** 2 * np.abs(solution.own.imag)
+                roundings += reach * solution.rounding
+                self._residuals = np.maximum(self._residuals, np.nan_to_num(solution.residual, nan=math.inf))
+                flags[2] += not solution.squared
+        for array in (values, doubts, roundings, flags):
+            groups.world.Allreduce(MPI.IN_PLACE, array)
+        groups.world.Allreduce(MPI.IN_PLACE, self._residuals, MPI.MAX)
+        return values, doubts, roundings, flags > 0
 
     def _hand_over(self, left: np.ndarray) -> None:
         from hpc_hops.solvers.frequency import solve_points
