@@ -23,6 +23,7 @@ from hpc_hops.solvers.interface import Problem, Response
 
 GROWTH = (1.8, 6.0)  # The least and the most by which the rows are meant to grow from one level to the next.
 SLOPE = 1.2  # The error is expected to fall as rows^−SLOPE.
+ENTRIES_PER_ADDED_ROW = 60
 SMALL_SET = 1000
 MOST_LEVELS = 60
 
@@ -90,7 +91,7 @@ def _climb(
     elif room < 1.2 * size.rows:
         selection.ending = "memory"
     else:
-        selection.threshold, added = _next_step(frontier, size.rows, excess, room)
+        selection.threshold, added = _next_step(frontier, size, excess, room)
         with session.timing("selection"):
             rows = selection.rows
             selection.rows = grow(groups.comm, plan.model, settings, rows, mask, weights, selection.threshold, added)
@@ -123,9 +124,11 @@ def _solver_tolerance(plan: Plan, levels: list[Level], rows: int) -> float:
     return least if not expected > 3 * plan.spectrum.tolerance else float(max(min(0.03 * expected, 0.01), least))
 
 
-def _next_step(frontier: Frontier, rows: float, excess: float, room: int) -> tuple[float, int]:
+def _next_step(frontier: Frontier, size: Size, excess: float, room: int) -> tuple[float, int]:
     """The threshold, and the most rows to add: equal steps that should end just inside the tolerance."""
     needed = (1.2 * min(max(excess, 1.0), 1e30)) ** (1 / SLOPE)
     growth = max(needed ** (1 / math.ceil(math.log(needed) / math.log(GROWTH[1]))), GROWTH[0])
-    added = min((growth - 1) * rows + 30, room - rows)
+    # A step should be worth the fixed cost of a level, which in a large aggregate is that of the dense k = 0 block.
+    rows = size.rows
+    added = min(max((growth - 1) * rows + 30, size.nonzeros / ENTRIES_PER_ADDED_ROW), room - rows)
     return frontier.threshold(min(8 * max(excess, 1.0), 100.0), 0.8 * added), int(min(1.2 * added, room - rows))

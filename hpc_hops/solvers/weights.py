@@ -5,6 +5,7 @@ Both ways to get them are tasks for one group that follow a finished sweep. Ever
 
 from __future__ import annotations
 
+import itertools
 import time
 from dataclasses import dataclass
 
@@ -56,7 +57,9 @@ class Weighing:
     def __init__(self, sweep: SweepSolver, bins: Bins) -> None:
         assert sweep.lanczos is not None
         self._lanczos, self._operator, self._bins = sweep.lanczos, sweep.problem.operator, bins
-        enough = (steps for steps, error, _ in sweep.checks if error <= sweep.problem.tolerance)
+        # A check measures the change since the one before, which was therefore good enough already.
+        pairs = itertools.pairwise(sweep.checks) if self._lanczos.running else ()
+        enough = (earlier[0] for earlier, later in pairs if later[1] <= sweep.problem.tolerance)
         self._length = min(next(enough, sweep.checks[-1][0]), int(self._lanczos.lengths.max()))
         self._factors = np.zeros((self._length, len(bins.factors), 2, BINS), np.float32)
         for start, factors in enumerate(bins.factors if self._operator.comm.rank == 0 else ()):
