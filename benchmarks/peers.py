@@ -7,6 +7,7 @@ import json
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from models import ABSORPTION, JOBS, MODE, error, example, launch, table, worker
@@ -64,7 +65,8 @@ def by_the_paper(depth: int, terms: int, times: np.ndarray) -> tuple[np.ndarray,
     comm = start()
     from hpc_hops.driver.solve import final_operator
 
-    job = example("fmo", MODE | FIXED | {"hierarchy.depth": depth, "bath.pade_terms": terms, "hierarchy.form": "paper"})
+    rule = {"hierarchy.depth": depth, "bath.pade_terms": terms, "hierarchy.form": "paper", "solver.method": "time"}
+    job = example("fmo", MODE | FIXED | rule)
     operator = final_operator(job, comm)
     matrix = -1j * sparse.csr_matrix(operator.own[::-1])
     began, correlation = time.perf_counter(), np.zeros(len(times), complex)
@@ -100,22 +102,22 @@ def row(name: str, rule: tuple[int, int], theirs: tuple[float, float], own: tupl
 
 
 def main() -> None:
-    rows = []
+    table(["peer", "its error", "its time", "our error", "our time", "ratio"], comparisons())
+
+
+def comparisons() -> Iterator[list[str]]:
     exact = hpc_hops.run(example("fmo", ABSORPTION | {"spectrum.tolerance": 2e-5})).absorption
     rule, times = cheapest_rule(ABSORPTION, exact, 2e-3), times_for(ABSORPTION, 2e-3)
     run = worker(__file__, 1, *rule, times[1], len(times))
     wrong = error(np.array(run["spectrum"]), exact)
-    rows.append(row(f"FMO: QuTiP {run['version']}", rule, (wrong, run["wall"]), ours([], exact, wrong)))
+    yield row(f"FMO: QuTiP {run['version']}", rule, (wrong, run["wall"]), ours([], exact, wrong))
 
     vibronic = ABSORPTION | MODE
     exact = hpc_hops.run(example("fmo", vibronic | {"spectrum.tolerance": 5e-5})).absorption
     rule = cheapest_rule(vibronic, exact, 3e-3)
     spectrum, seconds = by_the_paper(*rule, times_for(vibronic, 3e-3))
     mode = "bath.brownian=[{frequency = 180, reorganization = 39.6, damping = 20}]"
-    rows.append(
-        row("FMO with a mode: the paper's recipe", rule, (error(spectrum, exact), seconds), ours([mode], exact, 3e-3))
-    )
-    table(["peer", "its error", "its time", "our error", "our time", "ratio"], rows)
+    yield row("FMO with a mode: the paper's recipe", rule, (error(spectrum, exact), seconds), ours([mode], exact, 3e-3))
 
 
 if __name__ == "__main__":

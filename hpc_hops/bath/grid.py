@@ -15,7 +15,6 @@ from hpc_hops.job.model import Aggregate, Bath
 
 SAMPLES = 512
 TAIL = 1e-3
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 
 @dataclass(frozen=True)

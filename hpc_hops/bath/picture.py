@@ -15,8 +15,9 @@ from hpc_hops.bath.families import densities_of_sites, families_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.proxy import Proxy
-from hpc_hops.bath.report import shared_exponents, site_ranges
+from hpc_hops.bath.report import shared_exponents
 from hpc_hops.job.model import Aggregate, Bath, BathPart, Job
+from hpc_hops.job.wording import name_sites
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,9 +44,7 @@ def draw_baths(job: Job, baths: Baths) -> Figure:
         _draw_correlation(panels[1], densities, fit, exact)
         _draw_spectrum(panels[2], exact, fitted)
         panels[0].set(xlabel=f"ω{energy}", ylabel=f"J{energy}")
-        panels[0].set_title(
-            f"Site{'s' * (len(sites) > 1)} {site_ranges(sites)[:40]}, exponents: {len(fit)}", loc="left"
-        )
+        panels[0].set_title(f"{name_sites(sites)[:46].capitalize()}, exponents: {len(fit)}", loc="left")
         panels[1].set(xlabel=f"t{time}", ylabel=f"α{squared}")
         panels[2].set(xlabel=f"ω{energy}", ylabel="Monomer absorption")
     for panel in figure.axes[:3]:

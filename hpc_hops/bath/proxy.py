@@ -23,9 +23,10 @@ from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, given_exponents
-from hpc_hops.bath.grid import FWHM_PER_SIGMA, extent_of
+from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.transform import MOST_VALUES, Lines, decay, real_times, spectra_of, transform
 from hpc_hops.job.model import Job
+from hpc_hops.job.units import FWHM_PER_SIGMA
 
 DECAYED = 1e-4
 LASTING = 1e-2

@@ -13,6 +13,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import densities_of_sites
 from hpc_hops.bath.fit import Baths
 from hpc_hops.job.model import Job
+from hpc_hops.job.wording import name_sites
 
 HEADER = "# Exponents written by hpc-hops bath."
 ROUTES = {
@@ -29,12 +30,6 @@ def shared_exponents(baths: Baths) -> dict[Exponents, list[int]]:
         if len(exponents):
             sites.setdefault(exponents, []).append(site)
     return sites
-
-
-def site_ranges(sites: Sequence[int]) -> str:
-    """Ascending sites as users count them: "1-3, 7"."""
-    parts = np.split(np.add(sites, 1), np.flatnonzero(np.diff(sites) != 1) + 1)
-    return ", ".join("-".join(map(str, dict.fromkeys(part[[0, -1]].tolist()))) for part in parts)
 
 
 def huang_rhys(density: Density) -> float:
@@ -65,7 +60,7 @@ def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None
     yield f"route       {ROUTES[baths.route]}"
     for exponents, sites in list(distinct.items())[:most]:
         yield ""
-        yield f"site{'s' * (len(sites) > 1)} {site_ranges(sites)}"
+        yield name_sites(sites)
         yield from _parts(each[sites[0]], energy)
         unit = f"; Ω and γ in{energy}, p in its square" if energy else ""
         yield f"  {len(exponents)} exponent{'s' * (len(exponents) > 1)}, α(t) = Σ p exp(iΩt − γt){unit}"
@@ -75,7 +70,7 @@ def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None
     if most is not None and len(distinct) > most:
         yield f"\n... and {len(distinct) - most} more baths; --all lists them"
     if bare := [site for site, exponents in enumerate(baths.exponents) if not len(exponents)]:
-        yield f"\nsite{'s' * (len(bare) > 1)} {site_ranges(bare)}: no exponents"
+        yield f"\n{name_sites(bare)}: no exponents"
     yield f"\nestimated error from the fit ({share:.2g} allowed)"
     for name, error in zip(signals_of(job).names, baths.errors, strict=True):
         yield f"  {name:<14}{error:.1e}"

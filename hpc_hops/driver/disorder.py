@@ -150,9 +150,7 @@ class Averaging:
         with destroying(make_solver(problem)) as solver:
             while solver.advance(60.0) < 1:
                 pass
-            response = solver.response()
-        problem.operator.shift_sites(-shifts)
-        return response
+            return solver.response()
 
     def _choose_times(self) -> None:
         """All samples share the time grid of the undisturbed aggregate, made a little longer."""

@@ -22,7 +22,7 @@ class Survey:
 
     def __init__(self, problem: Problem, shifts: np.ndarray, scale: float) -> None:
         self._problem, self._shifts, self._scale = problem, shifts, scale
-        self._index = 0
+        self._index = self._failures = 0
         self._sweep: SweepSolver | None = None
         self._weighing: Weighing | DirectWeighing | None = None
         signals = len(problem.signals.names)
@@ -45,6 +45,10 @@ class Survey:
                 self._weigh(sweep)
             return (self._index + share / 2) / len(self._shifts)
         share = self._weighing.advance(seconds)
+        if self._weighing.failed:
+            self._failures += 1
+            self.destroy()
+            return self._index / len(self._shifts)
         if share < 1:
             return (self._index + (1 + share) / 2) / len(self._shifts)
         self._finish(sweep.response(), self._weighing.weights())
@@ -81,7 +85,7 @@ class Survey:
         self._sweep = self._weighing = None
 
     def _begin(self) -> SweepSolver:
-        if self._shifts[self._index].any():
+        if self._shifts.any():
             self._problem.operator.shift_sites(self._shifts[self._index])
         self._sweep = SweepSolver(self._problem)
         return self._sweep
@@ -89,13 +93,11 @@ class Survey:
     def _weigh(self, sweep: SweepSolver) -> Weighing | DirectWeighing:
         self._first = self._first or {"spectra": sweep.response().values, "guide": sweep.values[0].real}
         bins = choose_bins(sweep, self._first["spectra"], self._first["guide"], self._scale)
-        self._weighing = (DirectWeighing if sweep.handed_over else Weighing)(sweep, bins)
+        self._weighing = (DirectWeighing if sweep.handed_over or self._failures > 1 else Weighing)(sweep, bins)
         return self._weighing
 
     def _finish(self, response: Response, weights: Weights) -> None:
         self.destroy()
-        if self._shifts[self._index].any():
-            self._problem.operator.shift_sites(-self._shifts[self._index])
         for name, value in {"values": response.values, **response.errors}.items():
             self._sums[name] += value / len(self._shifts)
         weights.values[:] /= len(self._shifts)

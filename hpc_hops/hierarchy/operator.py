@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -55,11 +56,18 @@ class Operator:
         return slice(0, 0)
 
     def shift_sites(self, shifts: np.ndarray) -> None:
-        """Add these energies to the sites, in place. Collective."""
-        diagonal = self.mat.getDiagonal()
-        diagonal.array += shifts[self.row_sites]
+        """Move the sites by these energies from where they were built, in place. Collective."""
+        diagonal = self.mat.createVecLeft()
+        diagonal.array = self._built_diagonal + shifts[self.row_sites]
         self.mat.setDiagonal(diagonal)
         diagonal.destroy()
+
+    @cached_property
+    def _built_diagonal(self) -> np.ndarray:
+        diagonal = self.mat.getDiagonal()
+        values = np.array(diagonal.array_r)
+        diagonal.destroy()
+        return values
 
     def destroy(self) -> None:
         """Collective."""

@@ -11,11 +11,10 @@ from hpc_hops.aggregate.couplings import point_dipole_rows, squared_distances
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import kind_of
 from hpc_hops.job.model import Aggregate, Job
-from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
+from hpc_hops.job.units import ANGSTROMS, DEBYES, FWHM_PER_SIGMA, WAVENUMBERS, Units
 
 # Large aggregates are judged by this many of their sites, evenly spread.
 SAMPLE = 100
-FWHM = math.sqrt(8 * math.log(2))
 
 
 def require_broadening(job: Job) -> None:
@@ -168,7 +167,10 @@ def _range_doubts(job: Job) -> Iterator[str]:
     shift = max(float(job.bath.reorganizations(job.aggregate.sites).mean()), 0.0)
     thermal = sum(part.density.reorganization * len(part.sites) for part in job.bath.parts if part.density.damped)
     variance = max(thermal, 0) * job.bath.temperature / job.aggregate.sites**2 / 4
-    width = math.sqrt(2 * (variance + (spectrum.gaussian_fwhm**2 + spectrum.lorentzian_fwhm**2) / FWHM**2)) or 1e-100
+    width = (
+        math.sqrt(2 * (variance + (spectrum.gaussian_fwhm**2 + spectrum.lorentzian_fwhm**2) / FWHM_PER_SIGMA**2))
+        or 1e-100
+    )
 
     def share(moved: float) -> float:
         inside = [math.erf((high - line) / width) - math.erf((low - line) / width) for line in energies - moved]

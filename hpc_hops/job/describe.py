@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from hpc_hops.job.document import job_document, kind_of
 from hpc_hops.job.model import BathPart, Job
+from hpc_hops.job.wording import name_sites
 
 LISTED = 30
 MATRIX = 10
@@ -76,13 +77,8 @@ def _part(part: BathPart, sites: int) -> str:
     keys = [
         f"{key} = {_value(value)}" for key, value in values.items() if value is not None and key != "reorganization"
     ]
-    where = "all sites" if len(part.sites) == sites else f"site{'s' * (len(part.sites) > 1)} {_runs(part.sites)}"
+    where = "all sites" if len(part.sites) == sites else name_sites(part.sites)
     return f"{kind_of(part)} on {where}: reorganization = {part.density.reorganization:.6g}, {', '.join(keys)}"
-
-
-def _runs(sites: Sequence[int]) -> str:
-    runs = np.split(np.array(sites) + 1, np.flatnonzero(np.diff(sites) > 1) + 1)
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
 
 
 def _settings(table: dict[str, Any], *keys: str) -> Iterator[str]:

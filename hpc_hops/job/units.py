@@ -15,6 +15,7 @@ ANGSTROMS = {"angstrom": 1.0, "nm": 10.0, "bohr": 0.529177210903}
 DEBYES = {"debye": 1.0, "au": 2.541746473}
 WAVENUMBERS_PER_KELVIN = 0.6950348004861274
 CENTIMETRES_PER_FEMTOSECOND = 2.99792458e-5
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 SPELLINGS = {
     "cm-1": ("1/cm", "/cm", "cm1", "wavenumber", "wavenumbers", "invcm", "inversecm", "percm", "kayser"),
     "eV": ("electronvolt", "electronvolts"),

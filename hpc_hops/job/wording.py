@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 
 def nearest(word: str, known: Iterable[str], cutoff: float = 0.6) -> str | None:
@@ -24,3 +26,10 @@ def shown(value: object) -> str:
     """A user's value, short enough for one line and with no control characters."""
     text = str(value).lower() if isinstance(value, bool) else " ".join(repr(value).split())
     return text if len(text) <= 50 else text[:47] + "..."
+
+
+def name_sites(sites: Sequence[int]) -> str:
+    """Ascending sites as users count them: "sites 1-3, 7"."""
+    runs = np.split(np.add(sites, 1), np.flatnonzero(np.diff(sites) != 1) + 1)
+    ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+    return f"site{'s' * (len(sites) > 1)} {ranges}"

@@ -15,7 +15,7 @@ struct Block {
 
 // `other` has columns that count the ghost rows, which follow the rank's own rows in each vector.
 struct Matrix {
-    Int rows, index_bytes, starts;
+    Int rows, index_bytes, starts, earlier_ghosts;
     Block own, other;
 };
 
@@ -77,12 +77,22 @@ template <int K> struct Product {
 };
 
 template <int K, class Index>
-INLINE void add_row(const Block &block, Int row, const Complex *vector, Pack<K> &real, Pack<K> &imaginary) {
-    const Index *offsets = (const Index *)block.offsets, *columns = (const Index *)block.columns;
-    for (Int i = offsets[row], end = offsets[row + 1]; i < end; ++i) {
-        Pack<K> entry = Pack<K>::load(vector + Int(columns[i]) * K);
+INLINE void add_entries(const Block &block, Int begin, Int end, const Complex *vector, Pack<K> &real, Pack<K> &imaginary) {
+    for (Int i = begin; i < end; ++i) {
+        Pack<K> entry = Pack<K>::load(vector + Int(((const Index *)block.columns)[i]) * K);
         real = real + entry * block.values[i].real(), imaginary = imaginary + entry * block.values[i].imag();
     }
+}
+
+// The entries are added in the order of their global columns, so that the rounding does not depend on the ranks.
+// A recurrence can only be repeated from its coefficients if it is the same to the last bit.
+template <int K, class Index> INLINE void add_row(const Matrix &matrix, Int row, const Complex *v, Pack<K> &real, Pack<K> &imaginary) {
+    const Index *own = (const Index *)matrix.own.offsets + row, *other = (const Index *)matrix.other.offsets + row;
+    Int middle = other[0];
+    while (middle < other[1] && ((const Index *)matrix.other.columns)[middle] < matrix.earlier_ghosts) ++middle;
+    add_entries<K, Index>(matrix.other, other[0], middle, v + matrix.rows * K, real, imaginary);
+    add_entries<K, Index>(matrix.own, own[0], own[1], v, real, imaginary);
+    add_entries<K, Index>(matrix.other, middle, other[1], v + matrix.rows * K, real, imaginary);
 }
 
 // Links lead far away in the vector, along too many paths for the processor to foresee. They stand at the two ends of a
@@ -104,12 +114,10 @@ template <int K, class Index> INLINE void multiply(Matrix matrix, const Step *st
     Factor<K> minus_c(numbers);
     Pack<K> times_i = Pack<K>::load(units);
     Product<K> vu, uu;
-    bool ghosts = ((const Index *)matrix.other.offsets)[matrix.rows] > 0;
     for (Int row = 0; row < matrix.rows; ++row) {
         if (row + AHEAD < matrix.rows) prefetch_row<K, Index>(matrix.own, row + AHEAD, v);
         Pack<K> real = minus_c(Pack<K>::load(u + row * K)), imaginary;
-        add_row<K, Index>(matrix.own, row, v, real, imaginary);
-        if (ghosts) add_row<K, Index>(matrix.other, row, v + matrix.rows * K, real, imaginary);
+        add_row<K, Index>(matrix, row, v, real, imaginary);
         Pack<K> result = real + times_i * imaginary.swapped();
         result.store(u + row * K);
         vu.add(Pack<K>::load(v + row * K), result), uu.add(result, result);

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.job.model import Spectrum
+from hpc_hops.job.units import FWHM_PER_SIGMA
 
-FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 # The lattice is this much more exact than asked, because a range may hold only the foot of a strong line.
 MARGIN = 1e-4
 # In units of σ. A higher contour allows a wider step, but multiplies the solver's errors by exp(η²/2σ²).

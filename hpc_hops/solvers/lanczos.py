@@ -52,7 +52,8 @@ class Lanczos:
             PETSc.Vec().createGhostWithArray(operator.ghosts, array.ravel(), sizes, bsize=count, comm=operator.comm)
             for array in self._arrays
         ]
-        self._matrix = Record(rows, operator.own[0].itemsize, count, *operator.own, *operator.other)
+        earlier = int(np.searchsorted(operator.ghosts, operator.first_row))
+        self._matrix = Record(rows, operator.own[0].itemsize, count, earlier, *operator.own, *operator.other)
         self._sums = np.zeros((SUMS + 2, count), complex)
         self.steps = np.zeros((64, count, 5), complex)
         self.readings = np.zeros((64, 2, count), complex)
@@ -105,6 +106,13 @@ class Lanczos:
         self._multiply(self.taken)
         self._kernels[self.taken % 2][1](self.taken)
         self.taken += 1
+
+    def is_on_track(self) -> bool:
+        """Whether the repeated vector is still the recorded one. Any other rounding, as on another kind of processor,
+        grows exponentially, because the coefficients no longer hold it down."""
+        norms = self.operator.comm.allreduce(self._sums[1].real)
+        known = self.taken < self.lengths
+        return bool(np.allclose(norms[known], self.steps[self.taken, known, NORM].real, rtol=1e-3))
 
     def solve(self, start: int, points: np.ndarray, tolerance: float) -> Solution:
         """One recurrence's solution at the points z, counted from the origin of A. Not collective.

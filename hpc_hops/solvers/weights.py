@@ -5,7 +5,6 @@ Both ways to get them are tasks for one group that follow a finished sweep. Ever
 
 from __future__ import annotations
 
-import itertools
 import time
 from dataclasses import dataclass
 
@@ -57,9 +56,7 @@ class Weighing:
     def __init__(self, sweep: SweepSolver, bins: Bins) -> None:
         assert sweep.lanczos is not None
         self._lanczos, self._operator, self._bins = sweep.lanczos, sweep.problem.operator, bins
-        # A check measures the change since the one before, which was therefore good enough already.
-        pairs = itertools.pairwise(sweep.checks) if self._lanczos.running else ()
-        enough = (earlier[0] for earlier, later in pairs if later[1] <= sweep.problem.tolerance)
+        enough = (steps for steps, error, _ in sweep.checks if error <= sweep.problem.tolerance)
         self._length = min(next(enough, sweep.checks[-1][0]), int(self._lanczos.lengths.max()))
         self._factors = np.zeros((self._length, len(bins.factors), 2, BINS), np.float32)
         for start, factors in enumerate(bins.factors if self._operator.comm.rank == 0 else ()):
@@ -71,6 +68,7 @@ class Weighing:
             self._factors[: len(y), start] = np.stack([merged.real, merged.imag], axis=1)
         self._operator.comm.Bcast(self._factors)
         self._sums = np.zeros((self._operator.local_rows, len(bins.factors), 2, BINS), np.float32)
+        self.failed = False  # The recurrence could not be repeated, so the sweep has to be.
         self._done = 0
 
     def advance(self, seconds: float) -> float:
@@ -85,7 +83,8 @@ class Weighing:
                 self._lanczos.repeat()
             call("combine", count, rows, starts, batch, self._factors[self._done :], self._sums)
             self._done += count
-            if self._operator.comm.bcast(time.perf_counter() - began >= seconds):
+            self.failed = not self._lanczos.is_on_track()
+            if self.failed or self._operator.comm.bcast(time.perf_counter() - began >= seconds):
                 break
         return self._done / self._length
 
@@ -110,6 +109,7 @@ class DirectWeighing:
         self._problem, self._bins = sweep.problem, bins
         self._starts = sweep.problem.signals.starts / sweep.norms[:, None]
         self._sums = np.zeros((self._problem.operator.local_rows, BINS), np.float32)
+        self.failed = False
         self._done = 0
 
     def advance(self, seconds: float) -> float:

@@ -94,6 +94,7 @@ def test_shifting_the_sites_changes_the_arrays_that_the_sweep_reads(comm):
     hamiltonian, exponents, _ = random_model(5)
     with destroying(fixed_operator(comm, hamiltonian, exponents, Hierarchy("depth", depth=2))) as operator:
         before, total = dense(operator), operator.own[2].sum()
+        operator.shift_sites(np.array([5.0, 0.0, -7.0]))
         operator.shift_sites(np.array([1.0, 20.0, 300.0]))
         assert np.allclose(dense(operator) - before, np.diag(np.tile([1, 20, 300], operator.rows // 3)))
         assert comm.allreduce(operator.own[2].sum() - total) == pytest.approx(107 * operator.rows)

@@ -1,6 +1,7 @@
 import numpy as np
 import oracles
 import pytest
+from mpi4py import MPI
 from small_models import dense, random_model, tables_of
 
 import hpc_hops
@@ -8,8 +9,10 @@ from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.driver.session import destroying
 from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.job.model import Hierarchy
 from hpc_hops.parallel.groups import split
 from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.lanczos import Lanczos
 from hpc_hops.solvers.sweep import SweepSolver
 from hpc_hops.solvers.weights import DirectWeighing, Weighing, choose_bins
 
@@ -79,3 +82,30 @@ def test_the_weights_follow_the_solution(comm, method):
     expected = np.sum(np.abs(solutions) ** 2, axis=(0, 2)) / np.abs(spectra.real).sum()
     assert weights.sum() == pytest.approx(expected.sum(), rel=0.15)
     assert np.abs(np.log(weights / expected)).max() < np.log(2)
+
+
+@pytest.mark.parametrize("starts", [1, 2, 3])
+def test_a_recurrence_repeats_to_the_last_bit_on_other_ranks_and_notices_any_other_rounding(comm, starts):
+    hamiltonian, exponents, _ = random_model(9)
+    exponents[1] = Exponents(np.array([5000.0]), np.array([9000.0]))
+    vectors = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0][:starts]
+    inputs = hamiltonian, exponents, Hierarchy("depth", depth=4)
+    with (
+        destroying(fixed_operator(MPI.COMM_SELF, *inputs)) as whole,
+        destroying(fixed_operator(comm, *inputs)) as spread,
+        destroying(Lanczos(whole, vectors)) as first,
+        destroying(Lanczos(spread, vectors)) as second,
+    ):
+        first.step(60)
+        second.step(60)
+        second.steps[:], second.lengths[:] = first.steps, first.lengths
+        first.rewind()
+        for _ in range(55):
+            first.repeat()
+        for shift in (0, 1e-11):
+            spread.shift_sites(np.full(3, shift))
+            second.rewind()
+            for _ in range(55):
+                second.repeat()
+            assert np.array_equal(np.concatenate(comm.allgather(second.vector)), first.vector) == (shift == 0)
+            assert second.is_on_track() == (shift == 0)
