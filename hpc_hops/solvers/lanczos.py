@@ -109,7 +109,7 @@ class Lanczos:
 
     def is_on_track(self) -> bool:
         """Whether the repeated vector is still the recorded one. Any other rounding, as on another kind of processor,
-        grows exponentially, because the coefficients no longer hold it down."""
+        is amplified by ten decades or more, because the coefficients no longer answer to it."""
         norms = self.operator.comm.allreduce(self._sums[1].real)
         known = self.taken < self.lengths
         return bool(np.allclose(norms[known], self.steps[self.taken, known, NORM].real, rtol=1e-3))
