@@ -88,6 +88,7 @@ INLINE void add_entries(const Block &block, Int begin, Int end, const Complex *v
 // A recurrence can only be repeated from its coefficients if it is the same to the last bit.
 template <int K, class Index> INLINE void add_row(const Matrix &matrix, Int row, const Complex *v, Pack<K> &real, Pack<K> &imaginary) {
     const Index *own = (const Index *)matrix.own.offsets + row, *other = (const Index *)matrix.other.offsets + row;
+    if (__builtin_expect(other[0] == other[1], true)) return add_entries<K, Index>(matrix.own, own[0], own[1], v, real, imaginary);
     Int middle = other[0];
     while (middle < other[1] && ((const Index *)matrix.other.columns)[middle] < matrix.earlier_ghosts) ++middle;
     add_entries<K, Index>(matrix.other, other[0], middle, v + matrix.rows * K, real, imaginary);
