@@ -1,0 +1,40 @@
+"""Checkpoints that the first release wrote, one for each long phase, must resume in every later one."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import oracles
+import pytest
+
+import hpc_hops
+
+FOLDER = Path(__file__).parent / "version_1"
+HAMILTONIAN = np.array([[12000.0, -90.0], [-90.0, 12100.0]])
+DIPOLES = [[1, 0, 0], [0.5, 1, 0]]
+PHASES = {
+    "sweep": {"hierarchy": {"depth": 7}},
+    "weighing": {},
+    "frequency": {"solver": {"method": "frequency"}},
+    "time": {"solver": {"method": "time"}},
+    "samples": {"hierarchy": {"depth": 7}, "disorder": {"site_fwhm": 0.5, "samples": 4}},
+}
+
+
+def job_of(phase):
+    return hpc_hops.make_job(
+        aggregate={"hamiltonian": HAMILTONIAN, "dipoles": DIPOLES},
+        bath={"exponentials": {"prefactors": [[6000, -2000]], "frequencies": [[0, 100]]}},
+        spectrum={"frequencies": 11700 + 50 * np.arange(15), "lorentzian_fwhm": 20},
+        **PHASES[phase],
+    )
+
+
+@pytest.mark.parametrize("phase", PHASES)
+def test_a_checkpoint_of_version_1_resumes(comm, tmp_path, phase, capsys):
+    shutil.copy(FOLDER / f"{phase}.checkpoint", tmp_path / "result.h5.checkpoint")
+    result = hpc_hops.run(job_of(phase), comm, output=tmp_path / "result.h5", resume=True, verbose=True)
+    assert "resuming" in capsys.readouterr().out
+    matrix = oracles.paper_matrix(HAMILTONIAN, [(n, 6000 - 2000j, 100) for n in (0, 1)], oracles.states(2, 10))
+    exact = oracles.signals(oracles.green_function(matrix, 2, result.frequency, 10), DIPOLES)["absorption"]
+    assert oracles.error(result.absorption, exact) < 1e-3

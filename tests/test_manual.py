@@ -1,0 +1,49 @@
+"""The manual is run and checked like code."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import hpc_hops
+from hpc_hops.cli.main import COMMANDS
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.MULTILINE | re.DOTALL)
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_the_tutorial_runs_as_it_is_written(cli, mpirun, tmp_path):
+    for language in ("csv", "toml"):
+        (tmp_path / f"trimer.{language}").write_text(blocks("tutorial.md", language)[0])
+    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
+        done = cli(*shlex.split(line)[1:], cwd=tmp_path)
+        assert done.returncode == 0, f"{line}\n{done.stderr}"
+        assert "warning" not in done.stdout + done.stderr
+    done = mpirun(1, ["-c", "".join(blocks("tutorial.md", "python") + blocks("python.md", "python"))], cwd=tmp_path)
+    assert done.stdout.count(" converged ") == 3, done.stderr
+    assert {"bath.png", "trimer.pdf", "errors.png", "spectra.csv", "series.png"} < {p.name for p in tmp_path.iterdir()}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_every_page_command_and_public_name_is_listed():
+    assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
+    assert all(f"`{name}" in (ROOT / "docs" / "commands.md").read_text() for name in COMMANDS)
+    assert all(f"`{name}" in (ROOT / "docs" / "python.md").read_text() for name in hpc_hops.__all__)
+    assert all(callable(getattr(hpc_hops, name)) for name in hpc_hops.__all__)
