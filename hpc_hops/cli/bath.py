@@ -10,6 +10,7 @@ from hpc_hops.analysis import style
 from hpc_hops.bath.fit import BATH_SHARE, fit_baths
 from hpc_hops.bath.picture import draw_baths
 from hpc_hops.bath.report import HEADER, describe_baths, exponentials_tables
+from hpc_hops.cli import options
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.load import load_job
@@ -20,7 +21,7 @@ LISTED_BATHS = 10
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", metavar="JOB", help="a job file, or a result file whose job is meant")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+    options.add_set(parser)
     parser.add_argument("-o", "--plot", metavar="PICTURE", help="draw J, α and the monomer's spectrum against the fit")
     parser.add_argument("--write", metavar="FILE.toml", help="write the exponents as [[bath.exponentials]] tables")
     parser.add_argument("--all", action="store_true", help=f"list every distinct bath, not the first {LISTED_BATHS}")

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import sys
 
+from hpc_hops.cli import options
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.describe import describe
 from hpc_hops.job.load import load_job
@@ -12,7 +12,7 @@ from hpc_hops.job.load import load_job
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", metavar="JOB", help="a job file, or a result file whose job is meant")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+    options.add_set(parser)
     parser.add_argument("--all", action="store_true", help="list every site and bath part, however many there are")
     parser.add_argument("--no-sizes", action="store_true", help="do not fit the baths or count the hierarchy")
 
@@ -21,17 +21,12 @@ def main(arguments: argparse.Namespace) -> int:
     job = load_job(arguments.job, arguments.set)
     require_broadening(job)
     print("\n".join(describe(job, arguments.all)), flush=True)
-    _warn(job.warnings)
+    options.warn(job.warnings)
     if not arguments.no_sizes:
-        from hpc_hops.bath.fit import fit_baths
+        from hpc_hops.bath.fit import BATH_SHARE, fit_baths
         from hpc_hops.driver.sizes import describe_size
 
-        baths = fit_baths(job, job.spectrum.tolerance / 4)
+        baths = fit_baths(job, BATH_SHARE * job.spectrum.tolerance)
         print("\n".join(["", "size", *(f"  {line}" for line in describe_size(job, baths))]), flush=True)
-        _warn(baths.warnings)
+        options.warn(baths.warnings)
     return 0
-
-
-def _warn(warnings: tuple[str, ...]) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from hpc_hops.cli import analysis_options as options
-from hpc_hops.cli.analysis_options import number
+from hpc_hops.cli import options
+from hpc_hops.cli.options import number
 
 if TYPE_CHECKING:
     from hpc_hops.analysis.compare import Comparison

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from hpc_hops.cli import analysis_options as options
+from hpc_hops.cli import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from hpc_hops.cli import analysis_options as options
+from hpc_hops.cli import options
 from hpc_hops.parallel.failure import guarded, on_root
 from hpc_hops.parallel.start import start
 
@@ -22,7 +22,7 @@ SHOWN_SITES, SHOWN_SHARE = 3, 0.1
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", metavar="JOB", help="a job file, or a result file whose job is meant")
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+    options.add_set(parser)
     options.add_range(parser, "search these positions, in the job's energy unit (default: the job's frequencies)")
     text = "the greatest width to search (default: that of the range, less for a large matrix)"
     parser.add_argument("--max-fwhm", type=float, metavar="WIDTH", help=text)

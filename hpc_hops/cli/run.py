@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hpc_hops.cli import options
 from hpc_hops.parallel.failure import guarded, on_root
 from hpc_hops.parallel.start import start
 
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="RESULT.h5", help="default: the job's name, in this folder"
     )
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+    options.add_set(parser)
     parser.add_argument("--resume", action="store_true", help="continue from RESULT.h5.checkpoint, if there is one")
     parser.add_argument("--max-seconds", type=float, metavar="S", help="then write a checkpoint and exit with 75")
     parser.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (default: what there is)")

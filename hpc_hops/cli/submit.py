@@ -8,6 +8,7 @@ import shutil
 import sys
 from pathlib import Path
 
+from hpc_hops.cli import options
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.load import load_job
@@ -23,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--script", metavar="FILE", help="where to keep the script (RESULT.sbatch)")
     run = parser.add_argument_group("the run")
     run.add_argument("-o", "--output", metavar="RESULT.h5", help="the result file (the job's name, in this folder)")
-    run.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+    options.add_set(run)
     run.add_argument("--resume", action="store_true", help="continue from a checkpoint, if there is one")
     run.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (what Slurm grants)")
     run.add_argument(

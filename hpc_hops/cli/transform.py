@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from hpc_hops.cli import analysis_options as options
+from hpc_hops.cli import options
 from hpc_hops.errors import InputError
 from hpc_hops.job.limits import MAX_FREQUENCIES
 

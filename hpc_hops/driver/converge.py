@@ -11,7 +11,7 @@ from hpc_hops.driver.disorder import PILOTS, sampling_is_faster, site_shifts
 from hpc_hops.driver.estimate import Level, truncation_error
 from hpc_hops.driver.plan import SAMPLING_SHARE, SOLVER_SHARE, TRUNCATION_SHARE, Plan
 from hpc_hops.driver.selection import Selection, restore_selection, save_selection
-from hpc_hops.driver.session import Session, destroying, release_memory
+from hpc_hops.driver.session import Session, release_memory
 from hpc_hops.driver.sizes import Machine, most_rows
 from hpc_hops.driver.survey import Survey
 from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
@@ -19,6 +19,7 @@ from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.rules import Size, enlarged, smallest
 from hpc_hops.hierarchy.selection import Frontier, find_frontier, grow
 from hpc_hops.parallel.groups import Groups, split
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.interface import Problem, Response
 
 GROWTH = (1.8, 6.0)  # The least and the most by which the rows are meant to grow from one level to the next.
@@ -62,7 +63,7 @@ def _climb(
         with session.timing("selection"):
             frontier = find_frontier(plan.model, settings, operator, survey.weights, selection.threshold / 300)
         response, weights, mask, size = survey.response, survey.weights, operator.mask, _size(operator)
-        rest = frontier.missing, frontier.blocked, response.values, response.errors["solver"]
+        rest = frontier.missing, frontier.blocked, response.values
         levels.append(Level(operator.rows, operator.nonzeros, survey.seconds, *rest))
     del operator, problem, survey
     release_memory()

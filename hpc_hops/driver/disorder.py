@@ -12,12 +12,13 @@ from mpi4py import MPI
 
 from hpc_hops.analysis.fourier import window
 from hpc_hops.driver.plan import SAMPLING_SHARE, Plan
-from hpc_hops.driver.session import destroying
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.parallel.groups import split
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.results.slab import Arrays, Saved
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.methods import make_solver
+from hpc_hops.solvers.rounds import in_each_group
 
 # Sample i belongs to sequence i mod REPLICAS. Their scatter measures the noise, which one Sobol sequence cannot tell.
 REPLICAS = 8
@@ -90,19 +91,8 @@ class Averaging:
         stop = min(self._done + self._batch * groups.count, self._round)
         numbers = np.arange(self._done + groups.index, stop, groups.count)
         sums = {name: np.zeros_like(value) for name, value in self._sums.items() if name != "time"}
-        for number, shifts in zip(numbers, site_shifts(self._plan, numbers), strict=True):
-            response = self._solve(shifts)
-            sizes = self._plan.signals.sizes(response.values)
-            sums["values"][number % REPLICAS] += response.values
-            sums["errors"] += [response.errors.get(name, 0.0) * sizes for name in ("solver", "transform")]
-            sums["counts"] += (
-                response.unstable,
-                response.counts.get("products", 0),
-                response.counts.get("iterations", 0),
-            )
-            if response.correlation is not None:
-                sums["correlation"] += response.correlation
-            self._warnings = self._warnings or response.warnings
+        for notes in in_each_group(groups, lambda: self._add_samples(numbers, sums)):
+            self._warnings = self._warnings or notes
         for name, value in sums.items():
             value *= groups.comm.rank == 0
             groups.world.Allreduce(MPI.IN_PLACE, value)
@@ -122,10 +112,9 @@ class Averaging:
         values = self._sums["values"].sum(axis=0) / self._done
         solver, transform = self._sums["errors"] / self._done / self._plan.signals.sizes(values)
         unstable, products, iterations = self._sums["counts"]
-        notes = next((notes for notes in self._groups.world.allgather(self._warnings) if notes), ())
         counts = {"samples": self._done, "products": products} | ({"iterations": iterations} if iterations else {})
         errors = {"solver": solver, "transform": transform, "disorder": self._noise()}
-        response = Response(values, errors, unstable=bool(unstable), warnings=notes, counts=counts)
+        response = Response(values, errors, unstable=bool(unstable), warnings=self._warnings, counts=counts)
         if not len(self._sums["time"]):
             return response
         return replace(response, time=self._sums["time"], correlation=self._sums["correlation"] / self._done)
@@ -141,6 +130,24 @@ class Averaging:
 
     def destroy(self) -> None:
         self._problem.groups.destroy()
+
+    def _add_samples(self, numbers: np.ndarray, sums: dict[str, np.ndarray]) -> tuple[str, ...]:
+        """Add this group's samples to `sums`. Returns the warnings of the first that has any."""
+        notes: tuple[str, ...] = ()
+        for number, shifts in zip(numbers, site_shifts(self._plan, numbers), strict=True):
+            response = self._solve(shifts)
+            sizes = self._plan.signals.sizes(response.values)
+            sums["values"][number % REPLICAS] += response.values
+            sums["errors"] += [response.errors.get(name, 0.0) * sizes for name in ("solver", "transform")]
+            sums["counts"] += (
+                response.unstable,
+                response.counts.get("products", 0),
+                response.counts.get("iterations", 0),
+            )
+            if response.correlation is not None:
+                sums["correlation"] += response.correlation
+            notes = notes or response.warnings
+        return notes
 
     def _solve(self, shifts: np.ndarray) -> Response:
         problem, times = self._problem, self._sums["time"]

@@ -27,8 +27,8 @@ UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """One solved hierarchy. `values` are its S × F responses and `solver` the error that the sweep left in each;
-    `missing` is δ, and `blocked` the score of the rows that the job's limits forbid."""
+    """One solved hierarchy. `values` are its S × F responses, `missing` is δ, and
+    `blocked` the score of the rows that the job's limits forbid."""
 
     rows: int
     nonzeros: int
@@ -36,7 +36,6 @@ class Level:
     missing: float
     blocked: float
     values: np.ndarray
-    solver: np.ndarray
 
 
 def change(signals: Signals, level: Level, earlier: Level) -> np.ndarray:

@@ -10,11 +10,12 @@ import numpy as np
 
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.analysis.arguments import checked_range
-from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.exponents import NONE
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.model import Hierarchy, Job
 from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.start import start
 
 if TYPE_CHECKING:
@@ -80,11 +81,8 @@ def resonances(
         from slepc4py import SLEPc  # noqa: F401
     except ImportError as error:
         raise HopsError(f"resonances need slepc4py, which does not import ({error}). See `hpc-hops doctor`.") from error
-    operator = _operator(job, world, window)
-    try:
+    with destroying(_operator(job, world, window)) as operator:
         return _search(job, operator, window, max_fwhm)
-    finally:
-        operator.destroy()
 
 
 def _operator(job: Job, comm: MPI.Intracomm, window: tuple[float, float]) -> Operator:
@@ -93,8 +91,7 @@ def _operator(job: Job, comm: MPI.Intracomm, window: tuple[float, float]) -> Ope
     from hpc_hops.hierarchy.build import fixed_operator
 
     if not job.bath.parts:
-        none = Exponents(np.zeros(0, complex), np.zeros(0, complex))
-        return fixed_operator(comm, job.aggregate.hamiltonian, [none] * job.aggregate.sites, Hierarchy("depth", 0))
+        return fixed_operator(comm, job.aggregate.hamiltonian, [NONE] * job.aggregate.sites, Hierarchy("depth", 0))
     job = replace(
         job,
         disorder=None,
@@ -122,8 +119,7 @@ def _search(job: Job, operator: Operator, window: tuple[float, float], max_fwhm:
     signals = signals_of(replace(job, spectrum=replace(job.spectrum, signals=names)))
     options = SolverOptions(job.solver.petsc_options)
     resolution = RESOLUTION * (window[1] - window[0])
-    view = SymmetricView(operator)
-    try:
+    with destroying(SymmetricView(operator)) as view:
         low, high = (end - operator.origin for end in window)
         pairs = eigenpairs(view, options, low, high, None if max_fwhm is None else max_fwhm / 2)
         values = operator.comm.bcast(pairs.values)
@@ -135,8 +131,6 @@ def _search(job: Job, operator: Operator, window: tuple[float, float], max_fwhm:
         sites, electronic = np.zeros((len(chosen), job.aggregate.sites)), np.zeros(len(chosen))
         for same in degenerate_sets(values[chosen], resolution):
             residues[same], sites[same], electronic[same] = describe_space(view, pairs.vectors[chosen[same]], signals)
-    finally:
-        view.destroy()
 
     position, fwhm = values[chosen].real + operator.origin, -2 * values[chosen].imag
     strengths = dict(zip(names, residues.T, strict=True))

@@ -47,7 +47,6 @@ def save_selection(session: Session, selection: Selection) -> Arrays:
         "levels/state": np.array(state, float),
         "levels/figures": np.array(figures, float).reshape(-1, 5),
         "levels/values": np.array([level.values for level in levels], complex),
-        "levels/solver": np.array([level.solver for level in levels], float),
     }
 
 
@@ -60,7 +59,7 @@ def restore_selection(session: Session, saved: Saved) -> Selection:
     sites = saved.read("rows/sites", int(ends[0]), int(ends[-1]))
     rows = rows_from_counts(saved.read("rows/keys", first, stop), np.diff(ends), sites)
     threshold, ending, depth, energy = saved.read("levels/state").tolist()
-    columns = zip(*(saved.read(f"levels/{name}") for name in ("figures", "values", "solver")), strict=True)
-    levels = [Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values, solver) for f, values, solver in columns]
+    columns = zip(saved.read("levels/figures"), saved.read("levels/values"), strict=True)
+    levels = [Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values) for f, values in columns]
     rule = replace(settings, max_energy=energy) if energy else replace(settings, depth=int(depth))
     return Selection(rows, rule, levels, threshold, ENDINGS[int(ending)])

@@ -7,8 +7,9 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Protocol, TypeVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -29,22 +30,6 @@ SLICE_SECONDS = 0.5
 # Kept free for what is not counted by the row: HDF5 and MPI's buffers, and the arrays over frequencies.
 RESERVE_BYTES = 24 * 2**20
 FREQUENCY_BYTES = 1500
-
-
-class Destroyable(Protocol):
-    def destroy(self) -> None: ...
-
-
-D = TypeVar("D", bound=Destroyable)
-
-
-@contextmanager
-def destroying(thing: D) -> Iterator[D]:
-    """PETSc objects and communicators are not freed when Python drops them."""
-    try:
-        yield thing
-    finally:
-        thing.destroy()
 
 
 def release_memory() -> None:
@@ -102,7 +87,7 @@ class Session:
         from hpc_hops.results.checkpoint import open_checkpoint
 
         if self.checkpoint is not None and on_root(self.world, self.checkpoint.exists):
-            self.saved = self._reading.enter_context(open_checkpoint(self.checkpoint, self._fingerprint(), self.world))
+            self.saved = self._reading.enter_context(open_checkpoint(self.checkpoint, self._fingerprint, self.world))
             self._owns_checkpoint = True
             self.progress.line(f"resuming from {self.checkpoint}")
 
@@ -159,10 +144,11 @@ class Session:
         began, arrays = time.perf_counter(), dict(task)
         for state in self._kept:
             arrays.update(state())
-        write_checkpoint(self.checkpoint, self._fingerprint(), arrays, self.world)
+        write_checkpoint(self.checkpoint, self._fingerprint, arrays, self.world)
         self._owns_checkpoint = True
         self.clock.saved(time.perf_counter() - began)
 
+    @cached_property
     def _fingerprint(self) -> str:
         from hpc_hops.job.document import fingerprint
 

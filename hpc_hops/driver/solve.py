@@ -14,7 +14,7 @@ from hpc_hops.driver.converge import converge
 from hpc_hops.driver.disorder import Averaging, with_common_disorder
 from hpc_hops.driver.plan import SOLVER_SHARE, Plan, make_plan, save_plan
 from hpc_hops.driver.selection import Selection, save_selection
-from hpc_hops.driver.session import Session, destroying
+from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import Machine, choose_groups, refuse_endless, refuse_oversize
 from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
 from hpc_hops.hierarchy.operator import Operator
@@ -23,6 +23,7 @@ from hpc_hops.hierarchy.rules import Size, is_fixed
 from hpc_hops.job.model import Job
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, group_of, split
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.interface import Problem, Response, Solver
 from hpc_hops.solvers.methods import make_solver
 

@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from hpc_hops.errors import HopsError
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.shifted import DIRECT_ROWS, direct_options, reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
@@ -50,8 +51,7 @@ def eigenpairs(view: SymmetricView, options: SolverOptions, low: float, high: fl
         return Eigenpairs(*_all_pairs(view, options, real), (high - low) / 2 if depth is None else depth)
     deepest = (high - low) / 2 if depth is None else depth
     depth = _usual_depth(view, entries, low, high) if depth is None else depth
-    space = _InvariantSpace(view, options)
-    try:
+    with destroying(_InvariantSpace(view, options)) as space:
         while True:
             if not all(space.exhaust_disc(centre, radius) for centre, radius in _discs(low, high, depth)):
                 return Eigenpairs(*_all_pairs(view, options, False), deepest)
@@ -60,8 +60,6 @@ def eigenpairs(view: SymmetricView, options: SolverOptions, low: float, high: fl
             depth = min(DEEPER * depth, deepest)
         space.add_fastest_growing()
         return Eigenpairs(*space.pairs(), depth)
-    finally:
-        space.destroy()
 
 
 def _discs(low: float, high: float, depth: float) -> list[tuple[complex, float]]:
@@ -82,15 +80,11 @@ def _usual_depth(view: SymmetricView, diagonal: np.ndarray, low: float, high: fl
 
 @contextmanager
 def _solver(view: SymmetricView, options: SolverOptions, defaults: dict[str, object]) -> Iterator[SLEPc.EPS]:
-    eps = SLEPc.EPS().create(view.operator.comm)
-    try:
-        with options.applied(defaults):
-            eps.setOptionsPrefix(PREFIX)
-            eps.setOperators(view.operator.mat)
-            eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
-            yield eps
-    finally:
-        eps.destroy()
+    with destroying(SLEPc.EPS().create(view.operator.comm)) as eps, options.applied(defaults):
+        eps.setOptionsPrefix(PREFIX)
+        eps.setOperators(view.operator.mat)
+        eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        yield eps
 
 
 def _all_pairs(view: SymmetricView, options: SolverOptions, real: bool) -> tuple[np.ndarray, np.ndarray]:

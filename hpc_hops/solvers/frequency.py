@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.point import Point, PointSolver
@@ -139,12 +140,9 @@ def solve_points(problem: Problem, points: np.ndarray) -> np.ndarray:
     Nothing is known here of the sum that the values will enter, so they are made far more exact than the tolerance.
     """
     values = np.zeros((len(problem.signals.names), len(points)), dtype=complex)
-    solver = PointSolver(problem)
-    try:
+    with destroying(PointSolver(problem)) as solver:
         for index in np.argsort(np.real(points)):
             values[:, index] = solver.solve(
                 points[index], 1e-3 * problem.tolerance, np.full(len(values), np.inf)
             ).values
-    finally:
-        solver.destroy()
     return values

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 
 STAGES = 8
@@ -154,21 +155,15 @@ class Integrator:
 
 def measure_scheme() -> Scheme:
     """The leading error of whatever method the options select, from single steps on the equation i ∂t ψ = ψ."""
-    mat = PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [1.0]), comm=MPI.COMM_SELF)
     errors, steps = [], []
-    try:
+    with destroying(PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [1.0]), comm=MPI.COMM_SELF)) as mat:
         for step in (0.5, 0.25):
-            integrator = Integrator(mat, step)
-            try:
+            with destroying(Integrator(mat, step)) as integrator:
                 integrator.state.set(1)
                 integrator.ts.setTimeStep(step)
                 integrator.set_accuracy(1.0, 1.0)
                 integrator.ts.step()
                 steps.append(integrator.ts.getTime() or step)
                 errors.append(max(abs(integrator.state.array_r[0] - np.exp(-1j * steps[-1])), 1e-16))
-            finally:
-                integrator.destroy()
-    finally:
-        mat.destroy()
     power = min(max(round(math.log2(errors[0] / errors[1])), 2), HIGHEST_POWER)
     return Scheme(power, errors[0] / steps[0] ** power)

@@ -12,6 +12,7 @@ from hpc_hops.results.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.lanczos import BROKEN, RUNNING, Lanczos
+from hpc_hops.solvers.rounds import in_each_group
 
 FIRST_CHECK = 12
 # Each check comes after this many times the steps of the last, and the change between them measures the error.
@@ -149,11 +150,10 @@ class SweepSolver:
         from hpc_hops.solvers.frequency import solve_points
 
         groups = self.problem.groups
-        mine, solved = left[groups.index :: groups.count], np.zeros_like(self.values)
-        if len(mine):
-            solved[:, mine] = solve_points(self.problem, self.sampling.points[mine]) * (groups.comm.rank == 0)
-        groups.world.Allreduce(MPI.IN_PLACE, solved)
-        self.values[:, left], self._residuals[left] = solved[:, left], math.nan
+        mine = self.sampling.points[left[groups.index :: groups.count]]
+        for index, solved in enumerate(in_each_group(groups, lambda: solve_points(self.problem, mine))):
+            self.values[:, left[index :: groups.count]] = solved
+        self._residuals[left] = math.nan
         self.errors = np.full(len(self.errors), self.problem.tolerance)
         self.handed_over, self._done = len(left), True
 

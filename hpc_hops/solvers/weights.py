@@ -12,6 +12,7 @@ import numpy as np
 
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.kernels.library import call
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.results.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.sweep import SweepSolver
 
@@ -115,16 +116,13 @@ class DirectWeighing:
     def advance(self, seconds: float) -> float:
         from hpc_hops.solvers.point import PointSolver
 
-        solver = PointSolver(self._problem)
-        try:
+        with destroying(PointSolver(self._problem)) as solver:
             for half in np.split(np.arange(SAMPLES), 2):
                 point = complex(self._bins.points[self._done, half[len(half) // 2]])
                 for start, factors in zip(self._starts, self._bins.factors, strict=True):
                     solution = solver.system.solve(point, solver.view.embed(start), 1e-5)
                     weights = factors[self._done, half].sum() * np.abs(solution) ** 2
                     self._sums[:, self._done] += np.minimum(weights, LARGEST**2)
-        finally:
-            solver.destroy()
         self._done += 1
         return self._done / BINS
 

@@ -83,5 +83,5 @@ def test_the_history_and_the_parts_are_kept(comm):
 
 def test_levels_that_agree_without_closing_in_prove_nothing():
     signals = Signals(("absorption",), np.ones((1, 1)), np.ones((1, 1, 1)), np.zeros(1))
-    levels = [Level(rows, rows, 0.0, 0.05, 0.0, np.ones((1, 9), complex), np.zeros(1)) for rows in (20, 21, 22, 23)]
+    levels = [Level(rows, rows, 0.0, 0.05, 0.0, np.ones((1, 9), complex)) for rows in (20, 21, 22, 23)]
     assert truncation_error(signals, levels) > 0.05

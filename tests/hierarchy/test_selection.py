@@ -4,13 +4,13 @@ from mpi4py import MPI
 from small_models import labels, random_model
 
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.driver.session import destroying
 from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.operator import count_hops
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.hierarchy.selection import find_frontier, grow
 from hpc_hops.job.model import Hierarchy
+from hpc_hops.parallel.lifetime import destroying
 
 pytestmark = pytest.mark.ranks
 

@@ -7,10 +7,10 @@ from small_models import dense, random_model, tables_of
 import hpc_hops
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.driver.session import destroying
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.job.model import Hierarchy
 from hpc_hops.parallel.groups import split
+from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.lanczos import Lanczos
 from hpc_hops.solvers.sweep import SweepSolver

@@ -1,4 +1,4 @@
-"""Options and output that the commands on results have in common."""
+"""Options and output that the commands have in common."""
 
 from __future__ import annotations
 
@@ -9,6 +9,10 @@ import math
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
+
+
+def add_set(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
 
 
 def add_range(parser: argparse.ArgumentParser, text: str) -> None:
