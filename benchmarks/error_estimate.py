@@ -39,9 +39,9 @@ def measure(kind: str, seed: int, overrides: dict[str, dict], cache: Path | None
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=80, help="aggregates of each kind")
+    parser.add_argument("--each", type=int, default=70, help="aggregates of each kind")
     parser.add_argument(
-        "--first", type=int, default=1000, help="the first seed; those below 1000 served to set the estimator"
+        "--first", type=int, default=3000, help="the first seed; those below 3000 served to set the estimator"
     )
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     parser.add_argument("--truncation", default="adaptive")
