@@ -63,6 +63,18 @@ def pytest_configure(config: pytest.Config) -> None:
 
 
 @pytest.fixture
+def saved(tmp_path: Path) -> Callable[..., Path]:
+    """saved(content, name): a file with this text (as UTF-8) or these bytes."""
+
+    def save(content: str | bytes, name: str = "data.txt") -> Path:
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+@pytest.fixture
 def comm() -> MPI.Intracomm:
     """All the ranks on which pytest runs."""
     return start()

@@ -16,7 +16,7 @@ from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.job import model
-from hpc_hops.job.units import Units
+from hpc_hops.model.units import Units
 from hpc_hops.parallel.groups import split
 from hpc_hops.solvers.interface import Problem, Response
 

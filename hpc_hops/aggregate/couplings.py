@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
+from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 
 # 1 D² / (4π ε₀ Å³) is 1e-19 J.
 WAVENUMBERS_PER_SQUARE_DEBYE = 1e-19 / (6.62607015e-34 * 2.99792458e10)

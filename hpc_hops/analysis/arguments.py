@@ -6,7 +6,7 @@ import math
 import os
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.wording import listed, shown
+from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result, load_result
 

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units, unit_name
-from hpc_hops.job.wording import listed, shown
+from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units, unit_name
+from hpc_hops.model.wording import listed, shown
 
 AXES = (*WAVENUMBERS, "nm", "natural")
 MOLAR_UNIT = "M-1 cm-1"

@@ -12,8 +12,8 @@ from hpc_hops.analysis.arguments import checked_range, checked_signal
 from hpc_hops.analysis.curves import Curve, Measured, Source
 from hpc_hops.analysis.peaks import Peak, peaks_of
 from hpc_hops.errors import InputError
-from hpc_hops.job.table import Columns
-from hpc_hops.job.units import Units
+from hpc_hops.files.table import Columns
+from hpc_hops.model.units import Units
 from hpc_hops.results.result import Result
 
 # The shape of the zero-phonon line is judged within this many half widths of its maximum.

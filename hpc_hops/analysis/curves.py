@@ -11,11 +11,11 @@ import numpy as np
 
 from hpc_hops.analysis import axes
 from hpc_hops.errors import InputError
-from hpc_hops.job.reader import read_table
-from hpc_hops.job.table import Columns, Table
-from hpc_hops.job.text import HDF5_SIGNATURE, first_bytes
-from hpc_hops.job.units import Units, unit_name
-from hpc_hops.job.wording import listed, shown
+from hpc_hops.files.reader import read_table
+from hpc_hops.files.table import Columns, Table
+from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
+from hpc_hops.model.units import Units, unit_name
+from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import open_container
 from hpc_hops.results.result import Result, load_result

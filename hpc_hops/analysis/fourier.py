@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from hpc_hops.job.units import FWHM_PER_SIGMA
+from hpc_hops.model.units import FWHM_PER_SIGMA
 
 STENCIL = 8
 # The most that a window may decay in one step, as (γ + σ) Δt, before the samples are interpolated to a finer axis.

@@ -14,8 +14,8 @@ from hpc_hops.analysis.arguments import as_result, checked_range, checked_signal
 from hpc_hops.analysis.curves import Curve, Measured, Source
 from hpc_hops.analysis.plot_errors import draw_history, draw_parts
 from hpc_hops.errors import InputError
-from hpc_hops.job.table import Columns
-from hpc_hops.job.units import Units
+from hpc_hops.files.table import Columns
+from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
 

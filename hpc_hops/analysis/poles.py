@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.job.units import FWHM_PER_SIGMA
+from hpc_hops.model.units import FWHM_PER_SIGMA
 
 
 def powers(logarithms: np.ndarray, count: int) -> np.ndarray:

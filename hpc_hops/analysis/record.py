@@ -11,7 +11,7 @@ from hpc_hops.analysis.compressive import compressive_sensing
 from hpc_hops.analysis.harmonic import harmonic_inversion
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.errors import InputError
-from hpc_hops.job.wording import listed, shown
+from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.result import Result
 
 INVERSIONS = ("harmonic", "compressive")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.wording import listed
+from hpc_hops.model.wording import listed
 from hpc_hops.results.atomic import PathLike, check_writable, replacing
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.report import shared_exponents
 from hpc_hops.job.model import Aggregate, Bath, BathPart, Job
-from hpc_hops.job.wording import name_sites
+from hpc_hops.model.wording import name_sites
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

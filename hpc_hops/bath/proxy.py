@@ -26,7 +26,7 @@ from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.transform import MOST_VALUES, Lines, decay, real_times, spectra_of, transform
 from hpc_hops.job.model import Job
-from hpc_hops.job.units import FWHM_PER_SIGMA
+from hpc_hops.model.units import FWHM_PER_SIGMA
 
 DECAYED = 1e-4
 LASTING = 1e-2

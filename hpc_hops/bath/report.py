@@ -13,7 +13,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import densities_of_sites
 from hpc_hops.bath.fit import Baths
 from hpc_hops.job.model import Job
-from hpc_hops.job.wording import name_sites
+from hpc_hops.model.wording import name_sites
 
 HEADER = "# Exponents written by hpc-hops bath."
 ROUTES = {

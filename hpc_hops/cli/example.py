@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from hpc_hops.errors import HopsError, InputError
-from hpc_hops.job.wording import listed, nearest, shown
+from hpc_hops.model.wording import listed, nearest, shown
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

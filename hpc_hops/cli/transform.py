@@ -6,7 +6,7 @@ import argparse
 
 from hpc_hops.cli import options
 from hpc_hops.errors import InputError
-from hpc_hops.job.limits import MAX_FREQUENCIES
+from hpc_hops.model.limits import MAX_FREQUENCIES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.fit import Baths
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.job.model import Disorder, Job, Spectrum
-from hpc_hops.job.units import FWHM_PER_SIGMA
+from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.results.slab import Arrays, Saved
 
 # Shares of the tolerance, beside the bath's. The truncation gets what the others leave, and never less than its own.

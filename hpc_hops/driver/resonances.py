@@ -14,7 +14,7 @@ from hpc_hops.bath.exponents import NONE
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.model import Hierarchy, Job
-from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS
+from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.start import start
 

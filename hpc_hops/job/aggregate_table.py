@@ -12,9 +12,9 @@ from hpc_hops.job.model import Aggregate
 from hpc_hops.job.schema import BUILDERS, COUPLING_RULES
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, factor, from_wavelengths, source_of
-from hpc_hops.job.units import Units
 from hpc_hops.job.values import Unexpected
-from hpc_hops.job.wording import nearest
+from hpc_hops.model.units import Units
+from hpc_hops.model.wording import nearest
 
 
 def read_aggregate(section: Section, units: Units) -> Aggregate:

@@ -10,13 +10,13 @@ import numpy as np
 
 from hpc_hops.bath import densities
 from hpc_hops.errors import InputError
+from hpc_hops.files.table import Table, counts_up
 from hpc_hops.job.layouts import as_list
-from hpc_hops.job.limits import MAX_MODES
 from hpc_hops.job.schema import FILE, MODE_COLUMNS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import factor, file_table, source_of
-from hpc_hops.job.table import Table, counts_up
-from hpc_hops.job.units import Units
+from hpc_hops.model.limits import MAX_MODES
+from hpc_hops.model.units import Units
 
 MODE_LABELS = {
     "frequency": r"freq.*|omega.*|wavenumbers?|ω.*|w",

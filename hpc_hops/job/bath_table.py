@@ -15,7 +15,7 @@ from hpc_hops.job.model import Bath, BathPart
 from hpc_hops.job.schema import BATH_PARTS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import factor, source_of
-from hpc_hops.job.units import WAVENUMBERS, Units
+from hpc_hops.model.units import WAVENUMBERS, Units
 
 
 def read_bath(section: Section, units: Units, sites: int) -> Bath:

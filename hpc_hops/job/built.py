@@ -11,7 +11,7 @@ from hpc_hops.job.layouts import as_vectors, check_sites
 from hpc_hops.job.schema import BUILDERS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import factor, locate, source_of
-from hpc_hops.job.units import ANGSTROMS, Units
+from hpc_hops.model.units import ANGSTROMS, Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ def _regular(kind: str, section: Section, units: Units) -> Piece:
 
 
 def _structure(section: Section, units: Units) -> Piece:
-    from hpc_hops.aggregate.structure import read_pigments
+    from hpc_hops.files.structure import read_pigments
 
     section.need("file", "the path of a PDB or mmCIF file")
     length = section.need("dipole_length", "the length of each Qy dipole, in the job's dipole unit")

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_hops.job.document import job_document, kind_of
 from hpc_hops.job.model import BathPart, Job
-from hpc_hops.job.wording import name_sites
+from hpc_hops.model.wording import name_sites
 
 LISTED = 30
 MATRIX = 10

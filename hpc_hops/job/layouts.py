@@ -9,9 +9,9 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.limits import MAX_SITES
+from hpc_hops.files.table import Table, counts_up
 from hpc_hops.job.sources import Source
-from hpc_hops.job.table import Table, counts_up
+from hpc_hops.model.limits import MAX_SITES
 
 
 def as_list(source: Source) -> np.ndarray:

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.errors import InputError
+from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes, read_text
 from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
 from hpc_hops.job.checks import doubts
-from hpc_hops.job.limits import MAX_JOB_BYTES
 from hpc_hops.job.model import Job
 from hpc_hops.job.overrides import Overrides, apply_overrides
 from hpc_hops.job.schema import TABLES
 from hpc_hops.job.section import Origin, Section
 from hpc_hops.job.settings import read_disorder, read_hierarchy, read_solver, read_spectrum
-from hpc_hops.job.text import HDF5_SIGNATURE, first_bytes, read_text
-from hpc_hops.job.units import Units
 from hpc_hops.job.values import later
-from hpc_hops.job.wording import shown
+from hpc_hops.model.limits import MAX_JOB_BYTES
+from hpc_hops.model.units import Units
+from hpc_hops.model.wording import shown
 
 # What a line that is not TOML most likely has wrong, and the remedy.
 SLIPS = {

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.job.units import Units
+from hpc_hops.model.units import Units
 
 if TYPE_CHECKING:
     from hpc_hops.bath.densities import Density

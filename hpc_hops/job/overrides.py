@@ -9,7 +9,7 @@ from typing import Any
 
 from hpc_hops.errors import InputError
 from hpc_hops.job.schema import BATH_PARTS, BUILDERS
-from hpc_hops.job.wording import shown
+from hpc_hops.model.wording import shown
 
 Overrides = Sequence[str] | Mapping[str, object]
 

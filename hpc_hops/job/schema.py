@@ -5,9 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 from hpc_hops.bath.densities import KINDS
-from hpc_hops.job.dialect import DELIMITERS
-from hpc_hops.job.limits import MAX_FREQUENCIES, MAX_SITES
-from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS
+from hpc_hops.files.dialect import DELIMITERS
 from hpc_hops.job.values import (
     Parser,
     choice,
@@ -23,6 +21,8 @@ from hpc_hops.job.values import (
     whole,
     words,
 )
+from hpc_hops.model.limits import MAX_FREQUENCIES, MAX_SITES
+from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
 
 Keys = dict[str, Parser]
 POSITIVE, NON_NEGATIVE = number("positive"), number("non-negative")

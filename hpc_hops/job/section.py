@@ -10,7 +10,7 @@ from typing import Any
 from hpc_hops.errors import InputError
 from hpc_hops.job.schema import BATH_PARTS, SYNONYMS, TABLES, Keys
 from hpc_hops.job.values import Unexpected
-from hpc_hops.job.wording import listed, nearest, shown
+from hpc_hops.model.wording import listed, nearest, shown
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_hops.job.layouts import as_list
-from hpc_hops.job.limits import MAX_FREQUENCIES
 from hpc_hops.job.model import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
 from hpc_hops.job.schema import SIGNALS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import factor, from_wavelengths, source_of
-from hpc_hops.job.units import Units
+from hpc_hops.model.limits import MAX_FREQUENCIES
+from hpc_hops.model.units import Units
 
 DEFAULT_POINTS = 1001
 SMALLEST_TOLERANCE = 1e-12

@@ -10,14 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.arrays import array_table
-from hpc_hops.job.limits import MAX_MAGNITUDE
-from hpc_hops.job.reader import read_table
+from hpc_hops.files.arrays import array_table
+from hpc_hops.files.reader import read_table
+from hpc_hops.files.table import Columns, Table
 from hpc_hops.job.schema import ARRAY
 from hpc_hops.job.section import Section
-from hpc_hops.job.table import Columns, Table
-from hpc_hops.job.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units, unit_name
 from hpc_hops.job.values import not_among
+from hpc_hops.model.limits import MAX_MAGNITUDE
+from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units, unit_name
 
 SIZES = {"energy": WAVENUMBERS, "length": ANGSTROMS, "dipole": DEBYES}
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.job.limits import MAX_MAGNITUDE
-from hpc_hops.job.units import unit_name
-from hpc_hops.job.wording import listed, nearest, shown
+from hpc_hops.model.limits import MAX_MAGNITUDE
+from hpc_hops.model.units import unit_name
+from hpc_hops.model.wording import listed, nearest, shown
 
 Parser = Callable[[Any], Any]
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.units import Units
+from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import DAMAGE, open_container
 

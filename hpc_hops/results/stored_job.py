@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import h5py
 
     from hpc_hops.job.model import Job
-    from hpc_hops.job.units import Units
+    from hpc_hops.model.units import Units
 
 
 def write_job(file: h5py.File, job: Job) -> None:

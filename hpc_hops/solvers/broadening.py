@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.job.model import Spectrum
-from hpc_hops.job.units import FWHM_PER_SIGMA
+from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # The lattice is this much more exact than asked, because a range may hold only the foot of a strong line.
 MARGIN = 1e-4

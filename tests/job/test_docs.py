@@ -5,9 +5,9 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-from hpc_hops.job import limits
 from hpc_hops.job.load import load_job
 from hpc_hops.job.schema import ARRAY, BATH_PARTS, BUILDERS, TABLES
+from hpc_hops.model import limits
 
 DOCS = Path(__file__).parents[2] / "docs"
 JOB_FILE, INPUT_FILES = ((DOCS / name).read_text(encoding="utf-8") for name in ("job-file.md", "input-files.md"))

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.limits import MAX_SITES
 from hpc_hops.job.load import make_job
+from hpc_hops.model.limits import MAX_SITES
 
 H = np.array(
     [[12410, -87.7, 5.5, -5.9], [-87.7, 12530, 30.8, 8.2], [5.5, 30.8, 12210, -53.5], [-5.9, 8.2, -53.5, 12320]]

@@ -7,7 +7,7 @@ from solver_cases import NONE, Case
 
 from hpc_hops.analysis.fourier import half_fourier
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.job.units import Units
+from hpc_hops.model.units import Units
 from hpc_hops.solvers.time import TimeSolver
 
 FS = Units().femtosecond

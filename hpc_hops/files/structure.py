@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.limits import MAX_DATA_BYTES
-from hpc_hops.job.text import first_bytes, read_text
-from hpc_hops.job.wording import listed
+from hpc_hops.files.text import first_bytes, read_text
+from hpc_hops.model.limits import MAX_DATA_BYTES
+from hpc_hops.model.wording import listed
 
 CHLOROPHYLLS = ("CLA", "CHL", "CL0", "CL7", "F6C", "BCL", "BCB")
 PHEOPHYTINS = ("PHO", "BPH", "BPB")

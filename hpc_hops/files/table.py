@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.wording import listed, shown
+from hpc_hops.model.wording import listed, shown
 
 Columns = Sequence[int | str] | int | str
 

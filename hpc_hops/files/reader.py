@@ -7,13 +7,13 @@ import re
 from pathlib import Path
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.arrays import hdf5_table, json_table, numpy_table
-from hpc_hops.job.cells import split_cells
-from hpc_hops.job.delimited import find_table
-from hpc_hops.job.dialect import DELIMITERS
-from hpc_hops.job.limits import MAX_DATA_BYTES
-from hpc_hops.job.table import Columns, Table
-from hpc_hops.job.text import HDF5_SIGNATURE, first_bytes, read_text
+from hpc_hops.files.arrays import hdf5_table, json_table, numpy_table
+from hpc_hops.files.cells import split_cells
+from hpc_hops.files.delimited import find_table
+from hpc_hops.files.dialect import DELIMITERS
+from hpc_hops.files.table import Columns, Table
+from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes, read_text
+from hpc_hops.model.limits import MAX_DATA_BYTES
 
 __all__ = ["Table", "read_table"]
 

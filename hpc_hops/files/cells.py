@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpc_hops.job.dialect import FUSED, Dialect, detect
+from hpc_hops.files.dialect import FUSED, Dialect, detect
 
 BLANK, NUMBER, TEXT = 0, 1, 2
 BLOCK = 1 << 18

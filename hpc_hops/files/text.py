@@ -7,7 +7,7 @@ import stat
 from pathlib import Path
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.wording import nearest
+from hpc_hops.model.wording import nearest
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 MARKS = (

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpc_hops.errors import InputError
+from hpc_hops.files.reader import read_table
 from hpc_hops.job.load import make_job
-from hpc_hops.job.reader import read_table
 
 
 @pytest.fixture(scope="module")

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.limits import MAX_DATA_BYTES
-from hpc_hops.job.reader import read_table
+from hpc_hops.files.reader import read_table
+from hpc_hops.model.limits import MAX_DATA_BYTES
 
 NUMBERS = [[12410.5, -87.7], [0.25, 1300.0], [-3.0, 7.5]]
 PLAIN = "12410.5 -87.7\n0.25 1300\n-3 7.5\n"

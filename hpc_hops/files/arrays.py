@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.limits import MAX_NUMBERS
-from hpc_hops.job.table import Columns, Table, chosen_columns
-from hpc_hops.job.wording import listed, shown
+from hpc_hops.files.table import Columns, Table, chosen_columns
+from hpc_hops.model.limits import MAX_NUMBERS
+from hpc_hops.model.wording import listed, shown
 
 
 def array_table(data: Any, source: str, columns: Columns | None = None, labels: Sequence[str] = ()) -> Table:

@@ -7,11 +7,11 @@ import re
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.cells import BLANK, COMMENT, NUMBER, TEXT, Cells
-from hpc_hops.job.dialect import complex_value
-from hpc_hops.job.limits import MAX_NUMBERS
-from hpc_hops.job.table import Columns, Table, chosen_columns, counts_up, whole_and_rising
-from hpc_hops.job.wording import shown
+from hpc_hops.files.cells import BLANK, COMMENT, NUMBER, TEXT, Cells
+from hpc_hops.files.dialect import complex_value
+from hpc_hops.files.table import Columns, Table, chosen_columns, counts_up, whole_and_rising
+from hpc_hops.model.limits import MAX_NUMBERS
+from hpc_hops.model.wording import shown
 
 LOOKS_NUMERIC = re.compile(r"[~≈<>]?[-+(]?[.,]?\d[^\s]*|\*{3,}|#.*|n/?a|null|none", re.IGNORECASE)
 SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|Σ):?", re.IGNORECASE)

@@ -1,0 +1,1 @@
+"""Users' tables, workbooks, structures and instrument files to arrays, each with its unit and labels."""
