@@ -16,6 +16,8 @@ dependencies:
   - scipy
   - matplotlib-base
   - gemmi
+  - openpyxl
+  - xlrd
   - cxx-compiler
   - make
   - pip

@@ -7,7 +7,7 @@ import sys
 
 from models import MODELS, peak_bytes, table, worker
 
-from hpc_hops.parallel.memory import resident
+from hpc_hops.model.memory import resident
 from hpc_hops.parallel.start import start
 
 

@@ -13,7 +13,7 @@ from hpc_hops.bath.fit import BATH_SHARE, fit_baths
 from hpc_hops.driver.plan import make_plan
 from hpc_hops.driver.sizes import bytes_needed
 from hpc_hops.hierarchy.rules import Size, count, is_fixed
-from hpc_hops.parallel.memory import resident
+from hpc_hops.model.memory import resident
 from hpc_hops.parallel.start import start
 
 

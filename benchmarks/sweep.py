@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.fit import fit_baths
-from hpc_hops.parallel.memory import resident
+from hpc_hops.model.memory import resident
 from hpc_hops.parallel.start import start
 
 

@@ -43,5 +43,7 @@ def point_dipole(dipoles: np.ndarray, positions: np.ndarray) -> np.ndarray:
     couplings = np.zeros((len(dipoles), len(dipoles)))
     for start in range(0, len(dipoles), 64):
         rows = slice(start, start + 64)
-        couplings[rows] = np.triu(point_dipole_rows(dipoles, positions, rows), start + 1)
-    return couplings + couplings.T
+        upper = np.triu(point_dipole_rows(dipoles, positions, rows), start + 1)
+        couplings[rows] += upper
+        couplings[:, rows] += upper.T
+    return couplings

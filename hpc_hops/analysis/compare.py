@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,6 @@ from hpc_hops.analysis.arguments import checked_range, checked_signal
 from hpc_hops.analysis.curves import Curve, Measured, Source
 from hpc_hops.analysis.peaks import Peak, peaks_of
 from hpc_hops.errors import InputError
-from hpc_hops.files.table import Columns
 from hpc_hops.model.units import Units
 from hpc_hops.results.result import Result
 
@@ -52,7 +52,8 @@ class Comparison:
 
     `error` is Σ|S − S_ref| / Σ|S_ref|, the measure of `spectrum.tolerance`. `max_error` is max|S − S_ref| / max|S_ref|.
     `position_error` is the mean distance of paired peaks, weighted by the reference's heights. `intensity_error` is
-    Σ|h − h_ref| / Σ|h_ref| over all peaks' heights, a missing partner counting as zero.
+    Σ|h − h_ref| / Σ|h_ref| over all peaks' heights, a missing partner counting as zero. `reading` tells what was
+    taken from measured files, and `warnings` are the doubts about them.
     """
 
     signal: str
@@ -67,6 +68,8 @@ class Comparison:
     intensity_error: float
     peaks: tuple[PeakPair, ...]
     zero_phonon_line: ZeroPhononLine | None
+    reading: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def compare(
@@ -78,23 +81,25 @@ def compare(
     scale: bool = False,
     range: tuple[float, float] | None = None,
     molar: bool = False,
-    data_unit: str | None = None,
-    data_columns: Columns | None = None,
+    **reading: Any,
 ) -> Comparison:
     """Compare one signal of two spectra where both exist. Each is a Result, a path, or a pair (axis, values).
 
     `shift` and `scale` first fit `spectrum` to `reference`. `molar` takes results as ε or Δε, which is what a measured
     absorbance is proportional to. Frequencies, `range` among them, are in the energy unit of the first result. The
     axis of measured data is in `data_unit`, else in the unit that its heading names, else in that of the result.
+    The other `reading` keywords are a job's options for a file with data_ before them, and `data_quantity`.
     """
     signal = checked_signal(signal)
     if not isinstance(shift, bool | np.bool_) or not isinstance(scale, bool | np.bool_):
         raise InputError("shift and scale say whether to fit these two. Give True or False.")
-    first, second = (curves.load(source, data_unit, data_columns) for source in (spectrum, reference))
-    units = _units(first, second)
+    items = [curves.load(source, reading) for source in (spectrum, reference)]
+    units = _units(*items)
     unit = units.energy
+    first, second = curves.with_likely_units(items, unit)
+    measured = [item for item in (first, second) if isinstance(item, Measured)]
     own, other = (
-        item.curve(signal, unit, unit)
+        curves.measured_curve(item, signal, unit, unit)
         if isinstance(item, Measured)
         else curves.curve_of(item, signal, unit, molar, units)
         for item in (first, second)
@@ -134,6 +139,8 @@ def compare(
         intensity_error=_intensity_error(pairs),
         peaks=pairs,
         zero_phonon_line=_zero_phonon_line(own, found[0], other, expected[0]) if found and expected else None,
+        reading=tuple(line for item in measured if item.from_file for line in item.reading),
+        warnings=tuple(dict.fromkeys(warning for item in measured for warning in item.warnings)),
     )
 
 

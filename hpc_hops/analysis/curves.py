@@ -4,32 +4,33 @@ from __future__ import annotations
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpc_hops.analysis import axes
 from hpc_hops.errors import InputError
-from hpc_hops.files.reader import read_table
-from hpc_hops.files.table import Columns, Table
+from hpc_hops.files.spectra import CHOICES, OPTICAL_NM, Measured, as_spectrum, read_spectrum
+from hpc_hops.files.table import Table
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
-from hpc_hops.model.units import Units, unit_name
+from hpc_hops.job.schema import FILE
+from hpc_hops.job.values import Unexpected, choice
+from hpc_hops.model.limits import MAX_DATA_BYTES
+from hpc_hops.model.units import Units
 from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import open_container
 from hpc_hops.results.result import Result, load_result
 
-Source = Result | PathLike | tuple[np.ndarray, np.ndarray]
+Source = Result | Measured | PathLike | tuple[np.ndarray, np.ndarray]
 
-# The words by which a column's label names a signal. Those of absorption come last: "delta epsilon" is CD.
-LABELS = {
-    "dispersion": r"dispersion",
-    "ld": r"ld|linear dichroism",
-    "cd": r"e?cd|circular dichroism|ellipticity|mdeg|(delta|δ) ?(epsilon|eps|ε|a)",
-    "absorption": r"abs|absorption|absorbance|od|epsilon|eps|ε|extinction",
+# A job's options for a file, and what was measured. Each is a keyword with data_ before it.
+OPTIONS = {name: parser for name, parser in FILE.items() if name not in ("file", "frame")} | {
+    "quantity": choice(*CHOICES, also={"%T": "percent-transmittance", "T": "transmittance", "A": "absorbance"})
 }
-MAX_FILE_BYTES = 2 * 1024**3
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,39 +45,59 @@ class Curve:
         return Curve(self.places[inside], self.values[inside])
 
 
-@dataclass(frozen=True, eq=False)
-class Measured:
-    """Data from elsewhere. `columns` is keyed by signal, or by None if the one column does not say what it is."""
-
-    source: str
-    places: np.ndarray
-    unit: str | None
-    columns: dict[str | None, np.ndarray]
-
-    def curve(self, signal: str, assumed_unit: str, unit: str) -> Curve:
-        """The values stay as they are: absorbance is not a density, so a change of axis has no Jacobian."""
-        values = self.columns.get(signal, self.columns.get(None))
-        if values is None:
-            raise InputError(
-                f"{self.source} has {listed(self.columns, 'and')} but no {signal}. "
-                "Choose another signal, or name the columns with data_columns (--data-columns)."
-            )
-        return _ordered(axes.convert(self.places, self.unit or assumed_unit, unit, self.source), values)
-
-
-def load(source: Source, unit: str | None, columns: Columns | None) -> Result | Measured:
-    """A result if that is what `source` is or names, and otherwise measured data with this axis unit and columns."""
-    if isinstance(source, Result):
+def load(source: Source, keywords: Mapping[str, Any]) -> Result | Measured:
+    """A result if that is what `source` is or names, and otherwise measured data, read with the data_ keywords."""
+    options = _parsed(keywords)
+    if isinstance(source, Result | Measured):
         return source
-    unit = unit and axes.axis_unit(unit, "")
     if not isinstance(source, str | os.PathLike):
-        return _from_arrays(source, unit)
-    if first_bytes(Path(source), MAX_FILE_BYTES).startswith(HDF5_SIGNATURE):
+        return _from_arrays(source, options)
+    if first_bytes(Path(source), MAX_DATA_BYTES).startswith(HDF5_SIGNATURE):
         with open_container(source, "readable HDF5 file", "Copy it again.") as file:
             ours = "format_version" in file.attrs or "checkpoint_version" in file.attrs
         if ours:
             return load_result(source)
-    return _from_table(read_table(source, columns), unit, chosen=columns is not None)
+    try:
+        found = read_spectrum(source, **options)
+    except InputError as error:
+        raise InputError(_in_own_terms(str(error))) from None
+    return replace(found, warnings=tuple(map(_in_own_terms, found.warnings)))
+
+
+def measured_curve(data: Measured, signal: str, assumed_unit: str, unit: str) -> Curve:
+    """The values stay as they are: absorbance is not a density, so a change of axis has no Jacobian."""
+    values = data.columns.get(signal, data.columns.get(None))
+    if values is None:
+        raise InputError(
+            f"{data.source} has {listed(data.columns, 'and')} but no {signal}. "
+            "Choose another signal, or name the columns with data_columns (--data-columns)."
+        )
+    return _ordered(axes.convert(data.places, data.unit or assumed_unit, unit, data.source), values)
+
+
+def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result | Measured]:
+    """A file that states no unit is in `unit`, unless it meets the other spectra only if it is in nm."""
+    known = [
+        (item.frequency, item.job.units.energy) if isinstance(item, Result) else (item.places, item.unit)
+        for item in items
+    ]
+    spans = [axes.convert(places, own, unit, "") for places, own in known if own and "natural" not in (own, unit)]
+
+    def meets(places: np.ndarray) -> bool:
+        return any(places.min() <= np.nanmax(span) and np.nanmin(span) <= places.max() for span in spans)
+
+    def settled(item: Result | Measured) -> Result | Measured:
+        if isinstance(item, Result) or item.unit or not item.from_file or not spans or meets(item.places):
+            return item
+        optical = OPTICAL_NM[0] <= item.places.min() and item.places.max() <= OPTICAL_NM[1]
+        if not (optical and meets(axes.convert(item.places, "nm", unit, item.source))):
+            return item
+        warning = (
+            f"{item.source} states no unit, and was taken to be in nm. Confirm that with data_unit (--data-unit nm)."
+        )
+        return replace(item, unit="nm", warnings=(*item.warnings, warning))
+
+    return list(map(settled, items))
 
 
 def values_of(result: Result, signal: str, molar: bool) -> np.ndarray:
@@ -101,7 +122,33 @@ def _ordered(places: np.ndarray, values: np.ndarray) -> Curve:
     return Curve(distinct, np.bincount(numbers, values[exists]) / np.bincount(numbers))
 
 
-def _from_arrays(pair: tuple[np.ndarray, np.ndarray], unit: str | None) -> Measured:
+def _parsed(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    options = {}
+    for keyword, value in keywords.items():
+        name = keyword.removeprefix("data_")
+        if name == keyword or name not in OPTIONS:
+            raise TypeError(
+                f"{keyword!r} is no keyword here. Those for data are "
+                f"{listed((f'data_{name}' for name in OPTIONS), 'and')}."
+            )
+        try:
+            if value is not None:
+                options[name] = axes.axis_unit(value, "") if name == "unit" else OPTIONS[name](value)
+        except Unexpected as problem:
+            raise InputError(f"{keyword} (--{keyword.replace('_', '-')}) {problem}") from None
+    return options
+
+
+def _in_own_terms(message: str) -> str:
+    """The reader's advice names the keys of a job, which here are keywords and options."""
+    keys = dict.fromkeys(
+        filter(None, map("".join, re.findall(rf"`({'|'.join(OPTIONS)})`|\b({'|'.join(OPTIONS)}) = ", message)))
+    )
+    spelt = [f"data_{key} (--data-{key.replace('_', '-')})" for key in keys]
+    return f"{message.replace(' beside `file`', '')} Here that is {listed(spelt, 'and')}." if spelt else message
+
+
+def _from_arrays(pair: tuple[np.ndarray, np.ndarray], options: dict[str, Any]) -> Measured:
     try:
         data = np.array(pair)
     except ValueError:
@@ -111,45 +158,7 @@ def _from_arrays(pair: tuple[np.ndarray, np.ndarray], unit: str | None) -> Measu
             f"A spectrum is a Result, a path, or a pair (axis, values) of finite real arrays of one length, "
             f"not {shown(pair)}."
         )
-    return Measured("data", data[0].astype(float), unit, {None: data[1].astype(float)})
-
-
-def _from_table(table: Table, unit: str | None, chosen: bool) -> Measured:
-    values = table.values
-    if len(values) == 2 and values.shape[1] > 4 and not table.labels and not chosen:
-        values = values.T
-    width = values.shape[1]
-    labels = table.labels or ("",) * width
-    if width < 2 or (chosen and width != 2):
-        raise InputError(f"{table.source}: a spectrum needs two columns, the axis and the values, not {width}.")
-    stated = _stated_unit(labels[0])
-    if unit and stated and unit != stated:
-        raise InputError(f"{table.source}: the axis is labelled {shown(labels[0])}, not {unit}. Leave the unit out.")
-    signals = [None if chosen else _stated_signal(label) for label in labels[1:]]
-    named = [signal for signal in signals if signal]
-    if width > 2 and (not named or len(set(named)) < len(named) or any(map(_names_axis, labels[1:]))):
-        raise InputError(
-            f"{table.source} has {width} columns, and it is unclear which to take. "
-            "Name the axis and the values with data_columns (--data-columns 1 2)."
-        )
-    columns = {signal: values[:, number] for number, signal in enumerate(signals, 1) if signal or width == 2}
-    return Measured(table.source, values[:, 0], unit or stated, columns)
-
-
-def _stated_unit(label: str) -> str | None:
-    """As in "Wavelength (nm)", "E / eV", "energy_meV" or "Wavenumber [cm^-1]"; not one with a factor, as 10³ cm⁻¹."""
-    if re.search(r"10|1e\d", label):
-        return None
-    words = [*re.findall(r"[(\[]([^)\]]*)", label), *reversed(re.split(r"[\s_/,]+", label))]
-    return next(
-        (name for word in words if (name := unit_name(word, ("cm-1", "eV", "meV", "THz", "nm")))), None
-    ) or next((name for name in ("hartree", "natural") if name in label.lower()), None)
-
-
-def _stated_signal(label: str) -> str | None:
-    name = re.split(r"[(\[/]", label)[0].lower().replace("_", " ")
-    return next((signal for signal, words in LABELS.items() if re.search(rf"\b({words})\b", name)), None)
-
-
-def _names_axis(label: str) -> bool:
-    return bool(re.match(r"\s*(wave(length|number)|energy|frequency)", label.lower()))
+    table = Table(data.T.astype(float), np.arange(1, data.shape[1] + 1), source="data")
+    return replace(
+        as_spectrum(table, True, options.get("unit"), options.get("quantity"), options.get("factor")), from_file=False
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,6 @@ from hpc_hops.analysis.arguments import as_result, checked_range, checked_signal
 from hpc_hops.analysis.curves import Curve, Measured, Source
 from hpc_hops.analysis.plot_errors import draw_history, draw_parts
 from hpc_hops.errors import InputError
-from hpc_hops.files.table import Columns
 from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
@@ -43,15 +43,14 @@ def plot(
     convergence: bool = False,
     labels: Sequence[str] | None = None,
     data: Source | list[Source] | None = None,
-    data_unit: str | None = None,
-    data_columns: Columns | None = None,
+    **reading: Any,
 ) -> Figure:
     """Draw results, one panel for each signal, and save the figure if `output` is given. Needs no display.
 
     `signals` may hold "dispersion". `unit` and `range` are those of the axis. `normalize` brings every curve to a
     maximum of 1. `convergence` adds each result's history and the parts of its error. `data` is measured: a file, a
     pair (axis, values) or a list of them, read as in `compare`. It is scaled to the first result unless `molar`.
-    `labels` names the results and then the data.
+    `labels` names the results and then the data. Doubts about a measured file are issued as Python warnings.
     """
     given = [results] if isinstance(results, Result | str | os.PathLike) else list(results)
     extra = [] if data is None else data if isinstance(data, list) else [data]
@@ -60,8 +59,10 @@ def plot(
     if output is not None:
         style.check_picture(output, paths_among(*given, *extra))
     computed = [as_result(source) for source in given]
-    items: list[Result | Measured] = [*computed, *(curves.load(source, data_unit, data_columns) for source in extra)]
     units = computed[0].job.units
+    items = curves.with_likely_units([curves.load(source, reading) for source in (*computed, *extra)], units.energy)
+    for doubt in (doubt for item in items if isinstance(item, Measured) for doubt in item.warnings):
+        warnings.warn(doubt, stacklevel=2)
     unit = axes.axis_unit(unit, units.energy)
     panels = {name: _curves(items, name, unit, molar, units) for name in _panel_names(computed, signals)}
     _place_data(panels, items)
@@ -105,7 +106,7 @@ def _curves(items: list[Result | Measured], signal: str, unit: str, molar: bool,
     for number, item in enumerate(items):
         if isinstance(item, Measured):
             if signal in item.columns or None in item.columns:
-                found[number] = item.curve(signal, units.energy, unit)
+                found[number] = curves.measured_curve(item, signal, units.energy, unit)
         elif signal in (*item.signals, "dispersion"):
             found[number] = curves.curve_of(item, signal, unit, molar, units)
     return found

@@ -27,18 +27,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.analysis.compare import compare
 
-    names = ("signal", "shift", "scale", "range", "molar", "data_unit", "data_columns")
-    found = compare(arguments.spectrum, arguments.reference, **{name: getattr(arguments, name) for name in names})
+    names = ("signal", "shift", "scale", "range", "molar")
+    keywords = {name: getattr(arguments, name) for name in names} | options.data_keywords(arguments)
+    found = compare(arguments.spectrum, arguments.reference, **keywords)
     if arguments.json:
         options.print_json(found)
     else:
         _print(found, arguments)
+    options.warn(found.warnings)
     return 0
 
 
 def _print(found: Comparison, arguments: argparse.Namespace) -> None:
     unit = "" if found.unit == "natural" else f" {found.unit}"
-    print(f"A = {arguments.spectrum}\nB = {arguments.reference}")
+    print(f"A = {arguments.spectrum}", f"B = {arguments.reference}", *found.reading, sep="\n")
     print(f"{found.signal} at {found.points} points from {found.range[0]:.6g} to {found.range[1]:.6g}{unit}\n")
     measures = {
         "best shift of A": f"{found.shift:+.5g}{unit}" if arguments.shift else None,

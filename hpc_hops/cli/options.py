@@ -10,6 +10,20 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+DATA_OPTIONS: dict[str, tuple[type, Any, str]] = {
+    "unit": (str, "UNIT", "of the axis, such as nm (default: as the file says, else the result's)"),
+    "quantity": (str, "NAME", "absorbance, percent-transmittance, transmittance, log-epsilon, mdeg, cd, ld, lineshape"),
+    "factor": (float, "X", "multiplies the values, in place of any factor that the file states"),
+    "columns": (str, ("AXIS", "VALUES"), "of a wider file, by number from 1 or by heading"),
+    "block": (int, "N", "which of several spectra in the file, from 1"),
+    "sheet": (str, "NAME", "of a workbook, by name or by number from 1"),
+    "cells": (str, "RANGE", "of a sheet, such as A2:B400"),
+    "dataset": (str, "NAME", "which array of an .npz, HDF5 or JSON file"),
+    "delimiter": (str, "NAME", "space, tab, comma, semicolon, bar or ampersand (default: detected)"),
+    "decimal": (str, "MARK", "the decimal mark, . or , (default: detected)"),
+    "skip_rows": (int, "N", "lines to pass over at the top"),
+}
+
 
 def add_set(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
@@ -25,10 +39,14 @@ def add_axis(parser: argparse.ArgumentParser) -> None:
 
 
 def add_data(parser: argparse.ArgumentParser) -> None:
-    text = "of the measured axis, such as nm (default: as its heading says, else the result's)"
-    parser.add_argument("--data-unit", metavar="UNIT", help=text)
-    text = "of a wider measured file, by number from 1 or by heading"
-    parser.add_argument("--data-columns", nargs=2, metavar=("AXIS", "VALUES"), help=text)
+    group = parser.add_argument_group("reading measured data")
+    for name, (kind, metavar, text) in DATA_OPTIONS.items():
+        more: dict[str, Any] = {"nargs": 2} if name == "columns" else {}
+        group.add_argument(f"--data-{name.replace('_', '-')}", type=kind, metavar=metavar, help=text, **more)
+
+
+def data_keywords(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {f"data_{name}": getattr(arguments, f"data_{name}") for name in DATA_OPTIONS}
 
 
 def add_record(parser: argparse.ArgumentParser) -> None:

@@ -25,11 +25,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
+    from hpc_hops.analysis import curves, style
     from hpc_hops.analysis.plot import plot
 
     first = Path(arguments.results[0])
     output = arguments.output or first.parent / f"{first.stem}.png"
-    names = ("signals", "unit", "range", "molar", "normalize", "convergence", "labels", "data", "data_unit")
-    plot(arguments.results, output, **{name: getattr(arguments, name) for name in (*names, "data_columns")})
-    print(f"Wrote {output}")
+    style.check_picture(output, [*arguments.results, *arguments.data])
+    data: list[curves.Source] = [curves.load(path, options.data_keywords(arguments)) for path in arguments.data]
+    names = ("signals", "unit", "range", "molar", "normalize", "convergence", "labels")
+    plot(arguments.results, output, data=data, **{name: getattr(arguments, name) for name in names})
+    print(*(line for item in data for line in getattr(item, "reading", ())), f"Wrote {output}", sep="\n")
     return 0

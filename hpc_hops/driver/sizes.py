@@ -14,6 +14,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rows import MAX_QUANTA
 from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
 from hpc_hops.job.model import Job
+from hpc_hops.model.memory import amount
 
 # Peak bytes, measured with benchmarks/memory.py and rounded up.
 ROW_BYTES = 60  # The row, its state, and what PETSc keeps for it.
@@ -139,14 +140,6 @@ def describe_size(job: Job, baths: Baths) -> list[str]:
         lines.append("the rows are chosen during the run, to meet the tolerance")
         lines.append(f"about {amount(1e6 * bytes_needed(plan, typical, selecting=True))} for each million rows")
     return lines
-
-
-def amount(size: float) -> str:
-    """Bytes in the unit that suits them."""
-    for power, unit in enumerate(("kB", "MB", "GB", "TB", "PB"), start=1):
-        if size < 999.5 * 1024**power or unit == "PB":
-            return f"{size / 1024**power:.3g} {unit}"
-    raise AssertionError
 
 
 def _describe(size: Size) -> str:

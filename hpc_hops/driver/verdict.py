@@ -9,8 +9,8 @@ from hpc_hops.driver.estimate import change, truncation_error
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
-from hpc_hops.driver.sizes import amount
 from hpc_hops.driver.solve import Outcome
+from hpc_hops.model.memory import amount
 from hpc_hops.results.result import Result
 
 # Absorption counts as clearly negative below this share of its maximum.

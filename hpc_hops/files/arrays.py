@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import json
 import math
+import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,13 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files.table import Columns, Table, chosen_columns
-from hpc_hops.model.limits import MAX_NUMBERS
+from hpc_hops.model.limits import MAX_NUMBERS, MAX_SITES
+from hpc_hops.model.memory import require_memory
 from hpc_hops.model.wording import listed, shown
+
+UNIT_KEYS = ("unit", "units")
+# For each number that is read: itself, its copy as a float, and the masks of the checks.
+BYTES_PER_NUMBER = 20
 
 
 def array_table(data: Any, source: str, columns: Columns | None = None, labels: Sequence[str] = ()) -> Table:
@@ -21,9 +28,10 @@ def array_table(data: Any, source: str, columns: Columns | None = None, labels: 
     values, present = _rows(data, source) if isinstance(data, list | tuple) else _whole(data, source)
     if not values.size:
         raise InputError(f"{source}: there are no numbers. Give at least one.")
-    keep = list(range(values.shape[1]))
+    width = values.shape[1]
+    keep = list(range(width))
     if columns is not None:
-        keep = chosen_columns(columns, labels, values.shape[1], source)
+        keep = chosen_columns(columns, labels, width, source)
         values, present = values[:, keep], present[:, keep]
     wrong = present & ~np.isfinite(values)
     problem = "is not a finite number. Correct it."
@@ -34,7 +42,9 @@ def array_table(data: Any, source: str, columns: Columns | None = None, labels: 
         row, column = np.unravel_index(wrong.argmax(), wrong.shape)
         raise InputError(f"{source}, row {row + 1}, column {keep[column] + 1}: {values[row, column]} {problem}")
     names = tuple(labels[column] for column in keep) if labels else ()
-    return Table(np.array(values.real, dtype=float), np.arange(1, len(values) + 1), names, source)
+    left = [f"{column + 1}" for column in range(width) if column not in keep]
+    notes = (f"column{'s' * (len(left) > 1)} {listed(left, 'and')}",) if left else ()
+    return Table(np.array(values.real, dtype=float), np.arange(1, len(values) + 1), names, source, notes=notes)
 
 
 def _whole(data: Any, source: str) -> tuple[np.ndarray, np.ndarray]:
@@ -81,10 +91,17 @@ def _rows(data: Sequence[Any], source: str) -> tuple[np.ndarray, np.ndarray]:
 
 def _check_size(shape: Sequence[int], source: str) -> None:
     if math.prod(shape) > MAX_NUMBERS:
-        raise InputError(f"{source}: {math.prod(shape):,} numbers are over the limit of {MAX_NUMBERS:,}.")
+        raise InputError(f"{source}: {math.prod(shape):,} numbers are over the limit of {MAX_NUMBERS:,}. Use fewer.")
+    # One row and one column may be labels.
+    if len(shape) > 1 and sorted(shape)[-2] > MAX_SITES + 1:
+        raise InputError(
+            f"{source}: {sorted(shape)[-2]:,} sites are over the limit of {MAX_SITES:,}. Use a smaller aggregate."
+        )
+    require_memory(BYTES_PER_NUMBER * math.prod(shape), f"{source}: reading {math.prod(shape):,} numbers", "Use fewer")
 
 
-def _pick(names: Iterable[str], dataset: str | None, path: Path) -> str:
+def pick(names: Iterable[str], dataset: str | None, path: Path | str) -> str:
+    """The one array of a file, or the one that `dataset` names."""
     known = list(names)
     if dataset is None and len(known) == 1:
         return known[0]
@@ -100,7 +117,29 @@ def _stored_table(values: np.ndarray, source: str, columns: Columns | None) -> T
     if values.dtype.names is None:
         return array_table(values, source, columns)
     names = [name for name in values.dtype.names if values.dtype[name].kind in "iufc" and not values.dtype[name].shape]
-    return array_table(np.array([values[name].ravel() for name in names]).T, source, columns, names)
+    table = array_table(np.array([values[name].ravel() for name in names]).T, source, columns, names)
+    others = [name for name in values.dtype.names if name not in names]
+    doubts = [
+        f"{source}: the field {shown(name)} has several numbers in each row, and was passed over. Save it by itself."
+        for name in others
+        if values.dtype[name].shape
+    ]
+    return replace(table, notes=(*table.notes, *(f"the field {shown(name)}" for name in others)), doubts=tuple(doubts))
+
+
+def _unit_captions(holder: Any) -> tuple[str, ...]:
+    """What the attributes of a dataset, or the keys of a JSON object, say of units."""
+    captions = []
+    for key in holder:
+        if any(word in str(key).lower() for word in UNIT_KEYS):
+            value = holder[key]
+            for about, unit in value.items() if isinstance(value, dict) else [("", value)]:
+                unit = unit.item() if isinstance(unit, np.ndarray) and unit.size == 1 else unit
+                subject = re.sub(r"(?i)_?units?", "", f"{key} {about}")
+                captions.append(
+                    f"{subject} unit: {unit.decode(errors='replace') if isinstance(unit, bytes) else unit}".strip()
+                )
+    return tuple(captions)
 
 
 def _npy(file: Any, source: str) -> np.ndarray:
@@ -131,9 +170,9 @@ def numpy_table(path: Path, dataset: str | None, columns: Columns | None) -> Tab
                 names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
                 if not names:
                     raise InputError(
-                        f"{path}: this is a workbook or an archive. Save the sheet with the numbers as CSV."
+                        f"{path}: this is an archive, or a workbook that is not .xlsx. Save the sheet as .xlsx or CSV."
                     )
-                name = _pick(names, dataset, path)
+                name = pick(names, dataset, path)
                 with archive.open(f"{name}.npy") as member:
                     return _stored_table(_npy(member, f"{path}: {name}"), f"{path}: {name}", columns)
     except InputError:
@@ -149,9 +188,16 @@ def hdf5_table(path: Path, dataset: str | None, columns: Columns | None) -> Tabl
         with h5py.File(path, "r") as file:
             names: list[str] = []
             file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
-            name = _pick(names, dataset, path)
-            _check_size(file[name].shape or (), f"{path}: {name}")
-            return _stored_table(np.asarray(file[name][()]), f"{path}: {name}", columns)
+            name = pick(names, dataset, path)
+            _check_size((*(file[name].shape or ()), max(file[name].dtype.itemsize // 16, 1)), f"{path}: {name}")
+            table = _stored_table(np.asarray(file[name][()]), f"{path}: {name}", columns)
+            factor = file[name].attrs.get("scale_factor", 1.0)
+            factor = (
+                float(np.ravel(factor)[0]) if np.size(factor) == 1 and np.asarray(factor).dtype.kind in "iuf" else 1.0
+            )
+            return replace(
+                table, captions=_unit_captions(file[name].attrs) or _unit_captions(file.attrs), factor=factor
+            )
     except (OSError, RuntimeError, KeyError) as error:
         raise InputError(f"{path}: the file is cut off, damaged or in use ({error}). Save it again.") from None
 
@@ -166,23 +212,50 @@ def json_table(text: str, path: Path, dataset: str | None, columns: Columns | No
         ) from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: this JSON is not a table of numbers. Save a list of rows.") from None
-    source, labels = str(path), []
+    source, captions = str(path), _unit_captions(data) if isinstance(data, dict) else ()
     for part in dataset.strip("/").split("/") if dataset else ():
-        data, source = data[_pick(data if isinstance(data, dict) else [], part, path)], f"{path}: {dataset}"
-    if isinstance(data, dict) and "data" in data and set(data) <= {"columns", "index", "data"}:
+        data, source = data[pick(data if isinstance(data, dict) else [], part, path)], f"{path}: {dataset}"
+        captions = (isinstance(data, dict) and _unit_captions(data)) or captions
+    labels: list[str] = []
+    left: dict[str, Any] = {}
+    if isinstance(data, dict) and "data" in data and set(data) <= {"columns", "index", "data", *UNIT_KEYS}:
         names = data.get("columns")
         labels, data = [str(name) for name in names] if isinstance(names, list) else [], data["data"]
     elif isinstance(data, dict):
-        named = {name: list(item.values()) if isinstance(item, dict) else item for name, item in data.items()}
-        named = {name: item for name, item in named.items() if isinstance(item, list) and item}
-        named = {name: item for name, item in named.items() if not all(isinstance(cell, str) for cell in item)}
-        if len({len(item) for item in named.values()}) == 1 and not any(isinstance(i[0], list) for i in named.values()):
-            labels, data = list(named), list(zip(*named.values(), strict=True))
-        else:
-            data = named[_pick(named, None, path)]
+        labels, data, left = _named_columns(data, path)
     elif isinstance(data, list) and data and all(isinstance(record, dict) for record in data):
-        labels = [name for name, cell in data[0].items() if not isinstance(cell, str)]
-        data = [[record.get(name) for name in labels] for record in data]
+        keys = dict.fromkeys(key for record in data for key in record)
+        labels, data, left = _named_columns({key: [record.get(key) for record in data] for key in keys}, path)
     if labels and not (isinstance(data, list) and all(np.ndim(r) == 1 and len(r) == len(labels) for r in data[:1])):
         labels = []
-    return array_table(data, source, columns, labels)
+    table = array_table(data, source, columns, labels)
+    wordy = {
+        key: cells for key, cells in left.items() if isinstance(cells, list) and cells and isinstance(cells[0], str)
+    }
+    quoted = [key for key, cells in wordy.items() if re.fullmatch(r"[-+]?\d*[.,]\d.*", cells[0])]
+    doubts = [
+        f"{source}: {shown(key)} has its numbers in quotes, and was passed over. Remove the quotes." for key in quoted
+    ]
+    names = next((cells for cells in wordy.values() if len(cells) == len(table.values)), [])
+    notes = (*table.notes, *(f"the key {shown(key)}" for key in left if key.lower() not in UNIT_KEYS))
+    return replace(table, names=tuple(map(str, names)), captions=captions, notes=notes[:20], doubts=tuple(doubts))
+
+
+def _named_columns(data: dict[str, Any], path: Path) -> tuple[list[str], Any, dict[str, Any]]:
+    """The labels and the rows, or the only array, and the entries that hold no array of numbers."""
+    rows = next(
+        (list(item) for key, item in data.items() if isinstance(item, dict) and key.lower() not in UNIT_KEYS), []
+    )
+    named = {
+        key: [item[row] for row in (rows if set(rows) == set(item) else item)] if isinstance(item, dict) else item
+        for key, item in data.items()
+    }
+    arrays = {
+        key: item
+        for key, item in named.items()
+        if isinstance(item, list) and not all(isinstance(cell, str | None) for cell in item)
+    }
+    left = {key: item for key, item in named.items() if key not in arrays}
+    if len({len(item) for item in arrays.values()}) == 1 and not any(isinstance(i[0], list) for i in arrays.values()):
+        return list(arrays), list(zip(*arrays.values(), strict=True)), left
+    return [], arrays[pick(arrays, None, path)], left

@@ -5,19 +5,23 @@ from __future__ import annotations
 import bisect
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hpc_hops.files.dialect import FUSED, Dialect, detect
+from hpc_hops.model.wording import shown
 
 BLANK, NUMBER, TEXT = 0, 1, 2
 BLOCK = 1 << 18
 # A spreadsheet's #N/A or #DIV/0! is a value that went wrong, not a comment.
-HASH = r"#(?!N/A|N/?V\b|DIV/0|(?:VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?|#{2,}[,;\t] ?[-\d])"
-COMMENT = re.compile(rf'\s*"?(?:{HASH}|%|!|//|@)')
+TOO_NARROW = r"#{2,}[,;\t] ?[-\d]|(?<=[,;\t |]#)#{2,11}\s*(?:$|[,;|])"
+HASH = rf"#(?!N/A|N/?V\b|DIV/0|(?:VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?|{TOO_NARROW})"
+COMMENT = re.compile(rf'\s*"?(?:{HASH}|%(?![TR]\s*[,;\t])|!|//|@)')
+# A mark that touches the number before it, as in 12!5, may be a slip of the shift key. It needs words after it.
 TRAILING_COMMENT = re.compile(
-    rf"(?<=[\d.,;\]])\s*(?:{HASH}|(?<!DIV/0)!|//|(?<=\s)%)(?:(?!\d+\S*\s*[,;\t ]\s*[-\d]).*)?$"
+    rf"(?<=[\d.,;\]])(?!(?<=[\d.])[#!]+(?:[\d.,;\t]|\s*(?:$|[-\d])))\s*(?:{HASH}|(?<!DIV/0)!|//|(?<=\s)%(?![TR]\b))"
+    r"(?:(?!\d+\S*\s*[,;\t ]\s*[-\d]).*)?$"
 )
 LOOK_ALIKES = {
     **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-"),
@@ -27,21 +31,57 @@ LOOK_ALIKES = {
     "\uff0e": ".",
 }
 NO_VALUE = re.compile(r"[-=_:\s]*")
+NONE = np.empty(0, int)
 PLAIN = b"0123456789+-.eEdD,; \t\n"
 
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """All cells of the lines that are neither empty nor comments. Row r is `values[starts[r]:starts[r + 1]]`."""
+    """All cells of the lines that are neither empty nor comments. Row r is `values[starts[r]:starts[r + 1]]`.
+
+    `lines` has the number of each row's line, and `skipped` those of the comments and rules. In a sheet of a workbook,
+    `first_column` is where the cells begin, from 0.
+    """
 
     values: np.ndarray
     kinds: np.ndarray
     starts: np.ndarray
     lines: np.ndarray
+    skipped: np.ndarray
     dialect: Dialect
     text: str
     blocks: list[tuple[int, int]]  # the first line of each block, and where it starts in the text
+    source: str
+    first_column: int | None = None
     last_block: dict[int, list[str]] = field(default_factory=dict)
+
+    @property
+    def counted_in(self) -> str:
+        return "line" if self.first_column is None else "row"
+
+    def place(self, number: int, column: int | None = None) -> str:
+        """Of the line with this number, or of a cell in it."""
+        if column is None:
+            return f"{self.source}, {self.counted_in} {number}"
+        if self.first_column is None:
+            return f"{self.source}, line {number}, column {column + 1}"
+        from openpyxl.utils import get_column_letter
+
+        return f"{self.source}, cell {get_column_letter(self.first_column + column + 1)}{number}"
+
+    def quoted(self, number: int) -> str:
+        return shown(self.line(number).strip(" \t,;|"))
+
+    def count(self, kind: int) -> np.ndarray:
+        """The cells of this kind in each row."""
+        return np.add.reduceat(self.kinds == kind, self.starts[:-1], dtype=np.int32)
+
+    def part(self, first: int, end: int) -> Cells:
+        """Some of the rows, with the comments among and before them."""
+        span, lines = slice(self.starts[first], self.starts[end]), self.lines
+        near = (self.skipped > (lines[first - 1] if first else 0)) & (self.skipped < lines[end - 1])
+        rows = {"starts": self.starts[first : end + 1] - self.starts[first], "lines": lines[first:end]}
+        return replace(self, values=self.values[span], kinds=self.kinds[span], skipped=self.skipped[near], **rows)
 
     def line(self, number: int) -> str:
         """The line with this number, as it stands in the file."""
@@ -56,8 +96,9 @@ class Cells:
     def words(self, row: int) -> list[str]:
         return [cell.strip() for cell in _split(_content(self.line(int(self.lines[row]))), self.dialect)]
 
-    def first_word(self, row: int) -> str:
-        return next(iter(_split(_content(self.line(int(self.lines[row]))[:200]), self.dialect)), "").strip()
+    def first_words(self, row: int) -> list[str]:
+        """Those that a label can take up, without the cost of splitting a long line."""
+        return [cell.strip() for cell in _split(_content(self.line(int(self.lines[row]))[:300]), self.dialect)]
 
     def row(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """The kinds and the values of one row."""
@@ -65,23 +106,27 @@ class Cells:
         return self.kinds[span], self.values[span]
 
 
-def split_cells(text: str, source: str, delimiter: str | None, decimal: str | None, skip_rows: int) -> Cells:
+def plain_signs(text: str) -> str:
     if not text.isascii():
         for character, plain in LOOK_ALIKES.items():
             text = text.replace(character, plain)
-    offset = 0
+    return text
+
+
+def split_cells(text: str, source: str, delimiter: str | None, decimal: str | None, skip_rows: int) -> Cells:
+    text, offset = plain_signs(text), 0
     for _ in range(min(skip_rows, text.count("\n") + 1)):
         offset = text.find("\n", offset) + 1 or len(text)
     dialect = detect(_sample(text, offset), source, delimiter, decimal)
     blocks, number = [(1, 0)], skip_rows + 1
-    pieces = [(np.empty(0), np.empty(0, np.uint8), np.empty(0, int), np.empty(0, int))]
+    pieces = [(np.empty(0), np.empty(0, np.uint8), np.empty(0, int), NONE, NONE)]
     for start, block in _blocks(text, offset):
         blocks.append((number, start))
-        values, kinds, widths, lines = _plain_block(block, dialect) or _any_block(block, dialect)
-        pieces.append((values, kinds, widths, lines + number))
+        values, kinds, widths, lines, skipped = _plain_block(block, dialect) or _any_block(block, dialect)
+        pieces.append((values, kinds, widths, lines + number, skipped + number))
         number += block.count("\n") + 1
-    values, kinds, widths, lines = (np.concatenate(part) for part in zip(*pieces, strict=True))
-    return Cells(values, kinds, np.concatenate([[0], np.cumsum(widths)]), lines, dialect, text, blocks)
+    values, kinds, widths, lines, skipped = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    return Cells(values, kinds, np.concatenate([[0], np.cumsum(widths)]), lines, skipped, dialect, text, blocks, source)
 
 
 def _blocks(text: str, start: int) -> Iterator[tuple[int, str]]:
@@ -122,7 +167,7 @@ def _split(line: str, dialect: Dialect) -> list[str]:
     return dialect.cells(FUSED.sub(" -", line) if dialect.delimiter == " " else line)
 
 
-Block = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+Block = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 def _plain_block(block: str, dialect: Dialect) -> Block | None:
@@ -143,13 +188,13 @@ def _plain_block(block: str, dialect: Dialect) -> Block | None:
     if len(values) != len(lines):
         return None
     rows, width = values.shape
-    return values.ravel(), np.full(values.size, NUMBER, np.uint8), np.full(rows, width), np.arange(rows)
+    return values.ravel(), np.full(values.size, NUMBER, np.uint8), np.full(rows, width), np.arange(rows), NONE
 
 
 def _any_block(block: str, dialect: Dialect) -> Block:
     values: list[float] = []
     kinds = bytearray()
-    widths, lines = [], []
+    widths, lines, skipped = [], [], []
     for number, whole in enumerate(block.split("\n")):
         line = _content(whole)
         before = len(values)
@@ -160,7 +205,9 @@ def _any_block(block: str, dialect: Dialect) -> Block:
             lines.append(number)
         else:
             del values[before:], kinds[before:]
-    return np.array(values), np.frombuffer(kinds, np.uint8), np.array(widths, int), np.array(lines, int)
+            skipped += [number] * bool(whole.strip(' \t,;|"'))
+    rows = np.array(widths, int), np.array(lines, int), np.array(skipped, int)
+    return np.array(values), np.frombuffer(kinds, np.uint8), *rows
 
 
 def _add_plain_line(line: str, dialect: Dialect, values: list[float], kinds: bytearray) -> bool:

@@ -24,11 +24,15 @@ WORD = re.compile(r'"([^"]*)"|(\([^()\d]*\d[^()]*\)(?!\S)|[^ \t\f\v\u00a0\u2000-
 
 @dataclass(frozen=True)
 class Dialect:
-    """A `delimiter` of " " stands for any run of blanks. `hint` names another reading that fits equally well."""
+    """A `delimiter` of " " stands for any run of blanks. `hint` names another reading that fits equally well.
+
+    `grouped` is a cell such as 12.410, if every cell with a point is like it and so could be in the thousands.
+    """
 
     delimiter: str
     decimal: str
     hint: str = ""
+    grouped: str = ""
 
     def cells(self, line: str) -> list[str]:
         if self.delimiter == " ":
@@ -76,34 +80,43 @@ def detect(sample: Sequence[str], source: str, delimiter: str | None, decimal: s
     """The dialect that turns most of the sample's digits into numbers. What the user has given is kept."""
     present = [mark for mark in DELIMITERS.values() if mark == " " or any(mark in line for line in sample)]
     candidates = [delimiter] if delimiter else present
-    scores = {mark: _score(sample, mark, decimal) for mark in candidates}
+    lines = {mark: [_score(line, mark, decimal) for line in sample] for mark in candidates}
+    # A heading such as "sample 1" has fewer numbers than the rows, and must not vouch for blanks.
+    counts = [max(count for count, _ in readings) for readings in zip(*lines.values(), strict=True)]
+    least = min(sorted(counts)[len(counts) // 2], 2) if counts else 0
+    scores = {
+        mark: sum(digits for (_, digits), count in zip(readings, counts, strict=True) if count >= least)
+        for mark, readings in lines.items()
+    }
     best = max(scores, key=lambda mark: scores[mark])
     hint = ""
     if best == "," and decimal is None and scores.get(" ") == scores[","]:
         hint = ' If its commas are decimal commas, say so with decimal = ",".'
     cells = [cell.strip() for line in sample for cell in Dialect(best, ".").cells(line)]
-    return Dialect(best, decimal or _decimal_mark(cells, best, source), hint)
+    if decimal:
+        return Dialect(best, decimal, hint)
+    mark = _decimal_mark(cells, best, source)
+    marked = [cell for cell in cells if mark in cell and Dialect(best, mark).number(cell) is not None]
+    return Dialect(best, mark, hint, marked[0] if marked and all(map(COULD_BE_GROUPED.fullmatch, marked)) else "")
 
 
-def _score(sample: Sequence[str], delimiter: str, decimal: str | None) -> float:
+def _score(line: str, delimiter: str, decimal: str | None) -> tuple[int, float]:
+    """How many numbers the line has if it is split so, and the digits in them."""
     dialects = [Dialect(delimiter, mark) for mark in decimal or ".,"]
 
     def is_number(cell: str) -> bool:
         return any(dialect.number(cell) is not None for dialect in dialects) or complex_value(cell) is not None
 
-    digits = 0.0
-    for line in sample:
-        if delimiter == decimal == "," and '"' not in line:
-            continue
-        cells = dialects[0].cells(FUSED.sub(" -", line) if delimiter == " " else line)
-        if delimiter != " " and delimiter not in line:
-            # Taken whole, "1 200" would be a grouped number, and "0,5" or "1,200" would vouch for any delimiter.
-            cells = cells if "," not in line and len(line.split()) == 1 else []
-        cells = [cell for cell in cells if cell.strip()]
-        numbers = [cell for cell in cells if is_number(cell)]
-        # Digits in a line that is mostly words, such as a title, count for less.
-        digits += sum(map(str.isdigit, "".join(numbers))) * (len(numbers) / max(len(cells), 1))
-    return digits
+    if delimiter == decimal == "," and '"' not in line:
+        return 0, 0.0
+    cells = dialects[0].cells(FUSED.sub(" -", line) if delimiter == " " else line)
+    if delimiter != " " and delimiter not in line:
+        # Taken whole, "1 200" would be a grouped number, and "0,5" or "1,200" would vouch for any delimiter.
+        cells = cells if "," not in line and len(line.split()) == 1 else []
+    cells = [cell for cell in cells if cell.strip()]
+    numbers = [cell for cell in cells if is_number(cell)]
+    # Digits in a line that is mostly words, such as a title, count for less.
+    return len(numbers), sum(map(str.isdigit, "".join(numbers))) * (len(numbers) / max(len(cells), 1))
 
 
 def _decimal_mark(cells: Sequence[str], delimiter: str, source: str) -> str:

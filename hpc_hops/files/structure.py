@@ -1,129 +1,320 @@
-"""Centres and Qy directions of the chlorophylls and bacteriochlorophylls in a PDB or mmCIF file."""
+"""The pigments of a structure: which model, which residues and which copies, with an account of all the others."""
 
 from __future__ import annotations
 
-import gzip
 import re
-import zlib
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.files.text import first_bytes, read_text
-from hpc_hops.model.limits import MAX_DATA_BYTES
-from hpc_hops.model.wording import listed
+from hpc_hops.files.assemblies import Generator, require_operators
+from hpc_hops.files.atoms import Atoms, Group, read_atoms
+from hpc_hops.files.residues import Directory, Residue
+from hpc_hops.files.rings import Ring, geometry, kind_of, locations_of, ring_of
+from hpc_hops.model.limits import MAX_SITES
+from hpc_hops.model.memory import refusing_exhaustion
+from hpc_hops.model.wording import listed, shown
 
-CHLOROPHYLLS = ("CLA", "CHL", "CL0", "CL7", "F6C", "BCL", "BCB")
-PHEOPHYTINS = ("PHO", "BPH", "BPB")
-NITROGENS = ("NA", "NB", "NC", "ND")
+# Two rings cannot have their centres closer than this many Å, so they are one pigment, seen twice.
+OVERLAP = 2.5
+LEFT_OUT = {
+    "pheophytin": "the pheophytins ({}) were left out. To have them, name them in `residues`.",
+    "ring": "the rings without magnesium ({}) were left out. To have them, name them in `residues`.",
+    "ringless": "residues named {} have no magnesium or nitrogen, and were left out. Complete any that are pigments.",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Pigments:
-    """In the order of the file. `directions` point from NB to ND and have length 1; `centres` are in Å."""
+    """`directions` have length 1, and `centres` are in Å. `notes` tell what was passed over at the user's word."""
 
-    labels: tuple[str, ...]
+    residues: tuple[Residue, ...]
     directions: np.ndarray
     centres: np.ndarray
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+
+
+@dataclass(eq=False)
+class _Account:
+    source: str
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(f"{self.source}: {text}")
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    group: Group
+    ring: Ring
+    kind: str
+
+    @property
+    def residue(self) -> Residue:
+        return Residue(self.group.chain, self.group.segment, self.group.name, self.group.number)
 
 
 def read_pigments(
-    path: Path, chains: Sequence[str] = (), residues: Sequence[str] = (), model: int = 1, assembly: str | None = None
+    path: Path,
+    chains: Sequence[str] = (),
+    residues: Sequence[str] = (),
+    atoms: Sequence[str] = (),
+    model: int | str | None = None,
+    assembly: str | None = None,
+    location: str | None = None,
+    order: str = "file",
 ) -> Pigments:
-    """The named `residues`, or else every ring of four nitrogens with a magnesium, which is its centre.
-
-    A ring without magnesium is centred on its nitrogens. Of alternative locations the first is taken.
-    """
-    structure = _read_structure(path)
-    if model > len(structure):
-        raise InputError(f"{path}: there is no model {model}, only {len(structure)}. Correct `model`.")
-    warnings = _assemble(structure, assembly, path)
-    wanted, chains = [name.strip().upper() for name in residues], [name.strip() for name in chains]
-    found, left_out = [], set()
-    for chain in structure[model - 1]:
-        for residue in chain if not chains or chain.name in chains else ():
-            if (residue.name in wanted) if wanted else (residue.name in CHLOROPHYLLS or _has_magnesium_ring(residue)):
-                label = f"{chain.name}/{residue.name} {residue.seqid}"
-                found.append((label, chain.name, residue.name, *_geometry(residue, f"{path}: {label}")))
-                if residue.name in CHLOROPHYLLS and residue.find_atom("MG", "*") is None:
-                    warnings.append(f"{path}: {label} lacks its magnesium, so it was centred on its nitrogens.")
-            elif not wanted and residue.name in PHEOPHYTINS:
-                left_out.add(residue.name)
-    for kind, asked, column in (("chains", chains, 1), ("residues", wanted, 2)):
-        if absent := sorted(set(asked) - {pigment[column] for pigment in found}):
-            raise InputError(f"{path}: no pigment was found for {kind} = {absent}. Correct or remove `{kind}`.")
-    if not found:
-        raise InputError(f"{path}: no chlorophyll was found. Check the file, or name the pigments in `residues`.")
-    if left_out:
-        names = listed(sorted(left_out), "and")
-        warnings.append(f"{path}: the pheophytins ({names}) were left out. To have them, name them in `residues`.")
-    labels, _, _, directions, centres = zip(*found, strict=True)
-    return Pigments(labels, np.array(directions), np.array(centres), tuple(warnings))
-
-
-def _read_structure(path: Path) -> Any:
-    try:
-        import gemmi
-    except ImportError:
-        raise InputError(f"{path}: reading a structure needs the package gemmi. Run `pip install gemmi`.") from None
-    try:
-        if first_bytes(path, MAX_DATA_BYTES).startswith(b"\x1f\x8b"):
-            with gzip.open(path, "rt", encoding="latin-1") as file:
-                text = file.read(MAX_DATA_BYTES + 1)
-            if len(text) > MAX_DATA_BYTES:
-                raise InputError(f"{path}: unpacked, it is over the limit of {MAX_DATA_BYTES // 2**20:,} MiB.")
-        else:
-            text = read_text(path, MAX_DATA_BYTES)
-        text = text.encode("ascii", errors="replace").decode()
-        if re.search(r"^\s*_atom_site\.", text, re.MULTILINE):
-            structure = gemmi.make_structure_from_block(gemmi.cif.read_string(text)[0])
-        else:
-            structure = gemmi.read_pdb_string(text)
-    except InputError:
-        raise
-    except (RuntimeError, ValueError, IndexError, OSError, EOFError, zlib.error) as error:
-        reason = " ".join(str(error).split())[:200]
-        raise InputError(f"{path}: this is not a complete PDB or mmCIF file ({reason}). Fetch it again.") from None
-    if not len(structure):
-        raise InputError(f"{path}: there are no atoms in it. Give a PDB or mmCIF file.")
-    structure.remove_alternative_conformations()
-    return structure
+    """The named `residues`, or else every chlorophyll. The arguments are the keys of [[aggregate.structure]]."""
+    account, ends = _Account(str(path)), [name.strip().upper() for name in atoms]
+    if len(ends) not in (0, 2):
+        raise InputError(f'{path}: `atoms` must name the two ends of the dipole, as ["NB", "ND"] does.')
+    with refusing_exhaustion(str(path)):
+        found = read_atoms(path, set(re.findall(r"\w+", " ".join(residues).upper())), ends)
+    groups = _of_model(found, model, account)
+    for group in groups:
+        _prefer_named(group, chains, found)
+    candidates = [
+        _Candidate(group, ring, kind_of(group, ring)) for group in groups for ring in [ring_of(group, location)]
+    ]
+    chosen = _one_location(_chosen(candidates, [name.strip() for name in chains], residues, account), location, account)
+    shapes = [geometry(item.ring, ends, f"{path}: {item.residue.label}") for item in chosen]
+    if bare := [item.residue.label for item in chosen if item.kind == "chlorophyll" and "MG" not in item.ring]:
+        account.warn(f"{listed(bare, 'and')} lacks its magnesium, so it was centred on its nitrogens.")
+    directions, centres = (np.array(part) for part in zip(*shapes, strict=True))
+    sites, directions, centres = _assembled(found, chosen, directions, centres, assembly, account)
+    seen: Counter[Residue] = Counter()
+    named = []
+    for site in sites:
+        seen[chosen[site].residue] += 1
+        named.append(replace(chosen[site].residue, copy=seen[chosen[site].residue]))
+    _warn_of_overlap(named, centres, account)
+    places = sorted(range(len(named)), key=lambda site: named[site].rank) if order == "residue" else range(len(named))
+    return Pigments(
+        tuple(named[site] for site in places),
+        directions[places],
+        centres[places],
+        tuple(account.warnings),
+        tuple(account.notes),
+    )
 
 
-def _assemble(structure: Any, name: str | None, path: Path) -> list[str]:
-    """Build the biological assembly if one is named; otherwise say when the file holds only a part of it."""
-    import gemmi
+def _of_model(found: Atoms, model: int | str | None, account: _Account) -> list[Group]:
+    """Parts between END records are joined files, unless they repeat each other, as the frames from VMD do."""
+    models = found.models
+    if len(models) == 1:
+        parts: dict[int, list[Group]] = {}
+        for group in models[0]:
+            parts.setdefault(group.part, []).append(group)
+        lists = [[(group.chain, group.segment, group.name, group.number) for group in part] for part in parts.values()]
+        alike = len(lists) > 1 and all(other == lists[0] for other in lists)
+        if alike and (isinstance(model, int) or _are_close(*list(parts.values())[:2])):
+            models = list(parts.values())
+        elif alike and model is None:
+            account.warn(
+                f"it has {len(parts)} parts with the same residues, which were joined. If they are frames, choose one "
+                'with model = 1. To confirm that they belong together, set model = "all".'
+            )
+    if model == "all":
+        return [group for groups in models for group in groups]
+    number = int(model or 1)
+    if number > len(models):
+        raise InputError(f"{account.source}: there is no model {model}, only {len(models)}. Correct `model`.")
+    if len(models) > 1:
+        account.notes.append(f"all but model {number} of {len(models):,}")
+        if model is None:
+            account.warn(
+                f"it holds {len(models):,} models, and only the first was taken. Choose one with model = 1, or set "
+                'model = "all" if together they are one assembly.'
+            )
+    return models[number - 1]
 
-    known = {assembly.name: assembly for assembly in structure.assemblies}
-    if name is None:
-        partial = [key for key, item in known.items() if any(len(part.operators) > 1 for part in item.generators)]
-        return [
-            f'{path}: the file holds only a part of its assembly. For all of it set assembly = "{key}".'
-            for key in partial[:1]
-        ]
+
+def _are_close(first: list[Group], second: list[Group]) -> bool:
+    pairs = (
+        (one.atoms[key], other.atoms[key])
+        for one, other in zip(first, second, strict=True)
+        for key in one.atoms.keys() & other.atoms.keys()
+    )
+    distances = [np.linalg.norm(np.subtract(*pair)) for pair in pairs]
+    return bool(distances and np.median(distances) < 2 * OVERLAP)
+
+
+def _prefer_named(group: Group, chains: Sequence[str], found: Atoms) -> None:
+    if group.otherwise and group.name not in found.names and group.chain not in chains:
+        name, chain = group.otherwise
+        if name in found.names or (len(chain) > 1 and chain in chains):
+            group.name, group.chain = name, chain
+
+
+def _chosen(
+    candidates: list[_Candidate], chains: list[str], names: Sequence[str], account: _Account
+) -> list[_Candidate]:
+    """Numbers choose among the pigments, while a residue's name takes it whatever it is."""
+    pigments = [item for item in candidates if item.kind in ("chlorophyll", "pheophytin", "ring")]
+    counts = Counter(item.group.name for item in pigments or candidates)
+    kinds = "pigments" if pigments else "residues, but for water and amino acids,"
+    present = f"Its {kinds} are {listed(counts, 'and') or 'none'}"
+    inside = [item for item in candidates if not chains or {item.group.chain, item.group.segment} & set(chains)]
+    directory, taken = Directory([item.residue for item in inside]), set()
+    for name in names:
+        words = re.findall(r"\w+", name.upper())
+        sites = {
+            site
+            for site in directory.find(name)
+            if inside[site].kind in ("chlorophyll", "pheophytin", "ring")
+            or (inside[site].group.name in words and (inside[site].ring or inside[site].group.others))
+        }
+        if not sites:
+            raise InputError(
+                f"{account.source}: no pigment was found for residues = {[name.strip().upper()]}. {present}. Correct "
+                "or remove `residues`."
+            )
+        taken |= sites
+    chosen = [item for site, item in enumerate(inside) if (site in taken if names else item.kind == "chlorophyll")]
+    if absent := sorted(set(chains) - {place for item in chosen for place in (item.group.chain, item.group.segment)}):
+        places = dict.fromkeys(place for item in pigments for place in (item.group.chain, item.group.segment) if place)
+        raise InputError(
+            f"{account.source}: no pigment was found for chains = {absent}. The chains and segments with pigments are "
+            f"{listed(places, 'and') or 'not named'}. Correct or remove `chains`."
+        )
+    if not chosen:
+        raise InputError(f"{account.source}: no chlorophyll was found. {present}. Name the pigments in `residues`.")
+    for kind, text in LEFT_OUT.items() if not names else ():
+        if left := sorted({item.group.name for item in inside if item.kind == kind}):
+            account.warn(text.format(listed(left, "and")))
+    kept = set(chosen)
+    if rest := Counter(item.group.name for item in candidates if item not in kept):
+        account.notes.append(f"the residues {listed((f'{name} ({count:,})' for name, count in rest.items()), 'and')}")
+    return chosen
+
+
+def _one_location(chosen: list[_Candidate], location: str | None, account: _Account) -> list[_Candidate]:
+    """Alternative locations may also be two residues of different names under one number."""
+    rivals: dict[tuple[object, ...], list[_Candidate]] = {}
+    for item in chosen:
+        group = item.group
+        rivals.setdefault(
+            (group.chain, group.segment, group.number, group.part) if locations_of(group) else (item,), []
+        ).append(item)
+    dropped, several = set(), []
+    for items in rivals.values():
+        letters = [letter for item in items for letter in locations_of(item.group)]
+        if len(letters) == len(set(letters)):
+            best = next((item for item in items if location in locations_of(item.group)), items[0])
+            dropped |= set(items) - {best}
+        several += [items[0].residue.label] * (len(set(letters)) > 1)
+    known = {letter for item in chosen for letter in locations_of(item.group)}
+    if location is not None and location not in known:
+        raise InputError(
+            f"{account.source}: no pigment has the location {shown(location)}, only "
+            f"{listed(sorted(known), 'and') or 'one'}. Correct or remove `location`."
+        )
+    if several and location is None:
+        account.warn(
+            f"{listed(several, 'and')} has alternative locations, of which the first was taken. Choose with "
+            f"`location`: {listed(sorted(known))}."
+        )
+    return [item for item in chosen if item not in dropped]
+
+
+def _assembled(
+    found: Atoms,
+    chosen: list[_Candidate],
+    directions: np.ndarray,
+    centres: np.ndarray,
+    name: str | None,
+    account: _Account,
+) -> tuple[list[int], np.ndarray, np.ndarray]:
+    """Which of the chosen each site is a copy of, and the directions and centres of all sites."""
+    known = list(dict.fromkeys(key for part in found.assemblies for key in part))
+    if name is None or (name.lower() == "none" and name not in known):
+        for key in known if name is None else ():
+            if _differs(_steps(found, chosen, key), len(chosen), key, known, account):
+                break
+        return list(range(len(chosen))), directions, centres
     if name not in known:
-        raise InputError(f"{path}: there is no assembly {name}. The file has {listed(known, 'and') or 'none'}.")
-    structure.setup_entities()
-    structure.transform_to_assembly(name, gemmi.HowToNameCopiedChain.Dup)
-    return []
+        raise InputError(
+            f"{account.source}: there is no assembly {name}. The file has {listed(known, 'and') or 'none'}."
+        )
+    steps = _steps(found, chosen, name)
+    require_operators([generator for generator, _ in steps], name, account.source)
+    total = sum(len(generator) * len(members) for generator, members in steps)
+    if not 0 < total <= MAX_SITES:
+        raise InputError(
+            f"{account.source}: assembly {name} has {total:,} of these pigments, and the limit is {MAX_SITES:,}. "
+            "Choose other `chains`, or another `assembly`."
+        )
+    if outside := len(chosen) - len({site for _, members in steps for site in members}):
+        account.notes.append(f"{outside:,} pigments that are not part of assembly {name}")
+    moves = [
+        (matrix[:3, :3].T, matrix[:3, 3], members) for generator, members in steps for matrix in generator.operators()
+    ]
+    turned = np.concatenate([_times(directions[members], turn) for turn, _, members in moves])
+    moved = np.concatenate([_times(centres[members], turn) + shift for turn, shift, members in moves])
+    return [site for *_, members in moves for site in members], turned / np.linalg.norm(turned, axis=1)[:, None], moved
 
 
-def _has_magnesium_ring(residue: Any) -> bool:
-    return len(residue) > 4 and all(residue.find_atom(name, "*") is not None for name in ("MG", *NITROGENS))
+def _times(vectors: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """Not a matrix product, whose last bits depend on the processor: a job must be the same on every node."""
+    return np.asarray(sum(vectors[:, axis, None] * turn[axis] for axis in range(3)))
 
 
-def _geometry(residue: Any, place: str) -> tuple[np.ndarray, np.ndarray]:
-    atoms = {atom.name.upper(): np.array(atom.pos.tolist()) for atom in residue}
-    needed = ("NB", "ND") if "MG" in atoms else NITROGENS
-    if missing := [name for name in needed if name not in atoms]:
-        raise InputError(f"{place} has no atom {listed(missing)}. Complete it, or leave it out with `chains`.")
-    axis = atoms["ND"] - atoms["NB"]
-    length = float(np.linalg.norm(axis))
-    if not 3 < length < 5.5:
-        raise InputError(f"{place} has NB and ND {length:.1f} Å apart, where 4 Å is usual. Check its coordinates.")
-    return axis / length, atoms["MG"] if "MG" in atoms else np.mean([atoms[name] for name in NITROGENS], axis=0)
+def _steps(found: Atoms, chosen: list[_Candidate], name: str) -> list[tuple[Generator, list[int]]]:
+    """Each generator with the pigments that it copies. Parts without a header of their own share the first."""
+    owners = [item.group.part if found.assemblies[item.group.part] else 0 for item in chosen]
+    steps = [
+        (
+            generator,
+            [
+                site
+                for site, item in enumerate(chosen)
+                if owners[site] == part and generator.takes(item.group.chain, item.group.subchain)
+            ],
+        )
+        for part in dict.fromkeys(owners)
+        for generator in found.assemblies[part].get(name, ())
+    ]
+    return [step for step in steps if step[1]]
+
+
+def _differs(
+    steps: list[tuple[Generator, list[int]]], sites: int, name: str, known: list[str], account: _Account
+) -> bool:
+    """Warn if the file's pigments as they stand are not this assembly."""
+    total = sum(len(generator) * len(members) for generator, members in steps)
+    moved = (
+        len({matrix.round(3).tobytes() for generator, _ in steps for factor in generator.factors for matrix in factor})
+        > 1
+    )
+    remedy = 'To keep the file as it is, set assembly = "none".'
+    if total > sites or (moved and total == sites):
+        account.warn(f'the file holds only a part of its assembly. For all of it set assembly = "{name}". {remedy}')
+    elif 0 < total < sites and len(known) > 1:
+        account.warn(
+            f'the file holds several assemblies, which were all taken. For one of them set assembly = "{name}". '
+            f"{remedy}"
+        )
+    else:
+        return False
+    return True
+
+
+def _warn_of_overlap(residues: list[Residue], centres: np.ndarray, account: _Account) -> None:
+    order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()])
+    along = centres[order, np.ptp(centres, axis=0).argmax()]
+    for place, end in enumerate(np.searchsorted(along, along + OVERLAP)):
+        others = order[place + 1 : end]
+        distances = np.linalg.norm(centres[others] - centres[order[place]], axis=1)
+        if (distances < OVERLAP).any():
+            pair = sorted((order[place], others[distances.argmin()]))
+            account.warn(
+                f"{listed((residues[site].label for site in pair), 'and')} are {distances.min():.1f} Å apart, so they "
+                "may be one pigment twice. Choose one with `model`, `chains` or `residues`."
+            )
+            return

@@ -1,10 +1,10 @@
-"""Numbers read from a file or given inline, each row knowing where it came from."""
+"""Numbers read from a file or given inline, with what the file says about them and what was passed over."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,8 +18,12 @@ Columns = Sequence[int | str] | int | str
 class Table:
     """`values` is rows × columns. `lines` counts from 1: lines of a text file, else rows (`counted_in` says which).
 
-    `labels` has one name for each column, or is empty. Values are finite, except that NaN marks the cells that a ragged
-    table lacks. `hint` is a sentence about another possible reading, for a message about a wrong shape.
+    Values are finite, except that NaN marks the cells that a ragged table lacks. `labels` has one name for each column
+    and `names` one for each row, or they are empty; `corner` heads the names. `captions` are the titles and comments,
+    which may state a unit. Whatever was passed over is in `notes` if it is plainly not data, and otherwise in `doubts`,
+    which are warnings. `thousands` is a warning that holds only if the numbers could be in the thousands. `hint` is a
+    sentence about another possible reading, for a message about a wrong shape. `factor` stands before the whole table,
+    and is not yet in `values`. `usual` is the unit of lengths that the format prescribes.
     """
 
     values: np.ndarray
@@ -28,6 +32,14 @@ class Table:
     source: str = "table"
     counted_in: str = "row"
     hint: str = ""
+    names: tuple[str, ...] = ()
+    corner: str = ""
+    captions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    thousands: str = ""
+    factor: float = 1.0
+    usual: str = ""
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.counted_in} {self.lines[row]}"
@@ -36,10 +48,24 @@ class Table:
     def size(self) -> str:
         return "{} × {}".format(*self.values.shape)
 
-    def cut(self, rows: int, columns: int) -> Table:
-        """The table without its first few rows and columns."""
-        values = self.values[rows:, columns:]
-        return Table(values, self.lines[rows:], self.labels[columns:], self.source, self.counted_in, self.hint)
+    def rows(self, chosen: np.ndarray | slice) -> Table:
+        names = tuple(np.array(self.names, object)[chosen]) if self.names else ()
+        return replace(self, values=self.values[chosen], lines=self.lines[chosen], names=names)
+
+    def columns(self, chosen: Sequence[int]) -> Table:
+        labels = tuple(self.labels[column] for column in chosen) if self.labels else ()
+        return replace(self, values=self.values[:, list(chosen)], labels=labels)
+
+    def unnumbered(self, rows: int, columns: int) -> Table:
+        """The table without a first row or a first column (1 or 0 of each) that only numbers the others."""
+        notes = ["the first row, which numbers the columns"] * rows
+        notes += ["the first column, which numbers the rows"] * columns
+        rest = self.rows(slice(rows, None))
+        return replace(rest, values=rest.values[:, columns:], labels=self.labels[columns:], notes=(*self.notes, *notes))
+
+    def transposed(self) -> Table:
+        lines = np.arange(1, self.values.shape[1] + 1)
+        return replace(self, values=self.values.T, lines=lines, labels=self.names, names=(), counted_in="column")
 
     def require_full(self) -> None:
         """Refuse a table with missing cells."""
@@ -49,14 +75,24 @@ class Table:
         counts = (~missing).sum(axis=1)
         gaps = missing[:, :-1] & ~missing[:, 1:]
         if gaps.any():
-            raise InputError(f"{self.place(int(gaps.any(axis=1).argmax()))}: a cell is empty. Fill in its value.")
-        usual = int(counts[0]) if len(counts) < 3 else int(np.bincount(counts).argmax())
+            row, column = (int(index) for index in np.unravel_index(gaps.argmax(), gaps.shape))
+            raise InputError(
+                f"{self.place(row)}: a cell is empty, {self._position(column)}. Fill in its value.{self.hint}"
+            )
+        usual = int(counts.max()) if len(counts) < 3 else int(np.bincount(counts).argmax())
         odd = np.flatnonzero(counts != usual)
         if odd.size:
-            cause = "The file seems to be cut off" if odd[0] == len(counts) - 1 else "Correct that row"
-            problem = f"other rows have {usual} numbers, but this has {counts[odd[0]]}. {cause}."
-            raise InputError(f"{self.place(odd[0])}: {problem}{self.hint}")
+            row, found = int(odd[0]), int(counts[odd[0]])
+            problem = f"other rows have {usual} numbers, but this has {found}"
+            if found < usual:
+                problem += f": a cell is empty or missing, {self._position(found)} or before"
+            cause = "The file seems to be cut off" if row == len(counts) - 1 and found < usual else "Correct that row"
+            raise InputError(f"{self.place(row)}: {problem}. {cause}.{self.hint}")
         raise InputError(f"{self.place(0)}: the last column is empty. Check `columns`, which count from 1.")
+
+    def _position(self, column: int) -> str:
+        heading = f" ({shown(self.labels[column])})" if self.labels and self.labels[column] else ""
+        return f"in column {column + 1} of the numbers{heading}"
 
 
 def counts_up(values: np.ndarray) -> bool:
@@ -69,9 +105,18 @@ def whole_and_rising(values: np.ndarray) -> bool:
     return bool(np.all(values >= 0) and np.all(values == np.round(values)) and np.all(np.diff(values) > 0))
 
 
+def last_digit(values: np.ndarray) -> float:
+    """The unit of the last decimal place that these numbers were printed with, or 0 if they have many."""
+    for places in range(10):
+        if np.array_equal(np.round(values, places), values, equal_nan=True):
+            return 10.0**-places
+    return 0.0
+
+
 def chosen_columns(columns: Columns, labels: Sequence[str], width: int, source: str) -> list[int]:
-    """Positions from 0 of the columns named by number from 1, by label, or by a range such as "8-10"."""
+    """Positions from 0 of the columns named by number from 1, by label (with or without its unit), or by a range."""
     names = [label.strip().lower() for label in labels]
+    bare = [re.sub(r"\s*([(\[]|\s/).*", "", name) for name in names]
     chosen: list[int] = []
     for column in [columns] if isinstance(columns, int | str) else columns:
         word = str(column).strip().lower()
@@ -83,9 +128,11 @@ def chosen_columns(columns: Columns, labels: Sequence[str], width: int, source: 
             if not 1 <= first <= last <= width:
                 raise InputError(f"{source}: there is no column {column}. Columns count from 1 to {width} here.")
             chosen.extend(range(first - 1, last))
+        elif word and bare.count(word) == 1:
+            chosen.append(bare.index(word))
         else:
             known = f" or by the label {listed(shown(label) for label in labels if label)}" if any(labels) else ""
-            problem = "several columns are" if word in names else "no column is"
+            problem = "several columns are" if word in names + bare else "no column is"
             raise InputError(f"{source}: {problem} labelled {shown(column)}. Choose columns by number from 1{known}.")
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"{source}: `columns` must name at least one column, and each only once.")

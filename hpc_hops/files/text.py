@@ -7,6 +7,7 @@ import stat
 from pathlib import Path
 
 from hpc_hops.errors import InputError
+from hpc_hops.model.memory import require_memory
 from hpc_hops.model.wording import nearest
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -18,6 +19,7 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+BYTES_PER_BYTE = 3  # Of memory: the least that the bytes of a file, its text and its numbers take together.
 
 
 def first_bytes(path: Path, limit: int) -> bytes:
@@ -56,6 +58,7 @@ def _similar(path: Path) -> str:
 def read_text(path: Path, limit: int) -> str:
     """The file's text, with every line ending in a line feed."""
     first_bytes(path, limit)
+    require_memory(BYTES_PER_BYTE * path.stat().st_size, f"{path}: reading it", "Keep large arrays in .npy files")
     text = _decode(path.read_bytes(), path).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1

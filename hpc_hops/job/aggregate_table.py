@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hpc_hops.aggregate.couplings import coupling_constant, point_dipole
 from hpc_hops.errors import InputError
-from hpc_hops.job.built import Piece, build_pieces
-from hpc_hops.job.layouts import as_list, as_matrix, as_vectors, check_sites
+from hpc_hops.job.built import Piece, build_pieces, sites_of
+from hpc_hops.job.by_residue import Sites
+from hpc_hops.job.layouts import as_matrix, as_vectors, check_sites, holds_frames
 from hpc_hops.job.model import Aggregate
 from hpc_hops.job.schema import BUILDERS, COUPLING_RULES
 from hpc_hops.job.section import Section
-from hpc_hops.job.sources import Source, factor, from_wavelengths, source_of
+from hpc_hops.job.sources import Source, source_of
 from hpc_hops.job.values import Unexpected
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import nearest
 
 
-def read_aggregate(section: Section, units: Units) -> Aggregate:
-    """The aggregate with its energies as given, whether vertical or zero-phonon."""
+def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
+    """The aggregate with its energies as given, whether vertical or zero-phonon, and the residues of its sites."""
     section.exclude("hamiltonian", "energies", "couplings", "dielectric")
     for kind in BUILDERS:
         section.exclude(kind, "dipoles", "positions")
@@ -27,6 +30,7 @@ def read_aggregate(section: Section, units: Units) -> Aggregate:
         section.need("dipoles", "one transition dipole [x, y, z] for each site")
     vectors = None if pieces else source_of(section, "dipoles")
     built = sum(len(piece.dipoles) for piece in pieces)
+    named = sites_of(pieces, 0)
 
     def fits(sites: int) -> bool:
         return sites == built if vectors is None else _has_vectors(vectors, sites)
@@ -34,9 +38,9 @@ def read_aggregate(section: Section, units: Units) -> Aggregate:
     if "hamiltonian" in section:
         _refuse_own(pieces, ("energy", "coupling"), "aggregate.hamiltonian")
         source = source_of(section, "hamiltonian")
-        given = as_matrix(source, fits) * factor(source.options, units, "energy")
+        given = _in_order(source, source.converted(as_matrix(source, fits), units, "energy"), named)
     else:
-        given = _energies(section, pieces, vectors, units)
+        given = _energies(section, pieces, named, vectors, units)
     sites = len(given)
     if vectors is None:
         if sites != built:
@@ -44,18 +48,29 @@ def read_aggregate(section: Section, units: Units) -> Aggregate:
         dipoles = np.concatenate([piece.dipoles for piece in pieces])
         positions = np.concatenate([piece.positions for piece in pieces])
     else:
-        dipoles = as_vectors(vectors, sites) * factor(vectors.options, units, "dipole")
+        dipoles = vectors.converted(as_vectors(vectors, sites), units, "dipole")
         positions = _positions(section, sites, units)
     if np.abs(dipoles).max() < 1e-100:
         raise section.error("are all zero, so nothing absorbs. Give at least one site a dipole.", "dipoles")
     if given.ndim == 1:
-        given = np.diag(given) + _couplings(section, pieces, dipoles, positions, units)
-    return Aggregate(given, dipoles, positions, tuple(label for piece in pieces for label in piece.labels))
+        energies, given = given, _couplings(section, pieces, named, dipoles, positions, units)
+        given += 0.0  # Turns −0 into 0.
+        np.fill_diagonal(given, energies)
+    labels = tuple(label for piece in pieces for label in piece.labels)
+    return Aggregate(given, dipoles, positions, labels), named if pieces else sites_of([], sites)
+
+
+def _in_order(source: Source, matrix: np.ndarray, sites: Sites) -> np.ndarray:
+    """A matrix whose labels are the residues, in the order of the sites."""
+    order = sites.order(source, source.table.names or source.table.labels, len(matrix))
+    return matrix if (np.diff(order) > 0).all() else matrix[np.ix_(order, order)]
 
 
 def _has_vectors(source: Source, sites: int) -> bool:
     if min(source.table.values.shape) == 1:
         return source.table.values.size // 3 == sites
+    if holds_frames(source.table, sites):
+        return True
     try:
         as_vectors(source, sites)
     except InputError:
@@ -67,7 +82,7 @@ def _positions(section: Section, sites: int, units: Units) -> np.ndarray | None:
     if "positions" not in section:
         return None
     source = source_of(section, "positions")
-    return as_vectors(source, sites) * factor(source.options, units, "length")
+    return source.converted(as_vectors(source, sites), units, "length")
 
 
 def _refuse_own(pieces: list[Piece], keys: tuple[str, ...], rival: str) -> None:
@@ -76,20 +91,19 @@ def _refuse_own(pieces: list[Piece], keys: tuple[str, ...], rival: str) -> None:
             raise piece.section.error(f"cannot be combined with {rival}. Remove one of them.", key)
 
 
-def _energies(section: Section, pieces: list[Piece], vectors: Source | None, units: Units) -> np.ndarray:
+def _energies(section: Section, pieces: list[Piece], named: Sites, vectors: Source | None, units: Units) -> np.ndarray:
     if pieces and "energies" not in section:
-        meaning = "the site energy here, or all of them in aggregate.energies"
-        return np.concatenate([piece.repeated("energy", len(piece.dipoles), meaning) for piece in pieces])
+        return np.concatenate([piece.energies(units) for piece in pieces])
     if "energies" not in section:
         raise section.error("is missing. Give it, or `energies` with `couplings`.", "hamiltonian")
     _refuse_own(pieces, ("energy",), "aggregate.energies")
-    source = source_of(section, "energies")
-    energies = from_wavelengths(as_list(source), source.options, units)
+    energies, given = named.values(section, "energies", units, "energy", wavelengths=True), section.get("energies")
     sites = len(energies)
     # Only a bare number stands for all sites: a list or a file of one entry may have been cut off.
-    if "values" in source.options and np.ndim(source.options.get("values")) == 0:
+    given = given.get("values") if isinstance(given, Mapping) else given
+    if isinstance(given, int | float | np.number) or getattr(given, "shape", None) == ():
         sites = sum(len(piece.dipoles) for piece in pieces) if vectors is None else _count_vectors(vectors)
-    check_sites(sites, source.table.source)
+    check_sites(sites, section.place("energies"))
     return np.resize(energies, sites)
 
 
@@ -113,7 +127,7 @@ def _rule(section: Section) -> str | None:
 
 
 def _couplings(
-    section: Section, pieces: list[Piece], dipoles: np.ndarray, positions: np.ndarray | None, units: Units
+    section: Section, pieces: list[Piece], named: Sites, dipoles: np.ndarray, positions: np.ndarray | None, units: Units
 ) -> np.ndarray:
     sites = len(dipoles)
     if sites == 1 and "couplings" not in section:
@@ -124,7 +138,7 @@ def _couplings(
         raise section.error('screens only couplings = "point-dipole". Remove it.', "dielectric")
     if rule is None:
         _refuse_own(pieces, ("coupling",), "a matrix of couplings")
-        return _coupling_matrix(section, sites, units)
+        return _coupling_matrix(section, named, sites, units)
     if rule == "point-dipole":
         couplings = _from_geometry(section, dipoles, positions, units)
     elif not pieces or any("file" in piece.section for piece in pieces):
@@ -146,7 +160,8 @@ def _from_geometry(section: Section, dipoles: np.ndarray, positions: np.ndarray 
     if positions is None:
         raise section.error("is missing. Point-dipole couplings need the centre of each site.", "positions")
     with np.errstate(all="ignore"):
-        couplings = point_dipole(dipoles, positions) * (coupling_constant(units) / section.get("dielectric", 1.0))
+        couplings = point_dipole(dipoles, positions)
+        couplings *= coupling_constant(units) / section.get("dielectric", 1.0)
     if not np.isfinite(couplings).all():
         first, second = np.argwhere(~np.isfinite(couplings))[0] + 1
         problem = f"has sites {first} and {second} at the same place, where a point-dipole coupling is infinite"
@@ -154,7 +169,7 @@ def _from_geometry(section: Section, dipoles: np.ndarray, positions: np.ndarray 
     return couplings
 
 
-def _coupling_matrix(section: Section, sites: int, units: Units) -> np.ndarray:
+def _coupling_matrix(section: Section, named: Sites, sites: int, units: Units) -> np.ndarray:
     source = source_of(section, "couplings")
     if "values" in source.options and source.table.values.shape == (1, 1) and not source.table.values.any():
         return np.zeros((sites, sites))
@@ -168,4 +183,4 @@ def _coupling_matrix(section: Section, sites: int, units: Units) -> np.ndarray:
             "matrix as `hamiltonian`.",
             "couplings",
         )
-    return couplings * factor(source.options, units, "energy")
+    return np.array(_in_order(source, source.converted(couplings, units, "energy"), named))

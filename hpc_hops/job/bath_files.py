@@ -10,18 +10,19 @@ import numpy as np
 
 from hpc_hops.bath import densities
 from hpc_hops.errors import InputError
+from hpc_hops.files.stated import SIZES
 from hpc_hops.files.table import Table, counts_up
 from hpc_hops.job.layouts import as_list
-from hpc_hops.job.schema import FILE, MODE_COLUMNS
+from hpc_hops.job.schema import FILE, MODE_COLUMNS, READING
 from hpc_hops.job.section import Section
-from hpc_hops.job.sources import factor, file_table, source_of
+from hpc_hops.job.sources import Source, file_table, source_of
 from hpc_hops.model.limits import MAX_MODES
-from hpc_hops.model.units import Units
+from hpc_hops.model.units import Units, unit_name
 
 MODE_LABELS = {
     "frequency": r"freq.*|omega.*|wavenumbers?|ω.*|w",
     "reorganization": r"reorg.*|lambda.*|λ.*",
-    "huang_rhys": r"huang.?rhys.*|hr|s",
+    "huang_rhys": r"huang.*|hrf?|s",
     "damping": r"damping.*|gamma.*|γ.*",
 }
 # The most negative value of a table, as a share of its highest, that can still be noise.
@@ -33,9 +34,8 @@ def modes_fields(part: Section, units: Units) -> dict[str, Any]:
     found: dict[str, tuple[np.ndarray, Table]] = {}
     if "file" in part:
         table, names = _mode_table(part)
-        scale = factor(part, units, "energy")
-        for name, values in zip(names, table.values.T, strict=True):
-            found[name] = values * (1.0 if name == "huang_rhys" else scale), table
+        factors, _ = Source(table, part).column_factors(units, list(map(_quantity, names)))
+        found = {name: (values, table) for name, values in zip(names, (table.values * factors).T, strict=True)}
     else:
         for key in part.only(*FILE):
             raise part.error("describes a file, but `file` is missing. Give it, or remove this key.", key)
@@ -43,8 +43,7 @@ def modes_fields(part: Section, units: Units) -> dict[str, Any]:
         if name in found:
             raise part.error("is also a column of the file. Remove one of them.", name)
         source = source_of(part, name)
-        scale = factor(source.options, units, None if name == "huang_rhys" else "energy")
-        found[name] = as_list(source) * scale, source.table
+        found[name] = source.converted(as_list(source), units, _quantity(name)), source.table
     for name, meaning in (("frequency", "the frequencies"), ("damping", "one damping for all modes (0 for none)")):
         if name not in found:
             raise part.error(f"is missing. Give {meaning}, or name such a column of `file` in `columns`.", name)
@@ -62,6 +61,10 @@ def modes_fields(part: Section, units: Units) -> dict[str, Any]:
             raise InputError(f"{place}: the {name} must be {bound}. Correct or remove that mode.")
     strengths = found["huang_rhys"][0] * frequencies if "huang_rhys" in found else found["reorganization"][0]
     return {"frequencies": frequencies, "reorganizations": strengths, "dampings": found["damping"][0]}
+
+
+def _quantity(column: str) -> str | None:
+    return None if column == "huang_rhys" else "energy"
 
 
 def _mode_table(part: Section) -> tuple[Table, list[str]]:
@@ -86,16 +89,18 @@ def _mode_table(part: Section) -> tuple[Table, list[str]]:
 
 
 def _mode_label(label: str) -> str:
-    word = re.split(r"[(\[/ ]", label.strip().lower())[0]
-    return next((name for name, pattern in MODE_LABELS.items() if re.fullmatch(pattern, word)), "")
+    """The quantity that a heading such as "Huang-Rhys factor", "mode frequency (meV)" or "S_k" names."""
+    text = re.split(r"[(\[/]", label.strip().lower())[0].strip()
+    words = [text, *re.split(r"[\s_]+", text)]
+    return next((name for word in words for name, pattern in MODE_LABELS.items() if re.fullmatch(pattern, word)), "")
 
 
 def _without_numbering(table: Table, width: int) -> Table:
     """The table without the column that counts its rows, and without the 0, 1, ... that pandas writes as a header."""
     if table.values.shape[1] == width + 1 and len(table.values) > 1 and counts_up(table.values[:, 0]):
-        table = table.cut(0, 1)
-    if table.counted_in == "line" and len(table.values) > 1 and table.values[0].tolist() == list(range(width)):
-        return table.cut(1, 0)
+        table = table.unnumbered(0, 1)
+    if table.lines[0] <= 2 and len(table.values) > 1 and table.values[0].tolist() == list(range(width)):
+        return table.unnumbered(1, 0)
     return table
 
 
@@ -103,7 +108,9 @@ def table_fields(part: Section, units: Units) -> dict[str, Any]:
     """The arguments of `densities.Table`: ascending frequencies, and J without a factor π."""
     meanings = '"J" if λ = ∫ values/ω dω, "pi_J" if λ = (1/π) ∫ values/ω dω, or "huang_rhys" if λ = ∫ values·ω dω'
     convention = part.need("convention", meanings)
-    table = _ordered(_two_columns(part), part)
+    table = _two_columns(part)
+    scale, height = _table_factors(Source(table, part), units, convention)
+    table = _ordered(table, part)
     table = _positive_half(table, convention, part)
     omega, values = table.values.T
     values = {"J": values, "pi_J": values / math.pi, "huang_rhys": values * omega**2}[convention]
@@ -114,8 +121,7 @@ def table_fields(part: Section, units: Units) -> dict[str, Any]:
         part.warn(
             f"{table.source} ends where J is still {values[-1] / values.max():.0%} of its peak. Past that J is 0."
         )
-    scale = factor(part, units, "energy")
-    omega, values = omega * scale, np.where(omega > 0, values * scale, 0.0)
+    omega, values = omega * scale, np.where(omega > 0, values * height, 0.0)
     if "reorganization" in part:
         own = densities.Table(omega, values).reorganization
         if own <= 0 < part.get("reorganization"):
@@ -124,24 +130,48 @@ def table_fields(part: Section, units: Units) -> dict[str, Any]:
     return {"frequencies": omega, "values": values}
 
 
+def _table_factors(source: Source, units: Units, convention: str) -> tuple[float, float]:
+    """What brings ω and J to the job's unit. J/ω² is in the inverse of ω's unit, unless its heading names another."""
+    inverse = convention == "huang_rhys"
+    (scale, height), (of_omega, _) = source.column_factors(units, ["energy", None if inverse else "energy"])
+    if not inverse or units.natural:
+        return scale, height * scale**2 if inverse else height
+    named = re.search(r"[(\[] *(?:1/(\w+)|(\w+)\^?-1|(cm)) *[)\]]", "".join(source.table.labels[1:]))
+    unit = named and ("cm-1" if named[3] else unit_name(named[1] or named[2], SIZES["energy"]))
+    size = SIZES["energy"][unit or of_omega.unit or units.energy] / SIZES["energy"][units.energy]
+    return scale, scale * (scale / size) * height
+
+
 def _two_columns(part: Section) -> Table:
     if "file" not in part and ("frequencies" in part or "values" in part):
-        part.exclude("values", "columns", "dataset", "delimiter", "decimal", "skip_rows")
-        lists = []
+        part.exclude("values", "columns", *READING)
+        lists, headings = [], []
+        captions: tuple[str, ...] = ()
         for key in ("frequencies", "values"):
             part.need(key, "both `frequencies` and `values`, or a `file`")
             source = source_of(part, key)
             if "unit" in source.options:
                 raise source.options.error(f"applies to both lists. Give it as {part.path('unit')}.", "unit")
             lists.append(as_list(source))
+            headings.append("".join(source.table.labels[-1:]))
+            captions += source.table.captions
+            lists[-1] = lists[-1] * source.options.get("factor", source.table.factor)
+            source.record(lists[-1], [])
         if len(lists[0]) != len(lists[1]):
             raise part.error(f"has {len(lists[1])} entries for {len(lists[0])} frequencies.", "values")
-        return Table(np.column_stack(lists), np.arange(1, len(lists[0]) + 1), source=part.place(), counted_in="entry")
+        return Table(
+            np.column_stack(lists),
+            np.arange(1, len(lists[0]) + 1),
+            tuple(headings),
+            part.place(),
+            "entry",
+            captions=captions,
+        )
     part.need("file", "the path of a table with the columns ω and J")
     part.exclude("file", "frequencies", "values")
     table = file_table(part, part.get("columns"))
     if len(table.values) == 2 and table.values.shape[1] > 4:
-        table = Table(table.values.T, np.arange(1, table.values.shape[1] + 1), (), table.source, "column")
+        table = table.transposed()
     # 0, 1, 2, ... may just as well be the frequencies of a table with two columns of values.
     table = _without_numbering(table, 2) if table.values.shape[1] == 2 else table
     if table.values.shape[1] != 2:
@@ -151,12 +181,8 @@ def _two_columns(part: Section) -> Table:
             "Poles and residues are not such a table; exponents of α(t) go in [[bath.exponentials]]."
         )
     if "columns" not in part and [_mode_label(label) == "frequency" for label in table.labels] == [False, True]:
-        return Table(table.values[:, ::-1], table.lines, table.labels[::-1], table.source, table.counted_in)
+        return table.columns([1, 0])
     return table
-
-
-def _rows(table: Table, rows: np.ndarray | slice) -> Table:
-    return Table(table.values[rows], table.lines[rows], table.labels, table.source, table.counted_in)
 
 
 def _ordered(table: Table, part: Section) -> Table:
@@ -179,7 +205,7 @@ def _ordered(table: Table, part: Section) -> Table:
         )
     if repeats.size:
         part.warn(f"{table.place(repeats[0])}: a point is repeated ({repeats.size} in all). Each is counted once.")
-    return _rows(table, np.delete(np.arange(len(table.values)), repeats)[::direction])
+    return table.rows(np.delete(np.arange(len(table.values)), repeats)[::direction])
 
 
 def _positive_half(table: Table, convention: str, part: Section) -> Table:
@@ -198,7 +224,7 @@ def _positive_half(table: Table, convention: str, part: Section) -> Table:
             )
     if below.any():
         part.warn(f"{table.source}: the {below.sum()} rows at negative frequencies were left out.")
-    return _rows(table, ~below)
+    return table.rows(~below)
 
 
 def _without_noise(values: np.ndarray, table: Table, part: Section) -> np.ndarray:

@@ -10,15 +10,16 @@ import numpy as np
 from hpc_hops.bath.densities import KINDS, Density, RengerMarcus
 from hpc_hops.errors import InputError
 from hpc_hops.job.bath_files import modes_fields, table_fields
+from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_list
 from hpc_hops.job.model import Bath, BathPart
 from hpc_hops.job.schema import BATH_PARTS
 from hpc_hops.job.section import Section
-from hpc_hops.job.sources import factor, source_of
+from hpc_hops.job.sources import source_of
 from hpc_hops.model.units import WAVENUMBERS, Units
 
 
-def read_bath(section: Section, units: Units, sites: int) -> Bath:
+def read_bath(section: Section, units: Units, sites: Sites) -> Bath:
     if "pade_terms" in section and section.get("fit") == "correlation":
         raise section.error('has no part in fit = "correlation". Remove one of them.', "pade_terms")
     parts = []
@@ -31,7 +32,11 @@ def read_bath(section: Section, units: Units, sites: int) -> Bath:
     return Bath(temperature, tuple(parts), section.get("pade_terms"), section.get("fit"))
 
 
-def _sites(part: Section, count: int) -> tuple[int, ...]:
+def _sites(part: Section, named: Sites) -> tuple[int, ...]:
+    part.exclude("residues", "sites")
+    if "residues" in part:
+        return named.named(part, "residues")
+    count = len(named.residues)
     sites: set[int] = set()
     for first, last in part.get("sites", [(1, count)]):
         if last > count:
@@ -39,6 +44,8 @@ def _sites(part: Section, count: int) -> tuple[int, ...]:
         if twice := sites.intersection(range(first - 1, last)):
             raise part.error(f"names site {min(twice) + 1} twice. Name it once.", "sites")
         sites.update(range(first - 1, last))
+    if len(sites) < count:
+        named.warn_of_order(part, "sites")
     return tuple(sorted(sites))
 
 
@@ -69,14 +76,14 @@ def _array(part: Section, field: dataclasses.Field[Any], units: Units) -> np.nda
     if field.metadata["shape"] == "pairs" and _is_complex_list(given):
         part.values[field.name] = np.column_stack([np.real(given), np.imag(given)])
     source = source_of(part, field.name)
-    scale = factor(source.options, units, "energy" if power else None) ** power
+    quantity = "energy" if power else None
     if field.metadata["shape"] == "list":
-        return np.asarray(as_list(source) * scale)
+        return source.converted(as_list(source), units, quantity, power)
     source.layout()
     source.table.require_full()
     if source.table.values.shape[1] != 2:
         raise part.error(f"is {source.table.size}, but must be pairs: {field.metadata['help']}.", field.name)
-    return np.asarray(source.table.values * scale)
+    return source.converted(source.table.values, units, quantity, power)
 
 
 def _is_complex_list(given: Any) -> bool:

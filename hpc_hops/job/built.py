@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpc_hops.aggregate.builders import helix, neighbours
+from hpc_hops.job.by_residue import Sites, unsorted_in
 from hpc_hops.job.layouts import as_vectors, check_sites
 from hpc_hops.job.schema import BUILDERS
 from hpc_hops.job.section import Section
-from hpc_hops.job.sources import factor, locate, source_of
+from hpc_hops.job.sources import locate, source_of
 from hpc_hops.model.units import ANGSTROMS, Units
 
 
@@ -23,6 +25,16 @@ class Piece:
     positions: np.ndarray
     bonds: np.ndarray
     labels: tuple[str, ...]
+    sites: Sites
+
+    def energies(self, units: Units) -> np.ndarray:
+        meaning = "the site energy here, or all of them in aggregate.energies"
+        given = self.section.need("energy", meaning)
+        if not isinstance(given, Mapping):
+            if len(set(given)) > 1:
+                self.sites.warn_of_order(self.section, "energy")
+            return self.repeated("energy", len(self.dipoles), meaning)
+        return _one_each(self.section, "energy", self.sites, units, "energy")
 
     def repeated(self, key: str, count: int, meaning: str) -> np.ndarray:
         """A key's values, repeated to fill `count` places."""
@@ -43,11 +55,23 @@ def build_pieces(aggregate: Section, units: Units) -> list[Piece]:
     return pieces
 
 
+def sites_of(pieces: list[Piece], count: int) -> Sites:
+    residues = [residue for piece in pieces for residue in piece.sites.residues] or [None] * count
+    return Sites(residues, next((piece.sites.unsorted for piece in pieces if piece.sites.unsorted), ""))
+
+
+def _one_each(section: Section, key: str, sites: Sites, units: Units, quantity: str) -> np.ndarray:
+    values = sites.values(section, key, units, quantity, wavelengths=quantity == "energy")
+    if len(values) != len(sites.residues):
+        raise section.error(f"has {len(values)} values for {len(sites.residues)} pigments. Give one for each.", key)
+    return values
+
+
 def _regular(kind: str, section: Section, units: Units) -> Piece:
     sites = section.need("sites", "the number of molecules")
     section.need("dipole", "[x, y, z]" if kind == "chain" else "its [radial, tangential, axial] components")
     source = source_of(section, "dipole")
-    pattern = as_vectors(source, max(source.table.values.size // 3, 1)) * factor(source.options, units, "dipole")
+    pattern = source.converted(as_vectors(source, max(source.table.values.size // 3, 1)), units, "dipole")
     if len(pattern) > sites or (kind == "ring" and sites % len(pattern)):
         raise section.error(f"has {len(pattern)} rows, which do not repeat evenly over {sites} sites.", "dipole")
     if kind == "chain":
@@ -59,15 +83,36 @@ def _regular(kind: str, section: Section, units: Units) -> Piece:
         shape["twist"] = section.need("twist", "the angle in degrees from one site to the next")
     dipoles, positions = helix(sites, pattern, phase=section.get("phase", 0.0), **shape)
     labels = (section.name.removeprefix("aggregate."),) * sites
-    return Piece(section, dipoles, positions + section.get("origin", 0.0), neighbours(sites, kind == "ring"), labels)
+    return Piece(
+        section,
+        dipoles,
+        positions + section.get("origin", 0.0),
+        neighbours(sites, kind == "ring"),
+        labels,
+        Sites([None] * sites),
+    )
 
 
 def _structure(section: Section, units: Units) -> Piece:
     from hpc_hops.files.structure import read_pigments
 
-    section.need("file", "the path of a PDB or mmCIF file")
-    length = section.need("dipole_length", "the length of each Qy dipole, in the job's dipole unit")
-    pigments = read_pigments(locate(section), **section.only("chains", "residues", "model", "assembly"))
+    section.need("file", "the path of a PDB, mmCIF or GRO file")
+    lengths = section.need("dipole_length", "the length of each Qy dipole, in the job's dipole unit")
+    path, keys = locate(section), ("chains", "residues", "atoms", "model", "assembly", "location", "order")
+    pigments = read_pigments(path, **section.only(*keys))
+    labels = tuple(residue.label for residue in pigments.residues)
     section.origin.warnings.extend(pigments.warnings)
+    section.origin.readings.extend(
+        [
+            f"{section.name}: {path}",
+            f"  {len(labels):,} pigment{'s' * (len(labels) > 1)} in angstrom; first {labels[0]}; last {labels[-1]}",
+            *(f"  passed over {note}" for note in pigments.notes),
+        ]
+    )
+    sites = Sites(pigments.residues, "" if "order" in section else unsorted_in(pigments.residues, str(path)))
+    if isinstance(lengths, Mapping):
+        lengths = _one_each(section, "dipole_length", sites, units, "dipole")[:, None]
+        if (lengths <= 0).any():
+            raise section.error(f"must be positive, not {lengths.min():g}.", "dipole_length")
     positions = pigments.centres / ANGSTROMS[units.length]
-    return Piece(section, length * pigments.directions, positions, np.empty((0, 2), int), pigments.labels)
+    return Piece(section, lengths * pigments.directions, positions, np.empty((0, 2), int), labels, sites)

@@ -21,6 +21,9 @@ def describe(job: Job, everything: bool = False) -> Iterator[str]:
     units, document, most = job.units, job_document(job), None if everything else LISTED
     yield job.source
     yield f"  energy in {units.energy}, length in {units.length}, dipole in {units.dipole}, time in {units.time}"
+    if job.readings:
+        yield from ("", "read from files", *(f"  {line}" for line in job.readings[: most and 4 * most]))
+        yield from _more(len(job.readings), most and 4 * most, "line")
     yield from ("", f"aggregate of {_count(job.aggregate.sites, 'site')}, with vertical energies")
     yield from _sites(job, most)
     temperature = f"{document['bath']['temperature']:g}" + ("" if units.natural else " K")
@@ -59,12 +62,14 @@ def _sites(job: Job, most: int | None) -> Iterator[str]:
         numbers = "".join(f" {round(values[site], 12) + 0.0:>10.6g}" for values in columns.values())
         yield f"{site + 1:>6}{numbers}  {aggregate.labels[site] if aggregate.labels else ''}".rstrip()
     yield from _more(aggregate.sites, most, "site")
-    couplings = np.triu(aggregate.hamiltonian, 1)
-    if not couplings.any():
+    rows = [row[site + 1 :] for site, row in enumerate(aggregate.hamiltonian[:-1])]
+    count = sum(map(np.count_nonzero, rows))
+    if not count:
         return
-    first, second = np.unravel_index(np.abs(couplings).argmax(), couplings.shape)
+    first = int(np.argmax([np.abs(row).max() for row in rows]))
+    second = first + 1 + int(np.abs(rows[first]).argmax())
     yield (
-        f"  {_count(int(np.count_nonzero(couplings)), 'coupling')}; the strongest is {couplings[first, second]:.6g}, "
+        f"  {_count(count, 'coupling')}; the strongest is {aggregate.hamiltonian[first, second]:.6g}, "
         f"between sites {first + 1} and {second + 1}"
     )
     if aggregate.sites <= MATRIX:

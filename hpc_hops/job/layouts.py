@@ -9,9 +9,13 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.files.table import Table, counts_up
+from hpc_hops.files.table import Table, counts_up, last_digit
 from hpc_hops.job.sources import Source
 from hpc_hops.model.limits import MAX_SITES
+from hpc_hops.model.memory import require_memory
+
+MATRIX_COPIES = 2.2  # Of the Hamiltonian, at the peak while it is put together.
+FRAME_NUMBER = "the first number, as that of a frame"
 
 
 def as_list(source: Source) -> np.ndarray:
@@ -20,14 +24,20 @@ def as_list(source: Source) -> np.ndarray:
     table = source.table
     table.require_full()
     values = table.values
-    if values.shape[1] == 2 < len(values) and counts_up(values[:, 0]) and not table.hint:
-        values = values[:, 1:]
+    if values.shape[1] == 2 < len(values) and counts_up(values[:, 0]) and "decimal" not in table.hint:
+        values = _unnumbered(source, table, 0, 1).values
     if min(values.shape) > 1:
         raise InputError(
             f"{table.source}: expected one row or column, but found {table.size} numbers. "
             f"Choose a column, as in {source.example('columns = 2')}.{table.hint}"
         )
     return values.ravel()
+
+
+def _unnumbered(source: Source, table: Table, rows: int, columns: int) -> Table:
+    rest = table.unnumbered(rows, columns)
+    source.notes.extend(rest.notes)
+    return rest
 
 
 def _flattened(table: Table) -> np.ndarray | None:
@@ -49,6 +59,7 @@ def as_vectors(source: Source, sites: int) -> np.ndarray:
     flat = _flattened(table) if layout or min(table.values.shape) == 1 else None
     if flat is not None and len(flat) == 3 * sites + 1 and _is_frame_number(flat[0]) and (layout or sites > 1):
         flat = flat[1:]
+        source.notes.append(FRAME_NUMBER)
     if flat is not None and len(flat) == 3 * sites:
         if layout is None and sites > 1:
             raise InputError(
@@ -59,23 +70,51 @@ def as_vectors(source: Source, sites: int) -> np.ndarray:
     table.require_full()
     shapes = {"rows": (sites, 3), "columns": (3, sites)}
     for rows, columns in ((0, 0), (0, 1), (1, 0), (1, 1)):
-        inner = table.cut(rows, columns)
+        inner = table.unnumbered(rows, columns)
         numbered = (not rows or counts_up(table.values[0, columns:])) and (
             not columns or counts_up(table.values[rows:, 0])
         )
         for name, shape in shapes.items():
             if numbered and layout in (None, name) and inner.values.shape == shape:
+                source.notes.extend(inner.notes)
                 return inner.values[:, _axis_order(inner.labels)] if name == "rows" else inner.values.T
     if layout and table.values.size == 3 * sites and 3 not in table.values.shape:
         return table.values.reshape(3, sites).T if layout == "columns" else table.values.reshape(sites, 3)
     remedy = "Check that the files belong together and are complete."
     if len(table.values) == sites and table.values.shape[1] > 3:
         remedy = f"Choose three columns, as in {source.example('columns = [2, 3, 4]')}."
+    elif table.values.shape[1] - 3 * sites in (0, 1):
+        remedy = _frames_remedy(source)
     wanted = "{} × {}".format(*shapes[layout or "rows"])
     raise InputError(
         f"{table.source}: found {table.size} numbers, but {source.options.name} must be {wanted} for {sites} sites. "
         f"{remedy}{table.hint}"
     )
+
+
+def _frames_remedy(source: Source) -> str:
+    frames = len(source.table.values)
+    return f"If its {frames:,} rows are the frames of a trajectory, choose one, as in {source.example('frame = 1')}."
+
+
+def holds_frames(table: Table, sites: int) -> bool:
+    """Whether each of several rows is long enough for the vectors of all sites."""
+    return len(table.values) > 1 and sites > 1 and table.values.shape[1] - 3 * sites in (0, 1)
+
+
+def _refuse_frames(source: Source, table: Table, fits: Callable[[int], bool]) -> None:
+    """Rows that each hold a whole matrix, after a frame number or not, as NISE writes them."""
+    values = source.table.values
+    rows, width = values.shape
+    square = len(table.values) == table.values.shape[1]
+    if rows < 2 or width < 3 or "file" not in source.options or square or np.isnan(values).any():
+        return
+    for count in (width, width - 1)[: 1 + all(map(_is_frame_number, values[:, 0]))]:
+        edge, side = math.isqrt(2 * count), math.isqrt(count)
+        if (edge * (edge + 1) == 2 * count and fits(edge)) or (side**2 == count and fits(side)):
+            raise InputError(
+                f"{source.table.source}: each row has the numbers of a whole matrix. {_frames_remedy(source)}"
+            )
 
 
 def quoted(word: str) -> str:
@@ -94,16 +133,18 @@ def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True
     that count up are labels. A matrix of couplings (no `diagonal`) may be a triangle that leaves its diagonal out.
     """
     layout = source.layout("full", "upper", "lower")
-    table = _without_numbering(source.table, fits)
+    table = _without_numbering(source, fits)
     rows, columns = table.values.shape
     flat = _flattened(table)
     if flat is not None and (rows, columns, len(flat)) != (2, 2, 3) and (min(rows, columns) == 1 or layout):
         matrix = _unflattened(flat, source, layout, fits, diagonal)
-    elif layout and rows != columns and not np.isnan(table.values).any() and not fits(rows):
-        matrix = _unflattened(table.values.ravel(), source, layout, fits, diagonal)
     else:
-        check_sites(min(rows, columns), table.source)
-        matrix = _two_dimensional(table, source, layout, fits, diagonal)
+        _refuse_frames(source, table, fits)
+        if layout and rows != columns and not np.isnan(table.values).any() and not fits(rows):
+            matrix = _unflattened(table.values.ravel(), source, layout, fits, diagonal)
+        else:
+            check_sites(min(rows, columns), table.source)
+            matrix = _two_dimensional(table, source, layout, fits, diagonal)
     if np.array_equal(matrix, matrix.T):
         return matrix
     return _symmetrised(matrix, table, source, layout)
@@ -112,17 +153,20 @@ def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True
 def check_sites(sites: int, place: str) -> None:
     if sites > MAX_SITES:
         raise InputError(f"{place}: {sites:,} sites are over the limit of {MAX_SITES:,}. Use a smaller aggregate.")
+    require_memory(
+        8 * MATRIX_COPIES * sites**2, f"{place}: the Hamiltonian of {sites:,} sites", "Use a smaller aggregate"
+    )
 
 
-def _without_numbering(table: Table, fits: Callable[[int], bool]) -> Table:
-    values = table.values
+def _without_numbering(source: Source, fits: Callable[[int], bool]) -> Table:
+    table, values = source.table, source.table.values
     rows, columns = values.shape
     if rows == columns + 1 > 2 and counts_up(values[0]):
-        return table.cut(1, 0)
+        return _unnumbered(source, table, 1, 0)
     if columns == rows + 1 > 2 and counts_up(values[:, 0]):
-        return table.cut(0, 1)
+        return _unnumbered(source, table, 0, 1)
     labelled = rows == columns > 1 and counts_up(values[0, 1:]) and np.array_equal(values[0, 1:], values[1:, 0])
-    return table.cut(1, 1) if labelled and not fits(rows) and fits(rows - 1) else table
+    return _unnumbered(source, table, 1, 1) if labelled and not fits(rows) and fits(rows - 1) else table
 
 
 def _triangle(values: np.ndarray, sites: int, layout: str, offset: int = 0) -> np.ndarray:
@@ -178,6 +222,7 @@ def _unflattened(
             f"{f' with layout = {quoted(layout)}' if layout else ''}. Check that the file is complete."
         )
     check_sites(readings[0][1], source.table.source)
+    source.notes.extend([FRAME_NUMBER] * (len(readings[0][3]) < len(flat)))
     matrices = [
         values.reshape(sites, sites) if name == "full" else _triangle(values, sites, name, offset)
         for name, sites, offset, values in readings
@@ -217,15 +262,7 @@ def _symmetrised(matrix: np.ndarray, table: Table, source: Source, layout: str |
         f"{matrix[column, row]:.10g}"
     )
     if difference.max() > 1e-5 * largest + 1e-14 * np.abs(matrix).max():
-        if difference.max() > min(1.01 * _last_digit(upper + lower), 0.005 * largest):
+        if difference.max() > min(1.01 * last_digit(upper + lower), 0.005 * largest):
             raise InputError(f"{pair}. The matrix must be symmetric: correct one of them.")
         source.options.warn(f"{pair}. That is taken for rounding, and the two triangles were averaged.")
     return np.asarray((matrix + matrix.T) / 2)
-
-
-def _last_digit(values: np.ndarray) -> float:
-    """The unit of the last decimal place that these numbers were printed with, or 0 if they have many."""
-    for places in range(10):
-        if np.array_equal(np.round(values, places), values):
-            return 10.0**-places
-    return 0.0

@@ -17,12 +17,13 @@ from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
 from hpc_hops.job.checks import doubts
 from hpc_hops.job.model import Job
-from hpc_hops.job.overrides import Overrides, apply_overrides
+from hpc_hops.job.overrides import DEEP_KEY, Overrides, apply_overrides
 from hpc_hops.job.schema import TABLES
 from hpc_hops.job.section import Origin, Section
 from hpc_hops.job.settings import read_disorder, read_hierarchy, read_solver, read_spectrum
 from hpc_hops.job.values import later
-from hpc_hops.model.limits import MAX_JOB_BYTES
+from hpc_hops.model.limits import MAX_JOB_BYTES, MAX_KEY_DEPTH
+from hpc_hops.model.memory import refusing_exhaustion
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import shown
 
@@ -48,14 +49,15 @@ def load_job(path: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
     InputError; doubts about the input are in the job's `warnings`.
     """
     path = Path(path)
-    if first_bytes(path, MAX_JOB_BYTES).startswith(HDF5_SIGNATURE):
-        from hpc_hops.results.stored_job import read_job_document
+    with refusing_exhaustion(str(path)):
+        if first_bytes(path, MAX_JOB_BYTES).startswith(HDF5_SIGNATURE):
+            from hpc_hops.results.stored_job import read_job_document
 
-        document = read_job_document(path)
-    else:
-        document = _read_toml(path)
-    apply_overrides(document, overrides)
-    return _validated(document, Origin(str(path), path.parent))
+            document = read_job_document(path)
+        else:
+            document = _read_toml(path)
+        apply_overrides(document, overrides)
+        return _validated(document, Origin(str(path), path.parent))
 
 
 def make_job(**tables: Any) -> Job:
@@ -63,14 +65,20 @@ def make_job(**tables: Any) -> Job:
 
     make_job(aggregate={"hamiltonian": h, "dipoles": mu}, bath={"temperature": 77, "drude": {...}})
     """
-    return _validated(tables, Origin("job", Path()))
+    with refusing_exhaustion("job"):
+        return _validated(tables, Origin("job", Path()))
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_JOB_BYTES)
+    if deep := DEEP_KEY.search(text):
+        number = text.count("\n", 0, deep.start()) + 1
+        raise InputError(
+            f"{path}, line {number}: a key is nested more than {MAX_KEY_DEPTH} deep. No job has such a key."
+        )
     try:
         return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except ValueError as error:
         match = re.search(r" \(at line (\d+), column \d+\)", str(error))
         if match is None:
             raise InputError(f"{path}: not valid TOML: {str(error)[:100]}. Is the file cut off?") from None
@@ -92,12 +100,15 @@ def _validated(document: dict[str, Any], origin: Origin) -> Job:
     units = Units(**sections["units"].values)
     hierarchy = read_hierarchy(sections["hierarchy"])
     solver = read_solver(sections["solver"], units, hierarchy)
-    aggregate = read_aggregate(sections["aggregate"], units)
-    bath = read_bath(sections["bath"], units, aggregate.sites)
+    aggregate, sites = read_aggregate(sections["aggregate"], units)
+    bath = read_bath(sections["bath"], units, sites)
     if sections["aggregate"].get("energies_are") == "zero-phonon":
-        vertical = aggregate.hamiltonian + np.diag(bath.reorganizations(aggregate.sites))
+        vertical = aggregate.hamiltonian + 0.0
+        vertical[np.diag_indices(aggregate.sites)] += bath.reorganizations(aggregate.sites)
         aggregate = dataclasses.replace(aggregate, hamiltonian=vertical)
-    disorder = read_disorder(sections["disorder"], units, aggregate.sites)
+    disorder = read_disorder(sections["disorder"], units, sites)
     spectrum = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
     job = Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source)
-    return dataclasses.replace(job, warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])))
+    return dataclasses.replace(
+        job, warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])), readings=tuple(origin.readings)
+    )

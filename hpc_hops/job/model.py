@@ -116,7 +116,8 @@ class Disorder(_ReadOnly):
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Everything that defines a run. `source` names it in messages; `warnings` are doubts about the input."""
+    """Everything that defines a run. `source` names it in messages; `warnings` are doubts about the input, and
+    `readings` tell what was taken from each of its files."""
 
     units: Units
     aggregate: Aggregate
@@ -127,3 +128,4 @@ class Job:
     disorder: Disorder | None = None
     source: str = "job"
     warnings: tuple[str, ...] = ()
+    readings: tuple[str, ...] = ()

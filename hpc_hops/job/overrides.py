@@ -9,6 +9,7 @@ from typing import Any
 
 from hpc_hops.errors import InputError
 from hpc_hops.job.schema import BATH_PARTS, BUILDERS
+from hpc_hops.model.limits import MAX_KEY_DEPTH
 from hpc_hops.model.wording import shown
 
 Overrides = Sequence[str] | Mapping[str, object]
@@ -22,7 +23,12 @@ RIVALS = {
     "huang_rhys": ("reorganization",),
     "reorganization": ("huang_rhys",),
     "hamiltonian": ("energies", "couplings", "dielectric"),
+    "sites": ("residues",),
+    "residues": ("sites",),
 }
+# Python's TOML parser takes time and memory as the square of a dotted key's depth.
+KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{KEY}[ \t]*+\.[ \t]*+){{{MAX_KEY_DEPTH}}}", re.MULTILINE)
 ARRAYS = ("hamiltonian", "energies", "couplings", "dipoles", "positions", "frequencies", "site_fwhm")
 
 
@@ -68,6 +74,8 @@ def _parsed(word: str) -> tuple[str, object]:
     path, equals, text = (piece.strip() for piece in word.partition("="))
     if not equals or not path:
         raise InputError(f"--set {shown(word)}: expected KEY=VALUE, such as solver.method=time.")
+    if DEEP_KEY.search(path) or DEEP_KEY.search(text):
+        raise InputError(f"--set {shown(word)}: a key is nested more than {MAX_KEY_DEPTH} deep. No job has such a key.")
     try:
         return path, tomllib.loads(f"value = {text}")["value"] if text else None
     except (ValueError, RecursionError):

@@ -14,6 +14,8 @@ from hpc_hops.job.values import (
     later,
     name,
     number,
+    or_table,
+    or_word,
     several,
     span,
     text,
@@ -29,16 +31,24 @@ POSITIVE, NON_NEGATIVE = number("positive"), number("non-negative")
 SIGNALS = ("absorption", "cd", "ld")
 MODE_COLUMNS = ("frequency", "reorganization", "huang_rhys", "damping")
 
-FILE: Keys = {
-    "file": text,
-    "unit": text,
-    "columns": several(column),
+# The options that `read_table` takes by these names.
+READING: Keys = {
     "dataset": text,
     "delimiter": choice(*DELIMITERS, also={mark: word for word, mark in DELIMITERS.items()}),
     "decimal": choice(".", ",", also={"point": ".", "dot": ".", "comma": ","}),
     "skip_rows": whole(0),
+    "sheet": name,
+    "cells": text,
+    "block": whole(1),
+    "frame": whole(1),
 }
-ARRAY: Keys = {**FILE, "values": later, "layout": choice("full", "upper", "lower", "rows", "columns")}
+FILE: Keys = {"file": text, "unit": text, "factor": POSITIVE, "columns": several(column), **READING}
+ARRAY: Keys = {
+    **FILE,
+    "values": later,
+    "layout": choice("full", "upper", "lower", "rows", "columns"),
+    "by": choice("residue", "position"),
+}
 
 _BUILT: Keys = {
     "sites": whole(1, MAX_SITES),
@@ -54,12 +64,15 @@ BUILDERS: dict[str, Keys] = {
     "helix": {**_ROUND, "rise": number(), "twist": number()},
     "structure": {
         "file": text,
-        "dipole_length": POSITIVE,
-        "energy": several(number()),
+        "dipole_length": or_table(POSITIVE),
+        "energy": or_table(several(number())),
         "chains": words(name),
         "residues": words(name),
-        "model": whole(1),
+        "atoms": words(text),
+        "model": or_word(whole(1), "all"),
         "assembly": name,
+        "location": name,
+        "order": choice("file", "residue"),
     },
 }
 
@@ -78,7 +91,7 @@ def _bath_part(kind: str) -> Keys:
             field.name: number(field.metadata["bound"]) if field.metadata["shape"] == "number" else later
             for field in dataclasses.fields(KINDS[kind])  # type: ignore[arg-type]
         }
-    return {**keys, "sites": words(span)}
+    return {**keys, "sites": words(span), "residues": words(name)}
 
 
 BATH_PARTS: dict[str, Keys] = {kind: _bath_part(kind) for kind in KINDS}

@@ -15,11 +15,13 @@ from hpc_hops.model.wording import listed, nearest, shown
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a job comes from: its name in messages, the folder of its paths, and the doubts that reading it raised."""
+    """Where a job comes from: its name in messages and the folder of its paths. Reading it adds its doubts, and lines
+    that tell what was taken from each file."""
 
     source: str
     folder: Path
     warnings: list[str] = field(default_factory=list)
+    readings: list[str] = field(default_factory=list)
 
 
 class Section:

@@ -7,11 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_list
 from hpc_hops.job.model import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
 from hpc_hops.job.schema import SIGNALS
 from hpc_hops.job.section import Section
-from hpc_hops.job.sources import factor, from_wavelengths, source_of
+from hpc_hops.job.sources import source_of
 from hpc_hops.model.limits import MAX_FREQUENCIES
 from hpc_hops.model.units import Units
 
@@ -54,7 +55,7 @@ def _frequencies(section: Section, units: Units, covering: Callable[[], np.ndarr
             raise section.error(
                 f"has {len(frequencies):,} entries, over the limit of {MAX_FREQUENCIES:,}.", "frequencies"
             )
-        return from_wavelengths(frequencies, source.options, units)
+        return source.converted(frequencies, units, "energy", wavelengths=True)
     if "range" not in section:
         grid = covering()
         return np.linspace(grid[0], grid[-1], section.get("points")) if "points" in section else grid
@@ -91,13 +92,12 @@ def read_solver(section: Section, units: Units, hierarchy: Hierarchy) -> Solver:
     return solver
 
 
-def read_disorder(section: Section, units: Units, sites: int) -> Disorder | None:
+def read_disorder(section: Section, units: Units, named: Sites) -> Disorder | None:
     """None if the table is empty or all widths are zero."""
     if not section.values:
         return None
     section.need("site_fwhm", "one width, or one for each site")
-    source = source_of(section, "site_fwhm")
-    widths = as_list(source) * factor(source.options, units, "energy")
+    widths, sites = named.values(section, "site_fwhm", units, "energy"), len(named.residues)
     if len(widths) not in (1, sites):
         raise section.error(f"has {len(widths)} widths for {sites} sites. Give one, or one for each.", "site_fwhm")
     if (widths < 0).any():

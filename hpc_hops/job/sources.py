@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -12,22 +12,23 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.arrays import array_table
 from hpc_hops.files.reader import read_table
+from hpc_hops.files.scales import Scale, scales_of
+from hpc_hops.files.stated import SIZES, units_of
 from hpc_hops.files.table import Columns, Table
-from hpc_hops.job.schema import ARRAY
+from hpc_hops.job.schema import ARRAY, READING
 from hpc_hops.job.section import Section
 from hpc_hops.job.values import not_among
 from hpc_hops.model.limits import MAX_MAGNITUDE
-from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units, unit_name
-
-SIZES = {"energy": WAVENUMBERS, "length": ANGSTROMS, "dipole": DEBYES}
+from hpc_hops.model.units import NANOMETRES, WAVENUMBERS, Units, unit_name
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A table as it was written, and the keys that say how to understand it."""
+    """A table as it was written, and the keys that say how to understand it. `notes` add to what it passed over."""
 
     table: Table
     options: Section
+    notes: list[str] = field(default_factory=list)
 
     def layout(self, *allowed: str) -> str | None:
         layout: str | None = self.options.get("layout")
@@ -41,13 +42,86 @@ class Source:
         given = f'file = "{self.options.get("file")}"' if "file" in self.options else "values = [...]"
         return f"{self.options.name.rpartition('.')[2]} = {{ {given}, {keys} }}"
 
+    def converted(
+        self, values: np.ndarray, units: Units, quantity: str | None, power: int = 1, wavelengths: bool = False
+    ) -> np.ndarray:
+        """The array that was made of the table, in the job's unit of this quantity to this power."""
+        scales = self._scales(units, [quantity] * self.table.values.shape[1], wavelengths)
+        # A first column that only numbers the rows has no unit.
+        if len(set(scales[len(scales) in (2, 4) :])) > 1:
+            problem = "the headings give the columns of one array different units or factors"
+            raise InputError(f"{self.table.source}: {problem}. Give them all the same, or set `unit` and `factor`.")
+        self.record(values, scales[-1:])
+        return self._in_units(values, scales[-1], units, quantity, power, wavelengths)
+
+    def column_factors(self, units: Units, quantities: Sequence[str | None]) -> tuple[list[float], list[Scale]]:
+        """What brings each column to the job's unit of its quantity, and the scales that they came in."""
+        scales = self._scales(units, quantities, False)
+        self.record(self.table.values, scales)
+        pairs = zip(scales, quantities, strict=True)
+        return [float(self._in_units(np.ones(1), scale, units, kind)[0]) for scale, kind in pairs], scales
+
+    def _scales(self, units: Units, quantities: Sequence[str | None], wavelengths: bool) -> list[Scale]:
+        options, table, quantity = self.options, self.table, next(filter(None, quantities), None)
+        default, unit = quantity and getattr(units, quantity), _given_unit(options, units, quantity, wavelengths)
+        scales, warnings = scales_of(table, quantities, default, unit, options.get("factor"), wavelengths)
+        if default == "natural" and any(scale.unit not in (None, default) for scale in scales):
+            scales = [Scale(scale.unit and default, scale.factor) for scale in scales]
+            warnings = [f'{table.source} states a unit, which has no meaning with units.energy = "natural".']
+        if table.thousands and any(scale.unit in ("cm-1", "nm") and scale.factor == 1 for scale in scales):
+            warnings += [table.thousands] * (quantity == "energy")
+        options.origin.warnings.extend(warnings)
+        return scales
+
+    def _in_units(
+        self,
+        values: np.ndarray,
+        scale: Scale,
+        units: Units,
+        quantity: str | None,
+        power: int = 1,
+        wavelengths: bool = False,
+    ) -> np.ndarray:
+        factor, own = scale.factor, quantity and getattr(units, quantity)
+        if quantity == "energy" and scale.unit in NANOMETRES:
+            if not wavelengths:
+                problem = (
+                    f"the file gives these energies as wavelengths in {scale.unit}, which only site energies can be"
+                )
+                raise InputError(f"{self.table.source}: {problem}. Convert them, or say what they are in with `unit`.")
+            if (values <= 0).any():
+                raise self.options.error(
+                    f"has the wavelength {values.min():g} {scale.unit}. Wavelengths must be positive."
+                )
+            return 1e7 / (values * (factor * NANOMETRES[scale.unit or ""])) / WAVENUMBERS[units.energy]
+        if quantity and own and scale.unit and scale.unit != own:
+            factor *= (SIZES[quantity][scale.unit] / SIZES[quantity][own]) ** power
+        if not 0 < factor * max(values.max(), -values.min(), 1e-100) <= MAX_MAGNITUDE:
+            raise self.options.error(f"is out of range with the factor {factor:g}. Correct it.")
+        return values if factor == 1 else values * factor
+
+    def record(self, values: np.ndarray, scales: Sequence[Scale]) -> None:
+        """For `check`: the numbers as the file has them."""
+        if "file" not in self.options:
+            return
+        table, ends = self.table, [values[0], values[-1]] if values.ndim > 1 and values.shape[1] <= 4 else values.flat
+        first, last = (", ".join(f"{number:.10g}" for number in np.atleast_1d(ends[end])) for end in (0, -1))
+        units = [f"{scale.factor:g} × " * (scale.factor != 1) + (scale.unit or "no unit") for scale in scales]
+        lines = [
+            f"{self.options.name}: {table.source}, {table.counted_in}s {table.lines.min()}-{table.lines.max()}",
+            f"  {' × '.join(map(str, values.shape))} numbers{' in ' * bool(units)}{', '.join(units)}; first {first}; "
+            f"last {last}",
+            *(f"  passed over {note}" for note in dict.fromkeys([*table.notes, *self.notes])),
+        ]
+        self.options.origin.readings.extend(lines)
+
 
 def source_of(section: Section, key: str) -> Source:
     given = section.get(key)
     if not isinstance(given, Mapping):
         given = {"file" if isinstance(given, str | os.PathLike) else "values": given}
     options = Section(section.origin, section.path(key), given, ARRAY)
-    options.exclude("values", "file", "dataset", "delimiter", "decimal", "skip_rows")
+    options.exclude("values", "file", *READING)
     if "values" in options:
         return Source(_moderate(array_table(options.get("values"), options.place(), options.get("columns"))), options)
     options.need("file", "the path of a file, or the numbers as `values`")
@@ -69,9 +143,10 @@ def locate(options: Section) -> Path:
 def file_table(options: Section, columns: Columns | None, ragged: bool = False) -> Table:
     path = locate(options)
     try:
-        table = read_table(path, columns, ragged=ragged, **options.only("dataset", "delimiter", "decimal", "skip_rows"))
+        table = read_table(path, columns, ragged=ragged, **options.only(*READING))
     except InputError as error:
         raise InputError(f"{options.place()}: {error}") from None
+    options.origin.warnings.extend(table.doubts)
     return _moderate(table)
 
 
@@ -82,27 +157,17 @@ def _moderate(table: Table) -> Table:
     return table
 
 
-def factor(options: Section, units: Units, quantity: str | None) -> float:
-    """What turns numbers in the `unit` of these options into the job's unit of an energy, a length or a dipole."""
+def _given_unit(options: Section, units: Units, quantity: str | None, wavelengths: bool) -> str | None:
     if "unit" not in options:
-        return 1.0
+        return None
     if quantity is None:
         raise options.error("has no meaning for pure numbers. Remove it.", "unit")
     if quantity == "energy" and units.natural:
         if unit_name(options.get("unit"), ["natural"]):
-            return 1.0
+            return "natural"
         raise options.error('cannot be converted to units.energy = "natural". Remove one of them.', "unit")
-    sizes = SIZES[quantity]
-    name = unit_name(options.get("unit"), sizes)
+    known = units_of(quantity) if wavelengths else list(SIZES[quantity])
+    name = unit_name(options.get("unit"), known)
     if name is None:
-        raise options.error(str(not_among(options.get("unit"), sizes)), "unit")
-    return sizes[name] / sizes[getattr(units, quantity)]
-
-
-def from_wavelengths(values: np.ndarray, options: Section, units: Units) -> np.ndarray:
-    """Transition energies in the job's unit. These alone may be given as wavelengths in nm."""
-    if units.natural or not unit_name(options.get("unit", ""), ["nm"]):
-        return values * factor(options, units, "energy")
-    if (values <= 0).any():
-        raise options.error(f"has the wavelength {values.min():g} nm. Wavelengths must be positive.")
-    return 1e7 / values / WAVENUMBERS[units.energy]
+        raise options.error(str(not_among(options.get("unit"), known)), "unit")
+    return name

@@ -127,6 +127,21 @@ def words(each: Parser) -> Parser:
     return lambda value: several(each)(value.strip("[] ").split(",") if isinstance(value, str) else value)
 
 
+def or_table(plain: Parser) -> Parser:
+    """Or else a table, such as one by residue, which is judged once the sites are known."""
+    return lambda value: value if isinstance(value, Mapping) else plain(value)
+
+
+def or_word(plain: Parser, word: str) -> Parser:
+    def parse(value: Any) -> Any:
+        try:
+            return word if isinstance(value, str) and value.lower() == word else plain(value)
+        except Unexpected as problem:
+            raise Unexpected(f'{problem} It may also be "{word}".') from None
+
+    return parse
+
+
 def column(value: Any) -> int | str:
     return value if isinstance(value, str) else int(whole(1)(value))
 

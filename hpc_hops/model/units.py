@@ -12,6 +12,7 @@ from dataclasses import dataclass
 WAVENUMBERS = {"cm-1": 1.0, "eV": 8065.543937349212, "meV": 8.065543937349212, "hartree": 219474.6313632}
 WAVENUMBERS["THz"] = 33.35640951981521
 ANGSTROMS = {"angstrom": 1.0, "nm": 10.0, "bohr": 0.529177210903}
+NANOMETRES = {"nm": 1.0, "um": 1000.0, "angstrom": 0.1}  # Of wavelengths.
 DEBYES = {"debye": 1.0, "au": 2.541746473}
 WAVENUMBERS_PER_KELVIN = 0.6950348004861274
 CENTIMETRES_PER_FEMTOSECOND = 2.99792458e-5
@@ -27,7 +28,14 @@ SPELLINGS = {
     "nm": ("nanometer", "nanometers", "nanometre", "nanometres"),
     "bohr": ("bohrs", "a0", "au", "atomic", "atomicunits"),
     "debye": ("d", "debyes"),
-    "au": ("ea0", "atomic", "atomicunits"),
+    "au": ("ea0", "e·a0", "ebohr", "e·bohr", "atomic", "atomicunits"),
+    "um": ("μm", "micron", "microns", "micrometer", "micrometers", "micrometre", "micrometres"),
+    "kK": ("kilokayser",),
+    "rydberg": ("ry", "ryd"),
+    "kJ/mol": ("kjmol-1",),
+    "kcal/mol": ("kcalmol-1",),
+    "e angstrom": ("ea", "e·a", "eang", "eangstrom", "e·angstrom"),
+    "e nm": ("enm", "e·nm"),
 }
 
 

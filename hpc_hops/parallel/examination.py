@@ -77,7 +77,8 @@ def _try(part: str, check: Callable[[], Outcome], failed: Verdict = "fault") -> 
 def _libraries() -> Outcome:
     importlib.import_module("scipy.linalg")
     found = [f"{name} {importlib.import_module(name).__version__}" for name in ("numpy", "scipy")]
-    for name, use in (("matplotlib", "drawing"), ("gemmi", "reading PDB and mmCIF files")):
+    uses = {"matplotlib": "drawing", "gemmi": "reading structures", "openpyxl": "reading Excel workbooks"}
+    for name, use in uses.items():
         try:
             found.append(f"{name} {importlib.import_module(name).__version__}")
         except ImportError:

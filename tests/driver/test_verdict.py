@@ -9,7 +9,7 @@ import pytest
 import hpc_hops
 from hpc_hops.aggregate.signals import Signals
 from hpc_hops.driver.estimate import Level, truncation_error
-from hpc_hops.parallel.memory import resident
+from hpc_hops.model.memory import resident
 
 DRUDE = {"temperature": 77, "drude": {"reorganization": 35, "cutoff": 106}}
 

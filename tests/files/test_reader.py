@@ -100,7 +100,6 @@ REFUSED = {
     "100 0.2\n175 0.1\n****** 0.3\n": r"line 3, column 1: '\*+'",
     "~100 ~0.2\n175 0.1\n200 0.3\n": "line 1, column 1",
     "100cm-1 0.2\n175cm-1 0.1\n": "line 1, column 1",
-    "{{1.5, 2}, {3, 4}}": "line 1, column 2",
     "1.5 \u2212 2\n3 \u2212 4\n": "line 1: a minus stands apart",
     "100 0.2\n1_75 0.1\n250 0.3\n": "line 2, column 1",
     "a,100,0.2\nb,175,0.1\nTotal,275,0.3\n": "line 3: the row 'Total' is not data",
@@ -244,7 +243,7 @@ def test_what_is_not_a_table_says_what_it_is(saved, tmp_path):
         archive.writestr("xl/workbook.xml", "")
     saved("1", "hamiltonian.dat")
     cases = {
-        tmp_path / "book.xlsx": "workbook.*CSV",
+        tmp_path / "book.xlsx": "workbook is damaged",
         tmp_path: "not an ordinary file",
         tmp_path / "Hamiltonian.txt": "Did you mean hamiltonian.dat|Check the path",
         tmp_path / "hamiltonain.dat": "Did you mean hamiltonian.dat",

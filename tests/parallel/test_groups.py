@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from hpc_hops.model.memory import resident
 from hpc_hops.parallel.groups import group_of, split
-from hpc_hops.parallel.memory import resident
 
 
 @given(st.integers(1, 300), st.data())

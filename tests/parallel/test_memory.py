@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpc_hops.errors import InputError
-from hpc_hops.parallel.memory import available, cgroup_free, parse_size, resident
+from hpc_hops.model.memory import cgroup_free, resident
+from hpc_hops.parallel.memory import available, parse_size
 
 
 @given(

@@ -1,0 +1,173 @@
+"""Which unit and factor hold for each column of a table, from what the file states and what the user gives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_hops.errors import InputError
+from hpc_hops.files.stated import SIZES, Stated, in_captions, in_heading
+from hpc_hops.files.table import Table
+from hpc_hops.model.units import NANOMETRES
+from hpc_hops.model.wording import listed, shown
+
+# A title may speak of other things, and "a.u." may mean arbitrary units. Their unit is taken only if it puts the
+# energies below this many cm⁻¹, or the wavelengths between these many nm.
+HIGHEST_ENERGY = 3e5
+WAVELENGTHS = (100, 20_000)
+# With more columns than this, their labels are the names of sites.
+FEW_COLUMNS = 4
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A column's numbers times `factor` are in `unit`. That is None for pure numbers."""
+
+    unit: str | None
+    factor: float
+
+
+def scales_of(
+    table: Table,
+    quantities: Sequence[str | None],
+    default: str | None,
+    unit: str | None = None,
+    factor: float | None = None,
+    wavelengths: bool = False,
+) -> tuple[list[Scale], list[str]]:
+    """A scale for each column, and warnings that say what was taken from the file or could not be.
+
+    Each column holds pure numbers (None) or one and the same quantity. The user's `unit` and `factor` win over the
+    file's, and the `default` unit holds where neither says anything. Only with `wavelengths` may an energy be one.
+    """
+    quantity = next(filter(None, quantities), None)
+    own = _of_columns(table, quantities)
+    general = _of_table(table, quantity)
+    warnings: list[str] = []
+    if unit is None:
+        units = _units(table, own, general, quantities, default, wavelengths, warnings)
+    else:
+        units = [unit] * len(own)
+        if other := next((stated for stated in own if stated.unit not in (None, unit)), None):
+            warnings.append(f'{table.source}: unit = "{unit}" was used, although the file says {shown(other.text)}.')
+    factors = _factors(table, own, general, quantities, warnings) if factor is None else [factor] * len(own)
+    return [Scale(kind and name, times) for kind, name, times in zip(quantities, units, factors, strict=True)], warnings
+
+
+def _of_columns(table: Table, quantities: Sequence[str | None]) -> list[Stated]:
+    labels = table.labels or ("",) * len(quantities)
+    found = [in_heading(label, kind) if label else Stated("") for label, kind in zip(labels, quantities, strict=True)]
+    if len(found) > FEW_COLUMNS and len({(stated.unit, stated.factor, stated.unknown) for stated in found[1:]}) > 1:
+        return [Stated("")] * len(found)
+    return found
+
+
+def _of_table(table: Table, quantity: str | None) -> list[Stated]:
+    """The corner speaks for a whole matrix, and the names of a few rows for a table that lies on its side."""
+    headings = [table.corner, *(table.names if len(table.names) < FEW_COLUMNS else ())]
+    found = [stated for heading in headings if (stated := in_heading(heading, quantity)).unit or stated.factor != 1]
+    return [*found, *in_captions(table.captions, quantity)]
+
+
+def _units(
+    table: Table,
+    own: list[Stated],
+    general: list[Stated],
+    quantities: Sequence[str | None],
+    default: str | None,
+    wavelengths: bool,
+    warnings: list[str],
+) -> list[str | None]:
+    quantity, source = next(filter(None, quantities), None), table.source
+    used = [column for column, kind in enumerate(quantities) if kind]
+    own = list(own)
+    for column in used:
+        if own[column].unit == "hartree" and not _is_atomic(table, own, used):
+            own[column] = replace(own[column], unit=None, unknown="a.u.")
+    silent = [column for column in used if own[column].unit is None]
+    headed = {own[column].unit: own[column] for column in used if own[column].unit}
+    for stated in [*(own[column] for column in silent), *(general if silent and not headed else ())]:
+        if stated.foreign:
+            raise InputError(
+                f"{source}: {shown(stated.text)} gives the unit {shown(stated.unknown)}, which cannot be converted "
+                "with certainty. Convert the numbers, or say what they are in with `unit`: "
+                f"{listed(SIZES[quantity or 'energy'])}."
+            )
+    if unclear := next((own[column] for column in silent if own[column].unknown), None):
+        warnings.append(
+            f"{source}: {shown(unclear.unknown)} in the heading {shown(unclear.text)} is not known as a unit of "
+            f"{quantity}, and was not used. Say what the numbers are in with `unit`."
+        )
+    titled = {stated.unit: stated for stated in general if stated.unit} if silent and not headed else {}
+    for name, stated in list(titled.items()):
+        if not _is_plausible(table.values[:, silent], stated, quantity, wavelengths):
+            warnings.append(f"{source}: {shown(stated.text)} does not suit the numbers, and was not used. Set `unit`.")
+            del titled[name]
+    said = headed or titled
+    if silent and len(said) > 1:
+        problem = f"{source} speaks of {listed(said, 'and')}, and does not say which holds for all of these numbers"
+        if default not in said:
+            raise InputError(f"{problem}. Give each column its unit in its heading, or set `unit`.")
+        warnings.append(f"{problem}. They were taken in {default}: set `unit` to confirm that.")
+    rest = next(iter(said)) if len(said) == 1 else table.usual if quantity == "length" and table.usual else default
+    if table.usual and not said and rest != default:
+        warnings.append(
+            f"{source}: its format is in {rest}, so that unit was taken. Set `unit` to confirm or change it."
+        )
+    for unit, stated in said.items():
+        if unit != default and (headed or len(said) == 1):
+            others = ", for the columns that state none too" * bool(headed and silent and len(said) == 1)
+            warnings.append(
+                f"{source}: the unit {unit} was taken from {shown(stated.text)}{others}. Set `unit` to confirm or "
+                "change it."
+            )
+    return [stated.unit or rest for stated in own]
+
+
+def _is_atomic(table: Table, own: list[Stated], used: list[int]) -> bool:
+    """Whether a heading's "a.u." is hartree: not beside a column in another unit, nor for large numbers."""
+    spelt = any(word in stated.text.lower() for stated in own for word in ("hartree", "ha)", "eh)"))
+    alone = all(own[column].unit in (None, "hartree") for column in used)
+    return spelt or (alone and _is_plausible(table.values[:, used], Stated("", "hartree"), "energy", False))
+
+
+def _is_plausible(values: np.ndarray, stated: Stated, quantity: str | None, wavelengths: bool) -> bool:
+    if quantity != "energy" or stated.unit is None:
+        return True
+    # The last column is never the one that numbers the rows.
+    largest = (
+        float(np.nanmax(np.abs(values[:, -1:] if values.shape[1] > FEW_COLUMNS else values), initial=0)) * stated.factor
+    )
+    if stated.unit in NANOMETRES:
+        return wavelengths and WAVELENGTHS[0] <= largest * NANOMETRES[stated.unit] <= WAVELENGTHS[1]
+    if values.shape[1] == 2 and np.array_equal(np.diff(values[:, 0]), np.ones(len(values) - 1)):
+        largest = float(np.nanmax(np.abs(values[:, 1]), initial=0)) * stated.factor
+    return largest * SIZES["energy"][stated.unit] <= HIGHEST_ENERGY
+
+
+def _factors(
+    table: Table, own: list[Stated], general: list[Stated], quantities: Sequence[str | None], warnings: list[str]
+) -> list[float]:
+    """A title's factor that comes with a unit is not for the columns of pure numbers."""
+    titled = {stated.factor: stated for stated in general if stated.factor != 1}
+    if len(titled) > 1:
+        raise InputError(f"{table.source} states the factors {listed(titled, 'and')}. Say which holds with `factor`.")
+    title = next(iter(titled.values()), Stated(""))
+    chosen = [
+        stated if stated.factor != 1 or stated.unit or (title.unit and not kind) else title
+        for stated, kind in zip(own, quantities, strict=True)
+    ]
+    for stated in {stated.factor: stated for stated in chosen if stated.factor != 1}.values():
+        doubt = " It could be meant the other way round." * stated.guessed
+        warnings.append(
+            f"{table.source}: the numbers under {shown(stated.text)} were multiplied by {stated.factor:g}.{doubt} "
+            "Set `factor` to confirm or change that."
+        )
+    for stated in general:
+        if stated.unknown and not stated.foreign and not titled:
+            warnings.append(
+                f"{table.source}: {shown(stated.text)} speaks of a factor, but none was applied. Set `factor`."
+            )
+    return [table.factor * stated.factor for stated in chosen]

@@ -1,0 +1,172 @@
+"""A sheet of an Excel workbook as cells, so that it is understood exactly as the same table in text would be."""
+
+from __future__ import annotations
+
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from hpc_hops.errors import InputError
+from hpc_hops.files.cells import split_cells
+from hpc_hops.files.delimited import find_table
+from hpc_hops.files.table import Columns, Table
+from hpc_hops.model.limits import MAX_WORKBOOK_BYTES
+from hpc_hops.model.memory import require_memory
+from hpc_hops.model.wording import listed, shown
+
+OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"
+UNCOMPUTED = "#VALUE! (a formula that was saved without its value)"
+BYTES_PER_BYTE = 6  # Of memory, for each byte of the unpacked workbook.
+
+Rows = Callable[[], Iterator[Sequence[Any]]]
+
+
+def is_workbook(path: Path, start: bytes) -> bool:
+    if start.startswith(b"PK\x03\x04"):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                return "xl/workbook.xml" in archive.namelist()
+        except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
+            return False
+    return start.startswith(OLD_SIGNATURE)
+
+
+def workbook_table(
+    path: Path,
+    old: bool,
+    sheet: int | str | None,
+    cells: str | None,
+    columns: Columns | None,
+    block: int | None,
+    decimal: str | None,
+    skip_rows: int,
+) -> Table:
+    """`old` says that it is an .xls file. `columns` count within `cells`."""
+    package = "xlrd" if old else "openpyxl"
+    if find_spec(package) is None:
+        raise InputError(f"{path}: reading this workbook needs the package {package}. Run `pip install {package}`.")
+    left, top, right, bottom = _corners(cells, path)
+    try:
+        with ExitStack() as stack, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About styles and extensions, which hold no numbers.
+            sheets = _old_sheets(path) if old else _sheets(path, stack)
+            filled = [name for name, rows in sheets.items() if any(map(_has_content, rows()))]
+            name = _chosen(list(sheets), filled, sheet, path)
+            lines = [""] * top
+            for number, row in zip(range(bottom), sheets[name](), strict=False):
+                if number >= top:
+                    lines.append("|".join(_text(value, decimal) for value in row[left:right]).rstrip("|"))
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Neither library has an exception of its own for every kind of damage.
+        reason = " ".join(str(error).split())[:150]
+        raise InputError(f"{path}: the workbook is damaged or protected ({reason}). Save it again as .xlsx.") from None
+    advice = "" if cells else ' If the sheet holds more than this table, choose it as in cells = "A1:H8".'
+    try:
+        split = split_cells("\n".join(lines), f"{path}, sheet {shown(name)}", "|", decimal or ".", skip_rows)
+        table = find_table(replace(split, first_column=left), columns, block)
+    except InputError as error:
+        raise InputError(f"{error}{advice}") from None
+    others = [shown(other) for other in filled if other != name]
+    notes = [f"the sheet{'s' * (len(others) > 1)} {listed(others, 'and')}"] * bool(others)
+    notes += [f"all cells outside {cells}"] * bool(cells)
+    return replace(table, hint=advice, notes=(*notes, *table.notes))
+
+
+def _corners(cells: str | None, path: Path) -> tuple[int, int, int, int]:
+    """The first column and row, from 0, and those after the last. Either the rows or the columns may be left open."""
+    corners = re.fullmatch(
+        r"([A-Z]{0,3})([1-9]\d{0,6})?(?::([A-Z]{0,3})([1-9]\d{0,6})?)?", re.sub(r"[$\s]", "", cells or "").upper()
+    )
+    if corners:
+        first, top, last, bottom = corners.groups() if corners[3] is not None else corners.groups()[:2] * 2
+        left, right = (
+            sum((ord(letter) - 64) * 26**place for place, letter in enumerate(name[::-1])) for name in (first, last)
+        )
+        ends = max(left - 1, 0), int(top or 1) - 1, right or 2**14, int(bottom or 2**20)
+        if ends[0] < ends[2] and ends[1] < ends[3]:
+            return ends
+    raise InputError(
+        f'{path}: `cells` must run from the top left to the bottom right, as "B2:I9" does, not {shown(cells)}.'
+    )
+
+
+def _chosen(names: list[str], filled: list[str], sheet: int | str | None, path: Path) -> str:
+    if not filled:
+        raise InputError(f"{path}: every sheet is empty. Save the numbers again.")
+    if sheet is None and len(filled) == 1:
+        return filled[0]
+    for name in names if isinstance(sheet, str) else ():
+        if name.strip().lower() == str(sheet).strip().lower():
+            return name
+    if re.fullmatch(r"\d{1,9}", str(sheet)) and 1 <= int(str(sheet)) <= len(names):
+        return names[int(str(sheet)) - 1]
+    problem = "the workbook has several sheets" if sheet is None else f"there is no sheet {shown(sheet)}"
+    raise InputError(
+        f"{path}: {problem}. Set `sheet` to {listed(map(shown, filled))}, and if need be `cells` to a range such as "
+        '"A1:H8".'
+    )
+
+
+def _has_content(row: Sequence[Any]) -> bool:
+    return any(value not in (None, "") for value in row)
+
+
+def _text(value: Any, decimal: str | None) -> str:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return repr(value).removesuffix(".0").replace(".", decimal or ".")
+    return "" if value is None else re.sub(r'[\s|"&\0]+', " ", str(value)).strip()
+
+
+def _sheets(path: Path, stack: ExitStack) -> dict[str, Rows]:
+    import openpyxl
+
+    with zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist() if member.filename.endswith(".xml"))
+    if size > MAX_WORKBOOK_BYTES:
+        raise InputError(
+            f"{path}: unpacked, it is over the limit of {MAX_WORKBOOK_BYTES >> 20} MiB. Save the sheet as CSV."
+        )
+    require_memory(BYTES_PER_BYTE * size, f"{path}: reading it", "Save the sheet as CSV")
+    # Given a name, openpyxl goes by its ending. It gives either the values or the formulas.
+    streams = [stack.enter_context(path.open("rb")) for _ in range(2)]
+    values, formulas = (
+        stack.enter_context(closing(openpyxl.load_workbook(stream, read_only=True, data_only=only)))
+        for stream, only in zip(streams, (True, False), strict=True)
+    )
+
+    def rows(name: str) -> Iterator[Sequence[Any]]:
+        for book in (values, formulas):
+            book[name].reset_dimensions()  # Some programs state too small a size, which would cut the table short.
+        for row, written in zip(values[name].iter_rows(), formulas[name].iter_rows(), strict=True):
+            lost = (
+                cell.value is None and other.data_type == "f" and cell.data_type == "n"
+                for cell, other in zip(row, written, strict=True)
+            )
+            yield [UNCOMPUTED if missing else cell.value for cell, missing in zip(row, lost, strict=True)]
+
+    return {sheet.title: partial(rows, sheet.title) for sheet in values.worksheets}
+
+
+def _old_sheets(path: Path) -> dict[str, Rows]:
+    import io
+
+    import xlrd
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
+        return {xlrd.XL_CELL_DATE: "a date", xlrd.XL_CELL_BOOLEAN: bool(cell.value)}.get(cell.ctype, cell.value)
+
+    def rows(sheet: Any) -> Iterator[Sequence[Any]]:
+        return ([value(cell) for cell in row] for row in sheet.get_rows())
+
+    book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True)
+    return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
