@@ -16,6 +16,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.job.document import job_document
 from hpc_hops.job.load import make_job
 from hpc_hops.job.model import Job, Spectrum
+from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
 
@@ -71,6 +72,9 @@ def transform(
         for name in record.names:
             inherited[name] = inherited[name] or {"run": result.error_estimates.get(name, np.inf)}
     missed = bool(warnings)
+    if fault := area_fault(job, result.exponents, values[0]):
+        warnings.append(fault)
+        missed |= draws_a_spectrum(job)
     parts = {name: inherited[name] | parts[name] for name in record.names} if missed else parts
     if result.status != "fixed" and _asks_more(job.spectrum, result.job.spectrum):
         warnings.append(

@@ -26,6 +26,8 @@ from typing import Any
 
 import numpy as np
 
+BLOCK = 2**16
+
 
 def key(
     text: str, power: int = 1, bound: str | None = "positive", shape: str = "number", default: Any = MISSING
@@ -97,6 +99,22 @@ class Density:
     def oscillators(self) -> list[Brownian]:
         """The Brownian oscillators whose sum this is, if it is such a sum."""
         return []
+
+    def mode_table(self) -> np.ndarray:
+        """The frequencies, dampings and reorganization energies of `oscillators`, as 3 × M."""
+        modes = [(mode.frequency, mode.damping, mode.reorganization) for mode in self.oscillators()]
+        return np.array(modes, float).reshape(-1, 3).T
+
+
+def brownian_sum(omega: np.ndarray, frequencies: np.ndarray, dampings: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+    """The J of many damped oscillators, a few at a time so that it needs little memory."""
+    omega, total = np.asarray(omega)[..., None], np.zeros_like(omega)
+    damped = np.flatnonzero(dampings)
+    for some in np.array_split(damped, 1 + omega.size * len(damped) // BLOCK):
+        squares = frequencies[some] ** 2
+        gains = 2 / np.pi * strengths[some] * squares * dampings[some]
+        total = total + (gains * omega / ((squares - omega**2) ** 2 + (dampings[some] * omega) ** 2)).sum(axis=-1)
+    return total
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,11 +210,14 @@ class Modes(Density):
 
     @property
     def scales(self) -> tuple[float, float]:
-        each = np.array([mode.scales for mode in self.oscillators()])
-        return float(each.min()), float(each.max())
+        fastest = np.maximum(self.frequencies, self.dampings)
+        return float((self.frequencies**2 / fastest).min()), float(fastest.max())
 
     def J(self, omega: np.ndarray) -> np.ndarray:
-        return sum((mode.J(omega) for mode in self.oscillators()), np.zeros_like(omega))
+        return brownian_sum(omega, *self.mode_table())
+
+    def mode_table(self) -> np.ndarray:
+        return np.array([self.frequencies, self.dampings, self.reorganizations])
 
     def oscillators(self) -> list[Brownian]:
         return [Brownian(*row) for row in zip(self.frequencies, self.dampings, self.reorganizations, strict=True)]

@@ -51,8 +51,8 @@ def run(
     if not checkpoint_seconds > 0 or not (max_seconds is None or max_seconds > 0):
         raise InputError("--max-seconds and --checkpoint-seconds must be above zero.")
     memory = None if max_memory is None else parse_size(max_memory)
-    require_broadening(job)
     world = start(comm)
+    on_root(world, partial(require_broadening, job))
     notes = quick_check(world)
     if (job.solver.groups or 1) > world.size:
         notes.append(f"solver.groups = {job.solver.groups} is more than the ranks, so {world.size} are used.")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from hpc_hops.bath.densities import Exponentials
@@ -11,6 +13,7 @@ from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.solve import Outcome
 from hpc_hops.model.memory import amount
+from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.result import Result
 
 # Absorption counts as clearly negative below this share of its maximum.
@@ -21,18 +24,29 @@ UNSTABLE = (
 )
 
 
-def make_result(session: Session, plan: Plan, outcome: Outcome, notes: list[str]) -> Result:
-    """Its warnings are the `notes`, the job's, those of the run, and last the reason for "not converged"."""
-    job, names, response, selection = plan.job, plan.signals.names, outcome.response, outcome.selection
-    parts = {"bath": plan.bath_errors(response.values), **response.errors}
-    fixed = selection is None
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The error of each signal by its source. `shortfall` is the reason for "not converged", if there is one."""
+
+    parts: dict[str, np.ndarray]
+    fixed: bool
+    warnings: tuple[str, ...]
+    shortfall: str | None
+
+    @property
+    def status(self) -> str:
+        return "not converged" if self.shortfall else "fixed" if self.fixed else "converged"
+
+
+def judge(session: Session, plan: Plan, selection: Selection | None, parts: dict[str, np.ndarray]) -> Verdict:
+    """Add the truncation to the other `parts` of the error, and hold their sum against the tolerance."""
+    job, parts, warnings, fixed = plan.job, dict(parts), [], selection is None
     if selection is not None:
         parts["truncation"] = truncation_error(plan.signals, selection.levels)
         forbidden = selection.levels[-1].blocked * plan.signals.probes.any(axis=(1, 2))
         fixed = bool(forbidden.any()) and _total({**parts, "limits": forbidden}).max() > job.spectrum.tolerance
         if forbidden.any() and not fixed:
             parts["limits"] = forbidden
-    warnings = [*notes, *job.warnings, *response.warnings]
     if fixed and selection is not None:
         warnings.append(
             "hierarchy.max_particles, max_modes or max_quanta cuts off rows that matter, so the result is that of a "
@@ -41,18 +55,31 @@ def make_result(session: Session, plan: Plan, outcome: Outcome, notes: list[str]
     # What a job sets by hand beside a fixed truncation is its user's choice, like the truncation itself.
     chosen = {"bath": job.bath.pade_terms, "disorder": job.disorder and job.disorder.samples}
     judged = {name: part for name, part in parts.items() if not (fixed and chosen.get(name) is not None)}
-    shortfall = _instability(plan, outcome) or _shortfall(session, plan, selection, judged)
+    shortfall = _shortfall(session, plan, selection, judged) if judged else None
     if shortfall is None and (remark := _shortfall(session, plan, selection, parts)):
         warnings.append(remark)
+    return Verdict(parts, fixed, tuple(warnings), shortfall)
+
+
+def make_result(session: Session, plan: Plan, outcome: Outcome, notes: list[str]) -> Result:
+    """Its warnings are the `notes`, the job's, those of the run, and last the reason for "not converged"."""
+    job, names, response, selection = plan.job, plan.signals.names, outcome.response, outcome.selection
+    verdict = judge(session, plan, selection, {"bath": plan.bath_errors(response.values), **response.errors})
+    parts, shortfall = verdict.parts, _instability(plan, outcome) or verdict.shortfall
+    warnings = [*notes, *job.warnings, *response.warnings, *verdict.warnings]
     if shortfall is None and (symptom := _negativity(outcome)):
         warnings.append(f"{symptom}. If the bath has [[bath.exponentials]], check that they are physical.")
-    status = "not converged" if shortfall else "fixed" if fixed else "converged"
+    if fault := area_fault(job, plan.baths.exponents, response.values[0]):
+        if shortfall is None and draws_a_spectrum(job):
+            shortfall = fault
+        elif not response.unstable:
+            warnings.append(fault)
     return Result(
         job=job,
-        status=status,
+        status=replace(verdict, shortfall=shortfall).status,
         signals=dict(zip(names, response.values.real, strict=True)),
         dispersion=response.values[0].imag,
-        error_estimates={} if fixed else dict(zip(names, _total(parts).tolist(), strict=True)),
+        error_estimates={} if verdict.fixed else dict(zip(names, _total(parts).tolist(), strict=True)),
         error_parts={name: {source: float(part[i]) for source, part in parts.items()} for i, name in enumerate(names)},
         history=_history(plan, selection),
         exponents=plan.baths.exponents,

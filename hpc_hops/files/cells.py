@@ -15,7 +15,7 @@ from hpc_hops.model.wording import shown
 BLANK, NUMBER, TEXT = 0, 1, 2
 BLOCK = 1 << 18
 # A spreadsheet's #N/A or #DIV/0! is a value that went wrong, not a comment.
-TOO_NARROW = r"#{2,}[,;\t] ?[-\d]|(?<=[,;\t |]#)#{2,11}\s*(?:$|[,;|])"
+TOO_NARROW = r"#{2,}[,;\t|] ?[-\d]|(?<=[,;\t |]#)#{2,11}\s*(?:$|[,;|])"
 HASH = rf"#(?!N/A|N/?V\b|DIV/0|(?:VALUE|REF|NUM|NULL|WERT|ZAHL)!|NAME\?|{TOO_NARROW})"
 COMMENT = re.compile(rf'\s*"?(?:{HASH}|%(?![TR]\s*[,;\t])|!|//|@)')
 # A mark that touches the number before it, as in 12!5, may be a slip of the shift key. It needs words after it.

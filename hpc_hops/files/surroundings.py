@@ -149,7 +149,7 @@ def _hides_row(text: str, likeness: _Likeness) -> bool:
 
 
 def _numbers_columns(text: str) -> bool:
-    words = _words(text.lstrip(" \t#%!/@"))
+    words = _words(re.sub(r"^\s*[#%!/@]{1,2}", "", text))
     return all(map(str.isdecimal, words)) and counts_up(np.array(words, float))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpc_hops.aggregate.couplings import point_dipole_rows, squared_distances
+from hpc_hops.bath.sharp import sharp_lines
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import kind_of
 from hpc_hops.job.model import Aggregate, Job
@@ -21,21 +22,35 @@ def require_broadening(job: Job) -> None:
     """Refuse a job whose spectrum has lines of zero width. A list of resonances can do without this."""
     if job.spectrum.lorentzian_fwhm or job.spectrum.gaussian_fwhm:
         return
+    remedy = "spectrum.lorentzian_fwhm or spectrum.gaussian_fwhm, or list them with `hpc-hops resonances`."
     broad = np.zeros(job.aggregate.sites, dtype=bool) if job.disorder is None else job.disorder.site_fwhm > 0
     for part in job.bath.parts:
         broad[list(part.sites)] |= part.density.damped
-    # A site shares in the width of every site that it is coupled to, directly or not.
+    # A site can share in the width only of the sites that it is coupled to, directly or not.
     front = broad.copy()
     while front.any() and not broad.all():
         front = job.aggregate.hamiltonian[front].any(axis=0) & ~broad
         broad |= front
-    sharp = np.flatnonzero(~broad & job.aggregate.dipoles.any(axis=1))
+    strengths = np.sum(job.aggregate.dipoles**2, axis=1)
+    sharp = np.flatnonzero(~broad & (strengths > 0))
     if sharp.size:
         cause = f"site {sharp[0] + 1} is coupled to no damped bath" if broad.any() else "there is no damped bath"
         raise InputError(
-            f"{job.source}: {cause}, so the spectrum has delta peaks. Give them a broadening with "
-            "spectrum.lorentzian_fwhm or spectrum.gaussian_fwhm, or list them with `hpc-hops resonances`."
+            f"{job.source}: {cause}, so the spectrum has delta peaks, with "
+            f"{_weight(strengths[sharp].sum() / strengths.sum())}. "
+            f"Give them a broadening with {remedy}"
         )
+    if lines := sharp_lines(job):
+        subject = "the zero-phonon line" if lines.count == 1 else f"{lines.count} zero-phonon lines, the strongest"
+        raise InputError(
+            f"{job.source}: the bath gives no width to {subject} near {lines.position:.6g} {job.units.energy}, with "
+            f"{_weight(lines.weight)}. That would be lost between the frequencies. Give the lines a broadening with "
+            f"disorder.site_fwhm, {remedy}"
+        )
+
+
+def _weight(share: float) -> str:
+    return f"a weight of {share:#.2g} ({100 * share:.{2 + (share > 0.995)}g} % of the absorption)"
 
 
 def doubts(job: Job) -> Iterator[str]:

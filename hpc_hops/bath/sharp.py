@@ -1,0 +1,153 @@
+"""Which exciton lines the baths leave without a width, and how much of the intensity they hold.
+
+A line has none if its part of c(t) is still there at a time far beyond any that the spectrum resolves. For exciton k,
+with the amplitudes u_nk, that part is exp(−Σ_n u_nk⁴ Re g_n(t) − Γ_k t). Re g stays bounded if J is super-Ohmic or has
+a gap, and grows only as ln t for an Ohmic J at T = 0. This is exact for a monomer. The rates Γ_k are estimates that err
+on the high side, so that a line with a true width is not refused: one that slips through is caught by the sum rule.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.bath.densities import Density, Exponentials, Table, brownian_sum
+from hpc_hops.bath.exact import occupation
+from hpc_hops.job.model import Job
+from hpc_hops.model.memory import require_memory
+from hpc_hops.model.units import FWHM_PER_SIGMA
+
+# A width this many times smaller than both the step of the frequencies and a thousandth of their range is none.
+UNSEEN = 100
+# A line that loses less than half of itself while the time doubles has an infinite, or all but infinite, height.
+LASTING = math.log(2)
+GONE = 30.0  # An exponent beyond which nothing is left.
+NODES = 3000  # Of the quadrature in ln ω. They resolve the narrowest log-normal J.
+NARROW = 0.1  # A mode whose damping is below this share of its frequency would slip between them.
+
+
+@dataclass(frozen=True)
+class SharpLines:
+    """Their `weight` is a share of the absorption's area. The strongest lies near `position`."""
+
+    weight: float
+    position: float
+    count: int
+
+
+def sharp_lines(job: Job) -> SharpLines | None:
+    """Those in the job's range, leaving its broadening aside. Diagonalises H only if some site has a sharp line."""
+    aggregate, parts, time = job.aggregate, job.bath.parts, _long_time(job)
+    fading = np.zeros((2, aggregate.sites))
+    for part in parts:
+        fading[:, list(part.sites)] += _fading(part.density, job.bath.temperature, time)[:, None]
+    if job.disorder is not None:
+        fading += np.outer([time, 2 * time], job.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2 / 2
+    if fading[0].min() > GONE * aggregate.sites or (fading[1] - fading[0]).min() > LASTING * aggregate.sites:
+        return None
+    require_memory(48 * aggregate.sites**2, f"{job.source}: diagonalising {aggregate.sites:,} sites", "Use fewer")
+    # Of degenerate excitons, this picks out those that avoid the sites with a broad line.
+    nudge = 1e-3 / time * np.minimum(fading[0], GONE) / GONE
+    levels, states = np.linalg.eigh(aggregate.hamiltonian + np.diag(nudge))
+    shares = states**2
+    early, late = fading @ shares**2 + np.outer([time, 2 * time], _rates(job, levels, shares, time))
+    weights = np.sum((states.T @ aggregate.dipoles) ** 2, axis=1) / np.sum(aggregate.dipoles**2)
+    weights *= np.exp(-early.clip(0)) * (late - early < LASTING) * (late - early > -LASTING)
+    # The baths lower a line by at least its own reorganization energy, and by at most that of a single site.
+    shifts = job.bath.reorganizations(aggregate.sites)
+    positions, lowest = levels - shifts @ shares**2, levels - np.abs(shifts) @ shares
+    frequencies = job.spectrum.frequencies
+    if not any(_has_undamped_mode(part.density) for part in parts):
+        slack = 0.1 * np.abs(shifts).max() + UNSEEN / time
+        weights *= (positions + slack >= frequencies.min()) & (lowest - slack <= frequencies.max())
+    if weights.sum() <= job.spectrum.tolerance:
+        return None
+    return SharpLines(
+        float(weights.sum()), float(positions[weights.argmax()]), int(np.sum(weights > 0.01 * weights.max()))
+    )
+
+
+def _long_time(job: Job) -> float:
+    frequencies = np.unique(job.spectrum.frequencies)
+    if len(frequencies) > 1:
+        return float(UNSEEN / min(np.diff(frequencies).min(), np.ptp(frequencies) / 1000))
+    return UNSEEN * 1000 / (min((part.density.scales[1] for part in job.bath.parts), default=1.0))
+
+
+def _has_undamped_mode(density: Density) -> bool:
+    """Such a mode repeats each sharp line all over the spectrum."""
+    if isinstance(density, Exponentials):
+        return bool(np.any(density.terms()[1].real == 0))
+    return bool(np.any(density.mode_table()[1] == 0))
+
+
+def _fading(density: Density, temperature: float, time: float) -> np.ndarray:
+    """Re g at `time` and at twice that, without the oscillations, which only split a line into several.
+
+    x²/(1 + x²) stands for 1 − cos x: it has the same mean at large x, and gives an Ohmic bath the same rate.
+    """
+    times = np.array([[time], [2 * time]])
+    if isinstance(density, Exponentials):
+        p, w = density.terms()
+        damped = p[w.real > 0] / w[w.real > 0] ** 2 * (np.expm1(-w[w.real > 0] * times) + w[w.real > 0] * times)
+        return np.asarray(damped.real.sum(axis=1) + p[w == 0].real.sum() * times[:, 0] ** 2 / 2)
+    omega = _nodes(density, time)
+    frequencies, dampings, strengths = density.mode_table()
+    narrow = dampings < NARROW * frequencies
+    peaks = strengths[narrow] / frequencies[narrow] * (1 + 2 * occupation(frequencies[narrow], temperature))
+    spectrum = (
+        _smooth_part(density, omega) * (1 + 2 * occupation(omega, temperature)) * times**2 / (1 + (omega * times) ** 2)
+    )
+    return np.asarray(_integral(spectrum, omega) - np.expm1(-dampings[narrow] * times / 2) @ peaks)
+
+
+def _nodes(density: Density, time: float) -> np.ndarray:
+    omega = np.geomspace(1e-4 * min(1 / time, density.scales[0]), 100 * density.scales[1], NODES)
+    return np.union1d(omega, density.points()[0][1:]) if isinstance(density, Table) else omega
+
+
+def _integral(values: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    return np.asarray((values[..., 1:] + values[..., :-1]) @ np.diff(omega) / 2)
+
+
+def _smooth_part(density: Density, omega: np.ndarray) -> np.ndarray:
+    """J, with only the Ohmic foot of the narrow modes."""
+    frequencies, dampings, strengths = table = density.mode_table()
+    if not len(frequencies):
+        return density.J(omega)
+    narrow = dampings < NARROW * frequencies
+    slope = np.sum(2 / np.pi * strengths[narrow] * dampings[narrow] / frequencies[narrow] ** 2)
+    coarse = omega[:: 1 + len(frequencies) // 300]
+    broad = np.interp(omega, coarse, brownian_sum(coarse, *table[:, ~narrow]) / coarse) * omega
+    return np.asarray(broad + slope * omega * (omega < frequencies.min()))
+
+
+def _rates(job: Job, levels: np.ndarray, shares: np.ndarray, time: float) -> np.ndarray:
+    """The decay of each exciton's amplitude by transfer to the others, and by scattering phonons off them."""
+    temperature, rates = job.bath.temperature, np.zeros(len(levels))
+    drops = levels[:, None] - levels
+    gaps = np.maximum(np.abs(drops), 1 / time)
+    for part in job.bath.parts:
+        own, density = shares[list(part.sites)], part.density
+        mixing = own.T @ own
+        np.fill_diagonal(mixing, 0)
+        if not mixing.any() or not density.damped:
+            continue
+        omega = _nodes(density, time)
+        if isinstance(density, Exponentials):
+            p, w = density.terms()
+            reach = np.abs((1 / (w - 1j * np.stack([omega, -omega])[..., None]) @ p).real).max(axis=0) / np.pi
+            rates += np.pi * np.sum(mixing * np.interp(gaps, omega, reach), axis=1)
+            continue
+        heights, thermal = _smooth_part(density, omega), occupation(omega, temperature)
+        # A narrow mode counts as a band about as high as its λ.
+        frequencies, dampings, strengths = density.mode_table()
+        heights = heights + np.bincount(np.searchsorted(omega, frequencies), strengths * (dampings > 0), len(omega))
+        # Several phonons can bridge a gap that one cannot, so the highest J below the gap stands for the J at it.
+        bridged = np.interp(gaps, omega, np.maximum.accumulate(heights))
+        rates += np.pi * np.sum(mixing * bridged * (occupation(gaps, temperature) + (drops > 0)), axis=1)
+        raman = _integral(heights**2 * thermal * (1 + thermal), omega)
+        rates += 2 * np.pi * raman * np.sum(mixing / np.hypot(gaps, temperature), axis=1) ** 2
+    return rates
