@@ -53,12 +53,13 @@ def judge(matrix: sparse.coo_matrix, owners: np.ndarray, parts: int) -> list[str
 
 def main() -> None:
     comm = start()
+    from hpc_hops.driver.session import Session
     from hpc_hops.driver.solve import final_operator
     from hpc_hops.hierarchy.build import ROW_COST
 
     fixed = example("fmo", {"hierarchy.truncation": "depth", "hierarchy.depth": 5, "bath.pade_terms": 2})
     for name, job in {"FMO at depth 5": fixed, "the double ring": MODELS["double ring of 27, 300 K"]()}.items():
-        operator = final_operator(job, comm)
+        operator = final_operator(Session(job, comm))[0]
         matrix, states = sparse.csr_matrix(operator.own[::-1]).tocoo(), operator.members.states()
         inner = states[matrix.row] == states[matrix.col]
         costs = np.bincount(states[matrix.row[inner]]) + ROW_COST * np.bincount(states)

@@ -63,11 +63,12 @@ def by_the_paper(depth: int, terms: int, times: np.ndarray) -> tuple[np.ndarray,
     from scipy import integrate, sparse
 
     comm = start()
+    from hpc_hops.driver.session import Session
     from hpc_hops.driver.solve import final_operator
 
     rule = {"hierarchy.depth": depth, "bath.pade_terms": terms, "hierarchy.form": "paper", "solver.method": "time"}
     job = example("fmo", MODE | FIXED | rule)
-    operator = final_operator(job, comm)
+    operator = final_operator(Session(job, comm))[0]
     matrix = -1j * sparse.csr_matrix(operator.own[::-1])
     began, correlation = time.perf_counter(), np.zeros(len(times), complex)
     for dipoles in job.aggregate.dipoles.T:

@@ -12,7 +12,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hpc_hops.bath.densities import Brownian, Density, Exponentials, Table
+from hpc_hops.bath.densities import Density, Exponentials, Modes, Table
 from hpc_hops.bath.exponents import NONE, Exponents, joined
 
 PANEL_NODES = 30
@@ -28,8 +28,8 @@ def exact_exponents(densities: Iterable[Density], temperature: float, horizon: f
             parts.append(Exponents(*density.terms()))
         elif isinstance(density, Table):
             parts.append(_table(density, temperature, horizon))
-        elif density.oscillators():
-            parts += [_oscillator(mode, temperature) for mode in density.oscillators() if mode.reorganization]
+        elif (modes := density.mode_table()).size:
+            parts += _oscillators(modes[:, modes[2] > 0], temperature)
         elif density.reorganization:
             parts.append(_along_ray(density, temperature, _safe_angle(density)))
     return joined(parts)
@@ -50,30 +50,29 @@ def occupation(omega: np.ndarray, temperature: float) -> np.ndarray:
     return np.exp(-ratio) / -np.expm1(-ratio)
 
 
-def ringing(mode: Brownian, temperature: float, negligible: float = 1e-15) -> Exponents:
-    """The terms from the two poles of an underdamped mode, which are all there is if it is undamped.
+def ringing(modes: np.ndarray, temperature: float, negligible: float = 1e-15) -> Exponents:
+    """The terms from the two poles of each underdamped mode of a `mode_table`: all there is if it is undamped.
 
-    The thermal one is left out if S·n is below `negligible`.
+    A thermal one is left out if S·n is below `negligible`.
     """
-    rate = complex(mode.damping / 2, math.sqrt(mode.frequency**2 - mode.damping**2 / 4))
-    thermal = complex(occupation(np.array(-1j * rate), temperature))
-    if abs(thermal) * mode.reorganization / mode.frequency < negligible:
-        thermal = 0j
-    prefactors = mode.reorganization * mode.frequency**2 / rate.imag * np.array([thermal + 1, thermal.conjugate()])
-    return joined([Exponents(prefactors, np.array([rate, rate.conjugate()]))])
+    frequencies, dampings, strengths = modes
+    rates = dampings / 2 + 1j * np.sqrt(frequencies**2 - dampings**2 / 4)
+    thermal = occupation(-1j * rates, temperature)
+    thermal[np.abs(thermal) * strengths / frequencies < negligible] = 0
+    prefactors = strengths * frequencies**2 / rates.imag * np.array([thermal + 1, thermal.conj()])
+    return joined([Exponents(prefactors.ravel(), np.concatenate([rates, rates.conj()]))])
 
 
-def _oscillator(mode: Brownian, temperature: float) -> Exponents:
-    if not mode.damping:
-        return ringing(mode, temperature)
-    # J has a pole at ω₀ exp(−i·tilt). Of three rays, take one that passes it at an angle of π/8 or more.
-    tilt = math.asin(min(mode.damping / (2 * mode.frequency), 1.0))
-    if math.pi / 8 < tilt < 3 * math.pi / 8:
-        angle = math.pi / 8 if tilt > math.pi / 4 else 3 * math.pi / 8
-    else:
-        angle = math.pi / 4
-    ray = _along_ray(mode, temperature, angle, math.pi / 8)
-    return ray if tilt > angle else joined([ray, ringing(mode, temperature)])
+def _oscillators(modes: np.ndarray, temperature: float) -> list[Exponents]:
+    """J has a pole at ω₀ exp(−i·tilt). Of three rays, each mode takes one that passes it at an angle of π/8 or more."""
+    frequencies, dampings, _ = modes
+    tilts = np.arcsin(np.minimum(dampings / (2 * frequencies), 1.0))
+    eighths = np.where((tilts > math.pi / 8) & (tilts < 3 * math.pi / 8), np.where(tilts > math.pi / 4, 1, 3), 2)
+    parts = [ringing(modes[:, tilts <= eighths * math.pi / 8], temperature)]
+    for eighth in np.unique(eighths[dampings > 0]):
+        together = Modes(*modes[[0, 2, 1]][:, (eighths == eighth) & (dampings > 0)])
+        parts.append(_along_ray(together, temperature, eighth * math.pi / 8, math.pi / 8))
+    return parts
 
 
 def _safe_angle(density: Density) -> float:

@@ -35,11 +35,11 @@ class Exponents:
 
     def correlation(self, times: np.ndarray) -> np.ndarray:
         """α(t)."""
-        return sum((np.exp(-np.outer(times, w)) @ p for p, w in self._blocks()), np.zeros(len(times), complex))
+        return sum((np.exp(-np.outer(times, w)) @ p for p, w in self.blocks()), np.zeros(len(times), complex))
 
     def laplace(self, points: np.ndarray) -> np.ndarray:
         """∫₀^∞ α(t) exp(−st) dt at the complex points s."""
-        return sum((1 / np.add.outer(points, w) @ p for p, w in self._blocks()), np.zeros(len(points), complex))
+        return sum((1 / np.add.outer(points, w) @ p for p, w in self.blocks()), np.zeros(len(points), complex))
 
     def lineshape(self, step: float, count: int) -> np.ndarray:
         """g(t) = ∫₀^t ∫₀^t' α at t = 0, step, ... (count − 1) step. Costs 2√count exponentials for each term."""
@@ -47,7 +47,7 @@ class Exponents:
         width = math.isqrt(count - 1) + 1
         ticks = step * np.arange(width)
         total = np.zeros(count, complex)
-        for p, w in self._blocks():
+        for p, w in self.blocks():
             slow = np.abs(w) * times[-1] < SERIES
             if slow.any():
                 series = [p[slow] @ (-w[slow] * times[-1]) ** k / math.factorial(k + 2) for k in range(7, -1, -1)]
@@ -57,7 +57,7 @@ class Exponents:
             total += waves.ravel()[:count] - waves[0, 0] + np.sum(p / w) * times
         return total
 
-    def _blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         for start in range(0, len(self), BLOCK):
             yield self.prefactors[start : start + BLOCK], self.rates[start : start + BLOCK]
 

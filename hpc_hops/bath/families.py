@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from hpc_hops.bath.densities import Brownian, Density, Exponentials, Table
+from hpc_hops.bath.densities import Density, Exponentials, Table
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.job.model import Bath
 
@@ -23,8 +23,10 @@ class Family:
     factors: np.ndarray
 
     @property
-    def modes(self) -> list[Brownian]:
-        return [mode for density in self.densities for mode in density.oscillators() if mode.reorganization]
+    def modes(self) -> np.ndarray:
+        """Those with any strength, as in `Density.mode_table`."""
+        table = np.hstack([density.mode_table() for density in self.densities])
+        return np.asarray(table[:, table[2] > 0])
 
     @property
     def tabulated(self) -> bool:
@@ -34,7 +36,7 @@ class Family:
     def peaks(self) -> int:
         """Roughly how many peaks J has, each of which makes α(t) ring."""
         narrow = [part for part in self.densities if part.low_power > 3]
-        return sum(mode.damping < 2 * mode.frequency for mode in self.modes) + len(narrow) + 40 * self.tabulated
+        return int(np.sum(self.modes[1] < 2 * self.modes[0])) + len(narrow) + 40 * self.tabulated
 
 
 def densities_of_sites(bath: Bath, sites: int) -> list[tuple[Density, ...]]:

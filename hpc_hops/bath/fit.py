@@ -25,6 +25,8 @@ MOST_EXPONENTS = 56
 MOST_MERGED = 40
 BOLD_THRIFT = 0.2
 PATIENCE = 6
+MOST_POLES = 2000  # With more, no hierarchy could give each its own exponent, so the modes are always merged.
+MOST_PEAKS = 1024  # Poles from which a search may start. More of them lie too close together to be different starts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,10 +67,10 @@ def fit_families(proxy: Proxy, share: float) -> Outcome:
     if not proxy.families:
         return Outcome("given", [], np.zeros(len(proxy.sizes)))
     misfits = [misfit_of(proxy, index, share) for index in range(len(proxy.families))]
-    outcomes = []
+    outcomes, crowded = [], any(2 * family.modes.shape[1] > MOST_POLES for family in proxy.families)
     if bath.fit != "spectral-density" and bath.pade_terms is None:
         outcomes.append(_fit_directly(proxy, misfits, share))
-        if bath.fit == "correlation" or outcomes[0].errors.max() <= share + proxy.blind:
+        if bath.fit == "correlation" or outcomes[0].errors.max() <= share + proxy.blind or crowded:
             return outcomes[0]
     pairs = zip(proxy.families, misfits, strict=True)
     ladders = [pade_fits(family, misfit, bath.temperature, bath.pade_terms, share) for family, misfit in pairs]
@@ -156,24 +158,23 @@ def _pinned(proxy: Proxy, family: Family, share: float) -> tuple[Exponents, Expo
 
     Undamped modes are kept from the start, unless they are many and lie under lines wide enough to merge them.
     """
-    sharp = [mode for mode in family.modes if mode.damping < mode.frequency / 2]
-    poles = [ringing(mode, proxy.job.bath.temperature, share / 100 / len(sharp)) for mode in sharp]
-    undamped = [pair for mode, pair in zip(sharp, poles, strict=True) if not mode.damping]
-    if len(undamped) > FEW_MODES and not proxy.monomers.lasting[family.sites].any():
-        undamped = []
-    return joined(undamped), joined(poles)
+    sharp = family.modes[:, family.modes[1] < family.modes[0] / 2]
+    undamped, negligible = sharp[:, sharp[1] == 0], share / 100 / max(sharp.shape[1], 1)
+    if undamped.shape[1] > FEW_MODES and not proxy.monomers.lasting[family.sites].any():
+        undamped = undamped[:, :0]
+    pinned, resolved = (ringing(modes, proxy.job.bath.temperature, negligible) for modes in (undamped, sharp))
+    return pinned, resolved if len(resolved) <= MOST_POLES else pinned
 
 
 def _peaks(family: Family) -> np.ndarray:
     """The rates of the poles of J that make α(t) ring; for another peaked J, one at its upper end."""
-    peaks = [np.array([1j, -1j]) * mode.frequency for mode in family.modes if not mode.damping]
-    for density in family.densities:
-        terms = rational_terms(density)
-        if terms is None:
-            peaks.append(np.array([density.scales[1] * (0.1 + 1j)]))
-        else:
-            peaks += [term.rates[term.rates.imag != 0] for term in terms]
-    return np.concatenate([np.zeros(0, complex), *peaks])
+    frequencies, dampings, _ = family.modes
+    rings = (dampings < 2 * frequencies).nonzero()
+    poles = dampings[rings] / 2 + 1j * np.sqrt(frequencies[rings] ** 2 - dampings[rings] ** 2 / 4)
+    rates = np.column_stack([poles, poles.conj()]).ravel()
+    others = [part for part in family.densities if not part.mode_table().size and rational_terms(part) is None]
+    # The poles come in pairs, so an odd stride keeps some of each sign.
+    return np.append(rates[:: 1 + len(rates) // MOST_PEAKS * 2], [part.scales[1] * (0.1 + 1j) for part in others])
 
 
 def _shortfall(proxy: Proxy, outcome: Outcome, share: float) -> str:

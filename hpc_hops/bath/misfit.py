@@ -56,7 +56,8 @@ class Misfit:
         return weights * np.vstack([times**2 * shape, poles]), weights * np.vstack([times**3 * slope, -poles * poles])
 
     def rows(self, exponents: Exponents) -> np.ndarray:
-        return self.columns(exponents.rates)[0] @ exponents.prefactors
+        parts = (self.columns(rates)[0] @ prefactors for prefactors, rates in exponents.blocks())
+        return sum(parts, np.zeros(len(self.target), complex))
 
     def size(self, exponents: Exponents) -> float:
         return float(np.linalg.norm(self.rows(exponents) - self.target))

@@ -26,6 +26,7 @@ from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.transform import MOST_VALUES, Lines, decay, real_times, spectra_of, transform
 from hpc_hops.job.model import Job
+from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 DECAYED = 1e-4
@@ -47,6 +48,7 @@ class Proxy:
     """
 
     def __init__(self, job: Job, families: Sequence[Family]) -> None:
+        require_dense(job.aggregate.sites, job.source)
         self.job, self.families, self.signals = job, families, signals_of(job)
         levels, states = np.linalg.eigh(job.aggregate.hamiltonian)
         self.centre = (levels[0] + levels[-1]) / 2

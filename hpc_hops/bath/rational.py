@@ -32,7 +32,7 @@ def pade_fits(
     """Ever better fits. With `terms` given, each has exactly that many Padé terms."""
     known = [term for density in family.densities for term in rational_terms(density) or []]
     others = [density for density in family.densities if rational_terms(density) is None]
-    sharp = joined(ringing(mode, temperature) for mode in family.modes if not mode.damping)
+    sharp = ringing(family.modes[:, family.modes[1] == 0], temperature)
     spread = min(0.02, math.sqrt(share) / 10)
 
     def expanded(rational: Sequence[Rational], count: int) -> Exponents:

@@ -16,7 +16,7 @@ import numpy as np
 from hpc_hops.bath.densities import Density, Exponentials, Table, brownian_sum
 from hpc_hops.bath.exact import occupation
 from hpc_hops.job.model import Job
-from hpc_hops.model.memory import require_memory
+from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # A width this many times smaller than both the step of the frequencies and a thousandth of their range is none.
@@ -47,7 +47,7 @@ def sharp_lines(job: Job) -> SharpLines | None:
         fading += np.outer([time, 2 * time], job.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2 / 2
     if fading[0].min() > GONE * aggregate.sites or (fading[1] - fading[0]).min() > LASTING * aggregate.sites:
         return None
-    require_memory(48 * aggregate.sites**2, f"{job.source}: diagonalising {aggregate.sites:,} sites", "Use fewer")
+    require_dense(aggregate.sites, job.source)
     # Of degenerate excitons, this picks out those that avoid the sites with a broad line.
     nudge = 1e-3 / time * np.minimum(fading[0], GONE) / GONE
     levels, states = np.linalg.eigh(aggregate.hamiltonian + np.diag(nudge))

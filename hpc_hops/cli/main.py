@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 
 from hpc_hops import __version__
-from hpc_hops.errors import HopsError
+from hpc_hops.errors import HopsError, InputError
 from hpc_hops.parallel.threads import limit_threads
 
 # Each is a module of this package with add_arguments(parser) and main(arguments). Only the one in use is imported.
@@ -53,3 +53,9 @@ def main(words: Sequence[str] | None = None) -> int:
     except HopsError as error:
         print(f"hpc-hops: {error}", file=sys.stderr)
         return error.exit_code
+    except MemoryError:
+        print(
+            "hpc-hops: the input does not fit into the memory. Make it smaller, or give the program more.",
+            file=sys.stderr,
+        )
+        return InputError.exit_code

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+NOT_CONVERGED = 3
 DATA_OPTIONS: dict[str, tuple[type, Any, str]] = {
     "unit": (str, "UNIT", "of the axis, such as nm (default: as the file says, else the result's)"),
     "quantity": (str, "NAME", "absorbance, percent-transmittance, transmittance, log-epsilon, mdeg, cd, ld, lineshape"),
@@ -27,6 +28,10 @@ DATA_OPTIONS: dict[str, tuple[type, Any, str]] = {
 
 def add_set(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override one key of the job")
+
+
+def add_memory(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (default: what there is)")
 
 
 def add_range(parser: argparse.ArgumentParser, text: str) -> None:
@@ -80,6 +85,16 @@ def warn(warnings: Iterable[str]) -> None:
     sys.stdout.flush()
     for text in warnings:
         print(f"warning: {text}", file=sys.stderr)
+
+
+def exit_code(comm: Any, status: str, warnings: Sequence[str]) -> int:
+    """Collective. For "not converged", rank 0 prints the reason, which is the last warning."""
+    missed = status == "not converged"
+    if comm.rank == 0 and missed:
+        sys.stdout.flush()
+        print(f"hpc-hops: not converged. {warnings[-1]}", file=sys.stderr, flush=True)
+    comm.Barrier()  # The launcher ends all ranks as soon as one leaves with a code other than 0.
+    return NOT_CONVERGED if missed else 0
 
 
 def number(value: float, form: str) -> str:

@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_range(parser, "search these positions, in the job's energy unit (default: the job's frequencies)")
     text = "the greatest width to search (default: that of the range, less for a large matrix)"
     parser.add_argument("--max-fwhm", type=float, metavar="WIDTH", help=text)
+    options.add_memory(parser)
     parser.add_argument("--all", action="store_true", help="also show the dark states of the bath")
     parser.add_argument("--json", action="store_true", help="print every resonance as JSON instead of a table")
 
@@ -40,14 +41,15 @@ def _list(arguments: argparse.Namespace, comm: MPI.Intracomm) -> int:
     from hpc_hops.job.load import load_job
 
     job = on_root(comm, lambda: load_job(arguments.job, arguments.set))
-    found = resonances(job, comm, range=arguments.range, max_fwhm=arguments.max_fwhm)
+    found = resonances(job, comm, range=arguments.range, max_fwhm=arguments.max_fwhm, max_memory=arguments.max_memory)
+    missed = found.status == "not converged"
     if comm.rank == 0:
         if arguments.json:
             options.print_json(_document(job, found))
         else:
             _print_table(job, found, arguments.all)
-        options.warn(found.warnings)
-    return 0
+        options.warn(found.warnings[: -1 if missed else None])
+    return options.exit_code(comm, found.status, found.warnings)
 
 
 def _columns(found: Resonances) -> dict[str, list[float]]:
@@ -65,7 +67,7 @@ def _document(job: Job, found: Resonances) -> dict[str, Any]:
         "unit": job.units.energy,
         "resonances": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
         "growing": [{"position": value.real, "rate": value.imag} for value in found.growing.tolist()],
-        **{name: getattr(found, name) for name in ("range", "max_fwhm", "found", "rows", "warnings")},
+        **{name: getattr(found, name) for name in ("range", "max_fwhm", "found", "rows", "status", "warnings")},
     }
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,8 +15,6 @@ if TYPE_CHECKING:
 
     from hpc_hops.results.result import Result
 
-NOT_CONVERGED = 3
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("job", type=Path, help="a job file, or a result file whose job is to be run again")
@@ -27,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_set(parser)
     parser.add_argument("--resume", action="store_true", help="continue from RESULT.h5.checkpoint, if there is one")
     parser.add_argument("--max-seconds", type=float, metavar="S", help="then write a checkpoint and exit with 75")
-    parser.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (default: what there is)")
+    options.add_memory(parser)
     parser.add_argument(
         "--checkpoint-seconds", type=float, default=600.0, metavar="S", help="between checkpoints (600)"
     )
@@ -55,13 +52,9 @@ def _run(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
         checkpoint_seconds=arguments.checkpoint_seconds,
         verbose=not arguments.quiet,
     )
-    missed = result.status == "not converged"
     if comm.rank == 0 and not arguments.quiet:
         print(_summary(result, output), flush=True)
-    if comm.rank == 0 and missed:
-        print(f"hpc-hops: not converged. {result.warnings[-1]}", file=sys.stderr, flush=True)
-    comm.Barrier()  # The launcher ends all ranks as soon as one leaves with a code other than 0.
-    return NOT_CONVERGED if missed else 0
+    return options.exit_code(comm, result.status, result.warnings)
 
 
 def _default_output(job: Path) -> Path:

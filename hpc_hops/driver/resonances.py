@@ -11,16 +11,19 @@ import numpy as np
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.analysis.arguments import checked_range
 from hpc_hops.bath.exponents import NONE
+from hpc_hops.driver.session import Session
+from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.model import Hierarchy, Job
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
+from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.parallel.memory import parse_size
 from hpc_hops.parallel.start import start
 
 if TYPE_CHECKING:
-    from mpi4py import MPI
-
+    from hpc_hops.driver.verdict import Verdict
     from hpc_hops.hierarchy.operator import Operator
 
 # Relative to the width of the range: eigenvalues this close are one, and a width this small is none.
@@ -38,7 +41,8 @@ class Resonances:
     the share of eigenvector k with site n excited, and `electronic[k]` the share with no quanta in the bath. The copies
     of a degenerate eigenvalue share all of these equally. The list is complete within `range` up to the width
     `max_fwhm`, and `found` is its share of the whole dipole strength. `growing` are eigenvalues with Im > 0, also from
-    outside the range.
+    outside the range. `status` is that of the hierarchy and the bath's fit, as in a Result: if it is "not converged",
+    the last of the `warnings` says why.
     """
 
     position: np.ndarray
@@ -53,20 +57,26 @@ class Resonances:
     found: float
     rows: int
     warnings: tuple[str, ...]
+    status: str = "fixed"
 
     def __len__(self) -> int:
         return len(self.position)
 
 
 def resonances(
-    job: Job, comm: Any = None, *, range: tuple[float, float] | None = None, max_fwhm: float | None = None
+    job: Job,
+    comm: Any = None,
+    *,
+    range: tuple[float, float] | None = None,
+    max_fwhm: float | None = None,
+    max_memory: int | str | None = None,
 ) -> Resonances:
     """Every eigenvalue of the job's hierarchy with its position in `range` and its width below `max_fwhm`.
 
     `range` is that of the job's frequencies unless given. `max_fwhm` is by default the width of the range, or less
     where a large matrix would have more than a few hundred such eigenvalues. The job needs no broadening. Collective on
     `comm` (all ranks); every rank gets the same list. Up to 1,000 rows are solved densely, and more by sparse
-    factorisations.
+    factorisations. `max_memory` is for each rank, as in `run`.
     """
     if not isinstance(job, Job):
         raise InputError(f"Expected a Job, not {type(job).__name__}. Make one with load_job or make_job.")
@@ -76,22 +86,24 @@ def resonances(
     if range is None and not np.ptp(frequencies):
         raise InputError(f"{job.source}: one frequency is no range to search for resonances. Give a range.")
     window = checked_range((frequencies.min(), frequencies.max()) if range is None else range)
+    memory = None if max_memory is None else parse_size(max_memory)
     world = start(comm)
     try:
         from slepc4py import SLEPc  # noqa: F401
     except ImportError as error:
         raise HopsError(f"resonances need slepc4py, which does not import ({error}). See `hpc-hops doctor`.") from error
-    with destroying(_operator(job, world, window)) as operator:
-        return _search(job, operator, window, max_fwhm)
+    from hpc_hops.solvers.options import watching
+
+    with Session(on_root(world, lambda: _trial_job(job, window)), world, max_memory=memory) as session:
+        operator, verdict = _operator(session)
+        with destroying(operator), watching(job.solver.petsc_options, world) as unused:
+            found = _search(job, operator, window, max_fwhm, session.spare())
+    warnings = (*found.warnings, *unused, *verdict.warnings, *filter(None, [verdict.shortfall]))
+    return replace(found, status=verdict.status, warnings=warnings)
 
 
-def _operator(job: Job, comm: MPI.Intracomm, window: tuple[float, float]) -> Operator:
-    """The matrix without disorder and in the number-state form, which has the eigenvalues of the paper's."""
-    from hpc_hops.driver.solve import final_operator
-    from hpc_hops.hierarchy.build import fixed_operator
-
-    if not job.bath.parts:
-        return fixed_operator(comm, job.aggregate.hamiltonian, [NONE] * job.aggregate.sites, Hierarchy("depth", 0))
+def _trial_job(job: Job, window: tuple[float, float]) -> Job:
+    """Without disorder and in the number-state form, which has the eigenvalues of the paper's."""
     job = replace(
         job,
         disorder=None,
@@ -106,10 +118,30 @@ def _operator(job: Job, comm: MPI.Intracomm, window: tuple[float, float]) -> Ope
         require_broadening(job)
     except InputError:
         job = replace(job, spectrum=replace(job.spectrum, lorentzian_fwhm=TRIAL_WIDTH * np.ptp(frequencies)))
-    return final_operator(job, comm)
+    return job
 
 
-def _search(job: Job, operator: Operator, window: tuple[float, float], max_fwhm: float | None) -> Resonances:
+def _operator(session: Session) -> tuple[Operator, Verdict]:
+    """The matrix, and what `run` would say of its bath and its truncation."""
+    from hpc_hops.driver.solve import final_operator
+    from hpc_hops.driver.verdict import Verdict, judge
+    from hpc_hops.hierarchy.build import fixed_operator
+
+    job = session.job
+    if not job.bath.parts:
+        refuse_unpreparable(job, session.spare())
+        bare = [NONE] * job.aggregate.sites
+        return fixed_operator(session.world, job.aggregate.hamiltonian, bare, Hierarchy("depth", 0)), Verdict(
+            {}, False, (), None
+        )
+    operator, plan, selection = final_operator(session)
+    bath = plan.bath_errors(selection.levels[-1].values) if selection else plan.baths.errors
+    return operator, session.world.bcast(judge(session, plan, selection, {"bath": bath}))
+
+
+def _search(
+    job: Job, operator: Operator, window: tuple[float, float], max_fwhm: float | None, spare: float
+) -> Resonances:
     from hpc_hops.solvers.eigenvalues import eigenpairs
     from hpc_hops.solvers.options import SolverOptions
     from hpc_hops.solvers.residues import degenerate_sets, describe_space
@@ -121,7 +153,7 @@ def _search(job: Job, operator: Operator, window: tuple[float, float], max_fwhm:
     resolution = RESOLUTION * (window[1] - window[0])
     with destroying(SymmetricView(operator)) as view:
         low, high = (end - operator.origin for end in window)
-        pairs = eigenpairs(view, options, low, high, None if max_fwhm is None else max_fwhm / 2)
+        pairs = eigenpairs(view, options, low, high, None if max_fwhm is None else max_fwhm / 2, spare)
         values = operator.comm.bcast(pairs.values)
         inside = (np.abs(values.real - (low + high) / 2) <= (high - low) / 2 + resolution) & (
             values.imag >= -pairs.depth
@@ -147,7 +179,7 @@ def _search(job: Job, operator: Operator, window: tuple[float, float], max_fwhm:
         max_fwhm=2 * pairs.depth,
         found=float(strengths["absorption"].real.sum() / np.sum(job.aggregate.dipoles**2)),
         rows=operator.rows,
-        warnings=(*job.warnings, *options.warnings, *_doubts(job, growing, len(chosen))),
+        warnings=(*job.warnings, *_doubts(job, growing, len(chosen))),
     )
 
 

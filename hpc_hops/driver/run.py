@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,8 @@ from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.fit import BATH_SHARE, fit_baths
 from hpc_hops.driver.plan import make_plan, restore_plan
 from hpc_hops.driver.session import Session
-from hpc_hops.errors import InputError
+from hpc_hops.driver.sizes import refuse_unpreparable
+from hpc_hops.errors import HopsError, InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.model import Job
 from hpc_hops.parallel.doctor import quick_check
@@ -69,7 +71,7 @@ def run(
             session.resume()
         result = _compute(session, notes)
         if output is not None:
-            write_result(output, result, world)
+            _write(output, result, session)
             session.discard_checkpoint()
         for warning in result.warnings[
             len(notes) + len(job.warnings) : -1 if result.status == "not converged" else None
@@ -78,13 +80,30 @@ def run(
     return result
 
 
+def _write(output: str | os.PathLike[str], result: Result, session: Session) -> None:
+    """If the ranks cannot write together, the run fails, but rank 0 tries to keep the work under another name."""
+    try:
+        write_result(output, result, session.world)
+    except HopsError as error:
+        rescue = f"{os.fspath(output)}.rescued"
+        if session.world.size == 1:
+            raise
+        try:
+            on_root(session.world, partial(write_result, rescue, result))
+        except HopsError:
+            raise error from None
+        raise HopsError(f"{error} Rank 0 alone wrote the whole result to {rescue}, and read it back.") from None
+
+
 def _compute(session: Session, notes: list[str]) -> Result:
     """Fit the baths, solve, and judge. The fit is judged on stand-in spectra; where the real ones turn out to be much
     smaller in the requested range, it is tightened and the work repeated."""
     from hpc_hops.driver.solve import solve  # These need PETSc to have started.
     from hpc_hops.driver.verdict import make_result
+    from hpc_hops.solvers.options import watching
 
     job, world = session.job, session.world
+    refuse_unpreparable(job, session.spare())
     signals = on_root(world, lambda: signals_of(job))
     share = BATH_SHARE * job.spectrum.tolerance
     for refits_left in range(REFITS, -1, -1):
@@ -94,9 +113,11 @@ def _compute(session: Session, notes: list[str]) -> Result:
             else:
                 plan = restore_plan(job, signals, session.saved)
         session.progress.line(f"{plan.model.sites:,} sites with up to {plan.model.modes_per_site} exponents each")
-        while (outcome := solve(session, plan)) is None:
-            session.progress.line("the disorder needs so many rows that sampling it is faster")
-            plan = make_plan(job, signals, plan.baths, sampled=True)
+        with watching(job.solver.petsc_options, world) as unused:
+            while (outcome := solve(session, plan)) is None:
+                session.progress.line("the disorder needs so many rows that sampling it is faster")
+                plan = make_plan(job, signals, plan.baths, sampled=True)
+        outcome = replace(outcome, response=replace(outcome.response, warnings=(*unused, *outcome.response.warnings)))
         result = world.bcast(make_result(session, plan, outcome, notes) if world.rank == 0 else None)
         excess = max(parts["bath"] for parts in result.error_parts.values()) / (BATH_SHARE * job.spectrum.tolerance)
         can_refit = refits_left and plan.baths.met and job.bath.pade_terms is None

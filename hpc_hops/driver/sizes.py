@@ -10,11 +10,12 @@ import numpy as np
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.driver.plan import Plan, make_plan
+from hpc_hops.driver.session import FREQUENCY_BYTES
 from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rows import MAX_QUANTA
 from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
 from hpc_hops.job.model import Job
-from hpc_hops.model.memory import amount
+from hpc_hops.model.memory import PAIR_BYTES, TRIFLE, amount
 
 # Peak bytes, measured with benchmarks/memory.py and rounded up.
 ROW_BYTES = 60  # The row, its state, and what PETSc keeps for it.
@@ -23,6 +24,8 @@ ASSEMBLY_LINK_BYTES = 80
 SELECTION_ROW_BYTES = 260
 NEIGHBOUR_BYTES = 40  # For each coupling, on every rank: the sorted lists that scoring uses.
 WEIGHING_BYTES = 230  # For each row and start vector.
+DICHROIC_PAIR_BYTES = 64  # For each pair of sites, beyond PAIR_BYTES: the complex inverses that CD and LD need.
+GAUSSIAN_POINT_BYTES = 3000  # For each frequency: the weights of a Gaussian broadening.
 VECTORS = {"sweep": 3, "time": 8, "frequency": 95}  # For each start vector, but in all for "frequency".
 
 
@@ -67,6 +70,20 @@ def most_rows(plan: Plan, like: Size, machine: Machine) -> int:
     spare = machine.spare - ground * (16 + machine.index_bytes + NEIGHBOUR_BYTES)
     by_index = machine.largest_index * min(1 / len(plan.signals.starts), 0.7 * ranks / entries)
     return int(min(spare * ranks / each, by_index))
+
+
+def refuse_unpreparable(job: Job, spare: float) -> None:
+    """Before there is any hierarchy, H is diagonalised and the frequencies are laid out, both as dense arrays."""
+    sites, points = job.aggregate.sites, len(job.spectrum.frequencies)
+    each = PAIR_BYTES + DICHROIC_PAIR_BYTES * (len(job.spectrum.signals) > 1 or job.spectrum.signals[0] != "absorption")
+    dense, gaussian = each * sites**2, GAUSSIAN_POINT_BYTES * points * bool(job.spectrum.gaussian_fwhm or job.disorder)
+    if dense + gaussian > spare and max(dense, gaussian + FREQUENCY_BYTES * points) > TRIFLE:
+        many = dense > gaussian + FREQUENCY_BYTES * points
+        what = f"{sites:,} sites" if many else f"{points:,} frequencies"
+        raise InputError(
+            f"{job.source}: its {what} need {amount(dense + gaussian - spare)} more memory on each rank than is free. "
+            f"{'Use a smaller aggregate' if many else 'Lower spectrum.points'}, or give the run more memory."
+        )
 
 
 def refuse_oversize(plan: Plan, machine: Machine) -> Size:

@@ -15,12 +15,11 @@ from hpc_hops.driver.disorder import Averaging, with_common_disorder
 from hpc_hops.driver.plan import SOLVER_SHARE, Plan, make_plan, save_plan
 from hpc_hops.driver.selection import Selection, save_selection
 from hpc_hops.driver.session import Session
-from hpc_hops.driver.sizes import Machine, choose_groups, refuse_endless, refuse_oversize
+from hpc_hops.driver.sizes import Machine, choose_groups, refuse_endless, refuse_oversize, refuse_unpreparable
 from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size, is_fixed
-from hpc_hops.job.model import Job
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, group_of, split
 from hpc_hops.parallel.lifetime import destroying
@@ -69,13 +68,14 @@ def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, 
         return Outcome(response, selection, operator.rows, operator.nonzeros, count)
 
 
-def final_operator(job: Job, comm: MPI.Intracomm) -> Operator:
-    """The matrix on which `run` would solve the job, with one copy on all of `comm`. It must have no disorder."""
+def final_operator(session: Session) -> tuple[Operator, Plan, Selection | None]:
+    """The matrix on which `run` would solve the job, with one copy on all ranks. It must have no disorder."""
+    job, comm = session.job, session.world
+    refuse_unpreparable(job, session.spare())
     signals, baths = on_root(comm, lambda: (signals_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance)))
     plan = make_plan(job, signals, baths)
-    with Session(job, comm) as session:
-        selection, _ = _find_hierarchy(session, plan, _machine(session))
-    return _operator(plan, selection, Groups(comm, comm, 0, 1, MPI.COMM_NULL))
+    selection, _ = _find_hierarchy(session, plan, _machine(session))
+    return _operator(plan, selection, Groups(comm, comm, 0, 1, MPI.COMM_NULL)), plan, selection
 
 
 def _machine(session: Session) -> Machine:

@@ -13,6 +13,8 @@ from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.sweep import SweepSolver
 from hpc_hops.solvers.weights import DirectWeighing, Weighing, choose_bins
 
+MOST_FAILURES = 2  # Of the second pass, after which KSP weighs the rows.
+
 
 class Survey:
     """A sweep and then its weighing, for each line of `shifts` to the site energies, averaged. A task for one group.
@@ -77,6 +79,8 @@ class Survey:
             sweep = self._begin()
             sweep.restore(saved)
             if "weighing/done" in saved:
+                # Only the weighing by a second pass has factors. Without them it had given way to KSP.
+                self._failures = 0 if "weighing/factors" in saved else MOST_FAILURES
                 self._weigh(sweep).restore(saved)
 
     def destroy(self) -> None:
@@ -93,7 +97,9 @@ class Survey:
     def _weigh(self, sweep: SweepSolver) -> Weighing | DirectWeighing:
         self._first = self._first or {"spectra": sweep.response().values, "guide": sweep.values[0].real}
         bins = choose_bins(sweep, self._first["spectra"], self._first["guide"], self._scale)
-        self._weighing = (DirectWeighing if sweep.handed_over or self._failures > 1 else Weighing)(sweep, bins)
+        self._weighing = (DirectWeighing if sweep.handed_over or self._failures >= MOST_FAILURES else Weighing)(
+            sweep, bins
+        )
         return self._weighing
 
     def _finish(self, response: Response, weights: Weights) -> None:

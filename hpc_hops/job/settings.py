@@ -14,6 +14,7 @@ from hpc_hops.job.schema import SIGNALS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
 from hpc_hops.model.limits import MAX_FREQUENCIES
+from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import Units
 
 DEFAULT_POINTS = 1001
@@ -39,6 +40,7 @@ def read_spectrum(
     def covering() -> np.ndarray:
         from hpc_hops.bath.grid import covering_grid
 
+        require_dense(aggregate.sites, section.origin.source)
         widths = section.get("lorentzian_fwhm", 0.0), section.get("gaussian_fwhm", 0.0)
         return covering_grid(aggregate, bath, *widths, float(disorder.site_fwhm.max()) if disorder else 0.0)
 

@@ -15,6 +15,7 @@ from hpc_hops.errors import InputError
 
 # Less than this is granted without asking, since asking means reading several of the kernel's files.
 TRIFLE = 2**24
+PAIR_BYTES = 44  # For each pair of sites: the excitons, LAPACK's work space, and what is made of them.
 # For cgroups v2 and v1, by controller: the files with the limit and the use, and the caches that the kernel can drop.
 _CGROUPS = {
     "": ("memory.max", "memory.current", ("inactive_file", "active_file")),
@@ -29,6 +30,11 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} needs about {amount(size)} of memory, where {amount(free)} are free. {remedy}, or give the "
             "program more memory."
         )
+
+
+def require_dense(sites: int, source: str) -> None:
+    """Refuse an aggregate that there is no room to diagonalise."""
+    require_memory(PAIR_BYTES * sites**2, f"{source}: diagonalising {sites:,} sites", "Use a smaller aggregate")
 
 
 @contextmanager

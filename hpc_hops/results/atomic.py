@@ -58,11 +58,16 @@ def temporary_name(path: PathLike) -> Path:
     return target.with_name(f"{stem}.{host}-{os.getpid()}-{os.urandom(4).hex()}.partial")
 
 
+def flush(path: Path) -> None:
+    """Bring what this node holds of the file to the disk."""
+    with open(path, "r+b") as stream:
+        os.fsync(stream.fileno())
+
+
 def publish(temporary: Path, path: PathLike) -> None:
     """Put the finished file in its place, after its contents have reached the disk. A link at `path` is followed."""
     target = os.path.realpath(path)
-    with open(temporary, "r+b") as stream:
-        os.fsync(stream.fileno())
+    flush(temporary)
     with contextlib.suppress(OSError):
         os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
     os.replace(temporary, target)

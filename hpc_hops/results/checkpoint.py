@@ -62,9 +62,8 @@ def write_checkpoint(path: PathLike, fingerprint: str, arrays: Arrays, comm: MPI
         manifest = json.dumps({"fingerprint": fingerprint, "arrays": entries}).encode()
         file["manifest"] = np.frombuffer(manifest, np.uint8)
         file.attrs["manifest_sha256"] = np.frombuffer(hashlib.sha256(manifest).digest(), np.uint8)
-        file.attrs["checkpoint_version"] = CHECKPOINT_VERSION
 
-    write_container(path, lay_out, mine, comm)
+    write_container(path, lay_out, mine, {"checkpoint_version": CHECKPOINT_VERSION}, comm)
 
 
 @contextlib.contextmanager

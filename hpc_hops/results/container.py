@@ -3,12 +3,16 @@
 Rank 0 lays out the file alone and reserves its space on the disk. Then every rank puts its slabs in place through
 MPI-IO. So nothing collective ever changes the structure, text needs no fixed length, and a full disk shows before the
 collective part, from which HDF5 does not recover.
+
+MPI-IO may lose a write without a word. So every rank flushes, every slab is read back, and only then does the file get
+the attributes that make it a result or a checkpoint, and its name.
 """
 
 from __future__ import annotations
 
 import contextlib
 import errno
+import hashlib
 import io
 import os
 import warnings
@@ -18,8 +22,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from hpc_hops.errors import InputError
-from hpc_hops.results.atomic import PathLike, discard, publish, temporary_name, write_failure
+from hpc_hops.errors import HopsError, InputError
+from hpc_hops.results.atomic import PathLike, discard, flush, publish, temporary_name, write_failure
 from hpc_hops.results.slab import Slab
 
 if TYPE_CHECKING:
@@ -36,22 +40,27 @@ DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError,
 
 
 def write_container(
-    path: PathLike, lay_out: Callable[[h5py.File], None], slabs: Mapping[str, Slab], comm: MPI.Intracomm | None
+    path: PathLike,
+    lay_out: Callable[[h5py.File], None],
+    slabs: Mapping[str, Slab],
+    seal: Mapping[str, object],
+    comm: MPI.Intracomm | None,
 ) -> None:
     """Write a file atomically. Collective; a failure is one HopsError on all ranks.
 
-    `lay_out` runs on rank 0, and must `reserve` each dataset that any rank names in its `slabs`.
+    `lay_out` runs on rank 0, and must `reserve` each dataset that any rank names in its `slabs`. The attributes in
+    `seal` are written last, so that what a killed run leaves behind does not have them.
     """
     if comm is not None and comm.size == 1:
         comm = None
     temporary = _on_root(comm, path, lambda: temporary_name(path))
     try:
         _on_root(comm, path, lambda: _create(temporary, lay_out, slabs if comm is None else {}))
-        if comm is not None and _can_share(comm, temporary):
-            _fill_together(comm, path, temporary, slabs)
-        elif comm is not None:
-            _fill_through_root(comm, path, temporary, slabs)
-        _on_root(comm, path, lambda: publish(temporary, path))
+        shared = comm is not None and _can_share(comm, temporary)
+        if comm is not None:
+            (_fill_together if shared else _fill_through_root)(comm, path, temporary, slabs)
+        _read_back(comm, path, temporary, slabs, shared)
+        _on_root(comm, path, lambda: _seal(temporary, seal, path))
     finally:
         if comm is None or comm.rank == 0:
             discard(temporary)
@@ -163,14 +172,59 @@ def _can_share(comm: MPI.Intracomm, temporary: Path) -> bool:
 def _fill_together(comm: MPI.Intracomm, path: PathLike, temporary: Path, slabs: Mapping[str, Slab]) -> None:
     import h5py
 
-    failure = None
+    failures = []
     try:
         # Independent transfers: a collective one hangs when a rank has nothing to write.
         with h5py.File(temporary, "r+", driver="mpio", comm=comm, libver=LIBRARY_FORMAT) as file:
-            _fill(file, slabs)
+            try:
+                _fill(file, slabs)
+            except Exception as error:  # Flushing and closing are collective, so this rank must still take part.
+                failures.append(error)
+            file.flush()
+        # Open MPI ignores an error from close(), which is where NFS and quotas report theirs.
+        flush(temporary)
     except (OSError, RuntimeError) as error:
+        failures.append(error)
+    _raise_any(comm, write_failure(path, failures[0]) if failures else None)
+
+
+def _read_back(
+    comm: MPI.Intracomm | None, path: PathLike, temporary: Path, slabs: Mapping[str, Slab], shared: bool
+) -> None:
+    """Each rank's slabs are checked by a rank far from it, which does not share its node's cache if any does not."""
+    import h5py
+
+    written = [
+        (name, start, len(block), _digest(block)) for name, slab in slabs.items() for start, block in blocks(slab)
+    ]
+    everyone = [written] if comm is None else comm.allgather(written)
+    rank = 0 if comm is None else comm.rank
+    writers = [(rank + len(everyone) // 2) % len(everyone)] if shared else range(len(everyone) * (rank == 0))
+    failure = None
+    try:
+        for writer in writers:
+            with open(temporary, "rb") as stream, h5py.File(stream, "r") as file:
+                for name, start, count, digest in everyone[writer]:
+                    if _digest(file[name][start : start + count]) != digest:
+                        raise OSError(errno.EIO, f"what rank {writer} wrote to {name!r} did not arrive")
+    except DAMAGE as error:
         failure = write_failure(path, error)
-    for outcome in comm.allgather(failure):
+    _raise_any(comm, failure)
+
+
+def _digest(block: np.ndarray) -> bytes:
+    return hashlib.sha1(np.ascontiguousarray(block).view(np.uint8), usedforsecurity=False).digest()
+
+
+def _seal(temporary: Path, seal: Mapping[str, object], path: PathLike) -> None:
+    flush(temporary)
+    with _open_alone(temporary, create=False) as file:
+        file.attrs.update(seal)
+    publish(temporary, path)
+
+
+def _raise_any(comm: MPI.Intracomm | None, failure: HopsError | None) -> None:
+    for outcome in [failure] if comm is None else comm.allgather(failure):
         if outcome is not None:
             raise outcome
 

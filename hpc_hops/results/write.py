@@ -41,7 +41,7 @@ def write_result(path: PathLike, result: Result, comm: MPI.Intracomm | None = No
         _write_exponents(file, result)
         write_job(file, result.job)
 
-    write_container(path, lay_out, slabs, comm)
+    write_container(path, lay_out, slabs, {"format_version": FORMAT_VERSION, "status": result.status}, comm)
 
 
 def _columns(result: Result) -> dict[str, tuple[np.ndarray, str]]:
@@ -64,8 +64,6 @@ def _describe(file: h5py.File, result: Result) -> None:
     import h5py
 
     file.attrs.update(
-        format_version=FORMAT_VERSION,
-        status=result.status,
         method=result.method,
         signals=" ".join(result.signals),
         ranks=int(result.ranks),

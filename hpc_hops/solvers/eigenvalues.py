@@ -11,20 +11,25 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from hpc_hops.errors import HopsError
+from hpc_hops.errors import HopsError, InputError
+from hpc_hops.model.memory import amount
 from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.solvers.factorisation import lu_bytes, lu_options
 from hpc_hops.solvers.options import PREFIX, SolverOptions
-from hpc_hops.solvers.shifted import DIRECT_ROWS, direct_options, reason_name
+from hpc_hops.solvers.shifted import reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
 
 DENSE_ROWS = 1000
 MOST_EIGENVALUES = 3000
 MOST_DISCS = 64
+STRIPS = 8  # Of a tile, each of which may have been cleared by another disc.
 # The depth that is searched by default holds about this many diagonal entries. Coupling adds to their widths, so the
 # search goes DEEPER while it has found fewer than FEWEST eigenvalues.
 USUAL_COUNT, FEWEST, DEEPER = 150, 50, 1.3
 TOLERANCE, ROUGH_TOLERANCE = 1e-11, 1e-3
 FIRST_BATCH, BATCH = 4, 24
+# Vectors that one search holds, copies of each that it finds, and full matrices that a dense solve holds on each rank.
+SEARCH_VECTORS, COPIES, DENSE_COPIES = 40 + 4 * BATCH, 5, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,8 +44,13 @@ class Eigenpairs:
     depth: float
 
 
-def eigenpairs(view: SymmetricView, options: SolverOptions, low: float, high: float, depth: float | None) -> Eigenpairs:
-    """The eigenvalues with low ≤ Re ≤ high and Im ≥ −depth, relative to the origin of a number-state operator."""
+def eigenpairs(
+    view: SymmetricView, options: SolverOptions, low: float, high: float, depth: float | None, spare: float
+) -> Eigenpairs:
+    """The eigenvalues with low ≤ Re ≤ high and Im ≥ −depth, relative to the origin of a number-state operator.
+
+    Raises InputError before it would take more than the `spare` bytes on any rank.
+    """
     diagonal = view.operator.mat.getDiagonal()
     entries = np.array(diagonal.array_r)
     diagonal.destroy()
@@ -48,13 +58,17 @@ def eigenpairs(view: SymmetricView, options: SolverOptions, low: float, high: fl
     bare = view.operator.rows == view.total([len(entries[view.operator.ground])])[0]
     if view.operator.rows <= DENSE_ROWS or bare:
         real = bare and not view.total([np.count_nonzero(entries.imag)])[0]
-        return Eigenpairs(*_all_pairs(view, options, real), (high - low) / 2 if depth is None else depth)
+        return Eigenpairs(*_all_pairs(view, options, real, spare), (high - low) / 2 if depth is None else depth)
     deepest = (high - low) / 2 if depth is None else depth
     depth = _usual_depth(view, entries, low, high) if depth is None else depth
-    with destroying(_InvariantSpace(view, options)) as space:
+    vector = 16.0 * max(view.operator.comm.allgather(view.operator.local_rows))
+    needed = lu_bytes(view.operator, spare) + vector * (SEARCH_VECTORS + COPIES * FEWEST)
+    _require(needed, spare, f"the factorisation of {view.operator.rows:,} rows")
+    most = min(MOST_EIGENVALUES, FEWEST + int((spare - needed) / (COPIES * vector)))
+    with destroying(_InvariantSpace(view, options, most)) as space:
         while True:
-            if not all(space.exhaust_disc(centre, radius) for centre, radius in _discs(low, high, depth)):
-                return Eigenpairs(*_all_pairs(view, options, False), deepest)
+            if not all(space.exhaust(*tile) for tile in _tiles(low, high, depth)):
+                return Eigenpairs(*_all_pairs(view, options, False, spare), deepest)
             if depth >= deepest or len(space.basis) >= FEWEST:
                 break
             depth = min(DEEPER * depth, deepest)
@@ -62,12 +76,21 @@ def eigenpairs(view: SymmetricView, options: SolverOptions, low: float, high: fl
         return Eigenpairs(*space.pairs(), depth)
 
 
-def _discs(low: float, high: float, depth: float) -> list[tuple[complex, float]]:
-    """Centres and radii that cover the rectangle. Just above the real axis they hit no eigenvalue of a stable A."""
+def _require(needed: float, spare: float, work: str) -> None:
+    if needed > spare:
+        raise InputError(
+            f"{work} needs at least {amount(needed)} on each rank, where {amount(max(spare, 0))} are free. Raise "
+            "spectrum.tolerance or lower hierarchy.depth, use `lines`, or give it more memory (--max-memory)."
+        )
+
+
+def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, np.ndarray]]:
+    """The rectangle in parts: their corners, and centres just above the real axis, which hit no stable eigenvalue."""
     count = min(math.ceil((high - low) / depth), MOST_DISCS)
     half = (high - low) / count / 2
-    lift = 0.1 * min(half, depth)
-    return [(complex(low + half * (1 + 2 * disc), lift), math.hypot(half, depth + lift)) for disc in range(count)]
+    corners = np.array([-half, half, -half - 1j * depth, half - 1j * depth])
+    middles = low + half * (1 + 2 * np.arange(count))
+    return [(complex(middle, 0.1 * min(half, depth)), middle + corners) for middle in middles]
 
 
 def _usual_depth(view: SymmetricView, diagonal: np.ndarray, low: float, high: float) -> float:
@@ -87,8 +110,9 @@ def _solver(view: SymmetricView, options: SolverOptions, defaults: dict[str, obj
         yield eps
 
 
-def _all_pairs(view: SymmetricView, options: SolverOptions, real: bool) -> tuple[np.ndarray, np.ndarray]:
+def _all_pairs(view: SymmetricView, options: SolverOptions, real: bool, spare: float) -> tuple[np.ndarray, np.ndarray]:
     rows = view.operator.rows
+    _require(16.0 * DENSE_COPIES * rows**2, spare, f"the diagonalisation of {rows:,} rows")
     with _solver(view, options, {}) as eps:
         eps.setType(SLEPc.EPS.Type.LAPACK)
         if real:
@@ -111,18 +135,24 @@ class _InvariantSpace:
     copies of a degenerate one included, and a disc is exhausted once the nearest new eigenvalue lies outside it.
     """
 
-    def __init__(self, view: SymmetricView, options: SolverOptions) -> None:
-        self.view, self.options = view, options
+    def __init__(self, view: SymmetricView, options: SolverOptions, most: int) -> None:
+        self.view, self.options, self._most = view, options, most
+        self._cleared: list[tuple[complex, float]] = []  # Discs that hold nothing new.
         self.basis: list[PETSc.Vec] = []
+        self._last_size = 0
         self._random = np.random.default_rng(view.operator.comm.rank)
 
-    def exhaust_disc(self, centre: complex, radius: float) -> bool:
-        """Shift and invert. False if so little of the whole space is left that a dense solve is the better way."""
-        factorisation = direct_options(self.view.operator.comm.size)
-        # MUMPS is distributed and factorises a large matrix faster, but its solves are several times slower.
-        if self.view.operator.rows > DIRECT_ROWS and PETSc.Sys.hasExternalPackage("mumps"):
-            factorisation = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-        transformation = {"type": "sinvert", "ksp_type": "preonly", **factorisation}
+    def exhaust(self, centre: complex, corners: np.ndarray) -> bool:
+        """Shift and invert, unless earlier searches have cleared these corners and so all between them.
+
+        False if so little of the whole space is left that a dense solve is the better way.
+        """
+        edges = np.linspace(corners[::2], corners[1::2], STRIPS + 1)
+        strips = np.hstack([edges[:-1], edges[1:]])
+        if all(any(np.abs(strip - middle).max() < clear for middle, clear in self._cleared) for strip in strips):
+            return True
+        radius = float(np.abs(corners - centre).max())
+        transformation = {"type": "sinvert", "ksp_type": "preonly", **lu_options(self.view.operator)}
         defaults = {f"st_{name}": value for name, value in transformation.items()}
         with _solver(self.view, self.options, defaults) as eps:
             eps.setTarget(centre)
@@ -132,7 +162,8 @@ class _InvariantSpace:
             while len(self.basis) + 8 * BATCH < self.view.operator.rows:
                 # What lies outside is often a dense cluster, whose distance is far cheaper to find than its members.
                 nearest = self._search(eps, 1, ROUGH_TOLERANCE)
-                if len(nearest) and np.abs(nearest - centre).min() > 1.05 * radius:
+                if len(nearest) and (clear := np.abs(nearest - centre).min() / 1.05) > radius:
+                    self._cleared.append((centre, clear))
                     return True
                 values = self._search(eps, batch, TOLERANCE)
                 if not len(values):
@@ -141,13 +172,15 @@ class _InvariantSpace:
                         f"the search for resonances near {centre.real + self.view.operator.origin:.8g} did not "
                         f"converge ({reason}). Choose a narrower range, or change solver.petsc_options"
                     )
-                if np.abs(values - centre).min() > radius:
+                if (clear := np.abs(values - centre).min()) > radius:
+                    self._cleared.append((centre, clear))
                     return True
                 self.basis += eps.getInvariantSubspace()
                 batch = min(2 * batch, BATCH) if np.abs(values - centre).max() < radius else FIRST_BATCH
-                if len(self.basis) > MOST_EIGENVALUES:
+                if len(self.basis) > self._most:
+                    limit = "" if self._most == MOST_EIGENVALUES else ", which is what fits into the memory"
                     raise HopsError(
-                        f"the range holds more than {MOST_EIGENVALUES} resonances. Narrow it, or lower --max-fwhm"
+                        f"the range holds more than {self._most} resonances{limit}. Narrow it, or lower --max-fwhm"
                     )
         return False
 
@@ -174,7 +207,12 @@ class _InvariantSpace:
             vector.destroy()
 
     def _search(self, eps: SLEPc.EPS, count: int, tolerance: float, restarts: int = 300) -> np.ndarray:
-        eps.setDimensions(count, 32 + 3 * count, 32 + 3 * count)
+        # SLEPc keeps its arrays if the new basis is as large as the last was with the deflated vectors, and then writes
+        # past their end.
+        size = 32 + 3 * count
+        size += size == self._last_size
+        self._last_size = size + len(self.basis)
+        eps.setDimensions(count, size, size)
         eps.setTolerances(tolerance, restarts)
         start = self.view.operator.mat.createVecRight()
         start.array[:] = self._random.normal(size=2 * self.view.operator.local_rows).view(complex)

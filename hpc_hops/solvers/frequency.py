@@ -80,7 +80,6 @@ class FrequencySolver:
             values,
             errors,
             residuals=self._residuals[self.rule.indices].max(axis=1),
-            warnings=self._solver.options.warnings,
             counts={"iterations": self._iterations, "points": len(self.rule.points), "rescaled": float(self._rescaled)},
         )
 

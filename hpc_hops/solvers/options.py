@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
 import re
 import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError, InputError
 
 PREFIX = "hops_"
 FAMILIES = ("ksp_", "pc_", "sub_", "redundant_", "mg_", "mat_", "ts_", "snes_", "eps_", "st_", "bv_", "ds_")
+_USED: ContextVar[set[str] | None] = ContextVar("the options that PETSc has read", default=None)
 
 
 class SolverOptions:
@@ -24,16 +28,9 @@ class SolverOptions:
 
     def __init__(self, text: str) -> None:
         inherited = _parse(os.environ.get("PETSC_OPTIONS", ""), "PETSC_OPTIONS", strict=False)
-        own = {name.removeprefix(PREFIX): value for name, value in _parse(text, "solver.petsc_options").items()}
         prefixed = {name.removeprefix(PREFIX): value for name, value in _database().items()}
-        given = inherited | prefixed | own
+        given = inherited | prefixed | _own(text)
         self.given = {name: value for name, value in given.items() if name.startswith(FAMILIES)}
-        self.warnings = tuple(
-            f"solver.petsc_options: -{name} is not an option of a solver and was ignored; "
-            "options for PETSc as a whole go in PETSC_OPTIONS"
-            for name in own
-            if name not in self.given
-        )
 
     def sets(self, *names: str) -> bool:
         """Whether the user gave any of these options."""
@@ -57,11 +54,46 @@ class SolverOptions:
                 f"PETSc cannot work with the options '{words}': {reason}. Correct solver.petsc_options or PETSC_OPTIONS"
             ) from error
         finally:
+            if (used := _USED.get()) is not None:
+                used.update(name for name in self.given if name not in used and _was_read(PREFIX + name))
             for name in {*chosen, *_database()}:  # PETSc may have renamed an option that it has deprecated.
                 if name in before:
                     database.setValue(name, before[name])
                 else:
                     database.delValue(name)
+
+
+@contextmanager
+def watching(text: str, comm: MPI.Intracomm) -> Iterator[list[str]]:
+    """Gives a list that, after the block, has a warning for each option in `text` that went unread. Collective."""
+    own = _own(text)
+    warnings: list[str] = []
+    used: set[str] = set()
+    token = _USED.set(used if own else None)
+    try:
+        yield warnings
+    finally:
+        _USED.reset(token)
+    used = used.union(*comm.allgather(used)) if own else used
+    for name in (name for name in own if name not in used):
+        if name.startswith(FAMILIES):
+            problem = "was not used by any solver. Check its spelling, and that it belongs to this solver.method"
+        else:
+            problem = "is not an option of a solver and was ignored; options for PETSc as a whole go in PETSC_OPTIONS"
+        warnings.append(f"solver.petsc_options: -{name} {problem}")
+
+
+def _own(text: str) -> dict[str, str | None]:
+    return {name.removeprefix(PREFIX): value for name, value in _parse(text, "solver.petsc_options").items()}
+
+
+def _was_read(name: str) -> bool:
+    """petsc4py offers PetscOptionsUsed only from 3.20 on."""
+    if hasattr(PETSc.Options, "used"):
+        return bool(PETSc.Options().used(name))
+    used = ctypes.c_int(0)
+    ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
 
 
 def _database() -> dict[str, str | None]:

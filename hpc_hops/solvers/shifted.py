@@ -26,11 +26,16 @@ def reason_name(reasons: type, code: int) -> str:
     return next(names, f"reason {code}")
 
 
+def minimum_degree() -> str:
+    """SuiteSparse's ordering is ten times quicker than PETSc's own, and fills in a little less."""
+    return "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "qmd"
+
+
 def direct_options(ranks: int) -> dict[str, object]:
     """PETSc's own LU, whole on every rank. Minimum degree fills in far less here than its default ordering does."""
     if ranks == 1:
-        return {"pc_type": "lu", "pc_factor_mat_ordering_type": "qmd"}
-    return {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": "qmd"}
+        return {"pc_type": "lu", "pc_factor_mat_ordering_type": minimum_degree()}
+    return {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": minimum_degree()}
 
 
 class ShiftedSystem:

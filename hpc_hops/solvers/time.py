@@ -193,7 +193,7 @@ class TimeSolver:
             "transform": tail + quadrature / sizes,
         }
         unstable = correlation.growth(self._plan.horizon, windowed=False) > GROWING
-        warnings = list(self.options.warnings)
+        warnings: list[str] = []
         if tail.max() > tolerance and not unstable:
             left = correlation.envelope(np.array([0.0, end]))[0]
             remedy = "Raise or remove solver.t_max, or" if self.problem.settings.t_max else "Set solver.t_max, or"

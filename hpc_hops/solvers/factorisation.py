@@ -1,0 +1,52 @@
+"""The sparse LU behind the search for resonances: which one, and how much memory it will take."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from hpc_hops.hierarchy.operator import Operator
+from hpc_hops.kernels.library import call
+from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.solvers.shifted import DIRECT_ROWS, direct_options, minimum_degree
+
+# Bytes for each entry of L and U. PETSc keeps a value and an index, and a second index while it lays them out.
+# MUMPS keeps no indices, but has its fronts and the room that it is given for pivoting.
+PETSC_BYTES, MUMPS_BYTES = 28, 48
+MOST_ENTRIES = 2**31  # Counting more would take longer than a refusal should.
+
+
+def lu_options(operator: Operator) -> dict[str, object]:
+    """MUMPS is distributed and factorises a large matrix faster, but its solves are several times slower."""
+    if _uses_mumps(operator):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    return direct_options(operator.comm.size)
+
+
+def lu_bytes(operator: Operator, enough: float) -> float:
+    """On each rank, from the fill of a minimum-degree ordering. The count ends once it is past `enough`. Collective."""
+    each = 2 * (MUMPS_BYTES / operator.comm.size if _uses_mumps(operator) else PETSC_BYTES)
+    offsets, columns, _ = operator.mat.getValuesCSR()
+    pieces = operator.comm.gather((np.diff(offsets), columns))
+    most = int(min(max(enough, 0) / each + 1, MOST_ENTRIES))
+    return each * (operator.rows + on_root(operator.comm, partial(_entries, pieces, most)))
+
+
+def _uses_mumps(operator: Operator) -> bool:
+    return operator.rows > DIRECT_ROWS and bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def _entries(pieces: list[tuple[np.ndarray, np.ndarray]], most: int) -> int:
+    counts, columns = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    offsets, rows = np.append(0, np.cumsum(counts)), len(counts)
+    pattern = offsets.astype(PETSc.IntType), columns, np.zeros(len(columns), complex)
+    with destroying(PETSc.Mat().createAIJWithArrays((rows, rows), pattern, comm=PETSc.COMM_SELF)) as whole:
+        # PETSc's own minimum degree takes time as the square of the rows.
+        orders = whole.getOrdering("nd" if rows > DIRECT_ROWS and minimum_degree() == "qmd" else minimum_degree())
+        order = np.array(orders[0].getIndices(), np.int64)
+        for each in orders:
+            each.destroy()
+    return call("factor_entries", rows, offsets.astype(np.int64), columns.astype(np.int64), order, most)
