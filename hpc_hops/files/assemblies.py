@@ -36,7 +36,7 @@ class Generator:
         return chain in self.chains or subchain in self.subchains or not (self.chains or self.subchains)
 
     def operators(self) -> Iterator[np.ndarray]:
-        return (functools.reduce(np.matmul, choice) for choice in itertools.product(*self.factors))
+        return (functools.reduce(_product, choice) for choice in itertools.product(*self.factors))
 
 
 Assemblies = dict[str, list[Generator]]
@@ -100,6 +100,11 @@ def _ncs(structure: Any) -> Assemblies:
     absent = [_matrix(operator.tr) for operator in structure.ncs if not operator.given]
     absent = [matrix for matrix in absent if not np.allclose(matrix, np.eye(4))]
     return {NCS: [Generator(frozenset(), frozenset(), ([np.eye(4), *absent],))]} if absent else {}
+
+
+def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The same to the last bit on every processor, which a matrix product is not."""
+    return np.asarray((first[:, :, None] * second).sum(axis=1))
 
 
 def _matrix(transform: Any) -> np.ndarray:

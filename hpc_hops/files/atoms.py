@@ -17,6 +17,7 @@ from typing import Any
 
 from hpc_hops.errors import InputError
 from hpc_hops.files.assemblies import Assemblies, cif_assemblies, pdb_assemblies
+from hpc_hops.files.cells import plain_signs
 from hpc_hops.files.text import BYTES_PER_BYTE, first_bytes, read_text
 from hpc_hops.model.limits import MAX_DATA_BYTES
 from hpc_hops.model.memory import require_memory
@@ -103,7 +104,11 @@ def read_atoms(path: Path, names: Collection[str], wanted: Collection[str]) -> A
             if first_bytes(path, MAX_DATA_BYTES).startswith(b"\x1f\x8b")
             else read_text(path, MAX_DATA_BYTES)
         )
-        text = text if text.isascii() else text.replace("\ufeff", "").encode("ascii", errors="replace").decode()
+        text = (
+            text
+            if text.isascii()
+            else plain_signs(text).replace("\u00a0", " ").encode("ascii", errors="replace").decode()
+        )
         if re.search(r"^[ \t]*_atom_site\.", text, re.MULTILINE):
             require_memory(CIF_BYTES_PER_BYTE * len(text), f"{path}: reading it", "Cut it down to the pigments")
             for block in re.split(r"^(?=data_)", text, flags=re.MULTILINE):

@@ -48,7 +48,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         cells.counted_in,
         cells.dialect.hint,
         names=names,
-        corner=labels[naming[0]] if labels and naming else "",
+        corner=" ".join(labels[column] for column in naming).strip() if labels else "",
         captions=surroundings.captions(body, heading),
         notes=(*body.notes, *surroundings.notes(body, heading), *_column_notes(grid, left, labels)),
         doubts=tuple(doubts),
@@ -71,14 +71,19 @@ def _sorted_columns(grid: Grid, labels: list[str], strict: bool) -> tuple[list[i
             problem = "a minus stands apart from the number after it. Remove the space, or the dash."
             raise InputError(f"{cells.place(int(grid.lines[0]))}: {problem}")
     before = [column for column in wordy if column < numeric[0]]
+    for column in numeric if labels else ():
+        serials = grid.values[:, column]
+        if RESIDUE.fullmatch(labels[column].lower()) and np.array_equal(serials, np.round(serials)):
+            if numeric == [column] and strict:
+                raise InputError(f"{cells.source}: it lists residues, but no values for them. Add that column.")
+            return [other for other in numeric if other != column], [*before, column]
     if len(numeric) > 1 and labels and not texts[numeric[0]]:
         index, name = grid.values[:, numeric[0]], labels[numeric[0]].lower()
         headed = [cells.dialect.number(labels[column]) for column in numeric[1:]]
         repeated = len(headed) == len(index) == len(set(headed)) and set(headed) == set(index.tolist())
         unnamed = not name and all(labels[column] for column in numeric[1:])
         numbered = counts_up(index) and unnamed
-        residues = RESIDUE.fullmatch(name) and np.array_equal(index, np.round(index))
-        if repeated or residues or numbered or (whole_and_rising(index) and INDEX.fullmatch(name)):
+        if repeated or numbered or (whole_and_rising(index) and INDEX.fullmatch(name)):
             return numeric[1:], [*before, numeric[0]]
     return numeric, before or [column for column in wordy if texts[column] == len(grid.kinds)][:1]
 
@@ -96,8 +101,15 @@ def _names(grid: Grid, naming: list[int]) -> tuple[str, ...]:
     """Only sites have use for names, so a longer table is spared the work."""
     if not naming or len(grid.kinds) > MAX_SITES:
         return ()
-    rows = (grid.words(row, leading=naming[-1] < 4) for row in range(len(grid.kinds)))
-    return tuple(" ".join(word for column in naming for word in words[column : column + 1] if word) for words in rows)
+
+    def name(row: int) -> str:
+        words, values = grid.words(row, leading=naming[-1] < 4), grid.values[row]
+        cells = (
+            f"{values[at]:.10g}" if grid.kinds[row, at] == NUMBER else "".join(words[at : at + 1]) for at in naming
+        )
+        return " ".join(filter(None, cells))
+
+    return tuple(map(name, range(len(grid.kinds))))
 
 
 def _in_order_of_rows(keep: list[int], labels: list[str], names: tuple[str, ...]) -> list[int]:

@@ -15,6 +15,7 @@ from hpc_hops.files.stated import is_unit
 from hpc_hops.files.table import counts_up, whole_and_rising
 from hpc_hops.model.limits import MAX_NUMBERS
 
+TWO_WORDS = r"(?<=huang)\n(?=rhys)|(?<=rhys)\n(?=factor)|(?<=ation)\n(?=energy)"
 HEADING_ROWS = 4  # Origin writes names, units, comments and sometimes a formula.
 
 
@@ -190,7 +191,7 @@ def _fitted(grid: Grid, line: int) -> list[str]:
     for cut, loose in readings:
         words = [word.strip() for word in cut]
         if loose:  # A unit belongs to the name before it, unless the whole line is units.
-            joined = re.sub(r"\n(?=[(\[])|\n(/)\n", r" \1", "\n".join(words)).split("\n")
+            joined = re.sub(rf"\n(?=[(\[])|\n(/)\n|{TWO_WORDS}", r" \1", "\n".join(words), flags=re.I).split("\n")
             words = words if all(word[:1] in "([" for word in words) else joined
         if loose and re.search(r"\s(in|of|units?:?)\s", f" {text}", re.IGNORECASE):
             continue  # A title that happens to have a word for each column.

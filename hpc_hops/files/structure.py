@@ -83,16 +83,15 @@ def read_pigments(
         _Candidate(group, ring, kind_of(group, ring)) for group in groups for ring in [ring_of(group, location)]
     ]
     chosen = _one_location(_chosen(candidates, [name.strip() for name in chains], residues, account), location, account)
-    shapes = [geometry(item.ring, ends, f"{path}: {item.residue.label}") for item in chosen]
     if bare := [item.residue.label for item in chosen if item.kind == "chlorophyll" and "MG" not in item.ring]:
         account.warn(f"{listed(bare, 'and')} lacks its magnesium, so it was centred on its nitrogens.")
-    directions, centres = (np.array(part) for part in zip(*shapes, strict=True))
-    sites, directions, centres = _assembled(found, chosen, directions, centres, assembly, account)
+    named, shapes = [], []
     seen: Counter[Residue] = Counter()
-    named = []
-    for site in sites:
-        seen[chosen[site].residue] += 1
-        named.append(replace(chosen[site].residue, copy=seen[chosen[site].residue]))
+    for item in _assembled(found, chosen, assembly, account):
+        seen[item.residue] += 1
+        named.append(replace(item.residue, copy=seen[item.residue]))
+        shapes.append(geometry(item.ring, ends, f"{path}: {item.residue.label}"))
+    directions, centres = (np.array(part) for part in zip(*shapes, strict=True))
     _warn_of_overlap(named, centres, account)
     places = sorted(range(len(named)), key=lambda site: named[site].rank) if order == "residue" else range(len(named))
     return Pigments(
@@ -223,21 +222,14 @@ def _one_location(chosen: list[_Candidate], location: str | None, account: _Acco
     return [item for item in chosen if item not in dropped]
 
 
-def _assembled(
-    found: Atoms,
-    chosen: list[_Candidate],
-    directions: np.ndarray,
-    centres: np.ndarray,
-    name: str | None,
-    account: _Account,
-) -> tuple[list[int], np.ndarray, np.ndarray]:
-    """Which of the chosen each site is a copy of, and the directions and centres of all sites."""
+def _assembled(found: Atoms, chosen: list[_Candidate], name: str | None, account: _Account) -> list[_Candidate]:
+    """The copies of the chosen that the assembly calls for. Without one, the chosen themselves."""
     known = list(dict.fromkeys(key for part in found.assemblies for key in part))
     if name is None or (name.lower() == "none" and name not in known):
         for key in known if name is None else ():
             if _differs(_steps(found, chosen, key), len(chosen), key, known, account):
                 break
-        return list(range(len(chosen))), directions, centres
+        return chosen
     if name not in known:
         raise InputError(
             f"{account.source}: there is no assembly {name}. The file has {listed(known, 'and') or 'none'}."
@@ -252,17 +244,18 @@ def _assembled(
         )
     if outside := len(chosen) - len({site for _, members in steps for site in members}):
         account.notes.append(f"{outside:,} pigments that are not part of assembly {name}")
-    moves = [
-        (matrix[:3, :3].T, matrix[:3, 3], members) for generator, members in steps for matrix in generator.operators()
+    return [
+        replace(chosen[site], ring={atom: _moved(position, matrix) for atom, position in chosen[site].ring.items()})
+        for generator, members in steps
+        for matrix in generator.operators()
+        for site in members
     ]
-    turned = np.concatenate([_times(directions[members], turn) for turn, _, members in moves])
-    moved = np.concatenate([_times(centres[members], turn) + shift for turn, shift, members in moves])
-    return [site for *_, members in moves for site in members], turned / np.linalg.norm(turned, axis=1)[:, None], moved
 
 
-def _times(vectors: np.ndarray, turn: np.ndarray) -> np.ndarray:
+def _moved(position: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Not a matrix product, whose last bits depend on the processor: a job must be the same on every node."""
-    return np.asarray(sum(vectors[:, axis, None] * turn[axis] for axis in range(3)))
+    x, y, z = position
+    return np.asarray(matrix[:3, 0] * x + matrix[:3, 1] * y + matrix[:3, 2] * z + matrix[:3, 3])
 
 
 def _steps(found: Atoms, chosen: list[_Candidate], name: str) -> list[tuple[Generator, list[int]]]:

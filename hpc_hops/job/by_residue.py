@@ -38,7 +38,7 @@ class Sites:
             source = replace(source, table=replace(table.columns([1]), names=names))
         values = source.converted(as_list(source), units, quantity, wavelengths=wavelengths)
         names = source.table.names if len(source.table.values) == len(values) else source.table.labels
-        if by == "residue" or (by is None and self._directory.residues and re.match("res", table.corner.lower())):
+        if by == "residue" or (by is None and self._directory.residues and re.search(r"\bres", table.corner.lower())):
             return values[self._entries(source, names)]
         return values[self.order(source, names, len(values), np.ptp(values) > 0)]
 
