@@ -10,7 +10,7 @@ from solver_cases import UNDAMPED, Case
 
 import hpc_hops
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.solvers import eigenvalues
+from hpc_hops.solvers import eigenvalues, factorisation
 
 DIMER = """
 [aggregate]
@@ -62,7 +62,7 @@ def test_every_eigenvalue_of_the_window_is_found_with_its_residues(
     comm: MPI.Intracomm, monkeypatch: pytest.MonkeyPatch, case: Case, limits: tuple[str, ...]
 ) -> None:
     for limit in limits:
-        monkeypatch.setattr(eigenvalues, limit, 0)
+        monkeypatch.setattr(eigenvalues if limit == "DENSE_ROWS" else factorisation, limit, 0)
     found = hpc_hops.resonances(job_of(case, form="paper"), comm, range=(11700, 12150), max_fwhm=150)
     values, residues = case.poles()
     wanted = np.flatnonzero((values.real > 11700) & (values.real < 12150) & (values.imag > -75))
