@@ -196,20 +196,27 @@ def _read_pdb(text: str, atoms: Atoms) -> None:
 def _read_cif(block: Any, atoms: Atoms) -> None:
     import gemmi
 
+    # gemmi gathers the atoms of residues whose number repeats. Their own numbers bring back the order of the file.
+    serials = block.find_values("_atom_site.id")
+    for row in range(len(serials)):
+        serials[row] = str(row + 1)
     part, structure = len(atoms.assemblies), gemmi.make_structure_from_block(block)
     atoms.assemblies.append(cif_assemblies(block, structure))
     for index, model in enumerate(structure):
         if index or not atoms.models:
             atoms.begin_model()
-        for chain in model:
-            for residue in chain:
-                name = residue.name.upper()
-                identity = (chain.name, name, str(residue.seqid), part, residue.subchain)
-                for atom in residue if name not in ORDINARY or name in atoms.names else ():
-                    position = tuple(atom.pos.tolist()) if atoms.is_telling(atom.name.upper()) else None
-                    if position and not math.isfinite(sum(position)):
-                        raise InputError(f"{atoms.source}: atom {atom.serial} has no valid coordinates. Correct them.")
-                    atoms.add(identity, atom.name.upper(), atom.altloc.strip("\0"), position)
+        found = [
+            (atom, (chain.name, name, str(residue.seqid), part, residue.subchain))
+            for chain in model
+            for residue in chain
+            if (name := residue.name.upper()) not in ORDINARY or name in atoms.names
+            for atom in residue
+        ]
+        for atom, identity in sorted(found, key=lambda item: item[0].serial):
+            position = tuple(atom.pos.tolist()) if atoms.is_telling(atom.name.upper()) else None
+            if position and not math.isfinite(sum(position)):
+                raise InputError(f"{atoms.source}: atom {atom.serial} has no valid coordinates. Correct them.")
+            atoms.add(identity, atom.name.upper(), atom.altloc.strip("\0"), position)
 
 
 def _read_gro(text: str, atoms: Atoms) -> None:

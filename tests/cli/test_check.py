@@ -46,3 +46,14 @@ def test_bad_input_is_one_line_and_exit_2(capsys, setting, message):
 def test_bad_input_ends_three_ranks_with_one_message(cli, tmp_path):
     done = cli("run", FMO, "-o", str(tmp_path / "result.h5"), "--set", "aggregate.dipoles=absent.dat", ranks=3)
     assert done.returncode == 2 and done.stderr.count("there is no such file") == 1 and "Traceback" not in done.stderr
+
+
+def test_what_was_read_is_shown_with_what_was_passed_over(saved, capsys):
+    saved("Fitted in spring\nsite,E (eV),source\na,1.85,fit\nb,1.9,fit\nc,1.875,guess\n", "e.csv")
+    saved("3 0 0.25\n0 3 0\n0.5 0 3\n", "mu.txt")
+    tables = '[aggregate]\nenergies = "e.csv"\ncouplings = 0\ndipoles = "mu.txt"\n[spectrum]\nlorentzian_fwhm = 50\n'
+    assert main(["check", str(saved(tables, "job.toml")), "--no-sizes"]) == 0
+    printed = capsys.readouterr().out
+    assert "e.csv, lines 3-5" in printed and "3 numbers in eV; first 1.85; last 1.875" in printed
+    assert "passed over line 1, 'Fitted in spring'" in printed and "3 ('source')" in printed
+    assert "3 × 3 numbers in debye; first 3, 0, 0.25; last 0.5, 0, 3" in printed

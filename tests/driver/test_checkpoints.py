@@ -9,7 +9,10 @@ from mpi4py import MPI
 from small_models import random_model, tables_of
 
 import hpc_hops
+from hpc_hops.driver import survey
+from hpc_hops.job.document import fingerprint
 from hpc_hops.parallel.failure import on_root
+from hpc_hops.results.checkpoint import open_checkpoint
 
 pytestmark = pytest.mark.ranks
 
@@ -55,6 +58,22 @@ def test_a_run_that_is_stopped_after_every_slice_ends_like_an_uninterrupted_one(
     assert result.counts.get("products", 0) <= 1.25 * whole.counts.get("products", 0)
     assert on_root(comm, lambda: [each.name for each in shared_tmp_path.iterdir()]) == ["result.h5"]
     assert np.array_equal(on_root(comm, lambda: hpc_hops.load_result(path).cd), result.cd)
+
+
+def test_a_checkpoint_from_the_weighing_by_ksp_resumes(comm, shared_tmp_path, monkeypatch):
+    """KSP takes over if the recurrence cannot be repeated. Here it does so at once, but not in the resumed run."""
+
+    def weighs_by_ksp():
+        with open_checkpoint(f"{path}.checkpoint", fingerprint(job), comm) as saved:
+            return "weighing/done" in saved and saved.read("weighing/done")[0] > 0 and "weighing/factors" not in saved
+
+    job, path = small_job(), shared_tmp_path / "result.h5"
+    whole = hpc_hops.run(job, comm)
+    with monkeypatch.context() as patch:
+        patch.setattr(survey, "MOST_FAILURES", 0)
+        assert any(attempt(job, comm, path) is None and weighs_by_ksp() for _ in range(30))
+    result = attempt(job, comm, path, 600)
+    assert result.status == "converged" and oracles.error(result.absorption, whole.absorption) < 1e-2
 
 
 def test_a_foreign_or_damaged_checkpoint_is_refused_by_name_and_kept(comm, shared_tmp_path):

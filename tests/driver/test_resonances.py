@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import pytest
 from mpi4py import MPI
+from scipy import sparse
 from solver_cases import UNDAMPED, Case
 
 import hpc_hops
 from hpc_hops.bath.exponents import Exponents
+from hpc_hops.kernels.library import call
+from hpc_hops.model.memory import resident
 from hpc_hops.solvers import eigenvalues, factorisation
 
 DIMER = """
@@ -137,3 +140,33 @@ def test_the_command_prints_the_couplet_of_a_twisted_dimer_once(cli: Callable[..
     assert "12100.00" in table
     assert "11900.00" not in table
     assert "1:50% 2:50%" in table
+
+
+def test_a_bath_that_is_badly_fitted_ends_with_exit_3(cli: Callable[..., Any], tmp_path: Path) -> None:
+    bath = "[bath]\ntemperature = 50\n[[bath.drude]]\nreorganization = 20\ncutoff = 150\n[spectrum]\ntolerance = 0.03\n"
+    (tmp_path / "job.toml").write_text(DIMER + bath)
+    good, bad = (
+        cli("resonances", "job.toml", "--json", *more, ranks=2, cwd=tmp_path)
+        for more in ([], ["--set", "bath.pade_terms=0"])
+    )
+    assert (good.returncode, json.loads(good.stdout)["status"]) == (0, "converged")
+    assert (bad.returncode, json.loads(bad.stdout)["status"]) == (3, "not converged")
+    assert bad.stderr.count("bath.pade_terms") == 1 and json.loads(bad.stdout)["resonances"]
+
+
+@pytest.mark.ranks
+def test_a_factorisation_that_would_not_fit_is_refused(comm: MPI.Intracomm) -> None:
+    job = job_of(Case(sites=6, depth=6))
+    with pytest.raises(hpc_hops.InputError, match=r"the factorisation of [\d,]+ rows needs .*--max-memory"):
+        hpc_hops.resonances(job, comm, max_memory=max(comm.allgather(resident())) + 250 * 2**20)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_entries_of_the_factor_are_counted_as_a_dense_cholesky_finds_them(seed: int) -> None:
+    rng = np.random.default_rng(seed)
+    links = np.triu(rng.random((60, 60)) * (rng.random((60, 60)) < 0.05), 1)
+    matrix, order = 9 * np.eye(60) - links - links.T, rng.permutation(60)
+    pattern = sparse.csr_array(matrix)
+    arrays = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64), order
+    exact = np.count_nonzero(np.tril(np.linalg.cholesky(matrix[np.ix_(order, order)]), -1))
+    assert call("factor_entries", 60, *arrays, 10**6) == exact

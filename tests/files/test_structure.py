@@ -6,11 +6,11 @@ import gzip
 
 import numpy as np
 import pytest
+from made_structures import X, Y, Z, mmcif, pdb, ring
 
 from hpc_hops.errors import InputError
 from hpc_hops.job.load import make_job
 
-X, Y, Z = np.eye(3)
 TWOFOLD = """REMARK 350 BIOMOLECULE: 1
 REMARK 350 APPLY THE FOLLOWING TO CHAINS: A
 REMARK 350   BIOMT1   1  1.000000  0.000000  0.000000        0.00000
@@ -22,12 +22,6 @@ REMARK 350   BIOMT3   2  0.000000  0.000000  1.000000        0.00000
 """
 
 
-def ring(chain, residue, number, centre, qy, metal="MG", location=""):
-    qx = np.roll(qy, 1)
-    atoms = {metal: 0.4 * np.cross(qx, qy), "NA": -2 * qx, "NB": -2 * qy, "NC": 2 * qx, "ND": 2 * qy}
-    return [(name, location, residue, chain, number, *(centre + place)) for name, place in atoms.items() if name]
-
-
 ATOMS = [
     *ring("A", "BCL", 301, 10 * X, Y, location="A"),
     *ring("A", "BCL", 301, 11 * X, Z, location="B"),
@@ -35,20 +29,6 @@ ATOMS = [
     *ring("B", "CLA", 601, 12 * Z, X),
     *ring("B", "PHO", 602, 20 * Y, Z, metal=""),
 ]
-
-
-def pdb(atoms):
-    line = "HETATM{:5d} {:<4}{:1}{:>3} {}{:4d}    {:8.3f}{:8.3f}{:8.3f}  1.00 20.00\n"
-    return "".join(line.format(number, *atom) for number, atom in enumerate(atoms, 1)) + "END\n"
-
-
-def mmcif(atoms):
-    tags = "id type_symbol label_atom_id label_alt_id label_comp_id label_asym_id auth_seq_id Cartn_x Cartn_y Cartn_z"
-    head = "data_test\nloop_\n" + "".join(
-        f"_atom_site.{tag}\n" for tag in [*tags.split(), "occupancy", "B_iso_or_equiv"]
-    )
-    rows = [(n, "N" if a[0][0] == "N" else a[0], a[0], a[1] or ".", *a[2:], 1, 20) for n, a in enumerate(atoms, 1)]
-    return head + "".join(" ".join(map(str, row)) + "\n" for row in rows)
 
 
 @pytest.fixture

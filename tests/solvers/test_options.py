@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
+from small_models import random_model, tables_of
 from solver_cases import GRID, Case
 
+from hpc_hops import make_job, run
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.solvers.frequency import FrequencySolver
 from hpc_hops.solvers.options import SolverOptions, watching
@@ -104,3 +106,19 @@ def test_nothing_keeps_hold_of_the_matrix_or_of_vectors(comm: MPI.Intracomm, kin
             solver.advance(10.0)
         solver.destroy()
         assert (alive(), problem.operator.mat.getRefCount()) == before
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("method", "options", "unused"),
+    [
+        ("frequency", "-ksp_gmres_restrat 50 -ksp_type bcgs", ["-ksp_gmres_restrat"]),
+        ("frequency", "-ksp_type gmres -hops_ksp_gmres_restart 50", []),
+        ("time", "-ts_rk_type 5dp -ts_adapt_tpye none", ["-ts_adapt_tpye"]),
+        ("sweep", "-ts_type rk", ["-ts_type"]),
+    ],
+)
+def test_an_option_that_no_solver_read_is_a_warning(comm, method, options, unused):
+    tables = tables_of(*random_model(3, (1, 1))[:2], points=5, tolerance=1e-2)
+    result = run(make_job(**tables, hierarchy={"depth": 2}, solver={"method": method, "petsc_options": options}), comm)
+    assert [warning.split()[1] for warning in result.warnings if "petsc_options" in warning] == unused

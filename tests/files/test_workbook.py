@@ -1,0 +1,88 @@
+"""Excel workbooks, written by other libraries than the one that reads .xls, and read wherever a table is."""
+
+import openpyxl
+import pytest
+import xlwt
+
+from hpc_hops import InputError, make_job
+from hpc_hops.files.reader import read_table
+from hpc_hops.files.spectra import read_spectrum
+
+MATRIX = [[15100.25, -45, 8], [-45, 15250, 60], [8, 60, 14900]]
+LABELLED = [[None, "a", "b", "c"], *([name, *row] for name, row in zip("abc", MATRIX, strict=True))]
+
+
+@pytest.fixture(params=["xlsx", "xls"])
+def book(request, tmp_path):
+    def save(**sheets):
+        new = request.param == "xlsx"
+        workbook = openpyxl.Workbook(write_only=True) if new else xlwt.Workbook()
+        for name, rows in sheets.items():
+            sheet = workbook.create_sheet(name) if new else workbook.add_sheet(name)
+            for number, row in enumerate(rows):
+                if new:
+                    sheet.append(row)
+                for column, value in enumerate(() if new else row):
+                    sheet.write(number, column, value)
+        workbook.save(path := tmp_path / f"model.{request.param}")
+        return path
+
+    return save
+
+
+def test_the_only_filled_sheet_with_a_title_and_labels(book):
+    table = read_table(book(Empty=[], H=[["A trimer"], [], *LABELLED]))
+    assert (table.values.tolist(), table.names, table.doubts) == (MATRIX, ("a", "b", "c"), ())
+
+
+def test_a_sheet_and_its_cells_are_chosen(book):
+    beside = [[*row, None, "λ", 35 + n] for n, row in enumerate(LABELLED)]
+    path = book(Notes=[["from the thesis"]], Model=beside)
+    with pytest.raises(InputError, match=r"several sheets\. Set `sheet` to 'Notes' or 'Model'"):
+        read_table(path)
+    for sheet, cells in (("model", "B2:D4"), (2, "$A$1:$D$4"), ("Model", "A:D")):
+        table = read_table(path, sheet=sheet, cells=cells)
+        assert table.values.tolist() == MATRIX and "the sheet 'Notes'" in table.notes
+
+
+def test_every_kind_of_table_can_be_a_sheet(book):
+    path = book(
+        H=LABELLED,
+        mu=[["x", "y", "z"], [3, 0, 0], [0, 3, 0], [0, 0, 3]],
+        modes=[["frequency", "S"], [250, 0.02], [740, 0.05]],
+        J=[[0, 0], [100, 30], [200, 0]],
+        measured=[["Wavelength (nm)", "%T"], [650, 10], [660, 1], [670, 100]],
+    )
+    job = make_job(
+        aggregate={"hamiltonian": {"file": path, "sheet": "H"}, "dipoles": {"file": path, "sheet": "mu"}},
+        bath={
+            "temperature": 77,
+            "modes": {"file": path, "sheet": "modes", "damping": 5},
+            "table": {"file": path, "sheet": "J", "convention": "J"},
+        },
+    )
+    assert job.aggregate.hamiltonian.tolist() == MATRIX and job.aggregate.dipoles.trace() == 9
+    assert job.bath.reorganizations(3) == pytest.approx([42 + 60 * 0.69314718] * 3)
+    assert read_spectrum(path, sheet="measured").columns["absorption"] == pytest.approx([1, 2, 0])
+
+
+@pytest.mark.parametrize(("value", "words"), [("6O", "cell C2: '6O'"), (None, "row 2"), (True, "cell C2")])
+def test_a_spoilt_cell_is_named_as_excel_names_it(book, value, words):
+    with pytest.raises(InputError, match=words):
+        read_table(book(H=[MATRIX[0], [-45, 15250, value], MATRIX[2]]))
+
+
+def test_a_formula_that_was_never_worked_out(tmp_path):
+    workbook = openpyxl.Workbook()
+    for row in ([15100, -45], ["=B1", 15250]):
+        workbook.active.append(row)
+    workbook.save(tmp_path / "h.xlsx")
+    with pytest.raises(InputError, match=r"cell A2.*formula"):
+        read_table(tmp_path / "h.xlsx")
+
+
+def test_a_workbook_that_is_cut_off(book):
+    path = book(H=LABELLED)
+    path.write_bytes(path.read_bytes()[:900])
+    with pytest.raises(InputError, match="damaged"):
+        read_table(path)
