@@ -42,7 +42,7 @@ def array_table(data: Any, source: str, columns: Columns | None = None, labels: 
         row, column = np.unravel_index(wrong.argmax(), wrong.shape)
         raise InputError(f"{source}, row {row + 1}, column {keep[column] + 1}: {values[row, column]} {problem}")
     names = tuple(labels[column] for column in keep) if labels else ()
-    left = [f"{column + 1}" for column in range(width) if column not in keep]
+    left = [f"{column + 1}" for column in sorted(set(range(width)) - set(keep))]
     notes = (f"column{'s' * (len(left) > 1)} {listed(left, 'and')}",) if left else ()
     return Table(np.array(values.real, dtype=float), np.arange(1, len(values) + 1), names, source, notes=notes)
 

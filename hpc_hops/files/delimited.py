@@ -37,7 +37,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         keep = chosen_columns(columns, labels, grid.width, cells.source)
     _refuse_faults(grid, keep)
     labels = _with_units(grid, keep, labels)
-    body, left = grid.body, [column for column in range(grid.width) if column not in keep]
+    body, left = grid.body, sorted(set(range(grid.width)) - set(keep))
     doubts = [*surroundings.doubts(body, heading), *_row_doubts(grid, keep), *_lone_grouping(grid)]
     doubts += _shifted_rows(grid) if columns is not None else _column_doubts(grid, left, keep, labels)
     return Table(
@@ -158,9 +158,9 @@ def _not_a_number(grid: Grid, row: int, column: int) -> InputError:
 
 def _with_units(grid: Grid, keep: list[int], labels: list[str]) -> list[str]:
     """A unit that follows every number of a column, as in "22.3 meV", becomes part of that column's label."""
-    labels = list(labels)
-    for column in keep:
-        rows = np.flatnonzero(grid.kinds[:, column + 1] == TEXT) if column + 1 < grid.width else np.empty(0, int)
+    labels, wordy = list(labels), grid.kinds == TEXT
+    for column in np.intersect1d(keep, np.flatnonzero(wordy.any(axis=0)) - 1).tolist():
+        rows = np.flatnonzero(wordy[:, column + 1])
         words = [grid.words(int(row))[column + 1] for row in rows[:MAX_SITES]]
         stated = [word for word in words if is_unit(word) and (len(word) > 1 or len(set(words)) == 1)]
         if not stated:

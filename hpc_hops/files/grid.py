@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Grid:
     def lines(self) -> np.ndarray:
         return self.body.cells.lines[self.body.first : self.body.end]
 
-    @property
+    @cached_property
     def width(self) -> int:
         """Without the columns that are empty to the end."""
         return int(np.flatnonzero(self.kinds.any(axis=0))[-1]) + 1
