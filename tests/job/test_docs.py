@@ -5,6 +5,9 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
+import numpy as np
+from made_structures import X, Y, pdb, ring
+
 from hpc_hops.job.load import load_job
 from hpc_hops.job.schema import ARRAY, BATH_PARTS, BUILDERS, TABLES
 from hpc_hops.model import limits
@@ -37,7 +40,7 @@ def test_builders():
 
 
 def test_bath_parts():
-    listed = {row[0][0]: {*row[1], "sites"} for row in rows_under(JOB_FILE, "Parts")}
+    listed = {row[0][0]: {*row[1], "sites", "residues"} for row in rows_under(JOB_FILE, "Parts")}
     listed |= {kind: keys_under(JOB_FILE, f"bath.{kind}") for kind in ("modes", "table")}
     assert listed == {kind: set(keys) for kind, keys in BATH_PARTS.items()}
 
@@ -47,6 +50,8 @@ def test_options_and_limits():
     counts = (f"| {limit:,} |" for limit in (limits.MAX_SITES, limits.MAX_FREQUENCIES, limits.MAX_MODES))
     for words in (*counts, f"{limits.MAX_DATA_BYTES >> 30} GiB", f"{limits.MAX_JOB_BYTES >> 20} MiB"):
         assert words in INPUT_FILES
+    for words in (f"{limits.MAX_WORKBOOK_BYTES >> 20} MiB", f"{limits.MAX_POINTS:,} p", f"{limits.MAX_KEY_DEPTH} deep"):
+        assert words in INPUT_FILES
 
 
 def test_examples(saved):
@@ -55,3 +60,11 @@ def test_examples(saved):
     names: dict = {}
     exec(re.findall(r"```python\n(.*?)```", JOB_FILE, re.DOTALL)[0], names)
     assert names["job"].aggregate.sites == 2
+
+
+def test_the_example_of_a_structure(saved):
+    residues = [("CLA", 611), ("CHL", 601), ("CLA", 602)]
+    saved(pdb([atom for n, name in enumerate(residues) for atom in ring("A", *name, 11 * n * X, Y)]), "antenna.pdb")
+    text = re.findall(r"```toml\n(.*?)```", (DOCS / "structures.md").read_text(encoding="utf-8"), re.DOTALL)[0]
+    job = load_job(saved(text, "job.toml"))
+    assert np.diag(job.aggregate.hamiltonian).tolist() == [14850, 15450, 15000] and not job.warnings
