@@ -58,7 +58,8 @@ def workbook_table(
             warnings.simplefilter("ignore")  # About styles and extensions, which hold no numbers.
             sheets = _old_sheets(path) if old else _sheets(path, stack)
             filled = [name for name, rows in sheets.items() if any(map(_has_content, rows()))]
-            name = _chosen(list(sheets), filled, sheet, path)
+            numeric = [name for name in filled if any(map(_has_number, sheets[name]()))]
+            name = _chosen(list(sheets), numeric or filled, sheet, path)
             lines = [""] * top
             for number, row in zip(range(bottom), sheets[name](), strict=False):
                 if number >= top:
@@ -117,6 +118,11 @@ def _chosen(names: list[str], filled: list[str], sheet: int | str | None, path: 
 
 def _has_content(row: Sequence[Any]) -> bool:
     return any(value not in (None, "") for value in row)
+
+
+def _has_number(row: Sequence[Any]) -> bool:
+    """It may have been stored as text."""
+    return any(re.fullmatch(r"[-+−]?[.,]?\d[-+\d.,eE ]*", _text(value, None)) for value in row)
 
 
 def _text(value: Any, decimal: str | None) -> str:

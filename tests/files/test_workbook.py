@@ -30,14 +30,15 @@ def book(request, tmp_path):
     return save
 
 
-def test_the_only_filled_sheet_with_a_title_and_labels(book):
-    table = read_table(book(Empty=[], H=[["A trimer"], [], *LABELLED]))
+def test_the_only_sheet_with_numbers_is_taken(book):
+    table = read_table(book(Empty=[], About=[["Model 2, from the thesis"]], H=[["A trimer"], [], *LABELLED]))
     assert (table.values.tolist(), table.names, table.doubts) == (MATRIX, ("a", "b", "c"), ())
+    assert "the sheet 'About'" in table.notes
 
 
 def test_a_sheet_and_its_cells_are_chosen(book):
     beside = [[*row, None, "λ", 35 + n] for n, row in enumerate(LABELLED)]
-    path = book(Notes=[["from the thesis"]], Model=beside)
+    path = book(Notes=[["temperature", "77"]], Model=beside)
     with pytest.raises(InputError, match=r"several sheets\. Set `sheet` to 'Notes' or 'Model'"):
         read_table(path)
     for sheet, cells in (("model", "B2:D4"), (2, "$A$1:$D$4"), ("Model", "A:D")):
