@@ -36,7 +36,7 @@ run: setup
 
 test: export OMPI_MCA_mpi_yield_when_idle := 1
 test: lint
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist worksteal
 	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 2 $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks
 	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 3 $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks
 

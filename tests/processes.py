@@ -6,6 +6,7 @@ import os
 import shlex
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -39,7 +40,11 @@ def started(
     launcher = [*shlex.split(os.environ.get("MPIEXEC", "mpiexec")), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *map(str, args)]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    with subprocess.Popen(command, cwd=cwd, env=environment(env), text=True, **pipes) as process:
+    # Open MPI makes and removes one folder for all its runs, so two that overlap need different places for it.
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own,
+        subprocess.Popen(command, cwd=cwd, env={**environment(env), "TMPDIR": own}, text=True, **pipes) as process,
+    ):
         try:
             yield process
         finally:
