@@ -1,5 +1,5 @@
 # make run         set up what is missing, compute FMO's spectra on 2 ranks, and draw them
-# make test        the linter, the type checker, and the tests on 1, 2 and 3 ranks
+# make test        the linter, the type checker, the order of the imports, and the tests on 1, 2 and 3 ranks
 # make test-slurm  every Slurm template, on a private one-node cluster
 # make bench       the benchmarks
 # make setup       the set-up alone; PYTHON=... names an interpreter that has a complex petsc4py already
@@ -43,6 +43,7 @@ test: lint
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo
 
 test-slurm: setup
 	@sh tools/setup.sh slurm

@@ -19,7 +19,7 @@ from bath_fits import baths
 
 import hpc_hops
 from hpc_hops.bath.fit import BATH_SHARE, Baths, fit_baths
-from hpc_hops.job.model import Bath, BathPart, Job
+from hpc_hops.model.job import Bath, BathPart, Job
 
 
 def random_job(seed: int) -> tuple[str, Job]:

@@ -25,7 +25,7 @@ from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.bath.proxy import Proxy
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 
 LENGTHS = (*range(1, 21), 23, 26, 30)
 FITTERS = ("esprit", "prony", "espira-I", "espira-II", "aaa", "ps", "cf", "sd")

@@ -23,7 +23,7 @@ def measure(depth: int) -> None:
     from petsc4py import PETSc
 
     from hpc_hops.hierarchy.build import fixed_operator
-    from hpc_hops.solvers.lanczos import Lanczos
+    from hpc_hops.solvers.sweep.lanczos import Lanczos
 
     def seconds(work: Callable[[], object], repeats: int) -> float:
         comm.Barrier()

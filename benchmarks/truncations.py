@@ -14,7 +14,7 @@ from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.driver.plan import make_plan
 from hpc_hops.hierarchy.rules import count, enlarged, smallest
-from hpc_hops.job.model import Hierarchy
+from hpc_hops.model.job import Hierarchy
 
 SIZES = (1_000, 10_000, 100_000)
 RULES = {

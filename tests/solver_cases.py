@@ -15,7 +15,7 @@ from scipy.special import wofz
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
-from hpc_hops.job import model
+from hpc_hops.model import job as model
 from hpc_hops.model.units import Units
 from hpc_hops.parallel.groups import split
 from hpc_hops.solvers.interface import Problem, Response

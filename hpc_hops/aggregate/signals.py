@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 
 ROUNDING = 1e-11
 SYMMETRY = 1e-4

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import os
 
 from hpc_hops.errors import InputError
 from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.atomic import PathLike
-from hpc_hops.results.result import Result, load_result
+from hpc_hops.results.read import load_result
+from hpc_hops.results.result import Result
 
 SIGNALS = ("absorption", "cd", "ld", "dispersion")
 
@@ -19,19 +19,6 @@ def as_result(source: Result | PathLike) -> Result:
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected a Result or the path of a result file, not {shown(source)}.")
     return load_result(source)
-
-
-def checked_range(ends: tuple[float, float] | None) -> tuple[float, float]:
-    """The lower and the upper end, whichever came first. No range is the whole axis."""
-    if ends is None:
-        return -math.inf, math.inf
-    try:
-        low, high = sorted(float(end) for end in ends)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not -math.inf < low < high < math.inf:
-        raise InputError(f"range: {shown(ends)} is not a range. Give two different, finite numbers.")
-    return low, high
 
 
 def checked_signal(name: str) -> str:

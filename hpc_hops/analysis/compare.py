@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.analysis import align, axes, curves
-from hpc_hops.analysis.arguments import checked_range, checked_signal
+from hpc_hops.analysis.arguments import checked_signal
 from hpc_hops.analysis.curves import Curve, Measured, Source
 from hpc_hops.analysis.peaks import Peak, peaks_of
 from hpc_hops.errors import InputError
+from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.units import Units
 from hpc_hops.results.result import Result
 

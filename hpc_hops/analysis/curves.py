@@ -23,7 +23,8 @@ from hpc_hops.model.units import Units
 from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import open_container
-from hpc_hops.results.result import Result, load_result
+from hpc_hops.results.read import load_result
+from hpc_hops.results.result import Result
 
 Source = Result | Measured | PathLike | tuple[np.ndarray, np.ndarray]
 

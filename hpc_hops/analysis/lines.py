@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.analysis.arguments import as_result, checked_range
+from hpc_hops.analysis.arguments import as_result
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
 from hpc_hops.errors import InputError
+from hpc_hops.model.ranges import checked_range
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
 

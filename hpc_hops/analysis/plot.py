@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_hops.analysis import axes, curves, style
-from hpc_hops.analysis.arguments import as_result, checked_range, checked_signal, paths_among
+from hpc_hops.analysis.arguments import as_result, checked_signal, paths_among
 from hpc_hops.analysis.curves import Curve, Measured, Source
 from hpc_hops.analysis.plot_errors import draw_history, draw_parts
 from hpc_hops.errors import InputError
+from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result

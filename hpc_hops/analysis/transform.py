@@ -9,16 +9,16 @@ import numpy as np
 
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.analysis.arguments import as_result
-from hpc_hops.analysis.fourier import half_fourier, window
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import job_document
 from hpc_hops.job.load import make_job
-from hpc_hops.job.model import Job, Spectrum
+from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
+from hpc_hops.solvers.fourier import half_fourier, window
 
 METHODS = ("fourier", *INVERSIONS)
 # A pole that grows by less than this share during the record is an undamped line with some noise.

@@ -12,8 +12,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hpc_hops.bath.densities import Density, Exponentials, Modes, Table
+from hpc_hops.bath.densities import Exponentials, Modes, Table
 from hpc_hops.bath.exponents import NONE, Exponents, joined
+from hpc_hops.model.density import Density
 
 PANEL_NODES = 30
 PANEL_PHASE = 24.0

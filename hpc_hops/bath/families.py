@@ -7,9 +7,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from hpc_hops.bath.densities import Density, Exponentials, Table
+from hpc_hops.bath.densities import Exponentials, Table
 from hpc_hops.bath.exponents import Exponents, joined
-from hpc_hops.job.model import Bath
+from hpc_hops.model.density import Density
+from hpc_hops.model.job import Bath
 
 STRENGTHS = ("reorganization", "reorganizations", "values")
 

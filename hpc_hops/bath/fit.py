@@ -17,7 +17,7 @@ from hpc_hops.bath.pade import rational_terms
 from hpc_hops.bath.polish import SHORT, load_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.rational import pade_fits
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 
 BATH_SHARE = 0.25
 FEW_MODES = 4

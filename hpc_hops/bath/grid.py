@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.bath.densities import Density, Exponentials
+from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.families import densities_of_sites, families_of
-from hpc_hops.job.model import Aggregate, Bath
+from hpc_hops.model.density import Density
+from hpc_hops.model.job import Aggregate, Bath
 
 SAMPLES = 512
 TAIL = 1e-3

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.bath.densities import Density, Drude
+from hpc_hops.bath.densities import Drude
 from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.model.density import Density
 
 CIRCLE = np.exp(2j * np.pi * (np.arange(512) + 0.5) / 512)
 

@@ -25,7 +25,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.transform import MOST_VALUES, Lines, decay, real_times, spectra_of, transform
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
 

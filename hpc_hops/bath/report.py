@@ -8,11 +8,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hpc_hops.aggregate.signals import signals_of
-from hpc_hops.bath.densities import KINDS, Density, Exponentials, Table
+from hpc_hops.bath.densities import KINDS, Exponentials, Table
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import densities_of_sites
 from hpc_hops.bath.fit import Baths
-from hpc_hops.job.model import Job
+from hpc_hops.model.density import Density
+from hpc_hops.model.job import Job
 from hpc_hops.model.wording import name_sites
 
 HEADER = "# Exponents written by hpc-hops bath."

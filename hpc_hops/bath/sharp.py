@@ -13,9 +13,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.bath.densities import Density, Exponentials, Table, brownian_sum
+from hpc_hops.bath.densities import Exponentials, Table, brownian_sum
 from hpc_hops.bath.exact import occupation
-from hpc_hops.job.model import Job
+from hpc_hops.model.density import Density
+from hpc_hops.model.job import Job
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
 

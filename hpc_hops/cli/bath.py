@@ -7,14 +7,14 @@ import sys
 from pathlib import Path
 
 from hpc_hops.analysis import style
+from hpc_hops.analysis.plot_bath import draw_baths
 from hpc_hops.bath.fit import BATH_SHARE, fit_baths
-from hpc_hops.bath.picture import draw_baths
 from hpc_hops.bath.report import HEADER, describe_baths, exponentials_tables
 from hpc_hops.cli import options
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
-from hpc_hops.job.load import load_job
 from hpc_hops.results.atomic import check_writable, replacing
+from hpc_hops.results.load_job import load_job
 
 LISTED_BATHS = 10
 

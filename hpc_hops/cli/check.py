@@ -7,7 +7,7 @@ import argparse
 from hpc_hops.cli import options
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.describe import describe
-from hpc_hops.job.load import load_job
+from hpc_hops.results.load_job import load_job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.analysis.export import export
-    from hpc_hops.results.result import load_result
+    from hpc_hops.results.read import load_result
 
     result, path = load_result(arguments.result), Path(arguments.result)
     output = arguments.output or path.with_suffix(".csv")

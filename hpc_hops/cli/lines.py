@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.analysis.lines import lines
     from hpc_hops.results.layout import correlation_unit
-    from hpc_hops.results.result import load_result
+    from hpc_hops.results.read import load_result
 
     result = load_result(arguments.result)
     found = lines(result, **{name: getattr(arguments, name) for name in ("method", "range", "t_max", "threshold")})

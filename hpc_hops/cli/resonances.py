@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from hpc_hops.driver.resonances import Resonances
-    from hpc_hops.job.model import Job
+    from hpc_hops.model.job import Job
 
 # Most eigenvalues belong to the bath. One is shown if it has this share of the dipole strength, or of k = 0.
 BRIGHT, ELECTRONIC = 1e-4, 0.05
@@ -38,7 +38,7 @@ def main(arguments: argparse.Namespace) -> int:
 
 def _list(arguments: argparse.Namespace, comm: MPI.Intracomm) -> int:
     from hpc_hops.driver.resonances import resonances
-    from hpc_hops.job.load import load_job
+    from hpc_hops.results.load_job import load_job
 
     job = on_root(comm, lambda: load_job(arguments.job, arguments.set))
     found = resonances(job, comm, range=arguments.range, max_fwhm=arguments.max_fwhm, max_memory=arguments.max_memory)

@@ -38,7 +38,7 @@ def main(arguments: argparse.Namespace) -> int:
 
 def _run(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
     from hpc_hops.driver.run import run
-    from hpc_hops.job.load import load_job
+    from hpc_hops.results.load_job import load_job
 
     job = on_root(comm, lambda: load_job(arguments.job, arguments.set))
     output = arguments.output or on_root(comm, lambda: _default_output(arguments.job))

@@ -11,9 +11,9 @@ from pathlib import Path
 from hpc_hops.cli import options
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
-from hpc_hops.job.load import load_job
 from hpc_hops.parallel.memory import parse_size
 from hpc_hops.results.atomic import check_writable, replacing
+from hpc_hops.results.load_job import load_job
 from hpc_hops.slurm.queue import submit
 from hpc_hops.slurm.script import Request, script
 

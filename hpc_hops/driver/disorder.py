@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.analysis.fourier import window
 from hpc_hops.driver.plan import SAMPLING_SHARE, Plan
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.parallel.groups import split
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.results.slab import Arrays, Saved
+from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.solvers.fourier import window
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.methods import make_solver
 from hpc_hops.solvers.rounds import in_each_group

@@ -11,9 +11,9 @@ from hpc_hops.aggregate.signals import Signals
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.fit import Baths
 from hpc_hops.hierarchy.model import Model, make_model
-from hpc_hops.job.model import Disorder, Job, Spectrum
+from hpc_hops.model.job import Disorder, Job, Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.results.slab import Arrays, Saved
+from hpc_hops.parallel.slab import Arrays, Saved
 
 # Shares of the tolerance, beside the bath's. The truncation gets what the others leave, and never less than its own.
 SOLVER_SHARE = 0.08

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_hops.aggregate.signals import signals_of
-from hpc_hops.analysis.arguments import checked_range
 from hpc_hops.bath.exponents import NONE
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.job.checks import require_broadening
-from hpc_hops.job.model import Hierarchy, Job
+from hpc_hops.model.job import Hierarchy, Job
+from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
@@ -142,9 +142,9 @@ def _operator(session: Session) -> tuple[Operator, Verdict]:
 def _search(
     job: Job, operator: Operator, window: tuple[float, float], max_fwhm: float | None, spare: float
 ) -> Resonances:
-    from hpc_hops.solvers.eigenvalues import eigenpairs
+    from hpc_hops.solvers.eigen.eigenvalues import eigenpairs
+    from hpc_hops.solvers.eigen.residues import degenerate_sets, describe_space
     from hpc_hops.solvers.options import SolverOptions
-    from hpc_hops.solvers.residues import degenerate_sets, describe_space
     from hpc_hops.solvers.symmetric import SymmetricView
 
     names = ("absorption", "ld") if job.aggregate.positions is None else ("absorption", "cd", "ld")

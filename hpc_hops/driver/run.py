@@ -15,12 +15,13 @@ from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.job.checks import require_broadening
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 from hpc_hops.parallel.doctor import quick_check
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.memory import parse_size
 from hpc_hops.parallel.start import start
-from hpc_hops.results.write import check_writable, write_result
+from hpc_hops.results.atomic import check_writable
+from hpc_hops.results.write import write_result
 
 if TYPE_CHECKING:
     from hpc_hops.results.result import Result

@@ -10,8 +10,8 @@ from hpc_hops.driver.estimate import Level
 from hpc_hops.driver.session import Session
 from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import Rows, rows_from_counts
-from hpc_hops.job.model import Hierarchy
-from hpc_hops.results.slab import Arrays, Saved, Slab
+from hpc_hops.model.job import Hierarchy
+from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Response
 
 ENDINGS = ("", "met", "memory", "levels", "sampling")

@@ -14,13 +14,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.errors import Stopped
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.memory import resident
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.memory import available
 from hpc_hops.parallel.progress import Progress
+from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.parallel.stop import Clock
-from hpc_hops.results.slab import Arrays, Saved
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -14,7 +14,7 @@ from hpc_hops.driver.session import FREQUENCY_BYTES
 from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rows import MAX_QUANTA
 from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.memory import PAIR_BYTES, TRIFLE, amount
 
 # Peak bytes, measured with benchmarks/memory.py and rounded up.

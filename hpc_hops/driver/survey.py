@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.hierarchy.outside import BINS, Weights
-from hpc_hops.results.slab import Arrays, Saved, Slab
+from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Problem, Response
-from hpc_hops.solvers.sweep import SweepSolver
-from hpc_hops.solvers.weights import DirectWeighing, Weighing, choose_bins
+from hpc_hops.solvers.sweep.solver import SweepSolver
+from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins
 
 MOST_FAILURES = 2  # Of the second pass, after which KSP weighs the rows.
 

@@ -16,7 +16,7 @@ from hpc_hops.hierarchy.ownership import balanced, with_free_word
 from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.hierarchy.rules import count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
-from hpc_hops.job.model import Hierarchy
+from hpc_hops.model.job import Hierarchy
 
 # What a row's vector entries and ladder links cost in a sweep, counted in matrix entries.
 ROW_COST = 12

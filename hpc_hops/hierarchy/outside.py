@@ -21,8 +21,8 @@ import numpy as np
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rows import Rows, shift
 from hpc_hops.hierarchy.rules import limits
-from hpc_hops.job.model import Hierarchy
 from hpc_hops.kernels.library import Record, call
+from hpc_hops.model.job import Hierarchy
 
 BINS = 16
 BUCKETS = 1024

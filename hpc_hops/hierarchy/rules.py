@@ -9,8 +9,8 @@ import numpy as np
 
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rows import EMPTY, MAX_QUANTA, Rows, rows_at_every_site
-from hpc_hops.job.model import Hierarchy
 from hpc_hops.kernels.library import Record, call
+from hpc_hops.model.job import Hierarchy
 
 ENERGY_STEPS = 2**44
 COARSE_STEPS = 2**8

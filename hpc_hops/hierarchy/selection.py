@@ -12,8 +12,8 @@ from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.outside import BINS, BUCKETS, EDGES, Candidates, Weights, census, propose
 from hpc_hops.hierarchy.ownership import route_to_owners, with_free_word
 from hpc_hops.hierarchy.rows import Rows, sort_rows
-from hpc_hops.job.model import Hierarchy
 from hpc_hops.kernels.library import call
+from hpc_hops.model.job import Hierarchy
 
 # A row may pass the threshold on the sum of several proposals, so those down to this share of it are sent.
 PARTIAL = 0.5

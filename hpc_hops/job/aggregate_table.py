@@ -11,11 +11,11 @@ from hpc_hops.errors import InputError
 from hpc_hops.job.built import Piece, build_pieces, sites_of
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_matrix, as_vectors, check_sites, holds_frames
-from hpc_hops.job.model import Aggregate
 from hpc_hops.job.schema import BUILDERS, COUPLING_RULES
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, source_of
 from hpc_hops.job.values import Unexpected
+from hpc_hops.model.job import Aggregate
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import nearest
 

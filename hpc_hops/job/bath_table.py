@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.bath.densities import KINDS, Density, RengerMarcus
+from hpc_hops.bath.densities import KINDS, RengerMarcus
 from hpc_hops.errors import InputError
 from hpc_hops.job.bath_files import modes_fields, table_fields
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_list
-from hpc_hops.job.model import Bath, BathPart
 from hpc_hops.job.schema import BATH_PARTS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
+from hpc_hops.model.density import Density
+from hpc_hops.model.job import Bath, BathPart
 from hpc_hops.model.units import WAVENUMBERS, Units
 
 

@@ -11,7 +11,7 @@ from hpc_hops.aggregate.couplings import point_dipole_rows, squared_distances
 from hpc_hops.bath.sharp import sharp_lines
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import kind_of
-from hpc_hops.job.model import Aggregate, Job
+from hpc_hops.model.job import Aggregate, Job
 from hpc_hops.model.units import ANGSTROMS, DEBYES, FWHM_PER_SIGMA, WAVENUMBERS, Units
 
 # Large aggregates are judged by this many of their sites, evenly spread.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.job.document import job_document, kind_of
-from hpc_hops.job.model import BathPart, Job
+from hpc_hops.model.job import BathPart, Job
 from hpc_hops.model.wording import name_sites
 
 LISTED = 30

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.bath.densities import KINDS
-from hpc_hops.job.model import BathPart, Job
+from hpc_hops.model.job import BathPart, Job
 
 MODE_KEYS = {"frequencies": "frequency", "reorganizations": "reorganization", "dampings": "damping"}
 

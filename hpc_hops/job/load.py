@@ -1,27 +1,27 @@
-"""From a job file, a result file or Python values to a validated job."""
+"""From a job file or Python values to a validated job."""
 
 from __future__ import annotations
 
 import dataclasses
-import os
 import re
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes, read_text
+from hpc_hops.files.text import read_text
 from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
 from hpc_hops.job.checks import doubts
-from hpc_hops.job.model import Job
 from hpc_hops.job.overrides import DEEP_KEY, Overrides, apply_overrides
 from hpc_hops.job.schema import TABLES
 from hpc_hops.job.section import Origin, Section
 from hpc_hops.job.settings import read_disorder, read_hierarchy, read_solver, read_spectrum
 from hpc_hops.job.values import later
+from hpc_hops.model.job import Job
 from hpc_hops.model.limits import MAX_JOB_BYTES, MAX_KEY_DEPTH
 from hpc_hops.model.memory import refusing_exhaustion
 from hpc_hops.model.units import Units
@@ -42,20 +42,10 @@ SLIPS = {
 }
 
 
-def load_job(path: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
-    """Read and validate a job file, or the job inside a result file. Not collective.
-
-    `overrides` are "key=value" as for --set, or a mapping such as {"bath.temperature": 300}. Bad input raises
-    InputError; doubts about the input are in the job's `warnings`.
-    """
-    path = Path(path)
+def job_from_file(path: Path, read: Callable[[Path], dict[str, Any]], overrides: Overrides) -> Job:
+    """The job whose tables `read` takes from this file. Its paths count from the file's folder."""
     with refusing_exhaustion(str(path)):
-        if first_bytes(path, MAX_JOB_BYTES).startswith(HDF5_SIGNATURE):
-            from hpc_hops.results.stored_job import read_job_document
-
-            document = read_job_document(path)
-        else:
-            document = _read_toml(path)
+        document = read(path)
         apply_overrides(document, overrides)
         return _validated(document, Origin(str(path), path.parent))
 
@@ -69,7 +59,7 @@ def make_job(**tables: Any) -> Job:
         return _validated(tables, Origin("job", Path()))
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_JOB_BYTES)
     if deep := DEEP_KEY.search(text):
         number = text.count("\n", 0, deep.start()) + 1

@@ -9,10 +9,10 @@ import numpy as np
 
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_list
-from hpc_hops.job.model import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
 from hpc_hops.job.schema import SIGNALS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
+from hpc_hops.model.job import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
 from hpc_hops.model.limits import MAX_FREQUENCIES
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import Units

@@ -1,1 +1,1 @@
-"""What every other part builds on: units, limits, and the wording of messages."""
+"""What is computed: a job as frozen dataclasses, with its units and limits, and the wording of messages."""

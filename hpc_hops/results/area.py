@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # The share of the area that may be unaccounted for. The points can miss this much of a line 1.2 steps wide.

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_hops.errors import InputError
+from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import BLOCK_BYTES, DAMAGE, blocks, open_container, reserve, write_container
-from hpc_hops.results.slab import Arrays, Saved, Slab
 
 if TYPE_CHECKING:
     import h5py

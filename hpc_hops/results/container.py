@@ -23,8 +23,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from hpc_hops.errors import HopsError, InputError
+from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.atomic import PathLike, discard, flush, publish, temporary_name, write_failure
-from hpc_hops.results.slab import Slab
 
 if TYPE_CHECKING:
     import h5py

@@ -13,19 +13,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpc_hops.bath.densities import KINDS
+from hpc_hops.job.document import job_document
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.layout import open_result, put
 
 if TYPE_CHECKING:
     import h5py
 
-    from hpc_hops.job.model import Job
+    from hpc_hops.model.job import Job
     from hpc_hops.model.units import Units
 
 
 def write_job(file: h5py.File, job: Job) -> None:
-    from hpc_hops.job.document import job_document
-
     group = file.create_group("job")
     group.attrs["source"] = job.source.encode(errors="replace").decode()
     written: dict[tuple[object, ...], str] = {}
@@ -64,8 +64,6 @@ def read_job_document(path: PathLike) -> dict[str, Any]:
 
 def _unit(keys: tuple[str, ...], units: Units) -> str:
     """An array is an energy unless it is geometry, or its spectral density declares another power of energy."""
-    from hpc_hops.bath.densities import KINDS
-
     if keys[0] == "bath":
         density: Any = KINDS[keys[1]]
         powers = {field.name: field.metadata["power"] for field in dataclasses.fields(density)}

@@ -9,22 +9,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import hpc_hops
-from hpc_hops.results.atomic import PathLike, check_writable
+from hpc_hops.parallel.slab import Slab
+from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import reserve, write_container
+from hpc_hops.results.contents import Contents
 from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, correlation_unit, put, signal_unit
-from hpc_hops.results.slab import Slab
 from hpc_hops.results.stored_job import write_job
 
 if TYPE_CHECKING:
     import h5py
     from mpi4py import MPI
 
-    from hpc_hops.results.result import Result
 
-__all__ = ["check_writable", "write_result"]
-
-
-def write_result(path: PathLike, result: Result, comm: MPI.Intracomm | None = None) -> None:
+def write_result(path: PathLike, result: Contents, comm: MPI.Intracomm | None = None) -> None:
     """Write `result`, the same on all ranks, atomically. Collective: each rank writes its share of the spectra."""
     rank, ranks = (0, 1) if comm is None else (comm.rank, comm.size)
     columns = _columns(result)
@@ -44,10 +41,10 @@ def write_result(path: PathLike, result: Result, comm: MPI.Intracomm | None = No
     write_container(path, lay_out, slabs, {"format_version": FORMAT_VERSION, "status": result.status}, comm)
 
 
-def _columns(result: Result) -> dict[str, tuple[np.ndarray, str]]:
+def _columns(result: Contents) -> dict[str, tuple[np.ndarray, str]]:
     """The datasets that run along frequency or time, with their units."""
     units = result.job.units
-    columns = {"frequency": (result.frequency, units.energy)}
+    columns = {"frequency": (result.job.spectrum.frequencies, units.energy)}
     for name, values in result.signals.items():
         columns[name] = (np.asarray(values, float), signal_unit(name, units))
     columns["dispersion"] = (np.asarray(result.dispersion, float), signal_unit("absorption", units))
@@ -60,7 +57,7 @@ def _columns(result: Result) -> dict[str, tuple[np.ndarray, str]]:
     return columns
 
 
-def _describe(file: h5py.File, result: Result) -> None:
+def _describe(file: h5py.File, result: Contents) -> None:
     import h5py
 
     file.attrs.update(
@@ -87,13 +84,13 @@ def _describe(file: h5py.File, result: Result) -> None:
         put(file, "warnings", np.array(texts, h5py.string_dtype()), "text")
 
 
-def _write_history(file: h5py.File, result: Result) -> None:
+def _write_history(file: h5py.File, result: Contents) -> None:
     group = file.create_group("history")
     for name, values in result.history.items():
         put(group, name, values, "s" if name.startswith("seconds") else "1")
 
 
-def _write_exponents(file: h5py.File, result: Result) -> None:
+def _write_exponents(file: h5py.File, result: Contents) -> None:
     """Sites that share a bath share its entries: bath b has those from bounds[b] to bounds[b + 1]."""
     baths = list(dict.fromkeys(result.exponents))
     numbers = {bath: number for number, bath in enumerate(baths)}

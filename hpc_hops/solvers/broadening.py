@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.job.model import Spectrum
+from hpc_hops.model.job import Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # The lattice is this much more exact than asked, because a range may hold only the foot of a strong line.

@@ -10,9 +10,10 @@ import numpy as np
 if TYPE_CHECKING:
     from hpc_hops.aggregate.signals import Signals
     from hpc_hops.hierarchy.operator import Operator
-    from hpc_hops.job import model
+    from hpc_hops.model.job import Solver as Settings
+    from hpc_hops.model.job import Spectrum
     from hpc_hops.parallel.groups import Groups
-    from hpc_hops.results.slab import Arrays, Saved
+    from hpc_hops.parallel.slab import Arrays, Saved
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +23,8 @@ class Problem:
     operator: Operator
     groups: Groups
     signals: Signals
-    spectrum: model.Spectrum
-    settings: model.Solver
+    spectrum: Spectrum
+    settings: Settings
     tolerance: float
 
 

@@ -12,5 +12,5 @@ CLASSES = {"sweep": "SweepSolver", "frequency": "FrequencySolver", "time": "Time
 def make_solver(problem: Problem) -> Solver:
     """Collective on all groups."""
     method = problem.settings.method
-    solver: Solver = getattr(importlib.import_module(f"hpc_hops.solvers.{method}"), CLASSES[method])(problem)
+    solver: Solver = getattr(importlib.import_module(f"hpc_hops.solvers.{method}.solver"), CLASSES[method])(problem)
     return solver

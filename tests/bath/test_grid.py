@@ -4,7 +4,7 @@ import pytest
 
 from hpc_hops.bath.densities import Brownian, Drude, Exponentials
 from hpc_hops.bath.grid import covering_grid
-from hpc_hops.job.model import Aggregate, Bath, BathPart
+from hpc_hops.model.job import Aggregate, Bath, BathPart
 
 MONOMER = Aggregate(np.array([[12000.0]]), np.ones((1, 3)))
 

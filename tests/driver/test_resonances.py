@@ -13,7 +13,7 @@ import hpc_hops
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.kernels.library import call
 from hpc_hops.model.memory import resident
-from hpc_hops.solvers import eigenvalues, factorisation
+from hpc_hops.solvers.eigen import eigenvalues, factorisation
 
 DIMER = """
 [aggregate]

@@ -12,7 +12,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import build_operator, fixed_operator, fixed_rows, spread
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.rows import rows_from_counts
-from hpc_hops.job.model import Hierarchy
+from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.lifetime import destroying
 
 pytestmark = pytest.mark.ranks

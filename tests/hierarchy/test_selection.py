@@ -9,7 +9,7 @@ from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.operator import count_hops
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.hierarchy.selection import find_frontier, grow
-from hpc_hops.job.model import Hierarchy
+from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.lifetime import destroying
 
 pytestmark = pytest.mark.ranks

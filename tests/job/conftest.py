@@ -6,7 +6,7 @@ from typing import Any
 import pytest
 
 from hpc_hops.job.load import make_job
-from hpc_hops.job.model import Job
+from hpc_hops.model.job import Job
 
 
 @pytest.fixture

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from made_structures import X, Y, pdb, ring
 
-from hpc_hops.job.load import load_job
 from hpc_hops.job.schema import ARRAY, BATH_PARTS, BUILDERS, TABLES
 from hpc_hops.model import limits
+from hpc_hops.results.load_job import load_job
 
 DOCS = Path(__file__).parents[2] / "docs"
 JOB_FILE, INPUT_FILES = ((DOCS / name).read_text(encoding="utf-8") for name in ("job-file.md", "input-files.md"))

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import constants
 
+from hpc_hops import load_job, make_job
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import fingerprint, job_document
-from hpc_hops.job.load import load_job, make_job
 from hpc_hops.job.schema import BATH_PARTS, BUILDERS, TABLES
 from hpc_hops.model import units
 

@@ -21,7 +21,7 @@ import h5py, numpy as np
 from made_results import full_result
 from hpc_hops import HopsError
 from hpc_hops.results.checkpoint import open_checkpoint, write_checkpoint
-from hpc_hops.results.slab import Slab
+from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.write import write_result
 
 comm, result = MPI.COMM_WORLD, full_result()

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from solver_cases import DAMPED, GRID, NONE, UNDAMPED, Case
 
-from hpc_hops.solvers.frequency import FrequencySolver
+from hpc_hops.solvers.frequency.solver import FrequencySolver
 from hpc_hops.solvers.interface import Response
-from hpc_hops.solvers.time import TimeSolver
+from hpc_hops.solvers.time.solver import TimeSolver
 
 both_solvers = pytest.mark.parametrize("kind", [FrequencySolver, TimeSolver])
 ABSORPTION = ("absorption",)

@@ -3,7 +3,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import wofz
 
-from hpc_hops.job.model import Spectrum
+from hpc_hops.model.job import Spectrum
 from hpc_hops.solvers.broadening import sampling
 
 

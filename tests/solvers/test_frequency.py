@@ -5,8 +5,8 @@ import pytest
 from mpi4py import MPI
 from solver_cases import GRID, UNDAMPED, Case
 
-from hpc_hops.solvers import shifted
-from hpc_hops.solvers.frequency import FrequencySolver, solve_points
+from hpc_hops.solvers.frequency import shifted
+from hpc_hops.solvers.frequency.solver import FrequencySolver, solve_points
 
 
 @pytest.mark.ranks

@@ -10,9 +10,9 @@ from solver_cases import GRID, Case
 
 from hpc_hops import make_job, run
 from hpc_hops.errors import HopsError, InputError
-from hpc_hops.solvers.frequency import FrequencySolver
+from hpc_hops.solvers.frequency.solver import FrequencySolver
 from hpc_hops.solvers.options import SolverOptions, watching
-from hpc_hops.solvers.time import TimeSolver
+from hpc_hops.solvers.time.solver import TimeSolver
 
 CASE = Case(sites=2, depth=2, signals=("absorption",), frequencies=GRID[::8], lorentzian=200)
 

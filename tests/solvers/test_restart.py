@@ -6,8 +6,8 @@ from mpi4py import MPI
 from solver_cases import GRID, Case, finish
 
 from hpc_hops.results.checkpoint import open_checkpoint, write_checkpoint
-from hpc_hops.solvers.frequency import FrequencySolver
-from hpc_hops.solvers.time import TimeSolver
+from hpc_hops.solvers.frequency.solver import FrequencySolver
+from hpc_hops.solvers.time.solver import TimeSolver
 
 
 @pytest.mark.ranks

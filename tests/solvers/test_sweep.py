@@ -8,13 +8,13 @@ import hpc_hops
 from hpc_hops.aggregate.signals import signals_of
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
-from hpc_hops.job.model import Hierarchy
+from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.groups import split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.lanczos import Lanczos
-from hpc_hops.solvers.sweep import SweepSolver
-from hpc_hops.solvers.weights import DirectWeighing, Weighing, choose_bins
+from hpc_hops.solvers.sweep.lanczos import Lanczos
+from hpc_hops.solvers.sweep.solver import SweepSolver
+from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins
 
 pytestmark = pytest.mark.ranks
 

@@ -5,10 +5,10 @@ import pytest
 from mpi4py import MPI
 from solver_cases import NONE, Case
 
-from hpc_hops.analysis.fourier import half_fourier
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.model.units import Units
-from hpc_hops.solvers.time import TimeSolver
+from hpc_hops.solvers.fourier import half_fourier
+from hpc_hops.solvers.time.solver import TimeSolver
 
 FS = Units().femtosecond
 DIMER = Case(sites=2, depth=2, signals=("absorption",), lorentzian=120)

@@ -14,9 +14,9 @@ from slepc4py import SLEPc
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.model.memory import amount
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.solvers.factorisation import lu_bytes, lu_options
+from hpc_hops.solvers.eigen.factorisation import lu_bytes, lu_options
 from hpc_hops.solvers.options import PREFIX, SolverOptions
-from hpc_hops.solvers.shifted import reason_name
+from hpc_hops.solvers.petsc import reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
 
 DENSE_ROWS = 1000

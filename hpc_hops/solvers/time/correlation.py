@@ -8,10 +8,10 @@ from functools import partial
 
 import numpy as np
 
-from hpc_hops.analysis.fourier import STENCIL, half_fourier, interpolate, window
-from hpc_hops.job.model import Spectrum
-from hpc_hops.solvers.propagation import DRIFT, ENVELOPE, TIME, VALUES
-from hpc_hops.solvers.stepping import Scheme
+from hpc_hops.model.job import Spectrum
+from hpc_hops.solvers.fourier import STENCIL, half_fourier, interpolate, window
+from hpc_hops.solvers.time.propagation import DRIFT, ENVELOPE, TIME, VALUES
+from hpc_hops.solvers.time.stepping import Scheme
 
 MOST_SAMPLES = 2**20
 # The estimates below hold to leading order, or for one rate of decay.

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import wofz
 
-from hpc_hops.analysis.fourier import half_fourier
+from hpc_hops.solvers.fourier import half_fourier
 
 
 @pytest.mark.parametrize("step", [0.01, 0.1, 0.25])

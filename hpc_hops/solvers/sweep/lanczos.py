@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import Record, bind, call
-from hpc_hops.results.slab import Arrays, Saved, Slab
+from hpc_hops.parallel.slab import Arrays, Saved, Slab
 
 # The fields of a step, as in kernels/lanczos.cpp: the three coefficients, vᵀv and |v|².
 A, B, C, SQUARE, NORM = range(5)

@@ -10,9 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
-from hpc_hops.solvers.shifted import reason_name
-from hpc_hops.solvers.stepping import Integrator
+from hpc_hops.solvers.petsc import reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
+from hpc_hops.solvers.time.stepping import Integrator
 
 # The columns of a track. DRIFT is Σ hᵖ over the steps so far, ENVELOPE the bound that ‖ψ‖ puts on |c/c(0)|.
 TIME, DRIFT, ENVELOPE, VALUES = 0, 1, 2, 3

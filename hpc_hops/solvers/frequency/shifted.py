@@ -10,32 +10,14 @@ from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
 from hpc_hops.solvers.options import PREFIX, SolverOptions
+from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
 
-DIRECT_ROWS = 30_000
 FIRST_ITERATIONS, MOST_ITERATIONS = 300, 20_000
 # The preconditioner is built at least this far above the real axis, in units of the width of the spectrum. That keeps
 # its pivots from vanishing when γ = 0 and a frequency lies on a site energy.
 INCOMPLETE_LIFT = 0.02
 DIRECT_LIFT = 1e-6
-
-
-def reason_name(reasons: type, code: int) -> str:
-    """PETSc's name for a converged reason."""
-    names = (name for name, value in vars(reasons).items() if name.startswith("DIVERGED") and value == code)
-    return next(names, f"reason {code}")
-
-
-def minimum_degree() -> str:
-    """SuiteSparse's ordering is ten times quicker than PETSc's own, and fills in a little less."""
-    return "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "qmd"
-
-
-def direct_options(ranks: int) -> dict[str, object]:
-    """PETSc's own LU, whole on every rank. Minimum degree fills in far less here than its default ordering does."""
-    if ranks == 1:
-        return {"pc_type": "lu", "pc_factor_mat_ordering_type": minimum_degree()}
-    return {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": minimum_degree()}
 
 
 class ShiftedSystem:

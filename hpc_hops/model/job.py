@@ -7,14 +7,11 @@ Sites count from 0. Arrays are read-only.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_hops.model.density import Density
 from hpc_hops.model.units import Units
-
-if TYPE_CHECKING:
-    from hpc_hops.bath.densities import Density
 
 
 class _ReadOnly:

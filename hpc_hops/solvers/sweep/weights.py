@@ -13,8 +13,8 @@ import numpy as np
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.kernels.library import call
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.results.slab import Arrays, Saved, Slab
-from hpc_hops.solvers.sweep import SweepSolver
+from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.solvers.sweep.solver import SweepSolver
 
 SAMPLES = 8  # Frequencies in each bin.
 BATCH = 8  # Vectors that are added to the sums in one pass over them.
@@ -114,7 +114,7 @@ class DirectWeighing:
         self._done = 0
 
     def advance(self, seconds: float) -> float:
-        from hpc_hops.solvers.point import PointSolver
+        from hpc_hops.solvers.frequency.point import PointSolver
 
         with destroying(PointSolver(self._problem)) as solver:
             for half in np.split(np.arange(SAMPLES), 2):

@@ -8,11 +8,11 @@ import time
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.results.slab import Arrays, Saved
+from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import Problem, Response
-from hpc_hops.solvers.lanczos import BROKEN, RUNNING, Lanczos
 from hpc_hops.solvers.rounds import in_each_group
+from hpc_hops.solvers.sweep.lanczos import BROKEN, RUNNING, Lanczos
 
 FIRST_CHECK = 12
 # Each check comes after this many times the steps of the last, and the change between them measures the error.
@@ -147,7 +147,7 @@ class SweepSolver:
         return values, doubts, roundings, flags > 0
 
     def _hand_over(self, left: np.ndarray) -> None:
-        from hpc_hops.solvers.frequency import solve_points
+        from hpc_hops.solvers.frequency.solver import solve_points
 
         groups = self.problem.groups
         mine = self.sampling.points[left[groups.index :: groups.count]]

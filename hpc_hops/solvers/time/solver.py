@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.results.slab import Slab
-from hpc_hops.solvers.correlation import MOST_SAMPLES, Correlation
+from hpc_hops.parallel.slab import Slab
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.options import SolverOptions
-from hpc_hops.solvers.propagation import Propagation
 from hpc_hops.solvers.rounds import deadline, in_each_group
-from hpc_hops.solvers.stepping import measure_scheme, stepping_defaults
 from hpc_hops.solvers.symmetric import SymmetricView
+from hpc_hops.solvers.time.correlation import MOST_SAMPLES, Correlation
+from hpc_hops.solvers.time.propagation import Propagation
+from hpc_hops.solvers.time.stepping import measure_scheme, stepping_defaults
 
 if TYPE_CHECKING:
-    from hpc_hops.results.slab import Arrays, Saved
+    from hpc_hops.parallel.slab import Arrays, Saved
 
 # Shares of the tolerance: the steps, the end of c(t), the quadrature, and the error allowed in one step at first.
 STEPPING, TAIL, QUADRATURE, ONE_STEP = 0.45, 0.5, 0.05, 0.01

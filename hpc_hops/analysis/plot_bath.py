@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.analysis import style
-from hpc_hops.bath.densities import Density
 from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import densities_of_sites, families_of
@@ -16,7 +15,8 @@ from hpc_hops.bath.fit import Baths
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.report import shared_exponents
-from hpc_hops.job.model import Aggregate, Bath, BathPart, Job
+from hpc_hops.model.density import Density
+from hpc_hops.model.job import Aggregate, Bath, BathPart, Job
 from hpc_hops.model.wording import name_sites
 
 if TYPE_CHECKING:

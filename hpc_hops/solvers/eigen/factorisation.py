@@ -11,7 +11,7 @@ from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import call
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.solvers.shifted import DIRECT_ROWS, direct_options, minimum_degree
+from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, minimum_degree
 
 # Bytes for each entry of L and U. PETSc keeps a value and an index, and a second index while it lays them out.
 # MUMPS keeps no indices, but has its fronts and the room that it is given for pivoting.

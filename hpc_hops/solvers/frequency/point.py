@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.aggregate.signals import Signals
+from hpc_hops.solvers.frequency.recycling import Quality, RecentSolutions
+from hpc_hops.solvers.frequency.shifted import ShiftedSystem
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.options import SolverOptions
-from hpc_hops.solvers.recycling import Quality, RecentSolutions
-from hpc_hops.solvers.shifted import ShiftedSystem
 from hpc_hops.solvers.symmetric import SymmetricView
 
 RECYCLED_PER_SOURCE = 6

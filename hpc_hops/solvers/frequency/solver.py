@@ -10,12 +10,12 @@ import numpy as np
 
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.broadening import sampling
+from hpc_hops.solvers.frequency.point import Point, PointSolver
 from hpc_hops.solvers.interface import Problem, Response
-from hpc_hops.solvers.point import Point, PointSolver
 from hpc_hops.solvers.rounds import deadline, in_each_group
 
 if TYPE_CHECKING:
-    from hpc_hops.results.slab import Arrays, Saved
+    from hpc_hops.parallel.slab import Arrays, Saved
 
 # Errors are first held against the modulus of the response, whose sum is a few times that of its real part.
 FIRST_SHARE = 0.3

@@ -1,0 +1,1 @@
+"""Eigenvalues of A and their residues, by SLEPc."""

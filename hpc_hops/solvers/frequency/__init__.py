@@ -1,0 +1,1 @@
+"""The `frequency` solver: one linear system for each frequency, by KSP."""

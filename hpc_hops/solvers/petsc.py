@@ -1,0 +1,25 @@
+"""What the solvers that rest on PETSc share: its direct solver, and the names of its failures."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+DIRECT_ROWS = 30_000  # Up to here a whole LU on every rank takes seconds; beyond, its fill outgrows the matrix.
+
+
+def reason_name(reasons: type, code: int) -> str:
+    """PETSc's name for a converged reason."""
+    names = (name for name, value in vars(reasons).items() if name.startswith("DIVERGED") and value == code)
+    return next(names, f"reason {code}")
+
+
+def minimum_degree() -> str:
+    """SuiteSparse's ordering is ten times quicker than PETSc's own, and fills in a little less."""
+    return "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "qmd"
+
+
+def direct_options(ranks: int) -> dict[str, object]:
+    """PETSc's own LU, whole on every rank. Minimum degree fills in far less here than its default ordering does."""
+    if ranks == 1:
+        return {"pc_type": "lu", "pc_factor_mat_ordering_type": minimum_degree()}
+    return {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": minimum_degree()}

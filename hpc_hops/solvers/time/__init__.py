@@ -1,0 +1,1 @@
+"""The `time` solver: c(t) by TS, and its transform."""
