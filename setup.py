@@ -1,30 +1,51 @@
 """Compile the kernels and ship the example jobs. Everything else about the package is in setup.cfg."""
 
+import os
 import subprocess
+import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from pathlib import Path
 
+import nanobind
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 
 # No -march=native: the login node that compiles is often not the node that runs.
-FLAGS = ["-O3", "-g0", "-std=c++17"]
+FLAGS = ["-O3", "-g0", "-std=c++17", "-fvisibility=hidden", "-DNDEBUG", "-DNB_COMPACT_ASSERTIONS"]
 # These let complex arithmetic be inlined and vectorised. Not every compiler knows them all.
 SPEED_FLAGS = ["-fcx-limited-range", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"]
+# For nanobind's own source, which needs the second and compiles faster with the first.
+BINDING_FLAGS = ["-Os", "-fno-strict-aliasing"]
+MOST_COMPILERS = 4  # At once. A login node has many cores, and is shared.
 
-# A plain C library that ctypes loads. It is declared as an extension only so that setuptools builds and ships it.
+NANOBIND = Path(nanobind.include_dir()).parent
 KERNELS = Extension(
     "hpc_hops.kernels._native",
     sources=sorted(glob("hpc_hops/kernels/*.cpp")),
     depends=sorted(glob("hpc_hops/kernels/*.hpp")),
+    include_dirs=[nanobind.include_dir(), str(NANOBIND / "ext" / "robin_map" / "include")],
     language="c++",
 )
 
 
 class BuildKernels(build_ext):
+    """nanobind's recipe without CMake: its source is compiled, beside the others, and linked in."""
+
     def build_extension(self, extension):
-        extension.extra_compile_args = FLAGS + [flag for flag in SPEED_FLAGS if self.accepts(flag)]
+        if not Path(sysconfig.get_path("include"), "Python.h").exists():
+            raise SystemExit("The kernels need Python's headers. Install python3-dev (Debian) or python3-devel.")
+        flags = FLAGS + [flag for flag in SPEED_FLAGS if self.accepts(flag)]
+        compile_all = self.compiler.compile
+
+        def compile_side_by_side(sources, **options):
+            work = {str(NANOBIND / "src" / "nb_combined.cpp"): FLAGS + BINDING_FLAGS} | dict.fromkeys(sources, flags)
+            with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_COMPILERS)) as pool:
+                made = [pool.submit(compile_all, [file], **options | {"extra_postargs": work[file]}) for file in work]
+            return [each.result()[0] for each in made]
+
+        self.compiler.compile = compile_side_by_side
         super().build_extension(extension)
 
     def accepts(self, flag):

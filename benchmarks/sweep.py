@@ -13,6 +13,7 @@ from models import example, peak_bytes, table, worker
 import numpy as np
 
 from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.model.memory import resident
 from hpc_hops.parallel.start import start
@@ -34,7 +35,7 @@ def measure(depth: int) -> None:
         return (time.perf_counter() - began) / repeats
 
     job = example("fmo", {"hierarchy.truncation": "depth", "hierarchy.depth": depth, "bath.pade_terms": 2})
-    inputs = comm, job.aggregate.hamiltonian, fit_baths(job, 1e-3).exponents, job.hierarchy
+    inputs = comm, job.aggregate.hamiltonian, on_each_site(fit_baths(job, 1e-3).exponents), job.hierarchy
     starts, before = signals_of(job).starts, resident()
     operator = fixed_operator(*inputs)
     lanczos = Lanczos(operator, starts / np.linalg.norm(starts, axis=1, keepdims=True))

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from scipy.special import wofz
 
 from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model import job as model
@@ -90,7 +91,9 @@ class Case:
         hierarchy = model.Hierarchy("depth", self.depth, form=self.form)
         job = model.Job(Units(), self.aggregate(), model.Bath(), spectrum, hierarchy, model.Solver(**solver))
         parts = split(comm, min(groups, comm.size))
-        operator = fixed_operator(parts.comm, job.aggregate.hamiltonian, [self.exponents] * self.sites, hierarchy)
+        operator = fixed_operator(
+            parts.comm, job.aggregate.hamiltonian, on_each_site([self.exponents] * self.sites), hierarchy
+        )
         try:
             yield Problem(operator, parts, signals_of(job), spectrum, job.solver, tolerance)
         finally:

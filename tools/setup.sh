@@ -78,6 +78,8 @@ bench)
     fi
     compiler=${CXX:-g++}
     have "${compiler%% *}" || have c++ || install g++
+    .venv/bin/python -c 'import os, sys, sysconfig as s; sys.exit(not os.path.exists(s.get_path("include") + "/Python.h"))' ||
+        install python3-dev
     if .venv/bin/python -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("h5py"))'; then
         pip_install dev
     else

@@ -14,8 +14,8 @@ from hpc_hops.driver.selection import Selection, restore_selection, save_selecti
 from hpc_hops.driver.session import Session, release_memory
 from hpc_hops.driver.sizes import Machine, most_rows
 from hpc_hops.driver.survey import Survey
-from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
-from hpc_hops.hierarchy.operator import Operator
+from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
+from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rules import Size, enlarged, smallest
 from hpc_hops.hierarchy.selection import Frontier, find_frontier, grow
 from hpc_hops.parallel.groups import Groups, split
@@ -54,7 +54,7 @@ def _climb(
     settings, levels = replace(plan.job.hierarchy, form="number-state"), selection.levels
     with session.timing("assembly"):
         selection.rows = spread(groups.comm, plan.model, selection.rows)
-        operator = build_operator(groups.comm, plan.model, selection.rows, settings)
+        operator = make_operator(groups.comm, build_matrix(groups.comm, plan.model, selection.rows, settings))
     with destroying(operator):
         accuracy = _solver_tolerance(plan, levels, operator.rows)
         problem = Problem(operator, groups, plan.signals, plan.spectrum, plan.job.solver, accuracy)

@@ -61,7 +61,7 @@ def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: floa
     A sample would need about the rows that have no quantum of disorder, and far fewer steps than the exponent does.
     """
     frozen = np.append(plan.model.rates == 0, False)
-    touched = frozen[np.minimum(rows.keys >> 12, len(frozen) - 1)].any(axis=1)
+    touched = frozen[np.minimum(rows.modes(), len(frozen) - 1)].any(axis=1)
     each = max(comm.allreduce(int(np.diff(rows.offsets)[~touched].sum())), SAMPLE_OVERHEAD)
     samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** 1.3
     return bool(excess > 3 and ROW_IN_SAMPLED_ROWS * comm.allreduce(len(rows)) > samples * each)

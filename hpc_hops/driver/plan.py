@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.aggregate.signals import Signals
-from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.bath.coupled import merged, on_each_site
+from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.fit import Baths
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.model.job import Disorder, Job, Spectrum
@@ -48,18 +49,19 @@ class Plan:
 def make_plan(job: Job, signals: Signals, baths: Baths, sampled: bool = False) -> Plan:
     """Disorder is sampled if the job calls for that or `sampled` does. Otherwise it is exactly one more exponent on
     each site, p = σ², w = 0."""
+    coupled = on_each_site(baths.exponents)
     if job.disorder is None:
-        return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, baths.exponents), job.spectrum, None)
+        return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, coupled), job.spectrum, None)
     widths = job.disorder.site_fwhm
     if not (sampled or _must_sample(job, job.disorder)):
-        frozen = (Exponents(np.array([p + 0j]), np.zeros(1, complex)) for p in (widths / FWHM_PER_SIGMA) ** 2)
-        exponents = [joined(pair) for pair in zip(baths.exponents, frozen, strict=True)]
-        return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, exponents), job.spectrum, None)
+        frozen = [Exponents(np.array([p + 0j]), np.zeros(1, complex)) for p in (widths / FWHM_PER_SIGMA) ** 2]
+        model = make_model(job.aggregate.hamiltonian, merged(coupled + on_each_site(frozen)))
+        return Plan(job, signals, baths, model, job.spectrum, None)
     # The mean of the shifts, weighted by 1/σ², is independent of what is left of them, and merely moves the spectrum.
     common = float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
     spectrum = replace(job.spectrum, gaussian_fwhm=math.hypot(job.spectrum.gaussian_fwhm, common))
     deviations = widths / FWHM_PER_SIGMA if len(widths) > 1 else None
-    return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, baths.exponents), spectrum, deviations)
+    return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, coupled), spectrum, deviations)
 
 
 def _must_sample(job: Job, disorder: Disorder) -> bool:

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_hops.aggregate.signals import signals_of
-from hpc_hops.bath.exponents import NONE
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
@@ -130,10 +129,8 @@ def _operator(session: Session) -> tuple[Operator, Verdict]:
     job = session.job
     if not job.bath.parts:
         refuse_unpreparable(job, session.spare())
-        bare = [NONE] * job.aggregate.sites
-        return fixed_operator(session.world, job.aggregate.hamiltonian, bare, Hierarchy("depth", 0)), Verdict(
-            {}, False, (), None
-        )
+        bare = fixed_operator(session.world, job.aggregate.hamiltonian, [], Hierarchy("depth", 0))
+        return bare, Verdict({}, False, (), None)
     operator, plan, selection = final_operator(session)
     bath = plan.bath_errors(selection.levels[-1].values) if selection else plan.baths.errors
     return operator, session.world.bcast(judge(session, plan, selection, {"bath": bath}))

@@ -113,7 +113,7 @@ def _compute(session: Session, notes: list[str]) -> Result:
                 plan = make_plan(job, signals, on_root(world, partial(fit_baths, job, share)))
             else:
                 plan = restore_plan(job, signals, session.saved)
-        session.progress.line(f"{plan.model.sites:,} sites with up to {plan.model.modes_per_site} exponents each")
+        session.progress.line(f"{plan.model.sites:,} sites with up to {plan.model.rungs.most} exponents each")
         with watching(job.solver.petsc_options, world) as unused:
             while (outcome := solve(session, plan)) is None:
                 session.progress.line("the disorder needs so many rows that sampling it is faster")

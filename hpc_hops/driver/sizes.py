@@ -45,7 +45,7 @@ class Machine:
 def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool = False) -> float:
     """The peak for one copy of the hierarchy, over all its ranks."""
     method, starts = plan.job.solver.method, len(plan.signals.starts)
-    links = size.links * (1 + plan.job.hierarchy.terminator * plan.model.modes_per_site / 2)
+    links = size.links * (1 + plan.job.hierarchy.terminator * plan.model.rungs.most / 2)
     matrix = (size.nonzeros - size.links + links) * (16 + index_bytes)
     phases = [size.rows * ASSEMBLY_ROW_BYTES + links * ASSEMBLY_LINK_BYTES * (1 + plan.job.hierarchy.terminator)]
     if method == "frequency":
@@ -146,7 +146,7 @@ def describe_size(job: Job, baths: Baths) -> list[str]:
     plan = make_plan(job, signals_of(job), baths)
     model = plan.model
     refuse_endless(plan)
-    lines = [f"{len(model.rates):,} exponents, at most {model.modes_per_site} on a site"]
+    lines = [f"{len(model.rates):,} exponents, at most {model.rungs.most} on a site"]
     if is_fixed(job.hierarchy):
         size = count(model, job.hierarchy, 1e8)
         lines += [_describe(size), f"about {amount(bytes_needed(plan, size))} for each group, shared by its ranks"]

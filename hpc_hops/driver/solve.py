@@ -16,8 +16,8 @@ from hpc_hops.driver.plan import SOLVER_SHARE, Plan, make_plan, save_plan
 from hpc_hops.driver.selection import Selection, save_selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import Machine, choose_groups, refuse_endless, refuse_oversize, refuse_unpreparable
-from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
-from hpc_hops.hierarchy.operator import Operator
+from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
+from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size, is_fixed
 from hpc_hops.parallel.failure import on_root
@@ -96,7 +96,7 @@ def _find_hierarchy(session: Session, plan: Plan, machine: Machine) -> tuple[Sel
 def _operator(plan: Plan, selection: Selection | None, groups: Groups) -> Operator:
     settings = plan.job.hierarchy
     rows = _copy_for_group(plan, selection.rows, groups) if selection else fixed_rows(groups.comm, plan.model, settings)
-    return build_operator(groups.comm, plan.model, rows, settings)
+    return make_operator(groups.comm, build_matrix(groups.comm, plan.model, rows, settings))
 
 
 def _copy_for_group(plan: Plan, rows: Rows, groups: Groups) -> Rows:

@@ -7,15 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.coupled import CoupledBath
 from hpc_hops.hierarchy.links import ladder_links
+from hpc_hops.hierarchy.matrix import Matrix, assemble, count_hops
 from hpc_hops.hierarchy.model import Model, make_model
-from hpc_hops.hierarchy.operator import Operator, assemble, count_hops
+from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.outside import close_links
 from hpc_hops.hierarchy.ownership import balanced, with_free_word
 from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.hierarchy.rules import count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Hierarchy
 
 # What a row's vector entries and ladder links cost in a sweep, counted in matrix entries.
@@ -23,10 +25,10 @@ ROW_COST = 12
 
 
 def fixed_operator(
-    comm: MPI.Intracomm, hamiltonian: np.ndarray, exponents: Sequence[Exponents], settings: Hierarchy
+    comm: MPI.Intracomm, hamiltonian: Reals, baths: Sequence[CoupledBath], settings: Hierarchy
 ) -> Operator:
-    model = make_model(hamiltonian, exponents)
-    return build_operator(comm, model, fixed_rows(comm, model, settings), settings)
+    model = make_model(hamiltonian, baths)
+    return make_operator(comm, build_matrix(comm, model, fixed_rows(comm, model, settings), settings))
 
 
 def fixed_rows(comm: MPI.Intracomm, model: Model, settings: Hierarchy) -> Rows:
@@ -42,8 +44,13 @@ def spread(comm: MPI.Intracomm, model: Model, rows: Rows, ranks: range | None = 
     return balanced(comm, rows, np.diff(sums[rows.offsets]), ranks)
 
 
-def build_operator(comm: MPI.Intracomm, model: Model, rows: Rows, settings: Hierarchy) -> Operator:
-    """A on these rows. The cut links are closed if the truncation is adaptive, and terminated if that is asked for."""
+def build_matrix(
+    comm: MPI.Intracomm, model: Model, rows: Rows, settings: Hierarchy, closing: Model | None = None
+) -> Matrix:
+    """A on these rows. The cut links are closed if the truncation is adaptive, and terminated if that is asked for.
+
+    The closure is that of the model `closing`, if one is given, which must have the same baths.
+    """
     if settings.terminator:
         rows = with_free_word(comm, rows)
     links, mask = ladder_links(comm, model, rows, settings.form)
@@ -53,5 +60,5 @@ def build_operator(comm: MPI.Intracomm, model: Model, rows: Rows, settings: Hier
         own, others = terminate(comm, model, rows, mask, settings.form)
         diagonal, links = diagonal + own, links + others
     elif settings.truncation == "adaptive":
-        close_links(model, rows, mask, settings, diagonal)
+        close_links(closing or model, rows, mask, settings, diagonal)
     return assemble(comm, model, rows, diagonal, links, mask, symmetric=settings.form != "paper")

@@ -3,71 +3,86 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.coupled import CoupledBath
+from hpc_hops.bath.exponents import NONE
 from hpc_hops.errors import InputError
-from hpc_hops.kernels.library import Record
+from hpc_hops.hierarchy.rungs import Rungs, make_rungs
+from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import Complexes, Reals
 
-MAX_MODES = 2**20 - 1
+MAX_MODES = native.EMPTY >> native.QUANTA_BITS  # What a word of a key can number.
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """H, less its mean site energy `origin`, and the exponents of all sites in one list.
+    """H, less its mean site energy `origin`, and the exponents of all baths in one list.
 
-    An entry of that list is a *mode*. Site n has the modes from `first_modes[n]` up to `first_modes[n + 1]`.
+    An entry of that list is a *mode*. The `rungs` say how each couples to the sites.
     """
 
     origin: float
-    energies: np.ndarray
-    couplings: np.ndarray
-    prefactors: np.ndarray
-    rates: np.ndarray
-    mode_sites: np.ndarray
-    first_modes: np.ndarray
+    energies: Reals
+    couplings: Reals
+    prefactors: Complexes
+    rates: Complexes
+    rungs: Rungs
 
     @property
     def sites(self) -> int:
         return len(self.energies)
 
-    @property
-    def modes_per_site(self) -> int:
-        """The largest number that a site has."""
-        return int(np.diff(self.first_modes).max())
+    @cached_property
+    def strengths(self) -> Complexes:
+        """L_nm² p_j of each rung."""
+        return self.rungs.weights**2 * self.prefactors[self.rungs.modes]
 
     @cached_property
     def scale(self) -> float:
         """An energy that is typical of the entries of A near k = 0. Never zero."""
-        squares = np.sum(self.energies**2) + np.sum(self.couplings**2) + np.abs(self.prefactors).sum()
+        squares = np.sum(self.energies**2) + np.sum(self.couplings**2) + np.abs(self.strengths).sum()
         return float(np.sqrt(squares / self.sites)) or 1.0
 
     @cached_property
-    def neighbours(self) -> Record:
+    def neighbours(self) -> native.Couplings:
         """The couplings as the assembly kernels take them. A site is its own neighbour."""
         linked = (self.couplings != 0) | np.eye(self.sites, dtype=bool)
         offsets = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int64)
-        return Record(self.sites, self.couplings, offsets, np.nonzero(linked)[1].astype(np.int32))
+        return native.Couplings(self.couplings, offsets, np.nonzero(linked)[1].astype(np.int32))
+
+    def with_couplings(self, hamiltonian: Reals) -> Model:
+        """The same, but for the V_nm, which are those of `hamiltonian`."""
+        return replace(self, couplings=_off_diagonal(hamiltonian))
+
+    def has_modes_of(self, other: Model) -> bool:
+        """Whether a set of rows means the same in both."""
+        pairs = (self.prefactors, other.prefactors), (self.rates, other.rates), (self.rungs.modes, other.rungs.modes)
+        return all(np.array_equal(*pair) for pair in pairs)
 
 
-def make_model(hamiltonian: np.ndarray, exponents: Sequence[Exponents]) -> Model:
+def make_model(hamiltonian: Reals, baths: Sequence[CoupledBath]) -> Model:
     """Exponents with p = 0 couple to nothing and are left out."""
     energies = np.diag(hamiltonian).astype(float)
-    prefactors = np.concatenate([site.prefactors for site in exponents]).astype(complex)
-    rates = np.concatenate([site.rates for site in exponents]).astype(complex)
-    sites = np.repeat(np.arange(len(exponents), dtype=np.int32), [len(site) for site in exponents])
+    exponents = [bath.exponents for bath in baths]
+    prefactors = np.concatenate([each.prefactors for each in (NONE, *exponents)])
+    rates = np.concatenate([each.rates for each in (NONE, *exponents)])
+    mode_baths = np.repeat(np.arange(len(baths), dtype=np.int32), [len(each) for each in exponents])
     used = prefactors != 0
     if used.sum() > MAX_MODES:
         raise InputError(f"the sites have {used.sum():,} exponents in all, above the limit of {MAX_MODES:,}: use fewer")
     return Model(
         origin=float(energies.mean()),
         energies=energies - energies.mean(),
-        couplings=np.ascontiguousarray(hamiltonian - np.diag(energies), dtype=float),
+        couplings=_off_diagonal(hamiltonian),
         prefactors=prefactors[used],
         rates=rates[used],
-        mode_sites=sites[used],
-        first_modes=np.searchsorted(sites[used], np.arange(len(energies) + 1)).astype(np.int64),
+        rungs=make_rungs([bath.coupling for bath in baths], mode_baths[used], len(energies)),
     )
+
+
+def _off_diagonal(hamiltonian: Reals) -> Reals:
+    return np.ascontiguousarray(hamiltonian - np.diag(np.diag(hamiltonian)), dtype=float)

@@ -21,13 +21,25 @@ import numpy as np
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rows import Rows, shift
 from hpc_hops.hierarchy.rules import limits
-from hpc_hops.kernels.library import Record, call
+from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import Complexes, Int32s, Keys, Masks, Reals, Singles
 from hpc_hops.model.job import Hierarchy
 
-BINS = 16
-BUCKETS = 1024
-# The lower edges of the buckets into which scores are counted, falling: the float32 numbers with three mantissa bits.
-EDGES = (((127 + 16) * 8 - 1 - np.arange(BUCKETS, dtype=np.uint32)) << 20).view(np.float32).astype(float)
+BINS, BUCKETS = native.BINS, native.BUCKETS
+# A hop is looked at down to this share of the threshold, since several may add up to one row's score.
+WEAKEST_HOP = 1 / 8
+# Room for the proposals at the first try, for each row and in all. Too little only costs a second pass.
+ROOM_FOR_EACH, LEAST_ROOM = 4, 1000
+LEAST_SPREAD = 1e-20  # Keeps g finite on a site that is coupled to nothing.
+
+
+def _bucket_edges() -> Reals:
+    edges = np.empty(BUCKETS, np.float32)
+    native.bucket_edges(edges)
+    return edges.astype(float)
+
+
+EDGES = _bucket_edges()  # The lower edges of the buckets into which scores are counted, falling.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,51 +49,50 @@ class Weights:
     The bins have the `centres` (from the origin of A) and half `widths`; `damping` is the γ added to the frequencies.
     """
 
-    values: np.ndarray
-    centres: np.ndarray
-    widths: np.ndarray
+    values: Singles
+    centres: Reals
+    widths: Reals
     damping: float
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Outer rows, some more than once. A line of `values` holds the weights that one would have, then its score."""
+    """Outer rows, some more than once. A line of `values` holds the weights that one would have, then its score.
 
-    keys: np.ndarray
-    sites: np.ndarray
-    modes: np.ndarray
-    values: np.ndarray
+    Those with equal `streams` were reached by the same step, and so are sorted.
+    """
+
+    keys: Keys
+    sites: Int32s
+    streams: Int32s
+    values: Singles
 
 
-def close_links(model: Model, rows: Rows, mask: np.ndarray, settings: Hierarchy, diagonal: np.ndarray) -> None:
+def close_links(model: Model, rows: Rows, mask: Masks, settings: Hierarchy, diagonal: Complexes) -> None:
     """Add the closure to `diagonal`. Links that the limits of `settings` forbid stay cut, as in a fixed truncation."""
-    call("close", _surroundings(model, limits(settings)), rows.record(), mask, model.scale, diagonal)
+    native.close_links(_surroundings(model, limits(settings)), rows.for_kernels(), mask, model.scale, diagonal)
 
 
-def census(
-    model: Model, settings: Hierarchy, rows: Rows, mask: np.ndarray, weights: Weights, floor: float
-) -> np.ndarray:
+def census(model: Model, settings: Hierarchy, rows: Rows, mask: Masks, weights: Weights, floor: float) -> Reals:
     """The count of outer rows in each bucket, the sum of their scores in each, the summed score of the hops that were
     passed over because they lie below `floor`, and that of the rows which the limits forbid. Ranks add these up."""
     totals = np.zeros(2 * BUCKETS + 2)
-    call("census", *_view(model, settings, weights), rows.record(), mask, weights.values, floor, totals)
+    native.census(*_view(model, settings, weights), rows.for_kernels(), mask, weights.values, floor, totals)
     return totals
 
 
 def propose(
-    model: Model, settings: Hierarchy, rows: Rows, mask: np.ndarray | None, weights: Weights, threshold: float
+    model: Model, settings: Hierarchy, rows: Rows, mask: Masks | None, weights: Weights, threshold: float
 ) -> Candidates:
     """The neighbours of `rows` that score at least `threshold`. With no mask, some may be in the set already."""
-    room = 4 * len(rows) + 1000
+    known = np.empty((0, 0), np.uint8) if mask is None else mask
+    inputs = (*_view(model, settings, weights), rows.for_kernels(), known, weights.values)
+    room = ROOM_FOR_EACH * len(rows) + LEAST_ROOM
     while True:
         states, changes = np.empty(room, np.int64), np.empty(room, np.int8)
-        sites, modes, values = (
-            np.empty(room, np.int32),
-            np.empty(room, np.int32),
-            np.empty((room, BINS + 1), np.float32),
-        )
-        inputs = (*_view(model, settings, weights), rows.record(), mask, weights.values, threshold / 8, threshold)
-        count = call("propose", *inputs, room, states, sites, modes, changes, values)
+        sites, modes = np.empty(room, np.int32), np.empty(room, np.int32)
+        values = np.empty((room, BINS + 1), np.float32)
+        count = native.propose(*inputs, WEAKEST_HOP * threshold, threshold, states, sites, modes, changes, values)
         if count <= room:
             break
         room = count
@@ -90,26 +101,26 @@ def propose(
     return Candidates(keys, sites[:count], 2 * modes[:count] + changes[:count], values[:count])
 
 
-def _view(model: Model, settings: Hierarchy, weights: Weights) -> tuple[Record, Record]:
+def _view(model: Model, settings: Hierarchy, weights: Weights) -> tuple[native.Surroundings, native.Bins]:
     centres, widths = ((values / model.scale).astype(np.float32) for values in (weights.centres, weights.widths))
-    closed = settings.truncation == "adaptive"
-    return _surroundings(model, limits(settings)), Record(centres, widths, weights.damping / model.scale, int(closed))
+    bins = native.Bins(centres, widths, weights.damping / model.scale, settings.truncation == "adaptive")
+    return _surroundings(model, limits(settings)), bins
 
 
 @functools.lru_cache(maxsize=1)
-def _surroundings(model: Model, caps: tuple[int, int, int]) -> Record:
+def _surroundings(model: Model, caps: tuple[int, int, int]) -> native.Surroundings:
     """For each site: its energy as shifted by its fast modes, the s that its slow modes and its couplings give, and
     its neighbours by strength. Energies are divided by the model's scale, since the kernels use single precision."""
     prefactors, rates = model.prefactors / model.scale**2, model.rates / model.scale
-    sizes, speeds = np.abs(prefactors), np.abs(rates) ** 2
-    shifts = (-1j * prefactors * rates.conj()).real / (speeds + sizes)
+    rungs, strengths = model.rungs, model.strengths / model.scale**2
+    sizes, speeds = np.abs(strengths), np.abs(rates[rungs.modes]) ** 2
+    shifts = (-1j * strengths * rates[rungs.modes].conj()).real / (speeds + sizes)
     squares = ((model.couplings / model.scale) ** 2).astype(np.float32)
-    energies = model.energies / model.scale + np.bincount(model.mode_sites, shifts, model.sites)
-    spreads = squares.sum(axis=1) + np.bincount(model.mode_sites, sizes**2 / (sizes + speeds), model.sites) + 1e-20
+    energies = model.energies / model.scale + np.bincount(rungs.sites, shifts, model.sites)
+    spreads = squares.sum(axis=1) + np.bincount(rungs.sites, sizes**2 / (sizes + speeds), model.sites) + LEAST_SPREAD
     order = np.argsort(-squares, axis=1).astype(np.int32)
     squares = np.take_along_axis(squares, order, axis=1)
     tails, linked = np.cumsum(squares[:, ::-1], axis=1)[:, ::-1], squares > 0
     offsets = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int64)
-    modes = (model.first_modes, model.mode_sites, prefactors, rates)
     hops = (offsets, order[linked], squares[linked], tails[linked])
-    return Record(model.sites, *modes, energies, spreads, *hops, *caps, model.modes_per_site // 4 + 1)
+    return native.Surroundings(rungs.for_kernels, prefactors, rates, energies, spreads, *hops, *caps)

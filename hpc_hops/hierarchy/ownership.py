@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from typing import TypeVar
+
 import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.hierarchy.rows import EMPTY, Rows, rows_from_counts
-from hpc_hops.kernels.library import call
+from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import Indices, Int32s, Int64s, Keys
+
+Array = TypeVar("Array", bound=np.ndarray)
 
 
 class Route:
     """Sends entry i of an array to rank `targets[i]`, and answers back. Entries arrive by rank, then in their order."""
 
-    def __init__(self, comm: MPI.Intracomm, targets: np.ndarray) -> None:
+    def __init__(self, comm: MPI.Intracomm, targets: Indices) -> None:
         self.comm = comm
         self.sent = np.bincount(targets, minlength=comm.size)
         self.received = np.empty_like(self.sent)
@@ -20,11 +25,11 @@ class Route:
         in_order = bool(np.all(targets[1:] >= targets[:-1]))
         self.order = None if in_order else np.argsort(targets.astype(np.min_scalar_type(comm.size)), kind="stable")
 
-    def send(self, values: np.ndarray) -> np.ndarray:
+    def send(self, values: Array) -> Array:
         ordered = values if self.order is None else values.take(self.order, axis=0)
         return _exchange(self.comm, ordered, self.sent, self.received)
 
-    def answer(self, values: np.ndarray) -> np.ndarray:
+    def answer(self, values: Array) -> Array:
         answers = _exchange(self.comm, values, self.received, self.sent)
         if self.order is None:
             return answers
@@ -33,10 +38,10 @@ class Route:
         return restored
 
 
-def _exchange(comm: MPI.Intracomm, values: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+def _exchange(comm: MPI.Intracomm, values: Array, sent: Int64s, received: Int64s) -> Array:
     if comm.size == 1:
         return values
-    arrived = np.empty((int(received.sum()), *values.shape[1:]), values.dtype)
+    arrived = np.empty_like(values, shape=(int(received.sum()), *values.shape[1:]), order="C")
     # MPI counts are 32 bits wide, so they count whole entries rather than bytes.
     entry = MPI.BYTE.Create_contiguous(values.itemsize * int(np.prod(values.shape[1:]))).Commit()
     comm.Alltoallv([np.ascontiguousarray(values), sent, entry], [arrived, received, entry])
@@ -44,14 +49,14 @@ def _exchange(comm: MPI.Intracomm, values: np.ndarray, sent: np.ndarray, receive
     return arrived
 
 
-def row_ranges(comm: MPI.Intracomm, count: int) -> np.ndarray:
+def row_ranges(comm: MPI.Intracomm, count: int) -> Int64s:
     """Where each rank's entries begin, and at the end their total."""
     counts = np.zeros(comm.size + 1, np.int64)
     comm.Allgather(np.array([count], np.int64), counts[1:])
     return np.cumsum(counts)
 
 
-def route_to_owners(comm: MPI.Intracomm, rows: Rows, keys: np.ndarray) -> Route:
+def route_to_owners(comm: MPI.Intracomm, rows: Rows, keys: Keys) -> Route:
     """To the ranks in whose ranges the keys fall, whether or not their states are in the set."""
     if comm.size == 1:
         return Route(comm, np.zeros(len(keys), np.int8))
@@ -60,15 +65,15 @@ def route_to_owners(comm: MPI.Intracomm, rows: Rows, keys: np.ndarray) -> Route:
     comm.Allgather(mine, firsts)
     owners = np.flatnonzero(firsts[:, -1]).astype(np.int32)
     parts = np.empty(len(keys), np.int32)
-    call("bracket", np.ascontiguousarray(firsts[owners, :-1]), len(owners), rows.width, keys, len(keys), parts)
+    native.bracket(np.ascontiguousarray(firsts[owners, :-1]), keys, parts)
     return Route(comm, owners[parts])
 
 
-def locate(comm: MPI.Intracomm, rows: Rows, keys: np.ndarray, modes: np.ndarray, mode_sites: np.ndarray) -> np.ndarray:
-    """The global number of the row that has each key and the site of each mode, or −1 if it is not in the set."""
+def locate(comm: MPI.Intracomm, rows: Rows, keys: Keys, rungs: Int32s, partners: Int32s) -> Int64s:
+    """The global number of the row that has each key and the partner of each rung, or −1 if it is not in the set."""
     route = route_to_owners(comm, rows, keys)
-    asked = route.send(modes)
-    found = rows.find(route.send(keys), mode_sites[asked], asked)
+    asked = route.send(rungs)
+    found = rows.find(route.send(keys), partners.take(asked), asked)
     found[found >= 0] += row_ranges(comm, len(rows))[comm.rank]
     return route.answer(found)
 
@@ -79,7 +84,7 @@ def with_free_word(comm: MPI.Intracomm, rows: Rows) -> Rows:
     return rows.widened(rows.width + full)
 
 
-def balanced(comm: MPI.Intracomm, rows: Rows, costs: np.ndarray, ranks: range | None = None) -> Rows:
+def balanced(comm: MPI.Intracomm, rows: Rows, costs: Int64s, ranks: range | None = None) -> Rows:
     """The set spread over `ranks` (all) with equal sums of the states' `costs`. The other ranks get no rows."""
     ranks = range(comm.size) if ranks is None else ranks
     bounds = row_ranges(comm, int(costs.sum()))

@@ -18,19 +18,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.kernels.library import Record, call
+from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import Complexes, Flags, Int8s, Int32s, Int64s, Keys
 
-EMPTY = np.uint32(0xFFFFFFFF)
-MAX_QUANTA = 4095
+EMPTY = np.uint32(native.EMPTY)
+MAX_QUANTA = native.MAX_QUANTA
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     """State s has the key `keys[s]` and the sites `sites[offsets[s]:offsets[s + 1]]`. Keys are as wide on all ranks."""
 
-    keys: np.ndarray
-    offsets: np.ndarray
-    sites: np.ndarray
+    keys: Keys
+    offsets: Int64s
+    sites: Int32s
 
     def __len__(self) -> int:
         return len(self.sites)
@@ -39,12 +40,16 @@ class Rows:
     def width(self) -> int:
         return int(self.keys.shape[1])
 
-    def states(self) -> np.ndarray:
+    def states(self) -> Int64s:
         """The state of each row."""
         return np.repeat(np.arange(len(self.keys)), np.diff(self.offsets))
 
-    def record(self) -> Record:
-        return Record(len(self.keys), self.width, self.keys, self.offsets, self.sites)
+    def modes(self) -> Keys:
+        """The occupied modes of each state. A free word gives a number above that of every mode."""
+        return self.keys >> np.uint32(native.QUANTA_BITS)
+
+    def for_kernels(self) -> native.Rows:
+        return native.Rows(self.keys, self.offsets, self.sites)
 
     def widened(self, width: int) -> Rows:
         if width <= self.width:
@@ -53,45 +58,45 @@ class Rows:
         keys[:, : self.width] = self.keys
         return Rows(keys, self.offsets, self.sites)
 
-    def find(self, keys: np.ndarray, sites: np.ndarray, modes: np.ndarray) -> np.ndarray:
-        """The local row of each (key, site), or −1. Quick if the keys with equal `modes` are sorted."""
+    def find(self, keys: Keys, sites: Int32s, streams: Int32s) -> Int64s:
+        """The local row of each (key, site), or −1. Quick if the keys with equal `streams` are sorted."""
         found = np.empty(len(keys), np.int64)
-        call("find", self.record(), keys, sites, modes, len(keys), found)
+        native.find(self.for_kernels(), keys, sites, streams, found)
         return found
 
     def joined(self, other: Rows) -> Rows:
         """The union with a set that has none of these rows."""
         keys = np.empty((len(self.keys) + len(other.keys), self.width), np.uint32)
         offsets, sites = np.empty(len(keys) + 1, np.int64), np.empty(len(self) + len(other), np.int32)
-        states = call("join", self.record(), other.record(), keys, offsets, sites)
+        states = native.join(self.for_kernels(), other.for_kernels(), keys, offsets, sites)
         return Rows(keys[:states], offsets[: states + 1], sites)
 
 
-def rows_from_counts(keys: np.ndarray, counts: np.ndarray, sites: np.ndarray) -> Rows:
+def rows_from_counts(keys: Keys, counts: Int64s, sites: Int32s) -> Rows:
     return Rows(keys, np.concatenate([np.zeros(1, np.int64), np.cumsum(counts, dtype=np.int64)]), sites)
 
 
-def rows_at_every_site(keys: np.ndarray, sites: int) -> Rows:
+def rows_at_every_site(keys: Keys, sites: int) -> Rows:
     return rows_from_counts(keys, np.full(len(keys), sites), np.tile(np.arange(sites, dtype=np.int32), len(keys)))
 
 
-def shift(keys: np.ndarray, modes: np.ndarray, changes: np.ndarray | int) -> np.ndarray:
+def shift(keys: Keys, modes: Int32s, changes: Int8s | Flags | int) -> Int32s:
     """Add −1, 0 or 1 quanta to one mode of each key, in place. Returns the quanta that the modes had before."""
     before = np.empty(len(keys), np.int32)
     steps = np.ascontiguousarray(np.broadcast_to(changes, len(keys)), np.int8)
-    call("shift", keys, len(keys), keys.shape[1], modes, steps, before)
+    native.shift(keys, modes, steps, before)
     return before
 
 
-def total_rates(keys: np.ndarray, rates: np.ndarray) -> np.ndarray:
+def total_rates(keys: Keys, rates: Complexes) -> Complexes:
     """k·w for each key."""
     totals = np.empty(len(keys), complex)
-    call("total_rates", keys, len(keys), keys.shape[1], rates, totals)
+    native.total_rates(keys, rates, totals)
     return totals
 
 
-def sort_rows(keys: np.ndarray, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sort_rows(keys: Keys, sites: Int32s) -> tuple[Int64s, Int8s]:
     """The order of (key, site) pairs, and for each in that order 2 if it opens a state, 1 if a row, 0 if a repeat."""
     order, opens = np.empty(len(keys), np.int64), np.empty(len(keys), np.int8)
-    call("sort", keys, keys.shape[1], sites, len(keys), order, opens)
+    native.sort_rows(keys, sites, order, opens)
     return order, opens

@@ -9,11 +9,14 @@ import numpy as np
 
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rows import EMPTY, MAX_QUANTA, Rows, rows_at_every_site
-from hpc_hops.kernels.library import Record, call
+from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
 
+# Energies are counted in whole steps of max_energy over this, so that equal sums compare equal. It is finer than any
+# rate is known, and MAX_QUANTA times it still fits into 64 bits.
 ENERGY_STEPS = 2**44
-COARSE_STEPS = 2**8
+COARSE_STEPS = 2**8  # Energies rounded up to so coarse a grid have few distinct sums, and give a lower bound quickly.
+ENERGY_RISE = 1.03  # From one trial of max_energy to the next. The rows grow as a high power of it.
 
 
 @dataclass(frozen=True)
@@ -29,16 +32,13 @@ class Size:
 
 def count(model: Model, settings: Hierarchy, ceiling: float = math.inf) -> Size:
     """The size of a fixed hierarchy, without listing it. Counting may stop early only above `ceiling` rows."""
-    tally = np.zeros(2)
-    exact = call("count_states", _rule(model, settings), 0.0, tally)
+    states, down, exact = native.count_states(_rule(model, settings), 0.0)
     if not exact:
-        # Energies rounded up to a coarse grid have few distinct sums, and give a lower bound quickly.
-        call("count_states", _rule(model, settings, COARSE_STEPS), float(ceiling / model.sites), tally)
-        if tally[0] <= ceiling / model.sites:
-            exact = call("count_states", _rule(model, settings), float(ceiling / model.sites), tally)
-    states, links = float(tally[0]), 2 * float(tally[1])
-    inner = model.sites + np.count_nonzero(model.couplings)
-    return Size(states, states * model.sites, links, states * inner + links, bool(exact))
+        states, down, _ = native.count_states(_rule(model, settings, COARSE_STEPS), ceiling / model.sites)
+        if states <= ceiling / model.sites:
+            states, down, exact = native.count_states(_rule(model, settings), ceiling / model.sites)
+    inner = model.sites + int(np.count_nonzero(model.couplings))
+    return Size(states, states * model.sites, 2 * down, states * inner + 2 * down, exact)
 
 
 def is_fixed(settings: Hierarchy) -> bool:
@@ -60,7 +60,7 @@ def enlarged(model: Model, settings: Hierarchy, factor: float, ceiling: float) -
         if settings.depth is not None:
             settings = replace(settings, depth=settings.depth + 1)
         elif settings.max_energy is not None:
-            settings = replace(settings, max_energy=settings.max_energy * 1.03)
+            settings = replace(settings, max_energy=settings.max_energy * ENERGY_RISE)
         more = count(model, settings, ceiling).rows
         if more > ceiling or (more == rows and settings.depth is not None):
             break
@@ -82,14 +82,13 @@ def most_quanta(model: Model, settings: Hierarchy) -> float:
 def list_rows(model: Model, settings: Hierarchy, first: int, stop: int) -> Rows:
     """The rows of the states from number `first` up to `stop`, at a cost that grows with their number alone."""
     rule = _rule(model, settings)
-    width = max(call("list_states", rule, first, stop - first, 0, None), 1)
-    keys = np.full((stop - first, width), EMPTY)
-    call("list_states", rule, first, stop - first, width, keys)
+    keys = np.full((stop - first, max(native.key_width(rule, first, stop - first), 1)), EMPTY)
+    native.list_states(rule, first, keys)
     return rows_at_every_site(keys, model.sites)
 
 
 def limits(settings: Hierarchy) -> tuple[int, int, int]:
-    """The most occupied modes, occupied sites and quanta in a mode, with −1 for no limit."""
+    """The most occupied modes, excited baths and quanta in a mode, with −1 for no limit."""
     modes, particles, quanta = (
         -1 if limit is None else int(limit)
         for limit in (settings.max_modes, settings.max_particles, settings.max_quanta)
@@ -97,11 +96,11 @@ def limits(settings: Hierarchy) -> tuple[int, int, int]:
     return modes, particles, quanta
 
 
-def _rule(model: Model, settings: Hierarchy, steps: int = ENERGY_STEPS) -> Record:
+def _rule(model: Model, settings: Hierarchy, steps: int = ENERGY_STEPS) -> native.Rule:
     costs, energy = np.zeros(len(model.rates), np.int64), -1
     if settings.max_energy is not None and math.isfinite(settings.max_energy):
         # Rounding up keeps the paper's strict Σ|w|k < E_max where the two sides are equal.
         shares = np.minimum(np.abs(model.rates) / settings.max_energy, 2.0)
         costs, energy = np.ceil(shares * steps).astype(np.int64), steps - 1
     depth = -1 if settings.depth is None else int(settings.depth)
-    return Record(len(costs), model.mode_sites, costs, depth, energy, *limits(settings))
+    return native.Rule(model.rungs.for_kernels, costs, depth, energy, *limits(settings))

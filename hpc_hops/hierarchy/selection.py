@@ -12,12 +12,14 @@ from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.outside import BINS, BUCKETS, EDGES, Candidates, Weights, census, propose
 from hpc_hops.hierarchy.ownership import route_to_owners, with_free_word
 from hpc_hops.hierarchy.rows import Rows, sort_rows
-from hpc_hops.kernels.library import call
+from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import Int32s, Int64s, Keys, Masks, Reals, Singles
 from hpc_hops.model.job import Hierarchy
 
 # A row may pass the threshold on the sum of several proposals, so those down to this share of it are sent.
 PARTIAL = 0.5
-MOST_GENERATIONS = 400
+MOST_GENERATIONS = 400  # Of rows in one growth. Each costs an exchange, and the weights are inherited guesses.
+UNBOUNDED = 1e30  # Stands for the score at a frequency that lies on a line with no width yet.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +29,8 @@ class Frontier:
     `missing` is the sum of all scores, and `blocked` that of the rows which the job's limits forbid.
     """
 
-    counts: np.ndarray
-    scores: np.ndarray
+    counts: Reals
+    scores: Reals
     missing: float
     blocked: float
 
@@ -43,7 +45,7 @@ def find_frontier(model: Model, settings: Hierarchy, operator: Operator, weights
     """Score the outer rows. Hops that would score below `floor` are only summed."""
     totals = census(model, settings, operator.members, operator.mask, weights, floor)
     operator.comm.Allreduce(MPI.IN_PLACE, totals)
-    totals = np.nan_to_num(totals, nan=1e30, posinf=1e30)  # A frequency may lie on a line that has no width yet.
+    totals = np.nan_to_num(totals, nan=UNBOUNDED, posinf=UNBOUNDED)
     scores = totals[BUCKETS:-2]
     return Frontier(totals[:BUCKETS], scores, float(scores.sum() + totals[-2]), float(totals[-1]))
 
@@ -53,7 +55,7 @@ def grow(
     model: Model,
     settings: Hierarchy,
     rows: Rows,
-    mask: np.ndarray,
+    mask: Masks,
     weights: Weights,
     threshold: float,
     room: int,
@@ -83,20 +85,20 @@ def grow(
     return rows
 
 
-def _merge(comm: MPI.Intracomm, rows: Rows, proposed: Candidates) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _merge(comm: MPI.Intracomm, rows: Rows, proposed: Candidates) -> tuple[Keys, Int32s, Singles]:
     """At their owners: the keys, sites and summed values of the proposed rows that are new, in order."""
     route = route_to_owners(comm, rows, proposed.keys)
     keys, sites, values = route.send(proposed.keys), route.send(proposed.sites), route.send(proposed.values)
-    new = np.flatnonzero(rows.find(keys, sites, route.send(proposed.modes)) < 0)
+    new = np.flatnonzero(rows.find(keys, sites, route.send(proposed.streams)) < 0)
     order, opens = sort_rows(keys.take(new, axis=0), sites[new])
     order = new[order]
     firsts = order[opens > 0]
     sums = np.zeros((len(firsts), BINS + 1), np.float32)
-    call("add_groups", values, order, opens, len(order), sums)
+    native.add_groups(values, order, opens, sums)
     return keys.take(firsts, axis=0), sites[firsts], sums
 
 
-def _admit(comm: MPI.Intracomm, scores: np.ndarray, threshold: float, room: int) -> tuple[np.ndarray, int]:
+def _admit(comm: MPI.Intracomm, scores: Singles, threshold: float, room: int) -> tuple[Int64s, int]:
     """Which of the rank's candidates enter, and how many do on all ranks."""
     chosen = np.flatnonzero(scores >= threshold)
     count = comm.allreduce(len(chosen))

@@ -13,33 +13,37 @@ from hpc_hops.hierarchy.links import Links, child_from_parent, parent_from_child
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.ownership import locate
 from hpc_hops.hierarchy.rows import MAX_QUANTA, Rows, shift, total_rates
+from hpc_hops.model.arrays import Complexes, Masks
 
 # A row is dropped if cancellation leaves |k·w| below this share of Σ k|w|.
 CANCELLATION = 0.25
 
 
-def terminate(comm: MPI.Intracomm, model: Model, rows: Rows, mask: np.ndarray, form: str) -> tuple[np.ndarray, Links]:
+def terminate(comm: MPI.Intracomm, model: Model, rows: Rows, mask: Masks, form: str) -> tuple[Complexes, Links]:
     """What the terminator adds to the diagonal, and elsewhere. Collective. The keys need a free word."""
-    diagonal = np.zeros(len(rows), complex)
+    rungs, diagonal = model.rungs, np.zeros(len(rows), complex)
+    if np.any((np.diff(rungs.sites) == 0) & (np.diff(rungs.modes) == 0)):
+        # Two parents of one row would share a state, and their entry would fall on that of a coupling.
+        raise ValueError("the terminator needs coupling operators with at most one entry in a row")
     found: list[Links] = []
-    states, firsts, counts = rows.states(), model.first_modes[rows.sites], np.diff(model.first_modes)[rows.sites]
-    for place in range(model.modes_per_site):
-        cut = np.flatnonzero((counts > place) & (mask[:, place // 4] >> (2 * place % 8) & 1 == 0))
-        modes, outer = (firsts[cut] + place).astype(np.int32), rows.keys[states[cut]]
-        room = shift(outer, modes, 0) < MAX_QUANTA
-        quanta = shift(outer, modes, room) + 1
+    states, counts = rows.states(), np.diff(rungs.offsets)
+    for place in range(rungs.most):
+        cut = np.flatnonzero((counts[rows.sites] > place) & (mask[:, place // 4] >> (2 * place % 8) & 1 == 0))
+        up, outer = (rungs.offsets[rows.sites[cut]] + place).astype(np.int32), rows.keys[states[cut]]
+        room = shift(outer, rungs.modes[up], 0) < MAX_QUANTA
+        quanta = shift(outer, rungs.modes[up], room) + 1
         rates = total_rates(outer, model.rates)
         kept = room & (np.abs(rates) > CANCELLATION * total_rates(outer, np.abs(model.rates) + 0j).real)
-        cut, modes, outer, quanta = cut[kept], modes[kept], outer[kept], quanta[kept]
-        factors = -1j * parent_from_child(model, form, modes, quanta) / rates[kept]
-        diagonal[cut] += factors * child_from_parent(model, form, modes, quanta)
-        for other in range(model.modes_per_site):
-            if other != place:
-                has = np.flatnonzero(counts[cut] > other)
-                lowered, keys = (firsts[cut[has]] + other).astype(np.int32), outer[has]
-                had = shift(keys, lowered, -1)
-                has, lowered, keys, had = has[had > 0], lowered[had > 0], keys[had > 0], had[had > 0]
-                columns = locate(comm, rows, keys, lowered, model.mode_sites)
-                values = factors[has] * child_from_parent(model, form, lowered, had)
-                found.append(Links(cut[has][columns >= 0], columns[columns >= 0], values[columns >= 0]))
+        cut, up, outer, quanta = cut[kept], up[kept], outer[kept], quanta[kept]
+        factors = -1j * parent_from_child(model, form, up, quanta) / rates[kept]
+        diagonal[cut] += factors * child_from_parent(model, form, up, quanta)
+        sites, back = rungs.partners[up], rungs.places[rungs.mirrors[up]]
+        for other in range(rungs.most):
+            has = np.flatnonzero((counts[sites] > other) & (back != other))
+            down, keys = (rungs.offsets[sites[has]] + other).astype(np.int32), outer[has]
+            had = shift(keys, rungs.modes[down], -1)
+            has, down, keys, had = has[had > 0], down[had > 0], keys[had > 0], had[had > 0]
+            columns = locate(comm, rows, keys, down, rungs.partners)
+            values = factors[has] * child_from_parent(model, form, down, had)
+            found.append(Links(cut[has][columns >= 0], columns[columns >= 0], values[columns >= 0]))
     return diagonal, sum(found, Links(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0, complex)))

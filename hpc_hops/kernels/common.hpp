@@ -1,4 +1,4 @@
-// What all kernels share: the encoding of a state k, and the choice of instruction set.
+// What all kernels share: the encoding of a state k, the rows, the baths, and the choice of instruction set.
 #pragma once
 
 #include <algorithm>
@@ -7,7 +7,8 @@
 #include <cstdint>
 #include <vector>
 
-#define KERNEL extern "C" __attribute__((visibility("default"))) Int
+#include "binding.hpp"
+
 #define INLINE inline __attribute__((always_inline))
 #define INLINED __attribute__((always_inline))
 
@@ -18,11 +19,15 @@ using Complex = std::complex<double>;
 // The key of a state has one word for each occupied mode, in rising order, and is padded with EMPTY.
 // hierarchy/rows.py explains the order that this gives.
 constexpr Word EMPTY = 0xFFFFFFFF;
-constexpr Int MAX_QUANTA = 4095;
+constexpr int QUANTA_BITS = 12;  // The other 20 bits of a word number the mode.
+constexpr Int MAX_QUANTA = (1 << QUANTA_BITS) - 1;
 
-INLINE Int mode_of(Word word) { return word >> 12; }
+// The bins of frequency in which a row's weight is kept. In single precision they fill two AVX2 registers.
+constexpr int BINS = 16;
+
+INLINE Int mode_of(Word word) { return word >> QUANTA_BITS; }
 INLINE Int quanta_of(Word word) { return MAX_QUANTA - (word & MAX_QUANTA); }
-INLINE Word make_word(Int mode, Int quanta) { return Word(mode << 12 | (MAX_QUANTA - quanta)); }
+INLINE Word make_word(Int mode, Int quanta) { return Word(mode << QUANTA_BITS | (MAX_QUANTA - quanta)); }
 
 INLINE int compare(const Word *a, const Word *b, Int width) {
     for (Int i = 0; i < width; ++i) {
@@ -38,9 +43,27 @@ struct Rows {
     const Word *keys;
     const Int *offsets;
     const int32_t *sites;
+    Keeper keeper;
 
     const Word *key(Int state) const { return keys + state * width; }
+    Int size() const { return offsets[states]; }
 };
+
+// The baths, each a coupling operator L with its modes, laid out as rungs: one for each mode and each entry of its L.
+// hierarchy/rungs.py explains the arrays.
+struct Baths {
+    Int site_count, mode_count, mask_bytes;
+    const int32_t *mode_baths;
+    const Int *mode_offsets;
+    const int32_t *mode_rungs;
+    const Int *site_offsets;
+    const int32_t *sites, *partners, *modes;
+    const double *weights;
+    Keeper keeper;
+};
+
+// A row's mask has two bits for each rung of its site: whether its child is in the set, and whether its parent is.
+constexpr Int RUNGS_PER_BYTE = 4;
 
 // Run an inlined loop with AVX2 and FMA where the processor has them, so that one build serves every node.
 // Denormal numbers, which cost some processors a hundred cycles each, count as zero while it runs.

@@ -1,4 +1,6 @@
 // Count the states that a fixed rule allows, and list any range of them without visiting the others.
+#include <nanobind/stl/tuple.h>
+
 #include <array>
 #include <unordered_map>
 
@@ -9,21 +11,22 @@ namespace {
 // Energies are whole numbers, so that equal sums compare equal. A limit that does not apply is negative.
 struct Rule {
     Int modes;
-    const int32_t *sites;
-    const Int *costs;
+    const int32_t *baths;
+    const Int *rung_offsets, *costs;
     Int depth, energy, occupied, particles, quanta;
+    Keeper keeper;
 };
 
-// What is left of each limit, and the site of the last occupied mode.
-struct Budget {
-    Int depth, energy, occupied, particles, site;
+// What is left of each limit, and the bath of the last occupied mode.
+struct Allowance {
+    Int depth, energy, occupied, particles, bath;
 };
 
-// A number of states, and of the occupied modes in all of them.
+// A number of states, and of the rungs that lead down from all of them.
 struct Tally {
-    double states, occupied;
+    double states, rungs;
 
-    void operator+=(const Tally &other) { states += other.states, occupied += other.occupied; }
+    void operator+=(const Tally &other) { states += other.states, rungs += other.rungs; }
 };
 
 class Tree {
@@ -32,10 +35,10 @@ public:
         for (Int mode = rule.modes; mode--;) cheapest[mode] = std::min(cheapest[mode + 1], rule.costs[mode]);
     }
 
-    Budget whole() const { return {rule.depth, rule.energy, rule.occupied, rule.particles, -1}; }
+    Allowance whole() const { return {rule.depth, rule.energy, rule.occupied, rule.particles, -1}; }
 
     // The number of ways to fill the modes from `first` on.
-    Tally count(Int first, const Budget &left) {
+    Tally count(Int first, const Allowance &left) {
         std::vector<std::pair<Int, Tally>> chain;
         Tally total{1, 0};
         double so_far = 0;
@@ -48,7 +51,7 @@ public:
             }
             Tally ways{0, 0};
             for (Int quanta = most; quanta > 0; --quanta) ways += count(mode + 1, spend(left, mode, quanta));
-            ways.occupied += ways.states;
+            ways.rungs += ways.states * double(rule.rung_offsets[mode + 1] - rule.rung_offsets[mode]);
             chain.emplace_back(mode, ways);
             so_far += ways.states, work += most;
             gave_up |= work > PATIENCE && std::max(so_far, double(work)) > ceiling;
@@ -61,10 +64,10 @@ public:
     }
 
     // Write the states below `key`, in order, once `skip` of them have been passed over.
-    void list(Int first, const Budget &left, std::vector<Word> &key) {
+    void list(Int first, const Allowance &left, std::vector<Word> &key) {
         for (Int mode = first; wanted && open(mode, left); ++mode)
             for (Int quanta = room(mode, left); wanted && quanta > 0; --quanta) {
-                Budget rest = spend(left, mode, quanta);
+                Allowance rest = spend(left, mode, quanta);
                 if (Int below = skip ? Int(count(mode + 1, rest).states) : 1; below <= skip) {
                     skip -= below;
                     continue;
@@ -75,7 +78,10 @@ public:
             }
         if (!wanted) return;
         longest = std::max(longest, Int(key.size()));
-        if (output) std::copy(key.begin(), key.end(), output), output += width;
+        if (output) {
+            require(longest <= width, "the keys are too narrow");
+            std::copy(key.begin(), key.end(), output), output += width;
+        }
         --wanted;
     }
 
@@ -84,8 +90,8 @@ public:
     Word *output = nullptr;
 
 private:
-    static constexpr Int PATIENCE = 1'000'000;
-    static constexpr size_t MEMORY = 500'000;
+    static constexpr Int PATIENCE = 1'000'000;  // Steps, a fraction of a second, before counting may give up.
+    static constexpr size_t MEMORY = 500'000;   // Remembered tallies, about 50 MB.
     using Label = std::array<Int, 6>;
     struct Hash {
         size_t operator()(const Label &label) const {
@@ -95,29 +101,29 @@ private:
         }
     };
 
-    bool open(Int mode, const Budget &left) const {
+    bool open(Int mode, const Allowance &left) const {
         return mode < rule.modes && left.depth != 0 && left.occupied != 0 && (left.energy < 0 || left.energy >= cheapest[mode]) &&
-               (left.particles != 0 || rule.sites[mode] == left.site);
+               (left.particles != 0 || rule.baths[mode] == left.bath);
     }
 
-    Int room(Int mode, const Budget &left) const {
+    Int room(Int mode, const Allowance &left) const {
         Int most = rule.quanta < 0 ? MAX_QUANTA : std::min(rule.quanta, MAX_QUANTA);
         if (left.depth >= 0) most = std::min(most, left.depth);
         if (left.energy >= 0 && rule.costs[mode] > 0) most = std::min(most, left.energy / rule.costs[mode]);
         return most;
     }
 
-    Budget spend(Budget left, Int mode, Int quanta) const {
+    Allowance spend(Allowance left, Int mode, Int quanta) const {
         if (left.depth >= 0) left.depth -= quanta;
         if (left.energy >= 0) left.energy -= quanta * rule.costs[mode];
         if (left.occupied >= 0) --left.occupied;
-        if (left.particles > 0 && rule.sites[mode] != left.site) --left.particles;
-        left.site = rule.sites[mode];
+        if (left.particles > 0 && rule.baths[mode] != left.bath) --left.particles;
+        left.bath = rule.baths[mode];
         return left;
     }
 
-    Label label(Int mode, const Budget &left) const {
-        return {mode, left.depth, left.energy, left.occupied, left.particles, left.particles >= 0 && rule.sites[mode] == left.site};
+    Label label(Int mode, const Allowance &left) const {
+        return {mode, left.depth, left.energy, left.occupied, left.particles, left.particles >= 0 && rule.baths[mode] == left.bath};
     }
 
     const Rule &rule;
@@ -127,20 +133,40 @@ private:
     Int work = 0;
 };
 
-}  // namespace
-
-// Returns 1 if the tally is exact, and 0 if it is a lower bound above `ceiling` and going on would take long.
-KERNEL hops_count_states(const Rule *rule, double ceiling, Tally *tally) {
-    Tree tree(*rule, ceiling);
-    *tally = tree.count(0, tree.whole());
-    return !tree.gave_up;
+Rule make_rule(const Baths &baths, const List<const Int> &costs, Int depth, Int energy, Int occupied, Int particles, Int quanta) {
+    require_length(baths.mode_count, "costs needs one entry for each mode", costs);
+    Keeper keep = baths.keeper;
+    return {baths.mode_count, baths.mode_baths, baths.mode_offsets, keep(costs), depth, energy, occupied, particles, quanta, std::move(keep)};
 }
 
-// Write `count` keys, from number `first` on, over an array of EMPTY. Returns the most words used; `keys` may be null.
-KERNEL hops_list_states(const Rule *rule, Int first, Int count, Int width, Word *keys) {
-    Tree tree(*rule, INFINITY);
+// The states, the links that lead down from them, and whether both are exact. They are not if they are lower bounds
+// above `ceiling` and going on would take long.
+std::tuple<double, double, bool> count_states(const Rule &rule, double ceiling) {
+    Tree tree(rule, ceiling);
+    Tally tally = tree.count(0, tree.whole());
+    return {tally.states, tally.rungs, !tree.gave_up};
+}
+
+Int walk(const Rule &rule, Int first, Int count, Int width, Word *keys) {
+    require(first >= 0 && count >= 0, "states are numbered from 0");
+    Tree tree(rule, INFINITY);
     tree.skip = first, tree.wanted = count, tree.width = width, tree.output = keys;
     std::vector<Word> key;
     tree.list(0, tree.whole(), key);
     return tree.longest;
+}
+
+// The most words that a key has among `count` states, from number `first` on.
+Int key_width(const Rule &rule, Int first, Int count) { return walk(rule, first, count, 0, nullptr); }
+
+// Write the keys from number `first` on over an array of EMPTY.
+void list_states(const Rule &rule, Int first, const Table<Word> &keys) { walk(rule, first, length(keys), length(keys, 1), keys.data()); }
+
+}  // namespace
+
+void define_enumeration(nb::module_ &module) {
+    define_struct(module, "Rule", make_rule, "baths", "costs", "depth", "energy", "occupied", "particles", "quanta");
+    define(module, "count_states", count_states, "rule", "ceiling");
+    define(module, "key_width", key_width, "rule", "first", "count");
+    define(module, "list_states", list_states, "rule", "first", "keys");
 }

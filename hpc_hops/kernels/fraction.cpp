@@ -5,8 +5,7 @@
 
 namespace {
 
-constexpr int LANES = 32;
-constexpr int BINS = 16;
+constexpr int LANES = 32;  // Points that descend together: enough to hide the latency of the division.
 
 struct Lanes {
     double re[LANES], im[LANES];
@@ -30,22 +29,23 @@ INLINE Lanes gather(const Complex *points, Int first, Int count) {
     return z;
 }
 
-}  // namespace
-
 // For each point: `first` = y_0, `read` = Σ_j readings_j y_j, `last` = |b y|² at the last step, and
 // `noise` = Σ_j roundings_j |y_j|². `links` holds b_j c_(j+1).
-KERNEL hops_fraction(Int length, const Complex *a, const double *b, const Complex *links, const Complex *readings,
-                     const double *roundings, double tiny, const Complex *points, Int count, Complex *first, Complex *read,
-                     double *last, double *noise) {
+void fraction(const List<const Complex> &a, const List<const double> &b, const List<const Complex> &links, double tiny,
+              const List<const Complex> &readings, const List<const double> &roundings, const List<const Complex> &points,
+              const List<Complex> &first, const List<Complex> &read, const List<double> &last, const List<double> &noise) {
+    Int steps = length(a), count = length(points);
+    require_length(steps, "the coefficients, readings and roundings need one entry for each step", b, links, readings, roundings);
+    require_length(count, "the outputs need one entry for each point", first, read, last, noise);
     vectorised([&]() INLINED {
         for (Int begin = 0; begin < count; begin += LANES) {
-            Lanes z = gather(points, begin, count), f{}, sum{};
+            Lanes z = gather(points.data(), begin, count), f{}, sum{};
             double tail[LANES], error[LANES] = {};
             std::fill_n(tail, LANES, 1.0);
-            for (Int j = length; j--;) {
-                descend(z, a[j], links[j], tiny, f);
-                double step = b[j], rounding = roundings[j];
-                Complex reading = readings[j];
+            for (Int j = steps; j--;) {
+                descend(z, a(j), links(j), tiny, f);
+                double step = b(j), rounding = roundings(j);
+                Complex reading = readings(j);
                 for (int i = 0; i < LANES; ++i) {
                     double re = reading.real() + step * sum.re[i], im = reading.imag() + step * sum.im[i];
                     double size = f.re[i] * f.re[i] + f.im[i] * f.im[i];
@@ -55,48 +55,65 @@ KERNEL hops_fraction(Int length, const Complex *a, const double *b, const Comple
                 }
             }
             for (Int i = 0; i < std::min<Int>(LANES, count - begin); ++i) {
-                first[begin + i] = {f.re[i], f.im[i]}, read[begin + i] = {sum.re[i], sum.im[i]};
-                last[begin + i] = tail[i], noise[begin + i] = error[i];
+                first(begin + i) = {f.re[i], f.im[i]}, read(begin + i) = {sum.re[i], sum.im[i]};
+                last(begin + i) = tail[i], noise(begin + i) = error[i];
             }
         }
     });
-    return 0;
 }
 
-// All of y, as `length` × `count`.
-KERNEL hops_fraction_solutions(Int length, const Complex *a, const double *b, const Complex *links, double tiny,
-                               const Complex *points, Int count, Complex *y) {
+// All of y, as `steps` × `count`.
+void fraction_solutions(const List<const Complex> &a, const List<const double> &b, const List<const Complex> &links, double tiny,
+                        const List<const Complex> &points, const Table<Complex> &solutions) {
+    Int steps = length(a), count = length(points);
+    require_length(steps, "the coefficients and the solutions need one entry for each step", b, links, solutions);
+    require(length(solutions, 1) == count, "the solutions need one column for each point");
+    Complex *y = solutions.data();
     vectorised([&]() INLINED {
         for (Int begin = 0; begin < count; begin += LANES) {
-            Lanes z = gather(points, begin, count), f{};
-            for (Int j = length; j--;) {
-                descend(z, a[j], links[j], tiny, f);
+            Lanes z = gather(points.data(), begin, count), f{};
+            for (Int j = steps; j--;) {
+                descend(z, a(j), links(j), tiny, f);
                 for (Int i = 0; i < std::min<Int>(LANES, count - begin); ++i) y[j * count + begin + i] = {f.re[i], f.im[i]};
             }
         }
-        for (Int j = 1; j < length; ++j)
-            for (Int i = 0; i < count; ++i) y[j * count + i] *= b[j - 1] * y[(j - 1) * count + i];
+        for (Int j = 1; j < steps; ++j)
+            for (Int i = 0; i < count; ++i) y[j * count + i] *= b(j - 1) * y[(j - 1) * count + i];
     });
-    return 0;
 }
 
-// amplitudes[row, x, :] += Σ_j vectors[j, row, x] · factors[j, x, :], where the last axis holds BINS real parts and
+// amplitudes[row, x, :] += Σ_j vectors[j, row, x] · factors[j, x, :], where the last two axes hold BINS real parts and
 // then BINS imaginary parts.
-KERNEL hops_combine(Int steps, Int rows, Int starts, const std::complex<float> *vectors, const float *factors, float *amplitudes) {
+void combine(const Array<const std::complex<float>, ANY, ANY, ANY> &vectors, const Array<const float, ANY, ANY, 2, BINS> &factors,
+             const Array<float, ANY, ANY, 2, BINS> &amplitudes) {
+    static_assert(BINS == 16, "the sums are kept in two registers of eight");
+    Int steps = length(vectors), rows = length(vectors, 1), starts = length(vectors, 2);
+    require(length(factors) == steps && length(factors, 1) == starts, "factors must be steps × start vectors");
+    require(length(amplitudes) == rows && length(amplitudes, 1) == starts, "amplitudes must be rows × start vectors");
+    const std::complex<float> *vector = vectors.data();
+    const float *first_factor = factors.data();
+    float *amplitude = amplitudes.data();
     typedef float Eight __attribute__((vector_size(32), aligned(4)));
     vectorised([&]() INLINED {
         for (Int row = 0; row < rows; ++row)
             for (Int x = 0; x < starts; ++x) {
-                Eight *sum = (Eight *)(amplitudes + (row * starts + x) * 2 * BINS);
+                Eight *sum = (Eight *)(amplitude + (row * starts + x) * 2 * BINS);
                 Eight s0 = sum[0], s1 = sum[1], s2 = sum[2], s3 = sum[3], t0{}, t1{}, t2{}, t3{};
                 for (Int j = 0; j < steps; ++j) {
-                    std::complex<float> v = vectors[(j * rows + row) * starts + x];
-                    const Eight *factor = (const Eight *)(factors + (j * starts + x) * 2 * BINS);
+                    std::complex<float> v = vector[(j * rows + row) * starts + x];
+                    const Eight *factor = (const Eight *)(first_factor + (j * starts + x) * 2 * BINS);
                     s0 += v.real() * factor[0], s1 += v.real() * factor[1], s2 += v.real() * factor[2], s3 += v.real() * factor[3];
                     t0 += v.imag() * factor[2], t1 += v.imag() * factor[3], t2 += v.imag() * factor[0], t3 += v.imag() * factor[1];
                 }
                 sum[0] = s0 - t0, sum[1] = s1 - t1, sum[2] = s2 + t2, sum[3] = s3 + t3;
             }
     });
-    return 0;
+}
+
+}  // namespace
+
+void define_fraction(nb::module_ &module) {
+    define(module, "fraction", fraction, "a", "b", "links", "tiny", "readings", "roundings", "points", "first", "read", "last", "noise");
+    define(module, "fraction_solutions", fraction_solutions, "a", "b", "links", "tiny", "points", "solutions");
+    define(module, "combine", combine, "vectors", "factors", "amplitudes");
 }

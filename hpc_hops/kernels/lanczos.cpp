@@ -6,7 +6,14 @@
 
 namespace {
 
-constexpr Int AHEAD = 24;  // rows
+constexpr Int MOST_STARTS = 3;  // A Pack holds no more.
+constexpr Int AHEAD = 24;       // Rows by which the prefetch leads: about the latency of the memory.
+// The new vector is a difference of two. If its squared norm falls below this, only rounding is left of it.
+constexpr double EXHAUSTED = 1e-10;
+constexpr double BREAKDOWN = 1e-13;  // Of vᵀv over |v|²: dividing by less leaves fewer than three digits.
+constexpr double LEAST_B = 1e-7;     // Of |u|. b comes from a difference of squares, which resolves no less.
+
+enum End : Int { RUNNING, COMPLETE, BROKEN };
 
 struct Block {
     const void *offsets, *columns;
@@ -19,7 +26,7 @@ struct Matrix {
     Block own, other;
 };
 
-// What is kept of one step and start vector; solvers/lanczos.py has the same layout.
+// What is kept of one step and start vector; solvers/sweep/lanczos.py has the same layout.
 struct Step {
     Complex a, b, c, square, norm;
 };
@@ -145,58 +152,125 @@ template <class Loop> void with_starts(Int starts, Loop loop) {
     else vectorised([&]() INLINED { loop(std::integral_constant<int, 3>()); });
 }
 
+// `sums` has lines of one number for each start vector, over this rank's rows: vᵀv, |v|², vᵀu, uᵀu, |u|², and then the
+// projection of v on each line of `readers`.
+constexpr Int SUMS = 5;
+
+// The arrays of K recurrences. The vector of step j is vectors[j % 2]; the other holds that of the step before.
+struct Recurrence {
+    Matrix matrix;
+    Complex *vectors[2];
+    Int first_read, read_lines, read_rows;
+    const double *readers;
+    Int capacity;
+    Step *steps;
+    Complex *sums;
+    Int *lengths, *ends;
+    Keeper keeper;
+
+    // u ← A v − c u. Writes lines 2 to 4 of `sums`.
+    void multiply(Int j) const {
+        const Step *step = at(j);
+        with_starts(matrix.starts, [&](auto k) INLINED {
+            if (matrix.index_bytes == 4) ::multiply<k(), int32_t>(matrix, step, vectors[j % 2], vectors[1 - j % 2], sums);
+            else ::multiply<k(), int64_t>(matrix, step, vectors[j % 2], vectors[1 - j % 2], sums);
+        });
+    }
+
+    // u ← (u − a v)/b, the next vector. Writes lines 0 and 1 of `sums`.
+    void update(Int j) const {
+        const Step *step = at(j);
+        with_starts(matrix.starts, [&](auto k) INLINED { ::update<k()>(matrix.rows, step, vectors[j % 2], vectors[1 - j % 2], sums); });
+    }
+
+    // Writes the lines of `sums` from 5 on.
+    void read(Int j) const {
+        Int starts = matrix.starts;
+        const Complex *v = vectors[j & 1] + first_read * starts;
+        Complex *readings = sums + SUMS * starts;
+        std::fill_n(readings, read_lines * starts, 0);
+        for (Int line = 0; line < read_lines; ++line)
+            for (Int row = 0; row < read_rows; ++row)
+                for (Int x = 0; x < starts; ++x)
+                    readings[line * starts + x] += readers[(line * read_rows + row) * starts + x] * v[row * starts + x];
+    }
+
+    // The coefficients of step j from the `sums` of all ranks. The square of the next vector follows from them too, which
+    // saves a second reduction. A recurrence that cannot go on gets b = ∞, which makes all its later vectors zero, and
+    // `ends` says why. Returns the number of those that still run.
+    Int coefficients(Int j) const {
+        Int starts = matrix.starts, running = 0;
+        for (Int x = 0; x < starts; ++x) {
+            Step &step = at(j)[x], &next = at(j + 1)[x];
+            Complex square = sums[x], vu = sums[2 * starts + x], uu = sums[3 * starts + x];
+            double norm = sums[starts + x].real(), size = std::sqrt(sums[4 * starts + x].real());
+            if (ends[x] == RUNNING) {
+                step.square = square, step.norm = norm;
+                if (j > 0 && norm < EXHAUSTED) ends[x] = COMPLETE;
+                else if (!(std::abs(square) > BREAKDOWN * norm) || !std::isfinite(size)) ends[x] = BROKEN;
+            }
+            if (ends[x] != RUNNING) {
+                step.a = 0, step.b = INFINITY, next.c = 0;
+                continue;
+            }
+            step.a = vu / square;
+            Complex rest = uu - step.a * vu;
+            double b = std::max({std::sqrt(std::abs(rest)), LEAST_B * size, 1e-100});
+            step.b = b, next.c = rest / (b * square);
+            lengths[x] = j + 1, ++running;
+        }
+        return running;
+    }
+
+    Step *at(Int j) const {
+        require(j >= 0 && j < capacity, "steps has no room for this step");
+        return steps + j * matrix.starts;
+    }
+};
+
+// The first `earlier_ghosts` ghost rows come before this rank's own. `readers` act on the rows from `first_read` on.
+template <class Index>
+Recurrence make_recurrence(const List<const Index> &own_offsets, const List<const Index> &own_columns, const List<const Complex> &own_values,
+                           const List<const Index> &other_offsets, const List<const Index> &other_columns,
+                           const List<const Complex> &other_values, Int earlier_ghosts, const Table<Complex> &even,
+                           const Table<Complex> &odd, Int first_read, const Array<const double, ANY, ANY, ANY> &readers,
+                           const Array<Complex, ANY, ANY, sizeof(Step) / sizeof(Complex)> &steps,
+                           const Table<Complex> &sums, const List<Int> &lengths, const List<Int> &ends) {
+    Int rows = length(own_offsets) - 1, starts = length(even, 1);
+    require(starts >= 1 && starts <= MOST_STARTS, "a pass over the matrix serves one to three start vectors");
+    for (Int count : {length(odd, 1), length(readers, 2), length(steps, 1), length(sums, 1), length(lengths), length(ends)})
+        require(count == starts, "the arrays differ in their number of start vectors");
+    require(length(even) >= rows && length(odd) == length(even), "both vectors need the rank's rows and then its ghosts");
+    require_below(other_columns, length(even) - rows, "the vectors lack some of the ghosts");
+    require(first_read >= 0 && first_read + length(readers, 1) <= rows, "the readers reach beyond the rank's rows");
+    require(length(sums) == SUMS + length(readers), "sums needs five lines, and one for each line of readers");
+    Keeper keep;
+    auto block = [&](auto &offsets, auto &columns, auto &values) {
+        require_length(length(columns), "every entry needs a column and a value", values);
+        require_offsets(offsets, rows, length(columns), "offsets must share the entries out among the rows");
+        return Block{keep(offsets), keep(columns), keep(values)};
+    };
+    Matrix matrix{rows, sizeof(Index), starts, earlier_ghosts, block(own_offsets, own_columns, own_values),
+                  block(other_offsets, other_columns, other_values)};
+    return {matrix, {keep(even), keep(odd)}, first_read, length(readers), length(readers, 1), keep(readers), length(steps),
+            (Step *)keep(steps), keep(sums), keep(lengths), keep(ends), std::move(keep)};
+}
+
+template <class Index> void define_making(nb::class_<Recurrence> &type) {
+    define_init(type, make_recurrence<Index>, "own_offsets", "own_columns", "own_values", "other_offsets", "other_columns",
+                "other_values", "earlier_ghosts", "even", "odd", "first_read", "readers", "steps", "sums", "lengths", "ends");
+}
+
 }  // namespace
 
-// `sums` has five lines of one number for each start vector: vᵀv, |v|², vᵀu, uᵀu and |u|², over this rank's rows.
-
-// u ← A v − c u, where u holds the vector before v. Writes the last three lines of `sums`.
-KERNEL hops_lanczos_multiply(const Matrix *matrix, const Step *steps, const Complex *v, Complex *u, Complex *sums, int j) {
-    with_starts(matrix->starts, [&](auto k) INLINED {
-        if (matrix->index_bytes == 4) multiply<k(), int32_t>(*matrix, steps + j * k(), v, u, sums);
-        else multiply<k(), int64_t>(*matrix, steps + j * k(), v, u, sums);
-    });
-    return 0;
-}
-
-// u ← (u − a v)/b, the next vector. Writes the first two lines of `sums`.
-KERNEL hops_lanczos_update(const Matrix *matrix, const Step *steps, const Complex *v, Complex *u, Complex *sums, int j) {
-    with_starts(matrix->starts, [&](auto k) INLINED { update<k()>(matrix->rows, steps + j * k(), v, u, sums); });
-    return 0;
-}
-
-// The projections of the vector of step j, which is `even` or `odd`, on two sets of real vectors over its first rows.
-KERNEL hops_lanczos_read(Int rows, Int starts, const double *readers, const Complex *even, const Complex *odd, Complex *sums, int j) {
-    std::fill_n(sums, 2 * starts, 0);
-    for (Int line = 0; line < 2; ++line)
-        for (Int row = 0; row < rows; ++row)
-            for (Int x = 0; x < starts; ++x)
-                sums[line * starts + x] += readers[(line * rows + row) * starts + x] * (j % 2 ? odd : even)[row * starts + x];
-    return 0;
-}
-
-// The coefficients of step j from the `sums` of all ranks. The square of the next vector follows from them too, which
-// saves a second reduction. A recurrence that cannot go on gets b = ∞, which makes all its later vectors zero, and
-// `ends` gets 1 if its space is complete or 2 if it broke down. Returns the number of those that still run.
-KERNEL hops_lanczos_coefficients(Int starts, Step *steps, const Complex *sums, Int *lengths, Int *ends, int j) {
-    Int running = 0;
-    for (Int x = 0; x < starts; ++x) {
-        Step &step = steps[j * starts + x], &next = steps[(j + 1) * starts + x];
-        Complex square = sums[x], vu = sums[2 * starts + x], uu = sums[3 * starts + x];
-        double norm = sums[starts + x].real(), size = std::sqrt(sums[4 * starts + x].real());
-        if (!ends[x]) {
-            step.square = square, step.norm = norm;
-            if (j > 0 && norm < 1e-10) ends[x] = 1;
-            else if (!(std::abs(square) > 1e-13 * norm) || !std::isfinite(size)) ends[x] = 2;
-        }
-        if (ends[x]) {
-            step.a = 0, step.b = INFINITY, next.c = 0;
-            continue;
-        }
-        step.a = vu / square;
-        Complex rest = uu - step.a * vu;
-        double b = std::max({std::sqrt(std::abs(rest)), 1e-7 * size, 1e-100});
-        step.b = b, next.c = rest / (b * square);
-        lengths[x] = j + 1, ++running;
-    }
-    return running;
+void define_lanczos(nb::module_ &module) {
+    module.attr("SUMS") = SUMS;
+    module.attr("RUNNING") = Int(RUNNING), module.attr("BROKEN") = Int(BROKEN);
+    nb::class_<Recurrence> type(module, "Recurrence");
+    define_making<int32_t>(type), define_making<int64_t>(type);
+    nb::call_guard<nb::gil_scoped_release> unlocked;
+    type.def("multiply", &Recurrence::multiply, nb::arg("j"), unlocked)
+        .def("update", &Recurrence::update, nb::arg("j"), unlocked)
+        .def("read", &Recurrence::read, nb::arg("j"))
+        .def("coefficients", &Recurrence::coefficients, nb::arg("j"));
 }

@@ -6,32 +6,33 @@
 
 namespace {
 
-constexpr int BINS = 16;
-constexpr Int BUCKETS = 1024;  // of scores: eight for each factor of two, down from 2^16
+// Scores are counted in buckets by the leading bits of their float32: eight for each factor of two, down from 2^16.
+constexpr Int BUCKETS = 1024, DROPPED_BITS = 20, FIRST_BUCKET = (127 + 16) * 8 - 1;
 
 struct Surroundings {
-    Int sites;
-    const Int *first_modes;
-    const int32_t *mode_sites;
+    Baths baths;
     const Complex *prefactors, *rates;
     const double *energies, *spreads;
     const Int *offsets;  // each site's neighbours, the strongest first, with V² and the sum of V² from there on
     const int32_t *neighbours;
     const float *squares, *tails;
-    Int max_modes, max_particles, max_quanta, mask_bytes;
+    Int max_modes, max_particles, max_quanta;
+    Keeper keeper;
 };
 
 // The frequency bins: their centres and half widths, and the job's own line width.
 struct Bins {
     const float *centres, *widths;
     double damping;
-    Int closed;
+    bool closed;
+    Keeper keeper;
 };
 
 // A row outside the set, as seen from its neighbour inside.
 struct Outer {
-    Int mode;
+    Int site, mode;
     int change;
+    double gap;      // by which the neighbour's site lies above its own
     Complex square;  // of the entry that joins them
     Complex rate;    // its k·w
     double spread;   // the sum of the squares of the entries that lead on from it
@@ -42,38 +43,48 @@ struct Outer {
 class State {
 public:
     INLINE State(const Surroundings &model, const Word *key, Int width) : model(model), key(key) {
-        for (Int site = -1; occupied < width && key[occupied] != EMPTY; ++occupied) {
+        for (Int bath = -1; occupied < width && key[occupied] != EMPTY; ++occupied) {
             Int mode = mode_of(key[occupied]);
             rate += double(quanta_of(key[occupied])) * model.rates[mode];
-            particles += model.mode_sites[mode] != site, site = model.mode_sites[mode];
+            particles += model.baths.mode_baths[mode] != bath, bath = model.baths.mode_baths[mode];
         }
     }
 
     // A null mask stands for a row that lacks all its links.
     template <class Visit> INLINE void for_each_cut(Int site, const uint8_t *mask, Visit visit) const {
-        Int first = model.first_modes[site], last = model.first_modes[site + 1];
-        const Word *end = key + occupied, *word = std::lower_bound(key, end, make_word(first, MAX_QUANTA));
-        bool new_particle = word == end || mode_of(*word) >= last;
-        for (Int mode = first, bit = 0; mode < last; ++mode, bit += 2) {
-            Int quanta = word != end && mode_of(*word) == mode ? quanta_of(*word++) : 0;
+        const Baths &baths = model.baths;
+        const Word *end = key + occupied, *word = key;
+        for (Int rung = baths.site_offsets[site], last = baths.site_offsets[site + 1], bit = 0; rung < last; ++rung, bit += 2) {
+            Int mode = baths.modes[rung];
+            while (word != end && mode_of(*word) < mode) ++word;
+            Int quanta = word != end && mode_of(*word) == mode ? quanta_of(*word) : 0;
             int present = mask ? mask[bit / 8] >> bit % 8 : 0;
             if (!(present & 1)) {
                 bool allowed = quanta < MAX_QUANTA && quanta != model.max_quanta && (quanta || occupied != model.max_modes) &&
-                               !(new_particle && particles == model.max_particles);
-                visit(outer(site, mode, +1, quanta + 1, allowed));
+                               (particles != model.max_particles || is_excited(baths.mode_baths[mode], word));
+                visit(outer(site, rung, +1, quanta + 1, allowed));
             }
-            if (!(present & 2) && quanta) visit(outer(site, mode, -1, quanta, true));
+            if (!(present & 2) && quanta) visit(outer(site, rung, -1, quanta, true));
         }
     }
 
     Complex rate = 0;
 
 private:
-    INLINE Outer outer(Int site, Int mode, int change, Int quanta, bool allowed) const {
+    // A bath's modes are numbered in one run. So if it has quanta, they stand next to where any of its modes would.
+    INLINE bool is_excited(Int bath, const Word *place) const {
+        const int32_t *baths = model.baths.mode_baths;
+        return (place != key + occupied && baths[mode_of(*place)] == bath) || (place != key && baths[mode_of(place[-1])] == bath);
+    }
+
+    INLINE Outer outer(Int site, Int rung, int change, Int quanta, bool allowed) const {
+        Int mode = model.baths.modes[rung], partner = model.baths.partners[rung];
         Complex p = model.prefactors[mode], w = model.rates[mode];
-        double size = quanta * std::sqrt(p.real() * p.real() + p.imag() * p.imag());
+        double strength = double(quanta) * model.baths.weights[rung] * model.baths.weights[rung];
+        double size = strength * std::sqrt(p.real() * p.real() + p.imag() * p.imag());
         double onward = size * size / (size + w.real() * w.real() + w.imag() * w.imag());
-        return {mode, change, double(quanta) * p, rate + double(change) * w, model.spreads[site] + onward, allowed};
+        double gap = model.energies[site] - model.energies[partner];
+        return {partner, mode, change, gap, strength * p, rate + double(change) * w, model.spreads[partner] + onward, allowed};
     }
 
     const Surroundings &model;
@@ -83,7 +94,7 @@ private:
 
 // The outer row's propagator at the frequency at which its neighbour resonates.
 INLINE Complex on_shell(const Surroundings &model, const Outer &outer) {
-    double re = -outer.change * model.rates[outer.mode].imag(), im = std::max(outer.rate.real(), 0.0);
+    double re = outer.gap - outer.change * model.rates[outer.mode].imag(), im = std::max(outer.rate.real(), 0.0);
     im += outer.spread / (std::sqrt(re * re + im * im) + std::sqrt(outer.spread));
     return Complex(re, -im) / (re * re + im * im);
 }
@@ -110,8 +121,8 @@ template <class Found>
 INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows, const uint8_t *masks, const float *weights,
                    float floor, double *sums, Found found) {
     struct Hop { float square, weights[BINS]; };
-    std::vector<Hop> hops(model.sites, Hop{});
-    std::vector<Int> inside(model.sites, -1), reached;
+    std::vector<Hop> hops(model.baths.site_count, Hop{});
+    std::vector<Int> inside(model.baths.site_count, -1), reached;
     float passed[BINS];
     for (Int s = 0; s < rows.states; ++s) {
         State state(model, rows.key(s), rows.width);
@@ -124,14 +135,14 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
         for (Int row = begin; row < end; ++row) {
             Int site = rows.sites[row];
             const float *own = weights + row * BINS;
-            state.for_each_cut(site, masks ? masks + row * model.mask_bytes : nullptr, [&](const Outer &outer) INLINED {
+            state.for_each_cut(site, masks ? masks + row * model.baths.mask_bytes : nullptr, [&](const Outer &outer) INLINED {
                 Complex closure = bins.closed && outer.allowed ? on_shell(model, outer) : 0;
                 double square = std::sqrt(outer.square.real() * outer.square.real() + outer.square.imag() * outer.square.imag());
-                float score = judge_row(site, own, square, outer.rate, outer.spread, closure);
-                if (outer.allowed) found(s, site, outer.mode, outer.change, score, passed);
+                float score = judge_row(outer.site, own, square, outer.rate, outer.spread, closure);
+                if (outer.allowed) found(s, outer.site, outer.mode, outer.change, score, passed);
                 else sums[1] += score;
             });
-            if (end - begin == model.sites) continue;
+            if (end - begin == model.baths.site_count) continue;
             float typical = judge_row(site, own, 1, state.rate, model.spreads[site], 0);
             for (Int i = model.offsets[site]; i < model.offsets[site + 1]; ++i) {
                 Int other = model.neighbours[i];
@@ -154,57 +165,118 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
     }
 }
 
-}  // namespace
+Surroundings make_surroundings(const Baths &baths, const List<const Complex> &prefactors, const List<const Complex> &rates,
+                               const List<const double> &energies, const List<const double> &spreads, const List<const Int> &offsets,
+                               const List<const int32_t> &neighbours, const List<const float> &squares, const List<const float> &tails,
+                               Int max_modes, Int max_particles, Int max_quanta) {
+    require_length(baths.mode_count, "every mode needs a prefactor and a rate", prefactors, rates);
+    require_length(baths.site_count, "every site needs an energy and a spread", energies, spreads);
+    require_length(length(neighbours), "every neighbour needs a square and a tail", squares, tails);
+    require_offsets(offsets, baths.site_count, length(neighbours), "offsets must share the neighbours out among the sites");
+    require_below(neighbours, baths.site_count, "a neighbour is no site");
+    Keeper keep;
+    return {baths, keep(prefactors), keep(rates), keep(energies), keep(spreads), keep(offsets), keep(neighbours), keep(squares),
+            keep(tails), max_modes, max_particles, max_quanta, std::move(keep)};
+}
+
+Bins make_bins(const Array<const float, BINS> &centres, const Array<const float, BINS> &widths, double damping, bool closed) {
+    Keeper keep;
+    return {keep(centres), keep(widths), damping, closed, std::move(keep)};
+}
+
+using Mask = Table<const uint8_t>;
+using Weights = Array<const float, ANY, BINS>;
+
+const uint8_t *checked(const Mask &mask, const Surroundings &model, const Rows &rows) {
+    require(length(mask) == rows.size() && length(mask, 1) == model.baths.mask_bytes, "mask must be rows × baths.mask_bytes");
+    return mask.data();
+}
 
 // Add the closure of each row's cut links, times `unit`, to its diagonal entry.
-KERNEL hops_close(const Surroundings *model, const Rows *rows, const uint8_t *masks, double unit, Complex *diagonal) {
-    for (Int s = 0; s < rows->states; ++s) {
-        State state(*model, rows->key(s), rows->width);
-        for (Int row = rows->offsets[s]; row < rows->offsets[s + 1]; ++row)
-            state.for_each_cut(rows->sites[row], masks + row * model->mask_bytes, [&](const Outer &outer) INLINED {
-                if (outer.allowed) diagonal[row] += unit * outer.square * on_shell(*model, outer);
+void close_links(const Surroundings &model, const Rows &rows, const Mask &mask, double unit, const List<Complex> &diagonal) {
+    require_length(rows.size(), "diagonal needs one entry for each row", diagonal);
+    const uint8_t *masks = checked(mask, model, rows);
+    Complex *entries = diagonal.data();
+    for (Int s = 0; s < rows.states; ++s) {
+        State state(model, rows.key(s), rows.width);
+        for (Int row = rows.offsets[s]; row < rows.offsets[s + 1]; ++row)
+            state.for_each_cut(rows.sites[row], masks + row * model.baths.mask_bytes, [&](const Outer &outer) INLINED {
+                if (outer.allowed) entries[row] += unit * outer.square * on_shell(model, outer);
             });
     }
-    return 0;
 }
 
-// The number of outer rows in each bucket of scores, then the sum of their scores, then the two `sums` of the survey.
-KERNEL hops_census(const Surroundings *model, const Bins *bins, const Rows *rows, const uint8_t *masks, const float *weights,
-                   double floor, double *totals) {
+// Add to `totals` the number of outer rows in each bucket, then the sum of their scores, then the two `sums` of the survey.
+void census(const Surroundings &model, const Bins &bins, const Rows &rows, const Mask &mask, const Weights &weights, double floor,
+            const Array<double, 2 * BUCKETS + 2> &totals) {
+    require_length(rows.size(), "weights needs one line for each row", weights);
+    const uint8_t *masks = checked(mask, model, rows);
+    double *counts = totals.data(), *scores = counts + BUCKETS;
     vectorised([&]() INLINED {
-        survey(*model, *bins, *rows, masks, weights, float(floor), totals + 2 * BUCKETS, [&](Int, Int, Int, int, float score, const float *) INLINED {
+        survey(model, bins, rows, masks, weights.data(), float(floor), scores + BUCKETS, [&](Int, Int, Int, int, float score, const float *) INLINED {
             uint32_t bits;
             std::memcpy(&bits, &score, 4);
-            Int bucket = std::clamp<Int>((127 + 16) * 8 - 1 - Int(bits >> 20), 0, BUCKETS - 1);
-            totals[bucket] += 1, totals[BUCKETS + bucket] += score;
+            Int bucket = std::clamp<Int>(FIRST_BUCKET - Int(bits >> DROPPED_BITS), 0, BUCKETS - 1);
+            counts[bucket] += 1, scores[bucket] += score;
         });
     });
-    return 0;
 }
 
-// List the outer rows that score at least `threshold`, as far as there is `room`. Returns how many there are.
-KERNEL hops_propose(const Surroundings *model, const Bins *bins, const Rows *rows, const uint8_t *masks, const float *weights,
-                    double floor, double threshold, Int room, Int *states, int32_t *sites, int32_t *modes, int8_t *changes,
-                    float *values) {
-    Int count = 0;
+// The lower edge of each bucket.
+void bucket_edges(const Array<float, BUCKETS> &edges) {
+    for (Int bucket = 0; bucket < BUCKETS; ++bucket) {
+        uint32_t bits = uint32_t(FIRST_BUCKET - bucket) << DROPPED_BITS;
+        std::memcpy(edges.data() + bucket, &bits, 4);
+    }
+}
+
+// List the outer rows that score at least `threshold`, as far as there is room. Returns how many there are.
+// An empty mask stands for rows that lack all their links.
+Int propose(const Surroundings &model, const Bins &bins, const Rows &rows, const Mask &mask, const Weights &weights, double floor,
+            double threshold, const List<Int> &states, const List<int32_t> &sites, const List<int32_t> &modes,
+            const List<int8_t> &changes, const Array<float, ANY, BINS + 1> &values) {
+    Int room = length(states), count = 0;
+    require_length(rows.size(), "weights needs one line for each row", weights);
+    require_length(room, "the outputs must be equally long", sites, modes, changes, values);
+    const uint8_t *masks = mask.size() ? checked(mask, model, rows) : nullptr;
     double sums[2] = {};
     vectorised([&]() INLINED {
-        survey(*model, *bins, *rows, masks, weights, float(floor), sums, [&](Int state, Int site, Int mode, int change, float score, const float *passed) INLINED {
+        survey(model, bins, rows, masks, weights.data(), float(floor), sums, [&](Int state, Int site, Int mode, int change, float score, const float *passed) INLINED {
             if (!(score >= threshold) || count++ >= room) return;
             Int i = count - 1;
-            states[i] = state, sites[i] = int32_t(site), modes[i] = int32_t(mode), changes[i] = int8_t(change);
-            std::copy_n(passed, BINS, values + i * (BINS + 1));
-            values[i * (BINS + 1) + BINS] = score;
+            states(i) = state, sites(i) = int32_t(site), modes(i) = int32_t(mode), changes(i) = int8_t(change);
+            std::copy_n(passed, BINS, values.data() + i * (BINS + 1));
+            values(i, BINS) = score;
         });
     });
     return count;
 }
 
 // sums[group] += values[order[i]], where a new group begins wherever `opens` is not zero.
-KERNEL hops_add_groups(const float *values, const Int *order, const int8_t *opens, Int count, float *sums) {
-    for (Int i = 0, group = -1; i < count; ++i) {
-        group += opens[i] != 0;
-        for (int b = 0; b <= BINS; ++b) sums[group * (BINS + 1) + b] += values[order[i] * (BINS + 1) + b];
+void add_groups(const Array<const float, ANY, BINS + 1> &values, const List<const Int> &order, const List<const int8_t> &opens,
+                const Array<float, ANY, BINS + 1> &sums) {
+    require_length(length(order), "opens needs one entry for each of order", opens);
+    require_below(order, length(values), "order names a line that values does not have");
+    for (Int i = 0, group = -1, count = length(order); i < count; ++i) {
+        group += opens(i) != 0;
+        require(group >= 0 && group < length(sums), "sums needs one line for each group");
+        const float *line = values.data() + order(i) * (BINS + 1);
+        float *sum = sums.data() + group * (BINS + 1);
+        for (int b = 0; b <= BINS; ++b) sum[b] += line[b];
     }
-    return 0;
+}
+
+}  // namespace
+
+void define_outside(nb::module_ &module) {
+    module.attr("BUCKETS") = BUCKETS;
+    define_struct(module, "Surroundings", make_surroundings, "baths", "prefactors", "rates", "energies", "spreads", "offsets",
+                  "neighbours", "squares", "tails", "max_modes", "max_particles", "max_quanta");
+    define_struct(module, "Bins", make_bins, "centres", "widths", "damping", "closed");
+    define(module, "close_links", close_links, "model", "rows", "mask", "unit", "diagonal");
+    define(module, "census", census, "model", "bins", "rows", "mask", "weights", "floor", "totals");
+    define(module, "bucket_edges", bucket_edges, "edges");
+    define(module, "propose", propose, "model", "bins", "rows", "mask", "weights", "floor", "threshold", "states", "sites", "modes",
+           "changes", "values");
+    define(module, "add_groups", add_groups, "values", "order", "opens", "sums");
 }

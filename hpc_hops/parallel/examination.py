@@ -87,9 +87,9 @@ def _libraries() -> Outcome:
 
 
 def _kernels() -> Outcome:
-    from hpc_hops.kernels.library import _library
+    from hpc_hops.kernels.library import native
 
-    return "ok", os.path.basename(_library()._name)
+    return "ok", os.path.basename(native.__file__)
 
 
 def _mpi() -> Outcome:

@@ -11,7 +11,7 @@ from solver_cases import UNDAMPED, Case
 
 import hpc_hops
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.kernels.library import call
+from hpc_hops.kernels.library import native
 from hpc_hops.model.memory import resident
 from hpc_hops.solvers.eigen import eigenvalues, factorisation
 
@@ -169,4 +169,4 @@ def test_the_entries_of_the_factor_are_counted_as_a_dense_cholesky_finds_them(se
     pattern = sparse.csr_array(matrix)
     arrays = pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64), order
     exact = np.count_nonzero(np.tril(np.linalg.cholesky(matrix[np.ix_(order, order)]), -1))
-    assert call("factor_entries", 60, *arrays, 10**6) == exact
+    assert native.factor_entries(*arrays, 10**6) == exact

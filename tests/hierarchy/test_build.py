@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from small_models import dense, labels, random_model
 
+from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.hierarchy.build import build_operator, fixed_operator, fixed_rows, spread
+from hpc_hops.hierarchy.build import build_matrix, fixed_operator, fixed_rows, spread
 from hpc_hops.hierarchy.model import make_model
+from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.rows import rows_from_counts
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.lifetime import destroying
@@ -38,7 +40,7 @@ def transcription(comm, operator, hamiltonian, listed, depth, form, terminator=F
 def test_the_matrix_is_that_of_the_papers_equations(comm, form, terminator, depth):
     hamiltonian, exponents, listed = random_model(depth, (2, 0, 3))
     rule = Hierarchy("depth", depth=depth, form=form, terminator=terminator)
-    with destroying(fixed_operator(comm, hamiltonian, exponents, rule)) as operator:
+    with destroying(fixed_operator(comm, hamiltonian, on_each_site(exponents), rule)) as operator:
         matrix = dense(operator)
         assert np.allclose(matrix, transcription(comm, operator, hamiltonian, listed, depth, form, terminator))
         assert form == "paper" or np.allclose(matrix, matrix.T)
@@ -50,20 +52,22 @@ def test_the_matrix_is_that_of_the_papers_equations(comm, form, terminator, dept
 def test_any_set_of_rows_gives_its_block_of_the_full_matrix(seed, share):
     comm = MPI.COMM_WORLD
     hamiltonian, exponents, listed = random_model(seed, (1, 2, 0, 1))
-    model, rule = make_model(hamiltonian, exponents), Hierarchy("depth", depth=3)
+    model, rule = make_model(hamiltonian, on_each_site(exponents)), Hierarchy("depth", depth=3)
     full = fixed_rows(comm, model, rule)
     kept = np.random.default_rng([seed, comm.rank]).random(len(full)) < share
     kept[-4:] = True
     counts = np.bincount(full.states()[kept], minlength=len(full.keys))
     rows = rows_from_counts(full.keys[counts > 0], counts[counts > 0], full.sites[kept])
-    with destroying(build_operator(comm, model, spread(comm, model, rows), rule)) as operator:
+    with destroying(make_operator(comm, build_matrix(comm, model, spread(comm, model, rows), rule))) as operator:
         assert labels(comm, operator.members, 4) == labels(comm, rows, 4)
         assert np.allclose(dense(operator), transcription(comm, operator, hamiltonian, listed, 3, "number-state"))
 
 
 def test_every_link_is_mutual_at_depth_100(comm):
     exponents = Exponents(np.array([3.0, 2 - 1j, 1.0]), np.array([1.0, 2.0, 1 + 5j]))
-    with destroying(fixed_operator(comm, np.zeros((1, 1)), [exponents], Hierarchy("depth", depth=100))) as operator:
+    with destroying(
+        fixed_operator(comm, np.zeros((1, 1)), on_each_site([exponents]), Hierarchy("depth", depth=100))
+    ) as operator:
         assert operator.rows == math.comb(103, 3)
         assert operator.nonzeros == math.comb(103, 3) + 6 * math.comb(102, 3)
         vector, straight = operator.mat.createVecs()
@@ -79,20 +83,24 @@ def test_every_link_is_mutual_at_depth_100(comm):
 def test_the_terminator_drops_rows_whose_rates_cancel(comm):
     undamped = Exponents(np.array([900.0, 400.0]), np.array([100j, -100j]))
     rule = Hierarchy("depth", depth=1, terminator=True)
-    with destroying(fixed_operator(comm, np.zeros((1, 1)), [undamped], rule)) as operator:
+    with destroying(fixed_operator(comm, np.zeros((1, 1)), on_each_site([undamped]), rule)) as operator:
         # Only (2, 0) and (0, 2) are eliminated, each adding 2p/(ω − A_rr) at ω = 0.
         assert np.allclose(dense(operator), [[100 - 1800 / 200, 0, 30], [0, -100 + 800 / 200, 20], [30, 20, 0]])
 
 
 def test_the_closure_of_a_fast_mode_is_its_markov_limit(comm):
     fast = Exponents(np.array([50 - 20j]), np.array([1e4 + 3e3j]))
-    with destroying(fixed_operator(comm, np.zeros((1, 1)), [fast], Hierarchy("adaptive", depth=0))) as operator:
+    with destroying(
+        fixed_operator(comm, np.zeros((1, 1)), on_each_site([fast]), Hierarchy("adaptive", depth=0))
+    ) as operator:
         assert dense(operator)[0, 0] == pytest.approx(-1j * fast.prefactors[0] / fast.rates[0], rel=1e-5)
 
 
 def test_shifting_the_sites_changes_the_arrays_that_the_sweep_reads(comm):
     hamiltonian, exponents, _ = random_model(5)
-    with destroying(fixed_operator(comm, hamiltonian, exponents, Hierarchy("depth", depth=2))) as operator:
+    with destroying(
+        fixed_operator(comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", depth=2))
+    ) as operator:
         before, total = dense(operator), operator.own[2].sum()
         operator.shift_sites(np.array([5.0, 0.0, -7.0]))
         operator.shift_sites(np.array([1.0, 20.0, 300.0]))

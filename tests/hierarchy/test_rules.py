@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from small_models import labels, random_model
 
+from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.rules import count, enlarged, list_rows, smallest
@@ -17,7 +18,7 @@ LIMIT = st.none() | st.integers(0, 3)
 
 
 def equal_sites(sites, rates):
-    return make_model(np.eye(sites), [Exponents(np.ones(len(rates)), np.array(rates))] * sites)
+    return make_model(np.eye(sites), on_each_site([Exponents(np.ones(len(rates)), np.array(rates))] * sites))
 
 
 @settings(max_examples=60)
@@ -37,7 +38,7 @@ def test_every_rule_lists_what_a_filter_of_all_states_keeps(seed, by_energy, par
         return small and all(limit is None or amount <= limit for amount, limit in used)
 
     expected = sorted(filter(allowed, oracles.states(5, 4)), reverse=True)
-    model, middle = make_model(hamiltonian, exponents), int(cut * len(expected))
+    model, middle = make_model(hamiltonian, on_each_site(exponents)), int(cut * len(expected))
     parts = [list_rows(model, rule, *bounds) for bounds in ((0, middle), (middle, len(expected)))]
     found = [label for part in parts for label in labels(MPI.COMM_SELF, part, 5)]
     assert found == [(k, site) for k in expected for site in range(4)]

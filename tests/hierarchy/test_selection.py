@@ -3,10 +3,12 @@ import pytest
 from mpi4py import MPI
 from small_models import labels, random_model
 
+from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.hierarchy.build import build_operator, fixed_rows, spread
+from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
+from hpc_hops.hierarchy.matrix import count_hops
 from hpc_hops.hierarchy.model import make_model
-from hpc_hops.hierarchy.operator import count_hops
+from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.hierarchy.selection import find_frontier, grow
 from hpc_hops.model.job import Hierarchy
@@ -15,17 +17,22 @@ from hpc_hops.parallel.lifetime import destroying
 pytestmark = pytest.mark.ranks
 
 
+def local_model(*arguments):
+    hamiltonian, exponents, _ = random_model(*arguments)
+    return make_model(hamiltonian, on_each_site(exponents))
+
+
 def grown(comm, model, settings, threshold, room, depth=2):
     """The rows after one growth from a full depth whose rows all have equal weight, and the frontier before it."""
     rows = fixed_rows(comm, model, Hierarchy("depth", depth=depth))
     weights = Weights(np.full((len(rows), BINS), 0.01, np.float32), np.linspace(-50, 50, BINS), np.full(BINS, 3.0), 0.0)
-    with destroying(build_operator(comm, model, rows, settings)) as operator:
+    with destroying(make_operator(comm, build_matrix(comm, model, rows, settings))) as operator:
         frontier = find_frontier(model, settings, operator, weights, 0.0)
         return grow(comm, model, settings, rows, operator.mask, weights, threshold, room), frontier
 
 
 def test_growth_is_ordered_free_of_repeats_and_the_same_on_one_rank(comm):
-    model = make_model(*random_model(3)[:2])
+    model = local_model(3)
     rows, frontier = grown(comm, model, Hierarchy(), 1e-4, 10**6)
     found = labels(comm, rows, 5)
     assert found == sorted(set(found), key=lambda label: ([-quanta for quanta in label[0]], label[1]))
@@ -35,7 +42,7 @@ def test_growth_is_ordered_free_of_repeats_and_the_same_on_one_rank(comm):
 
 
 def test_growth_stops_exactly_at_the_room_and_is_spread_evenly(comm):
-    model = make_model(*random_model(4)[:2])
+    model = local_model(4)
     rows = spread(comm, model, grown(comm, model, Hierarchy(), 1e-20, 2000)[0])
     assert comm.allreduce(len(rows)) == 3 * 21 + 2000
     loads = comm.allgather(int(count_hops(model, rows).sum() + 12 * len(rows)))
@@ -43,7 +50,7 @@ def test_growth_stops_exactly_at_the_room_and_is_spread_evenly(comm):
 
 
 def test_growth_keeps_to_the_limits_and_reports_what_they_forbid(comm):
-    model = make_model(*random_model(5, (3, 2, 2))[:2])
+    model = local_model(5, (3, 2, 2))
     rows, frontier = grown(comm, model, Hierarchy(max_particles=1, max_modes=2, max_quanta=3), 1e-30, 10**6, depth=1)
     found = np.array([k for k, _ in labels(comm, rows, 7)])
     assert len(found) == 3 * (1 + 7 * 3 + (3 + 1 + 1) * 9)
@@ -52,5 +59,5 @@ def test_growth_keeps_to_the_limits_and_reports_what_they_forbid(comm):
 
 
 def test_one_growth_climbs_many_rungs_of_a_slow_ladder(comm):
-    model = make_model(np.zeros((1, 1)), [Exponents(np.array([1e5]), np.array([5.0]))])
+    model = make_model(np.zeros((1, 1)), on_each_site([Exponents(np.array([1e5]), np.array([5.0]))]))
     assert comm.allreduce(len(grown(comm, model, Hierarchy(), 1e-3, 10**6)[0])) > 40

@@ -6,6 +6,7 @@ from small_models import dense, random_model, tables_of
 
 import hpc_hops
 from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model.job import Hierarchy
@@ -66,7 +67,7 @@ def test_the_weights_follow_the_solution(comm, method):
     job = hpc_hops.make_job(**tables, hierarchy={"depth": 3})
     with (
         destroying(split(comm, 1)) as groups,
-        destroying(fixed_operator(groups.comm, hamiltonian, exponents, job.hierarchy)) as operator,
+        destroying(fixed_operator(groups.comm, hamiltonian, on_each_site(exponents), job.hierarchy)) as operator,
         destroying(SweepSolver(Problem(operator, groups, signals_of(job), job.spectrum, job.solver, 1e-7))) as sweep,
     ):
         while sweep.advance(0.0) < 1:
@@ -89,7 +90,7 @@ def test_a_recurrence_repeats_to_the_last_bit_on_other_ranks_and_notices_a_drift
     hamiltonian, exponents, _ = random_model(9)
     exponents[1] = Exponents(np.array([5000.0]), np.array([9000.0]))
     vectors = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0][:starts]
-    inputs = hamiltonian, exponents, Hierarchy("depth", depth=4)
+    inputs = hamiltonian, on_each_site(exponents), Hierarchy("depth", depth=4)
     with (
         destroying(fixed_operator(MPI.COMM_SELF, *inputs)) as whole,
         destroying(fixed_operator(comm, *inputs)) as spread,

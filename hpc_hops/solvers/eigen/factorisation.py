@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_hops.hierarchy.operator import Operator
-from hpc_hops.kernels.library import call
+from hpc_hops.kernels.library import native
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, minimum_degree
@@ -49,4 +49,4 @@ def _entries(pieces: list[tuple[np.ndarray, np.ndarray]], most: int) -> int:
         order = np.array(orders[0].getIndices(), np.int64)
         for each in orders:
             each.destroy()
-    return call("factor_entries", rows, offsets.astype(np.int64), columns.astype(np.int64), order, most)
+    return native.factor_entries(offsets.astype(np.int64), columns.astype(np.int64), order, most)

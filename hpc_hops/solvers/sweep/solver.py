@@ -34,13 +34,12 @@ class SweepSolver:
         self.points = np.ascontiguousarray(self.sampling.points - problem.operator.origin)
         self.norms = np.linalg.norm(signals.starts, axis=1)
         units = signals.starts / self.norms[:, None]
-        # The part of a probe along its start vector converges twice as fast as the rest, which only CD has.
+        # The part of a probe along its start vector converges twice as fast as the rest, such as CD has.
         self._along = np.einsum("sxn,xn->sx", signals.probes, units)
         across = signals.probes - self._along[:, :, None] * units
         self._crossed = np.abs(across).max(axis=(1, 2)) > 1e-12 * np.abs(signals.probes).max(axis=(1, 2))
-        assert self._crossed.sum() <= 1
         self._mine = np.arange(len(units))[groups.index :: groups.count]
-        readers = across[self._crossed][0][self._mine] if self._crossed.any() else None
+        readers = list(across[self._crossed][:, self._mine])
         self.lanczos = Lanczos(problem.operator, units[self._mine], readers) if len(self._mine) else None
         self.values = np.zeros((len(signals.names), len(self.points)), complex)
         self.errors = np.full(len(signals.names), math.inf)
@@ -135,7 +134,9 @@ class SweepSolver:
             flags[:2] = np.any(self.lanczos.ends == RUNNING), np.any(self.lanczos.ends == BROKEN)
             for place, start in enumerate(self._mine):
                 solution, along = self.lanczos.solve(place, self.points, 0.02 * wanted), self._along[:, start, None]
-                values += 1j * self.norms[start] * (along * solution.own + self._crossed[:, None] * solution.read)
+                share = along * solution.own
+                share[self._crossed] += solution.read[: self._crossed.sum()]
+                values += 1j * self.norms[start] * share
                 reach = self.norms[start] * np.linalg.norm(probes[:, start], axis=1)[:, None]
                 doubts += reach * np.minimum(solution.residual, 1e10) ** 2 * np.abs(solution.own.imag)
                 roundings += reach * solution.rounding

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.hierarchy.outside import BINS, Weights
-from hpc_hops.kernels.library import call
+from hpc_hops.kernels.library import native
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.sweep.solver import SweepSolver
@@ -82,7 +82,7 @@ class Weighing:
             for vector in batch[:count]:
                 vector[:] = self._lanczos.vector
                 self._lanczos.repeat()
-            call("combine", count, rows, starts, batch, self._factors[self._done :], self._sums)
+            native.combine(batch[:count], self._factors[self._done : self._done + count], self._sums)
             self._done += count
             self.failed = not self._lanczos.is_on_track()
             if self.failed or self._operator.comm.bcast(time.perf_counter() - began >= seconds):
