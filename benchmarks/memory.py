@@ -8,7 +8,7 @@ import sys
 from models import MODE, MODELS, example, peak_bytes, table, worker
 
 import hpc_hops
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import BATH_SHARE, fit_baths
 from hpc_hops.driver.plan import make_plan
 from hpc_hops.driver.sizes import bytes_needed
@@ -49,7 +49,7 @@ CASES = {
 def measure(name: str) -> None:
     comm = start()
     job = CASES[name][0]()
-    plan = make_plan(job, signals_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance))
+    plan = make_plan(job, readout_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance))
     before = resident()
     result = hpc_hops.run(job, comm)
     peaks = comm.allgather(peak_bytes() - before)

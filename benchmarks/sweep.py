@@ -12,7 +12,7 @@ from models import example, peak_bytes, table, worker
 # isort: split
 import numpy as np
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.model.memory import resident
@@ -36,7 +36,7 @@ def measure(depth: int) -> None:
 
     job = example("fmo", {"hierarchy.truncation": "depth", "hierarchy.depth": depth, "bath.pade_terms": 2})
     inputs = comm, job.aggregate.hamiltonian, on_each_site(fit_baths(job, 1e-3).exponents), job.hierarchy
-    starts, before = signals_of(job).starts, resident()
+    starts, before = readout_of(job).starts, resident()
     operator = fixed_operator(*inputs)
     lanczos = Lanczos(operator, starts / np.linalg.norm(starts, axis=1, keepdims=True))
     lanczos.step(10)

@@ -10,7 +10,7 @@ from models import ABSORPTION, MODE, error, example, table
 import numpy as np
 
 import hpc_hops
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.driver.plan import make_plan
 from hpc_hops.hierarchy.rules import count, enlarged, smallest
@@ -31,7 +31,7 @@ def compare_rules(overrides: dict) -> None:
     """All with the same exponents, so that only the truncation differs. Each rule gets the most rows within a size."""
     job = example("fmo", ABSORPTION | overrides | {"bath.pade_terms": 2})
     baths = fit_baths(job, 1.0)
-    model = make_plan(job, signals_of(job), baths).model
+    model = make_plan(job, readout_of(job), baths).model
     pairs = baths.exponents[0].prefactors, 1j * baths.exponents[0].rates
     given = {
         key: np.column_stack([z.real, z.imag]) for key, z in zip(("prefactors", "frequencies"), pairs, strict=True)

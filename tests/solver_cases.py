@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import wofz
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
@@ -95,7 +95,7 @@ class Case:
             parts.comm, job.aggregate.hamiltonian, on_each_site([self.exponents] * self.sites), hierarchy
         )
         try:
-            yield Problem(operator, parts, signals_of(job), spectrum, job.solver, tolerance)
+            yield Problem(operator, parts, readout_of(job), spectrum, job.solver, tolerance)
         finally:
             operator.destroy()
             parts.destroy()

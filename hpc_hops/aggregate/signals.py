@@ -1,95 +1,100 @@
-"""The start vectors of a job, and how each signal is read off the solutions."""
+"""The signals that a job can ask for. Each is Σ_x G[weights_x, starts_x] over the three directions x of a frame."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.model.job import Job
+from hpc_hops.model.arrays import Reals
+from hpc_hops.model.job import Aggregate
+from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 
-ROUNDING = 1e-11
-SYMMETRY = 1e-4
+# From an aggregate, and a frame of three orthonormal columns, to three vectors over the sites: 3 × N.
+Vectors = Callable[[Aggregate, Reals], Reals]
 
 
-@dataclass(frozen=True, eq=False)
-class Signals:
-    """Signal s is Σ_x G[probes[s, x], starts[x]], from at most three real start vectors.
+@dataclass(frozen=True)
+class Signal:
+    """All that the program knows of one signal.
 
-    `starts` is K × N and `probes` is S × K × N, in the order of `names`. Absorption always comes first, wanted or not.
-    A signal that vanishes by symmetry has no size of its own, so its error is measured against `floors[s]` times the
-    absorption; `floors` is zero for every other signal.
+    The solvers propagate `starts` and project on `weights`. Signals with the same `starts` share one solution.
+    The unit is length^`length_power` dipole² / energy. What a spectrometer measures is `molar_factor` times
+    ν̃^`wavenumber_power` times the signal, in D, Å and cm⁻¹, on the scale on which ε is ν̃ times the absorption.
+    A signal that is `oriented` has spectrum.ld_axis as the first direction of the frame.
     """
 
-    names: tuple[str, ...]
-    starts: np.ndarray
-    probes: np.ndarray
-    floors: np.ndarray
+    name: str
+    title: str  # As it stands inside a sentence or a legend.
+    starts: Vectors
+    weights: Vectors
+    molar_name: str
+    molar_title: str
+    molar_factor: float = 1.0
+    wavenumber_power: int = 1
+    length_power: int = 0
+    needs_positions: bool = False
+    oriented: bool = False
 
-    def sizes(self, spectra: np.ndarray) -> np.ndarray:
-        """Σ_ω |S| for each of the S × F `spectra`: what the summed error of each is divided by. Never zero."""
-        sums = np.abs(spectra.real).sum(axis=1)
-        return np.maximum(np.maximum(sums, self.floors * sums[0]), np.finfo(float).tiny)
+    def weight_unit(self, units: Units) -> str:
+        """That of c(t), and of a line's strength."""
+        length = {0: "", 1: f"{units.length} "}.get(self.length_power, f"{units.length}^{self.length_power} ")
+        return f"{length}{units.dipole}^2"
 
+    def unit(self, units: Units) -> str:
+        return f"{self.weight_unit(units)} / {units.energy}"
 
-def signals_of(job: Job) -> Signals:
-    """Start vectors and probes for the job's signals. Costs a few N × N inversions if CD or LD is wanted."""
-    names = ("absorption", *(name for name in job.spectrum.signals if name != "absorption"))
-    frame = _frame(job)
-    dipoles = (job.aggregate.dipoles @ frame).T
-    lengths = np.linalg.norm(dipoles, axis=1)
-    used = lengths > ROUNDING * lengths.max()
-    readers = {"absorption": dipoles, "ld": dipoles * np.array([[1.0], [-0.5], [-0.5]])}
-    if "cd" in names:
-        assert job.aggregate.positions is not None
-        centres = job.aggregate.positions - job.aggregate.positions.mean(axis=0)
-        readers["cd"] = 2 * (np.cross(centres, job.aggregate.dipoles) @ frame).T
-    starts = np.ascontiguousarray(dipoles[used])
-    probes = np.array([readers[name][used] for name in names])
-    floors = np.zeros(len(names))
-    if len(names) > 1:
-        green = _generic_green_function(job)
-        for index in range(1, len(names)):
-            weights = probes[index].T @ starts
-            weights = (weights + weights.T) / 2
-            terms = weights * green
-            natural = np.abs(readers[names[index]]).max() * np.abs(starts).max() * np.abs(green).trace()
-            if abs(terms.sum()) <= ROUNDING * natural:
-                probes[index] = 0.0
-            elif abs(terms.sum()) < SYMMETRY * np.abs(terms).sum():
-                floors[index] = np.abs(terms).sum() / abs(np.sum((starts.T @ starts) * green))
-    return Signals(names, starts, probes, floors)
+    def rescaling(self, old: Units, new: Units) -> float:
+        """What the signal in the units `old` is multiplied by to be in the units `new`."""
+        factor = (DEBYES[old.dipole] / DEBYES[new.dipole]) ** 2
+        factor *= (ANGSTROMS[old.length] / ANGSTROMS[new.length]) ** self.length_power
+        return factor if old.natural or new.natural else factor * WAVENUMBERS[new.energy] / WAVENUMBERS[old.energy]
 
 
-def _frame(job: Job) -> np.ndarray:
-    """Three orthonormal columns along which as few dipole components as possible differ from zero.
-
-    With LD the first is its axis, so that one set of start vectors gives both absorption and LD.
-    """
-    dipoles = job.aggregate.dipoles
-    if "ld" not in job.spectrum.signals:
-        return np.linalg.eigh(dipoles.T @ dipoles)[1][:, ::-1]
-    axis = np.array(job.spectrum.ld_axis)
-    across = np.linalg.svd(axis[None, :])[2][1:].T
-    flat = dipoles @ across
-    return np.column_stack([axis, across @ np.linalg.eigh(flat.T @ flat)[1][:, ::-1]])
+def dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
+    """μ_n."""
+    return (aggregate.dipoles @ frame).T
 
 
-def _generic_green_function(job: Job) -> np.ndarray:
-    """A matrix that has the symmetry of the exact G_nm and no more.
+def moments(aggregate: Aggregate, frame: Reals) -> Reals:
+    """2 R_n × μ_n, about the centre of the sites, where rounding does the least harm."""
+    assert aggregate.positions is not None
+    centres = aggregate.positions - aggregate.positions.mean(axis=0)
+    return 2 * (np.cross(centres, aggregate.dipoles) @ frame).T
 
-    It is the resolvent of H with the two lowest diagrams of a site-local bath, whose strength is an arbitrary number
-    shared by the sites that have equal baths and equal disorder.
-    """
-    hamiltonian = job.aggregate.hamiltonian
-    identity = np.eye(len(hamiltonian))
-    centred = hamiltonian - np.mean(np.diag(hamiltonian)) * identity
-    width = np.sqrt(np.sum(centred**2) / len(centred)) + 1e-6 * np.ptp(job.spectrum.frequencies)
-    strengths = np.full(len(hamiltonian), 0.1)
-    for number, part in enumerate(job.bath.parts):
-        strengths[list(part.sites)] += 0.1 * np.exp(-np.sqrt(number + 1))
-    if job.disorder is not None and job.disorder.site_fwhm.any():
-        strengths += 0.07 * job.disorder.site_fwhm / job.disorder.site_fwhm.max()
-    shifted = (0.37 + 0.83j) * identity - centred / (width or 1.0)
-    bare = np.linalg.inv(shifted)
-    return np.linalg.inv(shifted - np.diag(strengths * np.diag(bare)) - np.outer(strengths, strengths) * bare**3)
+
+def anisotropic_dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
+    """μ∥ along the first direction, and −μ⊥/2 along the others."""
+    return dipoles(aggregate, frame) * np.array([[1.0], [-0.5], [-0.5]])
+
+
+ABSORPTION = Signal("absorption", "absorption", dipoles, dipoles, "epsilon", "ε")
+# A line's rotational strength R is πν̃/2 times its weight, with lengths in cm, and ∫ Δε/ν̃ dν̃ is to R as 4 ∫ ε/ν̃ dν̃ is
+# to the dipole strength.
+CD = Signal(
+    "cd",
+    "CD",
+    dipoles,
+    moments,
+    "delta_epsilon",
+    "Δε",
+    molar_factor=2e-8 * math.pi,
+    wavenumber_power=2,
+    length_power=1,
+    needs_positions=True,
+)
+# In a fully aligned sample, light along the axis meets three times the isotropic average.
+LD = Signal(
+    "ld", "LD", dipoles, anisotropic_dipoles, "ld", r"ε$_\parallel$ − ε$_\perp$", molar_factor=3.0, oriented=True
+)
+
+SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD)}
+# No job asks for it: it is the imaginary part that comes with the absorption, and can be shown like a signal.
+DISPERSION = Signal("dispersion", "dispersion", dipoles, dipoles, "dispersion", "Dispersion")
+
+
+def shown_signals() -> dict[str, Signal]:
+    """All that a result can hold along its frequencies."""
+    return SIGNALS | {DISPERSION.name: DISPERSION}

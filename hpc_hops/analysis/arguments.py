@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import os
 
+from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.errors import InputError
 from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.read import load_result
 from hpc_hops.results.result import Result
-
-SIGNALS = ("absorption", "cd", "ld", "dispersion")
 
 
 def as_result(source: Result | PathLike) -> Result:
@@ -22,8 +21,8 @@ def as_result(source: Result | PathLike) -> Result:
 
 
 def checked_signal(name: str) -> str:
-    if str(name).lower() not in SIGNALS:
-        raise InputError(f"signal: {shown(name)} is not known. Choose {listed(SIGNALS)}.")
+    if str(name).lower() not in shown_signals():
+        raise InputError(f"signal: {shown(name)} is not known. Choose {listed(shown_signals())}.")
     return name.lower()
 
 

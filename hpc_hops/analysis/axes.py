@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import Signal
 from hpc_hops.errors import InputError
-from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units, unit_name
+from hpc_hops.model.units import WAVENUMBERS, Units, unit_name
 from hpc_hops.model.wording import listed, shown
 
 AXES = (*WAVENUMBERS, "nm", "natural")
@@ -39,19 +40,10 @@ def convert(places: np.ndarray, old: str, new: str, source: str) -> np.ndarray:
     return 1e7 / WAVENUMBERS[old if new == "nm" else new] / np.where(places > 0, places, np.nan)
 
 
-def rescaling(signal: str, old: Units, new: Units) -> float:
-    """What a signal in the units `old` is multiplied by to be in the units `new`."""
-    factor = (DEBYES[old.dipole] / DEBYES[new.dipole]) ** 2
-    if signal == "cd":
-        factor *= ANGSTROMS[old.length] / ANGSTROMS[new.length]
-    return factor if old.natural or new.natural else factor * WAVENUMBERS[new.energy] / WAVENUMBERS[old.energy]
-
-
-def molar(signal: str, frequencies: np.ndarray, values: np.ndarray, units: Units, source: str) -> np.ndarray:
+def molar(signal: Signal, frequencies: np.ndarray, values: np.ndarray, units: Units, source: str) -> np.ndarray:
     """The decadic coefficient in M⁻¹ cm⁻¹ for a mole of aggregates, with no correction for the medium.
 
-    With K = MOLAR_PER_SQUARE_DEBYE: ε = K ν̃ F/π, so that ∫ ε/ν̃ dν̃ = K Σ|μ|². A line's rotational strength R is πν̃/2
-    times its `cd` weight, and ∫ Δε/ν̃ dν̃ = 4KR. `ld` becomes ε∥ − ε⊥ of a fully aligned sample.
+    With K = MOLAR_PER_SQUARE_DEBYE: ε = K ν̃ F/π, so that ∫ ε/ν̃ dν̃ = K Σ|μ|².
     """
     if units.natural:
         raise InputError(f"{source}: molar units need a job in real units, and this one is in natural units.")
@@ -61,7 +53,5 @@ def molar(signal: str, frequencies: np.ndarray, values: np.ndarray, units: Units
             f"{source}: molar units need the true, positive frequencies, but these begin at {frequencies.min():g}. "
             "Run the job with absolute site energies and a positive spectrum.range."
         )
-    coefficient = MOLAR_PER_SQUARE_DEBYE / math.pi * wavenumbers * values * rescaling(signal, units, Units())
-    if signal == "cd":
-        return coefficient * 4 * (math.pi / 2 * wavenumbers * 1e-8)
-    return 3 * coefficient if signal == "ld" else coefficient
+    factor = MOLAR_PER_SQUARE_DEBYE / math.pi * signal.molar_factor * signal.rescaling(units, Units())
+    return factor * wavenumbers**signal.wavenumber_power * values

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes
 from hpc_hops.errors import InputError
 from hpc_hops.files.spectra import CHOICES, OPTICAL_NM, Measured, as_spectrum, read_spectrum
@@ -106,13 +107,15 @@ def values_of(result: Result, signal: str, molar: bool) -> np.ndarray:
     values = result.dispersion if signal == "dispersion" else result.signals.get(signal)
     if values is None:
         raise InputError(f'{result.job.source} has no {signal}. Run it again with "{signal}" in spectrum.signals.')
-    return axes.molar(signal, result.frequency, values, result.job.units, result.job.source) if molar else values
+    if not molar:
+        return values
+    return axes.molar(shown_signals()[signal], result.frequency, values, result.job.units, result.job.source)
 
 
 def curve_of(result: Result, signal: str, unit: str, molar: bool, units: Units) -> Curve:
     """A signal along the axis `unit`. Unless molar, its values are brought to `units`, so that results compare."""
     own, source = result.job.units, result.job.source
-    values = values_of(result, signal, molar) * (1.0 if molar else axes.rescaling(signal, own, units))
+    values = values_of(result, signal, molar) * (1.0 if molar else shown_signals()[signal].rescaling(own, units))
     return _ordered(axes.convert(result.frequency, own.energy, unit, source), values)
 
 

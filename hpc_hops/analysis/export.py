@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes
 from hpc_hops.analysis.arguments import as_result, paths_among
 from hpc_hops.analysis.curves import values_of
 from hpc_hops.results.atomic import PathLike, check_writable, replacing
-from hpc_hops.results.layout import signal_unit
 from hpc_hops.results.result import Result
-
-MOLAR_NAMES = {"absorption": "epsilon", "cd": "delta_epsilon", "ld": "ld", "dispersion": "dispersion"}
 
 
 def export(
@@ -28,9 +26,10 @@ def export(
     places = axes.convert(result.frequency, units.energy, unit, result.job.source)
     exists = np.isfinite(places)
     columns = {f"{'wavelength' if unit == 'nm' else 'frequency'} ({unit})": places[exists]}
-    for signal in (*result.signals, "dispersion"):
-        heading = f"{MOLAR_NAMES[signal]} ({axes.MOLAR_UNIT})" if molar else f"{signal} ({signal_unit(signal, units)})"
-        columns[heading] = values_of(result, signal, molar)[exists]
+    for name in (*result.signals, "dispersion"):
+        signal = shown_signals()[name]
+        heading = f"{signal.molar_name} ({axes.MOLAR_UNIT})" if molar else f"{name} ({signal.unit(units)})"
+        columns[heading] = values_of(result, name, molar)[exists]
     if output is not None:
         check_writable(output, paths_among(result))
         # No text of the user's goes into the file, and repr is the shortest form that reads back exactly.

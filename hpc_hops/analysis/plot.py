@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes, curves, style
 from hpc_hops.analysis.arguments import as_result, checked_signal, paths_among
 from hpc_hops.analysis.curves import Curve, Measured, Source
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-TITLES = {"absorption": "Absorption", "cd": "CD", "ld": "LD", "dispersion": "Dispersion"}
-MOLAR_TITLES = {"absorption": "ε", "cd": "Δε", "ld": r"ε$_\parallel$ − ε$_\perp$", "dispersion": "Dispersion"}
 QUANTITIES = {"cm-1": "Wavenumber", "nm": "Wavelength", "THz": "Frequency", "natural": "Frequency"}
 SYMBOLS = {"cm-1": "cm$^{-1}$", "debye": "D", "au": "au", "angstrom": "Å"}
 GREYS = ("0.25", "0.6", "#8c510a", "#5e3c99")
@@ -93,7 +92,7 @@ def plot(
 
 def _panel_names(results: list[Result], signals: Sequence[str] | None) -> list[str]:
     if not signals:
-        return [name for name in TITLES if any(name in result.signals for result in results)]
+        return [name for name in shown_signals() if any(name in result.signals for result in results)]
     names = list(dict.fromkeys(map(checked_signal, [signals] if isinstance(signals, str) else signals)))
     for name in names:
         if not any(name in result.signals for result in results):
@@ -208,13 +207,15 @@ def _draw(
     return handles
 
 
-def _ordinate(signal: str, units: Units, molar: bool, normalize: bool) -> str:
-    title = (MOLAR_TITLES if molar else TITLES)[signal]
+def _ordinate(name: str, units: Units, molar: bool, normalize: bool) -> str:
+    signal = shown_signals()[name]
+    title = signal.molar_title if molar else signal.title[0].upper() + signal.title[1:]
     if normalize:
         return f"{title} (norm.)"
     if molar:
         return f"{title} (M$^{{-1}}$ cm$^{{-1}}$)"
     if units.natural:
         return title
-    length = f"{SYMBOLS.get(units.length, units.length)} " if signal == "cd" else ""
+    symbol = SYMBOLS.get(units.length, units.length)
+    length = {0: "", 1: f"{symbol} "}.get(signal.length_power, f"{symbol}$^{{{signal.length_power}}}$ ")
     return f"{title} ({length}{SYMBOLS[units.dipole]}$^2$/{SYMBOLS.get(units.energy, units.energy)})"

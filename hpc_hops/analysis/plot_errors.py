@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.analysis.style import COLOURS, legend
 from hpc_hops.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-NAMES = {"absorption": "absorption", "cd": "CD", "ld": "LD"}
-MARKERS = "os^"
+MARKERS = "os^Dv<>"
 # Parts this far below the tolerance are not worth the decades of axis that they would take.
 FAINTEST = 1e-4
 
@@ -29,7 +29,7 @@ def draw_history(axes: Axes, result: Result, title: str) -> None:
             known = np.isfinite(values) & (values > 0)
             if known.any() and column == "estimate":
                 handles += axes.plot(rows[known], values[known], linewidth=1.0, **look)
-                labels.append(NAMES[name])
+                labels.append(SIGNALS[name].title)
             elif known.any():
                 changes += axes.plot(rows[known], values[known], ":", linewidth=0.7, markerfacecolor="white", **look)
     axes.set_title(title, loc="left", parse_math=False)
@@ -70,7 +70,7 @@ def draw_parts(axes: Axes, result: Result) -> None:
     axes.tick_params(axis="y", length=0)
     axes.tick_params(which="minor", labelbottom=False)
     axes.invert_yaxis()
-    names = [NAMES[name] for name in parts]
+    names = [SIGNALS[name].title for name in parts]
     legend(axes, handles, names, loc="lower left", bbox_to_anchor=(0, 1), ncol=3, handlelength=1, borderaxespad=0)
 
 

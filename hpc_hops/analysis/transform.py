@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.analysis.arguments import as_result
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
@@ -134,10 +134,10 @@ def _errors(record: Record, method: str, job: Job, values: np.ndarray) -> np.nda
         decay = np.minimum(0.9, last / np.maximum(before, np.finfo(float).tiny))
         change *= decay * np.maximum(2, 1 / (1 - decay))
         change += np.abs((values - _spectra(record, method, spectrum, stencil=6)).real).sum(axis=1)
-    signals = signals_of(job)
-    order = [record.names.index(name) for name in signals.names]
+    readout = readout_of(job)
+    order = [record.names.index(name) for name in readout.names]
     sizes = np.empty(len(order))
-    sizes[order] = signals.sizes(values[order])
+    sizes[order] = readout.sizes(values[order])
     return change / sizes
 
 

@@ -34,7 +34,7 @@ class Baths:
     """The exponents of each site; sites with the same bath share one object.
 
     `errors` is the relative error Σ|δS| / Σ|S| that they are estimated to leave in each of the job's signals, in the
-    order of `signals_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
+    order of `readout_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
     says that no error exceeds the share asked for. `route` is "correlation", "spectral-density" or "given".
     """
 

@@ -79,7 +79,8 @@ def misfit_of(proxy: Proxy, index: int, share: float) -> Misfit:
 def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.ndarray, np.ndarray, float]:
     """A smooth error of a given size costs the same at every time scale, dt/t; one that rings costs more when late."""
     family = proxy.families[index]
-    brightness = proxy.monomers.strengths[0] / proxy.monomers.strengths[0].sum()
+    strengths = proxy.monomers.strengths[proxy.readout.absorption]
+    brightness = strengths / strengths.sum()
     shares = (0.8 * brightness + 0.2 / len(brightness))[family.sites] * family.factors
     decay = proxy.monomers.phases[family.sites].real.clip(0)
     envelope = shares @ np.exp(-decay)
@@ -103,7 +104,7 @@ def _gap_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.nda
     frequencies = np.sort(proxy.frequencies)[::stride]
     poles = poles.real.clip(1e-3 / proxy.times[-1]) + 1j * poles.imag
     distances = poles[:, None] - 1j * frequencies
-    wanted = proxy.signals.probes.any(axis=(1, 2))
+    wanted = proxy.readout.present
     strengths = (np.abs(lines.strengths[wanted]) / proxy.sizes[wanted, None]).max(axis=0)
     shares = proxy.shares[family.sites]
     effect = stride * (shares.T * family.factors) @ (shares @ (strengths[:, None] / np.abs(distances) ** 2))

@@ -18,7 +18,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.exponents import Exponents
@@ -49,7 +49,7 @@ class Proxy:
 
     def __init__(self, job: Job, families: Sequence[Family]) -> None:
         require_dense(job.aggregate.sites, job.source)
-        self.job, self.families, self.signals = job, families, signals_of(job)
+        self.job, self.families, self.readout = job, families, readout_of(job)
         levels, states = np.linalg.eigh(job.aggregate.hamiltonian)
         self.centre = (levels[0] + levels[-1]) / 2
         self.levels, self.shares = levels - self.centre, states**2
@@ -59,7 +59,7 @@ class Proxy:
         self._given = given_exponents(job.bath, job.aggregate.sites)
         self.reach = self._reach()
         self.step = math.pi / (2 * self.reach)
-        probes, starts = self.signals.probes, self.signals.starts
+        probes, starts = self.readout.probes, self.readout.starts
         strengths = (probes * starts).sum(axis=1), ((probes @ states) * (starts @ states)).sum(axis=1)
         horizon = longest_horizon(density for family in families for density in family.densities)
         most = int(min(MOST_STEPS, max(2048, MOST_VALUES // len(levels)), max(horizon / (4 * self.step), 128)))
@@ -79,7 +79,7 @@ class Proxy:
         self.monomers, self.excitons = (Lines(*pair, end > LASTING) for pair, end in zip(pairs, ends, strict=True))
         self.blind = bool(horizon / (4 * self.step) < 1024 and left > LASTING)
         self.spectra = [spectra_of(lines, self.step, self.frequencies) for lines in (self.monomers, self.excitons)]
-        self.sizes = self.signals.sizes(self.spectra[1])
+        self.sizes = self.readout.sizes(self.spectra[1])
         self._band = np.linspace(-self.reach, self.reach, self.count)
         self._whole = spectra_of(self.excitons, self.step, self._band)
         self._prepare_mixing(states)
@@ -93,12 +93,12 @@ class Proxy:
         monomers, excitons = self._phases(shapes)
         sites = replace(self.monomers, phases=monomers + self._relaxation * self.times)
         apart = np.abs(spectra_of(sites, self.step, self.frequencies) - self.spectra[0]).sum(axis=1)
-        worst = apart / np.maximum(self.sizes, self.signals.sizes(self.spectra[0]))
+        worst = apart / np.maximum(self.sizes, self.readout.sizes(self.spectra[0]))
         if self._coupled:
             worst = np.max([worst, *self._coupled_errors(replace(self.excitons, phases=excitons), shapes)], axis=0)
         late = max((self._late_signal(*pair) for pair in zip(self.families, fits, strict=True)), default=0.0)
         errors = SAFETY * worst + late + self.blind
-        return np.where(self.signals.probes.any(axis=(1, 2)), errors, 0.0)
+        return np.where(self.readout.present, errors, 0.0)
 
     def window(self, times: np.ndarray) -> np.ndarray:
         """The exponent of the job's broadening."""
@@ -113,7 +113,7 @@ class Proxy:
         self_energies = transform(_moments(changes) * self._stays[:, :-1], self.step, self.frequencies[:: self._stride])
         return [
             HIGHER_ORDERS * np.abs(inside - self.spectra[1]).sum(axis=1) / self.sizes,
-            LEAKAGE * np.abs(whole - self._whole).sum(axis=1) / self.signals.sizes(self._whole),
+            LEAKAGE * np.abs(whole - self._whole).sum(axis=1) / self.readout.sizes(self._whole),
             self._stride / self.step * np.abs((self._responses * self_energies).sum(axis=1)).sum(axis=1) / self.sizes,
         ]
 
@@ -163,9 +163,9 @@ class Proxy:
         def spread(vector: np.ndarray) -> np.ndarray:
             return real_times(states * (vector @ states), green)
 
-        starts = [spread(start) for start in self.signals.starts]
+        starts = [spread(start) for start in self.readout.starts]
         self._responses = np.array(
-            [sum(map(np.multiply, map(spread, probes), starts)) for probes in self.signals.probes]
+            [sum(map(np.multiply, map(spread, probes), starts)) for probes in self.readout.probes]
         )
         self._stays = real_times(self.shares, decay(self.excitons.phases))
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.densities import KINDS, Exponentials, Table
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import densities_of_sites
@@ -73,7 +73,7 @@ def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None
     if bare := [site for site, exponents in enumerate(baths.exponents) if not len(exponents)]:
         yield f"\n{name_sites(bare)}: no exponents"
     yield f"\nestimated error from the fit ({share:.2g} allowed)"
-    for name, error in zip(signals_of(job).names, baths.errors, strict=True):
+    for name, error in zip(readout_of(job).names, baths.errors, strict=True):
         yield f"  {name:<14}{error:.1e}"
 
 

@@ -17,8 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
+    from hpc_hops.aggregate.signals import ABSORPTION, SIGNALS
     from hpc_hops.analysis.lines import lines
-    from hpc_hops.results.layout import correlation_unit
     from hpc_hops.results.read import load_result
 
     result = load_result(arguments.result)
@@ -34,7 +34,9 @@ def main(arguments: argparse.Namespace) -> int:
         )
     else:
         forms = {"position": "#.7g", "fwhm": "#.4g", "uncertainty": ".0e"}
-        second = [units.energy if name in forms else correlation_unit(name, units) for name in columns]
+        second = [
+            units.energy if name in forms else SIGNALS.get(name, ABSORPTION).weight_unit(units) for name in columns
+        ]
         cells = [[format(value, forms.get(name, ".4e")) for name, value in row.items()] for row in rows]
         options.print_table(list(columns), [second, *cells])
         print(f"\n{len(found)} lines. All steady lines together miss {found.unexplained:.1e} of c(t).")

@@ -32,19 +32,8 @@ COMMANDS = {
 
 def main(words: Sequence[str] | None = None) -> int:
     limit_threads()
-    words = list(sys.argv[1:] if words is None else words)
-    parser = argparse.ArgumentParser(prog="hpc-hops", description="Exact linear spectra of molecular aggregates.")
-    parser.add_argument("--version", action="version", version=f"hpc-hops {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary in COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary)
-        if words[:1] == [name]:
-            module = importlib.import_module(f"hpc_hops.cli.{name}")
-            module.add_arguments(command)
-    arguments = parser.parse_args(words)
-    warnings.formatwarning = lambda message, *_place, **_more: f"warning: {message}\n"  # type: ignore[assignment]
     try:
-        code = int(module.main(arguments))
+        code = _command(list(sys.argv[1:] if words is None else words))
         sys.stdout.flush()
         return code
     except BrokenPipeError:  # Whoever read the output, such as `head`, has seen enough.
@@ -59,3 +48,17 @@ def main(words: Sequence[str] | None = None) -> int:
             file=sys.stderr,
         )
         return InputError.exit_code
+
+
+def _command(words: list[str]) -> int:
+    parser = argparse.ArgumentParser(prog="hpc-hops", description="Exact linear spectra of molecular aggregates.")
+    parser.add_argument("--version", action="version", version=f"hpc-hops {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary)
+        if words[:1] == [name]:
+            module = importlib.import_module(f"hpc_hops.cli.{name}")
+            module.add_arguments(command)
+    arguments = parser.parse_args(words)
+    warnings.formatwarning = lambda message, *_place, **_more: f"warning: {message}\n"  # type: ignore[assignment]
+    return int(module.main(arguments))

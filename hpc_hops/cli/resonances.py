@@ -72,14 +72,14 @@ def _document(job: Job, found: Resonances) -> dict[str, Any]:
 
 
 def _print_table(job: Job, found: Resonances, everything: bool) -> None:
-    from hpc_hops.results.layout import correlation_unit
+    from hpc_hops.aggregate.signals import ABSORPTION, SIGNALS
 
     columns, energy = _columns(found), job.units.energy
     units = {"position": energy, "fwhm": energy, "rotational_strength": "1e-40 cgs"}
     forms = {"position": "#.7g", "fwhm": "#.4g"}
     bright = abs(found.strengths["absorption"]) >= BRIGHT * (job.aggregate.dipoles**2).sum()
     shown = (everything | bright | (found.electronic >= ELECTRONIC) | (found.fwhm < 0)).nonzero()[0]
-    rows = [[*(units.get(name) or correlation_unit(name, job.units) for name in columns), "share"]]
+    rows = [[*(units.get(name) or SIGNALS.get(name, ABSORPTION).weight_unit(job.units) for name in columns), "share"]]
     for line in shown:
         shares = found.sites[line]
         main_sites = (-shares.round(9)).argsort(kind="stable")[:SHOWN_SITES]

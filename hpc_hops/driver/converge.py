@@ -18,6 +18,7 @@ from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
 from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rules import Size, enlarged, smallest
 from hpc_hops.hierarchy.selection import Frontier, find_frontier, grow
+from hpc_hops.model.methods import METHODS
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.interface import Problem, Response
@@ -57,7 +58,7 @@ def _climb(
         operator = make_operator(groups.comm, build_matrix(groups.comm, plan.model, selection.rows, settings))
     with destroying(operator):
         accuracy = _solver_tolerance(plan, levels, operator.rows)
-        problem = Problem(operator, groups, plan.signals, plan.spectrum, plan.job.solver, accuracy)
+        problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy)
         with destroying(Survey(problem, shifts, plan.model.scale)) as survey, session.timing("levels"):
             session.drive(survey, f"level {len(levels) + 1}, {operator.rows:,} rows")
         with session.timing("selection"):
@@ -68,7 +69,7 @@ def _climb(
     del operator, problem, survey
     release_memory()
 
-    errors = truncation_error(plan.signals, levels)
+    errors = truncation_error(plan.readout, levels)
     excess = float(session.world.bcast(np.max(errors / _allowance(plan, response, size.rows))))
     known = f"{errors.max():.1e}" if errors.max() < 1 else "not yet known"
     session.progress.line(f"level {len(levels):2}: {levels[-1].rows:>11,} rows, truncation error {known}")
@@ -109,7 +110,7 @@ def _allowance(plan: Plan, response: Response, rows: float) -> np.ndarray:
     cost next to nothing."""
     tolerance = plan.spectrum.tolerance
     others = plan.bath_errors(response.values) + response.errors["transform"]
-    reserved = SOLVER_SHARE * (1 if plan.job.solver.method == "sweep" else 2.5)
+    reserved = SOLVER_SHARE * METHODS[plan.job.solver.method].error_reserve
     reserved += SAMPLING_SHARE * (plan.deviations is not None)
     left = tolerance / (1 + tolerance) - tolerance * reserved - others
     allowed = np.maximum(left, np.maximum(TRUNCATION_SHARE * tolerance, others / 4))
@@ -121,7 +122,7 @@ def _solver_tolerance(plan: Plan, levels: list[Level], rows: int) -> float:
     least = SOLVER_SHARE * plan.spectrum.tolerance
     if not levels or rows < 2000:
         return least
-    expected = truncation_error(plan.signals, levels).max() * (levels[-1].rows / rows) ** SLOPE
+    expected = truncation_error(plan.readout, levels).max() * (levels[-1].rows / rows) ** SLOPE
     return least if not expected > 3 * plan.spectrum.tolerance else float(max(min(0.03 * expected, 0.01), least))
 
 

@@ -78,7 +78,7 @@ class Averaging:
         self._plan, self._groups = plan, problem.groups
         self._problem = replace(problem, groups=split(problem.groups.comm, 1))
         self._given = plan.job.disorder.samples
-        shape = (len(plan.signals.names), len(plan.spectrum.frequencies))
+        shape = (len(plan.readout.names), len(plan.spectrum.frequencies))
         self._sums = {"values": np.zeros((REPLICAS, *shape), complex), "errors": np.zeros((2, shape[0]))}
         self._sums |= {"counts": np.zeros(3), "time": np.zeros(0), "correlation": np.zeros((shape[0], 0), complex)}
         self._done, self._round, self._batch = 0, self._given or FIRST_ROUND, 1
@@ -110,7 +110,7 @@ class Averaging:
 
     def response(self) -> Response:
         values = self._sums["values"].sum(axis=0) / self._done
-        solver, transform = self._sums["errors"] / self._done / self._plan.signals.sizes(values)
+        solver, transform = self._sums["errors"] / self._done / self._plan.readout.sizes(values)
         unstable, products, iterations = self._sums["counts"]
         counts = {"samples": self._done, "products": products} | ({"iterations": iterations} if iterations else {})
         errors = {"solver": solver, "transform": transform, "disorder": self._noise()}
@@ -136,7 +136,7 @@ class Averaging:
         notes: tuple[str, ...] = ()
         for number, shifts in zip(numbers, site_shifts(self._plan, numbers), strict=True):
             response = self._solve(shifts)
-            sizes = self._plan.signals.sizes(response.values)
+            sizes = self._plan.readout.sizes(response.values)
             sums["values"][number % REPLICAS] += response.values
             sums["errors"] += [response.errors.get(name, 0.0) * sizes for name in ("solver", "transform")]
             sums["counts"] += (
@@ -166,17 +166,17 @@ class Averaging:
         if settings.t_max is None:
             times = times[1] * np.arange(2 * round(0.65 * len(times)) + 1)
         self._sums["time"] = times
-        self._sums["correlation"] = np.zeros((len(self._plan.signals.names), len(times)), complex)
+        self._sums["correlation"] = np.zeros((len(self._plan.readout.names), len(times)), complex)
 
     def _noise(self) -> np.ndarray:
         """The error of the mean in each signal. With a single sample it is unknown, and counts as 100 %."""
         used = min(self._done, REPLICAS)
         if used < 2:
-            return np.ones(len(self._plan.signals.names))
+            return np.ones(len(self._plan.readout.names))
         counts = (self._done - np.arange(used) + REPLICAS - 1) // REPLICAS
         means = self._sums["values"][:used].real / counts[:, None, None]
         scatter = means.std(axis=0, ddof=1).sum(axis=1) / math.sqrt(used)
-        return np.asarray(SAFETY * scatter / self._plan.signals.sizes(means.mean(axis=0)))
+        return np.asarray(SAFETY * scatter / self._plan.readout.sizes(means.mean(axis=0)))
 
 
 def with_common_disorder(plan: Plan, response: Response) -> Response:

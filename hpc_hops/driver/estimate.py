@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import Signals
+from hpc_hops.aggregate.readout import Readout
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
 # The power is the first of these in a tiny set, where single rows matter, and nears the second above SMOOTH_ROWS.
@@ -38,17 +38,17 @@ class Level:
     values: np.ndarray
 
 
-def change(signals: Signals, level: Level, earlier: Level) -> np.ndarray:
+def change(readout: Readout, level: Level, earlier: Level) -> np.ndarray:
     """The relative difference in each signal. On a few frequencies the real part may agree by chance, so the
     dispersive part counts too."""
     difference = level.values - earlier.values
     sums = np.maximum(np.abs(difference.real).sum(axis=1), 0.5 * np.abs(difference).sum(axis=1))
-    return np.asarray(sums / signals.sizes(level.values))
+    return np.asarray(sums / readout.sizes(level.values))
 
 
-def truncation_error(signals: Signals, levels: Sequence[Level]) -> np.ndarray:
+def truncation_error(readout: Readout, levels: Sequence[Level]) -> np.ndarray:
     """The estimate for each signal on the last of the levels."""
-    last, present = levels[-1], signals.probes.any(axis=(1, 2))
+    last, present = levels[-1], readout.present
     if last.missing == 0:
         return np.zeros(len(present))
     # A δ that jumps up at one level would make the fall after it look like progress.
@@ -56,7 +56,7 @@ def truncation_error(signals: Signals, levels: Sequence[Level]) -> np.ndarray:
     compared = [(level, low / last.missing) for level, low in zip(levels, lowest, strict=False)]
     compared = [(level, ratio) for level, ratio in compared if ratio >= CONTRAST][-2:]
     power = POWERS[0] + (POWERS[1] - POWERS[0]) * last.rows / (last.rows + SMOOTH_ROWS)
-    errors = [change(signals, last, level) / (min(ratio, 1e4) ** power - 1) for level, ratio in compared]
+    errors = [change(readout, last, level) / (min(ratio, 1e4) ** power - 1) for level, ratio in compared]
     if len(compared) < 2:
         return np.asarray(np.max([*errors, UNMEASURED_FACTOR * last.missing * present], axis=0))
     return np.asarray(np.max([errors[1], OLDER * errors[0], LEAST_FACTOR * last.missing * present], axis=0))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import Signals
+from hpc_hops.aggregate.readout import Readout
 from hpc_hops.bath.coupled import merged, on_each_site
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.fit import Baths
@@ -28,7 +28,7 @@ class Plan:
     `deviations` are the σ_n that are left to sample, or None."""
 
     job: Job
-    signals: Signals
+    readout: Readout
     baths: Baths
     model: Model
     spectrum: Spectrum
@@ -42,26 +42,26 @@ class Plan:
 
     def bath_errors(self, values: np.ndarray) -> np.ndarray:
         """The fit's estimate, which came from stand-in spectra, made relative to these if they are smaller."""
-        ratios = self.baths.sizes / self.signals.sizes(values)
-        return np.where(self.signals.probes.any(axis=(1, 2)), self.baths.errors * np.clip(ratios, 1, 1e12), 0.0)
+        ratios = self.baths.sizes / self.readout.sizes(values)
+        return np.where(self.readout.present, self.baths.errors * np.clip(ratios, 1, 1e12), 0.0)
 
 
-def make_plan(job: Job, signals: Signals, baths: Baths, sampled: bool = False) -> Plan:
+def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False) -> Plan:
     """Disorder is sampled if the job calls for that or `sampled` does. Otherwise it is exactly one more exponent on
     each site, p = σ², w = 0."""
     coupled = on_each_site(baths.exponents)
     if job.disorder is None:
-        return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, coupled), job.spectrum, None)
+        return Plan(job, readout, baths, make_model(job.aggregate.hamiltonian, coupled), job.spectrum, None)
     widths = job.disorder.site_fwhm
     if not (sampled or _must_sample(job, job.disorder)):
         frozen = [Exponents(np.array([p + 0j]), np.zeros(1, complex)) for p in (widths / FWHM_PER_SIGMA) ** 2]
         model = make_model(job.aggregate.hamiltonian, merged(coupled + on_each_site(frozen)))
-        return Plan(job, signals, baths, model, job.spectrum, None)
+        return Plan(job, readout, baths, model, job.spectrum, None)
     # The mean of the shifts, weighted by 1/σ², is independent of what is left of them, and merely moves the spectrum.
     common = float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
     spectrum = replace(job.spectrum, gaussian_fwhm=math.hypot(job.spectrum.gaussian_fwhm, common))
     deviations = widths / FWHM_PER_SIGMA if len(widths) > 1 else None
-    return Plan(job, signals, baths, make_model(job.aggregate.hamiltonian, coupled), spectrum, deviations)
+    return Plan(job, readout, baths, make_model(job.aggregate.hamiltonian, coupled), spectrum, deviations)
 
 
 def _must_sample(job: Job, disorder: Disorder) -> bool:
@@ -91,7 +91,7 @@ def save_plan(plan: Plan) -> Arrays:
     return {f"plan/{name}": value for name, value in arrays.items()}
 
 
-def restore_plan(job: Job, signals: Signals, saved: Saved) -> Plan:
+def restore_plan(job: Job, readout: Readout, saved: Saved) -> Plan:
     bounds = np.cumsum(saved.read("plan/counts"))[:-1]
     distinct: dict[bytes, Exponents] = {}
     pairs = zip(
@@ -101,4 +101,4 @@ def restore_plan(job: Job, signals: Signals, saved: Saved) -> Plan:
     route, *warnings = saved.read("plan/words").tobytes().decode().split("\n")
     errors, sizes, met = (saved.read(f"plan/{name}") for name in ("errors", "sizes", "met"))
     baths = Baths(exponents, errors, sizes, bool(met[0]), route, tuple(warnings))
-    return make_plan(job, signals, baths, bool(saved.read("plan/sampled")[0]))
+    return make_plan(job, readout, baths, bool(saved.read("plan/sampled")[0]))

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
@@ -144,8 +145,9 @@ def _search(
     from hpc_hops.solvers.options import SolverOptions
     from hpc_hops.solvers.symmetric import SymmetricView
 
-    names = ("absorption", "ld") if job.aggregate.positions is None else ("absorption", "cd", "ld")
-    signals = signals_of(replace(job, spectrum=replace(job.spectrum, signals=names)))
+    placed = job.aggregate.positions is not None
+    names = tuple(name for name, signal in SIGNALS.items() if placed or not signal.needs_positions)
+    readout = readout_of(replace(job, spectrum=replace(job.spectrum, signals=names)))
     options = SolverOptions(job.solver.petsc_options)
     resolution = RESOLUTION * (window[1] - window[0])
     with destroying(SymmetricView(operator)) as view:
@@ -159,10 +161,10 @@ def _search(
         residues = np.zeros((len(chosen), len(names)), dtype=complex)
         sites, electronic = np.zeros((len(chosen), job.aggregate.sites)), np.zeros(len(chosen))
         for same in degenerate_sets(values[chosen], resolution):
-            residues[same], sites[same], electronic[same] = describe_space(view, pairs.vectors[chosen[same]], signals)
+            residues[same], sites[same], electronic[same] = describe_space(view, pairs.vectors[chosen[same]], readout)
 
     position, fwhm = values[chosen].real + operator.origin, -2 * values[chosen].imag
-    strengths = dict(zip(names, residues.T, strict=True))
+    strengths = dict(zip(readout.names, residues.T, strict=True))
     growing = np.sort_complex(values[values.imag > 100 * resolution] + operator.origin)
     return Resonances(
         position=position,

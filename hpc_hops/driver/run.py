@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import BATH_SHARE, fit_baths
 from hpc_hops.driver.plan import make_plan, restore_plan
 from hpc_hops.driver.session import Session
@@ -105,19 +105,19 @@ def _compute(session: Session, notes: list[str]) -> Result:
 
     job, world = session.job, session.world
     refuse_unpreparable(job, session.spare())
-    signals = on_root(world, lambda: signals_of(job))
+    readout = on_root(world, lambda: readout_of(job))
     share = BATH_SHARE * job.spectrum.tolerance
     for refits_left in range(REFITS, -1, -1):
         with session.timing("bath"):
             if session.saved is None:
-                plan = make_plan(job, signals, on_root(world, partial(fit_baths, job, share)))
+                plan = make_plan(job, readout, on_root(world, partial(fit_baths, job, share)))
             else:
-                plan = restore_plan(job, signals, session.saved)
+                plan = restore_plan(job, readout, session.saved)
         session.progress.line(f"{plan.model.sites:,} sites with up to {plan.model.rungs.most} exponents each")
         with watching(job.solver.petsc_options, world) as unused:
             while (outcome := solve(session, plan)) is None:
                 session.progress.line("the disorder needs so many rows that sampling it is faster")
-                plan = make_plan(job, signals, plan.baths, sampled=True)
+                plan = make_plan(job, readout, plan.baths, sampled=True)
         outcome = replace(outcome, response=replace(outcome.response, warnings=(*unused, *outcome.response.warnings)))
         result = world.bcast(make_result(session, plan, outcome, notes) if world.rank == 0 else None)
         excess = max(parts["bath"] for parts in result.error_parts.values()) / (BATH_SHARE * job.spectrum.tolerance)

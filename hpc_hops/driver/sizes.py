@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.aggregate.signals import ABSORPTION
 from hpc_hops.bath.fit import Baths
 from hpc_hops.driver.plan import Plan, make_plan
 from hpc_hops.driver.session import FREQUENCY_BYTES
@@ -16,6 +17,7 @@ from hpc_hops.hierarchy.rows import MAX_QUANTA
 from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import PAIR_BYTES, TRIFLE, amount
+from hpc_hops.model.methods import METHODS
 
 # Peak bytes, measured with benchmarks/memory.py and rounded up.
 ROW_BYTES = 60  # The row, its state, and what PETSc keeps for it.
@@ -26,7 +28,6 @@ NEIGHBOUR_BYTES = 40  # For each coupling, on every rank: the sorted lists that 
 WEIGHING_BYTES = 230  # For each row and start vector.
 DICHROIC_PAIR_BYTES = 64  # For each pair of sites, beyond PAIR_BYTES: the complex inverses that CD and LD need.
 GAUSSIAN_POINT_BYTES = 3000  # For each frequency: the weights of a Gaussian broadening.
-VECTORS = {"sweep": 3, "time": 8, "frequency": 95}  # For each start vector, but in all for "frequency".
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,11 @@ class Machine:
 
 def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool = False) -> float:
     """The peak for one copy of the hierarchy, over all its ranks."""
-    method, starts = plan.job.solver.method, len(plan.signals.starts)
+    method, starts = METHODS[plan.job.solver.method], len(plan.readout.starts)
     links = size.links * (1 + plan.job.hierarchy.terminator * plan.model.rungs.most / 2)
     matrix = (size.nonzeros - size.links + links) * (16 + index_bytes)
     phases = [size.rows * ASSEMBLY_ROW_BYTES + links * ASSEMBLY_LINK_BYTES * (1 + plan.job.hierarchy.terminator)]
-    if method == "frequency":
-        phases.append(2.2 * matrix + size.rows * 16 * VECTORS[method])
-    else:
-        phases.append(size.rows * 16 * VECTORS[method] * starts)
+    phases.append(method.matrix_copies * matrix + size.rows * 16 * (method.vectors + method.vectors_per_start * starts))
     if selecting:
         phases.append(size.rows * (SELECTION_ROW_BYTES + WEIGHING_BYTES * starts))
     return matrix + size.rows * ROW_BYTES + max(phases)
@@ -68,14 +66,14 @@ def most_rows(plan: Plan, like: Size, machine: Machine) -> int:
     entries = 1.3 * max((like.nonzeros - ground) / max(like.rows - sites, 1), 4 if adaptive else ground / sites)
     each = bytes_needed(plan, Size(1, 1, 1.3 * max(like.links / like.rows, 2), entries), machine.index_bytes, True)
     spare = machine.spare - ground * (16 + machine.index_bytes + NEIGHBOUR_BYTES)
-    by_index = machine.largest_index * min(1 / len(plan.signals.starts), 0.7 * ranks / entries)
+    by_index = machine.largest_index * min(1 / len(plan.readout.starts), 0.7 * ranks / entries)
     return int(min(spare * ranks / each, by_index))
 
 
 def refuse_unpreparable(job: Job, spare: float) -> None:
     """Before there is any hierarchy, H is diagonalised and the frequencies are laid out, both as dense arrays."""
     sites, points = job.aggregate.sites, len(job.spectrum.frequencies)
-    each = PAIR_BYTES + DICHROIC_PAIR_BYTES * (len(job.spectrum.signals) > 1 or job.spectrum.signals[0] != "absorption")
+    each = PAIR_BYTES + DICHROIC_PAIR_BYTES * (job.spectrum.signals != (ABSORPTION.name,))
     dense, gaussian = each * sites**2, GAUSSIAN_POINT_BYTES * points * bool(job.spectrum.gaussian_fwhm or job.disorder)
     if dense + gaussian > spare and max(dense, gaussian + FREQUENCY_BYTES * points) > TRIFLE:
         many = dense > gaussian + FREQUENCY_BYTES * points
@@ -95,7 +93,7 @@ def refuse_oversize(plan: Plan, machine: Machine) -> Size:
     needed = bytes_needed(plan, size, machine.index_bytes) / ranks
     start = f"{source}: {key} gives {_describe(size)}"
     remedy = f'Lower it, add hierarchy.max_particles, or use truncation = "adaptive" without {key}'
-    if max(size.rows * len(plan.signals.starts), size.nonzeros / ranks) > machine.largest_index:
+    if max(size.rows * len(plan.readout.starts), size.nonzeros / ranks) > machine.largest_index:
         bits = 8 * machine.index_bytes
         raise InputError(
             f"{start}, which overflows the {bits}-bit indices of this PETSc and would need {amount(needed * ranks)}. "
@@ -125,17 +123,16 @@ def refuse_endless(plan: Plan) -> None:
 
 
 def choose_groups(plan: Plan, size: Size, machine: Machine) -> int:
-    """Frequencies and samples need no communication, so they get as many groups as there is room for. Start vectors
-    share a pass over the matrix in the sweep, but not in time stepping."""
+    """Samples, and whatever the method shares out, need no communication, so they get as many groups as fit."""
     if plan.job.solver.groups is not None:
         return min(plan.job.solver.groups, machine.ranks)
-    method, starts = plan.job.solver.method, len(plan.signals.starts)
+    shared, starts = METHODS[plan.job.solver.method].groups_share, len(plan.readout.starts)
     if plan.deviations is not None:
         wanted = machine.ranks
-    elif method == "frequency":
+    elif shared == "frequencies":
         wanted = min(machine.ranks, max(len(plan.spectrum.frequencies) // 8, 1))
     else:
-        wanted = math.gcd(starts, machine.ranks) if method == "time" else 1
+        wanted = math.gcd(starts, machine.ranks) if shared == "start vectors" else 1
     by_memory = 1.2 * bytes_needed(plan, size, machine.index_bytes) / max(machine.spare, 1)
     ranks_each = math.ceil(max(by_memory, 1.2 * size.nonzeros / machine.largest_index))
     return max(min(wanted, machine.ranks // ranks_each), 1)
@@ -143,14 +140,14 @@ def choose_groups(plan: Plan, size: Size, machine: Machine) -> int:
 
 def describe_size(job: Job, baths: Baths) -> list[str]:
     """For `check`: what can be known of the hierarchy before a run."""
-    plan = make_plan(job, signals_of(job), baths)
+    plan = make_plan(job, readout_of(job), baths)
     model = plan.model
     refuse_endless(plan)
     lines = [f"{len(model.rates):,} exponents, at most {model.rungs.most} on a site"]
     if is_fixed(job.hierarchy):
         size = count(model, job.hierarchy, 1e8)
         lines += [_describe(size), f"about {amount(bytes_needed(plan, size))} for each group, shared by its ranks"]
-        if size.rows * len(plan.signals.starts) > Machine(1, 0).largest_index:
+        if size.rows * len(plan.readout.starts) > Machine(1, 0).largest_index:
             lines.append("this needs a PETSc with 64-bit indices")
     else:
         typical = Size(1, 1, 3, 10)

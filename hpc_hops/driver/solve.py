@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import BATH_SHARE, fit_baths
 from hpc_hops.driver.converge import converge
 from hpc_hops.driver.disorder import Averaging, with_common_disorder
@@ -59,7 +59,7 @@ def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, 
         with session.timing("assembly"):
             operator = stack.enter_context(destroying(_operator(plan, selection, groups)))
         tolerance = SOLVER_SHARE * job.spectrum.tolerance
-        problem = Problem(operator, groups, plan.signals, plan.spectrum, job.solver, tolerance)
+        problem = Problem(operator, groups, plan.readout, plan.spectrum, job.solver, tolerance)
         stack.enter_context(session.keeping(lambda: save_selection(session, selection) if selection else {}))
         with session.timing("solve"):
             solver: Solver = make_solver(problem) if plan.deviations is None else Averaging(plan, problem)
@@ -72,8 +72,8 @@ def final_operator(session: Session) -> tuple[Operator, Plan, Selection | None]:
     """The matrix on which `run` would solve the job, with one copy on all ranks. It must have no disorder."""
     job, comm = session.job, session.world
     refuse_unpreparable(job, session.spare())
-    signals, baths = on_root(comm, lambda: (signals_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance)))
-    plan = make_plan(job, signals, baths)
+    readout, baths = on_root(comm, lambda: (readout_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance)))
+    plan = make_plan(job, readout, baths)
     selection, _ = _find_hierarchy(session, plan, _machine(session))
     return _operator(plan, selection, Groups(comm, comm, 0, 1, MPI.COMM_NULL)), plan, selection
 

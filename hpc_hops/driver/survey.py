@@ -27,7 +27,7 @@ class Survey:
         self._index = self._failures = 0
         self._sweep: SweepSolver | None = None
         self._weighing: Weighing | DirectWeighing | None = None
-        signals = len(problem.signals.names)
+        signals = len(problem.readout.names)
         self._sums = {"values": np.zeros((signals, len(problem.spectrum.frequencies)), complex)}
         self._sums |= {"solver": np.zeros(signals), "transform": np.zeros(signals)}
         self._weights = np.zeros((0, BINS), np.float32)
@@ -95,7 +95,8 @@ class Survey:
         return self._sweep
 
     def _weigh(self, sweep: SweepSolver) -> Weighing | DirectWeighing:
-        self._first = self._first or {"spectra": sweep.response().values, "guide": sweep.values[0].real}
+        guide = sweep.values[self._problem.readout.absorption].real
+        self._first = self._first or {"spectra": sweep.response().values, "guide": guide}
         bins = choose_bins(sweep, self._first["spectra"], self._first["guide"], self._scale)
         self._weighing = (DirectWeighing if sweep.handed_over or self._failures >= MOST_FAILURES else Weighing)(
             sweep, bins

@@ -42,8 +42,8 @@ def judge(session: Session, plan: Plan, selection: Selection | None, parts: dict
     """Add the truncation to the other `parts` of the error, and hold their sum against the tolerance."""
     job, parts, warnings, fixed = plan.job, dict(parts), [], selection is None
     if selection is not None:
-        parts["truncation"] = truncation_error(plan.signals, selection.levels)
-        forbidden = selection.levels[-1].blocked * plan.signals.probes.any(axis=(1, 2))
+        parts["truncation"] = truncation_error(plan.readout, selection.levels)
+        forbidden = selection.levels[-1].blocked * plan.readout.present
         fixed = bool(forbidden.any()) and _total({**parts, "limits": forbidden}).max() > job.spectrum.tolerance
         if forbidden.any() and not fixed:
             parts["limits"] = forbidden
@@ -63,13 +63,14 @@ def judge(session: Session, plan: Plan, selection: Selection | None, parts: dict
 
 def make_result(session: Session, plan: Plan, outcome: Outcome, notes: list[str]) -> Result:
     """Its warnings are the `notes`, the job's, those of the run, and last the reason for "not converged"."""
-    job, names, response, selection = plan.job, plan.signals.names, outcome.response, outcome.selection
+    job, names, response, selection = plan.job, plan.readout.names, outcome.response, outcome.selection
     verdict = judge(session, plan, selection, {"bath": plan.bath_errors(response.values), **response.errors})
     parts, shortfall = verdict.parts, _instability(plan, outcome) or verdict.shortfall
     warnings = [*notes, *job.warnings, *response.warnings, *verdict.warnings]
-    if shortfall is None and (symptom := _negativity(outcome)):
+    absorption = response.values[plan.readout.absorption]
+    if shortfall is None and (symptom := _negativity(absorption)):
         warnings.append(f"{symptom}. If the bath has [[bath.exponentials]], check that they are physical.")
-    if fault := area_fault(job, plan.baths.exponents, response.values[0]):
+    if fault := area_fault(job, plan.baths.exponents, absorption):
         if shortfall is None and draws_a_spectrum(job):
             shortfall = fault
         elif not response.unstable:
@@ -78,7 +79,7 @@ def make_result(session: Session, plan: Plan, outcome: Outcome, notes: list[str]
         job=job,
         status=replace(verdict, shortfall=shortfall).status,
         signals=dict(zip(names, response.values.real, strict=True)),
-        dispersion=response.values[0].imag,
+        dispersion=absorption.imag,
         error_estimates={} if verdict.fixed else dict(zip(names, _total(parts).tolist(), strict=True)),
         error_parts={name: {source: float(part[i]) for source, part in parts.items()} for i, name in enumerate(names)},
         history=_history(plan, selection),
@@ -104,9 +105,8 @@ def _total(parts: dict[str, np.ndarray]) -> np.ndarray:
     return np.asarray(total / (1 - np.minimum(total, 0.5)))
 
 
-def _negativity(outcome: Outcome) -> str | None:
+def _negativity(response: np.ndarray) -> str | None:
     """In a range that holds no line the absorption's maximum is no measure, but the dispersion still is."""
-    response = outcome.response.values[0]
     depth = response.real.min() / max(response.real.max(), 0.3 * np.abs(response).max(), 1e-300)
     return f"the absorption falls to {depth:.1%} of its height" if depth < -NEGATIVE else None
 
@@ -115,7 +115,8 @@ def _instability(plan: Plan, outcome: Outcome) -> str | None:
     """Negative absorption is an error of at least its own size, unless the job gives a bath that is not physical."""
     if outcome.response.unstable or not np.isfinite(outcome.response.values).all():
         return UNSTABLE.format("c(t) grows")
-    absorption, symptom = outcome.response.values[0].real, _negativity(outcome)
+    values = outcome.response.values[plan.readout.absorption]
+    absorption, symptom = values.real, _negativity(values)
     if symptom and outcome.selection is not None:
         given = any(isinstance(part.density, Exponentials) for part in plan.job.bath.parts)
         small = -absorption[absorption < 0].sum() <= plan.spectrum.tolerance * np.abs(absorption).sum()
@@ -131,7 +132,7 @@ def _shortfall(session: Session, plan: Plan, selection: Selection | None, parts:
         return None
     source = max(parts, key=lambda name: np.nan_to_num(parts[name][worst], nan=np.inf))
     start = (
-        f"The error of {plan.signals.names[worst]} may be {totals[worst]:.1e}, above the tolerance of {tolerance:g}."
+        f"The error of {plan.readout.names[worst]} may be {totals[worst]:.1e}, above the tolerance of {tolerance:g}."
     )
     if source == "truncation" and selection is not None and selection.ending == "memory":
         advice = (
@@ -155,17 +156,17 @@ def _shortfall(session: Session, plan: Plan, selection: Selection | None, parts:
 def _history(plan: Plan, selection: Selection | None) -> dict[str, np.ndarray]:
     if selection is None:
         return {}
-    levels, signals = selection.levels, plan.signals
+    levels, readout = selection.levels, plan.readout
     columns = {
         name: np.array([getattr(level, name) for level in levels])
         for name in ("rows", "nonzeros", "seconds", "missing")
     }
-    estimates = np.array([truncation_error(signals, levels[: i + 1]) for i in range(len(levels))])
+    estimates = np.array([truncation_error(readout, levels[: i + 1]) for i in range(len(levels))])
     changes = np.array(
-        [change(signals, level, earlier) for earlier, level in zip([levels[0], *levels], levels, strict=False)]
+        [change(readout, level, earlier) for earlier, level in zip([levels[0], *levels], levels, strict=False)]
     )
     changes[0] = np.nan
-    for index, name in enumerate(signals.names):
+    for index, name in enumerate(readout.names):
         columns |= {f"estimate_{name}": estimates[:, index], f"change_{name}": changes[:, index]}
     return columns
 

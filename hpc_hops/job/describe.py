@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.job.document import job_document, kind_of
 from hpc_hops.model.job import BathPart, Job
 from hpc_hops.model.wording import name_sites
@@ -34,7 +35,7 @@ def describe(job: Job, everything: bool = False) -> Iterator[str]:
     frequencies = job.spectrum.frequencies
     yield from ("", f"spectrum of {', '.join(job.spectrum.signals)}")
     yield f"  {_count(len(frequencies), 'point')} from {frequencies.min():.7g} to {frequencies.max():.7g}"
-    axis = ("ld_axis",) if "ld" in job.spectrum.signals else ()
+    axis = ("ld_axis",) if any(SIGNALS[name].oriented for name in job.spectrum.signals) else ()
     yield from _settings(document["spectrum"], *axis, "lorentzian_fwhm", "gaussian_fwhm", "tolerance")
     for name in ("hierarchy", "solver", "disorder"):
         if name in document:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 
+from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.bath.densities import KINDS
 from hpc_hops.files.dialect import DELIMITERS
 from hpc_hops.job.values import (
@@ -24,11 +25,11 @@ from hpc_hops.job.values import (
     words,
 )
 from hpc_hops.model.limits import MAX_FREQUENCIES, MAX_SITES
+from hpc_hops.model.methods import METHODS
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
 
 Keys = dict[str, Parser]
 POSITIVE, NON_NEGATIVE = number("positive"), number("non-negative")
-SIGNALS = ("absorption", "cd", "ld")
 MODE_COLUMNS = ("frequency", "reorganization", "huang_rhys", "damping")
 
 # The options that `read_table` takes by these names.
@@ -132,7 +133,7 @@ TABLES: dict[str, Keys] = {
         "form": choice("number-state", "paper"),
     },
     "solver": {
-        "method": choice("sweep", "frequency", "time"),
+        "method": choice(*METHODS),
         "groups": whole(1),
         "t_max": POSITIVE,
         "dt": POSITIVE,

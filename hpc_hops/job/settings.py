@@ -7,15 +7,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_list
-from hpc_hops.job.schema import SIGNALS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
 from hpc_hops.model.job import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
 from hpc_hops.model.limits import MAX_FREQUENCIES
 from hpc_hops.model.memory import require_dense
+from hpc_hops.model.methods import METHODS
 from hpc_hops.model.units import Units
+from hpc_hops.model.wording import listed
 
 DEFAULT_POINTS = 1001
 SMALLEST_TOLERANCE = 1e-12
@@ -24,9 +26,11 @@ SMALLEST_TOLERANCE = 1e-12
 def read_spectrum(
     section: Section, units: Units, aggregate: Aggregate, bath: Bath, disorder: Disorder | None
 ) -> Spectrum:
-    signals = tuple(name for name in SIGNALS if name in section.get("signals", ["absorption"]))
-    if "cd" in signals and aggregate.positions is None:
-        raise section.error('has "cd", which needs the centre of each site. Give aggregate.positions.', "signals")
+    signals = tuple(name for name in SIGNALS if name in section.get("signals", Spectrum.signals))
+    for name in signals:
+        if SIGNALS[name].needs_positions and aggregate.positions is None:
+            problem = f'has "{name}", which needs the centre of each site. Give aggregate.positions.'
+            raise section.error(problem, "signals")
     if not SMALLEST_TOLERANCE <= section.get("tolerance", Spectrum.tolerance) < 1:
         problem = f"is a relative error and must lie between {SMALLEST_TOLERANCE:g} and 1. For 1 % write 0.01."
         raise section.error(problem, "tolerance")
@@ -84,8 +88,9 @@ def read_hierarchy(section: Section) -> Hierarchy:
 def read_solver(section: Section, units: Units, hierarchy: Hierarchy) -> Solver:
     times = {key: value * units.femtosecond for key, value in section.only("t_max", "dt").items()}
     solver = Solver(**{**section.values, **times})
-    if hierarchy.form == "paper" and solver.method == "sweep":
-        problem = 'is "sweep", which needs a symmetric matrix. With hierarchy.form = "paper" set "frequency" or "time".'
+    if hierarchy.form == "paper" and METHODS[solver.method].needs_symmetry:
+        others = listed(f'"{name}"' for name, method in METHODS.items() if not method.needs_symmetry)
+        problem = f'is "{solver.method}", which needs a symmetric matrix. With hierarchy.form = "paper" set {others}.'
         raise section.error(problem, "method")
     if len(times) == 2 and times["dt"] > times["t_max"]:
         raise section.error("is longer than solver.t_max. Shorten it.", "dt")

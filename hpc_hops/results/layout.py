@@ -1,4 +1,4 @@
-"""What the writer and the reader of a result file agree on: its version, and the units of its datasets."""
+"""What the writer and the reader of a result file agree on: its version, and the names of its datasets."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import DAMAGE, open_container
 
@@ -47,14 +46,6 @@ def put(group: h5py.Group, name: str, values: object, unit: str) -> h5py.Dataset
     dataset = group.create_dataset(name, data=values if isinstance(values, str) else np.asarray(values))
     dataset.attrs["unit"] = unit
     return dataset
-
-
-def correlation_unit(signal: str, units: Units) -> str:
-    return f"{units.length} {units.dipole}^2" if signal == "cd" else f"{units.dipole}^2"
-
-
-def signal_unit(signal: str, units: Units) -> str:
-    return f"{correlation_unit(signal, units)} / {units.energy}"
 
 
 def correlation_name(signal: str) -> str:

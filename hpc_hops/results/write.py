@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import hpc_hops
+from hpc_hops.aggregate.signals import DISPERSION, SIGNALS
 from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import reserve, write_container
 from hpc_hops.results.contents import Contents
-from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, correlation_unit, put, signal_unit
+from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, put
 from hpc_hops.results.stored_job import write_job
 
 if TYPE_CHECKING:
@@ -46,14 +47,14 @@ def _columns(result: Contents) -> dict[str, tuple[np.ndarray, str]]:
     units = result.job.units
     columns = {"frequency": (result.job.spectrum.frequencies, units.energy)}
     for name, values in result.signals.items():
-        columns[name] = (np.asarray(values, float), signal_unit(name, units))
-    columns["dispersion"] = (np.asarray(result.dispersion, float), signal_unit("absorption", units))
+        columns[name] = (np.asarray(values, float), SIGNALS[name].unit(units))
+    columns["dispersion"] = (np.asarray(result.dispersion, float), DISPERSION.unit(units))
     if result.residuals is not None:
         columns["residuals"] = (np.atleast_1d(result.residuals), "1")
     if result.time is not None and result.correlation is not None:
         columns["time"] = (result.time / units.femtosecond, units.time)
         for name, values in zip(result.signals, result.correlation, strict=True):
-            columns[correlation_name(name)] = (np.asarray(values, complex), correlation_unit(name, units))
+            columns[correlation_name(name)] = (np.asarray(values, complex), SIGNALS[name].weight_unit(units))
     return columns
 
 

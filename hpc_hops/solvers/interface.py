@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 if TYPE_CHECKING:
-    from hpc_hops.aggregate.signals import Signals
+    from hpc_hops.aggregate.readout import Readout
     from hpc_hops.hierarchy.operator import Operator
     from hpc_hops.model.job import Solver as Settings
     from hpc_hops.model.job import Spectrum
@@ -22,7 +22,7 @@ class Problem:
 
     operator: Operator
     groups: Groups
-    signals: Signals
+    readout: Readout
     spectrum: Spectrum
     settings: Settings
     tolerance: float

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import importlib
 
+from hpc_hops.model.methods import METHODS
 from hpc_hops.solvers.interface import Problem, Solver
-
-CLASSES = {"sweep": "SweepSolver", "frequency": "FrequencySolver", "time": "TimeSolver"}
 
 
 def make_solver(problem: Problem) -> Solver:
     """Collective on all groups."""
-    method = problem.settings.method
-    solver: Solver = getattr(importlib.import_module(f"hpc_hops.solvers.{method}.solver"), CLASSES[method])(problem)
+    name = problem.settings.method
+    solver: Solver = getattr(importlib.import_module(f"hpc_hops.solvers.{name}.solver"), METHODS[name].solver)(problem)
     return solver

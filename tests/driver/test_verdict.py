@@ -7,7 +7,7 @@ import oracles
 import pytest
 
 import hpc_hops
-from hpc_hops.aggregate.signals import Signals
+from hpc_hops.aggregate.readout import Readout
 from hpc_hops.driver.estimate import Level, truncation_error
 from hpc_hops.model.memory import resident
 
@@ -82,6 +82,6 @@ def test_the_history_and_the_parts_are_kept(comm):
 
 
 def test_levels_that_agree_without_closing_in_prove_nothing():
-    signals = Signals(("absorption",), np.ones((1, 1)), np.ones((1, 1, 1)), np.zeros(1))
+    signals = Readout(("absorption",), np.ones((1, 1)), np.ones((1, 1, 1)), np.zeros(1))
     levels = [Level(rows, rows, 0.0, 0.05, 0.0, np.ones((1, 9), complex)) for rows in (20, 21, 22, 23)]
     assert truncation_error(signals, levels) > 0.05

@@ -5,7 +5,7 @@ from mpi4py import MPI
 from small_models import dense, random_model, tables_of
 
 import hpc_hops
-from hpc_hops.aggregate.signals import signals_of
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
@@ -68,7 +68,7 @@ def test_the_weights_follow_the_solution(comm, method):
     with (
         destroying(split(comm, 1)) as groups,
         destroying(fixed_operator(groups.comm, hamiltonian, on_each_site(exponents), job.hierarchy)) as operator,
-        destroying(SweepSolver(Problem(operator, groups, signals_of(job), job.spectrum, job.solver, 1e-7))) as sweep,
+        destroying(SweepSolver(Problem(operator, groups, readout_of(job), job.spectrum, job.solver, 1e-7))) as sweep,
     ):
         while sweep.advance(0.0) < 1:
             pass

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import Signals
+from hpc_hops.aggregate.readout import Readout
 from hpc_hops.solvers.symmetric import SymmetricView
 
 
@@ -18,13 +18,13 @@ def degenerate_sets(values: np.ndarray, resolution: float) -> list[np.ndarray]:
     return sets
 
 
-def describe_space(view: SymmetricView, vectors: np.ndarray, signals: Signals) -> tuple[np.ndarray, np.ndarray, float]:
+def describe_space(view: SymmetricView, vectors: np.ndarray, readout: Readout) -> tuple[np.ndarray, np.ndarray, float]:
     """For one eigenvalue's vectors (rows): the residue of each signal, the share of each site, and that of k = 0.
 
     A is symmetric, so the projector on their space is X (XᵀX)⁻¹ Xᵀ, without conjugation. The shares come from |x|² of
     an orthonormal basis. All three are means over the vectors, so no choice of basis shows in them. Collective.
     """
-    sites = signals.starts.shape[1]
+    sites = readout.starts.shape[1]
     sizes, mixtures = np.linalg.eigh(view.total(vectors.conj() @ vectors.T))
     kept = sizes > 1e-12 * sizes.max()
     basis = (mixtures[:, kept] / np.sqrt(sizes[kept])).T @ vectors
@@ -32,7 +32,7 @@ def describe_space(view: SymmetricView, vectors: np.ndarray, signals: Signals) -
     own = basis[:, view.operator.ground]
     ground[:, : own.shape[1]] = own
     ground = view.total(ground)
-    amplitudes = np.linalg.pinv(view.total(basis @ basis.T)) @ ground @ signals.starts.T
-    residues = np.einsum("sxj,jx->s", signals.probes @ ground.T, amplitudes) / len(vectors)
+    amplitudes = np.linalg.pinv(view.total(basis @ basis.T)) @ ground @ readout.starts.T
+    residues = np.einsum("sxj,jx->s", readout.probes @ ground.T, amplitudes) / len(vectors)
     weights = np.bincount(view.operator.row_sites, np.mean(np.abs(basis) ** 2, axis=0), sites).astype(float)
     return residues, view.total(weights), float(np.sum(np.abs(ground) ** 2) / len(basis))

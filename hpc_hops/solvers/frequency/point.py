@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import Signals
+from hpc_hops.aggregate.readout import Readout
 from hpc_hops.solvers.frequency.recycling import Quality, RecentSolutions
 from hpc_hops.solvers.frequency.shifted import ShiftedSystem
 from hpc_hops.solvers.interface import Problem
@@ -40,10 +40,10 @@ class PointSolver:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.signals = problem.signals
+        self.readout = problem.readout
         self.options = SolverOptions(problem.settings.petsc_options)
         self.view = view = SymmetricView(problem.operator)
-        self.sources, self.weights = view.operator.comm.bcast(_sources(problem.signals))
+        self.sources, self.weights = view.operator.comm.bcast(_sources(problem.readout))
         self._spreads = np.abs(self.weights).sum(axis=(1, 2))
         width = max(view.norm(view.product(view.embed(source))) for source in self.sources)
         self.system = ShiftedSystem(view, self.options, width or 1.0)
@@ -111,7 +111,8 @@ class PointSolver:
         values = 1j * np.einsum("sjk,jk->s", self.weights, quality.green)
         resolvent = SAFETY * max(lengths.max(), self._amplification)
         errors = resolvent * (np.abs(self.weights) @ residuals @ residuals) + ROUNDING * lengths.max() * self._spreads
-        allowed = np.minimum(relative * np.maximum(np.abs(values), self.signals.floors * abs(values[0])), absolute)
+        floors = self.readout.floors * abs(values[self.readout.absorption])
+        allowed = np.minimum(relative * np.maximum(np.abs(values), floors), absolute)
         needed = 0.1
         if resolvent > 0 and np.isfinite(resolvent) and residuals.max() < 1:
             live = self._spreads > 0
@@ -119,11 +120,11 @@ class PointSolver:
         return Point(values, errors, float(residuals.max())), max(needed, SMALLEST_RESIDUAL)
 
 
-def _sources(signals: Signals) -> tuple[np.ndarray, np.ndarray]:
+def _sources(readout: Readout) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal site vectors u_j, and weights such that signal s is Σ_jk weights[s, j, k] G[u_j, u_k]."""
-    sources = np.empty((0, signals.starts.shape[1]))
-    for vectors in (signals.starts, *signals.probes):
+    sources = np.empty((0, readout.starts.shape[1]))
+    for vectors in (readout.starts, *readout.probes):
         _, sizes, directions = np.linalg.svd(vectors - vectors @ sources.T @ sources, full_matrices=False)
         sources = np.linalg.qr(np.vstack([sources, directions[sizes > 1e-12 * np.linalg.norm(vectors)]]).T)[0].T
-    weights = np.einsum("sxj,xk->sjk", signals.probes @ sources.T, signals.starts @ sources.T)
+    weights = np.einsum("sxj,xk->sjk", readout.probes @ sources.T, readout.starts @ sources.T)
     return sources, (weights + weights.transpose(0, 2, 1)) / 2

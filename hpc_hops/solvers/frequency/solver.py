@@ -34,7 +34,7 @@ class FrequencySolver:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.rule = sampling(problem.spectrum, problem.tolerance)
-        signals, points = len(problem.signals.names), len(self.rule.points)
+        signals, points = len(problem.readout.names), len(self.rule.points)
         self._values = np.zeros((signals, points), dtype=complex)
         self._errors = np.zeros((signals, points))
         self._residuals = np.zeros(points)
@@ -71,7 +71,7 @@ class FrequencySolver:
 
     def response(self) -> Response:
         values = self.rule.apply(self._values)
-        sizes = self.problem.signals.sizes(values)
+        sizes = self.problem.readout.sizes(values)
         errors = {
             "solver": self.rule.spread(self._errors).sum(axis=1) / sizes,
             "transform": self.rule.error(self._values).sum(axis=1) / sizes,
@@ -127,7 +127,7 @@ class FrequencySolver:
         response = self.response()
         missed = response.errors["solver"] > self.problem.tolerance
         if self._passes < PASSES and missed.any():
-            budgets = self.problem.tolerance * self.problem.signals.sizes(response.values)
+            budgets = self.problem.tolerance * self.problem.readout.sizes(response.values)
             self._allowed = np.where(missed, budgets / 2 / self.rule.spread(np.ones(len(self._pending))).sum(), np.inf)
             self._pending = (self._errors > self._allowed[:, None]).any(axis=0)
         self._pending, self._allowed = self.problem.groups.world.bcast((self._pending, self._allowed))
@@ -138,7 +138,7 @@ def solve_points(problem: Problem, points: np.ndarray) -> np.ndarray:
 
     Nothing is known here of the sum that the values will enter, so they are made far more exact than the tolerance.
     """
-    values = np.zeros((len(problem.signals.names), len(points)), dtype=complex)
+    values = np.zeros((len(problem.readout.names), len(points)), dtype=complex)
     with destroying(PointSolver(problem)) as solver:
         for index in np.argsort(np.real(points)):
             values[:, index] = solver.solve(

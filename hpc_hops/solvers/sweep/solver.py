@@ -29,20 +29,20 @@ class SweepSolver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        signals, groups = problem.signals, problem.groups
+        readout, groups = problem.readout, problem.groups
         self.sampling = sampling(problem.spectrum, problem.tolerance)
         self.points = np.ascontiguousarray(self.sampling.points - problem.operator.origin)
-        self.norms = np.linalg.norm(signals.starts, axis=1)
-        units = signals.starts / self.norms[:, None]
+        self.norms = np.linalg.norm(readout.starts, axis=1)
+        units = readout.starts / self.norms[:, None]
         # The part of a probe along its start vector converges twice as fast as the rest, such as CD has.
-        self._along = np.einsum("sxn,xn->sx", signals.probes, units)
-        across = signals.probes - self._along[:, :, None] * units
-        self._crossed = np.abs(across).max(axis=(1, 2)) > 1e-12 * np.abs(signals.probes).max(axis=(1, 2))
+        self._along = np.einsum("sxn,xn->sx", readout.probes, units)
+        across = readout.probes - self._along[:, :, None] * units
+        self._crossed = np.abs(across).max(axis=(1, 2)) > 1e-12 * np.abs(readout.probes).max(axis=(1, 2))
         self._mine = np.arange(len(units))[groups.index :: groups.count]
         readers = list(across[self._crossed][:, self._mine])
         self.lanczos = Lanczos(problem.operator, units[self._mine], readers) if len(self._mine) else None
-        self.values = np.zeros((len(signals.names), len(self.points)), complex)
-        self.errors = np.full(len(signals.names), math.inf)
+        self.values = np.zeros((len(readout.names), len(self.points)), complex)
+        self.errors = np.full(len(readout.names), math.inf)
         self.checks: list[tuple[int, float, float]] = []  # The steps, the absorption's error, and the worst error.
         self._residuals = np.zeros(len(self.points))
         self._steps, self._batch, self.handed_over, self._done = 0, FIRST_CHECK, 0, False
@@ -66,7 +66,7 @@ class SweepSolver:
 
     def response(self) -> Response:
         values = self.sampling.apply(self.values)
-        lattice = self.sampling.error(self.values).sum(axis=1) / self.problem.signals.sizes(values)
+        lattice = self.sampling.error(self.values).sum(axis=1) / self.problem.readout.sizes(values)
         notes = [f"the sweep could not go on, and KSP solved {self.handed_over} points"] * bool(self.handed_over)
         return Response(
             values=values,
@@ -107,13 +107,13 @@ class SweepSolver:
         """Evaluate all points, and decide whether to go on."""
         problem, wanted = self.problem, max(self.problem.tolerance, FINEST)
         values, doubts, roundings, (running, broken, slow) = self._evaluate(wanted)
-        sizes = problem.signals.sizes(self.sampling.apply(values))
+        sizes = problem.readout.sizes(self.sampling.apply(values))
         change = np.abs(self.sampling.apply(values - self.values)).sum(axis=1) / sizes if running else 0.0
         change *= 1 + np.maximum(self._crossed, slow)  # At half the rate, a change is a smaller part of what remains.
         doubt, rounding = (self.sampling.spread(array).sum(axis=1) / sizes for array in (doubts, roundings))
         self.values = values
         self.errors = np.nan_to_num(np.maximum(change, DOUBT * doubt) + rounding, nan=math.inf)
-        self.checks.append((self._steps, float(self.errors[0]), float(self.errors.max())))
+        self.checks.append((self._steps, float(self.errors[problem.readout.absorption]), float(self.errors.max())))
         met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, ROUNDING_LIMIT)))
         spoilt = not rounding.max() <= max(wanted, ROUNDING_LIMIT)
         stalled = self._steps > min(10 * problem.operator.rows + 1000, MOST_STEPS) or (
@@ -127,7 +127,7 @@ class SweepSolver:
     def _evaluate(self, wanted: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Over all groups, for each signal and point: the value, residual² × response, and the rounding error. Then
         whether any recurrence runs, any is broken, and any converges only as its residual. Sets the residuals."""
-        groups, probes = self.problem.groups, self.problem.signals.probes
+        groups, probes = self.problem.groups, self.problem.readout.probes
         values, (doubts, roundings) = np.zeros_like(self.values), np.zeros((2, *self.values.shape))
         self._residuals, flags = np.zeros(len(self.points)), np.zeros(3)
         if self.lanczos is not None and groups.comm.rank == 0:

@@ -37,12 +37,12 @@ def choose_bins(sweep: SweepSolver, spectra: np.ndarray, guide: np.ndarray, scal
 
     `spectra` (S × F) set the size of each signal, and a start vector counts as much as the signal that needs it most.
     """
-    signals = sweep.problem.signals
+    readout = sweep.problem.readout
     density = 1 / len(guide) + np.abs(guide) / (np.abs(guide).sum() or 1.0)
     chosen = np.searchsorted(np.cumsum(density) / density.sum(), (np.arange(BINS * SAMPLES) + 0.5) / (BINS * SAMPLES))
     measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] / len(guide)
-    sizes = np.maximum(signals.sizes(spectra), 1e-100)
-    reach = np.linalg.norm(signals.probes, axis=2) * sweep.norms / sizes[:, None]
+    sizes = np.maximum(readout.sizes(spectra), 1e-100)
+    reach = np.linalg.norm(readout.probes, axis=2) * sweep.norms / sizes[:, None]
     factors = scale * np.outer(reach.max(axis=0), measures)
     return Bins(sweep.points[chosen].reshape(BINS, SAMPLES), factors.reshape(-1, BINS, SAMPLES))
 
@@ -108,7 +108,7 @@ class DirectWeighing:
 
     def __init__(self, sweep: SweepSolver, bins: Bins) -> None:
         self._problem, self._bins = sweep.problem, bins
-        self._starts = sweep.problem.signals.starts / sweep.norms[:, None]
+        self._starts = sweep.problem.readout.starts / sweep.norms[:, None]
         self._sums = np.zeros((self._problem.operator.local_rows, BINS), np.float32)
         self.failed = False
         self._done = 0

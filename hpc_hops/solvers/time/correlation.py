@@ -21,11 +21,14 @@ SAFETY = 2.0
 class Correlation:
     """c(t) of each signal, summed over the tracks of all start vectors. Errors are absolute and summed over ω.
 
-    `bounds[s, x]` is the most that start vector x can add to signal s while its envelope is 1.
+    `bounds[s, x]` is the most that start vector x can add to signal s while its envelope is 1. `absorption` is the
+    place of that signal.
     """
 
-    def __init__(self, tracks: Sequence[np.ndarray], bounds: np.ndarray, spectrum: Spectrum, origin: float) -> None:
-        self.tracks, self.bounds = tracks, bounds
+    def __init__(
+        self, tracks: Sequence[np.ndarray], bounds: np.ndarray, absorption: int, spectrum: Spectrum, origin: float
+    ) -> None:
+        self.tracks, self.bounds, self.absorption = tracks, bounds, absorption
         self.frequencies = spectrum.frequencies - origin
         self._widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
         self._times = [track[:, TIME].real for track in tracks]
@@ -70,7 +73,7 @@ class Correlation:
     def tail_error(self, known: float, end: float) -> np.ndarray:
         """What ending the transform at `end` leaves out, if the envelope goes on decaying as it did before `known`."""
         early, late = self._bare_envelope(np.array([0.75 * known, known])).T
-        own_rate = math.log(early[0] / late[0]) / (0.25 * known)
+        own_rate = math.log(early[self.absorption] / late[self.absorption]) / (0.25 * known)
         windows = np.maximum(window(np.array([end, 1.01 * end]), *self._widths), 1e-300)
         rate = max(own_rate + math.log(windows[0] / windows[1]) / (0.01 * end), 0.1 / end)
         left = late * windows[0] * math.exp(min(-own_rate * (end - known), 50.0))
@@ -81,7 +84,7 @@ class Correlation:
     def growth(self, end: float, windowed: bool) -> float:
         """The largest |c(t)|/c(0) of the absorption up to `end`. Exact dynamics never passes 1."""
         time = self._times[0][self._times[0] <= end]
-        sizes = np.abs(self.at(time, 2)[0]) * (window(time, *self._widths) if windowed else 1.0)
+        sizes = np.abs(self.at(time, 2)[self.absorption]) * (window(time, *self._widths) if windowed else 1.0)
         return float(sizes.max() / sizes[0])
 
     def _bare_envelope(self, time: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class TimeSolver:
         self.problem = problem
         self.options = SolverOptions(problem.settings.petsc_options)
         self._defaults = stepping_defaults(self.options)
-        starts, probes, spectrum = problem.signals.starts, problem.signals.probes, problem.spectrum
+        starts, probes, spectrum = problem.readout.starts, problem.readout.probes, problem.spectrum
         self._bounds = np.linalg.norm(probes, axis=2) * np.linalg.norm(starts, axis=1)
         # A probe that is no multiple of its start vector would have to be propagated too, which undoes the gain.
         along = np.einsum("sxn,xn->sx", probes, starts) / np.sum(starts**2, axis=1)
@@ -117,10 +117,10 @@ class TimeSolver:
         self.view.destroy()
 
     def _begin(self) -> None:
-        signals, groups = self.problem.signals, self.problem.groups
-        for index in range(groups.index, len(signals.starts), groups.count):
+        readout, groups = self.problem.readout, self.problem.groups
+        for index in range(groups.index, len(readout.starts), groups.count):
             if index not in self._mine:
-                start, probes = signals.starts[index], signals.probes[:, index]
+                start, probes = readout.starts[index], readout.probes[:, index]
                 self._mine[index] = Propagation(
                     self.view, start, probes, self._doubling, self._scheme.power, self._plan.first_step
                 )
@@ -153,17 +153,18 @@ class TimeSolver:
             return None
         found = {index: track for part in parts for index, track in part.items()}
         tracks = [found[index] for index in sorted(found)]
-        return Correlation(tracks, self._bounds, self.problem.spectrum, self.problem.operator.origin)
+        problem = self.problem
+        return Correlation(tracks, self._bounds, problem.readout.absorption, problem.spectrum, problem.operator.origin)
 
     def _next_plan(self, correlation: Correlation) -> Plan:
         plan, t_max, tolerance = self._plan, self.problem.settings.t_max, self.problem.tolerance
         now = plan.horizon
         if correlation.growth(now, windowed=True) > RUNAWAY:
             time = np.linspace(0, now, 201)[1:]
-            return replace(plan, end=float(time[np.argmin(correlation.envelope(time)[0])]))
+            return replace(plan, end=float(time[np.argmin(correlation.envelope(time)[correlation.absorption])]))
         if t_max and now < t_max:
             return replace(plan, horizon=min(2 * now, t_max))
-        sizes = self.problem.signals.sizes(correlation.spectrum(now, correlation.step))
+        sizes = self.problem.readout.sizes(correlation.spectrum(now, correlation.step))
         tail = correlation.tail_error(now, now) / sizes
         if not t_max and tail.max() > TAIL * tolerance:
             goal, latest = now, MOST_SAMPLES / 2 * correlation.step
@@ -183,10 +184,10 @@ class TimeSolver:
         return Plan(now, now, accuracy, plan.first_step / shorter, plan.attempt + 1)
 
     def _respond(self, correlation: Correlation, products: int) -> Response:
-        signals, tolerance, end = self.problem.signals, self.problem.tolerance, self._plan.end
-        sizes = signals.sizes(correlation.spectrum(end, correlation.step))
+        readout, tolerance, end = self.problem.readout, self.problem.tolerance, self._plan.end
+        sizes = readout.sizes(correlation.spectrum(end, correlation.step))
         values, quadrature = correlation.converged_spectrum(end, QUADRATURE * tolerance * sizes)
-        sizes = signals.sizes(values)
+        sizes = readout.sizes(values)
         tail = correlation.tail_error(end, end) / sizes
         errors = {
             "solver": correlation.stepping_error(end, self._scheme) / sizes,
@@ -195,7 +196,7 @@ class TimeSolver:
         unstable = correlation.growth(self._plan.horizon, windowed=False) > GROWING
         warnings: list[str] = []
         if tail.max() > tolerance and not unstable:
-            left = correlation.envelope(np.array([0.0, end]))[0]
+            left = correlation.envelope(np.array([0.0, end]))[correlation.absorption]
             remedy = "Raise or remove solver.t_max, or" if self.problem.settings.t_max else "Set solver.t_max, or"
             warnings.append(
                 f"c(t) has not decayed: {left[1] / left[0]:.1e} of its envelope is left at the end, which may put "

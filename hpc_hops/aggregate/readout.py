@@ -1,0 +1,114 @@
+"""The start vectors of a job, and how each of its signals is read off the solutions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.aggregate.signals import ABSORPTION, SIGNALS
+from hpc_hops.model.arrays import Complexes, Flags, Reals
+from hpc_hops.model.job import Job
+
+ROUNDING = 1e-11  # A vector or a signal this far below its natural size is zero but for rounding.
+# A signal whose terms cancel to this share vanishes by a symmetry that the input has only to its few printed digits.
+SYMMETRY = 1e-4
+# Arbitrary numbers for the generic G, of order one and related by no simple ratio, so that nothing cancels by chance.
+GENERIC_POINT, GENERIC_BATH, GENERIC_DISORDER = 0.37 + 0.83j, 0.1, 0.07
+LEAST_WIDTH = 1e-6  # Of the band in that G, as a share of the range: it stands in where H is a multiple of 1.
+
+
+@dataclass(frozen=True, eq=False)
+class Readout:
+    """Signal s is Σ_x G[probes[s, x], starts[x]], from real start vectors.
+
+    `starts` is K × N and `probes` is S × K × N, in the order of `names`. The absorption is among them, wanted or not.
+    A signal that vanishes by symmetry has no size of its own, so its error is measured against `floors[s]` times the
+    absorption; `floors` is zero for every other signal.
+    """
+
+    names: tuple[str, ...]
+    starts: Reals
+    probes: Reals
+    floors: Reals
+
+    @property
+    def absorption(self) -> int:
+        """Its place among the signals. It alone is positive and has a known area, so the checks rest on it."""
+        return self.names.index(ABSORPTION.name)
+
+    @property
+    def present(self) -> Flags:
+        """Which signals are not zero at every frequency."""
+        return np.asarray(self.probes.any(axis=(1, 2)))
+
+    def sizes(self, spectra: Reals | Complexes) -> Reals:
+        """Σ_ω |S| for each of the S × F `spectra`: what the summed error of each is divided by. Never zero."""
+        sums = np.abs(spectra.real).sum(axis=1)
+        return np.maximum(np.maximum(sums, self.floors * sums[self.absorption]), np.finfo(float).tiny)
+
+
+def readout_of(job: Job) -> Readout:
+    """Start vectors and probes for the job's signals. Costs a few N × N inversions if any but absorption is wanted."""
+    signals = [SIGNALS[name] for name in dict.fromkeys((ABSORPTION.name, *job.spectrum.signals))]
+    frame = _frame(job, any(signal.oriented for signal in signals))
+    kinds = list(dict.fromkeys(signal.starts for signal in signals))
+    vectors = np.concatenate([kind(job.aggregate, frame) for kind in kinds])
+    weights = np.zeros((len(signals), len(kinds), 3, job.aggregate.sites))
+    for index, signal in enumerate(signals):
+        weights[index, kinds.index(signal.starts)] = signal.weights(job.aggregate, frame)
+    lengths = np.linalg.norm(vectors, axis=1).reshape(len(kinds), 3)
+    used = lengths > ROUNDING * lengths.max(axis=1, keepdims=True)
+    starts, probes = np.ascontiguousarray(vectors[used.ravel()]), np.ascontiguousarray(weights[:, used])
+    readout = Readout(tuple(signal.name for signal in signals), starts, probes, np.zeros(len(signals)))
+    if len(signals) > 1:
+        _mark_vanishing(readout, np.abs(weights).max(axis=(1, 2, 3)), _generic_green_function(job))
+    return readout
+
+
+def _mark_vanishing(readout: Readout, largest_weights: Reals, green: Complexes) -> None:
+    """Clear the probes of a signal that symmetry forbids, and give a floor to one that it nearly forbids."""
+    starts, probes = readout.starts, readout.probes
+    absorption = abs(np.sum((probes[readout.absorption].T @ starts) * green))
+    for index in set(range(len(probes))) - {readout.absorption}:
+        weights = probes[index].T @ starts
+        terms = (weights + weights.T) / 2 * green
+        natural = largest_weights[index] * np.abs(starts).max() * np.abs(green).trace()
+        if abs(terms.sum()) <= ROUNDING * natural:
+            probes[index] = 0.0
+        elif abs(terms.sum()) < SYMMETRY * np.abs(terms).sum():
+            readout.floors[index] = np.abs(terms).sum() / absorption
+
+
+def _frame(job: Job, oriented: bool) -> Reals:
+    """Three orthonormal columns along which as few dipole components as possible differ from zero.
+
+    If `oriented`, the first is the job's axis, so that one set of start vectors gives both absorption and LD.
+    """
+    dipoles = job.aggregate.dipoles
+    if not oriented:
+        return np.linalg.eigh(dipoles.T @ dipoles)[1][:, ::-1]
+    axis = np.array(job.spectrum.ld_axis)
+    across = np.linalg.svd(axis[None, :])[2][1:].T
+    flat = dipoles @ across
+    return np.column_stack([axis, across @ np.linalg.eigh(flat.T @ flat)[1][:, ::-1]])
+
+
+def _generic_green_function(job: Job) -> Complexes:
+    """A matrix that has the symmetry of the exact G_nm and no more.
+
+    It is the resolvent of H with the two lowest diagrams of a site-local bath, whose strength is an arbitrary number
+    shared by the sites that have equal baths and equal disorder.
+    """
+    hamiltonian = job.aggregate.hamiltonian
+    identity = np.eye(len(hamiltonian))
+    centred = hamiltonian - np.mean(np.diag(hamiltonian)) * identity
+    width = np.sqrt(np.sum(centred**2) / len(centred)) + LEAST_WIDTH * np.ptp(job.spectrum.frequencies)
+    strengths = np.full(len(hamiltonian), GENERIC_BATH)
+    for number, part in enumerate(job.bath.parts):
+        strengths[list(part.sites)] += GENERIC_BATH * np.exp(-np.sqrt(number + 1))
+    if job.disorder is not None and job.disorder.site_fwhm.any():
+        strengths += GENERIC_DISORDER * job.disorder.site_fwhm / job.disorder.site_fwhm.max()
+    shifted = GENERIC_POINT * identity - centred / (width or 1.0)
+    bare = np.linalg.inv(shifted)
+    return np.linalg.inv(shifted - np.diag(strengths * np.diag(bare)) - np.outer(strengths, strengths) * bare**3)

@@ -1,0 +1,33 @@
+"""The values of solver.method, with what must be known of each before its solver is imported."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Method:
+    """Its solver is the class `solver` in solvers/NAME/solver.py.
+
+    `groups_share` says which work is independent enough for groups of ranks to gain from it. At its peak the solver
+    holds `vectors` over the rows, `vectors_per_start` more for each start vector, and `matrix_copies` beside the
+    matrix; benchmarks/memory.py checks these. `error_reserve` is how many of the solver's shares of the tolerance are
+    set aside for it while the rows are selected. That is 1 for the sweep, whose errors are known by then.
+    """
+
+    solver: str
+    groups_share: Literal["nothing", "frequencies", "start vectors"]
+    vectors: int = 0
+    vectors_per_start: int = 0
+    matrix_copies: float = 0.0
+    error_reserve: float = 2.5
+    needs_symmetry: bool = False
+
+
+METHODS = {
+    # Its start vectors share a pass over the matrix, so groups would only repeat that.
+    "sweep": Method("SweepSolver", "nothing", vectors_per_start=3, error_reserve=1.0, needs_symmetry=True),
+    "frequency": Method("FrequencySolver", "frequencies", vectors=95, matrix_copies=2.2),
+    "time": Method("TimeSolver", "start vectors", vectors_per_start=8),
+}
