@@ -18,7 +18,8 @@ import numpy as np
 from bath_fits import baths
 
 import hpc_hops
-from hpc_hops.bath.fit import BATH_SHARE, Baths, fit_baths
+from hpc_hops.bath.fit import Baths, fit_baths
+from hpc_hops.driver.budget import BATH, budget_of
 from hpc_hops.model.job import Bath, BathPart, Job
 
 
@@ -51,7 +52,7 @@ def spectra(job: Job, fitted: Baths, tolerance: float, seconds: float) -> np.nda
 
 def ratios(job: Job, seconds: float) -> np.ndarray:
     """For each signal. As in a run, the estimate grows where the real spectrum is smaller than its stand-in."""
-    rough = fit_baths(job, BATH_SHARE * job.spectrum.tolerance)
+    rough = fit_baths(job, budget_of(job).share(BATH))
     fine = fit_baths(job, rough.errors.max() / 30)
     right, found = (spectra(job, fitted, rough.errors.max() / 8, seconds) for fitted in (fine, rough))
     return np.asarray(

@@ -9,7 +9,8 @@ from models import MODE, MODELS, example, peak_bytes, table, worker
 
 import hpc_hops
 from hpc_hops.aggregate.readout import readout_of
-from hpc_hops.bath.fit import BATH_SHARE, fit_baths
+from hpc_hops.bath.fit import fit_baths
+from hpc_hops.driver.budget import BATH, budget_of
 from hpc_hops.driver.plan import make_plan
 from hpc_hops.driver.sizes import bytes_needed
 from hpc_hops.hierarchy.rules import Size, count, is_fixed
@@ -49,7 +50,7 @@ CASES = {
 def measure(name: str) -> None:
     comm = start()
     job = CASES[name][0]()
-    plan = make_plan(job, readout_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance))
+    plan = make_plan(job, readout_of(job), fit_baths(job, budget_of(job).share(BATH)))
     before = resident()
     result = hpc_hops.run(job, comm)
     peaks = comm.allgather(peak_bytes() - before)

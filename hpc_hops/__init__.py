@@ -16,6 +16,8 @@ _HOMES = {
     "load_job": "results.load_job",
     "make_job": "job.load",
     "run": "driver.run",
+    "prepare": "driver.prepared",
+    "PreparedModel": "driver.prepared",
     "resonances": "driver.resonances",
     "Result": "results.result",
     "load_result": "results.read",

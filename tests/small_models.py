@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpc_hops.bath.coupled import CoupledBath, Coupling
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.rows import EMPTY, MAX_QUANTA
 
@@ -59,3 +60,9 @@ def dense(operator):
     mine = np.zeros((operator.local_rows, operator.rows), complex)
     mine[np.repeat(np.arange(operator.local_rows), np.diff(offsets)), columns] = values
     return np.concatenate(operator.comm.allgather(mine))
+
+
+def coupled_to(matrix, exponents):
+    """A bath with this dense coupling operator."""
+    entries = frozenset((int(n), int(m), float(matrix[n, m])) for n, m in np.argwhere(matrix))
+    return CoupledBath(Coupling(entries), exponents)

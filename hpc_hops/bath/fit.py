@@ -19,7 +19,8 @@ from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.rational import pade_fits
 from hpc_hops.model.job import Job
 
-BATH_SHARE = 0.25
+# A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.
+SLACK = 1.5
 FEW_MODES = 4
 MOST_EXPONENTS = 56
 MOST_MERGED = 40
@@ -35,7 +36,8 @@ class Baths:
 
     `errors` is the relative error Σ|δS| / Σ|S| that they are estimated to leave in each of the job's signals, in the
     order of `readout_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
-    says that no error exceeds the share asked for. `route` is "correlation", "spectral-density" or "given".
+    says that no error exceeds the share asked for. `route` is "correlation", "spectral-density" or "given". `fits`
+    has the exponents of each family, before they were scaled for its sites.
     """
 
     exponents: tuple[Exponents, ...]
@@ -44,6 +46,7 @@ class Baths:
     met: bool
     route: str
     warnings: tuple[str, ...] = ()
+    fits: tuple[Exponents, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +58,14 @@ class Outcome:
     errors: np.ndarray
 
 
-def fit_baths(job: Job, share: float) -> Baths:
-    """Fit every bath so that no signal's relative error exceeds `share`. Serial and deterministic."""
+def fit_baths(job: Job, share: float, earlier: Baths | None = None) -> Baths:
+    """Fit every bath so that no signal's relative error exceeds `share`. Serial and deterministic.
+
+    `earlier` is a fit of the same baths on another aggregate. It is judged anew, and kept if it is good enough.
+    """
     proxy = Proxy(job, families_of(job.bath, job.aggregate.sites))
+    if earlier is not None and earlier.fits and (errors := proxy.errors(earlier.fits)).max() <= SLACK * share:
+        return baths_of(proxy, Outcome(earlier.route, list(earlier.fits), errors), SLACK * share)
     return baths_of(proxy, fit_families(proxy, share), share)
 
 
@@ -90,7 +98,7 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
             exponents[site] = made[factor, exponents[site]]
     met = bool(outcome.errors.max() <= share)
     warnings = () if met else (_shortfall(proxy, outcome, share),)
-    return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings)
+    return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings, tuple(outcome.fits))
 
 
 def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outcome:

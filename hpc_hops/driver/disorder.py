@@ -10,7 +10,8 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.driver.plan import SAMPLING_SHARE, Plan
+from hpc_hops.driver.budget import DISORDER
+from hpc_hops.driver.plan import Plan
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.parallel.groups import split
 from hpc_hops.parallel.lifetime import destroying
@@ -70,14 +71,14 @@ def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: floa
 class Averaging:
     """A solver for the average. Each group solves samples of its own, in rounds that double until the noise is small.
 
-    A checkpoint holds the sums over the finished samples.
+    The job, or `samples`, may fix their number. A checkpoint holds the sums over the finished samples.
     """
 
-    def __init__(self, plan: Plan, problem: Problem) -> None:
+    def __init__(self, plan: Plan, problem: Problem, samples: int | None = None) -> None:
         assert plan.job.disorder is not None
         self._plan, self._groups = plan, problem.groups
         self._problem = replace(problem, groups=split(problem.groups.comm, 1))
-        self._given = plan.job.disorder.samples
+        self._given = samples or plan.job.disorder.samples
         shape = (len(plan.readout.names), len(plan.spectrum.frequencies))
         self._sums = {"values": np.zeros((REPLICAS, *shape), complex), "errors": np.zeros((2, shape[0]))}
         self._sums |= {"counts": np.zeros(3), "time": np.zeros(0), "correlation": np.zeros((shape[0], 0), complex)}
@@ -101,7 +102,7 @@ class Averaging:
         self._done, self._batch = stop, groups.world.bcast(int(seconds / each) + 1)
         if self._given:
             return self._done / self._round
-        excess = groups.world.bcast(float(self._noise().max()) / (SAMPLING_SHARE * self._plan.spectrum.tolerance))
+        excess = groups.world.bcast(float(self._noise().max()) / self._plan.budget.share(DISORDER))
         if self._done == self._round:
             if excess <= 1 or self._done >= MOST_SAMPLES or self._sums["counts"][0]:
                 return 1.0

@@ -17,10 +17,13 @@ import numpy as np
 from hpc_hops.aggregate.readout import Readout
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
+MOST_CONTRAST = 1e4  # No power law is trusted over a wider ratio.
+FEWEST_LEVELS = 3  # The last, and two to compare it with.
 # The power is the first of these in a tiny set, where single rows matter, and nears the second above SMOOTH_ROWS.
 POWERS = (0.55, 0.9)
 SMOOTH_ROWS = 5000
 OLDER = 0.6  # The weight of a second, older comparison, which guards against a chance agreement.
+DISPERSIVE = 0.5  # Of the modulus of a change. Its real part has 2/π of that over a whole line, and then decides.
 LEAST_FACTOR = 0.002  # The error is never put below this times δ,
 UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be made.
 
@@ -42,8 +45,17 @@ def change(readout: Readout, level: Level, earlier: Level) -> np.ndarray:
     """The relative difference in each signal. On a few frequencies the real part may agree by chance, so the
     dispersive part counts too."""
     difference = level.values - earlier.values
-    sums = np.maximum(np.abs(difference.real).sum(axis=1), 0.5 * np.abs(difference).sum(axis=1))
+    sums = np.maximum(np.abs(difference.real).sum(axis=1), DISPERSIVE * np.abs(difference).sum(axis=1))
     return np.asarray(sums / readout.sizes(level.values))
+
+
+def compared(levels: Sequence[Level]) -> list[tuple[int, float]]:
+    """The numbers of the levels, at most two, with which the last is compared, and their δ over its δ."""
+    if levels[-1].missing == 0:
+        return []
+    # A δ that jumps up at one level would make the fall after it look like progress.
+    ratios = np.minimum.accumulate([level.missing for level in levels[:-1]]) / levels[-1].missing
+    return [(number, ratio) for number, ratio in enumerate(ratios) if ratio >= CONTRAST][-2:]
 
 
 def truncation_error(readout: Readout, levels: Sequence[Level]) -> np.ndarray:
@@ -51,12 +63,11 @@ def truncation_error(readout: Readout, levels: Sequence[Level]) -> np.ndarray:
     last, present = levels[-1], readout.present
     if last.missing == 0:
         return np.zeros(len(present))
-    # A δ that jumps up at one level would make the fall after it look like progress.
-    lowest = np.minimum.accumulate([level.missing for level in levels[:-1]])
-    compared = [(level, low / last.missing) for level, low in zip(levels, lowest, strict=False)]
-    compared = [(level, ratio) for level, ratio in compared if ratio >= CONTRAST][-2:]
     power = POWERS[0] + (POWERS[1] - POWERS[0]) * last.rows / (last.rows + SMOOTH_ROWS)
-    errors = [change(readout, last, level) / (min(ratio, 1e4) ** power - 1) for level, ratio in compared]
-    if len(compared) < 2:
+    pairs = compared(levels)
+    errors = [
+        change(readout, last, levels[number]) / (min(ratio, MOST_CONTRAST) ** power - 1) for number, ratio in pairs
+    ]
+    if len(pairs) < 2:
         return np.asarray(np.max([*errors, UNMEASURED_FACTOR * last.missing * present], axis=0))
     return np.asarray(np.max([errors[1], OLDER * errors[0], LEAST_FACTOR * last.missing * present], axis=0))

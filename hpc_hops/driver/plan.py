@@ -1,4 +1,4 @@
-"""From a job to the numbers that the hierarchy is built from, and the shares of the tolerance."""
+"""From a job to the numbers that the hierarchy is built from."""
 
 from __future__ import annotations
 
@@ -11,15 +11,13 @@ from hpc_hops.aggregate.readout import Readout
 from hpc_hops.bath.coupled import merged, on_each_site
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.fit import Baths
+from hpc_hops.driver.budget import Budget, budget_of
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.model.job import Disorder, Job, Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.slab import Arrays, Saved
 
-# Shares of the tolerance, beside the bath's. The truncation gets what the others leave, and never less than its own.
-SOLVER_SHARE = 0.08
-SAMPLING_SHARE = 0.5
-TRUNCATION_SHARE = 0.15
+LARGEST_RATIO = 1e12  # Keeps an error finite where the range holds nothing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +33,10 @@ class Plan:
     deviations: np.ndarray | None
 
     @property
+    def budget(self) -> Budget:
+        return budget_of(self.job, self.deviations is not None)
+
+    @property
     def may_turn_to_sampling(self) -> bool:
         """The disorder is an exponent, and the job has left the choice to the program."""
         disorder = self.job.disorder
@@ -43,7 +45,7 @@ class Plan:
     def bath_errors(self, values: np.ndarray) -> np.ndarray:
         """The fit's estimate, which came from stand-in spectra, made relative to these if they are smaller."""
         ratios = self.baths.sizes / self.readout.sizes(values)
-        return np.where(self.readout.present, self.baths.errors * np.clip(ratios, 1, 1e12), 0.0)
+        return np.where(self.readout.present, self.baths.errors * np.clip(ratios, 1, LARGEST_RATIO), 0.0)
 
 
 def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False) -> Plan:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.driver.budget import BATH
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
@@ -134,7 +135,7 @@ def _operator(session: Session) -> tuple[Operator, Verdict]:
         return bare, Verdict({}, False, (), None)
     operator, plan, selection = final_operator(session)
     bath = plan.bath_errors(selection.levels[-1].values) if selection else plan.baths.errors
-    return operator, session.world.bcast(judge(session, plan, selection, {"bath": bath}))
+    return operator, session.world.bcast(judge(session, plan, selection, {BATH.name: bath}))
 
 
 def _search(

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hpc_hops.driver.estimate import Level
+from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, compared
 from hpc_hops.driver.session import Session
+from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import Rows, rows_from_counts
 from hpc_hops.model.job import Hierarchy
@@ -15,6 +16,16 @@ from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Response
 
 ENDINGS = ("", "met", "memory", "levels", "sampling")
+FIRST_THRESHOLD = 1e-4  # Of the scores. Before any growth it only says which hops are too weak to be listed.
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """This rank's `rows` of a level that had `total` of them, and the rule that gave them."""
+
+    rows: Rows
+    rule: Hierarchy
+    total: int
 
 
 @dataclass(eq=False)
@@ -22,15 +33,36 @@ class Selection:
     """The hierarchy in hand, spread over all ranks, and the levels solved so far.
 
     `rule` is the depth or energy rule that gives the rows, if any does. `ending` says why the growth has ended.
-    `response` is that of the last level, if this process has solved it to the solver's share of the tolerance.
+    `response` and `matrix` are those of the last level, if this process has solved it to the solver's share of the
+    tolerance. `stages` has the levels on which an error estimate may still rest, by their numbers. Those `waiting`
+    come from another selection, and are solved before any new row is chosen. A checkpoint has none of these.
     """
 
     rows: Rows
     rule: Hierarchy
     levels: list[Level] = field(default_factory=list)
-    threshold: float = 1e-4
+    threshold: float = FIRST_THRESHOLD
     ending: str = ""
     response: Response | None = None
+    matrix: Matrix | None = None
+    stages: dict[int, Stage] = field(default_factory=dict)
+    waiting: list[Stage] = field(default_factory=list)
+    is_replay: bool = False
+
+    def add(self, level: Level) -> None:
+        """Record the solution on the rows in hand."""
+        self.stages[len(self.levels)] = Stage(self.rows, self.rule, level.rows)
+        self.levels.append(level)
+        self.stages = {number: stage for number, stage in self.stages.items() if number >= self._evidence()[0]}
+
+    def replayed(self) -> Selection:
+        """A selection that begins with the levels on which this one's error estimate rests."""
+        first, *later = (self.stages[number] for number in self._evidence() if number in self.stages)
+        return Selection(first.rows, first.rule, threshold=self.threshold, waiting=later, is_replay=True)
+
+    def _evidence(self) -> list[int]:
+        numbers = [*(number for number, _ in compared(self.levels)), len(self.levels) - 1]
+        return numbers if len(numbers) == FEWEST_LEVELS else list(range(len(self.levels)))[-FEWEST_LEVELS:]
 
 
 def save_selection(session: Session, selection: Selection) -> Arrays:

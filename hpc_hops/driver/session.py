@@ -7,7 +7,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -66,6 +66,7 @@ class Session:
         self._kept: list[Callable[[], Arrays]] = []
         self._stack, self._reading = ExitStack(), ExitStack()
         self._worked = self._owns_checkpoint = False
+        self._max_memory, self._verbose = max_memory, verbose
 
     def __enter__(self) -> Session:
         self._stack.callback(self.progress.close)
@@ -76,6 +77,10 @@ class Session:
 
     def __exit__(self, *_failure: object) -> None:
         self._stack.close()
+
+    def sequel(self) -> Callable[[Job], Session]:
+        """What makes later sessions on these ranks and with this limit on memory, but with no checkpoint."""
+        return partial(Session, world=self.world, max_memory=self._max_memory, verbose=self._verbose)
 
     def spare(self) -> int:
         """The bytes that each rank may spend on a hierarchy, beyond what it holds now."""

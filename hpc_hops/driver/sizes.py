@@ -28,6 +28,15 @@ NEIGHBOUR_BYTES = 40  # For each coupling, on every rank: the sorted lists that 
 WEIGHING_BYTES = 230  # For each row and start vector.
 DICHROIC_PAIR_BYTES = 64  # For each pair of sites, beyond PAIR_BYTES: the complex inverses that CD and LD need.
 GAUSSIAN_POINT_BYTES = 3000  # For each frequency: the weights of a Gaussian broadening.
+VALUE_BYTES = 16  # A complex number.
+# A selected row typically has this many links and entries, and is never counted with fewer than the second pair.
+LINKS_PER_ROW, ENTRIES_PER_ROW = 3, 10
+FEWEST_LINKS, FEWEST_ENTRIES = 2, 4
+DENSER = 1.3  # The rows of the next level have up to this many times the entries of those before.
+UNEVEN = 1.2  # A rank may have this many times the mean share of a matrix.
+INDEX_SHARE = 0.7  # The mean share must leave room below the largest index for the fullest rank, which has k = 0 too.
+POINTS_PER_GROUP = 8  # With fewer frequencies, a group has too few solutions to guess the next from.
+COUNTED_ROWS = 1e8  # `check` stops counting here, to stay quick.
 
 
 @dataclass(frozen=True)
@@ -47,9 +56,11 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
     """The peak for one copy of the hierarchy, over all its ranks."""
     method, starts = METHODS[plan.job.solver.method], len(plan.readout.starts)
     links = size.links * (1 + plan.job.hierarchy.terminator * plan.model.rungs.most / 2)
-    matrix = (size.nonzeros - size.links + links) * (16 + index_bytes)
+    matrix = (size.nonzeros - size.links + links) * (VALUE_BYTES + index_bytes)
     phases = [size.rows * ASSEMBLY_ROW_BYTES + links * ASSEMBLY_LINK_BYTES * (1 + plan.job.hierarchy.terminator)]
-    phases.append(method.matrix_copies * matrix + size.rows * 16 * (method.vectors + method.vectors_per_start * starts))
+    phases.append(
+        method.matrix_copies * matrix + size.rows * VALUE_BYTES * (method.vectors + method.vectors_per_start * starts)
+    )
     if selecting:
         phases.append(size.rows * (SELECTION_ROW_BYTES + WEIGHING_BYTES * starts))
     return matrix + size.rows * ROW_BYTES + max(phases)
@@ -63,10 +74,12 @@ def most_rows(plan: Plan, like: Size, machine: Machine) -> int:
     ranks, sites = machine.ranks // min(plan.job.solver.groups or 1, machine.ranks), plan.model.sites
     ground = sites + np.count_nonzero(plan.model.couplings)
     adaptive = plan.job.hierarchy.truncation == "adaptive"
-    entries = 1.3 * max((like.nonzeros - ground) / max(like.rows - sites, 1), 4 if adaptive else ground / sites)
-    each = bytes_needed(plan, Size(1, 1, 1.3 * max(like.links / like.rows, 2), entries), machine.index_bytes, True)
-    spare = machine.spare - ground * (16 + machine.index_bytes + NEIGHBOUR_BYTES)
-    by_index = machine.largest_index * min(1 / len(plan.readout.starts), 0.7 * ranks / entries)
+    fewest = FEWEST_ENTRIES if adaptive else ground / sites
+    entries = DENSER * max((like.nonzeros - ground) / max(like.rows - sites, 1), fewest)
+    links = DENSER * max(like.links / like.rows, FEWEST_LINKS)
+    each = bytes_needed(plan, Size(1, 1, links, entries), machine.index_bytes, True)
+    spare = machine.spare - ground * (VALUE_BYTES + machine.index_bytes + NEIGHBOUR_BYTES)
+    by_index = machine.largest_index * min(1 / len(plan.readout.starts), INDEX_SHARE * ranks / entries)
     return int(min(spare * ranks / each, by_index))
 
 
@@ -107,6 +120,18 @@ def refuse_oversize(plan: Plan, machine: Machine) -> Size:
     return size
 
 
+def refuse_recoupling(plan: Plan, size: Size, machine: Machine, groups: int) -> None:
+    """New couplings need a second matrix beside the one that is kept, and it may have more entries."""
+    ranks = machine.ranks // groups
+    needed = bytes_needed(plan, size, machine.index_bytes) / ranks
+    if needed > max(machine.spare, TRIFLE) or size.nonzeros / ranks > machine.largest_index:
+        raise InputError(
+            f"{plan.job.source}: with these couplings the model has {_describe(size)}, which needs about "
+            f"{amount(needed)} more on each rank where {amount(max(machine.spare, 0))} are free. Give it more memory "
+            "or ranks, or set the weakest couplings to zero."
+        )
+
+
 def refuse_endless(plan: Plan) -> None:
     """A rule must bound the quanta of every mode."""
     settings = plan.job.hierarchy
@@ -130,11 +155,11 @@ def choose_groups(plan: Plan, size: Size, machine: Machine) -> int:
     if plan.deviations is not None:
         wanted = machine.ranks
     elif shared == "frequencies":
-        wanted = min(machine.ranks, max(len(plan.spectrum.frequencies) // 8, 1))
+        wanted = min(machine.ranks, max(len(plan.spectrum.frequencies) // POINTS_PER_GROUP, 1))
     else:
         wanted = math.gcd(starts, machine.ranks) if shared == "start vectors" else 1
-    by_memory = 1.2 * bytes_needed(plan, size, machine.index_bytes) / max(machine.spare, 1)
-    ranks_each = math.ceil(max(by_memory, 1.2 * size.nonzeros / machine.largest_index))
+    by_memory = UNEVEN * bytes_needed(plan, size, machine.index_bytes) / max(machine.spare, 1)
+    ranks_each = math.ceil(max(by_memory, UNEVEN * size.nonzeros / machine.largest_index))
     return max(min(wanted, machine.ranks // ranks_each), 1)
 
 
@@ -145,12 +170,12 @@ def describe_size(job: Job, baths: Baths) -> list[str]:
     refuse_endless(plan)
     lines = [f"{len(model.rates):,} exponents, at most {model.rungs.most} on a site"]
     if is_fixed(job.hierarchy):
-        size = count(model, job.hierarchy, 1e8)
+        size = count(model, job.hierarchy, COUNTED_ROWS)
         lines += [_describe(size), f"about {amount(bytes_needed(plan, size))} for each group, shared by its ranks"]
         if size.rows * len(plan.readout.starts) > Machine(1, 0).largest_index:
             lines.append("this needs a PETSc with 64-bit indices")
     else:
-        typical = Size(1, 1, 3, 10)
+        typical = Size(1, 1, LINKS_PER_ROW, ENTRIES_PER_ROW)
         lines.append("the rows are chosen during the run, to meet the tolerance")
         lines.append(f"about {amount(1e6 * bytes_needed(plan, typical, selecting=True))} for each million rows")
     return lines

@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_hops.aggregate.readout import readout_of
-from hpc_hops.bath.fit import BATH_SHARE, fit_baths
+from hpc_hops.bath.fit import fit_baths
+from hpc_hops.driver.budget import BATH, SOLVER, budget_of
 from hpc_hops.driver.converge import converge
 from hpc_hops.driver.disorder import Averaging, with_common_disorder
-from hpc_hops.driver.plan import SOLVER_SHARE, Plan, make_plan, save_plan
+from hpc_hops.driver.plan import Plan, make_plan, save_plan
 from hpc_hops.driver.selection import Selection, save_selection
-from hpc_hops.driver.session import Session
-from hpc_hops.driver.sizes import Machine, choose_groups, refuse_endless, refuse_oversize, refuse_unpreparable
+from hpc_hops.driver.session import Session, release_memory
+from hpc_hops.driver.sizes import (
+    LINKS_PER_ROW,
+    Machine,
+    choose_groups,
+    refuse_endless,
+    refuse_oversize,
+    refuse_unpreparable,
+)
 from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
+from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size, is_fixed
@@ -29,74 +40,96 @@ from hpc_hops.solvers.methods import make_solver
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`selection` is None for a fixed hierarchy."""
+    """The `response` of `matrix`, which is the copy of this rank's group, one of `groups`.
+
+    `selection` is None for a fixed hierarchy, and `samples` if no disorder was sampled.
+    """
 
     response: Response
     selection: Selection | None
-    rows: int
-    nonzeros: int
+    matrix: Matrix
     groups: int
+    samples: int | None = None
+
+    def with_warnings(self, warnings: Sequence[str]) -> Outcome:
+        return replace(self, response=replace(self.response, warnings=(*warnings, *self.response.warnings)))
 
 
-def solve(session: Session, plan: Plan) -> Outcome | None:
-    """None if the plan should give way to one that samples the disorder."""
-    machine = _machine(session)
+def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outcome | None:
+    """None if the plan should give way to one that samples the disorder. The rows grow from `begun`, if it is given."""
+    machine = machine_of(session)
     with session.keeping(lambda: save_plan(plan)):
-        selection, size = _find_hierarchy(session, plan, machine)
+        selection, size = _find_hierarchy(session, plan, machine, begun)
         if selection is not None and selection.ending == "sampling":
             return None
-        return _solve_on_groups(session, plan, selection, size, choose_groups(plan, size, machine))
+        count = choose_groups(plan, size, machine)
+        as_surveyed = (plan.job.solver.method, count, plan.deviations is None) == ("sweep", 1, True)
+        if as_surveyed and selection and selection.response and selection.matrix:
+            session.timings["solve"] = selection.levels[-1].seconds
+            return Outcome(selection.response, selection, selection.matrix, 1)
+        return _solve_on_groups(session, plan, selection, count)
 
 
-def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, size: Size, count: int) -> Outcome:
-    job = plan.job
-    if selection and selection.response and (job.solver.method, count, plan.deviations is None) == ("sweep", 1, True):
-        session.timings["solve"] = selection.levels[-1].seconds
-        return Outcome(selection.response, selection, int(size.rows), int(size.nonzeros), 1)
+def respond(
+    session: Session, plan: Plan, operator: Operator, groups: Groups, aim: float = math.inf, samples: int | None = None
+) -> Response:
+    """Run the job's solver, on so many `samples` of the disorder or on as many as it needs. `aim` is a Problem's."""
+    settings = plan.job.solver
+    problem = Problem(operator, groups, plan.readout, plan.spectrum, settings, plan.budget.share(SOLVER), aim)
+    with session.timing("solve"):
+        solver: Solver = make_solver(problem) if plan.deviations is None else Averaging(plan, problem, samples)
+        with destroying(solver):
+            session.drive(solver, f"{settings.method}, {operator.rows:,} rows")
+            return with_common_disorder(plan, solver.response())
 
+
+def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, count: int) -> Outcome:
     with ExitStack() as stack:
         groups = stack.enter_context(destroying(split(session.world, count)))
         with session.timing("assembly"):
-            operator = stack.enter_context(destroying(_operator(plan, selection, groups)))
-        tolerance = SOLVER_SHARE * job.spectrum.tolerance
-        problem = Problem(operator, groups, plan.readout, plan.spectrum, job.solver, tolerance)
+            matrix = _matrix(plan, selection, groups)
+            operator = stack.enter_context(destroying(make_operator(groups.comm, matrix)))
         stack.enter_context(session.keeping(lambda: save_selection(session, selection) if selection else {}))
-        with session.timing("solve"):
-            solver: Solver = make_solver(problem) if plan.deviations is None else Averaging(plan, problem)
-            session.drive(stack.enter_context(destroying(solver)), f"{job.solver.method}, {operator.rows:,} rows")
-            response = with_common_disorder(plan, solver.response())
-        return Outcome(response, selection, operator.rows, operator.nonzeros, count)
+        response = respond(session, plan, operator, groups)
+    samples = None if plan.deviations is None else int(response.counts["samples"])
+    return Outcome(response, selection, matrix, count, samples)
 
 
 def final_operator(session: Session) -> tuple[Operator, Plan, Selection | None]:
     """The matrix on which `run` would solve the job, with one copy on all ranks. It must have no disorder."""
     job, comm = session.job, session.world
     refuse_unpreparable(job, session.spare())
-    readout, baths = on_root(comm, lambda: (readout_of(job), fit_baths(job, BATH_SHARE * job.spectrum.tolerance)))
+    readout, baths = on_root(comm, lambda: (readout_of(job), fit_baths(job, budget_of(job).share(BATH))))
     plan = make_plan(job, readout, baths)
-    selection, _ = _find_hierarchy(session, plan, _machine(session))
-    return _operator(plan, selection, Groups(comm, comm, 0, 1, MPI.COMM_NULL)), plan, selection
+    selection, _ = _find_hierarchy(session, plan, machine_of(session))
+    matrix = _matrix(plan, selection, Groups(comm, comm, 0, 1, MPI.COMM_NULL))
+    return make_operator(comm, matrix), plan, selection
 
 
-def _machine(session: Session) -> Machine:
+def machine_of(session: Session) -> Machine:
     return Machine(session.world.size, session.spare(), PETSc.IntType().itemsize)
 
 
-def _find_hierarchy(session: Session, plan: Plan, machine: Machine) -> tuple[Selection | None, Size]:
+def _find_hierarchy(
+    session: Session, plan: Plan, machine: Machine, begun: Selection | None = None
+) -> tuple[Selection | None, Size]:
     refuse_endless(plan)
     if is_fixed(plan.job.hierarchy):
         size = refuse_oversize(plan, machine)
         session.progress.line(f"fixed hierarchy: {size.rows:,.0f} rows")
         return None, size
-    selection = converge(session, plan, machine)
+    selection = converge(session, plan, machine, begun)
     last = selection.levels[-1]
-    return selection, Size(last.rows, last.rows, min(3 * last.rows, last.nonzeros), last.nonzeros)
+    return selection, Size(last.rows, last.rows, min(LINKS_PER_ROW * last.rows, last.nonzeros), last.nonzeros)
 
 
-def _operator(plan: Plan, selection: Selection | None, groups: Groups) -> Operator:
+def _matrix(plan: Plan, selection: Selection | None, groups: Groups) -> Matrix:
+    if selection is not None:
+        selection.matrix = None
+        release_memory()
     settings = plan.job.hierarchy
     rows = _copy_for_group(plan, selection.rows, groups) if selection else fixed_rows(groups.comm, plan.model, settings)
-    return make_operator(groups.comm, build_matrix(groups.comm, plan.model, rows, settings))
+    return build_matrix(groups.comm, plan.model, rows, settings)
 
 
 def _copy_for_group(plan: Plan, rows: Rows, groups: Groups) -> Rows:

@@ -7,20 +7,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.bath.densities import Exponentials
+from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, TRUNCATION, Parts, Source
 from hpc_hops.driver.estimate import change, truncation_error
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.solve import Outcome
+from hpc_hops.model.arrays import TINY, Complexes
 from hpc_hops.model.memory import amount
 from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.result import Result
 
-# Absorption counts as clearly negative below this share of its maximum.
-NEGATIVE = 0.01
+# Absorption counts as clearly negative below this share of its height. In a range that holds no line its maximum is no
+# measure of that, so the height is at least DISPERSIVE times the modulus of the response.
+NEGATIVE, DISPERSIVE = 0.01, 0.3
 UNSTABLE = (
     "The truncation is unstable: {}. Raise hierarchy.depth or hierarchy.max_energy, or use "
     'hierarchy.truncation = "adaptive". If the bath has [[bath.exponentials]], check that they are physical.'
+)
+TOO_FAR = (
+    "The truncation is unstable: {}. Its rows were chosen for other parameters, so call `refined` with these ones."
 )
 
 
@@ -28,7 +34,7 @@ UNSTABLE = (
 class Verdict:
     """The error of each signal by its source. `shortfall` is the reason for "not converged", if there is one."""
 
-    parts: dict[str, np.ndarray]
+    parts: Parts
     fixed: bool
     warnings: tuple[str, ...]
     shortfall: str | None
@@ -38,60 +44,68 @@ class Verdict:
         return "not converged" if self.shortfall else "fixed" if self.fixed else "converged"
 
 
-def judge(session: Session, plan: Plan, selection: Selection | None, parts: dict[str, np.ndarray]) -> Verdict:
-    """Add the truncation to the other `parts` of the error, and hold their sum against the tolerance."""
-    job, parts, warnings, fixed = plan.job, dict(parts), [], selection is None
+def judge(session: Session, plan: Plan, selection: Selection | None, known: Parts) -> Verdict:
+    """Add the truncation to the `known` parts of the error, and hold their sum against the tolerance."""
+    job, parts, warnings, fixed = plan.job, dict(known), [], selection is None
     if selection is not None:
-        parts["truncation"] = truncation_error(plan.readout, selection.levels)
+        parts[TRUNCATION.name] = truncation_error(plan.readout, selection.levels)
         forbidden = selection.levels[-1].blocked * plan.readout.present
-        fixed = bool(forbidden.any()) and _total({**parts, "limits": forbidden}).max() > job.spectrum.tolerance
+        fixed = bool(forbidden.any() and plan.budget.overrun({**parts, LIMITS.name: forbidden}))
         if forbidden.any() and not fixed:
-            parts["limits"] = forbidden
+            parts[LIMITS.name] = forbidden
     if fixed and selection is not None:
         warnings.append(
             "hierarchy.max_particles, max_modes or max_quanta cuts off rows that matter, so the result is that of a "
             "fixed truncation and has no error estimate. Raise or remove the limit to get one."
         )
     # What a job sets by hand beside a fixed truncation is its user's choice, like the truncation itself.
-    chosen = {"bath": job.bath.pade_terms, "disorder": job.disorder and job.disorder.samples}
+    chosen = {BATH.name: job.bath.pade_terms, DISORDER.name: job.disorder and job.disorder.samples}
     judged = {name: part for name, part in parts.items() if not (fixed and chosen.get(name) is not None)}
-    shortfall = _shortfall(session, plan, selection, judged) if judged else None
-    if shortfall is None and (remark := _shortfall(session, plan, selection, parts)):
+    advice = _particular_advice(session, plan, selection)
+    shortfall = _shortfall(plan, judged, advice) if judged else None
+    if shortfall is None and (remark := _shortfall(plan, parts, advice)):
         warnings.append(remark)
     return Verdict(parts, fixed, tuple(warnings), shortfall)
 
 
-def make_result(session: Session, plan: Plan, outcome: Outcome, notes: list[str]) -> Result:
+def judge_outcome(session: Session, plan: Plan, outcome: Outcome) -> Verdict:
+    """Of a solve at the parameters for which the exponents, rows and samples were chosen."""
+    response = outcome.response
+    verdict = judge(session, plan, outcome.selection, {BATH.name: plan.bath_errors(response.values), **response.errors})
+    return _inspected(plan, outcome, verdict, UNSTABLE)
+
+
+def judge_elsewhere(plan: Plan, outcome: Outcome, prepared: Result) -> Verdict:
+    """Of a solve at other parameters than those of the `prepared` result. Only the solver answers for its errors."""
+    parts = outcome.response.errors
+    warnings = []
+    if prepared.status == "not converged":
+        warnings.append(f"The model was not converged where it was prepared. {prepared.warnings[-1]}")
+    shortfall = _shortfall(plan, {name: part for name, part in parts.items() if name != DISORDER.name}, {})
+    verdict = Verdict(parts, True, tuple(warnings), shortfall)
+    return _inspected(plan, outcome, verdict, UNSTABLE if outcome.selection is None else TOO_FAR)
+
+
+def make_result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, notes: tuple[str, ...]) -> Result:
     """Its warnings are the `notes`, the job's, those of the run, and last the reason for "not converged"."""
-    job, names, response, selection = plan.job, plan.readout.names, outcome.response, outcome.selection
-    verdict = judge(session, plan, selection, {"bath": plan.bath_errors(response.values), **response.errors})
-    parts, shortfall = verdict.parts, _instability(plan, outcome) or verdict.shortfall
-    warnings = [*notes, *job.warnings, *response.warnings, *verdict.warnings]
-    absorption = response.values[plan.readout.absorption]
-    if shortfall is None and (symptom := _negativity(absorption)):
-        warnings.append(f"{symptom}. If the bath has [[bath.exponentials]], check that they are physical.")
-    if fault := area_fault(job, plan.baths.exponents, absorption):
-        if shortfall is None and draws_a_spectrum(job):
-            shortfall = fault
-        elif not response.unstable:
-            warnings.append(fault)
+    job, names, response, parts = plan.job, plan.readout.names, outcome.response, verdict.parts
     return Result(
         job=job,
-        status=replace(verdict, shortfall=shortfall).status,
+        status=verdict.status,
         signals=dict(zip(names, response.values.real, strict=True)),
-        dispersion=absorption.imag,
-        error_estimates={} if verdict.fixed else dict(zip(names, _total(parts).tolist(), strict=True)),
+        dispersion=response.values[plan.readout.absorption].imag,
+        error_estimates={} if verdict.fixed else dict(zip(names, plan.budget.total(parts).tolist(), strict=True)),
         error_parts={name: {source: float(part[i]) for source, part in parts.items()} for i, name in enumerate(names)},
-        history=_history(plan, selection),
+        history=_history(plan, outcome.selection),
         exponents=plan.baths.exponents,
         method=job.solver.method,
         ranks=session.world.size,
         groups=outcome.groups,
-        rows=outcome.rows,
-        nonzeros=outcome.nonzeros,
+        rows=outcome.matrix.rows,
+        nonzeros=outcome.matrix.nonzeros,
         timings={**session.timings, "total": session.clock.elapsed},
-        counts={**response.counts, **_final_rule(plan, selection)},
-        warnings=(*warnings, *filter(None, [shortfall])),
+        counts={**response.counts, **_final_rule(plan, outcome.selection)},
+        warnings=(*notes, *job.warnings, *response.warnings, *verdict.warnings, *filter(None, [verdict.shortfall])),
         residuals=response.residuals,
         time=response.time,
         correlation=response.correlation,
@@ -99,22 +113,30 @@ def make_result(session: Session, plan: Plan, outcome: Outcome, notes: list[str]
     )
 
 
-def _total(parts: dict[str, np.ndarray]) -> np.ndarray:
-    """The parts are relative to the computed signal, and the exact one may be smaller by as much."""
-    total = np.nan_to_num(np.sum(list(parts.values()), axis=0), nan=np.inf, posinf=np.inf)
-    return np.asarray(total / (1 - np.minimum(total, 0.5)))
+def _inspected(plan: Plan, outcome: Outcome, verdict: Verdict, unstable: str) -> Verdict:
+    """The verdict after a look at the absorption itself: its sign and its area."""
+    absorption, warnings = outcome.response.values[plan.readout.absorption], list(verdict.warnings)
+    symptom = _instability(plan, outcome)
+    shortfall = unstable.format(symptom) if symptom else verdict.shortfall
+    if shortfall is None and (symptom := _negativity(absorption)):
+        warnings.append(f"{symptom}. If the bath has [[bath.exponentials]], check that they are physical.")
+    if fault := area_fault(plan.job, plan.baths.exponents, absorption):
+        if shortfall is None and draws_a_spectrum(plan.job):
+            shortfall = fault
+        elif not outcome.response.unstable:
+            warnings.append(fault)
+    return replace(verdict, warnings=tuple(warnings), shortfall=shortfall)
 
 
-def _negativity(response: np.ndarray) -> str | None:
-    """In a range that holds no line the absorption's maximum is no measure, but the dispersion still is."""
-    depth = response.real.min() / max(response.real.max(), 0.3 * np.abs(response).max(), 1e-300)
+def _negativity(response: Complexes) -> str | None:
+    depth = response.real.min() / max(response.real.max(), DISPERSIVE * np.abs(response).max(), TINY)
     return f"the absorption falls to {depth:.1%} of its height" if depth < -NEGATIVE else None
 
 
 def _instability(plan: Plan, outcome: Outcome) -> str | None:
     """Negative absorption is an error of at least its own size, unless the job gives a bath that is not physical."""
     if outcome.response.unstable or not np.isfinite(outcome.response.values).all():
-        return UNSTABLE.format("c(t) grows")
+        return "c(t) grows"
     values = outcome.response.values[plan.readout.absorption]
     absorption, symptom = values.real, _negativity(values)
     if symptom and outcome.selection is not None:
@@ -122,35 +144,28 @@ def _instability(plan: Plan, outcome: Outcome) -> str | None:
         small = -absorption[absorption < 0].sum() <= plan.spectrum.tolerance * np.abs(absorption).sum()
         if given or small or outcome.selection.ending != "met":
             return None
-    return symptom and UNSTABLE.format(symptom)
+    return symptom
 
 
-def _shortfall(session: Session, plan: Plan, selection: Selection | None, parts: dict[str, np.ndarray]) -> str | None:
-    totals, tolerance = _total(parts), plan.spectrum.tolerance
-    worst = int(np.argmax(totals))
-    if totals[worst] <= tolerance:
-        return None
-    source = max(parts, key=lambda name: np.nan_to_num(parts[name][worst], nan=np.inf))
-    start = (
-        f"The error of {plan.readout.names[worst]} may be {totals[worst]:.1e}, above the tolerance of {tolerance:g}."
-    )
-    if source == "truncation" and selection is not None and selection.ending == "memory":
-        advice = (
+def _particular_advice(session: Session, plan: Plan, selection: Selection | None) -> dict[Source, str]:
+    """For the sources of which this run knows more than their usual advice."""
+    advice = {BATH: plan.baths.warnings[-1]} if plan.baths.warnings else {}
+    if selection is not None and selection.ending == "memory":
+        advice[TRUNCATION] = (
             f"The hierarchy stopped at {selection.levels[-1].rows:,} rows, because the next would not fit into "
             f"{amount(session.memory)} for each rank. Give it more memory (--max-memory) or nodes, raise "
             "spectrum.tolerance, or add a broadening."
         )
-    elif source == "bath" and plan.baths.warnings:
-        advice = plan.baths.warnings[-1]
-    else:
-        advice = {
-            "bath": "Most of it comes from the bath. Leave out bath.pade_terms and bath.fit, or widen the range.",
-            "truncation": "The hierarchy does not settle. Add a broadening, or raise spectrum.tolerance.",
-            "disorder": "Most of it is sampling noise. Raise disorder.samples, or leave it out.",
-            "transform": "Most of it comes from the transform. Leave out solver.t_max and solver.dt, add a broadening, "
-            "or let spectrum.range take in the lines.",
-        }.get(source, "Most of it comes from the solver. Try another solver.method, or add a broadening.")
-    return f"{start} {advice}"
+    return advice
+
+
+def _shortfall(plan: Plan, parts: Parts, advice: dict[Source, str]) -> str | None:
+    if (overrun := plan.budget.overrun(parts)) is None:
+        return None
+    return (
+        f"The error of {plan.readout.names[overrun.signal]} may be {overrun.total:.1e}, above the tolerance of "
+        f"{plan.budget.tolerance:g}. {advice.get(overrun.source, overrun.source.advice)}"
+    )
 
 
 def _history(plan: Plan, selection: Selection | None) -> dict[str, np.ndarray]:

@@ -15,7 +15,7 @@ from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.outside import close_links
 from hpc_hops.hierarchy.ownership import balanced, with_free_word
 from hpc_hops.hierarchy.rows import Rows, total_rates
-from hpc_hops.hierarchy.rules import count, list_rows
+from hpc_hops.hierarchy.rules import Size, count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Hierarchy
@@ -62,3 +62,11 @@ def build_matrix(
     elif settings.truncation == "adaptive":
         close_links(closing or model, rows, mask, settings, diagonal)
     return assemble(comm, model, rows, diagonal, links, mask, symmetric=settings.form != "paper")
+
+
+def size_of(comm: MPI.Intracomm, matrix: Matrix, model: Model | None = None) -> Size:
+    """As it is, or as it would be with the couplings of `model`."""
+    states, links = len(matrix.members.keys), int(np.unpackbits(matrix.mask).sum())
+    hops = 0 if model is None else int(count_hops(model, matrix.members).sum())
+    states, links, hops = comm.allreduce(np.array([states, links, hops])).tolist()
+    return Size(states, matrix.rows, links, matrix.nonzeros if model is None else hops + links)

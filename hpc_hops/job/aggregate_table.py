@@ -16,6 +16,7 @@ from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, source_of
 from hpc_hops.job.values import Unexpected
 from hpc_hops.model.job import Aggregate
+from hpc_hops.model.limits import LEAST_DIPOLE
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import nearest
 
@@ -50,7 +51,7 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
     else:
         dipoles = vectors.converted(as_vectors(vectors, sites), units, "dipole")
         positions = _positions(section, sites, units)
-    if np.abs(dipoles).max() < 1e-100:
+    if np.abs(dipoles).max() < LEAST_DIPOLE:
         raise section.error("are all zero, so nothing absorbs. Give at least one site a dipole.", "dipoles")
     if given.ndim == 1:
         energies, given = given, _couplings(section, pieces, named, dipoles, positions, units)

@@ -27,7 +27,7 @@ def job_document(job: Job) -> dict[str, Any]:
     lists = {"signals": list(job.spectrum.signals), "ld_axis": np.array(job.spectrum.ld_axis)}
     document = {
         "units": _given(units),
-        "aggregate": _given(job.aggregate, "labels"),
+        "aggregate": _given(job.aggregate, "labels", "energies_are"),
         "bath": bath,
         "spectrum": _given(job.spectrum) | lists,
         "hierarchy": _given(job.hierarchy),

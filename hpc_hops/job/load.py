@@ -95,7 +95,7 @@ def _validated(document: dict[str, Any], origin: Origin) -> Job:
     if sections["aggregate"].get("energies_are") == "zero-phonon":
         vertical = aggregate.hamiltonian + 0.0
         vertical[np.diag_indices(aggregate.sites)] += bath.reorganizations(aggregate.sites)
-        aggregate = dataclasses.replace(aggregate, hamiltonian=vertical)
+        aggregate = dataclasses.replace(aggregate, hamiltonian=vertical, energies_are="zero-phonon")
     disorder = read_disorder(sections["disorder"], units, sites)
     spectrum = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
     job = Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source)

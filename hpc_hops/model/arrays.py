@@ -18,3 +18,5 @@ Keys: TypeAlias = np.ndarray[Any, np.dtype[np.uint32]]
 Masks: TypeAlias = np.ndarray[Any, np.dtype[np.uint8]]
 # PETSc's, which have 32 or 64 bits as it was built.
 Indices: TypeAlias = np.ndarray[Any, np.dtype[np.signedinteger[Any]]]
+
+TINY = 1e-300  # Keeps a divisor or a logarithm from zero, and is far below any number that has a meaning.

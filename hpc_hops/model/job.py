@@ -33,12 +33,14 @@ class Aggregate(_ReadOnly):
     """H_nm with vertical energies on its diagonal (N × N), transition dipoles μ_n and centres R_n (N × 3).
 
     `labels` say where built sites came from, such as a residue. They are only for display, and may be empty.
+    `energies_are` is how the user gave the energies, and so how a prepared model takes new ones.
     """
 
     hamiltonian: np.ndarray
     dipoles: np.ndarray
     positions: np.ndarray | None = None
     labels: tuple[str, ...] = ()
+    energies_are: str = "vertical"
 
     @property
     def sites(self) -> int:

@@ -10,3 +10,4 @@ MAX_KEY_DEPTH = 32
 MAX_JOB_BYTES = 64 * 1024**2
 MAX_NUMBERS = (MAX_SITES + 10) ** 2
 MAX_MAGNITUDE = 1e30
+LEAST_DIPOLE = 1e-100  # The square of a smaller one, and so the spectrum, is in danger of underflow.

@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, TextIO
 
 from hpc_hops.parallel.launcher import launch
@@ -39,6 +39,10 @@ class Progress:
     def line(self, text: str) -> None:
         """Print a line that stays."""
         self._write(text + "\n")
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            self.line(f"warning: {warning}")
 
     def update(self, phase: str, share: float) -> None:
         """Say that this share of a phase is done. Cheap enough to be called at every step."""

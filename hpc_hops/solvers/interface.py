@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
@@ -18,7 +19,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share."""
+    """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share.
+
+    A solver goes on to the smaller error `aim` if it can, but stopping short of that is no failure.
+    """
 
     operator: Operator
     groups: Groups
@@ -26,6 +30,11 @@ class Problem:
     spectrum: Spectrum
     settings: Settings
     tolerance: float
+    aim: float = math.inf
+
+    @property
+    def target(self) -> float:
+        return min(self.tolerance, self.aim)
 
 
 @dataclass(frozen=True, eq=False)

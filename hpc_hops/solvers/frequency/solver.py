@@ -44,7 +44,7 @@ class FrequencySolver:
         self._rescaled = False
         self._queues: list[np.ndarray] = []
         self._round = SHORTEST_ROUND
-        self._relative = FIRST_SHARE * problem.tolerance / self.rule.spread(np.ones(points)).max()
+        self._relative = FIRST_SHARE * problem.target / self.rule.spread(np.ones(points)).max()
         self._solver = PointSolver(problem)
 
     def advance(self, seconds: float) -> float:
@@ -125,9 +125,9 @@ class FrequencySolver:
         """After a pass over the points, mark those that keep a signal from its tolerance."""
         self._passes += 1
         response = self.response()
-        missed = response.errors["solver"] > self.problem.tolerance
+        missed = response.errors["solver"] > self.problem.target
         if self._passes < PASSES and missed.any():
-            budgets = self.problem.tolerance * self.problem.readout.sizes(response.values)
+            budgets = self.problem.target * self.problem.readout.sizes(response.values)
             self._allowed = np.where(missed, budgets / 2 / self.rule.spread(np.ones(len(self._pending))).sum(), np.inf)
             self._pending = (self._errors > self._allowed[:, None]).any(axis=0)
         self._pending, self._allowed = self.problem.groups.world.bcast((self._pending, self._allowed))
@@ -141,7 +141,5 @@ def solve_points(problem: Problem, points: np.ndarray) -> np.ndarray:
     values = np.zeros((len(problem.readout.names), len(points)), dtype=complex)
     with destroying(PointSolver(problem)) as solver:
         for index in np.argsort(np.real(points)):
-            values[:, index] = solver.solve(
-                points[index], 1e-3 * problem.tolerance, np.full(len(values), np.inf)
-            ).values
+            values[:, index] = solver.solve(points[index], 1e-3 * problem.target, np.full(len(values), np.inf)).values
     return values

@@ -105,7 +105,7 @@ class SweepSolver:
 
     def _check(self) -> None:
         """Evaluate all points, and decide whether to go on."""
-        problem, wanted = self.problem, max(self.problem.tolerance, FINEST)
+        problem, wanted = self.problem, max(self.problem.target, FINEST)
         values, doubts, roundings, (running, broken, slow) = self._evaluate(wanted)
         sizes = problem.readout.sizes(self.sampling.apply(values))
         change = np.abs(self.sampling.apply(values - self.values)).sum(axis=1) / sizes if running else 0.0
@@ -114,8 +114,9 @@ class SweepSolver:
         self.values = values
         self.errors = np.nan_to_num(np.maximum(change, DOUBT * doubt) + rounding, nan=math.inf)
         self.checks.append((self._steps, float(self.errors[problem.readout.absorption]), float(self.errors.max())))
-        met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, ROUNDING_LIMIT)))
-        spoilt = not rounding.max() <= max(wanted, ROUNDING_LIMIT)
+        tolerated = max(problem.tolerance, ROUNDING_LIMIT)
+        met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, tolerated)))
+        spoilt = not rounding.max() <= tolerated
         stalled = self._steps > min(10 * problem.operator.rows + 1000, MOST_STEPS) or (
             spoilt and np.all(change <= rounding)
         )
@@ -155,11 +156,11 @@ class SweepSolver:
         for index, solved in enumerate(in_each_group(groups, lambda: solve_points(self.problem, mine))):
             self.values[:, left[index :: groups.count]] = solved
         self._residuals[left] = math.nan
-        self.errors = np.full(len(self.errors), self.problem.tolerance)
+        self.errors = np.full(len(self.errors), self.problem.target)
         self.handed_over, self._done = len(left), True
 
     def _share(self) -> float:
         """From the steps at which the error, falling geometrically from 1, would meet the tolerance."""
         steps, _, error = self.checks[-1] if self.checks else (1, 1.0, 1.0)
-        needed = steps * math.log(self.problem.tolerance) / math.log(min(max(error, 1e-300), 0.5))
+        needed = steps * math.log(self.problem.target) / math.log(min(max(error, 1e-300), 0.5))
         return min(self._steps / max(needed, 1.0), 0.99)

@@ -66,7 +66,7 @@ class TimeSolver:
         speeds = [view.norm(view.product(view.embed(start / np.linalg.norm(start)))) for start in starts]
         self._speed = problem.groups.world.bcast(max(*speeds, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm) or 1.0)
         horizon = min(8 / self._speed, problem.settings.t_max or math.inf)
-        accuracy = max(ONE_STEP * min(problem.tolerance, 1e-2), FINEST_ACCURACY)
+        accuracy = max(ONE_STEP * min(problem.target, 1e-2), FINEST_ACCURACY)
         self._plan = Plan(horizon, problem.settings.t_max or 10 * horizon, accuracy, 0.05 / self._speed)
         self._mine: dict[int, Propagation] = {}
         self._products = 0
@@ -157,7 +157,7 @@ class TimeSolver:
         return Correlation(tracks, self._bounds, problem.readout.absorption, problem.spectrum, problem.operator.origin)
 
     def _next_plan(self, correlation: Correlation) -> Plan:
-        plan, t_max, tolerance = self._plan, self.problem.settings.t_max, self.problem.tolerance
+        plan, t_max, tolerance = self._plan, self.problem.settings.t_max, self.problem.target
         now = plan.horizon
         if correlation.growth(now, windowed=True) > RUNAWAY:
             time = np.linspace(0, now, 201)[1:]
@@ -186,7 +186,7 @@ class TimeSolver:
     def _respond(self, correlation: Correlation, products: int) -> Response:
         readout, tolerance, end = self.problem.readout, self.problem.tolerance, self._plan.end
         sizes = readout.sizes(correlation.spectrum(end, correlation.step))
-        values, quadrature = correlation.converged_spectrum(end, QUADRATURE * tolerance * sizes)
+        values, quadrature = correlation.converged_spectrum(end, QUADRATURE * self.problem.target * sizes)
         sizes = readout.sizes(values)
         tail = correlation.tail_error(end, end) / sizes
         errors = {

@@ -1,0 +1,69 @@
+"""The spectra of a settled job at other parameters, with nothing chosen again. Collective."""
+
+from __future__ import annotations
+
+import math
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.driver.plan import Plan
+from hpc_hops.driver.session import Session
+from hpc_hops.driver.settle import Settled
+from hpc_hops.driver.sizes import refuse_recoupling
+from hpc_hops.driver.solve import machine_of, respond
+from hpc_hops.driver.verdict import judge_elsewhere, judge_outcome, make_result
+from hpc_hops.hierarchy.build import build_matrix, size_of
+from hpc_hops.hierarchy.matrix import Matrix
+from hpc_hops.hierarchy.operator import make_operator
+from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.groups import Groups, split
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.results.result import Result
+from hpc_hops.solvers.options import watching
+
+# Where a solver stops depends on the parameters, so the spectrum jumps by about its error. At this error a difference
+# quotient over a thousandth of a line width still has three digits.
+SMOOTH = 1e-7
+
+
+def evaluate(session: Session, settled: Settled) -> Result:
+    """The session's job is the settled one but for its aggregate.
+
+    A keeps its origin and its closure, so it is linear in H. New site energies only move its diagonal.
+    """
+    job, world, before = session.job, session.world, settled.plan.job.aggregate
+    same_dipoles = np.array_equal(job.aggregate.dipoles, before.dipoles)
+    same = same_dipoles and np.array_equal(job.aggregate.hamiltonian, before.hamiltonian)
+    # New energies or couplings may break the symmetry by which a signal vanished.
+    plan = replace(settled.plan, job=job, readout=on_root(world, partial(readout_of, job)))
+    shifts = np.diag(job.aggregate.hamiltonian) - np.diag(before.hamiltonian)
+    samples = settled.outcome.samples
+    with watching(job.solver.petsc_options, world) as unused, ExitStack() as stack:
+        groups = stack.enter_context(destroying(split(world, settled.outcome.groups)))
+        with session.timing("assembly"):
+            matrix = _with_couplings(session, plan, settled.outcome.matrix, groups)
+            operator = stack.enter_context(destroying(make_operator(groups.comm, matrix, shifts)))
+        # The jumps of different samples do not come together.
+        response = respond(session, plan, operator, groups, SMOOTH * math.sqrt(samples or 1), samples)
+    outcome = replace(settled.outcome, response=response, matrix=matrix).with_warnings(unused)
+
+    def result() -> Result:
+        if same:
+            return make_result(session, plan, outcome, judge_outcome(session, plan, outcome), settled.notes)
+        verdict = judge_elsewhere(plan, outcome, settled.result)
+        return replace(make_result(session, plan, outcome, verdict, settled.notes), history={})
+
+    return on_root(world, result)
+
+
+def _with_couplings(session: Session, plan: Plan, matrix: Matrix, groups: Groups) -> Matrix:
+    """The same rows with the V_nm of the plan's job. One that was zero has no place in the matrix, so all is redone."""
+    model = plan.model.with_couplings(plan.job.aggregate.hamiltonian)
+    if np.array_equal(model.couplings, plan.model.couplings):
+        return matrix
+    refuse_recoupling(plan, size_of(groups.comm, matrix, model), machine_of(session), groups.count)
+    return build_matrix(groups.comm, model, matrix.members, plan.job.hierarchy, closing=plan.model)
