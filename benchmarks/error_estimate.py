@@ -16,7 +16,22 @@ from oracles import error
 from random_aggregates import KINDS, exact_spectra, random_tables
 
 
-def measure(kind: str, seed: int, overrides: dict[str, dict], cache: Path | None) -> tuple[str, float, float]:
+def computed(tables: dict[str, dict], seed: int, displaced: float) -> hpc_hops.Result:
+    """By `run`, or by `refined` from a model whose site energies are `displaced` at random, and its couplings too."""
+    job = hpc_hops.make_job(**tables)
+    if not displaced:
+        return hpc_hops.run(job, max_memory="1G")
+    rng, energies = np.random.default_rng(seed), np.diag(job.aggregate.hamiltonian)
+    couplings = job.aggregate.hamiltonian - np.diag(energies)
+    start = np.diag(rng.normal(energies, displaced)) + couplings * rng.normal(1, displaced / 500)
+    job = hpc_hops.make_job(**tables | {"aggregate": tables["aggregate"] | {"hamiltonian": start}})
+    with hpc_hops.prepare(job, max_memory="1G") as model:
+        return model.refined(site_energies=energies, couplings=couplings).evaluate()
+
+
+def measure(
+    kind: str, seed: int, overrides: dict[str, dict], cache: Path | None, displaced: float
+) -> tuple[str, float, float]:
     """The status, and for the worst signal the true error over the claimed one and over the tolerance."""
     tables = random_tables(kind, seed)
     stored = cache and cache / f"{kind}-{seed}.pickle"
@@ -26,7 +41,7 @@ def measure(kind: str, seed: int, overrides: dict[str, dict], cache: Path | None
     tolerance = tables["spectrum"]["tolerance"]
     if not doubt < tolerance / 10:
         return "no reference", np.nan, np.nan
-    result = hpc_hops.run(hpc_hops.make_job(**tables, **overrides), max_memory="1G")
+    result = computed(tables | overrides, seed, displaced)
     errors = {name: error(values, exact[name]) for name, values in result.signals.items()}
     # A claim far below the reference's own uncertainty cannot be judged by it.
     worst = max(errors, key=lambda name: errors[name] / max(result.error_estimates[name], 2 * doubt))
@@ -46,11 +61,15 @@ def main() -> int:
     parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
     parser.add_argument("--truncation", default="adaptive")
     parser.add_argument("--method", default="sweep")
+    parser.add_argument("--displaced", type=float, default=0, help="refine a model prepared so many cm⁻¹ away")
     parser.add_argument("--cache", type=Path, help="a folder of your own that keeps the exact spectra")
     options = parser.parse_args()
     overrides = {"hierarchy": {"truncation": options.truncation}, "solver": {"method": options.method}}
     seeds = range(options.first, options.first + options.each)
-    outcomes = {kind: [measure(kind, seed, overrides, options.cache) for seed in seeds] for kind in options.kinds}
+    outcomes = {
+        kind: [measure(kind, seed, overrides, options.cache, options.displaced) for seed in seeds]
+        for kind in options.kinds
+    }
     outcomes["all"] = [outcome for kind in options.kinds for outcome in outcomes[kind]]
 
     print("\n| kind | judged | converged | true/claimed: 5 % | median | 95 % | largest | largest true/tolerance |")

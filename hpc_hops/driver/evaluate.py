@@ -14,7 +14,7 @@ from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.settle import Settled
 from hpc_hops.driver.sizes import refuse_recoupling
-from hpc_hops.driver.solve import machine_of, respond
+from hpc_hops.driver.solve import Outcome, machine_of, respond
 from hpc_hops.driver.verdict import judge_elsewhere, judge_outcome, make_result
 from hpc_hops.hierarchy.build import build_matrix, size_of
 from hpc_hops.hierarchy.matrix import Matrix
@@ -23,6 +23,7 @@ from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.results.result import Result
+from hpc_hops.solvers.interface import Aim
 from hpc_hops.solvers.options import watching
 
 # Where a solver stops depends on the parameters, so the spectrum jumps by about its error. At this error a difference
@@ -41,23 +42,25 @@ def evaluate(session: Session, settled: Settled) -> Result:
     # New energies or couplings may break the symmetry by which a signal vanished.
     plan = replace(settled.plan, job=job, readout=on_root(world, partial(readout_of, job)))
     shifts = np.diag(job.aggregate.hamiltonian) - np.diag(before.hamiltonian)
-    samples = settled.outcome.samples
     with watching(job.solver.petsc_options, world) as unused, ExitStack() as stack:
         groups = stack.enter_context(destroying(split(world, settled.outcome.groups)))
         with session.timing("assembly"):
             matrix = _with_couplings(session, plan, settled.outcome.matrix, groups)
             operator = stack.enter_context(destroying(make_operator(groups.comm, matrix, shifts)))
-        # The jumps of different samples do not come together.
-        response = respond(session, plan, operator, groups, SMOOTH * math.sqrt(samples or 1), samples)
+        response = respond(session, plan, operator, groups, _aim(settled.outcome), settled.outcome.samples)
     outcome = replace(settled.outcome, response=response, matrix=matrix).with_warnings(unused)
 
     def result() -> Result:
-        if same:
-            return make_result(session, plan, outcome, judge_outcome(session, plan, outcome), settled.notes)
-        verdict = judge_elsewhere(plan, outcome, settled.result)
-        return replace(make_result(session, plan, outcome, verdict, settled.notes), history={})
+        verdict = judge_outcome(session, plan, outcome) if same else judge_elsewhere(plan, outcome, settled.result)
+        return make_result(session, plan, outcome, verdict, settled.notes)
 
     return on_root(world, result)
+
+
+def _aim(outcome: Outcome) -> Aim:
+    """The jumps of different samples do not come together, so each may be larger."""
+    samples = outcome.samples or 1
+    return Aim(SMOOTH * math.sqrt(samples), int(outcome.response.counts.get("products", 0)) // samples)
 
 
 def _with_couplings(session: Session, plan: Plan, matrix: Matrix, groups: Groups) -> Matrix:

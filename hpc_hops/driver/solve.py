@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -34,7 +33,7 @@ from hpc_hops.hierarchy.rules import Size, is_fixed
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, group_of, split
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.solvers.interface import Problem, Response, Solver
+from hpc_hops.solvers.interface import Aim, Problem, Response, Solver
 from hpc_hops.solvers.methods import make_solver
 
 
@@ -71,9 +70,9 @@ def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outco
 
 
 def respond(
-    session: Session, plan: Plan, operator: Operator, groups: Groups, aim: float = math.inf, samples: int | None = None
+    session: Session, plan: Plan, operator: Operator, groups: Groups, aim: Aim | None = None, samples: int | None = None
 ) -> Response:
-    """Run the job's solver, on so many `samples` of the disorder or on as many as it needs. `aim` is a Problem's."""
+    """Run the job's solver, on so many `samples` of the disorder or on as many as it needs."""
     settings = plan.job.solver
     problem = Problem(operator, groups, plan.readout, plan.spectrum, settings, plan.budget.share(SOLVER), aim)
     with session.timing("solve"):

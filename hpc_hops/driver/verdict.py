@@ -96,7 +96,7 @@ def make_result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict
         dispersion=response.values[plan.readout.absorption].imag,
         error_estimates={} if verdict.fixed else dict(zip(names, plan.budget.total(parts).tolist(), strict=True)),
         error_parts={name: {source: float(part[i]) for source, part in parts.items()} for i, name in enumerate(names)},
-        history=_history(plan, outcome.selection),
+        history=_history(plan, outcome.selection) if TRUNCATION.name in parts else {},
         exponents=plan.baths.exponents,
         method=job.solver.method,
         ranks=session.world.size,

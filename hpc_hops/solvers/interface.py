@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
@@ -17,12 +16,20 @@ if TYPE_CHECKING:
     from hpc_hops.parallel.slab import Arrays, Saved
 
 
+@dataclass(frozen=True)
+class Aim:
+    """An `error` below the tolerance, to which a solver goes on if it can: to stop short of it is no failure.
+
+    `products` with the matrix were needed for the tolerance alone, in a problem much like this one.
+    """
+
+    error: float
+    products: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share.
-
-    A solver goes on to the smaller error `aim` if it can, but stopping short of that is no failure.
-    """
+    """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share."""
 
     operator: Operator
     groups: Groups
@@ -30,11 +37,11 @@ class Problem:
     spectrum: Spectrum
     settings: Settings
     tolerance: float
-    aim: float = math.inf
+    aim: Aim | None = None
 
     @property
     def target(self) -> float:
-        return min(self.tolerance, self.aim)
+        return min(self.tolerance, self.aim.error) if self.aim else self.tolerance
 
 
 @dataclass(frozen=True, eq=False)

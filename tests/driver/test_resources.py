@@ -33,3 +33,21 @@ def test_a_hundred_runs_leak_neither_memory_nor_communicators(comm):
         marks.append((resident(), next_handle(comm)))
     assert marks[1][0] - marks[0][0] < 3 * 2**20
     assert marks[1][1] == marks[0][1]
+
+
+@pytest.mark.ranks
+def test_a_thousand_evaluations_leak_neither_memory_nor_communicators(comm):
+    hamiltonian, exponents, _ = random_model(2, (1, 1))
+    job = hpc_hops.make_job(**tables_of(hamiltonian, exponents, tolerance=3e-2, points=3, lorentzian_fwhm=300))
+    marks = []
+    with hpc_hops.prepare(job, comm) as model:
+        for count in (50, 1000):
+            for step in range(count):
+                factor = 1 + step % 2 * step / 1e4
+                model.evaluate(site_energies=model.site_energies + step / 100, couplings=factor * model.couplings)
+            model.refined(dipoles=2 * model.dipoles)
+            gc.collect()
+            marks.append((resident(), next_handle(comm), len(gc.get_objects())))
+    assert marks[1][0] - marks[0][0] < 2**20
+    assert marks[1][1] == marks[0][1]
+    assert marks[1][2] - marks[0][2] < 100

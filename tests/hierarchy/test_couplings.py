@@ -1,14 +1,22 @@
 """Baths that couple through other operators than |n⟩⟨n|."""
 
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
-from small_models import coupled_to, dense, labels, random_model
+from small_models import coupled_to, dense, labels, random_model, tables_of
 
+import hpc_hops
+from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import Coupling, merged
+from hpc_hops.bath.fit import fit_baths
+from hpc_hops.driver.plan import make_plan
+from hpc_hops.driver.session import Session
+from hpc_hops.driver.solve import solve
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.rules import count
@@ -60,3 +68,23 @@ def test_baths_with_one_operator_merge():
 def test_an_operator_that_is_not_symmetric_is_refused():
     with pytest.raises(ValueError, match="symmetric"):
         Coupling(frozenset({(0, 1, 1.0)}))
+
+
+@pytest.mark.parametrize("coupling", [np.eye(2), 1 - np.eye(2)], ids=["shared", "bond"])
+def test_selected_rows_converge_where_the_operator_commutes_with_h(comm, coupling):
+    """Each exciton, with the eigenvalue ±1 of L, is then a monomer."""
+    _, exponents, _ = random_model(4, (2,))
+    tables = tables_of(np.array([[12000.0, 80], [80, 12000]]), [], signals="absorption", lorentzian_fwhm=20)
+    job = hpc_hops.make_job(**tables)
+    plan = make_plan(job, readout_of(job), fit_baths(job, 1.0))
+    plan = replace(plan, model=make_model(job.aggregate.hamiltonian, [coupled_to(coupling, exponents[0])]))
+    with Session(job, comm) as session:
+        outcome = solve(session, plan)
+    g = oracles.exponential_line_shape(exponents[0].prefactors, exponents[0].rates)
+    first, second = job.aggregate.dipoles
+    lines = (
+        np.sum((first + sign * second) ** 2) / 2 * oracles.monomer(12000 + 80 * sign, g, job.spectrum.frequencies, 20)
+        for sign in (1, -1)
+    )
+    assert outcome.selection.ending == "met"
+    assert oracles.error(outcome.response.values[0].real, sum(lines)) < 1e-3

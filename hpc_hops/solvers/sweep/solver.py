@@ -44,6 +44,7 @@ class SweepSolver:
         self.values = np.zeros((len(readout.names), len(self.points)), complex)
         self.errors = np.full(len(readout.names), math.inf)
         self.checks: list[tuple[int, float, float]] = []  # The steps, the absorption's error, and the worst error.
+        self._first_check = max(FIRST_CHECK, problem.aim.products if problem.aim else 0)
         self._residuals = np.zeros(len(self.points))
         self._steps, self._batch, self.handed_over, self._done = 0, FIRST_CHECK, 0, False
 
@@ -51,7 +52,7 @@ class SweepSolver:
         world, began = self.problem.groups.world, time.perf_counter()
         while not self._done:
             last = self.checks[-1][0] if self.checks else 0
-            due = max(last + FIRST_CHECK // 2, FIRST_CHECK, round(last * CHECK_RATIO))
+            due = max(last + FIRST_CHECK // 2, self._first_check, round(last * CHECK_RATIO))
             count, before = min(due - self._steps, self._batch), time.perf_counter()
             if self.lanczos is not None and self.lanczos.running:
                 self.lanczos.step(count)
