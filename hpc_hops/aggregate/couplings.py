@@ -8,6 +8,7 @@ from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 
 # 1 D² / (4π ε₀ Å³) is 1e-19 J.
 WAVENUMBERS_PER_SQUARE_DEBYE = 1e-19 / (6.62607015e-34 * 2.99792458e10)
+BLOCK = 64  # Rows at a time, so that no N × N × 3 array is made.
 
 
 def coupling_constant(units: Units) -> float:
@@ -41,8 +42,8 @@ def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def point_dipole(dipoles: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """The N × N couplings without their constant: exactly symmetric, with a zero diagonal."""
     couplings = np.zeros((len(dipoles), len(dipoles)))
-    for start in range(0, len(dipoles), 64):
-        rows = slice(start, start + 64)
+    for start in range(0, len(dipoles), BLOCK):
+        rows = slice(start, start + BLOCK)
         upper = np.triu(point_dipole_rows(dipoles, positions, rows), start + 1)
         couplings[rows] += upper
         couplings[:, rows] += upper.T

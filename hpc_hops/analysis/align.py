@@ -7,9 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_hops.analysis.curves import Curve
+from hpc_hops.model.arrays import SMALL
 
-CANDIDATES = 6
-MAX_POINTS = 1 << 16
+CANDIDATES = 6  # Maxima of the cross-correlation: more than a progression has strong peaks.
+MAX_POINTS = 1 << 16  # Of its grid, to bound the time.
+ROUNDING = 1e-12  # Of a change of units.
+COARSER = 0.9  # Grids that differ by less count as equal, and the reference's is taken.
+SHIFT_ACCURACY = 1e-8  # As a share of the interval searched.
 
 
 def interpolant(curve: Curve) -> Callable[[np.ndarray], np.ndarray]:
@@ -24,14 +28,14 @@ def interpolant(curve: Curve) -> Callable[[np.ndarray], np.ndarray]:
 
 def reach(curve: Curve) -> tuple[float, float]:
     """The curve's range, with room for the rounding of a change of units."""
-    slack = 1e-12 * np.abs(curve.places).max()
+    slack = ROUNDING * np.abs(curve.places).max()
     return curve.places[0] - slack, curve.places[-1] + slack
 
 
 def common_grid(curve: Curve, reference: Curve) -> np.ndarray:
     """The points of the coarser curve where both exist: it is the finer one that can be interpolated well."""
     own, other = curve.within(*reach(reference)).places, reference.within(*reach(curve)).places
-    return own if 2 <= len(own) < 0.9 * len(other) else other
+    return own if 2 <= len(own) < COARSER * len(other) else other
 
 
 def best_scale(values: np.ndarray, reference: np.ndarray) -> float:
@@ -39,7 +43,7 @@ def best_scale(values: np.ndarray, reference: np.ndarray) -> float:
 
     It is never negative, since a CD of the wrong sign is no match. Where it would be, the sizes are made equal.
     """
-    used = np.abs(values) > 1e-100
+    used = np.abs(values) > SMALL
     if not used.any():
         return 1.0
     ratios, weights = reference[used] / values[used], np.abs(values[used])
@@ -76,7 +80,7 @@ def best_shift(curve: Curve, reference: Curve, scaled: bool) -> float:
             lambda part, centre=centre, span=span: distance(centre + part * span),
             bounds=(-1, 1),
             method="bounded",
-            options={"xatol": 1e-8},
+            options={"xatol": SHIFT_ACCURACY},
         )
         shifts.append(float(centre + found.x * span))
     return min(shifts, key=distance)

@@ -15,17 +15,24 @@ import numpy as np
 
 from hpc_hops.analysis.poles import Poles, powers
 
-OVERSAMPLING = 8
-ROUNDS = 40
-SLIDES = 30
-NEW_LINES = 100
-MAX_LINES = 400
+OVERSAMPLING = 8  # Of the residual's spectrum, so that a parabola finds its peaks.
+ROUNDS = 40  # Of adding lines.
+SLIDES = 30  # Steps in one round.
+NEW_LINES = 100  # In one round.
+MAX_LINES = 400  # The work grows as their cube.
 # A very long record gets fewer lines, so that their waves fit in the memory of a laptop.
 MAX_NUMBERS = 1 << 23
 # Nothing weaker than this share of c(0) is looked for.
 WEAKEST = 1e-7
 # Sticks closer than this share of the Fourier resolution 2π/t_max are one line that lies between them.
 MERGE = 0.02
+PATIENCE, STALLED = 3, 0.9  # The search ends when so many rounds leave more than this share of the misfit.
+SETTLED = 0.99  # The same for one slide.
+NEARLY_EXPLAINED, NOISE_MARGIN = 1e-2, 6  # Below this misfit a peak must stand so many times above the median.
+SIDE_LOBE = 0.15  # Lower peaks may be mere ripples of the highest, and wait for the next round.
+FIRST_DAMPING, MOST_DAMPING = 1e-2, 1e4  # Beyond the second a step is too short to matter.
+# They keep lines that all but coincide from making the systems singular.
+WEIGHT_BRAKE, RIDGE, SINGULAR, ILL_POSED = 1e-13, 1e-15, 1e-14, 1e-10
 
 
 class _Fit(NamedTuple):
@@ -48,11 +55,11 @@ def compressive_sensing(step: float, samples: np.ndarray) -> Poles:
     while len(misfits) <= ROUNDS and len(fit.angles) <= most and len(fresh := _peaks(fit.residual)):
         fit = _slide(_weigh(np.concatenate([fit.angles, fresh]), target), target)
         misfits.append(fit.misfit)
-        if len(misfits) > 3 and fit.misfit > 0.9 * misfits[-4]:
+        if len(misfits) > PATIENCE and fit.misfit > STALLED * misfits[-1 - PATIENCE]:
             break
     angles, weights = _merged(fit.angles, fit.weights, count)
     projections = _project(powers(-1j * angles, count), samples[1:])
-    others = np.linalg.lstsq(_overlaps(angles, count), projections, rcond=1e-10)[0]
+    others = np.linalg.lstsq(_overlaps(angles, count), projections, rcond=ILL_POSED)[0]
     return Poles(angles / step + 0j, np.vstack([scale * weights, others.T]) + 0j)
 
 
@@ -75,8 +82,9 @@ def _peaks(residual: np.ndarray) -> np.ndarray:
     middle = np.fft.ifft(residual * _measure(len(residual)), size).real * size
     before, after = np.roll(middle, 1), np.roll(middle, -1)
     # The median of the spectrum is its noise, unless the samples are so few that lines fill it.
-    noise = 6 * np.median(np.abs(middle)) if _norm(residual) < 1e-2 else 0.0
-    tops = np.flatnonzero((middle > before) & (middle >= after) & (middle > max(WEAKEST, noise, 0.15 * middle.max())))
+    noise = NOISE_MARGIN * np.median(np.abs(middle)) if _norm(residual) < NEARLY_EXPLAINED else 0.0
+    least = max(WEAKEST, noise, SIDE_LOBE * middle.max())
+    tops = np.flatnonzero((middle > before) & (middle >= after) & (middle > least))
     tops = tops[np.argsort(-middle[tops])[:NEW_LINES]]
     return 2 * math.pi / size * (tops + (before - after)[tops] / (2 * (before - 2 * middle + after)[tops]))
 
@@ -91,22 +99,22 @@ def _weigh(angles: np.ndarray, target: np.ndarray) -> _Fit:
 
 def _slide(fit: _Fit, target: np.ndarray) -> _Fit:
     """Levenberg-Marquardt steps in the positions, each followed by new weights."""
-    count, damping = len(target), 1e-2
+    count, damping = len(target), FIRST_DAMPING
     lever, roots = -1j * np.arange(count) / count, np.sqrt(_measure(count))
     for _ in range(SLIDES):
         jacobian = (np.vstack([fit.waves, fit.waves * np.outer(fit.weights, lever)]) * roots).view(float)
         normal, gradient = jacobian @ jacobian.T, jacobian @ (fit.residual * roots).view(float)
         # Only moves are damped. The misfit sets the scale, so that weak lines move no further than strong ones.
-        brake = np.concatenate([np.full(len(fit.angles), 1e-13), np.full(len(fit.angles), fit.misfit**2)])
+        brake = np.concatenate([np.full(len(fit.angles), WEIGHT_BRAKE), np.full(len(fit.angles), fit.misfit**2)])
         misfit = fit.misfit
-        while damping < 1e4:
-            moves = np.split(np.linalg.solve(normal + np.diag(damping * brake + 1e-15), gradient), 2)[1]
+        while damping < MOST_DAMPING:
+            moves = np.split(np.linalg.solve(normal + np.diag(damping * brake + RIDGE), gradient), 2)[1]
             tried = _weigh(fit.angles + moves / count, target)
             if tried.misfit < misfit:
                 fit, damping = tried, damping / 10
                 break
             damping *= 10
-        if fit.misfit > 0.99 * misfit or fit.misfit < WEAKEST:
+        if fit.misfit > SETTLED * misfit or fit.misfit < WEAKEST:
             break
     return fit
 
@@ -123,7 +131,7 @@ def _non_negative(gram: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
     from scipy.optimize import nnls
 
     values, vectors = np.linalg.eigh(gram)
-    kept = values > 1e-14 * values[-1]
+    kept = values > SINGULAR * values[-1]
     roots, vectors = np.sqrt(values[kept]), vectors[:, kept].T
     return np.asarray(nnls(roots[:, None] * vectors, vectors @ overlaps / roots, maxiter=100 * len(gram))[0])
 

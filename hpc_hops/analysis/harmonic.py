@@ -10,9 +10,9 @@ import numpy as np
 
 from hpc_hops.analysis.poles import Poles, powers
 
-ROUNDING = 1e-12
-FIRST_RANK = 64
-MAX_RANK = 1024
+ROUNDING = 1e-12  # Singular values below this share of the largest are noise in any record.
+FIRST_RANK = 64  # It doubles until the singular values end.
+MAX_RANK = 1024  # The work grows as its cube.
 # A very long record gets a lower rank, so that its work arrays fit in the memory of a laptop.
 MAX_NUMBERS = 1 << 25
 # Singular values are taken for noise where they level off, if that happens this far below the largest.
@@ -21,6 +21,7 @@ LOUDEST_NOISE = 2e-3
 NEGLIGIBLE = {64: ROUNDING, 128: 1e-9, 256: 1e-6, 512: 1e-4}
 # No line grows by more than exp(GROWTH) during the record; more would overflow.
 GROWTH = 50.0
+LEVEL = 3  # The singular values have levelled off if they fall by less from the middle to the last eighth.
 
 
 def harmonic_inversion(step: float, samples: np.ndarray, undamped: bool = False) -> Poles:
@@ -63,7 +64,7 @@ def _signal_space(samples: np.ndarray) -> np.ndarray:
         span = np.linalg.qr(hankel(np.linalg.qr(hankel(span.conj()).conj())[0]))[0]
         left, values, _ = np.linalg.svd(hankel(span.conj()).T, full_matrices=False)
         middle, tail = values[rank // 2], values[(7 * rank) // 8]
-        level = middle < LOUDEST_NOISE * values[0] and middle < 3 * tail
+        level = middle < LOUDEST_NOISE * values[0] and middle < LEVEL * tail
         if level or tail <= NEGLIGIBLE.get(rank, 0.0) * values[0] or rank >= most:
             floor = max(ROUNDING * values[0], 2 * middle if level else 0.0)
             return span @ left[:, : min(np.count_nonzero(values > floor), height - 2)]

@@ -18,7 +18,11 @@ from hpc_hops.results.result import Result
 STEADY_PLACE = 0.02
 # and changes its strength by less than this share.
 STEADY_STRENGTH = 0.1
-POOR_FIT = 0.02
+POOR_FIT = 0.02  # The share of c(t) that may stay unexplained without a warning.
+VANISHING = 1e-9  # A signal below this share of the absorption is rounding.
+# A negative width is growth only beyond so many uncertainties, and this share of the resolution.
+GROWTH_MARGINS = (10, 0.01)
+LEADING = 2 / 3  # The share of its neighbourhood's strength that makes a line the strong one.
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +73,10 @@ def lines(
     unexplained = float(np.linalg.norm(misfit) / np.linalg.norm(record.samples[0]))
     position, fwhm = poles.energies.real + record.origin, 0.0 - 2 * poles.energies.imag
     sizes = np.abs(record.samples).max(axis=1, keepdims=True)
-    strong = ((np.abs(poles.amplitudes) > threshold * sizes) & (sizes > 1e-9 * sizes[0])).any(axis=0)
+    strong = ((np.abs(poles.amplitudes) > threshold * sizes) & (sizes > VANISHING * sizes[0])).any(axis=0)
     wanted = np.flatnonzero(strong & (position >= low) & (position <= high))
     wanted = wanted[np.argsort(position[wanted])]
-    growing = fwhm[wanted] < -(10 * moved[wanted] + 0.01 * record.resolution)
+    growing = fwhm[wanted] < -(GROWTH_MARGINS[0] * moved[wanted] + GROWTH_MARGINS[1] * record.resolution)
     return Lines(
         position=position[wanted],
         fwhm=np.where(growing, fwhm[wanted], np.maximum(fwhm[wanted], 0.0)),
@@ -101,7 +105,7 @@ def _steady(record: Record, method: str) -> tuple[Poles, np.ndarray]:
 
     # A strong line is not spurious just because the shorter record blends it with a weak neighbour.
     near = np.abs(poles.energies[:, None] - poles.energies) < record.resolution / 2
-    leads = np.abs(strengths) > 2 / 3 * (near @ np.abs(strengths))
+    leads = np.abs(strengths) > LEADING * (near @ np.abs(strengths))
     steady = agree(np.eye(len(poles)), nearest) | (leads & agree(near, distances < record.resolution / 2))
     return poles.select(steady), moved[steady]
 

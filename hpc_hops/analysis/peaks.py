@@ -12,6 +12,8 @@ from hpc_hops.analysis.curves import Curve
 # A peak stands out of its surroundings by this share of the largest value, and by so many standard deviations of noise.
 PROMINENCE = 0.01
 NOISE_MARGIN = 8.0
+MEDIAN_DIFFERENCE = 0.6745 * math.sqrt(70)  # The median size of the fourth difference of unit white noise.
+FEW_POINTS = 20  # With no more than these, the curve itself is rough.
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ def peaks_of(curve: Curve) -> list[Peak]:
 
 def _noise(values: np.ndarray) -> float:
     """The standard deviation of white noise, from the median fourth difference, to which a smooth curve adds little."""
-    return float(np.median(np.abs(np.diff(values, 4)))) / (0.6745 * math.sqrt(70)) if len(values) > 20 else 0.0
+    return float(np.median(np.abs(np.diff(values, 4)))) / MEDIAN_DIFFERENCE if len(values) > FEW_POINTS else 0.0
 
 
 def _summit(places: np.ndarray, values: np.ndarray, top: int, noise: float) -> tuple[float, float]:

@@ -15,7 +15,7 @@ from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.result import Result
 
 INVERSIONS = ("harmonic", "compressive")
-MIN_SAMPLES = 10
+MIN_SAMPLES = 10  # The shortened record must still fill a stencil.
 # What a method finds in the whole record is checked against what it finds in this share of it.
 CHECK_SHARE = 0.8
 

@@ -18,12 +18,17 @@ from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
-from hpc_hops.solvers.fourier import half_fourier, window
+from hpc_hops.solvers.fourier import STENCIL, half_fourier, window
 
 METHODS = ("fourier", *INVERSIONS)
 # A pole that grows by less than this share during the record is an undamped line with some noise.
 FLAT = 0.05
 FROM_RUN = "The original run warned: "
+SLOWEST_DECAY = 0.9  # From one part of the record to the next. It keeps the tail of a lasting c(t) finite.
+CRUDER = 6  # The stencil with which the quadrature is compared.
+# Two windows are compared up to this time over the old widths, where a Lorentzian has fallen to the third; at so many
+# times; and differ if they do by the third.
+FADED, LOOKS, SEEN = 14, 50, 1e-3
 
 
 def transform(
@@ -105,7 +110,7 @@ def _changed(job: Job, **changes: object) -> Job:
     return dataclasses.replace(make_job(**document), source=job.source)
 
 
-def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = 8) -> np.ndarray:
+def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = STENCIL) -> np.ndarray:
     """The lines in closed form, plus the Fourier transform of whatever they leave of c(t)."""
     detunings = spectrum.frequencies - record.origin
     widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
@@ -131,9 +136,9 @@ def _errors(record: Record, method: str, job: Job, values: np.ndarray) -> np.nda
         size = np.abs(record.samples) * window(record.time, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
         kept = len(short.time)
         last, before = size[:, kept:].max(axis=1), size[:, 2 * kept - len(record.time) : kept].max(axis=1)
-        decay = np.minimum(0.9, last / np.maximum(before, np.finfo(float).tiny))
+        decay = np.minimum(SLOWEST_DECAY, last / np.maximum(before, np.finfo(float).tiny))
         change *= decay * np.maximum(2, 1 / (1 - decay))
-        change += np.abs((values - _spectra(record, method, spectrum, stencil=6)).real).sum(axis=1)
+        change += np.abs((values - _spectra(record, method, spectrum, stencil=CRUDER)).real).sum(axis=1)
     readout = readout_of(job)
     order = [record.names.index(name) for name in readout.names]
     sizes = np.empty(len(order))
@@ -143,7 +148,7 @@ def _errors(record: Record, method: str, job: Job, values: np.ndarray) -> np.nda
 
 def _asks_more(new: Spectrum, old: Spectrum) -> bool:
     """Whether the new spectrum shows times or frequencies that the old one hid."""
-    time = np.linspace(0, 14 / ((old.lorentzian_fwhm + old.gaussian_fwhm) or 1.0), 50)
+    time = np.linspace(0, FADED / ((old.lorentzian_fwhm + old.gaussian_fwhm) or 1.0), LOOKS)
     longer = window(time, new.lorentzian_fwhm, new.gaussian_fwhm) - window(time, old.lorentzian_fwhm, old.gaussian_fwhm)
     wider = new.frequencies.min() < old.frequencies.min() or new.frequencies.max() > old.frequencies.max()
-    return bool(longer.max() > 1e-3 or wider)
+    return bool(longer.max() > SEEN or wider)

@@ -28,7 +28,7 @@ import numpy as np
 
 from hpc_hops.model.density import Density
 
-BLOCK = 2**16
+BLOCK = 2**16  # Numbers at a time, so that they stay in the cache.
 
 
 def key(

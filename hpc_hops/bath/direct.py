@@ -10,6 +10,23 @@ import numpy as np
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.misfit import Misfit
 from hpc_hops.bath.polish import FASTEST, SHORT, Trial, burdens_of, polish
+from hpc_hops.model.arrays import SMALL, TINY
+
+ROWS_PER_EXPONENT = 3  # With fewer rows of the misfit for each, a fit would follow the samples and not the bath.
+EVERY = 3  # In a long fit an exponent is taken out on trial only at every third length, since that doubles the time.
+# The fall in the cost for which the trial is kept. Less than that would let the search go round in circles.
+GAIN = 0.15
+STALLED = 0.9  # If the last exponent left more than this share of the misfit, more starts are tried for the next.
+# Of quanta and growth in the price of a seed. Only a prefactor off the positive axis causes growth.
+BURDEN_WEIGHTS = (1, 0.1)
+SOFTER = 0.65  # The factor on the fastest decay in one step: small enough for the polish to follow.
+ALIKE = 0.6  # Seeds that overlap by more than this would end in the same minimum.
+KNOWN, RIDGE = 1e-8, 1e-9  # They keep a seed that the fit has already, and equal columns, from dividing by zero.
+# So many seeds run from the resolution over the second to the reach times the third.
+WIDTHS, NARROWEST, WIDEST = 16, 8, 4
+# Under peaks, combs of seeds tile the frequencies. The finest has a width of their range over the first; teeth are the
+# second apart in widths, so that they overlap; and each comb is wider than the last by the third.
+COMB, PITCH, COARSER = 400, 1.5, 3
 
 
 def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray, most: int) -> Iterator[Exponents]:
@@ -22,21 +39,21 @@ def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray, most: int)
     misfit = replace(misfit, target=misfit.target - misfit.rows(pinned))
     seeds = _seeds(misfit, peaks)
     columns = misfit.columns(seeds)[0]
-    norms = np.maximum(np.linalg.norm(columns, axis=0), 1e-100)
+    norms = np.maximum(np.linalg.norm(columns, axis=0), SMALL)
     columns /= norms
-    most = min(most, len(misfit.target) // 3)
+    most = min(most, len(misfit.target) // ROWS_PER_EXPONENT)
     rates, level, cost = np.zeros(0, complex), float(np.linalg.norm(misfit.target)), np.inf
     prices, tries = np.zeros(len(seeds)), 1
     while len(rates) < most and level > misfit.noise:
         starts = seeds[_promising(misfit, rates, columns, prices, tries)]
         best = min((polish(misfit, np.append(rates, start), level) for start in starts), key=lambda each: each.cost)
-        if len(rates) > 1 and (len(rates) < 2 * SHORT or len(rates) % 3 == 0):
+        if len(rates) > 1 and (len(rates) < 2 * SHORT or len(rates) % EVERY == 0):
             shorter = polish(misfit, _without_least_useful(best), level)
-            if shorter.cost < cost - 0.15:
+            if shorter.cost < cost - GAIN:
                 best = shorter
-        tries = 3 if best.misfit > 0.9 * level else 2 if len(rates) < SHORT else 1
+        tries = 3 if best.misfit > STALLED * level else 2 if len(rates) < SHORT else 1
         rates, level, cost = best.exponents.rates, best.misfit, best.cost
-        prices = np.array([1, 0.1]) @ burdens_of(misfit, seeds) / (norms * best.load)
+        prices = np.array(BURDEN_WEIGHTS) @ burdens_of(misfit, seeds) / (norms * best.load)
         yield joined([pinned, best.exponents])
 
 
@@ -47,7 +64,7 @@ def softened(misfit: Misfit, pinned: Exponents, fit: Exponents) -> Exponents:
     if fastest < misfit.reach:
         return fit
     rest = replace(misfit, target=misfit.target - misfit.rows(pinned))
-    return joined([pinned, polish(rest, rates, misfit.size(fit), 0.65 * fastest).exponents])
+    return joined([pinned, polish(rest, rates, misfit.size(fit), SOFTER * fastest).exponents])
 
 
 def _promising(misfit: Misfit, rates: np.ndarray, columns: np.ndarray, prices: np.ndarray, count: int) -> list[int]:
@@ -55,35 +72,35 @@ def _promising(misfit: Misfit, rates: np.ndarray, columns: np.ndarray, prices: n
     basis = np.linalg.qr(misfit.columns(rates)[0])[0] if len(rates) else columns[:, :0]
     residual = misfit.target - basis @ (basis.conj().T @ misfit.target)
     overlaps = basis.conj().T @ columns
-    novelty = np.sqrt(np.maximum(1 - (overlaps.real**2 + overlaps.imag**2).sum(axis=0), 0) + 1e-8)
+    novelty = np.sqrt(np.maximum(1 - (overlaps.real**2 + overlaps.imag**2).sum(axis=0), 0) + KNOWN)
     parts = np.abs(residual.conj() @ columns) / novelty
-    size = max(float(np.linalg.norm(residual)), 1e-100)
+    size = max(float(np.linalg.norm(residual)), SMALL)
     gains = (parts / size) ** 2 / 2
-    gains /= 1 + misfit.thrift * prices * parts / novelty / (gains + 1e-100)
+    gains /= 1 + misfit.thrift * prices * parts / novelty / (gains + SMALL)
     chosen: list[int] = []
     for _ in range(count):
         chosen.append(best := int(gains.argmax()))
         likeness = np.abs(columns[:, best].conj() @ columns - overlaps[:, best].conj() @ overlaps)
-        gains[likeness > 0.6 * novelty * novelty[best]] = gains[best] = -1
+        gains[likeness > ALIKE * novelty * novelty[best]] = gains[best] = -1
     return chosen
 
 
 def _without_least_useful(trial: Trial) -> np.ndarray:
     """The rates less the one whose loss the other prefactors can best make up for."""
-    norms = np.maximum(np.linalg.norm(trial.columns, axis=0), 1e-300)
-    triangle = np.linalg.qr(np.vstack([trial.columns / norms, 1e-9 * np.eye(len(norms))]), mode="r")
+    norms = np.maximum(np.linalg.norm(trial.columns, axis=0), TINY)
+    triangle = np.linalg.qr(np.vstack([trial.columns / norms, RIDGE * np.eye(len(norms))]), mode="r")
     losses = np.abs(trial.exponents.prefactors) * norms / np.linalg.norm(np.linalg.inv(triangle), axis=1)
     return np.delete(trial.exponents.rates, losses.argmin())
 
 
 def _seeds(misfit: Misfit, peaks: np.ndarray) -> np.ndarray:
     """Rates from which a new exponent may start: every width, and where J has peaks every frequency too."""
-    widths = np.geomspace(min(misfit.resolution, misfit.reach) / 8, 4 * misfit.reach, 16)
+    widths = np.geomspace(min(misfit.resolution, misfit.reach) / NARROWEST, WIDEST * misfit.reach, WIDTHS)
     seeds = [np.outer(widths, [1, 1 + 1j, 1 - 1j]).ravel(), peaks[np.abs(peaks) < FASTEST * misfit.reach]]
     if len(peaks):
         top = min(np.abs(peaks.imag).max(), 2 * misfit.reach)
-        width = max(misfit.resolution / 2, top / 400)
+        width = max(misfit.resolution / 2, top / COMB)
         while width < top:
-            seeds.append(width + 1j * np.arange(-top / 2, top + width, 1.5 * width))
-            width *= 3
+            seeds.append(width + 1j * np.arange(-top / 2, top + width, PITCH * width))
+            width *= COARSER
     return np.concatenate(seeds)

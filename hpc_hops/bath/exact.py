@@ -16,9 +16,22 @@ from hpc_hops.bath.densities import Exponentials, Modes, Table
 from hpc_hops.bath.exponents import NONE, Exponents, joined
 from hpc_hops.model.density import Density
 
-PANEL_NODES = 30
-PANEL_PHASE = 24.0
-MOST_PANELS = 4000
+# A table is cut into panels over which ωt turns by PANEL_PHASE at the horizon. So many nodes follow that to ten digits.
+PANEL_NODES, PANEL_PHASE = 30, 24.0
+MOST_PANELS = 4000  # They take a few seconds.
+PIECES, PIECE_NODES = 24, 6  # The moments of a panel come from so many pieces, with a Gauss rule of this order on each.
+TOWARDS_ZERO = 0.8 ** np.arange(120)  # Further cuts, as shares of the highest frequency, since n(ω) has a pole at 0.
+EIGHTH = math.pi / 8  # The rays lie at multiples of this angle.
+RAY = (1e-9, 1e11)  # The ends of a ray, over the scales of J. A Drude tail falls only as 1/ω.
+# The share of the angle that counts as free of poles, and the steps that give ten digits.
+CLEAR, STEPS_IN_CLEARANCE = 0.8, 4
+# J is looked at in so many places, at this share of twice the angle, and may be larger there by a factor that costs
+# three digits.
+PROBES, PROBED, MOST_GROWTH = 200, 0.9, 1e3
+NEGLIGIBLE, NO_EFFECT = 1e-15, 1e-14  # Terms below these shares of the largest prefactor, or effect on g, are dropped.
+SLOW = 1e-3  # Times the lowest scale of J. The effect of a slower term is no longer larger.
+# Limits of double precision: for T, for the argument of exp in two directions, and for a ratio.
+COLD, OVERFLOW, UNDERFLOW, SUBNORMAL = 1e-200, 700, 800.0, 1e-290
 
 
 def exact_exponents(densities: Iterable[Density], temperature: float, horizon: float) -> Exponents:
@@ -44,14 +57,14 @@ def longest_horizon(densities: Iterable[Density]) -> float:
 
 def occupation(omega: np.ndarray, temperature: float) -> np.ndarray:
     """Bose's n(ω) for Re ω > 0, without overflow."""
-    if temperature <= 1e-200:
+    if temperature <= COLD:
         return np.zeros_like(omega)
     ratio = omega / temperature
-    ratio = np.where(ratio.real > 700, 800.0, ratio)
+    ratio = np.where(ratio.real > OVERFLOW, UNDERFLOW, ratio)
     return np.exp(-ratio) / -np.expm1(-ratio)
 
 
-def ringing(modes: np.ndarray, temperature: float, negligible: float = 1e-15) -> Exponents:
+def ringing(modes: np.ndarray, temperature: float, negligible: float = NEGLIGIBLE) -> Exponents:
     """The terms from the two poles of each underdamped mode of a `mode_table`: all there is if it is undamped.
 
     A thermal one is left out if S·n is below `negligible`.
@@ -68,40 +81,41 @@ def _oscillators(modes: np.ndarray, temperature: float) -> list[Exponents]:
     """J has a pole at ω₀ exp(−i·tilt). Of three rays, each mode takes one that passes it at an angle of π/8 or more."""
     frequencies, dampings, _ = modes
     tilts = np.arcsin(np.minimum(dampings / (2 * frequencies), 1.0))
-    eighths = np.where((tilts > math.pi / 8) & (tilts < 3 * math.pi / 8), np.where(tilts > math.pi / 4, 1, 3), 2)
-    parts = [ringing(modes[:, tilts <= eighths * math.pi / 8], temperature)]
+    eighths = np.where((tilts > EIGHTH) & (tilts < 3 * EIGHTH), np.where(tilts > math.pi / 4, 1, 3), 2)
+    parts = [ringing(modes[:, tilts <= eighths * EIGHTH], temperature)]
     for eighth in np.unique(eighths[dampings > 0]):
         together = Modes(*modes[[0, 2, 1]][:, (eighths == eighth) & (dampings > 0)])
-        parts.append(_along_ray(together, temperature, eighth * math.pi / 8, math.pi / 8))
+        parts.append(_along_ray(together, temperature, eighth * EIGHTH, EIGHTH))
     return parts
 
 
 def _safe_angle(density: Density) -> float:
     """A narrow peak grows quickly off the real axis: turn only so far that no digits are lost to cancellation."""
-    radii = np.geomspace(density.scales[0] / 10, density.scales[1] * 10, 200)
+    radii = np.geomspace(density.scales[0] / 10, density.scales[1] * 10, PROBES)
     angle = math.pi / 4
     with np.errstate(over="ignore", invalid="ignore"):
-        while not np.abs(density.J(radii * np.exp(-2j * angle * 0.9))).max() <= 1e3 * np.abs(density.J(radii)).max():
+        most = MOST_GROWTH * np.abs(density.J(radii)).max()
+        while not np.abs(density.J(radii * np.exp(-2j * angle * PROBED))).max() <= most:
             angle /= 2
     return angle
 
 
 def _along_ray(density: Density, temperature: float, angle: float, clearance: float | None = None) -> Exponents:
     """The integral along ω = r exp(∓i·angle), with nothing singular within the angle `clearance` of the ray."""
-    step = (clearance or 0.8 * angle) / 4
+    step = (clearance or CLEAR * angle) / STEPS_IN_CLEARANCE
     low, high = density.scales
-    first, last = math.log(1e-9 * low), math.log(1e11 * high)
+    first, last = math.log(RAY[0] * low), math.log(RAY[1] * high)
     omega = np.exp(step * np.arange(math.floor(first / step), math.ceil(last / step)) - 1j * angle)
     weights = step * omega * density.J(omega)
     thermal = weights * occupation(omega, temperature)
     for values in (weights, thermal):
         # The nodes below the first form a geometric series, which converges slowly for a sub-Ohmic bath.
-        if 1e-290 < abs(values[0]) < abs(values[1]):
+        if SUBNORMAL < abs(values[0]) < abs(values[1]):
             values[0] /= 1 - values[0] / values[1]
     prefactors = np.concatenate([weights + thermal, np.conj(thermal)])
     rates = np.concatenate([1j * omega, np.conj(1j * omega)])
-    effect = np.abs(prefactors) / (np.abs(rates) + 1e-3 * low)
-    keep = effect > 1e-14 * effect.max()
+    effect = np.abs(prefactors) / (np.abs(rates) + SLOW * low)
+    keep = effect > NO_EFFECT * effect.max()
     return Exponents(prefactors[keep], rates[keep])
 
 
@@ -111,9 +125,9 @@ def _table(table: Table, temperature: float, horizon: float) -> Exponents:
     top = table.scales[1]
     panels = math.ceil(top * horizon / PANEL_PHASE)
     width = top / panels
-    cuts = np.concatenate([corners[corners < top], np.linspace(0, top, 24 * panels + 1), top * 0.8 ** np.arange(120)])
+    cuts = np.concatenate([corners[corners < top], np.linspace(0, top, PIECES * panels + 1), top * TOWARDS_ZERO])
     cuts = np.unique(cuts)
-    nodes, weights = np.polynomial.legendre.leggauss(6)
+    nodes, weights = np.polynomial.legendre.leggauss(PIECE_NODES)
     omega = (cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2).ravel()
     mass = (np.diff(cuts)[:, None] * weights / 2).ravel() * table.J(omega)
     if not mass.any():
@@ -129,5 +143,5 @@ def _table(table: Table, temperature: float, horizon: float) -> Exponents:
     plain, thermal = (moments @ np.cos(np.outer(np.arange(PANEL_NODES), angles))).reshape(2, -1)
     frequencies = (width * (np.arange(panels)[:, None] + (np.cos(angles) + 1) / 2)).ravel()
     prefactors = np.concatenate([plain + thermal, thermal]).astype(complex)
-    keep = np.abs(prefactors) > 1e-15 * np.abs(prefactors).max()
+    keep = np.abs(prefactors) > NEGLIGIBLE * np.abs(prefactors).max()
     return Exponents(prefactors[keep], 1j * np.concatenate([frequencies, -frequencies])[keep])

@@ -10,8 +10,8 @@ import numpy as np
 
 from hpc_hops.bath.densities import Exponentials
 
-SERIES = 0.05
-BLOCK = 2048
+SERIES = 0.05  # Below this |wt| the closed form of g loses more digits than eight terms of its series.
+BLOCK = 2048  # Terms at a time, to bound the memory.
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,8 @@ from hpc_hops.model.density import Density
 from hpc_hops.model.job import Bath
 
 STRENGTHS = ("reorganization", "reorganizations", "values")
+TABLE_PEAKS = 40  # Nothing is known of a table, so it counts as very structured.
+DIGITS = 12  # Densities that agree to so many are one, whatever the scaling has rounded.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,7 @@ class Family:
     def peaks(self) -> int:
         """Roughly how many peaks J has, each of which makes α(t) ring."""
         narrow = [part for part in self.densities if part.low_power > 3]
-        return int(np.sum(self.modes[1] < 2 * self.modes[0])) + len(narrow) + 40 * self.tabulated
+        return int(np.sum(self.modes[1] < 2 * self.modes[0])) + len(narrow) + TABLE_PEAKS * self.tabulated
 
 
 def densities_of_sites(bath: Bath, sites: int) -> list[tuple[Density, ...]]:
@@ -83,5 +85,5 @@ def _shape(densities: Sequence[Density]) -> Hashable:
         names = [item.name for item in fields(density) if getattr(density, item.name) is not None]  # type: ignore[arg-type]
         values = [np.ravel(getattr(density, name)) / (total if name in STRENGTHS else 1) for name in names]
         mantissas, powers = np.frexp(np.concatenate(values))
-        keys.append((type(density).__name__, np.ldexp(mantissas.round(12), powers).tobytes()))
+        keys.append((type(density).__name__, np.ldexp(mantissas.round(DIGITS), powers).tobytes()))
     return tuple(sorted(keys))

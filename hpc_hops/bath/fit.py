@@ -21,13 +21,23 @@ from hpc_hops.model.job import Job
 
 # A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.
 SLACK = 1.5
-FEW_MODES = 4
-MOST_EXPONENTS = 56
-MOST_MERGED = 40
-BOLD_THRIFT = 0.2
-PATIENCE = 6
+FEW_MODES = 4  # So many undamped modes cost less as they are than merged.
+MOST_EXPONENTS = 56  # On a site. With more, neither the search nor any hierarchy would end.
+MOST_MERGED = 40  # If merging many modes takes more exponents than this, their own poles do better.
+BOLD_THRIFT = 0.2  # Of the second search, which trades a heavier load for fewer exponents.
+PATIENCE = 6  # Longer fits that may fail to be better before the search ends, and one more for every eight exponents.
 MOST_POLES = 2000  # With more, no hierarchy could give each its own exponent, so the modes are always merged.
 MOST_PEAKS = 1024  # Poles from which a search may start. More of them lie too close together to be different starts.
+# With more poles than the first, merging may use the second more exponents than they.
+MANY_POLES, BEYOND_POLES = 20, 10
+ORDINARY_LOAD = 1.5  # Times the depth that a bath of this strength needs in any case.
+SPARE, SOFTENED = 0.5, 0.7  # A fit is softened while it uses less than the first part of its share, up to the second.
+# The proxy is dear, so it is asked only about a misfit below so many shares, or below the second.
+NEAR_SHARE, NEAR = 300, 0.1
+PROGRESS = 0.9  # A longer fit counts as better only if its error falls by this factor.
+AMONG_WORST = 0.5  # Families whose misfit is within this factor of the worst are lengthened with it.
+DROPPED = 100  # The thermal terms that are left out add up to at most the share over this.
+OTHER_PEAK = 0.1 + 1j  # The rate tried for a peaked J that has no poles, over its highest frequency: a slow ringing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +116,9 @@ def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outc
     peaks = [_peaks(family) for family in proxy.families]
     pinned, resolved = zip(*(_pinned(proxy, family, share) for family in proxy.families), strict=True)
     # Where the lines are sharp enough to tell all modes apart, merging them gains nothing over their own poles.
-    most = [min(len(poles) + 10, MOST_MERGED) if len(poles) > 20 else MOST_EXPONENTS for poles in resolved]
+    most = [
+        min(len(poles) + BEYOND_POLES, MOST_MERGED) if len(poles) > MANY_POLES else MOST_EXPONENTS for poles in resolved
+    ]
     outcome = _climb(proxy, "correlation", list(map(direct_fits, misfits, pinned, peaks, most)), misfits, share)
     if outcome.errors.max() > share + proxy.blind:
         # The second attempt takes any load, and any stiffness, that the accuracy needs.
@@ -124,13 +136,13 @@ def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outc
         ladders = list(map(direct_fits, bolder, pinned, peaks, [length - 1 for length in lengths]))
         other = _climb(proxy, "correlation", ladders, misfits, share)
         ordinary = all(
-            load_of(misfit, fit) < 1.5 * misfit.depth for misfit, fit in zip(misfits, other.fits, strict=True)
+            load_of(misfit, fit) < ORDINARY_LOAD * misfit.depth for misfit, fit in zip(misfits, other.fits, strict=True)
         )
         if ordinary and other.errors.max() <= share:
             outcome, misfits = other, bolder
-    while outcome.errors.max() < share / 2:
+    while outcome.errors.max() < SPARE * share:
         fits = list(map(softened, misfits, pinned, outcome.fits))
-        if fits == outcome.fits or (errors := proxy.errors(fits)).max() > 0.7 * share:
+        if fits == outcome.fits or (errors := proxy.errors(fits)).max() > SOFTENED * share:
             break
         outcome = Outcome(outcome.route, fits, errors)
     return outcome
@@ -146,19 +158,19 @@ def _climb(
     best, record, stalled = None, np.inf, 0
     while True:
         last = not open_ended.any() or stalled >= PATIENCE + max(map(len, fits)) // 8
-        if last or sizes.sum() < 300 * share or sizes.sum() < 0.1:
+        if last or sizes.sum() < NEAR_SHARE * share or sizes.sum() < NEAR:
             outcome = Outcome(route, list(fits), proxy.errors(fits))
-            if best is None or outcome.errors.max() < max(0.9 * best.errors.max(), share):
+            if best is None or outcome.errors.max() < max(PROGRESS * best.errors.max(), share):
                 best = outcome
             if last or best.errors.max() <= share + proxy.blind:
                 return best
-        for index in np.flatnonzero(open_ended & (sizes >= 0.5 * sizes[open_ended].max())):
+        for index in np.flatnonzero(open_ended & (sizes >= AMONG_WORST * sizes[open_ended].max())):
             longer = next(ladders[index], None)
             if longer is None:
                 open_ended[index] = False
             else:
                 fits[index], sizes[index] = longer, misfits[index].size(longer)
-        record, stalled = (sizes.sum(), 0) if sizes.sum() < 0.9 * record else (record, stalled + 1)
+        record, stalled = (sizes.sum(), 0) if sizes.sum() < PROGRESS * record else (record, stalled + 1)
 
 
 def _pinned(proxy: Proxy, family: Family, share: float) -> tuple[Exponents, Exponents]:
@@ -167,7 +179,7 @@ def _pinned(proxy: Proxy, family: Family, share: float) -> tuple[Exponents, Expo
     Undamped modes are kept from the start, unless they are many and lie under lines wide enough to merge them.
     """
     sharp = family.modes[:, family.modes[1] < family.modes[0] / 2]
-    undamped, negligible = sharp[:, sharp[1] == 0], share / 100 / max(sharp.shape[1], 1)
+    undamped, negligible = sharp[:, sharp[1] == 0], share / DROPPED / max(sharp.shape[1], 1)
     if undamped.shape[1] > FEW_MODES and not proxy.monomers.lasting[family.sites].any():
         undamped = undamped[:, :0]
     pinned, resolved = (ringing(modes, proxy.job.bath.temperature, negligible) for modes in (undamped, sharp))
@@ -182,7 +194,7 @@ def _peaks(family: Family) -> np.ndarray:
     rates = np.column_stack([poles, poles.conj()]).ravel()
     others = [part for part in family.densities if not part.mode_table().size and rational_terms(part) is None]
     # The poles come in pairs, so an odd stride keeps some of each sign.
-    return np.append(rates[:: 1 + len(rates) // MOST_PEAKS * 2], [part.scales[1] * (0.1 + 1j) for part in others])
+    return np.append(rates[:: 1 + len(rates) // MOST_PEAKS * 2], [part.scales[1] * OTHER_PEAK for part in others])
 
 
 def _shortfall(proxy: Proxy, outcome: Outcome, share: float) -> str:

@@ -14,8 +14,19 @@ from hpc_hops.bath.families import densities_of_sites, families_of
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Aggregate, Bath
 
-SAMPLES = 512
-TAIL = 1e-3
+SAMPLES = 512  # Of c(t), for the coarse line shape.
+TAIL = 1e-3  # The share of the area that may lie beyond each end.
+DEVIATIONS = 12  # The first span is generous, since a line that passes it would be folded back.
+# The span shrinks so often, by this factor, until the line fills one part in the third.
+ZOOMS, ZOOM, FILLED = 12, 4, 16
+LORENTZIANS, GAUSSIANS = 8, 2  # The margins, in widths. A Lorentzian has fallen to 0.4 % there.
+# On each side, as a share of the range, or of the frequency if the range is a point.
+PADDING, BARE_PADDING = 0.05, 0.01
+MOST_NARROWING = 4  # By exchange, which in a large aggregate is limited by the coherence length.
+POINTS_PER_LINE = 5  # Enough for the trapezoid rule to give its area.
+FEWEST_POINTS, USUAL_POINTS = 400, 1000  # For a smooth picture, and where no width is known.
+MOST_POINTS, MOST_BY_GUESS = 20000, 4000  # Where the job gives the width, and where it is an estimate.
+ROUND_STEPS, ROUNDING = (1, 2, 2.5, 5), 1e-9  # Within a decade.
 
 
 @dataclass(frozen=True)
@@ -32,8 +43,8 @@ def extent_of(densities: Sequence[Density], temperature: float) -> Extent:
     strength = sum(abs(density.reorganization) for density in densities)
     given = sum(np.abs(part.terms()[0]).sum() for part in densities if isinstance(part, Exponentials))
     fastest = max(density.scales[1] for density in densities)
-    span = 4 * fastest + 4 * strength + 12 * math.sqrt(strength * (2 * temperature + fastest) + given)
-    for _ in range(12):
+    span = 4 * fastest + 4 * strength + DEVIATIONS * math.sqrt(strength * (2 * temperature + fastest) + given)
+    for _ in range(ZOOMS):
         step = math.pi / span
         shape = exact_exponents(densities, temperature, step * SAMPLES).lineshape(step, SAMPLES)
         ticks = np.arange(SAMPLES)
@@ -42,9 +53,10 @@ def extent_of(densities: Sequence[Density], temperature: float) -> Extent:
         area = np.cumsum(np.fft.fftshift(np.fft.ifft(smoothed, 2 * SAMPLES)).real)
         places = np.searchsorted(np.maximum.accumulate(area / area[-1]), [TAIL, 1 - TAIL])
         low, high = (places - SAMPLES) * span / SAMPLES
-        if max(-low, high) > span / 16 or strength == given == 0 or 16 * step * SAMPLES > longest_horizon(densities):
+        too_long = ZOOM**2 * step * SAMPLES > longest_horizon(densities)
+        if max(-low, high) > span / FILLED or strength == given == 0 or too_long:
             break
-        span /= 4
+        span /= ZOOM
     late_rate = np.min(shape.real[SAMPLES // 2 :] / ticks[SAMPLES // 2 :]).clip(0)
     width = 2 / step * min(late_rate, 1 / np.abs(decay).sum()) * any(density.damped for density in densities)
     return Extent(min(float(low), 0.0), max(float(high), 0.0), float(width))
@@ -64,16 +76,17 @@ def covering_grid(
     baths |= {parts for parts in each if any(isinstance(part, Exponentials) for part in parts)}
     extents = [extent_of(parts, bath.temperature) for parts in baths] or [Extent(0.0, 0.0, 0.0)]
     disorder = np.atleast_1d(0.0 if disorder_fwhm is None else disorder_fwhm)
-    margin = 8 * lorentzian_fwhm + 2 * math.hypot(gaussian_fwhm, disorder.max())
+    margin = LORENTZIANS * lorentzian_fwhm + GAUSSIANS * math.hypot(gaussian_fwhm, disorder.max())
     low = levels[0] + min(extent.low for extent in extents) - margin
     high = levels[-1] + max(extent.high for extent in extents) + margin
-    padding = 0.05 * (high - low) or 0.01 * abs(high) or 1.0
+    padding = PADDING * (high - low) or BARE_PADDING * abs(high) or 1.0
     low, high = low - padding, high + padding
-    narrowing = min(aggregate.sites, 4)
+    narrowing = min(aggregate.sites, MOST_NARROWING)
     natural = (min(extent.width for extent in extents) + disorder.min()) / narrowing
     width = lorentzian_fwhm + gaussian_fwhm + natural
-    most = 20000 if lorentzian_fwhm + gaussian_fwhm > natural else 4000
-    wanted = np.clip(width / 5, (high - low) / most, (high - low) / 400) if width else (high - low) / 1000
+    most = MOST_POINTS if lorentzian_fwhm + gaussian_fwhm > natural else MOST_BY_GUESS
+    span = high - low
+    wanted = np.clip(width / POINTS_PER_LINE, span / most, span / FEWEST_POINTS) if width else span / USUAL_POINTS
     decade = 10.0 ** math.floor(math.log10(wanted))
-    step = decade * max(factor for factor in (1, 2, 2.5, 5) if factor * decade <= wanted * (1 + 1e-9))
+    step = decade * max(factor for factor in ROUND_STEPS if factor * decade <= wanted * (1 + ROUNDING))
     return step * np.arange(10 * math.floor(low / step / 10), 10 * math.ceil(high / step / 10) + 1)

@@ -15,7 +15,20 @@ import numpy as np
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.proxy import Proxy
 
-MOST_FREQUENCIES = 512
+MOST_FREQUENCIES = 512  # Of the job's, from which the gaps are sampled.
+# Of the first search. The rows grow as a high power of the load, so lightness is worth nearly as much as accuracy.
+THRIFT = 0.7
+# For each digit of accuracy: several for every exponent that it will take.
+ROWS, ROWS_PER_PEAK, MOST_ROWS = 24, 12, 160
+ROUNDING = 1e-11  # The relative accuracy of the exact α.
+SERIES = 0.01  # Below this |wt| the closed form of g loses more digits than its series.
+BY_BRIGHTNESS, EVENLY = 0.8, 0.2  # How the sites count: a dark one still acts on the bright ones.
+FLATTENING = 0.25  # Rows are sampled by this power of their weight, so that the light ones are not missed altogether.
+# An exciton's width is taken where −ln|c| passes the first, or where |c| falls to this power of the tolerance: the
+# tighter that is, the later the times that matter.
+FAINT, FAINT_POWER = 4.0, 0.7
+LEAST_WIDTH = 1e-3  # Over the length of the grid. It keeps a line with no width finite.
+GOLDEN = 0.6180339887  # The ratio.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +49,13 @@ class Misfit:
     reach: float
     noise: float
     depth: float
-    thrift: float = 0.7
+    thrift: float = THRIFT
 
     def columns(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows of exp(−wt) for each rate w, and their derivatives by w."""
         times = self.times[:, None]
         z = times * rates
-        small = np.abs(z) < 0.01
+        small = np.abs(z) < SERIES
         inverse = 1 / np.where(small, 1, z)
         rise = (1 - np.exp(-z)) * inverse
         shape = (1 - rise) * inverse
@@ -66,13 +79,13 @@ class Misfit:
 def misfit_of(proxy: Proxy, index: int, share: float) -> Misfit:
     """The model for the family with this index, fine enough for an error of `share`."""
     digits = max(-math.log10(4 * share), 2.0)
-    rows = round(digits * min(24 + 12 * proxy.families[index].peaks, 160))
+    rows = round(digits * min(ROWS + ROWS_PER_PEAK * proxy.families[index].peaks, MOST_ROWS))
     steps, time_weights, resolution = _time_rows(proxy, index, rows, share)
     points, point_weights = _gap_rows(proxy, index, rows, share)
     weights = np.concatenate([time_weights, point_weights])
     target = weights * np.concatenate([proxy.shapes[index][steps], proxy.exact[index].laplace(points)])
     depth = 1 + float(proxy.shapes[index].real[proxy.times * resolution <= 1].max())
-    noise = 1e-11 * float(np.linalg.norm(target))
+    noise = ROUNDING * float(np.linalg.norm(target))
     return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach, noise, depth)
 
 
@@ -81,7 +94,7 @@ def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.nd
     family = proxy.families[index]
     strengths = proxy.monomers.strengths[proxy.readout.absorption]
     brightness = strengths / strengths.sum()
-    shares = (0.8 * brightness + 0.2 / len(brightness))[family.sites] * family.factors
+    shares = (BY_BRIGHTNESS * brightness + EVENLY / len(brightness))[family.sites] * family.factors
     decay = proxy.monomers.phases[family.sites].real.clip(0)
     envelope = shares @ np.exp(-decay)
     resolution = shares.sum() / (proxy.step * envelope.sum())
@@ -90,19 +103,19 @@ def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.nd
     measure = 1 / np.arange(2, proxy.count + 1)
     if family.peaks:
         measure = np.maximum(measure, np.sqrt(measure) / 4)
-    chosen, weights = _sample(envelope[1:] ** 2 * measure, envelope[1:] ** 0.25 * measure, rows)
+    chosen, weights = _sample(envelope[1:] ** 2 * measure, envelope[1:] ** FLATTENING * measure, rows)
     return chosen + 1, np.sqrt(weights), float(resolution)
 
 
 def _gap_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.ndarray, np.ndarray]:
     """δS(ω) ≈ Σ_kl strength_k G_k(ω)² Σ_n u_nk² u_nl² δα̂(Γ_l − i(ω − E_l)), with a Lorentzian for each G_k."""
     family, lines = proxy.families[index], proxy.excitons
-    faint = max(4.0, -0.7 * math.log(4 * share))
+    faint = max(FAINT, -FAINT_POWER * math.log(4 * share))
     faded = (np.minimum.accumulate(lines.phases.real[:, ::-1], axis=1) < faint).sum(axis=1).clip(1, proxy.count - 1)
     poles = lines.phases[np.arange(len(faded)), faded] / proxy.times[faded]
     stride = -(-len(proxy.frequencies) // MOST_FREQUENCIES)
     frequencies = np.sort(proxy.frequencies)[::stride]
-    poles = poles.real.clip(1e-3 / proxy.times[-1]) + 1j * poles.imag
+    poles = poles.real.clip(LEAST_WIDTH / proxy.times[-1]) + 1j * poles.imag
     distances = poles[:, None] - 1j * frequencies
     wanted = proxy.readout.present
     strengths = (np.abs(lines.strengths[wanted]) / proxy.sizes[wanted, None]).max(axis=0)
@@ -112,7 +125,7 @@ def _gap_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.nda
     points = (distances.real.clip(4 / proxy.times[-1] if family.tabulated else 0) + 1j * distances.imag).ravel()
     order = np.argsort(points.imag, kind="stable")
     effect = effect.ravel()[order]
-    chosen, weights = _sample(effect, effect**0.25, rows)
+    chosen, weights = _sample(effect, effect**FLATTENING, rows)
     return points[order[chosen]], np.sqrt(weights * effect.sum())
 
 
@@ -125,6 +138,6 @@ def _sample(weights: np.ndarray, density: np.ndarray, count: int) -> tuple[np.nd
     if not total[-1] > 0:
         return np.zeros(0, int), np.zeros(0)
     strata = np.arange(count)
-    places = (strata + (0.5 + strata * 0.6180339887) % 1) / count * total[-1]
+    places = (strata + (0.5 + strata * GOLDEN) % 1) / count * total[-1]
     chosen, repeats = np.unique(np.searchsorted(total, places).clip(0, len(total) - 1), return_counts=True)
     return chosen, weights[chosen] / density[chosen] * repeats * total[-1] / count

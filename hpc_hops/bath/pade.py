@@ -14,6 +14,7 @@ from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.model.density import Density
 
 CIRCLE = np.exp(2j * np.pi * (np.arange(512) + 0.5) / 512)
+CLEARANCE = 1.3  # A pole within so many radii of a cluster would spoil the integral round it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +131,7 @@ def _clusters(close: np.ndarray, rates: np.ndarray) -> list[np.ndarray]:
         grown = False
         for group in groups:
             distances = np.abs(rates - rates[group].mean())
-            near = np.flatnonzero((distances <= 1.3 * distances[group].max()) & (labels != labels[group[0]]))
+            near = np.flatnonzero((distances <= CLEARANCE * distances[group].max()) & (labels != labels[group[0]]))
             close[group[0], near] = close[near, group[0]] = True
             grown |= bool(len(near))
         if not grown:

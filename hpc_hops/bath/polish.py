@@ -21,13 +21,21 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.misfit import Misfit
+from hpc_hops.model.arrays import SMALL, TINY
 
-BEARABLE = 3.0
-FASTEST = 10.0
-SLOWEST = 0.01
-SHORT = 12
-MOST_STEPS = 60
-SETTLED = 0.01
+BEARABLE = 3.0  # The load, over the depth that the bath needs anyway, at which the strain is 1.
+FASTEST = 10.0  # Times the reach. A faster exponent acts as a constant, and only makes the hierarchy stiff.
+SLOWEST = 0.01  # Times the resolution. It keeps the load of an undamped exponent finite.
+SHORT = 12  # Fits with fewer exponents are cheap enough to be searched with more care.
+MOST_STEPS = 60  # Of one polish. The next exponent brings another.
+SETTLED = 0.01  # A smaller fall in the cost, which is a logarithm, ends the polish.
+FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-6  # Over the squared residual, which makes them independent of the units.
+DAMPING_FACTOR, TRIES = 6, 6  # After so many rises the step is too short to matter.
+FIRST_PENALTY = 10  # Before any load is known, a quantum costs as much as the misfit over this.
+LEAST_LOAD = 1e-9  # The share of the load that each exponent counts for at least, so that a prefactor can leave zero.
+RIDGE, LEAST_RIDGE = 1e-12, 1e-150  # Relative and absolute. They keep equal rates from making the system singular.
+# A unit step in Re w and in Im w is Re w plus these times the resolution. Widths need the finer one.
+UNITS = (0.3, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +64,22 @@ def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None 
     rates = _moved(misfit, rates, np.zeros(2 * len(rates)), limit)
     pair = misfit.columns(rates)
     penalties = np.zeros((2, 2 * len(rates)))
-    penalties[0] = (level / 10) ** 2 * np.tile(burdens_of(misfit, rates)[0], 2)
+    penalties[0] = (level / FIRST_PENALTY) ** 2 * np.tile(burdens_of(misfit, rates)[0], 2)
     trial = _solve(misfit, rates, pair, penalties)
-    best, damping, calm = trial, 1e-2, 0
+    best, damping, calm = trial, FIRST_DAMPING, 0
     for _ in range(MOST_STEPS):
         rates, penalties = trial.exponents.rates, _penalties(misfit, trial)
         before, trial = trial.cost, _solve(misfit, rates, (trial.columns, trial.slopes), penalties)
         curvature, gradient = _linearise(misfit, trial, penalties, limit)
         size = trial.residual @ trial.residual
-        for _ in range(6):
+        for _ in range(TRIES):
             step = np.linalg.solve(curvature + damping * size * np.eye(len(gradient)), gradient)
             rates_there = _moved(misfit, rates, step, limit)
             there = _solve(misfit, rates_there, misfit.columns(rates_there), penalties)
             if there.residual @ there.residual < size:
-                trial, damping = there, max(damping / 6, 1e-6)
+                trial, damping = there, max(damping / DAMPING_FACTOR, LEAST_DAMPING)
                 break
-            damping *= 6
+            damping *= DAMPING_FACTOR
         best = min(best, trial, key=lambda each: each.cost)
         calm = calm + 1 if before - trial.cost < SETTLED else 0
         if calm == (2 if len(rates) < SHORT else 1) or trial.misfit < misfit.noise:
@@ -87,13 +95,13 @@ def burdens_of(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
 
 def load_of(misfit: Misfit, exponents: Exponents) -> float:
     p, (quanta, growth) = exponents.prefactors, burdens_of(misfit, exponents.rates)
-    return max(float(quanta @ np.abs(p) + growth @ (np.abs(p) - p.real) / 2), 1e-100)
+    return max(float(quanta @ np.abs(p) + growth @ (np.abs(p) - p.real) / 2), SMALL)
 
 
 def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
     """The weights of (Re p)² and (Im p)² for each unit of either burden, at which least squares follows the cost."""
     p = trial.exponents.prefactors
-    size = np.abs(p) + 1e-9 * trial.load / burdens_of(misfit, trial.exponents.rates)[0]
+    size = np.abs(p) + LEAST_LOAD * trial.load / burdens_of(misfit, trial.exponents.rates)[0]
     negative = np.maximum(-p.real, 0) / size
     weights = np.array([np.tile(1 / size, 2), np.concatenate([negative / size, 1 / (size + np.abs(p.real))])])
     return (misfit.thrift + 2 * trial.strain) * trial.misfit**2 / trial.load * weights
@@ -107,12 +115,12 @@ def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray
     _fill(matrix, columns)
     matrix[:rows, -1] = np.concatenate([misfit.target.real, misfit.target.imag])
     ridge = np.sqrt((penalties.reshape(2, 2, count) * burdens[:, None]).sum(axis=0))
-    np.fill_diagonal(matrix[rows:], (ridge + 1e-12 * np.abs(columns).max(axis=0) + 1e-150).ravel())
+    np.fill_diagonal(matrix[rows:], (ridge + RIDGE * np.abs(columns).max(axis=0) + LEAST_RIDGE).ravel())
     triangle = np.linalg.qr(matrix, mode="r")
     solution = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
     residual = matrix[:, -1] - matrix[:, :-1] @ solution
     exponents = Exponents(solution[:count] + 1j * solution[count:], rates)
-    size, load = max(float(np.linalg.norm(residual[:rows])), 1e-100), load_of(misfit, exponents)
+    size, load = max(float(np.linalg.norm(residual[:rows])), SMALL), load_of(misfit, exponents)
     strain = (load / (BEARABLE * misfit.depth)) ** 2
     cost = math.log(size) + misfit.thrift * math.log(load) + strain
     return Trial(exponents, *pair, matrix[:, :-1], triangle[:-1, :-1], residual, size, load, strain, cost)
@@ -133,8 +141,8 @@ def _linearise(misfit: Misfit, trial: Trial, penalties: np.ndarray, limit: float
     jacobian = np.zeros_like(trial.matrix)
     _fill(jacobian, trial.slopes * p)
     terms = penalties.reshape(2, 2, count) * burdens_of(misfit, rates)[:, None]
-    shares = terms / np.maximum(terms.sum(axis=0), 1e-300)
-    outward = -shares[0] * rates / (np.maximum(np.abs(rates), 1e-300) * (np.abs(rates) + width))
+    shares = terms / np.maximum(terms.sum(axis=0), TINY)
+    outward = -shares[0] * rates / (np.maximum(np.abs(rates), TINY) * (np.abs(rates) + width))
     along = outward.real - shares[1] / (2 * (rates.real + SLOWEST * width))
     rows, places = np.arange(-2 * count, 0), np.tile(np.arange(count), 2)
     jacobian[rows, places] = -trial.residual[rows] * along.ravel()
@@ -149,7 +157,7 @@ def _linearise(misfit: Misfit, trial: Trial, penalties: np.ndarray, limit: float
 
 
 def _scales(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
-    return rates.real + misfit.resolution * np.array([[0.3], [1.0]])
+    return rates.real + misfit.resolution * np.array(UNITS)[:, None]
 
 
 def _moved(misfit: Misfit, rates: np.ndarray, step: np.ndarray, limit: float) -> np.ndarray:

@@ -25,18 +25,24 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.transform import MOST_VALUES, Lines, decay, real_times, spectra_of, transform
+from hpc_hops.model.arrays import TINY
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
-DECAYED = 1e-4
-LASTING = 1e-2
-LOOK_AHEAD = 2**13
-MOST_STEPS = 2**15
-MOST_MIXED = 2**17
-SAFETY = 1.5
-HIGHER_ORDERS = 4 / 3
-LEAKAGE = 0.1
+DECAYED = 1e-4  # What is left of a c(t) that counts as over.
+LASTING = 1e-2  # A line with more than this left at the end is continued as an exponential.
+LOOK_AHEAD = 2**13  # Steps within which a revival is looked for.
+MOST_STEPS = 2**15  # More would make the check dearer than the fit.
+MOST_MIXED = 2**17  # Sites times frequencies in the third stand-in. Beyond that it takes every few frequencies.
+SAFETY = 1.5  # On all stand-ins. benchmarks/bath_estimate.py measures how well the estimate then holds.
+HIGHER_ORDERS = 4 / 3  # On the excitons, for what the second-order cumulant misses.
+LEAKAGE = 0.1  # The part of the error over the whole band that counts in any range.
+FEWEST_STEPS, STEPS_FOR_ANY_SIZE = 128, 2048  # The least, and what even the largest aggregate may have.
+BLIND_STEPS = 1024  # A table that cannot be followed for so many steps hides what a lasting line needs.
+HORIZON = 4  # The exact α must hold for so many times the grid, since α̂ is needed near the imaginary axis.
+STRETCHES = (4, 32)  # The longer grids on which a fit must stay quiet.
+REVIVAL = 3  # A late |c(t)| counts only beyond this many times what the exact one ends with.
 
 
 class Proxy:
@@ -62,7 +68,8 @@ class Proxy:
         probes, starts = self.readout.probes, self.readout.starts
         strengths = (probes * starts).sum(axis=1), ((probes @ states) * (starts @ states)).sum(axis=1)
         horizon = longest_horizon(density for family in families for density in family.densities)
-        most = int(min(MOST_STEPS, max(2048, MOST_VALUES // len(levels)), max(horizon / (4 * self.step), 128)))
+        followed = horizon / (HORIZON * self.step)
+        most = int(min(MOST_STEPS, max(STEPS_FOR_ANY_SIZE, MOST_VALUES // len(levels)), max(followed, FEWEST_STEPS)))
         self.count = min(self._monomer_steps(min(LOOK_AHEAD, most)), most)
         while True:
             self._sample()
@@ -77,7 +84,7 @@ class Proxy:
                 break
             self.count = min(2 * self.count, most)
         self.monomers, self.excitons = (Lines(*pair, end > LASTING) for pair, end in zip(pairs, ends, strict=True))
-        self.blind = bool(horizon / (4 * self.step) < 1024 and left > LASTING)
+        self.blind = bool(followed < BLIND_STEPS and left > LASTING)
         self.spectra = [spectra_of(lines, self.step, self.frequencies) for lines in (self.monomers, self.excitons)]
         self.sizes = self.readout.sizes(self.spectra[1])
         self._band = np.linspace(-self.reach, self.reach, self.count)
@@ -134,7 +141,7 @@ class Proxy:
         """Enough steps to include the last revival of any monomer's c(t), which only a peaked J can cause."""
         window = self.window(self.step * np.arange(most))
         window = window[: max(int(np.sum(window < -math.log(DECAYED))), 2)]
-        needed = 128
+        needed = FEWEST_STEPS
         for family in self.families:
             if family.peaks:
                 exact = exact_exponents(family.densities, self.job.bath.temperature, self.step * len(window))
@@ -146,7 +153,9 @@ class Proxy:
         """Everything that depends on the number of steps and not on the fit."""
         self.times = self.step * np.arange(self.count)
         temperature = self.job.bath.temperature
-        self.exact = [exact_exponents(family.densities, temperature, 4 * self.times[-1]) for family in self.families]
+        self.exact = [
+            exact_exponents(family.densities, temperature, HORIZON * self.times[-1]) for family in self.families
+        ]
         self.shapes = [exact.lineshape(self.step, self.count) for exact in self.exact]
         shapes = {given: given.lineshape(self.step, self.count) for given in set(self._given)}
         self._fixed = np.array([shapes[given] for given in self._given])
@@ -190,14 +199,14 @@ class Proxy:
         """How far a fitted monomer's |c(t)| rises again after the end of the grid: a false revival, or growth."""
         end = self.monomers.phases[family.sites, -self.count // 4 :].real.min()
         worst = 0.0
-        for stretch in (4, 32):
+        for stretch in STRETCHES:
             times = stretch * self.times[self.count // stretch :]
             shape = fit.lineshape(stretch * self.step, self.count)[self.count // stretch :].real
             floor = self._fixed[family.sites, -1].real.min() * times / self.times[-1] + self.window(times)
             floor += self._relaxation * times
             fading = np.minimum(shape, family.factors.min() * shape) + floor
             worst = max(worst, float(decay(fading.min())))
-        return max(worst - 3 * math.exp(-max(end, 0.0)), 0.0)
+        return max(worst - REVIVAL * math.exp(-max(end, 0.0)), 0.0)
 
 
 def _moments(shapes: np.ndarray) -> np.ndarray:
@@ -207,4 +216,4 @@ def _moments(shapes: np.ndarray) -> np.ndarray:
 
 def _mean(values: np.ndarray, strengths: np.ndarray) -> float:
     """The largest of the signals' weighted means of `values` over the lines."""
-    return float((np.abs(strengths) @ values / np.maximum(np.abs(strengths).sum(axis=1), 1e-300)).max())
+    return float((np.abs(strengths) @ values / np.maximum(np.abs(strengths).sum(axis=1), TINY)).max())

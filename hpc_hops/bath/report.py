@@ -22,6 +22,9 @@ ROUTES = {
     "spectral-density": "rational J and Padé's coth",
     "given": "nothing to fit",
 }
+# The trapezoid rule in ln ω for S: its step, the steps across a narrow J, and how far it runs past the scales of J.
+STEP, FEWEST_STEPS, BEYOND = 0.05, 8, 1e9
+NO_TAIL = 50  # An exponent beyond which the series below the first node adds nothing.
 
 
 def shared_exponents(baths: Baths) -> dict[Exponents, list[int]]:
@@ -46,10 +49,10 @@ def huang_rhys(density: Density) -> float:
     if density.low_power <= 1:
         return math.inf
     low, high = density.scales
-    step = min(0.05, math.log(high / low) / 8) or 0.05
-    omega = np.exp(np.arange(math.log(1e-9 * low), math.log(1e9 * high), step))
+    step = min(STEP, math.log(high / low) / FEWEST_STEPS) or STEP
+    omega = np.exp(np.arange(math.log(low / BEYOND), math.log(BEYOND * high), step))
     terms = step * density.J(omega) / omega
-    return float(terms.sum() + terms[0] / np.expm1(min((density.low_power - 1) * step, 50)))
+    return float(terms.sum() + terms[0] / np.expm1(min((density.low_power - 1) * step, NO_TAIL)))
 
 
 def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None) -> Iterator[str]:

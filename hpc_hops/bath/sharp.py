@@ -27,6 +27,11 @@ LASTING = math.log(2)
 GONE = 30.0  # An exponent beyond which nothing is left.
 NODES = 3000  # Of the quadrature in ln ω. They resolve the narrowest log-normal J.
 NARROW = 0.1  # A mode whose damping is below this share of its frequency would slip between them.
+NUDGE = 1e-3  # Over the long time: enough to split degenerate levels, and too little to be seen.
+SLACK = 0.1  # Of the reorganization energy: how far the estimate of a line's place may be off.
+COUNTED = 0.01  # A line is mentioned if it has this share of the strongest one's weight.
+BELOW, ABOVE = 1e-4, 100  # The ends of the quadrature, over the lowest and the highest frequency that matter.
+MODES_PER_STRIDE = 300  # With more modes, their sum is taken on fewer nodes to keep the check quick.
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ def sharp_lines(job: Job) -> SharpLines | None:
         return None
     require_dense(aggregate.sites, job.source)
     # Of degenerate excitons, this picks out those that avoid the sites with a broad line.
-    nudge = 1e-3 / time * np.minimum(fading[0], GONE) / GONE
+    nudge = NUDGE / time * np.minimum(fading[0], GONE) / GONE
     levels, states = np.linalg.eigh(aggregate.hamiltonian + np.diag(nudge))
     shares = states**2
     early, late = fading @ shares**2 + np.outer([time, 2 * time], _rates(job, levels, shares, time))
@@ -61,12 +66,12 @@ def sharp_lines(job: Job) -> SharpLines | None:
     positions, lowest = levels - shifts @ shares**2, levels - np.abs(shifts) @ shares
     frequencies = job.spectrum.frequencies
     if not any(_has_undamped_mode(part.density) for part in parts):
-        slack = 0.1 * np.abs(shifts).max() + UNSEEN / time
+        slack = SLACK * np.abs(shifts).max() + UNSEEN / time
         weights *= (positions + slack >= frequencies.min()) & (lowest - slack <= frequencies.max())
     if weights.sum() <= job.spectrum.tolerance:
         return None
     return SharpLines(
-        float(weights.sum()), float(positions[weights.argmax()]), int(np.sum(weights > 0.01 * weights.max()))
+        float(weights.sum()), float(positions[weights.argmax()]), int(np.sum(weights > COUNTED * weights.max()))
     )
 
 
@@ -105,7 +110,7 @@ def _fading(density: Density, temperature: float, time: float) -> np.ndarray:
 
 
 def _nodes(density: Density, time: float) -> np.ndarray:
-    omega = np.geomspace(1e-4 * min(1 / time, density.scales[0]), 100 * density.scales[1], NODES)
+    omega = np.geomspace(BELOW * min(1 / time, density.scales[0]), ABOVE * density.scales[1], NODES)
     return np.union1d(omega, density.points()[0][1:]) if isinstance(density, Table) else omega
 
 
@@ -120,7 +125,7 @@ def _smooth_part(density: Density, omega: np.ndarray) -> np.ndarray:
         return density.J(omega)
     narrow = dampings < NARROW * frequencies
     slope = np.sum(2 / np.pi * strengths[narrow] * dampings[narrow] / frequencies[narrow] ** 2)
-    coarse = omega[:: 1 + len(frequencies) // 300]
+    coarse = omega[:: 1 + len(frequencies) // MODES_PER_STRIDE]
     broad = np.interp(omega, coarse, brownian_sum(coarse, *table[:, ~narrow]) / coarse) * omega
     return np.asarray(broad + slope * omega * (omega < frequencies.min()))
 

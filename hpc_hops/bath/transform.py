@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-PADDING = 8
-MOST_VALUES = 2**21
+PADDING = 8  # The FFT is so much finer than the lines that a straight line between its points will do.
+MOST_VALUES = 2**21  # In one array, to bound the memory.
+LEAST_RATE = 1e-9  # For each step. It keeps a line with no width finite.
+MOST_GROWTH = 20  # The exponent at which a growing c(t) is cut off. Its fit has long been rejected by then.
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,7 @@ def spectra_of(lines: Lines, step: float, frequencies: np.ndarray) -> np.ndarray
     late = slice(count // 2, None)
     for line in np.flatnonzero(lines.lasting):
         rate, offset = np.polyfit(times[late], lines.phases[line, late], 1, w=np.hanning(len(times[late])))
-        rate = complex(max(abs(rate.real), 1e-9 / step), rate.imag)
+        rate = complex(max(abs(rate.real), LEAST_RATE / step), rate.imag)
         rows = np.flatnonzero(lines.strengths[:, line])
         strengths = lines.strengths[rows, line] * decay(np.array(offset))
         signals[rows] -= np.outer(strengths, np.exp(-rate * times))
@@ -58,4 +60,4 @@ def real_times(real: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def decay(phases: np.ndarray) -> np.ndarray:
     """exp(−phases), which cannot overflow."""
-    return np.exp(-np.where(phases.real < -20, -20, phases))
+    return np.exp(-np.where(phases.real < -MOST_GROWTH, -MOST_GROWTH, phases))

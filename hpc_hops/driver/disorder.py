@@ -24,14 +24,19 @@ from hpc_hops.solvers.rounds import in_each_group
 # Sample i belongs to sequence i mod REPLICAS. Their scatter measures the noise, which one Sobol sequence cannot tell.
 REPLICAS = 8
 PILOTS = 8  # The first samples, on whose average the rows are selected.
-FIRST_ROUND = 4 * REPLICAS
-MOST_SAMPLES = 2**20
+FIRST_ROUND = 4 * REPLICAS  # With fewer samples in each sequence their scatter says little.
+MOST_SAMPLES = 2**20  # They would take days. Then the noise is reported as it is.
 SAFETY = 2.0  # Times the standard error.
 # Typical costs, which only choose the route: the samples for a tolerance of 1e-2, the fixed cost of a sample in
 # rows, and what a row of the exponent's hierarchy costs, with the levels before and after it, in rows of a sample.
 SAMPLES_AT_ONE_PERCENT = 1000
 SAMPLE_OVERHEAD = 1500
 ROW_IN_SAMPLED_ROWS = 40
+SAMPLES_POWER = 1.3  # The samples grow as this power of 1/error: Sobol points do better than the 2 of random ones.
+NEARLY_DONE = 3  # An exponent whose error is within this factor of the allowed one is not given up.
+HALF_CELL = 2.0**-31  # Of the 30-bit Sobol points. It keeps them from 0, whose quantile is infinite.
+LONGER = 1.3  # A sample's c(t) may outlast that of the undisturbed aggregate.
+SAMPLE_SECONDS = 60.0  # A sample is never interrupted, so its slices can be long.
 
 
 def site_shifts(plan: Plan, numbers: np.ndarray) -> np.ndarray:
@@ -50,7 +55,7 @@ def site_shifts(plan: Plan, numbers: np.ndarray) -> np.ndarray:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # That this slice of a round is no power of two.
             points[mine] = sequence.random(int(np.ptp(places)) + 1)[places - places.min()]
-    shifts = deviations * ndtri(points + 2.0**-31)
+    shifts = deviations * ndtri(points + HALF_CELL)
     if deviations.all():
         shifts -= (shifts @ deviations**-2.0 / np.sum(deviations**-2.0))[:, None]
     return shifts
@@ -64,8 +69,8 @@ def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: floa
     frozen = np.append(plan.model.rates == 0, False)
     touched = frozen[np.minimum(rows.modes(), len(frozen) - 1)].any(axis=1)
     each = max(comm.allreduce(int(np.diff(rows.offsets)[~touched].sum())), SAMPLE_OVERHEAD)
-    samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** 1.3
-    return bool(excess > 3 and ROW_IN_SAMPLED_ROWS * comm.allreduce(len(rows)) > samples * each)
+    samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** SAMPLES_POWER
+    return bool(excess > NEARLY_DONE and ROW_IN_SAMPLED_ROWS * comm.allreduce(len(rows)) > samples * each)
 
 
 class Averaging:
@@ -107,7 +112,7 @@ class Averaging:
             if excess <= 1 or self._done >= MOST_SAMPLES or self._sums["counts"][0]:
                 return 1.0
             self._round *= 2
-        return self._done / max(self._round, min(self._done * excess**1.3, MOST_SAMPLES))
+        return self._done / max(self._round, min(self._done * excess**SAMPLES_POWER, MOST_SAMPLES))
 
     def response(self) -> Response:
         values = self._sums["values"].sum(axis=0) / self._done
@@ -156,7 +161,7 @@ class Averaging:
             problem = replace(problem, settings=replace(problem.settings, t_max=times[-1], dt=times[1]))
         problem.operator.shift_sites(shifts)
         with destroying(make_solver(problem)) as solver:
-            while solver.advance(60.0) < 1:
+            while solver.advance(SAMPLE_SECONDS) < 1:
                 pass
             return solver.response()
 
@@ -165,7 +170,7 @@ class Averaging:
         times = self._groups.world.bcast(self._solve(np.zeros(self._plan.model.sites)).time)
         settings = self._problem.settings
         if settings.t_max is None:
-            times = times[1] * np.arange(2 * round(0.65 * len(times)) + 1)
+            times = times[1] * np.arange(2 * round(LONGER / 2 * len(times)) + 1)
         self._sums["time"] = times
         self._sums["correlation"] = np.zeros((len(self._plan.readout.names), len(times)), complex)
 

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 RESOLUTION = 1e-9
 # Undamped lines need some width while a hierarchy is converged for them: this share of the job's range.
 TRIAL_WIDTH = 0.005
+TRIAL_POINTS = 401  # Over a range that reaches beyond the job's frequencies, so that its rows are chosen too.
+GROWING = 100  # Times the resolution. A smaller imaginary part is rounding, and neither growth nor width.
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +115,7 @@ def _trial_job(job: Job, window: tuple[float, float]) -> Job:
     )
     frequencies = job.spectrum.frequencies
     if window[0] < frequencies.min() or window[1] > frequencies.max():
-        frequencies = np.union1d(frequencies, np.linspace(*window, 401))
+        frequencies = np.union1d(frequencies, np.linspace(*window, TRIAL_POINTS))
         job = replace(job, spectrum=replace(job.spectrum, frequencies=frequencies))
     try:
         require_broadening(job)
@@ -166,10 +168,10 @@ def _search(
 
     position, fwhm = values[chosen].real + operator.origin, -2 * values[chosen].imag
     strengths = dict(zip(readout.names, residues.T, strict=True))
-    growing = np.sort_complex(values[values.imag > 100 * resolution] + operator.origin)
+    growing = np.sort_complex(values[values.imag > GROWING * resolution] + operator.origin)
     return Resonances(
         position=position,
-        fwhm=np.where(np.abs(fwhm) > 200 * resolution, fwhm, 0.0),
+        fwhm=np.where(np.abs(fwhm) > 2 * GROWING * resolution, fwhm, 0.0),
         strengths=strengths,
         rotational_strength=_rotational_strength(job, position, strengths),
         sites=sites,

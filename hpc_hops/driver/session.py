@@ -27,10 +27,11 @@ if TYPE_CHECKING:
 
     from hpc_hops.solvers.interface import Task
 
-SLICE_SECONDS = 0.5
+SLICE_SECONDS = 0.5  # Between looks at the clock: short for a stop, long for the cost of agreeing on it.
 # Kept free for what is not counted by the row: HDF5 and MPI's buffers, and the arrays over frequencies.
 RESERVE_BYTES = 24 * 2**20
 FREQUENCY_BYTES = 1500
+SLICES = 8  # At least, within a limit on the time.
 
 
 def release_memory() -> None:
@@ -62,7 +63,7 @@ class Session:
         self.memory = min(available(world), max_memory or 2**62)
         self.timings: dict[str, float] = defaultdict(float)
         self.saved: Saved | None = None
-        self._slice = min(SLICE_SECONDS, interval / 2, (max_seconds or np.inf) / 8)
+        self._slice = min(SLICE_SECONDS, interval / 2, (max_seconds or np.inf) / SLICES)
         self._kept: list[Callable[[], Arrays]] = []
         self._stack, self._reading = ExitStack(), ExitStack()
         self._worked = self._owns_checkpoint = False

@@ -18,7 +18,7 @@ from hpc_hops.parallel.failure import on_root
 from hpc_hops.results.result import Result
 from hpc_hops.solvers.options import watching
 
-REFITS = 2
+REFITS = 2  # Each repeats the whole run, and the first nearly always suffices.
 # By how many times the bath's error must pass its share for a tighter fit to be tried. Below the first, the fit is
 # not what spoils the run. Above the second the range holds no line, and no fit would do.
 WORTH_REFITTING = (2.0, 1e4)

@@ -16,6 +16,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.model.wording import shown
 
 NCS = "ncs"  # The name given to the copies that MTRIX records, or their like in mmCIF, call for.
+ORTHOGONAL = 0.02  # A rotation that is printed with few digits misses by less than this.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +80,7 @@ def cif_assemblies(block: Any, structure: Any) -> Assemblies:
 
 def require_operators(generators: list[Generator], name: str, source: str) -> None:
     matrices = [matrix for generator in generators for factor in generator.factors for matrix in factor]
-    turns = all(np.allclose(matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=0.02) for matrix in matrices)
+    turns = all(np.allclose(matrix[:3, :3] @ matrix[:3, :3].T, np.eye(3), atol=ORTHOGONAL) for matrix in matrices)
     if not (all(map(len, generators)) and turns and np.isfinite(matrices).all()):
         raise InputError(
             f"{source}: assembly {shown(name)} needs an operator that is missing, or is not a rotation and a shift. "

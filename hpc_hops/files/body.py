@@ -21,6 +21,7 @@ LOOKS_NUMERIC = re.compile(rf"[~≈<>]?[-+(]?[.,]?\d[^\s]*|{MISSING}", re.IGNORE
 DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}.*|\d\d?:\d\d.*"
 DATE_OR_WORD = re.compile(rf"{DATE}|.*[^\W\d_]{{2}}.*")
 SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|Σ):?", re.IGNORECASE)
+MOSTLY = 0.6  # The share of digits that a number with a slip or two still has.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def find_body(cells: Cells, block: int | None) -> Body:
 
 def is_numeral(word: str) -> bool:
     """Whether a word is a number, or what a slip may have left of one."""
-    mostly_digits = sum(map(str.isdigit, word)) >= max(0.6 * len(word.strip("-.")), 2) or re.search(
+    mostly_digits = sum(map(str.isdigit, word)) >= max(MOSTLY * len(word.strip("-.")), 2) or re.search(
         r"\d\.\d|\w\.\d", word
     )
     return bool((LOOKS_NUMERIC.fullmatch(word) or mostly_digits) and not re.fullmatch(DATE, word))

@@ -33,6 +33,9 @@ LOOK_ALIKES = {
 NO_VALUE = re.compile(r"[-=_:\s]*")
 NONE = np.empty(0, int)
 PLAIN = b"0123456789+-.eEdD,; \t\n"
+# A longer text is judged by so many lines, cut to this length: enough for a majority, at a cost that does not grow with
+# the file.
+SHORT_TEXT, SAMPLED_LINES, SAMPLED_LENGTH = 4000, 60, 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +142,13 @@ def _blocks(text: str, start: int) -> Iterator[tuple[int, str]]:
 
 def _sample(text: str, offset: int) -> list[str]:
     """Lines with digits from all over the text, each cut to a moderate length."""
-    if len(text) - offset < 4000:
+    if len(text) - offset < SHORT_TEXT:
         lines = text[offset:].split("\n")
     else:
-        places = np.linspace(offset, len(text) - 2, 60).astype(int)
+        places = np.linspace(offset, len(text) - 2, SAMPLED_LINES).astype(int)
         starts = sorted({max(text.rfind("\n", 0, place) + 1, offset) for place in places})
-        lines = [text[start : start + 400].partition("\n")[0] for start in starts]
-        lines = [re.sub(r"[^\s,;]*$", "", line) or line if len(line) == 400 else line for line in lines]
+        lines = [text[start : start + SAMPLED_LENGTH].partition("\n")[0] for start in starts]
+        lines = [re.sub(r"[^\s,;]*$", "", line) or line if len(line) == SAMPLED_LENGTH else line for line in lines]
     return [line for line in map(_content, lines) if re.search(r"\d", line)]
 
 

@@ -20,6 +20,7 @@ MARKS = (
 )
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 BYTES_PER_BYTE = 3  # Of memory: the least that the bytes of a file, its text and its numbers take together.
+MANY_ZEROS, FEW_ZEROS = 0.3, 0.05  # Latin text in UTF-16 has zeros in half of its bytes, all on one side.
 
 
 def first_bytes(path: Path, limit: int) -> bytes:
@@ -81,6 +82,6 @@ def _decode(data: bytes, path: Path) -> str:
 
 def _unmarked_utf16(start: bytes) -> str | None:
     even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > 0.3 * len(start) and min(even, odd) < 0.05 * len(start):
+    if max(even, odd) > MANY_ZEROS * len(start) and min(even, odd) < FEW_ZEROS * len(start):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None

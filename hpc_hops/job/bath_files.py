@@ -27,6 +27,8 @@ MODE_LABELS = {
 }
 # The most negative value of a table, as a share of its highest, that can still be noise.
 NOISE = 0.05
+CUT_OFF = 0.2  # A table that ends above this share of its peak has probably lost its rest.
+PRINTED = 1e-6  # Of the peak. A smaller difference is the rounding of printed numbers.
 
 
 def modes_fields(part: Section, units: Units) -> dict[str, Any]:
@@ -117,7 +119,7 @@ def table_fields(part: Section, units: Units) -> dict[str, Any]:
     values = _without_noise(values, table, part)
     if omega[0] == 0 and values[0] > NOISE * values.max():
         part.warn(f'{table.place(0)}: J is not zero at ω = 0, and was set to zero. Is the convention "huang_rhys"?')
-    if values[-1] > 0.2 * values.max():
+    if values[-1] > CUT_OFF * values.max():
         part.warn(
             f"{table.source} ends where J is still {values[-1] / values.max():.0%} of its peak. Past that J is 0."
         )
@@ -197,7 +199,7 @@ def _ordered(table: Table, part: Section) -> Table:
         )
     repeats = np.flatnonzero(steps == 0) + 1
     gaps = np.abs(table.values[repeats, 1] - table.values[repeats - 1, 1])
-    if (wrong := repeats[gaps > 1e-6 * np.abs(table.values[:, 1]).max()]).size:
+    if (wrong := repeats[gaps > PRINTED * np.abs(table.values[:, 1]).max()]).size:
         omega, value = table.values[wrong[0]]
         raise InputError(
             f"{table.place(wrong[0])}: the frequency {omega:g} comes twice, with {table.values[wrong[0] - 1, 1]:g} "
@@ -234,7 +236,7 @@ def _without_noise(values: np.ndarray, table: Table, part: Section) -> np.ndarra
             f"{table.place(row)}: the value {table.values[row, 1]:g} is too negative to be noise. A spectral density "
             "is nowhere negative: check the sign and the columns, or smooth the table."
         )
-    if values[row] < -1e-6 * peak:
+    if values[row] < -PRINTED * peak:
         part.warn(
             f"{table.place(row)}: negative values ({(values < 0).sum()} in all) were taken for noise and set to 0."
         )

@@ -11,11 +11,23 @@ from hpc_hops.aggregate.couplings import point_dipole_rows, squared_distances
 from hpc_hops.bath.sharp import sharp_lines
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import kind_of
+from hpc_hops.model.arrays import SMALL
 from hpc_hops.model.job import Aggregate, Job
 from hpc_hops.model.units import ANGSTROMS, DEBYES, FWHM_PER_SIGMA, WAVENUMBERS, Units
 
 # Large aggregates are judged by this many of their sites, evenly spread.
 SAMPLE = 100
+# What molecules have, in cm⁻¹, with room to spare but less than a wrong unit would take: the largest entry of H, the
+# strongest coupling, and the top of a bath.
+ENTRIES, COUPLINGS, FREQUENCIES = (10, 2e5), (0.1, 2e4), (1, 1e5)
+WEAKEST, STRONGEST = 0.5, 2e4  # The same for a reorganization energy.
+DIPOLES, DISTANCES, HOTTEST = (1e-3, 50), (2.5, 100), 2000  # The same in D, in Å between neighbours, and in K.
+# Site energies above this many cm⁻¹ are absolute ones, and then differ by less than this factor.
+OPTICAL, OUTLIER = 5000, 5
+# The least overlap with point-dipole couplings, which are rough for close pigments.
+SAME_PATTERN, SAME_SIGNS = 0.6, 0.5
+KRYLOV_STEPS = 5  # They give the first ten moments of the spectrum.
+BRIGHT = 0.01  # A line is mentioned if it has this share of the strongest one's intensity.
 
 
 def require_broadening(job: Job) -> None:
@@ -88,12 +100,12 @@ def _energy_doubts(hamiltonian: np.ndarray, units: Units) -> Iterator[str]:
     coupling = np.abs(_coupling_rows(hamiltonian, _sample(len(energies)))).max()
     # Energies may be counted from any origin, so small ones are suspect only if the couplings are small too.
     overall = list(
-        _implausible("the Hamiltonian's largest entry", max(np.abs(energies).max(), coupling), units, 10, 2e5)
+        _implausible("the Hamiltonian's largest entry", max(np.abs(energies).max(), coupling), units, *ENTRIES)
     )
-    yield from overall or _implausible("the strongest coupling", coupling, units, 0.1, 2e4)
+    yield from overall or _implausible("the strongest coupling", coupling, units, *COUPLINGS)
     typical = np.sort(energies)[len(energies) // 2]
-    odd = np.flatnonzero((energies < typical / 5) | (energies > 5 * typical))
-    if typical * WAVENUMBERS[units.energy] > 5000 and odd.size and not overall:
+    odd = np.flatnonzero((energies < typical / OUTLIER) | (energies > OUTLIER * typical))
+    if typical * WAVENUMBERS[units.energy] > OPTICAL and odd.size and not overall:
         yield (
             f"site {odd[0] + 1} has the energy {energies[odd[0]]:.6g} {units.energy}, far from the others' "
             f"{typical:.6g}. Check for a slip, or a file that is cut off."
@@ -107,23 +119,23 @@ def _bath_doubts(job: Job) -> Iterator[str]:
         if name == "bath.exponentials" or not density.reorganization:
             continue
         # One weak mode among others is usual; a weak table, list of modes or whole bath is not.
-        alone = name in ("bath.table", "bath.modes") or totals[part.sites[0]] * WAVENUMBERS[units.energy] < 0.5
+        alone = name in ("bath.table", "bath.modes") or totals[part.sites[0]] * WAVENUMBERS[units.energy] < WEAKEST
         strength = f"the reorganization energy λ of {name}"
-        found = list(_implausible(strength, density.reorganization, units, 0.5 if alone else 0, 2e4))
-        yield from found or _implausible(f"the highest frequency of {name}", density.scales[1], units, 1, 1e5)
-    if job.bath.temperature / units.kelvin > 2000:
+        found = list(_implausible(strength, density.reorganization, units, WEAKEST if alone else 0, STRONGEST))
+        yield from found or _implausible(f"the highest frequency of {name}", density.scales[1], units, *FREQUENCIES)
+    if job.bath.temperature / units.kelvin > HOTTEST:
         yield f"bath.temperature is {job.bath.temperature / units.kelvin:g} K, which no molecule survives. Check it."
 
 
 def _size_doubts(aggregate: Aggregate, units: Units) -> Iterator[str]:
     longest = np.linalg.norm(aggregate.dipoles, axis=1).max()
-    if not 1e-3 <= longest * DEBYES[units.dipole] <= 50:
+    if not DIPOLES[0] <= longest * DEBYES[units.dipole] <= DIPOLES[1]:
         yield f"the longest dipole is {longest:.4g} {units.dipole}, which is implausible. Check the file and its unit."
     if aggregate.positions is not None:
         squares = squared_distances(aggregate.positions, _sample(aggregate.sites))
         nearest = np.sqrt(np.sort(np.where(squares > 0, squares, np.inf).min(axis=1)))
         typical = nearest[len(nearest) // 2]
-        if np.isfinite(typical) and not 2.5 <= typical * ANGSTROMS[units.length] <= 100:
+        if np.isfinite(typical) and not DISTANCES[0] <= typical * ANGSTROMS[units.length] <= DISTANCES[1]:
             yield (
                 f"neighbouring sites are {typical:.3g} {units.length} apart, which is implausible for coupled "
                 "molecules. Check units.length, or the `unit` of the positions."
@@ -143,11 +155,11 @@ def _geometry_doubts(aggregate: Aggregate) -> Iterator[str]:
         return
     given_unit, expected = given / np.abs(given).max(), expected / np.abs(expected).max()
     products = given_unit * expected / (np.linalg.norm(given_unit) * np.linalg.norm(expected))
-    if np.abs(products).sum() < 0.6:
+    if np.abs(products).sum() < SAME_PATTERN:
         row, other = np.unravel_index((np.abs(given_unit) - np.abs(expected)).argmax(), given.shape)
         finding = "although their distance and dipoles suggest far less"
         advice = "list the sites in the same order"
-    elif products.sum() < 0.5 * np.abs(products).sum():
+    elif products.sum() < SAME_SIGNS * np.abs(products).sum():
         row, other = np.unravel_index(products.argmin(), given.shape)
         finding = "although their dipoles give the other sign"
         advice = "list the sites in the same order, and that each dipole has the sign used for the couplings"
@@ -165,7 +177,7 @@ def _sticks(aggregate: Aggregate) -> tuple[np.ndarray, np.ndarray]:
     if aggregate.sites > SAMPLE:
         centre = np.diag(hamiltonian).mean()
         basis = block = np.linalg.qr(dipoles)[0]
-        for _ in range(5):
+        for _ in range(KRYLOV_STEPS):
             basis = np.linalg.qr(np.hstack([basis, hamiltonian @ block - centre * block]))[0]
             block = basis[:, -3:]
         hamiltonian, dipoles = basis.T @ hamiltonian @ basis, basis.T @ dipoles
@@ -184,7 +196,7 @@ def _range_doubts(job: Job) -> Iterator[str]:
     variance = max(thermal, 0) * job.bath.temperature / job.aggregate.sites**2 / 4
     width = (
         math.sqrt(2 * (variance + (spectrum.gaussian_fwhm**2 + spectrum.lorentzian_fwhm**2) / FWHM_PER_SIGMA**2))
-        or 1e-100
+        or SMALL
     )
 
     def share(moved: float) -> float:
@@ -192,7 +204,7 @@ def _range_doubts(job: Job) -> Iterator[str]:
         return float(strengths @ inside / 2)
 
     if max(share(0), share(shift / 2), share(shift)) < 0.5:
-        bright = energies[strengths > 0.01 * strengths.max()]
+        bright = energies[strengths > BRIGHT * strengths.max()]
         yield (
             f"the frequencies {low:.6g} to {high:.6g} {job.units.energy} miss most of the spectrum, whose exciton "
             f"lines lie at {bright[0]:.6g} to {bright[-1]:.6g}. Change spectrum.range, or leave it out to cover all."

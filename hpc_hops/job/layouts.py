@@ -16,6 +16,10 @@ from hpc_hops.model.memory import require_memory
 
 MATRIX_COPIES = 2.2  # Of the Hamiltonian, at the peak while it is put together.
 FRAME_NUMBER = "the first number, as that of a frame"
+# Triangles that differ by these shares of the largest coupling, or entry, are averaged in silence.
+UNSEEN, ROUNDING = 1e-5, 1e-14
+# A larger difference passes as rounding up to one printed digit, and this share.
+LAST_DIGIT, MOST_ASYMMETRY = 1.01, 0.005
 
 
 def as_list(source: Source) -> np.ndarray:
@@ -261,8 +265,8 @@ def _symmetrised(matrix: np.ndarray, table: Table, source: Source, layout: str |
         f"{place}: entry ({row + 1}, {column + 1}) is {matrix[row, column]:.10g} but ({column + 1}, {row + 1}) is "
         f"{matrix[column, row]:.10g}"
     )
-    if difference.max() > 1e-5 * largest + 1e-14 * np.abs(matrix).max():
-        if difference.max() > min(1.01 * last_digit(upper + lower), 0.005 * largest):
+    if difference.max() > UNSEEN * largest + ROUNDING * np.abs(matrix).max():
+        if difference.max() > min(LAST_DIGIT * last_digit(upper + lower), MOST_ASYMMETRY * largest):
             raise InputError(f"{pair}. The matrix must be symmetric: correct one of them.")
         source.options.warn(f"{pair}. That is taken for rounding, and the two triangles were averaged.")
     return np.asarray((matrix + matrix.T) / 2)

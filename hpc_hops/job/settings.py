@@ -20,7 +20,7 @@ from hpc_hops.model.units import Units
 from hpc_hops.model.wording import listed
 
 DEFAULT_POINTS = 1001
-SMALLEST_TOLERANCE = 1e-12
+SMALLEST_TOLERANCE = 1e-12  # Rounding leaves more than this in any spectrum.
 
 
 def read_spectrum(

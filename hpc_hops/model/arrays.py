@@ -1,4 +1,4 @@
-"""Arrays by their dtype, for mypy. Docstrings give the shapes."""
+"""Arrays by their dtype, for mypy, and the floors that keep their entries finite. Docstrings give the shapes."""
 
 from __future__ import annotations
 
@@ -20,3 +20,4 @@ Masks: TypeAlias = np.ndarray[Any, np.dtype[np.uint8]]
 Indices: TypeAlias = np.ndarray[Any, np.dtype[np.signedinteger[Any]]]
 
 TINY = 1e-300  # Keeps a divisor or a logarithm from zero, and is far below any number that has a meaning.
+SMALL = 1e-100  # The same, for a number that will be squared.

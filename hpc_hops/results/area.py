@@ -25,7 +25,9 @@ SPOT_VALUES = 32
 STENCIL = 8  # Points through which each rational function goes. It has three poles.
 ROUGH = 1e-4  # An interval is looked into if its third difference amounts to this share of the area.
 GAP = 4.0  # An interval this many times longer than both its neighbours parts two ranges.
-BATCH = 4096
+BATCH = 4096  # Intervals at a time, to bound the memory.
+TICKS = np.linspace(-2.4, 2.4, 33)  # Of the tanh-sinh rule, whose last nodes then lie 1e-7 from the ends.
+SPLITS = np.linspace(0.001, 0.999, 50)  # The shares of the distance that are tried. Each gives a bound.
 
 
 @dataclass(frozen=True)
@@ -104,9 +106,8 @@ def _areas(places: np.ndarray, values: np.ndarray, intervals: np.ndarray) -> np.
     loewner = (heights[:, 1::2, None] - heights[:, None, ::2]) / (nodes[:, 1::2, None] - nodes[:, None, ::2])
     weights = np.linalg.svd(loewner)[2][:, -1].conj()
     # A half circle from 0 to 1, with the tanh-sinh rule, since a pole may lie very close to either end.
-    ticks = np.linspace(-2.4, 2.4, 33)
-    angles = np.pi / 2 * (1 - np.tanh(np.pi / 2 * np.sinh(ticks)))
-    speeds = -(np.pi**2) / 4 * np.cosh(ticks) / np.cosh(np.pi / 2 * np.sinh(ticks)) ** 2 * (ticks[1] - ticks[0])
+    angles = np.pi / 2 * (1 - np.tanh(np.pi / 2 * np.sinh(TICKS)))
+    speeds = -(np.pi**2) / 4 * np.cosh(TICKS) / np.cosh(np.pi / 2 * np.sinh(TICKS)) ** 2 * (TICKS[1] - TICKS[0])
     turns = np.exp(1j * angles) / 2
     terms = weights[:, None, :] / ((0.5 + turns)[None, :, None] - nodes[:, None, ::2])
     along = (terms * heights[:, None, ::2]).sum(axis=2) / terms.sum(axis=2)
@@ -125,11 +126,10 @@ def _most_outside(job: Job, exponents: Sequence[Exponents], low: float, high: fl
     variance += (spectrum.gaussian_fwhm / FWHM_PER_SIGMA) ** 2
     if not (low < mean < high and math.isfinite(variance)):
         return 1.0
-    parts = np.linspace(0.001, 0.999, 50)
     sides = (
         np.min(
-            variance / (variance + (distance * parts) ** 2)
-            + np.arctan2(spectrum.lorentzian_fwhm / 2, distance * (1 - parts)) / np.pi
+            variance / (variance + (distance * SPLITS) ** 2)
+            + np.arctan2(spectrum.lorentzian_fwhm / 2, distance * (1 - SPLITS)) / np.pi
         )
         for distance in (mean - low, high - mean)
     )

@@ -14,6 +14,8 @@ from hpc_hops.model.units import FWHM_PER_SIGMA
 MARGIN = 1e-4
 # In units of σ. A higher contour allows a wider step, but multiplies the solver's errors by exp(η²/2σ²).
 HEIGHT = 1.5
+# Of the lattice: the rounding, and an accuracy that costs few points more than any other.
+FINEST, COARSEST = 1e-15, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,7 @@ def sampling(spectrum: Spectrum, tolerance: float) -> Sampling:
     if sigma == 0:
         return Sampling(distinct + 1j * damping, order[:, None], np.ones((len(order), 1), dtype=complex), 0.0)
 
-    accuracy = min(max(MARGIN * tolerance, 1e-15), 1e-6)
+    accuracy = min(max(MARGIN * tolerance, FINEST), COARSEST)
     digits = math.log(2 / accuracy)
     step = 2 * math.pi * HEIGHT / digits
     reach = math.ceil(math.sqrt(2 * digits + HEIGHT**2) / step)

@@ -8,12 +8,15 @@ import numpy as np
 
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
-STENCIL = 8
+STENCIL = 8  # Samples under each polynomial: the order of the time steps.
 # The most that a window may decay in one step, as (γ + σ) Δt, before the samples are interpolated to a finer axis.
 STEEPEST = 0.1
 # Beyond exp(−FADED) a window leaves nothing that double precision can hold.
 FADED = 40.0
-CHUNK = 2048
+CHUNK = 2048  # Frequencies at a time, to bound the memory.
+EVEN = 1e-6  # Of the step. Times that are off by less count as evenly spaced.
+# The recurrence for the moments is stable above this angle, and so many nodes are exact below it.
+SMALL_ANGLE, NODES = 12, 24
 
 
 def window(time: np.ndarray, lorentzian_fwhm: float, gaussian_fwhm: float) -> np.ndarray:
@@ -41,7 +44,7 @@ def half_fourier(
     if len(time) < 2 or samples.shape[-1] != len(time):
         raise ValueError(f"c(t) needs one value for each of at least 2 times, not {samples.shape[-1]} for {len(time)}")
     step = time[-1] / (len(time) - 1)
-    if not step > 0 or np.abs(time - step * np.arange(len(time))).max() > 1e-6 * step:
+    if not step > 0 or np.abs(time - step * np.arange(len(time))).max() > EVEN * step:
         raise ValueError("the times of c(t) must start at 0 and rise in equal steps")
     stencil = min(stencil, len(time))
     rows = samples.reshape(-1, len(time))
@@ -93,8 +96,8 @@ def _filon(rows: np.ndarray, angles: np.ndarray, stencil: int) -> np.ndarray:
 def _moments(angles: np.ndarray, count: int) -> np.ndarray:
     """∫₀¹ xⁿ exp(iθx) dx for n < count: by quadrature for small θ, where the recurrence in n is unstable."""
     moments = np.empty((len(angles), count), dtype=complex)
-    small = np.abs(angles) < 12
-    nodes, weights = np.polynomial.legendre.leggauss(24)
+    small = np.abs(angles) < SMALL_ANGLE
+    nodes, weights = np.polynomial.legendre.leggauss(NODES)
     nodes = (nodes + 1) / 2
     moments[small] = (np.exp(1j * angles[small, None] * nodes) * weights / 2) @ np.vander(nodes, count, increasing=True)
     large = 1j * angles[~small]

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from hpc_hops.parallel.groups import Groups
     from hpc_hops.parallel.slab import Arrays, Saved
 
+UNFINISHED = 0.99  # The largest share that a task reports before its end.
+TICK = 1e-9  # Seconds. A clock may show none for a short step.
+
 
 @dataclass(frozen=True)
 class Aim:

@@ -13,7 +13,7 @@ from hpc_hops.errors import HopsError
 if TYPE_CHECKING:
     from hpc_hops.hierarchy.operator import Operator
 
-LARGEST_SCALE = 1e250
+LARGEST_SCALE = 1e250  # Between the two forms of a row. A larger one would overflow.
 
 
 class SymmetricView:

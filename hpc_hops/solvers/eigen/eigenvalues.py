@@ -19,17 +19,23 @@ from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.petsc import reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
 
-DENSE_ROWS = 1000
-MOST_EIGENVALUES = 3000
-MOST_DISCS = 64
+DENSE_ROWS = 1000  # Up to here all eigenvalues together take seconds.
+MOST_EIGENVALUES = 3000  # Every search is deflated by all found before, so the time grows as their square.
+MOST_DISCS = 64  # Each costs a factorisation.
 STRIPS = 8  # Of a tile, each of which may have been cleared by another disc.
 # The depth that is searched by default holds about this many diagonal entries. Coupling adds to their widths, so the
 # search goes DEEPER while it has found fewer than FEWEST eigenvalues.
 USUAL_COUNT, FEWEST, DEEPER = 150, 50, 1.3
-TOLERANCE, ROUGH_TOLERANCE = 1e-11, 1e-3
-FIRST_BATCH, BATCH = 4, 24
+TOLERANCE, ROUGH_TOLERANCE = 1e-11, 1e-3  # For an eigenvalue, and for the distance to the next.
+FIRST_BATCH, BATCH = 4, 24  # Eigenvalues in a search: few while the disc may be empty, more while it is full.
 # Vectors that one search holds, copies of each that it finds, and full matrices that a dense solve holds on each rank.
 SEARCH_VECTORS, COPIES, DENSE_COPIES = 40 + 4 * BATCH, 5, 7
+LIFT = 0.1  # Of a centre above the real axis, as a share of its tile.
+DEPTHS = 0.9 ** np.arange(45)  # Those tried, over half the range: two decades.
+ROUGH_MARGIN = 1.05  # For the error of a rough distance.
+ROOM = 8  # Batches that must still fit into the space, or else a dense solve is faster.
+BASIS, BASIS_PER_VALUE = 32, 3  # Krylov vectors. Fewer converge badly in a cluster.
+RESTARTS, SHORT_RESTARTS = 300, 40  # Of a search that must succeed, and of one that may fail.
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +96,12 @@ def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, np.ndar
     half = (high - low) / count / 2
     corners = np.array([-half, half, -half - 1j * depth, half - 1j * depth])
     middles = low + half * (1 + 2 * np.arange(count))
-    return [(complex(middle, 0.1 * min(half, depth)), middle + corners) for middle in middles]
+    return [(complex(middle, LIFT * min(half, depth)), middle + corners) for middle in middles]
 
 
 def _usual_depth(view: SymmetricView, diagonal: np.ndarray, low: float, high: float) -> float:
     """The number of eigenvalues rises steeply with the depth, much as that of the diagonal entries does."""
-    depths = (high - low) / 2 * 0.9 ** np.arange(45)
+    depths = (high - low) / 2 * DEPTHS
     dampings = np.sort(-diagonal.imag[(diagonal.real >= low) & (diagonal.real <= high)])
     counts = view.total(np.searchsorted(dampings, depths))
     return float(depths[np.argmax(counts <= counts[-1] + USUAL_COUNT)])
@@ -159,10 +165,10 @@ class _InvariantSpace:
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             eps.setFromOptions()
             batch = FIRST_BATCH
-            while len(self.basis) + 8 * BATCH < self.view.operator.rows:
+            while len(self.basis) + ROOM * BATCH < self.view.operator.rows:
                 # What lies outside is often a dense cluster, whose distance is far cheaper to find than its members.
                 nearest = self._search(eps, 1, ROUGH_TOLERANCE)
-                if len(nearest) and (clear := np.abs(nearest - centre).min() / 1.05) > radius:
+                if len(nearest) and (clear := np.abs(nearest - centre).min() / ROUGH_MARGIN) > radius:
                     self._cleared.append((centre, clear))
                     return True
                 values = self._search(eps, batch, TOLERANCE)
@@ -188,7 +194,7 @@ class _InvariantSpace:
         """A short search of the whole plane. What grows fast stands apart from the rest, and so converges early."""
         with _solver(self.view, self.options, {}) as eps:
             eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_IMAGINARY)
-            if np.any(self._search(eps, FIRST_BATCH, TOLERANCE, restarts=40).imag > 0):
+            if np.any(self._search(eps, FIRST_BATCH, TOLERANCE, restarts=SHORT_RESTARTS).imag > 0):
                 self.basis += eps.getInvariantSubspace()
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
@@ -206,10 +212,10 @@ class _InvariantSpace:
         for vector in self.basis:
             vector.destroy()
 
-    def _search(self, eps: SLEPc.EPS, count: int, tolerance: float, restarts: int = 300) -> np.ndarray:
+    def _search(self, eps: SLEPc.EPS, count: int, tolerance: float, restarts: int = RESTARTS) -> np.ndarray:
         # SLEPc keeps its arrays if the new basis is as large as the last was with the deflated vectors, and then writes
         # past their end.
-        size = 32 + 3 * count
+        size = BASIS + BASIS_PER_VALUE * count
         size += size == self._last_size
         self._last_size = size + len(self.basis)
         eps.setDimensions(count, size, size)

@@ -7,6 +7,8 @@ import numpy as np
 from hpc_hops.aggregate.readout import Readout
 from hpc_hops.solvers.symmetric import SymmetricView
 
+INDEPENDENT = 1e-12  # A smaller squared part of a vector outside the others is rounding.
+
 
 def degenerate_sets(values: np.ndarray, resolution: float) -> list[np.ndarray]:
     """The indices of the eigenvalues, in sets of those that cannot be told apart."""
@@ -26,7 +28,7 @@ def describe_space(view: SymmetricView, vectors: np.ndarray, readout: Readout) -
     """
     sites = readout.starts.shape[1]
     sizes, mixtures = np.linalg.eigh(view.total(vectors.conj() @ vectors.T))
-    kept = sizes > 1e-12 * sizes.max()
+    kept = sizes > INDEPENDENT * sizes.max()
     basis = (mixtures[:, kept] / np.sqrt(sizes[kept])).T @ vectors
     ground = np.zeros((len(basis), sites), dtype=complex)
     own = basis[:, view.operator.ground]

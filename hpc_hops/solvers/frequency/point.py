@@ -13,14 +13,17 @@ from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.options import SolverOptions
 from hpc_hops.solvers.symmetric import SymmetricView
 
-RECYCLED_PER_SOURCE = 6
+RECYCLED_PER_SOURCE = 6  # Solutions kept to guess the next from. More cost more in products than they save.
 # A solve goes this far below the residual that is needed, so that its solution serves the next frequencies too.
 OVERSHOOT = 0.03
 # ‖(z − A)⁻¹‖ is taken as this many times the largest amplification that was seen.
 SAFETY = 2.0
-SMALLEST_RESIDUAL = 1e-9
-ROUNDING = 1e-14
-ATTEMPTS = 8
+SMALLEST_RESIDUAL = 1e-9  # Its square lies below the rounding.
+ROUNDING = 1e-14  # The relative error that no residual removes.
+ATTEMPTS = 8  # At one point, before a stronger preconditioner is taken.
+LARGEST_RESIDUAL = 0.1  # Above it the bound on the resolvent cannot be trusted.
+FINEST_REDUCTION = 1e-12  # KSP cannot reach more in one solve.
+INDEPENDENT = 1e-12  # A smaller part of a vector outside the sources is rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +80,9 @@ class PointSolver:
                     solutions[index], residuals[index] = 0, 1
                     self._update_residual(index, point, solutions[index])
                 # In the paper's form KSP's norm is not ours, so what it has to reach is found by trial.
-                reduction = max(OVERSHOOT * needed / residuals[index] * 0.03 ** max(attempt - 1, 0), 1e-12)
+                reduction = max(
+                    OVERSHOOT * needed / residuals[index] * OVERSHOOT ** max(attempt - 1, 0), FINEST_REDUCTION
+                )
                 correction = self.system.solve(point, self._residuals[index], reduction)
                 solutions[index] += correction
                 self._update_residual(index, point, solutions[index])
@@ -113,7 +118,7 @@ class PointSolver:
         errors = resolvent * (np.abs(self.weights) @ residuals @ residuals) + ROUNDING * lengths.max() * self._spreads
         floors = self.readout.floors * abs(values[self.readout.absorption])
         allowed = np.minimum(relative * np.maximum(np.abs(values), floors), absolute)
-        needed = 0.1
+        needed = LARGEST_RESIDUAL
         if resolvent > 0 and np.isfinite(resolvent) and residuals.max() < 1:
             live = self._spreads > 0
             needed = min(needed, np.sqrt(np.min(allowed[live] / self._spreads[live]) / resolvent))
@@ -125,6 +130,6 @@ def _sources(readout: Readout) -> tuple[np.ndarray, np.ndarray]:
     sources = np.empty((0, readout.starts.shape[1]))
     for vectors in (readout.starts, *readout.probes):
         _, sizes, directions = np.linalg.svd(vectors - vectors @ sources.T @ sources, full_matrices=False)
-        sources = np.linalg.qr(np.vstack([sources, directions[sizes > 1e-12 * np.linalg.norm(vectors)]]).T)[0].T
+        sources = np.linalg.qr(np.vstack([sources, directions[sizes > INDEPENDENT * np.linalg.norm(vectors)]]).T)[0].T
     weights = np.einsum("sxj,xk->sjk", readout.probes @ sources.T, readout.starts @ sources.T)
     return sources, (weights + weights.transpose(0, 2, 1)) / 2

@@ -8,8 +8,8 @@ import numpy as np
 
 from hpc_hops.solvers.symmetric import SymmetricView
 
-NEGLIGIBLE = 1e-13
-CANCELLATION = 1e-14
+NEGLIGIBLE = 1e-13  # A solution with a smaller part outside the others adds nothing.
+CANCELLATION = 1e-14  # The rounding of a squared residual that is found from inner products.
 
 
 @dataclass(frozen=True, eq=False)

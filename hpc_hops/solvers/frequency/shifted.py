@@ -13,11 +13,11 @@ from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
 
-FIRST_ITERATIONS, MOST_ITERATIONS = 300, 20_000
+FIRST_ITERATIONS, MOST_ITERATIONS = 300, 20_000  # Before a stronger preconditioner is taken, and with the last one.
 # The preconditioner is built at least this far above the real axis, in units of the width of the spectrum. That keeps
 # its pivots from vanishing when γ = 0 and a frequency lies on a site energy.
 INCOMPLETE_LIFT = 0.02
-DIRECT_LIFT = 1e-6
+DIRECT_LIFT = 1e-6  # The same for a full factorisation, which should be nearly exact.
 
 
 class ShiftedSystem:

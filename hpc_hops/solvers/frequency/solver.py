@@ -19,8 +19,9 @@ if TYPE_CHECKING:
 
 # Errors are first held against the modulus of the response, whose sum is a few times that of its real part.
 FIRST_SHARE = 0.3
-PASSES = 3
-SHORTEST_ROUND = 0.05
+PASSES = 3  # Over the points. The second nearly always ends it.
+SHORTEST_ROUND = 0.05  # Seconds. Groups that met more often would mostly wait.
+UNKNOWN_SUM = 1e-3  # The share of the tolerance for a point that another solver hands over.
 
 
 class FrequencySolver:
@@ -141,5 +142,7 @@ def solve_points(problem: Problem, points: np.ndarray) -> np.ndarray:
     values = np.zeros((len(problem.readout.names), len(points)), dtype=complex)
     with destroying(PointSolver(problem)) as solver:
         for index in np.argsort(np.real(points)):
-            values[:, index] = solver.solve(points[index], 1e-3 * problem.target, np.full(len(values), np.inf)).values
+            values[:, index] = solver.solve(
+                points[index], UNKNOWN_SUM * problem.target, np.full(len(values), np.inf)
+            ).values
     return values

@@ -8,20 +8,26 @@ import time
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.model.arrays import TINY
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
-from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.interface import TICK, UNFINISHED, Problem, Response
 from hpc_hops.solvers.rounds import in_each_group
 from hpc_hops.solvers.sweep.lanczos import BROKEN, RUNNING, Lanczos
 
-FIRST_CHECK = 12
+FIRST_CHECK = 12  # Steps. Fewer resolve no spectrum, and a check costs as much as dozens on a small matrix.
 # Each check comes after this many times the steps of the last, and the change between them measures the error.
 CHECK_RATIO = 1.2
 # A run can stand still between two checks. So the error is at least this share of residual² × response.
 DOUBT = 0.1
 ROUNDING_LIMIT = 1e-8  # Less rounding error than this is accepted, even where the tolerance asks for less still.
-FINEST = 1e-11
-MOST_STEPS = 200_000
+FINEST = 1e-11  # No smaller error survives the rounding.
+MOST_STEPS = 200_000  # After so many, or after STEPS_PER_ROW for each row and SPARE_STEPS more, the run has stalled.
+STEPS_PER_ROW, SPARE_STEPS = 10, 1000  # Exact arithmetic would end after one for each row.
+ACROSS = 1e-12  # A smaller part of a probe across its start vector is rounding.
+ROUNDING_SHARE = 0.02  # Of the error, up to which the faster formula for the response is trusted.
+SOLVED = 1e-2  # At a hand-over, a point whose residual is below this share of the error wanted is kept.
+HUGE = 1e10  # Caps a residual, so that its square stays finite.
 
 
 class SweepSolver:
@@ -37,7 +43,7 @@ class SweepSolver:
         # The part of a probe along its start vector converges twice as fast as the rest, such as CD has.
         self._along = np.einsum("sxn,xn->sx", readout.probes, units)
         across = readout.probes - self._along[:, :, None] * units
-        self._crossed = np.abs(across).max(axis=(1, 2)) > 1e-12 * np.abs(readout.probes).max(axis=(1, 2))
+        self._crossed = np.abs(across).max(axis=(1, 2)) > ACROSS * np.abs(readout.probes).max(axis=(1, 2))
         self._mine = np.arange(len(units))[groups.index :: groups.count]
         readers = list(across[self._crossed][:, self._mine])
         self.lanczos = Lanczos(problem.operator, units[self._mine], readers) if len(self._mine) else None
@@ -58,7 +64,7 @@ class SweepSolver:
                 self.lanczos.step(count)
             self._steps += count
             now = time.perf_counter()
-            self._batch, late = world.bcast((int(seconds * count / (now - before + 1e-9)) + 1, now - began >= seconds))
+            self._batch, late = world.bcast((int(seconds * count / (now - before + TICK)) + 1, now - began >= seconds))
             if self._steps == due:
                 self._check()
             if late:
@@ -118,12 +124,14 @@ class SweepSolver:
         tolerated = max(problem.tolerance, ROUNDING_LIMIT)
         met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, tolerated)))
         spoilt = not rounding.max() <= tolerated
-        stalled = self._steps > min(10 * problem.operator.rows + 1000, MOST_STEPS) or (
+        stalled = self._steps > min(STEPS_PER_ROW * problem.operator.rows + SPARE_STEPS, MOST_STEPS) or (
             spoilt and np.all(change <= rounding)
         )
         met, spoilt, stalled = problem.groups.world.bcast((met, spoilt, stalled))
         if broken or (stalled and not met):
-            self._hand_over(np.arange(len(self.points)) if spoilt else np.flatnonzero(self._residuals > 1e-2 * wanted))
+            self._hand_over(
+                np.arange(len(self.points)) if spoilt else np.flatnonzero(self._residuals > SOLVED * wanted)
+            )
         self._done = self._done or met or not running
 
     def _evaluate(self, wanted: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -135,12 +143,15 @@ class SweepSolver:
         if self.lanczos is not None and groups.comm.rank == 0:
             flags[:2] = np.any(self.lanczos.ends == RUNNING), np.any(self.lanczos.ends == BROKEN)
             for place, start in enumerate(self._mine):
-                solution, along = self.lanczos.solve(place, self.points, 0.02 * wanted), self._along[:, start, None]
+                solution, along = (
+                    self.lanczos.solve(place, self.points, ROUNDING_SHARE * wanted),
+                    self._along[:, start, None],
+                )
                 share = along * solution.own
                 share[self._crossed] += solution.read[: self._crossed.sum()]
                 values += 1j * self.norms[start] * share
                 reach = self.norms[start] * np.linalg.norm(probes[:, start], axis=1)[:, None]
-                doubts += reach * np.minimum(solution.residual, 1e10) ** 2 * np.abs(solution.own.imag)
+                doubts += reach * np.minimum(solution.residual, HUGE) ** 2 * np.abs(solution.own.imag)
                 roundings += reach * solution.rounding
                 self._residuals = np.maximum(self._residuals, np.nan_to_num(solution.residual, nan=math.inf))
                 flags[2] += not solution.squared
@@ -163,5 +174,5 @@ class SweepSolver:
     def _share(self) -> float:
         """From the steps at which the error, falling geometrically from 1, would meet the tolerance."""
         steps, _, error = self.checks[-1] if self.checks else (1, 1.0, 1.0)
-        needed = steps * math.log(self.problem.target) / math.log(min(max(error, 1e-300), 0.5))
-        return min(self._steps / max(needed, 1.0), 0.99)
+        needed = steps * math.log(self.problem.target) / math.log(min(max(error, TINY), 0.5))
+        return min(self._steps / max(needed, 1.0), UNFINISHED)

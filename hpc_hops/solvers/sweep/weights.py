@@ -12,6 +12,7 @@ import numpy as np
 
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import SMALL
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.sweep.solver import SweepSolver
@@ -19,6 +20,7 @@ from hpc_hops.solvers.sweep.solver import SweepSolver
 SAMPLES = 8  # Frequencies in each bin.
 BATCH = 8  # Vectors that are added to the sums in one pass over them.
 LARGEST = 1e12  # Amplitudes are kept in single precision.
+REDUCTION = 1e-5  # Of the residual by KSP. The weights need few digits, but span many decades.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ def choose_bins(sweep: SweepSolver, spectra: np.ndarray, guide: np.ndarray, scal
     density = 1 / len(guide) + np.abs(guide) / (np.abs(guide).sum() or 1.0)
     chosen = np.searchsorted(np.cumsum(density) / density.sum(), (np.arange(BINS * SAMPLES) + 0.5) / (BINS * SAMPLES))
     measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] / len(guide)
-    sizes = np.maximum(readout.sizes(spectra), 1e-100)
+    sizes = np.maximum(readout.sizes(spectra), SMALL)
     reach = np.linalg.norm(readout.probes, axis=2) * sweep.norms / sizes[:, None]
     factors = scale * np.outer(reach.max(axis=0), measures)
     return Bins(sweep.points[chosen].reshape(BINS, SAMPLES), factors.reshape(-1, BINS, SAMPLES))
@@ -120,7 +122,7 @@ class DirectWeighing:
             for half in np.split(np.arange(SAMPLES), 2):
                 point = complex(self._bins.points[self._done, half[len(half) // 2]])
                 for start, factors in zip(self._starts, self._bins.factors, strict=True):
-                    solution = solver.system.solve(point, solver.view.embed(start), 1e-5)
+                    solution = solver.system.solve(point, solver.view.embed(start), REDUCTION)
                     weights = factors[self._done, half].sum() * np.abs(solution) ** 2
                     self._sums[:, self._done] += np.minimum(weights, LARGEST**2)
         self._done += 1

@@ -8,14 +8,20 @@ from functools import partial
 
 import numpy as np
 
+from hpc_hops.model.arrays import TINY
 from hpc_hops.model.job import Spectrum
 from hpc_hops.solvers.fourier import STENCIL, half_fourier, interpolate, window
 from hpc_hops.solvers.time.propagation import DRIFT, ENVELOPE, TIME, VALUES
 from hpc_hops.solvers.time.stepping import Scheme
 
-MOST_SAMPLES = 2**20
+MOST_SAMPLES = 2**20  # Of c(t), to bound the memory and the file.
 # The estimates below hold to leading order, or for one rate of decay.
 SAFETY = 2.0
+HALVINGS = 6  # Of the quadrature's step. Each gains two digits or more.
+LAST_PART = 0.25  # Of c(t), over which the rate of its decay is measured.
+SLOWEST = 0.1  # Over the length of c(t): the rate assumed for an envelope that does not fall.
+PLACES = 17  # At which the worst place for a line is looked for.
+MOST_GROWTH = 50.0  # Caps an exponent, so that a growing envelope stays finite.
 
 
 class Correlation:
@@ -48,7 +54,7 @@ class Correlation:
         """The spectrum and the error of its quadrature, from ever finer samples until that error is `allowed`."""
         step = max(min(self.step, end / STENCIL), 2 * end / MOST_SAMPLES)
         coarse = self.spectrum(end, step)
-        for _ in range(6):
+        for _ in range(HALVINGS):
             step /= 2
             fine = self.spectrum(end, step)
             errors, coarse = np.abs(fine - coarse).sum(axis=1), fine
@@ -72,13 +78,13 @@ class Correlation:
 
     def tail_error(self, known: float, end: float) -> np.ndarray:
         """What ending the transform at `end` leaves out, if the envelope goes on decaying as it did before `known`."""
-        early, late = self._bare_envelope(np.array([0.75 * known, known])).T
-        own_rate = math.log(early[self.absorption] / late[self.absorption]) / (0.25 * known)
-        windows = np.maximum(window(np.array([end, 1.01 * end]), *self._widths), 1e-300)
-        rate = max(own_rate + math.log(windows[0] / windows[1]) / (0.01 * end), 0.1 / end)
-        left = late * windows[0] * math.exp(min(-own_rate * (end - known), 50.0))
+        early, late = self._bare_envelope(np.array([(1 - LAST_PART) * known, known])).T
+        own_rate = math.log(early[self.absorption] / late[self.absorption]) / (LAST_PART * known)
+        windows = np.maximum(window(np.array([end, 1.01 * end]), *self._widths), TINY)
+        rate = max(own_rate + math.log(windows[0] / windows[1]) / (0.01 * end), SLOWEST / end)
+        left = late * windows[0] * math.exp(min(-own_rate * (end - known), MOST_GROWTH))
         # What is left is a sum of lines of this width. The worst place for them is where the frequencies are densest.
-        places = np.sort(self.frequencies)[np.linspace(0, len(self.frequencies) - 1, 17).astype(int)]
+        places = np.sort(self.frequencies)[np.linspace(0, len(self.frequencies) - 1, PLACES).astype(int)]
         return SAFETY * left * (1 / np.hypot(rate, self.frequencies - places[:, None])).sum(axis=1).max()
 
     def growth(self, end: float, windowed: bool) -> float:

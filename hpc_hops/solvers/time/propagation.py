@@ -18,7 +18,7 @@ from hpc_hops.solvers.time.stepping import Integrator
 TIME, DRIFT, ENVELOPE, VALUES = 0, 1, 2, 3
 # A track goes on for this many samples beyond the time asked for, so that interpolation never has to look one way.
 BEYOND = 4
-FEWEST_SAMPLES = 12
+FEWEST_SAMPLES = 12  # Before c(t) can be interpolated anywhere.
 # A state this small is taken as zero, before its square underflows.
 FADED = 1e-40
 

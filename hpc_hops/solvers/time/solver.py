@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_hops.model.arrays import TINY
 from hpc_hops.parallel.slab import Slab
-from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.interface import UNFINISHED, Problem, Response
 from hpc_hops.solvers.options import SolverOptions
 from hpc_hops.solvers.rounds import deadline, in_each_group
 from hpc_hops.solvers.symmetric import SymmetricView
@@ -24,12 +25,26 @@ if TYPE_CHECKING:
 
 # Shares of the tolerance: the steps, the end of c(t), the quadrature, and the error allowed in one step at first.
 STEPPING, TAIL, QUADRATURE, ONE_STEP = 0.45, 0.5, 0.05, 0.01
-FINEST_ACCURACY = 1e-13
-ATTEMPTS = 4
+FINEST_ACCURACY = 1e-13  # Of one step. Below it the rounding rules.
+ATTEMPTS = 4  # With ever shorter steps. The second nearly always suffices.
 # |c(t)|/c(0) above which the truncation is called unstable, and above which going on is useless.
 GROWING, RUNAWAY = 1.05, 3.0
 # With no t_max, a c(t) that would not decay within MOST_SAMPLES is given up once it has this many.
 PATIENCE = 5000
+COARSEST = 1e-2  # A looser tolerance gains nothing, since the steps are then limited by stability.
+FIRST_STEP, STORED_STEP, FIRST_HORIZON = 0.05, 0.5, 8  # Over the speed at which c(t) begins to change.
+PARALLEL = 1e-13  # A smaller part of a probe across its start vector is rounding.
+INSIDE = 0.8  # The goal is set for this share of the allowed tail, since a near miss costs another round.
+HORIZON_STEPS = (1.03, 1.6)  # The least and the most by which the horizon moves: the forecast of the decay is rough.
+FAR_STEP = 1.5  # Between trial goals beyond twice the horizon, and between trial steps for the stored c(t).
+BESIDE_TAIL = 0.01  # The steps need be no better than this share of the error from the end of c(t).
+# A repeat aims so many times lower than needed, within bounds on the error and the first step beyond which the estimate
+# says nothing.
+OVERDO, MOST_GAIN, MOST_SHORTER = 3, 1e4, 8.0
+AGAIN = 0.1  # A further factor on the error after a repeat has failed.
+FEWEST_STORED, FINEST_STORED = 32, 8  # Samples in all, and for each of the solver's steps at most.
+NYQUIST = 0.9  # The stored step stays this far inside the one that would alias the frequencies.
+SEARCHED = 201  # Times among which the end of the trustworthy part of a growing c(t) is looked for.
 
 
 @dataclass(frozen=True)
@@ -59,15 +74,15 @@ class TimeSolver:
         self._bounds = np.linalg.norm(probes, axis=2) * np.linalg.norm(starts, axis=1)
         # A probe that is no multiple of its start vector would have to be propagated too, which undoes the gain.
         along = np.einsum("sxn,xn->sx", probes, starts) / np.sum(starts**2, axis=1)
-        self._doubling = bool(np.abs(probes - along[:, :, None] * starts).max() <= 1e-13 * np.abs(probes).max())
+        self._doubling = bool(np.abs(probes - along[:, :, None] * starts).max() <= PARALLEL * np.abs(probes).max())
         with self.options.applied(self._defaults):
             self._scheme = measure_scheme()
         self.view = view = SymmetricView(problem.operator)
         speeds = [view.norm(view.product(view.embed(start / np.linalg.norm(start)))) for start in starts]
         self._speed = problem.groups.world.bcast(max(*speeds, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm) or 1.0)
-        horizon = min(8 / self._speed, problem.settings.t_max or math.inf)
-        accuracy = max(ONE_STEP * min(problem.target, 1e-2), FINEST_ACCURACY)
-        self._plan = Plan(horizon, problem.settings.t_max or 10 * horizon, accuracy, 0.05 / self._speed)
+        horizon = min(FIRST_HORIZON / self._speed, problem.settings.t_max or math.inf)
+        accuracy = max(ONE_STEP * min(problem.target, COARSEST), FINEST_ACCURACY)
+        self._plan = Plan(horizon, problem.settings.t_max or 10 * horizon, accuracy, FIRST_STEP / self._speed)
         self._mine: dict[int, Propagation] = {}
         self._products = 0
 
@@ -83,7 +98,7 @@ class TimeSolver:
                     reached[:] = 0
                 self._plan = plan
             if not self._plan.end and groups.world.bcast(late()):
-                return min(float(reached.mean()) / self._plan.goal, 0.99)
+                return min(float(reached.mean()) / self._plan.goal, UNFINISHED)
         return 1.0
 
     def response(self) -> Response:
@@ -160,7 +175,7 @@ class TimeSolver:
         plan, t_max, tolerance = self._plan, self.problem.settings.t_max, self.problem.target
         now = plan.horizon
         if correlation.growth(now, windowed=True) > RUNAWAY:
-            time = np.linspace(0, now, 201)[1:]
+            time = np.linspace(0, now, SEARCHED)[1:]
             return replace(plan, end=float(time[np.argmin(correlation.envelope(time)[correlation.absorption])]))
         if t_max and now < t_max:
             return replace(plan, horizon=min(2 * now, t_max))
@@ -168,19 +183,19 @@ class TimeSolver:
         tail = correlation.tail_error(now, now) / sizes
         if not t_max and tail.max() > TAIL * tolerance:
             goal, latest = now, MOST_SAMPLES / 2 * correlation.step
-            while goal < latest and np.any(correlation.tail_error(now, goal) > 0.8 * TAIL * tolerance * sizes):
-                goal *= 1.03 if goal < 2 * now else 1.5
+            while goal < latest and np.any(correlation.tail_error(now, goal) > INSIDE * TAIL * tolerance * sizes):
+                goal *= HORIZON_STEPS[0] if goal < 2 * now else FAR_STEP
             if goal < latest or now < PATIENCE * correlation.step:
-                return replace(plan, horizon=min(max(goal, 1.03 * now), 1.6 * now), goal=goal)
+                return replace(plan, horizon=min(max(goal, HORIZON_STEPS[0] * now), HORIZON_STEPS[1] * now), goal=goal)
         # Shorter steps are of no use while the end of c(t) leaves a far larger error.
-        allowed = STEPPING * np.maximum(tolerance, 0.01 * np.minimum(tail, 1))
+        allowed = STEPPING * np.maximum(tolerance, BESIDE_TAIL * np.minimum(tail, 1))
         excess = float(np.max(correlation.stepping_error(now, self._scheme) / sizes / allowed))
         fixed = self.options.sets("ts_atol", "ts_rtol", "ts_dt", "ts_time_step")
         if excess <= 1 or fixed or plan.attempt == ATTEMPTS or plan.accuracy == FINEST_ACCURACY:
             return replace(plan, end=now)
-        gain = min(3 * excess, 1e4)
-        shorter = min(gain ** (1 / (self._scheme.power - 1)), 8.0)
-        accuracy = max(plan.accuracy / gain * (0.1 if plan.attempt > 1 else 1.0), FINEST_ACCURACY)
+        gain = min(OVERDO * excess, MOST_GAIN)
+        shorter = min(gain ** (1 / (self._scheme.power - 1)), MOST_SHORTER)
+        accuracy = max(plan.accuracy / gain * (AGAIN if plan.attempt > 1 else 1.0), FINEST_ACCURACY)
         return Plan(now, now, accuracy, plan.first_step / shorter, plan.attempt + 1)
 
     def _respond(self, correlation: Correlation, products: int) -> Response:
@@ -218,9 +233,10 @@ class TimeSolver:
 
         last, step = self._plan.horizon, self.problem.settings.dt
         if step is None:
-            step = min(0.5 / self._speed, last / 32, 0.9 * math.pi / (np.abs(correlation.frequencies).max() or 1e-300))
-            while step > correlation.step / 8 and not suffices(step):
-                step /= 1.5
+            resolving = NYQUIST * math.pi / (np.abs(correlation.frequencies).max() or TINY)
+            step = min(STORED_STEP / self._speed, last / FEWEST_STORED, resolving)
+            while step > correlation.step / FINEST_STORED and not suffices(step):
+                step /= FAR_STEP
             return np.linspace(0, last, min(math.ceil(last / step), MOST_SAMPLES) + 1)
         if step > correlation.step and not suffices(step):
             notes.append(

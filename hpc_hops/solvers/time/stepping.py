@@ -13,15 +13,17 @@ from petsc4py import PETSc
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 
-STAGES = 8
+STAGES = 8  # The order. A higher one gains little where the steps are limited by stability.
 # Steps may grow only slowly, because c(t) is interpolated between them.
 GROWTH = 1.3
-MOST_REJECTIONS = 50
+MOST_REJECTIONS = 50  # Of one step, which by then is shorter than any clock could add.
 # Interpolation through six samples misses by this times (Ωh)⁶. These errors do not add up, so may be 10 times larger.
 INTERPOLATION = 0.005 / 10
 PETSC_DEFAULTS = {"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_clip": f"0.1,{GROWTH}"}
 EXPLICIT = ("rk", "euler", "ssp")
-HIGHEST_POWER = 6
+HIGHEST_POWER = 6  # Higher derivatives of c(t) cannot be had from its samples.
+SAFETY, MOST_SHRINKING = 0.9, 0.1  # The step controller's: a rejected step costs more than one that is a little short.
+TRIAL_STEPS = (0.5, 0.25)  # Short enough for the leading error to rule, and long enough for it to pass the rounding.
 
 
 def stepping_defaults(options: SolverOptions) -> dict[str, object]:
@@ -72,9 +74,9 @@ class LinearRungeKutta:
             if excess <= 1:
                 total.copy(state)
                 ts.setTime(ts.getTime() + step)
-                ts.setTimeStep(step / max(excess / 0.9, 1 / GROWTH))
+                ts.setTimeStep(step / max(excess / SAFETY, 1 / GROWTH))
                 return
-            step *= max(0.1, 0.9 / excess)
+            step *= max(MOST_SHRINKING, SAFETY / excess)
         ts.setConvergedReason(PETSc.TS.ConvergedReason.DIVERGED_STEP_REJECTED)
 
 
@@ -157,7 +159,7 @@ def measure_scheme() -> Scheme:
     """The leading error of whatever method the options select, from single steps on the equation i ∂t ψ = ψ."""
     errors, steps = [], []
     with destroying(PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [1.0]), comm=MPI.COMM_SELF)) as mat:
-        for step in (0.5, 0.25):
+        for step in TRIAL_STEPS:
             with destroying(Integrator(mat, step)) as integrator:
                 integrator.state.set(1)
                 integrator.ts.setTimeStep(step)
