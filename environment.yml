@@ -18,6 +18,7 @@ dependencies:
   - gemmi
   - openpyxl
   - xlrd
+  - tqdm
   - cxx-compiler
   - make
   - pip

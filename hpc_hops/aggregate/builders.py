@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpc_hops.model.arrays import Indices, Reals
+
 
 def helix(
-    sites: int, pattern: np.ndarray, radius: float = 0.0, rise: float = 0.0, twist: float = 0.0, phase: float = 0.0
-) -> tuple[np.ndarray, np.ndarray]:
+    sites: int, pattern: Reals, radius: float = 0.0, rise: float = 0.0, twist: float = 0.0, phase: float = 0.0
+) -> tuple[Reals, Reals]:
     """Dipoles and positions of sites around the z axis: site n is at the angle phase + n·twist and the height n·rise.
 
     Angles are in degrees from the x axis, so a positive twist with a positive rise is right-handed. The rows of
@@ -21,7 +23,7 @@ def helix(
     return dipoles, np.column_stack([radius * cos, radius * sin, rise * steps])
 
 
-def neighbours(sites: int, closed: bool) -> np.ndarray:
+def neighbours(sites: int, closed: bool) -> Indices:
     """The pairs (n, n + 1) as rows, and the pair that closes a ring of three or more."""
     first = np.arange(sites if closed and sites > 2 else sites - 1)
     return np.column_stack([first, (first + 1) % sites])

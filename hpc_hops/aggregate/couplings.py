@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 
 # 1 D² / (4π ε₀ Å³) is 1e-19 J.
@@ -19,12 +20,12 @@ def coupling_constant(units: Units) -> float:
     return WAVENUMBERS_PER_SQUARE_DEBYE * size / WAVENUMBERS[units.energy]
 
 
-def squared_distances(positions: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+def squared_distances(positions: Reals, rows: slice | Indices) -> Reals:
     """|R_n − R_m|² for the sites n in `rows` and all m."""
     return np.asarray(sum((positions[rows, axis, None] - positions[:, axis]) ** 2 for axis in range(3)))
 
 
-def point_dipole_rows(dipoles: np.ndarray, positions: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+def point_dipole_rows(dipoles: Reals, positions: Reals, rows: slice | Indices) -> Reals:
     """μ_n·μ_m / R³ − 3 (μ_n·R)(μ_m·R) / R⁵ for the sites n in `rows` and all m. NaN where centres coincide."""
     # No matrix products: their last bits depend on the processor, and a job must be the same on every node.
     apart = positions.T[:, rows, None] - positions.T[:, None, :]
@@ -35,11 +36,11 @@ def point_dipole_rows(dipoles: np.ndarray, positions: np.ndarray, rows: slice | 
     return np.asarray((_dot(own, other) - 3 * along / squares) / (squares * np.sqrt(squares)))
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _dot(a: Reals, b: Reals) -> Reals:
     return np.asarray(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
 
 
-def point_dipole(dipoles: np.ndarray, positions: np.ndarray) -> np.ndarray:
+def point_dipole(dipoles: Reals, positions: Reals) -> Reals:
     """The N × N couplings without their constant: exactly symmetric, with a zero diagonal."""
     couplings = np.zeros((len(dipoles), len(dipoles)))
     for start in range(0, len(dipoles), BLOCK):

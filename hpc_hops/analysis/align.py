@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_hops.analysis.curves import Curve
-from hpc_hops.model.arrays import SMALL
+from hpc_hops.model.arrays import SMALL, Reals
 
 CANDIDATES = 6  # Maxima of the cross-correlation: more than a progression has strong peaks.
 MAX_POINTS = 1 << 16  # Of its grid, to bound the time.
@@ -16,7 +16,7 @@ COARSER = 0.9  # Grids that differ by less count as equal, and the reference's i
 SHIFT_ACCURACY = 1e-8  # As a share of the interval searched.
 
 
-def interpolant(curve: Curve) -> Callable[[np.ndarray], np.ndarray]:
+def interpolant(curve: Curve) -> Callable[[Reals], Reals]:
     """A cubic spline, which is zero outside the curve's range."""
     from scipy.interpolate import CubicSpline
 
@@ -32,13 +32,13 @@ def reach(curve: Curve) -> tuple[float, float]:
     return curve.places[0] - slack, curve.places[-1] + slack
 
 
-def common_grid(curve: Curve, reference: Curve) -> np.ndarray:
+def common_grid(curve: Curve, reference: Curve) -> Reals:
     """The points of the coarser curve where both exist: it is the finer one that can be interpolated well."""
     own, other = curve.within(*reach(reference)).places, reference.within(*reach(curve)).places
     return own if 2 <= len(own) < COARSER * len(other) else other
 
 
-def best_scale(values: np.ndarray, reference: np.ndarray) -> float:
+def best_scale(values: Reals, reference: Reals) -> float:
     """The factor that minimises Σ|factor × values − reference|: a weighted median of the ratios.
 
     It is never negative, since a CD of the wrong sign is no match. Where it would be, the sizes are made equal.

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpc_hops.aggregate.signals import Signal
 from hpc_hops.errors import InputError
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.units import WAVENUMBERS, Units, unit_name
 from hpc_hops.model.wording import listed, shown
 
@@ -25,7 +26,7 @@ def axis_unit(text: str | None, default: str) -> str:
     return name
 
 
-def convert(places: np.ndarray, old: str, new: str, source: str) -> np.ndarray:
+def convert(places: Reals, old: str, new: str, source: str) -> Reals:
     """From one axis to another. Wavelengths are those in vacuum, and NaN where the frequency is not positive."""
     if old == new:
         return places
@@ -40,7 +41,7 @@ def convert(places: np.ndarray, old: str, new: str, source: str) -> np.ndarray:
     return 1e7 / WAVENUMBERS[old if new == "nm" else new] / np.where(places > 0, places, np.nan)
 
 
-def molar(signal: Signal, frequencies: np.ndarray, values: np.ndarray, units: Units, source: str) -> np.ndarray:
+def molar(signal: Signal, frequencies: Reals, values: Reals, units: Units, source: str) -> Reals:
     """The decadic coefficient in M⁻¹ cm⁻¹ for a mole of aggregates, with no correction for the medium.
 
     With K = MOLAR_PER_SQUARE_DEBYE: ε = K ν̃ F/π, so that ∫ ε/ν̃ dν̃ = K Σ|μ|².

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_hops.analysis.poles import Poles, powers
+from hpc_hops.model.arrays import Complexes, Reals
 
 OVERSAMPLING = 8  # Of the residual's spectrum, so that a parabola finds its peaks.
 ROUNDS = 40  # Of adding lines.
@@ -39,18 +40,18 @@ class _Fit(NamedTuple):
     """Sticks at the `angles` ωΔt, their `waves` exp(−iωt), and what they leave of c(t)."""
 
     misfit: float
-    angles: np.ndarray
-    weights: np.ndarray
-    waves: np.ndarray
-    residual: np.ndarray
+    angles: Reals
+    weights: Reals
+    waves: Complexes
+    residual: Complexes
 
 
-def compressive_sensing(step: float, samples: np.ndarray) -> Poles:
+def compressive_sensing(step: float, samples: Complexes) -> Poles:
     """Undamped lines for the S × T `samples`. The first row, which must be an absorption, gives the positions."""
     count = samples.shape[1]
     scale = float(np.abs(samples[0]).max())
     target = samples[0] / scale
-    fit = _Fit(_norm(target), np.empty(0), np.empty(0), np.empty((0, count)), target)
+    fit = _Fit(_norm(target), np.empty(0), np.empty(0), np.empty((0, count), complex), target)
     misfits, most = [fit.misfit], min(MAX_LINES, MAX_NUMBERS // count)
     while len(misfits) <= ROUNDS and len(fit.angles) <= most and len(fresh := _peaks(fit.residual)):
         fit = _slide(_weigh(np.concatenate([fit.angles, fresh]), target), target)
@@ -63,20 +64,20 @@ def compressive_sensing(step: float, samples: np.ndarray) -> Poles:
     return Poles(angles / step + 0j, np.vstack([scale * weights, others.T]) + 0j)
 
 
-def _measure(count: int) -> np.ndarray:
+def _measure(count: int) -> Reals:
     """The weights of a mean over −T < t < T. Real lines have c(−t) = c(t)*, so all samples but one count twice."""
     return np.where(np.arange(count) == 0, 1.0, 2.0) / (2 * count - 1)
 
 
-def _project(waves: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _project(waves: Complexes, values: Complexes) -> Reals:
     return (waves @ (values.conj() * _measure(waves.shape[1])).T).real
 
 
-def _norm(values: np.ndarray) -> float:
+def _norm(values: Complexes) -> float:
     return math.sqrt(np.abs(values) ** 2 @ _measure(len(values)))
 
 
-def _peaks(residual: np.ndarray) -> np.ndarray:
+def _peaks(residual: Complexes) -> Reals:
     """The angles ωΔt of the highest maxima of the residual's spectrum, refined by a parabola."""
     size = OVERSAMPLING << len(residual).bit_length()
     middle = np.fft.ifft(residual * _measure(len(residual)), size).real * size
@@ -89,7 +90,7 @@ def _peaks(residual: np.ndarray) -> np.ndarray:
     return 2 * math.pi / size * (tops + (before - after)[tops] / (2 * (before - 2 * middle + after)[tops]))
 
 
-def _weigh(angles: np.ndarray, target: np.ndarray) -> _Fit:
+def _weigh(angles: Reals, target: Complexes) -> _Fit:
     """The best non-negative weights for sticks at these angles."""
     waves = powers(-1j * angles, len(target))
     weights = _non_negative(_overlaps(angles, len(target)), _project(waves, target))
@@ -97,7 +98,7 @@ def _weigh(angles: np.ndarray, target: np.ndarray) -> _Fit:
     return _Fit(_norm(residual), angles[alive], weights[alive], waves[alive], residual)
 
 
-def _slide(fit: _Fit, target: np.ndarray) -> _Fit:
+def _slide(fit: _Fit, target: Complexes) -> _Fit:
     """Levenberg-Marquardt steps in the positions, each followed by new weights."""
     count, damping = len(target), FIRST_DAMPING
     lever, roots = -1j * np.arange(count) / count, np.sqrt(_measure(count))
@@ -119,14 +120,14 @@ def _slide(fit: _Fit, target: np.ndarray) -> _Fit:
     return fit
 
 
-def _overlaps(angles: np.ndarray, count: int) -> np.ndarray:
+def _overlaps(angles: Reals, count: int) -> Reals:
     """The mean of exp(i(θ_j − θ_k)n) over −count < n < count: Dirichlet's kernel."""
     turns = (angles[:, None] - angles) / (2 * math.pi)
     turns -= np.rint(turns)
     return np.sinc((2 * count - 1) * turns) / np.sinc(turns)
 
 
-def _non_negative(gram: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
+def _non_negative(gram: Reals, overlaps: Reals) -> Reals:
     """The x ≥ 0 that minimises xᵀ gram x − 2 overlapsᵀx."""
     from scipy.optimize import nnls
 
@@ -136,11 +137,11 @@ def _non_negative(gram: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
     return np.asarray(nnls(roots[:, None] * vectors, vectors @ overlaps / roots, maxiter=100 * len(gram))[0])
 
 
-def _merged(angles: np.ndarray, weights: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _merged(angles: Reals, weights: Reals, count: int) -> tuple[Reals, Reals]:
     """The sticks within ±π and in rising order, with close ones joined at their centre of mass."""
     angles = (angles + math.pi) % (2 * math.pi) - math.pi
     order = np.argsort(angles)
     angles, weights = angles[order], weights[order]
     lines = np.cumsum(np.diff(angles, prepend=-np.inf) > MERGE * 2 * math.pi / count) - 1
-    sums = np.bincount(lines, weights)
+    sums = np.bincount(lines, weights).astype(float)
     return np.bincount(lines, weights * angles) / sums, sums

@@ -19,6 +19,7 @@ from hpc_hops.files.table import Table
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.job.schema import FILE
 from hpc_hops.job.values import Unexpected, choice
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_DATA_BYTES
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import listed, shown
@@ -39,8 +40,8 @@ OPTIONS = {name: parser for name, parser in FILE.items() if name not in ("file",
 class Curve:
     """`values` at `places`, which rise strictly."""
 
-    places: np.ndarray
-    values: np.ndarray
+    places: Reals
+    values: Reals
 
     def within(self, low: float, high: float) -> Curve:
         inside = (self.places >= low) & (self.places <= high)
@@ -85,7 +86,7 @@ def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result 
     ]
     spans = [axes.convert(places, own, unit, "") for places, own in known if own and "natural" not in (own, unit)]
 
-    def meets(places: np.ndarray) -> bool:
+    def meets(places: Reals) -> bool:
         return any(places.min() <= np.nanmax(span) and np.nanmin(span) <= places.max() for span in spans)
 
     def settled(item: Result | Measured) -> Result | Measured:
@@ -102,7 +103,7 @@ def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result 
     return list(map(settled, items))
 
 
-def values_of(result: Result, signal: str, molar: bool) -> np.ndarray:
+def values_of(result: Result, signal: str, molar: bool) -> Reals:
     """A signal on the result's own frequencies, in the job's units or molar."""
     values = result.dispersion if signal == "dispersion" else result.signals.get(signal)
     if values is None:
@@ -119,7 +120,7 @@ def curve_of(result: Result, signal: str, unit: str, molar: bool, units: Units) 
     return _ordered(axes.convert(result.frequency, own.energy, unit, source), values)
 
 
-def _ordered(places: np.ndarray, values: np.ndarray) -> Curve:
+def _ordered(places: Reals, values: Reals) -> Curve:
     """Sorted, with the mean of the values at a repeated place."""
     exists = np.isfinite(places)
     distinct, numbers = np.unique(places[exists], return_inverse=True)
@@ -152,7 +153,7 @@ def _in_own_terms(message: str) -> str:
     return f"{message.replace(' beside `file`', '')} Here that is {listed(spelt, 'and')}." if spelt else message
 
 
-def _from_arrays(pair: tuple[np.ndarray, np.ndarray], options: dict[str, Any]) -> Measured:
+def _from_arrays(pair: tuple[Reals, Reals], options: dict[str, Any]) -> Measured:
     try:
         data = np.array(pair)
     except ValueError:

@@ -8,13 +8,14 @@ from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes
 from hpc_hops.analysis.arguments import as_result, paths_among
 from hpc_hops.analysis.curves import values_of
+from hpc_hops.model.arrays import Reals
 from hpc_hops.results.atomic import PathLike, check_writable, replacing
 from hpc_hops.results.result import Result
 
 
 def export(
     result: Result | PathLike, output: PathLike | None = None, *, unit: str | None = None, molar: bool = False
-) -> dict[str, np.ndarray]:
+) -> dict[str, Reals]:
     """The columns of a result or result file under their headings, written as CSV if `output` is given.
 
     They are the axis, each signal and the dispersion, in the order of the job's frequencies. `unit`, such as "eV" or

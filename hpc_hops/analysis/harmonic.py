@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpc_hops.analysis.poles import Poles, powers
+from hpc_hops.model.arrays import Complexes, Numbers
 
 ROUNDING = 1e-12  # Singular values below this share of the largest are noise in any record.
 FIRST_RANK = 64  # It doubles until the singular values end.
@@ -24,7 +25,7 @@ GROWTH = 50.0
 LEVEL = 3  # The singular values have levelled off if they fall by less from the middle to the last eighth.
 
 
-def harmonic_inversion(step: float, samples: np.ndarray, undamped: bool = False) -> Poles:
+def harmonic_inversion(step: float, samples: Complexes, undamped: bool = False) -> Poles:
     """Invert the S × T `samples`. The first row gives the energies, which all rows share.
 
     If the lines are known to be `undamped`, c(−t) = c(t)* doubles the record. Some of the poles fit noise. With K poles
@@ -45,14 +46,14 @@ def harmonic_inversion(step: float, samples: np.ndarray, undamped: bool = False)
     return Poles(1j * logarithms / step, amplitudes.real + 0j if undamped else amplitudes)
 
 
-def _signal_space(samples: np.ndarray) -> np.ndarray:
+def _signal_space(samples: Complexes) -> Complexes:
     """The left singular vectors of the Hankel matrix that stand out of the noise, by a seeded randomised SVD."""
     height = len(samples) // 2 + 1
     width = len(samples) + 1 - height
     size = 1 << len(samples).bit_length()
     transformed = np.fft.fft(samples, size)
 
-    def hankel(vectors: np.ndarray) -> np.ndarray:
+    def hankel(vectors: Numbers) -> Complexes:
         """Σ_j c_(i+j) vectors[j] for every i that has all its terms, as a convolution."""
         product = np.fft.ifft(transformed * np.fft.fft(vectors.T[:, ::-1], size))
         return product[:, len(vectors) - 1 : len(samples)].T

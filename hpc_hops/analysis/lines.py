@@ -10,6 +10,7 @@ from hpc_hops.analysis.arguments import as_result
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
 from hpc_hops.errors import InputError
+from hpc_hops.model.arrays import Complexes, Flags, Reals
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
@@ -35,10 +36,10 @@ class Lines:
     of c(t), in the 2-norm, that the steady lines miss, whether listed or not.
     """
 
-    position: np.ndarray
-    fwhm: np.ndarray
-    strengths: dict[str, np.ndarray]
-    uncertainty: np.ndarray
+    position: Reals
+    fwhm: Reals
+    strengths: dict[str, Complexes]
+    uncertainty: Reals
     unexplained: float
     warnings: tuple[str, ...]
 
@@ -87,7 +88,7 @@ def lines(
     )
 
 
-def _steady(record: Record, method: str) -> tuple[Poles, np.ndarray]:
+def _steady(record: Record, method: str) -> tuple[Poles, Reals]:
     """The poles that a shorter record gives too, and how far each moved."""
     poles, check = record.poles(method), record.shortened().poles(method)
     if not len(poles) or not len(check):
@@ -97,7 +98,7 @@ def _steady(record: Record, method: str) -> tuple[Poles, np.ndarray]:
     strengths, others = poles.amplitudes[0], check.amplitudes[0]
     allowed = STEADY_PLACE * (np.abs(poles.energies.imag) + record.resolution)
 
-    def agree(group: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    def agree(group: np.ndarray, partners: Flags) -> Flags:
         """Whether each pole's group has the strength and the centre of mass of its partners in the shorter record."""
         gain = partners @ others - group @ strengths
         moment = partners @ (others * check.energies) - group @ (strengths * poles.energies) - gain * poles.energies

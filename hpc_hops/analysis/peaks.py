@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.analysis.curves import Curve
+from hpc_hops.model.arrays import Reals
 
 # A peak stands out of its surroundings by this share of the largest value, and by so many standard deviations of noise.
 PROMINENCE = 0.01
@@ -62,12 +63,12 @@ def peaks_of(curve: Curve) -> list[Peak]:
     return sorted(peaks, key=lambda peak: peak.position)
 
 
-def _noise(values: np.ndarray) -> float:
+def _noise(values: Reals) -> float:
     """The standard deviation of white noise, from the median fourth difference, to which a smooth curve adds little."""
     return float(np.median(np.abs(np.diff(values, 4)))) / MEDIAN_DIFFERENCE if len(values) > FEW_POINTS else 0.0
 
 
-def _summit(places: np.ndarray, values: np.ndarray, top: int, noise: float) -> tuple[float, float]:
+def _summit(places: Reals, values: Reals, top: int, noise: float) -> tuple[float, float]:
     """The vertex of a parabola through the highest point, its neighbours, and all within the noise of it."""
     lower = np.flatnonzero(values < values[top] - NOISE_MARGIN * noise)
     first, last = max(lower[lower < top], default=top - 1), min(lower[lower > top], default=top + 1)
@@ -78,7 +79,7 @@ def _summit(places: np.ndarray, values: np.ndarray, top: int, noise: float) -> t
     return float(places[top] - span * slope / (2 * bend)), float(level - slope**2 / (4 * bend))
 
 
-def _crossing(places: np.ndarray, values: np.ndarray, level: float) -> float:
+def _crossing(places: Reals, values: Reals, level: float) -> float:
     below = np.flatnonzero(values[1:] <= level)
     if not below.size:
         return math.nan

@@ -54,7 +54,7 @@ def draw_baths(job: Job, baths: Baths) -> Figure:
 
 def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Proxy:
     """This site alone, whose stand-in spectrum is the exact one."""
-    aggregate = Aggregate(job.aggregate.hamiltonian[np.ix_([site], [site])], np.array([[1.0, 0.0, 0.0]]))
+    aggregate = Aggregate(job.aggregate.hamiltonian[site : site + 1, site : site + 1], np.array([[1.0, 0.0, 0.0]]))
     bath = Bath(job.bath.temperature, tuple(BathPart(density, (0,)) for density in densities))
     spectrum = replace(job.spectrum, signals=("absorption",), frequencies=np.sort(job.spectrum.frequencies))
     disorder = job.disorder and replace(job.disorder, site_fwhm=job.disorder.site_fwhm[[site]])

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.model.arrays import Complexes, Flags, Reals
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 
-def powers(logarithms: np.ndarray, count: int) -> np.ndarray:
+def powers(logarithms: Complexes, count: int) -> Complexes:
     """exp(logarithms[k] n) for n < count, from about 2√count exponentials for each k."""
     width = math.isqrt(count) + 1
     phases = np.outer(logarithms, np.arange(width))
@@ -22,19 +23,19 @@ def powers(logarithms: np.ndarray, count: int) -> np.ndarray:
 class Poles:
     """c_s(t) = Σ_k amplitudes[s, k] exp(−i energies[k] t). A line of FWHM Γ has Im E = −Γ/2."""
 
-    energies: np.ndarray
-    amplitudes: np.ndarray
+    energies: Complexes
+    amplitudes: Complexes
 
     def __len__(self) -> int:
         return len(self.energies)
 
-    def select(self, which: np.ndarray) -> Poles:
+    def select(self, which: Flags) -> Poles:
         return Poles(self.energies[which], self.amplitudes[:, which])
 
-    def correlation(self, step: float, count: int) -> np.ndarray:
+    def correlation(self, step: float, count: int) -> Complexes:
         return self.amplitudes @ powers(-1j * step * self.energies, count)
 
-    def spectrum(self, frequencies: np.ndarray, lorentzian_fwhm: float, gaussian_fwhm: float) -> np.ndarray:
+    def spectrum(self, frequencies: Reals, lorentzian_fwhm: float, gaussian_fwhm: float) -> Complexes:
         """∫₀^∞ dt exp(iωt) c(t) window(t) in closed form: complex Lorentzians, or Voigt profiles."""
         from scipy.special import wofz
 

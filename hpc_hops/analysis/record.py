@@ -11,6 +11,7 @@ from hpc_hops.analysis.compressive import compressive_sensing
 from hpc_hops.analysis.harmonic import harmonic_inversion
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.errors import InputError
+from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.result import Result
 
@@ -26,12 +27,12 @@ class Record:
 
     names: tuple[str, ...]
     step: float
-    samples: np.ndarray
+    samples: Complexes
     origin: float
     undamped: bool
 
     @property
-    def time(self) -> np.ndarray:
+    def time(self) -> Reals:
         return self.step * np.arange(self.samples.shape[1])
 
     @property
@@ -47,7 +48,7 @@ class Record:
             return compressive_sensing(self.step, self.samples)
         return harmonic_inversion(self.step, self.samples, self.undamped)
 
-    def require_resolved(self, frequencies: np.ndarray, result: Result) -> None:
+    def require_resolved(self, frequencies: Reals, result: Result) -> None:
         """Refuse frequencies that the samples cannot tell from others: those beyond origin ± π/dt."""
         reach, limit = float(np.abs(frequencies - self.origin).max()), math.pi / self.step
         if reach > limit * (1 + 1e-9):

@@ -14,6 +14,7 @@ from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import job_document
 from hpc_hops.job.load import make_job
+from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.atomic import PathLike
@@ -35,7 +36,7 @@ def transform(
     result: Result | PathLike,
     *,
     method: str = "fourier",
-    frequencies: Sequence[float] | np.ndarray | None = None,
+    frequencies: Sequence[float] | Reals | None = None,
     lorentzian_fwhm: float | None = None,
     gaussian_fwhm: float | None = None,
     t_max: float | None = None,
@@ -53,7 +54,7 @@ def transform(
     record.require_resolved(job.spectrum.frequencies, result)
     values = _spectra(record, method, job.spectrum)
     errors = _errors(record, method, job, values)
-    parts = {name: {"transform": error} for name, error in zip(record.names, errors.tolist(), strict=True)}
+    parts = {name: {"transform": float(error)} for name, error in zip(record.names, errors, strict=True)}
     tolerance = job.spectrum.tolerance
     warnings = []
     if errors.max() > tolerance:
@@ -110,7 +111,7 @@ def _changed(job: Job, **changes: object) -> Job:
     return dataclasses.replace(make_job(**document), source=job.source)
 
 
-def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = STENCIL) -> np.ndarray:
+def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = STENCIL) -> Complexes:
     """The lines in closed form, plus the Fourier transform of whatever they leave of c(t)."""
     detunings = spectrum.frequencies - record.origin
     widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
@@ -127,7 +128,7 @@ def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = STE
     return poles.spectrum(detunings, *widths) + half_fourier(record.time, rest, detunings, *widths, stencil)
 
 
-def _errors(record: Record, method: str, job: Job, values: np.ndarray) -> np.ndarray:
+def _errors(record: Record, method: str, job: Job, values: Complexes) -> Reals:
     """Σ|ΔS| / Σ|S| for each signal, from what a shorter record and a cruder quadrature change."""
     spectrum, short = job.spectrum, record.shortened()
     change = np.abs((values - _spectra(short, method, spectrum)).real).sum(axis=1)

@@ -26,6 +26,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.model.arrays import Complexes, Numbers, Reals
 from hpc_hops.model.density import Density
 
 BLOCK = 2**16  # Numbers at a time, so that they stay in the cache.
@@ -45,7 +46,7 @@ def _huang_rhys(shape: str = "number", default: Any = None) -> Any:
     return key("the Huang-Rhys factor S", 0, "non-negative", shape, default)
 
 
-def brownian_sum(omega: np.ndarray, frequencies: np.ndarray, dampings: np.ndarray, strengths: np.ndarray) -> np.ndarray:
+def brownian_sum(omega: Numbers, frequencies: Reals, dampings: Reals, strengths: Reals) -> Numbers:
     """The J of many damped oscillators, a few at a time so that it needs little memory."""
     omega, total = np.asarray(omega)[..., None], np.zeros_like(omega)
     damped = np.flatnonzero(dampings)
@@ -67,7 +68,7 @@ class Drude(Density):
     def scales(self) -> tuple[float, float]:
         return self.cutoff, self.cutoff
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Numbers) -> Numbers:
         return 2 / np.pi * self.reorganization * self.cutoff * omega / (omega**2 + self.cutoff**2)
 
 
@@ -93,7 +94,7 @@ class Brownian(Density):
         fastest = max(self.frequency, self.damping)
         return self.frequency**2 / fastest, fastest
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Reals) -> Reals:
         if not self.damping:
             return np.zeros_like(omega)
         gain = 2 / np.pi * self.reorganization * self.frequency**2 * self.damping
@@ -120,7 +121,7 @@ class Lorentzian(Density):
     def scales(self) -> tuple[float, float]:
         return self.oscillators()[0].scales
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Reals) -> Reals:
         return self.oscillators()[0].J(omega)
 
     def oscillators(self) -> list[Brownian]:
@@ -131,9 +132,9 @@ class Lorentzian(Density):
 class Modes(Density):
     """Many Brownian oscillators. `reorganization` is the sum of their `reorganizations`."""
 
-    frequencies: np.ndarray = key("the frequency ω₀ of each mode", shape="list")
-    reorganizations: np.ndarray = _strength("list")
-    dampings: np.ndarray = key("the damping γ of each mode", bound="non-negative", shape="list")
+    frequencies: Reals = key("the frequency ω₀ of each mode", shape="list")
+    reorganizations: Reals = _strength("list")
+    dampings: Reals = key("the damping γ of each mode", bound="non-negative", shape="list")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -152,10 +153,10 @@ class Modes(Density):
         fastest = np.maximum(self.frequencies, self.dampings)
         return float((self.frequencies**2 / fastest).min()), float(fastest.max())
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Numbers) -> Numbers:
         return brownian_sum(omega, *self.mode_table())
 
-    def mode_table(self) -> np.ndarray:
+    def mode_table(self) -> Reals:
         return np.array([self.frequencies, self.dampings, self.reorganizations])
 
     def oscillators(self) -> list[Brownian]:
@@ -178,7 +179,7 @@ class Ohmic(Density):
     def low_power(self) -> float:
         return self.power
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Numbers) -> Numbers:
         ratio = omega / self.cutoff
         return self.reorganization * np.exp(self.power * np.log(ratio) - ratio - math.lgamma(self.power))
 
@@ -206,7 +207,7 @@ class LogNormal(Density):
     def low_power(self) -> float:
         return math.inf
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Numbers) -> Numbers:
         height = self.reorganization / (self.cutoff * self.sigma * math.sqrt(2 * math.pi))
         return height * omega * np.exp(-((np.log(omega / self.cutoff) / self.sigma) ** 2 + self.sigma**2) / 2)
 
@@ -219,8 +220,8 @@ class RengerMarcus(Density):
     converted to its own unit.
     """
 
-    frequencies: np.ndarray = key("the frequencies ω_i", shape="list")
-    weights: np.ndarray = key("the weights s_i", power=0, shape="list", default=(0.8, 0.5))
+    frequencies: Reals = key("the frequencies ω_i", shape="list")
+    weights: Reals = key("the weights s_i", power=0, shape="list", default=(0.8, 0.5))
     reorganization: float = _strength(default=None)
     huang_rhys: float | None = _huang_rhys()
 
@@ -240,7 +241,7 @@ class RengerMarcus(Density):
     def low_power(self) -> float:
         return 5.0
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Numbers) -> Numbers:
         ratio = np.asarray(omega)[..., None] / self.frequencies
         height = self.reorganization / (2 * math.factorial(9) * self.weights @ self.frequencies)
         return height * omega * ((ratio**4 * np.exp(-np.sqrt(ratio))) @ self.weights)
@@ -250,8 +251,8 @@ class RengerMarcus(Density):
 class Table(Density):
     """J through the points (`frequencies`, `values`): straight between them and from the origin, zero past the last."""
 
-    frequencies: np.ndarray = key("ascending frequencies", bound="non-negative", shape="list")
-    values: np.ndarray = key("J, without a factor π", bound=None, shape="list")
+    frequencies: Reals = key("ascending frequencies", bound="non-negative", shape="list")
+    values: Reals = key("J, without a factor π", bound=None, shape="list")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -264,7 +265,7 @@ class Table(Density):
         offsets = (values[:-1] - slopes * omega[:-1])[1:]
         self._set("reorganization", float(values[-1] + offsets @ np.log(omega[2:] / omega[1:-1])))
 
-    def points(self) -> tuple[np.ndarray, np.ndarray]:
+    def points(self) -> tuple[Reals, Reals]:
         """The corners of J, from (0, 0) on."""
         above = self.frequencies > 0
         return np.append(0.0, self.frequencies[above]), np.append(0.0, self.values[above])
@@ -275,7 +276,7 @@ class Table(Density):
         top = omega[min(np.flatnonzero(values).max(initial=0) + 1, len(omega) - 1)]
         return float(omega[1]), float(top)
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: np.ndarray) -> Reals:
         return np.interp(omega, *self.points(), right=0.0)
 
 
@@ -283,8 +284,8 @@ class Table(Density):
 class Exponentials(Density):
     """α(t) = Σ_j p_j exp(iω_j t) itself, in the paper's terms: ω_j = Ω_j + iγ_j. The temperature does not act on it."""
 
-    prefactors: np.ndarray = key("p as [[re, im], ...]", power=2, bound=None, shape="pairs")
-    frequencies: np.ndarray = key("ω as [[Ω, γ], ...]", bound=None, shape="pairs")
+    prefactors: Reals = key("p as [[re, im], ...]", power=2, bound=None, shape="pairs")
+    frequencies: Reals = key("ω as [[Ω, γ], ...]", bound=None, shape="pairs")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -295,7 +296,7 @@ class Exponentials(Density):
         prefactors, rates = self.terms()
         self._set("reorganization", float(-np.sum(prefactors[rates != 0] / rates[rates != 0]).imag))
 
-    def terms(self) -> tuple[np.ndarray, np.ndarray]:
+    def terms(self) -> tuple[Complexes, Complexes]:
         """The complex p and w = γ − iΩ."""
         return self.prefactors @ np.array([1, 1j]), self.frequencies @ np.array([-1j, 1])
 
@@ -309,7 +310,7 @@ class Exponentials(Density):
         sizes = np.abs(self.terms()[1])
         return (float(sizes[sizes > 0].min()), float(sizes.max())) if sizes.any() else (1.0, 1.0)
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Reals) -> Reals:
         prefactors, rates = (values[self.frequencies[:, 1] > 0] for values in self.terms())
         turn = 1j * np.asarray(omega)[..., None]
         return ((1 / (rates - turn) - 1 / (rates + turn)) @ prefactors).real / np.pi

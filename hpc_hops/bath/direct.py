@@ -10,7 +10,7 @@ import numpy as np
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.misfit import Misfit
 from hpc_hops.bath.polish import FASTEST, SHORT, Trial, burdens_of, polish
-from hpc_hops.model.arrays import SMALL, TINY
+from hpc_hops.model.arrays import SMALL, TINY, Complexes, Reals
 
 ROWS_PER_EXPONENT = 3  # With fewer rows of the misfit for each, a fit would follow the samples and not the bath.
 EVERY = 3  # In a long fit an exponent is taken out on trial only at every third length, since that doubles the time.
@@ -29,7 +29,7 @@ WIDTHS, NARROWEST, WIDEST = 16, 8, 4
 COMB, PITCH, COARSER = 400, 1.5, 3
 
 
-def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray, most: int) -> Iterator[Exponents]:
+def direct_fits(misfit: Misfit, pinned: Exponents, peaks: Complexes, most: int) -> Iterator[Exponents]:
     """Ever better fits that all hold the terms `pinned`, and up to `most` others.
 
     `peaks` are rates worth trying, such as the poles of J. After an exponent is added, the least useful one is taken
@@ -42,7 +42,8 @@ def direct_fits(misfit: Misfit, pinned: Exponents, peaks: np.ndarray, most: int)
     norms = np.maximum(np.linalg.norm(columns, axis=0), SMALL)
     columns /= norms
     most = min(most, len(misfit.target) // ROWS_PER_EXPONENT)
-    rates, level, cost = np.zeros(0, complex), float(np.linalg.norm(misfit.target)), np.inf
+    rates: Complexes = np.zeros(0, complex)
+    level, cost = float(np.linalg.norm(misfit.target)), np.inf
     prices, tries = np.zeros(len(seeds)), 1
     while len(rates) < most and level > misfit.noise:
         starts = seeds[_promising(misfit, rates, columns, prices, tries)]
@@ -67,7 +68,7 @@ def softened(misfit: Misfit, pinned: Exponents, fit: Exponents) -> Exponents:
     return joined([pinned, polish(rest, rates, misfit.size(fit), SOFTER * fastest).exponents])
 
 
-def _promising(misfit: Misfit, rates: np.ndarray, columns: np.ndarray, prices: np.ndarray, count: int) -> list[int]:
+def _promising(misfit: Misfit, rates: Complexes, columns: Complexes, prices: Reals, count: int) -> list[int]:
     """The `count` columns, unlike each other, that lower the cost most. `prices` is the relative load of each."""
     basis = np.linalg.qr(misfit.columns(rates)[0])[0] if len(rates) else columns[:, :0]
     residual = misfit.target - basis @ (basis.conj().T @ misfit.target)
@@ -85,7 +86,7 @@ def _promising(misfit: Misfit, rates: np.ndarray, columns: np.ndarray, prices: n
     return chosen
 
 
-def _without_least_useful(trial: Trial) -> np.ndarray:
+def _without_least_useful(trial: Trial) -> Complexes:
     """The rates less the one whose loss the other prefactors can best make up for."""
     norms = np.maximum(np.linalg.norm(trial.columns, axis=0), TINY)
     triangle = np.linalg.qr(np.vstack([trial.columns / norms, RIDGE * np.eye(len(norms))]), mode="r")
@@ -93,7 +94,7 @@ def _without_least_useful(trial: Trial) -> np.ndarray:
     return np.delete(trial.exponents.rates, losses.argmin())
 
 
-def _seeds(misfit: Misfit, peaks: np.ndarray) -> np.ndarray:
+def _seeds(misfit: Misfit, peaks: Complexes) -> Complexes:
     """Rates from which a new exponent may start: every width, and where J has peaks every frequency too."""
     widths = np.geomspace(min(misfit.resolution, misfit.reach) / NARROWEST, WIDEST * misfit.reach, WIDTHS)
     seeds = [np.outer(widths, [1, 1 + 1j, 1 - 1j]).ravel(), peaks[np.abs(peaks) < FASTEST * misfit.reach]]

@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_hops.bath.densities import Exponentials, Modes, Table
 from hpc_hops.bath.exponents import NONE, Exponents, joined
+from hpc_hops.model.arrays import Numbers, Reals
 from hpc_hops.model.density import Density
 
 # A table is cut into panels over which ωt turns by PANEL_PHASE at the horizon. So many nodes follow that to ten digits.
@@ -55,7 +56,7 @@ def longest_horizon(densities: Iterable[Density]) -> float:
     return MOST_PANELS * PANEL_PHASE / max(tops) if tops else math.inf
 
 
-def occupation(omega: np.ndarray, temperature: float) -> np.ndarray:
+def occupation(omega: Numbers, temperature: float) -> Numbers:
     """Bose's n(ω) for Re ω > 0, without overflow."""
     if temperature <= COLD:
         return np.zeros_like(omega)
@@ -64,7 +65,7 @@ def occupation(omega: np.ndarray, temperature: float) -> np.ndarray:
     return np.exp(-ratio) / -np.expm1(-ratio)
 
 
-def ringing(modes: np.ndarray, temperature: float, negligible: float = NEGLIGIBLE) -> Exponents:
+def ringing(modes: Reals, temperature: float, negligible: float = NEGLIGIBLE) -> Exponents:
     """The terms from the two poles of each underdamped mode of a `mode_table`: all there is if it is undamped.
 
     A thermal one is left out if S·n is below `negligible`.
@@ -77,7 +78,7 @@ def ringing(modes: np.ndarray, temperature: float, negligible: float = NEGLIGIBL
     return joined([Exponents(prefactors.ravel(), np.concatenate([rates, rates.conj()]))])
 
 
-def _oscillators(modes: np.ndarray, temperature: float) -> list[Exponents]:
+def _oscillators(modes: Reals, temperature: float) -> list[Exponents]:
     """J has a pole at ω₀ exp(−i·tilt). Of three rays, each mode takes one that passes it at an angle of π/8 or more."""
     frequencies, dampings, _ = modes
     tilts = np.arcsin(np.minimum(dampings / (2 * frequencies), 1.0))

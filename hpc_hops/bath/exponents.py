@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.bath.densities import Exponentials
+from hpc_hops.model.arrays import Complexes, Numbers, Reals
 
 SERIES = 0.05  # Below this |wt| the closed form of g loses more digits than eight terms of its series.
 BLOCK = 2048  # Terms at a time, to bound the memory.
@@ -18,8 +19,8 @@ BLOCK = 2048  # Terms at a time, to bound the memory.
 class Exponents:
     """α(t) = Σ_j p_j exp(−w_j t), with the complex `prefactors` p and `rates` w = γ − iΩ, Re w ≥ 0. May be empty."""
 
-    prefactors: np.ndarray
-    rates: np.ndarray
+    prefactors: Numbers
+    rates: Complexes
 
     def __len__(self) -> int:
         return len(self.rates)
@@ -33,15 +34,15 @@ class Exponents:
         # Adding zero removes the sign of −0.
         return Exponentials(np.column_stack([p.real, p.imag]) + 0.0, np.column_stack([-w.imag, w.real]) + 0.0)
 
-    def correlation(self, times: np.ndarray) -> np.ndarray:
+    def correlation(self, times: Reals) -> Complexes:
         """α(t)."""
         return sum((np.exp(-np.outer(times, w)) @ p for p, w in self.blocks()), np.zeros(len(times), complex))
 
-    def laplace(self, points: np.ndarray) -> np.ndarray:
+    def laplace(self, points: Complexes) -> Complexes:
         """∫₀^∞ α(t) exp(−st) dt at the complex points s."""
         return sum((1 / np.add.outer(points, w) @ p for p, w in self.blocks()), np.zeros(len(points), complex))
 
-    def lineshape(self, step: float, count: int) -> np.ndarray:
+    def lineshape(self, step: float, count: int) -> Complexes:
         """g(t) = ∫₀^t ∫₀^t' α at t = 0, step, ... (count − 1) step. Costs 2√count exponentials for each term."""
         times = step * np.arange(count)
         width = math.isqrt(count - 1) + 1
@@ -57,7 +58,7 @@ class Exponents:
             total += waves.ravel()[:count] - waves[0, 0] + np.sum(p / w) * times
         return total
 
-    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def blocks(self) -> Iterator[tuple[Complexes, Complexes]]:
         for start in range(0, len(self), BLOCK):
             yield self.prefactors[start : start + BLOCK], self.rates[start : start + BLOCK]
 

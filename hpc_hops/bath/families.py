@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_hops.bath.densities import Exponentials, Table
 from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Bath
 
@@ -22,11 +23,11 @@ class Family:
     """Site `sites[i]` has the sum of `densities` times `factors[i]`. The largest factor is 1."""
 
     densities: tuple[Density, ...]
-    sites: np.ndarray
-    factors: np.ndarray
+    sites: Indices
+    factors: Reals
 
     @property
-    def modes(self) -> np.ndarray:
+    def modes(self) -> Reals:
         """Those with any strength, as in `Density.mode_table`."""
         table = np.hstack([density.mode_table() for density in self.densities])
         return np.asarray(table[:, table[2] > 0])

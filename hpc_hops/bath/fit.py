@@ -17,6 +17,7 @@ from hpc_hops.bath.pade import rational_terms
 from hpc_hops.bath.polish import SHORT, load_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.rational import pade_fits
+from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job
 
 # A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.
@@ -51,8 +52,8 @@ class Baths:
     """
 
     exponents: tuple[Exponents, ...]
-    errors: np.ndarray
-    sizes: np.ndarray
+    errors: Reals
+    sizes: Reals
     met: bool
     route: str
     warnings: tuple[str, ...] = ()
@@ -65,7 +66,7 @@ class Outcome:
 
     route: str
     fits: list[Exponents]
-    errors: np.ndarray
+    errors: Reals
 
 
 def fit_baths(job: Job, share: float, earlier: Baths | None = None) -> Baths:
@@ -164,7 +165,7 @@ def _climb(
                 best = outcome
             if last or best.errors.max() <= share + proxy.blind:
                 return best
-        for index in np.flatnonzero(open_ended & (sizes >= AMONG_WORST * sizes[open_ended].max())):
+        for index in map(int, np.flatnonzero(open_ended & (sizes >= AMONG_WORST * sizes[open_ended].max()))):
             longer = next(ladders[index], None)
             if longer is None:
                 open_ended[index] = False
@@ -186,7 +187,7 @@ def _pinned(proxy: Proxy, family: Family, share: float) -> tuple[Exponents, Expo
     return pinned, resolved if len(resolved) <= MOST_POLES else pinned
 
 
-def _peaks(family: Family) -> np.ndarray:
+def _peaks(family: Family) -> Complexes:
     """The rates of the poles of J that make α(t) ring; for another peaked J, one at its upper end."""
     frequencies, dampings, _ = family.modes
     rings = (dampings < 2 * frequencies).nonzero()

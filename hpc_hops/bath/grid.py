@@ -11,6 +11,7 @@ import numpy as np
 from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.families import densities_of_sites, families_of
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Aggregate, Bath
 
@@ -67,8 +68,8 @@ def covering_grid(
     bath: Bath,
     lorentzian_fwhm: float,
     gaussian_fwhm: float,
-    disorder_fwhm: float | np.ndarray | None,
-) -> np.ndarray:
+    disorder_fwhm: float | Reals | None,
+) -> Reals:
     """Evenly spaced, round frequencies over the exciton band and its sidebands, with several to the narrowest line."""
     levels = np.linalg.eigvalsh(aggregate.hamiltonian)
     baths = {family.densities for family in families_of(bath, aggregate.sites)}

@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.proxy import Proxy
+from hpc_hops.model.arrays import Complexes, Indices, Reals
 
 MOST_FREQUENCIES = 512  # Of the job's, from which the gaps are sampled.
 # Of the first search. The rows grow as a high power of the load, so lightness is worth nearly as much as accuracy.
@@ -41,17 +42,17 @@ class Misfit:
     a misfit larger by the factor x^`thrift` if that lightens the hierarchy by the factor x.
     """
 
-    times: np.ndarray
-    points: np.ndarray
-    weights: np.ndarray
-    target: np.ndarray
+    times: Reals
+    points: Complexes
+    weights: Reals
+    target: Complexes
     resolution: float
     reach: float
     noise: float
     depth: float
     thrift: float = THRIFT
 
-    def columns(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def columns(self, rates: Complexes) -> tuple[Complexes, Complexes]:
         """The rows of exp(−wt) for each rate w, and their derivatives by w."""
         times = self.times[:, None]
         z = times * rates
@@ -65,10 +66,11 @@ class Misfit:
             shape[small] = 1 / 2 - z * (1 / 6 - z * (1 / 24 - z * (1 / 120 - z / 720)))
             slope[small] = -1 / 6 + z * (1 / 12 - z / 40)
         poles = 1 / np.add.outer(self.points, rates)
-        weights = self.weights[:, None]
-        return weights * np.vstack([times**2 * shape, poles]), weights * np.vstack([times**3 * slope, -poles * poles])
+        values: Complexes = np.vstack([times**2 * shape, poles])
+        slopes: Complexes = np.vstack([times**3 * slope, -poles * poles])
+        return values * self.weights[:, None], slopes * self.weights[:, None]
 
-    def rows(self, exponents: Exponents) -> np.ndarray:
+    def rows(self, exponents: Exponents) -> Complexes:
         parts = (self.columns(rates)[0] @ prefactors for prefactors, rates in exponents.blocks())
         return sum(parts, np.zeros(len(self.target), complex))
 
@@ -89,7 +91,7 @@ def misfit_of(proxy: Proxy, index: int, share: float) -> Misfit:
     return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach, noise, depth)
 
 
-def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.ndarray, np.ndarray, float]:
+def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[Indices, Reals, float]:
     """A smooth error of a given size costs the same at every time scale, dt/t; one that rings costs more when late."""
     family = proxy.families[index]
     strengths = proxy.monomers.strengths[proxy.readout.absorption]
@@ -107,7 +109,7 @@ def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.nd
     return chosen + 1, np.sqrt(weights), float(resolution)
 
 
-def _gap_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.ndarray, np.ndarray]:
+def _gap_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[Complexes, Reals]:
     """δS(ω) ≈ Σ_kl strength_k G_k(ω)² Σ_n u_nk² u_nl² δα̂(Γ_l − i(ω − E_l)), with a Lorentzian for each G_k."""
     family, lines = proxy.families[index], proxy.excitons
     faint = max(FAINT, -FAINT_POWER * math.log(4 * share))
@@ -129,7 +131,7 @@ def _gap_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[np.nda
     return points[order[chosen]], np.sqrt(weights * effect.sum())
 
 
-def _sample(weights: np.ndarray, density: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _sample(weights: Reals, density: Reals, count: int) -> tuple[Indices, Reals]:
     """At most `count` indices spread like `density`, and weights with which they stand for all.
 
     The offsets within the strata follow the golden ratio, so that no oscillation is in step with the samples.

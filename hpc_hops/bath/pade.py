@@ -11,6 +11,7 @@ import numpy as np
 
 from hpc_hops.bath.densities import Drude
 from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.model.arrays import Complexes, Flags, Indices, Numbers, Reals
 from hpc_hops.model.density import Density
 
 CIRCLE = np.exp(2j * np.pi * (np.arange(512) + 0.5) / 512)
@@ -23,9 +24,9 @@ class Rational:
 
     gain: float
     power: int
-    rates: np.ndarray
+    rates: Complexes
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Numbers) -> Complexes:
         return self.gain * omega**self.power / np.prod(np.add.outer(omega**2, self.rates**2), axis=-1)
 
 
@@ -43,14 +44,14 @@ def rational_terms(density: Density) -> list[Rational] | None:
     return terms
 
 
-def oscillator_rates(frequency: float, damping: float) -> np.ndarray:
+def oscillator_rates(frequency: float, damping: float) -> Complexes:
     """The two w with (ω₀² − ω²)² + γ²ω² = Π (ω² + w²)."""
     fast = damping / 2 + cmath.sqrt(damping**2 / 4 - frequency**2)
     return np.array([fast, fast.conjugate() if fast.imag else frequency**2 / fast])
 
 
 @functools.cache
-def pade_poles(count: int) -> tuple[np.ndarray, np.ndarray]:
+def pade_poles(count: int) -> tuple[Reals, Reals]:
     """ξ_j and η_j of the [N−1/N] approximant coth(x/2) ≈ 2/x + Σ_j 4η_j x / (x² + ξ_j²)."""
     if not count:
         return np.zeros(0), np.zeros(0)
@@ -68,18 +69,18 @@ class Coth:
     count: int
 
     @property
-    def rates(self) -> np.ndarray:
+    def rates(self) -> Reals:
         return pade_poles(self.count)[0] * self.temperature
 
     @property
-    def strengths(self) -> np.ndarray:
+    def strengths(self) -> Reals:
         return pade_poles(self.count)[1] * self.temperature
 
-    def thermal(self, w: np.ndarray) -> np.ndarray:
+    def thermal(self, w: Complexes) -> Complexes:
         """coth + 1 at ω = −iw."""
         return 1 + 2j * self.temperature / w + 4j * w * (1 / np.subtract.outer(w**2, self.rates**2) @ self.strengths)
 
-    def residues(self, term: Rational) -> tuple[np.ndarray, np.ndarray]:
+    def residues(self, term: Rational) -> tuple[Complexes, Complexes]:
         """The prefactors that `term` has at its own rates and at those of coth, where no two of them coincide."""
         gaps = term.rates**2 - term.rates[:, None] ** 2 + np.eye(len(term.rates))
         own = np.pi * term.gain * (-1j * term.rates) ** term.power / (2 * term.rates * gaps.prod(axis=1))
@@ -93,7 +94,7 @@ def pade_exponents(terms: Sequence[Rational], coth: Coth, spread: float = 1e-3) 
     their joint moments. This changes α by about spread², and bounds the cancellation between them.
     """
 
-    def spectrum(w: np.ndarray) -> np.ndarray:
+    def spectrum(w: Complexes) -> Complexes:
         """α(t) is the sum of the residues of this function times exp(−wt) in Re w > 0."""
         return -np.pi * sum((term.J(-1j * w) for term in terms), np.zeros_like(w)) * coth.thermal(w)
 
@@ -121,13 +122,13 @@ def pade_exponents(terms: Sequence[Rational], coth: Coth, spread: float = 1e-3) 
     return joined([Exponents(prefactors, rates)])
 
 
-def _clusters(close: np.ndarray, rates: np.ndarray) -> list[np.ndarray]:
+def _clusters(close: Flags, rates: Complexes) -> list[Indices]:
     """The connected groups of `close`, each with every other pole that lies too near it to be left outside a circle."""
     labels = np.arange(len(rates))
     while True:
         while (labels != (lowest := np.where(close, labels, len(rates)).min(axis=1))).any():
             labels = lowest
-        groups = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
+        groups: list[Indices] = [np.flatnonzero(labels == label) for label in np.flatnonzero(np.bincount(labels) > 1)]
         grown = False
         for group in groups:
             distances = np.abs(rates - rates[group].mean())
@@ -139,8 +140,8 @@ def _clusters(close: np.ndarray, rates: np.ndarray) -> list[np.ndarray]:
 
 
 def _spread_out(
-    spectrum: Callable[[np.ndarray], np.ndarray], count: int, centre: complex, radius: float, contour: float
-) -> tuple[np.ndarray, np.ndarray]:
+    spectrum: Callable[[Complexes], Complexes], count: int, centre: complex, radius: float, contour: float
+) -> tuple[Complexes, Complexes]:
     """`count` terms on a circle of this radius, with the first moments of the poles inside the radius `contour`."""
     offsets, orders = contour * CIRCLE, np.arange(count)
     moments = (offsets / radius) ** orders[:, None] @ (offsets * spectrum(centre + offsets)) / len(CIRCLE)

@@ -21,7 +21,7 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.misfit import Misfit
-from hpc_hops.model.arrays import SMALL, TINY
+from hpc_hops.model.arrays import SMALL, TINY, Complexes, Reals
 
 BEARABLE = 3.0  # The load, over the depth that the bath needs anyway, at which the strain is 1.
 FASTEST = 10.0  # Times the reach. A faster exponent acts as a constant, and only makes the hierarchy stiff.
@@ -47,23 +47,23 @@ class Trial:
     """
 
     exponents: Exponents
-    columns: np.ndarray
-    slopes: np.ndarray
-    matrix: np.ndarray
-    triangle: np.ndarray
-    residual: np.ndarray
+    columns: Complexes
+    slopes: Complexes
+    matrix: Reals
+    triangle: Reals
+    residual: Reals
     misfit: float
     load: float
     strain: float
     cost: float
 
 
-def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None = None) -> Trial:
+def polish(misfit: Misfit, rates: Complexes, level: float, limit: float | None = None) -> Trial:
     """Start from `rates`, whose misfit is expected to be about `level`. No Re w will exceed `limit`."""
     limit = limit or FASTEST * misfit.reach
     rates = _moved(misfit, rates, np.zeros(2 * len(rates)), limit)
     pair = misfit.columns(rates)
-    penalties = np.zeros((2, 2 * len(rates)))
+    penalties: Reals = np.zeros((2, 2 * len(rates)))
     penalties[0] = (level / FIRST_PENALTY) ** 2 * np.tile(burdens_of(misfit, rates)[0], 2)
     trial = _solve(misfit, rates, pair, penalties)
     best, damping, calm = trial, FIRST_DAMPING, 0
@@ -87,7 +87,7 @@ def polish(misfit: Misfit, rates: np.ndarray, level: float, limit: float | None 
     return best
 
 
-def burdens_of(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
+def burdens_of(misfit: Misfit, rates: Complexes) -> Reals:
     """The load for each unit of |p|, and for each unit of (Im √p)²."""
     width = misfit.resolution
     return np.array([1 / (np.abs(rates) + width) ** 2, 1 / (width * (rates.real + SLOWEST * width))])
@@ -98,7 +98,7 @@ def load_of(misfit: Misfit, exponents: Exponents) -> float:
     return max(float(quanta @ np.abs(p) + growth @ (np.abs(p) - p.real) / 2), SMALL)
 
 
-def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
+def _penalties(misfit: Misfit, trial: Trial) -> Reals:
     """The weights of (Re p)² and (Im p)² for each unit of either burden, at which least squares follows the cost."""
     p = trial.exponents.prefactors
     size = np.abs(p) + LEAST_LOAD * trial.load / burdens_of(misfit, trial.exponents.rates)[0]
@@ -107,7 +107,7 @@ def _penalties(misfit: Misfit, trial: Trial) -> np.ndarray:
     return (misfit.thrift + 2 * trial.strain) * trial.misfit**2 / trial.load * weights
 
 
-def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray], penalties: np.ndarray) -> Trial:
+def _solve(misfit: Misfit, rates: Complexes, pair: tuple[Complexes, Complexes], penalties: Reals) -> Trial:
     columns, count = pair[0], len(rates)
     rows = 2 * len(columns)
     burdens = burdens_of(misfit, rates)
@@ -116,7 +116,7 @@ def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray
     matrix[:rows, -1] = np.concatenate([misfit.target.real, misfit.target.imag])
     ridge = np.sqrt((penalties.reshape(2, 2, count) * burdens[:, None]).sum(axis=0))
     np.fill_diagonal(matrix[rows:], (ridge + RIDGE * np.abs(columns).max(axis=0) + LEAST_RIDGE).ravel())
-    triangle = np.linalg.qr(matrix, mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     solution = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
     residual = matrix[:, -1] - matrix[:, :-1] @ solution
     exponents = Exponents(solution[:count] + 1j * solution[count:], rates)
@@ -126,7 +126,7 @@ def _solve(misfit: Misfit, rates: np.ndarray, pair: tuple[np.ndarray, np.ndarray
     return Trial(exponents, *pair, matrix[:, :-1], triangle[:-1, :-1], residual, size, load, strain, cost)
 
 
-def _fill(matrix: np.ndarray, columns: np.ndarray) -> None:
+def _fill(matrix: Reals, columns: Complexes) -> None:
     """Write complex `columns` as a real block into the top left of `matrix`."""
     rows, count = columns.shape
     matrix[:rows, :count] = matrix[rows : 2 * rows, count : 2 * count] = columns.real
@@ -134,7 +134,7 @@ def _fill(matrix: np.ndarray, columns: np.ndarray) -> None:
     matrix[:rows, count : 2 * count] = -columns.imag
 
 
-def _linearise(misfit: Misfit, trial: Trial, penalties: np.ndarray, limit: float) -> tuple[np.ndarray, np.ndarray]:
+def _linearise(misfit: Misfit, trial: Trial, penalties: Reals, limit: float) -> tuple[Reals, Reals]:
     """Kaufman's normal equations for steps in Re w and Im w, in the units of `_scales`."""
     p, rates = trial.exponents.prefactors, trial.exponents.rates
     count, width = len(rates), misfit.resolution
@@ -156,11 +156,11 @@ def _linearise(misfit: Misfit, trial: Trial, penalties: np.ndarray, limit: float
     return jacobian.T @ jacobian, trial.residual @ jacobian
 
 
-def _scales(misfit: Misfit, rates: np.ndarray) -> np.ndarray:
+def _scales(misfit: Misfit, rates: Complexes) -> Reals:
     return rates.real + misfit.resolution * np.array(UNITS)[:, None]
 
 
-def _moved(misfit: Misfit, rates: np.ndarray, step: np.ndarray, limit: float) -> np.ndarray:
+def _moved(misfit: Misfit, rates: Complexes, step: Reals, limit: float) -> Complexes:
     along, across = (step / max(np.abs(step).max(), 1.0)).reshape(2, -1)
     scales, turn = _scales(misfit, rates), max(limit, FASTEST * misfit.reach)
     decay = (rates.real + scales[0] * np.expm1(along)).clip(0, limit)

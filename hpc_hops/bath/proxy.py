@@ -25,7 +25,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.transform import MOST_VALUES, Lines, decay, real_times, spectra_of, transform
-from hpc_hops.model.arrays import TINY
+from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
@@ -91,7 +91,7 @@ class Proxy:
         self._whole = spectra_of(self.excitons, self.step, self._band)
         self._prepare_mixing(states)
 
-    def errors(self, fits: Sequence[Exponents]) -> np.ndarray:
+    def errors(self, fits: Sequence[Exponents]) -> Reals:
         """The relative error that `fits` leave in each signal.
 
         The change is measured by its modulus, dispersion included, which has no zeros for a stand-in to hit by luck.
@@ -107,12 +107,12 @@ class Proxy:
         errors = SAFETY * worst + late + self.blind
         return np.where(self.readout.present, errors, 0.0)
 
-    def window(self, times: np.ndarray) -> np.ndarray:
+    def window(self, times: Reals) -> Reals:
         """The exponent of the job's broadening."""
         spectrum = self.job.spectrum
         return spectrum.lorentzian_fwhm / 2 * times + (spectrum.gaussian_fwhm / FWHM_PER_SIGMA * times) ** 2 / 2
 
-    def _coupled_errors(self, excitons: Lines, shapes: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def _coupled_errors(self, excitons: Lines, shapes: Sequence[Complexes]) -> list[Reals]:
         """Higher orders carry errors from the whole band into any range, so a part of those always counts."""
         fitted = spectra_of(excitons, self.step, np.concatenate([self.frequencies, self._band]))
         inside, whole = np.split(fitted, [len(self.frequencies)], axis=1)
@@ -133,7 +133,7 @@ class Proxy:
         edge = self.levels[-1]
         return float(max(np.abs(self.frequencies).max(), 2 * edge, edge + sidebands + broadening)) or 1.0
 
-    def _disorder(self) -> np.ndarray:
+    def _disorder(self) -> Reals:
         disorder = self.job.disorder
         return np.zeros(len(self.levels)) + (0.0 if disorder is None else disorder.site_fwhm / FWHM_PER_SIGMA)
 
@@ -163,13 +163,13 @@ class Proxy:
         self._turns = np.exp(1j * np.outer(self.levels, self.times))
         self._returns = real_times(self.shares, self._turns.conj())
 
-    def _prepare_mixing(self, states: np.ndarray) -> None:
+    def _prepare_mixing(self, states: Reals) -> None:
         """G_nn(t), and how far each site's self-energy moves each signal at every few frequencies."""
         self._stride = 1 + len(states) * len(self.frequencies) // MOST_MIXED
         each = replace(self.excitons, strengths=np.eye(len(states)))
         green = spectra_of(each, self.step, self.frequencies[:: self._stride])
 
-        def spread(vector: np.ndarray) -> np.ndarray:
+        def spread(vector: Reals) -> Complexes:
             return real_times(states * (vector @ states), green)
 
         starts = [spread(start) for start in self.readout.starts]
@@ -178,13 +178,13 @@ class Proxy:
         )
         self._stays = real_times(self.shares, decay(self.excitons.phases))
 
-    def _of_sites(self, shapes: Sequence[np.ndarray]) -> np.ndarray:
+    def _of_sites(self, shapes: Sequence[Complexes]) -> Complexes:
         sites = np.zeros_like(self._fixed)
         for family, shape in zip(self.families, shapes, strict=True):
             sites[family.sites] = np.outer(family.factors, shape)
         return sites
 
-    def _phases(self, shapes: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def _phases(self, shapes: Sequence[Complexes]) -> tuple[Complexes, Complexes]:
         """−ln c(t) of each monomer and each exciton."""
         sites = self._fixed + self._of_sites(shapes)
         moments = _moments(sites) * self._returns[:, :-1]
@@ -209,11 +209,11 @@ class Proxy:
         return max(worst - REVIVAL * math.exp(-max(end, 0.0)), 0.0)
 
 
-def _moments(shapes: np.ndarray) -> np.ndarray:
+def _moments(shapes: Complexes) -> Complexes:
     """Second differences of g: the step times the integrals of α against hat functions, finite even if α(0) is not."""
     return np.diff(np.diff(shapes, axis=1), axis=1, prepend=0)
 
 
-def _mean(values: np.ndarray, strengths: np.ndarray) -> float:
+def _mean(values: Reals, strengths: Reals) -> float:
     """The largest of the signals' weighted means of `values` over the lines."""
     return float((np.abs(strengths) @ values / np.maximum(np.abs(strengths).sum(axis=1), TINY)).max())

@@ -20,6 +20,7 @@ from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.misfit import Misfit
 from hpc_hops.bath.pade import Coth, Rational, oscillator_rates, pade_exponents, rational_terms
+from hpc_hops.model.arrays import Complexes, Reals
 
 MOST_PADE_TERMS = 48  # They hold up to some 2,000 T, and no hierarchy could take more.
 MOST_PEAKS = 32  # Each costs two exponents.
@@ -95,8 +96,8 @@ class PeakModel:
 
     misfit: Misfit
     coth: Coth
-    coth_columns: np.ndarray
-    target: np.ndarray
+    coth_columns: Complexes
+    target: Complexes
     power: int
     bottom: float
     top: float
@@ -108,9 +109,11 @@ class PeakModel:
         centres = np.geomspace(top / SEED_SPAN, top, SEED_CENTRES)
         seeds = [(centre, ratio) for centre in centres for ratio in SEED_DAMPINGS]
         seeds += [(centre, wide / centre) for wide in (width, 4 * width) for centre in np.arange(wide, top, wide)]
-        starts, parameters = np.log(seeds), np.log([self.bottom * self.top]) / 2
+        starts = np.log(seeds)
+        parameters: Reals = np.log([self.bottom * self.top]) / 2
         level = float(np.linalg.norm(self.target))
-        residual, basis = _real(self.target), np.zeros((2 * len(self.target), 0))
+        residual = _real(self.target)
+        basis: Reals = np.zeros((len(residual), 0))
         for _ in range(MOST_PEAKS):
             columns = self.columns(np.append(parameters[0], starts))
             columns /= np.linalg.norm(columns, axis=0)
@@ -122,7 +125,7 @@ class PeakModel:
             level = float(np.linalg.norm(residual))
             yield self.terms(parameters, heights), level
 
-    def terms(self, parameters: np.ndarray, heights: np.ndarray) -> list[Rational]:
+    def terms(self, parameters: Reals, heights: Reals) -> list[Rational]:
         """Each height is the λ that its peak would have without the factors ω² / (ω² + a_i²)."""
         knees = np.exp(parameters[0]) * np.array([1.0, 2.0])[: self.power // 2]
         terms = []
@@ -131,14 +134,14 @@ class PeakModel:
             terms.append(Rational(2 / np.pi * height * centre**3 * ratio, self.power, rates))
         return terms
 
-    def columns(self, parameters: np.ndarray) -> np.ndarray:
+    def columns(self, parameters: Reals) -> Reals:
         """The real rows of each peak at height 1."""
         terms = self.terms(parameters, np.ones(len(parameters) // 2))
         own, thermal = (np.array(values) for values in zip(*map(self.coth.residues, terms), strict=True))
         columns = self.misfit.columns(np.concatenate([term.rates for term in terms]))[0].reshape(-1, *own.shape)
         return _real((columns * own).sum(axis=2) + self.coth_columns @ thermal.T)
 
-    def _polish(self, parameters: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
+    def _polish(self, parameters: Reals, level: float) -> tuple[Reals, Reals]:
         """A ridge, worth `level` when the peaks are as large as their sum, keeps the heights from cancelling."""
         from scipy.optimize import least_squares
 
@@ -146,16 +149,16 @@ class PeakModel:
         target = np.append(_real(self.target), np.zeros(count))
         ridge = level / np.linalg.norm(target)
 
-        def solve(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def solve(x: Reals) -> tuple[Reals, Reals, Reals]:
             columns = self.columns(x)
             basis, triangle = np.linalg.qr(np.vstack([columns, np.diag(ridge * np.linalg.norm(columns, axis=0))]))
             return columns, basis, np.linalg.solve(triangle, target @ basis)
 
-        def residual(x: np.ndarray) -> np.ndarray:
+        def residual(x: Reals) -> Reals:
             basis = solve(x)[1]
             return (basis @ (target @ basis) - target) / level
 
-        def jacobian(x: np.ndarray) -> np.ndarray:
+        def jacobian(x: Reals) -> Reals:
             columns, basis, heights = solve(x)
             slopes = np.zeros((len(target), len(x)))
             for moved in (slice(0, 1), slice(1, None, 2), slice(2, None, 2)):
@@ -181,5 +184,5 @@ class PeakModel:
         return found, solve(found)[2]
 
 
-def _real(values: np.ndarray) -> np.ndarray:
+def _real(values: Complexes) -> Reals:
     return np.concatenate([values.real, values.imag])

@@ -12,6 +12,7 @@ from hpc_hops.bath.densities import KINDS, Exponentials, Table
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import densities_of_sites
 from hpc_hops.bath.fit import Baths
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Job
 from hpc_hops.model.wording import name_sites
@@ -89,11 +90,11 @@ def exponentials_tables(job: Job, baths: Baths) -> str:
         if len(sites) < len(baths.exponents):
             lines.append(f"sites = {[site + 1 for site in sites]}")
         for name, pairs in zip(("prefactors", "frequencies"), _pairs(exponents), strict=True):
-            lines += [f"{name} = [", *(f"    {pair}," for pair in pairs.tolist()), "]"]
+            lines += [f"{name} = [", *(f"    {pair.tolist()}," for pair in pairs), "]"]
     return "\n".join(lines) + "\n"
 
 
-def _pairs(exponents: Exponents) -> tuple[np.ndarray, np.ndarray]:
+def _pairs(exponents: Exponents) -> tuple[Reals, Reals]:
     part = exponents.as_density()
     return part.prefactors, part.frequencies
 

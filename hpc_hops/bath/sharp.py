@@ -15,6 +15,7 @@ import numpy as np
 
 from hpc_hops.bath.densities import Exponentials, Table, brownian_sum
 from hpc_hops.bath.exact import occupation
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import require_dense
@@ -89,7 +90,7 @@ def _has_undamped_mode(density: Density) -> bool:
     return bool(np.any(density.mode_table()[1] == 0))
 
 
-def _fading(density: Density, temperature: float, time: float) -> np.ndarray:
+def _fading(density: Density, temperature: float, time: float) -> Reals:
     """Re g at `time` and at twice that, without the oscillations, which only split a line into several.
 
     x²/(1 + x²) stands for 1 − cos x: it has the same mean at large x, and gives an Ohmic bath the same rate.
@@ -109,16 +110,16 @@ def _fading(density: Density, temperature: float, time: float) -> np.ndarray:
     return np.asarray(_integral(spectrum, omega) - np.expm1(-dampings[narrow] * times / 2) @ peaks)
 
 
-def _nodes(density: Density, time: float) -> np.ndarray:
+def _nodes(density: Density, time: float) -> Reals:
     omega = np.geomspace(BELOW * min(1 / time, density.scales[0]), ABOVE * density.scales[1], NODES)
     return np.union1d(omega, density.points()[0][1:]) if isinstance(density, Table) else omega
 
 
-def _integral(values: np.ndarray, omega: np.ndarray) -> np.ndarray:
+def _integral(values: Reals, omega: Reals) -> Reals:
     return np.asarray((values[..., 1:] + values[..., :-1]) @ np.diff(omega) / 2)
 
 
-def _smooth_part(density: Density, omega: np.ndarray) -> np.ndarray:
+def _smooth_part(density: Density, omega: Reals) -> Reals:
     """J, with only the Ohmic foot of the narrow modes."""
     frequencies, dampings, strengths = table = density.mode_table()
     if not len(frequencies):
@@ -130,7 +131,7 @@ def _smooth_part(density: Density, omega: np.ndarray) -> np.ndarray:
     return np.asarray(broad + slope * omega * (omega < frequencies.min()))
 
 
-def _rates(job: Job, levels: np.ndarray, shares: np.ndarray, time: float) -> np.ndarray:
+def _rates(job: Job, levels: Reals, shares: Reals, time: float) -> Reals:
     """The decay of each exciton's amplitude by transfer to the others, and by scattering phonons off them."""
     temperature, rates = job.bath.temperature, np.zeros(len(levels))
     drops = levels[:, None] - levels

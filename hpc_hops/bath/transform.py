@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.model.arrays import Complexes, Flags, Numbers, Reals
+
 PADDING = 8  # The FFT is so much finer than the lines that a straight line between its points will do.
 MOST_VALUES = 2**21  # In one array, to bound the memory.
 LEAST_RATE = 1e-9  # For each step. It keeps a line with no width finite.
@@ -16,12 +18,12 @@ MOST_GROWTH = 20  # The exponent at which a growing c(t) is cut off. Its fit has
 class Lines:
     """Signal s is the transform of Σ_k strengths[s, k] exp(−phases[k, t]). Those marked `lasting` outlive the grid."""
 
-    strengths: np.ndarray
-    phases: np.ndarray
-    lasting: np.ndarray
+    strengths: Reals
+    phases: Complexes
+    lasting: Flags
 
 
-def transform(signals: np.ndarray, step: float, frequencies: np.ndarray) -> np.ndarray:
+def transform(signals: Complexes, step: float, frequencies: Reals) -> Complexes:
     """Σ_j signals[:, j] exp(iω t_j), with the last quarter faded out. Needs |ω| step < π."""
     count = signals.shape[1]
     size = PADDING * (1 << (count - 1).bit_length())
@@ -35,7 +37,7 @@ def transform(signals: np.ndarray, step: float, frequencies: np.ndarray) -> np.n
     return np.vstack(parts)
 
 
-def spectra_of(lines: Lines, step: float, frequencies: np.ndarray) -> np.ndarray:
+def spectra_of(lines: Lines, step: float, frequencies: Reals) -> Complexes:
     """The complex responses, S × F. A lasting line goes on as the exponential that it ends in."""
     count = lines.phases.shape[1]
     times = step * np.arange(count)
@@ -53,11 +55,11 @@ def spectra_of(lines: Lines, step: float, frequencies: np.ndarray) -> np.ndarray
     return step * (tails + transform(signals, step, frequencies))
 
 
-def real_times(real: np.ndarray, values: np.ndarray) -> np.ndarray:
+def real_times(real: Reals, values: Complexes) -> Complexes:
     """A real matrix times a complex one, at the cost of a real product."""
     return (real @ np.ascontiguousarray(values).view(float)).view(complex)
 
 
-def decay(phases: np.ndarray) -> np.ndarray:
+def decay(phases: Numbers) -> Numbers:
     """exp(−phases), which cannot overflow."""
     return np.exp(-np.where(phases.real < -MOST_GROWTH, -MOST_GROWTH, phases))

@@ -58,7 +58,7 @@ def _columns(found: Resonances) -> dict[str, list[float]]:
     columns["dispersive"] = found.strengths["absorption"].imag
     if found.rotational_strength is not None:
         columns["rotational_strength"] = found.rotational_strength
-    return {name: (values + 0.0).tolist() for name, values in columns.items()}
+    return {name: list(map(float, values + 0.0)) for name, values in columns.items()}
 
 
 def _document(job: Job, found: Resonances) -> dict[str, Any]:
@@ -66,7 +66,7 @@ def _document(job: Job, found: Resonances) -> dict[str, Any]:
     return {
         "unit": job.units.energy,
         "resonances": [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)],
-        "growing": [{"position": value.real, "rate": value.imag} for value in found.growing.tolist()],
+        "growing": [{"position": value.real, "rate": value.imag} for value in map(complex, found.growing)],
         **{name: getattr(found, name) for name in ("range", "max_fwhm", "found", "rows", "status", "warnings")},
     }
 

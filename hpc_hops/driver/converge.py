@@ -59,7 +59,7 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
     else:
         rule = smallest(model, plan.job.hierarchy)
         selection = begun or Selection(fixed_rows(world, model, rule), rule)
-    shifts = np.zeros((1, model.sites))
+    shifts: Reals = np.zeros((1, model.sites))
     if plan.deviations is not None and plan.job.disorder is not None:
         shifts = site_shifts(plan, np.arange(min(plan.job.disorder.samples or PILOTS, PILOTS)))
     with destroying(split(world, 1)) as groups, session.keeping(lambda: save_selection(session, selection)):

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from hpc_hops.driver.budget import DISORDER
 from hpc_hops.driver.plan import Plan
 from hpc_hops.hierarchy.rows import Rows
+from hpc_hops.model.arrays import Indices, Numbers, Reals
 from hpc_hops.parallel.groups import split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.slab import Arrays, Saved
@@ -39,7 +40,7 @@ LONGER = 1.3  # A sample's c(t) may outlast that of the undisturbed aggregate.
 SAMPLE_SECONDS = 60.0  # A sample is never interrupted, so its slices can be long.
 
 
-def site_shifts(plan: Plan, numbers: np.ndarray) -> np.ndarray:
+def site_shifts(plan: Plan, numbers: Indices) -> Reals:
     """The shifts of the site energies in these samples, less their common part. They depend on the seed alone."""
     from scipy.special import ndtri
     from scipy.stats.qmc import Sobol
@@ -137,7 +138,7 @@ class Averaging:
     def destroy(self) -> None:
         self._problem.groups.destroy()
 
-    def _add_samples(self, numbers: np.ndarray, sums: dict[str, np.ndarray]) -> tuple[str, ...]:
+    def _add_samples(self, numbers: Indices, sums: dict[str, Numbers]) -> tuple[str, ...]:
         """Add this group's samples to `sums`. Returns the warnings of the first that has any."""
         notes: tuple[str, ...] = ()
         for number, shifts in zip(numbers, site_shifts(self._plan, numbers), strict=True):
@@ -155,7 +156,7 @@ class Averaging:
             notes = notes or response.warnings
         return notes
 
-    def _solve(self, shifts: np.ndarray) -> Response:
+    def _solve(self, shifts: Reals) -> Response:
         problem, times = self._problem, self._sums["time"]
         if len(times):
             problem = replace(problem, settings=replace(problem.settings, t_max=times[-1], dt=times[1]))
@@ -174,7 +175,7 @@ class Averaging:
         self._sums["time"] = times
         self._sums["correlation"] = np.zeros((len(self._plan.readout.names), len(times)), complex)
 
-    def _noise(self) -> np.ndarray:
+    def _noise(self) -> Reals:
         """The error of the mean in each signal. With a single sample it is unknown, and counts as 100 %."""
         used = min(self._done, REPLICAS)
         if used < 2:

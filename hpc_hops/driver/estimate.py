@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
+from hpc_hops.model.arrays import Complexes, Reals
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
 MOST_CONTRAST = 1e4  # No power law is trusted over a wider ratio.
@@ -38,10 +39,10 @@ class Level:
     seconds: float
     missing: float
     blocked: float
-    values: np.ndarray
+    values: Complexes
 
 
-def change(readout: Readout, level: Level, earlier: Level) -> np.ndarray:
+def change(readout: Readout, level: Level, earlier: Level) -> Reals:
     """The relative difference in each signal. On a few frequencies the real part may agree by chance, so the
     dispersive part counts too."""
     difference = level.values - earlier.values
@@ -58,7 +59,7 @@ def compared(levels: Sequence[Level]) -> list[tuple[int, float]]:
     return [(number, ratio) for number, ratio in enumerate(ratios) if ratio >= CONTRAST][-2:]
 
 
-def truncation_error(readout: Readout, levels: Sequence[Level]) -> np.ndarray:
+def truncation_error(readout: Readout, levels: Sequence[Level]) -> Reals:
     """The estimate for each signal on the last of the levels."""
     last, present = levels[-1], readout.present
     if last.missing == 0:

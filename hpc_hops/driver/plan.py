@@ -13,6 +13,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.fit import Baths
 from hpc_hops.driver.budget import Budget, budget_of
 from hpc_hops.hierarchy.model import Model, make_model
+from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Disorder, Job, Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.slab import Arrays, Saved
@@ -30,7 +31,7 @@ class Plan:
     baths: Baths
     model: Model
     spectrum: Spectrum
-    deviations: np.ndarray | None
+    deviations: Reals | None
 
     @property
     def budget(self) -> Budget:
@@ -42,7 +43,7 @@ class Plan:
         disorder = self.job.disorder
         return disorder is not None and disorder.method is None and self.deviations is None and self.model.sites > 1
 
-    def bath_errors(self, values: np.ndarray) -> np.ndarray:
+    def bath_errors(self, values: Complexes) -> Reals:
         """The fit's estimate, which came from stand-in spectra, made relative to these if they are smaller."""
         ratios = self.baths.sizes / self.readout.sizes(values)
         return np.where(self.readout.present, self.baths.errors * np.clip(ratios, 1, LARGEST_RATIO), 0.0)

@@ -15,6 +15,7 @@ from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.job.checks import require_broadening
+from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Hierarchy, Job
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
@@ -48,13 +49,13 @@ class Resonances:
     the last of the `warnings` says why.
     """
 
-    position: np.ndarray
-    fwhm: np.ndarray
-    strengths: dict[str, np.ndarray]
-    rotational_strength: np.ndarray | None
-    sites: np.ndarray
-    electronic: np.ndarray
-    growing: np.ndarray
+    position: Reals
+    fwhm: Reals
+    strengths: dict[str, Complexes]
+    rotational_strength: Reals | None
+    sites: Reals
+    electronic: Reals
+    growing: Complexes
     range: tuple[float, float]
     max_fwhm: float
     found: float
@@ -120,7 +121,7 @@ def _trial_job(job: Job, window: tuple[float, float]) -> Job:
     try:
         require_broadening(job)
     except InputError:
-        job = replace(job, spectrum=replace(job.spectrum, lorentzian_fwhm=TRIAL_WIDTH * np.ptp(frequencies)))
+        job = replace(job, spectrum=replace(job.spectrum, lorentzian_fwhm=TRIAL_WIDTH * float(np.ptp(frequencies))))
     return job
 
 
@@ -185,7 +186,7 @@ def _search(
     )
 
 
-def _rotational_strength(job: Job, position: np.ndarray, strengths: dict[str, np.ndarray]) -> np.ndarray | None:
+def _rotational_strength(job: Job, position: Reals, strengths: dict[str, Complexes]) -> Reals | None:
     """πν̃/2 times the cd weight. One cm⁻¹ Å D² is 10⁻⁴⁴ cgs."""
     if "cd" not in strengths or job.units.natural:
         return None
@@ -194,7 +195,7 @@ def _rotational_strength(job: Job, position: np.ndarray, strengths: dict[str, np
     return np.asarray(factor * math.pi / 2 * position * strengths["cd"].real)
 
 
-def _doubts(job: Job, growing: np.ndarray, count: int) -> list[str]:
+def _doubts(job: Job, growing: Complexes, count: int) -> list[str]:
     doubts = []
     if len(growing):
         fastest = growing[np.argmax(growing.imag)]

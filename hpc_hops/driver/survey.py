@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.model.arrays import Numbers, Reals, Singles
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.sweep.solver import SweepSolver
@@ -22,17 +23,17 @@ class Survey:
     Once it is done, `response` and `weights` hold the averages, and `seconds` the time of the sweeps alone.
     """
 
-    def __init__(self, problem: Problem, shifts: np.ndarray, scale: float) -> None:
+    def __init__(self, problem: Problem, shifts: Reals, scale: float) -> None:
         self._problem, self._shifts, self._scale = problem, shifts, scale
         self._index = self._failures = 0
         self._sweep: SweepSolver | None = None
         self._weighing: Weighing | DirectWeighing | None = None
         signals = len(problem.readout.names)
-        self._sums = {"values": np.zeros((signals, len(problem.spectrum.frequencies)), complex)}
+        self._sums: dict[str, Numbers] = {"values": np.zeros((signals, len(problem.spectrum.frequencies)), complex)}
         self._sums |= {"solver": np.zeros(signals), "transform": np.zeros(signals)}
-        self._weights = np.zeros((0, BINS), np.float32)
+        self._weights: Singles = np.zeros((0, BINS), np.float32)
         # The first sweep sets the bins and the sizes of the signals for all.
-        self._first: dict[str, np.ndarray] = {}
+        self._first: dict[str, Numbers] = {}
         self.seconds = 0.0
         self.response: Response
         self.weights: Weights
@@ -108,7 +109,7 @@ class Survey:
         for name, value in {"values": response.values, **response.errors}.items():
             self._sums[name] += value / len(self._shifts)
         weights.values[:] /= len(self._shifts)
-        self._weights = self._weights + weights.values if self._index else weights.values
+        self._weights = np.add(self._weights, weights.values) if self._index else weights.values
         self._index += 1
         errors = {name: self._sums[name] for name in response.errors}
         self.response = replace(response, values=self._sums["values"], errors=errors)

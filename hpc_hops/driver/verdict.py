@@ -94,7 +94,7 @@ def make_result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict
         status=verdict.status,
         signals=dict(zip(names, response.values.real, strict=True)),
         dispersion=response.values[plan.readout.absorption].imag,
-        error_estimates={} if verdict.fixed else dict(zip(names, plan.budget.total(parts).tolist(), strict=True)),
+        error_estimates={} if verdict.fixed else dict(zip(names, map(float, plan.budget.total(parts)), strict=True)),
         error_parts={name: {source: float(part[i]) for source, part in parts.items()} for i, name in enumerate(names)},
         history=_history(plan, outcome.selection) if TRUNCATION.name in parts else {},
         exponents=plan.baths.exponents,

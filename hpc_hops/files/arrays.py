@@ -14,6 +14,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files.table import Columns, Table, chosen_columns
+from hpc_hops.model.arrays import Flags, Reals
 from hpc_hops.model.limits import MAX_NUMBERS, MAX_SITES
 from hpc_hops.model.memory import require_memory
 from hpc_hops.model.wording import listed, shown
@@ -47,7 +48,7 @@ def array_table(data: Any, source: str, columns: Columns | None = None, labels: 
     return Table(np.array(values.real, dtype=float), np.arange(1, len(values) + 1), names, source, notes=notes)
 
 
-def _whole(data: Any, source: str) -> tuple[np.ndarray, np.ndarray]:
+def _whole(data: Any, source: str) -> tuple[np.ndarray, Flags]:
     values = np.ma.filled(data.astype(complex), np.nan) if np.ma.is_masked(data) else _dense(data, source)
     if values.dtype.kind not in "iufc":
         raise InputError(f"{source}: expected numbers, not {shown(data)}.")
@@ -67,7 +68,7 @@ def _dense(data: Any, source: str) -> np.ndarray:
     return np.asarray(data)
 
 
-def _rows(data: Sequence[Any], source: str) -> tuple[np.ndarray, np.ndarray]:
+def _rows(data: Sequence[Any], source: str) -> tuple[Reals, Flags]:
     rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in data]
     rows = [row if isinstance(row, list | tuple) else [row] for row in rows]
     kinds = {type(cell) for row in rows for cell in row}
@@ -142,7 +143,7 @@ def _unit_captions(holder: Any) -> tuple[str, ...]:
     return tuple(captions)
 
 
-def _npy(file: Any, source: str) -> np.ndarray:
+def _npy(file: Any, source: str) -> Reals:
     """An array in NumPy's format. Its header is judged before any memory is taken, and nothing is unpickled."""
     form = np.lib.format
     shape, _, dtype = (form.read_array_header_1_0 if form.read_magic(file)[0] == 1 else form.read_array_header_2_0)(

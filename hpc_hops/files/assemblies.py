@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.errors import InputError
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.wording import shown
 
 NCS = "ncs"  # The name given to the copies that MTRIX records, or their like in mmCIF, call for.
@@ -28,7 +29,7 @@ class Generator:
 
     chains: frozenset[str]
     subchains: frozenset[str]
-    factors: tuple[list[np.ndarray], ...]
+    factors: tuple[list[Reals], ...]
 
     def __len__(self) -> int:
         return min(math.prod(map(len, self.factors)), 2**62)
@@ -36,7 +37,7 @@ class Generator:
     def takes(self, chain: str, subchain: str) -> bool:
         return chain in self.chains or subchain in self.subchains or not (self.chains or self.subchains)
 
-    def operators(self) -> Iterator[np.ndarray]:
+    def operators(self) -> Iterator[Reals]:
         return (functools.reduce(_product, choice) for choice in itertools.product(*self.factors))
 
 
@@ -65,7 +66,7 @@ def cif_assemblies(block: Any, structure: Any) -> Assemblies:
     from gemmi.cif import as_number
 
     entries = [name for row in "123" for name in (*(f"matrix[{row}][{column}]" for column in "123"), f"vector[{row}]")]
-    operators = {
+    operators: dict[str, Reals] = {
         row.str(0): np.array([*map(as_number, list(row)[1:]), 0, 0, 0, 1]).reshape(4, 4)
         for row in block.find("_pdbx_struct_oper_list.", ["id", *entries])
     }
@@ -88,7 +89,7 @@ def require_operators(generators: list[Generator], name: str, source: str) -> No
         )
 
 
-def _factor(text: str, operators: dict[str, np.ndarray]) -> list[np.ndarray]:
+def _factor(text: str, operators: dict[str, Reals]) -> list[Reals]:
     """Empty if an operator is missing."""
     names: list[str] = []
     for item in filter(None, text.split(",")):
@@ -103,10 +104,10 @@ def _ncs(structure: Any) -> Assemblies:
     return {NCS: [Generator(frozenset(), frozenset(), ([np.eye(4), *absent],))]} if absent else {}
 
 
-def _product(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _product(first: Reals, second: Reals) -> Reals:
     """The same to the last bit on every processor, which a matrix product is not."""
     return np.asarray((first[:, :, None] * second).sum(axis=1))
 
 
-def _matrix(transform: Any) -> np.ndarray:
+def _matrix(transform: Any) -> Reals:
     return np.vstack([np.column_stack([transform.mat.tolist(), transform.vec.tolist()]), [0, 0, 0, 1]])

@@ -14,6 +14,7 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.cells import BLANK, NUMBER, TEXT, Cells
 from hpc_hops.files.dialect import complex_value
+from hpc_hops.model.arrays import Codes, Flags, Indices
 from hpc_hops.model.wording import listed
 
 MISSING = r"\*{3,}|#.*|n/?a|n\.[ad]\.?|null|none|missing|\?+"
@@ -65,7 +66,7 @@ def is_numeral(word: str) -> bool:
     return bool((LOOKS_NUMERIC.fullmatch(word) or mostly_digits) and not re.fullmatch(DATE, word))
 
 
-def leading_words(kinds: np.ndarray) -> int:
+def leading_words(kinds: Codes) -> int:
     """How many cells stand before a row's first number."""
     return int(np.argmax(kinds == NUMBER))
 
@@ -79,7 +80,7 @@ def _require_numbers(cells: Cells) -> None:
     raise InputError(f"{cells.source}: no numbers were found. Save them as plain text or CSV, or name the `delimiter`.")
 
 
-def _tables(cells: Cells, model: int, clean: np.ndarray, odd: np.ndarray) -> list[tuple[int, int]]:
+def _tables(cells: Cells, model: int, clean: Flags, odd: Indices) -> list[tuple[int, int]]:
     """The stretches between lines of prose that hold a clean row, each as its first row and the one after its last."""
     prose = [int(row) for row in odd if _is_prose(cells, int(row), model)]
     bounds = zip([0, *(row + 1 for row in prose)], [*prose, len(clean)], strict=True)
@@ -101,7 +102,7 @@ def _second_table(cells: Cells, row: int, tables: list[tuple[int, int]]) -> Inpu
     )
 
 
-def _is_count(cells: Cells, row: int, rest: np.ndarray) -> bool:
+def _is_count(cells: Cells, row: int, rest: Indices) -> bool:
     """Whether a row only says how many rows, or rows and columns, follow. `rest` counts the numbers in these."""
     kinds, values = cells.row(row)
     given, rest = values[kinds == NUMBER].tolist(), rest[rest > 0]

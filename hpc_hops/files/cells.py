@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hpc_hops.files.dialect import FUSED, Dialect, detect
+from hpc_hops.model.arrays import Codes, Indices, Reals
 from hpc_hops.model.wording import shown
 
 BLANK, NUMBER, TEXT = 0, 1, 2
@@ -46,11 +47,11 @@ class Cells:
     `first_column` is where the cells begin, from 0.
     """
 
-    values: np.ndarray
-    kinds: np.ndarray
-    starts: np.ndarray
-    lines: np.ndarray
-    skipped: np.ndarray
+    values: Reals
+    kinds: Codes
+    starts: Indices
+    lines: Indices
+    skipped: Indices
     dialect: Dialect
     text: str
     blocks: list[tuple[int, int]]  # the first line of each block, and where it starts in the text
@@ -75,7 +76,7 @@ class Cells:
     def quoted(self, number: int) -> str:
         return shown(self.line(number).strip(" \t,;|"))
 
-    def count(self, kind: int) -> np.ndarray:
+    def count(self, kind: int) -> Indices:
         """The cells of this kind in each row."""
         return np.add.reduceat(self.kinds == kind, self.starts[:-1], dtype=np.int32)
 
@@ -103,7 +104,7 @@ class Cells:
         """Those that a label can take up, without the cost of splitting a long line."""
         return [cell.strip() for cell in _split(_content(self.line(int(self.lines[row]))[:300]), self.dialect)]
 
-    def row(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+    def row(self, row: int) -> tuple[Codes, Reals]:
         """The kinds and the values of one row."""
         span = slice(self.starts[row], self.starts[row + 1])
         return self.kinds[span], self.values[span]

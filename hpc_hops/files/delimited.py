@@ -80,7 +80,7 @@ def _sorted_columns(grid: Grid, labels: list[str], strict: bool) -> tuple[list[i
     if len(numeric) > 1 and labels and not texts[numeric[0]]:
         index, name = grid.values[:, numeric[0]], labels[numeric[0]].lower()
         headed = [cells.dialect.number(labels[column]) for column in numeric[1:]]
-        repeated = len(headed) == len(index) == len(set(headed)) and set(headed) == set(index.tolist())
+        repeated = len(headed) == len(index) == len(set(headed)) and set(headed) == set(map(float, index))
         unnamed = not name and all(labels[column] for column in numeric[1:])
         numbered = counts_up(index) and unnamed
         if repeated or numbered or (whole_and_rising(index) and INDEX.fullmatch(name)):
@@ -133,7 +133,7 @@ def _refuse_faults(grid: Grid, keep: list[int]) -> None:
     if wrong.any():
         row, column = np.unravel_index(wrong.argmax(), wrong.shape)
         raise _not_a_number(grid, int(row), keep[column])
-    if not grid.kinds.any(axis=0)[keep].any():
+    if not grid.kinds[:, keep].any():
         raise InputError(f"{cells.source}: the chosen columns hold no numbers. Check `columns`, which count from 1.")
     if (
         len(keep) > 1
@@ -159,7 +159,7 @@ def _not_a_number(grid: Grid, row: int, column: int) -> InputError:
 def _with_units(grid: Grid, keep: list[int], labels: list[str]) -> list[str]:
     """A unit that follows every number of a column, as in "22.3 meV", becomes part of that column's label."""
     labels, wordy = list(labels), grid.kinds == TEXT
-    for column in np.intersect1d(keep, np.flatnonzero(wordy.any(axis=0)) - 1).tolist():
+    for column in map(int, np.intersect1d(keep, np.flatnonzero(wordy.any(axis=0)) - 1)):
         rows = np.flatnonzero(wordy[:, column + 1])
         words = [grid.words(int(row))[column + 1] for row in rows[:MAX_SITES]]
         stated = [word for word in words if is_unit(word) and (len(word) > 1 or len(set(words)) == 1)]

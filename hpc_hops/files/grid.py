@@ -14,6 +14,7 @@ from hpc_hops.files.body import LOOKS_NUMERIC, Body, leading_words
 from hpc_hops.files.cells import BLANK, COMMENT, NUMBER, TEXT
 from hpc_hops.files.stated import is_unit
 from hpc_hops.files.table import counts_up, whole_and_rising
+from hpc_hops.model.arrays import Codes, Indices, Reals
 from hpc_hops.model.limits import MAX_NUMBERS
 
 TWO_WORDS = r"(?<=huang)\n(?=rhys)|(?<=rhys)\n(?=factor)|(?<=ation)\n(?=energy)"
@@ -29,14 +30,14 @@ class Grid:
     """
 
     body: Body
-    kinds: np.ndarray
-    values: np.ndarray
+    kinds: Codes
+    values: Reals
     packed: bool
-    surplus: np.ndarray
+    surplus: Indices
     name_cells: int
 
     @property
-    def lines(self) -> np.ndarray:
+    def lines(self) -> Indices:
         return self.body.cells.lines[self.body.first : self.body.end]
 
     @cached_property
@@ -71,7 +72,7 @@ def lay_out(body: Body) -> Grid:
     return _aligned(grid) if cells.dialect.delimiter == " " else grid
 
 
-def _is_padded(kinds: np.ndarray, widths: np.ndarray) -> bool:
+def _is_padded(kinds: Codes, widths: Indices) -> bool:
     """Whether runs of tabs only line the columns up, as in a typed file, and do not enclose empty cells."""
     if not (kinds == BLANK).any():
         return False
@@ -79,7 +80,7 @@ def _is_padded(kinds: np.ndarray, widths: np.ndarray) -> bool:
     return bool(np.ptp(filled[-50:]) == 0 and np.ptp(widths[-50:]) > 0)
 
 
-def _rectangle(body: Body, kinds: np.ndarray, values: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _rectangle(body: Body, kinds: Codes, values: Reals, widths: Indices) -> tuple[Codes, Reals]:
     shape = len(widths), int(widths.max())
     if len(kinds) == shape[0] * shape[1]:
         return kinds.reshape(shape), values.reshape(shape)
@@ -114,7 +115,7 @@ def _aligned(grid: Grid) -> Grid:
     return replace(grid, kinds=kinds, values=values, surplus=surplus, name_cells=usual)
 
 
-def _is_header(kinds: np.ndarray, values: np.ndarray) -> bool:
+def _is_header(kinds: Codes, values: Reals) -> bool:
     """Whether the first row holds numbers that label the columns. Its corner, the cell over the row labels, tells."""
     if len(kinds) < 2:
         return False

@@ -14,6 +14,7 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.arrays import array_table
 from hpc_hops.files.table import Columns, Table
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_POINTS
 from hpc_hops.model.wording import listed, shown
 
@@ -109,7 +110,7 @@ def _blocks(text: str, source: str) -> list[_Block]:
     return blocks
 
 
-def _pairs(block: _Block) -> tuple[np.ndarray, list[float], list[int]]:
+def _pairs(block: _Block) -> tuple[Reals, list[float], list[int]]:
     numbers, lines = [], []
     for line, text in block.lines:
         found, _ = _decoded(block, line, text, False, MAX_POINTS)
@@ -120,7 +121,7 @@ def _pairs(block: _Block) -> tuple[np.ndarray, list[float], list[int]]:
     return np.array(numbers[::2]) * block.number("XFACTOR", 1.0), numbers[1::2], lines
 
 
-def _evenly_spaced(block: _Block) -> tuple[np.ndarray, list[float], list[int]]:
+def _evenly_spaced(block: _Block) -> tuple[Reals, list[float], list[int]]:
     """Each line starts with its place, and after a line that ends in a difference it repeats the last value."""
     count, first, last = (block.number(name) for name in ("NPOINTS", "FIRSTX", "LASTX"))
     if not 1 <= count <= MAX_POINTS:

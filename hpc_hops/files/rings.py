@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files.atoms import Group
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.wording import listed
 
 CHLOROPHYLLS = ("CLA", "CHL", "CL0", "CL7", "F6C", "BCL", "BCB", "CHLA", "CHLB", "BCLA", "BCHL")
@@ -19,7 +20,7 @@ SPELLING = re.compile(r"N[1_]?([A-D])1?|(MG|ZN|FE)[\dA-Z+]*")
 ACROSS = (3.0, 5.5)  # Å between opposite nitrogens, where 4.1 is usual.
 OFF_CENTRE = 2.0  # Å between the metal and the middle of the ring, where 0.4 is usual.
 
-Ring = dict[str, np.ndarray]
+Ring = dict[str, Reals]
 
 
 def locations_of(group: Group) -> list[str]:
@@ -52,7 +53,7 @@ def kind_of(group: Group, ring: Ring) -> str:
     return "" if nitrogens < 4 else "heme" if "FE" in ring else "ring"
 
 
-def geometry(ring: Ring, ends: Sequence[str], place: str) -> tuple[np.ndarray, np.ndarray]:
+def geometry(ring: Ring, ends: Sequence[str], place: str) -> tuple[Reals, Reals]:
     """The unit vector from NB to ND, or between the atoms `ends`, and the centre."""
     needed = ends or (("NB", "ND") if "MG" in ring else NITROGENS)
     if missing := [name for name in needed if name not in ring]:
@@ -72,4 +73,4 @@ def geometry(ring: Ring, ends: Sequence[str], place: str) -> tuple[np.ndarray, n
         raise InputError(f"{place} has {first} and {second} at one place. {remedy}")
     if not ends and "MG" in ring and (off := np.linalg.norm(ring["MG"] - (ring["NB"] + ring["ND"]) / 2)) > OFF_CENTRE:
         raise InputError(f"{place} has its magnesium {off:.1f} Å from the middle of its ring. {remedy}")
-    return axis / float(np.linalg.norm(axis)), ring.get("MG", middle)
+    return axis / float(np.linalg.norm(axis)), np.asarray(ring.get("MG", middle))

@@ -10,6 +10,7 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.stated import SIZES, Stated, in_captions, in_heading
 from hpc_hops.files.table import Table
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.units import NANOMETRES
 from hpc_hops.model.wording import listed, shown
 
@@ -133,7 +134,7 @@ def _is_atomic(table: Table, own: list[Stated], used: list[int]) -> bool:
     return spelt or (alone and _is_plausible(table.values[:, used], Stated("", "hartree"), "energy", False))
 
 
-def _is_plausible(values: np.ndarray, stated: Stated, quantity: str | None, wavelengths: bool) -> bool:
+def _is_plausible(values: Reals, stated: Stated, quantity: str | None, wavelengths: bool) -> bool:
     if quantity != "energy" or stated.unit is None:
         return True
     # The last column is never the one that numbers the rows.

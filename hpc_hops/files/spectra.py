@@ -15,6 +15,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.files.reader import read_table
 from hpc_hops.files.stated import SIZES, Stated, in_captions, in_heading
 from hpc_hops.files.table import Columns, Table
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.units import NANOMETRES, WAVENUMBERS
 from hpc_hops.model.wording import listed, shown
 
@@ -50,9 +51,9 @@ class Measured:
     """
 
     source: str
-    places: np.ndarray
+    places: Reals
     unit: str | None
-    columns: dict[str | None, np.ndarray]
+    columns: dict[str | None, Reals]
     quantities: dict[str | None, str | None]
     reading: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -186,11 +187,11 @@ def _axis_first(table: Table, warnings: list[str]) -> Table:
     return table.columns([axis, *(column for column in range(width) if column != axis)]) if axis else table
 
 
-def _is_monotonic(values: np.ndarray) -> bool:
+def _is_monotonic(values: Reals) -> bool:
     return bool(np.all(np.diff(values) > 0) or np.all(np.diff(values) < 0))
 
 
-def _axis(table: Table, given: str | None, warnings: list[str]) -> tuple[np.ndarray, str | None]:
+def _axis(table: Table, given: str | None, warnings: list[str]) -> tuple[Reals, str | None]:
     """The places in nm or in a unit that a job can have, and that unit."""
     label = table.labels[0] if table.labels else ""
     stated = in_heading(label, "energy")
@@ -215,7 +216,7 @@ def _axis(table: Table, given: str | None, warnings: list[str]) -> tuple[np.ndar
     return places, given or unit
 
 
-def _implied_unit(table: Table, label: str, places: np.ndarray, stated: Stated, warnings: list[str]) -> str | None:
+def _implied_unit(table: Table, label: str, places: Reals, stated: Stated, warnings: list[str]) -> str | None:
     wavelength = re.search(r"wave ?length|lambda|λ|\bwl\b|wellenlänge|longueur", label, re.IGNORECASE)
     if stated.foreign or (wavelength and not OPTICAL_NM[0] <= np.median(places) <= OPTICAL_NM[1]):
         raise InputError(f"{table.source}: the unit of the axis {shown(label)} is unclear. Name it with `unit`.")
@@ -267,7 +268,7 @@ def _signal_columns(table: Table, quantity: str | None, chosen: bool) -> dict[st
     return {signal: column for column, signal in enumerate(signals, 1) if signal}
 
 
-def _settled(quantity: str | None, values: np.ndarray, table: Table, given: bool) -> str | None:
+def _settled(quantity: str | None, values: Reals, table: Table, given: bool) -> str | None:
     if quantity == "reflectance":
         raise InputError(
             f"{table.source} holds a reflectance, which is no measure of absorption. Convert it, or take it as it "
@@ -280,7 +281,7 @@ def _settled(quantity: str | None, values: np.ndarray, table: Table, given: bool
     )
 
 
-def _absorbance(values: np.ndarray, quantity: str | None) -> tuple[np.ndarray, str]:
+def _absorbance(values: Reals, quantity: str | None) -> tuple[Reals, str]:
     """Values that are proportional to ε or Δε, and in words how they were had. NaN or infinite where there is none."""
     with np.errstate(all="ignore"):
         if quantity in ("transmittance", "percent-transmittance"):

@@ -15,6 +15,7 @@ from hpc_hops.files.assemblies import Generator, require_operators
 from hpc_hops.files.atoms import Atoms, Group, read_atoms
 from hpc_hops.files.residues import Directory, Residue
 from hpc_hops.files.rings import Ring, geometry, kind_of, locations_of, ring_of
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_SITES
 from hpc_hops.model.memory import refusing_exhaustion
 from hpc_hops.model.wording import listed, shown
@@ -33,8 +34,8 @@ class Pigments:
     """`directions` have length 1, and `centres` are in Å. `notes` tell what was passed over at the user's word."""
 
     residues: tuple[Residue, ...]
-    directions: np.ndarray
-    centres: np.ndarray
+    directions: Reals
+    centres: Reals
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -252,7 +253,7 @@ def _assembled(found: Atoms, chosen: list[_Candidate], name: str | None, account
     ]
 
 
-def _moved(position: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def _moved(position: Reals, matrix: Reals) -> Reals:
     """Not a matrix product, whose last bits depend on the processor: a job must be the same on every node."""
     x, y, z = position
     return np.asarray(matrix[:3, 0] * x + matrix[:3, 1] * y + matrix[:3, 2] * z + matrix[:3, 3])
@@ -298,7 +299,7 @@ def _differs(
     return True
 
 
-def _warn_of_overlap(residues: list[Residue], centres: np.ndarray, account: _Account) -> None:
+def _warn_of_overlap(residues: list[Residue], centres: Reals, account: _Account) -> None:
     order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()])
     along = centres[order, np.ptp(centres, axis=0).argmax()]
     for place, end in enumerate(np.searchsorted(along, along + OVERLAP)):

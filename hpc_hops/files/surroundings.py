@@ -12,6 +12,7 @@ from hpc_hops.files.cells import BLANK, COMMENT, NUMBER, TEXT, TRAILING_COMMENT
 from hpc_hops.files.grid import Heading
 from hpc_hops.files.scales import FEW_COLUMNS
 from hpc_hops.files.table import counts_up
+from hpc_hops.model.arrays import Indices
 
 MOST_CAPTIONS = 200
 MOST_DOUBTS = 5
@@ -50,7 +51,7 @@ def doubts(body: Body, heading: Heading) -> list[str]:
     return [*texts, *_gap(body)]
 
 
-def _outside(body: Body) -> np.ndarray:
+def _outside(body: Body) -> Indices:
     lines = body.cells.lines
     return np.sort(np.concatenate([lines[: body.first], lines[body.end :], body.cells.skipped]))
 
@@ -112,7 +113,7 @@ def _suspects(body: Body, heading: Heading) -> Iterator[int]:
             suspect = len(numbers) >= max(likeness.numbers, 2) and len(numbers) > (kinds == TEXT).sum()
         if suspect:
             yield line
-    for line in cells.skipped[(cells.skipped >= top - 1) & (cells.skipped <= bottom + 1)].tolist():
+    for line in map(int, cells.skipped[(cells.skipped >= top - 1) & (cells.skipped <= bottom + 1)]):
         if _hides_row(cells.line(line), likeness) and not (line < top and _numbers_columns(cells.line(line))):
             yield line
 

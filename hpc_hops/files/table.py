@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.errors import InputError
+from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.wording import listed, shown
 
 Columns = Sequence[int | str] | int | str
@@ -26,8 +27,8 @@ class Table:
     and is not yet in `values`. `usual` is the unit of lengths that the format prescribes.
     """
 
-    values: np.ndarray
-    lines: np.ndarray
+    values: Reals
+    lines: Indices
     labels: tuple[str, ...] = ()
     source: str = "table"
     counted_in: str = "row"
@@ -95,17 +96,17 @@ class Table:
         return f"in column {column + 1} of the numbers{heading}"
 
 
-def counts_up(values: np.ndarray) -> bool:
+def counts_up(values: Reals) -> bool:
     """Whether these are 0, 1, 2, ... or 1, 2, 3, ..., as the numbers of rows or columns are."""
     return len(values) > 0 and values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values)))
 
 
-def whole_and_rising(values: np.ndarray) -> bool:
+def whole_and_rising(values: Reals) -> bool:
     """Whether these could be labels, such as residue numbers."""
     return bool(np.all(values >= 0) and np.all(values == np.round(values)) and np.all(np.diff(values) > 0))
 
 
-def last_digit(values: np.ndarray) -> float:
+def last_digit(values: Reals) -> float:
     """The unit of the last decimal place that these numbers were printed with, or 0 if they have many."""
     for places in range(10):
         if np.array_equal(np.round(values, places), values, equal_nan=True):

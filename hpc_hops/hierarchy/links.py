@@ -35,7 +35,7 @@ def child_from_parent(model: Model, form: str, rungs: Int32s, quanta: Int32s) ->
     weights, prefactors = model.rungs.weights, model.prefactors[model.rungs.modes]
     if form == "paper":
         return 1j * quanta * (weights * prefactors)[rungs]
-    return np.sqrt(quanta) * (weights * np.sqrt(prefactors))[rungs]
+    return np.asarray(np.sqrt(quanta) * (weights * np.sqrt(prefactors))[rungs], complex)
 
 
 def parent_from_child(model: Model, form: str, rungs: Int32s, quanta: Int32s) -> Complexes:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -40,8 +40,8 @@ def make_operator(comm: MPI.Intracomm, matrix: Matrix, shifts: Reals | None = No
     # PETSc renumbers the columns of the second block in place, so it gets a copy of its own.
     blocks = (matrix.own, (offsets, matrix.ghosts[places], values)) if comm.size > 1 else matrix.own
     mat = PETSc.Mat().createAIJWithArrays(((matrix.local_rows, matrix.rows),) * 2, blocks, comm=comm)
-    if shifts is None:
-        return Operator(**vars(matrix), comm=comm, mat=mat)
-    operator = Operator(**vars(matrix) | {"diagonal": matrix.diagonal + shifts[matrix.row_sites]}, comm=comm, mat=mat)
-    operator.shift_sites(0 * shifts)
+    operator = Operator(**vars(matrix), comm=comm, mat=mat)
+    if shifts is not None:
+        operator = replace(operator, diagonal=matrix.diagonal + shifts[matrix.row_sites])
+        operator.shift_sites(0 * shifts)
     return operator

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -26,7 +26,7 @@ class Route:
         self.order = None if in_order else np.argsort(targets.astype(np.min_scalar_type(comm.size)), kind="stable")
 
     def send(self, values: Array) -> Array:
-        ordered = values if self.order is None else values.take(self.order, axis=0)
+        ordered = values if self.order is None else cast(Array, values.take(self.order, axis=0))
         return _exchange(self.comm, ordered, self.sent, self.received)
 
     def answer(self, values: Array) -> Array:

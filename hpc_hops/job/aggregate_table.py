@@ -15,6 +15,7 @@ from hpc_hops.job.schema import BUILDERS, COUPLING_RULES
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, source_of
 from hpc_hops.job.values import Unexpected
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate
 from hpc_hops.model.limits import LEAST_DIPOLE
 from hpc_hops.model.units import Units
@@ -43,6 +44,7 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
     else:
         given = _energies(section, pieces, named, vectors, units)
     sites = len(given)
+    positions: Reals | None
     if vectors is None:
         if sites != built:
             raise section.error(f"builds {built} sites but has energies for {sites}. Make the two agree.")
@@ -61,7 +63,7 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
     return Aggregate(given, dipoles, positions, labels), named if pieces else sites_of([], sites)
 
 
-def _in_order(source: Source, matrix: np.ndarray, sites: Sites) -> np.ndarray:
+def _in_order(source: Source, matrix: Reals, sites: Sites) -> Reals:
     """A matrix whose labels are the residues, in the order of the sites."""
     order = sites.order(source, source.table.names or source.table.labels, len(matrix))
     return matrix if (np.diff(order) > 0).all() else matrix[np.ix_(order, order)]
@@ -79,7 +81,7 @@ def _has_vectors(source: Source, sites: int) -> bool:
     return True
 
 
-def _positions(section: Section, sites: int, units: Units) -> np.ndarray | None:
+def _positions(section: Section, sites: int, units: Units) -> Reals | None:
     if "positions" not in section:
         return None
     source = source_of(section, "positions")
@@ -92,7 +94,7 @@ def _refuse_own(pieces: list[Piece], keys: tuple[str, ...], rival: str) -> None:
             raise piece.section.error(f"cannot be combined with {rival}. Remove one of them.", key)
 
 
-def _energies(section: Section, pieces: list[Piece], named: Sites, vectors: Source | None, units: Units) -> np.ndarray:
+def _energies(section: Section, pieces: list[Piece], named: Sites, vectors: Source | None, units: Units) -> Reals:
     if pieces and "energies" not in section:
         return np.concatenate([piece.energies(units) for piece in pieces])
     if "energies" not in section:
@@ -128,8 +130,8 @@ def _rule(section: Section) -> str | None:
 
 
 def _couplings(
-    section: Section, pieces: list[Piece], named: Sites, dipoles: np.ndarray, positions: np.ndarray | None, units: Units
-) -> np.ndarray:
+    section: Section, pieces: list[Piece], named: Sites, dipoles: Reals, positions: Reals | None, units: Units
+) -> Reals:
     sites = len(dipoles)
     if sites == 1 and "couplings" not in section:
         return np.zeros((1, 1))
@@ -157,7 +159,7 @@ def _couplings(
     return couplings
 
 
-def _from_geometry(section: Section, dipoles: np.ndarray, positions: np.ndarray | None, units: Units) -> np.ndarray:
+def _from_geometry(section: Section, dipoles: Reals, positions: Reals | None, units: Units) -> Reals:
     if positions is None:
         raise section.error("is missing. Point-dipole couplings need the centre of each site.", "positions")
     with np.errstate(all="ignore"):
@@ -170,7 +172,7 @@ def _from_geometry(section: Section, dipoles: np.ndarray, positions: np.ndarray 
     return couplings
 
 
-def _coupling_matrix(section: Section, named: Sites, sites: int, units: Units) -> np.ndarray:
+def _coupling_matrix(section: Section, named: Sites, sites: int, units: Units) -> Reals:
     source = source_of(section, "couplings")
     if "values" in source.options and source.table.values.shape == (1, 1) and not source.table.values.any():
         return np.zeros((sites, sites))

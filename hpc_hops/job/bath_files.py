@@ -16,6 +16,7 @@ from hpc_hops.job.layouts import as_list
 from hpc_hops.job.schema import FILE, MODE_COLUMNS, READING
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, file_table, source_of
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_MODES
 from hpc_hops.model.units import Units, unit_name
 
@@ -229,7 +230,7 @@ def _positive_half(table: Table, convention: str, part: Section) -> Table:
     return table.rows(~below)
 
 
-def _without_noise(values: np.ndarray, table: Table, part: Section) -> np.ndarray:
+def _without_noise(values: Reals, table: Table, part: Section) -> Reals:
     row, peak = int(values.argmin()), max(values.max(), 0.0)
     if values[row] < -NOISE * peak:
         raise InputError(

@@ -15,6 +15,7 @@ from hpc_hops.job.layouts import as_list
 from hpc_hops.job.schema import BATH_PARTS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Bath, BathPart
 from hpc_hops.model.units import WAVENUMBERS, Units
@@ -72,7 +73,7 @@ def _plain_fields(kind: str, part: Section, units: Units) -> dict[str, Any]:
     return fields
 
 
-def _array(part: Section, field: dataclasses.Field[Any], units: Units) -> np.ndarray:
+def _array(part: Section, field: dataclasses.Field[Any], units: Units) -> Reals:
     given, power = part.get(field.name), field.metadata["power"]
     if field.metadata["shape"] == "pairs" and _is_complex_list(given):
         part.values[field.name] = np.column_stack([np.real(given), np.imag(given)])

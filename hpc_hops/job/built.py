@@ -13,6 +13,7 @@ from hpc_hops.job.layouts import as_vectors, check_sites
 from hpc_hops.job.schema import BUILDERS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import locate, source_of
+from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.units import ANGSTROMS, Units
 
 
@@ -21,13 +22,13 @@ class Piece:
     """The sites that one builder makes. `bonds` are the pairs of neighbours, counted within the piece."""
 
     section: Section
-    dipoles: np.ndarray
-    positions: np.ndarray
-    bonds: np.ndarray
+    dipoles: Reals
+    positions: Reals
+    bonds: Indices
     labels: tuple[str, ...]
     sites: Sites
 
-    def energies(self, units: Units) -> np.ndarray:
+    def energies(self, units: Units) -> Reals:
         meaning = "the site energy here, or all of them in aggregate.energies"
         given = self.section.need("energy", meaning)
         if not isinstance(given, Mapping):
@@ -36,7 +37,7 @@ class Piece:
             return self.repeated("energy", len(self.dipoles), meaning)
         return _one_each(self.section, "energy", self.sites, units, "energy")
 
-    def repeated(self, key: str, count: int, meaning: str) -> np.ndarray:
+    def repeated(self, key: str, count: int, meaning: str) -> Reals:
         """A key's values, repeated to fill `count` places."""
         values = self.section.need(key, meaning)
         if len(values) > 1 and (len(values) > count or (key == "energy" and count % len(values))):
@@ -60,7 +61,7 @@ def sites_of(pieces: list[Piece], count: int) -> Sites:
     return Sites(residues, next((piece.sites.unsorted for piece in pieces if piece.sites.unsorted), ""))
 
 
-def _one_each(section: Section, key: str, sites: Sites, units: Units, quantity: str) -> np.ndarray:
+def _one_each(section: Section, key: str, sites: Sites, units: Units, quantity: str) -> Reals:
     values = sites.values(section, key, units, quantity, wavelengths=quantity == "energy")
     if len(values) != len(sites.residues):
         raise section.error(f"has {len(values)} values for {len(sites.residues)} pigments. Give one for each.", key)

@@ -17,6 +17,7 @@ from hpc_hops.job.schema import ARRAY
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, source_of
 from hpc_hops.job.values import Unexpected, number
+from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import listed, shown
 
@@ -27,7 +28,7 @@ class Sites:
     def __init__(self, residues: Sequence[Residue | None], unsorted: str = "") -> None:
         self.residues, self.unsorted, self._directory = residues, unsorted, Directory(residues)
 
-    def values(self, section: Section, key: str, units: Units, quantity: str, wavelengths: bool = False) -> np.ndarray:
+    def values(self, section: Section, key: str, units: Units, quantity: str, wavelengths: bool = False) -> Reals:
         """An array with an entry for each site if it is by residue, and otherwise the list as it was given."""
         source = self._inline(section, key) or source_of(section, key)
         table, by = source.table, source.options.get("by")
@@ -40,9 +41,9 @@ class Sites:
         names = source.table.names if len(source.table.values) == len(values) else source.table.labels
         if by == "residue" or (by is None and self._directory.residues and re.search(r"\bres", table.corner.lower())):
             return values[self._entries(source, names)]
-        return values[self.order(source, names, len(values), np.ptp(values) > 0)]
+        return values[self.order(source, names, len(values), bool(np.ptp(values) > 0))]
 
-    def order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> np.ndarray:
+    def order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> Indices:
         """For each site, its entry among `count`: by their `names` if these are the residues, and else by position."""
         by = source.options.get("by")
         if by != "position" and len(names) == count == len(self._directory.residues) == len(self.residues):
@@ -91,7 +92,7 @@ class Sites:
                 raise options.error(f"for the residue {shown(name)} {problem}") from None
         return Source(replace(array_table(numbers, options.place()), names=tuple(entries)), options)
 
-    def _entries(self, source: Source, names: Sequence[str]) -> np.ndarray:
+    def _entries(self, source: Source, names: Sequence[str]) -> Indices:
         """For each site, the entry that names it most closely."""
         options = source.options
         self._require_residues(options)
@@ -114,7 +115,7 @@ class Sites:
                 "passed over."
             )
         if (entries < 0).any():
-            missing = listed(map(self._label, np.flatnonzero(entries < 0)), "and")
+            missing = listed((self._label(int(site)) for site in np.flatnonzero(entries < 0)), "and")
             raise options.error(
                 f'has no value for {missing}. Add one for each, or one under "*" for all other residues.'
             )

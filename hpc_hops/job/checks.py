@@ -11,7 +11,7 @@ from hpc_hops.aggregate.couplings import point_dipole_rows, squared_distances
 from hpc_hops.bath.sharp import sharp_lines
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import kind_of
-from hpc_hops.model.arrays import SMALL
+from hpc_hops.model.arrays import SMALL, Indices, Reals
 from hpc_hops.model.job import Aggregate, Job
 from hpc_hops.model.units import ANGSTROMS, DEBYES, FWHM_PER_SIGMA, WAVENUMBERS, Units
 
@@ -85,17 +85,17 @@ def _implausible(what: str, value: float, units: Units, low: float, high: float)
         )
 
 
-def _sample(sites: int) -> np.ndarray:
+def _sample(sites: int) -> Indices:
     return np.linspace(0, sites - 1, min(sites, SAMPLE)).round().astype(int)
 
 
-def _coupling_rows(hamiltonian: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _coupling_rows(hamiltonian: Reals, rows: Indices) -> Reals:
     couplings = hamiltonian[rows]
     couplings[np.arange(len(rows)), rows] = 0
     return np.asarray(couplings)
 
 
-def _energy_doubts(hamiltonian: np.ndarray, units: Units) -> Iterator[str]:
+def _energy_doubts(hamiltonian: Reals, units: Units) -> Iterator[str]:
     energies = np.diag(hamiltonian)
     coupling = np.abs(_coupling_rows(hamiltonian, _sample(len(energies)))).max()
     # Energies may be counted from any origin, so small ones are suspect only if the couplings are small too.
@@ -171,7 +171,7 @@ def _geometry_doubts(aggregate: Aggregate) -> Iterator[str]:
     )
 
 
-def _sticks(aggregate: Aggregate) -> tuple[np.ndarray, np.ndarray]:
+def _sticks(aggregate: Aggregate) -> tuple[Reals, Reals]:
     """Exciton energies and their shares of the absorption. A large aggregate's come from a small Krylov space."""
     hamiltonian, dipoles = aggregate.hamiltonian, aggregate.dipoles
     if aggregate.sites > SAMPLE:

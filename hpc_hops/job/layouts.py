@@ -11,6 +11,7 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.table import Table, counts_up, last_digit
 from hpc_hops.job.sources import Source
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_SITES
 from hpc_hops.model.memory import require_memory
 
@@ -22,7 +23,7 @@ UNSEEN, ROUNDING = 1e-5, 1e-14
 LAST_DIGIT, MOST_ASYMMETRY = 1.01, 0.005
 
 
-def as_list(source: Source) -> np.ndarray:
+def as_list(source: Source) -> Reals:
     """One row or one column, perhaps with its numbering."""
     source.layout()
     table = source.table
@@ -44,7 +45,7 @@ def _unnumbered(source: Source, table: Table, rows: int, columns: int) -> Table:
     return rest
 
 
-def _flattened(table: Table) -> np.ndarray | None:
+def _flattened(table: Table) -> Reals | None:
     """The numbers of one row or one column, or of one list wrapped over lines of which the last is short."""
     present = ~np.isnan(table.values)
     wrapped = present[:-1].all() and not present[-1].all() and (np.diff(present[-1].astype(int)) <= 0).all()
@@ -57,7 +58,7 @@ def _is_frame_number(value: float) -> bool:
     return value >= 0 and value == round(value)
 
 
-def as_vectors(source: Source, sites: int) -> np.ndarray:
+def as_vectors(source: Source, sites: int) -> Reals:
     """N × 3. A 3 × 3 table is taken as rows unless the layout says otherwise."""
     table, layout = source.table, source.layout("rows", "columns")
     flat = _flattened(table) if layout or min(table.values.shape) == 1 else None
@@ -130,7 +131,7 @@ def _axis_order(labels: tuple[str, ...]) -> list[int]:
     return [axes.index(axis) for axis in "xyz"] if sorted(axes) == ["x", "y", "z"] else [0, 1, 2]
 
 
-def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True) -> np.ndarray:
+def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True) -> Reals:
     """A real symmetric matrix from a full, triangular or flattened one.
 
     `fits` says whether the rest of the job agrees with a number of sites; it settles whether a first row and column
@@ -173,7 +174,7 @@ def _without_numbering(source: Source, fits: Callable[[int], bool]) -> Table:
     return _unnumbered(source, table, 1, 1) if labelled and not fits(rows) and fits(rows - 1) else table
 
 
-def _triangle(values: np.ndarray, sites: int, layout: str, offset: int = 0) -> np.ndarray:
+def _triangle(values: Reals, sites: int, layout: str, offset: int = 0) -> Reals:
     """The symmetric matrix whose triangle, read row by row, is `values`. An `offset` of 1 omits the diagonal."""
     mask = np.tri(sites, k=-offset, dtype=bool)
     mask = mask.T if layout == "upper" else mask
@@ -184,7 +185,7 @@ def _triangle(values: np.ndarray, sites: int, layout: str, offset: int = 0) -> n
 
 def _two_dimensional(
     table: Table, source: Source, layout: str | None, fits: Callable[[int], bool], diagonal: bool
-) -> np.ndarray:
+) -> Reals:
     values, rows = table.values, len(table.values)
     present = ~np.isnan(values)
     if values.shape == (rows, rows) and not diagonal and (present | np.eye(rows, dtype=bool)).all() and fits(rows):
@@ -206,9 +207,7 @@ def _two_dimensional(
     return values
 
 
-def _unflattened(
-    flat: np.ndarray, source: Source, layout: str | None, fits: Callable[[int], bool], diagonal: bool
-) -> np.ndarray:
+def _unflattened(flat: Reals, source: Source, layout: str | None, fits: Callable[[int], bool], diagonal: bool) -> Reals:
     readings = []
     for values in (flat, flat[1:])[: 1 + (len(flat) > 1 and _is_frame_number(flat[0]))]:
         side, edge = math.isqrt(len(values)), math.isqrt(2 * len(values))
@@ -242,12 +241,12 @@ def _unflattened(
     )
 
 
-def _has_energies_on_diagonal(matrix: np.ndarray) -> bool:
+def _has_energies_on_diagonal(matrix: Reals) -> bool:
     energies = np.diag(matrix)
     return bool(energies.min() > 3 * np.abs(matrix - np.diag(energies)).max())
 
 
-def _symmetrised(matrix: np.ndarray, table: Table, source: Source, layout: str | None) -> np.ndarray:
+def _symmetrised(matrix: Reals, table: Table, source: Source, layout: str | None) -> Reals:
     upper, lower = np.triu(matrix, 1), np.tril(matrix, -1)
     for name, filled, empty in (("upper", upper, lower), ("lower", lower, upper)):
         if layout in (None, name) and not empty.any():

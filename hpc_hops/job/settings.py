@@ -12,6 +12,7 @@ from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_list
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
 from hpc_hops.model.limits import MAX_FREQUENCIES
 from hpc_hops.model.memory import require_dense
@@ -41,7 +42,7 @@ def read_spectrum(
     # An axis that was normalised before stays as it is, to the last bit, so that a stored job is the same job.
     length = 1.0 if abs(length - 1) < 1e-15 else length
 
-    def covering() -> np.ndarray:
+    def covering() -> Reals:
         from hpc_hops.bath.grid import covering_grid
 
         require_dense(aggregate.sites, section.origin.source)
@@ -52,7 +53,7 @@ def read_spectrum(
     return Spectrum(_frequencies(section, units, covering), signals, (x / length, y / length, z / length), **given)
 
 
-def _frequencies(section: Section, units: Units, covering: Callable[[], np.ndarray]) -> np.ndarray:
+def _frequencies(section: Section, units: Units, covering: Callable[[], Reals]) -> Reals:
     section.exclude("frequencies", "range", "points")
     if "frequencies" in section:
         source = source_of(section, "frequencies")

@@ -18,6 +18,7 @@ from hpc_hops.files.table import Columns, Table
 from hpc_hops.job.schema import ARRAY, READING
 from hpc_hops.job.section import Section
 from hpc_hops.job.values import not_among
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_MAGNITUDE
 from hpc_hops.model.units import NANOMETRES, WAVENUMBERS, Units, unit_name
 
@@ -43,8 +44,8 @@ class Source:
         return f"{self.options.name.rpartition('.')[2]} = {{ {given}, {keys} }}"
 
     def converted(
-        self, values: np.ndarray, units: Units, quantity: str | None, power: int = 1, wavelengths: bool = False
-    ) -> np.ndarray:
+        self, values: Reals, units: Units, quantity: str | None, power: int = 1, wavelengths: bool = False
+    ) -> Reals:
         """The array that was made of the table, in the job's unit of this quantity to this power."""
         scales = self._scales(units, [quantity] * self.table.values.shape[1], wavelengths)
         # A first column that only numbers the rows has no unit.
@@ -75,13 +76,13 @@ class Source:
 
     def _in_units(
         self,
-        values: np.ndarray,
+        values: Reals,
         scale: Scale,
         units: Units,
         quantity: str | None,
         power: int = 1,
         wavelengths: bool = False,
-    ) -> np.ndarray:
+    ) -> Reals:
         factor, own = scale.factor, quantity and getattr(units, quantity)
         if quantity == "energy" and scale.unit in NANOMETRES:
             if not wavelengths:
@@ -100,7 +101,7 @@ class Source:
             raise self.options.error(f"is out of range with the factor {factor:g}. Correct it.")
         return values if factor == 1 else values * factor
 
-    def record(self, values: np.ndarray, scales: Sequence[Scale]) -> None:
+    def record(self, values: Reals, scales: Sequence[Scale]) -> None:
         """For `check`: the numbers as the file has them."""
         if "file" not in self.options:
             return

@@ -8,6 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from hpc_hops.model.arrays import Numbers, Reals
+
 
 class Oscillator(Protocol):
     """A Brownian oscillator with the frequency ω₀, the damping γ and the reorganization energy λ."""
@@ -71,7 +73,7 @@ class Density:
         """The s of J ∝ ω^s at small ω."""
         return 1.0
 
-    def J(self, omega: np.ndarray) -> np.ndarray:
+    def J(self, omega: Numbers) -> Numbers:
         """The continuous part of J at ω > 0: undamped modes are left out."""
         raise NotImplementedError
 
@@ -79,7 +81,7 @@ class Density:
         """The Brownian oscillators whose sum this is, if it is such a sum."""
         return []
 
-    def mode_table(self) -> np.ndarray:
+    def mode_table(self) -> Reals:
         """The frequencies, dampings and reorganization energies of `oscillators`, as 3 × M."""
         modes = [(mode.frequency, mode.damping, mode.reorganization) for mode in self.oscillators()]
         return np.array(modes, float).reshape(-1, 3).T

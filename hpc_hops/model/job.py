@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
 from hpc_hops.model.units import Units
 
@@ -36,9 +37,9 @@ class Aggregate(_ReadOnly):
     `energies_are` is how the user gave the energies, and so how a prepared model takes new ones.
     """
 
-    hamiltonian: np.ndarray
-    dipoles: np.ndarray
-    positions: np.ndarray | None = None
+    hamiltonian: Reals
+    dipoles: Reals
+    positions: Reals | None = None
     labels: tuple[str, ...] = ()
     energies_are: str = "vertical"
 
@@ -62,7 +63,7 @@ class Bath:
     pade_terms: int | None = None
     fit: str | None = None
 
-    def reorganizations(self, sites: int) -> np.ndarray:
+    def reorganizations(self, sites: int) -> Reals:
         """λ_n of each site: the sum over its parts."""
         total = np.zeros(sites)
         for part in self.parts:
@@ -74,7 +75,7 @@ class Bath:
 class Spectrum(_ReadOnly):
     """What to compute. `frequencies` keeps the user's order; `ld_axis` has length 1."""
 
-    frequencies: np.ndarray
+    frequencies: Reals
     signals: tuple[str, ...] = ("absorption",)
     ld_axis: tuple[float, float, float] = (0.0, 0.0, 1.0)
     lorentzian_fwhm: float = 0.0
@@ -107,7 +108,7 @@ class Solver:
 class Disorder(_ReadOnly):
     """Gaussian static disorder, one width for each site. `method` is "exponent", "sampling" or left to the program."""
 
-    site_fwhm: np.ndarray
+    site_fwhm: Reals
     samples: int | None = None
     seed: int = 0
     method: str | None = None

@@ -5,16 +5,18 @@ from __future__ import annotations
 import os
 import shutil
 import sys
+import threading
 import time
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, TextIO
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, TextIO
 
 from hpc_hops.parallel.launcher import launch
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-REDRAW_SECONDS = 0.2
+REDRAW_SECONDS = 0.2  # A shorter phase shows nothing, and so never pays for the import of tqdm.
 LOG_SECONDS = (10.0, 600.0)  # The gap between lines in a log is a quarter of the phase's age, within these bounds.
 
 
@@ -32,13 +34,17 @@ class Progress:
         self._stream = stream or sys.stdout
         self._now = now
         self._terminal = self._enabled and _is_terminal(self._stream)
-        self._drawn = False
+        self._bar: Any = None
         self._phase: str | None = None
         self._began = self._shown = self._first_share = self._share = 0.0
 
     def line(self, text: str) -> None:
         """Print a line that stays."""
-        self._write(text + "\n")
+        self.close()
+        with self._writing():
+            if self._enabled:
+                self._stream.write(text + "\n")
+                self._stream.flush()
 
     def warn(self, warnings: Iterable[str]) -> None:
         for warning in warnings:
@@ -58,25 +64,44 @@ class Progress:
         text = f"{phase}: {min(share, 1):.0%}"
         if self._first_share < share < 1:  # A resumed phase does not begin at 0.
             text += f", about {duration(age * (1 - share) / (share - self._first_share))} left"
-        if self._terminal:
-            self._write(text[: shutil.get_terminal_size().columns - 1])
-            self._drawn = True
-        else:
+        if not self._terminal:
             self.line(text)
+        elif self._enabled:
+            with self._writing():
+                self._draw(text)
 
     def close(self) -> None:
         """Wipe the unfinished line, if there is one."""
-        self._write("")
+        bar, self._bar = self._bar, None
+        if bar is not None:
+            with self._writing():
+                bar.close()
 
-    def _write(self, text: str) -> None:
-        if not self._enabled:
+    def _draw(self, text: str) -> None:
+        if self._bar is not None:
+            self._bar.set_description_str(text)
             return
         try:
-            self._stream.write("\r\033[K" * self._drawn + text)
-            self._stream.flush()
+            from tqdm import tqdm
+        except ImportError:  # No reason to lose the run either.
+            self._terminal = False
+            return
+
+        class Line(tqdm):
+            """Without the thread and the semaphore that tqdm would start inside a rank."""
+
+            monitor_interval = 0
+            _lock = threading.RLock()
+
+        width = shutil.get_terminal_size().columns - 1
+        self._bar = Line(desc=text, bar_format="{desc}", file=self._stream, leave=False, ncols=width, nrows=2)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
         except OSError:  # A closed pipe or a full log is no reason to lose the run.
             self._enabled = False
-        self._drawn = False
 
 
 def duration(seconds: float) -> str:

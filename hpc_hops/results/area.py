@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
+from hpc_hops.model.arrays import Complexes, Indices, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
@@ -45,7 +46,7 @@ class Account:
     step: float
 
 
-def area_fault(job: Job, exponents: Sequence[Exponents], response: np.ndarray) -> str | None:
+def area_fault(job: Job, exponents: Sequence[Exponents], response: Complexes) -> str | None:
     """Why the absorption, the real part of `response`, does not account for its area. None if it does."""
     account = account_of(job, exponents, response)
     if account is None:
@@ -73,7 +74,7 @@ def draws_a_spectrum(job: Job) -> bool:
     return len(np.unique(job.spectrum.frequencies)) >= SPOT_VALUES
 
 
-def account_of(job: Job, exponents: Sequence[Exponents], response: np.ndarray) -> Account | None:
+def account_of(job: Job, exponents: Sequence[Exponents], response: Complexes) -> Account | None:
     """None if there are too few frequencies to tell. Costs N² products, and a small SVD for each rough interval."""
     places, first = np.unique(job.spectrum.frequencies, return_index=True)
     if len(places) < STENCIL or not np.isfinite(response).all():
@@ -98,7 +99,7 @@ def account_of(job: Job, exponents: Sequence[Exponents], response: np.ndarray) -
     )
 
 
-def _areas(places: np.ndarray, values: np.ndarray, intervals: np.ndarray) -> np.ndarray:
+def _areas(places: Reals, values: Complexes, intervals: Indices) -> Reals:
     """Re ∫ G dω over these intervals. G is in barycentric form, with every other point of the stencil as support."""
     stencils = np.clip(intervals - STENCIL // 2 + 1, 0, len(places) - STENCIL)[:, None] + np.arange(STENCIL)
     steps = (places[intervals + 1] - places[intervals])[:, None]

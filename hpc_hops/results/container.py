@@ -213,7 +213,7 @@ def _read_back(
 
 
 def _digest(block: np.ndarray) -> bytes:
-    return hashlib.sha1(np.ascontiguousarray(block).view(np.uint8), usedforsecurity=False).digest()
+    return hashlib.sha1(np.ascontiguousarray(block).view(np.uint8).data, usedforsecurity=False).digest()
 
 
 def _seal(temporary: Path, seal: Mapping[str, object], path: PathLike) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
+from hpc_hops.model.arrays import Numbers, Reals
 from hpc_hops.model.job import Job
 
 
@@ -16,8 +17,8 @@ class Contents:
 
     job: Job
     status: str
-    signals: dict[str, np.ndarray]
-    dispersion: np.ndarray
+    signals: dict[str, Reals]
+    dispersion: Reals
     error_estimates: dict[str, float] = field(default_factory=dict)
     error_parts: dict[str, dict[str, float]] = field(default_factory=dict)
     history: dict[str, np.ndarray] = field(default_factory=dict)
@@ -30,8 +31,8 @@ class Contents:
     timings: dict[str, float] = field(default_factory=dict)
     counts: dict[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
-    residuals: np.ndarray | None = None
-    time: np.ndarray | None = None
-    correlation: np.ndarray | None = None
+    residuals: Reals | None = None
+    time: Reals | None = None
+    correlation: Numbers | None = None
     origin: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)

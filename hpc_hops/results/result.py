@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
+from hpc_hops.model.arrays import Reals
 from hpc_hops.results.atomic import PathLike, check_writable
 from hpc_hops.results.contents import Contents
 from hpc_hops.results.write import write_result
@@ -24,20 +23,20 @@ class Result(Contents):
     """
 
     @property
-    def frequency(self) -> np.ndarray:
+    def frequency(self) -> Reals:
         return self.job.spectrum.frequencies
 
     @property
-    def absorption(self) -> np.ndarray:
+    def absorption(self) -> Reals:
         return self.signals["absorption"]
 
     @property
-    def cd(self) -> np.ndarray | None:
+    def cd(self) -> Reals | None:
         """None unless the job asked for it."""
         return self.signals.get("cd")
 
     @property
-    def ld(self) -> np.ndarray | None:
+    def ld(self) -> Reals | None:
         """None unless the job asked for it."""
         return self.signals.get("ld")
 

@@ -10,6 +10,7 @@ import numpy as np
 
 import hpc_hops
 from hpc_hops.aggregate.signals import DISPERSION, SIGNALS
+from hpc_hops.model.arrays import Numbers
 from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import reserve, write_container
@@ -42,7 +43,7 @@ def write_result(path: PathLike, result: Contents, comm: MPI.Intracomm | None = 
     write_container(path, lay_out, slabs, {"format_version": FORMAT_VERSION, "status": result.status}, comm)
 
 
-def _columns(result: Contents) -> dict[str, tuple[np.ndarray, str]]:
+def _columns(result: Contents) -> dict[str, tuple[Numbers, str]]:
     """The datasets that run along frequency or time, with their units."""
     units = result.job.units
     columns = {"frequency": (result.job.spectrum.frequencies, units.energy)}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
 from hpc_hops.model.job import Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
@@ -26,20 +27,20 @@ class Sampling:
     `accuracy` is the error of the sum relative to the size of its terms; it is zero without a Gaussian.
     """
 
-    points: np.ndarray
-    indices: np.ndarray
-    weights: np.ndarray
+    points: Complexes
+    indices: Indices
+    weights: Complexes
     accuracy: float
 
-    def apply(self, values: np.ndarray) -> np.ndarray:
+    def apply(self, values: Numbers) -> Complexes:
         """From G at `points`, on the last axis, to the response at the requested frequencies in their own order."""
         return np.einsum("...fk,fk->...f", values[..., self.indices], self.weights)
 
-    def spread(self, errors: np.ndarray) -> np.ndarray:
+    def spread(self, errors: Numbers) -> Reals:
         """The most that errors of these sizes at `points` can do to each requested frequency."""
         return np.einsum("...fk,fk->...f", np.abs(errors)[..., self.indices], np.abs(self.weights))
 
-    def error(self, values: np.ndarray) -> np.ndarray:
+    def error(self, values: Complexes) -> Reals:
         """The absolute error of `apply(values)` at each requested frequency, if the values are exact."""
         return self.accuracy * self.spread(values)
 

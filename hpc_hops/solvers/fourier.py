@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from hpc_hops.model.arrays import Complexes, Numbers, Reals
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 STENCIL = 8  # Samples under each polynomial: the order of the time steps.
@@ -19,19 +20,19 @@ EVEN = 1e-6  # Of the step. Times that are off by less count as evenly spaced.
 SMALL_ANGLE, NODES = 12, 24
 
 
-def window(time: np.ndarray, lorentzian_fwhm: float, gaussian_fwhm: float) -> np.ndarray:
+def window(time: Reals, lorentzian_fwhm: float, gaussian_fwhm: float) -> Reals:
     """exp(−Γt/2 − σ²t²/2): what the two broadenings multiply c(t) by."""
     return np.exp(-lorentzian_fwhm / 2 * time - (gaussian_fwhm / FWHM_PER_SIGMA * time) ** 2 / 2)
 
 
 def half_fourier(
-    time: np.ndarray,
-    correlation: np.ndarray,
-    frequencies: np.ndarray,
+    time: Reals,
+    correlation: Numbers,
+    frequencies: Reals,
     lorentzian_fwhm: float = 0.0,
     gaussian_fwhm: float = 0.0,
     stencil: int = STENCIL,
-) -> np.ndarray:
+) -> Complexes:
     """∫ dt exp(iωt) c(t) window(t) over the even axis `time`, which starts at 0, along the last axis of `correlation`.
 
     In each step c(t) is replaced by the polynomial through the `stencil` nearest samples, and that is integrated
@@ -47,7 +48,7 @@ def half_fourier(
     if not step > 0 or np.abs(time - step * np.arange(len(time))).max() > EVEN * step:
         raise ValueError("the times of c(t) must start at 0 and rise in equal steps")
     stencil = min(stencil, len(time))
-    rows = samples.reshape(-1, len(time))
+    rows: Complexes = samples.reshape(-1, len(time))
     steepness = (lorentzian_fwhm / 2 + gaussian_fwhm / FWHM_PER_SIGMA) * step
     if steepness > STEEPEST:
         factor = math.ceil(steepness / STEEPEST)
@@ -59,7 +60,7 @@ def half_fourier(
     return step * np.concatenate(parts, axis=1).reshape(samples.shape[:-1] + frequencies.shape)
 
 
-def interpolate(nodes: np.ndarray, rows: np.ndarray, places: np.ndarray, stencil: int = STENCIL) -> np.ndarray:
+def interpolate(nodes: np.ndarray, rows: Complexes, places: Reals, stencil: int = STENCIL) -> Complexes:
     """Each of `rows`, given at the ascending `nodes`, at other places: by the polynomial through the nearest nodes."""
     first = np.clip(np.searchsorted(nodes, places, "right") - (stencil + 1) // 2, 0, len(nodes) - stencil)
     near = [nodes[first + offset] for offset in range(stencil)]
@@ -74,7 +75,7 @@ def interpolate(nodes: np.ndarray, rows: np.ndarray, places: np.ndarray, stencil
     return values
 
 
-def _filon(rows: np.ndarray, angles: np.ndarray, stencil: int) -> np.ndarray:
+def _filon(rows: Complexes, angles: Reals, stencil: int) -> Complexes:
     """∫ dx exp(iθx) f(x) for samples of f at x = 0, 1, ... and each θ of `angles`."""
     steps = rows.shape[1] - 1
     before = (stencil - 1) // 2
@@ -93,12 +94,12 @@ def _filon(rows: np.ndarray, angles: np.ndarray, stencil: int) -> np.ndarray:
     return total
 
 
-def _moments(angles: np.ndarray, count: int) -> np.ndarray:
+def _moments(angles: Reals, count: int) -> Complexes:
     """∫₀¹ xⁿ exp(iθx) dx for n < count: by quadrature for small θ, where the recurrence in n is unstable."""
     moments = np.empty((len(angles), count), dtype=complex)
     small = np.abs(angles) < SMALL_ANGLE
-    nodes, weights = np.polynomial.legendre.leggauss(NODES)
-    nodes = (nodes + 1) / 2
+    centred, weights = np.polynomial.legendre.leggauss(NODES)
+    nodes = (centred + 1) / 2
     moments[small] = (np.exp(1j * angles[small, None] * nodes) * weights / 2) @ np.vander(nodes, count, increasing=True)
     large = 1j * angles[~small]
     moment = (np.exp(large) - 1) / large
@@ -108,7 +109,7 @@ def _moments(angles: np.ndarray, count: int) -> np.ndarray:
     return moments
 
 
-def _phase_sums(rows: np.ndarray, angles: np.ndarray) -> np.ndarray:
+def _phase_sums(rows: Complexes, angles: Reals) -> Complexes:
     """Σ_j exp(iθj) rows[:, j], in blocks of √T samples so that few exponentials are needed."""
     width = math.isqrt(rows.shape[1]) + 1
     blocks = np.pad(rows, ((0, 0), (0, width**2 - rows.shape[1]))).reshape(len(rows), width, width)

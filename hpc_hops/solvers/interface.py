@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
-import numpy as np
+from hpc_hops.model.arrays import Complexes, Reals
 
 if TYPE_CHECKING:
     from hpc_hops.aggregate.readout import Readout
@@ -57,11 +57,11 @@ class Response:
     The same on all ranks.
     """
 
-    values: np.ndarray
-    errors: dict[str, np.ndarray]
-    residuals: np.ndarray | None = None
-    time: np.ndarray | None = None
-    correlation: np.ndarray | None = None
+    values: Complexes
+    errors: dict[str, Reals]
+    residuals: Reals | None = None
+    time: Reals | None = None
+    correlation: Complexes | None = None
     unstable: bool = False
     warnings: tuple[str, ...] = ()
     counts: dict[str, float] = field(default_factory=dict)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
+from hpc_hops.model.arrays import Complexes, Reals
 
 if TYPE_CHECKING:
     from hpc_hops.hierarchy.operator import Operator
@@ -29,22 +30,22 @@ class SymmetricView:
         self.scale = None if operator.symmetric else _scale(operator)
         self._in, self._out = operator.mat.createVecs()
 
-    def balanced(self, values: np.ndarray) -> np.ndarray:
+    def balanced(self, values: Complexes) -> Complexes:
         """From the operator's variables to the symmetric ones. May return its argument."""
         return values if self.scale is None else values / self.scale
 
-    def native(self, values: np.ndarray) -> np.ndarray:
+    def native(self, values: Complexes) -> Complexes:
         """The inverse of `balanced`."""
         return values if self.scale is None else values * self.scale
 
-    def embed(self, sites: np.ndarray) -> np.ndarray:
+    def embed(self, sites: Reals) -> Complexes:
         """A vector over sites, as the local rows of a vector over the hierarchy."""
         values = np.zeros(self.operator.local_rows, dtype=complex)
         ground = values[self.operator.ground]
         ground[:] = sites[: len(ground)]
         return values
 
-    def product(self, values: np.ndarray) -> np.ndarray:
+    def product(self, values: Complexes) -> Complexes:
         """A times a vector. The array is overwritten by the next call."""
         self._in.array[:] = self.native(values)
         self.operator.mat.mult(self._in, self._out)
@@ -57,7 +58,7 @@ class SymmetricView:
             self.operator.comm.Allreduce(MPI.IN_PLACE, values)
         return values
 
-    def norm(self, values: np.ndarray) -> float:
+    def norm(self, values: Complexes) -> float:
         return float(np.sqrt(self.total([np.vdot(values, values).real])[0]))
 
     def destroy(self) -> None:
@@ -65,7 +66,7 @@ class SymmetricView:
         self._out.destroy()
 
 
-def _scale(operator: Operator) -> np.ndarray:
+def _scale(operator: Operator) -> Complexes:
     """D from the matrix alone: D_r/D_c = √(B_rc/B_cr) on every link, followed outwards from the rows with k = 0.
 
     The sign of each root is free, since it only flips the sign of a row and its column.
@@ -84,7 +85,7 @@ def _scale(operator: Operator) -> np.ndarray:
     )
     source, sums = mat.createVecs()
 
-    def times(matrix: PETSc.Mat, values: np.ndarray) -> np.ndarray:
+    def times(matrix: PETSc.Mat, values: np.ndarray) -> Complexes:
         source.array[:] = values
         matrix.mult(source, sums)
         return np.array(sums.array_r)

@@ -1,5 +1,6 @@
 import io
 import os
+import threading
 
 import pytest
 from mpi4py import MPI
@@ -33,13 +34,21 @@ def test_a_resumed_phase_is_timed_by_its_own_pace():
 
 def test_a_terminal_gets_one_line_that_is_wiped(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
-    reader, writer = os.openpty()
+    threads, (reader, writer) = threading.active_count(), os.openpty()
     with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:
         follow(terminal, [(0, 0), (1, 0.25), (1.01, 0.26), (2, 0.5)]).line("done")
         shown = b""
         while b"\n" not in shown:
             shown += screen.read(999)
-    assert shown.split(b"\r\033[K") == [b"sweep: 25%, about 3 s left", b"sweep: 50%, about 2 s left", b"done\r\n"]
+    last = b"sweep: 50%, about 2 s left"
+    assert list(filter(None, shown.split(b"\r"))) == [
+        b"sweep: 25%, about 3 s left",
+        last,
+        b" " * len(last),
+        b"done",
+        b"\n",
+    ]
+    assert threading.active_count() == threads
 
 
 def test_the_pseudo_terminal_of_mpiexec_is_not_taken_for_a_screen(mpirun):

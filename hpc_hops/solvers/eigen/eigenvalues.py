@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from hpc_hops.errors import HopsError, InputError
+from hpc_hops.model.arrays import Complexes
 from hpc_hops.model.memory import amount
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.eigen.factorisation import lu_bytes, lu_options
@@ -45,8 +46,8 @@ class Eigenpairs:
     Pairs from outside may be among them, those that grow in particular.
     """
 
-    values: np.ndarray
-    vectors: np.ndarray
+    values: Complexes
+    vectors: Complexes
     depth: float
 
 
@@ -90,7 +91,7 @@ def _require(needed: float, spare: float, work: str) -> None:
         )
 
 
-def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, np.ndarray]]:
+def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, Complexes]]:
     """The rectangle in parts: their corners, and centres just above the real axis, which hit no stable eigenvalue."""
     count = min(math.ceil((high - low) / depth), MOST_DISCS)
     half = (high - low) / count / 2
@@ -99,7 +100,7 @@ def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, np.ndar
     return [(complex(middle, LIFT * min(half, depth)), middle + corners) for middle in middles]
 
 
-def _usual_depth(view: SymmetricView, diagonal: np.ndarray, low: float, high: float) -> float:
+def _usual_depth(view: SymmetricView, diagonal: Complexes, low: float, high: float) -> float:
     """The number of eigenvalues rises steeply with the depth, much as that of the diagonal entries does."""
     depths = (high - low) / 2 * DEPTHS
     dampings = np.sort(-diagonal.imag[(diagonal.real >= low) & (diagonal.real <= high)])
@@ -116,7 +117,7 @@ def _solver(view: SymmetricView, options: SolverOptions, defaults: dict[str, obj
         yield eps
 
 
-def _all_pairs(view: SymmetricView, options: SolverOptions, real: bool, spare: float) -> tuple[np.ndarray, np.ndarray]:
+def _all_pairs(view: SymmetricView, options: SolverOptions, real: bool, spare: float) -> tuple[Complexes, Complexes]:
     rows = view.operator.rows
     _require(16.0 * DENSE_COPIES * rows**2, spare, f"the diagonalisation of {rows:,} rows")
     with _solver(view, options, {}) as eps:
@@ -148,7 +149,7 @@ class _InvariantSpace:
         self._last_size = 0
         self._random = np.random.default_rng(view.operator.comm.rank)
 
-    def exhaust(self, centre: complex, corners: np.ndarray) -> bool:
+    def exhaust(self, centre: complex, corners: Complexes) -> bool:
         """Shift and invert, unless earlier searches have cleared these corners and so all between them.
 
         False if so little of the whole space is left that a dense solve is the better way.
@@ -197,7 +198,7 @@ class _InvariantSpace:
             if np.any(self._search(eps, FIRST_BATCH, TOLERANCE, restarts=SHORT_RESTARTS).imag > 0):
                 self.basis += eps.getInvariantSubspace()
 
-    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+    def pairs(self) -> tuple[Complexes, Complexes]:
         """The eigenpairs of A inside the space."""
         view = self.view
         basis = np.empty((len(self.basis), view.operator.local_rows), dtype=complex)
@@ -212,7 +213,7 @@ class _InvariantSpace:
         for vector in self.basis:
             vector.destroy()
 
-    def _search(self, eps: SLEPc.EPS, count: int, tolerance: float, restarts: int = RESTARTS) -> np.ndarray:
+    def _search(self, eps: SLEPc.EPS, count: int, tolerance: float, restarts: int = RESTARTS) -> Complexes:
         # SLEPc keeps its arrays if the new basis is as large as the last was with the deflated vectors, and then writes
         # past their end.
         size = BASIS + BASIS_PER_VALUE * count

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import Indices
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, minimum_degree
@@ -39,7 +40,7 @@ def _uses_mumps(operator: Operator) -> bool:
     return operator.rows > DIRECT_ROWS and bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
-def _entries(pieces: list[tuple[np.ndarray, np.ndarray]], most: int) -> int:
+def _entries(pieces: list[tuple[Indices, Indices]], most: int) -> int:
     counts, columns = (np.concatenate(part) for part in zip(*pieces, strict=True))
     offsets, rows = np.append(0, np.cumsum(counts)), len(counts)
     pattern = offsets.astype(PETSc.IntType), columns, np.zeros(len(columns), complex)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
+from hpc_hops.model.arrays import Complexes, Indices, Reals
 from hpc_hops.solvers.symmetric import SymmetricView
 
 INDEPENDENT = 1e-12  # A smaller squared part of a vector outside the others is rounding.
 
 
-def degenerate_sets(values: np.ndarray, resolution: float) -> list[np.ndarray]:
+def degenerate_sets(values: Complexes, resolution: float) -> list[Indices]:
     """The indices of the eigenvalues, in sets of those that cannot be told apart."""
     left, sets = np.arange(len(values)), []
     while len(left):
@@ -20,7 +21,7 @@ def degenerate_sets(values: np.ndarray, resolution: float) -> list[np.ndarray]:
     return sets
 
 
-def describe_space(view: SymmetricView, vectors: np.ndarray, readout: Readout) -> tuple[np.ndarray, np.ndarray, float]:
+def describe_space(view: SymmetricView, vectors: Complexes, readout: Readout) -> tuple[Complexes, Reals, float]:
     """For one eigenvalue's vectors (rows): the residue of each signal, the share of each site, and that of k = 0.
 
     A is symmetric, so the projector on their space is X (XᵀX)⁻¹ Xᵀ, without conjugation. The shares come from |x|² of

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
+from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.solvers.frequency.recycling import Quality, RecentSolutions
 from hpc_hops.solvers.frequency.shifted import ShiftedSystem
 from hpc_hops.solvers.interface import Problem
@@ -30,8 +31,8 @@ INDEPENDENT = 1e-12  # A smaller part of a vector outside the sources is roundin
 class Point:
     """Each signal's complex value and absolute error, and the largest relative residual."""
 
-    values: np.ndarray
-    errors: np.ndarray
+    values: Complexes
+    errors: Reals
     residual: float
 
 
@@ -54,7 +55,7 @@ class PointSolver:
         self._residuals = np.empty((len(self.sources), view.operator.local_rows), dtype=complex)
         self._amplification = 0.0
 
-    def solve(self, point: complex, relative: float, absolute: np.ndarray) -> Point:
+    def solve(self, point: complex, relative: float, absolute: Reals) -> Point:
         """The signals at an absolute energy, each within `relative` of its modulus and within its `absolute` error."""
         point = complex(point - self.view.operator.origin)
         guess, quality = self._recent.guess(point)
@@ -75,7 +76,7 @@ class PointSolver:
                 self.system.escalate(point, f"the residual stays at {outcome.residual:.1e}")
                 attempt = 0
             amplifications = []
-            for index in np.flatnonzero(~(residuals <= needed)):
+            for index in map(int, np.flatnonzero(~(residuals <= needed))):
                 if not residuals[index] <= 1:
                     solutions[index], residuals[index] = 0, 1
                     self._update_residual(index, point, solutions[index])
@@ -96,21 +97,21 @@ class PointSolver:
         self.system.destroy()
         self.view.destroy()
 
-    def _update_residual(self, index: int, point: complex, solution: np.ndarray) -> None:
+    def _update_residual(self, index: int, point: complex, solution: Complexes) -> None:
         residual = self._residuals[index]
         np.multiply(solution, -point, out=residual)
         residual += self.view.product(solution)
         ground = residual[self.view.operator.ground]
         ground += self.sources[index, : len(ground)]
 
-    def _measure(self, solutions: np.ndarray) -> Quality:
+    def _measure(self, solutions: Complexes) -> Quality:
         ground = solutions[:, self.view.operator.ground]
         green = self.sources[:, : ground.shape[1]] @ ground.T + solutions @ self._residuals.T
         squares = [[np.vdot(row, row) for row in rows] for rows in (solutions, self._residuals)]
         sums = self.view.total(np.vstack([green, squares]))
         return Quality(sums[:-2], *np.sqrt(sums[-2:].real))
 
-    def _judge(self, quality: Quality, relative: float, absolute: np.ndarray) -> tuple[Point, float]:
+    def _judge(self, quality: Quality, relative: float, absolute: Reals) -> tuple[Point, float]:
         """What these solutions give, and the residual that would be small enough."""
         lengths, residuals = quality.lengths, quality.residuals
         values = 1j * np.einsum("sjk,jk->s", self.weights, quality.green)
@@ -125,9 +126,9 @@ class PointSolver:
         return Point(values, errors, float(residuals.max())), max(needed, SMALLEST_RESIDUAL)
 
 
-def _sources(readout: Readout) -> tuple[np.ndarray, np.ndarray]:
+def _sources(readout: Readout) -> tuple[Reals, Reals]:
     """Orthonormal site vectors u_j, and weights such that signal s is Σ_jk weights[s, j, k] G[u_j, u_k]."""
-    sources = np.empty((0, readout.starts.shape[1]))
+    sources: Reals = np.empty((0, readout.starts.shape[1]))
     for vectors in (readout.starts, *readout.probes):
         _, sizes, directions = np.linalg.svd(vectors - vectors @ sources.T @ sources, full_matrices=False)
         sources = np.linalg.qr(np.vstack([sources, directions[sizes > INDEPENDENT * np.linalg.norm(vectors)]]).T)[0].T

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.solvers.symmetric import SymmetricView
 
 NEGLIGIBLE = 1e-13  # A solution with a smaller part outside the others adds nothing.
@@ -16,9 +17,9 @@ CANCELLATION = 1e-14  # The rounding of a squared residual that is found from in
 class Quality:
     """Of approximate solutions x_j for the sources b_j: b_jᵀx_k + x_jᵀr_k, and the norms of x and its residual r."""
 
-    green: np.ndarray
-    lengths: np.ndarray
-    residuals: np.ndarray
+    green: Complexes
+    lengths: Reals
+    residuals: Reals
 
 
 class RecentSolutions:
@@ -28,17 +29,17 @@ class RecentSolutions:
     newer half. `sources` are the right-hand sides b, as real unit rows over the sites. `add` is collective.
     """
 
-    def __init__(self, view: SymmetricView, sources: np.ndarray, capacity: int) -> None:
+    def __init__(self, view: SymmetricView, sources: Reals, capacity: int) -> None:
         self.view, self.sources = view, sources
         self._vectors = np.empty((capacity, view.operator.local_rows), dtype=complex)
         # V†AV and (AV)†AV; VᵀV and VᵀAV; Vᵀb and (AV)ᵀb.
         self._hermitian = np.zeros((2, capacity, capacity), dtype=complex)
         self._bilinear = np.zeros((2, capacity, capacity), dtype=complex)
         self._overlaps = np.zeros((2, capacity, len(sources)), dtype=complex)
-        self._history: list[np.ndarray] = []
+        self._history: list[Complexes] = []
         self._size = 0
 
-    def guess(self, point: complex) -> tuple[np.ndarray, Quality]:
+    def guess(self, point: complex) -> tuple[Complexes, Quality]:
         """The coordinates of the Galerkin solutions, as columns, and how good they are. No long vector is touched."""
         size = self._size
         matrix, square = self._hermitian[:, :size, :size]
@@ -57,11 +58,11 @@ class RecentSolutions:
         rounding = CANCELLATION * (1 + (abs(point) ** 2 + square.trace().real) * lengths**2)
         return guess, Quality(green, lengths, np.sqrt(np.abs(squares) + rounding))
 
-    def expand(self, coordinates: np.ndarray) -> np.ndarray:
+    def expand(self, coordinates: Complexes) -> Complexes:
         """The vectors, as rows."""
         return coordinates.T @ self._vectors[: self._size]
 
-    def add(self, solution: np.ndarray) -> None:
+    def add(self, solution: Complexes) -> None:
         if self._size == len(self._vectors):
             self._forget()
         view, size = self.view, self._size
@@ -77,7 +78,7 @@ class RecentSolutions:
             self._append(solution / length)
         self._history = [*self._history, coordinates][-(len(self._vectors) // 2) :]
 
-    def _append(self, vector: np.ndarray) -> None:
+    def _append(self, vector: Complexes) -> None:
         view, last = self.view, self._size
         self._vectors[last] = vector
         size = self._size = last + 1

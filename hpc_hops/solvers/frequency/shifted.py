@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
+from hpc_hops.model.arrays import Complexes
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
@@ -44,7 +45,7 @@ class ShiftedSystem:
         if not options.sets("ksp_type"):
             self._defaults["ksp_pc_side"] = "right"
 
-    def solve(self, point: complex, right: np.ndarray, reduction: float) -> np.ndarray:
+    def solve(self, point: complex, right: Complexes, reduction: float) -> Complexes:
         """x with (point − A) x = right, to a residual that is `reduction` times smaller."""
         while True:
             with self.options.applied(self._defaults):
@@ -90,7 +91,7 @@ class ShiftedSystem:
         if self.rescaled:
             self._mat.destroy()
 
-    def _rescale(self, scale: np.ndarray) -> None:
+    def _rescale(self, scale: Complexes) -> None:
         """GMRES minimises a plain norm, which sees only the largest rows once the scales span sixteen decades."""
         self._mat, self.rescaled = self._mat.copy(), True
         self._solution.array[:], self._right.array[:] = 1 / scale, scale

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_hops.model.arrays import Complexes, Flags, Indices, Reals
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.frequency.point import Point, PointSolver
@@ -36,14 +37,14 @@ class FrequencySolver:
         self.problem = problem
         self.rule = sampling(problem.spectrum, problem.tolerance)
         signals, points = len(problem.readout.names), len(self.rule.points)
-        self._values = np.zeros((signals, points), dtype=complex)
-        self._errors = np.zeros((signals, points))
-        self._residuals = np.zeros(points)
-        self._pending = np.ones(points, dtype=bool)
-        self._allowed = np.full(signals, np.inf)
+        self._values: Complexes = np.zeros((signals, points), dtype=complex)
+        self._errors: Reals = np.zeros((signals, points))
+        self._residuals: Reals = np.zeros(points)
+        self._pending: Flags = np.ones(points, dtype=bool)
+        self._allowed: Reals = np.full(signals, np.inf)
         self._passes = self._iterations = 0
         self._rescaled = False
-        self._queues: list[np.ndarray] = []
+        self._queues: list[Indices] = []
         self._round = SHORTEST_ROUND
         self._relative = FIRST_SHARE * problem.target / self.rule.spread(np.ones(points)).max()
         self._solver = PointSolver(problem)
@@ -117,7 +118,7 @@ class FrequencySolver:
         groups, late, before = self.problem.groups, deadline(seconds), self._solver.system.iterations
         solved = {}
         for index in self._queues[groups.index]:
-            solved[int(index)] = self._solver.solve(self.rule.points[index], self._relative, self._allowed)
+            solved[int(index)] = self._solver.solve(complex(self.rule.points[index]), self._relative, self._allowed)
             if groups.comm.bcast(late()):
                 break
         return solved, self._solver.system.iterations - before, self._solver.system.rescaled
@@ -130,11 +131,11 @@ class FrequencySolver:
         if self._passes < PASSES and missed.any():
             budgets = self.problem.target * self.problem.readout.sizes(response.values)
             self._allowed = np.where(missed, budgets / 2 / self.rule.spread(np.ones(len(self._pending))).sum(), np.inf)
-            self._pending = (self._errors > self._allowed[:, None]).any(axis=0)
+            self._pending = np.asarray((self._errors > self._allowed[:, None]).any(axis=0))
         self._pending, self._allowed = self.problem.groups.world.bcast((self._pending, self._allowed))
 
 
-def solve_points(problem: Problem, points: np.ndarray) -> np.ndarray:
+def solve_points(problem: Problem, points: Complexes) -> Complexes:
     """The S × len(points) responses at complex absolute energies, without broadening. Collective on the group alone.
 
     Nothing is known here of the sum that the values will enter, so they are made far more exact than the tolerance.

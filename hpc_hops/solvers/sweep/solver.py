@@ -8,7 +8,7 @@ import time
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.model.arrays import TINY
+from hpc_hops.model.arrays import TINY, Complexes, Flags, Indices, Reals
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, UNFINISHED, Problem, Response
@@ -47,11 +47,11 @@ class SweepSolver:
         self._mine = np.arange(len(units))[groups.index :: groups.count]
         readers = list(across[self._crossed][:, self._mine])
         self.lanczos = Lanczos(problem.operator, units[self._mine], readers) if len(self._mine) else None
-        self.values = np.zeros((len(readout.names), len(self.points)), complex)
+        self.values: Complexes = np.zeros((len(readout.names), len(self.points)), complex)
         self.errors = np.full(len(readout.names), math.inf)
         self.checks: list[tuple[int, float, float]] = []  # The steps, the absorption's error, and the worst error.
         self._first_check = max(FIRST_CHECK, problem.aim.products if problem.aim else 0)
-        self._residuals = np.zeros(len(self.points))
+        self._residuals: Reals = np.zeros(len(self.points))
         self._steps, self._batch, self.handed_over, self._done = 0, FIRST_CHECK, 0, False
 
     def advance(self, seconds: float) -> float:
@@ -134,7 +134,7 @@ class SweepSolver:
             )
         self._done = self._done or met or not running
 
-    def _evaluate(self, wanted: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def _evaluate(self, wanted: float) -> tuple[Complexes, Reals, Reals, Flags]:
         """Over all groups, for each signal and point: the value, residual² × response, and the rounding error. Then
         whether any recurrence runs, any is broken, and any converges only as its residual. Sets the residuals."""
         groups, probes = self.problem.groups, self.problem.readout.probes
@@ -160,7 +160,7 @@ class SweepSolver:
         groups.world.Allreduce(MPI.IN_PLACE, self._residuals, MPI.MAX)
         return values, doubts, roundings, flags > 0
 
-    def _hand_over(self, left: np.ndarray) -> None:
+    def _hand_over(self, left: Indices) -> None:
         from hpc_hops.solvers.frequency.solver import solve_points
 
         groups = self.problem.groups

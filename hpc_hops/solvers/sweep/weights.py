@@ -12,7 +12,7 @@ import numpy as np
 
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import SMALL
+from hpc_hops.model.arrays import SMALL, Complexes, Reals, Singles
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.sweep.solver import SweepSolver
@@ -27,14 +27,14 @@ REDUCTION = 1e-5  # Of the residual by KSP. The weights need few digits, but spa
 class Bins:
     """The sampled `points`, BINS × SAMPLES, and the `factors` (K × BINS × SAMPLES) by which |ψ|² counts at each."""
 
-    points: np.ndarray
-    factors: np.ndarray
+    points: Complexes
+    factors: Reals
 
-    def holding(self, values: np.ndarray) -> Weights:
+    def holding(self, values: Singles) -> Weights:
         return Weights(values, self.points.real.mean(axis=1), self.points.real.std(axis=1), self.points[0, 0].imag)
 
 
-def choose_bins(sweep: SweepSolver, spectra: np.ndarray, guide: np.ndarray, scale: float) -> Bins:
+def choose_bins(sweep: SweepSolver, spectra: Complexes, guide: Reals, scale: float) -> Bins:
     """Half of the samples are spread evenly over the sweep's points, and half in proportion to `guide`.
 
     `spectra` (S × F) set the size of each signal, and a start vector counts as much as the signal that needs it most.

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from hpc_hops.model.arrays import TINY
+from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Spectrum
 from hpc_hops.solvers.fourier import STENCIL, half_fourier, interpolate, window
 from hpc_hops.solvers.time.propagation import DRIFT, ENVELOPE, TIME, VALUES
@@ -32,7 +32,7 @@ class Correlation:
     """
 
     def __init__(
-        self, tracks: Sequence[np.ndarray], bounds: np.ndarray, absorption: int, spectrum: Spectrum, origin: float
+        self, tracks: Sequence[Complexes], bounds: Reals, absorption: int, spectrum: Spectrum, origin: float
     ) -> None:
         self.tracks, self.bounds, self.absorption = tracks, bounds, absorption
         self.frequencies = spectrum.frequencies - origin
@@ -40,17 +40,17 @@ class Correlation:
         self._times = [track[:, TIME].real for track in tracks]
         self.step = min(float(np.median(np.diff(times))) for times in self._times)
 
-    def at(self, time: np.ndarray, stencil: int = STENCIL) -> np.ndarray:
+    def at(self, time: Reals, stencil: int = STENCIL) -> Complexes:
         """The S × T values, without a window."""
         pairs = zip(self._times, self.tracks, strict=True)
         return np.sum([interpolate(times, track[:, VALUES:].T, time, stencil) for times, track in pairs], axis=0)
 
-    def spectrum(self, end: float, step: float, signal: Callable[[np.ndarray], np.ndarray] | None = None) -> np.ndarray:
+    def spectrum(self, end: float, step: float, signal: Callable[[Reals], Complexes] | None = None) -> Complexes:
         """The transform up to `end` of c(t), or of another `signal`, from samples at most `step` apart."""
         time = np.linspace(0, end, min(max(math.ceil(end / step), STENCIL), MOST_SAMPLES) + 1)
         return half_fourier(time, (signal or self.at)(time), self.frequencies, *self._widths)
 
-    def converged_spectrum(self, end: float, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def converged_spectrum(self, end: float, allowed: Reals) -> tuple[Complexes, Reals]:
         """The spectrum and the error of its quadrature, from ever finer samples until that error is `allowed`."""
         step = max(min(self.step, end / STENCIL), 2 * end / MOST_SAMPLES)
         coarse = self.spectrum(end, step)
@@ -62,7 +62,7 @@ class Correlation:
                 break
         return fine, errors
 
-    def stepping_error(self, end: float, scheme: Scheme) -> np.ndarray:
+    def stepping_error(self, end: float, scheme: Scheme) -> Reals:
         """What the finite steps, and the interpolation between them, do to the spectrum.
 
         For a linear equation the errors of the steps commute. They add up to constant × Σhᵖ × the p-th derivative of
@@ -72,11 +72,11 @@ class Correlation:
         between = self.spectrum(end, self.step / 2, lambda time: self.at(time) - self.at(time, STENCIL - 2))
         return (SAFETY * scheme.constant * np.abs(terms).sum(axis=0) + np.abs(between)).sum(axis=1)
 
-    def envelope(self, time: np.ndarray) -> np.ndarray:
+    def envelope(self, time: Reals) -> Reals:
         """A bound on |c(t)| with its window, S × T. Unlike c(t) itself, it does not dip before a revival."""
         return self._bare_envelope(time) * window(time, *self._widths)
 
-    def tail_error(self, known: float, end: float) -> np.ndarray:
+    def tail_error(self, known: float, end: float) -> Reals:
         """What ending the transform at `end` leaves out, if the envelope goes on decaying as it did before `known`."""
         early, late = self._bare_envelope(np.array([(1 - LAST_PART) * known, known])).T
         own_rate = math.log(early[self.absorption] / late[self.absorption]) / (LAST_PART * known)
@@ -93,14 +93,14 @@ class Correlation:
         sizes = np.abs(self.at(time, 2)[self.absorption]) * (window(time, *self._widths) if windowed else 1.0)
         return float(sizes.max() / sizes[0])
 
-    def _bare_envelope(self, time: np.ndarray) -> np.ndarray:
+    def _bare_envelope(self, time: Reals) -> Reals:
         logarithms = [
             np.interp(time, times, np.log(np.maximum(track[:, ENVELOPE].real, 1e-200)))
             for times, track in zip(self._times, self.tracks, strict=True)
         ]
         return self.bounds @ np.exp(logarithms)
 
-    def _drift(self, power: int, extra: int, time: np.ndarray) -> np.ndarray:
+    def _drift(self, power: int, extra: int, time: Reals) -> Complexes:
         total = np.zeros((len(self.bounds), len(time)), dtype=complex)
         for times, track in zip(self._times, self.tracks, strict=True):
             derivative = track[:, VALUES:].T

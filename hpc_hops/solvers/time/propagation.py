@@ -10,6 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
+from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.solvers.petsc import reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
 from hpc_hops.solvers.time.stepping import Integrator
@@ -32,7 +33,7 @@ class Propagation:
     """
 
     def __init__(
-        self, view: SymmetricView, start: np.ndarray, probes: np.ndarray, doubling: bool, power: int, step: float
+        self, view: SymmetricView, start: Reals, probes: Reals, doubling: bool, power: int, step: float
     ) -> None:
         self.view, self.doubling, self.power = view, doubling, power
         length = np.linalg.norm(start)
@@ -44,7 +45,7 @@ class Propagation:
         self._previous = view.embed(start / length) if doubling else np.empty(0)
         self._time, self._drift, self._norm = 0.0, 0.0, 1.0
 
-    def resume(self, state: np.ndarray, track: np.ndarray, step: float) -> None:
+    def resume(self, state: Complexes, track: Complexes, step: float) -> None:
         """Go on from these local rows of ψ, which belong to the last sample of `track`."""
         self.track = list(track)
         self._time, self._drift = track[-1, [TIME, DRIFT]].real / (2 if self.doubling else 1)

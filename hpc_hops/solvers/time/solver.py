@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.model.arrays import TINY
+from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.parallel.slab import Slab
 from hpc_hops.solvers.interface import UNFINISHED, Problem, Response
 from hpc_hops.solvers.options import SolverOptions
@@ -204,7 +204,7 @@ class TimeSolver:
         values, quadrature = correlation.converged_spectrum(end, QUADRATURE * self.problem.target * sizes)
         sizes = readout.sizes(values)
         tail = correlation.tail_error(end, end) / sizes
-        errors = {
+        errors: dict[str, Reals] = {
             "solver": correlation.stepping_error(end, self._scheme) / sizes,
             "transform": tail + quadrature / sizes,
         }
@@ -225,7 +225,7 @@ class TimeSolver:
         }
         return Response(values, errors, None, time, correlation.at(time), unstable, tuple(warnings), counts)
 
-    def _axis(self, correlation: Correlation, values: np.ndarray, allowed: np.ndarray, notes: list[str]) -> np.ndarray:
+    def _axis(self, correlation: Correlation, values: Complexes, allowed: Reals, notes: list[str]) -> Reals:
         """The times at which c(t) is stored: the user's, or the coarsest from which the spectrum can be had again."""
 
         def suffices(step: float) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from hpc_hops.model.arrays import Complexes
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 
@@ -86,7 +87,7 @@ class Integrator:
     Errors are measured after dividing each local row by its `scale`, if there is one.
     """
 
-    def __init__(self, mat: PETSc.Mat, step: float, scale: np.ndarray | None = None) -> None:
+    def __init__(self, mat: PETSc.Mat, step: float, scale: Complexes | None = None) -> None:
         self.state = mat.createVecRight()
         self.ts = PETSc.TS().create(mat.getComm())
         self._mat, self._scale, self._products = mat, scale, 0
