@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hpc_hops.errors import InputError
+from hpc_hops.files.table import DELIMITERS
 
-DELIMITERS = {"semicolon": ";", "tab": "\t", "comma": ",", "bar": "|", "ampersand": "&", "space": " "}
 GROUPING = "[ '’\u00a0\u2009\u202f]"
 GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:(?:{GROUPING}|[{other}])\d{{3}})+(?:[{mark}]\d*)?")

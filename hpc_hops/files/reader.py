@@ -12,10 +12,9 @@ from hpc_hops.files import printed
 from hpc_hops.files.arrays import hdf5_table, json_table, numpy_table
 from hpc_hops.files.cells import split_cells
 from hpc_hops.files.delimited import find_table
-from hpc_hops.files.dialect import DELIMITERS
 from hpc_hops.files.instruments import as_exported, without_preamble
 from hpc_hops.files.jcamp import is_jcamp, jcamp_table
-from hpc_hops.files.table import Columns, Table, last_digit
+from hpc_hops.files.table import DELIMITERS, Columns, Table, last_digit
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes, read_text
 from hpc_hops.files.workbook import OLD_SIGNATURE, is_workbook, workbook_table
 from hpc_hops.model.limits import MAX_DATA_BYTES

@@ -13,6 +13,7 @@ from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.wording import listed, shown
 
 Columns = Sequence[int | str] | int | str
+DELIMITERS = {"semicolon": ";", "tab": "\t", "comma": ",", "bar": "|", "ampersand": "&", "space": " "}
 
 
 @dataclass(frozen=True, eq=False)

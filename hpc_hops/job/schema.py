@@ -6,7 +6,7 @@ import dataclasses
 
 from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.bath.densities import KINDS
-from hpc_hops.files.dialect import DELIMITERS
+from hpc_hops.files.table import DELIMITERS
 from hpc_hops.job.values import (
     Parser,
     choice,

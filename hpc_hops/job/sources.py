@@ -11,7 +11,6 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files.arrays import array_table
-from hpc_hops.files.reader import read_table
 from hpc_hops.files.scales import Scale, scales_of
 from hpc_hops.files.stated import SIZES, units_of
 from hpc_hops.files.table import Columns, Table
@@ -142,6 +141,8 @@ def locate(options: Section) -> Path:
 
 
 def file_table(options: Section, columns: Columns | None, ragged: bool = False) -> Table:
+    from hpc_hops.files.reader import read_table  # Only the rank that reads a file pays for the readers.
+
     path = locate(options)
     try:
         table = read_table(path, columns, ragged=ragged, **options.only(*READING))
