@@ -96,7 +96,8 @@ def qutip_fits(proxy: Proxy, fitter: str) -> Iterator[Exponents]:
             for options in _options(fitter, terms):
                 try:
                     found = source.approximate(fitter, grid, **options)[0].exponents
-                except (ArithmeticError, ValueError, RuntimeError, IndexError, TypeError):
+                # NumPy turns a NaN that reaches LAPACK into a SystemError.
+                except (ArithmeticError, ValueError, RuntimeError, IndexError, TypeError, SystemError):
                     continue
                 prefactors = np.array([term.coefficient for term in found], complex) * scale**2
                 rates = np.array([term.exponent for term in found], complex) * scale

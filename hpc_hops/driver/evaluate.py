@@ -49,12 +49,9 @@ def evaluate(session: Session, settled: Settled) -> Result:
             operator = stack.enter_context(destroying(make_operator(groups.comm, matrix, shifts)))
         response = respond(session, plan, operator, groups, _aim(settled.outcome), settled.outcome.samples)
     outcome = replace(settled.outcome, response=response, matrix=matrix).with_warnings(unused)
-
-    def result() -> Result:
-        verdict = judge_outcome(session, plan, outcome) if same else judge_elsewhere(plan, outcome, settled.result)
-        return make_result(session, plan, outcome, verdict, settled.notes)
-
-    return on_root(world, result)
+    if same:
+        return make_result(session, plan, outcome, partial(judge_outcome, session, plan, outcome), settled.notes)
+    return make_result(session, plan, outcome, partial(judge_elsewhere, plan, outcome, settled.result), settled.notes)
 
 
 def _aim(outcome: Outcome) -> Aim:

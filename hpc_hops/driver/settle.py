@@ -73,7 +73,7 @@ def _attempt(session: Session, notes: tuple[str, ...], plan: Plan, earlier: Sett
             session.progress.line("the disorder needs so many rows that sampling it is faster")
             plan = make_plan(job, plan.readout, plan.baths, sampled=True)
     outcome = outcome.with_warnings(unused)
-    result = on_root(world, lambda: make_result(session, plan, outcome, judge_outcome(session, plan, outcome), notes))
+    result = make_result(session, plan, outcome, partial(judge_outcome, session, plan, outcome), notes)
     return Settled(plan, outcome, result, notes)
 
 

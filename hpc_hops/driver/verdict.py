@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from hpc_hops.driver.session import Session
 from hpc_hops.driver.solve import Outcome
 from hpc_hops.model.arrays import TINY, Complexes
 from hpc_hops.model.memory import amount
+from hpc_hops.parallel.failure import on_root
 from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.result import Result
 
@@ -86,7 +89,19 @@ def judge_elsewhere(plan: Plan, outcome: Outcome, prepared: Result) -> Verdict:
     return _inspected(plan, outcome, verdict, UNSTABLE if outcome.selection is None else TOO_FAR)
 
 
-def make_result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, notes: tuple[str, ...]) -> Result:
+def make_result(
+    session: Session, plan: Plan, outcome: Outcome, verdict: Callable[[], Verdict], notes: tuple[str, ...]
+) -> Result:
+    """Rank 0 finds the `verdict`, and all get the result. They have its job already, which may be large. Collective."""
+
+    def without_job() -> dict[str, Any]:
+        fields = vars(_result(session, plan, outcome, verdict(), notes))
+        return {name: value for name, value in fields.items() if name != "job"}
+
+    return Result(plan.job, **on_root(session.world, without_job))
+
+
+def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, notes: tuple[str, ...]) -> Result:
     """Its warnings are the `notes`, the job's, those of the run, and last the reason for "not converged"."""
     job, names, response, parts = plan.job, plan.readout.names, outcome.response, verdict.parts
     return Result(
