@@ -71,9 +71,9 @@ def _sorted_columns(grid: Grid, labels: list[str], strict: bool) -> tuple[list[i
             problem = "a minus stands apart from the number after it. Remove the space, or the dash."
             raise InputError(f"{cells.place(int(grid.lines[0]))}: {problem}")
     before = [column for column in wordy if column < numeric[0]]
-    for column in numeric if labels else ():
+    for column in (column for column in numeric if labels and RESIDUE.fullmatch(labels[column].lower())):
         serials = grid.values[grid.kinds[:, column] == NUMBER, column]
-        if RESIDUE.fullmatch(labels[column].lower()) and np.array_equal(serials, np.round(serials)):
+        if np.array_equal(serials, np.round(serials)):
             if numeric == [column] and strict:
                 raise InputError(f"{cells.source}: it lists residues, but no values for them. Add that column.")
             return [other for other in numeric if other != column], [*before, column]
