@@ -119,7 +119,7 @@ def plain_signs(text: str) -> str:
 
 def split_cells(text: str, source: str, delimiter: str | None, decimal: str | None, skip_rows: int) -> Cells:
     text, offset = plain_signs(text), 0
-    for _ in range(min(skip_rows, text.count("\n") + 1)):
+    for _ in range(skip_rows and min(skip_rows, text.count("\n") + 1)):
         offset = text.find("\n", offset) + 1 or len(text)
     dialect = detect(_sample(text, offset), source, delimiter, decimal)
     blocks, number = [(1, 0)], skip_rows + 1

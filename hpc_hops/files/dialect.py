@@ -96,8 +96,10 @@ def detect(sample: Sequence[str], source: str, delimiter: str | None, decimal: s
     if decimal:
         return Dialect(best, decimal, hint)
     mark = _decimal_mark(cells, best, source)
-    marked = [cell for cell in cells if mark in cell and Dialect(best, mark).number(cell) is not None]
-    return Dialect(best, mark, hint, marked[0] if marked and all(map(COULD_BE_GROUPED.fullmatch, marked)) else "")
+    marked = (cell for cell in cells if mark in cell and Dialect(best, mark).number(cell) is not None)
+    first = next(marked, "")
+    grouped = COULD_BE_GROUPED.fullmatch(first) and all(map(COULD_BE_GROUPED.fullmatch, marked))
+    return Dialect(best, mark, hint, first if grouped else "")
 
 
 def _score(line: str, delimiter: str, decimal: str | None) -> tuple[int, float]:

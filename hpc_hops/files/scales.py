@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -59,7 +60,12 @@ def scales_of(
 
 def _of_columns(table: Table, quantities: Sequence[str | None]) -> list[Stated]:
     labels = table.labels or ("",) * len(quantities)
-    found = [in_heading(label, kind) if label else Stated("") for label, kind in zip(labels, quantities, strict=True)]
+    read = (in_heading(label, kind) if label else Stated("") for label, kind in zip(labels, quantities, strict=True))
+    found = list(itertools.islice(read, 2))
+    # Among many columns a statement counts only if all but the first make it, so the rest need not be read.
+    if len(labels) > FEW_COLUMNS and not any(found):
+        return [Stated("")] * len(labels)
+    found += read
     if len(found) > FEW_COLUMNS and len({(stated.unit, stated.factor, stated.unknown) for stated in found[1:]}) > 1:
         return [Stated("")] * len(found)
     return found
