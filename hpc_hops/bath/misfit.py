@@ -56,7 +56,7 @@ class Misfit:
         """The rows of exp(−wt) for each rate w, and their derivatives by w."""
         times = self.times[:, None]
         z = times * rates
-        small = np.abs(z) < SERIES
+        small = times * np.abs(rates) < SERIES
         inverse = 1 / np.where(small, 1, z)
         rise = (1 - np.exp(-z)) * inverse
         shape = (1 - rise) * inverse
@@ -66,9 +66,14 @@ class Misfit:
             shape[small] = 1 / 2 - z * (1 / 6 - z * (1 / 24 - z * (1 / 120 - z / 720)))
             slope[small] = -1 / 6 + z * (1 / 12 - z / 40)
         poles = 1 / np.add.outer(self.points, rates)
-        values: Complexes = np.vstack([times**2 * shape, poles])
-        slopes: Complexes = np.vstack([times**3 * slope, -poles * poles])
-        return values * self.weights[:, None], slopes * self.weights[:, None]
+        pair: Complexes = np.empty((2, len(self.weights), len(rates)), complex)
+        (values, slopes), count = pair, len(times)
+        np.multiply(times**2, shape, out=values[:count])
+        np.multiply(times**3, slope, out=slopes[:count])
+        values[count:] = poles
+        np.multiply(-poles, poles, out=slopes[count:])
+        pair.view(float)[...] *= self.weights[:, None]
+        return values, slopes
 
     def rows(self, exponents: Exponents) -> Complexes:
         parts = (self.columns(rates)[0] @ prefactors for prefactors, rates in exponents.blocks())

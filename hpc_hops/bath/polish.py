@@ -52,6 +52,7 @@ class Trial:
     matrix: Reals
     triangle: Reals
     residual: Reals
+    burdens: Reals
     misfit: float
     load: float
     strain: float
@@ -94,14 +95,18 @@ def burdens_of(misfit: Misfit, rates: Complexes) -> Reals:
 
 
 def load_of(misfit: Misfit, exponents: Exponents) -> float:
-    p, (quanta, growth) = exponents.prefactors, burdens_of(misfit, exponents.rates)
+    return _load(exponents.prefactors, burdens_of(misfit, exponents.rates))
+
+
+def _load(p: Complexes, burdens: Reals) -> float:
+    quanta, growth = burdens
     return max(float(quanta @ np.abs(p) + growth @ (np.abs(p) - p.real) / 2), SMALL)
 
 
 def _penalties(misfit: Misfit, trial: Trial) -> Reals:
     """The weights of (Re p)² and (Im p)² for each unit of either burden, at which least squares follows the cost."""
     p = trial.exponents.prefactors
-    size = np.abs(p) + LEAST_LOAD * trial.load / burdens_of(misfit, trial.exponents.rates)[0]
+    size = np.abs(p) + LEAST_LOAD * trial.load / trial.burdens[0]
     negative = np.maximum(-p.real, 0) / size
     weights = np.array([np.tile(1 / size, 2), np.concatenate([negative / size, 1 / (size + np.abs(p.real))])])
     return (misfit.thrift + 2 * trial.strain) * trial.misfit**2 / trial.load * weights
@@ -115,23 +120,27 @@ def _solve(misfit: Misfit, rates: Complexes, pair: tuple[Complexes, Complexes], 
     _fill(matrix, columns)
     matrix[:rows, -1] = np.concatenate([misfit.target.real, misfit.target.imag])
     ridge = np.sqrt((penalties.reshape(2, 2, count) * burdens[:, None]).sum(axis=0))
-    np.fill_diagonal(matrix[rows:], (ridge + RIDGE * np.abs(columns).max(axis=0) + LEAST_RIDGE).ravel())
+    # The modulus of every entry would cost half as much as the factorisation.
+    squares = matrix[:rows, :count] ** 2
+    heights = np.abs(columns[(squares[: len(columns)] + squares[len(columns) :]).argmax(axis=0), np.arange(count)])
+    np.fill_diagonal(matrix[rows:], (ridge + RIDGE * heights + LEAST_RIDGE).ravel())
     triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     solution = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
     residual = matrix[:, -1] - matrix[:, :-1] @ solution
     exponents = Exponents(solution[:count] + 1j * solution[count:], rates)
-    size, load = max(float(np.linalg.norm(residual[:rows])), SMALL), load_of(misfit, exponents)
+    size, load = max(float(np.linalg.norm(residual[:rows])), SMALL), _load(exponents.prefactors, burdens)
     strain = (load / (BEARABLE * misfit.depth)) ** 2
     cost = math.log(size) + misfit.thrift * math.log(load) + strain
-    return Trial(exponents, *pair, matrix[:, :-1], triangle[:-1, :-1], residual, size, load, strain, cost)
+    return Trial(exponents, *pair, matrix[:, :-1], triangle[:-1, :-1], residual, burdens, size, load, strain, cost)
 
 
 def _fill(matrix: Reals, columns: Complexes) -> None:
     """Write complex `columns` as a real block into the top left of `matrix`."""
     rows, count = columns.shape
-    matrix[:rows, :count] = matrix[rows : 2 * rows, count : 2 * count] = columns.real
-    matrix[rows : 2 * rows, :count] = columns.imag
-    matrix[:rows, count : 2 * count] = -columns.imag
+    real, imaginary = matrix[:rows, :count], matrix[rows : 2 * rows, :count]
+    real[:], imaginary[:] = columns.real, columns.imag
+    matrix[rows : 2 * rows, count : 2 * count] = real
+    np.negative(imaginary, out=matrix[:rows, count : 2 * count])
 
 
 def _linearise(misfit: Misfit, trial: Trial, penalties: Reals, limit: float) -> tuple[Reals, Reals]:
@@ -140,7 +149,7 @@ def _linearise(misfit: Misfit, trial: Trial, penalties: Reals, limit: float) -> 
     count, width = len(rates), misfit.resolution
     jacobian = np.zeros_like(trial.matrix)
     _fill(jacobian, trial.slopes * p)
-    terms = penalties.reshape(2, 2, count) * burdens_of(misfit, rates)[:, None]
+    terms = penalties.reshape(2, 2, count) * trial.burdens[:, None]
     shares = terms / np.maximum(terms.sum(axis=0), TINY)
     outward = -shares[0] * rates / (np.maximum(np.abs(rates), TINY) * (np.abs(rates) + width))
     along = outward.real - shares[1] / (2 * (rates.real + SLOWEST * width))
