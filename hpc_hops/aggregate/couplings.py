@@ -49,3 +49,8 @@ def point_dipole(dipoles: Reals, positions: Reals) -> Reals:
         couplings[rows] += upper
         couplings[:, rows] += upper.T
     return couplings
+
+
+def off_diagonal(hamiltonian: Reals) -> Reals:
+    """V_nm, as a new array."""
+    return np.ascontiguousarray(hamiltonian - np.diag(np.diag(hamiltonian)), dtype=float)

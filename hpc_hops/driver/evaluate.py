@@ -50,8 +50,10 @@ def evaluate(session: Session, settled: Settled) -> Result:
         response = respond(session, plan, operator, groups, _aim(settled.outcome), settled.outcome.samples)
     outcome = replace(settled.outcome, response=response, matrix=matrix).with_warnings(unused)
     if same:
-        return make_result(session, plan, outcome, partial(judge_outcome, session, plan, outcome), settled.notes)
-    return make_result(session, plan, outcome, partial(judge_elsewhere, plan, outcome, settled.result), settled.notes)
+        verdict = partial(judge_outcome, session, plan, outcome)
+    else:
+        verdict = partial(judge_elsewhere, plan, outcome, settled.result)
+    return make_result(session, plan, outcome, verdict, settled.notes)
 
 
 def _aim(outcome: Outcome) -> Aim:

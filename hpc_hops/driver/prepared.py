@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpc_hops.aggregate.couplings import off_diagonal
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import doubts, require_broadening
-from hpc_hops.job.parameters import Parameters, aggregate_with, couplings_of, site_energies_of
+from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate, Job
 from hpc_hops.parallel.doctor import quick_check
@@ -89,7 +90,7 @@ class PreparedModel:
 
     @property
     def couplings(self) -> Reals:
-        return couplings_of(self.job.aggregate)
+        return off_diagonal(self.job.aggregate.hamiltonian)
 
     @property
     def dipoles(self) -> Reals:

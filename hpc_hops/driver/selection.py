@@ -53,7 +53,8 @@ class Selection:
         """Record the solution on the rows in hand."""
         self.stages[len(self.levels)] = Stage(self.rows, self.rule, level.rows)
         self.levels.append(level)
-        self.stages = {number: stage for number, stage in self.stages.items() if number >= self._evidence()[0]}
+        oldest = self._evidence()[0]
+        self.stages = {number: stage for number, stage in self.stages.items() if number >= oldest}
 
     def replayed(self) -> Selection:
         """A selection that begins with the levels on which this one's error estimate rests."""

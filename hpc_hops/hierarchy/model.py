@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from hpc_hops.aggregate.couplings import off_diagonal
 from hpc_hops.bath.coupled import CoupledBath
 from hpc_hops.bath.exponents import NONE
 from hpc_hops.errors import InputError
@@ -56,7 +57,7 @@ class Model:
 
     def with_couplings(self, hamiltonian: Reals) -> Model:
         """The same, but for the V_nm, which are those of `hamiltonian`."""
-        return replace(self, couplings=_off_diagonal(hamiltonian))
+        return replace(self, couplings=off_diagonal(hamiltonian))
 
     def has_modes_of(self, other: Model) -> bool:
         """Whether a set of rows means the same in both."""
@@ -77,12 +78,8 @@ def make_model(hamiltonian: Reals, baths: Sequence[CoupledBath]) -> Model:
     return Model(
         origin=float(energies.mean()),
         energies=energies - energies.mean(),
-        couplings=_off_diagonal(hamiltonian),
+        couplings=off_diagonal(hamiltonian),
         prefactors=prefactors[used],
         rates=rates[used],
         rungs=make_rungs([bath.coupling for bath in baths], mode_baths[used], len(energies)),
     )
-
-
-def _off_diagonal(hamiltonian: Reals) -> Reals:
-    return np.ascontiguousarray(hamiltonian - np.diag(np.diag(hamiltonian)), dtype=float)

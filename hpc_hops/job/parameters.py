@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_hops.aggregate.couplings import off_diagonal
 from hpc_hops.errors import InputError
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate, Job
@@ -38,10 +39,6 @@ def site_energies_of(job: Job) -> Reals:
     return np.diag(job.aggregate.hamiltonian) - _stokes_shifts(job)
 
 
-def couplings_of(aggregate: Aggregate) -> Reals:
-    return aggregate.hamiltonian - np.diag(np.diag(aggregate.hamiltonian))
-
-
 def aggregate_with(job: Job, parameters: Parameters) -> Aggregate:
     """The job's aggregate with these numbers, which are checked and copied."""
     aggregate, sites = job.aggregate, job.aggregate.sites
@@ -50,7 +47,9 @@ def aggregate_with(job: Job, parameters: Parameters) -> Aggregate:
         energies = _numbers(job, "site_energies", parameters.site_energies, (sites,), "one energy for each site")
         # Taking λ off and adding it again may change the last bit.
         vertical = np.where(energies == site_energies_of(job), vertical, energies + _stokes_shifts(job))
-    hamiltonian = couplings_of(aggregate) if parameters.couplings is None else _couplings(job, parameters.couplings)
+    hamiltonian = (
+        off_diagonal(aggregate.hamiltonian) if parameters.couplings is None else _couplings(job, parameters.couplings)
+    )
     np.fill_diagonal(hamiltonian, vertical)
     if parameters.dipoles is not None:
         dipoles = _numbers(job, "dipoles", parameters.dipoles, (sites, 3), "a row [x, y, z] for each site")
