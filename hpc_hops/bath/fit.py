@@ -3,25 +3,28 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpc_hops.bath.direct import direct_fits, softened
+from hpc_hops.bath.duration import FOLLOWED, Tails
 from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, families_of, given_exponents
 from hpc_hops.bath.misfit import Misfit, misfit_of
 from hpc_hops.bath.pade import rational_terms
 from hpc_hops.bath.polish import SHORT, load_of
-from hpc_hops.bath.proxy import Proxy
+from hpc_hops.bath.proxy import DECAYED, Proxy
 from hpc_hops.bath.rational import pade_fits
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job
 
 # A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.
 SLACK = 1.5
+SIMILAR = 1.1  # So is its window, unless one that is longer by this factor is called for.
 FEW_MODES = 4  # So many undamped modes cost less as they are than merged.
 MOST_EXPONENTS = 56  # On a site. With more, neither the search nor any hierarchy would end.
 MOST_MERGED = 40  # If merging many modes takes more exponents than this, their own poles do better.
@@ -48,7 +51,8 @@ class Baths:
     `errors` is the relative error Σ|δS| / Σ|S| that they are estimated to leave in each of the job's signals, in the
     order of `readout_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
     says that no error exceeds the share asked for. `route` is "correlation", "spectral-density" or "given". `fits`
-    has the exponents of each family, before they were scaled for its sites.
+    has the exponents of each family, before they were scaled for its sites. They hold only under a flat top of the
+    length `window`, which itself leaves `window_errors` in the stand-ins.
     """
 
     exponents: tuple[Exponents, ...]
@@ -58,6 +62,8 @@ class Baths:
     route: str
     warnings: tuple[str, ...] = ()
     fits: tuple[Exponents, ...] = ()
+    window: float = math.inf
+    window_errors: Reals | float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,15 +75,30 @@ class Outcome:
     errors: Reals
 
 
-def fit_baths(job: Job, share: float, earlier: Baths | None = None) -> Baths:
+def fit_baths(
+    job: Job, share: float, earlier: Baths | None = None, window_share: float = 0.0, shortest: float = 0.0
+) -> Baths:
     """Fit every bath so that no signal's relative error exceeds `share`. Serial and deterministic.
 
-    `earlier` is a fit of the same baths on another aggregate. It is judged anew, and kept if it is good enough.
+    With a `window_share` the fit reaches only as far as a window that leaves this error, and is at least `shortest`.
+    `earlier` is a fit of the same baths on another aggregate or window. It is judged anew, and kept if good enough.
     """
-    proxy = Proxy(job, families_of(job.bath, job.aggregate.sites))
+    families = families_of(job.bath, job.aggregate.sites)
+    if window_share and math.isfinite(shortest):
+        whole = Proxy(job, families, min(DECAYED, FOLLOWED * window_share))
+        tails = Tails(whole)
+        length = max(tails.shortest(window_share), shortest)
+        if earlier is not None and shortest <= earlier.window and length <= SIMILAR * earlier.window:
+            length = earlier.window
+        proxy, lost = whole.within(length), tails.errors(length)
+    else:
+        proxy = Proxy(job, families)
+        lost = np.zeros(len(proxy.sizes))
     if earlier is not None and earlier.fits and (errors := proxy.errors(earlier.fits)).max() <= SLACK * share:
-        return baths_of(proxy, Outcome(earlier.route, list(earlier.fits), errors), SLACK * share)
-    return baths_of(proxy, fit_families(proxy, share), share)
+        baths = baths_of(proxy, Outcome(earlier.route, list(earlier.fits), errors), SLACK * share)
+    else:
+        baths = baths_of(proxy, fit_families(proxy, share), share)
+    return replace(baths, window=proxy.window, window_errors=lost)
 
 
 def fit_families(proxy: Proxy, share: float) -> Outcome:

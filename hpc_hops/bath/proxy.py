@@ -12,9 +12,11 @@ counts. A comparison costs N² products for each time step.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,11 +26,12 @@ from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.grid import extent_of
-from hpc_hops.bath.transform import MOST_VALUES, Lines, decay, real_times, spectra_of, transform
+from hpc_hops.bath.transform import MOST_VALUES, UNTAPERED, Lines, decay, real_times, spectra_of, transform
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
+from hpc_hops.model.window import CLOSED, HEIGHT, flat_top
 
 DECAYED = 1e-4  # What is left of a c(t) that counts as over.
 LASTING = 1e-2  # A line with more than this left at the end is continued as an exponential.
@@ -42,6 +45,9 @@ FEWEST_STEPS, STEPS_FOR_ANY_SIZE = 128, 2048  # The least, and what even the lar
 BLIND_STEPS = 1024  # A table that cannot be followed for so many steps hides what a lasting line needs.
 HORIZON = 4  # The exact α must hold for so many times the grid, since α̂ is needed near the imaginary axis.
 STRETCHES = (4, 32)  # The longer grids on which a fit must stay quiet.
+# Of the damping at which a window's resolvent is taken. A fit may revive or grow after the window, but no faster.
+LATE_DAMPING = 0.5
+SHUT = 1e-30  # Stands for a closed window, whose logarithm must stay finite.
 REVIVAL = 3  # A late |c(t)| counts only beyond this many times what the exact one ends with.
 
 
@@ -51,45 +57,50 @@ class Proxy:
     `frequencies` are the job's, less the centre of the band; `reach` is the largest frequency that matters; `exact`
     and `shapes` are α and g of each family; `sizes` is Σ_ω |S| of each signal. `blind` says that a table reaches
     so far beyond the spectrum that its α cannot be followed while the lines last; every error is then at least 1.
+    `left` is what remains of the monomers' and of the excitons' c(t) at the end, and `window` the length of the flat top.
     """
 
-    def __init__(self, job: Job, families: Sequence[Family]) -> None:
+    def __init__(self, job: Job, families: Sequence[Family], decayed: float = DECAYED) -> None:
+        """The times run until no more than ten times `decayed` is left of c(t), if that can be afforded."""
         require_dense(job.aggregate.sites, job.source)
         self.job, self.families, self.readout = job, families, readout_of(job)
-        levels, states = np.linalg.eigh(job.aggregate.hamiltonian)
+        self.window = math.inf
+        levels, self._states = np.linalg.eigh(job.aggregate.hamiltonian)
         self.centre = (levels[0] + levels[-1]) / 2
-        self.levels, self.shares = levels - self.centre, states**2
+        self.levels, self.shares = levels - self.centre, self._states**2
         # Where no exciton is shared between sites, the monomers are exact.
         self._coupled = bool(self.shares.max(axis=0).min() < 1)
         self.frequencies = job.spectrum.frequencies - self.centre
         self._given = given_exponents(job.bath, job.aggregate.sites)
         self.reach = self._reach()
         self.step = math.pi / (2 * self.reach)
-        probes, starts = self.readout.probes, self.readout.starts
-        strengths = (probes * starts).sum(axis=1), ((probes @ states) * (starts @ states)).sum(axis=1)
         horizon = longest_horizon(density for family in families for density in family.densities)
         followed = horizon / (HORIZON * self.step)
         most = int(min(MOST_STEPS, max(STEPS_FOR_ANY_SIZE, MOST_VALUES // len(levels)), max(followed, FEWEST_STEPS)))
-        self.count = min(self._monomer_steps(min(LOOK_AHEAD, most)), most)
-        while True:
-            self._sample()
-            monomers, excitons = self._phases(self.shapes)
-            # Coupling gives a width to a line that a monomer has as a delta peak. A tenth of the least is safe.
-            lifetime = self.step * np.exp(-(excitons.real - self.window(self.times)).clip(0)).sum(axis=1).max()
-            self._relaxation = self._coupled * (1 / lifetime - 1 / (self.step * self.count)) / 10
-            pairs = list(zip(strengths, (monomers + self._relaxation * self.times, excitons), strict=True))
-            ends = [np.exp(-phases[:, -self.count // 4 :].real.min(axis=1).clip(0)) for _, phases in pairs]
-            left = max(_mean(end, weights) for end, weights in zip(ends, strengths, strict=True))
-            if left < 10 * DECAYED or self.count >= most:
-                break
-            self.count = min(2 * self.count, most)
-        self.monomers, self.excitons = (Lines(*pair, end > LASTING) for pair, end in zip(pairs, ends, strict=True))
-        self.blind = bool(followed < BLIND_STEPS and left > LASTING)
-        self.spectra = [spectra_of(lines, self.step, self.frequencies) for lines in (self.monomers, self.excitons)]
-        self.sizes = self.readout.sizes(self.spectra[1])
-        self._band = np.linspace(-self.reach, self.reach, self.count)
-        self._whole = spectra_of(self.excitons, self.step, self._band)
-        self._prepare_mixing(states)
+        self._follow(min(self._monomer_steps(min(LOOK_AHEAD, most), decayed), most))
+        while max(self.left) >= 10 * decayed and self.count < most:
+            self._follow(min(2 * self.count, most))
+        self.blind = bool(followed < BLIND_STEPS and max(self.left) > LASTING)
+
+    def within(self, window: float) -> Proxy:
+        """The same under a flat top of this length, and only as far in time as that reaches."""
+        if math.isinf(window):
+            return self
+        proxy = copy.copy(self)
+        proxy.window, proxy.blind = window, False
+        for name in ("spectra", "_whole", "_mixing"):
+            vars(proxy).pop(name, None)
+        proxy._follow(max(math.ceil(CLOSED / UNTAPERED * window / self.step), FEWEST_STEPS), self._relaxation)
+        return proxy
+
+    @cached_property
+    def spectra(self) -> list[Complexes]:
+        """Of the monomers and of the excitons."""
+        return [spectra_of(lines, self.step, self.frequencies) for lines in (self.monomers, self.excitons)]
+
+    @property
+    def sizes(self) -> Reals:
+        return self.readout.sizes(self.spectra[1])
 
     def errors(self, fits: Sequence[Exponents]) -> Reals:
         """The relative error that `fits` leave in each signal.
@@ -107,21 +118,47 @@ class Proxy:
         errors = SAFETY * worst + late + self.blind
         return np.where(self.readout.present, errors, 0.0)
 
-    def window(self, times: Reals) -> Reals:
-        """The exponent of the job's broadening."""
+    def _broadening(self, times: Reals) -> Reals:
+        """−ln of what the job's broadenings multiply c(t) by."""
         spectrum = self.job.spectrum
         return spectrum.lorentzian_fwhm / 2 * times + (spectrum.gaussian_fwhm / FWHM_PER_SIGMA * times) ** 2 / 2
+
+    def _follow(self, count: int, relaxation: float | None = None) -> None:
+        """Follow the lines for so many steps."""
+        self.count = count
+        self._sample()
+        monomers, excitons = self._phases(self.shapes)
+        if relaxation is None:
+            # Coupling gives a width to a line that a monomer has as a delta peak. A tenth of the least is safe.
+            lifetime = self.step * np.exp(-(excitons.real - self._fading).clip(0)).sum(axis=1).max()
+            relaxation = self._coupled * (1 / lifetime - 1 / (self.step * count)) / 10
+        self._relaxation = relaxation
+        probes, starts, states = self.readout.probes, self.readout.starts, self._states
+        strengths = (probes * starts).sum(axis=1), ((probes @ states) * (starts @ states)).sum(axis=1)
+        pairs = list(zip(strengths, (monomers + relaxation * self.times, excitons), strict=True))
+        ends = [np.exp(-phases[:, -count // 4 :].real.min(axis=1).clip(0)) for _, phases in pairs]
+        self.left = [_mean(end, weights) for end, weights in zip(ends, strengths, strict=True)]
+        self.monomers, self.excitons = (Lines(*pair, end > LASTING) for pair, end in zip(pairs, ends, strict=True))
+
+    @property
+    def _band(self) -> Reals:
+        return np.linspace(-self.reach, self.reach, self.count)
+
+    @cached_property
+    def _whole(self) -> Complexes:
+        return spectra_of(self.excitons, self.step, self._band)
 
     def _coupled_errors(self, excitons: Lines, shapes: Sequence[Complexes]) -> list[Reals]:
         """Higher orders carry errors from the whole band into any range, so a part of those always counts."""
         fitted = spectra_of(excitons, self.step, np.concatenate([self.frequencies, self._band]))
         inside, whole = np.split(fitted, [len(self.frequencies)], axis=1)
         changes = self._of_sites([new - old for new, old in zip(shapes, self.shapes, strict=True)])
-        self_energies = transform(_moments(changes) * self._stays[:, :-1], self.step, self.frequencies[:: self._stride])
+        stride, responses, stays = self._mixing
+        self_energies = transform(_moments(changes) * stays[:, :-1], self.step, self.frequencies[::stride])
         return [
             HIGHER_ORDERS * np.abs(inside - self.spectra[1]).sum(axis=1) / self.sizes,
             LEAKAGE * np.abs(whole - self._whole).sum(axis=1) / self.readout.sizes(self._whole),
-            self._stride / self.step * np.abs((self._responses * self_energies).sum(axis=1)).sum(axis=1) / self.sizes,
+            stride / self.step * np.abs((responses * self_energies).sum(axis=1)).sum(axis=1) / self.sizes,
         ]
 
     def _reach(self) -> float:
@@ -137,21 +174,23 @@ class Proxy:
         disorder = self.job.disorder
         return np.zeros(len(self.levels)) + (0.0 if disorder is None else disorder.site_fwhm / FWHM_PER_SIGMA)
 
-    def _monomer_steps(self, most: int) -> int:
+    def _monomer_steps(self, most: int, decayed: float) -> int:
         """Enough steps to include the last revival of any monomer's c(t), which only a peaked J can cause."""
-        window = self.window(self.step * np.arange(most))
-        window = window[: max(int(np.sum(window < -math.log(DECAYED))), 2)]
+        times = self.step * np.arange(most)
+        window = self._broadening(times) + (self._disorder().min() * times) ** 2 / 2 / len(self.levels)
+        window = window[: max(int(np.sum(window < -math.log(decayed))), 2)]
         needed = FEWEST_STEPS
         for family in self.families:
             if family.peaks:
                 exact = exact_exponents(family.densities, self.job.bath.temperature, self.step * len(window))
                 fading = family.factors.min() * exact.lineshape(self.step, len(window)).real + window
-                needed = max(needed, int(np.flatnonzero(fading < -math.log(DECAYED))[-1]) * 4 // 3)
+                needed = max(needed, int(np.flatnonzero(fading < -math.log(decayed))[-1]) * 4 // 3)
         return 1 << (needed - 1).bit_length()
 
     def _sample(self) -> None:
         """Everything that depends on the number of steps and not on the fit."""
         self.times = self.step * np.arange(self.count)
+        self._fading = self._broadening(self.times) - np.log(flat_top(self.times, self.window).clip(SHUT))
         temperature = self.job.bath.temperature
         self.exact = [
             exact_exponents(family.densities, temperature, HORIZON * self.times[-1]) for family in self.families
@@ -163,20 +202,19 @@ class Proxy:
         self._turns = np.exp(1j * np.outer(self.levels, self.times))
         self._returns = real_times(self.shares, self._turns.conj())
 
-    def _prepare_mixing(self, states: Reals) -> None:
-        """G_nn(t), and how far each site's self-energy moves each signal at every few frequencies."""
-        self._stride = 1 + len(states) * len(self.frequencies) // MOST_MIXED
-        each = replace(self.excitons, strengths=np.eye(len(states)))
-        green = spectra_of(each, self.step, self.frequencies[:: self._stride])
+    @cached_property
+    def _mixing(self) -> tuple[int, Complexes, Complexes]:
+        """A stride, how far each site's self-energy moves each signal at frequencies so far apart, and G_nn(t)."""
+        states = self._states
+        stride = 1 + len(states) * len(self.frequencies) // MOST_MIXED
+        green = spectra_of(replace(self.excitons, strengths=np.eye(len(states))), self.step, self.frequencies[::stride])
 
         def spread(vector: Reals) -> Complexes:
             return real_times(states * (vector @ states), green)
 
         starts = [spread(start) for start in self.readout.starts]
-        self._responses = np.array(
-            [sum(map(np.multiply, map(spread, probes), starts)) for probes in self.readout.probes]
-        )
-        self._stays = real_times(self.shares, decay(self.excitons.phases))
+        responses = np.array([sum(map(np.multiply, map(spread, probes), starts)) for probes in self.readout.probes])
+        return stride, responses, real_times(self.shares, decay(self.excitons.phases))
 
     def _of_sites(self, shapes: Sequence[Complexes]) -> Complexes:
         sites = np.zeros_like(self._fixed)
@@ -190,9 +228,8 @@ class Proxy:
         moments = _moments(sites) * self._returns[:, :-1]
         excitons = np.zeros_like(sites)
         excitons[:, 1:] = (real_times(self.shares.T, moments) * self._turns[:, :-1]).cumsum(axis=1).cumsum(axis=1)
-        window = self.window(self.times)
-        sites += window + 1j * np.outer(np.diag(self.job.aggregate.hamiltonian) - self.centre, self.times)
-        excitons += window + 1j * np.outer(self.levels, self.times)
+        sites += self._fading + 1j * np.outer(np.diag(self.job.aggregate.hamiltonian) - self.centre, self.times)
+        excitons += self._fading + 1j * np.outer(self.levels, self.times)
         return sites, excitons
 
     def _late_signal(self, family: Family, fit: Exponents) -> float:
@@ -202,8 +239,8 @@ class Proxy:
         for stretch in STRETCHES:
             times = stretch * self.times[self.count // stretch :]
             shape = fit.lineshape(stretch * self.step, self.count)[self.count // stretch :].real
-            floor = self._fixed[family.sites, -1].real.min() * times / self.times[-1] + self.window(times)
-            floor += self._relaxation * times
+            floor = self._fixed[family.sites, -1].real.min() * times / self.times[-1] + self._broadening(times)
+            floor += self._relaxation * times + HEIGHT * LATE_DAMPING * times / self.window
             fading = np.minimum(shape, family.factors.min() * shape) + floor
             worst = max(worst, float(decay(fading.min())))
         return max(worst - REVIVAL * math.exp(-max(end, 0.0)), 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 from hpc_hops.model.arrays import Complexes, Flags, Numbers, Reals
 
 PADDING = 8  # The FFT is so much finer than the lines that a straight line between its points will do.
+UNTAPERED = 0.75  # The share of the times that `transform` takes as they are.
 MOST_VALUES = 2**21  # In one array, to bound the memory.
 LEAST_RATE = 1e-9  # For each step. It keeps a line with no width finite.
 MOST_GROWTH = 20  # The exponent at which a growing c(t) is cut off. Its fit has long been rejected by then.
@@ -27,7 +28,7 @@ def transform(signals: Complexes, step: float, frequencies: Reals) -> Complexes:
     """Σ_j signals[:, j] exp(iω t_j), with the last quarter faded out. Needs |ω| step < π."""
     count = signals.shape[1]
     size = PADDING * (1 << (count - 1).bit_length())
-    taper = np.sin(np.pi / 2 * np.minimum(4 * np.arange(count)[::-1] / count, 1)) ** 2
+    taper = np.sin(np.pi / 2 * np.minimum(np.arange(count)[::-1] / count / (1 - UNTAPERED), 1)) ** 2
     places = frequencies * step * size / (2 * np.pi)
     below = np.floor(places).astype(int)
     parts = []

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from hpc_hops.analysis import style
 from hpc_hops.analysis.plot_bath import draw_baths
-from hpc_hops.bath.fit import fit_baths
 from hpc_hops.bath.report import HEADER, describe_baths, exponentials_tables
 from hpc_hops.cli import options
 from hpc_hops.driver.budget import BATH, budget_of
+from hpc_hops.driver.plan import fit_job
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.results.atomic import check_writable, replacing
@@ -38,7 +38,7 @@ def main(arguments: argparse.Namespace) -> int:
     if arguments.write is not None:
         _check_tables_path(arguments.write, arguments.job, arguments.plot)
     share = budget_of(job).share(BATH)
-    baths = fit_baths(job, share)
+    baths = fit_job(job, share)
     print("\n".join(describe_baths(job, baths, share, None if arguments.all else LISTED_BATHS)), flush=True)
     for warning in (*job.warnings, *baths.warnings):
         print(f"warning: {warning}", file=sys.stderr)

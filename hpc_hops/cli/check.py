@@ -23,11 +23,10 @@ def main(arguments: argparse.Namespace) -> int:
     print("\n".join(describe(job, arguments.all)), flush=True)
     options.warn(job.warnings)
     if not arguments.no_sizes:
-        from hpc_hops.bath.fit import fit_baths
-        from hpc_hops.driver.budget import BATH, budget_of
+        from hpc_hops.driver.plan import fit_job
         from hpc_hops.driver.sizes import describe_size
 
-        baths = fit_baths(job, budget_of(job).share(BATH))
+        baths = fit_job(job)
         print("\n".join(["", "size", *(f"  {line}" for line in describe_size(job, baths))]), flush=True)
         options.warn(baths.warnings)
     return 0

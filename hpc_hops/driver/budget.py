@@ -18,6 +18,7 @@ Parts = Mapping[str, Reals]  # By the name of their source.
 
 # Where the other errors miss the tolerance by themselves, a truncation error below this share of them gains nothing.
 BESIDE_OTHERS = 0.25
+LEAST_NOISE = 0.1  # Of the tolerance. If less is left for the noise, the run has failed, and no samples will mend it.
 MOST_SHRINKING = 0.5  # The exact signal is never taken to be smaller than the computed one by more than this share.
 
 
@@ -44,14 +45,19 @@ TRANSFORM = Source(
     "Most of it comes from the transform. Leave out solver.t_max and solver.dt, add a broadening, or let "
     "spectrum.range take in the lines.",
 )
-# Noise falls the most slowly with the work. Disorder that is not sampled has no share.
-DISORDER = Source("disorder", 0.5, "Most of it is sampling noise. Raise disorder.samples, or leave it out.")
+# A window that is a tenth longer leaves a third of the error, and may double the rows.
+WINDOW = Source(
+    "window", 0.15, "Most of it comes from the window in time. Add a broadening, or raise spectrum.tolerance."
+)
+# So much is kept for it while the rows are chosen. It then gets all that is left, since it falls the most slowly with
+# the work. Disorder that is not sampled has no share.
+DISORDER = Source("disorder", 0.4, "Most of it is sampling noise. Raise disorder.samples, or leave it out.")
 # This is its least share. It gets all that the others leave.
 TRUNCATION = Source("truncation", 0.15, "The hierarchy does not settle. Add a broadening, or raise spectrum.tolerance.")
 # The rows that the job's limits forbid. If they do not fit into what is left, the result has no estimate.
 LIMITS = Source("limits", 0.0, _OTHER_METHOD)
 
-SOURCES = {source.name: source for source in (BATH, SOLVER, TRANSFORM, DISORDER, TRUNCATION, LIMITS)}
+SOURCES = {source.name: source for source in (BATH, SOLVER, TRANSFORM, WINDOW, DISORDER, TRUNCATION, LIMITS)}
 
 
 @dataclass(frozen=True)
@@ -75,9 +81,18 @@ class Budget:
         return source.share * self.tolerance
 
     def for_truncation(self, spent: Reals) -> Reals:
-        """The truncation error that each signal may have, once the bath and the transform have `spent` theirs."""
+        """The truncation error that each signal may have, once the bath, transform and window have `spent` theirs."""
         left = self.tolerance / (1 + self.tolerance) - self.tolerance * self.reserved - spent
         return np.maximum(left, np.maximum(self.share(TRUNCATION), BESIDE_OTHERS * spent))
+
+    def for_noise(self, spent: Reals | None) -> Reals:
+        """The noise that each signal may have once all else has `spent` its part, or if that is not yet known."""
+        if spent is None:
+            return np.array(self.share(DISORDER))
+        left = self.tolerance / (1 + self.tolerance) - spent
+        return np.where(
+            left > LEAST_NOISE * self.tolerance, left, np.maximum(self.share(DISORDER), BESIDE_OTHERS * spent)
+        )
 
     def total(self, parts: Parts) -> Reals:
         """The parts are relative to the computed signal, and the exact one may be smaller by as much."""

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_hops.driver.budget import SOLVER, TRANSFORM
-from hpc_hops.driver.disorder import PILOTS, sampling_is_faster, site_shifts
+from hpc_hops.driver.budget import SOLVER, TRANSFORM, WINDOW
 from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, truncation_error
 from hpc_hops.driver.growth import GROWTH
+from hpc_hops.driver.ladder import trial_shifts, try_level
 from hpc_hops.driver.plan import Plan
+from hpc_hops.driver.route import sampling_is_faster
+from hpc_hops.driver.samples import PILOTS, pilot_shifts
 from hpc_hops.driver.selection import Selection, restore_selection, save_selection
 from hpc_hops.driver.session import Session, release_memory
 from hpc_hops.driver.sizes import Machine, most_rows
 from hpc_hops.driver.survey import Survey
+from hpc_hops.driver.window import SLACK, edge_sizes
 from hpc_hops.hierarchy.build import build_matrix, fixed_rows, size_of, spread
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.outside import Weights
@@ -59,12 +63,9 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
     else:
         rule = smallest(model, plan.job.hierarchy)
         selection = begun or Selection(fixed_rows(world, model, rule), rule)
-    shifts: Reals = np.zeros((1, model.sites))
-    if plan.deviations is not None and plan.job.disorder is not None:
-        shifts = site_shifts(plan, np.arange(min(plan.job.disorder.samples or PILOTS, PILOTS)))
     with destroying(split(world, 1)) as groups, session.keeping(lambda: save_selection(session, selection)):
         while not selection.ending:
-            findings = _solve_level(session, plan, groups, selection, shifts)
+            findings = _solve_level(session, plan, groups, selection)
             room = most_rows(plan, findings.size, machine)
             selection.ending = _ending(session, plan, selection, findings, room)
             if not selection.ending:
@@ -76,7 +77,7 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
     return selection
 
 
-def _solve_level(session: Session, plan: Plan, groups: Groups, selection: Selection, shifts: Reals) -> Findings:
+def _solve_level(session: Session, plan: Plan, groups: Groups, selection: Selection) -> Findings:
     """Solve the hierarchy in hand, and add it to the selection's levels."""
     settings, levels = _settings(plan), selection.levels
     with session.timing("assembly"):
@@ -85,15 +86,19 @@ def _solve_level(session: Session, plan: Plan, groups: Groups, selection: Select
         operator = make_operator(groups.comm, matrix)
     with destroying(operator):
         accuracy = _solver_tolerance(plan, selection, matrix.rows)
-        problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy)
-        with destroying(Survey(problem, shifts, plan.model.scale)) as survey, session.timing("levels"):
+        problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy, window=plan.window)
+        pilots = _pilots(session, plan, len(levels))
+        # Pilots only weigh the rows, which needs few digits.
+        surveyed = problem if plan.deviations is None else replace(problem, tolerance=max(accuracy, ROUGHEST))
+        with destroying(Survey(surveyed, pilots, plan.model.scale)) as survey, session.timing("levels"):
             session.drive(survey, f"level {len(levels) + 1}, {matrix.rows:,} rows")
+            response, trial = survey.response, None
+            if plan.deviations is not None:
+                response, trial = try_level(plan, problem, plan.readout.sizes(response.values))
         with session.timing("selection"):
             frontier = find_frontier(plan.model, settings, operator, survey.weights, selection.threshold / LISTED_HOPS)
-    response = survey.response
-    selection.add(
-        Level(matrix.rows, matrix.nonzeros, survey.seconds, frontier.missing, frontier.blocked, response.values)
-    )
+    figures = matrix.rows, matrix.nonzeros, survey.seconds, frontier.missing, frontier.blocked
+    selection.add(Level(*figures, response.values, response.edges, trial))
     selection.response, selection.matrix = (response, matrix) if accuracy <= plan.budget.share(SOLVER) else (None, None)
 
     errors = truncation_error(plan.readout, levels)
@@ -106,9 +111,11 @@ def _solve_level(session: Session, plan: Plan, groups: Groups, selection: Select
 def _ending(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> str:
     """Why the growth ends here, if it does. `room` is the most rows that fit."""
     frontier, full = findings.frontier, room < GROWTH.worthwhile * findings.size.rows
-    if findings.excess <= 1 and len(selection.levels) >= FEWEST_LEVELS:
-        return "met"
-    if not frontier.counts.any() or frontier.missing == 0:
+    complete = not frontier.counts.any() or frontier.missing == 0
+    met = complete or (findings.excess <= 1 and len(selection.levels) >= FEWEST_LEVELS)
+    if session.world.bcast(_outgrows_window(plan, selection.levels, met)):
+        return "window"
+    if met:
         return "met"
     if selection.waiting and selection.waiting[0].total <= room:
         return ""
@@ -119,6 +126,26 @@ def _ending(session: Session, plan: Plan, selection: Selection, findings: Findin
     if plan.job.hierarchy.truncation != "adaptive":
         return "memory" if enlarged(plan.model, selection.rule, GROWTH.by_rule, room) is None else ""
     return "memory" if full else ""
+
+
+def _outgrows_window(plan: Plan, levels: list[Level], final: bool) -> bool:
+    """A small hierarchy is most wrong at late times. So its edges count only by what they have in common with those
+    of the level before."""
+    last, before = levels[-1], levels[-2].edges if len(levels) >= FEWEST_LEVELS else None
+    if last.edges is None or not (final or before is not None):
+        return False
+    doubt = 0.0 if final or before is None else edge_sizes(plan.readout, last.values, last.edges - before)[0]
+    return plan.outgrows_window(edge_sizes(plan.readout, last.values, last.edges), doubt)
+
+
+def _pilots(session: Session, plan: Plan, level: int) -> Reals:
+    """The shifts of the site energies on which a level's rows are weighed."""
+    disorder, saved = plan.job.disorder, session.saved
+    if plan.deviations is None or disorder is None:
+        return np.zeros((1, plan.model.sites))
+    if saved is not None and "levels/fresh_pilots" not in saved:  # The first release took the first samples.
+        return trial_shifts(plan)[: min(disorder.samples or PILOTS, PILOTS)]
+    return pilot_shifts(plan.deviations, disorder.seed, level)
 
 
 def _enlarge(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> None:
@@ -147,6 +174,11 @@ def _settings(plan: Plan) -> Hierarchy:
 def _allowance(plan: Plan, response: Response, rows: int) -> Reals:
     """The truncation error that each signal may have."""
     spent = plan.bath_errors(response.values) + response.errors[TRANSFORM.name]
+    if response.edges is not None:
+        errors = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
+        spent = spent + np.minimum(errors, SLACK * plan.budget.share(WINDOW))
+    elif math.isfinite(plan.window):
+        spent = spent + plan.budget.share(WINDOW)
     return plan.budget.for_truncation(spent) * min(STRICTEST + rows / SMALL_SET, 1.0)
 
 

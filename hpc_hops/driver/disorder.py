@@ -1,189 +1,190 @@
-"""Static disorder by sampling: the same hierarchy, solved for many sets of site energies."""
+"""Static disorder by sampling: the average on one level or on several, in rounds, until its noise is small enough."""
 
 from __future__ import annotations
 
 import math
 import time
-import warnings
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from mpi4py import MPI
 
-from hpc_hops.driver.budget import DISORDER
+from hpc_hops.driver.noise import FEWEST, FEWEST_ALONE, SAMPLES_POWER, distances, more_samples, noise_of
 from hpc_hops.driver.plan import Plan
-from hpc_hops.hierarchy.rows import Rows
-from hpc_hops.model.arrays import Indices, Numbers, Reals
-from hpc_hops.parallel.groups import split
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
+from hpc_hops.driver.samples import REPLICAS, site_shifts
+from hpc_hops.driver.window import edge_sizes
+from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.parallel.groups import Groups
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.fourier import window
-from hpc_hops.solvers.interface import Problem, Response
-from hpc_hops.solvers.methods import make_solver
+from hpc_hops.solvers.interface import TICK, UNFINISHED, Response
 from hpc_hops.solvers.rounds import in_each_group
 
-# Sample i belongs to sequence i mod REPLICAS. Their scatter measures the noise, which one Sobol sequence cannot tell.
-REPLICAS = 8
-PILOTS = 8  # The first samples, on whose average the rows are selected.
-FIRST_ROUND = 4 * REPLICAS  # With fewer samples in each sequence their scatter says little.
-MOST_SAMPLES = 2**20  # They would take days. Then the noise is reported as it is.
-SAFETY = 2.0  # Times the standard error.
-# Typical costs, which only choose the route: the samples for a tolerance of 1e-2, the fixed cost of a sample in
-# rows, and what a row of the exponent's hierarchy costs, with the levels before and after it, in rows of a sample.
-SAMPLES_AT_ONE_PERCENT = 1000
-SAMPLE_OVERHEAD = 1500
-ROW_IN_SAMPLED_ROWS = 40
-SAMPLES_POWER = 1.3  # The samples grow as this power of 1/error: Sobol points do better than the 2 of random ones.
-NEARLY_DONE = 3  # An exponent whose error is within this factor of the allowed one is not given up.
-HALF_CELL = 2.0**-31  # Of the 30-bit Sobol points. It keeps them from 0, whose quantile is infinite.
-LONGER = 1.3  # A sample's c(t) may outlast that of the undisturbed aggregate.
-SAMPLE_SECONDS = 60.0  # A sample is never interrupted, so its slices can be long.
+MOST_AT_ONCE = 2**22  # Samples times sites in one slice of a group, to bound the memory.
+EDGE_NOISE = 1.3  # Times their mean noise: so much of the edges may well be noise alone.
 
 
-def site_shifts(plan: Plan, numbers: Indices) -> Reals:
-    """The shifts of the site energies in these samples, less their common part. They depend on the seed alone."""
-    from scipy.special import ndtri
-    from scipy.stats.qmc import Sobol
+@dataclass(frozen=True, eq=False)
+class Effort:
+    """The samples of each term, and the `sizes` of the signals against which the solver's errors are held."""
 
-    assert plan.deviations is not None and plan.job.disorder is not None
-    deviations, points = plan.deviations, np.empty((len(numbers), len(plan.deviations)))
-    for replica in np.unique(numbers % REPLICAS):
-        mine = numbers % REPLICAS == replica
-        places = numbers[mine] // REPLICAS
-        sequence = Sobol(len(deviations), seed=np.random.default_rng([plan.job.disorder.seed, int(replica)]))
-        if places.min():
-            sequence.fast_forward(int(places.min()))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # That this slice of a round is no power of two.
-            points[mine] = sequence.random(int(np.ptp(places)) + 1)[places - places.min()]
-    shifts = deviations * ndtri(points + HALF_CELL)
-    if deviations.all():
-        shifts -= (shifts @ deviations**-2.0 / np.sum(deviations**-2.0))[:, None]
-    return shifts
-
-
-def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: float) -> bool:
-    """Whether to give up the exponent, whose error on these rows is `excess` times too large. Collective.
-
-    A sample would need about the rows that have no quantum of disorder, and far fewer steps than the exponent does.
-    """
-    frozen = np.append(plan.model.rates == 0, False)
-    touched = frozen[np.minimum(rows.modes(), len(frozen) - 1)].any(axis=1)
-    each = max(comm.allreduce(int(np.diff(rows.offsets)[~touched].sum())), SAMPLE_OVERHEAD)
-    samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** SAMPLES_POWER
-    return bool(excess > NEARLY_DONE and ROW_IN_SAMPLED_ROWS * comm.allreduce(len(rows)) > samples * each)
+    counts: Indices
+    sizes: Reals
 
 
 class Averaging:
-    """A solver for the average. Each group solves samples of its own, in rounds that double until the noise is small.
+    """A solver for the average, with the `samplers` from the cheapest to the exact one, whose samples have these `costs`.
 
-    The job, or `samples`, may fix their number. A checkpoint holds the sums over the finished samples.
+    Each group solves samples of its own. The counts of `effort` are final if it is `fixed`. Otherwise they grow until
+    the noise fits into what the `known` parts of the error leave. A checkpoint holds the sums over the finished samples.
     """
 
-    def __init__(self, plan: Plan, problem: Problem, samples: int | None = None) -> None:
-        assert plan.job.disorder is not None
-        self._plan, self._groups = plan, problem.groups
-        self._problem = replace(problem, groups=split(problem.groups.comm, 1))
-        self._given = samples or plan.job.disorder.samples
-        shape = (len(plan.readout.names), len(plan.spectrum.frequencies))
-        self._sums = {"values": np.zeros((REPLICAS, *shape), complex), "errors": np.zeros((2, shape[0]))}
-        self._sums |= {"counts": np.zeros(3), "time": np.zeros(0), "correlation": np.zeros((shape[0], 0), complex)}
-        self._done, self._round, self._batch = 0, self._given or FIRST_ROUND, 1
-        self._warnings: tuple[str, ...] = ()
+    def __init__(
+        self,
+        plan: Plan,
+        groups: Groups,
+        samplers: Sequence[Sampler],
+        costs: Sequence[float],
+        effort: Effort,
+        fixed: bool,
+        known: Reals | float = 0.0,
+    ) -> None:
+        self._plan, self._groups, self._samplers, self._fixed, self._known = plan, groups, samplers, fixed, known
+        self._costs = np.add(costs, [0, *costs[:-1]])
+        self._sums = [Sums.empty(plan, REPLICAS) for _ in samplers]
+        self._done, self._wanted, self._sizes = np.zeros(len(samplers), np.int64), effort.counts, effort.sizes
+        self._batches, self._excess = [1] * len(samplers), 1.0
+
+    @property
+    def effort(self) -> Effort:
+        return Effort(self._done, self._sizes)
 
     def advance(self, seconds: float) -> float:
-        groups, began = self._groups, time.perf_counter()
-        if self._problem.settings.method == "time" and not len(self._sums["time"]):
-            self._choose_times()
-        stop = min(self._done + self._batch * groups.count, self._round)
-        numbers = np.arange(self._done + groups.index, stop, groups.count)
-        sums = {name: np.zeros_like(value) for name, value in self._sums.items() if name != "time"}
-        for notes in in_each_group(groups, lambda: self._add_samples(numbers, sums)):
-            self._warnings = self._warnings or notes
-        for name, value in sums.items():
-            value *= groups.comm.rank == 0
-            groups.world.Allreduce(MPI.IN_PLACE, value)
-            self._sums[name] += value
-        each = (time.perf_counter() - began) / max(len(numbers), 1)
-        self._done, self._batch = stop, groups.world.bcast(int(seconds / each) + 1)
-        if self._given:
-            return self._done / self._round
-        excess = groups.world.bcast(float(self._noise().max()) / self._plan.budget.share(DISORDER))
-        if self._done == self._round:
-            if excess <= 1 or self._done >= MOST_SAMPLES or self._sums["counts"][0]:
-                return 1.0
-            self._round *= 2
-        return self._done / max(self._round, min(self._done * excess**SAMPLES_POWER, MOST_SAMPLES))
+        exact, world = self._samplers[-1], self._groups.world
+        if isinstance(exact, OneByOne) and self._plan.job.solver.method == "time" and not len(exact.times):
+            exact.times = world.bcast(exact.choose_times())
+        if np.any(self._done < self._wanted):
+            self._sample(int(np.argmax(self._done < self._wanted)), seconds)
+        if np.array_equal(self._done, self._wanted) and not self._fixed:
+            self._wanted, self._sizes, self._excess = world.bcast(self._next_round() if world.rank == 0 else None)
+        if np.array_equal(self._done, self._wanted):
+            return 1.0
+        spent = float(self._done @ self._costs)
+        return min(spent / max(float(self._wanted @ self._costs), spent * self._excess**SAMPLES_POWER), UNFINISHED)
 
     def response(self) -> Response:
-        values = self._sums["values"].sum(axis=0) / self._done
-        solver, transform = self._sums["errors"] / self._done / self._plan.readout.sizes(values)
-        unstable, products, iterations = self._sums["counts"]
-        counts = {"samples": self._done, "products": products} | ({"iterations": iterations} if iterations else {})
-        errors = {"solver": solver, "transform": transform, "disorder": self._noise()}
-        response = Response(values, errors, unstable=bool(unstable), warnings=self._warnings, counts=counts)
-        if not len(self._sums["time"]):
+        readout, exact, times = self._plan.readout, self._sums[-1], self._samplers[-1].times
+        values = sum(sums.values.sum(axis=0) / done for sums, done in zip(self._sums, self._done, strict=True))
+        sizes = readout.sizes(values)
+        # The errors of the lower levels are added and taken away again.
+        solver, transform = exact.errors / self._done[-1] / sizes
+        unstable, products, iterations = sum(sums.counts for sums in self._sums)
+        counts = {"samples": int(self._done.max()), "products": products} | (
+            {"iterations": iterations} if iterations else {}
+        )
+        errors = {"solver": solver, "transform": transform, "disorder": np.ones(len(sizes))}
+        if self._done.min() > 1:  # With a single sample the noise is unknown, and counts as 100 %.
+            errors["disorder"] = noise_of(sum(self._means("values")).real) / sizes
+        notes = next((sums.warnings for sums in self._sums if sums.warnings), ())
+        response = Response(values, errors, unstable=bool(unstable), warnings=notes, counts=counts, edges=self._edges())
+        if not len(times):
             return response
-        return replace(response, time=self._sums["time"], correlation=self._sums["correlation"] / self._done)
+        return replace(response, time=times, correlation=exact.correlation / self._done[-1])
 
     def save(self) -> Arrays:
-        return {f"samples/{name}": value for name, value in self._sums.items()} | {
-            "samples/done": np.array([self._done, self._round])
-        }
+        """The exact level has the names under which the only level of the first release was saved."""
+        arrays = {"samples/time": self._samplers[-1].times, "samples/sizes": self._sizes}
+        for term, (name, sums) in enumerate(zip(self._names(), self._sums, strict=True)):
+            arrays |= {f"{name}/{key}": value for key, value in sums.arrays.items()}
+            arrays[f"{name}/done"] = np.array([self._done[term], self._wanted[term]])
+        return arrays
 
     def restore(self, saved: Saved) -> None:
-        self._sums = {name: saved.read(f"samples/{name}") for name in self._sums}
-        self._done, self._round = saved.read("samples/done").tolist()
+        for name, sums in zip(self._names(), self._sums, strict=True):
+            vars(sums).update({key: saved.read(f"{name}/{key}") for key in sums.arrays if f"{name}/{key}" in saved})
+        self._done, self._wanted = np.array([saved.read(f"{name}/done") for name in self._names()]).T.copy()
+        self._samplers[-1].times = saved.read("samples/time")
+        if "samples/sizes" in saved:
+            self._sizes = saved.read("samples/sizes")
 
     def destroy(self) -> None:
-        self._problem.groups.destroy()
+        """The samplers belong to the caller."""
 
-    def _add_samples(self, numbers: Indices, sums: dict[str, Numbers]) -> tuple[str, ...]:
-        """Add this group's samples to `sums`. Returns the warnings of the first that has any."""
-        notes: tuple[str, ...] = ()
-        for number, shifts in zip(numbers, site_shifts(self._plan, numbers), strict=True):
-            response = self._solve(shifts)
-            sizes = self._plan.readout.sizes(response.values)
-            sums["values"][number % REPLICAS] += response.values
-            sums["errors"] += [response.errors.get(name, 0.0) * sizes for name in ("solver", "transform")]
-            sums["counts"] += (
-                response.unstable,
-                response.counts.get("products", 0),
-                response.counts.get("iterations", 0),
-            )
-            if response.correlation is not None:
-                sums["correlation"] += response.correlation
-            notes = notes or response.warnings
-        return notes
+    def _names(self) -> list[str]:
+        return [*(f"samples/term{term}" for term in range(len(self._sums) - 1)), "samples"]
 
-    def _solve(self, shifts: Reals) -> Response:
-        problem, times = self._problem, self._sums["time"]
-        if len(times):
-            problem = replace(problem, settings=replace(problem.settings, t_max=times[-1], dt=times[1]))
-        problem.operator.shift_sites(shifts)
-        with destroying(make_solver(problem)) as solver:
-            while solver.advance(SAMPLE_SECONDS) < 1:
-                pass
-            return solver.response()
+    def _sample(self, term: int, seconds: float) -> None:
+        """Give every group a run of this term's samples: whole passes of the lanes, unless those are too few."""
+        groups, began, first = self._groups, time.perf_counter(), int(self._done[term])
+        grain = 1 if isinstance(self._samplers[term], OneByOne) else REPLICAS
+        left = int(self._wanted[term]) - first
+        each = grain * min(self._batches[term], math.ceil(left / grain / groups.count))
+        stop = first + min(each * groups.count, left)
+        numbers = np.arange(first, stop)[groups.index * each : (groups.index + 1) * each]
+        total = self._sums[term]
+        for sums in in_each_group(groups, lambda: self._difference(term, numbers)):
+            if not total.correlation.size:
+                total.correlation = np.zeros_like(sums.correlation)
+            for name, value in sums.arrays.items():
+                total.arrays[name] += value if value.size else 0
+            total.warnings = total.warnings or sums.warnings
+        batches = int(seconds * each / grain / (time.perf_counter() - began + TICK)) + 1
+        self._batches[term] = groups.world.bcast(min(batches, MOST_AT_ONCE // REPLICAS // self._plan.model.sites + 1))
+        self._done[term] = stop
 
-    def _choose_times(self) -> None:
-        """All samples share the time grid of the undisturbed aggregate, made a little longer."""
-        times = self._groups.world.bcast(self._solve(np.zeros(self._plan.model.sites)).time)
-        settings = self._problem.settings
-        if settings.t_max is None:
-            times = times[1] * np.arange(2 * round(LONGER / 2 * len(times)) + 1)
-        self._sums["time"] = times
-        self._sums["correlation"] = np.zeros((len(self._plan.readout.names), len(times)), complex)
+    def _difference(self, term: int, numbers: Indices) -> Sums:
+        plan = self._plan
+        assert plan.deviations is not None and plan.job.disorder is not None
+        if not len(numbers):
+            return Sums.empty(plan, REPLICAS)
+        arguments = site_shifts(plan.deviations, plan.job.disorder.seed, numbers), numbers % REPLICAS, REPLICAS
+        sums = self._samplers[term].sums(*arguments, self._sizes)
+        if term:
+            lower = self._samplers[term - 1].sums(*arguments, self._sizes)
+            sums.values, sums.edges = sums.values - lower.values, sums.edges - lower.edges
+            sums.counts += lower.counts
+        return sums
 
-    def _noise(self) -> Reals:
-        """The error of the mean in each signal. With a single sample it is unknown, and counts as 100 %."""
-        used = min(self._done, REPLICAS)
-        if used < 2:
-            return np.ones(len(self._plan.readout.names))
-        counts = (self._done - np.arange(used) + REPLICAS - 1) // REPLICAS
-        means = self._sums["values"][:used].real / counts[:, None, None]
-        scatter = means.std(axis=0, ddof=1).sum(axis=1) / math.sqrt(used)
-        return np.asarray(SAFETY * scatter / self._plan.readout.sizes(means.mean(axis=0)))
+    def _means(self, name: str) -> list[Numbers]:
+        """Each term's mean over each sequence that has samples."""
+        used = min(int(self._done.min()), REPLICAS)
+        counts = (self._done[:, None] - np.arange(used) + REPLICAS - 1) // REPLICAS
+        return [(sums.arrays[name][:used].T / each).T for sums, each in zip(self._sums, counts, strict=True)]
+
+    def _edges(self) -> Complexes | None:
+        """Scaled down to what they have beyond their noise, which the noise's own part of the error covers."""
+        if math.isinf(self._plan.window):
+            return None
+        means = sum(self._means("edges"))
+        edges = means.mean(axis=0)
+        if len(means) < 2:
+            return 0 * edges
+        noise = distances(means).mean(axis=0) / np.maximum(np.abs(edges).sum(axis=-1), np.finfo(float).tiny)
+        return np.asarray(edges * np.sqrt(np.maximum(1 - (EDGE_NOISE * noise) ** 2, 0))[..., None])
+
+    def _next_round(self) -> tuple[Indices, Reals, float]:
+        """The samples that are wanted, the sizes of the signals, and the noise over what it may be."""
+        plan, response = self._plan, self.response()
+        sizes, errors = plan.readout.sizes(response.values), dict(response.errors)
+        noise = errors.pop("disorder")
+        spent = self._known + plan.bath_errors(response.values) + sum(errors.values())
+        if response.edges is not None:
+            edges = edge_sizes(plan.readout, response.values, response.edges)
+            if plan.outgrows_window(edges):
+                return self._done, sizes, 1.0
+            spent = spent + plan.window_errors(edges)
+        allowed = plan.budget.for_noise(spent)
+        worst = int(np.argmax(noise / allowed))
+        excess = float(noise[worst] / allowed[worst])
+        if not excess > 1 or response.unstable:
+            return self._done, self._sizes, 1.0
+        noises = np.array([distances(means.real).mean(axis=0)[worst] for means in self._means("values")])
+        return more_samples(self._done, noises, self._costs, excess), sizes, excess
+
+
+def first_effort(terms: int, sizes: Reals) -> Effort:
+    return Effort(np.array([FEWEST_ALONE, *[FEWEST] * (terms - 1)]), sizes)
 
 
 def with_common_disorder(plan: Plan, response: Response) -> Response:

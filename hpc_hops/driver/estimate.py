@@ -30,9 +30,20 @@ UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be 
 
 
 @dataclass(frozen=True, eq=False)
+class Trial:
+    """The `signals` of each trial sample of the disorder (samples × S × F), and what one `cost`."""
+
+    signals: Reals
+    cost: float
+
+
+@dataclass(frozen=True, eq=False)
 class Level:
     """One solved hierarchy. `values` are its S × F responses, `missing` is δ, and
-    `blocked` the score of the rows that the job's limits forbid."""
+    `blocked` the score of the rows that the job's limits forbid.
+
+    It has `edges` under a window. Where disorder is sampled it has a `trial` instead, whose mean the values are.
+    """
 
     rows: int
     nonzeros: int
@@ -40,6 +51,8 @@ class Level:
     missing: float
     blocked: float
     values: Complexes
+    edges: Complexes | None = None
+    trial: Trial | None = None
 
 
 def change(readout: Readout, level: Level, earlier: Level) -> Reals:

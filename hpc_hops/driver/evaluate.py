@@ -44,11 +44,12 @@ def evaluate(session: Session, settled: Settled) -> Result:
     shifts = np.diag(job.aggregate.hamiltonian) - np.diag(before.hamiltonian)
     with watching(job.solver.petsc_options, world) as unused, ExitStack() as stack:
         groups = stack.enter_context(destroying(split(world, settled.outcome.groups)))
+        kept = settled.outcome
         with session.timing("assembly"):
-            matrix = _with_couplings(session, plan, settled.outcome.matrix, groups)
-            operator = stack.enter_context(destroying(make_operator(groups.comm, matrix, shifts)))
-        response = respond(session, plan, operator, groups, _aim(settled.outcome), settled.outcome.samples)
-    outcome = replace(settled.outcome, response=response, matrix=matrix).with_warnings(unused)
+            matrices = tuple(_with_couplings(session, plan, matrix, groups) for matrix in kept.matrices)
+            operators = [stack.enter_context(destroying(make_operator(groups.comm, each, shifts))) for each in matrices]
+        response = respond(session, plan, operators, groups, kept.selection, kept.ladder, _aim(kept))[0]
+    outcome = replace(kept, response=response, matrices=matrices).with_warnings(unused)
     if same:
         verdict = partial(judge_outcome, session, plan, outcome)
     else:
@@ -58,8 +59,8 @@ def evaluate(session: Session, settled: Settled) -> Result:
 
 def _aim(outcome: Outcome) -> Aim:
     """The jumps of different samples do not come together, so each may be larger."""
-    samples = outcome.samples or 1
-    return Aim(SMOOTH * math.sqrt(samples), int(outcome.response.counts.get("products", 0)) // samples)
+    samples = int(outcome.ladder.effort.counts.min()) if outcome.ladder and outcome.ladder.effort else 1
+    return Aim(SMOOTH * math.sqrt(samples), 0 if outcome.ladder else int(outcome.response.counts.get("products", 0)))
 
 
 def _with_couplings(session: Session, plan: Plan, matrix: Matrix, groups: Groups) -> Matrix:

@@ -10,14 +10,18 @@ import numpy as np
 from hpc_hops.aggregate.readout import Readout
 from hpc_hops.bath.coupled import merged, on_each_site
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.bath.fit import Baths
-from hpc_hops.driver.budget import Budget, budget_of
+from hpc_hops.bath.families import families_of
+from hpc_hops.bath.fit import Baths, fit_baths
+from hpc_hops.driver.budget import BATH, WINDOW, Budget, budget_of
+from hpc_hops.driver.window import SLACK, window_error
 from hpc_hops.hierarchy.model import Model, make_model
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Disorder, Job, Spectrum
+from hpc_hops.model.methods import METHODS
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.slab import Arrays, Saved
 
+FEW_PEAKS = 4  # So many are followed to their end at little cost.
 LARGEST_RATIO = 1e12  # Keeps an error finite where the range holds nothing.
 
 
@@ -38,6 +42,11 @@ class Plan:
         return budget_of(self.job, self.deviations is not None)
 
     @property
+    def window(self) -> float:
+        """The length of the flat top on c(t), which is infinite if there is none."""
+        return self.baths.window
+
+    @property
     def may_turn_to_sampling(self) -> bool:
         """The disorder is an exponent, and the job has left the choice to the program."""
         disorder = self.job.disorder
@@ -47,6 +56,30 @@ class Plan:
         """The fit's estimate, which came from stand-in spectra, made relative to these if they are smaller."""
         ratios = self.baths.sizes / self.readout.sizes(values)
         return np.where(self.readout.present, self.baths.errors * np.clip(ratios, 1, LARGEST_RATIO), 0.0)
+
+    def window_errors(self, sizes: Reals) -> Reals:
+        """The larger of what the stand-ins expected, and of what the edges of these `sizes` show."""
+        return np.where(self.readout.present, np.maximum(self.baths.window_errors, window_error(sizes)), 0.0)
+
+    def outgrows_window(self, sizes: Reals, doubt: Reals | float = 0.0) -> bool:
+        """Whether edges of these sizes, less what is in `doubt` about them, show the window to be too short."""
+        errors = window_error(sizes) * self.readout.present
+        return bool(np.any(errors * (1 - doubt / np.maximum(sizes[0], TINY)) > SLACK * self.budget.share(WINDOW)))
+
+
+def fit_job(job: Job, share: float | None = None, earlier: Baths | None = None, shortest: float = 0.0) -> Baths:
+    """The exponents as a run has them, to the bath's `share`, with a window of at least `shortest` if one will gain."""
+    budget = budget_of(job)
+    return fit_baths(job, share or budget.share(BATH), earlier, budget.share(WINDOW) * _gains_by_window(job), shortest)
+
+
+def _gains_by_window(job: Job) -> bool:
+    """Whether c(t) is likely to end well before the hierarchy has forgotten: through an average, or through many peaks
+    that run out of step. A job that sets its own truncation or solver gets just that."""
+    if job.hierarchy.truncation != "adaptive" or not METHODS[job.solver.method].takes_window:
+        return False
+    peaks = max((family.peaks for family in families_of(job.bath, job.aggregate.sites)), default=0)
+    return job.disorder is not None or job.spectrum.gaussian_fwhm > 0 or peaks > FEW_PEAKS
 
 
 def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False) -> Plan:
@@ -87,6 +120,7 @@ def save_plan(plan: Plan) -> Arrays:
         "counts": np.array([len(site) for site in baths.exponents]),
         "errors": baths.errors,
         "sizes": baths.sizes,
+        "window": np.append(baths.window, baths.window_errors + 0 * baths.errors),
         "met": np.array([baths.met]),
         "sampled": np.array([plan.deviations is not None]),
         "words": np.frombuffer("\n".join([baths.route, *baths.warnings]).encode(), np.uint8),
@@ -104,4 +138,7 @@ def restore_plan(job: Job, readout: Readout, saved: Saved) -> Plan:
     route, *warnings = saved.read("plan/words").tobytes().decode().split("\n")
     errors, sizes, met = (saved.read(f"plan/{name}") for name in ("errors", "sizes", "met"))
     baths = Baths(exponents, errors, sizes, bool(met[0]), route, tuple(warnings))
+    if "plan/window" in saved:
+        window = saved.read("plan/window")
+        baths = replace(baths, window=float(window[0]), window_errors=window[1:])
     return make_plan(job, readout, baths, bool(saved.read("plan/sampled")[0]))

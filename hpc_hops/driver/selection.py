@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, compared
+from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, Trial, compared
 from hpc_hops.driver.session import Session
 from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.ownership import row_ranges
@@ -15,7 +15,7 @@ from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Response
 
-ENDINGS = ("", "met", "memory", "levels", "sampling")
+ENDINGS = ("", "met", "memory", "levels", "sampling", "window")
 FIRST_THRESHOLD = 1e-4  # Of the scores. Before any growth it only says which hops are too weak to be listed.
 
 
@@ -34,8 +34,9 @@ class Selection:
 
     `rule` is the depth or energy rule that gives the rows, if any does. `ending` says why the growth has ended.
     `response` and `matrix` are those of the last level, if this process has solved it to the solver's share of the
-    tolerance. `stages` has the levels on which an error estimate may still rest, by their numbers. Those `waiting`
-    come from another selection, and are solved before any new row is chosen. A checkpoint has none of these.
+    tolerance. `stages` has the levels on which an error estimate may still rest, by their numbers. Sampling may
+    use any level, so it keeps all, in a checkpoint too. Those `waiting` come from another selection, and are solved
+    before any new row is chosen.
     """
 
     rows: Rows
@@ -53,7 +54,7 @@ class Selection:
         """Record the solution on the rows in hand."""
         self.stages[len(self.levels)] = Stage(self.rows, self.rule, level.rows)
         self.levels.append(level)
-        oldest = self._evidence()[0]
+        oldest = self._evidence()[0] if level.trial is None else 0
         self.stages = {number: stage for number, stage in self.stages.items() if number >= oldest}
 
     def replayed(self) -> Selection:
@@ -68,31 +69,53 @@ class Selection:
 
 def save_selection(session: Session, selection: Selection) -> Arrays:
     """Collective."""
-    rows, levels, rule = selection.rows, selection.levels, selection.rule
-    states, sites = (row_ranges(session.world, count) for count in (len(rows.keys), len(rows)))
-    first, rank = int(states[session.world.rank]), session.world.rank
+    levels, rule = selection.levels, selection.rule
     figures = [(level.rows, level.nonzeros, level.seconds, level.missing, level.blocked) for level in levels]
     state = [selection.threshold, ENDINGS.index(selection.ending), rule.depth or 0, rule.max_energy or 0]
-    return {
-        "rows/keys": Slab(rows.keys, first, int(states[-1])),
-        "rows/ends": Slab(rows.offsets[1:] + sites[rank], first, int(states[-1])),
-        "rows/sites": Slab(rows.sites, int(sites[rank]), int(sites[-1])),
+    arrays = _save_rows(session, "rows", selection.rows) | {
         "levels/state": np.array(state, float),
         "levels/figures": np.array(figures, float).reshape(-1, 5),
         "levels/values": np.array([level.values for level in levels], complex),
+        "levels/fresh_pilots": np.ones(1),
     }
+    for number, level in enumerate(levels):
+        if level.edges is not None:
+            arrays[f"level{number}/edges"] = level.edges
+        if level.trial is not None:
+            arrays |= {f"level{number}/trial": level.trial.signals, f"level{number}/cost": np.array([level.trial.cost])}
+            arrays |= _save_rows(session, f"level{number}", selection.stages[number].rows)
+    return arrays
 
 
 def restore_selection(session: Session, saved: Saved) -> Selection:
-    world, settings = session.world, session.job.hierarchy
-    first, stop = (saved.length("rows/keys") * rank // world.size for rank in (world.rank, world.rank + 1))
-    ends = np.concatenate(
-        [saved.read("rows/ends", first - 1, first) if first else [0], saved.read("rows/ends", first, stop)]
-    )
-    sites = saved.read("rows/sites", int(ends[0]), int(ends[-1]))
-    rows = rows_from_counts(saved.read("rows/keys", first, stop), np.diff(ends), sites)
+    settings = session.job.hierarchy
     threshold, ending, depth, energy = saved.read("levels/state").tolist()
-    columns = zip(saved.read("levels/figures"), saved.read("levels/values"), strict=True)
-    levels = [Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values) for f, values in columns]
     rule = replace(settings, max_energy=energy) if energy else replace(settings, depth=int(depth))
-    return Selection(rows, rule, levels, threshold, ENDINGS[int(ending)])
+    selection = Selection(_restore_rows(session, "rows", saved), rule, [], threshold, ENDINGS[int(ending)])
+    for number, (f, values) in enumerate(zip(saved.read("levels/figures"), saved.read("levels/values"), strict=True)):
+        name, trial = f"level{number}", None
+        if f"{name}/trial" in saved:
+            trial = Trial(saved.read(f"{name}/trial"), float(saved.read(f"{name}/cost")[0]))
+            selection.stages[number] = Stage(_restore_rows(session, name, saved), rule, int(f[0]))
+        edges = saved.read(f"{name}/edges") if f"{name}/edges" in saved else None
+        selection.levels.append(Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values, edges, trial))
+    return selection
+
+
+def _save_rows(session: Session, name: str, rows: Rows) -> dict[str, np.ndarray | Slab]:
+    states, sites = (row_ranges(session.world, count) for count in (len(rows.keys), len(rows)))
+    first, rank = int(states[session.world.rank]), session.world.rank
+    return {
+        f"{name}/keys": Slab(rows.keys, first, int(states[-1])),
+        f"{name}/ends": Slab(rows.offsets[1:] + sites[rank], first, int(states[-1])),
+        f"{name}/sites": Slab(rows.sites, int(sites[rank]), int(sites[-1])),
+    }
+
+
+def _restore_rows(session: Session, name: str, saved: Saved) -> Rows:
+    world = session.world
+    first, stop = (saved.length(f"{name}/keys") * rank // world.size for rank in (world.rank, world.rank + 1))
+    before = saved.read(f"{name}/ends", first - 1, first) if first else [0]
+    ends = np.concatenate([before, saved.read(f"{name}/ends", first, stop)])
+    sites = saved.read(f"{name}/sites", int(ends[0]), int(ends[-1]))
+    return rows_from_counts(saved.read(f"{name}/keys", first, stop), np.diff(ends), sites)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import partial
 
 from hpc_hops.aggregate.readout import Readout, readout_of
-from hpc_hops.bath.fit import fit_baths
 from hpc_hops.driver.budget import BATH, budget_of
-from hpc_hops.driver.plan import Plan, make_plan, restore_plan
+from hpc_hops.driver.plan import Plan, fit_job, make_plan, restore_plan
+from hpc_hops.driver.route import describe_route
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
-from hpc_hops.driver.solve import Outcome, solve
+from hpc_hops.driver.solve import Detour, Outcome, solve
 from hpc_hops.driver.verdict import judge_outcome, make_result
+from hpc_hops.driver.window import MOST_WINDOWS
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.results.result import Result
 from hpc_hops.solvers.options import watching
@@ -44,41 +46,60 @@ def settle(session: Session, notes: tuple[str, ...], earlier: Settled | None = N
     refuse_unpreparable(job, session.spare())
     readout = on_root(session.world, partial(readout_of, job))
     share = allowed = budget_of(job).share(BATH)
+    shortest = earlier.plan.window if earlier else 0.0
     for _ in range(REFITS):
-        settled = _attempt(session, notes, _plan(session, readout, share, earlier), earlier)
+        settled = _attempt(session, notes, _plan(session, readout, share, earlier, shortest), share, earlier)
         baths, result = settled.plan.baths, settled.result
         excess = max(parts[BATH.name] for parts in result.error_parts.values()) / allowed
         can_refit = baths.met and job.bath.pade_terms is None
         if result.status != "not converged" or not (can_refit and WORTH_REFITTING[0] < excess < WORTH_REFITTING[1]):
             return settled
-        share, earlier = float(baths.errors.max()) / excess, None
+        share, earlier, shortest = float(baths.errors.max()) / excess, None, baths.window
         del settled  # Its matrix must not count against the memory of the next.
-    return _attempt(session, notes, _plan(session, readout, share, earlier), earlier)
+    return _attempt(session, notes, _plan(session, readout, share, earlier, shortest), share, earlier)
 
 
-def _plan(session: Session, readout: Readout, share: float, earlier: Settled | None) -> Plan:
+def _plan(session: Session, readout: Readout, share: float, earlier: Settled | None, shortest: float) -> Plan:
     job = session.job
     with session.timing("bath"):
         if session.saved is not None:
             return restore_plan(job, readout, session.saved)
-        baths = on_root(session.world, partial(fit_baths, job, share, earlier.plan.baths if earlier else None))
+        baths = on_root(session.world, partial(fit_job, job, share, earlier.plan.baths if earlier else None, shortest))
         return make_plan(job, readout, baths, sampled=earlier is not None and earlier.plan.deviations is not None)
 
 
-def _attempt(session: Session, notes: tuple[str, ...], plan: Plan, earlier: Settled | None) -> Settled:
-    job, world = session.job, session.world
-    session.progress.line(f"{plan.model.sites:,} sites with up to {plan.model.rungs.most} exponents each")
-    with watching(job.solver.petsc_options, world) as unused:
-        while (outcome := solve(session, plan, _head_start(plan, earlier))) is None:
-            session.progress.line("the disorder needs so many rows that sampling it is faster")
-            plan = make_plan(job, plan.readout, plan.baths, sampled=True)
+def _attempt(session: Session, notes: tuple[str, ...], plan: Plan, share: float, earlier: Settled | None) -> Settled:
+    """Solve, by whatever route and window the levels call for."""
+    job, windows = session.job, 1
+    begun = earlier and _head_start(plan, earlier.plan, earlier.outcome.selection)
+    with watching(job.solver.petsc_options, session.world) as unused:
+        while True:
+            session.progress.line(describe_route(plan))
+            if not isinstance(outcome := solve(session, plan, begun), Detour):
+                break
+            windows += outcome.window is not None
+            before, plan = plan, _plan_after(session, plan, share, outcome, windows > MOST_WINDOWS)
+            begun = _head_start(plan, before, outcome.selection)
     outcome = outcome.with_warnings(unused)
     result = make_result(session, plan, outcome, partial(judge_outcome, session, plan, outcome), notes)
     return Settled(plan, outcome, result, notes)
 
 
-def _head_start(plan: Plan, earlier: Settled | None) -> Selection | None:
-    """Rows that were chosen for other exponents mean nothing here."""
-    if earlier is None or earlier.outcome.selection is None or not plan.model.has_modes_of(earlier.plan.model):
+def _plan_after(session: Session, plan: Plan, share: float, detour: Detour, unbounded: bool) -> Plan:
+    job = session.job
+    if detour.window is None:
+        session.progress.line("the disorder needs so many rows that sampling it is faster")
+        return make_plan(job, plan.readout, plan.baths, sampled=True)
+    session.progress.line("c(t) outlasts the window")
+    with session.timing("bath"):
+        baths = on_root(
+            session.world, partial(fit_job, job, share, plan.baths, math.inf if unbounded else detour.window)
+        )
+    return make_plan(job, plan.readout, baths, sampled=plan.deviations is not None)
+
+
+def _head_start(plan: Plan, earlier: Plan, selection: Selection | None) -> Selection | None:
+    """Rows that were chosen for other exponents mean nothing here. Nor does a checkpoint keep a level to start from."""
+    if selection is None or not selection.stages or not plan.model.has_modes_of(earlier.model):
         return None
-    return earlier.outcome.selection.replayed()
+    return selection.replayed()

@@ -11,9 +11,10 @@ from petsc4py import PETSc
 
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import fit_baths
-from hpc_hops.driver.budget import BATH, SOLVER, budget_of
+from hpc_hops.driver.budget import BATH, SOLVER, WINDOW, budget_of
 from hpc_hops.driver.converge import converge
-from hpc_hops.driver.disorder import Averaging, with_common_disorder
+from hpc_hops.driver.disorder import with_common_disorder
+from hpc_hops.driver.ladder import Ladder, average, choose_ladder
 from hpc_hops.driver.plan import Plan, make_plan, save_plan
 from hpc_hops.driver.selection import Selection, save_selection
 from hpc_hops.driver.session import Session, release_memory
@@ -25,73 +26,113 @@ from hpc_hops.driver.sizes import (
     refuse_oversize,
     refuse_unpreparable,
 )
+from hpc_hops.driver.window import edge_sizes, longer_window
 from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
 from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size, is_fixed
+from hpc_hops.model.arrays import Complexes
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, group_of, split
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.solvers.interface import Aim, Problem, Response, Solver
+from hpc_hops.solvers.interface import Aim, Problem, Response
 from hpc_hops.solvers.methods import make_solver
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """The `response` of `matrix`, which is the copy of this rank's group, one of `groups`.
+    """The `response` of the last of the `matrices`, which are the copies of this rank's group, one of `groups`.
 
-    `selection` is None for a fixed hierarchy, and `samples` if no disorder was sampled.
+    `selection` is None for a fixed hierarchy, and `ladder` if no disorder was sampled. Only a ladder has more matrices.
     """
 
     response: Response
     selection: Selection | None
-    matrix: Matrix
+    matrices: tuple[Matrix, ...]
     groups: int
-    samples: int | None = None
+    ladder: Ladder | None = None
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.matrices[-1]
 
     def with_warnings(self, warnings: Sequence[str]) -> Outcome:
         return replace(self, response=replace(self.response, warnings=(*warnings, *self.response.warnings)))
 
 
-def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outcome | None:
-    """None if the plan should give way to one that samples the disorder. The rows grow from `begun`, if it is given."""
+@dataclass(frozen=True, eq=False)
+class Detour:
+    """A plan must give way to one with this longer `window`, or else to one that samples the disorder.
+
+    The `selection` may give the next a head start.
+    """
+
+    selection: Selection | None
+    window: float | None = None
+
+
+def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outcome | Detour:
+    """The rows grow from `begun`, if it is given."""
     machine = machine_of(session)
     with session.keeping(lambda: save_plan(plan)):
         selection, size = _find_hierarchy(session, plan, machine, begun)
         if selection is not None and selection.ending == "sampling":
-            return None
+            return Detour(None)
+        if selection is not None and selection.ending == "window":
+            last = selection.levels[-1]
+            return Detour(selection, session.world.bcast(_longer_window(plan, last.values, last.edges)))
         count = choose_groups(plan, size, machine)
         as_surveyed = (plan.job.solver.method, count, plan.deviations is None) == ("sweep", 1, True)
         if as_surveyed and selection and selection.response and selection.matrix:
             session.timings["solve"] = selection.levels[-1].seconds
-            return Outcome(selection.response, selection, selection.matrix, 1)
-        return _solve_on_groups(session, plan, selection, count)
+            return Outcome(selection.response, selection, (selection.matrix,), 1)
+        outcome = _solve_on_groups(session, plan, selection, count)
+    response = outcome.response
+    if outcome.ladder and (window := session.world.bcast(_longer_window(plan, response.values, response.edges))):
+        return Detour(selection, window)
+    return outcome
 
 
 def respond(
-    session: Session, plan: Plan, operator: Operator, groups: Groups, aim: Aim | None = None, samples: int | None = None
-) -> Response:
-    """Run the job's solver, on so many `samples` of the disorder or on as many as it needs."""
-    settings = plan.job.solver
-    problem = Problem(operator, groups, plan.readout, plan.spectrum, settings, plan.budget.share(SOLVER), aim)
+    session: Session,
+    plan: Plan,
+    operators: Sequence[Operator],
+    groups: Groups,
+    selection: Selection | None,
+    ladder: Ladder | None,
+    aim: Aim | None = None,
+) -> tuple[Response, Ladder | None]:
+    """Run the job's solver: on the one operator, or on samples of the disorder on all of the ladder's."""
+    settings, share = plan.job.solver, plan.budget.share(SOLVER)
+    problems = [
+        Problem(each, groups, plan.readout, plan.spectrum, settings, share, aim, plan.window) for each in operators
+    ]
     with session.timing("solve"):
-        solver: Solver = make_solver(problem) if plan.deviations is None else Averaging(plan, problem, samples)
-        with destroying(solver):
-            session.drive(solver, f"{settings.method}, {operator.rows:,} rows")
-            return with_common_disorder(plan, solver.response())
+        if ladder is not None:
+            return average(session, plan, problems, ladder, selection)
+        with destroying(make_solver(problems[-1])) as solver:
+            session.drive(solver, f"{settings.method}, {operators[-1].rows:,} rows")
+            return with_common_disorder(plan, solver.response()), None
 
 
 def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, count: int) -> Outcome:
+    ladder = None if plan.deviations is None else choose_ladder(session, plan, selection)
     with ExitStack() as stack:
         groups = stack.enter_context(destroying(split(session.world, count)))
         with session.timing("assembly"):
-            matrix = _matrix(plan, selection, groups)
-            operator = stack.enter_context(destroying(make_operator(groups.comm, matrix)))
+            lower = [selection.stages[level].rows for level in ladder.hierarchies[:-1]] if ladder and selection else []
+            matrices = (*(_matrix_on(plan, rows, groups) for rows in lower), _matrix(plan, selection, groups))
+            operators = [stack.enter_context(destroying(make_operator(groups.comm, each))) for each in matrices]
         stack.enter_context(session.keeping(lambda: save_selection(session, selection) if selection else {}))
-        response = respond(session, plan, operator, groups)
-    samples = None if plan.deviations is None else int(response.counts["samples"])
-    return Outcome(response, selection, matrix, count, samples)
+        response, ladder = respond(session, plan, operators, groups, selection, ladder)
+    return Outcome(response, selection, matrices, count, ladder)
+
+
+def _longer_window(plan: Plan, values: Complexes, edges: Complexes | None) -> float | None:
+    if edges is None or not plan.outgrows_window(sizes := edge_sizes(plan.readout, values, edges)):
+        return None
+    return longer_window(plan.window, sizes * plan.readout.present, plan.budget.share(WINDOW))
 
 
 def final_operator(session: Session) -> tuple[Operator, Plan, Selection | None]:
@@ -123,12 +164,16 @@ def _find_hierarchy(
 
 
 def _matrix(plan: Plan, selection: Selection | None, groups: Groups) -> Matrix:
-    if selection is not None:
-        selection.matrix = None
-        release_memory()
     settings = plan.job.hierarchy
-    rows = _copy_for_group(plan, selection.rows, groups) if selection else fixed_rows(groups.comm, plan.model, settings)
-    return build_matrix(groups.comm, plan.model, rows, settings)
+    if selection is None:
+        return build_matrix(groups.comm, plan.model, fixed_rows(groups.comm, plan.model, settings), settings)
+    selection.matrix = None
+    release_memory()
+    return _matrix_on(plan, selection.rows, groups)
+
+
+def _matrix_on(plan: Plan, rows: Rows, groups: Groups) -> Matrix:
+    return build_matrix(groups.comm, plan.model, _copy_for_group(plan, rows, groups), plan.job.hierarchy)
 
 
 def _copy_for_group(plan: Plan, rows: Rows, groups: Groups) -> Rows:

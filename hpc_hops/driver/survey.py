@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import replace
 
@@ -12,7 +13,7 @@ from hpc_hops.model.arrays import Numbers, Reals, Singles
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.sweep.solver import SweepSolver
-from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins
+from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins, guide_of
 
 MOST_FAILURES = 2  # Of the second pass, after which KSP weighs the rows.
 
@@ -31,6 +32,8 @@ class Survey:
         signals = len(problem.readout.names)
         self._sums: dict[str, Numbers] = {"values": np.zeros((signals, len(problem.spectrum.frequencies)), complex)}
         self._sums |= {"solver": np.zeros(signals), "transform": np.zeros(signals)}
+        if math.isfinite(problem.window):
+            self._sums["edges"] = np.zeros((2, *self._sums["values"].shape), complex)
         self._weights: Singles = np.zeros((0, BINS), np.float32)
         # The first sweep sets the bins and the sizes of the signals for all.
         self._first: dict[str, Numbers] = {}
@@ -96,8 +99,7 @@ class Survey:
         return self._sweep
 
     def _weigh(self, sweep: SweepSolver) -> Weighing | DirectWeighing:
-        guide = sweep.values[self._problem.readout.absorption].real
-        self._first = self._first or {"spectra": sweep.response().values, "guide": guide}
+        self._first = self._first or {"spectra": sweep.response().values, "guide": guide_of(sweep)}
         bins = choose_bins(sweep, self._first["spectra"], self._first["guide"], self._scale)
         self._weighing = (DirectWeighing if sweep.handed_over or self._failures >= MOST_FAILURES else Weighing)(
             sweep, bins
@@ -106,11 +108,12 @@ class Survey:
 
     def _finish(self, response: Response, weights: Weights) -> None:
         self.destroy()
-        for name, value in {"values": response.values, **response.errors}.items():
-            self._sums[name] += value / len(self._shifts)
+        parts: dict = {"values": response.values, "edges": response.edges, **response.errors}
+        for name, total in self._sums.items():
+            total += parts[name] / len(self._shifts)
         weights.values[:] /= len(self._shifts)
         self._weights = np.add(self._weights, weights.values) if self._index else weights.values
         self._index += 1
         errors = {name: self._sums[name] for name in response.errors}
-        self.response = replace(response, values=self._sums["values"], errors=errors)
+        self.response = replace(response, values=self._sums["values"], errors=errors, edges=self._sums.get("edges"))
         self.weights = replace(weights, values=self._weights)

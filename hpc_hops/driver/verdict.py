@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.bath.densities import Exponentials
-from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, TRUNCATION, Parts, Source
+from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, TRUNCATION, WINDOW, Parts, Source
 from hpc_hops.driver.estimate import change, truncation_error
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.solve import Outcome
+from hpc_hops.driver.window import edge_sizes
 from hpc_hops.model.arrays import TINY, Complexes
 from hpc_hops.model.memory import amount
 from hpc_hops.parallel.failure import on_root
@@ -74,7 +75,10 @@ def judge(session: Session, plan: Plan, selection: Selection | None, known: Part
 def judge_outcome(session: Session, plan: Plan, outcome: Outcome) -> Verdict:
     """Of a solve at the parameters for which the exponents, rows and samples were chosen."""
     response = outcome.response
-    verdict = judge(session, plan, outcome.selection, {BATH.name: plan.bath_errors(response.values), **response.errors})
+    parts = {BATH.name: plan.bath_errors(response.values), **response.errors}
+    if response.edges is not None:
+        parts[WINDOW.name] = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
+    verdict = judge(session, plan, outcome.selection, parts)
     return _inspected(plan, outcome, verdict, UNSTABLE)
 
 
@@ -119,7 +123,7 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
         rows=outcome.matrix.rows,
         nonzeros=outcome.matrix.nonzeros,
         timings={**session.timings, "total": session.clock.elapsed},
-        counts={**response.counts, **_final_rule(plan, outcome.selection)},
+        counts={**response.counts, **_final_rule(plan, outcome.selection), **_window(plan)},
         warnings=(*notes, *job.warnings, *response.warnings, *verdict.warnings, *filter(None, [verdict.shortfall])),
         residuals=response.residuals,
         time=response.time,
@@ -199,6 +203,11 @@ def _history(plan: Plan, selection: Selection | None) -> dict[str, np.ndarray]:
     for index, name in enumerate(readout.names):
         columns |= {f"estimate_{name}": estimates[:, index], f"change_{name}": changes[:, index]}
     return columns
+
+
+def _window(plan: Plan) -> dict[str, float]:
+    """In the unit of solver.t_max."""
+    return {"window": plan.window / plan.job.units.femtosecond} if np.isfinite(plan.window) else {}
 
 
 def _final_rule(plan: Plan, selection: Selection | None) -> dict[str, float]:

@@ -81,7 +81,43 @@ def fraction(
 def fraction_solutions(
     a: Complexes, b: Reals, links: Complexes, tiny: float, points: Complexes, solutions: Complexes
 ) -> None: ...
+def convolve(values: Complexes, firsts: Int64s, weights: Complexes, sums: Complexes) -> None: ...
 def combine(vectors: np.ndarray[Any, np.dtype[np.complex64]], factors: Singles, amplitudes: Singles) -> None: ...
+
+# lanes.cpp
+LANES: int
+LANE_SQUARE: int
+LANE_READINGS: int
+
+class Lanes:
+    def __init__(
+        self,
+        real_offsets: Int64s,
+        real_columns: Keys,
+        real_values: Reals,
+        offsets: Int64s,
+        columns: Keys,
+        values: Complexes,
+        diagonal: Complexes,
+        sites: Int32s,
+        site_count: int,
+        first_ground: int,
+        ground_rows: int,
+        even: Complexes,
+        odd: Complexes,
+        sums: Reals,
+        points: Complexes,
+        firsts: Int64s,
+        weights: Complexes,
+        counts: Reals,
+    ) -> None: ...
+    def start(self, shifts: Reals, unit: Reals, across: Reals) -> None: ...
+    def multiply(self) -> None: ...
+    def update(self) -> None: ...
+    def advance(self) -> None: ...
+    def run(self, count: int) -> None: ...
+    def look(self, changes: Reals, doubts: Reals) -> None: ...
+    def read(self, values: Complexes) -> None: ...
 
 # lanczos.cpp
 SUMS: int

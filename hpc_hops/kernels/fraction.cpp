@@ -82,6 +82,28 @@ void fraction_solutions(const List<const Complex> &a, const List<const double> &
     });
 }
 
+// sums[line, f] = Σ_k weights[f, k] values[line, firsts[f] + k].
+void convolve(const Table<const Complex> &values, const List<const Int> &firsts, const Table<const Complex> &weights,
+              const Table<Complex> &sums) {
+    Int lines = length(values), count = length(firsts), taps = length(weights, 1);
+    require(length(weights) == count && length(sums) == lines && length(sums, 1) == count, "sums must be lines × firsts");
+    require_below(firsts, std::max<Int>(length(values, 1) - taps + 1, 0), "the weights reach beyond the values");
+    typedef double Quad __attribute__((vector_size(32), aligned(8)));
+    vectorised([&]() INLINED {
+        for (Int line = 0; line < lines; ++line)
+            for (Int f = 0; f < count; ++f) {
+                const Complex *value = &values(line, firsts(f)), *weight = &weights(f, 0);
+                Quad straight{}, crossed{};
+                for (Int k = 0; k + 1 < taps; k += 2) {
+                    Quad v = *(const Quad *)(value + k), w = *(const Quad *)(weight + k);
+                    straight += v * w, crossed += v * Quad{w[1], w[0], w[3], w[2]};
+                }
+                Complex sum = {straight[0] - straight[1] + straight[2] - straight[3], crossed[0] + crossed[1] + crossed[2] + crossed[3]};
+                sums(line, f) = taps % 2 ? sum + value[taps - 1] * weight[taps - 1] : sum;
+            }
+    });
+}
+
 // amplitudes[row, x, :] += Σ_j vectors[j, row, x] · factors[j, x, :], where the last two axes hold BINS real parts and
 // then BINS imaginary parts.
 void combine(const Array<const std::complex<float>, ANY, ANY, ANY> &vectors, const Array<const float, ANY, ANY, 2, BINS> &factors,
@@ -115,5 +137,6 @@ void combine(const Array<const std::complex<float>, ANY, ANY, ANY> &vectors, con
 void define_fraction(nb::module_ &module) {
     define(module, "fraction", fraction, "a", "b", "links", "tiny", "readings", "roundings", "points", "first", "read", "last", "noise");
     define(module, "fraction_solutions", fraction_solutions, "a", "b", "links", "tiny", "points", "solutions");
+    define(module, "convolve", convolve, "values", "firsts", "weights", "sums");
     define(module, "combine", combine, "vectors", "factors", "amplitudes");
 }

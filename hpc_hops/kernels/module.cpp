@@ -6,6 +6,7 @@ void define_enumeration(nb::module_ &);
 void define_factor(nb::module_ &);
 void define_fraction(nb::module_ &);
 void define_lanczos(nb::module_ &);
+void define_lanes(nb::module_ &);
 void define_outside(nb::module_ &);
 void define_rows(nb::module_ &);
 
@@ -48,6 +49,6 @@ NB_MODULE(_native, module) {
     nb::class_<Baths> baths(module, "Baths");
     define_init(baths, make_baths, "mode_baths", "mode_offsets", "mode_rungs", "site_offsets", "sites", "partners", "modes", "weights");
     baths.def_ro("mask_bytes", &Baths::mask_bytes);
-    for (auto part : {define_assembly, define_enumeration, define_factor, define_fraction, define_lanczos, define_outside, define_rows})
+    for (auto part : {define_assembly, define_enumeration, define_factor, define_fraction, define_lanczos, define_lanes, define_outside, define_rows})
         part(module);
 }

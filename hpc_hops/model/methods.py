@@ -14,6 +14,7 @@ class Method:
     holds `vectors` over the rows, `vectors_per_start` more for each start vector, and `matrix_copies` beside the
     matrix; benchmarks/memory.py checks these. `error_reserve` is how many of the solver's shares of the tolerance are
     set aside for it while the rows are selected. That is 1 for the sweep, whose errors are known by then.
+    A method that `takes_window` can stop at the end of a flat top on c(t).
     """
 
     solver: str
@@ -23,11 +24,14 @@ class Method:
     matrix_copies: float = 0.0
     error_reserve: float = 2.5
     needs_symmetry: bool = False
+    takes_window: bool = False
 
 
 METHODS = {
     # Its start vectors share a pass over the matrix, so groups would only repeat that.
-    "sweep": Method("SweepSolver", "nothing", vectors_per_start=3, error_reserve=1.0, needs_symmetry=True),
+    "sweep": Method(
+        "SweepSolver", "nothing", vectors_per_start=3, error_reserve=1.0, needs_symmetry=True, takes_window=True
+    ),
     "frequency": Method("FrequencySolver", "frequencies", vectors=95, matrix_copies=2.2),
     "time": Method("TimeSolver", "start vectors", vectors_per_start=8),
 }

@@ -64,6 +64,10 @@ class Units:
         """The user's unit of time over ħ, as an inverse energy."""
         return 1.0 if self.natural else 2 * math.pi * CENTIMETRES_PER_FEMTOSECOND * WAVENUMBERS[self.energy]
 
+    def duration(self, time: float) -> str:
+        """An inverse energy in words, such as "640 fs"."""
+        return f"{time:.3g}" if self.natural else f"{float(f'{time / self.femtosecond:.3g}'):,g} fs"
+
 
 def unit_name(text: str, names: Iterable[str]) -> str | None:
     """The one of `names` that `text` spells, in any letter case and any usual way."""

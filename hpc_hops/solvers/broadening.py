@@ -1,18 +1,24 @@
-"""Both broadenings of a spectrum, from the resolvent at complex frequencies."""
+"""Both broadenings of a spectrum and the window in time, from the resolvent at complex frequencies."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import SMALL, Complexes, Indices, Int64s, Numbers, Reals
 from hpc_hops.model.job import Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
+from hpc_hops.model.window import EARLIER, STEEPNESS, flat_top
+from hpc_hops.model.window import HEIGHT as WINDOW_HEIGHT
 
 # The lattice is this much more exact than asked, because a range may hold only the foot of a strong line.
 MARGIN = 1e-4
+WINDOW_MARGIN = 1e-3  # What a coarse lattice folds back into a window is c(t) long after its end.
 # In units of σ. A higher contour allows a wider step, but multiplies the solver's errors by exp(η²/2σ²).
 HEIGHT = 1.5
 # Of the lattice: the rounding, and an accuracy that costs few points more than any other.
@@ -21,57 +27,132 @@ FINEST, COARSEST = 1e-15, 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """The broadened response at frequency f is Σ_k weights[f, k] G(points[indices[f, k]]), G(z) = i aᵀ(z − A)⁻¹b.
+    """The broadened response at frequency f is Σ_k weights[f, k] G(points[firsts[f] + k]), G(z) = i aᵀ(z − A)⁻¹b.
 
     `points` are absolute energies, distinct and ascending in their real part, with one common imaginary part.
-    `accuracy` is the error of the sum relative to the size of its terms; it is zero without a Gaussian.
+    `accuracy` is the error of the sum relative to the size of its terms; it is zero without a Gaussian or a window.
+    With a window, `edge_weights` are those of its last two stretches.
     """
 
     points: Complexes
-    indices: Indices
+    firsts: Int64s
     weights: Complexes
     accuracy: float
+    edge_weights: tuple[Complexes, ...] = ()
+
+    @property
+    def indices(self) -> Indices:
+        """The points that each frequency draws on."""
+        return self.firsts[:, None] + np.arange(self.weights.shape[1])
 
     def apply(self, values: Numbers) -> Complexes:
         """From G at `points`, on the last axis, to the response at the requested frequencies in their own order."""
-        return np.einsum("...fk,fk->...f", values[..., self.indices], self.weights)
+        return _convolved(values, self.firsts, self.weights)
+
+    def edges(self, values: Numbers) -> Complexes:
+        """What the window's last stretch, and the one before, add to `apply(values)`, along a new first axis."""
+        return np.array([_convolved(values, self.firsts, weights) for weights in self.edge_weights], complex)
 
     def spread(self, errors: Numbers) -> Reals:
         """The most that errors of these sizes at `points` can do to each requested frequency."""
-        return np.einsum("...fk,fk->...f", np.abs(errors)[..., self.indices], np.abs(self.weights))
+        return _convolved(np.abs(errors), self.firsts, self._sizes).real
+
+    def gains(self) -> Reals:
+        """The most that an error of 1 at each point can do to the sum over the requested frequencies."""
+        return np.bincount(self.indices.ravel(), np.abs(self.weights).ravel(), len(self.points))
 
     def error(self, values: Complexes) -> Reals:
         """The absolute error of `apply(values)` at each requested frequency, if the values are exact."""
         return self.accuracy * self.spread(values)
 
+    @cached_property
+    def _sizes(self) -> Complexes:
+        return np.abs(self.weights).astype(complex)
 
-def sampling(spectrum: Spectrum, tolerance: float) -> Sampling:
-    """Where the resolvent is needed, and how to sum it.
 
-    A Lorentzian is the shift ω → ω + iγ. A Gaussian is a convolution, which may be taken along the line Im = η instead
-    of the real axis. G is smooth there even if it has delta peaks, so the trapezoid rule with step h converges like
-    exp(−2πη/h). Only lattice points within reach of a requested frequency are kept: about 25 each if σ is tiny.
+def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf) -> Sampling:
+    """Where the resolvent is needed, and how to sum it. `window` is the length of a flat top on c(t).
+
+    A Lorentzian is the shift ω → ω + iγ. A Gaussian or a flat top is a convolution, which may be taken along the line
+    Im = η instead of the real axis. G is smooth there even if it has delta peaks, so the trapezoid rule with step h
+    converges like exp(−2πη/h). Only lattice points within reach of a requested frequency are kept: about 25 for each
+    with a tiny σ, and 60 with a very long window.
     """
     frequencies = np.asarray(spectrum.frequencies, dtype=float)
     damping = spectrum.lorentzian_fwhm / 2
     sigma = spectrum.gaussian_fwhm / FWHM_PER_SIGMA
     distinct, order = np.unique(frequencies, return_inverse=True)
-    if sigma == 0:
-        return Sampling(distinct + 1j * damping, order[:, None], np.ones((len(order), 1), dtype=complex), 0.0)
+    if sigma == 0 and math.isinf(window):
+        return Sampling(distinct + 1j * damping, order.astype(np.int64), np.ones((len(order), 1), complex), 0.0)
+    rule = _gaussian_rule(sigma, tolerance) if math.isinf(window) else _window_rule(sigma, window, tolerance)
 
+    # Frequencies too far apart to share a point begin a lattice of their own, which keeps the node numbers small.
+    begins = np.diff(distinct, prepend=-np.inf) > (2 * rule.reach + 2) * rule.step * rule.unit
+    lattice = np.cumsum(begins) - 1
+    anchors = distinct[begins]
+    places = (distinct - anchors[lattice]) / (rule.step * rule.unit)
+    nearest = np.rint(places).astype(np.int64)
+    stride = int(nearest.max()) + 2 * rule.reach + 1
+    firsts = lattice * stride + nearest
+    keys = np.unique(np.unique(firsts)[:, None] + np.arange(2 * rule.reach + 1))
+    points = anchors[keys // stride] + (keys % stride - rule.reach) * rule.step * rule.unit
+    points = points + 1j * (damping + rule.height * rule.unit)
+    weights, *edges = rule.weights((places - nearest)[order])
+    return Sampling(points, np.searchsorted(keys, firsts)[order].astype(np.int64), weights, rule.accuracy, tuple(edges))
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """A lattice with this `step` and `height`, both times the energy `unit`. A frequency draws on the nearest point
+    and on `reach` more to each side, with the `weights` that follow from how many steps it lies above the nearest.
+    Those of the edges, if there are any, follow."""
+
+    unit: float
+    step: float
+    height: float
+    reach: int
+    accuracy: float
+    weights: Callable[[Reals], list[Complexes]]
+
+
+def _gaussian_rule(sigma: float, tolerance: float) -> _Rule:
     accuracy = min(max(MARGIN * tolerance, FINEST), COARSEST)
     digits = math.log(2 / accuracy)
     step = 2 * math.pi * HEIGHT / digits
     reach = math.ceil(math.sqrt(2 * digits + HEIGHT**2) / step)
 
-    # Frequencies too far apart to share a point begin a lattice of their own, which keeps the node numbers small.
-    begins = np.diff(distinct, prepend=-np.inf) > (2 * reach + 2) * step * sigma
-    lattice = np.cumsum(begins) - 1
-    anchors = distinct[begins]
-    places = (distinct - anchors[lattice]) / (step * sigma)
-    nodes = np.rint(places).astype(np.int64)[:, None] + np.arange(-reach, reach + 1)
-    stride = int(nodes.max()) + reach + 1
-    keys, indices = np.unique(lattice[:, None] * stride + nodes + reach, return_inverse=True)
-    points = anchors[keys // stride] + (keys % stride - reach) * step * sigma + 1j * (damping + HEIGHT * sigma)
-    weights = step / math.sqrt(2 * math.pi) * np.exp(-(((places[:, None] - nodes) * step - 1j * HEIGHT) ** 2) / 2)
-    return Sampling(points, indices.reshape(nodes.shape)[order], weights[order], accuracy)
+    def weights(offsets: Reals) -> list[Complexes]:
+        distances = (offsets[:, None] - np.arange(-reach, reach + 1)) * step
+        return [step / math.sqrt(2 * math.pi) * np.exp(-((distances - 1j * HEIGHT) ** 2) / 2)]
+
+    return _Rule(sigma, step, HEIGHT, reach, accuracy, weights)
+
+
+def _window_rule(sigma: float, length: float, tolerance: float) -> _Rule:
+    """The weights are the transform of W(t) exp(ηt − σ²t²/2) over both signs of t, by the trapezoid rule."""
+    accuracy = min(max(WINDOW_MARGIN * tolerance, FINEST), COARSEST)
+    digits, width = math.log(2 / accuracy), sigma * length
+    # The sum of the weights' moduli, by which `Sampling.error` multiplies, is what the window leaves of exp(ηt).
+    peak = min(WINDOW_HEIGHT / max(width, SMALL) ** 2, 1.0)
+    gain = WINDOW_HEIGHT * peak - (width * peak) ** 2 / 2
+    step = 2 * math.pi * WINDOW_HEIGHT / (digits - gain)
+    reach = math.ceil(math.sqrt(2 * digits * (2 * STEEPNESS**2 + width**2)) / step)
+    tick = math.pi / ((reach + 1) * step)
+    ticks = math.ceil((1 + math.sqrt(digits + 2 * WINDOW_HEIGHT) / STEEPNESS) / tick)
+    times = tick * np.arange(-ticks, ticks + 1)
+    gains = np.exp(WINDOW_HEIGHT * times - (width * times) ** 2 / 2) * tick * step / (2 * math.pi)
+    phases = gains[:, None] * np.exp(-1j * step * np.outer(times, np.arange(-reach, reach + 1)))
+    whole, earlier, earliest = (flat_top(times, 1.0, EARLIER * stretches)[:, None] for stretches in range(3))
+
+    def weights(offsets: Reals) -> list[Complexes]:
+        turns = np.exp(1j * step * np.outer(offsets, times))
+        return [turns @ (top * phases) for top in (whole, whole - earlier, earlier - earliest)]
+
+    return _Rule(1 / length, step, WINDOW_HEIGHT, reach, accuracy, weights)
+
+
+def _convolved(values: Numbers, firsts: Int64s, weights: Complexes) -> Complexes:
+    lines = np.ascontiguousarray(values, complex).reshape(-1, values.shape[-1])
+    sums = np.empty((len(lines), len(firsts)), complex)
+    native.convolve(lines, firsts, weights, sums)
+    return sums.reshape(*values.shape[:-1], len(firsts))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
@@ -32,7 +33,10 @@ class Aim:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share."""
+    """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share.
+
+    `window` is the length of a flat top on c(t). Only a method that `takes_window` is given one.
+    """
 
     operator: Operator
     groups: Groups
@@ -41,6 +45,7 @@ class Problem:
     settings: Settings
     tolerance: float
     aim: Aim | None = None
+    window: float = math.inf
 
     @property
     def target(self) -> float:
@@ -54,7 +59,7 @@ class Response:
     `errors` maps a source ("solver", "transform") to the relative error that it leaves in each signal. `correlation`
     is S × len(time), without a window and in the frame that rotates with the operator's origin; `time` is an inverse
     energy. `unstable` says that c(t) grows. `counts` are figures of cost, such as "products" and "iterations".
-    The same on all ranks.
+    `edges` (2 × S × F) are what the last two stretches of a window add to the values. The same on all ranks.
     """
 
     values: Complexes
@@ -65,6 +70,7 @@ class Response:
     unstable: bool = False
     warnings: tuple[str, ...] = ()
     counts: dict[str, float] = field(default_factory=dict)
+    edges: Complexes | None = None
 
 
 class Task(Protocol):

@@ -14,17 +14,11 @@ from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, UNFINISHED, Problem, Response
 from hpc_hops.solvers.rounds import in_each_group
 from hpc_hops.solvers.sweep.lanczos import BROKEN, RUNNING, Lanczos
+from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, doubted, most_steps
+from hpc_hops.solvers.sweep.starts import Starts
 
-FIRST_CHECK = 12  # Steps. Fewer resolve no spectrum, and a check costs as much as dozens on a small matrix.
 # Each check comes after this many times the steps of the last, and the change between them measures the error.
 CHECK_RATIO = 1.2
-# A run can stand still between two checks. So the error is at least this share of residual² × response.
-DOUBT = 0.1
-ROUNDING_LIMIT = 1e-8  # Less rounding error than this is accepted, even where the tolerance asks for less still.
-FINEST = 1e-11  # No smaller error survives the rounding.
-MOST_STEPS = 200_000  # After so many, or after STEPS_PER_ROW for each row and SPARE_STEPS more, the run has stalled.
-STEPS_PER_ROW, SPARE_STEPS = 10, 1000  # Exact arithmetic would end after one for each row.
-ACROSS = 1e-12  # A smaller part of a probe across its start vector is rounding.
 ROUNDING_SHARE = 0.02  # Of the error, up to which the faster formula for the response is trusted.
 SOLVED = 1e-2  # At a hand-over, a point whose residual is below this share of the error wanted is kept.
 HUGE = 1e10  # Caps a residual, so that its square stays finite.
@@ -36,16 +30,13 @@ class SweepSolver:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         readout, groups = problem.readout, problem.groups
-        self.sampling = sampling(problem.spectrum, problem.tolerance)
+        self.sampling = sampling(problem.spectrum, problem.tolerance, problem.window)
         self.points = np.ascontiguousarray(self.sampling.points - problem.operator.origin)
-        self.norms = np.linalg.norm(readout.starts, axis=1)
-        units = readout.starts / self.norms[:, None]
-        # The part of a probe along its start vector converges twice as fast as the rest, such as CD has.
-        self._along = np.einsum("sxn,xn->sx", readout.probes, units)
-        across = readout.probes - self._along[:, :, None] * units
-        self._crossed = np.abs(across).max(axis=(1, 2)) > ACROSS * np.abs(readout.probes).max(axis=(1, 2))
+        self._gains = self.sampling.gains()
+        starts = Starts.of(readout)
+        self.norms, units, self._along, self._crossed = starts.norms, starts.units, starts.along, starts.crossed
         self._mine = np.arange(len(units))[groups.index :: groups.count]
-        readers = list(across[self._crossed][:, self._mine])
+        readers = list(starts.readers[:, self._mine])
         self.lanczos = Lanczos(problem.operator, units[self._mine], readers) if len(self._mine) else None
         self.values: Complexes = np.zeros((len(readout.names), len(self.points)), complex)
         self.errors = np.full(len(readout.names), math.inf)
@@ -81,6 +72,7 @@ class SweepSolver:
             residuals=self._residuals[self.sampling.indices].max(axis=1),
             warnings=tuple(notes),
             counts={"products": self._steps},
+            edges=self.sampling.edges(self.values) if self.sampling.edge_weights else None,
         )
 
     def save(self) -> Arrays:
@@ -113,20 +105,20 @@ class SweepSolver:
     def _check(self) -> None:
         """Evaluate all points, and decide whether to go on."""
         problem, wanted = self.problem, max(self.problem.target, FINEST)
-        values, doubts, roundings, (running, broken, slow) = self._evaluate(wanted)
+        values, (doubts, responses, roundings), (running, broken, slow) = self._evaluate(wanted)
         sizes = problem.readout.sizes(self.sampling.apply(values))
         change = np.abs(self.sampling.apply(values - self.values)).sum(axis=1) / sizes if running else 0.0
         change *= 1 + np.maximum(self._crossed, slow)  # At half the rate, a change is a smaller part of what remains.
-        doubt, rounding = (self.sampling.spread(array).sum(axis=1) / sizes for array in (doubts, roundings))
+        doubt, response, rounding = np.array([doubts, responses, roundings]) @ self._gains / sizes
         self.values = values
-        self.errors = np.nan_to_num(np.maximum(change, DOUBT * doubt) + rounding, nan=math.inf)
+        self.errors = np.nan_to_num(
+            np.maximum(change, doubted(doubt, response, problem.window)) + rounding, nan=math.inf
+        )
         self.checks.append((self._steps, float(self.errors[problem.readout.absorption]), float(self.errors.max())))
         tolerated = max(problem.tolerance, ROUNDING_LIMIT)
         met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, tolerated)))
         spoilt = not rounding.max() <= tolerated
-        stalled = self._steps > min(STEPS_PER_ROW * problem.operator.rows + SPARE_STEPS, MOST_STEPS) or (
-            spoilt and np.all(change <= rounding)
-        )
+        stalled = self._steps > most_steps(problem.operator.rows) or (spoilt and np.all(change <= rounding))
         met, spoilt, stalled = problem.groups.world.bcast((met, spoilt, stalled))
         if broken or (stalled and not met):
             self._hand_over(
@@ -134,11 +126,14 @@ class SweepSolver:
             )
         self._done = self._done or met or not running
 
-    def _evaluate(self, wanted: float) -> tuple[Complexes, Reals, Reals, Flags]:
-        """Over all groups, for each signal and point: the value, residual² × response, and the rounding error. Then
-        whether any recurrence runs, any is broken, and any converges only as its residual. Sets the residuals."""
+    def _evaluate(self, wanted: float) -> tuple[Complexes, Reals, Flags]:
+        """Over all groups, for each signal and point: the value; residual² × response, the response, and the rounding
+        error. Then whether any recurrence runs, any is broken, and any converges only as its residual.
+
+        Sets the residuals.
+        """
         groups, probes = self.problem.groups, self.problem.readout.probes
-        values, (doubts, roundings) = np.zeros_like(self.values), np.zeros((2, *self.values.shape))
+        values, doubts = np.zeros_like(self.values), np.zeros((3, *self.values.shape))
         self._residuals, flags = np.zeros(len(self.points)), np.zeros(3)
         if self.lanczos is not None and groups.comm.rank == 0:
             flags[:2] = np.any(self.lanczos.ends == RUNNING), np.any(self.lanczos.ends == BROKEN)
@@ -151,14 +146,15 @@ class SweepSolver:
                 share[self._crossed] += solution.read[: self._crossed.sum()]
                 values += 1j * self.norms[start] * share
                 reach = self.norms[start] * np.linalg.norm(probes[:, start], axis=1)[:, None]
-                doubts += reach * np.minimum(solution.residual, HUGE) ** 2 * np.abs(solution.own.imag)
-                roundings += reach * solution.rounding
+                response = np.abs(solution.own.imag)
+                each = np.minimum(solution.residual, HUGE) ** 2 * response, response, solution.rounding
+                doubts += reach * np.array(each)[:, None]
                 self._residuals = np.maximum(self._residuals, np.nan_to_num(solution.residual, nan=math.inf))
                 flags[2] += not solution.squared
-        for array in (values, doubts, roundings, flags):
+        for array in (values, doubts, flags):
             groups.world.Allreduce(MPI.IN_PLACE, array)
         groups.world.Allreduce(MPI.IN_PLACE, self._residuals, MPI.MAX)
-        return values, doubts, roundings, flags > 0
+        return values, doubts, flags > 0
 
     def _hand_over(self, left: Indices) -> None:
         from hpc_hops.solvers.frequency.solver import solve_points

@@ -5,8 +5,9 @@ Both ways to get them are tasks for one group that follow a finished sweep. Ever
 
 from __future__ import annotations
 
+import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,38 +16,60 @@ from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import SMALL, Complexes, Reals, Singles
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.solvers.broadening import Sampling, sampling
 from hpc_hops.solvers.sweep.solver import SweepSolver
 
 SAMPLES = 8  # Frequencies in each bin.
 BATCH = 8  # Vectors that are added to the sums in one pass over them.
 LARGEST = 1e12  # Amplitudes are kept in single precision.
+# The share of a window over which the rows are weighed. It is less than half, since c(t) is small before the edge.
+WEIGHED = 0.4
+BLUR = 2.0  # Over the window's length: the damping that it stands for in the propagator of an outer row.
 REDUCTION = 1e-5  # Of the residual by KSP. The weights need few digits, but span many decades.
 
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """The sampled `points`, BINS × SAMPLES, and the `factors` (K × BINS × SAMPLES) by which |ψ|² counts at each."""
+    """The sampled `points`, BINS × SAMPLES, and the `factors` (K × BINS × SAMPLES) by which |ψ|² counts at each.
+
+    Under a window ψ is itself windowed, by `rule`, and the points say only where it lies and how blurred it is.
+    """
 
     points: Complexes
     factors: Reals
+    rule: Sampling | None = None
 
     def holding(self, values: Singles) -> Weights:
         return Weights(values, self.points.real.mean(axis=1), self.points.real.std(axis=1), self.points[0, 0].imag)
 
 
+def guide_of(sweep: SweepSolver) -> Reals:
+    """The absorption at the places from which `choose_bins` picks."""
+    values = sweep.values if math.isinf(sweep.problem.window) else sweep.response().values
+    return values[sweep.problem.readout.absorption].real
+
+
 def choose_bins(sweep: SweepSolver, spectra: Complexes, guide: Reals, scale: float) -> Bins:
-    """Half of the samples are spread evenly over the sweep's points, and half in proportion to `guide`.
+    """Half of the samples are spread evenly over the places, and half in proportion to `guide`.
 
     `spectra` (S × F) set the size of each signal, and a start vector counts as much as the signal that needs it most.
     """
-    readout = sweep.problem.readout
-    density = 1 / len(guide) + np.abs(guide) / (np.abs(guide).sum() or 1.0)
+    problem, readout = sweep.problem, sweep.problem.readout
+    places = sweep.points.real if math.isinf(problem.window) else problem.spectrum.frequencies
+    order = np.argsort(places, kind="stable")
+    density = (1 / len(guide) + np.abs(guide) / (np.abs(guide).sum() or 1.0))[order]
     chosen = np.searchsorted(np.cumsum(density) / density.sum(), (np.arange(BINS * SAMPLES) + 0.5) / (BINS * SAMPLES))
     measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] / len(guide)
     sizes = np.maximum(readout.sizes(spectra), SMALL)
     reach = np.linalg.norm(readout.probes, axis=2) * sweep.norms / sizes[:, None]
-    factors = scale * np.outer(reach.max(axis=0), measures)
-    return Bins(sweep.points[chosen].reshape(BINS, SAMPLES), factors.reshape(-1, BINS, SAMPLES))
+    factors = (scale * np.outer(reach.max(axis=0), measures)).reshape(-1, BINS, SAMPLES)
+    if math.isinf(problem.window):
+        return Bins(sweep.points[chosen].reshape(BINS, SAMPLES), factors)
+    # A row acts on c(t + t′) through ψ(t) ψ(t′), so each factor has half of the window and its part of the Gaussian.
+    spectrum, frequencies = problem.spectrum, places[order[chosen]]
+    halved = replace(spectrum, frequencies=frequencies, gaussian_fwhm=math.sqrt(2) * spectrum.gaussian_fwhm)
+    points = frequencies - problem.operator.origin + 1j * (spectrum.lorentzian_fwhm / 2 + BLUR / problem.window)
+    return Bins(points.reshape(BINS, SAMPLES), factors, sampling(halved, 1.0, WEIGHED * problem.window))
 
 
 class Weighing:
@@ -63,7 +86,7 @@ class Weighing:
         self._length = min(next(enough, sweep.checks[-1][0]), int(self._lanczos.lengths.max()))
         self._factors = np.zeros((self._length, len(bins.factors), 2, BINS), np.float32)
         for start, factors in enumerate(bins.factors if self._operator.comm.rank == 0 else ()):
-            y = self._lanczos.coordinates(start, bins.points.ravel(), self._length) * np.sqrt(factors.ravel())
+            y = self._coordinates(start) * np.sqrt(factors.ravel())
             y = np.nan_to_num(y.view(float)).clip(-LARGEST, LARGEST).view(complex)
             binned = y.reshape(len(y), BINS, SAMPLES).transpose(1, 0, 2)
             axes = np.linalg.eigh(binned.conj().transpose(0, 2, 1) @ binned)[1].sum(axis=2)
@@ -103,6 +126,12 @@ class Weighing:
         first = self._operator.first_row
         self._sums = saved.read("weighing/sums", first, first + len(self._sums))
         self._done, self._factors = int(saved.read("weighing/done")[0]), saved.read("weighing/factors")
+
+    def _coordinates(self, start: int) -> Complexes:
+        rule = self._bins.rule
+        if rule is None:
+            return self._lanczos.coordinates(start, self._bins.points.ravel(), self._length)
+        return rule.apply(self._lanczos.coordinates(start, rule.points - self._operator.origin, self._length))
 
 
 class DirectWeighing:

@@ -1,0 +1,118 @@
+"""The levels on which disorder is sampled: choosing them, and running the average on them. All collective."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_hops.driver.disorder import Averaging, Effort, first_effort, with_common_disorder
+from hpc_hops.driver.estimate import Level, Trial, truncation_error
+from hpc_hops.driver.noise import cheapest_ladder
+from hpc_hops.driver.plan import Plan
+from hpc_hops.driver.samplers import ByExcitons, InLanes, OneByOne, Sampler
+from hpc_hops.driver.samples import TRIALS, site_shifts
+from hpc_hops.driver.selection import Selection
+from hpc_hops.driver.session import Session
+from hpc_hops.model.arrays import Reals
+from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.groups import Groups, split
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.solvers.interface import Problem, Response
+
+EXCITONS = -1  # The number of the level below all hierarchies.
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """The `levels` by their numbers in the selection, from the cheapest up, and what a sample `costs` on each.
+
+    A fixed hierarchy counts as level 0. `effort` is what the average took, once it has been made.
+    """
+
+    levels: tuple[int, ...]
+    costs: tuple[float, ...]
+    effort: Effort | None = None
+
+    @property
+    def hierarchies(self) -> tuple[int, ...]:
+        return tuple(level for level in self.levels if level != EXCITONS)
+
+
+def trial_shifts(plan: Plan) -> Reals:
+    assert plan.deviations is not None and plan.job.disorder is not None
+    return site_shifts(plan.deviations, plan.job.disorder.seed, np.arange(TRIALS))
+
+
+def try_level(plan: Plan, problem: Problem, sizes: Reals) -> tuple[Response, Trial]:
+    """The mean over the trial samples on this hierarchy, and each one's signals."""
+    with destroying(InLanes(plan, problem)) as lanes:
+        sums = lanes.sums(trial_shifts(plan), np.arange(TRIALS), TRIALS, sizes)
+    values = sums.values.mean(axis=0)
+    solver, transform = sums.errors / TRIALS / plan.readout.sizes(values)
+    response = Response(values, {"solver": solver, "transform": transform})
+    return response, Trial(np.ascontiguousarray(sums.values.real), lanes.step_cost * sums.counts[1] / TRIALS)
+
+
+def choose_ladder(session: Session, plan: Plan, selection: Selection | None) -> Ladder:
+    """One level, where the job fixes the samples or the solver. Otherwise those that the trials show to be cheapest."""
+    assert plan.job.disorder is not None
+    last, saved = len(selection.levels) - 1 if selection else 0, session.saved
+    if saved is not None and "ladder/levels" in saved:
+        return Ladder(tuple(saved.read("ladder/levels").tolist()), tuple(saved.read("ladder/costs").tolist()))
+    begun = saved is not None and "samples/done" in saved  # By the first release.
+    if selection is None or begun or plan.job.disorder.samples or plan.job.solver.method != "sweep":
+        return Ladder((last,), (1.0,))
+    kept = {number: selection.levels[number] for number in sorted(selection.stages)}
+    return on_root(session.world, lambda: _cheapest(plan, kept)) if kept.get(last) else Ladder((last,), (1.0,))
+
+
+def average(
+    session: Session, plan: Plan, problems: Sequence[Problem], ladder: Ladder, selection: Selection | None
+) -> tuple[Response, Ladder]:
+    """There is a problem for each of the ladder's hierarchies. If the ladder has an effort, just that is repeated."""
+    assert plan.job.disorder is not None
+    groups, given = problems[-1].groups, plan.job.disorder.samples
+    sizes = plan.readout.sizes(selection.levels[-1].values) if selection else plan.baths.sizes
+    effort = ladder.effort or (Effort(np.array([given]), sizes) if given else first_effort(len(ladder.levels), sizes))
+    known = truncation_error(plan.readout, selection.levels) if selection else 0.0
+    state = {"ladder/levels": np.array(ladder.levels), "ladder/costs": np.array(ladder.costs)}
+    with _samplers(plan, groups, problems, ladder) as samplers, session.keeping(lambda: state):
+        averaging = Averaging(plan, groups, samplers, ladder.costs, effort, bool(ladder.effort or given), known)
+        session.drive(averaging, f"samples on {problems[-1].operator.rows:,} rows")
+        response = with_common_disorder(plan, averaging.response())
+    counts = dict(response.counts)
+    if len(ladder.levels) > 1:
+        rows = [0] * (EXCITONS in ladder.levels) + [problem.operator.rows for problem in problems]
+        for term, figures in enumerate(zip(rows, averaging.effort.counts.tolist(), strict=True)):
+            counts[f"rows_{term}"], counts[f"samples_{term}"] = figures
+    return replace(response, counts=counts), replace(ladder, effort=averaging.effort)
+
+
+def _cheapest(plan: Plan, levels: dict[int, Level]) -> Ladder:
+    trials = {number: level.trial for number, level in levels.items() if level.trial is not None}
+    last = max(levels)
+    if last not in trials:
+        return Ladder((last,), (1.0,))
+    if math.isfinite(plan.window):
+        theory = ByExcitons(plan)
+        sums = theory.sums(trial_shifts(plan), np.arange(TRIALS), TRIALS, plan.baths.sizes)
+        trials = {EXCITONS: Trial(sums.values.real, theory.cost)} | trials
+    numbers, costs = list(trials), [trial.cost for trial in trials.values()]
+    allowed = plan.budget.for_noise(None) * plan.readout.sizes(levels[last].values)
+    chosen = cheapest_ladder([trial.signals for trial in trials.values()], costs, allowed)[0]
+    return Ladder(tuple(numbers[place] for place in chosen), tuple(costs[place] for place in chosen))
+
+
+@contextmanager
+def _samplers(plan: Plan, groups: Groups, problems: Sequence[Problem], ladder: Ladder) -> Iterator[list[Sampler]]:
+    kind = InLanes if plan.job.solver.method == "sweep" else OneByOne
+    with ExitStack() as stack:
+        alone = stack.enter_context(destroying(split(groups.comm, 1)))
+        samplers: list[Sampler] = [ByExcitons(plan)] if EXCITONS in ladder.levels else []
+        for problem in problems:
+            samplers.append(stack.enter_context(destroying(kind(plan, replace(problem, groups=alone)))))
+        yield samplers

@@ -1,0 +1,79 @@
+"""The noise of an average on several levels, which levels to use, and how many samples each should get. Needs no MPI.
+
+The average is E[S_0] + E[S_1 − S_0] + ..., with the same samples on both sides of each difference. A *term* whose
+samples scatter by s and cost C is given samples in proportion to s/√C, which makes the whole cost (Σ s√C / noise)².
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from hpc_hops.driver.samples import REPLICAS
+from hpc_hops.model.arrays import TINY, Indices, Numbers, Reals
+
+# The error of the mean is distributed like one replica's distance from it, over √(replicas − 1). The claim is the
+# mean distance plus so many standard deviations: Student's bound on a ninth value after eight, at 99 %.
+DEVIATIONS = 3.2
+LEAST_FACTOR = 1.5  # On the mean distance, since eight distances may well lie close together by chance.
+FEWEST = 2 * REPLICAS  # Samples of a term. With fewer, a sequence's mean is a single sample.
+FEWEST_ALONE = 4 * REPLICAS  # The same for the first term, which has the most variance.
+MOST_SAMPLES = 2**22  # They would take days. Then the noise is reported as it is.
+SAMPLES_POWER = 1.5  # The samples grow as this power of 1/noise: Sobol points do better than the 2 of random ones.
+MARGIN = 1.05  # The aim is this far inside what is allowed.
+MOST_GROWTH = 4  # Of a term in one round, since its scatter is known only roughly.
+MOST_CANDIDATES = 8  # Of the hierarchies below the last, the largest so many are tried in every combination.
+# What the root of a variance, summed over the frequencies, becomes in a claim.
+CLAIM_PER_SCATTER = 1.3
+
+
+def distances(means: Numbers) -> Reals:
+    """Σ_ω of each replica's distance from the mean of all, scaled to the error of that mean: replicas × ... ."""
+    return np.asarray(np.abs(means - means.mean(axis=0)).sum(axis=-1) / math.sqrt(len(means) - 1))
+
+
+def noise_of(means: Reals) -> Reals:
+    """The absolute error that is claimed for each signal, from the replicas' own averages (replicas × S × F)."""
+    each = distances(means)
+    mean = each.mean(axis=0)
+    return np.asarray(np.maximum(mean + DEVIATIONS * each.std(axis=0, ddof=1), LEAST_FACTOR * mean))
+
+
+def more_samples(counts: Indices, noises: Reals, costs: Reals, excess: float) -> Indices:
+    """The samples of each term for the next round, from the `noises` that they have now, and the `excess` of all."""
+    scatters = noises * np.sqrt(counts) + TINY
+    wanted = np.linalg.norm(noises) + TINY
+    best = scatters / np.sqrt(costs) * (scatters @ np.sqrt(costs)) / wanted / wanted
+    best *= (MARGIN * excess) ** SAMPLES_POWER
+    grown = REPLICAS * np.ceil(np.clip(best, counts, MOST_GROWTH * counts) / REPLICAS).astype(np.int64)
+    if np.array_equal(grown, counts):
+        grown[np.argmax(noises**2 / (counts * costs))] += REPLICAS
+    return np.asarray(np.maximum(np.minimum(grown, MOST_SAMPLES), counts))
+
+
+def cheapest_ladder(trials: Sequence[Reals], costs: Sequence[float], allowed: Reals) -> tuple[tuple[int, ...], float]:
+    """The numbers of the levels to use, which end with the last, and their expected cost.
+
+    `trials` has each level's signals on the same few samples (samples × S × F), and `allowed` is the absolute noise.
+    """
+
+    def term(upper: int, lower: int | None) -> tuple[float, float]:
+        difference = trials[upper] - (0 if lower is None else trials[lower])
+        scatter = np.max(CLAIM_PER_SCATTER * difference.std(axis=0, ddof=1).sum(axis=1) / allowed)
+        return float(np.nan_to_num(scatter, nan=math.inf)), costs[upper] + (0 if lower is None else costs[lower])
+
+    last = len(trials) - 1
+    candidates = sorted({0, *range(max(last - MOST_CANDIDATES, 0), last)} - {last})
+    terms = {(upper, lower): term(upper, lower) for upper in (*candidates, last) for lower in (None, *candidates)}
+
+    def cost(ladder: tuple[int, ...]) -> float:
+        scatters, prices = np.array([terms[pair] for pair in zip(ladder, (None, *ladder), strict=False)]).T
+        counts = scatters / np.sqrt(prices) * (scatters @ np.sqrt(prices))
+        return float(np.maximum(counts, FEWEST) @ prices)
+
+    choices = (itertools.combinations(candidates, count) for count in range(len(candidates) + 1))
+    best = min(((*lower, last) for lower in itertools.chain.from_iterable(choices)), key=cost)
+    return best, cost(best)

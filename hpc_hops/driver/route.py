@@ -1,0 +1,40 @@
+"""Whether disorder is cheaper as an exponent or by sampling. It goes by counts, and never by the clock."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.driver.plan import Plan
+from hpc_hops.hierarchy.rows import Rows
+
+# Typical costs: the samples on the largest level for a tolerance of 1e-2, with the lower levels counted in; the fixed
+# cost of a sample in rows; and what a row of the exponent's hierarchy costs in rows of a sample.
+SAMPLES_AT_ONE_PERCENT = 1000
+SAMPLE_OVERHEAD = 1500
+ROW_IN_SAMPLED_ROWS = 40
+SAMPLES_POWER = 1.3  # The samples grow as this power of 1/error.
+NEARLY_DONE = 3  # An exponent whose error is within this factor of the allowed one is not given up.
+
+
+def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: float) -> bool:
+    """Whether to give up the exponent, whose error on these rows is `excess` times too large. Collective.
+
+    A sample would need about the rows that have no quantum of disorder, and far fewer steps than the exponent does.
+    """
+    frozen = np.append(plan.model.rates == 0, False)
+    touched = frozen[np.minimum(rows.modes(), len(frozen) - 1)].any(axis=1)
+    each = max(comm.allreduce(int(np.diff(rows.offsets)[~touched].sum())), SAMPLE_OVERHEAD)
+    samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** SAMPLES_POWER
+    return bool(excess > NEARLY_DONE and ROW_IN_SAMPLED_ROWS * comm.allreduce(len(rows)) > samples * each)
+
+
+def describe_route(plan: Plan) -> str:
+    job, words = plan.job, [f"{plan.model.sites:,} sites with up to {plan.model.rungs.most} exponents each"]
+    if job.disorder is not None and plan.model.sites > 1:
+        words.append("disorder as an exponent" if plan.deviations is None else "disorder sampled")
+    if math.isfinite(plan.window):
+        words.append(f"a window of {job.units.duration(plan.window)}")
+    return ", ".join(words)

@@ -1,0 +1,203 @@
+"""What turns samples of the disorder into spectra: the exciton theory, the sweep in lanes, or any solver one by one."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from hpc_hops.bath.excitons import Excitons, Share
+from hpc_hops.driver.plan import Plan
+from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.model.window import CLOSED, EARLIER, flat_top
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.solvers.broadening import sampling
+from hpc_hops.solvers.fourier import window
+from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.methods import make_solver
+from hpc_hops.solvers.sweep.lanes import LANES, Lanes
+
+LONGER = 1.3  # A sample's c(t) may outlast that of the undisturbed aggregate.
+SAMPLE_SECONDS = 60.0  # A sample is never interrupted, so its slices can be long.
+DEVIATIONS = 4  # Of the disorder, by which the band may widen on each side.
+OVERSAMPLING = (
+    1.3  # Of the cheapest level's times. What it folds back only costs some of its likeness to the hierarchy.
+)
+# Costs in entries of the matrix, for one step of one lane: of a row and of a point, beside the entries themselves.
+ROW_COST, POINT_COST = 7, 9
+# The same for a sample of the exciton theory: for N³, for N², for N times its times, and fixed.
+EXCITON_COSTS = (2, 350, 130, 10_000)
+
+
+@dataclass(eq=False)
+class Sums:
+    """Over some samples: `values` in bins (bins × S × F) and their `edges` (bins × 2 × S × F, or empty).
+
+    `errors` are the absolute ones of the solver and of the transform (2 × S). `counts` has the samples that were
+    unstable, the products and the iterations. `correlation` is S × times, and mostly empty.
+    """
+
+    values: Complexes
+    edges: Complexes
+    errors: Reals
+    counts: Reals = field(default_factory=lambda: np.zeros(3))
+    correlation: Complexes = field(default_factory=lambda: np.zeros((0, 0), complex))
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def empty(cls, plan: Plan, bins: int) -> Sums:
+        shape = len(plan.readout.names), len(plan.spectrum.frequencies)
+        edges = np.zeros((bins, 2 * math.isfinite(plan.window), *shape), complex)
+        return cls(np.zeros((bins, *shape), complex), edges, np.zeros((2, shape[0])))
+
+    @property
+    def arrays(self) -> dict[str, Numbers]:
+        return {name: value for name, value in vars(self).items() if name != "warnings"}
+
+
+class Sampler(Protocol):
+    """`times` are those of its c(t), if it gives one. Every call is collective on the ranks of one group."""
+
+    times: Reals
+
+    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+        """Sample i is added to bin `bins[i]` of `count`. `sizes` are those expected of the averaged signals."""
+
+    def destroy(self) -> None: ...
+
+
+class OneByOne:
+    """With the job's solver. For `time`, all samples share the grid of the undisturbed aggregate, made a little longer."""
+
+    def __init__(self, plan: Plan, problem: Problem) -> None:
+        self._plan, self._problem = plan, problem
+        self.times: Reals = np.zeros(0)
+
+    def choose_times(self) -> Reals:
+        times = self.solve(np.zeros(self._plan.model.sites)).time
+        assert times is not None
+        if self._problem.settings.t_max is None:
+            return times[1] * np.arange(2 * round(LONGER / 2 * len(times)) + 1)
+        return times
+
+    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+        sums = Sums.empty(self._plan, count)
+        if len(self.times):
+            sums.correlation = np.zeros((len(sizes), len(self.times)), complex)
+        for place, line in zip(bins, shifts, strict=True):
+            self.add(sums, int(place), line)
+        return sums
+
+    def add(self, sums: Sums, place: int, shifts: Reals) -> None:
+        response = self.solve(shifts)
+        own = self._plan.readout.sizes(response.values)
+        sums.values[place] += response.values
+        if response.edges is not None:
+            sums.edges[place] += response.edges
+        sums.errors += [response.errors.get(name, 0.0) * own for name in ("solver", "transform")]
+        sums.counts += response.unstable, response.counts.get("products", 0), response.counts.get("iterations", 0)
+        if response.correlation is not None:
+            sums.correlation += response.correlation
+        sums.warnings = sums.warnings or response.warnings
+
+    def solve(self, shifts: Reals) -> Response:
+        problem = self._problem
+        if len(self.times):
+            problem = replace(problem, settings=replace(problem.settings, t_max=self.times[-1], dt=self.times[1]))
+        problem.operator.shift_sites(shifts)
+        with destroying(make_solver(problem)) as solver:
+            while solver.advance(SAMPLE_SECONDS) < 1:
+                pass
+            return solver.response()
+
+    def destroy(self) -> None:
+        pass
+
+
+class InLanes:
+    """With the sweep, eight to a pass. A sample on which that fails is solved alone, with all the sweep's remedies."""
+
+    times: Reals = np.zeros(0)
+
+    def __init__(self, plan: Plan, problem: Problem) -> None:
+        problem = replace(problem, settings=replace(problem.settings, method="sweep"))
+        self._plan, self._rule = plan, sampling(problem.spectrum, problem.tolerance, problem.window)
+        self._lanes, self._alone = Lanes(problem, self._rule), OneByOne(plan, problem)
+        operator = problem.operator
+        self.step_cost = len(plan.readout.starts) * (
+            operator.nonzeros + ROW_COST * operator.rows + POINT_COST * len(self._rule.points)
+        )
+
+    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+        sums, rule = Sums.empty(self._plan, count), self._rule
+        values = np.zeros((count, len(sizes), len(rule.points)), complex)
+        for first in range(0, len(shifts), LANES):
+            lines, places = shifts[first : first + LANES], bins[first : first + LANES]
+            batch = self._lanes.solve(lines, sizes)
+            for lane, place in enumerate(places):
+                if batch.failed[lane]:
+                    self._alone.add(sums, int(place), lines[lane])
+                else:
+                    values[place] += batch.values[lane]
+            sums.errors[0] += batch.errors[~batch.failed].sum(axis=0)
+            sums.counts[1] += batch.steps * len(lines)
+        sums.values += rule.apply(values)
+        if rule.edge_weights:
+            sums.edges += rule.edges(values).swapaxes(0, 1)
+        sums.errors[1] += rule.error(values.sum(axis=0)).sum(axis=1)
+        return sums
+
+    def destroy(self) -> None:
+        self._lanes.destroy()
+
+
+class ByExcitons:
+    """The cheapest level, under the plan's window and with its exponents.
+
+    It is added once and taken away once, so its own errors, those of its coarse transform too, leave only noise.
+    """
+
+    times: Reals = np.zeros(0)
+
+    def __init__(self, plan: Plan) -> None:
+        assert plan.deviations is not None
+        spectrum, hamiltonian, length = plan.spectrum, plan.job.aggregate.hamiltonian, plan.window
+        # Nothing here may depend on the parameters of an evaluation, so the band is that of the plan's model.
+        model, margin = plan.model, DEVIATIONS * plan.deviations.max()
+        levels = np.linalg.eigvalsh(model.couplings + np.diag(model.energies))
+        frequencies = spectrum.frequencies - model.origin
+        low, high = min(frequencies.min(), levels[0] - margin), max(frequencies.max(), levels[-1] + margin)
+        step = min(2 * math.pi / (OVERSAMPLING * (high - low)), EARLIER * length / 2)
+        count = math.ceil(CLOSED * length / step)
+        self._plan = plan
+        self._theory = Excitons(hamiltonian, plan.readout, _shares(plan), model.origin, step, count)
+        self._theory.tabulate(float(np.ptp(levels)) + 2 * margin, 1 / length)
+        times = self._theory.times
+        whole, earlier, earliest = (flat_top(times, length, EARLIER * stretches) for stretches in range(3))
+        weights = step * np.where(times > 0, 1, 0.5) * window(times, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
+        self._tops = np.array([whole, whole - earlier, earlier - earliest]) * weights
+        self._phases = np.exp(1j * np.outer(times, frequencies))
+        sites = len(levels)
+        self.cost = float(np.dot(EXCITON_COSTS, [sites**3, sites**2, sites * count, 1]))
+
+    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+        sums = Sums.empty(self._plan, count)
+        spectra = (self._theory.correlations(shifts, bins, count)[:, None] * self._tops[:, None]) @ self._phases
+        sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
+        return sums
+
+    def destroy(self) -> None:
+        pass
+
+
+def _shares(plan: Plan) -> Sequence[Share]:
+    """Sites whose exponents differ by a factor have one line shape."""
+    members: dict[bytes, list[int]] = {}
+    sizes = np.array([np.abs(site.prefactors).sum() for site in plan.baths.exponents])
+    for site in np.flatnonzero(sizes):
+        own = plan.baths.exponents[site]
+        members.setdefault(own.rates.tobytes() + (own.prefactors / sizes[site]).round(9).tobytes(), []).append(site)
+    return [Share(plan.baths.exponents[at[0]], np.array(at), sizes[at] / sizes[at[0]]) for at in members.values()]

@@ -1,0 +1,269 @@
+// Eight samples of the disorder in one pass over the matrix. They differ only in its diagonal, so each takes one lane of
+// the vector registers through the Lanczos recurrence of lanczos.cpp and through its continued fractions.
+//
+// Here the fractions are summed forwards, by the LU factors of z − T, so that no step is kept and a look at the
+// spectrum costs next to nothing. With d_0 = z − a_0 and ζ_0 = 1:
+//
+//     d_j = z − a_j − b_(j−1) c_j / d_(j−1),     ζ_(j+1) = b_j ζ_j / d_j,     s_j = r_j + c_j s_(j−1) / d_(j−1),
+//
+// and Σ_j r_j y_j = Σ_j s_j ζ_j / d_j for any readings r. The vectors have unit length, so |ζ| is the residual.
+#include "common.hpp"
+
+namespace {
+
+constexpr int LANES = 8, HALVES = 2;  // Two AVX2 registers: with their real and imaginary parts, two cache lines a row.
+constexpr double EXHAUSTED = 1e-13;   // Of the new vector over the old coefficients: only rounding is left of it.
+constexpr double BREAKDOWN = 1e-13;   // Of vᵀv: dividing by less leaves fewer than three digits.
+constexpr double SLIP = 4e-16;        // The rounding error of one step, relative to its terms.
+constexpr double LEAST_PIVOT = 1e-60;  // Of its square. A point on the real axis may hit a zero of the fraction.
+// The lines of `sums`: vᵀAv, then vᵀv, |v|² and each reading of the next vector. The complex ones take two.
+constexpr Int PRODUCT = 0, SQUARE = 2, NORM = 4, READINGS = 5;
+
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+
+struct Real {
+    Quad half[HALVES];
+
+    INLINE double &operator[](int lane) { return ((double *)half)[lane]; }
+    INLINE double operator[](int lane) const { return ((const double *)half)[lane]; }
+    INLINE Real operator+(const Real &x) const { return {{half[0] + x.half[0], half[1] + x.half[1]}}; }
+    INLINE Real operator-(const Real &x) const { return {{half[0] - x.half[0], half[1] - x.half[1]}}; }
+    INLINE Real operator*(const Real &x) const { return {{half[0] * x.half[0], half[1] * x.half[1]}}; }
+    INLINE Real operator+(double x) const { return {{half[0] + x, half[1] + x}}; }
+    INLINE Real operator*(double x) const { return {{half[0] * x, half[1] * x}}; }
+    INLINE Real inverse() const { return {{1 / half[0], 1 / half[1]}}; }
+};
+
+struct Number {
+    Real re, im;
+
+    INLINE Complex get(int lane) const { return {re[lane], im[lane]}; }
+    INLINE void set(int lane, Complex x) { re[lane] = x.real(), im[lane] = x.imag(); }
+    INLINE Number operator+(const Number &x) const { return {re + x.re, im + x.im}; }
+    INLINE Number operator-(const Number &x) const { return {re - x.re, im - x.im}; }
+    INLINE Number operator*(const Number &x) const { return {re * x.re - im * x.im, re * x.im + im * x.re}; }
+    INLINE Number operator*(const Real &x) const { return {re * x, im * x}; }
+    INLINE Real norm() const { return re * re + im * im; }
+    INLINE void add(const Number &x, double factor) { re = re + x.re * factor, im = im + x.im * factor; }
+    INLINE void add(const Number &x, Complex factor) {
+        re = re + x.re * factor.real() - x.im * factor.imag(), im = im + x.im * factor.real() + x.re * factor.imag();
+    }
+};
+
+// The entries off the diagonal that are real, or those that are not. Columns count the ghosts after the rank's rows.
+template <class Value> struct Entries {
+    const Int *offsets;
+    const uint32_t *columns;
+    const Value *values;
+
+    INLINE void add_row(Int row, const Number *vector, Number &sum) const {
+        for (Int i = offsets[row], end = offsets[row + 1]; i < end; ++i) sum.add(vector[columns[i]], values[i]);
+    }
+};
+
+// How a lane is judged: on a few frequencies, each a weighted sum over the points that stands for `counts` of the job's.
+struct Check {
+    Int frequencies, taps;
+    const Int *firsts;
+    const Complex *weights;
+    const double *counts;
+};
+
+struct Lanes {
+    Int rows, site_count, first_ground, ground_rows, point_count;
+    Entries<double> real;
+    Entries<Complex> complex;
+    const Complex *diagonal, *points;
+    const int32_t *sites;
+    Number *vectors[2];
+    Real *sums;
+    Int lines;
+    Check check;
+    Keeper keeper;
+
+    std::vector<Real> shifts{};
+    std::vector<double> readers{};
+    std::vector<Number> pivots{}, residuals{}, carried{}, totals{}, seen{}, readings{};
+    Int step = 0;
+    // vectors[step % 2] is v over `scale`, and the other is the v before it over `old_scale`.
+    Real scale{}, old_scale{}, b{}, rounding{}, running{};
+    Number square{}, a{}, c{};
+
+    // Line 0 reads the start vector itself, and the others `across`. Collective steps follow: see `run`.
+    void start(const Table<const double> &by_site, const List<const double> &unit, const Table<const double> &across) {
+        require(length(by_site) == site_count && length(by_site, 1) == LANES, "shifts must be sites × lanes");
+        require(length(unit) == site_count && length(across) == lines - 1 && length(across, 1) == site_count,
+                "the start vector and each reader need one entry for each site");
+        shifts.assign((const Real *)by_site.data(), (const Real *)by_site.data() + site_count);
+        readers.assign(across.data(), across.data() + across.size());
+        for (Number *vector : vectors) std::fill_n(vector, rows, Number{});
+        for (Int row = 0; row < ground_rows; ++row) vectors[0][first_ground + row].re = Real{} + unit(row);
+        Real one = Real{} + 1;
+        pivots.assign(point_count, Number{}), residuals.assign(point_count, Number{one, {}});
+        carried.assign(point_count * lines, Number{}), totals = carried, seen.assign(check.frequencies * lines, Number{});
+        readings.assign(lines, Number{}), readings[0].re = one;
+        step = 0, scale = running = one, old_scale = b = rounding = Real{}, square = {one, {}}, c = Number{};
+    }
+
+    // u ← A v − c u, and this rank's part of vᵀu.
+    void multiply() {
+        vectorised([&]() INLINED {
+            const Number *v = vectors[step % 2], back = c * old_scale;
+            Number *u = vectors[1 - step % 2], product{};
+            for (Int row = 0; row < rows; ++row) {
+                Number sum{};
+                real.add_row(row, v, sum), complex.add_row(row, v, sum);
+                sum.add(v[row], diagonal[row]);
+                u[row] = sum = (sum + v[row] * shifts[sites[row]]) * scale - back * u[row];
+                product = product + v[row] * sum;
+            }
+            *(Number *)(sums + PRODUCT) = product * scale;
+        });
+    }
+
+    // u ← u − a v, and this rank's part of the other sums.
+    void update() {
+        for (int lane = 0; lane < LANES; ++lane) a.set(lane, ((Number *)(sums + PRODUCT))->get(lane) / square.get(lane));
+        vectorised([&]() INLINED {
+            const Number *v = vectors[step % 2], along = a * scale;
+            Number *u = vectors[1 - step % 2];
+            Real straight{}, imaginary{}, crossed{};
+            for (Int row = 0; row < rows; ++row) {
+                Number next = u[row] = u[row] - along * v[row];
+                straight = straight + next.re * next.re, imaginary = imaginary + next.im * next.im, crossed = crossed + next.re * next.im;
+            }
+            *(Number *)(sums + SQUARE) = {straight - imaginary, crossed * 2}, sums[NORM] = straight + imaginary;
+            for (Int line = 0; line + 1 < lines; ++line) {
+                Number sum{};
+                for (Int row = 0; row < ground_rows; ++row) sum.add(u[first_ground + row], readers[line * site_count + row]);
+                ((Number *)(sums + READINGS))[line] = sum;
+            }
+        });
+    }
+
+    // Take the step into the fractions, and find the coefficients of the next. A lane that has ended gets zero vectors,
+    // and one that has broken down an infinite rounding error.
+    void advance() {
+        Real length, sizes{};
+        for (int lane = 0; lane < LANES; ++lane) length[lane] = std::sqrt(sums[NORM][lane]);
+        vectorised([&]() INLINED {
+            const Number link = c * b;
+            for (Int point = 0; point < point_count; ++point) {
+                Number before = pivots[point], pivot = Number{} - a - link * before, back = c * before;
+                pivot = {pivot.re + points[point].real(), pivot.im + points[point].imag()};
+                Real inverse = (pivot.norm() + LEAST_PIVOT).inverse();
+                pivots[point] = {pivot.re * inverse, pivot.im * inverse * -1};
+                Number y = residuals[point] * pivots[point] * running;
+                residuals[point] = y * length, sizes = sizes + y.norm();
+                for (Int line = 0; line < lines; ++line) {
+                    Int place = line * point_count + point;
+                    carried[place] = readings[line] + back * carried[place];
+                    totals[place] = totals[place] + carried[place] * y;
+                }
+            }
+        });
+        old_scale = scale, b = length, ++step, readings[0] = Number{};
+        for (int lane = 0; lane < LANES; ++lane) {
+            double size = std::abs(a.get(lane)), terms = size + std::abs(c.get(lane)) + b[lane];
+            Complex next = ((Number *)(sums + SQUARE))->get(lane) / sums[NORM][lane];
+            if (running[lane]) rounding[lane] += SLIP * terms * std::min(1 + size / b[lane], 1 / std::abs(square.get(lane))) * sizes[lane];
+            bool exhausted = b[lane] <= EXHAUSTED * terms, broken = !exhausted && !(std::abs(next) > BREAKDOWN);
+            if (running[lane] && broken) rounding[lane] = INFINITY;
+            if (exhausted || broken) running[lane] = 0;
+            scale[lane] = running[lane] ? 1 / b[lane] : 0;
+            c.set(lane, running[lane] ? b[lane] * next / square.get(lane) : 0);
+            square.set(lane, running[lane] ? next : 1);
+        }
+        for (Int line = 1; line < lines; ++line) readings[line] = ((Number *)(sums + READINGS))[line - 1] * scale;
+    }
+
+    // So many steps on one rank. With more, each `multiply` follows an exchange of ghosts, and both it and `update` are
+    // followed by the sum of their lines over the ranks.
+    void run(Int count) {
+        for (Int i = 0; i < count; ++i) multiply(), update(), advance();
+    }
+
+    // For each line and lane, Σ_ω |change| since the last look. Then, for each lane, the rounding error summed over the
+    // points, and the sums of |response| and of residual² × |response| over them.
+    void look(const Array<double, ANY, LANES> &changes, const Array<double, 3, LANES> &doubts) {
+        require(length(changes) == lines && !totals.empty(), "changes needs one row for each line of a started run");
+        vectorised([&]() INLINED {
+            for (Int line = 0; line < lines; ++line) {
+                Real total{};
+                for (Int f = 0; f < check.frequencies; ++f) {
+                    Number sum{};
+                    const Number *values = totals.data() + line * point_count + check.firsts[f];
+                    for (Int k = 0; k < check.taps; ++k) sum.add(values[k], check.weights[f * check.taps + k]);
+                    Real moved = (sum - seen[line * check.frequencies + f]).norm();
+                    for (int lane = 0; lane < LANES; ++lane) total[lane] += check.counts[f] * std::sqrt(moved[lane]);
+                    seen[line * check.frequencies + f] = sum;
+                }
+                ((Real *)changes.data())[line] = total * running;
+            }
+            Real response{}, unsolved{};
+            for (Int point = 0; point < point_count; ++point) {
+                Real size = totals[point].im, squared = residuals[point].norm();
+                for (int lane = 0; lane < LANES; ++lane) size[lane] = std::abs(size[lane]);
+                response = response + size, unsolved = unsolved + size * squared;
+            }
+            Real *out = (Real *)doubts.data();
+            out[0] = rounding, out[1] = response, out[2] = unsolved * running;
+        });
+    }
+
+    // Each line's reading of (z − A)⁻¹ v_0 so far, as lanes × lines × points.
+    void read(const Array<Complex, LANES, ANY, ANY> &values) const {
+        require(length(values, 1) == lines && length(values, 2) == point_count && !totals.empty(), "values must be lanes × lines × points of a started run");
+        for (int lane = 0; lane < LANES; ++lane)
+            for (Int place = 0; place < lines * point_count; ++place) values.data()[lane * lines * point_count + place] = totals[place].get(lane);
+    }
+};
+
+template <class Value>
+Entries<Value> make_entries(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Value> &values, Int rows,
+                            Int width, Keeper &keep) {
+    require_length(length(columns), "every entry needs a column and a value", values);
+    require_offsets(offsets, rows, length(columns), "offsets must share the entries out among the rows");
+    require_below(columns, width, "the vectors lack some of the columns");
+    return {keep(offsets), keep(columns), keep(values)};
+}
+
+// A row of `even` and `odd` holds the real parts of all lanes, and then the imaginary ones.
+Lanes make_lanes(const List<const Int> &real_offsets, const List<const uint32_t> &real_columns, const List<const double> &real_values,
+                 const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Complex> &values,
+                 const List<const Complex> &diagonal, const List<const int32_t> &sites, Int site_count, Int first_ground, Int ground_rows,
+                 const Array<Complex, ANY, LANES> &even, const Array<Complex, ANY, LANES> &odd, const Array<double, ANY, LANES> &sums,
+                 const List<const Complex> &points, const List<const Int> &firsts, const Table<const Complex> &weights,
+                 const List<const double> &counts) {
+    Int rows = length(diagonal), lines = (length(sums) - READINGS) / 2 + 1;
+    require_length(rows, "every row needs a site", sites);
+    require_below(sites, site_count, "a row has a site that does not exist");
+    require(length(even) >= rows && length(odd) == length(even), "both vectors need the rank's rows and then its ghosts");
+    require(first_ground >= 0 && ground_rows >= 0 && ground_rows <= site_count && first_ground + ground_rows <= rows, "the rows with k = 0 lie outside");
+    require(length(sums) >= READINGS && (length(sums) - READINGS) % 2 == 0, "sums needs five lines, and two for each reader");
+    require_length(length(firsts), "every frequency of the check needs weights and a count", weights, counts);
+    require_below(firsts, std::max<Int>(length(points) - length(weights, 1) + 1, 0), "the weights reach beyond the points");
+    Keeper keep;
+    return {rows, site_count, first_ground, ground_rows, length(points),
+            make_entries(real_offsets, real_columns, real_values, rows, length(even), keep),
+            make_entries(offsets, columns, values, rows, length(even), keep), keep(diagonal), keep(points), keep(sites),
+            {(Number *)keep(even), (Number *)keep(odd)}, (Real *)keep(sums), lines,
+            {length(firsts), length(weights, 1), keep(firsts), keep(weights), keep(counts)}, std::move(keep)};
+}
+
+}  // namespace
+
+void define_lanes(nb::module_ &module) {
+    module.attr("LANES") = LANES, module.attr("LANE_SQUARE") = SQUARE, module.attr("LANE_READINGS") = READINGS;
+    nb::class_<Lanes> type(module, "Lanes");
+    define_init(type, make_lanes, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values", "diagonal", "sites",
+                "site_count", "first_ground", "ground_rows", "even", "odd", "sums", "points", "firsts", "weights", "counts");
+    nb::call_guard<nb::gil_scoped_release> unlocked;
+    type.def("start", &Lanes::start, nb::arg("shifts").noconvert(), nb::arg("unit").noconvert(), nb::arg("across").noconvert())
+        .def("multiply", &Lanes::multiply, unlocked)
+        .def("update", &Lanes::update, unlocked)
+        .def("advance", &Lanes::advance)
+        .def("run", &Lanes::run, nb::arg("count"), unlocked)
+        .def("look", &Lanes::look, nb::arg("changes").noconvert(), nb::arg("doubts").noconvert())
+        .def("read", &Lanes::read, nb::arg("values").noconvert());
+}

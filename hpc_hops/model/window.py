@@ -1,0 +1,28 @@
+"""The flat top W(t) = ½ erfc(6(|t|/T − 1)), beyond which a run does not follow c(t).
+
+It is 1 to all digits at t = 0, and passes ½ at its `length` T. So it changes a spectrum only by what is left of c(t)
+near T and later, and in frequency it reaches only as far as a Gaussian does. An infinite length stands for no window.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpc_hops.model.arrays import Reals
+
+STEEPNESS = 6.0  # erfc(6) is below the rounding. A steeper edge would reach further in frequency.
+CLOSED = 1.45  # Times T: there W is below 1e-4.
+# Over T: the damping at which the resolvent is taken. It makes the solvers converge as if c(t) ended near T, and
+# multiplies their errors by up to exp(3).
+HEIGHT = 3.0
+EARLIER = 0.15  # Times T. A window is checked against the two whose edges come once and twice so much earlier.
+
+
+def flat_top(times: Reals, length: float, earlier: float = 0.0) -> Reals:
+    """W at these times, with its edge moved towards zero by `earlier` times the length."""
+    if math.isinf(length):
+        return np.ones(np.shape(times))
+    edge = STEEPNESS * (np.abs(times) / length - 1 + earlier)
+    return np.asarray(np.frompyfunc(math.erfc, 1, 1)(edge), float) / 2

@@ -1,0 +1,31 @@
+"""When a recurrence is looked at, when it is believed, and when it is given up."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpc_hops.model.arrays import Reals
+
+FIRST_CHECK = 12  # Steps. Fewer resolve no spectrum, and a check costs as much as dozens on a small matrix.
+# A run can stand still between two checks. So the error is at least this share of residual² × response.
+DOUBT = 0.1
+# Under a window the residuals are those of the times after it, and stay large. A run that has not yet reached the
+# window's edge has them above this.
+WINDOW_RESIDUAL = 0.3
+ROUNDING_LIMIT = 1e-8  # Less rounding error than this is accepted, even where the tolerance asks for less still.
+FINEST = 1e-11  # No smaller error survives the rounding.
+MOST_STEPS = 200_000  # After so many, or after STEPS_PER_ROW for each row and SPARE_STEPS more, the run has stalled.
+STEPS_PER_ROW, SPARE_STEPS = 10, 1000  # Exact arithmetic would end after one for each row.
+
+
+def doubted(unsolved: Reals, response: Reals, window: float) -> Reals:
+    """The least error of a run, from the sums of residual² × response and of the response itself."""
+    if math.isinf(window):
+        return DOUBT * unsolved
+    return np.where(unsolved <= WINDOW_RESIDUAL * response, 0.0, DOUBT * unsolved)
+
+
+def most_steps(rows: int) -> int:
+    return min(STEPS_PER_ROW * rows + SPARE_STEPS, MOST_STEPS)
