@@ -1,4 +1,4 @@
-"""How long c(t) must be followed, as far as the stand-in spectra can tell. driver/window.py checks it on the hierarchy."""
+"""How long c(t) must be followed, as far as the stand-ins can tell. driver/window.py checks it on the hierarchy."""
 
 from __future__ import annotations
 

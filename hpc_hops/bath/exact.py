@@ -22,6 +22,10 @@ PANEL_NODES, PANEL_PHASE = 30, 24.0
 MOST_PANELS = 4000  # They take a few seconds.
 PIECES, PIECE_NODES = 24, 6  # The moments of a panel come from so many pieces, with a Gauss rule of this order on each.
 TOWARDS_ZERO = 0.8 ** np.arange(120)  # Further cuts, as shares of the highest frequency, since n(ω) has a pole at 0.
+FAR = 3.0  # Times the reach. Gaps between a frequency and an exciton come to twice the reach at most.
+# An octave of a table above ω is multiplied by 1 − (1 − exp(−γt))^order with γ = ω/slowness, which is gone at
+# γt = life. That changes its α̂ by order! (γ/distance)^order.
+FAR_ORDER, FAR_SLOWNESS, FAR_LIFE = 5, 40.0, 20.0
 EIGHTH = math.pi / 8  # The rays lie at multiples of this angle.
 RAY = (1e-9, 1e11)  # The ends of a ray, over the scales of J. A Drude tail falls only as 1/ω.
 # The share of the angle that counts as free of poles, and the steps that give ten digits.
@@ -35,14 +39,19 @@ SLOW = 1e-3  # Times the lowest scale of J. The effect of a slower term is no lo
 COLD, OVERFLOW, UNDERFLOW, SUBNORMAL = 1e-200, 700, 800.0, 1e-290
 
 
-def exact_exponents(densities: Iterable[Density], temperature: float, horizon: float) -> Exponents:
-    """α(t) of the sum of `densities`. For a table it holds only up to t = `horizon`, and its length grows with that."""
+def exact_exponents(
+    densities: Iterable[Density], temperature: float, horizon: float, reach: float = math.inf
+) -> Exponents:
+    """α(t) of the sum of `densities`. For a table it holds only up to t = `horizon`, and its length grows with that.
+
+    What a table has far beyond `reach` stops ringing early, which changes nothing at frequencies within it.
+    """
     parts = []
     for density in densities:
         if isinstance(density, Exponentials):
             parts.append(Exponents(*density.terms()))
         elif isinstance(density, Table):
-            parts.append(_table(density, temperature, horizon))
+            parts += _table(density, temperature, horizon, _near_end(density, reach))
         elif (modes := density.mode_table()).size:
             parts += _oscillators(modes[:, modes[2] > 0], temperature)
         elif density.reorganization:
@@ -50,9 +59,9 @@ def exact_exponents(densities: Iterable[Density], temperature: float, horizon: f
     return joined(parts)
 
 
-def longest_horizon(densities: Iterable[Density]) -> float:
+def longest_horizon(densities: Iterable[Density], reach: float = math.inf) -> float:
     """The largest horizon for which `exact_exponents` still takes no more than a few seconds."""
-    tops = [density.scales[1] for density in densities if isinstance(density, Table)]
+    tops = [_near_end(density, reach) for density in densities if isinstance(density, Table)]
     return MOST_PANELS * PANEL_PHASE / max(tops) if tops else math.inf
 
 
@@ -120,21 +129,35 @@ def _along_ray(density: Density, temperature: float, angle: float, clearance: fl
     return Exponents(prefactors[keep], rates[keep])
 
 
-def _table(table: Table, temperature: float, horizon: float) -> Exponents:
+def _near_end(table: Table, reach: float) -> float:
+    """The frequency up to which a table is followed in full. Less than an octave is not worth setting apart."""
+    return FAR * reach if table.scales[1] > 2 * FAR * reach else table.scales[1]
+
+
+def _table(table: Table, temperature: float, horizon: float, near: float) -> list[Exponents]:
+    parts, top = [_panels(table, temperature, horizon, 0.0, near)], table.scales[1]
+    for low in near * 2.0 ** np.arange(math.ceil(math.log2(top / near))):
+        rate = low / FAR_SLOWNESS
+        octave = _panels(table, temperature, FAR_LIFE / rate, low, min(2 * low, top))
+        for power in range(1, FAR_ORDER + 1):
+            factor = -((-1) ** power) * math.comb(FAR_ORDER, power)
+            parts.append(Exponents(factor * octave.prefactors, octave.rates + power * rate))
+    return parts
+
+
+def _panels(table: Table, temperature: float, horizon: float, low: float, top: float) -> Exponents:
     """Undamped terms at Chebyshev nodes, panel by panel, that have the same moments as the table has there."""
-    corners = table.points()[0]
-    top = table.scales[1]
-    panels = math.ceil(top * horizon / PANEL_PHASE)
-    width = top / panels
-    cuts = np.concatenate([corners[corners < top], np.linspace(0, top, PIECES * panels + 1), top * TOWARDS_ZERO])
-    cuts = np.unique(cuts)
+    panels = math.ceil((top - low) * horizon / PANEL_PHASE)
+    width = (top - low) / panels
+    cuts = np.concatenate([table.points()[0], np.linspace(low, top, PIECES * panels + 1), top * TOWARDS_ZERO])
+    cuts = np.unique(cuts[(cuts >= low) & (cuts <= top)])
     nodes, weights = np.polynomial.legendre.leggauss(PIECE_NODES)
     omega = (cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2).ravel()
     mass = (np.diff(cuts)[:, None] * weights / 2).ravel() * table.J(omega)
     if not mass.any():
         return NONE
-    panel = np.minimum((omega / width).astype(int), panels - 1)
-    phase = np.arccos(np.clip(2 * (omega / width - panel) - 1, -1, 1))
+    panel = np.minimum(((omega - low) / width).astype(int), panels - 1)
+    phase = np.arccos(np.clip(2 * ((omega - low) / width - panel) - 1, -1, 1))
     masses = (mass, mass * occupation(omega, temperature))
     moments = np.empty((2, panels, PANEL_NODES))
     for order in range(PANEL_NODES):
@@ -142,7 +165,7 @@ def _table(table: Table, temperature: float, horizon: float) -> Exponents:
         moments[:, :, order] = [np.bincount(panel, values * chebyshev, panels) for values in masses]
     angles = np.pi * (np.arange(PANEL_NODES) + 0.5) / PANEL_NODES
     plain, thermal = (moments @ np.cos(np.outer(np.arange(PANEL_NODES), angles))).reshape(2, -1)
-    frequencies = (width * (np.arange(panels)[:, None] + (np.cos(angles) + 1) / 2)).ravel()
+    frequencies = low + (width * (np.arange(panels)[:, None] + (np.cos(angles) + 1) / 2)).ravel()
     prefactors = np.concatenate([plain + thermal, thermal]).astype(complex)
     keep = np.abs(prefactors) > NEGLIGIBLE * np.abs(prefactors).max()
     return Exponents(prefactors[keep], 1j * np.concatenate([frequencies, -frequencies])[keep])

@@ -1,7 +1,8 @@
 """The standard theory of excitons, which needs no hierarchy and is approximate.
 
 Exciton k, with the amplitudes u_nk, has c_k(t) = exp(−iE_k t − Σ_n u_nk⁴ g_n(t) − R_k t). Redfield's complex rate
-R_k = Σ_(l≠k) Σ_n u_nk² u_nl² α̂_n(−i(E_k − E_l)) gives it a lifetime and a shift. A sample costs N³, and N for each time.
+R_k = Σ_(l≠k) Σ_n u_nk² u_nl² α̂_n(−i(E_k − E_l)) gives it a lifetime and a shift.
+A sample costs N³, and N for each time.
 """
 
 from __future__ import annotations

@@ -14,6 +14,7 @@ from hpc_hops.bath.duration import FOLLOWED, Tails
 from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, families_of, given_exponents
+from hpc_hops.bath.frozen import carrying, frozen, without_disorder
 from hpc_hops.bath.misfit import Misfit, misfit_of
 from hpc_hops.bath.pade import rational_terms
 from hpc_hops.bath.polish import SHORT, load_of
@@ -21,6 +22,7 @@ from hpc_hops.bath.proxy import DECAYED, Proxy
 from hpc_hops.bath.rational import pade_fits
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job
+from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.
 SLACK = 1.5
@@ -52,7 +54,8 @@ class Baths:
     order of `readout_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
     says that no error exceeds the share asked for. `route` is "correlation", "spectral-density" or "given". `fits`
     has the exponents of each family, before they were scaled for its sites. They hold only under a flat top of the
-    length `window`, which itself leaves `window_errors` in the stand-ins.
+    length `window`, which itself leaves `window_errors` in the stand-ins. If there are `carriers`, which fit α + σ²,
+    the sites have those, and the exponent p = −σ², w = 0, which that of the disorder cancels.
     """
 
     exponents: tuple[Exponents, ...]
@@ -64,6 +67,7 @@ class Baths:
     fits: tuple[Exponents, ...] = ()
     window: float = math.inf
     window_errors: Reals | float = 0.0
+    carriers: tuple[Exponents, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,21 +80,28 @@ class Outcome:
 
 
 def fit_baths(
-    job: Job, share: float, earlier: Baths | None = None, window_share: float = 0.0, shortest: float = 0.0
+    job: Job,
+    share: float,
+    earlier: Baths | None = None,
+    window_share: float = 0.0,
+    shortest: float = 0.0,
+    carry: bool = False,
 ) -> Baths:
     """Fit every bath so that no signal's relative error exceeds `share`. Serial and deterministic.
 
     With a `window_share` the fit reaches only as far as a window that leaves this error, and is at least `shortest`.
     `earlier` is a fit of the same baths on another aggregate or window. It is judged anew, and kept if good enough.
+    With `carry` the disorder will be an exponent, and the fit may take it in.
     """
     families = families_of(job.bath, job.aggregate.sites)
     if window_share and math.isfinite(shortest):
         whole = Proxy(job, families, min(DECAYED, FOLLOWED * window_share))
         tails = Tails(whole)
-        length = max(tails.shortest(window_share), shortest)
+        expected = tails.shortest(window_share)
+        length = max(expected, shortest)
         if earlier is not None and shortest <= earlier.window and length <= SIMILAR * earlier.window:
             length = earlier.window
-        proxy, lost = whole.within(length), tails.errors(length)
+        proxy, lost = whole.within(length, expected), tails.errors(length)
     else:
         proxy = Proxy(job, families)
         lost = np.zeros(len(proxy.sizes))
@@ -98,6 +109,8 @@ def fit_baths(
         baths = baths_of(proxy, Outcome(earlier.route, list(earlier.fits), errors), SLACK * share)
     else:
         baths = baths_of(proxy, fit_families(proxy, share), share)
+    if carry and baths.met and math.isfinite(proxy.window) and job.bath.pade_terms is job.bath.fit is None:
+        baths = _with_disorder(proxy, baths, share, earlier)
     return replace(baths, window=proxy.window, window_errors=lost)
 
 
@@ -131,6 +144,26 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
     met = bool(outcome.errors.max() <= share)
     warnings = () if met else (_shortfall(proxy, outcome, share),)
     return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings, tuple(outcome.fits))
+
+
+def _with_disorder(proxy: Proxy, baths: Baths, share: float, earlier: Baths | None) -> Baths:
+    """`baths` itself, unless exponents that carry the disorder too are as good."""
+    assert proxy.job.disorder is not None
+    variances = (proxy.job.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2
+    kept = earlier is not None and earlier.fits == baths.fits and earlier.window == proxy.window
+    # What was decided for other site energies stands, since the rows depend on it.
+    carriers = earlier.carriers if earlier and kept else carrying(proxy, baths.fits, variances, share)
+    if not carriers:
+        return baths
+    errors = proxy.errors(without_disorder(proxy, carriers, variances))
+    if not errors.max() <= share * (SLACK if kept else 1):
+        return baths
+    exponents = list(baths_of(proxy, Outcome(baths.route, list(carriers), errors), math.inf).exponents)
+    made: dict[tuple[Exponents, float], Exponents] = {}
+    for site in np.concatenate([family.sites for family in proxy.families]):
+        key = exponents[site], variances[site]
+        exponents[site] = made.get(key) or made.setdefault(key, joined([key[0], frozen(-key[1])]))
+    return replace(baths, exponents=tuple(exponents), errors=errors, carriers=tuple(carriers))
 
 
 def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outcome:

@@ -57,14 +57,14 @@ class Proxy:
     `frequencies` are the job's, less the centre of the band; `reach` is the largest frequency that matters; `exact`
     and `shapes` are α and g of each family; `sizes` is Σ_ω |S| of each signal. `blind` says that a table reaches
     so far beyond the spectrum that its α cannot be followed while the lines last; every error is then at least 1.
-    `left` is what remains of the monomers' and of the excitons' c(t) at the end, and `window` the length of the flat top.
+    `left` is what remains of the monomers' and the excitons' c(t) at the end, and `window` the length of a flat top.
     """
 
     def __init__(self, job: Job, families: Sequence[Family], decayed: float = DECAYED) -> None:
         """The times run until no more than ten times `decayed` is left of c(t), if that can be afforded."""
         require_dense(job.aggregate.sites, job.source)
         self.job, self.families, self.readout = job, families, readout_of(job)
-        self.window = math.inf
+        self.window, self._slower = math.inf, 1.0
         levels, self._states = np.linalg.eigh(job.aggregate.hamiltonian)
         self.centre = (levels[0] + levels[-1]) / 2
         self.levels, self.shares = levels - self.centre, self._states**2
@@ -74,7 +74,7 @@ class Proxy:
         self._given = given_exponents(job.bath, job.aggregate.sites)
         self.reach = self._reach()
         self.step = math.pi / (2 * self.reach)
-        horizon = longest_horizon(density for family in families for density in family.densities)
+        horizon = longest_horizon((density for family in families for density in family.densities), self.reach)
         followed = horizon / (HORIZON * self.step)
         most = int(min(MOST_STEPS, max(STEPS_FOR_ANY_SIZE, MOST_VALUES // len(levels)), max(followed, FEWEST_STEPS)))
         self._follow(min(self._monomer_steps(min(LOOK_AHEAD, most), decayed), most))
@@ -82,12 +82,16 @@ class Proxy:
             self._follow(min(2 * self.count, most))
         self.blind = bool(followed < BLIND_STEPS and max(self.left) > LASTING)
 
-    def within(self, window: float) -> Proxy:
-        """The same under a flat top of this length, and only as far in time as that reaches."""
+    def within(self, window: float, expected: float = math.inf) -> Proxy:
+        """The same under a flat top of this length, and only as far in time as that reaches.
+
+        If it is longer than the stand-ins `expected`, the real c(t) outlasts theirs. The excitons are then made to
+        decay as much more slowly, or a fit's errors at late times would not show.
+        """
         if math.isinf(window):
             return self
         proxy = copy.copy(self)
-        proxy.window, proxy.blind = window, False
+        proxy.window, proxy.blind, proxy._slower = window, False, max(window / expected, 1.0)
         for name in ("spectra", "_whole", "_mixing"):
             vars(proxy).pop(name, None)
         proxy._follow(max(math.ceil(CLOSED / UNTAPERED * window / self.step), FEWEST_STEPS), self._relaxation)
@@ -127,7 +131,12 @@ class Proxy:
         """Follow the lines for so many steps."""
         self.count = count
         self._sample()
+        self._relief: Reals | float = 0.0
         monomers, excitons = self._phases(self.shapes)
+        if self._slower > 1 and self._coupled:
+            own = excitons.real - self._fading
+            self._relief = np.array([np.interp(self.times / self._slower, self.times, line) for line in own]) - own
+            excitons += self._relief
         if relaxation is None:
             # Coupling gives a width to a line that a monomer has as a delta peak. A tenth of the least is safe.
             lifetime = self.step * np.exp(-(excitons.real - self._fading).clip(0)).sum(axis=1).max()
@@ -182,7 +191,9 @@ class Proxy:
         needed = FEWEST_STEPS
         for family in self.families:
             if family.peaks:
-                exact = exact_exponents(family.densities, self.job.bath.temperature, self.step * len(window))
+                exact = exact_exponents(
+                    family.densities, self.job.bath.temperature, self.step * len(window), self.reach
+                )
                 fading = family.factors.min() * exact.lineshape(self.step, len(window)).real + window
                 needed = max(needed, int(np.flatnonzero(fading < -math.log(decayed))[-1]) * 4 // 3)
         return 1 << (needed - 1).bit_length()
@@ -193,7 +204,8 @@ class Proxy:
         self._fading = self._broadening(self.times) - np.log(flat_top(self.times, self.window).clip(SHUT))
         temperature = self.job.bath.temperature
         self.exact = [
-            exact_exponents(family.densities, temperature, HORIZON * self.times[-1]) for family in self.families
+            exact_exponents(family.densities, temperature, HORIZON * self.times[-1], self.reach)
+            for family in self.families
         ]
         self.shapes = [exact.lineshape(self.step, self.count) for exact in self.exact]
         shapes = {given: given.lineshape(self.step, self.count) for given in set(self._given)}
@@ -229,19 +241,21 @@ class Proxy:
         excitons = np.zeros_like(sites)
         excitons[:, 1:] = (real_times(self.shares.T, moments) * self._turns[:, :-1]).cumsum(axis=1).cumsum(axis=1)
         sites += self._fading + 1j * np.outer(np.diag(self.job.aggregate.hamiltonian) - self.centre, self.times)
-        excitons += self._fading + 1j * np.outer(self.levels, self.times)
+        excitons += self._fading + self._relief + 1j * np.outer(self.levels, self.times)
         return sites, excitons
 
     def _late_signal(self, family: Family, fit: Exponents) -> float:
         """How far a fitted monomer's |c(t)| rises again after the end of the grid: a false revival, or growth."""
         end = self.monomers.phases[family.sites, -self.count // 4 :].real.min()
-        worst = 0.0
+        frozen = self._disorder()[family.sites] ** 2 / 2
+        kinds = np.unique(np.column_stack([family.factors, frozen]), axis=0)
+        worst, given = 0.0, (self._fixed[family.sites, -1].real - frozen * self.times[-1] ** 2).min()
         for stretch in STRETCHES:
             times = stretch * self.times[self.count // stretch :]
             shape = fit.lineshape(stretch * self.step, self.count)[self.count // stretch :].real
-            floor = self._fixed[family.sites, -1].real.min() * times / self.times[-1] + self._broadening(times)
+            floor = given * times / self.times[-1] + self._broadening(times)
             floor += self._relaxation * times + HEIGHT * LATE_DAMPING * times / self.window
-            fading = np.minimum(shape, family.factors.min() * shape) + floor
+            fading = kinds @ np.array([shape, times**2]) + floor
             worst = max(worst, float(decay(fading.min())))
         return max(worst - REVIVAL * math.exp(-max(end, 0.0)), 0.0)
 

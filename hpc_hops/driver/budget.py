@@ -12,7 +12,7 @@ import numpy as np
 
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Job
-from hpc_hops.model.methods import METHODS
+from hpc_hops.model.methods import method_of
 
 Parts = Mapping[str, Reals]  # By the name of their source.
 
@@ -111,5 +111,5 @@ class Budget:
 
 def budget_of(job: Job, sampled: bool = False) -> Budget:
     return Budget(
-        job.spectrum.tolerance, SOLVER.share * METHODS[job.solver.method].error_reserve + DISORDER.share * sampled
+        job.spectrum.tolerance, SOLVER.share * method_of(job.solver.method).error_reserve + DISORDER.share * sampled
     )

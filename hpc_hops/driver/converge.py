@@ -39,17 +39,24 @@ STRICTEST, SMALL_SET = 0.2, 1000
 # error, and to ROUGHEST at least. That is done where the error is expected to be FAR times the tolerance, and the
 # level has enough rows for its time to count.
 ROUGH_SHARE, ROUGHEST, FAR, FEW_ROWS = 0.03, 0.01, 3, 2000
+# A level may take so many times the steps of the last, and so many more, before its sweep is suspected of stalling.
+PATIENCE, LEAST_PATIENCE = 4, 1000
+EDGE_DOUBT = 2.5  # Times the change in an edge from one level to the next: so much of it may yet vanish.
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """What a solved level says about the next. `excess` is its truncation error over what is allowed."""
+    """What a solved level says about the next. `excess` is its truncation error over what is allowed.
+
+    A level whose sweep has `stalled` serves only to choose the rows of the next.
+    """
 
     size: Size
     mask: Masks
     weights: Weights
     frontier: Frontier
     excess: float
+    stalled: bool
 
 
 def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | None = None) -> Selection:
@@ -72,6 +79,8 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
                 selection.matrix = None
                 release_memory()
                 _enlarge(session, plan, selection, findings, room)
+                if findings.stalled:
+                    selection.levels.pop()
             del findings
             release_memory()
     return selection
@@ -89,7 +98,8 @@ def _solve_level(session: Session, plan: Plan, groups: Groups, selection: Select
         problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy, window=plan.window)
         pilots = _pilots(session, plan, len(levels))
         # Pilots only weigh the rows, which needs few digits.
-        surveyed = problem if plan.deviations is None else replace(problem, tolerance=max(accuracy, ROUGHEST))
+        surveyed = replace(problem, tolerance=accuracy if plan.deviations is None else max(accuracy, ROUGHEST))
+        surveyed = replace(surveyed, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
         with destroying(Survey(surveyed, pilots, plan.model.scale)) as survey, session.timing("levels"):
             session.drive(survey, f"level {len(levels) + 1}, {matrix.rows:,} rows")
             response, trial = survey.response, None
@@ -97,22 +107,32 @@ def _solve_level(session: Session, plan: Plan, groups: Groups, selection: Select
                 response, trial = try_level(plan, problem, plan.readout.sizes(response.values))
         with session.timing("selection"):
             frontier = find_frontier(plan.model, settings, operator, survey.weights, selection.threshold / LISTED_HOPS)
+    steps = survey.response.counts["products"]
+    stalled = (
+        trial is None
+        and steps > surveyed.patience
+        and session.world.bcast(response.errors[SOLVER.name].max() > accuracy)
+    )
+    selection.steps = math.inf if stalled else steps
     figures = matrix.rows, matrix.nonzeros, survey.seconds, frontier.missing, frontier.blocked
     selection.add(Level(*figures, response.values, response.edges, trial))
-    selection.response, selection.matrix = (response, matrix) if accuracy <= plan.budget.share(SOLVER) else (None, None)
+    selection.response, selection.matrix = (
+        (response, matrix) if accuracy <= plan.budget.share(SOLVER) and not stalled else (None, None)
+    )
 
     errors = truncation_error(plan.readout, levels)
     excess = float(session.world.bcast(np.max(errors / _allowance(plan, response, matrix.rows))))
     known = f"{errors.max():.1e}" if errors.max() < 1 else "not yet known"
-    session.progress.line(f"level {len(levels):2}: {matrix.rows:>11,} rows, truncation error {known}")
-    return Findings(size_of(groups.comm, matrix), matrix.mask, survey.weights, frontier, excess)
+    words = "the sweep stalls, so the next level takes its place" if stalled else f"truncation error {known}"
+    session.progress.line(f"level {len(levels):2}: {matrix.rows:>11,} rows, {words}")
+    return Findings(size_of(groups.comm, matrix), matrix.mask, survey.weights, frontier, excess, stalled)
 
 
 def _ending(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> str:
     """Why the growth ends here, if it does. `room` is the most rows that fit."""
     frontier, full = findings.frontier, room < GROWTH.worthwhile * findings.size.rows
     complete = not frontier.counts.any() or frontier.missing == 0
-    met = complete or (findings.excess <= 1 and len(selection.levels) >= FEWEST_LEVELS)
+    met = complete or (findings.excess <= 1 and not findings.stalled and len(selection.levels) >= FEWEST_LEVELS)
     if session.world.bcast(_outgrows_window(plan, selection.levels, met)):
         return "window"
     if met:
@@ -134,7 +154,9 @@ def _outgrows_window(plan: Plan, levels: list[Level], final: bool) -> bool:
     last, before = levels[-1], levels[-2].edges if len(levels) >= FEWEST_LEVELS else None
     if last.edges is None or not (final or before is not None):
         return False
-    doubt = 0.0 if final or before is None else edge_sizes(plan.readout, last.values, last.edges - before)[0]
+    doubt = (
+        0.0 if final or before is None else EDGE_DOUBT * edge_sizes(plan.readout, last.values, last.edges - before)[0]
+    )
     return plan.outgrows_window(edge_sizes(plan.readout, last.values, last.edges), doubt)
 
 

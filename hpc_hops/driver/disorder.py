@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_hops.driver.budget import DISORDER, WINDOW
 from hpc_hops.driver.noise import FEWEST, FEWEST_ALONE, SAMPLES_POWER, distances, more_samples, noise_of
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
 from hpc_hops.driver.samples import REPLICAS, site_shifts
-from hpc_hops.driver.window import edge_sizes
-from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.driver.window import SLACK, edge_sizes
+from hpc_hops.model.arrays import TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.parallel.groups import Groups
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.fourier import window
@@ -22,7 +23,7 @@ from hpc_hops.solvers.interface import TICK, UNFINISHED, Response
 from hpc_hops.solvers.rounds import in_each_group
 
 MOST_AT_ONCE = 2**22  # Samples times sites in one slice of a group, to bound the memory.
-EDGE_NOISE = 1.3  # Times their mean noise: so much of the edges may well be noise alone.
+CLEAR = 3.0  # With the noise above so many times its share, edges that seem too large may be chance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +35,10 @@ class Effort:
 
 
 class Averaging:
-    """A solver for the average, with the `samplers` from the cheapest to the exact one, whose samples have these `costs`.
+    """A solver for the average, with `samplers` from the cheapest to the exact one, whose samples have these `costs`.
 
     Each group solves samples of its own. The counts of `effort` are final if it is `fixed`. Otherwise they grow until
-    the noise fits into what the `known` parts of the error leave. A checkpoint holds the sums over the finished samples.
+    the noise fits into what the `known` parts of the error leave. A checkpoint holds the sums of finished samples.
     """
 
     def __init__(
@@ -160,8 +161,8 @@ class Averaging:
         edges = means.mean(axis=0)
         if len(means) < 2:
             return 0 * edges
-        noise = distances(means).mean(axis=0) / np.maximum(np.abs(edges).sum(axis=-1), np.finfo(float).tiny)
-        return np.asarray(edges * np.sqrt(np.maximum(1 - (EDGE_NOISE * noise) ** 2, 0))[..., None])
+        noise = noise_of(means) / np.maximum(np.abs(edges).sum(axis=-1), TINY)
+        return np.asarray(edges * np.sqrt(np.maximum(1 - noise**2, 0))[..., None])
 
     def _next_round(self) -> tuple[Indices, Reals, float]:
         """The samples that are wanted, the sizes of the signals, and the noise over what it may be."""
@@ -171,9 +172,9 @@ class Averaging:
         spent = self._known + plan.bath_errors(response.values) + sum(errors.values())
         if response.edges is not None:
             edges = edge_sizes(plan.readout, response.values, response.edges)
-            if plan.outgrows_window(edges):
+            if plan.outgrows_window(edges) and noise.max() < CLEAR * plan.budget.share(DISORDER):
                 return self._done, sizes, 1.0
-            spent = spent + plan.window_errors(edges)
+            spent = spent + np.minimum(plan.window_errors(edges), SLACK * plan.budget.share(WINDOW))
         allowed = plan.budget.for_noise(spent)
         worst = int(np.argmax(noise / allowed))
         excess = float(noise[worst] / allowed[worst])

@@ -35,7 +35,7 @@ def distances(means: Numbers) -> Reals:
     return np.asarray(np.abs(means - means.mean(axis=0)).sum(axis=-1) / math.sqrt(len(means) - 1))
 
 
-def noise_of(means: Reals) -> Reals:
+def noise_of(means: Numbers) -> Reals:
     """The absolute error that is claimed for each signal, from the replicas' own averages (replicas × S × F)."""
     each = distances(means)
     mean = each.mean(axis=0)

@@ -12,12 +12,13 @@ from hpc_hops.bath.coupled import merged, on_each_site
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths, fit_baths
+from hpc_hops.bath.frozen import frozen
 from hpc_hops.driver.budget import BATH, WINDOW, Budget, budget_of
 from hpc_hops.driver.window import SLACK, window_error
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Disorder, Job, Spectrum
-from hpc_hops.model.methods import METHODS
+from hpc_hops.model.methods import method_of
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.slab import Arrays, Saved
 
@@ -47,6 +48,19 @@ class Plan:
         return self.baths.window
 
     @property
+    def window_count(self) -> dict[str, float]:
+        """What a result's counts say of it, in the unit of solver.t_max."""
+        return {"window": self.window / self.job.units.femtosecond} if math.isfinite(self.window) else {}
+
+    @property
+    def carries_disorder(self) -> bool:
+        """Whether the bath's exponents have taken in that of the disorder, and so would not serve for samples."""
+        exponents = self.baths.exponents
+        return self.deviations is None and any(
+            np.any((each.rates == 0) & (each.prefactors.real < 0)) for each in exponents
+        )
+
+    @property
     def may_turn_to_sampling(self) -> bool:
         """The disorder is an exponent, and the job has left the choice to the program."""
         disorder = self.job.disorder
@@ -67,16 +81,24 @@ class Plan:
         return bool(np.any(errors * (1 - doubt / np.maximum(sizes[0], TINY)) > SLACK * self.budget.share(WINDOW)))
 
 
-def fit_job(job: Job, share: float | None = None, earlier: Baths | None = None, shortest: float = 0.0) -> Baths:
-    """The exponents as a run has them, to the bath's `share`, with a window of at least `shortest` if one will gain."""
+def fit_job(
+    job: Job, share: float | None = None, earlier: Baths | None = None, shortest: float = 0.0, sampled: bool = True
+) -> Baths:
+    """The exponents as a run has them, to the bath's `share`, with a window of at least `shortest` if one will gain.
+
+    Unless the disorder is to be `sampled`, or must be, they may carry it.
+    """
     budget = budget_of(job)
-    return fit_baths(job, share or budget.share(BATH), earlier, budget.share(WINDOW) * _gains_by_window(job), shortest)
+    carry = not (sampled or job.disorder is None or _must_sample(job, job.disorder))
+    return fit_baths(
+        job, share or budget.share(BATH), earlier, budget.share(WINDOW) * _gains_by_window(job), shortest, carry
+    )
 
 
 def _gains_by_window(job: Job) -> bool:
     """Whether c(t) is likely to end well before the hierarchy has forgotten: through an average, or through many peaks
     that run out of step. A job that sets its own truncation or solver gets just that."""
-    if job.hierarchy.truncation != "adaptive" or not METHODS[job.solver.method].takes_window:
+    if job.hierarchy.truncation != "adaptive" or not method_of(job.solver.method).takes_window:
         return False
     peaks = max((family.peaks for family in families_of(job.bath, job.aggregate.sites)), default=0)
     return job.disorder is not None or job.spectrum.gaussian_fwhm > 0 or peaks > FEW_PEAKS
@@ -90,8 +112,8 @@ def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False) -
         return Plan(job, readout, baths, make_model(job.aggregate.hamiltonian, coupled), job.spectrum, None)
     widths = job.disorder.site_fwhm
     if not (sampled or _must_sample(job, job.disorder)):
-        frozen = [Exponents(np.array([p + 0j]), np.zeros(1, complex)) for p in (widths / FWHM_PER_SIGMA) ** 2]
-        model = make_model(job.aggregate.hamiltonian, merged(coupled + on_each_site(frozen)))
+        still = [frozen(variance) for variance in (widths / FWHM_PER_SIGMA) ** 2]
+        model = make_model(job.aggregate.hamiltonian, merged(coupled + on_each_site(still)))
         return Plan(job, readout, baths, model, job.spectrum, None)
     # The mean of the shifts, weighted by 1/σ², is independent of what is left of them, and merely moves the spectrum.
     common = float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0

@@ -16,6 +16,7 @@ from hpc_hops.job.checks import doubts, require_broadening
 from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate, Job
+from hpc_hops.model.methods import EXCITONS
 from hpc_hops.parallel.doctor import quick_check
 from hpc_hops.parallel.failure import on_root, shared
 from hpc_hops.parallel.memory import parse_size
@@ -70,14 +71,22 @@ class PreparedModel:
     """
 
     def __init__(self, session: Session, notes: tuple[str, ...], earlier: Settled | None = None) -> None:
-        from hpc_hops.driver.settle import settle  # It needs PETSc to have started.
+        # They need PETSc to have started.
+        from hpc_hops.driver.settle import settle
 
         self._job, self._session_for = session.job, session.sequel()
         self._world = session.world
         known = (*notes, *session.job.warnings)
         session.progress.warn(known)
-        self._settled: Settled | None = settle(session, notes, earlier)
-        result = self._settled.result
+        self._notes, self._settled = notes, None
+        if session.job.solver.method == EXCITONS:
+            from hpc_hops.driver.approximate import approximate
+
+            result = approximate(session, notes)
+        else:
+            self._settled = settle(session, notes, earlier)
+            result = self._settled.result
+        self._result: Result | None = result
         session.progress.warn(result.warnings[len(known) : -1 if result.status == "not converged" else None])
 
     @property
@@ -107,15 +116,19 @@ class PreparedModel:
 
         With none given it is the result of `run`, and costs nothing. With any changed no error is claimed: the status
         is "fixed", or "not converged" if the spectrum is plainly wrong. The cost is that of one solve.
+        With solver.method = "excitons" the status is always "approximate".
         """
-        settled, parameters = self._kept(), Parameters(site_energies, couplings, dipoles)
+        result, parameters = self._kept(), Parameters(site_energies, couplings, dipoles)
         if not parameters.given:
-            result = settled.result
             return copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
         from hpc_hops.driver.evaluate import evaluate
 
         with self._session_for(self._job_with(parameters)) as session:
-            return evaluate(session, settled)
+            if self._settled is None:
+                from hpc_hops.driver.approximate import approximate
+
+                return approximate(session, self._notes, result)
+            return evaluate(session, self._settled)
 
     def refined(
         self,
@@ -128,14 +141,15 @@ class PreparedModel:
 
         It keeps this one's exponents if they are still good enough, and then adds to its rows.
         """
-        settled, job = self._kept(), self._job_with(Parameters(site_energies, couplings, dipoles))
+        self._kept()
+        job = self._job_with(Parameters(site_energies, couplings, dipoles))
         on_root(self._world, partial(require_broadening, job))
         with self._session_for(job) as session:
-            return PreparedModel(session, settled.notes, settled)
+            return PreparedModel(session, self._notes, self._settled)
 
     def close(self) -> None:
         """Not collective, and may be repeated. Results and refined models are not affected."""
-        self._settled = None
+        self._settled = self._result = None
 
     def __enter__(self) -> PreparedModel:
         return self
@@ -144,7 +158,7 @@ class PreparedModel:
         self.close()
 
     def __repr__(self) -> str:
-        result = self._settled.result if self._settled else None
+        result = self._result
         state = f"{result.rows:,} rows, {result.status}" if result else "closed"
         return f"<PreparedModel of {self.job.source}: {state}>"
 
@@ -154,10 +168,10 @@ class PreparedModel:
             "pickled. Pass its job on, and prepare that."
         )
 
-    def _kept(self) -> Settled:
-        if self._settled is None:
+    def _kept(self) -> Result:
+        if self._result is None:
             raise InputError(f"{self.job.source}: the prepared model is closed. Use it inside its `with` block.")
-        return self._settled
+        return self._result
 
     def _job_with(self, parameters: Parameters) -> Job:
         """With the numbers of rank 0, and the doubts that they raise."""

@@ -8,7 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.driver.plan import Plan
-from hpc_hops.hierarchy.rows import Rows
+from hpc_hops.hierarchy.rows import Rows, total_rates
+from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # Typical costs: the samples on the largest level for a tolerance of 1e-2, with the lower levels counted in; the fixed
 # cost of a sample in rows; and what a row of the exponent's hierarchy costs in rows of a sample.
@@ -24,11 +26,21 @@ def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: floa
 
     A sample would need about the rows that have no quantum of disorder, and far fewer steps than the exponent does.
     """
-    frozen = np.append(plan.model.rates == 0, False)
-    touched = frozen[np.minimum(rows.modes(), len(frozen) - 1)].any(axis=1)
-    each = max(comm.allreduce(int(np.diff(rows.offsets)[~touched].sum())), SAMPLE_OVERHEAD)
+    untouched = np.exp(total_rates(rows.keys, np.log(np.maximum(1 - _frozen_shares(plan), TINY)) + 0j).real)
+    each = max(comm.allreduce(int(untouched @ np.diff(rows.offsets))), SAMPLE_OVERHEAD)
     samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** SAMPLES_POWER
     return bool(excess > NEARLY_DONE and ROW_IN_SAMPLED_ROWS * comm.allreduce(len(rows)) > samples * each)
+
+
+def _frozen_shares(plan: Plan) -> Reals:
+    """Of each mode's quanta, the share that are those of the disorder: it lies in the slowest mode of each site."""
+    assert plan.job.disorder is not None
+    model, shares = plan.model, np.zeros(len(plan.model.rates))
+    order = np.lexsort((np.abs(model.rates[model.rungs.modes]), model.rungs.sites))
+    sites, firsts = np.unique(model.rungs.sites[order], return_index=True)
+    slowest = model.rungs.modes[order[firsts]]
+    shares[slowest] = (plan.job.disorder.site_fwhm[sites] / FWHM_PER_SIGMA) ** 2 / np.abs(model.prefactors[slowest])
+    return np.minimum(shares, 1.0)
 
 
 def describe_route(plan: Plan) -> str:

@@ -70,7 +70,7 @@ class Sampler(Protocol):
 
 
 class OneByOne:
-    """With the job's solver. For `time`, all samples share the grid of the undisturbed aggregate, made a little longer."""
+    """With the job's solver. For `time`, all samples share the grid of the undisturbed aggregate, made longer."""
 
     def __init__(self, plan: Plan, problem: Problem) -> None:
         self._plan, self._problem = plan, problem

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -49,6 +50,7 @@ class Selection:
     stages: dict[int, Stage] = field(default_factory=dict)
     waiting: list[Stage] = field(default_factory=list)
     is_replay: bool = False
+    steps: float = math.inf  # Of the last level's sweep, unless that stalled.
 
     def add(self, level: Level) -> None:
         """Record the solution on the rows in hand."""

@@ -64,8 +64,9 @@ def _plan(session: Session, readout: Readout, share: float, earlier: Settled | N
     with session.timing("bath"):
         if session.saved is not None:
             return restore_plan(job, readout, session.saved)
-        baths = on_root(session.world, partial(fit_job, job, share, earlier.plan.baths if earlier else None, shortest))
-        return make_plan(job, readout, baths, sampled=earlier is not None and earlier.plan.deviations is not None)
+        baths, sampled = (earlier.plan.baths, earlier.plan.deviations is not None) if earlier else (None, False)
+        baths = on_root(session.world, partial(fit_job, job, share, baths, shortest, sampled))
+        return make_plan(job, readout, baths, sampled)
 
 
 def _attempt(session: Session, notes: tuple[str, ...], plan: Plan, share: float, earlier: Settled | None) -> Settled:
@@ -86,16 +87,17 @@ def _attempt(session: Session, notes: tuple[str, ...], plan: Plan, share: float,
 
 
 def _plan_after(session: Session, plan: Plan, share: float, detour: Detour, unbounded: bool) -> Plan:
-    job = session.job
+    job, sampled = session.job, detour.window is None or plan.deviations is not None
     if detour.window is None:
         session.progress.line("the disorder needs so many rows that sampling it is faster")
-        return make_plan(job, plan.readout, plan.baths, sampled=True)
-    session.progress.line("c(t) outlasts the window")
+        if not plan.carries_disorder:
+            return make_plan(job, plan.readout, plan.baths, sampled)
+    else:
+        session.progress.line("c(t) outlasts the window")
+    shortest = math.inf if unbounded else detour.window or plan.window
     with session.timing("bath"):
-        baths = on_root(
-            session.world, partial(fit_job, job, share, plan.baths, math.inf if unbounded else detour.window)
-        )
-    return make_plan(job, plan.readout, baths, sampled=plan.deviations is not None)
+        baths = on_root(session.world, partial(fit_job, job, share, plan.baths, shortest, sampled))
+    return make_plan(job, plan.readout, baths, sampled)
 
 
 def _head_start(plan: Plan, earlier: Plan, selection: Selection | None) -> Selection | None:

@@ -17,7 +17,7 @@ from hpc_hops.hierarchy.rows import MAX_QUANTA
 from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import PAIR_BYTES, TRIFLE, amount
-from hpc_hops.model.methods import METHODS
+from hpc_hops.model.methods import method_of
 
 # Peak bytes, measured with benchmarks/memory.py and rounded up.
 ROW_BYTES = 60  # The row, its state, and what PETSc keeps for it.
@@ -54,7 +54,7 @@ class Machine:
 
 def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool = False) -> float:
     """The peak for one copy of the hierarchy, over all its ranks."""
-    method, starts = METHODS[plan.job.solver.method], len(plan.readout.starts)
+    method, starts = method_of(plan.job.solver.method), len(plan.readout.starts)
     links = size.links * (1 + plan.job.hierarchy.terminator * plan.model.rungs.most / 2)
     matrix = (size.nonzeros - size.links + links) * (VALUE_BYTES + index_bytes)
     phases = [size.rows * ASSEMBLY_ROW_BYTES + links * ASSEMBLY_LINK_BYTES * (1 + plan.job.hierarchy.terminator)]
@@ -151,7 +151,7 @@ def choose_groups(plan: Plan, size: Size, machine: Machine) -> int:
     """Samples, and whatever the method shares out, need no communication, so they get as many groups as fit."""
     if plan.job.solver.groups is not None:
         return min(plan.job.solver.groups, machine.ranks)
-    shared, starts = METHODS[plan.job.solver.method].groups_share, len(plan.readout.starts)
+    shared, starts = method_of(plan.job.solver.method).groups_share, len(plan.readout.starts)
     if plan.deviations is not None:
         wanted = machine.ranks
     elif shared == "frequencies":

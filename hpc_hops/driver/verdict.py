@@ -123,7 +123,7 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
         rows=outcome.matrix.rows,
         nonzeros=outcome.matrix.nonzeros,
         timings={**session.timings, "total": session.clock.elapsed},
-        counts={**response.counts, **_final_rule(plan, outcome.selection), **_window(plan)},
+        counts={**response.counts, **_final_rule(plan, outcome.selection), **plan.window_count},
         warnings=(*notes, *job.warnings, *response.warnings, *verdict.warnings, *filter(None, [verdict.shortfall])),
         residuals=response.residuals,
         time=response.time,
@@ -203,11 +203,6 @@ def _history(plan: Plan, selection: Selection | None) -> dict[str, np.ndarray]:
     for index, name in enumerate(readout.names):
         columns |= {f"estimate_{name}": estimates[:, index], f"change_{name}": changes[:, index]}
     return columns
-
-
-def _window(plan: Plan) -> dict[str, float]:
-    """In the unit of solver.t_max."""
-    return {"window": plan.window / plan.job.units.femtosecond} if np.isfinite(plan.window) else {}
 
 
 def _final_rule(plan: Plan, selection: Selection | None) -> dict[str, float]:

@@ -25,7 +25,7 @@ from hpc_hops.job.values import (
     words,
 )
 from hpc_hops.model.limits import MAX_FREQUENCIES, MAX_SITES
-from hpc_hops.model.methods import METHODS
+from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
 
 Keys = dict[str, Parser]
@@ -133,7 +133,7 @@ TABLES: dict[str, Keys] = {
         "form": choice("number-state", "paper"),
     },
     "solver": {
-        "method": choice(*METHODS),
+        "method": choice(*METHODS, EXCITONS),
         "groups": whole(1),
         "t_max": POSITIVE,
         "dt": POSITIVE,

@@ -16,7 +16,7 @@ from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
 from hpc_hops.model.limits import MAX_FREQUENCIES
 from hpc_hops.model.memory import require_dense
-from hpc_hops.model.methods import METHODS
+from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import listed
 
@@ -89,7 +89,9 @@ def read_hierarchy(section: Section) -> Hierarchy:
 def read_solver(section: Section, units: Units, hierarchy: Hierarchy) -> Solver:
     times = {key: value * units.femtosecond for key, value in section.only("t_max", "dt").items()}
     solver = Solver(**{**section.values, **times})
-    if hierarchy.form == "paper" and METHODS[solver.method].needs_symmetry:
+    if solver.method == EXCITONS and hierarchy != Hierarchy():
+        section.warn(f'[hierarchy] has no part in solver.method = "{EXCITONS}".')
+    elif hierarchy.form == "paper" and METHODS[solver.method].needs_symmetry:
         others = listed(f'"{name}"' for name, method in METHODS.items() if not method.needs_symmetry)
         problem = f'is "{solver.method}", which needs a symmetric matrix. With hierarchy.form = "paper" set {others}.'
         raise section.error(problem, "method")

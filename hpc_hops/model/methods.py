@@ -35,3 +35,9 @@ METHODS = {
     "frequency": Method("FrequencySolver", "frequencies", vectors=95, matrix_copies=2.2),
     "time": Method("TimeSolver", "start vectors", vectors_per_start=8),
 }
+EXCITONS = "excitons"  # One more value of solver.method. It has no hierarchy to solve, and is approximate.
+
+
+def method_of(name: str) -> Method:
+    """What is said of a hierarchy for a job that has none is what the sweep would need."""
+    return METHODS["sweep" if name == EXCITONS else name]

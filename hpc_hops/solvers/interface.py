@@ -36,6 +36,7 @@ class Problem:
     """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share.
 
     `window` is the length of a flat top on c(t). Only a method that `takes_window` is given one.
+    After `patience` products a sweep that has stalled may end with the error that it has.
     """
 
     operator: Operator
@@ -46,6 +47,7 @@ class Problem:
     tolerance: float
     aim: Aim | None = None
     window: float = math.inf
+    patience: float = math.inf
 
     @property
     def target(self) -> float:

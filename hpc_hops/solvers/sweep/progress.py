@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,6 +19,8 @@ ROUNDING_LIMIT = 1e-8  # Less rounding error than this is accepted, even where t
 FINEST = 1e-11  # No smaller error survives the rounding.
 MOST_STEPS = 200_000  # After so many, or after STEPS_PER_ROW for each row and SPARE_STEPS more, the run has stalled.
 STEPS_PER_ROW, SPARE_STEPS = 10, 1000  # Exact arithmetic would end after one for each row.
+IDLE_STEPS, IDLE_GAIN = 3, 30  # A run is idle if so many times the steps have not lowered its error by this factor.
+ROUGH = 0.1  # With a larger error, the lines may just not be resolved yet.
 
 
 def doubted(unsolved: Reals, response: Reals, window: float) -> Reals:
@@ -25,6 +28,16 @@ def doubted(unsolved: Reals, response: Reals, window: float) -> Reals:
     if math.isinf(window):
         return DOUBT * unsolved
     return np.where(unsolved <= WINDOW_RESIDUAL * response, 0.0, DOUBT * unsolved)
+
+
+def is_idle(checks: Sequence[tuple[int, float]]) -> bool:
+    """From the steps and the error at each check: whether the run has a rough spectrum, and no longer gains on it.
+
+    That happens where a truncation has put eigenvalues among the frequencies. A healthy run gains ever faster.
+    """
+    steps, error = checks[-1]
+    before = min((earlier for taken, earlier in checks if IDLE_STEPS * taken <= steps), default=math.inf)
+    return error < ROUGH and IDLE_GAIN * error > before
 
 
 def most_steps(rows: int) -> int:

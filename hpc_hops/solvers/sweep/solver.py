@@ -14,7 +14,7 @@ from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, UNFINISHED, Problem, Response
 from hpc_hops.solvers.rounds import in_each_group
 from hpc_hops.solvers.sweep.lanczos import BROKEN, RUNNING, Lanczos
-from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, doubted, most_steps
+from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, doubted, is_idle, most_steps
 from hpc_hops.solvers.sweep.starts import Starts
 
 # Each check comes after this many times the steps of the last, and the change between them measures the error.
@@ -119,12 +119,13 @@ class SweepSolver:
         met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, tolerated)))
         spoilt = not rounding.max() <= tolerated
         stalled = self._steps > most_steps(problem.operator.rows) or (spoilt and np.all(change <= rounding))
-        met, spoilt, stalled = problem.groups.world.bcast((met, spoilt, stalled))
+        idle = self._steps > problem.patience and is_idle([(steps, worst) for steps, _, worst in self.checks])
+        met, spoilt, stalled, idle = problem.groups.world.bcast((met, spoilt, stalled, idle))
         if broken or (stalled and not met):
             self._hand_over(
                 np.arange(len(self.points)) if spoilt else np.flatnonzero(self._residuals > SOLVED * wanted)
             )
-        self._done = self._done or met or not running
+        self._done = self._done or met or idle or not running
 
     def _evaluate(self, wanted: float) -> tuple[Complexes, Reals, Flags]:
         """Over all groups, for each signal and point: the value; residual² × response, the response, and the rounding

@@ -1,0 +1,173 @@
+"""solver.method = "excitons": the standard theory by itself, with the exact α(t) and no hierarchy. Collective."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from hpc_hops.aggregate.readout import Readout, readout_of
+from hpc_hops.bath.duration import FOLLOWED, Tails
+from hpc_hops.bath.excitons import Excitons, Share
+from hpc_hops.bath.families import families_of, given_exponents
+from hpc_hops.bath.fit import Baths
+from hpc_hops.bath.proxy import DECAYED, HORIZON, Proxy
+from hpc_hops.bath.transform import decay
+from hpc_hops.driver.budget import DISORDER, WINDOW, budget_of
+from hpc_hops.driver.disorder import Averaging, Effort, first_effort
+from hpc_hops.driver.plan import Plan, make_plan
+from hpc_hops.driver.samplers import DEVIATIONS, Sums
+from hpc_hops.driver.session import Session
+from hpc_hops.driver.window import MOST_WINDOWS, edge_sizes, longer_window
+from hpc_hops.model.arrays import Complexes, Indices, Reals
+from hpc_hops.model.job import Job
+from hpc_hops.model.methods import EXCITONS
+from hpc_hops.model.window import CLOSED, EARLIER, flat_top
+from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.groups import split
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.results.result import Result
+from hpc_hops.solvers.fourier import half_fourier
+from hpc_hops.solvers.interface import Response
+
+WARNING = (
+    "This is the standard theory of excitons, which is approximate, and its error is not known. For the exact "
+    "spectrum leave out solver.method; `hpc-hops compare` then shows the difference."
+)
+MOST_VALUES = 2**22  # Excitons times steps, to bound the memory. Lines that last longer go on as exponentials.
+GOLDEN_RULE = 1e-4  # Of the widest gap: the damping that stands for none in Redfield's rates.
+FADED = 1e-9  # A line with less than this left needs no continuation.
+LEAST_RATE = 1e-9  # For each step. It keeps a line with no width finite.
+
+
+class Theory:
+    """The spectra of samples, by Filon's rule. It is a `Sampler`."""
+
+    times: Reals = np.zeros(0)
+
+    def __init__(self, plan: Plan, proxy: Proxy) -> None:
+        job, self._plan, self._origin = plan.job, plan, proxy.centre
+        count = math.ceil(CLOSED * plan.window / proxy.step) if math.isfinite(plan.window) else proxy.count
+        count = max(min(count, MOST_VALUES // job.aggregate.sites), proxy.count * math.isinf(plan.window))
+        if math.isfinite(plan.window):
+            proxy = proxy.within(plan.window)
+        pairs = zip(proxy.exact, proxy.families, strict=True)
+        shares = [Share(exact, family.sites, family.factors) for exact, family in pairs]
+        given = given_exponents(job.bath, job.aggregate.sites)
+        for each in filter(len, dict.fromkeys(given)):
+            sites = np.flatnonzero([other is each for other in given])
+            shares.append(Share(each, sites, np.ones(len(sites))))
+        self._excitons = Excitons(job.aggregate.hamiltonian, plan.readout, shares, self._origin, proxy.step, count)
+        widest = 2 * (proxy.levels[-1] + DEVIATIONS * (0.0 if plan.deviations is None else plan.deviations.max()))
+        # A table's α̂ is known only so far from the imaginary axis, and an undamped mode's has a pole on it.
+        sharp = any(family.tabulated or (family.modes[1] == 0).any() for family in proxy.families)
+        damping = HORIZON / proxy.times[-1] if sharp else GOLDEN_RULE * widest
+        self._excitons.tabulate(widest or 1.0, damping or 1.0)
+
+    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+        plan, times, sums = self._plan, self._excitons.times, Sums.empty(self._plan, count)
+        if math.isinf(plan.window):
+            for place, line in zip(bins, shifts, strict=True):
+                sums.values[place] += self._to_the_end(line)
+            return sums
+        whole, earlier, earliest = (flat_top(times, plan.window, EARLIER * stretches) for stretches in range(3))
+        tops = np.array([whole, whole - earlier, earlier - earliest])[:, None]
+        spectra = self._transform(self._excitons.correlations(shifts, bins, count)[:, None] * tops)
+        sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
+        return sums
+
+    def destroy(self) -> None:
+        pass
+
+    def _transform(self, correlation: Complexes) -> Complexes:
+        spectrum = self._plan.spectrum
+        widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
+        return half_fourier(self._excitons.times, correlation, spectrum.frequencies - self._origin, *widths)
+
+    def _to_the_end(self, shifts: Reals) -> Complexes:
+        """A line that outlasts the times goes on as the exponential that it ends in. No line outlasts a Gaussian."""
+        (strengths,), (phases,) = self._excitons.lines(shifts[None])
+        times, spectrum = self._excitons.times, self._plan.spectrum
+        values = self._transform(strengths @ decay(phases))
+        ends = decay(phases[:, -1] + spectrum.lorentzian_fwhm / 2 * times[-1]) * (not spectrum.gaussian_fwhm)
+        lasting, middle = np.abs(ends) > FADED, len(times) // 2
+        rates = (phases[lasting, -1] - phases[lasting, middle]) / (times[-1] - times[middle])
+        rates = np.maximum(rates.real + spectrum.lorentzian_fwhm / 2, LEAST_RATE / times[1]) + 1j * rates.imag
+        turns = 1j * (spectrum.frequencies - self._origin)
+        return np.asarray(
+            values + (strengths * ends)[:, lasting] @ (np.exp(turns * times[-1]) / (rates[:, None] - turns))
+        )
+
+
+def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None = None) -> Result:
+    """`earlier` is the same job at other parameters, whose window and number of samples are then kept."""
+    job, world = session.job, session.world
+    readout = on_root(world, partial(readout_of, job))
+    with session.timing("bath"):
+        share = budget_of(job).share(WINDOW)
+        proxy = Proxy(job, families_of(job.bath, job.aggregate.sites), min(DECAYED, FOLLOWED * share))
+        plan = _plan(job, readout, proxy, math.inf)
+    with session.timing("solve"):
+        if plan.deviations is None:
+            sums = Theory(plan, proxy).sums(np.zeros((1, job.aggregate.sites)), np.zeros(1, int), 1, proxy.sizes)
+            response = Response(world.bcast(sums.values[0]), {})
+        elif earlier is not None:
+            window = earlier.counts.get("window", math.inf) * job.units.femtosecond
+            plan = _plan(job, readout, proxy, window)
+            response = _average(session, plan, proxy, int(earlier.counts["samples"]))
+        else:
+            plan, response = _within_a_window(session, readout, proxy, world.bcast(Tails(proxy).shortest(share)))
+    return _result(session, plan, response, notes, proxy.centre)
+
+
+def _plan(job: Job, readout: Readout, proxy: Proxy, window: float) -> Plan:
+    """With no exponents, since nothing is fitted."""
+    baths = Baths((), np.zeros(len(proxy.sizes)), proxy.sizes, True, "given", window=window)
+    return make_plan(job, readout, baths, sampled=True)
+
+
+def _within_a_window(session: Session, readout: Readout, proxy: Proxy, window: float) -> tuple[Plan, Response]:
+    job = session.job
+    assert job.disorder is not None
+    if session.saved is not None:
+        window = float(session.saved.read("plan/window")[0])
+    for attempt in range(MOST_WINDOWS + 1):
+        plan = _plan(job, readout, proxy, window if attempt < MOST_WINDOWS else math.inf)
+        response = _average(session, plan, proxy, job.disorder.samples)
+        if response.edges is None:
+            break
+        sizes = session.world.bcast(edge_sizes(readout, response.values, response.edges) * readout.present)
+        if not plan.outgrows_window(sizes):
+            break
+        window = longer_window(window, sizes, plan.budget.share(WINDOW))
+    return plan, response
+
+
+def _average(session: Session, plan: Plan, proxy: Proxy, samples: int | None) -> Response:
+    effort = Effort(np.array([samples]), proxy.sizes) if samples else first_effort(1, proxy.sizes)
+    state = {"plan/window": np.array([plan.window])}
+    with destroying(split(session.world, session.world.size)) as groups, session.keeping(lambda: state):
+        averaging = Averaging(plan, groups, [Theory(plan, proxy)], [1.0], effort, bool(samples))
+        session.drive(averaging, "samples of the exciton theory")
+        return averaging.response()
+
+
+def _result(session: Session, plan: Plan, response: Response, notes: tuple[str, ...], origin: float) -> Result:
+    """Only the noise of the samples is known, and it is stored as a part of an error that has no total."""
+    job, names, noise = plan.job, plan.readout.names, response.errors.get(DISORDER.name)
+    counts = {"samples": response.counts["samples"]} if noise is not None else {}
+    return Result(
+        job=job,
+        status="approximate",
+        signals=dict(zip(names, response.values.real, strict=True)),
+        dispersion=response.values[plan.readout.absorption].imag,
+        error_parts={} if noise is None else {name: {DISORDER.name: float(noise[i])} for i, name in enumerate(names)},
+        method=EXCITONS,
+        ranks=session.world.size,
+        groups=session.world.size if noise is not None else 1,
+        timings={**session.timings, "total": session.clock.elapsed},
+        counts=counts | plan.window_count,
+        warnings=(*notes, *job.warnings, WARNING),
+        origin=float(origin),
+    )
