@@ -54,7 +54,7 @@ class Comparison:
     `error` is Σ|S − S_ref| / Σ|S_ref|, the measure of `spectrum.tolerance`. `max_error` is max|S − S_ref| / max|S_ref|.
     `position_error` is the mean distance of paired peaks, weighted by the reference's heights. `intensity_error` is
     Σ|h − h_ref| / Σ|h_ref| over all peaks' heights, a missing partner counting as zero. `reading` tells what was
-    taken from measured files, and `warnings` are the doubts about them.
+    taken from measured files, and `warnings` are the doubts about them, and say which result is approximate.
     """
 
     signal: str
@@ -141,8 +141,14 @@ def compare(
         peaks=pairs,
         zero_phonon_line=_zero_phonon_line(own, found[0], other, expected[0]) if found and expected else None,
         reading=tuple(line for item in measured if item.from_file for line in item.reading),
-        warnings=tuple(dict.fromkeys(warning for item in measured for warning in item.warnings)),
+        warnings=tuple(dict.fromkeys(warning for item in (first, second) for warning in _doubts(item))),
     )
+
+
+def _doubts(item: Result | Measured) -> tuple[str, ...]:
+    if isinstance(item, Measured):
+        return item.warnings
+    return (f"{_name(item)} is approximate: it comes from the theory of excitons.",) * (item.status == "approximate")
 
 
 def _units(*items: Result | Measured) -> Units:

@@ -29,6 +29,7 @@ QUANTITIES = {"cm-1": "Wavenumber", "nm": "Wavelength", "THz": "Frequency", "nat
 SYMBOLS = {"cm-1": "cm$^{-1}$", "debye": "D", "au": "au", "angstrom": "Å"}
 GREYS = ("0.25", "0.6", "#8c510a", "#5e3c99")
 MARKED_POINTS = 150
+MARKED = ("not converged", "approximate")  # No picture of such a result leaves out its status.
 
 
 def plot(
@@ -76,7 +77,7 @@ def plot(
             panel.set_ylabel(_ordinate(name, units, molar, normalize))
         symbol = "" if unit == "natural" else f" ({SYMBOLS.get(unit, unit)})"
         stack[-1].set_xlabel(QUANTITIES.get(unit, "Energy") + symbol)
-        if len(items) > 1 or labels or computed[0].status == "not converged":
+        if len(items) > 1 or labels or computed[0].status in MARKED:
             order = sorted(handles)
             options = {"loc": "lower left", "bbox_to_anchor": (0, 1.08), "borderaxespad": 0, "borderpad": 0}
             columns = 2 if max(map(len, names)) <= 18 else 1
@@ -149,8 +150,8 @@ def _labels(items: list[Result | Measured], given: Sequence[str] | None, scaled:
         raise InputError(f"labels: there are {len(given)} for {len(items)} results and data sets. Give one for each.")
     names[: len(given)] = given
     for number, item in enumerate(items):
-        if isinstance(item, Result) and item.status == "not converged":
-            names[number] += " (not converged)"
+        if isinstance(item, Result) and item.status in MARKED:
+            names[number] += f" ({item.status})"
         elif isinstance(item, Measured) and scaled and number >= len(given):
             names[number] += " (scaled)"
     return names

@@ -34,7 +34,7 @@ def draw_history(axes: Axes, result: Result, title: str) -> None:
                 changes += axes.plot(rows[known], values[known], ":", linewidth=0.7, markerfacecolor="white", **look)
     axes.set_title(title, loc="left", parse_math=False)
     if not handles and not changes:
-        _say(axes, f"one hierarchy of {result.rows:,} rows")
+        _say(axes, f"one hierarchy of {result.rows:,} rows" if result.rows else "no hierarchy")
         return
     handles += [*changes[:1], axes.axhline(result.job.spectrum.tolerance, color="0.3", linewidth=0.7, linestyle="--")]
     labels += [*(["last change"] if changes else []), "tolerance"]

@@ -27,6 +27,7 @@ from hpc_hops.model.units import FWHM_PER_SIGMA
 # A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.
 SLACK = 1.5
 SIMILAR = 1.1  # So is its window, unless one that is longer by this factor is called for.
+CARRIED = 1.3  # Times the share. An exponent less on every site is worth more than the error that this takes.
 FEW_MODES = 4  # So many undamped modes cost less as they are than merged.
 MOST_EXPONENTS = 56  # On a site. With more, neither the search nor any hierarchy would end.
 MOST_MERGED = 40  # If merging many modes takes more exponents than this, their own poles do better.
@@ -156,7 +157,7 @@ def _with_disorder(proxy: Proxy, baths: Baths, share: float, earlier: Baths | No
     if not carriers:
         return baths
     errors = proxy.errors(without_disorder(proxy, carriers, variances))
-    if not errors.max() <= share * (SLACK if kept else 1):
+    if not errors.max() <= CARRIED * share * (SLACK if kept else 1):
         return baths
     exponents = list(baths_of(proxy, Outcome(baths.route, list(carriers), errors), math.inf).exponents)
     made: dict[tuple[Exponents, float], Exponents] = {}

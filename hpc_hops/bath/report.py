@@ -63,6 +63,8 @@ def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None
     energy = "" if job.units.natural else f" {job.units.energy}"
     yield f"temperature {job.bath.temperature / job.units.kelvin:g}{'' if job.units.natural else ' K'}"
     yield f"route       {ROUTES[baths.route]}"
+    if math.isfinite(baths.window):
+        yield f"window      {job.units.duration(baths.window)}, as far as the spectrum needs α(t)"
     for exponents, sites in list(distinct.items())[:most]:
         yield ""
         yield name_sites(sites)

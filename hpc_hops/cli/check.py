@@ -7,6 +7,7 @@ import argparse
 from hpc_hops.cli import options
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.describe import describe
+from hpc_hops.model.methods import EXCITONS
 from hpc_hops.results.load_job import load_job
 
 
@@ -22,11 +23,11 @@ def main(arguments: argparse.Namespace) -> int:
     require_broadening(job)
     print("\n".join(describe(job, arguments.all)), flush=True)
     options.warn(job.warnings)
-    if not arguments.no_sizes:
+    if not arguments.no_sizes and job.solver.method != EXCITONS:
         from hpc_hops.driver.plan import fit_job
         from hpc_hops.driver.sizes import describe_size
 
-        baths = fit_job(job)
+        baths = fit_job(job, sampled=False)
         print("\n".join(["", "size", *(f"  {line}" for line in describe_size(job, baths))]), flush=True)
         options.warn(baths.warnings)
     return 0

@@ -24,6 +24,6 @@ def main(arguments: argparse.Namespace) -> int:
     print(f"Wrote {output}")
     if rows < len(result.frequency):
         options.warn([f"{len(result.frequency) - rows} frequencies are not positive and have no wavelength."])
-    if result.status == "not converged":
-        options.warn([f"{path} is not converged."])
+    if result.status in ("not converged", "approximate"):
+        options.warn([f"{path} is {result.status}."])
     return 0

@@ -65,8 +65,27 @@ def _default_output(job: Path) -> Path:
 
 def _summary(result: Result, output: Path) -> str:
     ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}" + f" in {result.groups} groups" * (result.groups > 1)
-    lines = [f"{result.status}: {result.rows:,} rows, {result.method} on {ranks}, {result.timings['total']:.1f} s"]
+    rows = f"{result.rows:,} rows, " * bool(result.rows)
+    lines = [f"{result.status}: {rows}{result.method} on {ranks}, {result.timings['total']:.1f} s"]
+    if route := _route(result):
+        lines.append(f"  route      {route}")
     for name, estimate in result.error_estimates.items():
         parts = ", ".join(f"{source} {error:.1e}" for source, error in result.error_parts[name].items() if error)
         lines.append(f"  {name:<10} error below {estimate:.1e}" + f" ({parts})" * bool(parts))
     return "\n".join([*lines, f"wrote {output}"])
+
+
+def _route(result: Result) -> str:
+    """How disorder was averaged and how far c(t) was followed, if there was any choice."""
+    job, counts, words = result.job, result.counts, []
+    terms = [(counts[f"samples_{n}"], counts[f"rows_{n}"]) for n in range(len(counts)) if f"rows_{n}" in counts]
+    if terms:
+        each = (f"{samples:,.0f} on " + (f"{rows:,.0f} rows" if rows else "excitons") for samples, rows in terms)
+        words.append("samples of the disorder: " + ", ".join(each))
+    elif "samples" in counts:
+        words.append(f"{counts['samples']:,.0f} samples of the disorder")
+    elif job.disorder is not None:
+        words.append("disorder as " + ("an exponent" if job.aggregate.sites > 1 else "a Gaussian"))
+    if "window" in counts:
+        words.append(f"a window of {job.units.duration(counts['window'] * job.units.femtosecond)}")
+    return "; ".join(words)

@@ -17,6 +17,7 @@ from hpc_hops.driver.samples import PILOTS, pilot_shifts
 from hpc_hops.driver.selection import Selection, restore_selection, save_selection
 from hpc_hops.driver.session import Session, release_memory
 from hpc_hops.driver.sizes import Machine, most_rows
+from hpc_hops.driver.sketch import sketch_of
 from hpc_hops.driver.survey import Survey
 from hpc_hops.driver.window import SLACK, edge_sizes
 from hpc_hops.hierarchy.build import build_matrix, fixed_rows, size_of, spread
@@ -41,6 +42,7 @@ STRICTEST, SMALL_SET = 0.2, 1000
 ROUGH_SHARE, ROUGHEST, FAR, FEW_ROWS = 0.03, 0.01, 3, 2000
 # A level may take so many times the steps of the last, and so many more, before its sweep is suspected of stalling.
 PATIENCE, LEAST_PATIENCE = 4, 1000
+SKETCH_MARGIN = 1.1  # On a δ from a sample of the states, for the scatter of that sample.
 EDGE_DOUBT = 2.5  # Times the change in an edge from one level to the next: so much of it may yet vanish.
 
 
@@ -96,36 +98,64 @@ def _solve_level(session: Session, plan: Plan, groups: Groups, selection: Select
     with destroying(operator):
         accuracy = _solver_tolerance(plan, selection, matrix.rows)
         problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy, window=plan.window)
-        pilots = _pilots(session, plan, len(levels))
-        # Pilots only weigh the rows, which needs few digits.
-        surveyed = replace(problem, tolerance=accuracy if plan.deviations is None else max(accuracy, ROUGHEST))
-        surveyed = replace(surveyed, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
-        with destroying(Survey(surveyed, pilots, plan.model.scale)) as survey, session.timing("levels"):
-            session.drive(survey, f"level {len(levels) + 1}, {matrix.rows:,} rows")
-            response, trial = survey.response, None
-            if plan.deviations is not None:
+        survey, frontier = _survey(session, plan, selection, problem)
+        response, trial = survey.response, None
+        if plan.deviations is not None:
+            with session.timing("levels"):
                 response, trial = try_level(plan, problem, plan.readout.sizes(response.values))
-        with session.timing("selection"):
-            frontier = find_frontier(plan.model, settings, operator, survey.weights, selection.threshold / LISTED_HOPS)
     steps = survey.response.counts["products"]
-    stalled = (
-        trial is None
-        and steps > surveyed.patience
-        and session.world.bcast(response.errors[SOLVER.name].max() > accuracy)
-    )
+    stalled = session.world.bcast(steps > _patience(selection) and response.errors[SOLVER.name].max() > accuracy)
     selection.steps = math.inf if stalled else steps
     figures = matrix.rows, matrix.nonzeros, survey.seconds, frontier.missing, frontier.blocked
     selection.add(Level(*figures, response.values, response.edges, trial))
-    selection.response, selection.matrix = (
-        (response, matrix) if accuracy <= plan.budget.share(SOLVER) and not stalled else (None, None)
-    )
+    solved = accuracy <= plan.budget.share(SOLVER) and not stalled
+    selection.response, selection.matrix = (response, matrix) if solved else (None, None)
 
-    errors = truncation_error(plan.readout, levels)
-    excess = float(session.world.bcast(np.max(errors / _allowance(plan, response, matrix.rows))))
-    known = f"{errors.max():.1e}" if errors.max() < 1 else "not yet known"
-    words = "the sweep stalls, so the next level takes its place" if stalled else f"truncation error {known}"
+    worst = truncation_error(plan.readout, levels).max()
+    words = f"truncation error {worst:.1e}" if worst < 1 else "truncation error not yet known"
+    words = "the sweep stalls, so the next level takes its place" if stalled else words
     session.progress.line(f"level {len(levels):2}: {matrix.rows:>11,} rows, {words}")
+    excess = session.world.bcast(_excess(plan, levels, response))
     return Findings(size_of(groups.comm, matrix), matrix.mask, survey.weights, frontier, excess, stalled)
+
+
+def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem) -> tuple[Survey, Frontier]:
+    """Sweep and weigh. If a sketch shows the level to be the last, the weights are only those of its rows."""
+    operator, levels, sketched = problem.operator, selection.levels, []
+    scoring, floor = (plan.model, _settings(plan), operator), selection.threshold / LISTED_HOPS
+    sketch = sketch_of(operator, selection.steps) if _may_be_last(plan, selection, problem) else None
+    if plan.deviations is not None:  # Pilots only weigh the rows, which needs few digits.
+        problem = replace(problem, tolerance=max(problem.tolerance, ROUGHEST))
+
+    def suffice(response: Response, weights: Weights) -> bool:
+        assert sketch is not None
+        frontier = sketch.frontier(*scoring, weights, floor)
+        frontier = replace(frontier, missing=SKETCH_MARGIN * frontier.missing)
+        level = Level(operator.rows, operator.nonzeros, 0.0, frontier.missing, frontier.blocked, response.values)
+        solved = response.errors[SOLVER.name].max() <= problem.tolerance
+        if session.world.bcast(solved and frontier.missing > 0 and _excess(plan, [*levels, level], response) <= 1):
+            sketched.append(frontier)
+        return bool(sketched)
+
+    pilots, problem = _pilots(session, plan, len(levels)), replace(problem, patience=_patience(selection))
+    with destroying(Survey(problem, pilots, plan.model.scale, sketch, suffice)) as survey, session.timing("levels"):
+        session.drive(survey, f"level {len(levels) + 1}, {operator.rows:,} rows")
+    with session.timing("selection"):
+        return survey, sketched[0] if sketched else find_frontier(*scoring, survey.weights, floor)
+
+
+def _may_be_last(plan: Plan, selection: Selection, problem: Problem) -> bool:
+    in_full = problem.tolerance <= plan.budget.share(SOLVER)
+    return in_full and plan.deviations is None and len(selection.levels) >= FEWEST_LEVELS
+
+
+def _patience(selection: Selection) -> float:
+    return PATIENCE * selection.steps + LEAST_PATIENCE
+
+
+def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
+    """The truncation error of the last level, whose `response` this is, over what it may have."""
+    return float(np.max(truncation_error(plan.readout, levels) / _allowance(plan, response, levels[-1].rows)))
 
 
 def _ending(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> str:

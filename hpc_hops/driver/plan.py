@@ -22,6 +22,7 @@ from hpc_hops.model.methods import method_of
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.slab import Arrays, Saved
 
+MOST_WINDOWED = 20_001  # Frequencies. The weights of a window take 5 kB for each, and are made anew for every sweep.
 FEW_PEAKS = 4  # So many are followed to their end at little cost.
 LARGEST_RATIO = 1e12  # Keeps an error finite where the range holds nothing.
 
@@ -91,14 +92,16 @@ def fit_job(
     budget = budget_of(job)
     carry = not (sampled or job.disorder is None or _must_sample(job, job.disorder))
     return fit_baths(
-        job, share or budget.share(BATH), earlier, budget.share(WINDOW) * _gains_by_window(job), shortest, carry
+        job, share or budget.share(BATH), earlier, budget.share(WINDOW) * gains_by_window(job), shortest, carry
     )
 
 
-def _gains_by_window(job: Job) -> bool:
+def gains_by_window(job: Job) -> bool:
     """Whether c(t) is likely to end well before the hierarchy has forgotten: through an average, or through many peaks
     that run out of step. A job that sets its own truncation or solver gets just that."""
     if job.hierarchy.truncation != "adaptive" or not method_of(job.solver.method).takes_window:
+        return False
+    if len(job.spectrum.frequencies) > MOST_WINDOWED:
         return False
     peaks = max((family.peaks for family in families_of(job.bath, job.aggregate.sites)), default=0)
     return job.disorder is not None or job.spectrum.gaussian_fwhm > 0 or peaks > FEW_PEAKS

@@ -10,7 +10,7 @@ import numpy as np
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.aggregate.signals import ABSORPTION
 from hpc_hops.bath.fit import Baths
-from hpc_hops.driver.plan import Plan, make_plan
+from hpc_hops.driver.plan import Plan, gains_by_window, make_plan
 from hpc_hops.driver.session import FREQUENCY_BYTES
 from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rows import MAX_QUANTA
@@ -26,8 +26,11 @@ ASSEMBLY_LINK_BYTES = 80
 SELECTION_ROW_BYTES = 260
 NEIGHBOUR_BYTES = 40  # For each coupling, on every rank: the sorted lists that scoring uses.
 WEIGHING_BYTES = 230  # For each row and start vector.
+LANE_ROW_BYTES, LANE_ENTRY_BYTES = 330, 70  # The vectors of eight samples, and their copy of the entries as it is made.
+LOWER_LEVELS = 1.6  # The smaller hierarchies on which disorder is sampled too, with the last.
 DICHROIC_PAIR_BYTES = 64  # For each pair of sites, beyond PAIR_BYTES: the complex inverses that CD and LD need.
 GAUSSIAN_POINT_BYTES = 3000  # For each frequency: the weights of a Gaussian broadening.
+WINDOW_POINT_BYTES = 16_000  # The same for a window and its edges, with the sums over samples.
 VALUE_BYTES = 16  # A complex number.
 # A selected row typically has this many links and entries, and is never counted with fewer than the second pair.
 LINKS_PER_ROW, ENTRIES_PER_ROW = 3, 10
@@ -63,7 +66,10 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
     )
     if selecting:
         phases.append(size.rows * (SELECTION_ROW_BYTES + WEIGHING_BYTES * starts))
-    return matrix + size.rows * ROW_BYTES + max(phases)
+    if plan.deviations is None:
+        return matrix + size.rows * ROW_BYTES + max(phases)
+    phases.append(size.rows * LANE_ROW_BYTES + size.nonzeros * LANE_ENTRY_BYTES)
+    return (matrix + size.rows * ROW_BYTES + max(phases)) * (1 if is_fixed(plan.job.hierarchy) else LOWER_LEVELS)
 
 
 def most_rows(plan: Plan, like: Size, machine: Machine) -> int:
@@ -88,6 +94,7 @@ def refuse_unpreparable(job: Job, spare: float) -> None:
     sites, points = job.aggregate.sites, len(job.spectrum.frequencies)
     each = PAIR_BYTES + DICHROIC_PAIR_BYTES * (job.spectrum.signals != (ABSORPTION.name,))
     dense, gaussian = each * sites**2, GAUSSIAN_POINT_BYTES * points * bool(job.spectrum.gaussian_fwhm or job.disorder)
+    gaussian = WINDOW_POINT_BYTES * points if gains_by_window(job) else gaussian
     if dense + gaussian > spare and max(dense, gaussian + FREQUENCY_BYTES * points) > TRIFLE:
         many = dense > gaussian + FREQUENCY_BYTES * points
         what = f"{sites:,} sites" if many else f"{points:,} frequencies"

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from hpc_hops.driver.sketch import Sketch
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.model.arrays import Numbers, Reals, Singles
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
@@ -22,9 +24,18 @@ class Survey:
     """A sweep and then its weighing, for each line of `shifts` to the site energies, averaged. A task for one group.
 
     Once it is done, `response` and `weights` hold the averages, and `seconds` the time of the sweeps alone.
+    With a `sketch`, a single sweep first has only those rows weighed, and ends there if they `suffice`.
     """
 
-    def __init__(self, problem: Problem, shifts: Reals, scale: float) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        shifts: Reals,
+        scale: float,
+        sketch: Sketch | None = None,
+        suffice: Callable[[Response, Weights], bool] | None = None,
+    ) -> None:
+        self._sketch, self._suffice = sketch, suffice
         self._problem, self._shifts, self._scale = problem, shifts, scale
         self._index = self._failures = 0
         self._sweep: SweepSolver | None = None
@@ -47,8 +58,8 @@ class Survey:
             began = time.perf_counter()
             share = sweep.advance(seconds)
             self.seconds += time.perf_counter() - began
-            if share == 1:
-                self._weigh(sweep)
+            if share == 1 and self._ends_on_sketch(sweep, self._weigh(sweep)):
+                return 1.0
             return (self._index + share / 2) / len(self._shifts)
         share = self._weighing.advance(seconds)
         if self._weighing.failed:
@@ -80,6 +91,7 @@ class Survey:
         if self._index:
             self._weights = saved.read("survey/weights", operator.first_row, operator.first_row + operator.local_rows)
         if "sweep/checks" in saved:
+            self._sketch = None  # The vectors that it would have kept are gone.
             sweep = self._begin()
             sweep.restore(saved)
             if "weighing/done" in saved:
@@ -96,7 +108,18 @@ class Survey:
         if self._shifts.any():
             self._problem.operator.shift_sites(self._shifts[self._index])
         self._sweep = SweepSolver(self._problem)
+        if self._sketch is not None and self._sweep.lanczos is not None:
+            self._sweep.lanczos.keep(self._sketch.rows, self._sketch.steps)
         return self._sweep
+
+    def _ends_on_sketch(self, sweep: SweepSolver, weighing: Weighing | DirectWeighing) -> bool:
+        if self._sketch is None or self._suffice is None or not isinstance(weighing, Weighing):
+            return False
+        self._sketch, weights, response = None, weighing.of_kept_rows(), sweep.response()
+        if weights is None or not self._suffice(response, weights):
+            return False
+        self._finish(response, weights)
+        return True
 
     def _weigh(self, sweep: SweepSolver) -> Weighing | DirectWeighing:
         self._first = self._first or {"spectra": sweep.response().values, "guide": guide_of(sweep)}

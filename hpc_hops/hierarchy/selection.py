@@ -43,8 +43,22 @@ class Frontier:
 
 def find_frontier(model: Model, settings: Hierarchy, operator: Operator, weights: Weights, floor: float) -> Frontier:
     """Score the outer rows. Hops that would score below `floor` are only summed."""
-    totals = census(model, settings, operator.members, operator.mask, weights, floor)
-    operator.comm.Allreduce(MPI.IN_PLACE, totals)
+    return frontier_of(operator.comm, model, settings, operator.members, operator.mask, weights, floor, 1)
+
+
+def frontier_of(
+    comm: MPI.Intracomm,
+    model: Model,
+    settings: Hierarchy,
+    rows: Rows,
+    mask: Masks,
+    weights: Weights,
+    floor: float,
+    stride: int,
+) -> Frontier:
+    """From whole states of a set, each of which stands for `stride` of them."""
+    totals = stride * census(model, settings, rows, mask, weights, floor)
+    comm.Allreduce(MPI.IN_PLACE, totals)
     totals = np.nan_to_num(totals, nan=UNBOUNDED, posinf=UNBOUNDED)
     scores = totals[BUCKETS:-2]
     return Frontier(totals[:BUCKETS], scores, float(scores.sum() + totals[-2]), float(totals[-1]))

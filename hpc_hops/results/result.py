@@ -14,9 +14,10 @@ from hpc_hops.results.write import write_result
 class Result(Contents):
     """Spectra on the job's frequencies, in the job's units, and how they came about.
 
-    `status` is "converged", "fixed" or "not converged". `signals` always holds "absorption". `error_estimates` bound
-    Σ|S − S_exact| / Σ|S_exact| and are empty for a fixed truncation; `error_parts` splits them by source. `history` has
-    one entry a column for each level of the hierarchy, and `exponents` one for each site.
+    `status` is "converged", "fixed", "not converged" or "approximate". `signals` always holds "absorption".
+    `error_estimates` bound Σ|S − S_exact| / Σ|S_exact| and are empty for a fixed truncation or an approximate theory;
+    `error_parts` splits them by source. `history` has one entry a column for each level of the hierarchy, and
+    `exponents` one for each site.
 
     `correlation` has one row for each of `signals`. It carries no window and rotates with `origin`, so that a signal is
     Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. `time` is an inverse energy; divide by `job.units.femtosecond` for fs.

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.arrays import Complexes, Indices, Reals
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 
 # The fields of a step, as in kernels/lanczos.cpp: the three coefficients, vᵀv and |v|².
@@ -63,6 +63,8 @@ class Lanczos:
         self.readings = np.zeros((FIRST_ROOM, len(lines), count), complex)
         self.lengths, self.ends = np.zeros(count, np.int64), np.zeros(count, np.int64)
         self.taken = 0
+        self.kept: Complexes = np.zeros((0, 0, count), np.complex64)
+        self._kept_rows: Indices = np.zeros(0, np.int64)
         self._kernel = self._bind()
         self.rewind()
 
@@ -74,6 +76,10 @@ class Lanczos:
     @property
     def running(self) -> bool:
         return bool(np.any(self.ends == RUNNING))
+
+    def keep(self, rows: Indices, steps: int) -> None:
+        """Have `kept` hold these local rows of the first so many vectors, as they are made."""
+        self.kept, self._kept_rows = np.empty((steps, len(rows), len(self.starts)), np.complex64), rows
 
     def rewind(self) -> None:
         """Go back to v_0 and keep the coefficients, for `repeat`."""
@@ -92,6 +98,8 @@ class Lanczos:
             self._kernel = self._bind()
         comm, sums, kernel = self.operator.comm, self._sums, self._kernel
         for j in range(self.taken, self.taken + count):
+            if j < len(self.kept):
+                self.kept[j] = self.vector.take(self._kept_rows, axis=0)
             self._multiply(j)
             kernel.read(j)
             if comm.size > 1:
@@ -167,6 +175,7 @@ class Lanczos:
 
     def destroy(self) -> None:
         self._arrays = []
+        self.keep(self._kept_rows[:0], 0)
         vars(self).pop("_kernel", None)  # It holds the vectors too.
         for vector in self._vectors:
             vector.destroy()

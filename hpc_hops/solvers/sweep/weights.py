@@ -97,6 +97,18 @@ class Weighing:
         self.failed = False  # The recurrence could not be repeated, so the sweep has to be.
         self._done = 0
 
+    def of_kept_rows(self) -> Weights | None:
+        """Those of the rows that the recurrence has kept, with no second pass. None if it has not kept enough steps."""
+        kept = self._lanczos.kept
+        self._lanczos.keep(np.zeros(0, np.int64), 0)
+        if len(kept) < self._length:
+            return None
+        sums = np.zeros((kept.shape[1], *self._sums.shape[1:]), np.float32)
+        for first in range(0, self._length, BATCH):
+            stop = min(first + BATCH, self._length)
+            native.combine(kept[first:stop], self._factors[first:stop], sums)
+        return self._bins.holding(np.einsum("rxcb,rxcb->rb", sums, sums))
+
     def advance(self, seconds: float) -> float:
         began, (rows, starts) = time.perf_counter(), self._sums.shape[:2]
         batch = np.empty((BATCH, rows, starts), np.complex64)

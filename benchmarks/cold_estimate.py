@@ -1,0 +1,84 @@
+"""How the claimed error compares with the true one on cold, disordered aggregates, against sampling by brute force."""
+
+from __future__ import annotations
+
+import argparse
+import pickle
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from models import error, table
+
+import hpc_hops
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from cold_aggregates import brute_force, cold_tables
+
+ROUTES = {"chosen": {}, "sampling": {"method": "sampling"}}
+
+
+def reference(seed: int, cache: Path | None) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    stored = cache and cache / f"cold-{seed}.pickle"
+    if stored and stored.exists():
+        return pickle.loads(stored.read_bytes())
+    found = brute_force(cold_tables(seed))
+    if stored:
+        stored.write_bytes(pickle.dumps(found))
+    return found
+
+
+def measure(seed: int, cache: Path | None) -> dict[str, tuple[str, bool, float, float, float]]:
+    """By route: the status, whether it sampled, the worst error over its claim and over the tolerance, and the time.
+
+    The reference's own error is left in, so the ratios are too high, if anything.
+    """
+    tables, (exact, doubts), outcomes = cold_tables(seed), reference(seed, cache), {}
+    tolerance = tables["spectrum"]["tolerance"]
+    if max(doubts.values()) > tolerance / 2:
+        print(f"{seed:4} no reference", flush=True)
+        return {}
+    for route, keys in ROUTES.items():
+        began = time.perf_counter()
+        result = hpc_hops.run(hpc_hops.make_job(**tables | {"disorder": tables["disorder"] | keys}), max_memory="1G")
+        seconds, errors = (
+            time.perf_counter() - began,
+            {name: error(result.signals[name], exact[name]) for name in exact},
+        )
+        worst = max(errors, key=lambda name: errors[name] / result.error_estimates[name])
+        ratio, sampled = errors[worst] / result.error_estimates[worst], "samples" in result.counts
+        parts = " ".join(
+            f"{source} {part:.1e}" for source, part in result.error_parts[worst].items() if part > tolerance / 100
+        )
+        size = f"{result.status:13} {result.rows:8} rows {seconds:5.1f} s"
+        print(f"{seed:4} {route:8} {size}  {worst:10} {errors[worst]:.1e} = {ratio:.2f} × ({parts})", flush=True)
+        outcomes[route] = result.status, sampled, ratio, max(errors.values()) / tolerance, seconds
+    return outcomes
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=110, help="of the aggregates")
+    parser.add_argument("--first", type=int, default=100, help="the first seed")
+    parser.add_argument("--cache", type=Path, help="a folder of your own that keeps the references")
+    options = parser.parse_args()
+    found = [
+        each for seed in range(options.first, options.first + options.count) if (each := measure(seed, options.cache))
+    ]
+    rows, failed = [], False
+    for route in ROUTES:
+        statuses, sampled, ratios, shares, seconds = map(np.array, zip(*(each[route] for each in found), strict=True))
+        met = statuses == "converged"
+        figures = (*np.percentile(ratios, [5, 50, 95, 100]), shares[met].max())
+        times = f"{np.median(seconds):.1f} s", f"{seconds.max():.0f} s"
+        rows.append([route, len(met), met.sum(), sampled.sum(), *(f"{figure:.2f}" for figure in figures), *times])
+        failed |= shares[met].max() > 1 or ratios.max() > 1
+    print()
+    ratios_heading = ["true/claimed: 5 %", "median", "95 %", "largest", "largest true/tolerance"]
+    table(["route", "judged", "converged", "sampled", *ratios_heading, "median time", "longest"], rows)
+    return int(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

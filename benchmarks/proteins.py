@@ -1,0 +1,158 @@
+"""Cold, disordered and structured models on two ranks, whole commands: by the chosen route, and by sampling."""
+
+from __future__ import annotations
+
+import json
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from models import antenna, error, example, peak_bytes, table, worker
+
+import hpc_hops
+from hpc_hops.parallel.start import start
+
+PATIENCE = 45  # Seconds, after which sampling is given up.
+Tables = dict[str, Any]
+
+
+def sites_of(job: hpc_hops.Job) -> Tables:
+    aggregate = job.aggregate
+    return {"hamiltonian": aggregate.hamiltonian, "dipoles": aggregate.dipoles, "positions": aggregate.positions}
+
+
+def model(
+    aggregate: Tables, bath: Tables, fwhm: float, ends: list[float], signals: str, tolerance: float = 0.01
+) -> Tables:
+    spectrum = {"range": ends, "points": 351, "signals": ["absorption", *signals.split()], "tolerance": tolerance}
+    return {"aggregate": aggregate, "bath": bath, "spectrum": spectrum, "disorder": {"site_fwhm": fwhm}}
+
+
+def phonons(temperature: float, factor: float = 0.5) -> Tables:
+    return {"temperature": temperature, "renger_marcus": {"huang_rhys": factor}}
+
+
+def modes(count: int, damping: float) -> Tables:
+    """Made up, like a chlorophyll's: up to 1,700 cm⁻¹, with Huang-Rhys factors that add up to 0.7."""
+    rng = np.random.default_rng(count)
+    frequencies = np.sort(rng.uniform(50, 1700, count))
+    return {"frequencies": frequencies, "huang_rhys": 0.7 * rng.dirichlet(np.ones(count)), "damping": damping}
+
+
+def dyes(temperature: float, reorganization: float, factor: float) -> Tables:
+    mode = {"frequency": 1400, "huang_rhys": factor, "damping": 50}
+    return {"temperature": temperature, "drude": {"reorganization": reorganization, "cutoff": 100}, "brownian": mode}
+
+
+def stack(sites: int, energy: float, coupling: float, twist: float) -> Tables:
+    angles, heights = np.radians(twist) * np.arange(sites), 3.5 * np.arange(sites)
+    return {
+        "hamiltonian": energy * np.eye(sites) + coupling * (np.eye(sites, k=1) + np.eye(sites, k=-1)),
+        "dipoles": 8 * np.c_[np.cos(angles), np.sin(angles), 0 * angles],
+        "positions": np.c_[0 * angles, 0 * angles, heights],
+    }
+
+
+def tabulated(omega: np.ndarray, values: np.ndarray, fwhm: float) -> Tables:
+    return {
+        "aggregate": {"hamiltonian": [[12000]], "dipoles": [[1, 0, 0]]},
+        "bath": {"temperature": 77, "table": {"frequencies": omega, "values": values}},
+        "spectrum": {"range": [11400, 14000], "points": 1301, "lorentzian_fwhm": fwhm},
+    }
+
+
+def ten_peaks() -> Tables:
+    omega, centres = np.arange(0.5, 1200, 0.5), 100.0 * np.arange(1, 11)[:, None]
+    shapes = np.exp(-((omega - centres) ** 2) / 4) / np.sqrt(4 * np.pi)
+    return tabulated(omega, (0.03 * centres**2 * shapes).sum(axis=0), 30)
+
+
+def long_table() -> Tables:
+    omega = np.arange(10.0, 30001, 10)
+    return tabulated(omega, 2 / np.pi * 8 * 450 * omega / (omega**2 + 450**2), 10)
+
+
+def fmo() -> Tables:
+    return sites_of(example("fmo"))
+
+
+MODELS: dict[str, Callable[[], Tables]] = {
+    "FMO, 4 K": lambda: model(fmo(), phonons(4), 100, [11900, 13000], "cd ld"),
+    "FMO with 62 modes, 77 K": lambda: model(
+        fmo(), phonons(77, 0.29) | {"modes": modes(62, 10)}, 100, [11700, 14500], "cd"
+    ),
+    "antenna of 42, 77 K": lambda: model(sites_of(antenna(42)), phonons(77), 140, [13900, 16100], "cd"),
+    "antenna of 312, 300 K": lambda: model(sites_of(antenna(312)), phonons(300), 140, [13500, 16400], "cd"),
+    "double ring of 27, 77 K, 2e-2": lambda: model(
+        sites_of(example("double-ring")),
+        {"temperature": 77, "drude": {"reorganization": 100, "cutoff": 53}},
+        400,
+        [10800, 13600],
+        "cd",
+        0.02,
+    ),
+    "J-chain of 60, 77 K, 5e-2": lambda: model(
+        stack(60, 18000, -600, 0), dyes(77, 100, 0.3), 200, [15900, 18700], "", 0.05
+    ),
+    "helix of 20 dyes, 300 K": lambda: model(stack(20, 20000, 650, 28), dyes(300, 250, 0.6), 500, [16000, 26000], "cd"),
+    "monomer, a table of ten peaks, 1e-3": ten_peaks,
+    "monomer, a table to 30,000 cm⁻¹, 1e-3": long_table,
+}
+
+
+def measure(name: str, route: str, folder: str) -> None:
+    comm, tables = start(), MODELS[name]()
+    from hpc_hops.driver import ladder
+
+    if route == "excitons":
+        tables["solver"] = {"method": "excitons"}
+    elif route != "chosen":
+        tables["disorder"]["method"] = "sampling"
+    alone = mock.patch.object(ladder, "_cheapest", lambda _, levels: ladder.Ladder((max(levels),), (1.0,)))
+    figures: dict[str, Any] = {}
+    try:
+        with alone if route == "plain" else nullcontext():
+            result = hpc_hops.run(
+                hpc_hops.make_job(**tables), comm, output=Path(folder, f"{route}.h5"), max_seconds=PATIENCE
+            )
+        figures = {"status": result.status, "memory": max(comm.allgather(peak_bytes()))}
+    except hpc_hops.Stopped:
+        pass
+    if comm.rank == 0:
+        print(json.dumps(figures))
+
+
+def row(name: str) -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        first = worker(__file__, 2, name, "chosen", folder)
+        exact = hpc_hops.load_result(Path(folder, "chosen.h5"))
+
+        def other(route: str) -> str:
+            if route != "excitons" and exact.job.disorder is None:
+                return ""
+            run = worker(__file__, 2, name, route, folder)
+            if "status" not in run:
+                return f"over {PATIENCE} s"
+            result = hpc_hops.load_result(Path(folder, f"{route}.h5"))
+            apart = max(error(result.signals[signal], values) for signal, values in exact.signals.items())
+            return f"{run['wall']:.1f} s ({apart:.1e})"
+
+        route = "sampling" if "samples" in exact.counts else "exponent" if exact.job.disorder else ""
+        claim = f"{max(exact.error_estimates.values()):.1e}" + " (not converged)" * (exact.status != "converged")
+        sizes = f"{exact.counts['window']:,.0f} fs", max(map(len, exact.exponents)), f"{exact.rows:,}", claim
+        costs = f"{first['memory'] / 2**20:.0f} MB", f"{first['wall']:.1f} s"
+        return [name, route, *map(str, sizes), *costs, *map(other, ("levels", "plain", "excitons"))]
+
+
+def main() -> None:
+    chosen = ["model", "route", "window", "exponents", "rows", "estimate", "memory a rank", "time"]
+    table([*chosen, "sampled on levels", "sampled on one level", "exciton theory"], map(row, MODELS))
+
+
+if __name__ == "__main__":
+    measure(*sys.argv[2:]) if sys.argv[1:2] == ["--worker"] else main()
