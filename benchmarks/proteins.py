@@ -41,7 +41,7 @@ def modes(count: int, damping: float) -> Tables:
     """Made up, like a chlorophyll's: up to 1,700 cm⁻¹, with Huang-Rhys factors that add up to 0.7."""
     rng = np.random.default_rng(count)
     frequencies = np.sort(rng.uniform(50, 1700, count))
-    return {"frequencies": frequencies, "huang_rhys": 0.7 * rng.dirichlet(np.ones(count)), "damping": damping}
+    return {"frequency": frequencies, "huang_rhys": 0.7 * rng.dirichlet(np.ones(count)), "damping": damping}
 
 
 def dyes(temperature: float, reorganization: float, factor: float) -> Tables:
@@ -61,7 +61,7 @@ def stack(sites: int, energy: float, coupling: float, twist: float) -> Tables:
 def tabulated(omega: np.ndarray, values: np.ndarray, fwhm: float) -> Tables:
     return {
         "aggregate": {"hamiltonian": [[12000]], "dipoles": [[1, 0, 0]]},
-        "bath": {"temperature": 77, "table": {"frequencies": omega, "values": values}},
+        "bath": {"temperature": 77, "table": {"frequencies": omega, "values": values, "convention": "J"}},
         "spectrum": {"range": [11400, 14000], "points": 1301, "lorentzian_fwhm": fwhm},
     }
 

@@ -49,7 +49,7 @@ class Excitons:
     def tabulate(self, widest: float, damping: float) -> None:
         count = min(math.ceil(GAPS_PER_DAMPING * widest / damping), MOST_GAPS // 2)
         self._gaps = np.linspace(-widest, widest, 2 * count + 1)
-        self._rates = [share.exponents.laplace(damping - 1j * self._gaps) for share in self._shares]
+        self._rates = [share.exponents.laplace(np.asarray(damping - 1j * self._gaps)) for share in self._shares]
 
     def lines(self, shifts: Reals) -> tuple[Reals, Complexes]:
         """For each line of `shifts`: the strengths (S × N), and −ln c_k(t) (N × times)."""

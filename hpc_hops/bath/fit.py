@@ -110,7 +110,7 @@ def fit_baths(
         baths = baths_of(proxy, Outcome(earlier.route, list(earlier.fits), errors), SLACK * share)
     else:
         baths = baths_of(proxy, fit_families(proxy, share), share)
-    if carry and baths.met and math.isfinite(proxy.window) and job.bath.pade_terms is job.bath.fit is None:
+    if carry and baths.met and math.isfinite(proxy.window) and job.bath.pade_terms is None and not job.bath.fit:
         baths = _with_disorder(proxy, baths, share, earlier)
     return replace(baths, window=proxy.window, window_errors=lost)
 

@@ -76,17 +76,17 @@ class Averaging:
 
     def response(self) -> Response:
         readout, exact, times = self._plan.readout, self._sums[-1], self._samplers[-1].times
-        values = sum(sums.values.sum(axis=0) / done for sums, done in zip(self._sums, self._done, strict=True))
+        values = np.tensordot(1 / self._done, [sums.values.sum(axis=0) for sums in self._sums], 1)
         sizes = readout.sizes(values)
         # The errors of the lower levels are added and taken away again.
         solver, transform = exact.errors / self._done[-1] / sizes
-        unstable, products, iterations = sum(sums.counts for sums in self._sums)
+        unstable, products, iterations = np.sum([sums.counts for sums in self._sums], axis=0)
         counts = {"samples": int(self._done.max()), "products": products} | (
             {"iterations": iterations} if iterations else {}
         )
         errors = {"solver": solver, "transform": transform, "disorder": np.ones(len(sizes))}
         if self._done.min() > 1:  # With a single sample the noise is unknown, and counts as 100 %.
-            errors["disorder"] = noise_of(sum(self._means("values")).real) / sizes
+            errors["disorder"] = noise_of(self._means("values").sum(axis=0).real) / sizes
         notes = next((sums.warnings for sums in self._sums if sums.warnings), ())
         response = Response(values, errors, unstable=bool(unstable), warnings=notes, counts=counts, edges=self._edges())
         if not len(times):
@@ -147,17 +147,17 @@ class Averaging:
             sums.counts += lower.counts
         return sums
 
-    def _means(self, name: str) -> list[Numbers]:
+    def _means(self, name: str) -> Numbers:
         """Each term's mean over each sequence that has samples."""
         used = min(int(self._done.min()), REPLICAS)
         counts = (self._done[:, None] - np.arange(used) + REPLICAS - 1) // REPLICAS
-        return [(sums.arrays[name][:used].T / each).T for sums, each in zip(self._sums, counts, strict=True)]
+        return np.array([(sums.arrays[name][:used].T / each).T for sums, each in zip(self._sums, counts, strict=True)])
 
     def _edges(self) -> Complexes | None:
         """Scaled down to what they have beyond their noise, which the noise's own part of the error covers."""
         if math.isinf(self._plan.window):
             return None
-        means = sum(self._means("edges"))
+        means = self._means("edges").sum(axis=0)
         edges = means.mean(axis=0)
         if len(means) < 2:
             return 0 * edges

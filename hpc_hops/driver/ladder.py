@@ -87,7 +87,7 @@ def average(
     counts = dict(response.counts)
     if len(ladder.levels) > 1:
         rows = [0] * (EXCITONS in ladder.levels) + [problem.operator.rows for problem in problems]
-        for term, figures in enumerate(zip(rows, averaging.effort.counts.tolist(), strict=True)):
+        for term, figures in enumerate(zip(rows, map(int, averaging.effort.counts), strict=True)):
             counts[f"rows_{term}"], counts[f"samples_{term}"] = figures
     return replace(response, counts=counts), replace(ladder, effort=averaging.effort)
 

@@ -197,7 +197,7 @@ def _shares(plan: Plan) -> Sequence[Share]:
     """Sites whose exponents differ by a factor have one line shape."""
     members: dict[bytes, list[int]] = {}
     sizes = np.array([np.abs(site.prefactors).sum() for site in plan.baths.exponents])
-    for site in np.flatnonzero(sizes):
+    for site in map(int, np.flatnonzero(sizes)):
         own = plan.baths.exponents[site]
         members.setdefault(own.rates.tobytes() + (own.prefactors / sizes[site]).round(9).tobytes(), []).append(site)
     return [Share(plan.baths.exponents[at[0]], np.array(at), sizes[at] / sizes[at[0]]) for at in members.values()]

@@ -72,7 +72,7 @@ def _plan(session: Session, readout: Readout, share: float, earlier: Settled | N
 def _attempt(session: Session, notes: tuple[str, ...], plan: Plan, share: float, earlier: Settled | None) -> Settled:
     """Solve, by whatever route and window the levels call for."""
     job, windows = session.job, 1
-    begun = earlier and _head_start(plan, earlier.plan, earlier.outcome.selection)
+    begun = _head_start(plan, earlier.plan, earlier.outcome.selection) if earlier else None
     with watching(job.solver.petsc_options, session.world) as unused:
         while True:
             session.progress.line(describe_route(plan))

@@ -59,7 +59,7 @@ class Sampling:
 
     def gains(self) -> Reals:
         """The most that an error of 1 at each point can do to the sum over the requested frequencies."""
-        return np.bincount(self.indices.ravel(), np.abs(self.weights).ravel(), len(self.points))
+        return np.asarray(np.bincount(self.indices.ravel(), np.abs(self.weights).ravel(), len(self.points)), float)
 
     def error(self, values: Complexes) -> Reals:
         """The absolute error of `apply(values)` at each requested frequency, if the values are exact."""
@@ -123,7 +123,7 @@ def _gaussian_rule(sigma: float, tolerance: float) -> _Rule:
 
     def weights(offsets: Reals) -> list[Complexes]:
         distances = (offsets[:, None] - np.arange(-reach, reach + 1)) * step
-        return [step / math.sqrt(2 * math.pi) * np.exp(-((distances - 1j * HEIGHT) ** 2) / 2)]
+        return [np.asarray(step / math.sqrt(2 * math.pi) * np.exp(-((distances - 1j * HEIGHT) ** 2) / 2))]
 
     return _Rule(sigma, step, HEIGHT, reach, accuracy, weights)
 
@@ -132,10 +132,11 @@ def _window_rule(sigma: float, length: float, tolerance: float) -> _Rule:
     """The weights are the transform of W(t) exp(ηt − σ²t²/2) over both signs of t, by the trapezoid rule."""
     accuracy = min(max(WINDOW_MARGIN * tolerance, FINEST), COARSEST)
     digits, width = math.log(2 / accuracy), sigma * length
-    # The sum of the weights' moduli, by which `Sampling.error` multiplies, is what the window leaves of exp(ηt).
+    # The weights' moduli, by which `Sampling.error` multiplies, grow with what the window leaves of exp(ηt). On a line
+    # with no width they make up for a third of its exponent.
     peak = min(WINDOW_HEIGHT / max(width, SMALL) ** 2, 1.0)
     gain = WINDOW_HEIGHT * peak - (width * peak) ** 2 / 2
-    step = 2 * math.pi * WINDOW_HEIGHT / (digits - gain)
+    step = 2 * math.pi * WINDOW_HEIGHT / (digits - gain / 3)
     reach = math.ceil(math.sqrt(2 * digits * (2 * STEEPNESS**2 + width**2)) / step)
     tick = math.pi / ((reach + 1) * step)
     ticks = math.ceil((1 + math.sqrt(digits + 2 * WINDOW_HEIGHT) / STEEPNESS) / tick)

@@ -69,3 +69,15 @@ def test_joining_merges_equal_rates_and_drops_what_cancels():
         [Exponents(np.array([1, 2, 3.0]), np.array([9, 5, 7.0])), Exponents(np.array([-3, 4.0]), np.array([7, 9.0]))]
     )
     assert (found.prefactors.tolist(), found.rates.tolist()) == ([2, 5], [5, 9])
+
+
+def test_the_far_end_of_a_table_may_stop_ringing_without_changing_anything_within_reach():
+    omega = np.arange(10.0, 30001, 10)
+    table = Table(omega, 2300 * omega / (omega**2 + 450**2))
+    short = exact_exponents([table], 50.0, 4.0, reach=1000.0)
+    points = 20 - 1j * np.array([-1500.0, -200, 0, 700, 2000])
+    fine = np.arange(0.05, 30000, 0.1)
+    thermal = 1 / np.expm1(fine / 50.0)
+    poles = (thermal + 1) / (points[:, None] + 1j * fine) + thermal / (points[:, None] - 1j * fine)
+    assert np.allclose(short.laplace(points), poles @ (0.1 * table.J(fine)), rtol=3e-5)
+    assert len(short) < len(exact_exponents([table], 50.0, 4.0)) / 3

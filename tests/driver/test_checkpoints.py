@@ -24,6 +24,9 @@ CASES = {
     "selection and time": {"solver": {"method": "time"}},
     "samples": {"hierarchy": {"depth": 2}, "disorder": {"site_fwhm": 60, "samples": 9}},
     "selection and samples": {"disorder": {"site_fwhm": 3, "samples": 2}},
+    "window": {"disorder": {"site_fwhm": 80}},
+    "samples on levels": {"disorder": {"site_fwhm": 40, "method": "sampling"}},
+    "excitons": {"disorder": {"site_fwhm": 150}, "solver": {"method": "excitons"}},
 }
 
 

@@ -79,12 +79,12 @@ def test_too_few_samples_are_not_called_converged(comm):
 
 @pytest.mark.ranks
 def test_disorder_far_wider_than_the_lines_turns_to_sampling(comm):
-    ring = np.roll(np.eye(4), 1, axis=0)
-    aggregate = {"hamiltonian": 12000 * np.eye(4) - 100 * (ring + ring.T), "dipoles": [[0, 0, 1]] * 4}
-    spectrum = {"signals": ["absorption"], "range": [11000, 12800], "lorentzian_fwhm": 2, "tolerance": 0.1}
+    ring = np.roll(np.eye(30), 1, axis=0)
+    aggregate = {"hamiltonian": 12000 * np.eye(30) - 250 * (ring + ring.T), "dipoles": [[0, 0, 1]] * 30}
+    spectrum = {"signals": ["absorption"], "range": [11000, 12800], "lorentzian_fwhm": 2, "tolerance": 0.05}
     result = run(comm, {"site_fwhm": 300}, aggregate, spectrum)
-    assert (result.status, result.rows) == ("converged", 4)
-    shifts = np.random.default_rng(0).normal(0, 300 / oracles.FWHM, (100_000, 4))
-    energies, vectors = np.linalg.eigh(aggregate["hamiltonian"] + shifts[:, :, None] * np.eye(4))
+    assert (result.status, result.rows) == ("converged", 30)
+    shifts = np.random.default_rng(0).normal(0, 300 / oracles.FWHM, (10_000, 30))
+    energies, vectors = np.linalg.eigh(aggregate["hamiltonian"] + shifts[:, :, None] * np.eye(30))
     counted = np.histogram(energies, np.linspace(10990, 12810, 92), weights=vectors.sum(axis=1) ** 2)[0]
-    assert oracles.error(result.absorption, counted * np.pi / 20 / len(shifts)) < 0.1
+    assert oracles.error(result.absorption, counted * np.pi / 20 / len(shifts)) < 0.05

@@ -18,6 +18,9 @@ PHASES = {
     "frequency": {"solver": {"method": "frequency"}},
     "time": {"solver": {"method": "time"}},
     "samples": {"hierarchy": {"depth": 7}, "disorder": {"site_fwhm": 0.5, "samples": 4}},
+    "exponent": {"disorder": {"site_fwhm": 0.5}},
+    "pilots": {"disorder": {"site_fwhm": 0.5, "method": "sampling"}},
+    "selected-samples": {"disorder": {"site_fwhm": 0.5, "method": "sampling"}},
 }
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import wofz
+from scipy.special import erfc, wofz
 
 from hpc_hops.model.job import Spectrum
 from hpc_hops.solvers.broadening import sampling
@@ -34,3 +34,26 @@ def test_a_lorentzian_alone_needs_each_frequency_once() -> None:
 
 def test_a_wide_gaussian_needs_fewer_points_than_the_grid_has() -> None:
     assert len(sampling(Spectrum(np.linspace(0, 2000, 1001), gaussian_fwhm=100.0), 1e-3).points) < 120
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(
+    st.floats(0.01, 1.0),
+    st.sampled_from([0.0, 3.0]),
+    st.sampled_from([0.0, 0.5, 6.0]),
+    st.lists(st.floats(-300, 300), max_size=10),
+    st.sampled_from([1e-3, 1e-7]),
+)
+def test_a_window_multiplies_the_correlation_by_its_flat_top(length, damping, width, more, share):
+    offsets, sigma = np.array([*more, 0.0, 1.3, -7.0]) / length, width / length
+    spectrum = Spectrum(12000 + offsets, lorentzian_fwhm=2 * damping, gaussian_fwhm=sigma * 2.3548200450309493)
+    rule = sampling(spectrum, share, length)
+    values = 1j / (rule.points - 12000)
+    nodes, weights = np.polynomial.legendre.leggauss(60)
+    times, weights = length * (np.arange(1, 40, 2)[:, None] + nodes).ravel() / 20, np.tile(weights, 20) / 20
+    waves = np.exp(np.outer(1j * offsets - damping, times) - (sigma * times) ** 2 / 2) * weights * length
+    whole, earlier, earliest = (waves @ erfc(6 * (times / length - edge)) / 2 for edge in (1, 0.85, 0.7))
+    missed, size = np.abs(rule.apply(values) - whole).sum(), np.abs(whole).sum()
+    assert missed <= rule.error(values).sum() + 1e-11 * size
+    assert missed <= 0.1 * share * size
+    assert np.abs(rule.edges(values) - [whole - earlier, earlier - earliest]).sum() <= max(0.1 * share, 1e-6) * size

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import TINY, Complexes, Flags, Numbers, Reals
+from hpc_hops.model.arrays import TINY, Complexes, Flags, Int64s, Keys, Numbers, Reals
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, doubted, most_steps
@@ -54,7 +54,8 @@ class Lanes:
         ground = operator.ground
         rows = operator.diagonal, operator.row_sites, problem.readout.starts.shape[1], ground.start
         check = self._points, firsts, rule.weights[chosen], counts.astype(float)
-        self._kernel = native.Lanes(*_entries(operator), *rows, ground.stop - ground.start, *arrays, self._sums, *check)
+        (real, other), (even, odd) = _entries(operator), arrays
+        self._kernel = native.Lanes(*real, *other, *rows, ground.stop - ground.start, even, odd, self._sums, *check)
 
     def solve(self, shifts: Reals, sizes: Reals) -> Batch:
         """At most eight lines of `shifts`. Errors are held against the `sizes` of the averaged signals.
@@ -69,7 +70,9 @@ class Lanes:
             self._kernel.start(by_site, starts.units[start], np.ascontiguousarray(starts.readers[:, start]))
             shares = norm * np.column_stack([starts.along[:, start], np.eye(len(sizes))[:, starts.crossed]])
             lines, left, taken = self._converge(np.abs(shares), sizes / len(starts.norms))
-            values, errors, steps = values + 1j * shares @ lines, errors + left, max(steps, taken)
+            values += 1j * shares @ lines
+            errors += left
+            steps = max(steps, taken)
         failed = ~np.all(errors <= max(self._problem.tolerance, ROUNDING_LIMIT) * sizes, axis=1)
         return Batch(values[:count], errors[:count], failed[:count], steps)
 
@@ -123,16 +126,16 @@ def _aligned(rows: int) -> Complexes:
     return room[first : first + rows * LANES * 2].view(complex).reshape(rows, LANES)
 
 
-def _entries(operator: Operator) -> list[Numbers]:
+def _entries(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
     """Off the diagonal, as two CSR blocks: the real entries, which cost half as much, and the others."""
     count, blocks = operator.local_rows, (operator.own, operator.other)
     rows = np.concatenate([np.repeat(np.arange(count, dtype=np.uint32), np.diff(block[0])) for block in blocks])
     columns = np.concatenate([operator.own[1], operator.other[1] + count]).astype(np.uint32)
     values = np.concatenate([block[2] for block in blocks])
-    arrays: list[Numbers] = []
+    split: list[tuple[Int64s, Keys, Numbers]] = []
     for real in (True, False):
         chosen = np.flatnonzero((rows != columns) & ((values.imag == 0) == real))
         chosen = chosen[np.argsort(rows[chosen], kind="stable")]
         offsets = np.concatenate([[0], np.cumsum(np.bincount(rows[chosen], minlength=count))]).astype(np.int64)
-        arrays += [offsets, columns[chosen], (values.real if real else values)[chosen]]
-    return arrays
+        split.append((offsets, columns[chosen], (values.real if real else values)[chosen]))
+    return split

@@ -1,0 +1,114 @@
+"""Disorder sampled on several levels, and what is done with a level of the hierarchy that stalls or is the last."""
+
+import numpy as np
+import oracles
+import pytest
+from cold_aggregates import brute_force, cold_tables
+from mpi4py import MPI
+
+import hpc_hops
+from hpc_hops.driver import converge, samplers
+from hpc_hops.solvers.sweep import lanes, solver
+from hpc_hops.solvers.sweep.progress import is_idle
+
+TRIMER = {
+    "hamiltonian": [[12000, -80, 10], [-80, 12100, 50], [10, 50, 12200]],
+    "dipoles": [[1, 0, 0], [0.5, 0.8, 0], [0, 0.6, 0.7]],
+}
+COLD = {"temperature": 4, "renger_marcus": {"huang_rhys": 0.5}}
+SPECTRUM = {"range": [11600, 12700], "points": 111, "tolerance": 1e-2}
+WARM = {"temperature": 300, "drude": {"reorganization": 80, "cutoff": 60}}
+
+
+def job_of(tolerance=1e-2, **disorder):
+    tables = {"spectrum": SPECTRUM | {"tolerance": tolerance}, "disorder": {"site_fwhm": 100} | disorder}
+    return hpc_hops.make_job(aggregate=TRIMER, bath=COLD, **tables)
+
+
+@pytest.mark.ranks
+def test_levels_agree_with_the_exponent_and_on_any_ranks(comm):
+    exponent = hpc_hops.run(job_of(2e-3, method="exponent"), comm)
+    result, alone = (hpc_hops.run(job_of(method="sampling"), ranks) for ranks in (comm, MPI.COMM_SELF))
+    assert result.status == "converged" and result.groups == comm.size
+    last = max(term for term in range(9) if f"rows_{term}" in result.counts)
+    assert result.counts[f"rows_{last}"] == result.rows > result.counts["rows_0"]
+    assert result.counts[f"samples_{last}"] < result.counts["samples_0"] / 4
+    for other in (exponent, alone):
+        assert oracles.error(result.absorption, other.absorption) <= result.error_estimates["absorption"]
+
+
+@pytest.mark.ranks
+def test_a_group_of_several_ranks_shares_each_pass(comm):
+    tables = {"aggregate": TRIMER, "bath": COLD, "spectrum": SPECTRUM, "hierarchy": {"depth": 2}}
+    tables["disorder"] = {"site_fwhm": 100, "samples": 13}
+    together = hpc_hops.run(hpc_hops.make_job(**tables, solver={"groups": 1}), comm)
+    one_by_one = hpc_hops.run(hpc_hops.make_job(**tables, solver={"method": "frequency"}), MPI.COMM_SELF)
+    assert together.groups == 1 and oracles.error(together.absorption, one_by_one.absorption) < 1e-3
+
+
+def test_a_sample_whose_lane_fails_is_solved_alone(comm, monkeypatch):
+    whole = hpc_hops.run(job_of(samples=12), comm)
+    monkeypatch.setattr(lanes, "most_steps", lambda rows: 1)
+    calls, add = [], samplers.OneByOne.add
+    monkeypatch.setattr(samplers.OneByOne, "add", lambda *given: calls.append(add(*given)))
+    assert oracles.error(hpc_hops.run(job_of(samples=12), comm).absorption, whole.absorption) < 1e-3
+    assert len(calls) >= 12
+
+
+@pytest.mark.ranks
+def test_a_prepared_average_on_levels_is_smooth(comm):
+    with hpc_hops.prepare(job_of(3e-2, method="sampling"), comm) as model:
+        assert "rows_1" in model.evaluate().counts
+        steps = np.outer([-1, 0, 1, 2], [0.02, 0, -0.02])
+        spectra = np.array([model.evaluate(site_energies=model.site_energies + step).absorption for step in steps])
+    assert np.abs(np.diff(spectra, 3, axis=0)).sum() < 0.02 * np.abs(spectra[1] - spectra[0]).sum()
+
+
+@pytest.mark.parametrize("seed", [102, 109, 114])
+def test_the_claim_holds_against_brute_force_on_a_cold_random_aggregate(comm, seed):
+    tables = cold_tables(seed)
+    exact, _ = brute_force(tables)
+    for route in ({}, {"method": "sampling"}):
+        result = hpc_hops.run(hpc_hops.make_job(**tables | {"disorder": tables["disorder"] | route}), comm)
+        assert result.status == "converged"
+        assert all(oracles.error(result.signals[name], exact[name]) <= result.error_estimates[name] for name in exact)
+
+
+def test_a_sweep_is_idle_if_it_creeps_and_not_if_it_has_yet_to_resolve_the_lines_or_gains():
+    steps = np.round(12 * 1.2 ** np.arange(30))
+    assert is_idle(list(zip(steps, 10 / steps, strict=True)))
+    assert not is_idle(list(zip(steps, 1 + 1 / steps, strict=True)))
+    assert not is_idle(list(zip(steps, np.exp(-steps / 200), strict=True)))
+
+
+@pytest.mark.ranks
+def test_a_level_whose_sweep_stalls_gives_way_to_the_next(comm, monkeypatch, capsys):
+    """The fourth level's estimate is kept from falling, as it is when eigenvalues lie among the frequencies."""
+    job = hpc_hops.make_job(aggregate=TRIMER, bath=WARM, spectrum=SPECTRUM | {"tolerance": 1e-3})
+    whole, doubted = hpc_hops.run(job, comm), solver.doubted
+    rows, check = whole.history["rows"][3], solver.SweepSolver._check
+
+    def creeping(self):
+        floor = 1e-2 * (self.problem.operator.rows == rows)
+        monkeypatch.setattr(solver, "doubted", lambda *given: doubted(*given) + floor)
+        check(self)
+
+    monkeypatch.setattr(solver.SweepSolver, "_check", creeping)
+    monkeypatch.setattr(converge, "LEAST_PATIENCE", 20)
+    result = hpc_hops.run(job, comm, verbose=True)
+    assert comm.rank or "the sweep stalls" in capsys.readouterr().out
+    assert result.status == "converged" and rows not in result.history["rows"] and not result.warnings
+    assert oracles.error(result.absorption, whole.absorption) <= result.error_estimates["absorption"] + 2e-4
+
+
+@pytest.mark.ranks
+def test_a_sample_of_the_states_gives_the_last_levels_missing_score(comm, monkeypatch):
+    ring = np.roll(np.eye(8), 1, axis=0)
+    aggregate = {"hamiltonian": 12100 * np.eye(8) - 100 * (ring + ring.T), "dipoles": [[0, 0, 1]] * 8}
+    job = hpc_hops.make_job(aggregate=aggregate, bath=WARM, spectrum=SPECTRUM | {"tolerance": 2e-4})
+    sketched = hpc_hops.run(job, comm)
+    monkeypatch.setattr(converge, "sketch_of", lambda *_: None)
+    weighed = hpc_hops.run(job, comm)
+    assert np.array_equal(sketched.absorption, weighed.absorption)
+    ratio = sketched.history["missing"][-1] / weighed.history["missing"][-1]
+    assert ratio != 1 and 0.9 < ratio < 1.35

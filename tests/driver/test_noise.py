@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from hpc_hops.driver.noise import cheapest_ladder, more_samples, noise_of
+from hpc_hops.driver.samples import REPLICAS, pilot_shifts, site_shifts
+
+
+@pytest.mark.parametrize(("independent", "most"), [(1, 0.04), (4, 0.02), (40, 0.002)])
+def test_the_claim_is_rarely_passed_whatever_the_number_of_independent_frequencies(independent, most):
+    """The true mean is zero, so the error is the mean itself."""
+    means = np.random.default_rng(independent).normal(size=(REPLICAS, 5000, independent))
+    ratios = np.abs(means.mean(axis=0)).sum(axis=1) / noise_of(means)
+    assert np.mean(ratios > 1) <= most
+    assert np.median(ratios) > 0.2
+
+
+@settings(derandomize=True, deadline=None)
+@given(
+    st.lists(st.tuples(st.integers(2, 500), st.floats(0, 1), st.floats(1, 1e6)), min_size=1, max_size=4),
+    st.floats(1.001, 50),
+)
+def test_a_round_always_adds_whole_passes_and_never_too_many(terms, excess):
+    passes, noises, costs = map(np.array, zip(*terms, strict=True))
+    counts = more_samples(REPLICAS * passes, noises, costs, excess)
+    assert counts.sum() > REPLICAS * passes.sum() and not np.any(counts % REPLICAS)
+    assert np.all((counts >= REPLICAS * passes) & (counts <= 4 * REPLICAS * passes))
+
+
+def test_samples_go_as_scatter_over_the_root_of_the_cost():
+    counts = more_samples(np.array([8000, 8000]), np.array([1.0, 1.0]), np.array([1.0, 4.0]), 1.6)
+    assert counts[0] / counts[1] == pytest.approx(2, rel=0.01)
+
+
+def test_a_cheap_level_is_used_only_if_it_follows_the_exact_one():
+    exact, unrelated, small = np.random.default_rng(0).normal(size=(3, 16, 1, 50))
+    allowed = np.array([0.5])
+    assert cheapest_ladder([exact + 0.05 * small, exact], [1, 100], allowed)[0] == (0, 1)
+    assert cheapest_ladder([unrelated, exact], [1, 100], allowed)[0] == (1,)
+    assert cheapest_ladder([exact + 0.05 * small, exact], [95, 100], allowed)[0] == (1,)
+
+
+def test_samples_have_the_covariance_that_the_common_part_leaves():
+    deviations = np.array([10.0, 20.0, 40.0])
+    expected = np.diag(deviations**2) - 1 / np.sum(deviations**-2.0)
+    assert np.allclose(np.cov(site_shifts(deviations, 3, np.arange(8192)).T), expected, atol=4)
+    pilots = np.vstack([pilot_shifts(deviations, 3, level) for level in range(2000)])
+    assert np.allclose(np.cov(pilots.T), expected, rtol=0.06, atol=8)
+
+
+def test_a_sample_depends_on_its_number_alone():
+    deviations, numbers = np.full(5, 30.0), np.array([77, 3, 40, 41])
+    assert np.array_equal(site_shifts(deviations, 1, numbers), site_shifts(deviations, 1, np.arange(80))[numbers])

@@ -1,0 +1,69 @@
+"""Eight samples to a pass, against dense solutions of each."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import oracles
+import pytest
+from small_models import random_model, tables_of
+
+import hpc_hops
+from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.bath.coupled import on_each_site
+from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.model.job import Hierarchy
+from hpc_hops.parallel.groups import split
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.solvers.broadening import sampling
+from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.sweep.lanes import Lanes
+
+pytestmark = pytest.mark.ranks
+
+
+@contextmanager
+def lanes_of(comm, seed, depth, tolerance):
+    hamiltonian, exponents, listed = random_model(seed)
+    job = hpc_hops.make_job(**tables_of(hamiltonian, exponents, seed, lorentzian_fwhm=20))
+    with destroying(split(comm, 1)) as groups:
+        operator = fixed_operator(groups.comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", depth))
+        problem = Problem(operator, groups, readout_of(job), job.spectrum, job.solver, tolerance)
+        with destroying(operator), destroying(Lanes(problem, sampling(job.spectrum, tolerance))) as lanes:
+
+            def exact(shifts):
+                matrix = oracles.paper_matrix(hamiltonian + np.diag(shifts), listed, oracles.states(len(listed), depth))
+                green = oracles.green_function(matrix, 3, job.spectrum.frequencies, 10)
+                signals = oracles.signals(green, job.aggregate.dipoles, job.aggregate.positions)
+                return np.array([signals[name] for name in problem.readout.names])
+
+            yield lanes, exact
+
+
+@pytest.mark.parametrize(("seed", "depth", "count", "tolerance"), [(1, 3, 8, 1e-3), (2, 2, 3, 1e-7), (3, 0, 8, 1e-3)])
+def test_every_lane_is_within_its_own_error_of_the_dense_solution(comm, seed, depth, count, tolerance):
+    shifts = np.random.default_rng(seed).normal(0, 80, (count, 3))
+    with lanes_of(comm, seed, depth, tolerance) as (lanes, exact):
+        expected = np.array([exact(line) for line in shifts])
+        sizes = np.abs(expected.mean(axis=0)).sum(axis=1)
+        batch = lanes.solve(shifts, sizes)
+    assert not batch.failed.any()
+    assert np.all(np.abs(batch.values.real - expected).sum(axis=2) <= batch.errors + 1e-10 * sizes)
+    assert np.all(batch.errors <= tolerance * sizes)
+
+
+def test_a_sample_does_not_depend_on_its_lane_or_its_neighbours(comm):
+    shifts = np.random.default_rng(0).normal(0, 150, (8, 3))
+    with lanes_of(comm, 4, 3, 1e-2) as (lanes, exact):
+        sizes = np.abs(exact(shifts[5])).sum(axis=1)
+        together, alone = lanes.solve(shifts, sizes), lanes.solve(shifts[5:6], sizes)
+    assert np.allclose(together.values[5], alone.values[0], rtol=1e-9, atol=0)
+
+
+def test_a_lane_that_breaks_down_is_flagged_and_spoils_no_other(comm):
+    shifts = np.random.default_rng(0).normal(0, 80, (8, 3))
+    shifts[2, 1] = np.nan
+    with lanes_of(comm, 1, 2, 1e-4) as (lanes, exact):
+        expected = exact(shifts[3])
+        batch = lanes.solve(shifts, np.abs(expected).sum(axis=1))
+    assert np.flatnonzero(batch.failed).tolist() == [2]
+    assert oracles.error(batch.values[3].real, expected) < 1e-4
