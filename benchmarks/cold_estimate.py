@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import multiprocessing
 import pickle
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,25 +19,33 @@ import hpc_hops
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from cold_aggregates import brute_force, cold_tables
 
+PATIENCE = 60  # Seconds for one reference.
 ROUTES = {"chosen": {}, "sampling": {"method": "sampling"}}
 
 
-def reference(seed: int, cache: Path | None) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+def reference(seed: int, cache: Path | None) -> tuple[dict[str, np.ndarray], dict[str, float]] | None:
+    """None if it takes too long, as it does where the pencil's exponents cancel each other."""
     stored = cache and cache / f"cold-{seed}.pickle"
     if stored and stored.exists():
         return pickle.loads(stored.read_bytes())
-    found = brute_force(cold_tables(seed))
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            found = pool.apply_async(brute_force, [cold_tables(seed)]).get(PATIENCE)
+        except multiprocessing.TimeoutError:
+            found = None
     if stored:
         stored.write_bytes(pickle.dumps(found))
     return found
 
 
-def measure(seed: int, cache: Path | None) -> dict[str, tuple[str, bool, float, float, float]]:
+def measure(
+    seed: int, found: tuple[dict[str, np.ndarray], dict[str, float]] | None
+) -> dict[str, tuple[str, bool, float, float, float]]:
     """By route: the status, whether it sampled, the worst error over its claim and over the tolerance, and the time.
 
     The reference's own error is left in, so the ratios are too high, if anything.
     """
-    tables, (exact, doubts), outcomes = cold_tables(seed), reference(seed, cache), {}
+    tables, (exact, doubts), outcomes = cold_tables(seed), found or ({}, {"": 1.0}), {}
     tolerance = tables["spectrum"]["tolerance"]
     if max(doubts.values()) > tolerance / 2:
         print(f"{seed:4} no reference", flush=True)
@@ -59,13 +70,14 @@ def measure(seed: int, cache: Path | None) -> dict[str, tuple[str, bool, float, 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--count", type=int, default=110, help="of the aggregates")
+    parser.add_argument("--count", type=int, default=116, help="of the aggregates")
     parser.add_argument("--first", type=int, default=100, help="the first seed")
     parser.add_argument("--cache", type=Path, help="a folder of your own that keeps the references")
     options = parser.parse_args()
-    found = [
-        each for seed in range(options.first, options.first + options.count) if (each := measure(seed, options.cache))
-    ]
+    seeds = range(options.first, options.first + options.count)
+    with ThreadPoolExecutor(2) as threads:  # Before MPI starts in this process.
+        references = list(threads.map(partial(reference, cache=options.cache), seeds))
+    found = list(filter(None, map(measure, seeds, references)))
     rows, failed = [], False
     for route in ROUTES:
         statuses, sampled, ratios, shares, seconds = map(np.array, zip(*(each[route] for each in found), strict=True))

@@ -98,13 +98,14 @@ def _solve_level(session: Session, plan: Plan, groups: Groups, selection: Select
     with destroying(operator):
         accuracy = _solver_tolerance(plan, selection, matrix.rows)
         problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy, window=plan.window)
+        problem = replace(problem, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
         survey, frontier = _survey(session, plan, selection, problem)
         response, trial = survey.response, None
         if plan.deviations is not None:
             with session.timing("levels"):
                 response, trial = try_level(plan, problem, plan.readout.sizes(response.values))
-    steps = survey.response.counts["products"]
-    stalled = session.world.bcast(steps > _patience(selection) and response.errors[SOLVER.name].max() > accuracy)
+    steps = response.counts["products"]
+    stalled = session.world.bcast(steps > problem.patience and response.errors[SOLVER.name].max() > accuracy)
     selection.steps = math.inf if stalled else steps
     figures = matrix.rows, matrix.nonzeros, survey.seconds, frontier.missing, frontier.blocked
     selection.add(Level(*figures, response.values, response.edges, trial))
@@ -137,7 +138,7 @@ def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem
             sketched.append(frontier)
         return bool(sketched)
 
-    pilots, problem = _pilots(session, plan, len(levels)), replace(problem, patience=_patience(selection))
+    pilots = _pilots(session, plan, len(levels))
     with destroying(Survey(problem, pilots, plan.model.scale, sketch, suffice)) as survey, session.timing("levels"):
         session.drive(survey, f"level {len(levels) + 1}, {operator.rows:,} rows")
     with session.timing("selection"):
@@ -147,10 +148,6 @@ def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem
 def _may_be_last(plan: Plan, selection: Selection, problem: Problem) -> bool:
     in_full = problem.tolerance <= plan.budget.share(SOLVER)
     return in_full and plan.deviations is None and len(selection.levels) >= FEWEST_LEVELS
-
-
-def _patience(selection: Selection) -> float:
-    return PATIENCE * selection.steps + LEAST_PATIENCE
 
 
 def _excess(plan: Plan, levels: list[Level], response: Response) -> float:

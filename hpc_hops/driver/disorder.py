@@ -76,7 +76,7 @@ class Averaging:
 
     def response(self) -> Response:
         readout, exact, times = self._plan.readout, self._sums[-1], self._samplers[-1].times
-        values = np.tensordot(1 / self._done, [sums.values.sum(axis=0) for sums in self._sums], 1)
+        values: Numbers = np.tensordot(1 / self._done, [sums.values.sum(axis=0) for sums in self._sums], 1)
         sizes = readout.sizes(values)
         # The errors of the lower levels are added and taken away again.
         solver, transform = exact.errors / self._done[-1] / sizes

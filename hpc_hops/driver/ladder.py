@@ -53,7 +53,9 @@ def try_level(plan: Plan, problem: Problem, sizes: Reals) -> tuple[Response, Tri
         sums = lanes.sums(trial_shifts(plan), np.arange(TRIALS), TRIALS, sizes)
     values = sums.values.mean(axis=0)
     solver, transform = sums.errors / TRIALS / plan.readout.sizes(values)
-    response = Response(values, {"solver": solver, "transform": transform})
+    response = Response(
+        values, {"solver": solver, "transform": transform}, counts={"products": sums.counts[1] / TRIALS}
+    )
     return response, Trial(np.ascontiguousarray(sums.values.real), lanes.step_cost * sums.counts[1] / TRIALS)
 
 

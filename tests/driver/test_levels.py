@@ -7,7 +7,7 @@ from cold_aggregates import brute_force, cold_tables
 from mpi4py import MPI
 
 import hpc_hops
-from hpc_hops.driver import converge, samplers
+from hpc_hops.driver import converge, samplers, sketch
 from hpc_hops.solvers.sweep import lanes, solver
 from hpc_hops.solvers.sweep.progress import is_idle
 
@@ -106,6 +106,7 @@ def test_a_sample_of_the_states_gives_the_last_levels_missing_score(comm, monkey
     ring = np.roll(np.eye(8), 1, axis=0)
     aggregate = {"hamiltonian": 12100 * np.eye(8) - 100 * (ring + ring.T), "dipoles": [[0, 0, 1]] * 8}
     job = hpc_hops.make_job(aggregate=aggregate, bath=WARM, spectrum=SPECTRUM | {"tolerance": 2e-4})
+    monkeypatch.setattr(sketch, "FEWEST_STATES", 200)
     sketched = hpc_hops.run(job, comm)
     monkeypatch.setattr(converge, "sketch_of", lambda *_: None)
     weighed = hpc_hops.run(job, comm)

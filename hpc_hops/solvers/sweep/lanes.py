@@ -14,7 +14,7 @@ from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import TINY, Complexes, Flags, Int64s, Keys, Numbers, Reals
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, doubted, most_steps
+from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUGH, ROUNDING_LIMIT, doubted, is_idle, most_steps
 from hpc_hops.solvers.sweep.starts import Starts
 
 LANES = native.LANES
@@ -54,8 +54,12 @@ class Lanes:
         ground = operator.ground
         rows = operator.diagonal, operator.row_sites, problem.readout.starts.shape[1], ground.start
         check = self._points, firsts, rule.weights[chosen], counts.astype(float)
-        (real, other), (even, odd) = _entries(operator), arrays
-        self._kernel = native.Lanes(*real, *other, *rows, ground.stop - ground.start, even, odd, self._sums, *check)
+        ((real_offsets, real_columns, real_values), (offsets, columns, values)), (even, odd) = (
+            _entries(operator),
+            arrays,
+        )
+        entries = real_offsets, real_columns, real_values, offsets, columns, values
+        self._kernel = native.Lanes(*entries, *rows, ground.stop - ground.start, even, odd, self._sums, *check)
 
     def solve(self, shifts: Reals, sizes: Reals) -> Batch:
         """At most eight lines of `shifts`. Errors are held against the `sizes` of the averaged signals.
@@ -73,7 +77,8 @@ class Lanes:
             values += 1j * shares @ lines
             errors += left
             steps = max(steps, taken)
-        failed = ~np.all(errors <= max(self._problem.tolerance, ROUNDING_LIMIT) * sizes, axis=1)
+        tolerated = ROUGH if steps > self._problem.patience else max(self._problem.tolerance, ROUNDING_LIMIT)
+        failed = ~np.all(errors <= tolerated * sizes, axis=1)
         return Batch(values[:count], errors[:count], failed[:count], steps)
 
     def destroy(self) -> None:
@@ -89,7 +94,7 @@ class Lanes:
         changes, doubts = np.empty((self._lines, LANES)), np.empty((3, LANES))
         # Over so short a stretch the change is a smaller part of what remains, the more so for a reader.
         reach, margins = shares.sum(axis=1) * self._gain, np.append(1.0, np.full(self._lines - 1, 2.0))
-        steps, limit = 0, most_steps(problem.operator.rows)
+        steps, limit, checks = 0, most_steps(problem.operator.rows), []
         while open_lanes.any() and steps < limit:
             due = max(steps + FIRST_CHECK // 2, FIRST_CHECK, round(steps * CHECK_RATIO))
             self._run(steps, due)
@@ -98,6 +103,8 @@ class Lanes:
             rounding, response, unsolved = doubts[:, :, None] * reach
             change = np.maximum((changes.T * margins) @ shares.T, doubted(unsolved, response + TINY, problem.window))
             ended = open_lanes & ~np.any(change > np.maximum(wanted, rounding), axis=1)
+            checks.append((steps, float(np.nan_to_num((change / sizes)[open_lanes].max(), nan=math.inf))))
+            ended |= open_lanes & (steps > problem.patience and is_idle(checks))
             if self._comm.size > 1:
                 ended = self._comm.bcast(ended)
             if ended.any():
