@@ -1,4 +1,4 @@
-"""The truncation rules at equal size, what the terminator gains, and the two routes for static disorder."""
+"""The truncation rules at equal size, and what the terminator gains."""
 
 from __future__ import annotations
 
@@ -56,28 +56,10 @@ def compare_rules(overrides: dict) -> None:
     table(["error (rows) within", *(f"{size:,} rows" for size in SIZES)], [*rows, ["adaptive", *map(cell, best)]])
 
 
-def compare_disorder() -> None:
-    overrides = ABSORPTION | {"disorder.site_fwhm": 80}
-    exact, rows = hpc_hops.run(example("fmo", overrides | {"spectrum.tolerance": 2e-4})).absorption, []
-    for tolerance in (1e-2, 2e-3):
-        for method in ("exponent", "sampling"):
-            result = hpc_hops.run(
-                example("fmo", overrides | {"spectrum.tolerance": tolerance, "disorder.method": method})
-            )
-            errors = (
-                f"{figure:.1e}" for figure in (error(result.absorption, exact), result.error_estimates["absorption"])
-            )
-            size = f"{result.rows:,}", f"{result.counts.get('samples', 1):,.0f}"
-            rows.append([tolerance, method, *size, *errors, f"{result.timings['total']:.1f} s"])
-    table(["tolerance", "route", "rows", "samples", "error", "estimate", "time"], rows)
-
-
 def main() -> None:
     for name, overrides in {"FMO at 77 K": {}, "FMO with a 180 cm⁻¹ mode": MODE}.items():
         print(f"{name}:\n")
         compare_rules(overrides)
-    print("FMO with site energies spread over 80 cm⁻¹ (FWHM):\n")
-    compare_disorder()
 
 
 if __name__ == "__main__":

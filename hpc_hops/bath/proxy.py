@@ -31,7 +31,7 @@ from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.model.window import CLOSED, HEIGHT, flat_top
+from hpc_hops.model.window import CLOSED, flat_top
 
 DECAYED = 1e-4  # What is left of a c(t) that counts as over.
 LASTING = 1e-2  # A line with more than this left at the end is continued as an exponential.
@@ -45,8 +45,6 @@ FEWEST_STEPS, STEPS_FOR_ANY_SIZE = 128, 2048  # The least, and what even the lar
 BLIND_STEPS = 1024  # A table that cannot be followed for so many steps hides what a lasting line needs.
 HORIZON = 4  # The exact α must hold for so many times the grid, since α̂ is needed near the imaginary axis.
 STRETCHES = (4, 32)  # The longer grids on which a fit must stay quiet.
-# Of the damping at which a window's resolvent is taken. A fit may revive or grow after the window, but no faster.
-LATE_DAMPING = 0.5
 SHUT = 1e-30  # Stands for a closed window, whose logarithm must stay finite.
 REVIVAL = 3  # A late |c(t)| counts only beyond this many times what the exact one ends with.
 
@@ -246,7 +244,8 @@ class Proxy:
 
     def _late_signal(self, family: Family, fit: Exponents) -> float:
         """How far a fitted monomer's |c(t)| rises again after the end of the grid: a false revival, or growth."""
-        end = self.monomers.phases[family.sites, -self.count // 4 :].real.min()
+        unwindowed = self.monomers.phases[family.sites].real - self._fading + self._broadening(self.times)
+        end = unwindowed[:, -self.count // 4 :].min()
         frozen = self._disorder()[family.sites] ** 2 / 2
         kinds = np.unique(np.column_stack([family.factors, frozen]), axis=0)
         worst, given = 0.0, (self._fixed[family.sites, -1].real - frozen * self.times[-1] ** 2).min()
@@ -254,7 +253,7 @@ class Proxy:
             times = stretch * self.times[self.count // stretch :]
             shape = fit.lineshape(stretch * self.step, self.count)[self.count // stretch :].real
             floor = given * times / self.times[-1] + self._broadening(times)
-            floor += self._relaxation * times + HEIGHT * LATE_DAMPING * times / self.window
+            floor += self._relaxation * times
             fading = kinds @ np.array([shape, times**2]) + floor
             worst = max(worst, float(decay(fading.min())))
         return max(worst - REVIVAL * math.exp(-max(end, 0.0)), 0.0)

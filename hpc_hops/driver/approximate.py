@@ -19,6 +19,7 @@ from hpc_hops.driver.disorder import Averaging, Effort, first_effort
 from hpc_hops.driver.plan import Plan, make_plan
 from hpc_hops.driver.samplers import DEVIATIONS, Sums
 from hpc_hops.driver.session import Session
+from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.driver.window import MOST_WINDOWS, edge_sizes, longer_window
 from hpc_hops.model.arrays import Complexes, Indices, Reals
 from hpc_hops.model.job import Job
@@ -103,6 +104,7 @@ class Theory:
 def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None = None) -> Result:
     """`earlier` is the same job at other parameters, whose window and number of samples are then kept."""
     job, world = session.job, session.world
+    refuse_unpreparable(job, session.spare())
     readout = on_root(world, partial(readout_of, job))
     with session.timing("bath"):
         share = budget_of(job).share(WINDOW)

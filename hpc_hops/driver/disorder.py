@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from mpi4py import MPI
 
 from hpc_hops.driver.budget import DISORDER, WINDOW
 from hpc_hops.driver.noise import FEWEST, FEWEST_ALONE, SAMPLES_POWER, distances, more_samples, noise_of
@@ -123,29 +124,33 @@ class Averaging:
         each = grain * min(self._batches[term], math.ceil(left / grain / groups.count))
         stop = first + min(each * groups.count, left)
         numbers = np.arange(first, stop)[groups.index * each : (groups.index + 1) * each]
-        total = self._sums[term]
-        for sums in in_each_group(groups, lambda: self._difference(term, numbers)):
-            if not total.correlation.size:
-                total.correlation = np.zeros_like(sums.correlation)
-            for name, value in sums.arrays.items():
-                total.arrays[name] += value if value.size else 0
-            total.warnings = total.warnings or sums.warnings
+        total, sums = self._sums[term], Sums.empty(self._plan, REPLICAS, len(self._samplers[term].times))
+        notes = in_each_group(groups, lambda: self._add_differences(term, numbers, sums))
+        total.warnings = next(filter(None, [total.warnings, *notes]), ())
+        for name, value in sums.arrays.items():
+            value *= groups.comm.rank == 0
+            groups.world.Allreduce(MPI.IN_PLACE, value)
+            vars(total)[name] = total.arrays[name] + value if self._done[term] else value
         batches = int(seconds * each / grain / (time.perf_counter() - began + TICK)) + 1
         self._batches[term] = groups.world.bcast(min(batches, MOST_AT_ONCE // REPLICAS // self._plan.model.sites + 1))
         self._done[term] = stop
 
-    def _difference(self, term: int, numbers: Indices) -> Sums:
+    def _add_differences(self, term: int, numbers: Indices, sums: Sums) -> tuple[str, ...]:
+        """Add this term's samples to `sums`. Returns the warnings of the first that has any."""
         plan = self._plan
         assert plan.deviations is not None and plan.job.disorder is not None
         if not len(numbers):
-            return Sums.empty(plan, REPLICAS)
+            return ()
         arguments = site_shifts(plan.deviations, plan.job.disorder.seed, numbers), numbers % REPLICAS, REPLICAS
-        sums = self._samplers[term].sums(*arguments, self._sizes)
+        upper = self._samplers[term].sums(*arguments, self._sizes)
+        for name, value in sums.arrays.items():
+            value += upper.arrays[name]
         if term:
             lower = self._samplers[term - 1].sums(*arguments, self._sizes)
-            sums.values, sums.edges = sums.values - lower.values, sums.edges - lower.edges
+            sums.values -= lower.values
+            sums.edges -= lower.edges
             sums.counts += lower.counts
-        return sums
+        return upper.warnings
 
     def _means(self, name: str) -> Numbers:
         """Each term's mean over each sequence that has samples."""

@@ -16,9 +16,10 @@ from hpc_hops.driver.samples import REPLICAS
 from hpc_hops.model.arrays import TINY, Indices, Numbers, Reals
 
 # The error of the mean is distributed like one replica's distance from it, over √(replicas − 1). The claim is the
-# mean distance plus so many standard deviations: Student's bound on a ninth value after eight, at 99 %.
-DEVIATIONS = 3.2
-LEAST_FACTOR = 1.5  # On the mean distance, since eight distances may well lie close together by chance.
+# mean distance plus so many standard deviations. Student's bound on a ninth value after eight would be 3.2 at 99 %,
+# but distances have a longer tail than a Gaussian.
+DEVIATIONS = 4.0
+LEAST_FACTOR = 2.0  # On the mean distance, since eight distances may well lie close together by chance.
 FEWEST = 2 * REPLICAS  # Samples of a term. With fewer, a sequence's mean is a single sample.
 FEWEST_ALONE = 4 * REPLICAS  # The same for the first term, which has the most variance.
 MOST_SAMPLES = 2**22  # They would take days. Then the noise is reported as it is.
@@ -27,7 +28,7 @@ MARGIN = 1.05  # The aim is this far inside what is allowed.
 MOST_GROWTH = 4  # Of a term in one round, since its scatter is known only roughly.
 MOST_CANDIDATES = 8  # Of the hierarchies below the last, the largest so many are tried in every combination.
 # What the root of a variance, summed over the frequencies, becomes in a claim.
-CLAIM_PER_SCATTER = 1.3
+CLAIM_PER_SCATTER = 1.7
 
 
 def distances(means: Numbers) -> Reals:

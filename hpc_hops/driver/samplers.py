@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -43,15 +43,21 @@ class Sums:
     values: Complexes
     edges: Complexes
     errors: Reals
-    counts: Reals = field(default_factory=lambda: np.zeros(3))
-    correlation: Complexes = field(default_factory=lambda: np.zeros((0, 0), complex))
+    counts: Reals
+    correlation: Complexes
     warnings: tuple[str, ...] = ()
 
     @classmethod
-    def empty(cls, plan: Plan, bins: int) -> Sums:
+    def empty(cls, plan: Plan, bins: int, times: int = 0) -> Sums:
         shape = len(plan.readout.names), len(plan.spectrum.frequencies)
         edges = np.zeros((bins, 2 * math.isfinite(plan.window), *shape), complex)
-        return cls(np.zeros((bins, *shape), complex), edges, np.zeros((2, shape[0])))
+        return cls(
+            np.zeros((bins, *shape), complex),
+            edges,
+            np.zeros((2, shape[0])),
+            np.zeros(3),
+            np.zeros((shape[0], times), complex),
+        )
 
     @property
     def arrays(self) -> dict[str, Numbers]:
@@ -84,9 +90,7 @@ class OneByOne:
         return times
 
     def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
-        sums = Sums.empty(self._plan, count)
-        if len(self.times):
-            sums.correlation = np.zeros((len(sizes), len(self.times)), complex)
+        sums = Sums.empty(self._plan, count, len(self.times))
         for place, line in zip(bins, shifts, strict=True):
             self.add(sums, int(place), line)
         return sums
