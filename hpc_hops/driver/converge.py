@@ -151,18 +151,28 @@ def _may_be_last(plan: Plan, selection: Selection, problem: Problem) -> bool:
 
 
 def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
-    """The truncation error of the last level, whose `response` this is, over what it may have."""
-    return float(np.max(truncation_error(plan.readout, levels) / _allowance(plan, response, levels[-1].rows)))
+    """The truncation error of the last level, whose `response` this is, over what it may have.
+
+    Edges that are too large for the tolerance count as well, since they may be the truncation's doing.
+    """
+    budget, errors = plan.budget, truncation_error(plan.readout, levels)
+    spent, most = plan.bath_errors(response.values) + response.errors[TRANSFORM.name], SLACK * budget.share(WINDOW)
+    window = np.full(len(errors), budget.share(WINDOW) * math.isfinite(plan.window))
+    if response.edges is not None:
+        window[:] = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
+    allowed = budget.for_truncation(spent + np.minimum(window, most))
+    strictness = min(STRICTEST + levels[-1].rows / SMALL_SET, 1.0)
+    return float(np.max(np.maximum(errors / strictness, errors + np.maximum(window - most, 0)) / allowed))
 
 
 def _ending(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> str:
     """Why the growth ends here, if it does. `room` is the most rows that fit."""
     frontier, full = findings.frontier, room < GROWTH.worthwhile * findings.size.rows
     complete = not frontier.counts.any() or frontier.missing == 0
-    met = complete or (findings.excess <= 1 and not findings.stalled and len(selection.levels) >= FEWEST_LEVELS)
-    if session.world.bcast(_outgrows_window(plan, selection.levels, met)):
+    met = findings.excess <= 1 and not findings.stalled and len(selection.levels) >= FEWEST_LEVELS
+    if not met and session.world.bcast(_outgrows_window(plan, selection.levels, complete)):
         return "window"
-    if met:
+    if met or complete:
         return "met"
     if selection.waiting and selection.waiting[0].total <= room:
         return ""
@@ -175,14 +185,16 @@ def _ending(session: Session, plan: Plan, selection: Selection, findings: Findin
     return "memory" if full else ""
 
 
-def _outgrows_window(plan: Plan, levels: list[Level], final: bool) -> bool:
+def _outgrows_window(plan: Plan, levels: list[Level], complete: bool) -> bool:
     """A small hierarchy is most wrong at late times. So its edges count only by what they have in common with those
     of the level before."""
     last, before = levels[-1], levels[-2].edges if len(levels) >= FEWEST_LEVELS else None
-    if last.edges is None or not (final or before is not None):
+    if last.edges is None or not (complete or before is not None):
         return False
     doubt = (
-        0.0 if final or before is None else EDGE_DOUBT * edge_sizes(plan.readout, last.values, last.edges - before)[0]
+        0.0
+        if complete or before is None
+        else EDGE_DOUBT * edge_sizes(plan.readout, last.values, last.edges - before)[0]
     )
     return plan.outgrows_window(edge_sizes(plan.readout, last.values, last.edges), doubt)
 
@@ -218,17 +230,6 @@ def _enlarge(session: Session, plan: Plan, selection: Selection, findings: Findi
 def _settings(plan: Plan) -> Hierarchy:
     """The sweep needs the symmetric form."""
     return replace(plan.job.hierarchy, form="number-state")
-
-
-def _allowance(plan: Plan, response: Response, rows: int) -> Reals:
-    """The truncation error that each signal may have."""
-    spent = plan.bath_errors(response.values) + response.errors[TRANSFORM.name]
-    if response.edges is not None:
-        errors = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
-        spent = spent + np.minimum(errors, SLACK * plan.budget.share(WINDOW))
-    elif math.isfinite(plan.window):
-        spent = spent + plan.budget.share(WINDOW)
-    return plan.budget.for_truncation(spent) * min(STRICTEST + rows / SMALL_SET, 1.0)
 
 
 def _solver_tolerance(plan: Plan, selection: Selection, rows: int) -> float:
