@@ -20,6 +20,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from cold_aggregates import brute_force, cold_tables
 
 PATIENCE = 60  # Seconds for one reference.
+NEAR, FINEST = 0.9, 10
 ROUTES = {"chosen": {}, "sampling": {"method": "sampling"}}
 
 
@@ -43,7 +44,8 @@ def measure(
 ) -> dict[str, tuple[str, bool, float, float, float]]:
     """By route: the status, whether it sampled, the worst error over its claim and over the tolerance, and the time.
 
-    The reference's own error is left in, so the ratios are too high, if anything.
+    The reference's own error is left in, so the ratios are too high, if anything. Where one comes near 1, the
+    reference is made again with less noise.
     """
     tables, (exact, doubts), outcomes = cold_tables(seed), found or ({}, {"": 1.0}), {}
     tolerance = tables["spectrum"]["tolerance"]
@@ -53,10 +55,10 @@ def measure(
     for route, keys in ROUTES.items():
         began = time.perf_counter()
         result = hpc_hops.run(hpc_hops.make_job(**tables | {"disorder": tables["disorder"] | keys}), max_memory="1G")
-        seconds, errors = (
-            time.perf_counter() - began,
-            {name: error(result.signals[name], exact[name]) for name in exact},
-        )
+        seconds = time.perf_counter() - began
+        if any(error(result.signals[name], exact[name]) > NEAR * result.error_estimates[name] for name in exact):
+            exact = brute_force(tables, FINEST)[0]
+        errors = {name: error(result.signals[name], exact[name]) for name in exact}
         worst = max(errors, key=lambda name: errors[name] / result.error_estimates[name])
         ratio, sampled = errors[worst] / result.error_estimates[worst], "samples" in result.counts
         parts = " ".join(

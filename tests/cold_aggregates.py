@@ -15,7 +15,7 @@ from hpc_hops.driver import plan
 
 SHAPES = ("cluster", "cluster", "ring", "chain")
 FINER = 3  # The reference's whole estimate is the tolerance over this. Its true error is about half of that.
-FIRST_SAMPLES, MOST_SAMPLES = 256, 2**14
+FIRST_SAMPLES, MOST_SAMPLES = 256, 5376  # The most are times `finer`.
 
 
 def cold_tables(seed):
@@ -108,7 +108,7 @@ def pencil_exponents(bath, width, allowed):
     return prefactors, rates, error
 
 
-def brute_force(tables):
+def brute_force(tables, finer=FINER):
     """The spectra, and how far each may itself be off."""
     tolerance, widths = tables["spectrum"]["tolerance"], np.array(tables["disorder"]["site_fwhm"]) / FWHM
     prefactors, rates, missed = pencil_exponents(tables["bath"], np.sum(widths**-2.0) ** -0.5, tolerance / 30)
@@ -124,7 +124,7 @@ def brute_force(tables):
         with mock.patch.object(plan, "gains_by_window", return_value=False):
             result = hpc_hops.run(job, max_memory="1G")
         assert "window" not in result.counts
-        excess = max(result.error_estimates.values()) * FINER / tolerance
-        if excess <= 1 or samples >= MOST_SAMPLES:
+        excess = max(result.error_estimates.values()) * finer / tolerance
+        if excess <= 1 or samples >= MOST_SAMPLES * finer:
             return result.signals, {name: claim + missed for name, claim in result.error_estimates.items()}
-        samples = min(256 * math.ceil(samples * (1.15 * excess) ** 1.4 / 256), MOST_SAMPLES)
+        samples = min(256 * math.ceil(samples * (1.15 * excess) ** 1.4 / 256), MOST_SAMPLES * finer)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.driver.budget import SOLVER, TRANSFORM, WINDOW
-from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, truncation_error
-from hpc_hops.driver.growth import GROWTH
+from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, is_at_floor, truncation_error
+from hpc_hops.driver.growth import FLOORED_GROWTH, GROWTH, SAMPLED_GROWTH
 from hpc_hops.driver.ladder import trial_shifts, try_level
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.route import sampling_is_faster
@@ -221,7 +221,9 @@ def _enlarge(session: Session, plan: Plan, selection: Selection, findings: Findi
         selection.rule = enlarged(model, selection.rule, GROWTH.by_rule, room) or selection.rule
         selection.rows = fixed_rows(world, model, selection.rule)
         return
-    selection.threshold, added = GROWTH.step(findings.frontier, findings.size, findings.excess, room)
+    growth = GROWTH if plan.deviations is None else SAMPLED_GROWTH
+    growth = FLOORED_GROWTH if world.bcast(is_at_floor(plan.readout, selection.levels)) else growth
+    selection.threshold, added = growth.step(findings.frontier, findings.size, findings.excess, room)
     with session.timing("selection"):
         known = selection.rows, findings.mask, findings.weights
         selection.rows = grow(world, model, _settings(plan), *known, selection.threshold, added)

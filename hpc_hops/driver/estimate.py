@@ -72,6 +72,11 @@ def compared(levels: Sequence[Level]) -> list[tuple[int, float]]:
     return [(number, ratio) for number, ratio in enumerate(ratios) if ratio >= CONTRAST][-2:]
 
 
+def is_at_floor(readout: Readout, levels: Sequence[Level]) -> bool:
+    """Whether the levels agree so well that δ alone sets the estimate."""
+    return bool(truncation_error(readout, levels).max() <= LEAST_FACTOR * levels[-1].missing)
+
+
 def truncation_error(readout: Readout, levels: Sequence[Level]) -> Reals:
     """The estimate for each signal on the last of the levels."""
     last, present = levels[-1], readout.present

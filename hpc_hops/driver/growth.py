@@ -44,3 +44,5 @@ class Growth:
 
 
 GROWTH = Growth()
+SAMPLED_GROWTH = Growth(slope=1.7)  # With no ladder of the disorder, and under a window, the error falls faster.
+FLOORED_GROWTH = Growth(slope=0.8)  # An estimate that is at its floor falls only as δ does.

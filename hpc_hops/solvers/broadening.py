@@ -70,8 +70,9 @@ class Sampling:
         return np.abs(self.weights).astype(complex)
 
 
-def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf) -> Sampling:
+def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf, part: float = 1.0) -> Sampling:
     """Where the resolvent is needed, and how to sum it. `window` is the length of a flat top on c(t).
+    With a `part` the flat top is that much of it, but the points lie on the same line.
 
     A Lorentzian is the shift ω → ω + iγ. A Gaussian or a flat top is a convolution, which may be taken along the line
     Im = η instead of the real axis. G is smooth there even if it has delta peaks, so the trapezoid rule with step h
@@ -84,7 +85,11 @@ def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf) -> 
     distinct, order = np.unique(frequencies, return_inverse=True)
     if sigma == 0 and math.isinf(window):
         return Sampling(distinct + 1j * damping, order.astype(np.int64), np.ones((len(order), 1), complex), 0.0)
-    rule = _gaussian_rule(sigma, tolerance) if math.isinf(window) else _window_rule(sigma, window, tolerance)
+    rule = (
+        _gaussian_rule(sigma, tolerance)
+        if math.isinf(window)
+        else _window_rule(sigma, part * window, tolerance, part * WINDOW_HEIGHT)
+    )
 
     # Frequencies too far apart to share a point begin a lattice of their own, which keeps the node numbers small.
     begins = np.diff(distinct, prepend=-np.inf) > (2 * rule.reach + 2) * rule.step * rule.unit
@@ -128,20 +133,20 @@ def _gaussian_rule(sigma: float, tolerance: float) -> _Rule:
     return _Rule(sigma, step, HEIGHT, reach, accuracy, weights)
 
 
-def _window_rule(sigma: float, length: float, tolerance: float) -> _Rule:
+def _window_rule(sigma: float, length: float, tolerance: float, height: float) -> _Rule:
     """The weights are the transform of W(t) exp(ηt − σ²t²/2) over both signs of t, by the trapezoid rule."""
     accuracy = min(max(WINDOW_MARGIN * tolerance, FINEST), COARSEST)
     digits, width = math.log(2 / accuracy), sigma * length
     # The weights' moduli, by which `Sampling.error` multiplies, grow with what the window leaves of exp(ηt). On a line
     # with no width they make up for a third of its exponent.
-    peak = min(WINDOW_HEIGHT / max(width, SMALL) ** 2, 1.0)
-    gain = WINDOW_HEIGHT * peak - (width * peak) ** 2 / 2
-    step = 2 * math.pi * WINDOW_HEIGHT / (digits - gain / 3)
+    peak = min(height / max(width, SMALL) ** 2, 1.0)
+    gain = height * peak - (width * peak) ** 2 / 2
+    step = 2 * math.pi * height / (digits - gain / 3)
     reach = math.ceil(math.sqrt(2 * digits * (2 * STEEPNESS**2 + width**2)) / step)
     tick = math.pi / ((reach + 1) * step)
-    ticks = math.ceil((1 + math.sqrt(digits + 2 * WINDOW_HEIGHT) / STEEPNESS) / tick)
+    ticks = math.ceil((1 + math.sqrt(digits + 2 * height) / STEEPNESS) / tick)
     times = tick * np.arange(-ticks, ticks + 1)
-    gains = np.exp(WINDOW_HEIGHT * times - (width * times) ** 2 / 2) * tick * step / (2 * math.pi)
+    gains = np.exp(height * times - (width * times) ** 2 / 2) * tick * step / (2 * math.pi)
     phases = gains[:, None] * np.exp(-1j * step * np.outer(times, np.arange(-reach, reach + 1)))
     whole, earlier, earliest = (flat_top(times, 1.0, EARLIER * stretches)[:, None] for stretches in range(3))
 
@@ -149,7 +154,7 @@ def _window_rule(sigma: float, length: float, tolerance: float) -> _Rule:
         turns = np.exp(1j * step * np.outer(offsets, times))
         return [turns @ (top * phases) for top in (whole, whole - earlier, earlier - earliest)]
 
-    return _Rule(1 / length, step, WINDOW_HEIGHT, reach, accuracy, weights)
+    return _Rule(1 / length, step, height, reach, accuracy, weights)
 
 
 def _convolved(values: Numbers, firsts: Int64s, weights: Complexes) -> Complexes:

@@ -66,10 +66,11 @@ def choose_bins(sweep: SweepSolver, spectra: Complexes, guide: Reals, scale: flo
     if math.isinf(problem.window):
         return Bins(sweep.points[chosen].reshape(BINS, SAMPLES), factors)
     # A row acts on c(t + t′) through ψ(t) ψ(t′), so each factor has half of the window and its part of the Gaussian.
+    # Only on the sweep's own line is the recurrence known to have no false pole.
     spectrum, frequencies = problem.spectrum, places[order[chosen]]
     halved = replace(spectrum, frequencies=frequencies, gaussian_fwhm=math.sqrt(2) * spectrum.gaussian_fwhm)
     points = frequencies - problem.operator.origin + 1j * (spectrum.lorentzian_fwhm / 2 + BLUR / problem.window)
-    return Bins(points.reshape(BINS, SAMPLES), factors, sampling(halved, 1.0, WEIGHED * problem.window))
+    return Bins(points.reshape(BINS, SAMPLES), factors, sampling(halved, 1.0, problem.window, WEIGHED))
 
 
 class Weighing:
