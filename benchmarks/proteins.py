@@ -17,7 +17,7 @@ from models import antenna, error, example, peak_bytes, table, worker
 import hpc_hops
 from hpc_hops.parallel.start import start
 
-PATIENCE = 45  # Seconds, after which sampling is given up.
+PATIENCE = 30  # Seconds, after which sampling is given up.
 Tables = dict[str, Any]
 
 

@@ -28,6 +28,9 @@ from hpc_hops.model.units import FWHM_PER_SIGMA
 SLACK = 1.5
 SIMILAR = 1.1  # So is its window, unless one that is longer by this factor is called for.
 CARRIED = 1.3  # Times the share. An exponent less on every site is worth more than the error that this takes.
+# Under a window, a fit of so many exponents may have so many times its share. Its error then falls about as 1/length,
+# and the truncation's falls faster with the rows that this spares.
+LONG_FIT, GENEROUS = 24, 2.2
 FEW_MODES = 4  # So many undamped modes cost less as they are than merged.
 MOST_EXPONENTS = 56  # On a site. With more, neither the search nor any hierarchy would end.
 MOST_MERGED = 40  # If merging many modes takes more exponents than this, their own poles do better.
@@ -53,7 +56,7 @@ class Baths:
 
     `errors` is the relative error Σ|δS| / Σ|S| that they are estimated to leave in each of the job's signals, in the
     order of `readout_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
-    says that no error exceeds the share asked for. `route` is "correlation", "spectral-density" or "given". `fits`
+    says that no error exceeds what was allowed. `route` is "correlation", "spectral-density" or "given". `fits`
     has the exponents of each family, before they were scaled for its sites. They hold only under a flat top of the
     length `window`, which itself leaves `window_errors` in the stand-ins. If there are `carriers`, which fit α + σ²,
     the sites have those, and the exponent p = −σ², w = 0, which that of the disorder cancels.
@@ -106,7 +109,11 @@ def fit_baths(
     else:
         proxy = Proxy(job, families)
         lost = np.zeros(len(proxy.sizes))
-    if earlier is not None and earlier.fits and (errors := proxy.errors(earlier.fits)).max() <= SLACK * share:
+    if (
+        earlier is not None
+        and earlier.fits
+        and (errors := proxy.errors(earlier.fits)).max() <= SLACK * _allowed(proxy, share, earlier.fits)
+    ):
         baths = baths_of(proxy, Outcome(earlier.route, list(earlier.fits), errors), SLACK * share)
     else:
         baths = baths_of(proxy, fit_families(proxy, share), share)
@@ -124,7 +131,7 @@ def fit_families(proxy: Proxy, share: float) -> Outcome:
     outcomes, crowded = [], any(2 * family.modes.shape[1] > MOST_POLES for family in proxy.families)
     if bath.fit != "spectral-density" and bath.pade_terms is None:
         outcomes.append(_fit_directly(proxy, misfits, share))
-        if bath.fit == "correlation" or outcomes[0].errors.max() <= share + proxy.blind or crowded:
+        if bath.fit == "correlation" or _is_met(proxy, outcomes[0], share) or crowded:
             return outcomes[0]
     pairs = zip(proxy.families, misfits, strict=True)
     ladders = [pade_fits(family, misfit, bath.temperature, bath.pade_terms, share) for family, misfit in pairs]
@@ -142,9 +149,19 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
             if (factor, exponents[site]) not in made:
                 made[factor, exponents[site]] = joined([fit.scaled(factor), exponents[site]])
             exponents[site] = made[factor, exponents[site]]
-    met = bool(outcome.errors.max() <= share)
+    met = bool(outcome.errors.max() <= _allowed(proxy, share, outcome.fits))
     warnings = () if met else (_shortfall(proxy, outcome, share),)
     return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings, tuple(outcome.fits))
+
+
+def _allowed(proxy: Proxy, share: float, fits: Sequence[Exponents]) -> float:
+    long = math.isfinite(proxy.window) and max(map(len, fits), default=0) >= LONG_FIT
+    return GENEROUS * share if long else share
+
+
+def _is_met(proxy: Proxy, outcome: Outcome, share: float) -> bool:
+    """Or cannot be, since the proxy is blind."""
+    return bool(outcome.errors.max() <= _allowed(proxy, share, outcome.fits) + proxy.blind)
 
 
 def _with_disorder(proxy: Proxy, baths: Baths, share: float, earlier: Baths | None) -> Baths:
@@ -176,7 +193,7 @@ def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outc
         min(len(poles) + BEYOND_POLES, MOST_MERGED) if len(poles) > MANY_POLES else MOST_EXPONENTS for poles in resolved
     ]
     outcome = _climb(proxy, "correlation", list(map(direct_fits, misfits, pinned, peaks, most)), misfits, share)
-    if outcome.errors.max() > share + proxy.blind:
+    if not _is_met(proxy, outcome, share):
         # The second attempt takes any load, and any stiffness, that the accuracy needs.
         misfits = [
             replace(misfit, depth=np.inf, reach=max(misfit.reach, *(part.scales[1] for part in family.densities)))
@@ -216,9 +233,9 @@ def _climb(
         last = not open_ended.any() or stalled >= PATIENCE + max(map(len, fits)) // 8
         if last or sizes.sum() < NEAR_SHARE * share or sizes.sum() < NEAR:
             outcome = Outcome(route, list(fits), proxy.errors(fits))
-            if best is None or outcome.errors.max() < max(PROGRESS * best.errors.max(), share):
+            if best is None or outcome.errors.max() < max(PROGRESS * best.errors.max(), _allowed(proxy, share, fits)):
                 best = outcome
-            if last or best.errors.max() <= share + proxy.blind:
+            if last or _is_met(proxy, best, share):
                 return best
         for index in map(int, np.flatnonzero(open_ended & (sizes >= AMONG_WORST * sizes[open_ended].max()))):
             longer = next(ladders[index], None)

@@ -50,7 +50,7 @@ def settle(session: Session, notes: tuple[str, ...], earlier: Settled | None = N
     for _ in range(REFITS):
         settled = _attempt(session, notes, _plan(session, readout, share, earlier, shortest), share, earlier)
         baths, result = settled.plan.baths, settled.result
-        excess = max(parts[BATH.name] for parts in result.error_parts.values()) / allowed
+        excess = max(parts[BATH.name] for parts in result.error_parts.values()) / max(allowed, baths.errors.max())
         can_refit = baths.met and job.bath.pade_terms is None
         if result.status != "not converged" or not (can_refit and WORTH_REFITTING[0] < excess < WORTH_REFITTING[1]):
             return settled

@@ -9,6 +9,7 @@ from bath_cases import DIMER, DRUDE, EVERY_KIND, dimer_job, monomer_error, monom
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import hpc_hops
 from hpc_hops import make_job, run
 from hpc_hops.bath.fit import fit_baths
 
@@ -208,3 +209,21 @@ def test_a_drude_fit_is_the_same_in_another_process_and_needs_no_scipy():
     assert not imported
     assert baths.exponents[0] is baths.exponents[1]
     assert baths.exponents[0].rates.tolist() == fit_baths(job, 1e-4).exponents[0].rates.tolist()
+
+
+def test_seventy_modes_merge_under_a_window_without_growth_or_cancellation():
+    rng = np.random.default_rng(70)
+    modes = {"frequency": rng.uniform(50, 1700, 70), "huang_rhys": 0.7 * rng.dirichlet(np.ones(70)), "damping": 5}
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": [[12000, 80], [80, 12150]], "dipoles": [[1, 0, 0], [0.5, 1, 0]]},
+        bath={"temperature": 77, "modes": modes},
+        spectrum={"range": [11200, 14500], "points": 331, "tolerance": 1e-2},
+        disorder={"site_fwhm": 120},
+    )
+    baths = fit_baths(job, 2.5e-3, window_share=1.5e-3)
+    fit = baths.exponents[0]
+    assert baths.met and baths.exponents[1] is fit and len(fit) < 24 and baths.window < 0.2
+    terms = fit.prefactors / (fit.rates + 1 / baths.window) ** 2
+    assert np.all(fit.rates.real >= 0) and np.abs(terms).sum() < 2 * abs(terms.sum())
+    times = np.linspace(0, 40 * baths.window, 2001)
+    assert np.all(fit.lineshape(times[1], len(times)).real + (120 / 2.355 * times) ** 2 / 2 > -1e-3)

@@ -7,7 +7,7 @@ from hpc_hops.driver.noise import cheapest_ladder, more_samples, noise_of
 from hpc_hops.driver.samples import REPLICAS, pilot_shifts, site_shifts
 
 
-@pytest.mark.parametrize(("independent", "most"), [(1, 0.04), (4, 0.02), (40, 0.002)])
+@pytest.mark.parametrize(("independent", "most"), [(1, 0.025), (4, 0.01), (40, 0.001)])
 def test_the_claim_is_rarely_passed_whatever_the_number_of_independent_frequencies(independent, most):
     """The true mean is zero, so the error is the mean itself."""
     means = np.random.default_rng(independent).normal(size=(REPLICAS, 5000, independent))
