@@ -149,7 +149,7 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
             if (factor, exponents[site]) not in made:
                 made[factor, exponents[site]] = joined([fit.scaled(factor), exponents[site]])
             exponents[site] = made[factor, exponents[site]]
-    met = bool(outcome.errors.max() <= _allowed(proxy, share, outcome.fits))
+    met = _is_met(proxy, outcome, share)
     warnings = () if met else (_shortfall(proxy, outcome, share),)
     return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings, tuple(outcome.fits))
 
@@ -160,8 +160,7 @@ def _allowed(proxy: Proxy, share: float, fits: Sequence[Exponents]) -> float:
 
 
 def _is_met(proxy: Proxy, outcome: Outcome, share: float) -> bool:
-    """Or cannot be, since the proxy is blind."""
-    return bool(outcome.errors.max() <= _allowed(proxy, share, outcome.fits) + proxy.blind)
+    return bool(outcome.errors.max() <= _allowed(proxy, share, outcome.fits))
 
 
 def _with_disorder(proxy: Proxy, baths: Baths, share: float, earlier: Baths | None) -> Baths:
@@ -272,11 +271,6 @@ def _peaks(family: Family) -> Complexes:
 
 def _shortfall(proxy: Proxy, outcome: Outcome, share: float) -> str:
     job = proxy.job
-    if proxy.blind:
-        return (
-            "The fit of the bath cannot be checked, because a table reaches very far beyond the spectrum. "
-            "End the table at a lower frequency, or add a spectrum.lorentzian_fwhm."
-        )
     if job.bath.pade_terms is not None:
         remedy = "Raise bath.pade_terms, or leave it out."
     elif job.bath.fit is not None:

@@ -42,7 +42,6 @@ SAFETY = 1.5  # On all stand-ins. benchmarks/bath_estimate.py measures how well 
 HIGHER_ORDERS = 4 / 3  # On the excitons, for what the second-order cumulant misses.
 LEAKAGE = 0.1  # The part of the error over the whole band that counts in any range.
 FEWEST_STEPS, STEPS_FOR_ANY_SIZE = 128, 2048  # The least, and what even the largest aggregate may have.
-BLIND_STEPS = 1024  # A table that cannot be followed for so many steps hides what a lasting line needs.
 HORIZON = 4  # The exact α must hold for so many times the grid, since α̂ is needed near the imaginary axis.
 STRETCHES = (4, 32)  # The longer grids on which a fit must stay quiet.
 SHUT = 1e-30  # Stands for a closed window, whose logarithm must stay finite.
@@ -53,8 +52,7 @@ class Proxy:
     """The stand-in spectra of a job with its exact baths, on `count` times that are `step` apart.
 
     `frequencies` are the job's, less the centre of the band; `reach` is the largest frequency that matters; `exact`
-    and `shapes` are α and g of each family; `sizes` is Σ_ω |S| of each signal. `blind` says that a table reaches
-    so far beyond the spectrum that its α cannot be followed while the lines last; every error is then at least 1.
+    and `shapes` are α and g of each family; `sizes` is Σ_ω |S| of each signal.
     `left` is what remains of the monomers' and the excitons' c(t) at the end, and `window` the length of a flat top.
     """
 
@@ -78,7 +76,6 @@ class Proxy:
         self._follow(min(self._monomer_steps(min(LOOK_AHEAD, most), decayed), most))
         while max(self.left) >= 10 * decayed and self.count < most:
             self._follow(min(2 * self.count, most))
-        self.blind = bool(followed < BLIND_STEPS and max(self.left) > LASTING)
 
     def within(self, window: float, expected: float = math.inf) -> Proxy:
         """The same under a flat top of this length, and only as far in time as that reaches.
@@ -89,7 +86,7 @@ class Proxy:
         if math.isinf(window):
             return self
         proxy = copy.copy(self)
-        proxy.window, proxy.blind, proxy._slower = window, False, max(window / expected, 1.0)
+        proxy.window, proxy._slower = window, max(window / expected, 1.0)
         for name in ("spectra", "_whole", "_mixing"):
             vars(proxy).pop(name, None)
         proxy._follow(max(math.ceil(CLOSED / UNTAPERED * window / self.step), FEWEST_STEPS), self._relaxation)
@@ -117,7 +114,7 @@ class Proxy:
         if self._coupled:
             worst = np.max([worst, *self._coupled_errors(replace(self.excitons, phases=excitons), shapes)], axis=0)
         late = max((self._late_signal(*pair) for pair in zip(self.families, fits, strict=True)), default=0.0)
-        errors = SAFETY * worst + late + self.blind
+        errors = SAFETY * worst + late
         return np.where(self.readout.present, errors, 0.0)
 
     def _broadening(self, times: Reals) -> Reals:

@@ -10,6 +10,7 @@ from bath_cases import DIMER, DRUDE, EVERY_KIND, dimer_job, line_shape, monomer_
 import hpc_hops
 from hpc_hops.bath.densities import Drude, Modes
 from hpc_hops.bath.fit import fit_baths
+from hpc_hops.driver.plan import fit_job
 
 WAVENUMBERS_PER_EV = 8065.543937
 POWERS = {"huang_rhys": 0, "power": 0, "sigma": 0, "prefactors": 2}
@@ -66,7 +67,7 @@ def test_the_fit_of_a_noisy_table_is_the_same_on_every_rank_and_never_grows(comm
         0
     ).uniform(0.6, 1.4, 600)
     job = dimer_job(table_of(omega, values), 300, range=[10500, 16000], tolerance=1e-2)
-    alone, together = fit_baths(job, 2.5e-3).exponents[0], hpc_hops.run(job, comm=comm).exponents[0]
+    alone, together = fit_job(job).exponents[0], hpc_hops.run(job, comm=comm).exponents[0]
     assert together.rates.tolist() == alone.rates.tolist()
     assert together.prefactors.tolist() == alone.prefactors.tolist()
     assert (alone.rates.real >= 0).all()

@@ -189,11 +189,18 @@ def test_a_fit_that_cannot_meet_its_share_says_so():
     assert "Leave out bath.fit" in baths.warnings[0]
 
 
-def test_a_table_that_is_too_wide_to_be_checked_is_not_reported_as_met():
-    omega = np.geomspace(1, 1e8, 200)
-    table = {"frequencies": omega, "values": omega / (omega**2 + 1e4), "convention": "J", "reorganization": 35}
-    baths = fit_baths(monomer_job({"table": [table]}), 1e-2)
-    assert not baths.met and "End the table" in baths.warnings[0]
+def test_a_table_that_reaches_far_beyond_the_spectrum_gives_that_of_its_formula():
+    omega = np.geomspace(0.1, 1e8, 3000)
+    table = {"frequencies": omega, "values": 2 / np.pi * 35 * 100 * omega / (omega**2 + 1e4), "convention": "J"}
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": [[12000]], "dipoles": [[1, 0, 0]]},
+        bath={"temperature": 77, "table": table},
+        spectrum={"range": [11400, 13400], "points": 401, "lorentzian_fwhm": 10},
+    )
+    result = hpc_hops.run(job)
+    exact = oracles.monomer(12000, oracles.line_shape(77, [(35, 100)]), result.frequency, 10)
+    assert result.status == "converged"
+    assert oracles.error(result.absorption, exact) <= result.error_estimates["absorption"]
 
 
 def test_a_drude_fit_is_the_same_in_another_process_and_needs_no_scipy():

@@ -22,7 +22,7 @@ CASES = {
     "fixed sweep": {"hierarchy": {"depth": 4}},
     "frequency": {"hierarchy": {"depth": 3}, "solver": {"method": "frequency"}},
     "selection and time": {"solver": {"method": "time"}},
-    "samples": {"hierarchy": {"depth": 2}, "disorder": {"site_fwhm": 60, "samples": 9}},
+    "samples": {"hierarchy": {"depth": 2}, "disorder": {"site_fwhm": 60, "samples": 41}},
     "selection and samples": {"disorder": {"site_fwhm": 3, "samples": 2}},
     "window": {"disorder": {"site_fwhm": 80}},
     "samples on levels": {"disorder": {"site_fwhm": 40, "method": "sampling"}},
