@@ -38,10 +38,10 @@ def phonons(temperature: float, factor: float = 0.5) -> Tables:
 
 
 def modes(count: int, damping: float) -> Tables:
-    """Made up, like a chlorophyll's: up to 1,700 cm⁻¹, with Huang-Rhys factors that add up to 0.7."""
+    """Made up, like a bacteriochlorophyll's: up to 1,700 cm⁻¹, with Huang-Rhys factors that add up to a third."""
     rng = np.random.default_rng(count)
     frequencies = np.sort(rng.uniform(50, 1700, count))
-    return {"frequency": frequencies, "huang_rhys": 0.7 * rng.dirichlet(np.ones(count)), "damping": damping}
+    return {"frequency": frequencies, "huang_rhys": rng.dirichlet(np.ones(count)) / 3, "damping": damping}
 
 
 def dyes(temperature: float, reorganization: float, factor: float) -> Tables:

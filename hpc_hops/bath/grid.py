@@ -39,22 +39,28 @@ class Extent:
     width: float
 
 
-def extent_of(densities: Sequence[Density], temperature: float) -> Extent:
-    """Where all but a thousandth of the area lies on each side, from the line shape at a coarse resolution."""
+def extent_of(densities: Sequence[Density], temperature: float, closely: bool = False) -> Extent:
+    """Where all but a thousandth of the area lies on each side, from the line shape at a coarse resolution.
+
+    A table that reaches very far keeps the view wide, unless it is to be followed `closely`. A job's own frequencies
+    are not, since checkpoints depend on them.
+    """
     strength = sum(abs(density.reorganization) for density in densities)
     given = sum(np.abs(part.terms()[0]).sum() for part in densities if isinstance(part, Exponentials))
     fastest = max(density.scales[1] for density in densities)
     span = 4 * fastest + 4 * strength + DEVIATIONS * math.sqrt(strength * (2 * temperature + fastest) + given)
     for _ in range(ZOOMS):
         step = math.pi / span
-        shape = exact_exponents(densities, temperature, step * SAMPLES).lineshape(step, SAMPLES)
+        shape = exact_exponents(densities, temperature, step * SAMPLES, span if closely else math.inf).lineshape(
+            step, SAMPLES
+        )
         ticks = np.arange(SAMPLES)
         decay = np.exp(-np.maximum(shape.real, 0) - 1j * shape.imag)
         smoothed = decay * np.exp(-((4 * ticks / SAMPLES) ** 2)) * np.where(ticks, 1, 0.5)
         area = np.cumsum(np.fft.fftshift(np.fft.ifft(smoothed, 2 * SAMPLES)).real)
         places = np.searchsorted(np.maximum.accumulate(area / area[-1]), [TAIL, 1 - TAIL])
         low, high = (places - SAMPLES) * span / SAMPLES
-        too_long = ZOOM**2 * step * SAMPLES > longest_horizon(densities)
+        too_long = not closely and ZOOM**2 * step * SAMPLES > longest_horizon(densities)
         if max(-low, high) > span / FILLED or strength == given == 0 or too_long:
             break
         span /= ZOOM

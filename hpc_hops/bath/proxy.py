@@ -168,7 +168,7 @@ class Proxy:
     def _reach(self) -> float:
         baths = {family.densities for family in self.families}
         baths |= {(part.density,) for part in self.job.bath.parts if isinstance(part.density, Exponentials)}
-        extents = [extent_of(densities, self.job.bath.temperature) for densities in baths]
+        extents = [extent_of(densities, self.job.bath.temperature, closely=True) for densities in baths]
         sidebands = max((max(-extent.low, extent.high) for extent in extents), default=0.0)
         broadening = 4 * (self.job.spectrum.lorentzian_fwhm + self.job.spectrum.gaussian_fwhm + self._disorder().max())
         edge = self.levels[-1]
