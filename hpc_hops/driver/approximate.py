@@ -17,7 +17,8 @@ from hpc_hops.bath.transform import decay
 from hpc_hops.driver.budget import DISORDER, WINDOW, budget_of
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort
 from hpc_hops.driver.plan import Plan, make_plan
-from hpc_hops.driver.samplers import DEVIATIONS, Sums
+from hpc_hops.driver.samplers import DEVIATIONS, Sums, exciton_cost
+from hpc_hops.driver.samples import REPLICAS
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.driver.window import MOST_WINDOWS, edge_sizes, longer_window
@@ -37,6 +38,9 @@ WARNING = (
     "spectrum leave out solver.method; `hpc-hops compare` then shows the difference."
 )
 MOST_VALUES = 2**22  # Excitons times steps, to bound the memory. Lines that last longer go on as exponentials.
+# Some seconds of one core, but no fewer samples in each sequence than the second. Less noise would take longer than
+# the exact spectrum does, and is far below the theory's own error.
+MOST_WORK, FEWEST_PASSES = 8e9, 8
 GOLDEN_RULE = 1e-4  # Of the widest gap: the damping that stands for none in Redfield's rates.
 FADED = 1e-9  # A line with less than this left needs no continuation.
 LEAST_RATE = 1e-9  # For each step. It keeps a line with no width finite.
@@ -60,6 +64,7 @@ class Theory:
             sites = np.flatnonzero([other is each for other in given])
             shares.append(Share(each, sites, np.ones(len(sites))))
         self._excitons = Excitons(job.aggregate.hamiltonian, plan.readout, shares, self._origin, proxy.step, count)
+        self.cost = exciton_cost(job.aggregate.sites, count)
         widest = 2 * (proxy.levels[-1] + DEVIATIONS * (0.0 if plan.deviations is None else plan.deviations.max()))
         # A table's α̂ is known only so far from the imaginary axis, and an undamped mode's has a pole on it.
         sharp = any(family.tabulated or (family.modes[1] == 0).any() for family in proxy.families)
@@ -150,7 +155,9 @@ def _average(session: Session, plan: Plan, proxy: Proxy, samples: int | None) ->
     effort = Effort(np.array([samples]), proxy.sizes) if samples else first_effort(1, proxy.sizes)
     state = {"plan/window": np.array([plan.window])}
     with destroying(split(session.world, session.world.size)) as groups, session.keeping(lambda: state):
-        averaging = Averaging(plan, groups, [Theory(plan, proxy)], [1.0], effort, bool(samples))
+        theory = Theory(plan, proxy)
+        most = REPLICAS * max(int(MOST_WORK / theory.cost / REPLICAS), FEWEST_PASSES)
+        averaging = Averaging(plan, groups, [theory], [theory.cost], effort, bool(samples), most=most)
         session.drive(averaging, "samples of the exciton theory")
         return averaging.response()
 
@@ -159,6 +166,11 @@ def _result(session: Session, plan: Plan, response: Response, notes: tuple[str, 
     """Only the noise of the samples is known, and it is stored as a part of an error that has no total."""
     job, names, noise = plan.job, plan.readout.names, response.errors.get(DISORDER.name)
     counts = {"samples": response.counts["samples"]} if noise is not None else {}
+    noisy = []
+    if noise is not None and noise.max() > job.spectrum.tolerance:
+        noisy.append(
+            f"{counts['samples']:,} samples leave a noise of {noise.max():.1e}. For less, raise disorder.samples."
+        )
     return Result(
         job=job,
         status="approximate",
@@ -170,6 +182,6 @@ def _result(session: Session, plan: Plan, response: Response, notes: tuple[str, 
         groups=session.world.size if noise is not None else 1,
         timings={**session.timings, "total": session.clock.elapsed},
         counts=counts | plan.window_count,
-        warnings=(*notes, *job.warnings, WARNING),
+        warnings=(*notes, *job.warnings, *noisy, WARNING),
         origin=float(origin),
     )

@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.driver.budget import DISORDER, WINDOW
-from hpc_hops.driver.noise import FEWEST, FEWEST_ALONE, SAMPLES_POWER, distances, more_samples, noise_of
+from hpc_hops.driver.noise import FEWEST, FEWEST_ALONE, MOST_SAMPLES, SAMPLES_POWER, distances, more_samples, noise_of
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
 from hpc_hops.driver.samples import REPLICAS, site_shifts
@@ -39,7 +39,8 @@ class Averaging:
     """A solver for the average, with `samplers` from the cheapest to the exact one, whose samples have these `costs`.
 
     Each group solves samples of its own. The counts of `effort` are final if it is `fixed`. Otherwise they grow until
-    the noise fits into what the `known` parts of the error leave. A checkpoint holds the sums of finished samples.
+    the noise fits into what the `known` parts of the error leave, or up to `most`.
+    A checkpoint holds the sums of finished samples.
     """
 
     def __init__(
@@ -51,8 +52,10 @@ class Averaging:
         effort: Effort,
         fixed: bool,
         known: Reals | float = 0.0,
+        most: int = MOST_SAMPLES,
     ) -> None:
         self._plan, self._groups, self._samplers, self._fixed, self._known = plan, groups, samplers, fixed, known
+        self._most = most
         self._costs = np.add(costs, [0, *costs[:-1]])
         self._sums = [Sums.empty(plan, REPLICAS) for _ in samplers]
         self._done, self._wanted, self._sizes = np.zeros(len(samplers), np.int64), effort.counts, effort.sizes
@@ -186,7 +189,7 @@ class Averaging:
         if not excess > 1 or response.unstable:
             return self._done, self._sizes, 1.0
         noises = np.array([distances(means.real).mean(axis=0)[worst] for means in self._means("values")])
-        return more_samples(self._done, noises, self._costs, excess), sizes, excess
+        return more_samples(self._done, noises, self._costs, excess, self._most), sizes, excess
 
 
 def first_effort(terms: int, sizes: Reals) -> Effort:

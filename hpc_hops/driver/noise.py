@@ -43,7 +43,7 @@ def noise_of(means: Numbers) -> Reals:
     return np.asarray(np.maximum(mean + DEVIATIONS * each.std(axis=0, ddof=1), LEAST_FACTOR * mean))
 
 
-def more_samples(counts: Indices, noises: Reals, costs: Reals, excess: float) -> Indices:
+def more_samples(counts: Indices, noises: Reals, costs: Reals, excess: float, most: int = MOST_SAMPLES) -> Indices:
     """The samples of each term for the next round, from the `noises` that they have now, and the `excess` of all."""
     scatters = noises * np.sqrt(counts) + TINY
     wanted = np.linalg.norm(noises) + TINY
@@ -52,7 +52,7 @@ def more_samples(counts: Indices, noises: Reals, costs: Reals, excess: float) ->
     grown = REPLICAS * np.ceil(np.clip(best, counts, MOST_GROWTH * counts) / REPLICAS).astype(np.int64)
     if np.array_equal(grown, counts):
         grown[np.argmax(noises**2 / (counts * costs))] += REPLICAS
-    return np.asarray(np.maximum(np.minimum(grown, MOST_SAMPLES), counts))
+    return np.asarray(np.maximum(np.minimum(grown, most), counts))
 
 
 def cheapest_ladder(trials: Sequence[Reals], costs: Sequence[float], allowed: Reals) -> tuple[tuple[int, ...], float]:

@@ -184,8 +184,7 @@ class ByExcitons:
         weights = step * np.where(times > 0, 1, 0.5) * window(times, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
         self._tops = np.array([whole, whole - earlier, earlier - earliest]) * weights
         self._phases = np.exp(1j * np.outer(times, frequencies))
-        sites = len(levels)
-        self.cost = float(np.dot(EXCITON_COSTS, [sites**3, sites**2, sites * count, 1]))
+        self.cost = exciton_cost(len(levels), count)
 
     def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
         sums = Sums.empty(self._plan, count)
@@ -195,6 +194,11 @@ class ByExcitons:
 
     def destroy(self) -> None:
         pass
+
+
+def exciton_cost(sites: int, times: int) -> float:
+    """Of one sample, in the unit of a lane's step through one entry."""
+    return float(np.dot(EXCITON_COSTS, [sites**3, sites**2, sites * times, 1]))
 
 
 def _shares(plan: Plan) -> Sequence[Share]:
