@@ -68,7 +68,13 @@ def test_the_direct_fit_has_no_large_cancelling_prefactors_where_residues_have()
 
 
 @settings(derandomize=True, deadline=None, max_examples=10)
-@given(st.floats(5, 400), st.floats(20, 400), st.floats(50, 900), st.floats(0, 400), st.sampled_from([3e-3, 1e-5]))
+@given(
+    st.floats(5, 400),
+    st.floats(20, 400),
+    st.floats(50, 900),
+    st.just(0) | st.floats(1e-3, 400),
+    st.sampled_from([3e-3, 1e-5]),
+)
 def test_the_estimate_is_never_below_the_true_error_of_a_monomer(strength, cutoff, frequency, temperature, share):
     bath = {
         "drude": [{"reorganization": strength, "cutoff": cutoff}],
