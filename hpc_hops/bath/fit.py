@@ -188,9 +188,8 @@ def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outc
     peaks = [_peaks(family) for family in proxy.families]
     pinned, resolved = zip(*(_pinned(proxy, family, share) for family in proxy.families), strict=True)
     # Where the lines are sharp enough to tell all modes apart, merging them gains nothing over their own poles.
-    most = [
-        min(len(poles) + BEYOND_POLES, MOST_MERGED) if len(poles) > MANY_POLES else MOST_EXPONENTS for poles in resolved
-    ]
+    merged = MOST_MERGED if math.isinf(proxy.window) else MOST_EXPONENTS  # Under a window it gains at any length.
+    most = [min(len(poles) + BEYOND_POLES, merged) if len(poles) > MANY_POLES else MOST_EXPONENTS for poles in resolved]
     outcome = _climb(proxy, "correlation", list(map(direct_fits, misfits, pinned, peaks, most)), misfits, share)
     if not _is_met(proxy, outcome, share):
         # The second attempt takes any load, and any stiffness, that the accuracy needs.

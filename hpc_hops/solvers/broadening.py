@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -72,13 +72,19 @@ class Sampling:
 
 def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf, part: float = 1.0) -> Sampling:
     """Where the resolvent is needed, and how to sum it. `window` is the length of a flat top on c(t).
-    With a `part` the flat top is that much of it, but the points lie on the same line.
+    With a `part` the flat top is that much of it, but the points lie on the same line, and it has no edges.
 
     A Lorentzian is the shift ω → ω + iγ. A Gaussian or a flat top is a convolution, which may be taken along the line
     Im = η instead of the real axis. G is smooth there even if it has delta peaks, so the trapezoid rule with step h
     converges like exp(−2πη/h). Only lattice points within reach of a requested frequency are kept: about 25 for each
     with a tiny σ, and 60 with a very long window.
     """
+    if math.isinf(window):
+        return _sampling(spectrum, tolerance, window, part)
+    return _windowed(spectrum, min(tolerance, COARSEST / WINDOW_MARGIN), window, part)
+
+
+def _sampling(spectrum: Spectrum, tolerance: float, window: float, part: float) -> Sampling:
     frequencies = np.asarray(spectrum.frequencies, dtype=float)
     damping = spectrum.lorentzian_fwhm / 2
     sigma = spectrum.gaussian_fwhm / FWHM_PER_SIGMA
@@ -88,7 +94,7 @@ def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf, par
     rule = (
         _gaussian_rule(sigma, tolerance)
         if math.isinf(window)
-        else _window_rule(sigma, part * window, tolerance, part * WINDOW_HEIGHT)
+        else _window_rule(sigma, part * window, tolerance, part * WINDOW_HEIGHT, part == 1)
     )
 
     # Frequencies too far apart to share a point begin a lattice of their own, which keeps the node numbers small.
@@ -104,6 +110,10 @@ def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf, par
     points = points + 1j * (damping + rule.height * rule.unit)
     weights, *edges = rule.weights((places - nearest)[order])
     return Sampling(points, np.searchsorted(keys, firsts)[order].astype(np.int64), weights, rule.accuracy, tuple(edges))
+
+
+# A window's weights cost as much as a small sweep, and every level needs the same, in turn with its weighing's.
+_windowed = lru_cache(maxsize=2)(_sampling)
 
 
 @dataclass(frozen=True)
@@ -133,7 +143,7 @@ def _gaussian_rule(sigma: float, tolerance: float) -> _Rule:
     return _Rule(sigma, step, HEIGHT, reach, accuracy, weights)
 
 
-def _window_rule(sigma: float, length: float, tolerance: float, height: float) -> _Rule:
+def _window_rule(sigma: float, length: float, tolerance: float, height: float, edges: bool) -> _Rule:
     """The weights are the transform of W(t) exp(ηt − σ²t²/2) over both signs of t, by the trapezoid rule."""
     accuracy = min(max(WINDOW_MARGIN * tolerance, FINEST), COARSEST)
     digits, width = math.log(2 / accuracy), sigma * length
@@ -152,7 +162,7 @@ def _window_rule(sigma: float, length: float, tolerance: float, height: float) -
 
     def weights(offsets: Reals) -> list[Complexes]:
         turns = np.exp(1j * step * np.outer(offsets, times))
-        return [turns @ (top * phases) for top in (whole, whole - earlier, earlier - earliest)]
+        return [turns @ (top * phases) for top in (whole, whole - earlier, earlier - earliest)[: 3 if edges else 1]]
 
     return _Rule(1 / length, step, height, reach, accuracy, weights)
 
