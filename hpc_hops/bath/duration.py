@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from hpc_hops.bath.proxy import Proxy
+from hpc_hops.bath.families import Family
+from hpc_hops.bath.proxy import DECAYED, Proxy
 from hpc_hops.bath.transform import decay, real_times, transform
 from hpc_hops.model.arrays import Reals
+from hpc_hops.model.job import Job
 from hpc_hops.model.window import EARLIER, flat_top
 
 FINENESS = 1.03  # The length is found to this factor. The rows may grow as its fourth power.
 FEWEST_STEPS = 8  # Of the proxy, in the shortest window: its transforms would not resolve a steeper edge.
 FOLLOWED = 1e-3  # The proxy should run until a hundredth of the window's share is left, which is ten times this.
+
+
+def followed(job: Job, families: Sequence[Family], share: float) -> Proxy:
+    """The stand-ins, for long enough to judge a window that may leave the error `share`."""
+    return Proxy(job, families, min(DECAYED, FOLLOWED * share))
 
 
 class Tails:

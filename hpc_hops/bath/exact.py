@@ -157,12 +157,13 @@ def _panels(table: Table, temperature: float, horizon: float, low: float, top: f
     if not mass.any():
         return NONE
     panel = np.minimum(((omega - low) / width).astype(int), panels - 1)
-    phase = np.arccos(np.clip(2 * ((omega - low) / width - panel) - 1, -1, 1))
-    masses = (mass, mass * occupation(omega, temperature))
-    moments = np.empty((2, panels, PANEL_NODES))
+    places = np.clip(2 * ((omega - low) / width - panel) - 1, -1, 1)
+    firsts = np.searchsorted(panel, np.arange(panels))
+    terms = np.array([mass, mass * occupation(omega, temperature)]) / PANEL_NODES
+    moments, before = np.empty((2, panels, PANEL_NODES)), terms * places
     for order in range(PANEL_NODES):
-        chebyshev = np.cos(order * phase) * (2 if order else 1) / PANEL_NODES
-        moments[:, :, order] = [np.bincount(panel, values * chebyshev, panels) for values in masses]
+        moments[:, :, order] = np.add.reduceat(terms, firsts, axis=1) * (2 if order else 1)
+        before, terms = terms, 2 * places * terms - before  # Chebyshev's recurrence.
     angles = np.pi * (np.arange(PANEL_NODES) + 0.5) / PANEL_NODES
     plain, thermal = (moments @ np.cos(np.outer(np.arange(PANEL_NODES), angles))).reshape(2, -1)
     frequencies = low + (width * (np.arange(panels)[:, None] + (np.cos(angles) + 1) / 2)).ravel()

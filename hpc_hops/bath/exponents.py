@@ -43,10 +43,9 @@ class Exponents:
         return sum((1 / np.add.outer(points, w) @ p for p, w in self.blocks()), np.zeros(len(points), complex))
 
     def lineshape(self, step: float, count: int) -> Complexes:
-        """g(t) = ∫₀^t ∫₀^t' α at t = 0, step, ... (count − 1) step. Costs 2√count exponentials for each term."""
+        """g(t) = ∫₀^t ∫₀^t' α at t = 0, step, ... (count − 1) step. Costs about log₂ count exponentials a term."""
         times = step * np.arange(count)
         width = math.isqrt(count - 1) + 1
-        ticks = step * np.arange(width)
         total = np.zeros(count, complex)
         for p, w in self.blocks():
             slow = np.abs(w) * times[-1] < SERIES
@@ -54,7 +53,7 @@ class Exponents:
                 series = [p[slow] @ (-w[slow] * times[-1]) ** k / math.factorial(k + 2) for k in range(7, -1, -1)]
                 total += times**2 * np.polyval(series, times / times[-1])
                 p, w = p[~slow], w[~slow]
-            waves = (np.exp(-np.outer(width * ticks, w)) * (p / w**2)) @ np.exp(-np.outer(w, ticks))
+            waves = _geometric(p / w**2, width * step * w, width) @ _geometric(1.0, step * w, width).T
             total += waves.ravel()[:count] - waves[0, 0] + np.sum(p / w) * times
         return total
 
@@ -75,3 +74,13 @@ def joined(parts: Iterable[Exponents]) -> Exponents:
     order = np.argsort(np.abs(rates), kind="stable")
     order = order[prefactors[order] != 0]
     return Exponents(prefactors[order], rates[order])
+
+
+def _geometric(first: Numbers | float, decrements: Complexes, count: int) -> Complexes:
+    """first × exp(−j × decrements) in line j. By doubling, so that the rounding grows only as log j."""
+    lines = np.empty((count, len(decrements)), complex)
+    lines[0], done = first, 1
+    while done < count:
+        np.multiply(lines[: min(done, count - done)], np.exp(-done * decrements), out=lines[done : 2 * done])
+        done *= 2
+    return lines

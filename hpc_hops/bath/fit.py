@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.bath.direct import direct_fits, softened
-from hpc_hops.bath.duration import FOLLOWED, Tails
+from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, families_of, given_exponents
@@ -18,7 +18,7 @@ from hpc_hops.bath.frozen import carrying, frozen, without_disorder
 from hpc_hops.bath.misfit import Misfit, misfit_of
 from hpc_hops.bath.pade import rational_terms
 from hpc_hops.bath.polish import SHORT, load_of
-from hpc_hops.bath.proxy import DECAYED, Proxy
+from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.rational import pade_fits
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job
@@ -99,7 +99,7 @@ def fit_baths(
     """
     families = families_of(job.bath, job.aggregate.sites)
     if window_share and math.isfinite(shortest):
-        whole = Proxy(job, families, min(DECAYED, FOLLOWED * window_share))
+        whole = followed(job, families, window_share)
         tails = Tails(whole)
         expected = tails.shortest(window_share)
         length = max(expected, shortest)

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.proxy import Proxy
-from hpc_hops.model.arrays import Complexes, Indices, Reals
+from hpc_hops.model.arrays import GOLDEN, Complexes, Indices, Reals
 
 MOST_FREQUENCIES = 512  # Of the job's, from which the gaps are sampled.
 # Of the first search. The rows grow as a high power of the load, so lightness is worth nearly as much as accuracy.
@@ -29,7 +29,6 @@ FLATTENING = 0.25  # Rows are sampled by this power of their weight, so that the
 # tighter that is, the later the times that matter.
 FAINT, FAINT_POWER = 4.0, 0.7
 LEAST_WIDTH = 1e-3  # Over the length of the grid. It keeps a line with no width finite.
-GOLDEN = 0.6180339887  # The ratio.
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -32,6 +34,8 @@ COMMANDS = {
 
 def main(words: Sequence[str] | None = None) -> int:
     limit_threads()
+    if words is None:
+        atexit.register(gc.freeze)  # Python's last search for garbage would take a twentieth of a small run.
     try:
         code = _command(list(sys.argv[1:] if words is None else words))
         sys.stdout.flush()

@@ -8,12 +8,12 @@ from functools import partial
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout, readout_of
-from hpc_hops.bath.duration import FOLLOWED, Tails
+from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.excitons import Excitons, Share
 from hpc_hops.bath.families import families_of, given_exponents
 from hpc_hops.bath.fit import Baths
-from hpc_hops.bath.proxy import DECAYED, HORIZON, Proxy
-from hpc_hops.bath.transform import decay
+from hpc_hops.bath.proxy import HORIZON, Proxy
+from hpc_hops.bath.transform import LEAST_RATE, decay
 from hpc_hops.driver.budget import DISORDER, WINDOW, budget_of
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort
 from hpc_hops.driver.plan import Plan, make_plan
@@ -21,11 +21,11 @@ from hpc_hops.driver.samplers import DEVIATIONS, Sums, exciton_cost
 from hpc_hops.driver.samples import REPLICAS
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
-from hpc_hops.driver.window import MOST_WINDOWS, edge_sizes, longer_window
+from hpc_hops.driver.window import MOST_WINDOWS
 from hpc_hops.model.arrays import Complexes, Indices, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.methods import EXCITONS
-from hpc_hops.model.window import CLOSED, EARLIER, flat_top
+from hpc_hops.model.window import CLOSED, with_edges
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import split
 from hpc_hops.parallel.lifetime import destroying
@@ -37,13 +37,12 @@ WARNING = (
     "This is the standard theory of excitons, which is approximate, and its error is not known. For the exact "
     "spectrum leave out solver.method; `hpc-hops compare` then shows the difference."
 )
-MOST_VALUES = 2**22  # Excitons times steps, to bound the memory. Lines that last longer go on as exponentials.
+MOST_VALUES = 2**22  # Excitons times steps, to bound the memory. A window that needs more is not used.
 # Some seconds of one core, but no fewer samples in each sequence than the second. Less noise would take longer than
 # the exact spectrum does, and is far below the theory's own error.
 MOST_WORK, FEWEST_PASSES = 8e9, 8
 GOLDEN_RULE = 1e-4  # Of the widest gap: the damping that stands for none in Redfield's rates.
 FADED = 1e-9  # A line with less than this left needs no continuation.
-LEAST_RATE = 1e-9  # For each step. It keeps a line with no width finite.
 
 
 class Theory:
@@ -54,9 +53,7 @@ class Theory:
     def __init__(self, plan: Plan, proxy: Proxy) -> None:
         job, self._plan, self._origin = plan.job, plan, proxy.centre
         count = math.ceil(CLOSED * plan.window / proxy.step) if math.isfinite(plan.window) else proxy.count
-        count = max(min(count, MOST_VALUES // job.aggregate.sites), proxy.count * math.isinf(plan.window))
-        if math.isfinite(plan.window):
-            proxy = proxy.within(plan.window)
+        proxy = proxy.within(plan.window)
         pairs = zip(proxy.exact, proxy.families, strict=True)
         shares = [Share(exact, family.sites, family.factors) for exact, family in pairs]
         given = given_exponents(job.bath, job.aggregate.sites)
@@ -77,14 +74,10 @@ class Theory:
             for place, line in zip(bins, shifts, strict=True):
                 sums.values[place] += self._to_the_end(line)
             return sums
-        whole, earlier, earliest = (flat_top(times, plan.window, EARLIER * stretches) for stretches in range(3))
-        tops = np.array([whole, whole - earlier, earlier - earliest])[:, None]
+        tops = with_edges(times, plan.window)[:, None]
         spectra = self._transform(self._excitons.correlations(shifts, bins, count)[:, None] * tops)
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
-
-    def destroy(self) -> None:
-        pass
 
     def _transform(self, correlation: Complexes) -> Complexes:
         spectrum = self._plan.spectrum
@@ -113,7 +106,7 @@ def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None
     readout = on_root(world, partial(readout_of, job))
     with session.timing("bath"):
         share = budget_of(job).share(WINDOW)
-        proxy = Proxy(job, families_of(job.bath, job.aggregate.sites), min(DECAYED, FOLLOWED * share))
+        proxy = followed(job, families_of(job.bath, job.aggregate.sites), share)
         plan = _plan(job, readout, proxy, math.inf)
     with session.timing("solve"):
         if plan.deviations is None:
@@ -139,15 +132,13 @@ def _within_a_window(session: Session, readout: Readout, proxy: Proxy, window: f
     assert job.disorder is not None
     if session.saved is not None:
         window = float(session.saved.read("plan/window")[0])
+    longest = MOST_VALUES / job.aggregate.sites * proxy.step / CLOSED
     for attempt in range(MOST_WINDOWS + 1):
-        plan = _plan(job, readout, proxy, window if attempt < MOST_WINDOWS else math.inf)
+        plan = _plan(job, readout, proxy, window if attempt < MOST_WINDOWS and window <= longest else math.inf)
         response = _average(session, plan, proxy, job.disorder.samples)
-        if response.edges is None:
+        if (longer := session.world.bcast(plan.longer_window(response.values, response.edges))) is None:
             break
-        sizes = session.world.bcast(edge_sizes(readout, response.values, response.edges) * readout.present)
-        if not plan.outgrows_window(sizes):
-            break
-        window = longer_window(window, sizes, plan.budget.share(WINDOW))
+        window = longer
     return plan, response
 
 

@@ -85,10 +85,8 @@ class Budget:
         left = self.tolerance / (1 + self.tolerance) - self.tolerance * self.reserved - spent
         return np.maximum(left, np.maximum(self.share(TRUNCATION), BESIDE_OTHERS * spent))
 
-    def for_noise(self, spent: Reals | None) -> Reals:
-        """The noise that each signal may have once all else has `spent` its part, or if that is not yet known."""
-        if spent is None:
-            return np.array(self.share(DISORDER))
+    def for_noise(self, spent: Reals) -> Reals:
+        """The noise that each signal may have once all else has `spent` its part."""
         left = self.tolerance / (1 + self.tolerance) - spent
         return np.where(
             left > LEAST_NOISE * self.tolerance, left, np.maximum(self.share(DISORDER), BESIDE_OTHERS * spent)

@@ -113,9 +113,6 @@ class Averaging:
         if "samples/sizes" in saved:
             self._sizes = saved.read("samples/sizes")
 
-    def destroy(self) -> None:
-        """The samplers belong to the caller."""
-
     def _names(self) -> list[str]:
         return [*(f"samples/term{term}" for term in range(len(self._sums) - 1)), "samples"]
 

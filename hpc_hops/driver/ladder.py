@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_hops.driver.budget import DISORDER
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort, with_common_disorder
 from hpc_hops.driver.estimate import Level, Trial, truncation_error
 from hpc_hops.driver.noise import cheapest_ladder
@@ -104,7 +105,7 @@ def _cheapest(plan: Plan, levels: dict[int, Level]) -> Ladder:
         sums = theory.sums(trial_shifts(plan), np.arange(TRIALS), TRIALS, plan.baths.sizes)
         trials = {EXCITONS: Trial(sums.values.real, theory.cost)} | trials
     numbers, costs = list(trials), [trial.cost for trial in trials.values()]
-    allowed = plan.budget.for_noise(None) * plan.readout.sizes(levels[last].values)
+    allowed = plan.budget.share(DISORDER) * plan.readout.sizes(levels[last].values)
     chosen = cheapest_ladder([trial.signals for trial in trials.values()], costs, allowed)[0]
     return Ladder(tuple(numbers[place] for place in chosen), tuple(costs[place] for place in chosen))
 

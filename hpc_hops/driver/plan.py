@@ -14,7 +14,7 @@ from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths, fit_baths
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.driver.budget import BATH, WINDOW, Budget, budget_of
-from hpc_hops.driver.window import SLACK, window_error
+from hpc_hops.driver.window import SLACK, edge_sizes, longer_window, window_error
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Disorder, Job, Spectrum
@@ -80,6 +80,12 @@ class Plan:
         """Whether edges of these sizes, less what is in `doubt` about them, show the window to be too short."""
         errors = window_error(sizes) * self.readout.present
         return bool(np.any(errors * (1 - doubt / np.maximum(sizes[0], TINY)) > SLACK * self.budget.share(WINDOW)))
+
+    def longer_window(self, values: Complexes, edges: Complexes | None) -> float | None:
+        """The length that a response with these `edges` calls for, or None if the plan's will do."""
+        if edges is None or not self.outgrows_window(sizes := edge_sizes(self.readout, values, edges)):
+            return None
+        return longer_window(self.window, sizes * self.readout.present, self.budget.share(WINDOW))
 
 
 def fit_job(

@@ -12,7 +12,7 @@ import numpy as np
 from hpc_hops.bath.excitons import Excitons, Share
 from hpc_hops.driver.plan import Plan
 from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
-from hpc_hops.model.window import CLOSED, EARLIER, flat_top
+from hpc_hops.model.window import CLOSED, EARLIER, with_edges
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.fourier import window
@@ -23,9 +23,8 @@ from hpc_hops.solvers.sweep.lanes import LANES, Lanes
 LONGER = 1.3  # A sample's c(t) may outlast that of the undisturbed aggregate.
 SAMPLE_SECONDS = 60.0  # A sample is never interrupted, so its slices can be long.
 DEVIATIONS = 4  # Of the disorder, by which the band may widen on each side.
-OVERSAMPLING = (
-    1.3  # Of the cheapest level's times. What it folds back only costs some of its likeness to the hierarchy.
-)
+# Of the cheapest level's times. What it folds back only costs some of its likeness to the hierarchy.
+OVERSAMPLING = 1.3
 # Costs in entries of the matrix, for one step of one lane: of a row and of a point, beside the entries themselves.
 ROW_COST, POINT_COST = 7, 9
 # The same for a sample of the exciton theory: for N³, for N², for N times its times, and fixed.
@@ -72,8 +71,6 @@ class Sampler(Protocol):
     def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
         """Sample i is added to bin `bins[i]` of `count`. `sizes` are those expected of the averaged signals."""
 
-    def destroy(self) -> None: ...
-
 
 class OneByOne:
     """With the job's solver. For `time`, all samples share the grid of the undisturbed aggregate, made longer."""
@@ -118,7 +115,7 @@ class OneByOne:
             return solver.response()
 
     def destroy(self) -> None:
-        pass
+        """Each sample's solver has gone with it."""
 
 
 class InLanes:
@@ -180,9 +177,8 @@ class ByExcitons:
         self._theory = Excitons(hamiltonian, plan.readout, _shares(plan), model.origin, step, count)
         self._theory.tabulate(float(np.ptp(levels)) + 2 * margin, 1 / length)
         times = self._theory.times
-        whole, earlier, earliest = (flat_top(times, length, EARLIER * stretches) for stretches in range(3))
         weights = step * np.where(times > 0, 1, 0.5) * window(times, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
-        self._tops = np.array([whole, whole - earlier, earlier - earliest]) * weights
+        self._tops = with_edges(times, length) * weights
         self._phases = np.exp(1j * np.outer(times, frequencies))
         self.cost = exciton_cost(len(levels), count)
 
@@ -191,9 +187,6 @@ class ByExcitons:
         spectra = (self._theory.correlations(shifts, bins, count)[:, None] * self._tops[:, None]) @ self._phases
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
-
-    def destroy(self) -> None:
-        pass
 
 
 def exciton_cost(sites: int, times: int) -> float:

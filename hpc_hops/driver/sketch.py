@@ -16,7 +16,7 @@ from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.outside import Weights
 from hpc_hops.hierarchy.rows import Rows, rows_from_counts
 from hpc_hops.hierarchy.selection import Frontier, frontier_of
-from hpc_hops.model.arrays import Indices
+from hpc_hops.model.arrays import GOLDEN, Indices
 from hpc_hops.model.job import Hierarchy
 
 FEWEST_STATES = 1000  # In the sample, on all ranks together. δ is then known to about a tenth.
@@ -24,7 +24,6 @@ STRIDES = (8, 64)  # The least that saves time, and the most that is trusted not
 ROW_BYTES = 200  # For each row of the level and start vector: no more than the second pass would take.
 ENTRY_BYTES = 8
 LONGER = 1.6  # A level's sweep may take so many times the steps of the last.
-GOLDEN = 0.6180339887  # The ratio. Steps of it are never in time with a pattern in the order of the states.
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import fit_baths
-from hpc_hops.driver.budget import BATH, SOLVER, WINDOW, budget_of
+from hpc_hops.driver.budget import BATH, SOLVER, budget_of
 from hpc_hops.driver.converge import converge
 from hpc_hops.driver.disorder import with_common_disorder
 from hpc_hops.driver.ladder import Ladder, average, choose_ladder
@@ -26,13 +26,11 @@ from hpc_hops.driver.sizes import (
     refuse_oversize,
     refuse_unpreparable,
 )
-from hpc_hops.driver.window import edge_sizes, longer_window
 from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
 from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size, is_fixed
-from hpc_hops.model.arrays import Complexes
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, group_of, split
 from hpc_hops.parallel.lifetime import destroying
@@ -81,7 +79,7 @@ def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outco
             return Detour(None)
         if selection is not None and selection.ending == "window":
             last = selection.levels[-1]
-            return Detour(selection, session.world.bcast(_longer_window(plan, last.values, last.edges)))
+            return Detour(selection, session.world.bcast(plan.longer_window(last.values, last.edges)))
         count = choose_groups(plan, size, machine)
         as_surveyed = (plan.job.solver.method, count, plan.deviations is None) == ("sweep", 1, True)
         if as_surveyed and selection and selection.response and selection.matrix:
@@ -89,7 +87,7 @@ def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outco
             return Outcome(selection.response, selection, (selection.matrix,), 1)
         outcome = _solve_on_groups(session, plan, selection, count)
     response = outcome.response
-    if outcome.ladder and (window := session.world.bcast(_longer_window(plan, response.values, response.edges))):
+    if outcome.ladder and (window := session.world.bcast(plan.longer_window(response.values, response.edges))):
         return Detour(selection, window)
     return outcome
 
@@ -127,12 +125,6 @@ def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, 
         stack.enter_context(session.keeping(lambda: save_selection(session, selection) if selection else {}))
         response, ladder = respond(session, plan, operators, groups, selection, ladder)
     return Outcome(response, selection, matrices, count, ladder)
-
-
-def _longer_window(plan: Plan, values: Complexes, edges: Complexes | None) -> float | None:
-    if edges is None or not plan.outgrows_window(sizes := edge_sizes(plan.readout, values, edges)):
-        return None
-    return longer_window(plan.window, sizes * plan.readout.present, plan.budget.share(WINDOW))
 
 
 def final_operator(session: Session) -> tuple[Operator, Plan, Selection | None]:

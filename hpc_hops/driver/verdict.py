@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_hops.bath.densities import Exponentials
 from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, TRUNCATION, WINDOW, Parts, Source
-from hpc_hops.driver.estimate import change, truncation_error
+from hpc_hops.driver.estimate import FEWEST_LEVELS, change, truncation_error
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
@@ -172,10 +172,19 @@ def _particular_advice(session: Session, plan: Plan, selection: Selection | None
     if selection is not None and selection.ending == "memory":
         advice[TRUNCATION] = (
             f"The hierarchy stopped at {selection.levels[-1].rows:,} rows, because the next would not fit into "
-            f"{amount(session.memory)} for each rank. Give it more memory (--max-memory) or nodes, raise "
-            "spectrum.tolerance, or add a broadening."
+            f"{amount(session.memory)} for each rank.{_last_step(plan, selection)} Give it more memory "
+            "(--max-memory) or nodes, raise spectrum.tolerance, or add a broadening."
         )
     return advice
+
+
+def _last_step(plan: Plan, selection: Selection) -> str:
+    """In a large aggregate the estimate may lie far above what the levels still change."""
+    if len(selection.levels) < FEWEST_LEVELS:
+        return ""
+    before, last = selection.levels[-2:]
+    moved = change(plan.readout, last, before).max()
+    return f" The step from {before.rows:,} rows changed the signals by up to {moved:.1e}, which is no bound."
 
 
 def _shortfall(plan: Plan, parts: Parts, advice: dict[Source, str]) -> str | None:

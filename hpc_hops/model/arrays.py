@@ -26,3 +26,4 @@ Indices: TypeAlias = np.ndarray[Shape, np.dtype[np.signedinteger[Any]]]
 
 TINY = 1e-300  # Keeps a divisor or a logarithm from zero, and is far below any number that has a meaning.
 SMALL = 1e-100  # The same, for a number that will be squared.
+GOLDEN = 0.6180339887  # The ratio. Samples in steps of it are never in time with a pattern in what they are drawn from.

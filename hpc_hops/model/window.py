@@ -26,3 +26,9 @@ def flat_top(times: Reals, length: float, earlier: float = 0.0) -> Reals:
         return np.ones(np.shape(times))
     edge = STEEPNESS * (np.abs(times) / length - 1 + earlier)
     return np.asarray(np.frompyfunc(math.erfc, 1, 1)(edge), float) / 2
+
+
+def with_edges(times: Reals, length: float) -> Reals:
+    """W, then what its last stretch adds to it, then what the one before adds: 3 × times."""
+    whole, earlier, earliest = (flat_top(times, length, EARLIER * stretches) for stretches in range(3))
+    return np.array([whole, whole - earlier, earlier - earliest])

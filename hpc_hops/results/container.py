@@ -13,6 +13,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import hashlib
+import importlib
 import io
 import os
 import warnings
@@ -53,6 +54,8 @@ def write_container(
     """
     if comm is not None and comm.size == 1:
         comm = None
+    with contextlib.suppress(ImportError):
+        importlib.import_module("h5py")  # On all ranks at once, or the others would begin only when rank 0 is done.
     temporary = _on_root(comm, path, lambda: temporary_name(path))
     try:
         _on_root(comm, path, lambda: _create(temporary, lay_out, slabs if comm is None else {}))

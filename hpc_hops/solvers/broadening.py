@@ -13,8 +13,8 @@ from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import SMALL, Complexes, Indices, Int64s, Numbers, Reals
 from hpc_hops.model.job import Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.model.window import EARLIER, STEEPNESS, flat_top
 from hpc_hops.model.window import HEIGHT as WINDOW_HEIGHT
+from hpc_hops.model.window import STEEPNESS, with_edges
 
 # The lattice is this much more exact than asked, because a range may hold only the foot of a strong line.
 MARGIN = 1e-4
@@ -158,11 +158,11 @@ def _window_rule(sigma: float, length: float, tolerance: float, height: float, e
     times = tick * np.arange(-ticks, ticks + 1)
     gains = np.exp(height * times - (width * times) ** 2 / 2) * tick * step / (2 * math.pi)
     phases = gains[:, None] * np.exp(-1j * step * np.outer(times, np.arange(-reach, reach + 1)))
-    whole, earlier, earliest = (flat_top(times, 1.0, EARLIER * stretches)[:, None] for stretches in range(3))
+    tops = with_edges(times, 1.0)[: 3 if edges else 1, :, None]
 
     def weights(offsets: Reals) -> list[Complexes]:
         turns = np.exp(1j * step * np.outer(offsets, times))
-        return [turns @ (top * phases) for top in (whole, whole - earlier, earlier - earliest)[: 3 if edges else 1]]
+        return [turns @ (top * phases) for top in tops]
 
     return _Rule(1 / length, step, height, reach, accuracy, weights)
 

@@ -7,7 +7,7 @@ from cold_aggregates import brute_force, cold_tables
 from mpi4py import MPI
 
 import hpc_hops
-from hpc_hops.driver import converge, samplers, sketch
+from hpc_hops.driver import level, samplers, sketch
 from hpc_hops.solvers.sweep import lanes, solver
 from hpc_hops.solvers.sweep.progress import is_idle
 
@@ -94,7 +94,7 @@ def test_a_level_whose_sweep_stalls_gives_way_to_the_next(comm, monkeypatch, cap
         check(self)
 
     monkeypatch.setattr(solver.SweepSolver, "_check", creeping)
-    monkeypatch.setattr(converge, "LEAST_PATIENCE", 20)
+    monkeypatch.setattr(level, "LEAST_PATIENCE", 20)
     result = hpc_hops.run(job, comm, verbose=True)
     assert comm.rank or "the sweep stalls" in capsys.readouterr().out
     assert result.status == "converged" and rows not in result.history["rows"] and not result.warnings
@@ -108,7 +108,7 @@ def test_a_sample_of_the_states_gives_the_last_levels_missing_score(comm, monkey
     job = hpc_hops.make_job(aggregate=aggregate, bath=WARM, spectrum=SPECTRUM | {"tolerance": 2e-4})
     monkeypatch.setattr(sketch, "FEWEST_STATES", 200)
     sketched = hpc_hops.run(job, comm)
-    monkeypatch.setattr(converge, "sketch_of", lambda *_: None)
+    monkeypatch.setattr(level, "sketch_of", lambda *_: None)
     weighed = hpc_hops.run(job, comm)
     assert np.array_equal(sketched.absorption, weighed.absorption)
     ratio = sketched.history["missing"][-1] / weighed.history["missing"][-1]

@@ -1,0 +1,160 @@
+"""Solve one level of a growing hierarchy, and find what it says about the next. Collective."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_hops.driver.budget import SOLVER, TRANSFORM, WINDOW
+from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, truncation_error
+from hpc_hops.driver.growth import GROWTH
+from hpc_hops.driver.ladder import trial_shifts, try_level
+from hpc_hops.driver.plan import Plan
+from hpc_hops.driver.samples import PILOTS, pilot_shifts
+from hpc_hops.driver.selection import Selection
+from hpc_hops.driver.session import Session
+from hpc_hops.driver.sketch import sketch_of
+from hpc_hops.driver.survey import Survey
+from hpc_hops.driver.window import SLACK, edge_sizes
+from hpc_hops.hierarchy.build import build_matrix, size_of, spread
+from hpc_hops.hierarchy.operator import make_operator
+from hpc_hops.hierarchy.outside import Weights
+from hpc_hops.hierarchy.rules import Size
+from hpc_hops.hierarchy.selection import Frontier, find_frontier
+from hpc_hops.model.arrays import Masks, Reals
+from hpc_hops.model.job import Hierarchy
+from hpc_hops.parallel.groups import Groups
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.solvers.interface import Problem, Response
+
+LISTED_HOPS = 300  # The next threshold lies within this factor below the last, so weaker hops need only be summed.
+# The estimate of a small set scatters, and more rows cost it next to nothing. So a set of no rows is held to this share
+# of its allowance, and the share rises by 1 over SMALL_SET rows.
+STRICTEST, SMALL_SET = 0.2, 1000
+# A level that cannot be the last is solved only well enough to be compared with the next: to this share of its expected
+# error, and to ROUGHEST at least. That is done where the error is expected to be FAR times the tolerance, and the
+# level has enough rows for its time to count.
+ROUGH_SHARE, ROUGHEST, FAR, FEW_ROWS = 0.03, 0.01, 3, 2000
+# A level may take so many times the steps of the last, and so many more, before its sweep is suspected of stalling.
+PATIENCE, LEAST_PATIENCE = 4, 1000
+SKETCH_MARGIN = 1.1  # On a δ from a sample of the states, for the scatter of that sample.
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What a solved level says about the next. `excess` is its truncation error over what is allowed.
+
+    A level whose sweep has `stalled` serves only to choose the rows of the next.
+    """
+
+    size: Size
+    mask: Masks
+    weights: Weights
+    frontier: Frontier
+    excess: float
+    stalled: bool
+
+
+def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selection) -> Findings:
+    """Solve the hierarchy in hand, and add it to the selection's levels."""
+    settings, levels = sweep_settings(plan), selection.levels
+    with session.timing("assembly"):
+        selection.rows = spread(groups.comm, plan.model, selection.rows)
+        matrix = build_matrix(groups.comm, plan.model, selection.rows, settings)
+        operator = make_operator(groups.comm, matrix)
+    with destroying(operator):
+        accuracy = _solver_tolerance(plan, selection, matrix.rows)
+        problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy, window=plan.window)
+        problem = replace(problem, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
+        survey, frontier = _survey(session, plan, selection, problem)
+        response, trial = survey.response, None
+        if plan.deviations is not None:
+            with session.timing("levels"):
+                response, trial = try_level(plan, problem, plan.readout.sizes(response.values))
+    steps = response.counts["products"]
+    stalled = session.world.bcast(steps > problem.patience and response.errors[SOLVER.name].max() > accuracy)
+    selection.steps = math.inf if stalled else steps
+    figures = matrix.rows, matrix.nonzeros, survey.seconds, frontier.missing, frontier.blocked
+    selection.add(Level(*figures, response.values, response.edges, trial))
+    solved = accuracy <= plan.budget.share(SOLVER) and not stalled
+    selection.response, selection.matrix = (response, matrix) if solved else (None, None)
+
+    worst = truncation_error(plan.readout, levels).max()
+    words = f"truncation error {worst:.1e}" if worst < 1 else "truncation error not yet known"
+    words = "the sweep stalls, so the next level takes its place" if stalled else words
+    session.progress.line(f"level {len(levels):2}: {matrix.rows:>11,} rows, {words}")
+    excess = session.world.bcast(_excess(plan, levels, response))
+    return Findings(size_of(groups.comm, matrix), matrix.mask, survey.weights, frontier, excess, stalled)
+
+
+def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem) -> tuple[Survey, Frontier]:
+    """Sweep and weigh. If a sketch shows the level to be the last, the weights are only those of its rows."""
+    operator, levels, sketched = problem.operator, selection.levels, []
+    scoring, floor = (plan.model, sweep_settings(plan), operator), selection.threshold / LISTED_HOPS
+    sketch = sketch_of(operator, selection.steps) if _may_be_last(plan, selection, problem) else None
+    if plan.deviations is not None:  # Pilots only weigh the rows, which needs few digits.
+        problem = replace(problem, tolerance=max(problem.tolerance, ROUGHEST))
+
+    def suffice(response: Response, weights: Weights) -> bool:
+        assert sketch is not None
+        frontier = sketch.frontier(*scoring, weights, floor)
+        frontier = replace(frontier, missing=SKETCH_MARGIN * frontier.missing)
+        level = Level(operator.rows, operator.nonzeros, 0.0, frontier.missing, frontier.blocked, response.values)
+        solved = response.errors[SOLVER.name].max() <= problem.tolerance
+        if session.world.bcast(solved and frontier.missing > 0 and _excess(plan, [*levels, level], response) <= 1):
+            sketched.append(frontier)
+        return bool(sketched)
+
+    pilots = _pilots(session, plan, len(levels))
+    with destroying(Survey(problem, pilots, plan.model.scale, sketch, suffice)) as survey, session.timing("levels"):
+        session.drive(survey, f"level {len(levels) + 1}, {operator.rows:,} rows")
+    with session.timing("selection"):
+        return survey, sketched[0] if sketched else find_frontier(*scoring, survey.weights, floor)
+
+
+def _may_be_last(plan: Plan, selection: Selection, problem: Problem) -> bool:
+    in_full = problem.tolerance <= plan.budget.share(SOLVER)
+    return in_full and plan.deviations is None and len(selection.levels) >= FEWEST_LEVELS
+
+
+def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
+    """The truncation error of the last level, whose `response` this is, over what it may have.
+
+    Edges that are too large for the tolerance count as well, since they may be the truncation's doing.
+    """
+    budget, errors = plan.budget, truncation_error(plan.readout, levels)
+    spent, most = plan.bath_errors(response.values) + response.errors[TRANSFORM.name], SLACK * budget.share(WINDOW)
+    window = np.full(len(errors), budget.share(WINDOW) * math.isfinite(plan.window))
+    if response.edges is not None:
+        window[:] = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
+    allowed = budget.for_truncation(spent + np.minimum(window, most))
+    strictness = min(STRICTEST + levels[-1].rows / SMALL_SET, 1.0)
+    return float(np.max(np.maximum(errors / strictness, errors + np.maximum(window - most, 0)) / allowed))
+
+
+def _pilots(session: Session, plan: Plan, level: int) -> Reals:
+    """The shifts of the site energies on which a level's rows are weighed."""
+    disorder, saved = plan.job.disorder, session.saved
+    if plan.deviations is None or disorder is None:
+        return np.zeros((1, plan.model.sites))
+    if saved is not None and "levels/fresh_pilots" not in saved:  # The first release took the first samples.
+        return trial_shifts(plan)[: min(disorder.samples or PILOTS, PILOTS)]
+    return pilot_shifts(plan.deviations, disorder.seed, level)
+
+
+def sweep_settings(plan: Plan) -> Hierarchy:
+    """The sweep needs the symmetric form."""
+    return replace(plan.job.hierarchy, form="number-state")
+
+
+def _solver_tolerance(plan: Plan, selection: Selection, rows: int) -> float:
+    least, levels = plan.budget.share(SOLVER), selection.levels
+    # Until the third level an estimate is a mere bound. Only in a replay are there many rows so early.
+    if rows < FEW_ROWS or not levels or (selection.is_replay and len(levels) < FEWEST_LEVELS):
+        return least
+    expected = truncation_error(plan.readout, levels).max() * (levels[-1].rows / rows) ** GROWTH.slope
+    if not expected > FAR * plan.budget.tolerance:
+        return least
+    return float(max(min(ROUGH_SHARE * expected, ROUGHEST), least))
