@@ -6,12 +6,11 @@ import json
 import sys
 
 from models import MODE, MODELS, example, peak_bytes, table, worker
+from proteins import MODELS as PROTEINS
 
 import hpc_hops
 from hpc_hops.aggregate.readout import readout_of
-from hpc_hops.bath.fit import fit_baths
-from hpc_hops.driver.budget import BATH, budget_of
-from hpc_hops.driver.plan import make_plan
+from hpc_hops.driver.plan import fit_job, make_plan
 from hpc_hops.driver.sizes import bytes_needed
 from hpc_hops.hierarchy.rules import Size, count, is_fixed
 from hpc_hops.model.memory import resident
@@ -30,6 +29,11 @@ def fixed(depth: int, pade_terms: int, **others: object) -> hpc_hops.Job:
     return example("fmo", keys | {key.replace("__", "."): value for key, value in others.items()})
 
 
+def protein(name: str, **disorder: str) -> hpc_hops.Job:
+    tables = PROTEINS[name]()
+    return hpc_hops.make_job(**tables | {"disorder": tables["disorder"] | disorder})
+
+
 CASES = {
     "FMO, depth 5, sweep": (lambda: fixed(5, 2), [1]),
     "FMO, depth 5, terminator": (lambda: fixed(5, 2, hierarchy__terminator=True), [1]),
@@ -43,6 +47,9 @@ CASES = {
     "double ring, adaptive": (MODELS["double ring of 27, 300 K"], [1, 2]),
     "J-chain, adaptive": (MODELS["J-chain of 10, S = 0.6"], [1]),
     "antenna of 1,000, adaptive": (MODELS["antenna of 1,000"], [1]),
+    "FMO, depth 5, samples in lanes": (lambda: fixed(5, 2, disorder__site_fwhm=100, disorder__samples=8), [1]),
+    "helix of 20, under a window": (lambda: protein("helix of 20 dyes, 300 K"), [1]),
+    "J-chain of 60, sampled on levels": (lambda: protein("J-chain of 60, 77 K, 5e-2", method="sampling"), [1]),
     "FMO, depth 7, sweep": (lambda: fixed(7, 3, hierarchy__max_modes=5), [1, 2, 4]),
 }
 
@@ -50,7 +57,7 @@ CASES = {
 def measure(name: str) -> None:
     comm = start()
     job = CASES[name][0]()
-    plan = make_plan(job, readout_of(job), fit_baths(job, budget_of(job).share(BATH)))
+    plan = make_plan(job, readout_of(job), fit_job(job))
     before = resident()
     result = hpc_hops.run(job, comm)
     peaks = comm.allgather(peak_bytes() - before)

@@ -18,6 +18,7 @@ import hpc_hops
 from hpc_hops.parallel.start import start
 
 PATIENCE = 30  # Seconds, after which sampling is given up.
+MEMORY = "2G"  # For each rank.
 Tables = dict[str, Any]
 
 
@@ -77,6 +78,12 @@ def long_table() -> Tables:
     return tabulated(omega, 2 / np.pi * 8 * 450 * omega / (omega**2 + 450**2), 10)
 
 
+def photosystem() -> Tables:
+    """The size and the bath of photosystem I, with no disorder."""
+    spectrum = {"range": [13000, 18000], "points": 501, "signals": ["absorption", "cd", "ld"], "tolerance": 0.01}
+    return {"aggregate": sites_of(antenna(96)), "bath": phonons(300) | {"modes": modes(69, 5)}, "spectrum": spectrum}
+
+
 def fmo() -> Tables:
     return sites_of(example("fmo"))
 
@@ -100,6 +107,7 @@ MODELS: dict[str, Callable[[], Tables]] = {
         stack(60, 18000, -600, 0), dyes(77, 100, 0.3), 200, [15900, 18700], "", 0.05
     ),
     "helix of 20 dyes, 300 K": lambda: model(stack(20, 20000, 650, 28), dyes(300, 250, 0.6), 500, [16000, 26000], "cd"),
+    "antenna of 96 with 69 modes, 300 K, no disorder": photosystem,
     "monomer, a table of ten peaks, 1e-3": ten_peaks,
     "monomer, a table to 30,000 cm⁻¹, 1e-3": long_table,
 }
@@ -117,9 +125,8 @@ def measure(name: str, route: str, folder: str) -> None:
     figures: dict[str, Any] = {}
     try:
         with alone if route == "plain" else nullcontext():
-            result = hpc_hops.run(
-                hpc_hops.make_job(**tables), comm, output=Path(folder, f"{route}.h5"), max_seconds=PATIENCE
-            )
+            limits = {"max_memory": MEMORY, "max_seconds": None if route == "chosen" else PATIENCE}
+            result = hpc_hops.run(hpc_hops.make_job(**tables), comm, output=Path(folder, f"{route}.h5"), **limits)
         figures = {"status": result.status, "memory": max(comm.allgather(peak_bytes()))}
     except hpc_hops.Stopped:
         pass

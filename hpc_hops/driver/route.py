@@ -7,6 +7,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.driver.growth import GROWTH
 from hpc_hops.driver.plan import Plan
 from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.model.arrays import TINY, Reals
@@ -19,6 +20,9 @@ SAMPLE_OVERHEAD = 1500
 ROW_IN_SAMPLED_ROWS = 40
 SAMPLES_POWER = 1.3  # The samples grow as this power of 1/error.
 NEARLY_DONE = 3  # An exponent whose error is within this factor of the allowed one is not given up.
+# One that is so far off needs two more levels at least. If it has so many rows that the next would take seconds, that
+# one's cost counts already.
+FAR_OFF, DEAR_ROWS = 20, 30_000
 
 
 def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: float) -> bool:
@@ -29,7 +33,9 @@ def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: floa
     untouched = np.exp(total_rates(rows.keys, np.log(np.maximum(1 - _frozen_shares(plan), TINY)) + 0j).real)
     each = max(comm.allreduce(int(untouched @ np.diff(rows.offsets))), SAMPLE_OVERHEAD)
     samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** SAMPLES_POWER
-    return bool(excess > NEARLY_DONE and ROW_IN_SAMPLED_ROWS * comm.allreduce(len(rows)) > samples * each)
+    total = comm.allreduce(len(rows))
+    ahead = GROWTH.most if excess > FAR_OFF and total > DEAR_ROWS else 1
+    return bool(excess > NEARLY_DONE and ROW_IN_SAMPLED_ROWS * ahead * total > samples * each)
 
 
 def _frozen_shares(plan: Plan) -> Reals:

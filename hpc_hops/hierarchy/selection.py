@@ -19,6 +19,7 @@ from hpc_hops.model.job import Hierarchy
 # A row may pass the threshold on the sum of several proposals, so those down to this share of it are sent.
 PARTIAL = 0.5
 MOST_GENERATIONS = 400  # Of rows in one growth. Each costs an exchange, and the weights are inherited guesses.
+DIED_OUT, SWOLLEN = 0.02, 1.2  # A generation over the first, and a later one over that.
 UNBOUNDED = 1e30  # Stands for the score at a frequency that lies on a line with no width yet.
 
 
@@ -79,7 +80,7 @@ def grow(
     The new rows inherit weights from their neighbours and propose rows in their turn, so that one call climbs a deep
     ladder by many rungs.
     """
-    fresh, known = rows, mask
+    fresh, known, counts = rows, mask, []
     for generation in range(MOST_GENERATIONS):
         rows = with_free_word(comm, rows)
         fresh = fresh.widened(rows.width)
@@ -87,7 +88,8 @@ def grow(
         keys, sites, values = _merge(comm, rows, proposed)
         del proposed
         chosen, count = _admit(comm, values[:, BINS], threshold, room)
-        if count == 0:
+        counts.append(count)
+        if count == 0 or _runs_away(counts):
             break
         keys, sites = keys[chosen], sites[chosen]
         opens = np.flatnonzero(np.concatenate([[True], np.any(keys[1:] != keys[:-1], axis=1)])[: len(keys)])
@@ -97,6 +99,12 @@ def grow(
         if room <= 0:
             break
     return rows
+
+
+def _runs_away(counts: list[int]) -> bool:
+    """Generations that swell again, after they had all but died out, feed on their own guessed weights."""
+    least = min(counts)
+    return least < DIED_OUT * counts[0] and counts[-1] > SWOLLEN * least
 
 
 def _merge(comm: MPI.Intracomm, rows: Rows, proposed: Candidates) -> tuple[Keys, Int32s, Singles]:

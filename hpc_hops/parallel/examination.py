@@ -108,7 +108,8 @@ def _launcher() -> Outcome:
     path = shutil.which(words[0])
     if path is None:
         return "warning", f"{words[0]} is not on PATH. Load your MPI's module, or try `srun -n 2 hpc-hops doctor`."
-    program = "from mpi4py import MPI; print('world of', MPI.COMM_WORLD.size, 'ranks')"
+    # In one piece: unbuffered, the pieces of two ranks would mix.
+    program = "from mpi4py import MPI; print(f'world of {MPI.COMM_WORLD.size} ranks')"
     command = [path, *words[1:], "-n", "2", sys.executable, "-c", program]
     with subprocess.Popen(
         command, env=os.environ, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True

@@ -90,7 +90,7 @@ def test_at_the_memory_limit_the_best_spectrum_is_written_with_exit_3(mpirun, fo
     done = mpirun(ranks, ["-c", program, "run", "ring.toml", *ENDLESS, "--max-memory", "130M"], cwd=folder)
     (message,) = messages(done.stderr)
     assert done.returncode == 3
-    assert "--max-memory" in message
+    assert "--max-memory" in message and "changed the signals by up to" in message
     assert max(int(line.split()[1]) for line in done.stdout.splitlines() if line.startswith("VmHWM")) < 130 * 1024
     result = hpc_hops.load_result(folder / "ring.h5")
     assert result.status == "not converged"

@@ -10,7 +10,7 @@ from hpc_hops.hierarchy.matrix import count_hops
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.outside import BINS, Weights
-from hpc_hops.hierarchy.selection import find_frontier, grow
+from hpc_hops.hierarchy.selection import _runs_away, find_frontier, grow
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.lifetime import destroying
 
@@ -39,6 +39,16 @@ def test_growth_is_ordered_free_of_repeats_and_the_same_on_one_rank(comm):
     assert found == labels(MPI.COMM_SELF, grown(MPI.COMM_SELF, model, Hierarchy(), 1e-4, 10**6)[0], 5)
     assert frontier.counts.sum() == 15 * 5  # Each state of depth 2 has a cut link in each mode.
     assert max(sum(k) for k, _ in found) > 3
+
+
+@pytest.mark.parametrize(
+    ("counts", "ends"),
+    [([1] * 300, False), ([20, 3, 4, 9, 30], False), ([900, 1500, 2600], False), ([9000, 400, 60, 52, 56, 68], True)],
+    ids=["a ladder", "a few rows", "a set that is far too small", "a chain of guesses"],
+)
+def test_only_generations_that_swell_after_dying_out_end_a_growth(counts, ends):
+    assert not any(_runs_away(counts[:count]) for count in range(1, len(counts)))
+    assert _runs_away(counts) == ends
 
 
 def test_growth_stops_exactly_at_the_room_and_is_spread_evenly(comm):
