@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.proxy import Proxy
-from hpc_hops.model.arrays import GOLDEN, Complexes, Indices, Reals
+from hpc_hops.model.arrays import GOLDEN, SMALL, Complexes, Indices, Reals
 
 MOST_FREQUENCIES = 512  # Of the job's, from which the gaps are sampled.
 # Of the first search. The rows grow as a high power of the load, so lightness is worth nearly as much as accuracy.
@@ -53,23 +53,20 @@ class Misfit:
 
     def columns(self, rates: Complexes) -> tuple[Complexes, Complexes]:
         """The rows of exp(−wt) for each rate w, and their derivatives by w."""
-        times = self.times[:, None]
-        z = times * rates
-        small = times * np.abs(rates) < SERIES
-        inverse = 1 / np.where(small, 1, z)
-        rise = (1 - np.exp(-z)) * inverse
-        shape = (1 - rise) * inverse
-        slope = (rise - 2 * shape) * inverse
-        if small.any():
-            z = z[small]
-            shape[small] = 1 / 2 - z * (1 / 6 - z * (1 / 24 - z * (1 / 120 - z / 720)))
-            slope[small] = -1 / 6 + z * (1 / 12 - z / 40)
-        poles = 1 / np.add.outer(self.points, rates)
         pair: Complexes = np.empty((2, len(self.weights), len(rates)), complex)
-        (values, slopes), count = pair, len(times)
-        np.multiply(times**2, shape, out=values[:count])
-        np.multiply(times**3, slope, out=slopes[:count])
-        values[count:] = poles
+        (values, slopes), times, count = pair, self.times[:, None], len(self.times)
+        sizes = np.abs(rates)
+        inverse = 1 / np.where(sizes > SMALL, rates, 1)
+        rise = (1 - np.exp(times * -rates)) * inverse
+        shape = np.multiply(times - rise, inverse, out=values[:count])
+        slope = np.multiply(times * rise - 2 * shape, inverse, out=slopes[:count])
+        early, slow = np.nonzero(times * sizes < SERIES)
+        if len(early):
+            t = self.times[early]
+            z = t * rates[slow]
+            shape[early, slow] = t**2 * (1 / 2 - z * (1 / 6 - z * (1 / 24 - z * (1 / 120 - z / 720))))
+            slope[early, slow] = t**3 * (-1 / 6 + z * (1 / 12 - z / 40))
+        poles = np.reciprocal(np.add.outer(self.points, rates), out=values[count:])
         np.multiply(-poles, poles, out=slopes[count:])
         pair.view(float)[...] *= self.weights[:, None]
         return values, slopes

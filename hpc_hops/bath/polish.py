@@ -172,5 +172,6 @@ def _scales(misfit: Misfit, rates: Complexes) -> Reals:
 def _moved(misfit: Misfit, rates: Complexes, step: Reals, limit: float) -> Complexes:
     along, across = (step / max(np.abs(step).max(), 1.0)).reshape(2, -1)
     scales, turn = _scales(misfit, rates), max(limit, FASTEST * misfit.reach)
-    decay = (rates.real + scales[0] * np.expm1(along)).clip(0, limit)
-    return decay + 1j * (rates.imag + scales[1] * across).clip(-turn, turn)
+    # On so few numbers `clip` takes several times as long.
+    decay = np.minimum(np.maximum(rates.real + scales[0] * np.expm1(along), 0), limit)
+    return decay + 1j * np.minimum(np.maximum(rates.imag + scales[1] * across, -turn), turn)
