@@ -102,8 +102,9 @@ def _promising(misfit: Misfit, rates: Complexes, columns: Complexes, prices: Rea
 
 def _without_least_useful(trial: Trial) -> Complexes:
     """The rates less the one whose loss the other prefactors can best make up for."""
-    norms = np.maximum(np.linalg.norm(trial.columns, axis=0), TINY)
-    triangle = np.linalg.qr(np.vstack([trial.columns / norms, RIDGE * np.eye(len(norms))]), mode="r")
+    columns = trial.basis.reduced[:, :-1]
+    norms = np.maximum(np.linalg.norm(columns, axis=0), TINY)
+    triangle = np.linalg.qr(np.vstack([columns / norms, RIDGE * np.eye(len(norms))]), mode="r")
     losses = np.abs(trial.exponents.prefactors) * norms / np.linalg.norm(np.linalg.inv(triangle), axis=1)
     return np.delete(trial.exponents.rates, losses.argmin())
 

@@ -14,6 +14,7 @@ form that is renewed at each step. The rates take Levenberg-Marquardt steps with
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -21,7 +22,7 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.misfit import Misfit
-from hpc_hops.model.arrays import SMALL, TINY, Complexes, Reals
+from hpc_hops.model.arrays import SMALL, TINY, Complexes, Flags, Reals
 
 BEARABLE = 3.0  # The load, over the depth that the bath needs anyway, at which the strain is 1.
 FASTEST = 10.0  # Times the reach. A faster exponent acts as a constant, and only makes the hierarchy stiff.
@@ -33,26 +34,38 @@ FIRST_DAMPING, LEAST_DAMPING = 1e-2, 1e-6  # Over the squared residual, which ma
 DAMPING_FACTOR, TRIES = 6, 6  # After so many rises the step is too short to matter.
 FIRST_PENALTY = 10  # Before any load is known, a quantum costs as much as the misfit over this.
 LEAST_LOAD = 1e-9  # The share of the load that each exponent counts for at least, so that a prefactor can leave zero.
-RIDGE, LEAST_RIDGE = 1e-12, 1e-150  # Relative and absolute. They keep equal rates from making the system singular.
+RIDGE, LEAST_RIDGE = 2e-13, 1e-150  # Relative and absolute. They keep equal rates from making the system singular.
 # A unit step in Re w and in Im w is Re w plus these times the resolution. Widths need the finer one.
 UNITS = (0.3, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
-    """The best prefactors for given rates, with the complex `columns` and `slopes` of the misfit at those rates.
+class Basis:
+    """The `columns` and `slopes` of the misfit at these `rates`, and the `heights` of the columns.
 
-    `matrix` and `residual` are real: the real and the imaginary rows of the misfit, then the penalties of Re p and of
-    Im p. `triangle` is the R of the matrix's QR factors.
+    `reduced` is the R of the columns and the target: the same least-squares problem in far fewer rows.
+    """
+
+    rates: Complexes
+    columns: Complexes
+    slopes: Complexes
+    reduced: Complexes
+    heights: Reals
+    burdens: Reals
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The best prefactors in a `basis`, as a real problem for Re p and Im p, whose R is `triangle`.
+
+    Its `residual` ends with their penalties, which have the weights `ridge`.
     """
 
     exponents: Exponents
-    columns: Complexes
-    slopes: Complexes
-    matrix: Reals
+    basis: Basis
     triangle: Reals
+    ridge: Reals
     residual: Reals
-    burdens: Reals
     misfit: float
     load: float
     strain: float
@@ -63,20 +76,18 @@ def polish(misfit: Misfit, rates: Complexes, level: float, limit: float | None =
     """Start from `rates`, whose misfit is expected to be about `level`. No Re w will exceed `limit`."""
     limit = limit or FASTEST * misfit.reach
     rates = _moved(misfit, rates, np.zeros(2 * len(rates)), limit)
-    pair = misfit.columns(rates)
     penalties: Reals = np.zeros((2, 2 * len(rates)))
     penalties[0] = (level / FIRST_PENALTY) ** 2 * np.tile(burdens_of(misfit, rates)[0], 2)
-    trial = _solve(misfit, rates, pair, penalties)
+    trial = _solve(misfit, _basis(misfit, rates), penalties)
     best, damping, calm = trial, FIRST_DAMPING, 0
     for _ in range(MOST_STEPS):
         rates, penalties = trial.exponents.rates, _penalties(misfit, trial)
-        before, trial = trial.cost, _solve(misfit, rates, (trial.columns, trial.slopes), penalties)
+        before, trial = trial.cost, _solve(misfit, trial.basis, penalties)
         curvature, gradient = _linearise(misfit, trial, penalties, limit)
         size = trial.residual @ trial.residual
         for _ in range(TRIES):
             step = np.linalg.solve(curvature + damping * size * np.eye(len(gradient)), gradient)
-            rates_there = _moved(misfit, rates, step, limit)
-            there = _solve(misfit, rates_there, misfit.columns(rates_there), penalties)
+            there = _solve(misfit, _basis(misfit, _moved(misfit, rates, step, limit)), penalties)
             if there.residual @ there.residual < size:
                 trial, damping = there, max(damping / DAMPING_FACTOR, LEAST_DAMPING)
                 break
@@ -106,63 +117,76 @@ def _load(p: Complexes, burdens: Reals) -> float:
 def _penalties(misfit: Misfit, trial: Trial) -> Reals:
     """The weights of (Re p)² and (Im p)² for each unit of either burden, at which least squares follows the cost."""
     p = trial.exponents.prefactors
-    size = np.abs(p) + LEAST_LOAD * trial.load / trial.burdens[0]
+    size = np.abs(p) + LEAST_LOAD * trial.load / trial.basis.burdens[0]
     negative = np.maximum(-p.real, 0) / size
-    weights = np.array([np.tile(1 / size, 2), np.concatenate([negative / size, 1 / (size + np.abs(p.real))])])
+    weights = np.array([1 / size, 1 / size, negative / size, 1 / (size + np.abs(p.real))]).reshape(2, -1)
     return (misfit.thrift + 2 * trial.strain) * trial.misfit**2 / trial.load * weights
 
 
-def _solve(misfit: Misfit, rates: Complexes, pair: tuple[Complexes, Complexes], penalties: Reals) -> Trial:
-    columns, count = pair[0], len(rates)
-    rows = 2 * len(columns)
-    burdens = burdens_of(misfit, rates)
+def _basis(misfit: Misfit, rates: Complexes) -> Basis:
+    columns, slopes = misfit.columns(rates)
+    reduced = _triangle(np.concatenate([columns, misfit.target[:, None]], axis=1))
+    return Basis(rates, columns, slopes, reduced, np.abs(reduced[:, :-1]).max(axis=0), burdens_of(misfit, rates))
+
+
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    """The R of its QR factors. On a small matrix, NumPy's own way of cutting it out costs more than finding it."""
+    factors = np.linalg.qr(matrix, mode="raw")[0].T[: matrix.shape[1]]
+    return np.where(_upper(*factors.shape), factors, 0)
+
+
+@functools.cache
+def _upper(rows: int, columns: int) -> Flags:
+    return ~np.tri(rows, columns, -1, dtype=bool)
+
+
+def _solve(misfit: Misfit, basis: Basis, penalties: Reals) -> Trial:
+    rates, columns, target = basis.rates, basis.reduced[:, :-1], basis.reduced[:, -1:]
+    half, count = columns.shape
+    rows, burdens = 2 * half, basis.burdens
     matrix = np.zeros((rows + 2 * count, 2 * count + 1), order="F")
-    _fill(matrix, columns)
-    matrix[:rows, -1] = np.concatenate([misfit.target.real, misfit.target.imag])
+    both = np.concatenate([columns, 1j * columns, target], axis=1)
+    matrix[:half], matrix[half:rows] = both.real, both.imag
     ridge = np.sqrt((penalties.reshape(2, 2, count) * burdens[:, None]).sum(axis=0))
-    # The modulus of every entry would cost half as much as the factorisation.
-    squares = matrix[:rows, :count] ** 2
-    heights = np.abs(columns[(squares[: len(columns)] + squares[len(columns) :]).argmax(axis=0), np.arange(count)])
-    np.fill_diagonal(matrix[rows:], (ridge + RIDGE * heights + LEAST_RIDGE).ravel())
-    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+    ridge = (ridge + RIDGE * basis.heights + LEAST_RIDGE).ravel()
+    np.fill_diagonal(matrix[rows:], ridge)
+    triangle = _triangle(matrix)
     solution = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1])
     residual = matrix[:, -1] - matrix[:, :-1] @ solution
     exponents = Exponents(solution[:count] + 1j * solution[count:], rates)
-    size, load = max(float(np.linalg.norm(residual[:rows])), SMALL), _load(exponents.prefactors, burdens)
+    size, load = max(math.sqrt(residual[:rows] @ residual[:rows]), SMALL), _load(exponents.prefactors, burdens)
     strain = (load / (BEARABLE * misfit.depth)) ** 2
     cost = math.log(size) + misfit.thrift * math.log(load) + strain
-    return Trial(exponents, *pair, matrix[:, :-1], triangle[:-1, :-1], residual, burdens, size, load, strain, cost)
-
-
-def _fill(matrix: Reals, columns: Complexes) -> None:
-    """Write complex `columns` as a real block into the top left of `matrix`."""
-    rows, count = columns.shape
-    real, imaginary = matrix[:rows, :count], matrix[rows : 2 * rows, :count]
-    real[:], imaginary[:] = columns.real, columns.imag
-    matrix[rows : 2 * rows, count : 2 * count] = real
-    np.negative(imaginary, out=matrix[:rows, count : 2 * count])
+    return Trial(exponents, basis, triangle[:-1, :-1], ridge, residual, size, load, strain, cost)
 
 
 def _linearise(misfit: Misfit, trial: Trial, penalties: Reals, limit: float) -> tuple[Reals, Reals]:
-    """Kaufman's normal equations for steps in Re w and Im w, in the units of `_scales`."""
-    p, rates = trial.exponents.prefactors, trial.exponents.rates
-    count, width = len(rates), misfit.resolution
-    jacobian = np.zeros_like(trial.matrix)
-    _fill(jacobian, trial.slopes * p)
-    terms = penalties.reshape(2, 2, count) * trial.burdens[:, None]
+    """Kaufman's normal equations for steps in Re w and Im w, in the units of `_scales`.
+
+    The Jacobian has the complex rows `upper` of the misfit, and the real rows `lower` of the penalties.
+    """
+    p, rates, columns = trial.exponents.prefactors, trial.exponents.rates, trial.basis.columns
+    count, width, scales = len(rates), misfit.resolution, _scales(misfit, rates)
+    upper = (trial.basis.slopes[:, None] * (p * scales * [[1], [1j]])).reshape(len(columns), -1)
+    terms = penalties.reshape(2, 2, count) * trial.basis.burdens[:, None]
     shares = terms / np.maximum(terms.sum(axis=0), TINY)
     outward = -shares[0] * rates / (np.maximum(np.abs(rates), TINY) * (np.abs(rates) + width))
     along = outward.real - shares[1] / (2 * (rates.real + SLOWEST * width))
-    rows, places = np.arange(-2 * count, 0), np.tile(np.arange(count), 2)
-    jacobian[rows, places] = -trial.residual[rows] * along.ravel()
-    jacobian[rows, places + count] = -trial.residual[rows] * outward.imag.ravel()
-    jacobian *= _scales(misfit, rates).ravel()
-    pull = trial.residual @ jacobian[:, :count]
+    rows, places = np.arange(2 * count), np.arange(2 * count) % count
+    lower, penalised = np.zeros((2 * count, 2 * count)), trial.residual[-2 * count :]
+    lower[rows, places] = -penalised * (along * scales[0]).ravel()
+    lower[rows, places + count] = -penalised * (outward.imag * scales[1]).ravel()
+    left = (misfit.target - columns @ p).conj()
+    pull = ((left @ upper).real + penalised @ lower)[:count]
     stuck = np.flatnonzero(((rates.real <= 0) & (pull < 0)) | ((rates.real >= limit) & (pull > 0)))
-    jacobian[:, stuck] = 0
-    basis = trial.matrix @ np.linalg.inv(trial.triangle)
-    jacobian -= basis @ (basis.T @ jacobian)
-    return jacobian.T @ jacobian, trial.residual @ jacobian
+    upper[:, stuck] = lower[:, stuck] = 0
+    # Take away what a change of the prefactors could do as well.
+    overlaps, inverse = columns.conj().T @ upper, np.linalg.inv(trial.triangle)
+    changes = inverse @ (inverse.T @ (np.vstack([overlaps.real, overlaps.imag]) + trial.ridge[:, None] * lower))
+    upper -= columns @ (changes[:count] + 1j * changes[count:])
+    lower -= trial.ridge[:, None] * changes
+    jacobian = np.vstack([upper.real, upper.imag, lower])
+    return np.asarray(jacobian.T @ jacobian, float), (left @ upper).real + penalised @ lower
 
 
 def _scales(misfit: Misfit, rates: Complexes) -> Reals:
