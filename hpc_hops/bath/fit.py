@@ -27,6 +27,8 @@ from hpc_hops.model.units import FWHM_PER_SIGMA
 # A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.
 SLACK = 1.5
 SIMILAR = 1.1  # So is its window, unless one that is longer by this factor is called for.
+# Where modes will not merge under a window, a shorter one is tried that leaves so many times its share.
+TIGHT = 2.0
 CARRIED = 1.3  # Times the share. An exponent less on every site is worth more than the error that this takes.
 # Under a window, a fit of so many exponents may have so many times its share. Its error then falls about as 1/length,
 # and the truncation's falls faster with the rows that this spares.
@@ -98,28 +100,40 @@ def fit_baths(
     With `carry` the disorder will be an exponent, and the fit may take it in.
     """
     families = families_of(job.bath, job.aggregate.sites)
-    if window_share and math.isfinite(shortest):
-        whole = followed(job, families, window_share)
-        tails = Tails(whole)
-        expected = tails.shortest(window_share)
+    if not window_share or math.isinf(shortest):
+        baths = _fitted(Proxy(job, families), share, earlier, carry)
+        return replace(baths, window_errors=np.zeros(len(baths.sizes)))
+    whole = followed(job, families, window_share)
+    tails = Tails(whole)
+
+    def under_window(allowed: float) -> Baths:
+        expected = tails.shortest(allowed)
         length = max(expected, shortest)
         if earlier is not None and shortest <= earlier.window and length <= SIMILAR * earlier.window:
             length = earlier.window
-        proxy, lost = whole.within(length, expected), tails.errors(length)
-    else:
-        proxy = Proxy(job, families)
-        lost = np.zeros(len(proxy.sizes))
-    if (
-        earlier is not None
-        and earlier.fits
-        and (errors := proxy.errors(earlier.fits)).max() <= SLACK * _allowed(proxy, share, earlier.fits)
-    ):
-        baths = baths_of(proxy, Outcome(earlier.route, list(earlier.fits), errors), SLACK * share)
+        baths = _fitted(whole.within(length, expected), share, earlier, carry)
+        return replace(baths, window=length, window_errors=tails.errors(length))
+
+    baths = under_window(window_share)
+    if _is_unmerged(baths) and SIMILAR * max(tails.shortest(TIGHT * window_share), shortest) < baths.window < math.inf:
+        shorter = under_window(TIGHT * window_share)
+        return shorter if shorter.met and not _is_unmerged(shorter) else baths
+    return baths
+
+
+def _fitted(proxy: Proxy, share: float, earlier: Baths | None, carry: bool) -> Baths:
+    bath, fits = proxy.job.bath, earlier.fits if earlier else ()
+    if earlier and fits and (errors := proxy.errors(fits)).max() <= SLACK * _allowed(proxy, share, fits):
+        baths = baths_of(proxy, Outcome(earlier.route, list(fits), errors), SLACK * share)
     else:
         baths = baths_of(proxy, fit_families(proxy, share), share)
-    if carry and baths.met and math.isfinite(proxy.window) and job.bath.pade_terms is None and not job.bath.fit:
-        baths = _with_disorder(proxy, baths, share, earlier)
-    return replace(baths, window=proxy.window, window_errors=lost)
+    if carry and baths.met and math.isfinite(proxy.window) and bath.pade_terms is None and not bath.fit:
+        return _with_disorder(proxy, baths, share, earlier)
+    return baths
+
+
+def _is_unmerged(baths: Baths) -> bool:
+    return baths.route == "correlation" and max(map(len, baths.fits), default=0) > MOST_EXPONENTS
 
 
 def fit_families(proxy: Proxy, share: float) -> Outcome:

@@ -224,16 +224,29 @@ def test_a_drude_fit_is_the_same_in_another_process_and_needs_no_scipy():
     assert baths.exponents[0].rates.tolist() == fit_baths(job, 1e-4).exponents[0].rates.tolist()
 
 
-def test_seventy_modes_merge_under_a_window_without_growth_or_cancellation():
+def seventy_modes():
     rng = np.random.default_rng(70)
     modes = {"frequency": rng.uniform(50, 1700, 70), "huang_rhys": 0.7 * rng.dirichlet(np.ones(70)), "damping": 5}
-    job = hpc_hops.make_job(
+    return hpc_hops.make_job(
         aggregate={"hamiltonian": [[12000, 80], [80, 12150]], "dipoles": [[1, 0, 0], [0.5, 1, 0]]},
         bath={"temperature": 77, "modes": modes},
         spectrum={"range": [11200, 14500], "points": 331, "tolerance": 1e-2},
         disorder={"site_fwhm": 120},
     )
-    baths = fit_baths(job, 2.5e-3, window_share=1.5e-3)
+
+
+def test_modes_that_will_not_merge_get_a_shorter_window_before_their_own_poles(monkeypatch):
+    monkeypatch.setattr("hpc_hops.bath.fit.MOST_EXPONENTS", 9)
+    poles = fit_baths(seventy_modes(), 2.5e-3, window_share=1.5e-3)
+    monkeypatch.setattr("hpc_hops.bath.fit.TIGHT", 300)
+    merged = fit_baths(seventy_modes(), 2.5e-3, window_share=1.5e-3)
+    assert len(poles.fits[0]) > 70 and len(merged.fits[0]) <= 9
+    assert merged.met and merged.window < poles.window / 2
+    assert merged.window_errors.max() > 10 * poles.window_errors.max()
+
+
+def test_seventy_modes_merge_under_a_window_without_growth_or_cancellation():
+    baths = fit_baths(seventy_modes(), 2.5e-3, window_share=1.5e-3)
     fit = baths.exponents[0]
     assert baths.met and baths.exponents[1] is fit and len(fit) < 24 and baths.window < 0.2
     terms = fit.prefactors / (fit.rates + 1 / baths.window) ** 2
