@@ -17,8 +17,6 @@ EVERY = 3  # In a long fit an exponent is taken out on trial only at every third
 # The fall in the cost for which the trial is kept. Less than that would let the search go round in circles.
 GAIN = 0.15
 STALLED = 0.9  # If the last exponent left more than this share of the misfit, more starts are tried for the next.
-MOST_TRIES = 3
-LONG = 16  # Exponents. Among so many, one or two that were not needed add few rows.
 # Of quanta and growth in the price of a seed. Only a prefactor off the positive axis causes growth.
 BURDEN_WEIGHTS = (1, 0.1)
 SOFTER = 0.65  # The factor on the fastest decay in one step: small enough for the polish to follow.
@@ -49,24 +47,12 @@ def direct_fits(misfit: Misfit, pinned: Exponents, peaks: Complexes, most: int) 
     prices, tries = np.zeros(len(seeds)), 1
     while len(rates) < most and level > misfit.noise:
         starts = seeds[_promising(misfit, rates, columns, prices, tries)]
-        # Where a long fit gains little from any one, all are added at once.
-        together = len(rates) >= LONG and len(starts) == MOST_TRIES
-        trials = (
-            polish(misfit, np.append(rates, new), level)
-            for new in ([starts[: most - len(rates)]] if together else starts)
-        )
-        best = min(trials, key=lambda each: each.cost)
-        if len(rates) > 1 and not together and (len(rates) < 2 * SHORT or len(rates) % EVERY == 0):
+        best = min((polish(misfit, np.append(rates, start), level) for start in starts), key=lambda each: each.cost)
+        if len(rates) > 1 and (len(rates) < 2 * SHORT or len(rates) % EVERY == 0):
             shorter = polish(misfit, _without_least_useful(best), level)
             if shorter.cost < cost - GAIN:
                 best = shorter
-        tries = (
-            MOST_TRIES
-            if best.misfit > STALLED ** (len(starts) if together else 1) * level
-            else 2
-            if len(rates) < SHORT
-            else 1
-        )
+        tries = 3 if best.misfit > STALLED * level else 2 if len(rates) < SHORT else 1
         rates, level, cost = best.exponents.rates, best.misfit, best.cost
         prices = np.array(BURDEN_WEIGHTS) @ burdens_of(misfit, seeds) / (norms * best.load)
         yield joined([pinned, best.exponents])
