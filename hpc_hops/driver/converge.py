@@ -35,7 +35,7 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
     with destroying(split(world, 1)) as groups, session.keeping(lambda: save_selection(session, selection)):
         while not selection.ending:
             findings = solve_level(session, plan, groups, selection)
-            room = most_rows(plan, findings.size, machine)
+            room = _room(session, plan, selection, findings, machine)
             selection.ending = _ending(session, plan, selection, findings, room)
             if not selection.ending:
                 selection.matrix = None
@@ -46,6 +46,14 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
             del findings
             release_memory()
     return selection
+
+
+def _room(session: Session, plan: Plan, selection: Selection, findings: Findings, machine: Machine) -> int:
+    """The most rows that fit. The ranks have equal work, and so unequal numbers of rows."""
+    rows, world = selection.rows, session.world
+    counts, widths = zip(*world.allgather((len(rows), rows.width)), strict=True)
+    key_bytes = max(widths) * rows.keys.itemsize
+    return most_rows(plan, findings.size, machine, key_bytes, max(counts) * world.size / sum(counts))
 
 
 def _ending(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> str:

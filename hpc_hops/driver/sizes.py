@@ -37,6 +37,8 @@ LINKS_PER_ROW, ENTRIES_PER_ROW = 3, 10
 FEWEST_LINKS, FEWEST_ENTRIES = 2, 4
 DENSER = 1.3  # The rows of the next level have up to this many times the entries of those before.
 UNEVEN = 1.2  # A rank may have this many times the mean share of a matrix.
+MOST_UNEVEN = 1.5  # More is seen only in a set too small to be shared out, and says nothing of a large one.
+KEY_COPIES = 6  # Those of the level, of the earlier ones that are kept, and of a set that is being joined and moved.
 INDEX_SHARE = 0.7  # The mean share must leave room below the largest index for the fullest rank, which has k = 0 too.
 POINTS_PER_GROUP = 8  # With fewer frequencies, a group has too few solutions to guess the next from.
 COUNTED_ROWS = 1e8  # `check` stops counting here, to stay quick.
@@ -72,9 +74,10 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
     return (matrix + size.rows * ROW_BYTES + max(phases)) * (1 if is_fixed(plan.job.hierarchy) else LOWER_LEVELS)
 
 
-def most_rows(plan: Plan, like: Size, machine: Machine) -> int:
+def most_rows(plan: Plan, like: Size, machine: Machine, key_bytes: int, fullest: float) -> int:
     """How many rows can be selected and solved, if new rows have somewhat more entries each than these.
 
+    A state's key takes `key_bytes`, and one rank has `fullest` times the mean number of rows.
     The rows with k = 0, which may be far denser than the others and lie on one rank, are paid for separately.
     """
     ranks, sites = machine.ranks // min(plan.job.solver.groups or 1, machine.ranks), plan.model.sites
@@ -84,6 +87,7 @@ def most_rows(plan: Plan, like: Size, machine: Machine) -> int:
     entries = DENSER * max((like.nonzeros - ground) / max(like.rows - sites, 1), fewest)
     links = DENSER * max(like.links / like.rows, FEWEST_LINKS)
     each = bytes_needed(plan, Size(1, 1, links, entries), machine.index_bytes, True)
+    each = (each + KEY_COPIES * key_bytes * like.states / like.rows) * min(fullest, MOST_UNEVEN)
     spare = machine.spare - ground * (VALUE_BYTES + machine.index_bytes + NEIGHBOUR_BYTES)
     by_index = machine.largest_index * min(1 / len(plan.readout.starts), INDEX_SHARE * ranks / entries)
     return int(min(spare * ranks / each, by_index))
