@@ -51,9 +51,8 @@ def extent_of(densities: Sequence[Density], temperature: float, closely: bool = 
     span = 4 * fastest + 4 * strength + DEVIATIONS * math.sqrt(strength * (2 * temperature + fastest) + given)
     for _ in range(ZOOMS):
         step = math.pi / span
-        shape = exact_exponents(densities, temperature, step * SAMPLES, span if closely else math.inf).lineshape(
-            step, SAMPLES
-        )
+        exact = exact_exponents(densities, temperature, step * SAMPLES, span if closely else math.inf)
+        shape = exact.lineshape(step, SAMPLES)
         ticks = np.arange(SAMPLES)
         decay = np.exp(-np.maximum(shape.real, 0) - 1j * shape.imag)
         smoothed = decay * np.exp(-((4 * ticks / SAMPLES) ** 2)) * np.where(ticks, 1, 0.5)

@@ -79,15 +79,16 @@ def _ending(session: Session, plan: Plan, selection: Selection, findings: Findin
 def _outgrows_window(plan: Plan, levels: list[Level], complete: bool) -> bool:
     """A small hierarchy is most wrong at late times. So its edges count only by what they have in common with those
     of the level before."""
-    last, before = levels[-1], levels[-2].edges if len(levels) >= FEWEST_LEVELS else None
-    if last.edges is None or not (complete or before is not None):
+    last = levels[-1]
+    if last.edges is None:
         return False
-    doubt = (
-        0.0
-        if complete or before is None
-        else EDGE_DOUBT * edge_sizes(plan.readout, last.values, last.edges - before)[0]
-    )
-    return plan.outgrows_window(edge_sizes(plan.readout, last.values, last.edges), doubt)
+    sizes = edge_sizes(plan.readout, last.values, last.edges)
+    if complete:
+        return plan.outgrows_window(sizes)
+    if len(levels) < FEWEST_LEVELS or levels[-2].edges is None:
+        return False
+    moved = edge_sizes(plan.readout, last.values, last.edges - levels[-2].edges)[0]
+    return plan.outgrows_window(sizes, EDGE_DOUBT * moved)
 
 
 def _enlarge(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> None:
