@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import ABSORPTION, SIGNALS
+from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, SIGNALS
 from hpc_hops.model.arrays import Complexes, Flags, Reals
-from hpc_hops.model.job import Job
+from hpc_hops.model.job import Emitting, Job
 
 ROUNDING = 1e-11  # A vector or a signal this far below its natural size is zero but for rounding.
 # A signal whose terms cancel to this share vanishes by a symmetry that the input has only to its few printed digits.
@@ -22,9 +22,10 @@ LEAST_WIDTH = 1e-6  # Of the band in that G, as a share of the range: it stands 
 class Readout:
     """Signal s is Σ_x G[probes[s, x], starts[x]], from real start vectors.
 
-    `starts` is K × N and `probes` is S × K × N, in the order of `names`. The absorption is among them, wanted or not.
-    A signal that vanishes by symmetry has no size of its own, so its error is measured against `floors[s]` times the
-    absorption; `floors` is zero for every other signal.
+    `starts` is K × N and `probes` is S × K × N, in the order of `names`. They are those of absorption or those of
+    emission, and the absorption or the fluorescence is among them, wanted or not.
+    A signal that vanishes by symmetry has no size of its own, so its error is measured against `floors[s]` times that
+    one; `floors` is zero for every other signal.
     """
 
     names: tuple[str, ...]
@@ -33,9 +34,13 @@ class Readout:
     floors: Reals
 
     @property
-    def absorption(self) -> int:
-        """Its place among the signals. It alone is positive and has a known area, so the checks rest on it."""
-        return self.names.index(ABSORPTION.name)
+    def emits(self) -> bool:
+        return FLUORESCENCE.name in self.names
+
+    @property
+    def lead(self) -> int:
+        """The place of the absorption or the fluorescence, which is positive and has a known area: checks rest on it."""
+        return self.names.index((FLUORESCENCE if self.emits else ABSORPTION).name)
 
     @property
     def present(self) -> Flags:
@@ -45,12 +50,17 @@ class Readout:
     def sizes(self, spectra: Reals | Complexes) -> Reals:
         """Σ_ω |S| for each of the S × F `spectra`: what the summed error of each is divided by. Never zero."""
         sums = np.abs(spectra.real).sum(axis=1)
-        return np.maximum(np.maximum(sums, self.floors * sums[self.absorption]), np.finfo(float).tiny)
+        return np.maximum(np.maximum(sums, self.floors * sums[self.lead]), np.finfo(float).tiny)
 
 
 def readout_of(job: Job) -> Readout:
-    """Start vectors and probes for the job's signals. Costs a few N × N inversions if any but absorption is wanted."""
-    signals = [SIGNALS[name] for name in dict.fromkeys((ABSORPTION.name, *job.spectrum.signals))]
+    """For the job's signals of absorption, or of emission if it is `Emitting`.
+
+    Costs a few N × N inversions if there are several.
+    """
+    lead = FLUORESCENCE if isinstance(job, Emitting) else ABSORPTION
+    named = (SIGNALS[name] for name in dict.fromkeys((lead.name, *job.spectrum.signals)))
+    signals = [signal for signal in named if signal.emits == lead.emits]
     frame = _frame(job, any(signal.oriented for signal in signals))
     kinds = list(dict.fromkeys(signal.starts for signal in signals))
     vectors = np.concatenate([kind(job.aggregate, frame) for kind in kinds])
@@ -69,15 +79,15 @@ def readout_of(job: Job) -> Readout:
 def _mark_vanishing(readout: Readout, largest_weights: Reals, green: Complexes) -> None:
     """Clear the probes of a signal that symmetry forbids, and give a floor to one that it nearly forbids."""
     starts, probes = readout.starts, readout.probes
-    absorption = abs(np.sum((probes[readout.absorption].T @ starts) * green))
-    for index in set(range(len(probes))) - {readout.absorption}:
+    lead = abs(np.sum((probes[readout.lead].T @ starts) * green))
+    for index in set(range(len(probes))) - {readout.lead}:
         weights = probes[index].T @ starts
         terms = (weights + weights.T) / 2 * green
         natural = largest_weights[index] * np.abs(starts).max() * np.abs(green).trace()
         if abs(terms.sum()) <= ROUNDING * natural:
             probes[index] = 0.0
         elif abs(terms.sum()) < SYMMETRY * np.abs(terms).sum():
-            readout.floors[index] = np.abs(terms).sum() / absorption
+            readout.floors[index] = np.abs(terms).sum() / lead
 
 
 def _frame(job: Job, oriented: bool) -> Reals:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpc_hops.model.arrays import Reals
-from hpc_hops.model.job import Aggregate
+from hpc_hops.model.job import Aggregate, Spectrum
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 
 # From an aggregate, and a frame of three orthonormal columns, to three vectors over the sites: 3 × N.
@@ -23,7 +23,8 @@ class Signal:
     The solvers propagate `starts` and project on `weights`. Signals with the same `starts` share one solution.
     The unit is length^`length_power` dipole² / energy. What a spectrometer measures is `molar_factor` times
     ν̃^`wavenumber_power` times the signal, in D, Å and cm⁻¹, on the scale on which ε is ν̃ times the absorption.
-    A signal that is `oriented` has spectrum.ld_axis as the first direction of the frame.
+    A signal that is `oriented` has spectrum.ld_axis as the first direction of the frame. One that `emits` comes from
+    the excited state in equilibrium; its factor of ν̃ gives photons for each unit of energy, on no absolute scale.
     """
 
     name: str
@@ -37,6 +38,7 @@ class Signal:
     length_power: int = 0
     needs_positions: bool = False
     oriented: bool = False
+    emits: bool = False
 
     def weight_unit(self, units: Units) -> str:
         """That of c(t), and of a line's strength."""
@@ -90,9 +92,16 @@ LD = Signal(
     "ld", "LD", dipoles, anisotropic_dipoles, "ld", r"ε$_\parallel$ − ε$_\perp$", molar_factor=3.0, oriented=True
 )
 
-SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD)}
+FLUORESCENCE = Signal("fluorescence", "fluorescence", dipoles, dipoles, "counts", "I", wavenumber_power=3, emits=True)
+# On the scale on which the fluorescence is the mean of I_L and I_R, so that the ratio of the two is g_lum.
+CPL = replace(CD, name="cpl", title="CPL", molar_name="delta_counts", molar_title="ΔI", wavenumber_power=4, emits=True)
+SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD, FLUORESCENCE, CPL)}
 # No job asks for it: it is the imaginary part that comes with the absorption, and can be shown like a signal.
 DISPERSION = Signal("dispersion", "dispersion", dipoles, dipoles, "dispersion", "Dispersion")
+
+
+def wants_emission(spectrum: Spectrum) -> bool:
+    return any(SIGNALS[name].emits for name in spectrum.signals)
 
 
 def shown_signals() -> dict[str, Signal]:

@@ -93,7 +93,7 @@ def _draw_correlation(panel: Axes, densities: tuple[Density, ...], fit: Exponent
 
 def _draw_spectrum(panel: Axes, exact: Proxy, fitted: Proxy) -> None:
     frequencies = exact.job.spectrum.frequencies
-    right, found = (proxy.spectra[1][proxy.readout.absorption].real for proxy in (exact, fitted))
+    right, found = (proxy.spectra[1][proxy.readout.lead].real for proxy in (exact, fitted))
     height = np.abs(right).max() or 1.0
     marker = "o" if len(frequencies) < 10 else ""
     panel.plot(frequencies, right / height, label="exact", marker=marker, **EXACT)

@@ -95,7 +95,7 @@ def misfit_of(proxy: Proxy, index: int, share: float) -> Misfit:
 def _time_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[Indices, Reals, float]:
     """A smooth error of a given size costs the same at every time scale, dt/t; one that rings costs more when late."""
     family = proxy.families[index]
-    strengths = proxy.monomers.strengths[proxy.readout.absorption]
+    strengths = proxy.monomers.strengths[proxy.readout.lead]
     brightness = strengths / strengths.sum()
     shares = (BY_BRIGHTNESS * brightness + EVENLY / len(brightness))[family.sites] * family.factors
     decay = proxy.monomers.phases[family.sites].real.clip(0)

@@ -150,7 +150,9 @@ def _search(
     from hpc_hops.solvers.symmetric import SymmetricView
 
     placed = job.aggregate.positions is not None
-    names = tuple(name for name, signal in SIGNALS.items() if placed or not signal.needs_positions)
+    names = tuple(
+        name for name, signal in SIGNALS.items() if (placed or not signal.needs_positions) and not signal.emits
+    )
     readout = readout_of(replace(job, spectrum=replace(job.spectrum, signals=names)))
     options = SolverOptions(job.solver.petsc_options)
     resolution = RESOLUTION * (window[1] - window[0])

@@ -112,7 +112,7 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
         job=job,
         status=verdict.status,
         signals=dict(zip(names, response.values.real, strict=True)),
-        dispersion=response.values[plan.readout.absorption].imag,
+        dispersion=response.values[plan.readout.lead].imag,
         error_estimates={} if verdict.fixed else dict(zip(names, map(float, plan.budget.total(parts)), strict=True)),
         error_parts={name: {source: float(part[i]) for source, part in parts.items()} for i, name in enumerate(names)},
         history=_history(plan, outcome.selection) if TRUNCATION.name in parts else {},
@@ -134,7 +134,7 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
 
 def _inspected(plan: Plan, outcome: Outcome, verdict: Verdict, unstable: str) -> Verdict:
     """The verdict after a look at the absorption itself: its sign and its area."""
-    absorption, warnings = outcome.response.values[plan.readout.absorption], list(verdict.warnings)
+    absorption, warnings = outcome.response.values[plan.readout.lead], list(verdict.warnings)
     symptom = _instability(plan, outcome)
     shortfall = unstable.format(symptom) if symptom else verdict.shortfall
     if shortfall is None and (symptom := _negativity(absorption)):
@@ -156,7 +156,7 @@ def _instability(plan: Plan, outcome: Outcome) -> str | None:
     """Negative absorption is an error of at least its own size, unless the job gives a bath that is not physical."""
     if outcome.response.unstable or not np.isfinite(outcome.response.values).all():
         return "c(t) grows"
-    values = outcome.response.values[plan.readout.absorption]
+    values = outcome.response.values[plan.readout.lead]
     absorption, symptom = values.real, _negativity(values)
     if symptom and outcome.selection is not None:
         given = any(isinstance(part.density, Exponentials) for part in plan.job.bath.parts)

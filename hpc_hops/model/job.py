@@ -129,3 +129,14 @@ class Job:
     source: str = "job"
     warnings: tuple[str, ...] = ()
     readings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Emitting(Job):
+    """A job as its emission is computed. That needs other exponents and other rows than its absorption, so a run
+    takes the two in turn, through the same steps.
+
+    If the job is so cold that bath.temperature has been set to zero here, that leaves the error `neglected`.
+    """
+
+    neglected: float = 0.0

@@ -12,6 +12,30 @@ from hpc_hops.model.job import Job
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Emission:
+    """The excited state in equilibrium, and how the signals of emission were computed.
+
+    `dipole_strength` is the emitting ⟨μ²⟩, the fluorescence's area over π, and `populations` has each site's share
+    of the excitation. Both are averaged over any disorder. The other fields are to emission what those of the same
+    names in `Result` are to absorption.
+    """
+
+    dipole_strength: float
+    populations: Reals
+    history: dict[str, np.ndarray] = field(default_factory=dict)
+    exponents: tuple[Exponents, ...] = ()
+    groups: int = 1
+    rows: int = 0
+    nonzeros: int = 0
+    counts: dict[str, float] = field(default_factory=dict)
+    time: Reals | None = None
+    correlation: Numbers | None = None
+
+    def __repr__(self) -> str:
+        return f"<Emission of {len(self.populations)} sites, with a dipole strength of {self.dipole_strength:.4g}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Contents:
     """The fields of `Result`, which explains them."""
 
@@ -36,3 +60,4 @@ class Contents:
     correlation: Numbers | None = None
     origin: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)
+    emission: Emission | None = None

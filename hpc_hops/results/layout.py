@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.errors import InputError
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import DAMAGE, open_container
@@ -50,3 +51,8 @@ def put(group: h5py.Group, name: str, values: object, unit: str) -> h5py.Dataset
 
 def correlation_name(signal: str) -> str:
     return "correlation" if signal == "absorption" else f"correlation_{signal}"
+
+
+def on_side(signals: Iterable[str], emits: bool) -> list[str]:
+    """Those of emission, or those of absorption."""
+    return [name for name in signals if SIGNALS[name].emits == emits]

@@ -10,8 +10,10 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.job.load import make_job
+from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
-from hpc_hops.results.layout import correlation_name, open_result
+from hpc_hops.results.contents import Emission
+from hpc_hops.results.layout import correlation_name, on_side, open_result
 from hpc_hops.results.result import Result
 from hpc_hops.results.stored_job import read_job
 
@@ -28,7 +30,6 @@ def load_result(path: PathLike) -> Result:
         dispersion = file["dispersion"][()]
         if any(values.shape != job.spectrum.frequencies.shape for values in (*signals.values(), dispersion)):
             raise ValueError("the spectra and the frequencies differ in length")
-        timed = "time" in file
         return Result(
             job=job,
             status=str(file.attrs["status"]),
@@ -40,22 +41,33 @@ def load_result(path: PathLike) -> Result:
                 if "error_estimate" in file[name].attrs
             },
             error_parts={name: parts for name in names if (parts := _prefixed(file[name], "error_part_", float))},
-            history={name: dataset[()] for name, dataset in file["history"].items()},
-            exponents=_read_exponents(file["exponents"]),
             method=str(file.attrs["method"]),
             ranks=int(file.attrs["ranks"]),
-            groups=int(file.attrs["groups"]),
-            rows=int(file.attrs["rows"]),
-            nonzeros=int(file.attrs["nonzeros"]),
             timings=_prefixed(file, "seconds_", float),
-            counts=_prefixed(file, "count_", float),
             warnings=tuple(file["warnings"].asstr()[()]) if "warnings" in file else (),
             residuals=file["residuals"][()] if "residuals" in file else None,
-            time=file["time"][()] * job.units.femtosecond if timed else None,
-            correlation=np.array([file[correlation_name(name)][()] for name in names]) if timed else None,
             origin=float(file.attrs["origin"]),
             versions=_prefixed(file, "version_", str),
+            emission=_read_emission(file["emission"], names, job.units) if on_side(names, True) else None,
+            **_read_hierarchy(file, on_side(names, False), job.units),
         )
+
+
+def _read_emission(group: h5py.Group, names: list[str], units: Units) -> Emission:
+    state = float(group["dipole_strength"][()]), group["populations"][()]
+    return Emission(*state, **_read_hierarchy(group, on_side(names, True), units))
+
+
+def _read_hierarchy(group: h5py.Group, names: list[str], units: Units) -> dict[str, Any]:
+    """What absorption and emission each have of their own."""
+    timed = "time" in group
+    return {name: int(group.attrs[name]) for name in ("groups", "rows", "nonzeros")} | {
+        "history": {name: dataset[()] for name, dataset in group["history"].items()},
+        "exponents": _read_exponents(group["exponents"]),
+        "counts": _prefixed(group, "count_", float),
+        "time": group["time"][()] * units.femtosecond if timed else None,
+        "correlation": np.array([group[correlation_name(name)][()] for name in names]) if timed else None,
+    }
 
 
 def _prefixed(node: h5py.HLObject, prefix: str, kind: type) -> dict[str, Any]:

@@ -19,8 +19,10 @@ class Result(Contents):
     `error_parts` splits them by source. `history` has one entry a column for each level of the hierarchy, and
     `exponents` one for each site.
 
-    `correlation` has one row for each of `signals`. It carries no window and rotates with `origin`, so that a signal is
-    Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. `time` is an inverse energy; divide by `job.units.femtosecond` for fs.
+    `correlation` has one row for each signal of absorption. It carries no window and rotates with `origin`, so that a
+    signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. `time` is an inverse energy; divide by `job.units.femtosecond` for fs.
+
+    Fluorescence and CPL have a hierarchy of their own. `emission` describes it, and the state that emits.
     """
 
     @property
@@ -40,6 +42,16 @@ class Result(Contents):
     def ld(self) -> Reals | None:
         """None unless the job asked for it."""
         return self.signals.get("ld")
+
+    @property
+    def fluorescence(self) -> Reals | None:
+        """None unless the job asked for it or for CPL."""
+        return self.signals.get("fluorescence")
+
+    @property
+    def cpl(self) -> Reals | None:
+        """None unless the job asked for it."""
+        return self.signals.get("cpl")
 
     def save(self, path: PathLike) -> None:
         """Write the result file from this process alone. Under MPI, call it on one rank."""

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 import hpc_hops
-from hpc_hops.aggregate.signals import DISPERSION, SIGNALS
+from hpc_hops.aggregate.signals import DISPERSION, FLUORESCENCE, SIGNALS
 from hpc_hops.model.arrays import Numbers
 from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import reserve, write_container
-from hpc_hops.results.contents import Contents
-from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, put
+from hpc_hops.results.contents import Contents, Emission
+from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, on_side, put
 from hpc_hops.results.stored_job import write_job
 
 if TYPE_CHECKING:
@@ -37,7 +37,9 @@ def write_result(path: PathLike, result: Contents, comm: MPI.Intracomm | None = 
             reserve(file, name, values.shape, values.dtype).attrs["unit"] = unit
         _describe(file, result)
         _write_history(file, result)
-        _write_exponents(file, result)
+        _write_exponents(file, result, result.job.units.energy)
+        if result.emission is not None:
+            _write_emission(file.create_group("emission"), result, result.emission)
         write_job(file, result.job)
 
     write_container(path, lay_out, slabs, {"format_version": FORMAT_VERSION, "status": result.status}, comm)
@@ -54,7 +56,7 @@ def _columns(result: Contents) -> dict[str, tuple[Numbers, str]]:
         columns["residuals"] = (np.atleast_1d(result.residuals), "1")
     if result.time is not None and result.correlation is not None:
         columns["time"] = (result.time / units.femtosecond, units.time)
-        for name, values in zip(result.signals, result.correlation, strict=True):
+        for name, values in zip(on_side(result.signals, False), result.correlation, strict=True):
             columns[correlation_name(name)] = (np.asarray(values, complex), SIGNALS[name].weight_unit(units))
     return columns
 
@@ -86,17 +88,31 @@ def _describe(file: h5py.File, result: Contents) -> None:
         put(file, "warnings", np.array(texts, h5py.string_dtype()), "text")
 
 
-def _write_history(file: h5py.File, result: Contents) -> None:
+def _write_emission(group: h5py.Group, result: Contents, emission: Emission) -> None:
+    units = result.job.units
+    put(group, "dipole_strength", emission.dipole_strength, FLUORESCENCE.weight_unit(units))
+    put(group, "populations", emission.populations, "1")
+    group.attrs.update(groups=int(emission.groups), rows=int(emission.rows), nonzeros=int(emission.nonzeros))
+    group.attrs.update({f"count_{name}": float(value) for name, value in emission.counts.items()})
+    _write_history(group, emission)
+    _write_exponents(group, emission, units.energy)
+    if emission.time is not None and emission.correlation is not None:
+        put(group, "time", emission.time / units.femtosecond, units.time)
+        for name, values in zip(on_side(result.signals, True), emission.correlation, strict=True):
+            dataset = put(group, correlation_name(name), np.asarray(values, complex), SIGNALS[name].weight_unit(units))
+            dataset.attrs["origin"] = float(result.origin)
+
+
+def _write_history(file: h5py.Group, result: Contents | Emission) -> None:
     group = file.create_group("history")
     for name, values in result.history.items():
         put(group, name, values, "s" if name.startswith("seconds") else "1")
 
 
-def _write_exponents(file: h5py.File, result: Contents) -> None:
+def _write_exponents(file: h5py.Group, result: Contents | Emission, energy: str) -> None:
     """Sites that share a bath share its entries: bath b has those from bounds[b] to bounds[b + 1]."""
     baths = list(dict.fromkeys(result.exponents))
     numbers = {bath: number for number, bath in enumerate(baths)}
-    energy = result.job.units.energy
     group = file.create_group("exponents")
     nothing = np.empty(0, complex)
     put(group, "prefactors", np.concatenate([nothing, *(bath.prefactors for bath in baths)]), f"({energy})^2")

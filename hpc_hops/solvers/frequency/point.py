@@ -117,7 +117,7 @@ class PointSolver:
         values = 1j * np.einsum("sjk,jk->s", self.weights, quality.green)
         resolvent = SAFETY * max(lengths.max(), self._amplification)
         errors = resolvent * (np.abs(self.weights) @ residuals @ residuals) + ROUNDING * lengths.max() * self._spreads
-        floors = self.readout.floors * abs(values[self.readout.absorption])
+        floors = self.readout.floors * abs(values[self.readout.lead])
         allowed = np.minimum(relative * np.maximum(np.abs(values), floors), absolute)
         needed = LARGEST_RESIDUAL
         if resolvent > 0 and np.isfinite(resolvent) and residuals.max() < 1:

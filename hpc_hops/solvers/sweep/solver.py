@@ -114,7 +114,7 @@ class SweepSolver:
         self.errors = np.nan_to_num(
             np.maximum(change, doubted(doubt, response, problem.window)) + rounding, nan=math.inf
         )
-        self.checks.append((self._steps, float(self.errors[problem.readout.absorption]), float(self.errors.max())))
+        self.checks.append((self._steps, float(self.errors[problem.readout.lead]), float(self.errors.max())))
         tolerated = max(problem.tolerance, ROUNDING_LIMIT)
         met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, tolerated)))
         spoilt = not rounding.max() <= tolerated

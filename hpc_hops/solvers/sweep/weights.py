@@ -46,7 +46,7 @@ class Bins:
 def guide_of(sweep: SweepSolver) -> Reals:
     """The absorption at the places from which `choose_bins` picks."""
     values = sweep.values if math.isinf(sweep.problem.window) else sweep.response().values
-    return values[sweep.problem.readout.absorption].real
+    return values[sweep.problem.readout.lead].real
 
 
 def choose_bins(sweep: SweepSolver, spectra: Complexes, guide: Reals, scale: float) -> Bins:

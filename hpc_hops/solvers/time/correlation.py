@@ -27,14 +27,14 @@ MOST_GROWTH = 50.0  # Caps an exponent, so that a growing envelope stays finite.
 class Correlation:
     """c(t) of each signal, summed over the tracks of all start vectors. Errors are absolute and summed over ω.
 
-    `bounds[s, x]` is the most that start vector x can add to signal s while its envelope is 1. `absorption` is the
-    place of that signal.
+    `bounds[s, x]` is the most that start vector x can add to signal s while its envelope is 1. `lead` is the place
+    of the signal that is positive.
     """
 
     def __init__(
-        self, tracks: Sequence[Complexes], bounds: Reals, absorption: int, spectrum: Spectrum, origin: float
+        self, tracks: Sequence[Complexes], bounds: Reals, lead: int, spectrum: Spectrum, origin: float
     ) -> None:
-        self.tracks, self.bounds, self.absorption = tracks, bounds, absorption
+        self.tracks, self.bounds, self.lead = tracks, bounds, lead
         self.frequencies = spectrum.frequencies - origin
         self._widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
         self._times = [track[:, TIME].real for track in tracks]
@@ -79,7 +79,7 @@ class Correlation:
     def tail_error(self, known: float, end: float) -> Reals:
         """What ending the transform at `end` leaves out, if the envelope goes on decaying as it did before `known`."""
         early, late = self._bare_envelope(np.array([(1 - LAST_PART) * known, known])).T
-        own_rate = math.log(early[self.absorption] / late[self.absorption]) / (LAST_PART * known)
+        own_rate = math.log(early[self.lead] / late[self.lead]) / (LAST_PART * known)
         windows = np.maximum(window(np.array([end, 1.01 * end]), *self._widths), TINY)
         rate = max(own_rate + math.log(windows[0] / windows[1]) / (0.01 * end), SLOWEST / end)
         left = late * windows[0] * math.exp(min(-own_rate * (end - known), MOST_GROWTH))
@@ -88,9 +88,9 @@ class Correlation:
         return SAFETY * left * (1 / np.hypot(rate, self.frequencies - places[:, None])).sum(axis=1).max()
 
     def growth(self, end: float, windowed: bool) -> float:
-        """The largest |c(t)|/c(0) of the absorption up to `end`. Exact dynamics never passes 1."""
+        """The largest |c(t)|/c(0) of the leading signal up to `end`. Exact dynamics never passes 1."""
         time = self._times[0][self._times[0] <= end]
-        sizes = np.abs(self.at(time, 2)[self.absorption]) * (window(time, *self._widths) if windowed else 1.0)
+        sizes = np.abs(self.at(time, 2)[self.lead]) * (window(time, *self._widths) if windowed else 1.0)
         return float(sizes.max() / sizes[0])
 
     def _bare_envelope(self, time: Reals) -> Reals:

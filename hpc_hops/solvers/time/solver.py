@@ -169,14 +169,14 @@ class TimeSolver:
         found = {index: track for part in parts for index, track in part.items()}
         tracks = [found[index] for index in sorted(found)]
         problem = self.problem
-        return Correlation(tracks, self._bounds, problem.readout.absorption, problem.spectrum, problem.operator.origin)
+        return Correlation(tracks, self._bounds, problem.readout.lead, problem.spectrum, problem.operator.origin)
 
     def _next_plan(self, correlation: Correlation) -> Plan:
         plan, t_max, tolerance = self._plan, self.problem.settings.t_max, self.problem.target
         now = plan.horizon
         if correlation.growth(now, windowed=True) > RUNAWAY:
             time = np.linspace(0, now, SEARCHED)[1:]
-            return replace(plan, end=float(time[np.argmin(correlation.envelope(time)[correlation.absorption])]))
+            return replace(plan, end=float(time[np.argmin(correlation.envelope(time)[correlation.lead])]))
         if t_max and now < t_max:
             return replace(plan, horizon=min(2 * now, t_max))
         sizes = self.problem.readout.sizes(correlation.spectrum(now, correlation.step))
@@ -211,7 +211,7 @@ class TimeSolver:
         unstable = correlation.growth(self._plan.horizon, windowed=False) > GROWING
         warnings: list[str] = []
         if tail.max() > tolerance and not unstable:
-            left = correlation.envelope(np.array([0.0, end]))[correlation.absorption]
+            left = correlation.envelope(np.array([0.0, end]))[correlation.lead]
             remedy = "Raise or remove solver.t_max, or" if self.problem.settings.t_max else "Set solver.t_max, or"
             warnings.append(
                 f"c(t) has not decayed: {left[1] / left[0]:.1e} of its envelope is left at the end, which may put "
