@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.errors import InputError
+from hpc_hops.files import emitted
+from hpc_hops.files.emitted import COUNTS, EMISSIONS, LINESHAPE, RATIOS
 from hpc_hops.files.reader import read_table
 from hpc_hops.files.stated import SIZES, Stated, in_captions, in_heading
 from hpc_hops.files.table import Columns, Table
@@ -34,7 +36,17 @@ QUANTITIES = {
     "reflectance": r"reflect\w+|% ?r|r ?%",
 }
 SIGNAL_OF = {"dispersion": "dispersion", "ld": "ld", "cd": "cd", "mdeg": "cd"}  # The others are absorption.
-CHOICES = ("absorbance", "percent-transmittance", "transmittance", "log-epsilon", "mdeg", "cd", "ld", "lineshape")
+CHOICES = (
+    "absorbance",
+    "percent-transmittance",
+    "transmittance",
+    "log-epsilon",
+    "mdeg",
+    "cd",
+    "ld",
+    LINESHAPE,
+    *COUNTS,
+)
 AXIS = re.compile(
     r"\W*(wave ?(length|number)|(photon )?energy|frequency|lambda|λ|wl\b|wellenl|longueur)", re.IGNORECASE
 )
@@ -48,6 +60,8 @@ class Measured:
 
     `unit` is None if nothing says it. `quantities` has, under the same keys, what was measured; the values have been
     brought from it to absorbance, to ε, or to a difference in absorbance. `reading` tells what was read.
+    Emission stays as it was counted, and a dissymmetry factor may have NaN. `hint` is the signal of the excited
+    state, or the factor, that the column under None is likely to be.
     """
 
     source: str
@@ -58,6 +72,7 @@ class Measured:
     reading: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     from_file: bool = True
+    hint: str | None = None
 
 
 def read_spectrum(
@@ -85,6 +100,7 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
         table = _axis_first(table, warnings)
     places, unit = _axis(table, unit, warnings)
     kept, values, quantities, lines = np.ones(len(places), bool), {}, {}, []
+    hint = None
     taken = _signal_columns(table, quantity, chosen)
     for signal, column in taken.items():
         label = table.labels[column] if table.labels else ""
@@ -96,11 +112,12 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
                 f"{table.source}: the values under {shown(label)} were multiplied by {stated.factor:g}. Set `factor` "
                 "if that is wrong."
             )
-        quantities[signal] = _settled(
-            quantity or _quantity(label) or _quantity_in_captions(table), raw, table, bool(quantity)
-        )
+        if signal is None:
+            hint = None if _quantity(label) and _signal(label) not in RATIOS else emitted.hint_in(label)
+            hint = hint or ("fluorescence" if quantity in COUNTS else None)
+        quantities[signal] = _column_quantity(signal, label, quantity, raw, table)
         values[signal], how = _absorbance(raw, quantities[signal])
-        kept &= np.isfinite(values[signal])
+        kept &= np.isfinite(values[signal]) | np.isnan(raw)
         lines.append(f"{signal or 'values'}{how}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
     if not kept.all():
         if not kept.any():
@@ -120,7 +137,7 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
         *(f"  passed over {note}" for note in notes),
     )
     values = {signal: column[kept] for signal, column in values.items()}
-    return Measured(table.source, places[kept], unit, values, quantities, reading, tuple(warnings))
+    return Measured(table.source, places[kept], unit, values, quantities, reading, tuple(warnings), hint=hint)
 
 
 def _two_or_more_columns(
@@ -143,7 +160,9 @@ def _two_or_more_columns(
     # Beside a longer spectrum, a shorter one ends in empty cells.
     filled = np.flatnonzero(~np.isnan(table.values).all(axis=1))
     table = table.rows(slice(filled[-1] + 1))
-    table.require_full()
+    # A dissymmetry factor has no value where its denominator vanishes.
+    ratios = {column for column, label in enumerate(table.labels) if column and _signal(label) in RATIOS}
+    (table.columns([c for c in range(width) if c not in ratios]) if ratios else table).require_full()
     return table
 
 
@@ -169,7 +188,7 @@ def _axes(table: Table) -> list[int]:
 def _is_axis(label: str) -> bool:
     """A label such as "Abs at 800 nm" or "absorption (D^2 / cm-1)" names a unit, but not an axis."""
     alone = in_heading(label, "energy").unit and not re.search(r"\d\s*[a-zA-Z]|a\.?u", label.replace("-1", ""))
-    return bool(AXIS.match(label) or (alone and not _quantity(label)))
+    return bool(AXIS.match(label) or (alone and not _quantity(label) and not emitted.quantity_in(label)))
 
 
 def _axis_first(table: Table, warnings: list[str]) -> Table:
@@ -254,13 +273,35 @@ def _quantity_in_captions(table: Table) -> str | None:
     return stated.pop() if len(stated) == 1 and stated <= {"percent-transmittance", "log-epsilon", "mdeg"} else None
 
 
+def _signal(label: str) -> str | None:
+    """Words of absorption win, as in "fluorescence-detected CD", but not in the unit, as in "CPL [mdeg]"."""
+    kind, other = _quantity(label), emitted.signal_in(label)
+    if other in RATIOS or (other and not _quantity(re.split(r"[(\[/]", label)[0])):
+        return other
+    return kind and SIGNAL_OF.get(kind, "absorption")
+
+
+def _column_quantity(signal: str | None, label: str, given: str | None, values: Reals, table: Table) -> str | None:
+    if signal in RATIOS or (not given and _signal(label) in RATIOS):
+        return None
+    if signal in EMISSIONS or (not given and _signal(label) in EMISSIONS):
+        return given or emitted.quantity_in(label)
+    if signal and given in COUNTS:  # It is meant for the emission beside this column, or in another file.
+        given = None
+    found = given or _quantity(label) or _quantity_in_captions(table) or emitted.quantity_in(label)
+    return _settled(found, values, table, bool(given))
+
+
 def _signal_columns(table: Table, quantity: str | None, chosen: bool) -> dict[str | None, int]:
-    kinds = [_quantity(label) for label in table.labels[1:]] or [None] * (table.values.shape[1] - 1)
-    signals = [kind and SIGNAL_OF.get(kind, "absorption") for kind in kinds]
+    signals = [_signal(label) for label in table.labels[1:]] or [None] * (table.values.shape[1] - 1)
+    # A quantity of emission does not say which signal a column is, so it leaves the headings in force.
+    overruled = quantity and quantity not in COUNTS and not (quantity == LINESHAPE and EMISSIONS.keys() & set(signals))
     if len(signals) == 1:
-        return {None if chosen or quantity else signals[0]: 1}
+        return {None if chosen or overruled else signals[0]: 1}
+    # Several scans of the emission do not stand in the way of the other columns.
+    signals = [None if signal in EMISSIONS and signals.count(signal) > 1 else signal for signal in signals]
     named = [signal for signal in signals if signal]
-    if not named or len(set(named)) < len(named) or quantity:
+    if not named or len(set(named)) < len(named) or overruled:
         raise InputError(
             f"{table.source} has {len(signals) + 1} columns, and it is unclear which to take. "
             "Name the axis and the values with data_columns (--data-columns 1 2)."
