@@ -20,7 +20,7 @@ STEADY_PLACE = 0.02
 # and changes its strength by less than this share.
 STEADY_STRENGTH = 0.1
 POOR_FIT = 0.02  # The share of c(t) that may stay unexplained without a warning.
-VANISHING = 1e-9  # A signal below this share of the absorption is rounding.
+VANISHING = 1e-9  # A signal below this share of the absorption or the fluorescence is rounding.
 # A negative width is growth only beyond so many uncertainties, and this share of the resolution.
 GROWTH_MARGINS = (10, 0.01)
 LEADING = 2 / 3  # The share of its neighbourhood's strength that makes a line the strong one.
@@ -54,18 +54,20 @@ def lines(
     range: tuple[float, float] | None = None,
     t_max: float | None = None,
     threshold: float = 1e-3,
+    emission: bool = False,
 ) -> Lines:
     """Positions, widths and strengths from the c(t) of a result or result file, with no new solve.
 
     `method` is "harmonic" (inversion), or "compressive" (sensing), which suits only undamped lines. `t_max` (fs) uses
     only the start of c(t). Lines are dropped as spurious if they do not survive a shorter record, and as weak if in
-    every signal they have less than `threshold` of the largest |c(t)|.
+    every signal they have less than `threshold` of the largest |c(t)|. With `emission` they are the lines of the
+    fluorescence and CPL, whose strengths include the populations of the states that emit.
     """
     result = as_result(result)
     method = checked_method(method, INVERSIONS)
     if not 0 <= threshold < 1:
         raise InputError(f"threshold: {threshold} is not a share of the whole strength. Give one from 0 to below 1.")
-    record = record_of(result, t_max)
+    record = record_of(result, t_max, emission)
     low, high = checked_range(range)
     if range is not None:
         record.require_resolved(np.array([low, high]), result)

@@ -10,13 +10,13 @@ import numpy as np
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.analysis.arguments import as_result
 from hpc_hops.analysis.poles import Poles
-from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
+from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, records_of
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import job_document
 from hpc_hops.job.load import make_job
 from hpc_hops.model.arrays import Complexes, Reals
-from hpc_hops.model.job import Job, Spectrum
-from hpc_hops.results.area import area_fault, draws_a_spectrum
+from hpc_hops.model.job import Emitting, Job, Spectrum
+from hpc_hops.results.area import LIMIT, account_of, area_fault, draws_a_spectrum
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
 from hpc_hops.solvers.fourier import STENCIL, half_fourier, window
@@ -46,15 +46,18 @@ def transform(
     What is left out stays as in the job; the widths replace the job's. "fourier" ends the integral at `t_max` (fs).
     "harmonic" and "compressive" continue c(t) beyond it with the lines that they find. Frequencies that the stored step
     would alias are refused. The hierarchy stays as it was, so the status is "fixed", or else "not converged".
+    Any emission is transformed alike, from its own c(t).
     """
     result = as_result(result)
     method = checked_method(method, METHODS)
-    record = record_of(result, t_max)
+    records = records_of(result, t_max)
     job = _changed(result.job, frequencies=frequencies, lorentzian_fwhm=lorentzian_fwhm, gaussian_fwhm=gaussian_fwhm)
-    record.require_resolved(job.spectrum.frequencies, result)
-    values = _spectra(record, method, job.spectrum)
-    errors = _errors(record, method, job, values)
-    parts = {name: {"transform": float(error)} for name, error in zip(record.names, errors, strict=True)}
+    for record in records:
+        record.require_resolved(job.spectrum.frequencies, result)
+    spectra = [_spectra(record, method, job.spectrum) for record in records]
+    errors = np.concatenate([_errors(r, method, job, values) for r, values in zip(records, spectra, strict=True)])
+    names, values = [name for record in records for name in record.names], np.concatenate(spectra)
+    parts = {name: {"transform": float(error)} for name, error in zip(names, errors, strict=True)}
     tolerance = job.spectrum.tolerance
     warnings = []
     if errors.max() > tolerance:
@@ -66,22 +69,26 @@ def transform(
     # The first transform has been replaced. What else went wrong in the run is in c(t) and stays.
     inherited = {
         name: {source: part for source, part in result.error_parts.get(name, {}).items() if source != "transform"}
-        for name in record.names
+        for name in names
     }
     first = max((part.get("transform", 0.0) for part in result.error_parts.values()), default=0.0)
     mended = max(sum(part.values()) for part in inherited.values()) <= tolerance < 2 * first
-    grows = np.abs(record.samples[0]).max() > (1 + FLAT) * abs(record.samples[0, 0])
+    grows = any(np.abs(record.samples[0]).max() > (1 + FLAT) * abs(record.samples[0, 0]) for record in records)
     if grows or (result.status == "not converged" and not mended):
         warnings.append(
             "c(t) comes from a run that was not converged, or it grows. The new spectrum shares that error."
         )
-        for name in record.names:
+        for name in names:
             inherited[name] = inherited[name] or {"run": result.error_estimates.get(name, np.inf)}
     missed = bool(warnings)
-    if fault := area_fault(job, result.exponents, values[0]):
+    faults, emission = [area_fault(job, result.exponents, values[0])], result.emission
+    if emission is not None:
+        emission = dataclasses.replace(emission, time=records[1].time, correlation=records[1].samples)
+        faults.append(_emission_fault(job, emission.dipole_strength, spectra[1][0]))
+    for fault in filter(None, faults):
         warnings.append(fault)
         missed |= draws_a_spectrum(job)
-    parts = {name: inherited[name] | parts[name] for name in record.names} if missed else parts
+    parts = {name: inherited[name] | parts[name] for name in names} if missed else parts
     if result.status != "fixed" and _asks_more(job.spectrum, result.job.spectrum):
         warnings.append(
             "The hierarchy was converged for a wider window or another range. Run the job again to be sure."
@@ -90,14 +97,15 @@ def transform(
         result,
         job=job,
         status="not converged" if missed else "fixed",
-        signals=dict(zip(record.names, values.real, strict=True)),
+        signals=dict(zip(names, values.real, strict=True)),
         dispersion=values[0].imag,
         error_estimates={name: sum(part.values()) for name, part in parts.items()} if missed else {},
         error_parts=parts,
         warnings=(*warnings, *(FROM_RUN + text.removeprefix(FROM_RUN) for text in result.warnings)),
         residuals=None,
-        time=record.time,
-        correlation=record.samples,
+        time=records[0].time,
+        correlation=records[0].samples,
+        emission=emission,
         versions={},
     )
 
@@ -140,11 +148,25 @@ def _errors(record: Record, method: str, job: Job, values: Complexes) -> Reals:
         decay = np.minimum(SLOWEST_DECAY, last / np.maximum(before, np.finfo(float).tiny))
         change *= decay * np.maximum(2, 1 / (1 - decay))
         change += np.abs((values - _spectra(record, method, spectrum, stencil=CRUDER)).real).sum(axis=1)
-    readout = readout_of(job)
+    readout = readout_of(Emitting(**vars(job)) if record.emits else job)
     order = [record.names.index(name) for name in readout.names]
     sizes = np.empty(len(order))
     sizes[order] = readout.sizes(values[order])
     return change / sizes
+
+
+def _emission_fault(job: Job, strength: float, response: Complexes) -> str | None:
+    """Why the points do not draw the fluorescence, whose area is π `strength`. None if they do."""
+    account = account_of(job, (), response * (np.sum(job.aggregate.dipoles**2) / strength))
+    tolerance = job.spectrum.tolerance
+    if account is None:
+        return None
+    if account.misdrawn <= max(LIMIT, 2 * tolerance) * max(abs(account.inside), abs(account.shown), tolerance):
+        return None
+    return (
+        f"Near {account.place:.7g} {job.units.energy} a line of the fluorescence is too narrow for the step of "
+        f"{account.step:.3g}. Use more points, or a lorentzian_fwhm or gaussian_fwhm of {2 * account.step:.2g} or more."
+    )
 
 
 def _asks_more(new: Spectrum, old: Spectrum) -> bool:

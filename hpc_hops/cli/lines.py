@@ -13,6 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_range(parser, "list only these positions, in the job's energy unit")
     text = "leave out lines with less than this share of the whole strength (default: 1e-3)"
     parser.add_argument("--threshold", type=float, default=1e-3, metavar="SHARE", help=text)
+    parser.add_argument("--emission", action="store_true", help="the lines of fluorescence and CPL")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
 
@@ -22,11 +23,12 @@ def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.results.read import load_result
 
     result = load_result(arguments.result)
-    found = lines(result, **{name: getattr(arguments, name) for name in ("method", "range", "t_max", "threshold")})
+    names = ("method", "range", "t_max", "threshold", "emission")
+    found = lines(result, **{name: getattr(arguments, name) for name in names})
     units = result.job.units
     columns = {"position": found.position, "fwhm": found.fwhm, "uncertainty": found.uncertainty}
     columns |= {name: strengths.real for name, strengths in found.strengths.items()}
-    columns["dispersive"] = found.strengths["absorption"].imag
+    columns["dispersive"] = found.strengths["fluorescence" if arguments.emission else "absorption"].imag
     rows = [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
     if arguments.json:
         options.print_json(
