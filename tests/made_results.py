@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 
 import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.job.load import make_job
+from hpc_hops.results.contents import Emission
 from hpc_hops.results.result import Result
 
 AGGREGATE = {
@@ -48,6 +50,46 @@ def chiral_dimer(t_max=None, spectrum=(), **fields):
     grid = {"signals": ["absorption", "cd", "ld"], "range": [11500, 12800], "points": 651, "lorentzian_fwhm": 40}
     job = make_job(aggregate=AGGREGATE, spectrum=grid | dict(spectrum))
     return result_of(job, *excitons(job), t_max, **fields)
+
+
+def emitting_dimer(temperature=300.0, stokes=120.0, t_max=None, spectrum=(), aggregate=AGGREGATE):
+    """Each exciton emits with its Boltzmann weight, `stokes` below where it absorbs.
+
+    The emission's c(t) has its own step, and is half as long again.
+    """
+    grid = {"signals": ["absorption", "cd"], "range": [11300, 12800], "points": 751, "lorentzian_fwhm": 40}
+    job = make_job(aggregate=aggregate, spectrum=grid | dict(spectrum))
+    energies, weights = excitons(job)
+    shares = np.exp(-(energies - energies[0]) / (0.6950348 * temperature))
+    shares /= shares.sum()
+    absorbed = result_of(job, energies, weights[:2], t_max)
+    emitted = result_of(job, energies - stokes, shares * weights[:2], t_max and 1.5 * t_max, dt=1.5)
+    populations = np.linalg.eigh(job.aggregate.hamiltonian)[1] ** 2 @ shares
+    signals = absorbed.signals | {"fluorescence": emitted.absorption, "cpl": emitted.cd}
+    return dataclasses.replace(
+        absorbed,
+        job=make_job(aggregate=aggregate, spectrum=grid | dict(spectrum) | {"signals": list(signals)}),
+        signals=signals,
+        emission=Emission(shares @ weights[0], populations, time=emitted.time, correlation=emitted.correlation),
+    )
+
+
+def converged_emission():
+    """An `emitting_dimer` with a history and the parts of the error on both sides."""
+    result, full = emitting_dimer(), full_result()
+    history = {"rows": np.array([30, 2500])}
+    parts = {name: full.error_parts[name] for name in ("absorption", "cd")}
+    for n, name in enumerate(("fluorescence", "cpl"), 1):
+        history |= {f"estimate_{name}": n * np.array([9e-2, 4e-4]), f"change_{name}": n * np.array([np.nan, 5e-2])}
+        parts[name] = {"bath": 1e-4 * n, "hierarchy": 2e-4 * n, "cooling": 7e-5 * n, "partition": 3e-5 * n}
+    return dataclasses.replace(
+        result,
+        status="converged",
+        history={key: values for key, values in full.history.items() if not key.endswith("_ld")},
+        error_parts=parts,
+        error_estimates={name: sum(part.values()) for name, part in parts.items()},
+        emission=dataclasses.replace(result.emission, history=history, rows=2500),
+    )
 
 
 def full_result():

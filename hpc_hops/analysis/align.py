@@ -17,13 +17,26 @@ SHIFT_ACCURACY = 1e-8  # As a share of the interval searched.
 
 
 def interpolant(curve: Curve) -> Callable[[Reals], Reals]:
-    """A cubic spline, which is zero outside the curve's range."""
+    """A cubic spline, which is zero outside the curve's range. If the curve has gaps, it is NaN outside its pieces."""
     from scipy.interpolate import CubicSpline
 
+    if np.isnan(curve.values).any():
+        return lambda places: _piecewise(curve, places)
     if len(curve.places) < 2:
         return lambda places: np.full(len(places), curve.values[0])
     spline, (low, high) = CubicSpline(curve.places, curve.values), reach(curve)
     return lambda places: np.where((places >= low) & (places <= high), spline(places), 0.0)
+
+
+def _piecewise(curve: Curve, places: Reals) -> Reals:
+    values = np.full(len(places), np.nan)
+    edges = np.flatnonzero(np.diff(np.pad(~np.isnan(curve.values), 1)))
+    for start, stop in edges.reshape(-1, 2):
+        piece = Curve(curve.places[start:stop], curve.values[start:stop])
+        low, high = reach(piece)
+        inside = (places >= low) & (places <= high)
+        values[inside] = interpolant(piece)(places[inside])
+    return values
 
 
 def reach(curve: Curve) -> tuple[float, float]:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 
 from hpc_hops.aggregate.signals import shown_signals
+from hpc_hops.analysis.dissymmetry import FACTORS
 from hpc_hops.errors import InputError
 from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.atomic import PathLike
@@ -21,9 +23,14 @@ def as_result(source: Result | PathLike) -> Result:
 
 
 def checked_signal(name: str) -> str:
-    if str(name).lower() not in shown_signals():
-        raise InputError(f"signal: {shown(name)} is not known. Choose {listed(shown_signals())}.")
+    known = (*shown_signals(), *FACTORS)
+    if str(name).lower() not in known:
+        raise InputError(f"signal: {shown(name)} is not known. Choose {listed(known)}.")
     return name.lower()
+
+
+def checked_signals(names: Sequence[str] | None) -> list[str]:
+    return list(dict.fromkeys(map(checked_signal, [names] if names and isinstance(names, str) else names or ())))
 
 
 def paths_among(*sources: object) -> list[PathLike]:

@@ -41,18 +41,23 @@ def convert(places: Reals, old: str, new: str, source: str) -> Reals:
     return 1e7 / WAVENUMBERS[old if new == "nm" else new] / np.where(places > 0, places, np.nan)
 
 
+def true_wavenumbers(frequencies: Reals, units: Units, source: str, purpose: str, remedy: str = "") -> Reals:
+    """ν̃ in cm⁻¹, for a `purpose` that multiplies by it."""
+    if units.natural:
+        raise InputError(f"{source}: {purpose} need a job in real units, and this one is in natural units.{remedy}")
+    if not (frequencies > 0).all():
+        raise InputError(
+            f"{source}: {purpose} need the true, positive frequencies, but these begin at {frequencies.min():g}. "
+            f"Run the job with absolute site energies and a positive spectrum.range.{remedy}"
+        )
+    return frequencies * WAVENUMBERS[units.energy]
+
+
 def molar(signal: Signal, frequencies: Reals, values: Reals, units: Units, source: str) -> Reals:
     """The decadic coefficient in M⁻¹ cm⁻¹ for a mole of aggregates, with no correction for the medium.
 
     With K = MOLAR_PER_SQUARE_DEBYE: ε = K ν̃ F/π, so that ∫ ε/ν̃ dν̃ = K Σ|μ|².
     """
-    if units.natural:
-        raise InputError(f"{source}: molar units need a job in real units, and this one is in natural units.")
-    wavenumbers = frequencies * WAVENUMBERS[units.energy]
-    if not (wavenumbers > 0).all():
-        raise InputError(
-            f"{source}: molar units need the true, positive frequencies, but these begin at {frequencies.min():g}. "
-            "Run the job with absolute site energies and a positive spectrum.range."
-        )
+    wavenumbers = true_wavenumbers(frequencies, units, source, "molar units")
     factor = MOLAR_PER_SQUARE_DEBYE / math.pi * signal.molar_factor * signal.rescaling(units, Units())
     return factor * wavenumbers**signal.wavenumber_power * values

@@ -8,17 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.analysis import align, axes, curves
+from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.analysis import align, axes, counts, curves, dissymmetry
 from hpc_hops.analysis.arguments import checked_signal
-from hpc_hops.analysis.curves import Curve, Measured, Source
+from hpc_hops.analysis.curves import Curve, Measured, Source, name_of
+from hpc_hops.analysis.dissymmetry import FACTORS
 from hpc_hops.analysis.peaks import Peak, peaks_of
 from hpc_hops.errors import InputError
+from hpc_hops.files.emitted import LINESHAPE
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.units import Units
 from hpc_hops.results.result import Result
 
 # The shape of the zero-phonon line is judged within this many half widths of its maximum.
 SHAPE_REACH = 3.0
+# A shift changes the factor of ν̃ of counts, and that the best shift. Each round gains about two digits.
+SHIFT_ROUNDS = 3
+OTHER_SCALE = 2.0  # Spectra of emission whose sizes differ by this factor are taken to be on different scales.
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,8 @@ class Comparison:
     `error` is Σ|S − S_ref| / Σ|S_ref|, the measure of `spectrum.tolerance`. `max_error` is max|S − S_ref| / max|S_ref|.
     `position_error` is the mean distance of paired peaks, weighted by the reference's heights. `intensity_error` is
     Σ|h − h_ref| / Σ|h_ref| over all peaks' heights, a missing partner counting as zero. `reading` tells what was
-    taken from measured files, and `warnings` are the doubts about them, and say which result is approximate.
+    taken from measured files and as what emission was compared. `warnings` are the doubts about the files, and say
+    which result is approximate and where a dissymmetry factor is undefined. Such a factor has no `peaks`.
     """
 
     signal: str
@@ -82,6 +89,7 @@ def compare(
     scale: bool = False,
     range: tuple[float, float] | None = None,
     molar: bool = False,
+    quantity: str | None = None,
     **reading: Any,
 ) -> Comparison:
     """Compare one signal of two spectra where both exist. Each is a Result, a path, or a pair (axis, values).
@@ -90,6 +98,10 @@ def compare(
     absorbance is proportional to. Frequencies, `range` among them, are in the energy unit of the first result. The
     axis of measured data is in `data_unit`, else in the unit that its heading names, else in that of the result.
     The other `reading` keywords are a job's options for a file with data_ before them, and `data_quantity`.
+
+    Emission is compared as `quantity`: "lineshape", "counts-per-energy" or "counts-per-nm". By default that is what
+    was measured, and for two results a line shape unless `molar`. "g_abs" and "g_lum" are compared where both are
+    defined, and their `shift` is that of the absorption or the fluorescence.
     """
     signal = checked_signal(signal)
     if not isinstance(shift, bool | np.bool_) or not isinstance(scale, bool | np.bool_):
@@ -97,22 +109,26 @@ def compare(
     items = [curves.load(source, reading) for source in (spectrum, reference)]
     units = _units(*items)
     unit = units.energy
-    first, second = curves.with_likely_units(items, unit)
+    items = curves.with_likely_units(items, unit)
+    first, second = (curves.assigned(item, [signal], unit) if isinstance(item, Measured) else item for item in items)
     measured = [item for item in (first, second) if isinstance(item, Measured)]
-    own, other = (
-        curves.measured_curve(item, signal, unit, unit)
-        if isinstance(item, Measured)
-        else curves.curve_of(item, signal, unit, molar, units)
-        for item in (first, second)
-    )
-    low, high = checked_range(range)
-    wanted = other.within(low, high)
-    offset = align.best_shift(own, wanted, scale) if shift and min(len(own.places), len(wanted.places)) > 2 else 0.0
-    own = Curve(own.places + offset, own.values)
+    recorded = [item.quantities.get(signal) for item in measured[::-1] if counts.emits(signal)]
+    default = next(filter(None, recorded), counts.along(unit) if molar else LINESHAPE)
+    quantity = counts.chosen_quantity(quantity, default, [signal])
+    own, other = (curves.curve_of(item, signal, unit, molar, units, quantity) for item in (first, second))
+    doubts = [*_doubts(first, signal, own), *_doubts(second, signal, other)]
+    wanted = other.within(*checked_range(range))
+    power = counts.power(SIGNALS[signal], quantity) if counts.emits(signal) else int(signal in FACTORS)
+    offset = 0.0
+    if shift and signal in FACTORS:
+        offset = _shift_of_denominator(first, second, signal, range)
+    elif shift and min(len(own.places), len(wanted.places)) > 2:
+        offset = _best_shift(own, wanted, scale, power)
+    own = _moved(own, offset, power)
     grid = align.common_grid(own, wanted) if len(wanted.places) else wanted.places
     if not len(grid):
         spans = [
-            f"{_name(item)} covers {curve.places[0]:.6g} to {curve.places[-1]:.6g} {unit}"
+            f"{name_of(item)} covers {curve.places[0]:.6g} to {curve.places[-1]:.6g} {unit}"
             for item, curve in ((first, own), (second, other))
         ]
         raise InputError(
@@ -120,11 +136,21 @@ def compare(
             "If measured data has another axis, name it with data_unit (--data-unit nm)."
         )
     values, exact = align.interpolant(own)(grid), align.interpolant(other)(grid)
+    defined = ~np.isnan(values + exact)
+    if not defined.any():
+        raise InputError(
+            f"{signal} is nowhere defined in both {name_of(first)} and {name_of(second)}: the "
+            f"{FACTORS[signal][1].name} is negligible in one or the other. Choose a range in which both have a band."
+        )
+    grid, values, exact = grid[defined], values[defined], exact[defined]
+    size = _ratio(np.abs(values).sum(), np.abs(exact).sum())
+    if recorded and not scale and not 1 / OTHER_SCALE < size < OTHER_SCALE:
+        doubts.append("Measured emission has no absolute scale. Fit one with scale (--scale).")
     factor = align.best_scale(values, exact) if scale else 1.0
     # Peaks are looked for in each curve's own points, which are not blurred by interpolation.
     ends = align.reach(Curve(grid, exact))
     own, other = Curve(own.places, factor * own.values).within(*ends), other.within(*ends)
-    found, expected = peaks_of(own), peaks_of(other)
+    found, expected = ([], []) if signal in FACTORS else (peaks_of(own), peaks_of(other))
     pairs = _paired(found, expected)
     difference = np.abs(factor * values - exact)
     return Comparison(
@@ -140,15 +166,50 @@ def compare(
         intensity_error=_intensity_error(pairs),
         peaks=pairs,
         zero_phonon_line=_zero_phonon_line(own, found[0], other, expected[0]) if found and expected else None,
-        reading=tuple(line for item in measured if item.from_file for line in item.reading),
-        warnings=tuple(dict.fromkeys(warning for item in (first, second) for warning in _doubts(item))),
+        reading=(
+            *(line for item in measured for line in item.reading),
+            *[f"{signal} is compared as {quantity}"] * counts.emits(signal),
+        ),
+        warnings=tuple(dict.fromkeys(doubts)),
     )
 
 
-def _doubts(item: Result | Measured) -> tuple[str, ...]:
+def _moved(curve: Curve, shift: float, power: int) -> Curve:
+    """It is the line shape that moves. A factor ν̃^`power` is taken at the new place."""
+    places = curve.places + shift
+    if not (power and shift):
+        return Curve(places, curve.values)
+    ratios = np.divide(places, curve.places, out=np.zeros(len(places)), where=np.minimum(places, curve.places) > 0)
+    return Curve(places, curve.values * ratios**power)
+
+
+def _best_shift(curve: Curve, reference: Curve, scaled: bool, power: int) -> float:
+    shift = 0.0
+    for _ in range(SHIFT_ROUNDS if power else 1):
+        shift += align.best_shift(_moved(curve, shift, power), reference, scaled)
+    return shift
+
+
+def _shift_of_denominator(
+    first: Result | Measured, second: Result | Measured, signal: str, ends: tuple[float, float] | None
+) -> float:
+    """A ratio is flat across a band, so it cannot tell where the band is."""
+    name = FACTORS[signal][1].name
+    for item in (first, second):
+        if not curves.holds(item, name):
+            raise InputError(
+                f"{name_of(item)} has no {name}, from which the shift of {signal} is found. "
+                "Add that column, or leave out shift (--shift)."
+            )
+    return compare(first, second, signal=name, shift=True, scale=True, range=ends, molar=True).shift
+
+
+def _doubts(item: Result | Measured, signal: str, curve: Curve) -> tuple[str, ...]:
+    gaps = dissymmetry.gaps(item, signal, curve.values) if signal in FACTORS else ()
     if isinstance(item, Measured):
-        return item.warnings
-    return (f"{_name(item)} is approximate: it comes from the theory of excitons.",) * (item.status == "approximate")
+        return (*item.warnings, *gaps)
+    approximate = f"{name_of(item)} is approximate: it comes from the theory of excitons."
+    return (approximate,) * (item.status == "approximate") + gaps
 
 
 def _units(*items: Result | Measured) -> Units:
@@ -157,10 +218,6 @@ def _units(*items: Result | Measured) -> Units:
             return item.job.units
     stated = [item.unit for item in items if isinstance(item, Measured) and item.unit not in (None, "nm")]
     return Units(axes.axis_unit(stated[0] if stated else None, "cm-1"))
-
-
-def _name(item: Result | Measured) -> str:
-    return item.job.source if isinstance(item, Result) else item.source
 
 
 def _ratio(difference: float, size: float) -> float:

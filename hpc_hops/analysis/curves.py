@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.aggregate.signals import shown_signals
-from hpc_hops.analysis import axes
+from hpc_hops.analysis import axes, counts
+from hpc_hops.analysis.dissymmetry import FACTORS, dissymmetry, measured_g_abs
 from hpc_hops.errors import InputError
+from hpc_hops.files.emitted import COUNTS, LINESHAPE
 from hpc_hops.files.spectra import CHOICES, OPTICAL_NM, Measured, as_spectrum, read_spectrum
 from hpc_hops.files.table import Table
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
@@ -38,10 +40,14 @@ OPTIONS = {name: parser for name, parser in FILE.items() if name not in ("file",
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`values` at `places`, which rise strictly."""
+    """`values` at `places`, which rise strictly. Those of a dissymmetry factor are NaN where it is undefined."""
 
     places: Reals
     values: Reals
+
+    @property
+    def height(self) -> float:
+        return float(np.abs(np.nan_to_num(self.values)).max(initial=0.0))
 
     def within(self, low: float, high: float) -> Curve:
         inside = (self.places >= low) & (self.places <= high)
@@ -67,15 +73,59 @@ def load(source: Source, keywords: Mapping[str, Any]) -> Result | Measured:
     return replace(found, warnings=tuple(map(_in_own_terms, found.warnings)))
 
 
-def measured_curve(data: Measured, signal: str, assumed_unit: str, unit: str) -> Curve:
-    """The values stay as they are: absorbance is not a density, so a change of axis has no Jacobian."""
-    values = data.columns.get(signal, data.columns.get(None))
-    if values is None:
+def name_of(item: Result | Measured) -> str:
+    return item.job.source if isinstance(item, Result) else item.source
+
+
+def holds(item: Result | Measured, signal: str) -> bool:
+    """Measured data must have been `assigned`."""
+    if isinstance(item, Measured):
+        return signal in item.columns
+    return (FACTORS[signal][0].name if signal in FACTORS else signal) in (*item.signals, "dispersion")
+
+
+def assigned(data: Measured, signals: list[str], assumed_unit: str) -> Measured:
+    """The data with a signal for each column, and a quantity for the emission among `signals`, which are those wanted.
+
+    A column that names no signal is the one that its heading hints at, or else the first. Emission that states no
+    quantity was counted along the file's axis. `reading` tells of both.
+    """
+    columns, quantities, notes = dict(data.columns), dict(data.quantities), []
+    emitted = list(filter(counts.emits, signals))
+    if None in columns:
+        signal = data.hint if data.hint in signals else (emitted if data.hint and emitted else signals)[0]
+        columns[signal], quantities[signal] = columns.pop(None), quantities.pop(None)
+        _check_side(data.source, signal, quantities[signal])
+        if emitted and signal not in emitted:
+            notes.append(f"values taken as {signal}; for emission, set data_quantity (--data-quantity)")
+    for signal in emitted:
+        if signal in columns and quantities[signal] not in counts.QUANTITIES:
+            quantities[signal] = counts.along(data.unit or assumed_unit)
+            notes.append(
+                f"{signal} taken as {quantities[signal]}, from the axis; if not, set data_quantity (--data-quantity)"
+            )
+        elif signal in columns:
+            notes.append(f"{signal} taken as {quantities[signal]}")
+    if "g_abs" in signals and "g_abs" not in columns and (ratio := measured_g_abs(data)) is not None:
+        columns["g_abs"], quantities["g_abs"] = ratio, None
+        notes.append("g_abs taken as ΔA / A")
+    start = "  " if data.from_file else f"{data.source}: "
+    reading = (*(data.reading if data.from_file else ()), *(start + note for note in notes))
+    return replace(data, columns=columns, quantities=quantities, reading=reading)
+
+
+def _check_side(source: str, signal: str, quantity: str | None) -> None:
+    if quantity in COUNTS and not counts.emits(signal):
         raise InputError(
-            f"{data.source} has {listed(data.columns, 'and')} but no {signal}. "
-            "Choose another signal, or name the columns with data_columns (--data-columns)."
+            f"{source} holds {quantity}, which is emission and not {signal}. "
+            "Choose the signal fluorescence or cpl, or another data_quantity (--data-quantity)."
         )
-    return _ordered(axes.convert(data.places, data.unit or assumed_unit, unit, data.source), values)
+    # Instruments give CPL as an ellipticity, which has no absolute scale either.
+    if counts.emits(signal) and quantity not in (None, "mdeg", *counts.QUANTITIES):
+        raise InputError(
+            f"{source} holds {quantity}, which is no measure of {signal}. "
+            f"Choose another signal, or set data_quantity (--data-quantity) to {listed(counts.QUANTITIES)}."
+        )
 
 
 def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result | Measured]:
@@ -103,21 +153,58 @@ def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result 
     return list(map(settled, items))
 
 
-def values_of(result: Result, signal: str, molar: bool) -> Reals:
-    """A signal on the result's own frequencies, in the job's units or molar."""
+def values_of(result: Result, signal: str, molar: bool, quantity: str = LINESHAPE) -> Reals:
+    """A signal on the result's own frequencies, in the job's units or molar; if it is emission, as `quantity`."""
+    if signal in FACTORS:
+        return dissymmetry(result, signal)
     values = result.dispersion if signal == "dispersion" else result.signals.get(signal)
     if values is None:
         raise InputError(f'{result.job.source} has no {signal}. Run it again with "{signal}" in spectrum.signals.')
-    if not molar:
-        return values
-    return axes.molar(shown_signals()[signal], result.frequency, values, result.job.units, result.job.source)
+    kind, units, source = shown_signals()[signal], result.job.units, result.job.source
+    if kind.emits:
+        return values * counts.factor(kind, quantity, result.frequency, units, source)
+    return axes.molar(kind, result.frequency, values, units, source) if molar else values
 
 
-def curve_of(result: Result, signal: str, unit: str, molar: bool, units: Units) -> Curve:
-    """A signal along the axis `unit`. Unless molar, its values are brought to `units`, so that results compare."""
-    own, source = result.job.units, result.job.source
-    values = values_of(result, signal, molar) * (1.0 if molar else shown_signals()[signal].rescaling(own, units))
-    return _ordered(axes.convert(result.frequency, own.energy, unit, source), values)
+def in_job_units(signal: str, molar: bool, quantity: str) -> bool:
+    """Whether `values_of` gives the signal as it is stored."""
+    return signal not in FACTORS and (quantity == LINESHAPE if counts.emits(signal) else not molar)
+
+
+def curve_of(item: Result | Measured, signal: str, unit: str, molar: bool, units: Units, quantity: str) -> Curve:
+    """A signal along the axis `unit`. Line shapes are brought to `units`, so that results compare.
+
+    Measured data must have been `assigned`.
+    """
+    if isinstance(item, Measured):
+        return _measured_curve(item, signal, unit, units, quantity)
+    own, values = item.job.units, values_of(item, signal, molar, quantity)
+    if in_job_units(signal, molar, quantity):
+        values = values * shown_signals()[signal].rescaling(own, units)
+    return _ordered(axes.convert(item.frequency, own.energy, unit, item.job.source), values)
+
+
+def _measured_curve(data: Measured, signal: str, unit: str, units: Units, quantity: str) -> Curve:
+    """An absorbance is not a density, so a change of axis has no Jacobian. Counts have one if `quantity` is another."""
+    if signal not in data.columns:
+        raise InputError(
+            f"{data.source} has {listed(data.columns, 'and')} but no {signal}. "
+            "Choose another signal, or name the columns with data_columns (--data-columns)."
+        )
+    values, own, measured = data.columns[signal], data.unit or units.energy, str(data.quantities[signal])
+    if counts.emits(signal) and measured != quantity:
+        frequencies = axes.convert(data.places, own, units.energy, data.source)
+        if not (frequencies > 0).all():
+            raise InputError(
+                f"{data.source}: {measured} become {quantity} only along a positive axis, but this one reaches "
+                f"{data.places.min():g}. Remove those rows, or correct data_quantity (--data-quantity)."
+            )
+        new, old = (
+            counts.factor(shown_signals()[signal], kind, frequencies, units, data.source)
+            for kind in (quantity, measured)
+        )
+        values = values * new / old
+    return _ordered(axes.convert(data.places, own, unit, data.source), values)
 
 
 def _ordered(places: Reals, values: Reals) -> Curve:

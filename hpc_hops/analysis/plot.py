@@ -12,12 +12,13 @@ import numpy as np
 
 from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes, curves, style
-from hpc_hops.analysis.arguments import as_result, checked_signal, paths_among
-from hpc_hops.analysis.curves import Curve, Measured, Source
+from hpc_hops.analysis.arguments import as_result, paths_among
+from hpc_hops.analysis.curves import Measured, Source
+from hpc_hops.analysis.dissymmetry import FACTORS
+from hpc_hops.analysis.panels import BESIDE, Panels, gather, panels_of
 from hpc_hops.analysis.plot_errors import draw_history, draw_parts
 from hpc_hops.errors import InputError
-from hpc_hops.model.ranges import checked_range
-from hpc_hops.model.units import Units
+from hpc_hops.files.emitted import LINESHAPE
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
 
@@ -29,6 +30,8 @@ QUANTITIES = {"cm-1": "Wavenumber", "nm": "Wavelength", "THz": "Frequency", "nat
 SYMBOLS = {"cm-1": "cm$^{-1}$", "debye": "D", "au": "au", "angstrom": "Å"}
 GREYS = ("0.25", "0.6", "#8c510a", "#5e3c99")
 MARKED_POINTS = 150
+PANEL_INCHES = 1.25
+SHARED_INCHES = 1.55  # For a panel whose label names two signals.
 MARKED = ("not converged", "approximate")  # No picture of such a result leaves out its status.
 
 
@@ -40,6 +43,7 @@ def plot(
     unit: str | None = None,
     range: tuple[float, float] | None = None,
     molar: bool = False,
+    quantity: str | None = None,
     normalize: bool = False,
     convergence: bool = False,
     labels: Sequence[str] | None = None,
@@ -52,6 +56,10 @@ def plot(
     maximum of 1. `convergence` adds each result's history and the parts of its error. `data` is measured: a file, a
     pair (axis, values) or a list of them, read as in `compare`. It is scaled to the first result unless `molar`.
     `labels` names the results and then the data. Doubts about a measured file are issued as Python warnings.
+
+    Fluorescence shares the panel of the absorption, CPL that of CD, and "g_lum" that of "g_abs". Emission is drawn as
+    `quantity`: "lineshape", "counts-per-energy" or "counts-per-nm". By default it is a line shape, but with `molar`
+    or measured counts it is counted for each unit of the axis. Counts are scaled, all results' by one factor.
     """
     given = [results] if isinstance(results, Result | str | os.PathLike) else list(results)
     extra = [] if data is None else data if isinstance(data, list) else [data]
@@ -60,28 +68,23 @@ def plot(
     if output is not None:
         style.check_picture(output, paths_among(*given, *extra))
     computed = [as_result(source) for source in given]
-    units = computed[0].job.units
-    items = curves.with_likely_units([curves.load(source, reading) for source in (*computed, *extra)], units.energy)
+    items, drawn = gather(computed, extra, signals, reading)
     for doubt in (doubt for item in items if isinstance(item, Measured) for doubt in item.warnings):
         warnings.warn(doubt, stacklevel=2)
-    unit = axes.axis_unit(unit, units.energy)
-    panels = {name: _curves(items, name, unit, molar, units) for name in _panel_names(computed, signals)}
-    _place_data(panels, items)
-    ends = _ends(panels, items, range, unit)
-    names = _labels(items, labels, scaled=not molar and not normalize)
+    unit = axes.axis_unit(unit, computed[0].job.units.energy)
+    panels = panels_of(items, drawn, unit, range, molar, normalize, quantity)
+    names = _labels(panels, labels)
     with style.styled():
-        figure, stack, beside = _frame(len(panels), len(computed) if convergence else 0, len(items))
+        figure, stack, beside = _frame(panels, len(computed) if convergence else 0)
         handles: dict[int, Any] = {}
-        for panel, (name, shown) in zip(stack, panels.items(), strict=True):
-            handles |= _draw(panel, _scaled(shown, items, ends, normalize, molar), items, ends)
-            panel.set_ylabel(_ordinate(name, units, molar, normalize))
+        for panel, shown in zip(stack, panels.stack, strict=True):
+            handles = _draw(panel, panels, shown) | handles
+            panel.set_ylabel(_ordinate(panels, shown))
         symbol = "" if unit == "natural" else f" ({SYMBOLS.get(unit, unit)})"
         stack[-1].set_xlabel(QUANTITIES.get(unit, "Energy") + symbol)
-        if len(items) > 1 or labels or computed[0].status in MARKED:
-            order = sorted(handles)
-            options = {"loc": "lower left", "bbox_to_anchor": (0, 1.08), "borderaxespad": 0, "borderpad": 0}
-            columns = 2 if max(map(len, names)) <= 18 else 1
-            style.legend(stack[0], [handles[n] for n in order], [names[n] for n in order], ncol=columns, **options)
+        named = len(items) > 1 or labels or computed[0].status in MARKED
+        entries = [(handles[number], names[number]) for number in sorted(handles) if named]
+        _legend(stack[0], panels, entries, 2 if max(map(len, names)) <= 18 else 1)
         for (history, parts), result, name in zip(beside, computed, names, strict=False):
             draw_history(history, result, name if len(computed) > 1 else "")
             draw_parts(parts, result)
@@ -91,57 +94,9 @@ def plot(
     return figure
 
 
-def _panel_names(results: list[Result], signals: Sequence[str] | None) -> list[str]:
-    if not signals:
-        return [name for name in shown_signals() if any(name in result.signals for result in results)]
-    names = list(dict.fromkeys(map(checked_signal, [signals] if isinstance(signals, str) else signals)))
-    for name in names:
-        if not any(name in result.signals for result in results):
-            curves.values_of(results[0], name, molar=False)  # Refuses a signal that was not computed.
-    return names
-
-
-def _curves(items: list[Result | Measured], signal: str, unit: str, molar: bool, units: Units) -> dict[int, Curve]:
-    """The curves of one panel, under the numbers of the items that have one."""
-    found = {}
-    for number, item in enumerate(items):
-        if isinstance(item, Measured):
-            if signal in item.columns or None in item.columns:
-                found[number] = curves.measured_curve(item, signal, units.energy, unit)
-        elif signal in (*item.signals, "dispersion"):
-            found[number] = curves.curve_of(item, signal, unit, molar, units)
-    return found
-
-
-def _place_data(panels: dict[str, dict[int, Curve]], items: list[Result | Measured]) -> None:
-    """Data that does not say which signal it is belongs to the first panel alone."""
-    for number, item in enumerate(items):
-        if isinstance(item, Measured) and None in item.columns:
-            for shown in list(panels.values())[1:]:
-                del shown[number]
-        elif isinstance(item, Measured) and not any(number in shown for shown in panels.values()):
-            raise InputError(f"{item.source} holds none of the signals that are drawn. Choose others, or leave it out.")
-
-
-def _ends(
-    panels: dict[str, dict[int, Curve]], items: list[Result | Measured], wanted: tuple[float, float] | None, unit: str
-) -> tuple[float, float]:
-    """The range of the axis, which by default is that of the results. Every curve must show in it."""
-    drawn = [(items[number], curve) for shown in panels.values() for number, curve in shown.items()]
-    spans = np.array([curve.places[[0, -1]] for item, curve in drawn if isinstance(item, Result)])
-    low, high = (spans.min(), spans.max()) if wanted is None else checked_range(wanted)
-    for item, curve in drawn:
-        if curve.places[0] > high or curve.places[-1] < low:
-            remedy = "Change the range." if wanted else "Name its axis with data_unit (--data-unit nm)."
-            raise InputError(
-                f"{item.source if isinstance(item, Measured) else item.job.source} covers {curve.places[0]:.6g} to "
-                f"{curve.places[-1]:.6g} {unit}, outside the {low:.6g} to {high:.6g} that are drawn. {remedy}"
-            )
-    return low, high
-
-
-def _labels(items: list[Result | Measured], given: Sequence[str] | None, scaled: bool) -> list[str]:
-    sources = [item.source if isinstance(item, Measured) else item.job.source for item in items]
+def _labels(panels: Panels, given: Sequence[str] | None) -> list[str]:
+    items = panels.items
+    sources = list(map(curves.name_of, items))
     stems = [Path(source).stem for source in sources]
     names = [stem if stems.count(stem) == 1 else source[-40:] for stem, source in zip(stems, sources, strict=True)]
     names = [name if names.count(name) == 1 else f"{name} {number}" for number, name in enumerate(names, 1)]
@@ -150,52 +105,78 @@ def _labels(items: list[Result | Measured], given: Sequence[str] | None, scaled:
         raise InputError(f"labels: there are {len(given)} for {len(items)} results and data sets. Give one for each.")
     names[: len(given)] = given
     for number, item in enumerate(items):
+        scaled = any(number in shown and panels.is_fitted(name, number) for name, shown in panels.curves.items())
         if isinstance(item, Result) and item.status in MARKED:
             names[number] += f" ({item.status})"
-        elif isinstance(item, Measured) and scaled and number >= len(given):
+        elif scaled and not panels.normalize and number >= len(given):
             names[number] += " (scaled)"
     return names
 
 
-def _frame(panels: int, histories: int, entries: int) -> tuple[Figure, list[Axes], list[tuple[Axes, Axes]]]:
+def _legend(panel: Axes, panels: Panels, entries: list[tuple[Any, str]], columns: int) -> None:
+    """Above the panels: the `entries`, and then what tells emission from absorption."""
+    from matplotlib.lines import Line2D
+
+    if panels.mixed:
+        alone = _results(panels) == 1
+        for name in ("absorption", "fluorescence"):
+            look = _look(panels, name, 0) | ({} if alone else {"color": "0.35"})
+            entries = [*entries, (Line2D([], [], **look), "emission" if name in BESIDE else name)]
+    if entries:
+        options = {"loc": "lower left", "bbox_to_anchor": (0, 1.08), "borderaxespad": 0, "borderpad": 0}
+        style.legend(panel, [handle for handle, _ in entries], [text for _, text in entries], ncol=columns, **options)
+
+
+def _frame(panels: Panels, histories: int) -> tuple[Figure, list[Axes], list[tuple[Axes, Axes]]]:
     """A stack of panels on one axis, and a further column for each result whose convergence is shown."""
     from matplotlib.figure import Figure
 
-    height = max(1.1 + 1.25 * panels + (0.13 * entries if entries > 1 else 0), 4.0 if histories else 0)
+    count, entries = len(panels.stack), len(panels.items) + panels.mixed
+    each = SHARED_INCHES if count < len(panels.curves) else PANEL_INCHES
+    emission = any(isinstance(item, Result) and item.emission for item in panels.items)
+    least = 0 if not histories else 5.5 if emission else 4.0
+    height = max(1.1 + each * count + (0.13 * entries if entries > 1 else 0), least)
     figure = Figure((style.COLUMN_INCHES * (1 + histories), height), dpi=150, layout="constrained")
     columns = figure.subfigures(1, 1 + histories, squeeze=False)[0] if histories else [figure]
-    stack = list(columns[0].subplots(panels, sharex=True, squeeze=False)[:, 0])
-    return figure, stack, [tuple(column.subplots(2, height_ratios=(3, 2))) for column in columns[1:]]
+    stack = list(columns[0].subplots(count, sharex=True, squeeze=False)[:, 0])
+    return (
+        figure,
+        stack,
+        [tuple(column.subplots(2, height_ratios=(1, 1) if emission else (3, 2))) for column in columns[1:]],
+    )
 
 
-def _scaled(
-    shown: dict[int, Curve], items: list[Result | Measured], ends: tuple[float, float], normalize: bool, molar: bool
-) -> dict[int, Curve]:
-    tops = {number: np.abs(curve.within(*ends).values).max(initial=0.0) for number, curve in shown.items()}
-    scaled = dict(shown)
-    for number, curve in shown.items():
-        if tops[number] and (normalize or (isinstance(items[number], Measured) and not molar)):
-            target = 1.0 if normalize else tops[min(tops)] or tops[number]
-            scaled[number] = Curve(curve.places, curve.values * (target / tops[number]))
-    return scaled
+def _results(panels: Panels) -> int:
+    return sum(isinstance(item, Result) for item in panels.items)
 
 
-def _draw(
-    panel: Axes, shown: dict[int, Curve], items: list[Result | Measured], ends: tuple[float, float]
-) -> dict[int, Any]:
-    handles = {}
-    results = sum(isinstance(item, Result) for item in items)
-    for number, curve in shown.items():
-        # One point beyond each end, so that the line reaches the frame and what is outside does not set the scale.
-        first, last = np.searchsorted(curve.places, ends[0], "right") - 1, np.searchsorted(curve.places, ends[1]) + 1
-        places, values = curve.places[max(first, 0) : last], curve.values[max(first, 0) : last]
-        if isinstance(items[number], Result):
-            look = style.stroke(number) | {"marker": "o" if len(places) < 10 else "", "markersize": 2.5}
-        else:
-            look = {"color": GREYS[(number - results) % len(GREYS)], "zorder": 1.5, "linewidth": 0.6}
-            if len(places) <= MARKED_POINTS:
+def _look(panels: Panels, name: str, number: int) -> dict[str, Any]:
+    """Where emission is drawn beside absorption, the dashes tell the two apart, and only the colours the results."""
+    results, emits = _results(panels), name in BESIDE
+    if number >= results:
+        return {"color": GREYS[(number - results) % len(GREYS)], "zorder": 1.5, "linewidth": 0.6}
+    if not panels.mixed:
+        return style.stroke(number)
+    return style.stroke(int(emits) if results == 1 else number) | {"linestyle": style.DASHES[emits]}
+
+
+def _draw(panel: Axes, panels: Panels, names: list[str]) -> dict[int, Any]:
+    """Gives the first line of each item."""
+    handles: dict[int, Any] = {}
+    ends = panels.ends
+    for name in names:
+        for number, curve in panels.curves[name].items():
+            # One point beyond each end, so that the line reaches the frame and what is outside does not set the scale.
+            first = max(np.searchsorted(curve.places, ends[0], "right") - 1, 0)
+            last = np.searchsorted(curve.places, ends[1]) + 1
+            places, values, look = curve.places[first:last], curve.values[first:last], _look(panels, name, number)
+            if isinstance(panels.items[number], Result):
+                look |= {"marker": "o" if np.isfinite(values).sum() < 10 else "", "markersize": 2.5}
+            elif len(places) <= MARKED_POINTS:
                 look |= {"linestyle": "", "marker": "o", "markersize": 2.5, "fillstyle": "none", "markeredgewidth": 0.5}
-        (handles[number],) = panel.plot(places, values, **look)
+            handles.setdefault(number, panel.plot(places, values, **look)[0])
+    if all(np.isnan(np.asarray(line.get_ydata())).all() for line in panel.lines):
+        panel.text(0.5, 0.6, "undefined in this range", ha="center", color="0.4", transform=panel.transAxes)
     bottom, top = panel.dataLim.intervaly
     if bottom < -0.005 * top or top <= 0:
         panel.axhline(0, color="0.7", linewidth=0.5, zorder=1)
@@ -208,15 +189,30 @@ def _draw(
     return handles
 
 
-def _ordinate(name: str, units: Units, molar: bool, normalize: bool) -> str:
-    signal = shown_signals()[name]
+def _ordinate(panels: Panels, names: list[str]) -> str:
+    titles, units = zip(*(_title_and_unit(panels, name) for name in names), strict=True)
+    if len(names) == 2 and units[0] == units[1]:
+        title = f"{titles[0]}, {titles[1].replace('Fluorescence', 'fluorescence')}"
+        return f"{title}\n({units[0]})" if units[0] else title
+    return "\n".join(f"{title} ({unit})" if unit else title for title, unit in zip(titles, units, strict=True))
+
+
+def _title_and_unit(panels: Panels, name: str) -> tuple[str, str]:
+    if name in FACTORS:
+        return f"$g_{{{name.removeprefix('g_')}}}$", "norm." if panels.normalize else ""
+    signal, units = shown_signals()[name], panels.units
+    molar = panels.molar and not signal.emits
     title = signal.molar_title if molar else signal.title[0].upper() + signal.title[1:]
-    if normalize:
-        return f"{title} (norm.)"
+    if signal.emits and panels.quantity != LINESHAPE:
+        title = f"{signal.molar_title} per {panels.quantity.removeprefix('counts-per-')}"
+    if panels.normalize:
+        return title, "norm."
+    if signal.emits and panels.emission_is_scaled:
+        return title, "scaled"
     if molar:
-        return f"{title} (M$^{{-1}}$ cm$^{{-1}}$)"
+        return title, "M$^{-1}$ cm$^{-1}$"
     if units.natural:
-        return title
+        return title, ""
     symbol = SYMBOLS.get(units.length, units.length)
     length = {0: "", 1: f"{symbol} "}.get(signal.length_power, f"{symbol}$^{{{signal.length_power}}}$ ")
-    return f"{title} ({length}{SYMBOLS[units.dipole]}$^2$/{SYMBOLS.get(units.energy, units.energy)})"
+    return title, f"{length}{SYMBOLS[units.dipole]}$^2$/{SYMBOLS.get(units.energy, units.energy)}"

@@ -16,16 +16,19 @@ if TYPE_CHECKING:
 MARKERS = "os^Dv<>"
 # Parts this far below the tolerance are not worth the decades of axis that they would take.
 FAINTEST = 1e-4
+HEADROOM = 0.35  # Of the height, for the legend: the lines of two hierarchies leave it no free corner.
 
 
 def draw_history(axes: Axes, result: Result, title: str) -> None:
-    """The estimate, and the change from the level before, against the size of the hierarchy."""
-    rows = result.history.get("rows", np.empty(0))
-    handles, labels, changes = [], [], []
+    """The estimate, and the change from the level before, against the size of the hierarchy. Emission has its own."""
+    handles, labels, changes, sizes = [], [], [], []
     for number, name in enumerate(result.signals):
+        history = (result.emission if SIGNALS[name].emits and result.emission else result).history
+        rows = history.get("rows", np.empty(0))
+        sizes.append(rows)
         look = {"color": COLOURS[number], "marker": MARKERS[number], "markersize": 3, "markeredgewidth": 0.6}
         for column in ("estimate", "change"):
-            values = result.history.get(f"{column}_{name}", np.full(len(rows), np.nan))
+            values = history.get(f"{column}_{name}", np.full(len(rows), np.nan))
             known = np.isfinite(values) & (values > 0)
             if known.any() and column == "estimate":
                 handles += axes.plot(rows[known], values[known], linewidth=1.0, **look)
@@ -34,15 +37,23 @@ def draw_history(axes: Axes, result: Result, title: str) -> None:
                 changes += axes.plot(rows[known], values[known], ":", linewidth=0.7, markerfacecolor="white", **look)
     axes.set_title(title, loc="left", parse_math=False)
     if not handles and not changes:
-        _say(axes, f"one hierarchy of {result.rows:,} rows" if result.rows else "no hierarchy")
+        text = f"one hierarchy of {result.rows:,} rows" if result.rows else "no hierarchy"
+        more = f",\nand {result.emission.rows:,} rows for emission" if result.emission and result.emission.rows else ""
+        _say(axes, text + more)
         return
+    rows = np.concatenate(sizes)
     handles += [*changes[:1], axes.axhline(result.job.spectrum.tolerance, color="0.3", linewidth=0.7, linestyle="--")]
     labels += [*(["last change"] if changes else []), "tolerance"]
     axes.set(xscale="log", yscale="log", xlabel="Rows of the hierarchy", ylabel="Estimated error")
     if rows.max() < 10 * rows.min():
         axes.set_xlim(10 ** np.floor(np.log10(rows.min() / 1.1)), 10 ** np.ceil(np.log10(rows.max() * 1.1)))
     axes.tick_params(which="minor", labelbottom=False, labelleft=False)
-    legend(axes, handles, labels, loc="best")
+    if result.emission is None:
+        legend(axes, handles, labels, loc="best")
+        return
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(bottom, top * (top / bottom) ** HEADROOM)
+    legend(axes, handles, labels, loc="upper right", ncol=2)
 
 
 def draw_parts(axes: Axes, result: Result) -> None:

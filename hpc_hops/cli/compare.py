@@ -15,11 +15,12 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("spectrum", metavar="A", help="a result file or a measured spectrum")
     parser.add_argument("reference", metavar="B", help="likewise; errors are relative to this one")
-    parser.add_argument("--signal", default="absorption", help="absorption (default), cd, ld or dispersion")
+    parser.add_argument("--signal", default="absorption", help=f"one of {options.SIGNAL_NAMES} (default: the first)")
     parser.add_argument("--shift", action="store_true", help="first move A along the axis to fit B best")
     parser.add_argument("--scale", action="store_true", help="first scale A to fit B best")
     options.add_range(parser, "compare only here, in the result's energy unit")
     parser.add_argument("--molar", action="store_true", help="take results as molar coefficients, like an absorbance")
+    options.add_quantity(parser, "what was measured; else lineshape, or with --molar counts-per-energy")
     options.add_data(parser)
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.analysis.compare import compare
 
-    names = ("signal", "shift", "scale", "range", "molar")
+    names = ("signal", "shift", "scale", "range", "molar", "quantity")
     keywords = {name: getattr(arguments, name) for name in names} | options.data_keywords(arguments)
     found = compare(arguments.spectrum, arguments.reference, **keywords)
     if arguments.json:

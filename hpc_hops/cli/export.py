@@ -11,17 +11,23 @@ from hpc_hops.cli import options
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT", help="a result file")
     parser.add_argument("-o", "--output", metavar="FILE.csv", help="(default: the result's name with .csv)")
+    text = f"the columns, of {options.SIGNAL_NAMES} (default: those that were computed, and the dispersion)"
+    parser.add_argument("--signals", nargs="+", metavar="NAME", help=text)
     options.add_axis(parser)
 
 
 def main(arguments: argparse.Namespace) -> int:
+    from hpc_hops.analysis.dissymmetry import FACTORS, gaps
     from hpc_hops.analysis.export import export
     from hpc_hops.results.read import load_result
 
     result, path = load_result(arguments.result), Path(arguments.result)
     output = arguments.output or path.with_suffix(".csv")
-    rows = len(next(iter(export(result, output, unit=arguments.unit, molar=arguments.molar).values())))
+    names = ("signals", "unit", "molar", "quantity")
+    columns = export(result, output, **{name: getattr(arguments, name) for name in names})
+    rows = len(next(iter(columns.values())))
     print(f"Wrote {output}")
+    options.warn(text for name in FACTORS if name in columns for text in gaps(result, name, columns[name]))
     if rows < len(result.frequency):
         options.warn([f"{len(result.frequency) - rows} frequencies are not positive and have no wavelength."])
     if result.status in ("not converged", "approximate"):

@@ -11,9 +11,15 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 NOT_CONVERGED = 3
+SIGNAL_NAMES = "absorption, cd, ld, fluorescence, cpl, dispersion, g_abs and g_lum"
 DATA_OPTIONS: dict[str, tuple[type, Any, str]] = {
     "unit": (str, "UNIT", "of the axis, such as nm (default: as the file says, else the result's)"),
-    "quantity": (str, "NAME", "absorbance, percent-transmittance, transmittance, log-epsilon, mdeg, cd, ld, lineshape"),
+    "quantity": (
+        str,
+        "NAME",
+        "absorbance, percent-transmittance, transmittance, log-epsilon, mdeg, cd, ld, lineshape, "
+        "counts-per-nm, counts-per-energy",
+    ),
     "factor": (float, "X", "multiplies the values, in place of any factor that the file states"),
     "columns": (str, ("AXIS", "VALUES"), "of a wider file, by number from 1 or by heading"),
     "block": (int, "N", "which of several spectra in the file, from 1"),
@@ -40,7 +46,14 @@ def add_range(parser: argparse.ArgumentParser, text: str) -> None:
 
 def add_axis(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--unit", help="of the axis: cm-1, eV, meV, hartree, THz or nm (default: the job's)")
-    parser.add_argument("--molar", action="store_true", help="molar absorption coefficients, in 1/(M cm)")
+    text = "molar absorption coefficients, in 1/(M cm), and emission as counts"
+    parser.add_argument("--molar", action="store_true", help=text)
+    add_quantity(parser, "lineshape; with --molar, counts for each unit of the axis")
+
+
+def add_quantity(parser: argparse.ArgumentParser, default: str) -> None:
+    text = f"of emission: lineshape, counts-per-energy or counts-per-nm (default: {default})"
+    parser.add_argument("--quantity", metavar="NAME", help=text)
 
 
 def add_data(parser: argparse.ArgumentParser) -> None:

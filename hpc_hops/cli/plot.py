@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("results", nargs="+", metavar="RESULT", help="result files, drawn over each other")
     text = "the picture: .png, .pdf, .svg, ... (default: the first result's name with .png)"
     parser.add_argument("-o", "--output", metavar="FILE", help=text)
-    text = "the panels, of absorption, cd, ld and dispersion (default: those that were computed)"
+    text = f"what is drawn, of {options.SIGNAL_NAMES} (default: those that were computed)"
     parser.add_argument("--signals", nargs="+", metavar="NAME", help=text)
     options.add_axis(parser)
     options.add_range(parser, "of the axis, in its unit")
@@ -26,13 +26,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.analysis import curves, style
+    from hpc_hops.analysis.panels import gather
     from hpc_hops.analysis.plot import plot
+    from hpc_hops.results.read import load_result
 
     first = Path(arguments.results[0])
     output = arguments.output or first.parent / f"{first.stem}.png"
     style.check_picture(output, [*arguments.results, *arguments.data])
     data: list[curves.Source] = [curves.load(path, options.data_keywords(arguments)) for path in arguments.data]
-    names = ("signals", "unit", "range", "molar", "normalize", "convergence", "labels")
-    plot(arguments.results, output, data=data, **{name: getattr(arguments, name) for name in names})
-    print(*(line for item in data for line in getattr(item, "reading", ())), f"Wrote {output}", sep="\n")
+    results = list(map(load_result, arguments.results))
+    names = ("signals", "unit", "range", "molar", "quantity", "normalize", "convergence", "labels")
+    plot(results, output, data=data, **{name: getattr(arguments, name) for name in names})
+    items, _ = gather(results, data, arguments.signals, {})
+    print(*(line for item in items for line in getattr(item, "reading", ())), f"Wrote {output}", sep="\n")
     return 0

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from made_results import chiral_dimer, error, excitons, result_of, vibronic_dimer
+from made_results import chiral_dimer, emitting_dimer, error, excitons, result_of, vibronic_dimer
 
 from hpc_hops import lines, load_result, make_job, run
 from hpc_hops.cli.main import main
@@ -86,6 +86,9 @@ def test_transform_writes_its_best_and_exits_3_when_c_of_t_is_too_short(capsys):
         "plot a.h5 -o a.h5",
         "plot a.h5 --data absent.csv",
         "compare a.h5 .",
+        "lines a.h5 --emission",
+        "export a.h5 --signals g_lum",
+        "plot a.h5 --quantity counts-per-nm",
         "transform a.h5 -o a.h5",
         "transform a.h5 -o b.h5 --points 0",
         "transform a.h5 -o b.h5 --range 0 99000",
@@ -106,3 +109,19 @@ def test_a_run_that_was_cut_short_still_gives_its_spectrum_and_lines(comm):
     found, strong = lines("short.h5", threshold=0.02), weights > 0.02 * weights.sum()
     np.testing.assert_allclose(found.position, energies[strong], atol=0.5)
     np.testing.assert_allclose(found.strengths["absorption"], weights[strong], atol=1e-3)
+
+
+def test_all_of_them_take_a_result_with_emission(tmp_path, capsys):
+    emitting_dimer(t_max=100).save("e.h5")
+    assert main(["transform", "e.h5", "-o", "f.h5", "--method", "harmonic"]) == 0
+    assert "cpl" in capsys.readouterr().out
+    assert main(["lines", "f.h5", "--emission"]) == 0
+    assert capsys.readouterr().out.split()[3:6] == ["fluorescence", "cpl", "dispersive"]
+    assert main(["export", "f.h5", "--signals", "cpl", "g_lum", "--quantity", "counts-per-nm"]) == 0
+    assert "f.h5: g_lum is undefined at" in capsys.readouterr().err
+    assert (tmp_path / "f.csv").read_text().startswith("frequency (cm-1),delta_counts_per_nm (s-1 / nm),g_lum\n")
+    assert main(["compare", "e.h5", "f.h5", "--signal", "cpl", "--quantity", "counts-per-energy"]) == 0
+    assert "cpl is compared as counts-per-energy" in capsys.readouterr().out
+    assert main(["compare", "e.h5", "f.csv", "--signal", "g_lum", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["error"] < 1e-6
+    assert main(["plot", "e.h5", "f.h5", "a.h5", "--data", "f.csv", "--molar", "--convergence"]) == 0

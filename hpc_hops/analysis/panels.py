@@ -1,0 +1,153 @@
+"""What a figure of spectra shows: which curves, in which panels, and on what scales."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, shown_signals
+from hpc_hops.analysis import counts, curves
+from hpc_hops.analysis.arguments import checked_signals
+from hpc_hops.analysis.curves import Curve, Measured, Source
+from hpc_hops.analysis.dissymmetry import FACTORS
+from hpc_hops.errors import InputError
+from hpc_hops.files.emitted import COUNTS, LINESHAPE
+from hpc_hops.model.ranges import checked_range
+from hpc_hops.model.units import Units
+from hpc_hops.results.result import Result
+
+# The signal in whose panel each one of the excited state is drawn.
+BESIDE = {"fluorescence": "absorption", "cpl": "cd", "g_lum": "g_abs"}
+
+
+@dataclass(frozen=True, eq=False)
+class Panels:
+    """`curves` has, for each signal, the curves under the numbers of the `items` that have one. Results come first.
+
+    `unit` and `ends` are those of the axis, and `quantity` is that of the emission.
+    """
+
+    items: list[Result | Measured]
+    curves: dict[str, dict[int, Curve]]
+    unit: str
+    ends: tuple[float, float]
+    units: Units
+    molar: bool
+    normalize: bool
+    quantity: str
+
+    @property
+    def stack(self) -> list[list[str]]:
+        """The signals of each panel, with emission second."""
+        panels: dict[str, list[str]] = {}
+        for name in self.curves:
+            panels.setdefault(BESIDE.get(name, name), []).append(name)
+        return [sorted(names, key=BESIDE.__contains__) for names in panels.values()]
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the figure has both absorption and emission."""
+        return len({name in BESIDE for name in self.curves}) == 2
+
+    @property
+    def emission_is_scaled(self) -> bool:
+        """A line shape keeps its values, unless it must share an axis with a molar coefficient."""
+        shared = any(counts.emits(name) and BESIDE[name] in self.curves for name in self.curves)
+        return self.quantity != LINESHAPE or (self.molar and shared)
+
+    def is_fitted(self, name: str, number: int) -> bool:
+        """Whether this curve is measured on no known scale, and so gets the height of the first result's."""
+        absolute = name in FACTORS or (self.molar and not counts.emits(name))
+        return isinstance(self.items[number], Measured) and not absolute
+
+
+def gather(
+    results: Sequence[Result], data: Sequence[Source], signals: Sequence[str] | None, reading: Mapping[str, Any]
+) -> tuple[list[Result | Measured], list[str]]:
+    """The results and the data, each column of which now has its signal; and the signals to be drawn."""
+    unit = results[0].job.units.energy
+    items = curves.with_likely_units([curves.load(source, reading) for source in (*results, *data)], unit)
+    names = checked_signals(signals) or [name for name in shown_signals() if any(name in r.signals for r in results)]
+    for name in names:
+        if not any(curves.holds(result, name) for result in results):
+            curves.values_of(results[0], name, molar=False)  # Refuses a signal that was not computed.
+    return [curves.assigned(item, names, unit) if isinstance(item, Measured) else item for item in items], names
+
+
+def panels_of(
+    items: list[Result | Measured],
+    names: list[str],
+    unit: str,
+    range: tuple[float, float] | None,
+    molar: bool,
+    normalize: bool,
+    quantity: str | None,
+) -> Panels:
+    """From what `gather` gives. The other arguments are those of `plot`."""
+    results = [item for item in items if isinstance(item, Result)]
+    data, units = [item for item in items if isinstance(item, Measured)], results[0].job.units
+    for item in data:
+        if not any(curves.holds(item, name) for name in names):
+            raise InputError(f"{item.source} holds none of the signals that are drawn. Choose others, or leave it out.")
+    counted = any(item.quantities.get(name) in COUNTS for item in data for name in names)
+    quantity = counts.chosen_quantity(quantity, counts.along(unit) if molar or counted else LINESHAPE, names)
+    found = {
+        name: {
+            number: curves.curve_of(item, name, unit, molar, units, quantity)
+            for number, item in enumerate(items)
+            if curves.holds(item, name)
+        }
+        for name in names
+    }
+    panels = Panels(items, found, unit, _ends(found, items, range, unit), units, molar, normalize, quantity)
+    scale = _emission_scale(panels, results)
+    return replace(panels, curves={name: _scaled(panels, name, scale if counts.emits(name) else 1.0) for name in names})
+
+
+def _ends(
+    found: dict[str, dict[int, Curve]], items: list[Result | Measured], wanted: tuple[float, float] | None, unit: str
+) -> tuple[float, float]:
+    """The range of the axis, which by default is that of the results. Every curve must show in it."""
+    drawn = [(items[number], curve) for shown in found.values() for number, curve in shown.items()]
+    spans = np.array([curve.places[[0, -1]] for item, curve in drawn if isinstance(item, Result)])
+    low, high = (spans.min(), spans.max()) if wanted is None else checked_range(wanted)
+    for item, curve in drawn:
+        if curve.places[0] > high or curve.places[-1] < low:
+            remedy = "Change the range." if wanted else "Name its axis with data_unit (--data-unit nm)."
+            raise InputError(
+                f"{curves.name_of(item)} covers {curve.places[0]:.6g} to {curve.places[-1]:.6g} {unit}, outside the "
+                f"{low:.6g} to {high:.6g} that are drawn. {remedy}"
+            )
+    return low, high
+
+
+def _emission_scale(panels: Panels, results: list[Result]) -> float:
+    """One factor for all computed emission, so that results keep their ratios, and CPL its ratio to the fluorescence.
+
+    It brings the first fluorescence to the height of its absorption if the two sides share a panel, and else to 1.
+    """
+    emitted = [name for name in panels.curves if counts.emits(name)]
+    if not emitted or not panels.emission_is_scaled:
+        return 1.0
+    first = next(result for result in results if FLUORESCENCE.name in result.signals)
+    absorbed, height = (
+        curves.curve_of(first, signal.name, panels.unit, panels.molar, panels.units, panels.quantity).height
+        for signal in (ABSORPTION, FLUORESCENCE)
+    )
+    shared = any(BESIDE[name] in panels.curves for name in emitted)
+    return (absorbed if shared and absorbed else 1.0) / (height or 1.0)
+
+
+def _scaled(panels: Panels, name: str, scale: float) -> dict[int, Curve]:
+    shown = panels.curves[name]
+    tops = {number: curve.within(*panels.ends).height for number, curve in shown.items()}
+    scaled = {}
+    for number, curve in shown.items():
+        factor = scale
+        if tops[number] and (panels.normalize or panels.is_fitted(name, number)):
+            factor = (1.0 if panels.normalize else scale * tops[min(tops)] or tops[number]) / tops[number]
+        scaled[number] = Curve(curve.places, curve.values * factor)
+    return scaled
