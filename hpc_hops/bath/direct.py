@@ -37,7 +37,7 @@ def direct_fits(misfit: Misfit, pinned: Exponents, peaks: Complexes, most: int) 
     """
     yield pinned
     misfit = replace(misfit, target=misfit.target - misfit.rows(pinned))
-    seeds = _seeds(misfit, peaks)
+    seeds = seeds_of(misfit, peaks)
     columns = misfit.columns(seeds)[0]
     norms = np.maximum(np.linalg.norm(columns, axis=0), SMALL)
     columns /= norms
@@ -95,7 +95,7 @@ def _without_least_useful(trial: Trial) -> Complexes:
     return np.delete(trial.exponents.rates, losses.argmin())
 
 
-def _seeds(misfit: Misfit, peaks: Complexes) -> Complexes:
+def seeds_of(misfit: Misfit, peaks: Complexes) -> Complexes:
     """Rates from which a new exponent may start: every width, and where J has peaks every frequency too."""
     widths = np.geomspace(min(misfit.resolution, misfit.reach) / NARROWEST, WIDEST * misfit.reach, WIDTHS)
     seeds = [np.outer(widths, [1, 1 + 1j, 1 - 1j]).ravel(), peaks[np.abs(peaks) < FASTEST * misfit.reach]]

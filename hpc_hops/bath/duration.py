@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpc_hops.bath.emitter import proxy_of
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.proxy import DECAYED, Proxy
 from hpc_hops.bath.transform import decay, real_times, transform
@@ -21,7 +22,7 @@ FOLLOWED = 1e-3  # The proxy should run until a hundredth of the window's share 
 
 def followed(job: Job, families: Sequence[Family], share: float) -> Proxy:
     """The stand-ins, for long enough to judge a window that may leave the error `share`."""
-    return Proxy(job, families, min(DECAYED, FOLLOWED * share))
+    return proxy_of(job, families, min(DECAYED, FOLLOWED * share))
 
 
 class Tails:

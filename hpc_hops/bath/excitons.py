@@ -2,7 +2,8 @@
 
 Exciton k, with the amplitudes u_nk, has c_k(t) = exp(−iE_k t − Σ_n u_nk⁴ g_n(t) − R_k t). Redfield's complex rate
 R_k = Σ_(l≠k) Σ_n u_nk² u_nl² α̂_n(−i(E_k − E_l)) gives it a lifetime and a shift.
-A sample costs N³, and N for each time.
+In emission g_n is mirrored, and the exciton has Boltzmann's weight for its energy with that shift, less
+Σ_n u_nk⁴ λ_n. A sample costs N³, and N for each time.
 """
 
 from __future__ import annotations
@@ -14,21 +15,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
+from hpc_hops.bath.balance import mirrored
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.transform import decay
-from hpc_hops.model.arrays import Complexes, Indices, Reals
+from hpc_hops.model.arrays import SMALL, Complexes, Indices, Reals
 
 MOST_VALUES = 2**16  # In the arrays of one block of samples, which then stay in the cache.
 GAPS_PER_DAMPING, MOST_GAPS = 4, 2**14  # Of the table of α̂, between whose entries a straight line is drawn.
+DEGENERATE = 1e-9  # Of the band's width.
 
 
 @dataclass(frozen=True, eq=False)
 class Share:
-    """Site `sites[i]` has the α(t) of `exponents` times `factors[i]`, and perhaps other shares beside it."""
+    """Site `sites[i]` has the α(t) of `exponents` times `factors[i]`, and perhaps other shares beside it.
+
+    `reorganization` is the λ of that α.
+    """
 
     exponents: Exponents
     sites: Indices
     factors: Reals
+    reorganization: float
+
+
+def boltzmann(energies: Reals, temperature: float) -> Reals:
+    """The weights along the last axis. At T = 0, levels that differ only by rounding share equally."""
+    above = energies - energies.min(axis=-1, keepdims=True)
+    weights = np.exp(-above / np.maximum(temperature, DEGENERATE * above.max(axis=-1, keepdims=True) + SMALL))
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
 
 
 class Excitons:
@@ -38,11 +52,21 @@ class Excitons:
     """
 
     def __init__(
-        self, hamiltonian: Reals, readout: Readout, shares: Sequence[Share], origin: float, step: float, count: int
+        self,
+        hamiltonian: Reals,
+        readout: Readout,
+        shares: Sequence[Share],
+        origin: float,
+        step: float,
+        count: int,
+        temperature: float,
     ) -> None:
         self._hamiltonian, self._readout = hamiltonian - origin * np.eye(len(hamiltonian)), readout
         self._shares, self.times = shares, step * np.arange(count)
         self._shapes = np.array([self.times, *(share.exponents.lineshape(step, count) for share in shares)], complex)
+        self._temperature, self._shifts = temperature, np.array([share.reorganization for share in shares])
+        if readout.emits:
+            self._shapes[1:] = mirrored(self._shapes[1:], self._shifts, self.times)
         self._gaps: Reals = np.zeros(2)
         self._rates: list[Complexes] = []
 
@@ -51,8 +75,9 @@ class Excitons:
         self._gaps = np.linspace(-widest, widest, 2 * count + 1)
         self._rates = [share.exponents.laplace(np.asarray(damping - 1j * self._gaps)) for share in self._shares]
 
-    def lines(self, shifts: Reals) -> tuple[Reals, Complexes]:
-        """For each line of `shifts`: the strengths (S × N), and −ln c_k(t) (N × times)."""
+    def lines(self, shifts: Reals) -> tuple[Reals, Complexes, Reals]:
+        """For each line of `shifts`: the strengths (S × N), −ln c_k(t) (N × times), and in emission the dipole
+        strength with each site's population."""
         levels, states = np.linalg.eigh(self._hamiltonian + shifts[:, :, None] * np.eye(shifts.shape[1]))
         probes, starts = self._readout.probes, self._readout.starts
         strengths = np.einsum("bsxk,bxk->bsk", probes @ states[:, None], starts @ states)
@@ -67,16 +92,27 @@ class Excitons:
             factors[:, :, column], overlaps[:, own, own] = overlaps[:, own, own], 0
             rates = table[below] + np.diff(table)[below] * (places - below)
             factors[:, :, 0] += np.einsum("bkl,bkl->bk", overlaps, rates)
-        return strengths, factors @ self._shapes
+        if not self._readout.emits:
+            return strengths, factors @ self._shapes, np.zeros((len(shifts), 0))
+        weights = boltzmann(factors[:, :, 0].imag - factors[:, :, 1:].real @ self._shifts, self._temperature)
+        strengths *= weights[:, None]
+        populations = np.einsum("bnk,bk->bn", states**2, weights)
+        return (
+            strengths,
+            factors @ self._shapes,
+            np.column_stack([strengths[:, self._readout.lead].sum(axis=1), populations]),
+        )
 
-    def correlations(self, shifts: Reals, bins: Indices, count: int) -> Complexes:
-        """The samples' c(t), each added to its one of `count` bins: count × S × times."""
+    def correlations(self, shifts: Reals, bins: Indices, count: int) -> tuple[Complexes, Reals]:
+        """The samples' c(t), each added to its one of `count` bins: count × S × times. The same for their states."""
         sites = len(self._hamiltonian)
         sums = np.zeros((count, len(self._readout.names), len(self.times)), complex)
+        states = np.zeros((count, (1 + sites) * self._readout.emits))
         block = max(MOST_VALUES // (sites * max(sites, len(self.times))), 1)
         for first in range(0, len(shifts), block):
-            strengths, phases = self.lines(shifts[first : first + block])
+            strengths, phases, each = self.lines(shifts[first : first + block])
             signals = (strengths @ decay(phases).view(float)).view(complex)
             members = bins[first : first + block] == np.arange(count)[:, None]
             sums += np.tensordot(members, signals, 1)
-        return sums
+            states += members @ each
+        return sums, states

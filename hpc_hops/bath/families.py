@@ -33,6 +33,10 @@ class Family:
         return np.asarray(table[:, table[2] > 0])
 
     @property
+    def reorganization(self) -> float:
+        return sum(density.reorganization for density in self.densities)
+
+    @property
     def tabulated(self) -> bool:
         return any(isinstance(density, Table) for density in self.densities)
 

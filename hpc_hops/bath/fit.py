@@ -11,15 +11,18 @@ import numpy as np
 
 from hpc_hops.bath.direct import direct_fits, softened
 from hpc_hops.bath.duration import Tails, followed
+from hpc_hops.bath.emitter import EmissionProxy, proxy_of
 from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, families_of, given_exponents
 from hpc_hops.bath.frozen import carrying, frozen, without_disorder
 from hpc_hops.bath.misfit import Misfit, misfit_of
 from hpc_hops.bath.pade import rational_terms
+from hpc_hops.bath.paired import paired_fits
 from hpc_hops.bath.polish import SHORT, load_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.rational import pade_fits
+from hpc_hops.bath.strip import Strip
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import FWHM_PER_SIGMA
@@ -101,7 +104,7 @@ def fit_baths(
     """
     families = families_of(job.bath, job.aggregate.sites)
     if not window_share or math.isinf(shortest):
-        baths = _fitted(Proxy(job, families), share, earlier, carry)
+        baths = _fitted(proxy_of(job, families), share, earlier, carry)
         return replace(baths, window_errors=np.zeros(len(baths.sizes)))
     whole = followed(job, families, window_share)
     tails = Tails(whole)
@@ -141,6 +144,8 @@ def fit_families(proxy: Proxy, share: float) -> Outcome:
     bath = proxy.job.bath
     if not proxy.families:
         return Outcome("given", [], np.zeros(len(proxy.sizes)))
+    if isinstance(proxy, EmissionProxy):
+        return _fit_in_pairs(proxy, share)
     misfits = [misfit_of(proxy, index, share) for index in range(len(proxy.families))]
     outcomes, crowded = [], any(2 * family.modes.shape[1] > MOST_POLES for family in proxy.families)
     if bath.fit != "spectral-density" and bath.pade_terms is None:
@@ -233,8 +238,21 @@ def _fit_directly(proxy: Proxy, misfits: Sequence[Misfit], share: float) -> Outc
     return outcome
 
 
+def _fit_in_pairs(proxy: EmissionProxy, share: float) -> Outcome:
+    """The second attempt keeps every sharp peak's own poles, and takes any load."""
+    peaks, strips = [_peaks(family) for family in proxy.families], proxy.strips
+    outcomes: list[Outcome] = []
+    for attempt, fixed in enumerate(zip(*(_pinned(proxy, family, share) for family in proxy.families), strict=True)):
+        depths = [math.inf if attempt else strip.misfit.depth for strip in strips]
+        ladders = list(map(paired_fits, strips, fixed, peaks, itertools.repeat(MOST_MERGED), depths))
+        outcomes.append(_climb(proxy, "correlation", ladders, strips, share))
+        if _is_met(proxy, outcomes[-1], share):
+            return outcomes[-1]
+    return min(outcomes, key=lambda outcome: outcome.errors.max())
+
+
 def _climb(
-    proxy: Proxy, route: str, ladders: Sequence[Iterator[Exponents]], misfits: Sequence[Misfit], share: float
+    proxy: Proxy, route: str, ladders: Sequence[Iterator[Exponents]], misfits: Sequence[Misfit | Strip], share: float
 ) -> Outcome:
     """Lengthen the worst families' fits until the share is met, or until longer ones stop being better."""
     fits = [next(ladder) for ladder in ladders]

@@ -107,7 +107,7 @@ class Proxy:
         The change is measured by its modulus, dispersion included, which has no zeros for a stand-in to hit by luck.
         """
         shapes = [fit.lineshape(self.step, self.count) for fit in fits]
-        monomers, excitons = self._phases(shapes)
+        monomers, excitons = self._phases(shapes, fits)
         sites = replace(self.monomers, phases=monomers + self._relaxation * self.times)
         apart = np.abs(spectra_of(sites, self.step, self.frequencies) - self.spectra[0]).sum(axis=1)
         worst = apart / np.maximum(self.sizes, self.readout.sizes(self.spectra[0]))
@@ -137,12 +137,21 @@ class Proxy:
             lifetime = self.step * np.exp(-(excitons.real - self._fading).clip(0)).sum(axis=1).max()
             relaxation = self._coupled * (1 / lifetime - 1 / (self.step * count)) / 10
         self._relaxation = relaxation
-        probes, starts, states = self.readout.probes, self.readout.starts, self._states
-        strengths = (probes * starts).sum(axis=1), ((probes @ states) * (starts @ states)).sum(axis=1)
+        strengths = self._strengths()
         pairs = list(zip(strengths, (monomers + relaxation * self.times, excitons), strict=True))
         ends = [np.exp(-phases[:, -count // 4 :].real.min(axis=1).clip(0)) for _, phases in pairs]
         self.left = [_mean(end, weights) for end, weights in zip(ends, strengths, strict=True)]
         self.monomers, self.excitons = (Lines(*pair, end > LASTING) for pair, end in zip(pairs, ends, strict=True))
+
+    def _strengths(self) -> tuple[Reals, Reals]:
+        """Of each monomer and each exciton, S × N."""
+        probes, starts, states = self.readout.probes, self.readout.starts, self._states
+        return (probes * starts).sum(axis=1), ((probes @ states) * (starts @ states)).sum(axis=1)
+
+    @cached_property
+    def _occupations(self) -> Reals:
+        """By which each exciton's dipole strength counts."""
+        return np.ones(len(self.levels))
 
     @property
     def _band(self) -> Reals:
@@ -217,7 +226,7 @@ class Proxy:
         green = spectra_of(replace(self.excitons, strengths=np.eye(len(states))), self.step, self.frequencies[::stride])
 
         def spread(vector: Reals) -> Complexes:
-            return real_times(states * (vector @ states), green)
+            return real_times(states * (vector @ states * np.sqrt(self._occupations)), green)
 
         starts = [spread(start) for start in self.readout.starts]
         responses = np.array([sum(map(np.multiply, map(spread, probes), starts)) for probes in self.readout.probes])
@@ -229,8 +238,8 @@ class Proxy:
             sites[family.sites] = np.outer(family.factors, shape)
         return sites
 
-    def _phases(self, shapes: Sequence[Complexes]) -> tuple[Complexes, Complexes]:
-        """−ln c(t) of each monomer and each exciton."""
+    def _phases(self, shapes: Sequence[Complexes], fits: Sequence[Exponents] = ()) -> tuple[Complexes, Complexes]:
+        """−ln c(t) of each monomer and each exciton, from the `shapes` of these `fits` or of the exact baths."""
         sites = self._fixed + self._of_sites(shapes)
         moments = _moments(sites) * self._returns[:, :-1]
         excitons = np.zeros_like(sites)

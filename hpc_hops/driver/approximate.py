@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout, readout_of
+from hpc_hops.bath.balance import reorganization_of
 from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.excitons import Excitons, Share
 from hpc_hops.bath.families import families_of, given_exponents
@@ -21,6 +22,7 @@ from hpc_hops.driver.samplers import DEVIATIONS, Sums, exciton_cost
 from hpc_hops.driver.samples import REPLICAS
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
+from hpc_hops.driver.verdict import emission_of
 from hpc_hops.driver.window import MOST_WINDOWS
 from hpc_hops.model.arrays import Complexes, Indices, Reals
 from hpc_hops.model.job import Job
@@ -55,12 +57,14 @@ class Theory:
         count = math.ceil(CLOSED * plan.window / proxy.step) if math.isfinite(plan.window) else proxy.count
         proxy = proxy.within(plan.window)
         pairs = zip(proxy.exact, proxy.families, strict=True)
-        shares = [Share(exact, family.sites, family.factors) for exact, family in pairs]
+        shares = [Share(exact, family.sites, family.factors, family.reorganization) for exact, family in pairs]
         given = given_exponents(job.bath, job.aggregate.sites)
         for each in filter(len, dict.fromkeys(given)):
             sites = np.flatnonzero([other is each for other in given])
-            shares.append(Share(each, sites, np.ones(len(sites))))
-        self._excitons = Excitons(job.aggregate.hamiltonian, plan.readout, shares, self._origin, proxy.step, count)
+            shares.append(Share(each, sites, np.ones(len(sites)), reorganization_of(each)))
+        self._excitons = Excitons(
+            job.aggregate.hamiltonian, plan.readout, shares, self._origin, proxy.step, count, job.bath.temperature
+        )
         self.cost = exciton_cost(job.aggregate.sites, count)
         widest = 2 * (proxy.levels[-1] + DEVIATIONS * (0.0 if plan.deviations is None else plan.deviations.max()))
         # A table's α̂ is known only so far from the imaginary axis, and an undamped mode's has a pole on it.
@@ -72,10 +76,13 @@ class Theory:
         plan, times, sums = self._plan, self._excitons.times, Sums.empty(self._plan, count)
         if math.isinf(plan.window):
             for place, line in zip(bins, shifts, strict=True):
-                sums.values[place] += self._to_the_end(line)
+                (strengths,), (phases,), (state,) = self._excitons.lines(line[None])
+                sums.values[place] += self._to_the_end(strengths, phases)
+                sums.equilibria[place] += state
             return sums
         tops = with_edges(times, plan.window)[:, None]
-        spectra = self._transform(self._excitons.correlations(shifts, bins, count)[:, None] * tops)
+        correlations, sums.equilibria = self._excitons.correlations(shifts, bins, count)
+        spectra = self._transform(correlations[:, None] * tops)
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
 
@@ -84,9 +91,8 @@ class Theory:
         widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
         return half_fourier(self._excitons.times, correlation, spectrum.frequencies - self._origin, *widths)
 
-    def _to_the_end(self, shifts: Reals) -> Complexes:
+    def _to_the_end(self, strengths: Reals, phases: Complexes) -> Complexes:
         """A line that outlasts the times goes on as the exponential that it ends in. No line outlasts a Gaussian."""
-        (strengths,), (phases,) = self._excitons.lines(shifts[None])
         times, spectrum = self._excitons.times, self._plan.spectrum
         values = self._transform(strengths @ decay(phases))
         ends = decay(phases[:, -1] + spectrum.lorentzian_fwhm / 2 * times[-1]) * (not spectrum.gaussian_fwhm)
@@ -111,7 +117,7 @@ def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None
     with session.timing("solve"):
         if plan.deviations is None:
             sums = Theory(plan, proxy).sums(np.zeros((1, job.aggregate.sites)), np.zeros(1, int), 1, proxy.sizes)
-            response = Response(world.bcast(sums.values[0]), {})
+            response = Response(world.bcast(sums.values[0]), {}, equilibrium=world.bcast(sums.equilibria[0]))
         elif earlier is not None:
             window = earlier.counts.get("window", math.inf) * job.units.femtosecond
             plan = _plan(job, readout, proxy, window)
@@ -175,4 +181,5 @@ def _result(session: Session, plan: Plan, response: Response, notes: tuple[str, 
         counts=counts | plan.window_count,
         warnings=(*notes, *job.warnings, *noisy, WARNING),
         origin=float(origin),
+        emission=emission_of(plan, response),
     )

@@ -52,12 +52,19 @@ WINDOW = Source(
 # So much is kept for it while the rows are chosen. It then gets all that is left, since it falls the most slowly with
 # the work. Disorder that is not sampled has no share.
 DISORDER = Source("disorder", 0.4, "Most of it is sampling noise. Raise disorder.samples, or leave it out.")
+# Its steps are kept far inside the solver's share. It also has what is neglected where a cold job is taken at T = 0.
+COOLING = Source("cooling", 0.0, "Most of it comes from the cooling. Raise bath.temperature or spectrum.tolerance.")
+# From taking fewer cooled vectors than there are sites. More are taken until it is about a tenth of the tolerance.
+PARTITION = Source("partition", 0.0, "Most of it comes from the partition function. Raise spectrum.tolerance.")
 # This is its least share. It gets all that the others leave.
 TRUNCATION = Source("truncation", 0.15, "The hierarchy does not settle. Add a broadening, or raise spectrum.tolerance.")
 # The rows that the job's limits forbid. If they do not fit into what is left, the result has no estimate.
 LIMITS = Source("limits", 0.0, _OTHER_METHOD)
 
-SOURCES = {source.name: source for source in (BATH, SOLVER, TRANSFORM, WINDOW, DISORDER, TRUNCATION, LIMITS)}
+SOURCES = {
+    source.name: source
+    for source in (BATH, SOLVER, TRANSFORM, WINDOW, DISORDER, COOLING, PARTITION, TRUNCATION, LIMITS)
+}
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.driver.budget import DISORDER, WINDOW
+from hpc_hops.driver.budget import COOLING, DISORDER, WINDOW
 from hpc_hops.driver.noise import FEWEST, FEWEST_ALONE, MOST_SAMPLES, SAMPLES_POWER, distances, more_samples, noise_of
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
@@ -83,16 +83,18 @@ class Averaging:
         values: Numbers = np.tensordot(1 / self._done, [sums.values.sum(axis=0) for sums in self._sums], 1)
         sizes = readout.sizes(values)
         # The errors of the lower levels are added and taken away again.
-        solver, transform = exact.errors / self._done[-1] / sizes
+        errors = exact.relative_errors(self._done[-1] * sizes) | {"disorder": np.ones(len(sizes))}
         unstable, products, iterations = np.sum([sums.counts for sums in self._sums], axis=0)
         counts = {"samples": int(self._done.max()), "products": products} | (
             {"iterations": iterations} if iterations else {}
         )
-        errors = {"solver": solver, "transform": transform, "disorder": np.ones(len(sizes))}
         if self._done.min() > 1:  # With a single sample the noise is unknown, and counts as 100 %.
             errors["disorder"] = noise_of(self._means("values").sum(axis=0).real) / sizes
         notes = next((sums.warnings for sums in self._sums if sums.warnings), ())
         response = Response(values, errors, unstable=bool(unstable), warnings=notes, counts=counts, edges=self._edges())
+        if readout.emits:
+            means = (1 / self._done) @ np.array([sums.equilibria.sum(axis=0) for sums in self._sums])
+            response = replace(response, equilibrium=means)
         if not len(times):
             return response
         return replace(response, time=times, correlation=exact.correlation / self._done[-1])
@@ -149,6 +151,7 @@ class Averaging:
             lower = self._samplers[term - 1].sums(*arguments, self._sizes)
             sums.values -= lower.values
             sums.edges -= lower.edges
+            sums.equilibria -= lower.equilibria
             sums.counts += lower.counts
         return upper.warnings
 
@@ -174,6 +177,7 @@ class Averaging:
         plan, response = self._plan, self.response()
         sizes, errors = plan.readout.sizes(response.values), dict(response.errors)
         noise = errors.pop("disorder")
+        errors |= plan.cooling_errors(errors) if COOLING.name in errors else {}
         spent = self._known + plan.bath_errors(response.values) + sum(errors.values())
         if response.edges is not None:
             edges = edge_sizes(plan.readout, response.values, response.edges)

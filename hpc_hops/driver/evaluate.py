@@ -60,7 +60,8 @@ def evaluate(session: Session, settled: Settled) -> Result:
 def _aim(outcome: Outcome) -> Aim:
     """The jumps of different samples do not come together, so each may be larger."""
     samples = int(outcome.ladder.effort.counts.min()) if outcome.ladder and outcome.ladder.effort else 1
-    return Aim(SMOOTH * math.sqrt(samples), 0 if outcome.ladder else int(outcome.response.counts.get("products", 0)))
+    counts = {} if outcome.ladder else outcome.response.counts
+    return Aim(SMOOTH * math.sqrt(samples), int(counts.get("products", 0)), int(counts.get("cooled_vectors", 0)))
 
 
 def _with_couplings(session: Session, plan: Plan, matrix: Matrix, groups: Groups) -> Matrix:

@@ -52,12 +52,11 @@ def try_level(plan: Plan, problem: Problem, sizes: Reals) -> tuple[Response, Tri
     """The mean over the trial samples on this hierarchy, and each one's signals."""
     with destroying(InLanes(plan, problem)) as lanes:
         sums = lanes.sums(trial_shifts(plan), np.arange(TRIALS), TRIALS, sizes)
+        cost = lanes.cost(sums.counts[1]) / TRIALS
     values = sums.values.mean(axis=0)
-    solver, transform = sums.errors / TRIALS / plan.readout.sizes(values)
-    response = Response(
-        values, {"solver": solver, "transform": transform}, counts={"products": sums.counts[1] / TRIALS}
-    )
-    return response, Trial(np.ascontiguousarray(sums.values.real), lanes.step_cost * sums.counts[1] / TRIALS)
+    errors = sums.relative_errors(TRIALS * plan.readout.sizes(values))
+    response = Response(values, errors, counts={"products": sums.counts[1] / TRIALS})
+    return response, Trial(np.ascontiguousarray(sums.values.real), cost)
 
 
 def choose_ladder(session: Session, plan: Plan, selection: Selection | None) -> Ladder:

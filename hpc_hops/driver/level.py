@@ -68,8 +68,10 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
         accuracy = _solver_tolerance(plan, selection, matrix.rows)
         problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy, window=plan.window)
         problem = replace(problem, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
+        problem = replace(problem, thermal=plan.thermal, vectors=selection.vectors)
         survey, frontier = _survey(session, plan, selection, problem)
         response, trial = survey.response, None
+        selection.vectors = int(response.counts.get("cooled_vectors", 0))
         if plan.deviations is not None:
             with session.timing("levels"):
                 response, trial = try_level(plan, problem, plan.readout.sizes(response.values))
@@ -108,7 +110,13 @@ def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem
         return bool(sketched)
 
     pilots = _pilots(session, plan, len(levels))
-    with destroying(Survey(problem, pilots, plan.model.scale, sketch, suffice)) as survey, session.timing("levels"):
+    if plan.thermal is None:
+        survey = Survey(problem, pilots, plan.model.scale, sketch, suffice)
+    else:
+        from hpc_hops.driver.cooled_survey import CooledSurvey
+
+        survey = CooledSurvey(problem, pilots, plan.model.scale)
+    with destroying(survey), session.timing("levels"):
         session.drive(survey, f"level {len(levels) + 1}, {operator.rows:,} rows")
     with session.timing("selection"):
         return survey, sketched[0] if sketched else find_frontier(*scoring, survey.weights, floor)
@@ -116,7 +124,7 @@ def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem
 
 def _may_be_last(plan: Plan, selection: Selection, problem: Problem) -> bool:
     in_full = problem.tolerance <= plan.budget.share(SOLVER)
-    return in_full and plan.deviations is None and len(selection.levels) >= FEWEST_LEVELS
+    return in_full and plan.deviations is None and plan.thermal is None and len(selection.levels) >= FEWEST_LEVELS
 
 
 def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
@@ -126,6 +134,7 @@ def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
     """
     budget, errors = plan.budget, truncation_error(plan.readout, levels)
     spent, most = plan.bath_errors(response.values) + response.errors[TRANSFORM.name], SLACK * budget.share(WINDOW)
+    spent = spent + sum(plan.cooling_errors(response.errors).values())
     window = np.full(len(errors), budget.share(WINDOW) * math.isfinite(plan.window))
     if response.edges is not None:
         window[:] = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))

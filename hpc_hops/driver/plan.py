@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -13,11 +14,14 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths, fit_baths
 from hpc_hops.bath.frozen import frozen
-from hpc_hops.driver.budget import BATH, WINDOW, Budget, budget_of
+from hpc_hops.driver.budget import BATH, COOLING, PARTITION, WINDOW, Budget, Parts, budget_of
+from hpc_hops.driver.samples import pilot_shifts
 from hpc_hops.driver.window import SLACK, edge_sizes, longer_window, window_error
 from hpc_hops.hierarchy.model import Model, make_model
+from hpc_hops.hierarchy.rules import limits
+from hpc_hops.hierarchy.thermal import Thermal, make_thermal
 from hpc_hops.model.arrays import TINY, Complexes, Reals
-from hpc_hops.model.job import Disorder, Job, Spectrum
+from hpc_hops.model.job import Disorder, Emitting, Job, Spectrum
 from hpc_hops.model.methods import method_of
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.slab import Arrays, Saved
@@ -47,6 +51,25 @@ class Plan:
     def window(self) -> float:
         """The length of the flat top on c(t), which is infinite if there is none."""
         return self.baths.window
+
+    @cached_property
+    def thermal(self) -> Thermal | None:
+        """None for absorption."""
+        job, spectrum, deviations = self.job, self.spectrum, self.deviations
+        if not isinstance(job, Emitting):
+            return None
+        width = spectrum.lorentzian_fwhm / 2 + spectrum.gaussian_fwhm / FWHM_PER_SIGMA
+        pilots = np.zeros((1, self.model.sites)) if deviations is None else pilot_shifts(deviations, 0, 0)
+        closed = job.hierarchy.truncation == "adaptive" and max(limits(job.hierarchy)) < 0
+        bath = job.bath.reorganizations(self.model.sites), job.bath.temperature
+        return make_thermal(self.model, job.aggregate.hamiltonian, *bath, width, pilots, closed)
+
+    def cooling_errors(self, errors: Parts) -> Parts:
+        """Those among a response's `errors`, with what is neglected of the temperature."""
+        if not isinstance(self.job, Emitting):
+            return {}
+        neglected = self.job.neglected * self.readout.present
+        return {COOLING.name: errors[COOLING.name] + neglected, PARTITION.name: errors[PARTITION.name]}
 
     @property
     def window_count(self) -> dict[str, float]:
@@ -133,7 +156,9 @@ def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False) -
 
 def _must_sample(job: Job, disorder: Disorder) -> bool:
     """A depth or energy rule would cut the exponent's ladder short, and with no other line width it has no end.
-    A monomer needs only the common part."""
+    A monomer needs only the common part. In emission each complex has an equilibrium of its own."""
+    if isinstance(job, Emitting):
+        return True
     if disorder.method is not None:
         return disorder.method == "sampling"
     broadened = job.spectrum.lorentzian_fwhm or job.spectrum.gaussian_fwhm

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -16,7 +17,6 @@ from hpc_hops.job.checks import doubts, require_broadening
 from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate, Job
-from hpc_hops.model.methods import EXCITONS
 from hpc_hops.parallel.doctor import quick_check
 from hpc_hops.parallel.failure import on_root, shared
 from hpc_hops.parallel.memory import parse_size
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
     from numpy.typing import ArrayLike
 
-    from hpc_hops.driver.settle import Settled
+    from hpc_hops.driver.sides import Side
     from hpc_hops.results.result import Result
 
 # The ranks' parameters may differ by this share of the largest, as they do after rounding on different processors.
@@ -70,22 +70,16 @@ class PreparedModel:
     It holds only arrays, which `close` or the end of a `with` block gives back at once.
     """
 
-    def __init__(self, session: Session, notes: tuple[str, ...], earlier: Settled | None = None) -> None:
+    def __init__(self, session: Session, notes: tuple[str, ...], earlier: Sequence[Side] = ()) -> None:
         # They need PETSc to have started.
-        from hpc_hops.driver.settle import settle
+        from hpc_hops.driver.sides import combined, settle_sides
 
         self._job, self._session_for = session.job, session.sequel()
         self._world = session.world
         known = (*notes, *session.job.warnings)
         session.progress.warn(known)
-        self._notes, self._settled = notes, None
-        if session.job.solver.method == EXCITONS:
-            from hpc_hops.driver.approximate import approximate
-
-            result = approximate(session, notes)
-        else:
-            self._settled = settle(session, notes, earlier)
-            result = self._settled.result
+        self._notes, self._sides = notes, settle_sides(session, notes, earlier)
+        result = combined(self._job, [side.result for side in self._sides])
         self._result: Result | None = result
         session.progress.warn(result.warnings[len(known) : -1 if result.status == "not converged" else None])
 
@@ -121,14 +115,10 @@ class PreparedModel:
         result, parameters = self._kept(), Parameters(site_energies, couplings, dipoles)
         if not parameters.given:
             return copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
-        from hpc_hops.driver.evaluate import evaluate
+        from hpc_hops.driver.sides import evaluate_sides
 
         with self._session_for(self._job_with(parameters)) as session:
-            if self._settled is None:
-                from hpc_hops.driver.approximate import approximate
-
-                return approximate(session, self._notes, result)
-            return evaluate(session, self._settled)
+            return evaluate_sides(session, self._notes, self._sides)
 
     def refined(
         self,
@@ -145,11 +135,11 @@ class PreparedModel:
         job = self._job_with(Parameters(site_energies, couplings, dipoles))
         on_root(self._world, partial(require_broadening, job))
         with self._session_for(job) as session:
-            return PreparedModel(session, self._notes, self._settled)
+            return PreparedModel(session, self._notes, self._sides)
 
     def close(self) -> None:
         """Not collective, and may be repeated. Results and refined models are not affected."""
-        self._settled = self._result = None
+        self._sides, self._result = [], None
 
     def __enter__(self) -> PreparedModel:
         return self

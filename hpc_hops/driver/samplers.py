@@ -9,12 +9,15 @@ from typing import Protocol
 
 import numpy as np
 
+from hpc_hops.bath.balance import reorganization_of
 from hpc_hops.bath.excitons import Excitons, Share
 from hpc_hops.driver.plan import Plan
 from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
 from hpc_hops.model.window import CLOSED, EARLIER, with_edges
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.broadening import sampling
+from hpc_hops.solvers.cooling.lanes import CooledLanes
+from hpc_hops.solvers.cooling.state import ERRORS
 from hpc_hops.solvers.fourier import window
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.methods import make_solver
@@ -27,6 +30,7 @@ DEVIATIONS = 4  # Of the disorder, by which the band may widen on each side.
 OVERSAMPLING = 1.3
 # Costs in entries of the matrix, for one step of one lane: of a row and of a point, beside the entries themselves.
 ROW_COST, POINT_COST = 7, 9
+TERM_COST = 2000  # What Python adds to a term of the cooling.
 # The same for a sample of the exciton theory: for N³, for N², for N times its times, and fixed.
 EXCITON_COSTS = (2, 350, 130, 10_000)
 
@@ -36,7 +40,8 @@ class Sums:
     """Over some samples: `values` in bins (bins × S × F) and their `edges` (bins × 2 × S × F, or empty).
 
     `errors` are the absolute ones of the solver and of the transform (2 × S). `counts` has the samples that were
-    unstable, the products and the iterations. `correlation` is S × times, and mostly empty.
+    unstable, the products and the iterations. `correlation` is S × times, and mostly empty. Only emission has
+    `equilibria` (bins × (1 + N)) and the absolute errors of the `cooling` (2 × S).
     """
 
     values: Complexes
@@ -44,6 +49,8 @@ class Sums:
     errors: Reals
     counts: Reals
     correlation: Complexes
+    equilibria: Reals
+    cooling: Reals
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -56,7 +63,13 @@ class Sums:
             np.zeros((2, shape[0])),
             np.zeros(3),
             np.zeros((shape[0], times), complex),
+            np.zeros((bins, (1 + plan.job.aggregate.sites) * plan.readout.emits)),
+            np.zeros((2 * plan.readout.emits, shape[0])),
         )
+
+    def relative_errors(self, sizes: Reals) -> dict[str, Reals]:
+        """By their sources. `sizes` are those of the summed signals."""
+        return dict(zip(("solver", "transform", *ERRORS), np.vstack([self.errors, self.cooling]) / sizes, strict=False))
 
     @property
     def arrays(self) -> dict[str, Numbers]:
@@ -100,12 +113,15 @@ class OneByOne:
             sums.edges[place] += response.edges
         sums.errors += [response.errors.get(name, 0.0) * own for name in ("solver", "transform")]
         sums.counts += response.unstable, response.counts.get("products", 0), response.counts.get("iterations", 0)
+        if response.equilibrium is not None:
+            sums.equilibria[place] += response.equilibrium
+            sums.cooling += [response.errors[name] * own for name in ERRORS]
         if response.correlation is not None:
             sums.correlation += response.correlation
         sums.warnings = sums.warnings or response.warnings
 
     def solve(self, shifts: Reals) -> Response:
-        problem = self._problem
+        problem = replace(self._problem, shifts=shifts)
         if len(self.times):
             problem = replace(problem, settings=replace(problem.settings, t_max=self.times[-1], dt=self.times[1]))
         problem.operator.shift_sites(shifts)
@@ -126,10 +142,17 @@ class InLanes:
     def __init__(self, plan: Plan, problem: Problem) -> None:
         problem = replace(problem, settings=replace(problem.settings, method="sweep"))
         self._plan, self._rule = plan, sampling(problem.spectrum, problem.tolerance, problem.window)
-        self._lanes, self._alone = Lanes(problem, self._rule), OneByOne(plan, problem)
-        operator = problem.operator
-        self.step_cost = len(plan.readout.starts) * (
-            operator.nonzeros + ROW_COST * operator.rows + POINT_COST * len(self._rule.points)
+        self._lanes = (CooledLanes if plan.readout.emits else Lanes)(problem, self._rule)
+        self._alone = OneByOne(plan, problem)
+        self._pass_cost = problem.operator.nonzeros + ROW_COST * problem.operator.rows
+
+    def cost(self, steps: float) -> float:
+        """Of all that it has done, if its samples took so many `steps` together."""
+        cooling = (
+            self._lanes.products * LANES * (self._pass_cost + TERM_COST) if isinstance(self._lanes, CooledLanes) else 0
+        )
+        return cooling + steps * len(self._plan.readout.starts) * (
+            self._pass_cost + POINT_COST * len(self._rule.points)
         )
 
     def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
@@ -143,6 +166,9 @@ class InLanes:
                     self._alone.add(sums, int(place), lines[lane])
                 else:
                     values[place] += batch.values[lane]
+                    if batch.equilibria is not None and batch.cooling is not None:
+                        sums.equilibria[place] += batch.equilibria[lane]
+                        sums.cooling += batch.cooling[lane]
             sums.errors[0] += batch.errors[~batch.failed].sum(axis=0)
             sums.counts[1] += batch.steps * len(lines)
         sums.values += rule.apply(values)
@@ -174,7 +200,9 @@ class ByExcitons:
         step = min(2 * math.pi / (OVERSAMPLING * (high - low)), EARLIER * length / 2)
         count = math.ceil(CLOSED * length / step)
         self._plan = plan
-        self._theory = Excitons(hamiltonian, plan.readout, _shares(plan), model.origin, step, count)
+        self._theory = Excitons(
+            hamiltonian, plan.readout, _shares(plan), model.origin, step, count, plan.job.bath.temperature
+        )
         self._theory.tabulate(float(np.ptp(levels)) + 2 * margin, 1 / length)
         times = self._theory.times
         weights = step * np.where(times > 0, 1, 0.5) * window(times, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
@@ -184,7 +212,8 @@ class ByExcitons:
 
     def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
         sums = Sums.empty(self._plan, count)
-        spectra = (self._theory.correlations(shifts, bins, count)[:, None] * self._tops[:, None]) @ self._phases
+        correlations, sums.equilibria = self._theory.correlations(shifts, bins, count)
+        spectra = (correlations[:, None] * self._tops[:, None]) @ self._phases
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
 
@@ -201,4 +230,5 @@ def _shares(plan: Plan) -> Sequence[Share]:
     for site in map(int, np.flatnonzero(sizes)):
         own = plan.baths.exponents[site]
         members.setdefault(own.rates.tobytes() + (own.prefactors / sizes[site]).round(9).tobytes(), []).append(site)
-    return [Share(plan.baths.exponents[at[0]], np.array(at), sizes[at] / sizes[at[0]]) for at in members.values()]
+    firsts = [(plan.baths.exponents[at[0]], at) for at in members.values()]
+    return [Share(own, np.array(at), sizes[at] / sizes[at[0]], reorganization_of(own)) for own, at in firsts]

@@ -51,6 +51,7 @@ class Selection:
     waiting: list[Stage] = field(default_factory=list)
     is_replay: bool = False
     steps: float = math.inf  # Of the last level's sweep, unless that stalled.
+    vectors: int = 0  # That the last level had to cool.
 
     def add(self, level: Level) -> None:
         """Record the solution on the rows in hand."""

@@ -58,6 +58,7 @@ class Session:
         verbose: bool = False,
     ) -> None:
         self.job, self.world, self.checkpoint = job, world, checkpoint
+        self._whole = job
         self.progress = Progress(world, verbose)
         self.clock = Clock(world, max_seconds, interval)
         self.memory = min(available(world), max_memory or 2**62)
@@ -114,6 +115,15 @@ class Session:
             self._kept.pop()
 
     @contextmanager
+    def turned_to(self, side: Job) -> Iterator[None]:
+        """Have this side of the job as `job` within the block. A checkpoint is still that of the whole job."""
+        before, self.job = self.job, side
+        try:
+            yield
+        finally:
+            self.job = before
+
+    @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
         began = time.perf_counter()
         yield
@@ -159,4 +169,4 @@ class Session:
     def _fingerprint(self) -> str:
         from hpc_hops.job.document import fingerprint
 
-        return fingerprint(self.job)
+        return fingerprint(self._whole)

@@ -27,6 +27,8 @@ SELECTION_ROW_BYTES = 260
 NEIGHBOUR_BYTES = 40  # For each coupling, on every rank: the sorted lists that scoring uses.
 WEIGHING_BYTES = 230  # For each row and start vector.
 LANE_ROW_BYTES, LANE_ENTRY_BYTES = 330, 70  # The vectors of eight samples, and their copy of the entries as it is made.
+COOLING_ROW_BYTES, COOLED_BYTES = 700, 48  # The eight vectors that are stepped, and each that has been cooled.
+COOLED_VECTORS = 32  # So many nearly always give the partition function.
 LOWER_LEVELS = 1.6  # The smaller hierarchies on which disorder is sampled too, with the last.
 DICHROIC_PAIR_BYTES = 64  # For each pair of sites, beyond PAIR_BYTES: the complex inverses that CD and LD need.
 GAUSSIAN_POINT_BYTES = 3000  # For each frequency: the weights of a Gaussian broadening.
@@ -68,6 +70,10 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
     )
     if selecting:
         phases.append(size.rows * (SELECTION_ROW_BYTES + WEIGHING_BYTES * starts))
+    if plan.readout.emits:  # What the cooling holds lasts through the phases that follow it.
+        vectors = min(plan.model.sites, COOLED_VECTORS) if plan.deviations is None else min(plan.model.sites, 16) * 8
+        vectors += starts * (1 + len(plan.readout.names)) * (1 if plan.deviations is None else 8)
+        matrix += size.rows * (COOLING_ROW_BYTES + vectors * COOLED_BYTES) + size.nonzeros * LANE_ENTRY_BYTES
     if plan.deviations is None:
         return matrix + size.rows * ROW_BYTES + max(phases)
     phases.append(size.rows * LANE_ROW_BYTES + size.nonzeros * LANE_ENTRY_BYTES)

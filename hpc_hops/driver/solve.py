@@ -103,8 +103,21 @@ def respond(
 ) -> tuple[Response, Ladder | None]:
     """Run the job's solver: on the one operator, or on samples of the disorder on all of the ladder's."""
     settings, share = plan.job.solver, plan.budget.share(SOLVER)
+    vectors = aim.vectors if aim else selection.vectors if selection else 0
     problems = [
-        Problem(each, groups, plan.readout, plan.spectrum, settings, share, aim, plan.window) for each in operators
+        Problem(
+            each,
+            groups,
+            plan.readout,
+            plan.spectrum,
+            settings,
+            share,
+            aim,
+            plan.window,
+            thermal=plan.thermal,
+            vectors=vectors,
+        )
+        for each in operators
     ]
     with session.timing("solve"):
         if ladder is not None:

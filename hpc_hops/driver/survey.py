@@ -13,7 +13,7 @@ from hpc_hops.driver.sketch import Sketch
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.model.arrays import Numbers, Reals, Singles
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
-from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.interface import Problem, Response, Task
 from hpc_hops.solvers.sweep.solver import SweepSolver
 from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins, guide_of
 
@@ -55,16 +55,14 @@ class Survey:
     def advance(self, seconds: float) -> float:
         sweep = self._sweep or self._begin()
         if self._weighing is None:
-            began = time.perf_counter()
-            share = sweep.advance(seconds)
-            self.seconds += time.perf_counter() - began
+            share = self._timed(sweep, seconds)
             if share == 1 and self._ends_on_sketch(sweep, self._weigh(sweep)):
                 return 1.0
             return (self._index + share / 2) / len(self._shifts)
         share = self._weighing.advance(seconds)
         if self._weighing.failed:
             self._failures += 1
-            self.destroy()
+            Survey.destroy(self)
             return self._index / len(self._shifts)
         if share < 1:
             return (self._index + (1 + share) / 2) / len(self._shifts)
@@ -104,6 +102,12 @@ class Survey:
             self._sweep.destroy()
         self._sweep = self._weighing = None
 
+    def _timed(self, task: Task, seconds: float) -> float:
+        began = time.perf_counter()
+        share = task.advance(seconds)
+        self.seconds += time.perf_counter() - began
+        return share
+
     def _begin(self) -> SweepSolver:
         if self._shifts.any():
             self._problem.operator.shift_sites(self._shifts[self._index])
@@ -131,12 +135,14 @@ class Survey:
 
     def _finish(self, response: Response, weights: Weights) -> None:
         self.destroy()
-        parts: dict = {"values": response.values, "edges": response.edges, **response.errors}
+        parts: dict = {"values": response.values, "edges": response.edges, "equilibrium": response.equilibrium}
+        parts |= response.errors
         for name, total in self._sums.items():
             total += parts[name] / len(self._shifts)
         weights.values[:] /= len(self._shifts)
         self._weights = np.add(self._weights, weights.values) if self._index else weights.values
         self._index += 1
         errors = {name: self._sums[name] for name in response.errors}
-        self.response = replace(response, values=self._sums["values"], errors=errors, edges=self._sums.get("edges"))
+        others = {name: self._sums.get(name) for name in ("edges", "equilibrium")}
+        self.response = replace(response, values=self._sums["values"], errors=errors, **others)
         self.weights = replace(weights, values=self._weights)

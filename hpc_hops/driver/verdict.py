@@ -20,11 +20,18 @@ from hpc_hops.model.arrays import TINY, Complexes
 from hpc_hops.model.memory import amount
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.results.area import area_fault, draws_a_spectrum
+from hpc_hops.results.contents import Emission
 from hpc_hops.results.result import Result
+from hpc_hops.solvers.interface import Response
 
 # Absorption counts as clearly negative below this share of its height. In a range that holds no line its maximum is no
 # measure of that, so the height is at least DISPERSIVE times the modulus of the response.
 NEGATIVE, DISPERSIVE = 0.01, 0.3
+DARK = 1e-20  # Of Σ|μ|². A weaker emission is rounding.
+TOO_DARK = (
+    "The state that is left after cooling is dark, so the fluorescence is zero but for rounding. Raise "
+    "bath.temperature, or add the modes or the disorder that let it emit."
+)
 UNSTABLE = (
     "The truncation is unstable: {}. Raise hierarchy.depth or hierarchy.max_energy, or use "
     'hierarchy.truncation = "adaptive". If the bath has [[bath.exponentials]], check that they are physical.'
@@ -75,7 +82,7 @@ def judge(session: Session, plan: Plan, selection: Selection | None, known: Part
 def judge_outcome(session: Session, plan: Plan, outcome: Outcome) -> Verdict:
     """Of a solve at the parameters for which the exponents, rows and samples were chosen."""
     response = outcome.response
-    parts = {BATH.name: plan.bath_errors(response.values), **response.errors}
+    parts = {BATH.name: plan.bath_errors(response.values), **response.errors, **plan.cooling_errors(response.errors)}
     if response.edges is not None:
         parts[WINDOW.name] = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
     verdict = judge(session, plan, outcome.selection, parts)
@@ -129,17 +136,29 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
         time=response.time,
         correlation=response.correlation,
         origin=plan.model.origin,
+        emission=emission_of(plan, response),
     )
 
 
+def emission_of(plan: Plan, response: Response) -> Emission | None:
+    """Noise may have left the population of an empty site below zero."""
+    if not plan.readout.emits or response.equilibrium is None:
+        return None
+    populations = np.maximum(response.equilibrium[1:], 0.0)
+    return Emission(float(response.equilibrium[0]), populations / populations.sum())
+
+
 def _inspected(plan: Plan, outcome: Outcome, verdict: Verdict, unstable: str) -> Verdict:
-    """The verdict after a look at the absorption itself: its sign and its area."""
-    absorption, warnings = outcome.response.values[plan.readout.lead], list(verdict.warnings)
+    """The verdict after a look at the absorption or the fluorescence itself: its sign and its area."""
+    lead, warnings = outcome.response.values[plan.readout.lead], list(verdict.warnings)
     symptom = _instability(plan, outcome)
     shortfall = unstable.format(symptom) if symptom else verdict.shortfall
-    if shortfall is None and (symptom := _negativity(absorption)):
+    if shortfall is None and (symptom := _negativity(plan, lead)):
         warnings.append(f"{symptom}. If the bath has [[bath.exponentials]], check that they are physical.")
-    if fault := area_fault(plan.job, plan.baths.exponents, absorption):
+    emission = emission_of(plan, outcome.response)
+    if emission is not None and emission.dipole_strength < DARK * np.sum(plan.job.aggregate.dipoles**2):
+        shortfall = shortfall or TOO_DARK
+    elif fault := area_fault(plan.job, plan.baths.exponents, lead, emission and emission.dipole_strength):
         if shortfall is None and draws_a_spectrum(plan.job):
             shortfall = fault
         elif not outcome.response.unstable:
@@ -147,9 +166,11 @@ def _inspected(plan: Plan, outcome: Outcome, verdict: Verdict, unstable: str) ->
     return replace(verdict, warnings=tuple(warnings), shortfall=shortfall)
 
 
-def _negativity(response: Complexes) -> str | None:
+def _negativity(plan: Plan, response: Complexes) -> str | None:
     depth = response.real.min() / max(response.real.max(), DISPERSIVE * np.abs(response).max(), TINY)
-    return f"the absorption falls to {depth:.1%} of its height" if depth < -NEGATIVE else None
+    return (
+        f"the {plan.readout.names[plan.readout.lead]} falls to {depth:.1%} of its height" if depth < -NEGATIVE else None
+    )
 
 
 def _instability(plan: Plan, outcome: Outcome) -> str | None:
@@ -157,10 +178,10 @@ def _instability(plan: Plan, outcome: Outcome) -> str | None:
     if outcome.response.unstable or not np.isfinite(outcome.response.values).all():
         return "c(t) grows"
     values = outcome.response.values[plan.readout.lead]
-    absorption, symptom = values.real, _negativity(values)
+    lead, symptom = values.real, _negativity(plan, values)
     if symptom and outcome.selection is not None:
         given = any(isinstance(part.density, Exponentials) for part in plan.job.bath.parts)
-        small = -absorption[absorption < 0].sum() <= plan.spectrum.tolerance * np.abs(absorption).sum()
+        small = -lead[lead < 0].sum() <= plan.spectrum.tolerance * np.abs(lead).sum()
         if given or small or outcome.selection.ending != "met":
             return None
     return symptom

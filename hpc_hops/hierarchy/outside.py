@@ -2,6 +2,7 @@
 
 Leaving out a row r changes the response at second order, by (Σ_p A_rp ψ_p(ω))² g_r(ω), where g_r is r's propagator.
 That is modelled as g = 1/(z + iκ) with z = ω − A_rr. The damping κ = s/(|z| + √s) stands for everything that leads on
+from hpc_hops.hierarchy.thermal import Thermal
 from r, whose squared entries sum to s; so g stays finite for slow and undamped modes.
 
 *Closure.* Each cut ladder link adds A_rp² ḡ to the diagonal of p, where ḡ is g at the frequency at which p resonates.
@@ -9,6 +10,10 @@ For a fast mode this is the Markov limit −i(k + 1)p/w; for a slow one it absor
 
 *Score.* What the closure misses is Σ_p |A_rp|² Σ_ω |ψ_p|² |g_r − ḡ|, to which |g_r|²√s/2 is added for the doubt in
 the model of g. The *weights* Σ_ω |ψ_p|² are kept in BINS bins of frequency.
+
+In emission the last bin holds the weight W_p of the cooling instead: the imaginary time that is spent on row p. Row r
+lies about Δ = escape + Σ k|w| above the emitting state, so it would have W_p s/(Δ² + s), with s = |A_rp|² as a partner
+has it after the cooling. That weight is lost from the spectrum, and Δ times it from the energy, but for the closure.
 """
 
 from __future__ import annotations
@@ -21,6 +26,7 @@ import numpy as np
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rows import Rows, shift
 from hpc_hops.hierarchy.rules import limits
+from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import Complexes, Int32s, Keys, Masks, Reals, Singles
 from hpc_hops.model.job import Hierarchy
@@ -30,6 +36,7 @@ BINS, BUCKETS = native.BINS, native.BUCKETS
 WEAKEST_HOP = 1 / 8
 # Room for the proposals at the first try, for each row and in all. Too little only costs a second pass.
 ROOM_FOR_EACH, LEAST_ROOM = 4, 1000
+CLOSED_DOUBT = 0.3  # The share of the energy of a cut link that the closure of the cooling may miss.
 LEAST_SPREAD = 1e-20  # Keeps g finite on a site that is coupled to nothing.
 
 
@@ -53,6 +60,7 @@ class Weights:
     centres: Reals
     widths: Reals
     damping: float
+    thermal: Thermal | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +111,16 @@ def propose(
 
 def _view(model: Model, settings: Hierarchy, weights: Weights) -> tuple[native.Surroundings, native.Bins]:
     centres, widths = ((values / model.scale).astype(np.float32) for values in (weights.centres, weights.widths))
-    bins = native.Bins(centres, widths, weights.damping / model.scale, settings.truncation == "adaptive")
+    cooling: tuple[Reals, Reals, float, float] = np.zeros(0), np.zeros(0), 0.0, 0.0
+    if (thermal := weights.thermal) is not None:
+        doubt = CLOSED_DOUBT if thermal.closures.any() else 1.0
+        cooling = (
+            thermal.strengths / model.scale**2,
+            thermal.escapes / model.scale,
+            doubt,
+            2 / thermal.length / model.scale,
+        )
+    bins = native.Bins(centres, widths, weights.damping / model.scale, settings.truncation == "adaptive", *cooling)
     return _surroundings(model, limits(settings)), bins
 
 

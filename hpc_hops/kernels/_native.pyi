@@ -103,8 +103,8 @@ class Lanes:
         site_count: int,
         first_ground: int,
         ground_rows: int,
-        even: Complexes,
-        odd: Complexes,
+        even: Reals,
+        odd: Reals,
         sums: Reals,
         points: Complexes,
         firsts: Int64s,
@@ -112,6 +112,7 @@ class Lanes:
         counts: Reals,
     ) -> None: ...
     def start(self, shifts: Reals, unit: Reals, across: Reals) -> None: ...
+    def start_from(self, shifts: Reals, units: Reals, across: Reals) -> None: ...
     def multiply(self) -> None: ...
     def update(self) -> None: ...
     def advance(self) -> None: ...
@@ -137,7 +138,7 @@ class Recurrence:
         even: Complexes,
         odd: Complexes,
         first_read: int,
-        readers: Reals,
+        readers: Complexes,
         steps: Complexes,
         sums: Complexes,
         lengths: Int64s,
@@ -169,7 +170,17 @@ class Surroundings:
     ) -> None: ...
 
 class Bins:
-    def __init__(self, centres: Singles, widths: Singles, damping: float, closed: bool) -> None: ...
+    def __init__(
+        self,
+        centres: Singles,
+        widths: Singles,
+        damping: float,
+        closed: bool,
+        strengths: Reals,
+        escapes: Reals,
+        doubt: float,
+        lasting: float,
+    ) -> None: ...
 
 def close_links(model: Surroundings, rows: Rows, mask: Masks, unit: float, diagonal: Complexes) -> None: ...
 def census(
@@ -201,3 +212,26 @@ def sort_rows(keys: Keys, sites: Int32s, order: Int64s, opens: Int8s) -> None: .
 def join(a: Rows, b: Rows, keys: Keys, offsets: Int64s, sites: Int32s) -> int: ...
 def total_rates(keys: Keys, rates: Complexes, totals: Complexes) -> None: ...
 def set_bits(mask: Masks, lines: Int64s, bits: Int64s) -> None: ...
+
+# series.cpp
+class Series:
+    def __init__(
+        self,
+        real_offsets: Int64s,
+        real_columns: Keys,
+        real_values: Reals,
+        offsets: Int64s,
+        columns: Keys,
+        values: Complexes,
+        diagonal: Complexes,
+        paces: Complexes,
+        sites: Int32s,
+        shifts: Reals,
+        importances: Reals,
+        even: Reals,
+        odd: Reals,
+        total: Reals,
+        squares: Reals,
+    ) -> None: ...
+    def add_term(self, j: int, step: float) -> None: ...
+    def share(self) -> float: ...

@@ -146,6 +146,12 @@ template <int K> INLINE void update(Int rows, const Step *step, const Complex *v
     square.write(sums, sums + K);
 }
 
+template <int K> INLINE void project(Int rows, const Complex *reader, const Complex *v, Complex *readings) {
+    Product<K> product;
+    for (Int row = 0; row < rows; ++row) product.add(Pack<K>::load(reader + row * K), Pack<K>::load(v + row * K));
+    product.write(readings);
+}
+
 template <class Loop> void with_starts(Int starts, Loop loop) {
     if (starts == 1) vectorised([&]() INLINED { loop(std::integral_constant<int, 1>()); });
     else if (starts == 2) vectorised([&]() INLINED { loop(std::integral_constant<int, 2>()); });
@@ -161,7 +167,7 @@ struct Recurrence {
     Matrix matrix;
     Complex *vectors[2];
     Int first_read, read_lines, read_rows;
-    const double *readers;
+    const Complex *readers;
     Int capacity;
     Step *steps;
     Complex *sums;
@@ -187,12 +193,10 @@ struct Recurrence {
     void read(Int j) const {
         Int starts = matrix.starts;
         const Complex *v = vectors[j & 1] + first_read * starts;
-        Complex *readings = sums + SUMS * starts;
-        std::fill_n(readings, read_lines * starts, 0);
-        for (Int line = 0; line < read_lines; ++line)
-            for (Int row = 0; row < read_rows; ++row)
-                for (Int x = 0; x < starts; ++x)
-                    readings[line * starts + x] += readers[(line * read_rows + row) * starts + x] * v[row * starts + x];
+        with_starts(starts, [&](auto k) INLINED {
+            for (Int line = 0; line < read_lines; ++line)
+                project<k()>(read_rows, readers + line * read_rows * starts, v, sums + (SUMS + line) * starts);
+        });
     }
 
     // The coefficients of step j from the `sums` of all ranks. The square of the next vector follows from them too, which
@@ -233,7 +237,7 @@ template <class Index>
 Recurrence make_recurrence(const List<const Index> &own_offsets, const List<const Index> &own_columns, const List<const Complex> &own_values,
                            const List<const Index> &other_offsets, const List<const Index> &other_columns,
                            const List<const Complex> &other_values, Int earlier_ghosts, const Table<Complex> &even,
-                           const Table<Complex> &odd, Int first_read, const Array<const double, ANY, ANY, ANY> &readers,
+                           const Table<Complex> &odd, Int first_read, const Array<const Complex, ANY, ANY, ANY> &readers,
                            const Array<Complex, ANY, ANY, sizeof(Step) / sizeof(Complex)> &steps,
                            const Table<Complex> &sums, const List<Int> &lengths, const List<Int> &ends) {
     Int rows = length(own_offsets) - 1, starts = length(even, 1);

@@ -7,59 +7,16 @@
 //     d_j = z − a_j − b_(j−1) c_j / d_(j−1),     ζ_(j+1) = b_j ζ_j / d_j,     s_j = r_j + c_j s_(j−1) / d_(j−1),
 //
 // and Σ_j r_j y_j = Σ_j s_j ζ_j / d_j for any readings r. The vectors have unit length, so |ζ| is the residual.
-#include "common.hpp"
+#include "lanes.hpp"
 
 namespace {
 
-constexpr int LANES = 8, HALVES = 2;  // Two AVX2 registers: with their real and imaginary parts, two cache lines a row.
 constexpr double EXHAUSTED = 1e-13;   // Of the new vector over the old coefficients: only rounding is left of it.
 constexpr double BREAKDOWN = 1e-13;   // Of vᵀv: dividing by less leaves fewer than three digits.
 constexpr double SLIP = 4e-16;        // The rounding error of one step, relative to its terms.
 constexpr double LEAST_PIVOT = 1e-60;  // Of its square. A point on the real axis may hit a zero of the fraction.
 // The lines of `sums`: vᵀAv, then vᵀv, |v|² and each reading of the next vector. The complex ones take two.
 constexpr Int PRODUCT = 0, SQUARE = 2, NORM = 4, READINGS = 5;
-
-typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
-
-struct Real {
-    Quad half[HALVES];
-
-    INLINE double &operator[](int lane) { return ((double *)half)[lane]; }
-    INLINE double operator[](int lane) const { return ((const double *)half)[lane]; }
-    INLINE Real operator+(const Real &x) const { return {{half[0] + x.half[0], half[1] + x.half[1]}}; }
-    INLINE Real operator-(const Real &x) const { return {{half[0] - x.half[0], half[1] - x.half[1]}}; }
-    INLINE Real operator*(const Real &x) const { return {{half[0] * x.half[0], half[1] * x.half[1]}}; }
-    INLINE Real operator+(double x) const { return {{half[0] + x, half[1] + x}}; }
-    INLINE Real operator*(double x) const { return {{half[0] * x, half[1] * x}}; }
-    INLINE Real inverse() const { return {{1 / half[0], 1 / half[1]}}; }
-};
-
-struct Number {
-    Real re, im;
-
-    INLINE Complex get(int lane) const { return {re[lane], im[lane]}; }
-    INLINE void set(int lane, Complex x) { re[lane] = x.real(), im[lane] = x.imag(); }
-    INLINE Number operator+(const Number &x) const { return {re + x.re, im + x.im}; }
-    INLINE Number operator-(const Number &x) const { return {re - x.re, im - x.im}; }
-    INLINE Number operator*(const Number &x) const { return {re * x.re - im * x.im, re * x.im + im * x.re}; }
-    INLINE Number operator*(const Real &x) const { return {re * x, im * x}; }
-    INLINE Real norm() const { return re * re + im * im; }
-    INLINE void add(const Number &x, double factor) { re = re + x.re * factor, im = im + x.im * factor; }
-    INLINE void add(const Number &x, Complex factor) {
-        re = re + x.re * factor.real() - x.im * factor.imag(), im = im + x.im * factor.real() + x.re * factor.imag();
-    }
-};
-
-// The entries off the diagonal that are real, or those that are not. Columns count the ghosts after the rank's rows.
-template <class Value> struct Entries {
-    const Int *offsets;
-    const uint32_t *columns;
-    const Value *values;
-
-    INLINE void add_row(Int row, const Number *vector, Number &sum) const {
-        for (Int i = offsets[row], end = offsets[row + 1]; i < end; ++i) sum.add(vector[columns[i]], values[i]);
-    }
-};
 
 // How a lane is judged: on a few frequencies, each a weighted sum over the points that stands for `counts` of the job's.
 struct Check {
@@ -83,6 +40,7 @@ struct Lanes {
 
     std::vector<Real> shifts{};
     std::vector<double> readers{};
+    std::vector<Number> long_readers{};  // In their place, if the start vectors fill all rows.
     std::vector<Number> pivots{}, residuals{}, carried{}, totals{}, seen{}, readings{};
     Int step = 0;
     // vectors[step % 2] is v over `scale`, and the other is the v before it over `old_scale`.
@@ -91,13 +49,26 @@ struct Lanes {
 
     // Line 0 reads the start vector itself, and the others `across`. Collective steps follow: see `run`.
     void start(const Table<const double> &by_site, const List<const double> &unit, const Table<const double> &across) {
-        require(length(by_site) == site_count && length(by_site, 1) == LANES, "shifts must be sites × lanes");
         require(length(unit) == site_count && length(across) == lines - 1 && length(across, 1) == site_count,
                 "the start vector and each reader need one entry for each site");
-        shifts.assign((const Real *)by_site.data(), (const Real *)by_site.data() + site_count);
+        begin(by_site);
         readers.assign(across.data(), across.data() + across.size());
-        for (Number *vector : vectors) std::fill_n(vector, rows, Number{});
         for (Int row = 0; row < ground_rows; ++row) vectors[0][first_ground + row].re = Real{} + unit(row);
+    }
+
+    // The same from vectors over all rows, one in each lane, with vᵀv = 1. `across` has the rows of each reader in turn.
+    void start_from(const Table<const double> &by_site, const Side<const double> &units, const Side<const double> &across) {
+        require(length(units) == rows && length(across) == (lines - 1) * rows, "the start vectors and each reader need the rank's rows");
+        begin(by_site);
+        long_readers.assign((const Number *)across.data(), (const Number *)across.data() + length(across));
+        std::copy_n((const Number *)units.data(), rows, vectors[0]);
+    }
+
+    void begin(const Table<const double> &by_site) {
+        require(length(by_site) == site_count && length(by_site, 1) == LANES, "shifts must be sites × lanes");
+        shifts.assign((const Real *)by_site.data(), (const Real *)by_site.data() + site_count);
+        readers.clear(), long_readers.clear();
+        for (Number *vector : vectors) std::fill_n(vector, rows, Number{});
         Real one = Real{} + 1;
         pivots.assign(point_count, Number{}), residuals.assign(point_count, Number{one, {}});
         carried.assign(point_count * lines, Number{}), totals = carried, seen.assign(check.frequencies * lines, Number{});
@@ -135,7 +106,10 @@ struct Lanes {
             *(Number *)(sums + SQUARE) = {straight - imaginary, crossed * 2}, sums[NORM] = straight + imaginary;
             for (Int line = 0; line + 1 < lines; ++line) {
                 Number sum{};
-                for (Int row = 0; row < ground_rows; ++row) sum.add(u[first_ground + row], readers[line * site_count + row]);
+                if (readers.empty())
+                    for (Int row = 0; row < rows; ++row) sum = sum + u[row] * long_readers[line * rows + row];
+                else
+                    for (Int row = 0; row < ground_rows; ++row) sum.add(u[first_ground + row], readers[line * site_count + row]);
                 ((Number *)(sums + READINGS))[line] = sum;
             }
         });
@@ -219,20 +193,10 @@ struct Lanes {
     }
 };
 
-template <class Value>
-Entries<Value> make_entries(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Value> &values, Int rows,
-                            Int width, Keeper &keep) {
-    require_length(length(columns), "every entry needs a column and a value", values);
-    require_offsets(offsets, rows, length(columns), "offsets must share the entries out among the rows");
-    require_below(columns, width, "the vectors lack some of the columns");
-    return {keep(offsets), keep(columns), keep(values)};
-}
-
-// A row of `even` and `odd` holds the real parts of all lanes, and then the imaginary ones.
 Lanes make_lanes(const List<const Int> &real_offsets, const List<const uint32_t> &real_columns, const List<const double> &real_values,
                  const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Complex> &values,
                  const List<const Complex> &diagonal, const List<const int32_t> &sites, Int site_count, Int first_ground, Int ground_rows,
-                 const Array<Complex, ANY, LANES> &even, const Array<Complex, ANY, LANES> &odd, const Array<double, ANY, LANES> &sums,
+                 const Side<double> &even, const Side<double> &odd, const Array<double, ANY, LANES> &sums,
                  const List<const Complex> &points, const List<const Int> &firsts, const Table<const Complex> &weights,
                  const List<const double> &counts) {
     Int rows = length(diagonal), lines = (length(sums) - READINGS) / 2 + 1;
@@ -260,6 +224,7 @@ void define_lanes(nb::module_ &module) {
                 "site_count", "first_ground", "ground_rows", "even", "odd", "sums", "points", "firsts", "weights", "counts");
     nb::call_guard<nb::gil_scoped_release> unlocked;
     type.def("start", &Lanes::start, nb::arg("shifts").noconvert(), nb::arg("unit").noconvert(), nb::arg("across").noconvert())
+        .def("start_from", &Lanes::start_from, nb::arg("shifts").noconvert(), nb::arg("units").noconvert(), nb::arg("across").noconvert())
         .def("multiply", &Lanes::multiply, unlocked)
         .def("update", &Lanes::update, unlocked)
         .def("advance", &Lanes::advance)

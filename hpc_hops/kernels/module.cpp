@@ -9,6 +9,7 @@ void define_lanczos(nb::module_ &);
 void define_lanes(nb::module_ &);
 void define_outside(nb::module_ &);
 void define_rows(nb::module_ &);
+void define_series(nb::module_ &);
 
 namespace {
 
@@ -49,6 +50,7 @@ NB_MODULE(_native, module) {
     nb::class_<Baths> baths(module, "Baths");
     define_init(baths, make_baths, "mode_baths", "mode_offsets", "mode_rungs", "site_offsets", "sites", "partners", "modes", "weights");
     baths.def_ro("mask_bytes", &Baths::mask_bytes);
-    for (auto part : {define_assembly, define_enumeration, define_factor, define_fraction, define_lanczos, define_lanes, define_outside, define_rows})
+    for (auto part : {define_assembly, define_enumeration, define_factor, define_fraction, define_lanczos, define_lanes, define_outside,
+                      define_rows, define_series})
         part(module);
 }

@@ -20,12 +20,21 @@ struct Surroundings {
     Keeper keeper;
 };
 
-// The frequency bins: their centres and half widths, and the job's own line width.
+// The frequency bins: their centres and half widths, and the job's own line width. In emission the last bin holds the
+// weights of the cooling, which has a strength for each mode and an escape rate for each site.
 struct Bins {
     const float *centres, *widths;
     double damping;
     bool closed;
+    Int mode_count, site_count;
+    const double *strengths, *escapes;
+    double doubt, lasting;
     Keeper keeper;
+};
+
+// An outer row as the cooling sees it. Nothing is known of it if its `gap` is zero.
+struct Cold {
+    double factor = 0, square = 0, gap = 0, doubt = 0;
 };
 
 // A row outside the set, as seen from its neighbour inside.
@@ -33,6 +42,7 @@ struct Outer {
     Int site, mode;
     int change;
     double gap;      // by which the neighbour's site lies above its own
+    double factor;   // L² times the quanta
     Complex square;  // of the entry that joins them
     Complex rate;    // its k·w
     double spread;   // the sum of the squares of the entries that lead on from it
@@ -68,6 +78,14 @@ public:
         }
     }
 
+    // Σ k|w| over the modes whose quanta fade in the cooling.
+    INLINE double fading() const {
+        double sum = 0;
+        for (Int i = 0; i < occupied; ++i)
+            if (Complex w = model.rates[mode_of(key[i])]; w.imag() >= 0) sum += double(quanta_of(key[i])) * std::sqrt(std::norm(w));
+        return sum;
+    }
+
     Complex rate = 0;
 
 private:
@@ -84,7 +102,7 @@ private:
         double size = strength * std::sqrt(p.real() * p.real() + p.imag() * p.imag());
         double onward = size * size / (size + w.real() * w.real() + w.imag() * w.imag());
         double gap = model.energies[site] - model.energies[partner];
-        return {partner, mode, change, gap, strength * p, rate + double(change) * w, model.spreads[partner] + onward, allowed};
+        return {partner, mode, change, gap, strength, strength * p, rate + double(change) * w, model.spreads[partner] + onward, allowed};
     }
 
     const Surroundings &model;
@@ -101,7 +119,7 @@ INLINE Complex on_shell(const Surroundings &model, const Outer &outer) {
 
 // The score of one link. `passed` gets the weights that the outer row would have.
 INLINE float judge(const Bins &bins, const float *weights, float square, float energy, float damping, float spread,
-                   Complex closure, float *passed) {
+                   Complex closure, const Cold &cold, float *passed) {
     float terms[BINS], score = 0, closure_re = float(closure.real()), closure_im = float(closure.imag());
     for (int b = 0; b < BINS; ++b) {
         float re = bins.centres[b] - energy, blur = spread + bins.widths[b] * bins.widths[b], width = std::sqrt(blur);
@@ -109,6 +127,10 @@ INLINE float judge(const Bins &bins, const float *weights, float square, float e
         float size = 1 / (re * re + im * im), miss_re = re * size - closure_re, miss_im = im * size + closure_im;
         passed[b] = square * weights[b] * size;
         terms[b] = square * weights[b] * std::sqrt(miss_re * miss_re + miss_im * miss_im) + passed[b] * width / 2;
+    }
+    if (cold.gap) {
+        double size = cold.gap * cold.gap + cold.square, share = cold.factor / size * weights[BINS - 1];
+        passed[BINS - 1] = float(share), terms[BINS - 1] = float(share * (cold.doubt * std::sqrt(size) + bins.lasting));
     }
     for (int b = 0; b < 8; ++b) terms[b] += terms[b + 8];
     for (int b = 0; b < 4; ++b) score += terms[b] + terms[b + 4];
@@ -120,6 +142,8 @@ INLINE float judge(const Bins &bins, const float *weights, float square, float e
 template <class Found>
 INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows, const uint8_t *masks, const float *weights,
                    float floor, double *sums, Found found) {
+    require(!bins.site_count || (bins.site_count == model.baths.site_count && bins.mode_count == model.baths.mode_count),
+            "the cooling needs a strength for each mode and an escape rate for each site");
     struct Hop { float square, weights[BINS]; };
     std::vector<Hop> hops(model.baths.site_count, Hop{});
     std::vector<Int> inside(model.baths.site_count, -1), reached;
@@ -127,9 +151,22 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
     for (Int s = 0; s < rows.states; ++s) {
         State state(model, rows.key(s), rows.width);
         Int begin = rows.offsets[s], end = rows.offsets[s + 1];
-        auto judge_row = [&](Int site, const float *from, double square, Complex rate, double spread, Complex closure) INLINED {
+        auto judge_row = [&](Int site, const float *from, double square, Complex rate, double spread, Complex closure,
+                             const Cold &cold) INLINED {
             return judge(bins, from, float(square), float(model.energies[site] + rate.imag()), float(std::max(rate.real(), 0.0) + bins.damping),
-                         float(spread), closure, passed);
+                         float(spread), closure, cold, passed);
+        };
+        const bool cooled = bins.site_count;
+        const double fading = cooled ? state.fading() : 0;
+        auto by_hop = [&](Int site, double square) INLINED {  // The weights have been multiplied by the square already.
+            return cooled ? Cold{1, square, bins.escapes[site] + fading, 1} : Cold{};
+        };
+        auto by_link = [&](const Outer &outer) INLINED {
+            if (!cooled) return Cold{};
+            Complex w = model.rates[outer.mode];
+            double own = std::sqrt(std::norm(w)), gap = w.imag() < 0 ? fading + own : std::max(fading + outer.change * own, 0.0);
+            double square = outer.factor * bins.strengths[outer.mode];
+            return Cold{square, square, bins.escapes[outer.site] + gap, w.imag() < 0 ? 0 : bins.doubt};
         };
         for (Int row = begin; row < end; ++row) inside[rows.sites[row]] = s;
         for (Int row = begin; row < end; ++row) {
@@ -138,12 +175,12 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
             state.for_each_cut(site, masks ? masks + row * model.baths.mask_bytes : nullptr, [&](const Outer &outer) INLINED {
                 Complex closure = bins.closed && outer.allowed ? on_shell(model, outer) : 0;
                 double square = std::sqrt(outer.square.real() * outer.square.real() + outer.square.imag() * outer.square.imag());
-                float score = judge_row(outer.site, own, square, outer.rate, outer.spread, closure);
+                float score = judge_row(outer.site, own, square, outer.rate, outer.spread, closure, by_link(outer));
                 if (outer.allowed) found(s, outer.site, outer.mode, outer.change, score, passed);
                 else sums[1] += score;
             });
             if (end - begin == model.baths.site_count) continue;
-            float typical = judge_row(site, own, 1, state.rate, model.spreads[site], 0);
+            float typical = judge_row(site, own, 1, state.rate, model.spreads[site], 0, by_hop(site, 0));
             for (Int i = model.offsets[site]; i < model.offsets[site + 1]; ++i) {
                 Int other = model.neighbours[i];
                 if (model.squares[i] * typical < floor) {
@@ -157,7 +194,7 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
             }
         }
         for (Int site : reached) {
-            float score = judge_row(site, hops[site].weights, 1, state.rate, model.spreads[site], 0);
+            float score = judge_row(site, hops[site].weights, 1, state.rate, model.spreads[site], 0, by_hop(site, hops[site].square));
             found(s, site, 0, 0, score, passed);
             hops[site] = Hop{};
         }
@@ -179,9 +216,11 @@ Surroundings make_surroundings(const Baths &baths, const List<const Complex> &pr
             keep(tails), max_modes, max_particles, max_quanta, std::move(keep)};
 }
 
-Bins make_bins(const Array<const float, BINS> &centres, const Array<const float, BINS> &widths, double damping, bool closed) {
+Bins make_bins(const Array<const float, BINS> &centres, const Array<const float, BINS> &widths, double damping, bool closed,
+               const List<const double> &strengths, const List<const double> &escapes, double doubt, double lasting) {
     Keeper keep;
-    return {keep(centres), keep(widths), damping, closed, std::move(keep)};
+    return {keep(centres), keep(widths), damping, closed, length(strengths), length(escapes), keep(strengths), keep(escapes), doubt,
+            lasting, std::move(keep)};
 }
 
 using Mask = Table<const uint8_t>;
@@ -272,7 +311,7 @@ void define_outside(nb::module_ &module) {
     module.attr("BUCKETS") = BUCKETS;
     define_struct(module, "Surroundings", make_surroundings, "baths", "prefactors", "rates", "energies", "spreads", "offsets",
                   "neighbours", "squares", "tails", "max_modes", "max_particles", "max_quanta");
-    define_struct(module, "Bins", make_bins, "centres", "widths", "damping", "closed");
+    define_struct(module, "Bins", make_bins, "centres", "widths", "damping", "closed", "strengths", "escapes", "doubt", "lasting");
     define(module, "close_links", close_links, "model", "rows", "mask", "unit", "diagonal");
     define(module, "census", census, "model", "bins", "rows", "mask", "weights", "floor", "totals");
     define(module, "bucket_edges", bucket_edges, "edges");

@@ -3,7 +3,8 @@
 The area has three parts. The trapezoid rule gives what the points show. A line that slips between two points still
 shows in the dispersion, as a pole: so a rational function through the neighbouring complex values, integrated along
 an arc above the real axis, gives what the points miss. The rest must lie outside the range, where the spectrum's first
-two moments, which are known beforehand too, allow only so much.
+two moments, which are known beforehand too, allow only so much. The fluorescence's area is π times the
+dipole strength that emits, and nothing is known beforehand of its moments.
 """
 
 from __future__ import annotations
@@ -46,13 +47,19 @@ class Account:
     step: float
 
 
-def area_fault(job: Job, exponents: Sequence[Exponents], response: Complexes) -> str | None:
-    """Why the absorption, the real part of `response`, does not account for its area. None if it does."""
-    account = account_of(job, exponents, response)
+def area_fault(
+    job: Job, exponents: Sequence[Exponents], response: Complexes, emitting: float | None = None
+) -> str | None:
+    """Why the real part of `response` does not account for its area. None if it does.
+
+    It is the absorption, or the fluorescence of a state with the dipole strength `emitting`.
+    """
+    account = account_of(job, exponents, response, emitting)
     if account is None:
         return None
     allowed, unit = max(LIMIT, 2 * job.spectrum.tolerance), job.units.energy
-    start = f"The absorption's area must be π Σ|μ|², and these frequencies show {account.shown:.1%} of that"
+    rule = "absorption's area must be π Σ|μ|²" if emitting is None else "fluorescence's area must be π⟨μ²⟩"
+    start = f"The {rule}, and these frequencies show {account.shown:.1%} of that"
     # Where the range holds next to nothing, its share is not known well enough to be divided by.
     if account.misdrawn > allowed * max(abs(account.inside), abs(account.shown), job.spectrum.tolerance):
         return (
@@ -74,12 +81,14 @@ def draws_a_spectrum(job: Job) -> bool:
     return len(np.unique(job.spectrum.frequencies)) >= SPOT_VALUES
 
 
-def account_of(job: Job, exponents: Sequence[Exponents], response: Complexes) -> Account | None:
+def account_of(
+    job: Job, exponents: Sequence[Exponents], response: Complexes, emitting: float | None = None
+) -> Account | None:
     """None if there are too few frequencies to tell. Costs N² products, and a small SVD for each rough interval."""
     places, first = np.unique(job.spectrum.frequencies, return_index=True)
     if len(places) < STENCIL or not np.isfinite(response).all():
         return None
-    values, steps = response[first] / (math.pi * np.sum(job.aggregate.dipoles**2)), np.diff(places)
+    values, steps = response[first] / (math.pi * (emitting or np.sum(job.aggregate.dipoles**2))), np.diff(places)
     neighbours = np.maximum(np.append(steps[1:], 0), np.append(0, steps[:-1]))
     covered = steps <= GAP * neighbours
     shown = steps * (values.real[1:] + values.real[:-1]) / 2 * covered
@@ -92,7 +101,7 @@ def account_of(job: Job, exponents: Sequence[Exponents], response: Complexes) ->
     heights = (shown + missed) / steps
     dips = 1 + np.flatnonzero((heights[1:-1] < heights[:-2]) & (heights[1:-1] <= heights[2:]))
     misdrawn, worst = np.abs(np.add.reduceat(missed, [0, *dips])).sum(), int(np.abs(missed).argmax())
-    beyond = _most_outside(job, exponents, places[0], places[-1]) if covered.all() else 1.0
+    beyond = _most_outside(job, exponents, places[0], places[-1]) if covered.all() and emitting is None else 1.0
     middle = float(places[worst] + steps[worst] / 2)
     return Account(
         float(shown.sum()), float((shown + missed).sum()), beyond, float(misdrawn), middle, float(steps[worst])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import io
 import itertools
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ import numpy as np
 
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.job.load import make_job
+from hpc_hops.model.arrays import Codes
+from hpc_hops.model.job import Job
 from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.contents import Emission
@@ -24,33 +27,42 @@ if TYPE_CHECKING:
 def load_result(path: PathLike) -> Result:
     """Read a result file. Needs neither MPI nor PETSc. The job's `source` becomes `path`."""
     with open_result(path) as file:
-        job = dataclasses.replace(make_job(**read_job(file)), source=str(path))
-        names = str(file.attrs["signals"]).split()
-        signals = {name: file[name][()] for name in names}
-        dispersion = file["dispersion"][()]
-        if any(values.shape != job.spectrum.frequencies.shape for values in (*signals.values(), dispersion)):
-            raise ValueError("the spectra and the frequencies differ in length")
-        return Result(
-            job=job,
-            status=str(file.attrs["status"]),
-            signals=signals,
-            dispersion=dispersion,
-            error_estimates={
-                name: float(file[name].attrs["error_estimate"])
-                for name in names
-                if "error_estimate" in file[name].attrs
-            },
-            error_parts={name: parts for name in names if (parts := _prefixed(file[name], "error_part_", float))},
-            method=str(file.attrs["method"]),
-            ranks=int(file.attrs["ranks"]),
-            timings=_prefixed(file, "seconds_", float),
-            warnings=tuple(file["warnings"].asstr()[()]) if "warnings" in file else (),
-            residuals=file["residuals"][()] if "residuals" in file else None,
-            origin=float(file.attrs["origin"]),
-            versions=_prefixed(file, "version_", str),
-            emission=_read_emission(file["emission"], names, job.units) if on_side(names, True) else None,
-            **_read_hierarchy(file, on_side(names, False), job.units),
-        )
+        return _result_in(file, dataclasses.replace(make_job(**read_job(file)), source=str(path)))
+
+
+def from_image(image: Codes, job: Job) -> Result:
+    """The inverse of `as_image`."""
+    import h5py
+
+    with h5py.File(io.BytesIO(image.tobytes()), "r") as file:
+        return _result_in(file, job)
+
+
+def _result_in(file: h5py.File, job: Job) -> Result:
+    names = str(file.attrs["signals"]).split()
+    signals = {name: file[name][()] for name in names}
+    dispersion = file["dispersion"][()]
+    if any(values.shape != job.spectrum.frequencies.shape for values in (*signals.values(), dispersion)):
+        raise ValueError("the spectra and the frequencies differ in length")
+    return Result(
+        job=job,
+        status=str(file.attrs["status"]),
+        signals=signals,
+        dispersion=dispersion,
+        error_estimates={
+            name: float(file[name].attrs["error_estimate"]) for name in names if "error_estimate" in file[name].attrs
+        },
+        error_parts={name: parts for name in names if (parts := _prefixed(file[name], "error_part_", float))},
+        method=str(file.attrs["method"]),
+        ranks=int(file.attrs["ranks"]),
+        timings=_prefixed(file, "seconds_", float),
+        warnings=tuple(file["warnings"].asstr()[()]) if "warnings" in file else (),
+        residuals=file["residuals"][()] if "residuals" in file else None,
+        origin=float(file.attrs["origin"]),
+        versions=_prefixed(file, "version_", str),
+        emission=_read_emission(file["emission"], names, job.units) if on_side(names, True) else None,
+        **_read_hierarchy(file, on_side(names, False), job.units),
+    )
 
 
 def _read_emission(group: h5py.Group, names: list[str], units: Units) -> Emission:

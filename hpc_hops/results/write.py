@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import platform
 import sys
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ import numpy as np
 
 import hpc_hops
 from hpc_hops.aggregate.signals import DISPERSION, FLUORESCENCE, SIGNALS
-from hpc_hops.model.arrays import Numbers
+from hpc_hops.model.arrays import Codes, Numbers
 from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import reserve, write_container
@@ -36,13 +37,21 @@ def write_result(path: PathLike, result: Contents, comm: MPI.Intracomm | None = 
         for name, (values, unit) in columns.items():
             reserve(file, name, values.shape, values.dtype).attrs["unit"] = unit
         _describe(file, result)
-        _write_history(file, result)
-        _write_exponents(file, result, result.job.units.energy)
-        if result.emission is not None:
-            _write_emission(file.create_group("emission"), result, result.emission)
         write_job(file, result.job)
 
     write_container(path, lay_out, slabs, {"format_version": FORMAT_VERSION, "status": result.status}, comm)
+
+
+def as_image(result: Contents) -> Codes:
+    """The bytes of its file without the job, for a checkpoint to keep. Not collective."""
+    import h5py
+
+    with h5py.File(image := io.BytesIO(), "w") as file:
+        for name, (values, unit) in _columns(result).items():
+            put(file, name, values, unit)
+        _describe(file, result)
+        file.attrs["status"] = result.status
+    return np.frombuffer(image.getvalue(), np.uint8)
 
 
 def _columns(result: Contents) -> dict[str, tuple[Numbers, str]]:
@@ -86,6 +95,10 @@ def _describe(file: h5py.File, result: Contents) -> None:
     if result.warnings:
         texts = [text.encode(errors="replace").replace(b"\0", b"?") for text in result.warnings]
         put(file, "warnings", np.array(texts, h5py.string_dtype()), "text")
+    _write_history(file, result)
+    _write_exponents(file, result, result.job.units.energy)
+    if result.emission is not None:
+        _write_emission(file.create_group("emission"), result, result.emission)
 
 
 def _write_emission(group: h5py.Group, result: Contents, emission: Emission) -> None:

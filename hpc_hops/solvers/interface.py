@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
 from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.solvers.sources import Sources
 
 if TYPE_CHECKING:
     from hpc_hops.aggregate.readout import Readout
     from hpc_hops.hierarchy.operator import Operator
+    from hpc_hops.hierarchy.thermal import Thermal
     from hpc_hops.model.job import Solver as Settings
     from hpc_hops.model.job import Spectrum
     from hpc_hops.parallel.groups import Groups
@@ -24,11 +26,12 @@ TICK = 1e-9  # Seconds. A clock may show none for a short step.
 class Aim:
     """An `error` below the tolerance, to which a solver goes on if it can: to stop short of it is no failure.
 
-    `products` with the matrix were needed for the tolerance alone, in a problem much like this one.
+    `products` with the matrix and cooled `vectors` were needed for the tolerance alone, in a problem much like this.
     """
 
     error: float
     products: int = 0
+    vectors: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,9 @@ class Problem:
 
     `window` is the length of a flat top on c(t). Only a method that `takes_window` is given one.
     After `patience` products a sweep that has stalled may end with the error that it has.
+
+    Emission has a `thermal`, and the `shifts` by which its operator's sites were moved for a sample. The solvers
+    proper are given it once its start vectors are `cooled`. The cooling begins with room for `vectors` of them.
     """
 
     operator: Operator
@@ -48,6 +54,14 @@ class Problem:
     aim: Aim | None = None
     window: float = math.inf
     patience: float = math.inf
+    thermal: Thermal | None = None
+    shifts: Reals | float = 0.0
+    cooled: Sources | None = None
+    vectors: int = 0
+
+    @property
+    def sources(self) -> Sources:
+        return self.cooled or Sources(self.operator, self.readout.starts, self.readout.probes)
 
     @property
     def target(self) -> float:
@@ -61,7 +75,8 @@ class Response:
     `errors` maps a source ("solver", "transform") to the relative error that it leaves in each signal. `correlation`
     is S × len(time), without a window and in the frame that rotates with the operator's origin; `time` is an inverse
     energy. `unstable` says that c(t) grows. `counts` are figures of cost, such as "products" and "iterations".
-    `edges` (2 × S × F) are what the last two stretches of a window add to the values. The same on all ranks.
+    `edges` (2 × S × F) are what the last two stretches of a window add to the values. In emission, `equilibrium`
+    has the dipole strength and then each site's population. The same on all ranks.
     """
 
     values: Complexes
@@ -73,6 +88,7 @@ class Response:
     warnings: tuple[str, ...] = ()
     counts: dict[str, float] = field(default_factory=dict)
     edges: Complexes | None = None
+    equilibrium: Reals | None = None
 
 
 class Task(Protocol):

@@ -10,6 +10,10 @@ from hpc_hops.solvers.interface import Problem, Solver
 
 def make_solver(problem: Problem) -> Solver:
     """Collective on all groups."""
+    if problem.thermal is not None and problem.cooled is None:
+        from hpc_hops.solvers.cooling.solver import EmissionSolver
+
+        return EmissionSolver(problem, make_solver)
     name = problem.settings.method
     solver: Solver = getattr(importlib.import_module(f"hpc_hops.solvers.{name}.solver"), METHODS[name].solver)(problem)
     return solver

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.arrays import Complexes
 
 if TYPE_CHECKING:
     from hpc_hops.hierarchy.operator import Operator
@@ -37,13 +37,6 @@ class SymmetricView:
     def native(self, values: Complexes) -> Complexes:
         """The inverse of `balanced`."""
         return values if self.scale is None else values * self.scale
-
-    def embed(self, sites: Reals) -> Complexes:
-        """A vector over sites, as the local rows of a vector over the hierarchy."""
-        values = np.zeros(self.operator.local_rows, dtype=complex)
-        ground = values[self.operator.ground]
-        ground[:] = sites[: len(ground)]
-        return values
 
     def product(self, values: Complexes) -> Complexes:
         """A times a vector. The array is overwritten by the next call."""

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import Readout
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.arrays import Complexes, Numbers, Reals
 from hpc_hops.solvers.frequency.recycling import Quality, RecentSolutions
 from hpc_hops.solvers.frequency.shifted import ShiftedSystem
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.options import SolverOptions
+from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.symmetric import SymmetricView
 
 RECYCLED_PER_SOURCE = 6  # Solutions kept to guess the next from. More cost more in products than they save.
@@ -47,11 +47,14 @@ class PointSolver:
         self.readout = problem.readout
         self.options = SolverOptions(problem.settings.petsc_options)
         self.view = view = SymmetricView(problem.operator)
-        self.sources, self.weights = view.operator.comm.bcast(_sources(problem.readout))
+        self._given = given = problem.sources
+        self.sources, self.weights = _basis(given) if given.cooled else view.operator.comm.bcast(_basis(given))
         self._spreads = np.abs(self.weights).sum(axis=(1, 2))
-        width = max(view.norm(view.product(view.embed(source))) for source in self.sources)
+        width = max(view.norm(view.product(given.embed(source))) for source in self.sources)
         self.system = ShiftedSystem(view, self.options, width or 1.0)
-        self._recent = RecentSolutions(view, self.sources, RECYCLED_PER_SOURCE * max(len(self.sources), 3))
+        self._recent = RecentSolutions(
+            view, given.rows, given.local(self.sources), RECYCLED_PER_SOURCE * max(len(self.sources), 3)
+        )
         self._residuals = np.empty((len(self.sources), view.operator.local_rows), dtype=complex)
         self._amplification = 0.0
 
@@ -101,12 +104,10 @@ class PointSolver:
         residual = self._residuals[index]
         np.multiply(solution, -point, out=residual)
         residual += self.view.product(solution)
-        ground = residual[self.view.operator.ground]
-        ground += self.sources[index, : len(ground)]
+        residual[self._given.rows] += self._given.local(self.sources[index])
 
     def _measure(self, solutions: Complexes) -> Quality:
-        ground = solutions[:, self.view.operator.ground]
-        green = self.sources[:, : ground.shape[1]] @ ground.T + solutions @ self._residuals.T
+        green = self._given.local(self.sources) @ solutions[:, self._given.rows].T + solutions @ self._residuals.T
         squares = [[np.vdot(row, row) for row in rows] for rows in (solutions, self._residuals)]
         sums = self.view.total(np.vstack([green, squares]))
         return Quality(sums[:-2], *np.sqrt(sums[-2:].real))
@@ -126,11 +127,16 @@ class PointSolver:
         return Point(values, errors, float(residuals.max())), max(needed, SMALLEST_RESIDUAL)
 
 
-def _sources(readout: Readout) -> tuple[Reals, Reals]:
-    """Orthonormal site vectors u_j, and weights such that signal s is Σ_jk weights[s, j, k] G[u_j, u_k]."""
-    sources: Reals = np.empty((0, readout.starts.shape[1]))
-    for vectors in (readout.starts, *readout.probes):
-        _, sizes, directions = np.linalg.svd(vectors - vectors @ sources.T @ sources, full_matrices=False)
-        sources = np.linalg.qr(np.vstack([sources, directions[sizes > INDEPENDENT * np.linalg.norm(vectors)]]).T)[0].T
-    weights = np.einsum("sxj,xk->sjk", readout.probes @ sources.T, readout.starts @ sources.T)
-    return sources, (weights + weights.transpose(0, 2, 1)) / 2
+def _basis(given: Sources) -> tuple[Numbers, Numbers]:
+    """Orthonormal vectors u_j, and weights such that signal s is Σ_jk weights[s, j, k] G[u_j, u_k]."""
+    basis = given.starts[:0]
+    for vectors in (given.starts, *given.probes):
+        least = INDEPENDENT * np.linalg.norm(given.lengths(vectors))
+        for vector in vectors:
+            for _ in range(2):
+                vector = vector - given.total(basis.conj() @ vector) @ basis
+            if (length := given.lengths(vector)) > least:
+                basis = np.vstack([basis, vector / length])
+    probes, starts = (given.total(vectors @ basis.conj().T) for vectors in (given.probes, given.starts))
+    weights = np.einsum("sxj,xk->sjk", probes, starts)
+    return basis, (weights + weights.transpose(0, 2, 1)) / 2

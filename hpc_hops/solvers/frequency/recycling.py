@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.arrays import Complexes, Numbers, Reals
 from hpc_hops.solvers.symmetric import SymmetricView
 
 NEGLIGIBLE = 1e-13  # A solution with a smaller part outside the others adds nothing.
@@ -26,16 +26,16 @@ class RecentSolutions:
     """An orthonormal basis V of recent solutions, and the projection of (z − A) x = b on it.
 
     The solutions are rational in z, so a few of them extrapolate far. When the basis is full, it is cut down to the
-    newer half. `sources` are the right-hand sides b, as real unit rows over the sites. `add` is collective.
+    newer half. `sources` are the right-hand sides b, of length 1, on the local `rows`. `add` is collective.
     """
 
-    def __init__(self, view: SymmetricView, sources: Reals, capacity: int) -> None:
-        self.view, self.sources = view, sources
+    def __init__(self, view: SymmetricView, rows: slice, sources: Numbers, capacity: int) -> None:
+        self.view, self._rows, self._sources = view, rows, sources
         self._vectors = np.empty((capacity, view.operator.local_rows), dtype=complex)
-        # V†AV and (AV)†AV; VᵀV and VᵀAV; Vᵀb and (AV)ᵀb.
+        # V†AV and (AV)†AV; VᵀV and VᵀAV; Vᵀb, Vᵀ conj(b) and (AV)ᵀ conj(b).
         self._hermitian = np.zeros((2, capacity, capacity), dtype=complex)
         self._bilinear = np.zeros((2, capacity, capacity), dtype=complex)
-        self._overlaps = np.zeros((2, capacity, len(sources)), dtype=complex)
+        self._overlaps = np.zeros((3, capacity, len(sources)), dtype=complex)
         self._history: list[Complexes] = []
         self._size = 0
 
@@ -44,16 +44,16 @@ class RecentSolutions:
         size = self._size
         matrix, square = self._hermitian[:, :size, :size]
         plain, product = self._bilinear[:, :size, :size]
-        direct, shifted = self._overlaps[:, :size]
+        direct, turned, shifted = self._overlaps[:, :size]
         try:
-            guess = np.linalg.solve(point * np.eye(size) - matrix, direct.conj())
+            guess = np.linalg.solve(point * np.eye(size) - matrix, turned.conj())
         except np.linalg.LinAlgError:
             guess = np.zeros_like(direct)
         green = direct.T @ guess + guess.T @ (direct + (product - point * plain) @ guess)
         lengths = np.linalg.norm(guess, axis=0)
         quadratic = guess.conj() * ((square - 2 * point.conjugate() * matrix) @ guess)
         squares = (
-            1 + abs(point) ** 2 * lengths**2 + (quadratic + 2 * (shifted - point * direct) * guess).real.sum(axis=0)
+            1 + abs(point) ** 2 * lengths**2 + (quadratic + 2 * (shifted - point * turned) * guess).real.sum(axis=0)
         )
         rounding = CANCELLATION * (1 + (abs(point) ** 2 + square.trace().real) * lengths**2)
         return guess, Quality(green, lengths, np.sqrt(np.abs(squares) + rounding))
@@ -92,8 +92,8 @@ class RecentSolutions:
         self._bilinear[:, last, :size] = self._bilinear[:, :size, last] = sums[:2]
         self._hermitian[:, :size, last] = sums[[2, 4]].conj()
         self._hermitian[:, last, :size] = sums[3:]
-        ground = images[:2, view.operator.ground]
-        self._overlaps[:, last] = view.total(ground @ self.sources[:, : ground.shape[1]].T)
+        own = images[:2, self._rows]
+        self._overlaps[:, last] = view.total([self._sources @ own[0], *(own @ self._sources.conj().T)])
 
     def _forget(self) -> None:
         rotation, triangle = self.view.operator.comm.bcast(np.linalg.qr(np.array(self._history).T))

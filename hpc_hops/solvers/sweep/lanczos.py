@@ -13,10 +13,10 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Indices, Reals
+from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.solvers.sources import Sources
 
 # The fields of a step, as in kernels/lanczos.cpp: the three coefficients, vᵀv and |v|².
 A, B, C, SQUARE, NORM = range(5)
@@ -41,17 +41,18 @@ class Solution:
 
 
 class Lanczos:
-    """K recurrences from the unit vectors `starts` (K × N) on the rows with k = 0. Collective on the operator's ranks.
+    """K recurrences from `starts`, which have vᵀv = 1 and lie as the `sources` do. Collective on their ranks.
 
-    The projections of each vector on its start and on its site vectors in `readers` (R × K × N) are recorded.
+    The projections of each vector on its start and on its own in each of the `readers` are recorded.
     """
 
-    def __init__(self, operator: Operator, starts: Reals, readers: Sequence[Reals] = ()) -> None:
-        self.operator, self.starts = operator, starts
-        count, rows, ground = len(starts), operator.local_rows, operator.ground
-        # Checkpoints have a line for a reader even where there is none.
-        lines = [starts, *(readers if len(readers) else [0 * starts])]
-        self._readers = np.array([line.T[: ground.stop - ground.start] for line in lines], order="C")
+    def __init__(self, sources: Sources, starts: Numbers, readers: Sequence[Numbers] = ()) -> None:
+        operator = self.operator = sources.operator
+        self.starts, self._filled = starts, sources.rows
+        count, rows = len(starts), operator.local_rows
+        # Checkpoints of absorption have a line for a reader even where there is none.
+        lines = [starts, *(readers if len(readers) or sources.cooled else [0 * starts])]
+        self._readers = np.array([sources.local(line).T for line in lines], complex, order="C")
         sizes = (rows * count, operator.rows * count)
         self._arrays = [np.zeros((rows + len(operator.ghosts), count), complex) for _ in range(2)]
         self._vectors = [
@@ -86,9 +87,8 @@ class Lanczos:
         self.taken = 0
         for array in self._arrays:
             array[:] = 0
-        if self.operator.ground.stop:
-            self.vector[self.operator.ground] = self.starts.T
-        self._measure(self.vector[self.operator.ground])
+        self.vector[self._filled] = self._readers[0]
+        self._measure(self._readers[0])
 
     def step(self, count: int) -> None:
         """Take this many steps, or fewer if all recurrences end."""
@@ -141,7 +141,8 @@ class Lanczos:
             native.fraction(a, b, links, tiny, readings, roundings, points, first, read, last, noise)
             return first, read, last, noise
 
-        own, read, last, rounding = evaluate(1, slips * np.sqrt(norms[:-1]) * np.minimum(1 + np.abs(a) / b, norms[:-1]))
+        roundings = slips * np.sqrt(norms[:-1]) * np.minimum(1 + np.abs(a) / b, norms[:-1])
+        own, read, last, rounding = evaluate(min(len(self._readers) - 1, 1), roundings)
         read = np.array([read, *(evaluate(line, slips)[1] for line in range(2, len(self._readers)))])
         squared = bool(rounding.sum() <= tolerance * np.abs(own.imag).sum())
         if not squared:
@@ -184,7 +185,7 @@ class Lanczos:
         operator, (even, odd) = self.operator, self._arrays
         matrix = (*operator.own, *operator.other, int(np.searchsorted(operator.ghosts, operator.first_row)))
         records = self.steps, self._sums, self.lengths, self.ends
-        return native.Recurrence(*matrix, even, odd, operator.ground.start, self._readers, *records)
+        return native.Recurrence(*matrix, even, odd, self._filled.start, self._readers, *records)
 
     def _multiply(self, j: int) -> None:
         if self.operator.comm.size > 1:

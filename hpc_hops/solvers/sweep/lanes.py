@@ -3,34 +3,38 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
-from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import TINY, Complexes, Flags, Int64s, Keys, Numbers, Reals
+from hpc_hops.model.arrays import TINY, Complexes, Flags, Reals
+from hpc_hops.solvers.abreast import LANES, Pair, abreast, entries_of
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUGH, ROUNDING_LIMIT, doubted, is_idle, most_steps
 from hpc_hops.solvers.sweep.starts import Starts
 
-LANES = native.LANES
 CHECK_RATIO = 1.15  # A look costs about one step here, so it comes sooner than in the sweep of one sample.
-CACHE_LINE = 64  # Bytes. A row that straddles lines costs a third more.
 
 
 @dataclass(frozen=True, eq=False)
 class Batch:
     """For each sample: the `values` at the points (S × P), the absolute `errors` Σ|δS| that they leave in the signals,
-    and whether it has `failed`, and must be solved another way. All took `steps` products for each start vector."""
+    and whether it has `failed`, and must be solved another way. All took `steps` products for each start vector.
+
+    In emission each sample has its line of `equilibria`, and the absolute errors of its `cooling` (2 × S).
+    """
 
     values: Complexes
     errors: Reals
     failed: Flags
     steps: int
+    equilibria: Reals | None = None
+    cooling: Reals | None = None
 
 
 class Lanes:
@@ -38,14 +42,11 @@ class Lanes:
 
     def __init__(self, problem: Problem, rule: Sampling) -> None:
         operator = problem.operator
-        self._problem, self._comm, self._starts = problem, operator.comm, Starts.of(problem.readout)
-        self._lines = 1 + int(self._starts.crossed.sum())
-        arrays = [_aligned(operator.local_rows + len(operator.ghosts)) for _ in range(2)]
-        sizes = (operator.local_rows * LANES, operator.rows * LANES)
-        self._vectors = [
-            PETSc.Vec().createGhostWithArray(operator.ghosts, array.ravel(), sizes, bsize=LANES, comm=self._comm)
-            for array in (arrays if self._comm.size > 1 else ())
-        ]
+        self._problem, self._comm, self._starts = problem, operator.comm, Starts.of(problem.sources)
+        # Cooling turns a probe that was a multiple of its start vector into the same multiple.
+        self._crossed = self._starts.crossed
+        self._lines = 1 + int(self._crossed.sum())
+        self._pair = Pair(operator)
         self._sums = np.zeros((native.LANE_READINGS + 2 * (self._lines - 1), LANES))
         # One frequency for each point shows every change.
         firsts, chosen, counts = np.unique(rule.firsts, return_index=True, return_counts=True)
@@ -54,25 +55,27 @@ class Lanes:
         ground = operator.ground
         rows = operator.diagonal, operator.row_sites, problem.readout.starts.shape[1], ground.start
         check = self._points, firsts, rule.weights[chosen], counts.astype(float)
-        ((real_offsets, real_columns, real_values), (offsets, columns, values)), (even, odd) = (
-            _entries(operator),
-            arrays,
-        )
+        (real_offsets, real_columns, real_values), (offsets, columns, values) = entries_of(operator)
+        even, odd = self._pair.arrays
         entries = real_offsets, real_columns, real_values, offsets, columns, values
         self._kernel = native.Lanes(*entries, *rows, ground.stop - ground.start, even, odd, self._sums, *check)
 
-    def solve(self, shifts: Reals, sizes: Reals) -> Batch:
+    def solve(self, shifts: Reals, sizes: Reals, cooled: Sequence[Sources] = ()) -> Batch:
         """At most eight lines of `shifts`. Errors are held against the `sizes` of the averaged signals.
 
         A sample's values do not depend on the others of its batch, since each lane is read when it has converged.
+        In emission each sample has `cooled` vectors of its own.
         """
         starts, count = self._starts, len(shifts)
         by_site = np.ascontiguousarray(np.resize(shifts, (LANES, shifts.shape[1])).T)
         values = np.zeros((LANES, len(sizes), len(self._points)), complex)
         errors, steps = np.zeros((LANES, len(sizes))), 0
-        for start, norm in enumerate(starts.norms):
-            self._kernel.start(by_site, starts.units[start], np.ascontiguousarray(starts.readers[:, start]))
-            shares = norm * np.column_stack([starts.along[:, start], np.eye(len(sizes))[:, starts.crossed]])
+        each = [Starts.of(sources, self._crossed) for sources in cooled] or [starts]
+        for start in range(len(starts.norms)):
+            self._start(by_site, each, start, bool(cooled))
+            selected = np.eye(len(sizes))[:, self._crossed]
+            shares = np.array([own.norms[start] * np.column_stack([own.along[:, start], selected]) for own in each])
+            shares = shares[np.arange(LANES) % len(each)]
             lines, left, taken = self._converge(np.abs(shares), sizes / len(starts.norms))
             values += 1j * shares @ lines
             errors += left
@@ -83,17 +86,25 @@ class Lanes:
 
     def destroy(self) -> None:
         vars(self).pop("_kernel", None)
-        for vector in self._vectors:
-            vector.destroy()
+        self._pair.destroy()
+
+    def _start(self, by_site: Reals, each: Sequence[Starts], start: int, cooled: bool) -> None:
+        units, readers = (
+            np.array(part) for part in zip(*((s.units[start], s.readers[:, start]) for s in each), strict=True)
+        )
+        if cooled:
+            self._kernel.start_from(by_site, abreast(units), abreast(readers.reshape(len(each), -1)))
+        else:
+            self._kernel.start(by_site, units[0], readers[0])
 
     def _converge(self, shares: Reals, sizes: Reals) -> tuple[Complexes, Reals, int]:
-        """The lines of each lane, its errors, and the steps. `shares` (S × lines) say how a line enters a signal."""
+        """The lines of each lane, its errors, and the steps. `shares` (lanes × S × lines) say how a line enters a signal."""
         problem, wanted = self._problem, max(self._problem.target, FINEST) * sizes
         lines, now = np.zeros((2, LANES, self._lines, len(self._points)), complex)
         errors, open_lanes = np.full((LANES, len(sizes)), math.inf), np.ones(LANES, bool)
         changes, doubts = np.empty((self._lines, LANES)), np.empty((3, LANES))
         # Over so short a stretch the change is a smaller part of what remains, the more so for a reader.
-        reach, margins = shares.sum(axis=1) * self._gain, np.append(1.0, np.full(self._lines - 1, 2.0))
+        reach, margins = shares.sum(axis=2) * self._gain, np.append(1.0, np.full(self._lines - 1, 2.0))
         steps, limit, checks = 0, most_steps(problem.operator.rows), []
         while open_lanes.any() and steps < limit:
             due = max(steps + FIRST_CHECK // 2, FIRST_CHECK, round(steps * CHECK_RATIO))
@@ -101,7 +112,9 @@ class Lanes:
             steps = due
             self._kernel.look(changes, doubts)
             rounding, response, unsolved = doubts[:, :, None] * reach
-            change = np.maximum((changes.T * margins) @ shares.T, doubted(unsolved, response + TINY, problem.window))
+            change = np.maximum(
+                np.einsum("lb,l,bsl->bs", changes, margins, shares), doubted(unsolved, response + TINY, problem.window)
+            )
             ended = open_lanes & ~np.any(change > np.maximum(wanted, rounding), axis=1)
             checks.append((steps, float(np.nan_to_num((change / sizes)[open_lanes].max(), nan=math.inf))))
             ended |= open_lanes & (steps > problem.patience and is_idle(checks))
@@ -119,30 +132,9 @@ class Lanes:
             kernel.run(stop - first)
             return
         for step in range(first, stop):
-            self._vectors[step % 2].ghostUpdate()
+            self._pair.exchange(step % 2)
             kernel.multiply()
             comm.Allreduce(MPI.IN_PLACE, parts[0])
             kernel.update()
             comm.Allreduce(MPI.IN_PLACE, parts[1])
             kernel.advance()
-
-
-def _aligned(rows: int) -> Complexes:
-    room = np.zeros(rows * LANES * 2 + CACHE_LINE // 8)
-    first = -room.ctypes.data % CACHE_LINE // 8
-    return room[first : first + rows * LANES * 2].view(complex).reshape(rows, LANES)
-
-
-def _entries(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
-    """Off the diagonal, as two CSR blocks: the real entries, which cost half as much, and the others."""
-    count, blocks = operator.local_rows, (operator.own, operator.other)
-    rows = np.concatenate([np.repeat(np.arange(count, dtype=np.uint32), np.diff(block[0])) for block in blocks])
-    columns = np.concatenate([operator.own[1], operator.other[1] + count]).astype(np.uint32)
-    values = np.concatenate([block[2] for block in blocks])
-    split: list[tuple[Int64s, Keys, Numbers]] = []
-    for real in (True, False):
-        chosen = np.flatnonzero((rows != columns) & ((values.imag == 0) == real))
-        chosen = chosen[np.argsort(rows[chosen], kind="stable")]
-        offsets = np.concatenate([[0], np.cumsum(np.bincount(rows[chosen], minlength=count))]).astype(np.int64)
-        split.append((offsets, columns[chosen], (values.real if real else values)[chosen]))
-    return split

@@ -33,14 +33,14 @@ class SweepSolver:
         self.sampling = sampling(problem.spectrum, problem.tolerance, problem.window)
         self.points = np.ascontiguousarray(self.sampling.points - problem.operator.origin)
         self._gains = self.sampling.gains()
-        starts = Starts.of(readout)
-        self.norms, units, self._along, self._crossed = starts.norms, starts.units, starts.along, starts.crossed
+        starts = self.starts = Starts.of(problem.sources)
+        units, self._crossed = starts.units, starts.crossed
         self._mine = np.arange(len(units))[groups.index :: groups.count]
         readers = list(starts.readers[:, self._mine])
-        self.lanczos = Lanczos(problem.operator, units[self._mine], readers) if len(self._mine) else None
+        self.lanczos = Lanczos(problem.sources, units[self._mine], readers) if len(self._mine) else None
         self.values: Complexes = np.zeros((len(readout.names), len(self.points)), complex)
         self.errors = np.full(len(readout.names), math.inf)
-        self.checks: list[tuple[int, float, float]] = []  # The steps, the absorption's error, and the worst error.
+        self.checks: list[tuple[int, float, float]] = []  # The steps, the leading signal's error, and the worst error.
         self._first_check = max(FIRST_CHECK, problem.aim.products if problem.aim else 0)
         self._residuals: Reals = np.zeros(len(self.points))
         self._steps, self._batch, self.handed_over, self._done = 0, FIRST_CHECK, 0, False
@@ -133,23 +133,19 @@ class SweepSolver:
 
         Sets the residuals.
         """
-        groups, probes = self.problem.groups, self.problem.readout.probes
+        groups, starts = self.problem.groups, self.starts
         values, doubts = np.zeros_like(self.values), np.zeros((3, *self.values.shape))
         self._residuals, flags = np.zeros(len(self.points)), np.zeros(3)
         if self.lanczos is not None and groups.comm.rank == 0:
             flags[:2] = np.any(self.lanczos.ends == RUNNING), np.any(self.lanczos.ends == BROKEN)
             for place, start in enumerate(self._mine):
-                solution, along = (
-                    self.lanczos.solve(place, self.points, ROUNDING_SHARE * wanted),
-                    self._along[:, start, None],
-                )
-                share = along * solution.own
+                solution = self.lanczos.solve(place, self.points, ROUNDING_SHARE * wanted)
+                share = starts.along[:, start, None] * solution.own
                 share[self._crossed] += solution.read[: self._crossed.sum()]
-                values += 1j * self.norms[start] * share
-                reach = self.norms[start] * np.linalg.norm(probes[:, start], axis=1)[:, None]
+                values += 1j * starts.norms[start] * share
                 response = np.abs(solution.own.imag)
                 each = np.minimum(solution.residual, HUGE) ** 2 * response, response, solution.rounding
-                doubts += reach * np.array(each)[:, None]
+                doubts += starts.reach[:, start, None] * np.array(each)[:, None]
                 self._residuals = np.maximum(self._residuals, np.nan_to_num(solution.residual, nan=math.inf))
                 flags[2] += not solution.squared
         for array in (values, doubts, flags):

@@ -44,7 +44,7 @@ class Bins:
 
 
 def guide_of(sweep: SweepSolver) -> Reals:
-    """The absorption at the places from which `choose_bins` picks."""
+    """The leading signal at the places from which `choose_bins` picks."""
     values = sweep.values if math.isinf(sweep.problem.window) else sweep.response().values
     return values[sweep.problem.readout.lead].real
 
@@ -61,7 +61,7 @@ def choose_bins(sweep: SweepSolver, spectra: Complexes, guide: Reals, scale: flo
     chosen = np.searchsorted(np.cumsum(density) / density.sum(), (np.arange(BINS * SAMPLES) + 0.5) / (BINS * SAMPLES))
     measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] / len(guide)
     sizes = np.maximum(readout.sizes(spectra), SMALL)
-    reach = np.linalg.norm(readout.probes, axis=2) * sweep.norms / sizes[:, None]
+    reach = sweep.starts.reach / sizes[:, None]
     factors = (scale * np.outer(reach.max(axis=0), measures)).reshape(-1, BINS, SAMPLES)
     if math.isinf(problem.window):
         return Bins(sweep.points[chosen].reshape(BINS, SAMPLES), factors)
@@ -152,7 +152,7 @@ class DirectWeighing:
 
     def __init__(self, sweep: SweepSolver, bins: Bins) -> None:
         self._problem, self._bins = sweep.problem, bins
-        self._starts = sweep.problem.readout.starts / sweep.norms[:, None]
+        self._starts = sweep.starts.units
         self._sums = np.zeros((self._problem.operator.local_rows, BINS), np.float32)
         self.failed = False
         self._done = 0
@@ -164,7 +164,7 @@ class DirectWeighing:
             for half in np.split(np.arange(SAMPLES), 2):
                 point = complex(self._bins.points[self._done, half[len(half) // 2]])
                 for start, factors in zip(self._starts, self._bins.factors, strict=True):
-                    solution = solver.system.solve(point, solver.view.embed(start), REDUCTION)
+                    solution = solver.system.solve(point, self._problem.sources.embed(start), REDUCTION)
                     weights = factors[self._done, half].sum() * np.abs(solution) ** 2
                     self._sums[:, self._done] += np.minimum(weights, LARGEST**2)
         self._done += 1

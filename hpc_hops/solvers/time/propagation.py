@@ -10,8 +10,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.arrays import Complexes
 from hpc_hops.solvers.petsc import reason_name
+from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.symmetric import SymmetricView
 from hpc_hops.solvers.time.stepping import Integrator
 
@@ -33,16 +34,18 @@ class Propagation:
     """
 
     def __init__(
-        self, view: SymmetricView, start: Reals, probes: Reals, doubling: bool, power: int, step: float
+        self, view: SymmetricView, sources: Sources, index: int, doubling: bool, power: int, step: float
     ) -> None:
         self.view, self.doubling, self.power = view, doubling, power
-        length = np.linalg.norm(start)
-        self._probes = probes * length
-        self._factors = probes @ start
+        start, probes = sources.starts[index], sources.probes[:, index]
+        length = sources.lengths(start)
+        self._probes, self._rows = sources.local(probes) * length, sources.rows
+        at_first, unit = sources.products(probes, start), sources.embed(start / length)
+        self._factors = at_first * length**2 / sources.products(start, start)
         self.integrator = Integrator(view.operator.mat, step, view.scale)
-        self.integrator.state.array[:] = view.embed(start / length)
-        self.track: list[Any] = [[0.0, 0.0, 1.0, *self._factors]]
-        self._previous = view.embed(start / length) if doubling else np.empty(0)
+        self.integrator.state.array[:] = view.native(unit)
+        self.track: list[Any] = [[0.0, 0.0, 1.0, *at_first]]
+        self._previous = unit if doubling else np.empty(0)
         self._time, self._drift, self._norm = 0.0, 0.0, 1.0
 
     def resume(self, state: Complexes, track: Complexes, step: float) -> None:
@@ -90,8 +93,7 @@ class Propagation:
             products = [state @ self._previous, state @ state]
             self._previous[:] = state
         else:
-            ground = state[view.operator.ground]
-            products = list(self._probes[:, : len(ground)] @ ground)
+            products = list(self._probes @ state[self._rows])
         is_late, square, *products = view.total([late(), np.vdot(state, state), *products])
         if reason < 0 or not time > self._time or not square.real < 1e200:
             symptom = reason_name(PETSc.TS.ConvergedReason, reason) if reason < 0 else "the state overflowed"

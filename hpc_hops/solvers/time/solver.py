@@ -70,15 +70,17 @@ class TimeSolver:
         self.problem = problem
         self.options = SolverOptions(problem.settings.petsc_options)
         self._defaults = stepping_defaults(self.options)
-        starts, probes, spectrum = problem.readout.starts, problem.readout.probes, problem.spectrum
-        self._bounds = np.linalg.norm(probes, axis=2) * np.linalg.norm(starts, axis=1)
+        sources, spectrum = problem.sources, problem.spectrum
+        starts, probes = sources.starts, sources.probes
+        lengths, of_probes = sources.lengths(starts), sources.lengths(probes)
+        self._bounds = of_probes * lengths
         # A probe that is no multiple of its start vector would have to be propagated too, which undoes the gain.
-        along = np.einsum("sxn,xn->sx", probes, starts) / np.sum(starts**2, axis=1)
-        self._doubling = bool(np.abs(probes - along[:, :, None] * starts).max() <= PARALLEL * np.abs(probes).max())
+        along = sources.products(probes, starts.conj()) / lengths**2
+        self._doubling = bool(sources.lengths(probes - along[:, :, None] * starts).max() <= PARALLEL * of_probes.max())
         with self.options.applied(self._defaults):
             self._scheme = measure_scheme()
         self.view = view = SymmetricView(problem.operator)
-        speeds = [view.norm(view.product(view.embed(start / np.linalg.norm(start)))) for start in starts]
+        speeds = [view.norm(view.product(sources.embed(unit))) for unit in starts / lengths[:, None]]
         self._speed = problem.groups.world.bcast(max(*speeds, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm) or 1.0)
         horizon = min(FIRST_HORIZON / self._speed, problem.settings.t_max or math.inf)
         accuracy = max(ONE_STEP * min(problem.target, COARSEST), FINEST_ACCURACY)
@@ -135,9 +137,8 @@ class TimeSolver:
         readout, groups = self.problem.readout, self.problem.groups
         for index in range(groups.index, len(readout.starts), groups.count):
             if index not in self._mine:
-                start, probes = readout.starts[index], readout.probes[:, index]
                 self._mine[index] = Propagation(
-                    self.view, start, probes, self._doubling, self._scheme.power, self._plan.first_step
+                    self.view, self.problem.sources, index, self._doubling, self._scheme.power, self._plan.first_step
                 )
 
     def _discard(self) -> None:

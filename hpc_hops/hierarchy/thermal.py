@@ -1,0 +1,95 @@
+"""What the cooling needs to know beside the matrix, from the excitons of the bare H. Needs no MPI.
+
+In equilibrium, an excitation on site n is there again after the imaginary time u with the chance
+K_n(u) = g_n(u) g_n(β − u) / g_n(β), where g_n(u) = ⟨n|exp(−uH)|n⟩. To second order, a quantum of the exponent (p, w)
+then lowers the energy by p ∫₀^β (1 − u/β) exp(iwu) K_n(u) du. That is the *closure* of a cut link in the cooling.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.bath.balance import FAINTEST, inverse_of
+from hpc_hops.bath.strip import rise
+from hpc_hops.hierarchy.model import Model
+from hpc_hops.model.arrays import TINY, Complexes, Reals
+
+PANEL_RATIO, FIRST_PANEL = 1.3, 0.03  # Of the quadrature. The first ends at this share of the fastest time.
+ENDLESS = 1e3  # Times the length: the β that stands for T = 0 in these integrals.
+
+
+@dataclass(frozen=True, eq=False)
+class Thermal:
+    """`guide` is H − origin − λ as the `model` was made for it, and `bare` the same as it is now.
+
+    `length` is β, or at T = 0 the time that the spectrum resolves. `closures` has one for each rung; they are zero
+    in a truncation that is not closed. `escapes` is 1/∫K_n du over half the length. A `sampled` state is one of many.
+    """
+
+    temperature: float
+    model: Model
+    guide: Reals
+    bare: Reals
+    reorganizations: Reals
+    length: float
+    closures: Complexes
+    escapes: Reals
+    sampled: bool
+
+    @property
+    def strengths(self) -> Reals:
+        """|p| of each mode, with a partner's as large as the cooling makes it."""
+        return np.asarray(np.abs(self.model.prefactors) * np.exp(faintness(-self.model.rates.imag, self.temperature)))
+
+
+def faintness(frequencies: Reals, temperature: float) -> Reals:
+    """−ln of the factor by which the partner of a half with each Ω is weaker in the matrix. It is zero for Ω ≤ 0."""
+    return np.asarray(np.clip(frequencies, 0, FAINTEST * temperature) / (temperature or 1.0))
+
+
+def make_thermal(
+    model: Model,
+    hamiltonian: Reals,
+    reorganizations: Reals,
+    temperature: float,
+    width: float,
+    pilots: Reals,
+    closed: bool,
+) -> Thermal:
+    """`width` is that of the broadenings and the disorder. K is averaged over the lines of shifts in `pilots`."""
+    guide = model.couplings + np.diag(model.energies - reorganizations)
+    bare = hamiltonian - np.diag(model.origin + reorganizations)
+    slowest = np.abs(model.rates).min(initial=model.scale)
+    length = 1 / (temperature or width + slowest)
+    beta = min(inverse_of(temperature), ENDLESS * length)
+    first = min(FIRST_PANEL / max(np.abs(model.rates).max(initial=0), model.scale), beta / 8)
+    half = np.append(0.0, np.geomspace(first, beta / 2, math.ceil(math.log(beta / first, PANEL_RATIO))))
+    middles, widths = (half[1:] + half[:-1]) / 2, np.diff(half)
+    returns = _returns(guide, pilots, middles, beta)
+    escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, length / 2)), first)
+    # A partner is largest at u = β, so its integral is taken from that end.
+    w, partners = model.rates, model.rates.imag < 0
+    turns = np.where(partners, -1j * w, 1j * w)
+    ends = np.where(partners, np.exp(1j * w.real * beta + faintness(-w.imag, temperature)), 1) * model.prefactors
+    panels = widths * rise(-np.outer(turns, widths))
+    near, far = np.exp(np.outer(turns, half[:-1])) * panels, np.exp(np.outer(turns, beta - half[1:])) * panels
+    shares = np.where(partners[:, None], middles / beta, 1 - middles / beta)
+    integrals = ends[:, None] * (near * shares + far * (1 - shares))
+    rungs = model.rungs
+    closures = -(rungs.weights**2) * np.einsum("ru,ru->r", integrals[rungs.modes], returns[rungs.sites])
+    return Thermal(temperature, model, guide, bare, reorganizations, length, closures * closed, escapes, pilots.any())
+
+
+def _returns(hamiltonian: Reals, pilots: Reals, times: Reals, beta: float) -> Reals:
+    """K_n(u), as sites × times."""
+    both, there = np.zeros((len(hamiltonian), len(times))), np.zeros((len(hamiltonian), 1))
+    for shifts in pilots:
+        levels, states = np.linalg.eigh(hamiltonian + np.diag(shifts))
+        early, late, whole = (
+            states**2 @ np.exp(-np.outer(levels - levels[0], u)) for u in (times, beta - times, [beta])
+        )
+        both, there = both + early * late / whole.sum(), there + whole / whole.sum()
+    return np.minimum((both + TINY) / (there + TINY), 1.0)

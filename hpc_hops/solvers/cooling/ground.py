@@ -1,0 +1,167 @@
+"""Equilibrium at T = 0: the lowest eigenvector Ψ of A, whose own entries are the amplitudes of the emission.
+
+    e(t) = exp(−iEt) conj Σ_k (Σ_n μ_n Ψ_nk)² exp(−k·w t) / ΨᵀΨ
+
+So the hierarchy needs no partners, and no solver follows. Several lanes relax from the lowest excitons, and the
+lowest level is taken from their span: it may be degenerate, or have another symmetry than the lowest exciton.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from hpc_hops.bath.excitons import boltzmann
+from hpc_hops.hierarchy.rows import total_rates
+from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.solvers.abreast import LANES, apart
+from hpc_hops.solvers.cooling.state import Poles, State, accuracy_of, populations_from
+from hpc_hops.solvers.cooling.stepper import Stepper
+from hpc_hops.solvers.cooling.trace import DOUBT
+from hpc_hops.solvers.interface import UNFINISHED, Problem
+from hpc_hops.solvers.rounds import deadline
+
+# The first look comes after so many times the life of the slowest quantum, and each later one so many times later.
+# From then on, what is still to change is less than what has changed since the last look.
+FIRST_LOOK, LATER = 2.0, 1.5
+MOST_LOOKS = 14  # Then the change is reported as the error.
+COLLAPSED = 1e-3  # A direction with a smaller share in the span of the lanes is what is left of their relaxation.
+SETTLED = 0.25  # Of the solver's tolerance: the change between two looks at which the state is taken.
+FINEST_CHANGE = 1e-11  # No smaller one survives the rounding.
+NEGLIGIBLE = 1e-12  # A level with a smaller weight does not emit.
+
+
+def pace_of(thermal: Thermal) -> float:
+    """An energy above which rows need not relax at their own speed: about that which the excitation alone can have."""
+    spread = np.abs(thermal.guide - np.diag(thermal.guide).min() * np.eye(len(thermal.guide))).sum(axis=1).max()
+    return float(spread + np.abs(thermal.reorganizations).max() + 1 / thermal.length)
+
+
+class Relaxing:
+    """A task like `Cooling`, for T = 0. Its stepper has the pace of `pace_of`."""
+
+    def __init__(self, problem: Problem, shifts: Reals, stepper: Stepper) -> None:
+        assert problem.thermal is not None
+        self._problem, self._thermal, self._shifts, self._stepper = problem, problem.thermal, shifts, stepper
+        operator, model = problem.operator, problem.thermal.model
+        self.vectors = min(model.sites, LANES)
+        self._rates = total_rates(operator.members.keys, model.rates)
+        slowest = min(operator.comm.allgather(self._rates.imag[self._rates != 0].min(initial=pace_of(self._thermal))))
+        self._first_look = FIRST_LOOK / slowest
+        self._finished: list[State] = []
+        self._seen: list[tuple[Complexes, float]] = []
+        self._looks, self._running = 0, False
+
+    @property
+    def states(self) -> list[State]:
+        return self._finished if len(self._finished) == len(self._shifts) else []
+
+    def advance(self, seconds: float) -> float:
+        late, stepper, comm = deadline(seconds), self._stepper, self._problem.operator.comm
+        while not self.states:
+            shifts = self._shifts[len(self._finished) :][: LANES // self.vectors]
+            moves = np.repeat(shifts, self.vectors, axis=0)[np.arange(LANES) % (len(shifts) * self.vectors)]
+            if not self._running:
+                stepper.start(comm.bcast(np.vstack([self._excitons(line) for line in shifts])))
+                self._looks, self._seen, self._running = 0, [], True
+            stepper.shift_sites(moves)
+            lanes, images = apart(stepper.state), stepper.product()
+            if stepper.time == self._first_look * LATER**self._looks:
+                self._look(lanes, images, len(shifts))
+                continue
+            energies, squares = comm.allreduce(np.array([np.sum(lanes * each, axis=1) for each in (images, lanes)]))
+            stepper.shift_sites(moves - (energies / squares)[:, None])
+            stepper.advance(self._first_look * LATER**self._looks, accuracy_of(self._problem))
+            if comm.bcast(late()):
+                return min(stepper.time / self._first_look / LATER ** (self._looks + 2), UNFINISHED)
+        return 1.0
+
+    def save(self) -> Arrays:
+        """Of a single sample. A resumed run forgets the last look, and so takes one more."""
+        stepper, operator = self._stepper, self._problem.operator
+        counts = np.array([self._looks, self._running or bool(self.states), stepper.time, stepper.step])
+        return {"cooling/counts": counts, "cooling/state": Slab(stepper.state, operator.first_row, operator.rows)}
+
+    def restore(self, saved: Saved) -> None:
+        stepper, first = self._stepper, self._problem.operator.first_row
+        looks, running, stepper.time, stepper.step = saved.read("cooling/counts").tolist()
+        self._looks, self._running = int(looks), bool(running)
+        stepper.state[:] = saved.read("cooling/state", first, first + len(stepper.state))
+
+    def _excitons(self, shifts: Reals) -> Reals:
+        """The lowest, and in the last lane all the others."""
+        states = np.linalg.eigh(self._thermal.guide + np.diag(shifts))[1].T
+        rest = states[self.vectors - 1 :]
+        return np.vstack([states[: self.vectors - 1], rest.sum(axis=0) / math.sqrt(len(rest))])
+
+    def _look(self, lanes: Complexes, images: Complexes, samples: int) -> None:
+        comm, states, seen = self._problem.operator.comm, [], []
+        for number in range(samples):
+            own = slice(number * self.vectors, (number + 1) * self.vectors)
+            state, *now = self._lowest(lanes[own], images[own], self._seen[number] if self._seen else None)
+            states.append(state)
+            seen.append((now[0], now[1]))
+        self._looks, self._seen = self._looks + 1, seen
+        worst = max(state.errors[0] for state in states)
+        wanted = max(SETTLED * self._problem.target, FINEST_CHANGE) / len(self._problem.readout.names) ** 4
+        if (
+            comm.bcast(worst <= wanted or (self._looks >= MOST_LOOKS and math.isfinite(worst)))
+            or self._looks > MOST_LOOKS
+        ):
+            self._finished, self._running = self._finished + states, False
+
+    def _lowest(
+        self, lanes: Complexes, images: Complexes, before: tuple[Complexes, float] | None
+    ) -> tuple[State, Complexes, float]:
+        """The state in the span of these lanes, its strength for each k, and its energy."""
+        problem, thermal, comm = self._problem, self._thermal, self._problem.operator.comm
+        readout, members = problem.readout, problem.operator.members
+        grams = comm.allreduce(np.array([lanes.conj() @ lanes.T, lanes @ lanes.T, lanes @ images.T]))
+        energies, mixing = comm.bcast(_levels(*grams) if comm.rank == 0 else None)
+        vectors = mixing @ lanes
+        # Levels too close for the spectrum to tell them apart, or for the rows to keep them together, count as one.
+        weights = boltzmann(energies, problem.spectrum.tolerance / thermal.length)
+        doubted = boltzmann(energies, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
+
+        def amplitudes(sites: Reals, vector: Complexes) -> Complexes:
+            terms = sites[..., members.sites] * vector
+            return np.add.reduceat(terms, members.offsets[:-1], axis=-1) if len(members) else terms
+
+        emitting = np.flatnonzero(weights > NEGLIGIBLE)
+        terms = np.array(
+            [
+                weights[i] * amplitudes(readout.probes, vectors[i]) * amplitudes(readout.starts, vectors[i])
+                for i in emitting
+            ]
+        )
+        strengths, energy = terms.sum(axis=2).conj(), float(weights @ energies)
+        moved = np.abs(strengths.sum(axis=0) - before[0]).sum(axis=1) if before else np.full(len(readout.names), np.inf)
+        reach, moved, areas = comm.allreduce(
+            np.array([np.abs(terms).sum(axis=(0, 2, 3)), moved, strengths.sum(axis=(0, 2)).real])
+        )
+        change = moved[readout.lead] / (areas[readout.lead] + TINY) + (
+            abs(energy - before[1]) * thermal.length if before else 0
+        )
+        poles = Poles(np.hstack(list(strengths)), (energies[emitting, None] - 1j * self._rates.conj()).ravel())
+        populations = populations_from(weights @ vectors**2, problem).real
+        times = thermal.length * (weights + doubted) / 2 @ np.abs(vectors) ** 2
+        state = State(poles, np.append(areas[readout.lead], populations), (abs(float(change)), 0.0), reach, times)
+        return state, strengths.sum(axis=0), energy
+
+
+def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> tuple[Reals, Complexes]:
+    """The levels in a span, from its three tables of products, and the combinations that have ΨᵀΨ = 1."""
+    sizes, axes = np.linalg.eigh(hermitian)
+    basis = (axes / np.sqrt(np.abs(sizes) + TINY))[:, sizes > COLLAPSED**2 * sizes[-1]]
+    overlaps = basis.T @ bilinear @ basis
+    levels, vectors = np.linalg.eig(np.linalg.solve(overlaps, basis.T @ energies @ basis))
+    order = np.argsort(levels.real)
+    vectors = vectors[:, order].T
+    # The eigenvectors of a degenerate level come in any mixture.
+    for index, vector in enumerate(vectors):
+        vector -= (vectors[:index] @ overlaps @ vector) @ vectors[:index]
+        vector /= np.sqrt(vector @ overlaps @ vector)
+    return levels.real[order], vectors @ basis.T

@@ -1,0 +1,48 @@
+"""The emission of eight samples of the disorder at a time, each from its own equilibrium."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_hops.model.arrays import Reals
+from hpc_hops.solvers.broadening import Sampling
+from hpc_hops.solvers.cooling.solver import approach, resolvent_of, stepper_for
+from hpc_hops.solvers.cooling.state import Poles
+from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.sources import Sources
+from hpc_hops.solvers.sweep.lanes import Batch, Lanes
+
+
+class CooledLanes:
+    """Like `Lanes`. `products` counts the cooling's passes over the matrix, each of which fills all lanes."""
+
+    def __init__(self, problem: Problem, rule: Sampling) -> None:
+        assert problem.thermal is not None
+        self._problem, self._rule, self._stepper = problem, rule, stepper_for(problem)
+        self._lanes = Lanes(problem, rule) if problem.thermal.temperature else None
+
+    @property
+    def products(self) -> int:
+        return self._stepper.products
+
+    def solve(self, shifts: Reals, sizes: Reals) -> Batch:
+        task = approach(self._problem, shifts, self._stepper)
+        task.advance(math.inf)
+        emitters = [state.emitter for state in task.states]
+        if self._lanes is None:
+            values = [
+                resolvent_of(self._problem, each, self._rule.points) for each in emitters if isinstance(each, Poles)
+            ]
+            batch = Batch(np.array(values), np.zeros((len(shifts), len(sizes))), np.zeros(len(shifts), bool), 0)
+        else:
+            batch = self._lanes.solve(shifts, sizes, [each for each in emitters if isinstance(each, Sources)])
+        errors = np.array([state.errors_in(self._problem, sizes) * sizes for state in task.states])
+        return replace(batch, equilibria=np.array([state.equilibrium for state in task.states]), cooling=errors)
+
+    def destroy(self) -> None:
+        self._stepper.destroy()
+        if self._lanes is not None:
+            self._lanes.destroy()

@@ -1,0 +1,62 @@
+"""What the two ways to the emitting state have in common."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.sources import Sources
+
+ERRORS = ("cooling", "partition")
+FINER = 0.02  # Than the solver that follows.
+
+
+@dataclass(frozen=True, eq=False)
+class Poles:
+    """This rank's part of an emission that is known outright: e_s(t) = Σ_k strengths[s, k] exp(−i energies[k] t)."""
+
+    strengths: Complexes
+    energies: Complexes
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """One complex in equilibrium. Its `emitter` is the start vectors of a solver, or at T = 0 the answer.
+
+    `equilibrium` is as in a `Response`. `errors` are the relative ones of the cooling and of Z. The first acts on each
+    signal in proportion to its `reach`, the most that its terms could add up to. `weights` is the imaginary time that
+    is spent on each local row.
+    """
+
+    emitter: Sources | Poles
+    equilibrium: Reals
+    errors: tuple[float, float]
+    reach: Reals
+    weights: Reals
+
+    def errors_in(self, problem: Problem, sizes: Reals) -> Reals:
+        """The relative ones of signals of these sizes, 2 × S."""
+        readout, per_reach = problem.readout, sizes / np.maximum(self.reach, TINY)
+        gains = np.maximum(per_reach[readout.lead] / per_reach, 1.0)
+        return np.asarray(np.array([self.errors[0] * gains, self.errors[1] + 0 * gains]) * readout.present)
+
+    def added_to(self, problem: Problem, response: Response, counts: dict[str, float]) -> Response:
+        errors = dict(zip(ERRORS, self.errors_in(problem, problem.readout.sizes(response.values)), strict=True))
+        return replace(
+            response, errors=response.errors | errors, equilibrium=self.equilibrium, counts=response.counts | counts
+        )
+
+
+def accuracy_of(problem: Problem) -> float:
+    """That of the cooled vectors. A signal such as CPL is a small difference, and a digit more costs few terms."""
+    return problem.target * (FINER if len(problem.readout.names) == 1 else FINER**2)
+
+
+def populations_from(squares: Complexes, problem: Problem) -> Complexes:
+    """The sums over each site's rows on all ranks."""
+    operator, sites = problem.operator, problem.readout.starts.shape[1]
+    real, imaginary = (np.bincount(operator.row_sites, part, sites) for part in (squares.real, squares.imag))
+    return np.asarray(operator.comm.allreduce(real + 1j * imaginary))

@@ -1,0 +1,165 @@
+"""Equilibrium above T = 0: cool the start vectors by exp(−βA/2), with the trial vectors that give Z."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.solvers.abreast import LANES, apart
+from hpc_hops.solvers.cooling.state import State, accuracy_of, populations_from
+from hpc_hops.solvers.cooling.stepper import Stepper
+from hpc_hops.solvers.cooling.trace import Trials, choose_trials, corrections
+from hpc_hops.solvers.interface import UNFINISHED, Problem
+from hpc_hops.solvers.rounds import deadline
+from hpc_hops.solvers.sources import Sources
+
+FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
+TRACE_SHARE = 1.25  # Times the solver's tolerance. More trials are cooled while the error of Z is above this.
+FAINT = 1e-14  # Of the strongest trial is added to a start vector, which may have cooled to nothing.
+MOST_STEPS = 8  # Between two looks at the clock.
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """The `vectors` over the sites that are cooled for one sample: its `trials`, then any others that it needs."""
+
+    shifts: Reals
+    lowest: float
+    trials: Trials
+    vectors: Reals
+
+
+class Cooling:
+    """A task for the samples with these lines of `shifts`, whose vectors fill the lanes pass by pass.
+
+    Collective on one group. Once it is done, `states` has one for each sample.
+    """
+
+    def __init__(self, problem: Problem, shifts: Reals, stepper: Stepper) -> None:
+        assert problem.thermal is not None
+        self._problem, self._thermal, self._shifts, self._stepper = problem, problem.thermal, shifts, stepper
+        readout = problem.readout
+        self._others = np.flatnonzero(readout.present & (np.arange(len(readout.names)) != readout.lead))
+        self._wanted = np.concatenate([readout.starts, *readout.probes[self._others]])
+        self.states: list[State] = []
+        self._plan(problem.vectors)
+
+    def advance(self, seconds: float) -> float:
+        late, stepper, end = deadline(seconds), self._stepper, self._thermal.length / 2
+        while not self.states:
+            lanes = slice(self._done, min(self._done + LANES, len(self._starts)))
+            count = lanes.stop - lanes.start
+            if not self._running:
+                stepper.start(self._starts[lanes])
+            stepper.shift_sites(self._moves[lanes])
+            self._running = True
+            for _ in range(MOST_STEPS):
+                step, growth, errors = stepper.advance(end, accuracy_of(self._problem))
+                self._logarithms[lanes] += growth[:count]
+                self._errors[lanes] += errors[:count]
+                self._times[:, lanes] += 2 * step * np.einsum("rcl,rcl->rl", stepper.state, stepper.state)[:, :count]
+                if stepper.time == end:
+                    self._cooled[lanes] = apart(stepper.state)[:count]
+                    self._done, self._running = lanes.stop, False
+                    break
+            if self._done == len(self._starts):
+                self._finish()
+            if not self.states and self._problem.operator.comm.bcast(late()):
+                return min((self._done + self._running * count * stepper.time / end) / len(self._starts), UNFINISHED)
+        return 1.0
+
+    def save(self) -> Arrays:
+        """Of a single sample. The trials are kept, since another machine may mix degenerate excitons differently."""
+        stepper, (batch,), operator = self._stepper, self._batches, self._problem.operator
+        slab = partial(Slab, start=operator.first_row, total=operator.rows)
+        state = {
+            "counts": np.array([self.vectors, self._done, self._running, stepper.time, stepper.step]),
+            "trials": batch.trials.vectors,
+            "variances": batch.trials.variances,
+            "lanes": np.array([self._logarithms, self._errors]),
+        }
+        long = {"state": stepper.state, "cooled": np.ascontiguousarray(self._cooled.T), "times": self._times}
+        return {f"cooling/{name}": value for name, value in (state | {k: slab(v) for k, v in long.items()}).items()}
+
+    def restore(self, saved: Saved) -> None:
+        stepper, first = self._stepper, self._problem.operator.first_row
+        vectors, done, running, stepper.time, stepper.step = saved.read("cooling/counts").tolist()
+        self._plan(int(vectors), Trials(saved.read("cooling/trials"), saved.read("cooling/variances")))
+        self._done, self._running = int(done), bool(running)
+        self._logarithms, self._errors = saved.read("cooling/lanes")
+        stepper.state[:], self._cooled.T[:], self._times[:] = (
+            saved.read(f"cooling/{name}", first, first + len(self._times)) for name in ("state", "cooled", "times")
+        )
+        if self._done == len(self._starts):
+            self._finish()
+
+    def _plan(self, room: int, known: Trials | None = None) -> None:
+        """Begin anew, with at least `room` vectors for each sample. With one for each site, they span all others."""
+        operator, sites = self._problem.operator, self._shifts.shape[1]
+        room = LANES * math.ceil(max(room, len(self._wanted) + FEWEST_TRIALS) / LANES)
+        self.vectors = min(room, sites)
+
+        def batch(shifts: Reals) -> Batch:
+            trials, lowest = choose_trials(self._thermal, shifts, sites if room >= sites else room - len(self._wanted))
+            trials = known or trials
+            return Batch(shifts, lowest, trials, np.vstack([trials.vectors, *[self._wanted] * (not trials.complete)]))
+
+        self._batches = operator.comm.bcast([*map(batch, self._shifts)] if operator.comm.rank == 0 else None)
+        vectors = np.vstack([each.vectors for each in self._batches])
+        lengths = np.linalg.norm(vectors, axis=1) + TINY
+        self._starts, self._logarithms, self._errors = vectors / lengths[:, None], np.log(lengths), 0 * lengths
+        self._moves = np.repeat([each.shifts - each.lowest for each in self._batches], self.vectors, axis=0)
+        self._cooled = np.zeros((len(vectors), operator.local_rows), complex)
+        self._times = np.zeros((operator.local_rows, len(vectors)), np.float32)
+        self._done, self._running = 0, False
+
+    def _finish(self) -> None:
+        """A sample's Z may be noisy, since that averages out. Nothing is chosen again in a problem with an aim."""
+        problem = self._problem
+        states = [self._state(number, batch) for number, batch in enumerate(self._batches)]
+        excess = problem.operator.comm.bcast(states[0].errors[1] / (TRACE_SHARE * problem.tolerance))
+        if excess > 1 and not self._thermal.sampled and problem.aim is None:
+            self._plan(2 * self.vectors)
+        else:
+            self.states = states
+
+    def _state(self, number: int, batch: Batch) -> State:
+        problem, trials, readout = self._problem, batch.trials, self._problem.readout
+        comm, count = problem.operator.comm, len(trials.vectors)
+        own = slice(number * self.vectors, (number + 1) * self.vectors)
+        scales = np.exp(self._logarithms[own] - self._logarithms[own].max())
+        cooled = self._cooled[own] * scales[:, None]
+        products = comm.allreduce(cooled[:count] @ cooled[:count].T)
+        factor, missed = comm.bcast(corrections(self._thermal, batch.shifts, trials) if comm.rank == 0 else None)
+        populations = (populations_from(np.sum(cooled[:count] ** 2, axis=0), problem) / products.trace()).real
+        mixing = self._wanted @ trials.vectors.T if trials.complete else np.eye(self.vectors)[count:]
+        mixing[: len(readout.starts), scales[:count].argmax()] += FAINT * np.abs(readout.starts).max()
+        starts, *others = np.split(mixing @ cooled, 1 + len(self._others))
+        strength = comm.allreduce(np.sum(starts**2))
+        # The dipole strength is real, which tells what the truncation has done to the phase of Z.
+        root = np.sqrt(abs(factor * products.trace()) * strength / abs(strength))
+        probes = np.zeros((len(readout.names), *starts.shape), complex)
+        probes[[readout.lead, *self._others]] = np.array([starts, *others]) / root
+        sources = Sources(problem.operator, probes[readout.lead], probes, cooled=True)
+        shares = _shares(mixing.reshape(-1, len(starts), self.vectors) * scales, scales[:count])
+        noise = trials.error(products)
+        return State(
+            sources,
+            np.append(abs(strength / root**2), populations + missed),
+            (2 * float(shares @ self._errors[own]), noise**2 if self._thermal.sampled else noise),
+            sources.lengths(probes) @ sources.lengths(sources.starts),
+            self._times[:, own] @ shares.astype(np.float32) / (2 + len(self._others)),
+        )
+
+
+def _shares(signals: Complexes, trials: Reals) -> Reals:
+    """How much each cooled vector counts: its share in the vectors of each signal, and in Z."""
+    squares = np.sum(np.abs(signals) ** 2, axis=1)
+    shares = np.sum(squares / (squares.sum(axis=1, keepdims=True) + TINY), axis=0)
+    shares[: len(trials)] += trials**2 / (trials @ trials + TINY)
+    return np.asarray(shares)

@@ -1,0 +1,53 @@
+"""The vectors from which a solver starts, and those on which it projects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpc_hops.model.arrays import Complexes, Numbers, Reals
+
+if TYPE_CHECKING:
+    from hpc_hops.hierarchy.operator import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """Signal s is Σ_x G[probes[s, x], starts[x]], as in a `Readout`.
+
+    For absorption the last axis runs over the sites, whose rows have k = 0, and all ranks hold the same. `cooled`
+    vectors fill the hierarchy: then it runs over this rank's rows, and the methods that sum over it are collective.
+    """
+
+    operator: Operator
+    starts: Numbers
+    probes: Numbers
+    cooled: bool = False
+
+    @property
+    def rows(self) -> slice:
+        """The local rows on which the vectors lie."""
+        return slice(0, self.operator.local_rows) if self.cooled else self.operator.ground
+
+    def local(self, vectors: Numbers) -> Numbers:
+        """Their entries on `rows`."""
+        return vectors[..., : self.rows.stop - self.rows.start]
+
+    def embed(self, vector: Numbers) -> Complexes:
+        """As all local rows."""
+        values = np.zeros(self.operator.local_rows, complex)
+        values[self.rows] = self.local(vector)
+        return values
+
+    def total(self, sums: Any) -> Numbers:
+        """From this rank's sums over the last axis to the whole ones."""
+        return np.asarray(self.operator.comm.allreduce(sums) if self.cooled else sums)
+
+    def products(self, left: Numbers, right: Numbers) -> Numbers:
+        """Unconjugated."""
+        return self.total((left * right).sum(axis=-1))
+
+    def lengths(self, vectors: Numbers) -> Reals:
+        return np.sqrt(self.products(vectors.conj(), vectors).real)
