@@ -18,12 +18,14 @@ from hpc_hops.hierarchy.model import Model
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 
 PANEL_RATIO, FIRST_PANEL = 1.3, 0.03  # Of the quadrature. The first ends at this share of the fastest time.
+MOST_DRESSING = 2.0  # Of a pair of sites. Second order says nothing beyond it.
 ENDLESS = 1e3  # Times the length: the β that stands for T = 0 in these integrals.
 
 
 @dataclass(frozen=True, eq=False)
 class Thermal:
-    """`guide` is H − origin − λ as the `model` was made for it, and `bare` the same as it is now.
+    """`guide` is H − origin − λ as the `model` was made for it, and `bare` the same as it is now. Their couplings are
+    narrowed as the baths narrow them in equilibrium.
 
     `length` is β, or at T = 0 the time that the spectrum resolves. `closures` has one for each rung; they are zero
     in a truncation that is not closed. `escapes` is 1/∫K_n du over half the length. A `sampled` state is one of many.
@@ -80,6 +82,10 @@ def make_thermal(
     integrals = ends[:, None] * (near * shares + far * (1 - shares))
     rungs = model.rungs
     closures = -(rungs.weights**2) * np.einsum("ru,ru->r", integrals[rungs.modes], returns[rungs.sites])
+    moments = ends[:, None] * (near + far) * middles * (1 - middles / beta)
+    dressing = np.bincount(rungs.sites, np.einsum("ru,ru->r", moments[rungs.modes], returns[rungs.sites]).real, model.sites)
+    narrowing = np.exp(-np.add.outer(dressing, dressing).clip(0, MOST_DRESSING) / 2 * (1 - np.eye(model.sites)))
+    guide, bare = guide * narrowing, bare * narrowing
     return Thermal(temperature, model, guide, bare, reorganizations, length, closures * closed, escapes, pilots.any())
 
 

@@ -19,7 +19,7 @@ from hpc_hops.solvers.rounds import deadline
 from hpc_hops.solvers.sources import Sources
 
 FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
-TRACE_SHARE = 1.25  # Times the solver's tolerance. More trials are cooled while the error of Z is above this.
+TRACE_SHARE = 2.5  # Times the solver's tolerance. More trials are cooled while the error of Z is above this.
 FAINT = 1e-14  # Of the strongest trial is added to a start vector, which may have cooled to nothing.
 MOST_STEPS = 8  # Between two looks at the clock.
 
