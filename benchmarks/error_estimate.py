@@ -12,8 +12,13 @@ import numpy as np
 import hpc_hops
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+import emitting_aggregates
+import random_aggregates
 from oracles import error
-from random_aggregates import KINDS, exact_spectra, random_tables
+
+# Each kind's maker, and how many of it are run.
+KINDS = dict.fromkeys(random_aggregates.KINDS, (random_aggregates, 70))
+KINDS |= dict.fromkeys(emitting_aggregates.KINDS, (emitting_aggregates, 15))
 
 
 def computed(tables: dict[str, dict], seed: int, displaced: float) -> hpc_hops.Result:
@@ -33,41 +38,46 @@ def measure(
     kind: str, seed: int, overrides: dict[str, dict], cache: Path | None, displaced: float
 ) -> tuple[str, float, float]:
     """The status, and for the worst signal the true error over the claimed one and over the tolerance."""
-    tables = random_tables(kind, seed)
+    maker = KINDS[kind][0]
+    tables = maker.random_tables(kind, seed)
     stored = cache and cache / f"{kind}-{seed}.pickle"
-    exact, doubt = pickle.loads(stored.read_bytes()) if stored and stored.exists() else exact_spectra(kind, tables)
+    exact, doubt = (
+        pickle.loads(stored.read_bytes()) if stored and stored.exists() else maker.exact_spectra(kind, tables)
+    )
     if stored:
         stored.write_bytes(pickle.dumps((exact, doubt)))
     tolerance = tables["spectrum"]["tolerance"]
     if not doubt < tolerance / 10:
         return "no reference", np.nan, np.nan
     result = computed(tables | overrides, seed, displaced)
-    errors = {name: error(values, exact[name]) for name, values in result.signals.items()}
+    errors = {name: error(values, exact[name]) for name, values in result.signals.items() if name in exact}
     # A claim far below the reference's own uncertainty cannot be judged by it.
     worst = max(errors, key=lambda name: errors[name] / max(result.error_estimates[name], 2 * doubt))
     ratio = errors[worst] / max(result.error_estimates[worst], 2 * doubt)
     parts = " ".join(f"{source} {part:.1e}" for source, part in result.error_parts[worst].items())
-    outcome = f"{result.status:13} {result.rows:8} rows"
-    print(f"{kind:9} {seed:3} {outcome}  {worst:10} {errors[worst]:.1e} = {ratio:.2f} × ({parts})", flush=True)
+    outcome = f"{result.status:13} {(result.emission or result).rows:8} rows"
+    print(f"{kind:9} {seed:3} {outcome}  {worst:12} {errors[worst]:.1e} = {ratio:.2f} × ({parts})", flush=True)
     return result.status, ratio, max(errors.values()) / tolerance
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, default=70, help="aggregates of each kind")
+    parser.add_argument("--each", type=int, help="aggregates of each kind; 70 for absorption and 15 for emission")
     parser.add_argument(
         "--first", type=int, default=3000, help="the first seed; those below 3000 served to set the estimator"
     )
-    parser.add_argument("--kinds", nargs="+", default=KINDS, choices=KINDS)
+    parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
     parser.add_argument("--truncation", default="adaptive")
     parser.add_argument("--method", default="sweep")
     parser.add_argument("--displaced", type=float, default=0, help="refine a model prepared so many cm⁻¹ away")
     parser.add_argument("--cache", type=Path, help="a folder of your own that keeps the exact spectra")
     options = parser.parse_args()
     overrides = {"hierarchy": {"truncation": options.truncation}, "solver": {"method": options.method}}
-    seeds = range(options.first, options.first + options.each)
     outcomes = {
-        kind: [measure(kind, seed, overrides, options.cache, options.displaced) for seed in seeds]
+        kind: [
+            measure(kind, options.first + number, overrides, options.cache, options.displaced)
+            for number in range(options.each or KINDS[kind][1])
+        ]
         for kind in options.kinds
     }
     outcomes["all"] = [outcome for kind in options.kinds for outcome in outcomes[kind]]

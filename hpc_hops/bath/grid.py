@@ -23,6 +23,7 @@ ZOOMS, ZOOM, FILLED = 12, 4, 16
 LORENTZIANS, GAUSSIANS = 8, 2  # The margins, in widths. A Lorentzian has fallen to 0.4 % there.
 # On each side, as a share of the range, or of the frequency if the range is a point.
 PADDING, BARE_PADDING = 0.05, 0.01
+BORROWED = 1.3  # A dark exciton emits only through its sidebands, so fainter ones count than in a monomer.
 MOST_NARROWING = 4  # By exchange, which in a large aggregate is limited by the coherence length.
 POINTS_PER_LINE = 5  # Enough for the trapezoid rule to give its area.
 FEWEST_POINTS, USUAL_POINTS = 400, 1000  # For a smooth picture, and where no width is known.
@@ -74,8 +75,12 @@ def covering_grid(
     lorentzian_fwhm: float,
     gaussian_fwhm: float,
     disorder_fwhm: float | Reals | None,
+    emits: bool = False,
 ) -> Reals:
-    """Evenly spaced, round frequencies over the exciton band and its sidebands, with several to the narrowest line."""
+    """Evenly spaced, round frequencies over the exciton band and its sidebands, with several to the narrowest line.
+
+    If the job `emits`, they take in the sidebands' mirror image about the lowest 0-0 line too.
+    """
     levels = np.linalg.eigvalsh(aggregate.hamiltonian)
     baths = {family.densities for family in families_of(bath, aggregate.sites)}
     each = densities_of_sites(bath, aggregate.sites)
@@ -85,6 +90,9 @@ def covering_grid(
     margin = LORENTZIANS * lorentzian_fwhm + GAUSSIANS * math.hypot(gaussian_fwhm, disorder.max())
     low = levels[0] + min(extent.low for extent in extents) - margin
     high = levels[-1] + max(extent.high for extent in extents) + margin
+    if emits:
+        stokes = 2 * bath.reorganizations(aggregate.sites).max()
+        low = min(low, levels[0] - stokes - BORROWED * max(extent.high for extent in extents) - margin)
     padding = PADDING * (high - low) or BARE_PADDING * abs(high) or 1.0
     low, high = low - padding, high + padding
     narrowing = min(aggregate.sites, MOST_NARROWING)

@@ -1,11 +1,12 @@
 """A least-squares model of what one family's fit does to the emission, through α(t − iu) with 0 ≤ u ≤ β.
 
-To the rows of a `Misfit`, which are those of real times, it adds five kinds. Of a thermal state's history, a stretch
+To the rows of a `Misfit`, which are those of real times, it adds six kinds. Of a thermal state's history, a stretch
 of length u on another exciton feels Q(u) = ∫₀^u α(−iv) dv and D(u) = ∫₀^u v α(−iv) dv.
 
 | rows | act on |
 |---|---|
 | λ | The Stokes shift |
+| ∫₀^β (1 − v/β) α(−iv) dv, which is λ too | The phases with which the excitons add up |
 | Q(u) | The excitons' energies, and so their populations |
 | D(u) | How far the bath mixes them |
 | Q(u) with α moved on by t′, and integrated up to t | The sidebands, through that mixing |
@@ -55,9 +56,9 @@ class Strip:
         mixing, borrowing = np.sqrt(mixing * mixing.sum()), np.sqrt(borrowing * borrowing.sum())
         stokes = 2 * np.linalg.norm(misfit.weights[: len(misfit.times)] * misfit.times) + excursions.sway
         timed = [np.sqrt(len(lengths)) * weights * each[self._turns] for each in (2 * mixing, borrowing)]
-        self._weights = np.concatenate([[stokes], excursions.sway * mixing, mixing, *timed])[:, None]
+        self._weights = np.concatenate([[stokes, excursions.sway], excursions.sway * mixing, mixing, *timed])[:, None]
         beyond = self._rows_beyond(halves_of(exact))
-        beyond[0] = stokes * reorganization
+        beyond[:2] = self._weights[:2, 0] * reorganization
         self.target: Complexes = np.concatenate([misfit.target, beyond])
 
     def columns(self, rates: Complexes) -> tuple[Complexes, Complexes]:
@@ -92,10 +93,12 @@ class Strip:
         risen, left = t * rise(rates * t), np.exp(-rates * t)
         whole = self._beta * rise(-1j * rates * self._beta) if self.temperature else 1j / rates
 
-        def stacked(q: Complexes, d: Complexes) -> Complexes:
-            return np.asarray(self._weights * np.vstack([whole / 2, q, d, risen * q[turns], left * d[turns]]))
+        late = self._beta * _ramp(-1j * rates * self._beta) if self.temperature else 0 * rates
 
-        return stacked(once, twice), stacked(back * once, back * (u * once - twice)).conj()
+        def stacked(free: Complexes, q: Complexes, d: Complexes) -> Complexes:
+            return np.asarray(self._weights * np.vstack([whole / 2, free, q, d, risen * q[turns], left * d[turns]]))
+
+        return stacked(whole - late, once, twice), stacked(late, back * once, back * (u * once - twice)).conj()
 
 
 def rise(z: Numbers) -> Complexes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from hpc_hops.aggregate.signals import wants_emission
 from hpc_hops.cli import options
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.describe import describe
@@ -24,10 +25,13 @@ def main(arguments: argparse.Namespace) -> int:
     print("\n".join(describe(job, arguments.all)), flush=True)
     options.warn(job.warnings)
     if not arguments.no_sizes and job.solver.method != EXCITONS:
+        from hpc_hops.bath.emitting import emitting
         from hpc_hops.driver.plan import fit_job
         from hpc_hops.driver.sizes import describe_size
 
-        baths = fit_job(job, sampled=False)
-        print("\n".join(["", "size", *(f"  {line}" for line in describe_size(job, baths))]), flush=True)
-        options.warn(baths.warnings)
+        sides = {"size": job} | ({"size of the emission": emitting(job)} if wants_emission(job.spectrum) else {})
+        for title, side in sides.items():
+            baths = fit_job(side, sampled=False)
+            print("\n".join(["", title, *(f"  {line}" for line in describe_size(side, baths))]), flush=True)
+            options.warn(baths.warnings)
     return 0

@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hpc_hops.aggregate.signals import FLUORESCENCE
 from hpc_hops.cli import options
 from hpc_hops.parallel.failure import guarded, on_root
 from hpc_hops.parallel.start import start
@@ -13,6 +14,7 @@ from hpc_hops.parallel.start import start
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from hpc_hops.model.job import Job
     from hpc_hops.results.result import Result
 
 
@@ -67,17 +69,22 @@ def _summary(result: Result, output: Path) -> str:
     ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}" + f" in {result.groups} groups" * (result.groups > 1)
     rows = f"{result.rows:,} rows, " * bool(result.rows)
     lines = [f"{result.status}: {rows}{result.method} on {ranks}, {result.timings['total']:.1f} s"]
-    if route := _route(result):
-        lines.append(f"  route      {route}")
+    emission, width = result.emission, max(10, *map(len, result.signals))
+    if route := _route(result.job, result.counts):
+        lines.append(f"  {'route':<{width}} {route}")
+    if emission is not None:
+        strength = f"dipole strength {emission.dipole_strength:.4g} {FLUORESCENCE.weight_unit(result.job.units)}"
+        words = [strength, f"{emission.rows:,} rows" * bool(emission.rows), _route(result.job, emission.counts)]
+        lines.append(f"  {'emission':<{width}} " + "; ".join(filter(None, words)))
     for name, estimate in result.error_estimates.items():
         parts = ", ".join(f"{source} {error:.1e}" for source, error in result.error_parts[name].items() if error)
-        lines.append(f"  {name:<10} error below {estimate:.1e}" + f" ({parts})" * bool(parts))
+        lines.append(f"  {name:<{width}} error below {estimate:.1e}" + f" ({parts})" * bool(parts))
     return "\n".join([*lines, f"wrote {output}"])
 
 
-def _route(result: Result) -> str:
+def _route(job: Job, counts: dict[str, float]) -> str:
     """How disorder was averaged and how far c(t) was followed, if there was any choice."""
-    job, counts, words = result.job, result.counts, []
+    words = []
     terms = [(counts[f"samples_{n}"], counts[f"rows_{n}"]) for n in range(len(counts)) if f"rows_{n}" in counts]
     if terms:
         each = (f"{samples:,.0f} on " + (f"{rows:,.0f} rows" if rows else "excitons") for samples, rows in terms)

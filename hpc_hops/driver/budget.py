@@ -54,8 +54,8 @@ WINDOW = Source(
 DISORDER = Source("disorder", 0.4, "Most of it is sampling noise. Raise disorder.samples, or leave it out.")
 # Its steps are kept far inside the solver's share. It also has what is neglected where a cold job is taken at T = 0.
 COOLING = Source("cooling", 0.0, "Most of it comes from the cooling. Raise bath.temperature or spectrum.tolerance.")
-# From taking fewer cooled vectors than there are sites. More are taken until it is a fifth of the tolerance.
-PARTITION = Source("partition", 0.0, "Most of it comes from the partition function. Raise spectrum.tolerance.")
+# From taking fewer cooled vectors than there are sites. More are taken until it has this share.
+PARTITION = Source("partition", 0.2, "Most of it comes from the partition function. Raise spectrum.tolerance.")
 # This is its least share. It gets all that the others leave.
 TRUNCATION = Source("truncation", 0.15, "The hierarchy does not settle. Add a broadening, or raise spectrum.tolerance.")
 # The rows that the job's limits forbid. If they do not fit into what is left, the result has no estimate.

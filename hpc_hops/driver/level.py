@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_hops.driver.budget import SOLVER, TRANSFORM, WINDOW
+from hpc_hops.driver.budget import PARTITION, SOLVER, TRANSFORM, WINDOW
 from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, truncation_error
 from hpc_hops.driver.growth import GROWTH
 from hpc_hops.driver.ladder import trial_shifts, try_level
@@ -68,7 +68,9 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
         accuracy = _solver_tolerance(plan, selection, matrix.rows)
         problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy, window=plan.window)
         problem = replace(problem, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
-        problem = replace(problem, thermal=plan.thermal, vectors=selection.vectors)
+        problem = replace(
+            problem, thermal=plan.thermal, vectors=selection.vectors, roughness=_roughness(plan, levels, matrix.rows)
+        )
         survey, frontier = _survey(session, plan, selection, problem)
         response, trial = survey.response, None
         selection.vectors = int(response.counts.get("cooled_vectors", 0))
@@ -134,7 +136,10 @@ def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
     """
     budget, errors = plan.budget, truncation_error(plan.readout, levels)
     spent, most = plan.bath_errors(response.values) + response.errors[TRANSFORM.name], SLACK * budget.share(WINDOW)
-    spent = spent + sum(plan.cooling_errors(response.errors).values())
+    # A partition function that was left rough calls for another level, like an error of the truncation.
+    cooling = plan.cooling_errors(response.errors)
+    rough = np.maximum(cooling.get(PARTITION.name, 0.0) - budget.share(PARTITION), 0.0)
+    errors, spent = errors + rough, spent + sum(cooling.values()) - rough
     window = np.full(len(errors), budget.share(WINDOW) * math.isfinite(plan.window))
     if response.edges is not None:
         window[:] = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
@@ -163,7 +168,12 @@ def _solver_tolerance(plan: Plan, selection: Selection, rows: int) -> float:
     # Until the third level an estimate is a mere bound. Only in a replay are there many rows so early.
     if rows < FEW_ROWS or not levels or (selection.is_replay and len(levels) < FEWEST_LEVELS):
         return least
+    return max(min(_roughness(plan, levels, rows), ROUGHEST), least)
+
+
+def _roughness(plan: Plan, levels: list[Level], rows: int) -> float:
+    """The error that does no harm in the next level, which has so many rows. It is zero if that may be the last."""
+    if not levels:
+        return math.inf if plan.model.rungs.most else 0.0
     expected = truncation_error(plan.readout, levels).max() * (levels[-1].rows / rows) ** GROWTH.slope
-    if not expected > FAR * plan.budget.tolerance:
-        return least
-    return float(max(min(ROUGH_SHARE * expected, ROUGHEST), least))
+    return float(ROUGH_SHARE * expected) if expected > FAR * plan.budget.tolerance else 0.0

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from hpc_hops.model.arrays import TINY, Complexes, Reals
 
 PANEL_RATIO, FIRST_PANEL = 1.3, 0.03  # Of the quadrature. The first ends at this share of the fastest time.
 MOST_DRESSING = 2.0  # Of a pair of sites. Second order says nothing beyond it.
+ROUNDING = 1e-12  # Of the scale of A. Two Hamiltonians that differ by less are the same.
 ENDLESS = 1e3  # Times the length: the β that stands for T = 0 in these integrals.
 
 
@@ -41,10 +43,26 @@ class Thermal:
     escapes: Reals
     sampled: bool
 
+    def excitons(self, shifts: Reals, now: bool = False) -> tuple[Reals, Reals]:
+        """The levels and states of `guide`, or of `bare` as it is `now`, with these shifts."""
+        hamiltonian = self.bare if now else self.guide
+        if shifts.any() or not np.allclose(hamiltonian, self.guide, rtol=0, atol=ROUNDING * self.model.scale):
+            return _diagonalised(hamiltonian + np.diag(shifts))
+        return self._unshifted
+
+    @cached_property
+    def _unshifted(self) -> tuple[Reals, Reals]:
+        return _diagonalised(self.guide)
+
     @property
     def strengths(self) -> Reals:
         """|p| of each mode, with a partner's as large as the cooling makes it."""
         return np.asarray(np.abs(self.model.prefactors) * np.exp(faintness(-self.model.rates.imag, self.temperature)))
+
+
+def _diagonalised(hamiltonian: Reals) -> tuple[Reals, Reals]:
+    levels, states = np.linalg.eigh(hamiltonian)
+    return levels, states
 
 
 def faintness(frequencies: Reals, temperature: float) -> Reals:
@@ -83,7 +101,9 @@ def make_thermal(
     rungs = model.rungs
     closures = -(rungs.weights**2) * np.einsum("ru,ru->r", integrals[rungs.modes], returns[rungs.sites])
     moments = ends[:, None] * (near + far) * middles * (1 - middles / beta)
-    dressing = np.bincount(rungs.sites, np.einsum("ru,ru->r", moments[rungs.modes], returns[rungs.sites]).real, model.sites)
+    dressing = np.bincount(
+        rungs.sites, np.einsum("ru,ru->r", moments[rungs.modes], returns[rungs.sites]).real, model.sites
+    )
     narrowing = np.exp(-np.add.outer(dressing, dressing).clip(0, MOST_DRESSING) / 2 * (1 - np.eye(model.sites)))
     guide, bare = guide * narrowing, bare * narrowing
     return Thermal(temperature, model, guide, bare, reorganizations, length, closures * closed, escapes, pilots.any())

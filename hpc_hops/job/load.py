@@ -16,6 +16,7 @@ from hpc_hops.files.text import read_text
 from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
 from hpc_hops.job.checks import doubts
+from hpc_hops.job.equilibrium import require_equilibrium
 from hpc_hops.job.overrides import DEEP_KEY, Overrides, apply_overrides
 from hpc_hops.job.schema import TABLES
 from hpc_hops.job.section import Origin, Section
@@ -99,6 +100,7 @@ def _validated(document: dict[str, Any], origin: Origin) -> Job:
     disorder = read_disorder(sections["disorder"], units, sites)
     spectrum = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
     job = Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source)
+    require_equilibrium(job)
     return dataclasses.replace(
         job, warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])), readings=tuple(origin.readings)
     )

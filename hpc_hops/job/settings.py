@@ -47,7 +47,11 @@ def read_spectrum(
 
         require_dense(aggregate.sites, section.origin.source)
         widths = section.get("lorentzian_fwhm", 0.0), section.get("gaussian_fwhm", 0.0)
-        return covering_grid(aggregate, bath, *widths, float(disorder.site_fwhm.max()) if disorder else 0.0)
+        spread, emits = (
+            float(disorder.site_fwhm.max()) if disorder else 0.0,
+            any(SIGNALS[name].emits for name in signals),
+        )
+        return covering_grid(aggregate, bath, *widths, spread, emits)
 
     given = section.only("lorentzian_fwhm", "gaussian_fwhm", "tolerance")
     return Spectrum(_frequencies(section, units, covering), signals, (x / length, y / length, z / length), **given)

@@ -42,7 +42,8 @@ class Problem:
     After `patience` products a sweep that has stalled may end with the error that it has.
 
     Emission has a `thermal`, and the `shifts` by which its operator's sites were moved for a sample. The solvers
-    proper are given it once its start vectors are `cooled`. The cooling begins with room for `vectors` of them.
+    proper are given it once its start vectors are `cooled`. The cooling begins with room for `vectors` of them, and
+    takes more unless the error of its partition function is within `roughness` or about the tolerance.
     """
 
     operator: Operator
@@ -58,6 +59,7 @@ class Problem:
     shifts: Reals | float = 0.0
     cooled: Sources | None = None
     vectors: int = 0
+    roughness: float = 0.0
 
     @property
     def sources(self) -> Sources:

@@ -2,7 +2,7 @@
 
     e(t) = exp(−iEt) conj Σ_k (Σ_n μ_n Ψ_nk)² exp(−k·w t) / ΨᵀΨ
 
-So the hierarchy needs no partners, and no solver follows. Several lanes relax from the lowest excitons, and the
+E has an imaginary part, which makes up for what the fit has done to the sum. The hierarchy needs no partners, and no solver follows. Several lanes relax from the lowest excitons, and the
 lowest level is taken from their span: it may be degenerate, or have another symmetry than the lowest exciton.
 """
 
@@ -52,7 +52,7 @@ class Relaxing:
         slowest = min(operator.comm.allgather(self._rates.imag[self._rates != 0].min(initial=pace_of(self._thermal))))
         self._first_look = FIRST_LOOK / slowest
         self._finished: list[State] = []
-        self._seen: list[tuple[Complexes, float]] = []
+        self._seen: list[tuple[Complexes, complex]] = []
         self._looks, self._running = 0, False
 
     @property
@@ -93,7 +93,7 @@ class Relaxing:
 
     def _excitons(self, shifts: Reals) -> Reals:
         """The lowest, and in the last lane all the others."""
-        states = np.linalg.eigh(self._thermal.guide + np.diag(shifts))[1].T
+        states = self._thermal.excitons(shifts)[1].T
         rest = states[self.vectors - 1 :]
         return np.vstack([states[: self.vectors - 1], rest.sum(axis=0) / math.sqrt(len(rest))])
 
@@ -114,8 +114,8 @@ class Relaxing:
             self._finished, self._running = self._finished + states, False
 
     def _lowest(
-        self, lanes: Complexes, images: Complexes, before: tuple[Complexes, float] | None
-    ) -> tuple[State, Complexes, float]:
+        self, lanes: Complexes, images: Complexes, before: tuple[Complexes, complex] | None
+    ) -> tuple[State, Complexes, complex]:
         """The state in the span of these lanes, its strength for each k, and its energy."""
         problem, thermal, comm = self._problem, self._thermal, self._problem.operator.comm
         readout, members = problem.readout, problem.operator.members
@@ -123,8 +123,8 @@ class Relaxing:
         energies, mixing = comm.bcast(_levels(*grams) if comm.rank == 0 else None)
         vectors = mixing @ lanes
         # Levels too close for the spectrum to tell them apart, or for the rows to keep them together, count as one.
-        weights = boltzmann(energies, problem.spectrum.tolerance / thermal.length)
-        doubted = boltzmann(energies, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
+        weights = boltzmann(energies.real, problem.spectrum.tolerance / thermal.length)
+        doubted = boltzmann(energies.real, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
 
         def amplitudes(sites: Reals, vector: Complexes) -> Complexes:
             terms = sites[..., members.sites] * vector
@@ -137,7 +137,7 @@ class Relaxing:
                 for i in emitting
             ]
         )
-        strengths, energy = terms.sum(axis=2).conj(), float(weights @ energies)
+        strengths, energy = terms.sum(axis=2).conj(), complex(weights @ energies)
         moved = np.abs(strengths.sum(axis=0) - before[0]).sum(axis=1) if before else np.full(len(readout.names), np.inf)
         reach, moved, areas = comm.allreduce(
             np.array([np.abs(terms).sum(axis=(0, 2, 3)), moved, strengths.sum(axis=(0, 2)).real])
@@ -152,7 +152,7 @@ class Relaxing:
         return state, strengths.sum(axis=0), energy
 
 
-def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> tuple[Reals, Complexes]:
+def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> tuple[Complexes, Complexes]:
     """The levels in a span, from its three tables of products, and the combinations that have ΨᵀΨ = 1."""
     sizes, axes = np.linalg.eigh(hermitian)
     basis = (axes / np.sqrt(np.abs(sizes) + TINY))[:, sizes > COLLAPSED**2 * sizes[-1]]
@@ -164,4 +164,4 @@ def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> t
     for index, vector in enumerate(vectors):
         vector -= (vectors[:index] @ overlaps @ vector) @ vectors[:index]
         vector /= np.sqrt(vector @ overlaps @ vector)
-    return levels.real[order], vectors @ basis.T
+    return levels[order], vectors @ basis.T

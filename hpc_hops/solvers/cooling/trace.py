@@ -48,7 +48,7 @@ class Trials:
 
 def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, float]:
     """`count` of them, and the lowest exciton's energy. They depend on the model as it was made, and on the shifts."""
-    levels, states = np.linalg.eigh(thermal.guide + np.diag(shifts))
+    levels, states = thermal.excitons(shifts)
     if count >= len(levels):
         return Trials(np.ascontiguousarray(states.T), np.zeros(states.shape)), levels[0]
     overlaps = (states**2).T @ states**2 + STRAY / len(levels)
@@ -68,7 +68,7 @@ def corrections(thermal: Thermal, shifts: Reals, trials: Trials) -> tuple[float,
     """What the trials get wrong in the bare aggregate as it is now: a factor for Z, and a term for each population."""
     if trials.complete:
         return 1.0, np.zeros(len(shifts))
-    levels, states = np.linalg.eigh(thermal.bare + np.diag(shifts))
+    levels, states = thermal.excitons(shifts, now=True)
     weights = boltzmann(levels, thermal.temperature)
     seen = np.sum(((trials.vectors @ states * np.sqrt(weights)) @ states.T) ** 2, axis=0)
     return float(1 / seen.sum()), states**2 @ weights - seen / seen.sum()

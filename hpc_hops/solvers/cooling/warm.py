@@ -20,6 +20,7 @@ from hpc_hops.solvers.sources import Sources
 
 FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
 TRACE_SHARE = 2.5  # Times the solver's tolerance. More trials are cooled while the error of Z is above this.
+MORE_TRIALS = (1.5, 4.0)  # The bounds on the factor by which they grow. The error falls about as its inverse.
 FAINT = 1e-14  # Of the strongest trial is added to a start vector, which may have cooled to nothing.
 MOST_STEPS = 8  # Between two looks at the clock.
 
@@ -122,9 +123,11 @@ class Cooling:
         """A sample's Z may be noisy, since that averages out. Nothing is chosen again in a problem with an aim."""
         problem = self._problem
         states = [self._state(number, batch) for number, batch in enumerate(self._batches)]
-        excess = problem.operator.comm.bcast(states[0].errors[1] / (TRACE_SHARE * problem.tolerance))
+        excess = problem.operator.comm.bcast(
+            states[0].errors[1] / max(TRACE_SHARE * problem.tolerance, problem.roughness)
+        )
         if excess > 1 and not self._thermal.sampled and problem.aim is None:
-            self._plan(2 * self.vectors)
+            self._plan(math.ceil(self.vectors * np.clip(excess, *MORE_TRIALS)))
         else:
             self.states = states
 
