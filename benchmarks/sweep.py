@@ -24,6 +24,7 @@ def measure(depth: int) -> None:
     from petsc4py import PETSc
 
     from hpc_hops.hierarchy.build import fixed_operator
+    from hpc_hops.solvers.sources import Sources
     from hpc_hops.solvers.sweep.lanczos import Lanczos
 
     def seconds(work: Callable[[], object], repeats: int) -> float:
@@ -38,7 +39,7 @@ def measure(depth: int) -> None:
     inputs = comm, job.aggregate.hamiltonian, on_each_site(fit_baths(job, 1e-3).exponents), job.hierarchy
     starts, before = readout_of(job).starts, resident()
     operator = fixed_operator(*inputs)
-    lanczos = Lanczos(operator, starts / np.linalg.norm(starts, axis=1, keepdims=True))
+    lanczos = Lanczos(Sources(operator, starts, starts[None]), starts / np.linalg.norm(starts, axis=1, keepdims=True))
     lanczos.step(10)
     figures = {"rows": operator.rows, "memory": comm.allreduce(peak_bytes() - before)}
     figures["matrix"] = comm.allreduce(sum(array.nbytes for array in (*operator.own, *operator.other)))

@@ -39,7 +39,7 @@ class Readout:
 
     @property
     def lead(self) -> int:
-        """The place of the absorption or the fluorescence, which is positive and has a known area: checks rest on it."""
+        """The place of the absorption or the fluorescence, on whose sign and known area the checks rest."""
         return self.names.index((FLUORESCENCE if self.emits else ABSORPTION).name)
 
     @property

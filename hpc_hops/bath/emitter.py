@@ -112,7 +112,7 @@ class EmissionProxy(Proxy):
             np.bincount(groups, (occupations[:, None] * each).ravel()) for each in (overlaps + tilts, overlaps * bright)
         )
         used = np.flatnonzero(mixing + borrowing > UNLIKELY)
-        return Excursions(longest / SPACING**used, mixing[used], borrowing[used], float(sway))
+        return Excursions(longest / SPACING**used, mixing[used] + 0.0, borrowing[used] + 0.0, float(sway))
 
     def _phases(self, shapes: Sequence[Complexes], fits: Sequence[Exponents] = ()) -> tuple[Complexes, Complexes]:
         sites, excitons = super()._phases(shapes)
@@ -120,4 +120,4 @@ class EmissionProxy(Proxy):
         for family, fit in zip(self.families, fits, strict=False):
             shifts[family.sites] += family.factors * (reorganization_of(fit) - family.reorganization)
         change = mirrored(own, shifts, self.times) - own
-        return sites + change, excitons + real_times(self.shares.T**2, change)
+        return sites + change, excitons + real_times(np.square(self.shares.T), change)

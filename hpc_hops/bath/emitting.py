@@ -30,7 +30,7 @@ DARKEST = 1e-4  # Of the brightest exciton: the lowest is taken to emit at least
 def emitting(job: Job) -> Emitting:
     """The form of the hierarchy changes no spectrum, and the paper's could not hold a cold bath's partners."""
     hierarchy = replace(job.hierarchy, form="number-state")
-    side = Emitting(**vars(job) | {"bath": _balanced(job.bath), "hierarchy": hierarchy})
+    side = replace(Emitting(**vars(job)), bath=_balanced(job.bath), hierarchy=hierarchy)
     given = any(isinstance(part.density, Exponentials) for part in job.bath.parts)
     if given or not job.bath.temperature or job.solver.method == EXCITONS:
         return side

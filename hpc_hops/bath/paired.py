@@ -106,7 +106,7 @@ class _Search:
         return _real(np.stack([own + partners, 1j * (own - partners)], axis=1))
 
     def promising(self, rates: Complexes, seeds: Complexes, columns: Reals, count: int) -> list[complex]:
-        """The `count` pairs, unlike each other, that lower the misfit most, and the best real rate while it is short."""
+        """The `count` pairs, unlike each other, that lower the misfit most, and if several the best real rate."""
         rest, residual = columns.reshape(len(columns), -1), self.target
         if len(rates):
             basis = np.linalg.qr(self.columns(rates).reshape(len(columns), -1))[0]

@@ -94,7 +94,7 @@ class Theory:
     def _to_the_end(self, strengths: Reals, phases: Complexes) -> Complexes:
         """A line that outlasts the times goes on as the exponential that it ends in. No line outlasts a Gaussian."""
         times, spectrum = self._excitons.times, self._plan.spectrum
-        values = self._transform(strengths @ decay(phases))
+        values = self._transform(np.asarray(strengths @ decay(phases), complex))
         ends = decay(phases[:, -1] + spectrum.lorentzian_fwhm / 2 * times[-1]) * (not spectrum.gaussian_fwhm)
         lasting, middle = np.abs(ends) > FADED, len(times) // 2
         rates = (phases[lasting, -1] - phases[lasting, middle]) / (times[-1] - times[middle])

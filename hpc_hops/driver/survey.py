@@ -143,6 +143,6 @@ class Survey:
         self._weights = np.add(self._weights, weights.values) if self._index else weights.values
         self._index += 1
         errors = {name: self._sums[name] for name in response.errors}
-        others = {name: self._sums.get(name) for name in ("edges", "equilibrium")}
+        others: dict = {name: self._sums.get(name) for name in ("edges", "equilibrium")}
         self.response = replace(response, values=self._sums["values"], errors=errors, **others)
         self.weights = replace(weights, values=self._weights)

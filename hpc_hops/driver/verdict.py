@@ -158,7 +158,7 @@ def _inspected(plan: Plan, outcome: Outcome, verdict: Verdict, unstable: str) ->
     emission = emission_of(plan, outcome.response)
     if emission is not None and emission.dipole_strength < DARK * np.sum(plan.job.aggregate.dipoles**2):
         shortfall = shortfall or TOO_DARK
-    elif fault := area_fault(plan.job, plan.baths.exponents, lead, emission and emission.dipole_strength):
+    elif fault := area_fault(plan.job, plan.baths.exponents, lead, emission.dipole_strength if emission else None):
         if shortfall is None and draws_a_spectrum(plan.job):
             shortfall = fault
         elif not outcome.response.unstable:

@@ -106,7 +106,9 @@ def make_thermal(
     )
     narrowing = np.exp(-np.add.outer(dressing, dressing).clip(0, MOST_DRESSING) / 2 * (1 - np.eye(model.sites)))
     guide, bare = guide * narrowing, bare * narrowing
-    return Thermal(temperature, model, guide, bare, reorganizations, length, closures * closed, escapes, pilots.any())
+    return Thermal(
+        temperature, model, guide, bare, reorganizations, length, closures * closed, escapes, bool(pilots.any())
+    )
 
 
 def _returns(hamiltonian: Reals, pilots: Reals, times: Reals, beta: float) -> Reals:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpc_hops.aggregate.couplings import point_dipole_rows, squared_distances
+from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.bath.sharp import sharp_lines
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import kind_of
@@ -203,7 +204,16 @@ def _range_doubts(job: Job) -> Iterator[str]:
         inside = [math.erf((high - line) / width) - math.erf((low - line) / width) for line in energies - moved]
         return float(strengths @ inside / 2)
 
-    if max(share(0), share(shift / 2), share(shift)) < 0.5:
+    # Emission comes from the lowest exciton, however dark, and lies up to the Stokes shift below it.
+    emits = [SIGNALS[name].emits for name in spectrum.signals]
+    if any(emits):
+        lowest = float(energies[0]) if job.aggregate.sites <= SAMPLE else -math.inf
+        if high < lowest - 2 * shift - width or low > energies[0] + job.bath.temperature + width:
+            yield (
+                f"the frequencies {low:.6g} to {high:.6g} {job.units.energy} miss most of the emission, which lies "
+                f"near and below {energies[0] - shift:.6g}. Change spectrum.range, or leave it out to cover all."
+            )
+    if not all(emits) and max(share(0), share(shift / 2), share(shift)) < 0.5:
         bright = energies[strengths > BRIGHT * strengths.max()]
         yield (
             f"the frequencies {low:.6g} to {high:.6g} {job.units.energy} miss most of the spectrum, whose exciton "

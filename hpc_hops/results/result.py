@@ -20,7 +20,8 @@ class Result(Contents):
     `exponents` one for each site.
 
     `correlation` has one row for each signal of absorption. It carries no window and rotates with `origin`, so that a
-    signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. `time` is an inverse energy; divide by `job.units.femtosecond` for fs.
+    signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. `time` is an inverse energy: for fs, divide by
+    `job.units.femtosecond`.
 
     Fluorescence and CPL have a hierarchy of their own. `emission` describes it, and the state that emits.
     """

@@ -80,7 +80,7 @@ def test_the_estimate_is_never_below_the_true_error_of_a_monomer(strength, cutof
         "drude": [{"reorganization": strength, "cutoff": cutoff}],
         "brownian": [{"huang_rhys": 0.2, "frequency": frequency, "damping": 40}],
     }
-    check_honest(monomer_job(bath, temperature, lorentzian_fwhm=100), share, end=0.3)
+    check_honest(monomer_job(bath, temperature, lorentzian_fwhm=100), share, end=0.3, steps=2000)
 
 
 @pytest.mark.parametrize("ends", [(11900, 11990), (12900, 13000), (11700, 11750)])

@@ -17,6 +17,7 @@ from hpc_hops.hierarchy.rows import EMPTY
 from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.sweep.lanczos import Lanczos
 
 # Two quanta in mode 1, and none at all.
@@ -57,7 +58,7 @@ def test_four_start_vectors_are_refused():
     hamiltonian, exponents, _ = random_model(1, (1, 1, 1, 1))
     operator = fixed_operator(MPI.COMM_SELF, hamiltonian, on_each_site(exponents), Hierarchy("depth", depth=1))
     with destroying(operator), pytest.raises(ValueError, match="one to three start vectors"):
-        Lanczos(operator, np.eye(4))
+        Lanczos(Sources(operator, np.eye(4), np.eye(4)[None]), np.eye(4))
 
 
 def test_a_struct_keeps_its_arrays_alive():

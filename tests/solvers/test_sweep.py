@@ -13,6 +13,7 @@ from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.groups import split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.sweep.lanczos import Lanczos
 from hpc_hops.solvers.sweep.solver import SweepSolver
 from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins
@@ -94,8 +95,8 @@ def test_a_recurrence_repeats_to_the_last_bit_on_other_ranks_and_notices_a_drift
     with (
         destroying(fixed_operator(MPI.COMM_SELF, *inputs)) as whole,
         destroying(fixed_operator(comm, *inputs)) as spread,
-        destroying(Lanczos(whole, vectors)) as first,
-        destroying(Lanczos(spread, vectors)) as second,
+        destroying(Lanczos(Sources(whole, vectors, vectors[None]), vectors)) as first,
+        destroying(Lanczos(Sources(spread, vectors, vectors[None]), vectors)) as second,
     ):
         first.step(60)
         second.step(60)

@@ -2,13 +2,15 @@
 
     e(t) = exp(−iEt) conj Σ_k (Σ_n μ_n Ψ_nk)² exp(−k·w t) / ΨᵀΨ
 
-E has an imaginary part, which makes up for what the fit has done to the sum. The hierarchy needs no partners, and no solver follows. Several lanes relax from the lowest excitons, and the
-lowest level is taken from their span: it may be degenerate, or have another symmetry than the lowest exciton.
+The fit gives E an imaginary part, which makes up for the fit's error in the sum. The hierarchy needs no partners, and
+no solver follows. Several lanes relax from the lowest excitons, and the lowest level is taken from their span: it may
+be degenerate, or have another symmetry than the lowest exciton.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.abreast import LANES, apart
-from hpc_hops.solvers.cooling.state import Poles, State, accuracy_of, populations_from
+from hpc_hops.solvers.cooling.state import FINER, Poles, State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.cooling.trace import DOUBT
 from hpc_hops.solvers.interface import UNFINISHED, Problem
@@ -32,6 +34,14 @@ COLLAPSED = 1e-3  # A direction with a smaller share in the span of the lanes is
 SETTLED = 0.25  # Of the solver's tolerance: the change between two looks at which the state is taken.
 FINEST_CHANGE = 1e-11  # No smaller one survives the rounding.
 NEGLIGIBLE = 1e-12  # A level with a smaller weight does not emit.
+
+
+@dataclass(frozen=True, eq=False)
+class Sight:
+    """What one look has shown: the `strengths` of the signals in each local state, and the emitting `energy`."""
+
+    strengths: Complexes
+    energy: complex
 
 
 def pace_of(thermal: Thermal) -> float:
@@ -52,7 +62,7 @@ class Relaxing:
         slowest = min(operator.comm.allgather(self._rates.imag[self._rates != 0].min(initial=pace_of(self._thermal))))
         self._first_look = FIRST_LOOK / slowest
         self._finished: list[State] = []
-        self._seen: list[tuple[Complexes, complex]] = []
+        self._seen: list[Sight] = []
         self._looks, self._running = 0, False
 
     @property
@@ -80,16 +90,29 @@ class Relaxing:
         return 1.0
 
     def save(self) -> Arrays:
-        """Of a single sample. A resumed run forgets the last look, and so takes one more."""
+        """Of a single sample. What was last seen of each state lies in its first row."""
         stepper, operator = self._stepper, self._problem.operator
-        counts = np.array([self._looks, self._running or bool(self.states), stepper.time, stepper.step])
-        return {"cooling/counts": counts, "cooling/state": Slab(stepper.state, operator.first_row, operator.rows)}
+        arrays: dict[str, np.ndarray | Slab] = {
+            "cooling/counts": np.array([self._looks, self._running or bool(self.states), stepper.time, stepper.step]),
+            "cooling/state": Slab(stepper.state, operator.first_row, operator.rows),
+        }
+        for sight in self._seen:
+            strengths = np.zeros((operator.local_rows, len(sight.strengths)), complex)
+            strengths[operator.members.offsets[:-1]] = sight.strengths.T
+            arrays["cooling/strengths"] = Slab(strengths, operator.first_row, operator.rows)
+            arrays["cooling/energy"] = np.array([sight.energy])
+        return arrays
 
     def restore(self, saved: Saved) -> None:
-        stepper, first = self._stepper, self._problem.operator.first_row
+        """A task that was done takes its last look again."""
+        stepper, operator = self._stepper, self._problem.operator
+        rows = operator.first_row, operator.first_row + operator.local_rows
         looks, running, stepper.time, stepper.step = saved.read("cooling/counts").tolist()
         self._looks, self._running = int(looks), bool(running)
-        stepper.state[:] = saved.read("cooling/state", first, first + len(stepper.state))
+        stepper.state[:] = saved.read("cooling/state", *rows)
+        if "cooling/energy" in saved:
+            strengths = saved.read("cooling/strengths", *rows)[operator.members.offsets[:-1]].T
+            self._seen = [Sight(strengths, complex(saved.read("cooling/energy")[0]))]
 
     def _excitons(self, shifts: Reals) -> Reals:
         """The lowest, and in the last lane all the others."""
@@ -98,58 +121,51 @@ class Relaxing:
         return np.vstack([states[: self.vectors - 1], rest.sum(axis=0) / math.sqrt(len(rest))])
 
     def _look(self, lanes: Complexes, images: Complexes, samples: int) -> None:
-        comm, states, seen = self._problem.operator.comm, [], []
-        for number in range(samples):
-            own = slice(number * self.vectors, (number + 1) * self.vectors)
-            state, *now = self._lowest(lanes[own], images[own], self._seen[number] if self._seen else None)
-            states.append(state)
-            seen.append((now[0], now[1]))
-        self._looks, self._seen = self._looks + 1, seen
-        worst = max(state.errors[0] for state in states)
-        wanted = max(SETTLED * self._problem.target, FINEST_CHANGE) / len(self._problem.readout.names) ** 4
-        if (
-            comm.bcast(worst <= wanted or (self._looks >= MOST_LOOKS and math.isfinite(worst)))
-            or self._looks > MOST_LOOKS
-        ):
-            self._finished, self._running = self._finished + states, False
+        problem, parts = self._problem, (slice(n * self.vectors, (n + 1) * self.vectors) for n in range(samples))
+        states, sights = zip(*(self._lowest(lanes[own], images[own]) for own in parts), strict=True)
+        changes = [self._change(*pair) for pair in zip(sights, self._seen, strict=False)]
+        wanted = max(SETTLED * problem.target * FINER ** (len(problem.readout.names) > 1), FINEST_CHANGE)
+        if problem.operator.comm.bcast(max(changes, default=math.inf) <= wanted or self._looks >= MOST_LOOKS):
+            self._finished += [
+                replace(state, errors=(change, 0.0)) for state, change in zip(states, changes, strict=True)
+            ]
+            self._running = False
+        else:
+            self._looks, self._seen = self._looks + 1, list(sights)
 
-    def _lowest(
-        self, lanes: Complexes, images: Complexes, before: tuple[Complexes, complex] | None
-    ) -> tuple[State, Complexes, complex]:
-        """The state in the span of these lanes, its strength for each k, and its energy."""
+    def _change(self, now: Sight, before: Sight) -> float:
+        """Relative to the fluorescence."""
+        lead, comm = self._problem.readout.lead, self._problem.operator.comm
+        sums = np.abs(now.strengths - before.strengths)[lead].sum(), now.strengths[lead].sum().real
+        moved, area = comm.allreduce(np.array(sums))
+        return float(moved / (abs(area) + TINY) + abs(now.energy - before.energy) * self._thermal.length)
+
+    def _lowest(self, lanes: Complexes, images: Complexes) -> tuple[State, Sight]:
+        """In the span of these lanes. Its errors are not known yet."""
         problem, thermal, comm = self._problem, self._thermal, self._problem.operator.comm
-        readout, members = problem.readout, problem.operator.members
         grams = comm.allreduce(np.array([lanes.conj() @ lanes.T, lanes @ lanes.T, lanes @ images.T]))
         energies, mixing = comm.bcast(_levels(*grams) if comm.rank == 0 else None)
         vectors = mixing @ lanes
         # Levels too close for the spectrum to tell them apart, or for the rows to keep them together, count as one.
         weights = boltzmann(energies.real, problem.spectrum.tolerance / thermal.length)
         doubted = boltzmann(energies.real, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
-
-        def amplitudes(sites: Reals, vector: Complexes) -> Complexes:
-            terms = sites[..., members.sites] * vector
-            return np.add.reduceat(terms, members.offsets[:-1], axis=-1) if len(members) else terms
-
         emitting = np.flatnonzero(weights > NEGLIGIBLE)
-        terms = np.array(
-            [
-                weights[i] * amplitudes(readout.probes, vectors[i]) * amplitudes(readout.starts, vectors[i])
-                for i in emitting
-            ]
-        )
-        strengths, energy = terms.sum(axis=2).conj(), complex(weights @ energies)
-        moved = np.abs(strengths.sum(axis=0) - before[0]).sum(axis=1) if before else np.full(len(readout.names), np.inf)
-        reach, moved, areas = comm.allreduce(
-            np.array([np.abs(terms).sum(axis=(0, 2, 3)), moved, strengths.sum(axis=(0, 2)).real])
-        )
-        change = moved[readout.lead] / (areas[readout.lead] + TINY) + (
-            abs(energy - before[1]) * thermal.length if before else 0
-        )
+        terms = np.array([weights[level] * self._terms(vectors[level]) for level in emitting])
+        strengths = terms.sum(axis=2).conj()
+        reach, areas = comm.allreduce(np.array([np.abs(terms).sum(axis=(0, 2, 3)), strengths.sum(axis=(0, 2)).real]))
         poles = Poles(np.hstack(list(strengths)), (energies[emitting, None] - 1j * self._rates.conj()).ravel())
-        populations = populations_from(weights @ vectors**2, problem).real
+        equilibrium = np.append(areas[problem.readout.lead], populations_from(weights @ vectors**2, problem).real)
         times = thermal.length * (weights + doubted) / 2 @ np.abs(vectors) ** 2
-        state = State(poles, np.append(areas[readout.lead], populations), (abs(float(change)), 0.0), reach, times)
-        return state, strengths.sum(axis=0), energy
+        state = State(poles, equilibrium, (math.inf, 0.0), reach, times)
+        return state, Sight(strengths.sum(axis=0), complex(weights @ energies))
+
+    def _terms(self, vector: Complexes) -> Complexes:
+        """The products of its amplitudes on the probes and on the start vectors, as S × K × local states."""
+        readout, members = self._problem.readout, self._problem.operator.members
+        probes, starts = (each[..., members.sites] * vector for each in (readout.probes, readout.starts))
+        if len(members):
+            probes, starts = (np.add.reduceat(each, members.offsets[:-1], axis=-1) for each in (probes, starts))
+        return np.asarray(probes * starts)
 
 
 def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> tuple[Complexes, Complexes]:
@@ -164,4 +180,4 @@ def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> t
     for index, vector in enumerate(vectors):
         vector -= (vectors[:index] @ overlaps @ vector) @ vectors[:index]
         vector /= np.sqrt(vector @ overlaps @ vector)
-    return levels[order], vectors @ basis.T
+    return np.asarray(levels[order], complex), vectors @ basis.T

@@ -114,7 +114,7 @@ class EmissionSolver:
 
     def _begin(self) -> Solver | None:
         problem = self._cooling.onward()
-        self._solver = problem and self._make(problem)
+        self._solver = self._make(problem) if problem else None
         return self._solver
 
 

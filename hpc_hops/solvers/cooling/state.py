@@ -11,7 +11,7 @@ from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.sources import Sources
 
 ERRORS = ("cooling", "partition")
-FINER = 0.02  # Than the solver that follows.
+FINER = 0.05  # Than the solver that follows, and so much again where a signal is a small difference.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +51,8 @@ class State:
 
 
 def accuracy_of(problem: Problem) -> float:
-    """That of the cooled vectors. A signal such as CPL is a small difference, and a digit more costs few terms."""
-    return problem.target * (FINER if len(problem.readout.names) == 1 else FINER**2)
+    """That of the cooled vectors. A digit more costs few terms."""
+    return problem.target * FINER ** (1 + (len(problem.readout.names) > 1))
 
 
 def populations_from(squares: Complexes, problem: Problem) -> Complexes:

@@ -45,13 +45,13 @@ class Stepper:
         self._growth = np.repeat(total_rates(operator.members.keys, np.maximum(-model.rates.imag, 0) + 0j).real, counts)
         energies = np.diag(thermal.bare) + thermal.reorganizations
         diagonal = quanta + energies[operator.row_sites] + _closure(operator, thermal)
-        self._paces = 1 / (1 + quanta / pace) if math.isfinite(pace) else quanta[:0]
+        self._paces: Complexes = np.asarray(1 / (1 + quanta / pace) if math.isfinite(pace) else quanta[:0], complex)
         self._pair, self.state = Pair(operator), aligned(rows)
         self._shifts, self._importances, self._squares = aligned(model.sites), np.ones(rows), np.zeros((2, LANES))
         (real_offsets, real_columns, real_values), (offsets, columns, values) = blocks = entries_of(operator)
         self._links = [self._partner_links(*block, thermal.temperature) for block in blocks]
         entries = real_offsets, real_columns, real_values, offsets, columns, values
-        each_row = diagonal, self._paces, operator.row_sites, self._shifts, self._importances
+        each_row = np.asarray(diagonal, complex), self._paces, operator.row_sites, self._shifts, self._importances
         even, odd = self._pair.arrays
         self._kernel = native.Series(*entries, *each_row, even, odd, self.state, self._squares)
         self._first_step = 1 / (model.scale + float(np.abs(model.rates).max(initial=0)) * math.isinf(pace))

@@ -50,6 +50,26 @@ class Cooling:
         self.states: list[State] = []
         self._plan(problem.vectors)
 
+    def _plan(self, room: int, known: Trials | None = None) -> None:
+        """Begin anew, with at least `room` vectors for each sample. With one for each site, they span all others."""
+        operator, sites = self._problem.operator, self._shifts.shape[1]
+        room = LANES * math.ceil(max(room, len(self._wanted) + FEWEST_TRIALS) / LANES)
+        self.vectors = min(room, sites)
+
+        def batch(shifts: Reals) -> Batch:
+            trials, lowest = choose_trials(self._thermal, shifts, sites if room >= sites else room - len(self._wanted))
+            trials = known or trials
+            return Batch(shifts, lowest, trials, np.vstack([trials.vectors, *[self._wanted] * (not trials.complete)]))
+
+        self._batches = operator.comm.bcast([*map(batch, self._shifts)] if operator.comm.rank == 0 else None)
+        vectors = np.vstack([each.vectors for each in self._batches])
+        lengths = np.linalg.norm(vectors, axis=1) + TINY
+        self._starts, self._logarithms, self._errors = vectors / lengths[:, None], np.log(lengths), 0 * lengths
+        self._moves = np.repeat([each.shifts - each.lowest for each in self._batches], self.vectors, axis=0)
+        self._cooled = np.zeros((len(vectors), operator.local_rows), complex)
+        self._times = np.zeros((operator.local_rows, len(vectors)), np.float32)
+        self._done, self._running = 0, False
+
     def advance(self, seconds: float) -> float:
         late, stepper, end = deadline(seconds), self._stepper, self._thermal.length / 2
         while not self.states:
@@ -98,26 +118,6 @@ class Cooling:
         )
         if self._done == len(self._starts):
             self._finish()
-
-    def _plan(self, room: int, known: Trials | None = None) -> None:
-        """Begin anew, with at least `room` vectors for each sample. With one for each site, they span all others."""
-        operator, sites = self._problem.operator, self._shifts.shape[1]
-        room = LANES * math.ceil(max(room, len(self._wanted) + FEWEST_TRIALS) / LANES)
-        self.vectors = min(room, sites)
-
-        def batch(shifts: Reals) -> Batch:
-            trials, lowest = choose_trials(self._thermal, shifts, sites if room >= sites else room - len(self._wanted))
-            trials = known or trials
-            return Batch(shifts, lowest, trials, np.vstack([trials.vectors, *[self._wanted] * (not trials.complete)]))
-
-        self._batches = operator.comm.bcast([*map(batch, self._shifts)] if operator.comm.rank == 0 else None)
-        vectors = np.vstack([each.vectors for each in self._batches])
-        lengths = np.linalg.norm(vectors, axis=1) + TINY
-        self._starts, self._logarithms, self._errors = vectors / lengths[:, None], np.log(lengths), 0 * lengths
-        self._moves = np.repeat([each.shifts - each.lowest for each in self._batches], self.vectors, axis=0)
-        self._cooled = np.zeros((len(vectors), operator.local_rows), complex)
-        self._times = np.zeros((operator.local_rows, len(vectors)), np.float32)
-        self._done, self._running = 0, False
 
     def _finish(self) -> None:
         """A sample's Z may be noisy, since that averages out. Nothing is chosen again in a problem with an aim."""

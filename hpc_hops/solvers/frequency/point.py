@@ -48,7 +48,8 @@ class PointSolver:
         self.options = SolverOptions(problem.settings.petsc_options)
         self.view = view = SymmetricView(problem.operator)
         self._given = given = problem.sources
-        self.sources, self.weights = _basis(given) if given.cooled else view.operator.comm.bcast(_basis(given))
+        basis: tuple[Numbers, Numbers] = _basis(given) if given.cooled else view.operator.comm.bcast(_basis(given))
+        self.sources, self.weights = basis
         self._spreads = np.abs(self.weights).sum(axis=(1, 2))
         width = max(view.norm(view.product(given.embed(source))) for source in self.sources)
         self.system = ShiftedSystem(view, self.options, width or 1.0)

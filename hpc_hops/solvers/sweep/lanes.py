@@ -98,7 +98,7 @@ class Lanes:
             self._kernel.start(by_site, units[0], readers[0])
 
     def _converge(self, shares: Reals, sizes: Reals) -> tuple[Complexes, Reals, int]:
-        """The lines of each lane, its errors, and the steps. `shares` (lanes × S × lines) say how a line enters a signal."""
+        """Each lane's lines and errors, and the steps. `shares` (lanes × S × lines) turn lines into signals."""
         problem, wanted = self._problem, max(self._problem.target, FINEST) * sizes
         lines, now = np.zeros((2, LANES, self._lines, len(self._points)), complex)
         errors, open_lanes = np.full((LANES, len(sizes)), math.inf), np.ones(LANES, bool)
