@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +16,9 @@ ROUNDING = 1e-11  # A vector or a signal this far below its natural size is zero
 SYMMETRY = 1e-4
 # Arbitrary numbers for the generic G, of order one and related by no simple ratio, so that nothing cancels by chance.
 GENERIC_POINT, GENERIC_BATH, GENERIC_DISORDER = 0.37 + 0.83j, 0.1, 0.07
+# A range that is meant for emission alone may hold next to no absorption. The error of that is then measured against
+# this share of its whole band.
+UNWANTED = 0.1
 LEAST_WIDTH = 1e-6  # Of the band in that G, as a share of the range: it stands in where H is a multiple of 1.
 
 
@@ -25,13 +29,14 @@ class Readout:
     `starts` is K × N and `probes` is S × K × N, in the order of `names`. They are those of absorption or those of
     emission, and the absorption or the fluorescence is among them, wanted or not.
     A signal that vanishes by symmetry has no size of its own, so its error is measured against `floors[s]` times that
-    one; `floors` is zero for every other signal.
+    one; `floors` is zero for every other signal. No sum over the frequencies is taken to be below `least`.
     """
 
     names: tuple[str, ...]
     starts: Reals
     probes: Reals
     floors: Reals
+    least: float = float(np.finfo(float).tiny)
 
     @property
     def emits(self) -> bool:
@@ -50,7 +55,7 @@ class Readout:
     def sizes(self, spectra: Reals | Complexes) -> Reals:
         """Σ_ω |S| for each of the S × F `spectra`: what the summed error of each is divided by. Never zero."""
         sums = np.abs(spectra.real).sum(axis=1)
-        return np.maximum(np.maximum(sums, self.floors * sums[self.lead]), np.finfo(float).tiny)
+        return np.maximum(np.maximum(sums, self.floors * sums[self.lead]), self.least)
 
 
 def readout_of(job: Job) -> Readout:
@@ -71,6 +76,10 @@ def readout_of(job: Job) -> Readout:
     used = lengths > ROUNDING * lengths.max(axis=1, keepdims=True)
     starts, probes = np.ascontiguousarray(vectors[used.ravel()]), np.ascontiguousarray(weights[:, used])
     readout = Readout(tuple(signal.name for signal in signals), starts, probes, np.zeros(len(signals)))
+    frequencies = job.spectrum.frequencies
+    if not lead.emits and all(SIGNALS[name].emits for name in job.spectrum.signals) and np.ptp(frequencies):
+        whole = math.pi * np.sum(starts**2) * (len(frequencies) - 1) / np.ptp(frequencies)
+        readout = replace(readout, least=float(UNWANTED * whole))
     if len(signals) > 1:
         _mark_vanishing(readout, np.abs(weights).max(axis=(1, 2, 3)), _generic_green_function(job))
     return readout

@@ -1,6 +1,7 @@
 """Fluorescence and CPL against closed forms, dense diagonalisations, detailed balance and the sum rule."""
 
 import contextlib
+from pathlib import Path
 
 import emission_oracles as exact
 import emitting_aggregates
@@ -13,6 +14,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpc_hops
+from hpc_hops.driver.session import Session
+from hpc_hops.model.job import Emitting
 from hpc_hops.parallel.failure import on_root
 
 BOTH = ["fluorescence", "cpl"]
@@ -231,6 +234,17 @@ def test_the_theory_of_excitons_is_exact_for_uncoupled_sites():
     assert np.allclose(result.emission.populations, weights)
 
 
+def test_a_range_on_a_sideband_is_not_spoilt_by_the_absorption_that_it_lacks():
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": [[12000]], "dipoles": [[1, 0, 0]], "energies_are": "zero-phonon"},
+        bath={"temperature": 77, "brownian": {"frequency": 1400, "reorganization": 400, "damping": 60}},
+        spectrum={"signals": "fluorescence", "range": [10200, 11000], "points": 81, "gaussian_fwhm": 40},
+    )
+    result = hpc_hops.run(job, MPI.COMM_SELF)
+    g = oracles.line_shape(77, brownian=[(400, 1400, 60)])
+    assert_within_claims(result, {"fluorescence": oracles.monomer(12400, g, 24000 - result.frequency, 0, 40)}, 1e-5)
+
+
 def test_a_state_that_cannot_emit_is_not_called_converged():
     job = hpc_hops.make_job(
         aggregate={"hamiltonian": [[12000, 300], [300, 12000]], "dipoles": [[1, 0, 0], [1, 0, 0]]},
@@ -254,26 +268,30 @@ def test_a_state_that_cannot_emit_is_not_called_converged():
     ids=str,
 )
 def test_a_run_that_is_stopped_after_every_slice_emits_like_an_uninterrupted_one(
-    comm, shared_tmp_path, temperature, tables
+    comm, shared_tmp_path, monkeypatch, temperature, tables
 ):
     job, path = vibronic_dimer(300, temperature, tolerance=3e-2, **tables), shared_tmp_path / "result.h5"
-    whole, result, stops, seen = hpc_hops.run(job, comm), None, 0, False
+    whole, result, stops, cooled, drive = hpc_hops.run(job, comm), None, 0, 0, Session.drive
+
+    def unstoppable_in_absorption(session, task, label):
+        """After two stops there: its checkpoints have tests of their own."""
+        with monkeypatch.context() as patch:
+            if stops > 1 and not isinstance(session.job, Emitting):
+                patch.setattr(session, "checkpoint", None)
+            drive(session, task, label)
 
     def attempt(ranks):
-        # The absorption is hurried through: its checkpoints have tests of their own.
-        seconds = 0.2 if stops > 60 else 1e-9 if seen or stops < 25 else 0.01
         with contextlib.suppress(hpc_hops.Stopped):
-            return hpc_hops.run(job, ranks, output=path, resume=True, max_seconds=seconds)
+            return hpc_hops.run(job, ranks, output=path, resume=True, max_seconds=1e-9 if stops < 30 else 0.2)
         return None
 
+    monkeypatch.setattr(Session, "drive", unstoppable_in_absorption)
     while result is None:
         result = on_root(comm, lambda: attempt(MPI.COMM_SELF)) if stops % 2 else attempt(comm)
-        seen = seen or (
-            result is None and on_root(comm, lambda: b'"cooling/' in path.with_suffix(".h5.checkpoint").read_bytes())
-        )
+        cooled += result is None and on_root(comm, lambda: b'"cooling/' in Path(f"{path}.checkpoint").read_bytes())
         stops += 1
-        assert stops < 150
-    assert (seen or "disorder" in tables) and result.status == whole.status and result.warnings == whole.warnings
+        assert stops < 100
+    assert cooled > 1 and result.status == whole.status and result.warnings == whole.warnings
     assert all(oracles.error(result.signals[name], whole.signals[name]) < 5e-3 for name in whole.signals)
     assert result.error_estimates.keys() == whole.error_estimates.keys() and len(result.exponents) == 2
 
