@@ -127,3 +127,41 @@ def extrapolated_thermal_matrix(hamiltonian, density, temperature):
         for skip in (0, 1)
     )
     return best, abs(best.trace() / rough.trace() - 1)
+
+
+def disordered_dimer(hamiltonian, dipoles, density, temperature, site_fwhm, frequencies, modes=9, quanta=4, nodes=13):
+    """The fluorescence of two cold sites that each have the smooth, super-Ohmic bath `density`.
+
+    The sum of the two baths, and that of the two shifts, act as on a monomer. The baths' difference is replaced by so
+    many `modes`, Gauss's for J/ω in √ω, and diagonalised at so many `nodes` of the shifts' difference.
+    """
+    root = np.linspace(0, 60, 6001)[1:]
+    omega, mass = root**2, density(root**2) / root * (root[1] - root[0])  # Half of J/ω dω.
+    basis = np.linalg.qr(np.sqrt(mass)[:, None] * np.polynomial.chebyshev.chebvander(root / 30 - 1, modes - 1))[0]
+    roots, vectors = np.linalg.eigh(basis.T * root @ basis)
+    own, couplings = roots**2, np.abs(vectors[0]) * np.sqrt(mass.sum()) * roots
+    states = [k for total in range(quanta + 1) for k in itertools.combinations_with_replacement(range(modes), total)]
+    number, bath = {k: i for i, k in enumerate(states)}, np.zeros((len(states), len(states)))
+    for k, i in number.items():
+        for place, mode in enumerate(k):
+            parent = number[k[:place] + k[place + 1 :]]
+            bath[i, parent] = bath[parent, i] = couplings[mode] * np.sqrt(k.count(mode))
+    energies = np.array([own[list(k)].sum() for k in states])
+    sigma, origin = site_fwhm / oracles.FWHM / np.sqrt(2), np.trace(hamiltonian) / 2
+    time, signal = np.linspace(0, 5 / sigma, 400), 0.0
+    # Evenly spaced nodes smooth the lines between them as well as Gauss's would, and need no polynomial.
+    for node in np.linspace(-3.6, 3.6, nodes):
+        electronic = hamiltonian + np.diag([node * sigma - origin, -node * sigma - origin])
+        matrix = (
+            np.kron(np.eye(len(states)), electronic) + np.kron(bath, np.diag([1, -1])) + np.diag(np.repeat(energies, 2))
+        )
+        levels, vectors = np.linalg.eigh(matrix)
+        weights = boltzmann(levels, temperature)
+        used = weights > 1e-6
+        strengths = np.sum((vectors[:, used].T.reshape(used.sum(), -1, 2) @ dipoles) ** 2, axis=2) * weights[used, None]
+        waves = np.exp(-1j * np.outer(levels[used], time)) * (strengths @ np.exp(1j * np.outer(energies, time)))
+        signal = signal + np.exp(-(node**2) / 2) / np.sqrt(2 * np.pi) * 7.2 / (nodes - 1) * waves.sum(axis=0)
+    turns, thermal = np.outer(time, omega), 1 / np.tanh(omega / (2 * temperature * oracles.KELVIN))
+    g = ((1 - np.cos(turns)) * thermal - 1j * np.sin(turns)) @ (mass / omega) - 1j * mass.sum() * time
+    signal = signal * np.exp(-g - (sigma * time) ** 2 / 2) * np.where(time > 0, 1, 0.5) * time[1]
+    return (np.exp(1j * np.outer(frequencies - origin, time)) @ signal).real

@@ -5,22 +5,30 @@
 - "balance": two or three warm sites in a continuous bath. Their emission is their absorption times exp(−βω) over Z.
   The absorption is the program's own, at a far smaller tolerance, and shares no exponents, rows or cooling with the
   emission. Z is a sum over paths in imaginary time.
+- "disordered": two cold sites, each complex in its own equilibrium, by quadrature over the disorder. They are either
+  uncoupled, in super-Ohmic baths of different strength, or coupled, with an undamped mode.
 - "frozen": two to four cold sites in a continuous bath, against the same sites in another order at a tenth of the
   tolerance. Nothing in that is independent of the program.
 """
 
+from functools import partial
+
 import emission_oracles as exact
 import numpy as np
 import oracles
+from cold_aggregates import density
 from random_aggregates import between
+from scipy import interpolate, special
 
 import hpc_hops
 
-KINDS = ("mirror", "vibronic", "balance", "frozen")
+KINDS = ("mirror", "vibronic", "balance", "frozen", "disordered")
 
 
 def random_tables(kind, seed):
     rng = np.random.default_rng([KINDS.index(kind), seed, 14])
+    if kind == "disordered":
+        return _disordered_tables(rng)
     sites = int(rng.integers(*{"mirror": (1, 4), "frozen": (2, 5)}.get(kind, (2, 4))))
     temperature = {
         "mirror": rng.choice([0, between(rng, 5, 400), between(rng, 50, 400)]),
@@ -70,6 +78,26 @@ def random_tables(kind, seed):
     return {"aggregate": aggregate, "bath": bath, "spectrum": spectrum}
 
 
+def _disordered_tables(rng):
+    hamiltonian, width = np.diag(12000 + rng.normal(0, 80, 2)), between(rng, 60, 300)
+    bath = {"temperature": float(rng.choice([0, 4, 10, 30, 77]))}
+    if coupled := rng.random() < 0.5:
+        hamiltonian += rng.choice([-1, 1]) * between(rng, 20, 300) * (1 - np.eye(2))
+        bath["brownian"] = {"frequency": between(rng, 200, 600), "huang_rhys": between(rng, 0.05, 0.6), "damping": 0}
+    else:
+        bath["renger_marcus"] = [{"huang_rhys": between(rng, 0.15, 1.0), "sites": [site]} for site in (1, 2)]
+    lowest = np.linalg.eigvalsh(hamiltonian)[0]
+    spectrum = {
+        "range": [lowest - 1500 - 2 * width, lowest + 200 + 2 * width],
+        "points": 201,
+        "signals": ["fluorescence", "cpl"] if coupled else ["fluorescence"],
+        "lorentzian_fwhm": 20.0,
+        "tolerance": float(rng.choice([3e-3, 1e-2, 3e-2])),
+    }
+    aggregate = {"hamiltonian": hamiltonian, "dipoles": rng.normal(size=(2, 3)), "positions": rng.normal(0, 8, (2, 3))}
+    return {"aggregate": aggregate, "bath": bath, "spectrum": spectrum, "disorder": {"site_fwhm": width}}
+
+
 def density_of(bath, site):
     """J of one site, and its λ."""
     drudes, modes = ([part for part in bath[kind] if site + 1 in part["sites"]] for kind in ("drude", "brownian"))
@@ -96,6 +124,8 @@ def exact_spectra(kind, tables, comm=None):
             lines, amplitudes, _ = exact.vibronic(hamiltonian, modes, temperature, levels)
             spectra.append(exact.vibronic_signals(lines, amplitudes, *geometry, frequencies, width))
         return spectra[1], max(oracles.error(spectra[0][name], spectra[1][name]) for name in spectra[1]) + 1e-7
+    if kind == "disordered":
+        return _over_the_disorder(tables, frequencies), 1e-4
     if kind == "balance":
         return _by_detailed_balance(tables, frequencies, comm)
     order = np.roll(np.arange(len(hamiltonian)), 1)[::-1]
@@ -121,3 +151,35 @@ def _by_detailed_balance(tables, frequencies, comm):
         )
         spectra.append({"fluorescence": factors * result.absorption, "cpl": factors * result.cd})
     return spectra[1], doubt + max(oracles.error(spectra[0][name], spectra[1][name]) for name in spectra[1]) / 3
+
+
+def _over_the_disorder(tables, frequencies):
+    """The mean of the two shifts is a Gaussian broadening, so only their difference needs a quadrature."""
+    aggregate, bath, step = tables["aggregate"], tables["bath"], 4.0
+    sigma, width = tables["disorder"]["site_fwhm"] / oracles.FWHM / np.sqrt(2), tables["spectrum"]["lorentzian_fwhm"]
+    hamiltonian, dipoles, temperature = aggregate["hamiltonian"], aggregate["dipoles"], bath["temperature"]
+    fine = np.arange(frequencies[0] - 11 * sigma, frequencies[-1] + 11 * sigma, step)
+
+    def gaussian(places, deviation=sigma):
+        return np.exp(-((places / deviation) ** 2) / 2) / (deviation * np.sqrt(2 * np.pi))
+
+    if "brownian" in bath:
+        modes, signals = [(bath["brownian"]["frequency"], bath["brownian"]["huang_rhys"])], {}
+        for shift in step * np.arange(-int(5 * sigma / step), int(5 * sigma / step) + 1):
+            lines, amplitudes, _ = exact.vibronic(hamiltonian + np.diag([shift, -shift]), modes, temperature, 11)
+            each = exact.vibronic_signals(lines, amplitudes, dipoles, aggregate["positions"], fine, width)
+            signals = {name: signals.get(name, 0) + step * gaussian(shift) * values for name, values in each.items()}
+        return {name: step * gaussian(np.subtract.outer(frequencies, fine)) @ signals[name] for name in signals}
+    omega, total = np.geomspace(1e-2, 2e4, 20001), 0.0
+    densities = [partial(density, {"renger_marcus": part}) for part in bath["renger_marcus"]]
+    lines = np.diag(hamiltonian) - [np.mean(each(omega)) * np.log(omega[-1] / omega[0]) for each in densities]
+    # A site's share of the excitation, as its own shift varies and averaged over the other's, is smooth at any T.
+    spread = sigma * np.sqrt(2)
+    thermal = temperature * oracles.KELVIN * special.logit((np.arange(400) + 0.5) / 400)
+    for site, each in enumerate(densities):
+        shifts = step * np.arange(-int(6 * spread / step), int(6 * spread / step) + 1)
+        shares = special.ndtr(np.add.outer(lines[1 - site] - lines[site] - shifts, thermal) / spread).mean(axis=1)
+        shape = interpolate.CubicSpline(fine, exact.monomer(lines[site], each, temperature, fine, width))
+        weights = step * gaussian(shifts, spread) * shares * (dipoles[site] @ dipoles[site])
+        total = total + shape(np.subtract.outer(frequencies, shifts)) @ weights
+    return {"fluorescence": total}

@@ -37,7 +37,8 @@ from hpc_hops.model.arrays import SMALL, Complexes, Reals
 TILT = 0.5
 SLOWEST = 0.05  # Times the resolution: the least Im w of a pair, which sets how long the cooling to T = 0 takes.
 FASTEST_REAL = 0.8 * math.pi  # Times T. At π the real part of a real rate's prefactor turns negative.
-THRIFT = 0.5
+THRIFT = 0.5  # A fit may have a misfit larger by x to this power if its load is smaller by the factor x.
+BARE_LOAD = 0.3  # That of no bath at all. Without it the cost would be least where every prefactor is zero.
 NUDGE = 1e-6  # Of a unit step: the difference by which the columns are differentiated.
 LEAST_SIZE = 1e-3  # The share of the load that each pair counts for at least, so that a prefactor can leave zero.
 RIDGE = 1e-9  # Relative. It fixes the one direction of a real rate's prefactor that has no effect.
@@ -77,7 +78,7 @@ def paired_fits(strip: Strip, pinned: Exponents, peaks: Complexes, most: int, de
     most = min(most, len(strip.misfit.target) // ROWS_PER_EXPONENT)
     rates: Complexes = np.zeros(0, complex)
     level = max(float(np.linalg.norm(search.target)), SMALL)
-    cost = math.log(level) + THRIFT * math.log(strip.misfit.depth)
+    cost = math.log(level) + THRIFT * math.log(BARE_LOAD)
     while len(rates) < most and level > strip.misfit.noise:
         starts = search.promising(rates, seeds, columns, 2 if len(rates) < SHORT else 1)
         attempts = [search.polish(np.append(rates, start), level) for start in starts]
@@ -170,7 +171,7 @@ class _Search:
         along = basis[: len(flat)].T @ self.target
         residual = np.append(self.target, np.zeros(flat.shape[1])) - basis @ along
         p = np.array([1, 1j]) @ np.linalg.solve(triangle, along).reshape(2, -1)
-        load = max(float(self._burdens(rates) @ np.abs(p)), SMALL)
+        load = BARE_LOAD + float(self._burdens(rates) @ np.abs(p))
         misfit = max(float(np.linalg.norm(residual[: len(flat)])), SMALL)
         return Attempt(Exponents(p, rates), ridge, basis, residual, misfit, load, (load / BEARABLE / self._depth) ** 2)
 

@@ -4,6 +4,7 @@ import emission_oracles as exact
 import numpy as np
 import oracles
 import pytest
+from cold_aggregates import cold_tables
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate
@@ -66,6 +67,15 @@ def test_a_fit_holds_along_the_imaginary_axis(temperature):
 
         expected = integrate.quad(term, 0, 2000, limit=200)[0] + integrate.quad(term, 2000, np.inf)[0]
         assert np.sum(p * np.expm1(1j * w * u) / (1j * w)) == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", [7, 19, 31])
+def test_the_search_does_not_settle_for_no_bath_at_all(seed):
+    """A weak, cold bath has so small a load that giving it up would look like a gain."""
+    tables = cold_tables(seed)
+    tables["spectrum"] |= {"signals": ["fluorescence", "cpl"], "range": [11000, 12600], "tolerance": 3e-2}
+    baths = fit_baths(emitting(hpc_hops.make_job(**tables)), 7.5e-3, window_share=4.5e-3)
+    assert baths.met and len(baths.exponents[0]) < 12
 
 
 def test_at_zero_kelvin_every_quantum_raises_the_energy():

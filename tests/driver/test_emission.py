@@ -184,24 +184,27 @@ def test_the_area_on_the_default_range_is_the_dipole_strength_of_a_sum_over_path
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("temperature", [0, 50])
-def test_under_disorder_each_complex_has_its_own_equilibrium(comm, temperature):
-    """Only the difference of the two shifts needs a quadrature. Their mean is a Gaussian broadening."""
-    job, sigma = vibronic_dimer(150, temperature, tolerance=2e-2, disorder={"site_fwhm": 400}), 400 / oracles.FWHM
-    result, frequencies = hpc_hops.run(job, comm), job.spectrum.frequencies
-    nodes = np.linspace(-4.5, 4.5, 37)
-    weights, wide = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum(), np.arange(9700, 16800, 25.0)
-    blur = np.exp(-(np.subtract.outer(frequencies, wide) ** 2) / sigma**2) * 25 / (np.sqrt(np.pi) * sigma)
-    signals, strength = dict.fromkeys(BOTH, 0.0), 0.0
-    for node, weight in zip(nodes * sigma / np.sqrt(2), weights, strict=True):
-        lines, amplitudes, _ = exact.vibronic(
-            job.aggregate.hamiltonian + np.diag([node, -node]), [MODE], temperature, 11
-        )
-        each = exact.vibronic_signals(lines, amplitudes, TWISTED["dipoles"], TWISTED["positions"], wide, 120)
-        signals = {name: signals[name] + weight * blur @ each[name] for name in BOTH}
-        strength += weight * np.sum((amplitudes @ job.aggregate.dipoles) ** 2)
-    assert_within_claims(result, signals)
-    assert result.emission.dipole_strength == pytest.approx(strength, rel=2e-2)
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_under_disorder_each_complex_has_its_own_equilibrium(comm, seed):
+    tables = emitting_aggregates.random_tables("disordered", seed)
+    tables["spectrum"]["tolerance"] = 2e-2
+    signals, doubt = emitting_aggregates.exact_spectra("disordered", tables)
+    assert_within_claims(hpc_hops.run(hpc_hops.make_job(**tables), comm), signals, doubt)
+
+
+def test_a_cold_disordered_dimer_emits_as_it_does_with_its_bath_cut_into_modes():
+    """Here β is longer than the window, so the fit must hold at times that no spectrum shows."""
+    hamiltonian, dipoles = np.array([[12000, -80], [-80, 12130.0]]), np.array([[1, 0, 0], [0.2, 0.9, 0]])
+    bath = {"temperature": 8, "renger_marcus": {"huang_rhys": 0.6}}
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": hamiltonian, "dipoles": dipoles},
+        bath=bath,
+        spectrum={"signals": "fluorescence", "range": [11100, 12400], "points": 131, "tolerance": 2e-2},
+        disorder={"site_fwhm": 180},
+    )
+    frequencies = job.spectrum.frequencies
+    expected = exact.disordered_dimer(hamiltonian, dipoles, lambda w: density(bath, w), 8, 180, frequencies, modes=7)
+    assert_within_claims(hpc_hops.run(job, MPI.COMM_SELF), {"fluorescence": expected})
 
 
 @pytest.mark.ranks
