@@ -16,7 +16,7 @@ from hpc_hops.job.document import job_document
 from hpc_hops.job.load import make_job
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Emitting, Job, Spectrum
-from hpc_hops.results.area import LIMIT, account_of, area_fault, draws_a_spectrum
+from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
 from hpc_hops.solvers.fourier import STENCIL, half_fourier, window
@@ -84,7 +84,7 @@ def transform(
     faults, emission = [area_fault(job, result.exponents, values[0])], result.emission
     if emission is not None:
         emission = dataclasses.replace(emission, time=records[1].time, correlation=records[1].samples)
-        faults.append(_emission_fault(job, emission.dipole_strength, spectra[1][0]))
+        faults.append(area_fault(job, (), spectra[1][0], emission.dipole_strength))
     for fault in filter(None, faults):
         warnings.append(fault)
         missed |= draws_a_spectrum(job)
@@ -153,20 +153,6 @@ def _errors(record: Record, method: str, job: Job, values: Complexes) -> Reals:
     sizes = np.empty(len(order))
     sizes[order] = readout.sizes(values[order])
     return change / sizes
-
-
-def _emission_fault(job: Job, strength: float, response: Complexes) -> str | None:
-    """Why the points do not draw the fluorescence, whose area is π `strength`. None if they do."""
-    account = account_of(job, (), response * (np.sum(job.aggregate.dipoles**2) / strength))
-    tolerance = job.spectrum.tolerance
-    if account is None:
-        return None
-    if account.misdrawn <= max(LIMIT, 2 * tolerance) * max(abs(account.inside), abs(account.shown), tolerance):
-        return None
-    return (
-        f"Near {account.place:.7g} {job.units.energy} a line of the fluorescence is too narrow for the step of "
-        f"{account.step:.3g}. Use more points, or a lorentzian_fwhm or gaussian_fwhm of {2 * account.step:.2g} or more."
-    )
 
 
 def _asks_more(new: Spectrum, old: Spectrum) -> bool:

@@ -175,7 +175,8 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
 
 def _allowed(proxy: Proxy, share: float, fits: Sequence[Exponents]) -> float:
     long = math.isfinite(proxy.window) and max(map(len, fits), default=0) >= LONG_FIT
-    return GENEROUS * share if long else share
+    noisy = proxy.readout.emits and proxy.job.disorder is not None  # The samples then need that part of the tolerance.
+    return GENEROUS * share if long and not noisy else share
 
 
 def _is_met(proxy: Proxy, outcome: Outcome, share: float) -> bool:
