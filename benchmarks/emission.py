@@ -28,8 +28,8 @@ def disordered(aggregate: dict, bath: dict, fwhm: float, ends: list[float]) -> h
     return hpc_hops.make_job(**model(aggregate, bath, fwhm, ends, "fluorescence"))
 
 
-def cooled(coupling: float, temperature: float) -> hpc_hops.Job:
-    return example("emission", {"aggregate.helix.coupling": coupling, "bath.temperature": temperature})
+def cooled(dipole: list[float], temperature: float) -> hpc_hops.Job:
+    return example("emission", {"aggregate.helix.dipole": dipole, "bath.temperature": temperature})
 
 
 MODELS: dict[str, Callable[[], hpc_hops.Job]] = {
@@ -44,8 +44,8 @@ MODELS: dict[str, Callable[[], hpc_hops.Job]] = {
         example("double-ring", {"bath.drude": [{"reorganization": 100, "cutoff": 53}]}), (10400, 13000), 1e-2
     ),
     "antenna of 42 with disorder, 77 K": lambda: disordered(sites_of(antenna(42)), phonons(77), 140, [13400, 15600]),
-    "H-stack of 4 dyes, 77 K": lambda: cooled(250, 77),
-    "J-stack of 4 dyes, 10 K": lambda: cooled(-250, 10),
+    "H-aggregate of 4 dyes, 77 K": lambda: cooled([6, 0, 0], 77),
+    "J-aggregate of 4 dyes, 10 K": lambda: cooled([2, 0, 5.66], 10),
 }
 
 

@@ -34,6 +34,17 @@ def test_the_tutorial_runs_as_it_is_written(cli, mpirun, tmp_path):
     assert {"bath.png", "trimer.pdf", "errors.png", "spectra.csv", "series.png"} < {p.name for p in tmp_path.iterdir()}
 
 
+def test_the_example_of_emission_runs_and_shows_what_is_said_of_it(cli, tmp_path):
+    for line in blocks("emission.md", "sh")[0].splitlines():
+        done = cli(*shlex.split(line)[1:], cwd=tmp_path)
+        assert done.returncode == 0, f"{line}\n{done.stderr}"
+        assert "warning" not in done.stdout + done.stderr
+    names = ("H-77K", "H-300K", "J-300K", "J-77K")
+    strengths = [hpc_hops.load_result(tmp_path / f"{name}.h5").emission.dipole_strength for name in names]
+    assert strengths == sorted(strengths) and strengths[1] < 36 < strengths[2] and strengths[3] < 4 * 36
+    assert (tmp_path / "J.png").exists() and (tmp_path / "H.png").exists()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):

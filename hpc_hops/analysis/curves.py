@@ -15,7 +15,7 @@ from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes, counts
 from hpc_hops.analysis.dissymmetry import FACTORS, dissymmetry, measured_g_abs
 from hpc_hops.errors import InputError
-from hpc_hops.files.emitted import COUNTS, LINESHAPE
+from hpc_hops.files.emitted import COUNTS, EMISSIONS, LINESHAPE
 from hpc_hops.files.spectra import CHOICES, OPTICAL_NM, Measured, as_spectrum, read_spectrum
 from hpc_hops.files.table import Table
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
@@ -92,6 +92,11 @@ def assigned(data: Measured, signals: list[str], assumed_unit: str) -> Measured:
     """
     columns, quantities, notes = dict(data.columns), dict(data.quantities), []
     emitted = list(filter(counts.emits, signals))
+    warnings = data.warnings
+    if len(columns) == 1 and not emitted and (named := next(iter(columns))) in EMISSIONS:
+        # Its detector may have served to measure an absorption.
+        columns, quantities = {signals[0]: columns[named]}, {signals[0]: None}
+        warnings += (f"{data.source} is headed as {named}, and is taken as {signals[0]} since no emission is wanted.",)
     if None in columns:
         signal = data.hint if data.hint in signals else (emitted if data.hint and emitted else signals)[0]
         columns[signal], quantities[signal] = columns.pop(None), quantities.pop(None)
@@ -111,7 +116,7 @@ def assigned(data: Measured, signals: list[str], assumed_unit: str) -> Measured:
         notes.append("g_abs taken as ΔA / A")
     start = "  " if data.from_file else f"{data.source}: "
     reading = (*(data.reading if data.from_file else ()), *(start + note for note in notes))
-    return replace(data, columns=columns, quantities=quantities, reading=reading)
+    return replace(data, columns=columns, quantities=quantities, reading=reading, warnings=warnings)
 
 
 def _check_side(source: str, signal: str, quantity: str | None) -> None:

@@ -103,7 +103,7 @@ def respond(
 ) -> tuple[Response, Ladder | None]:
     """Run the job's solver: on the one operator, or on samples of the disorder on all of the ladder's."""
     settings, share = plan.job.solver, plan.budget.share(SOLVER)
-    vectors = aim.vectors if aim else selection.vectors if selection else 0
+    vectors = max(aim.vectors if aim else 0, selection.vectors if selection else 0)
     problems = [
         Problem(
             each,

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.bath.densities import Exponentials
-from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, TRUNCATION, WINDOW, Parts, Source
+from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, PARTITION, TRUNCATION, WINDOW, Parts, Source
 from hpc_hops.driver.estimate import FEWEST_LEVELS, change, truncation_error
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.selection import Selection
@@ -95,7 +95,9 @@ def judge_elsewhere(plan: Plan, outcome: Outcome, prepared: Result) -> Verdict:
     warnings = []
     if prepared.status == "not converged":
         warnings.append(f"The model was not converged where it was prepared. {prepared.warnings[-1]}")
-    shortfall = _shortfall(plan, {name: part for name, part in parts.items() if name != DISORDER.name}, {})
+    shortfall = _shortfall(
+        plan, {name: part for name, part in parts.items() if name not in (DISORDER.name, PARTITION.name)}, {}
+    )
     verdict = Verdict(parts, True, tuple(warnings), shortfall)
     return _inspected(plan, outcome, verdict, UNSTABLE if outcome.selection is None else TOO_FAR)
 

@@ -159,7 +159,7 @@ def test_transform_notices_an_emission_that_is_cut_short_or_falls_between_the_po
     assert new.status == "not converged" and new.error_estimates["absorption"] < 1e-3
     assert new.error_estimates["fluorescence"] > error(new.fluorescence, SHAPE) / 2
     coarse = transform(short, method="harmonic", t_max=100, frequencies=WAVENUMBER[::10], lorentzian_fwhm=2)
-    assert any("fluorescence is too narrow" in text for text in coarse.warnings)
+    assert any("fluorescence's area" in text and "too narrow" in text for text in coarse.warnings)
 
 
 RELATIVE = emitting_dimer(spectrum={"range": [-100, 12800]})

@@ -110,3 +110,8 @@ def test_an_ellipticity_and_an_absorbance_give_g_abs(saved):
     mdeg = 32982 * 2e-8 * np.pi * EMITTER.frequency * EMITTER.cd
     found = compare(EMITTER, saved(emitter_table("nm,CD [mdeg],Abs", mdeg, EMITTER.absorption)), signal="g_abs")
     assert found.error < 1e-4 and found.points == np.sum(EMITTER.absorption > 0.02 * EMITTER.absorption.max())
+
+
+def test_a_heading_of_emission_serves_as_an_absorption_with_a_warning(saved):
+    found = compare(RESULT, saved("nm,Fluorescence\n" + table("{},{}")))
+    assert found.error < 1e-9 and "headed as fluorescence" in found.warnings[0]

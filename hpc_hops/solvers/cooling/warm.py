@@ -13,7 +13,7 @@ from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.abreast import LANES, apart
 from hpc_hops.solvers.cooling.state import State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
-from hpc_hops.solvers.cooling.trace import Trials, choose_trials, corrections
+from hpc_hops.solvers.cooling.trace import DEVIATIONS, Trials, choose_trials, corrections
 from hpc_hops.solvers.interface import UNFINISHED, Problem
 from hpc_hops.solvers.rounds import deadline
 from hpc_hops.solvers.sources import Sources
@@ -21,6 +21,7 @@ from hpc_hops.solvers.sources import Sources
 FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
 TRACE_SHARE = 2.5  # Times the solver's tolerance. More trials are cooled while the error of Z is above this.
 MORE_TRIALS = (1.5, 4.0)  # The bounds on the factor by which they grow. The error falls about as its inverse.
+BIAS_DEVIATIONS = 2.0  # The deviation of a single sample is known only roughly.
 FAINT = 1e-14  # Of the strongest trial is added to a start vector, which may have cooled to nothing.
 MOST_STEPS = 8  # Between two looks at the clock.
 
@@ -120,13 +121,13 @@ class Cooling:
             self._finish()
 
     def _finish(self) -> None:
-        """A sample's Z may be noisy, since that averages out. Nothing is chosen again in a problem with an aim."""
+        """The number of trials is chosen on single samples, and not again in a problem with an aim."""
         problem = self._problem
         states = [self._state(number, batch) for number, batch in enumerate(self._batches)]
         excess = problem.operator.comm.bcast(
             states[0].errors[1] / max(TRACE_SHARE * problem.tolerance, problem.roughness)
         )
-        if excess > 1 and not self._thermal.sampled and problem.aim is None:
+        if excess > 1 and len(states) == 1 and problem.aim is None:
             self._plan(math.ceil(self.vectors * np.clip(excess, *MORE_TRIALS)))
         else:
             self.states = states
@@ -151,10 +152,12 @@ class Cooling:
         sources = Sources(problem.operator, probes[readout.lead], probes, cooled=True)
         shares = _shares(mixing.reshape(-1, len(starts), self.vectors) * scales, scales[:count])
         noise = trials.error(products)
+        if self._thermal.sampled:  # It averages out, but for a bias of 1/Z by its variance.
+            noise = (BIAS_DEVIATIONS / DEVIATIONS * noise) ** 2
         return State(
             sources,
             np.append(abs(strength / root**2), populations + missed),
-            (2 * float(shares @ self._errors[own]), noise**2 if self._thermal.sampled else noise),
+            (2 * float(shares @ self._errors[own]), noise),
             sources.lengths(probes) @ sources.lengths(sources.starts),
             self._times[:, own] @ shares.astype(np.float32) / (2 + len(self._others)),
         )
