@@ -53,7 +53,7 @@ def _room(session: Session, plan: Plan, selection: Selection, findings: Findings
     rows, world = selection.rows, session.world
     counts, widths = zip(*world.allgather((len(rows), rows.width)), strict=True)
     key_bytes = max(widths) * rows.keys.itemsize
-    return most_rows(plan, findings.size, machine, key_bytes, max(counts) * world.size / sum(counts))
+    return most_rows(plan, findings.size, machine, key_bytes, max(counts) * world.size / sum(counts), selection.vectors)
 
 
 def _ending(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> str:

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
-from hpc_hops.aggregate.signals import ABSORPTION
+from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, wants_emission
 from hpc_hops.bath.fit import Baths
 from hpc_hops.driver.plan import Plan, gains_by_window, make_plan
+from hpc_hops.driver.samples import REPLICAS
 from hpc_hops.driver.session import FREQUENCY_BYTES
 from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rows import MAX_QUANTA
@@ -28,7 +29,8 @@ NEIGHBOUR_BYTES = 40  # For each coupling, on every rank: the sorted lists that 
 WEIGHING_BYTES = 230  # For each row and start vector.
 LANE_ROW_BYTES, LANE_ENTRY_BYTES = 330, 70  # The vectors of eight samples, and their copy of the entries as it is made.
 COOLING_ROW_BYTES, COOLED_BYTES = 700, 48  # The eight vectors that are stepped, and each that has been cooled.
-COOLED_VECTORS = 32  # So many nearly always give the partition function.
+COOLED_VECTORS = (32, 16)  # So many nearly always give the partition function of a complex, and of a sample.
+EMITTING_PAIR_BYTES = 100  # For each pair of sites: the excitons that guide the cooling, and their overlaps.
 LOWER_LEVELS = 1.6  # The smaller hierarchies on which disorder is sampled too, with the last.
 DICHROIC_PAIR_BYTES = 64  # For each pair of sites, beyond PAIR_BYTES: the complex inverses that CD and LD need.
 GAUSSIAN_POINT_BYTES = 3000  # For each frequency: the weights of a Gaussian broadening.
@@ -59,8 +61,8 @@ class Machine:
         return int(2 ** (8 * self.index_bytes - 1) - 1)
 
 
-def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool = False) -> float:
-    """The peak for one copy of the hierarchy, over all its ranks."""
+def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool = False, vectors: int = 0) -> float:
+    """The peak for one copy of the hierarchy, over all its ranks. Emission has needed so many cooled `vectors`."""
     method, starts = method_of(plan.job.solver.method), len(plan.readout.starts)
     links = size.links * (1 + plan.job.hierarchy.terminator * plan.model.rungs.most / 2)
     matrix = (size.nonzeros - size.links + links) * (VALUE_BYTES + index_bytes)
@@ -71,16 +73,22 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
     if selecting:
         phases.append(size.rows * (SELECTION_ROW_BYTES + WEIGHING_BYTES * starts))
     if plan.readout.emits:  # What the cooling holds lasts through the phases that follow it.
-        vectors = min(plan.model.sites, COOLED_VECTORS) if plan.deviations is None else min(plan.model.sites, 16) * 8
-        vectors += starts * (1 + len(plan.readout.names)) * (1 if plan.deviations is None else 8)
-        matrix += size.rows * (COOLING_ROW_BYTES + vectors * COOLED_BYTES) + size.nonzeros * LANE_ENTRY_BYTES
+        matrix += size.rows * _cooling_bytes(plan, vectors) + size.nonzeros * LANE_ENTRY_BYTES
     if plan.deviations is None:
         return matrix + size.rows * ROW_BYTES + max(phases)
     phases.append(size.rows * LANE_ROW_BYTES + size.nonzeros * LANE_ENTRY_BYTES)
     return (matrix + size.rows * ROW_BYTES + max(phases)) * (1 if is_fixed(plan.job.hierarchy) else LOWER_LEVELS)
 
 
-def most_rows(plan: Plan, like: Size, machine: Machine, key_bytes: int, fullest: float) -> int:
+def _cooling_bytes(plan: Plan, vectors: int) -> float:
+    """For each row. The next level may need twice the vectors, and the samples of one pass are all cooled first."""
+    readout, sampled = plan.readout, plan.deviations is not None
+    vectors = min(plan.model.sites, max(2 * vectors, COOLED_VECTORS[sampled]))
+    vectors += len(readout.starts) * (1 + len(readout.names))
+    return COOLING_ROW_BYTES + COOLED_BYTES * vectors * (REPLICAS if sampled else 1)
+
+
+def most_rows(plan: Plan, like: Size, machine: Machine, key_bytes: int, fullest: float, vectors: int = 0) -> int:
     """How many rows can be selected and solved, if new rows have somewhat more entries each than these.
 
     A state's key takes `key_bytes`, and one rank has `fullest` times the mean number of rows.
@@ -92,9 +100,10 @@ def most_rows(plan: Plan, like: Size, machine: Machine, key_bytes: int, fullest:
     fewest = FEWEST_ENTRIES if adaptive else ground / sites
     entries = DENSER * max((like.nonzeros - ground) / max(like.rows - sites, 1), fewest)
     links = DENSER * max(like.links / like.rows, FEWEST_LINKS)
-    each = bytes_needed(plan, Size(1, 1, links, entries), machine.index_bytes, True)
+    each = bytes_needed(plan, Size(1, 1, links, entries), machine.index_bytes, True, vectors)
     each = (each + KEY_COPIES * key_bytes * like.states / like.rows) * min(fullest, MOST_UNEVEN)
     spare = machine.spare - ground * (VALUE_BYTES + machine.index_bytes + NEIGHBOUR_BYTES)
+    spare -= EMITTING_PAIR_BYTES * sites**2 * plan.readout.emits
     by_index = machine.largest_index * min(1 / len(plan.readout.starts), INDEX_SHARE * ranks / entries)
     return int(min(spare * ranks / each, by_index))
 
@@ -102,7 +111,8 @@ def most_rows(plan: Plan, like: Size, machine: Machine, key_bytes: int, fullest:
 def refuse_unpreparable(job: Job, spare: float) -> None:
     """Before there is any hierarchy, H is diagonalised and the frequencies are laid out, both as dense arrays."""
     sites, points = job.aggregate.sites, len(job.spectrum.frequencies)
-    each = PAIR_BYTES + DICHROIC_PAIR_BYTES * (job.spectrum.signals != (ABSORPTION.name,))
+    each = PAIR_BYTES + DICHROIC_PAIR_BYTES * bool(set(job.spectrum.signals) - {ABSORPTION.name, FLUORESCENCE.name})
+    each += EMITTING_PAIR_BYTES * wants_emission(job.spectrum)
     dense, gaussian = each * sites**2, GAUSSIAN_POINT_BYTES * points * bool(job.spectrum.gaussian_fwhm or job.disorder)
     gaussian = WINDOW_POINT_BYTES * points if gains_by_window(job) else gaussian
     if dense + gaussian > spare and max(dense, gaussian + FREQUENCY_BYTES * points) > TRIFLE:
