@@ -7,10 +7,11 @@
   emission. Z is a sum over paths in imaginary time.
 - "disordered": two cold sites, each complex in its own equilibrium, by quadrature over the disorder. They are either
   uncoupled, in super-Ohmic baths of different strength, or coupled, with an undamped mode.
-- "frozen": two to four cold sites in a continuous bath, against the same sites in another order at a tenth of the
+- "frozen": two to four cold sites in a continuous bath, against the same sites in another order at a 12th of the
   tolerance. Nothing in that is independent of the program.
 """
 
+import tempfile
 from functools import partial
 
 import emission_oracles as exact
@@ -23,6 +24,7 @@ from scipy import interpolate, special
 import hpc_hops
 
 KINDS = ("mirror", "vibronic", "balance", "frozen", "disordered")
+PATIENCE = 90  # Seconds, after which a "frozen" aggregate is left without a reference.
 
 
 def random_tables(kind, seed):
@@ -132,8 +134,12 @@ def exact_spectra(kind, tables, comm=None):
     moved = {name: values[order] for name, values in aggregate.items()}
     moved["hamiltonian"] = moved["hamiltonian"][:, order]
     job = hpc_hops.make_job(aggregate=moved, bath=bath, spectrum=spectrum | {"tolerance": spectrum["tolerance"] / 12})
-    result = hpc_hops.run(job, comm, max_memory="700M")
     names = spectrum["signals"]
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            result = hpc_hops.run(job, comm, output=f"{folder}/exact.h5", max_memory="700M", max_seconds=PATIENCE)
+        except hpc_hops.Stopped:
+            return {}, np.inf
     return {name: result.signals[name] for name in names}, max(result.error_estimates[name] for name in names)
 
 

@@ -68,4 +68,6 @@ class CooledSurvey(Survey):
         values[:, middle:-1], values[:, -1] = values[:, middle + 1 :], self._cooling.state.weights * self._scale
         centres, widths = (np.append(np.delete(each, middle), 1.0) for each in (weights.centres, weights.widths))
         weights = Weights(values, centres, widths, weights.damping, self._uncooled.thermal)
-        super()._finish(self._cooling.response(response), weights)
+        response = self._cooling.response(response)
+        self._uncooled = replace(self._uncooled, vectors=int(response.counts["cooled_vectors"]))
+        super()._finish(response, weights)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.driver.budget import COOLING, DISORDER, WINDOW
+from hpc_hops.driver.budget import DISORDER, WINDOW
 from hpc_hops.driver.noise import FEWEST, FEWEST_ALONE, MOST_SAMPLES, SAMPLES_POWER, distances, more_samples, noise_of
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
@@ -177,7 +177,7 @@ class Averaging:
         plan, response = self._plan, self.response()
         sizes, errors = plan.readout.sizes(response.values), dict(response.errors)
         noise = errors.pop("disorder")
-        errors |= plan.cooling_errors(errors) if COOLING.name in errors else {}
+        errors |= plan.cooling_errors(errors)
         spent = self._known + plan.bath_errors(response.values) + sum(errors.values())
         if response.edges is not None:
             edges = edge_sizes(plan.readout, response.values, response.edges)

@@ -68,15 +68,16 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
         accuracy = _solver_tolerance(plan, selection, matrix.rows)
         problem = Problem(operator, groups, plan.readout, plan.spectrum, plan.job.solver, accuracy, window=plan.window)
         problem = replace(problem, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
-        problem = replace(
-            problem, thermal=plan.thermal, vectors=selection.vectors, roughness=_roughness(plan, levels, matrix.rows)
-        )
+        trace_error = max(plan.budget.share(PARTITION), _roughness(plan, levels, matrix.rows))
+        problem = replace(problem, thermal=plan.thermal, vectors=selection.vectors, trace_error=trace_error)
         survey, frontier = _survey(session, plan, selection, problem)
         response, trial = survey.response, None
         selection.vectors = int(response.counts.get("cooled_vectors", 0))
         if plan.deviations is not None:
             with session.timing("levels"):
-                response, trial = try_level(plan, problem, plan.readout.sizes(response.values))
+                response, trial = try_level(
+                    plan, replace(problem, vectors=selection.vectors), plan.readout.sizes(response.values)
+                )
     steps = response.counts["products"]
     stalled = session.world.bcast(steps > problem.patience and response.errors[SOLVER.name].max() > accuracy)
     selection.steps = math.inf if stalled else steps

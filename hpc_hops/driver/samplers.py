@@ -148,12 +148,9 @@ class InLanes:
 
     def cost(self, steps: float) -> float:
         """Of all that it has done, if its samples took so many `steps` together."""
-        cooling = (
-            self._lanes.products * LANES * (self._pass_cost + TERM_COST) if isinstance(self._lanes, CooledLanes) else 0
-        )
-        return cooling + steps * len(self._plan.readout.starts) * (
-            self._pass_cost + POINT_COST * len(self._rule.points)
-        )
+        cooling = self._lanes.products * LANES if isinstance(self._lanes, CooledLanes) else 0
+        step_cost = len(self._plan.readout.starts) * (self._pass_cost + POINT_COST * len(self._rule.points))
+        return steps * step_cost + cooling * (self._pass_cost + TERM_COST)
 
     def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
         sums, rule = Sums.empty(self._plan, count), self._rule

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import fit_baths
-from hpc_hops.driver.budget import BATH, SOLVER, budget_of
+from hpc_hops.driver.budget import BATH, PARTITION, SOLVER, budget_of
 from hpc_hops.driver.converge import converge
 from hpc_hops.driver.disorder import with_common_disorder
 from hpc_hops.driver.ladder import Ladder, average, choose_ladder
@@ -104,21 +104,9 @@ def respond(
     """Run the job's solver: on the one operator, or on samples of the disorder on all of the ladder's."""
     settings, share = plan.job.solver, plan.budget.share(SOLVER)
     vectors = max(aim.vectors if aim else 0, selection.vectors if selection else 0)
-    problems = [
-        Problem(
-            each,
-            groups,
-            plan.readout,
-            plan.spectrum,
-            settings,
-            share,
-            aim,
-            plan.window,
-            thermal=plan.thermal,
-            vectors=vectors,
-        )
-        for each in operators
-    ]
+    problem = Problem(operators[-1], groups, plan.readout, plan.spectrum, settings, share, aim, plan.window)
+    problem = replace(problem, thermal=plan.thermal, vectors=vectors, trace_error=plan.budget.share(PARTITION))
+    problems = [replace(problem, operator=each) for each in operators]
     with session.timing("solve"):
         if ladder is not None:
             return average(session, plan, problems, ladder, selection)

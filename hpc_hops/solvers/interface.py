@@ -43,7 +43,7 @@ class Problem:
 
     Emission has a `thermal`, and the `shifts` by which its operator's sites were moved for a sample. The solvers
     proper are given it once its start vectors are `cooled`. The cooling begins with room for `vectors` of them, and
-    takes more unless the error of its partition function is within `roughness` or about the tolerance.
+    takes more until its partition function is within `trace_error`.
     """
 
     operator: Operator
@@ -59,7 +59,7 @@ class Problem:
     shifts: Reals | float = 0.0
     cooled: Sources | None = None
     vectors: int = 0
-    roughness: float = 0.0
+    trace_error: float = math.inf
 
     @property
     def sources(self) -> Sources:

@@ -224,6 +224,32 @@ def test_a_prepared_model_emits_at_other_parameters(comm, temperature):
     assert_within_claims(refined, signals)
 
 
+@pytest.mark.ranks
+def test_a_long_disordered_chain_emits_as_its_complexes_do(comm):
+    """With no bath each complex is its Hamiltonian's excitons, and other samples must give the same average."""
+    sites, rng, width = 24, np.random.default_rng(5), 120.0
+    hamiltonian, dipoles = 12000 * np.eye(sites) - 90 * (np.eye(sites, k=1) + np.eye(sites, k=-1)), [[0, 0, 1]] * sites
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": hamiltonian, "dipoles": dipoles},
+        bath={"temperature": 60},
+        spectrum={
+            "signals": "fluorescence",
+            "range": [11400, 12300],
+            "points": 46,
+            "lorentzian_fwhm": width,
+            "tolerance": 2e-2,
+        },
+        disorder={"site_fwhm": 80},
+    )
+    result = hpc_hops.run(job, comm)
+    levels, states = np.linalg.eigh(hamiltonian + rng.normal(0, 80 / oracles.FWHM, (3000, sites, 1)) * np.eye(sites))
+    weights = np.array([exact.boltzmann(each, 60) for each in levels])
+    strengths = (weights * states.sum(axis=1) ** 2).ravel() / len(levels)
+    shapes = width / 2 / (np.subtract.outer(result.frequency, levels.ravel()) ** 2 + width**2 / 4)
+    assert_within_claims(result, {"fluorescence": shapes @ strengths}, 4e-3)
+    assert result.emission.dipole_strength == pytest.approx(strengths.sum(), rel=2e-2)
+
+
 def test_the_theory_of_excitons_is_exact_for_uncoupled_sites():
     job = hpc_hops.make_job(
         aggregate={"hamiltonian": np.diag([12000, 12060]), "dipoles": [[1, 0, 0], [0, 2, 0]]},

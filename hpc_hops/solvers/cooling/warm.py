@@ -19,7 +19,6 @@ from hpc_hops.solvers.rounds import deadline
 from hpc_hops.solvers.sources import Sources
 
 FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
-TRACE_SHARE = 2.5  # Times the solver's tolerance. More trials are cooled while the error of Z is above this.
 MORE_TRIALS = (1.5, 4.0)  # The bounds on the factor by which they grow. The error falls about as its inverse.
 BIAS_DEVIATIONS = 2.0  # The deviation of a single sample is known only roughly.
 FAINT = 1e-14  # Of the strongest trial is added to a start vector, which may have cooled to nothing.
@@ -124,9 +123,7 @@ class Cooling:
         """The number of trials is chosen on single samples, and not again in a problem with an aim."""
         problem = self._problem
         states = [self._state(number, batch) for number, batch in enumerate(self._batches)]
-        excess = problem.operator.comm.bcast(
-            states[0].errors[1] / max(TRACE_SHARE * problem.tolerance, problem.roughness)
-        )
+        excess = problem.operator.comm.bcast(states[0].errors[1] / problem.trace_error)
         if excess > 1 and len(states) == 1 and problem.aim is None:
             self._plan(math.ceil(self.vectors * np.clip(excess, *MORE_TRIALS)))
         else:
