@@ -80,7 +80,10 @@ def main() -> int:
         ]
         for kind in options.kinds
     }
-    outcomes["all"] = [outcome for kind in options.kinds for outcome in outcomes[kind]]
+    for side, maker in (("absorption", random_aggregates), ("emission", emitting_aggregates)):
+        if rows := [outcome for kind in options.kinds if kind in maker.KINDS for outcome in outcomes[kind]]:
+            outcomes[f"all {side}"] = rows
+    failed = False
 
     print("\n| kind | judged | converged | true/claimed: 5 % | median | 95 % | largest | largest true/tolerance |")
     print("|---|---|---|---|---|---|---|---|")
@@ -89,7 +92,8 @@ def main() -> int:
         shares = [share for status, _, share in rows if status == "converged"]
         figures = " | ".join(f"{figure:.2f}" for figure in (*np.percentile(ratios, [5, 50, 95, 100]), max(shares)))
         print(f"| {kind} | {len(ratios)} | {len(shares)} | {figures} |")
-    return int(max(shares) > 1 or ratios.max() > 1)
+        failed |= bool(max(shares) > 1 or ratios.max() > 1)
+    return int(failed)
 
 
 if __name__ == "__main__":
