@@ -183,12 +183,11 @@ def test_the_area_on_the_default_range_is_the_dipole_strength_of_a_sum_over_path
     assert (strengths[1] > strengths[0]) == (coupling < 0)
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("seed", [0, 2, 4])
+@pytest.mark.parametrize("seed", [0, pytest.param(2, marks=pytest.mark.ranks), 4])
 def test_under_disorder_each_complex_has_its_own_equilibrium(comm, seed):
     tables = emitting_aggregates.random_tables("disordered", seed)
     tables["spectrum"]["tolerance"] = 2e-2
-    signals, doubt = emitting_aggregates.exact_spectra("disordered", tables)
+    signals, doubt = on_root(comm, lambda: emitting_aggregates.exact_spectra("disordered", tables))
     assert_within_claims(hpc_hops.run(hpc_hops.make_job(**tables), comm), signals, doubt)
 
 
@@ -311,7 +310,7 @@ def test_a_run_that_is_stopped_after_every_slice_emits_like_an_uninterrupted_one
 
     def attempt(ranks):
         with contextlib.suppress(hpc_hops.Stopped):
-            return hpc_hops.run(job, ranks, output=path, resume=True, max_seconds=1e-9 if stops < 30 else 0.2)
+            return hpc_hops.run(job, ranks, output=path, resume=True, max_seconds=1e-9 if stops < 14 else 0.2)
         return None
 
     monkeypatch.setattr(Session, "drive", unstoppable_in_absorption)

@@ -9,9 +9,9 @@ from small_models import tables_of
 
 import hpc_hops
 from hpc_hops.bath.exponents import Exponents
+from hpc_hops.parallel.failure import on_root
 
-pytestmark = pytest.mark.ranks
-
+ON_RANKS = pytest.mark.ranks
 DEPTH, WIDTH = 3, 50.0
 
 
@@ -33,11 +33,11 @@ def balanced_model(seed, temperature, sites=3):
     ]
 
 
-def dense_emission(tables, listed, shifts=0.0):
+def dense_emission(tables, listed):
     """μᵀ exp(−βA) exp(−iAt) μ / Z, with the phase that makes it real at t = 0."""
     aggregate, spectrum = tables["aggregate"], tables["spectrum"]
     sites, beta = len(aggregate["dipoles"]), 1 / (tables["bath"]["temperature"] * oracles.KELVIN)
-    hamiltonian = aggregate["hamiltonian"] + np.diag(shifts - 12000 * np.ones(sites))
+    hamiltonian = aggregate["hamiltonian"] - 12000 * np.eye(sites)
     matrix = oracles.paper_matrix(hamiltonian, listed, oracles.states(len(listed), DEPTH))
     rates, vectors = np.linalg.eig(matrix)
     left, right = vectors[:sites], np.linalg.solve(vectors, linalg.expm(-1j * beta * matrix)[:, :sites])
@@ -52,7 +52,7 @@ def dense_emission(tables, listed, shifts=0.0):
     return signals, abs(strength / norm), (populations / state.trace()).real
 
 
-@pytest.mark.parametrize("temperature", [40, 250])
+@pytest.mark.parametrize("temperature", [pytest.param(40, marks=ON_RANKS), 250])
 @pytest.mark.parametrize(
     "solver",
     [{}, {"groups": 2}, {"method": "time"}, {"method": "frequency"}, {"method": "frequency", "groups": 1}],
@@ -61,7 +61,7 @@ def dense_emission(tables, listed, shifts=0.0):
 def test_every_solver_gives_the_dense_emission(comm, solver, temperature):
     tables, listed = balanced_model(temperature, temperature)
     result = hpc_hops.run(hpc_hops.make_job(**tables, hierarchy={"depth": DEPTH}, solver=solver), comm)
-    signals, strength, populations = dense_emission(tables, listed)
+    signals, strength, populations = on_root(comm, lambda: dense_emission(tables, listed))
     assert result.status == "fixed" and not result.error_estimates
     assert all(oracles.error(result.signals[name], signals[name]) < 1e-5 for name in signals)
     assert result.emission.dipole_strength == pytest.approx(strength, rel=1e-6)
@@ -76,6 +76,7 @@ def test_the_papers_form_gives_the_same_emission(comm):
     assert oracles.error(hpc_hops.run(job, comm).cpl, dense_emission(tables, listed)[0]["cpl"]) < 1e-5
 
 
+@ON_RANKS
 @pytest.mark.parametrize("temperature", [0, 60])
 def test_samples_in_lanes_agree_with_samples_one_by_one(comm, temperature):
     tables, _ = balanced_model(2, temperature or 1)
@@ -88,9 +89,9 @@ def test_samples_in_lanes_agree_with_samples_one_by_one(comm, temperature):
     assert np.allclose(lanes.emission.populations, alone.emission.populations, atol=1e-6)
 
 
-@pytest.mark.parametrize(("sites", "temperature"), [(60, 300), (120, 300), (120, 40)])
+@pytest.mark.parametrize(("sites", "temperature"), [pytest.param(60, 300, marks=ON_RANKS), (120, 300), (120, 40)])
 def test_a_large_aggregate_cools_few_vectors_and_knows_the_error_of_that(comm, sites, temperature):
-    """With one quantum in all, the thermal state is that of a real symmetric matrix but for the partners' energies."""
+    """With one quantum in all, the rows with k = 0 have a self-energy, and exp(−βA) is a contour integral."""
     rng, beta = np.random.default_rng(sites), 1 / (temperature * oracles.KELVIN)
     hamiltonian = np.diag(rng.normal(0, 100, sites)) - 70 * (np.eye(sites, k=1) + np.eye(sites, k=-1))
     dipoles, thermal = rng.normal(0, 0.3, (sites, 3)) + np.array([0, 0, 1]), 1 / np.expm1(200 * beta)
@@ -101,7 +102,6 @@ def test_a_large_aggregate_cools_few_vectors_and_knows_the_error_of_that(comm, s
         hierarchy={"depth": 1},
     )
     result = hpc_hops.run(job, comm)
-    # Each quantum adds its own block, so the rows with k = 0 have a self-energy, and exp(−βA) is a contour integral.
     levels, states = np.linalg.eigh(hamiltonian)
     matrix = np.zeros((sites, sites))
     low, high, count = levels[0] - 200 - 1 / beta, levels[-1] + 300, 1500
