@@ -24,7 +24,7 @@ class Signal:
     The unit is length^`length_power` dipole² / energy. What a spectrometer measures is `molar_factor` times
     ν̃^`wavenumber_power` times the signal, in D, Å and cm⁻¹, on the scale on which ε is ν̃ times the absorption.
     A signal that is `oriented` has spectrum.ld_axis as the first direction of the frame. One that `emits` comes from
-    the excited state in equilibrium; its factor of ν̃ gives photons for each unit of energy, on no absolute scale.
+    the excited state in equilibrium; its power of ν̃ gives photons for each unit of energy.
     """
 
     name: str

@@ -10,6 +10,7 @@ import math
 
 import numpy as np
 
+from hpc_hops.bath.densities import reorganization_of_terms
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.model.arrays import Complexes, Reals
 
@@ -34,12 +35,17 @@ def halves_of(exponents: Exponents) -> Exponents:
     return Exponents(np.where(w.imag > 0, p, p / 2)[w.imag >= 0], w[w.imag >= 0])
 
 
+def faintness(frequencies: Reals, temperature: float) -> Reals:
+    """−ln of the factor by which the partner of a half with each Ω is weaker. It is zero for Ω ≤ 0."""
+    return np.asarray(np.clip(frequencies, 0, FAINTEST * temperature) / (temperature or 1.0))
+
+
 def balanced(halves: Exponents, temperature: float) -> Exponents:
     """With their partners."""
     if not temperature:
         return joined([halves])
     w = halves.rates
-    factors = np.exp(1j * w.real / temperature - np.minimum(w.imag, FAINTEST * temperature) / temperature)
+    factors = np.exp(1j * w.real / temperature - faintness(w.imag, temperature))
     return joined([halves, Exponents(np.conj(halves.prefactors * factors), w.conj())])
 
 
@@ -52,9 +58,8 @@ def imbalance(exponents: Exponents, temperature: float) -> float:
 
 
 def reorganization_of(exponents: Exponents) -> float:
-    """λ = −Im ∫₀^∞ α dt. Emission mirrors absorption about the energy ε − λ."""
-    moving = exponents.rates != 0
-    return float(-np.sum(exponents.prefactors[moving] / exponents.rates[moving]).imag)
+    """λ. Emission mirrors absorption about the energy ε − λ."""
+    return reorganization_of_terms(exponents.prefactors, exponents.rates)
 
 
 def mirrored(shape: Complexes, reorganization: Reals | float, times: Reals) -> Complexes:

@@ -280,6 +280,11 @@ class Table(Density):
         return np.interp(omega, *self.points(), right=0.0)
 
 
+def reorganization_of_terms(prefactors: Numbers, rates: Complexes) -> float:
+    """λ = −Im ∫₀^∞ α dt for α(t) = Σ p exp(−wt). A constant term has no part in it."""
+    return float(-np.sum(prefactors[rates != 0] / rates[rates != 0]).imag)
+
+
 @dataclass(frozen=True, eq=False)
 class Exponentials(Density):
     """α(t) = Σ_j p_j exp(iω_j t) itself, in the paper's terms: ω_j = Ω_j + iγ_j. The temperature does not act on it."""
@@ -293,8 +298,7 @@ class Exponentials(Density):
             raise ValueError(f"prefactors must have one pair for each of the {len(self.frequencies)} frequencies")
         if (self.frequencies[:, 1] < 0).any():
             raise ValueError("frequencies must have γ ≥ 0 in each [Ω, γ], or α(t) grows")
-        prefactors, rates = self.terms()
-        self._set("reorganization", float(-np.sum(prefactors[rates != 0] / rates[rates != 0]).imag))
+        self._set("reorganization", reorganization_of_terms(*self.terms()))
 
     def terms(self) -> tuple[Complexes, Complexes]:
         """The complex p and w = γ − iΩ."""

@@ -70,6 +70,11 @@ def ladder_links(comm: MPI.Intracomm, model: Model, rows: Rows, form: str) -> tu
     return down + up, mask
 
 
+def lacks_child(mask: Masks, place: int) -> np.ndarray:
+    """For each row, whether its child on this rung of its site lies outside the set."""
+    return np.asarray(mask[:, place // 4] >> (2 * place % 8) & 1 == 0)
+
+
 def _links_down(model: Model, rows: Rows, room: int) -> tuple[Int64s, Int64s, Int32s]:
     """The state, the row and the rung of every link that leads down. A first call, with no room, counts them."""
     listed = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int32)

@@ -2,7 +2,6 @@
 
 Leaving out a row r changes the response at second order, by (Σ_p A_rp ψ_p(ω))² g_r(ω), where g_r is r's propagator.
 That is modelled as g = 1/(z + iκ) with z = ω − A_rr. The damping κ = s/(|z| + √s) stands for everything that leads on
-from hpc_hops.hierarchy.thermal import Thermal
 from r, whose squared entries sum to s; so g stays finite for slow and undamped modes.
 
 *Closure.* Each cut ladder link adds A_rp² ḡ to the diagonal of p, where ḡ is g at the frequency at which p resonates.

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.hierarchy.links import Links, child_from_parent, parent_from_child
+from hpc_hops.hierarchy.links import Links, child_from_parent, lacks_child, parent_from_child
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.ownership import locate
 from hpc_hops.hierarchy.rows import MAX_QUANTA, Rows, shift, total_rates
@@ -28,7 +28,7 @@ def terminate(comm: MPI.Intracomm, model: Model, rows: Rows, mask: Masks, form: 
     found: list[Links] = []
     states, counts = rows.states(), np.diff(rungs.offsets)
     for place in range(rungs.most):
-        cut = np.flatnonzero((counts[rows.sites] > place) & (mask[:, place // 4] >> (2 * place % 8) & 1 == 0))
+        cut = np.flatnonzero((counts[rows.sites] > place) & lacks_child(mask, place))
         up, outer = (rungs.offsets[rows.sites[cut]] + place).astype(np.int32), rows.keys[states[cut]]
         room = shift(outer, rungs.modes[up], 0) < MAX_QUANTA
         quanta = shift(outer, rungs.modes[up], room) + 1

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.bath.balance import FAINTEST, inverse_of
+from hpc_hops.bath.balance import faintness, inverse_of
 from hpc_hops.bath.strip import rise
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.model.arrays import TINY, Complexes, Reals
@@ -63,11 +63,6 @@ class Thermal:
 def _diagonalised(hamiltonian: Reals) -> tuple[Reals, Reals]:
     levels, states = np.linalg.eigh(hamiltonian)
     return levels, states
-
-
-def faintness(frequencies: Reals, temperature: float) -> Reals:
-    """−ln of the factor by which the partner of a half with each Ω is weaker in the matrix. It is zero for Ω ≤ 0."""
-    return np.asarray(np.clip(frequencies, 0, FAINTEST * temperature) / (temperature or 1.0))
 
 
 def make_thermal(

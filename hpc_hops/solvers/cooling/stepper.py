@@ -13,11 +13,12 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.bath.balance import inverse_of
+from hpc_hops.bath.balance import faintness, inverse_of
 from hpc_hops.errors import HopsError
+from hpc_hops.hierarchy.links import lacks_child
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.rows import total_rates
-from hpc_hops.hierarchy.thermal import Thermal, faintness
+from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import TINY, Complexes, Numbers, Reals
 from hpc_hops.solvers.abreast import LANES, Pair, abreast, aligned, apart, entries_of
@@ -144,5 +145,5 @@ def _closure(operator: Operator, thermal: Thermal) -> Complexes:
     table = np.zeros((rungs.most, thermal.model.sites), complex)
     table[rungs.places, rungs.sites] = thermal.closures
     for place, closures in enumerate(table if table.any() else ()):
-        total += closures[operator.row_sites] * (operator.mask[:, place // 4] >> (2 * place % 8) & 1 == 0)
+        total += closures[operator.row_sites] * lacks_child(operator.mask, place)
     return total

@@ -43,9 +43,7 @@ class Lanes:
     def __init__(self, problem: Problem, rule: Sampling) -> None:
         operator = problem.operator
         self._problem, self._comm, self._starts = problem, operator.comm, Starts.of(problem.sources)
-        # Cooling turns a probe that was a multiple of its start vector into the same multiple.
-        self._crossed = self._starts.crossed
-        self._lines = 1 + int(self._crossed.sum())
+        self._lines = 1 + int(self._starts.crossed.sum())
         self._pair = Pair(operator)
         self._sums = np.zeros((native.LANE_READINGS + 2 * (self._lines - 1), LANES))
         # One frequency for each point shows every change.
@@ -70,10 +68,11 @@ class Lanes:
         by_site = np.ascontiguousarray(np.resize(shifts, (LANES, shifts.shape[1])).T)
         values = np.zeros((LANES, len(sizes), len(self._points)), complex)
         errors, steps = np.zeros((LANES, len(sizes))), 0
-        each = [Starts.of(sources, self._crossed) for sources in cooled] or [starts]
+        # Cooling turns a probe that was a multiple of its start vector into the same multiple.
+        each = [Starts.of(sources, starts.crossed) for sources in cooled] or [starts]
+        selected = np.eye(len(sizes))[:, starts.crossed]
         for start in range(len(starts.norms)):
             self._start(by_site, each, start, bool(cooled))
-            selected = np.eye(len(sizes))[:, self._crossed]
             shares = np.array([own.norms[start] * np.column_stack([own.along[:, start], selected]) for own in each])
             shares = shares[np.arange(LANES) % len(each)]
             lines, left, taken = self._converge(np.abs(shares), sizes / len(starts.norms))
