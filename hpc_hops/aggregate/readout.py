@@ -66,7 +66,7 @@ def readout_of(job: Job) -> Readout:
     lead = FLUORESCENCE if isinstance(job, Emitting) else ABSORPTION
     named = (SIGNALS[name] for name in dict.fromkeys((lead.name, *job.spectrum.signals)))
     signals = [signal for signal in named if signal.emits == lead.emits]
-    frame = _frame(job, any(signal.oriented for signal in signals))
+    frame = frame_of(job, any(signal.oriented for signal in signals))
     kinds = list(dict.fromkeys(signal.starts for signal in signals))
     vectors = np.concatenate([kind(job.aggregate, frame) for kind in kinds])
     weights = np.zeros((len(signals), len(kinds), 3, job.aggregate.sites))
@@ -99,7 +99,7 @@ def _mark_vanishing(readout: Readout, largest_weights: Reals, green: Complexes) 
             readout.floors[index] = np.abs(terms).sum() / lead
 
 
-def _frame(job: Job, oriented: bool) -> Reals:
+def frame_of(job: Job, oriented: bool) -> Reals:
     """Three orthonormal columns along which as few dipole components as possible differ from zero.
 
     If `oriented`, the first is the job's axis, so that one set of start vectors gives both absorption and LD.

@@ -15,11 +15,11 @@ from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes, counts
 from hpc_hops.analysis.dissymmetry import FACTORS, dissymmetry, measured_g_abs
 from hpc_hops.errors import InputError
-from hpc_hops.files.emitted import COUNTS, EMISSIONS, LINESHAPE
-from hpc_hops.files.spectra import CHOICES, OPTICAL_NM, Measured, as_spectrum, read_spectrum
+from hpc_hops.files.emitted import CHOICES, COUNTS, EMISSIONS, LINESHAPE
+from hpc_hops.files.spectra import OPTICAL_NM, Measured, as_spectrum, read_spectrum
 from hpc_hops.files.table import Table
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
-from hpc_hops.job.schema import FILE
+from hpc_hops.job.schema import MEASURED, OTHER_QUANTITIES
 from hpc_hops.job.values import Unexpected, choice
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_DATA_BYTES
@@ -32,10 +32,8 @@ from hpc_hops.results.result import Result
 
 Source = Result | Measured | PathLike | tuple[np.ndarray, np.ndarray]
 
-# A job's options for a file, and what was measured. Each is a keyword with data_ before it.
-OPTIONS = {name: parser for name, parser in FILE.items() if name not in ("file", "frame")} | {
-    "quantity": choice(*CHOICES, also={"%T": "percent-transmittance", "T": "transmittance", "A": "absorbance"})
-}
+# Each is a keyword with data_ before it.
+OPTIONS = MEASURED | {"quantity": choice(*CHOICES, also=OTHER_QUANTITIES)}
 
 
 @dataclass(frozen=True, eq=False)

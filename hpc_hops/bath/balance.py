@@ -44,9 +44,14 @@ def balanced(halves: Exponents, temperature: float) -> Exponents:
     """With their partners."""
     if not temperature:
         return joined([halves])
+    return joined([halves, partners_of(halves, temperature)])
+
+
+def partners_of(halves: Exponents, temperature: float) -> Exponents:
+    """Above T = 0."""
     w = halves.rates
     factors = np.exp(1j * w.real / temperature - faintness(w.imag, temperature))
-    return joined([halves, Exponents(np.conj(halves.prefactors * factors), w.conj())])
+    return Exponents(np.conj(halves.prefactors * factors), w.conj())
 
 
 def imbalance(exponents: Exponents, temperature: float) -> float:

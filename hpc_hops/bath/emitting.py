@@ -39,6 +39,15 @@ def emitting(job: Job) -> Emitting:
     return replace(cold, neglected=neglected) if neglected <= allowed else side
 
 
+def like_side(side: Job, job: Job) -> Job:
+    """The side of a job that was prepared, with the model of another. Emission that was taken at T = 0 stays there."""
+    bath = job.bath
+    if isinstance(side, Emitting):
+        bath = replace(_balanced(bath), temperature=bath.temperature if side.bath.temperature else 0.0)
+    shared = ("aggregate", "disorder", "spectrum", "warnings", "recipe")
+    return replace(side, bath=bath, **{name: getattr(job, name) for name in shared})
+
+
 def _effect_of(temperature: float, cold: Emitting, allowed: float) -> float:
     """An estimate from above of how far this temperature moves the emission: through the baths, and by filling higher
     excitons. Infinite as soon as it is plain that it is more than `allowed`."""

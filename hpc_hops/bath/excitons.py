@@ -8,17 +8,20 @@ In emission g_n is mirrored, and the exciton has Boltzmann's weight for its ener
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
-from hpc_hops.bath.balance import mirrored
+from hpc_hops.bath.balance import mirrored, reorganization_of
 from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.transform import decay
 from hpc_hops.model.arrays import SMALL, Complexes, Indices, Reals
+from hpc_hops.model.job import Job
 
 MOST_VALUES = 2**16  # In the arrays of one block of samples, which then stay in the cache.
 GAPS_PER_DAMPING, MOST_GAPS = 4, 2**14  # Of the table of α̂, between whose entries a straight line is drawn.
@@ -36,6 +39,31 @@ class Share:
     sites: Indices
     factors: Reals
     reorganization: float
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The excitons of some samples, along the first axis. `gaps` are E_k − E_l, and −ln c_k(t) is `factors` times the
+    shapes. For each share, `transfers` has the overlaps of two excitons, α̂ at their gap, and its rise in the table."""
+
+    gaps: Reals
+    states: Reals
+    factors: Complexes
+    weights: Reals
+    transfers: list[tuple[Reals, Complexes, Complexes]]
+
+
+def shares_of_baths(job: Job, families: Sequence[Family], exact: Sequence[Exponents]) -> list[Share]:
+    """Those of the `families`, which have these `exact` exponents, and of the exponentials that the job gives."""
+    shares = [
+        Share(own, family.sites, family.factors, family.reorganization)
+        for own, family in zip(exact, families, strict=True)
+    ]
+    given = given_exponents(job.bath, job.aggregate.sites)
+    for each in filter(len, dict.fromkeys(given)):
+        sites = np.flatnonzero([other is each for other in given])
+        shares.append(Share(each, sites, np.ones(len(sites)), reorganization_of(each)))
+    return shares
 
 
 def boltzmann(energies: Reals, temperature: float) -> Reals:
@@ -62,7 +90,7 @@ class Excitons:
         temperature: float,
     ) -> None:
         self._hamiltonian, self._readout = hamiltonian - origin * np.eye(len(hamiltonian)), readout
-        self._shares, self.times = shares, step * np.arange(count)
+        self._shares, self._origin, self.times = shares, origin, step * np.arange(count)
         self._shapes = np.array([self.times, *(share.exponents.lineshape(step, count) for share in shares)], complex)
         self._temperature, self._shifts = temperature, np.array([share.reorganization for share in shares])
         if readout.emits:
@@ -75,44 +103,129 @@ class Excitons:
         self._gaps = np.linspace(-widest, widest, 2 * count + 1)
         self._rates = [share.exponents.laplace(np.asarray(damping - 1j * self._gaps)) for share in self._shares]
 
+    def with_aggregate(self, hamiltonian: Reals, readout: Readout) -> Excitons:
+        """With the same baths, times and origin."""
+        other = copy.copy(self)
+        other._hamiltonian, other._readout = hamiltonian - self._origin * np.eye(len(hamiltonian)), readout
+        return other
+
     def lines(self, shifts: Reals) -> tuple[Reals, Complexes, Reals]:
         """For each line of `shifts`: the strengths (S × N), −ln c_k(t) (N × times), and in emission the dipole
         strength with each site's population."""
-        levels, states = np.linalg.eigh(self._hamiltonian + shifts[:, :, None] * np.eye(shifts.shape[1]))
-        probes, starts = self._readout.probes, self._readout.starts
+        found = self._diagonalised(shifts)
+        probes, starts, states = self._readout.probes, self._readout.starts, found.states
         strengths = np.einsum("bsxk,bxk->bsk", probes @ states[:, None], starts @ states)
-        places = (levels[:, :, None] - levels[:, None, :] - self._gaps[0]) / (self._gaps[1] - self._gaps[0])
-        places = places.clip(0, len(self._gaps) - 1)
+        if not self._readout.emits:
+            return strengths, found.factors @ self._shapes, np.zeros((len(shifts), 0))
+        strengths *= found.weights[:, None]
+        populations = np.einsum("bnk,bk->bn", states**2, found.weights)
+        return (
+            strengths,
+            found.factors @ self._shapes,
+            np.column_stack([strengths[:, self._readout.lead].sum(axis=1), populations]),
+        )
+
+    def at_sites(self, shifts: Reals, vectors: Reals) -> Iterator[tuple[Reals, Complexes]]:
+        """For blocks of samples: the strength of each of their lines between each of the `vectors` (... × N) and each
+        site, as vectors·N × lines, and −ln c(t) of the lines."""
+        flat = vectors.reshape(-1, vectors.shape[-1])
+        for block in self._blocks(len(shifts), flat.size):
+            found = self._diagonalised(shifts[block])
+            strengths = np.einsum("bvk,bnk->vnbk", flat @ found.states * found.weights[:, None], found.states)
+            yield strengths.reshape(flat.size, -1), (found.factors @ self._shapes).reshape(-1, len(self.times))
+
+    def slopes(self, shifts: Reals, site_weights: Reals, pairs: Indices) -> Complexes:
+        """The derivatives of c(t), summed over the samples, by the entries of H at these `pairs` (D × 2), each with its
+        mirror image: S × D × times. The signals have these `site_weights`. A sample costs N³ for each pair."""
+        sites = len(self._hamiltonian)
+        total = np.zeros((len(site_weights), len(pairs), len(self.times)), complex)
+        for block in self._blocks(len(shifts), len(pairs) * sites):
+            found = self._diagonalised(shifts[block])
+            signals = decay(found.factors @ self._shapes).reshape(-1, len(self.times))
+            between = found.states.transpose(0, 2, 1)[:, None] @ site_weights @ found.states[:, None]
+            for some in np.array_split(
+                np.arange(len(pairs)), min(1 + len(pairs) * sites**2 // MOST_VALUES, len(pairs))
+            ):
+                terms = self._changes(found, between, pairs[some])
+                parts = (terms.reshape(-1, len(signals)) @ signals).reshape(*terms.shape[:3], -1)
+                total[:, some] += parts[0] - np.einsum("csdt,ct->sdt", parts[1:], self._shapes)
+        return total
+
+    def _diagonalised(self, shifts: Reals) -> Levels:
+        levels, states = np.linalg.eigh(self._hamiltonian + shifts[:, :, None] * np.eye(shifts.shape[1]))
+        gaps, spacing = levels[:, :, None] - levels[:, None, :], self._gaps[1] - self._gaps[0]
+        places = ((gaps - self._gaps[0]) / spacing).clip(0, len(self._gaps) - 1)
         below = np.minimum(places.astype(int), len(self._gaps) - 2)
         factors, own = np.zeros((*levels.shape, len(self._shapes)), complex), np.arange(levels.shape[1])
-        factors[:, :, 0] = 1j * levels
+        factors[:, :, 0], transfers = 1j * levels, []
         for column, (share, table) in enumerate(zip(self._shares, self._rates, strict=True), 1):
             squares = states[:, share.sites] ** 2
             overlaps = (squares * share.factors[:, None]).transpose(0, 2, 1) @ squares
             factors[:, :, column], overlaps[:, own, own] = overlaps[:, own, own], 0
-            rates = table[below] + np.diff(table)[below] * (places - below)
+            rises = np.diff(table)[below]
+            rates = table[below] + rises * (places - below)
             factors[:, :, 0] += np.einsum("bkl,bkl->bk", overlaps, rates)
-        if not self._readout.emits:
-            return strengths, factors @ self._shapes, np.zeros((len(shifts), 0))
-        weights = boltzmann(factors[:, :, 0].imag - factors[:, :, 1:].real @ self._shifts, self._temperature)
-        strengths *= weights[:, None]
-        populations = np.einsum("bnk,bk->bn", states**2, weights)
-        return (
-            strengths,
-            factors @ self._shapes,
-            np.column_stack([strengths[:, self._readout.lead].sum(axis=1), populations]),
+            transfers.append((overlaps, rates, rises))
+        weights = boltzmann(self._relaxed(factors), self._temperature) if self._readout.emits else np.ones(levels.shape)
+        return Levels(gaps, states, factors, weights, transfers)
+
+    def _relaxed(self, factors: Complexes) -> Reals:
+        """The energies by which excitons are populated."""
+        return np.asarray(factors[..., 0].imag - factors[..., 1:].real @ self._shifts)
+
+    def _changes(self, found: Levels, between: Reals, pairs: Indices) -> Complexes:
+        """By first-order perturbation theory: what multiplies each line's c(t), and then each shape times that, as
+        (1 + shapes) × S × D × samples × N. `between` has the signals' weights between the excitons."""
+        states, gaps, own = found.states, found.gaps, np.arange(found.gaps.shape[1])
+        halves = states[:, pairs[:, 0]] / np.where(pairs[:, 0] == pairs[:, 1], 2, 1)[:, None]
+        entries = halves[..., None] * states[:, pairs[:, 1], None]
+        entries += entries.swapaxes(2, 3).copy()
+        # Excitons that are degenerate may be mixed at will, so this theory has no derivative among them.
+        apart = np.abs(gaps) > DEGENERATE * np.abs(gaps).max(axis=(1, 2), keepdims=True)
+        moves, mixing = entries[:, :, own, own], entries * np.divide(-1, gaps, out=0 * gaps, where=apart)[:, None]
+        turned = states[:, None] @ mixing
+        factors = np.zeros((*moves.shape, len(self._shapes)), complex)
+        factors[..., 0] = 1j * moves
+        for column, (share, (overlaps, rates, rises)) in enumerate(zip(self._shares, found.transfers, strict=True), 1):
+            amplitudes = states[:, None, share.sites]
+            changes = (2 * amplitudes * turned[:, :, share.sites]).swapaxes(2, 3) @ (
+                amplitudes**2 * share.factors[:, None]
+            )
+            changes += changes.swapaxes(2, 3).copy()
+            factors[..., column], changes[:, :, own, own] = changes[:, :, own, own], 0
+            pulls = overlaps * rises * (np.abs(gaps) < self._gaps[-1]) / (self._gaps[1] - self._gaps[0])
+            factors[..., 0] += (
+                (changes.swapaxes(1, 2) @ rates.view(float).reshape(*rates.shape, 2))
+                .view(complex)[..., 0]
+                .swapaxes(1, 2)
+            )
+            factors[..., 0] += moves * pulls.sum(axis=2)[:, None] - moves @ pulls.swapaxes(1, 2)
+        strengths = (between[:, :, own, own] * found.weights[:, None]).swapaxes(0, 1)[:, None]
+        changes = (
+            2 * (between.transpose(0, 3, 1, 2) @ mixing.transpose(0, 3, 2, 1)).transpose(2, 3, 0, 1) * found.weights
         )
+        if self._readout.emits and self._temperature:
+            energies = self._relaxed(factors).swapaxes(0, 1)
+            changes -= (
+                strengths * (energies - np.sum(energies * found.weights, axis=2, keepdims=True)) / self._temperature
+            )
+        return np.concatenate([changes[None], strengths * factors.transpose(3, 1, 0, 2)[:, None]])
+
+    def _blocks(self, samples: int, width: int) -> Iterator[slice]:
+        """Of samples, each of whose excitons takes so many values, or one for each time."""
+        sites = len(self._hamiltonian)
+        block = max(MOST_VALUES // (sites * max(width, len(self.times))), 1)
+        return (slice(first, first + block) for first in range(0, samples, block))
 
     def correlations(self, shifts: Reals, bins: Indices, count: int) -> tuple[Complexes, Reals]:
         """The samples' c(t), each added to its one of `count` bins: count × S × times. The same for their states."""
         sites = len(self._hamiltonian)
         sums = np.zeros((count, len(self._readout.names), len(self.times)), complex)
         states = np.zeros((count, (1 + sites) * self._readout.emits))
-        block = max(MOST_VALUES // (sites * max(sites, len(self.times))), 1)
-        for first in range(0, len(shifts), block):
-            strengths, phases, each = self.lines(shifts[first : first + block])
+        for block in self._blocks(len(shifts), sites):
+            strengths, phases, each = self.lines(shifts[block])
             signals = (strengths @ decay(phases).view(float)).view(complex)
-            members = bins[first : first + block] == np.arange(count)[:, None]
+            members = bins[block] == np.arange(count)[:, None]
             sums += np.tensordot(members, signals, 1)
             states += members @ each
         return sums, states

@@ -15,6 +15,7 @@ of length u on another exciton feels Q(u) = ∫₀^u α(−iv) dv and D(u) = ∫
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,9 +58,19 @@ class Strip:
         stokes = 2 * np.linalg.norm(misfit.weights[: len(misfit.times)] * misfit.times) + excursions.sway
         timed = [np.sqrt(len(lengths)) * weights * each[self._turns] for each in (2 * mixing, borrowing)]
         self._weights = np.concatenate([[stokes, excursions.sway], excursions.sway * mixing, mixing, *timed])[:, None]
+        self.target = self._target(misfit.target, exact, reorganization)
+
+    def for_bath(self, temperature: float, exact: Exponents, reorganization: float) -> Strip:
+        """The same rows, for a bath that is much like this one."""
+        strip = copy.copy(self)
+        strip.temperature, strip._beta = temperature, inverse_of(temperature)
+        strip.target = strip._target(self.misfit.rows(exact), exact, reorganization)
+        return strip
+
+    def _target(self, real_times: Complexes, exact: Exponents, reorganization: float) -> Complexes:
         beyond = self._rows_beyond(halves_of(exact))
         beyond[:2] = self._weights[:2, 0] * reorganization
-        self.target: Complexes = np.concatenate([misfit.target, beyond])
+        return np.concatenate([real_times, beyond])
 
     def columns(self, rates: Complexes) -> tuple[Complexes, Complexes]:
         """Those of the halves, analytic in w, and those of their partners, analytic in conj w."""

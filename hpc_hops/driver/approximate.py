@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
+from hpc_hops.aggregate.forms import Forms, forms_of
 from hpc_hops.aggregate.readout import Readout, readout_of
-from hpc_hops.bath.balance import reorganization_of
 from hpc_hops.bath.duration import Tails, followed
-from hpc_hops.bath.excitons import Excitons, Share
-from hpc_hops.bath.families import families_of, given_exponents
+from hpc_hops.bath.excitons import Excitons, shares_of_baths
+from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.bath.proxy import HORIZON, Proxy
-from hpc_hops.bath.transform import LEAST_RATE, decay
+from hpc_hops.bath.transform import LEAST_RATE, decay, real_times
 from hpc_hops.driver.budget import DISORDER, WINDOW, budget_of
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort
 from hpc_hops.driver.plan import Plan, make_plan
@@ -25,9 +25,9 @@ from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.driver.verdict import emission_of
 from hpc_hops.driver.window import MOST_WINDOWS
 from hpc_hops.model.arrays import Complexes, Indices, Reals
-from hpc_hops.model.job import Job
+from hpc_hops.model.job import DIPOLES, Job
 from hpc_hops.model.methods import EXCITONS
-from hpc_hops.model.window import CLOSED, with_edges
+from hpc_hops.model.window import CLOSED, flat_top, with_edges
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import split
 from hpc_hops.parallel.lifetime import destroying
@@ -56,14 +56,14 @@ class Theory:
         job, self._plan, self._origin = plan.job, plan, proxy.centre
         count = math.ceil(CLOSED * plan.window / proxy.step) if math.isfinite(plan.window) else proxy.count
         proxy = proxy.within(plan.window)
-        pairs = zip(proxy.exact, proxy.families, strict=True)
-        shares = [Share(exact, family.sites, family.factors, family.reorganization) for exact, family in pairs]
-        given = given_exponents(job.bath, job.aggregate.sites)
-        for each in filter(len, dict.fromkeys(given)):
-            sites = np.flatnonzero([other is each for other in given])
-            shares.append(Share(each, sites, np.ones(len(sites)), reorganization_of(each)))
         self._excitons = Excitons(
-            job.aggregate.hamiltonian, plan.readout, shares, self._origin, proxy.step, count, job.bath.temperature
+            job.aggregate.hamiltonian,
+            plan.readout,
+            shares_of_baths(job, proxy.families, proxy.exact),
+            self._origin,
+            proxy.step,
+            count,
+            job.bath.temperature,
         )
         self.cost = exciton_cost(job.aggregate.sites, count)
         widest = 2 * (proxy.levels[-1] + DEVIATIONS * (0.0 if plan.deviations is None else plan.deviations.max()))
@@ -85,6 +85,16 @@ class Theory:
         spectra = self._transform(correlations[:, None] * tops)
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
+
+    def at_sites(self, shifts: Reals, forms: Forms) -> dict[str, Reals]:
+        """The derivatives by the dipoles, of the samples' sum."""
+        top, total = flat_top(self._excitons.times, self._plan.window), np.zeros(())
+        for strengths, phases in self._excitons.at_sites(shifts, forms.vectors):
+            if math.isinf(self._plan.window):
+                total = total + self._to_the_end(strengths, phases).real
+            else:
+                total = total + self._transform(top * real_times(strengths, decay(phases))).real
+        return {DIPOLES: forms.by_dipoles(total.reshape(*forms.vectors.shape, -1))}
 
     def _transform(self, correlation: Complexes) -> Complexes:
         spectrum = self._plan.spectrum
@@ -124,7 +134,22 @@ def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None
             response = _average(session, plan, proxy, int(earlier.counts["samples"]))
         else:
             plan, response = _within_a_window(session, readout, proxy, world.bcast(Tails(proxy).shortest(share)))
-    return _result(session, plan, response, notes, proxy.centre)
+    result = _result(session, plan, response, notes, proxy.centre)
+    return _with_shares(session, plan, proxy, result) if job.spectrum.by_site else result
+
+
+def _with_shares(session: Session, plan: Plan, proxy: Proxy, result: Result) -> Result:
+    """Like the samples themselves they take some seconds at most, so nothing stops them."""
+    from hpc_hops.driver.adjoints import Derivatives, Stretch, Summing
+    from hpc_hops.driver.shares import shared_out
+
+    samples = int(result.counts.get("samples", 1))
+    level = partial(Theory(plan, proxy).at_sites, forms=forms_of(plan.job, plan.readout.names))
+    with destroying(split(session.world, session.world.size)) as groups:
+        summing = Summing(plan, groups, [Stretch(level, 0, samples, 1 / samples)])
+        while summing.advance(1.0) < 1:
+            pass
+        return shared_out(result, Derivatives(summing.totals()))
 
 
 def _plan(job: Job, readout: Readout, proxy: Proxy, window: float) -> Plan:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -10,7 +11,9 @@ from functools import partial
 import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
-from hpc_hops.driver.plan import Plan
+from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.bath.frozen import frozen
+from hpc_hops.driver.plan import Plan, make_plan
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.settle import Settled
 from hpc_hops.driver.sizes import refuse_recoupling
@@ -18,7 +21,11 @@ from hpc_hops.driver.solve import Outcome, machine_of, respond
 from hpc_hops.driver.verdict import judge_elsewhere, judge_outcome, make_result
 from hpc_hops.hierarchy.build import build_matrix, size_of
 from hpc_hops.hierarchy.matrix import Matrix
+from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.operator import make_operator
+from hpc_hops.job.document import digest_of, job_document
+from hpc_hops.model.job import DIPOLES, Job
+from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.lifetime import destroying
@@ -31,30 +38,88 @@ from hpc_hops.solvers.options import watching
 SMOOTH = 1e-7
 
 
-def evaluate(session: Session, settled: Settled) -> Result:
-    """The session's job is the settled one but for its aggregate.
+def evaluate(session: Session, settled: Settled, wanted: Collection[str] = (), solving: bool = True) -> Result:
+    """The session's job is the settled one but for its numbers. The result has the derivatives by the `wanted`
+    parameters, which the adjoint must serve. Without `solving` it has the settled signals.
 
     A keeps its origin and its closure, so it is linear in H. New site energies only move its diagonal.
     """
-    job, world, before = session.job, session.world, settled.plan.job.aggregate
-    same_dipoles = np.array_equal(job.aggregate.dipoles, before.dipoles)
-    same = same_dipoles and np.array_equal(job.aggregate.hamiltonian, before.hamiltonian)
-    # New energies or couplings may break the symmetry by which a signal vanished.
-    plan = replace(settled.plan, job=job, readout=on_root(world, partial(readout_of, job)))
-    shifts = np.diag(job.aggregate.hamiltonian) - np.diag(before.hamiltonian)
-    with watching(job.solver.petsc_options, world) as unused, ExitStack() as stack:
-        groups = stack.enter_context(destroying(split(world, settled.outcome.groups)))
-        kept = settled.outcome
+    job, world, kept = session.job, session.world, settled.outcome
+    plan = _plan_at(session, settled) if solving else settled.plan
+    with destroying(split(world, kept.groups)) as groups:
         with session.timing("assembly"):
-            matrices = tuple(_with_couplings(session, plan, matrix, groups) for matrix in kept.matrices)
+            matrices = tuple(_reassembled(session, plan, settled.plan, matrix, groups) for matrix in kept.matrices)
+        result = _solved(session, settled, plan, groups, matrices) if solving else settled.result
+        sharing = job.spectrum.by_site and solving
+        if not (wanted or sharing):
+            return result
+        # They bring in the sweep's lanes and the cooling.
+        from hpc_hops.driver.adjoints import by_adjoint
+        from hpc_hops.driver.shares import shared_out
+
+        found = by_adjoint(session, plan, groups, matrices, kept.ladder, result.counts, {*wanted, *[DIPOLES] * sharing})
+    result = shared_out(result, found) if sharing else replace(result, warnings=(*found.warnings, *result.warnings))
+    names = enumerate(result.signals)
+    return replace(
+        result, derivatives={signal: {name: found.arrays[name][i] for name in wanted} for i, signal in names if wanted}
+    )
+
+
+def _solved(session: Session, settled: Settled, plan: Plan, groups: Groups, matrices: tuple[Matrix, ...]) -> Result:
+    job, before, kept = plan.job, settled.plan.job, settled.outcome
+    shifts = np.diag(job.aggregate.hamiltonian) - np.diag(before.aggregate.hamiltonian)
+    with watching(job.solver.petsc_options, session.world) as unused, ExitStack() as stack:
+        with session.timing("assembly"):
             operators = [stack.enter_context(destroying(make_operator(groups.comm, each, shifts))) for each in matrices]
         response = respond(session, plan, operators, groups, kept.selection, kept.ladder, _aim(kept))[0]
     outcome = replace(kept, response=response, matrices=matrices).with_warnings(unused)
-    if same:
+    arrays = (
+        (getattr(each.aggregate, name) for each in (job, before)) for name in ("hamiltonian", "dipoles", "positions")
+    )
+    if plan.baths is settled.plan.baths and all(np.array_equal(*pair) for pair in arrays):
         verdict = partial(judge_outcome, session, plan, outcome)
     else:
         verdict = partial(judge_elsewhere, plan, outcome, settled.result)
     return make_result(session, plan, outcome, verdict, settled.notes)
+
+
+def _plan_at(session: Session, settled: Settled) -> Plan:
+    """Its model has the H that it was made with, and exponents that have followed the job's baths and disorder."""
+    job, before = session.job, settled.plan
+    # New energies or couplings may break the symmetry by which a signal vanished.
+    readout = on_root(session.world, partial(readout_of, job))
+    old, new = (job_document(each) for each in (before.job, job))
+    changed = {
+        name for name in ("bath", "disorder", "spectrum") if digest_of(old.get(name, 0)) != digest_of(new.get(name, 0))
+    }
+    if not changed:
+        return replace(before, job=job, readout=readout)
+    sampled, model, baths = before.deviations is not None, before.model, replace(before.baths)
+    if "bath" in changed or ("disorder" in changed and before.disorder_is_exponent):
+        model, exponents = on_root(session.world, partial(_followed, settled, job))
+        baths = replace(baths, exponents=exponents)
+    return replace(make_plan(job, readout, baths, sampled), model=model)
+
+
+def _followed(settled: Settled, job: Job) -> tuple[Model, tuple[Exponents, ...]]:
+    """And the exponents of each site, without those of the disorder."""
+    plan, model = settled.plan, settled.plan.model
+    modes = np.split(model.rungs.modes, model.rungs.offsets[1:-1])
+    old, new = (
+        (each.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2
+        if each.disorder and plan.disorder_is_exponent
+        else np.zeros(model.sites)
+        for each in (plan.job, job)
+    )
+    before = [Exponents(model.prefactors[own], model.rates[own]) for own in modes]
+    moved = settled.follower.exponents(job, before, (old, new))
+    prefactors, rates = model.prefactors.copy(), model.rates.copy()
+    for own, exponents in zip(modes, moved, strict=True):
+        prefactors[own], rates[own] = exponents.prefactors, exponents.rates
+    bare = {pair: joined([pair[0], frozen(-pair[1])]) for pair in set(zip(moved, new, strict=True))}
+    return replace(model, prefactors=prefactors, rates=rates), tuple(
+        bare[pair] for pair in zip(moved, new, strict=True)
+    )
 
 
 def _aim(outcome: Outcome) -> Aim:
@@ -64,10 +129,11 @@ def _aim(outcome: Outcome) -> Aim:
     return Aim(SMOOTH * math.sqrt(samples), int(counts.get("products", 0)), int(counts.get("cooled_vectors", 0)))
 
 
-def _with_couplings(session: Session, plan: Plan, matrix: Matrix, groups: Groups) -> Matrix:
-    """The same rows with the V_nm of the plan's job. One that was zero has no place in the matrix, so all is redone."""
+def _reassembled(session: Session, plan: Plan, before: Plan, matrix: Matrix, groups: Groups) -> Matrix:
+    """The same rows with the plan's exponents and the V_nm of its job. A coupling that was zero has no place in the
+    matrix, so all is redone."""
     model = plan.model.with_couplings(plan.job.aggregate.hamiltonian)
-    if np.array_equal(model.couplings, plan.model.couplings):
+    if plan.model is before.model and np.array_equal(model.couplings, plan.model.couplings):
         return matrix
     refuse_recoupling(plan, size_of(groups.comm, matrix, model), machine_of(session), groups.count)
     return build_matrix(groups.comm, model, matrix.members, plan.job.hierarchy, closing=plan.model)

@@ -85,6 +85,11 @@ class Plan:
         )
 
     @property
+    def disorder_is_exponent(self) -> bool:
+        disorder = self.job.disorder
+        return disorder is not None and self.deviations is None and not _must_sample(self.job, disorder)
+
+    @property
     def may_turn_to_sampling(self) -> bool:
         """The disorder is an exponent, and the job has left the choice to the program."""
         disorder = self.job.disorder

@@ -105,20 +105,33 @@ class PreparedModel:
         site_energies: ArrayLike | None = None,
         couplings: ArrayLike | None = None,
         dipoles: ArrayLike | None = None,
+        derivatives: Sequence[str] = (),
     ) -> Result:
         """The spectra at these parameters, smooth in them. Collective: all ranks pass the same and get the result.
 
         With none given it is the result of `run`, and costs nothing. With any changed no error is claimed: the status
         is "fixed", or "not converged" if the spectrum is plainly wrong. The cost is that of one solve.
         With solver.method = "excitons" the status is always "approximate".
+
+        `derivatives` names parameters: these three, or numeric keys of the job as --set spells them. The result then
+        has `derivatives[signal][name]`, with the parameter's shape and then the frequencies.
         """
         result, parameters = self._kept(), Parameters(site_energies, couplings, dipoles)
-        if not parameters.given:
+        wanted = not isinstance(derivatives, list | tuple) or len(derivatives) > 0
+        if not (parameters.given or wanted):
             return copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
-        from hpc_hops.driver.sides import evaluate_sides
+        from hpc_hops.driver.sides import combined, evaluate_side
 
-        with self._session_for(self._job_with(parameters)) as session:
-            return evaluate_sides(session, self._notes, self._sides)
+        job = self._job_with(parameters) if parameters.given else self._job
+        with self._session_for(job) as session:
+            if not wanted:
+                return combined(job, [evaluate_side(session, self._notes, side, job) for side in self._sides])
+            from hpc_hops.driver.derivatives import differentiate, line_width, variables_of
+
+            variables = variables_of(session, derivatives, line_width(result))
+            return combined(
+                job, [differentiate(session, self._notes, side, variables, parameters.given) for side in self._sides]
+            )
 
     def refined(
         self,

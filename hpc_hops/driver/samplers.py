@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
+from hpc_hops.aggregate.forms import Forms
 from hpc_hops.bath.balance import reorganization_of
 from hpc_hops.bath.excitons import Excitons, Share
+from hpc_hops.bath.transform import decay, real_times
 from hpc_hops.driver.plan import Plan
 from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 from hpc_hops.model.window import CLOSED, EARLIER, with_edges
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.broadening import sampling
@@ -213,6 +216,27 @@ class ByExcitons:
         spectra = (correlations[:, None] * self._tops[:, None]) @ self._phases
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
+
+    def derivatives(self, shifts: Reals, forms: Forms, wanted: Collection[str]) -> dict[str, Reals]:
+        """Those of the samples' sum, as `Adjoint.sums` gives them."""
+        theory, sites, found = self._theory, shifts.shape[1], {}
+
+        def spectra(correlations: Complexes) -> Reals:
+            return np.asarray(((correlations * self._tops[0]) @ self._phases).real)
+
+        if SITE_ENERGIES in wanted:
+            found[SITE_ENERGIES] = spectra(theory.slopes(shifts, forms.site_weights, np.argwhere(np.eye(sites))))
+        if COUPLINGS in wanted:
+            pairs = np.argwhere(np.tri(sites, k=-1))
+            below = np.zeros((forms.weights.shape[1], sites, sites, self._phases.shape[1]))
+            below[:, pairs[:, 0], pairs[:, 1]] = spectra(theory.slopes(shifts, forms.site_weights, pairs))
+            found[COUPLINGS] = below + below.swapaxes(1, 2)
+        if DIPOLES in wanted:
+            parts = [
+                real_times(strengths, decay(phases)) for strengths, phases in theory.at_sites(shifts, forms.vectors)
+            ]
+            found[DIPOLES] = forms.by_dipoles(spectra(np.sum(parts, axis=0)).reshape(*forms.vectors.shape, -1))
+        return found
 
 
 def exciton_cost(sites: int, times: int) -> float:

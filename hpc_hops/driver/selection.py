@@ -75,7 +75,7 @@ def save_selection(session: Session, selection: Selection) -> Arrays:
     levels, rule = selection.levels, selection.rule
     figures = [(level.rows, level.nonzeros, level.seconds, level.missing, level.blocked) for level in levels]
     state = [selection.threshold, ENDINGS.index(selection.ending), rule.depth or 0, rule.max_energy or 0]
-    arrays = _save_rows(session, "rows", selection.rows) | {
+    arrays = save_rows(session, "rows", selection.rows) | {
         "levels/state": np.array(state, float),
         "levels/figures": np.array(figures, float).reshape(-1, 5),
         "levels/values": np.array([level.values for level in levels], complex),
@@ -86,7 +86,7 @@ def save_selection(session: Session, selection: Selection) -> Arrays:
             arrays[f"level{number}/edges"] = level.edges
         if level.trial is not None:
             arrays |= {f"level{number}/trial": level.trial.signals, f"level{number}/cost": np.array([level.trial.cost])}
-            arrays |= _save_rows(session, f"level{number}", selection.stages[number].rows)
+            arrays |= save_rows(session, f"level{number}", selection.stages[number].rows)
     return arrays
 
 
@@ -94,18 +94,18 @@ def restore_selection(session: Session, saved: Saved) -> Selection:
     settings = session.job.hierarchy
     threshold, ending, depth, energy = saved.read("levels/state").tolist()
     rule = replace(settings, max_energy=energy) if energy else replace(settings, depth=int(depth))
-    selection = Selection(_restore_rows(session, "rows", saved), rule, [], threshold, ENDINGS[int(ending)])
+    selection = Selection(restore_rows(session, "rows", saved), rule, [], threshold, ENDINGS[int(ending)])
     for number, (f, values) in enumerate(zip(saved.read("levels/figures"), saved.read("levels/values"), strict=True)):
         name, trial = f"level{number}", None
         if f"{name}/trial" in saved:
             trial = Trial(saved.read(f"{name}/trial"), float(saved.read(f"{name}/cost")[0]))
-            selection.stages[number] = Stage(_restore_rows(session, name, saved), rule, int(f[0]))
+            selection.stages[number] = Stage(restore_rows(session, name, saved), rule, int(f[0]))
         edges = saved.read(f"{name}/edges") if f"{name}/edges" in saved else None
         selection.levels.append(Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values, edges, trial))
     return selection
 
 
-def _save_rows(session: Session, name: str, rows: Rows) -> dict[str, np.ndarray | Slab]:
+def save_rows(session: Session, name: str, rows: Rows) -> dict[str, np.ndarray | Slab]:
     states, sites = (row_ranges(session.world, count) for count in (len(rows.keys), len(rows)))
     first, rank = int(states[session.world.rank]), session.world.rank
     return {
@@ -115,7 +115,7 @@ def _save_rows(session: Session, name: str, rows: Rows) -> dict[str, np.ndarray 
     }
 
 
-def _restore_rows(session: Session, name: str, saved: Saved) -> Rows:
+def restore_rows(session: Session, name: str, saved: Saved) -> Rows:
     world = session.world
     first, stop = (saved.length(f"{name}/keys") * rank // world.size for rank in (world.rank, world.rank + 1))
     before = saved.read(f"{name}/ends", first - 1, first) if first else [0]

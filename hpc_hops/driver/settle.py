@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 from hpc_hops.aggregate.readout import Readout, readout_of
-from hpc_hops.driver.budget import BATH, budget_of
+from hpc_hops.bath.follow import Follower
+from hpc_hops.driver.budget import BATH, WINDOW, budget_of
 from hpc_hops.driver.plan import Plan, fit_job, make_plan, restore_plan
 from hpc_hops.driver.route import describe_route
 from hpc_hops.driver.selection import Selection
@@ -34,6 +35,12 @@ class Settled:
     outcome: Outcome
     result: Result
     notes: tuple[str, ...]
+
+    @cached_property
+    def follower(self) -> Follower:
+        """Of its exponents, for a change of the baths."""
+        budget = self.plan.budget
+        return Follower(self.plan.job, budget.share(BATH), self.plan.window, budget.share(WINDOW))
 
 
 def settle(session: Session, notes: tuple[str, ...], earlier: Settled | None = None) -> Settled:

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 
 from hpc_hops.aggregate.signals import wants_emission
-from hpc_hops.bath.emitting import emitting
+from hpc_hops.bath.emitting import emitting, like_side
 from hpc_hops.driver.evaluate import evaluate
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.settle import Settled, settle
@@ -51,18 +51,16 @@ def settle_sides(session: Session, notes: tuple[str, ...], earlier: Sequence[Sid
         return [first, _settle(session, notes, before[1])]
 
 
-def evaluate_sides(session: Session, notes: tuple[str, ...], sides: Sequence[Side]) -> Result:
-    """The session's job is that of the sides but for its aggregate."""
-    job, results = session.job, []
-    for side in sides:
-        with session.turned_to(replace(side.result.job, aggregate=job.aggregate, warnings=job.warnings)):
-            if side.settled is None:
-                from hpc_hops.driver.approximate import approximate
+def evaluate_side(
+    session: Session, notes: tuple[str, ...], side: Side, job: Job, wanted: Collection[str] = ()
+) -> Result:
+    """`job` is that of the side but for its numbers. The derivatives that are `wanted` must be served by the adjoint."""
+    with session.turned_to(like_side(side.result.job, job)):
+        if side.settled is None:
+            from hpc_hops.driver.approximate import approximate
 
-                results.append(approximate(session, notes, side.result))
-            else:
-                results.append(evaluate(session, side.settled))
-    return combined(job, results)
+            return approximate(session, notes, side.result)
+        return evaluate(session, side.settled, wanted)
 
 
 def combined(job: Job, results: Sequence[Result]) -> Result:
@@ -82,6 +80,8 @@ def combined(job: Job, results: Sequence[Result]) -> Result:
         signals=absorbed.signals | emitted.signals,
         error_estimates=absorbed.error_estimates | emitted.error_estimates if estimated else {},
         error_parts=absorbed.error_parts | emitted.error_parts,
+        sites=absorbed.sites | emitted.sites,
+        derivatives=absorbed.derivatives | emitted.derivatives,
         ranks=emitted.ranks,
         timings=emitted.timings,
         warnings=tuple(dict.fromkeys(warnings)),
@@ -95,7 +95,14 @@ def _settle(session: Session, notes: tuple[str, ...], earlier: Side | None) -> S
         from hpc_hops.driver.approximate import approximate
 
         return Side(approximate(session, notes))
+    if session.job.spectrum.by_site:
+        from hpc_hops.driver.shares import SIGNALS, resumed_shares, with_shares
+
+        if session.saved is not None and SIGNALS in session.saved:
+            return Side(resumed_shares(session))
     # Exponents with partners do not serve for T = 0, nor the reverse.
     usable = earlier is not None and earlier.result.job.bath.temperature == session.job.bath.temperature
     settled = settle(session, notes, earlier.settled if earlier and usable else None)
+    if session.job.spectrum.by_site:
+        settled = replace(settled, result=with_shares(session, settled))
     return Side(settled.result, settled)

@@ -121,7 +121,7 @@ def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, 
         groups = stack.enter_context(destroying(split(session.world, count)))
         with session.timing("assembly"):
             lower = [selection.stages[level].rows for level in ladder.hierarchies[:-1]] if ladder and selection else []
-            matrices = (*(_matrix_on(plan, rows, groups) for rows in lower), _matrix(plan, selection, groups))
+            matrices = (*(matrix_on(plan, rows, groups) for rows in lower), _matrix(plan, selection, groups))
             operators = [stack.enter_context(destroying(make_operator(groups.comm, each))) for each in matrices]
         stack.enter_context(session.keeping(lambda: save_selection(session, selection) if selection else {}))
         response, ladder = respond(session, plan, operators, groups, selection, ladder)
@@ -162,10 +162,10 @@ def _matrix(plan: Plan, selection: Selection | None, groups: Groups) -> Matrix:
         return build_matrix(groups.comm, plan.model, fixed_rows(groups.comm, plan.model, settings), settings)
     selection.matrix = None
     release_memory()
-    return _matrix_on(plan, selection.rows, groups)
+    return matrix_on(plan, selection.rows, groups)
 
 
-def _matrix_on(plan: Plan, rows: Rows, groups: Groups) -> Matrix:
+def matrix_on(plan: Plan, rows: Rows, groups: Groups) -> Matrix:
     return build_matrix(groups.comm, plan.model, _copy_for_group(plan, rows, groups), plan.job.hierarchy)
 
 

@@ -6,6 +6,19 @@ import re
 
 PER_NM, PER_ENERGY, LINESHAPE = "counts-per-nm", "counts-per-energy", "lineshape"
 COUNTS = (PER_NM, PER_ENERGY)
+# All that a user may say a spectrum holds. A fit also takes an ellipticity, in whatever unit the file has it.
+CHOICES = (
+    "absorbance",
+    "percent-transmittance",
+    "transmittance",
+    "log-epsilon",
+    "mdeg",
+    "cd",
+    "ld",
+    LINESHAPE,
+    *COUNTS,
+)
+ELLIPTICITY = "ellipticity"
 # The words that name a signal. The first match counts: "circularly polarized luminescence" is CPL.
 RATIOS = {"g_abs": r"g ?(abs|cd)", "g_lum": r"g ?(lum|em|pl|cpl)"}
 EMISSIONS = {

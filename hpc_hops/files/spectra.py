@@ -6,7 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,17 +36,6 @@ QUANTITIES = {
     "reflectance": r"reflect\w+|% ?r|r ?%",
 }
 SIGNAL_OF = {"dispersion": "dispersion", "ld": "ld", "cd": "cd", "mdeg": "cd"}  # The others are absorption.
-CHOICES = (
-    "absorbance",
-    "percent-transmittance",
-    "transmittance",
-    "log-epsilon",
-    "mdeg",
-    "cd",
-    "ld",
-    LINESHAPE,
-    *COUNTS,
-)
 AXIS = re.compile(
     r"\W*(wave ?(length|number)|(photon )?energy|frequency|lambda|λ|wl\b|wellenl|longueur)", re.IGNORECASE
 )
@@ -61,7 +50,7 @@ class Measured:
     `unit` is None if nothing says it. `quantities` has, under the same keys, what was measured; the values have been
     brought from it to absorbance, to ε, or to a difference in absorbance. `reading` tells what was read.
     Emission stays as it was counted, and a dissymmetry factor may have NaN. `hint` is the signal of the excited
-    state, or the factor, that the column under None is likely to be.
+    state, or the factor, that the column under None is likely to be. `headings` are as the file has them.
     """
 
     source: str
@@ -73,6 +62,7 @@ class Measured:
     warnings: tuple[str, ...] = ()
     from_file: bool = True
     hint: str | None = None
+    headings: dict[str | None, str] = field(default_factory=dict)
 
 
 def read_spectrum(
@@ -137,7 +127,10 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
         *(f"  passed over {note}" for note in notes),
     )
     values = {signal: column[kept] for signal, column in values.items()}
-    return Measured(table.source, places[kept], unit, values, quantities, reading, tuple(warnings), hint=hint)
+    headings = {signal: table.labels[column] for signal, column in taken.items() if table.labels}
+    return Measured(
+        table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, headings
+    )
 
 
 def _two_or_more_columns(

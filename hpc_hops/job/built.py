@@ -100,7 +100,8 @@ def _structure(section: Section, units: Units) -> Piece:
     section.need("file", "the path of a PDB, mmCIF or GRO file")
     lengths = section.need("dipole_length", "the length of each Qy dipole, in the job's dipole unit")
     path, keys = locate(section), ("chains", "residues", "atoms", "model", "assembly", "location", "order")
-    pigments = read_pigments(path, **section.only(*keys))
+    chosen = section.only(*keys)
+    pigments = section.read_once(chosen, lambda: read_pigments(path, **chosen), lambda found: found.centres.size)
     labels = tuple(residue.label for residue in pigments.residues)
     section.origin.warnings.extend(pigments.warnings)
     section.origin.readings.extend(

@@ -29,7 +29,8 @@ def job_document(job: Job) -> dict[str, Any]:
         "units": _given(units),
         "aggregate": _given(job.aggregate, "labels", "energies_are"),
         "bath": bath,
-        "spectrum": _given(job.spectrum) | lists,
+        # Left out while it is false, so that jobs from before that key keep their fingerprints.
+        "spectrum": _given(job.spectrum, *["by_site"] * (not job.spectrum.by_site)) | lists,
         "hierarchy": _given(job.hierarchy),
         "solver": solver,
     }
@@ -66,8 +67,13 @@ def fingerprint(job: Job) -> str:
     """A hash of everything that can change the spectrum. The job's name, its warnings and solver.groups cannot."""
     document = job_document(job)
     document["solver"].pop("groups", None)
+    return digest_of(document)
+
+
+def digest_of(value: Any) -> str:
+    """A hash of tables, lists, text and numbers."""
     digest = hashlib.sha256()
-    for piece in _pieces(document):
+    for piece in _pieces(value):
         digest.update(len(piece).to_bytes(8, "little"))
         digest.update(piece)
     return digest.hexdigest()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import re
 import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +17,20 @@ from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
 from hpc_hops.job.checks import doubts
 from hpc_hops.job.equilibrium import require_equilibrium
+from hpc_hops.job.fit_table import read_fit
 from hpc_hops.job.overrides import DEEP_KEY, Overrides, apply_overrides
 from hpc_hops.job.schema import TABLES
 from hpc_hops.job.section import Origin, Section
 from hpc_hops.job.settings import read_disorder, read_hierarchy, read_solver, read_spectrum
 from hpc_hops.job.values import later
-from hpc_hops.model.job import Job
+from hpc_hops.model.job import Job, Recipe
 from hpc_hops.model.limits import MAX_JOB_BYTES, MAX_KEY_DEPTH
 from hpc_hops.model.memory import refusing_exhaustion
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import shown
 
+# A larger job with no fit does not keep its tables, which every rank would hold a second time.
+MOST_SITES_KEPT = 300
 # What a line that is not TOML most likely has wrong, and the remedy.
 SLIPS = {
     "[“”‘’„]": 'Replace the curly quotes with straight ones (").',
@@ -48,7 +51,7 @@ def job_from_file(path: Path, read: Callable[[Path], dict[str, Any]], overrides:
     with refusing_exhaustion(str(path)):
         document = read(path)
         apply_overrides(document, overrides)
-        return _validated(document, Origin(str(path), path.parent))
+        return validated(document, Origin(str(path), path.parent))
 
 
 def make_job(**tables: Any) -> Job:
@@ -57,7 +60,7 @@ def make_job(**tables: Any) -> Job:
     make_job(aggregate={"hamiltonian": h, "dipoles": mu}, bath={"temperature": 77, "drude": {...}})
     """
     with refusing_exhaustion("job"):
-        return _validated(tables, Origin("job", Path()))
+        return validated(tables, Origin("job", Path()))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
@@ -84,7 +87,34 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def _validated(document: dict[str, Any], origin: Origin) -> Job:
+def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> Job:
+    """With `keep` it has its recipe whatever its size."""
+    job = assembled(document, origin)
+    require_equilibrium(job)
+    fit = read_fit(Section(origin, "fit", document.get("fit") or {}, TABLES["fit"]))
+    kept = keep or fit is not None or job.aggregate.sites <= MOST_SITES_KEPT
+    return dataclasses.replace(
+        job,
+        warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])),
+        readings=tuple(origin.readings),
+        fit=fit,
+        recipe=Recipe(_own(document) | {"fit": None}, origin.folder.absolute(), origin.files, job.aggregate)
+        if kept
+        else None,
+    )
+
+
+def _own(value: Any) -> Any:
+    """A copy that no caller holds, of plain types that can be sent to other ranks."""
+    if isinstance(value, Mapping):
+        return {key: _own(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, float) else _own(item) for item in value]
+    return np.array(value) if hasattr(value, "__array__") and not isinstance(value, np.generic) else value
+
+
+def assembled(document: dict[str, Any], origin: Origin) -> Job:
+    """Each table is checked, but the job is not judged as a whole."""
     top = Section(origin, "", document, dict.fromkeys(TABLES, later))
     sections = {name: Section(origin, name, top.get(name, {}), keys) for name, keys in TABLES.items()}
     top.need("aggregate", "an [aggregate] table with the Hamiltonian and the dipoles")
@@ -99,8 +129,4 @@ def _validated(document: dict[str, Any], origin: Origin) -> Job:
         aggregate = dataclasses.replace(aggregate, hamiltonian=vertical, energies_are="zero-phonon")
     disorder = read_disorder(sections["disorder"], units, sites)
     spectrum = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
-    job = Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source)
-    require_equilibrium(job)
-    return dataclasses.replace(
-        job, warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])), readings=tuple(origin.readings)
-    )
+    return Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source)

@@ -41,7 +41,7 @@ def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
     fresh: set[tuple[int, str]] = set()
     for path, value in changes:
         *parents, key = re.sub(r"\[(\d+)\]", r".\1", path).split(".")
-        table = _descend(document, parents, path)
+        table = descend(document, parents, path)
         if value is None:
             table.pop(key, None)
             continue
@@ -82,12 +82,13 @@ def _parsed(word: str) -> tuple[str, object]:
         return path, text
 
 
-def _descend(document: dict[str, Any], names: list[str], path: str) -> dict[str, Any]:
+def descend(document: dict[str, Any], names: list[str], path: str) -> dict[str, Any]:
+    """The table that these names lead to. It is made if the document lacks it."""
     table, rest = document, list(names)
     while rest:
         name = rest.pop(0)
         child = table.setdefault(name, {})
-        if table is not document and (name in BATH_PARTS or name in BUILDERS):
+        if table is not document and (name in BATH_PARTS or name in BUILDERS or name == "data"):
             table[name] = parts = child if isinstance(child, list) else [child]
             number = int(rest.pop(0)) if rest and re.fullmatch(r"\d{1,9}", rest[0]) else int(len(parts) <= 1)
             if not 1 <= number <= len(parts) + 1:

@@ -6,6 +6,7 @@ import dataclasses
 
 from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.bath.densities import KINDS
+from hpc_hops.files.emitted import CHOICES, ELLIPTICITY
 from hpc_hops.files.table import DELIMITERS
 from hpc_hops.job.values import (
     Parser,
@@ -15,6 +16,7 @@ from hpc_hops.job.values import (
     later,
     name,
     number,
+    or_flag,
     or_table,
     or_word,
     several,
@@ -24,6 +26,7 @@ from hpc_hops.job.values import (
     whole,
     words,
 )
+from hpc_hops.model.fit import BASELINES
 from hpc_hops.model.limits import MAX_FREQUENCIES, MAX_SITES
 from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
@@ -121,6 +124,7 @@ TABLES: dict[str, Keys] = {
         "lorentzian_fwhm": NON_NEGATIVE,
         "gaussian_fwhm": NON_NEGATIVE,
         "tolerance": POSITIVE,
+        "by_site": flag,
     },
     "hierarchy": {
         "truncation": choice("adaptive", "depth", "energy"),
@@ -145,6 +149,30 @@ TABLES: dict[str, Keys] = {
         "seed": whole(0, 2**63 - 1),
         "method": choice("exponent", "sampling"),
     },
+    "fit": {
+        "vary": words(text),
+        **dict.fromkeys(("data", "bounds", "priors", "tie"), later),
+        "period": whole(1, MAX_SITES),
+        "starts": whole(0, 10**6),
+        "seed": whole(0, 2**63 - 1),
+    },
+}
+
+OTHER_QUANTITIES = {"%T": "percent-transmittance", "T": "transmittance", "A": "absorbance"}
+# How a measured spectrum is read. To `compare` and `plot`, each is a keyword with data_ before it.
+MEASURED: Keys = {key: parser for key, parser in FILE.items() if key not in ("file", "frame")}
+FIT_DATA: Keys = {
+    "file": text,
+    "axis": several(number()),
+    "values": several(number()),
+    **MEASURED,
+    "signal": choice(*SIGNALS),
+    "quantity": choice(*CHOICES, ELLIPTICITY, also=OTHER_QUANTITIES),
+    "noise": POSITIVE,
+    "range": several(number(), 2),
+    "scale": POSITIVE,
+    "baseline": or_flag(choice(*BASELINES), "none", "constant"),
+    "set": later,
 }
 
 # Words from papers and other programs, and the keys that an error suggests for them.

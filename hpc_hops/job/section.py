@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from hpc_hops.errors import InputError
 from hpc_hops.job.schema import BATH_PARTS, SYNONYMS, TABLES, Keys
 from hpc_hops.job.values import Unexpected
 from hpc_hops.model.wording import listed, nearest, shown
 
+MOST_KEPT = 2**18  # Numbers of one file. A larger one is read again if it is needed again.
+Read = TypeVar("Read")
+
 
 @dataclass(frozen=True)
 class Origin:
     """Where a job comes from: its name in messages and the folder of its paths. Reading it adds its doubts, and lines
-    that tell what was taken from each file."""
+    that tell what was taken from each file. `files` keeps what was read, for a job that is made again."""
 
     source: str
     folder: Path
     warnings: list[str] = field(default_factory=list)
     readings: list[str] = field(default_factory=list)
+    files: dict[str, Any] = field(default_factory=dict)
 
 
 class Section:
@@ -80,6 +85,16 @@ class Section:
     def error(self, problem: str, key: str = "") -> InputError:
         """An error whose sentence starts with the key, or with this table."""
         return InputError(f"{self.place(key)} {problem}")
+
+    def read_once(self, keys: object, read: Callable[[], Read], size: Callable[[Read], int]) -> Read:
+        """What `read` takes from this table's file with these further `keys`, unless the origin has kept it."""
+        name = ascii((self.get("file"), keys))
+        if name in self.origin.files:
+            return copy.deepcopy(self.origin.files[name])  # type: ignore[no-any-return]
+        found = read()
+        if size(found) <= MOST_KEPT:
+            self.origin.files[name] = copy.deepcopy(found)
+        return found
 
     def warn(self, doubt: str) -> None:
         self.origin.warnings.append(doubt)

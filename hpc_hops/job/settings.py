@@ -53,7 +53,7 @@ def read_spectrum(
         )
         return covering_grid(aggregate, bath, *widths, spread, emits)
 
-    given = section.only("lorentzian_fwhm", "gaussian_fwhm", "tolerance")
+    given = section.only("lorentzian_fwhm", "gaussian_fwhm", "tolerance", "by_site")
     return Spectrum(_frequencies(section, units, covering), signals, (x / length, y / length, z / length), **given)
 
 

@@ -143,11 +143,16 @@ def locate(options: Section) -> Path:
 def file_table(options: Section, columns: Columns | None, ragged: bool = False) -> Table:
     from hpc_hops.files.reader import read_table  # Only the rank that reads a file pays for the readers.
 
-    path = locate(options)
-    try:
-        table = read_table(path, columns, ragged=ragged, **options.only(*READING))
-    except InputError as error:
-        raise InputError(f"{options.place()}: {error}") from None
+    keys = options.only(*READING)
+
+    def read() -> Table:
+        path = locate(options)
+        try:
+            return read_table(path, columns, ragged=ragged, **keys)
+        except InputError as error:
+            raise InputError(f"{options.place()}: {error}") from None
+
+    table = options.read_once((columns, ragged, keys), read, lambda found: found.values.size)
     options.origin.warnings.extend(table.doubts)
     return _moderate(table)
 

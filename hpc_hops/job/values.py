@@ -132,6 +132,10 @@ def or_table(plain: Parser) -> Parser:
     return lambda value: value if isinstance(value, Mapping) else plain(value)
 
 
+def or_flag(plain: Parser, off: str, on: str) -> Parser:
+    return lambda value: (on if value else off) if isinstance(value, bool) else plain(value)
+
+
 def or_word(plain: Parser, word: str) -> Parser:
     def parse(value: Any) -> Any:
         try:

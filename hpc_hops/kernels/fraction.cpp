@@ -132,6 +132,23 @@ void combine(const Array<const std::complex<float>, ANY, ANY, ANY> &vectors, con
     });
 }
 
+// sums[bins[i], :] += left[firsts[i], :] × right[seconds[i], :], entry by entry.
+void add_products(const Table<const std::complex<float>> &left, const Table<const std::complex<float>> &right, const List<const Int> &firsts,
+                  const List<const Int> &seconds, const List<const Int> &bins, const Table<Complex> &sums) {
+    Int points = length(sums, 1);
+    require(length(left, 1) == points && length(right, 1) == points, "all three tables need one column for each point");
+    require_length(length(bins), "every product needs two rows and a bin", firsts, seconds);
+    require_below(firsts, length(left), "left lacks a row"), require_below(seconds, length(right), "right lacks a row");
+    require_below(bins, length(sums), "sums lacks a bin");
+    vectorised([&]() INLINED {
+        for (Int i = 0; i < length(bins); ++i) {
+            const std::complex<float> *__restrict a = left.data() + firsts(i) * points, *__restrict b = right.data() + seconds(i) * points;
+            Complex *__restrict sum = sums.data() + bins(i) * points;
+            for (Int point = 0; point < points; ++point) sum[point] += Complex(a[point]) * Complex(b[point]);
+        }
+    });
+}
+
 }  // namespace
 
 void define_fraction(nb::module_ &module) {
@@ -139,4 +156,5 @@ void define_fraction(nb::module_ &module) {
     define(module, "fraction_solutions", fraction_solutions, "a", "b", "links", "tiny", "points", "solutions");
     define(module, "convolve", convolve, "values", "firsts", "weights", "sums");
     define(module, "combine", combine, "vectors", "factors", "amplitudes");
+    define(module, "add_products", add_products, "left", "right", "firsts", "seconds", "bins", "sums");
 }

@@ -46,6 +46,10 @@ struct Lanes {
     // vectors[step % 2] is v over `scale`, and the other is the v before it over `old_scale`.
     Real scale{}, old_scale{}, b{}, rounding{}, running{};
     Number square{}, a{}, c{};
+    // What `keep` has asked for: the rows from `first_kept` on of the first lanes' vectors, and a, b and b c of each step.
+    Array<std::complex<float>, ANY, ANY, ANY> kept{};
+    Int first_kept = 0;
+    std::vector<Number> coefficients{};
 
     // Line 0 reads the start vector itself, and the others `across`. Collective steps follow: see `run`.
     void start(const Table<const double> &by_site, const List<const double> &unit, const Table<const double> &across) {
@@ -67,7 +71,7 @@ struct Lanes {
     void begin(const Table<const double> &by_site) {
         require(length(by_site) == site_count && length(by_site, 1) == LANES, "shifts must be sites × lanes");
         shifts.assign((const Real *)by_site.data(), (const Real *)by_site.data() + site_count);
-        readers.clear(), long_readers.clear();
+        readers.clear(), long_readers.clear(), coefficients.clear(), kept = {};
         for (Number *vector : vectors) std::fill_n(vector, rows, Number{});
         Real one = Real{} + 1;
         pivots.assign(point_count, Number{}), residuals.assign(point_count, Number{one, {}});
@@ -76,8 +80,35 @@ struct Lanes {
         step = 0, scale = running = one, old_scale = b = rounding = Real{}, square = {one, {}}, c = Number{};
     }
 
+    // After a start: write v_j to vectors[j], which is lanes × rows, for as many steps as it has room.
+    void keep(const Array<std::complex<float>, ANY, ANY, ANY> &vectors, Int first) {
+        require(length(vectors, 1) <= LANES && first >= 0 && first + length(vectors, 2) <= rows, "only the rank's rows of eight lanes can be kept");
+        kept = vectors, first_kept = first;
+    }
+
+    void keep_vector() const {
+        constexpr Int RUN = 64;  // Rows. They stay in the cache while each lane takes its turn.
+        Int lanes = length(kept, 1), count = length(kept, 2);
+        const Number *v = vectors[step % 2] + first_kept;
+        vectorised([&]() INLINED {
+            for (Int begin = 0; begin < count; begin += RUN)
+                for (int lane = 0; lane < lanes; ++lane) {
+                    std::complex<float> *line = kept.data() + (step * lanes + lane) * count;
+                    for (Int row = begin; row < std::min(begin + RUN, count); ++row) line[row] = std::complex<float>(v[row].get(lane) * scale[lane]);
+                }
+        });
+    }
+
+    // a_j, b_j and b_j c_(j+1) of a run that keeps its vectors, as lanes × 3 × steps.
+    void read_coefficients(const Array<Complex, LANES, 3, ANY> &values) const {
+        require(3 * length(values, 2) == Int(coefficients.size()), "values needs one entry for each step since `keep`");
+        for (int lane = 0; lane < LANES; ++lane)
+            for (Int i = 0; i < Int(coefficients.size()); ++i) values(lane, i % 3, i / 3) = coefficients[i].get(lane);
+    }
+
     // u ← A v − c u, and this rank's part of vᵀu.
     void multiply() {
+        if (kept.is_valid() && step < length(kept)) keep_vector();
         vectorised([&]() INLINED {
             const Number *v = vectors[step % 2], back = c * old_scale;
             Number *u = vectors[1 - step % 2], product{};
@@ -149,6 +180,7 @@ struct Lanes {
             square.set(lane, running[lane] ? next : 1);
         }
         for (Int line = 1; line < lines; ++line) readings[line] = ((Number *)(sums + READINGS))[line - 1] * scale;
+        if (kept.is_valid()) coefficients.insert(coefficients.end(), {a, Number{b, {}}, c * b});
     }
 
     // So many steps on one rank. With more, each `multiply` follows an exchange of ghosts, and both it and `update` are
@@ -225,6 +257,8 @@ void define_lanes(nb::module_ &module) {
     nb::call_guard<nb::gil_scoped_release> unlocked;
     type.def("start", &Lanes::start, nb::arg("shifts").noconvert(), nb::arg("unit").noconvert(), nb::arg("across").noconvert())
         .def("start_from", &Lanes::start_from, nb::arg("shifts").noconvert(), nb::arg("units").noconvert(), nb::arg("across").noconvert())
+        .def("keep", &Lanes::keep, nb::arg("vectors").noconvert(), nb::arg("first"))
+        .def("read_coefficients", &Lanes::read_coefficients, nb::arg("values").noconvert())
         .def("multiply", &Lanes::multiply, unlocked)
         .def("update", &Lanes::update, unlocked)
         .def("advance", &Lanes::advance)

@@ -7,12 +7,18 @@ Sites count from 0. Arrays are read-only.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
+from hpc_hops.model.fit import Fit
 from hpc_hops.model.units import Units
+
+# The arrays of an aggregate by the names under which they are evaluated, differentiated and fitted.
+SITE_ENERGIES, COUPLINGS, DIPOLES = "site_energies", "couplings", "dipoles"
 
 
 class _ReadOnly:
@@ -81,6 +87,7 @@ class Spectrum(_ReadOnly):
     lorentzian_fwhm: float = 0.0
     gaussian_fwhm: float = 0.0
     tolerance: float = 1e-3
+    by_site: bool = False
 
 
 @dataclass(frozen=True)
@@ -115,9 +122,22 @@ class Disorder(_ReadOnly):
 
 
 @dataclass(frozen=True, eq=False)
+class Recipe:
+    """A job's tables as its user wrote them, from which it can be made again with other values of its keys.
+
+    `files` has what was read from its files, by their names and options. `aggregate` is the one that they give.
+    """
+
+    document: dict[str, Any]
+    folder: Path
+    files: dict[str, Any]
+    aggregate: Aggregate
+
+
+@dataclass(frozen=True, eq=False)
 class Job:
     """Everything that defines a run. `source` names it in messages; `warnings` are doubts about the input, and
-    `readings` tell what was taken from each of its files."""
+    `readings` tell what was taken from each of its files. A run takes no notice of `fit`."""
 
     units: Units
     aggregate: Aggregate
@@ -129,6 +149,8 @@ class Job:
     source: str = "job"
     warnings: tuple[str, ...] = ()
     readings: tuple[str, ...] = ()
+    fit: Fit | None = None
+    recipe: Recipe | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,3 +61,5 @@ class Contents:
     origin: float = 0.0
     versions: dict[str, str] = field(default_factory=dict)
     emission: Emission | None = None
+    sites: dict[str, Reals] = field(default_factory=dict)
+    derivatives: dict[str, dict[str, Reals]] = field(default_factory=dict)

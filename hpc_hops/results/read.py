@@ -61,6 +61,11 @@ def _result_in(file: h5py.File, job: Job) -> Result:
         origin=float(file.attrs["origin"]),
         versions=_prefixed(file, "version_", str),
         emission=_read_emission(file["emission"], names, job.units) if on_side(names, True) else None,
+        sites={name: file["sites"][name][()] for name in names if name in file.get("sites", ())},
+        derivatives={
+            name: {parameter: values[()] for parameter, values in group.items()}
+            for name, group in file.get("derivatives", {}).items()
+        },
         **_read_hierarchy(file, on_side(names, False), job.units),
     )
 

@@ -24,6 +24,9 @@ class Result(Contents):
     `job.units.femtosecond`.
 
     Fluorescence and CPL have a hierarchy of their own. `emission` describes it, and the state that emits.
+
+    With spectrum.by_site, `sites` has each site's share of each signal, as N × frequencies. `derivatives` are those
+    that a prepared model was asked for, by signal and parameter.
     """
 
     @property

@@ -92,6 +92,16 @@ def _describe(file: h5py.File, result: Contents) -> None:
         attributes.update({f"error_part_{key}": float(part) for key, part in result.error_parts.get(name, {}).items()})
         if correlation_name(name) in file:
             file[correlation_name(name)].attrs["origin"] = float(result.origin)
+    for name, shares in result.sites.items():
+        put(file, f"sites/{name}", shares, SIGNALS[name].unit(result.job.units))
+    for name, derivatives in result.derivatives.items():
+        for parameter, values in derivatives.items():
+            put(
+                file,
+                f"derivatives/{name}/{parameter}",
+                values,
+                f"{SIGNALS[name].unit(result.job.units)} for each unit of {parameter}",
+            )
     if result.warnings:
         texts = [text.encode(errors="replace").replace(b"\0", b"?") for text in result.warnings]
         put(file, "warnings", np.array(texts, h5py.string_dtype()), "text")

@@ -48,6 +48,11 @@ def abreast(vectors: Numbers) -> Reals:
     return np.ascontiguousarray(np.stack([full.real, full.imag], axis=1))
 
 
+def shifts_abreast(shifts: Reals) -> Reals:
+    """From at most LANES × sites to sites × LANES."""
+    return np.ascontiguousarray(np.resize(shifts, (LANES, shifts.shape[1])).T)
+
+
 def apart(lanes: Reals) -> Complexes:
     """The inverse of `abreast`."""
     return np.asarray(lanes[:, 0].T + 1j * lanes[:, 1].T)

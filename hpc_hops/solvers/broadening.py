@@ -23,6 +23,8 @@ WINDOW_MARGIN = 1e-3  # What a coarse lattice folds back into a window is c(t) l
 HEIGHT = 1.5
 # Of the lattice: the rounding, and an accuracy that costs few points more than any other.
 FINEST, COARSEST = 1e-15, 1e-6
+# Where every point is dear. On a higher line, vectors in single precision would leave fewer digits than that.
+SPARSE_ACCURACY, SPARSE_HEIGHT = 2e-5, 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,11 +82,21 @@ def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf, par
     with a tiny σ, and 60 with a very long window.
     """
     if math.isinf(window):
-        return _sampling(spectrum, tolerance, window, part)
-    return _windowed(spectrum, min(tolerance, COARSEST / WINDOW_MARGIN), window, part)
+        return _sampling(spectrum, min(max(MARGIN * tolerance, FINEST), COARSEST))
+    accuracy = min(max(WINDOW_MARGIN * tolerance, FINEST), COARSEST)
+    return _windowed(spectrum, accuracy, part * window, part * WINDOW_HEIGHT, part == 1)
 
 
-def _sampling(spectrum: Spectrum, tolerance: float, window: float, part: float) -> Sampling:
+def sparse_sampling(spectrum: Spectrum, window: float) -> Sampling:
+    """The same to four or five digits and with no edges, from less than half the points."""
+    if math.isinf(window):
+        return _sampling(spectrum, SPARSE_ACCURACY)
+    return _windowed(spectrum, SPARSE_ACCURACY, window, SPARSE_HEIGHT, False)
+
+
+def _sampling(
+    spectrum: Spectrum, accuracy: float, window: float = math.inf, height: float = 0.0, has_edges: bool = False
+) -> Sampling:
     frequencies = np.asarray(spectrum.frequencies, dtype=float)
     damping = spectrum.lorentzian_fwhm / 2
     sigma = spectrum.gaussian_fwhm / FWHM_PER_SIGMA
@@ -92,9 +104,9 @@ def _sampling(spectrum: Spectrum, tolerance: float, window: float, part: float) 
     if sigma == 0 and math.isinf(window):
         return Sampling(distinct + 1j * damping, order.astype(np.int64), np.ones((len(order), 1), complex), 0.0)
     rule = (
-        _gaussian_rule(sigma, tolerance)
+        _gaussian_rule(sigma, accuracy)
         if math.isinf(window)
-        else _window_rule(sigma, part * window, tolerance, part * WINDOW_HEIGHT, part == 1)
+        else _window_rule(sigma, window, accuracy, height, has_edges)
     )
 
     # Frequencies too far apart to share a point begin a lattice of their own, which keeps the node numbers small.
@@ -130,8 +142,7 @@ class _Rule:
     weights: Callable[[Reals], list[Complexes]]
 
 
-def _gaussian_rule(sigma: float, tolerance: float) -> _Rule:
-    accuracy = min(max(MARGIN * tolerance, FINEST), COARSEST)
+def _gaussian_rule(sigma: float, accuracy: float) -> _Rule:
     digits = math.log(2 / accuracy)
     step = 2 * math.pi * HEIGHT / digits
     reach = math.ceil(math.sqrt(2 * digits + HEIGHT**2) / step)
@@ -143,9 +154,8 @@ def _gaussian_rule(sigma: float, tolerance: float) -> _Rule:
     return _Rule(sigma, step, HEIGHT, reach, accuracy, weights)
 
 
-def _window_rule(sigma: float, length: float, tolerance: float, height: float, edges: bool) -> _Rule:
+def _window_rule(sigma: float, length: float, accuracy: float, height: float, edges: bool) -> _Rule:
     """The weights are the transform of W(t) exp(ηt − σ²t²/2) over both signs of t, by the trapezoid rule."""
-    accuracy = min(max(WINDOW_MARGIN * tolerance, FINEST), COARSEST)
     digits, width = math.log(2 / accuracy), sigma * length
     # The weights' moduli, by which `Sampling.error` multiplies, grow with what the window leaves of exp(ηt). On a line
     # with no width they make up for a third of its exponent.

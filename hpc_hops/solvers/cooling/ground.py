@@ -153,7 +153,8 @@ class Relaxing:
         terms = np.array([weights[level] * self._terms(vectors[level]) for level in emitting])
         strengths = terms.sum(axis=2).conj()
         reach, areas = comm.allreduce(np.array([np.abs(terms).sum(axis=(0, 2, 3)), strengths.sum(axis=(0, 2)).real]))
-        poles = Poles(np.hstack(list(strengths)), (energies[emitting, None] - 1j * self._rates.conj()).ravel())
+        places = (energies[emitting, None] - 1j * self._rates.conj()).ravel()
+        poles = Poles(np.hstack(list(strengths)), places, np.sqrt(weights[emitting, None]) * vectors[emitting])
         equilibrium = np.append(areas[problem.readout.lead], populations_from(weights @ vectors**2, problem).real)
         times = thermal.length * (weights + doubted) / 2 @ np.abs(vectors) ** 2
         state = State(poles, equilibrium, (math.inf, 0.0), reach, times)

@@ -60,7 +60,8 @@ def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, 
         group = costs[:, exciton].argmin()
         members[group, exciton] = 1
         costs[group] += pairs[exciton]
-    signs = np.random.default_rng(zlib.crc32(shifts.tobytes())).choice([-1.0, 1.0], len(levels))
+    # Each sample has signs of its own, which stay as the disorder widens.
+    signs = np.random.default_rng(zlib.crc32(np.sign(shifts).tobytes())).choice([-1.0, 1.0], len(levels))
     return Trials((members * signs) @ states.T, costs @ members.T), levels[0]
 
 

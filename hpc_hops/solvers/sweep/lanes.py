@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import TINY, Complexes, Flags, Reals
-from hpc_hops.solvers.abreast import LANES, Pair, abreast, entries_of
+from hpc_hops.solvers.abreast import LANES, Pair, abreast, entries_of, shifts_abreast
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.sources import Sources
@@ -37,19 +37,20 @@ class Batch:
     cooling: Reals | None = None
 
 
-class Lanes:
-    """Holds two vectors of 128 bytes a row and a second copy of the entries. Collective on the operator's ranks."""
+class Recurrences:
+    """Eight of them, each read on so many `lines` at the points of the rule. Collective on the operator's ranks.
 
-    def __init__(self, problem: Problem, rule: Sampling) -> None:
+    Holds two vectors of 128 bytes a row and a second copy of the entries.
+    """
+
+    def __init__(self, problem: Problem, rule: Sampling, lines: int) -> None:
         operator = problem.operator
-        self._problem, self._comm, self._starts = problem, operator.comm, Starts.of(problem.sources)
-        self._lines = 1 + int(self._starts.crossed.sum())
+        self._problem, self._comm, self._lines = problem, operator.comm, lines
         self._pair = Pair(operator)
-        self._sums = np.zeros((native.LANE_READINGS + 2 * (self._lines - 1), LANES))
+        self._sums = np.zeros((native.LANE_READINGS + 2 * (lines - 1), LANES))
         # One frequency for each point shows every change.
         firsts, chosen, counts = np.unique(rule.firsts, return_index=True, return_counts=True)
         self._points = np.ascontiguousarray(rule.points - operator.origin)
-        self._gain = float(rule.gains().max())
         ground = operator.ground
         rows = operator.diagonal, operator.row_sites, problem.readout.starts.shape[1], ground.start
         check = self._points, firsts, rule.weights[chosen], counts.astype(float)
@@ -58,6 +59,37 @@ class Lanes:
         entries = real_offsets, real_columns, real_values, offsets, columns, values
         self._kernel = native.Lanes(*entries, *rows, ground.stop - ground.start, even, odd, self._sums, *check)
 
+    def destroy(self) -> None:
+        vars(self).pop("_kernel", None)
+        self._pair.destroy()
+
+    def _run_to_check(self, steps: int) -> int:
+        """Go on from so many steps to the next look, whose step is returned."""
+        due = max(steps + FIRST_CHECK // 2, FIRST_CHECK, round(steps * CHECK_RATIO))
+        self._run(steps, due)
+        return due
+
+    def _run(self, first: int, stop: int) -> None:
+        kernel, comm, parts = self._kernel, self._comm, np.split(self._sums, [native.LANE_SQUARE])
+        if comm.size == 1:
+            kernel.run(stop - first)
+            return
+        for step in range(first, stop):
+            self._pair.exchange(step % 2)
+            kernel.multiply()
+            comm.Allreduce(MPI.IN_PLACE, parts[0])
+            kernel.update()
+            comm.Allreduce(MPI.IN_PLACE, parts[1])
+            kernel.advance()
+
+
+class Lanes(Recurrences):
+    """The signals of the problem, for a sample in each."""
+
+    def __init__(self, problem: Problem, rule: Sampling) -> None:
+        self._starts, self._gain = Starts.of(problem.sources), float(rule.gains().max())
+        super().__init__(problem, rule, 1 + int(self._starts.crossed.sum()))
+
     def solve(self, shifts: Reals, sizes: Reals, cooled: Sequence[Sources] = ()) -> Batch:
         """At most eight lines of `shifts`. Errors are held against the `sizes` of the averaged signals.
 
@@ -65,7 +97,7 @@ class Lanes:
         In emission each sample has `cooled` vectors of its own.
         """
         starts, count = self._starts, len(shifts)
-        by_site = np.ascontiguousarray(np.resize(shifts, (LANES, shifts.shape[1])).T)
+        by_site = shifts_abreast(shifts)
         values = np.zeros((LANES, len(sizes), len(self._points)), complex)
         errors, steps = np.zeros((LANES, len(sizes))), 0
         # Cooling turns a probe that was a multiple of its start vector into the same multiple.
@@ -82,10 +114,6 @@ class Lanes:
         tolerated = ROUGH if steps > self._problem.patience else max(self._problem.tolerance, ROUNDING_LIMIT)
         failed = ~np.all(errors <= tolerated * sizes, axis=1)
         return Batch(values[:count], errors[:count], failed[:count], steps)
-
-    def destroy(self) -> None:
-        vars(self).pop("_kernel", None)
-        self._pair.destroy()
 
     def _start(self, by_site: Reals, each: Sequence[Starts], start: int, cooled: bool) -> None:
         units, readers = (
@@ -106,9 +134,7 @@ class Lanes:
         reach, margins = shares.sum(axis=2) * self._gain, np.append(1.0, np.full(self._lines - 1, 2.0))
         steps, limit, checks = 0, most_steps(problem.operator.rows), []
         while open_lanes.any() and steps < limit:
-            due = max(steps + FIRST_CHECK // 2, FIRST_CHECK, round(steps * CHECK_RATIO))
-            self._run(steps, due)
-            steps = due
+            steps = self._run_to_check(steps)
             self._kernel.look(changes, doubts)
             rounding, response, unsolved = doubts[:, :, None] * reach
             change = np.maximum(
@@ -124,16 +150,3 @@ class Lanes:
                 lines[ended], errors[ended] = now[ended], (change + rounding)[ended]
                 open_lanes &= ~ended
         return lines, errors, steps
-
-    def _run(self, first: int, stop: int) -> None:
-        kernel, comm, parts = self._kernel, self._comm, np.split(self._sums, [native.LANE_SQUARE])
-        if comm.size == 1:
-            kernel.run(stop - first)
-            return
-        for step in range(first, stop):
-            self._pair.exchange(step % 2)
-            kernel.multiply()
-            comm.Allreduce(MPI.IN_PLACE, parts[0])
-            kernel.update()
-            comm.Allreduce(MPI.IN_PLACE, parts[1])
-            kernel.advance()

@@ -1,0 +1,70 @@
+"""The signals as quadratic forms in the dipoles, which gives their derivatives and each site's share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpc_hops.aggregate.readout import ROUNDING, frame_of
+from hpc_hops.aggregate.signals import SIGNALS, Vectors
+from hpc_hops.model.arrays import Numbers, Reals
+from hpc_hops.model.job import Job
+
+
+@dataclass(frozen=True, eq=False)
+class Forms:
+    """Signal s is Σ_x Σ_ij weights[x, s, i, j] G[vectors[x, i], vectors[x, j]], symmetric in i and j.
+
+    x runs over the directions of a frame, and i over the kinds of vector: the dipoles, and the moments if there is CD.
+    Entry n of a vector is Σ_a maps[x, i, a, n] μ_na. Unlike a `Readout` it has the signals that vanish by symmetry,
+    since their derivatives need not.
+    """
+
+    vectors: Reals
+    weights: Reals
+    maps: Reals
+
+    @property
+    def site_weights(self) -> Reals:
+        """The W of each signal Σ_nm W_nm G_nm: S × N × N."""
+        return np.asarray(np.einsum("xsij,xin,xjm->snm", self.weights, self.vectors, self.vectors))
+
+    def by_dipoles(self, at_sites: Numbers) -> Numbers:
+        """The derivatives, S × N × 3 × F, from G[|n⟩, vectors[x, j]] as X × J × N × F."""
+        return np.asarray(2 * np.einsum("xsij,xian,xjnf->snaf", self.weights, self.maps, at_sites, optimize=True))
+
+
+def forms_of(job: Job, names: Sequence[str]) -> Forms:
+    """For these signals, of which the first starts from the dipoles and reads them."""
+    signals, aggregate = [SIGNALS[name] for name in names], job.aggregate
+    frame = frame_of(job, any(signal.oriented for signal in signals))
+    units = [replace(aggregate, dipoles=np.tile(axis, (aggregate.sites, 1))) for axis in np.eye(3)]
+    maps: list[Reals] = []
+
+    def place_of(kind: Vectors) -> tuple[int, Reals]:
+        """The kind of which this is a multiple in each direction, and those factors."""
+        own = np.stack([kind(unit, frame) for unit in units], axis=1)
+        for place, known in enumerate(maps):
+            factors = np.sum(own * known, axis=(1, 2)) / np.maximum(np.sum(known**2, axis=(1, 2)), ROUNDING)
+            if np.abs(own - factors[:, None, None] * known).max() <= ROUNDING * np.abs(own).max():
+                return place, factors
+        maps.append(own)
+        return len(maps) - 1, np.ones(3)
+
+    pairs = [(place_of(signal.starts), place_of(signal.weights)) for signal in signals]
+    weights = np.zeros((3, len(signals), len(maps), len(maps)))
+    for index, ((first, left), (second, right)) in enumerate(pairs):
+        weights[:, index, first, second] += left * right / 2
+        weights[:, index, second, first] += left * right / 2
+    vectors = np.einsum("ixan,na->xin", maps, aggregate.dipoles)
+    lengths = np.linalg.norm(vectors, axis=2)
+    present = lengths > ROUNDING * lengths.max(axis=0)
+    used = present.any(axis=1)
+    return Forms((vectors * present[..., None])[used], weights[used], np.stack(maps, axis=1)[used])
+
+
+def shares_of(dipoles: Reals, by_dipoles: Reals) -> Reals:
+    """Σ_m W_nm G_nm for each signal and site n, which by Euler's theorem is half of μ_n · ∂S/∂μ_n."""
+    return np.asarray(np.einsum("na,snaf->snf", dipoles, by_dipoles) / 2)

@@ -1,0 +1,166 @@
+"""The derivatives of a model's signals by the adjoint, averaged over the same samples as the signals. Collective."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.aggregate.forms import forms_of
+from hpc_hops.driver.budget import SOLVER
+from hpc_hops.driver.ladder import EXCITONS, Ladder
+from hpc_hops.driver.level import LEAST_PATIENCE, PATIENCE
+from hpc_hops.driver.plan import Plan
+from hpc_hops.driver.samplers import ByExcitons
+from hpc_hops.driver.samples import REPLICAS, site_shifts
+from hpc_hops.driver.session import Session
+from hpc_hops.hierarchy.build import build_matrix
+from hpc_hops.hierarchy.matrix import Matrix
+from hpc_hops.hierarchy.operator import make_operator
+from hpc_hops.model.arrays import Reals
+from hpc_hops.model.job import DIPOLES
+from hpc_hops.parallel.groups import Groups, split
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.solvers.adjoint import Adjoint
+from hpc_hops.solvers.interface import TICK, UNFINISHED, Aim, Problem
+from hpc_hops.solvers.rounds import in_each_group
+
+# The change in the solutions at which they are taken, for one complex and at most for each of many samples.
+ACCURACY, ROUGHEST = 1e-4, 2e-3
+DOUBTFUL = 1e-2  # Solutions that have stalled above this error get a warning.
+MEMORY_SHARE, MOST_MEMORY = 0.5, 2**30  # Of what is spare, and in bytes: more would save few repetitions.
+MOST_AT_ONCE = 1024  # Samples of a group in one slice.
+
+
+@dataclass(frozen=True, eq=False)
+class Stretch:
+    """The samples from `first` up to `stop` on one level, which each count with this `weight` in the average."""
+
+    level: Callable[[Reals], dict[str, Reals]]
+    first: int
+    stop: int
+    weight: float
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """For each parameter, S × its shape × F."""
+
+    arrays: dict[str, Reals]
+    warnings: tuple[str, ...] = ()
+
+
+class Summing:
+    """A task. Each group takes samples of its own, and holds its own sums until they are wanted."""
+
+    def __init__(self, plan: Plan, groups: Groups, stretches: Sequence[Stretch]) -> None:
+        self._plan, self._groups, self._stretches = plan, groups, stretches
+        self._stretch, self._done, self._batch = 0, 0, REPLICAS
+        self._sums: dict[str, Reals] = {}
+
+    def advance(self, seconds: float) -> float:
+        groups, stretch, began = self._groups, self._stretches[self._stretch], time.perf_counter()
+        first = stretch.first + self._done
+        each = min(self._batch, math.ceil((stretch.stop - first) / groups.count))
+        numbers = np.arange(first, min(first + each * groups.count, stretch.stop))
+        in_each_group(groups, partial(self._add, stretch, numbers[groups.index * each :][:each]))
+        passes = int(seconds * each / REPLICAS / (time.perf_counter() - began + TICK)) + 1
+        self._done, self._batch = self._done + len(numbers), groups.world.bcast(min(REPLICAS * passes, MOST_AT_ONCE))
+        share = self._done / (stretch.stop - stretch.first)
+        if share == 1:
+            self._stretch, self._done, self._batch, share = self._stretch + 1, 0, REPLICAS, 0.0
+        return (
+            1.0
+            if self._stretch == len(self._stretches)
+            else min((self._stretch + share) / len(self._stretches), UNFINISHED)
+        )
+
+    def totals(self) -> dict[str, Reals]:
+        """The first group has had a sample, and so knows the shapes."""
+        world, totals = self._groups.world, {}
+        for name, shape in world.bcast({name: sums.shape for name, sums in self._sums.items()}).items():
+            totals[name] = np.zeros(shape) + self._sums.get(name, 0.0) * (self._groups.comm.rank == 0)
+            world.Allreduce(MPI.IN_PLACE, totals[name])
+        return totals
+
+    def save(self) -> Arrays:
+        """Only the sites' shares are found within a run, and they need only the dipoles."""
+        return {"shares/sums": self.totals()[DIPOLES], "shares/done": np.array([self._stretch, self._done])}
+
+    def restore(self, saved: Saved) -> None:
+        self._stretch, self._done = saved.read("shares/done").tolist()
+        self._sums = {DIPOLES: saved.read("shares/sums") * (self._groups.index == 0)}
+
+    def _add(self, stretch: Stretch, numbers: np.ndarray) -> None:
+        plan = self._plan
+        if not len(numbers):
+            return
+        shifts: Reals = np.zeros((1, plan.model.sites))
+        if plan.deviations is not None and plan.job.disorder is not None:
+            shifts = site_shifts(plan.deviations, plan.job.disorder.seed, numbers)
+        for name, sums in stretch.level(shifts).items():
+            self._sums[name] = self._sums.get(name, 0.0) + stretch.weight * sums
+
+
+def by_adjoint(
+    session: Session,
+    plan: Plan,
+    groups: Groups,
+    matrices: Sequence[Matrix],
+    ladder: Ladder | None,
+    counts: dict[str, float],
+    wanted: Collection[str],
+) -> Derivatives:
+    """On this group's `matrices`, which have the couplings of the plan's job. `counts` are those of the signals.
+
+    They come from the sweep, whatever solver the job names.
+    """
+    job, samples = plan.job, ladder.effort.counts.tolist() if ladder and ladder.effort else [1]
+    forms, memory = forms_of(job, plan.readout.names), min(MEMORY_SHARE * session.spare() / len(matrices), MOST_MEMORY)
+    # A sample of each term but the first is solved on two levels.
+    steps = int(counts.get("products", 0) / (2 * sum(samples) - samples[0])) * (job.solver.method == "sweep")
+    accuracy = min(ACCURACY * math.sqrt(min(samples)), ROUGHEST, max(plan.budget.share(SOLVER), ACCURACY))
+    aim = Aim(accuracy if set(wanted) != {DIPOLES} else min(accuracy, plan.budget.share(SOLVER)), steps)
+    shifts = np.diag(job.aggregate.hamiltonian) - plan.model.origin - plan.model.energies
+    with ExitStack() as stack, session.timing("derivatives"):
+        alone, adjoints = stack.enter_context(destroying(split(groups.comm, 1))), []
+        for matrix in matrices:
+            operator = stack.enter_context(
+                destroying(make_operator(groups.comm, _symmetric(plan, groups, matrix), shifts))
+            )
+            problem = Problem(operator, alone, plan.readout, plan.spectrum, job.solver, aim.error, aim, plan.window)
+            vectors, patience = int(counts.get("cooled_vectors", 0)), 2 * PATIENCE * steps + LEAST_PATIENCE
+            problem = replace(problem, thermal=plan.thermal, vectors=vectors, patience=patience)
+            adjoints.append(stack.enter_context(destroying(Adjoint(problem, forms, wanted, memory))))
+        levels: list[Callable[[Reals], dict[str, Reals]]] = [adjoint.sums for adjoint in adjoints]
+        if ladder and EXCITONS in ladder.levels:
+            levels.insert(0, partial(ByExcitons(plan).derivatives, forms=forms, wanted=wanted))
+        summing = Summing(plan, groups, _stretches(levels, samples))
+        session.drive(summing, "each site's share" if set(wanted) == {DIPOLES} else "derivatives")
+        error = session.world.allreduce(max(adjoint.error for adjoint in adjoints), MPI.MAX)
+        doubt = f"The sweep stalled, so derivatives and the sites' shares are good only to about {error:.0e}."
+        return Derivatives(summing.totals(), (doubt,) * (error > DOUBTFUL))
+
+
+def _stretches(levels: Sequence[Callable[[Reals], dict[str, Reals]]], samples: Sequence[int]) -> list[Stretch]:
+    """A level is added in its own term and taken away in the next, on samples that the two have largely in common."""
+    stretches = []
+    for level, own, above in zip(levels, samples, [*samples[1:], 0], strict=True):
+        for first, stop in ((0, min(own, above)), (min(own, above), max(own, above))):
+            weight = (first < own) / own - (first < above) / max(above, 1)
+            stretches += [Stretch(level, first, stop, weight)] * bool(weight and stop > first)
+    return stretches
+
+
+def _symmetric(plan: Plan, groups: Groups, matrix: Matrix) -> Matrix:
+    if matrix.symmetric:
+        return matrix
+    model = plan.model.with_couplings(plan.job.aggregate.hamiltonian)
+    return build_matrix(groups.comm, model, matrix.members, replace(plan.job.hierarchy, form="number-state"))

@@ -1,0 +1,45 @@
+"""What a job's [fit] asks for, as it was written. fitting/ holds it against the job and reads the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hpc_hops.model.arrays import Reals
+
+SHIFT = "shift"  # The name of the parameter that moves all site energies together.
+BASELINES = ("none", "constant", "linear", "quadratic")  # By the number of their terms.
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """One [[fit.data]], which `place` names in messages. Its `source` is a file, or an axis and its values.
+
+    `reading` has the options for that, and `overrides` the keys that differ for this spectrum.
+    """
+
+    place: str
+    source: Path | tuple[Reals, Reals]
+    reading: dict[str, Any]
+    overrides: dict[str, Any]
+    signal: str = "absorption"
+    quantity: str | None = None
+    noise: float | None = None
+    range: tuple[float, float] | None = None
+    scale: float | None = None
+    baseline: str = "none"
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`bounds` and `priors` are keyed by a parameter or by a part of one. A prior is a width, or a mean and a width."""
+
+    vary: tuple[str, ...]
+    data: tuple[Data, ...]
+    bounds: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    priors: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    tie: tuple[tuple[str, ...], ...] = ()
+    period: int | None = None
+    starts: int | None = None
+    seed: int = 0

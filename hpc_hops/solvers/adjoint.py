@@ -1,0 +1,170 @@
+"""Derivatives of the signals from the solutions ψ = (z − A)⁻¹v. Since A is symmetric, they are their own adjoints:
+
+    ∂(aᵀψ_b)/∂θ = ψ_aᵀ (∂A/∂θ) ψ_b
+
+A site energy selects that site's rows, and a coupling the pairs of rows of its two sites in one state. The dipoles
+need ψ only where it meets |n, 0⟩. So one ψ for each vector serves all parameters, however many there are.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.aggregate.forms import Forms
+from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import Complexes, Int64s, Reals
+from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
+from hpc_hops.solvers.abreast import LANES
+from hpc_hops.solvers.broadening import sparse_sampling
+from hpc_hops.solvers.cooling.solver import approach, stepper_for
+from hpc_hops.solvers.cooling.state import Poles
+from hpc_hops.solvers.cooling.tangents import Cooled, cooled, poles_at_sites
+from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.sweep.solutions import Solutions
+
+
+@dataclass(frozen=True, eq=False)
+class Strand:
+    """The vectors of one direction `x` of one sample, which meet only each other."""
+
+    x: int
+    shifts: Reals
+    vectors: Complexes
+    emitter: Cooled | None = None
+
+
+def serves(name: str, temperature: float | None) -> bool:
+    """Whether the adjoint gives this derivative. The `temperature` is that of an emission, and None for absorption."""
+    if temperature is None:
+        return name in (SITE_ENERGIES, COUPLINGS, DIPOLES)
+    return name == DIPOLES or (name == SITE_ENERGIES and temperature > 0)
+
+
+class Adjoint:
+    """For the `wanted` parameters, which it must serve. Collective on the ranks of the problem's operator.
+
+    `memory` is the bytes that each rank has to spare.
+    """
+
+    def __init__(self, problem: Problem, forms: Forms, wanted: Collection[str], memory: float) -> None:
+        self._problem, self._forms, self._wanted = problem, forms, wanted
+        self._rule = sparse_sampling(problem.spectrum, problem.window)
+        self._solutions = Solutions(problem, self._rule, memory)
+        self._stepper = None if problem.thermal is None else stepper_for(problem)
+        self._sites = forms.vectors.shape[2]
+
+    @property
+    def error(self) -> float:
+        """Of the solutions, relative to the signals' terms."""
+        return self._solutions.error
+
+    def sums(self, shifts: Reals) -> dict[str, Reals]:
+        """Over the samples with these lines of `shifts`: each parameter's derivatives, as S × its shape × F."""
+        forms, sites, points = self._forms, self._sites, len(self._rule.points)
+        shapes = {
+            SITE_ENERGIES: (forms.weights.shape[1], sites),
+            COUPLINGS: (forms.weights.shape[1], sites, sites),
+            DIPOLES: forms.vectors.shape,
+        }
+        totals = {name: np.zeros((*shapes[name], points), complex) for name in self._wanted}
+        each = LANES // forms.vectors.shape[1]
+        for first in range(0, len(shifts), each):
+            strands = self._strands(shifts[first : first + each], totals)
+            for place in range(0, len(strands), each):
+                self._add(strands[place : place + each], totals)
+        for total in totals.values():
+            self._problem.operator.comm.Allreduce(MPI.IN_PLACE, total)
+        sums = {name: self._rule.apply(total).real for name, total in totals.items()}
+        if COUPLINGS in sums:
+            # Only the entries above the diagonal were summed, and a coupling is also the one below.
+            sums[COUPLINGS] = 2 * (sums[COUPLINGS] + sums[COUPLINGS].swapaxes(1, 2))
+        if DIPOLES in sums:
+            sums[DIPOLES] = forms.by_dipoles(sums[DIPOLES])
+        return sums
+
+    def destroy(self) -> None:
+        self._solutions.destroy()
+        if self._stepper is not None:
+            self._stepper.destroy()
+
+    def _strands(self, shifts: Reals, totals: dict[str, Complexes]) -> list[Strand]:
+        """Emission at T = 0 has none, and goes straight into the `totals`."""
+        problem, vectors = self._problem, self._forms.vectors
+        if self._stepper is None:
+            embedded = [np.array([*map(problem.sources.embed, own)]) for own in vectors]
+            return [Strand(x, line, own) for line in shifts for x, own in enumerate(embedded)]
+        task, strands = approach(problem, shifts, self._stepper), []
+        task.advance(math.inf)
+        for line, state in zip(shifts, task.states, strict=True):
+            if isinstance(state.emitter, Poles):
+                at_sites = poles_at_sites(problem, state.emitter, vectors, self._rule.points)
+                totals[DIPOLES] += at_sites * (problem.operator.comm.rank == 0)
+            else:
+                emitter = cooled(
+                    problem, self._stepper, line, state, vectors, DIPOLES in totals, SITE_ENERGIES in totals
+                )
+                strands += [Strand(x, line, own, emitter) for x, own in enumerate(emitter.vectors)]
+        return strands
+
+    def _add(self, strands: list[Strand], totals: dict[str, Complexes]) -> None:
+        """This rank's part, for as many strands as fill the lanes."""
+        operator, kinds = self._problem.operator, len(strands[0].vectors)
+        everywhere = self._stepper is not None or set(totals) != {DIPOLES}
+        blocks = self._solutions.solve(
+            np.repeat([strand.shifts for strand in strands], kinds, axis=0),
+            np.vstack([strand.vectors for strand in strands]),
+            slice(0, operator.local_rows) if everywhere else operator.ground,
+        )
+        count, nodes = len(self._forms.weights), len(self._solutions.nodes)
+        # Before the signals' weights, for each direction and each two kinds of vector.
+        bins = {SITE_ENERGIES: self._sites, COUPLINGS: self._sites**2}
+        products = {
+            name: np.zeros((count, kinds, kinds, bins[name], nodes), complex) for name in bins if name in totals
+        }
+        at_sites = np.zeros((count, kinds, self._sites, nodes), complex)
+        for rows, solved in blocks:
+            pairs = {name: self._pairs(name, rows) for name in products}
+            for strand, own in zip(strands, solved.reshape(len(strands), kinds, -1, nodes), strict=True):
+                for i, j in itertools.product(range(kinds), repeat=2):
+                    if self._forms.weights[strand.x, :, i, j].any():
+                        for name, sums in products.items():
+                            self._add_products(strand, rows, own, (i, j), pairs[name], sums[strand.x, i, j])
+                if strand.emitter is not None and DIPOLES in totals:
+                    at_sites[strand.x] += strand.emitter.sites[:, rows] @ own
+                elif DIPOLES in totals and operator.ground.stop == rows.stop:
+                    at_sites[strand.x] += own[:, -self._sites :]
+        found = {name: np.einsum("xsij,xijbq->sbq", self._forms.weights, sums) for name, sums in products.items()}
+        for name, total in totals.items():
+            total += 1j * self._solutions.filled(found.get(name, at_sites)).reshape(total.shape)
+
+    def _pairs(self, name: str, rows: slice) -> tuple[Int64s, Int64s, Int64s]:
+        """The entries of ∂A/∂θ among these rows of whole states: their two rows, and which θ each belongs to."""
+        members = self._problem.operator.members
+        sites, own = members.sites[rows].astype(np.int64), np.arange(rows.stop - rows.start)
+        if name == SITE_ENERGIES:
+            return own, own, sites
+        later = members.offsets[np.searchsorted(members.offsets, rows.start + own, "right")] - rows.start - own - 1
+        firsts = np.repeat(own, later)
+        seconds = firsts + 1 + np.arange(len(firsts)) - np.repeat(np.cumsum(later) - later, later)
+        return firsts, seconds, sites[firsts] * self._sites + sites[seconds]
+
+    def _add_products(
+        self,
+        strand: Strand,
+        rows: slice,
+        solved: Complexes,
+        kinds: tuple[int, int],
+        pairs: tuple[Int64s, Int64s, Int64s],
+        sums: Complexes,
+    ) -> None:
+        (i, j), emitter = kinds, strand.emitter
+        native.add_products(solved[i], solved[j], *pairs, sums)
+        if emitter is not None:
+            sums += 2 * (emitter.tangents[strand.x, i, :, rows] @ solved[j])
+            sums -= np.outer(emitter.fading, strand.vectors[i, rows].astype(np.complex64) @ solved[j])

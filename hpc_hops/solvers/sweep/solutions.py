@@ -1,0 +1,184 @@
+"""The solutions ψ(z) = (z − A)⁻¹v themselves, on the rows, for up to eight vectors at a time.
+
+The recurrences keep their vectors v_j in single precision, and ψ = Σ_j y_j(z) v_j is a product of matrices. Where
+the vectors do not fit into the memory, the recurrences are run again for each part of the rows.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.kernels.library import native
+from hpc_hops.model.arrays import GOLDEN, TINY, Complexes, Indices, Numbers, Reals
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.solvers.abreast import LANES, abreast, shifts_abreast
+from hpc_hops.solvers.broadening import Sampling
+from hpc_hops.solvers.fourier import interpolate
+from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.sweep.lanes import Recurrences
+from hpc_hops.solvers.sweep.progress import ROUGH, doubted, is_idle, most_steps
+
+BLOCK = 512  # Rows. Their solutions stay in the cache until they have been used.
+ENTRY_BYTES = 8
+FEWEST_KEPT = 2**20  # Entries. So many are kept however little memory is left.
+# Room is made for the second times the steps that the signals alone took, if the first times fit.
+LIKELY_STEPS, MOST_STEPS = 2.5, 8
+FIRST_NODES = 32  # Of a thinned set of points. With no more than twice so many there is nothing to gain.
+REDUCTION = 1e-7  # Of the residual by KSP: what single precision holds.
+
+
+class Solutions(Recurrences):
+    """They converge to the problem's target. `memory` is the bytes that each rank has for the kept vectors.
+
+    After `solve`, `nodes` are the points of the rule at which ψ is given. `error` is the worst so far.
+    """
+
+    def __init__(self, problem: Problem, rule: Sampling, memory: float) -> None:
+        super().__init__(problem, rule, 2)
+        self._entries = int(max(memory / ENTRY_BYTES, FEWEST_KEPT))
+        self._steps = max(problem.aim.products if problem.aim else 0, FIRST_NODES)
+        self._room: Complexes = np.empty(0, np.complex64)
+        self._dense = not rule.accuracy and len(rule.points) > 2 * FIRST_NODES
+        self.nodes: Indices = np.arange(len(rule.points))
+        self.error = 0.0
+
+    def solve(self, shifts: Reals, vectors: Complexes, rows: slice) -> Iterator[tuple[slice, Complexes]]:
+        """For each of the `vectors` over the local rows, under its line of `shifts`. A vector may be zero.
+
+        The iterator gives runs of whole states that cover `rows`, each with its vectors × rows × nodes. It is
+        collective too, and must be used up.
+        """
+        norms = np.sqrt(self._comm.allreduce(np.sum(vectors**2, axis=1)))
+        units = np.where(norms[:, None] != 0, vectors, vectors[np.abs(norms).argmax()])
+        units = units / np.where(norms != 0, norms, norms[np.abs(norms).argmax()])[:, None]
+        # A reading across the start vector converges as ψ does, and so as slowly as any derivative.
+        reader = units * np.cos(2 * math.pi * GOLDEN * (1 + self._problem.operator.row_sites) ** 2.0)
+        start = shifts_abreast(shifts), abreast(units), abreast(reader)
+        parts = self._parts(rows, LIKELY_STEPS * self._steps * len(vectors))
+        self._kernel.start_from(*start)
+        kept = self._keep(parts[0], len(vectors), MOST_STEPS * self._steps)
+        steps, error = self._converge()
+        if not error < ROUGH:
+            return self._by_ksp(shifts, vectors, rows)
+        self.error = max(self.error, error)
+        coordinates = self._coordinates(steps, norms)
+        if self._comm.allreduce(len(kept) < steps, MPI.LOR):
+            parts, kept = self._parts(rows, steps * len(vectors)), kept[:0]
+
+        def blocks(kept: Complexes) -> Iterator[tuple[slice, Complexes]]:
+            for part in parts:
+                if not len(kept):
+                    self._kernel.start_from(*start)
+                    kept = self._keep(part, len(vectors), steps, exactly=True)
+                    self._run(0, steps)
+                for block in self._runs(part, BLOCK):
+                    own = kept[:steps, :, block.start - part.start : block.stop - part.start]
+                    yield block, np.matmul(own.transpose(1, 2, 0), coordinates)
+                kept = kept[:0]
+
+        return blocks(kept)
+
+    def filled(self, values: Numbers) -> Complexes:
+        """From the nodes, on the last axis, to all points of the rule."""
+        if len(self.nodes) == len(self._points):
+            return values
+        places = self._points.real
+        lines = interpolate(places[self.nodes], values.reshape(-1, len(self.nodes)), places)
+        return lines.reshape(*values.shape[:-1], len(places))
+
+    def destroy(self) -> None:
+        self._room = np.empty(0, np.complex64)
+        super().destroy()
+
+    def _runs(self, rows: slice, length: float) -> list[slice]:
+        """Of whole states, each about so long."""
+        offsets = self._problem.operator.members.offsets
+        cuts = offsets[np.searchsorted(offsets, np.arange(rows.start, rows.stop, max(int(length), 1)))]
+        return [slice(*pair) for pair in itertools.pairwise(np.unique([*cuts, rows.stop]).tolist())]
+
+    def _parts(self, rows: slice, each: float) -> list[slice]:
+        """Runs that fit if a row takes so many entries, as many on all ranks."""
+        parts = self._runs(rows, self._entries / each)
+        return parts + [slice(0, 0)] * (self._comm.allreduce(max(len(parts), 1), MPI.MAX) - len(parts))
+
+    def _keep(self, rows: slice, lanes: int, steps: int, exactly: bool = False) -> Complexes:
+        each = lanes * (rows.stop - rows.start)
+        steps = steps if exactly else min(steps, self._entries // max(each, 1))
+        if len(self._room) < steps * each:
+            self._room = np.empty(steps * each, np.complex64)
+        kept = self._room[: steps * each].reshape(steps, lanes, rows.stop - rows.start)
+        self._kernel.keep(kept, rows.start)
+        return kept
+
+    def _converge(self) -> tuple[int, float]:
+        """The steps, and the worst lane's relative error."""
+        problem, changes, doubts = self._problem, np.empty((2, LANES)), np.empty((3, LANES))
+        steps, limit = 0, most_steps(problem.operator.rows)
+        checks: list[tuple[int, float]] = []
+        sizes = None
+        while True:
+            steps = self._run_to_check(steps)
+            self._kernel.look(changes, doubts)
+            sizes = changes[0] + TINY if sizes is None else sizes
+            rounding, response, unsolved = doubts
+            left = np.maximum(
+                changes.max(axis=0) / sizes, doubted(unsolved, response, problem.window) / (response + TINY)
+            )
+            error, noise = (np.nan_to_num(each.max(), nan=math.inf) for each in (left, rounding / (response + TINY)))
+            checks.append((steps, float(error)))
+            given_up = steps >= limit or (steps > problem.patience and is_idle(checks))
+            ended, error = self._comm.bcast((error <= max(problem.target, noise) or given_up, error + noise))
+            if ended:
+                return steps, float(error)
+
+    def _coordinates(self, steps: int, norms: Complexes) -> Complexes:
+        """The y of each vector, as vectors × steps × nodes."""
+        coefficients = np.empty((LANES, 3, steps), complex)
+        self._kernel.read_coefficients(coefficients)
+        if self._dense:
+            lines = np.empty((LANES, 2, len(self._points)), complex)
+            self._kernel.read(lines)
+            products = lines[: len(norms)] * lines[: len(norms), :1]
+            self.nodes = self._comm.bcast(thinned(self._points.real, products, self._problem.target))
+        points, y = self._points[self.nodes], np.empty((len(norms), steps, len(self.nodes)), complex)
+        for (a, b, links), own in zip(coefficients, y, strict=False):
+            native.fraction_solutions(a, b.real.copy(), links, 1e-30 * max(abs(a[0]) + b[0].real, 1e-20), points, own)
+        y *= norms[:, None, None]
+        # What is left out is far below the rounding, and would slow the product down as it underflows.
+        sizes = np.abs(y.view(float))
+        y.view(float)[sizes < 1e-12 * sizes.max(axis=(1, 2), keepdims=True)] = 0
+        return y.astype(np.complex64)
+
+    def _by_ksp(self, shifts: Reals, vectors: Complexes, rows: slice) -> Iterator[tuple[slice, Complexes]]:
+        """After a breakdown."""
+        from hpc_hops.solvers.frequency.point import PointSolver
+
+        operator, self.nodes = self._problem.operator, np.arange(len(self._points))
+        solved = np.zeros((len(vectors), rows.stop - rows.start, len(self._points)), np.complex64)
+        for line, vector, own in zip(shifts, vectors, solved, strict=True):
+            if self._comm.allreduce(vector.any(), MPI.LOR):
+                operator.shift_sites(line)
+                with destroying(PointSolver(replace(self._problem, shifts=line))) as solver:
+                    for place, point in enumerate(self._points):
+                        own[:, place] = solver.system.solve(complex(point), vector, REDUCTION)[rows]
+        operator.shift_sites(0 * shifts[0])
+        return iter([(rows, solved)] if rows.stop else [])
+
+
+def thinned(places: Reals, values: Complexes, accuracy: float) -> Indices:
+    """Those of the rising `places` from which `interpolate` gives the others. `values` is groups × lines × places,
+    and each line's error is held against the first of its group."""
+    lines = (values / (np.abs(values[:, :1]).mean(axis=2, keepdims=True) + TINY)).reshape(-1, len(places))
+    nodes = np.linspace(0, len(places) - 1, FIRST_NODES).round().astype(np.int64)
+    while True:
+        errors = np.abs(interpolate(places[nodes], lines[:, nodes], places) - lines).max(axis=0)
+        rough = ~(np.maximum.reduceat(errors, nodes[:-1]) <= accuracy) & (np.diff(nodes) > 1)
+        if not rough.any():
+            return nodes
+        nodes = np.union1d(nodes, ((nodes[:-1] + nodes[1:]) // 2)[rough])
