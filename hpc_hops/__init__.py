@@ -18,6 +18,7 @@ _HOMES = {
     "run": "driver.run",
     "prepare": "driver.prepared",
     "PreparedModel": "driver.prepared",
+    "fit": "fitting.run",
     "resonances": "driver.resonances",
     "Result": "results.result",
     "load_result": "results.read",

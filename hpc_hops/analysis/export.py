@@ -1,9 +1,11 @@
-"""Spectra as CSV."""
+"""Spectra as CSV, and a result's job as a job file."""
 
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -12,9 +14,14 @@ from hpc_hops.analysis import axes, counts
 from hpc_hops.analysis.arguments import as_result, checked_signals, paths_among
 from hpc_hops.analysis.curves import in_job_units, values_of
 from hpc_hops.analysis.dissymmetry import FACTORS
+from hpc_hops.analysis.sites import Groups, groups_of
+from hpc_hops.errors import InputError
 from hpc_hops.files.emitted import LINESHAPE
+from hpc_hops.job.text import job_text
 from hpc_hops.model.arrays import Reals
+from hpc_hops.model.limits import MAX_JOB_BYTES
 from hpc_hops.model.units import Units
+from hpc_hops.model.wording import name_sites
 from hpc_hops.results.atomic import PathLike, check_writable, replacing
 from hpc_hops.results.result import Result
 
@@ -27,6 +34,8 @@ def export(
     molar: bool = False,
     quantity: str | None = None,
     signals: Sequence[str] | None = None,
+    sites: Groups | bool | None = None,
+    fitted: bool = False,
 ) -> dict[str, Reals]:
     """The columns of a result or result file under their headings, written as CSV if `output` is given.
 
@@ -34,6 +43,10 @@ def export(
     "nm", changes only the axis. `molar` gives ε and Δε in M⁻¹ cm⁻¹ for a mole of aggregates, and emission as
     counts for each unit of the axis. `quantity` chooses that for itself: "lineshape", "counts-per-energy" or
     "counts-per-nm". `signals` chooses the columns, and may hold "g_abs" and "g_lum", which are NaN where undefined.
+    `sites` adds the share of each site if it is True, or of each of its groups, such as ["1-18", "19-27"].
+    `fitted` gives a fit's measured points with their fit instead.
+
+    An `output` that ends in .toml gets the result's job, which for a fit has the fitted values.
     """
     result = as_result(result)
     units = result.job.units
@@ -45,13 +58,61 @@ def export(
     quantity = counts.chosen_quantity(quantity, counts.along(unit) if molar else LINESHAPE, names)
     for name in names:
         columns[_heading(name, units, molar, quantity)] = values_of(result, name, molar, quantity)[exists]
-    if output is not None:
+    for group in [] if sites is None or sites is False else groups_of(result, () if sites is True else sites):
+        for name in (name for name in names if name in group.result.signals):
+            heading = _heading(name, units, molar, quantity).replace(
+                " (", f" of {name_sites(group.sites).replace(',', '')} (", 1
+            )
+            columns[heading] = values_of(group.result, name, molar, quantity)[exists]
+    if fitted:
+        columns = _fitted(result, unit, next(iter(columns)))
+    if output is not None and os.fspath(output).lower().endswith(".toml"):
+        _write_job(result, output)
+    elif output is not None:
         check_writable(output, paths_among(result))
         # No text of the user's goes into the file.
         rows = (map(_cell, row) for row in zip(*columns.values(), strict=True))
         with replacing(output) as temporary:
             temporary.write_text("".join(",".join(row) + "\n" for row in (columns, *rows)), encoding="ascii")
     return columns
+
+
+def _fitted(result: Result, unit: str, axis: str) -> dict[str, Reals]:
+    """One spectrum below the other."""
+    if result.fit is None:
+        raise InputError(f"{result.job.source} is not the result of a fit. Leave out fitted (--fitted).")
+    spectra = result.fit.spectra
+    places = np.concatenate([each.frequency for each in spectra])
+    columns = {
+        "spectrum": np.repeat(np.arange(1.0, len(spectra) + 1), [len(each.frequency) for each in spectra]),
+        axis: axes.convert(places, result.job.units.energy, unit, result.job.source),
+    }
+    return columns | {
+        name: np.concatenate([getattr(each, name) for each in spectra])
+        for name in ("measured", "fitted", "baseline", "residuals")
+    }
+
+
+def _write_job(result: Result, output: PathLike) -> None:
+    """A job file that holds anything else is never replaced."""
+    remarks = [f"The job of a result that is {result.status}."]
+    if result.fit is not None:
+        remarks = [
+            f"Fitted, with a chi-squared of {result.fit.chi_squared:.5g} for {result.fit.degrees_of_freedom} degrees of freedom:"
+        ]
+        remarks += [f"  {name} = {value}" for name, value in result.fit.lines()]
+        remarks += [f"The result is {result.status}."] * (result.status != "converged")
+    remarks.append("Below, the site energies are vertical ones, and each bath has its reorganization energy.")
+    text = job_text(result.job, remarks).encode(errors="replace")
+    if len(text) > MAX_JOB_BYTES:
+        raise InputError(f"{output} would be too long for a job file. Give the result file itself to `hpc-hops run`.")
+    if os.path.isfile(output) and os.path.getsize(output) == len(text) and Path(output).read_bytes() == text:
+        return
+    if os.path.lexists(output):
+        raise InputError(f"{output} exists, and a job file is never replaced. Remove it, or choose another name.")
+    check_writable(output)
+    with replacing(output) as temporary:
+        temporary.write_bytes(text)
 
 
 def _cell(value: float) -> str:

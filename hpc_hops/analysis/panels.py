@@ -27,7 +27,8 @@ BESIDE = {"fluorescence": "absorption", "cpl": "cd", "g_lum": "g_abs"}
 class Panels:
     """`curves` has, for each signal, the curves under the numbers of the `items` that have one. Results come first.
 
-    `unit` and `ends` are those of the axis, and `quantity` is that of the emission.
+    `unit` and `ends` are those of the axis, and `quantity` is that of the emission. Signals that are `apart` each have
+    a panel of their own.
     """
 
     items: list[Result | Measured]
@@ -38,19 +39,20 @@ class Panels:
     molar: bool
     normalize: bool
     quantity: str
+    apart: bool = False
 
     @property
     def stack(self) -> list[list[str]]:
         """The signals of each panel, with emission second."""
         panels: dict[str, list[str]] = {}
         for name in self.curves:
-            panels.setdefault(BESIDE.get(name, name), []).append(name)
+            panels.setdefault(name if self.apart else BESIDE.get(name, name), []).append(name)
         return [sorted(names, key=BESIDE.__contains__) for names in panels.values()]
 
     @property
     def mixed(self) -> bool:
         """Whether the figure has both absorption and emission."""
-        return len({name in BESIDE for name in self.curves}) == 2
+        return not self.apart and len({name in BESIDE for name in self.curves}) == 2
 
     @property
     def emission_is_scaled(self) -> bool:

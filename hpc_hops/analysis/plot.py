@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +19,10 @@ from hpc_hops.analysis.curves import Measured, Source
 from hpc_hops.analysis.dissymmetry import FACTORS
 from hpc_hops.analysis.panels import BESIDE, Panels, gather, panels_of
 from hpc_hops.analysis.plot_errors import draw_history, draw_parts
+from hpc_hops.analysis.plot_fit import fit_figure
+from hpc_hops.analysis.plot_sites import FILLS, draw_shares, fill_of
+from hpc_hops.analysis.sites import Group, Groups, groups_of
+from hpc_hops.analysis.style import MARKED, SYMBOLS
 from hpc_hops.errors import InputError
 from hpc_hops.files.emitted import LINESHAPE
 from hpc_hops.results.atomic import PathLike
@@ -26,13 +32,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-QUANTITIES = {"cm-1": "Wavenumber", "nm": "Wavelength", "THz": "Frequency", "natural": "Frequency"}
-SYMBOLS = {"cm-1": "cm$^{-1}$", "debye": "D", "au": "au", "angstrom": "Å"}
 GREYS = ("0.25", "0.6", "#8c510a", "#5e3c99")
 MARKED_POINTS = 150
 PANEL_INCHES = 1.25
 SHARED_INCHES = 1.55  # For a panel whose label names two signals.
-MARKED = ("not converged", "approximate")  # No picture of such a result leaves out its status.
 
 
 def plot(
@@ -48,6 +51,7 @@ def plot(
     convergence: bool = False,
     labels: Sequence[str] | None = None,
     data: Source | list[Source] | None = None,
+    sites: Groups | bool | None = None,
     **reading: Any,
 ) -> Figure:
     """Draw results, one panel for each signal, and save the figure if `output` is given. Needs no display.
@@ -60,6 +64,10 @@ def plot(
     Fluorescence shares the panel of the absorption, CPL that of CD, and "g_lum" that of "g_abs". Emission is drawn as
     `quantity`: "lineshape", "counts-per-energy" or "counts-per-nm". By default it is a line shape, but with `molar`
     or measured counts it is counted for each unit of the axis. Counts are scaled, all results' by one factor.
+
+    The shares of the sites are stacked under a single result that has them. `sites` gives groups, such as
+    ["B850=1-18", "B800=19-27"], or is False for none. A single fit is drawn with its data, residuals and parameters,
+    unless anything but `unit` and `range` is asked for.
     """
     given = [results] if isinstance(results, Result | str | os.PathLike) else list(results)
     extra = [] if data is None else data if isinstance(data, list) else [data]
@@ -68,23 +76,36 @@ def plot(
     if output is not None:
         style.check_picture(output, paths_among(*given, *extra))
     computed = [as_result(source) for source in given]
+    unit = axes.axis_unit(unit, computed[0].job.units.energy)
+    asked = len(computed) > 1 or extra or signals or molar or quantity or normalize or convergence or labels
+    if computed[0].fit is not None and not asked and sites is None:
+        with style.styled():
+            figure = fit_figure(computed[0], unit, range)
+            if output is not None:
+                style.save(figure, output)
+        return figure
+    groups = _groups(computed, sites)
     items, drawn = gather(computed, extra, signals, reading)
     for doubt in (doubt for item in items if isinstance(item, Measured) for doubt in item.warnings):
         warnings.warn(doubt, stacklevel=2)
-    unit = axes.axis_unit(unit, computed[0].job.units.energy)
-    panels = panels_of(items, drawn, unit, range, molar, normalize, quantity)
+    panels = replace(panels_of(items, drawn, unit, range, molar, normalize, quantity), apart=bool(groups))
     names = _labels(panels, labels)
     with style.styled():
-        figure, stack, beside = _frame(panels, len(computed) if convergence else 0)
+        from matplotlib.patches import Patch
+
+        figure, stack, beside = _frame(panels, len(computed) if convergence else 0, math.ceil(len(groups) / 3))
         handles: dict[int, Any] = {}
         for panel, shown in zip(stack, panels.stack, strict=True):
+            if groups:
+                draw_shares(panel, panels, shown[0], groups)
             handles = _draw(panel, panels, shown) | handles
             panel.set_ylabel(_ordinate(panels, shown))
-        symbol = "" if unit == "natural" else f" ({SYMBOLS.get(unit, unit)})"
-        stack[-1].set_xlabel(QUANTITIES.get(unit, "Energy") + symbol)
+        stack[-1].set_xlabel(style.abscissa(unit))
         named = len(items) > 1 or labels or computed[0].status in MARKED
         entries = [(handles[number], names[number]) for number in sorted(handles) if named]
-        _legend(stack[0], panels, entries, 2 if max(map(len, names)) <= 18 else 1)
+        entries += [(Patch(**fill_of(number)), group.name) for number, group in enumerate(groups)]
+        longest = max(map(len, [text for _, text in entries] if groups else names))
+        _legend(stack[0], panels, entries, 3 if groups and longest <= 11 else 2 if longest <= 18 else 1)
         for (history, parts), result, name in zip(beside, computed, names, strict=False):
             draw_history(history, result, name if len(computed) > 1 else "")
             draw_parts(parts, result)
@@ -92,6 +113,12 @@ def plot(
         if output is not None:
             style.save(figure, output)
     return figure
+
+
+def _groups(results: list[Result], sites: Groups | bool | None) -> list[Group]:
+    if sites is False or (sites is None and (len(results) > 1 or not results[0].sites)):
+        return []
+    return groups_of(results[0], () if sites is None or sites is True else sites, len(FILLS))
 
 
 def _labels(panels: Panels, given: Sequence[str] | None) -> list[str]:
@@ -127,11 +154,14 @@ def _legend(panel: Axes, panels: Panels, entries: list[tuple[Any, str]], columns
         style.legend(panel, [handle for handle, _ in entries], [text for _, text in entries], ncol=columns, **options)
 
 
-def _frame(panels: Panels, histories: int) -> tuple[Figure, list[Axes], list[tuple[Axes, Axes]]]:
-    """A stack of panels on one axis, and a further column for each result whose convergence is shown."""
+def _frame(panels: Panels, histories: int, lines: int) -> tuple[Figure, list[Axes], list[tuple[Axes, Axes]]]:
+    """A stack of panels on one axis, and a further column for each result whose convergence is shown.
+
+    The legend has so many `lines` more.
+    """
     from matplotlib.figure import Figure
 
-    count, entries = len(panels.stack), len(panels.items) + panels.mixed
+    count, entries = len(panels.stack), len(panels.items) + panels.mixed + lines
     each = SHARED_INCHES if count < len(panels.curves) else PANEL_INCHES
     emission = any(isinstance(item, Result) and item.emission for item in panels.items)
     least = 0 if not histories else 5.5 if emission else 4.0
@@ -155,6 +185,8 @@ def _look(panels: Panels, name: str, number: int) -> dict[str, Any]:
     results, emits = _results(panels), name in BESIDE
     if number >= results:
         return {"color": GREYS[(number - results) % len(GREYS)], "zorder": 1.5, "linewidth": 0.6}
+    if panels.apart and not number:
+        return {"color": "black", "linewidth": 0.9}
     if not panels.mixed:
         return style.stroke(number)
     return style.stroke(int(emits) if results == 1 else number) | {"linestyle": style.DASHES[emits]}

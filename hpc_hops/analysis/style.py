@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpc_hops.errors import InputError
-from hpc_hops.model.wording import listed
+from hpc_hops.model.wording import listed, printable
 from hpc_hops.results.atomic import PathLike, check_writable, replacing
 
 if TYPE_CHECKING:
@@ -19,6 +19,9 @@ COLUMN_INCHES = 3.4
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart; the dashes serve a print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
+QUANTITIES = {"cm-1": "Wavenumber", "nm": "Wavelength", "THz": "Frequency", "natural": "Frequency"}
+SYMBOLS = {"cm-1": "cm$^{-1}$", "debye": "D", "au": "au", "angstrom": "Å"}
+MARKED = ("not converged", "approximate")  # No picture of such a result leaves out its status.
 SETTINGS = {
     "font.size": 8,
     "axes.titlesize": 8,
@@ -57,11 +60,15 @@ def stroke(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
+def abscissa(unit: str) -> str:
+    return QUANTITIES.get(unit, "Energy") + ("" if unit == "natural" else f" ({SYMBOLS.get(unit, unit)})")
+
+
 def legend(owner: Any, handles: Sequence[Any], labels: Sequence[str], **options: Any) -> Any:
     """A legend whose labels are shown as they are, whatever $, \\ or leading _ they hold."""
     box = owner.legend(handles, ["label"] * len(labels), **options)
     for text, label in zip(box.get_texts(), labels, strict=True):
-        text.set_text("".join(letter if letter.isprintable() else "?" for letter in label))
+        text.set_text(printable(label))
         text.set_parse_math(False)
     return box
 

@@ -7,7 +7,7 @@ import argparse
 from hpc_hops.aggregate.signals import wants_emission
 from hpc_hops.cli import options
 from hpc_hops.job.checks import require_broadening
-from hpc_hops.job.describe import describe
+from hpc_hops.job.describe import LISTED, describe
 from hpc_hops.model.methods import EXCITONS
 from hpc_hops.results.load_job import load_job
 
@@ -24,6 +24,13 @@ def main(arguments: argparse.Namespace) -> int:
     require_broadening(job)
     print("\n".join(describe(job, arguments.all)), flush=True)
     options.warn(job.warnings)
+    if job.fit is not None:
+        from hpc_hops.fitting.setup import setup_of
+
+        setup = setup_of(job)
+        lines = [*setup.describe(), *setup.space.describe()[: None if arguments.all else LISTED]]
+        print("\n".join(["", "fit", *(f"  {line}" for line in lines)]), flush=True)
+        options.warn(setup.warnings)
     if not arguments.no_sizes and job.solver.method != EXCITONS:
         from hpc_hops.bath.emitting import emitting
         from hpc_hops.driver.plan import fit_job

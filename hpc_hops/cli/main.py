@@ -18,10 +18,11 @@ from hpc_hops.parallel.threads import limit_threads
 # Each is a module of this package with add_arguments(parser) and main(arguments). Only the one in use is imported.
 COMMANDS = {
     "run": "compute the spectra of a job",
+    "fit": "fit a job to measured spectra",
     "check": "validate a job and print it as understood",
     "bath": "show the exponents of a job's baths and how well they fit",
     "plot": "draw spectra",
-    "export": "write spectra as CSV",
+    "export": "write spectra as CSV, or the job of a result",
     "compare": "measure the difference between two spectra",
     "lines": "list positions, widths and strengths from a stored c(t)",
     "transform": "turn a stored c(t) into a spectrum with another window, grid or method",

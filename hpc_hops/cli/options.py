@@ -56,6 +56,14 @@ def add_quantity(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument("--quantity", metavar="NAME", help=text)
 
 
+def add_sites(parser: argparse.ArgumentParser, text: str) -> None:
+    parser.add_argument("--sites", nargs="*", metavar="GROUP", help=f"with spectrum.by_site: {text}")
+
+
+def site_groups(arguments: argparse.Namespace) -> Any:
+    return False if arguments.sites == ["none"] else arguments.sites
+
+
 def add_data(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading measured data")
     for name, (kind, metavar, text) in DATA_OPTIONS.items():

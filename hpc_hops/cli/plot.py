@@ -21,6 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--labels", nargs="+", metavar="TEXT", help="for the results and then the measured data")
     text = "a measured spectrum to overlay; may be repeated"
     parser.add_argument("--data", action="append", default=[], metavar="FILE", help=text)
+    options.add_sites(
+        parser, "stack the shares of these groups, such as B850=1-18 19-27, or `none` (default: each site)"
+    )
     options.add_data(parser)
 
 
@@ -36,7 +39,13 @@ def main(arguments: argparse.Namespace) -> int:
     data: list[curves.Source] = [curves.load(path, options.data_keywords(arguments)) for path in arguments.data]
     results = list(map(load_result, arguments.results))
     names = ("signals", "unit", "range", "molar", "quantity", "normalize", "convergence", "labels")
-    plot(results, output, data=data, **{name: getattr(arguments, name) for name in names})
+    plot(
+        results,
+        output,
+        data=data,
+        sites=options.site_groups(arguments),
+        **{name: getattr(arguments, name) for name in names},
+    )
     items, _ = gather(results, data, arguments.signals, {})
     print(*(line for item in items for line in getattr(item, "reading", ())), f"Wrote {output}", sep="\n")
     return 0

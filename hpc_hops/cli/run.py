@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import hpc_hops
 from hpc_hops.aggregate.signals import FLUORESCENCE
 from hpc_hops.cli import options
 from hpc_hops.parallel.failure import guarded, on_root
@@ -18,8 +20,10 @@ if TYPE_CHECKING:
     from hpc_hops.results.result import Result
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("job", type=Path, help="a job file, or a result file whose job is to be run again")
+def add_arguments(
+    parser: argparse.ArgumentParser, job: str = "a job file, or a result file whose job is to be run again"
+) -> None:
+    parser.add_argument("job", type=Path, help=job)
     parser.add_argument(
         "-o", "--output", type=Path, metavar="RESULT.h5", help="default: the job's name, in this folder"
     )
@@ -34,12 +38,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
+    return execute(arguments, "run", summary)
+
+
+def execute(arguments: argparse.Namespace, function: str, words: Callable[[Result], list[str]]) -> int:
+    """Call the public `function` of this name on all ranks, and print these `words` about its result."""
     comm = start()
-    return guarded(comm, lambda: _run(comm, arguments))
+    return guarded(comm, lambda: _run(comm, arguments, getattr(hpc_hops, function), words))
 
 
-def _run(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
-    from hpc_hops.driver.run import run
+def _run(
+    comm: MPI.Intracomm, arguments: argparse.Namespace, run: Callable[..., Result], words: Callable[[Result], list[str]]
+) -> int:
     from hpc_hops.results.load_job import load_job
 
     job = on_root(comm, lambda: load_job(arguments.job, arguments.set))
@@ -55,7 +65,7 @@ def _run(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
         verbose=not arguments.quiet,
     )
     if comm.rank == 0 and not arguments.quiet:
-        print(_summary(result, output), flush=True)
+        print(*words(result), f"wrote {output}", sep="\n", flush=True)
     return options.exit_code(comm, result.status, result.warnings)
 
 
@@ -65,7 +75,7 @@ def _default_output(job: Path) -> Path:
     return Path(f"{job.stem}-rerun.h5") if output.exists() and output.samefile(job) else output
 
 
-def _summary(result: Result, output: Path) -> str:
+def summary(result: Result) -> list[str]:
     ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}" + f" in {result.groups} groups" * (result.groups > 1)
     rows = f"{result.rows:,} rows, " * bool(result.rows)
     lines = [f"{result.status}: {rows}{result.method} on {ranks}, {result.timings['total']:.1f} s"]
@@ -79,7 +89,7 @@ def _summary(result: Result, output: Path) -> str:
     for name, estimate in result.error_estimates.items():
         parts = ", ".join(f"{source} {error:.1e}" for source, error in result.error_parts[name].items() if error)
         lines.append(f"  {name:<{width}} error below {estimate:.1e}" + f" ({parts})" * bool(parts))
-    return "\n".join([*lines, f"wrote {output}"])
+    return lines
 
 
 def _route(job: Job, counts: dict[str, float]) -> str:

@@ -19,7 +19,7 @@ from hpc_hops.slurm.script import Request, script
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("job", metavar="JOB", help="a job file, or a result file to run again")
+    parser.add_argument("job", metavar="JOB", help="a job file, which is fitted if it has a [fit]; or a result file")
     parser.add_argument("--dry-run", action="store_true", help="print the script; write and submit nothing")
     parser.add_argument("--script", metavar="FILE", help="where to keep the script (RESULT.sbatch)")
     run = parser.add_argument_group("the run")
@@ -53,8 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     output = Path(arguments.output or Path(arguments.job).stem + ".h5")
     path = Path(arguments.script or output.parent / f"{output.stem}.sbatch")
-    text = script(_request(arguments, output))
-    _check_job(arguments)  # Now, rather than after hours in the queue.
+    verb = _check_job(arguments)  # Now, rather than after hours in the queue.
+    text = script(_request(arguments, output, verb))
     check_writable(output, [arguments.job])
     if arguments.dry_run:
         print(text, end="")
@@ -72,9 +72,9 @@ def main(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _request(arguments: argparse.Namespace, output: Path) -> Request:
+def _request(arguments: argparse.Namespace, output: Path, verb: str) -> Request:
     # With -P, a file in the working folder cannot stand in for a module of the same name.
-    command = [sys.executable, "-P", "-m", "hpc_hops", "run", os.path.join(os.getcwd(), arguments.job)]
+    command = [sys.executable, "-P", "-m", "hpc_hops", verb, os.path.join(os.getcwd(), arguments.job)]
     command += ["-o", str(output.absolute()), *(f"--set={setting}" for setting in arguments.set)]
     if arguments.max_memory:
         command.append(f"--max-memory={_megabytes(arguments.max_memory)}")
@@ -94,11 +94,17 @@ def _request(arguments: argparse.Namespace, output: Path) -> Request:
     return Request(output.stem, tuple(command), tuple(words), tuple(arguments.module), arguments.mpi, arguments.requeue)
 
 
-def _check_job(arguments: argparse.Namespace) -> None:
+def _check_job(arguments: argparse.Namespace) -> str:
+    """Returns the command that it calls for."""
     job = load_job(arguments.job, arguments.set)
     require_broadening(job)
-    for warning in job.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    options.warn(job.warnings)
+    if job.fit is None:
+        return "run"
+    from hpc_hops.fitting.setup import setup_of
+
+    options.warn(setup_of(job).warnings)
+    return "fit"
 
 
 def _megabytes(size: str) -> str:

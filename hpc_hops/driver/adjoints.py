@@ -122,7 +122,7 @@ def by_adjoint(
 
     They come from the sweep, whatever solver the job names.
     """
-    job, samples = plan.job, ladder.effort.counts.tolist() if ladder and ladder.effort else [1]
+    job, samples = plan.job, list(map(int, ladder.effort.counts)) if ladder and ladder.effort else [1]
     forms, memory = forms_of(job, plan.readout.names), min(MEMORY_SHARE * session.spare() / len(matrices), MOST_MEMORY)
     # A sample of each term but the first is solved on two levels.
     steps = int(counts.get("products", 0) / (2 * sum(samples) - samples[0])) * (job.solver.method == "sweep")

@@ -88,7 +88,8 @@ class Theory:
 
     def at_sites(self, shifts: Reals, forms: Forms) -> dict[str, Reals]:
         """The derivatives by the dipoles, of the samples' sum."""
-        top, total = flat_top(self._excitons.times, self._plan.window), np.zeros(())
+        top = flat_top(self._excitons.times, self._plan.window)
+        total: Reals = np.zeros(())
         for strengths, phases in self._excitons.at_sites(shifts, forms.vectors):
             if math.isinf(self._plan.window):
                 total = total + self._to_the_end(strengths, phases).real

@@ -14,9 +14,9 @@ from hpc_hops.driver.evaluate import evaluate
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sides import Side, evaluate_side
 from hpc_hops.errors import InputError
-from hpc_hops.job.keys import key_of, nature_of, with_keys
+from hpc_hops.job.keys import key_of, line_width, nature_of, with_keys
 from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
-from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
 from hpc_hops.model.memory import TRIFLE, amount
 from hpc_hops.model.wording import shown
@@ -38,11 +38,12 @@ class Variable:
     job_at: Callable[[Job, Reals], Job]
 
 
-def variables_of(session: Session, names: object, width: float) -> list[Variable]:
-    """For the session's job, whose lines have about this `width`."""
+def variables_of(session: Session, prepared: Result, names: object) -> list[Variable]:
+    """For the session's job."""
     job, names = session.job, [names] if isinstance(names, str) else names
     if not isinstance(names, list | tuple | set) or not all(isinstance(name, str) for name in names):
         raise InputError(f'{job.source}: derivatives must be names, such as ["site_energies"], not {shown(names)}.')
+    width = line_width(job, prepared.absorption + 1j * prepared.dispersion)
     variables = on_root(session.world, lambda: [_variable(job, name, width) for name in sorted(set(names))])
     numbers = sum(each.values.size for each in variables) * len(job.spectrum.signals) * len(job.spectrum.frequencies)
     if VALUE_BYTES * numbers > max(session.spare(), TRIFLE):
@@ -51,12 +52,6 @@ def variables_of(session: Session, names: object, width: float) -> list[Variable
             "free. Ask for fewer, or lower spectrum.points."
         )
     return variables
-
-
-def line_width(result: Result) -> float:
-    """That of one line that is as strong as the whole absorption, and as high. No more than the range."""
-    height = np.abs(result.absorption + 1j * result.dispersion).max()
-    return float(min(np.sum(result.job.aggregate.dipoles**2) / (height + TINY), np.ptp(result.frequency) or np.inf))
 
 
 def served(side: Side, name: str) -> bool:

@@ -21,7 +21,6 @@ from hpc_hops.driver.solve import Outcome, machine_of, respond
 from hpc_hops.driver.verdict import judge_elsewhere, judge_outcome, make_result
 from hpc_hops.hierarchy.build import build_matrix, size_of
 from hpc_hops.hierarchy.matrix import Matrix
-from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.job.document import digest_of, job_document
 from hpc_hops.model.job import DIPOLES, Job
@@ -40,12 +39,12 @@ SMOOTH = 1e-7
 
 def evaluate(session: Session, settled: Settled, wanted: Collection[str] = (), solving: bool = True) -> Result:
     """The session's job is the settled one but for its numbers. The result has the derivatives by the `wanted`
-    parameters, which the adjoint must serve. Without `solving` it has the settled signals.
+    parameters, which the adjoint must serve. Without `solving` its signals are still the settled ones.
 
     A keeps its origin and its closure, so it is linear in H. New site energies only move its diagonal.
     """
     job, world, kept = session.job, session.world, settled.outcome
-    plan = _plan_at(session, settled) if solving else settled.plan
+    plan = settled.plan if job is settled.plan.job else _plan_at(session, settled)
     with destroying(split(world, kept.groups)) as groups:
         with session.timing("assembly"):
             matrices = tuple(_reassembled(session, plan, settled.plan, matrix, groups) for matrix in kept.matrices)
@@ -96,13 +95,16 @@ def _plan_at(session: Session, settled: Settled) -> Plan:
         return replace(before, job=job, readout=readout)
     sampled, model, baths = before.deviations is not None, before.model, replace(before.baths)
     if "bath" in changed or ("disorder" in changed and before.disorder_is_exponent):
-        model, exponents = on_root(session.world, partial(_followed, settled, job))
-        baths = replace(baths, exponents=exponents)
+        modes, exponents = on_root(session.world, partial(_followed, settled, job))
+        model, baths = (
+            replace(model, prefactors=modes.prefactors, rates=modes.rates),
+            replace(baths, exponents=exponents),
+        )
     return replace(make_plan(job, readout, baths, sampled), model=model)
 
 
-def _followed(settled: Settled, job: Job) -> tuple[Model, tuple[Exponents, ...]]:
-    """And the exponents of each site, without those of the disorder."""
+def _followed(settled: Settled, job: Job) -> tuple[Exponents, tuple[Exponents, ...]]:
+    """The modes of the model, and the exponents of each site without those of the disorder."""
     plan, model = settled.plan, settled.plan.model
     modes = np.split(model.rungs.modes, model.rungs.offsets[1:-1])
     old, new = (
@@ -117,9 +119,7 @@ def _followed(settled: Settled, job: Job) -> tuple[Model, tuple[Exponents, ...]]
     for own, exponents in zip(modes, moved, strict=True):
         prefactors[own], rates[own] = exponents.prefactors, exponents.rates
     bare = {pair: joined([pair[0], frozen(-pair[1])]) for pair in set(zip(moved, new, strict=True))}
-    return replace(model, prefactors=prefactors, rates=rates), tuple(
-        bare[pair] for pair in zip(moved, new, strict=True)
-    )
+    return Exponents(prefactors, rates), tuple(bare[pair] for pair in zip(moved, new, strict=True))
 
 
 def _aim(outcome: Outcome) -> Aim:

@@ -15,7 +15,7 @@ from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths, fit_baths
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.driver.budget import BATH, COOLING, PARTITION, WINDOW, Budget, Parts, budget_of
-from hpc_hops.driver.samples import pilot_shifts
+from hpc_hops.driver.samples import common_width, pilot_shifts
 from hpc_hops.driver.window import SLACK, edge_sizes, longer_window, window_error
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.hierarchy.rules import limits
@@ -152,9 +152,7 @@ def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False) -
         still = [frozen(variance) for variance in (widths / FWHM_PER_SIGMA) ** 2]
         model = make_model(job.aggregate.hamiltonian, merged(coupled + on_each_site(still)))
         return Plan(job, readout, baths, model, job.spectrum, None)
-    # The mean of the shifts, weighted by 1/σ², is independent of what is left of them, and merely moves the spectrum.
-    common = float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
-    spectrum = replace(job.spectrum, gaussian_fwhm=math.hypot(job.spectrum.gaussian_fwhm, common))
+    spectrum = replace(job.spectrum, gaussian_fwhm=math.hypot(job.spectrum.gaussian_fwhm, common_width(widths)))
     deviations = widths / FWHM_PER_SIGMA if len(widths) > 1 else None
     return Plan(job, readout, baths, make_model(job.aggregate.hamiltonian, coupled), spectrum, deviations)
 

@@ -126,9 +126,9 @@ class PreparedModel:
         with self._session_for(job) as session:
             if not wanted:
                 return combined(job, [evaluate_side(session, self._notes, side, job) for side in self._sides])
-            from hpc_hops.driver.derivatives import differentiate, line_width, variables_of
+            from hpc_hops.driver.derivatives import differentiate, variables_of
 
-            variables = variables_of(session, derivatives, line_width(result))
+            variables = variables_of(session, result, derivatives)
             return combined(
                 job, [differentiate(session, self._notes, side, variables, parameters.given) for side in self._sides]
             )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,12 @@ from hpc_hops.model.job import Job
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.memory import parse_size
 from hpc_hops.parallel.start import start
-from hpc_hops.results.atomic import check_writable
+from hpc_hops.results.atomic import PathLike, check_writable
 from hpc_hops.results.write import write_result
 
 if TYPE_CHECKING:
+    from mpi4py import MPI
+
     from hpc_hops.results.result import Result
 
 
@@ -40,31 +43,43 @@ def run(
     Slurm allocation is about to end; `resume` continues from it. `max_memory` is for each rank, in bytes or as "2G".
     """
     require_job(job, "run")
-    if output is None and (resume or max_seconds is not None):
-        raise InputError("resume and max_seconds need an output path, beside which the checkpoint lies.")
-    if not checkpoint_seconds > 0 or not (max_seconds is None or max_seconds > 0):
-        raise InputError("--max-seconds and --checkpoint-seconds must be above zero.")
-    memory = None if max_memory is None else parse_size(max_memory)
+    memory = checked_limits(output, resume, max_seconds, max_memory, checkpoint_seconds)
     world = start(comm)
     notes = check_before_work(job, world)
-    checkpoint = None
-    if output is not None:
-        checkpoint = Path(f"{os.fspath(output)}.checkpoint")
-        for path in (output, checkpoint):
-            on_root(world, partial(check_writable, path))
-
+    checkpoint = checkpoint_beside(output, world)
     with Session(job, world, checkpoint, max_seconds, memory, checkpoint_seconds, verbose) as session:
         if resume:
             session.resume()
         with PreparedModel(session, notes) as model:
             result = model.evaluate()
         if output is not None:
-            _write(output, result, session)
+            write_or_rescue(output, result, session)
             session.discard_checkpoint()
     return result
 
 
-def _write(output: str | os.PathLike[str], result: Result, session: Session) -> None:
+def checked_limits(
+    output: PathLike | None, resume: bool, max_seconds: float | None, max_memory: int | str | None, interval: float
+) -> int | None:
+    """Returns the memory in bytes."""
+    if output is None and (resume or max_seconds is not None):
+        raise InputError("resume and max_seconds need an output path, beside which the checkpoint lies.")
+    if not interval > 0 or not (max_seconds is None or max_seconds > 0):
+        raise InputError("--max-seconds and --checkpoint-seconds must be above zero.")
+    return None if max_memory is None else parse_size(max_memory)
+
+
+def checkpoint_beside(output: PathLike | None, world: MPI.Intracomm, inputs: Sequence[PathLike] = ()) -> Path | None:
+    """Refuses an output that cannot be written, or is one of the `inputs`. Collective."""
+    if output is None:
+        return None
+    checkpoint = Path(f"{os.fspath(output)}.checkpoint")
+    for path in (output, checkpoint):
+        on_root(world, partial(check_writable, path, inputs))
+    return checkpoint
+
+
+def write_or_rescue(output: str | os.PathLike[str], result: Result, session: Session) -> None:
     """If the ranks cannot write together, the run fails, but rank 0 tries to keep the work under another name."""
     try:
         write_result(output, result, session.world)

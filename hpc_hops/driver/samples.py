@@ -43,6 +43,11 @@ def pilot_shifts(deviations: Reals, seed: int, level: int) -> Reals:
     return _without_common_part(deviations, np.vstack([normal, -normal]))
 
 
+def common_width(widths: Reals) -> float:
+    """Of the shifts' mean, weighted by 1/σ². That is independent of the rest, and merely moves the spectrum."""
+    return float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
+
+
 def _without_common_part(deviations: Reals, normal: Reals) -> Reals:
     shifts = deviations * normal
     if deviations.all():

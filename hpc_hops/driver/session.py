@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -70,7 +70,7 @@ class Session:
         self._worked = self._owns_checkpoint = False
         self._max_memory, self._verbose = max_memory, verbose
 
-    def __enter__(self) -> Session:
+    def __enter__(self) -> Self:
         self._stack.callback(self.progress.close)
         self._stack.enter_context(self._reading)
         if self.checkpoint is not None:
@@ -140,19 +140,27 @@ class Session:
                 task.restore(self.saved)
             self.saved = None
             self._reading.close()
+
+        def state() -> Arrays:
+            return {**task.save(), "started": np.ones(1)} if started else {}
+
         share = 0.0
         while share < 1:
-            verdict = self.clock.poll() if self._worked and self.checkpoint is not None else "go"
-            if verdict != "go":
-                self._save({**task.save(), "started": np.ones(1)} if started else {})
-            if verdict == "stop":
-                raise Stopped(
-                    f"stopped because {self.clock.reason}. The work so far is in {self.checkpoint}: "
-                    "repeat the command with --resume to go on."
-                )
+            self._look(state)
             share = task.advance(self._slice)
             started = self._worked = True
             self.progress.update(label, share)
+
+    def _look(self, state: Callable[[], Arrays]) -> None:
+        """At the clock. Writes a checkpoint with this state if one is due, and raises Stopped if the run must end."""
+        verdict = self.clock.poll() if self._worked and self.checkpoint is not None else "go"
+        if verdict != "go":
+            self._save(state())
+        if verdict == "stop":
+            raise Stopped(
+                f"stopped because {self.clock.reason}. The work so far is in {self.checkpoint}: "
+                "repeat the command with --resume to go on."
+            )
 
     def _save(self, task: Arrays) -> None:
         from hpc_hops.results.checkpoint import write_checkpoint

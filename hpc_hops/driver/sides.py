@@ -52,15 +52,15 @@ def settle_sides(session: Session, notes: tuple[str, ...], earlier: Sequence[Sid
 
 
 def evaluate_side(
-    session: Session, notes: tuple[str, ...], side: Side, job: Job, wanted: Collection[str] = ()
+    session: Session, notes: tuple[str, ...], side: Side, job: Job, wanted: Collection[str] = (), solving: bool = True
 ) -> Result:
-    """`job` is that of the side but for its numbers. The derivatives that are `wanted` must be served by the adjoint."""
+    """`job` is that of the side but for its numbers. The other arguments are those of `evaluate`."""
     with session.turned_to(like_side(side.result.job, job)):
         if side.settled is None:
             from hpc_hops.driver.approximate import approximate
 
             return approximate(session, notes, side.result)
-        return evaluate(session, side.settled, wanted)
+        return evaluate(session, side.settled, wanted, solving)
 
 
 def combined(job: Job, results: Sequence[Result]) -> Result:

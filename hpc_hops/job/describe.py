@@ -36,7 +36,7 @@ def describe(job: Job, everything: bool = False) -> Iterator[str]:
     yield from ("", f"spectrum of {', '.join(job.spectrum.signals)}")
     yield f"  {_count(len(frequencies), 'point')} from {frequencies.min():.7g} to {frequencies.max():.7g}"
     axis = ("ld_axis",) if any(SIGNALS[name].oriented for name in job.spectrum.signals) else ()
-    yield from _settings(document["spectrum"], *axis, "lorentzian_fwhm", "gaussian_fwhm", "tolerance")
+    yield from _settings(document["spectrum"], *axis, "lorentzian_fwhm", "gaussian_fwhm", "tolerance", "by_site")
     for name in ("hierarchy", "solver", "disorder"):
         if name in document:
             yield from ("", name, *_settings(document[name], *document[name]))

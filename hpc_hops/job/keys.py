@@ -16,7 +16,7 @@ from hpc_hops.job.document import digest_of, job_document
 from hpc_hops.job.load import assembled, validated
 from hpc_hops.job.overrides import RIVALS, apply_overrides, descend
 from hpc_hops.job.section import Origin
-from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job, Recipe
 from hpc_hops.model.wording import nearest, shown
 
@@ -43,6 +43,7 @@ class Nature:
 
     scale: float
     positive: bool
+    is_site_energy: bool
 
 
 def recipe_of(job: Job) -> Recipe:
@@ -74,7 +75,7 @@ def key_of(job: Job, path: str, place: str) -> Key:
         )
         advice = f'Did you mean "{guess}"?' if guess else "Give it one to start from."
         raise InputError(f"{start} has no value in the job. {advice}")
-    if (values := _numbers(given)) is None or last == "hamiltonian":
+    if (values := _numbers(given)) is None or last in ("hamiltonian", COUPLINGS):
         filed = isinstance(given, Mapping) or (isinstance(given, str) and "." in given)
         advice = (
             f"Name {OWN_NAMES[last]} instead."
@@ -85,6 +86,12 @@ def key_of(job: Job, path: str, place: str) -> Key:
         )
         raise InputError(f"{start} cannot vary, since the job does not give it as plain numbers. {advice}")
     return Key(path, values)
+
+
+def line_width(job: Job, response: Complexes) -> float:
+    """That of one line that is as strong as the whole absorption, and as high as this. No more than the range."""
+    width = np.sum(job.aggregate.dipoles**2) / (np.abs(response).max() + TINY)
+    return float(min(width, np.ptp(job.spectrum.frequencies) or math.inf))
 
 
 def nature_of(job: Job, key: Key, index: int, width: float, place: str) -> Nature:
@@ -115,7 +122,8 @@ def nature_of(job: Job, key: Key, index: int, width: float, place: str) -> Natur
     if old.positions is not None and new.positions is not None:
         moves.append(_change(old.positions, new.positions))
     scale = min(step / (max(moves) + TINY), abs(value) if positive else math.inf)
-    return Nature(float(scale if any(moves) or positive else np.abs(key.values).max() or 1.0), positive)
+    scale = scale if any(moves) or positive else float(np.abs(key.values).max()) or 1.0
+    return Nature(float(scale), positive, not positive and bool(np.any(np.diag(new.hamiltonian - old.hamiltonian))))
 
 
 def with_keys(job: Job, values: Mapping[str, Reals]) -> Job:

@@ -28,6 +28,10 @@ def shown(value: object) -> str:
     return text if len(text) <= 50 else text[:47] + "..."
 
 
+def printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)
+
+
 def name_sites(sites: Sequence[int]) -> str:
     """Ascending sites as users count them: "sites 1-3, 7"."""
     runs = np.split(np.add(sites, 1), np.flatnonzero(np.diff(sites) != 1) + 1)

@@ -9,6 +9,7 @@ import numpy as np
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.model.arrays import Numbers, Reals
 from hpc_hops.model.job import Job
+from hpc_hops.results.fitted import Fitted
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,3 +64,4 @@ class Contents:
     emission: Emission | None = None
     sites: dict[str, Reals] = field(default_factory=dict)
     derivatives: dict[str, dict[str, Reals]] = field(default_factory=dict)
+    fit: Fitted | None = None

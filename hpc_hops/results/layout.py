@@ -49,6 +49,13 @@ def put(group: h5py.Group, name: str, values: object, unit: str) -> h5py.Dataset
     return dataset
 
 
+def put_text(group: h5py.Group, name: str, lines: Iterable[str]) -> None:
+    import h5py
+
+    texts = [line.encode(errors="replace").replace(b"\0", b"?") for line in lines]
+    put(group, name, np.array(texts, h5py.string_dtype()), "text")
+
+
 def correlation_name(signal: str) -> str:
     return "correlation" if signal == "absorption" else f"correlation_{signal}"
 

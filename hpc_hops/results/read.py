@@ -16,6 +16,7 @@ from hpc_hops.model.job import Job
 from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.contents import Emission
+from hpc_hops.results.fitted import read_fit
 from hpc_hops.results.layout import correlation_name, on_side, open_result
 from hpc_hops.results.result import Result
 from hpc_hops.results.stored_job import read_job
@@ -61,6 +62,7 @@ def _result_in(file: h5py.File, job: Job) -> Result:
         origin=float(file.attrs["origin"]),
         versions=_prefixed(file, "version_", str),
         emission=_read_emission(file["emission"], names, job.units) if on_side(names, True) else None,
+        fit=read_fit(file["fit"]) if "fit" in file else None,
         sites={name: file["sites"][name][()] for name in names if name in file.get("sites", ())},
         derivatives={
             name: {parameter: values[()] for parameter, values in group.items()}

@@ -16,7 +16,8 @@ from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import reserve, write_container
 from hpc_hops.results.contents import Contents, Emission
-from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, on_side, put
+from hpc_hops.results.fitted import write_fit
+from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, on_side, put, put_text
 from hpc_hops.results.stored_job import write_job
 
 if TYPE_CHECKING:
@@ -71,8 +72,6 @@ def _columns(result: Contents) -> dict[str, tuple[Numbers, str]]:
 
 
 def _describe(file: h5py.File, result: Contents) -> None:
-    import h5py
-
     file.attrs.update(
         method=result.method,
         signals=" ".join(result.signals),
@@ -103,12 +102,13 @@ def _describe(file: h5py.File, result: Contents) -> None:
                 f"{SIGNALS[name].unit(result.job.units)} for each unit of {parameter}",
             )
     if result.warnings:
-        texts = [text.encode(errors="replace").replace(b"\0", b"?") for text in result.warnings]
-        put(file, "warnings", np.array(texts, h5py.string_dtype()), "text")
+        put_text(file, "warnings", result.warnings)
     _write_history(file, result)
     _write_exponents(file, result, result.job.units.energy)
     if result.emission is not None:
         _write_emission(file.create_group("emission"), result, result.emission)
+    if result.fit is not None:
+        write_fit(file.create_group("fit"), result.fit, result.job.units)
 
 
 def _write_emission(group: h5py.Group, result: Contents, emission: Emission) -> None:

@@ -83,7 +83,7 @@ class Adjoint:
         sums = {name: self._rule.apply(total).real for name, total in totals.items()}
         if COUPLINGS in sums:
             # Only the entries above the diagonal were summed, and a coupling is also the one below.
-            sums[COUPLINGS] = 2 * (sums[COUPLINGS] + sums[COUPLINGS].swapaxes(1, 2))
+            sums[COUPLINGS] = np.asarray(2 * (sums[COUPLINGS] + sums[COUPLINGS].swapaxes(1, 2)), float)
         if DIPOLES in sums:
             sums[DIPOLES] = forms.by_dipoles(sums[DIPOLES])
         return sums

@@ -1,0 +1,1 @@
+"""Fitting a job to measured spectra. `run` is the place to start reading."""

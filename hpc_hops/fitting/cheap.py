@@ -1,0 +1,188 @@
+"""The theory of excitons as a fit searches with it: on a few fixed samples, straight at the measured points.
+
+It is approximate, and only says where the exact theory should look. Needs no MPI.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from hpc_hops.aggregate.forms import forms_of
+from hpc_hops.aggregate.readout import Readout
+from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, SIGNALS
+from hpc_hops.bath.duration import Tails, followed
+from hpc_hops.bath.exact import exact_exponents
+from hpc_hops.bath.excitons import Excitons, shares_of_baths
+from hpc_hops.bath.families import families_of
+from hpc_hops.bath.proxy import HORIZON
+from hpc_hops.driver.samples import REPLICAS, common_width, site_shifts
+from hpc_hops.errors import InputError
+from hpc_hops.fitting.setup import Setting, Setup
+from hpc_hops.job.document import digest_of, job_document
+from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.job import Job
+from hpc_hops.model.units import FWHM_PER_SIGMA
+from hpc_hops.model.window import CLOSED, flat_top
+from hpc_hops.solvers.fourier import window
+
+LOST = 0.01  # The error that the window may leave. The theory's own is larger.
+MOST_TIMES = 1024  # Sharper lines are blurred, which does the search no harm.
+STEP = 1e-3  # Of a parameter's scale, for a difference.
+GAPS = 1.5  # Times the reach: the widest gap between two excitons that has a rate of its own.
+
+
+@dataclass(frozen=True)
+class Detail:
+    """So many `samples` have this share of the disorder's `variance`. The rest smooths them as a Gaussian."""
+
+    samples: int
+    variance: float
+
+
+ROUGH, FINE = Detail(16, 0.6), Detail(192, 0.95)
+
+
+@dataclass(frozen=True, eq=False)
+class Made:
+    """One side of a job but for its site energies. `top` multiplies c(t)."""
+
+    excitons: Excitons
+    site_weights: Reals
+    shifts: Reals
+    top: Reals
+
+
+class Side:
+    """The absorption or the emission of one setting, on times that suit the `job`, for the spectra `numbers`."""
+
+    def __init__(self, setup: Setup, job: Job, numbers: Sequence[int], detail: Detail) -> None:
+        data, self.numbers, self._detail = [setup.data[number] for number in numbers], numbers, detail
+        lead = FLUORESCENCE if SIGNALS[data[0].signal].emits else ABSORPTION
+        self._names = tuple(dict.fromkeys([lead.name, *(each.signal for each in data)]))
+        proxy = followed(job, families_of(job.bath, job.aggregate.sites), LOST)
+        # The lines may move by about the range, and what is folded back must still miss it.
+        self._origin, self._reach = proxy.centre, proxy.reach
+        step = 2 * math.pi / (2 * proxy.reach + np.ptp(job.spectrum.frequencies) / 2)
+        self._length = float(min(Tails(proxy).shortest(LOST), proxy.times[-1], MOST_TIMES * step / CLOSED))
+        self._times = step * np.arange(math.ceil(CLOSED * self._length / step))
+        self._top = step * np.where(self._times > 0, 1, 0.5) * flat_top(self._times, self._length)
+        self._narrowing = float(np.sum(proxy.shares**2) / job.aggregate.sites)
+        self._signals = [self._names.index(each.signal) for each in data]
+        phases = [np.exp(1j * np.outer(self._times, each.frequencies - self._origin)) * each.factors for each in data]
+        self._phases = [np.stack([each.real, -each.imag], axis=1).reshape(-1, each.shape[1]) for each in phases]
+        self._baths: dict[str, Excitons] = {}
+
+    def made(self, job: Job) -> Made:
+        forms, sites, detail = forms_of(job, self._names), job.aggregate.sites, self._detail
+        probes = np.einsum("xsij,xjn->sxin", forms.weights, forms.vectors).reshape(len(self._names), -1, sites)
+        readout = Readout(self._names, forms.vectors.reshape(-1, sites), probes, np.zeros(len(probes)))
+        excitons = self._for_baths(job, readout).with_aggregate(job.aggregate.hamiltonian, readout)
+        shifts: Reals = np.zeros((1, sites))
+        gaussian = job.spectrum.gaussian_fwhm
+        if job.disorder is not None:
+            widths = job.disorder.site_fwhm
+            rest = (1 - detail.variance) * self._narrowing * np.mean(widths**2)
+            gaussian = math.sqrt(gaussian**2 + detail.variance * common_width(widths) ** 2 + rest)
+            if sites > 1:
+                half = site_shifts(
+                    math.sqrt(detail.variance) * widths / FWHM_PER_SIGMA, 0, REPLICAS * np.arange(detail.samples // 2)
+                )
+                shifts = np.vstack([half, -half])
+        top = self._top * window(self._times, job.spectrum.lorentzian_fwhm, gaussian) / len(shifts)
+        return Made(excitons, forms.site_weights, shifts, top)
+
+    def curves(self, made: Made, moves: Reals) -> list[Reals]:
+        """With the sites moved so far."""
+        correlations = made.excitons.correlations(made.shifts + moves, np.zeros(len(made.shifts), int), 1)[0][0]
+        return self._at_points(correlations * made.top)
+
+    def slopes(self, made: Made, moves: Reals) -> list[Reals]:
+        """By each site's energy."""
+        pairs = np.argwhere(np.eye(len(moves)))
+        return self._at_points(made.excitons.slopes(made.shifts + moves, made.site_weights, pairs) * made.top)
+
+    def _at_points(self, correlations: Complexes) -> list[Reals]:
+        return [
+            correlations[signal].view(float) @ phases
+            for signal, phases in zip(self._signals, self._phases, strict=True)
+        ]
+
+    def _for_baths(self, job: Job, readout: Readout) -> Excitons:
+        """The last few are kept, since most parameters leave the baths alone."""
+        name, temperature = digest_of(job_document(job)["bath"]), job.bath.temperature
+        if name not in self._baths:
+            families = families_of(job.bath, job.aggregate.sites)
+            exact = [
+                exact_exponents(each.densities, temperature, HORIZON * self._times[-1], self._reach)
+                for each in families
+            ]
+            grid = self._origin, self._times[1], len(self._times)
+            excitons = Excitons(
+                job.aggregate.hamiltonian, readout, shares_of_baths(job, families, exact), *grid, temperature
+            )
+            excitons.tabulate(GAPS * self._reach, 1 / self._length)
+            self._baths = dict(list(self._baths.items())[-3:]) | {name: excitons}
+        return self._baths[name]
+
+
+class Cheap:
+    """A `Theory`, whose times suit the parameters `near`. Its `corrections` are added to the curves."""
+
+    def __init__(self, setup: Setup, near: Reals, detail: Detail) -> None:
+        self._setup, self._space = setup, setup.space
+        self._sides: list[tuple[Setting, list[Side]]] = []
+        for setting in setup.settings:
+            job = setup.job_at(setting, near)
+            kinds = (
+                [n for n in setting.spectra if SIGNALS[setup.data[n].signal].emits == emits] for emits in (False, True)
+            )
+            self._sides.append((setting, [Side(setup, job, numbers, detail) for numbers in kinds if numbers]))
+        self._moves = self._space.moves(setup.job.aggregate.sites)
+        self._made = lru_cache(maxsize=2)(self._make)
+        self._curves = lru_cache(maxsize=1)(self._compute)
+        self.corrections: Sequence[Reals | float] = [0.0] * len(setup.data)
+
+    def curves(self, x: Reals) -> list[Reals]:
+        return [
+            curve + correction for curve, correction in zip(self._curves(x.tobytes()), self.corrections, strict=True)
+        ]
+
+    def slopes(self, x: Reals) -> list[Reals]:
+        """Those by site energies are analytic, and the others are differences."""
+        space, here = self._space, self._curves(x.tobytes())
+        slopes: list[Reals] = [np.zeros((len(x), len(curve))) for curve in here]
+        sides, moves = self._at(x)
+        for side, made in sides if space.diagonal.any() else ():
+            for number, by_site in zip(side.numbers, side.slopes(made, moves), strict=True):
+                slopes[number][space.diagonal] = self._moves @ by_site
+        for index in np.flatnonzero(~space.diagonal):
+            step = STEP * space.scales_at(x)[index] * (np.arange(len(x)) == index)
+            try:
+                there = self._compute((x + step).tobytes())
+            except InputError:  # The key is at the end of what it may be.
+                step, there = -step, self._compute((x - step).tobytes())
+            for own, new, old in zip(slopes, there, here, strict=True):
+                own[index] = (new - old) / step[index]
+        return slopes
+
+    def _compute(self, point: bytes) -> list[Reals]:
+        sides, moves = self._at(np.frombuffer(point))
+        found = {
+            n: curve for side, made in sides for n, curve in zip(side.numbers, side.curves(made, moves), strict=True)
+        }
+        return [found[number] for number in range(len(found))]
+
+    def _at(self, x: Reals) -> tuple[list[tuple[Side, Made]], Reals]:
+        space = self._space
+        return self._made(np.where(space.diagonal, space.start, x).tobytes()), (x - space.start)[
+            space.diagonal
+        ] @ self._moves
+
+    def _make(self, point: bytes) -> list[tuple[Side, Made]]:
+        jobs = ((self._setup.job_at(setting, np.frombuffer(point)), sides) for setting, sides in self._sides)
+        return [(side, side.made(job)) for job, sides in jobs for side in sides]

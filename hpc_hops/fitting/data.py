@@ -1,0 +1,178 @@
+"""A measured spectrum as a fit uses it: on the job's axis, with the factor from a signal to what was measured."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.analysis import axes, counts, curves
+from hpc_hops.errors import InputError
+from hpc_hops.files.emitted import COUNTS, DENSITIES, ELLIPTICITY, LINESHAPE
+from hpc_hops.files.spectra import ABSORBANCE_PER_MDEG, Measured
+from hpc_hops.model.arrays import Reals
+from hpc_hops.model.fit import BASELINES, Data
+from hpc_hops.model.job import Job
+from hpc_hops.model.wording import listed
+from hpc_hops.results.result import Result
+
+ABSORBANCE = "absorbance"
+CONVERTED = ("percent-transmittance", "transmittance", "log-epsilon", "mdeg")  # The reader must know of these.
+ABSORBED = (ABSORBANCE, *CONVERTED[:-1])
+MEASURES = {
+    "absorption": (*ABSORBED, LINESHAPE),
+    "cd": (ELLIPTICITY, "mdeg", "cd", ABSORBANCE, LINESHAPE),
+    "ld": (ABSORBANCE, "ld", LINESHAPE),
+    "fluorescence": counts.QUANTITIES,
+    "cpl": (*counts.QUANTITIES, ELLIPTICITY, "mdeg"),
+}
+FEWEST_POINTS = 3  # Beyond the terms of the baseline.
+
+
+@dataclass(frozen=True, eq=False)
+class Observed:
+    """`values` at the rising `frequencies` are `factors` times the signal times a scale, plus a baseline, plus noise.
+
+    `basis` has orthonormal columns that span the baselines. `reading` tells what was read, and as what it was taken.
+    """
+
+    given: Data
+    source: str
+    quantity: str
+    frequencies: Reals
+    values: Reals
+    factors: Reals
+    basis: Reals
+    reading: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+    @property
+    def signal(self) -> str:
+        return self.given.signal
+
+    @property
+    def nuisances(self) -> int:
+        """The parameters that it has of its own."""
+        return self.basis.shape[1] + (self.given.scale is None)
+
+    def flattened(self, values: Reals) -> Reals:
+        """Less the baseline that fits best, along the last axis."""
+        return values - values @ self.basis @ self.basis.T if self.basis.size else values
+
+
+def observed(given: Data, job: Job) -> Observed:
+    """`job` is the one that this spectrum is held against."""
+    signal, unit = given.signal, job.units.energy
+    if given.quantity not in (None, *MEASURES.get(signal, MEASURES["absorption"])):
+        options = listed(f'"{name}"' for name in MEASURES.get(signal, MEASURES["absorption"]))
+        raise InputError(
+            f'{given.place}.quantity is "{given.quantity}", which is no measure of {signal}. Choose {options}.'
+        )
+    try:
+        data = _read(given, job)
+        frequencies = axes.convert(data.places, data.unit or unit, unit, data.source)
+    except InputError as error:
+        raise InputError(f"{given.place}: {_in_own_terms(str(error))}") from None
+    low, high = given.range or (-np.inf, np.inf)
+    used = np.flatnonzero((frequencies >= low) & (frequencies <= high))
+    used, terms = used[np.argsort(frequencies[used], kind="stable")], BASELINES.index(given.baseline)
+    if len(np.unique(frequencies[used])) < FEWEST_POINTS + terms:
+        raise InputError(
+            f"{given.place}: {data.source} covers {np.nanmin(frequencies):.6g} to {np.nanmax(frequencies):.6g} {unit}, "
+            f"and has {len(used)} points to fit. "
+            + (f"Widen its `range`, which is in {unit}." if given.range else "Give more.")
+        )
+    frequencies, values = frequencies[used], data.columns[signal][used]
+    quantity, reason = (given.quantity, "") if given.quantity else _likely_quantity(data, signal, job)
+    factors, power = _factors(given, quantity, data.unit or unit, frequencies, job)
+    if data.quantities[signal] == "mdeg":  # So that `noise` is in the file's own unit.
+        values, factors = values / ABSORBANCE_PER_MDEG, factors / (1 if counts.emits(signal) else ABSORBANCE_PER_MDEG)
+    basis = np.linalg.qr(
+        np.vander((frequencies - frequencies.mean()) / np.ptp(frequencies), terms + 1, increasing=True)
+    )[0][:, :terms]
+    if not np.abs(values - basis @ (basis.T @ values)).max() > 1e-12 * np.abs(values).max():
+        raise InputError(
+            f"{given.place}: {data.source} is flat, so there is nothing to fit. Check its `columns` and `range`."
+        )
+    source = os.path.normpath(data.source) if data.from_file else given.place
+    line = (
+        f"{source}: {len(values):,} points of {signal} from {frequencies[0]:.6g} to {frequencies[-1]:.6g} {unit}, "
+        f"as {quantity} ({'the signal times ν̃' + f'^{power}' * (power > 1) if power else 'the signal itself'}){reason}"
+    )
+    passed = (text for text in data.reading if text.startswith("  passed over"))
+    return Observed(
+        given,
+        source,
+        quantity,
+        frequencies,
+        values,
+        factors,
+        basis,
+        (line, *passed),
+        tuple(map(_in_own_terms, data.warnings)),
+    )
+
+
+def _read(given: Data, job: Job) -> Measured:
+    """A quantity that needs no conversion leaves the file's headings in force, if they lead to the signal."""
+    signal, unit = given.signal, job.units.energy
+    keywords = {f"data_{name}": value for name, value in given.reading.items()}
+
+    def read(quantity: str | None) -> Measured:
+        found = curves.load(given.source, keywords | {"data_quantity": quantity})
+        if isinstance(found, Result):
+            values = curves.values_of(found, signal, False) * SIGNALS[signal].rescaling(found.job.units, job.units)
+            return Measured(
+                found.job.source, found.frequency, found.job.units.energy, {signal: values}, {signal: LINESHAPE}
+            )
+        data = curves.with_likely_units([found, Measured("", job.spectrum.frequencies, unit, {}, {})], unit)[0]
+        assert isinstance(data, Measured)
+        data = curves.assigned(data, [signal], unit)
+        if signal not in data.columns:
+            raise InputError(
+                f"{data.source} has {listed(data.columns, 'and')} but no {signal}. Set `signal`, or name the axis and "
+                "the values with `columns`."
+            )
+        return data
+
+    try:
+        return read(given.quantity if given.quantity in CONVERTED else None)
+    except InputError:
+        if given.quantity in (None, ELLIPTICITY, *CONVERTED):
+            raise
+    return read(given.quantity)
+
+
+def _likely_quantity(data: Measured, signal: str, job: Job) -> tuple[str, str]:
+    """And the words that say how it was guessed."""
+    heading, stated = data.headings.get(signal) or next(iter(data.headings.values()), ""), data.quantities[signal]
+    advice = "; if not, set `quantity`"
+    if job.units.natural or stated == LINESHAPE or re.search(DENSITIES[LINESHAPE], heading.lower()):
+        return LINESHAPE, advice
+    if counts.emits(signal):
+        return stated if stated in COUNTS else counts.along(data.unit or job.units.energy), advice
+    return ELLIPTICITY if signal == "cd" else ABSORBANCE, advice
+
+
+def _factors(given: Data, quantity: str, axis: str, frequencies: Reals, job: Job) -> tuple[Reals, int]:
+    """And their power of ν̃. They give ε, Δε or photons in a second."""
+    signal, ones = SIGNALS[given.signal], np.ones(len(frequencies))
+    if quantity == LINESHAPE:
+        return ones, 0
+    if job.units.natural or frequencies[0] <= 0:
+        raise InputError(
+            f"{given.place}: {quantity} has a factor of ν̃, which needs true, positive frequencies in real units. Give "
+            'the job absolute site energies, or set quantity = "lineshape".'
+        )
+    if not signal.emits:
+        return axes.molar(signal, frequencies, ones, job.units, given.place), signal.wavenumber_power
+    quantity = quantity if quantity in COUNTS else counts.along(axis)
+    return counts.factor(signal, quantity, frequencies, job.units, given.place), counts.power(signal, quantity)
+
+
+def _in_own_terms(message: str) -> str:
+    """The advice for `compare` names its keywords and options, which here are keys."""
+    return re.sub(r"data_(\w+) \(--data-[^)]*\)", r"`\1`", re.sub(r" Here that is data_.*", "", message))

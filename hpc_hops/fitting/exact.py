@@ -1,0 +1,172 @@
+"""The exact theory of a fit: a model for each setting, converged at one point and evaluated near it. Collective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from hpc_hops.driver.derivatives import served
+from hpc_hops.driver.plan import MOST_WINDOWED
+from hpc_hops.driver.sides import Side, evaluate_side, settle_sides
+from hpc_hops.errors import InputError
+from hpc_hops.fitting.setup import Setting
+from hpc_hops.fitting.state import FitSession
+from hpc_hops.job.checks import require_broadening
+from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.model.job import SITE_ENERGIES, Job
+from hpc_hops.parallel.failure import on_root
+
+STEP = (
+    1e-3  # Of a parameter's scale. The difference is then off by about as much, and by less through the solver's jumps.
+)
+ADJOINT_COST = 3  # In evaluations. So many site energies or fewer are as quickly found by differences.
+ORDER = 5  # Of the spline from the job's frequencies to the measured ones.
+# Of the tolerance: the error that it may leave. That is taken to be the second times less than on half the points.
+INTERPOLATION, HALVING = 0.05, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """One side of a setting, for the spectra with these `numbers`."""
+
+    setting: Setting
+    side: Side
+    numbers: list[int]
+
+
+class Exact:
+    """A `Theory`, converged at `x`. It starts from the choices of an `earlier` one, if the baths are the same."""
+
+    def __init__(self, session: FitSession, x: Reals, earlier: Exact | None = None) -> None:
+        self._session, self._setup, self.x = session, session.setup, x
+        self._settings: list[Setting] = list(earlier._settings if earlier else self._setup.settings)
+        self._sides: list[list[Side]] = []
+        for number in range(len(self._settings)):
+            self._sides.append(
+                self._converged(number, earlier._sides[number] if earlier and not self._setup.space.keys else [])
+            )
+        self._smooth: tuple[bytes, list[Reals]] = b"", []
+        self._slopes: tuple[bytes, list[Reals]] = b"", []
+
+    @property
+    def rows(self) -> int:
+        return max(model.side.result.rows for model in self._models())
+
+    @property
+    def converged(self) -> list[Reals]:
+        """The curves at `x`, which have the `errors`."""
+        return self._in_order(
+            {
+                n: self._at_points(n, model, model.side.result.signals[self._signal(n)])
+                for model in self._models()
+                for n in model.numbers
+            }
+        )
+
+    @property
+    def errors(self) -> Reals:
+        """As claimed for each spectrum's signal, or zero where none is."""
+        found = {
+            n: model.side.result.error_estimates.get(self._signal(n), 0.0)
+            for model in self._models()
+            for n in model.numbers
+        }
+        return np.array([found[number] for number in sorted(found)])
+
+    @property
+    def flaws(self) -> list[str]:
+        results = [model.side.result for model in self._models()]
+        return [f"{result.job.source}: {result.warnings[-1]}" for result in results if result.status == "not converged"]
+
+    def curves(self, x: Reals) -> list[Reals]:
+        if self._smooth[0] != x.tobytes():
+            self._smooth = (
+                x.tobytes(),
+                self._in_order({n: curve for model in self._models() for n, curve in self._evaluate(model, x).items()}),
+            )
+        return self._smooth[1]
+
+    def slopes(self, x: Reals) -> list[Reals]:
+        if self._slopes[0] != x.tobytes():
+            found = {n: slopes for model in self._models() for n, slopes in self._differentiate(model, x).items()}
+            self._slopes = x.tobytes(), self._in_order(found)
+        return self._slopes[1]
+
+    def _differentiate(self, model: Model, x: Reals) -> dict[int, Reals]:
+        space, here = self._setup.space, self.curves(x)
+        slopes = {number: np.zeros((len(x), len(here[number]))) for number in model.numbers}
+        adjoint = space.diagonal & (space.diagonal.sum() > ADJOINT_COST and served(model.side, SITE_ENERGIES))
+        if adjoint.any():
+            result = evaluate_side(
+                self._session, (), model.side, self._job_at(model.setting, x), [SITE_ENERGIES], False
+            )
+            for number, own in slopes.items():
+                by_site = result.derivatives[self._signal(number)][SITE_ENERGIES]
+                own[adjoint] = self._at_points(number, model, space.moves(len(by_site)) @ by_site)
+        for index in np.flatnonzero(~adjoint):
+            step = STEP * space.scales_at(x)[index] * (np.arange(len(x)) == index)
+            try:
+                there = self._evaluate(model, x + step)
+            except InputError:  # The key is at the end of what it may be.
+                step, there = -step, self._evaluate(model, x - step)
+            for number, own in slopes.items():
+                own[index] = (there[number] - here[number]) / step[index]
+        return self._session.world.bcast(slopes)  # type: ignore[no-any-return]
+
+    def _evaluate(self, model: Model, x: Reals) -> dict[int, Reals]:
+        result = evaluate_side(self._session, (), model.side, self._job_at(model.setting, x))
+        return {
+            number: self._at_points(number, model, result.signals[self._signal(number)]) for number in model.numbers
+        }
+
+    def _converged(self, number: int, earlier: list[Side]) -> list[Side]:
+        """On more frequencies, if those of the setting are too few to interpolate from."""
+        session = self._session
+        while True:
+            setting = self._settings[number]
+            job = self._job_at(setting, self.x)
+            on_root(session.world, partial(require_broadening, job))
+            with session.turned_to(job):
+                sides = settle_sides(session, (), earlier)
+            grid = job.spectrum.frequencies
+            signals = [values for side in sides for values in side.result.signals.values()]
+            if 2 * len(grid) > MOST_WINDOWED or on_root(session.world, partial(_is_resolved, job, signals)):
+                return sides
+            finer = replace(job.spectrum, frequencies=np.linspace(grid[0], grid[-1], 2 * len(grid) - 1))
+            self._settings[number] = replace(
+                setting, job=replace(setting.job, spectrum=replace(setting.job.spectrum, frequencies=finer.frequencies))
+            )
+            earlier = sides
+
+    def _job_at(self, setting: Setting, x: Reals) -> Job:
+        return on_root(self._session.world, partial(self._setup.job_at, setting, x))
+
+    def _models(self) -> Iterator[Model]:
+        for setting, sides in zip(self._settings, self._sides, strict=True):
+            for side in sides:
+                if numbers := [number for number in setting.spectra if self._signal(number) in side.result.signals]:
+                    yield Model(setting, side, numbers)
+
+    def _signal(self, number: int) -> str:
+        return self._setup.data[number].signal
+
+    def _at_points(self, number: int, model: Model, values: Reals) -> Reals:
+        data, grid = self._setup.data[number], model.setting.job.spectrum.frequencies
+        return np.asarray(
+            make_interp_spline(grid, values, ORDER, axis=-1, check_finite=False)(data.frequencies) * data.factors
+        )
+
+    def _in_order(self, found: dict[int, Reals]) -> list[Reals]:
+        """Those of rank 0, so that all take the same steps."""
+        return self._session.world.bcast([found[number] for number in sorted(found)])  # type: ignore[no-any-return]
+
+
+def _is_resolved(job: Job, signals: list[Reals]) -> bool:
+    grid, values = job.spectrum.frequencies, np.nan_to_num(np.array(signals))
+    coarse = make_interp_spline(grid[::2], values[:, ::2], ORDER, axis=1)(grid[1:-1:2])
+    errors = np.abs(coarse - values[:, 1:-1:2]).sum(axis=1) / (np.abs(values[:, ::2]).sum(axis=1) + TINY)
+    return bool(errors.max() <= HALVING * INTERPOLATION * job.spectrum.tolerance)

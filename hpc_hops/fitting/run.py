@@ -1,0 +1,96 @@
+"""A fit from top to bottom. Importing this starts neither MPI nor PETSc."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from hpc_hops.driver.prepared import PreparedModel, check_before_work, require_job
+from hpc_hops.driver.run import checked_limits, checkpoint_beside, write_or_rescue
+from hpc_hops.fitting.setup import setup_of
+from hpc_hops.fitting.state import FitSession
+from hpc_hops.job.checks import doubts
+from hpc_hops.model.job import Job
+from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.start import start
+
+if TYPE_CHECKING:
+    from hpc_hops.results.result import Result
+
+
+def fit(
+    job: Job,
+    comm: Any = None,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    max_seconds: float | None = None,
+    max_memory: int | str | None = None,
+    checkpoint_seconds: float = 600.0,
+    verbose: bool = False,
+) -> Result:
+    """Fit a job to the spectra of its [fit] table. Collective, and with the arguments of `run`.
+
+    The result is that of the job at the fitted values, and its `fit` has those and their errors. Check its `status`
+    and read its `warnings`, which say what the data do not fix and whether the model fits them.
+    """
+    require_job(job, "fit")
+    memory = checked_limits(output, resume, max_seconds, max_memory, checkpoint_seconds)
+    world = start(comm)
+    setup = on_root(world, partial(setup_of, job))
+    notes = check_before_work(job, world)
+    checkpoint = checkpoint_beside(output, world, [data.source for data in setup.data])
+    with FitSession(setup, world, checkpoint, max_seconds, memory, checkpoint_seconds, verbose=verbose) as session:
+        for line in setup.describe():
+            session.voice.line(line)
+        session.voice.warn(known := (*notes, *job.warnings, *setup.warnings))
+        if resume:
+            session.resume()
+        result = _fitted(session, notes)
+        session.voice.warn(
+            text for text in result.warnings[: -1 if result.status == "not converged" else None] if text not in known
+        )
+        if output is not None:
+            write_or_rescue(output, result, session)
+            session.discard_checkpoint()
+    return result
+
+
+def _fitted(session: FitSession, notes: tuple[str, ...]) -> Result:
+    # They need PETSc to have started.
+    from hpc_hops.fitting.finish import rivals, settle_waiting, shortlist
+    from hpc_hops.fitting.report import report
+    from hpc_hops.fitting.search import search
+
+    setup, state, world = session.setup, session.state, session.world
+    stages = [search] * (setup.fit.starts != 0) + [shortlist, settle_waiting, rivals, settle_waiting]
+    for stage in stages[state.stage :]:
+        with session.timing("descents" if stage is settle_waiting else "search"):
+            stage(session)
+        state.stage += 1
+        session.gained()
+
+    best = state.minima[0]
+    outcome, warnings = on_root(world, partial(report, setup, state.minima, len(state.waiting)))
+    session.voice.line("converging at the fitted values")
+    with (
+        session.turned_to(on_root(world, partial(_fitted_job, session, best.x))),
+        PreparedModel(session, notes) as model,
+    ):
+        result = model.evaluate()
+    flaws = best.flaws.tobytes().decode().splitlines()
+    return replace(
+        result,
+        status="not converged" if flaws else result.status,
+        warnings=(*setup.warnings, *warnings, *result.warnings, *flaws),
+        fit=outcome,
+    )
+
+
+def _fitted_job(session: FitSession, x: Any) -> Job:
+    """With the doubts about its files, and those that its new values raise."""
+    first = session.setup.job
+    job, passing = session.setup.space.job_at(first, x), set(doubts(first))
+    return replace(job, warnings=(*(warning for warning in first.warnings if warning not in passing), *doubts(job)))

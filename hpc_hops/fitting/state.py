@@ -1,0 +1,116 @@
+"""How far a fit has come, and the session that stops and resumes it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpc_hops.driver.session import Session
+from hpc_hops.fitting.setup import Setup
+from hpc_hops.model.arrays import Reals
+from hpc_hops.parallel.progress import Progress
+from hpc_hops.parallel.slab import Arrays, Saved
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from hpc_hops.solvers.interface import Task
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum:
+    """Of the exact theory, at `x`. The `curves` of all spectra stand in a row, and so do their `slopes`.
+
+    `errors` are those claimed for the curves. `flaws` has the reasons, as text, why it is not converged.
+    """
+
+    x: Reals
+    curves: Reals
+    slopes: Reals
+    errors: Reals
+    flaws: np.ndarray
+
+    def parts(self, setup: Setup) -> tuple[list[Reals], list[Reals]]:
+        """The curves and the slopes of each spectrum."""
+        cuts = np.cumsum([len(data.values) for data in setup.data])[:-1]
+        return np.split(self.curves, cuts), np.split(self.slopes, cuts, axis=1)
+
+
+@dataclass(eq=False)
+class State:
+    """The search has `found` these minima, best first, with these `costs`, from so many `starts`. Its last `calm`
+    rounds have found no better one. The exact theory has yet to look at those `waiting`, and has come so many `rounds`
+    down from the first. The last `failures` have led nowhere. `stage` counts the steps of `fitting/run.py`.
+    """
+
+    found: Reals
+    costs: Reals = field(default_factory=lambda: np.zeros(0))
+    waiting: Reals = field(default_factory=lambda: np.zeros(0))
+    minima: list[Minimum] = field(default_factory=list)
+    stage: int = 0
+    starts: int = 0
+    calm: int = 0
+    rounds: int = 0
+    failures: int = 0
+
+    def save(self) -> Arrays:
+        arrays = {name: np.asarray(value) for name, value in vars(self).items() if name != "minima"}
+        for number, minimum in enumerate(self.minima):
+            arrays |= {f"minimum{number}/{name}": value for name, value in vars(minimum).items()}
+        return {f"fit/{name}": value for name, value in arrays.items()}
+
+    def restore(self, saved: Saved) -> None:
+        for name in set(vars(self)) - {"minima"}:
+            value = saved.read(f"fit/{name}")
+            setattr(self, name, value if value.ndim else int(value))
+        while f"{(start := f'fit/minimum{len(self.minima)}')}/x" in saved:
+            self.minima.append(Minimum(*(saved.read(f"{start}/{item.name}") for item in fields(Minimum))))
+
+
+class FitSession(Session):
+    """Its checkpoint holds the `state` alone, and a model that was being converged is begun again on resuming.
+
+    So it stops only once it has `gained` something. The models work in silence, and `voice` tells of the fit.
+    """
+
+    def __init__(
+        self, setup: Setup, world: MPI.Intracomm, checkpoint: Path | None, *limits: Any, verbose: bool
+    ) -> None:
+        super().__init__(setup.job, world, checkpoint, *limits)
+        self.setup, self.voice = setup, Progress(world, verbose)
+        self.state = State(np.zeros((0, len(setup.space.start))))
+        self._stack.callback(self.voice.close)
+
+    def resume(self) -> None:
+        super().resume()
+        if self.saved is not None:
+            self.state.restore(self.saved)
+            self.voice.line(f"resuming from {self.checkpoint}")
+            self.saved = None
+            self._reading.close()
+
+    def gained(self) -> None:
+        """Say that the state has moved on, and stop here if that is due. Collective."""
+        self._worked = True
+        self._look(self.state.save)
+
+    def drive(self, task: Task, label: str) -> None:
+        share = 0.0
+        while share < 1:
+            self._look(self.state.save)
+            share = task.advance(self._slice)
+            self.voice.update(label, share)
+
+    def _save(self, task: Arrays) -> None:
+        kept, self._kept = self._kept, []
+        try:
+            super()._save(task)
+        finally:
+            self._kept = kept
+
+    @property
+    def _fingerprint(self) -> str:
+        return self.setup.fingerprint()
