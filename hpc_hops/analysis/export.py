@@ -97,9 +97,7 @@ def _write_job(result: Result, output: PathLike) -> None:
     """A job file that holds anything else is never replaced."""
     remarks = [f"The job of a result that is {result.status}."]
     if result.fit is not None:
-        remarks = [
-            f"Fitted, with a chi-squared of {result.fit.chi_squared:.5g} for {result.fit.degrees_of_freedom} degrees of freedom:"
-        ]
+        remarks = ["The job of a fit, which has found these values:"]
         remarks += [f"  {name} = {value}" for name, value in result.fit.lines()]
         remarks += [f"The result is {result.status}."] * (result.status != "converged")
     remarks.append("Below, the site energies are vertical ones, and each bath has its reorganization energy.")

@@ -35,7 +35,7 @@ def fit_figure(result: Result, unit: str, ends: tuple[float, float] | None) -> F
     rows, lines = math.ceil(len(fit.spectra) / columns), _lines(result, fit)
     height = max(0.3 + SPECTRUM_INCHES * rows, 0.3 + LINE_INCHES * len(lines))
     figure = Figure((style.COLUMN_INCHES * (columns + 1), height), dpi=150, layout="constrained")
-    grid = figure.add_gridspec(2 * rows, columns + 1, height_ratios=[3, 1] * rows)
+    grid = figure.add_gridspec(rows, columns + 1)
     places = [axes.convert(each.frequency, result.job.units.energy, unit, result.job.source) for each in fit.spectra]
     low, high = (min(map(np.nanmin, places)), max(map(np.nanmax, places))) if ends is None else checked_range(ends)
     if not any(((own >= low) & (own <= high)).any() for own in places):
@@ -44,8 +44,8 @@ def fit_figure(result: Result, unit: str, ends: tuple[float, float] | None) -> F
         )
     for number, (spectrum, own) in enumerate(zip(fit.spectra, places, strict=True)):
         column, row = divmod(number, rows)
-        upper = figure.add_subplot(grid[2 * row, column], xlim=(low, high))
-        lower = figure.add_subplot(grid[2 * row + 1, column], sharex=upper)
+        upper, lower = grid[row, column].subgridspec(2, 1, height_ratios=(3, 1), hspace=0).subplots(sharex=True)
+        upper.set_xlim(low, high)
         _draw(upper, lower, spectrum, own, (own >= low) & (own <= high))
         if row == rows - 1 or number == len(fit.spectra) - 1:
             lower.set_xlabel(style.abscissa(unit))
@@ -85,7 +85,6 @@ def _draw(upper: Axes, lower: Axes, spectrum: FittedSpectrum, places: np.ndarray
     title = SIGNALS[spectrum.signal].title
     upper.set_ylabel(title[0].upper() + title[1:])
     upper.set_title(printable(Path(spectrum.source).name[-40:]), loc="right", parse_math=False, size=7, pad=3)
-    upper.tick_params(labelbottom=False)
     lower.axhspan(-spectrum.noise, spectrum.noise, color="0.88", linewidth=0)
     lower.axhline(0, color="0.6", linewidth=0.5)
     lower.plot(places[shown], spectrum.residuals[shown], **dots)
@@ -102,7 +101,7 @@ def _lines(result: Result, fit: Fitted) -> list[tuple[str, ...]]:
     lines += [(name[-32:], f"{start:.6g}", value) for (name, value), start in zip(fit.lines(), fit.start, strict=True)]
     if len(lines) > MOST_LINES:
         lines[MOST_LINES:] = [(f"and {len(lines) - MOST_LINES} more",)]
-    remarks = [f"χ² = {fit.chi_squared:.5g} for {fit.degrees_of_freedom:,} degrees of freedom"]
+    remarks = [fit.verdict]
     remarks += [f"The result is {result.status}."] * (result.status in style.MARKED)
     remarks += ["The residuals are more than noise."] * (not all(each.is_noise for each in fit.spectra))
     remarks += [f"Other minima that fit about as well: {fit.rivals}"] * bool(fit.rivals)

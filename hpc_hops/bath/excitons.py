@@ -8,16 +8,15 @@ In emission g_n is mirrored, and the exciton has Boltzmann's weight for its ener
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
 from hpc_hops.bath.balance import mirrored, reorganization_of
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, given_exponents
 from hpc_hops.bath.transform import decay
 from hpc_hops.model.arrays import SMALL, Complexes, Indices, Reals
@@ -28,6 +27,14 @@ GAPS_PER_DAMPING, MOST_GAPS = 4, 2**14  # Of the table of α̂, between whose en
 DEGENERATE = 1e-9  # Of the band's width.
 
 
+class Correlation(Protocol):
+    """An α(t), as `Exponents` give it."""
+
+    def lineshape(self, step: float, count: int) -> Complexes: ...
+
+    def laplace(self, points: Complexes) -> Complexes: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Share:
     """Site `sites[i]` has the α(t) of `exponents` times `factors[i]`, and perhaps other shares beside it.
@@ -35,7 +42,7 @@ class Share:
     `reorganization` is the λ of that α.
     """
 
-    exponents: Exponents
+    exponents: Correlation
     sites: Indices
     factors: Reals
     reorganization: float
@@ -53,7 +60,7 @@ class Levels:
     transfers: list[tuple[Reals, Complexes, Complexes]]
 
 
-def shares_of_baths(job: Job, families: Sequence[Family], exact: Sequence[Exponents]) -> list[Share]:
+def shares_of_baths(job: Job, families: Sequence[Family], exact: Sequence[Correlation]) -> list[Share]:
     """Those of the `families`, which have these `exact` exponents, and of the exponentials that the job gives."""
     shares = [
         Share(own, family.sites, family.factors, family.reorganization)
@@ -90,7 +97,7 @@ class Excitons:
         temperature: float,
     ) -> None:
         self._hamiltonian, self._readout = hamiltonian - origin * np.eye(len(hamiltonian)), readout
-        self._shares, self._origin, self.times = shares, origin, step * np.arange(count)
+        self._shares, self.times = shares, step * np.arange(count)
         self._shapes = np.array([self.times, *(share.exponents.lineshape(step, count) for share in shares)], complex)
         self._temperature, self._shifts = temperature, np.array([share.reorganization for share in shares])
         if readout.emits:
@@ -102,12 +109,6 @@ class Excitons:
         count = min(math.ceil(GAPS_PER_DAMPING * widest / damping), MOST_GAPS // 2)
         self._gaps = np.linspace(-widest, widest, 2 * count + 1)
         self._rates = [share.exponents.laplace(np.asarray(damping - 1j * self._gaps)) for share in self._shares]
-
-    def with_aggregate(self, hamiltonian: Reals, readout: Readout) -> Excitons:
-        """With the same baths, times and origin."""
-        other = copy.copy(self)
-        other._hamiltonian, other._readout = hamiltonian - self._origin * np.eye(len(hamiltonian)), readout
-        return other
 
     def lines(self, shifts: Reals) -> tuple[Reals, Complexes, Reals]:
         """For each line of `shifts`: the strengths (S × N), −ln c_k(t) (N × times), and in emission the dipole

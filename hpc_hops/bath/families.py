@@ -63,7 +63,7 @@ def families_of(bath: Bath, sites: int) -> list[Family]:
         active = tuple(part for part in densities if not isinstance(part, Exponentials) and part.reorganization > 0)
         if active:
             if active not in shapes:
-                shapes[active] = _shape(active)
+                shapes[active] = shape_of(active)
             members.setdefault(shapes[active], []).append((site, active))
     families = []
     for listed in members.values():
@@ -82,7 +82,7 @@ def given_exponents(bath: Bath, sites: int) -> list[Exponents]:
     return [made[parts] for parts in each]
 
 
-def _shape(densities: Sequence[Density]) -> Hashable:
+def shape_of(densities: Sequence[Density]) -> Hashable:
     """Equal for sums of densities that differ only in their order and by a common factor."""
     total = sum(density.reorganization for density in densities)
     keys = []

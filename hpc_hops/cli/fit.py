@@ -22,7 +22,7 @@ def main(arguments: argparse.Namespace) -> int:
 def summary(result: Result) -> list[str]:
     fit = result.fit
     assert fit is not None
-    lines = [*run.summary(result), f"fit: χ² = {fit.chi_squared:.5g} for {fit.degrees_of_freedom:,} degrees of freedom"]
+    lines = [*run.summary(result), f"fit: {fit.verdict}"]
     for each in fit.spectra:
         lines.append(
             f"  {each.source}: off by {100 * each.error:.3g} %, with a scale of {each.scale:.4g} "

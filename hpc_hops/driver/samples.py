@@ -19,19 +19,23 @@ HALF_CELL = 2.0**-31  # Of the 30-bit Sobol points. It keeps them from 0, whose 
 
 def site_shifts(deviations: Reals, seed: int, numbers: Indices) -> Reals:
     """The shifts of the site energies in these samples, less their common part."""
+    return without_common_part(deviations, normal_samples(len(deviations), seed, numbers))
+
+
+def normal_samples(sites: int, seed: int, numbers: Indices) -> Reals:
     from scipy.special import ndtri
 
-    points = np.empty((len(numbers), len(deviations)))
+    points = np.empty((len(numbers), sites))
     for replica in np.unique(numbers % REPLICAS):
         mine = numbers % REPLICAS == replica
         places = numbers[mine] // REPLICAS
-        sequence = _sequence(len(deviations), seed, int(replica)).reset()
+        sequence = _sequence(sites, seed, int(replica)).reset()
         if places.min():
             sequence.fast_forward(int(places.min()))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # That this slice of a round is no power of two.
             points[mine] = sequence.random(int(np.ptp(places)) + 1)[places - places.min()]
-    return _without_common_part(deviations, ndtri(points + HALF_CELL))
+    return np.asarray(ndtri(points + HALF_CELL))
 
 
 def pilot_shifts(deviations: Reals, seed: int, level: int) -> Reals:
@@ -40,7 +44,7 @@ def pilot_shifts(deviations: Reals, seed: int, level: int) -> Reals:
     They come in opposite pairs: every site is then low in half of them.
     """
     normal = np.random.default_rng([seed, REPLICAS, level]).normal(size=(PILOTS // 2, len(deviations)))
-    return _without_common_part(deviations, np.vstack([normal, -normal]))
+    return without_common_part(deviations, np.vstack([normal, -normal]))
 
 
 def common_width(widths: Reals) -> float:
@@ -48,7 +52,7 @@ def common_width(widths: Reals) -> float:
     return float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
 
 
-def _without_common_part(deviations: Reals, normal: Reals) -> Reals:
+def without_common_part(deviations: Reals, normal: Reals) -> Reals:
     shifts = deviations * normal
     if deviations.all():
         shifts -= (shifts @ deviations**-2.0 / np.sum(deviations**-2.0))[:, None]

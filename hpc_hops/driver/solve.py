@@ -83,7 +83,7 @@ def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outco
         count = choose_groups(plan, size, machine)
         as_surveyed = (plan.job.solver.method, count, plan.deviations is None) == ("sweep", 1, True)
         if as_surveyed and selection and selection.response and selection.matrix:
-            session.timings["solve"] = selection.levels[-1].seconds
+            session.timings["solve"] += selection.levels[-1].seconds
             return Outcome(selection.response, selection, (selection.matrix,), 1)
         outcome = _solve_on_groups(session, plan, selection, count)
     response = outcome.response

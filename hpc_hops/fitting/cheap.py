@@ -16,14 +16,13 @@ from hpc_hops.aggregate.forms import forms_of
 from hpc_hops.aggregate.readout import Readout
 from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, SIGNALS
 from hpc_hops.bath.duration import Tails, followed
-from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.excitons import Excitons, shares_of_baths
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.proxy import HORIZON
-from hpc_hops.driver.samples import REPLICAS, common_width, site_shifts
+from hpc_hops.driver.samples import REPLICAS, common_width, normal_samples, without_common_part
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.setup import Setting, Setup
-from hpc_hops.job.document import digest_of, job_document
+from hpc_hops.fitting.tables import Tables
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import FWHM_PER_SIGMA
@@ -75,13 +74,29 @@ class Side:
         self._signals = [self._names.index(each.signal) for each in data]
         phases = [np.exp(1j * np.outer(self._times, each.frequencies - self._origin)) * each.factors for each in data]
         self._phases = [np.stack([each.real, -each.imag], axis=1).reshape(-1, each.shape[1]) for each in phases]
-        self._baths: dict[str, Excitons] = {}
+        self._tables = Tables(HORIZON * self._times[-1], self._reach)
+        self._last: tuple[object, tuple[Readout, Reals]] = None, self._weights(job)
+        # The samples come in opposite pairs, from one sequence.
+        half = (
+            normal_samples(job.aggregate.sites, 0, REPLICAS * np.arange(detail.samples // 2))
+            if job.disorder
+            else np.zeros(0)
+        )
+        self._normal = np.concatenate([half, -half])
 
     def made(self, job: Job) -> Made:
-        forms, sites, detail = forms_of(job, self._names), job.aggregate.sites, self._detail
-        probes = np.einsum("xsij,xjn->sxin", forms.weights, forms.vectors).reshape(len(self._names), -1, sites)
-        readout = Readout(self._names, forms.vectors.reshape(-1, sites), probes, np.zeros(len(probes)))
-        excitons = self._for_baths(job, readout).with_aggregate(job.aggregate.hamiltonian, readout)
+        aggregate, sites, detail, temperature = job.aggregate, job.aggregate.sites, self._detail, job.bath.temperature
+        geometry = np.array(
+            [aggregate.dipoles, aggregate.dipoles if aggregate.positions is None else aggregate.positions]
+        ).tobytes()
+        if self._last[0] != (geometry, job.spectrum.ld_axis):
+            self._last = (geometry, job.spectrum.ld_axis), self._weights(job)
+        (readout, site_weights), families = self._last[1], families_of(job.bath, sites)
+        shares = shares_of_baths(job, families, [self._tables.sum_of(each.densities, temperature) for each in families])
+        excitons = Excitons(
+            aggregate.hamiltonian, readout, shares, self._origin, self._times[1], len(self._times), temperature
+        )
+        excitons.tabulate(GAPS * self._reach, 1 / self._length)
         shifts: Reals = np.zeros((1, sites))
         gaussian = job.spectrum.gaussian_fwhm
         if job.disorder is not None:
@@ -89,12 +104,9 @@ class Side:
             rest = (1 - detail.variance) * self._narrowing * np.mean(widths**2)
             gaussian = math.sqrt(gaussian**2 + detail.variance * common_width(widths) ** 2 + rest)
             if sites > 1:
-                half = site_shifts(
-                    math.sqrt(detail.variance) * widths / FWHM_PER_SIGMA, 0, REPLICAS * np.arange(detail.samples // 2)
-                )
-                shifts = np.vstack([half, -half])
+                shifts = without_common_part(math.sqrt(detail.variance) * widths / FWHM_PER_SIGMA, self._normal)
         top = self._top * window(self._times, job.spectrum.lorentzian_fwhm, gaussian) / len(shifts)
-        return Made(excitons, forms.site_weights, shifts, top)
+        return Made(excitons, site_weights, shifts, top)
 
     def curves(self, made: Made, moves: Reals) -> list[Reals]:
         """With the sites moved so far."""
@@ -112,22 +124,10 @@ class Side:
             for signal, phases in zip(self._signals, self._phases, strict=True)
         ]
 
-    def _for_baths(self, job: Job, readout: Readout) -> Excitons:
-        """The last few are kept, since most parameters leave the baths alone."""
-        name, temperature = digest_of(job_document(job)["bath"]), job.bath.temperature
-        if name not in self._baths:
-            families = families_of(job.bath, job.aggregate.sites)
-            exact = [
-                exact_exponents(each.densities, temperature, HORIZON * self._times[-1], self._reach)
-                for each in families
-            ]
-            grid = self._origin, self._times[1], len(self._times)
-            excitons = Excitons(
-                job.aggregate.hamiltonian, readout, shares_of_baths(job, families, exact), *grid, temperature
-            )
-            excitons.tabulate(GAPS * self._reach, 1 / self._length)
-            self._baths = dict(list(self._baths.items())[-3:]) | {name: excitons}
-        return self._baths[name]
+    def _weights(self, job: Job) -> tuple[Readout, Reals]:
+        forms, sites = forms_of(job, self._names), job.aggregate.sites
+        probes = np.einsum("xsij,xjn->sxin", forms.weights, forms.vectors).reshape(len(self._names), -1, sites)
+        return Readout(self._names, forms.vectors.reshape(-1, sites), probes, np.zeros(len(probes))), forms.site_weights
 
 
 class Cheap:

@@ -97,7 +97,7 @@ def observed(given: Data, job: Job) -> Observed:
         raise InputError(
             f"{given.place}: {data.source} is flat, so there is nothing to fit. Check its `columns` and `range`."
         )
-    source = os.path.normpath(data.source) if data.from_file else given.place
+    source = os.path.normpath(data.source) if data.from_file else given.place.rpartition(": ")[2]
     line = (
         f"{source}: {len(values):,} points of {signal} from {frequencies[0]:.6g} to {frequencies[-1]:.6g} {unit}, "
         f"as {quantity} ({'the signal times ν̃' + f'^{power}' * (power > 1) if power else 'the signal itself'}){reason}"

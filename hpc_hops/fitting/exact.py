@@ -49,6 +49,8 @@ class Exact:
             self._sides.append(
                 self._converged(number, earlier._sides[number] if earlier and not self._setup.space.keys else [])
             )
+        # At the last x: the signals on the settings' frequencies, the curves, and their slopes.
+        self._signals: dict[int, Reals] = {}
         self._smooth: tuple[bytes, list[Reals]] = b"", []
         self._slopes: tuple[bytes, list[Reals]] = b"", []
 
@@ -84,10 +86,11 @@ class Exact:
 
     def curves(self, x: Reals) -> list[Reals]:
         if self._smooth[0] != x.tobytes():
-            self._smooth = (
-                x.tobytes(),
-                self._in_order({n: curve for model in self._models() for n, curve in self._evaluate(model, x).items()}),
-            )
+            found = {}
+            for model in self._models():
+                for number, signal in self._evaluate(model, x).items():
+                    self._signals[number], found[number] = signal, self._at_points(number, model, signal)
+            self._smooth = x.tobytes(), self._in_order(found)
         return self._smooth[1]
 
     def slopes(self, x: Reals) -> list[Reals]:
@@ -99,29 +102,35 @@ class Exact:
     def _differentiate(self, model: Model, x: Reals) -> dict[int, Reals]:
         space, here = self._setup.space, self.curves(x)
         slopes = {number: np.zeros((len(x), len(here[number]))) for number in model.numbers}
-        adjoint = space.diagonal & (space.diagonal.sum() > ADJOINT_COST and served(model.side, SITE_ENERGIES))
+        moves, rigid = space.moves(self._setup.job.aggregate.sites), space.diagonal.copy()
+        rigid[space.diagonal] = np.ptp(moves, axis=1) == 0
+        adjoint = space.diagonal & (
+            np.sum(space.diagonal & ~rigid) > ADJOINT_COST and served(model.side, SITE_ENERGIES)
+        )
         if adjoint.any():
             result = evaluate_side(
                 self._session, (), model.side, self._job_at(model.setting, x), [SITE_ENERGIES], False
             )
             for number, own in slopes.items():
                 by_site = result.derivatives[self._signal(number)][SITE_ENERGIES]
-                own[adjoint] = self._at_points(number, model, space.moves(len(by_site)) @ by_site)
-        for index in np.flatnonzero(~adjoint):
+                own[adjoint] = self._at_points(number, model, moves @ by_site)
+        elif rigid.any():  # To move all sites is to move the spectrum.
+            for number, own in slopes.items():
+                slope = self._at_points(number, model, self._signals[number], 1)
+                own[rigid] = -np.outer(moves[rigid[space.diagonal], 0], slope)
+        for index in np.flatnonzero(~adjoint & ~rigid):
             step = STEP * space.scales_at(x)[index] * (np.arange(len(x)) == index)
             try:
                 there = self._evaluate(model, x + step)
             except InputError:  # The key is at the end of what it may be.
                 step, there = -step, self._evaluate(model, x - step)
             for number, own in slopes.items():
-                own[index] = (there[number] - here[number]) / step[index]
+                own[index] = self._at_points(number, model, there[number] - self._signals[number]) / step[index]
         return self._session.world.bcast(slopes)  # type: ignore[no-any-return]
 
     def _evaluate(self, model: Model, x: Reals) -> dict[int, Reals]:
         result = evaluate_side(self._session, (), model.side, self._job_at(model.setting, x))
-        return {
-            number: self._at_points(number, model, result.signals[self._signal(number)]) for number in model.numbers
-        }
+        return {number: result.signals[self._signal(number)] for number in model.numbers}
 
     def _converged(self, number: int, earlier: list[Side]) -> list[Side]:
         """On more frequencies, if those of the setting are too few to interpolate from."""
@@ -136,10 +145,8 @@ class Exact:
             signals = [values for side in sides for values in side.result.signals.values()]
             if 2 * len(grid) > MOST_WINDOWED or on_root(session.world, partial(_is_resolved, job, signals)):
                 return sides
-            finer = replace(job.spectrum, frequencies=np.linspace(grid[0], grid[-1], 2 * len(grid) - 1))
-            self._settings[number] = replace(
-                setting, job=replace(setting.job, spectrum=replace(setting.job.spectrum, frequencies=finer.frequencies))
-            )
+            finer = replace(setting.job.spectrum, frequencies=np.linspace(grid[0], grid[-1], 2 * len(grid) - 1))
+            self._settings[number] = replace(setting, job=replace(setting.job, spectrum=finer))
             earlier = sides
 
     def _job_at(self, setting: Setting, x: Reals) -> Job:
@@ -154,10 +161,11 @@ class Exact:
     def _signal(self, number: int) -> str:
         return self._setup.data[number].signal
 
-    def _at_points(self, number: int, model: Model, values: Reals) -> Reals:
+    def _at_points(self, number: int, model: Model, values: Reals, derivative: int = 0) -> Reals:
         data, grid = self._setup.data[number], model.setting.job.spectrum.frequencies
         return np.asarray(
-            make_interp_spline(grid, values, ORDER, axis=-1, check_finite=False)(data.frequencies) * data.factors
+            make_interp_spline(grid, values, ORDER, axis=-1, check_finite=False)(data.frequencies, derivative)
+            * data.factors
         )
 
     def _in_order(self, found: dict[int, Reals]) -> list[Reals]:

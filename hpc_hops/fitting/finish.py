@@ -7,6 +7,7 @@ converged again. A minimum is reached when that no longer moves it.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,8 +15,8 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.cheap import FINE, Cheap
 from hpc_hops.fitting.exact import Exact
-from hpc_hops.fitting.residuals import Weighed, descend, improbability, misses, noises, scale_of
-from hpc_hops.fitting.search import EVALUATIONS, GAIN, alike, cheap_weights, descents, distinct
+from hpc_hops.fitting.residuals import Weighed, descend, improbability, misses, noises
+from hpc_hops.fitting.search import EVALUATIONS, GAIN, alike, cheap_weights, descents, distinct, scattered
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.fitting.statistics import statistics_of
@@ -32,7 +33,8 @@ APART = 4.0  # Standard errors. Two minima that are no further from each other a
 DOUBT = 0.5
 MOST_MINIMA, MOST_FAILURES = 8, 3  # Of the exact theory; and descents in a row that end nowhere near the best.
 HOPELESS = 50.0  # In χ². A descent that trails by this, and by more than its last round has gained, is given up.
-POOR = 0.1  # With a larger error the cheap theory may have led away from a good start.
+POOR = 0.15  # With a larger error the cheap theory may have missed the best minimum altogether.
+MOST_RESORTS, RESORT_ROWS = 24, 30_000  # Starts of the exact theory alone, and their rows together.
 UNSETTLED = (
     "The fit has not settled after {} rounds, so its values are not yet the best. Put them into the job as its "
     "start, lower spectrum.tolerance, or vary fewer parameters."
@@ -70,26 +72,48 @@ def rivals(session: FitSession) -> None:
     )
 
     def waiting() -> Reals:
-        errors = [
-            misses(data, own) - misses(data, exact) for data, own, exact in zip(setup.data, cheap, curves, strict=True)
-        ]
+        errors = _theory_errors(setup, cheap, curves)
         doubt = DOUBT * np.linalg.norm(
             np.concatenate([error / noise for error, noise in zip(errors, weighed.noise, strict=True)])
         )
         limit = (math.sqrt(weighed.chi_squared(best.x, curves) + HOPELESS) + doubt) ** 2
         kept = [x for x, cost in zip(*distinct(setup.space, points, costs), strict=True) if cost < limit]
-        sizes = [scale_of(data, curve) * np.linalg.norm(curve) for data, curve in zip(setup.data, curves, strict=True)]
-        poor = any(np.linalg.norm(error) > POOR * size for error, size in zip(errors, sizes, strict=True))
-        kept[:0] = [setup.space.start] * bool(poor and statistics.excess.max() > 1)
         return np.reshape([x for x in kept if not _is_known(setup, [best], x)], (-1, len(best.x)))
 
     state.waiting = on_root(session.world, waiting)
 
 
-def settle_waiting(session: FitSession) -> None:
+def last_resorts(session: FitSession) -> None:
+    """Where the cheap theory is poor, as for strong vibronic coupling, its minima say little. If the best one does not
+    fit, the exact theory then tries the job's own values, and as many other starts as its size allows."""
+    setup, state, best = session.setup, session.state, session.state.minima[0]
+
+    def waiting() -> Reals:
+        curves = best.parts(setup)[0]
+        if not len(state.found) or _fits(setup, best):
+            return state.waiting[:0]
+        errors = _theory_errors(setup, Cheap(setup, best.x, FINE).curves(best.x), curves)
+        sizes = [np.linalg.norm(data.flattened(data.values)) for data in setup.data]
+        if all(np.linalg.norm(error) < POOR * size for error, size in zip(errors, sizes, strict=True)):
+            return state.waiting[:0]
+        starts = scattered(
+            setup, np.array([each.x for each in state.minima]), min(MOST_RESORTS, RESORT_ROWS // max(int(best.rows), 1))
+        )
+        return np.array([setup.space.start, *starts])
+
+    state.unexamined, state.waiting = len(state.waiting), on_root(session.world, waiting)
+
+
+def settle_waiting(session: FitSession, until_it_fits: bool = False) -> None:
     """Add the minima to which the waiting points lead, and keep the best in front."""
     setup, state = session.setup, session.state
-    while len(state.waiting) and len(state.minima) < MOST_MINIMA and state.failures < MOST_FAILURES:
+
+    def is_enough() -> bool:
+        if until_it_fits:
+            return _fits(setup, state.minima[0])
+        return len(state.minima) >= MOST_MINIMA or state.failures >= MOST_FAILURES
+
+    while len(state.waiting) and not on_root(session.world, is_enough):
         try:
             found = _minimum(session)
         except InputError:
@@ -133,7 +157,9 @@ def _minimum(session: FitSession) -> Minimum | None:
         exact = Exact(session, x, exact)
         state.waiting[0], state.rounds = x, state.rounds + 1
         flaws = [*exact.flaws, UNSETTLED.format(MOST_ROUNDS)]
-        minimum = Minimum(x, np.concatenate(exact.converged), slopes, exact.errors, _as_codes(flaws[:-1]))
+        minimum = Minimum(
+            x, np.concatenate(exact.converged), slopes, exact.errors, np.array(exact.rows), _as_codes(flaws[:-1])
+        )
         statistics = on_root(session.world, partial(statistics_of, setup, minimum))
         weight, after = float(statistics.excess.min()), _cost(setup, minimum)
         misfits = (
@@ -153,7 +179,7 @@ def _minimum(session: FitSession) -> Minimum | None:
         if session.world.bcast(statistics.distance(statistics.step) < NEAR):
             return minimum
         if session.world.bcast(hopeless) or state.rounds >= MOST_ROUNDS:
-            return Minimum(x, minimum.curves, slopes, minimum.errors, _as_codes(flaws))
+            return replace(minimum, flaws=_as_codes(flaws))
         session.gained()
 
 
@@ -161,7 +187,15 @@ def _joined(setup: Setup, minima: list[Minimum], found: Minimum | None, failures
     if found is None:
         return minima, failures + 1
     failed = bool(minima) and lead_of(setup, minima[0], found) > HOPELESS
-    return sorted([*minima, found], key=partial(_cost, setup)), (failures + 1) * failed
+    return sorted([*minima, found], key=partial(_cost, setup))[:MOST_MINIMA], (failures + 1) * failed
+
+
+def _fits(setup: Setup, minimum: Minimum) -> bool:
+    return bool(statistics_of(setup, minimum).excess.max() == 1)
+
+
+def _theory_errors(setup: Setup, cheap: list[Reals], exact: list[Reals]) -> list[Reals]:
+    return [misses(data, own) - misses(data, right) for data, own, right in zip(setup.data, cheap, exact, strict=True)]
 
 
 def _is_known(setup: Setup, minima: list[Minimum], x: Reals) -> bool:

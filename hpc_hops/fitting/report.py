@@ -30,10 +30,11 @@ def report(setup: Setup, minima: Sequence[Minimum], unexamined: int) -> tuple[Fi
         scale, fitted = scale_of(data, curve), data.values + misses(data, curve)
         baseline: Reals = fitted - scale * curve if data.basis.size else 0 * fitted
         arrays = data.frequencies, data.values, fitted, baseline
-        spectra.append(
-            FittedSpectrum(data.source, data.signal, data.quantity, *arrays, scale, float(noise), bool(excess == 1))
-        )
+        flags = data.given.noise is not None, bool(excess == 1)
+        spectra.append(FittedSpectrum(data.source, data.signal, data.quantity, *arrays, scale, float(noise), *flags))
     close = sum(lead_of(setup, best, other) < chdtri(len(best.x), UNLIKELY) for other in others)
+    # A descent that was given up on its way has not found a minimum.
+    others[close:] = [other for other in others[close:] if not len(other.flaws)]
     weighed = statistics.weighed
     outcome = Fitted(
         parameters=space.by_name(best.x),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from hpc_hops.driver.run import checked_limits, checkpoint_beside, write_or_resc
 from hpc_hops.fitting.setup import setup_of
 from hpc_hops.fitting.state import FitSession
 from hpc_hops.job.checks import doubts
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Job
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.start import start
@@ -60,20 +62,28 @@ def fit(
 
 def _fitted(session: FitSession, notes: tuple[str, ...]) -> Result:
     # They need PETSc to have started.
-    from hpc_hops.fitting.finish import rivals, settle_waiting, shortlist
+    from hpc_hops.fitting.finish import last_resorts, rivals, settle_waiting, shortlist
     from hpc_hops.fitting.report import report
     from hpc_hops.fitting.search import search
 
     setup, state, world = session.setup, session.state, session.world
-    stages = [search] * (setup.fit.starts != 0) + [shortlist, settle_waiting, rivals, settle_waiting]
-    for stage in stages[state.stage :]:
-        with session.timing("descents" if stage is settle_waiting else "search"):
+    stages: list[tuple[str, Callable[[FitSession], None]]] = [
+        ("search", search),
+        ("search", shortlist),
+        ("descents", settle_waiting),
+        ("search", rivals),
+        ("descents", settle_waiting),
+        ("search", last_resorts),
+        ("descents", partial(settle_waiting, until_it_fits=True)),
+    ]
+    for phase, stage in stages[state.stage :]:
+        with session.timing(phase):
             stage(session)
         state.stage += 1
         session.gained()
 
     best = state.minima[0]
-    outcome, warnings = on_root(world, partial(report, setup, state.minima, len(state.waiting)))
+    outcome, warnings = on_root(world, partial(report, setup, state.minima, state.unexamined))
     session.voice.line("converging at the fitted values")
     with (
         session.turned_to(on_root(world, partial(_fitted_job, session, best.x))),
@@ -89,7 +99,7 @@ def _fitted(session: FitSession, notes: tuple[str, ...]) -> Result:
     )
 
 
-def _fitted_job(session: FitSession, x: Any) -> Job:
+def _fitted_job(session: FitSession, x: Reals) -> Job:
     """With the doubts about its files, and those that its new values raise."""
     first = session.setup.job
     job, passing = session.setup.space.job_at(first, x), set(doubts(first))

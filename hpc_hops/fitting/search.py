@@ -42,6 +42,8 @@ def search(session: FitSession) -> None:
     """Leaves the minima in the session's state."""
     setup, state, world = session.setup, session.state, session.world
     space, wanted = setup.space, setup.fit.starts
+    if wanted == 0:
+        return
     size = max(int(np.clip(STARTS_EACH * len(space.start), FEWEST_STARTS, MOST_STARTS)), world.size)
     patience = min(len(space.start), MOST_CALM)
     with shared(world):
@@ -66,6 +68,12 @@ def search(session: FitSession) -> None:
         else f"{'at least ' * (len(state.found) == KEPT)}{len(state.found)} minima"
     )
     session.voice.line(f"search: {state.starts} starts on the theory of excitons lead to {minima}")
+
+
+def scattered(setup: Setup, found: Reals, count: int) -> list[Reals]:
+    """So many further starts, around the job's values and around the minima that were `found`."""
+    aligned, generator = _aligned(setup, Cheap(setup, setup.space.start, ROUGH)), np.random.default_rng(setup.fit.seed)
+    return [_proposal(setup.space, aligned, found[: len(found) * (number % 2)], generator) for number in range(count)]
 
 
 def descents(

@@ -91,7 +91,8 @@ class Space:
         lines = []
         for number, start in enumerate(self.start):
             labels = [entry.label for entry, owner in zip(self.entries, self.owners, strict=True) if owner == number]
-            line = f"  {listed(labels, 'and')} from {start:.6g}, within {self.lower[number]:.6g} to {self.upper[number]:.6g}"
+            bounds = f"{self.lower[number]:.6g} to {self.upper[number]:.6g}"
+            line = f"  {listed(labels, 'and')} from {start:.6g}, within {bounds}"
             prior = f", with the prior {self.means[number]:.6g} ± {self.widths[number]:g}"
             lines.append(line + prior * math.isfinite(self.widths[number]))
         return lines

@@ -24,13 +24,15 @@ if TYPE_CHECKING:
 class Minimum:
     """Of the exact theory, at `x`. The `curves` of all spectra stand in a row, and so do their `slopes`.
 
-    `errors` are those claimed for the curves. `flaws` has the reasons, as text, why it is not converged.
+    `errors` are those claimed for the curves, from so many `rows`. `flaws` is the text of any reasons why it is not
+    converged.
     """
 
     x: Reals
     curves: Reals
     slopes: Reals
     errors: Reals
+    rows: np.ndarray
     flaws: np.ndarray
 
     def parts(self, setup: Setup) -> tuple[list[Reals], list[Reals]]:
@@ -43,7 +45,8 @@ class Minimum:
 class State:
     """The search has `found` these minima, best first, with these `costs`, from so many `starts`. Its last `calm`
     rounds have found no better one. The exact theory has yet to look at those `waiting`, and has come so many `rounds`
-    down from the first. The last `failures` have led nowhere. `stage` counts the steps of `fitting/run.py`.
+    down from the first. The last `failures` have led nowhere, and so many were left `unexamined`.
+    `stage` counts the steps of `fitting/run.py`.
     """
 
     found: Reals
@@ -55,6 +58,7 @@ class State:
     calm: int = 0
     rounds: int = 0
     failures: int = 0
+    unexamined: int = 0
 
     def save(self) -> Arrays:
         arrays = {name: np.asarray(value) for name, value in vars(self).items() if name != "minima"}

@@ -133,4 +133,4 @@ def _step(jacobian: Reals, residuals: Reals, lower: Reals, upper: Reals) -> Real
     from scipy.optimize import lsq_linear
 
     matrix = np.vstack([jacobian, DRAG * np.eye(jacobian.shape[1])])
-    return np.asarray(lsq_linear(matrix, -np.append(residuals, 0 * lower), (lower, upper), "bvls").x)
+    return np.asarray(lsq_linear(matrix, -np.append(residuals, np.zeros(len(lower))), (lower, upper), "bvls").x)

@@ -137,9 +137,9 @@ def with_keys(job: Job, values: Mapping[str, Reals]) -> Job:
     widths = {
         key: value for key, value in (document.get("spectrum") or {}).items() if MODEL_KEYS.fullmatch(f"spectrum.{key}")
     }
-    made = assembled(
-        document | {"spectrum": widths | {"range": [0, 0]}}, Origin(job.source, recipe.folder, files=recipe.files)
-    )
+    origin = Origin(job.source, recipe.folder, files=recipe.files)
+    built = None if any(path.startswith("aggregate.") for path in values) else recipe.built
+    made, built = assembled(document | {"spectrum": widths | {"range": [0, 0]}}, origin, built)
     aggregate, old, own = made.aggregate, recipe.aggregate, job.aggregate
     if own is not old:
         moved = (
@@ -148,7 +148,7 @@ def with_keys(job: Job, values: Mapping[str, Reals]) -> Job:
         )
         aggregate = replace(aggregate, hamiltonian=moved[0], dipoles=moved[1], energies_are=own.energies_are)
     spectrum = replace(job.spectrum, **{key: getattr(made.spectrum, key) for key in widths})
-    recipe = replace(recipe, document=document, aggregate=made.aggregate)
+    recipe = replace(recipe, document=document, aggregate=made.aggregate, built=built)
     return replace(job, aggregate=aggregate, bath=made.bath, disorder=made.disorder, spectrum=spectrum, recipe=recipe)
 
 

@@ -15,6 +15,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.files.text import read_text
 from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
+from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.checks import doubts
 from hpc_hops.job.equilibrium import require_equilibrium
 from hpc_hops.job.fit_table import read_fit
@@ -23,12 +24,13 @@ from hpc_hops.job.schema import TABLES
 from hpc_hops.job.section import Origin, Section
 from hpc_hops.job.settings import read_disorder, read_hierarchy, read_solver, read_spectrum
 from hpc_hops.job.values import later
-from hpc_hops.model.job import Job, Recipe
+from hpc_hops.model.job import Aggregate, Job, Recipe
 from hpc_hops.model.limits import MAX_JOB_BYTES, MAX_KEY_DEPTH
 from hpc_hops.model.memory import refusing_exhaustion
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import shown
 
+Built = tuple[Aggregate, Sites]
 # A larger job with no fit does not keep its tables, which every rank would hold a second time.
 MOST_SITES_KEPT = 300
 # What a line that is not TOML most likely has wrong, and the remedy.
@@ -89,7 +91,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> Job:
     """With `keep` it has its recipe whatever its size."""
-    job = assembled(document, origin)
+    job, built = assembled(document, origin)
     require_equilibrium(job)
     fit = read_fit(Section(origin, "fit", document.get("fit") or {}, TABLES["fit"]))
     kept = keep or fit is not None or job.aggregate.sites <= MOST_SITES_KEPT
@@ -98,7 +100,7 @@ def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> J
         warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])),
         readings=tuple(origin.readings),
         fit=fit,
-        recipe=Recipe(_own(document) | {"fit": None}, origin.folder.absolute(), origin.files, job.aggregate)
+        recipe=Recipe(_own(document) | {"fit": None}, origin.folder.absolute(), origin.files, job.aggregate, built)
         if kept
         else None,
     )
@@ -113,15 +115,15 @@ def _own(value: Any) -> Any:
     return np.array(value) if hasattr(value, "__array__") and not isinstance(value, np.generic) else value
 
 
-def assembled(document: dict[str, Any], origin: Origin) -> Job:
-    """Each table is checked, but the job is not judged as a whole."""
+def assembled(document: dict[str, Any], origin: Origin, built: Built | None = None) -> tuple[Job, Built]:
+    """Each table is checked, but the job is not judged as a whole. [aggregate] is not read if it is `built` already."""
     top = Section(origin, "", document, dict.fromkeys(TABLES, later))
     sections = {name: Section(origin, name, top.get(name, {}), keys) for name, keys in TABLES.items()}
     top.need("aggregate", "an [aggregate] table with the Hamiltonian and the dipoles")
     units = Units(**sections["units"].values)
     hierarchy = read_hierarchy(sections["hierarchy"])
     solver = read_solver(sections["solver"], units, hierarchy)
-    aggregate, sites = read_aggregate(sections["aggregate"], units)
+    aggregate, sites = built = built or read_aggregate(sections["aggregate"], units)
     bath = read_bath(sections["bath"], units, sites)
     if sections["aggregate"].get("energies_are") == "zero-phonon":
         vertical = aggregate.hamiltonian + 0.0
@@ -129,4 +131,4 @@ def assembled(document: dict[str, Any], origin: Origin) -> Job:
         aggregate = dataclasses.replace(aggregate, hamiltonian=vertical, energies_are="zero-phonon")
     disorder = read_disorder(sections["disorder"], units, sites)
     spectrum = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
-    return Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source)
+    return Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source), built

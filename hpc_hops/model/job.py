@@ -125,13 +125,15 @@ class Disorder(_ReadOnly):
 class Recipe:
     """A job's tables as its user wrote them, from which it can be made again with other values of its keys.
 
-    `files` has what was read from its files, by their names and options. `aggregate` is the one that they give.
+    `files` has what was read from its files, by their names and options. `aggregate` is the one that they give,
+    and `built` is what [aggregate] gives by itself, if that is known.
     """
 
     document: dict[str, Any]
     folder: Path
     files: dict[str, Any]
     aggregate: Aggregate
+    built: Any = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,6 +37,7 @@ class FittedSpectrum:
     baseline: Reals
     scale: float
     noise: float
+    noise_is_given: bool
     is_noise: bool
 
     @property
@@ -74,6 +75,14 @@ class Fitted:
     minima_chi_squared: Reals
     rivals: int
     unfixed: tuple[str, ...]
+
+    @property
+    def verdict(self) -> str:
+        """Where every noise comes from the residuals, χ² says nothing."""
+        freedom = f"{self.degrees_of_freedom:,} degrees of freedom"
+        if any(each.noise_is_given for each in self.spectra):
+            return f"χ² = {self.chi_squared:.5g} for {freedom}"
+        return f"{freedom}, noise from the residuals"
 
     def lines(self) -> list[tuple[str, str]]:
         """Each free number's name, and its value with its error."""
@@ -122,7 +131,7 @@ def read_fit(group: h5py.Group) -> Fitted:
     for number in range(1, len(group["data"]) + 1):
         own = group[f"data/{number}"]
         words: dict[str, Any] = {name: str(own.attrs[name]) for name in ("source", "signal", "quantity")}
-        words |= {name: own.attrs[name].item() for name in ("scale", "noise", "is_noise")}
+        words |= {name: own.attrs[name].item() for name in ("scale", "noise", "noise_is_given", "is_noise")}
         spectra.append(FittedSpectrum(**words, **{name: own[name][()] for name in CURVES}))
     return Fitted(
         parameters={name: np.array(group[name][()]) for name in parameters},
