@@ -5,7 +5,7 @@
 namespace {
 
 struct Series {
-    Int rows;
+    Int rows, site_count;
     Entries<double> real;
     Entries<Complex> complex;
     const Complex *diagonal, *paces;  // P is the identity if there are no paces.
@@ -37,6 +37,14 @@ struct Series {
         });
     }
 
+    // Add term j of each row, times its weight, to the sum of its site.
+    void project(Int j, const List<const Complex> &weights, const Side<double> &sums) const {
+        require(length(weights) == rows && length(sums) == site_count, "there is a weight for each row, and a sum for each site");
+        vectorised([&]() INLINED {
+            for (Int row = 0; row < rows; ++row) ((Number *)sums.data())[sites[row]].add(terms[j & 1][row], weights(row));
+        });
+    }
+
     // From the squares of all ranks: the largest share that the last term has of a lane's total.
     double share() const {
         double most = 0;
@@ -60,7 +68,7 @@ Series make_series(const List<const Int> &real_offsets, const List<const uint32_
     require_below(sites, length(shifts), "a row has a site that does not exist");
     require(length(even) >= rows && length(odd) == length(even), "both terms need the rank's rows and then its ghosts");
     Keeper keep;
-    return {rows, make_entries(real_offsets, real_columns, real_values, rows, length(even), keep),
+    return {rows, length(shifts), make_entries(real_offsets, real_columns, real_values, rows, length(even), keep),
             make_entries(offsets, columns, values, rows, length(even), keep), keep(diagonal), length(paces) ? keep(paces) : nullptr,
             keep(sites), (const Number *)keep(shifts), keep(importances), {(Number *)keep(even), (Number *)keep(odd)},
             (Number *)keep(total), (Real *)keep(squares), std::move(keep)};
@@ -73,5 +81,6 @@ void define_series(nb::module_ &module) {
     define_init(type, make_series, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values", "diagonal", "paces",
                 "sites", "shifts", "importances", "even", "odd", "total", "squares");
     type.def("add_term", &Series::add_term, nb::arg("j"), nb::arg("step"), nb::call_guard<nb::gil_scoped_release>())
+        .def("project", &Series::project, nb::arg("j"), nb::arg("weights").noconvert(), nb::arg("sums").noconvert())
         .def("share", &Series::share);
 }

@@ -22,11 +22,15 @@ from hpc_hops.model.arrays import Complexes, Int64s, Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 from hpc_hops.solvers.abreast import LANES
 from hpc_hops.solvers.broadening import sparse_sampling
+from hpc_hops.solvers.cooling.reverse import Reverse, spanning
 from hpc_hops.solvers.cooling.solver import approach, stepper_for
 from hpc_hops.solvers.cooling.state import Poles
-from hpc_hops.solvers.cooling.tangents import Cooled, cooled, poles_at_sites
+from hpc_hops.solvers.cooling.tangents import Tangents, poles_at_sites
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.sweep.solutions import Solutions
+
+# With so many sites or fewer, emission cools a vector for each site. With more, a basis of the solutions is smaller.
+FEW_SITES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class Strand:
     x: int
     shifts: Reals
     vectors: Complexes
-    emitter: Cooled | None = None
+    emitter: Tangents | Reverse | None = None
 
 
 def serves(name: str, temperature: float | None) -> bool:
@@ -105,11 +109,14 @@ class Adjoint:
             if isinstance(state.emitter, Poles):
                 at_sites = poles_at_sites(problem, state.emitter, vectors, self._rule.points)
                 totals[DIPOLES] += at_sites * (problem.operator.comm.rank == 0)
-            else:
-                emitter = cooled(
-                    problem, self._stepper, line, state, vectors, DIPOLES in totals, SITE_ENERGIES in totals
-                )
-                strands += [Strand(x, line, own, emitter) for x, own in enumerate(emitter.vectors)]
+                continue
+            sample = problem, line, state, vectors, self._stepper
+            emitter = (
+                Reverse(*sample)
+                if self._sites > FEW_SITES
+                else Tangents(*sample, at_sites=DIPOLES in totals, by_energies=SITE_ENERGIES in totals)
+            )
+            strands += [Strand(x, line, own, emitter) for x, own in enumerate(emitter.vectors)]
         return strands
 
     def _add(self, strands: list[Strand], totals: dict[str, Complexes]) -> None:
@@ -128,20 +135,45 @@ class Adjoint:
             name: np.zeros((count, kinds, kinds, bins[name], nodes), complex) for name in bins if name in totals
         }
         at_sites = np.zeros((count, kinds, self._sites, nodes), complex)
+        lanes = [
+            (strand, j, np.flatnonzero(self._forms.weights[strand.x, :, :, j].any(axis=0)).tolist())
+            for strand in strands
+            for j in range(kinds)
+        ]
+        spans = self._spans() if isinstance(strands[0].emitter, Reverse) else []
+        bases = [np.zeros((len(rest), operator.local_rows), complex) for _, rest in spans]
         for rows, solved in blocks:
             pairs = {name: self._pairs(name, rows) for name in products}
-            for strand, own in zip(strands, solved.reshape(len(strands), kinds, -1, nodes), strict=True):
-                for i, j in itertools.product(range(kinds), repeat=2):
-                    if self._forms.weights[strand.x, :, i, j].any():
-                        for name, sums in products.items():
-                            self._add_products(strand, rows, own, (i, j), pairs[name], sums[strand.x, i, j])
-                if strand.emitter is not None and DIPOLES in totals:
-                    at_sites[strand.x] += strand.emitter.sites[:, rows] @ own
+            for lane, (strand, j, partners) in enumerate(lanes):
+                x, emitter, own = strand.x, strand.emitter, solved[lane]
+                for i, name in itertools.product(partners, products):
+                    native.add_products(solved[lane - j + i], own, *pairs[name], products[name][x, i, j])
+                    if isinstance(emitter, Tangents):
+                        products[name][x, i, j] += emitter.by_energies(x, i, rows, own)
+                if spans:
+                    bases[lane][:, rows] = (own @ spans[lane][0]).T
+                elif DIPOLES in totals and isinstance(emitter, Tangents):
+                    at_sites[x, j] += emitter.at_sites(rows, own)
                 elif DIPOLES in totals and operator.ground.stop == rows.stop:
-                    at_sites[strand.x] += own[:, -self._sites :]
+                    at_sites[x, j] += own[-self._sites :]
+        for (strand, j, partners), basis, (_, rest) in zip(lanes, bases, spans, strict=False):
+            if isinstance(strand.emitter, Reverse) and len(basis):
+                reached, by_energies = strand.emitter.read(strand.x, basis, partners if products else ())
+                at_sites[strand.x, j] += reached @ rest
+                for sums in products.values():
+                    sums[strand.x, partners, j] += by_energies @ rest
         found = {name: np.einsum("xsij,xijbq->sbq", self._forms.weights, sums) for name, sums in products.items()}
         for name, total in totals.items():
             total += 1j * self._solutions.filled(found.get(name, at_sites)).reshape(total.shape)
+
+    def _spans(self) -> list[tuple[Complexes, Complexes]]:
+        """For each vector that has just been solved, as `spanning` gives them."""
+        solutions, comm = self._solutions, self._problem.operator.comm
+        if comm.rank:
+            return comm.bcast(None)  # type: ignore[no-any-return]
+        onward = self._rule.apply(solutions.filled(np.eye(len(solutions.nodes))))
+        spans = [spanning(own, onward @ onward.conj().T) for own in solutions.coordinates]
+        return comm.bcast([(mixing.astype(np.complex64), rest) for mixing, rest in spans])  # type: ignore[no-any-return]
 
     def _pairs(self, name: str, rows: slice) -> tuple[Int64s, Int64s, Int64s]:
         """The entries of ∂A/∂θ among these rows of whole states: their two rows, and which θ each belongs to."""
@@ -153,18 +185,3 @@ class Adjoint:
         firsts = np.repeat(own, later)
         seconds = firsts + 1 + np.arange(len(firsts)) - np.repeat(np.cumsum(later) - later, later)
         return firsts, seconds, sites[firsts] * self._sites + sites[seconds]
-
-    def _add_products(
-        self,
-        strand: Strand,
-        rows: slice,
-        solved: Complexes,
-        kinds: tuple[int, int],
-        pairs: tuple[Int64s, Int64s, Int64s],
-        sums: Complexes,
-    ) -> None:
-        (i, j), emitter = kinds, strand.emitter
-        native.add_products(solved[i], solved[j], *pairs, sums)
-        if emitter is not None:
-            sums += 2 * (emitter.tangents[strand.x, i, :, rows] @ solved[j])
-            sums -= np.outer(emitter.fading, strand.vectors[i, rows].astype(np.complex64) @ solved[j])

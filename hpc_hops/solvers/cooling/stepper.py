@@ -9,6 +9,7 @@ Nothing overflows at any β, and the errors of a step are measured where they ma
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
@@ -69,10 +70,13 @@ class Stepper:
         """One line for each lane. Less the lane's lowest energy, they keep the series short."""
         self._shifts[:] = abreast(shifts)
 
-    def advance(self, until: float, accuracy: float) -> tuple[float, Reals, Reals]:
+    def advance(
+        self, until: float, accuracy: float, watch: Callable[[int, float], None] | None = None
+    ) -> tuple[float, Reals, Reals]:
         """One step that ends no later than `until`, with a relative error of `accuracy` if it were all of that time.
 
-        Returns its length, the logarithm of each lane's growth, and each lane's error.
+        Returns its length, the logarithm of each lane's growth, and each lane's error. `watch` is told the number of
+        each term and the step, while `term` and `project` give that term. A step that fails begins again at term 0.
         """
         for values, places, strengths, frequencies, rising in self._links:
             times = np.where(rising, self.time, self._beta - self.time)
@@ -80,9 +84,9 @@ class Stepper:
         before = self.state.copy()
         for _ in range(MOST_FAILURES):
             step = min(self.step, until - self.time)
-            fading = np.exp(-self._growth * step)
+            fading = self.fading(step)
             np.square(fading, out=self._importances)
-            if terms := self._sum_series(before, step, max(accuracy * step / until, FINEST)):
+            if terms := self._sum_series(before, step, max(accuracy * step / until, FINEST), watch):
                 break
             self.state[:], self.step = before, SHORTER * step
         else:
@@ -93,6 +97,19 @@ class Stepper:
         lengths = np.sqrt(self._squares[1]) + TINY
         self.state *= np.outer(fading, 1 / lengths)[:, None]
         return step, np.log(lengths), np.sqrt(self._squares[0]) / lengths
+
+    def term(self, number: int, lane: int) -> Complexes:
+        """The current one of the series."""
+        real, imaginary = self._pair.arrays[number % 2][: len(self.state), :, lane].T
+        return np.asarray(real + 1j * imaginary)
+
+    def project(self, number: int, weights: Complexes, sums: Reals) -> None:
+        """Add the current term, times a weight for each row, to the `sums` of the sites (N × 2 × LANES)."""
+        self._kernel.project(number, weights, sums)
+
+    def fading(self, time: float) -> Reals:
+        """What the scale of each row shrinks by in this time."""
+        return np.asarray(np.exp(-self._growth * time))
 
     def product(self) -> Complexes:
         """A, with the shifts, times each lane: LANES × rows."""
@@ -106,12 +123,18 @@ class Stepper:
         vars(self).pop("_kernel", None)
         self._pair.destroy()
 
-    def _sum_series(self, start: Reals, step: float, accuracy: float) -> int:
+    def _sum_series(
+        self, start: Reals, step: float, accuracy: float, watch: Callable[[int, float], None] | None
+    ) -> int:
         """The number of terms, or zero if the step is too long."""
         self._pair.arrays[0][: len(start)] = start
         sizes = []
+        if watch is not None:
+            watch(0, step)
         for term in range(MOST_TERMS):
             share = self._add_term(term, step)
+            if watch is not None:
+                watch(term + 1, step)
             sizes.append(self._squares[0].copy())
             if share <= accuracy:
                 return (term + 1) * bool(np.all(np.max(sizes, axis=0) <= MOST_CANCELLATION**2 * self._squares[1]))

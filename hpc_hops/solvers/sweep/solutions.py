@@ -36,7 +36,8 @@ REDUCTION = 1e-7  # Of the residual by KSP: what single precision holds.
 class Solutions(Recurrences):
     """They converge to the problem's target. `memory` is the bytes that each rank has for the kept vectors.
 
-    After `solve`, `nodes` are the points of the rule at which ψ is given. `error` is the worst so far.
+    After `solve`, `nodes` are the points of the rule at which ψ is given, and `coordinates` has ψ in some
+    basis of each vector's own, as vectors × that × nodes. `error` is the worst so far.
     """
 
     def __init__(self, problem: Problem, rule: Sampling, memory: float) -> None:
@@ -46,6 +47,7 @@ class Solutions(Recurrences):
         self._room: Complexes = np.empty(0, np.complex64)
         self._dense = not rule.accuracy and len(rule.points) > 2 * FIRST_NODES
         self.nodes: Indices = np.arange(len(rule.points))
+        self.coordinates: Complexes = np.zeros((0, 0, 0), np.complex64)
         self.error = 0.0
 
     def solve(self, shifts: Reals, vectors: Complexes, rows: slice) -> Iterator[tuple[slice, Complexes]]:
@@ -67,7 +69,7 @@ class Solutions(Recurrences):
         if not error < ROUGH:
             return self._by_ksp(shifts, vectors, rows)
         self.error = max(self.error, error)
-        coordinates = self._coordinates(steps, norms)
+        self.coordinates = coordinates = self._coordinates(steps, norms)
         if self._comm.allreduce(len(kept) < steps, MPI.LOR):
             parts, kept = self._parts(rows, steps * len(vectors)), kept[:0]
 
@@ -168,6 +170,8 @@ class Solutions(Recurrences):
                     for place, point in enumerate(self._points):
                         own[:, place] = solver.system.solve(complex(point), vector, REDUCTION)[rows]
         operator.shift_sites(0 * shifts[0])
+        squares, axes = np.linalg.eigh(self._comm.allreduce(solved.conj().swapaxes(1, 2).astype(complex) @ solved))
+        self.coordinates = (axes * np.sqrt(np.abs(squares))[:, None]).conj().swapaxes(1, 2)
         return iter([(rows, solved)] if rows.stop else [])
 
 
