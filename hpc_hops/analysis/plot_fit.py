@@ -49,7 +49,7 @@ def fit_figure(result: Result, unit: str, ends: tuple[float, float] | None) -> F
         _draw(upper, lower, spectrum, own, (own >= low) & (own <= high))
         if row == rows - 1 or number == len(fit.spectra) - 1:
             lower.set_xlabel(style.abscissa(unit))
-        if not number:
+        if not number or spectrum.baseline.any():
             style.legend(upper, upper.lines[:3], ["measured", "fit", "baseline"][: len(upper.lines)], loc="best")
     figure.align_ylabels()
     table = figure.add_subplot(grid[:, -1])

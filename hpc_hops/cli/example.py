@@ -1,4 +1,4 @@
-"""`hpc-hops example`: list the example jobs, or write one out with the files that it reads."""
+"""`hpc-hops example`: list the example jobs, or write one out with the files that it names."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ def main(arguments: argparse.Namespace) -> int:
         advice = f"Did you mean {guess}?" if guess else f"Choose {listed(examples)}."
         raise InputError(f"there is no example {shown(arguments.name)}. {advice}")
     job = examples[name]
-    data = re.findall(r'^[^#\n]*"([\w-]+\.(?:dat|csv))"', job.read_text(encoding="utf-8"), re.MULTILINE)
+    named = re.findall(r"[\w-]+\.(?:dat|csv|py)\b", job.read_text(encoding="utf-8"))
+    data = [file for file in dict.fromkeys(named) if (job.parent / file).exists()]  # A script may make the others.
     targets = {arguments.output / file: (job.parent / file).read_bytes() for file in (*data, job.name)}
     _write(targets)
     # On standard error, so that redirecting the output into the job file does no harm.

@@ -15,7 +15,7 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.cheap import FINE, Cheap
 from hpc_hops.fitting.exact import Exact
-from hpc_hops.fitting.residuals import Weighed, descend, improbability, misses, noises
+from hpc_hops.fitting.residuals import Weighed, descend, improbability, misses, noises, size_of
 from hpc_hops.fitting.search import EVALUATIONS, GAIN, alike, cheap_weights, descents, distinct, scattered
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import FitSession, Minimum
@@ -33,7 +33,7 @@ APART = 4.0  # Standard errors. Two minima that are no further from each other a
 DOUBT = 0.5
 MOST_MINIMA, MOST_FAILURES = 8, 3  # Of the exact theory; and descents in a row that end nowhere near the best.
 HOPELESS = 50.0  # In χ². A descent that trails by this, and by more than its last round has gained, is given up.
-POOR = 0.15  # With a larger error the cheap theory may have missed the best minimum altogether.
+POOR = 0.15  # Of a spectrum. With a larger error, or larger misses, the cheap theory may have failed altogether.
 MOST_RESORTS, RESORT_ROWS = 24, 30_000  # Starts of the exact theory alone, and their rows together.
 UNSETTLED = (
     "The fit has not settled after {} rounds, so its values are not yet the best. Put them into the job as its "
@@ -93,8 +93,11 @@ def last_resorts(session: FitSession) -> None:
         if not len(state.found) or _fits(setup, best):
             return state.waiting[:0]
         errors = _theory_errors(setup, Cheap(setup, best.x, FINE).curves(best.x), curves)
-        sizes = [np.linalg.norm(data.flattened(data.values)) for data in setup.data]
-        if all(np.linalg.norm(error) < POOR * size for error, size in zip(errors, sizes, strict=True)):
+        each = zip(setup.data, curves, errors, strict=True)
+        if all(
+            math.sqrt(max(np.mean(error**2), np.mean(misses(data, curve) ** 2))) < POOR * size_of(data)
+            for data, curve, error in each
+        ):
             return state.waiting[:0]
         starts = scattered(
             setup, np.array([each.x for each in state.minima]), min(MOST_RESORTS, RESORT_ROWS // max(int(best.rows), 1))

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import shape_of
@@ -15,15 +17,19 @@ KEPT = 32  # Parts. Those that no parameter changes are in use all the time, and
 
 
 class Part:
-    """For each unit of λ. It keeps its first answers, so it must always be asked about the same times and points."""
+    """For each unit of λ. It keeps its first answers, so it must always be asked about the same times and points.
 
-    def __init__(self, exponents: Exponents) -> None:
-        self.exponents = exponents
+    At resonance with a sharp mode the golden rule gives a rate far above the splitting that there really is. So α̂ is
+    `blurred` by about that splitting.
+    """
+
+    def __init__(self, exponents: Exponents, blurred: float) -> None:
+        self.exponents, self.blurred = exponents, blurred
         self._answers: dict[str, Complexes] = {}
 
-    def answer(self, name: str, find: Callable[[Exponents], Complexes]) -> Complexes:
+    def answer(self, name: str, find: Callable[[Part], Complexes]) -> Complexes:
         if name not in self._answers:
-            self._answers[name] = find(self.exponents)
+            self._answers[name] = find(self)
         return self._answers[name]
 
 
@@ -34,12 +40,12 @@ class Sum:
     terms: list[tuple[float, Part]]
 
     def lineshape(self, step: float, count: int) -> Complexes:
-        return self._summed("lineshape", lambda exponents: exponents.lineshape(step, count))
+        return self._summed("lineshape", lambda part: part.exponents.lineshape(step, count))
 
     def laplace(self, points: Complexes) -> Complexes:
-        return self._summed("laplace", lambda exponents: exponents.laplace(points))
+        return self._summed("laplace", lambda part: part.exponents.laplace(points + part.blurred))
 
-    def _summed(self, name: str, find: Callable[[Exponents], Complexes]) -> Complexes:
+    def _summed(self, name: str, find: Callable[[Part], Complexes]) -> Complexes:
         first, *others = (strength * part.answer(name, find) for strength, part in self.terms)
         return sum(others, first)
 
@@ -55,10 +61,11 @@ class Tables:
         return Sum([(density.reorganization, self._part(density, temperature)) for density in densities])
 
     def _part(self, density: Density, temperature: float) -> Part:
-        key = shape_of([density]), temperature
-        part = self._parts.pop(key, None)
-        self._parts[key] = part or Part(
-            exact_exponents([density], temperature, *self._range).scaled(1 / density.reorganization)
+        frequencies, dampings, strengths = density.mode_table()
+        splitting = float(np.max(np.sqrt(frequencies * strengths) / 2 - dampings / 2, initial=0))
+        key = shape_of([density]), temperature, splitting
+        self._parts[key] = self._parts.pop(key, None) or Part(
+            exact_exponents([density], temperature, *self._range).scaled(1 / density.reorganization), splitting
         )
         if len(self._parts) > KEPT:
             del self._parts[next(iter(self._parts))]

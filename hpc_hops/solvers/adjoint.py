@@ -30,7 +30,7 @@ from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.sweep.solutions import Solutions
 
 # With so many sites or fewer, emission cools a vector for each site. With more, a basis of the solutions is smaller.
-FEW_SITES = 20
+FEW_SITES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,7 @@ class Adjoint:
             COUPLINGS: (forms.weights.shape[1], sites, sites),
             DIPOLES: forms.vectors.shape,
         }
-        totals = {name: np.zeros((*shapes[name], points), complex) for name in self._wanted}
+        totals = {name: np.zeros((*shapes[name], points), complex) for name in sorted(self._wanted)}
         each = LANES // forms.vectors.shape[1]
         for first in range(0, len(shifts), each):
             strands = self._strands(shifts[first : first + each], totals)
@@ -136,7 +136,7 @@ class Adjoint:
         }
         at_sites = np.zeros((count, kinds, self._sites, nodes), complex)
         lanes = [
-            (strand, j, np.flatnonzero(self._forms.weights[strand.x, :, :, j].any(axis=0)).tolist())
+            (strand, j, [i for i in range(kinds) if self._forms.weights[strand.x, :, i, j].any()])
             for strand in strands
             for j in range(kinds)
         ]

@@ -7,6 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from made_fits import TRUTH, save_dimer_job
 from private_slurm import private_cluster, wait_until
 
 pytestmark = pytest.mark.slurm
@@ -116,6 +117,13 @@ def test_the_template_requeues_itself(cluster, folder):
 
 def test_a_submitted_job_requeues_itself(cluster, folder):
     warn_and_see_through(cluster, folder, submit(cluster, folder, "job.toml", "-n", 2, "--requeue", 1, *SLOW))
+
+
+def test_a_submitted_fit(cluster, folder):
+    succeed(cluster, submit(cluster, folder, save_dimer_job(folder).name, "-n", 2))
+    with open(folder / "dimer.h5", "rb") as stream, h5py.File(stream) as file:
+        assert file.attrs["ranks"] == 2
+        assert np.all(np.abs(file["fit/site_energies"][:] - TRUTH) < 3 * file["fit/site_energies_error"][:])
 
 
 def test_a_refused_job_fails_with_its_code_and_is_not_requeued(cluster, folder):

@@ -55,7 +55,9 @@ class Tangents(Emitter):
         count = len(self._moves)
         flat, unit = self._bare.reshape(-1, count), np.eye(count)
         starts = np.vstack([flat, unit[: count * at_sites]])
-        units, logarithms = self._cool(starts, 0 * starts, ACCURACY if by_energies else accuracy_of(self._problem))
+        units, logarithms = self._cool(
+            starts, np.zeros(starts.shape), ACCURACY if by_energies else accuracy_of(self._problem)
+        )
         self._normalise(units[: len(flat)], logarithms[: len(flat)])
         plain = units * self._lengths(logarithms)[:, None]
         self._sites = plain[len(flat) :].astype(np.complex64)

@@ -1,0 +1,61 @@
+"""What the derivatives by all site energies cost in evaluations, and how far they are from differences."""
+
+from __future__ import annotations
+
+import json
+import sys
+from functools import partial
+
+import models
+import numpy as np
+from prepared import best
+
+import hpc_hops
+from hpc_hops.job.keys import overridden
+
+EMITTING = {"spectrum.signals": ["fluorescence"], "spectrum.tolerance": 1e-2}
+CASES = {
+    "FMO, 77 K, three signals": lambda: models.example("fmo"),
+    "FMO, 4 K, disorder as an exponent": lambda: models.example("protein"),
+    "FMO, 4 K, disorder sampled": lambda: models.example("protein", {"disorder.method": "sampling"}),
+    "double ring of 27, 300 K": models.MODELS["double ring of 27, 300 K"],
+    "antenna of 100": models.MODELS["antenna of 100"],
+    "antenna of 1,000": models.MODELS["antenna of 1,000"],
+    "FMO, 77 K, fluorescence": lambda: models.example("fmo", {"spectrum.signals": ["fluorescence"]}),
+    "FMO, 77 K, fluorescence with disorder": lambda: models.example("protein", EMITTING | {"bath.temperature": 77}),
+    "antenna of 30, fluorescence with disorder": lambda: overridden(
+        models.antenna(30), EMITTING | {"disorder.site_fwhm": 150}, "antenna"
+    ),
+    "antenna of 100, fluorescence": lambda: overridden(models.antenna(100), EMITTING, "antenna"),
+    "antenna of 300, fluorescence": lambda: overridden(models.antenna(300), EMITTING, "antenna"),
+}
+STEP = 0.1  # Of a difference, in cm⁻¹, times a random direction.
+
+
+def measure(name: str) -> dict[str, float]:
+    with hpc_hops.prepare(CASES[name]()) as model:
+        direction = np.random.default_rng(0).normal(size=len(model.site_energies))
+        at = partial(model.evaluate, site_energies=model.site_energies)
+        plain, both = best(at, 3), best(partial(at, derivatives=["site_energies"]), 3)
+        found = model.evaluate(derivatives=["site_energies"]).derivatives
+        above, below = (at(site_energies=model.site_energies + step * direction).signals for step in (STEP, -STEP))
+    errors = (models.error(direction @ found[n]["site_energies"], (above[n] - below[n]) / (2 * STEP)) for n in found)
+    return {"seconds": plain, "ratio": both / plain, "error": max(errors)}
+
+
+def line(name: str) -> list[object]:
+    found = models.worker(__file__, 2, name)
+    return [name, f"{found['seconds']:.2f} s", f"{found['ratio']:.1f}", f"{found['error']:.0e}"]
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--worker"]:
+        from mpi4py import MPI
+
+        measured = measure(sys.argv[2])
+        if MPI.COMM_WORLD.rank == 0:
+            print(json.dumps(measured))
+    else:
+        models.table(
+            ["model", "one evaluation", "with derivatives, in evaluations", "from differences"], map(line, CASES)
+        )
