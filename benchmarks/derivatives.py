@@ -14,6 +14,7 @@ import hpc_hops
 from hpc_hops.job.keys import overridden
 
 EMITTING = {"spectrum.signals": ["fluorescence"], "spectrum.tolerance": 1e-2}
+FROZEN = {"bath.temperature": 0, "spectrum.gaussian_fwhm": 80}
 CASES = {
     "FMO, 77 K, three signals": lambda: models.example("fmo"),
     "FMO, 4 K, disorder as an exponent": lambda: models.example("protein"),
@@ -28,8 +29,13 @@ CASES = {
     ),
     "antenna of 100, fluorescence": lambda: overridden(models.antenna(100), EMITTING, "antenna"),
     "antenna of 300, fluorescence": lambda: overridden(models.antenna(300), EMITTING, "antenna"),
+    "FMO, 0 K, fluorescence with disorder": lambda: models.example("protein", EMITTING | {"bath.temperature": 0}),
+    "antenna of 100, 0 K, fluorescence": lambda: overridden(models.antenna(100), EMITTING | FROZEN, "antenna"),
+    "antenna of 300, 0 K, fluorescence": lambda: overridden(models.antenna(300), EMITTING | FROZEN, "antenna"),
 }
-STEP = 0.1  # Of a difference, in cm⁻¹, times a random direction.
+# Of a difference, in cm⁻¹, times a random direction. The better counts: a short one feels the solver's jumps, and a
+# long one the close levels of single samples.
+STEPS = (0.3, 0.01)
 
 
 def measure(name: str) -> dict[str, float]:
@@ -38,9 +44,12 @@ def measure(name: str) -> dict[str, float]:
         at = partial(model.evaluate, site_energies=model.site_energies)
         plain, both = best(at, 3), best(partial(at, derivatives=["site_energies"]), 3)
         found = model.evaluate(derivatives=["site_energies"]).derivatives
-        above, below = (at(site_energies=model.site_energies + step * direction).signals for step in (STEP, -STEP))
-    errors = (models.error(direction @ found[n]["site_energies"], (above[n] - below[n]) / (2 * STEP)) for n in found)
-    return {"seconds": plain, "ratio": both / plain, "error": max(errors)}
+        errors = []
+        for step in STEPS:
+            above, below = (at(site_energies=model.site_energies + x * direction).signals for x in (step, -step))
+            pairs = ((direction @ found[n]["site_energies"], (above[n] - below[n]) / (2 * step)) for n in found)
+            errors.append(max(models.error(*pair) for pair in pairs))
+    return {"seconds": plain, "ratio": both / plain, "error": min(errors)}
 
 
 def line(name: str) -> list[object]:

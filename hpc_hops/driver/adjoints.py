@@ -35,7 +35,7 @@ from hpc_hops.solvers.rounds import in_each_group
 # The change in the solutions at which they are taken, for one complex and at most for each of many samples.
 ACCURACY, ROUGHEST = 1e-4, 2e-3
 DOUBTFUL = 1e-2  # Solutions that have stalled above this error get a warning.
-MEMORY_SHARE, MOST_MEMORY = 0.5, 2**30  # Of what is spare, and in bytes: more would save few repetitions.
+MEMORY_SHARE, MOST_MEMORY = 0.5, 2**31  # Of what is spare, and in bytes: more would save few repetitions.
 MOST_AT_ONCE = 1024  # Samples of a group in one slice.
 
 

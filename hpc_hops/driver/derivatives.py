@@ -57,7 +57,7 @@ def variables_of(session: Session, prepared: Result, names: object) -> list[Vari
 def served(side: Side, name: str) -> bool:
     """Whether the adjoint gives this derivative."""
     plan = side.settled.plan if side.settled else None
-    return plan is not None and serves(name, plan.job.bath.temperature if plan.readout.emits else None)
+    return plan is not None and serves(name, plan.readout.emits)
 
 
 def differentiate(

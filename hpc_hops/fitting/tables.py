@@ -64,9 +64,10 @@ class Tables:
         frequencies, dampings, strengths = density.mode_table()
         splitting = float(np.max(np.sqrt(frequencies * strengths) / 2 - dampings / 2, initial=0))
         key = shape_of([density]), temperature, splitting
-        self._parts[key] = self._parts.pop(key, None) or Part(
-            exact_exponents([density], temperature, *self._range).scaled(1 / density.reorganization), splitting
-        )
+        if key not in self._parts:
+            exponents = exact_exponents([density], temperature, *self._range)
+            self._parts[key] = Part(exponents.scaled(1 / density.reorganization), splitting)
+        self._parts[key] = self._parts.pop(key)  # It is now the newest.
         if len(self._parts) > KEPT:
             del self._parts[next(iter(self._parts))]
         return self._parts[key]

@@ -18,14 +18,15 @@ from mpi4py import MPI
 
 from hpc_hops.aggregate.forms import Forms
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Int64s, Reals
+from hpc_hops.model.arrays import Complexes, Indices, Int64s, Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 from hpc_hops.solvers.abreast import LANES
 from hpc_hops.solvers.broadening import sparse_sampling
+from hpc_hops.solvers.cooling.lowest import Lowest
 from hpc_hops.solvers.cooling.reverse import Reverse, spanning
 from hpc_hops.solvers.cooling.solver import approach, stepper_for
 from hpc_hops.solvers.cooling.state import Poles
-from hpc_hops.solvers.cooling.tangents import Tangents, poles_at_sites
+from hpc_hops.solvers.cooling.tangents import Tangents
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.sweep.solutions import Solutions
 
@@ -43,11 +44,9 @@ class Strand:
     emitter: Tangents | Reverse | None = None
 
 
-def serves(name: str, temperature: float | None) -> bool:
-    """Whether the adjoint gives this derivative. The `temperature` is that of an emission, and None for absorption."""
-    if temperature is None:
-        return name in (SITE_ENERGIES, COUPLINGS, DIPOLES)
-    return name == DIPOLES or (name == SITE_ENERGIES and temperature > 0)
+def serves(name: str, emits: bool) -> bool:
+    """Whether the adjoint gives this derivative."""
+    return name in (SITE_ENERGIES, DIPOLES) or (name == COUPLINGS and not emits)
 
 
 class Adjoint:
@@ -61,12 +60,15 @@ class Adjoint:
         self._rule = sparse_sampling(problem.spectrum, problem.window)
         self._solutions = Solutions(problem, self._rule, memory)
         self._stepper = None if problem.thermal is None else stepper_for(problem)
-        self._sites = forms.vectors.shape[2]
+        self._metric: tuple[Indices, Complexes] = np.zeros(0, int), np.zeros(0, complex)  # At the last nodes.
+        self._sites, self._lowest = forms.vectors.shape[2], None
+        if problem.thermal is not None and self._stepper is not None and not problem.thermal.temperature:
+            self._lowest = Lowest(problem, forms, self._rule, self._stepper)
 
     @property
     def error(self) -> float:
         """Of the solutions, relative to the signals' terms."""
-        return self._solutions.error
+        return (self._lowest or self._solutions).error
 
     def sums(self, shifts: Reals) -> dict[str, Reals]:
         """Over the samples with these lines of `shifts`: each parameter's derivatives, as S × its shape × F."""
@@ -107,8 +109,11 @@ class Adjoint:
         task.advance(math.inf)
         for line, state in zip(shifts, task.states, strict=True):
             if isinstance(state.emitter, Poles):
-                at_sites = poles_at_sites(problem, state.emitter, vectors, self._rule.points)
-                totals[DIPOLES] += at_sites * (problem.operator.comm.rank == 0)
+                assert self._lowest is not None
+                if DIPOLES in totals:
+                    totals[DIPOLES] += self._lowest.at_sites(state.emitter)
+                if SITE_ENERGIES in totals:
+                    totals[SITE_ENERGIES] += self._lowest.by_energies(line, state.emitter)
                 continue
             sample = problem, line, state, vectors, self._stepper
             emitter = (
@@ -171,8 +176,10 @@ class Adjoint:
         solutions, comm = self._solutions, self._problem.operator.comm
         if comm.rank:
             return comm.bcast(None)  # type: ignore[no-any-return]
-        onward = self._rule.apply(solutions.filled(np.eye(len(solutions.nodes))))
-        spans = [spanning(own, onward @ onward.conj().T) for own in solutions.coordinates]
+        if not np.array_equal(self._metric[0], solutions.nodes):
+            onward = self._rule.apply(solutions.filled(np.eye(len(solutions.nodes))))
+            self._metric = solutions.nodes, onward @ onward.conj().T
+        spans = [spanning(own, self._metric[1]) for own in solutions.coordinates]
         return comm.bcast([(mixing.astype(np.complex64), rest) for mixing, rest in spans])  # type: ignore[no-any-return]
 
     def _pairs(self, name: str, rows: slice) -> tuple[Int64s, Int64s, Int64s]:

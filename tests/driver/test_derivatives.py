@@ -17,6 +17,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.driver import adjoints
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.solvers import adjoint
+from hpc_hops.solvers.cooling import ground, lowest, reverse
 from hpc_hops.solvers.sweep import solutions
 
 ARRAYS = ["site_energies", "couplings", "dipoles"]
@@ -130,6 +131,7 @@ def test_they_hold_under_disorder(comm, disorder):
 @pytest.mark.parametrize(("temperature", "few_sites"), [(120, 9), (120, 1), (0, 9)], ids=["tangents", "reverse", "0 K"])
 def test_those_of_emission_are_those_of_a_diagonalisation(comm, monkeypatch, temperature, few_sites):
     monkeypatch.setattr(adjoint, "FEW_SITES", few_sites)
+    monkeypatch.setattr(reverse, "KEPT_ROWS", 1000)  # Some steps keep their terms, and some do not.
     aggregate = {name: np.array(values, float)[:2] for name, values in TRIMER.items()}
     hamiltonian = aggregate["hamiltonian"] = aggregate["hamiltonian"][:, :2]
     spectrum = {"signals": ["cpl"], "range": [11000, 12400], "points": 71, "lorentzian_fwhm": 80, "by_site": True}
@@ -151,6 +153,30 @@ def test_those_of_emission_are_those_of_a_diagonalisation(comm, monkeypatch, tem
     shapes = 40 / (np.subtract.outer(result.frequency, lines) ** 2 + 40**2)
     for signal, weights in emission_oracles.weights_of(aggregate["dipoles"], aggregate["positions"]).items():
         assert oracles.error(result.sites[signal], (shapes @ (amplitudes @ weights * amplitudes)).T) < 2e-3
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("detuning", [0, 0.5], ids=["degenerate", "close"])
+def test_at_0_k_the_levels_that_emit_together_have_derivatives(comm, monkeypatch, detuning):
+    """A ring of three, whose two lowest levels are weighted as at 1 K."""
+    for module in (ground, lowest):
+        monkeypatch.setattr(module, "blur_of", lambda problem: oracles.KELVIN)
+    angles, hamiltonian = 2 * np.pi / 3 * np.arange(3), 80 + np.diag([11920 + detuning, 11920, 11920])
+    dipoles = np.column_stack([np.cos(angles), np.sin(angles), [0.2, 0.5, 0.1]])
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": hamiltonian, "dipoles": dipoles},
+        bath={"temperature": 0, "brownian": {"frequency": 300, "huang_rhys": 0.3, "damping": 0}},
+        spectrum={"signals": ["fluorescence"], "range": [11000, 12400], "points": 71, "lorentzian_fwhm": 80},
+        hierarchy={"depth": 7},
+    )
+    result = hpc_hops.prepare(job, comm).evaluate(derivatives=["site_energies"])
+
+    def exact(moves):
+        lines, amplitudes, _ = emission_oracles.vibronic(hamiltonian + np.diag(moves), [(300, 0.3)], 1, 8)
+        return emission_oracles.vibronic_signals(lines, amplitudes, dipoles, 0 * dipoles, result.frequency, 80)
+
+    differences = [(exact(move)["fluorescence"] - exact(-move)["fluorescence"]) / 2e-3 for move in 1e-3 * np.eye(3)]
+    assert oracles.error(result.derivatives["fluorescence"]["site_energies"], np.array(differences)) < 1e-4
 
 
 def test_emission_under_disorder_and_the_theory_of_excitons():

@@ -50,6 +50,13 @@ def pace_of(thermal: Thermal) -> float:
     return float(spread + np.abs(thermal.reorganizations).max() + 1 / thermal.length)
 
 
+def blur_of(problem: Problem) -> float:
+    """The temperature by which the levels are weighted. Those that are too close for the spectrum to tell them apart,
+    or for the rows to keep them together, so count as one."""
+    assert problem.thermal is not None
+    return problem.spectrum.tolerance / problem.thermal.length
+
+
 class Relaxing:
     """A task like `Cooling`, for T = 0. Its stepper has the pace of `pace_of`."""
 
@@ -146,15 +153,15 @@ class Relaxing:
         grams = comm.allreduce(np.array([lanes.conj() @ lanes.T, lanes @ lanes.T, lanes @ images.T]))
         energies, mixing = comm.bcast(_levels(*grams) if comm.rank == 0 else None)
         vectors = mixing @ lanes
-        # Levels too close for the spectrum to tell them apart, or for the rows to keep them together, count as one.
-        weights = boltzmann(energies.real, problem.spectrum.tolerance / thermal.length)
+        weights = boltzmann(energies.real, blur_of(problem))
         doubted = boltzmann(energies.real, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
         emitting = np.flatnonzero(weights > NEGLIGIBLE)
         terms = np.array([weights[level] * self._terms(vectors[level]) for level in emitting])
         strengths = terms.sum(axis=2).conj()
         reach, areas = comm.allreduce(np.array([np.abs(terms).sum(axis=(0, 2, 3)), strengths.sum(axis=(0, 2)).real]))
         places = (energies[emitting, None] - 1j * self._rates.conj()).ravel()
-        poles = Poles(np.hstack(list(strengths)), places, np.sqrt(weights[emitting, None]) * vectors[emitting])
+        amplitudes = np.sqrt(weights[emitting, None]) * vectors[emitting]
+        poles = Poles(np.hstack(list(strengths)), places, amplitudes, energies[emitting])
         equilibrium = np.append(areas[problem.readout.lead], populations_from(weights @ vectors**2, problem).real)
         times = thermal.length * (weights + doubted) / 2 @ np.abs(vectors) ** 2
         state = State(poles, equilibrium, (math.inf, 0.0), reach, times)

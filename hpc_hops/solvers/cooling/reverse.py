@@ -22,17 +22,22 @@ from hpc_hops.solvers.cooling.stepper import MOST_TERMS
 from hpc_hops.solvers.cooling.tangents import Emitter
 
 ACCURACY = 1e-5  # Of the cooling, far inside what the basis leaves.
+KEPT_ROWS = 2**13  # Of all steps together. So few keep the terms of their series, and later steps are taken again.
 SPANNED = 5e-4  # Of the largest singular value of the solutions. A direction with a smaller one is left out.
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A step of the first half: the stepper's `state` at its `start`, and the logarithms of the lanes' lengths."""
+    """A step of the first half: the stepper's `state` at its `start`, and the logarithms of the lanes' lengths.
+
+    `terms` are those of its series, if they are kept.
+    """
 
     start: float
     step: float
     state: Reals
     logarithms: Reals
+    terms: list[Complexes]
 
 
 @dataclass(eq=False)
@@ -50,13 +55,15 @@ class Reverse(Emitter):
         super().__init__(*emitter)
         stepper, flat = self._stepper, self._bare.reshape(-1, len(self._moves))
         lengths = np.linalg.norm(flat, axis=1) + TINY
-        logarithms, self._stages = np.log(lengths), []
+        logarithms = np.log(lengths)
+        self._stages: list[Stage] = []
         stepper.start(flat / lengths[:, None])
         stepper.shift_sites(self._moves[None])
         while stepper.time < self._beta / 2:
             start, state = stepper.time, stepper.state.copy()
-            step, growth, _ = stepper.advance(self._beta / 2, ACCURACY)
-            self._stages.append(Stage(start, step, state, logarithms))
+            keep = (len(self._stages) + 1) * self._problem.operator.rows <= KEPT_ROWS
+            step, growth, terms = self._step(slice(len(flat)) if keep else None)
+            self._stages.append(Stage(start, step, state, logarithms, terms))
             logarithms = logarithms + growth[: len(flat)]
         self._normalise(apart(stepper.state)[: len(flat)], logarithms)
 
@@ -86,16 +93,26 @@ class Reverse(Emitter):
         tangents = found.reshape(len(partners), len(parts) * LANES, sites)[:, :count].swapaxes(1, 2)
         return at_sites, 2 * tangents - self.fading[:, None] * (self.vectors[x, list(partners)] @ basis.T)[:, None]
 
+    def _step(self, lanes: slice | Sequence[int] | None) -> tuple[float, Reals, list[Complexes]]:
+        """One of the first half: its length, the lanes' growth, and the terms of its series in these lanes."""
+        stepper = self._stepper
+        terms: list[Complexes] = []
+
+        def watch(number: int, step: float) -> None:
+            terms[number:] = [stepper.term(number, lanes or [])]
+
+        step, growth, _ = stepper.advance(self._beta / 2, ACCURACY, watch if lanes else None)
+        return step, growth, terms
+
     def _terms(self, stage: Stage, lanes: Sequence[int]) -> Complexes:
-        """Those of its series in these lanes, as lanes × terms × rows. The step is taken again, as it was."""
-        stepper, terms = self._stepper, []
+        """Those of its series in these lanes, as lanes × terms × rows."""
+        stepper = self._stepper
         if not lanes:
             return np.zeros((0, 0, len(stepper.state)), complex)
+        if stage.terms:
+            return np.array(stage.terms).swapaxes(0, 1)[lanes].copy()
         stepper.state[:], stepper.time, stepper.step = stage.state, stage.start, stage.step
-        stepper.advance(
-            self._beta / 2, ACCURACY, lambda number, _: terms.append([stepper.term(number, lane) for lane in lanes])
-        )
-        return np.array(terms).swapaxes(0, 1).copy()
+        return np.array(self._step(lanes)[2]).swapaxes(0, 1).copy()
 
     def _weights(self, stage: Stage, terms: Complexes, time: float, step: float) -> Complexes:
         """What term b of the step from `time` is to be multiplied by: the integral of its power of the time, times

@@ -18,12 +18,14 @@ FINER = 0.05  # Than the solver that follows, and so much again where a signal i
 class Poles:
     """This rank's part of an emission that is known outright: e_s(t) = Σ_k strengths[s, k] exp(−i energies[k] t).
 
-    k runs over the emitting levels, and for each over the states. `amplitudes` has the local rows of each level.
+    k runs over the emitting levels, and for each over the states. `amplitudes` has the local rows of each level,
+    and `levels` its energy.
     """
 
     strengths: Complexes
     energies: Complexes
     amplitudes: Complexes | None = None
+    levels: Complexes | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ Nothing overflows at any β, and the errors of a step are measured where they ma
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -47,13 +47,13 @@ class Stepper:
         self._growth = np.repeat(total_rates(operator.members.keys, np.maximum(-model.rates.imag, 0) + 0j).real, counts)
         energies = np.diag(thermal.bare) + thermal.reorganizations
         diagonal = quanta + energies[operator.row_sites] + _closure(operator, thermal)
-        self._paces: Complexes = np.asarray(1 / (1 + quanta / pace) if math.isfinite(pace) else quanta[:0], complex)
+        self.paces: Complexes = np.asarray(1 / (1 + quanta / pace) if math.isfinite(pace) else quanta[:0], complex)
         self._pair, self.state = Pair(operator), aligned(rows)
         self._shifts, self._importances, self._squares = aligned(model.sites), np.ones(rows), np.zeros((2, LANES))
         (real_offsets, real_columns, real_values), (offsets, columns, values) = blocks = entries_of(operator)
         self._links = [self._partner_links(*block, thermal.temperature) for block in blocks]
         entries = real_offsets, real_columns, real_values, offsets, columns, values
-        each_row = np.asarray(diagonal, complex), self._paces, operator.row_sites, self._shifts, self._importances
+        each_row = np.asarray(diagonal, complex), self.paces, operator.row_sites, self._shifts, self._importances
         even, odd = self._pair.arrays
         self._kernel = native.Series(*entries, *each_row, even, odd, self.state, self._squares)
         self._first_step = 1 / (model.scale + float(np.abs(model.rates).max(initial=0)) * math.isinf(pace))
@@ -98,10 +98,9 @@ class Stepper:
         self.state *= np.outer(fading, 1 / lengths)[:, None]
         return step, np.log(lengths), np.sqrt(self._squares[0]) / lengths
 
-    def term(self, number: int, lane: int) -> Complexes:
-        """The current one of the series."""
-        real, imaginary = self._pair.arrays[number % 2][: len(self.state), :, lane].T
-        return np.asarray(real + 1j * imaginary)
+    def term(self, number: int, lanes: slice | Sequence[int]) -> Complexes:
+        """The current one of the series, as these lanes × rows."""
+        return apart(self._pair.arrays[number % 2][: len(self.state), :, lanes])
 
     def project(self, number: int, weights: Complexes, sums: Reals) -> None:
         """Add the current term, times a weight for each row, to the `sums` of the sites (N × 2 × LANES)."""
@@ -117,7 +116,16 @@ class Stepper:
         self._pair.arrays[0][:rows] = before
         self._add_term(0, -1.0)
         self.state[:] = before
-        return apart(self._pair.arrays[1][:rows]) / (self._paces if len(self._paces) else 1)
+        return apart(self._pair.arrays[1][:rows]) / (self.paces if len(self.paces) else 1)
+
+    def times(self, lanes: Complexes) -> Complexes:
+        """The same for other vectors, as rows × LANES. It needs a pace, and spoils the state."""
+        even, odd = (each[: len(lanes)] for each in self._pair.arrays)
+        even[:, 0], even[:, 1], images = lanes.real, lanes.imag, np.empty_like(lanes)
+        self._add_term(0, -1.0)
+        images.real, images.imag = odd[:, 0], odd[:, 1]
+        images *= 1 / self.paces[:, None]
+        return images
 
     def destroy(self) -> None:
         vars(self).pop("_kernel", None)

@@ -13,8 +13,7 @@ import numpy as np
 
 from hpc_hops.model.arrays import TINY, Complexes, Numbers, Reals
 from hpc_hops.solvers.abreast import LANES, apart
-from hpc_hops.solvers.cooling.solver import resolvent_of
-from hpc_hops.solvers.cooling.state import Poles, State, accuracy_of
+from hpc_hops.solvers.cooling.state import State, accuracy_of
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.interface import Problem
 
@@ -94,18 +93,3 @@ class Tangents(Emitter):
                 logarithms[lanes] += stepper.advance(self._beta / 2, accuracy)[1][:count]
             units.append(apart(stepper.state)[:count])
         return np.vstack(units), logarithms
-
-
-def poles_at_sites(problem: Problem, poles: Poles, vectors: Reals, points: Complexes) -> Complexes:
-    """At T = 0: the response between each site and each of the `vectors`, as X × J × N × points. Collective."""
-    assert poles.amplitudes is not None
-    members, flat = problem.operator.members, vectors.reshape(-1, vectors.shape[-1])
-    sums = flat[:, None, members.sites] * poles.amplitudes
-    sums = np.add.reduceat(sums, members.offsets[:-1], axis=-1) if len(members) else sums
-    states, energies = members.states(), poles.energies.reshape(len(poles.amplitudes), -1)
-    responses = []
-    for site in range(flat.shape[1]):
-        mine = members.sites == site
-        strengths = (sums[:, :, states[mine]] * poles.amplitudes[:, mine]).conj().reshape(len(flat), -1)
-        responses.append(resolvent_of(problem, Poles(strengths, energies[:, states[mine]].ravel()), points))
-    return np.stack(responses, axis=1).reshape(*vectors.shape, len(points))

@@ -27,8 +27,9 @@ from hpc_hops.solvers.sweep.progress import ROUGH, doubted, is_idle, most_steps
 BLOCK = 512  # Rows. Their solutions stay in the cache until they have been used.
 ENTRY_BYTES = 8
 FEWEST_KEPT = 2**20  # Entries. So many are kept however little memory is left.
-# Room is made for the second times the steps that the signals alone took, if the first times fit.
-LIKELY_STEPS, MOST_STEPS = 2.5, 8
+# Times the steps of the signals, or of the last solutions: the rows are parted so that the first fit, and room is made
+# for up to the second. Too little room costs one more run.
+LIKELY_STEPS, MOST_STEPS = 1.3, 8
 FIRST_NODES = 32  # Of a thinned set of points. With no more than twice so many there is nothing to gain.
 REDUCTION = 1e-7  # Of the residual by KSP: what single precision holds.
 
@@ -68,7 +69,7 @@ class Solutions(Recurrences):
         steps, error = self._converge()
         if not error < ROUGH:
             return self._by_ksp(shifts, vectors, rows)
-        self.error = max(self.error, error)
+        self.error, self._steps = max(self.error, error), steps
         self.coordinates = coordinates = self._coordinates(steps, norms)
         if self._comm.allreduce(len(kept) < steps, MPI.LOR):
             parts, kept = self._parts(rows, steps * len(vectors)), kept[:0]
