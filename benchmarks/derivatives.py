@@ -8,6 +8,7 @@ from functools import partial
 
 import models
 import numpy as np
+import proteins
 from prepared import best
 
 import hpc_hops
@@ -20,6 +21,10 @@ CASES = {
     "FMO, 4 K, disorder as an exponent": lambda: models.example("protein"),
     "FMO, 4 K, disorder sampled": lambda: models.example("protein", {"disorder.method": "sampling"}),
     "double ring of 27, 300 K": models.MODELS["double ring of 27, 300 K"],
+    "J-chain of 10, S = 0.6": models.MODELS["J-chain of 10, S = 0.6"],
+    "J-chain of 60, 77 K, disorder sampled": lambda: hpc_hops.make_job(
+        **proteins.MODELS["J-chain of 60, 77 K, 5e-2"]()
+    ),
     "antenna of 100": models.MODELS["antenna of 100"],
     "antenna of 1,000": models.MODELS["antenna of 1,000"],
     "FMO, 77 K, fluorescence": lambda: models.example("fmo", {"spectrum.signals": ["fluorescence"]}),
@@ -31,7 +36,6 @@ CASES = {
     "antenna of 300, fluorescence": lambda: overridden(models.antenna(300), EMITTING, "antenna"),
     "FMO, 0 K, fluorescence with disorder": lambda: models.example("protein", EMITTING | {"bath.temperature": 0}),
     "antenna of 100, 0 K, fluorescence": lambda: overridden(models.antenna(100), EMITTING | FROZEN, "antenna"),
-    "antenna of 300, 0 K, fluorescence": lambda: overridden(models.antenna(300), EMITTING | FROZEN, "antenna"),
 }
 # Of a difference, in cm⁻¹, times a random direction. The better counts: a short one feels the solver's jumps, and a
 # long one the close levels of single samples.
@@ -42,8 +46,9 @@ def measure(name: str) -> dict[str, float]:
     with hpc_hops.prepare(CASES[name]()) as model:
         direction = np.random.default_rng(0).normal(size=len(model.site_energies))
         at = partial(model.evaluate, site_energies=model.site_energies)
-        plain, both = best(at, 3), best(partial(at, derivatives=["site_energies"]), 3)
-        found = model.evaluate(derivatives=["site_energies"]).derivatives
+        results = []
+        plain, both = best(at, 2), best(lambda: results.append(at(derivatives=["site_energies"])), 2)
+        found = results[0].derivatives
         errors = []
         for step in STEPS:
             above, below = (at(site_energies=model.site_energies + x * direction).signals for x in (step, -step))

@@ -48,7 +48,7 @@ struct Lanes {
     Number square{}, a{}, c{};
     // What `keep` has asked for: the rows from `first_kept` on of the first lanes' vectors, and a, b and b c of each step.
     Array<std::complex<float>, ANY, ANY, ANY> kept{};
-    Int first_kept = 0;
+    Int first_kept = 0, kept_since = 0;
     std::vector<Number> coefficients{};
 
     // Line 0 reads the start vector itself, and the others `across`. Collective steps follow: see `run`.
@@ -80,10 +80,10 @@ struct Lanes {
         step = 0, scale = running = one, old_scale = b = rounding = Real{}, square = {one, {}}, c = Number{};
     }
 
-    // After a start: write v_j to vectors[j], which is lanes × rows, for as many steps as it has room.
+    // From this step on, write each v to the next of `vectors`, which is lanes × rows, for as long as it has room.
     void keep(const Array<std::complex<float>, ANY, ANY, ANY> &vectors, Int first) {
         require(length(vectors, 1) <= LANES && first >= 0 && first + length(vectors, 2) <= rows, "only the rank's rows of eight lanes can be kept");
-        kept = vectors, first_kept = first;
+        kept = vectors, first_kept = first, kept_since = step;
     }
 
     void keep_vector() const {
@@ -93,7 +93,7 @@ struct Lanes {
         vectorised([&]() INLINED {
             for (Int begin = 0; begin < count; begin += RUN)
                 for (int lane = 0; lane < lanes; ++lane) {
-                    std::complex<float> *line = kept.data() + (step * lanes + lane) * count;
+                    std::complex<float> *line = kept.data() + ((step - kept_since) * lanes + lane) * count;
                     for (Int row = begin; row < std::min(begin + RUN, count); ++row) line[row] = std::complex<float>(v[row].get(lane) * scale[lane]);
                 }
         });
@@ -108,7 +108,7 @@ struct Lanes {
 
     // u ← A v − c u, and this rank's part of vᵀu.
     void multiply() {
-        if (kept.is_valid() && step < length(kept)) keep_vector();
+        if (kept.is_valid() && step - kept_since < length(kept)) keep_vector();
         vectorised([&]() INLINED {
             const Number *v = vectors[step % 2], back = c * old_scale;
             Number *u = vectors[1 - step % 2], product{};

@@ -18,7 +18,7 @@ from hpc_hops.driver import adjoints
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.solvers import adjoint
 from hpc_hops.solvers.cooling import ground, lowest, reverse
-from hpc_hops.solvers.sweep import solutions
+from hpc_hops.solvers.sweep import keeping, solutions
 
 ARRAYS = ["site_energies", "couplings", "dipoles"]
 TRIMER = {
@@ -208,14 +208,16 @@ def test_a_signal_that_symmetry_forbids_has_derivatives():
 @pytest.mark.ranks
 def test_little_memory_changes_nothing(comm, monkeypatch):
     hamiltonian, exponents, _ = random_model(5)
-    job = hpc_hops.make_job(**tables_of(hamiltonian, exponents, lorentzian_fwhm=40), hierarchy={"depth": 3})
+    job = hpc_hops.make_job(**tables_of(hamiltonian, exponents, lorentzian_fwhm=40, points=9), hierarchy={"depth": 3})
     model = hpc_hops.prepare(job, comm)
     whole = model.evaluate(derivatives=ARRAYS).derivatives
     monkeypatch.setattr(adjoints, "MOST_MEMORY", 0)
     monkeypatch.setattr(solutions, "FEWEST_KEPT", 9000)
     monkeypatch.setattr(solutions, "BLOCK", 7)
-    for likely in (2.5, 0.1):  # The second makes too little room at first.
+    # The second makes too little room at first, and sums the solutions as they come.
+    for likely, stretch in ((2.5, 1000), (0.1, 7)):
         monkeypatch.setattr(solutions, "LIKELY_STEPS", likely)
+        monkeypatch.setattr(solutions, "STRETCH", stretch)
         parts = model.evaluate(derivatives=ARRAYS).derivatives
         assert all(
             oracles.error(parts[signal][name], whole[signal][name]) < 1e-5 for signal in whole for name in ARRAYS
@@ -223,8 +225,38 @@ def test_little_memory_changes_nothing(comm, monkeypatch):
 
 
 @pytest.mark.ranks
-def test_a_breakdown_is_left_to_ksp(comm):
+@pytest.mark.parametrize(
+    ("depth", "entries", "more"),
+    [
+        (0, 2**20, {}),
+        (3, 2**20, {}),
+        (3, 2000, {}),
+        (2, 2**20, {"disorder": {"site_fwhm": 90, "samples": 9}, "solver": {"groups": 1}}),
+    ],
+    ids=["exhausted", "plain", "little memory", "samples"],
+)
+def test_a_few_vectors_take_the_sweep_of_one_sample(comm, monkeypatch, depth, entries, more):
+    for module, name, value in (
+        (keeping, "FEWEST_ROWS", 0),
+        (solutions, "FEWEST_KEPT", entries),
+        (solutions, "STRETCH", 5),
+    ):
+        monkeypatch.setattr(module, name, value)
+    monkeypatch.setattr(adjoints, "MOST_MEMORY", 0)
+    hamiltonian, exponents, _ = random_model(5)
+    tables = tables_of(hamiltonian, exponents, lorentzian_fwhm=40, points=9, signals=["absorption", "ld"])
+    model = hpc_hops.prepare(hpc_hops.make_job(**tables, hierarchy={"depth": depth}, **more), comm)
+    starts = []
+    monkeypatch.setattr(keeping.Narrow, "start", lambda *both, own=keeping.Narrow.start: starts.append(own(*both)))
+    assert_differences(model, ARRAYS, 1e-3)
+    assert comm.allreduce(len(starts))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("fewest_rows", [0, 100], ids=["narrow", "wide"])
+def test_a_breakdown_is_left_to_ksp(comm, monkeypatch, fewest_rows):
     """Prefactors that cancel make v₁ᵀv₁ vanish."""
+    monkeypatch.setattr(keeping, "FEWEST_ROWS", fewest_rows)
     listed = [(0, 9000.0, 60.0), (0, -9000.0, 300.0)]
     tables = tables_of(
         np.array([[12000.0]]), [Exponents(*np.array(listed, complex).T[1:])], lorentzian_fwhm=20, points=9
@@ -237,6 +269,16 @@ def test_a_breakdown_is_left_to_ksp(comm):
         dense_green([[12000 + step]], listed, job.spectrum.frequencies, 5).real.ravel() for step in (0.01, -0.01)
     )
     assert oracles.error(found[0], np.sum(job.aggregate.dipoles**2) * (above - below) / 0.02) < 1e-4
+
+
+def test_a_frequency_right_on_the_site_energy_is_no_breakdown(monkeypatch):
+    monkeypatch.delattr(solutions.Solutions, "_by_ksp")
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": [[12000]], "dipoles": [[1, 0, 0]]},
+        bath={"temperature": 300, "drude": {"reorganization": 50, "cutoff": 100}},
+        spectrum={"range": [11500, 12500], "points": 41},
+    )
+    assert_differences(hpc_hops.prepare(job), ["site_energies"], 1e-3)
 
 
 MONOMER = {

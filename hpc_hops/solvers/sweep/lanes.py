@@ -37,6 +37,11 @@ class Batch:
     cooling: Reals | None = None
 
 
+def next_check(steps: int) -> int:
+    """The step of the look that follows one at so many."""
+    return max(steps + FIRST_CHECK // 2, FIRST_CHECK, round(steps * CHECK_RATIO))
+
+
 class Recurrences:
     """Eight of them, each read on so many `lines` at the points of the rule. Collective on the operator's ranks.
 
@@ -63,13 +68,7 @@ class Recurrences:
         vars(self).pop("_kernel", None)
         self._pair.destroy()
 
-    def _run_to_check(self, steps: int) -> int:
-        """Go on from so many steps to the next look, whose step is returned."""
-        due = max(steps + FIRST_CHECK // 2, FIRST_CHECK, round(steps * CHECK_RATIO))
-        self._run(steps, due)
-        return due
-
-    def _run(self, first: int, stop: int) -> None:
+    def run(self, first: int, stop: int) -> None:
         kernel, comm, parts = self._kernel, self._comm, np.split(self._sums, [native.LANE_SQUARE])
         if comm.size == 1:
             kernel.run(stop - first)
@@ -134,7 +133,7 @@ class Lanes(Recurrences):
         reach, margins = shares.sum(axis=2) * self._gain, np.append(1.0, np.full(self._lines - 1, 2.0))
         steps, limit, checks = 0, most_steps(problem.operator.rows), []
         while open_lanes.any() and steps < limit:
-            steps = self._run_to_check(steps)
+            self.run(steps, steps := next_check(steps))
             self._kernel.look(changes, doubts)
             rounding, response, unsolved = doubts[:, :, None] * reach
             change = np.maximum(

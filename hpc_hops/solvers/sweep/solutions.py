@@ -1,7 +1,8 @@
 """The solutions ψ(z) = (z − A)⁻¹v themselves, on the rows, for up to eight vectors at a time.
 
 The recurrences keep their vectors v_j in single precision, and ψ = Σ_j y_j(z) v_j is a product of matrices. Where
-the vectors do not fit into the memory, the recurrences are run again for each part of the rows.
+the vectors do not fit into the memory, the recurrences are run again, and ψ is summed as they go. If that does not fit
+either, they are run for each part of the rows.
 """
 
 from __future__ import annotations
@@ -14,14 +15,13 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import GOLDEN, TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.solvers.abreast import LANES, abreast, shifts_abreast
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.fourier import interpolate
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.sweep.lanes import Recurrences
+from hpc_hops.solvers.sweep.keeping import Narrow, Start, Wide, suits_narrow
+from hpc_hops.solvers.sweep.lanes import next_check
 from hpc_hops.solvers.sweep.progress import ROUGH, doubted, is_idle, most_steps
 
 BLOCK = 512  # Rows. Their solutions stay in the cache until they have been used.
@@ -30,11 +30,12 @@ FEWEST_KEPT = 2**20  # Entries. So many are kept however little memory is left.
 # Times the steps of the signals, or of the last solutions: the rows are parted so that the first fit, and room is made
 # for up to the second. Too little room costs one more run.
 LIKELY_STEPS, MOST_STEPS = 1.3, 8
+STRETCH = 32  # The fewest steps that are kept while ψ is summed. Each stretch of them costs a pass over ψ.
 FIRST_NODES = 32  # Of a thinned set of points. With no more than twice so many there is nothing to gain.
 REDUCTION = 1e-7  # Of the residual by KSP: what single precision holds.
 
 
-class Solutions(Recurrences):
+class Solutions:
     """They converge to the problem's target. `memory` is the bytes that each rank has for the kept vectors.
 
     After `solve`, `nodes` are the points of the rule at which ψ is given, and `coordinates` has ψ in some
@@ -42,7 +43,9 @@ class Solutions(Recurrences):
     """
 
     def __init__(self, problem: Problem, rule: Sampling, memory: float) -> None:
-        super().__init__(problem, rule, 2)
+        self._problem, self._rule, self._comm = problem, rule, problem.operator.comm
+        self._points = rule.points - problem.operator.origin
+        self._made: dict[bool, Wide | Narrow] = {}
         self._entries = int(max(memory / ENTRY_BYTES, FEWEST_KEPT))
         self._steps = max(problem.aim.products if problem.aim else 0, FIRST_NODES)
         self._room: Complexes = np.empty(0, np.complex64)
@@ -62,30 +65,21 @@ class Solutions(Recurrences):
         units = units / np.where(norms != 0, norms, norms[np.abs(norms).argmax()])[:, None]
         # A reading across the start vector converges as ψ does, and so as slowly as any derivative.
         reader = units * np.cos(2 * math.pi * GOLDEN * (1 + self._problem.operator.row_sites) ** 2.0)
-        start = shifts_abreast(shifts), abreast(units), abreast(reader)
-        parts = self._parts(rows, LIKELY_STEPS * self._steps * len(vectors))
-        self._kernel.start_from(*start)
-        kept = self._keep(parts[0], len(vectors), MOST_STEPS * self._steps)
+        start, narrow = Start(shifts, units, reader), suits_narrow(self._problem, shifts)
+        if narrow not in self._made:
+            self._made[narrow] = (Narrow if narrow else Wide)(self._problem, self._rule)
+        self._runner = self._made[narrow]
+        first = self._parts(rows, LIKELY_STEPS * self._steps * len(vectors))[0]
+        self._runner.start(start)
+        room = min(MOST_STEPS * self._steps, self._entries // max(len(vectors) * (first.stop - first.start), 1))
+        kept = self._keep(first, len(vectors), room)[0]
         steps, error = self._converge()
         if not error < ROUGH:
             return self._by_ksp(shifts, vectors, rows)
         self.error, self._steps = max(self.error, error), steps
-        self.coordinates = coordinates = self._coordinates(steps, norms)
-        if self._comm.allreduce(len(kept) < steps, MPI.LOR):
-            parts, kept = self._parts(rows, steps * len(vectors)), kept[:0]
-
-        def blocks(kept: Complexes) -> Iterator[tuple[slice, Complexes]]:
-            for part in parts:
-                if not len(kept):
-                    self._kernel.start_from(*start)
-                    kept = self._keep(part, len(vectors), steps, exactly=True)
-                    self._run(0, steps)
-                for block in self._runs(part, BLOCK):
-                    own = kept[:steps, :, block.start - part.start : block.stop - part.start]
-                    yield block, np.matmul(own.transpose(1, 2, 0), coordinates)
-                kept = kept[:0]
-
-        return blocks(kept)
+        self.coordinates = self._coordinates(steps, norms)
+        done = slice(rows.start, first.stop if steps <= room else rows.start)
+        return itertools.chain(self._products(kept[:steps], done), self._again(start, slice(done.stop, rows.stop)))
 
     def filled(self, values: Numbers) -> Complexes:
         """From the nodes, on the last axis, to all points of the rule."""
@@ -97,7 +91,8 @@ class Solutions(Recurrences):
 
     def destroy(self) -> None:
         self._room = np.empty(0, np.complex64)
-        super().destroy()
+        for runner in self._made.values():
+            runner.destroy()
 
     def _runs(self, rows: slice, length: float) -> list[slice]:
         """Of whole states, each about so long."""
@@ -106,28 +101,56 @@ class Solutions(Recurrences):
         return [slice(*pair) for pair in itertools.pairwise(np.unique([*cuts, rows.stop]).tolist())]
 
     def _parts(self, rows: slice, each: float) -> list[slice]:
-        """Runs that fit if a row takes so many entries, as many on all ranks."""
-        parts = self._runs(rows, self._entries / each)
-        return parts + [slice(0, 0)] * (self._comm.allreduce(max(len(parts), 1), MPI.MAX) - len(parts))
+        """Runs that fit if a row takes so many entries. There is at least one."""
+        return self._runs(rows, self._entries / each) or [rows]
 
-    def _keep(self, rows: slice, lanes: int, steps: int, exactly: bool = False) -> Complexes:
-        each = lanes * (rows.stop - rows.start)
-        steps = steps if exactly else min(steps, self._entries // max(each, 1))
-        if len(self._room) < steps * each:
-            self._room = np.empty(steps * each, np.complex64)
-        kept = self._room[: steps * each].reshape(steps, lanes, rows.stop - rows.start)
-        self._kernel.keep(kept, rows.start)
-        return kept
+    def _keep(self, rows: slice, lanes: int, steps: int, nodes: int = 0) -> tuple[Complexes, Complexes]:
+        """Have the kernel keep the next so many vectors. Returns those, and room for ψ at so many nodes."""
+        count = rows.stop - rows.start
+        ends = lanes * count * steps, lanes * count * (steps + nodes)
+        if len(self._room) < ends[1]:
+            self._room = np.empty(ends[1], np.complex64)
+        kept = self._room[: ends[0]].reshape(steps, lanes, count)
+        self._runner.keep(kept, rows.start)
+        return kept, self._room[ends[0] : ends[1]].reshape(lanes, count, nodes)
+
+    def _products(self, kept: Complexes, rows: slice, first: int = 0) -> Iterator[tuple[slice, Complexes]]:
+        """What the `kept` vectors, from the step `first` on, add to ψ on their `rows`."""
+        for block in self._runs(rows, BLOCK):
+            own = kept[:, :, block.start - rows.start : block.stop - rows.start]
+            yield block, np.matmul(own.transpose(1, 2, 0), self.coordinates[:, first : first + len(kept)])
+
+    def _again(self, start: Start, rows: slice) -> Iterator[tuple[slice, Complexes]]:
+        """ψ on these rows, from further runs. All ranks take as many."""
+        lanes, steps, nodes = self.coordinates.shape
+        entries = lanes * (rows.stop - rows.start)
+        runs = self._comm.allreduce(math.ceil(entries * min(steps, nodes + STRETCH) / self._entries), MPI.MAX)
+        parts = self._runs(rows, math.ceil((rows.stop - rows.start) / max(runs, 1)))
+        # The ranks exchange rows at every step, wherever their stretches end.
+        for part in parts + [slice(0, 0)] * (runs - len(parts)):
+            self._runner.start(start)
+            room = self._entries // max(lanes * (part.stop - part.start), 1)
+            stretch = steps if steps <= max(room, nodes + STRETCH) else max(room - nodes, STRETCH)
+            for first in range(0, steps, stretch):
+                kept, sums = self._keep(part, lanes, stretch, nodes * (stretch < steps))
+                self._runner.run(first, stop := min(first + stretch, steps))
+                for block, more in self._products(kept[: stop - first], part, first):
+                    own = sums[:, block.start - part.start : block.stop - part.start]
+                    if first:
+                        more += own
+                    if stop == steps:
+                        yield block, more
+                    else:
+                        own[:] = more
 
     def _converge(self) -> tuple[int, float]:
         """The steps, and the worst lane's relative error."""
-        problem, changes, doubts = self._problem, np.empty((2, LANES)), np.empty((3, LANES))
-        steps, limit = 0, most_steps(problem.operator.rows)
+        problem, steps, limit = self._problem, 0, most_steps(self._problem.operator.rows)
         checks: list[tuple[int, float]] = []
         sizes = None
         while True:
-            steps = self._run_to_check(steps)
-            self._kernel.look(changes, doubts)
+            self._runner.run(steps, steps := next_check(steps))
+            changes, doubts = self._runner.look()
             sizes = changes[0] + TINY if sizes is None else sizes
             rounding, response, unsolved = doubts
             left = np.maximum(
@@ -142,16 +165,10 @@ class Solutions(Recurrences):
 
     def _coordinates(self, steps: int, norms: Complexes) -> Complexes:
         """The y of each vector, as vectors × steps × nodes."""
-        coefficients = np.empty((LANES, 3, steps), complex)
-        self._kernel.read_coefficients(coefficients)
         if self._dense:
-            lines = np.empty((LANES, 2, len(self._points)), complex)
-            self._kernel.read(lines)
-            products = lines[: len(norms)] * lines[: len(norms), :1]
-            self.nodes = self._comm.bcast(thinned(self._points.real, products, self._problem.target))
-        points, y = self._points[self.nodes], np.empty((len(norms), steps, len(self.nodes)), complex)
-        for (a, b, links), own in zip(coefficients, y, strict=False):
-            native.fraction_solutions(a, b.real.copy(), links, 1e-30 * max(abs(a[0]) + b[0].real, 1e-20), points, own)
+            lines = self._runner.lines()
+            self.nodes = self._comm.bcast(thinned(self._points.real, lines * lines[:, :1], self._problem.target))
+        y = self._runner.coordinates(self._points[self.nodes], steps)
         y *= norms[:, None, None]
         # What is left out is far below the rounding, and would slow the product down as it underflows.
         sizes = np.abs(y.view(float))
