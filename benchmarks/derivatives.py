@@ -20,6 +20,7 @@ CASES = {
     "FMO, 77 K, three signals": lambda: models.example("fmo"),
     "FMO, 4 K, disorder as an exponent": lambda: models.example("protein"),
     "FMO, 4 K, disorder sampled": lambda: models.example("protein", {"disorder.method": "sampling"}),
+    "FMO with 62 modes, 77 K": lambda: hpc_hops.make_job(**proteins.MODELS["FMO with 62 modes, 77 K"]()),
     "double ring of 27, 300 K": models.MODELS["double ring of 27, 300 K"],
     "J-chain of 10, S = 0.6": models.MODELS["J-chain of 10, S = 0.6"],
     "J-chain of 60, 77 K, disorder sampled": lambda: hpc_hops.make_job(
@@ -32,6 +33,11 @@ CASES = {
     "antenna of 30, fluorescence with disorder": lambda: overridden(
         models.antenna(30), EMITTING | {"disorder.site_fwhm": 150}, "antenna"
     ),
+    "antenna of 96, 77 K, fluorescence with disorder, 2e-2": lambda: hpc_hops.make_job(
+        **proteins.model(
+            proteins.sites_of(models.antenna(96)), proteins.phonons(77), 140, [13900, 16100], "fluorescence", 2e-2
+        )
+    ),
     "antenna of 100, fluorescence": lambda: overridden(models.antenna(100), EMITTING, "antenna"),
     "antenna of 300, fluorescence": lambda: overridden(models.antenna(300), EMITTING, "antenna"),
     "FMO, 0 K, fluorescence with disorder": lambda: models.example("protein", EMITTING | {"bath.temperature": 0}),
@@ -40,14 +46,18 @@ CASES = {
 # Of a difference, in cm⁻¹, times a random direction. The better counts: a short one feels the solver's jumps, and a
 # long one the close levels of single samples.
 STEPS = (0.3, 0.01)
+SECONDS = 5  # An evaluation is repeated for about so long, up to nine times, and the best time counts.
 
 
 def measure(name: str) -> dict[str, float]:
+    from mpi4py import MPI
+
     with hpc_hops.prepare(CASES[name]()) as model:
         direction = np.random.default_rng(0).normal(size=len(model.site_energies))
         at = partial(model.evaluate, site_energies=model.site_energies)
         results = []
-        plain, both = best(at, 2), best(lambda: results.append(at(derivatives=["site_energies"])), 2)
+        repeats = MPI.COMM_WORLD.bcast(int(np.clip(SECONDS / best(at, 1), 1, 9)))
+        plain, both = best(at, repeats), best(lambda: results.append(at(derivatives=["site_energies"])), repeats)
         found = results[0].derivatives
         errors = []
         for step in STEPS:

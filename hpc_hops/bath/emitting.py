@@ -11,9 +11,9 @@ from hpc_hops.bath.balance import balanced, halves_of
 from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.emitter import EmissionProxy
 from hpc_hops.bath.exact import exact_exponents
-from hpc_hops.bath.excitons import DEGENERATE
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import families_of
+from hpc_hops.bath.perturbation import DEGENERATE
 from hpc_hops.bath.proxy import SAFETY
 from hpc_hops.bath.transform import decay
 from hpc_hops.model.job import Bath, BathPart, Emitting, Job

@@ -18,13 +18,13 @@ import numpy as np
 from hpc_hops.aggregate.readout import Readout
 from hpc_hops.bath.balance import mirrored, reorganization_of
 from hpc_hops.bath.families import Family, given_exponents
+from hpc_hops.bath.perturbation import DEGENERATE, Perturbation
 from hpc_hops.bath.transform import decay
 from hpc_hops.model.arrays import SMALL, Complexes, Indices, Reals
 from hpc_hops.model.job import Job
 
 MOST_VALUES = 2**16  # In the arrays of one block of samples, which then stay in the cache.
 GAPS_PER_DAMPING, MOST_GAPS = 4, 2**14  # Of the table of α̂, between whose entries a straight line is drawn.
-DEGENERATE = 1e-9  # Of the band's width.
 
 
 class Correlation(Protocol):
@@ -137,19 +137,15 @@ class Excitons:
 
     def slopes(self, shifts: Reals, site_weights: Reals, pairs: Indices) -> Complexes:
         """The derivatives of c(t), summed over the samples, by the entries of H at these `pairs` (D × 2), each with its
-        mirror image: S × D × times. The signals have these `site_weights`. A sample costs N³ for each pair."""
-        sites = len(self._hamiltonian)
+        mirror image: S × D × times. The signals have these `site_weights`."""
         total = np.zeros((len(site_weights), len(pairs), len(self.times)), complex)
-        for block in self._blocks(len(shifts), len(pairs) * sites):
+        for block in self._blocks(len(shifts), len(pairs) * len(self._hamiltonian)):
             found = self._diagonalised(shifts[block])
             signals = decay(found.factors @ self._shapes).reshape(-1, len(self.times))
-            between = found.states.transpose(0, 2, 1)[:, None] @ site_weights @ found.states[:, None]
-            for some in np.array_split(
-                np.arange(len(pairs)), min(1 + len(pairs) * sites**2 // MOST_VALUES, len(pairs))
-            ):
-                terms = self._changes(found, between, pairs[some])
-                parts = (terms.reshape(-1, len(signals)) @ signals).reshape(*terms.shape[:3], -1)
-                total[:, some] += parts[0] - np.einsum("csdt,ct->sdt", parts[1:], self._shapes)
+            between = found.states.transpose(0, 2, 1) @ site_weights[:, None] @ found.states
+            terms = self._changes(found, between, Perturbation(found.states, found.gaps, pairs))
+            parts = (terms.reshape(-1, len(signals)) @ signals).reshape(*terms.shape[:3], -1)
+            total += parts[0] - np.einsum("csdt,ct->sdt", parts[1:], self._shapes)
         return total
 
     def _diagonalised(self, shifts: Reals) -> Levels:
@@ -174,37 +170,24 @@ class Excitons:
         """The energies by which excitons are populated."""
         return np.asarray(factors[..., 0].imag - factors[..., 1:].real @ self._shifts)
 
-    def _changes(self, found: Levels, between: Reals, pairs: Indices) -> Complexes:
-        """By first-order perturbation theory: what multiplies each line's c(t), and then each shape times that, as
-        (1 + shapes) × S × D × samples × N. `between` has the signals' weights between the excitons."""
-        states, gaps, own = found.states, found.gaps, np.arange(found.gaps.shape[1])
-        halves = states[:, pairs[:, 0]] / np.where(pairs[:, 0] == pairs[:, 1], 2, 1)[:, None]
-        entries = halves[..., None] * states[:, pairs[:, 1], None]
-        entries += entries.swapaxes(2, 3).copy()
-        # Excitons that are degenerate may be mixed at will, so this theory has no derivative among them.
-        apart = np.abs(gaps) > DEGENERATE * np.abs(gaps).max(axis=(1, 2), keepdims=True)
-        moves, mixing = entries[:, :, own, own], entries * np.divide(-1, gaps, out=0 * gaps, where=apart)[:, None]
-        turned = states[:, None] @ mixing
+    def _changes(self, found: Levels, between: Reals, change: Perturbation) -> Complexes:
+        """What multiplies each line's c(t), and then each shape times that, as (1 + shapes) × S × D × samples × N.
+
+        `between` has the signals' weights between the excitons.
+        """
+        moves, own = change.moves, np.arange(found.gaps.shape[1])
         factors = np.zeros((*moves.shape, len(self._shapes)), complex)
         factors[..., 0] = 1j * moves
         for column, (share, (overlaps, rates, rises)) in enumerate(zip(self._shares, found.transfers, strict=True), 1):
-            amplitudes = states[:, None, share.sites]
-            changes = (2 * amplitudes * turned[:, :, share.sites]).swapaxes(2, 3) @ (
-                amplitudes**2 * share.factors[:, None]
-            )
-            changes += changes.swapaxes(2, 3).copy()
-            factors[..., column], changes[:, :, own, own] = changes[:, :, own, own], 0
-            pulls = overlaps * rises * (np.abs(gaps) < self._gaps[-1]) / (self._gaps[1] - self._gaps[0])
-            factors[..., 0] += (
-                (changes.swapaxes(1, 2) @ rates.view(float).reshape(*rates.shape, 2))
-                .view(complex)[..., 0]
-                .swapaxes(1, 2)
-            )
+            amplitudes, rates = found.states[:, share.sites], rates * (own != own[:, None])
+            squares, back = amplitudes**2 * share.factors[:, None], amplitudes.swapaxes(1, 2)
+            factors[..., column] = 4 * change.along(back @ (squares * amplitudes))
+            factors[..., 0] += 2 * change.along(back @ (amplitudes * (squares @ rates.swapaxes(1, 2))))
+            factors[..., 0] += change.of_partners(amplitudes, squares, rates)
+            pulls = overlaps * rises * (np.abs(found.gaps) < self._gaps[-1]) / (self._gaps[1] - self._gaps[0])
             factors[..., 0] += moves * pulls.sum(axis=2)[:, None] - moves @ pulls.swapaxes(1, 2)
-        strengths = (between[:, :, own, own] * found.weights[:, None]).swapaxes(0, 1)[:, None]
-        changes = (
-            2 * (between.transpose(0, 3, 1, 2) @ mixing.transpose(0, 3, 2, 1)).transpose(2, 3, 0, 1) * found.weights
-        )
+        strengths = (between[:, :, own, own] * found.weights)[:, None]
+        changes = 2 * change.along(between).swapaxes(1, 2) * found.weights
         if self._readout.emits and self._temperature:
             energies = self._relaxed(factors).swapaxes(0, 1)
             changes -= (

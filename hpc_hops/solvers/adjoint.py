@@ -28,6 +28,7 @@ from hpc_hops.solvers.cooling.solver import approach, stepper_for
 from hpc_hops.solvers.cooling.state import Poles
 from hpc_hops.solvers.cooling.tangents import Tangents
 from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.sweep.keeping import at_once
 from hpc_hops.solvers.sweep.solutions import Solutions
 
 # With so many sites or fewer, emission cools a vector for each site. With more, a basis of the solutions is smaller.
@@ -82,8 +83,9 @@ class Adjoint:
         each = LANES // forms.vectors.shape[1]
         for first in range(0, len(shifts), each):
             strands = self._strands(shifts[first : first + each], totals)
-            for place in range(0, len(strands), each):
-                self._add(strands[place : place + each], totals)
+            together = at_once(self._problem, len(shifts) - first == 1) // forms.vectors.shape[1] or 1
+            for place in range(0, len(strands), together):
+                self._add(strands[place : place + together], totals)
         for total in totals.values():
             self._problem.operator.comm.Allreduce(MPI.IN_PLACE, total)
         sums = {name: self._rule.apply(total).real for name, total in totals.items()}

@@ -32,11 +32,14 @@ class Start:
     readers: Complexes
 
 
-def suits_narrow(problem: Problem, shifts: Reals) -> bool:
+def at_once(problem: Problem, alike: bool) -> int:
+    """How many vectors are best solved together, if their shifts are all `alike` or not."""
     operator = problem.operator
-    return (
-        len(shifts) <= MOST_NARROW and (shifts == shifts[0]).all() and operator.rows >= FEWEST_ROWS * operator.comm.size
-    )
+    return MOST_NARROW if alike and operator.rows >= FEWEST_ROWS * operator.comm.size else LANES
+
+
+def suits_narrow(problem: Problem, shifts: Reals) -> bool:
+    return len(shifts) <= at_once(problem, bool((shifts == shifts[0]).all())) == MOST_NARROW
 
 
 class Wide(Recurrences):
