@@ -2,8 +2,11 @@
 
 import re
 import shlex
+import tomllib
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hpc_hops
@@ -43,6 +46,22 @@ def test_the_example_of_emission_runs_and_shows_what_is_said_of_it(cli, tmp_path
     strengths = [hpc_hops.load_result(tmp_path / f"{name}.h5").emission.dipole_strength for name in names]
     assert strengths == sorted(strengths) and strengths[1] < 36 < strengths[2] and strengths[3] < 4 * 36
     assert (tmp_path / "J.png").exists() and (tmp_path / "H.png").exists()
+
+
+def test_the_worked_fit_runs_and_finds_the_values_that_made_its_data(cli, mpirun, tmp_path):
+    for line in "".join(blocks("fitting.md", "sh")).splitlines():
+        program, *words = shlex.split(line.removeprefix("mpiexec -n 2 "))
+        run = partial(mpirun, 1, words) if program == "python" else partial(cli, *words, ranks=1 + ("mpiexec" in line))
+        done = run(cwd=tmp_path, timeout=240)
+        assert done.returncode == 0, f"{line}\n{done.stderr}"
+        assert "warning" not in done.stdout + done.stderr
+    fit, shown = hpc_hops.load_result(tmp_path / "fit.h5").fit, blocks("fitting.md", "toml")
+    assert np.all(np.abs(fit.values - [14980, 14750, 15090, 90]) < 3 * np.sqrt(np.diag(fit.covariance)))
+    assert tomllib.loads(shown[0])["fit"] == tomllib.loads((tmp_path / "fit.toml").read_text())["fit"]
+    assert (tmp_path / "fit.png").exists() and (tmp_path / "sites.png").exists()
+    assert mpirun(1, ["-c", blocks("fitting.md", "python")[0]], cwd=tmp_path).returncode == 0
+    fitted = hpc_hops.load_job(tmp_path / "fit-fitted.toml")
+    assert np.diag(fitted.aggregate.hamiltonian).tolist() == fit.parameters["site_energies"].tolist()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from made_structures import X, Y, pdb, ring
 
-from hpc_hops.job.schema import ARRAY, BATH_PARTS, BUILDERS, TABLES
+from hpc_hops.job.schema import ARRAY, BATH_PARTS, BUILDERS, FIT_DATA, TABLES
 from hpc_hops.model import limits
 from hpc_hops.results.load_job import load_job
 
@@ -31,6 +31,10 @@ def test_tables():
     for name, keys in TABLES.items():
         kinds = set(BATH_PARTS) if name == "bath" else set()
         assert keys_under(JOB_FILE, f"`[{name}]`") == set(keys) - kinds
+
+
+def test_measured_spectra():
+    assert keys_under(JOB_FILE, "fit.data") == set(FIT_DATA)
 
 
 def test_builders():
