@@ -31,6 +31,8 @@ FEWEST_KEPT = 2**20  # Entries. So many are kept however little memory is left.
 # for up to the second. Too little room costs one more run.
 LIKELY_STEPS, MOST_STEPS = 1.3, 8
 STRETCH = 32  # The fewest steps that are kept while ψ is summed. Each stretch of them costs a pass over ψ.
+# With so many rows for each node it pays to find ψ in a basis first. That leaves out less than the second of each y.
+FACTORED_ROWS, SPANNED = 200, 2e-7
 FIRST_NODES = 32  # Of a thinned set of points. With no more than twice so many there is nothing to gain.
 REDUCTION = 1e-7  # Of the residual by KSP: what single precision holds.
 
@@ -78,8 +80,13 @@ class Solutions:
             return self._by_ksp(shifts, vectors, rows)
         self.error, self._steps = max(self.error, error), steps
         self.coordinates = self._coordinates(steps, norms)
+        large = self._comm.allreduce(rows.stop - rows.start, MPI.MAX) >= FACTORED_ROWS * len(self.nodes)
+        y, onward = factored(self.coordinates) if large else (self.coordinates, None)
         done = slice(rows.start, first.stop if steps <= room else rows.start)
-        return itertools.chain(self._products(kept[:steps], done), self._again(start, slice(done.stop, rows.stop)))
+        blocks = itertools.chain(
+            self._products(kept[:steps], done, y), self._again(start, slice(done.stop, rows.stop), y)
+        )
+        return blocks if onward is None else ((block, values @ onward) for block, values in blocks)
 
     def filled(self, values: Numbers) -> Complexes:
         """From the nodes, on the last axis, to all points of the rule."""
@@ -114,15 +121,15 @@ class Solutions:
         self._runner.keep(kept, rows.start)
         return kept, self._room[ends[0] : ends[1]].reshape(lanes, count, nodes)
 
-    def _products(self, kept: Complexes, rows: slice, first: int = 0) -> Iterator[tuple[slice, Complexes]]:
-        """What the `kept` vectors, from the step `first` on, add to ψ on their `rows`."""
+    def _products(self, kept: Complexes, rows: slice, y: Complexes) -> Iterator[tuple[slice, Complexes]]:
+        """Of the `kept` vectors, which have these `rows`, with as many steps of the coordinates `y`."""
         for block in self._runs(rows, BLOCK):
             own = kept[:, :, block.start - rows.start : block.stop - rows.start]
-            yield block, np.matmul(own.transpose(1, 2, 0), self.coordinates[:, first : first + len(kept)])
+            yield block, np.matmul(own.transpose(1, 2, 0), y[:, : len(kept)])
 
-    def _again(self, start: Start, rows: slice) -> Iterator[tuple[slice, Complexes]]:
-        """ψ on these rows, from further runs. All ranks take as many."""
-        lanes, steps, nodes = self.coordinates.shape
+    def _again(self, start: Start, rows: slice, y: Complexes) -> Iterator[tuple[slice, Complexes]]:
+        """The products of all steps on these rows, from further runs. All ranks take as many."""
+        lanes, steps, nodes = y.shape
         entries = lanes * (rows.stop - rows.start)
         runs = self._comm.allreduce(math.ceil(entries * min(steps, nodes + STRETCH) / self._entries), MPI.MAX)
         parts = self._runs(rows, math.ceil((rows.stop - rows.start) / max(runs, 1)))
@@ -134,7 +141,7 @@ class Solutions:
             for first in range(0, steps, stretch):
                 kept, sums = self._keep(part, lanes, stretch, nodes * (stretch < steps))
                 self._runner.run(first, stop := min(first + stretch, steps))
-                for block, more in self._products(kept[: stop - first], part, first):
+                for block, more in self._products(kept[: stop - first], part, y[:, first:]):
                     own = sums[:, block.start - part.start : block.stop - part.start]
                     if first:
                         more += own
@@ -168,12 +175,7 @@ class Solutions:
         if self._dense:
             lines = self._runner.lines()
             self.nodes = self._comm.bcast(thinned(self._points.real, lines * lines[:, :1], self._problem.target))
-        y = self._runner.coordinates(self._points[self.nodes], steps)
-        y *= norms[:, None, None]
-        # What is left out is far below the rounding, and would slow the product down as it underflows.
-        sizes = np.abs(y.view(float))
-        y.view(float)[sizes < 1e-12 * sizes.max(axis=(1, 2), keepdims=True)] = 0
-        return y.astype(np.complex64)
+        return flushed(self._runner.coordinates(self._points[self.nodes], steps) * norms[:, None, None])
 
     def _by_ksp(self, shifts: Reals, vectors: Complexes, rows: slice) -> Iterator[tuple[slice, Complexes]]:
         """After a breakdown."""
@@ -191,6 +193,25 @@ class Solutions:
         squares, axes = np.linalg.eigh(self._comm.allreduce(solved.conj().swapaxes(1, 2).astype(complex) @ solved))
         self.coordinates = (axes * np.sqrt(np.abs(squares))[:, None]).conj().swapaxes(1, 2)
         return iter([(rows, solved)] if rows.stop else [])
+
+
+def factored(y: Complexes) -> tuple[Complexes, Complexes | None]:
+    """As a product of two narrower factors for each vector, or as it is if that saves no work."""
+    lengths = np.linalg.norm(y.astype(complex), axis=1, keepdims=True) + TINY
+    left, singular, right = np.linalg.svd(y / lengths, full_matrices=False)
+    (_, steps, nodes), count = y.shape, int((singular > SPANNED).sum(axis=1).max())
+    if count * (steps + nodes) >= steps * nodes:
+        return y, None
+    left = left[..., :count] * singular[:, None, :count]
+    return flushed(left), flushed(right[:, :count] * lengths)
+
+
+def flushed(values: Complexes) -> Complexes:
+    """In single precision, without what is far below the rounding and would slow a product down as it underflows."""
+    values = np.ascontiguousarray(values)
+    sizes = np.abs(values.view(float))
+    values.view(float)[sizes < 1e-12 * sizes.max(axis=(1, 2), keepdims=True)] = 0
+    return values.astype(np.complex64)
 
 
 def thinned(places: Reals, values: Complexes, accuracy: float) -> Indices:
