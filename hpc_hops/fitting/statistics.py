@@ -18,7 +18,7 @@ from hpc_hops.model.arrays import TINY, Flags, Reals
 CHANCE = 1e-4  # Misses that noise would give less often than this are more than noise.
 BINS = 16  # Means over so many stretches of a spectrum show a smooth miss that single points hide.
 MOST_CORRELATION = 0.9  # Beyond it, the likeness of neighbours no longer tells how many points are independent.
-TRUE_OVER_CLAIMED = 1 / 3  # A typical ratio of a spectrum's errors, from benchmarks/error_estimate.py.
+TRUE_OVER_CLAIMED = 1 / 3  # The median ratio of a spectrum's errors in benchmarks/cold_estimate.py.
 # Derivatives are known to these shares, by differences and by the adjoint. A smaller singular value may be zero.
 ROUGH_SLOPES, FINE_SLOPES = 3e-3, 2e-4
 UNFIXED = 0.3  # Of its scale. A combination with a larger error is not fixed.
