@@ -20,9 +20,10 @@ from hpc_hops.model.arrays import TINY, Reals
 from hpc_hops.model.job import SITE_ENERGIES, Job
 from hpc_hops.parallel.failure import on_root
 
-STEP = (
-    1e-3  # Of a parameter's scale. The difference is then off by about as much, and by less through the solver's jumps.
-)
+STEP = 1e-3  # Of a parameter's scale. The difference is then off by about as much.
+# A step that changes the signals by less than the first is lost in the solver's jumps, and the errors would come out
+# too small. It is then lengthened, up to the second.
+FAINT, LONGEST_STEP = 1e-4, 0.2
 ADJOINT_COST = 3  # In evaluations. So many site energies or fewer are as quickly found by differences.
 ORDER = 5  # Of the spline from the job's frequencies to the measured ones.
 # Of the tolerance: the error that it may leave. That is taken to be the second times less than on half the points.
@@ -45,6 +46,7 @@ class Exact:
         self._session, self._setup, self.x = session, session.setup, x
         self._settings: list[Setting] = list(earlier._settings if earlier else self._setup.settings)
         self._sides: list[list[Side]] = []
+        self._steps: dict[tuple[int, ...], float] = earlier._steps if earlier else {}
         for number in range(len(self._settings)):
             self._sides.append(
                 self._converged(number, earlier._sides[number] if earlier and not self._setup.space.keys else [])
@@ -119,14 +121,25 @@ class Exact:
                 slope = self._at_points(number, model, self._signals[number], 1)
                 own[rigid] = -np.outer(moves[rigid[space.diagonal], 0], slope)
         for index in np.flatnonzero(~adjoint & ~rigid):
-            step = STEP * space.scales_at(x)[index] * (np.arange(len(x)) == index)
-            try:
-                there = self._evaluate(model, x + step)
-            except InputError:  # The key is at the end of what it may be.
-                step, there = -step, self._evaluate(model, x - step)
-            for number, own in slopes.items():
-                own[index] = self._at_points(number, model, there[number] - self._signals[number]) / step[index]
+            for number, slope in self._difference(model, x, int(index)).items():
+                slopes[number][index] = self._at_points(number, model, slope)
         return self._session.world.bcast(slopes)  # type: ignore[no-any-return]
+
+    def _difference(self, model: Model, x: Reals, index: int) -> dict[int, Reals]:
+        """The signals' slopes by one parameter. The step that serves is kept for the next time."""
+        key, scale = (index, *model.numbers), self._setup.space.scales_at(x)[index] * (np.arange(len(x)) == index)
+        while True:
+            share = self._steps.get(key, STEP)
+            try:
+                step, there = share, self._evaluate(model, x + share * scale)
+            except InputError:  # The key is at the end of what it may be.
+                step, there = -share, self._evaluate(model, x - share * scale)
+            changes = {number: signal - self._signals[number] for number, signal in there.items()}
+            change = max(np.abs(changes[n]).sum() / (np.abs(signal).sum() + TINY) for n, signal in there.items())
+            change = self._session.world.bcast(float(change))
+            self._steps[key] = float(np.clip(share * 2 * FAINT / (change + TINY), STEP, LONGEST_STEP))
+            if not change < FAINT or share == LONGEST_STEP:
+                return {number: each / (step * scale[index]) for number, each in changes.items()}
 
     def _evaluate(self, model: Model, x: Reals) -> dict[int, Reals]:
         result = evaluate_side(self._session, (), model.side, self._job_at(model.setting, x))

@@ -14,7 +14,9 @@ from scipy.optimize import curve_fit
 import hpc_hops
 from hpc_hops.fitting import finish
 from hpc_hops.fitting.cheap import FINE, Cheap
+from hpc_hops.fitting.exact import Exact
 from hpc_hops.fitting.setup import setup_of
+from hpc_hops.fitting.state import FitSession
 from hpc_hops.fitting.statistics import excess_of
 from hpc_hops.parallel.failure import on_root
 
@@ -242,3 +244,25 @@ def test_noise_passes_for_noise_and_a_misfit_does_not(seed):
 
     assert excess(noise) == excess(noise, 3.0) == 1
     assert excess(2 * noise) > 2 and excess(noise + 1.5 * np.sin(GRID / 100), 1.5) > 2
+
+
+def test_a_faint_parameters_slope_is_not_lost_in_the_solvers_jumps(comm, monkeypatch):
+    """The signals are rounded to six digits, about as a sampled spectrum's are."""
+
+    def rounded(*arguments, own=Exact._evaluate):
+        return {n: np.round(1e6 * each / each.max()) * each.max() / 1e6 for n, each in own(*arguments).items()}
+
+    def monomer(strength):
+        return oracles.monomer(12100, oracles.line_shape(300, [(strength, 100)], []), GRID, 90, 0)
+
+    monkeypatch.setattr(Exact, "_evaluate", rounded)
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": [[12100]], "dipoles": [[1, 0, 0]]},
+        bath={"temperature": 300, "drude": {"reorganization": 0.02, "cutoff": 100}},
+        spectrum={"range": [11500, 12700], "points": 121, "lorentzian_fwhm": 90, "tolerance": 1e-6},
+        fit={"vary": ["bath.drude.reorganization"], "data": [spectrum(noisy(monomer(0.02)))]},
+    )
+    setup = setup_of(job)
+    with FitSession(setup, comm, None, None, None, 600, verbose=False) as session:
+        slope = Exact(session, setup.space.start).slopes(setup.space.start)[0][0]
+    assert oracles.error(slope, (monomer(0.03) - monomer(0.01)) / 0.02) < 0.05
