@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import sys
 from functools import partial
 
@@ -74,11 +73,7 @@ def line(name: str) -> list[object]:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
-        from mpi4py import MPI
-
-        measured = measure(sys.argv[2])
-        if MPI.COMM_WORLD.rank == 0:
-            print(json.dumps(measured))
+        models.answer(measure(sys.argv[2]))
     else:
         models.table(
             ["model", "one evaluation", "with derivatives, in evaluations", "from differences"], map(line, CASES)

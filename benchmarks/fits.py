@@ -5,7 +5,6 @@ The data are computed at a fifth of the fit's tolerance, and get a new seeded no
 
 from __future__ import annotations
 
-import json
 import sys
 import time
 from dataclasses import dataclass, field
@@ -109,11 +108,7 @@ def line(name: str) -> list[object]:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
-        from mpi4py import MPI
-
-        measured = measure(CASES[sys.argv[2]])
-        if MPI.COMM_WORLD.rank == 0:
-            print(json.dumps({"fits": measured}))
+        models.answer({"fits": measure(CASES[sys.argv[2]])})
     else:
         header = ["case", "fits", "found", "warned", "values", "within 1 error", "within 2", "one fit on one rank"]
         models.table(header, map(line, CASES))

@@ -92,6 +92,14 @@ def worker(script: str, ranks: int, *words: object) -> dict[str, Any]:
     return {**json.loads(output.splitlines()[-1]), "wall": seconds}
 
 
+def answer(figures: dict[str, Any]) -> None:
+    """The other end of `worker`: rank 0 prints them."""
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(figures))
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     print("| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|", flush=True)
     for row in rows:

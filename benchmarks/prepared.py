@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import sys
 import time
 from collections.abc import Callable
@@ -63,11 +62,7 @@ def line(name: str) -> list[object]:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--worker"]:
-        from mpi4py import MPI
-
-        measured = measure(sys.argv[2])
-        if MPI.COMM_WORLD.rank == 0:
-            print(json.dumps(measured))
+        models.answer(measure(sys.argv[2]))
     else:
         header = ["model", "rows", "run", "new energies", "new couplings", "refined", "roughness"]
         models.table(header, map(line, CASES))

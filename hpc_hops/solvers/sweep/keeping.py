@@ -13,7 +13,7 @@ from hpc_hops.solvers.abreast import LANES, abreast, shifts_abreast
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.sources import Sources
-from hpc_hops.solvers.sweep.lanczos import BROKEN, Lanczos
+from hpc_hops.solvers.sweep.lanczos import BROKEN, Lanczos, least_pivot
 from hpc_hops.solvers.sweep.lanes import Recurrences
 
 # Of the largest point. The lanes sum their fractions so far off the real axis, where round numbers may hit a pole of
@@ -75,7 +75,7 @@ class Wide(Recurrences):
         coefficients, y = np.empty((LANES, 3, steps), complex), np.empty((self._count, steps, len(points)), complex)
         self._kernel.read_coefficients(coefficients)
         for (a, b, links), own in zip(coefficients, y, strict=False):
-            native.fraction_solutions(a, b.real.copy(), links, 1e-30 * max(abs(a[0]) + b[0].real, 1e-20), points, own)
+            native.fraction_solutions(a, b.real.copy(), links, least_pivot(a, b.real), points, own)
         return y
 
 

@@ -40,6 +40,11 @@ class Solution:
     squared: bool
 
 
+def least_pivot(a: Complexes, b: Reals) -> float:
+    """What stands in for a pivot of zero in the fraction with these coefficients."""
+    return 1e-30 * max(float(abs(a[0]) + b[0]), 1e-20)
+
+
 class Lanczos:
     """K recurrences from `starts`, which have vᵀv = 1 and lie as the `sources` do. Collective on their ranks.
 
@@ -198,4 +203,4 @@ class Lanczos:
     def _fraction(self, start: int, length: int) -> tuple[Complexes, Reals, Complexes, float]:
         steps = self.steps[: length + 1, start]
         a, b = steps[:-1, A].copy(), steps[:-1, B].real.copy()
-        return a, b, b * steps[1:, C], 1e-30 * max(float(abs(a[0]) + b[0]), 1e-20)
+        return a, b, b * steps[1:, C], least_pivot(a, b)

@@ -27,8 +27,8 @@ from hpc_hops.solvers.sweep.progress import ROUGH, doubted, is_idle, most_steps
 BLOCK = 512  # Rows. Their solutions stay in the cache until they have been used.
 ENTRY_BYTES = 8
 FEWEST_KEPT = 2**20  # Entries. So many are kept however little memory is left.
-# Times the steps of the signals, or of the last solutions: the rows are parted so that the first fit, and room is made
-# for up to the second. Too little room costs one more run.
+# Times the steps of the signals, or of the last solutions: the first run keeps as many rows as fit with the first, and
+# makes room for up to the second. Too little room costs one more run.
 LIKELY_STEPS, MOST_STEPS = 1.3, 8
 STRETCH = 32  # The fewest steps that are kept while ψ is summed. Each stretch of them costs a pass over ψ.
 # With so many rows for each node it pays to find ψ in a basis first. That leaves out less than the second of each y.
@@ -71,7 +71,8 @@ class Solutions:
         if narrow not in self._made:
             self._made[narrow] = (Narrow if narrow else Wide)(self._problem, self._rule)
         self._runner = self._made[narrow]
-        first = self._parts(rows, LIKELY_STEPS * self._steps * len(vectors))[0]
+        fitting = self._entries / (LIKELY_STEPS * self._steps * len(vectors))
+        first = next(iter(self._runs(rows, fitting)), rows)
         self._runner.start(start)
         room = min(MOST_STEPS * self._steps, self._entries // max(len(vectors) * (first.stop - first.start), 1))
         kept = self._keep(first, len(vectors), room)[0]
@@ -106,10 +107,6 @@ class Solutions:
         offsets = self._problem.operator.members.offsets
         cuts = offsets[np.searchsorted(offsets, np.arange(rows.start, rows.stop, max(int(length), 1)))]
         return [slice(*pair) for pair in itertools.pairwise(np.unique([*cuts, rows.stop]).tolist())]
-
-    def _parts(self, rows: slice, each: float) -> list[slice]:
-        """Runs that fit if a row takes so many entries. There is at least one."""
-        return self._runs(rows, self._entries / each) or [rows]
 
     def _keep(self, rows: slice, lanes: int, steps: int, nodes: int = 0) -> tuple[Complexes, Complexes]:
         """Have the kernel keep the next so many vectors. Returns those, and room for ψ at so many nodes."""
