@@ -117,7 +117,7 @@ def _options(fitter: str, terms: int) -> list[dict[str, Any]]:
 
 
 def qutip_counts(job: Job, fitter: str, errors: list[float]) -> list[int | None]:
-    proxy = Proxy(job, families_of(job.bath, 2))
+    proxy = Proxy(job, families_of(job))
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         judged = [(len(fit), proxy.errors([fit]).max()) for fit in qutip_fits(proxy, fitter)]

@@ -51,6 +51,16 @@ def point_dipole(dipoles: Reals, positions: Reals) -> Reals:
     return couplings
 
 
+def disturbed(hamiltonian: Reals, shifts: Reals, pairs: Indices) -> Reals:
+    """H for each line of `shifts`, which has one for each site, and then perhaps one for each of the `pairs`."""
+    sites = len(hamiltonian)
+    matrices = hamiltonian + shifts[..., :sites, None] * np.eye(sites)
+    if shifts.shape[-1] > sites:
+        for first, second in (pairs.T, pairs.T[::-1]):
+            matrices[..., first, second] += shifts[..., sites:]
+    return np.asarray(matrices)
+
+
 def off_diagonal(hamiltonian: Reals) -> Reals:
     """V_nm, as a new array."""
     return np.ascontiguousarray(hamiltonian - np.diag(np.diag(hamiltonian)), dtype=float)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpc_hops.model.arrays import Reals
-from hpc_hops.model.job import Aggregate, Spectrum
-from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
+from hpc_hops.model.job import Aggregate, Job, Spectrum
+from hpc_hops.model.units import ANGSTROMS, DEBYES, ROTATIONAL_STRENGTH, WAVENUMBERS, Units
 
 # From an aggregate, and a frame of three orthonormal columns, to three vectors over the sites: 3 × N.
 Vectors = Callable[[Aggregate, Reals], Reals]
@@ -61,10 +61,17 @@ def dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
 
 
 def moments(aggregate: Aggregate, frame: Reals) -> Reals:
-    """2 R_n × μ_n, about the centre of the sites, where rounding does the least harm."""
+    """2 R_n × μ_n, about the centre of the sites, where rounding does the least harm; and any magnetic dipoles."""
     assert aggregate.positions is not None
     centres = aggregate.positions - aggregate.positions.mean(axis=0)
-    return 2 * (np.cross(centres, aggregate.dipoles) @ frame).T
+    extrinsic = 2 * (np.cross(centres, aggregate.dipoles) @ frame).T
+    return extrinsic if aggregate.magnetic_dipoles is None else extrinsic + magnetic_dipoles(aggregate, frame)
+
+
+def magnetic_dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
+    """m_n, of an aggregate from `as_observed`."""
+    assert aggregate.magnetic_dipoles is not None
+    return (aggregate.magnetic_dipoles @ frame).T
 
 
 def anisotropic_dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
@@ -98,6 +105,33 @@ CPL = replace(CD, name="cpl", title="CPL", molar_name="delta_counts", molar_titl
 SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD, FLUORESCENCE, CPL)}
 # No job asks for it: it is the imaginary part that comes with the absorption, and can be shown like a signal.
 DISPERSION = Signal("dispersion", "dispersion", dipoles, dipoles, "dispersion", "Dispersion")
+# What magnetic dipoles add to a signal falls as 1/ν̃. The signal itself has it as it is at one frequency, ν̃₀, and the
+# solvers find it once more by itself. That times ν̃₀/ν̃ − 1 is then added.
+MAGNETIC = {
+    signal.name: replace(signal, name=f"{signal.name}_magnetic", weights=magnetic_dipoles) for signal in (CD, CPL)
+}
+SOLVED = SIGNALS | {signal.name: signal for signal in MAGNETIC.values()}
+
+
+def with_magnetic_part(names: Iterable[str], aggregate: Aggregate) -> tuple[str, ...]:
+    """These signals of absorption, or of emission, and last any that the solvers need beside them."""
+    names = tuple(names)
+    magnetic = (MAGNETIC[name].name for name in names if name in MAGNETIC and aggregate.magnetic_dipoles is not None)
+    return (*names, *magnetic)
+
+
+def middle_frequency(spectrum: Spectrum) -> float:
+    """ν̃₀."""
+    return float(spectrum.frequencies.min() + spectrum.frequencies.max()) / 2
+
+
+def as_observed(aggregate: Aggregate, job: Job) -> Aggregate:
+    """With its magnetic dipoles as the moments, a length times a dipole, that give the same CD at the job's ν̃₀."""
+    if aggregate.magnetic_dipoles is None:
+        return aggregate
+    units, middle = job.units, middle_frequency(job.spectrum)
+    factor = ROTATIONAL_STRENGTH * DEBYES[units.dipole] / (units.rotational_strength * (middle or 1.0))
+    return replace(aggregate, magnetic_dipoles=factor * aggregate.magnetic_dipoles)
 
 
 def wants_emission(spectrum: Spectrum) -> bool:

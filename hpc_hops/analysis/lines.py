@@ -83,7 +83,9 @@ def lines(
     return Lines(
         position=position[wanted],
         fwhm=np.where(growing, fwhm[wanted], np.maximum(fwhm[wanted], 0.0)),
-        strengths=dict(zip(record.names, poles.amplitudes[:, wanted], strict=True)),
+        strengths=dict(
+            zip(record.signals, record.completed(poles.amplitudes[:, wanted], position[wanted]), strict=True)
+        ),
         uncertainty=moved[wanted],
         unexplained=unexplained,
         warnings=_doubts(result, method, unexplained, bool(growing.any())),
@@ -124,6 +126,6 @@ def _doubts(result: Result, method: str, unexplained: float, growing: bool) -> t
         doubts.append(f"The lines miss {unexplained:.0%} of c(t), so others are unresolved. {remedy}")
     if growing:
         doubts.append("A line with a negative width grows in time: the truncation is unstable. Enlarge the hierarchy.")
-    if result.job.disorder is not None and result.job.disorder.site_fwhm.any():
+    if result.job.disorder is not None:
         doubts.append("Static disorder gives Gaussian bands, so these lines are a fit and not states of the aggregate.")
     return tuple(doubts)

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.analysis import style
+from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.bath.families import densities_of_sites, families_of
+from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.proxy import Proxy
-from hpc_hops.bath.report import shared_exponents
+from hpc_hops.bath.report import name_of, shared_exponents
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import Aggregate, Bath, BathPart, Job
-from hpc_hops.model.wording import name_sites
+from hpc_hops.model.job import Aggregate, Bath, BathPart, Disorder, Job
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,19 +32,19 @@ def draw_baths(job: Job, baths: Baths) -> Figure:
     """One row of three panels for each of the first distinct baths. Call it inside `style.styled()`."""
     from matplotlib.figure import Figure
 
-    distinct = list(shared_exponents(baths).items())[:MOST_BATHS]
-    each = densities_of_sites(job.bath, job.aggregate.sites)
+    distinct, channels = shared_exponents(job, baths)[:MOST_BATHS], channels_of(job)
     unit = "" if job.units.natural else job.units.energy.replace("cm-1", "cm$^{-1}$")
     energy, squared, time = (f" ({unit})", f" (({unit})$^2$)", " (fs)") if unit else ("", "", "")
     figure = Figure((3 * style.COLUMN_INCHES, 2.5 * len(distinct)), dpi=150, layout="constrained")
     for panels, (fit, sites) in zip(figure.subplots(len(distinct), 3, squeeze=False), distinct, strict=True):
-        densities = each[sites[0]]
-        exact, fitted = (_monomer(job, sites[0], parts) for parts in (densities, (fit.as_density(),)))
+        densities, beyond = channels.densities[sites[0]], sites[0] - channels.sites
+        site = sites[0] if beyond < 0 else int(channels.operators[beyond].strengths.argmax())
+        exact, fitted = (_monomer(job, site, parts) for parts in (densities, (fit.as_density(),)))
         _draw_density(panels[0], densities, fit, job.bath.temperature)
         _draw_correlation(panels[1], densities, fit, exact)
         _draw_spectrum(panels[2], exact, fitted)
         panels[0].set(xlabel=f"ω{energy}", ylabel=f"J{energy}")
-        panels[0].set_title(f"{name_sites(sites)[:46].capitalize()}, exponents: {len(fit)}", loc="left")
+        panels[0].set_title(f"{name_of(channels, sites)[:46].capitalize()}, exponents: {len(fit)}", loc="left")
         panels[1].set(xlabel=f"t{time}", ylabel=f"α{squared}")
         panels[2].set(xlabel=f"ω{energy}", ylabel="Monomer absorption")
     for panel in figure.axes[:3]:
@@ -57,9 +57,9 @@ def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Proxy:
     aggregate = Aggregate(job.aggregate.hamiltonian[site : site + 1, site : site + 1], np.array([[1.0, 0.0, 0.0]]))
     bath = Bath(job.bath.temperature, tuple(BathPart(density, (0,)) for density in densities))
     spectrum = replace(job.spectrum, signals=("absorption",), frequencies=np.sort(job.spectrum.frequencies))
-    disorder = job.disorder and replace(job.disorder, site_fwhm=job.disorder.site_fwhm[[site]])
+    disorder = job.disorder and Disorder(job.disorder.felt_fwhm[[site]])
     alone = replace(job, aggregate=aggregate, bath=bath, spectrum=spectrum, disorder=disorder)
-    return Proxy(alone, families_of(bath, 1))
+    return Proxy(alone, families_of(alone))
 
 
 def _draw_density(panel: Axes, densities: tuple[Density, ...], fit: Exponents, temperature: float) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE
+from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, MAGNETIC, SIGNALS
 from hpc_hops.analysis.compressive import compressive_sensing
 from hpc_hops.analysis.harmonic import harmonic_inversion
 from hpc_hops.analysis.poles import Poles
@@ -15,7 +15,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.wording import listed, shown
 from hpc_hops.results.contents import Emission
-from hpc_hops.results.layout import on_side
+from hpc_hops.results.layout import correlated
 from hpc_hops.results.result import Result
 
 INVERSIONS = ("harmonic", "compressive")
@@ -28,7 +28,7 @@ CHECK_SHARE = 0.8
 class Record:
     """S × T `samples` of c(t) at equal steps from t = 0, in the frame that rotates with `origin`.
 
-    The first row is the absorption, or else the fluorescence.
+    The first row is the absorption, or else the fluorescence. The last may be the magnetic part of CD or CPL.
     """
 
     names: tuple[str, ...]
@@ -49,6 +49,17 @@ class Record:
     def resolution(self) -> float:
         """2π/t_max: the closest that two lines can be for a Fourier transform to part them."""
         return 2 * math.pi / float(self.time[-1])
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        return tuple(name for name in self.names if name in SIGNALS)
+
+    def completed(self, values: Complexes, frequencies: Reals) -> Complexes:
+        """From a line for each row, at these frequencies, to one for each of the `signals`."""
+        if self.signals == self.names:
+            return values
+        chiral = np.array([name in MAGNETIC for name in self.signals])
+        return np.asarray(values[:-1] + np.outer(chiral, values[-1] / frequencies))
 
     def shortened(self) -> Record:
         return replace(self, samples=self.samples[:, : int(CHECK_SHARE * len(self.time))])
@@ -110,7 +121,7 @@ def _record(result: Result, side: Result | Emission, t_max: float | None, sides:
             f"{source}: {count} samples of {_called(emits)} are too few. Use a longer t_max, or a shorter solver.dt."
         )
     step = float(time[count - 1]) / (count - 1)
-    names, lead = on_side(result.signals, emits), FLUORESCENCE if emits else ABSORPTION
+    names, lead = correlated(result.signals, emits, result.job), FLUORESCENCE if emits else ABSORPTION
     order = sorted(range(len(names)), key=lambda row: names[row] != lead.name)
     samples = np.asarray(side.correlation, complex)[order, :count]
     if not np.allclose(time[:count], step * np.arange(count), rtol=0, atol=1e-6 * step):

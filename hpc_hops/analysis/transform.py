@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.aggregate.signals import MAGNETIC
 from hpc_hops.analysis.arguments import as_result
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, records_of
@@ -56,7 +57,7 @@ def transform(
         record.require_resolved(job.spectrum.frequencies, result)
     spectra = [_spectra(record, method, job.spectrum) for record in records]
     errors = np.concatenate([_errors(r, method, job, values) for r, values in zip(records, spectra, strict=True)])
-    names, values = [name for record in records for name in record.names], np.concatenate(spectra)
+    names, values = [name for record in records for name in record.signals], np.concatenate(spectra)
     parts = {name: {"transform": float(error)} for name, error in zip(names, errors, strict=True)}
     tolerance = job.spectrum.tolerance
     warnings = []
@@ -124,7 +125,9 @@ def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = STE
     detunings = spectrum.frequencies - record.origin
     widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
     if method == "fourier":
-        return half_fourier(record.time, record.samples, detunings, *widths, stencil)
+        return record.completed(
+            half_fourier(record.time, record.samples, detunings, *widths, stencil), spectrum.frequencies
+        )
     poles = record.poles(method)
     growth = poles.energies.imag
     poles = poles.select((growth * record.time[-1] < FLAT) & (growth * record.step > -1))
@@ -133,7 +136,8 @@ def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = STE
     if not any(widths) and sharp > spectrum.tolerance * np.abs(record.samples[0, 0]):
         raise InputError("Some of the lines have no width. Give lorentzian_fwhm or gaussian_fwhm to make them visible.")
     rest = record.samples - poles.correlation(record.step, len(record.time))
-    return poles.spectrum(detunings, *widths) + half_fourier(record.time, rest, detunings, *widths, stencil)
+    values = poles.spectrum(detunings, *widths) + half_fourier(record.time, rest, detunings, *widths, stencil)
+    return record.completed(values, spectrum.frequencies)
 
 
 def _errors(record: Record, method: str, job: Job, values: Complexes) -> Reals:
@@ -146,12 +150,14 @@ def _errors(record: Record, method: str, job: Job, values: Complexes) -> Reals:
         kept = len(short.time)
         last, before = size[:, kept:].max(axis=1), size[:, 2 * kept - len(record.time) : kept].max(axis=1)
         decay = np.minimum(SLOWEST_DECAY, last / np.maximum(before, np.finfo(float).tiny))
+        if record.signals != record.names:
+            decay = np.maximum(decay[:-1], decay[-1] * np.isin(record.signals, list(MAGNETIC)))
         change *= decay * np.maximum(2, 1 / (1 - decay))
         change += np.abs((values - _spectra(record, method, spectrum, stencil=CRUDER)).real).sum(axis=1)
     readout = readout_of(Emitting(**vars(job)) if record.emits else job)
-    order = [record.names.index(name) for name in readout.names]
+    order = [record.names.index(name) for name in readout.shown]
     sizes = np.empty(len(order))
-    sizes[order] = readout.sizes(values[order])
+    sizes[order] = dataclasses.replace(readout, floors=readout.floors[: len(order)], tilts=None).sizes(values[order])
     return change / sizes
 
 

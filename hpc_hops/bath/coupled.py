@@ -5,10 +5,11 @@ It adds Σ_j √p_j L (b_j + b_j†) − i w_j b_j†b_j to A. Different baths a
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.bath.channels import Channels
+from hpc_hops.bath.exponents import Exponents
 
 
 @dataclass(frozen=True)
@@ -39,9 +40,13 @@ def on_each_site(exponents: Sequence[Exponents]) -> list[CoupledBath]:
     return [CoupledBath(Coupling.on_site(site), each) for site, each in enumerate(exponents)]
 
 
-def merged(baths: Iterable[CoupledBath]) -> list[CoupledBath]:
-    """Baths with the same operator act as one whose α is the sum of theirs. It takes the place of the first."""
-    parts: dict[Coupling, list[Exponents]] = {}
-    for bath in baths:
-        parts.setdefault(bath.coupling, []).append(bath.exponents)
-    return [CoupledBath(coupling, joined(exponents)) for coupling, exponents in parts.items()]
+def in_channels(channels: Channels, exponents: Sequence[Exponents]) -> list[CoupledBath]:
+    """A bath for each operator of each channel, with the channel's `exponents`."""
+    baths = on_each_site(exponents[: channels.sites])
+    for operators, own in zip(channels.operators, exponents[channels.sites :], strict=True):
+        entries: list[list[tuple[int, int, float]]] = [[] for _ in range(len(operators))]
+        columns = operators.numbers, operators.rows, operators.columns, operators.weights
+        for number, row, column, weight in zip(*(each.tolist() for each in columns), strict=True) if len(own) else ():
+            entries[number].append((row, column, weight))
+        baths += [CoupledBath(Coupling(frozenset(each)), own) for each in entries]
+    return baths

@@ -16,7 +16,7 @@ from hpc_hops.bath.excitons import boltzmann
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.misfit import misfit_of
-from hpc_hops.bath.proxy import DECAYED, SAFETY, Proxy
+from hpc_hops.bath.proxy import DECAYED, SAFETY, Proxy, Terms
 from hpc_hops.bath.strip import Excursions, Strip
 from hpc_hops.bath.transform import real_times
 from hpc_hops.model.arrays import TINY, Complexes, Reals
@@ -52,16 +52,29 @@ class EmissionProxy(Proxy):
             strips.append(Strip(misfit, excursions, self.job.bath.temperature, *exact))
         return strips
 
-    def errors(self, fits: Sequence[Exponents]) -> Reals:
+    def errors(self, fits: Sequence[Exponents], drift: Exponents | None = None) -> Reals:
         """A signal whose lines cancel feels the rows off the axis by as much more."""
         beyond = sum(strip.size_off_the_axis(fit) for strip, fit in zip(self.strips, fits, strict=True))
         per_strength = self.sizes / np.maximum(np.abs(self.excitons.strengths).sum(axis=1), TINY)
         gains = np.where(self.readout.present, np.maximum(per_strength[self.readout.lead] / per_strength, 1), 0.0)
-        return np.asarray(super().errors(fits) + SAFETY * beyond * gains)
+        return np.asarray(super().errors(fits, drift) + SAFETY * beyond * gains)
 
     @cached_property
     def _reorganizations(self) -> Reals:
-        return self.job.bath.reorganizations(len(self.levels))
+        """Of each site, without what is common to all."""
+        return self.channels.reorganizations
+
+    def _lowerings(self, changes: Sequence[float] = ()) -> tuple[Reals, Reals]:
+        """How far each monomer and each exciton relaxes, if the families' λ have these `changes`."""
+        channels, sites = self.channels, len(self.levels)
+        each = np.array([sum(part.reorganization for part in parts) for parts in channels.densities], float)
+        for family, change in zip(self.families, changes, strict=False):
+            each[family.channels] += family.scales * change
+        excitons = each[:sites] @ self.shares**2
+        for operators, own in zip(channels.operators, each[sites:], strict=True):
+            excitons += own * np.diag(self.felt(operators).overlaps)
+        common = sum(part.reorganization for part in channels.common)
+        return channels.at_sites(each) + common, excitons + common
 
     @cached_property
     def _warmth(self) -> float:
@@ -69,7 +82,7 @@ class EmissionProxy(Proxy):
 
     @cached_property
     def _occupations(self) -> Reals:
-        return boltzmann(self.levels - self._reorganizations @ self.shares**2, self._warmth)
+        return boltzmann(self.levels - self._lowerings()[1], self._warmth)
 
     @cached_property
     def _gaps(self) -> Reals:
@@ -86,6 +99,8 @@ class EmissionProxy(Proxy):
     def _overlaps(self, index: int) -> Reals:
         """Σ_n u_nk² u_nl² over one family's sites, from each exciton to the higher ones."""
         family = self.families[index]
+        if family.operators is not None:
+            return np.triu(self.felt(family.operators).overlaps, 1)
         shares = self.shares[family.sites]
         return np.triu((shares.T * family.factors) @ shares, 1)
 
@@ -106,7 +121,10 @@ class EmissionProxy(Proxy):
         family = self.families[index]
         states = self._states[family.sites]
         # Where the bath tilts an exciton towards another, their dipoles add as amplitudes.
-        tilts = np.triu(np.abs((states.T**3 * family.factors) @ states), 1) * np.sqrt(np.outer(bright, bright))
+        tilts = (
+            (states.T**3 * family.factors) @ states if family.operators is None else self.felt(family.operators).tilts
+        )
+        tilts = np.triu(np.abs(tilts), 1) * np.sqrt(np.outer(bright, bright))
         overlaps = self._overlaps(index)
         mixing, borrowing = (
             np.bincount(groups, (occupations[:, None] * each).ravel()) for each in (overlaps + tilts, overlaps * bright)
@@ -114,10 +132,12 @@ class EmissionProxy(Proxy):
         used = np.flatnonzero(mixing + borrowing > UNLIKELY)
         return Excursions(longest / SPACING**used, mixing[used] + 0.0, borrowing[used] + 0.0, float(sway))
 
-    def _phases(self, shapes: Sequence[Complexes], fits: Sequence[Exponents] = ()) -> tuple[Complexes, Complexes]:
-        sites, excitons = super()._phases(shapes)
-        shifts, own = self._reorganizations.copy(), self._fixed + self._of_sites(shapes)
-        for family, fit in zip(self.families, fits, strict=False):
-            shifts[family.sites] += family.factors * (reorganization_of(fit) - family.reorganization)
-        change = mirrored(own, shifts, self.times) - own
-        return sites + change, excitons + real_times(np.square(self.shares.T), change)
+    def _phases(self, terms: Terms, fits: Sequence[Exponents] = ()) -> tuple[Complexes, Complexes]:
+        sites, excitons = super()._phases(terms)
+        pairs = zip(self.families, fits, strict=False)
+        lowerings = self._lowerings([reorganization_of(fit) - family.reorganization for family, fit in pairs])
+        own = [terms[0], real_times(np.square(self.shares.T), terms[0])]
+        for felt, shape in terms[1]:
+            own = [own[0] + np.outer(felt.strengths, shape), own[1] + np.outer(np.diag(felt.overlaps), shape)]
+        changes = [mirrored(each, shifts, self.times) - each for each, shifts in zip(own, lowerings, strict=True)]
+        return sites + changes[0], excitons + changes[1]

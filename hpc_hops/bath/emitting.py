@@ -16,12 +16,12 @@ from hpc_hops.bath.families import families_of
 from hpc_hops.bath.perturbation import DEGENERATE
 from hpc_hops.bath.proxy import SAFETY
 from hpc_hops.bath.transform import decay
-from hpc_hops.model.job import Bath, BathPart, Emitting, Job
+from hpc_hops.model.job import Bath, Emitting, Job
 from hpc_hops.model.methods import EXCITONS
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # Of the tolerance. A job whose temperature changes its emission by less is taken at T = 0, since the cooling's work
-# grows as 1/T.
+# grows as 1/T. The estimate of that change knows only independent sites.
 NEGLIGIBLE = 0.3
 WIDEST_GAP, NARROWEST_GAP = 0.5, 0.02  # The bounds on the share of a gap that the baths are taken to leave.
 DARKEST = 1e-4  # Of the brightest exciton: the lowest is taken to emit at least this much, through its sidebands.
@@ -32,7 +32,7 @@ def emitting(job: Job) -> Emitting:
     hierarchy = replace(job.hierarchy, form="number-state")
     side = replace(Emitting(**vars(job)), bath=_balanced(job.bath), hierarchy=hierarchy)
     given = any(isinstance(part.density, Exponentials) for part in job.bath.parts)
-    if given or not job.bath.temperature or job.solver.method == EXCITONS:
+    if given or job.is_general or not job.bath.temperature or job.solver.method == EXCITONS:
         return side
     cold, allowed = replace(side, bath=replace(side.bath, temperature=0.0)), NEGLIGIBLE * job.spectrum.tolerance
     neglected = _effect_of(job.bath.temperature, cold, allowed)
@@ -51,7 +51,7 @@ def like_side(side: Job, job: Job) -> Job:
 def _effect_of(temperature: float, cold: Emitting, allowed: float) -> float:
     """An estimate from above of how far this temperature moves the emission: through the baths, and by filling higher
     excitons. Infinite as soon as it is plain that it is more than `allowed`."""
-    families = families_of(cold.bath, cold.aggregate.sites)
+    families = families_of(cold)
     spread = math.inf if cold.disorder is None else cold.disorder.site_fwhm.max() / FWHM_PER_SIGMA
     slowest = min((part.scales[0] for family in families for part in family.densities), default=math.inf)
     if temperature > slowest / math.log(1 / allowed) or 2 * temperature > allowed * spread:
@@ -83,5 +83,5 @@ def _balanced(bath: Bath) -> Bath:
         if not isinstance(part.density, Exponentials):
             parts.append(part)
         elif len(terms := balanced(halves_of(Exponents(*part.density.terms())), bath.temperature)):
-            parts.append(BathPart(terms.as_density(), part.sites))
+            parts.append(replace(part, density=terms.as_density()))
     return replace(bath, parts=tuple(parts))

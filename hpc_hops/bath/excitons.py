@@ -3,25 +3,30 @@
 Exciton k, with the amplitudes u_nk, has c_k(t) = exp(−iE_k t − Σ_n u_nk⁴ g_n(t) − R_k t). Redfield's complex rate
 R_k = Σ_(l≠k) Σ_n u_nk² u_nl² α̂_n(−i(E_k − E_l)) gives it a lifetime and a shift.
 In emission g_n is mirrored, and the exciton has Boltzmann's weight for its energy with that shift, less
-Σ_n u_nk⁴ λ_n. A sample costs N³, and N for each time.
+Σ_n u_nk⁴ λ_n. A general channel has Σ_b ⟨k|L_b|l⟩² for Σ_n u_nk² u_nl².
+A sample costs N³, N² for each entry of a general L, and N for each time.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from hpc_hops.aggregate.couplings import disturbed
 from hpc_hops.aggregate.readout import Readout
 from hpc_hops.bath.balance import mirrored, reorganization_of
-from hpc_hops.bath.families import Family, given_exponents
+from hpc_hops.bath.channels import Channels, channels_of, given_among
+from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.families import Family, common_family, families_of
 from hpc_hops.bath.perturbation import DEGENERATE, Perturbation
 from hpc_hops.bath.transform import decay
 from hpc_hops.model.arrays import SMALL, Complexes, Indices, Reals
 from hpc_hops.model.job import Job
+from hpc_hops.model.operators import Operators
 
 MOST_VALUES = 2**16  # In the arrays of one block of samples, which then stay in the cache.
 GAPS_PER_DAMPING, MOST_GAPS = 4, 2**14  # Of the table of α̂, between whose entries a straight line is drawn.
@@ -39,13 +44,14 @@ class Correlation(Protocol):
 class Share:
     """Site `sites[i]` has the α(t) of `exponents` times `factors[i]`, and perhaps other shares beside it.
 
-    `reorganization` is the λ of that α.
+    `reorganization` is the λ of that α. A share that has `operators` acts through those instead.
     """
 
     exponents: Correlation
     sites: Indices
     factors: Reals
     reorganization: float
+    operators: Operators | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,17 +66,38 @@ class Levels:
     transfers: list[tuple[Reals, Complexes, Complexes]]
 
 
-def shares_of_baths(job: Job, families: Sequence[Family], exact: Sequence[Correlation]) -> list[Share]:
-    """Those of the `families`, which have these `exact` exponents, and of the exponentials that the job gives."""
-    shares = [
-        Share(own, family.sites, family.factors, family.reorganization)
-        for own, family in zip(exact, families, strict=True)
+def shares_of_baths(job: Job, exact_of: Callable[[Family], Correlation]) -> list[Share]:
+    """Those of its families, with the α that this gives for each, and of the exponentials that the job gives."""
+    shares = [_share_of(family, exact_of(family)) for family in families_of(job)]
+    channels = channels_of(job)
+    return shares + shares_of_exponents(channels, channels.given) + common_shares(job, exact_of)
+
+
+def common_shares(job: Job, exact_of: Callable[[Family], Correlation]) -> list[Share]:
+    given, identity = given_among(channels_of(job).common), Operators.identity(job.aggregate.sites)
+    shares = [_share_of(family, exact_of(family)) for family in common_family(job)]
+    return shares + [Share(given, identity.rows, identity.weights, reorganization_of(given), identity)] * bool(
+        len(given)
+    )
+
+
+def shares_of_exponents(channels: Channels, exponents: Sequence[Exponents]) -> list[Share]:
+    """From those of each channel. Sites whose exponents differ by a factor have one line shape."""
+    members: dict[bytes, list[int]] = {}
+    sizes = np.array([np.abs(own.prefactors).sum() for own in exponents[: channels.sites]])
+    for site in map(int, np.flatnonzero(sizes)):
+        own = exponents[site]
+        members.setdefault(own.rates.tobytes() + (own.prefactors / sizes[site]).round(9).tobytes(), []).append(site)
+    firsts = [(exponents[at[0]], at) for at in members.values()]
+    shares = [Share(own, np.array(at), sizes[at] / sizes[at[0]], reorganization_of(own)) for own, at in firsts]
+    others = zip(exponents[channels.sites :], channels.operators, strict=True)
+    return shares + [
+        Share(own, each.rows, each.weights, reorganization_of(own), each) for own, each in others if len(own)
     ]
-    given = given_exponents(job.bath, job.aggregate.sites)
-    for each in filter(len, dict.fromkeys(given)):
-        sites = np.flatnonzero([other is each for other in given])
-        shares.append(Share(each, sites, np.ones(len(sites)), reorganization_of(each)))
-    return shares
+
+
+def _share_of(family: Family, exact: Correlation) -> Share:
+    return Share(exact, family.sites, family.factors, family.reorganization, family.operators)
 
 
 def boltzmann(energies: Reals, temperature: float) -> Reals:
@@ -83,7 +110,8 @@ def boltzmann(energies: Reals, temperature: float) -> Reals:
 class Excitons:
     """c(t) at `count` times that are `step` apart, in the frame of `origin`.
 
-    α̂ is taken at the distance `damping` from the imaginary axis, and for gaps up to `widest`.
+    α̂ is taken at the distance `damping` from the imaginary axis, and for gaps up to `widest`. A sample has a shift
+    for each site, and then one for the coupling of each of the `pairs`.
     """
 
     def __init__(
@@ -95,7 +123,9 @@ class Excitons:
         step: float,
         count: int,
         temperature: float,
+        pairs: Indices | None = None,
     ) -> None:
+        self._pairs = np.zeros((0, 2), np.int64) if pairs is None else pairs
         self._hamiltonian, self._readout = hamiltonian - origin * np.eye(len(hamiltonian)), readout
         self._shares, self.times = shares, step * np.arange(count)
         self._shapes = np.array([self.times, *(share.exponents.lineshape(step, count) for share in shares)], complex)
@@ -149,15 +179,18 @@ class Excitons:
         return total
 
     def _diagonalised(self, shifts: Reals) -> Levels:
-        levels, states = np.linalg.eigh(self._hamiltonian + shifts[:, :, None] * np.eye(shifts.shape[1]))
+        levels, states = np.linalg.eigh(disturbed(self._hamiltonian, shifts, self._pairs))
         gaps, spacing = levels[:, :, None] - levels[:, None, :], self._gaps[1] - self._gaps[0]
         places = ((gaps - self._gaps[0]) / spacing).clip(0, len(self._gaps) - 1)
         below = np.minimum(places.astype(int), len(self._gaps) - 2)
         factors, own = np.zeros((*levels.shape, len(self._shapes)), complex), np.arange(levels.shape[1])
         factors[:, :, 0], transfers = 1j * levels, []
         for column, (share, table) in enumerate(zip(self._shares, self._rates, strict=True), 1):
-            squares = states[:, share.sites] ** 2
-            overlaps = (squares * share.factors[:, None]).transpose(0, 2, 1) @ squares
+            if share.operators is None:
+                squares = states[:, share.sites] ** 2
+                overlaps = (squares * share.factors[:, None]).transpose(0, 2, 1) @ squares
+            else:
+                overlaps = share.operators.overlaps(states)
             factors[:, :, column], overlaps[:, own, own] = overlaps[:, own, own], 0
             rises = np.diff(table)[below]
             rates = table[below] + rises * (places - below)
@@ -179,11 +212,16 @@ class Excitons:
         factors = np.zeros((*moves.shape, len(self._shapes)), complex)
         factors[..., 0] = 1j * moves
         for column, (share, (overlaps, rates, rises)) in enumerate(zip(self._shares, found.transfers, strict=True), 1):
-            amplitudes, rates = found.states[:, share.sites], rates * (own != own[:, None])
-            squares, back = amplitudes**2 * share.factors[:, None], amplitudes.swapaxes(1, 2)
-            factors[..., column] = 4 * change.along(back @ (squares * amplitudes))
-            factors[..., 0] += 2 * change.along(back @ (amplitudes * (squares @ rates.swapaxes(1, 2))))
-            factors[..., 0] += change.of_partners(amplitudes, squares, rates)
+            rates = rates * (own != own[:, None])
+            if share.operators is None:
+                amplitudes = found.states[:, share.sites]
+                squares, back = amplitudes**2 * share.factors[:, None], amplitudes.swapaxes(1, 2)
+                factors[..., column] = 4 * change.along(back @ (squares * amplitudes))
+                factors[..., 0] += 2 * change.along(back @ (amplitudes * (squares @ rates.swapaxes(1, 2))))
+                factors[..., 0] += change.of_partners(amplitudes, squares, rates)
+            else:
+                factors[..., column], transfer = change.of_overlaps(share.operators.between(found.states), rates)
+                factors[..., 0] += transfer
             pulls = overlaps * rises * (np.abs(found.gaps) < self._gaps[-1]) / (self._gaps[1] - self._gaps[0])
             factors[..., 0] += moves * pulls.sum(axis=2)[:, None] - moves @ pulls.swapaxes(1, 2)
         strengths = (between[:, :, own, own] * found.weights)[:, None]

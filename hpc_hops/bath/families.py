@@ -7,24 +7,38 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from hpc_hops.bath.channels import STRENGTHS, channels_of
 from hpc_hops.bath.densities import Exponentials, Table
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import Bath
+from hpc_hops.model.job import Job
+from hpc_hops.model.operators import Operators
 
-STRENGTHS = ("reorganization", "reorganizations", "values")
 TABLE_PEAKS = 40  # Nothing is known of a table, so it counts as very structured.
 DIGITS = 12  # Densities that agree to so many are one, whatever the scaling has rounded.
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
-    """Site `sites[i]` has the sum of `densities` times `factors[i]`. The largest factor is 1."""
+    """Site `sites[i]` has the sum of `densities` times `factors[i]`. The largest factor is 1.
+
+    Or else the family is one general `channel`, with its `operators`. The factors are then the strengths of those.
+    """
 
     densities: tuple[Density, ...]
     sites: Indices
     factors: Reals
+    operators: Operators | None = None
+    channel: int = 0
+
+    @property
+    def channels(self) -> Indices:
+        return self.sites if self.operators is None else np.array([self.channel])
+
+    @property
+    def scales(self) -> Reals:
+        """The factor on the α(t) of each of its channels."""
+        return self.factors if self.operators is None else np.ones(1)
 
     @property
     def modes(self) -> Reals:
@@ -47,21 +61,26 @@ class Family:
         return int(np.sum(self.modes[1] < 2 * self.modes[0])) + len(narrow) + TABLE_PEAKS * self.tabulated
 
 
-def densities_of_sites(bath: Bath, sites: int) -> list[tuple[Density, ...]]:
-    each: list[list[Density]] = [[] for _ in range(sites)]
-    for part in bath.parts:
-        for site in part.sites:
-            each[site].append(part.density)
-    return [tuple(densities) for densities in each]
+def families_of(job: Job) -> list[Family]:
+    """Of the parts that need a fit: all but given exponentials, common parts and those with no strength."""
+    channels = channels_of(job)
+    families = site_families(channels.densities[: channels.sites])
+    for channel, operators in enumerate(channels.operators, channels.sites):
+        families += _general_family(channels.densities[channel], operators, channel)
+    return families
 
 
-def families_of(bath: Bath, sites: int) -> list[Family]:
-    """The families of the parts that need a fit: all but given exponentials and parts without strength."""
+def common_family(job: Job) -> list[Family]:
+    """One, or none. It needs no fit, and has no channel."""
+    return _general_family(channels_of(job).common, Operators.identity(job.aggregate.sites), -1)
+
+
+def site_families(each: Sequence[tuple[Density, ...]]) -> list[Family]:
+    """Of sites that have these densities to themselves."""
     shapes: dict[tuple[Density, ...], Hashable] = {}
     members: dict[Hashable, list[tuple[int, tuple[Density, ...]]]] = {}
-    for site, densities in enumerate(densities_of_sites(bath, sites)):
-        active = tuple(part for part in densities if not isinstance(part, Exponentials) and part.reorganization > 0)
-        if active:
+    for site, densities in enumerate(each):
+        if active := _active(densities):
             if active not in shapes:
                 shapes[active] = shape_of(active)
             members.setdefault(shapes[active], []).append((site, active))
@@ -73,13 +92,13 @@ def families_of(bath: Bath, sites: int) -> list[Family]:
     return families
 
 
-def given_exponents(bath: Bath, sites: int) -> list[Exponents]:
-    """The exponentials that the job gives for each site. Sites with the same parts share one object."""
-    each = [
-        tuple(part for part in parts if isinstance(part, Exponentials)) for parts in densities_of_sites(bath, sites)
-    ]
-    made = {parts: joined(Exponents(*part.terms()) for part in parts) for parts in set(each)}
-    return [made[parts] for parts in each]
+def _general_family(densities: Sequence[Density], operators: Operators, channel: int) -> list[Family]:
+    active, sites = _active(densities), np.flatnonzero(operators.strengths)
+    return [Family(active, sites, operators.strengths[sites], operators, channel)] if active else []
+
+
+def _active(densities: Sequence[Density]) -> tuple[Density, ...]:
+    return tuple(part for part in densities if not isinstance(part, Exponentials) and part.reorganization > 0)
 
 
 def shape_of(densities: Sequence[Density]) -> Hashable:

@@ -9,13 +9,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_hops.bath.common import common_bath
 from hpc_hops.bath.direct import direct_fits, softened
 from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.emitter import EmissionProxy, proxy_of
 from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.exponents import Exponents, joined
-from hpc_hops.bath.families import Family, families_of, given_exponents
-from hpc_hops.bath.frozen import carrying, frozen, without_disorder
+from hpc_hops.bath.families import Family, families_of
+from hpc_hops.bath.frozen import carrying, frozen, shared_out
 from hpc_hops.bath.misfit import Misfit, misfit_of
 from hpc_hops.bath.pade import rational_terms
 from hpc_hops.bath.paired import paired_fits
@@ -25,7 +26,6 @@ from hpc_hops.bath.rational import pade_fits
 from hpc_hops.bath.strip import Strip
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job
-from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.
 SLACK = 1.5
@@ -57,7 +57,7 @@ OTHER_PEAK = 0.1 + 1j  # The rate tried for a peaked J that has no poles, over i
 
 @dataclass(frozen=True, eq=False)
 class Baths:
-    """The exponents of each site; sites with the same bath share one object.
+    """The exponents of each channel, and so first of each site; those with the same bath share one object.
 
     `errors` is the relative error Σ|δS| / Σ|S| that they are estimated to leave in each of the job's signals, in the
     order of `readout_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
@@ -95,26 +95,29 @@ def fit_baths(
     window_share: float = 0.0,
     shortest: float = 0.0,
     carry: bool = False,
+    beyond: bool = False,
 ) -> Baths:
     """Fit every bath so that no signal's relative error exceeds `share`. Serial and deterministic.
 
     With a `window_share` the fit reaches only as far as a window that leaves this error, and is at least `shortest`.
     `earlier` is a fit of the same baths on another aggregate or window. It is judged anew, and kept if good enough.
-    With `carry` the disorder will be an exponent, and the fit may take it in.
+    With `carry` the disorder will be an exponent, and the fit may take it in. With `beyond` the fit holds after the
+    window too. A job with a common bath always gets a finite one.
     """
-    families = families_of(job.bath, job.aggregate.sites)
+    families = families_of(job)
     if not window_share or math.isinf(shortest):
         baths = _fitted(proxy_of(job, families), share, earlier, carry)
         return replace(baths, window_errors=np.zeros(len(baths.sizes)))
     whole = followed(job, families, window_share)
-    tails = Tails(whole)
+    tails, common = Tails(whole), common_bath(job)
 
     def under_window(allowed: float) -> Baths:
         expected = tails.shortest(allowed)
-        length = max(expected, shortest)
+        expected = whole.times[-1] if common and math.isinf(expected) else expected
+        length = min(max(expected, shortest), common.longest if common else math.inf)
         if earlier is not None and shortest <= earlier.window and length <= SIMILAR * earlier.window:
             length = earlier.window
-        baths = _fitted(whole.within(length, expected), share, earlier, carry)
+        baths = _fitted(whole if beyond else whole.within(length, expected), share, earlier, carry)
         return replace(baths, window=length, window_errors=tails.errors(length))
 
     baths = under_window(window_share)
@@ -126,7 +129,12 @@ def fit_baths(
 
 def _fitted(proxy: Proxy, share: float, earlier: Baths | None, carry: bool) -> Baths:
     bath, fits = proxy.job.bath, earlier.fits if earlier else ()
-    if earlier and fits and (errors := proxy.errors(fits)).max() <= SLACK * _allowed(proxy, share, fits):
+    if (
+        earlier
+        and fits
+        and len(fits) == len(proxy.families)
+        and (errors := proxy.errors(fits)).max() <= SLACK * _allowed(proxy, share, fits)
+    ):
         baths = baths_of(proxy, Outcome(earlier.route, list(fits), errors), SLACK * share)
     else:
         baths = baths_of(proxy, fit_families(proxy, share), share)
@@ -159,15 +167,14 @@ def fit_families(proxy: Proxy, share: float) -> Outcome:
 
 
 def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
-    """Hand each site its family's fit, with the exponentials that the job gives."""
-    job = proxy.job
-    exponents = given_exponents(job.bath, job.aggregate.sites)
+    """Hand each channel its family's fit, with the exponentials that the job gives."""
+    exponents = list(proxy.channels.given)
     for family, fit in zip(proxy.families, outcome.fits, strict=True):
         made: dict[tuple[float, Exponents], Exponents] = {}
-        for site, factor in zip(family.sites, family.factors, strict=True):
-            if (factor, exponents[site]) not in made:
-                made[factor, exponents[site]] = joined([fit.scaled(factor), exponents[site]])
-            exponents[site] = made[factor, exponents[site]]
+        for channel, factor in zip(family.channels, family.scales, strict=True):
+            if (factor, exponents[channel]) not in made:
+                made[factor, exponents[channel]] = joined([fit.scaled(factor), exponents[channel]])
+            exponents[channel] = made[factor, exponents[channel]]
     met = _is_met(proxy, outcome, share)
     warnings = () if met else (_shortfall(proxy, outcome, share),)
     return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings, tuple(outcome.fits))
@@ -185,21 +192,28 @@ def _is_met(proxy: Proxy, outcome: Outcome, share: float) -> bool:
 
 def _with_disorder(proxy: Proxy, baths: Baths, share: float, earlier: Baths | None) -> Baths:
     """`baths` itself, unless exponents that carry the disorder too are as good."""
-    assert proxy.job.disorder is not None
-    variances = (proxy.job.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2
     kept = earlier is not None and earlier.fits == baths.fits and earlier.window == proxy.window
     # What was decided for other site energies stands, since the rows depend on it.
-    carriers = earlier.carriers if earlier and kept else carrying(proxy, baths.fits, variances, share)
+    carriers = earlier.carriers if earlier and kept else carrying(proxy, baths.fits, share)
     if not carriers:
         return baths
-    errors = proxy.errors(without_disorder(proxy, carriers, variances))
+    fits, drift = shared_out(proxy, carriers)
+    errors = proxy.errors(fits, drift)
     if not errors.max() <= CARRIED * share * (SLACK if kept else 1):
         return baths
-    exponents = list(baths_of(proxy, Outcome(baths.route, list(carriers), errors), math.inf).exponents)
+    exponents = list(
+        baths_of(proxy, Outcome(baths.route, list(carriers) if drift is None else fits, errors), math.inf).exponents
+    )
+    variances = proxy.channels.variances if drift is None else proxy.channels.site_variances
+    carried = (
+        np.concatenate([family.channels for family in proxy.families]) if drift is None else np.flatnonzero(variances)
+    )
     made: dict[tuple[Exponents, float], Exponents] = {}
-    for site in np.concatenate([family.sites for family in proxy.families]):
-        key = exponents[site], variances[site]
-        exponents[site] = made.get(key) or made.setdefault(key, joined([key[0], frozen(-key[1])]))
+    for channel in carried:
+        own, variance = key = exponents[channel], variances[channel]
+        if key not in made:
+            made[key] = joined([own, frozen(-variance) if drift is None else drift.scaled(variance)])
+        exponents[channel] = made[key]
     return replace(baths, exponents=tuple(exponents), errors=errors, carriers=tuple(carriers))
 
 

@@ -14,11 +14,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.bath.balance import halves_of, partners_of
+from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.duration import followed
 from hpc_hops.bath.emitter import EmissionProxy, proxy_of
 from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.exponents import Exponents, joined
-from hpc_hops.bath.families import densities_of_sites, families_of, given_exponents
+from hpc_hops.bath.families import families_of
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.bath.misfit import Misfit, misfit_of
 from hpc_hops.bath.polish import UNITS
@@ -50,29 +51,32 @@ class Follower:
     """For a `job` whose fit had this `share` of the tolerance, under a `window` that had its `window_share`."""
 
     def __init__(self, job: Job, share: float, window: float, window_share: float) -> None:
-        families = families_of(job.bath, job.aggregate.sites)
+        families = families_of(job)
         proxy = proxy_of(job, families) if math.isinf(window) else followed(job, families, window_share).within(window)
         self._job, self._range = job, (HORIZON * proxy.times[-1], proxy.reach)
         self._strips = proxy.strips if isinstance(proxy, EmissionProxy) else []
         self._misfits = [strip.misfit for strip in self._strips] or [
             misfit_of(proxy, n, share) for n in range(len(families))
         ]
-        self._family_of = {int(site): number for number, family in enumerate(families) for site in family.sites}
+        self._family_of = {int(at): number for number, family in enumerate(families) for at in family.channels}
 
     def exponents(self, job: Job, before: Sequence[Exponents], variances: tuple[Reals, Reals]) -> list[Exponents]:
-        """Each site's in `job`. They stand for α + σ², with the first `variances` `before` and the second now."""
-        sites, made, exponents = len(before), {}, []
-        densities = [densities_of_sites(each.bath, sites) for each in (self._job, job)]
-        given = given_exponents(job.bath, sites)
-        for site, own in enumerate(before):
-            old, new = ((parts[site], float(each[site])) for parts, each in zip(densities, variances, strict=True))
+        """Each channel's in `job`. They stand for α + σ², with the first `variances` `before` and the second now."""
+        channels, made, exponents = channels_of(job), {}, []
+        densities = channels_of(self._job).densities, channels.densities
+        for channel, own in enumerate(before):
+            old, new = (
+                (parts[channel], float(each[channel])) for parts, each in zip(densities, variances, strict=True)
+            )
             key = own.prefactors.tobytes(), own.rates.tobytes(), old, new
-            if key not in made and site in self._family_of:
-                made[key] = self._moved(self._family_of[site], own, old, new, job.bath.temperature)
+            if key not in made and channel in self._family_of:
+                made[key] = self._moved(self._family_of[channel], own, old, new, job.bath.temperature)
             elif key not in made:
-                made[key] = joined([given[site], frozen(new[1])])
+                made[key] = joined([channels.given[channel], frozen(new[1])])
             if len(made[key]) != len(own):
-                raise InputError(f"{job.source}: site {site + 1} now has other exponents than before. Prepare it anew.")
+                raise InputError(
+                    f"{job.source}: {channels.name(channel)} now has other exponents than before. Prepare it anew."
+                )
             exponents.append(made[key])
         return exponents
 

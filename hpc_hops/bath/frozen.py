@@ -1,6 +1,10 @@
 """Let a bath's slow exponents carry the static disorder too, where a window cannot tell the two apart.
 
 That spares each site the ladder of the exponent p = σ², w = 0, and the many rows that have quanta on both.
+
+If the bath is correlated and the disorder is not, or the reverse, the two have different channels. The slowest of the
+common exponents is then given the disorder's. Each site feels the same as before, and only the correlation of what
+that exponent has beyond σ² is wrong.
 """
 
 from __future__ import annotations
@@ -11,12 +15,13 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.bath.families import Family
 from hpc_hops.bath.misfit import misfit_of
 from hpc_hops.bath.polish import polish
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.model.arrays import Reals
 
-ALIKE = 1e-9  # Sites whose σ² over their bath's strength agree to this share can have one fit.
+ALIKE = 1e-6  # Sites whose σ² over their bath's strength agree to this share can have one fit.
 THRIFT = 0.2  # As in the bolder search of bath/fit.py: an exponent less is worth a heavier load.
 MOST_SLOW = 5.0  # Over the window's length. With no rate below this, nothing in the bath looks frozen.
 
@@ -26,21 +31,48 @@ def frozen(variance: float) -> Exponents:
     return Exponents(np.array([variance + 0j]), np.zeros(1, complex))
 
 
-def carrying(proxy: Proxy, fits: Sequence[Exponents], variances: Reals, share: float) -> list[Exponents] | None:
+def carrying(proxy: Proxy, fits: Sequence[Exponents], share: float) -> list[Exponents] | None:
     """For each family a fit of α + σ² that is no longer than its fit of α. None if not every family can have one."""
     carriers = []
     for index, (family, fit) in enumerate(zip(proxy.families, fits, strict=True)):
-        ratios = variances[family.sites] / family.factors
+        ratios = _ratios(proxy, family)
+        if family.operators is not None and not ratios.any():
+            carriers.append(fit)
+            continue
         if np.ptp(ratios) > ALIKE * ratios.max() or not np.any(np.abs(fit.rates) * proxy.window < MOST_SLOW):
             return None
         misfit = misfit_of(proxy, index, share)
-        depth = misfit.depth + ratios[0] / misfit.resolution**2 / 2
+        depth = misfit.depth + family.factors.max() * ratios[0] / misfit.resolution**2 / 2
         both = replace(misfit, target=misfit.target + misfit.rows(frozen(ratios[0])), depth=depth, thrift=THRIFT)
         carriers.append(joined([polish(both, fit.rates, misfit.size(fit)).exponents]))
     return carriers or None
 
 
-def without_disorder(proxy: Proxy, carriers: Sequence[Exponents], variances: Reals) -> list[Exponents]:
-    """The carriers as fits of α alone, as the proxy judges them."""
-    strongest = (family.sites[family.factors.argmax()] for family in proxy.families)
-    return [joined([each, frozen(-variances[site])]) for each, site in zip(carriers, strongest, strict=True)]
+def shared_out(proxy: Proxy, carriers: Sequence[Exponents]) -> tuple[list[Exponents], Exponents | None]:
+    """The carriers as the proxy judges them: fits of α alone, and a drift if the disorder has other channels."""
+    families, variances = proxy.families, proxy.channels.variances
+    if not _is_crossed(proxy):
+        strongest = (family.channels[family.scales.argmax()] for family in families)
+        return [joined([each, frozen(-variances[at])]) for each, at in zip(carriers, strongest, strict=True)], None
+    p, w = carriers[0].prefactors, carriers[0].rates
+    slowest = Exponents(p[:1] / _ratios(proxy, families[0])[0], w[:1])
+    return [Exponents(p[1:], w[1:])], joined([slowest, frozen(-1.0)])
+
+
+def _ratios(proxy: Proxy, family: Family) -> Reals:
+    """The variance that it is to carry, over its strength, wherever it acts."""
+    channels = proxy.channels
+    if _is_crossed(proxy):
+        return channels.at_sites(channels.site_variances)[family.sites] / family.factors
+    return channels.variances[family.channels] / family.scales
+
+
+def _is_crossed(proxy: Proxy) -> bool:
+    """Whether one family alone acts on all sites, and their disorder through other channels."""
+    if len(proxy.families) != 1 or proxy.job.literal:
+        return False
+    (family,), variances = proxy.families, proxy.channels.site_variances
+    everywhere = len(family.sites) == proxy.channels.sites and (
+        family.operators is None or family.operators.is_diagonal
+    )
+    return everywhere and bool(variances.any() and not variances[family.channels].any())

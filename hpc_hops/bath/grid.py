@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.bath.channels import densities_of_sites
 from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
-from hpc_hops.bath.families import densities_of_sites, families_of
+from hpc_hops.bath.families import site_families
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import Aggregate, Bath
+from hpc_hops.model.job import Aggregate, Bath, Job
+from hpc_hops.model.units import FWHM_PER_SIGMA
 
 SAMPLES = 512  # Of c(t), for the coarse line shape.
 TAIL = 1e-3  # The share of the area that may lie beyond each end.
@@ -69,6 +71,18 @@ def extent_of(densities: Sequence[Density], temperature: float, closely: bool = 
     return Extent(min(float(low), 0.0), max(float(high), 0.0), float(width))
 
 
+def reach_of(job: Job, edge: float, centre: float) -> float:
+    """How far from the `centre` of the exciton band anything matters, if the band ends at `edge` from there."""
+    each = densities_of_sites(job.bath, job.aggregate.sites)
+    baths = {family.densities for family in site_families(each)}
+    baths |= {(part,) for parts in set(each) for part in parts if isinstance(part, Exponentials)}
+    extents = [extent_of(densities, job.bath.temperature, closely=True) for densities in baths]
+    sidebands = max((max(-extent.low, extent.high) for extent in extents), default=0.0)
+    disorder = 0.0 if job.disorder is None else job.disorder.felt_fwhm.max() / FWHM_PER_SIGMA
+    broadening = 4 * (job.spectrum.lorentzian_fwhm + job.spectrum.gaussian_fwhm + disorder)
+    return float(max(np.abs(job.spectrum.frequencies - centre).max(), 2 * edge, edge + sidebands + broadening)) or 1.0
+
+
 def covering_grid(
     aggregate: Aggregate,
     bath: Bath,
@@ -82,8 +96,8 @@ def covering_grid(
     If the job `emits`, they take in the sidebands' mirror image about the lowest 0-0 line too.
     """
     levels = np.linalg.eigvalsh(aggregate.hamiltonian)
-    baths = {family.densities for family in families_of(bath, aggregate.sites)}
     each = densities_of_sites(bath, aggregate.sites)
+    baths = {family.densities for family in site_families(each)}
     baths |= {parts for parts in each if any(isinstance(part, Exponentials) for part in parts)}
     extents = [extent_of(parts, bath.temperature) for parts in baths] or [Extent(0.0, 0.0, 0.0)]
     disorder = np.atleast_1d(0.0 if disorder_fwhm is None else disorder_fwhm)
@@ -91,7 +105,7 @@ def covering_grid(
     low = levels[0] + min(extent.low for extent in extents) - margin
     high = levels[-1] + max(extent.high for extent in extents) + margin
     if emits:
-        stokes = 2 * bath.reorganizations(aggregate.sites).max()
+        stokes = 2 * max(sum(part.reorganization for part in parts) for parts in each)
         low = min(low, levels[0] - stokes - BORROWED * max(extent.high for extent in extents) - margin)
     padding = PADDING * (high - low) or BARE_PADDING * abs(high) or 1.0
     low, high = low - padding, high + padding

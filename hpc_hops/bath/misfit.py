@@ -87,7 +87,8 @@ def misfit_of(proxy: Proxy, index: int, share: float) -> Misfit:
     points, point_weights = _gap_rows(proxy, index, rows, share)
     weights = np.concatenate([time_weights, point_weights])
     target = weights * np.concatenate([proxy.shapes[index][steps], proxy.exact[index].laplace(points)])
-    depth = 1 + float(proxy.shapes[index].real[proxy.times * resolution <= 1].max())
+    strongest = proxy.families[index].factors.max()
+    depth = 1 + float(strongest * proxy.shapes[index].real[proxy.times * resolution <= 1].max())
     noise = ROUNDING * float(np.linalg.norm(target))
     return Misfit(proxy.times[steps], points, weights, target, resolution, proxy.reach, noise, depth)
 
@@ -122,8 +123,11 @@ def _gap_rows(proxy: Proxy, index: int, rows: int, share: float) -> tuple[Comple
     distances = poles[:, None] - 1j * frequencies
     wanted = proxy.readout.present
     strengths = (np.abs(lines.strengths[wanted]) / proxy.sizes[wanted, None]).max(axis=0)
-    shares = proxy.shares[family.sites]
-    effect = stride * (shares.T * family.factors) @ (shares @ (strengths[:, None] / np.abs(distances) ** 2))
+    shares, heights = proxy.shares[family.sites], strengths[:, None] / np.abs(distances) ** 2
+    if family.operators is None:
+        effect = stride * (shares.T * family.factors) @ (shares @ heights)
+    else:
+        effect = stride * proxy.felt(family.operators).overlaps @ heights
     # A table's α̂ is known only so far from the imaginary axis.
     points = (distances.real.clip(4 / proxy.times[-1] if family.tabulated else 0) + 1j * distances.imag).ravel()
     order = np.argsort(points.imag, kind="stable")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
@@ -50,3 +52,25 @@ class Perturbation:
             entries = first[:, low] * second[:, high] + second[:, low] * first[:, high]
             total += (entries.swapaxes(1, 2) @ np.ascontiguousarray(weights).view(np.float32)).view(np.complex64)
         return total
+
+    def of_overlaps(self, batches: Iterable[Reals], rates: Complexes) -> tuple[Reals, Complexes]:
+        """∂M_kk and Σ_l rates[k, l] ∂M_kl for M_kl = Σ_b L_bkl², from `batches` of the L between the excitons.
+
+        A sample costs N³ for each L and for each entry.
+        """
+        samples, count = len(rates), rates.shape[1]
+        triples, onward = np.zeros((samples, count, count, count)), np.zeros(rates.shape, complex)
+        for between in batches:
+            each = between.swapaxes(1, 2)
+            triples += each.swapaxes(2, 3) @ each  # Σ_b L_kl L_kj
+            onward += each.reshape(samples, count, -1) @ (each * rates[:, :, None]).reshape(
+                samples, count, -1
+            ).swapaxes(1, 2)
+        own = np.arange(count)
+        diagonal: Numbers = 4 * self.along(triples[:, own, own].swapaxes(1, 2))
+        transfer: Numbers = 2 * self.along(onward)
+        for level in own:  # What this exciton's change does to the rates of all the others into it.
+            turned = self._first * self._second[..., level, None] + self._second * self._first[..., level, None]
+            mixed = (triples[:, :, level] * self._inverses[:, None, :, level]).swapaxes(1, 2)
+            transfer += 2 * (turned @ mixed) * rates[:, None, :, level]
+        return diagonal, transfer

@@ -6,6 +6,8 @@
 3. The first-order change G δΣ G of the excitons' Green function, with δΣ_n(ω) = ∫ δα_n(t) G_nn(t) exp(iωt) dt. It adds
    the mixing of different excitons, on which a weak CD or LD can hang.
 
+For a general channel, u_nk² u_nl² is ⟨k|L|l⟩², δΣ is L G L, and a monomer feels L² as it is at short times.
+
 Each compares the exact bath with the fitted one, under the job's broadening and at its frequencies, and the worst
 counts. A comparison costs N² products for each time step.
 """
@@ -14,22 +16,24 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
-from hpc_hops.bath.densities import Exponentials
+from hpc_hops.bath.channels import channels_of, given_among
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
-from hpc_hops.bath.exponents import Exponents
-from hpc_hops.bath.families import Family, given_exponents
-from hpc_hops.bath.grid import extent_of
+from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.bath.families import Family, common_family
+from hpc_hops.bath.felt import Felt
+from hpc_hops.bath.grid import reach_of
 from hpc_hops.bath.transform import MOST_VALUES, UNTAPERED, Lines, decay, real_times, spectra_of, transform
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import require_dense
+from hpc_hops.model.operators import Operators
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, flat_top
 
@@ -38,6 +42,7 @@ LASTING = 1e-2  # A line with more than this left at the end is continued as an 
 LOOK_AHEAD = 2**13  # Steps within which a revival is looked for.
 MOST_STEPS = 2**15  # More would make the check dearer than the fit.
 MOST_MIXED = 2**17  # Sites times frequencies in the third stand-in. Beyond that it takes every few frequencies.
+FEWEST_MIXED = 32  # Frequencies, where a general channel makes each of them dear.
 SAFETY = 1.5  # On all stand-ins. benchmarks/bath_estimate.py measures how well the estimate then holds.
 HIGHER_ORDERS = 4 / 3  # On the excitons, for what the second-order cumulant misses.
 LEAKAGE = 0.1  # The part of the error over the whole band that counts in any range.
@@ -46,6 +51,9 @@ HORIZON = 4  # The exact α must hold for so many times the grid, since α̂ is 
 STRETCHES = (4, 32)  # The longer grids on which a fit must stay quiet.
 SHUT = 1e-30  # Stands for a closed window, whose logarithm must stay finite.
 REVIVAL = 3  # A late |c(t)| counts only beyond this many times what the exact one ends with.
+
+# g(t) of each site's own channel, and that of each of the other terms with how it is felt.
+Terms = tuple[Complexes, list[tuple[Felt, Complexes]]]
 
 
 class Proxy:
@@ -64,13 +72,15 @@ class Proxy:
         levels, self._states = np.linalg.eigh(job.aggregate.hamiltonian)
         self.centre = (levels[0] + levels[-1]) / 2
         self.levels, self.shares = levels - self.centre, self._states**2
+        self.channels, self._felt = channels_of(job), dict[Operators, Felt]()
+        self._common, self._identity = common_family(job), Operators.identity(len(levels))
         # Where no exciton is shared between sites, the monomers are exact.
-        self._coupled = bool(self.shares.max(axis=0).min() < 1)
+        bonded = not all(operators.is_diagonal for operators in self.channels.operators)
+        self._coupled = bool(self.shares.max(axis=0).min() < 1) or bonded
         self.frequencies = job.spectrum.frequencies - self.centre
-        self._given = given_exponents(job.bath, job.aggregate.sites)
-        self.reach = self._reach()
+        self.reach = reach_of(job, self.levels[-1], self.centre)
         self.step = math.pi / (2 * self.reach)
-        horizon = longest_horizon((density for family in families for density in family.densities), self.reach)
+        horizon = longest_horizon((density for family in self.all_families for density in family.densities), self.reach)
         followed = horizon / (HORIZON * self.step)
         most = int(min(MOST_STEPS, max(STEPS_FOR_ANY_SIZE, MOST_VALUES // len(levels)), max(followed, FEWEST_STEPS)))
         self._follow(min(self._monomer_steps(min(LOOK_AHEAD, most), decayed), most))
@@ -92,6 +102,20 @@ class Proxy:
         proxy._follow(max(math.ceil(CLOSED / UNTAPERED * window / self.step), FEWEST_STEPS), self._relaxation)
         return proxy
 
+    @property
+    def all_families(self) -> list[Family]:
+        """With that of the common parts, which is never fitted."""
+        return [*self.families, *self._common]
+
+    def exact_of(self, family: Family) -> Exponents:
+        """α(t), for as long as the times need it."""
+        return exact_exponents(family.densities, self.job.bath.temperature, HORIZON * self.times[-1], self.reach)
+
+    def felt(self, operators: Operators) -> Felt:
+        if operators not in self._felt:
+            self._felt[operators] = Felt(operators, self._states)
+        return self._felt[operators]
+
     @cached_property
     def spectra(self) -> list[Complexes]:
         """Of the monomers and of the excitons."""
@@ -101,18 +125,21 @@ class Proxy:
     def sizes(self) -> Reals:
         return self.readout.sizes(self.spectra[1])
 
-    def errors(self, fits: Sequence[Exponents]) -> Reals:
-        """The relative error that `fits` leave in each signal.
+    def errors(self, fits: Sequence[Exponents], drift: Exponents | None = None) -> Reals:
+        """The relative error that `fits` leave in each signal, and a `drift`: what the α(t) of the sites' disorder has
+        beyond its σ², for each unit of that.
 
         The change is measured by its modulus, dispersion included, which has no zeros for a stand-in to hit by luck.
         """
         shapes = [fit.lineshape(self.step, self.count) for fit in fits]
-        monomers, excitons = self._phases(shapes, fits)
+        drifting = None if drift is None else drift.lineshape(self.step, self.count)
+        monomers, excitons = self._phases(self._terms(shapes, drifting), fits)
         sites = replace(self.monomers, phases=monomers + self._relaxation * self.times)
         apart = np.abs(spectra_of(sites, self.step, self.frequencies) - self.spectra[0]).sum(axis=1)
         worst = apart / np.maximum(self.sizes, self.readout.sizes(self.spectra[0]))
         if self._coupled:
-            worst = np.max([worst, *self._coupled_errors(replace(self.excitons, phases=excitons), shapes)], axis=0)
+            changes = self._terms([new - old for new, old in zip(shapes, self.shapes, strict=True)], drifting, False)
+            worst = np.max([worst, *self._coupled_errors(replace(self.excitons, phases=excitons), changes)], axis=0)
         late = max((self._late_signal(*pair) for pair in zip(self.families, fits, strict=True)), default=0.0)
         errors = SAFETY * worst + late
         return np.where(self.readout.present, errors, 0.0)
@@ -127,7 +154,7 @@ class Proxy:
         self.count = count
         self._sample()
         self._relief: Reals | float = 0.0
-        monomers, excitons = self._phases(self.shapes)
+        monomers, excitons = self._phases(self._terms(self.shapes))
         if self._slower > 1 and self._coupled:
             own = excitons.real - self._fading
             self._relief = np.array([np.interp(self.times / self._slower, self.times, line) for line in own]) - own
@@ -161,68 +188,73 @@ class Proxy:
     def _whole(self) -> Complexes:
         return spectra_of(self.excitons, self.step, self._band)
 
-    def _coupled_errors(self, excitons: Lines, shapes: Sequence[Complexes]) -> list[Reals]:
+    def _coupled_errors(self, excitons: Lines, changes: Terms) -> list[Reals]:
         """Higher orders carry errors from the whole band into any range, so a part of those always counts."""
         fitted = spectra_of(excitons, self.step, np.concatenate([self.frequencies, self._band]))
         inside, whole = np.split(fitted, [len(self.frequencies)], axis=1)
-        changes = self._of_sites([new - old for new, old in zip(shapes, self.shapes, strict=True)])
-        stride, responses, stays = self._mixing
-        self_energies = transform(_moments(changes) * stays[:, :-1], self.step, self.frequencies[::stride])
+        (own, others), (stride, responses, stays, general) = changes, self._mixing
+        places, lines = self.frequencies[::stride], decay(self.excitons.phases[:, :-1]) if others else 0
+        mixed = (responses * transform(_moments(own) * stays[:, :-1], self.step, places)).sum(axis=1)
+        for felt, change in others:
+            mixed += (general(felt) * transform(_moments(change[None]) * lines, self.step, places)).sum(axis=1)
         return [
             HIGHER_ORDERS * np.abs(inside - self.spectra[1]).sum(axis=1) / self.sizes,
-            LEAKAGE * np.abs(whole - self._whole).sum(axis=1) / self.readout.sizes(self._whole),
-            stride / self.step * np.abs((responses * self_energies).sum(axis=1)).sum(axis=1) / self.sizes,
+            LEAKAGE * np.abs(whole - self._whole).sum(axis=1) / self.readout.sizes(self._whole, elsewhere=True),
+            stride / self.step * np.abs(mixed).sum(axis=1) / self.sizes,
         ]
-
-    def _reach(self) -> float:
-        baths = {family.densities for family in self.families}
-        baths |= {(part.density,) for part in self.job.bath.parts if isinstance(part.density, Exponentials)}
-        extents = [extent_of(densities, self.job.bath.temperature, closely=True) for densities in baths]
-        sidebands = max((max(-extent.low, extent.high) for extent in extents), default=0.0)
-        broadening = 4 * (self.job.spectrum.lorentzian_fwhm + self.job.spectrum.gaussian_fwhm + self._disorder().max())
-        edge = self.levels[-1]
-        return float(max(np.abs(self.frequencies).max(), 2 * edge, edge + sidebands + broadening)) or 1.0
 
     def _disorder(self) -> Reals:
         disorder = self.job.disorder
-        return np.zeros(len(self.levels)) + (0.0 if disorder is None else disorder.site_fwhm / FWHM_PER_SIGMA)
+        return np.zeros(len(self.levels)) + (0.0 if disorder is None else disorder.felt_fwhm / FWHM_PER_SIGMA)
 
     def _monomer_steps(self, most: int, decayed: float) -> int:
         """Enough steps to include the last revival of any monomer's c(t), which only a peaked J can cause."""
         times = self.step * np.arange(most)
         window = self._broadening(times) + (self._disorder().min() * times) ** 2 / 2 / len(self.levels)
         window = window[: max(int(np.sum(window < -math.log(decayed))), 2)]
-        needed = FEWEST_STEPS
-        for family in self.families:
-            if family.peaks:
-                exact = exact_exponents(
-                    family.densities, self.job.bath.temperature, self.step * len(window), self.reach
-                )
-                fading = family.factors.min() * exact.lineshape(self.step, len(window)).real + window
-                needed = max(needed, int(np.flatnonzero(fading < -math.log(decayed))[-1]) * 4 // 3)
+        needed, families = FEWEST_STEPS, self.all_families
+        # Only where there are general ones does a site feel more than one family.
+        looked_at = [family for family in families if family.peaks or self.job.is_general]
+        fading = np.tile(window, (len(self.levels) * any(family.peaks for family in families), 1))
+        for family in looked_at if len(fading) else ():
+            exact = exact_exponents(family.densities, self.job.bath.temperature, self.step * len(window), self.reach)
+            fading[family.sites] += np.outer(family.factors, exact.lineshape(self.step, len(window)).real)
+        for family in (family for family in families if family.peaks):
+            alive = fading[family.sites].min(axis=0) < -math.log(decayed)
+            needed = max(needed, int(np.flatnonzero(alive)[-1]) * 4 // 3)
         return 1 << (needed - 1).bit_length()
 
     def _sample(self) -> None:
         """Everything that depends on the number of steps and not on the fit."""
         self.times = self.step * np.arange(self.count)
         self._fading = self._broadening(self.times) - np.log(flat_top(self.times, self.window).clip(SHUT))
-        temperature = self.job.bath.temperature
-        self.exact = [
-            exact_exponents(family.densities, temperature, HORIZON * self.times[-1], self.reach)
-            for family in self.families
-        ]
+        self.exact = [self.exact_of(family) for family in self.families]
         self.shapes = [exact.lineshape(self.step, self.count) for exact in self.exact]
-        shapes = {given: given.lineshape(self.step, self.count) for given in set(self._given)}
-        self._fixed = np.array([shapes[given] for given in self._given])
-        self._fixed += np.outer(self._disorder(), self.times) ** 2 / 2
+        channels, sites = self.channels, len(self.levels)
+        shapes = {given: given.lineshape(self.step, self.count) for given in set(channels.given)}
+        fixed = np.array([shapes[given] for given in channels.given])
+        fixed += np.outer(np.sqrt(channels.variances), self.times) ** 2 / 2
+        others = list(zip(channels.operators, fixed[sites:], strict=True))
+        if channels.common or channels.common_variance:
+            common = joined([given_among(channels.common), *map(self.exact_of, self._common)])
+            shape = common.lineshape(self.step, self.count) + channels.common_variance * self.times**2 / 2
+            others.append((self._identity, shape))
+        self._fixed: Terms = (
+            fixed[:sites],
+            [(self.felt(operators), shape) for operators, shape in others if shape.any()],
+        )
         self._turns = np.exp(1j * np.outer(self.levels, self.times))
         self._returns = real_times(self.shares, self._turns.conj())
 
     @cached_property
-    def _mixing(self) -> tuple[int, Complexes, Complexes]:
-        """A stride, how far each site's self-energy moves each signal at frequencies so far apart, and G_nn(t)."""
-        states = self._states
-        stride = 1 + len(states) * len(self.frequencies) // MOST_MIXED
+    def _mixing(self) -> tuple[int, Complexes, Complexes, Callable[[Felt], Complexes]]:
+        """A stride, how far each site's self-energy moves each signal at frequencies so far apart, and G_nn(t). Then
+        the second for a general channel, by the exciton through which its self-energy passes."""
+        states, points = self._states, len(self.frequencies)
+        baths = max((len(self.felt(each)) for each in self.channels.operators if each.is_diagonal), default=0)
+        stride = 1 + max(
+            len(states) * points // MOST_MIXED, min(baths * len(states) * points // MOST_MIXED, points // FEWEST_MIXED)
+        )
         green = spectra_of(replace(self.excitons, strengths=np.eye(len(states))), self.step, self.frequencies[::stride])
 
         def spread(vector: Reals) -> Complexes:
@@ -230,20 +262,39 @@ class Proxy:
 
         starts = [spread(start) for start in self.readout.starts]
         responses = np.array([sum(map(np.multiply, map(spread, probes), starts)) for probes in self.readout.probes])
-        return stride, responses, real_times(self.shares, decay(self.excitons.phases))
 
-    def _of_sites(self, shapes: Sequence[Complexes]) -> Complexes:
-        sites = np.zeros_like(self._fixed)
+        @cache
+        def general(felt: Felt) -> Complexes:
+            return felt.responses(
+                np.array([[*map(spread, probes)] for probes in self.readout.probes]), np.array(starts)
+            )
+
+        return stride, responses, real_times(self.shares, decay(self.excitons.phases)), general
+
+    def _terms(self, shapes: Sequence[Complexes], drifting: Complexes | None = None, fixed: bool = True) -> Terms:
+        """With these `shapes` for the families, that of a drift, and what is `fixed`: all that needs no fit."""
+        own, others = np.zeros_like(self._fixed[0]), self._fixed[1] * fixed
         for family, shape in zip(self.families, shapes, strict=True):
-            sites[family.sites] = np.outer(family.factors, shape)
-        return sites
+            if family.operators is None:
+                own[family.sites] = np.outer(family.factors, shape)
+            else:
+                others.append((self.felt(family.operators), shape))
+        if drifting is not None:
+            variances = self.channels.site_variances
+            own += np.outer(variances[: len(own)], drifting)
+            pairs = zip(self.channels.operators, variances[len(own) :], strict=True)
+            others += [(self.felt(operators), variance * drifting) for operators, variance in pairs if variance]
+        return self._fixed[0] + own if fixed else own, others
 
-    def _phases(self, shapes: Sequence[Complexes], fits: Sequence[Exponents] = ()) -> tuple[Complexes, Complexes]:
-        """−ln c(t) of each monomer and each exciton, from the `shapes` of these `fits` or of the exact baths."""
-        sites = self._fixed + self._of_sites(shapes)
-        moments = _moments(sites) * self._returns[:, :-1]
+    def _phases(self, terms: Terms, fits: Sequence[Exponents] = ()) -> tuple[Complexes, Complexes]:
+        """−ln c(t) of each monomer and each exciton, from the `terms` of these `fits` or of the exact baths."""
+        sites, others = terms[0].copy(), terms[1]
+        rates = real_times(self.shares.T, _moments(sites) * self._returns[:, :-1])
+        for felt, shape in others:
+            rates += _moments(shape[None]) * real_times(felt.overlaps, self._turns[:, :-1].conj())
+            sites += np.outer(felt.strengths, shape)
         excitons = np.zeros_like(sites)
-        excitons[:, 1:] = (real_times(self.shares.T, moments) * self._turns[:, :-1]).cumsum(axis=1).cumsum(axis=1)
+        excitons[:, 1:] = (rates * self._turns[:, :-1]).cumsum(axis=1).cumsum(axis=1)
         sites += self._fading + 1j * np.outer(np.diag(self.job.aggregate.hamiltonian) - self.centre, self.times)
         excitons += self._fading + self._relief + 1j * np.outer(self.levels, self.times)
         return sites, excitons
@@ -254,7 +305,10 @@ class Proxy:
         end = unwindowed[:, -self.count // 4 :].min()
         frozen = self._disorder()[family.sites] ** 2 / 2
         kinds = np.unique(np.column_stack([family.factors, frozen]), axis=0)
-        worst, given = 0.0, (self._fixed[family.sites, -1].real - frozen * self.times[-1] ** 2).min()
+        ends = self._fixed[0][:, -1].real + sum(felt.strengths * g[-1].real for felt, g in self._fixed[1])
+        for other, g in zip(self.families, self.shapes, strict=True):
+            ends[other.sites] += (other is not family) * other.factors * g[-self.count // 4 :].real.min()
+        worst, given = 0.0, (ends[family.sites] - frozen * self.times[-1] ** 2).min()
         for stretch in STRETCHES:
             times = stretch * self.times[self.count // stretch :]
             shape = fit.lineshape(stretch * self.step, self.count)[self.count // stretch :].real

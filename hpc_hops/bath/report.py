@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.bath.channels import Channels, channels_of
 from hpc_hops.bath.densities import KINDS, Exponentials, Table
 from hpc_hops.bath.exponents import Exponents
-from hpc_hops.bath.families import densities_of_sites
 from hpc_hops.bath.fit import Baths
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import Job
+from hpc_hops.model.job import BathPart, Job
 from hpc_hops.model.wording import name_sites
 
 HEADER = "# Exponents written by hpc-hops bath."
@@ -28,13 +28,18 @@ STEP, FEWEST_STEPS, BEYOND = 0.05, 8, 1e9
 NO_TAIL = 50  # An exponent beyond which the series below the first node adds nothing.
 
 
-def shared_exponents(baths: Baths) -> dict[Exponents, list[int]]:
-    """The sites of each distinct bath, in the order of their first site. Sites without exponents are left out."""
+def shared_exponents(job: Job, baths: Baths) -> list[tuple[Exponents, list[int]]]:
+    """Each distinct bath with its sites, or with its one general channel. Those without exponents are left out."""
     sites: dict[Exponents, list[int]] = {}
-    for site, exponents in enumerate(baths.exponents):
-        if len(exponents):
-            sites.setdefault(exponents, []).append(site)
-    return sites
+    for site, exponents in enumerate(baths.exponents[: job.aggregate.sites]):
+        sites.setdefault(exponents, []).append(site)
+    general = [(own, [channel]) for channel, own in enumerate(baths.exponents) if channel >= job.aggregate.sites]
+    return [pair for pair in (*sites.items(), *general) if len(pair[0])]
+
+
+def name_of(channels: Channels, members: list[int]) -> str:
+    """Of one of the `shared_exponents`."""
+    return name_sites(members) if members[0] < channels.sites else channels.name(members[0])
 
 
 def huang_rhys(density: Density) -> float:
@@ -58,17 +63,20 @@ def huang_rhys(density: Density) -> float:
 
 def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None) -> Iterator[str]:
     """λ, S and the exponents of the first `most` distinct baths, and the error that they leave in each signal."""
-    distinct = shared_exponents(baths)
-    each = densities_of_sites(job.bath, job.aggregate.sites)
+    distinct, channels, readout = shared_exponents(job, baths), channels_of(job), readout_of(job)
     energy = "" if job.units.natural else f" {job.units.energy}"
     yield f"temperature {job.bath.temperature / job.units.kelvin:g}{'' if job.units.natural else ' K'}"
     yield f"route       {ROUTES[baths.route]}"
     if math.isfinite(baths.window):
         yield f"window      {job.units.duration(baths.window)}, as far as the spectrum needs α(t)"
-    for exponents, sites in list(distinct.items())[:most]:
+    if channels.common:
+        yield from ("", "common to all sites, and exact with no exponents", *_parts(channels.common, energy))
+    for exponents, members in distinct[:most]:
         yield ""
-        yield name_sites(sites)
-        yield from _parts(each[sites[0]], energy)
+        yield name_of(channels, members) + ", less what is common" * bool(
+            channels.common and _is_correlated(channels, members[0])
+        )
+        yield from _parts(channels.densities[members[0]], energy)
         unit = f"; Ω and γ in{energy}, p in its square" if energy else ""
         yield f"  {len(exponents)} exponent{'s' * (len(exponents) > 1)}, α(t) = Σ p exp(iΩt − γt){unit}"
         yield "  " + "".join(f"{title:>15}" for title in ("Re p", "Im p", "Ω", "γ"))
@@ -76,21 +84,33 @@ def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None
             yield "  " + "".join(f"{value:15.7g}" for value in row)
     if most is not None and len(distinct) > most:
         yield f"\n... and {len(distinct) - most} more baths; --all lists them"
-    if bare := [site for site, exponents in enumerate(baths.exponents) if not len(exponents)]:
+    felt = channels.at_sites(np.array([len(own) for own in baths.exponents], float))
+    if (bare := np.flatnonzero(felt == 0).tolist()) and not channels.common:
         yield f"\n{name_sites(bare)}: no exponents"
     yield f"\nestimated error from the fit ({share:.2g} allowed)"
-    for name, error in zip(readout_of(job).names, baths.errors, strict=True):
+    for name, error in zip(readout.shown, readout.completed_errors(baths.errors), strict=True):
         yield f"  {name:<14}{error:.1e}"
 
 
-def exponentials_tables(job: Job, baths: Baths) -> str:
-    """TOML that can take the place of all the job's bath parts. Every digit is kept."""
+def _is_correlated(channels: Channels, channel: int) -> bool:
+    part = channels.parts[channel - channels.sites] if channel >= channels.sites else None
+    return part is not None and part.correlation is not None and len(part.sites) == channels.sites
+
+
+def exponentials_tables(job: Job, baths: Baths, keys_of: Callable[[BathPart], list[str]]) -> str:
+    """TOML that can take the place of all the job's bath parts. Every digit is kept.
+
+    The job must be literal if it is general. `keys_of` gives the lines that say how a general part acts.
+    """
     lines = [HEADER, f"# They take the place of all [[bath.*]] parts. Their energy unit is {job.units.energy}."]
     lines.append("# They hold for this job's temperature, aggregate, frequencies, broadening and tolerance.")
-    for exponents, sites in shared_exponents(baths).items():
+    channels = channels_of(job)
+    for exponents, members in shared_exponents(job, baths):
         lines += ["", "[[bath.exponentials]]"]
-        if len(sites) < len(baths.exponents):
-            lines.append(f"sites = {[site + 1 for site in sites]}")
+        if members[0] >= channels.sites and (part := channels.parts[members[0] - channels.sites]):
+            lines += keys_of(part)
+        elif len(members) < channels.sites:
+            lines.append(f"sites = {[site + 1 for site in members]}")
         for name, pairs in zip(("prefactors", "frequencies"), _pairs(exponents), strict=True):
             lines += [f"{name} = [", *(f"    {pair.tolist()}," for pair in pairs), "]"]
     return "\n".join(lines) + "\n"

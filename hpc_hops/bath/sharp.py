@@ -2,14 +2,15 @@
 
 A line has none if its part of c(t) is still there at a time far beyond any that the spectrum resolves. For exciton k,
 with the amplitudes u_nk, that part is exp(−Σ_n u_nk⁴ Re g_n(t) − Γ_k t). Re g stays bounded if J is super-Ohmic or has
-a gap, and grows only as ln t for an Ohmic J at T = 0. This is exact for a monomer. The rates Γ_k are estimates that err
+a gap, and grows only as ln t for an Ohmic J at T = 0. This is exact for a monomer. A general part has
+⟨k|L|k⟩² for u_nk⁴. The rates Γ_k are estimates that err
 on the high side, so that a line with a true width is not refused: one that slips through is caught by the sum rule.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from hpc_hops.bath.densities import Exponentials, Table, brownian_sum
 from hpc_hops.bath.exact import occupation
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import Job
+from hpc_hops.model.job import BathPart, Job
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
@@ -25,6 +26,7 @@ from hpc_hops.model.units import FWHM_PER_SIGMA
 UNSEEN = 100
 # A line that loses less than half of itself while the time doubles has an infinite, or all but infinite, height.
 LASTING = math.log(2)
+UNMIXED = 1e-24  # A smaller overlap of two excitons is rounding, as it is for a common bath.
 GONE = 30.0  # An exponent beyond which nothing is left.
 NODES = 3000  # Of the quadrature in ln ω. They resolve the narrowest log-normal J.
 NARROW = 0.1  # A mode whose damping is below this share of its frequency would slip between them.
@@ -47,11 +49,11 @@ class SharpLines:
 def sharp_lines(job: Job) -> SharpLines | None:
     """Those in the job's range, leaving its broadening aside. Diagonalises H only if some site has a sharp line."""
     aggregate, parts, time = job.aggregate, job.bath.parts, _long_time(job)
-    fading = np.zeros((2, aggregate.sites))
-    for part in parts:
-        fading[:, list(part.sites)] += _fading(part.density, job.bath.temperature, time)[:, None]
+    fading, own = np.zeros((2, aggregate.sites)), [_fading(part.density, job.bath.temperature, time) for part in parts]
+    for part, each in zip(parts, own, strict=True):
+        fading[:, list(part.sites)] += each[:, None] * (not part.is_general)
     if job.disorder is not None:
-        fading += np.outer([time, 2 * time], job.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2 / 2
+        fading += np.outer([time, 2 * time], job.disorder.felt_fwhm / FWHM_PER_SIGMA) ** 2 / 2
     if fading[0].min() > GONE * aggregate.sites or (fading[1] - fading[0]).min() > LASTING * aggregate.sites:
         return None
     require_dense(aggregate.sites, job.source)
@@ -59,12 +61,22 @@ def sharp_lines(job: Job) -> SharpLines | None:
     nudge = NUDGE / time * np.minimum(fading[0], GONE) / GONE
     levels, states = np.linalg.eigh(aggregate.hamiltonian + np.diag(nudge))
     shares = states**2
-    early, late = fading @ shares**2 + np.outer([time, 2 * time], _rates(job, levels, shares, time))
+    overlaps = {part: part.operators(aggregate.sites).coarse.overlaps(states) for part in parts if part.is_general}
+    faded = fading @ shares**2 + np.outer([time, 2 * time], _rates(job, levels, shares, overlaps, time))
+    early, late = faded + sum(
+        np.outer(each, np.diag(overlaps[part])) for part, each in zip(parts, own, strict=True) if part.is_general
+    )
     weights = np.sum((states.T @ aggregate.dipoles) ** 2, axis=1) / np.sum(aggregate.dipoles**2)
     weights *= np.exp(-early.clip(0)) * (late - early < LASTING) * (late - early > -LASTING)
     # The baths lower a line by at least its own reorganization energy, and by at most that of a single site.
-    shifts = job.bath.reorganizations(aggregate.sites)
+    shifts = replace(job.bath, parts=tuple(part for part in parts if not part.is_general)).reorganizations(
+        aggregate.sites
+    )
     positions, lowest = levels - shifts @ shares**2, levels - np.abs(shifts) @ shares
+    for part, between in overlaps.items():
+        positions -= part.density.reorganization * np.diag(between)
+        lowest -= abs(part.density.reorganization) * between.sum(axis=1)
+        shifts[list(part.sites)] += part.density.reorganization * part.strengths
     frequencies = job.spectrum.frequencies
     if not any(_has_undamped_mode(part.density) for part in parts):
         slack = SLACK * np.abs(shifts).max() + UNSEEN / time
@@ -131,14 +143,14 @@ def _smooth_part(density: Density, omega: Reals) -> Reals:
     return np.asarray(broad + slope * omega * (omega < frequencies.min()))
 
 
-def _rates(job: Job, levels: Reals, shares: Reals, time: float) -> Reals:
+def _rates(job: Job, levels: Reals, shares: Reals, overlaps: dict[BathPart, Reals], time: float) -> Reals:
     """The decay of each exciton's amplitude by transfer to the others, and by scattering phonons off them."""
     temperature, rates = job.bath.temperature, np.zeros(len(levels))
     drops = levels[:, None] - levels
     gaps = np.maximum(np.abs(drops), 1 / time)
     for part in job.bath.parts:
         own, density = shares[list(part.sites)], part.density
-        mixing = own.T @ own
+        mixing = overlaps[part] * (overlaps[part] > UNMIXED) if part.is_general else own.T @ own
         np.fill_diagonal(mixing, 0)
         if not mixing.any() or not density.damped:
             continue

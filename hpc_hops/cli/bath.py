@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from hpc_hops.analysis import style
@@ -14,6 +15,8 @@ from hpc_hops.driver.budget import BATH, budget_of
 from hpc_hops.driver.plan import fit_job
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
+from hpc_hops.job.document import coupling_keys
+from hpc_hops.job.text import key_lines
 from hpc_hops.results.atomic import check_writable, replacing
 from hpc_hops.results.load_job import load_job
 
@@ -37,6 +40,8 @@ def main(arguments: argparse.Namespace) -> int:
         style.check_picture(arguments.plot, [arguments.job])
     if arguments.write is not None:
         _check_tables_path(arguments.write, arguments.job, arguments.plot)
+    if arguments.write is not None and job.is_general:  # The tables must stand for the common parts too.
+        job = replace(job, literal=True)
     share = budget_of(job).share(BATH)
     baths = fit_job(job, share)
     print("\n".join(describe_baths(job, baths, share, None if arguments.all else LISTED_BATHS)), flush=True)
@@ -44,7 +49,10 @@ def main(arguments: argparse.Namespace) -> int:
         print(f"warning: {warning}", file=sys.stderr)
     if arguments.write is not None:
         with replacing(arguments.write) as temporary:
-            temporary.write_text(exponentials_tables(job, baths), encoding="utf-8")
+            temporary.write_text(
+                exponentials_tables(job, baths, lambda part: key_lines(coupling_keys(part, job.aggregate.sites))),
+                encoding="utf-8",
+            )
     if arguments.plot is not None:
         if not any(map(len, baths.exponents)):
             raise InputError(f"{job.source}: no site has exponents, so there is nothing to draw. Leave out -o.")

@@ -51,10 +51,18 @@ class Stretch:
 
 @dataclass(frozen=True, eq=False)
 class Derivatives:
-    """For each parameter, S × its shape × F."""
+    """For each parameter, S × its shape × F. Any magnetic dipoles are three more components of the dipoles."""
 
     arrays: dict[str, Reals]
     warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, plan: Plan, sums: dict[str, Reals], warnings: tuple[str, ...] = ()) -> Derivatives:
+        """From those of the signals that were solved."""
+        return cls({name: plan.readout.completed(each) for name, each in sums.items()}, warnings)
+
+    def by(self, name: str) -> Reals:
+        return self.arrays[name][:, :, :3] if name == DIPOLES else self.arrays[name]
 
 
 class Summing:
@@ -146,7 +154,7 @@ def by_adjoint(
         session.drive(summing, "each site's share" if set(wanted) == {DIPOLES} else "derivatives")
         error = session.world.allreduce(max(adjoint.error for adjoint in adjoints), MPI.MAX)
         doubt = f"The sweep stalled, so derivatives and the sites' shares are good only to about {error:.0e}."
-        return Derivatives(summing.totals(), (doubt,) * (error > DOUBTFUL))
+        return Derivatives.of(plan, summing.totals(), (doubt,) * (error > DOUBTFUL))
 
 
 def _stretches(levels: Sequence[Callable[[Reals], dict[str, Reals]]], samples: Sequence[int]) -> list[Stretch]:

@@ -18,7 +18,7 @@ from hpc_hops.bath.transform import LEAST_RATE, decay, real_times
 from hpc_hops.driver.budget import DISORDER, WINDOW, budget_of
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort
 from hpc_hops.driver.plan import Plan, make_plan
-from hpc_hops.driver.samplers import DEVIATIONS, Sums, exciton_cost
+from hpc_hops.driver.samplers import Sums, band_margin, exciton_cost
 from hpc_hops.driver.samples import REPLICAS
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
@@ -59,14 +59,15 @@ class Theory:
         self._excitons = Excitons(
             job.aggregate.hamiltonian,
             plan.readout,
-            shares_of_baths(job, proxy.families, proxy.exact),
+            shares_of_baths(job, proxy.exact_of),
             self._origin,
             proxy.step,
             count,
             job.bath.temperature,
+            plan.model.pairs,
         )
-        self.cost = exciton_cost(job.aggregate.sites, count)
-        widest = 2 * (proxy.levels[-1] + DEVIATIONS * (0.0 if plan.deviations is None else plan.deviations.max()))
+        self.cost = exciton_cost(plan, count)
+        widest = 2 * (proxy.levels[-1] + band_margin(plan))
         # A table's α̂ is known only so far from the imaginary axis, and an undamped mode's has a pole on it.
         sharp = any(family.tabulated or (family.modes[1] == 0).any() for family in proxy.families)
         damping = HORIZON / proxy.times[-1] if sharp else GOLDEN_RULE * widest
@@ -123,7 +124,7 @@ def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None
     readout = on_root(world, partial(readout_of, job))
     with session.timing("bath"):
         share = budget_of(job).share(WINDOW)
-        proxy = followed(job, families_of(job.bath, job.aggregate.sites), share)
+        proxy = followed(job, families_of(job), share)
         plan = _plan(job, readout, proxy, math.inf)
     with session.timing("solve"):
         if plan.deviations is None:
@@ -150,7 +151,7 @@ def _with_shares(session: Session, plan: Plan, proxy: Proxy, result: Result) -> 
         summing = Summing(plan, groups, [Stretch(level, 0, samples, 1 / samples)])
         while summing.advance(1.0) < 1:
             pass
-        return shared_out(result, Derivatives(summing.totals()))
+        return shared_out(result, Derivatives.of(plan, summing.totals()))
 
 
 def _plan(job: Job, readout: Readout, proxy: Proxy, window: float) -> Plan:
@@ -187,7 +188,8 @@ def _average(session: Session, plan: Plan, proxy: Proxy, samples: int | None) ->
 
 def _result(session: Session, plan: Plan, response: Response, notes: tuple[str, ...], origin: float) -> Result:
     """Only the noise of the samples is known, and it is stored as a part of an error that has no total."""
-    job, names, noise = plan.job, plan.readout.names, response.errors.get(DISORDER.name)
+    job, names, noise = plan.job, plan.readout.shown, response.errors.get(DISORDER.name)
+    noise = None if noise is None else plan.readout.completed_errors(noise)
     counts = {"samples": response.counts["samples"]} if noise is not None else {}
     noisy = []
     if noise is not None and noise.max() > job.spectrum.tolerance:
@@ -197,7 +199,7 @@ def _result(session: Session, plan: Plan, response: Response, notes: tuple[str, 
     return Result(
         job=job,
         status="approximate",
-        signals=dict(zip(names, response.values.real, strict=True)),
+        signals=dict(zip(names, plan.readout.completed(response.values.real), strict=True)),
         dispersion=response.values[plan.readout.lead].imag,
         error_parts={} if noise is None else {name: {DISORDER.name: float(noise[i])} for i, name in enumerate(names)},
         method=EXCITONS,

@@ -25,7 +25,7 @@ class CooledSurvey(Survey):
         self._uncooled = problem
         self._cooling: Equilibrating | None = None
         self._sums |= {name: np.zeros(len(problem.readout.names)) for name in ERRORS}
-        self._sums["equilibrium"] = np.zeros(1 + shifts.shape[1])
+        self._sums["equilibrium"] = np.zeros(1 + problem.readout.starts.shape[1])
 
     def advance(self, seconds: float) -> float:
         cooling, index = self._cooling or self._cool(), self._index

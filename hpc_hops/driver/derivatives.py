@@ -5,16 +5,17 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from hpc_hops.aggregate.couplings import off_diagonal
 from hpc_hops.driver.evaluate import evaluate
 from hpc_hops.driver.session import Session
+from hpc_hops.driver.settle import settle
 from hpc_hops.driver.sides import Side, evaluate_side
 from hpc_hops.errors import InputError
-from hpc_hops.job.keys import key_of, line_width, nature_of, with_keys
+from hpc_hops.job.keys import key_of, line_width, nature_of, needs_literal, with_keys
 from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
@@ -74,9 +75,18 @@ def differentiate(
     found = {signal: dict(result.derivatives.get(signal, {})) for signal in result.signals}
     plain = replace(job, spectrum=replace(job.spectrum, by_site=False))
 
+    @cache
+    def literal() -> Side:
+        with session.turned_to(
+            replace(side.result.job, spectrum=replace(side.result.job.spectrum, by_site=False), literal=True)
+        ):
+            settled = settle(session, notes)
+        return Side(settled.result, settled)
+
     def signals(variable: Variable, values: Reals) -> Reals:
+        own = literal() if side.settled and needs_literal(job, [variable.name]) else side
         there = on_root(session.world, partial(variable.job_at, plain, values))
-        return np.array(list(evaluate_side(session, notes, side, there).signals.values()))
+        return np.array(list(evaluate_side(session, notes, own, there).signals.values()))
 
     for variable in (each for each in variables if each.name not in wanted):
         slopes = np.zeros((len(found), *variable.values.shape, len(job.spectrum.frequencies)))

@@ -134,7 +134,9 @@ class Averaging:
             groups.world.Allreduce(MPI.IN_PLACE, value)
             vars(total)[name] = total.arrays[name] + value if self._done[term] else value
         batches = int(seconds * each / grain / (time.perf_counter() - began + TICK)) + 1
-        self._batches[term] = groups.world.bcast(min(batches, MOST_AT_ONCE // REPLICAS // self._plan.model.sites + 1))
+        self._batches[term] = groups.world.bcast(
+            min(batches, MOST_AT_ONCE // REPLICAS // len(self._plan.deviations or ()) + 1)
+        )
         self._done[term] = stop
 
     def _add_differences(self, term: int, numbers: Indices, sums: Sums) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection
 from contextlib import ExitStack
@@ -11,6 +12,8 @@ from functools import partial
 import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.bath.channels import channels_of
+from hpc_hops.bath.coupled import in_channels
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.driver.plan import Plan, make_plan
@@ -19,12 +22,13 @@ from hpc_hops.driver.settle import Settled
 from hpc_hops.driver.sizes import refuse_recoupling
 from hpc_hops.driver.solve import Outcome, machine_of, respond
 from hpc_hops.driver.verdict import judge_elsewhere, judge_outcome, make_result
+from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.build import build_matrix, size_of
 from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import make_operator
+from hpc_hops.hierarchy.rungs import Rungs, make_rungs
 from hpc_hops.job.document import digest_of, job_document
 from hpc_hops.model.job import DIPOLES, Job
-from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.lifetime import destroying
@@ -60,7 +64,7 @@ def evaluate(session: Session, settled: Settled, wanted: Collection[str] = (), s
     result = shared_out(result, found) if sharing else replace(result, warnings=(*found.warnings, *result.warnings))
     names = enumerate(result.signals)
     return replace(
-        result, derivatives={signal: {name: found.arrays[name][i] for name in wanted} for i, signal in names if wanted}
+        result, derivatives={signal: {name: found.by(name)[i] for name in wanted} for i, signal in names if wanted}
     )
 
 
@@ -73,7 +77,8 @@ def _solved(session: Session, settled: Settled, plan: Plan, groups: Groups, matr
         response = respond(session, plan, operators, groups, kept.selection, kept.ladder, _aim(kept))[0]
     outcome = replace(kept, response=response, matrices=matrices).with_warnings(unused)
     arrays = (
-        (getattr(each.aggregate, name) for each in (job, before)) for name in ("hamiltonian", "dipoles", "positions")
+        (getattr(each.aggregate, name) for each in (job, before))
+        for name in ("hamiltonian", "dipoles", "positions", "magnetic_dipoles")
     )
     if plan.baths is settled.plan.baths and all(np.array_equal(*pair) for pair in arrays):
         verdict = partial(judge_outcome, session, plan, outcome)
@@ -91,35 +96,51 @@ def _plan_at(session: Session, settled: Settled) -> Plan:
     changed = {
         name for name in ("bath", "disorder", "spectrum") if digest_of(old.get(name, 0)) != digest_of(new.get(name, 0))
     }
+    if job.is_general and not np.array_equal(before.job.aggregate.positions, job.aggregate.positions):  # type: ignore[arg-type]
+        changed |= {"bath", "disorder"}  # Correlations may follow the distances.
     if not changed:
         return replace(before, job=job, readout=readout)
     sampled, model, baths = before.deviations is not None, before.model, replace(before.baths)
     if "bath" in changed or ("disorder" in changed and before.disorder_is_exponent):
         modes, exponents = on_root(session.world, partial(_followed, settled, job))
-        model, baths = (
-            replace(model, prefactors=modes.prefactors, rates=modes.rates),
-            replace(baths, exponents=exponents),
-        )
-    return replace(make_plan(job, readout, baths, sampled), model=model)
+        model = replace(model, prefactors=modes.prefactors, rates=modes.rates, rungs=_rungs_of(job, before))
+        baths = replace(baths, exponents=exponents)
+    plan = make_plan(job, readout, baths, sampled, before)
+    if not np.array_equal(plan.model.pairs, model.pairs):
+        raise InputError(f"{job.source}: other couplings are disordered now than before. Prepare it anew.")
+    return replace(plan, model=model)
 
 
 def _followed(settled: Settled, job: Job) -> tuple[Exponents, tuple[Exponents, ...]]:
-    """The modes of the model, and the exponents of each site without those of the disorder."""
-    plan, model = settled.plan, settled.plan.model
-    modes = np.split(model.rungs.modes, model.rungs.offsets[1:-1])
-    old, new = (
-        (each.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2
-        if each.disorder and plan.disorder_is_exponent
-        else np.zeros(model.sites)
-        for each in (plan.job, job)
-    )
-    before = [Exponents(model.prefactors[own], model.rates[own]) for own in modes]
+    """The modes of the model, and the exponents of each channel without those of the disorder."""
+    plan, model, channels = settled.plan, settled.plan.model, channels_of(job)
+    pairs = itertools.zip_longest(channels.operators, plan.channels.operators)
+    if not all(new and old and new.has_entries_of(old) for new, old in pairs):
+        raise InputError(
+            f"{job.source}: its baths or its disorder now act on other sites than before. Prepare it anew."
+        )
+    bounds = np.searchsorted(channels.of_baths[model.rungs.mode_baths], np.arange(1, len(channels.densities)))
+    copies = np.bincount(channels.of_baths)
+    modes = [
+        own.reshape(count, -1) for own, count in zip(np.split(np.arange(len(model.rates)), bounds), copies, strict=True)
+    ]
+    old, new = (each.variances * plan.disorder_is_exponent for each in (plan.channels, channels))
+    before = [Exponents(model.prefactors[own[0]], model.rates[own[0]]) for own in modes]
     moved = settled.follower.exponents(job, before, (old, new))
     prefactors, rates = model.prefactors.copy(), model.rates.copy()
     for own, exponents in zip(modes, moved, strict=True):
         prefactors[own], rates[own] = exponents.prefactors, exponents.rates
     bare = {pair: joined([pair[0], frozen(-pair[1])]) for pair in set(zip(moved, new, strict=True))}
     return Exponents(prefactors, rates), tuple(bare[pair] for pair in zip(moved, new, strict=True))
+
+
+def _rungs_of(job: Job, before: Plan) -> Rungs:
+    """Those of the plan's model, with the weights that the job has now."""
+    rungs, channels = before.model.rungs, channels_of(job)
+    if not channels.operators:
+        return rungs
+    couplings = [bath.coupling for bath in in_channels(channels, [frozen(1.0)] * len(channels.densities))]
+    return make_rungs(couplings, rungs.mode_baths, before.model.sites)
 
 
 def _aim(outcome: Outcome) -> Aim:

@@ -9,13 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
-from hpc_hops.bath.coupled import merged, on_each_site
-from hpc_hops.bath.exponents import Exponents
+from hpc_hops.bath.channels import Channels, channels_of
+from hpc_hops.bath.common import CommonBath, common_bath
+from hpc_hops.bath.coupled import in_channels
+from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths, fit_baths
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.driver.budget import BATH, COOLING, PARTITION, WINDOW, Budget, Parts, budget_of
-from hpc_hops.driver.samples import common_width, pilot_shifts
+from hpc_hops.driver.samples import Deviations, deviations_of, pilot_shifts
 from hpc_hops.driver.window import SLACK, edge_sizes, longer_window, window_error
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.hierarchy.rules import limits
@@ -28,20 +30,26 @@ from hpc_hops.parallel.slab import Arrays, Saved
 
 MOST_WINDOWED = 20_001  # Frequencies. The weights of a window take 5 kB for each, and are made anew for every sweep.
 FEW_PEAKS = 4  # So many are followed to their end at little cost.
+# Of the window's share, where a job has a window only for the sake of a common bath. Its length then costs no rows.
+UNFELT = 0.01
 LARGEST_RATIO = 1e12  # Keeps an error finite where the range holds nothing.
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """`spectrum` is the job's, with the part of sampled disorder that all sites have in common as a Gaussian.
-    `deviations` are the σ_n that are left to sample, or None."""
+    """`spectrum` is the job's, with what all sites have in common: of the disorder as a Gaussian, and of the baths as
+    a line shape. `deviations` are what is left to sample, or None."""
 
     job: Job
     readout: Readout
     baths: Baths
     model: Model
     spectrum: Spectrum
-    deviations: Reals | None
+    deviations: Deviations | None
+
+    @cached_property
+    def channels(self) -> Channels:
+        return channels_of(self.job)
 
     @property
     def budget(self) -> Budget:
@@ -61,7 +69,7 @@ class Plan:
         width = spectrum.lorentzian_fwhm / 2 + spectrum.gaussian_fwhm / FWHM_PER_SIGMA
         pilots = np.zeros((1, self.model.sites)) if deviations is None else pilot_shifts(deviations, 0, 0)
         closed = job.hierarchy.truncation == "adaptive" and max(limits(job.hierarchy)) < 0
-        bath = job.bath.reorganizations(self.model.sites), job.bath.temperature
+        bath = self.channels.reorganizations, job.bath.temperature
         return make_thermal(self.model, job.aggregate.hamiltonian, *bath, width, pilots, closed)
 
     def cooling_errors(self, errors: Parts) -> Parts:
@@ -93,7 +101,8 @@ class Plan:
     def may_turn_to_sampling(self) -> bool:
         """The disorder is an exponent, and the job has left the choice to the program."""
         disorder = self.job.disorder
-        return disorder is not None and disorder.method is None and self.deviations is None and self.model.sites > 1
+        free = disorder is not None and disorder.method is None and self.deviations is None
+        return free and self.model.sites > 1 and bool(self.channels.variances.any())
 
     def bath_errors(self, values: Complexes) -> Reals:
         """The fit's estimate, which came from stand-in spectra, made relative to these if they are smaller."""
@@ -106,6 +115,8 @@ class Plan:
 
     def outgrows_window(self, sizes: Reals, doubt: Reals | float = 0.0) -> bool:
         """Whether edges of these sizes, less what is in `doubt` about them, show the window to be too short."""
+        if self.spectrum.common is not None and self.window >= self.spectrum.common.longest:
+            return False  # There is none longer, so the error stays.
         errors = window_error(sizes) * self.readout.present
         return bool(np.any(errors * (1 - doubt / np.maximum(sizes[0], TINY)) > SLACK * self.budget.share(WINDOW)))
 
@@ -125,36 +136,45 @@ def fit_job(
     """
     budget = budget_of(job)
     carry = not (sampled or job.disorder is None or _must_sample(job, job.disorder))
-    return fit_baths(
-        job, share or budget.share(BATH), earlier, budget.share(WINDOW) * gains_by_window(job), shortest, carry
-    )
+    gains = gains_by_window(job)
+    window_share = budget.share(WINDOW) * (1.0 if gains else UNFELT * bool(channels_of(job).common))
+    return fit_baths(job, share or budget.share(BATH), earlier, window_share, shortest, carry and gains, not gains)
 
 
 def gains_by_window(job: Job) -> bool:
-    """Whether c(t) is likely to end well before the hierarchy has forgotten: through an average, or through many peaks
-    that run out of step. A job that sets its own truncation or solver gets just that."""
+    """Whether c(t) is likely to end well before the hierarchy has forgotten: through an average, a common bath, or many
+    peaks that run out of step. A job that sets its own truncation or solver gets just that."""
     if job.hierarchy.truncation != "adaptive" or not method_of(job.solver.method).takes_window:
         return False
     if len(job.spectrum.frequencies) > MOST_WINDOWED:
         return False
-    peaks = max((family.peaks for family in families_of(job.bath, job.aggregate.sites)), default=0)
-    return job.disorder is not None or job.spectrum.gaussian_fwhm > 0 or peaks > FEW_PEAKS
+    peaks = max((family.peaks for family in families_of(job)), default=0)
+    return (
+        job.disorder is not None or job.spectrum.gaussian_fwhm > 0 or peaks > FEW_PEAKS or bool(channels_of(job).common)
+    )
 
 
-def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False) -> Plan:
-    """Disorder is sampled if the job calls for that or `sampled` does. Otherwise it is exactly one more exponent on
-    each site, p = σ², w = 0."""
-    coupled = on_each_site(baths.exponents)
-    if job.disorder is None:
-        return Plan(job, readout, baths, make_model(job.aggregate.hamiltonian, coupled), job.spectrum, None)
-    widths = job.disorder.site_fwhm
-    if not (sampled or _must_sample(job, job.disorder)):
-        still = [frozen(variance) for variance in (widths / FWHM_PER_SIGMA) ** 2]
-        model = make_model(job.aggregate.hamiltonian, merged(coupled + on_each_site(still)))
-        return Plan(job, readout, baths, model, job.spectrum, None)
-    spectrum = replace(job.spectrum, gaussian_fwhm=math.hypot(job.spectrum.gaussian_fwhm, common_width(widths)))
-    deviations = widths / FWHM_PER_SIGMA if len(widths) > 1 else None
-    return Plan(job, readout, baths, make_model(job.aggregate.hamiltonian, coupled), spectrum, deviations)
+def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False, like: Plan | None = None) -> Plan:
+    """Disorder is sampled if the job calls for that or `sampled` does. Otherwise it is exactly one more exponent in
+    each of its channels, p = σ², w = 0. A common bath has the ends and times that it has in `like`."""
+    channels, exponents, deviations, width = channels_of(job), baths.exponents, None, 0.0
+    if job.disorder is not None and (sampled or _must_sample(job, job.disorder)):
+        deviations = deviations_of(job.disorder)
+        width, deviations = deviations.common_fwhm, deviations if deviations.varies else None
+    elif job.disorder is not None:
+        made = {
+            pair: joined([pair[0], frozen(pair[1])]) for pair in set(zip(exponents, channels.variances, strict=True))
+        }
+        exponents = tuple(made[pair] for pair in zip(exponents, channels.variances, strict=True))
+        width = FWHM_PER_SIGMA * math.sqrt(channels.common_variance)
+    model = make_model(job.aggregate.hamiltonian, in_channels(channels, exponents) if exponents else [])
+    if job.disorder is not None and deviations is not None:
+        model = replace(model, pairs=job.disorder.pairs, deviations=deviations.couplings)
+    before = like and like.spectrum.common
+    spectrum, common = job.spectrum, common_bath(job, before if isinstance(before, CommonBath) else None)
+    if width or common:
+        spectrum = replace(spectrum, gaussian_fwhm=math.hypot(spectrum.gaussian_fwhm, width), common=common)
+    return Plan(job, readout, baths, model, spectrum, deviations)
 
 
 def _must_sample(job: Job, disorder: Disorder) -> bool:
@@ -164,6 +184,8 @@ def _must_sample(job: Job, disorder: Disorder) -> bool:
         return True
     if disorder.method is not None:
         return disorder.method == "sampling"
+    if disorder.is_general and job.hierarchy.max_particles is not None:  # Its quanta would belong to no one site.
+        return True
     broadened = job.spectrum.lorentzian_fwhm or job.spectrum.gaussian_fwhm
     damped = {site for part in job.bath.parts if part.density.damped for site in part.sites}
     bare = not broadened and len(damped) < job.aggregate.sites

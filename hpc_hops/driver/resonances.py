@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.aggregate.readout import readout_of, tilts_at
 from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.driver.budget import BATH
 from hpc_hops.driver.session import Session
@@ -18,7 +18,6 @@ from hpc_hops.job.checks import require_broadening
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Hierarchy, Job
 from hpc_hops.model.ranges import checked_range
-from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.memory import parse_size
@@ -111,6 +110,7 @@ def _trial_job(job: Job, window: tuple[float, float]) -> Job:
     job = replace(
         job,
         disorder=None,
+        literal=True,
         hierarchy=replace(job.hierarchy, form="number-state"),
         solver=replace(job.solver, method="sweep", groups=1),
     )
@@ -164,13 +164,13 @@ def _search(
             values.imag >= -pairs.depth
         )
         chosen = np.flatnonzero(inside)[np.argsort(values[inside].real)]
-        residues = np.zeros((len(chosen), len(names)), dtype=complex)
+        residues = np.zeros((len(chosen), len(readout.names)), dtype=complex)
         sites, electronic = np.zeros((len(chosen), job.aggregate.sites)), np.zeros(len(chosen))
         for same in degenerate_sets(values[chosen], resolution):
             residues[same], sites[same], electronic[same] = describe_space(view, pairs.vectors[chosen[same]], readout)
 
     position, fwhm = values[chosen].real + operator.origin, -2 * values[chosen].imag
-    strengths = dict(zip(readout.names, residues.T, strict=True))
+    strengths = dict(zip(readout.shown, readout.completed(residues.T, tilts_at(position, job)), strict=True))
     growing = np.sort_complex(values[values.imag > GROWING * resolution] + operator.origin)
     return Resonances(
         position=position,
@@ -189,12 +189,10 @@ def _search(
 
 
 def _rotational_strength(job: Job, position: Reals, strengths: dict[str, Complexes]) -> Reals | None:
-    """πν̃/2 times the cd weight. One cm⁻¹ Å D² is 10⁻⁴⁴ cgs."""
+    """πν̃/2 times the cd weight."""
     if "cd" not in strengths or job.units.natural:
         return None
-    units = job.units
-    factor = 1e-4 * WAVENUMBERS[units.energy] * ANGSTROMS[units.length] * DEBYES[units.dipole] ** 2
-    return np.asarray(factor * math.pi / 2 * position * strengths["cd"].real)
+    return np.asarray(job.units.rotational_strength * position * strengths["cd"].real)
 
 
 def _doubts(job: Job, growing: Complexes, count: int) -> list[str]:

@@ -11,7 +11,6 @@ from hpc_hops.driver.growth import GROWTH
 from hpc_hops.driver.plan import Plan
 from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.model.arrays import TINY, Reals
-from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # Typical costs: the samples on the largest level for a tolerance of 1e-2, with the lower levels counted in; the fixed
 # cost of a sample in rows; and what a row of the exponent's hierarchy costs in rows of a sample.
@@ -39,19 +38,22 @@ def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: floa
 
 
 def _frozen_shares(plan: Plan) -> Reals:
-    """Of each mode's quanta, the share that are those of the disorder: it lies in the slowest mode of each site."""
-    assert plan.job.disorder is not None
-    model, shares = plan.model, np.zeros(len(plan.model.rates))
-    order = np.lexsort((np.abs(model.rates[model.rungs.modes]), model.rungs.sites))
-    sites, firsts = np.unique(model.rungs.sites[order], return_index=True)
-    slowest = model.rungs.modes[order[firsts]]
-    shares[slowest] = (plan.job.disorder.site_fwhm[sites] / FWHM_PER_SIGMA) ** 2 / np.abs(model.prefactors[slowest])
+    """Of each mode's quanta, the share that are those of the disorder: it lies in the slowest mode of each bath."""
+    model, channels, shares = plan.model, plan.channels, np.zeros(len(plan.model.rates))
+    order = np.lexsort((np.abs(model.rates), model.rungs.mode_baths))
+    baths, firsts = np.unique(model.rungs.mode_baths[order], return_index=True)
+    slowest = order[firsts]
+    shares[slowest] = channels.variances[channels.of_baths[baths]] / np.abs(model.prefactors[slowest])
     return np.minimum(shares, 1.0)
 
 
 def describe_route(plan: Plan) -> str:
     job, words = plan.job, [f"{plan.model.sites:,} sites with up to {plan.model.rungs.most} exponents each"]
-    if job.disorder is not None and plan.model.sites > 1:
+    if plan.channels.operators:
+        words = [f"{plan.model.sites:,} sites with {len(plan.model.rates):,} exponents in all"]
+    if plan.spectrum.common is not None:
+        words.append("a common bath as a factor")
+    if job.disorder is not None and plan.model.sites > 1 and plan.channels.variances.any():
         words.append("disorder as an exponent" if plan.deviations is None else "disorder sampled")
     if math.isfinite(plan.window):
         words.append(f"a window of {job.units.duration(plan.window)}")

@@ -10,12 +10,13 @@ from typing import Protocol
 import numpy as np
 
 from hpc_hops.aggregate.forms import Forms
-from hpc_hops.bath.balance import reorganization_of
-from hpc_hops.bath.excitons import Excitons, Share
+from hpc_hops.bath.exact import exact_exponents
+from hpc_hops.bath.excitons import Excitons, Share, common_shares, shares_of_exponents
 from hpc_hops.bath.transform import decay, real_times
 from hpc_hops.driver.plan import Plan
 from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
+from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, EARLIER, with_edges
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.broadening import sampling
@@ -36,6 +37,7 @@ ROW_COST, POINT_COST = 7, 9
 TERM_COST = 2000  # What Python adds to a term of the cooling.
 # The same for a sample of the exciton theory: for N³, for N², for N times its times, and fixed.
 EXCITON_COSTS = (2, 350, 130, 10_000)
+ENTRIES_PER_OPERATOR = 8  # A general operator costs N², and as much again for each so many of its entries.
 
 
 @dataclass(eq=False)
@@ -190,10 +192,9 @@ class ByExcitons:
     times: Reals = np.zeros(0)
 
     def __init__(self, plan: Plan) -> None:
-        assert plan.deviations is not None
         spectrum, hamiltonian, length = plan.spectrum, plan.job.aggregate.hamiltonian, plan.window
         # Nothing here may depend on the parameters of an evaluation, so the band is that of the plan's model.
-        model, margin = plan.model, DEVIATIONS * plan.deviations.max()
+        model, margin = plan.model, band_margin(plan)
         levels = np.linalg.eigvalsh(model.couplings + np.diag(model.energies))
         frequencies = spectrum.frequencies - model.origin
         low, high = min(frequencies.min(), levels[0] - margin), max(frequencies.max(), levels[-1] + margin)
@@ -201,14 +202,21 @@ class ByExcitons:
         count = math.ceil(CLOSED * length / step)
         self._plan = plan
         self._theory = Excitons(
-            hamiltonian, plan.readout, _shares(plan), model.origin, step, count, plan.job.bath.temperature
+            hamiltonian,
+            plan.readout,
+            _shares(plan, step * count),
+            model.origin,
+            step,
+            count,
+            plan.job.bath.temperature,
+            model.pairs,
         )
         self._theory.tabulate(float(np.ptp(levels)) + 2 * margin, 1 / length)
         times = self._theory.times
         weights = step * np.where(times > 0, 1, 0.5) * window(times, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
         self._tops = with_edges(times, length) * weights
         self._phases = np.exp(1j * np.outer(times, frequencies))
-        self.cost = exciton_cost(len(levels), count)
+        self.cost = exciton_cost(plan, count)
 
     def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
         sums = Sums.empty(self._plan, count)
@@ -219,7 +227,7 @@ class ByExcitons:
 
     def derivatives(self, shifts: Reals, forms: Forms, wanted: Collection[str]) -> dict[str, Reals]:
         """Those of the samples' sum, as `Adjoint.sums` gives them."""
-        theory, sites, found = self._theory, shifts.shape[1], {}
+        theory, sites, found = self._theory, self._plan.model.sites, {}
 
         def spectra(correlations: Complexes) -> Reals:
             return np.asarray(((correlations * self._tops[0]) @ self._phases).real)
@@ -239,17 +247,22 @@ class ByExcitons:
         return found
 
 
-def exciton_cost(sites: int, times: int) -> float:
+def band_margin(plan: Plan) -> float:
+    """By how much samples may widen the band on each side."""
+    disorder = plan.job.disorder
+    return (
+        0.0 if plan.deviations is None or disorder is None else DEVIATIONS * disorder.felt_fwhm.max() / FWHM_PER_SIGMA
+    )
+
+
+def exciton_cost(plan: Plan, times: int) -> float:
     """Of one sample, in the unit of a lane's step through one entry."""
-    return float(np.dot(EXCITON_COSTS, [sites**3, sites**2, sites * times, 1]))
+    sites, pairs = plan.model.sites, zip(plan.channels.operators, plan.channels.parts, strict=True)
+    general = sites**2 * sum(len(each.weights) / ENTRIES_PER_OPERATOR + len(each) for each, part in pairs if part)
+    return float(np.dot(EXCITON_COSTS, [sites**3, sites**2, sites * times, 1])) + general
 
 
-def _shares(plan: Plan) -> Sequence[Share]:
-    """Sites whose exponents differ by a factor have one line shape."""
-    members: dict[bytes, list[int]] = {}
-    sizes = np.array([np.abs(site.prefactors).sum() for site in plan.baths.exponents])
-    for site in map(int, np.flatnonzero(sizes)):
-        own = plan.baths.exponents[site]
-        members.setdefault(own.rates.tobytes() + (own.prefactors / sizes[site]).round(9).tobytes(), []).append(site)
-    firsts = [(plan.baths.exponents[at[0]], at) for at in members.values()]
-    return [Share(own, np.array(at), sizes[at] / sizes[at[0]], reorganization_of(own)) for own, at in firsts]
+def _shares(plan: Plan, horizon: float) -> Sequence[Share]:
+    job = plan.job
+    shares = shares_of_exponents(plan.channels, plan.baths.exponents)
+    return shares + common_shares(job, lambda family: exact_exponents(family.densities, job.bath.temperature, horizon))

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import functools
+import math
 import warnings
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hpc_hops.model.arrays import Indices, Reals
+from hpc_hops.model.job import Disorder
+from hpc_hops.model.roots import common_variance, symmetric_root
+from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # Sample i belongs to sequence i mod REPLICAS. Their scatter measures the noise, which one Sobol sequence cannot tell.
 REPLICAS = 8
@@ -17,9 +22,53 @@ TRIALS = 2 * REPLICAS  # The first samples, on which the levels are compared.
 HALF_CELL = 2.0**-31  # Of the 30-bit Sobol points. It keeps them from 0, whose quantile is infinite.
 
 
-def site_shifts(deviations: Reals, seed: int, numbers: Indices) -> Reals:
-    """The shifts of the site energies in these samples, less their common part."""
-    return without_common_part(deviations, normal_samples(len(deviations), seed, numbers))
+@dataclass(frozen=True, eq=False)
+class Deviations:
+    """What is left to sample once the `common_fwhm` of all sites together has been taken out.
+
+    That is independent of the rest, and merely moves the spectrum. The `sites` have standard deviations of their own,
+    or else their shifts are a `root` times independent numbers. The `couplings` are those of the disorder's pairs.
+    """
+
+    sites: Reals
+    root: Reals | None
+    couplings: Reals
+    common_fwhm: float
+
+    def __len__(self) -> int:
+        """The shifts of a sample."""
+        return len(self.sites) + len(self.couplings)
+
+    @property
+    def varies(self) -> bool:
+        return len(self.couplings) > 0 or (len(self.sites) > 1 and (self.root is None or bool(self.root.any())))
+
+    def shifts(self, normal: Reals) -> Reals:
+        """A line for each of independent normal numbers."""
+        own, count = self.sites, len(self.sites)
+        shifts = normal * np.append(own, self.couplings)
+        if self.root is not None:
+            shifts[:, :count] = normal[:, :count] @ self.root
+        elif own.all():
+            shifts[:, :count] -= (shifts[:, :count] @ own**-2.0 / np.sum(own**-2.0))[:, None]
+        return shifts
+
+
+def deviations_of(disorder: Disorder) -> Deviations:
+    """For independent sites the common part is the mean of the shifts, weighted by 1/σ²."""
+    widths, root = disorder.site_fwhm, None
+    if disorder.correlation is None:
+        common = float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
+    else:
+        covariance = np.outer(widths, widths) * disorder.correlation.matrix
+        common = math.sqrt(common_variance(covariance))
+        root = symmetric_root(covariance - common**2, float(covariance.max())) / FWHM_PER_SIGMA
+    return Deviations(widths / FWHM_PER_SIGMA, root, disorder.pair_fwhm / FWHM_PER_SIGMA, common)
+
+
+def site_shifts(deviations: Deviations, seed: int, numbers: Indices) -> Reals:
+    """The shifts of the site energies in these samples, less their common part, and then those of the couplings."""
+    return deviations.shifts(normal_samples(len(deviations), seed, numbers))
 
 
 def normal_samples(sites: int, seed: int, numbers: Indices) -> Reals:
@@ -38,25 +87,13 @@ def normal_samples(sites: int, seed: int, numbers: Indices) -> Reals:
     return np.asarray(ndtri(points + HALF_CELL))
 
 
-def pilot_shifts(deviations: Reals, seed: int, level: int) -> Reals:
+def pilot_shifts(deviations: Deviations, seed: int, level: int) -> Reals:
     """Fresh samples for each level, so that rows are never judged on the samples for which they were chosen.
 
     They come in opposite pairs: every site is then low in half of them.
     """
     normal = np.random.default_rng([seed, REPLICAS, level]).normal(size=(PILOTS // 2, len(deviations)))
-    return without_common_part(deviations, np.vstack([normal, -normal]))
-
-
-def common_width(widths: Reals) -> float:
-    """Of the shifts' mean, weighted by 1/σ². That is independent of the rest, and merely moves the spectrum."""
-    return float(np.sum(widths**-2.0)) ** -0.5 if widths.all() else 0.0
-
-
-def without_common_part(deviations: Reals, normal: Reals) -> Reals:
-    shifts = deviations * normal
-    if deviations.all():
-        shifts -= (shifts @ deviations**-2.0 / np.sum(deviations**-2.0))[:, None]
-    return shifts
+    return deviations.shifts(np.vstack([normal, -normal]))
 
 
 @functools.lru_cache(maxsize=REPLICAS)

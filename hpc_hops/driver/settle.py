@@ -101,7 +101,7 @@ def _plan_after(session: Session, plan: Plan, share: float, detour: Detour, unbo
             return make_plan(job, plan.readout, plan.baths, sampled)
     else:
         session.progress.line("c(t) outlasts the window")
-    shortest = math.inf if unbounded else detour.window or plan.window
+    shortest = math.inf if unbounded and plan.spectrum.common is None else detour.window or plan.window
     with session.timing("bath"):
         baths = on_root(session.world, partial(fit_job, job, share, plan.baths, shortest, sampled))
     return make_plan(job, plan.readout, baths, sampled)

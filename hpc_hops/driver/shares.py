@@ -69,7 +69,7 @@ def shared_out(result: Result, found: Derivatives) -> Result:
     """The shares come from a solve of their own, so what that leaves of a signal is spread over them."""
     job, sites, missed = result.job, {}, 0.0
     for (name, signal), shares in zip(
-        result.signals.items(), shares_of(job.aggregate.dipoles, found.arrays[DIPOLES]), strict=True
+        result.signals.items(), shares_of(job.aggregate, found.arrays[DIPOLES]), strict=True
     ):
         rest: Reals = signal - shares.sum(axis=0)
         sizes = np.abs(shares) + TINY

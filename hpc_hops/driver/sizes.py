@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, wants_emission
+from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.driver.plan import Plan, gains_by_window, make_plan
 from hpc_hops.driver.samples import REPLICAS
@@ -31,6 +32,8 @@ LANE_ROW_BYTES, LANE_ENTRY_BYTES = 330, 70  # The vectors of eight samples, and 
 COOLING_ROW_BYTES, COOLED_BYTES = 700, 48  # The eight vectors that are stepped, and each that has been cooled.
 COOLED_VECTORS = (32, 16)  # So many nearly always give the partition function of a complex, and of a sample.
 EMITTING_PAIR_BYTES = 100  # For each pair of sites: the excitons that guide the cooling, and their overlaps.
+VARIED_ENTRY_BYTES = 44  # Where samples shift the couplings: the place, value, column and shift of each entry.
+RUNGS_PER_BYTE = 4
 LOWER_LEVELS = 1.6  # The smaller hierarchies on which disorder is sampled too, with the last.
 DICHROIC_PAIR_BYTES = 64  # For each pair of sites, beyond PAIR_BYTES: the complex inverses that CD and LD need.
 GAUSSIAN_POINT_BYTES = 3000  # For each frequency: the weights of a Gaussian broadening.
@@ -74,6 +77,8 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
         phases.append(size.rows * (SELECTION_ROW_BYTES + WEIGHING_BYTES * starts))
     if plan.readout.emits:  # What the cooling holds lasts through the phases that follow it.
         matrix += size.rows * _cooling_bytes(plan, vectors) + size.nonzeros * LANE_ENTRY_BYTES
+    matrix += size.rows * (plan.model.rungs.most // RUNGS_PER_BYTE) * bool(plan.channels.operators)  # The mask.
+    matrix += size.nonzeros * VARIED_ENTRY_BYTES * bool(len(plan.model.pairs))
     if plan.deviations is None:
         return matrix + size.rows * ROW_BYTES + max(phases)
     phases.append(size.rows * LANE_ROW_BYTES + size.nonzeros * LANE_ENTRY_BYTES)
@@ -114,7 +119,7 @@ def refuse_unpreparable(job: Job, spare: float) -> None:
     each = PAIR_BYTES + DICHROIC_PAIR_BYTES * bool(set(job.spectrum.signals) - {ABSORPTION.name, FLUORESCENCE.name})
     each += EMITTING_PAIR_BYTES * wants_emission(job.spectrum)
     dense, gaussian = each * sites**2, GAUSSIAN_POINT_BYTES * points * bool(job.spectrum.gaussian_fwhm or job.disorder)
-    gaussian = WINDOW_POINT_BYTES * points if gains_by_window(job) else gaussian
+    gaussian = WINDOW_POINT_BYTES * points if gains_by_window(job) or channels_of(job).common else gaussian
     if dense + gaussian > spare and max(dense, gaussian + FREQUENCY_BYTES * points) > TRIFLE:
         many = dense > gaussian + FREQUENCY_BYTES * points
         what = f"{sites:,} sites" if many else f"{points:,} frequencies"

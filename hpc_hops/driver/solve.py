@@ -87,7 +87,8 @@ def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outco
             return Outcome(selection.response, selection, (selection.matrix,), 1)
         outcome = _solve_on_groups(session, plan, selection, count)
     response = outcome.response
-    if outcome.ladder and (window := session.world.bcast(plan.longer_window(response.values, response.edges))):
+    unchecked = outcome.ladder or (selection is None and plan.spectrum.common)
+    if unchecked and (window := session.world.bcast(plan.longer_window(response.values, response.edges))):
         return Detour(selection, window)
     return outcome
 
@@ -129,7 +130,8 @@ def _solve_on_groups(session: Session, plan: Plan, selection: Selection | None, 
 
 
 def final_operator(session: Session) -> tuple[Operator, Plan, Selection | None]:
-    """The matrix on which `run` would solve the job, with one copy on all ranks. It must have no disorder."""
+    """The matrix on which `run` would solve the job, with one copy on all ranks. It must have no disorder, and be
+    literal."""
     job, comm = session.job, session.world
     refuse_unpreparable(job, session.spare())
     readout, baths = on_root(comm, lambda: (readout_of(job), fit_baths(job, budget_of(job).share(BATH))))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.aggregate.signals import middle_frequency
 from hpc_hops.bath.densities import Exponentials
 from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, PARTITION, TRUNCATION, WINDOW, Parts, Source
 from hpc_hops.driver.estimate import FEWEST_LEVELS, change, truncation_error
@@ -116,11 +117,12 @@ def make_result(
 
 def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, notes: tuple[str, ...]) -> Result:
     """Its warnings are the `notes`, the job's, those of the run, and last the reason for "not converged"."""
-    job, names, response, parts = plan.job, plan.readout.names, outcome.response, verdict.parts
+    job, readout, names, response = plan.job, plan.readout, plan.readout.shown, outcome.response
+    parts = {source: readout.completed_errors(part) for source, part in verdict.parts.items()}
     return Result(
         job=job,
         status=verdict.status,
-        signals=dict(zip(names, response.values.real, strict=True)),
+        signals=dict(zip(names, readout.completed(response.values.real), strict=True)),
         dispersion=response.values[plan.readout.lead].imag,
         error_estimates={} if verdict.fixed else dict(zip(names, map(float, plan.budget.total(parts)), strict=True)),
         error_parts={name: {source: float(part[i]) for source, part in parts.items()} for i, name in enumerate(names)},
@@ -136,10 +138,20 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
         warnings=(*notes, *job.warnings, *response.warnings, *verdict.warnings, *filter(None, [verdict.shortfall])),
         residuals=response.residuals,
         time=response.time,
-        correlation=response.correlation,
+        correlation=_as_stored(plan, response.correlation),
         origin=plan.model.origin,
         emission=emission_of(plan, response),
     )
+
+
+def _as_stored(plan: Plan, correlation: Complexes | None) -> Complexes | None:
+    """With any magnetic part in the last row alone, and free of ν̃₀."""
+    if correlation is None or plan.readout.tilts is None:
+        return correlation
+    stored = correlation.copy()
+    stored[plan.readout.chiral] -= correlation[-1]
+    stored[-1] *= middle_frequency(plan.spectrum)
+    return stored
 
 
 def emission_of(plan: Plan, response: Response) -> Emission | None:
@@ -211,6 +223,7 @@ def _last_step(plan: Plan, selection: Selection) -> str:
 
 
 def _shortfall(plan: Plan, parts: Parts, advice: dict[Source, str]) -> str | None:
+    parts = {source: plan.readout.completed_errors(part) for source, part in parts.items()}
     if (overrun := plan.budget.overrun(parts)) is None:
         return None
     return (
@@ -232,8 +245,9 @@ def _history(plan: Plan, selection: Selection | None) -> dict[str, np.ndarray]:
         [change(readout, level, earlier) for earlier, level in zip([levels[0], *levels], levels, strict=False)]
     )
     changes[0] = np.nan
-    for index, name in enumerate(readout.names):
-        columns |= {f"estimate_{name}": estimates[:, index], f"change_{name}": changes[:, index]}
+    estimates, changes = readout.completed_errors(estimates.T), readout.completed_errors(changes.T)
+    for index, name in enumerate(readout.shown):
+        columns |= {f"estimate_{name}": estimates[index], f"change_{name}": changes[index]}
     return columns
 
 

@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from hpc_hops.model.units import ANGSTROMS, DEBYES, NANOMETRES, WAVENUMBERS, unit_name
+from hpc_hops.model.units import ANGSTROMS, DEBYES, MAGNETON, NANOMETRES, WAVENUMBERS, unit_name
 
 # Each quantity's units, in cm⁻¹, Å and D. Files use more of them than a job can be written in.
 SIZES: dict[str, dict[str, float]] = {
@@ -15,12 +15,14 @@ SIZES: dict[str, dict[str, float]] = {
     | {"kJ/mol": 83.59347229, "kcal/mol": 349.7550881, "rad/ps": 5.308837459, "rad/fs": 5308.837459},
     "length": ANGSTROMS | {"pm": 0.01},
     "dipole": DEBYES | {"e angstrom": DEBYES["au"] / ANGSTROMS["bohr"], "e nm": 10 * DEBYES["au"] / ANGSTROMS["bohr"]},
+    "magnetism": {MAGNETON: 1.0},  # Programs differ by a factor of 2 in what they call its atomic unit.
 }
 # What a title is about, which tells whose unit it states.
 SUBJECTS = {
     "energy": r"energ|hamilton|coupl|freq|wave|mode|omega|width|fwhm|damping|reorg|spectral",
     "length": r"positi|coord|cent[re]|distan|geometr",
     "dipole": r"dipol|moment",
+    "magnetism": r"magneti",
     "ordinate": r"intensi|absorb|transmi|signal",
 }
 # Units that have no conversion here, or more than one, as an inverse time has.

@@ -13,19 +13,18 @@ from functools import lru_cache
 import numpy as np
 
 from hpc_hops.aggregate.forms import forms_of
-from hpc_hops.aggregate.readout import Readout
-from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, SIGNALS
+from hpc_hops.aggregate.readout import Readout, tilts_at
+from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, MAGNETIC, SIGNALS, with_magnetic_part
 from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.excitons import Excitons, shares_of_baths
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.proxy import HORIZON
-from hpc_hops.driver.samples import REPLICAS, common_width, normal_samples, without_common_part
+from hpc_hops.driver.samples import REPLICAS, deviations_of, normal_samples
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.setup import Setting, Setup
 from hpc_hops.fitting.tables import Tables
 from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.job import Job
-from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, flat_top
 from hpc_hops.solvers.fourier import window
 
@@ -55,6 +54,10 @@ class Made:
     shifts: Reals
     top: Reals
 
+    def moved(self, moves: Reals) -> Reals:
+        """The shifts, with the sites moved so far."""
+        return self.shifts + np.pad(moves, (0, self.shifts.shape[1] - len(moves)))
+
 
 class Side:
     """The absorption or the emission of one setting, on times that suit the `job`, for the spectra `numbers`."""
@@ -62,8 +65,8 @@ class Side:
     def __init__(self, setup: Setup, job: Job, numbers: Sequence[int], detail: Detail) -> None:
         data, self.numbers, self._detail = [setup.data[number] for number in numbers], numbers, detail
         lead = FLUORESCENCE if SIGNALS[data[0].signal].emits else ABSORPTION
-        self._names = tuple(dict.fromkeys([lead.name, *(each.signal for each in data)]))
-        proxy = followed(job, families_of(job.bath, job.aggregate.sites), LOST)
+        self._names = with_magnetic_part(dict.fromkeys([lead.name, *(each.signal for each in data)]), job.aggregate)
+        proxy = followed(job, families_of(job), LOST)
         # The lines may move by about the range, and what is folded back must still miss it.
         self._origin, self._reach = proxy.centre, proxy.reach
         step = 2 * math.pi / (2 * proxy.reach + np.ptp(job.spectrum.frequencies) / 2)
@@ -74,11 +77,15 @@ class Side:
         self._signals = [self._names.index(each.signal) for each in data]
         phases = [np.exp(1j * np.outer(self._times, each.frequencies - self._origin)) * each.factors for each in data]
         self._phases = [np.stack([each.real, -each.imag], axis=1).reshape(-1, each.shape[1]) for each in phases]
+        magnetic = job.aggregate.magnetic_dipoles is not None
+        self._tilts = [
+            tilts_at(each.frequencies, job) if magnetic and each.signal in MAGNETIC else None for each in data
+        ]
         self._tables = Tables(HORIZON * self._times[-1], self._reach)
         self._last: tuple[object, tuple[Readout, Reals]] = None, self._weights(job)
         # The samples come in opposite pairs, from one sequence.
         half = (
-            normal_samples(job.aggregate.sites, 0, REPLICAS * np.arange(detail.samples // 2))
+            normal_samples(job.aggregate.sites + len(job.disorder.pairs), 0, REPLICAS * np.arange(detail.samples // 2))
             if job.disorder
             else np.zeros(0)
         )
@@ -86,42 +93,44 @@ class Side:
 
     def made(self, job: Job) -> Made:
         aggregate, sites, detail, temperature = job.aggregate, job.aggregate.sites, self._detail, job.bath.temperature
-        geometry = np.array(
-            [aggregate.dipoles, aggregate.dipoles if aggregate.positions is None else aggregate.positions]
-        ).tobytes()
+        vectors = aggregate.dipoles, aggregate.positions, aggregate.magnetic_dipoles
+        geometry = np.array([each for each in vectors if each is not None]).tobytes()
         if self._last[0] != (geometry, job.spectrum.ld_axis):
             self._last = (geometry, job.spectrum.ld_axis), self._weights(job)
-        (readout, site_weights), families = self._last[1], families_of(job.bath, sites)
-        shares = shares_of_baths(job, families, [self._tables.sum_of(each.densities, temperature) for each in families])
+        (readout, site_weights), pairs = self._last[1], job.disorder.pairs if job.disorder else None
+        shares = shares_of_baths(job, lambda family: self._tables.sum_of(family.densities, temperature))
         excitons = Excitons(
-            aggregate.hamiltonian, readout, shares, self._origin, self._times[1], len(self._times), temperature
+            aggregate.hamiltonian, readout, shares, self._origin, self._times[1], len(self._times), temperature, pairs
         )
         excitons.tabulate(GAPS * self._reach, 1 / self._length)
         shifts: Reals = np.zeros((1, sites))
         gaussian = job.spectrum.gaussian_fwhm
         if job.disorder is not None:
-            widths = job.disorder.site_fwhm
-            rest = (1 - detail.variance) * self._narrowing * np.mean(widths**2)
-            gaussian = math.sqrt(gaussian**2 + detail.variance * common_width(widths) ** 2 + rest)
-            if sites > 1:
-                shifts = without_common_part(math.sqrt(detail.variance) * widths / FWHM_PER_SIGMA, self._normal)
+            deviations = deviations_of(job.disorder)
+            rest = (1 - detail.variance) * max(
+                self._narrowing * np.mean(job.disorder.felt_fwhm**2), deviations.common_fwhm**2
+            )
+            gaussian = math.sqrt(gaussian**2 + detail.variance * deviations.common_fwhm**2 + rest)
+            if deviations.varies:
+                shifts = math.sqrt(detail.variance) * deviations.shifts(self._normal)
         top = self._top * window(self._times, job.spectrum.lorentzian_fwhm, gaussian) / len(shifts)
         return Made(excitons, site_weights, shifts, top)
 
     def curves(self, made: Made, moves: Reals) -> list[Reals]:
         """With the sites moved so far."""
-        correlations = made.excitons.correlations(made.shifts + moves, np.zeros(len(made.shifts), int), 1)[0][0]
+        correlations = made.excitons.correlations(made.moved(moves), np.zeros(len(made.shifts), int), 1)[0][0]
         return self._at_points(correlations * made.top)
 
     def slopes(self, made: Made, moves: Reals) -> list[Reals]:
         """By each site's energy."""
         pairs = np.argwhere(np.eye(len(moves)))
-        return self._at_points(made.excitons.slopes(made.shifts + moves, made.site_weights, pairs) * made.top)
+        return self._at_points(made.excitons.slopes(made.moved(moves), made.site_weights, pairs) * made.top)
 
     def _at_points(self, correlations: Complexes) -> list[Reals]:
         return [
             correlations[signal].view(float) @ phases
-            for signal, phases in zip(self._signals, self._phases, strict=True)
+            + (0 if tilts is None else correlations[-1].view(float) @ phases * tilts)
+            for signal, phases, tilts in zip(self._signals, self._phases, self._tilts, strict=True)
         ]
 
     def _weights(self, job: Job) -> tuple[Readout, Reals]:

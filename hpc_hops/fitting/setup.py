@@ -15,7 +15,7 @@ from hpc_hops.fitting.data import Observed, observed
 from hpc_hops.fitting.space import Space, space_of
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.document import digest_of, job_document
-from hpc_hops.job.keys import line_width, overridden
+from hpc_hops.job.keys import line_width, needs_literal, overridden
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.fit import Data, Fit
 from hpc_hops.model.job import Job
@@ -94,7 +94,7 @@ def setup_of(job: Job) -> Setup:
             "measured spectrum. A result file has neither."
         )
     require_broadening(job)
-    width = line_width(job, Proxy(job, families_of(job.bath, job.aggregate.sites)).spectra[1][0])
+    width = line_width(job, Proxy(job, families_of(job)).spectra[1][0])
     space = space_of(job, fit, width)
     groups: dict[str, list[int]] = {}
     for number, given in enumerate(fit.data):
@@ -108,7 +108,8 @@ def setup_of(job: Job) -> Setup:
         spectra = [data[number] for number in numbers]
         frequencies, signals = _covering(own, spectra), [each.signal for each in spectra]
         grid = np.linspace(frequencies.min(), frequencies.max(), max(len(frequencies), FEWEST_POINTS))
-        settings.append(Setting(_asking(own, grid, signals, False), frozenset(first.overrides), tuple(numbers)))
+        asking = replace(_asking(own, grid, signals, False), literal=needs_literal(own, space.keys))
+        settings.append(Setting(asking, frozenset(first.overrides), tuple(numbers)))
         require_broadening(settings[-1].job)
         if not first.overrides:
             kept = _asking(job, frequencies, [*job.spectrum.signals, *signals], job.spectrum.by_site)

@@ -13,9 +13,20 @@ from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import EMPTY, Rows
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Indices, Int32s, Int64s, Masks
+from hpc_hops.model.arrays import Complexes, Indices, Int32s, Int64s, Keys, Masks, Numbers
 
 Block = tuple[Indices, Indices, Complexes]  # CSR: offsets, columns and values.
+
+
+@dataclass(frozen=True, eq=False)
+class Varied:
+    """The entries of couplings that samples shift: their rising `places` in the rank's own block, their `values`
+    without a shift, and which of a sample's `count` `shifts` each takes. Those of the sites come first."""
+
+    places: Int64s
+    values: Complexes
+    shifts: Keys
+    count: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +49,7 @@ class Matrix:
     own: Block
     other: Block
     ghosts: Indices
+    varied: Varied
 
     @property
     def local_rows(self) -> int:
@@ -52,6 +64,11 @@ class Matrix:
         if self.local_rows and self.members.keys[-1, 0] == EMPTY:
             return slice(int(self.members.offsets[-2]), self.local_rows)
         return slice(0, 0)
+
+    def whole_shifts(self, shifts: Numbers) -> Numbers:
+        """With zeros for the couplings, if the last axis has only the sites."""
+        missing = np.zeros((*shifts.shape[:-1], self.varied.count - shifts.shape[-1]))
+        return np.concatenate([shifts, missing], axis=-1)
 
 
 def count_hops(model: Model, rows: Rows) -> Int64s:
@@ -76,7 +93,34 @@ def assemble(
     ghosts, places = np.unique(other[1], return_inverse=True)
     nonzeros = comm.allreduce(len(own[1]) + len(other[1]))
     other = (other[0], places.astype(PETSc.IntType), other[2])
-    return Matrix(model.origin, symmetric, total, nonzeros, first, rows, mask, diagonal, own, other, ghosts)
+    return Matrix(
+        model.origin,
+        symmetric,
+        total,
+        nonzeros,
+        first,
+        rows,
+        mask,
+        diagonal,
+        own,
+        other,
+        ghosts,
+        _varied(model, rows, own),
+    )
+
+
+def _varied(model: Model, rows: Rows, own: Block) -> Varied:
+    """A coupling joins two rows of one state, and those lie on one rank."""
+    count = model.sites + len(model.pairs)
+    if not len(model.pairs):
+        return Varied(np.zeros(0, np.int64), np.zeros(0, complex), np.zeros(0, np.uint32), count)
+    numbers = np.zeros((model.sites,) * 2, np.uint32)
+    numbers[model.pairs, model.pairs[:, ::-1]] = np.arange(model.sites, count)[:, None]
+    (offsets, columns, values), states = own, rows.states()
+    lines = np.repeat(np.arange(len(rows), dtype=columns.dtype), np.diff(offsets))
+    shifts = numbers[rows.sites[lines], rows.sites[columns]]
+    places = np.flatnonzero((shifts > 0) & (states[lines] == states[columns]))
+    return Varied(places, values[places], shifts[places], count)
 
 
 def _block(counts: Int64s) -> Block:

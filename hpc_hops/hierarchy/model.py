@@ -14,7 +14,7 @@ from hpc_hops.bath.exponents import NONE
 from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rungs import Rungs, make_rungs
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.arrays import SMALL, Complexes, Indices, Reals
 
 MAX_MODES = native.EMPTY >> native.QUANTA_BITS  # What a word of a key can number.
 
@@ -23,7 +23,8 @@ MAX_MODES = native.EMPTY >> native.QUANTA_BITS  # What a word of a key can numbe
 class Model:
     """H, less its mean site energy `origin`, and the exponents of all baths in one list.
 
-    An entry of that list is a *mode*. The `rungs` say how each couples to the sites.
+    An entry of that list is a *mode*. The `rungs` say how each couples to the sites. Samples of the disorder shift
+    the couplings of the `pairs` of sites, with the standard `deviations`.
     """
 
     origin: float
@@ -32,6 +33,8 @@ class Model:
     prefactors: Complexes
     rates: Complexes
     rungs: Rungs
+    pairs: Indices
+    deviations: Reals
 
     @property
     def sites(self) -> int:
@@ -42,18 +45,31 @@ class Model:
         """L_nm² p_j of each rung."""
         return self.rungs.weights**2 * self.prefactors[self.rungs.modes]
 
+    @property
+    def mean_squares(self) -> Reals:
+        """Of each V_nm over the samples."""
+        squares = self.couplings**2
+        for first, second in (self.pairs.T, self.pairs.T[::-1]):
+            squares[first, second] += self.deviations**2
+        return squares
+
     @cached_property
     def scale(self) -> float:
         """An energy that is typical of the entries of A near k = 0. Never zero."""
-        squares = np.sum(self.energies**2) + np.sum(self.couplings**2) + np.abs(self.strengths).sum()
+        squares = np.sum(self.energies**2) + np.sum(self.mean_squares) + np.abs(self.strengths).sum()
         return float(np.sqrt(squares / self.sites)) or 1.0
 
     @cached_property
     def neighbours(self) -> native.Couplings:
         """The couplings as the assembly kernels take them. A site is its own neighbour."""
         linked = (self.couplings != 0) | np.eye(self.sites, dtype=bool)
+        linked[self.pairs, self.pairs[:, ::-1]] = True
         offsets = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int64)
-        return native.Couplings(self.couplings, offsets, np.nonzero(linked)[1].astype(np.int32))
+        # The kernels take a zero for no coupling, and a shift needs its entry.
+        couplings = (
+            np.where(linked & (self.couplings == 0), SMALL, self.couplings) if len(self.pairs) else self.couplings
+        )
+        return native.Couplings(couplings, offsets, np.nonzero(linked)[1].astype(np.int32))
 
     def with_couplings(self, hamiltonian: Reals) -> Model:
         """The same, but for the V_nm, which are those of `hamiltonian`."""
@@ -82,4 +98,6 @@ def make_model(hamiltonian: Reals, baths: Sequence[CoupledBath]) -> Model:
         prefactors=prefactors[used],
         rates=rates[used],
         rungs=make_rungs([bath.coupling for bath in baths], mode_baths[used], len(energies)),
+        pairs=np.zeros((0, 2), np.int64),
+        deviations=np.zeros(0),
     )

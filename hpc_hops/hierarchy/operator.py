@@ -20,7 +20,11 @@ class Operator(Matrix):
     mat: Any
 
     def shift_sites(self, shifts: Reals) -> None:
-        """Move the sites by these energies from where `diagonal` has them, in place. Collective."""
+        """Move the sites by these energies from where `diagonal` has them, in place. Collective.
+
+        Any further `shifts` move the couplings of the model's pairs from where they were assembled.
+        """
+        self.own[2][self.varied.places] = self.varied.values + self.whole_shifts(shifts)[self.varied.shifts]
         diagonal = self.mat.createVecLeft()
         diagonal.array = self.diagonal + shifts[self.row_sites]
         self.mat.setDiagonal(diagonal)

@@ -131,7 +131,7 @@ def _surroundings(model: Model, caps: tuple[int, int, int]) -> native.Surroundin
     rungs, strengths = model.rungs, model.strengths / model.scale**2
     sizes, speeds = np.abs(strengths), np.abs(rates[rungs.modes]) ** 2
     shifts = (-1j * strengths * rates[rungs.modes].conj()).real / (speeds + sizes)
-    squares = ((model.couplings / model.scale) ** 2).astype(np.float32)
+    squares = (model.mean_squares / model.scale**2).astype(np.float32)
     energies = model.energies / model.scale + np.bincount(rungs.sites, shifts, model.sites)
     spreads = squares.sum(axis=1) + np.bincount(rungs.sites, sizes**2 / (sizes + speeds), model.sites) + LEAST_SPREAD
     order = np.argsort(-squares, axis=1).astype(np.int32)

@@ -8,11 +8,13 @@ then lowers the energy by p ∫₀^β (1 − u/β) exp(iwu) K_n(u) du. That is t
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from hpc_hops.aggregate.couplings import disturbed
 from hpc_hops.bath.balance import faintness, inverse_of
 from hpc_hops.bath.strip import rise
 from hpc_hops.hierarchy.model import Model
@@ -47,7 +49,7 @@ class Thermal:
         """The levels and states of `guide`, or of `bare` as it is `now`, with these shifts."""
         hamiltonian = self.bare if now else self.guide
         if shifts.any() or not np.allclose(hamiltonian, self.guide, rtol=0, atol=ROUNDING * self.model.scale):
-            return _diagonalised(hamiltonian + np.diag(shifts))
+            return _diagonalised(disturbed(hamiltonian, shifts, self.model.pairs))
         return self._unshifted
 
     @cached_property
@@ -83,7 +85,7 @@ def make_thermal(
     first = min(FIRST_PANEL / max(np.abs(model.rates).max(initial=0), model.scale), beta / 8)
     half = np.append(0.0, np.geomspace(first, beta / 2, math.ceil(math.log(beta / first, PANEL_RATIO))))
     middles, widths = (half[1:] + half[:-1]) / 2, np.diff(half)
-    returns = _returns(guide, pilots, middles, beta)
+    returns = _returns((disturbed(guide, shifts, model.pairs) for shifts in pilots), middles, beta)
     escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, length / 2)), first)
     # A partner is largest at u = β, so its integral is taken from that end.
     w, partners = model.rates, model.rates.imag < 0
@@ -94,23 +96,37 @@ def make_thermal(
     shares = np.where(partners[:, None], middles / beta, 1 - middles / beta)
     integrals = ends[:, None] * (near * shares + far * (1 - shares))
     rungs = model.rungs
-    closures = -(rungs.weights**2) * np.einsum("ru,ru->r", integrals[rungs.modes], returns[rungs.sites])
+    closures = -(rungs.weights**2) * np.einsum("ru,ru->r", integrals[rungs.modes], returns[rungs.partners])
     moments = ends[:, None] * (near + far) * middles * (1 - middles / beta)
-    dressing = np.bincount(
-        rungs.sites, np.einsum("ru,ru->r", moments[rungs.modes], returns[rungs.sites]).real, model.sites
-    )
-    narrowing = np.exp(-np.add.outer(dressing, dressing).clip(0, MOST_DRESSING) / 2 * (1 - np.eye(model.sites)))
+    each = np.einsum("ru,ru->r", moments[rungs.modes], returns[rungs.sites]).real
+    narrowing = np.exp(-_dressing(model, each).clip(0, MOST_DRESSING) / 2 * (1 - np.eye(model.sites)))
     guide, bare = guide * narrowing, bare * narrowing
     return Thermal(
         temperature, model, guide, bare, reorganizations, length, closures * closed, escapes, bool(pilots.any())
     )
 
 
-def _returns(hamiltonian: Reals, pilots: Reals, times: Reals, beta: float) -> Reals:
-    """K_n(u), as sites × times."""
-    both, there = np.zeros((len(hamiltonian), len(times))), np.zeros((len(hamiltonian), 1))
-    for shifts in pilots:
-        levels, states = np.linalg.eigh(hamiltonian + np.diag(shifts))
+def _dressing(model: Model, each: Reals) -> Reals:
+    """For each two sites, Σ_j (L_nn − L_mm)² times what `each` rung of mode j would give with a weight of 1."""
+    rungs = model.rungs
+    diagonal = rungs.sites == rungs.partners
+    own = np.bincount(rungs.sites, each * rungs.weights**2 * diagonal, model.sites)
+    dressing = np.add.outer(own, own)
+    several = diagonal & (np.bincount(rungs.modes, diagonal, len(model.rates))[rungs.modes] > 1)
+    if several.any():
+        modes, columns = np.unique(rungs.modes[several], return_inverse=True)
+        roots = np.zeros((model.sites, len(modes)), complex)
+        roots[rungs.sites[several], columns] = (rungs.weights * np.sqrt(each + 0j))[several]
+        dressing -= 2 * (roots @ roots.T).real
+    return np.asarray(dressing, float)
+
+
+def _returns(hamiltonians: Iterable[Reals], times: Reals, beta: float) -> Reals:
+    """K_n(u) over these samples, as sites × times."""
+    both: Reals = np.zeros(())
+    there: Reals = np.zeros(())
+    for hamiltonian in hamiltonians:
+        levels, states = np.linalg.eigh(hamiltonian)
         early, late, whole = (
             states**2 @ np.exp(-np.outer(levels - levels[0], u)) for u in (times, beta - times, [beta])
         )

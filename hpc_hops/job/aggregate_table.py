@@ -10,7 +10,7 @@ from hpc_hops.aggregate.couplings import coupling_constant, point_dipole
 from hpc_hops.errors import InputError
 from hpc_hops.job.built import Piece, build_pieces, sites_of
 from hpc_hops.job.by_residue import Sites
-from hpc_hops.job.layouts import as_matrix, as_vectors, check_sites, holds_frames
+from hpc_hops.job.layouts import as_matrix, as_vectors, check_sites, holds_frames, in_order
 from hpc_hops.job.schema import BUILDERS, COUPLING_RULES
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, source_of
@@ -40,7 +40,7 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
     if "hamiltonian" in section:
         _refuse_own(pieces, ("energy", "coupling"), "aggregate.hamiltonian")
         source = source_of(section, "hamiltonian")
-        given = _in_order(source, source.converted(as_matrix(source, fits), units, "energy"), named)
+        given = in_order(source, source.converted(as_matrix(source, fits), units, "energy"), named.order)
     else:
         given = _energies(section, pieces, named, vectors, units)
     sites = len(given)
@@ -60,13 +60,22 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
         given += 0.0  # Turns −0 into 0.
         np.fill_diagonal(given, energies)
     labels = tuple(label for piece in pieces for label in piece.labels)
-    return Aggregate(given, dipoles, positions, labels), named if pieces else sites_of([], sites)
+    named = named if pieces else sites_of([], sites)
+    magnetic = _magnetic_dipoles(section, sites, named, units)
+    if magnetic is not None and positions is None and sites == 1:  # The CD of one molecule is the same anywhere.
+        positions = np.zeros((1, 3))
+    return Aggregate(given, dipoles, positions, labels, magnetic_dipoles=magnetic), named
 
 
-def _in_order(source: Source, matrix: Reals, sites: Sites) -> Reals:
-    """A matrix whose labels are the residues, in the order of the sites."""
-    order = sites.order(source, source.table.names or source.table.labels, len(matrix))
-    return matrix if (np.diff(order) > 0).all() else matrix[np.ix_(order, order)]
+def _magnetic_dipoles(section: Section, sites: int, named: Sites, units: Units) -> Reals | None:
+    if "magnetic_dipoles" not in section:
+        return None
+    if units.natural:
+        problem = 'are in Bohr magnetons, which have no size beside units.energy = "natural". Use a real unit.'
+        raise section.error(problem, "magnetic_dipoles")
+    source = source_of(section, "magnetic_dipoles")
+    vectors = source.converted(as_vectors(source, sites), units, "magnetism")
+    return vectors[named.order(source, source.table.names, sites)]
 
 
 def _has_vectors(source: Source, sites: int) -> bool:
@@ -186,4 +195,4 @@ def _coupling_matrix(section: Section, named: Sites, sites: int, units: Units) -
             "matrix as `hamiltonian`.",
             "couplings",
         )
-    return np.array(_in_order(source, source.converted(couplings, units, "energy"), named))
+    return np.array(in_order(source, source.converted(couplings, units, "energy"), named.order))

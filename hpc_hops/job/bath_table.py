@@ -11,44 +11,28 @@ from hpc_hops.bath.densities import KINDS, RengerMarcus
 from hpc_hops.errors import InputError
 from hpc_hops.job.bath_files import modes_fields, table_fields
 from hpc_hops.job.by_residue import Sites
+from hpc_hops.job.coupling_keys import read_coupling
 from hpc_hops.job.layouts import as_list
 from hpc_hops.job.schema import BATH_PARTS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import Bath, BathPart
+from hpc_hops.model.job import Aggregate, Bath, BathPart
 from hpc_hops.model.units import WAVENUMBERS, Units
 
 
-def read_bath(section: Section, units: Units, sites: Sites) -> Bath:
+def read_bath(section: Section, units: Units, aggregate: Aggregate, sites: Sites) -> Bath:
     if "pade_terms" in section and section.get("fit") == "correlation":
         raise section.error('has no part in fit = "correlation". Remove one of them.', "pade_terms")
     parts = []
     for kind, keys in BATH_PARTS.items():
         for part in section.parts(kind, keys):
-            parts.append(BathPart(_density(kind, part, units), _sites(part, sites)))
+            parts.append(BathPart(_density(kind, part, units), **read_coupling(part, units, aggregate, sites)))
             if kind != "exponentials":
                 section.need("temperature", "it as an energy" if units.natural else "it in kelvin")
     temperature = section.get("temperature", 0.0) * units.kelvin
     return Bath(temperature, tuple(parts), section.get("pade_terms"), section.get("fit"))
-
-
-def _sites(part: Section, named: Sites) -> tuple[int, ...]:
-    part.exclude("residues", "sites")
-    if "residues" in part:
-        return named.named(part, "residues")
-    count = len(named.residues)
-    sites: set[int] = set()
-    for first, last in part.get("sites", [(1, count)]):
-        if last > count:
-            raise part.error(f"names site {last}, but sites count from 1 to {count}.", "sites")
-        if twice := sites.intersection(range(first - 1, last)):
-            raise part.error(f"names site {min(twice) + 1} twice. Name it once.", "sites")
-        sites.update(range(first - 1, last))
-    if len(sites) < count:
-        named.warn_of_order(part, "sites")
-    return tuple(sorted(sites))
 
 
 def _density(kind: str, part: Section, units: Units) -> Density:

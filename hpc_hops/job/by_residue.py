@@ -28,7 +28,9 @@ class Sites:
     def __init__(self, residues: Sequence[Residue | None], unsorted: str = "") -> None:
         self.residues, self.unsorted, self._directory = residues, unsorted, Directory(residues)
 
-    def values(self, section: Section, key: str, units: Units, quantity: str, wavelengths: bool = False) -> Reals:
+    def values(
+        self, section: Section, key: str, units: Units, quantity: str | None, wavelengths: bool = False
+    ) -> Reals:
         """An array with an entry for each site if it is by residue, and otherwise the list as it was given."""
         source = self._inline(section, key) or source_of(section, key)
         table, by = source.table, source.options.get("by")
@@ -68,12 +70,12 @@ class Sites:
             )
 
     def named(self, section: Section, key: str) -> tuple[int, ...]:
-        """The sites of a list of residues."""
+        """The sites of a list of residues, in its order."""
         self._require_residues(section, key)
         found = [(name, self._directory.find(name)) for name in section.get(key)]
         if unknown := [name for name, sites in found if not sites]:
             raise section.error(self._unknown(unknown), key)
-        return tuple(sorted({site for _, sites in found for site in sites}))
+        return tuple(dict.fromkeys(site for _, sites in found for site in sorted(sites)))
 
     def _inline(self, section: Section, key: str) -> Source | None:
         """From a table such as { 371 = 12410, "*" = 12500 }, which may also have a unit."""

@@ -8,12 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from hpc_hops.aggregate.couplings import point_dipole_rows, squared_distances
-from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.aggregate.signals import MAGNETIC, SIGNALS
 from hpc_hops.bath.sharp import sharp_lines
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import kind_of
 from hpc_hops.model.arrays import SMALL, Indices, Reals
 from hpc_hops.model.job import Aggregate, Job
+from hpc_hops.model.methods import EXCITONS
 from hpc_hops.model.units import ANGSTROMS, DEBYES, FWHM_PER_SIGMA, WAVENUMBERS, Units
 
 # Large aggregates are judged by this many of their sites, evenly spread.
@@ -23,6 +24,7 @@ SAMPLE = 100
 ENTRIES, COUPLINGS, FREQUENCIES = (10, 2e5), (0.1, 2e4), (1, 1e5)
 WEAKEST, STRONGEST = 0.5, 2e4  # The same for a reorganization energy.
 DIPOLES, DISTANCES, HOTTEST = (1e-3, 50), (2.5, 100), 2000  # The same in D, in Å between neighbours, and in K.
+MOST_MAGNETONS = 50  # Large helicenes have a few.
 # Site energies above this many cm⁻¹ are absolute ones, and then differ by less than this factor.
 OPTICAL, OUTLIER = 5000, 5
 # The least overlap with point-dipole couplings, which are rough for close pigments.
@@ -31,18 +33,42 @@ KRYLOV_STEPS = 5  # They give the first ten moments of the spectrum.
 BRIGHT = 0.01  # A line is mentioned if it has this share of the strongest one's intensity.
 
 
+def require_meaning(job: Job) -> None:
+    """Refuse keys that have no meaning beside a general coupling or a magnetic dipole."""
+    general = [f"bath.{kind_of(part)}" for part in job.bath.parts if part.is_general]
+    if job.disorder is not None and job.disorder.is_general and job.disorder.method == "exponent":
+        general.append('the disorder, with method = "exponent",')
+    if general and job.hierarchy.max_particles is not None and job.solver.method != EXCITONS:
+        raise InputError(
+            f"{job.source}: hierarchy.max_particles counts the sites that have quanta, but {general[0]} is shared, "
+            "correlated or on bonds, so its quanta belong to no one site. Use hierarchy.max_modes, or leave it out."
+        )
+    if _has_magnetic_signal(job) and (lowest := job.spectrum.frequencies.min()) <= 0:
+        raise InputError(
+            f"{job.source}: the part of aggregate.magnetic_dipoles is divided by the frequency, and the frequencies "
+            f"begin at {lowest:g}. Count the energies from the ground state, and let spectrum.range begin above zero."
+        )
+
+
+def _has_magnetic_signal(job: Job) -> bool:
+    return job.aggregate.magnetic_dipoles is not None and any(name in MAGNETIC for name in job.spectrum.signals)
+
+
 def require_broadening(job: Job) -> None:
     """Refuse a job whose spectrum has lines of zero width. A list of resonances can do without this."""
     if job.spectrum.lorentzian_fwhm or job.spectrum.gaussian_fwhm:
         return
     remedy = "spectrum.lorentzian_fwhm or spectrum.gaussian_fwhm, or list them with `hpc-hops resonances`."
-    broad = np.zeros(job.aggregate.sites, dtype=bool) if job.disorder is None else job.disorder.site_fwhm > 0
+    broad = np.zeros(job.aggregate.sites, dtype=bool) if job.disorder is None else job.disorder.felt_fwhm > 0
     for part in job.bath.parts:
-        broad[list(part.sites)] |= part.density.damped
+        broad[list(part.sites)] |= part.density.damped & (part.strengths > 0)
     # A site can share in the width only of the sites that it is coupled to, directly or not.
-    front = broad.copy()
+    front, bonds = broad.copy(), [part.bonds for part in job.bath.parts if part.bonds is not None]
     while front.any() and not broad.all():
-        front = job.aggregate.hamiltonian[front].any(axis=0) & ~broad
+        bonded = [site for pairs in bonds for site in pairs[front[pairs].any(axis=1)].ravel()]
+        front = job.aggregate.hamiltonian[front].any(axis=0)
+        front[bonded] = True
+        front &= ~broad
         broad |= front
     strengths = np.sum(job.aggregate.dipoles**2, axis=1)
     sharp = np.flatnonzero(~broad & (strengths > 0))
@@ -72,6 +98,7 @@ def doubts(job: Job) -> Iterator[str]:
         yield from _energy_doubts(job.aggregate.hamiltonian, job.units)
         yield from _bath_doubts(job)
         yield from _size_doubts(job.aggregate, job.units)
+        yield from _magnetic_doubts(job)
     yield from _geometry_doubts(job.aggregate)
     yield from _range_doubts(job)
 
@@ -120,7 +147,8 @@ def _bath_doubts(job: Job) -> Iterator[str]:
         if name == "bath.exponentials" or not density.reorganization:
             continue
         # One weak mode among others is usual; a weak table, list of modes or whole bath is not.
-        alone = name in ("bath.table", "bath.modes") or totals[part.sites[0]] * WAVENUMBERS[units.energy] < WEAKEST
+        total = max(totals[part.sites[0]], density.reorganization if part.is_general else -math.inf)
+        alone = name in ("bath.table", "bath.modes") or total * WAVENUMBERS[units.energy] < WEAKEST
         strength = f"the reorganization energy λ of {name}"
         found = list(_implausible(strength, density.reorganization, units, WEAKEST if alone else 0, STRONGEST))
         yield from found or _implausible(f"the highest frequency of {name}", density.scales[1], units, *FREQUENCIES)
@@ -141,6 +169,21 @@ def _size_doubts(aggregate: Aggregate, units: Units) -> Iterator[str]:
                 f"neighbouring sites are {typical:.3g} {units.length} apart, which is implausible for coupled "
                 "molecules. Check units.length, or the `unit` of the positions."
             )
+
+
+def _magnetic_doubts(job: Job) -> Iterator[str]:
+    if job.aggregate.magnetic_dipoles is None or not _has_magnetic_signal(job):
+        return
+    if (longest := np.linalg.norm(job.aggregate.magnetic_dipoles, axis=1).max()) > MOST_MAGNETONS:
+        yield (
+            f"the longest magnetic dipole is {longest:.4g} Bohr magnetons, which is implausible. Check its unit, and "
+            "that each is taken about its own site's centre."
+        )
+    if (typical := np.median(np.diag(job.aggregate.hamiltonian))) * WAVENUMBERS[job.units.energy] < OPTICAL / OUTLIER:
+        yield (
+            f"the site energies are about {typical:.4g} {job.units.energy}. With magnetic dipoles they must count "
+            "from the ground state, since that part of the signal is divided by the frequency."
+        )
 
 
 def _geometry_doubts(aggregate: Aggregate) -> Iterator[str]:

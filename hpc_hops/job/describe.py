@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.bath.channels import name_coupling
 from hpc_hops.job.document import job_document, kind_of
 from hpc_hops.model.job import BathPart, Job
-from hpc_hops.model.wording import name_sites
 
 LISTED = 30
 MATRIX = 10
@@ -58,6 +58,10 @@ def _sites(job: Job, most: int | None) -> Iterator[str]:
     columns |= {f"dipole {axis}": values for axis, values in zip("xyz", aggregate.dipoles.T, strict=True)}
     if aggregate.positions is not None:
         columns |= dict(zip("xyz", aggregate.positions.T, strict=True))
+    if aggregate.magnetic_dipoles is not None:
+        columns |= {
+            f"magnetic {axis}": values for axis, values in zip("xyz", aggregate.magnetic_dipoles.T, strict=True)
+        }
     yield "  site" + "".join(f"{name:>11}" for name in columns)
     for site in range(aggregate.sites)[:most]:
         numbers = "".join(f" {round(values[site], 12) + 0.0:>10.6g}" for values in columns.values())
@@ -83,8 +87,8 @@ def _part(part: BathPart, sites: int) -> str:
     keys = [
         f"{key} = {_value(value)}" for key, value in values.items() if value is not None and key != "reorganization"
     ]
-    where = "all sites" if len(part.sites) == sites else name_sites(part.sites)
-    return f"{kind_of(part)} on {where}: reorganization = {part.density.reorganization:.6g}, {', '.join(keys)}"
+    start = f"{kind_of(part)} {name_coupling(part, sites)}"
+    return f"{start}: reorganization = {part.density.reorganization:.6g}, {', '.join(keys)}"
 
 
 def _settings(table: dict[str, Any], *keys: str) -> Iterator[str]:
@@ -96,6 +100,6 @@ def _value(value: Any) -> str:
         if value.size <= 8:
             return f"[{', '.join(_value(item) for item in value)}]"
         if value.ndim > 1:
-            return _count(len(value), "pair")
+            return _count(len(value), "pair") if value.shape[1] == 2 else " × ".join(map(str, value.shape))
         return f"{len(value):,} values from {value.min():.6g} to {value.max():.6g}"
     return f"{value:.6g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.bath.densities import KINDS
-from hpc_hops.model.job import BathPart, Job
+from hpc_hops.model.job import BathPart, Job, SiteCorrelation
 
 MODE_KEYS = {"frequencies": "frequency", "reorganizations": "reorganization", "dampings": "damping"}
 
@@ -34,7 +34,9 @@ def job_document(job: Job) -> dict[str, Any]:
         "hierarchy": _given(job.hierarchy),
         "solver": solver,
     }
-    return document if job.disorder is None else document | {"disorder": _given(job.disorder)}
+    if job.disorder is None:
+        return document
+    return document | {"disorder": _given(job.disorder, "correlation") | _correlation(job.disorder.correlation)}
 
 
 def kind_of(part: BathPart) -> str:
@@ -53,7 +55,23 @@ def _part(part: BathPart, sites: int) -> dict[str, Any]:
         keys = {MODE_KEYS[name]: value for name, value in keys.items()}
     elif kind_of(part) == "table":
         keys["convention"] = "J"
-    return keys if len(part.sites) == sites else keys | {"sites": np.array(part.sites) + 1}
+    return keys | coupling_keys(part, sites)
+
+
+def coupling_keys(part: BathPart, sites: int) -> dict[str, Any]:
+    """Those that say how it acts on an aggregate of so many sites."""
+    if part.bonds is not None:
+        return {"bonds": part.bonds + 1}
+    keys = {} if len(part.sites) == sites else {"sites": np.array(part.sites) + 1}
+    return keys | _correlation(part.correlation) | ({} if part.shared is None else {"shared": part.shared})
+
+
+def _correlation(correlation: SiteCorrelation | None) -> dict[str, Any]:
+    if correlation is None:
+        return {}
+    return (
+        {"correlation_length": correlation.length} if correlation.length else {"correlation_matrix": correlation.matrix}
+    )
 
 
 def _undone(product: float, factor: float) -> float:

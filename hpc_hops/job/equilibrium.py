@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.bath.balance import imbalance
-from hpc_hops.bath.families import given_exponents
+from hpc_hops.bath.channels import channels_of, given_among
 from hpc_hops.errors import InputError
 from hpc_hops.model.job import Job
 from hpc_hops.model.methods import EXCITONS
@@ -39,7 +39,8 @@ def require_equilibrium(job: Job) -> None:
             raise InputError(
                 f'{job.source}: spectrum.signals has "{name}", which cannot be combined with {key}: {reason}'
             )
-    given = given_exponents(bath, job.aggregate.sites)
+    channels = channels_of(job)
+    given = [*channels.given, given_among(channels.common)]
     for exponents in dict.fromkeys(given):
         if not imbalance(exponents, bath.temperature) <= BALANCED:
             rule = (
@@ -47,8 +48,9 @@ def require_equilibrium(job: Job) -> None:
                 if bath.temperature
                 else "at T = 0 every Ω must be negative"
             )
+            owner = "the common bath" if exponents is given[-1] else channels.name(given.index(exponents))
             raise InputError(
-                f'{job.source}: spectrum.signals has "{name}", but the bath.exponentials of site '
-                f"{given.index(exponents) + 1} are not in detailed balance at bath.temperature, so they have no "
+                f'{job.source}: spectrum.signals has "{name}", but the bath.exponentials of '
+                f"{owner} are not in detailed balance at bath.temperature, so they have no "
                 f"equilibrium: {rule}. Give their spectral density instead, or complete them."
             )

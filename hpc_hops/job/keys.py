@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,8 @@ from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job, Recipe
 from hpc_hops.model.wording import nearest, shown
 
 MODEL_KEYS = re.compile(
-    r"aggregate\..+|bath\.(?!pade_terms$).+|disorder\.site_fwhm.*|spectrum\.(lorentzian_fwhm|gaussian_fwhm|ld_axis)"
+    r"aggregate\..+|bath\.(?!pade_terms$)(?!.*\.(bonds|correlation_matrix)).+"
+    r"|disorder\.(site_fwhm.*|coupling_fwhm.*|correlation_length)|spectrum\.(lorentzian_fwhm|gaussian_fwhm|ld_axis)"
 )
 OWN_NAMES = {"hamiltonian": f"{SITE_ENERGIES} and {COUPLINGS}", "energies": SITE_ENERGIES}
 OWN_NAMES |= {name: name for name in (COUPLINGS, DIPOLES)}
@@ -119,11 +120,26 @@ def nature_of(job: Job, key: Key, index: int, width: float, place: str) -> Natur
         raise InputError(f"{name} changes nothing in this job. Take it out of that list.")
     old, new = job.aggregate, nudged.aggregate
     moves = [np.abs(new.hamiltonian - old.hamiltonian).max() / width, _change(old.dipoles, new.dipoles)]
-    if old.positions is not None and new.positions is not None:
-        moves.append(_change(old.positions, new.positions))
+    for before, after in ((old.positions, new.positions), (old.magnetic_dipoles, new.magnetic_dipoles)):
+        if before is not None and after is not None:
+            moves.append(_change(before, after) if before.any() else float(np.abs(after).max()))
     scale = min(step / (max(moves) + TINY), abs(value) if positive else math.inf)
     scale = scale if any(moves) or positive else float(np.abs(key.values).max()) or 1.0
     return Nature(float(scale), positive, not positive and bool(np.any(np.diag(new.hamiltonian - old.hamiltonian))))
+
+
+def needs_literal(job: Job, paths: Iterable[str]) -> bool:
+    """Whether a model must take the job literally to follow these keys. Its economies hold for one set of weights and
+    correlations, and exponents that carry the disorder in another channel cannot follow at all."""
+    if job.literal or not job.is_general:
+        return False
+    correlations = [part.correlation for part in job.bath.parts] + [job.disorder and job.disorder.correlation]
+    patterns = [r"bath\..*\.(shared|correlation_length).*"]
+    patterns += [r"(bath|disorder)\..*"] * (job.disorder is not None)
+    patterns += [r"aggregate\.(positions|(chain|ring|helix)\..*(spacing|radius|rise|twist|phase|origin)).*"] * any(
+        each and each.length for each in correlations
+    )
+    return any(re.fullmatch("|".join(patterns), path) for path in paths)
 
 
 def with_keys(job: Job, values: Mapping[str, Reals]) -> Job:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files.table import Table, counts_up, last_digit
 from hpc_hops.job.sources import Source
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.limits import MAX_SITES
 from hpc_hops.model.memory import require_memory
 
@@ -153,6 +153,12 @@ def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True
     if np.array_equal(matrix, matrix.T):
         return matrix
     return _symmetrised(matrix, table, source, layout)
+
+
+def in_order(source: Source, matrix: Reals, order_of: Callable[[Source, Sequence[str], int], Indices]) -> Reals:
+    """A matrix whose labels are the residues, in the order of the sites."""
+    order = order_of(source, source.table.names or source.table.labels, len(matrix))
+    return matrix if (np.diff(order) > 0).all() else matrix[np.ix_(order, order)]
 
 
 def check_sites(sites: int, place: str) -> None:

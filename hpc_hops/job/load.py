@@ -16,7 +16,7 @@ from hpc_hops.files.text import read_text
 from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
 from hpc_hops.job.by_residue import Sites
-from hpc_hops.job.checks import doubts
+from hpc_hops.job.checks import doubts, require_meaning
 from hpc_hops.job.equilibrium import require_equilibrium
 from hpc_hops.job.fit_table import read_fit
 from hpc_hops.job.overrides import DEEP_KEY, Overrides, apply_overrides
@@ -93,6 +93,7 @@ def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> J
     """With `keep` it has its recipe whatever its size."""
     job, built = assembled(document, origin)
     require_equilibrium(job)
+    require_meaning(job)
     fit = read_fit(Section(origin, "fit", document.get("fit") or {}, TABLES["fit"]))
     kept = keep or fit is not None or job.aggregate.sites <= MOST_SITES_KEPT
     return dataclasses.replace(
@@ -124,11 +125,11 @@ def assembled(document: dict[str, Any], origin: Origin, built: Built | None = No
     hierarchy = read_hierarchy(sections["hierarchy"])
     solver = read_solver(sections["solver"], units, hierarchy)
     aggregate, sites = built = built or read_aggregate(sections["aggregate"], units)
-    bath = read_bath(sections["bath"], units, sites)
+    bath = read_bath(sections["bath"], units, aggregate, sites)
     if sections["aggregate"].get("energies_are") == "zero-phonon":
         vertical = aggregate.hamiltonian + 0.0
         vertical[np.diag_indices(aggregate.sites)] += bath.reorganizations(aggregate.sites)
         aggregate = dataclasses.replace(aggregate, hamiltonian=vertical, energies_are="zero-phonon")
-    disorder = read_disorder(sections["disorder"], units, sites)
+    disorder = read_disorder(sections["disorder"], units, aggregate, sites)
     spectrum = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
     return Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source), built

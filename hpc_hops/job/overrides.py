@@ -25,11 +25,14 @@ RIVALS = {
     "hamiltonian": ("energies", "couplings", "dielectric"),
     "sites": ("residues",),
     "residues": ("sites",),
+    "correlation_length": ("correlation_matrix",),
+    "correlation_matrix": ("correlation_length",),
 }
 # Python's TOML parser takes time and memory as the square of a dotted key's depth.
 KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{KEY}[ \t]*+\.[ \t]*+){{{MAX_KEY_DEPTH}}}", re.MULTILINE)
-ARRAYS = ("hamiltonian", "energies", "couplings", "dipoles", "positions", "frequencies", "site_fwhm")
+ARRAYS = {"hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles", "frequencies"}
+ARRAYS |= {"shared", "correlation_matrix", "bonds", "site_fwhm", "coupling_fwhm"}
 
 
 def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:

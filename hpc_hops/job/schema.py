@@ -17,6 +17,7 @@ from hpc_hops.job.values import (
     name,
     number,
     or_flag,
+    or_infinite,
     or_table,
     or_word,
     several,
@@ -79,6 +80,7 @@ BUILDERS: dict[str, Keys] = {
         "order": choice("file", "residue"),
     },
 }
+CORRELATION: Keys = {"correlation_length": or_infinite(NON_NEGATIVE), "correlation_matrix": later}
 
 
 def _bath_part(kind: str) -> Keys:
@@ -95,7 +97,7 @@ def _bath_part(kind: str) -> Keys:
             field.name: number(field.metadata["bound"]) if field.metadata["shape"] == "number" else later
             for field in dataclasses.fields(KINDS[kind])  # type: ignore[arg-type]
         }
-    return {**keys, "sites": words(span), "residues": words(name)}
+    return {**keys, "sites": words(span), "residues": words(name), "shared": later, **CORRELATION, "bonds": later}
 
 
 BATH_PARTS: dict[str, Keys] = {kind: _bath_part(kind) for kind in KINDS}
@@ -104,7 +106,7 @@ COUPLING_RULES = choice("point-dipole", "nearest-neighbour", also={"nearest-neig
 TABLES: dict[str, Keys] = {
     "units": {"energy": unit(*WAVENUMBERS, "natural"), "length": unit(*ANGSTROMS), "dipole": unit(*DEBYES)},
     "aggregate": {
-        **dict.fromkeys(("hamiltonian", "energies", "couplings", "dipoles", "positions"), later),
+        **dict.fromkeys(("hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles"), later),
         "dielectric": POSITIVE,
         "energies_are": choice("vertical", "zero-phonon"),
         **dict.fromkeys(BUILDERS, later),
@@ -145,6 +147,8 @@ TABLES: dict[str, Keys] = {
     },
     "disorder": {
         "site_fwhm": later,
+        **CORRELATION,
+        "coupling_fwhm": later,
         "samples": whole(1),
         "seed": whole(0, 2**63 - 1),
         "method": choice("exponent", "sampling"),
@@ -186,6 +190,8 @@ SYNONYMS = {
     "path": ("file",),
     "coordinates": ("positions",),
     "broadening": ("lorentzian_fwhm",),
+    "correlation": ("correlation_matrix",),
+    "correlations": ("correlation_matrix",),
     "debye": ("drude",),
     "underdamped": ("brownian",),
 }

@@ -9,7 +9,9 @@ import numpy as np
 
 from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.job.by_residue import Sites
+from hpc_hops.job.coupling_keys import read_correlation, read_coupling_widths
 from hpc_hops.job.layouts import as_list
+from hpc_hops.job.schema import CORRELATION
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
 from hpc_hops.model.arrays import Reals
@@ -48,7 +50,7 @@ def read_spectrum(
         require_dense(aggregate.sites, section.origin.source)
         widths = section.get("lorentzian_fwhm", 0.0), section.get("gaussian_fwhm", 0.0)
         spread, emits = (
-            float(disorder.site_fwhm.max()) if disorder else 0.0,
+            float(disorder.felt_fwhm.max()) if disorder else 0.0,
             any(SIGNALS[name].emits for name in signals),
         )
         return covering_grid(aggregate, bath, *widths, spread, emits)
@@ -106,16 +108,25 @@ def read_solver(section: Section, units: Units, hierarchy: Hierarchy) -> Solver:
     return solver
 
 
-def read_disorder(section: Section, units: Units, named: Sites) -> Disorder | None:
+def read_disorder(section: Section, units: Units, aggregate: Aggregate, named: Sites) -> Disorder | None:
     """None if the table is empty or all widths are zero."""
     if not section.values:
         return None
-    section.need("site_fwhm", "one width, or one for each site")
-    widths, sites = named.values(section, "site_fwhm", units, "energy"), len(named.residues)
+    if "coupling_fwhm" not in section or section.only(*CORRELATION):
+        section.need("site_fwhm", "one width, or one for each site")
+    sites = aggregate.sites
+    widths = named.values(section, "site_fwhm", units, "energy") if "site_fwhm" in section else np.zeros(1)
     if len(widths) not in (1, sites):
         raise section.error(f"has {len(widths)} widths for {sites} sites. Give one, or one for each.", "site_fwhm")
     if (widths < 0).any():
         raise section.error(f"must be non-negative, not {widths.min():g}.", "site_fwhm")
     if "samples" in section and section.get("method") == "exponent":
         raise section.error('has no part in method = "exponent". Remove one of them.', "samples")
-    return Disorder(np.resize(widths, sites), **section.only("samples", "seed", "method")) if widths.any() else None
+    correlation = read_correlation(section, units, aggregate, named, range(sites))
+    couplings = read_coupling_widths(section, units, aggregate, named)
+    if not widths.any() and couplings is None:
+        return None
+    keys = section.only("samples", "seed", "method")
+    return Disorder(
+        np.resize(widths, sites), **keys, correlation=correlation if widths.any() else None, coupling_fwhm=couplings
+    )

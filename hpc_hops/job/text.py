@@ -26,13 +26,14 @@ def job_text(job: Job, remarks: Iterable[str] = ()) -> str:
         parts = {
             key: value for key, value in table.items() if isinstance(value, list) and isinstance(value[0], Mapping)
         }
-        lines += ["", f"[{name}]", *_keys({key: value for key, value in table.items() if key not in parts})]
+        lines += ["", f"[{name}]", *key_lines({key: value for key, value in table.items() if key not in parts})]
         for kind, part in ((kind, part) for kind, listed in parts.items() for part in listed):
-            lines += ["", f"[[{name}.{kind}]]", *_keys(part)]
+            lines += ["", f"[[{name}.{kind}]]", *key_lines(part)]
     return "\n".join(lines).lstrip() + "\n"
 
 
-def _keys(table: Mapping[str, Any]) -> list[str]:
+def key_lines(table: Mapping[str, Any]) -> list[str]:
+    """As they stand below the table's heading."""
     return [f"{key} = {_value(np.asarray(value).tolist())}" for key, value in table.items()]
 
 

@@ -136,6 +136,11 @@ def or_flag(plain: Parser, off: str, on: str) -> Parser:
     return lambda value: (on if value else off) if isinstance(value, bool) else plain(value)
 
 
+def or_infinite(plain: Parser) -> Parser:
+    """Infinity becomes the largest number that a job can have, which every file format can hold."""
+    return lambda value: MAX_MAGNITUDE if isinstance(value, float) and value == math.inf else plain(value)
+
+
 def or_word(plain: Parser, word: str) -> Parser:
     def parse(value: Any) -> Any:
         try:

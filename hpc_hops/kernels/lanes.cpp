@@ -1,5 +1,5 @@
-// Eight samples of the disorder in one pass over the matrix. They differ only in its diagonal, so each takes one lane of
-// the vector registers through the Lanczos recurrence of lanczos.cpp and through its continued fractions.
+// Eight samples of the disorder in one pass over the matrix. They differ only by shifts of the sites and of some couplings,
+// so each takes one lane of the vector registers through the Lanczos recurrence of lanczos.cpp and its continued fractions.
 //
 // Here the fractions are summed forwards, by the LU factors of z − T, so that no step is kept and a look at the
 // spectrum costs next to nothing. With d_0 = z − a_0 and ζ_0 = 1:
@@ -38,6 +38,8 @@ struct Lanes {
     Check check;
     Keeper keeper;
 
+    Varied varied{};
+    Int shift_count = site_count;
     std::vector<Real> shifts{};
     std::vector<double> readers{};
     std::vector<Number> long_readers{};  // In their place, if the start vectors fill all rows.
@@ -50,6 +52,12 @@ struct Lanes {
     Array<std::complex<float>, ANY, ANY, ANY> kept{};
     Int first_kept = 0, kept_since = 0;
     std::vector<Number> coefficients{};
+
+    // Before a start: these entries take shifts too, so that there are `count` in all.
+    void vary(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const uint32_t> &numbers, Int count) {
+        require(count >= site_count && shifts.empty(), "the sites' shifts come first, and no run may have begun");
+        varied = make_varied(offsets, columns, numbers, rows, count), shift_count = count;
+    }
 
     // Line 0 reads the start vector itself, and the others `across`. Collective steps follow: see `run`.
     void start(const Table<const double> &by_site, const List<const double> &unit, const Table<const double> &across) {
@@ -69,8 +77,8 @@ struct Lanes {
     }
 
     void begin(const Table<const double> &by_site) {
-        require(length(by_site) == site_count && length(by_site, 1) == LANES, "shifts must be sites × lanes");
-        shifts.assign((const Real *)by_site.data(), (const Real *)by_site.data() + site_count);
+        require(length(by_site) == shift_count && length(by_site, 1) == LANES, "shifts must be sites and pairs × lanes");
+        shifts.assign((const Real *)by_site.data(), (const Real *)by_site.data() + shift_count);
         readers.clear(), long_readers.clear(), coefficients.clear(), kept = {};
         for (Number *vector : vectors) std::fill_n(vector, rows, Number{});
         Real one = Real{} + 1;
@@ -114,7 +122,7 @@ struct Lanes {
             Number *u = vectors[1 - step % 2], product{};
             for (Int row = 0; row < rows; ++row) {
                 Number sum{};
-                real.add_row(row, v, sum), complex.add_row(row, v, sum);
+                real.add_row(row, v, sum), complex.add_row(row, v, sum), varied.add_row(row, v, shifts.data(), sum);
                 sum.add(v[row], diagonal[row]);
                 u[row] = sum = (sum + v[row] * shifts[sites[row]]) * scale - back * u[row];
                 product = product + v[row] * sum;
@@ -257,6 +265,7 @@ void define_lanes(nb::module_ &module) {
     nb::call_guard<nb::gil_scoped_release> unlocked;
     type.def("start", &Lanes::start, nb::arg("shifts").noconvert(), nb::arg("unit").noconvert(), nb::arg("across").noconvert())
         .def("start_from", &Lanes::start_from, nb::arg("shifts").noconvert(), nb::arg("units").noconvert(), nb::arg("across").noconvert())
+        .def("vary", &Lanes::vary, nb::arg("offsets").noconvert(), nb::arg("columns").noconvert(), nb::arg("shifts").noconvert(), nb::arg("count"))
         .def("keep", &Lanes::keep, nb::arg("vectors").noconvert(), nb::arg("first"))
         .def("read_coefficients", &Lanes::read_coefficients, nb::arg("values").noconvert())
         .def("multiply", &Lanes::multiply, unlocked)

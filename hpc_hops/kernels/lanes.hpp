@@ -52,6 +52,18 @@ template <class Value> struct Entries {
     }
 };
 
+// The entries of couplings that each lane shifts: their values are the numbers of their shifts. Mostly there are none.
+struct Varied {
+    Entries<uint32_t> entries{};
+    Keeper keeper{};
+
+    template <class Shift> INLINE void add_row(Int row, const Number *vector, const Shift *shifts, Number &sum) const {
+        if (!entries.offsets) return;
+        for (Int i = entries.offsets[row], end = entries.offsets[row + 1]; i < end; ++i)
+            sum = sum + vector[entries.columns[i]] * shifts[entries.values[i]];
+    }
+};
+
 template <class Value>
 Entries<Value> make_entries(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Value> &values, Int rows,
                             Int width, Keeper &keep) {
@@ -59,6 +71,14 @@ Entries<Value> make_entries(const List<const Int> &offsets, const List<const uin
     require_offsets(offsets, rows, length(columns), "offsets must share the entries out among the rows");
     require_below(columns, width, "the vectors lack some of the columns");
     return {keep(offsets), keep(columns), keep(values)};
+}
+
+inline Varied make_varied(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const uint32_t> &shifts, Int rows,
+                          Int shift_count) {
+    Varied varied;
+    require_below(shifts, shift_count, "an entry has a shift that does not exist");
+    if (length(offsets) || length(columns)) varied.entries = make_entries(offsets, columns, shifts, rows, rows, varied.keeper);
+    return varied;
 }
 
 }  // namespace

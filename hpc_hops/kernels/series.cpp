@@ -1,11 +1,11 @@
-// The Taylor series of exp(−hB) on eight vectors at once, for B = P (A + the shifts of each lane's sites).
+// The Taylor series of exp(−hB) on eight vectors at once, for B = P (A + the shifts of each lane's sites and couplings).
 // solvers/cooling/stepper.py explains the scaling of the rows.
 #include "lanes.hpp"
 
 namespace {
 
 struct Series {
-    Int rows, site_count;
+    Int rows, shift_count;
     Entries<double> real;
     Entries<Complex> complex;
     const Complex *diagonal, *paces;  // P is the identity if there are no paces.
@@ -15,6 +15,14 @@ struct Series {
     Number *terms[2], *total;
     Real *squares;
     Keeper keeper;
+    Varied varied{};
+    Int site_count = shift_count;
+
+    // These entries take the shifts that follow those of the sites.
+    void vary(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const uint32_t> &numbers, Int sites_in_all) {
+        require(std::all_of(sites, sites + rows, [=](int32_t site) { return site < sites_in_all; }), "a row has a site that does not exist");
+        varied = make_varied(offsets, columns, numbers, rows, shift_count), site_count = sites_in_all;
+    }
 
     // Term j + 1 from term j, which is terms[j % 2]. It is added to the total. Writes the squared lengths of both, over
     // this rank's rows and with their importances.
@@ -26,7 +34,7 @@ struct Series {
             Real of_term{}, of_total{};
             for (Int row = 0; row < rows; ++row) {
                 Number sum = v[row] * shifts[sites[row]], paced{};
-                real.add_row(row, v, sum), complex.add_row(row, v, sum);
+                real.add_row(row, v, sum), complex.add_row(row, v, sum), varied.add_row(row, v, shifts, sum);
                 sum.add(v[row], diagonal[row]);
                 if (paces) paced.add(sum, paces[row]), sum = paced;
                 u[row] = sum = sum * factor;
@@ -81,6 +89,7 @@ void define_series(nb::module_ &module) {
     define_init(type, make_series, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values", "diagonal", "paces",
                 "sites", "shifts", "importances", "even", "odd", "total", "squares");
     type.def("add_term", &Series::add_term, nb::arg("j"), nb::arg("step"), nb::call_guard<nb::gil_scoped_release>())
+        .def("vary", &Series::vary, nb::arg("offsets").noconvert(), nb::arg("columns").noconvert(), nb::arg("shifts").noconvert(), nb::arg("sites"))
         .def("project", &Series::project, nb::arg("j"), nb::arg("weights").noconvert(), nb::arg("sums").noconvert())
         .def("share", &Series::share);
 }

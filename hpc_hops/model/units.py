@@ -14,6 +14,8 @@ WAVENUMBERS["THz"] = 33.35640951981521
 ANGSTROMS = {"angstrom": 1.0, "nm": 10.0, "bohr": 0.529177210903}
 NANOMETRES = {"nm": 1.0, "um": 1000.0, "angstrom": 0.1}  # Of wavelengths.
 DEBYES = {"debye": 1.0, "au": 2.541746473}
+MAGNETON = "Bohr magneton"
+ROTATIONAL_STRENGTH = 92.740100783  # Of 1 D and 1 Bohr magneton, in 10⁻⁴⁰ cgs.
 WAVENUMBERS_PER_KELVIN = 0.6950348004861274
 CENTIMETRES_PER_FEMTOSECOND = 2.99792458e-5
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
@@ -29,6 +31,7 @@ SPELLINGS = {
     "bohr": ("bohrs", "a0", "au", "atomic", "atomicunits"),
     "debye": ("d", "debyes"),
     "au": ("ea0", "e·a0", "ebohr", "e·bohr", "atomic", "atomicunits"),
+    MAGNETON: ("bohrmagneton", "bohrmagnetons", "μb", "mub"),
     "um": ("μm", "micron", "microns", "micrometer", "micrometers", "micrometre", "micrometres"),
     "kK": ("kilokayser",),
     "rydberg": ("ry", "ryd"),
@@ -53,6 +56,16 @@ class Units:
     def time(self) -> str:
         """The name of the unit in which users give and get times."""
         return "natural" if self.natural else "fs"
+
+    @property
+    def magnetism(self) -> str:
+        """The name of the unit of magnetic dipoles."""
+        return MAGNETON
+
+    @property
+    def rotational_strength(self) -> float:
+        """In 10⁻⁴⁰ cgs, that of a line with a weight in CD of 1 at the frequency 1. One cm⁻¹ Å D² is 10⁻⁴⁴ cgs."""
+        return 1e-4 * math.pi / 2 * WAVENUMBERS[self.energy] * ANGSTROMS[self.length] * DEBYES[self.dipole] ** 2
 
     @property
     def kelvin(self) -> float:

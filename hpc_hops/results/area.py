@@ -15,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.model.arrays import Complexes, Indices, Reals
 from hpc_hops.model.job import Job
@@ -130,8 +131,12 @@ def _most_outside(job: Job, exponents: Sequence[Exponents], low: float, high: fl
     shares = np.sum(dipoles**2, axis=1) / np.sum(dipoles**2)
     moved = job.aggregate.hamiltonian @ dipoles
     mean = np.sum(dipoles * moved) / np.sum(dipoles**2)
-    squares = np.array([np.abs(site.prefactors).sum() for site in exponents] or [math.inf])
-    squares = squares + (0 if job.disorder is None else (job.disorder.site_fwhm / FWHM_PER_SIGMA) ** 2)
+    sizes = [np.abs(own.prefactors).sum() for own in exponents]
+    squares = np.array(sizes[: len(dipoles)] or [math.inf])
+    squares = squares + (0 if job.disorder is None else (job.disorder.felt_fwhm / FWHM_PER_SIGMA) ** 2)
+    if job.is_general:  # A common bath has no exponents, and its variance may be infinite.
+        strongest = max((part.strengths.max() for part in job.bath.parts), default=0.0)
+        squares = squares + (math.inf if channels_of(job).common else max(strongest, 1.0) * sum(sizes[len(dipoles) :]))
     variance = np.sum((moved - mean * dipoles) ** 2) / np.sum(dipoles**2) + np.sum((shares * squares)[shares > 0])
     variance += (spectrum.gaussian_fwhm / FWHM_PER_SIGMA) ** 2
     if not (low < mean < high and math.isfinite(variance)):

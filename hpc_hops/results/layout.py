@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.aggregate.signals import SIGNALS, SOLVED, with_magnetic_part
 from hpc_hops.errors import InputError
+from hpc_hops.model.job import Job
+from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import DAMAGE, open_container
 
@@ -58,6 +60,16 @@ def put_text(group: h5py.Group, name: str, lines: Iterable[str]) -> None:
 
 def correlation_name(signal: str) -> str:
     return "correlation" if signal == "absorption" else f"correlation_{signal}"
+
+
+def correlation_unit(name: str, units: Units) -> str:
+    """A magnetic part is still to be divided by the frequency."""
+    return SOLVED[name].weight_unit(units) + f" {units.energy}" * (name not in SIGNALS)
+
+
+def correlated(signals: Iterable[str], emits: bool, job: Job) -> tuple[str, ...]:
+    """The names of the rows of a stored c(t)."""
+    return with_magnetic_part(on_side(signals, emits), job.aggregate)
 
 
 def on_side(signals: Iterable[str], emits: bool) -> list[str]:

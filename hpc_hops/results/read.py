@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import io
 import itertools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.contents import Emission
 from hpc_hops.results.fitted import read_fit
-from hpc_hops.results.layout import correlation_name, on_side, open_result
+from hpc_hops.results.layout import correlated, correlation_name, on_side, open_result
 from hpc_hops.results.result import Result
 from hpc_hops.results.stored_job import read_job
 
@@ -61,23 +62,23 @@ def _result_in(file: h5py.File, job: Job) -> Result:
         residuals=file["residuals"][()] if "residuals" in file else None,
         origin=float(file.attrs["origin"]),
         versions=_prefixed(file, "version_", str),
-        emission=_read_emission(file["emission"], names, job.units) if on_side(names, True) else None,
+        emission=_read_emission(file["emission"], names, job) if on_side(names, True) else None,
         fit=read_fit(file["fit"]) if "fit" in file else None,
         sites={name: file["sites"][name][()] for name in names if name in file.get("sites", ())},
         derivatives={
             name: {parameter: values[()] for parameter, values in group.items()}
             for name, group in file.get("derivatives", {}).items()
         },
-        **_read_hierarchy(file, on_side(names, False), job.units),
+        **_read_hierarchy(file, correlated(names, False, job), job.units),
     )
 
 
-def _read_emission(group: h5py.Group, names: list[str], units: Units) -> Emission:
+def _read_emission(group: h5py.Group, names: list[str], job: Job) -> Emission:
     state = float(group["dipole_strength"][()]), group["populations"][()]
-    return Emission(*state, **_read_hierarchy(group, on_side(names, True), units))
+    return Emission(*state, **_read_hierarchy(group, correlated(names, True, job), job.units))
 
 
-def _read_hierarchy(group: h5py.Group, names: list[str], units: Units) -> dict[str, Any]:
+def _read_hierarchy(group: h5py.Group, names: Sequence[str], units: Units) -> dict[str, Any]:
     """What absorption and emission each have of their own."""
     timed = "time" in group
     return {name: int(group.attrs[name]) for name in ("groups", "rows", "nonzeros")} | {

@@ -17,11 +17,11 @@ class Result(Contents):
     `status` is "converged", "fixed", "not converged" or "approximate". `signals` always holds "absorption".
     `error_estimates` bound Σ|S − S_exact| / Σ|S_exact| and are empty for a fixed truncation or an approximate theory;
     `error_parts` splits them by source. `history` has one entry a column for each level of the hierarchy, and
-    `exponents` one for each site.
+    `exponents` one for each site, and then one for each general channel.
 
     `correlation` has one row for each signal of absorption. It carries no window and rotates with `origin`, so that a
     signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. `time` is an inverse energy: for fs, divide by
-    `job.units.femtosecond`.
+    `job.units.femtosecond`. With magnetic dipoles it has one more row, whose transform over ω is their part of CD.
 
     Fluorescence and CPL have a hierarchy of their own. `emission` describes it, and the state that emits.
 

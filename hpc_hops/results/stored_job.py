@@ -64,8 +64,12 @@ def read_job_document(path: PathLike) -> dict[str, Any]:
 
 def _unit(keys: tuple[str, ...], units: Units) -> str:
     """An array is an energy unless it is geometry, or its spectral density declares another power of energy."""
+    if keys[-1] in ("shared", "correlation_matrix", "bonds", "ld_axis"):
+        return "1"
     if keys[0] == "bath":
         density: Any = KINDS[keys[1]]
         powers = {field.name: field.metadata["power"] for field in dataclasses.fields(density)}
         return ("1", units.energy, f"({units.energy})^2")[powers.get(keys[-1], 1)]
-    return {"dipoles": units.dipole, "positions": units.length, "ld_axis": "1"}.get(keys[-1], units.energy)
+    return {"dipoles": units.dipole, "positions": units.length, "magnetic_dipoles": units.magnetism}.get(
+        keys[-1], units.energy
+    )

@@ -17,7 +17,7 @@ from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import reserve, write_container
 from hpc_hops.results.contents import Contents, Emission
 from hpc_hops.results.fitted import write_fit
-from hpc_hops.results.layout import FORMAT_VERSION, correlation_name, on_side, put, put_text
+from hpc_hops.results.layout import FORMAT_VERSION, correlated, correlation_name, correlation_unit, put, put_text
 from hpc_hops.results.stored_job import write_job
 
 if TYPE_CHECKING:
@@ -66,8 +66,8 @@ def _columns(result: Contents) -> dict[str, tuple[Numbers, str]]:
         columns["residuals"] = (np.atleast_1d(result.residuals), "1")
     if result.time is not None and result.correlation is not None:
         columns["time"] = (result.time / units.femtosecond, units.time)
-        for name, values in zip(on_side(result.signals, False), result.correlation, strict=True):
-            columns[correlation_name(name)] = (np.asarray(values, complex), SIGNALS[name].weight_unit(units))
+        for name, values in zip(correlated(result.signals, False, result.job), result.correlation, strict=True):
+            columns[correlation_name(name)] = (np.asarray(values, complex), correlation_unit(name, units))
     return columns
 
 
@@ -89,6 +89,7 @@ def _describe(file: h5py.File, result: Contents) -> None:
         if name in result.error_estimates:
             attributes["error_estimate"] = float(result.error_estimates[name])
         attributes.update({f"error_part_{key}": float(part) for key, part in result.error_parts.get(name, {}).items()})
+    for name in correlated(result.signals, False, result.job):
         if correlation_name(name) in file:
             file[correlation_name(name)].attrs["origin"] = float(result.origin)
     for name, shares in result.sites.items():
@@ -121,8 +122,8 @@ def _write_emission(group: h5py.Group, result: Contents, emission: Emission) -> 
     _write_exponents(group, emission, units.energy)
     if emission.time is not None and emission.correlation is not None:
         put(group, "time", emission.time / units.femtosecond, units.time)
-        for name, values in zip(on_side(result.signals, True), emission.correlation, strict=True):
-            dataset = put(group, correlation_name(name), np.asarray(values, complex), SIGNALS[name].weight_unit(units))
+        for name, values in zip(correlated(result.signals, True, result.job), emission.correlation, strict=True):
+            dataset = put(group, correlation_name(name), np.asarray(values, complex), correlation_unit(name, units))
             dataset.attrs["origin"] = float(result.origin)
 
 

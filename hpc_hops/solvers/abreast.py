@@ -48,9 +48,10 @@ def abreast(vectors: Numbers) -> Reals:
     return np.ascontiguousarray(np.stack([full.real, full.imag], axis=1))
 
 
-def shifts_abreast(shifts: Reals) -> Reals:
-    """From at most LANES × sites to sites × LANES."""
-    return np.ascontiguousarray(np.resize(shifts, (LANES, shifts.shape[1])).T)
+def shifts_abreast(shifts: Reals, operator: Operator) -> Reals:
+    """From at most LANES lines to shifts × LANES."""
+    whole = operator.whole_shifts(shifts)
+    return np.ascontiguousarray(np.resize(whole, (LANES, whole.shape[1])).T)
 
 
 def apart(lanes: Reals) -> Complexes:
@@ -59,11 +60,15 @@ def apart(lanes: Reals) -> Complexes:
 
 
 def entries_of(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
-    """Off the diagonal, as two CSR blocks: the real entries, which cost half as much, and the others."""
+    """Off the diagonal, as two CSR blocks: the real entries, which cost half as much, and the others.
+
+    They are as they were assembled, whatever shifts the operator has now.
+    """
     count, blocks = operator.local_rows, (operator.own, operator.other)
     rows = np.concatenate([np.repeat(np.arange(count, dtype=np.uint32), np.diff(block[0])) for block in blocks])
     columns = np.concatenate([operator.own[1], operator.other[1] + count]).astype(np.uint32)
     values = np.concatenate([block[2] for block in blocks])
+    values[operator.varied.places] = operator.varied.values
     split: list[tuple[Int64s, Keys, Numbers]] = []
     for real in (True, False):
         chosen = np.flatnonzero((rows != columns) & ((values.imag == 0) == real))
@@ -71,3 +76,11 @@ def entries_of(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
         offsets = np.concatenate([[0], np.cumsum(np.bincount(rows[chosen], minlength=count))]).astype(np.int64)
         split.append((offsets, columns[chosen], (values.real if real else values)[chosen]))
     return split
+
+
+def varied_entries(operator: Operator) -> tuple[Int64s, Keys, Keys, int]:
+    """Those that a sample shifts off the diagonal, as a CSR block with the number of each one's shift. Then how many
+    shifts there are. If there are no such entries, the block has no offsets."""
+    varied, (offsets, columns, _) = operator.varied, operator.own
+    bounds = np.searchsorted(varied.places, offsets[: len(offsets) * bool(len(varied.places))]).astype(np.int64)
+    return bounds, columns[varied.places].astype(np.uint32), varied.shifts, varied.count

@@ -31,7 +31,8 @@ from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.sweep.keeping import at_once
 from hpc_hops.solvers.sweep.solutions import Solutions
 
-# With so many sites or fewer, emission cools a vector for each site. With more, a basis of the solutions is smaller.
+# With so many sites or fewer, emission cools a vector for each site. With more, a basis of the solutions is smaller,
+# but that way needs a lane for each vector, and CPL with magnetic dipoles has nine.
 FEW_SITES = 24
 
 
@@ -120,7 +121,7 @@ class Adjoint:
             sample = problem, line, state, vectors, self._stepper
             emitter = (
                 Reverse(*sample)
-                if self._sites > FEW_SITES
+                if self._sites > FEW_SITES and vectors[..., 0].size <= LANES
                 else Tangents(*sample, at_sites=DIPOLES in totals, by_energies=SITE_ENERGIES in totals)
             )
             strands += [Strand(x, line, own, emitter) for x, own in enumerate(emitter.vectors)]

@@ -11,10 +11,11 @@ import numpy as np
 
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import SMALL, Complexes, Indices, Int64s, Numbers, Reals
-from hpc_hops.model.job import Spectrum
+from hpc_hops.model.job import Lineshape, Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import HEIGHT as WINDOW_HEIGHT
 from hpc_hops.model.window import STEEPNESS, with_edges
+from hpc_hops.solvers.mixing import Mixing, mixing_of
 
 # The lattice is this much more exact than asked, because a range may hold only the foot of a strong line.
 MARGIN = 1e-4
@@ -34,6 +35,8 @@ class Sampling:
     `points` are absolute energies, distinct and ascending in their real part, with one common imaginary part.
     `accuracy` is the error of the sum relative to the size of its terms; it is zero without a Gaussian or a window.
     With a window, `edge_weights` are those of its last two stretches.
+
+    With a common line shape the points are one whole lattice, and its `mixing` comes before the weights.
     """
 
     points: Complexes
@@ -41,6 +44,7 @@ class Sampling:
     weights: Complexes
     accuracy: float
     edge_weights: tuple[Complexes, ...] = ()
+    mixing: Mixing | None = None
 
     @property
     def indices(self) -> Indices:
@@ -49,23 +53,42 @@ class Sampling:
 
     def apply(self, values: Numbers) -> Complexes:
         """From G at `points`, on the last axis, to the response at the requested frequencies in their own order."""
-        return _convolved(values, self.firsts, self.weights)
+        return _convolved(self._mixed(values), self.firsts, self.weights)
 
     def edges(self, values: Numbers) -> Complexes:
         """What the window's last stretch, and the one before, add to `apply(values)`, along a new first axis."""
+        values = self._mixed(values)
         return np.array([_convolved(values, self.firsts, weights) for weights in self.edge_weights], complex)
 
     def spread(self, errors: Numbers) -> Reals:
         """The most that errors of these sizes at `points` can do to each requested frequency."""
-        return _convolved(np.abs(errors), self.firsts, self._sizes).real
+        sizes = np.abs(errors) if self.mixing is None else self.mixing.spread(np.abs(errors))
+        return _convolved(sizes, self.firsts, self._sizes).real
 
     def gains(self) -> Reals:
         """The most that an error of 1 at each point can do to the sum over the requested frequencies."""
-        return np.asarray(np.bincount(self.indices.ravel(), np.abs(self.weights).ravel(), len(self.points)), float)
+        gains = np.asarray(np.bincount(self.indices.ravel(), np.abs(self.weights).ravel(), len(self.points)), float)
+        return gains if self.mixing is None else self.mixing.gathered(gains)
 
     def error(self, values: Complexes) -> Reals:
         """The absolute error of `apply(values)` at each requested frequency, if the values are exact."""
-        return self.accuracy * self.spread(values)
+        errors = self.accuracy * self.spread(values)
+        if self.mixing is None:
+            return errors
+        return errors + self.mixing.left_out(values)[..., self.firsts + self.weights.shape[1] // 2]
+
+    def watched(self) -> tuple[Int64s, Complexes, Reals]:
+        """Sums over the points that show every change, by their firsts and weights, and for how many of the requested
+        frequencies each stands. There is at most one for each point."""
+        firsts, chosen, counts = np.unique(self.firsts, return_index=True, return_counts=True)
+        if self.mixing is None:
+            return firsts, self.weights[chosen], counts.astype(float)
+        taps, shares = self.weights.shape[1], np.bincount(self.firsts, minlength=len(self.points)).astype(float)
+        firsts = np.arange(len(self.points) - taps + 1)
+        return firsts, np.tile(self.weights[0], (len(firsts), 1)), self.mixing.gathered(shares)[: len(firsts)].copy()
+
+    def _mixed(self, values: Numbers) -> Numbers:
+        return values if self.mixing is None else self.mixing(values)
 
     @cached_property
     def _sizes(self) -> Complexes:
@@ -91,7 +114,8 @@ def sparse_sampling(spectrum: Spectrum, window: float) -> Sampling:
     """The same to four or five digits and with no edges, from less than half the points."""
     if math.isinf(window):
         return _sampling(spectrum, SPARSE_ACCURACY)
-    return _windowed(spectrum, SPARSE_ACCURACY, window, SPARSE_HEIGHT, False)
+    # A common line shape needs room in the lattice's period, beyond the window.
+    return _windowed(spectrum, SPARSE_ACCURACY, window, WINDOW_HEIGHT if spectrum.common else SPARSE_HEIGHT, False)
 
 
 def _sampling(
@@ -101,6 +125,7 @@ def _sampling(
     damping = spectrum.lorentzian_fwhm / 2
     sigma = spectrum.gaussian_fwhm / FWHM_PER_SIGMA
     distinct, order = np.unique(frequencies, return_inverse=True)
+    assert spectrum.common is None or math.isfinite(window)
     if sigma == 0 and math.isinf(window):
         return Sampling(distinct + 1j * damping, order.astype(np.int64), np.ones((len(order), 1), complex), 0.0)
     rule = (
@@ -108,6 +133,8 @@ def _sampling(
         if math.isinf(window)
         else _window_rule(sigma, window, accuracy, height, has_edges)
     )
+    if spectrum.common is not None:
+        return _on_one_lattice(frequencies, damping, rule, spectrum.common)
 
     # Frequencies too far apart to share a point begin a lattice of their own, which keeps the node numbers small.
     begins = np.diff(distinct, prepend=-np.inf) > (2 * rule.reach + 2) * rule.step * rule.unit
@@ -140,6 +167,19 @@ class _Rule:
     reach: int
     accuracy: float
     weights: Callable[[Reals], list[Complexes]]
+
+
+def _on_one_lattice(frequencies: Reals, damping: float, rule: _Rule, line: Lineshape) -> Sampling:
+    """The mixing is blurred by about the reach of the rule, so the lattice has twice that beyond the frequencies."""
+    step, anchor = rule.step * rule.unit, frequencies.min()
+    places = (frequencies - anchor) / step
+    nearest = np.rint(places).astype(np.int64)
+    first = min(math.floor((line.low - anchor) / step), -2 * rule.reach)
+    last = max(math.ceil((line.high - anchor) / step), int(nearest.max()) + 2 * rule.reach)
+    points = anchor + step * np.arange(first, last + 1) + 1j * (damping + rule.height * rule.unit)
+    weights, *edges = rule.weights(places - nearest)
+    mixing = mixing_of(line, step, len(points), 1 / rule.unit)
+    return Sampling(points, nearest - rule.reach - first, weights, rule.accuracy, tuple(edges), mixing)
 
 
 def _gaussian_rule(sigma: float, accuracy: float) -> _Rule:

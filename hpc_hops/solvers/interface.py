@@ -38,12 +38,13 @@ class Aim:
 class Problem:
     """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share.
 
-    `window` is the length of a flat top on c(t). Only a method that `takes_window` is given one.
+    `window` is the length of a flat top on c(t). Only a method that `takes_window` is given one, unless the
+    spectrum has a common line shape, which cannot be applied to frequencies without it.
     After `patience` products a sweep that has stalled may end with the error that it has.
 
-    Emission has a `thermal`, and the `shifts` by which its operator's sites were moved for a sample. The solvers
-    proper are given it once its start vectors are `cooled`. The cooling begins with room for `vectors` of them, and
-    takes more until its partition function is within `trace_error`.
+    Emission has a `thermal`, and the `shifts` by which its operator was moved for a sample. The solvers proper are
+    given it once its start vectors are `cooled`. The cooling begins with room for `vectors` of them, and takes more
+    until its partition function is within `trace_error`.
     """
 
     operator: Operator

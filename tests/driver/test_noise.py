@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from oracles import FWHM
 
 from hpc_hops.driver.noise import cheapest_ladder, more_samples, noise_of
-from hpc_hops.driver.samples import REPLICAS, pilot_shifts, site_shifts
+from hpc_hops.driver.samples import REPLICAS, deviations_of, pilot_shifts, site_shifts
+from hpc_hops.model.job import Disorder
 
 
 @pytest.mark.parametrize(("independent", "most"), [(1, 0.025), (4, 0.01), (40, 0.001)])
@@ -44,11 +46,12 @@ def test_a_cheap_level_is_used_only_if_it_follows_the_exact_one():
 def test_samples_have_the_covariance_that_the_common_part_leaves():
     deviations = np.array([10.0, 20.0, 40.0])
     expected = np.diag(deviations**2) - 1 / np.sum(deviations**-2.0)
+    deviations = deviations_of(Disorder(FWHM * deviations))
     assert np.allclose(np.cov(site_shifts(deviations, 3, np.arange(8192)).T), expected, atol=4)
     pilots = np.vstack([pilot_shifts(deviations, 3, level) for level in range(2000)])
     assert np.allclose(np.cov(pilots.T), expected, rtol=0.06, atol=8)
 
 
 def test_a_sample_depends_on_its_number_alone():
-    deviations, numbers = np.full(5, 30.0), np.array([77, 3, 40, 41])
+    deviations, numbers = deviations_of(Disorder(np.full(5, 70.0))), np.array([77, 3, 40, 41])
     assert np.array_equal(site_shifts(deviations, 1, numbers), site_shifts(deviations, 1, np.arange(80))[numbers])

@@ -12,7 +12,7 @@ from small_models import coupled_to, dense, labels, random_model, tables_of
 
 import hpc_hops
 from hpc_hops.aggregate.readout import readout_of
-from hpc_hops.bath.coupled import Coupling, merged
+from hpc_hops.bath.coupled import Coupling
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.driver.plan import make_plan
 from hpc_hops.driver.session import Session
@@ -56,13 +56,6 @@ def test_any_symmetric_operators_give_the_matrix_of_their_definition(seed, filli
         assert np.allclose(dense(operator), expected[np.ix_(order, order)])
         size = count(make_model(hamiltonian, baths), rule)
         assert (size.rows, size.nonzeros) == (operator.rows, operator.nonzeros)
-
-
-def test_baths_with_one_operator_merge():
-    _, (first, second, third), _ = random_model(0)
-    shared, bond = np.eye(2), 1 - np.eye(2)
-    baths = merged([coupled_to(shared, first), coupled_to(bond, second), coupled_to(shared, third)])
-    assert [{*bath.exponents.rates} for bath in baths] == [{*first.rates, *third.rates}, {*second.rates}]
 
 
 def test_an_operator_that_is_not_symmetric_is_refused():

@@ -90,7 +90,7 @@ class Relaxing:
                 self._look(lanes, images, len(shifts))
                 continue
             energies, squares = comm.allreduce(np.array([np.sum(lanes * each, axis=1) for each in (images, lanes)]))
-            stepper.shift_sites(moves - (energies / squares)[:, None])
+            stepper.shift_sites(moves, energies / squares)
             stepper.advance(self._first_look * LATER**self._looks, accuracy_of(self._problem))
             if comm.bcast(late()):
                 return min(stepper.time / self._first_look / LATER ** (self._looks + 2), UNFINISHED)

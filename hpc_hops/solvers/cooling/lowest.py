@@ -90,12 +90,12 @@ class Lowest:
         forms, weights = self._forms, self._comm.allreduce(np.sum(poles.amplitudes**2, axis=1)).real
         units = (poles.amplitudes / np.sqrt(weights)[:, None]).T
         entries = self._comm.allreduce(np.array([self._by_site @ (unit[:, None] * units) for unit in units.T]))
-        total = np.zeros((forms.weights.shape[1], len(shifts), len(self._rule.points)), complex)
+        total = np.zeros((forms.weights.shape[1], forms.vectors.shape[2], len(self._rule.points)), complex)
         for level, lines in enumerate(self._lines(poles)):
             # The signals' weights on the sites, times Ψ.
             met = self._met(units[:, level]).reshape(-1, *forms.vectors.shape[:2])
             pulls = np.einsum("xsij,rxi,rxj->sr", forms.weights, self._vectors.reshape(met.shape), met)
-            self._stepper.shift_sites(shifts[None] - poles.levels[level])
+            self._stepper.shift_sites(shifts[None], poles.levels[level])
             total += weights[level] * self._from_above(units, level, pulls, lines)
             pairs = zip(*self._among(level, entries, weights, poles.levels), strict=True)
             for unit, factors in zip(units.T, pairs, strict=True):
@@ -154,7 +154,7 @@ class Lowest:
         sums = np.zeros((len(rule.points), count), complex)
         for places, weights in zip(rule.indices.T, rule.weights.T, strict=True):
             sums += adder(places, len(sums)) @ (weights[:, None] * normal)
-        return sums
+        return sums if rule.mixing is None else rule.mixing.transposed(sums.T).T
 
     def _met(self, vector: Complexes) -> Complexes:
         """For each row, the products with the forms' vectors within its state."""

@@ -53,12 +53,12 @@ class Reverse(Emitter):
 
     def __init__(self, *emitter: Any) -> None:
         super().__init__(*emitter)
-        stepper, flat = self._stepper, self._bare.reshape(-1, len(self._moves))
+        stepper, flat = self._stepper, self._bare.reshape(-1, self._bare.shape[2])
         lengths = np.linalg.norm(flat, axis=1) + TINY
         logarithms = np.log(lengths)
         self._stages: list[Stage] = []
         stepper.start(flat / lengths[:, None])
-        stepper.shift_sites(self._moves[None])
+        stepper.shift_sites(self._moves[None], self._lowest)
         while stepper.time < self._beta / 2:
             start, state = stepper.time, stepper.state.copy()
             keep = (len(self._stages) + 1) * self._problem.operator.rows <= KEPT_ROWS
@@ -70,7 +70,7 @@ class Reverse(Emitter):
     def read(self, x: int, basis: Complexes, partners: Sequence[int]) -> tuple[Complexes, Complexes]:
         """This rank's part of `Tangents.at_sites` for the vectors of a `basis` over the local rows, and of
         `by_energies` for each of the vectors of the direction x that are its `partners`. Collective."""
-        stepper, count, sites = self._stepper, len(basis), len(self._moves)
+        stepper, count, sites = self._stepper, len(basis), self._bare.shape[2]
         lengths = np.sqrt(self._comm.allreduce(np.sum(np.abs(basis) ** 2, axis=1))) + TINY
         parts = [slice(first, first + LANES) for first in range(0, count, LANES)]
         batches = [
@@ -80,7 +80,7 @@ class Reverse(Emitter):
             [x * self._bare.shape[1] + i for i in partners],
             np.zeros((len(partners), len(parts), LANES, sites), complex),
         )
-        stepper.shift_sites(self._moves[None])
+        stepper.shift_sites(self._moves[None], self._lowest)
         for stage in reversed(self._stages):
             weights = lru_cache(maxsize=1)(partial(self._weights, stage, self._terms(stage, lanes)))
             for number, batch in enumerate(batches):
@@ -127,8 +127,8 @@ class Reverse(Emitter):
         """Move the batch past the mirror image of the stage. Returns its part of the integrals, lanes × LANES × N."""
         stepper, end = self._stepper, self._beta - stage.start
         sums, total = (
-            np.zeros((len(lanes), len(self._moves), 2, LANES)),
-            np.zeros((len(lanes), LANES, len(self._moves)), complex),
+            np.zeros((len(lanes), self._bare.shape[2], 2, LANES)),
+            np.zeros((len(lanes), LANES, self._bare.shape[2]), complex),
         )
 
         def project(number: int, step: float) -> None:

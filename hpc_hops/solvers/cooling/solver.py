@@ -41,7 +41,10 @@ class Equilibrating:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._stepper = problem, stepper_for(problem)
-        self._task = approach(problem, problem.shifts + np.zeros((1, problem.readout.starts.shape[1])), self._stepper)
+        shifts = (
+            np.zeros(problem.readout.starts.shape[1]) if np.ndim(problem.shifts) == 0 else np.asarray(problem.shifts)
+        )
+        self._task = approach(problem, shifts[None], self._stepper)
         self.done = False
 
     @property
@@ -153,4 +156,5 @@ def _response_of(problem: Problem, poles: Poles) -> Response:
         1 / (np.abs(problem.spectrum.frequencies - problem.operator.origin).max() + TINY), end / 32
     )
     times = step * np.arange(min(math.floor(end / step * (1 + 1e-12)), MOST_STORED) + 1)
-    return replace(response, time=times, correlation=_summed(problem, poles, times, lambda e, t: np.exp(-1j * e * t)))
+    correlation, common = _summed(problem, poles, times, lambda e, t: np.exp(-1j * e * t)), problem.spectrum.common
+    return replace(response, time=times, correlation=correlation * (common.factor(step, len(times)) if common else 1))

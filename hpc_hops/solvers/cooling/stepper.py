@@ -22,7 +22,7 @@ from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import TINY, Complexes, Numbers, Reals
-from hpc_hops.solvers.abreast import LANES, Pair, abreast, aligned, apart, entries_of
+from hpc_hops.solvers.abreast import LANES, Pair, abreast, aligned, apart, entries_of, varied_entries
 
 # The step is steered so that its series has the first number of terms, and is taken again if it needs more than the
 # second. Longer series reach a little further for each term, and lose more digits.
@@ -42,6 +42,7 @@ class Stepper:
 
     def __init__(self, operator: Operator, thermal: Thermal, pace: float = math.inf) -> None:
         self._operator, self._beta, model = operator, inverse_of(thermal.temperature), thermal.model
+        self._sites = model.sites
         rows, counts = operator.local_rows, np.diff(operator.members.offsets)
         quanta = np.repeat(-1j * total_rates(operator.members.keys, model.rates), counts)
         self._growth = np.repeat(total_rates(operator.members.keys, np.maximum(-model.rates.imag, 0) + 0j).real, counts)
@@ -49,13 +50,18 @@ class Stepper:
         diagonal = quanta + energies[operator.row_sites] + _closure(operator, thermal)
         self.paces: Complexes = np.asarray(1 / (1 + quanta / pace) if math.isfinite(pace) else quanta[:0], complex)
         self._pair, self.state = Pair(operator), aligned(rows)
-        self._shifts, self._importances, self._squares = aligned(model.sites), np.ones(rows), np.zeros((2, LANES))
+        self._shifts, self._importances, self._squares = (
+            aligned(operator.varied.count),
+            np.ones(rows),
+            np.zeros((2, LANES)),
+        )
         (real_offsets, real_columns, real_values), (offsets, columns, values) = blocks = entries_of(operator)
         self._links = [self._partner_links(*block, thermal.temperature) for block in blocks]
         entries = real_offsets, real_columns, real_values, offsets, columns, values
         each_row = np.asarray(diagonal, complex), self.paces, operator.row_sites, self._shifts, self._importances
         even, odd = self._pair.arrays
         self._kernel = native.Series(*entries, *each_row, even, odd, self.state, self._squares)
+        self._kernel.vary(*varied_entries(operator)[:3], model.sites)
         self._first_step = 1 / (model.scale + float(np.abs(model.rates).max(initial=0)) * math.isinf(pace))
         self.time, self.step, self.products = 0.0, self._first_step, 0
 
@@ -66,9 +72,11 @@ class Stepper:
             self.state[self._operator.ground] = abreast(vectors)
         self.time, self.step = 0.0, self._first_step
 
-    def shift_sites(self, shifts: Numbers) -> None:
-        """One line for each lane. Less the lane's lowest energy, they keep the series short."""
-        self._shifts[:] = abreast(shifts)
+    def shift_sites(self, shifts: Numbers, lowest: Numbers | complex = 0.0) -> None:
+        """One line for each lane. The sites are also lowered by each lane's `lowest` energy, which keeps the series
+        short."""
+        whole = self._operator.whole_shifts(shifts)
+        self._shifts[:] = abreast(whole - np.reshape(lowest, (-1, 1)) * (np.arange(whole.shape[1]) < self._sites))
 
     def advance(
         self, until: float, accuracy: float, watch: Callable[[int, float], None] | None = None

@@ -31,7 +31,7 @@ class Emitter:
         assert problem.thermal is not None
         self._problem, self._stepper, self._bare, self._strength = problem, stepper, vectors, state.equilibrium[0]
         self._beta, self._comm = problem.thermal.length, problem.operator.comm
-        self._moves = shifts - self._comm.bcast(problem.thermal.excitons(shifts)[0][0])
+        self._moves, self._lowest = shifts, self._comm.bcast(problem.thermal.excitons(shifts)[0][0])
         self.fading: Numbers = -self._beta * state.equilibrium[1:]
 
     def _normalise(self, units: Complexes, logarithms: Reals) -> None:
@@ -51,7 +51,7 @@ class Tangents(Emitter):
 
     def __init__(self, *emitter: Any, at_sites: bool, by_energies: bool) -> None:
         super().__init__(*emitter)
-        count = len(self._moves)
+        count = self._bare.shape[2]
         flat, unit = self._bare.reshape(-1, count), np.eye(count)
         starts = np.vstack([flat, unit[: count * at_sites]])
         units, logarithms = self._cool(
@@ -88,7 +88,8 @@ class Tangents(Emitter):
             lanes = slice(first, first + LANES)
             count = len(vectors[lanes])
             stepper.start(vectors[lanes] / lengths[lanes, None])
-            stepper.shift_sites(self._moves + moves[lanes])
+            whole_shifts = self._problem.operator.whole_shifts
+            stepper.shift_sites(whole_shifts(self._moves) + whole_shifts(moves[lanes]), self._lowest)
             while stepper.time < self._beta / 2:
                 logarithms[lanes] += stepper.advance(self._beta / 2, accuracy)[1][:count]
             units.append(apart(stepper.state)[:count])

@@ -68,7 +68,7 @@ def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, 
 def corrections(thermal: Thermal, shifts: Reals, trials: Trials) -> tuple[float, Reals]:
     """What the trials get wrong in the bare aggregate as it is now: a factor for Z, and a term for each population."""
     if trials.complete:
-        return 1.0, np.zeros(len(shifts))
+        return 1.0, np.zeros(thermal.model.sites)
     levels, states = thermal.excitons(shifts, now=True)
     weights = boltzmann(levels, thermal.temperature)
     seen = np.sum(((trials.vectors @ states * np.sqrt(weights)) @ states.T) ** 2, axis=0)

@@ -52,7 +52,7 @@ class Cooling:
 
     def _plan(self, room: int, known: Trials | None = None) -> None:
         """Begin anew, with at least `room` vectors for each sample. With one for each site, they span all others."""
-        operator, sites = self._problem.operator, self._shifts.shape[1]
+        operator, sites = self._problem.operator, self._thermal.model.sites
         room = LANES * math.ceil(max(room, len(self._wanted) + FEWEST_TRIALS) / LANES)
         self.vectors = min(room, sites)
 
@@ -65,7 +65,8 @@ class Cooling:
         vectors = np.vstack([each.vectors for each in self._batches])
         lengths = np.linalg.norm(vectors, axis=1) + TINY
         self._starts, self._logarithms, self._errors = vectors / lengths[:, None], np.log(lengths), 0 * lengths
-        self._moves = np.repeat([each.shifts - each.lowest for each in self._batches], self.vectors, axis=0)
+        self._moves = np.repeat([each.shifts for each in self._batches], self.vectors, axis=0)
+        self._lowest = np.repeat([each.lowest for each in self._batches], self.vectors)
         self._cooled = np.zeros((len(vectors), operator.local_rows), complex)
         self._times = np.zeros((operator.local_rows, len(vectors)), np.float32)
         self._done, self._running = 0, False
@@ -77,7 +78,7 @@ class Cooling:
             count = lanes.stop - lanes.start
             if not self._running:
                 stepper.start(self._starts[lanes])
-            stepper.shift_sites(self._moves[lanes])
+            stepper.shift_sites(self._moves[lanes], self._lowest[lanes])
             self._running = True
             for _ in range(MOST_STEPS):
                 step, growth, errors = stepper.advance(end, accuracy_of(self._problem))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from functools import partial
 from typing import TYPE_CHECKING
@@ -35,7 +36,9 @@ class FrequencySolver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.rule = sampling(problem.spectrum, problem.tolerance)
+        self.rule = sampling(
+            problem.spectrum, problem.tolerance, problem.window if problem.spectrum.common else math.inf
+        )
         signals, points = len(problem.readout.names), len(self.rule.points)
         self._values: Complexes = np.zeros((signals, points), dtype=complex)
         self._errors: Reals = np.zeros((signals, points))
@@ -83,6 +86,7 @@ class FrequencySolver:
             errors,
             residuals=self._residuals[self.rule.indices].max(axis=1),
             counts={"iterations": self._iterations, "points": len(self.rule.points), "rescaled": float(self._rescaled)},
+            edges=self.rule.edges(self._values) if self.rule.edge_weights else None,
         )
 
     def save(self) -> Arrays:

@@ -51,7 +51,9 @@ class Wide(Recurrences):
 
     def start(self, start: Start) -> None:
         self._count = len(start.units)
-        self._kernel.start_from(shifts_abreast(start.shifts), abreast(start.units), abreast(start.readers))
+        self._kernel.start_from(
+            shifts_abreast(start.shifts, self._problem.operator), abreast(start.units), abreast(start.readers)
+        )
 
     def keep(self, kept: Complexes, first: int) -> None:
         """Write the next vectors to `kept`, which is steps × recurrences × the rows from the `first` on."""

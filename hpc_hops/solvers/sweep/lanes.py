@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import TINY, Complexes, Flags, Reals
-from hpc_hops.solvers.abreast import LANES, Pair, abreast, entries_of, shifts_abreast
+from hpc_hops.solvers.abreast import LANES, Pair, abreast, entries_of, shifts_abreast, varied_entries
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.sources import Sources
@@ -53,16 +53,15 @@ class Recurrences:
         self._problem, self._comm, self._lines = problem, operator.comm, lines
         self._pair = Pair(operator)
         self._sums = np.zeros((native.LANE_READINGS + 2 * (lines - 1), LANES))
-        # One frequency for each point shows every change.
-        firsts, chosen, counts = np.unique(rule.firsts, return_index=True, return_counts=True)
         self._points = np.ascontiguousarray(rule.points - operator.origin)
         ground = operator.ground
         rows = operator.diagonal, operator.row_sites, problem.readout.starts.shape[1], ground.start
-        check = self._points, firsts, rule.weights[chosen], counts.astype(float)
+        check = self._points, *rule.watched()
         (real_offsets, real_columns, real_values), (offsets, columns, values) = entries_of(operator)
         even, odd = self._pair.arrays
         entries = real_offsets, real_columns, real_values, offsets, columns, values
         self._kernel = native.Lanes(*entries, *rows, ground.stop - ground.start, even, odd, self._sums, *check)
+        self._kernel.vary(*varied_entries(operator))
 
     def destroy(self) -> None:
         vars(self).pop("_kernel", None)
@@ -96,7 +95,7 @@ class Lanes(Recurrences):
         In emission each sample has `cooled` vectors of its own.
         """
         starts, count = self._starts, len(shifts)
-        by_site = shifts_abreast(shifts)
+        by_site = shifts_abreast(shifts, self._problem.operator)
         values = np.zeros((LANES, len(sizes), len(self._points)), complex)
         errors, steps = np.zeros((LANES, len(sizes))), 0
         # Cooling turns a probe that was a multiple of its start vector into the same multiple.

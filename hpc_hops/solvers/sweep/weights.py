@@ -43,9 +43,14 @@ class Bins:
         return Weights(values, self.points.real.mean(axis=1), self.points.real.std(axis=1), self.points[0, 0].imag)
 
 
+def _lies_at_points(sweep: SweepSolver) -> bool:
+    """A common line shape moves the hierarchy's own lines to the frequencies from elsewhere."""
+    return math.isinf(sweep.problem.window) or sweep.problem.spectrum.common is not None
+
+
 def guide_of(sweep: SweepSolver) -> Reals:
     """The leading signal at the places from which `choose_bins` picks."""
-    values = sweep.values if math.isinf(sweep.problem.window) else sweep.response().values
+    values = sweep.values if _lies_at_points(sweep) else sweep.response().values
     return values[sweep.problem.readout.lead].real
 
 
@@ -55,11 +60,14 @@ def choose_bins(sweep: SweepSolver, spectra: Complexes, guide: Reals, scale: flo
     `spectra` (S × F) set the size of each signal, and a start vector counts as much as the signal that needs it most.
     """
     problem, readout = sweep.problem, sweep.problem.readout
-    places = sweep.points.real if math.isinf(problem.window) else problem.spectrum.frequencies
-    order = np.argsort(places, kind="stable")
-    density = (1 / len(guide) + np.abs(guide) / (np.abs(guide).sum() or 1.0))[order]
+    places = sweep.points.real if _lies_at_points(sweep) else problem.spectrum.frequencies
+    order, parts = np.argsort(places, kind="stable"), np.full(len(guide), 1 / len(guide))
+    if problem.spectrum.common is not None:
+        parts = sweep.sampling.gains() / sweep.sampling.gains().sum()
+        guide, places = guide * parts, places + problem.operator.origin
+    density = (parts + np.abs(guide) / (np.abs(guide).sum() or 1.0))[order]
     chosen = np.searchsorted(np.cumsum(density) / density.sum(), (np.arange(BINS * SAMPLES) + 0.5) / (BINS * SAMPLES))
-    measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] / len(guide)
+    measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] * parts[order[chosen]]
     sizes = np.maximum(readout.sizes(spectra), SMALL)
     reach = sweep.starts.reach / sizes[:, None]
     factors = (scale * np.outer(reach.max(axis=0), measures)).reshape(-1, BINS, SAMPLES)
@@ -68,7 +76,9 @@ def choose_bins(sweep: SweepSolver, spectra: Complexes, guide: Reals, scale: flo
     # A row acts on c(t + t′) through ψ(t) ψ(t′), so each factor has half of the window and its part of the Gaussian.
     # Only on the sweep's own line is the recurrence known to have no false pole.
     spectrum, frequencies = problem.spectrum, places[order[chosen]]
-    halved = replace(spectrum, frequencies=frequencies, gaussian_fwhm=math.sqrt(2) * spectrum.gaussian_fwhm)
+    halved = replace(
+        spectrum, frequencies=frequencies, gaussian_fwhm=math.sqrt(2) * spectrum.gaussian_fwhm, common=None
+    )
     points = frequencies - problem.operator.origin + 1j * (spectrum.lorentzian_fwhm / 2 + BLUR / problem.window)
     return Bins(points.reshape(BINS, SAMPLES), factors, sampling(halved, 1.0, problem.window, WEIGHED))
 

@@ -81,6 +81,7 @@ class TimeSolver:
             self._scheme = measure_scheme()
         self.view = view = SymmetricView(problem.operator)
         speeds = [view.norm(view.product(sources.embed(unit))) for unit in starts / lengths[:, None]]
+        speeds += [STORED_STEP / spectrum.common.step] if spectrum.common else []
         self._speed = problem.groups.world.bcast(max(*speeds, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm) or 1.0)
         horizon = min(FIRST_HORIZON / self._speed, problem.settings.t_max or math.inf)
         accuracy = max(ONE_STEP * min(problem.target, COARSEST), FINEST_ACCURACY)
@@ -170,7 +171,9 @@ class TimeSolver:
         found = {index: track for part in parts for index, track in part.items()}
         tracks = [found[index] for index in sorted(found)]
         problem = self.problem
-        return Correlation(tracks, self._bounds, problem.readout.lead, problem.spectrum, problem.operator.origin)
+        return Correlation(
+            tracks, self._bounds, problem.readout.lead, problem.spectrum, problem.operator.origin, problem.window
+        )
 
     def _next_plan(self, correlation: Correlation) -> Plan:
         plan, t_max, tolerance = self._plan, self.problem.settings.t_max, self.problem.target
@@ -224,7 +227,7 @@ class TimeSolver:
             "samples": sum(map(len, correlation.tracks)),
             "passes": self._plan.attempt,
         }
-        return Response(values, errors, None, time, correlation.at(time), unstable, tuple(warnings), counts)
+        return Response(values, errors, None, time, correlation.shaped(time), unstable, tuple(warnings), counts)
 
     def _axis(self, correlation: Correlation, values: Complexes, allowed: Reals, notes: list[str]) -> Reals:
         """The times at which c(t) is stored: the user's, or the coarsest from which the spectrum can be had again."""
