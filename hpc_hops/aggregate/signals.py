@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import ChainMap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -110,7 +111,7 @@ DISPERSION = Signal("dispersion", "dispersion", dipoles, dipoles, "dispersion", 
 MAGNETIC = {
     signal.name: replace(signal, name=f"{signal.name}_magnetic", weights=magnetic_dipoles) for signal in (CD, CPL)
 }
-SOLVED = SIGNALS | {signal.name: signal for signal in MAGNETIC.values()}
+SOLVED = ChainMap(SIGNALS, {signal.name: signal for signal in MAGNETIC.values()})
 
 
 def with_magnetic_part(names: Iterable[str], aggregate: Aggregate) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ import numpy as np
 
 from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.exponents import Exponents, joined
-from hpc_hops.model.arrays import SMALL, Indices, Reals
+from hpc_hops.model.arrays import SMALL, Indices, Numbers, Reals
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Bath, BathPart, Disorder, Job, SiteCorrelation
 from hpc_hops.model.operators import Operators
@@ -30,6 +30,7 @@ STRENGTHS = ("reorganization", "reorganizations", "values")
 NEGLIGIBLE = 1e-3
 # A smaller share of a correlated part stays with the rest. To take it out would make every operator reach all sites.
 WORTH_TAKING = 0.1
+WIDE = 0.75  # Operators for each site. With fewer, a channel's modes are fewer than those that would replace them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Channels:
     """Each has its `densities`, and the `variances` of its static disorder.
 
     Those after the sites' have `operators`, and the first of the job's `parts` that gave them, or None if only the
-    disorder did.
+    disorder did. So much of a correlation was `negligible`.
     """
 
     densities: Sequence[tuple[Density, ...]]
@@ -46,6 +47,7 @@ class Channels:
     parts: Sequence[BathPart | None] = ()
     common: tuple[Density, ...] = ()
     common_variance: float = 0.0
+    negligible: float = 0.0
 
     @property
     def sites(self) -> int:
@@ -72,6 +74,19 @@ class Channels:
     def site_variances(self) -> Reals:
         """The `variances`, without those of the couplings."""
         return self.variances * [*[True] * self.sites, *(operators.is_diagonal for operators in self.operators)]
+
+    @property
+    def crossing(self) -> int | None:
+        """The one channel through which the bath acts on all sites while their disorder is independent, or the
+        disorder while their baths are. None if there is no such, or if it has far fewer operators than there are sites.
+        """
+        found = [channel for channel, each in enumerate(self.operators, self.sites) if each.is_diagonal]
+        if len(found) != 1 or not self.negligible:
+            return None
+        operators, own = self.operators[found[0] - self.sites], any(self.densities[: self.sites])
+        apart = own != bool(self.densities[found[0]]) and own != self.variances[: self.sites].any()
+        wide = operators.strengths.all() and len(operators) >= WIDE * self.sites
+        return found[0] if apart and wide and own == bool(self.variances[found[0]]) else None
 
     def at_sites(self, values: Reals) -> Reals:
         """From a number for each channel to its sum over those that each site feels, by their strengths."""
@@ -111,6 +126,14 @@ def scaled(density: Density, factor: float) -> Density:
         return density
     names = (item.name for item in fields(density) if item.name in (*STRENGTHS, "prefactors"))  # type: ignore[arg-type]
     return replace(density, **{name: factor * getattr(density, name) for name in names})  # type: ignore[type-var]
+
+
+def without_tails(root: Numbers, negligible: float) -> Numbers:
+    """Each line loses its smallest entries, as many as add up to no more than `negligible`."""
+    order = np.argsort(np.abs(root), axis=1, kind="stable")
+    rising, short = np.take_along_axis(root, order, axis=1), np.empty_like(root)
+    np.put_along_axis(short, order, rising * (np.cumsum(np.abs(rising), axis=1) > negligible), axis=1)
+    return short
 
 
 def name_coupling(part: BathPart, sites: int) -> str:
@@ -158,7 +181,7 @@ def _sorted_out(bath: Bath, disorder: Disorder | None, sites: int, negligible: f
             variances.append(variance)
         else:
             variances[sites + same] = variance
-    return Channels(densities, np.array(variances), operators, firsts, tuple(common), together)
+    return Channels(densities, np.array(variances), operators, firsts, tuple(common), together, negligible)
 
 
 _remembered = lru_cache(maxsize=4)(_sorted_out)
@@ -199,10 +222,7 @@ def _split_correlated(
     share = common_variance(covariance) if len(places) == sites else 0.0
     share *= share >= WORTH_TAKING
     root = narrow_root(covariance - share, negligible)
-    order = np.argsort(np.abs(root), axis=1, kind="stable")
-    rising = np.take_along_axis(root, order, axis=1)
-    np.put_along_axis(root, order, rising * (np.cumsum(np.abs(rising), axis=1) > negligible), axis=1)
-    return share, Operators.diagonal(sites, places, root)
+    return share, Operators.diagonal(sites, places, without_tails(root, negligible))
 
 
 def _with_every_entry(sites: int, places: Indices, weights: Reals) -> Operators:

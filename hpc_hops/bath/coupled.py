@@ -8,15 +8,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hpc_hops.bath.channels import Channels
+import numpy as np
+
+from hpc_hops.bath.channels import Channels, without_tails
 from hpc_hops.bath.exponents import Exponents
+from hpc_hops.model.operators import Operators
 
 
 @dataclass(frozen=True)
 class Coupling:
-    """A real symmetric operator L on the sites, as all its `entries` (n, m, L_nm) that are not zero."""
+    """A symmetric operator L on the sites, as all its `entries` (n, m, L_nm) that are not zero.
 
-    entries: frozenset[tuple[int, int, float]]
+    It is real, except where a bath and the disorder have one exponent between them.
+    """
+
+    entries: frozenset[tuple[int, int, complex]]
 
     def __post_init__(self) -> None:
         places = {(n, m) for n, m, weight in self.entries if weight != 0 and (m, n, weight) in self.entries}
@@ -31,8 +37,11 @@ class Coupling:
 
 @dataclass(frozen=True, eq=False)
 class CoupledBath:
+    """If disorder is an exponent, so much `variance` lies in the slowest of this bath's."""
+
     coupling: Coupling
     exponents: Exponents
+    variance: float = 0.0
 
 
 def on_each_site(exponents: Sequence[Exponents]) -> list[CoupledBath]:
@@ -41,12 +50,46 @@ def on_each_site(exponents: Sequence[Exponents]) -> list[CoupledBath]:
 
 
 def in_channels(channels: Channels, exponents: Sequence[Exponents]) -> list[CoupledBath]:
-    """A bath for each operator of each channel, with the channel's `exponents`."""
-    baths = on_each_site(exponents[: channels.sites])
+    """A bath for each operator of each channel, with the channel's `exponents`. Any that are united follow."""
+    exponents, united = _united(channels, list(exponents))
+    couplings = [[Coupling.on_site(site)] for site in range(channels.sites)]
     for operators, own in zip(channels.operators, exponents[channels.sites :], strict=True):
-        entries: list[list[tuple[int, int, float]]] = [[] for _ in range(len(operators))]
-        columns = operators.numbers, operators.rows, operators.columns, operators.weights
-        for number, row, column, weight in zip(*(each.tolist() for each in columns), strict=True) if len(own) else ():
-            entries[number].append((row, column, weight))
-        baths += [CoupledBath(Coupling(frozenset(each)), own) for each in entries]
-    return baths
+        couplings.append(couplings_of(operators) if len(own) else [Coupling(frozenset())] * len(operators))
+    each = zip(couplings, exponents, channels.variances * (not united), strict=True)
+    return [CoupledBath(coupling, own, variance) for listed, own, variance in each for coupling in listed] + united
+
+
+def couplings_of(operators: Operators) -> list[Coupling]:
+    entries: list[list[tuple[int, int, complex]]] = [[] for _ in range(len(operators))]
+    columns = operators.numbers, operators.rows, operators.columns, operators.weights
+    for number, row, column, weight in zip(*(each.tolist() for each in columns), strict=True):
+        entries[number].append((row, column, weight))
+    return [Coupling(frozenset(each)) for each in entries]
+
+
+def _united(channels: Channels, exponents: list[Exponents]) -> tuple[list[Exponents], list[CoupledBath]]:
+    """Where exponents carry the disorder across channels, the sites' own and the crossing one have the same rates.
+
+    With a rate's prefactors a D on the sites and b in the channel, whose covariance K has the diagonal D, its whole
+    covariance is a D + b K. One root of that has half the modes of the two. Returns what is left, and those baths.
+    """
+    if (channel := channels.crossing) is None:
+        return exponents, []
+    rates = np.intersect1d(exponents[0].rates, exponents[channel].rates)
+    if not len(rates := rates[rates != 0]):
+        return exponents, []
+    operators, sites = channels.operators[channel - channels.sites], channels.sites
+    sizes, variances = np.sqrt(operators.strengths), channels.at_sites(channels.site_variances)
+    values, vectors = np.linalg.eigh(operators.around(np.ones((sites, sites))) / np.outer(sizes, sizes))
+    baths = []
+    for place, rate in enumerate(sorted(rates, key=abs)):
+        a, b = (own.prefactors[own.rates == rate].sum() for own in (exponents[0], exponents[channel]))
+        a /= sizes[0] ** 2
+        root = sizes[:, None] * (vectors * np.sqrt((a + b * values) / (a + b)) @ vectors.T)
+        couplings = couplings_of(Operators.diagonal(sites, np.arange(sites), without_tails(root, channels.negligible)))
+        own = Exponents(np.array([a + b]), np.array([rate]))
+        baths += [CoupledBath(each, own, (not place) * variances[0] / sizes[0] ** 2) for each in couplings]
+    for index in (*range(sites), channel):
+        kept = ~np.isin(exponents[index].rates, rates)
+        exponents[index] = Exponents(exponents[index].prefactors[kept], exponents[index].rates[kept])
+    return exponents, baths

@@ -197,17 +197,16 @@ def _with_disorder(proxy: Proxy, baths: Baths, share: float, earlier: Baths | No
     carriers = earlier.carriers if earlier and kept else carrying(proxy, baths.fits, share)
     if not carriers:
         return baths
-    fits, drift = shared_out(proxy, carriers)
+    fits, drift = shared_out(proxy, carriers, share)
     errors = proxy.errors(fits, drift)
     if not errors.max() <= CARRIED * share * (SLACK if kept else 1):
         return baths
-    exponents = list(
-        baths_of(proxy, Outcome(baths.route, list(carriers) if drift is None else fits, errors), math.inf).exponents
-    )
-    variances = proxy.channels.variances if drift is None else proxy.channels.site_variances
-    carried = (
-        np.concatenate([family.channels for family in proxy.families]) if drift is None else np.flatnonzero(variances)
-    )
+    if drift is None:
+        fits, variances = list(carriers), proxy.channels.variances
+        carried = np.concatenate([family.channels for family in proxy.families])
+    else:
+        carried = np.flatnonzero(variances := proxy.channels.site_variances)
+    exponents = list(baths_of(proxy, Outcome(baths.route, fits, errors), math.inf).exponents)
     made: dict[tuple[Exponents, float], Exponents] = {}
     for channel in carried:
         own, variance = key = exponents[channel], variances[channel]

@@ -2,9 +2,8 @@
 
 That spares each site the ladder of the exponent p = σ², w = 0, and the many rows that have quanta on both.
 
-If the bath is correlated and the disorder is not, or the reverse, the two have different channels. The slowest of the
-common exponents is then given the disorder's. Each site feels the same as before, and only the correlation of what
-that exponent has beyond σ² is wrong.
+If the bath is correlated and the disorder is not, or the reverse, the two have different channels. The exponents that
+carry both are then split into what fits α and the rest, which fits σ². bath/coupled.py makes one mode of each rate.
 """
 
 from __future__ import annotations
@@ -23,6 +22,8 @@ from hpc_hops.model.arrays import Reals
 
 ALIKE = 1e-6  # Sites whose σ² over their bath's strength agree to this share can have one fit.
 THRIFT = 0.2  # As in the bolder search of bath/fit.py: an exponent less is worth a heavier load.
+# The split stays near that in which the slowest exponent has all of σ², or the two sides would be large and cancel.
+RIDGE = 3e-3
 MOST_SLOW = 5.0  # Over the window's length. With no rate below this, nothing in the bath looks frozen.
 
 
@@ -48,15 +49,18 @@ def carrying(proxy: Proxy, fits: Sequence[Exponents], share: float) -> list[Expo
     return carriers or None
 
 
-def shared_out(proxy: Proxy, carriers: Sequence[Exponents]) -> tuple[list[Exponents], Exponents | None]:
+def shared_out(proxy: Proxy, carriers: Sequence[Exponents], share: float) -> tuple[list[Exponents], Exponents | None]:
     """The carriers as the proxy judges them: fits of α alone, and a drift if the disorder has other channels."""
     families, variances = proxy.families, proxy.channels.variances
     if not _is_crossed(proxy):
         strongest = (family.channels[family.scales.argmax()] for family in families)
         return [joined([each, frozen(-variances[at])]) for each, at in zip(carriers, strongest, strict=True)], None
-    p, w = carriers[0].prefactors, carriers[0].rates
-    slowest = Exponents(p[:1] / _ratios(proxy, families[0])[0], w[:1])
-    return [Exponents(p[1:], w[1:])], joined([slowest, frozen(-1.0)])
+    (p, w), misfit = (carriers[0].prefactors, carriers[0].rates), misfit_of(proxy, 0, share)
+    columns, ratio = misfit.columns(w)[0], _ratios(proxy, families[0])[0]
+    plain = p - ratio * (np.arange(len(p)) == 0)
+    matrix = np.vstack([columns, RIDGE * np.diag(np.linalg.norm(columns, axis=0))])
+    own = plain + np.linalg.lstsq(matrix, np.append(misfit.target - columns @ plain, 0 * p), rcond=None)[0]
+    return [Exponents(own, w)], joined([Exponents((p - own) / ratio, w), frozen(-1.0)])
 
 
 def _ratios(proxy: Proxy, family: Family) -> Reals:
@@ -68,11 +72,8 @@ def _ratios(proxy: Proxy, family: Family) -> Reals:
 
 
 def _is_crossed(proxy: Proxy) -> bool:
-    """Whether one family alone acts on all sites, and their disorder through other channels."""
-    if len(proxy.families) != 1 or proxy.job.literal:
+    """Whether one family alone acts on all sites, and their disorder through another channel."""
+    if len(proxy.families) != 1 or proxy.channels.crossing is None:
         return False
-    (family,), variances = proxy.families, proxy.channels.site_variances
-    everywhere = len(family.sites) == proxy.channels.sites and (
-        family.operators is None or family.operators.is_diagonal
-    )
-    return everywhere and bool(variances.any() and not variances[family.channels].any())
+    (family,) = proxy.families
+    return len(family.sites) == proxy.channels.sites and (family.operators is None or family.operators.is_diagonal)

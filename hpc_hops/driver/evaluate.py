@@ -13,7 +13,7 @@ import numpy as np
 
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.channels import channels_of
-from hpc_hops.bath.coupled import in_channels
+from hpc_hops.bath.coupled import Coupling, couplings_of
 from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.driver.plan import Plan, make_plan
@@ -139,7 +139,10 @@ def _rungs_of(job: Job, before: Plan) -> Rungs:
     rungs, channels = before.model.rungs, channels_of(job)
     if not channels.operators:
         return rungs
-    couplings = [bath.coupling for bath in in_channels(channels, [frozen(1.0)] * len(channels.densities))]
+    couplings = [
+        *map(Coupling.on_site, range(channels.sites)),
+        *itertools.chain(*map(couplings_of, channels.operators)),
+    ]
     return make_rungs(couplings, rungs.mode_baths, before.model.sites)
 
 

@@ -38,7 +38,8 @@ LARGEST_RATIO = 1e12  # Keeps an error finite where the range holds nothing.
 @dataclass(frozen=True, eq=False)
 class Plan:
     """`spectrum` is the job's, with what all sites have in common: of the disorder as a Gaussian, and of the baths as
-    a line shape. `deviations` are what is left to sample, or None."""
+    a line shape. `deviations` are what is left to sample, or None. Without them, each bath of the model has
+    one of the `variances` in its slowest mode."""
 
     job: Job
     readout: Readout
@@ -46,6 +47,7 @@ class Plan:
     model: Model
     spectrum: Spectrum
     deviations: Deviations | None
+    variances: Reals
 
     @cached_property
     def channels(self) -> Channels:
@@ -167,14 +169,15 @@ def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False, l
         }
         exponents = tuple(made[pair] for pair in zip(exponents, channels.variances, strict=True))
         width = FWHM_PER_SIGMA * math.sqrt(channels.common_variance)
-    model = make_model(job.aggregate.hamiltonian, in_channels(channels, exponents) if exponents else [])
+    coupled = in_channels(channels, exponents) if exponents else []
+    model = make_model(job.aggregate.hamiltonian, coupled)
     if job.disorder is not None and deviations is not None:
         model = replace(model, pairs=job.disorder.pairs, deviations=deviations.couplings)
     before = like and like.spectrum.common
     spectrum, common = job.spectrum, common_bath(job, before if isinstance(before, CommonBath) else None)
     if width or common:
         spectrum = replace(spectrum, gaussian_fwhm=math.hypot(spectrum.gaussian_fwhm, width), common=common)
-    return Plan(job, readout, baths, model, spectrum, deviations)
+    return Plan(job, readout, baths, model, spectrum, deviations, np.array([bath.variance for bath in coupled]))
 
 
 def _must_sample(job: Job, disorder: Disorder) -> bool:

@@ -39,11 +39,11 @@ def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: floa
 
 def _frozen_shares(plan: Plan) -> Reals:
     """Of each mode's quanta, the share that are those of the disorder: it lies in the slowest mode of each bath."""
-    model, channels, shares = plan.model, plan.channels, np.zeros(len(plan.model.rates))
+    model, shares = plan.model, np.zeros(len(plan.model.rates))
     order = np.lexsort((np.abs(model.rates), model.rungs.mode_baths))
     baths, firsts = np.unique(model.rungs.mode_baths[order], return_index=True)
     slowest = order[firsts]
-    shares[slowest] = channels.variances[channels.of_baths[baths]] / np.abs(model.prefactors[slowest])
+    shares[slowest] = plan.variances[baths] / np.abs(model.prefactors[slowest])
     return np.minimum(shares, 1.0)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_hops.bath.coupled import Coupling
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Int32s, Int64s, Reals
+from hpc_hops.model.arrays import Int32s, Int64s, Numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Rungs:
     sites: Int32s
     partners: Int32s
     modes: Int32s
-    weights: Reals
+    weights: Numbers
     mirrors: Int32s
     offsets: Int64s
     mode_baths: Int32s
@@ -48,19 +48,20 @@ class Rungs:
         """With the rungs of each mode listed as well."""
         by_mode = np.argsort(self.modes, kind="stable").astype(np.int32)
         bounds = _offsets(self.modes[by_mode], len(self.mode_baths))
-        each = self.sites, self.partners, self.modes, self.weights
+        each = self.sites, self.partners, self.modes, self.weights.astype(complex) ** 2
         return native.Baths(self.mode_baths, bounds, by_mode, self.offsets, *each)
 
 
 def make_rungs(couplings: Sequence[Coupling], mode_baths: Int32s, sites: int) -> Rungs:
     """Mode j couples through `couplings[mode_baths[j]]`."""
-    entries = np.array([entry for coupling in couplings for entry in coupling.entries], float).reshape(-1, 3)
+    entries = np.array([entry for coupling in couplings for entry in coupling.entries], complex).reshape(-1, 3)
+    entries = entries if entries.imag.any() else entries.real
     sizes = np.array([len(coupling.entries) for coupling in couplings], np.int64)
     counts, firsts = sizes[mode_baths], (np.cumsum(sizes) - sizes)[mode_baths]
     modes = np.repeat(np.arange(len(mode_baths), dtype=np.int32), counts)
     entries = entries[np.arange(len(modes)) + (firsts + counts - np.cumsum(counts))[modes]]
-    order = np.lexsort((entries[:, 1], modes, entries[:, 0]))
-    here, there, modes = entries[order, 0].astype(np.int32), entries[order, 1].astype(np.int32), modes[order]
+    order = np.lexsort((entries[:, 1].real, modes, entries[:, 0].real))
+    here, there, modes = *(entries[order, end].real.astype(np.int32) for end in (0, 1)), modes[order]
     mirrors = np.lexsort((here, modes, there)).astype(np.int32)
     return Rungs(here, there, modes, entries[order, 2], mirrors, _offsets(here, sites), mode_baths)
 

@@ -25,7 +25,7 @@ class Baths:
         sites: Int32s,
         partners: Int32s,
         modes: Int32s,
-        weights: Reals,
+        squares: Complexes,
     ) -> None: ...
     @property
     def mask_bytes(self) -> int: ...

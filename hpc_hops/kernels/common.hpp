@@ -58,7 +58,7 @@ struct Baths {
     const int32_t *mode_rungs;
     const Int *site_offsets;
     const int32_t *sites, *partners, *modes;
-    const double *weights;
+    const Complex *squares;  // of the weights
     Keeper keeper;
 };
 

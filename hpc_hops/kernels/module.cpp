@@ -22,9 +22,9 @@ Rows make_rows(const Table<const Word> &keys, const List<const Int> &offsets, co
 
 Baths make_baths(const List<const int32_t> &mode_baths, const List<const Int> &mode_offsets, const List<const int32_t> &mode_rungs,
                  const List<const Int> &site_offsets, const List<const int32_t> &sites, const List<const int32_t> &partners,
-                 const List<const int32_t> &modes, const List<const double> &weights) {
+                 const List<const int32_t> &modes, const List<const Complex> &squares) {
     Int site_count = length(site_offsets) - 1, mode_count = length(mode_baths), rungs = length(sites), most = 0;
-    require_length(rungs, "every rung needs a site, a partner, a mode and a weight", mode_rungs, partners, modes, weights);
+    require_length(rungs, "every rung needs a site, a partner, a mode and a square", mode_rungs, partners, modes, squares);
     require_offsets(mode_offsets, mode_count, rungs, "mode_offsets must share the rungs out among the modes");
     require_offsets(site_offsets, site_count, rungs, "site_offsets must share the rungs out among the sites");
     require_below(mode_rungs, rungs, "mode_rungs names a rung that does not exist");
@@ -34,7 +34,7 @@ Baths make_baths(const List<const int32_t> &mode_baths, const List<const Int> &m
     for (Int site = 0; site < site_count; ++site) most = std::max(most, site_offsets(site + 1) - site_offsets(site));
     Keeper keep;
     return {site_count, mode_count, most / RUNGS_PER_BYTE + 1, keep(mode_baths), keep(mode_offsets), keep(mode_rungs),
-            keep(site_offsets), keep(sites), keep(partners), keep(modes), keep(weights), std::move(keep)};
+            keep(site_offsets), keep(sites), keep(partners), keep(modes), keep(squares), std::move(keep)};
 }
 
 }  // namespace
@@ -48,7 +48,7 @@ NB_MODULE(_native, module) {
     module.attr("BINS") = BINS;
     define_struct(module, "Rows", make_rows, "keys", "offsets", "sites");
     nb::class_<Baths> baths(module, "Baths");
-    define_init(baths, make_baths, "mode_baths", "mode_offsets", "mode_rungs", "site_offsets", "sites", "partners", "modes", "weights");
+    define_init(baths, make_baths, "mode_baths", "mode_offsets", "mode_rungs", "site_offsets", "sites", "partners", "modes", "squares");
     baths.def_ro("mask_bytes", &Baths::mask_bytes);
     for (auto part : {define_assembly, define_enumeration, define_factor, define_fraction, define_lanczos, define_lanes, define_outside,
                       define_rows, define_series})

@@ -42,7 +42,7 @@ struct Outer {
     Int site, mode;
     int change;
     double gap;      // by which the neighbour's site lies above its own
-    double factor;   // L² times the quanta
+    double factor;   // L² times the quanta, which is real in emission
     Complex square;  // of the entry that joins them
     Complex rate;    // its k·w
     double spread;   // the sum of the squares of the entries that lead on from it
@@ -98,11 +98,12 @@ private:
     INLINE Outer outer(Int site, Int rung, int change, Int quanta, bool allowed) const {
         Int mode = model.baths.modes[rung], partner = model.baths.partners[rung];
         Complex p = model.prefactors[mode], w = model.rates[mode];
-        double strength = double(quanta) * model.baths.weights[rung] * model.baths.weights[rung];
-        double size = strength * std::sqrt(p.real() * p.real() + p.imag() * p.imag());
+        Complex weight = double(quanta) * model.baths.squares[rung];
+        Complex square(weight.real() * p.real() - weight.imag() * p.imag(), weight.real() * p.imag() + weight.imag() * p.real());
+        double size = std::sqrt(square.real() * square.real() + square.imag() * square.imag());
         double onward = size * size / (size + w.real() * w.real() + w.imag() * w.imag());
         double gap = model.energies[site] - model.energies[partner];
-        return {partner, mode, change, gap, strength, strength * p, rate + double(change) * w, model.spreads[partner] + onward, allowed};
+        return {partner, mode, change, gap, weight.real(), square, rate + double(change) * w, model.spreads[partner] + onward, allowed};
     }
 
     const Surroundings &model;

@@ -29,7 +29,7 @@ class Operators:
     weights: Reals
 
     @classmethod
-    def diagonal(cls, sites: int, places: Indices, weights: Reals) -> Operators:
+    def diagonal(cls, sites: int, places: Indices, weights: Numbers) -> Operators:
         """One for each column of `weights` that is not zero. Its lines belong to the sites `places`."""
         numbers, lines = np.nonzero(weights.T)
         gapless = np.unique(numbers, return_inverse=True)[1]
