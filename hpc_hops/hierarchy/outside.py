@@ -36,6 +36,7 @@ WEAKEST_HOP = 1 / 8
 # Room for the proposals at the first try, for each row and in all. Too little only costs a second pass.
 ROOM_FOR_EACH, LEAST_ROOM = 4, 1000
 CLOSED_DOUBT = 0.3  # The share of the energy of a cut link that the closure of the cooling may miss.
+FAINT = 0.01  # Of its site's s. What a weaker rung adds to that is left out.
 LEAST_SPREAD = 1e-20  # Keeps g finite on a site that is coupled to nothing.
 
 
@@ -139,4 +140,15 @@ def _surroundings(model: Model, caps: tuple[int, int, int]) -> native.Surroundin
     tails, linked = np.cumsum(squares[:, ::-1], axis=1)[:, ::-1], squares > 0
     offsets = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int64)
     hops = (offsets, order[linked], squares[linked], tails[linked])
-    return native.Surroundings(rungs.for_kernels, prefactors, rates, energies, spreads, *hops, *caps)
+    return native.Surroundings(
+        rungs.for_kernels, prefactors, rates, energies, spreads, *hops, *caps, _kinds(model, sizes, spreads)
+    )
+
+
+def _kinds(model: Model, sizes: Reals, spreads: Reals) -> Int32s:
+    """A correlated bath gives each site many faint rungs with the same few rates. The rows to which those of one rate
+    lead differ only by a factor, so the kernels judge them once. The other rungs have the kind −1."""
+    rungs = model.rungs
+    faint = (sizes < FAINT * spreads[rungs.sites]) & (rungs.sites == rungs.partners)
+    faint &= np.bincount(rungs.modes, minlength=len(model.rates))[rungs.modes] > 1
+    return np.where(faint, np.unique(model.rates, return_inverse=True)[1][rungs.modes], -1).astype(np.int32)

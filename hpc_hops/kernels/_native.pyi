@@ -173,6 +173,7 @@ class Surroundings:
         max_modes: int,
         max_particles: int,
         max_quanta: int,
+        kinds: Int32s,
     ) -> None: ...
 
 class Bins:

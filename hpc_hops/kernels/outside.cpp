@@ -17,7 +17,11 @@ struct Surroundings {
     const int32_t *neighbours;
     const float *squares, *tails;
     Int max_modes, max_particles, max_quanta;
+    const int32_t *kinds;  // of each rung: −1, or a number that the faint ones with one rate have in common
     Keeper keeper;
+    Int kind_count = 0;
+    std::vector<Complex> strengths{};  // L² p of each rung
+    std::vector<float> sizes{};
 };
 
 // The frequency bins: their centres and half widths, and the job's own line width. In emission the last bin holds the
@@ -60,8 +64,9 @@ public:
         }
     }
 
-    // A null mask stands for a row that lacks all its links.
-    template <class Visit> INLINE void for_each_cut(Int site, const uint8_t *mask, Visit visit) const {
+    // A null mask stands for a row that lacks all its links. The first quantum on a rung that has a kind is offered to
+    // `faint`, which says whether it has dealt with it.
+    template <class Visit, class Faint> INLINE void for_each_cut(Int site, const uint8_t *mask, Visit visit, Faint faint) const {
         const Baths &baths = model.baths;
         const Word *end = key + occupied, *word = key;
         for (Int rung = baths.site_offsets[site], last = baths.site_offsets[site + 1], bit = 0; rung < last; ++rung, bit += 2) {
@@ -72,10 +77,16 @@ public:
             if (!(present & 1)) {
                 bool allowed = quanta < MAX_QUANTA && quanta != model.max_quanta && (quanta || occupied != model.max_modes) &&
                                (particles != model.max_particles || is_excited(baths.mode_baths[mode], word));
-                visit(outer(site, rung, +1, quanta + 1, allowed));
+                if (quanta || !allowed || model.kinds[rung] < 0 || !faint(rung)) visit(outer(site, rung, +1, quanta + 1, allowed));
             }
             if (!(present & 2) && quanta) visit(outer(site, rung, -1, quanta, true));
         }
+    }
+
+    // The row to which a faint rung leads, for each unit of its strength. That is too weak to add to the row's spread.
+    INLINE Outer faint_outer(Int site, Int rung) const {
+        Int mode = model.baths.modes[rung];
+        return {site, mode, +1, 0, 1, 1, rate + model.rates[mode], model.spreads[site], true};
     }
 
     // Σ k|w| over the modes whose quanta fade in the cooling.
@@ -138,8 +149,8 @@ INLINE float judge(const Bins &bins, const float *weights, float square, float e
     return score;
 }
 
-// Calls found(state, site, mode, change, score, passed) for the outer rows. Returns in `sums` the scores of the hops
-// too weak to look at, below `floor`, and those of the rows that the limits forbid.
+// Calls found(state, site, mode, change, score, passed, factor on that) for the outer rows. Returns in `sums` the scores
+// of the hops too weak to look at, below `floor`, and those of the rows that the limits forbid.
 template <class Found>
 INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows, const uint8_t *masks, const float *weights,
                    float floor, double *sums, Found found) {
@@ -148,6 +159,8 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
     struct Hop { float square, weights[BINS]; };
     std::vector<Hop> hops(model.baths.site_count, Hop{});
     std::vector<Int> inside(model.baths.site_count, -1), reached;
+    struct Unit { Int row = -1; float score, passed[BINS]; };
+    std::vector<Unit> units(model.kind_count);
     float passed[BINS];
     for (Int s = 0; s < rows.states; ++s) {
         State state(model, rows.key(s), rows.width);
@@ -177,8 +190,18 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
                 Complex closure = bins.closed && outer.allowed ? on_shell(model, outer) : 0;
                 double square = std::sqrt(outer.square.real() * outer.square.real() + outer.square.imag() * outer.square.imag());
                 float score = judge_row(outer.site, own, square, outer.rate, outer.spread, closure, by_link(outer));
-                if (outer.allowed) found(s, outer.site, outer.mode, outer.change, score, passed);
+                if (outer.allowed) found(s, outer.site, outer.mode, outer.change, score, passed, 1);
                 else sums[1] += score;
+            }, [&](Int rung) INLINED {
+                if (cooled) return false;  // The cooling's score is not in proportion to the strength.
+                Unit &unit = units[model.kinds[rung]];
+                if (unit.row != row) {
+                    Outer outer = state.faint_outer(site, rung);
+                    unit.score = judge_row(site, own, 1, outer.rate, outer.spread, bins.closed ? on_shell(model, outer) : 0, Cold{});
+                    std::copy_n(passed, BINS, unit.passed), unit.row = row;
+                }
+                found(s, site, model.baths.modes[rung], +1, unit.score * model.sizes[rung], unit.passed, model.sizes[rung]);
+                return true;
             });
             if (end - begin == model.baths.site_count) continue;
             float typical = judge_row(site, own, 1, state.rate, model.spreads[site], 0, by_hop(site, 0));
@@ -196,7 +219,7 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
         }
         for (Int site : reached) {
             float score = judge_row(site, hops[site].weights, 1, state.rate, model.spreads[site], 0, by_hop(site, hops[site].square));
-            found(s, site, 0, 0, score, passed);
+            found(s, site, 0, 0, score, passed, 1);
             hops[site] = Hop{};
         }
         reached.clear();
@@ -206,15 +229,23 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
 Surroundings make_surroundings(const Baths &baths, const List<const Complex> &prefactors, const List<const Complex> &rates,
                                const List<const double> &energies, const List<const double> &spreads, const List<const Int> &offsets,
                                const List<const int32_t> &neighbours, const List<const float> &squares, const List<const float> &tails,
-                               Int max_modes, Int max_particles, Int max_quanta) {
+                               Int max_modes, Int max_particles, Int max_quanta, const List<const int32_t> &kinds) {
+    Int rungs = baths.site_offsets[baths.site_count];
+    require_length(rungs, "every rung needs a kind", kinds);
     require_length(baths.mode_count, "every mode needs a prefactor and a rate", prefactors, rates);
     require_length(baths.site_count, "every site needs an energy and a spread", energies, spreads);
     require_length(length(neighbours), "every neighbour needs a square and a tail", squares, tails);
     require_offsets(offsets, baths.site_count, length(neighbours), "offsets must share the neighbours out among the sites");
     require_below(neighbours, baths.site_count, "a neighbour is no site");
     Keeper keep;
-    return {baths, keep(prefactors), keep(rates), keep(energies), keep(spreads), keep(offsets), keep(neighbours), keep(squares),
-            keep(tails), max_modes, max_particles, max_quanta, std::move(keep)};
+    Surroundings model{baths, keep(prefactors), keep(rates), keep(energies), keep(spreads), keep(offsets), keep(neighbours), keep(squares),
+                       keep(tails), max_modes, max_particles, max_quanta, keep(kinds), std::move(keep)};
+    for (Int rung = 0; rung < rungs; ++rung) {
+        model.kind_count = std::max<Int>(model.kind_count, kinds(rung) + 1);
+        model.strengths.push_back(baths.squares[rung] * prefactors(baths.modes[rung]));
+        model.sizes.push_back(float(std::abs(model.strengths.back())));
+    }
+    return model;
 }
 
 Bins make_bins(const Array<const float, BINS> &centres, const Array<const float, BINS> &widths, double damping, bool closed,
@@ -237,12 +268,26 @@ void close_links(const Surroundings &model, const Rows &rows, const Mask &mask, 
     require_length(rows.size(), "diagonal needs one entry for each row", diagonal);
     const uint8_t *masks = checked(mask, model, rows);
     Complex *entries = diagonal.data();
+    struct Sum { Int rung = -1; Complex strength = 0; };
+    std::vector<Sum> sums(model.kind_count);
+    std::vector<Int> met;
     for (Int s = 0; s < rows.states; ++s) {
         State state(model, rows.key(s), rows.width);
-        for (Int row = rows.offsets[s]; row < rows.offsets[s + 1]; ++row)
+        for (Int row = rows.offsets[s]; row < rows.offsets[s + 1]; ++row) {
             state.for_each_cut(rows.sites[row], masks + row * model.baths.mask_bytes, [&](const Outer &outer) INLINED {
                 if (outer.allowed) entries[row] += unit * outer.square * on_shell(model, outer);
+            }, [&](Int rung) INLINED {
+                Sum &sum = sums[model.kinds[rung]];
+                if (sum.rung < 0) met.push_back(model.kinds[rung]);
+                sum.rung = rung, sum.strength += model.strengths[rung];
+                return true;
             });
+            for (Int kind : met) {
+                entries[row] += unit * sums[kind].strength * on_shell(model, state.faint_outer(rows.sites[row], sums[kind].rung));
+                sums[kind] = Sum{};
+            }
+            met.clear();
+        }
     }
 }
 
@@ -253,7 +298,7 @@ void census(const Surroundings &model, const Bins &bins, const Rows &rows, const
     const uint8_t *masks = checked(mask, model, rows);
     double *counts = totals.data(), *scores = counts + BUCKETS;
     vectorised([&]() INLINED {
-        survey(model, bins, rows, masks, weights.data(), float(floor), scores + BUCKETS, [&](Int, Int, Int, int, float score, const float *) INLINED {
+        survey(model, bins, rows, masks, weights.data(), float(floor), scores + BUCKETS, [&](Int, Int, Int, int, float score, const float *, float) INLINED {
             uint32_t bits;
             std::memcpy(&bits, &score, 4);
             Int bucket = std::clamp<Int>(FIRST_BUCKET - Int(bits >> DROPPED_BITS), 0, BUCKETS - 1);
@@ -281,11 +326,11 @@ Int propose(const Surroundings &model, const Bins &bins, const Rows &rows, const
     const uint8_t *masks = mask.size() ? checked(mask, model, rows) : nullptr;
     double sums[2] = {};
     vectorised([&]() INLINED {
-        survey(model, bins, rows, masks, weights.data(), float(floor), sums, [&](Int state, Int site, Int mode, int change, float score, const float *passed) INLINED {
+        survey(model, bins, rows, masks, weights.data(), float(floor), sums, [&](Int state, Int site, Int mode, int change, float score, const float *passed, float factor) INLINED {
             if (!(score >= threshold) || count++ >= room) return;
             Int i = count - 1;
             states(i) = state, sites(i) = int32_t(site), modes(i) = int32_t(mode), changes(i) = int8_t(change);
-            std::copy_n(passed, BINS, values.data() + i * (BINS + 1));
+            for (int b = 0; b < BINS; ++b) values(i, b) = factor * passed[b];
             values(i, BINS) = score;
         });
     });
@@ -311,7 +356,7 @@ void add_groups(const Array<const float, ANY, BINS + 1> &values, const List<cons
 void define_outside(nb::module_ &module) {
     module.attr("BUCKETS") = BUCKETS;
     define_struct(module, "Surroundings", make_surroundings, "baths", "prefactors", "rates", "energies", "spreads", "offsets",
-                  "neighbours", "squares", "tails", "max_modes", "max_particles", "max_quanta");
+                  "neighbours", "squares", "tails", "max_modes", "max_particles", "max_quanta", "kinds");
     define_struct(module, "Bins", make_bins, "centres", "widths", "damping", "closed", "strengths", "escapes", "doubt", "lasting");
     define(module, "close_links", close_links, "model", "rows", "mask", "unit", "diagonal");
     define(module, "census", census, "model", "bins", "rows", "mask", "weights", "floor", "totals");
