@@ -13,12 +13,14 @@ import hpc_hops
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 import emitting_aggregates
+import general_aggregates
 import random_aggregates
 from oracles import error
 
 # Each kind's maker, and how many of it are run.
 KINDS = dict.fromkeys(random_aggregates.KINDS, (random_aggregates, 70))
 KINDS |= dict.fromkeys(emitting_aggregates.KINDS, (emitting_aggregates, 15))
+KINDS |= dict.fromkeys(general_aggregates.KINDS, (general_aggregates, 10))
 
 
 def computed(tables: dict[str, dict], seed: int, displaced: float) -> hpc_hops.Result:
@@ -62,7 +64,9 @@ def measure(
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--each", type=int, help="aggregates of each kind; 70 for absorption and 15 for emission")
+    parser.add_argument(
+        "--each", type=int, help="aggregates of each kind; 70 for absorption, 15 for emission, 10 if general"
+    )
     parser.add_argument(
         "--first", type=int, default=3000, help="the first seed; those below 3000 served to set the estimator"
     )
@@ -80,7 +84,8 @@ def main() -> int:
         ]
         for kind in options.kinds
     }
-    for side, maker in (("absorption", random_aggregates), ("emission", emitting_aggregates)):
+    makers = {"absorption": random_aggregates, "emission": emitting_aggregates, "general": general_aggregates}
+    for side, maker in makers.items():
         if rows := [outcome for kind in options.kinds if kind in maker.KINDS for outcome in outcomes[kind]]:
             outcomes[f"all {side}"] = rows
     failed = False

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hpc_hops import load_job
+from hpc_hops import load_job, run
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.cli.main import main
 
@@ -78,3 +78,28 @@ def test_a_job_without_a_bath_and_a_bad_picture_name_are_refused(job, tmp_path, 
     (tmp_path / "bare.toml").write_text(HEAD)
     assert main(["bath", str(tmp_path / "bare.toml")]) == main(["bath", job, "-o", str(tmp_path / "fit.xyz")]) == 2
     assert capsys.readouterr().out == ""
+
+
+GENERAL = """
+[[bath.drude]]
+reorganization = 35
+cutoff = 106
+correlation_matrix = [[1, 0.6, 0.3], [0.6, 1, 0.6], [0.3, 0.6, 1]]
+[[bath.brownian]]
+frequency = 180
+huang_rhys = 0.05
+damping = 10
+bonds = [[1, 2]]
+"""
+
+
+def test_general_parts_are_named_drawn_and_written_with_their_keys(tmp_path, capsys):
+    (job := tmp_path / "job.toml").write_text(HEAD + GENERAL)
+    assert main(["bath", str(job), "-o", str(tmp_path / "bath.png")]) == 0 == main(["check", str(job)])
+    text = capsys.readouterr().out
+    assert "common to all sites" in text and "correlated by a matrix, less what is common" in text
+    assert "brownian on the bond 1-2" in text and "no exponents\n" not in text.replace("exact with no exponents", "")
+    assert main(["bath", str(job), "--write", str(tmp_path / "tables.toml")]) == 0
+    (again := tmp_path / "again.toml").write_text(HEAD + (tmp_path / "tables.toml").read_text())
+    first, second = (run(load_job(path, {"spectrum.tolerance": 3e-3})).absorption for path in (job, again))
+    assert np.abs(first - second).sum() < 3e-3 * first.sum()

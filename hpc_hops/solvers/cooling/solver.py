@@ -10,6 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.model.window import CLOSED
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.cooling.ground import Relaxing, pace_of
@@ -20,7 +21,8 @@ from hpc_hops.solvers.interface import UNFINISHED, Problem, Response, Solver
 from hpc_hops.solvers.rounds import in_each_group
 
 MOST_VALUES = 2**18  # Poles times points in one array.
-# e(t) at T = 0 is stored for so many times the length that the spectrum resolves, in at most so many steps.
+# e(t) at T = 0 is stored for so many times the length that the spectrum resolves, or that the broadening leaves, in
+# at most so many steps.
 STORED_LENGTHS, MOST_STORED = 12, 2**14
 
 
@@ -151,10 +153,12 @@ def _response_of(problem: Problem, poles: Poles) -> Response:
     if settings.method != "time":
         return response
     assert problem.thermal is not None
-    end = settings.t_max or STORED_LENGTHS * problem.thermal.length
+    width, common = problem.spectrum.lorentzian_fwhm / 2 + problem.spectrum.gaussian_fwhm, problem.spectrum.common
+    lasting = CLOSED * problem.window if common else STORED_LENGTHS / width if width else 0.0
+    end = settings.t_max or max(STORED_LENGTHS * problem.thermal.length, lasting)
     step = settings.dt or min(
         1 / (np.abs(problem.spectrum.frequencies - problem.operator.origin).max() + TINY), end / 32
     )
     times = step * np.arange(min(math.floor(end / step * (1 + 1e-12)), MOST_STORED) + 1)
-    correlation, common = _summed(problem, poles, times, lambda e, t: np.exp(-1j * e * t)), problem.spectrum.common
+    correlation = _summed(problem, poles, times, lambda e, t: np.exp(-1j * e * t))
     return replace(response, time=times, correlation=correlation * (common.factor(step, len(times)) if common else 1))
