@@ -20,7 +20,7 @@ MOST_STEPS = 2**15  # In the longest window. Its lattice then has some 100,000 p
 PERIODS = 5  # Times a window's length: how far the solvers need the factor.
 LEFT_OUT = 0.003  # Of the tolerance: what the line's wings may bring in from beyond the ends.
 # The margin beyond the frequencies begins at this share of the reach, and grows by the second at most so often.
-FIRST_MARGIN, WIDER, MOST_WIDENINGS = 0.25, 1.3, 22
+FIRST_MARGIN, WIDER, MOST_WIDENINGS = 0.25, 1.3, 20
 # The wings are looked at in so many samples of the factor, which reach so many times as far as the margin, and under a
 # Gaussian that has the third as the root of its exponent at the last.
 SAMPLES, OVERSAMPLING, FADED = 512, 8, 6
@@ -39,15 +39,18 @@ class CommonBath:
     longest: float
 
     def factor(self, step: float, count: int) -> Complexes:
-        exact = exact_exponents(self.densities, self.temperature, step * count, self.high - self.low)
+        exact = exact_exponents(self.densities, self.temperature, step * count, math.pi / (2 * self.step))
         shape = exact.lineshape(step, count)
         if self.emits:
             shape = mirrored(shape, sum(part.reorganization for part in self.densities), step * np.arange(count))
         return decay(shape)
 
 
-def common_bath(job: Job, like: CommonBath | None = None) -> CommonBath | None:
-    """None if the job has none. The ends and times are those of `like`, so that a spectrum is smooth in the bath."""
+def common_bath(job: Job, height: float = math.inf, like: CommonBath | None = None) -> CommonBath | None:
+    """None if the job has none. `height` is the mean of the signal at its frequencies, over its dipole strength.
+
+    The ends and times are those of `like`, so that a spectrum is smooth in the bath.
+    """
     if not (densities := channels_of(job).common):
         return None
     if like is not None:
@@ -57,12 +60,13 @@ def common_bath(job: Job, like: CommonBath | None = None) -> CommonBath | None:
     reach = reach_of(job, levels[-1] - centre, centre)
     step = math.pi / (2 * reach)
     stokes = 2 * emits * (channels_of(job).reorganizations.max() + sum(part.reorganization for part in densities))
-    band = CommonBath(densities, job.bath.temperature, emits, centre - reach - stokes, centre + reach, step, 0.0)
-    allowed = LEFT_OUT * job.spectrum.tolerance * math.pi / max(float(np.ptp(frequencies)), FIRST_MARGIN * reach)
+    longest = min(MOST_STEPS * step, longest_horizon(densities, reach) / PERIODS)
+    band = CommonBath(densities, job.bath.temperature, emits, centre - reach - stokes, centre + reach, step, longest)
+    height = min(height, math.pi / max(float(np.ptp(frequencies)), FIRST_MARGIN * reach))
+    allowed = LEFT_OUT * job.spectrum.tolerance * height
     low = min(band.low, frequencies.min() - _margin(band, 1, reach, centre - frequencies.min(), allowed))
     high = max(band.high, frequencies.max() + _margin(band, -1, reach, frequencies.max() - centre, allowed))
-    longest = min(MOST_STEPS * step, longest_horizon(densities, high - low) / PERIODS)
-    return replace(band, low=float(low), high=float(high), longest=longest)
+    return replace(band, low=float(low), high=float(high))
 
 
 def _margin(bath: CommonBath, side: int, reach: float, end: float, allowed: float) -> float:

@@ -173,8 +173,12 @@ def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False, l
     model = make_model(job.aggregate.hamiltonian, coupled)
     if job.disorder is not None and deviations is not None:
         model = replace(model, pairs=job.disorder.pairs, deviations=deviations.couplings)
-    before = like and like.spectrum.common
-    spectrum, common = job.spectrum, common_bath(job, before if isinstance(before, CommonBath) else None)
+    before, strength = (
+        like and like.spectrum.common,
+        np.sum(readout.starts**2) / (channels.sites if readout.emits else 1),
+    )
+    height = baths.sizes[readout.lead] / len(job.spectrum.frequencies) / strength
+    spectrum, common = job.spectrum, common_bath(job, float(height), before if isinstance(before, CommonBath) else None)
     if width or common:
         spectrum = replace(spectrum, gaussian_fwhm=math.hypot(spectrum.gaussian_fwhm, width), common=common)
     return Plan(job, readout, baths, model, spectrum, deviations, np.array([bath.variance for bath in coupled]))

@@ -45,13 +45,13 @@ def test_the_adjoint_with_a_common_bath_a_bond_and_magnetic_dipoles(comm, temper
     )
     energies, dipoles, flip = np.array([0.3, -0.1]), 1e-3 * np.array([[1, 2, -1], [0, 1, 3]]), 0.2 * (1 - np.eye(2))
     assert_slopes(
-        result, "site_energies", energies, slopes(tables, ("aggregate", "hamiltonian"), np.diag(energies), 12), 2e-3
+        result, "site_energies", energies, slopes(tables, ("aggregate", "hamiltonian"), np.diag(energies), 16), 2e-3
     )
-    assert_slopes(result, "couplings", flip / 2, slopes(tables, ("aggregate", "hamiltonian"), flip, 12), 2e-3)
-    assert_slopes(result, "dipoles", dipoles, slopes(tables, ("aggregate", "dipoles"), dipoles, 12), 2e-3)
+    assert_slopes(result, "couplings", flip / 2, slopes(tables, ("aggregate", "hamiltonian"), flip, 16), 2e-3)
+    assert_slopes(result, "dipoles", dipoles, slopes(tables, ("aggregate", "dipoles"), dipoles, 16), 2e-3)
     # The first site's share is half of what a signal gains as both of its dipoles grow.
     first = 1e-3 * np.array([[1], [0]])
-    gains = [slopes(tables, ("aggregate", key), first * MAGNETIC[key], 12) for key in ("dipoles", "magnetic_dipoles")]
+    gains = [slopes(tables, ("aggregate", key), first * MAGNETIC[key], 16) for key in ("dipoles", "magnetic_dipoles")]
     for name in BOTH:
         assert oracles.error(result.sites[name][0], (gains[0][name] + gains[1][name]) / 2e-3) < 2e-3
 
