@@ -29,7 +29,7 @@ STRENGTHS = ("reorganization", "reorganizations", "values")
 # large aggregate sparse.
 NEGLIGIBLE = 1e-3
 # A smaller share of a correlated part stays with the rest. To take it out would make every operator reach all sites.
-WORTH_TAKING = 0.1
+WORTH_TAKING = 1 / 8
 WIDE = 0.75  # Operators for each site. With fewer, a channel's modes are fewer than those that would replace them.
 
 

@@ -9,6 +9,8 @@ from hpc_hops.model.arrays import Reals
 ROUNDING = 1e-14  # For each site, of the largest entry. A smaller eigenvalue is zero.
 # Sites that are alike but for rounding must be chosen in the same order on every machine, so the earlier is preferred.
 PREFERENCE = 1e-6
+# Columns for each site. A site that has none of its own lies thinly in all, which costs more than a few spare ones.
+NARROW = 0.75
 
 
 def symmetric_root(covariance: Reals, scale: float = 1.0) -> Reals:
@@ -21,13 +23,16 @@ def symmetric_root(covariance: Reals, scale: float = 1.0) -> Reals:
 
 
 def narrow_root(covariance: Reals, negligible: float) -> Reals:
-    """With as few columns as there are eigenvalues above `negligible`, each as close as can be to a site of its own."""
+    """Without the eigenvalues below `negligible`. If that leaves few, it has a column for each of those, as close as
+    can be to a site of its own. Otherwise it is symmetric."""
     values, vectors = np.linalg.eigh(covariance)
     kept = values > max(negligible, ROUNDING * len(values))
     root = vectors[:, kept] * np.sqrt(values[kept])
     if not kept.any():
         return root
-    left, _, right = np.linalg.svd(root if kept.all() else root[_independent_sites(root)])
+    if kept.mean() > NARROW:
+        return np.asarray(root @ vectors[:, kept].T)
+    left, _, right = np.linalg.svd(root[_independent_sites(root)])
     return np.asarray(root @ (left @ right).T)
 
 
