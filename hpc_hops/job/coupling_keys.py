@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from hpc_hops.aggregate.couplings import off_diagonal, squared_distances
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_list, as_matrix, in_order
+from hpc_hops.job.schema import WAYS
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
 from hpc_hops.model.arrays import Indices, Reals
@@ -18,17 +20,17 @@ from hpc_hops.model.limits import MAX_MAGNITUDE, MAX_RANDOM_NUMBERS
 from hpc_hops.model.memory import require_dense
 from hpc_hops.model.units import Units
 
-WAYS = ("shared", "correlation_length", "correlation_matrix", "bonds")
 # A matrix that was printed to six decimals may have a diagonal or an eigenvalue that is off by so much.
 PRINTED = 1e-5
 
 
 def read_coupling(part: Section, units: Units, aggregate: Aggregate, named: Sites) -> dict[str, Any]:
     """The fields of a `BathPart` but its density. Weights and a matrix follow the order in which sites are listed."""
-    for number, key in enumerate(WAYS):
-        part.exclude(key, *WAYS[number + 1 :])
+    for key, other in itertools.combinations(WAYS, 2):
+        part.exclude(key, other)
     if "bonds" in part:
         part.exclude("bonds", "sites", "residues")
+        named.warn_of_order(part, "bonds")
         bonds = _bonds(part, units, aggregate.sites)
         return {"sites": tuple(np.unique(bonds).tolist()), "bonds": bonds}
     listed = _listed_sites(part, named)
@@ -74,7 +76,7 @@ def read_coupling_widths(section: Section, units: Units, aggregate: Aggregate, n
     if (widths < 0).any():
         raise section.error(f"must be non-negative, not {widths.min():g}.", "coupling_fwhm")
     spread = widths * (off_diagonal(aggregate.hamiltonian) != 0)
-    if np.ptp(widths) and np.diag(widths).any() and np.ptp(np.diag(widths)):
+    if np.ptp(widths) and np.diag(widths).any():
         section.warn(f"{section.path('coupling_fwhm')} has a diagonal, which was not used. Give that as site_fwhm.")
     if widths.any() and not spread.any():
         section.warn(f"{section.path('coupling_fwhm')} changes nothing: it acts only on couplings that are not zero.")

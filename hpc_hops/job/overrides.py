@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.schema import BATH_PARTS, BUILDERS
+from hpc_hops.job.schema import BATH_PARTS, BUILDERS, WAYS
 from hpc_hops.model.limits import MAX_KEY_DEPTH
 from hpc_hops.model.wording import shown
 
@@ -25,8 +25,7 @@ RIVALS = {
     "hamiltonian": ("energies", "couplings", "dielectric"),
     "sites": ("residues",),
     "residues": ("sites",),
-    "correlation_length": ("correlation_matrix",),
-    "correlation_matrix": ("correlation_length",),
+    **{way: tuple(other for other in WAYS if other != way) for way in WAYS},
 }
 # Python's TOML parser takes time and memory as the square of a dotted key's depth.
 KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""

@@ -81,6 +81,7 @@ BUILDERS: dict[str, Keys] = {
     },
 }
 CORRELATION: Keys = {"correlation_length": or_infinite(NON_NEGATIVE), "correlation_matrix": later}
+WAYS: Keys = {"shared": later, **CORRELATION, "bonds": later}  # In which a part may act. It takes one at most.
 
 
 def _bath_part(kind: str) -> Keys:
@@ -97,7 +98,7 @@ def _bath_part(kind: str) -> Keys:
             field.name: number(field.metadata["bound"]) if field.metadata["shape"] == "number" else later
             for field in dataclasses.fields(KINDS[kind])  # type: ignore[arg-type]
         }
-    return {**keys, "sites": words(span), "residues": words(name), "shared": later, **CORRELATION, "bonds": later}
+    return {**keys, "sites": words(span), "residues": words(name), **WAYS}
 
 
 BATH_PARTS: dict[str, Keys] = {kind: _bath_part(kind) for kind in KINDS}

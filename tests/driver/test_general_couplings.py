@@ -241,3 +241,26 @@ def test_a_run_that_is_stopped_again_and_again_ends_like_an_uninterrupted_one(co
 def test_the_estimate_holds_on_random_aggregates(seed):
     tables = general_aggregates.random_tables("modes", 100 + seed)
     assert_honest(hpc_hops.run(hpc_hops.make_job(**tables)), general_oracles.undamped(tables, 12))
+
+
+@pytest.mark.ranks
+def test_the_emission_of_damped_general_baths_is_in_detailed_balance_with_their_absorption(comm):
+    """The two come from different exponents and rows."""
+    ways = {"correlation_length": 9.0}, {"bonds": [[1, 2]]}, {"shared": [1.0, -0.5, 0.2]}
+    bath = {"temperature": 250, "drude": [{"reorganization": 20, "cutoff": 150, **keys} for keys in ways]}
+    spectrum = {"range": [14550, 15400], "points": 86, "signals": BOTH, "tolerance": 2e-3}
+    result = hpc_hops.run(hpc_hops.make_job(aggregate=TRIMER, bath=bath, spectrum=spectrum), comm)
+    factors = np.exp(-(result.frequency - 15000) / (250 * oracles.KELVIN))
+    factors *= result.fluorescence.sum() / (factors @ result.absorption)
+    assert result.status == "converged"
+    assert oracles.error(factors * result.absorption, result.fluorescence) < 4e-3
+    assert oracles.error(factors * result.cd, result.cpl) < 6e-3
+
+
+def test_the_theory_of_excitons_is_exact_for_general_disorder_with_no_bath():
+    tables = tables_of(DIMER, [], 120, tolerance=2e-3) | {"disorder": DISORDERS["all"]}
+    result, exact = (
+        hpc_hops.run(hpc_hops.make_job(**tables, solver={"method": "excitons"})),
+        general_oracles.undamped(tables, 1, 31),
+    )
+    assert max(oracles.error(result.signals[name], exact[name]) for name in BOTH) < 2e-3
