@@ -48,6 +48,16 @@ def test_the_example_of_emission_runs_and_shows_what_is_said_of_it(cli, tmp_path
     assert (tmp_path / "J.png").exists() and (tmp_path / "H.png").exists()
 
 
+def test_the_example_of_general_couplings_runs(cli, tmp_path):
+    for line in blocks("couplings.md", "sh")[0].splitlines():
+        done = cli(*shlex.split(line)[1:], cwd=tmp_path)
+        assert done.returncode == 0, f"{line}\n{done.stderr}"
+        assert "warning" not in done.stdout + done.stderr
+    together, apart = (hpc_hops.load_result(tmp_path / f"{name}.h5") for name in ("couplings", "apart"))
+    # Independent fluctuations average out over an exciton, and so leave it narrower.
+    assert apart.absorption.max() > 1.05 * together.absorption.max() and (tmp_path / "couplings.png").exists()
+
+
 def test_the_worked_fit_runs_and_finds_the_values_that_made_its_data(cli, mpirun, tmp_path):
     for line in "".join(blocks("fitting.md", "sh")).splitlines():
         program, *words = shlex.split(line.removeprefix("mpiexec -n 2 "))

@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 from made_structures import X, Y, pdb, ring
 
-from hpc_hops.job.schema import ARRAY, BATH_PARTS, BUILDERS, FIT_DATA, TABLES
+from hpc_hops.job.schema import ARRAY, BATH_PARTS, BUILDERS, FIT_DATA, TABLES, WAYS
 from hpc_hops.model import limits
 from hpc_hops.results.load_job import load_job
 
 DOCS = Path(__file__).parents[2] / "docs"
-JOB_FILE, INPUT_FILES = ((DOCS / name).read_text(encoding="utf-8") for name in ("job-file.md", "input-files.md"))
+JOB_FILE, INPUT_FILES, COUPLINGS = (
+    (DOCS / f"{name}.md").read_text(encoding="utf-8") for name in ("job-file", "input-files", "couplings")
+)
 
 
 def rows_under(page: str, heading: str) -> list[list[list[str]]]:
@@ -44,14 +46,31 @@ def test_builders():
 
 
 def test_bath_parts():
-    listed = {row[0][0]: {*row[1], "sites", "residues"} for row in rows_under(JOB_FILE, "Parts")}
+    listed = {row[0][0]: set(row[1]) for row in rows_under(JOB_FILE, "Parts")}
     listed |= {kind: keys_under(JOB_FILE, f"bath.{kind}") for kind in ("modes", "table")}
-    assert listed == {kind: set(keys) for kind, keys in BATH_PARTS.items()}
+    of_any = keys_under(JOB_FILE, "Any part")
+    assert {kind: own | of_any for kind, own in listed.items()} == {
+        kind: set(keys) for kind, keys in BATH_PARTS.items()
+    }
+
+
+def test_general_couplings(saved):
+    assert keys_under(COUPLINGS, "Baths") == set(WAYS)
+    saved("1,0.3,0.1\n0.3,1,0.3\n0.1,0.3,1\n", "correlation.csv")
+    chain = "[[aggregate.chain]]\nsites = 3\nspacing = 9\ndipole = [4, 0, 0]\nenergy = 15000\ncoupling = 80\n"
+    start = f'[aggregate]\ncouplings = "nearest-neighbour"\n{chain}[bath]\ntemperature = 77\n'
+    job = load_job(saved(start + "".join(re.findall(r"```toml\n(.*?)```", COUPLINGS, re.DOTALL)), "job.toml"))
+    (shared,) = (part for part in job.bath.parts if part.shared is not None)
+    assert shared.sites == (0, 2) and shared.shared.tolist() == [-0.6, 1]
+    assert [part.is_general for part in job.bath.parts] == [True] * 4 and len(job.disorder.pairs) == 2
 
 
 def test_options_and_limits():
     assert keys_under(INPUT_FILES, "Options") == set(ARRAY)
-    counts = (f"| {limit:,} |" for limit in (limits.MAX_SITES, limits.MAX_FREQUENCIES, limits.MAX_MODES))
+    counts = (
+        f"| {limit:,} |"
+        for limit in (limits.MAX_SITES, limits.MAX_FREQUENCIES, limits.MAX_MODES, limits.MAX_RANDOM_NUMBERS)
+    )
     for words in (*counts, f"{limits.MAX_DATA_BYTES >> 30} GiB", f"{limits.MAX_JOB_BYTES >> 20} MiB"):
         assert words in INPUT_FILES
     for words in (f"{limits.MAX_WORKBOOK_BYTES >> 20} MiB", f"{limits.MAX_POINTS:,} p", f"{limits.MAX_KEY_DEPTH} deep"):
