@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from hpc_hops.aggregate.couplings import off_diagonal, squared_distances
+from hpc_hops.errors import InputError
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_list, as_matrix, in_order
 from hpc_hops.job.schema import WAYS
@@ -110,6 +112,13 @@ def _has_all_sites(section: Section) -> bool:
     return "sites" not in section and "residues" not in section
 
 
+def _in_file(section: Section, key: str) -> str:
+    """Starts a message about an array that is not inline."""
+    given = section.get(key)
+    file = given.get("file") if isinstance(given, Mapping) else given
+    return f"in {file} " if isinstance(file, str | PathLike) else ""
+
+
 def _weights(part: Section, units: Units, listed: Sequence[int], named: Sites) -> Reals:
     given = part.get("shared")
     if given is True or isinstance(given, int | float | np.number):
@@ -121,29 +130,32 @@ def _weights(part: Section, units: Units, listed: Sequence[int], named: Sites) -
         weights = source.converted(as_list(source), units, None)
     if len(weights) != len(listed):
         raise part.error(
-            f"has {len(weights)} weight{'s' * (len(weights) > 1)} for {len(listed)} sites. Give one for each, or name "
-            "those that share it in `sites`.",
+            f"{_in_file(part, 'shared')}has {len(weights)} weight{'s' * (len(weights) > 1)} for {len(listed)} sites. "
+            "Give one for each, or name those that share it in `sites`.",
             "shared",
         )
     return weights + 0.0
 
 
 def _bonds(part: Section, units: Units, sites: int) -> Indices:
+    def refusal(problem: str) -> InputError:
+        return part.error(_in_file(part, "bonds") + problem, "bonds")
+
     source = source_of(part, "bonds")
     source.layout()
     source.table.require_full()
     pairs = source.converted(source.table.values, units, None)
     pairs = pairs.reshape(1, 2) if pairs.size == 2 else pairs
     if pairs.shape[1] != 2:
-        raise part.error(f"is {source.table.size}, but must be pairs of sites, such as [[1, 2], [2, 3]].", "bonds")
+        raise refusal(f"is {source.table.size}, but must be pairs of sites, such as [[1, 2], [2, 3]].")
     if (odd := pairs[(pairs != pairs.round()) | (pairs < 1) | (pairs > sites)]).size:
-        raise part.error(f"names site {odd[0]:g}, but sites count from 1 to {sites}.", "bonds")
+        raise refusal(f"names site {odd[0]:g}, but sites count from 1 to {sites}.")
     bonds = np.sort(pairs.astype(np.int64), axis=1)
     if (alone := bonds[bonds[:, 0] == bonds[:, 1]]).size:
-        raise part.error(f"joins site {alone[0, 0]} to itself. To move its energy, use `sites` instead.", "bonds")
+        raise refusal(f"joins site {alone[0, 0]} to itself. To move its energy, use `sites` instead.")
     distinct, counts = np.unique(bonds, axis=0, return_counts=True)
     if (twice := distinct[counts > 1]).size:
-        raise part.error(f"names the pair of sites {twice[0, 0]} and {twice[0, 1]} twice. Name it once.", "bonds")
+        raise refusal(f"names the pair of sites {twice[0, 0]} and {twice[0, 1]} twice. Name it once.")
     return np.asarray(distinct - 1)
 
 
@@ -151,7 +163,7 @@ def _correlation_matrix(section: Section, units: Units, named: Sites, count: int
     key = "correlation_matrix"
     source = source_of(section, key)
     matrix = source.converted(as_matrix(source, lambda sites: sites == count), units, None)
-    start = f"in {source.table.source} " if "file" in source.options else ""
+    start = _in_file(section, key)
     if len(matrix) != count:
         raise section.error(f"{start}is {len(matrix)} × {len(matrix)}, but it must cover {count} sites.", key)
     site = int(np.abs(np.diag(matrix) - 1).argmax())

@@ -21,7 +21,7 @@ from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job, Recipe
 from hpc_hops.model.wording import nearest, shown
 
 MODEL_KEYS = re.compile(
-    r"aggregate\..+|bath\.(?!pade_terms$)(?!.*\.(bonds|correlation_matrix)).+"
+    r"aggregate\..+|bath\.(?!pade_terms$).+"
     r"|disorder\.(site_fwhm.*|coupling_fwhm.*|correlation_length)|spectrum\.(lorentzian_fwhm|gaussian_fwhm|ld_axis)"
 )
 OWN_NAMES = {"hamiltonian": f"{SITE_ENERGIES} and {COUPLINGS}", "energies": SITE_ENERGIES}
@@ -55,6 +55,8 @@ def recipe_of(job: Job) -> Recipe:
 def key_of(job: Job, path: str, place: str) -> Key:
     """`place` starts a refusal, as in "job.toml: fit.vary"."""
     start = f"{place} has {shown(path)}, which"
+    if {"bonds", "correlation_matrix"} & set(path.split(".")):
+        raise InputError(f"{start} cannot vary. Vary a strength, a width or a correlation_length instead.")
     if not MODEL_KEYS.fullmatch(path):
         guess = nearest(path, (SITE_ENERGIES, COUPLINGS, DIPOLES, *_numeric_paths(recipe_of(job).document, "")))
         advice = (

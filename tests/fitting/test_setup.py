@@ -36,6 +36,7 @@ def setup(changes=(), **keys):
         ({"fit.data": None}, "fit.data is missing"),
         ({"fit.vary": ["site_energy"]}, 'Did you mean "site_energies"'),
         ({"fit.vary": ["spectrum.tolerance"]}, "no parameter of the model"),
+        ({"fit.vary": ["disorder.correlation_matrix"]}, "cannot vary. Vary a strength"),
         ({"fit.vary": ["solver.method"]}, "no parameter of the model"),
         ({"fit.vary": ["bath.drude.cutof"]}, 'Did you mean "bath.drude.cutoff"'),
         ({"fit.vary": ["bath.brownian.reorganization"]}, 'Did you mean "bath.brownian.huang_rhys"'),

@@ -68,6 +68,12 @@ def test_a_matrix_that_no_fluctuations_have_is_refused_with_its_lowest_eigenvalu
         job_of({"correlation_matrix": path})
 
 
+@pytest.mark.parametrize("key", ["shared", "bonds"])
+def test_a_refusal_names_the_file(saved, key):
+    with pytest.raises(hpc_hops.InputError, match=rf"{key} in .*two\.dat "):
+        job_of({key: saved("0\n1\n", "two.dat")})
+
+
 def test_a_singular_matrix_may_be_rounded(saved):
     matrix = np.corrcoef(np.random.default_rng(1).normal(size=(3, 3)))
     text = "\n".join(",".join(f"{value:.6f}" for value in row) for row in matrix)
