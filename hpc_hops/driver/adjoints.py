@@ -135,7 +135,7 @@ def by_adjoint(
     # A sample of each term but the first is solved on two levels.
     steps = int(counts.get("products", 0) / (2 * sum(samples) - samples[0])) * (job.solver.method == "sweep")
     accuracy = min(ACCURACY * math.sqrt(min(samples)), ROUGHEST, max(plan.budget.share(SOLVER), ACCURACY))
-    aim = Aim(accuracy if set(wanted) != {DIPOLES} else min(accuracy, plan.budget.share(SOLVER)), steps)
+    aim = Aim(min(accuracy, plan.budget.share(SOLVER)) if DIPOLES in wanted else accuracy, steps)
     shifts = np.diag(job.aggregate.hamiltonian) - plan.model.origin - plan.model.energies
     with ExitStack() as stack, session.timing("derivatives"):
         alone, adjoints = stack.enter_context(destroying(split(groups.comm, 1))), []
