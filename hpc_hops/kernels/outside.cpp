@@ -21,7 +21,7 @@ struct Surroundings {
     Keeper keeper;
     Int kind_count = 0;
     std::vector<Complex> strengths{};  // L² p of each rung
-    std::vector<float> sizes{};
+    std::vector<double> sizes{};       // their moduli
 };
 
 // The frequency bins: their centres and half widths, and the job's own line width. In emission the last bin holds the
@@ -111,7 +111,7 @@ private:
         Complex p = model.prefactors[mode], w = model.rates[mode];
         Complex weight = double(quanta) * model.baths.squares[rung];
         Complex square(weight.real() * p.real() - weight.imag() * p.imag(), weight.real() * p.imag() + weight.imag() * p.real());
-        double size = std::sqrt(square.real() * square.real() + square.imag() * square.imag());
+        double size = double(quanta) * model.sizes[rung];
         double onward = size * size / (size + w.real() * w.real() + w.imag() * w.imag());
         double gap = model.energies[site] - model.energies[partner];
         return {partner, mode, change, gap, weight.real(), square, rate + double(change) * w, model.spreads[partner] + onward, allowed};
@@ -200,7 +200,8 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
                     unit.score = judge_row(site, own, 1, outer.rate, outer.spread, bins.closed ? on_shell(model, outer) : 0, Cold{});
                     std::copy_n(passed, BINS, unit.passed), unit.row = row;
                 }
-                found(s, site, model.baths.modes[rung], +1, unit.score * model.sizes[rung], unit.passed, model.sizes[rung]);
+                float size = float(model.sizes[rung]);
+                found(s, site, model.baths.modes[rung], +1, unit.score * size, unit.passed, size);
                 return true;
             });
             if (end - begin == model.baths.site_count) continue;
@@ -243,7 +244,8 @@ Surroundings make_surroundings(const Baths &baths, const List<const Complex> &pr
     for (Int rung = 0; rung < rungs; ++rung) {
         model.kind_count = std::max<Int>(model.kind_count, kinds(rung) + 1);
         model.strengths.push_back(baths.squares[rung] * prefactors(baths.modes[rung]));
-        model.sizes.push_back(float(std::abs(model.strengths.back())));
+        Complex strength = model.strengths.back();
+        model.sizes.push_back(std::sqrt(strength.real() * strength.real() + strength.imag() * strength.imag()));
     }
     return model;
 }

@@ -61,13 +61,13 @@ def choose_bins(sweep: SweepSolver, spectra: Complexes, guide: Reals, scale: flo
     """
     problem, readout = sweep.problem, sweep.problem.readout
     places = sweep.points.real if _lies_at_points(sweep) else problem.spectrum.frequencies
-    order, parts = np.argsort(places, kind="stable"), np.full(len(guide), 1 / len(guide))
+    order, parts = np.argsort(places, kind="stable"), np.ones(len(guide))
     if problem.spectrum.common is not None:
-        parts = sweep.sampling.gains() / sweep.sampling.gains().sum()
+        parts = sweep.sampling.gains() / sweep.sampling.gains().mean()
         guide, places = guide * parts, places + problem.operator.origin
-    density = (parts + np.abs(guide) / (np.abs(guide).sum() or 1.0))[order]
+    density = (parts / len(guide) + np.abs(guide) / (np.abs(guide).sum() or 1.0))[order]
     chosen = np.searchsorted(np.cumsum(density) / density.sum(), (np.arange(BINS * SAMPLES) + 0.5) / (BINS * SAMPLES))
-    measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] * parts[order[chosen]]
+    measures = density.sum() / density[chosen] / len(chosen) * spectra.shape[1] / len(guide) * parts[order[chosen]]
     sizes = np.maximum(readout.sizes(spectra), SMALL)
     reach = sweep.starts.reach / sizes[:, None]
     factors = (scale * np.outer(reach.max(axis=0), measures)).reshape(-1, BINS, SAMPLES)
