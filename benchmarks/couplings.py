@@ -17,7 +17,7 @@ import hpc_hops
 from hpc_hops.parallel.start import start
 
 ROOT = Path(__file__).resolve().parents[1]
-REPEATS = 3  # The jobs that are compared take turns, and the fastest run of each counts.
+REPEATS = 6  # The jobs that are compared take turns, and the fastest run of each counts.
 ANTENNA, FMO = "antenna of 42, 77 K", "FMO, 4 K"
 MODE = {"frequency": 180, "huang_rhys": 0.22, "damping": 20}
 
