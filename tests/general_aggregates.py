@@ -12,6 +12,7 @@ from dataclasses import replace
 import general_oracles
 import numpy as np
 import oracles
+import pytest
 from random_aggregates import between
 
 import hpc_hops
@@ -39,6 +40,11 @@ def mode(frequency=400, huang_rhys=0.3, **keys):
 def tables_of(aggregate, modes, temperature=150, **spectrum):
     bath = {"temperature": temperature, "brownian": modes}
     return {"aggregate": aggregate, "bath": bath, "spectrum": SPECTRUM | {"signals": BOTH} | spectrum}
+
+
+def on_ranks(cases, *chosen):
+    """As parameters of a test, of which only the chosen ones run again on several ranks."""
+    return [pytest.param(case, marks=[pytest.mark.ranks] * (case in chosen)) for case in cases]
 
 
 def assert_honest(result, exact):

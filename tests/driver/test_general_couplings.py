@@ -8,7 +8,7 @@ import general_oracles
 import numpy as np
 import oracles
 import pytest
-from general_aggregates import BOTH, DIMER, SPECTRUM, TRIMER, assert_honest, mode, tables_of
+from general_aggregates import BOTH, DIMER, SPECTRUM, TRIMER, assert_honest, mode, on_ranks, tables_of
 
 import hpc_hops
 from hpc_hops.model.methods import METHODS
@@ -22,8 +22,7 @@ WAYS = {
 }
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", on_ranks(WAYS, "shared", "alike beside bonds", "matrix"))
 def test_undamped_modes_give_the_spectra_of_a_dense_diagonalisation(comm, way):
     tables = tables_of(*WAYS[way], temperature=100)
     exact = comm.bcast(general_oracles.undamped(tables, 9) if comm.rank == 0 else None)
@@ -92,9 +91,12 @@ def sticks(aggregate, line, frequencies):
     return general_oracles.signals(green, frequencies, aggregate)
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("keys", [{"correlation_length": np.inf}, {"correlation_length": 1e9}, {"shared": 1}], ids=str)
+@pytest.mark.parametrize(
+    "keys",
+    on_ranks([{"correlation_length": np.inf}, {"correlation_length": 1e9}, {"shared": 1}], {"shared": 1}),
+    ids=str,
+)
 def test_an_infinite_length_gives_the_sticks_with_the_monomers_line_and_costs_no_rows(comm, keys, method):
     parts = {"drude": {"reorganization": 60, "cutoff": 120, **keys}}
     parts["brownian"] = {"reorganization": 150, "frequency": 600, "damping": 40, **keys}
@@ -129,9 +131,8 @@ DISORDERS = {
 }
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("method", ["exponent", "sampling"])
-@pytest.mark.parametrize("name", DISORDERS)
+@pytest.mark.parametrize("name", on_ranks(DISORDERS, "all"))
 def test_general_disorder_gives_the_average_over_a_grid(comm, name, method):
     signals = BOTH if method == "sampling" else BOTH[:2]
     tables = tables_of(DIMER, [mode(500, 0.2, shared=[1, -0.5])], 80, signals=signals, tolerance=5e-3)

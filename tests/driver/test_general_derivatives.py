@@ -6,7 +6,7 @@ import general_oracles
 import numpy as np
 import oracles
 import pytest
-from general_aggregates import BOTH, DIMER, TRIMER, mode, tables_of
+from general_aggregates import BOTH, DIMER, TRIMER, mode, on_ranks, tables_of
 
 import hpc_hops
 from hpc_hops.driver import ladder
@@ -85,8 +85,7 @@ KEYS = {
 }
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("key", KEYS)
+@pytest.mark.parametrize("key", on_ranks(KEYS, "bath.brownian.shared", "aggregate.positions"))
 def test_a_key_is_followed_even_from_weights_that_are_equal_or_zero(comm, key):
     (modes, change), words = KEYS[key], key.split(".")
     signals = ["cd", "cpl"] if words[0] == "bath" else ["cd"]
