@@ -33,7 +33,6 @@ COOLING_ROW_BYTES, COOLED_BYTES = 700, 48  # The eight vectors that are stepped,
 COOLED_VECTORS = (32, 16)  # So many nearly always give the partition function of a complex, and of a sample.
 EMITTING_PAIR_BYTES = 100  # For each pair of sites: the excitons that guide the cooling, and their overlaps.
 VARIED_ENTRY_BYTES = 44  # Where samples shift the couplings: the place, value, column and shift of each entry.
-RUNGS_PER_BYTE = 4
 LOWER_LEVELS = 1.6  # The smaller hierarchies on which disorder is sampled too, with the last.
 DICHROIC_PAIR_BYTES = 64  # For each pair of sites, beyond PAIR_BYTES: the complex inverses that CD and LD need.
 GAUSSIAN_POINT_BYTES = 3000  # For each frequency: the weights of a Gaussian broadening.
@@ -77,7 +76,8 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
         phases.append(size.rows * (SELECTION_ROW_BYTES + WEIGHING_BYTES * starts))
     if plan.readout.emits:  # What the cooling holds lasts through the phases that follow it.
         matrix += size.rows * _cooling_bytes(plan, vectors) + size.nonzeros * LANE_ENTRY_BYTES
-    matrix += size.rows * (plan.model.rungs.most // RUNGS_PER_BYTE) * bool(plan.channels.operators)  # The mask.
+    if plan.channels.operators:  # Their many rungs lengthen each row's mask beyond its first byte.
+        matrix += size.rows * (plan.model.rungs.for_kernels.mask_bytes - 1)
     matrix += size.nonzeros * VARIED_ENTRY_BYTES * bool(len(plan.model.pairs))
     if plan.deviations is None:
         return matrix + size.rows * ROW_BYTES + max(phases)
