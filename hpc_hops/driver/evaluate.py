@@ -96,8 +96,8 @@ def _plan_at(session: Session, settled: Settled) -> Plan:
     changed = {
         name for name in ("bath", "disorder", "spectrum") if digest_of(old.get(name, 0)) != digest_of(new.get(name, 0))
     }
-    if job.is_general and not np.array_equal(before.job.aggregate.positions, job.aggregate.positions):  # type: ignore[arg-type]
-        changed |= {"bath", "disorder"}  # Correlations may follow the distances.
+    if job.has_correlation_length and not np.array_equal(before.job.aggregate.positions, job.aggregate.positions):  # type: ignore[arg-type]
+        changed |= {"bath", "disorder"}
     if not changed:
         return replace(before, job=job, readout=readout)
     sampled, model, baths = before.deviations is not None, before.model, replace(before.baths)

@@ -135,12 +135,10 @@ def needs_literal(job: Job, paths: Iterable[str]) -> bool:
     correlations, and exponents that carry the disorder in another channel cannot follow at all."""
     if job.literal or not job.is_general:
         return False
-    correlations = [part.correlation for part in job.bath.parts] + [job.disorder and job.disorder.correlation]
     patterns = [r"bath\..*\.(shared|correlation_length).*"]
     patterns += [r"(bath|disorder)\..*"] * (job.disorder is not None)
-    patterns += [r"aggregate\.(positions|(chain|ring|helix)\..*(spacing|radius|rise|twist|phase|origin)).*"] * any(
-        each and each.length for each in correlations
-    )
+    if job.has_correlation_length:
+        patterns.append(r"aggregate\.(positions|(chain|ring|helix)\..*(spacing|radius|rise|twist|phase|origin)).*")
     return any(re.fullmatch("|".join(patterns), path) for path in paths)
 
 

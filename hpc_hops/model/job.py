@@ -263,6 +263,12 @@ class Job:
         """Whether it has more than an independent bath and an independent shift on each site."""
         return any(part.is_general for part in self.bath.parts) or bool(self.disorder and self.disorder.is_general)
 
+    @property
+    def has_correlation_length(self) -> bool:
+        """Whether its baths or its disorder change with the positions."""
+        correlations = [part.correlation for part in self.bath.parts] + [self.disorder and self.disorder.correlation]
+        return any(each and each.length for each in correlations)
+
 
 @dataclass(frozen=True, eq=False)
 class Emitting(Job):

@@ -6,7 +6,7 @@ import general_oracles
 import numpy as np
 import oracles
 import pytest
-from general_aggregates import BOTH, DIMER, TRIMER, mode, on_ranks, tables_of
+from general_aggregates import BOTH, DIMER, TRIMER, mode, on_ranks, random_tables, tables_of
 
 import hpc_hops
 from hpc_hops.driver import ladder
@@ -94,6 +94,18 @@ def test_a_key_is_followed_even_from_weights_that_are_equal_or_zero(comm, key):
     exact = slopes(tables, ("bath", "brownian", 0, words[-1]) if "brownian" in key else words, change)
     result.derivatives.pop("absorption" if "magnetic" in key else "", None)
     assert_slopes(result, key, np.array(change), exact, 1e-2)
+
+
+def test_a_correlation_matrix_does_not_follow_the_positions_even_where_its_modes_carry_the_disorder():
+    """CD is linear in the positions, so by Euler's theorem its derivatives add up to itself."""
+    tables = random_tables("crossed", 1)
+    positions, tables["aggregate"]["magnetic_dipoles"] = tables["aggregate"]["positions"], None
+    matrix = np.exp(-np.linalg.norm(positions[:, None] - positions, axis=2) / 6)
+    tables["bath"] = {"temperature": 77, "renger_marcus": {"huang_rhys": 0.4, "correlation_matrix": matrix}}
+    tables["disorder"], tables["spectrum"]["signals"] = {"site_fwhm": 180, "method": "exponent"}, ["cd"]
+    result = hpc_hops.prepare(hpc_hops.make_job(**tables)).evaluate(derivatives=["aggregate.positions"])
+    assert np.intersect1d(result.exponents[0].rates, result.exponents[-1].rates).any()
+    assert oracles.error(np.tensordot(positions, result.derivatives["cd"]["aggregate.positions"]), result.cd) < 1e-3
 
 
 @pytest.mark.parametrize("method", ["exponent", "sampling"])
