@@ -1,6 +1,6 @@
 #!/bin/bash
-# Many nodes, with the frequencies split over groups of ranks. Each group holds its own copy of the matrix, so the
-# groups hardly talk to each other.
+# Many nodes. The program forms groups of ranks by itself, each with its own copy of the matrix, and hands them samples
+# of the disorder, frequencies or start vectors.
 #   sbatch slurm/many-nodes.sh JOB.toml [options of hpc-hops run]
 #SBATCH --job-name=hops
 #SBATCH --nodes=8
@@ -8,13 +8,16 @@
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=4:00:00
 #SBATCH --output=%x-%j.out
+#SBATCH --open-mode=append
 
 # Load your site's modules and activate the environment here, unless you do so before sbatch.
 export OMP_NUM_THREADS=1
 
-# One group on each node. Take fewer if the matrix does not fit on a node, and more if it fits several times.
-groups=${HOPS_GROUPS:-$SLURM_JOB_NUM_NODES}
+# If sbatch was called inside another allocation, what that has left in the environment can be fatal to srun.
+[[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"
+if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
+    unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"
+fi
 
-# A group is a run of consecutive ranks, and a block distribution keeps it together.
-srun --distribution=block --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30 \
-    hpc-hops run --set solver.method=frequency --set solver.groups="$groups" "$@"
+# HOPS_GROUPS, if it is set, overrides the program's choice.
+srun --kill-on-bad-exit=0 --wait=30 hpc-hops run ${HOPS_GROUPS:+--set solver.groups="$HOPS_GROUPS"} "$@"

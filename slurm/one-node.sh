@@ -8,9 +8,16 @@
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=1:00:00
 #SBATCH --output=%x-%j.out
+#SBATCH --open-mode=append
 
 # Load your site's modules and activate the environment here, unless you do so before sbatch.
 export OMP_NUM_THREADS=1
 
+# If sbatch was called inside another allocation, what that has left in the environment can be fatal to srun.
+[[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"
+if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
+    unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"
+fi
+
 # --wait ends the other ranks 30 s after one has died. Add --mpi=pmix or pmi2 if it is not the site's default.
-srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30 hpc-hops run "$@"
+srun --kill-on-bad-exit=0 --wait=30 hpc-hops run "$@"

@@ -15,12 +15,21 @@
 # Load your site's modules and activate the environment here, unless you do so before sbatch.
 export OMP_NUM_THREADS=1
 
+# If sbatch was called inside another allocation, what that has left in the environment can be fatal to srun.
+[[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"
+if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
+    unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"
+fi
+
 # --resume starts afresh where there is no checkpoint. With --kill-on-bad-exit=1, exit code 75 could be lost.
-srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30 hpc-hops run --resume "$@"
+srun --kill-on-bad-exit=0 --wait=30 hpc-hops run --resume "$@"
 status=$?
 
 # 75 means "stopped with a checkpoint". The count keeps a run that never ends from using up the budget.
 if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)); then
-    scontrol requeue "$SLURM_JOB_ID"
+    # One task of an array has the array's own number, which alone would stand for all of them.
+    self=$SLURM_JOB_ID
+    [[ $self != "${SLURM_ARRAY_JOB_ID:-}" ]] || self+=_$SLURM_ARRAY_TASK_ID
+    scontrol requeue "$self"
 fi
 exit "$status"

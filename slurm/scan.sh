@@ -7,9 +7,16 @@
 #SBATCH --mem-per-cpu=2G
 #SBATCH --time=0:30:00
 #SBATCH --output=%x-%A_%a.out
+#SBATCH --open-mode=append
 
 # Load your site's modules and activate the environment here, unless you do so before sbatch.
 export OMP_NUM_THREADS=1
+
+# If sbatch was called inside another allocation, what that has left in the environment can be fatal to srun.
+[[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"
+if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
+    unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"
+fi
 
 job=${1:?give a job file, a key and its values}
 key=${2:?give a key and its values}
@@ -18,5 +25,5 @@ task=${SLURM_ARRAY_TASK_ID:?submit with --array=0-$((${#values[@]} - 1))}
 value=${values[task]:?there is no value for this task}
 name=${job##*/}
 
-srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30 \
+srun --kill-on-bad-exit=0 --wait=30 \
     hpc-hops run --set "$key=$value" -o "./${name%.*}-$task.h5" -- "$job"

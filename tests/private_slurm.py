@@ -1,4 +1,4 @@
-"""A one-node Slurm of the tests' own, on loopback, with its own key, ports and folders."""
+"""A Slurm of the tests' own, with its own key and folders: on private hosts, or else as one node on loopback."""
 
 from __future__ import annotations
 
@@ -17,117 +17,159 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import processes
+from private_hosts import HEAD, Hosts, private_hosts
 
+NODES = ("node1", "node2", "node3")
 CONFIGURATION = """
 ClusterName=private
-SlurmctldHost={host}(127.0.0.1)
-SlurmctldPort={controller_port}
-SlurmdPort={node_port}
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser={user}
 SlurmdUser={user}
-AuthInfo=socket={folder}/munge.socket,cred_expire=10
+AuthInfo=socket={folder}/munge.socket,cred_expire=5
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/local/spool
+TmpFS={folder}/local
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/local/slurmd.pid
 MpiDefault=pmix
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 DefMemPerCPU=1024
-SchedulerParameters=batch_sched_delay=0,sched_interval=1,sched_min_interval=0
+SchedulerParameters=batch_sched_delay=0,sched_interval=1,sched_min_interval=0,bf_interval=1
+PreemptType=preempt/partition_prio
+PreemptMode=REQUEUE
 SlurmdParameters=config_overrides
 ReturnToService=2
-KillWait=3
+KillWait=8
 MailProg=/bin/true
-NodeName={host} NodeAddr=127.0.0.1 CPUs=8 RealMemory=32768
+{machines} CPUs=8 RealMemory=32768
 PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 PartitionName=other Nodes=ALL MaxTime=INFINITE State=UP
+PartitionName=lean Nodes=ALL MaxTime=INFINITE State=UP DefMemPerCPU=300 MaxMemPerCPU=300
+PartitionName=urgent Nodes=ALL MaxTime=INFINITE State=UP PriorityTier=2 PreemptMode=OFF
 """
+SEVERAL = f"SlurmctldHost={HEAD}\nSlurmdTimeout=9\nNodeName={','.join(NODES)}"
+ONE = """SlurmctldHost={host}(127.0.0.1)
+SlurmctldPort={ports[0]}
+SlurmdPort={ports[1]}
+CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+NodeName={host} NodeAddr=127.0.0.1"""
+OVER_TCP = {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,vader,tcp", "OMPI_MCA_btl_tcp_if_include": "eth0"}
 ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL", "OUT_OF_MEMORY")
 
 
 @dataclass(frozen=True)
 class Cluster:
-    """`env` leads Slurm's commands to this cluster and to no other."""
+    """`env` leads Slurm's commands to this cluster and to no other. A cluster of one node has no `hosts`."""
 
     env: dict[str, str]
+    folder: Path
+    hosts: Hosts | None
+    _stack: ExitStack
 
-    def call(self, *words: object, cwd: Path | None = None, check: bool = True) -> subprocess.CompletedProcess[str]:
-        answer = subprocess.run(
-            list(map(str, words)), env=self.env, cwd=cwd, capture_output=True, text=True, errors="replace", timeout=60
-        )
-        assert not (check and answer.returncode), answer.stderr
+    @property
+    def nodes(self) -> int:
+        return len(NODES) if self.hosts else 1
+
+    def call(
+        self, *words: object, cwd: Path | None = None, check: bool = True, env: dict[str, str] | None = None
+    ) -> subprocess.CompletedProcess[str]:
+        """Run a command where a user would log in. `env` adds variables."""
+        command = [*self._on(HEAD), "env", f"--chdir={cwd or self.folder}", *map(str, words)]
+        pipes = {"stdin": subprocess.DEVNULL, "capture_output": True, "text": True, "errors": "replace"}
+        answer = subprocess.run(command, env=self.env | (env or {}), timeout=120, **pipes)
+        assert not (check and answer.returncode), answer.stdout + answer.stderr
         return answer
 
-    def sbatch(self, *words: object, cwd: Path) -> str:
-        return self.call("sbatch", "--parsable", *words, cwd=cwd).stdout.strip()
+    def sbatch(self, *words: object, cwd: Path, env: dict[str, str] | None = None) -> str:
+        return self.call("sbatch", "--parsable", *words, cwd=cwd, env=env).stdout.strip()
 
     def show(self, job: str) -> list[dict[str, str]]:
         """The fields of a job, or of each task of an array."""
-        lines = self.call("scontrol", "--oneliner", "show", "job", job).stdout.split("JobId=")
-        return [dict(re.findall(r"(\w+)=(\S*)", line)) for line in lines if " JobState=" in line]
+        lines = self.call("scontrol", "--oneliner", "show", "job", job).stdout.split("\nJobId=")
+        return [dict(re.findall(r"(\w+)=(\S*)", line)) for line in lines]
 
     def finish(self, job: str) -> list[dict[str, str]]:
         wait_until(lambda: all(task["JobState"] in ENDED for task in self.show(job)), f"the end of job {job}")
         return self.show(job)
 
+    def restore(self) -> None:
+        """Cancel all jobs, bring back any node that has crashed, and wait until all are idle."""
+        self.call("scancel", "--full", "--signal=KILL", f"--user={getpass.getuser()}", check=False)
+        self.call("scancel", f"--user={getpass.getuser()}", check=False)
+        for name in NODES:
+            if self.hosts and not self.hosts.is_up(name):
+                self.hosts.boot(name)
+                self.daemon(name, "slurmd", "-D", "-c", "-b")
+        idle = ["idle"] * self.nodes
+        wait_until(lambda: self.call("sinfo", "-hNpmain", "-o%T", check=False).stdout.split() == idle, "idle nodes", 60)
 
-def wait_until(condition: Callable[[], object], what: str, seconds: float = 120) -> None:
+    def daemon(self, host: str, program: str, *words: str) -> None:
+        path = shutil.which(program, path=self.env["PATH"])
+        assert path, f"{program} is not installed; `make test-slurm` installs it"
+        with open(self.folder / f"{program}-{host}.log", "a") as log:
+            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
+            process = subprocess.Popen([*self._on(host), path, *words], env=self.env, **streams)
+        self._stack.callback(_end, process)
+
+    def logs(self) -> str:
+        return "\n".join(f"{log.name}:\n{log.read_text()[-3000:]}" for log in sorted(self.folder.glob("*.log")))
+
+    def _on(self, host: str) -> list[str]:
+        return self.hosts.on(host) if self.hosts else ["setpriv", "--pdeathsig", "TERM"]
+
+
+def wait_until(condition: Callable[[], object], what: str, seconds: float = 150) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, f"waited {seconds} s for {what}"
-        time.sleep(0.1)
+        time.sleep(0.2)
 
 
 @contextmanager
-def private_cluster() -> Iterator[Cluster]:
+def private_cluster(several: bool) -> Iterator[Cluster]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="slurm-", dir="/tmp")))
-        cluster = _configure(folder)
-
-        def daemon(program: str, *words: str) -> None:
-            path = shutil.which(program, path=cluster.env["PATH"])
-            assert path, f"{program} is not installed; `make test-slurm` installs it"
-            log = stack.enter_context(open(folder / f"{program}.log", "w"))
-            process = subprocess.Popen(
-                [path, *words], env=cluster.env, stdin=subprocess.DEVNULL, stdout=log, stderr=log
-            )
-            stack.callback(_end, process)
-
+        daemons = stack.enter_context(ExitStack())  # On private hosts they have ended by then, with their host.
+        hosts = stack.enter_context(private_hosts(folder, NODES)) if several else None
+        cluster = Cluster(_configure(folder, hosts), folder, hosts, daemons)
         places = {"key-file": "key", "socket": "socket", "pid-file": "pid", "seed-file": "seed"}
         try:
-            daemon("munged", "--foreground", *(f"--{option}={folder}/munge.{end}" for option, end in places.items()))
+            options = (f"--{option}={folder}/munge.{end}" for option, end in places.items())
+            cluster.daemon(HEAD, "munged", "--foreground", *options)
             wait_until((folder / "munge.socket").exists, "munged", 10)
-            daemon("slurmctld", "-D", "-i")
-            daemon("slurmd", "-D")
-            wait_until(lambda: "idle" in cluster.call("sinfo", "-ho%T", check=False).stdout.split(), "the node", 30)
+            cluster.daemon(HEAD, "slurmctld", "-D", "-i")
+            for name in NODES[: cluster.nodes]:
+                cluster.daemon(name, "slurmd", "-D")
+            cluster.restore()
         except (AssertionError, subprocess.TimeoutExpired) as error:
-            error.add_note("\n".join(f"{log.name}:\n{log.read_text()}" for log in folder.glob("*.log")))
+            error.add_note(cluster.logs())
             raise
-        try:
-            yield cluster
-        finally:
-            cluster.call("scancel", "--full", f"--user={getpass.getuser()}", check=False)
-            wait_until(lambda: not cluster.call("squeue", "--noheader").stdout, "cancelled jobs to end", 30)
+        if not several:
+            stack.callback(cluster.restore)
+        yield cluster
 
 
-def _configure(folder: Path) -> Cluster:
+def _configure(folder: Path, hosts: Hosts | None) -> dict[str, str]:
     folder.chmod(0o755)  # munged insists that everybody can reach its socket.
-    for name in ("state", "spool"):
-        (folder / name).mkdir()
+    (folder / "state").mkdir()
+    for disk in map(hosts.disk, NODES) if hosts else [folder / "local"]:
+        (disk / "spool").mkdir(parents=True)
     (folder / "munge.key").touch(0o600)
     (folder / "munge.key").write_bytes(os.urandom(128))
-    with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
-        ports = {"controller_port": first.getsockname()[1], "node_port": second.getsockname()[1]}
-    host = socket.gethostname().split(".")[0]
-    (folder / "slurm.conf").write_text(CONFIGURATION.format(host=host, user=getpass.getuser(), folder=folder, **ports))
+    machines = SEVERAL
+    if hosts is None:
+        with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
+            ports = first.getsockname()[1], second.getsockname()[1]
+        machines = ONE.format(host=socket.gethostname().split(".")[0], ports=ports)
+    (folder / "slurm.conf").write_text(CONFIGURATION.format(machines=machines, user=getpass.getuser(), folder=folder))
     (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
-    env = {name: value for name, value in processes.environment().items() if not name.startswith(("SLURM", "SBATCH"))}
+    foreign = ("SLURM", "SBATCH", "SRUN", "SALLOC")
+    env = {name: value for name, value in processes.environment().items() if not name.startswith(foreign)}
     path = os.pathsep.join([os.path.dirname(sys.executable), env["PATH"], "/usr/sbin"])
-    return Cluster({**env, "PATH": path, "SLURM_CONF": str(folder / "slurm.conf")})
+    own = {"PATH": path, "SLURM_CONF": str(folder / "slurm.conf"), "TMPDIR": str(folder / "local"), "HOME": str(folder)}
+    return env | own | (OVER_TCP if hosts else {})
 
 
 def _end(process: subprocess.Popen[bytes]) -> None:

@@ -15,7 +15,7 @@ from hpc_hops.parallel.memory import parse_size
 from hpc_hops.results.atomic import check_writable, replacing
 from hpc_hops.results.load_job import load_job
 from hpc_hops.slurm.queue import submit
-from hpc_hops.slurm.script import Request, script
+from hpc_hops.slurm.script import Request, sbatch_options, script
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     size.add_argument("-n", "--ranks", type=_count, help="MPI ranks in all (one on each node)")
     size.add_argument("-N", "--nodes", type=_count, help="nodes (as many as the ranks need)")
     size.add_argument("--ranks-per-node", type=_count, metavar="COUNT", help="instead of --ranks")
-    size.add_argument("-t", "--time", default="1:00:00", help="time limit, as Slurm writes it (1:00:00)")
+    size.add_argument("-t", "--time", help="time limit, as Slurm writes it ($SBATCH_TIMELIMIT, or 1:00:00)")
     size.add_argument("--memory-per-rank", metavar="SIZE", help="memory to ask for, such as 2G (the site's default)")
     site = parser.add_argument_group("the site")
     site.add_argument("-A", "--account", help="the account to charge")
@@ -54,7 +54,7 @@ def main(arguments: argparse.Namespace) -> int:
     output = Path(arguments.output or Path(arguments.job).stem + ".h5")
     path = Path(arguments.script or output.parent / f"{output.stem}.sbatch")
     verb = _check_job(arguments)  # Now, rather than after hours in the queue.
-    text = script(_request(arguments, output, verb))
+    text = script(request := _request(arguments, output, verb))
     check_writable(output, [arguments.job])
     if arguments.dry_run:
         print(text, end="")
@@ -64,7 +64,7 @@ def main(arguments: argparse.Namespace) -> int:
     check_writable(path, [arguments.job, output])
     with replacing(path) as temporary:
         temporary.write_text(text, encoding=sys.getfilesystemencoding())
-    number, remarks = submit(path)
+    number, remarks = submit(path, sbatch_options(request))
     if remarks:
         print(remarks, file=sys.stderr)
     print(f"Submitted batch job {number}")
@@ -84,7 +84,7 @@ def _request(arguments: argparse.Namespace, output: Path, verb: str) -> Request:
         "nodes": arguments.nodes,
         "ntasks": arguments.ranks,
         "ntasks-per-node": arguments.ranks_per_node,
-        "time": arguments.time,
+        "time": arguments.time or os.environ.get("SBATCH_TIMELIMIT") or "1:00:00",
         "mem-per-cpu": arguments.memory_per_rank and _megabytes(arguments.memory_per_rank),
         "account": arguments.account,
         "partition": arguments.partition,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -25,28 +24,32 @@ from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import DIPOLES
+from hpc_hops.parallel.dealer import Pile, Ticket
+from hpc_hops.parallel.dealing import Dealing
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.parallel.stop import Watch
 from hpc_hops.solvers.adjoint import Adjoint
-from hpc_hops.solvers.interface import TICK, UNFINISHED, Aim, Problem
-from hpc_hops.solvers.rounds import in_each_group
+from hpc_hops.solvers.interface import UNFINISHED, Aim, Problem
 
 # The change in the solutions at which they are taken, for one complex and at most for each of many samples.
 ACCURACY, ROUGHEST = 1e-4, 2e-3
 DOUBTFUL = 1e-2  # Solutions that have stalled above this error get a warning.
 MEMORY_SHARE, MOST_MEMORY = 0.5, 2**31  # Of what is spare, and in bytes: more would save few repetitions.
-MOST_AT_ONCE = 1024  # Samples of a group in one slice.
+MOST_AT_ONCE = 1024  # Samples in one ticket.
 
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """The samples from `first` up to `stop` on one level, which each count with this `weight` in the average."""
+    """The samples from `first` up to `stop` on one level, which each count with this `weight` in the average,
+    and have this relative `cost`."""
 
     level: Callable[[Reals], dict[str, Reals]]
     first: int
     stop: int
     weight: float
+    cost: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,29 +69,20 @@ class Derivatives:
 
 
 class Summing:
-    """A task. Each group takes samples of its own, and holds its own sums until they are wanted."""
+    """A task. Groups get samples as they come free, and hold their own sums until those are wanted."""
 
-    def __init__(self, plan: Plan, groups: Groups, stretches: Sequence[Stretch]) -> None:
-        self._plan, self._groups, self._stretches = plan, groups, stretches
-        self._stretch, self._done, self._batch = 0, 0, REPLICAS
+    def __init__(self, plan: Plan, groups: Groups, stretches: Sequence[Stretch], watch: Watch) -> None:
+        self._plan, self._groups, self._stretches, self._watch = plan, groups, stretches, watch
+        self._done, self._wanted = [each.first for each in stretches], [each.stop for each in stretches]
+        self._dealing = Dealing(groups, [Pile(each.cost, REPLICAS, MOST_AT_ONCE) for each in stretches])
         self._sums: dict[str, Reals] = {}
 
     def advance(self, seconds: float) -> float:
-        groups, stretch, began = self._groups, self._stretches[self._stretch], time.perf_counter()
-        first = stretch.first + self._done
-        each = min(self._batch, math.ceil((stretch.stop - first) / groups.count))
-        numbers = np.arange(first, min(first + each * groups.count, stretch.stop))
-        in_each_group(groups, partial(self._add, stretch, numbers[groups.index * each :][:each]))
-        passes = int(seconds * each / REPLICAS / (time.perf_counter() - began + TICK)) + 1
-        self._done, self._batch = self._done + len(numbers), groups.world.bcast(min(REPLICAS * passes, MOST_AT_ONCE))
-        share = self._done / (stretch.stop - stretch.first)
-        if share == 1:
-            self._stretch, self._done, self._batch, share = self._stretch + 1, 0, REPLICAS, 0.0
-        return (
-            1.0
-            if self._stretch == len(self._stretches)
-            else min((self._stretch + share) / len(self._stretches), UNFINISHED)
+        watch = self._watch
+        self._done = self._dealing.run(
+            self._add, self._done, self._wanted, watch.is_due, lambda done: watch.show(self._share(done)), seconds
         )
+        return 1.0 if self._done == self._wanted else self._share(self._done)
 
     def totals(self) -> dict[str, Reals]:
         """The first group has had a sample, and so knows the shapes."""
@@ -100,16 +94,20 @@ class Summing:
 
     def save(self) -> Arrays:
         """Only the sites' shares are found within a run, and they need only the dipoles."""
-        return {"shares/sums": self.totals()[DIPOLES], "shares/done": np.array([self._stretch, self._done])}
+        return {"shares/sums": self.totals()[DIPOLES], "shares/samples": np.array(self._done)}
 
     def restore(self, saved: Saved) -> None:
-        self._stretch, self._done = saved.read("shares/done").tolist()
-        self._sums = {DIPOLES: saved.read("shares/sums") * (self._groups.index == 0)}
+        if "shares/samples" in saved:
+            self._done = saved.read("shares/samples").tolist()
+            self._sums = {DIPOLES: saved.read("shares/sums") * (self._groups.index == 0)}
 
-    def _add(self, stretch: Stretch, numbers: np.ndarray) -> None:
-        plan = self._plan
-        if not len(numbers):
-            return
+    def _share(self, done: Sequence[int]) -> float:
+        pairs = zip(done, self._stretches, strict=True)
+        spent = sum((count - each.first) * each.cost for count, each in pairs)
+        return min(spent / sum((each.stop - each.first) * each.cost for each in self._stretches), UNFINISHED)
+
+    def _add(self, ticket: Ticket) -> None:
+        plan, stretch, numbers = self._plan, self._stretches[ticket.pile], np.arange(ticket.first, ticket.stop)
         shifts: Reals = np.zeros((1, plan.model.sites))
         if plan.deviations is not None and plan.job.disorder is not None:
             shifts = site_shifts(plan.deviations, plan.job.disorder.seed, numbers)
@@ -148,22 +146,27 @@ def by_adjoint(
             problem = replace(problem, thermal=plan.thermal, vectors=vectors, patience=patience)
             adjoints.append(stack.enter_context(destroying(Adjoint(problem, forms, wanted, memory))))
         levels: list[Callable[[Reals], dict[str, Reals]]] = [adjoint.sums for adjoint in adjoints]
+        costs = [float(matrix.nonzeros) for matrix in matrices]
         if ladder and EXCITONS in ladder.levels:
             levels.insert(0, partial(ByExcitons(plan).derivatives, forms=forms, wanted=wanted))
-        summing = Summing(plan, groups, _stretches(levels, samples))
-        session.drive(summing, "each site's share" if set(wanted) == {DIPOLES} else "derivatives")
+            costs.insert(0, plan.model.sites**2)
+        label = "each site's share" if set(wanted) == {DIPOLES} else "derivatives"
+        summing = Summing(plan, groups, _stretches(levels, costs, samples), session.watch(label))
+        session.drive(summing, label)
         error = session.world.allreduce(max(adjoint.error for adjoint in adjoints), MPI.MAX)
         doubt = f"The sweep stalled, so derivatives and the sites' shares are good only to about {error:.0e}."
         return Derivatives.of(plan, summing.totals(), (doubt,) * (error > DOUBTFUL))
 
 
-def _stretches(levels: Sequence[Callable[[Reals], dict[str, Reals]]], samples: Sequence[int]) -> list[Stretch]:
+def _stretches(
+    levels: Sequence[Callable[[Reals], dict[str, Reals]]], costs: Sequence[float], samples: Sequence[int]
+) -> list[Stretch]:
     """A level is added in its own term and taken away in the next, on samples that the two have largely in common."""
     stretches = []
-    for level, own, above in zip(levels, samples, [*samples[1:], 0], strict=True):
+    for level, cost, own, above in zip(levels, costs, samples, [*samples[1:], 0], strict=True):
         for first, stop in ((0, min(own, above)), (min(own, above), max(own, above))):
             weight = (first < own) / own - (first < above) / max(above, 1)
-            stretches += [Stretch(level, first, stop, weight)] * bool(weight and stop > first)
+            stretches += [Stretch(level, first, stop, weight, cost)] * bool(weight and stop > first)
     return stretches
 
 

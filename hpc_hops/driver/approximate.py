@@ -31,6 +31,7 @@ from hpc_hops.model.window import CLOSED, flat_top, with_edges
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import split
 from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.parallel.stop import Watch
 from hpc_hops.results.result import Result
 from hpc_hops.solvers.fourier import half_fourier
 from hpc_hops.solvers.interface import Response
@@ -148,7 +149,7 @@ def _with_shares(session: Session, plan: Plan, proxy: Proxy, result: Result) -> 
     samples = int(result.counts.get("samples", 1))
     level = partial(Theory(plan, proxy).at_sites, forms=forms_of(plan.job, plan.readout.names))
     with destroying(split(session.world, session.world.size)) as groups:
-        summing = Summing(plan, groups, [Stretch(level, 0, samples, 1 / samples)])
+        summing = Summing(plan, groups, [Stretch(level, 0, samples, 1 / samples)], Watch())
         while summing.advance(1.0) < 1:
             pass
         return shared_out(result, Derivatives.of(plan, summing.totals()))
@@ -181,8 +182,9 @@ def _average(session: Session, plan: Plan, proxy: Proxy, samples: int | None) ->
     with destroying(split(session.world, session.world.size)) as groups, session.keeping(lambda: state):
         theory = Theory(plan, proxy)
         most = REPLICAS * max(int(MOST_WORK / theory.cost / REPLICAS), FEWEST_PASSES)
-        averaging = Averaging(plan, groups, [theory], [theory.cost], effort, bool(samples), most=most)
-        session.drive(averaging, "samples of the exciton theory")
+        watch = session.watch(label := "samples of the exciton theory")
+        averaging = Averaging(plan, groups, [theory], [theory.cost], effort, bool(samples), watch, most=most)
+        session.drive(averaging, label)
         return averaging.response()
 
 

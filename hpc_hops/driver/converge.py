@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from functools import partial
+
+from hpc_hops.driver.crew import with_crews
 from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, is_at_floor
 from hpc_hops.driver.growth import FLOORED_GROWTH, GROWTH, SAMPLED_GROWTH
 from hpc_hops.driver.level import Findings, solve_level, sweep_settings
@@ -24,7 +27,7 @@ EDGE_DOUBT = 2.5  # Times the change in an edge from one level to the next: so m
 def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | None = None) -> Selection:
     """From the checkpoint, from `begun`, or from k = 0. Collective.
 
-    Every level is solved by the sweep on all ranks, whatever solver the job names.
+    Every level is solved by the sweep on one group, whatever solver the job names.
     """
     world, model = session.world, plan.model
     if session.saved is not None:
@@ -32,32 +35,37 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
     else:
         rule = smallest(model, plan.job.hierarchy)
         selection = begun or Selection(fixed_rows(world, model, rule), rule)
-    with destroying(split(world, 1)) as groups, session.keeping(lambda: save_selection(session, selection)):
-        while not selection.ending:
-            findings = solve_level(session, plan, groups, selection)
-            room = _room(session, plan, selection, findings, machine)
-            selection.ending = _ending(session, plan, selection, findings, room)
-            if not selection.ending:
-                selection.matrix = None
-                release_memory()
-                _enlarge(session, plan, selection, findings, room)
-                if findings.stalled:
-                    selection.levels.pop()
-            del findings
-            release_memory()
+    with session.keeping(lambda: save_selection(session, selection)):
+        with_crews(session, model, selection, partial(_climb, session, plan, selection, machine))
     return selection
 
 
-def _room(session: Session, plan: Plan, selection: Selection, findings: Findings, machine: Machine) -> int:
-    """The most rows that fit. The ranks have equal work, and so unequal numbers of rows."""
+def _climb(session: Session, plan: Plan, selection: Selection, machine: Machine) -> None:
+    """Solve the level in hand, and put the next in its place unless it is the last."""
+    with destroying(split(session.world, 1)) as groups:
+        findings = solve_level(session, plan, groups, selection)
+    room, limit = _room(session, plan, selection, findings, machine)
+    selection.ending = _ending(session, plan, selection, findings, room, limit)
+    if not selection.ending:
+        selection.matrix = None
+        release_memory()
+        _enlarge(session, plan, selection, findings, room)
+        if findings.stalled:
+            selection.levels.pop()
+    del findings
+    release_memory()
+
+
+def _room(session: Session, plan: Plan, selection: Selection, findings: Findings, machine: Machine) -> tuple[int, str]:
+    """The most rows that fit, and into what. The ranks have equal work, and so unequal numbers of rows."""
     rows, world = selection.rows, session.world
     counts, widths = zip(*world.allgather((len(rows), rows.width)), strict=True)
     key_bytes = max(widths) * rows.keys.itemsize
     return most_rows(plan, findings.size, machine, key_bytes, max(counts) * world.size / sum(counts), selection.vectors)
 
 
-def _ending(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int) -> str:
-    """Why the growth ends here, if it does. `room` is the most rows that fit."""
+def _ending(session: Session, plan: Plan, selection: Selection, findings: Findings, room: int, limit: str) -> str:
+    """Why the growth ends here, if it does. `room` is the most rows that fit within the `limit`."""
     frontier, full = findings.frontier, room < GROWTH.worthwhile * findings.size.rows
     complete = not frontier.counts.any() or frontier.missing == 0
     met = findings.excess <= 1 and not findings.stalled and len(selection.levels) >= FEWEST_LEVELS
@@ -72,8 +80,8 @@ def _ending(session: Session, plan: Plan, selection: Selection, findings: Findin
     if len(selection.levels) >= MOST_LEVELS:
         return "levels"
     if plan.job.hierarchy.truncation != "adaptive":
-        return "memory" if enlarged(plan.model, selection.rule, GROWTH.by_rule, room) is None else ""
-    return "memory" if full else ""
+        return limit if enlarged(plan.model, selection.rule, GROWTH.by_rule, room) is None else ""
+    return limit if full else ""
 
 
 def _outgrows_window(plan: Plan, levels: list[Level], complete: bool) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,19 +10,30 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.driver.budget import DISORDER, WINDOW
-from hpc_hops.driver.noise import FEWEST, FEWEST_ALONE, MOST_SAMPLES, SAMPLES_POWER, distances, more_samples, noise_of
+from hpc_hops.driver.noise import (
+    FEWEST,
+    FEWEST_ALONE,
+    MOST_SAMPLES,
+    SAMPLES_POWER,
+    distances,
+    filled,
+    more_samples,
+    noise_of,
+)
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
 from hpc_hops.driver.samples import REPLICAS, site_shifts
 from hpc_hops.driver.window import SLACK, edge_sizes
 from hpc_hops.model.arrays import TINY, Complexes, Indices, Numbers, Reals
-from hpc_hops.parallel.groups import Groups
+from hpc_hops.parallel.dealer import Pile, Ticket
+from hpc_hops.parallel.dealing import Dealing
+from hpc_hops.parallel.groups import Groups, in_each_group
 from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.parallel.stop import Watch
 from hpc_hops.solvers.fourier import window
-from hpc_hops.solvers.interface import TICK, UNFINISHED, Response
-from hpc_hops.solvers.rounds import in_each_group
+from hpc_hops.solvers.interface import UNFINISHED, Response
 
-MOST_AT_ONCE = 2**22  # Samples times sites in one slice of a group, to bound the memory.
+MOST_AT_ONCE = 2**22  # Samples times sites in one ticket, to bound the memory.
 CLEAR = 3.0  # With the noise above so many times its share, edges that seem too large may be chance.
 
 
@@ -38,9 +48,9 @@ class Effort:
 class Averaging:
     """A solver for the average, with `samplers` from the cheapest to the exact one, whose samples have these `costs`.
 
-    Each group solves samples of its own. The counts of `effort` are final if it is `fixed`. Otherwise they grow until
-    the noise fits into what the `known` parts of the error leave, or up to `most`.
-    A checkpoint holds the sums of finished samples.
+    Groups get samples as they come free, and meet only after a round or when the `watch` says so.
+    The counts of `effort` are final if it is `fixed`. Otherwise they grow until the noise fits into what the `known`
+    parts of the error leave, or up to `most`. A checkpoint holds the sums of finished samples.
     """
 
     def __init__(
@@ -51,6 +61,7 @@ class Averaging:
         costs: Sequence[float],
         effort: Effort,
         fixed: bool,
+        watch: Watch,
         known: Reals | float = 0.0,
         most: int = MOST_SAMPLES,
     ) -> None:
@@ -59,7 +70,14 @@ class Averaging:
         self._costs = np.add(costs, [0, *costs[:-1]])
         self._sums = [Sums.empty(plan, REPLICAS) for _ in samplers]
         self._done, self._wanted, self._sizes = np.zeros(len(samplers), np.int64), effort.counts, effort.sizes
-        self._batches, self._excess = [1] * len(samplers), 1.0
+        self._watch, self._expected = watch, 0.0
+        self._grains = np.array([1 if isinstance(sampler, OneByOne) else REPLICAS for sampler in samplers])
+        at_once = MOST_AT_ONCE // len(plan.deviations or ())
+        piles = [Pile(cost, int(grain), at_once) for cost, grain in zip(self._costs, self._grains, strict=True)]
+        if not fixed:
+            self._wanted = filled(self._done, self._wanted, self._costs, self._grains, groups.count, most)
+        self._fresh: dict[int, Sums] = {}
+        self._dealing = Dealing(groups, piles)
 
     @property
     def effort(self) -> Effort:
@@ -70,13 +88,13 @@ class Averaging:
         if isinstance(exact, OneByOne) and self._plan.job.solver.method == "time" and not len(exact.times):
             exact.times = world.bcast(exact.choose_times())
         if np.any(self._done < self._wanted):
-            self._sample(int(np.argmax(self._done < self._wanted)), seconds)
+            self._sample(seconds)
         if np.array_equal(self._done, self._wanted) and not self._fixed:
-            self._wanted, self._sizes, self._excess = world.bcast(self._next_round() if world.rank == 0 else None)
+            self._wanted, self._sizes, excess = world.bcast(self._next_round() if world.rank == 0 else None)
+            self._expected = float(self._done @ self._costs) * excess**SAMPLES_POWER
         if np.array_equal(self._done, self._wanted):
             return 1.0
-        spent = float(self._done @ self._costs)
-        return min(spent / max(float(self._wanted @ self._costs), spent * self._excess**SAMPLES_POWER), UNFINISHED)
+        return self._share(self._done)
 
     def response(self) -> Response:
         readout, exact, times = self._plan.readout, self._sums[-1], self._samplers[-1].times
@@ -118,44 +136,44 @@ class Averaging:
     def _names(self) -> list[str]:
         return [*(f"samples/term{term}" for term in range(len(self._sums) - 1)), "samples"]
 
-    def _sample(self, term: int, seconds: float) -> None:
-        """Give every group a run of this term's samples: whole passes of the lanes, unless those are too few."""
-        groups, began, first = self._groups, time.perf_counter(), int(self._done[term])
-        grain = 1 if isinstance(self._samplers[term], OneByOne) else REPLICAS
-        left = int(self._wanted[term]) - first
-        each = grain * min(self._batches[term], math.ceil(left / grain / groups.count))
-        stop = first + min(each * groups.count, left)
-        numbers = np.arange(first, stop)[groups.index * each : (groups.index + 1) * each]
-        total, sums = self._sums[term], Sums.empty(self._plan, REPLICAS, len(self._samplers[term].times))
-        notes = in_each_group(groups, lambda: self._add_differences(term, numbers, sums))
-        total.warnings = next(filter(None, [total.warnings, *notes]), ())
-        for name, value in sums.arrays.items():
-            value *= groups.comm.rank == 0
-            groups.world.Allreduce(MPI.IN_PLACE, value)
-            vars(total)[name] = total.arrays[name] + value if self._done[term] else value
-        batches = int(seconds * each / grain / (time.perf_counter() - began + TICK)) + 1
-        self._batches[term] = groups.world.bcast(
-            min(batches, MOST_AT_ONCE // REPLICAS // len(self._plan.deviations or ()) + 1)
-        )
-        self._done[term] = stop
+    def _share(self, done: Sequence[int] | Indices) -> float:
+        return min(float(np.dot(done, self._costs)) / max(self._wanted @ self._costs, self._expected), UNFINISHED)
 
-    def _add_differences(self, term: int, numbers: Indices, sums: Sums) -> tuple[str, ...]:
-        """Add this term's samples to `sums`. Returns the warnings of the first that has any."""
-        plan = self._plan
+    def _sample(self, seconds: float) -> None:
+        """Go on with the round, and add up what the groups have found."""
+        groups, watch, fresh = self._groups, self._watch, self._fresh
+        done = self._dealing.run(
+            self._add_differences, self._done, self._wanted, watch.is_due, lambda n: watch.show(self._share(n)), seconds
+        )
+        notes = in_each_group(groups, lambda: {term: sums.warnings for term, sums in fresh.items() if sums.warnings})
+        for term in np.flatnonzero(done > self._done).tolist():
+            total, sums = self._sums[term], fresh.pop(term, None) or self._empty(term)
+            total.warnings = next(filter(None, [total.warnings, *(each.get(term) for each in notes)]), ())
+            for name, value in sums.arrays.items():
+                value *= groups.comm.rank == 0
+                groups.world.Allreduce(MPI.IN_PLACE, value)
+                vars(total)[name] = total.arrays[name] + value if self._done[term] else value
+        self._done = np.array(done)
+
+    def _empty(self, term: int) -> Sums:
+        return Sums.empty(self._plan, REPLICAS, len(self._samplers[term].times))
+
+    def _add_differences(self, ticket: Ticket) -> None:
+        """Add these samples of a term to the group's sums."""
+        plan, term, numbers = self._plan, ticket.pile, np.arange(ticket.first, ticket.stop)
         assert plan.deviations is not None and plan.job.disorder is not None
-        if not len(numbers):
-            return ()
+        sums = self._fresh[term] = self._fresh.get(term) or self._empty(term)
         arguments = site_shifts(plan.deviations, plan.job.disorder.seed, numbers), numbers % REPLICAS, REPLICAS
         upper = self._samplers[term].sums(*arguments, self._sizes)
         for name, value in sums.arrays.items():
             value += upper.arrays[name]
+        sums.warnings = sums.warnings or upper.warnings
         if term:
             lower = self._samplers[term - 1].sums(*arguments, self._sizes)
             sums.values -= lower.values
             sums.edges -= lower.edges
             sums.equilibria -= lower.equilibria
             sums.counts += lower.counts
-        return upper.warnings
 
     def _means(self, name: str) -> Numbers:
         """Each term's mean over each sequence that has samples."""
@@ -192,7 +210,8 @@ class Averaging:
         if not excess > 1 or response.unstable:
             return self._done, self._sizes, 1.0
         noises = np.array([distances(means.real).mean(axis=0)[worst] for means in self._means("values")])
-        return more_samples(self._done, noises, self._costs, excess, self._most), sizes, excess
+        wanted = more_samples(self._done, noises, self._costs, excess, self._most)
+        return filled(self._done, wanted, self._costs, self._grains, self._groups.count, self._most), sizes, excess
 
 
 def first_effort(terms: int, sizes: Reals) -> Effort:

@@ -83,8 +83,9 @@ def average(
     known = truncation_error(plan.readout, selection.levels) if selection else 0.0
     state = {"ladder/levels": np.array(ladder.levels), "ladder/costs": np.array(ladder.costs)}
     with _samplers(plan, groups, problems, ladder) as samplers, session.keeping(lambda: state):
-        averaging = Averaging(plan, groups, samplers, ladder.costs, effort, bool(ladder.effort or given), known)
-        session.drive(averaging, f"samples on {problems[-1].operator.rows:,} rows")
+        label, fixed = f"samples on {problems[-1].operator.rows:,} rows", bool(ladder.effort or given)
+        averaging = Averaging(plan, groups, samplers, ladder.costs, effort, fixed, session.watch(label), known)
+        session.drive(averaging, label)
         response = with_common_disorder(plan, averaging.response())
     counts = dict(response.counts)
     if len(ladder.levels) > 1:

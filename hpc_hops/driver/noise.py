@@ -26,6 +26,9 @@ MOST_SAMPLES = 2**22  # They would take days. Then the noise is reported as it i
 SAMPLES_POWER = 1.5  # The samples grow as this power of 1/noise: Sobol points do better than the 2 of random ones.
 MARGIN = 1.05  # The aim is this far inside what is allowed.
 MOST_GROWTH = 4  # Of a term in one round, since its scatter is known only roughly.
+# Of the groups' time in a short round, the share that is filled with further samples. With fewer groups than the
+# second there is next to none to fill, and the samples of a job are then the same on any number of ranks.
+FILLED, FILLED_GROUPS = 0.9, 17
 MOST_CANDIDATES = 8  # Of the hierarchies below the last, the largest so many are tried in every combination.
 # What the root of a variance, summed over the frequencies, becomes in a claim.
 CLAIM_PER_SCATTER = 1.7
@@ -53,6 +56,22 @@ def more_samples(counts: Indices, noises: Reals, costs: Reals, excess: float, mo
     if np.array_equal(grown, counts):
         grown[np.argmax(noises**2 / (counts * costs))] += REPLICAS
     return np.asarray(np.maximum(np.minimum(grown, most), counts))
+
+
+def filled(done: Indices, wanted: Indices, costs: Reals, grains: Indices, groups: int, most: int) -> Indices:
+    """The samples that are `wanted`, and as many more as the groups can do in a round that is no longer for it.
+
+    A round lasts as long as its dearest pass, which on a large machine would leave most groups idle. Their time goes
+    to the terms that have had the least, since at best all terms take about as long.
+    """
+    work, growing = wanted * costs, wanted > done
+    idle = groups * (costs * grains)[growing].max(initial=0) * FILLED - (wanted - done) @ costs
+    if idle <= 0 or groups < FILLED_GROUPS:
+        return wanted
+    ordered = np.sort(work[growing])
+    level = np.min((np.cumsum(ordered) + idle) / np.arange(1, len(ordered) + 1))
+    counts = grains * np.floor(np.minimum(level / costs, most) / grains).astype(np.int64)
+    return np.asarray(np.where(growing, np.maximum(counts, wanted), wanted))
 
 
 def cheapest_ladder(trials: Sequence[Reals], costs: Sequence[float], allowed: Reals) -> tuple[tuple[int, ...], float]:

@@ -20,6 +20,7 @@ from hpc_hops.model.job import Aggregate, Job
 from hpc_hops.parallel.doctor import quick_check
 from hpc_hops.parallel.failure import on_root, shared
 from hpc_hops.parallel.memory import parse_size
+from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.start import start
 
 if TYPE_CHECKING:
@@ -180,7 +181,7 @@ class PreparedModel:
         """With the numbers of rank 0, and the doubts that they raise."""
         with shared(self._world):
             own = aggregate_with(self.job, parameters)
-        job = replace(self.job, aggregate=self._world.bcast(own) if self._world.size > 1 else own)
+        job = replace(self.job, aggregate=broadcast(self._world, own))
         with shared(self._world):
             if not _agree(own, job.aggregate):
                 raise InputError(

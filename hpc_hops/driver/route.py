@@ -34,6 +34,9 @@ def sampling_is_faster(comm: MPI.Intracomm, plan: Plan, rows: Rows, excess: floa
     samples = SAMPLES_AT_ONE_PERCENT * (0.01 / plan.spectrum.tolerance) ** SAMPLES_POWER
     total = comm.allreduce(len(rows))
     ahead = GROWTH.most if excess > FAR_OFF and total > DEAR_ROWS else 1
+    if excess > FAR_OFF * GROWTH.most**GROWTH.slope and total > GROWTH.most * DEAR_ROWS:
+        # The next level would be far off too, and look ahead in its turn. By then `each` has grown by the root.
+        ahead *= math.sqrt(GROWTH.most)
     return bool(excess > NEARLY_DONE and ROW_IN_SAMPLED_ROWS * ahead * total > samples * each)
 
 

@@ -3,24 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
-from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hpc_hops.driver.output import place_of, write_or_rescue
 from hpc_hops.driver.prepared import PreparedModel, check_before_work, require_job
 from hpc_hops.driver.session import Session
-from hpc_hops.errors import HopsError, InputError
+from hpc_hops.errors import InputError
 from hpc_hops.model.job import Job
-from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.memory import parse_size
 from hpc_hops.parallel.start import start
-from hpc_hops.results.atomic import PathLike, check_writable
-from hpc_hops.results.write import write_result
+from hpc_hops.results.atomic import PathLike
 
 if TYPE_CHECKING:
-    from mpi4py import MPI
-
     from hpc_hops.results.result import Result
 
 
@@ -39,21 +33,21 @@ def run(
 
     Check `result.status`: a result that misses the tolerance is returned too, and its last warning says why.
     With an `output` path the result is written there. The run then keeps a checkpoint beside it, every
-    `checkpoint_seconds`, and raises `Stopped` after writing one if SIGUSR1 arrives, `max_seconds` have passed or the
-    Slurm allocation is about to end; `resume` continues from it. `max_memory` is for each rank, in bytes or as "2G".
+    `checkpoint_seconds`, and raises `Stopped` after writing one if SIGUSR1 or SIGTERM arrives, `max_seconds` have
+    passed or the Slurm allocation is about to end. `resume` continues from it, as does a job that Slurm has requeued.
+    `max_memory` is for each rank, in bytes or as "2G".
     """
     require_job(job, "run")
     memory = checked_limits(output, resume, max_seconds, max_memory, checkpoint_seconds)
     world = start(comm)
-    notes = check_before_work(job, world)
-    checkpoint = checkpoint_beside(output, world)
-    with Session(job, world, checkpoint, max_seconds, memory, checkpoint_seconds, verbose) as session:
-        if resume:
-            session.resume()
+    notes, place = check_before_work(job, world), place_of(output, job, world)
+    notes += place.notes if place else ()
+    with Session(job, world, place, max_seconds, memory, checkpoint_seconds, verbose) as session:
+        session.begin(resume)
         with PreparedModel(session, notes) as model:
             result = model.evaluate()
         if output is not None:
-            write_or_rescue(output, result, session)
+            write_or_rescue(output, result, world)
             session.discard_checkpoint()
     return result
 
@@ -67,28 +61,3 @@ def checked_limits(
     if not interval > 0 or not (max_seconds is None or max_seconds > 0):
         raise InputError("--max-seconds and --checkpoint-seconds must be above zero.")
     return None if max_memory is None else parse_size(max_memory)
-
-
-def checkpoint_beside(output: PathLike | None, world: MPI.Intracomm, inputs: Sequence[PathLike] = ()) -> Path | None:
-    """Refuses an output that cannot be written, or is one of the `inputs`. Collective."""
-    if output is None:
-        return None
-    checkpoint = Path(f"{os.fspath(output)}.checkpoint")
-    for path in (output, checkpoint):
-        on_root(world, partial(check_writable, path, inputs))
-    return checkpoint
-
-
-def write_or_rescue(output: str | os.PathLike[str], result: Result, session: Session) -> None:
-    """If the ranks cannot write together, the run fails, but rank 0 tries to keep the work under another name."""
-    try:
-        write_result(output, result, session.world)
-    except HopsError as error:
-        rescue = f"{os.fspath(output)}.rescued"
-        if session.world.size == 1:
-            raise
-        try:
-            on_root(session.world, partial(write_result, rescue, result))
-        except HopsError:
-            raise error from None
-        raise HopsError(f"{error} Rank 0 alone wrote the whole result to {rescue}, and read it back.") from None

@@ -78,9 +78,11 @@ def normal_samples(sites: int, seed: int, numbers: Indices) -> Reals:
     for replica in np.unique(numbers % REPLICAS):
         mine = numbers % REPLICAS == replica
         places = numbers[mine] // REPLICAS
-        sequence = _sequence(sites, seed, int(replica)).reset()
-        if places.min():
-            sequence.fast_forward(int(places.min()))
+        sequence = _sequence(sites, seed, int(replica))
+        if sequence.num_generated > places.min():  # Skipping takes time in proportion, so it goes on where it can.
+            sequence.reset()
+        if skipped := int(places.min()) - sequence.num_generated:
+            sequence.fast_forward(skipped)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # That this slice of a round is no power of two.
             points[mine] = sequence.random(int(np.ptp(places)) + 1)[places - places.min()]

@@ -16,7 +16,7 @@ from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Response
 
-ENDINGS = ("", "met", "memory", "levels", "sampling", "window")
+ENDINGS = ("", "met", "memory", "levels", "sampling", "window", "indices")
 FIRST_THRESHOLD = 1e-4  # Of the scores. Before any growth it only says which hops are too weak to be listed.
 
 

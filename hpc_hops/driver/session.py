@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import ctypes
+import os
 import time
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from hpc_hops.errors import Stopped
+from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import resident
 from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.launcher import restarts
 from hpc_hops.parallel.memory import available
 from hpc_hops.parallel.progress import Progress
 from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import Clock
+from hpc_hops.parallel.stop import Clock, Watch
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from hpc_hops.driver.output import Place
     from hpc_hops.solvers.interface import Task
 
 SLICE_SECONDS = 0.5  # Between looks at the clock: short for a stop, long for the cost of agreeing on it.
@@ -32,6 +35,7 @@ SLICE_SECONDS = 0.5  # Between looks at the clock: short for a stop, long for th
 RESERVE_BYTES = 24 * 2**20
 FREQUENCY_BYTES = 1500
 SLICES = 8  # At least, within a limit on the time.
+SUPERSEDED = ".superseded"  # It takes the place of a checkpoint's suffix, and is no longer.
 
 
 def release_memory() -> None:
@@ -41,25 +45,26 @@ def release_memory() -> None:
 
 
 class Session:
-    """A context manager, collective on `world`. Without a `checkpoint` path nothing is saved and nothing stops it.
+    """A context manager, collective on `world`. Without a `place` nothing is saved and nothing stops it.
 
     `saved` is the checkpoint that is being resumed, until the interrupted task has taken up its state.
-    `memory` is the bytes that each rank may hold in all.
+    `memory` is the bytes that each rank may hold in all. `progress` tells of the model, and `voice` of the whole run.
     """
 
     def __init__(
         self,
         job: Job,
         world: MPI.Intracomm,
-        checkpoint: Path | None = None,
+        place: Place | None = None,
         max_seconds: float | None = None,
         max_memory: int | None = None,
         interval: float = 600.0,
         verbose: bool = False,
     ) -> None:
-        self.job, self.world, self.checkpoint = job, world, checkpoint
+        self.job, self.world, self._place = job, world, place
+        self.checkpoint = place.checkpoint if place else None
         self._whole = job
-        self.progress = Progress(world, verbose)
+        self.progress = self.voice = Progress(world, verbose)
         self.clock = Clock(world, max_seconds, interval)
         self.memory = min(available(world), max_memory or 2**62)
         self.timings: dict[str, float] = defaultdict(float)
@@ -90,20 +95,36 @@ class Session:
         reserve = RESERVE_BYTES + FREQUENCY_BYTES * len(self.job.spectrum.frequencies)
         return int(self.memory - max(self.world.allgather(resident())) - reserve)
 
-    def resume(self) -> None:
-        """Open the checkpoint, if there is one."""
+    def begin(self, resume: bool) -> None:
+        """Open the checkpoint, if there is one, and if that is asked for or Slurm has requeued the job."""
+        if self.checkpoint is None or not (resume or on_root(self.world, restarts)):
+            return
         from hpc_hops.results.checkpoint import open_checkpoint
+        from hpc_hops.results.copies import newest
 
-        if self.checkpoint is not None and on_root(self.world, self.checkpoint.exists):
-            self.saved = self._reading.enter_context(open_checkpoint(self.checkpoint, self._fingerprint, self.world))
-            self._owns_checkpoint = True
-            self.progress.line(f"resuming from {self.checkpoint}")
+        try:
+            with newest(self.checkpoint, self.world) as copy:
+                if copy is None:
+                    self.voice.line(f"no node has {self.checkpoint}, so the run starts afresh")
+                    return
+                self.saved = self._reading.enter_context(
+                    open_checkpoint(self.checkpoint, self._fingerprint, self.world, copy)
+                )
+        except InputError:
+            if resume:
+                raise
+            self.voice.line(f"{self.checkpoint} is damaged or of another job, so the run starts afresh")
+            return
+        self._owns_checkpoint = True
+        self.voice.line(f"resuming from {self.checkpoint}")
 
     def discard_checkpoint(self) -> None:
-        """Remove it, if this run wrote or resumed it."""
-        self._reading.close()
-        if self._owns_checkpoint and self.checkpoint is not None and self.world.rank == 0:
-            self.checkpoint.unlink(missing_ok=True)
+        """Remove it, if this run wrote or resumed it. Collective."""
+        self._stop_reading()
+        if self._owns_checkpoint and self.checkpoint is not None:
+            from hpc_hops.results.copies import remove
+
+            remove(self.checkpoint, self.world)
 
     @contextmanager
     def keeping(self, state: Callable[[], Arrays]) -> Iterator[None]:
@@ -124,6 +145,27 @@ class Session:
             self.job = before
 
     @contextmanager
+    def narrowed(self, crew: MPI.Intracomm) -> Iterator[None]:
+        """Have these ranks, from rank 0 on, as the `world` within the block. Afterwards all must `rejoin`."""
+        before, self.world = self.world, crew
+        try:
+            yield
+        finally:
+            self.world = before
+
+    def rejoin(self) -> None:
+        """Tell the ranks that have waited how far the others have come. Collective."""
+        state = self._worked, self._owns_checkpoint, self.saved is None, self.timings, self.clock.reason
+        self._worked, self._owns_checkpoint, taken_up, self.timings, self.clock.reason = self.world.bcast(state)
+        if taken_up:
+            self._stop_reading()
+
+    def watch(self, label: str) -> Watch:
+        """For a task that goes on past its slice of time, for as long as there is no reason to look at the clock."""
+        is_due = self.clock.is_due if self.checkpoint is not None else Watch.is_due
+        return Watch(is_due, partial(self.voice.update, label))
+
+    @contextmanager
     def timing(self, phase: str) -> Iterator[None]:
         began = time.perf_counter()
         yield
@@ -138,8 +180,7 @@ class Session:
         if self.saved is not None:
             if started:
                 task.restore(self.saved)
-            self.saved = None
-            self._reading.close()
+            self._stop_reading()
 
         def state() -> Arrays:
             return {**task.save(), "started": np.ones(1)} if started else {}
@@ -149,13 +190,28 @@ class Session:
             self._look(state)
             share = task.advance(self._slice)
             started = self._worked = True
-            self.progress.update(label, share)
+            self.voice.update(label, share)
+
+    def _stop_reading(self) -> None:
+        self.saved = None
+        self._reading.close()
 
     def _look(self, state: Callable[[], Arrays]) -> None:
         """At the clock. Writes a checkpoint with this state if one is due, and raises Stopped if the run must end."""
-        verdict = self.clock.poll() if self._worked and self.checkpoint is not None else "go"
-        if verdict != "go":
+        verdict = self.clock.poll(self.world) if self._worked and self.checkpoint is not None else "go"
+        if verdict == "go":
+            return
+        began = time.perf_counter()
+        try:
             self._save(state())
+        except HopsError as error:
+            earlier = "The last one is kept." if self._owns_checkpoint else "There is no earlier one."
+            if verdict == "stop":
+                raise HopsError(
+                    f"stopped because {self.clock.reason}, with no new checkpoint. {error} {earlier}"
+                ) from None
+            self._warn(f"the run goes on without a new checkpoint. {error} {earlier}")
+        self.clock.saved(time.perf_counter() - began)
         if verdict == "stop":
             raise Stopped(
                 f"stopped because {self.clock.reason}. The work so far is in {self.checkpoint}: "
@@ -164,14 +220,32 @@ class Session:
 
     def _save(self, task: Arrays) -> None:
         from hpc_hops.results.checkpoint import write_checkpoint
+        from hpc_hops.results.copies import mirror
 
-        assert self.checkpoint is not None
-        began, arrays = time.perf_counter(), dict(task)
+        assert self._place is not None
+        arrays = dict(task)
         for state in self._kept:
             arrays.update(state())
-        write_checkpoint(self.checkpoint, self._fingerprint, arrays, self.world)
+        if not self._owns_checkpoint and self.world.rank == 0:
+            self._set_aside(self._place)
+        write_checkpoint(self._place.checkpoint, self._fingerprint, arrays, self.world)
         self._owns_checkpoint = True
-        self.clock.saved(time.perf_counter() - began)
+        try:
+            if self._place.apart:
+                mirror(self._place.checkpoint, self.world, self._place.apart)
+        except HopsError as error:
+            self._warn(str(error))
+
+    def _set_aside(self, place: Place) -> None:
+        """A checkpoint that this run has not resumed may hold days of work."""
+        aside = place.checkpoint.with_suffix(SUPERSEDED)
+        with suppress(OSError):
+            os.replace(place.checkpoint, aside)
+            self._warn(f"{place.checkpoint} was not resumed, and is kept as {aside}.")
+
+    def _warn(self, text: str) -> None:
+        if self.world.rank == 0:
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
 
     @cached_property
     def _fingerprint(self) -> str:

@@ -90,6 +90,6 @@ def _save(session: Session, groups: Groups, members: list[Rows], ladder: Ladder 
     steps = [ladder.levels, ladder.effort.counts] if ladder and ladder.effort else [[], []]
     arrays: dict = {"shares/ladder": np.array(steps, np.int64)}
     for number, rows in enumerate(members):
-        own = rows if groups.index == 0 else Rows(rows.keys[:0], rows.offsets[:1], rows.sites[:0])
+        own = rows if groups.index == 0 else rows.emptied()
         arrays |= save_rows(session, f"shares/rows{number}", own)
     return arrays | ({SIGNALS: as_image(result)} if session.world.rank == 0 else {})

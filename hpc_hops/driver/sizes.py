@@ -20,6 +20,7 @@ from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import PAIR_BYTES, TRIFLE, amount
 from hpc_hops.model.methods import method_of
+from hpc_hops.parallel.nodes import group_sizes, most_groups
 
 # Peak bytes, measured with benchmarks/memory.py and rounded up.
 ROW_BYTES = 60  # The row, its state, and what PETSc keeps for it.
@@ -42,21 +43,34 @@ VALUE_BYTES = 16  # A complex number.
 LINKS_PER_ROW, ENTRIES_PER_ROW = 3, 10
 FEWEST_LINKS, FEWEST_ENTRIES = 2, 4
 DENSER = 1.3  # The rows of the next level have up to this many times the entries of those before.
+SPLIT_COST, MOST_SPLIT_COST = 0.12, 1.8  # On a rank's share of a copy: for each doubling of the ranks, and at most.
 UNEVEN = 1.2  # A rank may have this many times the mean share of a matrix.
 MOST_UNEVEN = 1.5  # More is seen only in a set too small to be shared out, and says nothing of a large one.
 KEY_COPIES = 6  # Those of the level, of the earlier ones that are kept, and of a set that is being joined and moved.
 INDEX_SHARE = 0.7  # The mean share must leave room below the largest index for the fullest rank, which has k = 0 too.
 POINTS_PER_GROUP = 8  # With fewer frequencies, a group has too few solutions to guess the next from.
+# The sweep's start vectors share a pass over the matrix. They are split only to keep each group on a node of its own,
+# and only for so many ranks, from which the network takes half of a step.
+SPLIT_SWEEP_RANKS = 32
+RANKS_PER_START = 4  # With so many for each start vector, groups of unequal size lose little.
 COUNTED_ROWS = 1e8  # `check` stops counting here, to stay quick.
 
 
 @dataclass(frozen=True)
 class Machine:
-    """`spare` bytes on each of `ranks`, and the width of PETSc's indices."""
+    """The ranks on each of its `nodes`, the `spare` bytes of each rank, and the width of PETSc's indices."""
 
-    ranks: int
+    nodes: tuple[int, ...]
     spare: float
     index_bytes: int = 4
+
+    @property
+    def ranks(self) -> int:
+        return sum(self.nodes)
+
+    def ranks_of_group(self, groups: int | None) -> int:
+        """Those of the smallest, if there are so many."""
+        return min(group_sizes(self.nodes, min(groups or 1, self.ranks)))
 
     @property
     def largest_index(self) -> int:
@@ -85,6 +99,12 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, selecting: bool =
     return (matrix + size.rows * ROW_BYTES + max(phases)) * (1 if is_fixed(plan.job.hierarchy) else LOWER_LEVELS)
 
 
+def fullest_share(ranks: int) -> float:
+    """Of a copy's bytes, what the fullest of its ranks holds: it has ghosts of its neighbours' rows, buffers for them,
+    and more rows than the mean."""
+    return min(1 + SPLIT_COST * math.log2(ranks), MOST_SPLIT_COST) / ranks
+
+
 def _cooling_bytes(plan: Plan, vectors: int) -> float:
     """For each row. The next level may need twice the vectors, and the samples of one pass are all cooled first."""
     readout, sampled = plan.readout, plan.deviations is not None
@@ -93,24 +113,33 @@ def _cooling_bytes(plan: Plan, vectors: int) -> float:
     return COOLING_ROW_BYTES + COOLED_BYTES * vectors * (REPLICAS if sampled else 1)
 
 
-def most_rows(plan: Plan, like: Size, machine: Machine, key_bytes: int, fullest: float, vectors: int = 0) -> int:
-    """How many rows can be selected and solved, if new rows have somewhat more entries each than these.
+def most_rows(
+    plan: Plan, like: Size, machine: Machine, key_bytes: int, fullest: float, vectors: int = 0
+) -> tuple[int, str]:
+    """How many rows can be selected and solved, if new rows have somewhat more entries each than these; and whether
+    the "memory" or the "indices" set that limit.
 
     A state's key takes `key_bytes`, and one rank has `fullest` times the mean number of rows.
     The rows with k = 0, which may be far denser than the others and lie on one rank, are paid for separately.
     """
-    ranks, sites = machine.ranks // min(plan.job.solver.groups or 1, machine.ranks), plan.model.sites
+    ranks, sites = machine.ranks_of_group(plan.job.solver.groups), plan.model.sites
     ground = sites + np.count_nonzero(plan.model.couplings)
     adaptive = plan.job.hierarchy.truncation == "adaptive"
     fewest = FEWEST_ENTRIES if adaptive else ground / sites
     entries = DENSER * max((like.nonzeros - ground) / max(like.rows - sites, 1), fewest)
     links = DENSER * max(like.links / like.rows, FEWEST_LINKS)
     each = bytes_needed(plan, Size(1, 1, links, entries), machine.index_bytes, True, vectors)
-    each = (each + KEY_COPIES * key_bytes * like.states / like.rows) * min(fullest, MOST_UNEVEN)
+    each += KEY_COPIES * key_bytes * like.states / like.rows
+    each *= max(min(fullest, MOST_UNEVEN) / ranks, fullest_share(ranks))
     spare = machine.spare - ground * (VALUE_BYTES + machine.index_bytes + NEIGHBOUR_BYTES)
     spare -= EMITTING_PAIR_BYTES * sites**2 * plan.readout.emits
-    by_index = machine.largest_index * min(1 / len(plan.readout.starts), INDEX_SHARE * ranks / entries)
-    return int(min(spare * ranks / each, by_index))
+    by_index = machine.largest_index * min(1 / _numbers_per_row(plan), INDEX_SHARE * ranks / entries)
+    return min((int(spare / each), "memory"), (int(by_index), "indices"))
+
+
+def _numbers_per_row(plan: Plan) -> int:
+    """In one of PETSc's vectors, whose length is an index too. Samples and cooled vectors go eight abreast."""
+    return REPLICAS if plan.deviations is not None or plan.readout.emits else len(plan.readout.starts)
 
 
 def refuse_unpreparable(job: Job, spare: float) -> None:
@@ -133,15 +162,16 @@ def refuse_oversize(plan: Plan, machine: Machine) -> Size:
     """The size of the job's fixed hierarchy, if it fits."""
     settings, source = plan.job.hierarchy, plan.job.source
     key = "hierarchy.depth" if settings.depth is not None else "hierarchy.max_energy"
-    ranks = machine.ranks // min(plan.job.solver.groups or 1, machine.ranks)
+    ranks = machine.ranks_of_group(plan.job.solver.groups)
     size = count(plan.model, settings, max(ranks * machine.spare, 0) / (ROW_BYTES + ASSEMBLY_ROW_BYTES))
-    needed = bytes_needed(plan, size, machine.index_bytes) / ranks
+    whole = bytes_needed(plan, size, machine.index_bytes)
+    needed = whole * fullest_share(ranks)
     start = f"{source}: {key} gives {_describe(size)}"
     remedy = f'Lower it, add hierarchy.max_particles, or use truncation = "adaptive" without {key}'
-    if max(size.rows * len(plan.readout.starts), size.nonzeros / ranks) > machine.largest_index:
+    if _overflows(plan, size, machine, ranks):
         bits = 8 * machine.index_bytes
         raise InputError(
-            f"{start}, which overflows the {bits}-bit indices of this PETSc and would need {amount(needed * ranks)}. "
+            f"{start}, which overflows the {bits}-bit indices of this PETSc and would need {amount(whole)}. "
             f"{remedy}" + (". A PETSc with 64-bit indices lifts the first limit." if bits == 32 else ".")
         )
     if needed > machine.spare or not size.exact:
@@ -154,14 +184,25 @@ def refuse_oversize(plan: Plan, machine: Machine) -> Size:
 
 def refuse_recoupling(plan: Plan, size: Size, machine: Machine, groups: int) -> None:
     """New couplings need a second matrix beside the one that is kept, and it may have more entries."""
-    ranks = machine.ranks // groups
-    needed = bytes_needed(plan, size, machine.index_bytes) / ranks
-    if needed > max(machine.spare, TRIFLE) or size.nonzeros / ranks > machine.largest_index:
+    ranks = machine.ranks_of_group(groups)
+    needed = bytes_needed(plan, size, machine.index_bytes) * fullest_share(ranks)
+    if _overflows(plan, size, machine, ranks):
+        raise InputError(
+            f"{plan.job.source}: with these couplings the model has {_describe(size)}, which overflows the "
+            f"{8 * machine.index_bytes}-bit indices of this PETSc. Use more ranks or a PETSc with 64-bit indices, or "
+            "set the weakest couplings to zero."
+        )
+    if needed > max(machine.spare, TRIFLE):
         raise InputError(
             f"{plan.job.source}: with these couplings the model has {_describe(size)}, which needs about "
             f"{amount(needed)} more on each rank where {amount(max(machine.spare, 0))} are free. Give it more memory "
             "or ranks, or set the weakest couplings to zero."
         )
+
+
+def _overflows(plan: Plan, size: Size, machine: Machine, ranks: int) -> bool:
+    on_fullest = size.nonzeros * min(UNEVEN / ranks, 1)
+    return max(size.rows * _numbers_per_row(plan), on_fullest) > machine.largest_index
 
 
 def refuse_endless(plan: Plan) -> None:
@@ -183,16 +224,26 @@ def choose_groups(plan: Plan, size: Size, machine: Machine) -> int:
     """Samples, and whatever the method shares out, need no communication, so they get as many groups as fit."""
     if plan.job.solver.groups is not None:
         return min(plan.job.solver.groups, machine.ranks)
+    whole, ranks = bytes_needed(plan, size, machine.index_bytes), 1
+    while ranks < machine.ranks and (
+        whole * max(fullest_share(ranks), UNEVEN / ranks) > machine.spare or _overflows(plan, size, machine, ranks)
+    ):
+        ranks += 1
+    wanted = _useful_groups(plan, machine)
+    count = most_groups(machine.nodes, ranks, wanted)
+    shares_a_pass = plan.deviations is None and method_of(plan.job.solver.method).groups_share == "nothing"
+    return 1 if shares_a_pass and count < wanted else count
+
+
+def _useful_groups(plan: Plan, machine: Machine) -> int:
     shared, starts = method_of(plan.job.solver.method).groups_share, len(plan.readout.starts)
     if plan.deviations is not None:
-        wanted = machine.ranks
-    elif shared == "frequencies":
-        wanted = min(machine.ranks, max(len(plan.spectrum.frequencies) // POINTS_PER_GROUP, 1))
-    else:
-        wanted = math.gcd(starts, machine.ranks) if shared == "start vectors" else 1
-    by_memory = UNEVEN * bytes_needed(plan, size, machine.index_bytes) / max(machine.spare, 1)
-    ranks_each = math.ceil(max(by_memory, UNEVEN * size.nonzeros / machine.largest_index))
-    return max(min(wanted, machine.ranks // ranks_each), 1)
+        return machine.ranks
+    if shared == "frequencies":
+        return min(machine.ranks, max(len(plan.spectrum.frequencies) // POINTS_PER_GROUP, 1))
+    if shared == "start vectors":
+        return starts if machine.ranks >= RANKS_PER_START * starts else math.gcd(starts, machine.ranks)
+    return len(machine.nodes) if len(machine.nodes) <= starts and machine.ranks >= SPLIT_SWEEP_RANKS else 1
 
 
 def describe_size(job: Job, baths: Baths) -> list[str]:
@@ -204,7 +255,7 @@ def describe_size(job: Job, baths: Baths) -> list[str]:
     if is_fixed(job.hierarchy):
         size = count(model, job.hierarchy, COUNTED_ROWS)
         lines += [_describe(size), f"about {amount(bytes_needed(plan, size))} for each group, shared by its ranks"]
-        if size.rows * len(plan.readout.starts) > Machine(1, 0).largest_index:
+        if size.rows * _numbers_per_row(plan) > Machine((1,), 0).largest_index:
             lines.append("this needs a PETSc with 64-bit indices")
     else:
         typical = Size(1, 1, LINKS_PER_ROW, ENTRIES_PER_ROW)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
@@ -32,8 +33,10 @@ from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size, is_fixed
 from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.groups import Groups, group_of, split
+from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.parallel.messages import broadcast
+from hpc_hops.parallel.nodes import nodes_of
 from hpc_hops.solvers.interface import Aim, Problem, Response
 from hpc_hops.solvers.methods import make_solver
 
@@ -80,12 +83,15 @@ def solve(session: Session, plan: Plan, begun: Selection | None = None) -> Outco
         if selection is not None and selection.ending == "window":
             last = selection.levels[-1]
             return Detour(selection, session.world.bcast(plan.longer_window(last.values, last.edges)))
-        count = choose_groups(plan, size, machine)
-        as_surveyed = (plan.job.solver.method, count, plan.deviations is None) == ("sweep", 1, True)
-        if as_surveyed and selection and selection.response and selection.matrix:
+        settings = plan.job.solver
+        as_surveyed = (
+            settings.method == "sweep" and plan.deviations is None and min(settings.groups or 1, machine.ranks) == 1
+        )
+        if as_surveyed and selection and selection.response:
             session.timings["solve"] += selection.levels[-1].seconds
-            return Outcome(selection.response, selection, (selection.matrix,), 1)
-        outcome = _solve_on_groups(session, plan, selection, count)
+            matrix = selection.matrix or _matrix(plan, selection, _as_one_group(session.world))
+            return Outcome(selection.response, selection, (matrix,), 1)
+        outcome = _solve_on_groups(session, plan, selection, choose_groups(plan, size, machine))
     response = outcome.response
     unchecked = outcome.ladder or (selection is None and plan.spectrum.common)
     if unchecked and (window := session.world.bcast(plan.longer_window(response.values, response.edges))):
@@ -137,12 +143,16 @@ def final_operator(session: Session) -> tuple[Operator, Plan, Selection | None]:
     readout, baths = on_root(comm, lambda: (readout_of(job), fit_baths(job, budget_of(job).share(BATH))))
     plan = make_plan(job, readout, baths)
     selection, _ = _find_hierarchy(session, plan, machine_of(session))
-    matrix = _matrix(plan, selection, Groups(comm, comm, 0, 1, MPI.COMM_NULL))
+    matrix = _matrix(plan, selection, _as_one_group(comm))
     return make_operator(comm, matrix), plan, selection
 
 
+def _as_one_group(comm: MPI.Intracomm) -> Groups:
+    return Groups(comm, comm, 0, 1, MPI.COMM_NULL, np.zeros(comm.size, int))
+
+
 def machine_of(session: Session) -> Machine:
-    return Machine(session.world.size, session.spare(), PETSc.IntType().itemsize)
+    return Machine(tuple(map(len, nodes_of(session.world).values())), session.spare(), PETSc.IntType().itemsize)
 
 
 def _find_hierarchy(
@@ -172,10 +182,15 @@ def matrix_on(plan: Plan, rows: Rows, groups: Groups) -> Matrix:
 
 
 def _copy_for_group(plan: Plan, rows: Rows, groups: Groups) -> Rows:
-    world, mine = groups.world, rows
-    members = [group_of(rank, world.size, groups.count) for rank in range(world.size)]
-    for index in range(groups.count):
-        copy = spread(world, plan.model, rows, range(members.index(index), members.index(index) + members.count(index)))
+    """The rows are spread over the first group of each size, whose ranks pass theirs on to their like in the others."""
+    world, mine, sizes = groups.world, rows, np.bincount(groups.of_ranks)
+    for index in np.unique(sizes, return_index=True)[1]:
+        copy = spread(world, plan.model, rows, np.flatnonzero(groups.of_ranks == index))
         if index == groups.index:
             mine = copy
+    if groups.count == 1:
+        return mine
+    alike = world.Split(groups.comm.size * (groups.comm.size - 1) // 2 + groups.comm.rank, groups.index)
+    mine = broadcast(alike, mine)
+    alike.Free()
     return mine

@@ -210,6 +210,12 @@ def _particular_advice(session: Session, plan: Plan, selection: Selection | None
             f"{amount(session.memory)} for each rank.{_last_step(plan, selection)} Give it more memory "
             "(--max-memory) or nodes, raise spectrum.tolerance, or add a broadening."
         )
+    if selection is not None and selection.ending == "indices":
+        advice[TRUNCATION] = (
+            f"The hierarchy stopped at {selection.levels[-1].rows:,} rows, because the next would overflow the 32-bit "
+            f"indices of this PETSc, for which more memory is no remedy.{_last_step(plan, selection)} Use a PETSc with "
+            "64-bit indices, raise spectrum.tolerance, or add a broadening."
+        )
     return advice
 
 

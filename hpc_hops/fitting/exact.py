@@ -19,6 +19,7 @@ from hpc_hops.job.checks import require_broadening
 from hpc_hops.model.arrays import TINY, Reals
 from hpc_hops.model.job import SITE_ENERGIES, Job
 from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.messages import broadcast
 
 STEP = 1e-3  # Of a parameter's scale. The difference is then off by about as much.
 # A step that changes the signals by less than the first is lost in the solver's jumps, and the errors would come out
@@ -123,7 +124,7 @@ class Exact:
         for index in np.flatnonzero(~adjoint & ~rigid):
             for number, slope in self._difference(model, x, int(index)).items():
                 slopes[number][index] = self._at_points(number, model, slope)
-        return self._session.world.bcast(slopes)  # type: ignore[no-any-return]
+        return broadcast(self._session.world, slopes)
 
     def _difference(self, model: Model, x: Reals, index: int) -> dict[int, Reals]:
         """The signals' slopes by one parameter. The step that serves is kept for the next time."""

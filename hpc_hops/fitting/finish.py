@@ -13,6 +13,7 @@ from functools import partial
 import numpy as np
 
 from hpc_hops.errors import InputError
+from hpc_hops.fitting.branches import Descent, room_for, side_by_side
 from hpc_hops.fitting.cheap import FINE, Cheap
 from hpc_hops.fitting.exact import Exact
 from hpc_hops.fitting.residuals import Weighed, descend, improbability, misses, noises, size_of
@@ -117,17 +118,28 @@ def settle_waiting(session: FitSession, until_it_fits: bool = False) -> None:
         return len(state.minima) >= MOST_MINIMA or state.failures >= MOST_FAILURES
 
     while len(state.waiting) and not on_root(session.world, is_enough):
-        try:
-            found = _minimum(session)
-        except InputError:
-            if not state.minima:
-                raise
-            found = None
-        state.minima, state.failures = on_root(
-            session.world, partial(_joined, setup, state.minima, found, state.failures)
-        )
-        state.waiting, state.rounds = state.waiting[1:], 0
+        wanted = len(state.waiting) if until_it_fits else min(len(state.waiting), MOST_FAILURES + 1)
+        count = room_for(session, int(state.minima[0].rows), len(setup.settings), wanted) if state.minima else 1
+        ends = side_by_side(session, count, _minimum) if count > 1 else [_alone(session)]
+        for found in (each.found for each in ends if each.finished):
+            joined = partial(_joined, setup, state.minima, found, state.failures, count > 1)
+            state.minima, state.failures = on_root(session.world, joined)
+        unfinished = [each for each in ends if not each.finished]
+        state.waiting = np.vstack([*(each.x for each in unfinished), state.waiting[count:]])
+        state.rounds = unfinished[0].rounds if unfinished else 0
+        if count > 1:
+            session.voice.line(f"{count} descents side by side; minima so far: {len(state.minima)}")
         session.gained()
+
+
+def _alone(session: FitSession) -> Descent:
+    try:
+        found = _minimum(session)
+    except InputError:
+        if not session.state.minima:
+            raise
+        found = None
+    return Descent(session.state.waiting[0], session.state.rounds, True, found)
 
 
 def lead_of(setup: Setup, best: Minimum, other: Minimum) -> float:
@@ -186,8 +198,10 @@ def _minimum(session: FitSession) -> Minimum | None:
         session.gained()
 
 
-def _joined(setup: Setup, minima: list[Minimum], found: Minimum | None, failures: int) -> tuple[list[Minimum], int]:
-    if found is None:
+def _joined(
+    setup: Setup, minima: list[Minimum], found: Minimum | None, failures: int, may_be_known: bool
+) -> tuple[list[Minimum], int]:
+    if found is None or (may_be_known and _is_known(setup, minima, found.x)):
         return minima, failures + 1
     failed = bool(minima) and lead_of(setup, minima[0], found) > HOPELESS
     return sorted([*minima, found], key=partial(_cost, setup))[:MOST_MINIMA], (failures + 1) * failed

@@ -8,8 +8,9 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from hpc_hops.driver.output import place_of, write_or_rescue
 from hpc_hops.driver.prepared import PreparedModel, check_before_work, require_job
-from hpc_hops.driver.run import checked_limits, checkpoint_beside, write_or_rescue
+from hpc_hops.driver.run import checked_limits
 from hpc_hops.fitting.setup import setup_of
 from hpc_hops.fitting.state import FitSession
 from hpc_hops.job.checks import doubts
@@ -43,19 +44,19 @@ def fit(
     world = start(comm)
     setup = on_root(world, partial(setup_of, job))
     notes = check_before_work(job, world)
-    checkpoint = checkpoint_beside(output, world, [data.source for data in setup.data])
-    with FitSession(setup, world, checkpoint, max_seconds, memory, checkpoint_seconds, verbose=verbose) as session:
+    place = place_of(output, job, world, [data.source for data in setup.data])
+    notes += place.notes if place else ()
+    with FitSession(setup, world, place, max_seconds, memory, checkpoint_seconds, verbose=verbose) as session:
         for line in setup.describe():
             session.voice.line(line)
         session.voice.warn(known := (*notes, *job.warnings, *setup.warnings))
-        if resume:
-            session.resume()
+        session.begin(resume)
         result = _fitted(session, notes)
         session.voice.warn(
             text for text in result.warnings[: -1 if result.status == "not converged" else None] if text not in known
         )
         if output is not None:
-            write_or_rescue(output, result, session)
+            write_or_rescue(output, result, world)
             session.discard_checkpoint()
     return result
 

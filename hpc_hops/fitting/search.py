@@ -20,7 +20,11 @@ from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.space import Space
 from hpc_hops.fitting.state import FitSession
 from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.parallel.dealer import Pile, Ticket
+from hpc_hops.parallel.dealing import Dealing
 from hpc_hops.parallel.failure import shared
+from hpc_hops.parallel.groups import split
+from hpc_hops.parallel.lifetime import destroying
 
 THEORY_ERROR = 0.05  # Of a spectrum's size. It is added to the noise while the cheap theory stands alone.
 STARTS_EACH, FEWEST_STARTS, MOST_STARTS = 5, 8, 32  # In a round: for each parameter, and in all.
@@ -79,18 +83,22 @@ def scattered(setup: Setup, found: Reals, count: int) -> list[Reals]:
 def descents(
     world: MPI.Intracomm, starts: Sequence[Reals], descent: Callable[[Reals], tuple[Reals, float]]
 ) -> tuple[Reals, Reals]:
-    """Where each start leads, and the χ² there. The ranks take them in turn."""
+    """Where each start leads, and the χ² there. The ranks get them as they come free."""
+    mine: dict[int, tuple[Reals, float]] = {}
 
-    def tried(start: Reals) -> tuple[Reals, float]:
-        try:
-            return descent(start)
-        except InputError:  # No job has these values.
-            return start, math.inf
+    def work(ticket: Ticket) -> None:
+        for number in range(ticket.first, ticket.stop):
+            try:
+                mine[number] = descent(starts[number])
+            except InputError:  # No job has these values.
+                mine[number] = starts[number], math.inf
 
-    with shared(world), np.errstate(all="ignore"):
-        mine = [tried(start) for start in starts[world.rank :: world.size]]
-    parts = world.allgather(mine)
-    points, costs = zip(*(parts[n % world.size][n // world.size] for n in range(len(starts))), strict=True)
+    with destroying(split(world, world.size)) as groups, np.errstate(all="ignore"):
+        dealing, done = Dealing(groups, [Pile()]), [0]
+        while done != [len(starts)]:  # A signal makes the groups meet, but it is answered only after the round.
+            done = dealing.run(work, done, [len(starts)])
+    found = {number: each for part in world.allgather(mine) for number, each in part.items()}
+    points, costs = zip(*(found[number] for number in range(len(starts))), strict=True)
     return np.array(points), np.array(costs)
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
-from pathlib import Path
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +12,12 @@ from hpc_hops.fitting.setup import Setup
 from hpc_hops.model.arrays import Reals
 from hpc_hops.parallel.progress import Progress
 from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.parallel.stop import Watch
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from hpc_hops.driver.output import Place
     from hpc_hops.solvers.interface import Task
 
 
@@ -80,21 +81,17 @@ class FitSession(Session):
     So it stops only once it has `gained` something. The models work in silence, and `voice` tells of the fit.
     """
 
-    def __init__(
-        self, setup: Setup, world: MPI.Intracomm, checkpoint: Path | None, *limits: Any, verbose: bool
-    ) -> None:
-        super().__init__(setup.job, world, checkpoint, *limits)
+    def __init__(self, setup: Setup, world: MPI.Intracomm, place: Place | None, *limits: Any, verbose: bool) -> None:
+        super().__init__(setup.job, world, place, *limits)
         self.setup, self.voice = setup, Progress(world, verbose)
         self.state = State(np.zeros((0, len(setup.space.start))))
         self._stack.callback(self.voice.close)
 
-    def resume(self) -> None:
-        super().resume()
+    def begin(self, resume: bool) -> None:
+        super().begin(resume)
         if self.saved is not None:
             self.state.restore(self.saved)
-            self.voice.line(f"resuming from {self.checkpoint}")
-            self.saved = None
-            self._reading.close()
+            self._stop_reading()
 
     def gained(self) -> None:
         """Say that the state has moved on, and stop here if that is due. Collective."""
@@ -107,6 +104,11 @@ class FitSession(Session):
             self._look(self.state.save)
             share = task.advance(self._slice)
             self.voice.update(label, share)
+
+    def watch(self, label: str) -> Watch:
+        """Until it has gained something, it would not stop."""
+        watch = super().watch(label)
+        return watch if self._worked else replace(watch, is_due=Watch.is_due)
 
     def _save(self, task: Arrays) -> None:
         kept, self._kept = self._kept, []

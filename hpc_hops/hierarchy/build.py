@@ -17,7 +17,7 @@ from hpc_hops.hierarchy.ownership import balanced, with_free_word
 from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.hierarchy.rules import Size, count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.job import Hierarchy
 
 # What a row's vector entries and ladder links cost in a sweep, counted in matrix entries.
@@ -38,7 +38,7 @@ def fixed_rows(comm: MPI.Intracomm, model: Model, settings: Hierarchy) -> Rows:
     return rows.widened(comm.allreduce(rows.width, MPI.MAX))
 
 
-def spread(comm: MPI.Intracomm, model: Model, rows: Rows, ranks: range | None = None) -> Rows:
+def spread(comm: MPI.Intracomm, model: Model, rows: Rows, ranks: Indices | None = None) -> Rows:
     """The rows, moved so that each of `ranks` (all) has the same work in a sweep."""
     sums = np.concatenate([[0], np.cumsum(count_hops(model, rows) + ROW_COST)])
     return balanced(comm, rows, np.diff(sums[rows.offsets]), ranks)

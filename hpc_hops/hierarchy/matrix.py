@@ -126,7 +126,7 @@ def _varied(model: Model, rows: Rows, own: Block) -> Varied:
 def _block(counts: Int64s) -> Block:
     size = int(counts.sum())
     if size > np.iinfo(PETSc.IntType).max:
-        raise OverflowError(f"{size:,} nonzeros on one rank overflow PETSc's indices: use more ranks")
+        raise OverflowError(f"{size:,} nonzeros on one rank overflow PETSc's indices: use more ranks, or 64-bit ones")
     offsets = np.zeros(len(counts) + 1, PETSc.IntType)
     np.cumsum(counts, out=offsets[1:])
     return offsets, np.empty(size, PETSc.IntType), np.empty(size, complex)

@@ -13,6 +13,10 @@ from hpc_hops.model.arrays import Indices, Int32s, Int64s, Keys
 
 Array = TypeVar("Array", bound=np.ndarray)
 
+CROWDED = 1.3  # A rank may have so many times the mean of rows and proposed rows.
+FEW = 20_000  # Or this many, which take too little memory to be worth moving.
+SAMPLES_EACH = 400  # For each rank. The ranges that are drawn from them differ by about 5 %.
+
 
 class Route:
     """Sends entry i of an array to rank `targets[i]`, and answers back. Entries arrive by rank, then in their order."""
@@ -64,9 +68,7 @@ def route_to_owners(comm: MPI.Intracomm, rows: Rows, keys: Keys) -> Route:
     firsts = np.empty((comm.size, len(mine)), np.uint32)
     comm.Allgather(mine, firsts)
     owners = np.flatnonzero(firsts[:, -1]).astype(np.int32)
-    parts = np.empty(len(keys), np.int32)
-    native.bracket(np.ascontiguousarray(firsts[owners, :-1]), keys, parts)
-    return Route(comm, owners[parts])
+    return Route(comm, owners[_ranges_of(np.ascontiguousarray(firsts[owners, :-1]), keys)])
 
 
 def locate(comm: MPI.Intracomm, rows: Rows, keys: Keys, rungs: Int32s, partners: Int32s) -> Int64s:
@@ -84,12 +86,41 @@ def with_free_word(comm: MPI.Intracomm, rows: Rows) -> Rows:
     return rows.widened(rows.width + full)
 
 
-def balanced(comm: MPI.Intracomm, rows: Rows, costs: Int64s, ranks: range | None = None) -> Rows:
-    """The set spread over `ranks` (all) with equal sums of the states' `costs`. The other ranks get no rows."""
-    ranks = range(comm.size) if ranks is None else ranks
+def balanced(comm: MPI.Intracomm, rows: Rows, costs: Int64s, ranks: Indices | None = None) -> Rows:
+    """The set spread over these rising `ranks` (all) with equal sums of the states' `costs`. The others get no rows."""
+    ranks = np.arange(comm.size) if ranks is None else ranks
     bounds = row_ranges(comm, int(costs.sum()))
     middles = bounds[comm.rank] + np.cumsum(costs) - costs / 2
-    targets = ranks.start + np.minimum(middles * (len(ranks) / bounds[-1]), len(ranks) - 1).astype(np.int32)
+    places = np.minimum(middles * (len(ranks) / bounds[-1]), len(ranks) - 1).astype(np.int32)
+    return _moved(comm, rows, ranks.astype(np.int32)[places])
+
+
+def with_even_route(comm: MPI.Intracomm, rows: Rows, keys: Keys) -> tuple[Rows, Route]:
+    """The rows, and a route for the keys to their owners. Where the keys would crowd on a few ranks, the ranges are
+    first drawn anew, so that each rank has as many rows and keys together."""
+    route = route_to_owners(comm, rows, keys)
+    loads = np.diff(row_ranges(comm, len(rows) + int(route.received.sum())))
+    if loads.max() <= max(CROWDED * loads.mean(), FEW):
+        return rows, route
+    stride = max(int(loads.mean()) // SAMPLES_EACH, 1)
+    # Keys come in runs with a period, so the places are not regular. They are the same in every run of the program.
+    generator = np.random.default_rng(comm.rank)
+    of_rows, of_keys = (generator.choice(count, count // stride, replace=False) for count in (len(rows), len(keys)))
+    mine = np.vstack([rows.keys[np.searchsorted(rows.offsets, of_rows, side="right") - 1], keys[of_keys]])
+    samples = np.vstack(comm.allgather(mine))
+    samples = samples[np.lexsort(samples.T[::-1])]
+    firsts = np.ascontiguousarray(samples[len(samples) * np.arange(comm.size) // comm.size])
+    return _moved(comm, rows, _ranges_of(firsts, rows.keys)), Route(comm, _ranges_of(firsts, keys))
+
+
+def _ranges_of(firsts: Keys, keys: Keys) -> Int32s:
+    """For each key, the last of the ranges that begins at or before it, or else the first."""
+    parts = np.empty(len(keys), np.int32)
+    native.bracket(firsts, keys, parts)
+    return parts
+
+
+def _moved(comm: MPI.Intracomm, rows: Rows, targets: Int32s) -> Rows:
     counts = np.diff(rows.offsets)
     states = Route(comm, targets)
     sites = Route(comm, np.repeat(targets, counts)).send(rows.sites)

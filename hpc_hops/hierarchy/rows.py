@@ -51,6 +51,10 @@ class Rows:
     def for_kernels(self) -> native.Rows:
         return native.Rows(self.keys, self.offsets, self.sites)
 
+    def emptied(self) -> Rows:
+        """None of them, with keys as wide."""
+        return Rows(self.keys[:0], self.offsets[:1], self.sites[:0])
+
     def widened(self, width: int) -> Rows:
         if width <= self.width:
             return self

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.outside import BINS, BUCKETS, EDGES, Candidates, Weights, census, propose
-from hpc_hops.hierarchy.ownership import route_to_owners, with_free_word
+from hpc_hops.hierarchy.ownership import Route, with_even_route, with_free_word
 from hpc_hops.hierarchy.rows import Rows, sort_rows
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import Int32s, Int64s, Keys, Masks, Reals, Singles
@@ -85,8 +85,9 @@ def grow(
         rows = with_free_word(comm, rows)
         fresh = fresh.widened(rows.width)
         proposed = propose(model, settings, fresh, None if generation else known, weights, PARTIAL * threshold)
-        keys, sites, values = _merge(comm, rows, proposed)
-        del proposed
+        rows, route = with_even_route(comm, rows, proposed.keys)
+        keys, sites, values = _merge(route, rows, proposed)
+        del proposed, route
         chosen, count = _admit(comm, values[:, BINS], threshold, room)
         counts.append(count)
         if count == 0 or _runs_away(counts):
@@ -107,9 +108,8 @@ def _runs_away(counts: list[int]) -> bool:
     return least < DIED_OUT * counts[0] and counts[-1] > SWOLLEN * least
 
 
-def _merge(comm: MPI.Intracomm, rows: Rows, proposed: Candidates) -> tuple[Keys, Int32s, Singles]:
+def _merge(route: Route, rows: Rows, proposed: Candidates) -> tuple[Keys, Int32s, Singles]:
     """At their owners: the keys, sites and summed values of the proposed rows that are new, in order."""
-    route = route_to_owners(comm, rows, proposed.keys)
     keys, sites, values = route.send(proposed.keys), route.send(proposed.sites), route.send(proposed.values)
     new = np.flatnonzero(rows.find(keys, sites, route.send(proposed.streams)) < 0)
     order, opens = sort_rows(keys.take(new, axis=0), sites[new])

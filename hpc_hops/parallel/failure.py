@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar, cast
 
 from hpc_hops.errors import HopsError
 from hpc_hops.parallel.launcher import foreign_launch
-from hpc_hops.parallel.stop import early_requests, handling
+from hpc_hops.parallel.messages import pack, receive, send
+from hpc_hops.parallel.stop import defers_termination, early_requests, handling
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -50,13 +51,14 @@ def on_root(comm: MPI.Comm, function: Callable[[], T]) -> T:
     """Call `function` on rank 0, and give its value or its exception to every rank. Collective."""
     if comm.size == 1:
         return function()
-    value, packed = None, b""
     with shared(comm):
         if comm.rank == 0:
             value = function()
-            packed = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
-    packed = comm.bcast(packed)
-    return cast(T, value if comm.rank == 0 else pickle.loads(packed))
+            packed = pack(value)
+    if comm.rank:
+        return cast(T, receive(comm))
+    send(comm, packed)
+    return value
 
 
 def _portable(error: Exception, rank: int) -> Exception:
@@ -80,7 +82,7 @@ def guarded(comm: MPI.Intracomm, function: Callable[[], int]) -> int:
 
     def interrupt(number: int, _frame: object) -> None:
         nonlocal interrupted
-        if interrupted or reporting:
+        if interrupted or reporting or (number == signal.SIGTERM and defers_termination()):
             return
         interrupted = True
         # The message comes before the unwinding, which may wait in a collective call until the alarm ends it.

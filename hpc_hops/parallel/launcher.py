@@ -36,11 +36,32 @@ def launch() -> Launch | None:
     """How this process was started; None if by no launcher. The shell of `srun --pty` is not a launch."""
     for name, size_variable, rank_variable, local_variable in _LAUNCHERS:
         size = whole_number(size_variable)
-        if size is not None and not (name == "srun" and "SLURM_PTY_PORT" in os.environ):
+        if size is not None and not (name == "srun" and _is_in_slurms_shell()):
             one_node = name == "srun" and whole_number("SLURM_STEP_NUM_NODES") == 1
             local_size = size if one_node else whole_number(local_variable)
             return Launch(name, size_variable, size, whole_number(rank_variable) or 0, local_size)
     return None
+
+
+def _is_in_slurms_shell() -> bool:
+    """Whether this process was started from the shell of `srun --pty`, and not by a further `srun` from there.
+
+    Both inherit the variable. But only the task of a step with a terminal has one, and that task is the shell.
+    """
+    task = whole_number("SLURM_TASK_PID")
+    if "SLURM_PTY_PORT" not in os.environ or task == os.getpid():
+        return False
+    try:
+        with open(f"/proc/{task}/stat", "rb") as stat:
+            terminal = stat.read().rpartition(b")")[2].split()[4]
+    except OSError:  # As in a container that was started from the shell.
+        return True
+    return terminal != b"0"
+
+
+def restarts() -> int:
+    """How often Slurm has queued this job again: on request, after pre-emption, or because a node failed."""
+    return whole_number("SLURM_RESTART_COUNT") or 0
 
 
 def process_manager() -> bool:

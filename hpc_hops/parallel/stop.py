@@ -10,6 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 from hpc_hops.parallel.launcher import whole_number
@@ -20,8 +21,40 @@ if TYPE_CHECKING:
 ASK_SLURM_AFTER = 5.0  # Seconds. A short run neither waits for the controller nor burdens it.
 SLURM_MARGIN = 60.0  # Seconds kept free at the end of an allocation, or a fifth of a short one.
 
-_GO, _SAVE, _ALLOCATION, _MAX_SECONDS, _SIGNAL = range(5)
+# After SIGTERM, the seconds in which the work must come to a point where it can be saved. Slurm kills after 30.
+TERM_SECONDS = 25
+
+_GO, _SAVE, _ALLOCATION, _MAX_SECONDS, _SIGNAL, _TERMINATION = range(6)
 _requests: list[int] = []  # Signals that have arrived and that no clock has answered yet.
+_running: list[Clock] = []
+
+
+@dataclass(frozen=True)
+class Watch:
+    """What rank 0 asks and tells while groups work apart. `is_due` gets the seconds until they could all meet, and
+    says whether they should. `show` gets the share of the work that is done."""
+
+    is_due: Callable[[float], bool] = lambda _seconds: False
+    show: Callable[[float], None] = lambda _share: None
+
+
+def deadline(seconds: float) -> Callable[[], bool]:
+    """A function that says whether this many seconds have passed on this rank."""
+    end = time.monotonic() + seconds
+    return lambda: time.monotonic() >= end
+
+
+def stop_is_requested() -> bool:
+    """Whether a signal to this rank waits for the next `Clock.poll`."""
+    return bool(_requests)
+
+
+def defers_termination() -> bool:
+    """For a handler of SIGTERM: leave it to the next `Clock.poll`, if a clock is running.
+
+    Should that be too long in coming, the signal is raised again, and this says no.
+    """
+    return bool(_running) and _running[-1].defers_termination()
 
 
 @contextmanager
@@ -48,9 +81,10 @@ def early_requests() -> Iterator[None]:
 
 
 class Clock:
-    """Watches SIGUSR1, `max_seconds`, the end of the Slurm allocation, and the `interval` between checkpoints.
+    """Watches SIGUSR1, SIGTERM, `max_seconds`, the end of the Slurm allocation, and the `interval` between checkpoints.
 
-    Use it as a context manager. The signal may reach any rank; the times are those of rank 0.
+    Use it as a context manager. A signal may reach any rank; the times are those of rank 0. A program that handles
+    SIGTERM itself keeps its handler.
     """
 
     def __init__(self, comm: MPI.Comm, max_seconds: float | None = None, interval: float = 600) -> None:
@@ -62,42 +96,92 @@ class Clock:
         self._last_save = self._last_poll = self._longest_step = self._save_seconds = 0.0
         self._allocation_end: float | None = None
         self._handlers = ExitStack()
+        self._overdue = False
 
     def __enter__(self) -> Clock:
         self._handlers.enter_context(early_requests())
+        if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            self._handlers.enter_context(handling(signal.SIGTERM, self._terminate))
+        _running.append(self)
         return self
 
     def __exit__(self, *_failure: object) -> None:
+        _running.remove(self)
+        terminated = signal.SIGTERM in _requests
+        if terminated and not self._overdue:
+            signal.alarm(0)
         self._handlers.close()
+        # The work has ended before the signal was answered. The program around it is still meant to end.
+        if terminated and not self.reason and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            signal.raise_signal(signal.SIGTERM)
 
     @property
     def elapsed(self) -> float:
         """Seconds since the clock was made, as this rank counts them."""
         return time.monotonic() - self._began
 
-    def poll(self) -> Literal["go", "save", "stop"]:
-        """What to do now, the same on all ranks. "stop" is final, and sets `reason`. Collective: one reduction."""
+    def poll(self, comm: MPI.Comm | None = None) -> Literal["go", "save", "stop"]:
+        """What to do now, the same on all ranks. "stop" is final, and sets `reason`. Collective: one reduction.
+
+        A `comm` with only some of the ranks must begin with the same one.
+        """
         from mpi4py import MPI
 
         if self.reason:
             return "stop"
-        verdict = _SIGNAL if _requests else self._by_time() if self._comm.rank == 0 else _GO
         agreed = memoryview(bytearray(4)).cast("i")
-        agreed[0] = verdict
-        self._comm.Allreduce(MPI.IN_PLACE, [agreed, MPI.INT], op=MPI.MAX)
+        agreed[0] = self._verdict()
+        (self._comm if comm is None else comm).Allreduce(MPI.IN_PLACE, [agreed, MPI.INT], op=MPI.MAX)
         if agreed[0] in (_GO, _SAVE):
             return "go" if agreed[0] == _GO else "save"
         self.reason = {
             _SIGNAL: "SIGUSR1 arrived",
+            _TERMINATION: "SIGTERM arrived",
             _MAX_SECONDS: f"the limit of {self._max_seconds:g} s was reached",
             _ALLOCATION: "the Slurm allocation is about to end",
         }[agreed[0]]
+        if signal.SIGTERM in _requests:
+            signal.alarm(0)  # The checkpoint may take whatever time the sender allows.
         return "stop"
+
+    def is_due(self, seconds: float) -> bool:
+        """Whether to come to a `poll`, if that takes so many seconds. For rank 0 alone."""
+        self._longest_step = max(self._longest_step, seconds)
+        return self._verdict() != _GO
+
+    def is_due_on(self, comm: MPI.Comm) -> bool:
+        """The same for some ranks that work apart, by the times of their first. Collective on them."""
+        from mpi4py import MPI
+
+        return bool(comm.allreduce(bool(_requests) or (comm.rank == 0 and self._by_time() != _GO), MPI.LOR))
+
+    def defers_termination(self) -> bool:
+        """Launchers pass the signal on, so it may well come twice."""
+        if signal.SIGTERM not in _requests:
+            _requests.append(signal.SIGTERM)
+            if not self.reason:
+                self._handlers.enter_context(handling(signal.SIGALRM, self._give_up))
+                signal.alarm(TERM_SECONDS)
+        return not self._overdue
 
     def saved(self, seconds: float) -> None:
         """Note that a checkpoint has just been written, and how long that took: the last one needs as long."""
         self._last_save = self._last_poll = self.elapsed
         self._save_seconds = seconds
+
+    def _terminate(self, number: int, _frame: object) -> None:
+        if not self.defers_termination():
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+
+    def _give_up(self, _number: int, _frame: object) -> None:
+        self._overdue = True
+        signal.raise_signal(signal.SIGTERM)
+
+    def _verdict(self) -> int:
+        if _requests:
+            return _TERMINATION if signal.SIGTERM in _requests else _SIGNAL
+        return self._by_time() if self._comm.rank == 0 else _GO
 
     def _by_time(self) -> int:
         now = self.elapsed

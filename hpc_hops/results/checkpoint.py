@@ -67,15 +67,21 @@ def write_checkpoint(path: PathLike, fingerprint: str, arrays: Arrays, comm: MPI
 
 
 @contextlib.contextmanager
-def open_checkpoint(path: PathLike, fingerprint: str, comm: MPI.Intracomm) -> Iterator[Saved]:
-    """Check every byte of the arrays, each rank its share, and give access to them. Collective on entry only."""
+def open_checkpoint(
+    path: PathLike, fingerprint: str, comm: MPI.Intracomm, copy: PathLike | None = None
+) -> Iterator[Saved]:
+    """Check every byte of the arrays, each rank its share, and give access to them. Collective on entry only.
+
+    A rank may read a `copy` in place of the file.
+    """
     with contextlib.ExitStack() as stack:
         outcome: InputError | list[int]
         try:
-            saved = _Checkpoint(stack.enter_context(open_container(path, "checkpoint", REMEDY)), path, fingerprint)
+            file = stack.enter_context(open_container(copy or path, "checkpoint", REMEDY))
+            saved = _Checkpoint(file, path, fingerprint)
             outcome = [saved.partial_checksum(name, comm.rank, comm.size) for name in saved.entries]
         except InputError as error:
-            outcome = error
+            outcome = InputError(str(error).replace(str(copy), str(path))) if copy else error
         except DAMAGE:
             outcome = InputError(f"{path} is not a checkpoint, or is damaged. {REMEDY}")
         outcomes = comm.allgather(outcome)

@@ -15,7 +15,6 @@ import errno
 import hashlib
 import importlib
 import io
-import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -25,7 +24,8 @@ import numpy as np
 
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.parallel.slab import Slab
-from hpc_hops.results.atomic import PathLike, discard, flush, publish, temporary_name, write_failure
+from hpc_hops.results.atomic import PathLike, discard, flush, name_for_mpi, publish, temporary_name, write_failure
+from hpc_hops.results.room import allocate
 
 if TYPE_CHECKING:
     import h5py
@@ -59,9 +59,9 @@ def write_container(
     temporary = _on_root(comm, path, lambda: temporary_name(path))
     try:
         _on_root(comm, path, lambda: _create(temporary, lay_out, slabs if comm is None else {}))
-        shared = comm is not None and _can_share(comm, temporary)
-        if comm is not None:
-            (_fill_together if shared else _fill_through_root)(comm, path, temporary, slabs)
+        shared = comm is not None and _fill_together(comm, path, temporary, slabs)
+        if comm is not None and not shared:
+            _fill_through_root(comm, path, temporary, slabs)
         _read_back(comm, path, temporary, slabs, shared)
         _on_root(comm, path, lambda: _seal(temporary, seal, path))
     finally:
@@ -146,13 +146,8 @@ def _create(temporary: Path, lay_out: Callable[[h5py.File], None], slabs: Mappin
     with _open_alone(temporary, create=True) as file:
         lay_out(file)
         _fill(file, slabs)
-    if not slabs and hasattr(os, "posix_fallocate"):
-        with open(temporary, "r+b") as stream:
-            try:
-                os.posix_fallocate(stream.fileno(), 0, temporary.stat().st_size)
-            except OSError as error:
-                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL, errno.ENOSYS):
-                    raise
+    if not slabs:
+        allocate(temporary)
 
 
 def _fill(file: h5py.File, slabs: Mapping[str, Slab]) -> None:
@@ -161,26 +156,35 @@ def _fill(file: h5py.File, slabs: Mapping[str, Slab]) -> None:
             file[name][start : start + len(block)] = block
 
 
-def _can_share(comm: MPI.Intracomm, temporary: Path) -> bool:
-    """Whether every rank has parallel HDF5 and sees the file, which on a node's own disk it may not."""
+@contextlib.contextmanager
+def _opened_together(comm: MPI.Intracomm, temporary: Path) -> Iterator[h5py.File | None]:
+    """The file, open on all ranks. None unless each has parallel HDF5 and sees the file, which on a node's own disk
+    it may not, and MPI-IO takes it. Collective."""
     import h5py
 
-    parallel, visible = zip(*comm.allgather((bool(h5py.get_config().mpi), temporary.exists())), strict=True)
-    if not all(parallel) and comm.rank == 0:
-        text = "h5py has no MPI support, so rank 0 gathers and writes. `hpc-hops doctor` says how to mend that."
-        warnings.warn(text, RuntimeWarning, stacklevel=1)
-    return all(parallel) and all(visible)
+    with contextlib.ExitStack() as stack:
+        name = file = None
+        with contextlib.suppress(OSError):
+            name = stack.enter_context(name_for_mpi(temporary)) if temporary.exists() else None
+        parallel, visible = zip(*comm.allgather((bool(h5py.get_config().mpi), name is not None)), strict=True)
+        if not all(parallel) and comm.rank == 0:
+            text = "h5py has no MPI support, so rank 0 gathers and writes. `hpc-hops doctor` says how to mend that."
+            warnings.warn(text, RuntimeWarning, stacklevel=1)
+        if all(parallel) and all(visible):
+            with contextlib.suppress(OSError):  # MPI_File_open fails on all ranks or on none.
+                file = stack.enter_context(h5py.File(name, "r+", driver="mpio", comm=comm, libver=LIBRARY_FORMAT))
+        yield file
 
 
-def _fill_together(comm: MPI.Intracomm, path: PathLike, temporary: Path, slabs: Mapping[str, Slab]) -> None:
-    import h5py
-
+def _fill_together(comm: MPI.Intracomm, path: PathLike, temporary: Path, slabs: Mapping[str, Slab]) -> bool:
+    """Returns whether that can be done here."""
     failures = []
     try:
-        # Independent transfers: a collective one hangs when a rank has nothing to write.
-        with h5py.File(temporary, "r+", driver="mpio", comm=comm, libver=LIBRARY_FORMAT) as file:
+        with _opened_together(comm, temporary) as file:
+            if file is None:
+                return False
             try:
-                _fill(file, slabs)
+                _fill(file, slabs)  # By independent transfers: a collective one hangs when a rank has nothing to write.
             except Exception as error:  # Flushing and closing are collective, so this rank must still take part.
                 failures.append(error)
             file.flush()
@@ -189,6 +193,7 @@ def _fill_together(comm: MPI.Intracomm, path: PathLike, temporary: Path, slabs: 
     except (OSError, RuntimeError) as error:
         failures.append(error)
     _raise_any(comm, write_failure(path, failures[0]) if failures else None)
+    return True
 
 
 def _read_back(

@@ -13,6 +13,18 @@ from hpc_hops.parallel.stop import slurm_seconds
 WARNING_SECONDS = 120
 # Slurm may send its warning a minute early, and would then stop a short job before it had done anything.
 SHORTEST_WARNED_SECONDS = 600
+# What an enclosing allocation leaves in the environment can be fatal to srun. The templates have these lines too.
+FORGET_INHERITED = """\
+[[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"
+if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
+    unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"
+fi"""
+# One task of an array has the array's own number, which alone would stand for all of them.
+REQUEUE = (
+    "self=$SLURM_JOB_ID",
+    '[[ $self != "${SLURM_ARRAY_JOB_ID:-}" ]] || self+=_$SLURM_ARRAY_TASK_ID',
+    'scontrol requeue "$self"',
+)
 
 
 @dataclass(frozen=True)
@@ -27,27 +39,38 @@ class Request:
     requeues: int = 0
 
 
-def script(request: Request) -> str:
+def sbatch_options(request: Request) -> tuple[str, ...]:
     name = plain_name(request.name)
     options = [f"--job-name={name}", f"--output={name}-%j.out", "--open-mode=append"]
     if _seconds_asked(request.options) >= SHORTEST_WARNED_SECONDS:
         options.append(f"--signal=USR1@{WARNING_SECONDS}")
     if request.requeues:
         options.append("--requeue")
-    lines = ["#!/bin/bash", *(f"#SBATCH {_directive(option)}" for option in (*options, *request.options)), ""]
+    return (*options, *request.options)
+
+
+def script(request: Request) -> str:
+    lines = ["#!/bin/bash", *(f"#SBATCH {_directive(option)}" for option in sbatch_options(request)), ""]
     if request.modules:
         lines.append("type module &>/dev/null || source /etc/profile")
         lines += [f"module load {quoted(module)} || exit 1" for module in request.modules]
     # Unlike --kill-on-bad-exit=1, --wait keeps the exit code when the ranks end a moment apart.
-    srun = 'srun --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --kill-on-bad-exit=0 --wait=30'
+    # With no --cpus-per-task it keeps all CPUs, and so all memory: Slurm grants a large --mem-per-cpu as more CPUs.
+    srun = "srun --kill-on-bad-exit=0 --wait=30"
     if request.mpi:
         srun += " " + quoted(f"--mpi={request.mpi}")
-    lines += ["export OMP_NUM_THREADS=1", "", f"{srun} \\", "    " + " ".join(map(quoted, request.command))]
+    lines += [
+        "export OMP_NUM_THREADS=1",
+        FORGET_INHERITED,
+        "",
+        f"{srun} \\",
+        "    " + " ".join(map(quoted, request.command)),
+    ]
     if request.requeues:
         lines += [
             "status=$?",
             f"if ((status == {Stopped.exit_code} && ${{SLURM_RESTART_COUNT:-0}} < {request.requeues})); then",
-            '    scontrol requeue "$SLURM_JOB_ID"',
+            *(f"    {line}" for line in REQUEUE),
             "fi",
             'exit "$status"',
         ]

@@ -20,6 +20,7 @@ from hpc_hops.aggregate.forms import Forms
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import Complexes, Indices, Int64s, Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
+from hpc_hops.parallel.messages import broadcast
 from hpc_hops.solvers.abreast import LANES
 from hpc_hops.solvers.broadening import sparse_sampling
 from hpc_hops.solvers.cooling.lowest import Lowest
@@ -178,12 +179,12 @@ class Adjoint:
         """For each vector that has just been solved, as `spanning` gives them."""
         solutions, comm = self._solutions, self._problem.operator.comm
         if comm.rank:
-            return comm.bcast(None)  # type: ignore[no-any-return]
+            return broadcast(comm, None)
         if not np.array_equal(self._metric[0], solutions.nodes):
             onward = self._rule.apply(solutions.filled(np.eye(len(solutions.nodes))))
             self._metric = solutions.nodes, onward @ onward.conj().T
         spans = [spanning(own, self._metric[1]) for own in solutions.coordinates]
-        return comm.bcast([(mixing.astype(np.complex64), rest) for mixing, rest in spans])  # type: ignore[no-any-return]
+        return broadcast(comm, [(mixing.astype(np.complex64), rest) for mixing, rest in spans])
 
     def _pairs(self, name: str, rows: slice) -> tuple[Int64s, Int64s, Int64s]:
         """The entries of ∂A/∂θ among these rows of whole states: their two rows, and which θ each belongs to."""

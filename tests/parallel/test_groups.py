@@ -1,5 +1,4 @@
-from collections import Counter
-
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -7,17 +6,37 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_hops.model.memory import resident
-from hpc_hops.parallel.groups import group_of, split
+from hpc_hops.parallel.groups import split
+from hpc_hops.parallel.nodes import group_sizes, most_groups
+
+NODES = st.lists(st.integers(1, 40), min_size=1, max_size=9)
 
 
-@given(st.integers(1, 300), st.data())
-def test_groups_are_contiguous_and_even(ranks, data):
-    count = data.draw(st.integers(1, ranks))
-    groups = [group_of(rank, ranks, count) for rank in range(ranks)]
-    sizes = Counter(groups)
-    assert groups == sorted(groups)
-    assert sorted(sizes) == list(range(count))
-    assert max(sizes.values()) - min(sizes.values()) <= 1
+def straddling(nodes, sizes):
+    """The boundaries between nodes that lie inside a group."""
+    return len(set(np.cumsum(nodes)) - set(np.cumsum(sizes)))
+
+
+@given(NODES, st.data())
+def test_groups_take_all_ranks_and_none_is_much_smaller_than_it_could_be(nodes, data):
+    count = data.draw(st.integers(1, sum(nodes)))
+    sizes = group_sizes(nodes, count)
+    assert (len(sizes), sum(sizes)) == (count, sum(nodes))
+    assert min(sizes) >= max(0.75 * (sum(nodes) // count), 1)
+    assert max(sizes) - min(sizes) <= 1 or not straddling(nodes, sizes)
+
+
+@given(st.integers(1, 130), st.integers(1, 40), st.data())
+def test_groups_are_as_many_as_fit_and_keep_within_equal_nodes(ranks, count, data):
+    least, nodes = data.draw(st.integers(1, ranks)), [ranks] * count
+    sizes = group_sizes(nodes, most_groups(nodes, least, 10**6))
+    assert len(sizes) == count * (ranks // least) and min(sizes) >= least and not straddling(nodes, sizes)
+
+
+@given(NODES, st.integers(1, 100), st.integers(1, 100))
+def test_no_group_is_too_small_for_its_copy(nodes, least, wanted):
+    count = most_groups(nodes, least, wanted)
+    assert 1 <= count <= wanted and min(group_sizes(nodes, count)) >= min(least, sum(nodes))
 
 
 @pytest.mark.ranks

@@ -1,148 +1,160 @@
-"""Every template, and `submit`, through real sbatch and srun. The spectra are checked against a Poisson progression."""
+"""Every template, and `submit`, through real sbatch and srun."""
 
-import math
+import json
 import re
-from pathlib import Path
+import shlex
 
 import h5py
 import numpy as np
 import pytest
 from made_fits import TRUTH, save_dimer_job
-from private_slurm import private_cluster, wait_until
+from private_slurm import wait_until
+from slurm_jobs import SLOW, SMALL, TEMPLATES, checked, checked_ensemble, logs, submit, succeed
 
 pytestmark = pytest.mark.slurm
-
-TEMPLATES = Path(__file__).parents[2] / "slurm"
-SMALL = ("--nodes=1", "--mem-per-cpu=500M")
-JOB = """
-[aggregate]
-hamiltonian = [[12000]]
-dipoles = [[1, 0, 0]]
-[bath]
-temperature = 0
-[[bath.brownian]]
-frequency = 1000
-huang_rhys = 0.5
-damping = 0
-[spectrum]
-range = [10500, 16500]
-points = 301
-lorentzian_fwhm = 100
-"""
-# Frequency by frequency, for long enough to be stopped on the way.
-SLOW = ("--set", "solver.method=frequency", "--set", "spectrum.points=20001", "--set", "solver.groups=2")
-
-
-@pytest.fixture(scope="module")
-def cluster():
-    with private_cluster() as running:
-        yield running
-
-
-@pytest.fixture
-def folder(tmp_path):
-    (tmp_path / "job.toml").write_text(JOB)
-    yield tmp_path
-    print(logs(tmp_path))  # Shown if the test has failed.
-
-
-def logs(folder):
-    return "".join(log.read_text(errors="replace") for log in sorted(folder.glob("*.out")))
-
-
-def checked(path, fwhm=100):
-    """The attributes of a result whose spectrum is right."""
-    with open(path, "rb") as stream, h5py.File(stream) as file:
-        omega, absorption, attributes = file["frequency"][:], file["absorption"][:], dict(file.attrs)
-    weights = [math.exp(-0.5) * 0.5**n / math.factorial(n) for n in range(20)]
-    exact = sum(w * (fwhm / 2) / ((omega - 11500 - 1000 * n) ** 2 + (fwhm / 2) ** 2) for n, w in enumerate(weights))
-    assert np.abs(absorption - exact).sum() < 1e-3 * exact.sum()
-    assert attributes["status"] == "converged"
-    return attributes
-
-
-def succeed(cluster, job):
-    tasks = cluster.finish(job)
-    assert {(task["JobState"], task["ExitCode"]) for task in tasks} == {("COMPLETED", "0:0")}
-    return tasks
-
-
-def submit(cluster, folder, *words):
-    return re.search(r"Submitted batch job (\d+)", cluster.call("hpc-hops", "submit", *words, cwd=folder).stdout)[1]
 
 
 def warn_and_see_through(cluster, folder, job):
     """Send the signal as Slurm does before the time limit, to the ranks and not to the script."""
-    wait_until(lambda: "exponents" in logs(folder), "the run to begin")
+    wait_until(lambda: "level" in logs(folder), "the run to begin")
     cluster.call("scancel", "--signal=USR1", job)
-    wait_until(
-        lambda: [cluster.show(job)[0][key] for key in ("JobState", "Restarts")] == ["PENDING", "1"], "a requeue", 60
-    )
-    assert (folder / "job.h5.checkpoint").exists()
-    assert not (folder / "job.h5").exists()
+    wait_until(lambda: cluster.show(job)[0]["Restarts"] == "1", "a requeue", 60)
+    assert (folder / "ensemble.h5.checkpoint").exists()
+    assert not (folder / "ensemble.h5").exists()
     assert succeed(cluster, job)[0]["Restarts"] == "1"
     assert re.search("SIGUSR1.*resuming", logs(folder), re.DOTALL)
-    assert not (folder / "job.h5.checkpoint").exists()
-    assert checked(folder / "job.h5")["ranks"] == 2
+    assert not (folder / "ensemble.h5.checkpoint").exists()
+    assert checked_ensemble(folder / "ensemble.h5")["ranks"] >= 2
 
 
 def test_every_template_has_a_test():
     assert {path.stem for path in TEMPLATES.iterdir()} == {"one-node", "many-nodes", "scan", "requeue"}
 
 
+def test_each_node_has_its_own_name_and_disk_and_no_way_out(cluster, hosts):
+    program = f"hostname | tee {hosts.local}/name; ip route show default; grep ^hosts /etc/nsswitch.conf"
+    lines = cluster.call("srun", "--nodes=3", "sh", "-c", program).stdout.splitlines()
+    assert sorted(lines) == [*["hosts: files"] * 3, "node1", "node2", "node3"]
+    assert [(hosts.disk(name) / "name").read_text().strip() for name in hosts.names[1:]] == sorted(lines)[3:]
+
+
 def test_one_node(cluster, folder):
-    succeed(cluster, cluster.sbatch(*SMALL, "--ntasks=2", TEMPLATES / "one-node.sh", "job.toml", cwd=folder))
+    succeed(cluster, cluster.sbatch(SMALL, "--ntasks=2", TEMPLATES / "one-node.sh", "job.toml", cwd=folder))
     assert checked(folder / "job.h5")["ranks"] == 2
     assert "warning" not in logs(folder).lower()
 
 
-def test_frequency_groups(cluster, folder):
-    options = (*SMALL, "--ntasks-per-node=3", "--export=ALL,HOPS_GROUPS=2")
-    succeed(cluster, cluster.sbatch(*options, TEMPLATES / "many-nodes.sh", "job.toml", cwd=folder))
+def test_an_ensemble_on_many_nodes_forms_its_groups_and_talks_over_the_network(cluster, hosts, folder):
+    before = hosts.sent("node3")
+    options = (SMALL, "--nodes=3", "--ntasks-per-node=1", TEMPLATES / "many-nodes.sh")
+    succeed(cluster, cluster.sbatch(*options, "ensemble.toml", cwd=folder))
+    attributes = checked_ensemble(folder / "ensemble.h5")
+    assert (attributes["ranks"], attributes["groups"]) == (3, 3) and "warning" not in logs(folder).lower()
+    assert hosts.sent("node3")[0] - before[0] > 8 * 111 * 16  # Its sums, at least.
+
+
+@pytest.mark.parametrize("method", ["sweep", "frequency", "time"])
+def test_a_matrix_that_spans_nodes(cluster, nodes, folder, method):
+    options = (SMALL, nodes, "--ntasks=3", "--ntasks-per-node=3", "--export=ALL,HOPS_GROUPS=1")
+    words = ("job.toml", f"--set=solver.method={method}", "--set=spectrum.points=101")
+    succeed(cluster, cluster.sbatch(*options, TEMPLATES / "many-nodes.sh", *words, cwd=folder))
     attributes = checked(folder / "job.h5")
-    assert (attributes["method"], attributes["ranks"], attributes["groups"]) == ("frequency", 3, 2)
+    assert (attributes["method"], attributes["groups"]) == (method, 1) and attributes["ranks"] >= 3
 
 
-def test_a_scan(cluster, folder):
+def test_groups_keep_within_nodes_however_the_ranks_are_placed(cluster, hosts, folder):
+    program = """
+import json, os, hpc_hops
+from hpc_hops.parallel.start import start
+comm = start()
+from hpc_hops.parallel.groups import split
+groups = split(comm, 2)
+places = comm.gather([groups.index, os.uname().nodename])
+hpc_hops.run(hpc_hops.load_job("ensemble.toml", {"solver.groups": 2}), output="ensemble.h5")
+comm.rank or print(json.dumps(places))
+"""
+    options = ("--nodes=2", "--ntasks=4", "--ntasks-per-node=2", "--distribution=cyclic", SMALL)
+    places = json.loads(cluster.call("srun", *options, "python", "-c", program, cwd=folder).stdout)
+    assert places == [[0, "node1"], [1, "node2"], [0, "node1"], [1, "node2"]]
+    assert checked_ensemble(folder / "ensemble.h5")["groups"] == 2
+
+
+def test_a_scan(cluster, nodes, folder):
     scan = (TEMPLATES / "scan.sh", "job.toml", "spectrum.lorentzian_fwhm", 80, 200)
-    assert len(succeed(cluster, cluster.sbatch(*SMALL, "--ntasks=1", "--array=0-1", *scan, cwd=folder))) == 2
+    assert len(succeed(cluster, cluster.sbatch(SMALL, nodes, "--ntasks=2", "--array=0-1", *scan, cwd=folder))) == 2
     checked(folder / "job-0.h5", 80)
     checked(folder / "job-1.h5", 200)
 
 
-def test_the_template_requeues_itself(cluster, folder):
-    job = cluster.sbatch(*SMALL, "--ntasks-per-node=2", TEMPLATES / "requeue.sh", "job.toml", *SLOW, cwd=folder)
+def test_the_template_requeues_its_own_task_of_an_array_and_no_other(cluster, nodes, folder):
+    """The last task has the number of the array itself. The first only waits."""
+    waiting = "((SLURM_ARRAY_TASK_ID)) || { until [[ -e ensemble.h5 ]]; do sleep 1; done; exit; }\n"
+    text = (TEMPLATES / "requeue.sh").read_text().replace("export OMP", waiting + "export OMP")
+    (folder / "array.sh").write_text(text)
+    each = f"--ntasks-per-node={2 // min(cluster.nodes, 2)}"
+    job = cluster.sbatch(SMALL, nodes, each, "--array=0-1", "array.sh", "ensemble.toml", *SLOW, cwd=folder)
+    warn_and_see_through(cluster, folder, f"{job}_1")
+    assert succeed(cluster, f"{job}_0")[0]["Restarts"] == "0"
+
+
+def test_a_submitted_job_requeues_itself(cluster, nodes, folder):
+    job = submit(cluster, folder, "ensemble.toml", nodes, "-n", 2, "--requeue", 1, *SLOW)
     warn_and_see_through(cluster, folder, job)
 
 
-def test_a_submitted_job_requeues_itself(cluster, folder):
-    warn_and_see_through(cluster, folder, submit(cluster, folder, "job.toml", "-n", 2, "--requeue", 1, *SLOW))
-
-
-def test_a_submitted_fit(cluster, folder):
-    succeed(cluster, submit(cluster, folder, save_dimer_job(folder).name, "-n", 2))
+def test_a_submitted_fit(cluster, nodes, folder):
+    succeed(cluster, submit(cluster, folder, save_dimer_job(folder).name, nodes, "-n", 3))
     with open(folder / "dimer.h5", "rb") as stream, h5py.File(stream) as file:
-        assert file.attrs["ranks"] == 2
+        assert file.attrs["ranks"] == 3
         assert np.all(np.abs(file["fit/site_energies"][:] - TRUTH) < 3 * file["fit/site_energies_error"][:])
 
 
-def test_a_refused_job_fails_with_its_code_and_is_not_requeued(cluster, folder):
-    job = cluster.sbatch(*SMALL, "--ntasks-per-node=2", TEMPLATES / "requeue.sh", "absent.toml", cwd=folder)
+def test_a_refused_job_fails_with_its_code_and_is_not_requeued(cluster, nodes, folder):
+    job = cluster.sbatch(SMALL, nodes, "--ntasks-per-node=2", TEMPLATES / "requeue.sh", "absent.toml", cwd=folder)
     (task,) = cluster.finish(job)
     assert (task["JobState"], task["ExitCode"], task["Restarts"]) == ("FAILED", "2:0", "0")
     assert logs(folder).count("hpc-hops:") == 1
 
 
-def test_submit_takes_any_name_and_the_sites_options(cluster, folder):
-    name = "-a b'\"$(touch x)`touch y`;%j\\é\r\n#SBATCH --hold"
+def test_submit_takes_any_name_and_its_options_outrank_the_environment(cluster, nodes, folder):
+    name = "-a b'\"$(touch x)`touch y`;%j\\é:\r\n#SBATCH --hold"
     (folder / "job.toml").rename(folder / f"{name}.toml")
     site = ("-A", "chem", "-p", "other", "--mpi", "pmix", "--memory-per-rank", "600M", "--sbatch", "comment=a # b")
-    job = submit(cluster, folder, "-n", 2, *site, "--", f"{name}.toml")
+    others = {"ACCOUNT": "bio", "PARTITION": "main", "TIMELIMIT": "7", "MEM_PER_NODE": "90", "NO_REQUEUE": "1"}
+    env = {f"SBATCH_{key}": value for key, value in others.items()}
+    job = submit(cluster, folder, nodes, "-n", 2, "-t", 9, "--requeue", 1, *site, "--", f"{name}.toml", env=env)
     (task,) = succeed(cluster, job)
-    assert (task["Account"], task["Partition"], task["MinMemoryCPU"]) == ("chem", "other", "600M")
+    fields = [task[key] for key in ("Account", "Partition", "MinMemoryCPU", "TimeLimit", "Requeue")]
+    assert fields == ["chem", "other", "600M", "00:09:00", "1"]
     assert "Comment=a # b" in cluster.call("scontrol", "show", "job", job).stdout
     assert checked(folder / f"{name}.h5")["ranks"] == 2
-    assert sorted(path.suffix for path in folder.iterdir()) == [".h5", ".out", ".sbatch", ".toml"]
+    assert sorted(path.suffix for path in folder.iterdir()) == [".h5", ".out", ".sbatch", ".toml", ".toml"]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "hpc-hops submit job.toml -n 2 --memory-per-rank 500M",
+        f"sbatch --ntasks=2 {SMALL} {shlex.quote(str(TEMPLATES))}/one-node.sh job.toml",
+    ],
+    ids=["submit", "template"],
+)
+def test_submitting_from_inside_an_allocation(cluster, folder, command):
+    answer = cluster.call("srun", "--mem=3G", "--cpus-per-task=3", "sh", "-c", command, cwd=folder)
+    succeed(cluster, re.search(r"Submitted batch job (\d+)", answer.stdout)[1])
+    assert checked(folder / "job.h5")["ranks"] == 2
+
+
+@pytest.mark.parametrize("by_template", [False, True])
+def test_memory_that_was_granted_as_more_cpus_reaches_the_ranks(cluster, folder, by_template):
+    """This partition allows 300 MB for a CPU."""
+    if by_template:
+        options = ("-plean", "--ntasks=2", "--mem-per-cpu=900M", TEMPLATES / "one-node.sh")
+        job = cluster.sbatch(*options, "ensemble.toml", *SLOW, cwd=folder)
+    else:
+        job = submit(cluster, folder, "ensemble.toml", "-p", "lean", "-n", 2, "--memory-per-rank", "900M", *SLOW)
+    wait_until(lambda: "sites" in logs(folder), "the run to begin")
+    assert "mem=1800M" in cluster.call("scontrol", "show", "step", f"{job}.0").stdout
 
 
 def test_slurms_refusal_is_passed_on(cluster, folder):
@@ -152,7 +164,7 @@ def test_slurms_refusal_is_passed_on(cluster, folder):
     assert "partition" in answer.stderr.splitlines()[0].lower()
 
 
-def test_ranks_know_their_memory_and_the_end_of_their_allocation(cluster, folder):
+def test_ranks_know_their_memory_and_the_end_of_their_allocation(cluster, nodes, folder):
     program = """
 from hpc_hops.parallel.start import start
 from hpc_hops.parallel import memory, stop
@@ -165,6 +177,18 @@ with stop.Clock(comm) as clock:
 comm.rank or print(*verdicts, sep=";")
 """
     (folder / "ask.py").write_text(program)
-    options = ("--ntasks=2", "--time=10", "--mem-per-cpu=300M", "--wrap=srun python ask.py")
+    options = (nodes, "--ntasks=3", "--time=10", "--mem-per-cpu=300M", "--wrap=srun python ask.py")
     succeed(cluster, cluster.sbatch(*options, cwd=folder))
     assert logs(folder) == "go;stop;the Slurm allocation is about to end;300\n"
+
+
+def test_an_interactive_shell_is_no_launch_but_srun_from_there_is(cluster, folder):
+    (folder / "ask.py").write_text("from hpc_hops.parallel.launcher import launch\nprint(launch() and launch().size)\n")
+    (folder / "shell.sh").write_text(
+        "((SLURM_PROCID)) && exit\npython ask.py >alone\nsrun --overlap --mpi=none -n 2 python ask.py >launched\n"
+    )
+    # srun wants a terminal itself.
+    terminal = "import pty, sys; pty.spawn(sys.argv[1:])"
+    shell = ("srun", "--mpi=none", "--overlap", "-n", 2, SMALL, "--pty", "bash", "shell.sh")
+    cluster.call("python", "-c", terminal, *shell, cwd=folder)
+    assert [(folder / name).read_text().split() for name in ("alone", "launched")] == [["None"], ["2", "2"]]

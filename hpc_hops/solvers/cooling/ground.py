@@ -18,13 +18,14 @@ from hpc_hops.bath.excitons import boltzmann
 from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.parallel.stop import deadline
 from hpc_hops.solvers.abreast import LANES, apart
 from hpc_hops.solvers.cooling.state import FINER, Poles, State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.cooling.trace import DOUBT
 from hpc_hops.solvers.interface import UNFINISHED, Problem
-from hpc_hops.solvers.rounds import deadline
 
 # The first look comes after so many times the life of the slowest quantum, and each later one so many times later.
 # From then on, what is still to change is less than what has changed since the last look.
@@ -82,7 +83,7 @@ class Relaxing:
             shifts = self._shifts[len(self._finished) :][: LANES // self.vectors]
             moves = np.repeat(shifts, self.vectors, axis=0)[np.arange(LANES) % (len(shifts) * self.vectors)]
             if not self._running:
-                stepper.start(comm.bcast(np.vstack([self._excitons(line) for line in shifts])))
+                stepper.start(broadcast(comm, np.vstack([self._excitons(line) for line in shifts])))
                 self._looks, self._seen, self._running = 0, [], True
             stepper.shift_sites(moves)
             lanes, images = apart(stepper.state), stepper.product()

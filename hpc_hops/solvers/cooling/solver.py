@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.model.window import CLOSED
+from hpc_hops.parallel.groups import in_each_group
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.cooling.ground import Relaxing, pace_of
@@ -18,7 +19,6 @@ from hpc_hops.solvers.cooling.state import Poles, State
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.cooling.warm import Cooling
 from hpc_hops.solvers.interface import UNFINISHED, Problem, Response, Solver
-from hpc_hops.solvers.rounds import in_each_group
 
 MOST_VALUES = 2**18  # Poles times points in one array.
 # e(t) at T = 0 is stored for so many times the length that the spectrum resolves, or that the broadening leaves, in

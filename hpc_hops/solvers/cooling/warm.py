@@ -9,13 +9,14 @@ from functools import partial
 import numpy as np
 
 from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.parallel.stop import deadline
 from hpc_hops.solvers.abreast import LANES, apart
 from hpc_hops.solvers.cooling.state import State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.cooling.trace import DEVIATIONS, Trials, choose_trials, corrections
 from hpc_hops.solvers.interface import UNFINISHED, Problem
-from hpc_hops.solvers.rounds import deadline
 from hpc_hops.solvers.sources import Sources
 
 FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
@@ -61,7 +62,7 @@ class Cooling:
             trials = known or trials
             return Batch(shifts, lowest, trials, np.vstack([trials.vectors, *[self._wanted] * (not trials.complete)]))
 
-        self._batches = operator.comm.bcast([*map(batch, self._shifts)] if operator.comm.rank == 0 else None)
+        self._batches = broadcast(operator.comm, [*map(batch, self._shifts)] if operator.comm.rank == 0 else None)
         vectors = np.vstack([each.vectors for each in self._batches])
         lengths = np.linalg.norm(vectors, axis=1) + TINY
         self._starts, self._logarithms, self._errors = vectors / lengths[:, None], np.log(lengths), 0 * lengths

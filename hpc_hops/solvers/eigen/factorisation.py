@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from hpc_hops.hierarchy.operator import Operator
+from hpc_hops.hierarchy.ownership import Route
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import Indices
 from hpc_hops.parallel.failure import on_root
@@ -31,17 +32,19 @@ def lu_bytes(operator: Operator, enough: float) -> float:
     """On each rank, from the fill of a minimum-degree ordering. The count ends once it is past `enough`. Collective."""
     each = 2 * (MUMPS_BYTES / operator.comm.size if _uses_mumps(operator) else PETSC_BYTES)
     offsets, columns, _ = operator.mat.getValuesCSR()
-    pieces = operator.comm.gather((np.diff(offsets), columns))
+    # As arrays, since a pickle stops at 2 GiB.
+    counts, columns = (
+        Route(operator.comm, np.zeros(len(each), np.int8)).send(each) for each in (np.diff(offsets), columns)
+    )
     most = int(min(max(enough, 0) / each + 1, MOST_ENTRIES))
-    return each * (operator.rows + on_root(operator.comm, partial(_entries, pieces, most)))
+    return each * (operator.rows + on_root(operator.comm, partial(_entries, counts, columns, most)))
 
 
 def _uses_mumps(operator: Operator) -> bool:
     return operator.rows > DIRECT_ROWS and bool(PETSc.Sys.hasExternalPackage("mumps"))
 
 
-def _entries(pieces: list[tuple[Indices, Indices]], most: int) -> int:
-    counts, columns = (np.concatenate(part) for part in zip(*pieces, strict=True))
+def _entries(counts: Indices, columns: Indices, most: int) -> int:
     offsets, rows = np.append(0, np.cumsum(counts)), len(counts)
     pattern = offsets.astype(PETSc.IntType), columns, np.zeros(len(columns), complex)
     with destroying(PETSc.Mat().createAIJWithArrays((rows, rows), pattern, comm=PETSc.COMM_SELF)) as whole:

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.model.arrays import Complexes, Flags, Indices, Reals
+from hpc_hops.parallel.groups import in_each_group
 from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.parallel.stop import deadline
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.frequency.point import Point, PointSolver
 from hpc_hops.solvers.interface import Problem, Response
-from hpc_hops.solvers.rounds import deadline, in_each_group
 
 if TYPE_CHECKING:
     from hpc_hops.parallel.slab import Arrays, Saved

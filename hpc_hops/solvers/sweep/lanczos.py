@@ -169,13 +169,26 @@ class Lanczos:
         small = {"steps": self.steps, "readings": self.readings, "lengths": self.lengths, "ends": self.ends}
         return vectors | {f"{name}/{key}": value for key, value in (small | {"taken": np.array([self.taken])}).items()}
 
-    def restore(self, saved: Saved, name: str) -> None:
+    def restore(self, saved: Saved, places: Sequence[tuple[str, int]]) -> None:
+        """Each recurrence from the name under which it was saved, and its place among the others there.
+
+        One that had taken fewer steps than the others has ended, so its vectors no longer matter.
+        """
         rows, first = self.operator.local_rows, self.operator.first_row
-        for i, array in enumerate(self._arrays):
-            array[:rows] = saved.read(f"{name}/vector{i}", first, first + rows)
-        self.steps, self.readings = saved.read(f"{name}/steps"), saved.read(f"{name}/readings")
-        self.lengths, self.ends = saved.read(f"{name}/lengths"), saved.read(f"{name}/ends")
-        self.taken = int(saved.read(f"{name}/taken")[0])
+        names = {name for name, _ in places}
+        self.taken = max(int(saved.read(f"{name}/taken")[0]) for name in names)
+        room = max(saved.length(f"{name}/steps") for name in names)
+        self.steps, self.readings = (np.zeros((room, *each.shape[1:]), complex) for each in (self.steps, self.readings))
+        for name in names:
+            mine, theirs = np.array([(own, place) for own, (its, place) in enumerate(places) if its == name]).T
+            for i, array in enumerate(self._arrays):
+                array[:rows, mine] = saved.read(f"{name}/vector{i}", first, first + rows)[:, theirs]
+            steps, readings = saved.read(f"{name}/steps"), saved.read(f"{name}/readings")
+            self.steps[: len(steps), mine], self.readings[: len(steps), :, mine] = (
+                steps[:, theirs],
+                readings[..., theirs],
+            )
+            self.lengths[mine], self.ends[mine] = (saved.read(f"{name}/{key}")[theirs] for key in ("lengths", "ends"))
         self._measure(self.vector)
         self._kernel = self._bind()
 

@@ -9,10 +9,10 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.model.arrays import TINY, Complexes, Flags, Indices, Reals
+from hpc_hops.parallel.groups import in_each_group
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, UNFINISHED, Problem, Response
-from hpc_hops.solvers.rounds import in_each_group
 from hpc_hops.solvers.sweep.lanczos import BROKEN, RUNNING, Lanczos
 from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, doubted, is_idle, most_steps
 from hpc_hops.solvers.sweep.starts import Starts
@@ -76,31 +76,26 @@ class SweepSolver:
         )
 
     def save(self) -> Arrays:
-        """The recurrences are saved under the numbers of their start vectors, so another split starts them afresh."""
+        """The recurrences are saved under the numbers of their start vectors."""
         state = {"checks": np.array(self.checks).reshape(-1, 3), "values": self.values, "errors": self.errors}
         state |= {"residuals": self._residuals, "counts": np.array([self._steps, self.handed_over, self._done])}
         arrays: dict = {f"sweep/{name}": value for name, value in state.items()}
-        return arrays | dict(self.lanczos.save(self._name) if self.lanczos else {})
+        return arrays | dict(self.lanczos.save(_name(self._mine)) if self.lanczos else {})
 
     def restore(self, saved: Saved) -> None:
-        found = self.lanczos is None or f"{self._name}/taken" in saved
-        if not self.problem.groups.world.allreduce(found, MPI.LAND):
-            return
+        starts = np.arange(len(self.starts.units))
+        groups = next(count for count in starts + 1 if f"{_name(starts[::count])}/taken" in saved)
         self.checks = [(int(steps), own, worst) for steps, own, worst in saved.read("sweep/checks")]
         self.values, self.errors = saved.read("sweep/values"), saved.read("sweep/errors")
         self._residuals = saved.read("sweep/residuals")
         self._steps, self.handed_over, done = saved.read("sweep/counts").tolist()
         self._done = bool(done)
         if self.lanczos is not None:
-            self.lanczos.restore(saved, self._name)
+            self.lanczos.restore(saved, [(_name(starts[x % groups :: groups]), x // groups) for x in self._mine])
 
     def destroy(self) -> None:
         if self.lanczos is not None:
             self.lanczos.destroy()
-
-    @property
-    def _name(self) -> str:
-        return "sweep/starts" + "".join(map(str, self._mine))
 
     def _check(self) -> None:
         """Evaluate all points, and decide whether to go on."""
@@ -169,3 +164,7 @@ class SweepSolver:
         steps, _, error = self.checks[-1] if self.checks else (1, 1.0, 1.0)
         needed = steps * math.log(self.problem.target) / math.log(min(max(error, TINY), 0.5))
         return min(self._steps / max(needed, 1.0), UNFINISHED)
+
+
+def _name(starts: Indices) -> str:
+    return "sweep/starts" + "".join(map(str, starts))

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.parallel.groups import in_each_group
 from hpc_hops.parallel.slab import Slab
+from hpc_hops.parallel.stop import deadline
 from hpc_hops.solvers.interface import UNFINISHED, Problem, Response
 from hpc_hops.solvers.options import SolverOptions
-from hpc_hops.solvers.rounds import deadline, in_each_group
 from hpc_hops.solvers.symmetric import SymmetricView
 from hpc_hops.solvers.time.correlation import MOST_SAMPLES, Correlation
 from hpc_hops.solvers.time.propagation import Propagation

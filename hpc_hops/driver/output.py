@@ -1,0 +1,115 @@
+"""The place of a run's result: tried before the work, and replaced by another if it fails after. Collective."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_hops.errors import HopsError, InputError
+from hpc_hops.model.job import Job
+from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.nodes import nodes_of
+from hpc_hops.parallel.slab import Slab
+from hpc_hops.results.atomic import PathLike, check_writable, discard, temporary_name
+from hpc_hops.results.container import reserve, write_container
+from hpc_hops.results.copies import nodes_apart
+from hpc_hops.results.write import write_result
+
+if TYPE_CHECKING:
+    import h5py
+    from mpi4py import MPI
+
+    from hpc_hops.results.result import Result
+
+CHECKPOINT, RESCUED = ".checkpoint", ".rescued"
+STRUCTURE_BYTES = 2**15  # Of a result file, beside its arrays.
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where the `checkpoint` goes, and the nodes `apart`, which do not see what rank 0 writes there."""
+
+    checkpoint: Path
+    apart: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def place_of(output: PathLike | None, job: Job, world: MPI.Intracomm, inputs: Sequence[PathLike] = ()) -> Place | None:
+    """Refuses an output that cannot be written, or is one of the `inputs`."""
+    if output is None:
+        return None
+    checkpoint = Path(os.fspath(output) + CHECKPOINT)
+    on_root(world, partial(check_writable, output, inputs, _least_bytes(job)))
+    on_root(world, partial(check_writable, checkpoint, inputs))
+    first, *others = nodes_of(world)
+    if not others:
+        return Place(checkpoint)
+    _rehearse(output, world)
+    if not (apart := nodes_apart(checkpoint, world)):
+        return Place(checkpoint)
+    note = (
+        f"{output} is on a disk of {first} that {len(apart)} of the {1 + len(others)} nodes do not see. The result "
+        "stays there, and a checkpoint can be resumed only with a node that has it. Use a folder that all nodes share."
+    )
+    return Place(checkpoint, tuple(apart), (note,))
+
+
+def write_or_rescue(output: PathLike, result: Result, world: MPI.Intracomm) -> None:
+    """If the result cannot be put in its place, the run fails, but rank 0 keeps the work wherever it can."""
+    try:
+        write_result(output, result, world)
+    except HopsError as error:
+        if (rescue := on_root(world, partial(_rescue, output, result, world.size > 1))) is None:
+            raise
+        raise HopsError(f"{error} Rank 0 alone wrote the whole result to {rescue}, and read it back.") from None
+
+
+def _least_bytes(job: Job) -> int:
+    sites, spectrum = job.aggregate.sites, job.spectrum
+    lines = 2 + len(spectrum.signals) * (1 + sites * spectrum.by_site)
+    return STRUCTURE_BYTES + 8 * (lines * len(spectrum.frequencies) + sites**2)
+
+
+def _rehearse(output: PathLike, world: MPI.Intracomm) -> None:
+    """Between nodes, much can go wrong with MPI-IO that nothing but a trial shows. Some of it aborts the run."""
+
+    def lay_out(file: h5py.File) -> None:
+        reserve(file, "ranks", (world.size,), np.int64)
+
+    trial = on_root(world, partial(temporary_name, output))
+    try:
+        write_container(trial, lay_out, {"ranks": Slab(np.array([world.rank + 1]), world.rank, world.size)}, {}, world)
+    except HopsError as error:
+        raise InputError(str(error).replace(str(trial), os.fspath(output))) from None
+    if world.rank == 0:
+        discard(trial)
+
+
+def _rescue(output: PathLike, result: Result, beside: bool) -> str | None:
+    for path in _refuges(Path(output), beside):
+        try:
+            write_result(path, result)
+        except HopsError:
+            continue
+        return f"{path}" if path.parent == Path(output).parent else f"{path} on {os.uname().nodename}"
+    return None
+
+
+def _refuges(output: Path, beside: bool) -> Iterator[Path]:
+    """No file there is replaced. A node's temporary folder comes last, since it may be emptied after the job."""
+    folders = [output.parent] * beside
+    for find in (os.getcwd, Path.home, tempfile.gettempdir):
+        with suppress(OSError, RuntimeError):
+            if (folder := Path(find())).resolve() != output.parent.resolve():
+                folders.append(folder)
+    for folder in dict.fromkeys(folders):
+        names = (folder / f"{output.name}{RESCUED}{number or ''}" for number in range(1000))
+        yield from [name for name in names if not os.path.lexists(name)][:1]

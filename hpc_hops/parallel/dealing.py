@@ -1,0 +1,120 @@
+"""Hand work to the groups as they come free. Rank 0 deals, between tickets that its own group works on.
+
+It takes only small messages to and from rank 0: one-sided communication and threads, the usual alternatives, make
+progress on some networks and MPI libraries only while the other side is in MPI.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+
+from mpi4py import MPI
+
+from hpc_hops.errors import HopsError
+from hpc_hops.parallel.dealer import Dealer, Pile, Ticket
+from hpc_hops.parallel.groups import Groups, in_each_group
+from hpc_hops.parallel.stop import Watch, stop_is_requested
+
+Work = Callable[[Ticket], None]
+
+
+class Dealing:
+    """Collective on all groups. It remembers from one run to the next how long the items of each pile take."""
+
+    def __init__(self, groups: Groups, piles: Sequence[Pile]) -> None:
+        self._groups = groups
+        self._dealer = Dealer(piles, groups.count)
+        self._failure: HopsError | None = None
+
+    def run(
+        self,
+        work: Work,
+        done: Iterable[int],
+        wanted: Iterable[int],
+        is_due: Callable[[float], bool] = Watch.is_due,
+        tell: Callable[[list[int]], None] = lambda _finished: None,
+        seconds: float = math.inf,
+    ) -> list[int]:
+        """Work through each pile from `done` towards `wanted`, and return how far that has come, on all ranks.
+
+        `work` does one ticket, and is collective on one group.
+        The groups meet early only if that `is_due` or a signal asks for it, and never before some work is done.
+        No ticket is meant to take more than `seconds`. One group's HopsError is raised on all ranks.
+        """
+        groups = self._groups
+        if groups.comm.rank:
+            while (ticket := groups.comm.bcast(None)) is not None:
+                self._do(work, ticket)
+        else:
+            if groups.index:
+                self._serve(work)
+            else:
+                self._dealer.begin(done, wanted)
+                self._deal(work, is_due, tell, seconds)
+            groups.comm.bcast(None)
+        return in_each_group(groups, self._outcome)[0]
+
+    def _deal(
+        self, work: Work, is_due: Callable[[float], bool], tell: Callable[[list[int]], None], seconds: float
+    ) -> None:
+        dealer, across, status = self._dealer, self._groups.across, MPI.Status()
+        # Each group speaks first. Over TCP that opens the connection, which a ticket alone might wait for.
+        for group in range(1, across.size):
+            across.recv(source=group)
+        sent: dict[int, list[MPI.Request]] = {group: [] for group in range(1, across.size)}
+        enough = False
+        while True:
+            own = None
+            for group, ticket in [] if enough else dealer.deal(seconds):
+                if group:
+                    sent[group].append(across.isend(ticket, group))
+                else:
+                    own = ticket
+            if not dealer.is_busy:
+                break
+            if own is not None:
+                taken, asks = self._lead(work, own)
+                dealer.take_back(0, taken)
+                enough |= asks
+            else:
+                across.Probe()
+            while across.Iprobe(status=status):
+                taken, asks = across.recv(source=status.source)
+                sent[status.source].pop(0).wait()
+                dealer.take_back(status.source, taken)
+                enough |= asks
+            tell(dealer.finished)
+            enough = enough or is_due(dealer.backlog)
+        for group in sent:
+            across.send(None, group)
+
+    def _serve(self, work: Work) -> None:
+        across = self._groups.across
+        report = across.isend(None, 0)
+        while (ticket := across.recv(source=0)) is not None:
+            outcome = self._lead(work, ticket)
+            report.wait()
+            report = across.isend(outcome, 0)
+        report.wait()
+
+    def _lead(self, work: Work, ticket: Ticket) -> tuple[float, bool]:
+        """On the first rank of a group: the seconds that the ticket took, and whether all should meet."""
+        began = time.perf_counter()
+        asks = self._do(work, self._groups.comm.bcast(ticket))
+        return time.perf_counter() - began, asks
+
+    def _do(self, work: Work, ticket: Ticket) -> bool:
+        try:
+            if self._failure is None:
+                work(ticket)
+        except HopsError as error:
+            self._failure = error
+        asks = self._failure is not None or stop_is_requested()
+        return bool(self._groups.comm.allreduce(asks, MPI.LOR))
+
+    def _outcome(self) -> list[int]:
+        if self._failure is not None:
+            raise self._failure
+        return self._dealer.dealt if self._groups.index == 0 else []
