@@ -1,12 +1,14 @@
 # make run         set up what is missing, compute FMO's spectra on 2 ranks, and draw them
 # make test        the linter, the type checker, the order of the imports, and the tests on 1, 2 and 3 ranks
-# make test-slurm  every Slurm template, on a private one-node cluster
+# make test-slurm  every Slurm template and a cluster's faults, on three private nodes
+# make test-conda  `make test` on conda-forge's MPICH and PETSc, in .conda; CONDA_MPI=openmpi for the other MPI
 # make bench       the benchmarks
 # make setup       the set-up alone; PYTHON=... names an interpreter that has a complex petsc4py already
-# make clean       remove what was built, .venv included
+# make clean       remove what was built, .venv and .conda included
 
 MPIEXEC ?= mpiexec
 RANKS ?= 2
+CONDA_MPI ?= mpich
 export MPIEXEC
 
 BIN := .venv/bin
@@ -19,7 +21,7 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 # The library's name holds Python's version. Before the first build, any name that does not exist will do.
 LIBRARY := $(or $(firstword $(shell ls -t hpc_hops/kernels/_native*.so 2>/dev/null)),hpc_hops/kernels/_native.so)
 
-.PHONY: run test lint test-slurm bench setup setup-bench kernels clean
+.PHONY: run test lint test-slurm test-conda bench setup setup-bench kernels clean
 .NOTPARALLEL:
 MAKEFLAGS += --no-print-directory
 
@@ -45,9 +47,14 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
 
+# Most of its time is spent waiting for Slurm, so three clusters run at once.
 test-slurm: setup
 	@sh tools/setup.sh slurm
-	$(BIN)/pytest -q -m slurm tests/slurm
+	@$(BIN)/python tests/private_hosts.py
+	$(BIN)/pytest -q -n 3 --dist worksteal -m slurm tests/slurm
+
+test-conda:
+	@sh tools/conda.sh $(CONDA_MPI) test
 
 bench: setup-bench
 	$(BIN)/python benchmarks/run.py
@@ -74,4 +81,4 @@ $(LIBRARY): $(wildcard hpc_hops/kernels/*.cpp hpc_hops/kernels/*.hpp) setup.py
 	@$(BIN)/python setup.py -q build_ext --inplace --force
 
 clean:
-	rm -rf .venv build dist *.egg-info hpc_hops/kernels/_native*.so .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf .venv .conda build dist *.egg-info hpc_hops/kernels/_native*.so .mypy_cache .pytest_cache .ruff_cache .hypothesis

@@ -1,17 +1,17 @@
 # conda env create -f environment.yml && conda activate hpc-hops && make setup
+# The solver chooses the MPI. To choose it yourself, add `- mpich` or `- openmpi`.
 name: hpc-hops
 channels:
   - conda-forge
   - nodefaults
 dependencies:
   - python>=3.11
-  - openmpi
   - mpi4py
   - petsc=*=complex*
   - petsc4py
   - slepc=*=complex*
   - slepc4py
-  - h5py=*=mpi_openmpi*
+  - h5py=*=mpi_*
   - numpy
   - scipy
   - matplotlib-base

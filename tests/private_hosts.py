@@ -140,3 +140,8 @@ def private_hosts(folder: Path, nodes: Sequence[str]) -> Iterator[Hosts]:
 def _do(words: Sequence[object]) -> None:
     answer = subprocess.run(list(map(str, words)), env=TOOLS, capture_output=True, text=True, timeout=30)
     assert not answer.returncode, f"{words}: {answer.stderr}"
+
+
+if __name__ == "__main__":
+    reason = obstacle()
+    print(f"Only the tests for one node will run: {reason}." if reason else "Each node gets namespaces of its own.")

@@ -21,6 +21,8 @@ OPEN_MPI = {
     "PRTE_MCA_hwloc_default_binding_policy": "none",
     "OMPI_MCA_mpi_yield_when_idle": "1",
 }
+# Tests run side by side, so even two ranks may lack a core each.
+MPICH = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
 # Seconds between mpiexec's signals to ranks that it ends. Version 4 sleeps for them after any exit code but 0.
 GRACE = "OMPI_MCA_odls_base_sigkill_timeout"
 
@@ -29,7 +31,7 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     """This process's variables without those that would make a child believe that it is one of pytest's ranks."""
     ours = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "ORTE_", "HYDRA_", "MPI_LOCAL", "H5PY_ALWAYS_USE_MPI")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
-    return {**kept, **OPEN_MPI, GRACE: "0", **(extra or {})}
+    return {**kept, **OPEN_MPI, **MPICH, GRACE: "0", **(extra or {})}
 
 
 @contextmanager

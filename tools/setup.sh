@@ -66,6 +66,7 @@ case "${1:-}" in
 slurm)
     PATH=$PATH:/usr/sbin
     { have slurmctld && have slurmd && have sbatch && have munged; } || install $DEBIAN_SLURM
+    [ "$(id -u)" -ne 0 ] || have ip || install iproute2
     ;;
 bench)
     pip_install bench

@@ -11,13 +11,14 @@ from hpc_hops.driver.level import Findings, solve_level, sweep_settings
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.route import sampling_is_faster
 from hpc_hops.driver.selection import Selection, restore_selection, save_selection
-from hpc_hops.driver.session import Session, release_memory
+from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import Machine, most_rows
 from hpc_hops.driver.window import edge_sizes
 from hpc_hops.hierarchy.build import fixed_rows
 from hpc_hops.hierarchy.rules import enlarged, smallest
 from hpc_hops.hierarchy.selection import grow
 from hpc_hops.parallel.groups import split
+from hpc_hops.parallel.heap import release_memory
 from hpc_hops.parallel.lifetime import destroying
 
 MOST_LEVELS = 60  # The slowest growth fills any memory in fewer.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 import os
 import time
 import warnings
@@ -18,6 +17,7 @@ from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import resident
 from hpc_hops.parallel.failure import on_root
+from hpc_hops.parallel.heap import release_memory
 from hpc_hops.parallel.launcher import restarts
 from hpc_hops.parallel.memory import available
 from hpc_hops.parallel.progress import Progress
@@ -36,12 +36,6 @@ RESERVE_BYTES = 24 * 2**20
 FREQUENCY_BYTES = 1500
 SLICES = 8  # At least, within a limit on the time.
 SUPERSEDED = ".superseded"  # It takes the place of a checkpoint's suffix, and is no longer.
-
-
-def release_memory() -> None:
-    """glibc keeps freed arrays of moderate size, which would count against the limit and add to the next peak."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        trim(0)
 
 
 class Session:

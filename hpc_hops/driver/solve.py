@@ -18,7 +18,7 @@ from hpc_hops.driver.disorder import with_common_disorder
 from hpc_hops.driver.ladder import Ladder, average, choose_ladder
 from hpc_hops.driver.plan import Plan, make_plan, save_plan
 from hpc_hops.driver.selection import Selection, save_selection
-from hpc_hops.driver.session import Session, release_memory
+from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import (
     LINKS_PER_ROW,
     Machine,
@@ -34,6 +34,7 @@ from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size, is_fixed
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, split
+from hpc_hops.parallel.heap import release_memory
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.nodes import nodes_of

@@ -9,7 +9,6 @@ import resource
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from hpc_hops.errors import InputError
 
@@ -58,7 +57,7 @@ def amount(size: float) -> str:
 
 def resident() -> int:
     """Bytes that this process holds in memory now (without /proc: the most that it has held)."""
-    status = _figures(Path("/proc/self/status"))
+    status = _figures("/proc/self/status")
     if "VmRSS" in status:
         return 1024 * status["VmRSS"]
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
@@ -69,22 +68,22 @@ def shared_free() -> int:
     return min([_machine_free(), *cgroup_free()])
 
 
-def cgroup_free(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> Iterator[int]:
+def cgroup_free(membership: str = "/proc/self/cgroup", root: str = "/sys/fs/cgroup") -> Iterator[int]:
     """The bytes left in each memory cgroup with a limit that this process is in, directly or not."""
     for line in _text(membership).splitlines():
         _, controllers, place = line.split(":", 2)
         for controller in _CGROUPS.keys() & set(controllers.split(",")):
             limit_file, use_file, caches = _CGROUPS[controller]
-            inner = Path(place.lstrip("/"))
-            for folder in (root / controller / level for level in (inner, *inner.parents)):
-                limit, use = _text(folder / limit_file).strip(), _text(folder / use_file).strip()
+            levels = list(filter(None, place.split("/")))
+            for folder in (os.path.join(root, controller, *levels[:depth]) for depth in range(len(levels) + 1)):
+                limit, use = _text(f"{folder}/{limit_file}").strip(), _text(f"{folder}/{use_file}").strip()
                 if limit.isdecimal() and use.isdecimal():
-                    figures = _figures(folder / "memory.stat")
+                    figures = _figures(f"{folder}/memory.stat")
                     yield max(0, int(limit) - int(use) + sum(figures.get(cache, 0) for cache in caches))
 
 
 def _machine_free() -> int:
-    figures = _figures(Path("/proc/meminfo"))
+    figures = _figures("/proc/meminfo")
     if "MemAvailable" in figures:
         return 1024 * figures["MemAvailable"]
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
@@ -95,16 +94,19 @@ def address_space_free() -> float:
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     if limit == resource.RLIM_INFINITY:
         return math.inf
-    return limit - 1024 * _figures(Path("/proc/self/status")).get("VmSize", 0)
+    return limit - 1024 * _figures("/proc/self/status").get("VmSize", 0)
 
 
-def _figures(path: Path) -> dict[str, int]:
+def _figures(path: str) -> dict[str, int]:
     """The lines of the form "name[:] number" in one of the kernel's files."""
     return {name: int(value) for name, value in re.findall(r"^(\w+):?[ \t]+([0-9]+)", _text(path), re.MULTILINE)}
 
 
-def _text(path: Path) -> str:
+def _text(path: str) -> str:
+    """Not by pathlib, which interns each part of a path. At every evaluation of a model that would use up slots in
+    Python's table of such strings, which takes megabytes more each time that it is rebuilt."""
     try:
-        return path.read_text(errors="replace")
+        with open(path, errors="replace") as file:
+            return file.read()
     except OSError:
         return ""

@@ -189,7 +189,8 @@ def _h5py(world: MPI.Intracomm) -> Outcome:
 def _write_together(world: MPI.Intracomm) -> None:
     import h5py
 
-    folder = on_root(world, lambda: tempfile.mkdtemp(prefix=".hpc-hops-doctor-", dir="."))
+    # Relative, since some MPI libraries misread a long path or one with a colon. A run knows a way around those.
+    folder = on_root(world, lambda: os.path.basename(tempfile.mkdtemp(prefix=".hpc-hops-doctor-", dir=".")))
     path = os.path.join(folder, "trial.h5")
     try:
         with shared(world):

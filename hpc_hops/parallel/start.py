@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from hpc_hops.errors import InputError
 from hpc_hops.parallel.debian import debian_folders
 from hpc_hops.parallel.launcher import launch, process_manager
-from hpc_hops.parallel.threads import limit_threads
+from hpc_hops.parallel.threads import limit_threads, usable_cores
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -31,7 +31,7 @@ def start(comm: Any = None) -> MPI.Intracomm:
 
 def start_mpi() -> MPI.Intracomm:
     """Start MPI alone, and return the world."""
-    shortcuts = {} if "mpi4py.MPI" in sys.modules else _open_mpi_shortcuts()
+    shortcuts = {} if "mpi4py.MPI" in sys.modules else _open_mpi_shortcuts() | _mpich_courtesy()
     os.environ.update(shortcuts)
     try:
         from mpi4py import MPI
@@ -61,6 +61,15 @@ def _open_mpi_shortcuts() -> dict[str, str]:
     if one_node and not any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "btl", "mtl")):
         shortcuts.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self" if alone else "self,vader")
     return shortcuts
+
+
+def _mpich_courtesy() -> dict[str, str]:
+    """A rank of MPICH that waits keeps its core, unless it is told to sleep. With more ranks than cores, each message
+    would then wait for the kernel to take the core away. Open MPI sees to this by itself."""
+    launched, name = launch(), "MPIR_CVAR_ENABLE_HEAVY_YIELD"
+    # This rank may be bound to one core, but not so its launcher.
+    crowded = launched is not None and (launched.local_size or 0) > len(usable_cores(os.getppid()))
+    return {name: "1"} if crowded and name not in os.environ else {}
 
 
 def _intracommunicator(comm: Any) -> MPI.Intracomm:

@@ -26,8 +26,9 @@ def chosen_threads() -> int | None:
     return None
 
 
-def usable_cores() -> frozenset[int]:
-    """The cores on which this process may run."""
-    if hasattr(os, "sched_getaffinity"):
-        return frozenset(os.sched_getaffinity(0))
-    return frozenset(range(os.cpu_count() or 1))
+def usable_cores(process: int = 0) -> frozenset[int]:
+    """The cores on which this process may run, or another."""
+    try:
+        return frozenset(os.sched_getaffinity(process))
+    except (AttributeError, OSError):
+        return frozenset(range(os.cpu_count() or 1))

@@ -50,3 +50,10 @@ def test_mistakes_are_refused_before_the_queue(tmp_path, capsys, words, message)
     assert main(["submit", "my job.toml", *words]) == 2
     assert message in capsys.readouterr().err
     assert [file.name for file in tmp_path.iterdir()] == ["my job.toml"]
+
+
+def test_the_sites_default_limit_counts_unless_one_is_given(monkeypatch, capsys):
+    monkeypatch.setenv("SBATCH_TIMELIMIT", "5")
+    for words, limit in (([], "5"), (["-t", "30"], "30")):
+        assert main(["submit", "my job.toml", "--dry-run", *words]) == 0
+        assert f"#SBATCH --time={limit}" in capsys.readouterr().out.splitlines()

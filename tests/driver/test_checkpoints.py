@@ -1,6 +1,8 @@
 """Stopping and resuming, in every phase and on changing numbers of ranks."""
 
 import contextlib
+import errno
+import warnings
 
 import numpy as np
 import oracles
@@ -9,9 +11,10 @@ from mpi4py import MPI
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.driver import survey
+from hpc_hops.driver import converge, crew, survey
 from hpc_hops.job.document import fingerprint
 from hpc_hops.parallel.failure import on_root
+from hpc_hops.results import container
 from hpc_hops.results.checkpoint import open_checkpoint
 
 pytestmark = pytest.mark.ranks
@@ -96,3 +99,71 @@ def test_a_foreign_or_damaged_checkpoint_is_refused_by_name_and_kept(comm, share
 def test_stopping_needs_a_place_for_the_checkpoint(comm):
     with pytest.raises(hpc_hops.InputError, match="output"):
         hpc_hops.run(small_job(), comm, max_seconds=5)
+
+
+@pytest.mark.parametrize("same_job", [True, False])
+def test_a_requeued_job_resumes_unasked_and_no_checkpoint_is_overwritten(
+    comm, shared_tmp_path, monkeypatch, capsys, same_job
+):
+    path, checkpoint = shared_tmp_path / "result.h5", shared_tmp_path / "result.h5.checkpoint"
+    assert attempt(small_job(), comm, path) is None
+    content = on_root(comm, checkpoint.read_bytes)
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    job = small_job() if same_job else small_job(hierarchy={"depth": 3})
+    with pytest.raises(hpc_hops.Stopped), warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        hpc_hops.run(job, comm, output=path, max_seconds=1e-9, verbose=True)
+    aside = shared_tmp_path / "result.h5.superseded"
+    assert on_root(comm, lambda: aside.exists() and aside.read_bytes()) == (not same_job and content)
+    if comm.rank == 0:
+        assert ("resuming" if same_job else "of another job, so the run starts afresh") in capsys.readouterr().out
+        assert any("is kept as" in str(each.message) for each in said) != same_job
+
+
+def test_a_checkpoint_that_cannot_be_written_ends_only_a_run_that_has_to_stop(comm, shared_tmp_path, monkeypatch):
+    def refuse(_path):
+        raise OSError(errno.EDQUOT, "Disk quota exceeded")
+
+    job, path, flush = small_job(hierarchy={"depth": 4}), shared_tmp_path / "result.h5", container.flush
+    monkeypatch.setattr(container, "flush", lambda file: (refuse if "checkpoint" in file.name else flush)(file))
+    with pytest.raises(hpc_hops.HopsError, match=r"with no new checkpoint.*quota.*no earlier one") as caught:
+        hpc_hops.run(job, comm, output=path, max_seconds=1e-9)
+    assert caught.value.exit_code == 1
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        assert hpc_hops.run(job, comm, output=path, checkpoint_seconds=1e-9).status == "fixed"
+    assert comm.rank or "goes on without a new checkpoint" in str(said[0].message)
+    assert on_root(comm, lambda: [each.name for each in shared_tmp_path.iterdir()]) == ["result.h5"]
+
+
+def test_a_sweep_goes_on_when_its_start_vectors_are_shared_out_anew(comm, shared_tmp_path):
+    def steps():
+        with open_checkpoint(f"{path}.checkpoint", fingerprint(jobs[0]), comm) as saved:
+            return saved.read("sweep/counts")[0]
+
+    tables = tables_of(*random_model(12, (2, 2, 2))[:2], tolerance=1e-8, points=15, lorentzian_fwhm=5)
+    jobs = [hpc_hops.make_job(**tables, hierarchy={"depth": 4}, solver={"groups": n}) for n in (3, 1, 2, 3, 2, 1)]
+    path, seen = shared_tmp_path / "result.h5", []
+    for job in jobs[:4]:
+        assert attempt(job, comm, path) is None
+        seen.append(steps())
+    assert np.all(np.diff(seen) > 0)
+    result, whole = attempt(jobs[4], comm, path, 600), hpc_hops.run(jobs[5], comm)
+    assert all(oracles.error(result.signals[name], whole.signals[name]) < 1e-6 for name in whole.signals)
+
+
+@pytest.mark.parametrize("case", ["selection", "samples on levels"])
+def test_a_crew_that_grows_with_the_levels_finds_the_same_and_can_be_stopped(comm, shared_tmp_path, monkeypatch, case):
+    job, path, sizes, climb = small_job(**CASES[case]), shared_tmp_path / "result.h5", [], converge._climb
+    whole = hpc_hops.run(job, MPI.COMM_SELF)
+    monkeypatch.setattr(crew, "FEWEST", 1)
+    monkeypatch.setattr(crew, "ROWS_WITHIN", max(whole.rows // 2 - 2, 3))
+    monkeypatch.setattr(
+        converge, "_climb", lambda session, *rest: sizes.append(session.world.size) or climb(session, *rest)
+    )
+    assert all(attempt(job, comm, path) is None for _ in range(4))
+    results = [attempt(job, comm, path, 600)]
+    with hpc_hops.prepare(job, comm) as model:
+        results += [model.evaluate(site_energies=model.site_energies), model.refined(dipoles=model.dipoles).evaluate()]
+    assert all(oracles.error(each.absorption, whole.absorption) < 5e-3 and each.ranks == comm.size for each in results)
+    assert set(comm.bcast(sizes)) >= {1, min(comm.size, 2)}

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import FWHM
 
-from hpc_hops.driver.noise import cheapest_ladder, more_samples, noise_of
+from hpc_hops.driver.noise import cheapest_ladder, filled, more_samples, noise_of
 from hpc_hops.driver.samples import REPLICAS, deviations_of, pilot_shifts, site_shifts
 from hpc_hops.model.job import Disorder
 
@@ -55,3 +55,25 @@ def test_samples_have_the_covariance_that_the_common_part_leaves():
 def test_a_sample_depends_on_its_number_alone():
     deviations, numbers = deviations_of(Disorder(np.full(5, 70.0))), np.array([77, 3, 40, 41])
     assert np.array_equal(site_shifts(deviations, 1, numbers), site_shifts(deviations, 1, np.arange(80))[numbers])
+
+
+@settings(derandomize=True, deadline=None)
+@given(
+    st.lists(st.tuples(st.integers(0, 50), st.integers(0, 50), st.floats(1, 1e4)), min_size=1, max_size=5),
+    st.integers(1, 3000),
+)
+def test_idle_groups_get_further_samples_that_do_not_lengthen_the_round(terms, groups):
+    done, more, costs = map(np.array, zip(*terms, strict=True))
+    done, wanted = REPLICAS * done, REPLICAS * (done + more)
+    counts = filled(done, wanted, costs, np.full(len(costs), REPLICAS), groups, 2**30)
+    room, planned = groups * REPLICAS * costs[more > 0].max(initial=0), (wanted - done) @ costs
+    assert np.all(counts >= wanted) and not np.any(counts % REPLICAS) and np.all(counts[more == 0] == done[more == 0])
+    assert (counts - done) @ costs <= max(room, planned)
+    assert (counts - done) @ costs >= 0.6 * room if groups > 16 else np.array_equal(counts, wanted)
+
+
+def test_samples_are_the_same_in_whatever_order_they_are_drawn():
+    deviations = deviations_of(Disorder(np.full(3, 70.0)))
+    whole = site_shifts(deviations, 5, np.arange(400))
+    for first, stop in [(200, 232), (232, 240), (8, 11), (11, 40), (390, 400), (0, 1), (0, 1)]:
+        assert np.allclose(site_shifts(deviations, 5, np.arange(first, stop)), whole[first:stop], rtol=0, atol=1e-12)

@@ -30,3 +30,15 @@ def test_it_depends_on_the_rows_on_how_far_off_they_are_and_on_the_tolerance(com
     plan = make_plan(job, readout_of(job), fit_job(job))
     rows = fixed_rows(comm, plan.model, Hierarchy("depth", depth=depth))
     assert [sampling_is_faster(comm, plan, rows, excess) for excess in (2, 10, 50)] == expected
+
+
+def test_an_exponent_that_the_next_level_would_give_up_is_given_up_now(comm):
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": 12000 * np.eye(7) - 100 * (1 - np.eye(7)), "dipoles": [[0, 0, 1]] * 7},
+        disorder={"site_fwhm": 200},
+        spectrum={"range": [11000, 12500], "points": 51, "lorentzian_fwhm": 20, "tolerance": 4e-4},
+    )
+    plan = make_plan(job, readout_of(job), fit_job(job))
+    rows, more = (fixed_rows(comm, plan.model, Hierarchy("depth", depth=depth)) for depth in (11, 15))
+    assert [sampling_is_faster(comm, plan, rows, excess) for excess in (50, 500)] == [False, True]
+    assert len(more) < 6 * len(rows) and sampling_is_faster(comm, plan, more, 50)

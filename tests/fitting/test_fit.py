@@ -266,3 +266,25 @@ def test_a_faint_parameters_slope_is_not_lost_in_the_solvers_jumps(comm, monkeyp
     with FitSession(setup, comm, None, None, None, 600, verbose=False) as session:
         slope = Exact(session, setup.space.start).slopes(setup.space.start)[0][0]
     assert oracles.error(slope, (monomer(0.03) - monomer(0.01)) / 0.02) < 0.05
+
+
+@pytest.mark.ranks
+def test_rival_minima_are_followed_side_by_side_and_through_stops(comm, shared_tmp_path, monkeypatch):
+    """With equal dipoles on a triangle of equal couplings, all six orders of the energies fit alike."""
+    truth, couplings = np.array([11850, 12100, 12350.0]), 30 * (1 - np.eye(3))
+    green = 1j * np.linalg.inv((GRID + 45j)[:, None, None] * np.eye(3) - np.diag(truth) - couplings)
+    data = [spectrum(noisy(oracles.signals(green, np.eye(3))["absorption"]))]
+    job = hpc_hops.make_job(
+        aggregate={"energies": 12100, "couplings": couplings, "dipoles": np.eye(3)},
+        spectrum={"range": [11500, 12700], "points": 121, "lorentzian_fwhm": 90},
+        fit={"vary": ["site_energies"], "data": data, "starts": 45},
+    )
+    path, counts, together, result = shared_tmp_path / "fit.h5", [], finish.side_by_side, None
+    monkeypatch.setattr(finish, "side_by_side", lambda *given: counts.append(given[1]) or together(*given))
+    for _ in range(100):
+        with contextlib.suppress(hpc_hops.Stopped):
+            result = hpc_hops.fit(job, comm, output=path, resume=True, max_seconds=600 if len(counts) > 1 else 1e-9)
+            break
+    assert max(counts, default=1) == min(comm.size, 4) and result.fit.rivals >= 4
+    found = np.vstack([result.fit.values, result.fit.minima[: result.fit.rivals]])
+    assert len({tuple(np.argsort(x)) for x in found}) == len(found) and np.allclose(np.sort(found), truth, atol=3)

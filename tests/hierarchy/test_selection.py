@@ -5,6 +5,7 @@ from small_models import labels, random_model
 
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.exponents import Exponents
+from hpc_hops.hierarchy import ownership
 from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
 from hpc_hops.hierarchy.matrix import count_hops
 from hpc_hops.hierarchy.model import make_model
@@ -71,3 +72,18 @@ def test_growth_keeps_to_the_limits_and_reports_what_they_forbid(comm):
 def test_one_growth_climbs_many_rungs_of_a_slow_ladder(comm):
     model = make_model(np.zeros((1, 1)), on_each_site([Exponents(np.array([1e5]), np.array([5.0]))]))
     assert comm.allreduce(len(grown(comm, model, Hierarchy(), 1e-3, 10**6)[0])) > 40
+
+
+def test_a_growth_that_would_crowd_one_rank_is_shared_out_and_finds_the_same_rows(comm, monkeypatch):
+    """The first mode is slow and strong, so nearly all new rows have its quanta and sort before the old ones."""
+    monkeypatch.setattr(ownership, "FEW", 0)
+    baths = [
+        Exponents(np.array([1e5, 300, 200]), np.array([5.0, 30, 40])),
+        Exponents(np.full(2, 90.0), np.full(2, 50.0)),
+    ]
+    model = make_model(30 * (1 - np.eye(2)), on_each_site(baths))
+    rows = grown(comm, model, Hierarchy(), 1e-7, 8000, depth=4)[0]
+    counts = comm.allgather(len(rows))
+    assert sum(counts) > 5000 and max(counts) < 1.35 * np.mean(counts)
+    alone = grown(MPI.COMM_SELF, model, Hierarchy(), 1e-7, 8000, depth=4)[0]
+    assert labels(comm, rows, 5) == labels(MPI.COMM_SELF, alone, 5)

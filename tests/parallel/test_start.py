@@ -1,12 +1,16 @@
+import os
+import subprocess
+
 import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_hops.errors import InputError
 from hpc_hops.parallel.launcher import launch
-from hpc_hops.parallel.start import start
+from hpc_hops.parallel.start import _mpich_courtesy, start
 from hpc_hops.parallel.threads import VARIABLES
 
+YIELD = "MPIR_CVAR_ENABLE_HEAVY_YIELD"
 START = "import os, sys; from hpc_hops.parallel.start import start; "
 
 
@@ -67,9 +71,31 @@ def test_a_missing_petsc_is_explained(mpirun):
     assert "InputError: petsc4py cannot be loaded" in mpirun(1, ["-c", program]).stderr
 
 
-def test_an_interactive_slurm_shell_is_no_launch(monkeypatch):
-    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
-    monkeypatch.delenv("SLURM_PTY_PORT", raising=False)
-    assert launch().size == 4
-    monkeypatch.setenv("SLURM_PTY_PORT", "1")
-    assert launch() is None
+@pytest.mark.parametrize("has_terminal", [True, False])
+def test_an_interactive_slurm_shell_is_no_launch_but_a_step_that_inherits_its_variable_is(monkeypatch, has_terminal):
+    master, terminal = os.openpty()
+    command = ["setsid", *["--ctty"] * has_terminal, "sh", "-c", "echo; exec sleep 60"]
+    with subprocess.Popen(command, stdin=terminal, stdout=subprocess.PIPE) as task:
+        task.stdout.readline()
+        monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "4")
+        monkeypatch.setenv("SLURM_TASK_PID", str(task.pid))
+        monkeypatch.delenv("SLURM_PTY_PORT", raising=False)
+        plain = launch()
+        monkeypatch.setenv("SLURM_PTY_PORT", "1")
+        inherited = launch()
+        monkeypatch.setenv("SLURM_TASK_PID", str(os.getpid()))
+        itself = launch()
+        task.kill()
+    os.close(master)
+    os.close(terminal)
+    assert plain.size == itself.size == 4 and inherited == (None if has_terminal else plain)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "chosen", "expected"), [(1, {}, None), (10**5, {}, "1"), (10**5, {YIELD: "0"}, None)]
+)
+def test_mpich_is_told_to_sleep_where_ranks_outnumber_cores(monkeypatch, ranks, chosen, expected):
+    monkeypatch.delenv(YIELD, raising=False)
+    for name, value in {"PMI_SIZE": "100000", "MPI_LOCALNRANKS": str(ranks), **chosen}.items():
+        monkeypatch.setenv(name, value)
+    assert _mpich_courtesy().get(YIELD) == expected

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpc_hops.parallel.stop import Clock, early_requests, slurm_seconds
+from hpc_hops.parallel.stop import Clock, early_requests, handling, slurm_seconds
 
 
 @pytest.fixture(autouse=True)
@@ -91,3 +91,43 @@ def test_every_form_of_slurm_time_is_read(d, h, m, s):
 def test_words_in_place_of_a_time():
     assert slurm_seconds("UNLIMITED") == math.inf
     assert [slurm_seconds(text) for text in ("INVALID", "NOT_SET", "", "2h", "1:2:3:4")] == [None] * 5
+
+
+@pytest.mark.ranks
+def test_sigterm_to_one_rank_asks_all_for_a_checkpoint_however_often_it_comes(comm):
+    with Clock(comm) as clock:
+        for _ in range(2 * (comm.rank == comm.size - 1)):
+            os.kill(os.getpid(), signal.SIGTERM)
+        assert (clock.poll(), clock.reason) == ("stop", "SIGTERM arrived")
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+def test_a_programs_own_handler_of_sigterm_is_kept(comm):
+    calls = []
+    with handling(signal.SIGTERM, lambda *given: calls.append(given)), Clock(comm) as clock:
+        os.kill(os.getpid(), signal.SIGTERM)
+        assert clock.poll() == "go" and len(calls) == 1
+
+
+@pytest.mark.parametrize(
+    ("work", "call", "code"),
+    [("time.sleep(60)", "work()", -15), ("pass", "work()", -15), ("time.sleep(60)", "guarded(comm, work)", 1)],
+    ids=["too late for a script", "the work ends first", "too late for the command"],
+)
+def test_sigterm_that_is_not_answered_still_ends_the_program(mpirun, work, call, code):
+    program = f"""
+import os, sys, time
+from hpc_hops.parallel import stop
+from hpc_hops.parallel.failure import guarded
+from hpc_hops.parallel.start import start_mpi
+comm, stop.TERM_SECONDS = start_mpi(), 1
+def work():
+    with stop.Clock(comm):
+        os.kill(os.getpid(), 15)
+        print("deferred", flush=True)
+        {work}
+sys.exit({call})
+"""
+    done = mpirun(1, ["-c", program], timeout=20)
+    assert (done.returncode, done.stdout) == (code, "deferred\n")
+    assert ("interrupted by SIGTERM" in done.stderr) == (code == 1)

@@ -32,11 +32,10 @@ def sampling(folder):
     time.sleep(1)
 
 
-@pytest.mark.parametrize("victim", ["node1", "node2"], ids=["with the script and rank 0", "another"])
-def test_a_node_dies_and_slurm_requeues_the_job(cluster, hosts, folder, victim):
+def test_a_node_dies_and_slurm_requeues_the_job(cluster, hosts, folder):
     job, checkpoint = cluster.sbatch(*ON_TWO_NODES, *SLOW, OFTEN, cwd=folder), folder / "ensemble.h5.checkpoint"
     wait_until(lambda: samples_in(checkpoint), "a checkpoint")
-    hosts.crash(victim)
+    hosts.crash("node2")
     task = see_through(cluster, job, folder, [checkpoint])
     assert task["Restarts"] == "1" and "3" in task["NodeList"]
     assert checked_ensemble(folder / "ensemble.h5")["count_samples"] == SAMPLES and not checkpoint.exists()
@@ -108,6 +107,7 @@ def test_a_disk_that_fills_up_costs_neither_the_run_nor_its_result(cluster, host
 
 
 def test_a_checkpoint_on_a_nodes_own_disk_outlasts_that_node(cluster, hosts, folder):
+    """It has the script and rank 0 too."""
     job = cluster.sbatch(*ON_TWO_NODES, *SLOW, OFTEN, "-o", hosts.local / "crash.h5", cwd=folder)
     copies = [hosts.disk(name) / "crash.h5.checkpoint" for name in ("node2", "node3")]
     wait_until(lambda: samples_in(copies[0]), "a checkpoint on the second node")

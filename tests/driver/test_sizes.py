@@ -1,0 +1,83 @@
+"""What fits on a machine, and into which groups its ranks are split."""
+
+from dataclasses import replace
+
+import pytest
+from small_models import random_model, tables_of
+
+import hpc_hops
+from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.driver.crew import crew_size
+from hpc_hops.driver.plan import fit_job, make_plan
+from hpc_hops.driver.sizes import Machine, bytes_needed, choose_groups, refuse_oversize, refuse_recoupling
+from hpc_hops.hierarchy.rules import Size, count
+
+SIZE = Size(10**6, 10**6, 3 * 10**6, 10**7)
+SAMPLED = {"disorder": {"site_fwhm": 50, "method": "sampling"}}
+
+
+def job_of(tolerance=1e-2, **tables):
+    hamiltonian, exponents, _ = random_model(3)
+    return hpc_hops.make_job(
+        **tables_of(hamiltonian, exponents, tolerance=tolerance, points=81, lorentzian_fwhm=60), **tables
+    )
+
+
+def plan_of(**tables):
+    job = job_of(**tables)
+    return make_plan(job, readout_of(job), fit_job(job))
+
+
+@pytest.mark.parametrize(
+    ("tables", "nodes", "copies", "groups"),
+    [
+        (SAMPLED, (32,) * 32, 2, 1024),
+        (SAMPLED, (32,) * 32, 0.125, 64),  # Three groups of 11 would not fit on a node.
+        (SAMPLED, (32,) * 4, 0.02, 1),
+        ({"solver": {"method": "time"}}, (32,) * 4, 2, 3),
+        ({"solver": {"method": "time"}}, (2,), 2, 1),
+        ({"solver": {"method": "frequency"}}, (32,) * 4, 2, 10),
+        ({}, (32,) * 3, 2, 3),
+        ({}, (32,) * 3, 0.03, 1),
+        ({}, (32,) * 8, 2, 1),
+        ({}, (96,), 2, 1),
+    ],
+)
+def test_groups_follow_the_work_the_nodes_and_the_memory(tables, nodes, copies, groups):
+    """A rank has room for so many `copies` of the hierarchy."""
+    plan = plan_of(**tables)
+    assert choose_groups(plan, SIZE, Machine(nodes, copies * bytes_needed(plan, SIZE))) == groups
+
+
+def test_a_hierarchy_that_fits_only_if_it_is_split_without_any_loss_is_refused():
+    plan = plan_of(hierarchy={"depth": 9})
+    whole = bytes_needed(plan, count(plan.model, plan.job.hierarchy))
+    refuse_oversize(plan, Machine((1,), 1.01 * whole))
+    refuse_oversize(plan, Machine((8,), 1.5 * whole / 8))
+    with pytest.raises(hpc_hops.InputError, match="on each of 8 ranks"):
+        refuse_oversize(plan, Machine((8,), 1.1 * whole / 8))
+
+
+def test_too_many_rows_for_the_indices_are_not_taken_for_a_lack_of_memory():
+    plan, machine, huge = plan_of(), Machine((64,), 1e15), Size(10**9, 10**9, 10**9, 10**10)
+    with pytest.raises(hpc_hops.InputError, match="overflows the 32-bit indices"):
+        refuse_recoupling(plan, huge, machine, 1)
+    refuse_recoupling(plan, huge, replace(machine, index_bytes=8), 1)
+    # Three start vectors of so many rows would fit, but eight samples do not.
+    refuse_recoupling(plan, replace(huge, rows=3 * 10**8), machine, 1)
+    with pytest.raises(hpc_hops.InputError, match="overflows"):
+        refuse_recoupling(plan_of(**SAMPLED), replace(huge, rows=3 * 10**8), machine, 1)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("truncation", ["adaptive", "depth"])
+def test_a_growth_that_ends_at_the_largest_index_says_so(comm, monkeypatch, truncation):
+    monkeypatch.setattr(Machine, "largest_index", 240)
+    result = hpc_hops.run(job_of(1e-6, hierarchy={"truncation": truncation}), comm)
+    assert result.status == "not converged" and 3 * result.rows <= 240
+    assert "64-bit indices" in result.warnings[-1] and "--max-memory" not in result.warnings[-1]
+
+
+@pytest.mark.parametrize(("rows", "ranks"), [(27, 4), (10**4, 20), (10**5, 32), (10**6, 250), (10**8, 1024)])
+def test_a_level_leaves_its_node_only_when_it_is_large(rows, ranks):
+    assert crew_size(rows, [32] * 32) == ranks and crew_size(rows, [2, 1]) == 3
