@@ -273,7 +273,7 @@ class Table(Density):
     @property
     def scales(self) -> tuple[float, float]:
         omega, values = self.points()
-        top = omega[min(np.flatnonzero(values).max(initial=0) + 1, len(omega) - 1)]
+        top = omega[min(int(np.flatnonzero(values).max(initial=0)) + 1, len(omega) - 1)]
         return float(omega[1]), float(top)
 
     def J(self, omega: np.ndarray) -> Reals:

@@ -61,7 +61,7 @@ def direct_fits(misfit: Misfit, pinned: Exponents, peaks: Complexes, most: int) 
 def softened(misfit: Misfit, pinned: Exponents, fit: Exponents) -> Exponents:
     """A worse fit whose fastest decay is slower, and whose hierarchy is less stiff; `fit` itself if it is not stiff."""
     rates = fit.rates[~np.isin(fit.rates, pinned.rates)]
-    fastest = rates.real.max(initial=0.0)
+    fastest = float(rates.real.max(initial=0.0))
     if fastest < misfit.reach:
         return fit
     rest = replace(misfit, target=misfit.target - misfit.rows(pinned))

@@ -155,7 +155,7 @@ def by_adjoint(
         session.drive(summing, label)
         error = session.world.allreduce(max(adjoint.error for adjoint in adjoints), MPI.MAX)
         doubt = f"The sweep stalled, so derivatives and the sites' shares are good only to about {error:.0e}."
-        return Derivatives.of(plan, summing.totals(), (doubt,) * (error > DOUBTFUL))
+        return Derivatives.of(plan, summing.totals(), (doubt,) * bool(error > DOUBTFUL))
 
 
 def _stretches(

@@ -137,7 +137,9 @@ class Averaging:
         return [*(f"samples/term{term}" for term in range(len(self._sums) - 1)), "samples"]
 
     def _share(self, done: Sequence[int] | Indices) -> float:
-        return min(float(np.dot(done, self._costs)) / max(self._wanted @ self._costs, self._expected), UNFINISHED)
+        return min(
+            float(np.dot(done, self._costs)) / max(float(self._wanted @ self._costs), self._expected), UNFINISHED
+        )
 
     def _sample(self, seconds: float) -> None:
         """Go on with the round, and add up what the groups have found."""

@@ -49,8 +49,8 @@ class Deviations:
         shifts = normal * np.append(own, self.couplings)
         if self.root is not None:
             shifts[:, :count] = normal[:, :count] @ self.root
-        elif own.all():
-            shifts[:, :count] -= (shifts[:, :count] @ own**-2.0 / np.sum(own**-2.0))[:, None]
+        elif own.all():  # Not by BLAS, whose rounding of a line depends on the other lines.
+            shifts[:, :count] -= np.average(shifts[:, :count], axis=1, weights=own**-2.0)[:, None]
         return shifts
 
 
@@ -98,9 +98,17 @@ def pilot_shifts(deviations: Deviations, seed: int, level: int) -> Reals:
     return deviations.shifts(np.vstack([normal, -normal]))
 
 
+class _Childless(np.random.SeedSequence):
+    """SciPy 1.10 draws from the generator that it is given, and later versions from its child. So that a seed gives the
+    same samples with all, this is its own."""
+
+    def spawn(self, n_children: int) -> list[Any]:
+        return [self] * n_children
+
+
 @functools.lru_cache(maxsize=REPLICAS)
 def _sequence(sites: int, seed: int, replica: int) -> Any:
     """Scrambling costs far more than drawing."""
     from scipy.stats.qmc import Sobol
 
-    return Sobol(sites, seed=np.random.default_rng([seed, replica]))
+    return Sobol(sites, seed=np.random.default_rng(_Childless([seed, replica])))

@@ -34,6 +34,7 @@ SLICE_SECONDS = 0.5  # Between looks at the clock: short for a stop, long for th
 # Kept free for what is not counted by the row: HDF5 and MPI's buffers, and the arrays over frequencies.
 RESERVE_BYTES = 24 * 2**20
 FREQUENCY_BYTES = 1500
+UNRELEASED_BYTES = 4 * 2**20  # So little freed memory may count as held.
 SLICES = 8  # At least, within a limit on the time.
 SUPERSEDED = ".superseded"  # It takes the place of a checkpoint's suffix, and is no longer.
 
@@ -85,7 +86,7 @@ class Session:
 
     def spare(self) -> int:
         """The bytes that each rank may spend on a hierarchy, beyond what it holds now."""
-        release_memory()
+        release_memory(UNRELEASED_BYTES)
         reserve = RESERVE_BYTES + FREQUENCY_BYTES * len(self.job.spectrum.frequencies)
         return int(self.memory - max(self.world.allgather(resident())) - reserve)
 

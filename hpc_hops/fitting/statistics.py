@@ -76,7 +76,7 @@ def statistics_of(setup: Setup, minimum: Minimum) -> Statistics:
         np.sum((TRUE_OVER_CLAIMED * error * factor * curve) ** 2)
         for error, factor, curve in zip(minimum.errors, fitted, curves, strict=True)
     )
-    numerical = float(wrong) / max(known.sum(), 1)
+    numerical = float(wrong) / max(int(known.sum()), 1)
     variances = [*(excess + numerical), 1.0]
     covariance = (
         inverse @ sum(variance * block.T @ block for variance, block in zip(variances, blocks, strict=True)) @ inverse

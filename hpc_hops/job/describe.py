@@ -43,7 +43,7 @@ def describe(job: Job, everything: bool = False) -> Iterator[str]:
 
 
 def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _more(total: int, most: int | None, noun: str) -> Iterator[str]:

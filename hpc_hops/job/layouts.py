@@ -158,7 +158,7 @@ def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True
 def in_order(source: Source, matrix: Reals, order_of: Callable[[Source, Sequence[str], int], Indices]) -> Reals:
     """A matrix whose labels are the residues, in the order of the sites."""
     order = order_of(source, source.table.names or source.table.labels, len(matrix))
-    return matrix if (np.diff(order) > 0).all() else matrix[np.ix_(order, order)]
+    return matrix if (np.diff(order) > 0).all() else matrix[order[:, None], order]
 
 
 def check_sites(sites: int, place: str) -> None:

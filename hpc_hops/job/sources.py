@@ -106,7 +106,7 @@ class Source:
             return
         table, ends = self.table, [values[0], values[-1]] if values.ndim > 1 and values.shape[1] <= 4 else values.flat
         first, last = (", ".join(f"{number:.10g}" for number in np.atleast_1d(ends[end])) for end in (0, -1))
-        units = [f"{scale.factor:g} × " * (scale.factor != 1) + (scale.unit or "no unit") for scale in scales]
+        units = [f"{scale.factor:g} × " * bool(scale.factor != 1) + (scale.unit or "no unit") for scale in scales]
         lines = [
             f"{self.options.name}: {table.source}, {table.counted_in}s {table.lines.min()}-{table.lines.max()}",
             f"  {' × '.join(map(str, values.shape))} numbers{' in ' * bool(units)}{', '.join(units)}; first {first}; "

@@ -9,7 +9,7 @@ import numpy as np
 Shape: TypeAlias = tuple[int, ...]  # With Any, the stubs of NumPy 2.2 take every array for a vector.
 
 # Of double precision, which NumPy's stubs lose track of in arithmetic. The kernels check it as they are called.
-Reals: TypeAlias = np.ndarray[Shape, np.dtype[np.floating[Any]]]
+Reals: TypeAlias = np.ndarray[Shape, np.dtype[np.float64 | Any]]
 Complexes: TypeAlias = np.ndarray[Shape, np.dtype[np.complexfloating[Any, Any]]]
 Numbers: TypeAlias = np.ndarray[Shape, np.dtype[Any]]  # Real or complex: what comes out is of the kind that went in.
 Flags: TypeAlias = np.ndarray[Shape, np.dtype[np.bool_]]

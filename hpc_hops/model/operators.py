@@ -95,8 +95,8 @@ class Operators:
             weights[self.rows, self.numbers] = self.weights
             return np.asarray(weights @ weights.T * matrix)
         total = np.zeros_like(matrix)
-        for rows, columns, weights in self.batches(self._tables[0].shape[1] ** 2):
-            terms = weights[:, :, None] * weights[:, None] * matrix[columns[:, :, None], rows[:, None]]
+        for rows, columns, entries in self.batches(self._tables[0].shape[1] ** 2):
+            terms = entries[:, :, None] * entries[:, None] * matrix[columns[:, :, None], rows[:, None]]
             np.add.at(total, (rows[:, :, None], columns[:, None]), terms)
         return total
 

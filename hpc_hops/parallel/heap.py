@@ -1,4 +1,4 @@
-"""Give freed memory back to the system, when there is some to give."""
+"""Give freed memory back to the system."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from functools import cache
 
 from hpc_hops.model.memory import resident
 
-WORTHWHILE = 4 * 2**20  # Bytes.
 _FIELDS = "arena ordblks smblks hblks hblkhd usmblks fsmblks uordblks fordblks keepcost"
 
 
@@ -23,8 +22,8 @@ class _Heap:
             self._ask.restype = _Statistics
         self._slack_after = 0
 
-    def release(self) -> None:
-        if self._trim is not None and (self._ask is None or abs(self._slack() - self._slack_after) > WORTHWHILE):
+    def release(self, least: int) -> None:
+        if self._trim is not None and (self._ask is None or abs(self._slack() - self._slack_after) >= least):
             self._trim(0)
             self._slack_after = self._slack()
 
@@ -37,10 +36,11 @@ class _Heap:
 _heap = cache(_Heap)
 
 
-def release_memory() -> None:
+def release_memory(least: int = 0) -> None:
     """glibc keeps freed arrays of moderate size, which would count against the limit and add to the next peak.
 
-    It is asked only if much has been freed since the last time. Each request gives every free range back anew, and
-    UCX, under MPICH or Open MPI, keeps a note of each until its next large message. Small jobs never send one.
+    It is asked for them only if at `least` so many bytes have been freed since the last time. Frequent callers should
+    name some: each request gives every free range back anew, and UCX, under MPICH or Open MPI, keeps a note of each
+    until its next large message, which a small job never sends.
     """
-    _heap().release()
+    _heap().release(least)

@@ -31,7 +31,7 @@ def start(comm: Any = None) -> MPI.Intracomm:
 
 def start_mpi() -> MPI.Intracomm:
     """Start MPI alone, and return the world."""
-    shortcuts = {} if "mpi4py.MPI" in sys.modules else _open_mpi_shortcuts() | _mpich_courtesy()
+    shortcuts = {} if "mpi4py.MPI" in sys.modules else _one_node_shortcuts() | _mpich_courtesy()
     os.environ.update(shortcuts)
     try:
         from mpi4py import MPI
@@ -46,11 +46,12 @@ def start_mpi() -> MPI.Intracomm:
     return MPI.COMM_WORLD
 
 
-def _open_mpi_shortcuts() -> dict[str, str]:
-    """Settings that spare Open MPI work which a run on one node does not need. Other MPI libraries ignore them.
+def _one_node_shortcuts() -> dict[str, str]:
+    """Settings that spare MPI work which a run on one node does not need. Each library ignores those of the others.
 
-    It would search for network adapters although shared memory carries every message, and a lone process would start a
-    daemon that only MPI_Comm_spawn uses. Any choice of transport in the environment is respected.
+    Open MPI would search for network adapters although shared memory carries every message, and a lone process would
+    start a daemon that only MPI_Comm_spawn uses. UCX would keep a note of all memory that is freed, for the sake of
+    such adapters. Any choice of transport in the environment is respected.
     """
     launched = launch()
     alone = launched is None and not process_manager()
@@ -60,6 +61,8 @@ def _open_mpi_shortcuts() -> dict[str, str]:
     one_node = alone or (launched is not None and launched.local_size == launched.size)
     if one_node and not any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "btl", "mtl")):
         shortcuts.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self" if alone else "self,vader")
+    if one_node and not any(name.startswith("UCX_") for name in os.environ):
+        shortcuts["UCX_MEM_EVENTS"] = "no"
     return shortcuts
 
 

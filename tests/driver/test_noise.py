@@ -3,9 +3,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import FWHM
+from scipy.special import ndtr
 
 from hpc_hops.driver.noise import cheapest_ladder, filled, more_samples, noise_of
-from hpc_hops.driver.samples import REPLICAS, deviations_of, pilot_shifts, site_shifts
+from hpc_hops.driver.samples import REPLICAS, deviations_of, normal_samples, pilot_shifts, site_shifts
 from hpc_hops.model.job import Disorder
 
 
@@ -77,3 +78,11 @@ def test_samples_are_the_same_in_whatever_order_they_are_drawn():
     whole = site_shifts(deviations, 5, np.arange(400))
     for first, stop in [(200, 232), (232, 240), (8, 11), (11, 40), (390, 400), (0, 1), (0, 1)]:
         assert np.allclose(site_shifts(deviations, 5, np.arange(first, stop)), whole[first:stop], rtol=0, atol=1e-12)
+
+
+def test_a_seed_gives_the_same_samples_with_any_scipy():
+    """The first point of a scrambled sequence is its digital shift: the generator's first 30 bits for each site."""
+    bits = [
+        np.random.default_rng([4, replica]).integers(2, size=(3, 30), dtype=np.uint32) for replica in range(REPLICAS)
+    ]
+    assert np.allclose(ndtr(normal_samples(3, 4, np.arange(REPLICAS))), bits @ 2.0 ** np.arange(-30, 0), atol=1e-8)

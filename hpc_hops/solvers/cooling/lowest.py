@@ -188,7 +188,8 @@ def away_from(
         return reduced(np.einsum("rl,rl->l", left, right))
 
     solved, residuals, paces = np.zeros_like(vectors), outside(vectors), stepper.paces[:, None]
-    directions, before, error = np.zeros_like(vectors), np.ones(LANES), math.inf
+    before: Numbers = np.ones(LANES)
+    directions, error = np.zeros_like(vectors), math.inf
     for _ in range(MOST_STEPS):
         squares = dots(residuals.view(float), residuals.view(float))
         error = comm.bcast(float(np.max(shares * np.sqrt(squares[::2] + squares[1::2]))))

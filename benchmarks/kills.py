@@ -1,0 +1,92 @@
+"""Runs on three private nodes are killed at random moments, and resumed on other counts of ranks and nodes."""
+
+from __future__ import annotations
+
+import contextlib
+import random
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from models import JOBS, error, table
+
+import hpc_hops
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
+
+KILLS = 20
+SHAPES = [(1, 1), (1, 2), (2, 2), (2, 3), (3, 3), (2, 4), (3, 5), (1, 6)]  # Nodes and ranks.
+RING = ("bath.temperature=77", "spectrum.signals=['absorption', 'cd']", "spectrum.points=201")
+CASES = {
+    "an ensemble on levels": ("double-ring", *RING, "disorder.site_fwhm=400", "spectrum.tolerance=0.02"),
+    "a growing hierarchy": ("double-ring", "spectrum.tolerance=1e-3"),
+    "emission": ("emission", "bath.temperature=30"),
+}
+WAYS = ("all ranks", "one rank", "a node")
+
+
+def kill(cluster, way: str, job: str, nodes: int, chance: random.Random) -> None:
+    """With no warning. A node fails in silence, so its job is ended without waiting for Slurm to notice."""
+    node = f"node{chance.randint(1, nodes)}"
+    if way == "one rank":
+        subprocess.run([*cluster.hosts.on(node), "pkill", "-KILL", "--newest", "-f", "python.*hpc-hops"], check=False)
+    elif way == "a node":
+        cluster.hosts.crash(node)
+        cluster.hosts.boot(node)
+        cluster.daemon(node, "slurmd", "-D", "-c", "-b")
+    else:
+        cluster.call("scancel", "--signal=KILL", job, check=False)
+
+
+def main() -> None:
+    from private_hosts import obstacle
+    from private_slurm import ENDED, private_cluster, wait_until
+
+    if reason := obstacle():
+        print(f"Left out: {reason}.")
+        return
+    chance, lines = random.Random(17), []
+    with private_cluster(several=True) as cluster:
+        folder = cluster.folder
+
+        def launch(case: str, output: str, nodes: int, ranks: int) -> str:
+            name, *settings = CASES[case]
+            script = (JOBS.parent / "slurm" / "many-nodes.sh", JOBS / f"{name}.toml", "-o", output, "--resume")
+            size = (f"--nodelist=node[1-{nodes}]", f"--nodes={nodes}", f"--ntasks={ranks}", "--ntasks-per-node=6")
+            words = ("--checkpoint-seconds=0.3", *(f"--set={setting}" for setting in settings))
+            return cluster.sbatch(*size, "--mem-per-cpu=1G", "--no-requeue", *script, *words, cwd=folder)
+
+        def log(job: str) -> str:
+            with contextlib.suppress(FileNotFoundError):
+                return (folder / f"hops-{job}.out").read_text()
+            return ""
+
+        for number, case in enumerate(CASES):
+            cluster.finish(launch(case, "whole.h5", 1, 2))
+            whole, output = hpc_hops.load_result(folder / "whole.h5"), folder / f"killed{number}.h5"
+            wanted, ways, shapes, resumed = len(range(number, KILLS, len(CASES))), [], [], 0
+            while not output.exists():
+                shapes.append(chance.choice([each for each in SHAPES if not shapes or each[1] != shapes[-1][1]]))
+                expected = Path(f"{output}.checkpoint").exists()
+                job = launch(case, output.name, *shapes[-1])
+                if len(ways) < wanted:
+                    wait_until(lambda job=job: "sites with" in log(job), "the run to begin")
+                    time.sleep(chance.uniform(0.2, whole.timings["total"] / wanted * 1.2))
+                    if cluster.show(job)[0]["JobState"] not in ENDED and not output.exists():
+                        kill(cluster, way := WAYS[(len(ways) + number) % len(WAYS)], job, shapes[-1][0], chance)
+                        ways.append(way)
+                cluster.finish(job)
+                cluster.restore()
+                assert ("resuming from" in log(job)) == expected and "Traceback" not in log(job), log(job)
+                resumed += expected
+            result = hpc_hops.load_result(output)
+            apart = max(error(result.signals[name], values) for name, values in whole.signals.items())
+            ran = " ".join(f"{nodes}/{ranks}" for nodes, ranks in shapes)
+            claim = f"{max(result.error_estimates.values()):.1e}"
+            lines.append([case, len(ways), resumed, ran, result.status, claim, f"{apart:.1e}"])
+    table(["job", "kills", "resumed", "nodes/ranks in turn", "status", "estimate", "off an unbroken run by"], lines)
+
+
+if __name__ == "__main__":
+    main()

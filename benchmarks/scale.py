@@ -1,0 +1,202 @@
+"""An ensemble on up to 1,024 ranks. A MODEL: one rank is measured, and the program's own rules are played through."""
+
+from __future__ import annotations
+
+import heapq
+import math
+import sys
+import time
+from collections import deque
+from dataclasses import dataclass
+from unittest import mock
+
+from models import answer, table, worker
+from partition import LATENCY, NETWORK
+from proteins import MODELS
+
+# isort: split
+import numpy as np
+
+import hpc_hops
+from hpc_hops.driver.noise import MOST_SAMPLES, distances, filled, more_samples
+from hpc_hops.driver.samples import REPLICAS
+from hpc_hops.parallel.dealer import Dealer, Pile
+from hpc_hops.parallel.start import start
+
+TOLERANCE, ROUNDS = 1e-3, 5  # So many rounds are measured. All of them would take hours.
+RANKS, NODE = (32, 128, 512, 1024), 32
+SMALL_LEVEL = 1000  # Rows. What a level of up to so many takes is counted as serial, in each larger one too.
+CREW_EFFICIENCY = 0.5  # Of the rest. The model of `partition` gives 36 to 64 % on 32 to 128 ranks.
+MESSAGE_SECONDS = 3e-5  # For rank 0 to pickle and send a ticket, or to take a report.
+SCATTER = 0.1  # Of the time of a ticket.
+TICKET_BYTES = 120  # A ticket or a report, with MPI's header.
+
+
+def ring(tolerance: float) -> hpc_hops.Job:
+    """27 pigments at 77 K with strong disorder, like LH2."""
+    tables = MODELS["double ring of 27, 77 K, 2e-2"]()
+    return hpc_hops.make_job(**tables | {"spectrum": tables["spectrum"] | {"tolerance": tolerance}})
+
+
+class Enough(Exception):
+    pass
+
+
+def measure(job: hpc_hops.Job) -> None:
+    """The first rounds of the run, on one rank."""
+    comm = start()
+    from hpc_hops.driver import converge, disorder
+
+    import scipy.stats.qmc  # noqa: F401, isort: skip (imports count as start-up)
+
+    figures: dict = {"levels": [], "rounds": []}
+    climb, decide, began = converge._climb, disorder.Averaging._next_round, time.perf_counter()
+
+    def level(session, plan, selection, machine):
+        rows, before = len(selection.rows), time.perf_counter()
+        climb(session, plan, selection, machine)
+        figures["levels"].append((rows, time.perf_counter() - before, plan.deviations is not None))
+
+    def next_round(self):
+        before, dealer = time.perf_counter(), self._dealing._dealer
+        outcome = decide(self)
+        figures.setdefault("before", before - began - sum(dealer._seconds))
+        sizes = self._plan.readout.sizes(self.response().values)
+        noises = np.array([distances(means.real).mean(axis=0) / sizes for means in self._means("values")])
+        worst = int(np.argmax(np.linalg.norm(noises, axis=0)))
+        figures["rounds"].append((self._done.tolist(), noises[:, worst].tolist(), outcome[2]))
+        figures["bytes"] = [[value.nbytes for value in sums.arrays.values()] for sums in self._sums]
+        figures["paces"] = np.divide(dealer._seconds, dealer._timed).tolist()
+        figures["costs"], figures["decision"] = self._costs.tolist(), time.perf_counter() - before
+        if len(figures["rounds"]) == ROUNDS:
+            raise Enough
+        return outcome
+
+    with mock.patch.object(converge, "_climb", level), mock.patch.object(disorder.Averaging, "_next_round", next_round):
+        try:
+            hpc_hops.run(job, comm, max_memory="8G")
+        except Enough:
+            answer(figures)
+
+
+@dataclass(frozen=True)
+class Cost:
+    seconds: float = 0.0
+    messages: float = 0.0
+    bytes: float = 0.0
+
+    def __add__(self, other: Cost) -> Cost:
+        return Cost(self.seconds + other.seconds, self.messages + other.messages, self.bytes + other.bytes)
+
+
+def meeting(arrays: list[int], ranks: int) -> Cost:
+    """The sums over all ranks of arrays of these sizes, and the five small collectives around them. Each is a tree up
+    and down, or moves as much as one."""
+    calls, stages = sum(map(bool, arrays)) + 5, math.ceil(math.log2(ranks))
+    seconds = 2 * stages * calls * LATENCY + 2 * sum(arrays) / NETWORK * (ranks > 1) + 3e-6 * ranks
+    return Cost(seconds, 2 * (ranks - 1) * calls, 2 * (ranks - 1) * sum(arrays))
+
+
+def dealt_round(dealer: Dealer, groups: int, paces: list[float], done, wanted, random: np.random.Generator) -> Cost:
+    """The loop of `Dealing._deal`, with the real dealer and a clock on paper. The dealer's own time is real."""
+
+    def seconds_of(ticket) -> float:
+        return (ticket.stop - ticket.first) * paces[ticket.pile] * random.lognormal(0, SCATTER)
+
+    dealer.begin(done, wanted)
+    now, free, reports, messages = (groups - 1) * MESSAGE_SECONDS, [0.0] * groups, [], 2 * (groups - 1)
+    while True:
+        began, own = time.perf_counter(), deque()
+        tickets = dealer.deal()
+        now += time.perf_counter() - began
+        for group, ticket in tickets:
+            seconds = seconds_of(ticket)
+            if group:
+                now, messages = now + MESSAGE_SECONDS, messages + 2
+                free[group] = max(free[group], now + LATENCY) + seconds
+                heapq.heappush(reports, (free[group] + LATENCY, group, seconds))
+            else:
+                own.append(seconds)
+        if not dealer.is_busy:
+            return Cost(now + (groups - 1) * MESSAGE_SECONDS, messages, messages * TICKET_BYTES)
+        if own:
+            now += own[0]
+            dealer.take_back(0, own[0])
+        else:
+            now = max(now, reports[0][0])
+        while reports and reports[0][0] <= now:
+            dealer.take_back(*heapq.heappop(reports)[1:])
+            now += MESSAGE_SECONDS
+
+
+def noise_law(figures: dict) -> tuple[np.ndarray, float]:
+    """Each term's noise over what is allowed falls as a × samples^−p, with one p, from all rounds but the first."""
+    counts, noises, excesses = (np.array(each[1:], float) for each in zip(*figures["rounds"], strict=True))
+    scale = np.exp(np.mean(np.log(excesses / np.linalg.norm(noises, axis=1))))
+    x, y = (np.log(each) - np.log(each).mean(axis=0) for each in (counts, noises))
+    power = -np.sum(x * y) / np.sum(x * x)
+    return scale * np.exp(np.mean(np.log(noises * counts**power), axis=0)), float(power)
+
+
+def sampling(figures: dict, ranks: int, seed: int = 0) -> tuple[Cost, int]:
+    """All rounds, and how many they are."""
+    (amplitudes, power), costs, random = noise_law(figures), np.array(figures["costs"]), np.random.default_rng(seed)
+    grains, dealer = np.full(len(costs), REPLICAS), Dealer([Pile(cost, REPLICAS) for cost in costs], ranks)
+    done, wanted, total, rounds = 0 * grains, np.array(figures["rounds"][0][0]), Cost(), 0
+    while np.any(wanted > done):
+        wanted = filled(done, wanted, costs, grains, ranks, MOST_SAMPLES)
+        arrays = [size for term in np.flatnonzero(wanted > done) for size in figures["bytes"][term]]
+        total += dealt_round(dealer, ranks, figures["paces"], done, wanted, random) + meeting(arrays, ranks)
+        total += Cost(figures["decision"])
+        done, noises, rounds = wanted, amplitudes * wanted**-power, rounds + 1
+        if (excess := float(np.linalg.norm(noises))) > 1:
+            wanted = more_samples(done, noises, costs, excess)
+    return total, rounds
+
+
+def preparation(figures: dict, ranks: int) -> float:
+    """The fits of the baths and all else that is serial, and the levels on their crews."""
+    from hpc_hops.driver.crew import crew_size
+
+    levels, nodes = figures["levels"], [min(ranks, NODE)] * max(ranks // NODE, 1)
+    total = figures["before"] - sum(seconds for _, seconds, _ in levels)
+    for rows, seconds, route in levels:
+        serial = min(seconds, max(taken for size, taken, own in levels if own == route and size <= SMALL_LEVEL))
+        total += serial + (seconds - serial) / max(CREW_EFFICIENCY * crew_size(rows, nodes), 1)
+    return total
+
+
+def report(figures: dict) -> None:
+    start()
+    rows = [(rows, f"{seconds:.2f} s", "sampled" if own else "exponent") for rows, seconds, own in figures["levels"]]
+    print("Measured on one rank:\n")
+    table(["rows of a level", "time", "disorder"], rows)
+    rounds = [(", ".join(map(str, done)), f"{excess:.1f}") for done, _, excess in figures["rounds"]]
+    table(["samples of each term", "noise over what is allowed"], rounds)
+    passes = ", ".join(f"{REPLICAS * pace:.3g}" for pace in figures["paces"])
+    print(f"A pass takes {passes} s. The noise falls as samples^-{noise_law(figures)[1]:.2f}.\n\nModelled:\n")
+    lines, alone = [], sampling(figures, 1)[0].seconds
+    for ranks in (1, *RANKS):
+        (cost, count), before = sampling(figures, ranks), preparation(figures, ranks)
+        shares = alone / cost.seconds, (alone + preparation(figures, 1)) / (cost.seconds + before)
+        traffic = f"{cost.messages:,.0f}", f"{cost.bytes / 1e6:,.0f} MB"
+        lines.append(
+            [
+                f"{ranks:,}",
+                f"{before:.1f} s",
+                f"{cost.seconds:,.1f} s",
+                count,
+                *traffic,
+                *(f"{s / ranks:.0%}" for s in shares),
+            ]
+        )
+    table(
+        ["ranks", "preparation", "sampling", "rounds", "messages", "bytes", "efficiency: sampling", "whole run"], lines
+    )
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--worker"]:
+        measure(hpc_hops.load_job(sys.argv[2], {"spectrum.tolerance": TOLERANCE}) if sys.argv[2:] else ring(TOLERANCE))
+    else:
+        report(worker(__file__, 1, *sys.argv[1:]))
