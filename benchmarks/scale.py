@@ -19,7 +19,7 @@ import numpy as np
 
 import hpc_hops
 from hpc_hops.driver.noise import MOST_SAMPLES, distances, filled, more_samples
-from hpc_hops.driver.samples import REPLICAS
+from hpc_hops.driver.samples import PILOTS, REPLICAS
 from hpc_hops.parallel.dealer import Dealer, Pile
 from hpc_hops.parallel.start import start
 
@@ -45,17 +45,27 @@ class Enough(Exception):
 def measure(job: hpc_hops.Job) -> None:
     """The first rounds of the run, on one rank."""
     comm = start()
-    from hpc_hops.driver import converge, disorder
+    from hpc_hops.driver import converge, disorder, level, session
 
     import scipy.stats.qmc  # noqa: F401, isort: skip (imports count as start-up)
 
     figures: dict = {"levels": [], "rounds": []}
+    spent = [0.0, 0.0]  # In a level: on the survey and on the trials.
     climb, decide, began = converge._climb, disorder.Averaging._next_round, time.perf_counter()
 
-    def level(session, plan, selection, machine):
-        rows, before = len(selection.rows), time.perf_counter()
+    def timed_level(session, plan, selection, machine):
+        before, spent[:] = time.perf_counter(), [0.0, 0.0]
         climb(session, plan, selection, machine)
-        figures["levels"].append((rows, time.perf_counter() - before, plan.deviations is not None))
+        last, parts = selection.levels[-1], [time.perf_counter() - before - sum(spent), *spent]
+        figures["levels"].append((last.rows, last.nonzeros, plan.deviations is not None, [*parts, last.seconds]))
+
+    def timed(function, place):
+        def call(*given):
+            before, outcome = time.perf_counter(), function(*given)
+            spent[place] += time.perf_counter() - before
+            return outcome
+
+        return call
 
     def next_round(self):
         before, dealer = time.perf_counter(), self._dealing._dealer
@@ -72,7 +82,12 @@ def measure(job: hpc_hops.Job) -> None:
             raise Enough
         return outcome
 
-    with mock.patch.object(converge, "_climb", level), mock.patch.object(disorder.Averaging, "_next_round", next_round):
+    with (
+        mock.patch.object(converge, "_climb", timed_level),
+        mock.patch.object(session.Session, "drive", timed(session.Session.drive, 0)),
+        mock.patch.object(level, "try_level", timed(level.try_level, 1)),
+        mock.patch.object(disorder.Averaging, "_next_round", next_round),
+    ):
         try:
             hpc_hops.run(job, comm, max_memory="8G")
         except Enough:
@@ -155,20 +170,31 @@ def sampling(figures: dict, ranks: int, seed: int = 0) -> tuple[Cost, int]:
 
 
 def preparation(figures: dict, ranks: int) -> float:
-    """The fits of the baths and all else that is serial, and the levels on their crews."""
+    """The fits of the baths and all else that is serial, and the levels on their crews.
+
+    A level's parts are its assembly and growth, its survey, its trials, and the sweeps within its survey.
+    """
     from hpc_hops.driver.crew import crew_size
+    from hpc_hops.driver.pilots import MOST_NONZEROS
 
     levels, nodes = figures["levels"], [min(ranks, NODE)] * max(ranks // NODE, 1)
-    total = figures["before"] - sum(seconds for _, seconds, _ in levels)
-    for rows, seconds, route in levels:
-        serial = min(seconds, max(taken for size, taken, own in levels if own == route and size <= SMALL_LEVEL))
-        total += serial + (seconds - serial) / max(CREW_EFFICIENCY * crew_size(rows, nodes), 1)
+    total = figures["before"] - sum(sum(parts[:3]) for *_, parts in levels)
+    for rows, nonzeros, sampled, parts in levels:
+        crew = crew_size(rows, nodes)
+        small = np.max([own for size, _, route, own in levels if route == sampled and size <= SMALL_LEVEL], axis=0)
+        groups = min(crew, PILOTS) if sampled and nonzeros <= MOST_NONZEROS else 1
+        serial = np.minimum(parts, small)
+        times = serial + (parts - serial) / max(CREW_EFFICIENCY * crew / groups, 1)
+        total += times @ ([1, 1 / groups, 1 / 2, 1 / PILOTS] if groups > 1 else [1, 1, 1, 0])
     return total
 
 
 def report(figures: dict) -> None:
     start()
-    rows = [(rows, f"{seconds:.2f} s", "sampled" if own else "exponent") for rows, seconds, own in figures["levels"]]
+    rows = [
+        (f"{n:,}", f"{sum(parts[:3]):.2f} s", "sampled" if own else "exponent")
+        for n, _, own, parts in figures["levels"]
+    ]
     print("Measured on one rank:\n")
     table(["rows of a level", "time", "disorder"], rows)
     rounds = [(", ".join(map(str, done)), f"{excess:.1f}") for done, _, excess in figures["rounds"]]

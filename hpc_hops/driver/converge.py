@@ -12,7 +12,7 @@ from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.route import sampling_is_faster
 from hpc_hops.driver.selection import Selection, restore_selection, save_selection
 from hpc_hops.driver.session import Session
-from hpc_hops.driver.sizes import Machine, most_rows
+from hpc_hops.driver.sizes import TYPICAL_ROW, Machine, bytes_needed, most_rows
 from hpc_hops.driver.window import edge_sizes
 from hpc_hops.hierarchy.build import fixed_rows
 from hpc_hops.hierarchy.rules import enlarged, smallest
@@ -43,8 +43,9 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
 
 def _climb(session: Session, plan: Plan, selection: Selection, machine: Machine) -> None:
     """Solve the level in hand, and put the next in its place unless it is the last."""
+    each = bytes_needed(plan, TYPICAL_ROW, machine.index_bytes, True, selection.vectors)
     with destroying(split(session.world, 1)) as groups:
-        findings = solve_level(session, plan, groups, selection)
+        findings = solve_level(session, plan, groups, selection, machine.spare / each)
     room, limit = _room(session, plan, selection, findings, machine)
     selection.ending = _ending(session, plan, selection, findings, room, limit)
     if not selection.ending:

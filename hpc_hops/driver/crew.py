@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.driver.samples import PILOTS
 from hpc_hops.driver.selection import Selection, Stage
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import HopsError
@@ -21,7 +22,7 @@ from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.nodes import ranks_by_node
 
-FEWEST = 4  # So many ranks lose too little time to be worth leaving out.
+FEWEST = PILOTS  # So many ranks lose little on the smallest level, and each can take a pilot.
 # The rows that a rank must have for its part of a step to outlast the step's messages: within a node, and beyond.
 ROWS_WITHIN, ROWS_BEYOND = 500, 4000
 

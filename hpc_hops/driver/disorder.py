@@ -166,10 +166,7 @@ class Averaging:
         assert plan.deviations is not None and plan.job.disorder is not None
         sums = self._fresh[term] = self._fresh.get(term) or self._empty(term)
         arguments = site_shifts(plan.deviations, plan.job.disorder.seed, numbers), numbers % REPLICAS, REPLICAS
-        upper = self._samplers[term].sums(*arguments, self._sizes)
-        for name, value in sums.arrays.items():
-            value += upper.arrays[name]
-        sums.warnings = sums.warnings or upper.warnings
+        sums.add(self._samplers[term].sums(*arguments, self._sizes))
         if term:
             lower = self._samplers[term - 1].sums(*arguments, self._sizes)
             sums.values -= lower.values

@@ -14,17 +14,18 @@ from hpc_hops.driver.disorder import Averaging, Effort, first_effort, with_commo
 from hpc_hops.driver.estimate import Level, Trial, truncation_error
 from hpc_hops.driver.noise import cheapest_ladder
 from hpc_hops.driver.plan import Plan
-from hpc_hops.driver.samplers import ByExcitons, InLanes, OneByOne, Sampler
-from hpc_hops.driver.samples import TRIALS, site_shifts
+from hpc_hops.driver.samplers import ByExcitons, InLanes, OneByOne, Sampler, Sums
+from hpc_hops.driver.samples import REPLICAS, TRIALS, site_shifts
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.model.arrays import Reals
 from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.groups import Groups, split
+from hpc_hops.parallel.groups import Groups, in_each_group, split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.solvers.interface import Problem, Response
 
 EXCITONS = -1  # The number of the level below all hierarchies.
+Tried = tuple[Response, Trial]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +49,23 @@ def trial_shifts(plan: Plan) -> Reals:
     return site_shifts(plan.deviations, plan.job.disorder.seed, np.arange(TRIALS))
 
 
-def try_level(plan: Plan, problem: Problem, sizes: Reals) -> tuple[Response, Trial]:
-    """The mean over the trial samples on this hierarchy, and each one's signals."""
-    with destroying(InLanes(plan, problem)) as lanes:
-        sums = lanes.sums(trial_shifts(plan), np.arange(TRIALS), TRIALS, sizes)
-        cost = lanes.cost(sums.counts[1]) / TRIALS
+def try_level(plan: Plan, problem: Problem, sizes: Reals, groups: Groups) -> Tried:
+    """The mean over the trial samples on this hierarchy, and each one's signals. The `groups` share the passes, and
+    the problem is that of one group alone."""
+    passes = np.arange(TRIALS).reshape(-1, REPLICAS)
+    mine = passes[groups.index :: groups.count].ravel()
+
+    def work() -> tuple[Sums, float] | None:
+        if not len(mine):
+            return None
+        with destroying(InLanes(plan, problem)) as lanes:
+            sums = lanes.sums(trial_shifts(plan)[mine], mine, TRIALS, sizes)
+            return replace(sums, edges=sums.edges[:0]), lanes.cost(sums.counts[1]) / TRIALS
+
+    (sums, cost), *others = filter(None, in_each_group(groups, work))
+    for more, its_cost in others:
+        sums.add(more)
+        cost += its_cost
     values = sums.values.mean(axis=0)
     errors = sums.relative_errors(TRIALS * plan.readout.sizes(values))
     response = Response(values, errors, counts={"products": sums.counts[1] / TRIALS})

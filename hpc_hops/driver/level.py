@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from hpc_hops.driver.budget import PARTITION, SOLVER, TRANSFORM, WINDOW
 from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, truncation_error
 from hpc_hops.driver.growth import GROWTH
-from hpc_hops.driver.ladder import trial_shifts, try_level
+from hpc_hops.driver.ladder import Tried, trial_shifts, try_level
+from hpc_hops.driver.pilots import Pilots, suits_groups
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samples import PILOTS, pilot_shifts
 from hpc_hops.driver.selection import Selection
@@ -57,8 +59,8 @@ class Findings:
     stalled: bool
 
 
-def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selection) -> Findings:
-    """Solve the hierarchy in hand, and add it to the selection's levels."""
+def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selection, room: float) -> Findings:
+    """Solve the hierarchy in hand, and add it to the selection's levels. One rank has `room` for so many rows."""
     settings, levels = sweep_settings(plan), selection.levels
     with session.timing("assembly"):
         selection.rows = spread(groups.comm, plan.model, selection.rows)
@@ -70,13 +72,16 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
         problem = replace(problem, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
         trace_error = max(plan.budget.share(PARTITION), _roughness(plan, levels, matrix.rows))
         problem = replace(problem, thermal=plan.thermal, vectors=selection.vectors, trace_error=trace_error)
-        survey, frontier = _survey(session, plan, selection, problem)
-        response, trial = survey.response, None
-        selection.vectors = int(response.counts.get("cooled_vectors", 0))
-        if plan.deviations is not None:
-            with session.timing("levels"):
-                response, trial = try_level(
-                    plan, replace(problem, vectors=selection.vectors), plan.readout.sizes(response.values)
+        survey: Survey | Pilots
+        if plan.deviations is None:
+            survey, frontier = _survey(session, plan, selection, problem)
+            response, trial = survey.response, None
+            selection.vectors = int(response.counts.get("cooled_vectors", 0))
+        else:
+            survey, (response, trial) = _sample(session, plan, selection, problem, room)
+            with session.timing("selection"):
+                frontier = find_frontier(
+                    plan.model, settings, operator, survey.weights, selection.threshold / LISTED_HOPS
                 )
     steps = response.counts["products"]
     stalled = session.world.bcast(steps > problem.patience and response.errors[SOLVER.name].max() > accuracy)
@@ -99,8 +104,6 @@ def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem
     operator, levels, sketched = problem.operator, selection.levels, []
     scoring, floor = (plan.model, sweep_settings(plan), operator), selection.threshold / LISTED_HOPS
     sketch = sketch_of(operator, selection.steps) if _may_be_last(plan, selection, problem) else None
-    if plan.deviations is not None:  # Pilots only weigh the rows, which needs few digits.
-        problem = replace(problem, tolerance=max(problem.tolerance, ROUGHEST))
 
     def suffice(response: Response, weights: Weights) -> bool:
         assert sketch is not None
@@ -112,22 +115,47 @@ def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem
             sketched.append(frontier)
         return bool(sketched)
 
-    pilots = _pilots(session, plan, len(levels))
-    if plan.thermal is None:
-        survey = Survey(problem, pilots, plan.model.scale, sketch, suffice)
-    else:
-        from hpc_hops.driver.cooled_survey import CooledSurvey
-
-        survey = CooledSurvey(problem, pilots, plan.model.scale)
+    shifts = np.zeros((1, plan.model.sites))
+    survey = Survey(problem, shifts, plan.model.scale, sketch, suffice) if sketch else _survey_of(plan, problem, shifts)
     with destroying(survey), session.timing("levels"):
         session.drive(survey, f"level {len(levels) + 1}, {operator.rows:,} rows")
     with session.timing("selection"):
         return survey, sketched[0] if sketched else find_frontier(*scoring, survey.weights, floor)
 
 
+def _sample(
+    session: Session, plan: Plan, selection: Selection, problem: Problem, room: float
+) -> tuple[Survey | Pilots, Tried]:
+    """Weigh the rows on the pilots, and try the level on the first samples."""
+    shifts = _pilots(session, plan, len(selection.levels))
+    label = f"level {len(selection.levels) + 1}, {problem.operator.rows:,} rows"
+    with session.timing("levels"):
+        if suits_groups(session, problem, room) and len(shifts) == PILOTS:
+            session.drive(
+                pilots := Pilots(plan, problem, sweep_settings(plan), shifts, partial(_survey_of, plan)), label
+            )
+            selection.vectors = pilots.vectors
+            return pilots, pilots.tried
+        with destroying(_survey_of(plan, problem, shifts)) as survey:
+            session.drive(survey, label)
+        selection.vectors = int(survey.response.counts.get("cooled_vectors", 0))
+        sizes = plan.readout.sizes(survey.response.values)
+        return survey, try_level(plan, replace(problem, vectors=selection.vectors), sizes, problem.groups)
+
+
+def _survey_of(plan: Plan, problem: Problem, shifts: Reals) -> Survey:
+    if plan.deviations is not None:  # Pilots only weigh the rows, which needs few digits.
+        problem = replace(problem, tolerance=max(problem.tolerance, ROUGHEST))
+    if plan.thermal is None:
+        return Survey(problem, shifts, plan.model.scale)
+    from hpc_hops.driver.cooled_survey import CooledSurvey
+
+    return CooledSurvey(problem, shifts, plan.model.scale)
+
+
 def _may_be_last(plan: Plan, selection: Selection, problem: Problem) -> bool:
     in_full = problem.tolerance <= plan.budget.share(SOLVER)
-    return in_full and plan.deviations is None and plan.thermal is None and len(selection.levels) >= FEWEST_LEVELS
+    return in_full and plan.thermal is None and len(selection.levels) >= FEWEST_LEVELS
 
 
 def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
@@ -152,8 +180,7 @@ def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
 def _pilots(session: Session, plan: Plan, level: int) -> Reals:
     """The shifts of the site energies on which a level's rows are weighed."""
     disorder, saved = plan.job.disorder, session.saved
-    if plan.deviations is None or disorder is None:
-        return np.zeros((1, plan.model.sites))
+    assert plan.deviations is not None and disorder is not None
     if saved is not None and "levels/fresh_pilots" not in saved:  # The first release took the first samples.
         return trial_shifts(plan)[: min(disorder.samples or PILOTS, PILOTS)]
     return pilot_shifts(plan.deviations, disorder.seed, level)

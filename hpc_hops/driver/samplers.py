@@ -72,6 +72,11 @@ class Sums:
             np.zeros((2 * plan.readout.emits, shape[0])),
         )
 
+    def add(self, other: Sums) -> None:
+        for name, value in self.arrays.items():
+            value += other.arrays[name]
+        self.warnings = self.warnings or other.warnings
+
     def relative_errors(self, sizes: Reals) -> dict[str, Reals]:
         """By their sources. `sizes` are those of the summed signals."""
         return dict(zip(("solver", "transform", *ERRORS), np.vstack([self.errors, self.cooling]) / sizes, strict=False))

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hpc_hops.model.arrays import Indices, Reals
+from hpc_hops.model.arrays import Indices, Keys, Reals
 from hpc_hops.model.job import Disorder
 from hpc_hops.model.roots import common_variance, symmetric_root
 from hpc_hops.model.units import FWHM_PER_SIGMA
@@ -19,7 +18,7 @@ from hpc_hops.model.units import FWHM_PER_SIGMA
 REPLICAS = 8
 PILOTS = 8  # The samples on which the rows of a level are weighed.
 TRIALS = 2 * REPLICAS  # The first samples, on which the levels are compared.
-HALF_CELL = 2.0**-31  # Of the 30-bit Sobol points. It keeps them from 0, whose quantile is infinite.
+CELL = 2.0**-30  # Of the Sobol points. Half of it keeps them from 0, whose quantile is infinite.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,16 +76,8 @@ def normal_samples(sites: int, seed: int, numbers: Indices) -> Reals:
     points = np.empty((len(numbers), sites))
     for replica in np.unique(numbers % REPLICAS):
         mine = numbers % REPLICAS == replica
-        places = numbers[mine] // REPLICAS
-        sequence = _sequence(sites, seed, int(replica))
-        if sequence.num_generated > places.min():  # Skipping takes time in proportion, so it goes on where it can.
-            sequence.reset()
-        if skipped := int(places.min()) - sequence.num_generated:
-            sequence.fast_forward(skipped)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # That this slice of a round is no power of two.
-            points[mine] = sequence.random(int(np.ptp(places)) + 1)[places - places.min()]
-    return np.asarray(ndtri(points + HALF_CELL))
+        points[mine] = _sequence(sites, seed, int(replica)).at(numbers[mine] // REPLICAS)
+    return np.asarray(ndtri(points + CELL / 2))
 
 
 def pilot_shifts(deviations: Deviations, seed: int, level: int) -> Reals:
@@ -106,9 +97,28 @@ class _Childless(np.random.SeedSequence):
         return [self] * n_children
 
 
-@functools.lru_cache(maxsize=REPLICAS)
-def _sequence(sites: int, seed: int, replica: int) -> Any:
-    """Scrambling costs far more than drawing."""
-    from scipy.stats.qmc import Sobol
+class _Sequence:
+    """SciPy's scrambled Sobol points, at any places. SciPy itself would go through all points before them, in every
+    group and for every ticket. A point is the first one, XOR a direction for each bit of its place's Gray code."""
 
-    return Sobol(sites, seed=np.random.default_rng(_Childless([seed, replica])))
+    def __init__(self, sites: int, seed: int, replica: int) -> None:
+        from scipy.stats.qmc import Sobol
+
+        self._engine = Sobol(sites, seed=np.random.default_rng(_Childless([seed, replica])))
+        self._first, self._directions = self._draw(0), [np.zeros(sites, np.uint32)]
+
+    def at(self, places: Indices) -> Reals:
+        codes, points = places ^ places >> 1, np.tile(self._first, (len(places), 1))
+        for bit in range(int(places.max()).bit_length()):
+            if bit + 1 == len(self._directions):
+                self._directions.append(self._draw(2**bit) ^ self._first ^ self._directions[-1])
+            points[codes >> bit & 1 == 1] ^= self._directions[bit + 1]
+        return np.asarray(points * CELL)
+
+    def _draw(self, place: int) -> Keys:
+        if skipped := place - self._engine.num_generated:
+            self._engine.fast_forward(skipped)
+        return np.asarray(self._engine.random(1)[0] / CELL, np.uint32)
+
+
+_sequence = functools.lru_cache(maxsize=REPLICAS)(_Sequence)  # Scrambling costs far more than drawing.

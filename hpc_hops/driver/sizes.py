@@ -42,6 +42,7 @@ VALUE_BYTES = 16  # A complex number.
 # A selected row typically has this many links and entries, and is never counted with fewer than the second pair.
 LINKS_PER_ROW, ENTRIES_PER_ROW = 3, 10
 FEWEST_LINKS, FEWEST_ENTRIES = 2, 4
+TYPICAL_ROW = Size(1, 1, LINKS_PER_ROW, ENTRIES_PER_ROW)
 DENSER = 1.3  # The rows of the next level have up to this many times the entries of those before.
 SPLIT_COST, MOST_SPLIT_COST = 0.12, 1.8  # On a rank's share of a copy: for each doubling of the ranks, and at most.
 UNEVEN = 1.2  # A rank may have this many times the mean share of a matrix.
@@ -258,9 +259,8 @@ def describe_size(job: Job, baths: Baths) -> list[str]:
         if size.rows * _numbers_per_row(plan) > Machine((1,), 0).largest_index:
             lines.append("this needs a PETSc with 64-bit indices")
     else:
-        typical = Size(1, 1, LINKS_PER_ROW, ENTRIES_PER_ROW)
         lines.append("the rows are chosen during the run, to meet the tolerance")
-        lines.append(f"about {amount(1e6 * bytes_needed(plan, typical, selecting=True))} for each million rows")
+        lines.append(f"about {amount(1e6 * bytes_needed(plan, TYPICAL_ROW, selecting=True))} for each million rows")
     return lines
 
 

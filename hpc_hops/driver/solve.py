@@ -27,7 +27,7 @@ from hpc_hops.driver.sizes import (
     refuse_oversize,
     refuse_unpreparable,
 )
-from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
+from hpc_hops.hierarchy.build import build_matrix, copy_for_group, fixed_rows
 from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rows import Rows
@@ -36,7 +36,6 @@ from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.heap import release_memory
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.nodes import nodes_of
 from hpc_hops.solvers.interface import Aim, Problem, Response
 from hpc_hops.solvers.methods import make_solver
@@ -179,19 +178,4 @@ def _matrix(plan: Plan, selection: Selection | None, groups: Groups) -> Matrix:
 
 
 def matrix_on(plan: Plan, rows: Rows, groups: Groups) -> Matrix:
-    return build_matrix(groups.comm, plan.model, _copy_for_group(plan, rows, groups), plan.job.hierarchy)
-
-
-def _copy_for_group(plan: Plan, rows: Rows, groups: Groups) -> Rows:
-    """The rows are spread over the first group of each size, whose ranks pass theirs on to their like in the others."""
-    world, mine, sizes = groups.world, rows, np.bincount(groups.of_ranks)
-    for index in np.unique(sizes, return_index=True)[1]:
-        copy = spread(world, plan.model, rows, np.flatnonzero(groups.of_ranks == index))
-        if index == groups.index:
-            mine = copy
-    if groups.count == 1:
-        return mine
-    alike = world.Split(groups.comm.size * (groups.comm.size - 1) // 2 + groups.comm.rank, groups.index)
-    mine = broadcast(alike, mine)
-    alike.Free()
-    return mine
+    return build_matrix(groups.comm, plan.model, copy_for_group(plan.model, rows, groups), plan.job.hierarchy)

@@ -69,6 +69,12 @@ class Survey:
         self._finish(sweep.response(), self._weighing.weights())
         return self._index / len(self._shifts)
 
+    def follow(self, first: Survey, seconds: float) -> None:
+        """Take the bins and sizes from the first sweep of another, which goes only as far as that."""
+        while not first._first and first.advance(seconds) < 1:
+            pass
+        self._first = first._first
+
     def save(self) -> Arrays:
         operator = self._problem.operator
         state: dict = {"index": np.array([self._index]), **self._sums}

@@ -19,6 +19,8 @@ from hpc_hops.hierarchy.rules import Size, count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
 from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.job import Hierarchy
+from hpc_hops.parallel.groups import Groups
+from hpc_hops.parallel.messages import broadcast
 
 # What a row's vector entries and ladder links cost in a sweep, counted in matrix entries.
 ROW_COST = 12
@@ -70,3 +72,18 @@ def size_of(comm: MPI.Intracomm, matrix: Matrix, model: Model | None = None) -> 
     hops = 0 if model is None else int(count_hops(model, matrix.members).sum())
     states, links, hops = comm.allreduce(np.array([states, links, hops])).tolist()
     return Size(states, matrix.rows, links, matrix.nonzeros if model is None else hops + links)
+
+
+def copy_for_group(model: Model, rows: Rows, groups: Groups) -> Rows:
+    """The rows are spread over the first group of each size, whose ranks pass theirs on to their like in the others."""
+    world, mine, sizes = groups.world, rows, np.bincount(groups.of_ranks)
+    for index in np.unique(sizes, return_index=True)[1]:
+        copy = spread(world, model, rows, np.flatnonzero(groups.of_ranks == index))
+        if index == groups.index:
+            mine = copy
+    if groups.count == 1:
+        return mine
+    alike = world.Split(groups.comm.size * (groups.comm.size - 1) // 2 + groups.comm.rank, groups.index)
+    mine = broadcast(alike, mine)
+    alike.Free()
+    return mine

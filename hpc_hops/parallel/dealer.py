@@ -12,6 +12,9 @@ TICKET_SECONDS = 0.5  # Short for a stop, and long for the cost of asking.
 SHORTEST_SECONDS = 0.02  # Tickets shorten towards the end, down to this, so that all groups finish together.
 # The first group deals only between its own tickets. So each other group has one in reserve, and its own are shorter.
 IN_HAND, OWN_SHARE = 2, 0.5
+ONLY_DEALS = 64  # From so many groups on, the first does no work of its own, and the others need no reserve.
+GROUP_SECONDS = 5e-5  # What dealing a ticket takes. The shortest lasts as long as one for each group.
+TAPER = 2  # A ticket, with those in reserve, has at most the group's share of what is left over this.
 LEAST_SECONDS = 1e-9  # A clock may show none for a short ticket.
 
 
@@ -45,6 +48,8 @@ class Dealer:
         self._order = sorted(range(len(piles)), key=lambda pile: -piles[pile].cost * piles[pile].grain)
         self._hands: list[deque[Ticket]] = [deque() for _ in range(groups)]
         self._hungry: set[int] = set()
+        self._only_deals = groups >= ONLY_DEALS
+        self._in_hand = 1 if self._only_deals else IN_HAND
         self._seconds, self._timed = [0.0] * len(piles), [0] * len(piles)
         self.finished = [0] * len(piles)
 
@@ -52,7 +57,7 @@ class Dealer:
         """No ticket may be out."""
         self.dealt, self._wanted = list(map(int, done)), list(map(int, wanted))
         self.finished = self.dealt.copy()
-        self._hungry = set(range(len(self._hands)))
+        self._hungry = set(range(self._only_deals, len(self._hands)))
 
     @property
     def is_busy(self) -> bool:
@@ -62,7 +67,7 @@ class Dealer:
     @property
     def backlog(self) -> float:
         """The seconds that a group may need for the tickets in its hand."""
-        return IN_HAND * max(TICKET_SECONDS, *(self._pace(n) * pile.grain for n, pile in enumerate(self.piles)))
+        return self._in_hand * max(TICKET_SECONDS, *(self._pace(n) * pile.grain for n, pile in enumerate(self.piles)))
 
     def deal(self, most_seconds: float = TICKET_SECONDS) -> list[tuple[int, Ticket]]:
         """New tickets and their groups. The group that will be free first is served first."""
@@ -73,7 +78,7 @@ class Dealer:
             group = heapq.heappop(queue)[1]
             tickets.append((group, ticket))
             self._hands[group].append(ticket)
-            if len(self._hands[group]) < (IN_HAND if group else 1):
+            if len(self._hands[group]) < (self._in_hand if group else 1):
                 heapq.heappush(queue, (self._load(group), group))
             else:
                 self._hungry.remove(group)
@@ -94,8 +99,10 @@ class Dealer:
         pile, size = open_piles[0 if group else -1], 0.0
         if any(self._timed):
             left = sum((self._wanted[each] - self.dealt[each]) * self._pace(each) for each in open_piles)
-            seconds = min(max(left / (2 * IN_HAND * len(self._hands)), SHORTEST_SECONDS), most_seconds)
-            size = seconds * (1 if group or len(self._hands) == 1 else OWN_SHARE) / self._pace(pile)
+            groups = len(self._hands)
+            seconds = max(left / (TAPER * self._in_hand * groups), SHORTEST_SECONDS, GROUP_SECONDS * groups)
+            seconds = min(seconds, most_seconds)
+            size = seconds * (1 if group or groups == 1 else OWN_SHARE) / self._pace(pile)
         first, grain = self.dealt[pile], self.piles[pile].grain
         size = grain * max(int(min(size, self.piles[pile].most) / grain), 1)
         self.dealt[pile] = min(first + size, self._wanted[pile])

@@ -7,7 +7,7 @@ from cold_aggregates import brute_force, cold_tables
 from mpi4py import MPI
 
 import hpc_hops
-from hpc_hops.driver import level, samplers, sketch
+from hpc_hops.driver import level, pilots, samplers, sketch
 from hpc_hops.solvers.sweep import lanes, solver
 from hpc_hops.solvers.sweep.progress import is_idle
 
@@ -113,3 +113,23 @@ def test_a_sample_of_the_states_gives_the_last_levels_missing_score(comm, monkey
     assert np.array_equal(sketched.absorption, weighed.absorption)
     ratio = sketched.history["missing"][-1] / weighed.history["missing"][-1]
     assert ratio != 1 and 0.9 < ratio < 1.35
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("signals", [["absorption", "ld"], ["fluorescence"]])
+def test_pilots_side_by_side_choose_the_rows_that_they_do_in_turn(comm, monkeypatch, signals):
+    job = hpc_hops.make_job(
+        aggregate=TRIMER,
+        bath=WARM,
+        spectrum=SPECTRUM | {"tolerance": 5e-2, "signals": signals},
+        disorder={"site_fwhm": 100, "samples": 8},
+    )
+    calls, advance = [], pilots.Pilots.advance
+    monkeypatch.setattr(pilots.Pilots, "advance", lambda *given: calls.append(1) or advance(*given))
+    together = hpc_hops.run(job, comm)
+    monkeypatch.setattr(pilots, "MOST_NONZEROS", 0)
+    in_turn = hpc_hops.run(job, comm)
+    first, second = ((each.emission or each).history for each in (together, in_turn))
+    assert bool(calls) == (comm.size > 1) and first["rows"][:3] == pytest.approx(second["rows"][:3], rel=0.02)
+    assert first["missing"][:3] == pytest.approx(second["missing"][:3], rel=0.02)
+    assert first[f"change_{signals[0]}"][1] == pytest.approx(second[f"change_{signals[0]}"][1], rel=0.02)

@@ -6,7 +6,7 @@ from oracles import FWHM
 from scipy.special import ndtr
 
 from hpc_hops.driver.noise import cheapest_ladder, filled, more_samples, noise_of
-from hpc_hops.driver.samples import REPLICAS, deviations_of, normal_samples, pilot_shifts, site_shifts
+from hpc_hops.driver.samples import REPLICAS, _Childless, deviations_of, normal_samples, pilot_shifts, site_shifts
 from hpc_hops.model.job import Disorder
 
 
@@ -71,6 +71,13 @@ def test_idle_groups_get_further_samples_that_do_not_lengthen_the_round(terms, g
     assert np.all(counts >= wanted) and not np.any(counts % REPLICAS) and np.all(counts[more == 0] == done[more == 0])
     assert (counts - done) @ costs <= max(room, planned)
     assert (counts - done) @ costs >= 0.6 * room if groups > 16 else np.array_equal(counts, wanted)
+
+
+def test_samples_are_scipys_own_points():
+    from scipy.stats.qmc import Sobol
+
+    points = Sobol(5, seed=np.random.default_rng(_Childless([9, 3]))).random(4096)
+    assert np.allclose(ndtr(normal_samples(5, 9, 3 + REPLICAS * np.arange(4096))), points, rtol=0, atol=1e-9)
 
 
 def test_samples_are_the_same_in_whatever_order_they_are_drawn():

@@ -78,6 +78,6 @@ def test_a_growth_that_ends_at_the_largest_index_says_so(comm, monkeypatch, trun
     assert "64-bit indices" in result.warnings[-1] and "--max-memory" not in result.warnings[-1]
 
 
-@pytest.mark.parametrize(("rows", "ranks"), [(27, 4), (10**4, 20), (10**5, 32), (10**6, 250), (10**8, 1024)])
+@pytest.mark.parametrize(("rows", "ranks"), [(27, 8), (10**4, 20), (10**5, 32), (10**6, 250), (10**8, 1024)])
 def test_a_level_leaves_its_node_only_when_it_is_large(rows, ranks):
     assert crew_size(rows, [32] * 32) == ranks and crew_size(rows, [2, 1]) == 3

@@ -1,0 +1,105 @@
+"""The pilots and trials of a small level of sampled disorder, side by side on groups of ranks. Collective.
+
+On one small matrix, ranks would mostly wait for each other, and all would repeat what a sweep does for each frequency.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from hpc_hops.driver.ladder import Tried, try_level
+from hpc_hops.driver.plan import Plan
+from hpc_hops.driver.samples import PILOTS
+from hpc_hops.driver.session import Session
+from hpc_hops.driver.survey import Survey
+from hpc_hops.hierarchy.build import build_matrix, copy_for_group
+from hpc_hops.hierarchy.operator import make_operator
+from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.model.arrays import Reals
+from hpc_hops.model.job import Hierarchy
+from hpc_hops.parallel.groups import in_each_group, split
+from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.solvers.interface import Problem
+
+# A larger level gains from all ranks, and takes long enough to need checkpoints on the way. The second is a share of
+# the rows that would fit on one rank.
+MOST_NONZEROS, MOST_ROOM = 400_000, 0.1
+UNHURRIED = 60.0  # Seconds of a slice, where nothing looks at the clock in between.
+
+
+def suits_groups(session: Session, problem: Problem, room: float) -> bool:
+    """A survey that a checkpoint has begun goes on as it was."""
+    operator, begun = problem.operator, session.saved is not None and "started" in session.saved
+    is_small = operator.nonzeros <= MOST_NONZEROS and operator.rows <= MOST_ROOM * room
+    return session.world.size > 1 and is_small and not begun
+
+
+class Pilots:
+    """A task of one step. Then it has the `weights` of this rank's rows, the `seconds` of the sweeps, the cooled
+    `vectors`, and what has been `tried`. `survey_of` makes the survey of a problem for some lines of the `shifts`."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        problem: Problem,
+        settings: Hierarchy,
+        shifts: Reals,
+        survey_of: Callable[[Problem, Reals], Survey],
+    ) -> None:
+        self._plan, self._problem, self._settings, self._shifts = plan, problem, settings, shifts
+        self._survey_of = survey_of
+        self.weights: Weights
+        self.tried: Tried
+        self.seconds, self.vectors = 0.0, 0
+
+    def advance(self, seconds: float) -> float:
+        plan, whole = self._plan, self._problem.operator
+        world = whole.comm
+        with ExitStack() as stack:
+            groups = stack.enter_context(destroying(split(world, min(world.size, PILOTS))))
+            rows = copy_for_group(plan.model, whole.members, groups)
+            operator = make_operator(groups.comm, build_matrix(groups.comm, plan.model, rows, self._settings))
+            stack.enter_context(destroying(operator))
+            alone = stack.enter_context(destroying(split(groups.comm, 1)))
+            problem, mine = (
+                replace(self._problem, operator=operator, groups=alone),
+                self._shifts[groups.index :: groups.count],
+            )
+            survey, share = (
+                stack.enter_context(destroying(self._survey_of(problem, mine))),
+                len(mine) / len(self._shifts),
+            )
+
+            def weigh() -> tuple[Reals, float, int]:
+                if groups.index:
+                    with destroying(self._survey_of(problem, self._shifts[:1])) as first:
+                        survey.follow(first, UNHURRIED)
+                while survey.advance(UNHURRIED) < 1:
+                    pass
+                return (
+                    share * survey.response.values,
+                    survey.seconds,
+                    int(survey.response.counts.get("cooled_vectors", 0)),
+                )
+
+            values, times, vectors = zip(*in_each_group(groups, weigh), strict=True)
+            sums = np.zeros((whole.rows, BINS), np.float32)
+            sums[operator.first_row :][: operator.local_rows] = share * survey.weights.values
+            world.Allreduce(MPI.IN_PLACE, sums)
+            self.weights = replace(survey.weights, values=sums[whole.first_row :][: whole.local_rows].copy())
+            self.seconds, self.vectors = max(times), max(vectors)
+            sizes = plan.readout.sizes(np.sum(values, axis=0))
+            self.tried = try_level(plan, replace(problem, vectors=self.vectors), sizes, groups)
+        return 1.0
+
+    def save(self) -> Arrays:
+        return {}
+
+    def restore(self, saved: Saved) -> None:
+        """It is never saved half done."""
