@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import random
 import subprocess
 import sys
@@ -46,7 +47,7 @@ def main() -> None:
     if reason := obstacle():
         print(f"Left out: {reason}.")
         return
-    chance, lines = random.Random(17), []
+    chance, lines, turns = random.Random(17), [], itertools.count()
     with private_cluster(several=True) as cluster:
         folder = cluster.folder
 
@@ -62,30 +63,35 @@ def main() -> None:
                 return (folder / f"hops-{job}.out").read_text()
             return ""
 
-        for number, case in enumerate(CASES):
-            cluster.finish(launch(case, "whole.h5", 1, 2))
-            whole, output = hpc_hops.load_result(folder / "whole.h5"), folder / f"killed{number}.h5"
-            wanted, ways, shapes, resumed = len(range(number, KILLS, len(CASES))), [], [], 0
+        def battered(case: str, output: Path, seconds: float, most: int) -> tuple[list[str], list[tuple[int, int]]]:
+            """Run the case to its end with at most so many kills. Returns the jobs that were hit, and the sizes of all."""
+            killed, shapes = [], []
             while not output.exists():
                 shapes.append(chance.choice([each for each in SHAPES if not shapes or each[1] != shapes[-1][1]]))
-                expected = Path(f"{output}.checkpoint").exists()
-                job = launch(case, output.name, *shapes[-1])
-                if len(ways) < wanted:
+                expected, job = Path(f"{output}.checkpoint").exists(), launch(case, output.name, *shapes[-1])
+                if len(killed) < most:
                     wait_until(lambda job=job: "sites with" in log(job), "the run to begin")
-                    time.sleep(chance.uniform(0.2, whole.timings["total"] / wanted * 1.2))
+                    time.sleep(chance.uniform(0, seconds / 2))
                     if cluster.show(job)[0]["JobState"] not in ENDED and not output.exists():
-                        kill(cluster, way := WAYS[(len(ways) + number) % len(WAYS)], job, shapes[-1][0], chance)
-                        ways.append(way)
+                        kill(cluster, WAYS[next(turns) % len(WAYS)], job, shapes[-1][0], chance)
+                        killed.append(job)
                 cluster.finish(job)
                 cluster.restore()
                 assert ("resuming from" in log(job)) == expected and "Traceback" not in log(job), log(job)
-                resumed += expected
-            result = hpc_hops.load_result(output)
-            apart = max(error(result.signals[name], values) for name, values in whole.signals.items())
-            ran = " ".join(f"{nodes}/{ranks}" for nodes, ranks in shapes)
-            claim = f"{max(result.error_estimates.values()):.1e}"
-            lines.append([case, len(ways), resumed, ran, result.status, claim, f"{apart:.1e}"])
-    table(["job", "kills", "resumed", "nodes/ranks in turn", "status", "estimate", "off an unbroken run by"], lines)
+            return killed, shapes
+
+        for number, case in enumerate(CASES):
+            cluster.finish(launch(case, "whole.h5", 1, 2))
+            whole, left = hpc_hops.load_result(folder / "whole.h5"), len(range(number, KILLS, len(CASES)))
+            while left:
+                output = folder / f"killed{len(lines)}.h5"
+                killed, shapes = battered(case, output, whole.timings["total"], left)
+                result, left = hpc_hops.load_result(output), left - len(killed)
+                apart = max(error(result.signals[name], values) for name, values in whole.signals.items())
+                ran = " ".join(f"{nodes}/{ranks}" for nodes, ranks in shapes)
+                claim = f"{max(result.error_estimates.values()):.1e}"
+                lines.append([case, len(killed), ran, result.status, claim, f"{apart:.1e}"])
+    table(["job", "kills", "nodes/ranks in turn", "status", "estimate", "off an unbroken run by"], lines)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from proteins import MODELS as PROTEINS
 import hpc_hops
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.driver.plan import fit_job, make_plan
-from hpc_hops.driver.sizes import bytes_needed
+from hpc_hops.driver.sizes import bytes_needed, fullest_share
 from hpc_hops.hierarchy.rules import Size, count, is_fixed
 from hpc_hops.model.memory import resident
 from hpc_hops.parallel.start import start
@@ -44,13 +44,13 @@ CASES = {
         [1],
     ),
     "FMO with a mode, adaptive, 1e-5": (lambda: example("fmo", MODE | {"spectrum.tolerance": 1e-5}), [1]),
-    "double ring, adaptive": (MODELS["double ring of 27, 300 K"], [1, 2]),
+    "double ring, adaptive": (MODELS["double ring of 27, 300 K"], [1, 2, 8]),
     "J-chain, adaptive": (MODELS["J-chain of 10, S = 0.6"], [1]),
     "antenna of 1,000, adaptive": (MODELS["antenna of 1,000"], [1]),
     "FMO, depth 5, samples in lanes": (lambda: fixed(5, 2, disorder__site_fwhm=100, disorder__samples=8), [1]),
     "helix of 20, under a window": (lambda: protein("helix of 20 dyes, 300 K"), [1]),
     "J-chain of 60, sampled on levels": (lambda: protein("J-chain of 60, 77 K, 5e-2", method="sampling"), [1]),
-    "FMO, depth 7, sweep": (lambda: fixed(7, 3, hierarchy__max_modes=5), [1, 2, 4]),
+    "FMO, depth 7, sweep": (lambda: fixed(7, 3, hierarchy__max_modes=5), [1, 2, 4, 8, 16]),
 }
 
 
@@ -72,11 +72,20 @@ def measure(name: str) -> None:
 def row(name: str, ranks: int) -> list[object]:
     run = worker(__file__, ranks, name)
     each = (f"{run[figure] / run['rows']:.0f}" for figure in ("all", "predicted"))
-    return [name, ranks, f"{run['rows']:,}", *each, f"{run['largest'] / 2**20:,.0f} MB", f"{run['wall']:.0f} s"]
+    share = run["largest"] / (run["predicted"] * fullest_share(ranks))
+    return [
+        name,
+        ranks,
+        f"{run['rows']:,}",
+        *each,
+        f"{run['largest'] / 2**20:,.0f} MB",
+        f"{share:.2f}",
+        f"{run['wall']:.0f} s",
+    ]
 
 
 def main() -> None:
-    header = ["hierarchy", "ranks", "rows", "bytes a row", "predicted", "largest rank", "run"]
+    header = ["hierarchy", "ranks", "rows", "bytes a row", "predicted", "largest rank", "over its prediction", "run"]
     table(header, (row(name, ranks) for name, (_, counts) in CASES.items() for ranks in counts))
 
 

@@ -105,7 +105,7 @@ def main() -> None:
                 (writes, written, wire), (messages, size) = figures["measured"], figures["model"]
                 sizes = (f"{each / 1e6:.1f} MB" for each in (size, written, wire))
                 lines.append([name, nodes, f"{messages:,.0f}", f"{writes:,}", *sizes])
-    table(["work", "nodes", "messages: model", "measured", "bytes: model", "measured", "on the wire"], lines)
+    table(["work", "nodes", "messages: model", "writes to sockets", "bytes: model", "measured", "on the wire"], lines)
 
 
 if __name__ == "__main__":

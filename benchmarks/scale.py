@@ -28,6 +28,8 @@ RANKS, NODE = (32, 128, 512, 1024), 32
 SMALL_LEVEL = 1000  # Rows. What a level of up to so many takes is counted as serial, in each larger one too.
 CREW_EFFICIENCY = 0.5  # Of the rest. The model of `partition` gives 36 to 64 % on 32 to 128 ranks.
 MESSAGE_SECONDS = 3e-5  # For rank 0 to pickle and send a ticket, or to take a report.
+UNPICKLING = 3e-6  # Seconds, for what each rank says at a meeting.
+LONG_BYTES = 2**14
 SCATTER = 0.1  # Of the time of a ticket.
 TICKET_BYTES = 120  # A ticket or a report, with MPI's header.
 
@@ -105,11 +107,13 @@ class Cost:
 
 
 def meeting(arrays: list[int], ranks: int) -> Cost:
-    """The sums over all ranks of arrays of these sizes, and the five small collectives around them. Each is a tree up
-    and down, or moves as much as one."""
-    calls, stages = sum(map(bool, arrays)) + 5, math.ceil(math.log2(ranks))
-    seconds = 2 * stages * calls * LATENCY + 2 * sum(arrays) / NETWORK * (ranks > 1) + 3e-6 * ranks
-    return Cost(seconds, 2 * (ranks - 1) * calls, 2 * (ranks - 1) * sum(arrays))
+    """The sums over all ranks of arrays of these sizes, and the five small collectives around them.
+
+    In each of log₂(ranks) stages every rank sends one message. A long array is first split and then gathered again.
+    """
+    stages = math.log2(ranks) * (5 + sum(bool(size) + (size > LONG_BYTES) for size in arrays))
+    size = 2 * (ranks - 1) * sum(arrays)
+    return Cost(stages * LATENCY + size / ranks / NETWORK + UNPICKLING * ranks, ranks * stages, size)
 
 
 def dealt_round(dealer: Dealer, groups: int, paces: list[float], done, wanted, random: np.random.Generator) -> Cost:

@@ -85,9 +85,11 @@ class Summing:
         return 1.0 if self._done == self._wanted else self._share(self._done)
 
     def totals(self) -> dict[str, Reals]:
-        """The first group has had a sample, and so knows the shapes."""
+        """Only a group that has had a sample knows the shapes."""
         world, totals = self._groups.world, {}
-        for name, shape in world.bcast({name: sums.shape for name, sums in self._sums.items()}).items():
+        for name, shape in max(
+            world.allgather({name: sums.shape for name, sums in self._sums.items()}), key=len
+        ).items():
             totals[name] = np.zeros(shape) + self._sums.get(name, 0.0) * (self._groups.comm.rank == 0)
             world.Allreduce(MPI.IN_PLACE, totals[name])
         return totals

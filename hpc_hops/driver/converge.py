@@ -37,7 +37,10 @@ def converge(session: Session, plan: Plan, machine: Machine, begun: Selection | 
         rule = smallest(model, plan.job.hierarchy)
         selection = begun or Selection(fixed_rows(world, model, rule), rule)
     with session.keeping(lambda: save_selection(session, selection)):
-        with_crews(session, model, selection, partial(_climb, session, plan, selection, machine))
+        if plan.job.hierarchy.truncation == "adaptive":
+            with_crews(session, model, selection, partial(_climb, session, plan, selection, machine))
+        while not selection.ending:  # A rule's next level may be far too large for the crew of the last.
+            _climb(session, plan, selection, machine)
     return selection
 
 

@@ -100,7 +100,7 @@ class Session:
         try:
             with newest(self.checkpoint, self.world) as copy:
                 if copy is None:
-                    self.voice.line(f"no node has {self.checkpoint}, so the run starts afresh")
+                    self.voice.line(f"found no {self.checkpoint}, so the run starts afresh")
                     return
                 self.saved = self._reading.enter_context(
                     open_checkpoint(self.checkpoint, self._fingerprint, self.world, copy)

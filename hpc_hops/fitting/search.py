@@ -85,6 +85,7 @@ def descents(
 ) -> tuple[Reals, Reals]:
     """Where each start leads, and the χ² there. The ranks get them as they come free."""
     mine: dict[int, tuple[Reals, float]] = {}
+    failures: list[Exception] = []
 
     def work(ticket: Ticket) -> None:
         for number in range(ticket.first, ticket.stop):
@@ -92,11 +93,16 @@ def descents(
                 mine[number] = descent(starts[number])
             except InputError:  # No job has these values.
                 mine[number] = starts[number], math.inf
+            except Exception as error:  # The other ranks wait for this one.
+                failures.append(error)
 
     with destroying(split(world, world.size)) as groups, np.errstate(all="ignore"):
         dealing, done = Dealing(groups, [Pile()]), [0]
         while done != [len(starts)]:  # A signal makes the groups meet, but it is answered only after the round.
             done = dealing.run(work, done, [len(starts)])
+    with shared(world):
+        if failures:
+            raise failures[0]
     found = {number: each for part in world.allgather(mine) for number, each in part.items()}
     points, costs = zip(*(found[number] for number in range(len(starts))), strict=True)
     return np.array(points), np.array(costs)

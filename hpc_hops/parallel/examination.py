@@ -21,6 +21,7 @@ from hpc_hops.errors import HopsError
 from hpc_hops.parallel import doctor, memory
 from hpc_hops.parallel.failure import on_root, shared
 from hpc_hops.parallel.launcher import launch, process_manager
+from hpc_hops.parallel.nodes import nodes_of
 from hpc_hops.parallel.start import start, start_mpi
 from hpc_hops.parallel.threads import chosen_threads, usable_cores
 
@@ -98,7 +99,7 @@ def _mpi() -> Outcome:
 
     if fault := doctor.launcher_fault():
         return "fault", fault
-    nodes = len(set(world.allgather(os.uname().nodename)))
+    nodes = len(nodes_of(world))
     return "ok", f"{doctor.mpi_library()}, mpi4py {mpi4py.__version__}; ranks: {world.size}, nodes: {nodes}"
 
 

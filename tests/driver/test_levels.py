@@ -133,3 +133,13 @@ def test_pilots_side_by_side_choose_the_rows_that_they_do_in_turn(comm, monkeypa
     assert bool(calls) == (comm.size > 1) and first["rows"][:3] == pytest.approx(second["rows"][:3], rel=0.02)
     assert first["missing"][:3] == pytest.approx(second["missing"][:3], rel=0.02)
     assert first[f"change_{signals[0]}"][1] == pytest.approx(second[f"change_{signals[0]}"][1], rel=0.02)
+
+
+@pytest.mark.ranks
+def test_a_first_group_that_only_deals_changes_nothing(comm, monkeypatch):
+    tables = {"aggregate": TRIMER, "bath": WARM, "spectrum": SPECTRUM | {"by_site": True}, "hierarchy": {"depth": 1}}
+    job = hpc_hops.make_job(**tables, disorder={"site_fwhm": 100, "samples": 45})
+    monkeypatch.setattr(dealer, "ONLY_DEALS", 2)
+    dealt, alone = (hpc_hops.run(job, ranks) for ranks in (comm, MPI.COMM_SELF))
+    assert oracles.error(dealt.absorption, alone.absorption) < 1e-12
+    assert oracles.error(dealt.sites["absorption"], alone.sites["absorption"]) < 1e-3

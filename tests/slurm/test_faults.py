@@ -128,7 +128,7 @@ def test_the_newest_checkpoint_is_found_on_whichever_node_has_it(cluster, hosts,
     assert [run("node1", "--max-seconds=0.01").returncode, run("node3", "--max-seconds=3").returncode] == [75, 75]
     before = samples_in(hosts.disk("node3") / "moved.h5.checkpoint")
     answer = run("node2", "--resume", "--max-seconds=0.01")
-    assert "no node has" in answer.stdout and "starts afresh" in answer.stdout
+    assert "found no" in answer.stdout and "starts afresh" in answer.stdout
     os.utime(hosts.disk("node2") / "moved.h5.checkpoint", (0, 0))
     assert "resuming" in run("node1,node2,node3", "--resume", "--max-seconds=0.01").stdout
     assert samples_in(hosts.disk("node1") / "moved.h5.checkpoint") > before > 0
