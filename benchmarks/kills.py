@@ -64,7 +64,7 @@ def main() -> None:
             return ""
 
         def battered(case: str, output: Path, seconds: float, most: int) -> tuple[list[str], list[tuple[int, int]]]:
-            """Run the case to its end with at most so many kills. Returns the jobs that were hit, and the sizes of all."""
+            """Run the case to its end with at most so many kills. Returns the jobs that were hit, and all sizes."""
             killed, shapes = [], []
             while not output.exists():
                 shapes.append(chance.choice([each for each in SHAPES if not shapes or each[1] != shapes[-1][1]]))

@@ -7,7 +7,7 @@ import math
 import sys
 import time
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from unittest import mock
 
 from models import answer, table, worker
@@ -30,6 +30,7 @@ CREW_EFFICIENCY = 0.5  # Of the rest. The model of `partition` gives 36 to 64 % 
 MESSAGE_SECONDS = 3e-5  # For rank 0 to pickle and send a ticket, or to take a report.
 UNPICKLING = 3e-6  # Seconds, for what each rank says at a meeting.
 LONG_BYTES = 2**14
+FACTORS = (0.9, 0.95, 1, 1.05, 1.1)  # On the noise. It is luck how well the last round ends, so each is played.
 SCATTER = 0.1  # Of the time of a ticket.
 TICKET_BYTES = 120  # A ticket or a report, with MPI's header.
 
@@ -157,19 +158,20 @@ def noise_law(figures: dict) -> tuple[np.ndarray, float]:
     return scale * np.exp(np.mean(np.log(noises * counts**power), axis=0)), float(power)
 
 
-def sampling(figures: dict, ranks: int, seed: int = 0) -> tuple[Cost, int]:
-    """All rounds, and how many they are."""
-    (amplitudes, power), costs, random = noise_law(figures), np.array(figures["costs"]), np.random.default_rng(seed)
+def sampling(figures: dict, ranks: int, factor: float) -> tuple[Cost, int]:
+    """All rounds, and how many they are, with this `factor` on the noise."""
+    (amplitudes, power), costs, random = noise_law(figures), np.array(figures["costs"]), np.random.default_rng(0)
     grains, dealer = np.full(len(costs), REPLICAS), Dealer([Pile(cost, REPLICAS) for cost in costs], ranks)
     done, wanted, total, rounds = 0 * grains, np.array(figures["rounds"][0][0]), Cost(), 0
+    scatters = figures["rounds"][0][1] * np.sqrt(wanted)  # About what the trials show.
     while np.any(wanted > done):
-        wanted = filled(done, wanted, costs, grains, ranks, MOST_SAMPLES)
+        wanted = filled(done, wanted, scatters, costs, grains, ranks, MOST_SAMPLES)
         arrays = [size for term in np.flatnonzero(wanted > done) for size in figures["bytes"][term]]
         total += dealt_round(dealer, ranks, figures["paces"], done, wanted, random) + meeting(arrays, ranks)
         total += Cost(figures["decision"])
-        done, noises, rounds = wanted, amplitudes * wanted**-power, rounds + 1
+        done, noises, rounds = wanted, factor * amplitudes * wanted**-power, rounds + 1
         if (excess := float(np.linalg.norm(noises))) > 1:
-            wanted = more_samples(done, noises, costs, excess)
+            wanted, scatters = more_samples(done, noises, costs, excess), noises * np.sqrt(done)
     return total, rounds
 
 
@@ -186,7 +188,7 @@ def preparation(figures: dict, ranks: int) -> float:
     for rows, nonzeros, sampled, parts in levels:
         crew = crew_size(rows, nodes)
         small = np.max([own for size, _, route, own in levels if route == sampled and size <= SMALL_LEVEL], axis=0)
-        groups = min(crew, PILOTS) if sampled and nonzeros <= MOST_NONZEROS else 1
+        groups = min(crew, PILOTS) if sampled and nonzeros <= MOST_NONZEROS * crew else 1
         serial = np.minimum(parts, small)
         times = serial + (parts - serial) / max(CREW_EFFICIENCY * crew / groups, 1)
         total += times @ ([1, 1 / groups, 1 / 2, 1 / PILOTS] if groups > 1 else [1, 1, 1, 0])
@@ -205,20 +207,15 @@ def report(figures: dict) -> None:
     table(["samples of each term", "noise over what is allowed"], rounds)
     passes = ", ".join(f"{REPLICAS * pace:.3g}" for pace in figures["paces"])
     print(f"A pass takes {passes} s. The noise falls as samples^-{noise_law(figures)[1]:.2f}.\n\nModelled:\n")
-    lines, alone = [], sampling(figures, 1)[0].seconds
+    lines, alone = [], np.array([sampling(figures, 1, factor)[0].seconds for factor in FACTORS])
     for ranks in (1, *RANKS):
-        (cost, count), before = sampling(figures, ranks), preparation(figures, ranks)
-        shares = alone / cost.seconds, (alone + preparation(figures, 1)) / (cost.seconds + before)
-        traffic = f"{cost.messages:,.0f}", f"{cost.bytes / 1e6:,.0f} MB"
+        costs, before = [sampling(figures, ranks, factor) for factor in FACTORS], preparation(figures, ranks)
+        seconds, messages, size, count = np.array([(*astuple(cost), count) for cost, count in costs]).T
+        shares = np.array([alone / seconds, (alone + preparation(figures, 1)) / (seconds + before)]) / ranks
+        times = f"{ranks:,}", f"{before:.1f} s", f"{seconds.mean():,.1f} s", f"{count.mean():.1f}"
+        traffic = f"{messages.mean() / 1e3:,.0f},000" if ranks > 1 else "0", f"{size.mean() / 1e9:.1f} GB"
         lines.append(
-            [
-                f"{ranks:,}",
-                f"{before:.1f} s",
-                f"{cost.seconds:,.1f} s",
-                count,
-                *traffic,
-                *(f"{s / ranks:.0%}" for s in shares),
-            ]
+            [*times, *traffic, *(f"{s.mean():.0%} ({100 * s.min():.0f} to {100 * s.max():.0f})" for s in shares)]
         )
     table(
         ["ranks", "preparation", "sampling", "rounds", "messages", "bytes", "efficiency: sampling", "whole run"], lines

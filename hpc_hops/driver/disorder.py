@@ -50,7 +50,8 @@ class Averaging:
 
     Groups get samples as they come free, and meet only after a round or when the `watch` says so.
     The counts of `effort` are final if it is `fixed`. Otherwise they grow until the noise fits into what the `known`
-    parts of the error leave, or up to `most`. A checkpoint holds the sums of finished samples.
+    parts of the error leave, or up to `most`. The terms' `scatters` may be known roughly beforehand.
+    A checkpoint holds the sums of finished samples.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class Averaging:
         watch: Watch,
         known: Reals | float = 0.0,
         most: int = MOST_SAMPLES,
+        scatters: Sequence[float] = (),
     ) -> None:
         self._plan, self._groups, self._samplers, self._fixed, self._known = plan, groups, samplers, fixed, known
         self._most = most
@@ -75,7 +77,7 @@ class Averaging:
         at_once = MOST_AT_ONCE // len(plan.deviations or ())
         piles = [Pile(cost, int(grain), at_once) for cost, grain in zip(self._costs, self._grains, strict=True)]
         if not fixed:
-            self._wanted = filled(self._done, self._wanted, self._costs, self._grains, groups.count, most)
+            self._wanted = self._filled(self._wanted, np.array(scatters or [1.0] * len(samplers)))
         self._fresh: dict[int, Sums] = {}
         self._dealing = Dealing(groups, piles)
 
@@ -157,6 +159,9 @@ class Averaging:
                 vars(total)[name] = total.arrays[name] + value if self._done[term] else value
         self._done = np.array(done)
 
+    def _filled(self, wanted: Indices, scatters: Reals) -> Indices:
+        return filled(self._done, wanted, scatters, self._costs, self._grains, self._groups.count, self._most)
+
     def _empty(self, term: int) -> Sums:
         return Sums.empty(self._plan, REPLICAS, len(self._samplers[term].times))
 
@@ -210,7 +215,7 @@ class Averaging:
             return self._done, self._sizes, 1.0
         noises = np.array([distances(means.real).mean(axis=0)[worst] for means in self._means("values")])
         wanted = more_samples(self._done, noises, self._costs, excess, self._most)
-        return filled(self._done, wanted, self._costs, self._grains, self._groups.count, self._most), sizes, excess
+        return self._filled(wanted, noises * np.sqrt(self._done)), sizes, excess
 
 
 def first_effort(terms: int, sizes: Reals) -> Effort:

@@ -12,7 +12,7 @@ import numpy as np
 from hpc_hops.driver.budget import DISORDER
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort, with_common_disorder
 from hpc_hops.driver.estimate import Level, Trial, truncation_error
-from hpc_hops.driver.noise import cheapest_ladder
+from hpc_hops.driver.noise import cheapest_ladder, scatter_of
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import ByExcitons, InLanes, OneByOne, Sampler, Sums
 from hpc_hops.driver.samples import REPLICAS, TRIALS, site_shifts
@@ -32,12 +32,14 @@ Tried = tuple[Response, Trial]
 class Ladder:
     """The `levels` by their numbers in the selection, from the cheapest up, and what a sample `costs` on each.
 
-    A fixed hierarchy counts as level 0. `effort` is what the average took, once it has been made.
+    A fixed hierarchy counts as level 0. `effort` is what the average took, once it has been made. `scatters` are
+    those of the terms in the trials.
     """
 
     levels: tuple[int, ...]
     costs: tuple[float, ...]
     effort: Effort | None = None
+    scatters: tuple[float, ...] = ()
 
     @property
     def hierarchies(self) -> tuple[int, ...]:
@@ -97,7 +99,9 @@ def average(
     state = {"ladder/levels": np.array(ladder.levels), "ladder/costs": np.array(ladder.costs)}
     with _samplers(plan, groups, problems, ladder) as samplers, session.keeping(lambda: state):
         label, fixed = f"samples on {problems[-1].operator.rows:,} rows", bool(ladder.effort or given)
-        averaging = Averaging(plan, groups, samplers, ladder.costs, effort, fixed, session.watch(label), known)
+        averaging = Averaging(
+            plan, groups, samplers, ladder.costs, effort, fixed, session.watch(label), known, scatters=ladder.scatters
+        )
         session.drive(averaging, label)
         response = with_common_disorder(plan, averaging.response())
     counts = dict(response.counts)
@@ -119,8 +123,13 @@ def _cheapest(plan: Plan, levels: dict[int, Level]) -> Ladder:
         trials = {EXCITONS: Trial(sums.values.real, theory.cost)} | trials
     numbers, costs = list(trials), [trial.cost for trial in trials.values()]
     allowed = plan.budget.share(DISORDER) * plan.readout.sizes(levels[last].values)
-    chosen = cheapest_ladder([trial.signals for trial in trials.values()], costs, allowed)[0]
-    return Ladder(tuple(numbers[place] for place in chosen), tuple(costs[place] for place in chosen))
+    signals = [trial.signals for trial in trials.values()]
+    chosen = cheapest_ladder(signals, costs, allowed)[0]
+    pairs = zip(chosen, (None, *chosen), strict=False)
+    scatters = tuple(
+        scatter_of(signals[upper], 0 if lower is None else signals[lower], allowed) for upper, lower in pairs
+    )
+    return Ladder(tuple(numbers[place] for place in chosen), tuple(costs[place] for place in chosen), None, scatters)
 
 
 @contextmanager

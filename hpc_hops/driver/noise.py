@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpc_hops.driver.samples import REPLICAS
-from hpc_hops.model.arrays import TINY, Indices, Numbers, Reals
+from hpc_hops.model.arrays import SMALL, TINY, Indices, Numbers, Reals
 
 # The error of the mean is distributed like one replica's distance from it, over √(replicas − 1). The claim is the
 # mean distance plus so many standard deviations. Student's bound on a ninth value after eight would be 3.2 at 99 %,
@@ -26,9 +26,8 @@ MOST_SAMPLES = 2**22  # They would take days. Then the noise is reported as it i
 SAMPLES_POWER = 1.5  # The samples grow as this power of 1/noise: Sobol points do better than the 2 of random ones.
 MARGIN = 1.05  # The aim is this far inside what is allowed.
 MOST_GROWTH = 4  # Of a term in one round, since its scatter is known only roughly.
-# Of the groups' time in a short round, the share that is filled with further samples. With fewer groups than the
-# second there is next to none to fill, and the samples of a job are then the same on any number of ranks.
-FILLED, FILLED_GROUPS = 0.9, 17
+FILLED = 0.5  # Of the groups' time in a short round, the share that is filled: costs are known to a factor of two.
+FILLED_GROUPS = 17  # With fewer there is next to none to fill, and the numbers of samples do not depend on them.
 MOST_CANDIDATES = 8  # Of the hierarchies below the last, the largest so many are tried in every combination.
 # What the root of a variance, summed over the frequencies, becomes in a claim.
 CLAIM_PER_SCATTER = 1.7
@@ -58,20 +57,30 @@ def more_samples(counts: Indices, noises: Reals, costs: Reals, excess: float, mo
     return np.asarray(np.maximum(np.minimum(grown, most), counts))
 
 
-def filled(done: Indices, wanted: Indices, costs: Reals, grains: Indices, groups: int, most: int) -> Indices:
+def filled(
+    done: Indices, wanted: Indices, scatters: Reals, costs: Reals, grains: Indices, groups: int, most: int
+) -> Indices:
     """The samples that are `wanted`, and as many more as the groups can do in a round that is no longer for it.
 
-    A round lasts as long as its dearest pass, which on a large machine would leave most groups idle. Their time goes
-    to the terms that have had the least, since at best all terms take about as long.
+    A round lasts as long as its dearest pass, which on a large machine would leave most groups idle. A term's best
+    share of their time goes as s√C. It gets the root of that, so that dear terms are done with early and do not
+    lengthen the later rounds too.
     """
     work, growing = wanted * costs, wanted > done
     idle = groups * (costs * grains)[growing].max(initial=0) * FILLED - (wanted - done) @ costs
     if idle <= 0 or groups < FILLED_GROUPS:
         return wanted
-    ordered = np.sort(work[growing])
-    level = np.min((np.cumsum(ordered) + idle) / np.arange(1, len(ordered) + 1))
-    counts = grains * np.floor(np.minimum(level / costs, most) / grains).astype(np.int64)
+    shares = np.sqrt(np.nan_to_num(scatters, nan=0, posinf=0) * np.sqrt(costs)) + SMALL
+    order = np.flatnonzero(growing)[np.argsort((work / shares)[growing])]
+    level = np.min((np.cumsum(work[order]) + idle) / np.cumsum(shares[order]))
+    counts = grains * np.floor(np.minimum(level * shares / costs, most) / grains).astype(np.int64)
     return np.asarray(np.where(growing, np.maximum(counts, wanted), wanted))
+
+
+def scatter_of(upper: Reals, lower: Reals | float, allowed: Reals) -> float:
+    """Of a term, from both its levels' signals on the same samples, over the noise that is `allowed`."""
+    scatter = np.max(CLAIM_PER_SCATTER * (upper - lower).std(axis=0, ddof=1).sum(axis=1) / allowed)
+    return float(np.nan_to_num(scatter, nan=math.inf))
 
 
 def cheapest_ladder(trials: Sequence[Reals], costs: Sequence[float], allowed: Reals) -> tuple[tuple[int, ...], float]:
@@ -81,9 +90,8 @@ def cheapest_ladder(trials: Sequence[Reals], costs: Sequence[float], allowed: Re
     """
 
     def term(upper: int, lower: int | None) -> tuple[float, float]:
-        difference = trials[upper] - (0 if lower is None else trials[lower])
-        scatter = np.max(CLAIM_PER_SCATTER * difference.std(axis=0, ddof=1).sum(axis=1) / allowed)
-        return float(np.nan_to_num(scatter, nan=math.inf)), costs[upper] + (0 if lower is None else costs[lower])
+        scatter = scatter_of(trials[upper], 0 if lower is None else trials[lower], allowed)
+        return scatter, costs[upper] + (0 if lower is None else costs[lower])
 
     last = len(trials) - 1
     candidates = sorted({0, *range(max(last - MOST_CANDIDATES, 0), last)} - {last})

@@ -27,16 +27,16 @@ from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.interface import Problem
 
-# A larger level gains from all ranks, and takes long enough to need checkpoints on the way. The second is a share of
-# the rows that would fit on one rank.
-MOST_NONZEROS, MOST_ROOM = 400_000, 0.1
+# For each rank. A larger level gains as much as one matrix, and takes long enough to need checkpoints on the way.
+MOST_NONZEROS = 50_000
+MOST_ROOM = 0.1  # Of the rows that would fit on one rank.
 UNHURRIED = 60.0  # Seconds of a slice, where nothing looks at the clock in between.
 
 
 def suits_groups(session: Session, problem: Problem, room: float) -> bool:
     """A survey that a checkpoint has begun goes on as it was."""
     operator, begun = problem.operator, session.saved is not None and "started" in session.saved
-    is_small = operator.nonzeros <= MOST_NONZEROS and operator.rows <= MOST_ROOM * room
+    is_small = operator.nonzeros <= MOST_NONZEROS * session.world.size and operator.rows <= MOST_ROOM * room
     return session.world.size > 1 and is_small and not begun
 
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import hpc_hops
 from hpc_hops.driver import level, pilots, samplers, sketch
+from hpc_hops.parallel import dealer
 from hpc_hops.solvers.sweep import lanes, solver
 from hpc_hops.solvers.sweep.progress import is_idle
 

@@ -66,11 +66,11 @@ def test_a_sample_depends_on_its_number_alone():
 def test_idle_groups_get_further_samples_that_do_not_lengthen_the_round(terms, groups):
     done, more, costs = map(np.array, zip(*terms, strict=True))
     done, wanted = REPLICAS * done, REPLICAS * (done + more)
-    counts = filled(done, wanted, costs, np.full(len(costs), REPLICAS), groups, 2**30)
+    counts = filled(done, wanted, 1 / costs, costs, np.full(len(costs), REPLICAS), groups, 2**30)
     room, planned = groups * REPLICAS * costs[more > 0].max(initial=0), (wanted - done) @ costs
     assert np.all(counts >= wanted) and not np.any(counts % REPLICAS) and np.all(counts[more == 0] == done[more == 0])
     assert (counts - done) @ costs <= max(room, planned)
-    assert (counts - done) @ costs >= 0.6 * room if groups > 16 else np.array_equal(counts, wanted)
+    assert (counts - done) @ costs >= 0.2 * room if groups > 16 else np.array_equal(counts, wanted)
 
 
 def test_samples_are_scipys_own_points():
