@@ -44,13 +44,20 @@ CASES = {
         [1],
     ),
     "FMO with a mode, adaptive, 1e-5": (lambda: example("fmo", MODE | {"spectrum.tolerance": 1e-5}), [1]),
-    "double ring, adaptive": (MODELS["double ring of 27, 300 K"], [1, 2, 8]),
+    "double ring, adaptive": (MODELS["double ring of 27, 300 K"], [1, 2]),
     "J-chain, adaptive": (MODELS["J-chain of 10, S = 0.6"], [1]),
     "antenna of 1,000, adaptive": (MODELS["antenna of 1,000"], [1]),
     "FMO, depth 5, samples in lanes": (lambda: fixed(5, 2, disorder__site_fwhm=100, disorder__samples=8), [1]),
     "helix of 20, under a window": (lambda: protein("helix of 20 dyes, 300 K"), [1]),
     "J-chain of 60, sampled on levels": (lambda: protein("J-chain of 60, 77 K, 5e-2", method="sampling"), [1]),
-    "FMO, depth 7, sweep": (lambda: fixed(7, 3, hierarchy__max_modes=5), [1, 2, 4, 8, 16]),
+    "FMO, depth 7, sweep": (lambda: fixed(7, 3, hierarchy__max_modes=5), [1, 2, 4]),
+}
+SPLIT = {
+    "FMO, depth 7, sweep": [2, 8, 16],
+    "double ring, adaptive": [8],
+    "helix of 20, under a window": [8],
+    "J-chain, adaptive": [8],
+    "FMO, depth 5, samples in lanes": [4],
 }
 
 
@@ -72,21 +79,20 @@ def measure(name: str) -> None:
 def row(name: str, ranks: int) -> list[object]:
     run = worker(__file__, ranks, name)
     each = (f"{run[figure] / run['rows']:.0f}" for figure in ("all", "predicted"))
+    return [name, ranks, f"{run['rows']:,}", *each, f"{run['largest'] / 2**20:,.0f} MB", f"{run['wall']:.0f} s"]
+
+
+def fullest(name: str, ranks: int) -> list[object]:
+    run = worker(__file__, ranks, name)
     share = run["largest"] / (run["predicted"] * fullest_share(ranks))
-    return [
-        name,
-        ranks,
-        f"{run['rows']:,}",
-        *each,
-        f"{run['largest'] / 2**20:,.0f} MB",
-        f"{share:.2f}",
-        f"{run['wall']:.0f} s",
-    ]
+    return [name, ranks, f"{run['largest'] / 2**20:,.0f} MB", f"{share:.2f}"]
 
 
 def main() -> None:
-    header = ["hierarchy", "ranks", "rows", "bytes a row", "predicted", "largest rank", "over its prediction", "run"]
+    header = ["hierarchy", "ranks", "rows", "bytes a row", "predicted", "largest rank", "run"]
     table(header, (row(name, ranks) for name, (_, counts) in CASES.items() for ranks in counts))
+    header = ["hierarchy", "ranks", "fullest rank", "over its prediction"]
+    table(header, (fullest(name, ranks) for name, counts in SPLIT.items() for ranks in counts))
 
 
 if __name__ == "__main__":

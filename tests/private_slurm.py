@@ -49,7 +49,7 @@ PartitionName=other Nodes=ALL MaxTime=INFINITE State=UP
 PartitionName=lean Nodes=ALL MaxTime=INFINITE State=UP DefMemPerCPU=300 MaxMemPerCPU=300
 PartitionName=urgent Nodes=ALL MaxTime=INFINITE State=UP PriorityTier=2 PreemptMode=OFF
 """
-SEVERAL = f"SlurmctldHost={HEAD}\nSlurmdTimeout=9\nNodeName={','.join(NODES)}"
+SEVERAL = f"SlurmctldHost={HEAD}\nTCPTimeout=1\nNodeName={','.join(NODES)}"
 ONE = """SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
@@ -94,6 +94,15 @@ class Cluster:
         wait_until(lambda: all(task["JobState"] in ENDED for task in self.show(job)), f"the end of job {job}")
         return self.show(job)
 
+    def lose(self, name: str) -> None:
+        """The node dies in silence, and a moment later Slurm takes it for down, as it would after SlurmdTimeout.
+
+        That limit cannot be made short: while the controller waits for a dead node, it takes the others for dead too.
+        """
+        self.hosts.crash(name)
+        time.sleep(2)
+        self.call("scontrol", "update", f"NodeName={name}", "State=DOWN", "Reason=Not responding")
+
     def restore(self) -> None:
         """Cancel all jobs, bring back any node that has crashed, and wait until all are idle."""
         self.call("scancel", "--full", "--signal=KILL", f"--user={getpass.getuser()}", check=False)
@@ -102,8 +111,14 @@ class Cluster:
             if self.hosts and not self.hosts.is_up(name):
                 self.hosts.boot(name)
                 self.daemon(name, "slurmd", "-D", "-c", "-b")
-        idle = ["idle"] * self.nodes
-        wait_until(lambda: self.call("sinfo", "-hNpmain", "-o%T", check=False).stdout.split() == idle, "idle nodes", 60)
+
+        def are_idle() -> bool:
+            states = dict(map(str.split, self.call("sinfo", "-hNpmain", "-o%N %T", check=False).stdout.splitlines()))
+            for name in (name for name, state in states.items() if state.startswith(("down", "drain"))):
+                self.call("scontrol", "update", f"NodeName={name}", "State=RESUME", check=False)
+            return [*states.values()] == ["idle"] * self.nodes
+
+        wait_until(are_idle, "idle nodes", 90)
 
     def daemon(self, host: str, program: str, *words: str) -> None:
         path = shutil.which(program, path=self.env["PATH"])

@@ -85,7 +85,7 @@ def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None
     if most is not None and len(distinct) > most:
         yield f"\n... and {len(distinct) - most} more baths; --all lists them"
     felt = channels.at_sites(np.array([len(own) for own in baths.exponents], float))
-    if (bare := np.flatnonzero(felt == 0).tolist()) and not channels.common:
+    if (bare := [*map(int, np.flatnonzero(felt == 0))]) and not channels.common:
         yield f"\n{name_sites(bare)}: no exponents"
     yield f"\nestimated error from the fit ({share:.2g} allowed)"
     for name, error in zip(readout.shown, readout.completed_errors(baths.errors), strict=True):

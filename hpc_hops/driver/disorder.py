@@ -71,7 +71,8 @@ class Averaging:
         self._most = most
         self._costs = np.add(costs, [0, *costs[:-1]])
         self._sums = [Sums.empty(plan, REPLICAS) for _ in samplers]
-        self._done, self._wanted, self._sizes = np.zeros(len(samplers), np.int64), effort.counts, effort.sizes
+        self._done: Indices = np.zeros(len(samplers), np.int64)
+        self._wanted, self._sizes = effort.counts, effort.sizes
         self._watch, self._expected = watch, 0.0
         self._grains = np.array([1 if isinstance(sampler, OneByOne) else REPLICAS for sampler in samplers])
         at_once = MOST_AT_ONCE // len(plan.deviations or ())
@@ -150,7 +151,7 @@ class Averaging:
             self._add_differences, self._done, self._wanted, watch.is_due, lambda n: watch.show(self._share(n)), seconds
         )
         notes = in_each_group(groups, lambda: {term: sums.warnings for term, sums in fresh.items() if sums.warnings})
-        for term in np.flatnonzero(done > self._done).tolist():
+        for term in map(int, np.flatnonzero(done > self._done)):
             total, sums = self._sums[term], fresh.pop(term, None) or self._empty(term)
             total.warnings = next(filter(None, [total.warnings, *(each.get(term) for each in notes)]), ())
             for name, value in sums.arrays.items():

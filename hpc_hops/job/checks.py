@@ -66,7 +66,7 @@ def require_broadening(job: Job) -> None:
     front, bonds = broad.copy(), [part.bonds for part in job.bath.parts if part.bonds is not None]
     while front.any() and not broad.all():
         bonded = [site for pairs in bonds for site in pairs[front[pairs].any(axis=1)].ravel()]
-        front = job.aggregate.hamiltonian[front].any(axis=0)
+        front = np.asarray(job.aggregate.hamiltonian[front].any(axis=0))
         front[bonded] = True
         front &= ~broad
         broad |= front

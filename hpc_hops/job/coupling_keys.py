@@ -34,7 +34,7 @@ def read_coupling(part: Section, units: Units, aggregate: Aggregate, named: Site
         part.exclude("bonds", "sites", "residues")
         named.warn_of_order(part, "bonds")
         bonds = _bonds(part, units, aggregate.sites)
-        return {"sites": tuple(np.unique(bonds).tolist()), "bonds": bonds}
+        return {"sites": tuple(map(int, np.unique(bonds))), "bonds": bonds}
     listed = _listed_sites(part, named)
     fields: dict[str, Any] = {"sites": tuple(sorted(listed))}
     if "shared" in part and part.get("shared") is not False:

@@ -35,7 +35,7 @@ def sampling(folder):
 def test_a_node_dies_and_slurm_requeues_the_job(cluster, hosts, folder):
     job, checkpoint = cluster.sbatch(*ON_TWO_NODES, *SLOW, OFTEN, cwd=folder), folder / "ensemble.h5.checkpoint"
     wait_until(lambda: samples_in(checkpoint), "a checkpoint")
-    hosts.crash("node2")
+    cluster.lose("node2")
     task = see_through(cluster, job, folder, [checkpoint])
     assert task["Restarts"] == "1" and "3" in task["NodeList"]
     assert checked_ensemble(folder / "ensemble.h5")["count_samples"] == SAMPLES and not checkpoint.exists()
@@ -111,7 +111,7 @@ def test_a_checkpoint_on_a_nodes_own_disk_outlasts_that_node(cluster, hosts, fol
     job = cluster.sbatch(*ON_TWO_NODES, *SLOW, OFTEN, "-o", hosts.local / "crash.h5", cwd=folder)
     copies = [hosts.disk(name) / "crash.h5.checkpoint" for name in ("node2", "node3")]
     wait_until(lambda: samples_in(copies[0]), "a checkpoint on the second node")
-    hosts.crash("node1")
+    cluster.lose("node1")
     assert see_through(cluster, job, folder, copies)["NodeList"] == "node[2-3]"
     assert "is on a disk of node2 that 1 of the 2 nodes do not see" in logs(folder)
     checked_ensemble(hosts.disk("node2") / "crash.h5")

@@ -94,7 +94,7 @@ class Narrow:
         operator.shift_sites(start.shifts[0])
         self._lanczos = Lanczos(Sources(operator, start.units, start.readers[None], True), start.units, [start.readers])
         self._started.append(self._lanczos)
-        self._lines = np.zeros((len(start.units), 2, len(self._points)), complex)
+        self._lines: Complexes = np.zeros((len(start.units), 2, len(self._points)), complex)
 
     def keep(self, kept: Complexes, first: int) -> None:
         self._slots, self._rows = iter(kept), slice(first, first + kept.shape[2])
