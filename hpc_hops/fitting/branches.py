@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 from hpc_hops.driver.session import Session
-from hpc_hops.errors import InputError
+from hpc_hops.errors import HopsError, InputError
 from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.model.arrays import Reals
 from hpc_hops.parallel.groups import in_each_group, split
@@ -32,8 +32,8 @@ class Descent:
     found: Minimum | None = None
 
 
-class _Due(Exception):
-    """All ranks should meet and look at the clock."""
+class _Due(HopsError):
+    """All ranks should meet and look at the clock. As a HopsError it reaches those that wait for a crew too."""
 
 
 class _Branch(FitSession):

@@ -12,6 +12,8 @@ from mpi4py import MPI
 from scipy.optimize import curve_fit
 
 import hpc_hops
+from hpc_hops.driver import crew
+from hpc_hops.driver.output import Place
 from hpc_hops.fitting import finish
 from hpc_hops.fitting.cheap import FINE, Cheap
 from hpc_hops.fitting.exact import Exact
@@ -288,3 +290,17 @@ def test_rival_minima_are_followed_side_by_side_and_through_stops(comm, shared_t
     assert max(counts, default=1) == min(comm.size, 4) and result.fit.rivals >= 4
     found = np.vstack([result.fit.values, result.fit.minima[: result.fit.rivals]])
     assert len({tuple(np.argsort(x)) for x in found}) == len(found) and np.allclose(np.sort(found), truth, atol=3)
+
+
+@pytest.mark.ranks
+def test_a_descent_that_breaks_off_within_a_crew_leaves_no_rank_waiting(comm, shared_tmp_path, monkeypatch):
+    def descend(branch):
+        branch._worked = True
+        Exact(branch, branch.state.waiting[0])
+
+    monkeypatch.setattr(crew, "FEWEST", 1)
+    setup, place = setup_of(hpc_hops.make_job(**dimer_tables())), Place(shared_tmp_path / "unused")
+    with FitSession(setup, comm, place, 1e-9, None, 600, verbose=False) as session:
+        session.state.waiting = setup.space.start[None]
+        (descent,) = finish.side_by_side(session, 1, descend)
+    assert not descent.finished and np.array_equal(descent.x, setup.space.start)
