@@ -28,14 +28,12 @@ WAYS = ("all ranks", "one rank", "a node")
 
 
 def kill(cluster, way: str, job: str, nodes: int, chance: random.Random) -> None:
-    """With no warning. A node fails in silence, so its job is ended without waiting for Slurm to notice."""
+    """With no warning."""
     node = f"node{chance.randint(1, nodes)}"
     if way == "one rank":
         subprocess.run([*cluster.hosts.on(node), "pkill", "-KILL", "--newest", "-f", "python.*hpc-hops"], check=False)
     elif way == "a node":
-        cluster.hosts.crash(node)
-        cluster.hosts.boot(node)
-        cluster.daemon(node, "slurmd", "-D", "-c", "-b")
+        cluster.lose(node)
     else:
         cluster.call("scancel", "--signal=KILL", job, check=False)
 

@@ -50,7 +50,9 @@ PartitionName=lean Nodes=ALL MaxTime=INFINITE State=UP DefMemPerCPU=300 MaxMemPe
 PartitionName=urgent Nodes=ALL MaxTime=INFINITE State=UP PriorityTier=2 PreemptMode=OFF
 """
 SEVERAL = f"SlurmctldHost={HEAD}\nTCPTimeout=1\nNodeName={','.join(NODES)}"
+# Open MPI names its shared memory by host and job, so clusters on one host need different numbers for their jobs.
 ONE = """SlurmctldHost={host}(127.0.0.1)
+FirstJobId={first_job}
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
@@ -177,7 +179,7 @@ def _configure(folder: Path, hosts: Hosts | None) -> dict[str, str]:
     if hosts is None:
         with socket.create_server(("127.0.0.1", 0)) as first, socket.create_server(("127.0.0.1", 0)) as second:
             ports = first.getsockname()[1], second.getsockname()[1]
-        machines = ONE.format(host=socket.gethostname().split(".")[0], ports=ports)
+        machines = ONE.format(host=socket.gethostname().split(".")[0], ports=ports, first_job=1000 * ports[0])
     (folder / "slurm.conf").write_text(CONFIGURATION.format(machines=machines, user=getpass.getuser(), folder=folder))
     (folder / "cgroup.conf").write_text("CgroupPlugin=cgroup/v1\n")
     foreign = ("SLURM", "SBATCH", "SRUN", "SALLOC")
