@@ -70,8 +70,8 @@ def _narrowed(session: Session, selection: Selection, is_member: bool, work: Cal
         except HopsError as error:  # The whole crew has it. Any other failure aborts all ranks.
             news = error
         crew.Free()
-    news = broadcast(world, news)
     session.rejoin()
+    news = broadcast(world, news)
     if isinstance(news, HopsError):
         raise news
     if not is_member:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -112,4 +113,4 @@ def _refuges(output: Path, beside: bool) -> Iterator[Path]:
                 folders.append(folder)
     for folder in dict.fromkeys(folders):
         names = (folder / f"{output.name}{RESCUED}{number or ''}" for number in range(1000))
-        yield from [name for name in names if not os.path.lexists(name)][:1]
+        yield from itertools.islice(itertools.filterfalse(os.path.lexists, names), 1)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import os
 import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
@@ -38,6 +37,8 @@ UNRELEASED_BYTES = 4 * 2**20  # So little freed memory may count as held.
 SLICES = 8  # At least, within a limit on the time.
 SUPERSEDED = ".superseded"  # It takes the place of a checkpoint's suffix, and is no longer.
 
+Chore = Literal["set aside", "mirror"]  # What a checkpoint needs of all nodes, those outside the crew too.
+
 
 class Session:
     """A context manager, collective on `world`. Without a `place` nothing is saved and nothing stops it.
@@ -58,7 +59,7 @@ class Session:
     ) -> None:
         self.job, self.world, self._place = job, world, place
         self.checkpoint = place.checkpoint if place else None
-        self._whole = job
+        self._whole, self._everyone = job, world
         self.progress = self.voice = Progress(world, verbose)
         self.clock = Clock(world, max_seconds, interval)
         self.memory = min(available(world), max_memory or 2**62)
@@ -112,6 +113,8 @@ class Session:
             return
         self._owns_checkpoint = True
         self.voice.line(f"resuming from {self.checkpoint}")
+        if self._place is not None and self._place.apart:
+            self._do("set aside")
 
     def discard_checkpoint(self) -> None:
         """Remove it, if this run wrote or resumed it. Collective."""
@@ -149,9 +152,11 @@ class Session:
             self.world = before
 
     def rejoin(self) -> None:
-        """Tell the ranks that have waited how far the others have come. Collective."""
+        """The ranks that wait here help with the crew's checkpoints, and then learn how far it has come. Collective."""
         state = self._worked, self._owns_checkpoint, self.saved is None, self.timings, self.clock.reason
-        self._worked, self._owns_checkpoint, taken_up, self.timings, self.clock.reason = self.world.bcast(state)
+        while not isinstance(news := self.world.bcast(state), tuple):
+            self._do(news)
+        self._worked, self._owns_checkpoint, taken_up, self.timings, self.clock.reason = news
         if taken_up:
             self._stop_reading()
 
@@ -215,31 +220,44 @@ class Session:
 
     def _save(self, task: Arrays) -> None:
         from hpc_hops.results.checkpoint import write_checkpoint
-        from hpc_hops.results.copies import mirror
 
         assert self._place is not None
         arrays = dict(task)
         for state in self._kept:
             arrays.update(state())
-        if not self._owns_checkpoint and self.world.rank == 0:
-            self._set_aside(self._place)
+        if not self._owns_checkpoint:
+            self._summon("set aside")
         write_checkpoint(self._place.checkpoint, self._fingerprint, arrays, self.world)
         self._owns_checkpoint = True
-        try:
-            if self._place.apart:
-                mirror(self._place.checkpoint, self.world, self._place.apart)
-        except HopsError as error:
-            self._warn(str(error))
+        if self._place.apart:
+            self._summon("mirror")
 
-    def _set_aside(self, place: Place) -> None:
-        """A checkpoint that this run has not resumed may hold days of work."""
-        aside = place.checkpoint.with_suffix(SUPERSEDED)
-        with suppress(OSError):
-            os.replace(place.checkpoint, aside)
-            self._warn(f"{place.checkpoint} was not resumed, and is kept as {aside}.")
+    def _summon(self, chore: Chore) -> None:
+        self._do(chore if self.world is self._everyone else self._everyone.bcast(chore))
+
+    def _do(self, chore: Chore) -> None:
+        """A checkpoint that this run has not resumed may hold days of work, on whichever node it lies."""
+        from hpc_hops.results.checkpoint import belongs_to
+        from hpc_hops.results.copies import mirror, rename
+
+        assert self._place is not None
+        path, apart = self._place.checkpoint, self._place.apart
+        if chore == "mirror":
+            try:
+                mirror(path, self._everyone, apart)
+            except HopsError as error:
+                self._warn(str(error))
+            return
+        aside = path.with_suffix(SUPERSEDED)
+        nodes = rename(
+            path, aside, self._everyone, lambda: self._owns_checkpoint and belongs_to(path, self._fingerprint)
+        )
+        if nodes:
+            where = f" on {', '.join(nodes)}" if apart else ""
+            self._warn(f"{path}{where} was not resumed, and is kept as {aside}.")
 
     def _warn(self, text: str) -> None:
-        if self.world.rank == 0:
+        if self._everyone.rank == 0:
             warnings.warn(text, RuntimeWarning, stacklevel=1)
 
     @cached_property

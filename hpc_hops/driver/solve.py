@@ -36,7 +36,7 @@ from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.heap import release_memory
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.nodes import nodes_of
+from hpc_hops.parallel.nodes import ranks_by_node
 from hpc_hops.solvers.interface import Aim, Problem, Response
 from hpc_hops.solvers.methods import make_solver
 
@@ -152,7 +152,7 @@ def _as_one_group(comm: MPI.Intracomm) -> Groups:
 
 
 def machine_of(session: Session) -> Machine:
-    return Machine(tuple(map(len, nodes_of(session.world).values())), session.spare(), PETSc.IntType().itemsize)
+    return Machine(tuple(ranks_by_node(session.world)[1]), session.spare(), PETSc.IntType().itemsize)
 
 
 def _find_hierarchy(

@@ -16,7 +16,7 @@ from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.model.arrays import Reals
 from hpc_hops.parallel.groups import in_each_group, split
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.nodes import most_groups, nodes_of
+from hpc_hops.parallel.nodes import most_groups, ranks_by_node
 
 ROWS_EACH = 20_000  # From so many on a rank, a model gains by a further one.
 ROW_BYTES = 20_000  # Generously: for both sides of a setting, at two points, with room for the rows to grow.
@@ -54,7 +54,7 @@ def room_for(session: Session, rows: int, settings: int, wanted: int) -> int:
     if min(wanted, session.world.size) == 1:
         return 1
     ranks = max(rows // ROWS_EACH, ROW_BYTES * rows * settings // max(session.spare(), 1) + 1)
-    return most_groups([*map(len, nodes_of(session.world).values())], ranks, wanted)
+    return most_groups(ranks_by_node(session.world)[1], ranks, wanted)
 
 
 def side_by_side(session: FitSession, count: int, descend: Callable[[FitSession], Minimum | None]) -> list[Descent]:

@@ -23,7 +23,9 @@ class _Heap:
         self._slack_after = 0
 
     def release(self, least: int) -> None:
-        if self._trim is not None and (self._ask is None or abs(self._slack() - self._slack_after) >= least):
+        if self._trim is None:
+            return
+        if not least or self._ask is None or abs(self._slack() - self._slack_after) >= least:
             self._trim(0)
             self._slack_after = self._slack()
 

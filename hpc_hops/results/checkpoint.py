@@ -94,6 +94,16 @@ def open_checkpoint(
         yield saved
 
 
+def belongs_to(path: PathLike, fingerprint: str) -> bool:
+    """Whether it is a checkpoint of this job, by its list of contents. Not collective."""
+    try:
+        with open_container(path, "checkpoint", REMEDY) as file:
+            _Checkpoint(file, path, fingerprint)
+    except (InputError, *DAMAGE):
+        return False
+    return True
+
+
 def checksum(slab: Slab) -> int:
     """Σ_i mix(word_i, i) mod 2⁶⁴ over the slab's words, with i counted through the whole array.
 

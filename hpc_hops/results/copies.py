@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -68,8 +68,22 @@ def newest(path: Path, comm: MPI.Intracomm) -> Iterator[Path | None]:
 
 def remove(path: Path, comm: MPI.Intracomm) -> None:
     """From every node."""
-    if comm.rank in (ranks[0] for ranks in nodes_of(comm).values()):
+    if _leads_a_node(comm):
         discard(path)
+
+
+def rename(path: Path, name: Path, comm: MPI.Intracomm, is_spared: Callable[[], bool]) -> list[str]:
+    """On every node that has such a file, unless that `is_spared`. Returns the nodes that have done it."""
+    node = None
+    if _leads_a_node(comm) and not is_spared():
+        with suppress(OSError):
+            os.replace(path, name)
+            node = os.uname().nodename
+    return list(filter(None, comm.allgather(node)))
+
+
+def _leads_a_node(comm: MPI.Intracomm) -> bool:
+    return comm.rank in (ranks[0] for ranks in nodes_of(comm).values())
 
 
 def _stamp(path: Path) -> Stamp | None:

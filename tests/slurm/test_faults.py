@@ -2,7 +2,9 @@
 
 import os
 import re
+import sys
 import time
+from functools import partial
 
 import pytest
 from private_slurm import wait_until
@@ -118,22 +120,54 @@ def test_a_checkpoint_on_a_nodes_own_disk_outlasts_that_node(cluster, hosts, fol
     assert [file.name for name in ("node2", "node3") for file in hosts.disk(name).glob("*crash*")] == ["crash.h5"]
 
 
-def test_the_newest_checkpoint_is_found_on_whichever_node_has_it(cluster, hosts, folder):
-    def run(nodes, *words, output=hosts.local / "moved.h5"):
-        ranks = (f"--nodelist={nodes}", f"--ntasks={1 + nodes.count(',')}", "--wait=30", SMALL)
-        return cluster.call(
-            "srun", *ranks, "hpc-hops", "run", "ensemble.toml", *SLOW, "-o", output, *words, cwd=folder, check=False
-        )
+def on_own_disks(cluster, hosts, folder, nodes, job, *words, program=("hpc-hops",)):
+    ranks = (f"--nodelist={nodes}", f"--ntasks={1 + nodes.count(',')}", "--wait=30", SMALL)
+    output = hosts.local / f"{folder.name}.h5"
+    return cluster.call("srun", *ranks, *program, "run", job, "-o", output, *words, cwd=folder, check=False)
 
+
+def test_the_newest_checkpoint_is_found_on_whichever_node_has_it(cluster, hosts, folder):
+    def run(nodes, *words):
+        return on_own_disks(cluster, hosts, folder, nodes, "ensemble.toml", *SLOW, *words)
+
+    checkpoints = [hosts.disk(f"node{number}") / f"{folder.name}.h5.checkpoint" for number in (1, 2, 3)]
     assert [run("node1", "--max-seconds=0.01").returncode, run("node3", "--max-seconds=3").returncode] == [75, 75]
-    before = samples_in(hosts.disk("node3") / "moved.h5.checkpoint")
+    before = samples_in(checkpoints[2])
     answer = run("node2", "--resume", "--max-seconds=0.01")
     assert "found no" in answer.stdout and "starts afresh" in answer.stdout
-    os.utime(hosts.disk("node2") / "moved.h5.checkpoint", (0, 0))
-    assert "resuming" in run("node1,node2,node3", "--resume", "--max-seconds=0.01").stdout
-    assert samples_in(hosts.disk("node1") / "moved.h5.checkpoint") > before > 0
+    os.utime(checkpoints[1], (0, 0))
+    answer = run("node1,node2,node3", "--resume", "--max-seconds=0.01")
+    assert "resuming" in answer.stdout and "superseded" not in answer.stderr
+    assert samples_in(checkpoints[0]) > before > 0
     assert run("node2,node3", "--resume").returncode == 0
-    checked_ensemble(hosts.disk("node2") / "moved.h5")
+    checked_ensemble(hosts.disk("node2") / f"{folder.name}.h5")
+
+
+@pytest.mark.parametrize("resumes", [False, True], ids=["afresh", "resumed"])
+def test_another_jobs_checkpoint_is_kept_on_every_node(cluster, hosts, folder, resumes):
+    """One node would get the copy in its place, and both would lose it when the run clears up."""
+    run = partial(on_own_disks, cluster, hosts, folder)
+    others = [hosts.disk(name) / f"{folder.name}.h5.checkpoint" for name in ("node2", "node3")]
+    assert run("node2,node3", "job.toml", "--max-seconds=0.01").returncode == 75
+    others[1].write_bytes(work := others[0].read_bytes())
+    if resumes:
+        assert run("node1", "ensemble.toml", "--max-seconds=0.01").returncode == 75
+    answer = run("node1,node2,node3", "ensemble.toml", "--checkpoint-seconds=0.001", *["--resume"] * resumes)
+    assert answer.returncode == 0 and "on node2, node3 was not resumed, and is kept" in answer.stderr
+    assert [file.with_suffix(".superseded").read_bytes() for file in others] == [work, work]
+    assert not any(file.exists() for file in others)
+    checked_ensemble(hosts.disk("node1") / f"{folder.name}.h5")
+
+
+def test_the_checkpoint_of_a_crew_within_one_node_is_copied_to_another(cluster, hosts, folder):
+    """A crew of one stands for the eight, which a node here cannot hold."""
+    run = partial(on_own_disks, cluster, hosts, folder)
+    small_crew = "from hpc_hops.parallel.start import start; start(); from hpc_hops.driver import crew; crew.FEWEST = 1"
+    program = (sys.executable, "-c", f"{small_crew}; from hpc_hops.cli.main import main; exit(main())")
+    assert run("node1,node2", "job.toml", "--max-seconds=0.01", program=program).returncode == 75
+    answer = run("node2,node3", "job.toml", "--resume")
+    assert "resuming" in answer.stdout and "superseded" not in answer.stderr
+    checked(hosts.disk("node2") / f"{folder.name}.h5")
 
 
 @pytest.mark.parametrize("io", ["ompio", "^ompio"], ids=["Open MPI's own", "ROMIO"])
