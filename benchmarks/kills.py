@@ -5,6 +5,9 @@ from __future__ import annotations
 import contextlib
 import itertools
 import random
+import re
+import shlex
+import shutil
 import subprocess
 import sys
 import time
@@ -23,6 +26,7 @@ CASES = {
     "an ensemble on levels": ("double-ring", *RING, "disorder.site_fwhm=400", "spectrum.tolerance=0.02"),
     "a growing hierarchy": ("double-ring", "spectrum.tolerance=1e-3"),
     "emission": ("emission", "bath.temperature=30"),
+    "a fit": ("fit",),
 }
 WAYS = ("all ranks", "one rank", "a node")
 
@@ -48,17 +52,21 @@ def main() -> None:
     chance, lines, turns = random.Random(17), [], itertools.count()
     with private_cluster(several=True) as cluster:
         folder = cluster.folder
+        for name, *_ in CASES.values():
+            shutil.copy(JOBS / f"{name}.toml", folder)
+        subprocess.run([sys.executable, shutil.copy(JOBS / "fit-data.py", folder)], check=True, capture_output=True)
 
         def launch(case: str, output: str, nodes: int, ranks: int) -> str:
             name, *settings = CASES[case]
-            script = (JOBS.parent / "slurm" / "many-nodes.sh", JOBS / f"{name}.toml", "-o", output, "--resume")
+            srun = ("srun", "--kill-on-bad-exit=0", "--wait=30", "hpc-hops", "fit" if name == "fit" else "run")
+            words = (f"{name}.toml", "-o", output, "--resume", "--checkpoint-seconds=0.3")
+            script = shlex.join([*srun, *words, *(f"--set={setting}" for setting in settings)])
             size = (f"--nodelist=node[1-{nodes}]", f"--nodes={nodes}", f"--ntasks={ranks}", "--ntasks-per-node=6")
-            words = ("--checkpoint-seconds=0.3", *(f"--set={setting}" for setting in settings))
-            return cluster.sbatch(*size, "--mem-per-cpu=1G", "--no-requeue", *script, *words, cwd=folder)
+            return cluster.sbatch(*size, "--mem-per-cpu=1G", "--no-requeue", f"--wrap={script}", cwd=folder)
 
         def log(job: str) -> str:
             with contextlib.suppress(FileNotFoundError):
-                return (folder / f"hops-{job}.out").read_text()
+                return (folder / f"slurm-{job}.out").read_text()
             return ""
 
         def battered(case: str, output: Path, seconds: float, most: int) -> tuple[list[str], list[tuple[int, int]]]:
@@ -68,7 +76,7 @@ def main() -> None:
                 shapes.append(chance.choice([each for each in SHAPES if not shapes or each[1] != shapes[-1][1]]))
                 expected, job = Path(f"{output}.checkpoint").exists(), launch(case, output.name, *shapes[-1])
                 if len(killed) < most:
-                    wait_until(lambda job=job: "sites with" in log(job), "the run to begin")
+                    wait_until(lambda job=job: re.search("sites with|parameters to fit", log(job)), "the run to begin")
                     time.sleep(chance.uniform(0, seconds / 2))
                     if cluster.show(job)[0]["JobState"] not in ENDED and not output.exists():
                         kill(cluster, WAYS[next(turns) % len(WAYS)], job, shapes[-1][0], chance)

@@ -1,7 +1,7 @@
 """Fixtures for tests on real MPI ranks.
 
 There are two ways to get ranks. `mpirun` and `cli` start new processes, for tests of exit codes, signals and files.
-A test marked `ranks` takes `comm`, and `make test` repeats it with one pytest process on each of 2 and 3 ranks.
+A test marked `ranks` takes `comm`, and is repeated with one pytest process on each of 2 and 3 ranks.
 """
 
 from __future__ import annotations
