@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +25,7 @@ from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.fitting.statistics import statistics_of
 from hpc_hops.model.arrays import Reals
 from hpc_hops.parallel.failure import on_root, shared
+from hpc_hops.parallel.leading import led_by_root
 
 CANDIDATES, WORSE = 16, 8.0  # The best so many minima are looked at closely, unless their χ² is so many times the best.
 STRIDE, KEY_STRIDE = 1.0, 0.35  # Of their scales: how far parameters move in one round, and positive ones.
@@ -165,7 +168,8 @@ def _minimum(session: FitSession) -> Minimum | None:
         stride = space.scales_at(exact.x) * np.where([entry.positive for entry in space.leaders], KEY_STRIDE, STRIDE)
         box = np.maximum(exact.x - stride, space.lower), np.minimum(exact.x + stride, space.upper)
         gain = STEP_GAIN * max(weight, chi_squared / setup.freedom) / (chi_squared + 1)
-        x = session.world.bcast(descend(weighed, exact, exact.x, STEPS, box, gain, reached)[0])
+        downhill = partial(_downhill, weighed, exact.x, box, gain)
+        x = led_by_root(session.world, downhill, (exact.curves, exact.slopes, reached))
         slopes = np.hstack(exact.slopes(x))
         if on_root(session.world, partial(_is_known, setup, state.minima, x)):
             return None
@@ -196,6 +200,11 @@ def _minimum(session: FitSession) -> Minimum | None:
         if session.world.bcast(hopeless) or state.rounds >= MOST_ROUNDS:
             return replace(minimum, flaws=_as_codes(flaws))
         session.gained()
+
+
+def _downhill(weighed: Weighed, start: Reals, box: tuple[Reals, Reals], gain: float, *steps: Any) -> Reals:
+    curves, slopes, reached = steps
+    return descend(weighed, SimpleNamespace(curves=curves, slopes=slopes), start, STEPS, box, gain, reached)[0]
 
 
 def _joined(

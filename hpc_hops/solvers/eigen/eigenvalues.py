@@ -114,6 +114,9 @@ def _solver(view: SymmetricView, options: SolverOptions, defaults: dict[str, obj
         eps.setOptionsPrefix(PREFIX)
         eps.setOperators(view.operator.mat)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
+        # By default each rank solves the dense problem itself, and unlike processors find vectors of other phases.
+        with destroying(eps.getDS()) as dense:
+            dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         yield eps
 
 

@@ -28,7 +28,7 @@ def describe_space(view: SymmetricView, vectors: Complexes, readout: Readout) ->
     an orthonormal basis. All three are means over the vectors, so no choice of basis shows in them. Collective.
     """
     sites = readout.starts.shape[1]
-    sizes, mixtures = np.linalg.eigh(view.total(vectors.conj() @ vectors.T))
+    sizes, mixtures = view.operator.comm.bcast(np.linalg.eigh(view.total(vectors.conj() @ vectors.T)))
     kept = sizes > INDEPENDENT * sizes.max()
     basis = (mixtures[:, kept] / np.sqrt(sizes[kept])).T @ vectors
     ground = np.zeros((len(basis), sites), dtype=complex)
