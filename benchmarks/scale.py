@@ -18,7 +18,7 @@ from proteins import MODELS
 import numpy as np
 
 import hpc_hops
-from hpc_hops.driver.noise import MOST_SAMPLES, distances, filled, more_samples
+from hpc_hops.driver.noise import MOST_SAMPLES, distances, filled, hastened, more_samples
 from hpc_hops.driver.samples import PILOTS, REPLICAS
 from hpc_hops.parallel.dealer import Dealer, Pile
 from hpc_hops.parallel.start import start
@@ -172,6 +172,7 @@ def sampling(figures: dict, ranks: int, factor: float) -> tuple[Cost, int]:
         done, noises, rounds = wanted, factor * amplitudes * wanted**-power, rounds + 1
         if (excess := float(np.linalg.norm(noises))) > 1:
             wanted, scatters = more_samples(done, noises, costs, excess), noises * np.sqrt(done)
+            wanted = hastened(done, wanted, noises, costs, grains, ranks, MOST_SAMPLES)
     return total, rounds
 
 

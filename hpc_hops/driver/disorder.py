@@ -17,6 +17,7 @@ from hpc_hops.driver.noise import (
     SAMPLES_POWER,
     distances,
     filled,
+    hastened,
     more_samples,
     noise_of,
 )
@@ -216,6 +217,7 @@ class Averaging:
             return self._done, self._sizes, 1.0
         noises = np.array([distances(means.real).mean(axis=0)[worst] for means in self._means("values")])
         wanted = more_samples(self._done, noises, self._costs, excess, self._most)
+        wanted = hastened(self._done, wanted, noises, self._costs, self._grains, self._groups.count, self._most)
         return self._filled(wanted, noises * np.sqrt(self._done)), sizes, excess
 
 

@@ -57,6 +57,30 @@ def more_samples(counts: Indices, noises: Reals, costs: Reals, excess: float, mo
     return np.asarray(np.maximum(np.minimum(grown, most), counts))
 
 
+def hastened(
+    done: Indices, wanted: Indices, noises: Reals, costs: Reals, grains: Indices, groups: int, most: int
+) -> Indices:
+    """Samples that bring the `noises` down as far as those `wanted`, but sooner.
+
+    On a large machine one pass of a dear term may outlast all else in a round. Then it rests, and the others make up
+    for it.
+    """
+    if groups < FILLED_GROUPS:
+        return wanted
+
+    def length(counts: Indices) -> float:
+        return float(max((counts - done) @ costs / groups, (costs * grains)[counts > done].max(initial=0)))
+
+    variances, choices = noises**2 * done / wanted, [wanted]
+    for dearest in np.unique((costs * grains)[wanted > done])[:-1]:
+        working = (wanted > done) & (costs * grains <= dearest)
+        left = variances.sum() - np.sum(noises[~working] ** 2)
+        if left > 0 and np.all((needed := wanted * (variances[working].sum() / left))[working] <= most):
+            counts = np.minimum(grains * np.ceil(needed / grains), most).astype(np.int64)
+            choices.append(np.where(working, np.maximum(counts, wanted), done))
+    return min(choices, key=length)
+
+
 def filled(
     done: Indices, wanted: Indices, scatters: Reals, costs: Reals, grains: Indices, groups: int, most: int
 ) -> Indices:

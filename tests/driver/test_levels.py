@@ -7,7 +7,7 @@ from cold_aggregates import brute_force, cold_tables
 from mpi4py import MPI
 
 import hpc_hops
-from hpc_hops.driver import level, pilots, samplers, sketch
+from hpc_hops.driver import disorder, level, pilots, samplers, sketch
 from hpc_hops.parallel import dealer
 from hpc_hops.solvers.sweep import lanes, solver
 from hpc_hops.solvers.sweep.progress import is_idle
@@ -21,8 +21,8 @@ SPECTRUM = {"range": [11600, 12700], "points": 111, "tolerance": 1e-2}
 WARM = {"temperature": 300, "drude": {"reorganization": 80, "cutoff": 60}}
 
 
-def job_of(tolerance=1e-2, **disorder):
-    tables = {"spectrum": SPECTRUM | {"tolerance": tolerance}, "disorder": {"site_fwhm": 100} | disorder}
+def job_of(tolerance=1e-2, **keys):
+    tables = {"spectrum": SPECTRUM | {"tolerance": tolerance}, "disorder": {"site_fwhm": 100} | keys}
     return hpc_hops.make_job(aggregate=TRIMER, bath=COLD, **tables)
 
 
@@ -36,6 +36,18 @@ def test_levels_agree_with_the_exponent_and_on_any_ranks(comm):
     assert result.counts[f"samples_{last}"] < result.counts["samples_0"] / 4
     for other in (exponent, alone):
         assert oracles.error(result.absorption, other.absorption) <= result.error_estimates["absorption"]
+
+
+def test_the_rounds_of_a_large_machine_end_on_the_same_spectrum(monkeypatch):
+    """One rank takes the samples that 64 groups would."""
+    job = job_of(3e-3, method="sampling")
+    exponent, usual = hpc_hops.run(job_of(1e-3, method="exponent")), hpc_hops.run(job)
+    for name in ("filled", "hastened"):
+        rule = getattr(disorder, name)
+        monkeypatch.setattr(disorder, name, lambda *given, rule=rule: rule(*given[:-2], 64, given[-1]))
+    result = hpc_hops.run(job)
+    assert result.status == "converged" and result.counts["samples"] != usual.counts["samples"]
+    assert oracles.error(result.absorption, exponent.absorption) <= result.error_estimates["absorption"]
 
 
 @pytest.mark.ranks

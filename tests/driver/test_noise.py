@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from oracles import FWHM
 from scipy.special import ndtr
 
-from hpc_hops.driver.noise import cheapest_ladder, filled, more_samples, noise_of
+from hpc_hops.driver.noise import cheapest_ladder, filled, hastened, more_samples, noise_of
 from hpc_hops.driver.samples import REPLICAS, _Childless, deviations_of, normal_samples, pilot_shifts, site_shifts
 from hpc_hops.model.job import Disorder
 
@@ -71,6 +71,31 @@ def test_idle_groups_get_further_samples_that_do_not_lengthen_the_round(terms, g
     assert np.all(counts >= wanted) and not np.any(counts % REPLICAS) and np.all(counts[more == 0] == done[more == 0])
     assert (counts - done) @ costs <= max(room, planned)
     assert (counts - done) @ costs >= 0.2 * room if groups > 16 else np.array_equal(counts, wanted)
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(2, 500), st.integers(0, 50), st.floats(0, 1), st.floats(1, 1e6)), min_size=1, max_size=5
+    ),
+    st.integers(1, 5000),
+)
+def test_a_hastened_round_is_no_longer_and_leaves_no_more_noise(terms, groups):
+    done, more, noises, costs = map(np.array, zip(*terms, strict=True))
+    done, wanted = REPLICAS * done, REPLICAS * (done + more)
+    counts = hastened(done, wanted, noises, costs, np.full(len(costs), REPLICAS), groups, 2**22)
+    lengths = [
+        max((each - done) @ costs / groups, REPLICAS * costs[each > done].max(initial=0)) for each in (counts, wanted)
+    ]
+    assert lengths[0] <= lengths[1] and noises**2 @ (done / counts) <= noises**2 @ (done / wanted) * (1 + 1e-9)
+    assert np.all((done <= counts) & (counts <= 2**22)) and not np.any(counts % REPLICAS)
+    assert np.any(counts > done) == more.any() and (groups > 16 or np.array_equal(counts, wanted))
+
+
+def test_a_dear_term_rests_where_its_pass_would_keep_a_large_machine_waiting():
+    """To halve the variance of 16 + 4, the first term alone must bring its 16 down to 6."""
+    done, noises, costs, grains = np.array([2400, 80]), np.array([4.0, 2.0]), np.array([1, 1e3]), np.full(2, REPLICAS)
+    assert hastened(done, 2 * done, noises, costs, grains, 1024, 2**22) == pytest.approx([6400, 80], abs=REPLICAS)
+    assert hastened(done, 2 * done, noises, costs, grains, 1024, 6000).tolist() == [4800, 160]
 
 
 def test_samples_are_scipys_own_points():
