@@ -39,7 +39,7 @@ lorentzian_fwhm = 100
 site_fwhm = 120
 method = "sampling"
 """
-SAMPLES = 60_000
+SAMPLES = 160_000
 # For long enough to be stopped on the way, and with checkpoints to go back to.
 SLOW = ("--set", f"disorder.samples={SAMPLES}")
 OFTEN = "--checkpoint-seconds=0.5"

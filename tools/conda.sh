@@ -20,8 +20,13 @@ if ! cmp -s environment.yml "$place/environment.yml"; then
     echo "Making $place/env with $manager, from conda-forge"
     rm -rf "$place"
     mkdir -p "$place/checkout"
-    "$manager" create --quiet --yes --prefix "$place/env" --override-channels --channel conda-forge \
-        $(sed -n '/^dependencies:/,$s/^  - //p' environment.yml) "$mpi"
+    # Not with --quiet, under which mamba fails without a word.
+    "$manager" create --yes --prefix "$place/env" --override-channels --channel conda-forge \
+        $(sed -n '/^dependencies:/,$s/^  - //p' environment.yml) "$mpi" >"$place/create.log" 2>&1 || {
+        tail -n 40 "$place/create.log" >&2
+        echo "conda.sh: $manager could not make the environment. All that it said is in $place/create.log." >&2
+        exit 1
+    }
     cp environment.yml "$place/environment.yml"
 fi
 

@@ -131,8 +131,9 @@ def test_the_newest_checkpoint_is_found_on_whichever_node_has_it(cluster, hosts,
         return on_own_disks(cluster, hosts, folder, nodes, "ensemble.toml", *SLOW, *words)
 
     checkpoints = [hosts.disk(f"node{number}") / f"{folder.name}.h5.checkpoint" for number in (1, 2, 3)]
-    assert [run("node1", "--max-seconds=0.01").returncode, run("node3", "--max-seconds=3").returncode] == [75, 75]
-    before = samples_in(checkpoints[2])
+    assert run("node1", "--max-seconds=0.01").returncode == 75
+    while not (before := samples_in(checkpoints[2])):
+        assert run("node3", "--resume", "--max-seconds=0.01").returncode == 75
     answer = run("node2", "--resume", "--max-seconds=0.01")
     assert "found no" in answer.stdout and "starts afresh" in answer.stdout
     os.utime(checkpoints[1], (0, 0))
