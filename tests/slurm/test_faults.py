@@ -66,7 +66,8 @@ def test_the_time_limit_is_seen_coming(cluster, nodes, folder):
 
 
 def test_a_time_limit_that_strikes_unforeseen_leaves_a_checkpoint(cluster, nodes, folder):
-    job = submit(cluster, folder, "ensemble.toml", nodes, "-n", 2, "--set", "disorder.samples=4000000")
+    """With a limit of ten minutes or more, `submit` would ask Slurm for a warning."""
+    job = submit(cluster, folder, "ensemble.toml", nodes, "-n", 2, "-t", 9, "--set", "disorder.samples=4000000")
     wait_until(lambda: "samples on" in logs(folder), "the run to have asked for its limit")
     cluster.call("scontrol", "update", f"JobId={job}", "EndTime=now+2")
     assert cluster.finish(job)[0]["JobState"] == "TIMEOUT"
