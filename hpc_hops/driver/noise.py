@@ -69,7 +69,7 @@ def hastened(
         return wanted
 
     def length(counts: Indices) -> float:
-        return float(max((counts - done) @ costs / groups, (costs * grains)[counts > done].max(initial=0)))
+        return float((costs * grains)[counts > done].max(initial=float((counts - done) @ costs) / groups))
 
     variances, choices = noises**2 * done / wanted, [wanted]
     for dearest in np.unique((costs * grains)[wanted > done])[:-1]:
