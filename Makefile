@@ -9,8 +9,9 @@
 MPIEXEC ?= mpiexec
 RANKS ?= 2
 CONDA_MPI ?= mpich
-# Each rank repeats a test's reference, and the driver's take longest. `make test-conda` runs those on 2 ranks too.
-ON_TWO_RANKS ?= --ignore=tests/driver
+# The driver's collective tests take longest. `make test` runs them on 3 ranks, and `make test-conda` on 2.
+DRIVER_RANKS ?= 3
+COLLECTIVE = $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks $(if $(filter $1,$(DRIVER_RANKS)),,--ignore=tests/driver)
 export MPIEXEC
 
 BIN := .venv/bin
@@ -41,8 +42,8 @@ run: setup
 test: export OMPI_MCA_mpi_yield_when_idle := 1
 test: lint
 	$(BIN)/pytest -q -n 2 --dist worksteal
-	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 2 $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks $(ON_TWO_RANKS)
-	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 3 $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks
+	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 2 $(call COLLECTIVE,2)
+	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 3 $(call COLLECTIVE,3)
 
 lint: setup
 	$(BIN)/ruff check .
@@ -56,7 +57,7 @@ test-slurm: setup
 	$(BIN)/pytest -q -n 3 --dist worksteal -m slurm tests/slurm
 
 test-conda:
-	@sh tools/conda.sh $(CONDA_MPI) test ON_TWO_RANKS=tests
+	@sh tools/conda.sh $(CONDA_MPI) test DRIVER_RANKS=2
 
 bench: setup-bench
 	$(BIN)/python benchmarks/run.py
