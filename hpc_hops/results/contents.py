@@ -10,6 +10,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.model.arrays import Numbers, Reals
 from hpc_hops.model.job import Job
 from hpc_hops.results.fitted import Fitted
+from hpc_hops.results.scanned import Scanned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,3 +66,4 @@ class Contents:
     sites: dict[str, Reals] = field(default_factory=dict)
     derivatives: dict[str, dict[str, Reals]] = field(default_factory=dict)
     fit: Fitted | None = None
+    scan: Scanned | None = None

@@ -20,6 +20,7 @@ from hpc_hops.results.contents import Emission
 from hpc_hops.results.fitted import read_fit
 from hpc_hops.results.layout import correlated, correlation_name, on_side, open_result
 from hpc_hops.results.result import Result
+from hpc_hops.results.scanned import read_scanned
 from hpc_hops.results.stored_job import read_job
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ def _result_in(file: h5py.File, job: Job) -> Result:
         versions=_prefixed(file, "version_", str),
         emission=_read_emission(file["emission"], names, job) if on_side(names, True) else None,
         fit=read_fit(file["fit"]) if "fit" in file else None,
+        scan=read_scanned(file["scan"]) if "scan" in file else None,
         sites={name: file["sites"][name][()] for name in names if name in file.get("sites", ())},
         derivatives={
             name: {parameter: values[()] for parameter, values in group.items()}

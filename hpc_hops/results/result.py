@@ -26,7 +26,8 @@ class Result(Contents):
     Fluorescence and CPL have a hierarchy of their own. `emission` describes it, and the state that emits.
 
     With spectrum.by_site, `sites` has each site's share of each signal, as N × frequencies. `derivatives` are those
-    that a prepared model was asked for, by signal and parameter. The result of a fit has its `fit`.
+    that a prepared model was asked for, by signal and parameter. The result of a fit has its `fit`, and one of a
+    scan its `scan`.
     """
 
     @property

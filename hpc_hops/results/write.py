@@ -18,6 +18,7 @@ from hpc_hops.results.container import reserve, write_container
 from hpc_hops.results.contents import Contents, Emission
 from hpc_hops.results.fitted import write_fit
 from hpc_hops.results.layout import FORMAT_VERSION, correlated, correlation_name, correlation_unit, put, put_text
+from hpc_hops.results.scanned import write_scanned
 from hpc_hops.results.stored_job import write_job
 
 if TYPE_CHECKING:
@@ -110,6 +111,8 @@ def _describe(file: h5py.File, result: Contents) -> None:
         _write_emission(file.create_group("emission"), result, result.emission)
     if result.fit is not None:
         write_fit(file.create_group("fit"), result.fit, result.job.units)
+    if result.scan is not None:
+        write_scanned(file.create_group("scan"), result.scan)
 
 
 def _write_emission(group: h5py.Group, result: Contents, emission: Emission) -> None:
