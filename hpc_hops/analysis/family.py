@@ -1,0 +1,50 @@
+"""Whether results are the members of one scan, in what order they go, and what they are called together."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpc_hops.results.result import Result
+
+
+def is_family(results: Sequence[Result]) -> bool:
+    """Whether two or more results all come from a scan of one key, in one unit, and no value is repeated."""
+    scans = [result.scan for result in results if result.scan is not None]
+    if len(scans) < max(2, len(results)) or len({(scan.key, scan.unit) for scan in scans}) > 1:
+        return False
+    # 77 and 77.0 are one value.
+    return len({scan.value if scan.number is None else scan.number for scan in scans}) == len(scans)
+
+
+def numbers_of(results: Sequence[Result]) -> list[float]:
+    """The values of a family if all of them are numbers, and else nothing."""
+    numbers = [result.scan.number for result in results if result.scan is not None and result.scan.number is not None]
+    return numbers if len(numbers) == len(results) and is_family(results) else []
+
+
+def in_order(results: Sequence[Result]) -> list[Result]:
+    """By rising value if they are a family of numbers, which a shell lists as 150, 300, 77. Otherwise as given."""
+    numbers = numbers_of(results)
+    return [results[place] for place in sorted(range(len(numbers)), key=numbers.__getitem__)] or list(results)
+
+
+def stem_of(results: Sequence[Result]) -> Path:
+    """The folder and STEM of a family's files STEM-VALUE.h5. For any other results, the first's path with no ending.
+
+    STEM may hold dots, so add an ending to its name, and not by `with_suffix`.
+    """
+    first = Path(results[0].job.source)
+    if not is_family(results):
+        return first.parent / first.stem
+    # A name may spell its value in another way, so only what all names share before a hyphen counts. The hyphen is
+    # added to each, since a name without its value is then treated like the others.
+    shared = os.path.commonprefix([f"{_without_value(result)}-" for result in results])
+    return first.parent / (shared.rpartition("-")[0].rstrip("-") or first.stem)
+
+
+def _without_value(result: Result) -> str:
+    """The value may have hyphens of its own, as 1e-3 and 1e-4 have."""
+    stem = Path(result.job.source).stem
+    return stem if result.scan is None else stem.removesuffix(f"-{result.scan.value}")
