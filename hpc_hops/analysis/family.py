@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import os
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -38,10 +38,10 @@ def stem_of(results: Sequence[Result]) -> Path:
     first = Path(results[0].job.source)
     if not is_family(results):
         return first.parent / first.stem
-    # A name may spell its value in another way, so only what all names share before a hyphen counts. The hyphen is
-    # added to each, since a name without its value is then treated like the others.
-    shared = os.path.commonprefix([f"{_without_value(result)}-" for result in results])
-    return first.parent / (shared.rpartition("-")[0].rstrip("-") or first.stem)
+    # A name may spell its value in another way, so only the words that all names start with count.
+    words = zip(*(_without_value(result).split("-") for result in results), strict=False)
+    shared = [word[0] for word in itertools.takewhile(lambda word: len(set(word)) == 1, words)]
+    return first.parent / ("-".join(shared).rstrip("-") or first.stem)
 
 
 def _without_value(result: Result) -> str:
