@@ -37,6 +37,8 @@ def check(*options):
         start()
     except HopsError as error:
         sys.exit(str(error))
+    if "petsc4py.PETSc" not in sys.modules:
+        sys.exit(f"{sys.executable} has no petsc4py.")
     from petsc4py import PETSc
 
     from hpc_hops.parallel.doctor import h5py_fault, scalar_fault

@@ -17,10 +17,12 @@ from hpc_hops.job.checks import doubts, require_broadening
 from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate, Job
+from hpc_hops.model.methods import method_of
 from hpc_hops.parallel.doctor import quick_check
 from hpc_hops.parallel.failure import on_root, shared
 from hpc_hops.parallel.memory import parse_size
 from hpc_hops.parallel.messages import broadcast
+from hpc_hops.parallel.petsc import require_petsc
 from hpc_hops.parallel.start import start
 
 if TYPE_CHECKING:
@@ -56,9 +58,16 @@ def check_before_work(job: Job, world: MPI.Intracomm) -> tuple[str, ...]:
     """Refuse a job that has no spectrum, and return the doubts about running it on these ranks. Collective."""
     on_root(world, partial(require_broadening, job))
     notes = quick_check(world)
+    require_solver(job)
     if (job.solver.groups or 1) > world.size:
         notes.append(f"solver.groups = {job.solver.groups} is more than the ranks, so {world.size} are used.")
     return tuple(notes)
+
+
+def require_solver(job: Job) -> None:
+    if method_of(job.solver.method).needs_petsc:
+        what = f'{job.source}: solver.method = "{job.solver.method}"'
+        require_petsc(what, 'The default, "sweep", gives the same spectra without it.')
 
 
 class PreparedModel:

@@ -21,6 +21,7 @@ from hpc_hops.model.ranges import checked_range
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.memory import parse_size
+from hpc_hops.parallel.petsc import require_petsc
 from hpc_hops.parallel.start import start
 
 if TYPE_CHECKING:
@@ -91,6 +92,7 @@ def resonances(
     window = checked_range((frequencies.min(), frequencies.max()) if range is None else range)
     memory = None if max_memory is None else parse_size(max_memory)
     world = start(comm)
+    require_petsc("`resonances`", "Without it, spectrum.by_site = true shows which sites make which band.")
     try:
         from slepc4py import SLEPc  # noqa: F401
     except ImportError as error:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import fit_baths
@@ -37,6 +36,7 @@ from hpc_hops.parallel.groups import Groups, split
 from hpc_hops.parallel.heap import release_memory
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.nodes import ranks_by_node
+from hpc_hops.parallel.petsc import index_type
 from hpc_hops.solvers.interface import Aim, Problem, Response
 from hpc_hops.solvers.methods import make_solver
 
@@ -152,7 +152,7 @@ def _as_one_group(comm: MPI.Intracomm) -> Groups:
 
 
 def machine_of(session: Session) -> Machine:
-    return Machine(tuple(ranks_by_node(session.world)[1]), session.spare(), PETSc.IntType().itemsize)
+    return Machine(tuple(ranks_by_node(session.world)[1]), session.spare(), index_type().itemsize)
 
 
 def _find_hierarchy(

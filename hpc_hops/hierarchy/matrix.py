@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from hpc_hops.hierarchy.links import Links
 from hpc_hops.hierarchy.model import Model
@@ -14,6 +13,7 @@ from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import EMPTY, Rows
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import Complexes, Indices, Int32s, Int64s, Keys, Masks, Numbers
+from hpc_hops.parallel.petsc import index_type
 
 Block = tuple[Indices, Indices, Complexes]  # CSR: offsets, columns and values.
 
@@ -92,7 +92,7 @@ def assemble(
     native.fill(rows.for_kernels(), model.neighbours, diagonal, first, *entries, *own, *other)
     ghosts, places = np.unique(other[1], return_inverse=True)
     nonzeros = comm.allreduce(len(own[1]) + len(other[1]))
-    other = (other[0], places.astype(PETSc.IntType), other[2])
+    other = (other[0], places.astype(index_type()), other[2])
     return Matrix(
         model.origin,
         symmetric,
@@ -125,8 +125,8 @@ def _varied(model: Model, rows: Rows, own: Block) -> Varied:
 
 def _block(counts: Int64s) -> Block:
     size = int(counts.sum())
-    if size > np.iinfo(PETSc.IntType).max:
+    if size > np.iinfo(index_type()).max:
         raise OverflowError(f"{size:,} nonzeros on one rank overflow PETSc's indices: use more ranks, or 64-bit ones")
-    offsets = np.zeros(len(counts) + 1, PETSc.IntType)
+    offsets = np.zeros(len(counts) + 1, index_type())
     np.cumsum(counts, out=offsets[1:])
-    return offsets, np.empty(size, PETSc.IntType), np.empty(size, complex)
+    return offsets, np.empty(size, index_type()), np.empty(size, complex)

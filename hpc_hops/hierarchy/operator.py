@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from hpc_hops.hierarchy.matrix import Matrix
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.arrays import Indices, Reals
+from hpc_hops.parallel.petsc import has_petsc
 
 
 @dataclass(frozen=True, eq=False)
 class Operator(Matrix):
-    """A `Matrix` on the ranks of `comm`. The AIJ matrix `mat` uses its values without a copy, and so does the sweep."""
+    """A `Matrix` on the ranks of `comm`. The AIJ matrix `mat` uses its values without a copy, and so does the sweep.
+
+    Without PETSc there is one rank, and `mat` is None.
+    """
 
     comm: MPI.Intracomm
     mat: Any
@@ -25,6 +30,9 @@ class Operator(Matrix):
         Any further `shifts` move the couplings of the model's pairs from where they were assembled.
         """
         self.own[2][self.varied.places] = self.varied.values + self.whole_shifts(shifts)[self.varied.shifts]
+        if self.mat is None:
+            self.own[2][self._diagonal_places] = self.diagonal + shifts[self.row_sites]
+            return
         diagonal = self.mat.createVecLeft()
         diagonal.array = self.diagonal + shifts[self.row_sites]
         self.mat.setDiagonal(diagonal)
@@ -32,7 +40,13 @@ class Operator(Matrix):
 
     def destroy(self) -> None:
         """Collective. The `Matrix` lives on."""
-        self.mat.destroy()
+        if self.mat is not None:
+            self.mat.destroy()
+
+    @cached_property
+    def _diagonal_places(self) -> Indices:
+        offsets, columns, _ = self.own
+        return np.flatnonzero(columns == np.repeat(np.arange(self.rows, dtype=columns.dtype), np.diff(offsets)))
 
 
 def make_operator(comm: MPI.Intracomm, matrix: Matrix, shifts: Reals | None = None) -> Operator:
@@ -40,12 +54,17 @@ def make_operator(comm: MPI.Intracomm, matrix: Matrix, shifts: Reals | None = No
 
     A matrix that has been used before needs `shifts`: its sites are put that far from where it was assembled.
     """
-    offsets, places, values = matrix.other
-    # PETSc renumbers the columns of the second block in place, so it gets a copy of its own.
-    blocks = (matrix.own, (offsets, matrix.ghosts[places], values)) if comm.size > 1 else matrix.own
-    mat = PETSc.Mat().createAIJWithArrays(((matrix.local_rows, matrix.rows),) * 2, blocks, comm=comm)
-    operator = Operator(**vars(matrix), comm=comm, mat=mat)
+    operator = Operator(**vars(matrix), comm=comm, mat=_aij(comm, matrix) if has_petsc() else None)
     if shifts is not None:
         operator = replace(operator, diagonal=matrix.diagonal + shifts[matrix.row_sites])
         operator.shift_sites(0 * shifts)
     return operator
+
+
+def _aij(comm: MPI.Intracomm, matrix: Matrix) -> Any:
+    from petsc4py import PETSc
+
+    offsets, places, values = matrix.other
+    # PETSc renumbers the columns of the second block in place, so it gets a copy of its own.
+    blocks = (matrix.own, (offsets, matrix.ghosts[places], values)) if comm.size > 1 else matrix.own
+    return PETSc.Mat().createAIJWithArrays(((matrix.local_rows, matrix.rows),) * 2, blocks, comm=comm)

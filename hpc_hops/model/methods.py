@@ -14,7 +14,8 @@ class Method:
     holds `vectors` over the rows, `vectors_per_start` more for each start vector, and `matrix_copies` beside the
     matrix; benchmarks/memory.py checks these. `error_reserve` is how many of the solver's shares of the tolerance are
     set aside for it while the rows are selected. That is 1 for the sweep, whose errors are known by then.
-    A method that `takes_window` can stop at the end of a flat top on c(t).
+    A method that `takes_window` can stop at the end of a flat top on c(t). One that `needs_petsc` does so on one
+    rank too.
     """
 
     solver: str
@@ -25,6 +26,7 @@ class Method:
     error_reserve: float = 2.5
     needs_symmetry: bool = False
     takes_window: bool = False
+    needs_petsc: bool = False
 
 
 METHODS = {
@@ -32,8 +34,8 @@ METHODS = {
     "sweep": Method(
         "SweepSolver", "nothing", vectors_per_start=3, error_reserve=1.0, needs_symmetry=True, takes_window=True
     ),
-    "frequency": Method("FrequencySolver", "frequencies", vectors=95, matrix_copies=2.2),
-    "time": Method("TimeSolver", "start vectors", vectors_per_start=8),
+    "frequency": Method("FrequencySolver", "frequencies", vectors=95, matrix_copies=2.2, needs_petsc=True),
+    "time": Method("TimeSolver", "start vectors", vectors_per_start=8, needs_petsc=True),
 }
 EXCITONS = "excitons"  # One more value of solver.method. It has no hierarchy to solve, and is approximate.
 

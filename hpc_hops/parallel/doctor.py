@@ -12,6 +12,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.parallel.launcher import foreign_launch
+from hpc_hops.parallel.petsc import has_petsc, require_petsc
 from hpc_hops.parallel.threads import chosen_threads, usable_cores
 
 if TYPE_CHECKING:
@@ -25,11 +26,19 @@ PARALLEL_H5PY = (
 
 def quick_check(comm: MPI.Comm) -> list[str]:
     """Raise InputError if this stack cannot run a job, and return warnings. Collective; call it after `start`."""
+    if fault := launcher_fault() or _petsc_fault() or h5py_fault():
+        raise InputError(fault)
+    if comm.size > 1:
+        require_petsc(f"A job on {comm.size} ranks", "Start it without mpiexec, which only `scan` can use here.")
+    return [warning for warning in (has_petsc() and slepc_fault(), thread_fault(comm)) if warning]
+
+
+def _petsc_fault() -> str | None:
+    if not has_petsc():
+        return None
     from petsc4py import PETSc
 
-    if fault := launcher_fault() or scalar_fault(PETSc.ScalarType) or h5py_fault():
-        raise InputError(fault)
-    return [warning for warning in (slepc_fault(), thread_fault(comm)) if warning]
+    return scalar_fault(PETSc.ScalarType)
 
 
 def mpi_library() -> str:

@@ -22,6 +22,7 @@ from hpc_hops.parallel import doctor, memory
 from hpc_hops.parallel.failure import on_root, shared
 from hpc_hops.parallel.launcher import launch, process_manager
 from hpc_hops.parallel.nodes import nodes_of
+from hpc_hops.parallel.petsc import GET_PETSC, has_petsc
 from hpc_hops.parallel.start import start, start_mpi
 from hpc_hops.parallel.threads import chosen_threads, usable_cores
 
@@ -58,7 +59,7 @@ def examine() -> Iterator[Finding]:
     if launch() is None:
         yield _try("mpiexec", _launcher, "warning")
     yield (petsc := _try("PETSc", _petsc))
-    if petsc.verdict != "fault":
+    if petsc.verdict != "fault" and has_petsc():
         yield _try("SLEPc", _slepc, "warning")
     yield _try("h5py", lambda: _h5py(world))
     yield _try("threads", lambda: _threads(world))
@@ -106,7 +107,7 @@ def _mpi() -> Outcome:
 def _launcher() -> Outcome:
     """Start two ranks, and see whether they know of each other."""
     words = shlex.split(os.environ.get("MPIEXEC") or "mpiexec")
-    path = shutil.which(words[0])
+    path = shutil.which(words[0], path=os.path.dirname(sys.executable)) or shutil.which(words[0])
     if path is None:
         return "warning", f"{words[0]} is not on PATH. Load your MPI's module, or try `srun -n 2 hpc-hops doctor`."
     # In one piece: unbuffered, the pieces of two ranks would mix.
@@ -136,6 +137,11 @@ def _launcher() -> Outcome:
 
 def _petsc() -> Outcome:
     world = start()
+    if not has_petsc():
+        return "warning", (
+            "there is none. The sweep computes every signal, disorder and fits on one rank, and a scan can use more. "
+            f"Several ranks on one job, the solvers `frequency` and `time`, and `resonances` need it. {GET_PETSC}"
+        )
     from petsc4py import PETSc
 
     if fault := doctor.scalar_fault(PETSc.ScalarType):
@@ -172,6 +178,8 @@ def _h5py(world: MPI.Intracomm) -> Outcome:
     import h5py
 
     version = f"{h5py.__version__} with HDF5 {h5py.version.hdf5_version}"
+    if not h5py.get_config().mpi and not has_petsc():
+        return "ok", f"{version}, serial"
     if not h5py.get_config().mpi:
         return "warning", (
             f"{version} in {os.path.dirname(h5py.__file__)} is serial, so rank 0 gathers and writes alone. If pip laid "

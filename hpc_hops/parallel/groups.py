@@ -13,6 +13,7 @@ from mpi4py import MPI
 from hpc_hops.errors import HopsError
 from hpc_hops.model.arrays import Indices
 from hpc_hops.parallel.nodes import group_sizes, ranks_by_node
+from hpc_hops.parallel.petsc import has_petsc
 
 Outcome = TypeVar("Outcome")
 
@@ -40,7 +41,7 @@ class Groups:
         """
         if self.comm == MPI.COMM_NULL:
             return
-        if sys.exception() is self._handled_before:
+        if sys.exception() is self._handled_before and has_petsc():
             from petsc4py import PETSc
 
             PETSc.garbage_cleanup(self.comm)

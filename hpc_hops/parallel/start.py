@@ -1,9 +1,11 @@
-"""Start MPI and PETSc, once and quickly."""
+"""Start MPI, and PETSc if there is one, once and quickly."""
 
 from __future__ import annotations
 
 import os
 import sys
+from functools import cache
+from glob import escape, glob
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -39,7 +41,11 @@ def start_mpi() -> MPI.Intracomm:
         if not MPI.Is_initialized():
             MPI.Init()
     except (ImportError, RuntimeError) as error:
-        raise _missing("mpi4py", error) from None
+        raise InputError(
+            f"mpi4py cannot be loaded by {sys.executable} ({error}). On a laptop, install hpc_hops with its extra "
+            "[serial], which brings all that one rank needs. Otherwise load your site's modules, or run `make setup` "
+            "in the source folder (see docs/installation.md)."
+        ) from None
     finally:
         for name in shortcuts:  # They suit this process, not the programs that it may start.
             del os.environ[name]
@@ -88,13 +94,14 @@ def _intracommunicator(comm: Any) -> MPI.Intracomm:
     return comm if isinstance(comm, MPI.Intracomm) else MPI.Intracomm(comm)
 
 
+@cache
 def _start_petsc(whole_world: bool) -> None:
     from mpi4py import MPI
 
     if "petsc4py.PETSc" in sys.modules:
         return
-    if find_spec("petsc4py") is None:
-        sys.path += debian_folders()
+    if not _finds_petsc():
+        return
     try:
         import petsc4py
 
@@ -102,11 +109,19 @@ def _start_petsc(whole_world: bool) -> None:
         petsc4py.init(["hpc-hops", "-no_signal_handler"], comm=None if whole_world else MPI.COMM_SELF)
         import petsc4py.PETSc
     except ImportError as error:
-        raise _missing("petsc4py", error) from None
+        raise InputError(
+            f"petsc4py cannot be loaded by {sys.executable} ({error}). Load the modules that it was built with, or "
+            "run `make setup` in the source folder (see docs/installation.md)."
+        ) from None
 
 
-def _missing(package: str, error: Exception) -> InputError:
-    return InputError(
-        f"{package} cannot be loaded by {sys.executable} ({error}). Running a job needs mpi4py and a complex petsc4py: "
-        "load your site's modules, or run `make setup` in the source folder (see docs/installation.md)."
-    )
+def _finds_petsc() -> bool:
+    """Whether there is a petsc4py for the MPI in use. To load the system's beside pip's MPICH would end the process."""
+    from mpi4py import MPI
+
+    packages, found = os.path.dirname(os.path.dirname(MPI.__file__)), find_spec("petsc4py")
+    if MPI.get_vendor()[0] == "MPICH" and glob(f"{escape(packages)}/mpich-*.dist-info"):
+        return found is not None and (found.origin or "").startswith(packages)
+    if found is None:
+        sys.path += [folder for folder in debian_folders() if folder not in sys.path]
+    return find_spec("petsc4py") is not None

@@ -3,37 +3,23 @@
 from __future__ import annotations
 
 import numpy as np
-from petsc4py import PETSc
 
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import Complexes, Int64s, Keys, Numbers, Reals
+from hpc_hops.parallel.petsc import Ghosted
 
 LANES = native.LANES
 CACHE_LINE = 64  # Bytes. A row that straddles lines costs a third more.
 
 
-class Pair:
+class Pair(Ghosted):
     """Two `arrays` of the rank's rows and then its ghosts, each row with 2 × LANES numbers. Collective."""
 
     def __init__(self, operator: Operator) -> None:
         self.arrays = [aligned(operator.local_rows + len(operator.ghosts)) for _ in range(2)]
-        sizes = (operator.local_rows * LANES, operator.rows * LANES)
-        self._vectors = [
-            PETSc.Vec().createGhostWithArray(
-                operator.ghosts, array.ravel().view(complex), sizes, bsize=LANES, comm=operator.comm
-            )
-            for array in (self.arrays if operator.comm.size > 1 else ())
-        ]
-
-    def exchange(self, which: int) -> None:
-        """Fill the ghosts of one."""
-        if self._vectors:
-            self._vectors[which].ghostUpdate()
-
-    def destroy(self) -> None:
-        for vector in self._vectors:
-            vector.destroy()
+        lines = [array.reshape(len(array), 2 * LANES).view(complex) for array in self.arrays]
+        super().__init__(lines, operator.ghosts, operator.rows, operator.comm)
 
 
 def aligned(rows: int) -> Reals:

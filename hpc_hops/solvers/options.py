@@ -11,9 +11,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError, InputError
+from hpc_hops.parallel.petsc import has_petsc
 
 PREFIX = "hops_"
 FAMILIES = ("ksp_", "pc_", "sub_", "redundant_", "mg_", "mat_", "ts_", "snes_", "eps_", "st_", "bv_", "ds_")
@@ -39,6 +39,8 @@ class SolverOptions:
     @contextmanager
     def applied(self, defaults: Mapping[str, object]) -> Iterator[None]:
         """Put the options over `defaults` into the database. A failure inside PETSc becomes a readable error."""
+        from petsc4py import PETSc
+
         database, before = PETSc.Options(), _database()
         chosen = {PREFIX + name: value for name, value in {**defaults, **self.given}.items()}
         for name, value in chosen.items():
@@ -76,7 +78,9 @@ def watching(text: str, comm: MPI.Intracomm) -> Iterator[list[str]]:
         _USED.reset(token)
     used = used.union(*comm.allgather(used)) if own else used
     for name in (name for name in own if name not in used):
-        if name.startswith(FAMILIES):
+        if not has_petsc():
+            problem = "was ignored, since there is no PETSc"
+        elif name.startswith(FAMILIES):
             problem = "was not used by any solver. Check its spelling, and that it belongs to this solver.method"
         else:
             problem = "is not an option of a solver and was ignored; options for PETSc as a whole go in PETSC_OPTIONS"
@@ -89,6 +93,8 @@ def _own(text: str) -> dict[str, str | None]:
 
 def _was_read(name: str) -> bool:
     """petsc4py offers PetscOptionsUsed only from 3.20 on."""
+    from petsc4py import PETSc
+
     if hasattr(PETSc.Options, "used"):
         return bool(PETSc.Options().used(name))
     used = ctypes.c_int(0)
@@ -97,6 +103,8 @@ def _was_read(name: str) -> bool:
 
 
 def _database() -> dict[str, str | None]:
+    from petsc4py import PETSc
+
     return {name: value or None for name, value in PETSc.Options().getAll().items() if name.startswith(PREFIX)}
 
 

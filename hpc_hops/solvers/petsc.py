@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from petsc4py import PETSc
-
 DIRECT_ROWS = 30_000  # Up to here a whole LU on every rank takes seconds; beyond, its fill outgrows the matrix.
 
 
@@ -15,6 +13,8 @@ def reason_name(reasons: type, code: int) -> str:
 
 def minimum_degree() -> str:
     """SuiteSparse's ordering is ten times quicker than PETSc's own, and fills in a little less."""
+    from petsc4py import PETSc
+
     return "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "qmd"
 
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
 from hpc_hops.model.arrays import Complexes
@@ -22,13 +21,19 @@ class SymmetricView:
 
     For the number-state form D = 1. For the paper's form D_k = √(Π k! pᵏ), which spans many decades, so that a plain
     norm of its vectors says nothing about the spectrum: errors are measured after dividing by `scale`.
-    Every method is collective on the operator's communicator.
+    Every method is collective on the operator's communicator. Without PETSc, `lone` is SciPy's view of the matrix.
     """
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         self.scale = None if operator.symmetric else _scale(operator)
-        self._in, self._out = operator.mat.createVecs()
+        self.lone: Any = None
+        if operator.mat is None:
+            from scipy.sparse import csr_matrix
+
+            self.lone = csr_matrix(operator.own[::-1], shape=(operator.rows,) * 2)
+        else:
+            self._in, self._out = operator.mat.createVecs()
 
     def balanced(self, values: Complexes) -> Complexes:
         """From the operator's variables to the symmetric ones. May return its argument."""
@@ -40,6 +45,8 @@ class SymmetricView:
 
     def product(self, values: Complexes) -> Complexes:
         """A times a vector. The array is overwritten by the next call."""
+        if self.lone is not None:
+            return np.asarray(self.lone @ values, complex)
         self._in.array[:] = self.native(values)
         self.operator.mat.mult(self._in, self._out)
         return self.balanced(self._out.array_r)
@@ -55,8 +62,9 @@ class SymmetricView:
         return float(np.sqrt(self.total([np.vdot(values, values).real])[0]))
 
     def destroy(self) -> None:
-        self._in.destroy()
-        self._out.destroy()
+        if self.lone is None:
+            self._in.destroy()
+            self._out.destroy()
 
 
 def _scale(operator: Operator) -> Complexes:
@@ -64,6 +72,8 @@ def _scale(operator: Operator) -> Complexes:
 
     The sign of each root is free, since it only flips the sign of a row and its column.
     """
+    from petsc4py import PETSc
+
     mat = operator.mat
     transposed = mat.transpose(PETSc.Mat())
     pointers, columns, entries = mat.getValuesCSR()

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpc_hops.model.arrays import Complexes, Numbers, Reals
 from hpc_hops.solvers.frequency.recycling import Quality, RecentSolutions
-from hpc_hops.solvers.frequency.shifted import ShiftedSystem
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.options import SolverOptions
 from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.symmetric import SymmetricView
+
+if TYPE_CHECKING:
+    from hpc_hops.solvers.frequency.lone import LoneSystem
+    from hpc_hops.solvers.frequency.shifted import ShiftedSystem
 
 RECYCLED_PER_SOURCE = 6  # Solutions kept to guess the next from. More cost more in products than they save.
 # A solve goes this far below the residual that is needed, so that its solution serves the next frequencies too.
@@ -45,14 +49,13 @@ class PointSolver:
 
     def __init__(self, problem: Problem) -> None:
         self.readout = problem.readout
-        self.options = SolverOptions(problem.settings.petsc_options)
         self.view = view = SymmetricView(problem.operator)
         self._given = given = problem.sources
         basis: tuple[Numbers, Numbers] = _basis(given) if given.cooled else view.operator.comm.bcast(_basis(given))
         self.sources, self.weights = basis
         self._spreads = np.abs(self.weights).sum(axis=(1, 2))
         width = max(view.norm(view.product(given.embed(source))) for source in self.sources)
-        self.system = ShiftedSystem(view, self.options, width or 1.0)
+        self.system = _system(view, problem.settings.petsc_options, width or 1.0)
         self._recent = RecentSolutions(
             view, given.rows, given.local(self.sources), RECYCLED_PER_SOURCE * max(len(self.sources), 3)
         )
@@ -126,6 +129,16 @@ class PointSolver:
             live = self._spreads > 0
             needed = min(needed, np.sqrt(np.min(allowed[live] / self._spreads[live]) / resolvent))
         return Point(values, errors, float(residuals.max())), max(needed, SMALLEST_RESIDUAL)
+
+
+def _system(view: SymmetricView, options: str, width: float) -> ShiftedSystem | LoneSystem:
+    if view.operator.mat is None:
+        from hpc_hops.solvers.frequency.lone import LoneSystem
+
+        return LoneSystem(view, width)
+    from hpc_hops.solvers.frequency.shifted import ShiftedSystem
+
+    return ShiftedSystem(view, SolverOptions(options), width)
 
 
 def _basis(given: Sources) -> tuple[Numbers, Numbers]:

@@ -10,15 +10,10 @@ from petsc4py import PETSc
 
 from hpc_hops.errors import HopsError
 from hpc_hops.model.arrays import Complexes
+from hpc_hops.solvers.frequency.limits import DIRECT_LIFT, FIRST_ITERATIONS, INCOMPLETE_LIFT, LAST_LIFT, MOST_ITERATIONS
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
-
-FIRST_ITERATIONS, MOST_ITERATIONS = 300, 20_000  # Before a stronger preconditioner is taken, and with the last one.
-# The preconditioner is built at least this far above the real axis, in units of the width of the spectrum. That keeps
-# its pivots from vanishing when γ = 0 and a frequency lies on a site energy.
-INCOMPLETE_LIFT = 0.02
-DIRECT_LIFT = 1e-6  # The same for a full factorisation, which should be nearly exact.
 
 
 class ShiftedSystem:
@@ -83,7 +78,7 @@ class ShiftedSystem:
             self._lift = DIRECT_LIFT
         else:
             self._defaults |= {"ksp_gmres_restart": 100, "ksp_max_it": MOST_ITERATIONS}
-            self._lift = 10 * INCOMPLETE_LIFT
+            self._lift = LAST_LIFT
 
     def destroy(self) -> None:
         for thing in (self._ksp, self._lifted, self._diagonal, self._solution, self._right):

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.parallel.petsc import Ghosted
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.sources import Sources
 
@@ -58,12 +58,8 @@ class Lanczos:
         # Checkpoints of absorption have a line for a reader even where there is none.
         lines = [starts, *(readers if len(readers) or sources.cooled else [0 * starts])]
         self._readers = np.array([sources.local(line).T for line in lines], complex, order="C")
-        sizes = (rows * count, operator.rows * count)
         self._arrays = [np.zeros((rows + len(operator.ghosts), count), complex) for _ in range(2)]
-        self._vectors = [
-            PETSc.Vec().createGhostWithArray(operator.ghosts, array.ravel(), sizes, bsize=count, comm=operator.comm)
-            for array in self._arrays
-        ]
+        self._ghosted = Ghosted(self._arrays, operator.ghosts, operator.rows, operator.comm)
         self._sums = np.zeros((SUMS + len(lines), count), complex)
         self.steps = np.zeros((FIRST_ROOM, count, NORM + 1), complex)
         self.readings = np.zeros((FIRST_ROOM, len(lines), count), complex)
@@ -196,8 +192,7 @@ class Lanczos:
         self._arrays = []
         self.keep(self._kept_rows[:0], 0)
         vars(self).pop("_kernel", None)  # It holds the vectors too.
-        for vector in self._vectors:
-            vector.destroy()
+        self._ghosted.destroy()
 
     def _bind(self) -> native.Recurrence:
         operator, (even, odd) = self.operator, self._arrays
@@ -206,8 +201,7 @@ class Lanczos:
         return native.Recurrence(*matrix, even, odd, self._filled.start, self._readers, *records)
 
     def _multiply(self, j: int) -> None:
-        if self.operator.comm.size > 1:
-            self._vectors[j % 2].ghostUpdate()
+        self._ghosted.exchange(j % 2)
         self._kernel.multiply(j)
 
     def _measure(self, rows: Complexes) -> None:

@@ -65,7 +65,8 @@ class SweepSolver:
     def response(self) -> Response:
         values = self.sampling.apply(self.values)
         lattice = self.sampling.error(self.values).sum(axis=1) / self.problem.readout.sizes(values)
-        notes = [f"the sweep could not go on, and KSP solved {self.handed_over} points"] * bool(self.handed_over)
+        helper = "SciPy" if self.problem.operator.mat is None else "KSP"
+        notes = [f"the sweep could not go on, and {helper} solved {self.handed_over} points"] * bool(self.handed_over)
         return Response(
             values=values,
             errors={"solver": self.errors, "transform": lattice},
