@@ -1,9 +1,11 @@
 # make run         set up what is missing, compute FMO's spectra on 2 ranks, and draw them
 # make test        the linter, the type checker, the order of the imports, and the tests on 1, 2 and 3 ranks
+# make test-pip    the package as pip alone installs it, from a wheel and from a git URL, against this stack
 # make test-slurm  every Slurm template and a cluster's faults, on three private nodes
 # make test-conda  `make test` on conda-forge's MPICH and PETSc, in .conda; CONDA_MPI=openmpi for the other MPI
 # make bench       the benchmarks
-# make setup       the set-up alone; PYTHON=... names an interpreter that has a complex petsc4py already
+# make setup       the set-up alone; PYTHON=... names an interpreter that has a complex petsc4py already,
+#                  and USE_CONDA=yes takes all from conda-forge, as happens unasked without apt or root
 # make clean       remove what was built, .venv and .conda included
 
 MPIEXEC ?= mpiexec
@@ -12,9 +14,11 @@ CONDA_MPI ?= mpich
 # The driver's collective tests take longest. `make test` runs them on 3 ranks, and `make test-conda` on 2.
 DRIVER_RANKS ?= 3
 COLLECTIVE = $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks $(if $(filter $1,$(DRIVER_RANKS)),,--ignore=tests/driver)
-export MPIEXEC
+export MPIEXEC CONDA_MPI
 
 BIN := .venv/bin
+# The link exists if the stack is conda-forge's, which has its own mpiexec and compiler.
+export PATH := $(CURDIR)/.venv/stack/bin:$(PATH)
 # Open MPI 4 and 5 refuse root and more ranks than cores unless told otherwise. Other libraries ignore these.
 export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
@@ -24,7 +28,7 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 # The library's name holds Python's version. Before the first build, any name that does not exist will do.
 LIBRARY := $(or $(firstword $(shell ls -t hpc_hops/kernels/_native*.so 2>/dev/null)),hpc_hops/kernels/_native.so)
 
-.PHONY: run test lint test-slurm test-conda bench setup setup-bench kernels clean
+.PHONY: run test lint test-pip test-slurm test-conda bench setup setup-bench kernels clean
 .NOTPARALLEL:
 MAKEFLAGS += --no-print-directory
 
@@ -33,6 +37,9 @@ ifeq ($(origin PYTHON),command line)
 .PHONY: .venv/ready
 else
 unexport PYTHON
+endif
+ifneq ($(USE_CONDA),)
+.PHONY: .venv/ready
 endif
 
 run: setup
@@ -49,6 +56,10 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+test-pip: setup
+	@sh tools/setup.sh pip
+	$(BIN)/pytest -q -n 2 --dist loadfile -m pip tests/pip_alone
 
 # Most of its time is spent waiting for Slurm, so three clusters run at once.
 test-slurm: setup
@@ -69,7 +80,7 @@ setup: .venv/ready
 
 setup-bench: setup .venv/ready-bench
 
-.venv/ready: setup.cfg tools/setup.sh tools/stack.py
+.venv/ready: setup.cfg environment.yml tools/setup.sh tools/stack.py
 	@sh tools/setup.sh
 	@touch $@
 

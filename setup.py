@@ -61,7 +61,7 @@ class BuildWithExamples(build_py):
         examples = Path(self.build_lib, "hpc_hops", "examples")
         self.mkpath(str(examples))
         for file in sorted(Path("jobs").glob("*")):
-            if file.suffix in (".toml", ".dat", ".csv", ".py"):
+            if file.suffix in (".toml", ".dat", ".csv", ".pdb", ".py"):
                 self.copy_file(str(file), str(examples))
 
 

@@ -16,6 +16,7 @@ _HOMES = {
     "load_job": "results.load_job",
     "make_job": "job.load",
     "run": "driver.run",
+    "scan": "driver.scan",
     "prepare": "driver.prepared",
     "PreparedModel": "driver.prepared",
     "fit": "fitting.run",

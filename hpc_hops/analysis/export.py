@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import csv
 import math
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,20 +16,22 @@ from hpc_hops.analysis import axes, counts
 from hpc_hops.analysis.arguments import as_result, checked_signals, paths_among
 from hpc_hops.analysis.curves import in_job_units, values_of
 from hpc_hops.analysis.dissymmetry import FACTORS
+from hpc_hops.analysis.family import in_order, is_family
 from hpc_hops.analysis.sites import Groups, groups_of
+from hpc_hops.analysis.style import MARKED
 from hpc_hops.errors import InputError
 from hpc_hops.files.emitted import LINESHAPE
 from hpc_hops.job.text import job_text
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_JOB_BYTES
 from hpc_hops.model.units import Units
-from hpc_hops.model.wording import name_sites
+from hpc_hops.model.wording import name_sites, printable, shown
 from hpc_hops.results.atomic import PathLike, check_writable, replacing
 from hpc_hops.results.result import Result
 
 
 def export(
-    result: Result | PathLike,
+    result: Result | PathLike | Sequence[Result | PathLike],
     output: PathLike | None = None,
     *,
     unit: str | None = None,
@@ -47,10 +51,39 @@ def export(
     `fitted` gives a fit's measured points with their fit instead.
 
     An `output` that ends in .toml gets the result's job, which for a fit has the fitted values.
+
+    Several results, such as a scan's, give one table, whose headings end with the value or the name of each. They
+    share the axis if they have the same, and otherwise each has its own, with NaN below the end of a shorter one.
     """
-    result = as_result(result)
+    given = [result] if isinstance(result, Result | str | os.PathLike) else result
+    if not isinstance(given, Sequence) or not given:
+        raise InputError(f"Expected a Result, the path of a result file, or a list of them, not {shown(result)}.")
+    results = in_order(list(map(as_result, given)))
+    as_job = output is not None and os.fspath(output).lower().endswith(".toml")
+    if len(results) > 1 and (as_job or fitted):
+        raise InputError(f"{'A job file' if as_job else 'fitted (--fitted)'} takes one result. Export each by itself.")
+    unit = axes.axis_unit(unit, results[0].job.units.energy)
+    tables = [_columns(each, unit, molar, quantity, signals, sites) for each in results]
+    columns = tables[0] if len(results) == 1 else _joined(tables, _names(results))
+    if fitted:
+        columns = _fitted(results[0], unit, next(iter(columns)))
+    if output is not None and as_job:
+        _write_job(results[0], output)
+    elif output is not None:
+        check_writable(output, paths_among(*results))
+        _write_table(columns, output)
+    return columns
+
+
+def _columns(
+    result: Result,
+    unit: str,
+    molar: bool,
+    quantity: str | None,
+    signals: Sequence[str] | None,
+    sites: Groups | bool | None,
+) -> dict[str, Reals]:
     units = result.job.units
-    unit = axes.axis_unit(unit, units.energy)
     places = axes.convert(result.frequency, units.energy, unit, result.job.source)
     exists = np.isfinite(places)
     columns = {f"{'wavelength' if unit == 'nm' else 'frequency'} ({unit})": places[exists]}
@@ -64,17 +97,41 @@ def export(
                 " (", f" of {name_sites(group.sites).replace(',', '')} (", 1
             )
             columns[heading] = values_of(group.result, name, molar, quantity)[exists]
-    if fitted:
-        columns = _fitted(result, unit, next(iter(columns)))
-    if output is not None and os.fspath(output).lower().endswith(".toml"):
-        _write_job(result, output)
-    elif output is not None:
-        check_writable(output, paths_among(result))
-        # No text of the user's goes into the file.
-        rows = (map(_cell, row) for row in zip(*columns.values(), strict=True))
-        with replacing(output) as temporary:
-            temporary.write_text("".join(",".join(row) + "\n" for row in (columns, *rows)), encoding="ascii")
     return columns
+
+
+def _names(results: list[Result]) -> list[str]:
+    """As they end the headings. No table of a result that cannot be trusted leaves out its status."""
+    if is_family(results):
+        names = [f"at {result.scan}" for result in results]
+    else:
+        names = [f"of {printable(Path(result.job.source).stem)}" for result in results]
+        names = [name if names.count(name) == 1 else f"{name} ({number})" for number, name in enumerate(names, 1)]
+    return [name + f" ({each.status})" * (each.status in MARKED) for name, each in zip(names, results, strict=True)]
+
+
+def _joined(tables: list[dict[str, Reals]], names: list[str]) -> dict[str, Reals]:
+    axis = next(iter(tables[0]))
+    shared = all(np.array_equal(table[axis], tables[0][axis]) for table in tables)
+    length = max(len(table[axis]) for table in tables)
+    return {
+        heading if shared and heading == axis else f"{heading} {name}": np.append(
+            values, [math.nan] * (length - len(values))
+        )
+        for table, name in zip(tables, names, strict=True)
+        for heading, values in table.items()
+    }
+
+
+def _write_table(columns: dict[str, Reals], output: PathLike) -> None:
+    """A user's text stands only at the end of a heading, and a spreadsheet that parts it at a semicolon or a comma
+    would still find no formula there."""
+    headings = [re.sub("[;,]", " ", heading) for heading in columns]
+    encoding = "ascii" if all(map(str.isascii, headings)) else "utf-8-sig"  # Excel needs the mark to read UTF-8.
+    with replacing(output) as temporary, open(temporary, "w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(headings)
+        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
 
 
 def _fitted(result: Result, unit: str, axis: str) -> dict[str, Reals]:

@@ -29,7 +29,7 @@ def main(arguments: argparse.Namespace) -> int:
         advice = f"Did you mean {guess}?" if guess else f"Choose {listed(examples)}."
         raise InputError(f"there is no example {shown(arguments.name)}. {advice}")
     job = examples[name]
-    named = re.findall(r"[\w-]+\.(?:dat|csv|py)\b", job.read_text(encoding="utf-8"))
+    named = re.findall(r"[\w-]+\.(?:dat|csv|pdb|py)\b", job.read_text(encoding="utf-8"))
     data = [file for file in dict.fromkeys(named) if (job.parent / file).exists()]  # A script may make the others.
     targets = {arguments.output / file: (job.parent / file).read_bytes() for file in (*data, job.name)}
     _write(targets)

@@ -18,6 +18,7 @@ from hpc_hops.parallel.threads import limit_threads
 # Each is a module of this package with add_arguments(parser) and main(arguments). Only the one in use is imported.
 COMMANDS = {
     "run": "compute the spectra of a job",
+    "scan": "run a job for each value of one key",
     "fit": "fit a job to measured spectra",
     "check": "validate a job and print it as understood",
     "bath": "show the exponents of a job's baths and how well they fit",

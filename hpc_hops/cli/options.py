@@ -6,6 +6,7 @@ import argparse
 import dataclasses
 import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -38,6 +39,21 @@ def add_set(parser: argparse._ActionsContainer) -> None:
 
 def add_memory(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (default: what there is)")
+
+
+def add_run(parser: argparse.ArgumentParser, resume: str) -> None:
+    add_set(parser)
+    parser.add_argument("--resume", action="store_true", help=resume)
+    parser.add_argument("--max-seconds", type=float, metavar="S", help="then write a checkpoint and exit with 75")
+    add_memory(parser)
+    text = "between checkpoints (600)"
+    parser.add_argument("--checkpoint-seconds", type=float, default=600.0, metavar="S", help=text)
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only failures")
+
+
+def allow_negative_values(parser: argparse.ArgumentParser) -> None:
+    """Before Python 3.13 or so, argparse takes -1e2 for an option."""
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
 
 
 def add_range(parser: argparse.ArgumentParser, text: str) -> None:

@@ -13,7 +13,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.parallel.memory import parse_size
 from hpc_hops.results.atomic import check_writable, replacing
-from hpc_hops.results.load_job import load_job
+from hpc_hops.results.load_job import load_job, load_series
 from hpc_hops.slurm.queue import submit
 from hpc_hops.slurm.script import Request, sbatch_options, script
 
@@ -25,6 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     run = parser.add_argument_group("the run")
     run.add_argument("-o", "--output", metavar="RESULT.h5", help="the result file (the job's name, in this folder)")
     options.add_set(run)
+    options.allow_negative_values(parser)
+    run.add_argument("--scan", nargs="+", metavar=("KEY", "VALUE"), help="run `scan` with this key and these values")
     run.add_argument("--resume", action="store_true", help="continue from a checkpoint, if there is one")
     run.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (what Slurm grants)")
     run.add_argument(
@@ -51,11 +53,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    output = Path(arguments.output or Path(arguments.job).stem + ".h5")
+    # The job is checked now, rather than after hours in the queue.
+    if arguments.scan:
+        verb, output = "scan", _check_scan(arguments)
+    else:
+        verb, output = _check_job(arguments), Path(arguments.output or Path(arguments.job).stem + ".h5")
     path = Path(arguments.script or output.parent / f"{output.stem}.sbatch")
-    verb = _check_job(arguments)  # Now, rather than after hours in the queue.
     text = script(request := _request(arguments, output, verb))
-    check_writable(output, [arguments.job])
+    if output.parent.exists() or not (arguments.scan and arguments.dry_run):
+        check_writable(output, [] if arguments.scan else [arguments.job])
     if arguments.dry_run:
         print(text, end="")
         return 0
@@ -68,7 +74,8 @@ def main(arguments: argparse.Namespace) -> int:
     if remarks:
         print(remarks, file=sys.stderr)
     print(f"Submitted batch job {number}")
-    print(f"script {path}\nresult {output}".encode(errors="replace").decode())
+    result = output.with_stem(f"{output.stem}-*") if arguments.scan else output
+    print(f"script {path}\nresult {result}".encode(errors="replace").decode())
     return 0
 
 
@@ -80,6 +87,8 @@ def _request(arguments: argparse.Namespace, output: Path, verb: str) -> Request:
         command.append(f"--max-memory={_megabytes(arguments.max_memory)}")
     if arguments.resume or arguments.requeue:
         command.append("--resume")
+    if arguments.scan:
+        command += ["--", command.pop(command.index(verb) + 1), *arguments.scan]
     options = {
         "nodes": arguments.nodes,
         "ntasks": arguments.ranks,
@@ -105,6 +114,21 @@ def _check_job(arguments: argparse.Namespace) -> str:
 
     options.warn(setup_of(job).warnings)
     return "fit"
+
+
+def _check_scan(arguments: argparse.Namespace) -> Path:
+    """Returns the NAME.h5 of its results."""
+    from hpc_hops.driver.scan_files import files_of
+    from hpc_hops.job.series import require_distinct
+
+    key, *values = arguments.scan
+    if not values:
+        raise InputError("--scan needs a key and then its values, as in --scan bath.temperature 77 300.")
+    series = load_series(arguments.job, arguments.set, key, values)
+    require_distinct(series, map(series.job, range(len(series))))
+    options.warn(series.base.warnings)
+    files = files_of(series, arguments.output or ".", make=not arguments.dry_run)
+    return Path(files.start + files.paths[0].suffix)
 
 
 def _megabytes(size: str) -> str:

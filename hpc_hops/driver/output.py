@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import os
 import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.atomic import PathLike, check_writable, discard, temporary_name
 from hpc_hops.results.container import reserve, write_container
 from hpc_hops.results.copies import nodes_apart
+from hpc_hops.results.earlier import keep_earlier, said
 from hpc_hops.results.write import write_result
 
 if TYPE_CHECKING:
@@ -63,14 +65,23 @@ def place_of(output: PathLike | None, job: Job, world: MPI.Intracomm, inputs: Se
     return Place(checkpoint, tuple(apart), (note,))
 
 
-def write_or_rescue(output: PathLike, result: Result, world: MPI.Intracomm) -> None:
-    """If the result cannot be put in its place, the run fails, but rank 0 keeps the work wherever it can."""
+def write_or_rescue(output: PathLike, result: Result, world: MPI.Intracomm, ending: str = "") -> None:
+    """If the result cannot be put in its place, the run fails, but rank 0 keeps the work wherever it can.
+
+    Another job's result in that place is kept, with a mark before the `ending` of its name.
+    """
+    aside = None
     try:
+        aside = on_root(world, partial(keep_earlier, output, result, ending))
         write_result(output, result, world)
     except HopsError as error:
+        if aside is not None and world.rank == 0:
+            discard(aside)  # It is still in its place.
         if (rescue := on_root(world, partial(_rescue, output, result, world.size > 1))) is None:
             raise
         raise HopsError(f"{error} Rank 0 alone wrote the whole result to {rescue}, and read it back.") from None
+    if aside is not None and world.rank == 0:
+        warnings.warn(said(output, aside), RuntimeWarning, stacklevel=1)
 
 
 def _least_bytes(job: Job) -> int:

@@ -36,7 +36,9 @@ if TYPE_CHECKING:
 AGREEMENT = 1e-9
 
 
-def prepare(job: Job, comm: Any = None, *, max_memory: int | str | None = None, verbose: bool = False) -> PreparedModel:
+def prepare(
+    job: Job, comm: Any = None, *, max_memory: int | str | None = None, verbose: bool | None = None
+) -> PreparedModel:
     """Converge a job as `run` does, and keep its exponents, rows, matrix and samples for `PreparedModel.evaluate`.
 
     Collective on `comm` (the world), which must outlive the model. `max_memory` is for each rank, as in `run`.

@@ -27,7 +27,7 @@ def run(
     max_seconds: float | None = None,
     max_memory: int | str | None = None,
     checkpoint_seconds: float = 600.0,
-    verbose: bool = False,
+    verbose: bool | None = None,
 ) -> Result:
     """Compute the spectra of a job. Collective on `comm` (the world): all ranks pass the same job and get the result.
 
@@ -35,7 +35,8 @@ def run(
     With an `output` path the result is written there. The run then keeps a checkpoint beside it, every
     `checkpoint_seconds`, and raises `Stopped` after writing one if SIGUSR1 or SIGTERM arrives, `max_seconds` have
     passed or the Slurm allocation is about to end. `resume` continues from it, as does a job that Slurm has requeued.
-    `max_memory` is for each rank, in bytes or as "2G".
+    `max_memory` is for each rank, in bytes or as "2G". `verbose` prints a log; unless it is False, a notebook
+    shows the progress of long work in any case.
     """
     require_job(job, "run")
     memory = checked_limits(output, resume, max_seconds, max_memory, checkpoint_seconds)

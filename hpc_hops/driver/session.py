@@ -55,13 +55,14 @@ class Session:
         max_seconds: float | None = None,
         max_memory: int | None = None,
         interval: float = 600.0,
-        verbose: bool = False,
+        verbose: bool | None = False,
     ) -> None:
         self.job, self.world, self._place = job, world, place
         self.checkpoint = place.checkpoint if place else None
         self._whole, self._everyone = job, world
         self.progress = self.voice = Progress(world, verbose)
         self.clock = Clock(world, max_seconds, interval)
+        self._began = time.monotonic()
         self.memory = min(available(world), max_memory or 2**62)
         self.timings: dict[str, float] = defaultdict(float)
         self.saved: Saved | None = None
@@ -80,6 +81,10 @@ class Session:
 
     def __exit__(self, *_failure: object) -> None:
         self._stack.close()
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._began
 
     def sequel(self) -> Callable[[Job], Session]:
         """What makes later sessions on these ranks and with this limit on memory, but with no checkpoint."""
@@ -114,7 +119,7 @@ class Session:
         self._owns_checkpoint = True
         self.voice.line(f"resuming from {self.checkpoint}")
         if self._place is not None and self._place.apart:
-            self._do("set aside")
+            self._set_aside()
 
     def discard_checkpoint(self) -> None:
         """Remove it, if this run wrote or resumed it. Collective."""
@@ -155,7 +160,7 @@ class Session:
         """The ranks that wait here help with the crew's checkpoints, and then learn how far it has come. Collective."""
         state = self._worked, self._owns_checkpoint, self.saved is None, self.timings, self.clock.reason
         while not isinstance(news := self.world.bcast(state), tuple):
-            self._do(news)
+            self._chores[news]()
         self._worked, self._owns_checkpoint, taken_up, self.timings, self.clock.reason = news
         if taken_up:
             self._stop_reading()
@@ -233,21 +238,28 @@ class Session:
             self._summon("mirror")
 
     def _summon(self, chore: Chore) -> None:
-        self._do(chore if self.world is self._everyone else self._everyone.bcast(chore))
+        self._chores[chore if self.world is self._everyone else self._everyone.bcast(chore)]()
 
-    def _do(self, chore: Chore) -> None:
+    @property
+    def _chores(self) -> dict[Chore, Callable[[], None]]:
+        return {"set aside": self._set_aside, "mirror": self._mirror}
+
+    def _mirror(self) -> None:
+        from hpc_hops.results.copies import mirror
+
+        assert self._place is not None
+        try:
+            mirror(self._place.checkpoint, self._everyone, self._place.apart)
+        except HopsError as error:
+            self._warn(str(error))
+
+    def _set_aside(self) -> None:
         """A checkpoint that this run has not resumed may hold days of work, on whichever node it lies."""
         from hpc_hops.results.checkpoint import belongs_to
-        from hpc_hops.results.copies import mirror, rename
+        from hpc_hops.results.copies import rename
 
         assert self._place is not None
         path, apart = self._place.checkpoint, self._place.apart
-        if chore == "mirror":
-            try:
-                mirror(path, self._everyone, apart)
-            except HopsError as error:
-                self._warn(str(error))
-            return
         aside = path.with_suffix(SUPERSEDED)
         nodes = rename(
             path, aside, self._everyone, lambda: self._owns_checkpoint and belongs_to(path, self._fingerprint)

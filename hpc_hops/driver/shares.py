@@ -82,7 +82,7 @@ def shared_out(result: Result, found: Derivatives) -> Result:
 
 
 def _timed(session: Session, result: Result) -> Result:
-    return replace(result, timings=session.world.bcast({**session.timings, "total": session.clock.elapsed}))
+    return replace(result, timings=session.world.bcast({**session.timings, "total": session.elapsed}))
 
 
 def _save(session: Session, groups: Groups, members: list[Rows], ladder: Ladder | None, result: Result) -> Arrays:

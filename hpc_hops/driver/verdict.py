@@ -133,7 +133,7 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
         groups=outcome.groups,
         rows=outcome.matrix.rows,
         nonzeros=outcome.matrix.nonzeros,
-        timings={**session.timings, "total": session.clock.elapsed},
+        timings={**session.timings, "total": session.elapsed},
         counts={**response.counts, **_final_rule(plan, outcome.selection), **plan.window_count},
         warnings=(*notes, *job.warnings, *response.warnings, *verdict.warnings, *filter(None, [verdict.shortfall])),
         residuals=response.residuals,

@@ -32,7 +32,7 @@ def fit(
     max_seconds: float | None = None,
     max_memory: int | str | None = None,
     checkpoint_seconds: float = 600.0,
-    verbose: bool = False,
+    verbose: bool | None = None,
 ) -> Result:
     """Fit a job to the spectra of its [fit] table. Collective, and with the arguments of `run`.
 

@@ -81,7 +81,9 @@ class FitSession(Session):
     So it stops only once it has `gained` something. The models work in silence, and `voice` tells of the fit.
     """
 
-    def __init__(self, setup: Setup, world: MPI.Intracomm, place: Place | None, *limits: Any, verbose: bool) -> None:
+    def __init__(
+        self, setup: Setup, world: MPI.Intracomm, place: Place | None, *limits: Any, verbose: bool | None
+    ) -> None:
         super().__init__(setup.job, world, place, *limits)
         self.setup, self.voice = setup, Progress(world, verbose)
         self.state = State(np.zeros((0, len(setup.space.start))))

@@ -82,6 +82,8 @@ def _regular(kind: str, section: Section, units: Units) -> Piece:
     if kind == "helix":
         shape["rise"] = section.need("rise", "the step along the axis from one site to the next")
         shape["twist"] = section.need("twist", "the angle in degrees from one site to the next")
+        if not (shape["radius"] or shape["rise"]) and sites > 1:
+            raise section.error("has no radius and no rise, so all its sites are at one place. Give it either.")
     dipoles, positions = helix(sites, pattern, phase=section.get("phase", 0.0), **shape)
     labels = (section.name.removeprefix("aggregate."),) * sites
     return Piece(

@@ -261,4 +261,13 @@ def _range_doubts(job: Job) -> Iterator[str]:
         yield (
             f"the frequencies {low:.6g} to {high:.6g} {job.units.energy} miss most of the spectrum, whose exciton "
             f"lines lie at {bright[0]:.6g} to {bright[-1]:.6g}. Change spectrum.range, or leave it out to cover all."
+            + _as_wavelengths(job, float(strengths @ energies))
         )
+
+
+def _as_wavelengths(job: Job, centre: float) -> str:
+    """The advice for a range that holds this energy if it is read in nm."""
+    low, high = job.spectrum.frequencies.min(), job.spectrum.frequencies.max()
+    if job.units.natural or centre <= 0 or not low <= 1e7 / (centre * WAVENUMBERS[job.units.energy]) <= high:
+        return ""
+    return f' For wavelengths write range = "{low:g}-{high:g} nm".'

@@ -11,13 +11,15 @@ import numpy as np
 from hpc_hops.job.schema import FIT_DATA, MEASURED
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import locate
+from hpc_hops.job.spans import read_range
 from hpc_hops.job.values import Unexpected, number, several, text
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.fit import Data, Fit
+from hpc_hops.model.units import Units
 from hpc_hops.model.wording import shown
 
 
-def read_fit(section: Section) -> Fit | None:
+def read_fit(section: Section, units: Units) -> Fit | None:
     """None if the table is empty."""
     if not section.values:
         return None
@@ -26,7 +28,7 @@ def read_fit(section: Section) -> Fit | None:
         raise section.error("is missing. Give each measured spectrum a [[fit.data]] with its `file`.", "data")
     return Fit(
         tuple(dict.fromkeys(name.strip() for name in vary)),
-        tuple(map(_data, data)),
+        tuple(_data(each, units) for each in data),
         _pairs(section, "bounds"),
         _pairs(section, "priors"),
         _ties(section),
@@ -34,7 +36,7 @@ def read_fit(section: Section) -> Fit | None:
     )
 
 
-def _data(section: Section) -> Data:
+def _data(section: Section, units: Units) -> Data:
     section.exclude("file", "axis", "values")
     source: Path | tuple[Reals, Reals]
     if "values" in section or "axis" in section:
@@ -46,7 +48,7 @@ def _data(section: Section) -> Data:
     else:
         section.need("file", "the path of a measured spectrum, or its `axis` and `values`")
         source = locate(section)
-    ends = section.get("range")
+    ends = read_range(section, units) if "range" in section else None
     if ends and ends[0] == ends[1]:
         raise section.error(f"is empty, with both ends at {ends[0]:g}. Widen it.", "range")
     return Data(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -174,6 +175,17 @@ def overridden(job: Job, overrides: Mapping[str, Any], source: str) -> Job:
     document = _loose(recipe.document)
     apply_overrides(document, overrides)
     return validated(document, Origin(source, recipe.folder, files=recipe.files), keep=True)
+
+
+def digest_beside(job: Job, path: str) -> str:
+    """A hash of the job's tables as they were written, whatever they have at this path."""
+
+    def plain(value: Any) -> Any:
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
+
+    document = _loose(recipe_of(job).document)
+    apply_overrides(document, {path: 0})
+    return digest_of(json.dumps(document, sort_keys=True, default=plain))
 
 
 def _loose(value: Any) -> Any:

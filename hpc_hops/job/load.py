@@ -17,6 +17,7 @@ from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.checks import doubts, require_meaning
+from hpc_hops.job.entries import KEPT_AT, Entries, with_entries
 from hpc_hops.job.equilibrium import require_equilibrium
 from hpc_hops.job.fit_table import read_fit
 from hpc_hops.job.overrides import DEEP_KEY, Overrides, apply_overrides
@@ -48,12 +49,12 @@ SLIPS = {
 }
 
 
-def job_from_file(path: Path, read: Callable[[Path], dict[str, Any]], overrides: Overrides) -> Job:
+def job_from_file(path: Path, read: Callable[[Path], dict[str, Any]], overrides: Overrides, keep: bool = False) -> Job:
     """The job whose tables `read` takes from this file. Its paths count from the file's folder."""
     with refusing_exhaustion(str(path)):
         document = read(path)
         apply_overrides(document, overrides)
-        return validated(document, Origin(str(path), path.parent))
+        return validated(document, Origin(str(path), path.parent), keep)
 
 
 def make_job(**tables: Any) -> Job:
@@ -94,7 +95,7 @@ def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> J
     job, built = assembled(document, origin)
     require_equilibrium(job)
     require_meaning(job)
-    fit = read_fit(Section(origin, "fit", document.get("fit") or {}, TABLES["fit"]))
+    fit = read_fit(Section(origin, "fit", document.get("fit") or {}, TABLES["fit"]), job.units)
     kept = keep or fit is not None or job.aggregate.sites <= MOST_SITES_KEPT
     return dataclasses.replace(
         job,
@@ -118,13 +119,16 @@ def _own(value: Any) -> Any:
 
 def assembled(document: dict[str, Any], origin: Origin, built: Built | None = None) -> tuple[Job, Built]:
     """Each table is checked, but the job is not judged as a whole. [aggregate] is not read if it is `built` already."""
-    top = Section(origin, "", document, dict.fromkeys(TABLES, later))
+    tables = {name: table for name, table in document.items() if not isinstance(table, Entries)}
+    top = Section(origin, "", tables, dict.fromkeys(TABLES, later))
     sections = {name: Section(origin, name, top.get(name, {}), keys) for name, keys in TABLES.items()}
     top.need("aggregate", "an [aggregate] table with the Hamiltonian and the dipoles")
     units = Units(**sections["units"].values)
     hierarchy = read_hierarchy(sections["hierarchy"])
     solver = read_solver(sections["solver"], units, hierarchy)
     aggregate, sites = built = built or read_aggregate(sections["aggregate"], units)
+    if KEPT_AT in document:
+        aggregate = with_entries(aggregate, document[KEPT_AT], origin.source)
     bath = read_bath(sections["bath"], units, aggregate, sites)
     if sections["aggregate"].get("energies_are") == "zero-phonon":
         vertical = aggregate.hamiltonian + 0.0

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hpc_hops.errors import InputError
+from hpc_hops.job import entries
 from hpc_hops.job.schema import BATH_PARTS, BUILDERS, WAYS
 from hpc_hops.model.limits import MAX_KEY_DEPTH
 from hpc_hops.model.wording import shown
@@ -39,10 +40,17 @@ def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
     if isinstance(overrides, Mapping):
         changes = list(overrides.items())
     else:
-        changes = [_parsed(word) for word in ([overrides] if isinstance(overrides, str) else overrides)]
+        changes = [parsed(word) for word in ([overrides] if isinstance(overrides, str) else overrides)]
     fresh: set[tuple[int, str]] = set()
     for path, value in changes:
-        *parents, key = re.sub(r"\[(\d+)\]", r".\1", path).split(".")
+        names, place = entries.split(path)
+        if entries.is_of_hamiltonian(document, names, place):
+            entries.note(document, path, names[-1], place, value)
+            continue
+        if place and _is_array(table := descend(document, names[:-1], path), names[-1]):
+            table[names[-1]] = entries.edited(table[names[-1]], path, names[-1], place, value)
+            continue
+        *parents, key = *names, *map(str, place)
         table = descend(document, parents, path)
         if value is None:
             table.pop(key, None)
@@ -54,6 +62,15 @@ def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
                 table.pop(rival, None)
         table[key] = value
         fresh.add((id(table), key))
+
+
+def _is_array(table: dict[str, Any], name: str) -> bool:
+    """Otherwise a number after its name is that of a part or of a residue."""
+    return name in table and not _repeats(name) and not entries.is_by_residue(table[name])
+
+
+def _repeats(name: str) -> bool:
+    return name in BATH_PARTS or name in BUILDERS or name == "data"
 
 
 def _rivals(key: str, value: object) -> tuple[str, ...]:
@@ -72,7 +89,7 @@ def _keep_range(spectrum: dict[str, Any]) -> None:
         del spectrum["frequencies"]
 
 
-def _parsed(word: str) -> tuple[str, object]:
+def parsed(word: str) -> tuple[str, object]:
     path, equals, text = (piece.strip() for piece in word.partition("="))
     if not equals or not path:
         raise InputError(f"--set {shown(word)}: expected KEY=VALUE, such as solver.method=time.")
@@ -90,7 +107,7 @@ def descend(document: dict[str, Any], names: list[str], path: str) -> dict[str, 
     while rest:
         name = rest.pop(0)
         child = table.setdefault(name, {})
-        if table is not document and (name in BATH_PARTS or name in BUILDERS or name == "data"):
+        if table is not document and _repeats(name):
             table[name] = parts = child if isinstance(child, list) else [child]
             number = int(rest.pop(0)) if rest and re.fullmatch(r"\d{1,9}", rest[0]) else int(len(parts) <= 1)
             if not 1 <= number <= len(parts) + 1:
@@ -98,6 +115,8 @@ def descend(document: dict[str, Any], names: list[str], path: str) -> dict[str, 
                 raise InputError(f"--set {path}: the job has {len(parts)} of {name}. Number one from 1: {example}.")
             parts += [{}] * (number > len(parts))
             child = parts[number - 1]
+        elif name == "range" and isinstance(child, list):
+            table[name] = child = {"values": child}
         elif name in ARRAYS and not isinstance(child, dict):
             table[name] = child = {"file" if isinstance(child, str) else "values": child}
         if not isinstance(child, dict):

@@ -66,7 +66,7 @@ _ROUND: Keys = {**_BUILT, "radius": POSITIVE, "phase": number()}
 BUILDERS: dict[str, Keys] = {
     "chain": {**_BUILT, "spacing": POSITIVE},
     "ring": _ROUND,
-    "helix": {**_ROUND, "rise": number(), "twist": number()},
+    "helix": {**_ROUND, "radius": NON_NEGATIVE, "rise": number(), "twist": number()},
     "structure": {
         "file": text,
         "dipole_length": or_table(POSITIVE),
@@ -121,7 +121,7 @@ TABLES: dict[str, Keys] = {
     "spectrum": {
         "signals": words(choice(*SIGNALS)),
         "ld_axis": several(number(), 3),
-        "range": several(number(), 2),
+        "range": later,
         "points": whole(1, MAX_FREQUENCIES),
         "frequencies": later,
         "lorentzian_fwhm": NON_NEGATIVE,
@@ -174,7 +174,7 @@ FIT_DATA: Keys = {
     "signal": choice(*SIGNALS),
     "quantity": choice(*CHOICES, ELLIPTICITY, also=OTHER_QUANTITIES),
     "noise": POSITIVE,
-    "range": several(number(), 2),
+    "range": later,
     "scale": POSITIVE,
     "baseline": or_flag(choice(*BASELINES), "none", "constant"),
     "set": later,

@@ -14,6 +14,7 @@ from hpc_hops.job.layouts import as_list
 from hpc_hops.job.schema import CORRELATION
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import source_of
+from hpc_hops.job.spans import read_range
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
 from hpc_hops.model.limits import MAX_FREQUENCIES
@@ -72,7 +73,7 @@ def _frequencies(section: Section, units: Units, covering: Callable[[], Reals]) 
     if "range" not in section:
         grid = covering()
         return np.linspace(grid[0], grid[-1], section.get("points")) if "points" in section else grid
-    first, last = section.get("range")
+    first, last = read_range(section, units)
     points = section.get("points", DEFAULT_POINTS if first != last else 1)
     if first == last and points > 1:
         raise section.error(f"is empty, with both ends at {first:g}. Widen it, or set points = 1.", "range")

@@ -29,11 +29,15 @@ class Ticket:
 
 @dataclass(frozen=True)
 class Pile:
-    """Numbered items that each have this relative `cost`. A ticket has a multiple of the `grain`, up to `most`."""
+    """Numbered items that each have this relative `cost`. A ticket has a multiple of the `grain`, up to `most`.
+
+    Items that are `scarce` are few, and unlike in cost: the last of them wait for a group that is free.
+    """
 
     cost: float = 1.0
     grain: int = 1
     most: float = math.inf
+    scarce: bool = False
 
 
 class Dealer:
@@ -74,7 +78,11 @@ class Dealer:
         queue = [(self._load(group), group) for group in self._hungry] if self.dealt != self._wanted else []
         heapq.heapify(queue)
         tickets = []
-        while queue and (ticket := self._draw(queue[0][1], min(most_seconds, TICKET_SECONDS))):
+        while (
+            queue
+            and not self._holds_back(queue[0][1])
+            and (ticket := self._draw(queue[0][1], min(most_seconds, TICKET_SECONDS)))
+        ):
             group = heapq.heappop(queue)[1]
             tickets.append((group, ticket))
             self._hands[group].append(ticket)
@@ -91,6 +99,10 @@ class Dealer:
         self._timed[ticket.pile] += ticket.stop - ticket.first
         self._seconds[ticket.pile] += max(seconds, LEAST_SECONDS)
         self._hungry.add(group)
+
+    def _holds_back(self, group: int) -> bool:
+        scarce = all(pile.scarce for pile in self.piles)
+        return scarce and bool(self._hands[group]) and sum(self._wanted) - sum(self.dealt) <= len(self._hands)
 
     def _draw(self, group: int, most_seconds: float) -> Ticket | None:
         open_piles = [pile for pile in self._order if self.dealt[pile] < self._wanted[pile]]

@@ -27,6 +27,8 @@ class Dealing:
         self._groups = groups
         self._dealer = Dealer(piles, groups.count)
         self._failure: HopsError | None = None
+        self._sent: dict[int, list[MPI.Request]] = {}
+        self._seconds, self._enough = math.inf, False
 
     def run(
         self,
@@ -56,39 +58,56 @@ class Dealing:
             groups.comm.bcast(None)
         return in_each_group(groups, self._outcome)[0]
 
+    def attend(self) -> None:
+        """Deal to the groups that have come free. Long `work` may call this now and then; it acts on rank 0 alone."""
+        if self._sent and self._take_back():
+            self._hand_out()
+
     def _deal(
         self, work: Work, is_due: Callable[[float], bool], tell: Callable[[list[int]], None], seconds: float
     ) -> None:
-        dealer, across, status = self._dealer, self._groups.across, MPI.Status()
+        dealer, across = self._dealer, self._groups.across
         # Each group speaks first. Over TCP that opens the connection, which a ticket alone might wait for.
         for group in range(1, across.size):
             across.recv(source=group)
-        sent: dict[int, list[MPI.Request]] = {group: [] for group in range(1, across.size)}
-        enough = False
+        self._sent = {group: [] for group in range(1, across.size)}
+        self._seconds, self._enough = seconds, False
         while True:
-            own = None
-            for group, ticket in [] if enough else dealer.deal(seconds):
-                if group:
-                    sent[group].append(across.isend(ticket, group))
-                else:
-                    own = ticket
+            own = self._hand_out()
             if not dealer.is_busy:
                 break
             if own is not None:
                 taken, asks = self._lead(work, own)
                 dealer.take_back(0, taken)
-                enough |= asks
+                self._enough |= asks
             else:
                 across.Probe()
-            while across.Iprobe(status=status):
-                taken, asks = across.recv(source=status.source)
-                sent[status.source].pop(0).wait()
-                dealer.take_back(status.source, taken)
-                enough |= asks
+            self._take_back()
             tell(dealer.finished)
-            enough = enough or is_due(dealer.backlog)
-        for group in sent:
+            self._enough = self._enough or is_due(dealer.backlog)
+        for group in self._sent:
             across.send(None, group)
+        self._sent = {}
+
+    def _hand_out(self) -> Ticket | None:
+        """Returns the first group's own new ticket, if it has one."""
+        own = None
+        for group, ticket in [] if self._enough else self._dealer.deal(self._seconds):
+            if group:
+                self._sent[group].append(self._groups.across.isend(ticket, group))
+            else:
+                own = ticket
+        return own
+
+    def _take_back(self) -> bool:
+        """Returns whether any group has reported."""
+        across, status, heard = self._groups.across, MPI.Status(), False
+        while across.Iprobe(status=status):
+            taken, asks = across.recv(source=status.source)
+            self._sent[status.source].pop(0).wait()
+            self._dealer.take_back(status.source, taken)
+            self._enough, heard = self._enough or asks, True
+        return heard
 
     def _serve(self, work: Work) -> None:
         across = self._groups.across

@@ -1,4 +1,4 @@
-"""Progress from rank 0: a line that rewrites itself on a terminal, and sparse plain lines in a log."""
+"""Progress from rank 0: a line that rewrites itself on a terminal or in a notebook, and sparse plain lines in a log."""
 
 from __future__ import annotations
 
@@ -12,39 +12,52 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TextIO
 
 from hpc_hops.parallel.launcher import launch
+from hpc_hops.parallel.notebook import CellLine, notebook_shell
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 REDRAW_SECONDS = 0.2  # A shorter phase shows nothing, and so never pays for the import of tqdm.
+CELL_SECONDS = 1.0  # Work that is over sooner leaves a notebook's cell as it is.
 LOG_SECONDS = (10.0, 600.0)  # The gap between lines in a log is a quarter of the phase's age, within these bounds.
 
 
 class Progress:
-    """Prints to standard output. No call is collective, and only rank 0 prints."""
+    """Prints to standard output. No call is collective, and only rank 0 prints.
+
+    If `enabled` is None nothing is printed, but a notebook shows the latest line. The `topic` goes before each phase.
+    `among_others` says that other ranks write to the same terminal.
+    """
 
     def __init__(
         self,
         comm: MPI.Comm,
-        enabled: bool = True,
+        enabled: bool | None = True,
         stream: TextIO | None = None,
         now: Callable[[], float] = time.monotonic,
+        among_others: bool = False,
     ) -> None:
-        self._enabled = enabled and comm.rank == 0
+        self.topic = ""
+        self._enabled = bool(enabled) and comm.rank == 0
+        shell = notebook_shell() if enabled is not False and comm.rank == 0 else None
+        self._cell, self._cell_due = CellLine(shell) if shell else None, time.monotonic() + CELL_SECONDS
         self._stream = stream or sys.stdout
         self._now = now
         self._terminal = self._enabled and _is_terminal(self._stream)
+        self._wipe = "\r\033[K" * (self._terminal and among_others)
         self._bar: Any = None
         self._phase: str | None = None
         self._began = self._shown = self._first_share = self._share = 0.0
 
     def line(self, text: str) -> None:
         """Print a line that stays."""
+        if not self._enabled:
+            self._show_in_cell(text)
+            return
         self.close()
         with self._writing():
-            if self._enabled:
-                self._stream.write(text + "\n")
-                self._stream.flush()
+            self._stream.write(self._wipe + text + "\n")
+            self._stream.flush()
 
     def warn(self, warnings: Iterable[str]) -> None:
         for warning in warnings:
@@ -52,19 +65,21 @@ class Progress:
 
     def update(self, phase: str, share: float) -> None:
         """Say that this share of a phase is done. Cheap enough to be called at every step."""
-        now = self._now()
+        now, phase = self._now(), self.topic + phase
         if phase != self._phase or share < self._share:
             self._phase, self._first_share, self._began, self._shown = phase, share, now, now
         self._share = share
         age = now - self._began
-        gap = REDRAW_SECONDS if self._terminal else min(max(age / 4, LOG_SECONDS[0]), LOG_SECONDS[1])
+        gap = REDRAW_SECONDS if self._terminal or self._cell else min(max(age / 4, LOG_SECONDS[0]), LOG_SECONDS[1])
         if now - self._shown < gap:
             return
         self._shown = now
         text = f"{phase}: {min(share, 1):.0%}"
         if self._first_share < share < 1:  # A resumed phase does not begin at 0.
             text += f", about {duration(age * (1 - share) / (share - self._first_share))} left"
-        if not self._terminal:
+        if self._cell:
+            self._show_in_cell(text)
+        elif not self._terminal:
             self.line(text)
         elif self._enabled:
             with self._writing():
@@ -72,10 +87,16 @@ class Progress:
 
     def close(self) -> None:
         """Wipe the unfinished line, if there is one."""
+        if self._cell:
+            self._cell.wipe()
         bar, self._bar = self._bar, None
         if bar is not None:
             with self._writing():
                 bar.close()
+
+    def _show_in_cell(self, text: str) -> None:
+        if self._cell and time.monotonic() >= self._cell_due:
+            self._cell.show(text)
 
     def _draw(self, text: str) -> None:
         if self._bar is not None:

@@ -169,6 +169,10 @@ class Clock:
         self._last_save = self._last_poll = self.elapsed
         self._save_seconds = seconds
 
+    def restart_interval(self) -> None:
+        """New work begins, of which there is nothing to save yet."""
+        self._last_save = self.elapsed
+
     def _terminate(self, number: int, _frame: object) -> None:
         if not self.defers_termination():
             signal.signal(number, signal.SIG_DFL)

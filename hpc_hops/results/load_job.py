@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.job.load import job_from_file, read_toml
 from hpc_hops.job.overrides import Overrides
+from hpc_hops.job.series import Series, require_key, series_of
 from hpc_hops.model.job import Job
 from hpc_hops.model.limits import MAX_JOB_BYTES
 
@@ -20,6 +22,13 @@ def load_job(path: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
     InputError; doubts about the input are in the job's `warnings`.
     """
     return job_from_file(Path(path), _tables, overrides)
+
+
+def load_series(path: str | os.PathLike[str], overrides: Sequence[str], key: str, values: Sequence[str]) -> Series:
+    """The jobs of a scan. The file need not have the key."""
+    require_key(key)
+    job = job_from_file(Path(path), _tables, [*overrides, f"{key}={values[0]}"], keep=True)
+    return series_of(job, key, values)
 
 
 def _tables(path: Path) -> dict[str, Any]:

@@ -63,6 +63,12 @@ class Result(Contents):
         check_writable(path)
         write_result(path, self)
 
+    def _repr_html_(self) -> str:
+        """For a notebook."""
+        from hpc_hops.analysis.notebook import as_html
+
+        return as_html(self)
+
     def __repr__(self) -> str:
         signals = ", ".join(self.signals)
         return f"<Result of {self.job.source}: {signals} at {len(self.frequency)} frequencies, {self.status}>"

@@ -14,11 +14,15 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Scanned:
-    """The job had this `value`, as --set spells it, at this `key`. `unit` is empty if none is known."""
+    """The job had this `value`, as --set spells it, at this `key`. `unit` is empty if none is known.
+
+    `rest` is a hash of the job's other keys.
+    """
 
     key: str
     value: str
     unit: str = ""
+    rest: str = ""
 
     @property
     def number(self) -> float | None:
@@ -38,4 +42,4 @@ def write_scanned(group: h5py.Group, scanned: Scanned) -> None:
 
 
 def read_scanned(group: h5py.Group) -> Scanned:
-    return Scanned(*(str(group.attrs[name]) for name in ("key", "value", "unit")))
+    return Scanned(*(str(group.attrs[name]) for name in ("key", "value", "unit")), str(group.attrs.get("rest", "")))

@@ -1,0 +1,67 @@
+"""`hpc-hops scan`: run a job for each value of one key."""
+
+from __future__ import annotations
+
+import argparse
+from collections import defaultdict
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hpc_hops.cli import options
+from hpc_hops.parallel.failure import guarded, on_root
+from hpc_hops.parallel.start import start
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from hpc_hops.driver.scan_worker import Outcome
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.allow_negative_values(parser)
+    parser.add_argument("job", type=Path, help="a job file, or a result file whose job is meant")
+    parser.add_argument("key", help="as --set spells it, such as bath.temperature or couplings.1.2")
+    parser.add_argument("values", nargs="+", metavar="value", help="each as --set spells it")
+    text = "NAME.h5 for NAME-VALUE.h5, or a folder (default: JOB-KEY-VALUE.h5 in this folder)"
+    parser.add_argument("-o", "--output", type=Path, default=Path(), metavar="NAME.h5", help=text)
+    text = "how many values run at once; fewer leave each more ranks and memory (default: as many as can)"
+    parser.add_argument("--groups", type=int, metavar="N", help=text)
+    options.add_run(parser, "pass over the values that are done, and continue from any checkpoints")
+
+
+def main(arguments: argparse.Namespace) -> int:
+    comm = start()
+    return guarded(comm, lambda: _scan(comm, arguments))
+
+
+def _scan(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
+    from hpc_hops.driver.run import checked_limits
+    from hpc_hops.driver.scan import raise_failures, run_series
+    from hpc_hops.driver.scan_worker import Terms
+    from hpc_hops.results.load_job import load_series
+
+    output, resume, seconds, interval = (
+        getattr(arguments, name) for name in ("output", "resume", "max_seconds", "checkpoint_seconds")
+    )
+    memory = checked_limits(output, resume, seconds, arguments.max_memory, interval)
+    series = on_root(comm, lambda: load_series(arguments.job, arguments.set, arguments.key, arguments.values))
+    terms = Terms(output, arguments.groups, resume, seconds, memory, interval, not arguments.quiet, keep=False)
+    outcomes = run_series(series, comm, terms)
+    if comm.rank == 0 and not arguments.quiet:
+        options.warn(_warnings(outcomes))
+    raise_failures(outcomes)
+    missed = [each for each in outcomes if each.status == "not converged"]
+    reasons = "\n".join(f"{each.scanned}: {each.warnings[-1]}" for each in missed)
+    return options.exit_code(comm, "not converged" if missed else "", [reasons])
+
+
+def _warnings(outcomes: list[Outcome]) -> list[str]:
+    """Each once, with the values that have it unless all do."""
+    from hpc_hops.model.wording import listed, printable
+
+    values = defaultdict(list)
+    for each in outcomes:
+        for text in dict.fromkeys(each.warnings[: -1 if each.status == "not converged" else None]):
+            values[text].append(printable(each.scanned.value))
+    key = printable(outcomes[0].scanned.key)
+    return [f"{key} = {listed(own, 'and')}: " * (len(own) < len(outcomes)) + text for text, own in values.items()]
