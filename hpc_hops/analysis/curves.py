@@ -90,14 +90,15 @@ def assigned(data: Measured, signals: list[str], assumed_unit: str) -> Measured:
     """
     columns, quantities, notes = dict(data.columns), dict(data.quantities), []
     emitted = list(filter(counts.emits, signals))
-    warnings = data.warnings
+    warnings, molar = data.warnings, dict(data.molar)
     if len(columns) == 1 and not emitted and (named := next(iter(columns))) in EMISSIONS:
         # Its detector may have served to measure an absorption.
-        columns, quantities = {signals[0]: columns[named]}, {signals[0]: None}
+        columns, quantities, molar = {signals[0]: columns[named]}, {signals[0]: None}, {signals[0]: molar.get(named)}
         warnings += (f"{data.source} is headed as {named}, and is taken as {signals[0]} since no emission is wanted.",)
     if None in columns:
         signal = data.hint if data.hint in signals else (emitted if data.hint and emitted else signals)[0]
         columns[signal], quantities[signal] = columns.pop(None), quantities.pop(None)
+        molar[signal] = molar.pop(None, None)
         _check_side(data.source, signal, quantities[signal])
         if emitted and signal not in emitted:
             notes.append(f"values taken as {signal}; for emission, set data_quantity (--data-quantity)")
@@ -114,7 +115,7 @@ def assigned(data: Measured, signals: list[str], assumed_unit: str) -> Measured:
         notes.append("g_abs taken as ΔA / A")
     start = "  " if data.from_file else f"{data.source}: "
     reading = (*(data.reading if data.from_file else ()), *(start + note for note in notes))
-    return replace(data, columns=columns, quantities=quantities, reading=reading, warnings=warnings)
+    return replace(data, columns=columns, quantities=quantities, reading=reading, warnings=warnings, molar=molar)
 
 
 def _check_side(source: str, signal: str, quantity: str | None) -> None:

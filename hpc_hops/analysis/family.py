@@ -39,12 +39,12 @@ def stem_of(results: Sequence[Result]) -> Path:
     if not is_family(results):
         return first.parent / first.stem
     # A name may spell its value in another way, so only the words that all names start with count.
-    words = zip(*(_without_value(result).split("-") for result in results), strict=False)
+    words = zip(*(without_value(result).split("-") for result in results), strict=False)
     shared = [word[0] for word in itertools.takewhile(lambda word: len(set(word)) == 1, words)]
     return first.parent / ("-".join(shared).rstrip("-") or first.stem)
 
 
-def _without_value(result: Result) -> str:
-    """The value may have hyphens of its own, as 1e-3 and 1e-4 have."""
+def without_value(result: Result) -> str:
+    """The stem of a result's file, less its -VALUE. That may have hyphens of its own, as 1e-3 has."""
     stem = Path(result.job.source).stem
     return stem if result.scan is None else stem.removesuffix(f"-{result.scan.value}")

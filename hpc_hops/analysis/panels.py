@@ -21,6 +21,9 @@ from hpc_hops.results.result import Result
 
 # The signal in whose panel each one of the excited state is drawn.
 BESIDE = {"fluorescence": "absorption", "cpl": "cd", "g_lum": "g_abs"}
+# Data that do not say whether they are molar are taken to be so if they are within this factor of the first result.
+# Less than a tenth of a panel shows no shape, and scaling loses less than a wrong guess, since the legend tells of it.
+MOLAR_LATITUDE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,8 @@ class Panels:
     """`curves` has, for each signal, the curves under the numbers of the `items` that have one. Results come first.
 
     `unit` and `ends` are those of the axis, and `quantity` is that of the emission. Signals that are `apart` each have
-    a panel of their own.
+    a panel of their own. `fitted` has the signal and number of each curve that is measured on no known scale, and so
+    gets the height of the first result's.
     """
 
     items: list[Result | Measured]
@@ -40,6 +44,11 @@ class Panels:
     normalize: bool
     quantity: str
     apart: bool = False
+    fitted: frozenset[tuple[str, int]] = frozenset()
+
+    @property
+    def results(self) -> list[Result]:
+        return [item for item in self.items if isinstance(item, Result)]
 
     @property
     def stack(self) -> list[list[str]]:
@@ -59,11 +68,6 @@ class Panels:
         """A line shape keeps its values, unless it must share an axis with a molar coefficient."""
         shared = any(counts.emits(name) and BESIDE[name] in self.curves for name in self.curves)
         return self.quantity != LINESHAPE or (self.molar and shared)
-
-    def is_fitted(self, name: str, number: int) -> bool:
-        """Whether this curve is measured on no known scale, and so gets the height of the first result's."""
-        absolute = name in FACTORS or (self.molar and not counts.emits(name))
-        return isinstance(self.items[number], Measured) and not absolute
 
 
 def gather(
@@ -105,7 +109,8 @@ def panels_of(
         for name in names
     }
     panels = Panels(items, found, unit, _ends(found, items, range, unit), units, molar, normalize, quantity)
-    scale = _emission_scale(panels, results)
+    fitted = ((name, number) for name in names for number in found[name] if _is_fitted(panels, name, number))
+    panels, scale = replace(panels, fitted=frozenset(fitted)), _emission_scale(panels, results)
     return replace(panels, curves={name: _scaled(panels, name, scale if counts.emits(name) else 1.0) for name in names})
 
 
@@ -124,6 +129,21 @@ def _ends(
                 f"{low:.6g} to {high:.6g} that are drawn. {remedy}"
             )
     return low, high
+
+
+def _is_fitted(panels: Panels, name: str, number: int) -> bool:
+    item, shown = panels.items[number], panels.curves[name]
+    if isinstance(item, Result) or name in FACTORS:
+        return False
+    if not panels.molar or counts.emits(name):
+        return True
+    if (molar := item.molar.get(name)) is not None:
+        return not molar
+    # Where both exist, so that neither the range that is drawn nor a band that was not computed decides.
+    data, first = shown[number], shown[min(shown)]
+    measured, computed = (one.within(*other.places[[0, -1]]).height for one, other in ((data, first), (first, data)))
+    measured, computed = measured or data.height, computed or first.height
+    return not computed / MOLAR_LATITUDE <= measured <= computed * MOLAR_LATITUDE
 
 
 def _emission_scale(panels: Panels, results: list[Result]) -> float:
@@ -149,7 +169,7 @@ def _scaled(panels: Panels, name: str, scale: float) -> dict[int, Curve]:
     scaled = {}
     for number, curve in shown.items():
         factor = scale
-        if tops[number] and (panels.normalize or panels.is_fitted(name, number)):
+        if tops[number] and (panels.normalize or (name, number) in panels.fitted):
             factor = (1.0 if panels.normalize else scale * tops[min(tops)] or tops[number]) / tops[number]
         scaled[number] = Curve(curve.places, curve.values * factor)
     return scaled

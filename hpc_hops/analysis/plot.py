@@ -2,27 +2,26 @@
 
 from __future__ import annotations
 
-import math
 import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpc_hops.aggregate.signals import shown_signals
-from hpc_hops.analysis import axes, curves, style
+from hpc_hops.analysis import axes, lettering, plot_legend, style
 from hpc_hops.analysis.arguments import as_result, paths_among
 from hpc_hops.analysis.curves import Measured, Source
 from hpc_hops.analysis.dissymmetry import FACTORS
-from hpc_hops.analysis.panels import BESIDE, Panels, gather, panels_of
+from hpc_hops.analysis.panels import Panels, gather, panels_of
 from hpc_hops.analysis.plot_errors import draw_history, draw_parts
 from hpc_hops.analysis.plot_fit import fit_figure
+from hpc_hops.analysis.plot_legend import Key
 from hpc_hops.analysis.plot_sites import FILLS, draw_shares, fill_of
 from hpc_hops.analysis.sites import Group, Groups, groups_of
-from hpc_hops.analysis.style import MARKED, SYMBOLS
+from hpc_hops.analysis.style import SYMBOLS
 from hpc_hops.errors import InputError
 from hpc_hops.files.emitted import LINESHAPE
 from hpc_hops.results.atomic import PathLike
@@ -32,10 +31,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-GREYS = ("0.25", "0.6", "#8c510a", "#5e3c99")
 MARKED_POINTS = 150
-PANEL_INCHES = 1.25
-SHARED_INCHES = 1.55  # For a panel whose label names two signals.
+PANEL_INCHES = 1.25  # For each panel, with the gap below it.
+GAP_INCHES = 0.25  # Between two panels, at most: a power of ten may stand in it.
+AXIS_INCHES = 0.45  # For the numbers and the label of the abscissa.
+SPARE_INCHES = 0.6  # The panels share it, so that one alone is not a strip.
+HISTORY_INCHES, EMISSION_HISTORY_INCHES = 3.8, 4.8  # For a column of convergence, less its legends.
+MOST_HISTORIES = 60  # Matplotlib draws at most 2¹⁶ pixels in a row.
 
 
 def plot(
@@ -58,8 +60,11 @@ def plot(
 
     `signals` may hold "dispersion". `unit` and `range` are those of the axis. `normalize` brings every curve to a
     maximum of 1. `convergence` adds each result's history and the parts of its error. `data` is measured: a file, a
-    pair (axis, values) or a list of them, read as in `compare`. It is scaled to the first result unless `molar`.
-    `labels` names the results and then the data. Doubts about a measured file are issued as Python warnings.
+    pair (axis, values) or a list of them, read as in `compare`. It is scaled to the first result, unless it is
+    molar and so is the figure. `labels` names the results and then the data. Doubts about a measured file are issued
+    as Python warnings.
+
+    The results of one scan are drawn as a family, under their values. Without `labels`, numbers are sorted.
 
     Fluorescence shares the panel of the absorption, CPL that of CD, and "g_lum" that of "g_abs". Emission is drawn as
     `quantity`: "lineshape", "counts-per-energy" or "counts-per-nm". By default it is a line shape, but with `molar`
@@ -76,6 +81,12 @@ def plot(
     if output is not None:
         style.check_picture(output, paths_among(*given, *extra))
     computed = [as_result(source) for source in given]
+    if convergence and len(computed) > MOST_HISTORIES:
+        raise InputError(
+            f"convergence: a picture has room for {MOST_HISTORIES} results, not {len(computed)}. Give fewer."
+        )
+    if not labels:
+        computed = plot_legend.in_drawing_order(computed)
     unit = axes.axis_unit(unit, computed[0].job.units.energy)
     asked = len(computed) > 1 or extra or signals or molar or quantity or normalize or convergence or labels
     if computed[0].fit is not None and not asked and sites is None:
@@ -89,27 +100,8 @@ def plot(
     for doubt in (doubt for item in items if isinstance(item, Measured) for doubt in item.warnings):
         warnings.warn(doubt, stacklevel=2)
     panels = replace(panels_of(items, drawn, unit, range, molar, normalize, quantity), apart=bool(groups))
-    names = _labels(panels, labels)
     with style.styled():
-        from matplotlib.patches import Patch
-
-        figure, stack, beside = _frame(panels, len(computed) if convergence else 0, math.ceil(len(groups) / 3))
-        handles: dict[int, Any] = {}
-        for panel, shown in zip(stack, panels.stack, strict=True):
-            if groups:
-                draw_shares(panel, panels, shown[0], groups)
-            handles = _draw(panel, panels, shown) | handles
-            panel.set_ylabel(_ordinate(panels, shown))
-        stack[-1].set_xlabel(style.abscissa(unit))
-        named = len(items) > 1 or labels or computed[0].status in MARKED
-        entries = [(handles[number], names[number]) for number in sorted(handles) if named]
-        entries += [(Patch(**fill_of(number)), group.name) for number, group in enumerate(groups)]
-        longest = max(map(len, [text for _, text in entries] if groups else names))
-        _legend(stack[0], panels, entries, 3 if groups and longest <= 11 else 2 if longest <= 18 else 1)
-        for (history, parts), result, name in zip(beside, computed, names, strict=False):
-            draw_history(history, result, name if len(computed) > 1 else "")
-            draw_parts(parts, result)
-        stack[0].figure.align_ylabels(stack)
+        figure = _figure(plot_legend.key_of(panels, labels), groups, computed if convergence else [])
         if output is not None:
             style.save(figure, output)
     return figure
@@ -121,89 +113,65 @@ def _groups(results: list[Result], sites: Groups | bool | None) -> list[Group]:
     return groups_of(results[0], () if sites is None or sites is True else sites, len(FILLS))
 
 
-def _labels(panels: Panels, given: Sequence[str] | None) -> list[str]:
-    items = panels.items
-    sources = list(map(curves.name_of, items))
-    stems = [Path(source).stem for source in sources]
-    names = [stem if stems.count(stem) == 1 else source[-40:] for stem, source in zip(stems, sources, strict=True)]
-    names = [name if names.count(name) == 1 else f"{name} {number}" for number, name in enumerate(names, 1)]
-    given = [given] if isinstance(given, str) else list(map(str, given or ()))
-    if len(given) > len(items):
-        raise InputError(f"labels: there are {len(given)} for {len(items)} results and data sets. Give one for each.")
-    names[: len(given)] = given
-    for number, item in enumerate(items):
-        scaled = any(number in shown and panels.is_fitted(name, number) for name, shown in panels.curves.items())
-        if isinstance(item, Result) and item.status in MARKED:
-            names[number] += f" ({item.status})"
-        elif scaled and not panels.normalize and number >= len(given):
-            names[number] += " (scaled)"
-    return names
-
-
-def _legend(panel: Axes, panels: Panels, entries: list[tuple[Any, str]], columns: int) -> None:
-    """Above the panels: the `entries`, and then what tells emission from absorption."""
-    from matplotlib.lines import Line2D
-
-    if panels.mixed:
-        alone = _results(panels) == 1
-        for name in ("absorption", "fluorescence"):
-            look = _look(panels, name, 0) | ({} if alone else {"color": "0.35"})
-            entries = [*entries, (Line2D([], [], **look), "emission" if name in BESIDE else name)]
-    if entries:
-        options = {"loc": "lower left", "bbox_to_anchor": (0, 1.08), "borderaxespad": 0, "borderpad": 0}
-        style.legend(panel, [handle for handle, _ in entries], [text for _, text in entries], ncol=columns, **options)
-
-
-def _frame(panels: Panels, histories: int, lines: int) -> tuple[Figure, list[Axes], list[tuple[Axes, Axes]]]:
+def _figure(key: Key, groups: list[Group], histories: list[Result]) -> Figure:
     """A stack of panels on one axis, and a further column for each result whose convergence is shown.
 
-    The legend has so many `lines` more.
+    Its height follows from what the legends and labels need.
     """
-    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
 
-    count, entries = len(panels.stack), len(panels.items) + panels.mixed + lines
-    each = SHARED_INCHES if count < len(panels.curves) else PANEL_INCHES
-    emission = any(isinstance(item, Result) and item.emission for item in panels.items)
-    least = 0 if not histories else 5.5 if emission else 4.0
-    height = max(1.1 + each * count + (0.13 * entries if entries > 1 else 0), least)
-    figure = Figure((style.COLUMN_INCHES * (1 + histories), height), dpi=150, layout="constrained")
-    columns = figure.subfigures(1, 1 + histories, squeeze=False)[0] if histories else [figure]
-    stack = list(columns[0].subplots(count, sharex=True, squeeze=False)[:, 0])
-    return (
-        figure,
-        stack,
-        [tuple(column.subplots(2, height_ratios=(1, 1) if emission else (3, 2))) for column in columns[1:]],
-    )
-
-
-def _results(panels: Panels) -> int:
-    return sum(isinstance(item, Result) for item in panels.items)
-
-
-def _look(panels: Panels, name: str, number: int) -> dict[str, Any]:
-    """Where emission is drawn beside absorption, the dashes tell the two apart, and only the colours the results."""
-    results, emits = _results(panels), name in BESIDE
-    if number >= results:
-        return {"color": GREYS[(number - results) % len(GREYS)], "zorder": 1.5, "linewidth": 0.6}
-    if panels.apart and not number:
-        return {"color": "black", "linewidth": 0.9}
-    if not panels.mixed:
-        return style.stroke(number)
-    return style.stroke(int(emits) if results == 1 else number) | {"linestyle": style.DASHES[emits]}
+    panels = key.panels
+    figure = style.new_figure(style.COLUMN_INCHES * (1 + len(histories)), style.COLUMN_INCHES)
+    columns = figure.subfigures(1, 1 + len(histories), squeeze=False)[0] if histories else [figure]
+    stack = list(columns[0].subplots(len(panels.stack), sharex=True, squeeze=False)[:, 0])
+    handles: dict[int, Any] = {}
+    for panel, shown in zip(stack, panels.stack, strict=True):
+        if groups:
+            draw_shares(panel, panels, shown[0], groups)
+        handles = _draw(panel, key, shown) | handles
+    stack[-1].set_xlabel(style.abscissa(panels.unit))
+    lettering.space_ticks(stack[-1])
+    entries = plot_legend.entries_of(key, handles)
+    entries += [(Patch(**fill_of(number)), group.name) for number, group in enumerate(groups)]
+    entries += plot_legend.side_entries(key)
+    above = lettering.legend_above(stack[0], entries, lettering.headroom(stack[0]), plot_legend.title_of(key))
+    heights = [above + _label_ordinates(stack, panels) + AXIS_INCHES]
+    for number, result in enumerate(histories):
+        title = plot_legend.heading_of(key, number) if len(histories) > 1 else ""
+        history, parts = columns[1 + number].subplots(2, height_ratios=(1, 1) if result.emission else (3, 2))
+        above = draw_history(history, result, title) + draw_parts(parts, result)
+        heights.append(above + (EMISSION_HISTORY_INCHES if result.emission else HISTORY_INCHES))
+    figure.set_figheight(max(heights))
+    columns[0].align_ylabels(stack)
+    return figure
 
 
-def _draw(panel: Axes, panels: Panels, names: list[str]) -> dict[int, Any]:
+def _label_ordinates(stack: list[Axes], panels: Panels) -> float:
+    """Gives the height of the stack. Units go on a line of their own if any label is longer than its panel."""
+    usual = PANEL_INCHES + SPARE_INCHES / len(stack)
+    for before_unit in " \n":
+        labels = [_ordinate(panels, shown, before_unit) for shown in panels.stack]
+        needed = max(lettering.width_of(label, math=True) for label in labels) + GAP_INCHES
+        if needed <= usual:
+            break
+    for panel, label in zip(stack, labels, strict=True):
+        panel.set_ylabel(label)
+    return len(stack) * max(usual, needed)
+
+
+def _draw(panel: Axes, key: Key, names: list[str]) -> dict[int, Any]:
     """Gives the first line of each item."""
     handles: dict[int, Any] = {}
-    ends = panels.ends
+    panels, ends = key.panels, key.panels.ends
     for name in names:
         for number, curve in panels.curves[name].items():
             # One point beyond each end, so that the line reaches the frame and what is outside does not set the scale.
             first = max(np.searchsorted(curve.places, ends[0], "right") - 1, 0)
             last = np.searchsorted(curve.places, ends[1]) + 1
-            places, values, look = curve.places[first:last], curve.values[first:last], _look(panels, name, number)
+            places, values = curve.places[first:last], curve.values[first:last]
+            look = plot_legend.look_of(key, name, number)
             if isinstance(panels.items[number], Result):
-                look |= {"marker": "o" if np.isfinite(values).sum() < 10 else "", "markersize": 2.5}
+                look = {"marker": "o" if np.isfinite(values).sum() < 10 else "", "markersize": 2.5} | look
             elif len(places) <= MARKED_POINTS:
                 look |= {"linestyle": "", "marker": "o", "markersize": 2.5, "fillstyle": "none", "markeredgewidth": 0.5}
             handles.setdefault(number, panel.plot(places, values, **look)[0])
@@ -216,17 +184,18 @@ def _draw(panel: Axes, panels: Panels, names: list[str]) -> dict[int, Any]:
         panel.set_ylim(0, 1.06 * top)
     if ends[0] < ends[1]:
         panel.set_xlim(*ends)
-    panel.locator_params(nbins=5)
+    lettering.number_ordinate(panel)
     panel.minorticks_on()
     return handles
 
 
-def _ordinate(panels: Panels, names: list[str]) -> str:
+def _ordinate(panels: Panels, names: list[str], before_unit: str) -> str:
     titles, units = zip(*(_title_and_unit(panels, name) for name in names), strict=True)
     if len(names) == 2 and units[0] == units[1]:
         title = f"{titles[0]}, {titles[1].replace('Fluorescence', 'fluorescence')}"
         return f"{title}\n({units[0]})" if units[0] else title
-    return "\n".join(f"{title} ({unit})" if unit else title for title, unit in zip(titles, units, strict=True))
+    gap = before_unit if len(names) == 1 else " "
+    return "\n".join(f"{title}{gap}({unit})" if unit else title for title, unit in zip(titles, units, strict=True))
 
 
 def _title_and_unit(panels: Panels, name: str) -> tuple[str, str]:

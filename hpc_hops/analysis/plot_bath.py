@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.analysis import style
+from hpc_hops.analysis import lettering, style
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.exponents import Exponents
@@ -25,18 +26,21 @@ if TYPE_CHECKING:
 
 MOST_BATHS = 6
 POINTS = 2000
+ROW_INCHES = 2.3  # For a row of panels, less its title and legend.
+NAME_INCHES = 5.0  # For the name of a bath, which may list many sites: two lines and a little.
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶"  # The powers of ten by which a difference may be magnified.
 EXACT = {"color": "0.7", "linewidth": 2.2}
 
 
 def draw_baths(job: Job, baths: Baths) -> Figure:
     """One row of three panels for each of the first distinct baths. Call it inside `style.styled()`."""
-    from matplotlib.figure import Figure
-
     distinct, channels = shared_exponents(job, baths)[:MOST_BATHS], channels_of(job)
     unit = "" if job.units.natural else job.units.energy.replace("cm-1", "cm$^{-1}$")
     energy, squared, time = (f" ({unit})", f" (({unit})$^2$)", " (fs)") if unit else ("", "", "")
-    figure = Figure((3 * style.COLUMN_INCHES, 2.5 * len(distinct)), dpi=150, layout="constrained")
-    for panels, (fit, sites) in zip(figure.subplots(len(distinct), 3, squeeze=False), distinct, strict=True):
+    height = ROW_INCHES * len(distinct)
+    figure = style.new_figure(3 * style.COLUMN_INCHES, height)
+    rows = figure.subplots(len(distinct), 3, squeeze=False)
+    for number, (panels, (fit, sites)) in enumerate(zip(rows, distinct, strict=True)):
         densities, beyond = channels.densities[sites[0]], sites[0] - channels.sites
         site = sites[0] if beyond < 0 else int(channels.operators[beyond].strengths.argmax())
         exact, fitted = (_monomer(job, site, parts) for parts in (densities, (fit.as_density(),)))
@@ -44,12 +48,23 @@ def draw_baths(job: Job, baths: Baths) -> Figure:
         _draw_correlation(panels[1], densities, fit, exact)
         _draw_spectrum(panels[2], exact, fitted)
         panels[0].set(xlabel=f"ω{energy}", ylabel=f"J{energy}")
-        panels[0].set_title(f"{name_of(channels, sites)[:46].capitalize()}, exponents: {len(fit)}", loc="left")
         panels[1].set(xlabel=f"t{time}", ylabel=f"α{squared}")
         panels[2].set(xlabel=f"ω{energy}", ylabel="Monomer absorption")
-    for panel in figure.axes[:3]:
-        panel.legend()
+        name = lettering.shortened(name_of(channels, sites), NAME_INCHES).capitalize()
+        height += _annotate(panels, f"{name}, exponents: {len(fit)}", not number)
+    figure.set_figheight(height)
     return figure
+
+
+def _annotate(panels: Sequence[Axes], title: str, first: bool) -> float:
+    """Gives the inches that this takes above the row. Each row has its own factor on the difference of the spectra."""
+    tops = []
+    for panel in panels:
+        lettering.number_ordinate(panel)
+        lettering.space_ticks(panel)
+        entries = list(zip(*panel.get_legend_handles_labels(), strict=True)) if first or panel is panels[-1] else []
+        tops.append(lettering.legend_above(panel, entries, lettering.headroom(panel)))
+    return max(*tops, lettering.title_above(panels[0], title, tops[0]))
 
 
 def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Proxy:
@@ -99,6 +114,6 @@ def _draw_spectrum(panel: Axes, exact: Proxy, fitted: Proxy) -> None:
     panel.plot(frequencies, right / height, label="exact", marker=marker, **EXACT)
     panel.plot(frequencies, found / height, label="fit", marker=marker, color=style.COLOURS[0], linewidth=0.8)
     difference = (found - right) / height
-    power = int(np.clip(-np.log10(max(np.abs(difference).max(), 1e-9) / 0.3), 0, 6))
-    label = f"difference × 10$^{power}$"
+    power = int(np.clip(-np.log10(max(np.abs(difference).max(), 1e-9) / 0.3), 0, len(SUPERSCRIPTS) - 1))
+    label = f"difference × 10{SUPERSCRIPTS[power]}"
     panel.plot(frequencies, difference * 10**power, label=label, linewidth=0.8, **style.stroke(1))

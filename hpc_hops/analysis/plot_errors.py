@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpc_hops.aggregate.signals import SIGNALS
-from hpc_hops.analysis.style import COLOURS, legend
+from hpc_hops.analysis.lettering import ABOVE_FRAME, legend_above, title_above
+from hpc_hops.analysis.style import COLOURS
 from hpc_hops.results.result import Result
 
 if TYPE_CHECKING:
@@ -16,11 +18,14 @@ if TYPE_CHECKING:
 MARKERS = "os^Dv<>"
 # Parts this far below the tolerance are not worth the decades of axis that they would take.
 FAINTEST = 1e-4
-HEADROOM = 0.35  # Of the height, for the legend: the lines of two hierarchies leave it no free corner.
+TWO_LABELS = 100  # A logarithmic axis that spans less may show only one power of ten, and so no scale.
 
 
-def draw_history(axes: Axes, result: Result, title: str) -> None:
-    """The estimate, and the change from the level before, against the size of the hierarchy. Emission has its own."""
+def draw_history(axes: Axes, result: Result, title: str) -> float:
+    """The estimate, and the change from the level before, against the size of the hierarchy. Emission has its own.
+
+    Gives the inches that the legend and the title take above the panel.
+    """
     handles, labels, changes, sizes = [], [], [], []
     for number, name in enumerate(result.signals):
         history = (result.emission if SIGNALS[name].emits and result.emission else result).history
@@ -35,36 +40,37 @@ def draw_history(axes: Axes, result: Result, title: str) -> None:
                 labels.append(SIGNALS[name].title)
             elif known.any():
                 changes += axes.plot(rows[known], values[known], ":", linewidth=0.7, markerfacecolor="white", **look)
-    axes.set_title(title, loc="left", parse_math=False)
     if not handles and not changes:
         text = f"one hierarchy of {result.rows:,} rows" if result.rows else "no hierarchy"
         more = f",\nand {result.emission.rows:,} rows for emission" if result.emission and result.emission.rows else ""
         _say(axes, text + more)
-        return
+        return title_above(axes, title, ABOVE_FRAME)
     rows = np.concatenate(sizes)
     handles += [*changes[:1], axes.axhline(result.job.spectrum.tolerance, color="0.3", linewidth=0.7, linestyle="--")]
     labels += [*(["last change"] if changes else []), "tolerance"]
     axes.set(xscale="log", yscale="log", xlabel="Rows of the hierarchy", ylabel="Estimated error")
-    if rows.max() < 10 * rows.min():
-        axes.set_xlim(10 ** np.floor(np.log10(rows.min() / 1.1)), 10 ** np.ceil(np.log10(rows.max() * 1.1)))
-    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
-    if result.emission is None:
-        legend(axes, handles, labels, loc="best")
-        return
+    if rows.max() < TWO_LABELS * rows.min():
+        axes.set_xlim(_decades(rows.min() / 1.1, rows.max() * 1.1))
     bottom, top = axes.get_ylim()
-    axes.set_ylim(bottom, top * (top / bottom) ** HEADROOM)
-    legend(axes, handles, labels, loc="upper right", ncol=2)
+    if top < TWO_LABELS * bottom:
+        axes.set_ylim(_decades(bottom, top))
+    axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+    return title_above(axes, title, legend_above(axes, list(zip(handles, labels, strict=True)), ABOVE_FRAME))
 
 
-def draw_parts(axes: Axes, result: Result) -> None:
-    """One bar for each signal and source of error."""
+def _decades(low: float, high: float) -> tuple[float, float]:
+    return 10.0 ** math.floor(math.log10(low)), 10.0 ** math.ceil(math.log10(high))
+
+
+def draw_parts(axes: Axes, result: Result) -> float:
+    """One bar for each signal and source of error. Gives the inches that the legend takes above the panel."""
     parts = {name: dict(result.error_parts.get(name, {})) for name in result.signals}
     for name, estimate in result.error_estimates.items():
         parts[name]["total"] = estimate
     sources = sorted({key for part in parts.values() for key in part}, key=lambda k: (k == "total", k))
     if not sources:
         _say(axes, "no error estimate")
-        return
+        return 0.0
     tolerance = result.job.spectrum.tolerance
     finite = [value for part in parts.values() for value in part.values() if np.isfinite(value)]
     low = max(FAINTEST * tolerance, min([tolerance, *(value for value in finite if value > 0)]) / 4)
@@ -82,7 +88,7 @@ def draw_parts(axes: Axes, result: Result) -> None:
     axes.tick_params(which="minor", labelbottom=False)
     axes.invert_yaxis()
     names = [SIGNALS[name].title for name in parts]
-    legend(axes, handles, names, loc="lower left", bbox_to_anchor=(0, 1), ncol=3, handlelength=1, borderaxespad=0)
+    return legend_above(axes, list(zip(handles, names, strict=True)), ABOVE_FRAME)
 
 
 def _say(axes: Axes, text: str) -> None:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_hops.aggregate.signals import SIGNALS
-from hpc_hops.analysis import axes, style
+from hpc_hops.analysis import axes, lettering, style
+from hpc_hops.analysis.lettering import LINE_INCHES, POINTS_PER_INCH
+from hpc_hops.analysis.style import SMALL_FONT
 from hpc_hops.errors import InputError
 from hpc_hops.model.ranges import checked_range
-from hpc_hops.model.wording import printable
 from hpc_hops.results.fitted import Fitted, FittedSpectrum
 from hpc_hops.results.result import Result
 
@@ -21,21 +22,26 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STACKED = 3  # Spectra in one column.
-SPECTRUM_INCHES, LINE_INCHES = 2.0, 0.135
+SPECTRUM_INCHES = 2.2
+MARGIN_INCHES = 0.3  # Around the table, and for the label of the abscissa.
+FILE_INCHES = 1.9  # For a file's name, which shares its line with the ordinate's power of ten.
+NAME_INCHES = 3.2  # For a parameter's name, of some 60 letters.
+CELL_GAP_INCHES = 0.15
+HINTING = 1.12  # Letters that are fitted to a screen's pixels may be so much wider.
 MOST_LINES = 60  # Of parameters.
 
 
 def fit_figure(result: Result, unit: str, ends: tuple[float, float] | None) -> Figure:
     """With the axis in this `unit`, between these `ends`."""
-    from matplotlib.figure import Figure
-
     fit = result.fit
     assert fit is not None
     columns = math.ceil(len(fit.spectra) / STACKED)
-    rows, lines = math.ceil(len(fit.spectra) / columns), _lines(result, fit)
-    height = max(0.3 + SPECTRUM_INCHES * rows, 0.3 + LINE_INCHES * len(lines))
-    figure = Figure((style.COLUMN_INCHES * (columns + 1), height), dpi=150, layout="constrained")
-    grid = figure.add_gridspec(rows, columns + 1)
+    rows, (lines, edges) = math.ceil(len(fit.spectra) / columns), _table(result, fit)
+    widths = style.COLUMN_INCHES * columns, edges[-1] + MARGIN_INCHES
+    height = max(2 * MARGIN_INCHES + SPECTRUM_INCHES * rows, MARGIN_INCHES + LINE_INCHES * len(lines))
+    figure = style.new_figure(sum(widths), height)
+    spectra, beside = figure.subfigures(1, 2, width_ratios=widths)
+    grid = spectra.add_gridspec(rows, columns)
     places = [axes.convert(each.frequency, result.job.units.energy, unit, result.job.source) for each in fit.spectra]
     low, high = (min(map(np.nanmin, places)), max(map(np.nanmax, places))) if ends is None else checked_range(ends)
     if not any(((own >= low) & (own <= high)).any() for own in places):
@@ -49,25 +55,23 @@ def fit_figure(result: Result, unit: str, ends: tuple[float, float] | None) -> F
         _draw(upper, lower, spectrum, own, (own >= low) & (own <= high))
         if row == rows - 1 or number == len(fit.spectra) - 1:
             lower.set_xlabel(style.abscissa(unit))
+        lettering.space_ticks(lower)
         if not number or spectrum.baseline.any():
-            style.legend(upper, upper.lines[:3], ["measured", "fit", "baseline"][: len(upper.lines)], loc="best")
-    figure.align_ylabels()
-    table = figure.add_subplot(grid[:, -1])
-    table.set_axis_off()
-    for number, cells in enumerate(lines):
-        for cell, (place, side) in zip(cells, ((0.0, "left"), (0.66, "right"), (1.0, "right")), strict=False):
-            options = {"xytext": (0, -72 * LINE_INCHES * number), "textcoords": "offset points", "in_layout": False}
-            table.annotate(
-                printable(cell),
-                (place, 1),
-                xycoords="axes fraction",
-                ha=side,
-                va="top",
-                size=7,
-                parse_math=False,
-                **options,
-            )
+            entries = list(zip(upper.lines, ("measured", "fit", "baseline"), strict=False))
+            lettering.legend_above(upper, entries, lettering.ABOVE_POWER)
+    for column in range(columns):  # All at once, they would be put before the first column.
+        spectra.align_ylabels(spectra.axes[2 * rows * column : 2 * rows * (column + 1)])
+    _write(beside.add_subplot(), lines, edges)
     return figure
+
+
+def _write(table: Axes, lines: list[tuple[str, ...]], edges: tuple[float, ...]) -> None:
+    table.set_axis_off()
+    options = {"xycoords": "axes fraction", "textcoords": "offset points", "in_layout": False, "parse_math": False}
+    for number, cells in enumerate(lines, 1):
+        for cell, edge, side in zip(cells, edges, ("left", "right", "right"), strict=False):
+            offset = POINTS_PER_INCH * edge, -POINTS_PER_INCH * LINE_INCHES * number
+            table.annotate(cell, (0, 1), offset, ha=side, va="baseline", size=SMALL_FONT, **options)
 
 
 def _draw(upper: Axes, lower: Axes, spectrum: FittedSpectrum, places: np.ndarray, shown: np.ndarray) -> None:
@@ -84,26 +88,36 @@ def _draw(upper: Axes, lower: Axes, spectrum: FittedSpectrum, places: np.ndarray
         upper.plot(places[shown], spectrum.baseline[shown], color="0.6", linewidth=0.6, linestyle=style.DASHES[1])
     title = SIGNALS[spectrum.signal].title
     upper.set_ylabel(title[0].upper() + title[1:])
-    upper.set_title(printable(Path(spectrum.source).name[-40:]), loc="right", parse_math=False, size=7, pad=3)
+    name = lettering.shortened(Path(spectrum.source).name, FILE_INCHES, SMALL_FONT)
+    upper.set_title(name, loc="right", y=1, parse_math=False, size=SMALL_FONT, pad=3)
     lower.axhspan(-spectrum.noise, spectrum.noise, color="0.88", linewidth=0)
     lower.axhline(0, color="0.6", linewidth=0.5)
     lower.plot(places[shown], spectrum.residuals[shown], **dots)
     lower.set_ylabel("Residual")
-    for panel in (upper, lower):
-        panel.locator_params(nbins=5)
+    for panel, intervals in ((upper, 5), (lower, 2)):
+        lettering.number_ordinate(panel, intervals)
         panel.minorticks_on()
-    lower.locator_params(axis="y", nbins=3)
 
 
-def _lines(result: Result, fit: Fitted) -> list[tuple[str, ...]]:
-    """No picture of a fit leaves out what speaks against it."""
+def _table(result: Result, fit: Fitted) -> tuple[list[tuple[str, ...]], tuple[float, ...]]:
+    """The cells of each line, and in inches where the names start and where the two columns of numbers end."""
     lines: list[tuple[str, ...]] = [("Parameter", "start", "fitted")]
-    lines += [(name[-32:], f"{start:.6g}", value) for (name, value), start in zip(fit.lines(), fit.start, strict=True)]
-    if len(lines) > MOST_LINES:
-        lines[MOST_LINES:] = [(f"and {len(lines) - MOST_LINES} more",)]
+    for (name, value), start in zip(fit.lines()[: MOST_LINES - 1], fit.start, strict=False):
+        lines.append((lettering.shortened(name, NAME_INCHES, SMALL_FONT), f"{start:.6g}", value))
+    columns = zip(*lines, strict=True)
+    widths = [HINTING * max(lettering.width_of(cell, SMALL_FONT) for cell in cells) for cells in columns]
+    width = max(sum(widths) + 2 * CELL_GAP_INCHES, style.COLUMN_INCHES - MARGIN_INCHES)
+    if len(fit.names) >= MOST_LINES:
+        lines.append((f"and {len(fit.names) - MOST_LINES + 1} more",))
+    remarks = "\n".join(lettering.wrapped(remark, width / HINTING, SMALL_FONT) for remark in _remarks(result, fit))
+    lines += [(), *((line,) for line in remarks.split("\n"))]
+    return lines, (0.0, width - widths[-1] - CELL_GAP_INCHES, width)
+
+
+def _remarks(result: Result, fit: Fitted) -> list[str]:
+    """No picture of a fit leaves out what speaks against it."""
     remarks = [fit.verdict]
     remarks += [f"The result is {result.status}."] * (result.status in style.MARKED)
     remarks += ["The residuals are more than noise."] * (not all(each.is_noise for each in fit.spectra))
     remarks += [f"Other minima that fit about as well: {fit.rivals}"] * bool(fit.rivals)
-    remarks += [f"Not fixed: {name if len(name) < 50 else name[:47] + '...'}" for name in fit.unfixed[:5]]
-    return [*lines, (), *((remark,) for remark in remarks)]
+    return remarks + [f"Not fixed: {lettering.shortened(name, NAME_INCHES, SMALL_FONT)}" for name in fit.unfixed[:5]]

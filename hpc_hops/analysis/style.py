@@ -16,16 +16,20 @@ if TYPE_CHECKING:
 
 FORMATS = ("png", "pdf", "svg", "eps", "tif", "tiff", "jpg", "jpeg")
 COLUMN_INCHES = 3.4
+FONT, SMALL_FONT = 8, 7  # In points. Journals ask for no less than 7.
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart; the dashes serve a print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", (0, (4, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1, 1.2)))
+# For an ordered family. It grows lighter all the way, so its order needs no sense of hue; its yellow end would not
+# show on white.
+SCALE, SCALE_END = "plasma", 0.78
 QUANTITIES = {"cm-1": "Wavenumber", "nm": "Wavelength", "THz": "Frequency", "natural": "Frequency"}
 SYMBOLS = {"cm-1": "cm$^{-1}$", "debye": "D", "au": "au", "angstrom": "Å"}
 MARKED = ("not converged", "approximate")  # No picture of such a result leaves out its status.
 SETTINGS = {
-    "font.size": 8,
-    "axes.titlesize": 8,
-    "legend.fontsize": 7,
+    "font.size": FONT,
+    "axes.titlesize": FONT,
+    "legend.fontsize": SMALL_FONT,
     "legend.frameon": False,
     "axes.linewidth": 0.6,
     "axes.formatter.useoffset": False,
@@ -40,6 +44,7 @@ SETTINGS = {
     **{f"{axis}tick.direction": "in" for axis in "xy"},
     **{f"{axis}tick.major.width": 0.6 for axis in "xy"},
     **{f"{axis}tick.minor.width": 0.4 for axis in "xy"},
+    "xtick.major.pad": 5,  # Clear of the lowest number of the ordinate, where the two meet in the corner.
     "xtick.top": True,
     "ytick.right": True,
 }
@@ -54,6 +59,28 @@ def styled() -> Iterator[None]:
         raise InputError(f"Plots need matplotlib, which cannot be loaded ({error}). Install it, or export.") from None
     with matplotlib.rc_context(SETTINGS):
         yield
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Of so many inches. It keeps our settings wherever it is drawn or saved. Call it inside `styled()`."""
+    from hpc_hops.analysis.figure import SCREEN_DPI, StyledFigure
+
+    return StyledFigure((width, height), dpi=SCREEN_DPI, layout="constrained", settings=SETTINGS)
+
+
+def png_of(figure: Figure) -> bytes:
+    """The picture at a resolution for screens."""
+    with styled():
+        from hpc_hops.analysis.figure import screen_png
+
+        return screen_png(figure)
+
+
+def colour_scale(count: int) -> list[str]:
+    """From dark to light."""
+    from matplotlib import colormaps, colors
+
+    return [colors.to_hex(colormaps[SCALE](SCALE_END * number / max(count - 1, 1))) for number in range(count)]
 
 
 def stroke(number: int) -> dict[str, Any]:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from pathlib import Path
 
 from hpc_hops.cli import options
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("results", nargs="+", metavar="RESULT", help="result files, drawn over each other")
-    text = "the picture: .png, .pdf, .svg, ... (default: the first result's name with .png)"
+    text = "the picture: .png, .pdf, .svg, ... (default: the name of the first result, or of a scan, with .png)"
     parser.add_argument("-o", "--output", metavar="FILE", help=text)
     text = f"what is drawn, of {options.SIGNAL_NAMES} (default: those that were computed)"
     parser.add_argument("--signals", nargs="+", metavar="NAME", help=text)
@@ -28,16 +27,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from hpc_hops.analysis import curves, style
+    from hpc_hops.analysis import curves, family, style
     from hpc_hops.analysis.panels import gather
     from hpc_hops.analysis.plot import plot
     from hpc_hops.results.read import load_result
 
-    first = Path(arguments.results[0])
-    output = arguments.output or first.parent / f"{first.stem}.png"
+    results = list(map(load_result, arguments.results))
+    output = arguments.output or f"{family.stem_of(results)}.png"
     style.check_picture(output, [*arguments.results, *arguments.data])
     data: list[curves.Source] = [curves.load(path, options.data_keywords(arguments)) for path in arguments.data]
-    results = list(map(load_result, arguments.results))
     names = ("signals", "unit", "range", "molar", "quantity", "normalize", "convergence", "labels")
     plot(
         results,

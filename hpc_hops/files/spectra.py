@@ -15,7 +15,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.files import emitted
 from hpc_hops.files.emitted import COUNTS, EMISSIONS, LINESHAPE, RATIOS
 from hpc_hops.files.reader import read_table
-from hpc_hops.files.stated import SIZES, Stated, in_captions, in_heading
+from hpc_hops.files.stated import SIZES, SUPERSCRIPTS, Stated, in_captions, in_heading
 from hpc_hops.files.table import Columns, Table
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.units import NANOMETRES, WAVENUMBERS
@@ -39,6 +39,15 @@ SIGNAL_OF = {"dispersion": "dispersion", "ld": "ld", "cd": "cd", "mdeg": "cd"}  
 AXIS = re.compile(
     r"\W*(wave ?(length|number)|(photon )?energy|frequency|lambda|λ|wl\b|wellenl|longueur)", re.IGNORECASE
 )
+# Whether a column's label says that it is in M⁻¹ cm⁻¹. The first match counts: "ε (norm.)" is not, "Abs (M-1 cm-1)" is.
+# "Absorption", "extinction" and "CD" are used for both, and a unit in mM may or may not have been converted.
+MOLAR_WORDS = (
+    (r"a\.? ?u|arb\w*|norm\w*|rel(ative)?|ellipticity|(m|milli ?)?deg\w*", False),
+    (r"[mµμu](m|mol) ?(-1|cm)", None),
+    (r"(m|mol) ?-1\W*(l |dm3 )?cm ?-1|cm ?-1\W*(m|mol) ?-1|(l|1|dm3) (m|mol)\W+cm", True),
+    (r"(delta|δ)? ?(epsilon|eps|ε|ϵ)|molar|extinction coeff\w*", True),
+    (r"(delta|δ)? ?(m?abs|absorbance|m?od)|(delta|δ) ?a|^a$|optical density|intensity|counts|cps", False),
+)
 OPTICAL_NM = (100, 5000)
 HIGHEST_FRACTION = 1.5  # A transmittance above this is in per cent.
 
@@ -51,6 +60,7 @@ class Measured:
     brought from it to absorbance, to ε, or to a difference in absorbance. `reading` tells what was read.
     Emission stays as it was counted, and a dissymmetry factor may have NaN. `hint` is the signal of the excited
     state, or the factor, that the column under None is likely to be. `headings` are as the file has them.
+    `molar` says whether a column is in M⁻¹ cm⁻¹, and is None where nothing tells.
     """
 
     source: str
@@ -63,6 +73,7 @@ class Measured:
     from_file: bool = True
     hint: str | None = None
     headings: dict[str | None, str] = field(default_factory=dict)
+    molar: dict[str | None, bool | None] = field(default_factory=dict)
 
 
 def read_spectrum(
@@ -90,7 +101,7 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
         table = _axis_first(table, warnings)
     places, unit = _axis(table, unit, warnings)
     kept, values, quantities, lines = np.ones(len(places), bool), {}, {}, []
-    hint = None
+    hint, molar = None, {}
     taken = _signal_columns(table, quantity, chosen)
     for signal, column in taken.items():
         label = table.labels[column] if table.labels else ""
@@ -107,6 +118,7 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
             hint = hint or ("fluorescence" if quantity in COUNTS else None)
         quantities[signal] = _column_quantity(signal, label, quantity, raw, table)
         values[signal], how = _absorbance(raw, quantities[signal])
+        molar[signal] = _is_molar(label, quantities[signal], factor)
         kept &= np.isfinite(values[signal]) | np.isnan(raw)
         lines.append(f"{signal or 'values'}{how}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
     if not kept.all():
@@ -129,7 +141,7 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
     values = {signal: column[kept] for signal, column in values.items()}
     headings = {signal: table.labels[column] for signal, column in taken.items() if table.labels}
     return Measured(
-        table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, headings
+        table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, headings, molar
     )
 
 
@@ -283,6 +295,19 @@ def _column_quantity(signal: str | None, label: str, given: str | None, values: 
         given = None
     found = given or _quantity(label) or _quantity_in_captions(table) or emitted.quantity_in(label)
     return _settled(found, values, table, bool(given))
+
+
+def _is_molar(label: str, quantity: str | None, factor: float | None) -> bool | None:
+    """A `factor` is taken for 1 / (concentration × path), unless the logarithm of a transmittance follows it."""
+    if quantity in ("transmittance", "percent-transmittance"):
+        return False
+    if quantity == "log-epsilon" or factor is not None:
+        return True
+    if quantity == "mdeg" or _signal(label) in EMISSIONS:
+        return False
+    text = re.sub(r"[\^{}$]", "", label.lower().translate(SUPERSCRIPTS)).replace("(-1)", "-1").replace("∆", "δ")
+    text = re.sub(r"[\s_()\[\]/\\]+", " ", text).strip(' ."')
+    return next((molar for words, molar in MOLAR_WORDS if re.search(rf"(?<!\w)({words})(?![^\W\d])", text)), None)
 
 
 def _signal_columns(table: Table, quantity: str | None, chosen: bool) -> dict[str | None, int]:

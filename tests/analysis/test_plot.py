@@ -41,8 +41,41 @@ def test_measured_data_is_scaled_in_the_range_and_says_so():
     assert legend_of(figure) == ["job", "data (scaled)"]
     assert figure.axes[0].get_xlim() == (12201, 12601)
     assert all(line.get_color() != "0.25" for line in figure.axes[1].lines)
-    assert plot(result, data=data, data_unit="nm", molar=True).axes[0].lines[1].get_ydata().max() == data[1].max()
+    molar = (data[0], 1000 * data[1])
+    assert plot(result, data=molar, data_unit="nm", molar=True).axes[0].lines[1].get_ydata().max() == molar[1].max()
     assert plot(result, normalize=True).axes[0].lines[0].get_ydata().max() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("heading", "share", "options", "kept"),
+    [
+        ("Abs", 1e-5, {}, None),
+        ("Counts", 0.5, {}, None),
+        ("y", 1e-5, {}, None),
+        ("y", 1e3, {}, None),
+        ("y", 0.5, {}, 0.5),
+        ("y", 0.5, {"range": (12600, 12800)}, 0.5),
+        ("epsilon", 1e-3, {}, 1e-3),
+        ("Abs", 1e-5, {"data_factor": 200}, 2e-3),
+    ],
+)
+def test_beside_a_molar_result_data_keep_their_values_only_if_they_are_molar(saved, heading, share, options, kept):
+    result = chiral_dimer()
+    wavenumber, epsilon = list(export(result, molar=True).values())[:2]
+    path = saved(f"cm-1,{heading}\n" + "".join(f"{x},{share * y}\n" for x, y in zip(wavenumber, epsilon, strict=True)))
+    figure = plot(result, signals="absorption", data=path, molar=True, labels=["theory", "mine"], **options)
+    computed, measured = (line.get_ydata() for line in figure.axes[0].lines)
+    np.testing.assert_allclose(measured, (kept or 1) * computed)
+    assert legend_of(figure) == ["theory", "mine" if kept else "mine (scaled)"]
+
+
+def test_the_legend_names_the_signal_that_is_scaled_if_another_is_not(saved):
+    path = saved("cm-1,epsilon,CD (mdeg)\n11900,2e5,30\n12100,1e4,2\n12400,2e5,-20\n")
+    figure = plot(chiral_dimer(), signals=["absorption", "cd"], data=path, molar=True)
+    assert legend_of(figure) == ["job", "data (CD scaled)"]
+    assert figure.axes[0].lines[1].get_ydata().max() == 2e5
+    computed, measured = (np.abs(line.get_ydata()).max() for line in figure.axes[1].lines[:2])
+    assert measured == pytest.approx(computed)
 
 
 def test_an_unconverged_result_is_marked_even_alone():

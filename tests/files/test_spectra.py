@@ -165,3 +165,19 @@ def test_jcamp_that_fails_its_own_checks_is_refused(saved, form, old, new, words
     assert old in jcamp(VALUES, form)
     with pytest.raises(InputError, match=words):
         read_spectrum(saved(jcamp(VALUES, form).replace(old, new)))
+
+
+@pytest.mark.parametrize(
+    ("molar", "headings"),
+    [
+        (True, ["epsilon", "Δε", "delta_epsilon (M-1 cm-1)", "log ε", "Molar absorptivity", "Extinction coefficient"]),
+        (True, ["Abs (M⁻¹ cm⁻¹)", "CD / L mol^-1 cm^-1", "LD [1/(M cm)]", "y (dm3 mol-1 cm-1)", "y (cm-1 M-1)"]),
+        (False, ["Abs", "A", "OD", "mAbs", "%T", "CD [mdeg]", "ΔA", "delta A", "Counts", "Intensity", "Fluorescence"]),
+        (False, ["epsilon (norm.)", "Absorption (a.u.)", "Molar ellipticity"]),
+        (None, ["y", "CD", "Absorption", "Extinction", "epsilon (mM-1 cm-1)", "absorption (D^2 / cm-1)"]),
+    ],
+)
+def test_a_heading_may_say_whether_the_values_are_molar(saved, molar, headings):
+    for heading in headings:
+        found = read_spectrum(saved(f"nm,{heading}\n500,0.5\n510,0.75\n520,0.25\n"))
+        assert list(found.molar.values()) == [molar], heading
