@@ -75,7 +75,7 @@ def run_series(series: Series, world: MPI.Intracomm, terms: Terms) -> list[Outco
             found = world.allgather(worker.outcomes if groups.comm.rank == 0 else {})
             outcomes = {index: outcome for each in found for index, outcome in each.items()}
             if len(outcomes) < len(series) or any(isinstance(each.failure, Stopped) for each in outcomes.values()):
-                raise _stopped(outcomes.values(), len(series), world.allgather(worker.clock.reason))
+                raise _stopped(outcomes.values(), len(series), world.allgather(worker.reason()))
     return [outcomes[index] for index in range(len(series))]
 
 

@@ -101,6 +101,10 @@ class Worker:
         where = "" if path is None else f"; {'found' if found else 'wrote'} {path}"
         self.progress.line(f"{index + 1} of {len(series)}, {scanned}: {in_brief(result)}{where}")
 
+    def reason(self) -> str:
+        """Why this group would stop, if it would."""
+        return self.clock.reason if self.clock.poll() == "stop" else ""
+
     def _run(self, job: Job, scanned: Scanned, index: int) -> Result:
         comm, files, self._worked = self.groups.comm, self._files, True
         notes, place = check_before_work(job, comm), place_of(files.paths[index] if files else None, job, comm)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING
 
 from hpc_hops.model.wording import printable
@@ -42,4 +42,4 @@ def write_scanned(group: h5py.Group, scanned: Scanned) -> None:
 
 
 def read_scanned(group: h5py.Group) -> Scanned:
-    return Scanned(*(str(group.attrs[name]) for name in ("key", "value", "unit")), str(group.attrs.get("rest", "")))
+    return Scanned(**{field.name: str(group.attrs[field.name]) for field in fields(Scanned)})

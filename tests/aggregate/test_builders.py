@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import constants
 
+import hpc_hops
 from hpc_hops.errors import InputError
 from hpc_hops.job.load import make_job
 
@@ -91,3 +92,14 @@ def test_pieces_join_patterns_repeat_and_given_neighbours_replace_point_dipoles(
 def test_bad_builders(aggregate, message):
     with pytest.raises(InputError, match=message):
         built(**aggregate)
+
+
+def test_a_helix_with_no_radius_is_a_twisted_stack():
+    stack = {"sites": 3, "radius": 0, "rise": 4, "twist": 30, "dipole": [5, 0, 0], "energy": 18000}
+    aggregate = hpc_hops.make_job(aggregate={"couplings": "point-dipole", "helix": stack}).aggregate
+    assert aggregate.positions == pytest.approx(np.outer([0, 4, 8], [0, 0, 1]))
+    # Two dipoles across their axis: μ² cos θ / r³, with 5034.12 cm⁻¹ for each D²/Å³.
+    expected = 5034.12 * 25 * np.cos(np.radians([30, 60])) / np.array([4, 8]) ** 3
+    assert aggregate.hamiltonian[0, 1:] == pytest.approx(expected, rel=1e-5)
+    with pytest.raises(hpc_hops.InputError, match="no radius and no rise"):
+        hpc_hops.make_job(aggregate={"couplings": 0, "helix": stack | {"rise": 0}})

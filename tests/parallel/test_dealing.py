@@ -99,3 +99,29 @@ def test_the_failure_of_one_group_is_raised_on_all_ranks(comm):
 
     with pytest.raises(InputError, match="item 3"):
         dealt(comm, 2, work, [20])
+
+
+@pytest.mark.parametrize(("items", "hands"), [(3, [1, 1, 1]), (6, [1, 1, 1]), (7, [1, 2, 1]), (20, [1, 2, 2])])
+def test_the_last_of_scarce_items_wait_for_a_group_that_is_free(items, hands):
+    dealer = Dealer([Pile(most=1, scarce=True)], 3)
+    dealer.begin([0], [items])
+    assert np.bincount([group for group, _ in dealer.deal()]).tolist() == hands
+
+
+@pytest.mark.ranks
+def test_the_others_get_all_the_rest_while_rank_0_is_at_one_long_item(comm, shared_tmp_path):
+    mine = []
+
+    def work(ticket):
+        mine.append(ticket.first)
+        (shared_tmp_path / str(ticket.first)).touch()
+        while comm.size > 1 and comm.rank == 0 and len(os.listdir(shared_tmp_path)) < 12:
+            dealing.attend()
+            time.sleep(0.001)
+
+    with destroying(split(comm, comm.size)) as groups:
+        dealing = Dealing(groups, [Pile(most=1, scarce=True)])
+        assert dealing.run(work, [0], [12]) == [12]
+    done = comm.allgather(mine)
+    assert sorted(item for each in done for item in each) == list(range(12))
+    assert len(done[0]) == (1 if comm.size > 1 else 12)
