@@ -1,22 +1,18 @@
-"""What general couplings cost on two ranks, and that they cost other jobs nothing."""
+"""What general couplings cost on two ranks."""
 
 from __future__ import annotations
 
-import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import proteins
-from models import ENVIRONMENT, MODELS, answer, table, worker
+from models import answer, table, worker
 
 import hpc_hops
 from hpc_hops.parallel.start import start
 
-ROOT = Path(__file__).resolve().parents[1]
 REPEATS = 6  # The jobs that are compared take turns, and the fastest run of each counts.
 ANTENNA, FMO = "antenna of 42, 77 K", "FMO, 4 K"
 MODE = {"frequency": 180, "huang_rhys": 0.22, "damping": 20}
@@ -44,12 +40,9 @@ CHANGES: dict[str, dict[str, dict[str, Any]]] = {
         "magnetic dipoles": {"aggregate.magnetic_dipoles": np.random.default_rng(7).normal(0, 0.1, (7, 3))},
     },
 }
-PLAIN = ("FMO, 77 K, three signals", "double ring of 27, 300 K", "antenna of 1,000", FMO, ANTENNA)
 
 
 def job_of(name: str, change: str) -> hpc_hops.Job:
-    if name in MODELS:
-        return MODELS[name]()
     tables = proteins.MODELS[name]()
     for path, value in CHANGES[name][change].items():
         *parents, key = path.split(".")
@@ -62,66 +55,29 @@ def job_of(name: str, change: str) -> hpc_hops.Job:
 
 def measure(name: str, change: str) -> None:
     result = hpc_hops.run(job_of(name, change), start(), max_memory=proteins.MEMORY)
-    answer({"rows": result.rows, "status": result.status, "run": result.timings["total"], "from": hpc_hops.__file__})
+    answer({"rows": result.rows, "status": result.status, "run": result.timings["total"]})
 
 
-def fastest(*calls: tuple[Path, str, str]) -> list[dict[str, Any]]:
-    """Each has the folder of a package, a model and a change."""
-    rounds = []
-    for _ in range(REPEATS):
-        rounds.append([])
-        for folder, *words in calls:
-            ENVIRONMENT["PYTHONPATH"] = str(folder)
-            rounds[-1].append(run := worker(__file__, 2, *words))
-            if run["status"] != "converged" or not Path(run["from"]).is_relative_to(folder):
-                raise SystemExit(f"{words} gave {run}")
+def fastest(name: str) -> list[dict[str, Any]]:
+    """For each change of this model."""
+    rounds = [[worker(__file__, 2, name, change) for change in CHANGES[name]] for _ in range(REPEATS)]
+    if failed := [run for runs in rounds for run in runs if run["status"] != "converged"]:
+        raise SystemExit(f"{name} gave {failed[0]}")
     return [
         runs[0] | {key: min(run[key] for run in runs) for key in ("wall", "run")} for runs in zip(*rounds, strict=True)
     ]
 
 
-def ratios(run: dict[str, Any], other: dict[str, Any]) -> list[str]:
-    return [f"{run['wall']:.2f} s", *(f"{run[key] / other[key]:.2f}" for key in ("wall", "run"))]
-
-
 def general_rows() -> Iterator[list[str]]:
     for name, changes in CHANGES.items():
-        runs = fastest(*((ROOT, name, change) for change in changes))
+        runs = fastest(name)
         for change, run in zip(changes, runs, strict=True):
-            yield [name * (run is runs[0]), change, f"{run['rows']:,}", *ratios(run, runs[0])]
-
-
-def plain_rows(folder: Path) -> Iterator[list[str]]:
-    for name in PLAIN:
-        without, run = fastest((folder, name, "independent"), (ROOT, name, "independent"))
-        yield [name, f"{without['rows']:,}", f"{run['rows']:,}", *ratios(run, without)]
-
-
-def build_without(folder: Path) -> bool:
-    """Build the last version that has no general couplings there, if git knows it."""
-
-    def git(*words: str) -> bytes:
-        return subprocess.run(["git", "-C", ROOT, *words], capture_output=True, check=True).stdout
-
-    try:
-        first = git("log", "--diff-filter=A", "--format=%H", "--", "hpc_hops/job/coupling_keys.py").split()[-1]
-        archive = git("archive", f"{first.decode()}^")
-    except (OSError, IndexError, subprocess.CalledProcessError):
-        return False
-    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-    for words in (["setup.py", "-q", "build_ext", "--inplace"], ["-m", "compileall", "-q", "hpc_hops"]):
-        subprocess.run([sys.executable, *words], cwd=folder, check=True)
-    return True
+            ratios = (f"{run[key] / runs[0][key]:.2f}" for key in ("rows", "wall", "run"))
+            yield [name * (run is runs[0]), change, *ratios]
 
 
 def main() -> None:
-    times = ["whole command", "ratio", "ratio without start-up"]
-    table(["model", "couplings", "rows", *times], general_rows())
-    with tempfile.TemporaryDirectory() as folder:
-        if build_without(Path(folder)):
-            table(["job with independent sites", "rows without the feature", "with", *times], plain_rows(Path(folder)))
-        else:
-            print("The second table needs the project's whole git history.")
+    table(["model", "couplings", "rows", "time", "time without start-up"], general_rows())
 
 
 if __name__ == "__main__":

@@ -1,23 +1,15 @@
 """The manual is run and checked like code."""
 
 import re
-import shlex
-import tomllib
-from functools import partial
-from pathlib import Path
 
-import numpy as np
 import pytest
+from manual import ROOT, blocks, follow
+from worked_problems import CHECKS, work_through
 
 import hpc_hops
 from hpc_hops.cli.main import COMMANDS
 
-ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.MULTILINE | re.DOTALL)
 
 
 def anchors(page):
@@ -25,53 +17,32 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-def test_the_tutorial_runs_as_it_is_written(cli, mpirun, tmp_path):
+def test_the_tutorial_runs_as_it_is_written(tmp_path):
     for language in ("csv", "toml"):
         (tmp_path / f"trimer.{language}").write_text(blocks("tutorial.md", language)[0])
-    for line in "".join(blocks("tutorial.md", "sh")).splitlines():
-        done = cli(*shlex.split(line)[1:], cwd=tmp_path)
-        assert done.returncode == 0, f"{line}\n{done.stderr}"
-        assert "warning" not in done.stdout + done.stderr
-    done = mpirun(1, ["-c", "".join(blocks("tutorial.md", "python") + blocks("python.md", "python"))], cwd=tmp_path)
-    assert done.stdout.count(" converged ") == 3, done.stderr
+    follow("tutorial.md", tmp_path)
     assert {"bath.png", "trimer.pdf", "errors.png", "spectra.csv", "series.png"} < {p.name for p in tmp_path.iterdir()}
 
 
-def test_the_example_of_emission_runs_and_shows_what_is_said_of_it(cli, tmp_path):
-    for line in blocks("emission.md", "sh")[0].splitlines():
-        done = cli(*shlex.split(line)[1:], cwd=tmp_path)
-        assert done.returncode == 0, f"{line}\n{done.stderr}"
-        assert "warning" not in done.stdout + done.stderr
-    names = ("H-77K", "H-300K", "J-300K", "J-77K")
-    strengths = [hpc_hops.load_result(tmp_path / f"{name}.h5").emission.dipole_strength for name in names]
-    assert strengths == sorted(strengths) and strengths[1] < 36 < strengths[2] and strengths[3] < 4 * 36
-    assert (tmp_path / "J.png").exists() and (tmp_path / "H.png").exists()
+def test_the_examples_in_python_run(tmp_path):
+    assert follow("python.md", tmp_path).count(" converged ") == 3 and (tmp_path / "couplings.png").exists()
 
 
-def test_the_example_of_general_couplings_runs(cli, tmp_path):
-    for line in blocks("couplings.md", "sh")[0].splitlines():
-        done = cli(*shlex.split(line)[1:], cwd=tmp_path)
-        assert done.returncode == 0, f"{line}\n{done.stderr}"
-        assert "warning" not in done.stdout + done.stderr
+@pytest.mark.parametrize("page", CHECKS)
+def test_a_worked_problem_runs_and_shows_what_is_said_of_it(page, tmp_path):
+    work_through(page, tmp_path)
+
+
+def test_the_example_of_general_couplings_runs(tmp_path):
+    follow("couplings.md", tmp_path)
     together, apart = (hpc_hops.load_result(tmp_path / f"{name}.h5") for name in ("couplings", "apart"))
     # Independent fluctuations average out over an exciton, and so leave it narrower.
     assert apart.absorption.max() > 1.05 * together.absorption.max() and (tmp_path / "couplings.png").exists()
 
 
-def test_the_worked_fit_runs_and_finds_the_values_that_made_its_data(cli, mpirun, tmp_path):
-    for line in "".join(blocks("fitting.md", "sh")).splitlines():
-        program, *words = shlex.split(line.removeprefix("mpiexec -n 2 "))
-        run = partial(mpirun, 1, words) if program == "python" else partial(cli, *words, ranks=1 + ("mpiexec" in line))
-        done = run(cwd=tmp_path, timeout=240)
-        assert done.returncode == 0, f"{line}\n{done.stderr}"
-        assert "warning" not in done.stdout + done.stderr
-    fit, shown = hpc_hops.load_result(tmp_path / "fit.h5").fit, blocks("fitting.md", "toml")
-    assert np.all(np.abs(fit.values - [14980, 14750, 15090, 90]) < 3 * np.sqrt(np.diag(fit.covariance)))
-    assert tomllib.loads(shown[0])["fit"] == tomllib.loads((tmp_path / "fit.toml").read_text())["fit"]
-    assert (tmp_path / "fit.png").exists() and (tmp_path / "sites.png").exists()
-    assert mpirun(1, ["-c", blocks("fitting.md", "python")[0]], cwd=tmp_path).returncode == 0
-    fitted = hpc_hops.load_job(tmp_path / "fit-fitted.toml")
-    assert np.diag(fitted.aggregate.hamiltonian).tolist() == fit.parameters["site_energies"].tolist()
+def test_every_picture_is_there_and_is_shown():
+    shown = {(page.parent / path).resolve() for page in PAGES for path in re.findall('src="([^"]+)"', page.read_text())}
+    assert shown == set((ROOT / "docs").glob("*.png"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

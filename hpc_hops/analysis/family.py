@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
+from hpc_hops.model.wording import listed, printable
 from hpc_hops.results.result import Result
 
 
@@ -16,6 +17,18 @@ def is_family(results: Sequence[Result]) -> bool:
         return False
     # 77 and 77.0 are one value.
     return len({scan.value if scan.number is None else scan.number for scan in scans}) == len(scans)
+
+
+def doubts_about(results: Sequence[Result]) -> list[str]:
+    """A pattern of names may catch what an earlier scan of another job has left."""
+    scans = [(result.scan, result.job.source) for result in results if result.scan] * is_family(results)
+    odd = [source for scan, source in scans if scan.rest != scans[0][0].rest]
+    if not odd:
+        return []
+    return [
+        f"the jobs of {scans[0][1]} and {listed(odd, 'and')} differ in more than {printable(scans[0][0].key)}, which "
+        "their labels do not show. Scan all values with one job, or draw them with labels of your own."
+    ]
 
 
 def numbers_of(results: Sequence[Result]) -> list[float]:

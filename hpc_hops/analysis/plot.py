@@ -15,6 +15,7 @@ from hpc_hops.analysis import axes, lettering, plot_legend, style
 from hpc_hops.analysis.arguments import as_result, paths_among
 from hpc_hops.analysis.curves import Measured, Source
 from hpc_hops.analysis.dissymmetry import FACTORS
+from hpc_hops.analysis.family import doubts_about
 from hpc_hops.analysis.panels import Panels, gather, panels_of
 from hpc_hops.analysis.plot_errors import draw_history, draw_parts
 from hpc_hops.analysis.plot_fit import fit_figure
@@ -87,6 +88,8 @@ def plot(
         )
     if not labels:
         computed = plot_legend.in_drawing_order(computed)
+        for doubt in doubts_about(computed):
+            warnings.warn(doubt, stacklevel=2)
     unit = axes.axis_unit(unit, computed[0].job.units.energy)
     asked = len(computed) > 1 or extra or signals or molar or quantity or normalize or convergence or labels
     if computed[0].fit is not None and not asked and sites is None:

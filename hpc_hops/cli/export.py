@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.analysis.dissymmetry import FACTORS, dissymmetry, gaps
     from hpc_hops.analysis.export import export
-    from hpc_hops.analysis.family import is_family, stem_of
+    from hpc_hops.analysis.family import doubts_about, is_family, stem_of
     from hpc_hops.analysis.style import MARKED
     from hpc_hops.results.read import load_result
 
@@ -44,4 +44,5 @@ def main(arguments: argparse.Namespace) -> int:
     if not arguments.fitted and rows < (most := max(len(each.frequency) for each in results)):
         options.warn([f"{most - rows} frequencies are not positive and have no wavelength."])
     options.warn(f"{each.job.source} is {each.status}." for each in results if each.status in MARKED)
+    options.warn(doubts_about(results))
     return 0

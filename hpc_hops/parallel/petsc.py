@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.model.arrays import Complexes, Indices
+from hpc_hops.model.arrays import Indices
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -42,7 +43,7 @@ class Ghosted:
     One rank has no ghosts, and so needs no PETSc.
     """
 
-    def __init__(self, arrays: list[Complexes], ghosts: Indices, rows: int, comm: MPI.Intracomm) -> None:
+    def __init__(self, arrays: Sequence[np.ndarray], ghosts: Indices, rows: int, comm: MPI.Intracomm) -> None:
         self._vectors = []
         if comm.size > 1:
             from petsc4py import PETSc

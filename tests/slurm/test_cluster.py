@@ -7,7 +7,9 @@ import shlex
 import h5py
 import numpy as np
 import pytest
+import worked_problems
 from made_fits import TRUTH, save_dimer_job
+from manual import blocks
 from private_slurm import wait_until
 from slurm_jobs import SLOW, SMALL, TEMPLATES, checked, checked_ensemble, logs, submit, succeed
 
@@ -192,3 +194,13 @@ def test_an_interactive_shell_is_no_launch_but_srun_from_there_is(cluster, folde
     shell = ("srun", "--mpi=none", "--overlap", "-n", 2, SMALL, "--pty", "bash", "shell.sh")
     cluster.call("python", "-c", terminal, *shell, cwd=folder)
     assert [(folder / name).read_text().split() for name in ("alone", "launched")] == [["None"], ["2", "2"]]
+
+
+def test_the_worked_problem(cluster, hosts, folder):
+    for script in blocks("problem-cluster.md", "sh"):
+        said = cluster.call("bash", "-e", "-c", script, cwd=folder).stdout
+        assert "doctor" not in script or said.endswith("Jobs can run.\n")
+        for job in re.findall(r"Submitted batch job (\d+)", said):
+            succeed(cluster, job)
+    worked_problems.cluster(folder)
+    assert "warning" not in logs(folder).lower() and logs(folder).count("wrote ") == 6
