@@ -24,8 +24,9 @@ def start(comm: Any = None) -> MPI.Intracomm:
     PETSc does not see `sys.argv` and installs no signal handlers. Whatever the caller has started already is kept.
     """
     limit_threads()
-    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Otherwise Debian's h5py loads its serial build under srun.
     world = start_mpi()
+    if _home_of_pips_mpi() is None:
+        os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Otherwise Debian's h5py loads its serial build under srun.
     comm = _intracommunicator(world if comm is None else comm)
     _start_petsc(whole_world=comm.size == world.size)
     return comm
@@ -116,12 +117,19 @@ def _start_petsc(whole_world: bool) -> None:
 
 
 def _finds_petsc() -> bool:
-    """Whether there is a petsc4py for the MPI in use. To load the system's beside pip's MPICH would end the process."""
+    """Whether there is a petsc4py for the MPI in use."""
+    found = find_spec("petsc4py")
+    if (home := _home_of_pips_mpi()) is not None:
+        return found is not None and (found.origin or "").startswith(home)
+    if found is None:
+        sys.path += debian_folders()
+    return find_spec("petsc4py") is not None
+
+
+@cache
+def _home_of_pips_mpi() -> str | None:
+    """The folder of packages, if the MPI in use is pip's. A library of the system's MPI cannot work beside it."""
     from mpi4py import MPI
 
-    packages, found = os.path.dirname(os.path.dirname(MPI.__file__)), find_spec("petsc4py")
-    if MPI.get_vendor()[0] == "MPICH" and glob(f"{escape(packages)}/mpich-*.dist-info"):
-        return found is not None and (found.origin or "").startswith(packages)
-    if found is None:
-        sys.path += [folder for folder in debian_folders() if folder not in sys.path]
-    return find_spec("petsc4py") is not None
+    home = os.path.dirname(os.path.dirname(MPI.__file__))
+    return home if MPI.get_vendor()[0] == "MPICH" and glob(f"{escape(home)}/mpich-*.dist-info") else None

@@ -155,4 +155,5 @@ def test_twenty_kills_damage_neither_the_checkpoint_nor_an_earlier_result(cli, f
     assert done.returncode == 0
     assert "resuming" in done.stdout
     assert oracles.error(hpc_hops.load_result(folder / "ring.h5").absorption, exact) < 8e-4
-    assert sorted(path.name for path in folder.iterdir()) == ["ring.h5", "ring.toml"]
+    assert sorted(path.name for path in folder.iterdir()) == ["ring.earlier-1.h5", "ring.h5", "ring.toml"]
+    assert (folder / "ring.earlier-1.h5").read_bytes() == earlier

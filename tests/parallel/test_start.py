@@ -66,9 +66,10 @@ def test_one_thread_unless_the_user_chose(mpirun, chosen, threads):
     assert mpirun(1, ["-c", program], env=dict.fromkeys(VARIABLES, "") | chosen).stdout.strip() == threads
 
 
-def test_a_missing_petsc_is_explained(mpirun):
-    program = START + "sys.modules['petsc4py'] = None; start()"
-    assert "InputError: petsc4py cannot be loaded" in mpirun(1, ["-c", program]).stderr
+def test_a_petsc_that_does_not_load_is_explained_and_one_that_is_missing_is_no_fault(mpirun):
+    program = START + "sys.modules['{}'] = None; start(); print('petsc4py.PETSc' in sys.modules)"
+    assert "InputError: petsc4py cannot be loaded" in mpirun(1, ["-c", program.format("petsc4py.lib")]).stderr
+    assert mpirun(1, ["-c", program.format("petsc4py")]).stdout == "False\n"
 
 
 @pytest.mark.parametrize("has_terminal", [True, False])

@@ -21,10 +21,7 @@ RELATIVE = "rtol" if "rtol" in inspect.signature(gcrotmk).parameters else "tol" 
 
 
 class LoneSystem:
-    """`ShiftedSystem` on one rank: restarted GMRES with symmetric Gauss-Seidel, and a full factorisation if that fails.
-
-    SciPy has no ILU(0), and its incomplete LU takes longer than the iterations that it saves.
-    """
+    """`ShiftedSystem` on one rank. For want of an ILU(0): GCROT with symmetric Gauss-Seidel, then a full LU."""
 
     rescaled = False
 
