@@ -11,8 +11,12 @@
 MPIEXEC ?= mpiexec
 RANKS ?= 2
 CONDA_MPI ?= mpich
-# The driver's collective tests take longest. `make test` runs them on 3 ranks, and `make test-conda` on 2.
-DRIVER_RANKS ?= 3
+# The MPI of conda-forge's stack, if that is the one in use. Each use asks anew, since the set-up decides it.
+ON_CONDA = $(shell test -e .venv/stack && tail -n 1 .conda/packages)
+# The driver's collective tests take longest, and far longer where MPICH has more ranks than cores. So on conda-forge
+# they run on 2 ranks and not on 3, and no collective test runs on one rank too.
+DRIVER_RANKS ?= $(if $(ON_CONDA),2,3)
+ALONE = $(if $(ON_CONDA),-m "not ranks and not slurm and not pip")
 COLLECTIVE = $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks $(if $(filter $1,$(DRIVER_RANKS)),,--ignore=tests/driver)
 export MPIEXEC CONDA_MPI
 
@@ -39,7 +43,9 @@ else
 unexport PYTHON
 endif
 ifneq ($(USE_CONDA),)
+ifneq ($(ON_CONDA),$(CONDA_MPI))
 .PHONY: .venv/ready
+endif
 endif
 
 run: setup
@@ -48,7 +54,7 @@ run: setup
 
 test: export OMPI_MCA_mpi_yield_when_idle := 1
 test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal $(ALONE)
 	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 2 $(call COLLECTIVE,2)
 	MPIEXEC_TIMEOUT=600 $(MPIEXEC) -n 3 $(call COLLECTIVE,3)
 
@@ -67,8 +73,9 @@ test-slurm: setup
 	@$(BIN)/python tests/private_hosts.py
 	$(BIN)/pytest -q -n 3 --dist worksteal -m slurm tests/slurm
 
+# The manual has been followed by both routes by then.
 test-conda:
-	@sh tools/conda.sh $(CONDA_MPI) test DRIVER_RANKS=2
+	@PYTEST_ADDOPTS=--ignore=tests/test_manual.py sh tools/conda.sh $(CONDA_MPI) test
 
 bench: setup-bench
 	$(BIN)/python benchmarks/run.py

@@ -60,8 +60,8 @@ def main(arguments: argparse.Namespace) -> int:
         verb, output = _check_job(arguments), Path(arguments.output or Path(arguments.job).stem + ".h5")
     path = Path(arguments.script or output.parent / f"{output.stem}.sbatch")
     text = script(request := _request(arguments, output, verb))
-    if output.parent.exists() or not (arguments.scan and arguments.dry_run):
-        check_writable(output, [] if arguments.scan else [arguments.job])
+    if not arguments.scan:
+        check_writable(output, [arguments.job])
     if arguments.dry_run:
         print(text, end="")
         return 0
@@ -80,15 +80,16 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _request(arguments: argparse.Namespace, output: Path, verb: str) -> Request:
+    job = os.path.join(os.getcwd(), arguments.job)
     # With -P, a file in the working folder cannot stand in for a module of the same name.
-    command = [sys.executable, "-P", "-m", "hpc_hops", verb, os.path.join(os.getcwd(), arguments.job)]
+    command = [sys.executable, "-P", "-m", "hpc_hops", verb, *[job] * (not arguments.scan)]
     command += ["-o", str(output.absolute()), *(f"--set={setting}" for setting in arguments.set)]
     if arguments.max_memory:
         command.append(f"--max-memory={_megabytes(arguments.max_memory)}")
     if arguments.resume or arguments.requeue:
         command.append("--resume")
     if arguments.scan:
-        command += ["--", command.pop(command.index(verb) + 1), *arguments.scan]
+        command += ["--", job, *arguments.scan]  # A value may look like an option.
     options = {
         "nodes": arguments.nodes,
         "ntasks": arguments.ranks,

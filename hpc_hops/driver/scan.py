@@ -15,12 +15,14 @@ from hpc_hops.driver.scan_worker import Outcome, Terms, Worker
 from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.job.series import Series, require_distinct, series_of
 from hpc_hops.model.job import Job
+from hpc_hops.model.wording import listed
 from hpc_hops.parallel.dealer import ONLY_DEALS, Pile
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.memory import available
 from hpc_hops.parallel.petsc import has_petsc, require_petsc
 from hpc_hops.parallel.start import start
+from hpc_hops.results.copies import nodes_apart
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -65,6 +67,11 @@ def run_series(series: Series, world: MPI.Intracomm, terms: Terms) -> list[Outco
     on_root(world, partial(_check, series))
     output = terms.output
     files = None if output is None else on_root(world, partial(files_of, series, output))
+    if files is not None and count > 1 and (apart := nodes_apart(files.paths[0], world)):
+        raise InputError(
+            f"{files.paths[0].parent} is not seen from {listed(apart, 'and')}, where a scan would leave some of its "
+            "results. Use a folder that all nodes share, or one group (--groups 1)."
+        )
     # A group could not tell with how many others it shares a node.
     memory = min(available(world), terms.max_memory or 2**62)
     terms = replace(terms, max_memory=memory)

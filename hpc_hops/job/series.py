@@ -22,6 +22,8 @@ from hpc_hops.model.wording import shown
 ENERGIES = re.compile(
     r"(site_)?energ(y|ies)|hamiltonian|couplings?|reorganization|cutoff|frequency|damping|width|.*_fwhm|max_energy"
 )
+RUN = re.compile(r"[-+\d.]+(,[-+\d.]*)+")  # Numbers with commas, which only the LISTS take.
+LISTS = ("sites", "residues", "chains", "columns")
 LENGTHS, ANGLES = ("spacing", "radius", "rise", "correlation_length", "origin", "positions"), ("twist", "phase")
 
 
@@ -62,19 +64,21 @@ class Series:
 
 def series_of(job: Job, key: str, values: Iterable[object]) -> Series:
     """A value that is text is read as --set reads it."""
-    require_key(key)
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (given := list(values)):
-        raise InputError(f"scan: give a list of values for {shown(key)}, not {shown(values)}.")
-    given = [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in given]
+    given = checked_values(key, values)
     plain = tuple(parsed(f"key={value}")[1] if isinstance(value, str) else value for value in given)
-    if job.recipe is not None and job.recipe.aggregate is not job.aggregate:  # Its tables no longer describe it.
-        job = replace(job, recipe=None)
+    if job.recipe is not None and fingerprint(overridden(job, {}, job.source)) != fingerprint(job):
+        job = replace(job, recipe=None)  # It has been changed since its tables were read.
     return Series(job, key.strip(), plain, tuple(map(_spelt, given)))
 
 
-def require_key(key: object) -> None:
+def checked_values(key: str, values: Iterable[object]) -> list[object]:
     if not isinstance(key, str) or not key.strip() or "=" in key:
         raise InputError(f"scan: {shown(key)} is no key. Give it alone, and then its values: bath.temperature 77 300.")
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (given := list(values)):
+        raise InputError(f"scan: give a list of values for {shown(key)}, not {shown(values)}.")
+    if split(key)[0][-1] not in LISTS and (run := next((text for text in given if RUN.fullmatch(str(text))), None)):
+        raise InputError(f"scan: {shown(run)} is no one value. Part the values by spaces, and write a decimal point.")
+    return [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in given]
 
 
 def require_distinct(series: Series, jobs: Iterable[Job]) -> None:

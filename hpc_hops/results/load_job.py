@@ -10,7 +10,7 @@ from typing import Any
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.job.load import job_from_file, read_toml
 from hpc_hops.job.overrides import Overrides
-from hpc_hops.job.series import Series, require_key, series_of
+from hpc_hops.job.series import Series, checked_values, series_of
 from hpc_hops.model.job import Job
 from hpc_hops.model.limits import MAX_JOB_BYTES
 
@@ -26,7 +26,7 @@ def load_job(path: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
 
 def load_series(path: str | os.PathLike[str], overrides: Sequence[str], key: str, values: Sequence[str]) -> Series:
     """The jobs of a scan. The file need not have the key."""
-    require_key(key)
+    checked_values(key, values)
     job = job_from_file(Path(path), _tables, [*overrides, f"{key}={values[0]}"], keep=True)
     return series_of(job, key, values)
 

@@ -1,6 +1,7 @@
 """A job for each value of a key, side by side."""
 
 import os
+from dataclasses import replace
 
 import numpy as np
 import oracles
@@ -51,6 +52,7 @@ def test_a_monomer_over_temperature_is_the_closed_form(comm, shared_tmp_path):
         ("spectrum.lorentzian_fwhm", [50, 60, -1], "with the value '-1'.*non-negative"),
         ("spectrum.lorentzian_fwhm", [50, 0], "with the value '0'"),
         ("spectrum.lorentzian_fwhm", [50, 60, "50.0"], "same job with the values '50' and '50.0'"),
+        ("spectrum.lorentzian_fwhm", ["50,60,70"], "Part the values by spaces"),
         ("spectrum.lorentzian_fwhm", [], "a list of values"),
         ("spectrum.lorentzian_fwhm", "50", "a list of values"),
         ("spectrum.lorentzian_fwhm=50", [60], "is no key"),
@@ -93,3 +95,9 @@ def test_the_job_of_an_evaluated_model_is_scanned_as_it_is(comm, job):
         moved = model.evaluate(site_energies=[12200, 11900]).job
     (result,) = hpc_hops.scan(moved, "spectrum.lorentzian_fwhm", [60], comm)
     assert oracles.error(result.absorption, dimer([12200, 11900], width=60)["absorption"]) < 1e-6
+
+
+def test_so_is_one_with_another_broadening(comm, job):
+    wider = replace(job, spectrum=replace(job.spectrum, lorentzian_fwhm=150.0))
+    (result,) = hpc_hops.scan(wider, "couplings.1.2", [10], comm)
+    assert oracles.error(result.absorption, dimer(ENERGIES, coupling=10, width=150)["absorption"]) < 1e-6

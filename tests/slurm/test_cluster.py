@@ -11,7 +11,7 @@ import worked_problems
 from made_fits import TRUTH, save_dimer_job
 from manual import blocks
 from private_slurm import wait_until
-from slurm_jobs import SLOW, SMALL, TEMPLATES, checked, checked_ensemble, logs, submit, succeed
+from slurm_jobs import SAMPLES, SLOW, SMALL, TEMPLATES, checked, checked_ensemble, logs, submit, succeed
 
 pytestmark = pytest.mark.slurm
 
@@ -204,3 +204,21 @@ def test_the_worked_problem(cluster, hosts, folder):
             succeed(cluster, job)
     worked_problems.cluster(folder)
     assert "warning" not in logs(folder).lower() and logs(folder).count("wrote ") == 6
+
+
+def test_a_scan_into_the_own_disks_of_the_nodes_is_refused(cluster, hosts, folder):
+    words = ("scan", "job.toml", "spectrum.lorentzian_fwhm", 90, 100, "-o", hosts.local)
+    done = cluster.call("srun", "--nodes=2", SMALL, "hpc-hops", *words, cwd=folder, check=False)
+    assert done.returncode == 2 and "is not seen from node" in done.stderr
+
+
+def test_a_scan_that_is_warned_queues_itself_again_and_passes_over_what_is_done(cluster, nodes, folder):
+    options = ("-n", 2, nodes, "--memory-per-rank=500M", "--requeue=1", "-o", "a.h5")
+    job = submit(cluster, folder, "ensemble.toml", *options, "--scan", "disorder.samples", SAMPLES, 8, SAMPLES + 8)
+    wait_until((folder / "a-8.h5").exists, "the quick value")
+    cluster.call("scancel", "--signal=USR1", job)
+    wait_until(lambda: cluster.show(job)[0]["Restarts"] == "1", "a requeue", 60)
+    cluster.finish(job)
+    assert "with 1 of 3 values done" in logs(folder) and "found " in logs(folder)
+    assert all(checked_ensemble(folder / f"a-{count}.h5") for count in (SAMPLES, SAMPLES + 8))
+    assert not list(folder.glob("*.checkpoint"))
