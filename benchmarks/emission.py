@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import json
 import sys
+import tempfile
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from models import antenna, error, example, peak_bytes, table, worker
+from models import answer, antenna, error, example, peak_bytes, table, worker
 from proteins import fmo, model, modes, phonons, sites_of
 
 import hpc_hops
 from hpc_hops.parallel.start import start
 
 ANTENNAS = (100, 300, 1000)
+PATIENCE = 600  # Seconds.
 
 
 def emitting(job: hpc_hops.Job, ends: tuple[float, float], tolerance: float) -> hpc_hops.Job:
@@ -49,7 +50,7 @@ MODELS: dict[str, Callable[[], hpc_hops.Job]] = {
 }
 
 
-def measure(name: str) -> None:
+def measure(name: str, folder: str) -> None:
     comm = start()
     job = MODELS[name]() if name in MODELS else emitting(antenna(int(name)), (13500, 16000), 1e-3)
     alone = (
@@ -57,7 +58,11 @@ def measure(name: str) -> None:
         if name.isdigit()
         else None
     )
-    result = hpc_hops.run(job, comm, max_memory="3G")
+    try:
+        result = hpc_hops.run(job, comm, max_memory="3G", output=f"{folder}/result.h5", max_seconds=PATIENCE)
+    except hpc_hops.Stopped:
+        answer({})
+        return
     emission, claim = result.emission, f"{result.error_estimates['fluorescence']:.1e}"
     assert emission is not None
     claim += " (not converged)" * (result.status != "converged")
@@ -68,12 +73,18 @@ def measure(name: str) -> None:
         "seconds": [alone.timings["total"] if alone else 0, result.timings["total"]],
         "fluorescence": result.signals["fluorescence"].tolist(),
     }
-    if comm.rank == 0:
-        print(json.dumps(figures))
+    answer(figures)
+
+
+def measured(name: object) -> dict:
+    with tempfile.TemporaryDirectory() as folder:
+        return worker(__file__, 2, name, folder)
 
 
 def model_row(name: str) -> list[object]:
-    run, job = worker(__file__, 2, name), MODELS[name]()
+    run, job = measured(name), MODELS[name]()
+    if "size" not in run:
+        return [name, "", "", "", "", f"over {PATIENCE} s", ""]
     theory = hpc_hops.run(replace(job, solver=replace(job.solver, method="excitons"))).signals["fluorescence"]
     return [
         name,
@@ -85,7 +96,7 @@ def model_row(name: str) -> list[object]:
 
 
 def antenna_row(sites: int) -> list[object]:
-    run = worker(__file__, 2, sites)
+    run = measured(sites)
     alone, both = run["seconds"]
     return [
         f"{sites:,}",

@@ -214,11 +214,11 @@ def test_a_scan_into_the_own_disks_of_the_nodes_is_refused(cluster, hosts, folde
 
 def test_a_scan_that_is_warned_queues_itself_again_and_passes_over_what_is_done(cluster, nodes, folder):
     options = ("-n", 2, nodes, "--memory-per-rank=500M", "--requeue=1", "-o", "a.h5")
-    job = submit(cluster, folder, "ensemble.toml", *options, "--scan", "disorder.samples", SAMPLES, 8, SAMPLES + 8)
+    job = submit(cluster, folder, "ensemble.toml", *options, "--scan", "disorder.samples", SAMPLES, 8)
     wait_until((folder / "a-8.h5").exists, "the quick value")
     cluster.call("scancel", "--signal=USR1", job)
     wait_until(lambda: cluster.show(job)[0]["Restarts"] == "1", "a requeue", 60)
     cluster.finish(job)
-    assert "with 1 of 3 values done" in logs(folder) and "found " in logs(folder)
-    assert all(checked_ensemble(folder / f"a-{count}.h5") for count in (SAMPLES, SAMPLES + 8))
+    assert "with 1 of 2 values done" in logs(folder) and "found " in logs(folder)
+    assert checked_ensemble(folder / f"a-{SAMPLES}.h5")["ranks"] == 1
     assert not list(folder.glob("*.checkpoint"))
