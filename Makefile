@@ -21,6 +21,11 @@ COLLECTIVE = $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks $(if $(fil
 export MPIEXEC CONDA_MPI
 
 BIN := .venv/bin
+# An active environment with pip alone has an mpiexec that belongs to no PETSc.
+ACTIVE := $(VIRTUAL_ENV)/lib/python*/site-packages
+ifeq ($(if $(wildcard $(ACTIVE)/mpich-*.dist-info),$(wildcard $(ACTIVE)/petsc4py),other),)
+PATH := $(subst $(VIRTUAL_ENV)/bin:,,$(PATH))
+endif
 # The link exists if the stack is conda-forge's, which has its own mpiexec and compiler.
 export PATH := $(CURDIR)/.venv/stack/bin:$(PATH)
 # Open MPI 4 and 5 refuse root and more ranks than cores unless told otherwise. Other libraries ignore these.
