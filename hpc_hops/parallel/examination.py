@@ -107,7 +107,7 @@ def _mpi() -> Outcome:
 def _launcher() -> Outcome:
     """Start two ranks, and see whether they know of each other."""
     words = shlex.split(os.environ.get("MPIEXEC") or "mpiexec")
-    path = shutil.which(words[0], path=os.path.dirname(sys.executable)) or shutil.which(words[0])
+    path = shutil.which(words[0])
     if path is None:
         return "warning", f"{words[0]} is not on PATH. Load your MPI's module, or try `srun -n 2 hpc-hops doctor`."
     # In one piece: unbuffered, the pieces of two ranks would mix.

@@ -25,11 +25,10 @@ def has_petsc() -> bool:
     return "petsc4py.PETSc" in sys.modules
 
 
-def require_petsc(what: str, otherwise: str = "") -> None:
+def require_petsc(what: str, otherwise: str) -> None:
     """`what` starts the sentence, and `otherwise` says how to do without."""
     if not has_petsc():
-        remedies = f"{otherwise} {GET_PETSC}".strip()
-        raise InputError(f"{what} needs PETSc, which {sys.executable} does not have. {remedies}")
+        raise InputError(f"{what} needs PETSc, which {sys.executable} does not have. {otherwise} {GET_PETSC}")
 
 
 def index_type() -> np.dtype[np.signedinteger]:
