@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +11,7 @@ import numpy as np
 
 from hpc_hops.aggregate.couplings import off_diagonal
 from hpc_hops.errors import InputError
+from hpc_hops.job.entries import split
 from hpc_hops.job.keys import Key, key_of, nature_of, with_keys
 from hpc_hops.job.parameters import site_energies_of
 from hpc_hops.model.arrays import Flags, Reals
@@ -164,10 +164,9 @@ def space_of(job: Job, fit: Fit, width: float) -> Space:
 
 def _split(name: str) -> tuple[str, tuple[int, ...]]:
     """From "dipoles.2.1" or "dipoles[2][1]" to "dipoles" and (1, 0)."""
-    found = re.fullmatch(r"(.*?)((?:\.\d{1,9})*)", re.sub(r"\[(\d+)\]", r".\1", name), re.DOTALL)
-    assert found is not None
-    part = tuple(int(number) - 1 for number in found[2].split(".")[1:])
-    return found[1], tuple(sorted(part)) if found[1] == COUPLINGS else part
+    names, place = split(name)
+    stem, part = ".".join(names), tuple(number - 1 for number in place)
+    return stem, tuple(sorted(part)) if stem == COUPLINGS else part
 
 
 def _own_array(job: Job, name: str) -> Reals:
