@@ -36,6 +36,9 @@ CARRIED = 1.3  # Times the share. An exponent less on every site is worth more t
 # Under a window, a fit of so many exponents may have so many times its share. Its error then falls about as 1/length,
 # and the truncation's falls faster with the rows that this spares.
 LONG_FIT, GENEROUS = 24, 2.2
+# Emission under disorder is the other way round: its samples take most of the tolerance, so a long fit that uses up its
+# share leaves the rows next to nothing. It is lengthened to this part of its share, if it gets there.
+FRUGAL = 0.4
 FEW_MODES = 4  # So many undamped modes cost less as they are than merged.
 MOST_EXPONENTS = 56  # On a site. With more, neither the search nor any hierarchy would end.
 MOST_MERGED = 40  # If merging many modes takes more exponents than this, their own poles do better.
@@ -261,8 +264,17 @@ def _fit_in_pairs(proxy: EmissionProxy, share: float) -> Outcome:
         ladders = list(map(paired_fits, strips, fixed, peaks, itertools.repeat(MOST_MERGED), depths))
         outcomes.append(_climb(proxy, "correlation", ladders, strips, share))
         if _is_met(proxy, outcomes[-1], share):
-            return outcomes[-1]
+            return _lengthened(proxy, outcomes[-1], ladders, share)
     return min(outcomes, key=lambda outcome: outcome.errors.max())
+
+
+def _lengthened(proxy: EmissionProxy, met: Outcome, ladders: Sequence[Iterator[Exponents]], share: float) -> Outcome:
+    """The `ladders` stand where the fit has `met` its share."""
+    if proxy.job.disorder is None or max(map(len, met.fits)) < LONG_FIT or _is_met(proxy, met, FRUGAL * share):
+        return met
+    onward = [itertools.chain([fit], ladder) for fit, ladder in zip(met.fits, ladders, strict=True)]
+    longer = _climb(proxy, met.route, onward, proxy.strips, FRUGAL * share)
+    return longer if _is_met(proxy, longer, FRUGAL * share) else met
 
 
 def _climb(

@@ -273,6 +273,25 @@ def test_a_range_on_a_sideband_is_not_spoilt_by_the_absorption_that_it_lacks():
     assert_within_claims(result, {"fluorescence": oracles.monomer(12400, g, 24000 - result.frequency, 0, 40)}, 1e-5)
 
 
+def test_a_long_fit_under_disorder_leaves_most_of_its_share_to_the_rows():
+    rng = np.random.default_rng(1)
+    factors, frequencies = rng.dirichlet([1] * 40) / 3, rng.uniform(50, 1700, 40)
+    modes = [(factor * frequency, frequency, 10) for factor, frequency in zip(factors, frequencies, strict=True)]
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": [[12000]], "dipoles": [[1, 0, 0]], "energies_are": "zero-phonon"},
+        bath={
+            "temperature": 77,
+            "brownian": [dict(zip(("reorganization", "frequency", "damping"), mode, strict=True)) for mode in modes],
+        },
+        disorder={"site_fwhm": 50},
+        spectrum={"signals": "fluorescence", "range": [10000, 12300], "points": 116, "tolerance": 1e-2},
+    )
+    result, vertical = hpc_hops.run(job, MPI.COMM_SELF), 12000 + sum(mode[0] for mode in modes)
+    mirror = oracles.monomer(vertical, oracles.line_shape(77, brownian=modes), 24000 - result.frequency, 0, 50)
+    assert_within_claims(result, {"fluorescence": mirror}, 1e-5)
+    assert len(result.emission.exponents[0]) >= 24 and result.error_parts["fluorescence"]["bath"] < 1.5e-3
+
+
 def test_a_state_that_cannot_emit_is_not_called_converged():
     job = hpc_hops.make_job(
         aggregate={"hamiltonian": [[12000, 300], [300, 12000]], "dipoles": [[1, 0, 0], [1, 0, 0]]},
