@@ -18,7 +18,7 @@ class Pair(Ghosted):
 
     def __init__(self, operator: Operator) -> None:
         self.arrays = [aligned(operator.local_rows + len(operator.ghosts)) for _ in range(2)]
-        lines = [array.reshape(len(array), 2 * LANES).view(complex) for array in self.arrays]
+        lines: list[Complexes] = [array.reshape(len(array), 2 * LANES).view(complex) for array in self.arrays]
         super().__init__(lines, operator.ghosts, operator.rows, operator.comm)
 
 
