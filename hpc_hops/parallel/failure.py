@@ -25,6 +25,7 @@ T = TypeVar("T")
 GATHER_SECONDS = 3.0  # How long a failed rank waits to learn that all the others have failed too.
 VOTE_SECONDS = 0.3  # Short, because mpiexec kills its ranks a second after it has told them to end.
 LAST_SECONDS = 5  # How long a rank may take to tidy up, or another to print, before it is ended regardless.
+RELAY_SECONDS = 0.5  # MPICH's launcher drops what it has not yet read of the ranks' output when it hears of an abort.
 
 
 @contextmanager
@@ -100,7 +101,7 @@ def guarded(comm: MPI.Intracomm, function: Callable[[], int]) -> int:
             code = 1 if interrupted else _report(channel, error)
         if interrupted:
             if not _all_arrive(channel, 2 * VOTE_SECONDS):
-                _abort(comm, 1)
+                _abort(1)
             signal.alarm(0)
     channel.Free()
     return code
@@ -115,7 +116,7 @@ def _report(channel: MPI.Intracomm, error: BaseException) -> int:
             _say(f"rank {channel.rank} of {channel.size} failed: {_describe(error)}")
         else:
             time.sleep(LAST_SECONDS)
-        _abort(channel, code)
+        _abort(code)
     copies = foreign_launch(MPI.COMM_WORLD.size)
     if copies and copies.rank > 0:
         time.sleep(GATHER_SECONDS)  # The launcher ends the first copy, which speaks, as soon as this one has ended.
@@ -172,9 +173,17 @@ def _say(message: str) -> None:
     sys.stderr.flush()
 
 
-def _abort(comm: MPI.Comm, code: int) -> NoReturn:
+def _abort(code: int) -> NoReturn:
+    """End all ranks through the launcher, which then exits with this code.
+
+    MPICH does that only for COMM_WORLD itself. On a duplicate, ranks leave one by one, and the launcher may report
+    the signal with which it has killed the rest.
+    """
+    from mpi4py import MPI
+
     try:
         sys.stdout.flush()
     finally:
-        comm.Abort(code)
+        time.sleep(RELAY_SECONDS)
+        MPI.COMM_WORLD.Abort(code)
         os._exit(code)

@@ -98,6 +98,11 @@ def test_a_failure_of_some_ranks_ends_all_with_one_message(mpirun):
     assert "Traceback" not in text
 
 
+def test_an_abort_keeps_its_code_and_its_message_while_other_ranks_compute(mpirun):
+    code, said, _ = fail(mpirun, 3, "012", "time.sleep(60 * (comm.rank != 1)); raise InputError('the reason')")
+    assert (code, said) == (2, ["hpc-hops: rank 1 of 3 failed: the reason"])
+
+
 def test_a_fault_of_the_program_on_one_rank_shows_its_traceback_once(mpirun):
     code, said, text = fail(mpirun, 3, "0", "1 / 0")
     assert (code, len(said), text.count("Traceback")) == (1, 1, 1)
