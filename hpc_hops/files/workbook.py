@@ -8,7 +8,8 @@ import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from functools import partial
+from decimal import Decimal
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,9 @@ from hpc_hops.model.memory import require_memory
 from hpc_hops.model.wording import listed, shown
 
 OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"
-UNCOMPUTED = "#VALUE! (a formula that was saved without its value)"
+UNCOMPUTED = object()  # Stands for a formula whose saved value is missing or cannot be trusted.
+# With these settings a workbook says that its formulas were not calculated before it was saved.
+STALE = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|false)|calcOnSave=["'](0|false)""")
 BYTES_PER_BYTE = 6  # Of memory, for each byte of the unpacked workbook.
 
 Rows = Callable[[], Iterator[Sequence[Any]]]
@@ -63,6 +66,7 @@ def workbook_table(
             lines = [""] * top
             for number, row in zip(range(bottom), sheets[name](), strict=False):
                 if number >= top:
+                    _refuse_uncomputed(row[left:right], left, number, f"{path}, sheet {shown(name)}")
                     lines.append("|".join(_text(value, decimal) for value in row[left:right]).rstrip("|"))
     except (InputError, MemoryError):
         raise
@@ -99,6 +103,17 @@ def _corners(cells: str | None, path: Path) -> tuple[int, int, int, int]:
     )
 
 
+def _refuse_uncomputed(row: Sequence[Any], left: int, number: int, source: str) -> None:
+    if UNCOMPUTED in row:
+        from openpyxl.utils import get_column_letter
+
+        raise InputError(
+            f"{source}, cell {get_column_letter(left + row.index(UNCOMPUTED) + 1)}{number + 1}: this formula was saved "
+            "without being calculated. Write the number itself, or recalculate the workbook (Ctrl+Alt+F9 in Excel, "
+            "Ctrl+Shift+F9 in LibreOffice) and save it. If it is not part of the table, leave it out with `cells`."
+        )
+
+
 def _chosen(names: list[str], filled: list[str], sheet: int | str | None, path: Path) -> str:
     if not filled:
         raise InputError(f"{path}: every sheet is empty. Save the numbers again.")
@@ -122,10 +137,22 @@ def _has_content(row: Sequence[Any]) -> bool:
 
 def _has_number(row: Sequence[Any]) -> bool:
     """It may have been stored as text."""
-    return any(re.fullmatch(r"[-+−]?[.,]?\d[-+\d.,eE ]*", _text(value, None)) for value in row)
+    return UNCOMPUTED in row or any(re.fullmatch(r"[-+−]?[.,]?\d[-+\d.,eE ]*%?", _text(value, None)) for value in row)
+
+
+def _as_shown(value: Any, number_format: str | None) -> Any:
+    """A number that is shown with a percent sign, as the count of percent. Other values stay as they are."""
+    if "%" not in (number_format or "") or type(value) not in (int, float):
+        return value
+    # A sign in quotes or after a backslash is only printed. Any other also multiplies the number by 100.
+    scaled = "%" in re.sub(r'"[^"]*"|[\\_*].', "", number_format or "")
+    signed = scaled or "%" in re.sub(r"[_*].", "", number_format or "")
+    return Decimal(repr(value)).scaleb(2 * scaled) if signed else value
 
 
 def _text(value: Any, decimal: str | None) -> str:
+    if isinstance(value, Decimal):
+        return f"{value:f}%".replace(".", decimal or ".")
     if isinstance(value, int | float) and not isinstance(value, bool):
         return repr(value).removesuffix(".0").replace(".", decimal or ".")
     return "" if value is None else re.sub(r'[\s|"&\0]+', " ", str(value)).strip()
@@ -136,10 +163,13 @@ def _sheets(path: Path, stack: ExitStack) -> dict[str, Rows]:
 
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist() if member.filename.endswith(".xml"))
-    if size > MAX_WORKBOOK_BYTES:
-        raise InputError(
-            f"{path}: unpacked, it is over the limit of {MAX_WORKBOOK_BYTES >> 20} MiB. Save the sheet as CSV."
-        )
+        if size > MAX_WORKBOOK_BYTES:
+            raise InputError(
+                f"{path}: unpacked, it is over the limit of {MAX_WORKBOOK_BYTES >> 20} MiB. Save the sheet as CSV."
+            )
+        # openpyxl cannot tell: it reports fullCalcOnLoad for every workbook that does not deny it.
+        stale = bool(STALE.search(archive.read("xl/workbook.xml")))
+        by_excel = "xl/calcChain.xml" in archive.namelist()
     require_memory(BYTES_PER_BYTE * size, f"{path}: reading it", "Save the sheet as CSV")
     # Given a name, openpyxl goes by its ending. It gives either the values or the formulas.
     streams = [stack.enter_context(path.open("rb")) for _ in range(2)]
@@ -148,15 +178,27 @@ def _sheets(path: Path, stack: ExitStack) -> dict[str, Rows]:
         for stream, only in zip(streams, (True, False), strict=True)
     )
 
-    def rows(name: str) -> Iterator[Sequence[Any]]:
+    def pairs(name: str) -> Iterator[list[tuple[Any, bool]]]:
+        """The cells of each row, and whether each is a formula."""
         for book in (values, formulas):
             book[name].reset_dimensions()  # Some programs state too small a size, which would cut the table short.
         for row, written in zip(values[name].iter_rows(), formulas[name].iter_rows(), strict=True):
-            lost = (
-                cell.value is None and other.data_type == "f" and cell.data_type == "n"
-                for cell, other in zip(row, written, strict=True)
-            )
-            yield [UNCOMPUTED if missing else cell.value for cell, missing in zip(row, lost, strict=True)]
+            yield [(cell, other.data_type == "f") for cell, other in zip(row, written, strict=True)]
+
+    @cache
+    def only_zeros() -> bool:
+        """Libraries that cannot calculate save 0 for every formula, and not all of them say so."""
+        cells = (pair for sheet in values.worksheets for row in pairs(sheet.title) for pair in row)
+        return not by_excel and not any(cell.value for cell, is_formula in cells if is_formula)
+
+    def value(cell: Any, is_formula: bool) -> Any:
+        missing = cell.value is None and cell.data_type == "n"
+        if is_formula and (stale or missing or (cell.value == 0 and only_zeros())):
+            return UNCOMPUTED
+        return _as_shown(cell.value, cell.number_format)
+
+    def rows(name: str) -> Iterator[Sequence[Any]]:
+        return ([value(*pair) for pair in row] for row in pairs(name))
 
     return {sheet.title: partial(rows, sheet.title) for sheet in values.worksheets}
 
@@ -169,10 +211,15 @@ def _old_sheets(path: Path) -> dict[str, Rows]:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
+        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value:  # Only a formula gives an empty text.
+            return UNCOMPUTED
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+            return _as_shown(cell.value, style and style.format_str)
         return {xlrd.XL_CELL_DATE: "a date", xlrd.XL_CELL_BOOLEAN: bool(cell.value)}.get(cell.ctype, cell.value)
 
     def rows(sheet: Any) -> Iterator[Sequence[Any]]:
         return ([value(cell) for cell in row] for row in sheet.get_rows())
 
-    book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True)
+    book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True, formatting_info=True)
     return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}

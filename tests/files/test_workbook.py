@@ -1,5 +1,8 @@
 """Excel workbooks, written by other libraries than the one that reads .xls, and read wherever a table is."""
 
+import re
+import zipfile
+
 import openpyxl
 import pytest
 import xlwt
@@ -73,13 +76,53 @@ def test_a_spoilt_cell_is_named_as_excel_names_it(book, value, words):
         read_table(book(H=[MATRIX[0], [-45, 15250, value], MATRIX[2]]))
 
 
-def test_a_formula_that_was_never_worked_out(tmp_path):
+def with_formulas(path, settings, saved, chain=False):
+    """A dimer whose couplings are formulas, with these settings of the calculation and this saved value."""
     workbook = openpyxl.Workbook()
-    for row in ([15100, -45], ["=B1", 15250]):
+    for row in ([15100, "=-90/2"], ["=B1", 15250]):
         workbook.active.append(row)
-    workbook.save(tmp_path / "h.xlsx")
-    with pytest.raises(InputError, match=r"cell A2.*formula"):
-        read_table(tmp_path / "h.xlsx")
+    workbook.save(path)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, text in (members | ({"xl/calcChain.xml": "<calcChain/>"} if chain else {})).items():
+            text = re.sub("<calcPr[^>]*>", f"<calcPr {settings}/>", text)
+            archive.writestr(name, re.sub("<v ?/>|<v></v>", f"<v>{saved}</v>", text))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("settings", "saved"),
+    [
+        ('fullCalcOnLoad="1"', ""),  # openpyxl
+        ('fullCalcOnLoad="1"', 0),  # XlsxWriter
+        ('calcMode="manual" calcOnSave="0"', -30),
+        ('fullCalcOnLoad="true"', -30),  # A library has changed the inputs of a calculated workbook.
+        ("", 0),
+        ("", ""),
+    ],
+)
+def test_a_formula_that_was_never_calculated(tmp_path, settings, saved):
+    path = with_formulas(tmp_path / "h.xlsx", settings, saved)
+    with pytest.raises(InputError, match=r"cell B1: this formula was saved without being calculated"):
+        read_table(path)
+    assert read_table(path, cells="A1").values.tolist() == [[15100]]
+
+
+@pytest.mark.parametrize(("saved", "chain"), [(-45, False), (-45, True), (0, True)])
+def test_a_calculated_formula_counts_with_its_value(tmp_path, saved, chain):
+    path = with_formulas(tmp_path / "h.xlsx", 'calcId="191029"', saved, chain)
+    assert read_table(path).values.tolist() == [[15100, saved], [saved, 15250]]
+
+
+def test_a_formula_without_its_value_is_not_an_empty_cell_of_an_old_workbook(tmp_path):
+    workbook = xlwt.Workbook()
+    sheet = workbook.add_sheet("E")
+    for row, value in enumerate([xlwt.Formula("A2-150"), 15250, 14900]):
+        sheet.write(row, 0, value)
+    workbook.save(tmp_path / "e.xls")
+    with pytest.raises(InputError, match=r"cell A1: this formula"):
+        read_table(tmp_path / "e.xls")
 
 
 def test_a_workbook_that_is_cut_off(book):
