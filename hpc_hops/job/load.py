@@ -101,6 +101,7 @@ def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> J
         job,
         warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])),
         readings=tuple(origin.readings),
+        inputs=tuple(dict.fromkeys(origin.inputs)),
         fit=fit,
         recipe=Recipe(_own(document) | {"fit": None}, origin.folder.absolute(), origin.files, job.aggregate, built)
         if kept

@@ -20,13 +20,15 @@ Read = TypeVar("Read")
 @dataclass(frozen=True)
 class Origin:
     """Where a job comes from: its name in messages and the folder of its paths. Reading it adds its doubts, and lines
-    that tell what was taken from each file. `files` keeps what was read, for a job that is made again."""
+    that tell what was taken from each file. `files` keeps what was read, for a job that is made again, and
+    `inputs` lists the files that the job names."""
 
     source: str
     folder: Path
     warnings: list[str] = field(default_factory=list)
     readings: list[str] = field(default_factory=list)
     files: dict[str, Any] = field(default_factory=dict)
+    inputs: list[Path] = field(default_factory=list)
 
 
 class Section:

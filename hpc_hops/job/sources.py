@@ -133,6 +133,7 @@ def locate(options: Section) -> Path:
     given, folder = options.get("file"), options.origin.folder
     for spelling in (given, given.replace("\\", "/"), os.path.expanduser(given) if given.isprintable() else given):
         if os.path.exists(folder / spelling):
+            options.origin.inputs.append(Path(folder / spelling).absolute())
             return Path(folder / spelling)
     if os.path.exists(given):
         problem = f"names {given}, which is not in {folder}. Paths are relative to the job file"

@@ -257,6 +257,7 @@ class Job:
     fit: Fit | None = None
     recipe: Recipe | None = field(default=None, repr=False)
     literal: bool = False
+    inputs: tuple[Path, ...] = field(default=(), repr=False)  # The files that it names, which no output may replace.
 
     @property
     def is_general(self) -> bool:
