@@ -117,6 +117,8 @@ def compare(
     quantity = counts.chosen_quantity(quantity, default, [signal])
     own, other = (curves.curve_of(item, signal, unit, molar, units, quantity) for item in (first, second))
     doubts = [*_doubts(first, signal, own), *_doubts(second, signal, other)]
+    if signal not in FACTORS:
+        own, other = own.defined, other.defined
     wanted = other.within(*checked_range(range))
     power = counts.power(SIGNALS[signal], quantity) if counts.emits(signal) else int(signal in FACTORS)
     offset = 0.0

@@ -38,7 +38,7 @@ OPTIONS = MEASURED | {"quantity": choice(*CHOICES, also=OTHER_QUANTITIES)}
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """`values` at `places`, which rise strictly. Those of a dissymmetry factor are NaN where it is undefined."""
+    """`values` at `places`, which rise strictly. They are NaN in a gap, or where a dissymmetry factor is undefined."""
 
     places: Reals
     values: Reals
@@ -46,6 +46,11 @@ class Curve:
     @property
     def height(self) -> float:
         return float(np.abs(np.nan_to_num(self.values)).max(initial=0.0))
+
+    @property
+    def defined(self) -> Curve:
+        known = ~np.isnan(self.values)
+        return Curve(self.places[known], self.values[known])
 
     def within(self, low: float, high: float) -> Curve:
         inside = (self.places >= low) & (self.places <= high)
@@ -244,17 +249,29 @@ def _in_own_terms(message: str) -> str:
     return f"{message.replace(' beside `file`', '')} Here that is {listed(spelt, 'and')}." if spelt else message
 
 
-def _from_arrays(pair: tuple[Reals, Reals], options: dict[str, Any]) -> Measured:
+def _from_arrays(pair: Any, options: dict[str, Any]) -> Measured:
+    """Masked points count as NaN. The names of pandas' objects count as headings."""
+    if hasattr(pair, "reset_index"):
+        frame = pair if pair.ndim == 2 and pair.shape[1] > 1 else pair.reset_index()
+        pair = [column for _, column in frame.items()]
     try:
-        data = np.array(pair)
-    except ValueError:
+        data = np.column_stack([_floats(column) for column in pair]) if len(pair) == 2 else np.empty(0)
+    except (TypeError, ValueError):
         data = np.empty(0)
-    if data.ndim != 2 or len(data) != 2 or not data.size or data.dtype.kind not in "iuf" or not np.isfinite(data).all():
+    if not data.size:
         raise InputError(
-            f"A spectrum is a Result, a path, or a pair (axis, values) of finite real arrays of one length, "
+            "A spectrum is a Result, a path, or a pair (axis, values) of real arrays of one length, "
             f"not {shown(pair)}."
         )
-    table = Table(data.T.astype(float), np.arange(1, data.shape[1] + 1), source="data")
+    labels = tuple(name if isinstance(name := getattr(column, "name", ""), str) else "" for column in pair)
+    table = Table(data, np.arange(1, len(data) + 1), labels, source="data")
     return replace(
         as_spectrum(table, True, options.get("unit"), options.get("quantity"), options.get("factor")), from_file=False
     )
+
+
+def _floats(column: Any) -> Reals:
+    values = np.ma.asarray(column.to_numpy(na_value=np.nan) if hasattr(column, "isna") else column)
+    if values.ndim != 1 or values.dtype.kind not in "iufO":
+        raise TypeError
+    return np.asarray(values.astype(float).filled(np.nan))

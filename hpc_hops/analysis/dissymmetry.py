@@ -59,4 +59,4 @@ def gaps(item: Result | Measured, name: str, values: Reals) -> tuple[str, ...]:
 
 
 def _ratio(above: Reals, below: Reals, floor: float) -> Reals:
-    return above / np.where(below > floor * max(below.max(), 0.0), below, np.nan)
+    return above / np.where(below > floor * np.nanmax(below, initial=0.0), below, np.nan)

@@ -26,6 +26,13 @@ BYTES_PER_NUMBER = 20
 
 def array_table(data: Any, source: str, columns: Columns | None = None, labels: Sequence[str] = ()) -> Table:
     """A number, a list (one column) or a list of rows as a table. Short rows end in NaN; the data is copied."""
+    table = _with_gaps(data, source, columns, labels)
+    if table.undefined:
+        raise InputError(table.undefined)
+    return table
+
+
+def _with_gaps(data: Any, source: str, columns: Columns | None, labels: Sequence[str] = ()) -> Table:
     values, present = _rows(data, source) if isinstance(data, list | tuple) else _whole(data, source)
     if not values.size:
         raise InputError(f"{source}: there are no numbers. Give at least one.")
@@ -34,18 +41,20 @@ def array_table(data: Any, source: str, columns: Columns | None = None, labels: 
     if columns is not None:
         keep = chosen_columns(columns, labels, width, source)
         values, present = values[:, keep], present[:, keep]
-    wrong = present & ~np.isfinite(values)
-    problem = "is not a finite number. Correct it."
-    if np.iscomplexobj(values) and not wrong.any():
-        wrong = np.abs(values.imag) > 1e-14 * np.nanmax(np.abs(values))
-        problem = "is complex. Only real values can be used: give real ones."
-    if wrong.any():
+
+    def first(wrong: Flags, problem: str) -> str:
         row, column = np.unravel_index(wrong.argmax(), wrong.shape)
-        raise InputError(f"{source}, row {row + 1}, column {keep[column] + 1}: {values[row, column]} {problem}")
+        return f"{source}, row {row + 1}, column {keep[column] + 1}: {values[row, column]} {problem}"
+
+    if np.iscomplexobj(values) and (wrong := np.abs(values.imag) > 1e-14 * np.abs(np.nan_to_num(values)).max()).any():
+        raise InputError(first(wrong, "is complex. Only real values can be used: give real ones."))
+    wrong = present & ~np.isfinite(values)
+    undefined = first(wrong, "is not a finite number. Correct it.") if wrong.any() else ""
     names = tuple(labels[column] for column in keep) if labels else ()
     left = [f"{column + 1}" for column in sorted(set(range(width)) - set(keep))]
     notes = (f"column{'s' * (len(left) > 1)} {listed(left, 'and')}",) if left else ()
-    return Table(np.array(values.real, dtype=float), np.arange(1, len(values) + 1), names, source, notes=notes)
+    lines = np.arange(1, len(values) + 1)
+    return Table(np.array(values.real, dtype=float), lines, names, source, notes=notes, undefined=undefined)
 
 
 def _whole(data: Any, source: str) -> tuple[np.ndarray, Flags]:
@@ -116,9 +125,9 @@ def pick(names: Iterable[str], dataset: str | None, path: Path | str) -> str:
 
 def _stored_table(values: np.ndarray, source: str, columns: Columns | None) -> Table:
     if values.dtype.names is None:
-        return array_table(values, source, columns)
+        return _with_gaps(values, source, columns)
     names = [name for name in values.dtype.names if values.dtype[name].kind in "iufc" and not values.dtype[name].shape]
-    table = array_table(np.array([values[name].ravel() for name in names]).T, source, columns, names)
+    table = _with_gaps(np.array([values[name].ravel() for name in names]).T, source, columns, names)
     others = [name for name in values.dtype.names if name not in names]
     doubts = [
         f"{source}: the field {shown(name)} has several numbers in each row, and was passed over. Save it by itself."
@@ -229,7 +238,9 @@ def json_table(text: str, path: Path, dataset: str | None, columns: Columns | No
         labels, data, left = _named_columns({key: [record.get(key) for record in data] for key in keys}, path)
     if labels and not (isinstance(data, list) and all(np.ndim(r) == 1 and len(r) == len(labels) for r in data[:1])):
         labels = []
-    table = array_table(data, source, columns, labels)
+    if isinstance(data, list):  # JSON writes NaN as null.
+        data = [[math.nan if x is None else x for x in row] if isinstance(row, list | tuple) else row for row in data]
+    table = _with_gaps(data, source, columns, labels)
     wordy = {
         key: cells for key, cells in left.items() if isinstance(cells, list) and cells and isinstance(cells[0], str)
     }

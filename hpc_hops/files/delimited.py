@@ -10,8 +10,8 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files import surroundings
-from hpc_hops.files.body import LOOKS_NUMERIC, SUMMARY, find_body, is_numeral
-from hpc_hops.files.cells import NUMBER, TEXT, Cells
+from hpc_hops.files.body import LOOKS_NUMERIC, MISSING, SUMMARY, find_body, is_numeral
+from hpc_hops.files.cells import BLANK, NUMBER, TEXT, Cells
 from hpc_hops.files.dialect import complex_value
 from hpc_hops.files.grid import Grid, heading_of, lay_out
 from hpc_hops.files.stated import is_unit
@@ -36,6 +36,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
     else:
         keep = chosen_columns(columns, labels, grid.width, cells.source)
     _refuse_faults(grid, keep)
+    undefined = _undefined(grid, keep)
     labels = _with_units(grid, keep, labels)
     body, left = grid.body, sorted(set(range(grid.width)) - set(keep))
     doubts = [*surroundings.doubts(body, heading), *_row_doubts(grid, keep), *_lone_grouping(grid)]
@@ -53,6 +54,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         notes=(*body.notes, *surroundings.notes(body, heading), *_column_notes(grid, left, labels)),
         doubts=tuple(doubts),
         thousands=_thousands(cells),
+        undefined=undefined,
     )
 
 
@@ -129,10 +131,6 @@ def _refuse_faults(grid: Grid, keep: list[int]) -> None:
     cells, last = grid.body.cells, len(grid.kinds) - 1
     if last and SUMMARY.fullmatch(name := grid.words(last, leading=True)[0]):
         raise InputError(f"{cells.place(int(grid.lines[-1]))}: the row {shown(name)} is not data. Remove it.")
-    wrong = ((grid.kinds == TEXT) | ((grid.kinds == NUMBER) & ~np.isfinite(grid.values)))[:, keep]
-    if wrong.any():
-        row, column = np.unravel_index(wrong.argmax(), wrong.shape)
-        raise _not_a_number(grid, int(row), keep[column])
     if not grid.kinds[:, keep].any():
         raise InputError(f"{cells.source}: the chosen columns hold no numbers. Check `columns`, which count from 1.")
     if (
@@ -142,6 +140,15 @@ def _refuse_faults(grid: Grid, keep: list[int]) -> None:
     ):
         place = cells.place(int(grid.lines[empty[0]]), keep[0])
         raise InputError(f"{place}: the cell is empty, as are those after it. Fill in the row, or remove it.")
+
+
+def _undefined(grid: Grid, keep: list[int]) -> str:
+    """The message about the first cell that says that it has no value. Any other that is no number is refused."""
+    wrong = np.argwhere(((grid.kinds != BLANK) & ~np.isfinite(grid.values))[:, keep])
+    for row, column in wrong:
+        if grid.kinds[row, keep[column]] == TEXT and not re.fullmatch(MISSING, grid.words(row)[keep[column]], re.I):
+            raise _not_a_number(grid, int(row), keep[column])
+    return str(_not_a_number(grid, int(wrong[0, 0]), keep[wrong[0, 1]])) if len(wrong) else ""
 
 
 def _not_a_number(grid: Grid, row: int, column: int) -> InputError:

@@ -48,13 +48,15 @@ def read_table(
     block: int | None = None,
     frame: int | None = None,
     ragged: bool = False,
+    gaps: bool = False,
 ) -> Table:
     """Read real numbers from text, a workbook, JCAMP-DX, .npy, .npz, HDF5 or JSON. The content tells which.
 
     `columns` are labels, numbers from 1 as they stand in the file, or ranges such as "8-10". Without it, all columns of
     numbers are taken but one that labels the rows. `dataset`, `sheet` and `cells`, `block` and `frame` choose among
     what a file holds. `delimiter` and `decimal` are detected unless given. With `ragged`, cells may be missing and are
-    NaN. Whatever is unclear raises InputError, and whatever is passed over is in the table's notes or doubts.
+    NaN. With `gaps`, they may also say NaN or #N/A. Whatever is unclear raises InputError, and whatever is passed over
+    is in the table's notes or doubts.
     """
     path = Path(path)
     start = first_bytes(path, MAX_DATA_BYTES)
@@ -90,12 +92,14 @@ def read_table(
             table = _text_table(
                 text, str(path), columns, DELIMITERS.get(delimiter or "", delimiter), decimal, skip_rows, block
             )
+    if table.undefined and not gaps:
+        raise InputError(table.undefined)
     if frame is not None:
         row = printed.chosen_frame(frame, len(table.values), table.source)
         table = replace(
             table.rows(slice(row, row + 1)), notes=(*table.notes, f"all but frame {frame} of {len(table.values):,}")
         )
-    if not ragged:
+    if not (ragged or gaps):
         table.require_full()
     return table
 

@@ -99,10 +99,11 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
     warnings = list(table.doubts)
     if not chosen:
         table = _axis_first(table, warnings)
+    taken = _signal_columns(table, quantity, chosen)
+    table = _without_gaps(table, taken, warnings)
     places, unit = _axis(table, unit, warnings)
     kept, values, quantities, lines = np.ones(len(places), bool), {}, {}, []
     hint, molar = None, {}
-    taken = _signal_columns(table, quantity, chosen)
     for signal, column in taken.items():
         label = table.labels[column] if table.labels else ""
         stated = in_heading(label, "ordinate")
@@ -145,11 +146,25 @@ def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | No
     )
 
 
+def _without_gaps(table: Table, taken: dict[str | None, int], warnings: list[str]) -> Table:
+    """The rows that have a place and a value. One column of several may keep a NaN."""
+    known = np.isfinite(table.values)
+    for column in taken.values():
+        # An empty row lies beside a longer spectrum, and a dissymmetry factor is undefined between the bands.
+        lost = ~(known[:, 0] & known[:, column]) if table.undefined else known[:, 0] != known[:, column]
+        if lost.any() and not (table.labels and _signal(table.labels[column]) in RATIOS):
+            warnings.append(f"{table.place(int(lost.argmax()))}: {lost.sum():,} points with no value were left out.")
+    kept = known[:, 0] & known[:, list(taken.values())].any(axis=1)
+    if not kept.any():
+        raise InputError(f"{table.source}: no point has both a place and a value. Check `columns`, which count from 1.")
+    return replace(table, values=np.where(known, table.values, np.nan)).rows(kept)
+
+
 def _two_or_more_columns(
     path: str | os.PathLike[str], columns: Columns | None, block: int | None, options: dict[str, Any]
 ) -> Table:
     table = _side_by_side(path, block, options) if block and columns is None else None
-    table = table or read_table(path, columns, block=block, ragged=True, **options)
+    table = table or read_table(path, columns, block=block, gaps=True, **options)
     if len(table.values) == 2 and table.values.shape[1] > 4 and not table.labels and columns is None:
         table = table.transposed()
     width = table.values.shape[1]
@@ -162,19 +177,13 @@ def _two_or_more_columns(
             "its "
             "axis and values with data_columns (--data-columns 1 2)."
         )
-    # Beside a longer spectrum, a shorter one ends in empty cells.
-    filled = np.flatnonzero(~np.isnan(table.values).all(axis=1))
-    table = table.rows(slice(filled[-1] + 1))
-    # A dissymmetry factor has no value where its denominator vanishes.
-    ratios = {column for column, label in enumerate(table.labels) if column and _signal(label) in RATIOS}
-    (table.columns([c for c in range(width) if c not in ratios]) if ratios else table).require_full()
     return table
 
 
 def _side_by_side(path: str | os.PathLike[str], block: int, options: dict[str, Any]) -> Table | None:
     """One of several spectra that each have an axis of their own, as Cary writes them."""
     try:
-        table = read_table(path, ragged=True, **options)
+        table = read_table(path, gaps=True, **options)
     except InputError:
         return None
     axes = [*_axes(table), table.values.shape[1]]
@@ -335,7 +344,7 @@ def _settled(quantity: str | None, values: Reals, table: Table, given: bool) -> 
         )
     return (
         "percent-transmittance"
-        if quantity == "transmittance" and not given and values.max() > HIGHEST_FRACTION
+        if quantity == "transmittance" and not given and np.nanmax(values) > HIGHEST_FRACTION
         else quantity
     )
 

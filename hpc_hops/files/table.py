@@ -25,7 +25,8 @@ class Table:
     which may state a unit. Whatever was passed over is in `notes` if it is plainly not data, and otherwise in `doubts`,
     which are warnings. `thousands` is a warning that holds only if the numbers could be in the thousands. `hint` is a
     sentence about another possible reading, for a message about a wrong shape. `factor` stands before the whole table,
-    and is not yet in `values`. `usual` is the unit of lengths that the format prescribes.
+    and is not yet in `values`. `usual` is the unit of lengths that the format prescribes. `undefined` is the message
+    about the first cell that says NaN, #N/A or the like, which only a measured spectrum may have.
     """
 
     values: Reals
@@ -42,6 +43,7 @@ class Table:
     thousands: str = ""
     factor: float = 1.0
     usual: str = ""
+    undefined: str = ""
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.counted_in} {self.lines[row]}"

@@ -77,7 +77,7 @@ def observed(given: Data, job: Job) -> Observed:
     except InputError as error:
         raise InputError(f"{given.place}: {_in_own_terms(str(error))}") from None
     low, high = given.range or (-np.inf, np.inf)
-    used = np.flatnonzero((frequencies >= low) & (frequencies <= high))
+    used = np.flatnonzero((frequencies >= low) & (frequencies <= high) & ~np.isnan(data.columns[signal]))
     used, terms = used[np.argsort(frequencies[used], kind="stable")], BASELINES.index(given.baseline)
     if len(np.unique(frequencies[used])) < FEWEST_POINTS + terms:
         raise InputError(

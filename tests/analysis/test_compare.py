@@ -147,7 +147,7 @@ def test_unclear_data_is_refused(tmp_path):
         (tmp_path / "nm.csv", {"data_unit": "eV"}, "labelled"),
         (tmp_path / "nm.csv", {"signal": "cd"}, "no cd"),
         (([800, 810], [1, 2]), {}, "--data-unit nm"),
-        (([1, 2], [1, np.nan]), {}, "finite"),
+        (([1, 2], [np.nan, np.nan]), {}, "no point has both"),
         (([1, 2], [1]), {}, "one length"),
         (result, {"signal": "emission"}, "signal"),
         (result, {"range": (1, 2)}, "share no point"),

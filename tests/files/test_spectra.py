@@ -181,3 +181,28 @@ def test_a_heading_may_say_whether_the_values_are_molar(saved, molar, headings):
     for heading in headings:
         found = read_spectrum(saved(f"nm,{heading}\n500,0.5\n510,0.75\n520,0.25\n"))
         assert list(found.molar.values()) == [molar], heading
+
+
+@pytest.mark.parametrize("nothing", ["", "NaN", "nan", "#N/A", "NA", "--", "inf", "#DIV/0!"])
+@pytest.mark.parametrize("mark", [",", "\t", " ", ";"])
+@pytest.mark.parametrize("gap", [slice(0, 2), slice(9, 14), slice(-2, None)])
+def test_points_without_a_value_are_left_out_with_a_warning(saved, nothing, mark, gap):
+    cells = BAND.astype(object)
+    cells[gap] = nothing
+    found = read_spectrum(saved(f"nm{mark}Abs\n" + rows("{}" + mark + "{}", cells)))
+    assert found.places.tolist() == np.delete(NM, gap).tolist()
+    assert found.columns["absorption"].tolist() == np.delete(BAND, gap).tolist()
+    assert len(found.warnings) == 1 and f"{len(NM[gap])} points with no value" in found.warnings[0]
+
+
+def test_two_spectra_of_different_lengths_on_one_axis(saved):
+    first, second = BAND.astype(object), BAND.astype(object)
+    first[20:], second[:8] = "", ""
+    path = saved("wavelength,dye ex,wavelength,dye em\n" + rows("{0},{1},{0},{2}", first, second))
+    assert read_spectrum(path, [1, 2]).places.tolist() == NM[:20].tolist()
+    assert read_spectrum(path, [3, 4]).places.tolist() == NM[8:].tolist()
+
+
+def test_nan_in_a_binary_file_is_a_gap(tmp_path):
+    np.save(tmp_path / "band.npy", np.column_stack([NM, np.where(NM == 670, np.nan, BAND)]))
+    assert read_spectrum(tmp_path / "band.npy").places.tolist() == NM[NM != 670].tolist()
