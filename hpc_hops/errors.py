@@ -1,4 +1,4 @@
-"""The failures that users are meant to see, each with the exit code of the command line."""
+"""The failures that users are meant to see, each with the exit code of the command line, and the warnings."""
 
 
 class HopsError(Exception):
@@ -17,3 +17,19 @@ class Stopped(HopsError):
     """The run ended early on request and left a checkpoint, from which `resume` continues."""
 
     exit_code = 75
+
+
+class HopsWarning(UserWarning):
+    """The base of the package's warnings."""
+
+
+class ConvergenceWarning(HopsWarning, RuntimeWarning):
+    """A result has the status "not converged". The message says why, and what to change."""
+
+
+class JobWarning(HopsWarning):
+    """Any other of the `warnings` of a job, or of what was computed from it."""
+
+
+class FileWarning(HopsWarning, RuntimeWarning):
+    """A file was kept under another name, or could not be written as planned."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 
 from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis.dissymmetry import FACTORS
@@ -34,6 +35,10 @@ def checked_signals(names: Sequence[str] | None) -> list[str]:
 
 
 def paths_among(*sources: object) -> list[PathLike]:
-    """The files that an output must not overwrite."""
-    named = (source.job.source if isinstance(source, Result) else source for source in sources)
-    return [source for source in named if isinstance(source, str | os.PathLike)]
+    """The files that an output must not overwrite. A fit's data may have moved with its result."""
+    paths = [source for source in sources if isinstance(source, str | os.PathLike)]
+    for result in (source for source in sources if isinstance(source, Result)):
+        measured = [spectrum.source for spectrum in result.fit.spectra] if result.fit else []
+        beside = [Path(result.job.source).with_name(Path(name).name) for name in measured if Path(name).name]
+        paths += [result.job.source, *result.job.inputs, *measured, *beside]
+    return list(paths)

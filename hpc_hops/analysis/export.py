@@ -26,7 +26,9 @@ from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_JOB_BYTES
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import name_sites, printable, shown
-from hpc_hops.results.atomic import PathLike, check_writable, replacing
+from hpc_hops.results.atomic import PathLike, check_writable
+from hpc_hops.results.derived import writing_derived
+from hpc_hops.results.publish import NEW_FILE, writing
 from hpc_hops.results.result import Result
 
 
@@ -50,7 +52,10 @@ def export(
     `sites` adds the share of each site if it is True, or of each of its groups, such as ["1-18", "19-27"].
     `fitted` gives a fit's measured points with their fit instead.
 
-    An `output` that ends in .toml gets the result's job, which for a fit has the fitted values.
+    The headings of a result that is "not converged" or "approximate" end with that status.
+
+    A file at `output` is replaced only if `export` wrote it and it is unchanged. An `output` that ends in .toml gets
+    the result's job, which for a fit has the fitted values.
 
     Several results, such as a scan's, give one table, whose headings end with the value or the name of each. They
     share the axis if they have the same, and otherwise each has its own, with NaN below the end of a shorter one.
@@ -67,11 +72,13 @@ def export(
     columns = tables[0] if len(results) == 1 else _joined(tables, _names(results))
     if fitted:
         columns = _fitted(results[0], unit, next(iter(columns)))
+    if len(results) == 1 and results[0].status in MARKED:
+        plain = ("spectrum", next(iter(tables[0])), "measured")
+        columns = {name + f" ({results[0].status})" * (name not in plain): values for name, values in columns.items()}
     if output is not None and as_job:
         _write_job(results[0], output)
     elif output is not None:
-        check_writable(output, paths_among(*results))
-        _write_table(columns, output)
+        _write_table(columns, output, paths_among(*results))
     return columns
 
 
@@ -123,12 +130,12 @@ def _joined(tables: list[dict[str, Reals]], names: list[str]) -> dict[str, Reals
     }
 
 
-def _write_table(columns: dict[str, Reals], output: PathLike) -> None:
+def _write_table(columns: dict[str, Reals], output: PathLike, inputs: list[PathLike]) -> None:
     """A user's text stands only at the end of a heading, and a spreadsheet that parts it at a semicolon or a comma
     would still find no formula there."""
     headings = [re.sub("[;,]", " ", heading) for heading in columns]
     encoding = "ascii" if all(map(str.isascii, headings)) else "utf-8-sig"  # Excel needs the mark to read UTF-8.
-    with replacing(output) as temporary, open(temporary, "w", encoding=encoding, newline="") as file:
+    with writing_derived(output, inputs) as temporary, open(temporary, "w", encoding=encoding, newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(headings)
         writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
@@ -161,12 +168,8 @@ def _write_job(result: Result, output: PathLike) -> None:
     text = job_text(result.job, remarks).encode(errors="replace")
     if len(text) > MAX_JOB_BYTES:
         raise InputError(f"{output} would be too long for a job file. Give the result file itself to `hpc-hops run`.")
-    if os.path.isfile(output) and os.path.getsize(output) == len(text) and Path(output).read_bytes() == text:
-        return
-    if os.path.lexists(output):
-        raise InputError(f"{output} exists, and a job file is never replaced. Remove it, or choose another name.")
     check_writable(output)
-    with replacing(output) as temporary:
+    with writing(output, NEW_FILE) as temporary:
         temporary.write_bytes(text)
 
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from hpc_hops.errors import InputError
 from hpc_hops.model.wording import listed, printable
-from hpc_hops.results.atomic import PathLike, check_writable, replacing
+from hpc_hops.results.atomic import PathLike, check_writable
+from hpc_hops.results.derived import writing_derived
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +108,7 @@ def check_picture(path: PathLike, inputs: Sequence[PathLike]) -> None:
 
 
 def save(figure: Figure, path: PathLike) -> None:
-    with replacing(path) as temporary:
+    with writing_derived(path) as temporary:
         figure.savefig(temporary, format=_format(path))
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hpc_hops.analysis import style
 from hpc_hops.analysis.plot_bath import draw_baths
-from hpc_hops.bath.report import HEADER, describe_baths, exponentials_tables
+from hpc_hops.bath.report import describe_baths, exponentials_tables
 from hpc_hops.cli import options
 from hpc_hops.driver.budget import BATH, budget_of
 from hpc_hops.driver.plan import fit_job
@@ -17,10 +17,12 @@ from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.document import coupling_keys
 from hpc_hops.job.text import key_lines
-from hpc_hops.results.atomic import check_writable, replacing
+from hpc_hops.results.atomic import check_writable
+from hpc_hops.results.derived import writing_derived
 from hpc_hops.results.load_job import load_job
 
 LISTED_BATHS = 10
+MISSED = "\n# These exponents are not converged: they miss the bath's share of the tolerance.\n"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,10 +38,15 @@ def main(arguments: argparse.Namespace) -> int:
     if not job.bath.parts:
         raise InputError(f"{job.source} has no bath. Add a part such as [[bath.drude]].")
     require_broadening(job)
+    inputs = [arguments.job, *job.inputs]
     if arguments.plot is not None:
-        style.check_picture(arguments.plot, [arguments.job])
+        style.check_picture(arguments.plot, inputs)
     if arguments.write is not None:
-        _check_tables_path(arguments.write, arguments.job, arguments.plot)
+        if arguments.plot is not None and Path(arguments.write).resolve() == Path(arguments.plot).resolve():
+            raise InputError(
+                f"{arguments.write} is named for both the picture and the exponents. Give each a name of its own."
+            )
+        check_writable(arguments.write, inputs)
     if arguments.write is not None and job.is_general:  # The tables must stand for the common parts too.
         job = replace(job, literal=True)
     share = budget_of(job).share(BATH)
@@ -48,27 +55,12 @@ def main(arguments: argparse.Namespace) -> int:
     for warning in (*job.warnings, *baths.warnings):
         print(f"warning: {warning}", file=sys.stderr)
     if arguments.write is not None:
-        with replacing(arguments.write) as temporary:
-            temporary.write_text(
-                exponentials_tables(job, baths, lambda part: key_lines(coupling_keys(part, job.aggregate.sites))),
-                encoding="utf-8",
-            )
+        text = exponentials_tables(job, baths, lambda part: key_lines(coupling_keys(part, job.aggregate.sites)))
+        with writing_derived(arguments.write, option="--write") as temporary:
+            temporary.write_text(text + MISSED * (not baths.met), encoding="utf-8")
     if arguments.plot is not None:
         if not any(map(len, baths.exponents)):
             raise InputError(f"{job.source}: no site has exponents, so there is nothing to draw. Leave out -o.")
         with style.styled():
             style.save(draw_baths(job, baths), arguments.plot)
     return 0 if baths.met else 3
-
-
-def _check_tables_path(path: str, job: str, picture: str | None) -> None:
-    """A TOML file is replaced only if it still holds nothing but what this command wrote."""
-    if picture is not None and Path(path).resolve() == Path(picture).resolve():
-        raise InputError(f"{path} is named for both the picture and the exponents. Give each a name of its own.")
-    try:
-        lines = Path(path).read_text(encoding="utf-8").splitlines() if Path(path).is_file() else []
-    except (OSError, UnicodeError):
-        lines = []
-    tables = {line.strip() for line in lines if line.startswith("[")}
-    if lines[:1] != [HEADER] or tables - {"[[bath.exponentials]]"}:
-        check_writable(path, [job])

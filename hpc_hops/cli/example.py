@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.model.wording import listed, nearest, shown
+from hpc_hops.results.publish import NEW_FILE, writing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,11 +56,7 @@ def _write(targets: dict[Path, bytes]) -> None:
                 raise InputError(f"{path} exists and differs from the example. Move it, or choose a folder with -o.")
         for path, content in targets.items():
             path.parent.mkdir(parents=True, exist_ok=True)
-            partial = path.with_name(f".{path.name}.partial")
-            try:
-                partial.write_bytes(content)
-                partial.replace(path)
-            finally:
-                partial.unlink(missing_ok=True)
+            with writing(path, NEW_FILE) as temporary:
+                temporary.write_bytes(content)
     except OSError as error:
         raise InputError(f"{path} cannot be written ({error.strerror}). Choose another folder with -o.") from None

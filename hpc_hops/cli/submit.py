@@ -11,11 +11,14 @@ from pathlib import Path
 from hpc_hops.cli import options
 from hpc_hops.errors import InputError
 from hpc_hops.job.checks import require_broadening
+from hpc_hops.model.job import Job
 from hpc_hops.parallel.memory import parse_size
-from hpc_hops.results.atomic import check_writable, replacing
+from hpc_hops.results.atomic import check_writable
+from hpc_hops.results.derived import writing_derived
+from hpc_hops.results.earlier import check_result_path
 from hpc_hops.results.load_job import load_job, load_series
 from hpc_hops.slurm.queue import submit
-from hpc_hops.slurm.script import Request, sbatch_options, script
+from hpc_hops.slurm.script import Request, log_files, sbatch_options, script
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,20 +58,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     # The job is checked now, rather than after hours in the queue.
     if arguments.scan:
-        verb, output = "scan", _check_scan(arguments)
+        verb, (job, output) = "scan", _check_scan(arguments)
     else:
-        verb, output = _check_job(arguments), Path(arguments.output or Path(arguments.job).stem + ".h5")
+        job, output = load_job(arguments.job, arguments.set), Path(arguments.output or Path(arguments.job).stem + ".h5")
+        verb = _check_job(job)
+        check_writable(output, [arguments.job])
+        check_result_path(output, job)
+    inputs = [arguments.job, *job.inputs, output]
     path = Path(arguments.script or output.parent / f"{output.stem}.sbatch")
     text = script(request := _request(arguments, output, verb))
-    if not arguments.scan:
-        check_writable(output, [arguments.job])
+    for log in log_files(request):
+        if os.path.isfile(log):  # Slurm would append to it.
+            check_writable(log, [*inputs, path])
     if arguments.dry_run:
         print(text, end="")
         return 0
     if shutil.which("sbatch") is None:
         raise InputError("sbatch is not on PATH. Submit from a login node, or print the script with --dry-run.")
-    check_writable(path, [arguments.job, output])
-    with replacing(path) as temporary:
+    with writing_derived(path, inputs, "--script") as temporary:
         temporary.write_text(text, encoding=sys.getfilesystemencoding())
     number, remarks = submit(path, sbatch_options(request))
     if remarks:
@@ -104,9 +111,8 @@ def _request(arguments: argparse.Namespace, output: Path, verb: str) -> Request:
     return Request(output.stem, tuple(command), tuple(words), tuple(arguments.module), arguments.mpi, arguments.requeue)
 
 
-def _check_job(arguments: argparse.Namespace) -> str:
+def _check_job(job: Job) -> str:
     """Returns the command that it calls for."""
-    job = load_job(arguments.job, arguments.set)
     require_broadening(job)
     options.warn(job.warnings)
     if job.fit is None:
@@ -117,8 +123,8 @@ def _check_job(arguments: argparse.Namespace) -> str:
     return "fit"
 
 
-def _check_scan(arguments: argparse.Namespace) -> Path:
-    """Returns the NAME.h5 of its results."""
+def _check_scan(arguments: argparse.Namespace) -> tuple[Job, Path]:
+    """Returns its first job, and the NAME.h5 of its results."""
     from hpc_hops.driver.scan_files import files_of
     from hpc_hops.job.series import require_distinct
 
@@ -129,7 +135,7 @@ def _check_scan(arguments: argparse.Namespace) -> Path:
     require_distinct(series, map(series.job, range(len(series))))
     options.warn(series.base.warnings)
     files = files_of(series, arguments.output or ".", make=not arguments.dry_run)
-    return Path(files.start + files.paths[0].suffix)
+    return series.base, Path(files.start + files.paths[0].suffix)
 
 
 def _megabytes(size: str) -> str:

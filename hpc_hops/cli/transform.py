@@ -25,7 +25,6 @@ def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.analysis.transform import transform
     from hpc_hops.model.ranges import checked_range
     from hpc_hops.results.atomic import check_writable
-    from hpc_hops.results.earlier import keep_earlier, said
     from hpc_hops.results.read import load_result
 
     check_writable(arguments.output, [arguments.result])
@@ -38,9 +37,8 @@ def main(arguments: argparse.Namespace) -> int:
         frequencies = np.linspace(*checked_range(arguments.range or (old.frequency.min(), old.frequency.max())), points)
     names = ("method", "lorentzian_fwhm", "gaussian_fwhm", "t_max")
     new = transform(old, frequencies=frequencies, **{name: getattr(arguments, name) for name in names})
-    aside = keep_earlier(arguments.output, new)
     new.save(arguments.output)
     errors = ", ".join(f"{name} {parts['transform']:.1e}" for name, parts in new.error_parts.items())
     print(f"Wrote {arguments.output}. Error of the transform alone: {errors}")
-    options.warn([*new.warnings, *([said(arguments.output, aside)] if aside else [])])
+    options.warn(new.warnings)
     return 3 if new.status == "not converged" else 0

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 import os
 import tempfile
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -20,10 +19,11 @@ from hpc_hops.model.job import Job
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.nodes import nodes_of
 from hpc_hops.parallel.slab import Slab
-from hpc_hops.results.atomic import PathLike, check_writable, discard, temporary_name
+from hpc_hops.results.atomic import PathLike, discard, temporary_name
 from hpc_hops.results.container import reserve, write_container
 from hpc_hops.results.copies import nodes_apart
-from hpc_hops.results.earlier import keep_earlier, said
+from hpc_hops.results.earlier import check_result_path
+from hpc_hops.results.publish import NEW_FILE
 from hpc_hops.results.write import write_result
 
 if TYPE_CHECKING:
@@ -46,12 +46,12 @@ class Place:
 
 
 def place_of(output: PathLike | None, job: Job, world: MPI.Intracomm, inputs: Sequence[PathLike] = ()) -> Place | None:
-    """Refuses an output that cannot be written, or is one of the `inputs`."""
+    """Refuses an output that cannot be written, or is a file of the job or one of the further `inputs`."""
     if output is None:
         return None
     checkpoint = Path(os.fspath(output) + CHECKPOINT)
-    on_root(world, partial(check_writable, output, inputs, _least_bytes(job)))
-    on_root(world, partial(check_writable, checkpoint, inputs))
+    on_root(world, partial(check_result_path, output, job, inputs, _least_bytes(job)))
+    on_root(world, partial(check_result_path, checkpoint, job, inputs))
     first, *others = nodes_of(world)
     if not others:
         return Place(checkpoint)
@@ -70,18 +70,12 @@ def write_or_rescue(output: PathLike, result: Result, world: MPI.Intracomm, endi
 
     Another job's result in that place is kept, with a mark before the `ending` of its name.
     """
-    aside = None
     try:
-        aside = on_root(world, partial(keep_earlier, output, result, ending))
-        write_result(output, result, world)
+        write_result(output, result, world, ending)
     except HopsError as error:
-        if aside is not None and world.rank == 0:
-            discard(aside)  # It is still in its place.
         if (rescue := on_root(world, partial(_rescue, output, result, world.size > 1))) is None:
             raise
         raise HopsError(f"{error} Rank 0 alone wrote the whole result to {rescue}, and read it back.") from None
-    if aside is not None and world.rank == 0:
-        warnings.warn(said(output, aside), RuntimeWarning, stacklevel=1)
 
 
 def _least_bytes(job: Job) -> int:
@@ -97,8 +91,9 @@ def _rehearse(output: PathLike, world: MPI.Intracomm) -> None:
         reserve(file, "ranks", (world.size,), np.int64)
 
     trial = on_root(world, partial(temporary_name, output))
+    slabs = {"ranks": Slab(np.array([world.rank + 1]), world.rank, world.size)}
     try:
-        write_container(trial, lay_out, {"ranks": Slab(np.array([world.rank + 1]), world.rank, world.size)}, {}, world)
+        write_container(trial, lay_out, slabs, {}, world, NEW_FILE)
     except HopsError as error:
         raise InputError(str(error).replace(str(trial), os.fspath(output))) from None
     if world.rank == 0:

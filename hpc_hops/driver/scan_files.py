@@ -13,8 +13,8 @@ from hpc_hops.job.entries import split
 from hpc_hops.job.schema import TABLES
 from hpc_hops.job.series import Series
 from hpc_hops.model.job import Job
-from hpc_hops.results.atomic import PathLike, check_writable, write_failure
-from hpc_hops.results.earlier import holds_result_of
+from hpc_hops.results.atomic import PathLike, write_failure
+from hpc_hops.results.earlier import check_result_path, holds_result_of
 from hpc_hops.results.read import load_result
 from hpc_hops.results.result import Result
 
@@ -55,7 +55,7 @@ def files_of(series: Series, output: PathLike, make: bool = True) -> Files:
             raise InputError(str(write_failure(output, error))) from None
     files = Files(os.fspath(start), _endings(series, suffix))
     for path in files.paths:
-        check_writable(path)
+        check_result_path(path, series.base)
     return files
 
 

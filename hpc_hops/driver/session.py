@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import os
 import time
-import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Literal, Self
 import numpy as np
 
 from hpc_hops.errors import HopsError, InputError, Stopped
+from hpc_hops.model.caller import warn_about_file
 from hpc_hops.model.job import Job
 from hpc_hops.model.memory import resident
 from hpc_hops.parallel.failure import on_root
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from hpc_hops.driver.output import Place
+    from hpc_hops.results.publish import Policy
     from hpc_hops.solvers.interface import Task
 
 SLICE_SECONDS = 0.5  # Between looks at the clock: short for a stop, long for the cost of agreeing on it.
@@ -35,7 +37,6 @@ RESERVE_BYTES = 24 * 2**20
 FREQUENCY_BYTES = 1500
 UNRELEASED_BYTES = 4 * 2**20  # So little freed memory may count as held.
 SLICES = 8  # At least, within a limit on the time.
-SUPERSEDED = ".superseded"  # It takes the place of a checkpoint's suffix, and is no longer.
 
 Chore = Literal["set aside", "mirror"]  # What a checkpoint needs of all nodes, those outside the crew too.
 
@@ -70,6 +71,8 @@ class Session:
         self._kept: list[Callable[[], Arrays]] = []
         self._stack, self._reading = ExitStack(), ExitStack()
         self._worked = self._owns_checkpoint = False
+        # The name that tells this run's checkpoints from those of others.
+        self._run = world.bcast(os.urandom(8).hex()) if place else ""
         self._max_memory, self._verbose = max_memory, verbose
 
     def __enter__(self) -> Self:
@@ -108,7 +111,7 @@ class Session:
                 if copy is None:
                     self.voice.line(f"found no {self.checkpoint}, so the run starts afresh")
                     return
-                self.saved = self._reading.enter_context(
+                self.saved = saved = self._reading.enter_context(
                     open_checkpoint(self.checkpoint, self._fingerprint, self.world, copy)
                 )
         except InputError:
@@ -116,18 +119,19 @@ class Session:
                 raise
             self.voice.line(f"{self.checkpoint} is damaged or of another job, so the run starts afresh")
             return
-        self._owns_checkpoint = True
+        self._owns_checkpoint, self._run = True, saved.run + self._run
         self.voice.line(f"resuming from {self.checkpoint}")
         if self._place is not None and self._place.apart:
             self._set_aside()
 
     def discard_checkpoint(self) -> None:
-        """Remove it, if this run wrote or resumed it. Collective."""
+        """Remove it, if this run wrote or resumed it and no other run has replaced it since. Collective."""
         self._stop_reading()
-        if self._owns_checkpoint and self.checkpoint is not None:
+        if self._owns_checkpoint and self._place is not None:
             from hpc_hops.results.copies import remove
 
-            remove(self.checkpoint, self.world)
+            remove(self._place.checkpoint, self.world, self._place.apart, self._policy)
+            self._discard_superseded()
 
     @contextmanager
     def keeping(self, state: Callable[[], Arrays]) -> Iterator[None]:
@@ -230,9 +234,10 @@ class Session:
         arrays = dict(task)
         for state in self._kept:
             arrays.update(state())
-        if not self._owns_checkpoint:
+        if self._place.apart and not self._owns_checkpoint:
             self._summon("set aside")
-        write_checkpoint(self._place.checkpoint, self._fingerprint, arrays, self.world)
+        write_checkpoint(self._place.checkpoint, self._fingerprint, arrays, self.world, self._run)
+        self._discard_superseded()
         self._owns_checkpoint = True
         if self._place.apart:
             self._summon("mirror")
@@ -249,28 +254,38 @@ class Session:
 
         assert self._place is not None
         try:
-            mirror(self._place.checkpoint, self._everyone, self._place.apart)
+            mirror(self._place.checkpoint, self._everyone, self._place.apart, self._policy)
         except HopsError as error:
             self._warn(str(error))
 
     def _set_aside(self) -> None:
         """A checkpoint that this run has not resumed may hold days of work, on whichever node it lies."""
-        from hpc_hops.results.checkpoint import belongs_to
-        from hpc_hops.results.copies import rename
+        from hpc_hops.results.copies import keep_others
 
         assert self._place is not None
-        path, apart = self._place.checkpoint, self._place.apart
-        aside = path.with_suffix(SUPERSEDED)
-        nodes = rename(
-            path, aside, self._everyone, lambda: self._owns_checkpoint and belongs_to(path, self._fingerprint)
-        )
-        if nodes:
-            where = f" on {', '.join(nodes)}" if apart else ""
-            self._warn(f"{path}{where} was not resumed, and is kept as {aside}.")
+        path = self._place.checkpoint
+        for spare, nodes in keep_others(path, self._everyone, self._place.apart, self._policy).items():
+            self._warn(f"{path} on {', '.join(nodes)} was not resumed, and is kept as {spare}.")
+
+    def _discard_superseded(self) -> None:
+        """Two runs with one output set each other's checkpoints aside. Each removes those of its own that it has
+        outdone, or they would fill the disk."""
+        from hpc_hops.results.checkpoint import policy_of, superseded
+        from hpc_hops.results.publish import withdraw
+
+        if self._everyone.rank == 0 and self.checkpoint is not None:
+            for path in superseded(self.checkpoint):
+                withdraw(path, policy_of(self._fingerprint, self._run, inherited=False))
 
     def _warn(self, text: str) -> None:
         if self._everyone.rank == 0:
-            warnings.warn(text, RuntimeWarning, stacklevel=1)
+            warn_about_file(text)
+
+    @property
+    def _policy(self) -> Policy:
+        from hpc_hops.results.checkpoint import policy_of
+
+        return policy_of(self._fingerprint, self._run)
 
     @cached_property
     def _fingerprint(self) -> str:

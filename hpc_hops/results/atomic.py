@@ -1,4 +1,7 @@
-"""Files that appear whole or not at all: written under a temporary name, then renamed."""
+"""The temporary name under which a file is written, so that it appears whole or not at all.
+
+`publish.py` then gives it its own name.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,6 @@ import contextlib
 import errno
 import os
 import re
-import stat
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -34,17 +36,17 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = (), size: int = 
         if target.exists():
             if not target.is_file():
                 raise InputError(f"{path} is not an ordinary file. Choose another name for the output.")
-            if target.suffix == ".toml" or any(os.path.exists(other) and target.samefile(other) for other in inputs):
+            if any(os.path.exists(other) and target.samefile(other) for other in inputs):
                 raise InputError(f"{path} is an input and would be overwritten. Choose another name for the output.")
             if not os.access(target, os.W_OK):
                 raise InputError(f"{path} is read-only. Choose another name for the output, or make it writable.")
         if not target.parent.is_dir():
             raise InputError(f"{path}: the directory {target.parent} does not exist. Create it, or choose another.")
-        trial = temporary_name(target)
+        temporary = temporary_name(target)
         try:
-            trial.write_bytes(b"\0")
+            temporary.write_bytes(b"\0")
         finally:
-            discard(trial)
+            discard(temporary)
         require_room(target.parent, size)
     except OSError as error:
         raise InputError(str(write_failure(path, error))) from None
@@ -85,15 +87,6 @@ def flush(path: Path) -> None:
         os.fsync(stream.fileno())
 
 
-def publish(temporary: Path, path: PathLike) -> None:
-    """Put the finished file in its place, after its contents have reached the disk. A link at `path` is followed."""
-    target = os.path.realpath(path)
-    flush(temporary)
-    with contextlib.suppress(OSError):
-        os.chmod(temporary, stat.S_IMODE(os.stat(target).st_mode))
-    os.replace(temporary, target)
-
-
 def discard(temporary: Path) -> None:
     with contextlib.suppress(OSError):
         temporary.unlink()
@@ -106,19 +99,6 @@ def write_failure(path: PathLike, error: Exception) -> HopsError:
     remedy = "Choose a shorter name." if getattr(error, "errno", None) == errno.ENAMETOOLONG else remedy
     reason = getattr(error, "strerror", None) or error
     return HopsError(f"{path} cannot be written: {reason}. {remedy}")
-
-
-@contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Give a temporary name to write to, which becomes `path` if the block succeeds. Not collective."""
-    temporary = temporary_name(path)
-    try:
-        yield temporary
-        publish(temporary, path)
-    except OSError as error:
-        raise write_failure(path, error) from None
-    finally:
-        discard(temporary)
 
 
 def _alive(process: int) -> bool:

@@ -1,29 +1,34 @@
 """The checkpoint file: named arrays, written by any number of ranks and read back by any other.
 
-The dataset `manifest` is JSON: the job's fingerprint, and the shape, type and checksum of each array. Its own SHA-256
-is an attribute. The arrays are the datasets `arrays/0`, `arrays/1`, ... in the manifest's order.
+The dataset `manifest` is JSON: the job's fingerprint, the name of the run, and the shape, type and checksum of each
+array. Its own SHA-256 is an attribute.
+The arrays are the datasets `arrays/0`, `arrays/1`, ... in the manifest's order.
 """
 
 from __future__ import annotations
 
 import contextlib
+import glob
 import hashlib
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.parallel.slab import Arrays, Slab
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import BLOCK_BYTES, DAMAGE, blocks, open_container, reserve, write_container
+from hpc_hops.results.publish import Policy
 
 if TYPE_CHECKING:
     import h5py
     from mpi4py import MPI
 
 CHECKPOINT_VERSION = 1
+SUPERSEDED = ".superseded"  # It takes the place of a checkpoint's suffix, and is no longer.
 CACHE_BYTES = 1 << 18
 MODULUS = 1 << 64
 REMEDY = "It was left in place. Delete it to start afresh, or choose another output."
@@ -32,8 +37,11 @@ REMEDY = "It was left in place. Delete it to start afresh, or choose another out
 Claim = tuple[tuple[int, ...], str, int, int]
 
 
-def write_checkpoint(path: PathLike, fingerprint: str, arrays: Arrays, comm: MPI.Intracomm) -> None:
-    """Save `arrays` atomically. Collective. Where several ranks hold the same entries, one of them writes."""
+def write_checkpoint(path: PathLike, fingerprint: str, arrays: Arrays, comm: MPI.Intracomm, run: str = "") -> None:
+    """Save `arrays` atomically. Collective. Where several ranks hold the same entries, one of them writes.
+
+    `run` names the run that writes it. The name of a resumed run begins with that of the run which it continues.
+    """
     slabs, claims = {}, {}
     for name, array in arrays.items():
         values = np.asarray(array.values if isinstance(array, Slab) else array)
@@ -59,17 +67,18 @@ def write_checkpoint(path: PathLike, fingerprint: str, arrays: Arrays, comm: MPI
         for index, entry in enumerate(entries):
             entry["checksum"] = sum(part.get(f"arrays/{index}", 0) for part in sums) % MODULUS
             reserve(group, str(index), _stored_shape(entry), entry["dtype"])
-        manifest = json.dumps({"fingerprint": fingerprint, "arrays": entries}).encode()
+        manifest = json.dumps({"fingerprint": fingerprint, "run": run, "arrays": entries}).encode()
         file["manifest"] = np.frombuffer(manifest, np.uint8)
         file.attrs["manifest_sha256"] = np.frombuffer(hashlib.sha256(manifest).digest(), np.uint8)
 
-    write_container(path, lay_out, mine, {"checkpoint_version": CHECKPOINT_VERSION}, comm)
+    seal = {"checkpoint_version": CHECKPOINT_VERSION}
+    write_container(path, lay_out, mine, seal, comm, policy_of(fingerprint, run))
 
 
 @contextlib.contextmanager
 def open_checkpoint(
     path: PathLike, fingerprint: str, comm: MPI.Intracomm, copy: PathLike | None = None
-) -> Iterator[Saved]:
+) -> Iterator[Checkpoint]:
     """Check every byte of the arrays, each rank its share, and give access to them. Collective on entry only.
 
     A rank may read a `copy` in place of the file.
@@ -78,7 +87,7 @@ def open_checkpoint(
         outcome: InputError | list[int]
         try:
             file = stack.enter_context(open_container(copy or path, "checkpoint", REMEDY))
-            saved = _Checkpoint(file, path, fingerprint)
+            saved = Checkpoint(file, path, fingerprint)
             outcome = [saved.partial_checksum(name, comm.rank, comm.size) for name in saved.entries]
         except InputError as error:
             outcome = InputError(str(error).replace(str(copy), str(path))) if copy else error
@@ -94,14 +103,30 @@ def open_checkpoint(
         yield saved
 
 
-def belongs_to(path: PathLike, fingerprint: str) -> bool:
-    """Whether it is a checkpoint of this job, by its list of contents. Not collective."""
-    try:
-        with open_container(path, "checkpoint", REMEDY) as file:
-            _Checkpoint(file, path, fingerprint)
-    except (InputError, *DAMAGE):
-        return False
-    return True
+def policy_of(fingerprint: str, run: str, inherited: bool = True) -> Policy:
+    """A run replaces its own checkpoints, and those that it has `inherited` by resuming.
+
+    Any other may hold days of work, even for the same job, and is kept as RESULT.h5.superseded.
+    """
+
+    def is_own(path: Path) -> bool:
+        try:
+            with open_container(path, "checkpoint", REMEDY) as file:
+                writer = Checkpoint(file, path, fingerprint).run
+        except (InputError, *DAMAGE):
+            return False
+        return run.startswith(writer) if inherited else run == writer
+
+    def spare_name(path: Path, number: int) -> str:
+        return path.stem + SUPERSEDED + f"-{number}" * (number > 1)
+
+    return Policy(is_own, "was not resumed, and", spare_name)
+
+
+def superseded(path: Path) -> list[Path]:
+    """The checkpoints that have been set aside from this place."""
+    target = path.resolve()
+    return list(target.parent.glob(glob.escape(target.stem + SUPERSEDED) + "*"))
 
 
 def checksum(slab: Slab) -> int:
@@ -145,7 +170,9 @@ def _stored_shape(entry: dict[str, Any]) -> tuple[int, ...]:
     return tuple(entry["shape"]) or (1,)
 
 
-class _Checkpoint:
+class Checkpoint:
+    """An open checkpoint, which was written by the `run` of this name."""
+
     def __init__(self, file: h5py.File, path: PathLike, fingerprint: str) -> None:
         version = int(file.attrs["checkpoint_version"])
         if version > CHECKPOINT_VERSION:
@@ -159,6 +186,7 @@ class _Checkpoint:
         manifest = json.loads(text)
         if manifest["fingerprint"] != fingerprint:
             raise InputError(f"{path} is the checkpoint of another job. {REMEDY}")
+        self.run: str = manifest.get("run", hashlib.sha256(text).hexdigest())
         self.entries = {entry["name"]: entry for entry in manifest["arrays"]}
         self.datasets = {name: file[f"arrays/{index}"] for index, name in enumerate(self.entries)}
         for name, entry in self.entries.items():

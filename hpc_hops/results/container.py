@@ -15,7 +15,6 @@ import errno
 import hashlib
 import importlib
 import io
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -23,8 +22,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from hpc_hops.errors import HopsError, InputError
+from hpc_hops.model.caller import warn_about_file
 from hpc_hops.parallel.slab import Slab
-from hpc_hops.results.atomic import PathLike, discard, flush, name_for_mpi, publish, temporary_name, write_failure
+from hpc_hops.results.atomic import PathLike, discard, flush, name_for_mpi, temporary_name, write_failure
+from hpc_hops.results.publish import Policy, publish
 from hpc_hops.results.room import allocate
 
 if TYPE_CHECKING:
@@ -46,11 +47,14 @@ def write_container(
     slabs: Mapping[str, Slab],
     seal: Mapping[str, object],
     comm: MPI.Intracomm | None,
+    policy: Policy,
+    checksum: bool = False,
 ) -> None:
     """Write a file atomically. Collective; a failure is one HopsError on all ranks.
 
     `lay_out` runs on rank 0, and must `reserve` each dataset that any rank names in its `slabs`. The attributes in
-    `seal` are written last, so that what a killed run leaves behind does not have them.
+    `seal` are written last, so that what a killed run leaves behind does not have them. With `checksum` the file
+    ends with the SHA-256 of all that comes before, which HDF5 passes over and `is_unchanged` reads.
     """
     if comm is not None and comm.size == 1:
         comm = None
@@ -63,7 +67,8 @@ def write_container(
         if comm is not None and not shared:
             _fill_through_root(comm, path, temporary, slabs)
         _read_back(comm, path, temporary, slabs, shared)
-        _on_root(comm, path, lambda: _seal(temporary, seal, path))
+        _on_root(comm, path, lambda: _seal(temporary, seal, checksum))
+        _on_root(comm, path, lambda: publish(temporary, path, policy))
     finally:
         if comm is None or comm.rank == 0:
             discard(temporary)
@@ -104,6 +109,15 @@ def open_container(path: PathLike, what: str, remedy: str) -> Iterator[h5py.File
         except DAMAGE:
             raise InputError(f"{path} is not a {what}, or is damaged or cut off. {remedy}") from None
         yield file
+
+
+def is_unchanged(path: Path) -> bool:
+    """Whether the file still ends with its checksum, and so holds nothing but what `write_container` put there."""
+    digest = hashlib.sha256()
+    with open(path, "rb") as stream:
+        for left in range(path.stat().st_size - digest.digest_size, 0, -BLOCK_BYTES):
+            digest.update(stream.read(min(left, BLOCK_BYTES)))
+        return stream.read(digest.digest_size + 1) == digest.digest()
 
 
 class _Deferring(io.FileIO):
@@ -169,7 +183,7 @@ def _opened_together(comm: MPI.Intracomm, temporary: Path) -> Iterator[h5py.File
         parallel, visible = zip(*comm.allgather((bool(h5py.get_config().mpi), name is not None)), strict=True)
         if not all(parallel) and comm.rank == 0:
             text = "h5py has no MPI support, so rank 0 gathers and writes. `hpc-hops doctor` says how to mend that."
-            warnings.warn(text, RuntimeWarning, stacklevel=1)
+            warn_about_file(text)
         if all(parallel) and all(visible):
             with contextlib.suppress(OSError):  # MPI_File_open fails on all ranks or on none.
                 file = stack.enter_context(h5py.File(name, "r+", driver="mpio", comm=comm, libver=LIBRARY_FORMAT))
@@ -224,11 +238,13 @@ def _digest(block: np.ndarray) -> bytes:
     return hashlib.sha1(np.ascontiguousarray(block).view(np.uint8).data, usedforsecurity=False).digest()
 
 
-def _seal(temporary: Path, seal: Mapping[str, object], path: PathLike) -> None:
+def _seal(temporary: Path, seal: Mapping[str, object], checksum: bool) -> None:
     flush(temporary)
     with _open_alone(temporary, create=False) as file:
         file.attrs.update(seal)
-    publish(temporary, path)
+    if checksum:
+        with open(temporary, "r+b") as stream:
+            stream.write(hashlib.file_digest(stream, "sha256").digest())
 
 
 def _raise_any(comm: MPI.Intracomm | None, failure: HopsError | None) -> None:

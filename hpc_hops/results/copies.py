@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
@@ -12,7 +12,8 @@ from typing import IO, TYPE_CHECKING
 from hpc_hops.errors import HopsError
 from hpc_hops.parallel.failure import on_root, shared
 from hpc_hops.parallel.nodes import nodes_of
-from hpc_hops.results.atomic import discard, replacing, temporary_name, write_failure
+from hpc_hops.results.atomic import discard, temporary_name, write_failure
+from hpc_hops.results.publish import Policy, set_aside, withdraw, writing
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -25,8 +26,8 @@ def nodes_apart(path: Path, comm: MPI.Intracomm) -> list[str]:
     """The nodes that do not see what rank 0 writes beside this path."""
 
     def mark() -> Path:
-        (trial := temporary_name(path)).touch()
-        return trial
+        (temporary := temporary_name(path)).touch()
+        return temporary
 
     trial = on_root(comm, mark)
     blind = comm.allgather(None if os.path.exists(trial) else os.uname().nodename)
@@ -35,12 +36,12 @@ def nodes_apart(path: Path, comm: MPI.Intracomm) -> list[str]:
     return list(dict.fromkeys(filter(None, blind)))
 
 
-def mirror(path: Path, comm: MPI.Intracomm, apart: Sequence[str]) -> None:
+def mirror(path: Path, comm: MPI.Intracomm, apart: Sequence[str], policy: Policy) -> None:
     """Put a copy of rank 0's file at the same path on one of the nodes `apart`, so that it outlasts either node."""
     able = comm.allgather(os.uname().nodename in apart and os.access(path.parent, os.W_OK))
     if any(able):
         with ExitStack() as stack:
-            _send(path, comm, 0, [able.index(True)], stack, replacing(path))
+            _send(path, comm, 0, [able.index(True)], stack, writing(path, policy))
             with shared(comm):
                 stack.close()
 
@@ -66,24 +67,27 @@ def newest(path: Path, comm: MPI.Intracomm) -> Iterator[Path | None]:
         yield path if stamps[comm.rank] == latest else copies[lacking[os.uname().nodename][0]]
 
 
-def remove(path: Path, comm: MPI.Intracomm) -> None:
-    """From every node."""
-    if _leads_a_node(comm):
-        discard(path)
+def remove(path: Path, comm: MPI.Intracomm, apart: Sequence[str], policy: Policy) -> None:
+    """From every disk on which the policy would replace it."""
+    if _leads_a_disk(comm, apart):
+        withdraw(path, policy)
 
 
-def rename(path: Path, name: Path, comm: MPI.Intracomm, is_spared: Callable[[], bool]) -> list[str]:
-    """On every node that has such a file, unless that `is_spared`. Returns the nodes that have done it."""
-    node = None
-    if _leads_a_node(comm) and not is_spared():
+def keep_others(path: Path, comm: MPI.Intracomm, apart: Sequence[str], policy: Policy) -> dict[Path, list[str]]:
+    """Set the file aside on every disk on which the policy would not replace it. Returns its new names, by node."""
+    spare = None
+    if _leads_a_disk(comm, apart) and os.path.isfile(path) and not policy.is_replaceable(path):
         with suppress(OSError):
-            os.replace(path, name)
-            node = os.uname().nodename
-    return list(filter(None, comm.allgather(node)))
+            spare = set_aside(path, policy)
+    nodes: dict[Path, list[str]] = {}
+    for name, node in comm.allgather((spare, os.uname().nodename)):
+        if name is not None:
+            nodes.setdefault(name, []).append(node)
+    return nodes
 
 
-def _leads_a_node(comm: MPI.Intracomm) -> bool:
-    return comm.rank in (ranks[0] for ranks in nodes_of(comm).values())
+def _leads_a_disk(comm: MPI.Intracomm, apart: Sequence[str]) -> bool:
+    return comm.rank in [0, *(ranks[0] for node, ranks in nodes_of(comm).items() if node in apart)]
 
 
 def _stamp(path: Path) -> Stamp | None:

@@ -1,23 +1,33 @@
-"""A new result never destroys what another job has left under its name. Nothing here is collective."""
+"""Which file a new result may replace, and which it must leave alone. Nothing here is collective."""
 
 from __future__ import annotations
 
-import itertools
 import os
-import shutil
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 
 from hpc_hops.errors import HopsError
+from hpc_hops.files.text import HDF5_SIGNATURE
 from hpc_hops.job.document import fingerprint
 from hpc_hops.job.load import assembled
 from hpc_hops.job.section import Origin
 from hpc_hops.model.job import Job
-from hpc_hops.results.atomic import PathLike, replacing, write_failure
+from hpc_hops.results.atomic import PathLike, check_writable
+from hpc_hops.results.container import is_unchanged
 from hpc_hops.results.contents import Contents
 from hpc_hops.results.layout import open_result
+from hpc_hops.results.publish import Policy
 from hpc_hops.results.stored_job import read_job
 
 MARK = ".earlier-"
+RANKING = {"not converged": 0, "converged": 2}  # Every other status lies between these.
+
+
+def check_result_path(path: PathLike, job: Job, inputs: Iterable[PathLike] = (), size: int = 0) -> None:
+    """As `check_writable`. A result takes the name of no job file, and of no file that its job reads."""
+    job_files = [name for name in (job.source, path) if _is_job_file(name, job)]
+    check_writable(path, [*job_files, *job.inputs, *inputs], size)
 
 
 def holds_result_of(path: PathLike, job: Job) -> bool:
@@ -29,38 +39,37 @@ def holds_result_of(path: PathLike, job: Job) -> bool:
         return False
 
 
-def keep_earlier(path: PathLike, new: Contents, ending: str = "") -> Path | None:
-    """Give the file at `path` a second name, NAME.earlier-1.h5, unless the `new` result has all that it has.
+def policy_for(new: Contents, ending: str = "") -> Policy:
+    """The file in the way is kept as NAME.earlier-1.h5, unless the `new` result has all that it has.
 
     The mark goes before the suffix, or before a longer `ending`.
     """
-    target = Path(os.path.realpath(path))
-    if not (target.is_file() and target.stat().st_size) or _is_outdone(target, new):
-        return None
-    ending = ending if ending and target.name.endswith(ending) else target.suffix
-    folder = target.parent if os.path.islink(path) else Path(path).parent
-    names = (folder / f"{target.name.removesuffix(ending)}{MARK}{number}{ending}" for number in itertools.count(1))
-    aside = next(itertools.filterfalse(os.path.lexists, names))
-    try:
-        os.link(target, aside)
-    except FileExistsError:  # Another run has just taken that name.
-        return keep_earlier(path, new, ending)
-    except OSError:  # Not every file system has links.
-        try:
-            with replacing(aside) as temporary:
-                shutil.copy2(target, temporary)
-        except OSError as error:
-            raise write_failure(aside, error) from None
-    return aside
+
+    def spare_name(path: Path, number: int) -> str:
+        end = ending if ending and path.name.endswith(ending) else path.suffix
+        return f"{path.name.removesuffix(end)}{MARK}{number}{end}"
+
+    return Policy(partial(_is_outdone, new=new), "held something else, which", spare_name)
 
 
-def said(path: PathLike, aside: Path) -> str:
-    return f"{path} held another result, which is kept as {aside}."
+def _is_job_file(name: PathLike, job: Job) -> bool:
+    """A job may also come from a result file, which can be replaced like any other."""
+    if name != job.source or not (os.path.isfile(name) and os.access(name, os.R_OK)):
+        return os.path.realpath(name).endswith(".toml")
+    with open(name, "rb") as stream:
+        return stream.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE
 
 
 def _is_outdone(path: Path, new: Contents) -> bool:
-    if not holds_result_of(path, new.job):
+    if not (holds_result_of(path, new.job) and is_unchanged(path)):
         return False
-    with open_result(path) as file:
-        worse = new.status == "not converged" and file.attrs.get("status") != new.status
-        return not (worse or "derivatives" in file or ("fit" in file and new.fit is None))
+    try:
+        with open_result(path) as file:
+            derivatives = file.get("derivatives", {}).items()
+            return (
+                RANKING.get(new.status, 1) >= RANKING.get(file.attrs["status"], 1)
+                and all(set(group) <= set(new.derivatives.get(name, ())) for name, group in derivatives)
+                and ("fit" not in file or new.fit is not None)
+            )
+    except HopsError:  # Another process has just moved it.
+        return False

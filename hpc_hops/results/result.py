@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from hpc_hops.model.arrays import Reals
-from hpc_hops.results.atomic import PathLike, check_writable
+from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.contents import Contents
+from hpc_hops.results.earlier import check_result_path
 from hpc_hops.results.write import write_result
 
 
@@ -59,8 +60,11 @@ class Result(Contents):
         return self.signals.get("cpl")
 
     def save(self, path: PathLike) -> None:
-        """Write the result file from this process alone. Under MPI, call it on one rank."""
-        check_writable(path)
+        """Write the result file from this process alone. Under MPI, call it on one rank.
+
+        Another job's result at `path` is kept under another name, as `run` keeps it.
+        """
+        check_result_path(path, self.job)
         write_result(path, self)
 
     def _repr_html_(self) -> str:

@@ -16,6 +16,7 @@ from hpc_hops.parallel.slab import Slab
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.container import reserve, write_container
 from hpc_hops.results.contents import Contents, Emission
+from hpc_hops.results.earlier import policy_for
 from hpc_hops.results.fitted import write_fit
 from hpc_hops.results.layout import FORMAT_VERSION, correlated, correlation_name, correlation_unit, put, put_text
 from hpc_hops.results.scanned import write_scanned
@@ -26,8 +27,11 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
-def write_result(path: PathLike, result: Contents, comm: MPI.Intracomm | None = None) -> None:
-    """Write `result`, the same on all ranks, atomically. Collective: each rank writes its share of the spectra."""
+def write_result(path: PathLike, result: Contents, comm: MPI.Intracomm | None = None, ending: str = "") -> None:
+    """Write `result`, the same on all ranks, atomically. Collective: each rank writes its share of the spectra.
+
+    Another job's result in that place is kept, with a mark before the `ending` of its name.
+    """
     rank, ranks = (0, 1) if comm is None else (comm.rank, comm.size)
     columns = _columns(result)
     slabs = {}
@@ -41,7 +45,8 @@ def write_result(path: PathLike, result: Contents, comm: MPI.Intracomm | None = 
         _describe(file, result)
         write_job(file, result.job)
 
-    write_container(path, lay_out, slabs, {"format_version": FORMAT_VERSION, "status": result.status}, comm)
+    seal = {"format_version": FORMAT_VERSION, "status": result.status}
+    write_container(path, lay_out, slabs, seal, comm, policy_for(result, ending), checksum=True)
 
 
 def as_image(result: Contents) -> Codes:

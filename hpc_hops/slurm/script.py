@@ -49,6 +49,11 @@ def sbatch_options(request: Request) -> tuple[str, ...]:
     return (*options, *request.options)
 
 
+def log_files(request: Request) -> list[str]:
+    """Those that the user has named."""
+    return [option.partition("=")[2] for option in request.options if option.startswith(("--output=", "--error="))]
+
+
 def script(request: Request) -> str:
     lines = ["#!/bin/bash", *(f"#SBATCH {_directive(option)}" for option in sbatch_options(request)), ""]
     if request.modules:

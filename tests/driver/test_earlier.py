@@ -1,6 +1,5 @@
 """A run never destroys the result of another job."""
 
-import errno
 import os
 import warnings
 from dataclasses import replace
@@ -10,7 +9,6 @@ from made_fits import dimer_tables
 
 import hpc_hops
 from hpc_hops.driver import output
-from hpc_hops.results.earlier import keep_earlier
 
 
 def job_of(width, **solver):
@@ -47,19 +45,15 @@ def test_the_command_says_so_even_when_it_is_quiet(cli, tmp_path):
 def test_the_same_job_is_kept_if_it_has_more(tmp_path):
     fitted, path = hpc_hops.fit(hpc_hops.make_job(**dimer_tables(starts=0))), tmp_path / "a.h5"
     plain = replace(fitted, fit=None)
-    fitted.save(path)
-    assert keep_earlier(path, fitted) is None and keep_earlier(path, plain) is not None
-    plain.save(path)
-    assert keep_earlier(path, fitted) is None and keep_earlier(path, replace(plain, status="not converged")) is not None
+    steps = [(fitted, 0), (fitted, 0), (plain, 1), (fitted, 1), (plain, 2), (replace(plain, status="not converged"), 3)]
+    slopes = replace(plain, derivatives={"absorption": {"shift": plain.absorption}}, timings={})
+    steps += [(plain, 3), (slopes, 3), (replace(slopes, ranks=2), 3), (plain, 4), (replace(plain, status="fixed"), 5)]
+    for result, kept in steps:
+        result.save(path)
+        assert len(os.listdir(tmp_path)) == 1 + kept
 
 
-@pytest.mark.parametrize("links", [True, False])
-def test_what_is_no_result_is_kept_too_unless_it_is_empty(tmp_path, monkeypatch, links):
-    def refuse(*_):
-        raise OSError(errno.EPERM, "no links here")
-
-    if not links:
-        monkeypatch.setattr(os, "link", refuse)
+def test_what_is_no_result_is_kept_too_unless_it_is_empty(tmp_path):
     (tmp_path / "a.h5").write_text("a thesis")
     (tmp_path / "b.h5").touch()
     with pytest.warns(RuntimeWarning, match="kept as"):

@@ -62,7 +62,7 @@ def test_the_same_file_from_any_build_and_one_error_on_all_ranks_from_a_full_dis
     assert done.returncode == 0, done.stderr
     parallel, *messages = done.stdout.splitlines()
     np.testing.assert_equal(contents(tmp_path / "new.h5"), contents(tmp_path / "alone.h5"))
-    assert done.stderr.count("h5py has no MPI support") == (parallel == "False" and ranks > 1)
+    assert done.stderr.count("h5py has no MPI support") == 2 * (parallel == "False" and ranks > 1)  # For each call.
     assert "Traceback" not in done.stderr
     assert len(messages) == 4 * ranks
     assert all(message.startswith("old.h5 cannot be written") and "Free some space" in message for message in messages)

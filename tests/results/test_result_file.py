@@ -11,7 +11,9 @@ from made_results import AGGREGATE, chiral_dimer, full_result, result_of
 from hpc_hops import InputError, load_job, load_result, make_job
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.job.document import fingerprint
-from hpc_hops.results.atomic import check_writable, replacing, temporary_name
+from hpc_hops.results.atomic import temporary_name
+from hpc_hops.results.earlier import check_result_path
+from hpc_hops.results.publish import NEW_FILE, writing
 from hpc_hops.results.write import write_result
 
 
@@ -148,6 +150,7 @@ def test_outputs_that_cannot_be_written_are_refused_and_nothing_is_left(tmp_path
     (tmp_path / "job.toml").write_text("kept")
     (tmp_path / "data.csv").write_text("kept")
     os.mkfifo(tmp_path / "pipe")
+    job = chiral_dimer().job
     problems = {
         ".": "directory",
         "absent/a.h5": "does not exist",
@@ -158,14 +161,14 @@ def test_outputs_that_cannot_be_written_are_refused_and_nothing_is_left(tmp_path
     }
     for name, problem in problems.items():
         with pytest.raises(InputError, match=problem):
-            check_writable(tmp_path / name, [tmp_path / "data.csv"])
-    check_writable(tmp_path / ("é" * 120 + ".h5"))
+            check_result_path(tmp_path / name, job, [tmp_path / "data.csv"])
+    check_result_path(tmp_path / ("é" * 120 + ".h5"), job)
     assert sorted(os.listdir(tmp_path)) == ["data.csv", "job.toml", "pipe"]
 
 
 def test_a_failed_write_keeps_the_earlier_file(saved):
     before = saved.read_bytes()
-    with pytest.raises(KeyboardInterrupt), replacing(saved) as temporary:
+    with pytest.raises(KeyboardInterrupt), writing(saved, NEW_FILE) as temporary:
         temporary.write_text("half")
         raise KeyboardInterrupt
     with pytest.raises(ValueError, match="zip"):
@@ -190,5 +193,5 @@ def test_leftovers_of_a_dead_writer_are_removed_and_those_of_a_living_one_are_no
     living.touch()
     assert mpirun(1, ["-c", script, saved]).returncode == 0
     assert len(os.listdir(saved.parent)) == 3
-    chiral_dimer().save(saved)
+    full_result().save(saved)
     assert set(os.listdir(saved.parent)) == {saved.name, living.name}
