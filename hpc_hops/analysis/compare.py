@@ -211,7 +211,8 @@ def _doubts(item: Result | Measured, signal: str, curve: Curve) -> tuple[str, ..
     if isinstance(item, Measured):
         return (*item.warnings, *gaps)
     approximate = f"{name_of(item)} is approximate: it comes from the theory of excitons."
-    return (approximate,) * (item.status == "approximate") + gaps
+    missed = f"{name_of(item)} is not converged, so the differences include its error."
+    return (approximate,) * (item.status == "approximate") + (missed,) * (item.status == "not converged") + gaps
 
 
 def _units(*items: Result | Measured) -> Units:
