@@ -40,7 +40,7 @@ def assembly(operators, *expressions):
     return "\n".join([*lines, ""])
 
 
-def gro(atoms):
+def gro(atoms, box="   9.00000   9.00000   9.00000"):
     line = "{:5d}{:<5}{:>5}{:5d}{:8.3f}{:8.3f}{:8.3f}\n"
     rows = (line.format(a[4], a[2], a[0], n, *np.divide(a[5:], 10)) for n, a in enumerate(atoms, 1))
-    return f"pigments, t= 0.0\n{len(atoms):5d}\n{''.join(rows)}   9.00000   9.00000   9.00000\n"
+    return f"pigments, t= 0.0\n{len(atoms):5d}\n{''.join(rows)}{box}\n"

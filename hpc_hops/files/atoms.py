@@ -15,10 +15,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpc_hops.errors import InputError
 from hpc_hops.files.assemblies import Assemblies, cif_assemblies, pdb_assemblies
 from hpc_hops.files.cells import plain_signs
 from hpc_hops.files.text import BYTES_PER_BYTE, first_bytes, read_text
+from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_DATA_BYTES
 from hpc_hops.model.memory import require_memory
 from hpc_hops.model.wording import shown
@@ -30,8 +33,16 @@ ORDINARY = frozenset([*AMINO_ACIDS.split(), "HOH", "WAT", "SOL", "TIP", "TIP3"])
 LONG_NAMES = re.compile(r"CHL[A-F1]|BCL[ABX]|BCHL|BPH[AE]|PHE[AO]|PHOA")
 TELLING = re.compile(r"N.|MG|ZN|FE")
 RECORD = re.compile(
-    r"^(?:END(?=ATOM|HETATM|[A-Z]{6})|(?:ATOM|HETATM|MODEL|END|REMARK 350|MTRIX).*)|(?<=^END)(?:ATOM|HETATM).*", re.M
+    r"^(?:END(?=ATOM|HETATM|[A-Z]{6}|CRYST1)|(?:ATOM|HETATM|MODEL|END|REMARK 350|MTRIX|CRYST1).*)"
+    r"|(?<=^END)(?:ATOM|HETATM|CRYST1).*",
+    re.MULTILINE,
 )
+# Simulation programs write a cell in the space group P 1 or in none, and none of these records of an experiment.
+EXPERIMENT = re.compile(
+    r"^(?:EXPDTA(?! +THEO)|SCALE1|REMARK (?:290|350)|_exptl\.|_atom_sites\.fract_transf|_pdbx_struct_assembly)",
+    re.MULTILINE,
+)
+NO_SYMMETRY = re.compile(r"\s*(P ?1\b)?\s*\d*\s*")
 GRO = re.compile(r".*\n *\d{1,9} *\n[ \d]{4}\d.{15} *-?\d+\.\d+ *-?\d+\.\d+ *-?\d+\.\d+")
 CHUNK = 1 << 20
 CIF_BYTES_PER_BYTE = 14  # Of memory: gemmi keeps every value as a string of its own.
@@ -42,7 +53,7 @@ class Group:
     """One residue. `atoms` has its nitrogens and metals, and those asked for, by name and alternative location.
 
     `part` counts the files that were joined. `otherwise` is the name and the chain, if their columns can be read in
-    a second way. `others` counts the remaining atoms, but for chlorine.
+    a second way. `others` counts the remaining atoms, but for chlorine. `cell` is its frame's cell or box, by edges.
     """
 
     chain: str
@@ -54,13 +65,15 @@ class Group:
     otherwise: tuple[str, str] | None = None
     atoms: dict[tuple[str, str], Position] = field(default_factory=dict)
     others: int = 0
+    cell: Reals | None = None
 
 
 @dataclass(eq=False)
 class Atoms:
     """The residues of each model in the order of the file, and the assemblies of each part.
 
-    `names` and `wanted` are the residues and atoms that were asked for by name.
+    `names` and `wanted` are the residues and atoms that were asked for by name. `measured` says that the structure is
+    from an experiment, so that its cell is no periodic box. `cell` is the one that was read last.
     """
 
     source: str
@@ -68,6 +81,8 @@ class Atoms:
     wanted: Collection[str]
     models: list[list[Group]] = field(default_factory=list)
     assemblies: list[Assemblies] = field(default_factory=list)
+    measured: bool = False
+    cell: Reals | None = None
     _latest: dict[tuple[Any, ...], Group] = field(default_factory=dict)
 
     def begin_model(self) -> None:
@@ -84,6 +99,7 @@ class Atoms:
         group = self._latest.get(identity)
         if group is None or (atom, location) in group.atoms:
             group = self._latest[identity] = Group(identity[0], segment, *identity[1:])
+            group.cell = self.cell
             self.models[-1].append(group)
         if position is None:
             group.others += not atom.startswith("CL")
@@ -109,6 +125,7 @@ def read_atoms(path: Path, names: Collection[str], wanted: Collection[str]) -> A
             if text.isascii()
             else plain_signs(text).replace("\u00a0", " ").encode("ascii", errors="replace").decode()
         )
+        atoms.measured = bool(EXPERIMENT.search(text))
         if re.search(r"^[ \t]*_atom_site\.", text, re.MULTILINE):
             require_memory(CIF_BYTES_PER_BYTE * len(text), f"{path}: reading it", "Cut it down to the pigments")
             for block in re.split(r"^(?=data_)", text, flags=re.MULTILINE):
@@ -162,6 +179,8 @@ def _read_pdb(text: str, atoms: Atoms) -> None:
         line = match[0]
         if line.startswith(("REMARK", "MTRIX")):
             headers[-1].append(line)
+        elif line.startswith("CRYST1"):
+            _read_cell(line, atoms)
         elif line.startswith(("MODEL", "ENDMDL")):
             fresh = True
         elif line.startswith("END"):
@@ -193,6 +212,16 @@ def _read_pdb(text: str, atoms: Atoms) -> None:
     atoms.assemblies = [pdb_assemblies(lines) for lines in headers]
 
 
+def _read_cell(line: str, atoms: Atoms) -> None:
+    import gemmi
+
+    numbers = list(re.finditer(r"\d+\.\d{1,3}", line))[:6]
+    sizes = [float(number[0]) for number in numbers]
+    if len(sizes) == 6 and all(sizes):
+        atoms.cell = np.array(gemmi.UnitCell(*sizes).orth.mat.tolist()).T
+        atoms.measured |= not NO_SYMMETRY.fullmatch(line[numbers[-1].end() : 70])
+
+
 def _read_cif(block: Any, atoms: Atoms) -> None:
     import gemmi
 
@@ -202,6 +231,8 @@ def _read_cif(block: Any, atoms: Atoms) -> None:
         serials[row] = str(row + 1)
     part, structure = len(atoms.assemblies), gemmi.make_structure_from_block(block)
     atoms.assemblies.append(cif_assemblies(block, structure))
+    atoms.cell = np.array(structure.cell.orth.mat.tolist()).T
+    atoms.measured |= not NO_SYMMETRY.fullmatch(structure.spacegroup_hm)
     for index, model in enumerate(structure):
         if index or not atoms.models:
             atoms.begin_model()
@@ -235,6 +266,7 @@ def _read_gro(text: str, atoms: Atoms) -> None:
                 "is complete."
             )
         atoms.begin_model()
+        atoms.cell = _gro_box(lines[start + count + 2][0], f"{atoms.source}, line {start + count + 3}")
         points = [match.start() for match in re.finditer(r"\.", lines[start + 2][0][20:])]
         width = points[1] - points[0]
         for match in lines[start + 2 : start + 2 + count]:
@@ -245,3 +277,11 @@ def _read_gro(text: str, atoms: Atoms) -> None:
                 position = _position(fields, 10.0, atoms, text, match.start()) if atoms.is_telling(atom) else None
                 atoms.add(("", name, line[:5].strip(), 0, ""), atom, "", position)
         start += count + 3
+
+
+def _gro_box(line: str, place: str) -> Reals:
+    """The line has the diagonal, and for a triclinic box then the other six components, edge by edge."""
+    numbers = re.findall(r"-?\d+\.\d{1,5}(?=\d+\.)|[-+]?\d+\.?\d*(?:[eE][-+]?\d+)?", line)  # Full fields touch.
+    if len(numbers) not in (3, 9):
+        raise InputError(f"{place}: {shown(line.strip())} is not a box, which has 3 or 9 numbers. Correct the line.")
+    return 10 * np.array([*numbers, *["0"] * 6], float)[[0, 3, 4, 5, 1, 6, 7, 8, 2]].reshape(3, 3)

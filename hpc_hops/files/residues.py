@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -70,3 +71,26 @@ class Directory:
             inside = range(int(span[1]), int(span[2]) + 1)
             return {site: RANGE for site, residue in self.residues.items() if residue.serial in inside}
         return self._words.get(word) or (self._words.get(word.upper(), {}) if len(word.rstrip("/")) > 1 else {})
+
+
+def arranged(
+    residues: Sequence[Residue], order: str | None, chains: Sequence[str], names: Sequence[str], source: str
+) -> tuple[list[int], str]:
+    """The residues in the order of the sites, and in words why that order is in doubt, if it is.
+
+    `chains` and `names` are the lists by which they were chosen. Names that list each residue once give the order.
+    """
+    places, directory = list(range(len(residues))), Directory(residues)
+    if order is not None:
+        return sorted(places, key=lambda site: residues[site].rank) if order == "residue" else places, ""
+    found = [sorted(directory.find(name)) for name in names]
+    if sorted(found) == [[site] for site in places]:
+        return [sites[0] for sites in found], ""
+    for place, (before, after) in enumerate(itertools.pairwise(residues)):
+        if after.rank < before.rank:
+            some = ", ".join(residue.label for residue in residues[max(place - 1, 0) : place + 3])
+            return places, f"{source} lists its residues out of order ({some}, ...)"
+    for key, matches in (("residues", found), ("chains", [sorted(directory.find(f"{chain}/")) for chain in chains])):
+        if (firsts := [sites[0] for sites in matches if sites]) != sorted(firsts):
+            return places, f"{source} lists its {key} in another order than `{key}` does"
+    return places, ""

@@ -65,7 +65,7 @@ def geometry(ring: Ring, ends: Sequence[str], place: str) -> tuple[Reals, Reals]
     first, second = ends or ("NB", "ND")
     axis, whole = ring[second] - ring[first], all(name in ring for name in NITROGENS)
     middle = np.mean([ring[name] for name in (NITROGENS if whole else (first, second))], axis=0)
-    remedy = "Check its coordinates. If it lies across the edge of a periodic box, make it whole first."
+    remedy = "Check its coordinates. If it lies across the edge of a periodic box, set unwrap = true or make it whole."
     for one, other in (("NB", "ND"), ("NA", "NC"))[: 0 if ends else 2 if "MG" not in ring else 1]:
         if not ACROSS[0] < (length := np.linalg.norm(ring[other] - ring[one])) < ACROSS[1]:
             raise InputError(f"{place} has {one} and {other} {length:.1f} Å apart, where 4 Å is usual. {remedy}")

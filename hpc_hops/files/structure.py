@@ -13,8 +13,9 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.assemblies import Generator, require_operators
 from hpc_hops.files.atoms import Atoms, Group, read_atoms
-from hpc_hops.files.residues import Directory, Residue
-from hpc_hops.files.rings import Ring, geometry, kind_of, locations_of, ring_of
+from hpc_hops.files.boxes import as_box, joining_images, nearest_images, shifts
+from hpc_hops.files.residues import Directory, Residue, arranged
+from hpc_hops.files.rings import NITROGENS, Ring, geometry, kind_of, locations_of, ring_of
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_SITES
 from hpc_hops.model.memory import refusing_exhaustion
@@ -22,22 +23,23 @@ from hpc_hops.model.wording import listed, shown
 
 # Two rings cannot have their centres closer than this many Å, so they are one pigment, seen twice.
 OVERLAP = 2.5
-LEFT_OUT = {
-    "pheophytin": "the pheophytins ({}) were left out. To have them, name them in `residues`.",
-    "ring": "the rings without magnesium ({}) were left out. To have them, name them in `residues`.",
-    "ringless": "residues named {} have no magnesium or nitrogen, and were left out. Complete any that are pigments.",
-}
+SAME_PLACE = 0.1  # Å. Alternative locations that move no atom of the ring further are one geometry.
+PIGMENTS = ("chlorophyll", "pheophytin", "ring")
 
 
 @dataclass(frozen=True, eq=False)
 class Pigments:
-    """`directions` have length 1, and `centres` are in Å. `notes` tell what was passed over at the user's word."""
+    """`directions` have length 1, and `centres` are in Å. `notes` tell what was passed over at the user's word.
+
+    `unsorted` says in words why a plain list could be meant in another order than this, if it could.
+    """
 
     residues: tuple[Residue, ...]
     directions: Reals
     centres: Reals
     warnings: tuple[str, ...]
     notes: tuple[str, ...]
+    unsorted: str
 
 
 @dataclass(eq=False)
@@ -48,6 +50,9 @@ class _Account:
 
     def warn(self, text: str) -> None:
         self.warnings.append(f"{self.source}: {text}")
+
+    def error(self, text: str) -> InputError:
+        return InputError(f"{self.source}: {text}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +74,8 @@ def read_pigments(
     model: int | str | None = None,
     assembly: str | None = None,
     location: str | None = None,
-    order: str = "file",
+    order: str | None = None,
+    unwrap: bool | None = None,
 ) -> Pigments:
     """The named `residues`, or else every chlorophyll. The arguments are the keys of [[aggregate.structure]]."""
     account, ends = _Account(str(path)), [name.strip().upper() for name in atoms]
@@ -83,7 +89,12 @@ def read_pigments(
     candidates = [
         _Candidate(group, ring, kind_of(group, ring)) for group in groups for ring in [ring_of(group, location)]
     ]
-    chosen = _one_location(_chosen(candidates, [name.strip() for name in chains], residues, account), location, account)
+    chains = [name.strip() for name in chains]
+    chosen = _one_location(_chosen(candidates, chains, residues, account), location, account)
+    if unwrap or (unwrap is None and not found.measured):
+        chosen = _unwrapped(chosen, candidates, ends, bool(unwrap), account)
+    if assembly is None and model == "all" and len(found.models) > 1:  # The models are the copies of the assembly.
+        found.assemblies = [{}]
     if bare := [item.residue.label for item in chosen if item.kind == "chlorophyll" and "MG" not in item.ring]:
         account.warn(f"{listed(bare, 'and')} lacks its magnesium, so it was centred on its nitrogens.")
     named, shapes = [], []
@@ -93,14 +104,15 @@ def read_pigments(
         named.append(replace(item.residue, copy=seen[item.residue]))
         shapes.append(geometry(item.ring, ends, f"{path}: {item.residue.label}"))
     directions, centres = (np.array(part) for part in zip(*shapes, strict=True))
-    _warn_of_overlap(named, centres, account)
-    places = sorted(range(len(named)), key=lambda site: named[site].rank) if order == "residue" else range(len(named))
+    _refuse_overlap(named, centres, account)
+    places, unsorted = arranged(named, order, chains, residues, str(path))
     return Pigments(
         tuple(named[site] for site in places),
         directions[places],
         centres[places],
         tuple(account.warnings),
         tuple(account.notes),
+        unsorted,
     )
 
 
@@ -116,9 +128,9 @@ def _of_model(found: Atoms, model: int | str | None, account: _Account) -> list[
         if alike and (isinstance(model, int) or _are_close(*list(parts.values())[:2])):
             models = list(parts.values())
         elif alike and model is None:
-            account.warn(
-                f"it has {len(parts)} parts with the same residues, which were joined. If they are frames, choose one "
-                'with model = 1. To confirm that they belong together, set model = "all".'
+            raise account.error(
+                f"it has {len(parts)} parts with the same residues. If they are frames, choose one with model = 1. If "
+                'they belong together, set model = "all".'
             )
     if model == "all":
         return [group for groups in models for group in groups]
@@ -128,8 +140,8 @@ def _of_model(found: Atoms, model: int | str | None, account: _Account) -> list[
     if len(models) > 1:
         account.notes.append(f"all but model {number} of {len(models):,}")
         if model is None:
-            account.warn(
-                f"it holds {len(models):,} models, and only the first was taken. Choose one with model = 1, or set "
+            raise account.error(
+                f"it holds {len(models):,} models. Choose one with model = 1, or set "
                 'model = "all" if together they are one assembly.'
             )
     return models[number - 1]
@@ -156,7 +168,7 @@ def _chosen(
     candidates: list[_Candidate], chains: list[str], names: Sequence[str], account: _Account
 ) -> list[_Candidate]:
     """Numbers choose among the pigments, while a residue's name takes it whatever it is."""
-    pigments = [item for item in candidates if item.kind in ("chlorophyll", "pheophytin", "ring")]
+    pigments = [item for item in candidates if item.kind in PIGMENTS]
     counts = Counter(item.group.name for item in pigments or candidates)
     kinds = "pigments" if pigments else "residues, but for water and amino acids,"
     present = f"Its {kinds} are {listed(counts, 'and') or 'none'}"
@@ -167,7 +179,7 @@ def _chosen(
         sites = {
             site
             for site in directory.find(name)
-            if inside[site].kind in ("chlorophyll", "pheophytin", "ring")
+            if inside[site].kind in PIGMENTS
             or (inside[site].group.name in words and (inside[site].ring or inside[site].group.others))
         }
         if not sites:
@@ -185,9 +197,17 @@ def _chosen(
         )
     if not chosen:
         raise InputError(f"{account.source}: no chlorophyll was found. {present}. Name the pigments in `residues`.")
-    for kind, text in LEFT_OUT.items() if not names else ():
-        if left := sorted({item.group.name for item in inside if item.kind == kind}):
-            account.warn(text.format(listed(left, "and")))
+    if not names and (others := {item.group.name for item in inside if item.kind in ("pheophytin", "ring")}):
+        own = sorted({item.group.name for item in chosen})
+        raise account.error(
+            f"it also has pheophytins or other rings without magnesium ({listed(sorted(others), 'and')}), which absorb "
+            f"too. Say which are sites, with residues = {own + sorted(others)} or residues = {own}."
+        )
+    if not names and (bare := sorted({item.group.name for item in inside if item.kind == "ringless"})):
+        account.warn(
+            f"residues named {listed(bare, 'and')} have no magnesium or nitrogen, and were left out. Complete any that "
+            "are pigments."
+        )
     kept = set(chosen)
     if rest := Counter(item.group.name for item in candidates if item not in kept):
         account.notes.append(f"the residues {listed((f'{name} ({count:,})' for name, count in rest.items()), 'and')}")
@@ -208,7 +228,7 @@ def _one_location(chosen: list[_Candidate], location: str | None, account: _Acco
         if len(letters) == len(set(letters)):
             best = next((item for item in items if location in locations_of(item.group)), items[0])
             dropped |= set(items) - {best}
-        several += [items[0].residue.label] * (len(set(letters)) > 1)
+        several += [items[0].residue.label] * (len(set(letters)) > 1 and _locations_differ(items))
     known = {letter for item in chosen for letter in locations_of(item.group)}
     if location is not None and location not in known:
         raise InputError(
@@ -216,11 +236,53 @@ def _one_location(chosen: list[_Candidate], location: str | None, account: _Acco
             f"{listed(sorted(known), 'and') or 'one'}. Correct or remove `location`."
         )
     if several and location is None:
-        account.warn(
-            f"{listed(several, 'and')} has alternative locations, of which the first was taken. Choose with "
-            f"`location`: {listed(sorted(known))}."
+        raise account.error(
+            f"{listed(several, 'and')} has alternative locations. Choose with `location`: {listed(sorted(known))}."
         )
     return [item for item in chosen if item not in dropped]
+
+
+def _locations_differ(items: list[_Candidate]) -> bool:
+    first, *others = (ring_of(item.group, letter) for item in items for letter in locations_of(item.group))
+    moves = (np.linalg.norm(ring[atom] - first[atom]) for ring in others for atom in ring.keys() & first.keys())
+    return len({item.group.name for item in items}) > 1 or any(move > SAME_PLACE for move in moves)
+
+
+def _unwrapped(
+    chosen: list[_Candidate], candidates: list[_Candidate], ends: list[str], wanted: bool, account: _Account
+) -> list[_Candidate]:
+    """Each pigment made whole, and moved by edges of the periodic box to lie beside the others.
+
+    A ring that the box cuts proves that the file is wrapped. Whole pigments may really be far apart, so they are moved
+    only if that is `wanted`. Pigments that are not chosen still help to hold the complex together.
+    """
+    box = None if (cell := chosen[0].group.cell) is None else as_box(cell)
+    if box is None:
+        if wanted:
+            raise account.error("it states no periodic box. Add its CRYST1 record, or remove `unwrap`.")
+        return chosen
+    items = list(dict.fromkeys([*chosen, *(item for item in candidates if item.kind in PIGMENTS)]))
+    rings, moved = [], []
+    for item in items:
+        places = np.array(list(item.ring.values()) or [np.zeros(3)])
+        anchor = next((item.ring[atom] for atom in ("MG", *NITROGENS, *ends) if atom in item.ring), places[0])
+        images = nearest_images(places - anchor, box)
+        cut = {atom for atom, image in zip(item.ring, images, strict=False) if image.any()}
+        wanted |= item.kind in PIGMENTS and not cut.isdisjoint(NITROGENS)
+        rings.append((anchor, places + shifts(images, box)))
+        moved.append(not cut.isdisjoint([*NITROGENS, *ends]))
+    images = joining_images(np.array([anchor for anchor, _ in rings]), box)
+    labels = [item.residue.label for site, item in enumerate(chosen) if moved[site] or images[site].any()]
+    if labels and not wanted:
+        raise account.error(
+            f"{listed(labels, 'and')} seem{'s' * (len(labels) == 1)} to lie across the edge of the periodic box. Set "
+            "unwrap = true to put the pigments together, or unwrap = false to take the coordinates as they are."
+        )
+    account.notes += [f"the places of {listed(labels, 'and')} across the periodic box"] * bool(labels)
+    return [
+        replace(item, ring=dict(zip(item.ring, places + shift, strict=False)))
+        for item, (_, places), shift in zip(chosen, rings, shifts(images, box), strict=False)
+    ]
 
 
 def _assembled(found: Atoms, chosen: list[_Candidate], name: str | None, account: _Account) -> list[_Candidate]:
@@ -228,8 +290,7 @@ def _assembled(found: Atoms, chosen: list[_Candidate], name: str | None, account
     known = list(dict.fromkeys(key for part in found.assemblies for key in part))
     if name is None or (name.lower() == "none" and name not in known):
         for key in known if name is None else ():
-            if _differs(_steps(found, chosen, key), len(chosen), key, known, account):
-                break
+            _require_whole(_steps(found, chosen, key), len(chosen), key, known, account)
         return chosen
     if name not in known:
         raise InputError(
@@ -277,29 +338,23 @@ def _steps(found: Atoms, chosen: list[_Candidate], name: str) -> list[tuple[Gene
     return [step for step in steps if step[1]]
 
 
-def _differs(
+def _require_whole(
     steps: list[tuple[Generator, list[int]]], sites: int, name: str, known: list[str], account: _Account
-) -> bool:
-    """Warn if the file's pigments as they stand are not this assembly."""
+) -> None:
+    """Refuse a file whose pigments, as they stand, are not this assembly."""
     total = sum(len(generator) * len(members) for generator, members in steps)
     moved = (
         len({matrix.round(3).tobytes() for generator, _ in steps for factor in generator.factors for matrix in factor})
         > 1
     )
-    remedy = 'To keep the file as it is, set assembly = "none".'
+    remedy = 'To take just what the file holds, set assembly = "none".'
     if total > sites or (moved and total == sites):
-        account.warn(f'the file holds only a part of its assembly. For all of it set assembly = "{name}". {remedy}')
-    elif 0 < total < sites and len(known) > 1:
-        account.warn(
-            f'the file holds several assemblies, which were all taken. For one of them set assembly = "{name}". '
-            f"{remedy}"
-        )
-    else:
-        return False
-    return True
+        raise account.error(f'it holds only a part of its assembly. For all of it set assembly = "{name}". {remedy}')
+    if 0 < total < sites and len(known) > 1:
+        raise account.error(f'it holds several assemblies. For one of them set assembly = "{name}". {remedy}')
 
 
-def _warn_of_overlap(residues: list[Residue], centres: Reals, account: _Account) -> None:
+def _refuse_overlap(residues: list[Residue], centres: Reals, account: _Account) -> None:
     order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()])
     along = centres[order, np.ptp(centres, axis=0).argmax()]
     for place, end in enumerate(np.searchsorted(along, along + OVERLAP)):
@@ -307,8 +362,7 @@ def _warn_of_overlap(residues: list[Residue], centres: Reals, account: _Account)
         distances = np.linalg.norm(centres[others] - centres[order[place]], axis=1)
         if (distances < OVERLAP).any():
             pair = sorted((order[place], others[distances.argmin()]))
-            account.warn(
+            raise account.error(
                 f"{listed((residues[site].label for site in pair), 'and')} are {distances.min():.1f} Å apart, so they "
-                "may be one pigment twice. Choose one with `model`, `chains` or `residues`."
+                "are one pigment twice. Choose one with `model`, `chains` or `residues`."
             )
-            return

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.job.built import Piece, build_pieces, sites_of
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_matrix, as_vectors, check_sites, holds_frames, in_order
+from hpc_hops.job.magnetic import read_magnetic_dipoles
 from hpc_hops.job.schema import BUILDERS, COUPLING_RULES
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, source_of
@@ -32,7 +34,7 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
         section.need("dipoles", "one transition dipole [x, y, z] for each site")
     vectors = None if pieces else source_of(section, "dipoles")
     built = sum(len(piece.dipoles) for piece in pieces)
-    named = sites_of(pieces, 0)
+    named = sites_of(pieces)
 
     def fits(sites: int) -> bool:
         return sites == built if vectors is None else _has_vectors(vectors, sites)
@@ -42,7 +44,7 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
         source = source_of(section, "hamiltonian")
         given = in_order(source, source.converted(as_matrix(source, fits), units, "energy"), named.order)
     else:
-        given = _energies(section, pieces, named, vectors, units)
+        given = _energies(section, pieces, named, vectors, units, fits)
     sites = len(given)
     positions: Reals | None
     if vectors is None:
@@ -51,8 +53,10 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
         dipoles = np.concatenate([piece.dipoles for piece in pieces])
         positions = np.concatenate([piece.positions for piece in pieces])
     else:
-        dipoles = vectors.converted(as_vectors(vectors, sites), units, "dipole")
-        positions = _positions(section, sites, units)
+        dipoles = named.vectors(vectors, sites, units, "dipole")
+        positions = None
+        if "positions" in section:
+            positions = named.vectors(source_of(section, "positions"), sites, units, "length")
     if np.abs(dipoles).max() < LEAST_DIPOLE:
         raise section.error("are all zero, so nothing absorbs. Give at least one site a dipole.", "dipoles")
     if given.ndim == 1:
@@ -60,22 +64,12 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
         given += 0.0  # Turns −0 into 0.
         np.fill_diagonal(given, energies)
     labels = tuple(label for piece in pieces for label in piece.labels)
-    named = named if pieces else sites_of([], sites)
-    magnetic = _magnetic_dipoles(section, sites, named, units)
+    named = named if pieces else Sites([None] * sites, labels=named.labels)
+    aggregate = Aggregate(given, dipoles, positions, labels)
+    magnetic = read_magnetic_dipoles(section, aggregate, named, units)
     if magnetic is not None and positions is None and sites == 1:  # The CD of one molecule is the same anywhere.
         positions = np.zeros((1, 3))
-    return Aggregate(given, dipoles, positions, labels, magnetic_dipoles=magnetic), named
-
-
-def _magnetic_dipoles(section: Section, sites: int, named: Sites, units: Units) -> Reals | None:
-    if "magnetic_dipoles" not in section:
-        return None
-    if units.natural:
-        problem = 'are in Bohr magnetons, which have no size beside units.energy = "natural". Use a real unit.'
-        raise section.error(problem, "magnetic_dipoles")
-    source = source_of(section, "magnetic_dipoles")
-    vectors = source.converted(as_vectors(source, sites), units, "magnetism")
-    return vectors[named.order(source, source.table.names, sites)]
+    return replace(aggregate, positions=positions, magnetic_dipoles=magnetic), named
 
 
 def _has_vectors(source: Source, sites: int) -> bool:
@@ -90,26 +84,27 @@ def _has_vectors(source: Source, sites: int) -> bool:
     return True
 
 
-def _positions(section: Section, sites: int, units: Units) -> Reals | None:
-    if "positions" not in section:
-        return None
-    source = source_of(section, "positions")
-    return source.converted(as_vectors(source, sites), units, "length")
-
-
 def _refuse_own(pieces: list[Piece], keys: tuple[str, ...], rival: str) -> None:
     for piece in pieces:
         for key in piece.section.only(*keys):
             raise piece.section.error(f"cannot be combined with {rival}. Remove one of them.", key)
 
 
-def _energies(section: Section, pieces: list[Piece], named: Sites, vectors: Source | None, units: Units) -> Reals:
+def _energies(
+    section: Section,
+    pieces: list[Piece],
+    named: Sites,
+    vectors: Source | None,
+    units: Units,
+    fits: Callable[[int], bool],
+) -> Reals:
     if pieces and "energies" not in section:
         return np.concatenate([piece.energies(units) for piece in pieces])
     if "energies" not in section:
         raise section.error("is missing. Give it, or `energies` with `couplings`.", "hamiltonian")
     _refuse_own(pieces, ("energy",), "aggregate.energies")
-    energies, given = named.values(section, "energies", units, "energy", wavelengths=True), section.get("energies")
+    energies = named.values(section, "energies", units, "energy", wavelengths=True, fits=fits)
+    given = section.get("energies")
     sites = len(energies)
     # Only a bare number stands for all sites: a list or a file of one entry may have been cut off.
     given = given.get("values") if isinstance(given, Mapping) else given

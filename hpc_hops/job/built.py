@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.aggregate.builders import helix, neighbours
-from hpc_hops.job.by_residue import Sites, unsorted_in
+from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_vectors, check_sites
 from hpc_hops.job.schema import BUILDERS
 from hpc_hops.job.section import Section
@@ -33,7 +33,7 @@ class Piece:
         given = self.section.need("energy", meaning)
         if not isinstance(given, Mapping):
             if len(set(given)) > 1:
-                self.sites.warn_of_order(self.section, "energy")
+                self.sites.require_order(self.section, "energy")
             return self.repeated("energy", len(self.dipoles), meaning)
         return _one_each(self.section, "energy", self.sites, units, "energy")
 
@@ -56,13 +56,15 @@ def build_pieces(aggregate: Section, units: Units) -> list[Piece]:
     return pieces
 
 
-def sites_of(pieces: list[Piece], count: int) -> Sites:
-    residues = [residue for piece in pieces for residue in piece.sites.residues] or [None] * count
+def sites_of(pieces: list[Piece]) -> Sites:
+    residues = [residue for piece in pieces for residue in piece.sites.residues]
     return Sites(residues, next((piece.sites.unsorted for piece in pieces if piece.sites.unsorted), ""))
 
 
 def _one_each(section: Section, key: str, sites: Sites, units: Units, quantity: str) -> Reals:
-    values = sites.values(section, key, units, quantity, wavelengths=quantity == "energy")
+    values = sites.values(
+        section, key, units, quantity, wavelengths=quantity == "energy", fits=lambda count: count == len(sites.residues)
+    )
     if len(values) != len(sites.residues):
         raise section.error(f"has {len(values)} values for {len(sites.residues)} pigments. Give one for each.", key)
     return values
@@ -101,8 +103,8 @@ def _structure(section: Section, units: Units) -> Piece:
 
     section.need("file", "the path of a PDB, mmCIF or GRO file")
     lengths = section.need("dipole_length", "the length of each Qy dipole, in the job's dipole unit")
-    path, keys = locate(section), ("chains", "residues", "atoms", "model", "assembly", "location", "order")
-    chosen = section.only(*keys)
+    path = locate(section)
+    chosen = section.only("chains", "residues", "atoms", "model", "assembly", "location", "order", "unwrap")
     pigments = section.read_once(chosen, lambda: read_pigments(path, **chosen), lambda found: found.centres.size)
     labels = tuple(residue.label for residue in pigments.residues)
     section.origin.warnings.extend(pigments.warnings)
@@ -113,7 +115,7 @@ def _structure(section: Section, units: Units) -> Piece:
             *(f"  passed over {note}" for note in pigments.notes),
         ]
     )
-    sites = Sites(pigments.residues, "" if "order" in section else unsorted_in(pigments.residues, str(path)))
+    sites = Sites(pigments.residues, pigments.unsorted)
     if isinstance(lengths, Mapping):
         lengths = _one_each(section, "dipole_length", sites, units, "dipole")[:, None]
         if (lengths <= 0).any():

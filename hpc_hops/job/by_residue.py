@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from hpc_hops.files.arrays import array_table
 from hpc_hops.files.residues import Directory, Residue
 from hpc_hops.files.table import Table
-from hpc_hops.job.layouts import as_list
+from hpc_hops.job.layouts import as_list, as_vectors, axes_of
 from hpc_hops.job.schema import ARRAY
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, source_of
@@ -23,15 +23,27 @@ from hpc_hops.model.wording import listed, shown
 
 
 class Sites:
-    """The residue of each site that has one. `unsorted` is the start of a warning if a file has them out of order."""
+    """The residue of each site that has one. `unsorted` says why their order is in doubt, if it is.
 
-    def __init__(self, residues: Sequence[Residue | None], unsorted: str = "") -> None:
-        self.residues, self.unsorted, self._directory = residues, unsorted, Directory(residues)
+    `labels` are those of the first array that named every site. Later arrays with the same labels are put in its order.
+    """
+
+    def __init__(self, residues: Sequence[Residue | None], unsorted: str = "", labels: Sequence[str] = ()) -> None:
+        self.residues, self.unsorted, self.labels, self._directory = residues, unsorted, labels, Directory(residues)
 
     def values(
-        self, section: Section, key: str, units: Units, quantity: str | None, wavelengths: bool = False
+        self,
+        section: Section,
+        key: str,
+        units: Units,
+        quantity: str | None,
+        wavelengths: bool = False,
+        fits: Callable[[int], bool] | None = None,
     ) -> Reals:
-        """An array with an entry for each site if it is by residue, and otherwise the list as it was given."""
+        """An array with an entry for each site if it is by residue, and otherwise the list as it was given.
+
+        `fits` says whether the rest of the job agrees with a number of sites, which tells the number of a frame.
+        """
         source = self._inline(section, key) or source_of(section, key)
         table, by = source.table, source.options.get("by")
         if _has_serials(table) and (by == "residue" or (table.names and self._directory.residues)):
@@ -39,14 +51,20 @@ class Sites:
             pairs = itertools.zip_longest(table.names, table.values[:, 0], fillvalue="")
             names = tuple(f"{name} {serial:g}".strip() for name, serial in pairs)
             source = replace(source, table=replace(table.columns([1]), names=names))
-        values = source.converted(as_list(source), units, quantity, wavelengths=wavelengths)
+        values = source.converted(as_list(source, fits), units, quantity, wavelengths=wavelengths)
         names = source.table.names if len(source.table.values) == len(values) else source.table.labels
         if by == "residue" or (by is None and self._directory.residues and re.search(r"\bres", table.corner.lower())):
             return values[self._entries(source, names)]
         return values[self.order(source, names, len(values), bool(np.ptp(values) > 0))]
 
+    def vectors(self, source: Source, count: int, units: Units, quantity: str) -> Reals:
+        """N × 3, in the order of the sites."""
+        table, vectors = source.table, source.converted(as_vectors(source, count), units, quantity)
+        names = table.names if len(table.names) == count and not axes_of(table.names) else table.labels
+        return vectors[self.order(source, () if axes_of(names) else names, count)]
+
     def order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> Indices:
-        """For each site, its entry among `count`: by their `names` if these are the residues, and else by position."""
+        """For each site, its entry among `count`: by `names` that are the residues or labels, else by position."""
         by = source.options.get("by")
         if by != "position" and len(names) == count == len(self._directory.residues) == len(self.residues):
             found = [list(self._directory.find(name)) for name in names]
@@ -59,14 +77,22 @@ class Sites:
         if by == "residue":
             raise source.options.error("is by residue, but its labels do not name each residue once. Correct them.")
         if matters and by is None:
-            self.warn_of_order(source.options)
+            self.require_order(source.options)
+        labels = [re.sub(r"[\s_.-]", "", name).lower() for name in names]
+        if by is None and len(set(labels)) == len(labels) == count and not self._directory.residues:
+            self.labels = self.labels or labels
+            if labels != self.labels and set(labels) == set(self.labels):
+                source.options.origin.readings.append("  its rows were matched to the sites by their labels")
+                return np.argsort(labels)[np.argsort(np.argsort(self.labels))]
         return np.arange(count)
 
-    def warn_of_order(self, section: Section, key: str = "") -> None:
+    def require_order(self, section: Section, key: str = "") -> None:
+        """Refuse a key that goes by the order of the sites, while that is in doubt."""
         if self.unsorted:
-            section.warn(
-                f"{self.unsorted}, and {section.path(key)} follows that order. Give it by residue, or set order = "
-                '"residue" in [[aggregate.structure]] to sort them, or order = "file" to confirm it.'
+            raise section.error(
+                f"goes by the order of the sites, but {self.unsorted}. Give it by residue, or in "
+                '[[aggregate.structure]] set order = "residue" to sort them, or order = "file" to keep that order.',
+                key,
             )
 
     def named(self, section: Section, key: str) -> tuple[int, ...]:
@@ -140,12 +166,3 @@ class Sites:
 
 def _has_serials(table: Table) -> bool:
     return table.values.shape[1] == 2 and np.array_equal(table.values[:, 0], np.round(table.values[:, 0]))
-
-
-def unsorted_in(residues: Sequence[Residue], source: str) -> str:
-    """Where a file's residues first depart from the order of their chains and numbers, in words."""
-    for place, (before, after) in enumerate(itertools.pairwise(residues)):
-        if after.rank < before.rank:
-            some = ", ".join(residue.label for residue in residues[max(place - 1, 0) : place + 3])
-            return f"{source} lists its residues out of order ({some}, ...)"
-    return ""

@@ -177,7 +177,7 @@ def _magnetic_doubts(job: Job) -> Iterator[str]:
     if (longest := np.linalg.norm(job.aggregate.magnetic_dipoles, axis=1).max()) > MOST_MAGNETONS:
         yield (
             f"the longest magnetic dipole is {longest:.4g} Bohr magnetons, which is implausible. Check its unit, and "
-            "that each is taken about its own site's centre."
+            "that each is taken about its own site's centre, or else set aggregate.magnetic_origin."
         )
     if (typical := np.median(np.diag(job.aggregate.hamiltonian))) * WAVENUMBERS[job.units.energy] < OPTICAL / OUTLIER:
         yield (

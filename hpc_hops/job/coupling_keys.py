@@ -32,7 +32,7 @@ def read_coupling(part: Section, units: Units, aggregate: Aggregate, named: Site
         part.exclude(key, other)
     if "bonds" in part:
         part.exclude("bonds", "sites", "residues")
-        named.warn_of_order(part, "bonds")
+        named.require_order(part, "bonds")
         bonds = _bonds(part, units, aggregate.sites)
         return {"sites": tuple(map(int, np.unique(bonds))), "bonds": bonds}
     listed = _listed_sites(part, named)
@@ -79,6 +79,9 @@ def read_coupling_widths(section: Section, units: Units, aggregate: Aggregate, n
         raise section.error(f"must be non-negative, not {widths.min():g}.", "coupling_fwhm")
     spread = widths * (off_diagonal(aggregate.hamiltonian) != 0)
     if np.ptp(widths) and np.diag(widths).any():
+        if "site_fwhm" not in section:
+            problem = "has a diagonal, which belongs to no coupling. Give that as site_fwhm, or set it to zero."
+            raise section.error(problem, "coupling_fwhm")
         section.warn(f"{section.path('coupling_fwhm')} has a diagonal, which was not used. Give that as site_fwhm.")
     if widths.any() and not spread.any():
         section.warn(f"{section.path('coupling_fwhm')} changes nothing: it acts only on couplings that are not zero.")
@@ -94,7 +97,12 @@ def read_coupling_widths(section: Section, units: Units, aggregate: Aggregate, n
 def _listed_sites(part: Section, named: Sites) -> list[int]:
     part.exclude("residues", "sites")
     if "residues" in part:
-        return list(named.named(part, "residues"))
+        listed = list(named.named(part, "residues"))
+        # A name that stands for several residues leaves their order to the file.
+        for key, given in part.only("shared", "correlation_matrix").items():
+            if len(listed) > len(part.get("residues")) and not isinstance(given, int | float | np.number):
+                named.require_order(part, key)
+        return listed
     count = len(named.residues)
     sites: dict[int, None] = {}
     for first, last in part.get("sites", [(1, count)]):
@@ -103,8 +111,8 @@ def _listed_sites(part: Section, named: Sites) -> list[int]:
         if twice := sites.keys() & range(first - 1, last):
             raise part.error(f"names site {min(twice) + 1} twice. Name it once.", "sites")
         sites |= dict.fromkeys(range(first - 1, last))
-    if len(sites) < count:
-        named.warn_of_order(part, "sites")
+    if len(sites) < count or ("sites" in part and part.only("shared", "correlation_matrix")):
+        named.require_order(part, "sites")
     return list(sites)
 
 

@@ -22,9 +22,18 @@ Place = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Entries:
-    """Changes of the Hamiltonian, each with its path and its sites. They wait until that has been read or built."""
+    """Changes of the Hamiltonian, each with its path and its sites. They wait until that has been read or built.
+
+    `written` is [aggregate] before any of its numbers were changed, if its magnetic dipoles were computed for those.
+    """
 
     changes: tuple[tuple[str, Place, Any], ...] = ()
+    written: dict[str, Any] | None = None
+
+
+def kept_in(document: Mapping[str, Any]) -> Entries:
+    kept = document.get(KEPT_AT)
+    return kept if isinstance(kept, Entries) else Entries()
 
 
 def split(path: str) -> tuple[list[str], Place]:
@@ -63,8 +72,9 @@ def note(document: dict[str, Any], path: str, name: str, place: Place, value: ob
         value = number()(value) if place else several(number())(value)
     except Unexpected as problem:
         raise InputError(f"--set {path}: the value {problem}") from None
-    kept = document[KEPT_AT].changes if isinstance(document.get(KEPT_AT), Entries) else ()
-    document[KEPT_AT] = Entries((*(change for change in kept if change[1] != place), (path, place, value)))
+    kept = kept_in(document)
+    others = (change for change in kept.changes if change[1] != place)
+    document[KEPT_AT] = replace(kept, changes=(*others, (path, place, value)))
 
 
 def with_entries(aggregate: Aggregate, entries: Entries, source: str) -> Aggregate:

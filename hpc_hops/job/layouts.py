@@ -23,20 +23,34 @@ UNSEEN, ROUNDING = 1e-5, 1e-14
 LAST_DIGIT, MOST_ASYMMETRY = 1.01, 0.005
 
 
-def as_list(source: Source) -> Reals:
-    """One row or one column, perhaps with its numbering."""
+def as_list(source: Source, fits: Callable[[int], bool] | None = None) -> Reals:
+    """One row or one column, perhaps with its numbering. A list that `fits` the sites may follow a frame's number."""
     source.layout()
     table = source.table
     table.require_full()
     values = table.values
     if values.shape[1] == 2 < len(values) and counts_up(values[:, 0]) and "decimal" not in table.hint:
         values = _unnumbered(source, table, 0, 1).values
+    width = values.shape[1]
     if min(values.shape) > 1:
+        frames = f" {_frames_remedy(source)}" if fits and (fits(width) or fits(width - 1)) else ""
         raise InputError(
             f"{table.source}: expected one row or column, but found {table.size} numbers. "
-            f"Choose a column, as in {source.example('columns = 2')}.{table.hint}"
+            f"Choose a column, as in {source.example('columns = 2')}.{frames}{table.hint}"
         )
-    return values.ravel()
+    values = values.ravel()
+    if fits and width > 1 and not fits(width) and fits(width - 1) and _starts_with_frame(source, values):
+        source.notes.append(FRAME_NUMBER)
+        return values[1:]
+    return values
+
+
+def _starts_with_frame(source: Source, row: Reals) -> bool:
+    """A list with one site too many must not pass for this, so the first number has to be unlike the others."""
+    first, rest = row[0], row[1:]
+    apart = rest.max() < 2 * rest.min() and not rest.min() / 2 < first < 2 * rest.max()
+    counted = "frame" in source.options and (first == source.options.get("frame") - 1 or last_digit(rest) < 1)
+    return "file" in source.options and _is_frame_number(first) and bool(apart or counted)
 
 
 def _unnumbered(source: Source, table: Table, rows: int, columns: int) -> Table:
@@ -59,8 +73,10 @@ def _is_frame_number(value: float) -> bool:
 
 
 def as_vectors(source: Source, sites: int) -> Reals:
-    """N × 3. A 3 × 3 table is taken as rows unless the layout says otherwise."""
+    """N × 3. A 3 × 3 table is taken as rows, unless the layout or the names of its rows say otherwise."""
     table, layout = source.table, source.layout("rows", "columns")
+    if layout is None and axes_of(table.names) and not axes_of(table.labels):
+        layout = "columns"
     flat = _flattened(table) if layout or min(table.values.shape) == 1 else None
     if flat is not None and len(flat) == 3 * sites + 1 and _is_frame_number(flat[0]) and (layout or sites > 1):
         flat = flat[1:]
@@ -82,7 +98,8 @@ def as_vectors(source: Source, sites: int) -> Reals:
         for name, shape in shapes.items():
             if numbered and layout in (None, name) and inner.values.shape == shape:
                 source.notes.extend(inner.notes)
-                return inner.values[:, _axis_order(inner.labels)] if name == "rows" else inner.values.T
+                vectors, axes = (inner.values, inner.labels) if name == "rows" else (inner.values.T, inner.names)
+                return vectors[:, axes_of(axes) or [0, 1, 2]]
     if layout and table.values.size == 3 * sites and 3 not in table.values.shape:
         return table.values.reshape(3, sites).T if layout == "columns" else table.values.reshape(sites, 3)
     remedy = "Check that the files belong together and are complete."
@@ -126,9 +143,10 @@ def quoted(word: str) -> str:
     return f'"{word}"'
 
 
-def _axis_order(labels: tuple[str, ...]) -> list[int]:
+def axes_of(labels: Sequence[str]) -> list[int]:
+    """Where x, y and z stand among three labels. Empty if they do not name the axes."""
     axes = ["".join(re.findall("[xyz]", re.sub(r"debye|[(\[].{2,}", "", label.lower()))) for label in labels]
-    return [axes.index(axis) for axis in "xyz"] if sorted(axes) == ["x", "y", "z"] else [0, 1, 2]
+    return [axes.index(axis) for axis in "xyz"] if sorted(axes) == ["x", "y", "z"] else []
 
 
 def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True) -> Reals:

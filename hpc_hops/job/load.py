@@ -6,6 +6,7 @@ import dataclasses
 import re
 import tomllib
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from hpc_hops.job.aggregate_table import read_aggregate
 from hpc_hops.job.bath_table import read_bath
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.checks import doubts, require_meaning
-from hpc_hops.job.entries import KEPT_AT, Entries, with_entries
+from hpc_hops.job.entries import Entries, kept_in, with_entries
 from hpc_hops.job.equilibrium import require_equilibrium
 from hpc_hops.job.fit_table import read_fit
 from hpc_hops.job.overrides import DEEP_KEY, Overrides, apply_overrides
@@ -25,7 +26,7 @@ from hpc_hops.job.schema import TABLES
 from hpc_hops.job.section import Origin, Section
 from hpc_hops.job.settings import read_disorder, read_hierarchy, read_solver, read_spectrum
 from hpc_hops.job.values import later
-from hpc_hops.model.job import Aggregate, Job, Recipe
+from hpc_hops.model.job import SITE_ENERGIES, Aggregate, Job, Recipe
 from hpc_hops.model.limits import MAX_JOB_BYTES, MAX_KEY_DEPTH
 from hpc_hops.model.memory import refusing_exhaustion
 from hpc_hops.model.units import Units
@@ -127,9 +128,12 @@ def assembled(document: dict[str, Any], origin: Origin, built: Built | None = No
     units = Units(**sections["units"].values)
     hierarchy = read_hierarchy(sections["hierarchy"])
     solver = read_solver(sections["solver"], units, hierarchy)
-    aggregate, sites = built = built or read_aggregate(sections["aggregate"], units)
-    if KEPT_AT in document:
-        aggregate = with_entries(aggregate, document[KEPT_AT], origin.source)
+    kept = kept_in(document)
+    aggregate, sites = built = built or _built(sections["aggregate"], kept, units)
+    if kept.changes:
+        if any(not place for _, place, _ in kept.changes):
+            sites.require_order(top, SITE_ENERGIES)
+        aggregate = with_entries(aggregate, kept, origin.source)
     bath = read_bath(sections["bath"], units, aggregate, sites)
     if sections["aggregate"].get("energies_are") == "zero-phonon":
         vertical = aggregate.hamiltonian + 0.0
@@ -138,3 +142,15 @@ def assembled(document: dict[str, Any], origin: Origin, built: Built | None = No
     disorder = read_disorder(sections["disorder"], units, aggregate, sites)
     spectrum = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
     return Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source), built
+
+
+def _built(section: Section, kept: Entries, units: Units) -> Built:
+    """Each site keeps the magnetic dipole that it has in the job as it was written, if that was a whole aggregate."""
+    aggregate, sites = read_aggregate(section, units)
+    if kept.written is not None:
+        unheard = dataclasses.replace(section.origin, warnings=[], readings=[])
+        with suppress(InputError):
+            written = read_aggregate(Section(unheard, "aggregate", kept.written, TABLES["aggregate"]), units)[0]
+            if written.sites == aggregate.sites:
+                aggregate = dataclasses.replace(aggregate, magnetic_dipoles=written.magnetic_dipoles)
+    return aggregate, sites

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.job import entries
-from hpc_hops.job.schema import BATH_PARTS, BUILDERS, WAYS
+from hpc_hops.job.schema import BATH_PARTS, BUILDERS, READING, WAYS
 from hpc_hops.model.limits import MAX_KEY_DEPTH
 from hpc_hops.model.wording import shown
 
@@ -33,6 +37,8 @@ KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{KEY}[ \t]*+\.[ \t]*+){{{MAX_KEY_DEPTH}}}", re.MULTILINE)
 ARRAYS = {"hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles", "frequencies"}
 ARRAYS |= {"shared", "correlation_matrix", "bonds", "site_fwhm", "coupling_fwhm"}
+# A number at one of these keys chooses what is read or built, and is no parameter of the model.
+CHOOSING = {*READING, "columns", "sites", "chains", "residues", "model", "assembly", "location"}
 
 
 def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
@@ -41,6 +47,40 @@ def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
         changes = list(overrides.items())
     else:
         changes = [parsed(word) for word in ([overrides] if isinstance(overrides, str) else overrides)]
+    written = _as_written(document, changes)
+    _apply(document, changes)
+    if written is not None or entries.kept_in(document).written is not None:
+        document[entries.KEPT_AT] = replace(entries.kept_in(document), written=written)
+
+
+def _as_written(document: dict[str, Any], changes: list[tuple[str, object]]) -> dict[str, Any] | None:
+    """[aggregate] with all changes but those of its parameters, if it has magnetic dipoles about one point.
+
+    Those were computed for the energies, dipoles and positions that the job was written with. A site keeps its own
+    moment when these are varied. A whole new set of moments belongs to the job as it is then.
+    """
+    kept, paths = entries.kept_in(document).written, dict(changes)
+    table = document.get("aggregate") if kept is None else kept
+    if not isinstance(table, Mapping) or "aggregate.magnetic_dipoles" in paths:
+        return None
+    own = [change for change in changes if change[0].startswith("aggregate.")]
+    others = [change for change in own if not _is_parameter(*change)]
+    origin = paths.get("aggregate.magnetic_origin", table.get("magnetic_origin"))
+    if origin is None or isinstance(origin, str) or (kept is None and len(others) == len(own)):
+        return None
+    written = {"aggregate": copy.deepcopy(dict(table))}
+    _apply(written, others)
+    return written["aggregate"]
+
+
+def _is_parameter(path: str, value: object) -> bool:
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    numeric = isinstance(value, int | float | np.number | np.ndarray) and not isinstance(value, bool)
+    return numeric and not path.startswith("aggregate.magnetic") and entries.split(path)[0][-1] not in CHOOSING
+
+
+def _apply(document: dict[str, Any], changes: list[tuple[str, object]]) -> None:
     fresh: set[tuple[int, str]] = set()
     for path, value in changes:
         names, place = entries.split(path)

@@ -78,6 +78,7 @@ BUILDERS: dict[str, Keys] = {
         "assembly": name,
         "location": name,
         "order": choice("file", "residue"),
+        "unwrap": flag,
     },
 }
 CORRELATION: Keys = {"correlation_length": or_infinite(NON_NEGATIVE), "correlation_matrix": later}
@@ -108,6 +109,7 @@ TABLES: dict[str, Keys] = {
     "units": {"energy": unit(*WAVENUMBERS, "natural"), "length": unit(*ANGSTROMS), "dipole": unit(*DEBYES)},
     "aggregate": {
         **dict.fromkeys(("hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles"), later),
+        "magnetic_origin": or_word(several(number(), 3), "site"),
         "dielectric": POSITIVE,
         "energies_are": choice("vertical", "zero-phonon"),
         **dict.fromkeys(BUILDERS, later),

@@ -7,9 +7,13 @@ import pytest
 from general_aggregates import BOTH, TRIMER, assert_honest, mode, tables_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import constants
 
 import hpc_hops
+from hpc_hops.job.document import fingerprint
+from hpc_hops.job.keys import with_keys
 from hpc_hops.model.methods import METHODS
+from hpc_hops.results.load_job import load_series
 
 CHIRAL = TRIMER | {"magnetic_dipoles": np.array([[0.03, -0.02, 0.05], [0.01, 0.04, -0.03], [0.0, -0.06, 0.02]])}
 
@@ -89,13 +93,71 @@ def test_they_need_real_units_and_energies_from_the_ground_state():
     )
 
 
-def test_a_file_with_a_title_is_read_and_one_in_atomic_units_is_doubted(saved):
-    numbers = "".join(f"{x:10.4f} {y:10.4f} {z:10.4f}\n" for x, y, z in CHIRAL["magnetic_dipoles"])
-    for title, doubted in (
-        ("# Magnetic Dipoles", False),
-        ("mx (μB) my (μB) mz (μB)", False),
-        ("x(a.u.) y(a.u.) z(a.u.)", True),
-    ):
-        job = hpc_hops.make_job(aggregate=CHIRAL | {"magnetic_dipoles": saved(f"{title}\n{numbers}")})
-        assert np.allclose(job.aggregate.magnetic_dipoles, CHIRAL["magnetic_dipoles"])
-        assert any("data.txt" in warning for warning in job.warnings) == doubted
+def table(title, moments):
+    return f"{title}\n" + "".join(f"{x:14.8f} {y:14.8f} {z:14.8f}\n" for x, y, z in moments)
+
+
+def moments_of(**keys):
+    job = hpc_hops.make_job(aggregate=CHIRAL | keys)
+    assert not any("data.txt" in warning for warning in job.warnings)
+    return job.aggregate.magnetic_dipoles
+
+
+OWN = CHIRAL["magnetic_dipoles"]
+
+
+@pytest.mark.parametrize("title", ["# Magnetic Dipoles", "mx (μB) my (μB) mz (μB)", "# original data, Bohr magnetons"])
+def test_a_file_with_a_title_is_read(saved, title):
+    assert np.allclose(moments_of(magnetic_dipoles=saved(table(title, OWN))), OWN)
+
+
+@pytest.mark.parametrize("title", ["x(a.u.) y(a.u.) z(a.u.)", "# m in atomic units", "mx_au my_au mz_au", "# eħ/m"])
+def test_atomic_units_need_their_factor(saved, title):
+    path = saved(table(title, OWN / 2))
+    for given_ in (path, {"file": path, "unit": "au"}):
+        with pytest.raises(hpc_hops.InputError, match=r"`factor`.*atomic units"):
+            moments_of(magnetic_dipoles=given_)
+    assert np.allclose(moments_of(magnetic_dipoles={"file": path, "factor": 2}), OWN)
+
+
+def about(point):
+    """In SI units a transition dipole at r has the magnetic moment ω r × μ / 2."""
+    omega = 2 * np.pi * constants.c * 100 * np.diag(CHIRAL["hamiltonian"])[:, None]
+    arms, dipoles = 1e-10 * (CHIRAL["positions"] - point), 1e-21 / constants.c * CHIRAL["dipoles"]
+    return OWN + omega * np.cross(arms, dipoles) / 2 / constants.value("Bohr magneton")
+
+
+@settings(max_examples=15, derandomize=True)
+@given(st.lists(st.integers(-200, 200), min_size=3, max_size=3))
+def test_moments_about_any_point_are_brought_to_their_sites_in_any_units(point):
+    assert np.allclose(moments_of(magnetic_dipoles=about(point), magnetic_origin=point), OWN, atol=1e-6)
+    factors = {"hamiltonian": 8065.543937, "dipoles": 2.541746473, "positions": 10}
+    other = {key: CHIRAL[key] / factor for key, factor in factors.items()}
+    other |= {"magnetic_dipoles": about(point), "magnetic_origin": np.divide(point, 10)}
+    job = hpc_hops.make_job(aggregate=other, units={"energy": "eV", "dipole": "au", "length": "nm"})
+    assert np.allclose(job.aggregate.magnetic_dipoles, OWN, atol=1e-6)
+
+
+@pytest.mark.parametrize("title", ["# about the common origin", "# gauge origin: centre of mass", "# moments"])
+def test_a_file_of_moments_about_one_point_is_refused_until_that_is_named(saved, title):
+    path = saved(table(title, about(0)))
+    with pytest.raises(hpc_hops.InputError, match=r"magnetic_origin = \[0, 0, 0\]"):
+        moments_of(magnetic_dipoles=path)
+    assert np.allclose(moments_of(magnetic_dipoles=path, magnetic_origin=[0, 0, 0]), OWN, atol=1e-6)
+    assert np.allclose(moments_of(magnetic_dipoles=path, magnetic_origin="site"), about(0), atol=1e-6)
+
+
+def test_a_site_keeps_its_own_moment_when_the_model_is_varied(saved, tmp_path):
+    aggregate = CHIRAL | {"magnetic_dipoles": about([30, 0, 0]), "magnetic_origin": [30, 0, 0]}
+    keys = "".join(f"{key} = {np.asarray(value).tolist()}\n" for key, value in aggregate.items())
+    path = saved(f'[aggregate]\n{keys}[spectrum]\nsignals = ["cd"]\nlorentzian_fwhm = 80\npoints = 101\n', "j.toml")
+    job = hpc_hops.load_job(path)
+    changes = {"site_energies.2": 15900, "aggregate.dipoles.2.1": 2.5, "aggregate.positions.3.3": 17}
+    jobs = [hpc_hops.load_job(path, {key: value}) for key, value in changes.items()]
+    jobs += [load_series(path, [], key, [str(value), str(value + 1)]).job(1) for key, value in changes.items()]
+    jobs.append(with_keys(job, {"aggregate.positions": 1.5 * CHIRAL["positions"]}))
+    with hpc_hops.prepare(job) as model:
+        model.evaluate(site_energies=model.site_energies + 50, dipoles=1.2 * model.dipoles).save(tmp_path / "r.h5")
+    for varied in (*jobs, hpc_hops.load_job(tmp_path / "r.h5")):
+        assert fingerprint(varied) != fingerprint(job)
+        assert np.allclose(varied.aggregate.magnetic_dipoles, OWN, atol=1e-6)

@@ -48,11 +48,12 @@ def read(tmp_path):
     ids=["pdb", "mmcif", "gzip", "windows"],
 )
 def test_centres_and_qy_dipoles(read, content):
-    job = read(content, units={"length": "nm"})
+    with pytest.raises(InputError, match=r"pheophytins.*\(PHO\).*residues = \['BCL', 'CLA', 'PHO'\] or"):
+        read(content, location="A")
+    job = read(content, units={"length": "nm"}, residues=["BCL", "CLA"], location="A")
     assert job.aggregate.labels == ("A/BCL 301", "B/CLA 601")
     assert np.allclose(job.aggregate.dipoles, [4 * Y, 4 * X])
     assert np.allclose(job.aggregate.positions, [[0.96, 0, 0], [0, 0, 1.16]])
-    assert "pheophytins (PHO) were left out" in job.warnings[0]
 
 
 def test_choosing_pigments(read):
@@ -68,7 +69,9 @@ def test_a_chlorophyll_without_its_magnesium(read):
 
 def test_the_biological_assembly(read):
     content = TWOFOLD + pdb(ATOMS[:5])
-    assert 'assembly = "1"' in read(content).warnings[0]
+    with pytest.raises(InputError, match=r'assembly = "1".*assembly = "none"'):
+        read(content)
+    assert read(content, assembly="none").aggregate.sites == 1
     whole = read(content, assembly=1, chains="A")
     assert np.allclose(whole.aggregate.dipoles, [4 * Y, -4 * Y]) and not whole.warnings
     assert np.allclose(whole.aggregate.positions, [9.6 * X, -9.6 * X])
@@ -81,7 +84,7 @@ def test_the_biological_assembly(read):
         (pdb(ATOMS[10:15]), {}, "no chlorophyll"),
         (pdb(ATOMS), {"chains": ["A", "C"]}, r"chains = \['C'\]"),
         (pdb(ATOMS), {"model": 2}, "no model 2"),
-        (pdb(ATOMS), {"assembly": 3}, "no assembly 3"),
+        (pdb(ATOMS[:5]), {"assembly": 3}, "no assembly 3"),
         (mmcif(ATOMS)[:-9], {}, "not a complete PDB or mmCIF"),
         ("1 2 3\n", {}, "no chlorophyll|no atoms"),
     ],

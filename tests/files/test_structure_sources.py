@@ -51,7 +51,7 @@ def test_every_ring_is_a_site_whatever_it_is_called_and_whatever_follows_it(tmp_
     path = tmp_path_factory.getbasetemp() / "rings.pdb"
     parts = (pdb(ring(c, "BCL", n, 12 * place * X, Y), end=end) for place, (c, n, end) in enumerate(rings))
     path.write_text("".join(parts))
-    assert np.allclose(middles(read_pigments(path))[:, 0], 12 * np.arange(len(rings)))
+    assert np.allclose(middles(read_pigments(path, model="all"))[:, 0], 12 * np.arange(len(rings)))
 
 
 @pytest.mark.parametrize("write", [pdb, mmcif, lambda atoms: pdb(atoms).rstrip()], ids=["pdb", "cif", "no line end"])
@@ -69,16 +69,21 @@ def models(*frames):
     [models, lambda *frames: "".join(map(pdb, frames)), lambda *frames: "".join(map(gro, frames))],
     ids=["models", "frames from VMD", "frames from GROMACS"],
 )
-def test_of_several_models_the_first_is_taken_with_a_warning(read, write):
+def test_of_several_models_one_must_be_chosen(read, write):
     content = write(*(pair(0.5 * n * Y) for n in range(3)))
-    (warning,) = read(content).warnings
-    assert "3 models" in warning and "model = 1" in warning and len(read(content).residues) == 2
+    with pytest.raises(InputError, match=r'3 models.*model = 1.*model = "all"'):
+        read(content)
     last = read(content, model=3)
     assert np.allclose(middles(last)[:, 1], 1) and not last.warnings and "all but model 3 of 3" in last.notes
-    assert "one pigment twice" in read(content, model="all").warnings[0]
+    with pytest.raises(InputError, match="one pigment twice"):
+        read(content, model="all")
 
 
 def test_models_that_are_the_copies_of_an_assembly(read):
+    with pytest.raises(InputError, match='model = "all"'):
+        read(pdb(pair(0 * Y)) + pdb(pair(30 * Y)))
+    with pytest.raises(InputError, match='model = "all"'):
+        read(models(pair(0 * Y), pair(30 * Y)))
     found = read(models(pair(0 * Y), pair(30 * Y)), model="all")
     assert np.allclose(middles(found)[:, 1], [0, 0, 30, 30]) and not found.warnings
 
@@ -97,10 +102,11 @@ def test_a_product_of_operators_acts_from_the_right(read, expressions):
 
 
 @pytest.mark.parametrize("expressions", [["1", "2", "3"], ["(1)(5,6)"], ["1,3"]])
-def test_a_part_of_an_assembly_gets_a_warning_however_its_operators_are_listed(read, expressions):
+def test_a_part_of_an_assembly_is_refused_however_its_operators_are_listed(read, expressions):
     content = mmcif(ring("A", "BCL", 7, 9 * X, Y)) + assembly(OPERATORS, *expressions)
-    (warning,) = read(content).warnings
-    assert 'assembly = "1"' in warning and not read(content, assembly="none").warnings
+    with pytest.raises(InputError, match='assembly = "1"'):
+        read(content)
+    assert np.allclose(middles(read(content, assembly="none")), [9 * X])
 
 
 @pytest.mark.parametrize(("expression", "words"), [("(1-9)", "missing"), ("(1-6)" * 8, "limit is 20,000")])
@@ -135,8 +141,19 @@ def test_a_chloride_named_as_a_chlorophyll_is_none(read):
 
 def test_alternative_locations_are_one_site(read):
     content = pdb([*ring("A", "CLA", 5, 0 * X, Y, location="A"), *ring("A", "CHL", 5, 0.3 * X, Z, location="B")])
-    assert "`location`: A or B" in read(content).warnings[0] and np.allclose(read(content).directions, [Y])
+    with pytest.raises(InputError, match="`location`: A or B"):
+        read(content)
+    assert np.allclose(read(content, location="A").directions, [Y])
     assert [residue.name for residue in read(content, location="B").residues] == ["CHL"]
+
+
+def test_alternative_locations_need_no_choice_if_the_ring_stays_in_place(read):
+    def content(shift):
+        return pdb([*ring("A", "CLA", 5, 0 * X, Y, location="A"), *ring("A", "CLA", 5, shift * X, Y, location="B")])
+
+    assert np.allclose(middles(read(content(0.02))), 0)
+    with pytest.raises(InputError, match="`location`"):
+        read(content(0.6))
 
 
 @pytest.mark.parametrize(

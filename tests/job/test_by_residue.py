@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from made_structures import X, Y, pdb, ring
 
-from hpc_hops import InputError, make_job
+from hpc_hops import InputError, load_job, make_job
 
 PIGMENTS = {("A", "CLA", 601): 15010, ("A", "CLA", 602): 15120, ("A", "CHL", 605): 15480, ("B", "CLA", 601): 14930}
 NAMED = {"A/601": 15010, "602": 15120, "CHL": 15480, "B/601": 14930}
@@ -47,12 +47,53 @@ def test_the_order_of_the_file_does_not_matter(made, order):
 
 
 @pytest.mark.parametrize("in_aggregate", [False, True])
-def test_a_list_that_meets_residues_out_of_order_gets_a_warning(made, in_aggregate):
+def test_a_list_that_meets_residues_out_of_order_is_refused(made, in_aggregate):
     energies = list(PIGMENTS.values())
     keys = {"aggregate": {"energies": energies}} if in_aggregate else {"energy": energies}
-    (warning,) = made(**keys).warnings
-    assert "out of order (A/CHL 605, B/CLA 601, A/CLA 601" in warning and 'order = "residue"' in warning
+    with pytest.raises(InputError, match=r'out of order \(A/CHL 605, B/CLA 601, A/CLA 601.*order = "residue"'):
+        made(**keys)
     assert along_x(made(order=range(4), **keys)) == energies and not made(order=range(4), **keys).warnings
+
+
+DRUDE = {"reorganization": 30, "cutoff": 90}
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"disorder": {"site_fwhm": [80, 90, 100, 110]}},
+        {"bath": {"temperature": 77, "drude": DRUDE | {"sites": [1, 2]}}},
+        {"bath": {"temperature": 77, "drude": DRUDE | {"bonds": [[1, 2]]}}},
+        {"bath": {"temperature": 77, "drude": DRUDE | {"sites": "1-4", "shared": [1, 2, 3, 4]}}},
+        {"bath": {"temperature": 77, "drude": DRUDE | {"residues": ["A/"], "shared": [1, 2, 3]}}},
+    ],
+)
+def test_nothing_else_goes_by_an_order_that_is_in_doubt(made, tables):
+    with pytest.raises(InputError, match="out of order"):
+        made(tables=tables, energy=15000)
+    assert not made(order=range(4), tables=tables, energy=15000).warnings
+
+
+def test_a_list_after_set_meets_the_same_rule(made, saved):
+    made(energy=15000)
+    path = saved(
+        '[aggregate]\ncouplings = 0\nstructure = {file = "s.pdb", dipole_length = 4, energy = 15000}', "j.toml"
+    )
+    energies = f"site_energies={list(PIGMENTS.values())}"
+    with pytest.raises(InputError, match="out of order"):
+        load_job(path, [energies])
+    assert along_x(load_job(path, [energies, "aggregate.structure.order=residue"])) == list(PIGMENTS.values())
+
+
+@pytest.mark.parametrize("order", [SHUFFLED, range(4)])
+def test_residues_that_are_listed_one_by_one_give_the_order(made, order):
+    job = made(order, residues=["602", "B/601", "A/601", "605"], energy=[15120, 14930, 15010, 15480])
+    assert along_x(job) == list(PIGMENTS.values())
+
+
+def test_chains_that_are_listed_in_another_order_leave_it_in_doubt(made):
+    with pytest.raises(InputError, match="another order than `chains`"):
+        made(range(4), chains=["B", "A"], energy=[14930, 15010, 15120, 15480])
 
 
 def test_one_energy_for_all_needs_no_order(made):

@@ -139,3 +139,43 @@ def test_the_frames_of_a_trajectory(saved):
         trimer(dipoles=path)
     chosen = trimer(dipoles={"file": path, "frame": 2, "layout": "columns"}).aggregate.dipoles
     assert chosen.tolist() == [[4, 0, 0.5], [0, 3, 0], [0, 0, 3]]
+
+
+@pytest.mark.parametrize("numbers", [(0, 1, 2), (1, 2, 3), (0, 0, 0), (14000, 15000, 16000)])
+def test_the_number_of_a_frame_is_no_site_energy(saved, numbers):
+    path = saved("".join(f"{frame} {15100.5 + n} 15250.25 14900.0\n" for n, frame in enumerate(numbers)))
+    with pytest.raises(InputError, match=r"frames of a trajectory.*frame = 1"):
+        trimer(energies=path)
+    for n in range(3):
+        job = trimer(energies={"file": path, "frame": n + 1})
+        assert np.diag(job.aggregate.hamiltonian).tolist() == [15100.5 + n, 15250.25, 14900]
+
+
+def test_a_single_frame_needs_no_key_but_a_site_too_many_is_no_frame(saved):
+    job = trimer(energies=saved("0 15100 15250 14900\n"))
+    assert np.diag(job.aggregate.hamiltonian).tolist() == [15100, 15250, 14900]
+    with pytest.raises(InputError, match="for 4 sites"):
+        trimer(energies=saved("15000 15100.5 15250 14900\n"))
+
+
+def test_positions_and_couplings_after_the_number_of_a_frame(saved):
+    positions = saved("".join(f"{n} 0 9 18 1 2 {3 + n} 0 0 0\n" for n in range(2)), "r.txt")
+    couplings = saved("".join(f"{n} -45 8 {60 + n}\n" for n in range(2)), "v.txt")
+    job = trimer(
+        positions={"file": positions, "frame": 2, "layout": "columns"}, couplings={"file": couplings, "frame": 2}
+    )
+    assert job.aggregate.positions.tolist() == [[0, 1, 0], [9, 2, 0], [18, 4, 0]]
+    assert job.aggregate.hamiltonian.tolist() == [[15000, -45, 8], [-45, 15000, 61], [8, 61, 15000]]
+
+
+def test_three_rows_that_are_named_as_the_axes_are_no_sites(saved):
+    job = trimer(dipoles=saved("axis,a,b,c\ny,4,5,6\nx,1,2,3\nz,7,8,9\n"))
+    assert job.aggregate.dipoles.tolist() == [[1, 4, 7], [2, 5, 8], [3, 6, 9]]
+
+
+def test_files_with_the_same_labels_are_matched_by_them(saved):
+    hamiltonian = saved(",red,mid,blue\nred,14900,60,8\nmid,60,15100,-45\nblue,8,-45,15250\n", "h.csv")
+    dipoles = saved("name,x,y,z\nmid,0,2,0\nblue,0,0,3\nred,1,0,0\n", "mu.csv")
+    assert trimer(hamiltonian=hamiltonian, dipoles=dipoles).aggregate.dipoles.tolist() == np.diag([1, 2, 3]).tolist()
+    as_listed = trimer(hamiltonian=hamiltonian, dipoles={"file": dipoles, "by": "position"})
+    assert as_listed.aggregate.dipoles[0].tolist() == [0, 2, 0]
