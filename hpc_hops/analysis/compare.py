@@ -16,6 +16,7 @@ from hpc_hops.analysis.dissymmetry import FACTORS
 from hpc_hops.analysis.peaks import Peak, peaks_of
 from hpc_hops.errors import InputError
 from hpc_hops.files.emitted import LINESHAPE
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.units import Units
 from hpc_hops.results.result import Result
@@ -155,6 +156,7 @@ def compare(
     found, expected = ([], []) if signal in FACTORS else (peaks_of(own), peaks_of(other))
     pairs = _paired(found, expected)
     difference = np.abs(factor * values - exact)
+    warn_caller(warnings := tuple(dict.fromkeys(doubts)))
     return Comparison(
         signal=signal,
         unit=unit,
@@ -172,7 +174,7 @@ def compare(
             *(line for item in measured for line in item.reading),
             *[f"{signal} is compared as {quantity}"] * counts.emits(signal),
         ),
-        warnings=tuple(dict.fromkeys(doubts)),
+        warnings=warnings,
     )
 
 

@@ -23,6 +23,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.files.emitted import LINESHAPE
 from hpc_hops.job.text import job_text
 from hpc_hops.model.arrays import Reals
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.limits import MAX_JOB_BYTES
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import name_sites, printable, shown
@@ -79,6 +80,8 @@ def export(
         _write_job(results[0], output)
     elif output is not None:
         _write_table(columns, output, paths_among(*results))
+    for each in (each for each in results if each.status == "not converged"):
+        warn_caller([f"It is that of {each.job.source}."], each.status)
     return columns
 
 

@@ -11,6 +11,7 @@ from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
 from hpc_hops.errors import InputError
 from hpc_hops.model.arrays import Complexes, Flags, Reals
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
@@ -80,6 +81,7 @@ def lines(
     wanted = np.flatnonzero(strong & (position >= low) & (position <= high))
     wanted = wanted[np.argsort(position[wanted])]
     growing = fwhm[wanted] < -(GROWTH_MARGINS[0] * moved[wanted] + GROWTH_MARGINS[1] * record.resolution)
+    warn_caller(warnings := _doubts(result, method, unexplained, bool(growing.any())))
     return Lines(
         position=position[wanted],
         fwhm=np.where(growing, fwhm[wanted], np.maximum(fwhm[wanted], 0.0)),
@@ -88,7 +90,7 @@ def lines(
         ),
         uncertainty=moved[wanted],
         unexplained=unexplained,
-        warnings=_doubts(result, method, unexplained, bool(growing.any())),
+        warnings=warnings,
     )
 
 

@@ -23,7 +23,7 @@ from hpc_hops.analysis.plot_legend import Key
 from hpc_hops.analysis.plot_sites import FILLS, draw_shares, fill_of
 from hpc_hops.analysis.sites import Group, Groups, groups_of
 from hpc_hops.analysis.style import SYMBOLS
-from hpc_hops.errors import InputError
+from hpc_hops.errors import InputError, JobWarning
 from hpc_hops.files.emitted import LINESHAPE
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
@@ -89,7 +89,7 @@ def plot(
     if not labels:
         computed = plot_legend.in_drawing_order(computed)
         for doubt in doubts_about(computed):
-            warnings.warn(doubt, stacklevel=2)
+            warnings.warn(doubt, JobWarning, stacklevel=2)
     unit = axes.axis_unit(unit, computed[0].job.units.energy)
     asked = len(computed) > 1 or extra or signals or molar or quantity or normalize or convergence or labels
     if computed[0].fit is not None and not asked and sites is None:
@@ -101,7 +101,7 @@ def plot(
     groups = _groups(computed, sites)
     items, drawn = gather(computed, extra, signals, reading)
     for doubt in (doubt for item in items if isinstance(item, Measured) for doubt in item.warnings):
-        warnings.warn(doubt, stacklevel=2)
+        warnings.warn(doubt, JobWarning, stacklevel=2)
     panels = replace(panels_of(items, drawn, unit, range, molar, normalize, quantity), apart=bool(groups))
     with style.styled():
         figure = _figure(plot_legend.key_of(panels, labels), groups, computed if convergence else [])

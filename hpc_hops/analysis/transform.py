@@ -16,6 +16,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.job.document import job_document
 from hpc_hops.job.load import make_job
 from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.job import Emitting, Job, Spectrum
 from hpc_hops.results.area import area_fault, draws_a_spectrum
 from hpc_hops.results.atomic import PathLike
@@ -94,6 +95,8 @@ def transform(
         warnings.append(
             "The hierarchy was converged for a wider window or another range. Run the job again to be sure."
         )
+    # Here the reason for a miss is the first warning.
+    warn_caller(warnings[::-1], "not converged" if missed else "fixed")
     return dataclasses.replace(
         result,
         job=job,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -13,8 +12,6 @@ from hpc_hops.parallel.start import start
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-    from hpc_hops.driver.scan_worker import Outcome
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,7 +33,7 @@ def main(arguments: argparse.Namespace) -> int:
 
 def _scan(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
     from hpc_hops.driver.run import checked_limits
-    from hpc_hops.driver.scan import raise_failures, run_series
+    from hpc_hops.driver.scan import raise_failures, reasons_of, run_series, warnings_of
     from hpc_hops.driver.scan_worker import Terms
     from hpc_hops.results.load_job import load_series
 
@@ -48,20 +45,7 @@ def _scan(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
     terms = Terms(output, arguments.groups, resume, seconds, memory, interval, not arguments.quiet, keep=False)
     outcomes = run_series(series, comm, terms)
     if comm.rank == 0 and not arguments.quiet:
-        options.warn(_warnings(outcomes))
+        options.warn(warnings_of(outcomes))
     raise_failures(outcomes)
-    missed = [each for each in outcomes if each.status == "not converged"]
-    reasons = "\n".join(f"{each.scanned}: {each.warnings[-1]}" for each in missed)
-    return options.exit_code(comm, "not converged" if missed else "", [reasons])
-
-
-def _warnings(outcomes: list[Outcome]) -> list[str]:
-    """Each once, with the values that have it unless all do."""
-    from hpc_hops.model.wording import listed, printable
-
-    values = defaultdict(list)
-    for each in outcomes:
-        for text in dict.fromkeys(each.warnings[: -1 if each.status == "not converged" else None]):
-            values[text].append(printable(each.scanned.value))
-    key = printable(outcomes[0].scanned.key)
-    return [f"{key} = {listed(own, 'and')}: " * (len(own) < len(outcomes)) + text for text, own in values.items()]
+    reasons = reasons_of(outcomes)
+    return options.exit_code(comm, "not converged" if reasons else "", ["\n".join(reasons)])

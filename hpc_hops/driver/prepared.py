@@ -16,6 +16,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.job.checks import doubts, require_broadening
 from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
 from hpc_hops.model.arrays import Reals
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.job import Aggregate, Job
 from hpc_hops.model.methods import method_of
 from hpc_hops.parallel.doctor import quick_check
@@ -47,8 +48,12 @@ def prepare(
     memory = None if max_memory is None else parse_size(max_memory)
     world = start(comm)
     notes = check_before_work(job, world)
+    warn_caller(known := (*notes, *job.warnings), rank=world.rank)
     with Session(job, world, max_memory=memory, verbose=verbose) as session:
-        return PreparedModel(session, notes)
+        model = PreparedModel(session, notes)
+    result = model._kept()
+    warn_caller(result.warnings, result.status, world.rank, known)
+    return model
 
 
 def require_job(job: object, caller: str) -> None:
@@ -128,7 +133,12 @@ class PreparedModel:
         `derivatives` names parameters: these three, or numeric keys of the job as --set spells them. The result then
         has `derivatives[signal][name]`, with the parameter's shape and then the frequencies.
         """
-        result, parameters = self._kept(), Parameters(site_energies, couplings, dipoles)
+        result = self._evaluated(Parameters(site_energies, couplings, dipoles), derivatives)
+        warn_caller(result.warnings, result.status, self._world.rank, self._kept().warnings)
+        return result
+
+    def _evaluated(self, parameters: Parameters, derivatives: Sequence[str]) -> Result:
+        result = self._kept()
         wanted = not isinstance(derivatives, list | tuple) or len(derivatives) > 0
         if not (parameters.given or wanted):
             return copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
@@ -160,7 +170,10 @@ class PreparedModel:
         job = self._job_with(Parameters(site_energies, couplings, dipoles))
         on_root(self._world, partial(require_broadening, job))
         with self._session_for(job) as session:
-            return PreparedModel(session, self._notes, self._sides)
+            model = PreparedModel(session, self._notes, self._sides)
+        result = model._kept()
+        warn_caller(result.warnings, result.status, self._world.rank, self._kept().warnings)
+        return model
 
     def close(self) -> None:
         """Not collective, and may be repeated. Results and refined models are not affected."""

@@ -16,6 +16,7 @@ from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.job import Hierarchy, Job
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.parallel.failure import on_root
@@ -104,6 +105,7 @@ def resonances(
         with destroying(operator), watching(job.solver.petsc_options, world) as unused:
             found = _search(job, operator, window, max_fwhm, session.spare())
     warnings = (*found.warnings, *unused, *verdict.warnings, *filter(None, [verdict.shortfall]))
+    warn_caller(warnings, verdict.status, world.rank)
     return replace(found, status=verdict.status, warnings=warnings)
 
 

@@ -9,6 +9,7 @@ from hpc_hops.driver.output import place_of, write_or_rescue
 from hpc_hops.driver.prepared import PreparedModel, check_before_work, require_job
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import InputError
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.job import Job
 from hpc_hops.parallel.memory import parse_size
 from hpc_hops.parallel.start import start
@@ -31,7 +32,7 @@ def run(
 ) -> Result:
     """Compute the spectra of a job. Collective on `comm` (the world): all ranks pass the same job and get the result.
 
-    Check `result.status`: a result that misses the tolerance is returned too, and its last warning says why.
+    A result that misses the tolerance is returned too, with a `ConvergenceWarning`. Any other is a `JobWarning`.
     With an `output` path the result is written there. The run then keeps a checkpoint beside it, every
     `checkpoint_seconds`, and raises `Stopped` after writing one if SIGUSR1 or SIGTERM arrives, `max_seconds` have
     passed or the Slurm allocation is about to end. `resume` continues from it, as does a job that Slurm has requeued.
@@ -43,6 +44,7 @@ def run(
     world = start(comm)
     notes, place = check_before_work(job, world), place_of(output, job, world)
     notes += place.notes if place else ()
+    warn_caller(known := (*notes, *job.warnings), rank=world.rank)
     with Session(job, world, place, max_seconds, memory, checkpoint_seconds, verbose) as session:
         session.begin(resume)
         with PreparedModel(session, notes) as model:
@@ -50,6 +52,7 @@ def run(
         if output is not None:
             write_or_rescue(output, result, world)
             session.discard_checkpoint()
+    warn_caller(result.warnings, result.status, world.rank, known)
     return result
 
 

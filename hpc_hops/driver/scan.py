@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,8 +15,9 @@ from hpc_hops.driver.scan_files import files_of
 from hpc_hops.driver.scan_worker import Outcome, Terms, Worker
 from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.job.series import Series, require_distinct, series_of
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.job import Job
-from hpc_hops.model.wording import listed
+from hpc_hops.model.wording import listed, printable
 from hpc_hops.parallel.dealer import ONLY_DEALS, Pile
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.lifetime import destroying
@@ -53,8 +55,11 @@ def scan(
     require_job(job, "scan")
     memory = checked_limits(output, resume, max_seconds, max_memory, checkpoint_seconds)
     terms = Terms(output, groups, resume, max_seconds, memory, checkpoint_seconds, verbose)
-    outcomes = run_series(series_of(job, key, values), start(comm), terms)
+    outcomes = run_series(series_of(job, key, values), world := start(comm), terms)
     raise_failures(outcomes)
+    for reason in reasons_of(outcomes):
+        warn_caller([reason], "not converged", world.rank)
+    warn_caller(warnings_of(outcomes), rank=world.rank)
     return [each.result for each in outcomes if each.result is not None]
 
 
@@ -93,6 +98,21 @@ def raise_failures(outcomes: list[Outcome]) -> None:
         rest = " The other values are done." * (len(failed) < len(outcomes))
         kind = InputError if all(isinstance(each.failure, InputError) for each in outcomes) else HopsError
         raise kind(f"{failed[0].scanned} failed: {failed[0].failure}{more}{rest}")
+
+
+def reasons_of(outcomes: list[Outcome]) -> list[str]:
+    """One for each value that is not converged."""
+    return [f"{each.scanned}: {each.warnings[-1]}" for each in outcomes if each.status == "not converged"]
+
+
+def warnings_of(outcomes: list[Outcome]) -> list[str]:
+    """All others: each once, with the values that have it unless all do."""
+    values = defaultdict(list)
+    for each in outcomes:
+        for text in dict.fromkeys(each.warnings[: -1 if each.status == "not converged" else None]):
+            values[text].append(printable(each.scanned.value))
+    key = printable(outcomes[0].scanned.key)
+    return [f"{key} = {listed(own, 'and')}: " * (len(own) < len(outcomes)) + text for text, own in values.items()]
 
 
 def _count_groups(values: int, ranks: int, wanted: int | None) -> int:

@@ -15,6 +15,7 @@ from hpc_hops.fitting.setup import setup_of
 from hpc_hops.fitting.state import FitSession
 from hpc_hops.job.checks import doubts
 from hpc_hops.model.arrays import Reals
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.job import Job
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.start import start
@@ -58,6 +59,7 @@ def fit(
         if output is not None:
             write_or_rescue(output, result, world)
             session.discard_checkpoint()
+    warn_caller(result.warnings, result.status, world.rank)
     return result
 
 

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from types import FrameType
 
 from hpc_hops.errors import ConvergenceWarning, FileWarning, JobWarning
 
 
-def warn_caller(texts: Sequence[str], status: str = "", rank: int = 0) -> None:
+def warn_caller(texts: Sequence[str], status: str = "", rank: int = 0, known: Collection[str] = ()) -> None:
     """Call this directly from a public function. If the status is "not converged", the last text is the reason.
+    The other texts are left out if they are `known` from an earlier call.
 
     Nothing is issued if the package itself has called that function: a command prints these texts in its own way, and
     a fit judges its many evaluations by itself.
@@ -28,7 +29,8 @@ def warn_caller(texts: Sequence[str], status: str = "", rank: int = 0) -> None:
         if status == "not converged":
             warnings.warn(" ".join(["The result is not converged.", *texts[-1:]]), ConvergenceWarning, stacklevel=3)
         for text in texts[: -1 if status == "not converged" else None]:
-            warnings.warn(text, JobWarning, stacklevel=3)
+            if text not in known:
+                warnings.warn(text, JobWarning, stacklevel=3)
     finally:
         warnings.formatwarning = formatted
 

@@ -13,6 +13,7 @@ import numpy as np
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.job.load import make_job
 from hpc_hops.model.arrays import Codes
+from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import Units
 from hpc_hops.results.atomic import PathLike
@@ -30,7 +31,10 @@ if TYPE_CHECKING:
 def load_result(path: PathLike) -> Result:
     """Read a result file. Needs neither MPI nor PETSc. The job's `source` becomes `path`."""
     with open_result(path) as file:
-        return _result_in(file, dataclasses.replace(make_job(**read_job(file)), source=str(path)))
+        result = _result_in(file, dataclasses.replace(make_job(**read_job(file)), source=str(path)))
+    if result.status == "not converged":
+        warn_caller([f"It is that of {path}, and its `warnings` say why."], result.status)
+    return result
 
 
 def from_image(image: Codes, job: Job) -> Result:
