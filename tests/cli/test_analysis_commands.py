@@ -41,7 +41,7 @@ def test_all_of_them_work_without_mpi_and_petsc(mpirun, tmp_path):
     if done.returncode == 77:
         pytest.skip("this h5py needs mpi4py itself")
     assert done.returncode == 0, done.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == [".hpc-hops", "a.h5", "a.png", "b.csv", "b.h5"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.h5", "a.png", "b.csv", "b.h5"]
 
 
 def test_lines_as_a_table_and_as_json(result, capsys):

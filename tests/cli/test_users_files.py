@@ -54,7 +54,7 @@ def job_at(temperature):
 
 
 def files():
-    return {str(path): path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    return {str(path): path.read_bytes() for path in Path().rglob("*") if path.is_file() and path.stat().st_size}
 
 
 def temperatures():
@@ -67,12 +67,15 @@ def stop(job, **options):
     return Path("pair.h5.checkpoint").read_bytes()
 
 
-@pytest.mark.parametrize("writer", WRITERS)
-def test_a_command_replaces_its_own_file_until_the_user_changes_it(writer, capsys):
+@pytest.mark.parametrize(("writer", "has_attributes"), [*((name, True) for name in WRITERS), ("export", False)])
+def test_a_command_replaces_its_own_file_until_the_user_changes_it(writer, has_attributes, capsys, monkeypatch):
+    if not has_attributes:
+        monkeypatch.delattr(os, "setxattr", raising=False)
     words, name, more = WRITERS[writer]
     assert main([*words.split(), name]) == 0
     first = files()
     assert main([*words.split(), name, *more.split()]) == 0
+    assert len(list(Path().glob(".hpc-hops/*"))) <= 1
     assert len(files()) == len(first) and files()[name] != first[name]
     Path(name).write_bytes(files()[name].replace(b"1", b"2", 1))
     Path(link := f"link-{name}").symlink_to(name)

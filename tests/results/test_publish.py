@@ -24,7 +24,7 @@ CHANGING_IN = {"os": {"replace", "remove", "link", "truncate", "renames"}, "shut
 OPENING = {"open", "File", "FileIO", "_Deferring", "ZipFile"}
 EXEMPT = {
     "results/publish.py": "the mechanism itself",
-    "results/derived.py: new.touch()": "an empty receipt",
+    "results/derived.py: (receipts / new).touch()": "an empty receipt",
     "results/atomic.py: open(path, 'r+b')": "it only flushes",
     "results/room.py: open(path, 'r+b')": "it only reserves blocks",
     "results/container.py: h5py.File(stream, 'w' if create else 'r+', libver=LIBRARY_FORMAT)": "an open temporary",
