@@ -6,6 +6,7 @@ import argparse
 import atexit
 import gc
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -36,6 +37,8 @@ COMMANDS = {
 
 def main(words: Sequence[str] | None = None) -> int:
     limit_threads()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # As on standard error, a letter that the locale lacks is escaped.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if words is None:
         atexit.register(gc.freeze)  # Python's last search for garbage would take a twentieth of a small run.
     try:

@@ -47,7 +47,7 @@ class Progress:
         self._wipe = "\r\033[K" * (self._terminal and among_others)
         self._bar: Any = None
         self._phase: str | None = None
-        self._began = self._shown = self._first_share = self._share = 0.0
+        self._began = self._shown = self._share = 0.0
 
     def line(self, text: str) -> None:
         """Print a line that stays."""
@@ -56,7 +56,7 @@ class Progress:
             return
         self.close()
         with self._writing():
-            self._stream.write(self._wipe + text + "\n")
+            self._stream.write(self._wipe + self._encodable(text) + "\n")
             self._stream.flush()
 
     def warn(self, warnings: Iterable[str]) -> None:
@@ -64,26 +64,27 @@ class Progress:
             self.line(f"warning: {warning}")
 
     def update(self, phase: str, share: float) -> None:
-        """Say that this share of a phase is done. Cheap enough to be called at every step."""
+        """Say that this share of a phase is done. Cheap enough to be called at every step.
+
+        The time left is not told: most phases learn only as they go how much work they need.
+        """
         now, phase = self._now(), self.topic + phase
         if phase != self._phase or share < self._share:
-            self._phase, self._first_share, self._began, self._shown = phase, share, now, now
+            self._phase, self._began, self._shown = phase, now, now
         self._share = share
         age = now - self._began
         gap = REDRAW_SECONDS if self._terminal or self._cell else min(max(age / 4, LOG_SECONDS[0]), LOG_SECONDS[1])
         if now - self._shown < gap:
             return
         self._shown = now
-        text = f"{phase}: {min(share, 1):.0%}"
-        if self._first_share < share < 1:  # A resumed phase does not begin at 0.
-            text += f", about {duration(age * (1 - share) / (share - self._first_share))} left"
+        text = f"{phase}: {min(share, 1):.0%} after {duration(age)}"
         if self._cell:
             self._show_in_cell(text)
         elif not self._terminal:
             self.line(text)
         elif self._enabled:
             with self._writing():
-                self._draw(text)
+                self._draw(self._encodable(text))
 
     def close(self) -> None:
         """Wipe the unfinished line, if there is one."""
@@ -93,6 +94,11 @@ class Progress:
         if bar is not None:
             with self._writing():
                 bar.close()
+
+    def _encodable(self, text: str) -> str:
+        """The stream is the caller's, and in the C locale it takes only ASCII."""
+        encoding = getattr(self._stream, "encoding", None) or "utf-8"
+        return text.encode(encoding, "backslashreplace").decode(encoding)
 
     def _show_in_cell(self, text: str) -> None:
         if self._cell and time.monotonic() >= self._cell_due:

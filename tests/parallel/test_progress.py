@@ -22,14 +22,14 @@ def test_a_log_gets_few_plain_lines_in_an_hour():
     follow(log, [(second, second / 3600) for second in range(3601)]).close()
     lines = log.getvalue().splitlines()
     assert 10 < len(lines) < 30
-    assert lines[0] == "sweep: 0%, about 60 min left"
+    assert lines[0] == "sweep: 0% after 10 s"
     assert all(line.isprintable() for line in lines)
 
 
-def test_a_resumed_phase_is_timed_by_its_own_pace():
+def test_a_phase_that_slows_down_has_promised_no_time():
     log = io.StringIO()
-    follow(log, [(0, 0.5), (20, 0.6)])
-    assert log.getvalue() == "sweep: 60%, about 80 s left\n"
+    follow(log, [(0, 0.5), (20, 0.6), (80, 0.61)])
+    assert log.getvalue() == "sweep: 60% after 20 s\nsweep: 61% after 80 s\n"
 
 
 def test_a_terminal_gets_one_line_that_is_wiped(monkeypatch):
@@ -40,9 +40,9 @@ def test_a_terminal_gets_one_line_that_is_wiped(monkeypatch):
         shown = b""
         while b"\n" not in shown:
             shown += screen.read(999)
-    last = b"sweep: 50%, about 2 s left"
+    last = b"sweep: 50% after 2 s"
     assert list(filter(None, shown.split(b"\r"))) == [
-        b"sweep: 25%, about 3 s left",
+        b"sweep: 25% after 1 s",
         last,
         b" " * len(last),
         b"done",
@@ -60,7 +60,7 @@ progress.update("sweep", 0)
 progress.update("sweep", 0.5)
 progress.close()
 """
-    assert mpirun(2, ["-c", program], env={"TERM": "xterm"}).stdout == "sweep: 50%, about 20 s left\n"
+    assert mpirun(2, ["-c", program], env={"TERM": "xterm"}).stdout == "sweep: 50% after 20 s\n"
 
 
 @pytest.mark.ranks
