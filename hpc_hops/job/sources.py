@@ -131,7 +131,9 @@ def source_of(section: Section, key: str) -> Source:
 def locate(options: Section) -> Path:
     """The file that a table names. Paths written on Windows are understood too."""
     given, folder = options.get("file"), options.origin.folder
-    for spelling in (given, given.replace("\\", "/"), os.path.expanduser(given) if given.isprintable() else given):
+    in_utf8 = os.fsdecode(given.encode(errors="replace"))  # In the C locale, Python spells other letters as bytes.
+    at_home = os.path.expanduser(given) if given.isprintable() else given
+    for spelling in (given, in_utf8, given.replace("\\", "/"), at_home):
         if os.path.exists(folder / spelling):
             options.origin.inputs.append(Path(folder / spelling).absolute())
             return Path(folder / spelling)
