@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files.table import Columns, Table, chosen_columns
-from hpc_hops.model.arrays import Flags, Reals
+from hpc_hops.model.arrays import Flags, Reals, as_numpy
 from hpc_hops.model.limits import MAX_NUMBERS, MAX_SITES
 from hpc_hops.model.memory import require_memory
 from hpc_hops.model.wording import listed, shown
@@ -78,7 +78,7 @@ def _dense(data: Any, source: str) -> np.ndarray:
 
 
 def _rows(data: Sequence[Any], source: str) -> tuple[Reals, Flags]:
-    rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in data]
+    rows = [row.tolist() if isinstance(row, np.ndarray) else row for row in map(as_numpy, data)]
     rows = [row if isinstance(row, list | tuple) else [row] for row in rows]
     kinds = {type(cell) for row in rows for cell in row}
     bad = {kind for kind in kinds if kind is bool or not issubclass(kind, int | float | complex | np.number)}

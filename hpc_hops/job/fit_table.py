@@ -40,7 +40,7 @@ def _data(section: Section, units: Units) -> Data:
     section.exclude("file", "axis", "values")
     source: Path | tuple[Reals, Reals]
     if "values" in section or "axis" in section:
-        source = np.array(section.need("axis", "the place of each value")), np.array(section.need("values", "them"))
+        source = section.need("axis", "the place of each value"), section.need("values", "them")
         if len(source[0]) != len(source[1]):
             raise section.error(
                 f"has {len(source[1])} entries for the {len(source[0])} of `axis`. Give one for each.", "values"

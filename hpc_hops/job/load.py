@@ -26,6 +26,7 @@ from hpc_hops.job.schema import TABLES
 from hpc_hops.job.section import Origin, Section
 from hpc_hops.job.settings import read_disorder, read_hierarchy, read_solver, read_spectrum
 from hpc_hops.job.values import later
+from hpc_hops.model.arrays import as_numpy
 from hpc_hops.model.job import SITE_ENERGIES, Aggregate, Job, Recipe
 from hpc_hops.model.limits import MAX_JOB_BYTES, MAX_KEY_DEPTH
 from hpc_hops.model.memory import refusing_exhaustion
@@ -116,7 +117,7 @@ def _own(value: Any) -> Any:
         return {key: _own(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [item if isinstance(item, float) else _own(item) for item in value]
-    return np.array(value) if hasattr(value, "__array__") and not isinstance(value, np.generic) else value
+    return np.array(as_numpy(value)) if hasattr(value, "__array__") and not isinstance(value, np.generic) else value
 
 
 def assembled(document: dict[str, Any], origin: Origin, built: Built | None = None) -> tuple[Job, Built]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_hops.aggregate.couplings import off_diagonal
 from hpc_hops.errors import InputError
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.arrays import Reals, as_numpy
 from hpc_hops.model.job import Aggregate, Job
 from hpc_hops.model.limits import LEAST_DIPOLE, MAX_MAGNITUDE
 from hpc_hops.model.wording import shown
@@ -86,7 +86,7 @@ def _couplings(job: Job, given: ArrayLike) -> Reals:
 def _numbers(job: Job, name: str, given: ArrayLike, shape: tuple[int, ...], meaning: str) -> Reals:
     start = f"{job.source}: {name}"
     try:
-        array = np.asarray(given)
+        array = np.asarray(as_numpy(given))
     except (TypeError, ValueError):
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or np.ma.is_masked(given):

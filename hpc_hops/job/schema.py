@@ -14,6 +14,7 @@ from hpc_hops.job.values import (
     column,
     flag,
     later,
+    measurements,
     name,
     number,
     or_flag,
@@ -170,8 +171,8 @@ OTHER_QUANTITIES = {"%T": "percent-transmittance", "T": "transmittance", "A": "a
 MEASURED: Keys = {key: parser for key, parser in FILE.items() if key not in ("file", "frame")}
 FIT_DATA: Keys = {
     "file": text,
-    "axis": several(number()),
-    "values": several(number()),
+    "axis": measurements,
+    "values": measurements,
     **MEASURED,
     "signal": choice(*SIGNALS),
     "quantity": choice(*CHOICES, ELLIPTICITY, also=OTHER_QUANTITIES),

@@ -15,6 +15,7 @@ from hpc_hops.job.document import fingerprint
 from hpc_hops.job.entries import split
 from hpc_hops.job.keys import digest_beside, overridden
 from hpc_hops.job.overrides import parsed
+from hpc_hops.model.arrays import as_numpy
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import shown
@@ -74,11 +75,11 @@ def series_of(job: Job, key: str, values: Iterable[object]) -> Series:
 def checked_values(key: str, values: Iterable[object]) -> list[object]:
     if not isinstance(key, str) or not key.strip() or "=" in key:
         raise InputError(f"scan: {shown(key)} is no key. Give it alone, and then its values: bath.temperature 77 300.")
-    if isinstance(values, str) or not isinstance(values, Iterable) or not (given := list(values)):
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (given := list(as_numpy(values))):
         raise InputError(f"scan: give a list of values for {shown(key)}, not {shown(values)}.")
     if split(key)[0][-1] not in LISTS and (run := next((text for text in given if RUN.fullmatch(str(text))), None)):
         raise InputError(f"scan: {shown(run)} is no one value. Part the values by spaces, and write a decimal point.")
-    return [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in given]
+    return [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in map(as_numpy, given)]
 
 
 def require_distinct(series: Series, jobs: Iterable[Job]) -> None:

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.model.arrays import Reals, as_numpy
 from hpc_hops.model.limits import MAX_MAGNITUDE
 from hpc_hops.model.units import unit_name
 from hpc_hops.model.wording import listed, nearest, shown
@@ -22,6 +23,7 @@ class Unexpected(Exception):
 
 
 def _plain(value: Any) -> Any:
+    value = as_numpy(value)
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
@@ -122,6 +124,19 @@ def several(each: Parser, count: int | None = None) -> Parser:
     return parse
 
 
+def measurements(value: Any) -> Reals:
+    """A list of numbers that may have gaps. An entry that is masked, None or NaN becomes NaN."""
+
+    def entry(item: Any) -> float:
+        item = _plain(item)
+        item = item[0] if isinstance(item, list) and len(item) == 1 else item  # A table of one column.
+        if item is None or (isinstance(item, float) and not abs(item) >= 1 / MAX_MAGNITUDE):
+            return math.nan if item is None else item
+        return float(number()(item))
+
+    return np.array(several(entry)(value))
+
+
 def words(each: Parser) -> Parser:
     """A list of names, which may also be one text with commas, as is easiest to type after --set."""
     return lambda value: several(each)(value.strip("[] ").split(",") if isinstance(value, str) else value)
@@ -167,4 +182,4 @@ def span(value: Any) -> tuple[int, int]:
 
 def later(value: Any) -> Any:
     """An array or a table, which is judged once its unit and size are known."""
-    return value
+    return as_numpy(value)
