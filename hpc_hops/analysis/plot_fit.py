@@ -28,6 +28,7 @@ FILE_INCHES = 1.9  # For a file's name, which shares its line with the ordinate'
 NAME_INCHES = 3.2  # For a parameter's name, of some 60 letters.
 CELL_GAP_INCHES = 0.15
 HINTING = 1.12  # Letters that are fitted to a screen's pixels may be so much wider.
+MOST_VERTICES = 5000  # A band of noise with more points is drawn in pixels, which keeps a PDF small.
 MOST_LINES = 60  # Of parameters.
 
 
@@ -90,7 +91,8 @@ def _draw(upper: Axes, lower: Axes, spectrum: FittedSpectrum, places: np.ndarray
     upper.set_ylabel(title[0].upper() + title[1:])
     name = lettering.shortened(Path(spectrum.source).name, FILE_INCHES, SMALL_FONT)
     upper.set_title(name, loc="right", y=1, parse_math=False, size=SMALL_FONT, pad=3)
-    lower.axhspan(-spectrum.noise, spectrum.noise, color="0.88", linewidth=0)
+    band = spectrum.deviations[shown]
+    lower.fill_between(places[shown], -band, band, color="0.88", linewidth=0, rasterized=len(band) > MOST_VERTICES)
     lower.axhline(0, color="0.6", linewidth=0.5)
     lower.plot(places[shown], spectrum.residuals[shown], **dots)
     lower.set_ylabel("Residual")

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from hpc_hops.aggregate.forms import forms_of
 from hpc_hops.aggregate.readout import Readout, tilts_at
@@ -31,6 +32,7 @@ from hpc_hops.solvers.fourier import window
 LOST = 0.01  # The error that the window may leave. The theory's own is larger.
 MOST_TIMES = 1024  # Sharper lines are blurred, which does the search no harm.
 STEP = 1e-3  # Of a parameter's scale, for a difference.
+NODES = 4  # Of a spline, in each period of the fastest wave, which the window has all but damped away.
 GAPS = 1.5  # Times the reach: the widest gap between two excitons that has a rate of its own.
 
 
@@ -59,6 +61,26 @@ class Made:
         return self.shifts + np.pad(moves, (0, self.shifts.shape[1] - len(moves)))
 
 
+class Transform:
+    """From c(t) at these `times` to Re Σ c(t) exp(iωt) at the rising `frequencies`, times their `factors`.
+
+    Where they lie closer than the times can resolve, the sum is taken on a grid, and a spline leads from there.
+    """
+
+    def __init__(self, times: Reals, frequencies: Reals, factors: Reals) -> None:
+        nodes = math.ceil(NODES * np.ptp(frequencies) * times[-1] / (2 * math.pi)) + 4
+        self._frequencies, self._factors = frequencies, factors
+        self._grid = np.linspace(frequencies[0], frequencies[-1], nodes) if 2 * nodes < len(frequencies) else None
+        angles = np.outer(times, frequencies if self._grid is None else self._grid)
+        self._phases = np.stack([np.cos(angles), -np.sin(angles)], axis=1).reshape(-1, angles.shape[1])
+
+    def __call__(self, correlations: Complexes) -> Reals:
+        values = correlations.view(float) @ self._phases
+        if self._grid is not None:
+            values = make_interp_spline(self._grid, values, axis=-1, check_finite=False)(self._frequencies)
+        return np.asarray(values * self._factors)
+
+
 class Side:
     """The absorption or the emission of one setting, on times that suit the `job`, for the spectra `numbers`."""
 
@@ -73,10 +95,10 @@ class Side:
         self._length = float(min(Tails(proxy).shortest(LOST), proxy.times[-1], MOST_TIMES * step / CLOSED))
         self._times = step * np.arange(math.ceil(CLOSED * self._length / step))
         self._top = step * np.where(self._times > 0, 1, 0.5) * flat_top(self._times, self._length)
+        self._moves = setup.space.moves(job.aggregate.sites)
         self._narrowing = float(np.sum(proxy.shares**2) / job.aggregate.sites)
         self._signals = [self._names.index(each.signal) for each in data]
-        phases = [np.exp(1j * np.outer(self._times, each.frequencies - self._origin)) * each.factors for each in data]
-        self._phases = [np.stack([each.real, -each.imag], axis=1).reshape(-1, each.shape[1]) for each in phases]
+        self._transforms = [Transform(self._times, each.frequencies - self._origin, each.factors) for each in data]
         magnetic = job.aggregate.magnetic_dipoles is not None
         self._tilts = [
             tilts_at(each.frequencies, job) if magnetic and each.signal in MAGNETIC else None for each in data
@@ -116,21 +138,21 @@ class Side:
         top = self._top * window(self._times, job.spectrum.lorentzian_fwhm, gaussian) / len(shifts)
         return Made(excitons, site_weights, shifts, top)
 
-    def curves(self, made: Made, moves: Reals) -> list[Reals]:
-        """With the sites moved so far."""
-        correlations = made.excitons.correlations(made.moved(moves), np.zeros(len(made.shifts), int), 1)[0][0]
-        return self._at_points(correlations * made.top)
+    def curves(self, made: Made, changes: Reals) -> list[Reals]:
+        """With these `changes` of the parameters that only move site energies."""
+        shifts = made.moved(changes @ self._moves)
+        return self._at_points(made.excitons.correlations(shifts, np.zeros(len(shifts), int), 1)[0][0] * made.top)
 
-    def slopes(self, made: Made, moves: Reals) -> list[Reals]:
-        """By each site's energy."""
-        pairs = np.argwhere(np.eye(len(moves)))
-        return self._at_points(made.excitons.slopes(made.moved(moves), made.site_weights, pairs) * made.top)
+    def slopes(self, made: Made, changes: Reals) -> list[Reals]:
+        """By each of those parameters."""
+        pairs = np.argwhere(np.eye(self._moves.shape[1]))
+        by_site = made.excitons.slopes(made.moved(changes @ self._moves), made.site_weights, pairs)
+        return self._at_points(self._moves @ by_site * made.top)
 
     def _at_points(self, correlations: Complexes) -> list[Reals]:
         return [
-            correlations[signal].view(float) @ phases
-            + (0 if tilts is None else correlations[-1].view(float) @ phases * tilts)
-            for signal, phases, tilts in zip(self._signals, self._phases, self._tilts, strict=True)
+            transform(correlations[signal]) + (0 if tilts is None else transform(correlations[-1]) * tilts)
+            for signal, transform, tilts in zip(self._signals, self._transforms, self._tilts, strict=True)
         ]
 
     def _weights(self, job: Job) -> tuple[Readout, Reals]:
@@ -151,7 +173,6 @@ class Cheap:
                 [n for n in setting.spectra if SIGNALS[setup.data[n].signal].emits == emits] for emits in (False, True)
             )
             self._sides.append((setting, [Side(setup, job, numbers, detail) for numbers in kinds if numbers]))
-        self._moves = self._space.moves(setup.job.aggregate.sites)
         self._made = lru_cache(maxsize=2)(self._make)
         self._curves = lru_cache(maxsize=1)(self._compute)
         self.corrections: Sequence[Reals | float] = [0.0] * len(setup.data)
@@ -165,10 +186,10 @@ class Cheap:
         """Those by site energies are analytic, and the others are differences."""
         space, here = self._space, self._curves(x.tobytes())
         slopes: list[Reals] = [np.zeros((len(x), len(curve))) for curve in here]
-        sides, moves = self._at(x)
+        sides, changes = self._at(x)
         for side, made in sides if space.diagonal.any() else ():
-            for number, by_site in zip(side.numbers, side.slopes(made, moves), strict=True):
-                slopes[number][space.diagonal] = self._moves @ by_site
+            for number, own in zip(side.numbers, side.slopes(made, changes), strict=True):
+                slopes[number][space.diagonal] = own
         for index in np.flatnonzero(~space.diagonal):
             step = STEP * space.scales_at(x)[index] * (np.arange(len(x)) == index)
             try:
@@ -180,17 +201,15 @@ class Cheap:
         return slopes
 
     def _compute(self, point: bytes) -> list[Reals]:
-        sides, moves = self._at(np.frombuffer(point))
+        sides, changes = self._at(np.frombuffer(point))
         found = {
-            n: curve for side, made in sides for n, curve in zip(side.numbers, side.curves(made, moves), strict=True)
+            n: curve for side, made in sides for n, curve in zip(side.numbers, side.curves(made, changes), strict=True)
         }
         return [found[number] for number in range(len(found))]
 
     def _at(self, x: Reals) -> tuple[list[tuple[Side, Made]], Reals]:
         space = self._space
-        return self._made(np.where(space.diagonal, space.start, x).tobytes()), (x - space.start)[
-            space.diagonal
-        ] @ self._moves
+        return self._made(np.where(space.diagonal, space.start, x).tobytes()), (x - space.start)[space.diagonal]
 
     def _make(self, point: bytes) -> list[tuple[Side, Made]]:
         jobs = ((self._setup.job_at(setting, np.frombuffer(point)), sides) for setting, sides in self._sides)

@@ -37,6 +37,9 @@ class Observed:
     """`values` at the rising `frequencies` are `factors` times the signal times a scale, plus a baseline, plus noise.
 
     `basis` has orthonormal columns that span the baselines. `reading` tells what was read, and as what it was taken.
+
+    If a `noise` is given, the standard deviation of each point is that times its entry of `deviations`. The values, the
+    factors and the baselines have been divided by those entries, so that all points weigh alike.
     """
 
     given: Data
@@ -48,6 +51,8 @@ class Observed:
     basis: Reals
     reading: tuple[str, ...]
     warnings: tuple[str, ...]
+    noise: float | None
+    deviations: Reals
 
     @property
     def signal(self) -> str:
@@ -113,6 +118,8 @@ def observed(given: Data, job: Job) -> Observed:
         basis,
         (line, *passed),
         tuple(map(_in_own_terms, data.warnings)),
+        given.noise,
+        np.ones(len(values)),
     )
 
 

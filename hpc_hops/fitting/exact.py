@@ -105,7 +105,7 @@ class Exact:
     def _differentiate(self, model: Model, x: Reals) -> dict[int, Reals]:
         space, here = self._setup.space, self.curves(x)
         slopes: dict[int, Reals] = {number: np.zeros((len(x), len(here[number]))) for number in model.numbers}
-        moves, rigid = space.moves(self._setup.job.aggregate.sites), space.diagonal.copy()
+        moves, rigid = space.moves(model.setting.job.aggregate.sites), space.diagonal.copy()
         rigid[space.diagonal] = np.ptp(moves, axis=1) == 0
         adjoint = space.diagonal & (
             np.sum(space.diagonal & ~rigid) > ADJOINT_COST and served(model.side, SITE_ENERGIES)

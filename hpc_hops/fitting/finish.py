@@ -48,7 +48,7 @@ UNSETTLED = (
 def shortlist(session: FitSession) -> None:
     """Have the best minima of the search wait for the exact theory, in the order that more samples give them."""
     setup, state = session.setup, session.state
-    state.waiting = setup.space.start[None]
+    state.waiting = np.array([setup.space.start])  # A copy, since a descent moves its waiting point.
     if len(state.found):
         with shared(session.world):
             theory = Cheap(setup, state.found[0], FINE)
@@ -147,8 +147,7 @@ def _alone(session: FitSession) -> Descent:
 
 def lead_of(setup: Setup, best: Minimum, other: Minimum) -> float:
     """By how much χ² is larger at the other, over the excess of the misses."""
-    statistics = statistics_of(setup, best)
-    return (_cost(setup, other) - _cost(setup, best)) / (statistics.excess.max() + statistics.numerical)
+    return (_cost(setup, other) - _cost(setup, best)) / statistics_of(setup, best).inflation
 
 
 def _minimum(session: FitSession) -> Minimum | None:
@@ -182,8 +181,8 @@ def _minimum(session: FitSession) -> Minimum | None:
         statistics = on_root(session.world, partial(statistics_of, setup, minimum))
         weight, after = float(statistics.excess.min()), _cost(setup, minimum)
         misfits = (
-            np.abs(misses(*pair)).sum() / np.abs(pair[0].values).sum()
-            for pair in zip(setup.data, exact.converged, strict=True)
+            np.abs(misses(data, curve)) @ data.deviations / (np.abs(data.values) @ data.deviations)
+            for data, curve in zip(setup.data, exact.converged, strict=True)
         )
         session.voice.line(
             f"minimum {len(state.minima) + 1}, round {state.rounds}: "

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from scipy.special import chdtri
 
+from hpc_hops.fitting.data import Observed
 from hpc_hops.fitting.finish import lead_of
+from hpc_hops.fitting.found import not_found
+from hpc_hops.fitting.noise import point_variances
 from hpc_hops.fitting.residuals import misses, scale_of
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import Minimum
@@ -21,17 +24,14 @@ AT_BOUND = 1e-3  # Of a parameter's scale.
 NUMERICAL = 1.0  # The numerical error is worth a warning once it adds as much variance as the noise.
 
 
-def report(setup: Setup, minima: Sequence[Minimum], unexamined: int) -> tuple[Fitted, list[str]]:
-    """The first of the `minima` is the best. So many others of the cheap theory were left `unexamined`."""
+def report(setup: Setup, minima: Sequence[Minimum], unexamined: int) -> tuple[Fitted, list[str], list[str]]:
+    """The outcome, its warnings, and any reasons why it is not converged.
+
+    The first of the `minima` is the best. So many others of the cheap theory were left `unexamined`.
+    """
     space, (best, *others) = setup.space, minima
     statistics, curves = statistics_of(setup, best), best.parts(setup)[0]
-    spectra = []
-    for data, curve, noise, excess in zip(setup.data, curves, statistics.weighed.noise, statistics.excess, strict=True):
-        scale, fitted = scale_of(data, curve), data.values + misses(data, curve)
-        baseline: Reals = fitted - scale * curve if data.basis.size else 0 * fitted
-        arrays = data.frequencies, data.values, fitted, baseline
-        flags = data.given.noise is not None, bool(excess == 1)
-        spectra.append(FittedSpectrum(data.source, data.signal, data.quantity, *arrays, scale, float(noise), *flags))
+    spectra = [_spectrum(data, curves[number], statistics, number) for number, data in enumerate(setup.data)]
     close = sum(lead_of(setup, best, other) < chdtri(len(best.x), UNLIKELY) for other in others)
     # A descent that was given up on its way has not found a minimum.
     others[close:] = [other for other in others[close:] if not len(other.flaws)]
@@ -51,25 +51,57 @@ def report(setup: Setup, minima: Sequence[Minimum], unexamined: int) -> tuple[Fi
         rivals=int(close),
         unfixed=tuple(combination(space.labels, space.scales_at(best.x), row) for row in statistics.unfixed),
     )
-    return outcome, [
-        *_of_spectra(setup, best, outcome, statistics),
+    lost = not_found(setup, curves, statistics.excess == 1)
+    warnings = [
+        *_of_spectra(setup, best, outcome, statistics, lost),
         *_of_parameters(setup, outcome, statistics, unexamined),
     ]
+    return outcome, warnings, [*_held_back(setup, best.x), *lost.values(), *best.flaws.tobytes().decode().splitlines()]
 
 
-def _of_spectra(setup: Setup, best: Minimum, outcome: Fitted, statistics: Statistics) -> Iterator[str]:
-    for data, spectrum, error in zip(setup.data, outcome.spectra, best.errors, strict=True):
+def _spectrum(data: Observed, curve: Reals, statistics: Statistics, number: int) -> FittedSpectrum:
+    scale, left, noise = scale_of(data, curve), misses(data, curve), float(statistics.weighed.noise[number])
+    fitted = data.values + left
+    baseline: Reals = fitted - scale * curve if data.basis.size else 0 * fitted
+    deviations = np.sqrt(point_variances(left)) if statistics.uneven[number] and not data.noise else noise
+    arrays = (each * data.deviations for each in (data.values, fitted, baseline, deviations))
+    return FittedSpectrum(
+        data.source,
+        data.signal,
+        data.quantity,
+        data.frequencies,
+        **dict(zip(("measured", "fitted", "baseline", "deviations"), arrays, strict=True)),
+        scale=scale,
+        noise=noise,
+        noise_is_given=data.noise is not None,
+        is_noise=bool(statistics.excess[number] == 1),
+    )
+
+
+def _held_back(setup: Setup, x: Reals) -> Iterator[str]:
+    """A bound that the user has not given must not decide a value. One next to zero only stands for zero."""
+    space = setup.space
+    upper, lower = (distance < AT_BOUND * space.scales_at(x) for distance in (space.upper - x, x - space.lower))
+    stopped = ~space.bounded & (upper | (lower & ~np.array([entry.positive for entry in space.leaders])))
+    for number in np.flatnonzero(stopped):
+        yield (
+            f"The fit has taken {space.labels[number]} from {space.start[number]:.6g} to {x[number]:.6g}, which is as "
+            "far as it goes by default. Start it from there, or give it fit.bounds."
+        )
+
+
+def _of_spectra(
+    setup: Setup, best: Minimum, outcome: Fitted, statistics: Statistics, lost: Collection[int]
+) -> Iterator[str]:
+    for number, (data, spectrum, error) in enumerate(zip(setup.data, outcome.spectra, best.errors, strict=True)):
+        if number in lost:
+            continue
         if not spectrum.scale:
-            yield (
-                f"{data.source} is fitted best with a scale of zero, so it fixes nothing. Check the sign of the "
-                f"{data.signal}, or reverse that of the data."
-            )
+            yield f"{data.source} shows no signal above its noise, and has a scale of zero, so it fixes nothing."
         elif not spectrum.is_noise:
-            ratio = float(np.sqrt(np.mean(spectrum.residuals**2))) / spectrum.noise
+            ratio = float(np.sqrt(np.mean((spectrum.residuals / spectrum.deviations) ** 2)))
             how = (
-                f"are {ratio:.2g} times its noise"
-                if data.given.noise and ratio > 1.2
-                else "run smoothly from point to point"
+                f"are {ratio:.2g} times its noise" if data.noise and ratio > 1.2 else "run smoothly from point to point"
             )
             numerical = spectrum.error < error / TRUE_OVER_CLAIMED
             advice = (
@@ -81,7 +113,7 @@ def _of_spectra(setup: Setup, best: Minimum, outcome: Fitted, statistics: Statis
                 f"The residuals of {data.source} are more than noise: they {how}. The errors were widened for that, "
                 f"but mean little. {advice}"
             )
-    if statistics.numerical > NUMERICAL * statistics.excess.max():
+    if statistics.numerical > NUMERICAL * (statistics.inflation - statistics.numerical):
         yield (
             "The error of the computed spectra adds more to the parameters' errors than the noise does. "
             "Lower spectrum.tolerance."

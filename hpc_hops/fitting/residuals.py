@@ -66,9 +66,7 @@ def scatters(setup: Setup, curves: Sequence[Reals]) -> Reals:
 
 def noises(setup: Setup, curves: Sequence[Reals]) -> Reals:
     """As given, or else as the misses show."""
-    return np.array(
-        [data.given.noise or found for data, found in zip(setup.data, scatters(setup, curves), strict=True)]
-    )
+    return np.array([data.noise or found for data, found in zip(setup.data, scatters(setup, curves), strict=True)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -86,14 +86,13 @@ def _fitted(session: FitSession, notes: tuple[str, ...]) -> Result:
         session.gained()
 
     best = state.minima[0]
-    outcome, warnings = on_root(world, partial(report, setup, state.minima, state.unexamined))
+    outcome, warnings, flaws = on_root(world, partial(report, setup, state.minima, state.unexamined))
     session.voice.line("converging at the fitted values")
     with (
         session.turned_to(on_root(world, partial(_fitted_job, session, best.x))),
         PreparedModel(session, notes) as model,
     ):
         result = model.evaluate()
-    flaws = best.flaws.tobytes().decode().splitlines()
     return replace(
         result,
         status="not converged" if flaws else result.status,

@@ -37,9 +37,7 @@ FACTOR = 2.0  # By which a positive parameter typically strays.
 
 
 def cheap_weights(setup: Setup) -> Weighed:
-    return Weighed(
-        setup, np.array([math.hypot(data.given.noise or 0, THEORY_ERROR * size_of(data)) for data in setup.data])
-    )
+    return Weighed(setup, np.array([math.hypot(data.noise or 0, THEORY_ERROR * size_of(data)) for data in setup.data]))
 
 
 def search(session: FitSession) -> None:

@@ -76,7 +76,7 @@ class Setup:
                 each.values,
                 each.factors,
                 each.nuisances,
-                each.given.noise or 0.0,
+                each.noise or 0.0,
                 each.given.scale or 0.0,
             ]
             for each in self.data
@@ -111,6 +111,7 @@ def setup_of(job: Job) -> Setup:
         asking = replace(_asking(own, grid, signals, False), literal=needs_literal(own, space.keys))
         settings.append(Setting(asking, frozenset(first.overrides), tuple(numbers)))
         require_broadening(settings[-1].job)
+        space.require_sites(job, own, f"{first.place}.set")
         if not first.overrides:
             kept = _asking(job, frequencies, [*job.spectrum.signals, *signals], job.spectrum.by_site)
     for path in (path.removesuffix(".values") for path in space.keys):

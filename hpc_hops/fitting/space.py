@@ -47,7 +47,8 @@ class Space:
     """The `entries` have the values x[owners] for the free parameters x, which the other arrays run over.
 
     `widths` are infinite where there is no prior. `keys` are the job's at the start, and `named` has, for each name in
-    fit.vary, the array at the start and the part of it that is meant.
+    fit.vary, the array at the start and the part of it that is meant. The job has so many `sites`.
+    Those parameters are `bounded` whose bounds the user has given.
     """
 
     entries: tuple[Entry, ...]
@@ -59,6 +60,8 @@ class Space:
     widths: Reals
     keys: dict[str, Key]
     named: dict[str, tuple[str, Reals, tuple[int, ...]]]
+    sites: int
+    bounded: Flags
 
     @cached_property
     def leaders(self) -> list[Entry]:
@@ -99,11 +102,28 @@ class Space:
 
     def moves(self, sites: int) -> Reals:
         """How far each of the `diagonal` parameters moves each site for each of its units."""
-        moves = np.zeros((len(self.start), sites))
+        return self._moves(sites)[self.diagonal]
+
+    def require_sites(self, job: Job, other: Job, place: str) -> None:
+        """The `other` job of a spectrum may have another number of sites, unless single sites have parameters."""
+        if other.aggregate.sites == job.aggregate.sites:
+            return
+        alike = np.ptp(self._moves(job.aggregate.sites), axis=1) == 0
+        for entry, owner in zip(self.entries, self.owners, strict=True):
+            if entry.kind in (COUPLINGS, DIPOLES) or not alike[owner]:
+                raise InputError(
+                    f"{place} changes the number of sites from {job.aggregate.sites} to {other.aggregate.sites}, so "
+                    f'{entry.label} of fit.vary has no clear meaning there. Vary "{SHIFT}" or the keys of a builder, '
+                    'such as "aggregate.chain.energy", or tie all site energies.'
+                )
+
+    def _moves(self, sites: int) -> Reals:
+        """For all parameters. With another number of `sites` than the job's, each moves all of them alike."""
+        moves = np.zeros((len(self.start), self.sites))
         for entry, owner in zip(self.entries, self.owners, strict=True):
             if entry.kind in (SITE_ENERGIES, SHIFT):
                 moves[(owner, *entry.place)] += 1
-        return moves[self.diagonal]
+        return moves if sites == self.sites else np.repeat(moves[:, :1], sites, axis=1)
 
     def job_at(self, job: Job, x: Reals, held: Collection[str] = ()) -> Job:
         """`job` is the one that is fitted, or differs from it in the keys that are `held`.
@@ -111,7 +131,7 @@ class Space:
         Energies, couplings and dipoles move by as much as they have from their start, so it may differ in those too.
         """
         hamiltonian, dipoles = np.zeros(job.aggregate.hamiltonian.shape), np.zeros(job.aggregate.dipoles.shape)
-        values = {path: key.values.copy() for path, key in self.keys.items()}
+        energies, values = np.zeros(self.sites), {path: key.values.copy() for path, key in self.keys.items()}
         for entry, value in zip(self.entries, x[self.owners], strict=True):
             if entry.kind in values:
                 values[entry.kind][entry.place] = value
@@ -120,8 +140,8 @@ class Space:
             elif entry.kind == COUPLINGS:
                 hamiltonian[entry.place] = hamiltonian[entry.place[::-1]] = value - entry.start
             else:
-                sites = entry.place or np.arange(len(hamiltonian))
-                hamiltonian[sites, sites] += value - entry.start
+                energies[entry.place] += value - entry.start
+        np.fill_diagonal(hamiltonian, energies if len(hamiltonian) == self.sites else energies.mean())
         if values := {path: value for path, value in values.items() if path.removesuffix(".values") not in held}:
             job = with_keys(job, values)
         own = job.aggregate
@@ -159,7 +179,8 @@ def space_of(job: Job, fit: Fit, width: float) -> Space:
     owners = _owners(job, fit, each)
     start = np.bincount(owners, [entry.start for entry in each]) / np.bincount(owners)
     (lower, upper), (means, widths) = _bounds(job, fit, each, owners, start), _priors(job, fit, each, owners, start)
-    return Space(each, owners, start, lower, upper, means, widths, keys, named)
+    bounded = np.isin(np.arange(len(start)), owners[list(_by_entry(job, each, fit.bounds, "bounds"))])
+    return Space(each, owners, start, lower, upper, means, widths, keys, named, job.aggregate.sites, bounded)
 
 
 def _split(name: str) -> tuple[str, tuple[int, ...]]:

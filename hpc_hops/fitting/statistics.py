@@ -7,17 +7,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import ndtr, stdtrit
 
+from hpc_hops.files.emitted import COUNTS
 from hpc_hops.fitting.data import Observed
+from hpc_hops.fitting.noise import CHANCE, FALSE_ALARM, excess_of, is_uneven, local_mean, shot_noise
 from hpc_hops.fitting.residuals import DRAG, Weighed, misses, noises, scale_of, scatters
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import Minimum
 from hpc_hops.model.arrays import TINY, Flags, Reals
 
-CHANCE = 1e-4  # Misses that noise would give less often than this are more than noise.
-BINS = 16  # Means over so many stretches of a spectrum show a smooth miss that single points hide.
-MOST_CORRELATION = 0.9  # Beyond it, the likeness of neighbours no longer tells how many points are independent.
+COUNTED = 0.25  # The chance with which each test may take the noise of an emission for uneven, as it mostly is.
+MOST_LEVERAGE = 0.9  # A point that fixes a parameter alone has no residual, and so says nothing of its noise.
 TRUE_OVER_CLAIMED = 1 / 3  # The median ratio of a spectrum's errors in benchmarks/cold_estimate.py.
 # Derivatives are known to these shares, by differences and by the adjoint. A smaller singular value may be zero.
 ROUGH_SLOPES, FINE_SLOPES = 3e-3, 2e-4
@@ -31,6 +32,9 @@ class Statistics:
     """`weighed` has the noise of each spectrum. The `covariance` takes in what the misses have beyond that, by the
     factors `excess` on their variances, and the numerical error, by the factor `numerical`.
 
+    Where the noise is `uneven`, each point has a variance of its own. A change of χ² then counts for less, and is to be
+    divided by the `inflation`, which takes in all three.
+
     `unfixed` has a row for each combination that the data do not fix. `step` would lead to the minimum.
     """
 
@@ -39,6 +43,8 @@ class Statistics:
     covariance: Reals
     excess: Reals
     numerical: float
+    uneven: Flags
+    inflation: float
     unfixed: Reals
     step: Reals
 
@@ -69,39 +75,71 @@ def statistics_of(setup: Setup, minimum: Minimum) -> Statistics:
     known = singular > (FINE_SLOPES if len(x) > 3 and space.diagonal.all() else ROUGH_SLOPES)
     inverse = (axes[known].T / singular[known] ** 2 @ axes[known]) / np.outer(sizes, sizes)
 
-    each = zip(setup.data, curves, weighed.noise, scatters(setup, curves), strict=True)
-    excess = np.array([excess_of(data, curve, noise, scatter) for data, curve, noise, scatter in each])
     # The spectra's own error is taken to lie wholly along the parameters, and to be spread evenly over them.
     wrong = sum(
         np.sum((TRUE_OVER_CLAIMED * error * factor * curve) ** 2)
         for error, factor, curve in zip(minimum.errors, fitted, curves, strict=True)
     )
     numerical = float(wrong) / max(int(known.sum()), 1)
-    variances = [*(excess + numerical), 1.0]
-    covariance = (
-        inverse @ sum(variance * block.T @ block for variance, block in zip(variances, blocks, strict=True)) @ inverse
-    )
+    covariance = inverse @ blocks[-1].T @ blocks[-1] @ inverse
+    excess, uneven, inflations, doubts = [], [], [], np.zeros(len(x))
+    for data, curve, block, noise, scatter in zip(
+        setup.data, curves, blocks[:-1], weighed.noise, scatters(setup, curves), strict=True
+    ):
+        left, influence = misses(data, curve), inverse @ block.T
+        uneven.append(_is_uneven(data, curve))
+        excess.append(excess_of(left, noise, scatter, uneven[-1]))
+        variances = np.ones(len(left))
+        if uneven[-1]:
+            variances, doubt = _variances(data, curve, left / max(noise, scatter), influence, block)
+            doubts += excess[-1] ** 2 * doubt
+        covariance += influence * (excess[-1] * variances + numerical) @ influence.T
+        # Residuals that are more than noise are uneven for that very reason, which must not count twice.
+        leverages = np.einsum("pi,ip->i", influence, block)
+        inflations.append(max(excess[-1], leverages @ variances / (leverages.sum() + TINY)) + numerical)
+    factors = _student_factors(np.diag(covariance), doubts)
+    covariance *= np.outer(factors, factors)
     widths, directions = np.linalg.eigh(covariance / np.outer(scales, scales))
     unfixed = np.vstack([_simplest(axes[~known] / sizes / scales), directions.T[widths > UNFIXED**2]]) * scales
     endless: Flags = np.linalg.norm(axes[~known], axis=0) > INVOLVED
     covariance[endless, endless] = np.inf
-    jacobian = np.vstack([block / math.sqrt(variance) for variance, block in zip(variances, blocks, strict=True)])
+    jacobian = np.vstack([block / math.sqrt(each) for each, block in zip([*inflations, 1.0], blocks, strict=True)])
     step = _step(np.vstack(blocks) * scales, residuals, (space.lower - x) / scales, (space.upper - x) / scales) * scales
-    return Statistics(weighed, jacobian, covariance, excess, numerical, unfixed, step)
+    return Statistics(
+        weighed, jacobian, covariance, np.array(excess), numerical, np.array(uneven), max(inflations), unfixed, step
+    )
 
 
-def excess_of(data: Observed, curve: Reals, noise: float, scatter: float) -> float:
-    """By what factor the misses of a spectrum weigh more than independent noise would. 1 if they may be just that."""
-    left = misses(data, curve) / scatter
-    count, freedom = len(left), float(left @ left)
-    large = scatter > noise and chdtrc(freedom, freedom * (scatter / noise) ** 2) < CHANCE
-    likeness = float(left[1:] @ left[:-1] / (freedom + TINY))
-    sums = np.array([part.sum() / math.sqrt(len(part)) for part in np.array_split(left, min(BINS, count))])
-    smooth = chdtrc(len(sums), sums @ sums) < CHANCE or math.erfc(likeness * math.sqrt(count / 2)) / 2 < CHANCE
-    if not (large or smooth):
-        return 1.0
-    likeness = min(max(likeness, 0.0), MOST_CORRELATION)
-    return max((scatter / noise) ** 2 * max((1 + likeness) / (1 - likeness), float(np.mean(sums**2))), 1.0)
+def _is_uneven(data: Observed, curve: Reals) -> bool:
+    """It takes strong evidence to overrule a noise that is given, and little to find that of counts."""
+    chance = CHANCE if data.noise else COUNTED if data.quantity in COUNTS else FALSE_ALARM
+    return is_uneven(misses(data, curve), curve * data.deviations, chance)
+
+
+def _variances(data: Observed, curve: Reals, residuals: Reals, influence: Reals, block: Reals) -> tuple[Reals, Reals]:
+    """Of the points of a spectrum with uneven noise, for the sandwich estimator. And for each parameter the square of
+    the variance that they give it, over the degrees of freedom of that estimate.
+
+    The variances follow the law of counts if they can. Otherwise each point's is its own squared residual (White).
+    A point draws the fit towards itself by its leverage, so its residual is enlarged again. A given noise is never
+    lowered.
+    """
+    flat, leverages = data.flattened(curve), np.einsum("pi,ip->i", influence, block)
+    own = np.sum(data.basis**2, axis=1) + (data.given.scale is None) * flat**2 / (flat @ flat + TINY)
+    squares = (residuals / (1 - np.minimum(leverages + own, MOST_LEVERAGE))) ** 2
+    if data.noise and leverages @ squares < leverages.sum():
+        return np.ones(len(curve)), np.zeros(len(influence))
+    if law := shot_noise(squares, curve * data.deviations):
+        return law[0], (influence**2 @ law[0]) ** 2 / law[1]
+    return squares, np.sum((influence**2 * local_mean(squares)) ** 2, axis=1)
+
+
+def _student_factors(variances: Reals, doubts: Reals) -> Reals:
+    """An error that rests on a few residuals is uncertain itself. Times these factors, two errors still cover as much
+    as they do for a known noise. The `doubts` are those of `_variances`, and give the freedom (Satterthwaite)."""
+    factors, unsure = np.ones(len(variances)), doubts > 0
+    factors[unsure] = stdtrit(np.clip(variances[unsure] ** 2 / doubts[unsure], 2, 1e6), ndtr(2)) / 2
+    return factors
 
 
 def combination(labels: Sequence[str], scales: Reals, direction: Reals) -> str:

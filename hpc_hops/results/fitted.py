@@ -17,15 +17,16 @@ if TYPE_CHECKING:
     import h5py
 
 OWN_UNIT, MEASURED_UNIT = "as in the job file", "as measured"
-CURVES = ("frequency", "measured", "fitted", "baseline")
+CURVES = ("frequency", "measured", "fitted", "baseline", "deviations")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedSpectrum:
     """The points of one measured spectrum, in the order of their `frequency`, which is in the job's unit.
 
-    `fitted` is the `signal` as this `quantity`, times the `scale`, plus the `baseline`. `noise` is as it was given, or
-    as the residuals show it. `is_noise` says that they may be nothing else.
+    `fitted` is the `signal` as this `quantity`, times the `scale`, plus the `baseline`. The points have the standard
+    `deviations` that were given, or that the residuals show, and `noise` is the root of their mean square.
+    `is_noise` says that the residuals may be nothing else.
     """
 
     source: str
@@ -35,6 +36,7 @@ class FittedSpectrum:
     measured: Reals
     fitted: Reals
     baseline: Reals
+    deviations: Reals
     scale: float
     noise: float
     noise_is_given: bool
@@ -132,7 +134,9 @@ def read_fit(group: h5py.Group) -> Fitted:
         own = group[f"data/{number}"]
         words: dict[str, Any] = {name: str(own.attrs[name]) for name in ("source", "signal", "quantity")}
         words |= {name: own.attrs[name].item() for name in ("scale", "noise", "noise_is_given", "is_noise")}
-        spectra.append(FittedSpectrum(**words, **{name: own[name][()] for name in CURVES}))
+        arrays = {name: own[name][()] for name in CURVES if name in own}
+        arrays.setdefault("deviations", np.full(len(arrays["frequency"]), words["noise"]))  # Older files lack them.
+        spectra.append(FittedSpectrum(**words, **arrays))
     return Fitted(
         parameters={name: np.array(group[name][()]) for name in parameters},
         errors={name: np.array(group[f"{name}_error"][()]) for name in parameters},

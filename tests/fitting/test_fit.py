@@ -17,9 +17,9 @@ from hpc_hops.driver.output import Place
 from hpc_hops.fitting import finish
 from hpc_hops.fitting.cheap import FINE, Cheap
 from hpc_hops.fitting.exact import Exact
+from hpc_hops.fitting.noise import excess_of
 from hpc_hops.fitting.setup import setup_of
 from hpc_hops.fitting.state import FitSession
-from hpc_hops.fitting.statistics import excess_of
 from hpc_hops.parallel.failure import on_root
 
 
@@ -178,7 +178,8 @@ def test_a_prior_a_bound_and_a_fixed_scale():
 def test_a_spectrum_of_the_wrong_sign_is_pointed_out():
     data = [spectrum(noisy(dimer()["absorption"])), spectrum(-noisy(dimer()["cd"]), signal="cd")]
     result = fitted(data=data, vary=["shift"], energies=TRUTH, starts=0)
-    assert result.fit.spectra[1].scale == 0 and "Check the sign of the cd" in result.warnings[0]
+    assert result.fit.spectra[1].scale == 0 and "Check the sign of the cd" in result.warnings[-1]
+    assert result.status == "not converged"
 
 
 def test_a_fit_that_has_not_settled_is_not_converged(monkeypatch):
@@ -234,15 +235,12 @@ def test_the_cheap_theorys_slopes_are_those_of_its_curves():
         )
 
 
-DATA = setup_of(hpc_hops.make_job(**dimer_tables([spectrum(np.sin(GRID), scale=1)]))).data[0]
-
-
 @given(st.integers(0, 10**6))
 def test_noise_passes_for_noise_and_a_misfit_does_not(seed):
     noise = np.random.default_rng(seed).normal(size=121)
 
     def excess(misses, stated=1.0):
-        return excess_of(DATA, DATA.values + misses, stated, np.sqrt(np.mean(misses**2)))
+        return excess_of(misses, stated, np.sqrt(np.mean(misses**2)))
 
     assert excess(noise) == excess(noise, 3.0) == 1
     assert excess(2 * noise) > 2 and excess(noise + 1.5 * np.sin(GRID / 100), 1.5) > 2
