@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from hpc_hops.files.emitted import COUNTS
+from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.fitting.data import Observed
 from hpc_hops.fitting.noise import CHANCE, FALSE_ALARM, excess_of, is_uneven, local_mean, shot_noise
 from hpc_hops.fitting.residuals import DRAG, Weighed, misses, noises, scale_of, scatters
@@ -112,7 +112,7 @@ def statistics_of(setup: Setup, minimum: Minimum) -> Statistics:
 
 def _is_uneven(data: Observed, curve: Reals) -> bool:
     """It takes strong evidence to overrule a noise that is given, and little to find that of counts."""
-    chance = CHANCE if data.noise else COUNTED if data.quantity in COUNTS else FALSE_ALARM
+    chance = CHANCE if data.noise else COUNTED if SIGNALS[data.signal].emits else FALSE_ALARM
     return is_uneven(misses(data, curve), curve * data.deviations, chance)
 
 

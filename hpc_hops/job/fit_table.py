@@ -13,8 +13,7 @@ from hpc_hops.job.section import Section
 from hpc_hops.job.sources import locate
 from hpc_hops.job.spans import read_range
 from hpc_hops.job.values import Unexpected, number, several, text
-from hpc_hops.model.arrays import Reals
-from hpc_hops.model.fit import Data, Fit
+from hpc_hops.model.fit import Column, Data, Fit
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import shown
 
@@ -38,7 +37,7 @@ def read_fit(section: Section, units: Units) -> Fit | None:
 
 def _data(section: Section, units: Units) -> Data:
     section.exclude("file", "axis", "values")
-    source: Path | tuple[Reals, Reals]
+    source: Path | tuple[Column, Column]
     if "values" in section or "axis" in section:
         source = section.need("axis", "the place of each value"), section.need("values", "them")
         if len(source[0]) != len(source[1]):

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.model.arrays import Reals, as_numpy
+from hpc_hops.model.arrays import as_numpy
+from hpc_hops.model.fit import Column
 from hpc_hops.model.limits import MAX_MAGNITUDE
 from hpc_hops.model.units import unit_name
 from hpc_hops.model.wording import listed, nearest, shown
@@ -124,17 +125,19 @@ def several(each: Parser, count: int | None = None) -> Parser:
     return parse
 
 
-def measurements(value: Any) -> Reals:
-    """A list of numbers that may have gaps. An entry that is masked, None or NaN becomes NaN."""
+def measurements(value: Any) -> Column:
+    """A list of numbers that may have gaps. An entry that is masked, None or not finite becomes NaN."""
 
     def entry(item: Any) -> float:
         item = _plain(item)
         item = item[0] if isinstance(item, list) and len(item) == 1 else item  # A table of one column.
-        if item is None or (isinstance(item, float) and not abs(item) >= 1 / MAX_MAGNITUDE):
-            return math.nan if item is None else item
-        return float(number()(item))
+        if item is None or (isinstance(item, float) and not math.isfinite(item)):
+            return math.nan
+        # The far tail of a computed band is as good as zero.
+        return 0.0 if isinstance(item, float) and abs(item) < 1 / MAX_MAGNITUDE else float(number()(item))
 
-    return np.array(several(entry)(value))
+    heading = next(iter(getattr(value, "columns", [getattr(value, "name", "")])), "")
+    return Column(np.array(several(entry)(value)), heading if isinstance(heading, str) else "")
 
 
 def words(each: Parser) -> Parser:

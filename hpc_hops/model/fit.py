@@ -6,10 +6,26 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpc_hops.model.arrays import Reals
 
 SHIFT = "shift"  # The name of the parameter that moves all site energies together.
 BASELINES = ("none", "constant", "linear", "quadratic")  # By the number of their terms.
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Measured `values`, with NaN in any gaps. The `name` is that of a pandas Series, and counts as a heading."""
+
+    values: Reals
+    name: str = ""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Reals:
+        return np.array(self.values, dtype)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +36,7 @@ class Data:
     """
 
     place: str
-    source: Path | tuple[Reals, Reals]
+    source: Path | tuple[Column, Column]
     reading: dict[str, Any]
     overrides: dict[str, Any]
     signal: str = "absorption"
