@@ -15,7 +15,7 @@ from hpc_hops.model.arrays import TINY, Flags, Reals
 
 # Of a spectrum's variance about its mean, without the noise. A fit that leaves more has not found the spectrum.
 # Rough models of real spectra leave up to about a tenth, and a fit that lacks one of two like bands leaves half.
-UNEXPLAINED = 0.25
+UNEXPLAINED = 1 / 3
 
 
 def not_found(setup: Setup, curves: Sequence[Reals], is_noise: Flags) -> dict[int, str]:
@@ -39,9 +39,9 @@ def _reason(setup: Setup, data: Observed, curve: Reals) -> str:
     measured, computed = data.flattened(data.values), data.flattened(curve)
     likeness = measured @ computed / (np.linalg.norm(measured) * np.linalg.norm(computed) + TINY)
     start = f"The fit has not found the spectrum of {data.source}"
-    if likeness < 0 and 1 - likeness**2 < 2 * UNEXPLAINED:
+    if likeness < 0 and 1 - likeness**2 < UNEXPLAINED:
         return f"{start}, which looks like the model's upside down. Check the sign of the {data.signal}, or reverse it."
-    if likeness > 0 and 1 - likeness**2 < UNEXPLAINED / 2 and data.given.scale:
+    if likeness > 0 and 1 - likeness**2 < UNEXPLAINED and data.given.scale:
         return f"{start}, which has the model's shape but not its size. Correct its `scale`, or leave that out."
     unit = setup.job.units.energy
     peak, own = (data.frequencies[np.abs(each * data.deviations).argmax()] for each in (measured, curve))
