@@ -1,8 +1,8 @@
 """Compile the kernels and ship the example jobs. Everything else about the package is in setup.cfg."""
 
 import os
-import subprocess
 import sysconfig
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from glob import glob
 from pathlib import Path
@@ -11,6 +11,7 @@ import nanobind
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
+from setuptools.errors import CompileError
 
 # No -march=native: the login node that compiles is often not the node that runs.
 FLAGS = ["-O3", "-g0", "-std=c++17", "-fvisibility=hidden", "-DNDEBUG", "-DNB_COMPACT_ASSERTIONS"]
@@ -49,8 +50,15 @@ class BuildKernels(build_ext):
         super().build_extension(extension)
 
     def accepts(self, flag):
-        command = [*self.compiler.compiler_so, flag, "-Werror", "-fsyntax-only", "-x", "c++", "-"]
-        return subprocess.run(command, input=b"", capture_output=True).returncode == 0
+        """By a trial of the very call that compiles the kernels: which compiler that runs depends on setuptools."""
+        with tempfile.TemporaryDirectory() as folder:
+            (source := Path(folder, "trial.cpp")).touch()
+            try:
+                self.compiler.compile([str(source)], output_dir=folder, extra_postargs=[flag, "-Werror"])
+            except CompileError:
+                print(f"The compiler does not take {flag}, so the kernels are built without it.")
+                return False
+        return True
 
 
 class BuildWithExamples(build_py):
