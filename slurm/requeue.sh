@@ -14,6 +14,8 @@
 
 # Load your site's modules and activate the environment here, unless you do so before sbatch.
 export OMP_NUM_THREADS=1
+# The ranks get what this script has loaded and set, also after sbatch --export=NONE.
+export SLURM_EXPORT_ENV=ALL
 
 # If sbatch was called inside another allocation, what that has left in the environment can be fatal to srun.
 [[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"

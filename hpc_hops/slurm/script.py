@@ -19,6 +19,8 @@ FORGET_INHERITED = """\
 if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
     unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"
 fi"""
+# After `sbatch --export=NONE`, srun would hide from the ranks all that the script has loaded and set.
+PASS_ON = "export SLURM_EXPORT_ENV=ALL"
 # One task of an array has the array's own number, which alone would stand for all of them.
 REQUEUE = (
     "self=$SLURM_JOB_ID",
@@ -66,6 +68,7 @@ def script(request: Request) -> str:
         srun += " " + quoted(f"--mpi={request.mpi}")
     lines += [
         "export OMP_NUM_THREADS=1",
+        PASS_ON,
         FORGET_INHERITED,
         "",
         f"{srun} \\",

@@ -13,6 +13,8 @@ from manual import blocks
 from private_slurm import wait_until
 from slurm_jobs import SAMPLES, SLOW, SMALL, TEMPLATES, checked, checked_ensemble, logs, submit, succeed
 
+from hpc_hops.slurm.script import Request, script
+
 pytestmark = pytest.mark.slurm
 
 
@@ -222,3 +224,15 @@ def test_a_scan_that_is_warned_queues_itself_again_and_passes_over_what_is_done(
     assert "with 1 of 2 values done" in logs(folder) and "found " in logs(folder)
     assert checked_ensemble(folder / f"a-{SAMPLES}.h5")["ranks"] == 1
     assert not list(folder.glob("*.checkpoint"))
+
+
+@pytest.mark.parametrize("by_template", [False, True])
+def test_the_ranks_get_what_the_script_has_set_although_sbatch_exports_nothing(cluster, folder, by_template):
+    """The ranks run a stand-in for the program, which says what they see."""
+    (program := folder / "hpc-hops").write_text('#!/bin/sh\necho "threads: $OMP_NUM_THREADS, module: $LOADED"\n')
+    program.chmod(0o755)
+    text = (TEMPLATES / "one-node.sh").read_text() if by_template else script(Request("job", (str(program),)))
+    loading = f"export LOADED=yes PATH={folder}:$PATH SLURM_CONF={cluster.env['SLURM_CONF']}\n"
+    (folder / "job.sh").write_text(text.replace("export OMP", loading + "export OMP"))
+    succeed(cluster, cluster.sbatch(SMALL, "--ntasks=2", "--export=NONE", "job.sh", "job.toml", cwd=folder))
+    assert logs(folder).count("threads: 1, module: yes") == 2

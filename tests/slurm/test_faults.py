@@ -139,7 +139,8 @@ def test_the_newest_checkpoint_is_found_on_whichever_node_has_it(cluster, hosts,
     assert "found no" in answer.stdout and "starts afresh" in answer.stdout
     os.utime(checkpoints[1], (0, 0))
     answer = run("node1,node2,node3", "--resume", "--max-seconds=0.01")
-    assert "resuming" in answer.stdout and "superseded" not in answer.stderr
+    assert "resuming" in answer.stdout and "on node1, node2 was not resumed" in answer.stderr  # Each began afresh.
+    assert [file.with_suffix(".superseded").exists() for file in checkpoints] == [True, True, False]
     assert samples_in(checkpoints[0]) > before > 0
     assert run("node2,node3", "--resume").returncode == 0
     checked_ensemble(hosts.disk("node2") / f"{folder.name}.h5")
