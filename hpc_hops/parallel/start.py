@@ -37,6 +37,11 @@ def start_mpi() -> MPI.Intracomm:
     shortcuts = {} if "mpi4py.MPI" in sys.modules else _one_node_shortcuts() | _mpich_courtesy()
     os.environ.update(shortcuts)
     try:
+        import mpi4py
+
+        # Only one thread calls MPI. Asked for more, Open MPI gives up a UCX that was built without threads.
+        if "mpi4py.MPI" not in sys.modules and mpi4py.rc.thread_level == "multiple":
+            mpi4py.rc.thread_level = "funneled"
         from mpi4py import MPI
 
         if not MPI.Is_initialized():

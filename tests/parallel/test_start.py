@@ -100,3 +100,11 @@ def test_mpich_is_told_to_sleep_where_ranks_outnumber_cores(monkeypatch, ranks, 
     for name, value in {"PMI_SIZE": "100000", "MPI_LOCALNRANKS": str(ranks), **chosen}.items():
         monkeypatch.setenv(name, value)
     assert _mpich_courtesy().get(YIELD) == expected
+
+
+@pytest.mark.parametrize(
+    ("before", "level"), [("", "FUNNELED"), ("mpi4py.rc.thread_level = 'serialized'", "SERIALIZED")]
+)
+def test_mpi_is_asked_for_no_more_threads_than_are_used(mpirun, before, level):
+    program = f"import mpi4py\n{before}\n{START}start(); from mpi4py import MPI; "
+    assert mpirun(1, ["-c", program + f"print(MPI.Query_thread() == MPI.THREAD_{level})"]).stdout == "True\n"
