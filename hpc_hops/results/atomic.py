@@ -55,7 +55,7 @@ def check_writable(path: PathLike, inputs: Iterable[PathLike] = (), size: int = 
 def temporary_name(path: PathLike) -> Path:
     """A hidden name beside `path` that no other process uses. Removes what killed writers of `path` left behind."""
     target = Path(os.path.realpath(path))
-    stem = "." + os.fsencode(target.name)[:STEM_BYTES].decode(errors="ignore").replace(":", "_")
+    stem = "." + re.sub(r"[^A-Za-z0-9_.-]", "_", target.name[:STEM_BYTES])
     host = re.sub(r"\W", "_", os.uname().nodename)
     pattern = re.compile(re.escape(stem) + r"\.(\w*)-(\d{1,9})-[0-9a-f]{8}\.partial")
     with contextlib.suppress(OSError):
