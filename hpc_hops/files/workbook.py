@@ -211,7 +211,8 @@ def _old_sheets(path: Path) -> dict[str, Rows]:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
-        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value:  # Only a formula gives an empty text.
+        # xlwt, which signs its workbooks so, saves an empty text as the value of every formula.
+        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value and book.user_name == "None":
             return UNCOMPUTED
         if cell.ctype == xlrd.XL_CELL_NUMBER:
             style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
