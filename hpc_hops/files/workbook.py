@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import warnings
 import zipfile
@@ -17,6 +18,7 @@ from typing import Any
 from hpc_hops.errors import InputError
 from hpc_hops.files.cells import split_cells
 from hpc_hops.files.delimited import find_table
+from hpc_hops.files.dialect import detect
 from hpc_hops.files.table import Columns, Table
 from hpc_hops.model.limits import MAX_WORKBOOK_BYTES
 from hpc_hops.model.memory import require_memory
@@ -26,6 +28,7 @@ OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"
 UNCOMPUTED = object()  # Stands for a formula whose saved value is missing or cannot be trusted.
 # With these settings a workbook says that its formulas were not calculated before it was saved.
 STALE = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|false)|calcOnSave=["'](0|false)""")
+SAMPLED_ROWS = 200  # So many rows with text tell its decimal mark.
 BYTES_PER_BYTE = 6  # Of memory, for each byte of the unpacked workbook.
 
 Rows = Callable[[], Iterator[Sequence[Any]]]
@@ -63,20 +66,23 @@ def workbook_table(
             filled = [name for name, rows in sheets.items() if any(map(_has_content, rows()))]
             numeric = [name for name in filled if any(map(_has_number, sheets[name]()))]
             name = _chosen(list(sheets), numeric or filled, sheet, path)
-            lines = [""] * top
-            for number, row in zip(range(bottom), sheets[name](), strict=False):
-                if number >= top:
-                    _refuse_uncomputed(row[left:right], left, number, f"{path}, sheet {shown(name)}")
-                    lines.append("|".join(_text(value, decimal) for value in row[left:right]).rstrip("|"))
+            rows = [row[left:right] for row in itertools.islice(sheets[name](), top, bottom)]
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Neither library has an exception of its own for every kind of damage.
         reason = " ".join(str(error).split())[:150]
         raise InputError(f"{path}: the workbook is damaged or protected ({reason}). Save it again as .xlsx.") from None
     advice = "" if cells else ' If the sheet holds more than this table, choose it as in cells = "A1:H8".'
+    source = f"{path}, sheet {shown(name)}"
+    for number, row in enumerate(rows, top):
+        _refuse_uncomputed(row, left, number, source)
+    # Only numbers that were stored as text have a decimal mark, which is found as in a text file.
+    typed = ("|".join(_text(value, None) for value in row if isinstance(value, str)) for row in rows)
+    dialect = detect([f"{line}|" for line in itertools.islice(filter(None, typed), SAMPLED_ROWS)], source, "|", decimal)
+    lines = ("|".join(_text(value, dialect.decimal) for value in row).rstrip("|") for row in rows)
     try:
-        split = split_cells("\n".join(lines), f"{path}, sheet {shown(name)}", "|", decimal or ".", skip_rows)
-        table = find_table(replace(split, first_column=left), columns, block)
+        split = split_cells("\n" * top + "\n".join(lines), source, "|", dialect.decimal, skip_rows)
+        table = find_table(replace(split, dialect=dialect, first_column=left), columns, block)
     except InputError as error:
         raise InputError(f"{error}{advice}") from None
     others = [shown(other) for other in filled if other != name]
@@ -211,8 +217,8 @@ def _old_sheets(path: Path) -> dict[str, Rows]:
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code.get(cell.value, "#VALUE!")
-        # xlwt, which signs its workbooks so, saves an empty text as the value of every formula.
-        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value and book.user_name == "None":
+        # xlwt, which leaves the author's name empty, saves an empty text as the value of every formula.
+        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value and not book.user_name:
             return UNCOMPUTED
         if cell.ctype == xlrd.XL_CELL_NUMBER:
             style = book.format_map.get(book.xf_list[cell.xf_index].format_key)

@@ -76,6 +76,15 @@ def test_a_spoilt_cell_is_named_as_excel_names_it(book, value, words):
         read_table(book(H=[MATRIX[0], [-45, 15250, value], MATRIX[2]]))
 
 
+def test_numbers_that_were_stored_as_text_have_their_own_decimal_mark(book):
+    assert read_table(book(H=[["15100,25", -45.5], ["-45,5", 15250]])).values.tolist() == [
+        [15100.25, -45.5],
+        [-45.5, 15250],
+    ]
+    assert "15.100" in read_table(book(H=[["15.100", -45.5], [-45.5, "15.250"]])).thousands
+    assert not read_table(book(H=[[15.125, -45], [-45, 15.375]])).thousands
+
+
 def with_formulas(path, settings, saved, chain=False):
     """A dimer whose couplings are formulas, with these settings of the calculation and this saved value."""
     workbook = openpyxl.Workbook()
