@@ -39,7 +39,7 @@ def scales_of(
     factor: float | None = None,
     wavelengths: bool = False,
 ) -> tuple[list[Scale], list[str]]:
-    """A scale for each column, and warnings that say what was taken from the file or could not be.
+    """A scale for each column, and warnings that say what was taken from the file. What is unclear is refused.
 
     Each column holds pure numbers (None) or one and the same quantity. The user's `unit` and `factor` win over the
     file's, and the `default` unit holds where neither says anything. Only with `wavelengths` may an energy be one.
@@ -88,6 +88,9 @@ def _units(
     warnings: list[str],
 ) -> list[str | None]:
     quantity, source = next(filter(None, quantities), None), table.source
+    # A title over a single column has become its heading.
+    if len(own) == 1 and len({stated.unit for stated in in_captions(table.labels, quantity)} - {None}) > 1:
+        raise InputError(f"{source}: {shown(table.labels[0])} names several units. Say which holds with `unit`.")
     used = [column for column, kind in enumerate(quantities) if kind]
     own = list(own)
     for column in used:
@@ -103,28 +106,27 @@ def _units(
                 f"{listed(SIZES[quantity or 'energy'])}."
             )
     if unclear := next((own[column] for column in silent if own[column].unknown), None):
-        warnings.append(
+        raise InputError(
             f"{source}: {shown(unclear.unknown)} in the heading {shown(unclear.text)} is not known as a unit of "
-            f"{quantity}, and was not used. Say what the numbers are in with `unit`."
+            f"{quantity}. Say what the numbers are in with `unit`."
         )
     titled = {stated.unit: stated for stated in general if stated.unit} if silent and not headed else {}
-    for name, stated in list(titled.items()):
+    for stated in titled.values():
         if not _is_plausible(table.values[:, silent], stated, quantity, wavelengths):
-            warnings.append(f"{source}: {shown(stated.text)} does not suit the numbers, and was not used. Set `unit`.")
-            del titled[name]
+            raise InputError(f"{source}: the unit in {shown(stated.text)} does not suit the numbers. Set `unit`.")
     said = headed or titled
     if silent and len(said) > 1:
-        problem = f"{source} speaks of {listed(said, 'and')}, and does not say which holds for all of these numbers"
-        if default not in said:
-            raise InputError(f"{problem}. Give each column its unit in its heading, or set `unit`.")
-        warnings.append(f"{problem}. They were taken in {default}: set `unit` to confirm that.")
+        raise InputError(
+            f"{source} speaks of {listed(said, 'and')}, and does not say which holds for all of these numbers. Give "
+            "each column its unit in its heading, or set `unit`."
+        )
     rest = next(iter(said)) if len(said) == 1 else table.usual if quantity == "length" and table.usual else default
     if table.usual and not said and rest != default:
         warnings.append(
             f"{source}: its format is in {rest}, so that unit was taken. Set `unit` to confirm or change it."
         )
     for unit, stated in said.items():
-        if unit != default and (headed or len(said) == 1):
+        if unit != default:
             others = ", for the columns that state none too" * bool(headed and silent and len(said) == 1)
             warnings.append(
                 f"{source}: the unit {unit} was taken from {shown(stated.text)}{others}. Set `unit` to confirm or "
@@ -167,14 +169,19 @@ def _factors(
         for stated, kind in zip(own, quantities, strict=True)
     ]
     for stated in {stated.factor: stated for stated in chosen if stated.factor != 1}.values():
-        doubt = " It could be meant the other way round." * stated.guessed
+        if stated.guessed:
+            raise InputError(
+                f"{table.source}: {shown(stated.text)} could mean that the numbers are to be multiplied by "
+                f"{stated.factor:g}, or divided by it. Say by what to multiply them with `factor`."
+            )
         warnings.append(
-            f"{table.source}: the numbers under {shown(stated.text)} were multiplied by {stated.factor:g}.{doubt} "
+            f"{table.source}: the numbers under {shown(stated.text)} were multiplied by {stated.factor:g}. "
             "Set `factor` to confirm or change that."
         )
     for stated in general:
         if stated.unknown and not stated.foreign and not titled:
-            warnings.append(
-                f"{table.source}: {shown(stated.text)} speaks of a factor, but none was applied. Set `factor`."
+            raise InputError(
+                f"{table.source}: {shown(stated.text)} speaks of a factor. Say by what to multiply the numbers with "
+                "`factor`, which is 1 if they are right as they stand."
             )
     return [table.factor * stated.factor for stated in chosen]

@@ -64,6 +64,24 @@ def test_a_factor_in_a_heading(saved, heading):
     assert "multiplied by 1000" in job.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("heading", "keys"),
+    [
+        ("E (kilojoule)", {"unit": "cm-1"}),
+        ("# site energies in eV\nE", {"unit": "cm-1"}),
+        ("# energies in meV, couplings in cm-1", {"unit": "cm-1"}),
+        ("# energies in meV, couplings in cm-1\nE", {"unit": "cm-1"}),
+        ("E (×10^3)", {"factor": 1}),
+        ("# energies, scaled by 0.96\nE", {"factor": 1}),
+    ],
+)
+def test_a_unit_or_a_factor_that_is_unclear_is_refused_until_it_is_given(saved, heading, keys):
+    path = saved(f"{heading}\n15100\n15250\n14900\n")
+    with pytest.raises(InputError, match=f"data.txt.*`{next(iter(keys))}`"):
+        trimer(energies=path)
+    assert np.diag(trimer(energies={"file": path, **keys}).aggregate.hamiltonian).tolist() == [15100, 15250, 14900]
+
+
 def test_one_file_with_dipoles_and_positions_in_units_of_their_own(saved):
     rows = "".join(f"{n == 0:d},{n == 1:d},{n == 2:d},{n},0,0.5\n" for n in range(3))
     path = saved(f"mux (a.u.),muy (a.u.),muz (a.u.),x (nm),y (nm),z (nm)\n{rows}")
