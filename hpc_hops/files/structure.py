@@ -23,7 +23,7 @@ from hpc_hops.model.wording import listed, shown
 
 # Two rings cannot have their centres closer than this many Å, so they are one pigment, seen twice.
 OVERLAP = 2.5
-SAME_PLACE = 0.1  # Å. Alternative locations that move no atom of the ring further are one geometry.
+SAME_PLACE = 0.1  # Å. Alternative locations that move neither the centre nor the dipole further are one geometry.
 PIGMENTS = ("chlorophyll", "pheophytin", "ring")
 
 
@@ -90,7 +90,7 @@ def read_pigments(
         _Candidate(group, ring, kind_of(group, ring)) for group in groups for ring in [ring_of(group, location)]
     ]
     chains = [name.strip() for name in chains]
-    chosen = _one_location(_chosen(candidates, chains, residues, account), location, account)
+    chosen = _one_location(_chosen(candidates, chains, residues, account), location, ends, account)
     if unwrap or (unwrap is None and not found.measured):
         chosen = _unwrapped(chosen, candidates, ends, bool(unwrap), account)
     if assembly is None and model == "all" and len(found.models) > 1:  # The models are the copies of the assembly.
@@ -214,7 +214,9 @@ def _chosen(
     return chosen
 
 
-def _one_location(chosen: list[_Candidate], location: str | None, account: _Account) -> list[_Candidate]:
+def _one_location(
+    chosen: list[_Candidate], location: str | None, ends: list[str], account: _Account
+) -> list[_Candidate]:
     """Alternative locations may also be two residues of different names under one number."""
     rivals: dict[tuple[object, ...], list[_Candidate]] = {}
     for item in chosen:
@@ -228,7 +230,7 @@ def _one_location(chosen: list[_Candidate], location: str | None, account: _Acco
         if len(letters) == len(set(letters)):
             best = next((item for item in items if location in locations_of(item.group)), items[0])
             dropped |= set(items) - {best}
-        several += [items[0].residue.label] * (len(set(letters)) > 1 and _locations_differ(items))
+        several += [items[0].residue.label] * (len(set(letters)) > 1 and _locations_differ(items, ends))
     known = {letter for item in chosen for letter in locations_of(item.group)}
     if location is not None and location not in known:
         raise InputError(
@@ -242,9 +244,10 @@ def _one_location(chosen: list[_Candidate], location: str | None, account: _Acco
     return [item for item in chosen if item not in dropped]
 
 
-def _locations_differ(items: list[_Candidate]) -> bool:
+def _locations_differ(items: list[_Candidate], ends: list[str]) -> bool:
     first, *others = (ring_of(item.group, letter) for item in items for letter in locations_of(item.group))
-    moves = (np.linalg.norm(ring[atom] - first[atom]) for ring in others for atom in ring.keys() & first.keys())
+    used = first.keys() & {"MG", *(ends or ("NB", "ND"))}
+    moves = (np.linalg.norm(ring[atom] - first[atom]) for ring in others for atom in ring.keys() & used)
     return len({item.group.name for item in items}) > 1 or any(move > SAME_PLACE for move in moves)
 
 
