@@ -13,6 +13,7 @@ CANDIDATES = 6  # Maxima of the cross-correlation: more than a progression has s
 MAX_POINTS = 1 << 16  # Of its grid, to bound the time.
 ROUNDING = 1e-12  # Of a change of units.
 COARSER = 0.9  # Grids that differ by less count as equal, and the reference's is taken.
+GAP_STEPS = 3  # An interval of more usual steps than this is a gap, and not just an uneven step.
 SHIFT_ACCURACY = 1e-8  # As a share of the interval searched.
 
 
@@ -46,9 +47,18 @@ def reach(curve: Curve) -> tuple[float, float]:
 
 
 def common_grid(curve: Curve, reference: Curve) -> Reals:
-    """The points of the coarser curve where both exist: it is the finer one that can be interpolated well."""
+    """The points of the coarser curve where both exist: it is the finer one that can be interpolated well.
+
+    Those in a gap of the finer one are left out.
+    """
     own, other = curve.within(*reach(reference)).places, reference.within(*reach(curve)).places
-    return own if 2 <= len(own) < COARSER * len(other) else other
+    grid, finer = (own, reference.places) if 2 <= len(own) < COARSER * len(other) else (other, curve.places)
+    if min(len(grid), len(finer)) < 3:
+        return grid
+    after, step = np.searchsorted(finer, grid).clip(1, len(finer) - 1), np.median(np.diff(finer))
+    above, below = finer[after] - grid, grid - finer[after - 1]
+    wide = above + below > GAP_STEPS * max(step, np.median(np.diff(grid)))
+    return grid[~wide | (np.minimum(above, below) < step / 2)]
 
 
 def best_scale(values: Reals, reference: Reals) -> float:

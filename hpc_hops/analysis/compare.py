@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.aggregate.signals import SIGNALS, shown_signals
 from hpc_hops.analysis import align, axes, counts, curves, dissymmetry
 from hpc_hops.analysis.arguments import checked_signal
 from hpc_hops.analysis.curves import Curve, Measured, Source, name_of
 from hpc_hops.analysis.dissymmetry import FACTORS
 from hpc_hops.analysis.peaks import Peak, peaks_of
 from hpc_hops.errors import InputError
-from hpc_hops.files.emitted import LINESHAPE
+from hpc_hops.files.quantities import ABSORBED, LINESHAPE
 from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.units import Units
@@ -25,7 +25,7 @@ from hpc_hops.results.result import Result
 SHAPE_REACH = 3.0
 # A shift changes the factor of ν̃ of counts, and that the best shift. Each round gains about two digits.
 SHIFT_ROUNDS = 3
-OTHER_SCALE = 2.0  # Spectra of emission whose sizes differ by this factor are taken to be on different scales.
+OTHER_SCALE = 2.0  # Spectra whose sizes differ by this factor are taken to be on different scales.
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,8 @@ def compare(
 ) -> Comparison:
     """Compare one signal of two spectra where both exist. Each is a Result, a path, or a pair (axis, values).
 
-    `shift` and `scale` first fit `spectrum` to `reference`. `molar` takes results as ε or Δε, which is what a measured
-    absorbance is proportional to. Frequencies, `range` among them, are in the energy unit of the first result. The
+    `shift` and `scale` first fit `spectrum` to `reference`. `molar` takes results as ε or Δε, as is always done beside
+    a measured absorbance or CD. Frequencies, `range` among them, are in the energy unit of the first result. The
     axis of measured data is in `data_unit`, else in the unit that its heading names, else in that of the result.
     The other `reading` keywords are a job's options for a file with data_ before them, and `data_quantity`.
 
@@ -111,8 +111,10 @@ def compare(
     units = _units(*items)
     unit = units.energy
     items = curves.with_likely_units(items, unit)
-    first, second = (curves.assigned(item, [signal], unit) if isinstance(item, Measured) else item for item in items)
+    first, second = (curves.assigned(it, [signal], unit, scale) if isinstance(it, Measured) else it for it in items)
     measured = [item for item in (first, second) if isinstance(item, Measured)]
+    absorbance = any(curves.has_molar_shape(item, signal) for item in measured) and not units.natural
+    molar = molar or absorbance
     recorded = [item.quantities.get(signal) for item in measured[::-1] if counts.emits(signal)]
     default = next(filter(None, recorded), counts.along(unit) if molar else LINESHAPE)
     quantity = counts.chosen_quantity(quantity, default, [signal])
@@ -122,6 +124,8 @@ def compare(
         own, other = own.defined, other.defined
     wanted = other.within(*checked_range(range))
     power = counts.power(SIGNALS[signal], quantity) if counts.emits(signal) else int(signal in FACTORS)
+    if molar and signal in ABSORBED:
+        power = shown_signals()[signal].wavenumber_power
     offset = 0.0
     if shift and signal in FACTORS:
         offset = _shift_of_denominator(first, second, signal, range)
@@ -147,8 +151,11 @@ def compare(
         )
     grid, values, exact = grid[defined], values[defined], exact[defined]
     size = _ratio(np.abs(values).sum(), np.abs(exact).sum())
-    if recorded and not scale and not 1 / OTHER_SCALE < size < OTHER_SCALE:
-        doubts.append("Measured emission has no absolute scale. Fit one with scale (--scale).")
+    if not scale and not 1 / OTHER_SCALE < size < OTHER_SCALE:
+        if recorded:
+            doubts.append("Measured emission has no absolute scale. Fit one with scale (--scale).")
+        elif absorbance and not all(item.molar.get(signal) for item in measured):
+            doubts.append("An absorbance is ε times the concentration and the path. Fit that with scale (--scale).")
     factor = align.best_scale(values, exact) if scale else 1.0
     # Peaks are looked for in each curve's own points, which are not blurred by interpolation.
     ends = align.reach(Curve(grid, exact))
@@ -173,6 +180,7 @@ def compare(
         reading=(
             *(line for item in measured for line in item.reading),
             *[f"{signal} is compared as {quantity}"] * counts.emits(signal),
+            *[f"{signal} is compared as a molar coefficient"] * absorbance,
         ),
         warnings=warnings,
     )

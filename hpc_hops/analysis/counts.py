@@ -9,7 +9,7 @@ import numpy as np
 from hpc_hops.aggregate.signals import SIGNALS, Signal
 from hpc_hops.analysis import axes
 from hpc_hops.errors import InputError
-from hpc_hops.files.emitted import LINESHAPE, PER_ENERGY, PER_NM
+from hpc_hops.files.quantities import LINESHAPE, PER_ENERGY, PER_NM, POWERS
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import listed, shown
@@ -18,6 +18,7 @@ QUANTITIES = (LINESHAPE, PER_ENERGY, PER_NM)
 UNITS = {PER_ENERGY: "s-1 / cm-1", PER_NM: "s-1 / nm"}
 # Einstein's A in vacuum, in s⁻¹, of a transition of 1 D² at 1 cm⁻¹: 64π⁴/3h in Gaussian units.
 RATE_PER_SQUARE_DEBYE = 64 * math.pi**4 * 1e-36 / (3 * 6.62607015e-27)
+JOULES_PER_WAVENUMBER = 6.62607015e-34 * 2.99792458e10
 
 
 def emits(name: str) -> bool:
@@ -47,6 +48,8 @@ def chosen_quantity(wanted: str | None, default: str, signals: list[str]) -> str
 
 def power(signal: Signal, quantity: str) -> int:
     """Of ν̃. A nanometre spans ν̃²/10⁷ cm⁻¹."""
+    if quantity in POWERS:
+        return power(signal, POWERS[quantity]) + 1
     return 0 if quantity == LINESHAPE else signal.wavenumber_power + 2 * (quantity == PER_NM)
 
 
@@ -54,11 +57,14 @@ def factor(signal: Signal, quantity: str, frequencies: Reals, units: Units, sour
     """What multiplies a line shape in `units` to give `quantity`.
 
     Counts are the photons that one excited aggregate emits into vacuum in a second, for each cm⁻¹ or nm, so that the
-    area of the fluorescence is the radiative rate. CPL is on the scale on which its ratio to that is g_lum.
+    area of the fluorescence is the radiative rate. CPL is on the scale on which its ratio to that is g_lum. A power
+    is that of these photons, in watts.
     """
     if quantity == LINESHAPE:
         return np.ones(len(frequencies))
     remedy = ' For a line shape, set quantity (--quantity) and any data_quantity (--data-quantity) to "lineshape".'
     wavenumbers = axes.true_wavenumbers(frequencies, units, source, "counts of photons", remedy)
+    if quantity in POWERS:
+        return JOULES_PER_WAVENUMBER * wavenumbers * factor(signal, POWERS[quantity], frequencies, units, source)
     scale = RATE_PER_SQUARE_DEBYE / math.pi * signal.molar_factor * signal.rescaling(units, Units())
     return scale * (1e-7 if quantity == PER_NM else 1.0) * wavenumbers ** power(signal, quantity)

@@ -15,7 +15,7 @@ from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes, counts
 from hpc_hops.analysis.dissymmetry import FACTORS, dissymmetry, measured_g_abs
 from hpc_hops.errors import InputError
-from hpc_hops.files.emitted import CHOICES, COUNTS, EMISSIONS, LINESHAPE
+from hpc_hops.files.quantities import ABSORBANCE, ABSORBED, LINESHAPE, POWERS, QUANTITIES
 from hpc_hops.files.spectra import OPTICAL_NM, Measured, as_spectrum, read_spectrum
 from hpc_hops.files.table import Table
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
@@ -33,7 +33,7 @@ from hpc_hops.results.result import Result
 Source = Result | Measured | PathLike | tuple[np.ndarray, np.ndarray]
 
 # Each is a keyword with data_ before it.
-OPTIONS = MEASURED | {"quantity": choice(*CHOICES, also=OTHER_QUANTITIES)}
+OPTIONS = MEASURED | {"quantity": choice(*QUANTITIES, also=OTHER_QUANTITIES)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,15 +62,13 @@ def load(source: Source, keywords: Mapping[str, Any]) -> Result | Measured:
     options = _parsed(keywords)
     if isinstance(source, Result | Measured):
         return source
-    if not isinstance(source, str | os.PathLike):
-        return _from_arrays(source, options)
-    if first_bytes(Path(source), MAX_DATA_BYTES).startswith(HDF5_SIGNATURE):
+    if isinstance(source, str | os.PathLike) and first_bytes(Path(source), MAX_DATA_BYTES).startswith(HDF5_SIGNATURE):
         with open_container(source, "readable HDF5 file", "Copy it again.") as file:
             ours = "format_version" in file.attrs or "checkpoint_version" in file.attrs
         if ours:
             return load_result(source)
     try:
-        found = read_spectrum(source, **options)
+        found = read_spectrum(source, **options) if isinstance(source, str | os.PathLike) else _arrays(source, options)
     except InputError as error:
         raise InputError(_in_own_terms(str(error))) from None
     return replace(found, warnings=tuple(map(_in_own_terms, found.warnings)))
@@ -87,28 +85,28 @@ def holds(item: Result | Measured, signal: str) -> bool:
     return (FACTORS[signal][0].name if signal in FACTORS else signal) in (*item.signals, "dispersion")
 
 
-def assigned(data: Measured, signals: list[str], assumed_unit: str) -> Measured:
+def assigned(data: Measured, signals: list[str], assumed_unit: str, scaled: bool = False) -> Measured:
     """The data with a signal for each column, and a quantity for the emission among `signals`, which are those wanted.
 
-    A column that names no signal is the one that its heading hints at, or else the first. Emission that states no
-    quantity was counted along the file's axis. `reading` tells of both.
+    A column that names no signal is the one that its heading hints at, or else the first that its quantity can be.
+    Emission that states no quantity was counted along the file's axis. Other such values are an absorbance if they are
+    to be `scaled` and their axis is in nm, as a spectrometer gives them. `reading` tells of all this.
     """
-    columns, quantities, notes = dict(data.columns), dict(data.quantities), []
+    columns, quantities, molar, notes = dict(data.columns), dict(data.quantities), dict(data.molar), []
     emitted = list(filter(counts.emits, signals))
-    warnings, molar = data.warnings, dict(data.molar)
-    if len(columns) == 1 and not emitted and (named := next(iter(columns))) in EMISSIONS:
-        # Its detector may have served to measure an absorption.
-        columns, quantities, molar = {signals[0]: columns[named]}, {signals[0]: None}, {signals[0]: molar.get(named)}
-        warnings += (f"{data.source} is headed as {named}, and is taken as {signals[0]} since no emission is wanted.",)
     if None in columns:
-        signal = data.hint if data.hint in signals else (emitted if data.hint and emitted else signals)[0]
+        signal = _signal_of(data, signals)
         columns[signal], quantities[signal] = columns.pop(None), quantities.pop(None)
         molar[signal] = molar.pop(None, None)
-        _check_side(data.source, signal, quantities[signal])
         if emitted and signal not in emitted:
             notes.append(f"values taken as {signal}; for emission, set data_quantity (--data-quantity)")
+        if signal in ABSORBED and quantities[signal] is None and scaled:
+            quantities[signal] = ABSORBANCE if data.unit == "nm" else None
+            other = LINESHAPE if quantities[signal] else ABSORBANCE
+            taken = "an absorbance, from the axis" if quantities[signal] else "they stand"
+            notes.append(f"values taken as {taken}; if they are {other}, set data_quantity (--data-quantity)")
     for signal in emitted:
-        if signal in columns and quantities[signal] not in counts.QUANTITIES:
+        if signal in columns and quantities[signal] not in (*counts.QUANTITIES, *POWERS):
             quantities[signal] = counts.along(data.unit or assumed_unit)
             notes.append(
                 f"{signal} taken as {quantities[signal]}, from the axis; if not, set data_quantity (--data-quantity)"
@@ -120,21 +118,27 @@ def assigned(data: Measured, signals: list[str], assumed_unit: str) -> Measured:
         notes.append("g_abs taken as ΔA / A")
     start = "  " if data.from_file else f"{data.source}: "
     reading = (*(data.reading if data.from_file else ()), *(start + note for note in notes))
-    return replace(data, columns=columns, quantities=quantities, reading=reading, warnings=warnings, molar=molar)
+    return replace(data, columns=columns, quantities=quantities, reading=reading, molar=molar)
 
 
-def _check_side(source: str, signal: str, quantity: str | None) -> None:
-    if quantity in COUNTS and not counts.emits(signal):
+def _signal_of(data: Measured, wanted: list[str]) -> str:
+    """That of the column under None."""
+    quantity = data.quantities[None]
+    measures = QUANTITIES[quantity or LINESHAPE].signals
+    if not (possible := [signal for signal in wanted if signal in measures]):
+        kind = f"emission and not {wanted[0]}" if counts.emits(measures[0]) else f"no measure of {wanted[0]}"
         raise InputError(
-            f"{source} holds {quantity}, which is emission and not {signal}. "
-            "Choose the signal fluorescence or cpl, or another data_quantity (--data-quantity)."
+            f"{data.source} holds {quantity}, which is {kind}. Choose the signal {listed(measures)}, or another "
+            "data_quantity (--data-quantity)."
         )
-    # Instruments give CPL as an ellipticity, which has no absolute scale either.
-    if counts.emits(signal) and quantity not in (None, "mdeg", *counts.QUANTITIES):
-        raise InputError(
-            f"{source} holds {quantity}, which is no measure of {signal}. "
-            f"Choose another signal, or set data_quantity (--data-quantity) to {listed(counts.QUANTITIES)}."
-        )
+    if data.hint in possible:
+        return str(data.hint)
+    return next((signal for signal in possible if counts.emits(signal) and counts.emits(data.hint or "")), possible[0])
+
+
+def has_molar_shape(data: Measured, signal: str) -> bool:
+    """Whether the values are known to be proportional to ε or Δε, which have a factor of ν̃ that the signal lacks."""
+    return signal in ABSORBED and data.quantities.get(signal) not in (None, LINESHAPE)
 
 
 def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result | Measured]:
@@ -186,31 +190,40 @@ def curve_of(item: Result | Measured, signal: str, unit: str, molar: bool, units
     Measured data must have been `assigned`.
     """
     if isinstance(item, Measured):
-        return _measured_curve(item, signal, unit, units, quantity)
+        return _measured_curve(item, signal, unit, molar, units, quantity)
     own, values = item.job.units, values_of(item, signal, molar, quantity)
     if in_job_units(signal, molar, quantity):
         values = values * shown_signals()[signal].rescaling(own, units)
     return _ordered(axes.convert(item.frequency, own.energy, unit, item.job.source), values)
 
 
-def _measured_curve(data: Measured, signal: str, unit: str, units: Units, quantity: str) -> Curve:
-    """An absorbance is not a density, so a change of axis has no Jacobian. Counts have one if `quantity` is another."""
+def _measured_curve(data: Measured, signal: str, unit: str, molar: bool, units: Units, quantity: str) -> Curve:
+    """The values lose the factor of ν̃ of what was measured, and get that of what is shown.
+
+    An absorbance is not a density, so a change of axis has no Jacobian.
+    """
     if signal not in data.columns:
         raise InputError(
-            f"{data.source} has {listed(data.columns, 'and')} but no {signal}. "
-            "Choose another signal, or name the columns with data_columns (--data-columns)."
+            f"{data.source} has {listed(data.columns, 'and')} but no {signal}. Choose another signal. If its heading "
+            "is wrong, set data_columns (--data-columns) and data_quantity (--data-quantity)."
         )
-    values, own, measured = data.columns[signal], data.unit or units.energy, str(data.quantities[signal])
-    if counts.emits(signal) and measured != quantity:
-        frequencies = axes.convert(data.places, own, units.energy, data.source)
+    values, own, measured = data.columns[signal], data.unit or units.energy, data.quantities[signal]
+    if signal in ABSORBED and measured and not units.natural:
+        measured, quantity = (ABSORBANCE if each else LINESHAPE for each in (has_molar_shape(data, signal), molar))
+    elif not counts.emits(signal):
+        measured = quantity
+    if measured != quantity:
+        frequencies, kind = axes.convert(data.places, own, units.energy, data.source), shown_signals()[signal]
         if not (frequencies > 0).all():
             raise InputError(
-                f"{data.source}: {measured} become {quantity} only along a positive axis, but this one reaches "
+                f"{data.source}: {measured} can become {quantity} only along a positive axis, but this one reaches "
                 f"{data.places.min():g}. Remove those rows, or correct data_quantity (--data-quantity)."
             )
         new, old = (
-            counts.factor(shown_signals()[signal], kind, frequencies, units, data.source)
-            for kind in (quantity, measured)
+            axes.molar(kind, frequencies, np.ones(len(values)), units, data.source)
+            if each == ABSORBANCE
+            else counts.factor(kind, str(each), frequencies, units, data.source)
+            for each in (quantity, measured)
         )
         values = values * new / old
     return _ordered(axes.convert(data.places, own, unit, data.source), values)
@@ -249,7 +262,7 @@ def _in_own_terms(message: str) -> str:
     return f"{message.replace(' beside `file`', '')} Here that is {listed(spelt, 'and')}." if spelt else message
 
 
-def _from_arrays(pair: Any, options: dict[str, Any]) -> Measured:
+def _arrays(pair: Any, options: dict[str, Any]) -> Measured:
     """Masked points count as NaN. The names of pandas' objects count as headings."""
     if hasattr(pair, "reset_index"):
         frame = pair if pair.ndim == 2 and pair.shape[1] > 1 else pair.reset_index()
@@ -265,9 +278,8 @@ def _from_arrays(pair: Any, options: dict[str, Any]) -> Measured:
         )
     labels = tuple(name if isinstance(name := getattr(column, "name", ""), str) else "" for column in pair)
     table = Table(data, np.arange(1, len(data) + 1), labels, source="data")
-    return replace(
-        as_spectrum(table, True, options.get("unit"), options.get("quantity"), options.get("factor")), from_file=False
-    )
+    found = as_spectrum(table, True, *map(options.get, ("unit", "quantity", "factor", "medium")))
+    return replace(found, from_file=False)
 
 
 def _floats(column: Any) -> Reals:

@@ -20,7 +20,7 @@ from hpc_hops.analysis.family import in_order, is_family
 from hpc_hops.analysis.sites import Groups, groups_of
 from hpc_hops.analysis.style import MARKED
 from hpc_hops.errors import InputError
-from hpc_hops.files.emitted import LINESHAPE
+from hpc_hops.files.quantities import LINESHAPE
 from hpc_hops.job.text import job_text
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.caller import warn_caller

@@ -14,9 +14,10 @@ from hpc_hops.analysis.arguments import checked_signals
 from hpc_hops.analysis.curves import Curve, Measured, Source
 from hpc_hops.analysis.dissymmetry import FACTORS
 from hpc_hops.errors import InputError
-from hpc_hops.files.emitted import COUNTS, LINESHAPE
+from hpc_hops.files.quantities import COUNTS, LINESHAPE, POWERS
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.units import Units
+from hpc_hops.model.wording import listed
 from hpc_hops.results.result import Result
 
 # The signal in whose panel each one of the excited state is drawn.
@@ -80,7 +81,7 @@ def gather(
     for name in names:
         if not any(curves.holds(result, name) for result in results):
             curves.values_of(results[0], name, molar=False)  # Refuses a signal that was not computed.
-    return [curves.assigned(item, names, unit) if isinstance(item, Measured) else item for item in items], names
+    return [curves.assigned(each, names, unit, True) if isinstance(each, Measured) else each for each in items], names
 
 
 def panels_of(
@@ -97,8 +98,11 @@ def panels_of(
     data, units = [item for item in items if isinstance(item, Measured)], results[0].job.units
     for item in data:
         if not any(curves.holds(item, name) for name in names):
-            raise InputError(f"{item.source} holds none of the signals that are drawn. Choose others, or leave it out.")
-    counted = any(item.quantities.get(name) in COUNTS for item in data for name in names)
+            raise InputError(
+                f"{item.source} has {listed(item.columns, 'and')}, and none of the signals that are drawn. Choose "
+                "others, or if its heading is wrong set data_quantity (--data-quantity)."
+            )
+    counted = any(item.quantities.get(name) in (*COUNTS, *POWERS) for item in data for name in names)
     quantity = counts.chosen_quantity(quantity, counts.along(unit) if molar or counted else LINESHAPE, names)
     found = {
         name: {

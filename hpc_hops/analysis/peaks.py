@@ -33,7 +33,7 @@ class Peak:
     @property
     def asymmetry(self) -> float:
         """The upper half width less the lower, over their sum."""
-        return (self.high + self.low - 2 * self.position) / self.fwhm
+        return (self.high + self.low - 2 * self.position) / (self.fwhm or math.nan)
 
     @property
     def half_width(self) -> float:
@@ -81,7 +81,7 @@ def _summit(places: Reals, values: Reals, top: int, noise: float) -> tuple[float
 
 def _crossing(places: Reals, values: Reals, level: float) -> float:
     below = np.flatnonzero(values[1:] <= level)
-    if not below.size:
+    if not below.size or values[0] <= level:  # Beside a spike, the parabola can be far above the highest point.
         return math.nan
     pair = [below[0] + 1, below[0]]
     return float(np.interp(level, values[pair], places[pair]))

@@ -24,7 +24,7 @@ from hpc_hops.analysis.plot_sites import FILLS, draw_shares, fill_of
 from hpc_hops.analysis.sites import Group, Groups, groups_of
 from hpc_hops.analysis.style import SYMBOLS
 from hpc_hops.errors import InputError, JobWarning
-from hpc_hops.files.emitted import LINESHAPE
+from hpc_hops.files.quantities import LINESHAPE
 from hpc_hops.results.atomic import PathLike
 from hpc_hops.results.result import Result
 

@@ -15,11 +15,12 @@ NOT_CONVERGED = 3
 SIGNAL_NAMES = "absorption, cd, ld, fluorescence, cpl, dispersion, g_abs and g_lum"
 DATA_OPTIONS: dict[str, tuple[type, Any, str]] = {
     "unit": (str, "UNIT", "of the axis, such as nm (default: as the file says, else the result's)"),
+    "medium": (str, "NAME", "of the wavelengths: air or vacuum (default: as the file says, else vacuum)"),
     "quantity": (
         str,
         "NAME",
-        "absorbance, percent-transmittance, transmittance, log-epsilon, mdeg, cd, ld, lineshape, "
-        "counts-per-nm, counts-per-energy",
+        "what the values are, such as absorbance, epsilon, percent-transmittance, mdeg, lineshape, counts-per-nm or "
+        "power-per-nm (default: as the file says)",
     ),
     "factor": (float, "X", "multiplies the values, in place of any factor that the file states"),
     "columns": (str, ("AXIS", "VALUES"), "of a wider file, by number from 1 or by heading"),

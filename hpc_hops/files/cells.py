@@ -158,11 +158,12 @@ def _content(line: str) -> str:
     if COMMENT.match(line):
         return ""
     if "#" in line or "!" in line or "%" in line or "//" in line:
-        line = TRAILING_COMMENT.sub("", line)
+        line = TRAILING_COMMENT.sub("", re.sub(r'(?<=\d)[ \u00a0\u202f]%(?= *($|[,;|\t"]))', "%", line))
     stripped = line.strip()
     if stripped.endswith(";") and stripped.count(";") == 1:
         line = line.replace(";", "")
-    if stripped.startswith(("[", "{")) or stripped.rstrip(",;").endswith(("]", "}")):
+    bracketed = stripped.startswith(("[", "{")) or stripped.rstrip(",;").endswith(("]", "}"))
+    if bracketed and not re.search(r"[\[{][^\[\]{}]*[^\W\deEdD][^\[\]{}]*[\]}][,;\s]*$", line[-100:]):  # as in [cm-1]
         line = re.sub(r"^[\s\[{]+(?=[-+.\d]|$)|(?:(?<=[\d.])|^)\s*[\]}][\]},;\s]*$", "", line)
     return line.partition("\\\\")[0].replace("$", "") if "&" in line else line
 

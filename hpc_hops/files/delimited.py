@@ -15,7 +15,7 @@ from hpc_hops.files.cells import BLANK, NUMBER, TEXT, Cells
 from hpc_hops.files.dialect import complex_value
 from hpc_hops.files.grid import Grid, heading_of, lay_out
 from hpc_hops.files.stated import is_unit
-from hpc_hops.files.table import Columns, Table, chosen_columns, counts_up, whole_and_rising
+from hpc_hops.files.table import PERCENTAGES, Columns, Table, chosen_columns, counts_up, whole_and_rising
 from hpc_hops.model.limits import MAX_SITES
 from hpc_hops.model.wording import listed, shown
 
@@ -37,7 +37,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         keep = chosen_columns(columns, labels, grid.width, cells.source)
     _refuse_faults(grid, keep)
     undefined = _undefined(grid, keep)
-    labels = _with_units(grid, keep, labels)
+    labels = _with_percentages(grid, keep, _with_units(grid, keep, labels))
     body, left = grid.body, sorted(set(range(grid.width)) - set(keep))
     doubts = [*surroundings.doubts(body, heading), *_row_doubts(grid, keep), *_lone_grouping(grid)]
     doubts += _shifted_rows(grid) if columns is not None else _column_doubts(grid, left, keep, labels)
@@ -55,6 +55,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         doubts=tuple(doubts),
         thousands=_thousands(cells),
         undefined=undefined,
+        uneven=cells.dialect.delimiter == " " and len(numeric) > 2 and not grid.kinds[:, numeric].all(),
     )
 
 
@@ -181,6 +182,20 @@ def _with_units(grid: Grid, keep: list[int], labels: list[str]) -> list[str]:
     return labels
 
 
+def _with_percentages(grid: Grid, keep: list[int], labels: list[str]) -> list[str]:
+    cells = grid.body.cells
+    if "%" not in cells.text or not re.search(r"\d\s?%", cells.text):
+        return labels
+    signs = [[word.endswith("%") for word in grid.words(row)] for row in range(len(grid.kinds))]
+    for column in (column for column in keep if any(row[column] for row in signs)):
+        for row in np.flatnonzero(np.isfinite(grid.values[:, column])):
+            if not signs[row][column]:
+                raise InputError(f"{cells.place(int(grid.lines[row]), column)}: it lacks the % of other rows. Add it.")
+        labels = labels or [""] * grid.kinds.shape[1]
+        labels[column] = f"{labels[column]} ({PERCENTAGES})".strip()
+    return labels
+
+
 def _column_notes(grid: Grid, left: list[int], labels: list[str]) -> Iterator[str]:
     words = [label or word for label, word in itertools.zip_longest(labels, grid.words(0))]
     filled = [f"{column + 1} ({shown(words[column])})" for column in left if grid.kinds[:, column].any()]
@@ -256,7 +271,7 @@ def _lone_grouping(grid: Grid) -> Iterator[str]:
 def _thousands(cells: Cells) -> str:
     cell, mark = cells.dialect.grouped, cells.dialect.decimal
     return cell and (
-        f'{cells.source}: {cell} was read as {cells.dialect.number(cell):g}, but all entries with a "{mark}" have '
+        f'{cells.source}: {cell} could be {cells.dialect.number(cell):g}, but all entries with a "{mark}" have '
         f"three digits after it, so that could be a thousands separator. For {cell.replace(mark, '')} set decimal = "
-        f'"{"," if mark == "." else "."}"; to confirm the reading set decimal = "{mark}".'
+        f'"{"," if mark == "." else "."}"; otherwise set decimal = "{mark}".'
     )

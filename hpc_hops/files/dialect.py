@@ -17,6 +17,7 @@ GROUPED = {
 }
 FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]|\*\^| ?[×x*·] ?10\^)([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
 COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+COULD_BE_ENERGY = re.compile(r"[-+]?[1-9]\d?[.,]\d{3}")  # In the thousands, it would be below 100,000.
 # A fixed-width field that is full leaves no space before the next minus sign.
 FUSED = re.compile(r"(?<=\d)-(?=\d*\.\d)(?![\d.]+(?:[eE][-+]?\d+)?[ij])")
 WORD = re.compile(r'"([^"]*)"|(\([^()\d]*\d[^()]*\)(?!\S)|[^ \t\f\v\u00a0\u2000-\u2008\u3000]+)')
@@ -49,6 +50,8 @@ class Dialect:
     def number(self, cell: str) -> float | None:
         """The cell's value, or None if it is not a real number."""
         cell = cell.strip()
+        if cell.endswith("%"):
+            return None if (percent := self.number(cell[:-1].replace("%", "?"))) is None else percent / 100
         if GROUPED[self.decimal].fullmatch(cell):
             cell = re.sub(rf"[^-+\d{self.decimal}]", "", cell)
         if "_" in cell or cell.endswith(",") or (self.decimal == "," and "." in cell):
@@ -98,7 +101,7 @@ def detect(sample: Sequence[str], source: str, delimiter: str | None, decimal: s
     mark = _decimal_mark(cells, best, source)
     marked = (cell for cell in cells if mark in cell and Dialect(best, mark).number(cell) is not None)
     first = next(marked, "")
-    grouped = COULD_BE_GROUPED.fullmatch(first) and all(map(COULD_BE_GROUPED.fullmatch, marked))
+    grouped = all(map(COULD_BE_ENERGY.fullmatch, (first, *marked)))
     return Dialect(best, mark, hint, first if grouped else "")
 
 

@@ -159,7 +159,9 @@ def heading_of(grid: Grid) -> Heading:
     comments = list(itertools.takewhile(lambda line: line in cells.skipped, (top - 1, top - 2)))
     found = [(labels, line) for line in (*lines, *comments) if any((labels := _fitted(grid, line))[numeric[0] :])]
     for (units, line), (names, above) in itertools.pairwise(found):
-        if above < line and _are_units(units) and not _are_units(names):
+        # Cary writes the sample's name over the axis alone, and "Abs" under it is a name as well as a unit.
+        named = all(names[column] or not units[column] for column in numeric[1:])
+        if above < line and named and _are_units(units) and not _are_units(names):
             return Heading([f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)], (line, above))
     found = [(labels, line) for labels, line in found if line != top - 2 or line in lines]
     if not found:

@@ -1,17 +1,24 @@
-"""The headers in which JASCO's and PerkinElmer's programs say what the columns of their text exports are."""
+"""The exports of JASCO, PerkinElmer, Edinburgh and Chirascan, whose headers say what their columns are."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import replace
 
+import numpy as np
+
 from hpc_hops.errors import InputError
+from hpc_hops.files.cells import split_cells
+from hpc_hops.files.delimited import find_table
+from hpc_hops.files.headings import is_axis
 from hpc_hops.files.table import Columns, Table, chosen_columns
 
 HEAD = 20_000  # Characters, within which a header ends.
-RECORD = re.compile(r'^"?(XUNITS|Y\d?UNITS|NPOINTS)"?[\t,; ]+"?([^\t,;"\n]*)', re.MULTILINE)
+RECORD = re.compile(r'^\W*(X|Y\d?|N)(?:UNITS|AXIS|POINTS)"?[\t,;|: ]+"?([^\t,;|"\n]*)', re.MULTILINE | re.IGNORECASE)
 # After #GR come the two units, a factor, an offset, the first place, the step and the number of points.
 GRAPH = re.compile(r"^#GR *\n(.*)\n(.*)\n(?:.*\n){4}(.*)\n(?:.*\n){0,10}?#DATA *$", re.MULTILINE)
+# One of Chirascan's tables: up to three lines that name its property and its dimensions, and the rows.
+PROPERTY = re.compile(r'^\W*(?!Wavelength)([A-Za-z][\w ]*)\W*?\n(?:.*\n){0,2}?(?:[ "]*\d.*\n)+', re.MULTILINE)
 
 
 def without_preamble(text: str) -> str:
@@ -26,11 +33,11 @@ def as_exported(table: Table, text: str, columns: Columns | None) -> Table:
         labels, points = [graph[1].strip(), graph[2].strip()], graph[3]
         table = replace(table, notes=("the header, up to #DATA", *table.notes))
     else:
-        records = dict(RECORD.findall(text, 0, HEAD))
-        if not {"XUNITS", "YUNITS"} <= records.keys():
+        records = {name.upper(): value for name, value in RECORD.findall(text, 0, HEAD)}
+        if not {"X", "Y"} <= records.keys() or (table.labels and is_axis(table.labels[0])):
             return table
-        points = records.pop("NPOINTS", "")
-        labels = [records.pop("XUNITS"), records.pop("YUNITS"), *(records[name] for name in sorted(records))]
+        points = records.pop("N", "")
+        labels = [records[name] for name in sorted(records)]
     if re.fullmatch(r"\s*\d{1,9}\s*", points) and int(points) != len(table.values):
         doubt = (
             f"{table.source} has {len(table.values):,} points, but its header says {int(points):,}. If rows were not "
@@ -39,10 +46,33 @@ def as_exported(table: Table, text: str, columns: Columns | None) -> Table:
         table = replace(table, doubts=(*table.doubts, doubt))
     try:
         kept = range(len(labels)) if columns is None else chosen_columns(columns, labels, len(labels), table.source)
-    except InputError:
-        return table
-    return (
-        replace(table, labels=tuple(labels[column].strip() for column in kept))
-        if len(kept) == table.values.shape[1]
-        else table
-    )
+    except InputError:  # Further scans stand beside the first.
+        kept = range(2)
+    fits = len(kept) == table.values.shape[1]
+    return replace(table, labels=tuple(labels[column].strip() for column in kept)) if fits else table
+
+
+def chirascan_table(
+    text: str, source: str, columns: Columns | None, delimiter: str | None, decimal: str | None, block: int | None
+) -> Table | None:
+    """Its tables, one for each property, side by side and with the mean of their repeats. None for another text."""
+    data = re.search(r"^\W*Data:.*\n", text, re.MULTILINE) if "ProDataCSV" in text[:HEAD] else None
+    found = list(PROPERTY.finditer(text.partition("History:")[0] + "\n", data.end())) if data else []
+    if not found:
+        return None
+    if (block or 1) > len(found):
+        raise InputError(f"{source}: there is no block {block}, only {len(found)}. Correct `block`.")
+    tables, labels, values = [], ["Wavelength (nm)"], []
+    for part in found[block - 1 : block] if block else found:
+        head = re.match(r'(?:(?![ "]*\d).*\n)*', part[0])
+        assert head
+        rows = "\n" * text.count("\n", 0, part.start() + head.end()) + part[0][head.end() :]
+        tables.append(table := find_table(split_cells(rows, source, delimiter, decimal, 0)))
+        if not np.array_equal(table.values[:, 0], tables[0].values[:, 0]):
+            raise InputError(f"{table.place(0)}: this table has other wavelengths than the first. Choose a `block`.")
+        scans = table.values[:, 1:].T
+        values += [scans.mean(axis=0)] if "Repeat" in head[0] else list(scans)
+        labels += [part[1] + " (mdeg)" * part[1].startswith("CircularDichroism")] * (1 + len(values) - len(labels))
+    whole = np.column_stack([tables[0].values[:, 0], *values])
+    table = replace(tables[0], values=whole, labels=tuple(labels), notes=("the header, up to Data:",))
+    return table if columns is None else table.columns(chosen_columns(columns, labels, len(labels), source))

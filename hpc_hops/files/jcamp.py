@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -60,8 +61,8 @@ def is_jcamp(text: str) -> bool:
     )
 
 
-def jcamp_table(text: str, source: str, columns: Columns | None, block: int | None) -> Table:
-    """The axis and the values of one block, labelled with their units. Without `block`, the first."""
+def jcamp_table(text: str, source: str, columns: Columns | None, block: int | None, decimal: str | None) -> Table:
+    """The axis and the values of one block, labelled with their units."""
     everything = _blocks(text, source)
     blocks = [found for found in everything if found.records.keys() & DATA]
     if not blocks:
@@ -70,28 +71,42 @@ def jcamp_table(text: str, source: str, columns: Columns | None, block: int | No
         raise InputError(f"{source}: {problem}. Export the spectrum itself, as XYDATA or as CSV.")
     if (block or 1) > len(blocks):
         raise InputError(f"{source}: there is no block {block}, only {len(blocks)}. Correct `block`.")
+    titles = [f"{number} ({shown(found.records['TITLE'])})" for number, found in enumerate(blocks, 1)]
+    if len(blocks) > 1 and not block:
+        raise InputError(f"{source} holds {len(blocks)} spectra. Choose one with `block`: {listed(titles)}.")
     chosen = blocks[(block or 1) - 1]
-    paired = "XYPOINTS" in chosen.records or "++" not in chosen.records["XYDATA"]
-    places, values, lines = _pairs(chosen) if paired else _evenly_spaced(chosen)
-    if not chosen.ended:
-        raise InputError(f"{source}: there is no ##END= after the data, so the file is cut off. Fetch it again.")
-    if len(values) != chosen.number("NPOINTS", len(values)):
-        raise chosen.damage(
-            lines[-1] if lines else 1,
-            f"there are {len(values)} points, but ##NPOINTS= says {chosen.records['NPOINTS']}",
-        )
+    places, values, lines = _points(_with_decimal_points(chosen, decimal))
     data = np.column_stack([places, np.array(values) * chosen.number("YFACTOR", 1.0)])
     table = array_table(data, source, columns, [chosen.records.get(name, "") for name in ("XUNITS", "YUNITS")])
-    titles = [f"{number} ({shown(found.records['TITLE'])})" for number, found in enumerate(blocks, 1)]
-    doubts = [f"{source} holds {len(blocks)} spectra, and the first was taken. Choose with `block`: {listed(titles)}."]
     notes = [f"all but block {titles[(block or 1) - 1]} of {len(blocks)}"] * (len(blocks) > 1)
-    return replace(
-        table,
-        lines=np.array(lines),
-        counted_in="line",
-        notes=tuple(notes),
-        doubts=tuple(doubts * (len(blocks) > 1 and not block)),
-    )
+    captions = (f"Type: {chosen.records.get('DATATYPE', '')}", chosen.records.get("TITLE", ""))
+    return replace(table, lines=np.array(lines), counted_in="line", notes=tuple(notes), captions=captions)
+
+
+def _with_decimal_points(block: _Block, decimal: str | None) -> _Block:
+    """Commas part the numbers, but some programs write decimal commas too. The format's checks tell which they are."""
+    other = replace(block, lines=[(line, re.sub(r"(\d+),(\d+)", r"\1.\2", text)) for line, text in block.lines])
+    if decimal or other == block or any("." in text for _, text in block.lines):
+        return other if decimal == "," else block
+    sound = []
+    for reading in (block, other):
+        with suppress(InputError):
+            _points(reading)
+            sound.append(reading)
+    if len(sound) > 1:
+        raise InputError(f'{block.source}: its commas could be decimal marks or not. Set `decimal` to "," or ".".')
+    return sound[0] if sound else block
+
+
+def _points(block: _Block) -> tuple[Reals, list[float], list[int]]:
+    paired = "XYPOINTS" in block.records or "++" not in block.records["XYDATA"]
+    places, values, lines = _pairs(block) if paired else _evenly_spaced(block)
+    if not block.ended:
+        raise InputError(f"{block.source}: there is no ##END= after the data, so the file is cut off. Fetch it again.")
+    if len(values) != block.number("NPOINTS", len(values)):
+        problem = f"there are {len(values)} points, but ##NPOINTS= says {block.records['NPOINTS']}"
+        raise block.damage(lines[-1] if lines else 1, problem)
+    return places, values, lines
 
 
 def _blocks(text: str, source: str) -> list[_Block]:

@@ -16,7 +16,7 @@ from hpc_hops.files.table import Columns, Table
 from hpc_hops.model.wording import shown
 
 NUMBER = r"(?:10\^[-+]?\d\d?|\d+\.?\d*(?:[eE][-+]?\d+)?)"
-REMARK = re.compile(r"\(\*[^\0]{0,2000}?\*\)|(?:#(?![A-Z]+[/!?])|%|//).*")
+REMARK = re.compile(r"\(\*[^\0]{0,2000}?\*\)|(?:#(?![A-Z]+[/!?]|\])|%(?! ?\w?\])|//).*")
 OPENING = re.compile(
     rf"(?:^|(?<=;))[ \t]*(?:(?P<name>[A-Za-z_][\w.]*)[ \t]*:?=\s*)?(?:(?P<factor>{NUMBER})[ \t]*\.?\*?[ \t]*)?"
     r"(?P<call>(?:np\.|numpy\.)?(?:as)?(?:array|matrix)\(\s*)?(?P<bracket>[\[{])(?=[\s\[{]*[-+.\d])",

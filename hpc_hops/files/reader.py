@@ -12,7 +12,7 @@ from hpc_hops.files import printed
 from hpc_hops.files.arrays import hdf5_table, json_table, numpy_table
 from hpc_hops.files.cells import split_cells
 from hpc_hops.files.delimited import find_table
-from hpc_hops.files.instruments import as_exported, without_preamble
+from hpc_hops.files.instruments import as_exported, chirascan_table, without_preamble
 from hpc_hops.files.jcamp import is_jcamp, jcamp_table
 from hpc_hops.files.table import DELIMITERS, Columns, Table, last_digit
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes, read_text
@@ -74,7 +74,7 @@ def read_table(
         elif start.startswith(HDF5_SIGNATURE):
             table = _unblocked(hdf5_table(path, dataset, columns), block)
         elif is_jcamp(text := read_text(path, MAX_DATA_BYTES)):
-            table = jcamp_table(text, str(path), columns, block)
+            table = jcamp_table(text, str(path), columns, block, decimal)
         elif _is_json(text, path):
             table = _unblocked(json_table(text, path, dataset, columns), block)
         elif not (delimiter or skip_rows or decimal == ",") and (
@@ -99,7 +99,7 @@ def read_table(
         table = replace(
             table.rows(slice(row, row + 1)), notes=(*table.notes, f"all but frame {frame} of {len(table.values):,}")
         )
-    if not (ragged or gaps):
+    if not (ragged or (gaps and not table.uneven)):
         table.require_full()
     return table
 
@@ -119,6 +119,8 @@ def _text_table(
     skip_rows: int,
     block: int | None,
 ) -> Table:
+    if not skip_rows and (exported := chirascan_table(text, source, columns, delimiter, decimal, block)):
+        return exported
     plain, factors = printed.undisplayed(without_preamble(text), source)
     table = find_table(split_cells(plain, source, delimiter, decimal, skip_rows), columns, block)
     if skip_rows:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import re
 from collections.abc import Iterator
@@ -12,55 +11,33 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.files import emitted
-from hpc_hops.files.emitted import COUNTS, EMISSIONS, LINESHAPE, RATIOS
+from hpc_hops.files import headings
+from hpc_hops.files.headings import ANY, Meaning
+from hpc_hops.files.quantities import ABSORBANCE, ABSORBED, COUNTS, EMITTED, POWERS, QUANTITIES, RATIOS
 from hpc_hops.files.reader import read_table
-from hpc_hops.files.stated import SIZES, SUPERSCRIPTS, Stated, in_captions, in_heading
+from hpc_hops.files.stated import SIZES, Stated, in_captions, in_heading
 from hpc_hops.files.table import Columns, Table
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.units import NANOMETRES, WAVENUMBERS
 from hpc_hops.model.wording import listed, shown
 
-# An ellipticity of 1 mdeg is a difference in absorbance of 4π / (180,000 ln 10).
-ABSORBANCE_PER_MDEG = 4 * math.pi / (180_000 * math.log(10))
-# What a column's label can say that it holds. The first match counts: "delta epsilon" is CD, and "CD [mdeg]" is mdeg.
-QUANTITIES = {
-    "dispersion": r"dispersion",
-    "ld": r"ld|linear dichroism",
-    "mdeg": r"mdeg|milli ?deg\w*",
-    "cd": r"e?cd|circular ?dichroism|ellipticity|(delta|δ) ?(epsilon|eps|ε|a)",
-    "log-epsilon": r"(log|lg|logarithm) ?(10)? ?(of )?(e|ε|eps|epsilon|(molar )?(extinction|absorptivity))",
-    "absorbance": r"m?abs|absorption|absorbance|m?od|optical density|epsilon|eps|ε|extinction|absorptivity|^a$",
-    "percent-transmittance": r"(%|percent) ?t(rans\w*)?|t(rans\w*)? ?(in )?(%|percent)",
-    "transmittance": r"transmi\w+|^t$",
-    "reflectance": r"reflect\w+|% ?r|r ?%",
-}
-SIGNAL_OF = {"dispersion": "dispersion", "ld": "ld", "cd": "cd", "mdeg": "cd"}  # The others are absorption.
-AXIS = re.compile(
-    r"\W*(wave ?(length|number)|(photon )?energy|frequency|lambda|λ|wl\b|wellenl|longueur)", re.IGNORECASE
-)
-# Whether a column's label says that it is in M⁻¹ cm⁻¹. The first match counts: "ε (norm.)" is not, "Abs (M-1 cm-1)" is.
-# "Absorption", "extinction" and "CD" are used for both, and a unit in mM may or may not have been converted.
-MOLAR_WORDS = (
-    (r"a\.? ?u|arb\w*|norm\w*|rel(ative)?|ellipticity|(m|milli ?)?deg\w*", False),
-    (r"[mµμu](m|mol) ?(-1|cm)", None),
-    (r"(m|mol) ?-1\W*(l |dm3 )?cm ?-1|cm ?-1\W*(m|mol) ?-1|(l|1|dm3) (m|mol)\W+cm", True),
-    (r"(delta|δ)? ?(epsilon|eps|ε|ϵ)|molar|extinction coeff\w*", True),
-    (r"(delta|δ)? ?(m?abs|absorbance|m?od)|(delta|δ) ?a|^a$|optical density|intensity|counts|cps", False),
-)
 OPTICAL_NM = (100, 5000)
-HIGHEST_FRACTION = 1.5  # A transmittance above this is in per cent.
+SHORTEST_IN_AIR = 200  # In nm. Air absorbs below it.
+IN_AIR = re.compile(r"(wave ?lengths?|λ|lambda|nm)\W*((are|given|in|standard|nm)\W+)*air\b|\bair\W+(wavel|λ)", re.I)
+# A transmittance that states no unit is a fraction if at most the first share of its points is above this value, and in
+# per cent if the second share is. Spikes, or a band that lets no light through, then decide nothing.
+HIGHEST_FRACTION, FEW, MANY = 1.5, 0.05, 0.25
+UNLIKE_SCANS = 2.0  # Scans differ by more than noise if merging them makes the curve this many times rougher.
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
     """Data from elsewhere. `columns` is keyed by signal, or by None if the one column is for whichever is wanted.
 
-    `unit` is None if nothing says it. `quantities` has, under the same keys, what was measured; the values have been
-    brought from it to absorbance, to ε, or to a difference in absorbance. `reading` tells what was read.
-    Emission stays as it was counted, and a dissymmetry factor may have NaN. `hint` is the signal of the excited
-    state, or the factor, that the column under None is likely to be. `headings` are as the file has them.
-    `molar` says whether a column is in M⁻¹ cm⁻¹, and is None where nothing tells.
+    `unit` is None if nothing says it, and wavelengths are in vacuum. `quantities` has, under the same keys, which of
+    QUANTITIES was measured, or None if nothing says it; the values have been converted from it. One column of several
+    may have NaN. `reading` tells what was read. `hint` is the signal that the column under None is likely to be.
+    `headings` are as the file has them. `molar` says whether a column is in M⁻¹ cm⁻¹, and is None where nothing tells.
     """
 
     source: str
@@ -83,78 +60,142 @@ def read_spectrum(
     quantity: str | None = None,
     factor: float | None = None,
     block: int | None = None,
+    medium: str | None = None,
     **options: Any,
 ) -> Measured:
     """A spectrum as an instrument exports it. The `options` are those of `read_table`.
 
-    `columns` are the axis and the values. `unit` is that of the axis, `quantity` is one of CHOICES, and `factor`
-    multiplies the values in place of any that the file states. `block` chooses among several spectra, whether they
-    follow each other or stand side by side.
+    `columns` are the axis and the values. `unit` is that of the axis, and `medium` says whether its wavelengths are in
+    "air" or in "vacuum". `quantity` is one of QUANTITIES, and `factor` multiplies the values in place of any that the
+    file states. `block` chooses among several spectra, whether they follow each other or stand side by side.
     """
-    return as_spectrum(_two_or_more_columns(path, columns, block, options), columns is not None, unit, quantity, factor)
+    table = _two_or_more_columns(path, columns, block, options)
+    return as_spectrum(table, columns is not None, unit, quantity, factor, medium)
 
 
-def as_spectrum(table: Table, chosen: bool, unit: str | None, quantity: str | None, factor: float | None) -> Measured:
+def as_spectrum(
+    table: Table, chosen: bool, unit: str | None, quantity: str | None, factor: float | None, medium: str | None = None
+) -> Measured:
     """`chosen` says that the table's two columns were named as the axis and the values."""
     warnings = list(table.doubts)
+    table = replace(table, labels=table.labels or ("",) * table.values.shape[1])
     if not chosen:
         table = _axis_first(table, warnings)
-    taken = _signal_columns(table, quantity, chosen)
+    taken = _meanings(table, quantity, chosen)
     table = _without_gaps(table, taken, warnings)
-    places, unit = _axis(table, unit, warnings)
-    kept, values, quantities, lines = np.ones(len(places), bool), {}, {}, []
-    hint, molar = None, {}
-    for signal, column in taken.items():
-        label = table.labels[column] if table.labels else ""
-        stated = in_heading(label, "ordinate")
-        milli = 1e-3 if re.search(r"\bm(Abs|OD|AU)\b", label) else 1.0
-        raw = table.values[:, column] * (table.factor * stated.factor * milli if factor is None else factor)
+    places, unit = _axis(table, unit)
+    places, unit, lines = _in_vacuum(table, places, unit, medium)
+    kept, values, quantities, molar, labels, hint = np.ones(len(places), bool), {}, {}, {}, {}, None
+    for column, meaning in taken.items():
+        signal = meaning.signals[0] if len(meaning.signals) == 1 or len(taken) > 1 else None
+        labels[signal] = table.labels[column]
+        stated = in_heading(labels[signal], "ordinate")
+        raw = table.values[:, column] * (table.factor * stated.factor if factor is None else factor)
         if factor is None and stated.guessed:
             warnings.append(
-                f"{table.source}: the values under {shown(label)} were multiplied by {stated.factor:g}. Set `factor` "
-                "if that is wrong."
+                f"{table.source}: the values under {shown(stated.text)} were multiplied by {stated.factor:g}. Set "
+                "`factor` if that is wrong."
             )
-        if signal is None:
-            hint = None if _quantity(label) and _signal(label) not in RATIOS else emitted.hint_in(label)
-            hint = hint or ("fluorescence" if quantity in COUNTS else None)
-        quantities[signal] = _column_quantity(signal, label, quantity, raw, table)
-        values[signal], how = _absorbance(raw, quantities[signal])
-        molar[signal] = _is_molar(label, quantities[signal], factor)
+        quantities[signal] = _quantity(meaning, raw, unit, table.source)
+        kind = QUANTITIES[quantities[signal] or ABSORBANCE]
+        with np.errstate(all="ignore"):
+            values[signal] = kind.convert(raw) * (meaning.size if factor is None else 1.0)
+        # A `factor` is taken for 1 / (concentration × path), unless a conversion follows it.
+        molar[signal] = True if factor is not None and not kind.how else kind.molar if kind.how else meaning.molar
+        hint = "fluorescence" if "emission" in meaning.marks else None if meaning.signals == ANY else meaning.signals[0]
         kept &= np.isfinite(values[signal]) | np.isnan(raw)
+        how = f", as {kind.how}" * bool(kind.how) + f", times {meaning.size:g}" * (meaning.size != 1 and factor is None)
         lines.append(f"{signal or 'values'}{how}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
+    if not kept.any():
+        raise InputError(f"{table.source}: none of its values can be a {listed(quantities.values())}. Set `quantity`.")
     if not kept.all():
-        if not kept.any():
-            raise InputError(
-                f"{table.source}: none of its values can be a {listed(quantities.values())}. Set `quantity`."
-            )
         warnings.append(
             f"{table.place(int(kept.argmin()))}: {(~kept).sum()} points that let no light through were left out."
         )
-    warnings += _order_doubts(table)
+    warnings += _order_doubts(table.columns([0, *taken]))
     span = f"{len(places):,} points from {places[0]:.8g} to {places[-1]:.8g} {unit or '(no unit stated)'}"
-    left = [shown(label) for column, label in enumerate(table.labels) if column and column not in taken.values()]
-    notes = [*table.notes, *(f"the column {label}" for label in left)]
-    reading = (
-        f"{table.source}: {span}",
-        *(f"  {line}" for line in lines),
-        *(f"  passed over {note}" for note in notes),
-    )
+    left = [shown(label) for column, label in enumerate(table.labels) if column and column not in taken]
+    lines += [f"passed over {note}" for note in (*table.notes, *(f"the column {label}" for label in left))]
+    reading = (f"{table.source}: {span}", *(f"  {line}" for line in lines))
     values = {signal: column[kept] for signal, column in values.items()}
-    headings = {signal: table.labels[column] for signal, column in taken.items() if table.labels}
     return Measured(
-        table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, headings, molar
+        table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, labels, molar
     )
 
 
-def _without_gaps(table: Table, taken: dict[str | None, int], warnings: list[str]) -> Table:
+def _meanings(table: Table, given: str | None, chosen: bool) -> dict[int, Meaning]:
+    """The columns of values that are taken, and what each holds. Of several, it is those that name their signal."""
+    if len(table.labels) == 2:
+        meaning, text = headings.in_file(table.labels[1], table.captions)
+        # Counts that are given for a whole figure are meant for the emission in another file.
+        if given and (chosen or given not in COUNTS or meaning.signals[0] not in ABSORBED or meaning.signals == ANY):
+            return {1: _overruled(meaning, given)}
+        if meaning.problem:
+            raise InputError(
+                f"{table.source}: {shown(text)} is {meaning.problem}, so the values have no conversion to a signal. "
+                f"Convert them yourself, or say what they are with `quantity`: {listed(QUANTITIES)}."
+            )
+        return {1: meaning}
+    found = {column: headings.in_label(label) for column, label in enumerate(table.labels) if column}
+    signals = [meaning.signals[0] for meaning in found.values() if meaning.signals != ANY]
+    # Several scans of the emission do not stand in the way of the other columns.
+    named = [signal for signal in signals if signal not in EMITTED or signals.count(signal) == 1]
+    found = {column: each for column, each in found.items() if each.signals != ANY and each.signals[0] in named}
+    meant = [column for column, each in found.items() if given and each.signals[0] in QUANTITIES[given].signals]
+    if not named or len(set(named)) < len(named) or (given and not meant and given not in COUNTS):
+        raise InputError(
+            f"{table.source} has {len(table.labels)} columns, and it is unclear which to take. "
+            "Name the axis and the values with data_columns (--data-columns 1 2)."
+        )
+    found |= {column: _overruled(found[column], str(given)) for column in meant}
+    return {column: replace(meaning, signals=meaning.signals[:1]) for column, meaning in found.items()}
+
+
+def _overruled(meaning: Meaning, given: str) -> Meaning:
+    """The user's quantity wins. The file still tells which of its signals is likeliest, and a unit such as mOD."""
+    kind = QUANTITIES[given]
+    signals = tuple(sorted(kind.signals, key=lambda signal: signal not in meaning.signals))
+    molar = meaning.molar if kind.molar is None else kind.molar
+    return Meaning(signals, given, molar, 1.0 if kind.how else meaning.size, meaning.marks & {"emission"} | {"given"})
+
+
+def _quantity(meaning: Meaning, values: Reals, unit: str | None, source: str) -> str | None:
+    quantity, marks, signals = meaning.quantity, meaning.marks, meaning.signals
+    if "given" in marks:
+        return quantity
+    if "power" in marks:
+        per = quantity or COUNTS[unit not in ("nm", None)]
+        return next((power for power, counts in POWERS.items() if counts == per), quantity)
+    if quantity in ("transmittance", "absorptance") or ("fraction" in marks and signals == ANY):
+        known = values[~np.isnan(values)]
+        high = np.count_nonzero(known > HIGHEST_FRACTION)
+        if "emission" in marks:
+            raise InputError(f"{source}: a transmitted intensity is no {quantity}. Convert it, or set `quantity`.")
+        few = high <= max(FEW * len(known), 1) and high < len(known) / 2
+        if "fraction" in marks or (few and "percent" not in marks):
+            return quantity or "transmittance"
+        if "percent" in marks or (high >= MANY * len(known) and np.median(known) <= 100 * HIGHEST_FRACTION):
+            return f"percent-{quantity}"
+        raise InputError(f"{source}: its {quantity} could be a fraction, in per cent or neither. Set `quantity`.")
+    if marks & {"percent", "fraction"} and "emission" not in marks and signals[0] not in EMITTED:
+        raise InputError(
+            f"{source}: the values are in per cent, but the file does not say of what. Set `quantity`, for one to "
+            "percent-transmittance, to percent-absorptance, or to absorbance if 100 % is only the highest point."
+        )
+    if quantity or signals == ANY or signals[0] in EMITTED:
+        return quantity
+    return signals[0] if signals[0] in QUANTITIES else ABSORBANCE
+
+
+def _without_gaps(table: Table, taken: dict[int, Meaning], warnings: list[str]) -> Table:
     """The rows that have a place and a value. One column of several may keep a NaN."""
     known = np.isfinite(table.values)
-    for column in taken.values():
+    for column, meaning in taken.items():
         # An empty row lies beside a longer spectrum, and a dissymmetry factor is undefined between the bands.
         lost = ~(known[:, 0] & known[:, column]) if table.undefined else known[:, 0] != known[:, column]
-        if lost.any() and not (table.labels and _signal(table.labels[column]) in RATIOS):
+        if lost.any() and meaning.signals[0] not in RATIOS:
             warnings.append(f"{table.place(int(lost.argmax()))}: {lost.sum():,} points with no value were left out.")
-    kept = known[:, 0] & known[:, list(taken.values())].any(axis=1)
+    kept = known[:, 0] & known[:, list(taken)].any(axis=1)
     if not kept.any():
         raise InputError(f"{table.source}: no point has both a place and a value. Check `columns`, which count from 1.")
     return replace(table, values=np.where(known, table.values, np.nan)).rows(kept)
@@ -174,8 +215,7 @@ def _two_or_more_columns(
     if columns is None and len(_axes(table)) > 1 and width > 2:
         raise InputError(
             f"{table.source} has {len(_axes(table))} spectra side by side. Choose one with `block`, from 1, or name "
-            "its "
-            "axis and values with data_columns (--data-columns 1 2)."
+            "its axis and values with data_columns (--data-columns 1 2)."
         )
     return table
 
@@ -196,13 +236,7 @@ def _side_by_side(path: str | os.PathLike[str], block: int, options: dict[str, A
 
 
 def _axes(table: Table) -> list[int]:
-    return [column for column, label in enumerate(table.labels) if _is_axis(label)]
-
-
-def _is_axis(label: str) -> bool:
-    """A label such as "Abs at 800 nm" or "absorption (D^2 / cm-1)" names a unit, but not an axis."""
-    alone = in_heading(label, "energy").unit and not re.search(r"\d\s*[a-zA-Z]|a\.?u", label.replace("-1", ""))
-    return bool(AXIS.match(label) or (alone and not _quantity(label) and not emitted.quantity_in(label)))
+    return [column for column, label in enumerate(table.labels) if headings.is_axis(label)]
 
 
 def _axis_first(table: Table, warnings: list[str]) -> Table:
@@ -224,9 +258,9 @@ def _is_monotonic(values: Reals) -> bool:
     return bool(np.all(np.diff(values) > 0) or np.all(np.diff(values) < 0))
 
 
-def _axis(table: Table, given: str | None, warnings: list[str]) -> tuple[Reals, str | None]:
+def _axis(table: Table, given: str | None) -> tuple[Reals, str | None]:
     """The places in nm or in a unit that a job can have, and that unit."""
-    label = table.labels[0] if table.labels else ""
+    label = table.labels[0]
     stated = in_heading(label, "energy")
     if stated.unit == "hartree" and "hartree" not in label.lower():
         stated = Stated(label, unknown="a.u.")
@@ -242,122 +276,31 @@ def _axis(table: Table, given: str | None, warnings: list[str]) -> tuple[Reals, 
         places, unit = places * SIZES["energy"][unit or ""], "cm-1"
     if given and unit and given != unit:
         raise InputError(f"{table.source}: the axis is labelled {shown(label)}, not {given}. Leave the unit out.")
-    if not (unit or given):
-        unit = _implied_unit(table, label, places, stated, warnings)
-    if table.thousands and (unit or given) in (None, "cm-1") and stated.factor == 1 and np.abs(places).max() < 1000:
-        warnings.append(table.thousands)
-    return places, given or unit
+    unit = given or unit or _implied_unit(table, label, places, stated)
+    if table.thousands and unit in (None, "cm-1", "nm") and stated.factor == 1 and np.abs(places).min() < 100:
+        raise InputError(table.thousands)
+    return places, unit
 
 
-def _implied_unit(table: Table, label: str, places: Reals, stated: Stated, warnings: list[str]) -> str | None:
+def _implied_unit(table: Table, label: str, places: Reals, stated: Stated) -> str | None:
     wavelength = re.search(r"wave ?length|lambda|λ|\bwl\b|wellenlänge|longueur", label, re.IGNORECASE)
-    if stated.foreign or (wavelength and not OPTICAL_NM[0] <= np.median(places) <= OPTICAL_NM[1]):
+    optical = OPTICAL_NM[0] <= np.median(places) <= OPTICAL_NM[1]
+    if stated.foreign or (not optical if wavelength else stated.unknown):
         raise InputError(f"{table.source}: the unit of the axis {shown(label)} is unclear. Name it with `unit`.")
-    if stated.unknown:
-        warnings.append(
-            f"{table.source}: {shown(stated.unknown)} is not known as a unit of the axis. Name it with `unit`."
-        )
     return "nm" if wavelength else "cm-1" if re.search(r"wave ?number|wellenzahl", label, re.IGNORECASE) else None
 
 
-def _quantity(label: str) -> str | None:
-    """What stands before the unit says most: "absorption (D^2 / cm-1)" and "Abs (T = 77 K)" are absorption."""
-    name = re.split(r"[(\[/]", label)[0].lower().replace("_", " ").strip(' ."')
-    whole = re.sub(r"[\s_()\[\]/]+", " ", label.lower()).strip(' ."')
-    found = [
-        next((kind for kind, words in QUANTITIES.items() if re.search(rf"(?<![\w%])({words})(?!\w)", text)), None)
-        for text in (name, whole)
-    ]
-    refined = {("cd", "mdeg"), ("transmittance", "percent-transmittance"), ("absorbance", "log-epsilon")}
-    return found[1] if found[0] is None or tuple(found) in refined else found[0]
-
-
-def _quantity_in_captions(table: Table) -> str | None:
-    """Where the column does not say, the header may, as in "Y Mode  %T"."""
-    for caption in table.captions if table.values.shape[1] == 2 else ():
-        said = re.match(
-            r'\W*(y ?-?(units?|mode|axis|label)|ordinate|(photometric|measur\w+|data) mode)\b[\s:=,;"]*(.+)',
-            caption,
-            re.I,
-        )
-        kind = _quantity(said[5].strip(" ,;")) if said else None
-        if kind:
-            return kind
-    stated = {_quantity(re.sub(r"[#,;]", " ", caption)) for caption in table.captions[:10]} - {None}
-    return stated.pop() if len(stated) == 1 and stated <= {"percent-transmittance", "log-epsilon", "mdeg"} else None
-
-
-def _signal(label: str) -> str | None:
-    """Words of absorption win, as in "fluorescence-detected CD", but not in the unit, as in "CPL [mdeg]"."""
-    kind, other = _quantity(label), emitted.signal_in(label)
-    if other in RATIOS or (other and not _quantity(re.split(r"[(\[/]", label)[0])):
-        return other
-    return kind and SIGNAL_OF.get(kind, "absorption")
-
-
-def _column_quantity(signal: str | None, label: str, given: str | None, values: Reals, table: Table) -> str | None:
-    if signal in RATIOS or (not given and _signal(label) in RATIOS):
-        return None
-    if signal in EMISSIONS or (not given and _signal(label) in EMISSIONS):
-        return given or emitted.quantity_in(label)
-    if signal and given in COUNTS:  # It is meant for the emission beside this column, or in another file.
-        given = None
-    found = given or _quantity(label) or _quantity_in_captions(table) or emitted.quantity_in(label)
-    return _settled(found, values, table, bool(given))
-
-
-def _is_molar(label: str, quantity: str | None, factor: float | None) -> bool | None:
-    """A `factor` is taken for 1 / (concentration × path), unless the logarithm of a transmittance follows it."""
-    if quantity in ("transmittance", "percent-transmittance"):
-        return False
-    if quantity == "log-epsilon" or factor is not None:
-        return True
-    if quantity == "mdeg" or _signal(label) in EMISSIONS:
-        return False
-    text = re.sub(r"[\^{}$]", "", label.lower().translate(SUPERSCRIPTS)).replace("(-1)", "-1").replace("∆", "δ")
-    text = re.sub(r"[\s_()\[\]/\\]+", " ", text).strip(' ."')
-    return next((molar for words, molar in MOLAR_WORDS if re.search(rf"(?<!\w)({words})(?![^\W\d])", text)), None)
-
-
-def _signal_columns(table: Table, quantity: str | None, chosen: bool) -> dict[str | None, int]:
-    signals = [_signal(label) for label in table.labels[1:]] or [None] * (table.values.shape[1] - 1)
-    # A quantity of emission does not say which signal a column is, so it leaves the headings in force.
-    overruled = quantity and quantity not in COUNTS and not (quantity == LINESHAPE and EMISSIONS.keys() & set(signals))
-    if len(signals) == 1:
-        return {None if chosen or overruled else signals[0]: 1}
-    # Several scans of the emission do not stand in the way of the other columns.
-    signals = [None if signal in EMISSIONS and signals.count(signal) > 1 else signal for signal in signals]
-    named = [signal for signal in signals if signal]
-    if not named or len(set(named)) < len(named) or overruled:
-        raise InputError(
-            f"{table.source} has {len(signals) + 1} columns, and it is unclear which to take. "
-            "Name the axis and the values with data_columns (--data-columns 1 2)."
-        )
-    return {signal: column for column, signal in enumerate(signals, 1) if signal}
-
-
-def _settled(quantity: str | None, values: Reals, table: Table, given: bool) -> str | None:
-    if quantity == "reflectance":
-        raise InputError(
-            f"{table.source} holds a reflectance, which is no measure of absorption. Convert it, or take it as it "
-            'stands with quantity = "lineshape".'
-        )
-    return (
-        "percent-transmittance"
-        if quantity == "transmittance" and not given and np.nanmax(values) > HIGHEST_FRACTION
-        else quantity
-    )
-
-
-def _absorbance(values: Reals, quantity: str | None) -> tuple[Reals, str]:
-    """Values that are proportional to ε or Δε, and in words how they were had. NaN or infinite where there is none."""
-    with np.errstate(all="ignore"):
-        if quantity in ("transmittance", "percent-transmittance"):
-            whole = 1 if quantity == "transmittance" else 100
-            return -np.log10(values / whole), f", as absorbance from {'T' if whole == 1 else '%T'}"
-        if quantity == "log-epsilon":
-            return 10.0**values, ", as ε from log ε"
-    return (values * ABSORBANCE_PER_MDEG, ", as ΔA from mdeg") if quantity == "mdeg" else (values, "")
+def _in_vacuum(table: Table, places: Reals, unit: str | None, given: str | None) -> tuple[Reals, str | None, list[str]]:
+    """With Ciddor's refractive index of standard air. The list has a line for `reading` if the places were changed."""
+    label = table.labels[0].replace("_", " ")
+    stated = re.search(r"\b(air|luft)\b|λair", label, re.I) or any(map(IN_AIR.search, table.captions))
+    if given == "vacuum" or not (given or (stated and "vac" not in label.lower())):
+        return places, unit, []
+    if unit not in (None, "nm"):
+        raise InputError(f'{table.source}: only wavelengths can be in air, not {unit}. Set `medium` to "vacuum".')
+    square = (1e3 / np.maximum(places, SHORTEST_IN_AIR)) ** 2
+    index = 1 + 0.05792105 / (238.0185 - square) + 0.00167917 / (57.362 - square)
+    return places * index, "nm", ["wavelengths brought from air to vacuum"]
 
 
 def _order_doubts(table: Table) -> Iterator[str]:
@@ -365,7 +308,8 @@ def _order_doubts(table: Table) -> Iterator[str]:
     steps = np.sign(np.diff(table.values[:, 0]))
     back = np.flatnonzero(steps == (1 if steps.sum() < 0 else -1))
     if len(back) and (len(back) < len(steps) / 10 or np.count_nonzero(np.diff(steps[steps != 0])) == 1):
-        yield (
-            f"{table.place(int(back[0]) + 1)}: the axis turns back. If these are several scans, they were mixed, and "
-            "averaged where they meet: keep one. If not, check that row."
-        )
+        place, mixed = table.place(int(back[0]) + 1), table.rows(np.argsort(table.values[:, 0], kind="stable"))
+        apart, together = (np.nansum(np.abs(np.diff(each.values[:, 1:], axis=0))) for each in (table, mixed))
+        if together > UNLIKE_SCANS * apart:
+            raise InputError(f"{place}: the axis turns back, and another spectrum begins. Keep one in the file.")
+        yield f"{place}: the axis turns back. Scans of one spectrum were merged. If it is none, check that row."

@@ -41,6 +41,7 @@ FACTOR = re.compile(rf"(?P<times>[×x*·] ?)?(?:{POWER}|(?P<round>{ROUND}))(?![\
 SPEAKS_OF_FACTOR = re.compile(
     rf"(?:[×*]|\bx) ?(?:{POWER}|{ROUND})(?![\d.])|10 ?\^|(?:multipl|divid|scal)\w* by", re.IGNORECASE
 )
+CONCENTRATION = re.compile(r"\d[-+\d.,eE^×x*]* ?([mµμunp]?M|[mµμu]?mol/[lL])(?![A-Za-z]|-1|[ ./·*]*cm)")
 SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺−–", "0123456789-+--")
 
 
@@ -70,7 +71,7 @@ def units_of(quantity: str | None) -> list[str]:
 
 def is_unit(word: str) -> bool:
     """Whether a cell is nothing but a unit, of any quantity."""
-    text = _tidy(word).strip("()[] ")
+    text = tidy(word).strip("()[] ")
     text = text[match.end() :].strip() if (match := FACTOR.match(text)) else text
     known = [name for quantity in SIZES for name in units_of(quantity)]
     return bool(text) and "wavenumber" not in text.lower() and bool(unit_name(text, known) or ORDINATES.fullmatch(text))
@@ -78,7 +79,7 @@ def is_unit(word: str) -> bool:
 
 def in_heading(label: str, quantity: str | None) -> Stated:
     """`quantity` is a key of SIZES, "ordinate" for the values of a spectrum, or None for pure numbers."""
-    text = _tidy(label)
+    text = tidy(label)
     brackets = re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)[::-1]
     tails = [text[match.end() :] for match in re.finditer(r"[\s_/,:]+", text)]
     stated = _first(label, brackets, quantity) or _first(label, [text, *tails], quantity, bracketed=False)
@@ -98,7 +99,7 @@ def in_captions(captions: Sequence[str], quantity: str | None) -> list[Stated]:
     """The different statements that titles and comments make about this quantity."""
     found: dict[tuple[str | None, float, str], Stated] = {}
     for caption in captions:
-        text = _tidy(caption).strip(' \t#%!/@,;|"')
+        text = tidy(caption).strip(' \t#%!/@,;|"')
         for clause in re.split(r"[,;|\t]| and |(?<=[)\]])\s+(?=\w)", text):
             about = {name for name, words in SUBJECTS.items() if re.search(words, clause, re.IGNORECASE)}
             if not about or quantity in about:
@@ -147,20 +148,20 @@ def _in_clause(clause: str, caption: str, quantity: str | None) -> Iterator[Stat
             yield stated
 
 
-def _tidy(text: str) -> str:
-    """With powers written plainly, so that all brackets that are left enclose units or remarks."""
+def tidy(text: str) -> str:
+    """With powers written plainly, and without a concentration such as 1e-5 M, which looks like a factor."""
     text = re.sub(r"(?<=10)(?=[⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺])", "^", text).translate(SUPERSCRIPTS).replace("$", "")
     text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*|\\\+)?(?:[({]-1[)}]|-1)", "-1", text)
-    return re.sub(r"10 ?(?:\^|\*\*|\\\+) ?[({]([-+]?\d+)[)}]", r"10^\1", text).replace("\\times", "×")
+    text = re.sub(r"10 ?(?:\^|\*\*|\\\+) ?[({]([-+]?\d+)[)}]", r"10^\1", text).replace("\\times", "×")
+    return CONCENTRATION.sub("", text)
 
 
 def _first(label: str, places: Sequence[str], quantity: str | None, bracketed: bool = True) -> Stated:
     """Unit and factor may stand in two pairs of brackets. Outside them, "site 100" and "Chl a" state nothing."""
     found = [stated for place in places if (stated := _read(label, place, quantity))]
     if not bracketed:
-        return next(
-            (stated for stated in found if stated.unit or re.search(rf"(^|/ ?)[×x]? ?({POWER})$", label)), Stated(label)
-        )
+        divided = re.search(rf"^[×x]? ?({POWER})$|/ ?[×x]? ?({POWER})($| )", tidy(label))
+        return next((stated for stated in found if stated.unit or divided), Stated(label))
     scaled = next((stated for stated in found if stated.factor != 1), Stated(label))
     unit = next((stated.unit for stated in found if stated.unit), None)
     return Stated(label, unit, scaled.factor, scaled.guessed)

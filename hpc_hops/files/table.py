@@ -13,6 +13,7 @@ from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.wording import listed, shown
 
 Columns = Sequence[int | str] | int | str
+PERCENTAGES = "percentages"  # Ends the label of a column whose cells are such as 15%, and were read as 0.15.
 DELIMITERS = {"semicolon": ";", "tab": "\t", "comma": ",", "bar": "|", "ampersand": "&", "space": " "}
 
 
@@ -23,10 +24,11 @@ class Table:
     Values are finite, except that NaN marks the cells that a ragged table lacks. `labels` has one name for each column
     and `names` one for each row, or they are empty; `corner` heads the names. `captions` are the titles and comments,
     which may state a unit. Whatever was passed over is in `notes` if it is plainly not data, and otherwise in `doubts`,
-    which are warnings. `thousands` is a warning that holds only if the numbers could be in the thousands. `hint` is a
+    which are warnings. `thousands` is a refusal that holds only if the numbers could be in the thousands. `hint` is a
     sentence about another possible reading, for a message about a wrong shape. `factor` stands before the whole table,
     and is not yet in `values`. `usual` is the unit of lengths that the format prescribes. `undefined` is the message
-    about the first cell that says NaN, #N/A or the like, which only a measured spectrum may have.
+    about the first cell that says NaN, #N/A or the like, which only a measured spectrum may have. If it is
+    `uneven`, blanks part its cells and some rows are short, so that nothing tells which cell they lack.
     """
 
     values: Reals
@@ -44,6 +46,7 @@ class Table:
     factor: float = 1.0
     usual: str = ""
     undefined: str = ""
+    uneven: bool = False
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.counted_in} {self.lines[row]}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 import stat
 from pathlib import Path
 
@@ -19,6 +20,8 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# Instruments fill up a name in their header with NUL bytes. Among numbers, or in a longer run, they are damage.
+PADDING = re.compile(r"([A-Za-z]{2}[^\0\r\n]{0,80})\0{1,256}(?=[\s,;\"])")
 BYTES_PER_BYTE = 3  # Of memory: the least that the bytes of a file, its text and its numbers take together.
 MANY_ZEROS, FEW_ZEROS = 0.3, 0.05  # Latin text in UTF-16 has zeros in half of its bytes, all on one side.
 
@@ -61,7 +64,7 @@ def read_text(path: Path, limit: int) -> str:
     first_bytes(path, limit)
     require_memory(BYTES_PER_BYTE * path.stat().st_size, f"{path}: reading it", "Keep large arrays in .npy files")
     text = _decode(path.read_bytes(), path).lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text:
+    if "\0" in text and "\0" in (text := PADDING.sub(r"\1", text)):
         line = text.count("\n", 0, text.index("\0")) + 1
         raise InputError(f"{path}, line {line}: the file is damaged or not text. Save it again as plain text or CSV.")
     if "\r" in text:

@@ -11,24 +11,24 @@ import numpy as np
 from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.analysis import axes, counts, curves
 from hpc_hops.errors import InputError
-from hpc_hops.files.emitted import COUNTS, DENSITIES, ELLIPTICITY, LINESHAPE
-from hpc_hops.files.spectra import ABSORBANCE_PER_MDEG, Measured
+from hpc_hops.files.quantities import (
+    ABSORBANCE,
+    ABSORBANCE_PER_MDEG,
+    COUNTS,
+    ELLIPTICITY,
+    LINESHAPE,
+    POWERS,
+    QUANTITIES,
+)
+from hpc_hops.files.spectra import Measured
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.fit import BASELINES, Data
 from hpc_hops.model.job import Job
 from hpc_hops.model.wording import listed
 from hpc_hops.results.result import Result
 
-ABSORBANCE = "absorbance"
-CONVERTED = ("percent-transmittance", "transmittance", "log-epsilon", "mdeg")  # The reader must know of these.
-ABSORBED = (ABSORBANCE, *CONVERTED[:-1])
-MEASURES = {
-    "absorption": (*ABSORBED, LINESHAPE),
-    "cd": (ELLIPTICITY, "mdeg", "cd", ABSORBANCE, LINESHAPE),
-    "ld": (ABSORBANCE, "ld", LINESHAPE),
-    "fluorescence": counts.QUANTITIES,
-    "cpl": (*counts.QUANTITIES, ELLIPTICITY, "mdeg"),
-}
+EMISSION = (*COUNTS, *POWERS)
+MEASURES = {signal: [name for name, kind in QUANTITIES.items() if signal in kind.signals] for signal in SIGNALS}
 FEWEST_POINTS = 3  # Beyond the terms of the baseline.
 
 
@@ -124,7 +124,7 @@ def observed(given: Data, job: Job) -> Observed:
 
 
 def _read(given: Data, job: Job) -> Measured:
-    """A quantity that needs no conversion leaves the file's headings in force, if they lead to the signal."""
+    """An ellipticity leaves the file's headings in force, since they may say that it is in mdeg."""
     signal, unit = given.signal, job.units.energy
     keywords = {f"data_{name}": value for name, value in given.reading.items()}
 
@@ -140,27 +140,26 @@ def _read(given: Data, job: Job) -> Measured:
         data = curves.assigned(data, [signal], unit)
         if signal not in data.columns:
             raise InputError(
-                f"{data.source} has {listed(data.columns, 'and')} but no {signal}. Set `signal`, or name the axis and "
-                "the values with `columns`."
+                f"{data.source} has {listed(data.columns, 'and')} but no {signal}. Set `signal`. If its heading is "
+                "wrong, set `columns` and `quantity`."
             )
         return data
 
     try:
-        return read(given.quantity if given.quantity in CONVERTED else None)
+        return read(None if given.quantity == ELLIPTICITY else given.quantity)
     except InputError:
-        if given.quantity in (None, ELLIPTICITY, *CONVERTED):
+        if given.quantity != ELLIPTICITY:
             raise
     return read(given.quantity)
 
 
 def _likely_quantity(data: Measured, signal: str, job: Job) -> tuple[str, str]:
     """And the words that say how it was guessed."""
-    heading, stated = data.headings.get(signal) or next(iter(data.headings.values()), ""), data.quantities[signal]
-    advice = "; if not, set `quantity`"
-    if job.units.natural or stated == LINESHAPE or re.search(DENSITIES[LINESHAPE], heading.lower()):
+    stated, advice = data.quantities[signal], "; if not, set `quantity`"
+    if job.units.natural or stated == LINESHAPE:
         return LINESHAPE, advice
     if counts.emits(signal):
-        return stated if stated in COUNTS else counts.along(data.unit or job.units.energy), advice
+        return stated if stated in EMISSION else counts.along(data.unit or job.units.energy), advice
     return ELLIPTICITY if signal == "cd" else ABSORBANCE, advice
 
 
@@ -176,7 +175,7 @@ def _factors(given: Data, quantity: str, axis: str, frequencies: Reals, job: Job
         )
     if not signal.emits:
         return axes.molar(signal, frequencies, ones, job.units, given.place), signal.wavenumber_power
-    quantity = quantity if quantity in COUNTS else counts.along(axis)
+    quantity = quantity if quantity in EMISSION else counts.along(axis)
     return counts.factor(signal, quantity, frequencies, job.units, given.place), counts.power(signal, quantity)
 
 

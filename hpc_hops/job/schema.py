@@ -6,7 +6,7 @@ import dataclasses
 
 from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.bath.densities import KINDS
-from hpc_hops.files.emitted import CHOICES, ELLIPTICITY
+from hpc_hops.files.quantities import QUANTITIES
 from hpc_hops.files.table import DELIMITERS
 from hpc_hops.job.values import (
     Parser,
@@ -169,13 +169,14 @@ TABLES: dict[str, Keys] = {
 OTHER_QUANTITIES = {"%T": "percent-transmittance", "T": "transmittance", "A": "absorbance"}
 # How a measured spectrum is read. To `compare` and `plot`, each is a keyword with data_ before it.
 MEASURED: Keys = {key: parser for key, parser in FILE.items() if key not in ("file", "frame")}
+MEASURED["medium"] = choice("air", "vacuum")
 FIT_DATA: Keys = {
     "file": text,
     "axis": measurements,
     "values": measurements,
     **MEASURED,
     "signal": choice(*SIGNALS),
-    "quantity": choice(*CHOICES, ELLIPTICITY, also=OTHER_QUANTITIES),
+    "quantity": choice(*QUANTITIES, also=OTHER_QUANTITIES),
     "noise": POSITIVE,
     "range": later,
     "scale": POSITIVE,

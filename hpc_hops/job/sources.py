@@ -68,8 +68,9 @@ class Source:
         if default == "natural" and any(scale.unit not in (None, default) for scale in scales):
             scales = [Scale(scale.unit and default, scale.factor) for scale in scales]
             warnings = [f'{table.source} states a unit, which has no meaning with units.energy = "natural".']
-        if table.thousands and any(scale.unit in ("cm-1", "nm") and scale.factor == 1 for scale in scales):
-            warnings += [table.thousands] * (quantity == "energy")
+        thousands = quantity == "energy" and any(each.unit in ("cm-1", "nm") and each.factor == 1 for each in scales)
+        if thousands and table.thousands:
+            raise InputError(table.thousands)
         options.origin.warnings.extend(warnings)
         return scales
 

@@ -113,7 +113,9 @@ def test_a_measured_absorbance_in_nm_with_decimal_commas(tmp_path, heading, unit
     found = compare(result, tmp_path / "measured.csv", scale=True, molar=True, data_unit=unit)
     assert found.error < 1e-5
     assert found.unit == "cm-1"
-    assert compare(result, tmp_path / "measured.csv", scale=True, data_unit=unit).error > 1e-3
+    assert compare(result, tmp_path / "measured.csv", scale=True, data_unit=unit).error < 1e-5
+    options = {"scale": True, "data_unit": unit, "data_quantity": "lineshape"}
+    assert compare(result, tmp_path / "measured.csv", **options).error > 1e-3
 
 
 @pytest.mark.parametrize("molar", [False, True])

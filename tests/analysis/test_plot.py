@@ -34,7 +34,7 @@ def test_molar_curves_in_nm_are_those_exported():
 
 def test_measured_data_is_scaled_in_the_range_and_says_so():
     result = chiral_dimer()
-    data = (1e7 / result.frequency, 500 * result.absorption)
+    data = (1e7 / result.frequency, result.frequency / 24 * result.absorption)
     figure = plot(result, data=data, data_unit="nm", range=(12201, 12601))
     places, values = figure.axes[0].lines[1].get_data()
     np.testing.assert_allclose(values, np.interp(places, result.frequency, result.absorption))

@@ -39,6 +39,12 @@ EXPORTS = {
     "PerkinElmer ASCII": "PE UV       SUBTECH     SPECTRUM    ASCII       PEDS        4.00\n   -1\ndimer.sp\n24/03/05\n"
     f"700.000000\n1\n#HDR\n-1\n-1\n#GR\nnm\nA\n1.0\n0.0\n700.0\n-2.0\n{len(NM)}\n8\n0.92\n0.02\n#DATA\n"
     + rows("{}\t{}"),
+    "Cary, named after a concentration": "1e-5M,,\nWavelength (nm),Abs,\n" + rows("{},{},"),
+    "Cary, with a short axis": "2.5e-6 M in water,,\nnm,%T,\n" + rows("{},{:.9g},", 100 * 10**-BAND),
+    "Avantes, with units": "dimer\nAveraging Nr. [scans]: 9\nWave ;Sample ;Dark ;Transmittance\n"
+    "[nm] ;[counts] ;[counts] ;[%]\n\n" + rows("{0:.2f};{1:.3f};700.000;{1:.9g}", 100 * 10**-BAND),
+    "Avantes, with NUL": "Spectrometer [name]: 17U1" + 60 * "\0" + "\nWavelength;Absorbance\n" + rows("{};{}"),
+    "Edinburgh": "Labels\tdimer\nXAxis\tWavelength\nYAxis\tAbsorbance\n\n" + rows("{}\t{}"),
     "Origin": "Wavelength\tAbsorbance\nnm\ta.u.\n\tdimer at 77 K\n" + rows("{}\t{}"),
     "swapped": "Absorbance;Wavelength (nm)\n" + rows("{1};{0}"),
     "no unit": "Wavelength,Absorbance\n" + rows("{},{}"),
@@ -76,12 +82,12 @@ def test_spectra_side_by_side_are_never_mixed(saved):
         read_spectrum(path)
     assert read_spectrum(path, block=1).columns["absorption"] == pytest.approx(BAND)
     assert read_spectrum(path, block=2).columns["absorption"] == pytest.approx(2 * BAND[:-3])
-    assert read_spectrum(path, [3, 4]).columns[None] == pytest.approx(2 * BAND[:-3])
+    assert read_spectrum(path, [3, 4]).columns["absorption"] == pytest.approx(2 * BAND[:-3])
 
 
 def test_the_quantity_can_be_given_and_opaque_points_are_reported(saved):
     found = read_spectrum(saved("650 10\n660 0\n670 1\n"), quantity="percent-transmittance")
-    assert found.places.tolist() == [650, 670] and found.columns[None] == pytest.approx([1, 2])
+    assert found.places.tolist() == [650, 670] and found.columns["absorption"] == pytest.approx([1, 2])
     assert "line 2: 1 points that let no light through" in found.warnings[0]
 
 
@@ -92,6 +98,71 @@ def test_a_reflectance_is_no_absorption(saved):
 
 def test_scans_that_follow_each_other_get_a_warning(saved):
     assert "line 33: the axis turns back" in read_spectrum(saved("nm,Abs\n" + 2 * rows("{},{}"))).warnings[0]
+
+
+def test_unlike_spectra_that_follow_each_other_are_refused(saved):
+    with pytest.raises(InputError, match=r"line 33: .* another spectrum begins"):
+        read_spectrum(saved("nm,Abs\n" + rows("{},{}") + rows("{},{}", 3 * BAND)))
+
+
+def test_nul_bytes_among_the_numbers_are_damage(saved):
+    with pytest.raises(InputError, match="damaged"):
+        read_spectrum(saved("nm,Abs\n" + rows("{},{}").replace("680.0", 5 * "\0")))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Labels,dye,\nType,Emission Scan,\nXaxis,Wavelength,\nYaxis,Counts,\nDetector,Red PMT,\n\n" + rows("{},{},"),
+        "Labels\tdye\nType\tEmission Scan\nXAxis\tWavelength\nYAxis\tCounts\n\n" + rows("{}\t{}"),
+        jasco("\t", "XUNITS,NANOMETERS\nYUNITS,INTENSITY\n", rows("{}\t{}"), "Mode,Emission\nVertical axis,Int.\n"),
+        "dye,,\nWavelength (nm),Intensity (a.u.),\n" + rows("{},{},") + "\ndye\nData mode      Fluorescence\n",
+    ],
+    ids=["Edinburgh CSV", "Edinburgh text", "JASCO", "Cary Eclipse"],
+)
+def test_fluorimeters_say_in_their_headers_that_they_measured_emission(saved, text):
+    found = read_spectrum(saved(text))
+    assert (found.unit, found.warnings, found.places.tolist()) == ("nm", (), NM.tolist())
+    assert found.columns["fluorescence"].tolist() == BAND.tolist()
+
+
+@pytest.mark.parametrize(
+    ("head", "form", "shares"),
+    [("{}\nWavelength,Repeat\n,0,1\n", "{},{},{}", (0.5, 1.5)), ("Wavelength,\n{}\n", "{},{}", (1,))],
+)
+@pytest.mark.parametrize("block", [None, 1])
+def test_chirascan_gives_the_mean_of_its_repeats(saved, head, form, shares, block):
+    tables = {"CircularDichroism": 32.982 * BAND, "HV": 300 + BAND, "Absorbance": BAND}
+    data = "\n".join(head.format(name) + rows(form, *np.outer(shares, values)) for name, values in tables.items())
+    text = f"ProDataCSV\n\nAvailable Properties: ,3\nHV,HV\n\nData:\n\n{data}\nHistory:\n12 March\n"
+    found = read_spectrum(saved(text), block=block)
+    assert found.unit == "nm" and found.columns["cd"] == pytest.approx(1e-3 * BAND, rel=1e-5)
+    assert block or found.columns["absorption"] == pytest.approx(BAND)
+
+
+@pytest.mark.parametrize(
+    ("head", "medium", "vacuum"),
+    [
+        ("Wavelength in air (nm),Abs", None, True),
+        ("lambda_air / nm,Abs", None, True),
+        ("# Wavelengths are in air\nnm,Abs", None, True),
+        ("", "air", True),
+        ("# measured in air\nnm,Abs", None, False),
+        ("Wavelength (nm; air),Abs", "vacuum", False),
+    ],
+)
+def test_wavelengths_in_air_are_brought_to_vacuum(saved, head, medium, vacuum):
+    """Hα, sodium's D₂ and Hβ, as the tables of atomic lines give them in either medium."""
+    found = read_spectrum(saved(f"{head}\n656.280,0.1\n588.995,0.2\n486.133,0.3\n"), medium=medium)
+    expected = [656.461, 589.158, 486.269] if vacuum else [656.280, 588.995, 486.133]
+    assert found.unit == "nm" and found.places == pytest.approx(expected, abs=1e-3)
+
+
+def test_an_axis_whose_points_may_separate_thousands_is_refused(saved):
+    path = saved("cm-1\tCounts\n12.410\t88\n12.420\t95\n12.430\t70\n")
+    with pytest.raises(InputError, match="decimal ="):
+        read_spectrum(path)
+    assert read_spectrum(path, decimal=",").places.tolist() == [12410, 12420, 12430]
 
 
 def letter(number, zero, positive, negative):
@@ -141,12 +212,29 @@ def test_jcamp_pairs_of_log_epsilon(saved):
     )
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        "XYPOINTS=(XY..XY)\n600,0, 0,25\n602,0, -1,5E-1\n604,0, 2",
+        "XYPOINTS=(XY..XY)\n600,0 0,25; 602,0 -0,15; 604,0 2,0",
+        "XYPOINTS=(XY..XY)\n600,0.25 602,-0.15 604,2",
+        "XYDATA=(X++(Y..Y))\n600,0 0,25 -0,15\n604,0 2,00",
+    ],
+)
+def test_jcamp_with_decimal_commas(saved, data):
+    head = "##TITLE=dye\n##JCAMP-DX=5\n##XUNITS=NANOMETERS\n##YUNITS=A\n##FIRSTX=600,0\n##LASTX=604,0\n##NPOINTS=3\n"
+    found = read_spectrum(saved(f"{head}##{data}\n##END=\n"))
+    assert found.places.tolist() == [600, 602, 604] and found.columns["absorption"].tolist() == [0.25, -0.15, 2]
+
+
 @pytest.mark.parametrize("columns", [None, [1, 2]])
 def test_jcamp_blocks_are_kept_apart(saved, columns):
     blocks = "".join(jcamp([n * value for value in VALUES], title=f"after {n} h") for n in (1, 2, 3))
     path = saved(f"##TITLE= series\n##JCAMP-DX= 4.24\n##DATA TYPE= LINK\n##BLOCKS= 3\n{blocks}##END=\n")
-    first, last = read_spectrum(path, columns), read_spectrum(path, columns, block=3)
-    assert "3 spectra" in first.warnings[0] and "2 ('after 2 h')" in first.warnings[0] and not last.warnings
+    with pytest.raises(InputError, match=r"3 spectra.*`block`.*2 \('after 2 h'\)"):
+        read_spectrum(path, columns)
+    first, last = read_spectrum(path, columns, block=1), read_spectrum(path, columns, block=3)
+    assert not first.warnings + last.warnings
     for found, factor in ((first, 1e-3), (last, 3e-3)):
         assert next(iter(found.columns.values())) == pytest.approx(factor * np.array(VALUES))
 
@@ -173,8 +261,9 @@ def test_jcamp_that_fails_its_own_checks_is_refused(saved, form, old, new, words
         (True, ["epsilon", "Δε", "delta_epsilon (M-1 cm-1)", "log ε", "Molar absorptivity", "Extinction coefficient"]),
         (True, ["Abs (M⁻¹ cm⁻¹)", "CD / L mol^-1 cm^-1", "LD [1/(M cm)]", "y (dm3 mol-1 cm-1)", "y (cm-1 M-1)"]),
         (False, ["Abs", "A", "OD", "mAbs", "%T", "CD [mdeg]", "ΔA", "delta A", "Counts", "Intensity", "Fluorescence"]),
-        (False, ["epsilon (norm.)", "Absorption (a.u.)", "Molar ellipticity"]),
-        (None, ["y", "CD", "Absorption", "Extinction", "epsilon (mM-1 cm-1)", "absorption (D^2 / cm-1)"]),
+        (False, ["epsilon (norm.)", "Absorption (a.u.)"]),
+        (True, ["Molar ellipticity", "epsilon (mM-1 cm-1)"]),
+        (None, ["y", "CD", "Absorption", "Extinction", "absorption (D^2 / cm-1)"]),
     ],
 )
 def test_a_heading_may_say_whether_the_values_are_molar(saved, molar, headings):

@@ -88,6 +88,8 @@ def test_what_cannot_be_fitted_is_refused(changes, words):
         ("nm,intensity", "fluorescence", None, "counts-per-nm", 5),
         ("cm-1,intensity", "fluorescence", None, "counts-per-energy", 3),
         ("nm,intensity", "fluorescence", "counts-per-energy", "counts-per-energy", 3),
+        ("nm,irradiance (W/m2/nm)", "fluorescence", None, "power-per-nm", 6),
+        ("nm,MCD", "cd", "ellipticity", "ellipticity", 2),
         ("nm,CPL", "cpl", None, "counts-per-nm", 6),
     ],
 )

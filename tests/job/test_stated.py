@@ -134,7 +134,9 @@ def test_an_empty_cell_is_refused_at_its_place(dimer, saved, delimiter, row, col
 
 def test_points_that_may_separate_thousands(saved):
     path = saved("15.100\t-45\t8\n-45\t15.250\t60\n8\t60\t14.900\n")
-    assert any("15.100 was read as 15.1" in text and "thousands" in text for text in trimer(hamiltonian=path).warnings)
+    with pytest.raises(InputError, match=r"15.100 could be 15.1.*thousands.*decimal ="):
+        trimer(hamiltonian=path)
+    assert trimer(hamiltonian={"file": path, "decimal": "."}).aggregate.hamiltonian[0, 0] == 15.1
     settled = trimer(hamiltonian={"file": path, "decimal": ","})
     assert np.diag(settled.aggregate.hamiltonian).tolist() == [15100, 15250, 14900] and not settled.warnings
     mixed = trimer(hamiltonian=saved("15.100\t-45.5\t8\n-45.5\t15.250\t60\n8\t60\t14.900\n"))
