@@ -115,6 +115,7 @@ def _trial_job(job: Job, window: tuple[float, float]) -> Job:
         job,
         disorder=None,
         literal=True,
+        spectrum=replace(job.spectrum, by_site=False),
         hierarchy=replace(job.hierarchy, form="number-state"),
         solver=replace(job.solver, method="sweep", groups=1),
     )

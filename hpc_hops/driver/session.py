@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
+from hpc_hops.driver.share_bytes import bytes_of_shares
 from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.model.caller import warn_about_file
 from hpc_hops.model.job import Job
@@ -96,7 +97,7 @@ class Session:
     def spare(self) -> int:
         """The bytes that each rank may spend on a hierarchy, beyond what it holds now."""
         release_memory(UNRELEASED_BYTES)
-        reserve = RESERVE_BYTES + FREQUENCY_BYTES * len(self.job.spectrum.frequencies)
+        reserve = RESERVE_BYTES + FREQUENCY_BYTES * len(self.job.spectrum.frequencies) + bytes_of_shares(self.job)
         return int(self.memory - max(self.world.allgather(resident())) - reserve)
 
     def begin(self, resume: bool) -> None:

@@ -14,6 +14,7 @@ from hpc_hops.bath.fit import Baths
 from hpc_hops.driver.plan import Plan, gains_by_window, make_plan
 from hpc_hops.driver.samples import REPLICAS
 from hpc_hops.driver.session import FREQUENCY_BYTES
+from hpc_hops.driver.share_bytes import bytes_of_shares
 from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rows import MAX_QUANTA
 from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
@@ -144,12 +145,21 @@ def _numbers_per_row(plan: Plan) -> int:
 
 
 def refuse_unpreparable(job: Job, spare: float) -> None:
-    """Before there is any hierarchy, H is diagonalised and the frequencies are laid out, both as dense arrays."""
+    """Before there is any hierarchy, H is diagonalised and the frequencies are laid out, both as dense arrays.
+
+    Room for the sites' shares has been taken from `spare` already.
+    """
     sites, points = job.aggregate.sites, len(job.spectrum.frequencies)
     each = PAIR_BYTES + DICHROIC_PAIR_BYTES * bool(set(job.spectrum.signals) - {ABSORPTION.name, FLUORESCENCE.name})
     each += EMITTING_PAIR_BYTES * wants_emission(job.spectrum)
     dense, gaussian = each * sites**2, GAUSSIAN_POINT_BYTES * points * bool(job.spectrum.gaussian_fwhm or job.disorder)
     gaussian = WINDOW_POINT_BYTES * points if gains_by_window(job) or channels_of(job).common else gaussian
+    if dense + gaussian > spare and (shares := bytes_of_shares(job)) > max(dense, gaussian, TRIFLE):
+        raise InputError(
+            f"{job.source}: spectrum.by_site needs {amount(shares)} on each rank for {sites:,} sites at {points:,} "
+            f"frequencies, which is {amount(dense + gaussian - spare)} more than is free. Lower spectrum.points, leave "
+            "out spectrum.by_site, or give the run more memory."
+        )
     if dense + gaussian > spare and max(dense, gaussian + FREQUENCY_BYTES * points) > TRIFLE:
         many = dense > gaussian + FREQUENCY_BYTES * points
         what = f"{sites:,} sites" if many else f"{points:,} frequencies"
@@ -261,6 +271,8 @@ def describe_size(job: Job, baths: Baths) -> list[str]:
     else:
         lines.append("the rows are chosen during the run, to meet the tolerance")
         lines.append(f"about {amount(1e6 * bytes_needed(plan, TYPICAL_ROW, selecting=True))} for each million rows")
+    if job.spectrum.by_site:
+        lines.append(f"about {amount(bytes_of_shares(job))} on each rank for spectrum.by_site")
     return lines
 
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from hpc_hops.driver.output import place_of, write_or_rescue
 from hpc_hops.driver.prepared import PreparedModel, check_before_work, require_job
 from hpc_hops.driver.run import checked_limits
+from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.fitting.setup import setup_of
 from hpc_hops.fitting.state import FitSession
 from hpc_hops.job.checks import doubts
@@ -51,6 +52,7 @@ def fit(
         for line in setup.describe():
             session.voice.line(line)
         session.voice.warn(known := (*notes, *job.warnings, *setup.warnings))
+        refuse_unpreparable(job, session.spare())  # Or the last step would, after all the work.
         session.begin(resume)
         result = _fitted(session, notes)
         session.voice.warn(

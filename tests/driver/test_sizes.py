@@ -1,7 +1,9 @@
 """What fits on a machine, and into which groups its ranks are split."""
 
+import tracemalloc
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from small_models import random_model, tables_of
 
@@ -9,6 +11,7 @@ import hpc_hops
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.driver.crew import crew_size
 from hpc_hops.driver.plan import fit_job, make_plan
+from hpc_hops.driver.share_bytes import bytes_of_shares
 from hpc_hops.driver.sizes import Machine, bytes_needed, choose_groups, refuse_oversize, refuse_recoupling
 from hpc_hops.hierarchy.rules import Size, count
 
@@ -81,3 +84,28 @@ def test_a_growth_that_ends_at_the_largest_index_says_so(comm, monkeypatch, trun
 @pytest.mark.parametrize(("rows", "ranks"), [(27, 8), (10**4, 20), (10**5, 32), (10**6, 250), (10**8, 1024)])
 def test_a_level_leaves_its_node_only_when_it_is_large(rows, ranks):
     assert crew_size(rows, [32] * 32) == ranks and crew_size(rows, [2, 1]) == 3
+
+
+def chain_by_site(sites, points, **spectrum):
+    places = np.random.default_rng(1).normal(size=(2, sites, 3))
+    hamiltonian = 9000 * np.eye(sites) + 50 * (np.eye(sites, k=1) + np.eye(sites, k=-1))
+    return hpc_hops.make_job(
+        aggregate={"hamiltonian": hamiltonian, "dipoles": places[0], "positions": 9 * places[1]},
+        spectrum={"range": [8000, 10000], "points": points, "lorentzian_fwhm": 80, "by_site": True, **spectrum},
+    )
+
+
+@pytest.mark.parametrize("spectrum", [{}, {"signals": ["absorption", "cd", "ld"], "gaussian_fwhm": 50}])
+def test_the_memory_of_the_sites_shares_is_counted_as_it_is_used(spectrum):
+    job = chain_by_site(80, 3000, **spectrum)
+    tracemalloc.start()
+    hpc_hops.run(job)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 0.5 < peak / bytes_of_shares(job) < 1.2
+
+
+@pytest.mark.ranks
+def test_shares_that_would_not_fit_are_refused_before_the_work(comm):
+    with pytest.raises(hpc_hops.InputError, match=r"spectrum\.by_site needs .* 300 sites at 90,000 frequencies"):
+        hpc_hops.run(chain_by_site(300, 90_000), comm, max_memory="3G")

@@ -13,7 +13,8 @@ from manual import blocks
 from private_slurm import wait_until
 from slurm_jobs import SAMPLES, SLOW, SMALL, TEMPLATES, checked, checked_ensemble, logs, submit, succeed
 
-from hpc_hops.slurm.script import Request, script
+from hpc_hops.slurm.script import Request
+from hpc_hops.slurm.script import script as script_of
 
 pytestmark = pytest.mark.slurm
 
@@ -231,7 +232,7 @@ def test_the_ranks_get_what_the_script_has_set_although_sbatch_exports_nothing(c
     """The ranks run a stand-in for the program, which says what they see."""
     (program := folder / "hpc-hops").write_text('#!/bin/sh\necho "threads: $OMP_NUM_THREADS, module: $LOADED"\n')
     program.chmod(0o755)
-    text = (TEMPLATES / "one-node.sh").read_text() if by_template else script(Request("job", (str(program),)))
+    text = (TEMPLATES / "one-node.sh").read_text() if by_template else script_of(Request("job", (str(program),)))
     loading = f"export LOADED=yes PATH={folder}:$PATH SLURM_CONF={cluster.env['SLURM_CONF']}\n"
     (folder / "job.sh").write_text(text.replace("export OMP", loading + "export OMP"))
     succeed(cluster, cluster.sbatch(SMALL, "--ntasks=2", "--export=NONE", "job.sh", "job.toml", cwd=folder))
