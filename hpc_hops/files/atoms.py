@@ -38,11 +38,8 @@ RECORD = re.compile(
     re.MULTILINE,
 )
 # Simulation programs write a cell in the space group P 1 or in none, and none of these records of an experiment.
-EXPERIMENT = re.compile(
-    r"^(?:EXPDTA(?! +THEO)|SCALE1|REMARK (?:290|350)|_exptl\.|_atom_sites\.fract_transf|_pdbx_struct_assembly)",
-    re.MULTILINE,
-)
-NO_SYMMETRY = re.compile(r"\s*(P ?1\b)?\s*\d*\s*")
+EXPERIMENT = re.compile(r"^(?:EXPDTA(?! +THEO)|REMARK (?:290|350)|_exptl\.|_pdbx_struct_assembly)", re.MULTILINE)
+NO_SYMMETRY = re.compile(r"\s*(P ?1( 1 1)?\b)?\s*\d*\s*", re.IGNORECASE)
 GRO = re.compile(r".*\n *\d{1,9} *\n[ \d]{4}\d.{15} *-?\d+\.\d+ *-?\d+\.\d+ *-?\d+\.\d+")
 CHUNK = 1 << 20
 CIF_BYTES_PER_BYTE = 14  # Of memory: gemmi keeps every value as a string of its own.
@@ -215,7 +212,7 @@ def _read_pdb(text: str, atoms: Atoms) -> None:
 def _read_cell(line: str, atoms: Atoms) -> None:
     import gemmi
 
-    numbers = list(re.finditer(r"\d+\.\d{1,3}", line))[:6]
+    numbers = list(re.compile(r"\d+\.\d{3}(?=\d+\.)|\d+\.?\d*").finditer(line, len("CRYST1")))[:6]
     sizes = [float(number[0]) for number in numbers]
     if len(sizes) == 6 and all(sizes):
         atoms.cell = np.array(gemmi.UnitCell(*sizes).orth.mat.tolist()).T

@@ -9,6 +9,7 @@ import numpy as np
 
 from hpc_hops.aggregate.couplings import coupling_constant, point_dipole
 from hpc_hops.errors import InputError
+from hpc_hops.files.table import counts_up
 from hpc_hops.job.built import Piece, build_pieces, sites_of
 from hpc_hops.job.by_residue import Sites
 from hpc_hops.job.layouts import as_matrix, as_vectors, check_sites, holds_frames, in_order
@@ -116,6 +117,8 @@ def _energies(
 
 def _count_vectors(source: Source) -> int:
     rows, columns = source.table.values.shape
+    if holds_frames(source.table, columns // 3) and columns % 3 and counts_up(source.table.values[:, 0]):
+        return int(columns // 3)  # Three frames would otherwise pass for the x, y and z of many sites.
     counts = (rows, columns, rows - 1, columns - 1, rows * columns // 3)
     return next((count for count in counts if count and _has_vectors(source, count)), rows)
 

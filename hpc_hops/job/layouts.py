@@ -257,7 +257,7 @@ def _unflattened(flat: Reals, source: Source, layout: str | None, fits: Callable
     if all(np.array_equal(matrix, matrices[0]) for matrix in matrices):
         return matrices[0]
     likely = [matrix for matrix in matrices if _has_energies_on_diagonal(matrix)]
-    if diagonal and len(likely) == 1:
+    if diagonal and likely and all(np.array_equal(matrix, likely[0]) for matrix in likely):
         return likely[0]
     raise InputError(
         f"{source.table.source}: one list of {len(flat)} numbers can be read in more than one way. Say which triangle "

@@ -18,12 +18,12 @@ from hpc_hops.model.wording import shown
 # Programs differ by a factor of 2 in what they call the atomic unit, so no unit but the Bohr magneton is converted.
 OTHER_UNITS = re.compile(
     r"atomic[ _-]?units?|(?<![a-z])(a\.? ?u|si|cgs|e[sm]u|erg|j ?/ ?t|j ?t\W*1|a[ ·*]?m\W?[2²])(?![a-z])|[ħℏ]|hbar"
-    r"|nuclear magneton|magnetic[^,;]*\bin debye",
+    r"|nuclear magneton|(μ|mu)_?N\b|\b2 ?(μ|mu)_?B|(^\W*|magnetic[^,;]*\b)(in )?(debye|hartree)",
     re.IGNORECASE,
 )
 OTHER_ORIGIN = re.compile(
     r"origin(?!al)|gauge|cent(re|er)[ -]of[ -](mass|charge|nuclear)|common (point|cent)|(global|lab\w*) (frame|coord)"
-    r"|\(0, ?0, ?0\)",
+    r"|\(0, ?0, ?0\)|\b(about|around|relative to|with respect to)\b(?!.*\b(each|own|its|their|sites?)\b)",
     re.IGNORECASE,
 )
 # Moments that shrink to this share when the orbital term is taken off must have held that term.

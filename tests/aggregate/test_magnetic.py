@@ -138,7 +138,7 @@ def test_moments_about_any_point_are_brought_to_their_sites_in_any_units(point):
     assert np.allclose(job.aggregate.magnetic_dipoles, OWN, atol=1e-6)
 
 
-@pytest.mark.parametrize("title", ["# about the common origin", "# gauge origin: centre of mass", "# moments"])
+@pytest.mark.parametrize("title", ["# about the common origin", "# relative to the middle of the dimer", "# moments"])
 def test_a_file_of_moments_about_one_point_is_refused_until_that_is_named(saved, title):
     path = saved(table(title, about(0)))
     with pytest.raises(hpc_hops.InputError, match=r"magnetic_origin = \[0, 0, 0\]"):

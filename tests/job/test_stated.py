@@ -188,6 +188,13 @@ def test_positions_and_couplings_after_the_number_of_a_frame(saved):
     assert job.aggregate.hamiltonian.tolist() == [[15000, -45, 8], [-45, 15000, 61], [8, 61, 15000]]
 
 
+def test_three_frames_are_not_three_axes_and_a_dimer_needs_no_layout(saved):
+    with pytest.raises(InputError, match="frames of a trajectory"):
+        trimer(dipoles=saved("".join(f"{n}{' 1.5' * 12}\n" for n in range(3))))
+    job = trimer(hamiltonian={"file": saved("0 15100 -45 15250\n1 15101 -44 15251\n"), "frame": 2}, dipoles=DIPOLES[:2])
+    assert job.aggregate.hamiltonian.tolist() == [[15101, -44], [-44, 15251]]
+
+
 def test_three_rows_that_are_named_as_the_axes_are_no_sites(saved):
     job = trimer(dipoles=saved("axis,a,b,c\ny,4,5,6\nx,1,2,3\nz,7,8,9\n"))
     assert job.aggregate.dipoles.tolist() == [[1, 4, 7], [2, 5, 8], [3, 6, 9]]
