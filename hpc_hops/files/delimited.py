@@ -40,7 +40,8 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
     labels = _with_percentages(grid, keep, _with_units(grid, keep, labels))
     body, left = grid.body, sorted(set(range(grid.width)) - set(keep))
     doubts = [*surroundings.doubts(body, heading), *_row_doubts(grid, keep), *_lone_grouping(grid)]
-    doubts += _shifted_rows(grid) if columns is not None else _column_doubts(grid, left, keep, labels)
+    shifted = [] if columns is None else _shifted_rows(grid)
+    doubts += shifted if columns is not None else _column_doubts(grid, left, keep, labels)
     return Table(
         grid.values if keep == list(range(grid.kinds.shape[1])) else grid.values[:, keep],
         grid.lines,
@@ -55,6 +56,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         doubts=tuple(doubts),
         thousands=_thousands(cells),
         undefined=undefined,
+        shifted="".join(shifted),
         uneven=cells.dialect.delimiter == " " and len(numeric) > 2 and not grid.kinds[:, numeric].all(),
     )
 

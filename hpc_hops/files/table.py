@@ -28,7 +28,8 @@ class Table:
     sentence about another possible reading, for a message about a wrong shape. `factor` stands before the whole table,
     and is not yet in `values`. `usual` is the unit of lengths that the format prescribes. `undefined` is the message
     about the first cell that says NaN, #N/A or the like, which only a measured spectrum may have. If it is
-    `uneven`, blanks part its cells and some rows are short, so that nothing tells which cell they lack.
+    `uneven`, blanks part its cells and some rows are short, so that nothing tells which cell they lack. `shifted` is
+    the doubt about a row from which `columns` may take the wrong cells, which a job refuses.
     """
 
     values: Reals
@@ -47,6 +48,7 @@ class Table:
     usual: str = ""
     undefined: str = ""
     uneven: bool = False
+    shifted: str = ""
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.counted_in} {self.lines[row]}"

@@ -119,7 +119,10 @@ def table_fields(part: Section, units: Units) -> dict[str, Any]:
     values = {"J": values, "pi_J": values / math.pi, "huang_rhys": values * omega**2}[convention]
     values = _without_noise(values, table, part)
     if omega[0] == 0 and values[0] > NOISE * values.max():
-        part.warn(f'{table.place(0)}: J is not zero at ω = 0, and was set to zero. Is the convention "huang_rhys"?')
+        raise InputError(
+            f"{table.place(0)}: J is not zero at ω = 0, so λ would be infinite. If the values are J/ω², set "
+            'convention = "huang_rhys". If not, correct that row.'
+        )
     if values[-1] > CUT_OFF * values.max():
         part.warn(
             f"{table.source} ends where J is still {values[-1] / values.max():.0%} of its peak. Past that J is 0."

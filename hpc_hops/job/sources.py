@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -90,6 +91,10 @@ class Source:
                     f"the file gives these energies as wavelengths in {scale.unit}, which only site energies can be"
                 )
                 raise InputError(f"{self.table.source}: {problem}. Convert them, or say what they are in with `unit`.")
+            said = " ".join((*self.table.labels, *self.table.captions))
+            if "factor" not in self.options and re.search(r"(?<![a-z])air(?![a-z])", said, re.IGNORECASE):
+                remedy = f"write {self.example('factor = 1.00028')} to bring them to vacuum, or else factor = 1"
+                raise InputError(f"{self.table.source} speaks of air. If its wavelengths are in air, {remedy}.")
             if (values <= 0).any():
                 raise self.options.error(
                     f"has the wavelength {values.min():g} {scale.unit}. Wavelengths must be positive."
@@ -157,6 +162,8 @@ def file_table(options: Section, columns: Columns | None, ragged: bool = False) 
             raise InputError(f"{options.place()}: {error}") from None
 
     table = options.read_once((columns, ragged, keys), read, lambda found: found.values.size)
+    if table.shifted and not np.isnan(table.values).any():  # The rows of a triangle differ in length by design.
+        raise InputError(f"{options.place()}: {table.shifted}")
     options.origin.warnings.extend(table.doubts)
     return _moderate(table)
 

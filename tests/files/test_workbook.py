@@ -85,6 +85,20 @@ def test_numbers_that_were_stored_as_text_have_their_own_decimal_mark(book):
     assert not read_table(book(H=[[15.125, -45], [-45, 15.375]])).thousands
 
 
+@pytest.mark.parametrize(("number_format", "whole"), [("0.00%", 1), ("0%", 1), ('0.0"%"', 100), ("0.0\\%", 100)])
+@pytest.mark.parametrize("ending", ["xlsx", "xls"])
+def test_a_percentage_counts_as_it_is_shown(tmp_path, ending, number_format, whole):
+    new, old = openpyxl.Workbook(), xlwt.Workbook()
+    sheet, style = old.add_sheet("T"), xlwt.easyxf(num_format_str=number_format)
+    for row, cells in enumerate([("Wavelength (nm)", "%T"), (650, 0.1 * whole), (660, 0.01 * whole), (670, whole)]):
+        new.active.append(cells)
+        new.active.cell(row + 1, 2).number_format = number_format
+        sheet.write(row, 0, cells[0])
+        sheet.write(row, 1, cells[1], style)
+    (new if ending == "xlsx" else old).save(path := tmp_path / f"t.{ending}")
+    assert read_spectrum(path).columns["absorption"] == pytest.approx([1, 2, 0])
+
+
 def with_formulas(path, settings, saved, chain=False):
     """A dimer whose couplings are formulas, with these settings of the calculation and this saved value."""
     workbook = openpyxl.Workbook()

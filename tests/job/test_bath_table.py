@@ -96,7 +96,7 @@ CLEAN = "0 0\n50 20\n100 30\n200 10\n400 0\n"
         (CLEAN.replace("100 30\n", "100 30\n100 30\n"), "line 4: a point is repeated"),
         (CLEAN.replace("400 0", "400 -0.2"), "line 5: negative values"),
         ("-100 -30\n-50 -20\n" + CLEAN, "negative frequencies"),
-        (CLEAN.replace("0 0\n50", "0 9\n50"), "not zero at ω = 0"),
+        (CLEAN.replace("0 0\n50", "0 1.2\n50"), None),
     ],
 )
 def test_tables_that_can_be_put_right(dimer, saved, content, warning):
@@ -158,3 +158,8 @@ def test_lists_of_modes(dimer, saved, content, keys):
 def test_bad_lists_of_modes(dimer, saved, content, message):
     with pytest.raises(InputError, match=message):
         dimer(bath={"modes": {"file": saved(content), "columns": ["frequency", "huang_rhys"], "damping": 1}})
+
+
+def test_a_table_that_starts_far_above_zero_is_no_spectral_density(dimer, saved):
+    with pytest.raises(InputError, match=r'line 1: J is not zero at ω = 0.*"huang_rhys"'):
+        dimer(bath={"table": {"file": saved(CLEAN.replace("0 0\n50", "0 9\n50")), "convention": "J"}})

@@ -206,3 +206,16 @@ def test_files_with_the_same_labels_are_matched_by_them(saved):
     assert trimer(hamiltonian=hamiltonian, dipoles=dipoles).aggregate.dipoles.tolist() == np.diag([1, 2, 3]).tolist()
     as_listed = trimer(hamiltonian=hamiltonian, dipoles={"file": dipoles, "by": "position"})
     assert as_listed.aggregate.dipoles[0].tolist() == [0, 2, 0]
+
+
+def test_a_column_is_not_taken_from_a_row_that_lacks_a_cell(saved):
+    with pytest.raises(InputError, match="line 2 has more or fewer cells"):
+        trimer(energies={"file": saved("0.5 15100 80\n15250 90\n0.4 14900 70\n"), "columns": 2})
+
+
+def test_site_wavelengths_in_air_need_their_factor(saved):
+    path = saved("wavelength in air (nm)\n609.831\n670\n680\n")
+    with pytest.raises(InputError, match=r"air.*factor = 1\.00028"):
+        trimer(energies=path)
+    job = trimer(energies={"file": path, "factor": 1.00028})
+    assert job.aggregate.hamiltonian[0, 0] == pytest.approx(1e7 / 610, abs=0.1)
