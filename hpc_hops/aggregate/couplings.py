@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 
-from hpc_hops.model.arrays import Indices, Reals
+from hpc_hops.model.arrays import Flags, Indices, Reals
+from hpc_hops.model.job import Aggregate
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 
 # 1 D² / (4π ε₀ Å³) is 1e-19 J.
@@ -49,6 +53,40 @@ def point_dipole(dipoles: Reals, positions: Reals) -> Reals:
         couplings[rows] += upper
         couplings[:, rows] += upper.T
     return couplings
+
+
+def with_dipoles(aggregate: Aggregate, dipoles: Reals) -> Aggregate:
+    """Couplings that were computed from the dipoles follow them."""
+    rule, hamiltonian = aggregate.point_dipoles, aggregate.hamiltonian
+    if rule is not None and aggregate.positions is not None:
+        couplings = point_dipole(dipoles, aggregate.positions) * rule.constant + 0.0
+        hamiltonian = np.where(_computed(aggregate), couplings, hamiltonian)
+    return replace(aggregate, hamiltonian=hamiltonian, dipoles=dipoles)
+
+
+def holding(aggregate: Aggregate, pairs: Iterable[tuple[int, ...]]) -> Aggregate:
+    """The couplings of these pairs of sites no longer follow the dipoles."""
+    rule = aggregate.point_dipoles
+    return replace(aggregate, point_dipoles=rule and replace(rule, given=tuple(dict.fromkeys([*rule.given, *pairs]))))
+
+
+def coupling_slopes(aggregate: Aggregate) -> Reals:
+    """∂V_nm/∂μ_n as N × 3 × N, which is the field of dipole m at site n. The couplings must be computed ones."""
+    assert aggregate.point_dipoles is not None and aggregate.positions is not None
+    apart, computed = aggregate.positions[:, :, None] - aggregate.positions.T, _computed(aggregate)[:, None]
+    squares = np.where(computed, np.sum(apart**2, axis=1, keepdims=True), np.inf)
+    along = np.sum(apart * aggregate.dipoles.T, axis=1, keepdims=True)
+    return np.asarray(
+        aggregate.point_dipoles.constant * (aggregate.dipoles.T - 3 * apart * along / squares) / squares**1.5
+    )
+
+
+def _computed(aggregate: Aggregate) -> Flags:
+    assert aggregate.point_dipoles is not None
+    computed = ~np.eye(aggregate.sites, dtype=bool)
+    first, second = np.array(aggregate.point_dipoles.given, int).reshape(-1, 2).T
+    computed[first, second] = computed[second, first] = False
+    return computed
 
 
 def disturbed(hamiltonian: Reals, shifts: Reals, pairs: Indices) -> Reals:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import off_diagonal
+from hpc_hops.aggregate.couplings import coupling_slopes, off_diagonal
 from hpc_hops.driver.evaluate import evaluate
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.settle import settle
@@ -46,7 +46,9 @@ def variables_of(session: Session, prepared: Result, names: object) -> list[Vari
         raise InputError(f'{job.source}: derivatives must be names, such as ["site_energies"], not {shown(names)}.')
     width = line_width(job, prepared.absorption + 1j * prepared.dispersion)
     variables = on_root(session.world, lambda: [_variable(job, name, width) for name in sorted(set(names))])
-    numbers = sum(each.values.size for each in variables) * len(job.spectrum.signals) * len(job.spectrum.frequencies)
+    sizes = {each.name: each.values.size for each in variables}
+    sizes |= {COUPLINGS: job.aggregate.sites**2} if _moves_couplings(job, sizes) else {}
+    numbers = sum(sizes.values()) * len(job.spectrum.signals) * len(job.spectrum.frequencies)
     if VALUE_BYTES * numbers > max(session.spare(), TRIFLE):
         raise InputError(
             f"{job.source}: these derivatives need {amount(VALUE_BYTES * numbers)} on each rank, which is more than is "
@@ -61,11 +63,21 @@ def served(side: Side, name: str) -> bool:
     return plan is not None and serves(name, plan.readout.emits)
 
 
+def _moves_couplings(job: Job, names: Collection[str]) -> bool:
+    return DIPOLES in names and job.aggregate.point_dipoles is not None
+
+
 def differentiate(
     session: Session, notes: tuple[str, ...], side: Side, variables: Sequence[Variable], solving: bool
 ) -> Result:
-    """The side at the session's job. Without `solving` that is its own, and it keeps its signals."""
-    job, wanted = session.job, [each.name for each in variables if served(side, each.name)]
+    """The side at the session's job. Without `solving` that is its own, and it keeps its signals.
+
+    The adjoint holds the couplings fixed as it moves the dipoles. The chain rule adds what computed ones do.
+    """
+    job, names = session.job, [each.name for each in variables]
+    wanted = [name for name in names if served(side, name)]
+    if _moves_couplings(job, wanted):
+        wanted = sorted({*wanted, COUPLINGS} if served(side, COUPLINGS) else {*wanted} - {DIPOLES})
     if solving:
         result = evaluate_side(session, notes, side, job, wanted)
     else:
@@ -73,6 +85,10 @@ def differentiate(
             result = evaluate(session, side.settled, wanted, False) if side.settled else side.result
         result = copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
     found = {signal: dict(result.derivatives.get(signal, {})) for signal in result.signals}
+    if _moves_couplings(job, wanted):
+        fields = coupling_slopes(job.aggregate)
+        for each in found.values():
+            each[DIPOLES] = each[DIPOLES] + fields @ (each[COUPLINGS] if COUPLINGS in names else each.pop(COUPLINGS))
     plain = replace(job, spectrum=replace(job.spectrum, by_site=False))
 
     @cache

@@ -81,8 +81,8 @@ class PreparedModel:
     """What `prepare` returns. Nothing changes it: `refined` gives a new one.
 
     Parameters are in the job's units: N `site_energies`, which are what the job's `energies_are` says, N × N symmetric
-    `couplings` with a zero diagonal, and N × 3 `dipoles`. Whatever is left out stays as in `job`, so point-dipole
-    couplings do not follow new dipoles. The attributes of these names are copies of the model's own.
+    `couplings` with a zero diagonal, and N × 3 `dipoles`. Whatever is left out stays as in `job`, but
+    point-dipole couplings follow new dipoles. The attributes of these names are copies of the model's own.
 
     It holds only arrays, which `close` or the end of a `with` block gives back at once.
     """

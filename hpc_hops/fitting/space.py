@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import off_diagonal
+from hpc_hops.aggregate.couplings import holding, off_diagonal, with_dipoles
 from hpc_hops.errors import InputError
 from hpc_hops.job.entries import split
 from hpc_hops.job.keys import Key, key_of, nature_of, with_keys
@@ -129,6 +129,7 @@ class Space:
         """`job` is the one that is fitted, or differs from it in the keys that are `held`.
 
         Energies, couplings and dipoles move by as much as they have from their start, so it may differ in those too.
+        Computed couplings follow the dipoles and the keys, but for those that are parameters themselves.
         """
         hamiltonian, dipoles = np.zeros(job.aggregate.hamiltonian.shape), np.zeros(job.aggregate.dipoles.shape)
         energies, values = np.zeros(self.sites), {path: key.values.copy() for path, key in self.keys.items()}
@@ -142,12 +143,15 @@ class Space:
             else:
                 energies[entry.place] += value - entry.start
         np.fill_diagonal(hamiltonian, energies if len(hamiltonian) == self.sites else energies.mean())
+        pairs = [entry.place for entry in self.entries if entry.kind == COUPLINGS]
+        first, second = np.array([*pairs, *(pair[::-1] for pair in pairs)], int).reshape(-1, 2).T
+        couplings = (job.aggregate.hamiltonian + hamiltonian)[first, second]
         if values := {path: value for path, value in values.items() if path.removesuffix(".values") not in held}:
             job = with_keys(job, values)
-        own = job.aggregate
-        return replace(
-            job, aggregate=replace(own, hamiltonian=own.hamiltonian + hamiltonian, dipoles=own.dipoles + dipoles)
-        )
+        own = with_dipoles(job.aggregate, job.aggregate.dipoles + dipoles) if dipoles.any() else job.aggregate
+        hamiltonian += own.hamiltonian
+        hamiltonian[first, second] = couplings
+        return replace(job, aggregate=holding(replace(own, hamiltonian=hamiltonian), pairs))
 
     def by_name(self, x: Reals, others: float | None = None) -> dict[str, Reals]:
         """As fit.vary names them. What does not vary in an array has its start, or the value `others`."""

@@ -19,7 +19,7 @@ from hpc_hops.job.section import Section
 from hpc_hops.job.sources import Source, source_of
 from hpc_hops.job.values import Unexpected
 from hpc_hops.model.arrays import Reals
-from hpc_hops.model.job import Aggregate
+from hpc_hops.model.job import Aggregate, PointDipoles
 from hpc_hops.model.limits import LEAST_DIPOLE
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import nearest
@@ -66,7 +66,7 @@ def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
         np.fill_diagonal(given, energies)
     labels = tuple(label for piece in pieces for label in piece.labels)
     named = named if pieces else Sites([None] * sites, labels=named.labels)
-    aggregate = Aggregate(given, dipoles, positions, labels)
+    aggregate = Aggregate(given, dipoles, positions, labels, point_dipoles=_point_dipoles(section, pieces, units))
     magnetic = read_magnetic_dipoles(section, aggregate, named, units)
     if magnetic is not None and positions is None and sites == 1:  # The CD of one molecule is the same anywhere.
         positions = np.zeros((1, 3))
@@ -164,6 +164,16 @@ def _couplings(
             couplings[first, second] = couplings[second, first] = values
         start += len(piece.dipoles)
     return couplings
+
+
+def _point_dipoles(section: Section, pieces: list[Piece], units: Units) -> PointDipoles | None:
+    """A builder's own `coupling` takes the place of the computed one between its neighbours."""
+    if _rule(section) != "point-dipole":
+        return None
+    starts = np.cumsum([0, *(len(piece.dipoles) for piece in pieces)])
+    bonds = (start + each.bonds for start, each in zip(starts, pieces, strict=False) if "coupling" in each.section)
+    given = tuple(tuple(pair) for each in bonds for pair in each.tolist())
+    return PointDipoles(coupling_constant(units) / section.get("dielectric", 1.0), given)
 
 
 def _from_geometry(section: Section, dipoles: Reals, positions: Reals | None, units: Units) -> Reals:

@@ -27,7 +27,7 @@ def job_document(job: Job) -> dict[str, Any]:
     lists = {"signals": list(job.spectrum.signals), "ld_axis": np.array(job.spectrum.ld_axis)}
     document = {
         "units": _given(units),
-        "aggregate": _given(job.aggregate, "labels", "energies_are"),
+        "aggregate": _given(job.aggregate, "labels", "energies_are", "point_dipoles"),
         "bath": bath,
         # Left out while it is false, so that jobs from before that key keep their fingerprints.
         "spectrum": _given(job.spectrum, *["by_site"] * (not job.spectrum.by_site)) | lists,

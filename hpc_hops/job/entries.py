@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.aggregate.couplings import holding
 from hpc_hops.errors import InputError
 from hpc_hops.job.values import Unexpected, number, several
-from hpc_hops.model.job import COUPLINGS, SITE_ENERGIES, Aggregate
+from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Aggregate
 
 KEPT_AT = "--set"  # The name under which a job's tables carry their `Entries`.
 HAMILTONIAN = {SITE_ENERGIES: (0, 1), "energies": (1,), COUPLINGS: (2,), "hamiltonian": (2,)}  # The sites each takes.
+VECTORS = (DIPOLES, "positions", "magnetic_dipoles")
 SYMMETRIC = ("correlation_matrix", "coupling_fwhm")
 
 Place = tuple[int, ...]
@@ -43,6 +45,11 @@ def split(path: str) -> tuple[list[str], Place]:
     while len(names) > 1 and re.fullmatch(r"[0-9]{1,9}", names[-1]):
         place.append(int(names.pop()))
     return names, tuple(reversed(place))
+
+
+def in_full(path: str) -> str:
+    """The vectors of the sites may be named without their table, as their energies and couplings may."""
+    return f"aggregate.{path}" if split(path)[0][0] in VECTORS else path
 
 
 def is_of_hamiltonian(document: Mapping[str, Any], names: list[str], place: Place) -> bool:
@@ -89,7 +96,8 @@ def with_entries(aggregate: Aggregate, entries: Entries, source: str) -> Aggrega
             np.fill_diagonal(hamiltonian, value)
         else:
             raise InputError(f"{source}: --set {path}: {len(value)} energies for {sites} sites. Give one for each.")
-    return replace(aggregate, hamiltonian=hamiltonian)
+    pairs = (tuple(site - 1 for site in place) for _, place, _ in entries.changes if len(place) == 2)
+    return holding(replace(aggregate, hamiltonian=hamiltonian), pairs)
 
 
 def edited(given: Any, path: str, name: str, place: Place, value: object) -> Any:

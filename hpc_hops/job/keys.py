@@ -12,13 +12,15 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.aggregate.couplings import with_dipoles
 from hpc_hops.errors import InputError
 from hpc_hops.job.document import digest_of, job_document
+from hpc_hops.job.entries import in_full
 from hpc_hops.job.load import assembled, validated
 from hpc_hops.job.overrides import RIVALS, apply_overrides, descend
 from hpc_hops.job.section import Origin
 from hpc_hops.model.arrays import TINY, Complexes, Reals
-from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job, Recipe
+from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Aggregate, Job, Recipe
 from hpc_hops.model.wording import nearest, shown
 
 MODEL_KEYS = re.compile(
@@ -56,6 +58,7 @@ def recipe_of(job: Job) -> Recipe:
 def key_of(job: Job, path: str, place: str) -> Key:
     """`place` starts a refusal, as in "job.toml: fit.vary"."""
     start = f"{place} has {shown(path)}, which"
+    path = in_full(path)
     if {"bonds", "correlation_matrix"} & set(path.split(".")):
         raise InputError(f"{start} cannot vary. Vary a strength, a width or a correlation_length instead.")
     if not MODEL_KEYS.fullmatch(path):
@@ -139,7 +142,7 @@ def needs_literal(job: Job, paths: Iterable[str]) -> bool:
     patterns = [r"bath\..*\.(shared|correlation_length).*"]
     patterns += [r"(bath|disorder)\..*"] * (job.disorder is not None)
     if job.has_correlation_length:
-        patterns.append(r"aggregate\.(positions|(chain|ring|helix)\..*(spacing|radius|rise|twist|phase|origin)).*")
+        patterns.append(r"(aggregate\.)?(positions|(chain|ring|helix)\..*(spacing|radius|rise|twist|phase|origin)).*")
     return any(re.fullmatch("|".join(patterns), path) for path in paths)
 
 
@@ -159,14 +162,18 @@ def with_keys(job: Job, values: Mapping[str, Reals]) -> Job:
     made, built = assembled(document | {"spectrum": widths | {"range": [0, 0]}}, origin, built)
     aggregate, old, own = made.aggregate, recipe.aggregate, job.aggregate
     if own is not old:
-        moved = (
-            own.hamiltonian + (aggregate.hamiltonian - old.hamiltonian),
-            own.dipoles + (aggregate.dipoles - old.dipoles),
-        )
-        aggregate = replace(aggregate, hamiltonian=moved[0], dipoles=moved[1], energies_are=own.energies_are)
+        aggregate = _changed_alike(aggregate, old, own)
     spectrum = replace(job.spectrum, **{key: getattr(made.spectrum, key) for key in widths})
     recipe = replace(recipe, document=document, aggregate=made.aggregate, built=built)
     return replace(job, aggregate=aggregate, bath=made.bath, disorder=made.disorder, spectrum=spectrum, recipe=recipe)
+
+
+def _changed_alike(new: Aggregate, old: Aggregate, own: Aggregate) -> Aggregate:
+    """`new` with the changes that have led from `old` to `own`."""
+    hamiltonian = own.hamiltonian + (new.hamiltonian - old.hamiltonian)
+    rule = new.point_dipoles and own.point_dipoles and replace(new.point_dipoles, given=own.point_dipoles.given)
+    moved = replace(new, hamiltonian=hamiltonian, energies_are=own.energies_are, point_dipoles=rule)
+    return with_dipoles(moved, own.dipoles + (new.dipoles - old.dipoles))
 
 
 def overridden(job: Job, overrides: Mapping[str, Any], source: str) -> Job:

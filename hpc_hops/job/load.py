@@ -98,7 +98,8 @@ def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> J
     require_equilibrium(job)
     require_meaning(job)
     fit = read_fit(Section(origin, "fit", document.get("fit") or {}, TABLES["fit"]), job.units)
-    kept = keep or fit is not None or job.aggregate.sites <= MOST_SITES_KEPT
+    # Computed couplings can follow a key only through the tables, which then hold no matrix.
+    kept = keep or fit is not None or job.aggregate.sites <= MOST_SITES_KEPT or job.aggregate.point_dipoles is not None
     return dataclasses.replace(
         job,
         warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])),

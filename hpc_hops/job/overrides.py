@@ -47,6 +47,7 @@ def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
         changes = list(overrides.items())
     else:
         changes = [parsed(word) for word in ([overrides] if isinstance(overrides, str) else overrides)]
+    changes = [(entries.in_full(path), value) for path, value in changes]
     written = _as_written(document, changes)
     _apply(document, changes)
     if written is not None or entries.kept_in(document).written is not None:

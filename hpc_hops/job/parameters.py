@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import off_diagonal
+from hpc_hops.aggregate.couplings import off_diagonal, with_dipoles
 from hpc_hops.errors import InputError
 from hpc_hops.model.arrays import Reals, as_numpy
 from hpc_hops.model.job import Aggregate, Job
@@ -40,9 +40,12 @@ def site_energies_of(job: Job) -> Reals:
 
 
 def aggregate_with(job: Job, parameters: Parameters) -> Aggregate:
-    """The job's aggregate with these numbers, which are checked and copied."""
+    """The job's aggregate with these numbers, which are checked and copied.
+
+    Computed couplings follow new dipoles. Couplings that are given stay as they are, from then on.
+    """
     aggregate, sites = job.aggregate, job.aggregate.sites
-    vertical, dipoles = np.diag(aggregate.hamiltonian), aggregate.dipoles
+    vertical = np.diag(aggregate.hamiltonian)
     if parameters.site_energies is not None:
         energies = _numbers(job, "site_energies", parameters.site_energies, (sites,), "one energy for each site")
         # Taking λ off and adding it again may change the last bit.
@@ -51,13 +54,16 @@ def aggregate_with(job: Job, parameters: Parameters) -> Aggregate:
         off_diagonal(aggregate.hamiltonian) if parameters.couplings is None else _couplings(job, parameters.couplings)
     )
     np.fill_diagonal(hamiltonian, vertical)
+    rule = aggregate.point_dipoles if parameters.couplings is None else None
+    aggregate = replace(aggregate, hamiltonian=hamiltonian, point_dipoles=rule)
     if parameters.dipoles is not None:
         dipoles = _numbers(job, "dipoles", parameters.dipoles, (sites, 3), "a row [x, y, z] for each site")
         if np.abs(dipoles).max() < LEAST_DIPOLE:
             raise InputError(
                 f"{job.source}: dipoles are all zero, so nothing absorbs. Give at least one site a dipole."
             )
-    return replace(aggregate, hamiltonian=hamiltonian, dipoles=dipoles)
+        aggregate = with_dipoles(aggregate, dipoles)
+    return aggregate
 
 
 def _stokes_shifts(job: Job) -> Reals:

@@ -40,12 +40,21 @@ class _ReadOnly:
 
 
 @dataclass(frozen=True, eq=False)
+class PointDipoles:
+    """The couplings are those of point dipoles, with the `constant` 1/4πε₀ε, but for the `given` pairs of sites."""
+
+    constant: float
+    given: tuple[tuple[int, ...], ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
 class Aggregate(_ReadOnly):
     """H_nm with vertical energies on its diagonal (N × N), transition dipoles μ_n and centres R_n (N × 3).
 
     `labels` say where built sites came from, such as a residue. They are only for display, and may be empty.
     `energies_are` is how the user gave the energies, and so how a prepared model takes new ones.
     `magnetic_dipoles` (N × 3) are in Bohr magnetons, each about its own site's centre.
+    With `point_dipoles` its couplings were computed, and follow any change of the dipoles.
     """
 
     hamiltonian: Reals
@@ -54,6 +63,7 @@ class Aggregate(_ReadOnly):
     labels: tuple[str, ...] = ()
     energies_are: str = "vertical"
     magnetic_dipoles: Reals | None = None
+    point_dipoles: PointDipoles | None = None
 
     @property
     def sites(self) -> int:
