@@ -14,9 +14,11 @@ from hpc_hops.driver.session import Session
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.model.arrays import Reals
+from hpc_hops.parallel.alarm import Alarm
 from hpc_hops.parallel.groups import in_each_group, split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.nodes import most_groups, ranks_by_node
+from hpc_hops.parallel.stop import Watch
 
 ROWS_EACH = 20_000  # From so many on a rank, a model gains by a further one.
 ROW_BYTES = 20_000  # Generously: for both sides of a setting, at two points, with room for the rows to grow.
@@ -39,12 +41,17 @@ class _Due(HopsError):
 class _Branch(FitSession):
     """The session of one group, with one waiting point. It is silent, and writes no checkpoint."""
 
-    def __init__(self, trunk: FitSession, comm: MPI.Intracomm, number: int) -> None:
+    def __init__(self, trunk: FitSession, comm: MPI.Intracomm, number: int, alarm: Alarm) -> None:
         super().__init__(trunk.setup, comm, None, None, trunk.memory, verbose=False)
-        waiting, self._trunk = trunk.state.waiting[number : number + 1].copy(), trunk
+        waiting, self._trunk, self._alarm = trunk.state.waiting[number : number + 1].copy(), trunk, alarm
         self.state = replace(trunk.state, waiting=waiting, rounds=trunk.state.rounds * (number == 0))
 
+    def watch(self, label: str) -> Watch:
+        return Watch(lambda _seconds: self._alarm.rings())
+
     def _look(self, state: object) -> None:
+        if self.world.allreduce(self._alarm.rings(), MPI.LOR):
+            raise _Due
         if self._worked and self._trunk.checkpoint is not None and self._trunk.clock.is_due_on(self.world):
             raise _Due
 
@@ -58,8 +65,8 @@ def room_for(session: Session, rows: int, settings: int, wanted: int) -> int:
 
 
 def side_by_side(session: FitSession, count: int, descend: Callable[[FitSession], Minimum | None]) -> list[Descent]:
-    """From the first so many waiting points. Descents break off, once they have gained something, when a checkpoint
-    is due."""
+    """From the first so many waiting points. Descents break off when the fit must stop, and for any other checkpoint
+    once they have gained something."""
 
     def follow(branch: _Branch) -> Descent:
         found, finished = None, True
@@ -71,5 +78,9 @@ def side_by_side(session: FitSession, count: int, descend: Callable[[FitSession]
             finished = False
         return Descent(branch.state.waiting[0], branch.state.rounds, finished, found)
 
-    with destroying(split(session.world, count)) as groups, _Branch(session, groups.comm, groups.index) as branch:
+    with (
+        destroying(split(session.world, count)) as groups,
+        destroying(Alarm(session.world, session.must_stop)) as alarm,
+        _Branch(session, groups.comm, groups.index, alarm) as branch,
+    ):
         return in_each_group(groups, lambda: follow(branch))

@@ -6,7 +6,8 @@ It is approximate, and only says where the exact theory should look. Needs no MP
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -176,6 +177,16 @@ class Cheap:
         self._made = lru_cache(maxsize=2)(self._make)
         self._curves = lru_cache(maxsize=1)(self._compute)
         self.corrections: Sequence[Reals | float] = [0.0] * len(setup.data)
+        self._attend: Callable[[], None] = lambda: None
+
+    @contextmanager
+    def attending(self, attend: Callable[[], None]) -> Iterator[None]:
+        """Within the block, call this before each piece of work. It may raise an exception to break that off."""
+        before, self._attend = self._attend, attend
+        try:
+            yield
+        finally:
+            self._attend = before
 
     def curves(self, x: Reals) -> list[Reals]:
         return [
@@ -188,6 +199,7 @@ class Cheap:
         slopes: list[Reals] = [np.zeros((len(x), len(curve))) for curve in here]
         sides, changes = self._at(x)
         for side, made in sides if space.diagonal.any() else ():
+            self._attend()
             for number, own in zip(side.numbers, side.slopes(made, changes), strict=True):
                 slopes[number][space.diagonal] = own
         for index in np.flatnonzero(~space.diagonal):
@@ -201,10 +213,12 @@ class Cheap:
         return slopes
 
     def _compute(self, point: bytes) -> list[Reals]:
+        self._attend()
         sides, changes = self._at(np.frombuffer(point))
-        found = {
-            n: curve for side, made in sides for n, curve in zip(side.numbers, side.curves(made, changes), strict=True)
-        }
+        found: dict[int, Reals] = {}
+        for side, made in sides:
+            self._attend()
+            found.update(zip(side.numbers, side.curves(made, changes), strict=True))
         return [found[number] for number in range(len(found))]
 
     def _at(self, x: Reals) -> tuple[list[tuple[Side, Made]], Reals]:

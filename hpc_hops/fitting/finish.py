@@ -19,7 +19,7 @@ from hpc_hops.fitting.branches import Descent, room_for, side_by_side
 from hpc_hops.fitting.cheap import FINE, Cheap
 from hpc_hops.fitting.exact import Exact
 from hpc_hops.fitting.residuals import Weighed, descend, improbability, misses, noises, size_of
-from hpc_hops.fitting.search import EVALUATIONS, GAIN, alike, cheap_weights, descents, distinct, scattered
+from hpc_hops.fitting.search import alike, cheap_weights, descents, distinct, scattered
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.fitting.statistics import statistics_of
@@ -53,9 +53,7 @@ def shortlist(session: FitSession) -> None:
         with shared(session.world):
             theory = Cheap(setup, state.found[0], FINE)
         starts = state.found[state.costs <= WORSE * state.costs[0]][:CANDIDATES]
-        found = descents(
-            session.world, list(starts), partial(descend, cheap_weights(setup), theory, most=EVALUATIONS, gain=GAIN)
-        )
+        found = descents(session, list(starts), cheap_weights(setup), theory)
         state.found, state.costs = distinct(setup.space, *found)
         state.waiting = state.found[:1].copy() if len(state.found) else state.waiting
 
@@ -71,9 +69,7 @@ def rivals(session: FitSession) -> None:
         statistics = statistics_of(setup, best)
         weighed, cheap = statistics.weighed, theory.curves(best.x)
         theory.corrections = [exact - own for exact, own in zip(curves, cheap, strict=True)]
-    points, costs = descents(
-        session.world, list(state.found), partial(descend, weighed, theory, most=EVALUATIONS, gain=GAIN)
-    )
+    points, costs = descents(session, list(state.found), weighed, theory)
 
     def waiting() -> Reals:
         errors = _theory_errors(setup, cheap, curves)

@@ -7,11 +7,10 @@ exchange their site energies or kick them, since a wrong minimum mostly has the 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from mpi4py import MPI
 
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.cheap import ROUGH, Cheap
@@ -20,6 +19,7 @@ from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.space import Space
 from hpc_hops.fitting.state import FitSession
 from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.parallel.alarm import Alarm
 from hpc_hops.parallel.dealer import Pile, Ticket
 from hpc_hops.parallel.dealing import Dealing
 from hpc_hops.parallel.failure import shared
@@ -56,12 +56,12 @@ def search(session: FitSession) -> None:
         count = min(size, (wanted or math.inf) - state.starts)
         starts = [_proposal(space, aligned, state.found, generator) for _ in range(int(count))]
         starts = starts if state.starts else [space.start, aligned, *starts][: len(starts)]
-        points, costs = descents(world, starts, partial(descend, weighed, theory, most=EVALUATIONS, gain=GAIN))
+        points, costs = descents(session, starts, weighed, theory)
         state.calm = (
             0 if not state.starts or costs.min() < BETTER * state.costs.min(initial=math.inf) else state.calm + 1
         )
         state.found, state.costs = distinct(space, np.vstack([state.found, points]), np.append(state.costs, costs))
-        state.starts += len(starts)
+        state.starts += len(points)
         session.voice.update("search", state.starts / wanted if wanted else state.calm / patience)
         session.gained()
     minima = (
@@ -78,32 +78,67 @@ def scattered(setup: Setup, found: Reals, count: int) -> list[Reals]:
     return [_proposal(setup.space, aligned, found[: len(found) * (number % 2)], generator) for number in range(count)]
 
 
-def descents(
-    world: MPI.Intracomm, starts: Sequence[Reals], descent: Callable[[Reals], tuple[Reals, float]]
-) -> tuple[Reals, Reals]:
-    """Where each start leads, and the χ² there. The ranks get them as they come free."""
+class _BrokenOff(Exception):
+    """The fit must stop."""
+
+
+def descents(session: FitSession, starts: Sequence[Reals], weighed: Weighed, theory: Cheap) -> tuple[Reals, Reals]:
+    """Where each start leads, and the χ² there. A resumed fit goes on with the descents of its checkpoint instead."""
+    state = session.state
+    if not len(state.ends):
+        state.reached, state.ends = np.array(starts), np.full(len(starts), np.nan)
+    while True:
+        for number, (x, cost) in _advanced(session, weighed, theory).items():
+            state.reached[number], state.ends[number] = x, cost
+        if not np.isnan(state.ends).any():
+            break
+        session.gained()
+    points, costs, state.reached, state.ends = state.reached, state.ends, np.zeros(0), np.zeros(0)
+    return points, costs
+
+
+def _advanced(session: FitSession, weighed: Weighed, theory: Cheap) -> dict[int, tuple[Reals, float]]:
+    """The ranks get the descents that are not over as they come free, until a checkpoint is due.
+
+    If the fit must stop, they break off before the next spectrum that they would compute.
+    """
+    world, state = session.world, session.state
+    numbers: list[int] = np.flatnonzero(np.isnan(state.ends)).tolist()
     mine: dict[int, tuple[Reals, float]] = {}
     failures: list[Exception] = []
 
+    def attend() -> None:
+        dealing.attend()
+        if alarm.rings():
+            raise _BrokenOff
+
+    def reached(number: int, x: Reals) -> None:
+        mine[number] = x, math.nan
+
     def work(ticket: Ticket) -> None:
-        for number in range(ticket.first, ticket.stop):
+        for number in numbers[ticket.first : ticket.stop]:
+            start = state.reached[number]
             try:
-                mine[number] = descent(starts[number])
+                mine[number] = descend(weighed, theory, start, EVALUATIONS, None, GAIN, partial(reached, number))
+            except _BrokenOff:
+                return
             except InputError:  # No job has these values.
-                mine[number] = starts[number], math.inf
+                mine[number] = start, math.inf
             except Exception as error:  # The other ranks wait for this one.
                 failures.append(error)
 
-    with destroying(split(world, world.size)) as groups, np.errstate(all="ignore"):
-        dealing, done = Dealing(groups, [Pile()]), [0]
-        while done != [len(starts)]:  # A signal makes the groups meet, but it is answered only after the round.
-            done = dealing.run(work, done, [len(starts)])
+    with (
+        destroying(split(world, world.size)) as groups,
+        destroying(Alarm(world, session.must_stop)) as alarm,
+        theory.attending(attend),
+        np.errstate(all="ignore"),
+    ):
+        dealing = Dealing(groups, [Pile()])
+        dealing.run(work, [0], [len(numbers)], session.watch("search").is_due)
     with shared(world):
         if failures:
             raise failures[0]
-    found = {number: each for part in world.allgather(mine) for number, each in part.items()}
-    points, costs = zip(*(found[number] for number in range(len(starts))), strict=True)
-    return np.array(points), np.array(costs)
+    return {number: each for part in world.allgather(mine) for number, each in part.items()}
 
 
 def distinct(space: Space, points: Reals, costs: Reals) -> tuple[Reals, Reals]:

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpc_hops.driver.session import Session
+from hpc_hops.errors import Stopped
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.model.arrays import Reals
 from hpc_hops.parallel.progress import Progress
 from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import Watch
+from hpc_hops.parallel.stop import Watch, stop_is_requested
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
     from hpc_hops.driver.output import Place
     from hpc_hops.solvers.interface import Task
+
+PATIENCE_SECONDS = 2.0  # For so long after its start, a fit that has gained nothing yet does not stop.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,8 @@ class State:
     """The search has `found` these minima, best first, with these `costs`, from so many `starts`. Its last `calm`
     rounds have found no better one. The exact theory has yet to look at those `waiting`, and has come so many `rounds`
     down from the first. The last `failures` have led nowhere, and so many were left `unexamined`.
-    `stage` counts the steps of `fitting/run.py`.
+    `stage` counts the steps of `fitting/run.py`. The descents on the cheap theory that are under way have come to the
+    points `reached`, and have their χ² among the `ends` once they are over, and NaN before.
     """
 
     found: Reals
@@ -60,6 +66,8 @@ class State:
     rounds: int = 0
     failures: int = 0
     unexamined: int = 0
+    reached: Reals = field(default_factory=lambda: np.zeros(0))
+    ends: Reals = field(default_factory=lambda: np.zeros(0))
 
     def save(self) -> Arrays:
         arrays = {name: np.asarray(value) for name, value in vars(self).items() if name != "minima"}
@@ -68,7 +76,7 @@ class State:
         return {f"fit/{name}": value for name, value in arrays.items()}
 
     def restore(self, saved: Saved) -> None:
-        for name in set(vars(self)) - {"minima"}:
+        for name in (name for name in vars(self) if f"fit/{name}" in saved):  # Older checkpoints lack some.
             value = saved.read(f"fit/{name}")
             setattr(self, name, value if value.ndim else int(value))
         while f"{(start := f'fit/minimum{len(self.minima)}')}/x" in saved:
@@ -78,13 +86,21 @@ class State:
 class FitSession(Session):
     """Its checkpoint holds the `state` alone, and a model that was being converged is begun again on resuming.
 
-    So it stops only once it has `gained` something. The models work in silence, and `voice` tells of the fit.
+    So in its first moments it stops only once it has `gained` something, by which a small fit gets on under any limit.
+    The models work in silence, and `voice` tells of the fit.
     """
 
     def __init__(
-        self, setup: Setup, world: MPI.Intracomm, place: Place | None, *limits: Any, verbose: bool | None
+        self,
+        setup: Setup,
+        world: MPI.Intracomm,
+        place: Place | None,
+        max_seconds: float | None,
+        *limits: Any,
+        verbose: bool | None,
     ) -> None:
-        super().__init__(setup.job, world, place, *limits)
+        super().__init__(setup.job, world, place, max_seconds, *limits)
+        self._max_seconds, self._has_gained = math.inf if max_seconds is None else max_seconds, False
         self.setup, self.voice = setup, Progress(world, verbose)
         self.state = State(np.zeros((0, len(setup.space.start))))
         self._stack.callback(self.voice.close)
@@ -97,8 +113,12 @@ class FitSession(Session):
 
     def gained(self) -> None:
         """Say that the state has moved on, and stop here if that is due. Collective."""
-        self._worked = True
+        self._worked = self._has_gained = True
         self._look(self.state.save)
+
+    def must_stop(self) -> bool:
+        """Whether this rank has a reason to break off what it does. Not collective."""
+        return self._is_impatient() and (stop_is_requested() or self.clock.elapsed >= self._max_seconds)
 
     def drive(self, task: Task, label: str) -> None:
         share = 0.0
@@ -108,9 +128,20 @@ class FitSession(Session):
             self.voice.update(label, share)
 
     def watch(self, label: str) -> Watch:
-        """Until it has gained something, it would not stop."""
         watch = super().watch(label)
-        return watch if self._worked else replace(watch, is_due=Watch.is_due)
+        return replace(watch, is_due=lambda seconds: (self._worked or self._is_impatient()) and watch.is_due(seconds))
+
+    def _is_impatient(self) -> bool:
+        return self.checkpoint is not None and self.elapsed > PATIENCE_SECONDS
+
+    def _look(self, state: Callable[[], Arrays]) -> None:
+        self._worked = self._worked or self.world.bcast(self._is_impatient())
+        try:
+            super()._look(state)
+        except Stopped as stop:
+            if self._has_gained:
+                raise
+            raise Stopped(f"{stop} Allow it more time, since this run has not completed a step of the fit.") from None
 
     def _save(self, task: Arrays) -> None:
         kept, self._kept = self._kept, []
