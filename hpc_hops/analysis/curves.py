@@ -30,7 +30,7 @@ from hpc_hops.results.container import open_container
 from hpc_hops.results.read import load_result
 from hpc_hops.results.result import Result
 
-Source = Result | Measured | PathLike | tuple[np.ndarray, np.ndarray]
+Source = Result | Measured | PathLike | tuple[Any, ...]
 
 # Each is a keyword with data_ before it.
 OPTIONS = MEASURED | {"quantity": choice(*QUANTITIES, also=OTHER_QUANTITIES)}
@@ -57,9 +57,12 @@ class Curve:
         return Curve(self.places[inside], self.values[inside])
 
 
-def load(source: Source, keywords: Mapping[str, Any]) -> Result | Measured:
-    """A result if that is what `source` is or names, and otherwise measured data, read with the data_ keywords."""
-    options = _parsed(keywords)
+def load(source: Source, keywords: Mapping[str, Any], deviations: bool = False) -> Result | Measured:
+    """A result if that is what `source` is or names, and otherwise measured data, read with the data_ keywords.
+
+    With `deviations`, a third column or array may have the standard deviations of the values.
+    """
+    options = _parsed(keywords) | {"deviations": deviations}
     if isinstance(source, Result | Measured):
         return source
     if isinstance(source, str | os.PathLike) and first_bytes(Path(source), MAX_DATA_BYTES).startswith(HDF5_SIGNATURE):
@@ -268,7 +271,8 @@ def _arrays(pair: Any, options: dict[str, Any]) -> Measured:
         frame = pair if pair.ndim == 2 and pair.shape[1] > 1 else pair.reset_index()
         pair = [column for _, column in frame.items()]
     try:
-        data = np.column_stack([_floats(column) for column in pair]) if len(pair) == 2 else np.empty(0)
+        complete = 2 <= len(pair) <= 2 + options["deviations"]
+        data = np.column_stack([_floats(column) for column in pair]) if complete else np.empty(0)
     except (TypeError, ValueError):
         data = np.empty(0)
     if not data.size:

@@ -30,6 +30,11 @@ class Quantity:
     how: str = ""
     molar: bool | None = None
 
+    def spread(self, values: Reals, deviations: Reals) -> Reals:
+        """The standard deviations of the converted values, to first order."""
+        above, below = (self.convert(values + step * deviations) for step in (1e-3, -1e-3))
+        return np.asarray(np.sign(deviations) * np.abs(above - below) / 2e-3)
+
 
 QUANTITIES = {
     ABSORBANCE: Quantity(ABSORBED),

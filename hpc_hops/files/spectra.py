@@ -23,6 +23,7 @@ from hpc_hops.model.wording import listed, shown
 
 OPTICAL_NM = (100, 5000)
 SHORTEST_IN_AIR = 200  # In nm. Air absorbs below it.
+NO_DEVIATION = re.compile(r"(?<![a-z])(var(iance)?|rel(ative)?|rsd|cv|weights?|snr|s/n|ci)(?![a-z])|[σs][²2]$", re.I)
 IN_AIR = re.compile(r"(wave ?lengths?|λ|lambda|nm)\W*((are|given|in|standard|nm)\W+)*air\b|\bair\W+(wavel|λ)", re.I)
 # A transmittance that states no unit is a fraction if at most the first share of its points is above this value, and in
 # per cent if the second share is. Spikes, or a band that lets no light through, then decide nothing.
@@ -38,6 +39,7 @@ class Measured:
     QUANTITIES was measured, or None if nothing says it; the values have been converted from it. One column of several
     may have NaN. `reading` tells what was read. `hint` is the signal that the column under None is likely to be.
     `headings` are as the file has them. `molar` says whether a column is in M⁻¹ cm⁻¹, and is None where nothing tells.
+    `deviations` are the standard deviations of the one column, if they were given, and converted with it.
     """
 
     source: str
@@ -51,6 +53,7 @@ class Measured:
     hint: str | None = None
     headings: dict[str | None, str] = field(default_factory=dict)
     molar: dict[str | None, bool | None] = field(default_factory=dict)
+    deviations: Reals | None = None
 
 
 def read_spectrum(
@@ -61,6 +64,7 @@ def read_spectrum(
     factor: float | None = None,
     block: int | None = None,
     medium: str | None = None,
+    deviations: bool = False,
     **options: Any,
 ) -> Measured:
     """A spectrum as an instrument exports it. The `options` are those of `read_table`.
@@ -68,20 +72,22 @@ def read_spectrum(
     `columns` are the axis and the values. `unit` is that of the axis, and `medium` says whether its wavelengths are in
     "air" or in "vacuum". `quantity` is one of QUANTITIES, and `factor` multiplies the values in place of any that the
     file states. `block` chooses among several spectra, whether they follow each other or stand side by side.
+    With `deviations`, a third of the `columns` may have the standard deviations of the values.
     """
-    table = _two_or_more_columns(path, columns, block, options)
+    table = _two_or_more_columns(path, columns, block, options, deviations)
     return as_spectrum(table, columns is not None, unit, quantity, factor, medium)
 
 
 def as_spectrum(
     table: Table, chosen: bool, unit: str | None, quantity: str | None, factor: float | None, medium: str | None = None
 ) -> Measured:
-    """`chosen` says that the table's two columns were named as the axis and the values."""
+    """`chosen` says that the table's columns were named as the axis, the values and any standard deviations."""
     warnings = list(table.doubts)
     table = replace(table, labels=table.labels or ("",) * table.values.shape[1])
     if not chosen:
         table = _axis_first(table, warnings)
-    taken = _meanings(table, quantity, chosen)
+    uncertain, deviations = chosen and len(table.labels) == 3, None
+    taken = _meanings(table.columns([0, 1]) if uncertain else table, quantity, chosen)
     table = _without_gaps(table, taken, warnings)
     places, unit = _axis(table, unit)
     places, unit, lines = _in_vacuum(table, places, unit, medium)
@@ -90,7 +96,8 @@ def as_spectrum(
         signal = meaning.signals[0] if len(meaning.signals) == 1 or len(taken) > 1 else None
         labels[signal] = table.labels[column]
         stated = in_heading(labels[signal], "ordinate")
-        raw = table.values[:, column] * (table.factor * stated.factor if factor is None else factor)
+        times = table.factor * stated.factor if factor is None else factor
+        raw = table.values[:, column] * times
         if factor is None and stated.guessed:
             warnings.append(
                 f"{table.source}: the values under {shown(stated.text)} were multiplied by {stated.factor:g}. Set "
@@ -99,7 +106,8 @@ def as_spectrum(
         quantities[signal] = _quantity(meaning, raw, unit, table.source)
         kind = QUANTITIES[quantities[signal] or ABSORBANCE]
         with np.errstate(all="ignore"):
-            values[signal] = kind.convert(raw) * (meaning.size if factor is None else 1.0)
+            values[signal] = kind.convert(raw) * (size := meaning.size if factor is None else 1.0)
+            deviations = size * kind.spread(raw, times * _deviations(table)) if uncertain else None
         # A `factor` is taken for 1 / (concentration × path), unless a conversion follows it.
         molar[signal] = True if factor is not None and not kind.how else kind.molar if kind.how else meaning.molar
         hint = "fluorescence" if "emission" in meaning.marks else None if meaning.signals == ANY else meaning.signals[0]
@@ -114,13 +122,30 @@ def as_spectrum(
         )
     warnings += _order_doubts(table.columns([0, *taken]))
     span = f"{len(places):,} points from {places[0]:.8g} to {places[-1]:.8g} {unit or '(no unit stated)'}"
-    left = [shown(label) for column, label in enumerate(table.labels) if column and column not in taken]
+    left = [shown(label) for column, label in enumerate(table.labels) if column > uncertain * 2 and column not in taken]
     lines += [f"passed over {note}" for note in (*table.notes, *(f"the column {label}" for label in left))]
     reading = (f"{table.source}: {span}", *(f"  {line}" for line in lines))
     values = {signal: column[kept] for signal, column in values.items()}
-    return Measured(
+    found = Measured(
         table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, labels, molar
     )
+    return found if deviations is None else replace(found, deviations=deviations[kept])
+
+
+def _deviations(table: Table) -> Reals:
+    """The third column, which must be in the unit of the second."""
+
+    def factors(label: str) -> tuple[float, ...]:
+        unit = re.sub(r"^[^(\[/]*", "", label)
+        return in_heading(label, "ordinate").factor, headings.in_label(unit).size, 0.01 if "%" in label else 1.0
+
+    pairs = zip(factors(table.labels[2]), factors(table.labels[1]), strict=True)
+    if NO_DEVIATION.search(table.labels[2]) or any(own not in (1, usual) for own, usual in pairs):
+        raise InputError(
+            f"{table.source}: the third of `columns` must have standard deviations in the unit of "
+            f"{shown(table.labels[1])}, but is headed {shown(table.labels[2])}. Convert it, or leave it out."
+        )
+    return table.values[:, 2]
 
 
 def _meanings(table: Table, given: str | None, chosen: bool) -> dict[int, Meaning]:
@@ -202,14 +227,14 @@ def _without_gaps(table: Table, taken: dict[int, Meaning], warnings: list[str]) 
 
 
 def _two_or_more_columns(
-    path: str | os.PathLike[str], columns: Columns | None, block: int | None, options: dict[str, Any]
+    path: str | os.PathLike[str], columns: Columns | None, block: int | None, options: dict[str, Any], deviations: bool
 ) -> Table:
     table = _side_by_side(path, block, options) if block and columns is None else None
     table = table or read_table(path, columns, block=block, gaps=True, **options)
     if len(table.values) == 2 and table.values.shape[1] > 4 and not table.labels and columns is None:
         table = table.transposed()
     width = table.values.shape[1]
-    if width < 2 or (columns is not None and width != 2):
+    if width < 2 or (columns is not None and width > 2 + deviations):
         hint = table.hint or ' If its commas part the columns, set delimiter = "comma".' * (width == 1)
         raise InputError(f"{table.source}: a spectrum needs two columns, the axis and the values, not {width}.{hint}")
     if columns is None and len(_axes(table)) > 1 and width > 2:

@@ -21,7 +21,7 @@ from hpc_hops.files.quantities import (
     QUANTITIES,
 )
 from hpc_hops.files.spectra import Measured
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.arrays import Flags, Reals
 from hpc_hops.model.fit import BASELINES, Data
 from hpc_hops.model.job import Job
 from hpc_hops.model.wording import listed
@@ -82,7 +82,12 @@ def observed(given: Data, job: Job) -> Observed:
     except InputError as error:
         raise InputError(f"{given.place}: {_in_own_terms(str(error))}") from None
     low, high = given.range or (-np.inf, np.inf)
-    used = np.flatnonzero((frequencies >= low) & (frequencies <= high) & ~np.isnan(data.columns[signal]))
+    inside = (frequencies >= low) & (frequencies <= high) & ~np.isnan(data.columns[signal])
+    deviations = _deviations(given, data, inside)
+    used = np.flatnonzero(inside & ~np.isnan(deviations))
+    warnings = tuple(map(_in_own_terms, data.warnings))
+    if lacking := inside.sum() - len(used):
+        warnings += (f"{data.source}: {lacking:,} points with no standard deviation were left out.",)
     used, terms = used[np.argsort(frequencies[used], kind="stable")], BASELINES.index(given.baseline)
     if len(np.unique(frequencies[used])) < FEWEST_POINTS + terms:
         raise InputError(
@@ -90,37 +95,45 @@ def observed(given: Data, job: Job) -> Observed:
             f"and has {len(used)} points to fit. "
             + (f"Widen its `range`, which is in {unit}." if given.range else "Give more.")
         )
-    frequencies, values = frequencies[used], data.columns[signal][used]
+    frequencies, values, deviations = frequencies[used], data.columns[signal][used], deviations[used]
+    size = float(np.sqrt(np.mean(deviations**2)))
+    noise, deviations = given.noise if data.deviations is None else size, deviations / size
     quantity, reason = (given.quantity, "") if given.quantity else _likely_quantity(data, signal, job)
     factors, power = _factors(given, quantity, data.unit or unit, frequencies, job)
     if data.quantities[signal] == "mdeg":  # So that `noise` is in the file's own unit.
         values, factors = values / ABSORBANCE_PER_MDEG, factors / (1 if counts.emits(signal) else ABSORBANCE_PER_MDEG)
-    basis = np.linalg.qr(
-        np.vander((frequencies - frequencies.mean()) / np.ptp(frequencies), terms + 1, increasing=True)
-    )[0][:, :terms]
+        noise = noise if data.deviations is None else size / ABSORBANCE_PER_MDEG
+    powers = np.vander((frequencies - frequencies.mean()) / np.ptp(frequencies), terms + 1, increasing=True)
+    values, factors = values / deviations, factors / deviations
+    basis = np.linalg.qr(powers / deviations[:, None])[0][:, :terms]
     if not np.abs(values - basis @ (basis.T @ values)).max() > 1e-12 * np.abs(values).max():
         raise InputError(
             f"{given.place}: {data.source} is flat, so there is nothing to fit. Check its `columns` and `range`."
         )
     source = os.path.normpath(data.source) if data.from_file else given.place.rpartition(": ")[2]
     line = (
-        f"{source}: {len(values):,} points of {signal} from {frequencies[0]:.6g} to {frequencies[-1]:.6g} {unit}, "
+        f"{source}: {len(values):,} points of {signal}{' with standard deviations' * (data.deviations is not None)} "
+        f"from {frequencies[0]:.6g} to {frequencies[-1]:.6g} {unit}, "
         f"as {quantity} ({'the signal times ν̃' + f'^{power}' * (power > 1) if power else 'the signal itself'}){reason}"
     )
     passed = (text for text in data.reading if text.startswith("  passed over"))
-    return Observed(
-        given,
-        source,
-        quantity,
-        frequencies,
-        values,
-        factors,
-        basis,
-        (line, *passed),
-        tuple(map(_in_own_terms, data.warnings)),
-        given.noise,
-        np.ones(len(values)),
-    )
+    reading = (line, *passed)
+    return Observed(given, source, quantity, frequencies, values, factors, basis, reading, warnings, noise, deviations)
+
+
+def _deviations(given: Data, data: Measured, inside: Flags) -> Reals:
+    """Those that came with the values, or else ones. The points `inside` the range must have positive ones or none."""
+    if data.deviations is None:
+        return np.ones(len(data.places))
+    if given.noise is not None:
+        raise InputError(f"{given.place} has `noise` and a column of standard deviations. Remove one of them.")
+    if (wrong := inside & (data.deviations <= 0)).any():
+        raise InputError(
+            f"{given.place}: {data.source} has a standard deviation that is not positive, at "
+            f"{data.places[wrong.argmax()]:.8g}. Correct it, or leave it empty to drop the point. Counts need none: "
+            "their noise is found from the residuals."
+        )
+    return data.deviations
 
 
 def _read(given: Data, job: Job) -> Measured:
@@ -129,7 +142,7 @@ def _read(given: Data, job: Job) -> Measured:
     keywords = {f"data_{name}": value for name, value in given.reading.items()}
 
     def read(quantity: str | None) -> Measured:
-        found = curves.load(given.source, keywords | {"data_quantity": quantity})
+        found = curves.load(given.source, keywords | {"data_quantity": quantity}, deviations=True)
         if isinstance(found, Result):
             values = curves.values_of(found, signal, False) * SIGNALS[signal].rescaling(found.job.units, job.units)
             return Measured(

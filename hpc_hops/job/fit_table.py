@@ -12,7 +12,7 @@ from hpc_hops.job.schema import FIT_DATA, MEASURED
 from hpc_hops.job.section import Section
 from hpc_hops.job.sources import locate
 from hpc_hops.job.spans import read_range
-from hpc_hops.job.values import Unexpected, number, several, text
+from hpc_hops.job.values import IN_A_FILE, Unexpected, number, several, text
 from hpc_hops.model.fit import Column, Data, Fit
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import shown
@@ -37,13 +37,16 @@ def read_fit(section: Section, units: Units) -> Fit | None:
 
 def _data(section: Section, units: Units) -> Data:
     section.exclude("file", "axis", "values")
-    source: Path | tuple[Column, Column]
+    source: Path | tuple[Column, ...]
+    lists = ["axis", "values", *["noise"] * isinstance(section.get("noise"), Column)]
     if "values" in section or "axis" in section:
-        source = section.need("axis", "the place of each value"), section.need("values", "them")
-        if len(source[0]) != len(source[1]):
-            raise section.error(
-                f"has {len(source[1])} entries for the {len(source[0])} of `axis`. Give one for each.", "values"
-            )
+        source = tuple(section.need(key, "the place of each value" if key == "axis" else "them") for key in lists)
+        for key, column in zip(lists, source, strict=True):
+            if len(column) != len(source[0]):
+                problem = f"has {len(column)} entries for the {len(source[0])} of `axis`. Give one for each."
+                raise section.error(problem, key)
+    elif "noise" in lists:
+        raise section.error(f"can be a list only beside `axis` and `values`. {IN_A_FILE}", "noise")
     else:
         section.need("file", "the path of a measured spectrum, or its `axis` and `values`")
         source = locate(section)
@@ -56,7 +59,8 @@ def _data(section: Section, units: Units) -> Data:
         section.only(*MEASURED),
         dict(_flat(section, "set")),
         range=(min(ends), max(ends)) if ends else None,
-        **section.only("signal", "quantity", "noise", "scale", "baseline"),
+        noise=None if "noise" in lists else section.get("noise"),
+        **section.only("signal", "quantity", "scale", "baseline"),
     )
 
 

@@ -17,6 +17,7 @@ from hpc_hops.model.units import unit_name
 from hpc_hops.model.wording import listed, nearest, shown
 
 Parser = Callable[[Any], Any]
+IN_A_FILE = "Name a file's column of standard deviations as the third of `columns`, as in columns = [1, 2, 3]."
 
 
 class Unexpected(Exception):
@@ -138,6 +139,13 @@ def measurements(value: Any) -> Column:
 
     heading = next(iter(getattr(value, "columns", [getattr(value, "name", "")])), "")
     return Column(np.array(several(entry)(value)), heading if isinstance(heading, str) else "")
+
+
+def deviations(value: Any) -> float | Column:
+    """One standard deviation for all points, or one for each."""
+    if isinstance(value, str | Mapping):
+        raise Unexpected(f"must be a number or a list, not {shown(value)}. {IN_A_FILE}")
+    return measurements(value) if isinstance(_plain(value), list | tuple) else float(number("positive")(value))
 
 
 def words(each: Parser) -> Parser:

@@ -30,13 +30,15 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """One [[fit.data]], which `place` names in messages. Its `source` is a file, or an axis and its values.
+    """One [[fit.data]], which `place` names in messages. Its `source` is a file, or an axis, its values
+    and perhaps their standard deviations.
 
-    `reading` has the options for that, and `overrides` the keys that differ for this spectrum.
+    `reading` has the options for that, and `overrides` the keys that differ for this spectrum. `noise` is one standard
+    deviation for all points.
     """
 
     place: str
-    source: Path | tuple[Column, Column]
+    source: Path | tuple[Column, ...]
     reading: dict[str, Any]
     overrides: dict[str, Any]
     signal: str = "absorption"

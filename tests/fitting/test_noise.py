@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from made_fits import GRID, TRUTH, dimer, dimer_tables, spectrum
+from scipy.optimize import curve_fit
 
 import hpc_hops
 from hpc_hops.fitting.noise import excess_of, is_uneven, shot_noise
@@ -67,3 +69,72 @@ def test_the_noise_of_counts_is_found_in_any_unit_and_passes_for_noise(seed, uni
         assert 0.3 < law[0].max() / (3000 * unit**2) < 3
     misfit = residuals + unit * 400 * BAND * np.sin(GRID / 60)
     assert excess_of(misfit, *[np.sqrt(np.mean(misfit**2))] * 2, True) > 2
+
+
+def observed(data):
+    return setup_of(hpc_hops.make_job(**dimer_tables([data]))).data[0]
+
+
+def test_standard_deviations_weigh_the_points_as_in_a_fit_to_the_closed_form():
+    def model(_, shift, scale, offset):
+        return scale * dimer(TRUTH + shift)["absorption"] + offset
+
+    sigma = 0.002 + 0.05 * np.random.default_rng(0).random(121) ** 3
+    values = np.random.default_rng(1).normal(model(None, 0, 30, 0.2), sigma)
+    best, covariance = curve_fit(model, None, values, [0, 30, 0], sigma, True)
+    tables = dimer_tables([spectrum(values, noise=sigma, baseline=True)], ["shift"], starts=2, energies=TRUTH)
+    tables["spectrum"]["tolerance"] = 1e-5
+    result = hpc_hops.fit(hpc_hops.make_job(**tables))
+    fit, error = result.fit, np.sqrt(covariance[0, 0])
+    assert not result.warnings and fit.values.item() == pytest.approx(best[0], abs=0.1 * error)
+    assert fit.errors["shift"] == pytest.approx(error, rel=0.02)
+    assert fit.chi_squared == pytest.approx(np.sum(((model(None, *best) - values) / sigma) ** 2), abs=0.1)
+    (own,) = fit.spectra
+    assert np.allclose([own.measured, own.deviations], [values, sigma]) and np.allclose(
+        own.baseline, best[2], atol=1e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("headings", "signal", "raw", "values", "slope"),
+    [
+        ("Abs,SD", "absorption", BAND, BAND, 1),
+        ("Abs (mOD),SD (mOD)", "absorption", 1e3 * BAND, BAND, 1e-3),
+        ("%T,sigma", "absorption", 100 * 10**-BAND, BAND, 10**BAND / 100 / np.log(10)),
+        ("log epsilon,error", "absorption", 3 + BAND, 10 ** (3 + BAND), 10 ** (3 + BAND) * np.log(10)),
+        ("CD (mdeg),SD", "cd", 20 * BAND, 20 * BAND, 1),
+    ],
+)
+def test_a_column_of_standard_deviations_is_converted_with_the_values(saved, headings, signal, raw, values, slope):
+    """The rows run against the frequency, and one lacks its value and another its standard deviation."""
+    sigma, kept = np.linspace(0.01, 0.03, 121), ~np.isin(np.arange(121), [5, 9])
+    table = np.column_stack([1e7 / GRID, raw, sigma])
+    table[5, 1] = table[9, 2] = np.nan
+    rows = (",".join(f"{cell:.14g}".replace("nan", "") for cell in row) for row in table[::-1])
+    path, names = saved("\n".join([f"Wavelength (nm),{headings}", *rows]), "data.csv"), headings.split(",")
+    arrays = {"axis": table[:, 0], "unit": "nm", "values": pd.Series(table[:, 1], name=names[0]), "noise": table[:, 2]}
+    for keys in ({"file": path, "columns": [1, 2, names[1]]}, arrays):
+        data = observed({"signal": signal, **keys})
+        assert np.allclose(data.frequencies, GRID[kept]) and np.allclose(data.values * data.deviations, values[kept])
+        assert np.allclose(data.noise * data.deviations, (sigma * slope)[kept], rtol=1e-5, atol=0)
+        assert len(data.warnings) == 2 and "with standard deviations" in data.reading[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "sigma", "keys", "words"),
+    [
+        ("SD", 0, {}, "not positive, at 11500"),
+        ("SD", -1, {}, "not positive"),
+        ("SD", 1, {"noise": 1}, "has `noise` and a column"),
+        ("SD", 1, {"noise": "SD"}, "third of `columns`"),
+        ("SD", 1, {"noise": [1] * 121}, "third of `columns`"),
+        ("SD (%)", 1, {}, "in the unit of 'Abs'"),
+        ("SD (mOD)", 1, {}, "in the unit of 'Abs'"),
+        ("Variance", 1, {}, "must have standard deviations"),
+    ],
+)
+def test_what_cannot_be_standard_deviations_is_refused(saved, heading, sigma, keys, words):
+    rows = (f"{x},{y},{sigma}" for x, y in zip(GRID, BAND, strict=True))
+    path = saved("\n".join([f"Wavenumber (cm-1),Abs,{heading}", *rows]), "data.csv")
+    with pytest.raises(hpc_hops.InputError, match=words):
+        observed({"file": path, "columns": [1, 2, 3], **keys})
