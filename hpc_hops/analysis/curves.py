@@ -62,7 +62,7 @@ def load(source: Source, keywords: Mapping[str, Any], deviations: bool = False) 
 
     With `deviations`, a third column or array may have the standard deviations of the values.
     """
-    options = _parsed(keywords) | {"deviations": deviations}
+    options: dict[str, Any] = _parsed(keywords) | {"deviations": deviations}
     if isinstance(source, Result | Measured):
         return source
     if isinstance(source, str | os.PathLike) and first_bytes(Path(source), MAX_DATA_BYTES).startswith(HDF5_SIGNATURE):
