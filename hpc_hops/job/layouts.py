@@ -103,6 +103,8 @@ def as_vectors(source: Source, sites: int) -> Reals:
     if layout and table.values.size == 3 * sites and 3 not in table.values.shape:
         return table.values.reshape(3, sites).T if layout == "columns" else table.values.reshape(sites, 3)
     remedy = "Check that the files belong together and are complete."
+    if len(table.values) == sites + 1:
+        remedy += " If the first cell of a matrix is no number, its first row and column are taken for labels."
     if len(table.values) == sites and table.values.shape[1] > 3:
         remedy = f"Choose three columns, as in {source.example('columns = [2, 3, 4]')}."
     elif table.values.shape[1] - 3 * sites in (0, 1):

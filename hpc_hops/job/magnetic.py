@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from unicodedata import normalize
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from hpc_hops.model.wording import shown
 
 # Programs differ by a factor of 2 in what they call the atomic unit, so no unit but the Bohr magneton is converted.
 OTHER_UNITS = re.compile(
-    r"atomic[ _-]?units?|(?<![a-z])(a\.? ?u|si|cgs|e[sm]u|erg|j ?/ ?t|j ?t\W*1|a[ ·*]?m\W?[2²])(?![a-z])|[ħℏ]|hbar"
+    r"atomic[ _-]?units?|(?<![a-z])(a\.? ?u|si|cgs|e[sm]u|erg|j ?/ ?t|j ?t\W*1|a[ ·*]?m\W?2)(?![a-z])|ħ|hbar"
     r"|nuclear magneton|(μ|mu)_?N\b|\b2 ?(μ|mu)_?B|(^\W*|magnetic[^,;]*\b)(in )?(debye|hartree)",
     re.IGNORECASE,
 )
@@ -61,8 +62,9 @@ def orbital_moments(aggregate: Aggregate, arms: Reals, units: Units) -> Reals:
 def _said(source: Source, words: re.Pattern[str]) -> str:
     """Such words of the file, with the heading, title or comment in which they stand. Empty if it has none."""
     table = source.table
-    found = next(filter(None, map(words.search, (*table.labels, table.corner, *table.captions))), None)
-    return f"{shown(found[0])} in {shown(found.string.strip())}" if found else ""
+    texts = (" ".join(normalize("NFKC", text).split()) for text in (*table.labels, table.corner, *table.captions))
+    found = next(filter(None, map(words.search, texts)), None)
+    return f"{shown(found[0])} in {shown(found.string)}" if found else ""
 
 
 def _require_magnetons(source: Source) -> None:

@@ -111,7 +111,9 @@ def test_a_file_with_a_title_is_read(saved, title):
     assert np.allclose(moments_of(magnetic_dipoles=saved(table(title, OWN))), OWN)
 
 
-@pytest.mark.parametrize("title", ["x(a.u.) y(a.u.) z(a.u.)", "# m in atomic units", "mx_au my_au mz_au", "# eħ/m"])
+@pytest.mark.parametrize(
+    "title", ["x(a.u.) y(a.u.) z(a.u.)", "# m in atomic\u00a0units", "mx_au my_au mz_au", "# eħ/m"]
+)
 def test_atomic_units_need_their_factor(saved, title):
     path = saved(table(title, OWN / 2))
     for given_ in (path, {"file": path, "unit": "au"}):
