@@ -12,6 +12,7 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.body import LOOKS_NUMERIC, Body, leading_words
 from hpc_hops.files.cells import BLANK, COMMENT, NUMBER, TEXT
+from hpc_hops.files.headings import AXIS
 from hpc_hops.files.stated import is_unit
 from hpc_hops.files.table import counts_up, whole_and_rising
 from hpc_hops.model.arrays import Codes, Indices, Reals
@@ -160,8 +161,8 @@ def heading_of(grid: Grid) -> Heading:
     found = [(labels, line) for line in (*lines, *comments) if any((labels := _fitted(grid, line))[numeric[0] :])]
     for (units, line), (names, above) in itertools.pairwise(found):
         # Cary writes the sample's name over the axis alone, and "Abs" under it is a name as well as a unit.
-        named = all(names[column] or not units[column] for column in numeric[1:])
-        if above < line and named and _are_units(units) and not _are_units(names):
+        named = all(names[column] or not units[column] for column in numeric[1:]) and not any(map(AXIS.match, units))
+        if above < line and named and _are_units(units) and (any(map(AXIS.match, names)) or not _are_units(names)):
             return Heading([f"{name} {unit}".strip() for name, unit in zip(names, units, strict=True)], (line, above))
     found = [(labels, line) for labels, line in found if line != top - 2 or line in lines]
     if not found:

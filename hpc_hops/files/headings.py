@@ -53,24 +53,24 @@ MOLAR_PER_CM2 = 6.02214076e23 / (1000 * math.log(10))  # The ε of a cross secti
 NAMES = {
     rf"g[ -]?(abs|cd)|{DELTA}({EPSILON}|{A}) ?/ ?({EPSILON}|{A})": Meaning(RATIOS[:1], "g-factor"),
     rf"g[ -]?(lum|em|pl|cpl)|{DELTA}i ?/ ?i": Meaning(RATIOS[1:], "g-factor"),
-    r"g[ -]?(factor|value)|(dis+ymmetry|anisotropy) factor|dis+ymmetry": Meaning(RATIOS, "g-factor"),
+    r"g[ -]?(fa[ck]tor|value)|(dis+ymmetry|anisotropy) factor|dis+ymmetry": Meaning(RATIOS, "g-factor"),
     rf"- ?{LOG}({T}|i ?/ ?i0)\)?|{LOG}(1 ?/ ?{T}|i0 ?/ ?i)\)?": Meaning(ABSORPTION, ABSORBANCE, False),
     rf"{LOG}({EPSILON}|e|extinction)\)?": Meaning(ABSORPTION, "log-epsilon"),
     rf"{LOG}{A}\)?": Meaning(ABSORPTION, "log-absorbance"),
     rf"100 ?%? ?- ?{T}": Meaning(ABSORPTION, "absorptance", marks=frozenset({"percent"})),
     rf"1 ?- ?{T}|absorptance": Meaning(ABSORPTION, "absorptance"),
-    r"transmi(t+an(ce|z)|ssion|ssivity)|transm|^trans(?![ -]?\w)|透[过過]率": Meaning(ABSORPTION, "transmittance"),
+    r"transmi(t+an\w+|ssi\w+)|transm|^trans(?![ -]?\w)|透[过過]率|пропускание": Meaning(ABSORPTION, "transmittance"),
     r"\[(θ|theta)\]|mol(ar|\.) ?ellip\w*": Meaning(("cd",), "molar-ellipticity"),
     r"mol(ar|\.) ?cd": Meaning(("cd",), molar=True),
-    r"(fluorescence[ -]detected )?(e?cd|circular ?dichroism)": Meaning(("cd",)),
+    r"(fluorescence[ -]detected )?((e|fd)?cd|circular ?dichroism)": Meaning(("cd",)),
     r"ellipticity|θ|theta|mre": Meaning(("cd", "cpl"), molar=False),
     r"ld|linear ?dichroism": Meaning(("ld",)),
     r"dispersion(?= *(\(|of |$))": Meaning(("dispersion",)),
     rf"cpl|circularly polari[sz]ed \w+|{DELTA}(i|counts)": Meaning(("cpl",)),
     rf"{DELTA}{EPSILON}": Meaning(("cd", "ld"), molar=True),
-    rf"({DELTA}|d)m?{A}": Meaning(("cd", "ld"), molar=False),
+    rf"({DELTA}|d){A}": Meaning(("cd", "ld"), molar=False),
     rf"{EPSILON}|abs e": Meaning(ABSORPTION, ABSORBANCE, True),
-    r"(abs|absorban[czs][ea]?|extinktion)( ?/ ?od)?|o\.?d|optical density": Meaning(ABSORPTION, ABSORBANCE, False),
+    r"(abs|absorban\w+|extinktion)( ?/ ?od)?|o\.?d|optical density|吸光度": Meaning(ABSORPTION, ABSORBANCE, False),
     r"((fluorescence|pl) )?excitation|ple|(absorption )?cross[ -]?section|σ(?= ?[(/])": Meaning(ABSORPTION),
     r"absorption coefficient([ (/]*(cm-1|1/cm))?|absorption|extinction": Meaning(ABSORPTION),
     r"fluorescence|fluoreszenz|fluor?|(photo)?luminescence|emission|pl": Meaning(EMITTED[:1], molar=False),
@@ -94,7 +94,8 @@ UNITS = {
         }.items()
     },
     rf"photon (irradiance|flux)|[μu]mol(?=[ /]+m-?2){FLUX}": _marked(signals=EMITTED),
-    rf"(ir)?radiance|(^|spectral |radiant )power|([pnμum]w|(?<=\()w|watts?){FLUX}": _marked("power", signals=EMITTED),
+    r"(ir)?radiance|(^|spectral |radiant )power|radiant flux": _marked("power", signals=EMITTED),
+    rf"([pnμum]w|watts?|(?<=\()w|([nμum]?j|w|erg)(?=[ /(]+(c?m|nm|s|ev))){FLUX}": _marked("power", signals=EMITTED),
     rf"s1c? ?/ ?r1c?|(intensity|int|counts?|cps|photons|microamps|s-1|ems?){FLUX}": _marked("emission"),
     r"per wavelength|(per )?nm(-1)?": Meaning(EMITTED, PER_NM),
     r"per (energy|wavenumber)|(per )?(cm-1|m?ev(-1)?)": Meaning(EMITTED, PER_ENERGY),
@@ -106,26 +107,26 @@ TERMS = NAMES | UNITS
 SYMBOLS = {"a": "absorbance", "t": "transmittance", "r": "reflectance", "g": "g factor"}
 # Quantities that have no conversion, and what a message calls each.
 OTHERS = {
-    r"(diffuse )?refle[ckx]\w*|% ?r|r ?%|1 ?/ ?r(?=\))|反射率": "a reflectance",
+    r"refl(e[ckx]\w*)?|% ?r|r ?%|\b1 ?[-/] ?r|反射率|отражен\w*": "a reflectance",
     r"kubelka\w*|k[ -]?m|f ?\(r\)?|k/s|remission": "a Kubelka-Munk function",
     r"mcd|mcpl|mld|magnetic (circular|linear|cd)": "a magnetic dichroism (MCD)",
-    r"ord|optical rota\w+|(specific|molar) rotation|^rotation|birefringence": "an optical rotation (ORD)",
-    rf"ld ?/ ?({A}|a ?iso|iso)|ld[ ^]?r(ed)?|reduced (ld|linear)": "the reduced LD",
-    r"anisotropy(?! factor)|(degree of |^)polari[sz]ation": "an anisotropy",
-    r"deriv\w*|ableitung|d\^?\d?\(?\w+\)? ?/ ?d(λ|lambda|[xeνω]|nm|wl)\^?\d?": "a derivative",
+    r"ord|rotat(ion|ory)|birefringence|^\(?(or|[cl]b|α|φ)\)?(?= ?[(/] ?m?deg|$)": "an optical rotation (ORD)",
+    rf"ld ?/ ?({A}|a ?iso|iso)|ld[ ^(]*r(ed|educed)?|reduced (ld|linear)": "the reduced LD",
+    r"aniso(tropy)?(?! factor)|(degree of |^)polari[sz]ation": "an anisotropy",
+    r"deriv\w*|\d(st|nd) der|d\^?\d ?abs|d\^?\d?\(?\w+\)? ?/ ?d(λ|lambda|[xeνω]|nm|wl)\^?\d?": "a derivative",
     r"raman|scatter\w*|rls|vcd|stark|two[ -]photon|[2t]pa|transient|phosphorescence": "another kind of spectrum",
     r"refractive|dielectric|^[nk]$": "an optical constant",
 }
 # What changes a quantity if it is left over. A § stands where a name was.
 WORDS = (
-    r"log\w*|lg|ln|sqrt|squared?|ratio|diff|difference|δ\w*|delta|inverse|integra\w+|cumulative|residuals?|errors?|err|"
-    r"std\w*|sd|sigma|uncertainty|yield|lifetime|[ie]qe|gain|transmi\w+|dichro\w+|db|lux|d\d?abs|ht|hv|"
-    r"par|perp|parallel|perpendicular"
+    r"log\w*|lg|ln|sqrt|squared?|ratio|diff|difference|m?δ\w*|delta|inverse|integra\w+|cumulative|residuals?|errors?|err|"
+    r"std\w*|sd|sigma|uncertainty|yield|lifetime|[ie]qe|gain|transmi\w+|dichro\w+|db|lux|ht|hv|"
+    r"par|perp|parallel|perpendicular|single beam|oscillator|im"
 )
 LEFT_OVER = (
-    rf"(?<![^\W\d])({WORDS})(?![^\W\d])",
+    rf"\b({WORDS})(?![^\W\d])",
     r"[(/] ?([cdmnμ]?m|[dmμu]?mol|m?rad|barn|mb|ppm|l|g)(?![\w-])|\b[cdmn]?m(ol)?(-[12]|[23])\b",  # a unit
-    r"[*^√′″]|§[ )]*['/]|/[ (]*§|(^|\b1|\b100)[ (]*-[ (]*§|§\)? ?[x+] ?\d|\((1e-?\d+|10+) ",  # an operator
+    r"[*^√′″∥⊥]|§[ )]*['/]|/[ (]*§|(^|\b1|\b100)[ (]*-[ (]*§|§\)? ?[x+] ?\d|\((1e-?\d+|10+) ",  # an operator
     r"\b[^\W\d]\w? ?/ ?\w|\w ?/ ?[^\W\d]\w?\b|^[^§]*(?<![\w(-])[tr](?![\w)-])[^§]*$",  # a symbol, or a ratio of two
     r"\ufffd|\?[?\w ]|\?$",  # A Greek letter was lost in saving.
 )
@@ -141,7 +142,8 @@ RECORD = re.compile(
     r'|quantity|units?)"?(\s*[:=,;\t]|\s\s)[\s:=,;"]*(?P<value>.+)',
     re.IGNORECASE,
 )
-TITLE_LINES = 10
+TITLE_LINES, SHORT_TITLE = 10, 8  # A title of no more characters is read as a heading is.
+MIXTURE = "a mixture of quantities"
 AXIS = re.compile(r"\W*(wave ?(length|number)|(photon )?energy|frequency|lambda|λ|wl\b|wellen[lz]|longueur)", re.I)
 
 
@@ -170,14 +172,16 @@ def in_file(label: str, captions: Sequence[str]) -> tuple[Meaning, str]:
     said = {line: in_label(_spelt_out(record["value"]), True) for line in lines if (record := RECORD.match(line))}
     stated = any(meaning.signals != ANY for meaning in said.values())
     for line in lines[:TITLE_LINES]:
-        text, meaning = _plain(line), in_label(line, True)
-        if line in said or not (_other(text) or _names_something(line)):
+        text, meaning = _plain(line), in_label(line, prose=len(line) > SHORT_TITLE)
+        if meaning.molar and in_heading(line, "ordinate").factor != 1:
+            meaning = Meaning(problem="a title with a factor")
+        if line in said or not (_other(text) or _names_something(line) or re.search(r"\bm(deg|od)\b|radiance", text)):
             continue
         # A setting or a remark, such as "measured in transmission", may speak of something else than the values.
         if not re.search(r"[:=,;|\t]|\s\s|\b(in|from|by|to) transmi|transmission (?!spec|of|\W)", line, re.I):
-            said[line] = meaning if not meaning.problem or _other(text) or _converts(line) else Meaning()
+            said[line] = Meaning() if meaning.problem == MIXTURE and not _converts(line) else meaning
         elif not stated and (_other(text) or _converts(line)):
-            said[line] = Meaning(problem=_other(text) or "a remark that may or may not be about the values")
+            said[line] = Meaning(problem=_other(text) or "a remark that may be about something else")
     said = {line: meaning for line, meaning in said.items() if meaning != Meaning()}
     whole = _joined([own, *said.values()])
     if whole.problem and not any(meaning.problem or _converts(line) for line, meaning in said.items()):
@@ -199,7 +203,7 @@ def _joined(terms: Sequence[Meaning]) -> Meaning:
     if problem := next((term.problem for term in terms if term.problem), ""):
         return Meaning(problem=problem)
     if not signals or len(quantities) > 1:
-        return Meaning(problem="a mixture of quantities")
+        return Meaning(problem=MIXTURE)
     is_molar = (any(molar) and "arbitrary" not in marks) if molar else None
     return Meaning(signals, quantity, is_molar, math.prod(term.size for term in terms), marks)
 
@@ -209,7 +213,7 @@ def _plain(label: str) -> str:
     text = tidy(re.sub(r"(?<![0⁻])([²³])", r"^\1", label))
     if in_heading(label, "ordinate").factor != 1:
         text = re.sub(rf"(/ ?|[×x*·] ?|(?<![\w.-]))({POWER}|{ROUND})(?![\d.])( ?[×*·])?", " ", text)
-    text = unicodedata.normalize("NFKC", text).replace("∆", "δ").lower()
+    text = unicodedata.normalize("NFKC", text).replace("∆", "δ").lower().replace("é", "e")
     text = re.sub(r"\\(math\w+|text\w*|rm|var)|[{}]", "", text).translate(str.maketrans('_\\"·×⋅', "   ***"))
     text = re.sub(r"(?<=[må])\^(?=-?\d)", "", re.sub(r"\[(?!θ\]|theta\])([^]]*)\]", r"(\1)", text))
     text = re.sub(r"(?<![a-z])(% ?t(?![a-z])|t ?%)", " transmittance % ", CONDITION.sub(" ", text))

@@ -14,7 +14,7 @@ from hpc_hops.files.headings import is_axis
 from hpc_hops.files.table import Columns, Table, chosen_columns
 
 HEAD = 20_000  # Characters, within which a header ends.
-RECORD = re.compile(r'^\W*(X|Y\d?|N)(?:UNITS|AXIS|POINTS)"?[\t,;|: ]+"?([^\t,;|"\n]*)', re.MULTILINE | re.IGNORECASE)
+RECORD = re.compile(r'^\W*(X|Y\d?|N)[ _-]?(?:UNITS?|AXIS|LABEL|POINTS)"?[\t,;|:= ]+"?([^\t,;|"\n]*)', re.M | re.I)
 # After #GR come the two units, a factor, an offset, the first place, the step and the number of points.
 GRAPH = re.compile(r"^#GR *\n(.*)\n(.*)\n(?:.*\n){4}(.*)\n(?:.*\n){0,10}?#DATA *$", re.MULTILINE)
 # One of Chirascan's tables: up to three lines that name its property and its dimensions, and the rows.

@@ -98,11 +98,6 @@ def as_spectrum(
         stated = in_heading(labels[signal], "ordinate")
         times = table.factor * stated.factor if factor is None else factor
         raw = table.values[:, column] * times
-        if factor is None and stated.guessed:
-            warnings.append(
-                f"{table.source}: the values under {shown(stated.text)} were multiplied by {stated.factor:g}. Set "
-                "`factor` if that is wrong."
-            )
         quantities[signal] = _quantity(meaning, raw, unit, table.source)
         kind = QUANTITIES[quantities[signal] or ABSORBANCE]
         with np.errstate(all="ignore"):
@@ -110,6 +105,12 @@ def as_spectrum(
             deviations = size * kind.spread(raw, times * _deviations(table)) if uncertain else None
         # A `factor` is taken for 1 / (concentration × path), unless a conversion follows it.
         molar[signal] = True if factor is not None and not kind.how else kind.molar if kind.how else meaning.molar
+        # Where the scale is free, it does not matter which way round a factor is meant.
+        if factor is None and stated.guessed and (molar[signal] or kind.how or kind.signals == RATIOS):
+            raise InputError(
+                f"{table.source}: under {shown(stated.text)}, the numbers may have to be multiplied by "
+                f"{stated.factor:g} or by {1 / stated.factor:g}. Say which with `factor`."
+            )
         hint = "fluorescence" if "emission" in meaning.marks else None if meaning.signals == ANY else meaning.signals[0]
         kept &= np.isfinite(values[signal]) | np.isnan(raw)
         how = f", as {kind.how}" * bool(kind.how) + f", times {meaning.size:g}" * (meaning.size != 1 and factor is None)
@@ -178,6 +179,7 @@ def _meanings(table: Table, given: str | None, chosen: bool) -> dict[int, Meanin
 
 def _overruled(meaning: Meaning, given: str) -> Meaning:
     """The user's quantity wins. The file still tells which of its signals is likeliest, and a unit such as mOD."""
+    given = given.removeprefix("percent-") if "fraction" in meaning.marks else given
     kind = QUANTITIES[given]
     signals = tuple(sorted(kind.signals, key=lambda signal: signal not in meaning.signals))
     molar = meaning.molar if kind.molar is None else kind.molar
@@ -192,16 +194,7 @@ def _quantity(meaning: Meaning, values: Reals, unit: str | None, source: str) ->
         per = quantity or COUNTS[unit not in ("nm", None)]
         return next((power for power, counts in POWERS.items() if counts == per), quantity)
     if quantity in ("transmittance", "absorptance") or ("fraction" in marks and signals == ANY):
-        known = values[~np.isnan(values)]
-        high = np.count_nonzero(known > HIGHEST_FRACTION)
-        if "emission" in marks:
-            raise InputError(f"{source}: a transmitted intensity is no {quantity}. Convert it, or set `quantity`.")
-        few = high <= max(FEW * len(known), 1) and high < len(known) / 2
-        if "fraction" in marks or (few and "percent" not in marks):
-            return quantity or "transmittance"
-        if "percent" in marks or (high >= MANY * len(known) and np.median(known) <= 100 * HIGHEST_FRACTION):
-            return f"percent-{quantity}"
-        raise InputError(f"{source}: its {quantity} could be a fraction, in per cent or neither. Set `quantity`.")
+        return _with_its_unit(quantity or "transmittance", marks, values[~np.isnan(values)], source)
     if marks & {"percent", "fraction"} and "emission" not in marks and signals[0] not in EMITTED:
         raise InputError(
             f"{source}: the values are in per cent, but the file does not say of what. Set `quantity`, for one to "
@@ -210,6 +203,23 @@ def _quantity(meaning: Meaning, values: Reals, unit: str | None, source: str) ->
     if quantity or signals == ANY or signals[0] in EMITTED:
         return quantity
     return signals[0] if signals[0] in QUANTITIES else ABSORBANCE
+
+
+def _with_its_unit(quantity: str, marks: frozenset[str], values: Reals, source: str) -> str:
+    """Whether a transmittance or an absorptance is a fraction or in per cent. A spike decides nothing."""
+    high, count = np.count_nonzero(values * (100 if "fraction" in marks else 1) > HIGHEST_FRACTION), len(values)
+    few = high <= max(FEW * count, 1) and high < count / 2
+    if marks & {"percent", "fraction"}:
+        # A spreadsheet that has lost its format holds fractions under %T.
+        percent, clear = "fraction" not in marks, quantity == "absorptance" or not few or FEW * count < 1
+    else:
+        percent, clear = not few, few or (high >= MANY * count and np.median(values) <= 100 * HIGHEST_FRACTION)
+    if not clear or "emission" in marks:
+        raise InputError(
+            f"{source}: its {quantity} could be a fraction, in per cent or a bare intensity. Set `quantity` to "
+            f"{quantity} or percent-{quantity}, or convert it."
+        )
+    return f"percent-{quantity}" if percent else quantity
 
 
 def _without_gaps(table: Table, taken: dict[int, Meaning], warnings: list[str]) -> Table:
@@ -266,13 +276,10 @@ def _axes(table: Table) -> list[int]:
 
 def _axis_first(table: Table, warnings: list[str]) -> Table:
     axes, width = _axes(table), table.values.shape[1]
-    if (
-        not axes
-        and width == 2
-        and len(table.values) > 4
-        and not _is_monotonic(table.values[:, 0])
-        and _is_monotonic(table.values[:, 1])
-    ):
+    running = [column for column in range(2) if _is_monotonic(table.values[:, column])]
+    if width == 2 and len(table.values) > 4 and running == [0] and axes == [1]:
+        raise InputError(f"{table.source}: its headings seem swapped. Name the axis and the values with `columns`.")
+    if width == 2 and len(table.values) > 4 and running == [1] and not axes:
         axes = [1]
         warnings.append(f"{table.source}: only its second column runs one way, so that was taken as the axis.")
     axis = axes[0] if axes and (width > 2 or len(axes) == 1) else 0
@@ -280,7 +287,8 @@ def _axis_first(table: Table, warnings: list[str]) -> Table:
 
 
 def _is_monotonic(values: Reals) -> bool:
-    return bool(np.all(np.diff(values) > 0) or np.all(np.diff(values) < 0))
+    steps = np.diff(values[~np.isnan(values)])
+    return bool(np.all(steps > 0) or np.all(steps < 0))
 
 
 def _axis(table: Table, given: str | None) -> tuple[Reals, str | None]:

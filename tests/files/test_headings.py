@@ -49,11 +49,11 @@ CONVERTED = [
     ("g_lum", A, None, "g_lum|ΔI/I|glum"),
 ]
 REFUSED = {
-    "reflectance": "%R|R|R (%)|Reflectance|Diffuse reflection|log(1/R)|Reflectivity",
+    "reflectance": "1-R|Refl.|%R|R|R (%)|Reflectance|Diffuse reflection|log(1/R)|Reflectivity",
     "Kubelka": "F(R)|K-M|Kubelka-Munk|K/S",
     "MCD": "MCD|MCD (mdeg)|Magnetic circular dichroism|Δε MCD",
-    "ORD": "ORD (mdeg)|Optical rotation (deg)|Optical rotatory dispersion",
-    "reduced LD": "LD/A|LDr|LD^r|Reduced linear dichroism|LD / Aiso|LD/Abs",
+    "ORD": "α (deg)|ORD (mdeg)|Optical rotation (deg)|Optical rotatory dispersion",
+    "reduced LD": "LD (reduced)|LD/A|LDr|LD^r|Reduced linear dichroism|LD / Aiso|LD/Abs",
     "anisotropy": "Anisotropy|Fluorescence anisotropy|Polarization",
     "derivative": "dA/dλ|d2A/dλ2|d²A/dλ²|1st derivative|Abs (2nd deriv.)|dAbs/dnm|d(Abs)/dE",
     "per cent": "Absorption (%)|%A|y (%)|% Abs|CD (%)",
@@ -93,10 +93,18 @@ def test_other_quantities_are_refused_until_the_user_names_one(saved, words):
     assert not wrong, str(wrong)
 
 
+@pytest.mark.parametrize("heading", ["ε (×10⁴)", "ε × 10^4", "g_abs (x1000)"])
+def test_a_factor_that_can_be_meant_either_way_is_refused_where_the_scale_counts(saved, heading):
+    path = saved(text_of(f"nm;{heading}", A))
+    with pytest.raises(InputError, match="`factor`"):
+        read_spectrum(path)
+    assert next(iter(read_spectrum(path, factor=1e4).columns.values())) == pytest.approx(1e4 * A)
+
+
 PLAIN = "y|Value|Signal|Sample A|sample 2|S1|dimer at 77 K|Cy5 ex|trans-stilbene|(R)-BINOL|1e-5M|3/4/2021|CdSe|M-5, PDI"
 
 
-@pytest.mark.parametrize("heading", f"{PLAIN}|T = 77 K|water/glycerol|Intensity (ex 550 nm)|10% DMSO".split("|"))
+@pytest.mark.parametrize("heading", f"{PLAIN}|T = 77 K|water/glycerol|Intensity (ex 550 nm)|10% DMSO|P3HT".split("|"))
 def test_the_name_of_a_sample_says_nothing(saved, heading):
     found = read_spectrum(saved(text_of(f"Wavelength (nm);{heading}", A)))
     assert found.quantities == {None: None} and found.columns[None] == pytest.approx(A)
@@ -105,7 +113,7 @@ def test_the_name_of_a_sample_says_nothing(saved, heading):
 @pytest.mark.parametrize(
     ("quantity", "headings"),
     [
-        ("power-per-nm", "Irradiance (µW/cm²/nm)|Spectral radiance [W sr-1 m-2 nm-1]|PL (W/nm)|uW/(cm2 nm)|Power (mW)"),
+        ("power-per-nm", "Irradiance (µW/cm²/nm)|Spectral radiance [W sr-1 m-2 nm-1]|W/m2/nm|uW/(cm2 nm)|Power (mW)"),
         ("power-per-energy", "Emission (W/eV)|Spectral power per wavenumber"),
         ("counts-per-nm", "Photon irradiance (µmol/m2/s/nm)|counts/s/nm|Fluorescence (photons s-1 nm-1)"),
         (None, "Fluorescence intensity (cps)|S1c / R1c (CPS / MicroAmps)|PL (counts/s)|Emission (%)|PL at 5 mW"),
@@ -124,6 +132,10 @@ def test_emission_is_a_power_or_counts(saved, quantity, headings):
         ("# Transmission spectrum of the dimer", T),
         ("dimer, 77 K\nY Mode: %T\n", 100 * T),
         ("Measuring Mode;T\nSlit;2\nWavelength;dimer", T),
+        ("Wavelength;%T\nnm;%", 100 * T),
+        ("Wavelength;Abs\nnm;mOD", 1000 * A),
+        ("X-Axis;Wavelength\nY-Axis;%T\n", 100 * T),
+        ("# values in mOD", 1000 * A),
         ("# log(Abs)", np.log10(A)),
         ("# Absorption and emission of a dimer", A),
         ("Mode: Abs\nTransmittance correction: off\n", A),
@@ -140,6 +152,8 @@ def test_a_title_or_header_counts_where_the_heading_names_nothing(saved, title, 
     "title",
     [
         "Reflectance\n",
+        "# ln(Abs)",
+        "Abs/λ\n",
         "# MCD at 7 T\nnm;mdeg",
         "# Absorbance\n# second derivative",
         "# measured in transmission",
@@ -158,7 +172,8 @@ def test_a_title_that_leaves_the_quantity_open_is_refused(saved, title):
 def test_cells_in_per_cent_are_a_transmittance(saved, heading, form):
     text = text_of(heading, T, form)
     for written in (text, text.replace(".", ",").replace("% \n", " %\n")):
-        assert next(iter(read_spectrum(saved(written)).columns.values())) == pytest.approx(A)
+        for quantity in (None, "transmittance", "percent-transmittance"):
+            assert next(iter(read_spectrum(saved(written), quantity=quantity).columns.values())) == pytest.approx(A)
 
 
 @settings(max_examples=25)
@@ -169,6 +184,7 @@ def test_one_point_never_decides_the_unit_of_a_transmittance(tmp_path_factory, r
     assert np.delete(read_spectrum(path).columns["absorption"], row) == pytest.approx(np.delete(A, row))
 
 
-def test_a_transmittance_that_could_be_either_is_refused(saved):
+@pytest.mark.parametrize(("heading", "values"), [("nm;T", np.where(NM < 508, 60, T)), ("nm;%T", T), ("nm;T", 4e4 * T)])
+def test_a_transmittance_that_could_be_either_is_refused(saved, heading, values):
     with pytest.raises(InputError, match=r"fraction, in per cent.*`quantity`"):
-        read_spectrum(saved(text_of("nm;T", np.where(NM < 508, 60, T))))
+        read_spectrum(saved(text_of(heading, values)))
