@@ -114,6 +114,9 @@ def compare(
     first, second = (curves.assigned(it, [signal], unit, scale) if isinstance(it, Measured) else it for it in items)
     measured = [item for item in (first, second) if isinstance(item, Measured)]
     absorbance = any(curves.has_molar_shape(item, signal) for item in measured) and not units.natural
+    for item in (item for item in (first, second) if absorbance and isinstance(item, Result)):
+        remedy = ' If the data are a line shape, set data_quantity (--data-quantity) to "lineshape".'
+        axes.true_wavenumbers(item.frequency, item.job.units, item.job.source, "measured absorbances", remedy)
     molar = molar or absorbance
     recorded = [item.quantities.get(signal) for item in measured[::-1] if counts.emits(signal)]
     default = next(filter(None, recorded), counts.along(unit) if molar else LINESHAPE)

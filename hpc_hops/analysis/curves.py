@@ -140,8 +140,11 @@ def _signal_of(data: Measured, wanted: list[str]) -> str:
 
 
 def has_molar_shape(data: Measured, signal: str) -> bool:
-    """Whether the values are known to be proportional to ε or Δε, which have a factor of ν̃ that the signal lacks."""
-    return signal in ABSORBED and data.quantities.get(signal) not in (None, LINESHAPE)
+    """Whether the values are known to be proportional to ε or Δε, which have a factor of ν̃ that the signal lacks.
+
+    No measurement has frequencies that are not positive. Those are relative, as other programs give their line shapes.
+    """
+    return signal in ABSORBED and data.quantities.get(signal) not in (None, LINESHAPE) and bool(data.places.min() > 0)
 
 
 def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result | Measured]:

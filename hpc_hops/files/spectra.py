@@ -38,7 +38,7 @@ class Measured:
     `unit` is None if nothing says it, and wavelengths are in vacuum. `quantities` has, under the same keys, which of
     QUANTITIES was measured, or None if nothing says it; the values have been converted from it. One column of several
     may have NaN. `reading` tells what was read. `hint` is the signal that the column under None is likely to be.
-    `headings` are as the file has them. `molar` says whether a column is in M⁻¹ cm⁻¹, and is None where nothing tells.
+    `molar` says whether a column is in M⁻¹ cm⁻¹, and is None where nothing tells.
     `deviations` are the standard deviations of the one column, if they were given, and converted with it.
     """
 
@@ -51,7 +51,6 @@ class Measured:
     warnings: tuple[str, ...] = ()
     from_file: bool = True
     hint: str | None = None
-    headings: dict[str | None, str] = field(default_factory=dict)
     molar: dict[str | None, bool | None] = field(default_factory=dict)
     deviations: Reals | None = None
 
@@ -91,11 +90,10 @@ def as_spectrum(
     table = _without_gaps(table, taken, warnings)
     places, unit = _axis(table, unit)
     places, unit, lines = _in_vacuum(table, places, unit, medium)
-    kept, values, quantities, molar, labels, hint = np.ones(len(places), bool), {}, {}, {}, {}, None
+    kept, values, quantities, molar, hint = np.ones(len(places), bool), {}, {}, {}, None
     for column, meaning in taken.items():
         signal = meaning.signals[0] if len(meaning.signals) == 1 or len(taken) > 1 else None
-        labels[signal] = table.labels[column]
-        stated = in_heading(labels[signal], "ordinate")
+        stated = in_heading(table.labels[column], "ordinate")
         times = table.factor * stated.factor if factor is None else factor
         raw = table.values[:, column] * times
         quantities[signal] = _quantity(meaning, raw, unit, table.source)
@@ -104,7 +102,7 @@ def as_spectrum(
             values[signal] = kind.convert(raw) * (size := meaning.size if factor is None else 1.0)
             deviations = size * kind.spread(raw, times * _deviations(table)) if uncertain else None
         # A `factor` is taken for 1 / (concentration × path), unless a conversion follows it.
-        molar[signal] = True if factor is not None and not kind.how else kind.molar if kind.how else meaning.molar
+        molar[signal] = kind.molar if kind.how else factor is not None or meaning.molar
         # Where the scale is free, it does not matter which way round a factor is meant.
         if factor is None and stated.guessed and (molar[signal] or kind.how or kind.signals == RATIOS):
             raise InputError(
@@ -127,9 +125,7 @@ def as_spectrum(
     lines += [f"passed over {note}" for note in (*table.notes, *(f"the column {label}" for label in left))]
     reading = (f"{table.source}: {span}", *(f"  {line}" for line in lines))
     values = {signal: column[kept] for signal, column in values.items()}
-    found = Measured(
-        table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, labels, molar
-    )
+    found = Measured(table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, molar)
     return found if deviations is None else replace(found, deviations=deviations[kept])
 
 
@@ -241,6 +237,8 @@ def _two_or_more_columns(
 ) -> Table:
     table = _side_by_side(path, block, options) if block and columns is None else None
     table = table or read_table(path, columns, block=block, gaps=True, **options)
+    if table.uneven and table.shifted:
+        raise InputError(table.shifted)
     if len(table.values) == 2 and table.values.shape[1] > 4 and not table.labels and columns is None:
         table = table.transposed()
     width = table.values.shape[1]

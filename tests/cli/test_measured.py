@@ -135,6 +135,14 @@ def test_an_absorbance_has_its_factor_of_the_wavenumber_with_or_without_molar(sa
     np.testing.assert_allclose(measured.get_ydata(), computed.get_ydata(), rtol=1e-6)
 
 
+def test_a_spectrum_along_relative_frequencies_is_a_line_shape(saved):
+    result = chiral_dimer(spectrum={"range": [-200, 12800]})
+    rows = [f"{x},{y}\n" for x, y in zip(result.frequency, result.absorption, strict=True)]
+    assert compare(result, saved("cm-1,absorption\n" + "".join(rows))).error < 1e-9
+    with pytest.raises(InputError, match=r"positive frequencies.*--data-quantity"):
+        compare(result, saved("cm-1,absorption\n" + "".join(rows[20:])))
+
+
 def test_a_power_is_counts_times_the_energy_of_a_photon(saved):
     path = saved(emitter_table("nm,Irradiance (µW/cm²/nm)", PER_NM * EMITTER.frequency))
     for quantity in (None, "counts-per-nm", "lineshape"):

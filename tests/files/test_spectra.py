@@ -292,6 +292,12 @@ def test_two_spectra_of_different_lengths_on_one_axis(saved):
     assert read_spectrum(path, [3, 4]).places.tolist() == NM[8:].tolist()
 
 
+@pytest.mark.parametrize("columns", [None, [1, 2]])
+def test_between_blanks_a_short_row_does_not_say_which_cell_it_lacks(saved, columns):
+    with pytest.raises(InputError, match="line 3"):
+        read_spectrum(saved("nm CD Abs\n500 1.5 0.1\n510 0.2\n520 3.5 0.3\n530 2.5 0.4\n"), columns)
+
+
 def test_nan_in_a_binary_file_is_a_gap(tmp_path):
     np.save(tmp_path / "band.npy", np.column_stack([NM, np.where(NM == 670, np.nan, BAND)]))
     assert read_spectrum(tmp_path / "band.npy").places.tolist() == NM[NM != 670].tolist()
