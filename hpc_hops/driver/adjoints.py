@@ -82,7 +82,7 @@ class Summing:
         self._done = self._dealing.run(
             self._add, self._done, self._wanted, watch.is_due, lambda done: watch.show(self._share(done)), seconds
         )
-        return 1.0 if self._done == self._wanted else self._share(self._done)
+        return 1.0 if self._done == self._wanted and not self._dealing.postponed else self._share(self._done)
 
     def totals(self) -> dict[str, Reals]:
         """Only a group that has had a sample knows the shapes."""
@@ -96,11 +96,14 @@ class Summing:
 
     def save(self) -> Arrays:
         """Only the sites' shares are found within a run, and they need only the dipoles."""
-        return {"shares/sums": self.totals()[DIPOLES], "shares/samples": np.array(self._done)}
+        if not (totals := self.totals()):  # The first sample was interrupted.
+            return {}
+        return {"shares/sums": totals[DIPOLES], "shares/samples": np.array(self._done), **self._dealing.save()}
 
     def restore(self, saved: Saved) -> None:
         if "shares/samples" in saved:
             self._done = saved.read("shares/samples").tolist()
+            self._dealing.restore(saved)
             self._sums = {DIPOLES: saved.read("shares/sums") * (self._groups.index == 0)}
 
     def _share(self, done: Sequence[int]) -> float:

@@ -90,9 +90,11 @@ class Averaging:
     def advance(self, seconds: float) -> float:
         exact, world = self._samplers[-1], self._groups.world
         if isinstance(exact, OneByOne) and self._plan.job.solver.method == "time" and not len(exact.times):
-            exact.times = world.bcast(exact.choose_times())
-        if np.any(self._done < self._wanted):
+            exact.times = in_each_group(self._groups, exact.choose_times)[0]
+        if np.any(self._done < self._wanted) or self._dealing.postponed:
             self._sample(seconds)
+        if self._dealing.postponed:
+            return self._share(self._done)
         if np.array_equal(self._done, self._wanted) and not self._fixed:
             self._wanted, self._sizes, excess = world.bcast(self._next_round() if world.rank == 0 else None)
             self._expected = float(self._done @ self._costs) * excess**SAMPLES_POWER
@@ -127,13 +129,14 @@ class Averaging:
         for term, (name, sums) in enumerate(zip(self._names(), self._sums, strict=True)):
             arrays |= {f"{name}/{key}": value for key, value in sums.arrays.items()}
             arrays[f"{name}/done"] = np.array([self._done[term], self._wanted[term]])
-        return arrays
+        return arrays | dict(self._dealing.save())
 
     def restore(self, saved: Saved) -> None:
         for name, sums in zip(self._names(), self._sums, strict=True):
             vars(sums).update({key: saved.read(f"{name}/{key}") for key in sums.arrays if f"{name}/{key}" in saved})
         self._done, self._wanted = np.array([saved.read(f"{name}/done") for name in self._names()]).T.copy()
         self._samplers[-1].times = saved.read("samples/time")
+        self._dealing.restore(saved)
         if "samples/sizes" in saved:
             self._sizes = saved.read("samples/sizes")
 
@@ -148,11 +151,12 @@ class Averaging:
     def _sample(self, seconds: float) -> None:
         """Go on with the round, and add up what the groups have found."""
         groups, watch, fresh = self._groups, self._watch, self._fresh
+        owed = np.isin(np.arange(len(self._done)), [ticket.pile for ticket in self._dealing.postponed])
         done = self._dealing.run(
             self._add_differences, self._done, self._wanted, watch.is_due, lambda n: watch.show(self._share(n)), seconds
         )
         notes = in_each_group(groups, lambda: {term: sums.warnings for term, sums in fresh.items() if sums.warnings})
-        for term in map(int, np.flatnonzero(done > self._done)):
+        for term in map(int, np.flatnonzero((done > self._done) | owed)):
             total, sums = self._sums[term], fresh.pop(term, None) or self._empty(term)
             total.warnings = next(filter(None, [total.warnings, *(each.get(term) for each in notes)]), ())
             for name, value in sums.arrays.items():
@@ -171,15 +175,16 @@ class Averaging:
         """Add these samples of a term to the group's sums."""
         plan, term, numbers = self._plan, ticket.pile, np.arange(ticket.first, ticket.stop)
         assert plan.deviations is not None and plan.job.disorder is not None
-        sums = self._fresh[term] = self._fresh.get(term) or self._empty(term)
         arguments = site_shifts(plan.deviations, plan.job.disorder.seed, numbers), numbers % REPLICAS, REPLICAS
-        sums.add(self._samplers[term].sums(*arguments, self._sizes))
+        sums = self._samplers[term].sums(*arguments, self._sizes)
         if term:
             lower = self._samplers[term - 1].sums(*arguments, self._sizes)
             sums.values -= lower.values
             sums.edges -= lower.edges
             sums.equilibria -= lower.equilibria
             sums.counts += lower.counts
+        self._fresh[term] = self._fresh.get(term) or self._empty(term)
+        self._fresh[term].add(sums)  # Only now, since the work may be interrupted.
 
     def _means(self, name: str) -> Numbers:
         """Each term's mean over each sequence that has samples."""

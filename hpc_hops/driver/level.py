@@ -11,7 +11,7 @@ import numpy as np
 from hpc_hops.driver.budget import PARTITION, SOLVER, TRANSFORM, WINDOW
 from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, truncation_error
 from hpc_hops.driver.growth import GROWTH
-from hpc_hops.driver.ladder import Tried, trial_shifts, try_level
+from hpc_hops.driver.ladder import Tried, trial_shifts
 from hpc_hops.driver.pilots import Pilots, suits_groups
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samples import PILOTS, pilot_shifts
@@ -19,6 +19,7 @@ from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sketch import sketch_of
 from hpc_hops.driver.survey import Survey
+from hpc_hops.driver.trials import Trials
 from hpc_hops.driver.window import SLACK, edge_sizes
 from hpc_hops.hierarchy.build import build_matrix, size_of, spread
 from hpc_hops.hierarchy.operator import make_operator
@@ -62,6 +63,7 @@ class Findings:
 def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selection, room: float) -> Findings:
     """Solve the hierarchy in hand, and add it to the selection's levels. One rank has `room` for so many rows."""
     settings, levels = sweep_settings(plan), selection.levels
+    session.pause()
     with session.timing("assembly"):
         selection.rows = spread(groups.comm, plan.model, selection.rows)
         matrix = build_matrix(groups.comm, plan.model, selection.rows, settings)
@@ -72,7 +74,7 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
         problem = replace(problem, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
         trace_error = max(plan.budget.share(PARTITION), _roughness(plan, levels, matrix.rows))
         problem = replace(problem, thermal=plan.thermal, vectors=selection.vectors, trace_error=trace_error)
-        survey: Survey | Pilots
+        survey: Survey | Trials | Pilots
         if plan.deviations is None:
             survey, frontier = _survey(session, plan, selection, problem)
             response, trial = survey.response, None
@@ -125,7 +127,7 @@ def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem
 
 def _sample(
     session: Session, plan: Plan, selection: Selection, problem: Problem, room: float
-) -> tuple[Survey | Pilots, Tried]:
+) -> tuple[Trials | Pilots, Tried]:
     """Weigh the rows on the pilots, and try the level on the first samples."""
     shifts = _pilots(session, plan, len(selection.levels))
     label = f"level {len(selection.levels) + 1}, {problem.operator.rows:,} rows"
@@ -136,11 +138,10 @@ def _sample(
             )
             selection.vectors = pilots.vectors
             return pilots, pilots.tried
-        with destroying(_survey_of(plan, problem, shifts)) as survey:
-            session.drive(survey, label)
-        selection.vectors = int(survey.response.counts.get("cooled_vectors", 0))
-        sizes = plan.readout.sizes(survey.response.values)
-        return survey, try_level(plan, replace(problem, vectors=selection.vectors), sizes, problem.groups)
+        with destroying(Trials(plan, problem, _survey_of(plan, problem, shifts))) as trials:
+            session.drive(trials, label)
+        selection.vectors = trials.vectors
+        return trials, trials.tried
 
 
 def _survey_of(plan: Plan, problem: Problem, shifts: Reals) -> Survey:

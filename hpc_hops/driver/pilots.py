@@ -25,12 +25,12 @@ from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.groups import in_each_group, split
 from hpc_hops.parallel.lifetime import destroying
 from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.parallel.stop import finish
 from hpc_hops.solvers.interface import Problem
 
 # For each rank. A larger level gains as much as one matrix, and takes long enough to need checkpoints on the way.
 MOST_NONZEROS = 50_000
 MOST_ROOM = 0.1  # Of the rows that would fit on one rank.
-UNHURRIED = 60.0  # Seconds of a slice, where nothing looks at the clock in between.
 
 
 def suits_groups(session: Session, problem: Problem, room: float) -> bool:
@@ -79,9 +79,8 @@ class Pilots:
             def weigh() -> tuple[Reals, float, int]:
                 if groups.index:
                     with destroying(self._survey_of(problem, self._shifts[:1])) as first:
-                        survey.follow(first, UNHURRIED)
-                while survey.advance(UNHURRIED) < 1:
-                    pass
+                        survey.follow(first)
+                finish(survey.advance, groups.comm)
                 return (
                     share * survey.response.values,
                     survey.seconds,

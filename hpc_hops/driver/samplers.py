@@ -19,6 +19,7 @@ from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, EARLIER, with_edges
 from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.parallel.stop import finish
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.cooling.lanes import CooledLanes
 from hpc_hops.solvers.cooling.state import ERRORS
@@ -28,7 +29,6 @@ from hpc_hops.solvers.methods import make_solver
 from hpc_hops.solvers.sweep.lanes import LANES, Lanes
 
 LONGER = 1.3  # A sample's c(t) may outlast that of the undisturbed aggregate.
-SAMPLE_SECONDS = 60.0  # A sample is never interrupted, so its slices can be long.
 DEVIATIONS = 4  # Of the disorder, by which the band may widen on each side.
 # Of the cheapest level's times. What it folds back only costs some of its likeness to the hierarchy.
 OVERSAMPLING = 1.3
@@ -136,8 +136,7 @@ class OneByOne:
             problem = replace(problem, settings=replace(problem.settings, t_max=self.times[-1], dt=self.times[1]))
         problem.operator.shift_sites(shifts)
         with destroying(make_solver(problem)) as solver:
-            while solver.advance(SAMPLE_SECONDS) < 1:
-                pass
+            finish(solver.advance, problem.operator.comm)
             return solver.response()
 
     def destroy(self) -> None:

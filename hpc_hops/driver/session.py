@@ -6,7 +6,7 @@ import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -23,7 +23,7 @@ from hpc_hops.parallel.launcher import restarts
 from hpc_hops.parallel.memory import available
 from hpc_hops.parallel.progress import Progress
 from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import Clock, Watch
+from hpc_hops.parallel.stop import SLICE_SECONDS, Clock, Interrupted, Watch
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -32,7 +32,6 @@ if TYPE_CHECKING:
     from hpc_hops.results.publish import Policy
     from hpc_hops.solvers.interface import Task
 
-SLICE_SECONDS = 0.5  # Between looks at the clock: short for a stop, long for the cost of agreeing on it.
 # Kept free for what is not counted by the row: HDF5 and MPI's buffers, and the arrays over frequencies.
 RESERVE_BYTES = 24 * 2**20
 FREQUENCY_BYTES = 1500
@@ -198,9 +197,22 @@ class Session:
         share = 0.0
         while share < 1:
             self._look(state)
-            share = task.advance(self._slice)
-            started = self._worked = True
-            self.voice.update(label, share)
+            advanced, self._worked = self._advance(task), True
+            if advanced is not None:
+                share, started = advanced, True
+                self.voice.update(label, share)
+
+    def pause(self) -> None:
+        """Look at the clock between two tasks, where what is being kept is all that a checkpoint needs."""
+        self._look(dict)
+
+    def _advance(self, task: Task) -> float | None:
+        """By one slice. None if a step was given up for a stop, which leaves the task as it was before that step."""
+        if self.checkpoint is None:
+            return task.advance(self._slice)
+        with suppress(Interrupted), self.clock.interruptible(self._worked):
+            return task.advance(self._slice)
+        return None
 
     def _stop_reading(self) -> None:
         self.saved = None

@@ -13,6 +13,7 @@ from hpc_hops.driver.sketch import Sketch
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.model.arrays import Numbers, Reals, Singles
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.parallel.stop import finish
 from hpc_hops.solvers.interface import Problem, Response, Task
 from hpc_hops.solvers.sweep.solver import SweepSolver
 from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins, guide_of
@@ -69,10 +70,9 @@ class Survey:
         self._finish(sweep.response(), self._weighing.weights())
         return self._index / len(self._shifts)
 
-    def follow(self, first: Survey, seconds: float) -> None:
+    def follow(self, first: Survey) -> None:
         """Take the bins and sizes from the first sweep of another, which goes only as far as that."""
-        while not first._first and first.advance(seconds) < 1:
-            pass
+        finish(lambda seconds: max(first.advance(seconds), bool(first._first)), self._problem.operator.comm)
         self._first = first._first
 
     def save(self) -> Arrays:

@@ -120,11 +120,14 @@ class FitSession(Session):
         """Whether this rank has a reason to break off what it does. Not collective."""
         return self._is_impatient() and (stop_is_requested() or self.clock.elapsed >= self._max_seconds)
 
+    def pause(self) -> None:
+        self._look(self.state.save)
+
     def drive(self, task: Task, label: str) -> None:
         share = 0.0
         while share < 1:
             self._look(self.state.save)
-            share = task.advance(self._slice)
+            share = self._advance(task) or 0.0
             self.voice.update(label, share)
 
     def watch(self, label: str) -> Watch:

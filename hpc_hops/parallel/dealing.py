@@ -9,19 +9,27 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple
 
+import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.errors import HopsError
 from hpc_hops.parallel.dealer import Dealer, Pile, Ticket
 from hpc_hops.parallel.groups import Groups, in_each_group
-from hpc_hops.parallel.stop import Watch, stop_is_requested
+from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.parallel.stop import Interrupted, Watch, stop_is_requested
 
 Work = Callable[[Ticket], None]
+POSTPONED = "samples/postponed"  # In a checkpoint.
 
 
 class Dealing:
-    """Collective on all groups. It remembers from one run to the next how long the items of each pile take."""
+    """Collective on all groups. It remembers from one run to the next how long the items of each pile take.
+
+    The tickets whose work was interrupted by a stop are `postponed`. They count as dealt, and the next run does them
+    first. So `work` must leave no trace until it is done.
+    """
 
     def __init__(self, groups: Groups, piles: Sequence[Pile]) -> None:
         self._groups = groups
@@ -29,6 +37,7 @@ class Dealing:
         self._failure: HopsError | None = None
         self._sent: dict[int, list[MPI.Request]] = {}
         self._seconds, self._enough = math.inf, False
+        self.postponed: list[Ticket] = []
 
     def run(
         self,
@@ -45,7 +54,9 @@ class Dealing:
         The groups meet early only if that `is_due` or a signal asks for it, and never before some work is done.
         No ticket is meant to take more than `seconds`. One group's HopsError is raised on all ranks.
         """
-        groups = self._groups
+        groups, owed, self.postponed = self._groups, self.postponed, []
+        for each in owed[groups.index :: groups.count]:
+            self._do(work, each)
         if groups.comm.rank:
             while (ticket := groups.comm.bcast(None)) is not None:
                 self._do(work, ticket)
@@ -53,10 +64,18 @@ class Dealing:
             if groups.index:
                 self._serve(work)
             else:
-                self._dealer.begin(done, wanted)
+                self._dealer.begin(done := list(done), done if owed else wanted)
                 self._deal(work, is_due, tell, seconds)
             groups.comm.bcast(None)
-        return in_each_group(groups, self._outcome)[0]
+        dealt, postponed = zip(*in_each_group(groups, self._outcome), strict=True)
+        self.postponed = [ticket for tickets in postponed for ticket in tickets]
+        return list(dealt[0])
+
+    def save(self) -> Arrays:
+        return {POSTPONED: np.array([*map(astuple, self.postponed)])} if self.postponed else {}
+
+    def restore(self, saved: Saved) -> None:
+        self.postponed = [Ticket(*row) for row in saved.read(POSTPONED).tolist()] if POSTPONED in saved else []
 
     def attend(self) -> None:
         """Deal to the groups that have come free. Long `work` may call this now and then; it acts on rank 0 alone."""
@@ -126,14 +145,18 @@ class Dealing:
 
     def _do(self, work: Work, ticket: Ticket) -> bool:
         try:
-            if self._failure is None:
+            if self.postponed:
+                self.postponed.append(ticket)
+            elif self._failure is None:
                 work(ticket)
+        except Interrupted:
+            self.postponed.append(ticket)
         except HopsError as error:
             self._failure = error
-        asks = self._failure is not None or stop_is_requested()
+        asks = self._failure is not None or bool(self.postponed) or stop_is_requested()
         return bool(self._groups.comm.allreduce(asks, MPI.LOR))
 
-    def _outcome(self) -> list[int]:
+    def _outcome(self) -> tuple[list[int], list[Ticket]]:
         if self._failure is not None:
             raise self._failure
-        return self._dealer.dealt if self._groups.index == 0 else []
+        return self._dealer.dealt if self._groups.index == 0 else [], self.postponed

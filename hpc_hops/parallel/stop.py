@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
+from hpc_hops.errors import HopsError
 from hpc_hops.parallel.launcher import whole_number
 
 if TYPE_CHECKING:
@@ -23,10 +24,18 @@ SLURM_MARGIN = 60.0  # Seconds kept free at the end of an allocation, or a fifth
 
 # After SIGTERM, the seconds in which the work must come to a point where it can be saved. Slurm kills after 30.
 TERM_SECONDS = 25
+# Once the run must stop, a step may go on for so many seconds before it is given up.
+GRACE_SECONDS = 1.5
+SLICE_SECONDS = 0.5  # Between looks at the clock: short for a stop, long for the cost of agreeing on it.
 
 _GO, _SAVE, _ALLOCATION, _MAX_SECONDS, _SIGNAL, _TERMINATION = range(6)
 _requests: list[int] = []  # Signals that have arrived and that no clock has answered yet.
 _running: list[Clock] = []
+_is_overdue: list[Callable[[], bool]] = []  # One for each `Clock.interruptible` block that is open.
+
+
+class Interrupted(HopsError):
+    """A step was given up because the run must stop. Whoever began the step catches this, and so no user sees it."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,21 @@ def deadline(seconds: float) -> Callable[[], bool]:
     """A function that says whether this many seconds have passed on this rank."""
     end = time.monotonic() + seconds
     return lambda: time.monotonic() >= end
+
+
+def give_way(comm: MPI.Comm) -> None:
+    """For a loop whose work cannot be saved half done. Collective on the ranks that are in that loop.
+
+    Within `Clock.interruptible` it raises Interrupted once a stop is overdue. Elsewhere it costs nothing.
+    """
+    if _is_overdue and comm.allreduce(int(_is_overdue[-1]())):
+        raise Interrupted("a step was given up, because the run must stop")
+
+
+def finish(advance: Callable[[float], float], comm: MPI.Comm) -> None:
+    """Advance a task to its end, as part of a larger step, and `give_way` between its slices."""
+    while advance(SLICE_SECONDS) < 1:
+        give_way(comm)
 
 
 def stop_is_requested() -> bool:
@@ -143,6 +167,25 @@ class Clock:
         if signal.SIGTERM in _requests:
             signal.alarm(0)  # The checkpoint may take whatever time the sender allows.
         return "stop"
+
+    @contextmanager
+    def interruptible(self, has_gained: bool) -> Iterator[None]:
+        """Let `give_way` break off the work of the block after a signal.
+
+        `max_seconds` does so only in a run that `has_gained` something, or a step that is longer would never be done.
+        """
+        due = self._max_seconds if has_gained else math.inf
+
+        def is_overdue() -> bool:
+            nonlocal due
+            due = min(due, self.elapsed) if _requests else due
+            return self.elapsed >= due + GRACE_SECONDS
+
+        _is_overdue.append(is_overdue)
+        try:
+            yield
+        finally:
+            _is_overdue.pop()
 
     def is_due(self, seconds: float) -> bool:
         """Whether to come to a `poll`, if that takes so many seconds. For rank 0 alone."""

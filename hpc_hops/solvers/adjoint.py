@@ -9,7 +9,6 @@ need ψ only where it meets |n, 0⟩. So one ψ for each vector serves all param
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -21,6 +20,7 @@ from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import Complexes, Indices, Int64s, Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 from hpc_hops.parallel.messages import broadcast
+from hpc_hops.parallel.stop import finish, give_way
 from hpc_hops.solvers.abreast import LANES
 from hpc_hops.solvers.broadening import sparse_sampling
 from hpc_hops.solvers.cooling.lowest import Lowest
@@ -87,6 +87,7 @@ class Adjoint:
             strands = self._strands(shifts[first : first + each], totals)
             together = at_once(self._problem, len(shifts) - first == 1) // forms.vectors.shape[1] or 1
             for place in range(0, len(strands), together):
+                give_way(self._problem.operator.comm)
                 self._add(strands[place : place + together], totals)
         for total in totals.values():
             self._problem.operator.comm.Allreduce(MPI.IN_PLACE, total)
@@ -110,7 +111,7 @@ class Adjoint:
             embedded = [np.array([*map(problem.sources.embed, own)]) for own in vectors]
             return [Strand(x, line, own) for line in shifts for x, own in enumerate(embedded)]
         task, strands = approach(problem, shifts, self._stepper), []
-        task.advance(math.inf)
+        finish(task.advance, problem.operator.comm)
         for line, state in zip(shifts, task.states, strict=True):
             if isinstance(state.emitter, Poles):
                 assert self._lowest is not None

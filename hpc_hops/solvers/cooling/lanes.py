@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from hpc_hops.model.arrays import Reals
+from hpc_hops.parallel.stop import finish
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.cooling.solver import approach, resolvent_of, stepper_for
 from hpc_hops.solvers.cooling.state import Poles
@@ -30,7 +30,7 @@ class CooledLanes:
 
     def solve(self, shifts: Reals, sizes: Reals) -> Batch:
         task = approach(self._problem, shifts, self._stepper)
-        task.advance(math.inf)
+        finish(task.advance, self._problem.operator.comm)
         emitters = [state.emitter for state in task.states]
         if self._lanes is None:
             values = [

@@ -23,7 +23,6 @@ FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
 MORE_TRIALS = (1.5, 4.0)  # The bounds on the factor by which they grow. The error falls about as its inverse.
 BIAS_DEVIATIONS = 2.0  # The deviation of a single sample is known only roughly.
 FAINT = 1e-14  # Of the strongest trial is added to a start vector, which may have cooled to nothing.
-MOST_STEPS = 8  # Between two looks at the clock.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +80,7 @@ class Cooling:
                 stepper.start(self._starts[lanes])
             stepper.shift_sites(self._moves[lanes], self._lowest[lanes])
             self._running = True
-            for _ in range(MOST_STEPS):
+            while True:
                 step, growth, errors = stepper.advance(end, accuracy_of(self._problem))
                 self._logarithms[lanes] += growth[:count]
                 self._errors[lanes] += errors[:count]
@@ -89,6 +88,8 @@ class Cooling:
                 if stepper.time == end:
                     self._cooled[lanes] = apart(stepper.state)[:count]
                     self._done, self._running = lanes.stop, False
+                    break
+                if self._problem.operator.comm.bcast(late()):
                     break
             if self._done == len(self._starts):
                 self._finish()

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import TINY, Complexes, Flags, Reals
+from hpc_hops.parallel.stop import give_way
 from hpc_hops.solvers.abreast import LANES, Pair, abreast, entries_of, shifts_abreast, varied_entries
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
@@ -132,6 +133,7 @@ class Lanes(Recurrences):
         reach, margins = shares.sum(axis=2) * self._gain, np.append(1.0, np.full(self._lines - 1, 2.0))
         steps, limit, checks = 0, most_steps(problem.operator.rows), []
         while open_lanes.any() and steps < limit:
+            give_way(self._comm)
             self.run(steps, steps := next_check(steps))
             self._kernel.look(changes, doubts)
             rounding, response, unsolved = doubts[:, :, None] * reach

@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from hpc_hops.model.arrays import GOLDEN, TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.parallel.stop import give_way
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.fourier import interpolate
 from hpc_hops.solvers.interface import Problem
@@ -153,6 +154,7 @@ class Solutions:
         checks: list[tuple[int, float]] = []
         sizes = None
         while True:
+            give_way(self._comm)
             self._runner.run(steps, steps := next_check(steps))
             changes, doubts = self._runner.look()
             sizes = changes[0] + TINY if sizes is None else sizes
