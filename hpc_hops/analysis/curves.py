@@ -21,7 +21,7 @@ from hpc_hops.files.table import Table
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.job.schema import MEASURED, OTHER_QUANTITIES
 from hpc_hops.job.values import Unexpected, choice
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.arrays import Reals, as_numpy
 from hpc_hops.model.limits import MAX_DATA_BYTES
 from hpc_hops.model.units import Units
 from hpc_hops.model.wording import listed, shown
@@ -290,7 +290,7 @@ def _arrays(pair: Any, options: dict[str, Any]) -> Measured:
 
 
 def _floats(column: Any) -> Reals:
-    values = np.ma.asarray(column.to_numpy(na_value=np.nan) if hasattr(column, "isna") else column)
-    if values.ndim != 1 or values.dtype.kind not in "iufO":
+    values = np.ma.asarray(as_numpy(column))
+    if values.ndim != 1 or values.dtype.kind not in "iuf":
         raise TypeError
     return np.asarray(values.astype(float).filled(np.nan))

@@ -95,7 +95,7 @@ UNITS = {
     },
     rf"photon (irradiance|flux)|[μu]mol(?=[ /]+m-?2){FLUX}": _marked(signals=EMITTED),
     r"(ir)?radiance|(^|spectral |radiant )power|radiant flux": _marked("power", signals=EMITTED),
-    rf"([pnμum]w|watts?|(?<=\()w|([nμum]?j|w|erg)(?=[ /(]+(c?m|nm|s|ev))){FLUX}": _marked("power", signals=EMITTED),
+    rf"([pnμum]w|[pnμum]?watts?|(?<=\()w|([nμum]?j|w|erg)(?=[ /(]+(c?m|nm|s|ev))){FLUX}": _marked("power", signals=EMITTED),
     rf"s1c? ?/ ?r1c?|(intensity|int|counts?|cps|photons|microamps|s-1|ems?){FLUX}": _marked("emission"),
     r"per wavelength|(per )?nm(-1)?": Meaning(EMITTED, PER_NM),
     r"per (energy|wavenumber)|(per )?(cm-1|m?ev(-1)?)": Meaning(EMITTED, PER_ENERGY),
@@ -133,7 +133,7 @@ LEFT_OVER = (
 # A condition of the measurement, such as "ex 550", "T = 77 K", "10 %", "v/v" or "pH = 7".
 CONDITION = re.compile(
     r"\b(exc?|excit\w+|em|λ ?\w*?)[ .:@=]*(at )?\d{3}(\.\d+)?( ?nm)?|([^\s(]+ ?= ?|(?<![\w^.])(?<![a-z]-))\d[\d.]*"
-    r"(e-?\d+)? ?(nm|k|°c?|c|deg|[fpnμum]?[sw]|[μumc]m|cm-1|m?ev|[mμu]?g/m?l|%(?! ?-))(?![\w-])|\b[vw]/[vwo]\b|"
+    r"(e-?\d+)? ?(nm|k|°c?|c|deg|[fpnμum]?[sw]|[μumc]m|cm-1|m?ev|[mμu]?g/m?l|%(?! ?-))(?![\w-])|\b[nvw]/[avwo]\b|"
     r"[^\s(]+ ?= ?[\d.]+(?![\d.]| ?-)"
 )
 # A line of an instrument's header that says what was measured.
@@ -143,22 +143,23 @@ RECORD = re.compile(
     re.IGNORECASE,
 )
 TITLE_LINES, SHORT_TITLE = 10, 8  # A title of no more characters is read as a heading is.
+SYMBOL = re.compile(r"[\s,;]([TR]|[AIF]/[AIF]\w*)([\s,;(]|$)")  # In a heading that does not fit the columns.
 MIXTURE = "a mixture of quantities"
 AXIS = re.compile(r"\W*(wave ?(length|number)|(photon )?energy|frequency|lambda|λ|wl\b|wellen[lz]|longueur)", re.I)
 
 
-def in_label(label: str, prose: bool = False) -> Meaning:
-    """In `prose`, such as a title, signs and units that are left over change nothing."""
-    text, found = _plain(label if prose else _spelt_out(label)), []
+def in_label(label: str, title: bool = False) -> Meaning:
+    """In a `title` of some length, signs and units that are left over change nothing."""
+    text, found = _plain(label if title else _spelt_out(label)), []
     if other := _other(text):
-        return Meaning(problem=other)
+        return Meaning(problem=f"{other}, which is not computed here")
     for words, meaning in TERMS.items():
-        if prose and meaning.quantity in (PER_NM, PER_ENERGY):
+        if title and meaning.quantity in (PER_NM, PER_ENERGY):
             continue  # In a title, "nm" is the unit of the axis.
         # A slash before a unit is no division.
         text, count = re.subn(_whole(words, "" if words in NAMES else "(?:/ ?)?"), " §"[words in NAMES], text)
         found += [meaning] * bool(count)
-    if left := re.search("|".join(LEFT_OVER[:1] if prose else LEFT_OVER), text):
+    if left := re.search("|".join(LEFT_OVER[:1] if title and len(label) > SHORT_TITLE else LEFT_OVER), text):
         return Meaning(problem=f"not understood because of {shown(left[0].replace('§', '').strip())}")
     return _joined(found)
 
@@ -171,22 +172,28 @@ def in_file(label: str, captions: Sequence[str]) -> tuple[Meaning, str]:
     lines = [re.sub(r'^[\s#!/@"]+(title\W+)?|^%\s|[\s,;|"]+$', "", caption, flags=re.I) for caption in captions]
     said = {line: in_label(_spelt_out(record["value"]), True) for line in lines if (record := RECORD.match(line))}
     stated = any(meaning.signals != ANY for meaning in said.values())
-    for line in lines[:TITLE_LINES]:
-        text, meaning = _plain(line), in_label(line, prose=len(line) > SHORT_TITLE)
-        if meaning.molar and in_heading(line, "ordinate").factor != 1:
-            meaning = Meaning(problem="a title with a factor")
-        if line in said or not (_other(text) or _names_something(line) or re.search(r"\bm(deg|od)\b|radiance", text)):
-            continue
-        # A setting or a remark, such as "measured in transmission", may speak of something else than the values.
-        if not re.search(r"[:=,;|\t]|\s\s|\b(in|from|by|to) transmi|transmission (?!spec|of|\W)", line, re.I):
-            said[line] = Meaning() if meaning.problem == MIXTURE and not _converts(line) else meaning
-        elif not stated and (_other(text) or _converts(line)):
-            said[line] = Meaning(problem=_other(text) or "a remark that may be about something else")
+    for number, line in enumerate(lines):
+        if line not in said and (meaning := _in_title(line, number < TITLE_LINES, stated)):
+            said[line] = meaning
     said = {line: meaning for line, meaning in said.items() if meaning != Meaning()}
     whole = _joined([own, *said.values()])
     if whole.problem and not any(meaning.problem or _converts(line) for line, meaning in said.items()):
         return own, label  # The text speaks of several signals, as in "absorption and emission of a dimer".
     return whole, next((line for line in said if said[line].problem or _converts(line)), next(iter(said), label))
+
+
+def _in_title(line: str, early: bool, stated: bool) -> Meaning | None:
+    """`stated` says that a line of the header has named the signal. After the `early` lines, settings are many."""
+    text, meaning = _plain(line), in_label(line, True)
+    changes = bool(_other(text) or _converts(line) or (AXIS.match(line) and SYMBOL.search(line)))
+    if not (changes or (early and (_names_something(line) or re.search(r"\bmod\b|radiance", text)))):
+        return None
+    # A setting or a remark, such as "measured in transmission", may speak of something else than the values.
+    if re.search(r"[:=,;|\t]|\s\s|\b(in|from|by|to) transmi|transmission (?!spec|of|\W)", line, re.I):
+        return Meaning(problem="a remark that may be about the values") if changes and early and not stated else None
+    if (changes and meaning == Meaning()) or (meaning.molar and in_heading(line, "ordinate").factor != 1):
+        return Meaning(problem="not understood")
+    return None if meaning.problem == MIXTURE and not changes else meaning
 
 
 def is_axis(label: str) -> bool:

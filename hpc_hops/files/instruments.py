@@ -1,4 +1,4 @@
-"""The exports of JASCO, PerkinElmer, Edinburgh and Chirascan, whose headers say what their columns are."""
+"""The exports of JASCO, PerkinElmer, Cary, Edinburgh and Chirascan, where they are more than a table with a title."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.cells import split_cells
 from hpc_hops.files.delimited import find_table
-from hpc_hops.files.headings import is_axis
+from hpc_hops.files.headings import AXIS, is_axis
 from hpc_hops.files.table import Columns, Table, chosen_columns
 
 HEAD = 20_000  # Characters, within which a header ends.
@@ -22,7 +22,12 @@ PROPERTY = re.compile(r'^\W*(?!Wavelength)([A-Za-z][\w ]*)\W*?\n(?:.*\n){0,2}?(?
 
 
 def without_preamble(text: str) -> str:
-    """PerkinElmer's .asc header is bare numbers, which would pass for a table. Its lines become empty."""
+    """Lines that would pass for rows become empty: PerkinElmer's .asc header, and Cary's names such as 1e-5M."""
+    top = text[:HEAD].split("\n", 2)
+    if len(top) > 2 and AXIS.match(top[1]) and re.search(r"[,;]\s*$", top[0]):
+        # Each name stands over its columns, and again in the footer.
+        names = "|".join(re.escape(name) for name in re.split("[,;]", top[0]) if re.match(r"\W?\d", name))
+        return re.sub(rf"(?m)^(?:{names})(?:[,;]{{2}}(?:{names}))*[,; ]*$", "", text) if names else text
     graph = GRAPH.search(text, 0, HEAD)
     return "\n" * text.count("\n", 0, graph.end()) + text[graph.end() :] if graph else text
 

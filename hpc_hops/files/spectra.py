@@ -148,14 +148,16 @@ def _deviations(table: Table) -> Reals:
 def _meanings(table: Table, given: str | None, chosen: bool) -> dict[int, Meaning]:
     """The columns of values that are taken, and what each holds. Of several, it is those that name their signal."""
     if len(table.labels) == 2:
-        meaning, text = headings.in_file(table.labels[1], table.captions)
+        # A title with a separator after it looks like the heading of the axis.
+        title = [] if table.labels[1] or headings.is_axis(table.labels[0]) else [table.labels[0]]
+        meaning, text = headings.in_file(table.labels[1], [*title, *table.captions])
         # Counts that are given for a whole figure are meant for the emission in another file.
         if given and (chosen or given not in COUNTS or meaning.signals[0] not in ABSORBED or meaning.signals == ANY):
             return {1: _overruled(meaning, given)}
         if meaning.problem:
             raise InputError(
-                f"{table.source}: {shown(text)} is {meaning.problem}, so the values have no conversion to a signal. "
-                f"Convert them yourself, or say what they are with `quantity`: {listed(QUANTITIES)}."
+                f"{table.source}: {shown(text)} is {meaning.problem}. Convert the values yourself, or say with "
+                f"`quantity` which they are of {listed(QUANTITIES)}."
             )
         return {1: meaning}
     found = {column: headings.in_label(label) for column, label in enumerate(table.labels) if column}

@@ -20,8 +20,8 @@ MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# Instruments fill up a name in their header with NUL bytes. Among numbers, or in a longer run, they are damage.
-PADDING = re.compile(r"([A-Za-z]{2}[^\0\r\n]{0,80})\0{1,256}(?=[\s,;\"])")
+# Instruments pad a name in their header with NUL bytes. Among numbers, or a disk sector of them, they are damage.
+PADDING = re.compile(r"([A-Za-z]{2}[^\0\r\n]{0,80})\0{1,511}(?=[\s,;\"])")
 BYTES_PER_BYTE = 3  # Of memory: the least that the bytes of a file, its text and its numbers take together.
 MANY_ZEROS, FEW_ZEROS = 0.3, 0.05  # Latin text in UTF-16 has zeros in half of its bytes, all on one side.
 

@@ -113,7 +113,8 @@ def test_the_name_of_a_sample_says_nothing(saved, heading):
 @pytest.mark.parametrize(
     ("quantity", "headings"),
     [
-        ("power-per-nm", "Irradiance (µW/cm²/nm)|Spectral radiance [W sr-1 m-2 nm-1]|W/m2/nm|uW/(cm2 nm)|Power (mW)"),
+        ("power-per-nm", "Irradiance (µW/cm²/nm)|Spectral radiance [W sr-1 m-2 nm-1]|W/m2/nm|uW/(cm2 nm)"),
+        ("power-per-nm", "Power (mW)|Absolute Irradiance [µWatt/cm²/nm]"),
         ("power-per-energy", "Emission (W/eV)|Spectral power per wavenumber"),
         ("counts-per-nm", "Photon irradiance (µmol/m2/s/nm)|counts/s/nm|Fluorescence (photons s-1 nm-1)"),
         (None, "Fluorescence intensity (cps)|S1c / R1c (CPS / MicroAmps)|PL (counts/s)|Emission (%)|PL at 5 mW"),
@@ -136,6 +137,9 @@ def test_emission_is_a_power_or_counts(saved, quantity, headings):
         ("Wavelength;Abs\nnm;mOD", 1000 * A),
         ("X-Axis;Wavelength\nY-Axis;%T\n", 100 * T),
         ("# values in mOD", 1000 * A),
+        ('"Transmittance";', 100 * T),
+        (12 * "Slit: 2\n" + "Transmittance\n", T),
+        ("Units: nm\nMode: N/A\n", A),
         ("# log(Abs)", np.log10(A)),
         ("# Absorption and emission of a dimer", A),
         ("Mode: Abs\nTransmittance correction: off\n", A),
@@ -153,6 +157,7 @@ def test_a_title_or_header_counts_where_the_heading_names_nothing(saved, title, 
     [
         "Reflectance\n",
         "# ln(Abs)",
+        "Wavelength;T;remarks",
         "Abs/λ\n",
         "# MCD at 7 T\nnm;mdeg",
         "# Absorbance\n# second derivative",

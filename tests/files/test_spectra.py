@@ -39,7 +39,9 @@ EXPORTS = {
     "PerkinElmer ASCII": "PE UV       SUBTECH     SPECTRUM    ASCII       PEDS        4.00\n   -1\ndimer.sp\n24/03/05\n"
     f"700.000000\n1\n#HDR\n-1\n-1\n#GR\nnm\nA\n1.0\n0.0\n700.0\n-2.0\n{len(NM)}\n8\n0.92\n0.02\n#DATA\n"
     + rows("{}\t{}"),
-    "Cary, named after a concentration": "1e-5M,,\nWavelength (nm),Abs,\n" + rows("{},{},"),
+    "Cary, named after a concentration": "1e-5M,,\nWavelength (nm),Abs,\n"
+    + rows("{},{},")
+    + CARY_FOOTER.replace("dimer", "1e-5M,\n1e-5M"),
     "Cary, with a short axis": "2.5e-6 M in water,,\nnm,%T,\n" + rows("{},{:.9g},", 100 * 10**-BAND),
     "Avantes, with units": "dimer\nAveraging Nr. [scans]: 9\nWave ;Sample ;Dark ;Transmittance\n"
     "[nm] ;[counts] ;[counts] ;[%]\n\n" + rows("{0:.2f};{1:.3f};700.000;{1:.9g}", 100 * 10**-BAND),
