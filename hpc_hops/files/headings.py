@@ -50,6 +50,8 @@ A, T, LOG = r"(a|abs|absorbance|od)", r"(t|trans|transmi\w+)", r"(log|lg|logarit
 EPSILON = r"(ε|eps|epsilon|(molar )?(absorptivity|extinction coeff\w*)|molar (absor\w+|extinction)( coeff\w*)?)"
 DELTA, FLUX = r"(δ|delta) ?", r"([ /*(]+(per )?((s|sec|sr)(-1)?|[cm]?m-?2)\b)*"
 MOLAR_PER_CM2 = 6.02214076e23 / (1000 * math.log(10))  # The ε of a cross section of 1 cm².
+RADIANT = _marked("power", signals=EMITTED)
+# Regular expressions for whole words of a heading in lower case. Their order counts: "log ε" is taken out before "ε".
 NAMES = {
     rf"g[ -]?(abs|cd)|{DELTA}({EPSILON}|{A}) ?/ ?({EPSILON}|{A})": Meaning(RATIOS[:1], "g-factor"),
     rf"g[ -]?(lum|em|pl|cpl)|{DELTA}i ?/ ?i": Meaning(RATIOS[1:], "g-factor"),
@@ -79,7 +81,7 @@ UNITS = {
     r"(\w+ )?\w+\^2 / [\w-]+(?=\))|line ?shape": Meaning(quantity=LINESHAPE),  # The first is how `export` writes it.
     r"deg\w*[ .*]*cm2[ .*]*(/ ?dmol|dmol-1)": Meaning(("cd",), "molar-ellipticity"),
     r"mdeg|milli ?deg\w*|m°": Meaning(("cd", "cpl"), "mdeg"),
-    r"deg|degrees?|°": Meaning(("cd", "cpl"), "mdeg", size=1e3),
+    r"deg|degrees?|°(?! ?c)": Meaning(("cd", "cpl"), "mdeg", size=1e3),
     r"mod|mabs|mau": Meaning(ABSORBED, ABSORBANCE, False, 1e-3),
     **{
         words: Meaning(ABSORBED, molar=True, size=size)
@@ -94,8 +96,8 @@ UNITS = {
         }.items()
     },
     rf"photon (irradiance|flux)|[μu]mol(?=[ /]+m-?2){FLUX}": _marked(signals=EMITTED),
-    r"(ir)?radiance|(^|spectral |radiant )power|radiant flux": _marked("power", signals=EMITTED),
-    rf"([pnμum]w|[pnμum]?watts?|(?<=\()w|([nμum]?j|w|erg)(?=[ /(]+(c?m|nm|s|ev))){FLUX}": _marked("power", signals=EMITTED),
+    r"(ir)?radiance|(^|spectral |radiant )power|radiant flux": RADIANT,
+    rf"([pnμum]w|[pnμum]?watts?|(?<=\()w|([nμum]?j|w|erg)(?=[ /(]+(c?m|nm|s|ev))){FLUX}": RADIANT,
     rf"s1c? ?/ ?r1c?|(intensity|int|counts?|cps|photons|microamps|s-1|ems?){FLUX}": _marked("emission"),
     r"per wavelength|(per )?nm(-1)?": Meaning(EMITTED, PER_NM),
     r"per (energy|wavenumber)|(per )?(cm-1|m?ev(-1)?)": Meaning(EMITTED, PER_ENERGY),
@@ -133,8 +135,8 @@ LEFT_OVER = (
 # A condition of the measurement, such as "ex 550", "T = 77 K", "10 %", "v/v" or "pH = 7".
 CONDITION = re.compile(
     r"\b(exc?|excit\w+|em|λ ?\w*?)[ .:@=]*(at )?\d{3}(\.\d+)?( ?nm)?|([^\s(]+ ?= ?|(?<![\w^.])(?<![a-z]-))\d[\d.]*"
-    r"(e-?\d+)? ?(nm|k|°c?|c|deg|[fpnμum]?[sw]|[μumc]m|cm-1|m?ev|[mμu]?g/m?l|%(?! ?-))(?![\w-])|\b[nvw]/[avwo]\b|"
-    r"[^\s(]+ ?= ?[\d.]+(?![\d.]| ?-)"
+    r"(e-?\d+)? ?(nm|k|°c?|c|deg\w*|[fpnμum]?[sw]|[μumc]m|cm-1|m?ev|[mμu]?g/m?l|%(?! ?-))(?![\w-])|"
+    r"\b[nvw]/[avwo]\b|[^\s(]+ ?= ?[\d.]+(?![\d.]| ?-)"
 )
 # A line of an instrument's header that says what was measured.
 RECORD = re.compile(
@@ -157,7 +159,8 @@ def in_label(label: str, title: bool = False) -> Meaning:
         if title and meaning.quantity in (PER_NM, PER_ENERGY):
             continue  # In a title, "nm" is the unit of the axis.
         # A slash before a unit is no division.
-        text, count = re.subn(_whole(words, "" if words in NAMES else "(?:/ ?)?"), " §"[words in NAMES], text)
+        before, stand_in = ("", "§") if words in NAMES else ("(?:/ ?)?", " ")
+        text, count = re.subn(_whole(words, before), stand_in, text)
         found += [meaning] * bool(count)
     if left := re.search("|".join(LEFT_OVER[:1] if title and len(label) > SHORT_TITLE else LEFT_OVER), text):
         return Meaning(problem=f"not understood because of {shown(left[0].replace('§', '').strip())}")
@@ -242,9 +245,12 @@ def _other(text: str) -> str:
 
 
 def _names_something(label: str) -> bool:
-    return any(re.search(_whole(words), _plain(label)) for words in NAMES)
+    text = _plain(label)
+    return any(re.search(_whole(words), text) for words in NAMES)
 
 
 def _converts(label: str) -> bool:
-    kinds = (meaning.quantity for words, meaning in TERMS.items() if re.search(_whole(words), _plain(label)))
-    return any(QUANTITIES[kind].how for kind in kinds if kind)
+    """Whether it speaks of a quantity that has a conversion. Mere degrees may be those of an angle."""
+    text = _plain(label)
+    terms = (meaning for words, meaning in TERMS.items() if meaning.size == 1 and re.search(_whole(words), text))
+    return any(QUANTITIES[term.quantity].how for term in terms if term.quantity)

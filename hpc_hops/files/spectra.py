@@ -205,13 +205,13 @@ def _quantity(meaning: Meaning, values: Reals, unit: str | None, source: str) ->
 
 def _with_its_unit(quantity: str, marks: frozenset[str], values: Reals, source: str) -> str:
     """Whether a transmittance or an absorptance is a fraction or in per cent. A spike decides nothing."""
-    high, count = np.count_nonzero(values * (100 if "fraction" in marks else 1) > HIGHEST_FRACTION), len(values)
+    high, count = int(np.sum(values * (100 if "fraction" in marks else 1) > HIGHEST_FRACTION)), len(values)
     few = high <= max(FEW * count, 1) and high < count / 2
     if marks & {"percent", "fraction"}:
         # A spreadsheet that has lost its format holds fractions under %T.
         percent, clear = "fraction" not in marks, quantity == "absorptance" or not few or FEW * count < 1
     else:
-        percent, clear = not few, few or (high >= MANY * count and np.median(values) <= 100 * HIGHEST_FRACTION)
+        percent, clear = not few, few or (high >= MANY * count and float(np.median(values)) <= 100 * HIGHEST_FRACTION)
     if not clear or "emission" in marks:
         raise InputError(
             f"{source}: its {quantity} could be a fraction, in per cent or a bare intensity. Set `quantity` to "

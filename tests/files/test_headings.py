@@ -143,6 +143,7 @@ def test_emission_is_a_power_or_counts(saved, quantity, headings):
         ("# log(Abs)", np.log10(A)),
         ("# Absorption and emission of a dimer", A),
         ("Mode: Abs\nTransmittance correction: off\n", A),
+        ("# Angles in degrees\n# Temperature in °C\n# tilted by 45 degrees", A),
         ("Peptide\nT\n", A),
         ("Log file 7\nExcitation slit: 5", A),
         ("Transmittance of the blank was subtracted\nnm;Abs", A),
