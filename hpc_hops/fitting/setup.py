@@ -15,6 +15,7 @@ from hpc_hops.fitting.data import Observed, observed
 from hpc_hops.fitting.space import Space, space_of
 from hpc_hops.job.checks import require_broadening
 from hpc_hops.job.document import digest_of, job_document
+from hpc_hops.job.entries import in_full
 from hpc_hops.job.keys import line_width, needs_literal, overridden
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.fit import Data, Fit
@@ -28,10 +29,10 @@ FEWEST_POINTS = 101  # Of the grid from which a signal is interpolated.
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The `job` at the start for the spectra with these numbers, which all have the keys `held` set alike."""
+    """The `job` at the start for the spectra with these numbers, which all have the overrides `held`."""
 
     job: Job
-    held: frozenset[str]
+    held: dict[str, Any]
     spectra: tuple[int, ...]
 
 
@@ -109,13 +110,13 @@ def setup_of(job: Job) -> Setup:
         frequencies, signals = _covering(own, spectra), [each.signal for each in spectra]
         grid = np.linspace(frequencies.min(), frequencies.max(), max(len(frequencies), FEWEST_POINTS))
         asking = replace(_asking(own, grid, signals, False), literal=needs_literal(own, space.keys))
-        settings.append(Setting(asking, frozenset(first.overrides), tuple(numbers)))
+        settings.append(Setting(asking, first.overrides, tuple(numbers)))
         require_broadening(settings[-1].job)
         space.require_sites(job, own, f"{first.place}.set")
         if not first.overrides:
             kept = _asking(job, frequencies, [*job.spectrum.signals, *signals], job.spectrum.by_site)
     for path in (path.removesuffix(".values") for path in space.keys):
-        if all(path in setting.held for setting in settings):
+        if all(path in map(in_full, setting.held) for setting in settings):
             raise InputError(
                 f"{job.source}: fit.vary has {shown(path)}, but every [[fit.data]] sets it. Remove one of them."
             )

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -125,8 +126,8 @@ class Space:
                 moves[(owner, *entry.place)] += 1
         return moves if sites == self.sites else np.repeat(moves[:, :1], sites, axis=1)
 
-    def job_at(self, job: Job, x: Reals, held: Collection[str] = ()) -> Job:
-        """`job` is the one that is fitted, or differs from it in the keys that are `held`.
+    def job_at(self, job: Job, x: Reals, held: Mapping[str, Any] | None = None) -> Job:
+        """`job` is the one that is fitted, or differs from it by the overrides that are `held`.
 
         Energies, couplings and dipoles move by as much as they have from their start, so it may differ in those too.
         Computed couplings follow the dipoles and the keys, but for those that are parameters themselves.
@@ -146,8 +147,7 @@ class Space:
         pairs = [entry.place for entry in self.entries if entry.kind == COUPLINGS]
         first, second = np.array([*pairs, *(pair[::-1] for pair in pairs)], int).reshape(-1, 2).T
         couplings = (job.aggregate.hamiltonian + hamiltonian)[first, second]
-        if values := {path: value for path, value in values.items() if path.removesuffix(".values") not in held}:
-            job = with_keys(job, values)
+        job = with_keys(job, values, held) if values else job
         own = with_dipoles(job.aggregate, job.aggregate.dipoles + dipoles) if dipoles.any() else job.aggregate
         hamiltonian += own.hamiltonian
         hamiltonian[first, second] = couplings

@@ -146,14 +146,16 @@ def needs_literal(job: Job, paths: Iterable[str]) -> bool:
     return any(re.fullmatch("|".join(patterns), path) for path in paths)
 
 
-def with_keys(job: Job, values: Mapping[str, Reals]) -> Job:
+def with_keys(job: Job, values: Mapping[str, Reals], held: Mapping[str, Any] | None = None) -> Job:
     """The job with these values at these paths, on the same frequencies. It is not judged as a whole again.
 
-    Whatever has been done to its aggregate since it was made is done to the new one.
+    Whatever has been done to its aggregate since it was made is done to the new one. What the overrides that are
+    `held` have set in the job stays so, however they spell it.
     """
     recipe = recipe_of(job)
     document = _loose(recipe.document)
     apply_overrides(document, {path: value.tolist() for path, value in values.items()})
+    apply_overrides(document, held or {})
     widths = {
         key: value for key, value in (document.get("spectrum") or {}).items() if MODEL_KEYS.fullmatch(f"spectrum.{key}")
     }

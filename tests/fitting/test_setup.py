@@ -192,3 +192,20 @@ def test_the_files_of_the_job_are_read_once(saved):
     found = setup({"aggregate.dipoles": str(path)}, vary=["aggregate.dipoles.factor"])
     path.unlink()
     assert found.job_at(found.settings[0], np.array([2.0])).aggregate.dipoles.tolist() == [[2, 0, 0], [1.8, 2.2, 0]]
+
+
+@pytest.mark.parametrize(
+    ("keys", "strength", "position"),
+    [
+        ({"bath.brownian.1.huang_rhys": 0.1}, 20, [2, 0, 8]),
+        ({"bath.brownian.reorganization": 50}, 50, [2, 0, 8]),
+        ({"positions.2.2": 3}, 60, [2, 3, 8]),
+        ({"aggregate.positions.2.3": 5}, 60, [2, 0, 5]),
+    ],
+)
+def test_what_a_spectrum_sets_is_held_in_any_spelling(keys, strength, position):
+    vary = ["bath.brownian.huang_rhys", "positions.2.1", "aggregate.positions.2.3"]
+    found = setup(data=[spectrum(BAND), spectrum(BAND, set=keys)], vary=vary)
+    job = found.job_at(found.settings[1], np.array([0.3, 2, 8]))
+    assert job.bath.reorganizations(2) == pytest.approx([30 + strength] * 2)
+    assert job.aggregate.positions[1].tolist() == position
