@@ -44,6 +44,7 @@ class _Branch(FitSession):
     def __init__(self, trunk: FitSession, comm: MPI.Intracomm, number: int, alarm: Alarm) -> None:
         super().__init__(trunk.setup, comm, None, None, trunk.memory, verbose=False)
         waiting, self._trunk, self._alarm = trunk.state.waiting[number : number + 1].copy(), trunk, alarm
+        self.clock = trunk.clock  # By that, a long step is given up.
         self.state = replace(trunk.state, waiting=waiting, rounds=trunk.state.rounds * (number == 0))
 
     def watch(self, label: str) -> Watch:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +16,7 @@ from hpc_hops.fitting.setup import Setup
 from hpc_hops.model.arrays import Reals
 from hpc_hops.parallel.progress import Progress
 from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import Watch, stop_is_requested
+from hpc_hops.parallel.stop import Interrupted, Watch, stop_is_requested
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -133,6 +134,12 @@ class FitSession(Session):
     def watch(self, label: str) -> Watch:
         watch = super().watch(label)
         return replace(watch, is_due=lambda seconds: (self._worked or self._is_impatient()) and watch.is_due(seconds))
+
+    def _advance(self, task: Task) -> float | None:
+        """Unlike a run, a fit gives up its first step too: a model that is half converged cannot be kept anyway."""
+        with suppress(Interrupted), self.clock.interruptible(True):
+            return task.advance(self._slice)
+        return None
 
     def _is_impatient(self) -> bool:
         return self.checkpoint is not None and self.elapsed > PATIENCE_SECONDS
