@@ -11,7 +11,7 @@ from scipy.special import ndtr, stdtrit
 
 from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.fitting.data import Observed
-from hpc_hops.fitting.noise import CHANCE, FALSE_ALARM, excess_of, is_uneven, local_mean, shot_noise
+from hpc_hops.fitting.noise import CHANCE, FALSE_ALARM, excess_in_wings, excess_of, is_uneven, local_mean, shot_noise
 from hpc_hops.fitting.residuals import DRAG, Weighed, misses, noises, scale_of, scatters
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import Minimum
@@ -91,6 +91,8 @@ def statistics_of(setup: Setup, minimum: Minimum) -> Statistics:
         excess.append(excess_of(left, noise, scatter, uneven[-1]))
         variances = np.ones(len(left))
         if uneven[-1]:
+            if excess[-1] == 1:
+                excess[-1] = excess_in_wings(left, curve * data.deviations)
             variances, doubt = _variances(data, curve, left / max(noise, scatter), influence, block)
             doubts += excess[-1] ** 2 * doubt
         covariance += influence * (excess[-1] * variances + numerical) @ influence.T

@@ -14,6 +14,7 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.job import entries
 from hpc_hops.job.schema import BATH_PARTS, BUILDERS, READING, WAYS
+from hpc_hops.model.arrays import as_numpy
 from hpc_hops.model.limits import MAX_KEY_DEPTH
 from hpc_hops.model.wording import shown
 
@@ -47,7 +48,7 @@ def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
         changes = list(overrides.items())
     else:
         changes = [parsed(word) for word in ([overrides] if isinstance(overrides, str) else overrides)]
-    changes = [(entries.in_full(path), value) for path, value in changes]
+    changes = [(entries.in_full(path), as_numpy(value)) for path, value in changes]
     written = _as_written(document, changes)
     _apply(document, changes)
     if written is not None or entries.kept_in(document).written is not None:

@@ -138,3 +138,12 @@ def test_what_cannot_be_standard_deviations_is_refused(saved, heading, sigma, ke
     path = saved("\n".join([f"Wavenumber (cm-1),Abs,{heading}", *rows]), "data.csv")
     with pytest.raises(hpc_hops.InputError, match=words):
         observed({"file": path, "columns": [1, 2, 3], **keys})
+
+
+def test_a_background_that_the_model_lacks_shows_under_the_noise_of_counts():
+    rates = 3e5 * dimer(width=30)["absorption"]
+    tables = dimer_tables([spectrum(np.random.default_rng(0).poisson(rates + 25))], ["shift"], TRUTH, starts=0)
+    tables["spectrum"] |= {"lorentzian_fwhm": 30, "points": 481}
+    assert "more than noise" in hpc_hops.fit(hpc_hops.make_job(**tables)).warnings[0]
+    tables["fit"]["data"][0]["baseline"] = True
+    assert not hpc_hops.fit(hpc_hops.make_job(**tables)).warnings
