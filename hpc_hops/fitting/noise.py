@@ -94,11 +94,12 @@ def excess_of(residuals: Reals, noise: float, scatter: float, uneven: bool = Fal
     return max((scatter / noise) ** 2 * max((1 + likeness) / (1 - likeness), binned), 1.0)
 
 
-def excess_in_wings(residuals: Reals, signal: Reals) -> float:
+def excess_in_wings(residuals: Reals, signal: Reals, noise: float) -> float:
     """The same with the weights of counts. A background that the model lacks hides under the noise of a loud band."""
     weighted = residuals / np.sqrt(np.abs(signal) / (np.abs(signal).max() + TINY) + QUIET)
     scatter = math.sqrt(np.mean(weighted**2))
-    return excess_of(weighted, scatter, scatter, True)
+    spare = max(noise / math.sqrt(np.mean(residuals**2)), 1.0)  # Residuals far below a given noise do no harm.
+    return excess_of(weighted, spare * scatter, scatter, True)
 
 
 def _effective_count(variances: Reals) -> float:

@@ -92,7 +92,7 @@ def statistics_of(setup: Setup, minimum: Minimum) -> Statistics:
         variances = np.ones(len(left))
         if uneven[-1]:
             if excess[-1] == 1:
-                excess[-1] = excess_in_wings(left, curve * data.deviations)
+                excess[-1] = excess_in_wings(left, curve * data.deviations, noise)
             variances, doubt = _variances(data, curve, left / max(noise, scatter), influence, block)
             doubts += excess[-1] ** 2 * doubt
         covariance += influence * (excess[-1] * variances + numerical) @ influence.T
