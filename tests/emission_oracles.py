@@ -32,12 +32,8 @@ def brownian(strength, frequency, damping):
     return lambda omega: height * omega / ((frequency**2 - omega**2) ** 2 + (damping * omega) ** 2)
 
 
-def monomer(line, density, temperature, frequencies, lorentzian_fwhm):
-    """The emission of a unit dipole whose 0-0 line lies at `line`, for any J and T, by quadrature over J.
-
-    It is the mirror image of the absorption: each quantum that the bath takes up is lost to the photon.
-    """
-    step, end = 5e-5, 2 * 14 / lorentzian_fwhm
+def line_shape(density, temperature, step, end):
+    """Times up to `end`, and the g(t) of emission about the 0-0 line, for any J and T, by quadrature over J."""
     count = 1 << int(np.ceil(np.log2(16 * end / step)))
     spacing = 2 * np.pi / (count * step)
     omega = spacing * (np.arange(count) + 0.5)
@@ -51,6 +47,16 @@ def monomer(line, density, temperature, frequencies, lorentzian_fwhm):
     g = np.sum(factors * thermal) - waves(factors * thermal).real - 1j * waves(factors).imag
     if not temperature:  # The midpoint rule's leading error, where J/ω has a kink at zero.
         g -= density(omega[0]) / omega[0] * (spacing * time) ** 2 / 48
+    return time, g
+
+
+def monomer(line, density, temperature, frequencies, lorentzian_fwhm):
+    """The emission of a unit dipole whose 0-0 line lies at `line`.
+
+    It is the mirror image of the absorption: each quantum that the bath takes up is lost to the photon.
+    """
+    step = 5e-5
+    time, g = line_shape(density, temperature, step, 2 * 14 / lorentzian_fwhm)
     signal = np.exp(-g - lorentzian_fwhm * time / 2) * np.where(np.arange(len(time)) % 2, 4.0, 2.0) * step / 3
     signal[0] /= 2
     return np.array([(signal @ np.exp(1j * (frequency - line) * time)).real for frequency in frequencies])
