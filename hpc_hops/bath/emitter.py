@@ -16,6 +16,7 @@ from hpc_hops.bath.excitons import boltzmann
 from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.misfit import misfit_of
+from hpc_hops.bath.perturbation import DEGENERATE
 from hpc_hops.bath.proxy import DECAYED, SAFETY, Proxy, Terms
 from hpc_hops.bath.strip import Excursions, Strip
 from hpc_hops.bath.transform import real_times
@@ -27,6 +28,8 @@ DOUBT = 0.1
 REACH = 1.4  # Over a gap Δ: the length of the box that has the same first moment as exp(−Δu).
 LONGEST = 3.0  # Over the resolution. A longer excursion is one to an exciton that the spectrum cannot tell apart.
 SPACING = 3.0  # The factor between the lengths into which excursions are grouped.
+DARKEST = 1e-12  # Of the light of the warmer stand-ins. Something must emit, or no fit could be judged.
+ORDERED = 2.0  # With the fit at its share of the tolerance, the levels then move by less than a tenth of their gap.
 UNLIKELY = 1e-6  # A group with less than this mixing and borrowing gets no rows.
 
 
@@ -81,20 +84,53 @@ class EmissionProxy(Proxy):
         return float(self.job.bath.temperature + self._disorder().mean() + DOUBT * np.abs(self._reorganizations).max())
 
     @cached_property
+    def _temperature(self) -> float:
+        """That at which the levels are populated."""
+        assert isinstance(self.job, Emitting)
+        return self.job.bath.temperature or self.job.level_temperature
+
+    @cached_property
     def _occupations(self) -> Reals:
-        return boltzmann(self.levels - self._lowerings()[1], self._warmth)
+        return self._populated(self.levels - self._lowerings()[1], self._line_strengths[1][self.readout.lead])
+
+    def _populated(self, energies: Reals, brightness: Reals) -> Reals:
+        """Boltzmann's weights at the warmth that allows for the doubt in the gaps. But a bright level that only this
+        doubt has filled must not outshine the dark one that really emits, or the fit would be judged on it alone."""
+        warm = boltzmann(energies, self._warmth)
+        cold = boltzmann(energies, self._temperature + self._disorder().mean())
+        share = np.clip(cold @ brightness / (warm @ brightness + TINY), DARKEST, 1.0)
+        return np.asarray(share * warm + (1 - share) * cold)
 
     @cached_property
     def _gaps(self) -> Reals:
         """From each exciton, on the first axis, up to each other one. It is zero downwards."""
         return np.triu(self.levels - self.levels[:, None], 1)
 
-    def _strengths(self) -> tuple[Reals, Reals]:
+    @cached_property
+    def _line_strengths(self) -> tuple[Reals, Reals]:
+        """Of the monomers, and of the excitons with the sidebands that they borrow."""
         sites, excitons = super()._strengths()
-        energies = np.diag(self.job.aggregate.hamiltonian) - self._reorganizations
         for index in range(len(self.families) * self._coupled):
             excitons = excitons + excitons @ (self._overlaps(index) * self._dressing(index)).T
-        return sites * boltzmann(energies, self._warmth), excitons * self._occupations
+        return sites, excitons
+
+    def _strengths(self) -> tuple[Reals, Reals]:
+        sites, excitons = self._line_strengths
+        energies = np.diag(self.job.aggregate.hamiltonian) - self._reorganizations
+        return sites * self._populated(energies, sites[self.readout.lead]), excitons * self._occupations
+
+    def _sway(self, light: Reals) -> float:
+        """How far a change of one exciton's energy moves the populations, or the `light` that they give. At T = 0 it
+        must only leave the lowest level where it is."""
+        occupations, spread = self._occupations, self._temperature + self._disorder().mean()
+        moved = max(1 - occupations @ occupations, np.abs(light - occupations).sum() / 2)
+        if self.job.bath.temperature or self._disorder().any():
+            return float(moved / spread)
+        gaps = np.sort(self.levels - self._lowerings()[1])
+        gaps = gaps[1:] - gaps[0]
+        gap = gaps[gaps > DEGENERATE * self.reach].min(initial=math.inf)
+        thermal = math.exp(-gap / spread / 2) / spread if spread else 0.0
+        return float(thermal + ORDERED * self.job.spectrum.tolerance / gap)
 
     def _overlaps(self, index: int) -> Reals:
         """Σ_n u_nk² u_nl² over one family's sites, from each exciton to the higher ones."""
@@ -111,8 +147,7 @@ class EmissionProxy(Proxy):
 
     def _excursions(self, index: int, resolution: float) -> Excursions:
         temperature, occupations = self.job.bath.temperature, self._occupations
-        spread = temperature + self._disorder().mean()
-        sway = (1 - occupations @ occupations) / spread if spread else 0.0
+        light = self.excitons.strengths[self.readout.lead] / max(self.strength, TINY)
         longest = min(inverse_of(temperature) / 2, LONGEST / resolution)
         steps = np.log(np.maximum(self._gaps * longest / REACH, 1.0)) / math.log(SPACING)
         groups = steps.round().astype(int).ravel()
@@ -126,11 +161,12 @@ class EmissionProxy(Proxy):
         )
         tilts = np.triu(np.abs(tilts), 1) * np.sqrt(np.outer(bright, bright))
         overlaps = self._overlaps(index)
+        mixing = np.maximum(occupations, light)[:, None] * overlaps + occupations[:, None] * tilts
         mixing, borrowing = (
-            np.bincount(groups, (occupations[:, None] * each).ravel()) for each in (overlaps + tilts, overlaps * bright)
+            np.bincount(groups, each.ravel()) for each in (mixing, occupations[:, None] * overlaps * bright)
         )
         used = np.flatnonzero(mixing + borrowing > UNLIKELY)
-        return Excursions(longest / SPACING**used, mixing[used] + 0.0, borrowing[used] + 0.0, float(sway))
+        return Excursions(longest / SPACING**used, mixing[used] + 0.0, borrowing[used] + 0.0, self._sway(light))
 
     def _phases(self, terms: Terms, fits: Sequence[Exponents] = ()) -> tuple[Complexes, Complexes]:
         sites, excitons = super()._phases(terms)

@@ -132,10 +132,11 @@ class Excitons:
         self._temperature, self._shifts = temperature, np.array([share.reorganization for share in shares])
         if readout.emits:
             self._shapes[1:] = mirrored(self._shapes[1:], self._shifts, self.times)
-        self._gaps: Reals = np.zeros(2)
-        self._rates: list[Complexes] = []
+        self._gaps: Reals = np.arange(2.0)
+        self._rates: list[Complexes] = [np.zeros(2, complex)] * len(shares)
 
     def tabulate(self, widest: float, damping: float) -> None:
+        """Until this is called, the excitons have no rates."""
         count = min(math.ceil(GAPS_PER_DAMPING * widest / damping), MOST_GAPS // 2)
         self._gaps = np.linspace(-widest, widest, 2 * count + 1)
         self._rates = [share.exponents.laplace(np.asarray(damping - 1j * self._gaps)) for share in self._shares]
@@ -160,7 +161,7 @@ class Excitons:
         """For blocks of samples: the strength of each of their lines between each of the `vectors` (... × N) and each
         site, as vectors·N × lines, and −ln c(t) of the lines."""
         flat = vectors.reshape(-1, vectors.shape[-1])
-        for block in self._blocks(len(shifts), flat.size):
+        for block in self.blocks(len(shifts), flat.size):
             found = self._diagonalised(shifts[block])
             strengths = np.einsum("bvk,bnk->vnbk", flat @ found.states * found.weights[:, None], found.states)
             yield strengths.reshape(flat.size, -1), (found.factors @ self._shapes).reshape(-1, len(self.times))
@@ -169,7 +170,7 @@ class Excitons:
         """The derivatives of c(t), summed over the samples, by the entries of H at these `pairs` (D × 2), each with its
         mirror image: S × D × times. The signals have these `site_weights`."""
         total = np.zeros((len(site_weights), len(pairs), len(self.times)), complex)
-        for block in self._blocks(len(shifts), len(pairs) * len(self._hamiltonian)):
+        for block in self.blocks(len(shifts), len(pairs) * len(self._hamiltonian)):
             found = self._diagonalised(shifts[block])
             signals = decay(found.factors @ self._shapes).reshape(-1, len(self.times))
             between = found.states.transpose(0, 2, 1) @ site_weights[:, None] @ found.states
@@ -233,21 +234,21 @@ class Excitons:
             )
         return np.concatenate([changes[None], strengths * factors.transpose(3, 1, 0, 2)[:, None]])
 
-    def _blocks(self, samples: int, width: int) -> Iterator[slice]:
+    def blocks(self, samples: int, width: int) -> Iterator[slice]:
         """Of samples, each of whose excitons takes so many values, or one for each time."""
         sites = len(self._hamiltonian)
         block = max(MOST_VALUES // (sites * max(width, len(self.times))), 1)
         return (slice(first, first + block) for first in range(0, samples, block))
 
-    def correlations(self, shifts: Reals, bins: Indices, count: int) -> tuple[Complexes, Reals]:
-        """The samples' c(t), each added to its one of `count` bins: count × S × times. The same for their states."""
+    def correlations(self, shifts: Reals, weights: Reals, bins: Indices, count: int) -> tuple[Complexes, Reals]:
+        """The weighted c(t) of each sample, added to its one of `count` bins: count × S × times. Then their states."""
         sites = len(self._hamiltonian)
         sums = np.zeros((count, len(self._readout.names), len(self.times)), complex)
         states = np.zeros((count, (1 + sites) * self._readout.emits))
-        for block in self._blocks(len(shifts), sites):
+        for block in self.blocks(len(shifts), sites):
             strengths, phases, each = self.lines(shifts[block])
             signals = (strengths @ decay(phases).view(float)).view(complex)
-            members = bins[block] == np.arange(count)[:, None]
+            members = weights[block] * (bins[block] == np.arange(count)[:, None])
             sums += np.tensordot(members, signals, 1)
             states += members @ each
         return sums, states

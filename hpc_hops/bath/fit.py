@@ -63,11 +63,12 @@ class Baths:
     """The exponents of each channel, and so first of each site; those with the same bath share one object.
 
     `errors` is the relative error Σ|δS| / Σ|S| that they are estimated to leave in each of the job's signals, in the
-    order of `readout_of(job).names`, and `sizes` is the Σ|S| of the stand-in spectra by which it was divided. `met`
-    says that no error exceeds what was allowed. `route` is "correlation", "spectral-density" or "given". `fits`
-    has the exponents of each family, before they were scaled for its sites. They hold only under a flat top of the
-    length `window`, which itself leaves `window_errors` in the stand-ins. If there are `carriers`, which fit α + σ²,
-    the sites have those, and the exponent p = −σ², w = 0, which that of the disorder cancels.
+    order of `readout_of(job).names`. `sizes` is the Σ|S| of the stand-in spectra by which it was divided, and
+    `strength` is their dipole strength, or zero if it is not known. `met` says that no error exceeds what was allowed.
+    `route` is "correlation", "spectral-density" or "given". `fits` has the exponents of each family, before they were
+    scaled for its sites. They hold only under a flat top of the length `window`, which itself leaves `window_errors` in
+    the stand-ins. If there are `carriers`, which fit α + σ², the sites have those, and the exponent p = −σ², w = 0,
+    which that of the disorder cancels.
     """
 
     exponents: tuple[Exponents, ...]
@@ -80,6 +81,7 @@ class Baths:
     window: float = math.inf
     window_errors: Reals | float = 0.0
     carriers: tuple[Exponents, ...] = ()
+    strength: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +182,10 @@ def baths_of(proxy: Proxy, outcome: Outcome, share: float) -> Baths:
             exponents[channel] = made[factor, exponents[channel]]
     met = _is_met(proxy, outcome, share)
     warnings = () if met else (_shortfall(proxy, outcome, share),)
-    return Baths(tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings, tuple(outcome.fits))
+    fits = tuple(outcome.fits)
+    return Baths(
+        tuple(exponents), outcome.errors, proxy.sizes, met, outcome.route, warnings, fits, strength=proxy.strength
+    )
 
 
 def _allowed(proxy: Proxy, share: float, fits: Sequence[Exponents]) -> float:

@@ -125,6 +125,11 @@ class Proxy:
     def sizes(self) -> Reals:
         return self.readout.sizes(self.spectra[1])
 
+    @property
+    def strength(self) -> float:
+        """The excitons' dipole strength."""
+        return float(self.excitons.strengths[self.readout.lead].sum())
+
     def errors(self, fits: Sequence[Exponents], drift: Exponents | None = None) -> Reals:
         """The relative error that `fits` leave in each signal, and a `drift`: what the α(t) of the sites' disorder has
         beyond its σ², for each unit of that.

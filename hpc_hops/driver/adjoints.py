@@ -17,7 +17,7 @@ from hpc_hops.driver.ladder import EXCITONS, Ladder
 from hpc_hops.driver.level import LEAST_PATIENCE, PATIENCE
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import ByExcitons
-from hpc_hops.driver.samples import REPLICAS, site_shifts
+from hpc_hops.driver.samples import REPLICAS, Samples, samples_of
 from hpc_hops.driver.session import Session
 from hpc_hops.hierarchy.build import build_matrix
 from hpc_hops.hierarchy.matrix import Matrix
@@ -113,11 +113,12 @@ class Summing:
 
     def _add(self, ticket: Ticket) -> None:
         plan, stretch, numbers = self._plan, self._stretches[ticket.pile], np.arange(ticket.first, ticket.stop)
-        shifts: Reals = np.zeros((1, plan.model.sites))
+        samples = Samples.undisturbed(plan.model.sites)
         if plan.deviations is not None and plan.job.disorder is not None:
-            shifts = site_shifts(plan.deviations, plan.job.disorder.seed, numbers)
-        for name, sums in stretch.level(shifts).items():
-            self._sums[name] = self._sums.get(name, 0.0) + stretch.weight * sums
+            samples = samples_of(plan.deviations, plan.job.disorder.seed, numbers)
+        for weight in np.unique(samples.weights):
+            for name, sums in stretch.level(samples.shifts[samples.weights == weight]).items():
+                self._sums[name] = self._sums.get(name, 0.0) + stretch.weight * weight * sums
 
 
 def by_adjoint(

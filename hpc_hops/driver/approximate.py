@@ -19,7 +19,7 @@ from hpc_hops.driver.budget import DISORDER, WINDOW, budget_of
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort
 from hpc_hops.driver.plan import Plan, make_plan
 from hpc_hops.driver.samplers import Sums, band_margin, exciton_cost
-from hpc_hops.driver.samples import REPLICAS
+from hpc_hops.driver.samples import REPLICAS, Samples
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.driver.verdict import emission_of
@@ -74,16 +74,16 @@ class Theory:
         damping = HORIZON / proxy.times[-1] if sharp else GOLDEN_RULE * widest
         self._excitons.tabulate(widest or 1.0, damping or 1.0)
 
-    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+    def sums(self, samples: Samples, bins: Indices, count: int, sizes: Reals) -> Sums:
         plan, times, sums = self._plan, self._excitons.times, Sums.empty(self._plan, count)
         if math.isinf(plan.window):
-            for place, line in zip(bins, shifts, strict=True):
+            for place, line, weight in zip(bins, samples.shifts, samples.weights, strict=True):
                 (strengths,), (phases,), (state,) = self._excitons.lines(line[None])
-                sums.values[place] += self._to_the_end(strengths, phases)
-                sums.equilibria[place] += state
+                sums.values[place] += weight * self._to_the_end(strengths, phases)
+                sums.equilibria[place] += weight * state
             return sums
         tops = with_edges(times, plan.window)[:, None]
-        correlations, sums.equilibria = self._excitons.correlations(shifts, bins, count)
+        correlations, sums.equilibria = self._excitons.correlations(samples.shifts, samples.weights, bins, count)
         spectra = self._transform(correlations[:, None] * tops)
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
@@ -129,7 +129,7 @@ def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None
         plan = _plan(job, readout, proxy, math.inf)
     with session.timing("solve"):
         if plan.deviations is None:
-            sums = Theory(plan, proxy).sums(np.zeros((1, job.aggregate.sites)), np.zeros(1, int), 1, proxy.sizes)
+            sums = Theory(plan, proxy).sums(Samples.undisturbed(job.aggregate.sites), np.zeros(1, int), 1, proxy.sizes)
             response = Response(world.bcast(sums.values[0]), {}, equilibrium=world.bcast(sums.equilibria[0]))
         elif earlier is not None:
             window = earlier.counts.get("window", math.inf) * job.units.femtosecond
@@ -157,7 +157,7 @@ def _with_shares(session: Session, plan: Plan, proxy: Proxy, result: Result) -> 
 
 def _plan(job: Job, readout: Readout, proxy: Proxy, window: float) -> Plan:
     """With no exponents, since nothing is fitted."""
-    baths = Baths((), np.zeros(len(proxy.sizes)), proxy.sizes, True, "given", window=window)
+    baths = Baths((), np.zeros(len(proxy.sizes)), proxy.sizes, True, "given", window=window, strength=proxy.strength)
     return make_plan(job, readout, baths, sampled=True)
 
 
@@ -177,7 +177,7 @@ def _within_a_window(session: Session, readout: Readout, proxy: Proxy, window: f
 
 
 def _average(session: Session, plan: Plan, proxy: Proxy, samples: int | None) -> Response:
-    effort = Effort(np.array([samples]), proxy.sizes) if samples else first_effort(1, proxy.sizes)
+    effort = Effort(np.array([samples]), proxy.sizes) if samples else first_effort(plan, [1.0], proxy.sizes)
     state = {"plan/window": np.array([plan.window])}
     with destroying(split(session.world, session.world.size)) as groups, session.keeping(lambda: state):
         theory = Theory(plan, proxy)

@@ -6,26 +6,30 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_hops.driver.plan import Plan, share_in_range
+from hpc_hops.driver.samples import Samples
 from hpc_hops.driver.survey import Survey
-from hpc_hops.hierarchy.outside import BINS, Weights
-from hpc_hops.model.arrays import Reals
+from hpc_hops.hierarchy.outside import BINS, Gains, Weights
+from hpc_hops.model.arrays import Complexes
 from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.cooling.solver import Equilibrating
 from hpc_hops.solvers.cooling.state import ERRORS
 from hpc_hops.solvers.interface import Problem, Response
 
 COOLING_SHARE = 0.5  # Of a sample's time, for the display of progress.
+MOST_GAIN = 1e12  # Keeps the scores finite where nothing emits.
 
 
 class CooledSurvey(Survey):
     """Each sample is cooled before its sweep. At T = 0 that is all."""
 
-    def __init__(self, problem: Problem, shifts: Reals, scale: float) -> None:
-        super().__init__(problem, shifts, scale)
+    def __init__(self, problem: Problem, samples: Samples, scale: float, expected: Complexes | None = None) -> None:
+        super().__init__(problem, samples, scale, expected)
         self._uncooled = problem
         self._cooling: Equilibrating | None = None
         self._sums |= {name: np.zeros(len(problem.readout.names)) for name in ERRORS}
         self._sums["equilibrium"] = np.zeros(1 + problem.readout.starts.shape[1])
+        self._sums["gains"] = np.zeros(problem.readout.starts.shape[1])
 
     def advance(self, seconds: float) -> float:
         cooling, index = self._cooling or self._cool(), self._index
@@ -61,13 +65,36 @@ class CooledSurvey(Survey):
         return self._cooling
 
     def _finish(self, response: Response | None, weights: Weights) -> None:
-        """The two bins in the middle become one, which frees the last for the cooling."""
+        """The four bins in the middle become two, which frees the last two for the light and the imaginary time."""
         assert self._cooling is not None
-        middle, values = BINS // 2, weights.values
-        values[:, middle - 1] += values[:, middle]
-        values[:, middle:-1], values[:, -1] = values[:, middle + 1 :], self._cooling.state.weights * self._scale
-        centres, widths = (np.append(np.delete(each, middle), 1.0) for each in (weights.centres, weights.widths))
-        weights = Weights(values, centres, widths, weights.damping, self._uncooled.thermal)
-        response = self._cooling.response(response)
+        state, response, readout = self._cooling.state, self._cooling.response(response), self._problem.readout
+        merged, values = [BINS // 2 - 2, BINS // 2], weights.values
+        kept = np.delete(np.arange(BINS), np.add(merged, 1))
+        values[:, merged] += values[:, np.add(merged, 1)]
+        # An error in a complex's equilibrium counts in the populations, and again as much as that complex emits.
+        expected = response.values if self._expected is None else self._expected
+        brightness = min((readout.sizes(response.values) / readout.sizes(expected))[readout.lead], MOST_GAIN)
+        values[:, :-2], values[:, -2] = values[:, kept], state.light
+        values[:, -1] = state.weights * self._scale * (1 + brightness) / 2
+        centres, widths = (np.append(each[kept], [1.0, 1.0]) for each in (weights.centres, weights.widths))
+        weights = Weights(values, centres, widths, weights.damping, self._uncooled.thermal, Gains(state.gains()))
         self._uncooled = replace(self._uncooled, vectors=int(response.counts["cooled_vectors"]))
         super()._finish(response, weights)
+
+
+def relative_to_light(plan: Plan, weights: Weights, response: Response) -> Weights:
+    """With the gains that make a row's light a share of the weakest signal, at the job's frequencies."""
+    readout, thermal, frequencies = plan.readout, plan.thermal, plan.spectrum.frequencies
+    assert thermal is not None and response.equilibrium is not None
+    sizes, strength = (
+        readout.sizes(response.values),
+        max(float(response.equilibrium[0]), np.sum(readout.starts**2) / MOST_GAIN),
+    )
+    # The terms of a weak CPL cancel, and those that are left out need not.
+    terms = np.linalg.norm(readout.probes, axis=(1, 2)) * sizes[readout.lead] / sizes
+    sites = weights.gains.sites * terms.max() / terms[readout.lead] / strength
+    # Sidebands lie to the red of the lowest level, so they add nothing to a range that is all to its blue.
+    lowest = plan.model.origin + thermal.excitons(np.zeros(plan.model.sites))[0][0]
+    share = share_in_range(plan.spectrum, sizes[readout.lead], strength) if frequencies.min() < lowest else 1.0
+    distance = max(lowest - frequencies.max(), 1 / thermal.length)
+    return replace(weights, gains=Gains(np.minimum(sites, MOST_GAIN), 1 / max(share, 1 / MOST_GAIN), distance))

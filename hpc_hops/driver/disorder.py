@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.driver.budget import DISORDER, WINDOW
+from hpc_hops.driver.budget import BATH, DISORDER, WINDOW
+from hpc_hops.driver.derived import derived_sizes, derived_values
 from hpc_hops.driver.noise import (
     FEWEST,
     FEWEST_ALONE,
@@ -23,7 +24,7 @@ from hpc_hops.driver.noise import (
 )
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
-from hpc_hops.driver.samples import REPLICAS, site_shifts
+from hpc_hops.driver.samples import COUNTS, REPLICAS, samples_of
 from hpc_hops.driver.window import SLACK, edge_sizes
 from hpc_hops.model.arrays import TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.parallel.dealer import Pile, Ticket
@@ -35,6 +36,8 @@ from hpc_hops.solvers.fourier import window
 from hpc_hops.solvers.interface import UNFINISHED, Response
 
 MOST_AT_ONCE = 2**22  # Samples times sites in one ticket, to bound the memory.
+UNSEEN = 2.0  # On the light that the exciton theory finds in complexes too rare for the samples, for its own errors.
+CHEAP = 2e8  # About a tenth of a second, in the unit of the samplers' costs.
 CLEAR = 3.0  # With the noise above so many times its share, edges that seem too large may be chance.
 
 
@@ -51,7 +54,8 @@ class Averaging:
 
     Groups get samples as they come free, and meet only after a round or when the `watch` says so.
     The counts of `effort` are final if it is `fixed`. Otherwise they grow until the noise fits into what the `known`
-    parts of the error leave, or up to `most`. The terms' `scatters` may be known roughly beforehand.
+    parts of the error leave, in the signals and then the derived quantities, or up to `most`.
+    The terms' `scatters` may be known roughly beforehand.
     A checkpoint holds the sums of finished samples.
     """
 
@@ -104,21 +108,19 @@ class Averaging:
 
     def response(self) -> Response:
         readout, exact, times = self._plan.readout, self._sums[-1], self._samplers[-1].times
-        values: Numbers = np.tensordot(1 / self._done, [sums.values.sum(axis=0) for sums in self._sums], 1)
+        values = self._average("values")
         sizes = readout.sizes(values)
         # The errors of the lower levels are added and taken away again.
-        errors = exact.relative_errors(self._done[-1] * sizes) | {"disorder": np.ones(len(sizes))}
+        errors = exact.relative_errors(self._done[-1] * sizes)
         unstable, products, iterations = np.sum([sums.counts for sums in self._sums], axis=0)
         counts = {"samples": int(self._done.max()), "products": products} | (
             {"iterations": iterations} if iterations else {}
         )
-        if self._done.min() > 1:  # With a single sample the noise is unknown, and counts as 100 %.
-            errors["disorder"] = noise_of(self._means("values").sum(axis=0).real) / sizes
+        errors["disorder"], derived = np.split(self._noise()[0], [len(sizes)])
         notes = next((sums.warnings for sums in self._sums if sums.warnings), ())
         response = Response(values, errors, unstable=bool(unstable), warnings=notes, counts=counts, edges=self._edges())
-        if readout.emits:
-            means = (1 / self._done) @ np.array([sums.equilibria.sum(axis=0) for sums in self._sums])
-            response = replace(response, equilibrium=means)
+        equilibrium = self._average("equilibria").real if readout.emits else None
+        response = replace(response, equilibrium=equilibrium, derived_errors={"disorder": derived})
         if not len(times):
             return response
         return replace(response, time=times, correlation=exact.correlation / self._done[-1])
@@ -175,7 +177,7 @@ class Averaging:
         """Add these samples of a term to the group's sums."""
         plan, term, numbers = self._plan, ticket.pile, np.arange(ticket.first, ticket.stop)
         assert plan.deviations is not None and plan.job.disorder is not None
-        arguments = site_shifts(plan.deviations, plan.job.disorder.seed, numbers), numbers % REPLICAS, REPLICAS
+        arguments = samples_of(plan.deviations, plan.job.disorder.seed, numbers), numbers % REPLICAS, REPLICAS
         sums = self._samplers[term].sums(*arguments, self._sizes)
         if term:
             lower = self._samplers[term - 1].sums(*arguments, self._sizes)
@@ -185,6 +187,31 @@ class Averaging:
             sums.counts += lower.counts
         self._fresh[term] = self._fresh.get(term) or self._empty(term)
         self._fresh[term].add(sums)  # Only now, since the work may be interrupted.
+
+    def _average(self, name: str) -> Numbers:
+        return np.tensordot(1 / self._done, [sums.arrays[name].sum(axis=0) for sums in self._sums], 1)
+
+    def _noise(self) -> tuple[Reals, Reals]:
+        """The relative noise that is claimed for each signal and derived quantity, and what each term has of it.
+
+        It is never less than the light that the samples may not have seen. A term that is small where it has been seen
+        is taken to be as small there. With a single sample the noise is unknown, and counts as 100 %.
+        """
+        readout, deviations = self._plan.readout, self._plan.deviations
+        values, equilibria = self._means("values"), self._means("equilibria")
+        sizes = readout.sizes(average := self._average("values"))
+        sizes = np.append(sizes, derived_sizes(readout, average, self._average("equilibria").real))
+        if self._done.min() <= 1:
+            return np.ones(len(sizes)), np.ones((len(self._done), len(sizes)))
+        quantities = [*np.moveaxis(values.real, 2, 0), *derived_values(readout, values, equilibria)]
+        claims = np.array([noise_of(each.sum(axis=0)) for each in quantities]) / sizes
+        terms = np.array([[distances(term).mean() for term in each] for each in quantities]).T / sizes
+        if deviations is None or deviations.unseen is None:
+            return claims, terms
+        shares = np.array([np.abs(each).sum(axis=2).mean(axis=1) for each in quantities]).T / sizes
+        unseen = np.array([np.interp(np.log(self._done), np.log(COUNTS), line) for line in deviations.unseen]).T
+        unseen *= np.minimum(shares, 1) * (claims > 0)
+        return np.maximum(claims, UNSEEN * unseen.sum(axis=0)), np.maximum(terms, unseen)
 
     def _means(self, name: str) -> Numbers:
         """Each term's mean over each sequence that has samples."""
@@ -207,27 +234,32 @@ class Averaging:
         """The samples that are wanted, the sizes of the signals, and the noise over what it may be."""
         plan, response = self._plan, self.response()
         sizes, errors = plan.readout.sizes(response.values), dict(response.errors)
-        noise = errors.pop("disorder")
-        errors |= plan.cooling_errors(errors)
-        spent = self._known + plan.bath_errors(response.values) + sum(errors.values())
+        noise, noises = self._noise()
+        errors |= plan.cooling_errors(errors) | {BATH.name: plan.bath_errors(response.values, response.equilibrium)}
         if response.edges is not None:
             edges = edge_sizes(plan.readout, response.values, response.edges)
             if plan.outgrows_window(edges) and noise.max() < CLEAR * plan.budget.share(DISORDER):
                 return self._done, sizes, 1.0
-            spent = spent + np.minimum(plan.window_errors(edges), SLACK * plan.budget.share(WINDOW))
-        allowed = plan.budget.for_noise(spent)
+            errors[WINDOW.name] = np.minimum(plan.window_errors(edges), SLACK * plan.budget.share(WINDOW))
+        derived = plan.derived_errors(response, errors)
+        spent = sum(np.append(part, derived.get(name, 0 * noise[len(sizes) :])) for name, part in errors.items())
+        allowed = plan.budget.for_noise(self._known + spent - noise)
         worst = int(np.argmax(noise / allowed))
         excess = float(noise[worst] / allowed[worst])
         if not excess > 1 or response.unstable:
             return self._done, self._sizes, 1.0
-        noises = np.array([distances(means.real).mean(axis=0)[worst] for means in self._means("values")])
+        noises = noises[:, worst]
         wanted = more_samples(self._done, noises, self._costs, excess, self._most)
         wanted = hastened(self._done, wanted, noises, self._costs, self._grains, self._groups.count, self._most)
         return self._filled(wanted, noises * np.sqrt(self._done)), sizes, excess
 
 
-def first_effort(terms: int, sizes: Reals) -> Effort:
-    return Effort(np.array([FEWEST_ALONE, *[FEWEST] * (terms - 1)]), sizes)
+def first_effort(plan: Plan, costs: Sequence[float], sizes: Reals) -> Effort:
+    """Two levels may differ little in most complexes, and wholly in the few whose lowest states they put in another
+    order. So in emission each difference gets enough samples to see those, as far as they are cheap."""
+    wanted = np.minimum(1 / plan.spectrum.tolerance, CHEAP / np.array(costs[1:])) * plan.readout.emits
+    counts = np.maximum(REPLICAS * np.ceil(wanted / REPLICAS).astype(np.int64), FEWEST)
+    return Effort(np.append(FEWEST_ALONE, counts), sizes)
 
 
 def with_common_disorder(plan: Plan, response: Response) -> Response:

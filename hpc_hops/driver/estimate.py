@@ -9,13 +9,16 @@ place, prove nothing. benchmarks/error_estimate.py measures how well this holds.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.driver.derived import derived_names, derived_sizes, derived_values
+from hpc_hops.model.arrays import Complexes, Flags, Reals
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
 MOST_CONTRAST = 1e4  # No power law is trusted over a wider ratio.
@@ -27,6 +30,9 @@ OLDER = 0.6  # The weight of a second, older comparison, which guards against a 
 DISPERSIVE = 0.5  # Of the modulus of a change. Its real part has 2/π of that over a whole line, and then decides.
 LEAST_FACTOR = 0.002  # The error is never put below this times δ,
 UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be made.
+# In emission the light of a missing row is simply lost. While the rows are few, each level brings in another kind of
+# them and nothing cancels, so the levels say little of the next. The floor is then this factor on δ.
+UNCANCELLED_FACTOR, FEW_ROWS = 20.0, 80
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +49,7 @@ class Level:
     `blocked` the score of the rows that the job's limits forbid.
 
     It has `edges` under a window. Where disorder is sampled it has a `trial` instead, whose mean the values are.
+    `equilibrium` and `gap` are as in a `Response`.
     """
 
     rows: int
@@ -53,6 +60,8 @@ class Level:
     values: Complexes
     edges: Complexes | None = None
     trial: Trial | None = None
+    equilibrium: Reals | None = None
+    gap: float = math.inf
 
 
 def change(readout: Readout, level: Level, earlier: Level) -> Reals:
@@ -61,6 +70,13 @@ def change(readout: Readout, level: Level, earlier: Level) -> Reals:
     difference = level.values - earlier.values
     sums = np.maximum(np.abs(difference.real).sum(axis=1), DISPERSIVE * np.abs(difference).sum(axis=1))
     return np.asarray(sums / readout.sizes(level.values))
+
+
+def derived_change(readout: Readout, level: Level, earlier: Level) -> Reals:
+    """The same for the derived quantities."""
+    now, before = (derived_values(readout, each.values, each.equilibrium) for each in (level, earlier))
+    sums = [np.abs(new - old).sum() for new, old in zip(now, before, strict=True)]
+    return np.asarray(sums / derived_sizes(readout, level.values, level.equilibrium))
 
 
 def compared(levels: Sequence[Level]) -> list[tuple[int, float]]:
@@ -79,14 +95,35 @@ def is_at_floor(readout: Readout, levels: Sequence[Level]) -> bool:
 
 def truncation_error(readout: Readout, levels: Sequence[Level]) -> Reals:
     """The estimate for each signal on the last of the levels."""
-    last, present = levels[-1], readout.present
+    return _estimate(levels, partial(change, readout), readout.present)
+
+
+def derived_truncation_error(readout: Readout, levels: Sequence[Level]) -> Reals:
+    """A single number easily agrees between two levels by chance, so none is less than the leading signal's."""
+    present = np.ones(len(derived_names(readout)), bool)
+    own = _estimate(levels, partial(derived_change, readout), present)
+    return np.asarray(np.maximum(own, truncation_error(readout, levels)[readout.lead]))
+
+
+def remaining(levels: Sequence[Level], ratio: float) -> float:
+    """The error of the last level, over its difference from one whose δ is `ratio` times as large."""
+    rows = levels[-1].rows
+    power = POWERS[0] + (POWERS[1] - POWERS[0]) * rows / (rows + SMOOTH_ROWS)
+    return float(1 / (min(ratio, MOST_CONTRAST) ** power - 1))
+
+
+def _estimate(levels: Sequence[Level], change: Callable[[Level, Level], Reals], present: Flags) -> Reals:
+    """At T = 0 nothing changes until another state becomes the lowest, and then all does. So the error is 1 as long as
+    that of the gap between them is as large as the gap."""
+    last = levels[-1]
     if last.missing == 0:
         return np.zeros(len(present))
-    power = POWERS[0] + (POWERS[1] - POWERS[0]) * last.rows / (last.rows + SMOOTH_ROWS)
-    pairs = compared(levels)
-    errors = [
-        change(readout, last, levels[number]) / (min(ratio, MOST_CONTRAST) ** power - 1) for number, ratio in pairs
-    ]
+    pairs = [(levels[number], remaining(levels, ratio)) for number, ratio in compared(levels)]
+    errors = [factor * change(last, earlier) for earlier, factor in pairs]
     if len(pairs) < 2:
         return np.asarray(np.max([*errors, UNMEASURED_FACTOR * last.missing * present], axis=0))
-    return np.asarray(np.max([errors[1], OLDER * errors[0], LEAST_FACTOR * last.missing * present], axis=0))
+    earlier, factor = pairs[-1]
+    unordered = last.gap < factor * abs(earlier.gap - last.gap) < math.inf
+    uncancelled = (last.equilibrium is not None) * UNCANCELLED_FACTOR / (1 + (last.rows / FEW_ROWS) ** 3)
+    floor = max((LEAST_FACTOR + uncancelled) * last.missing, unordered) * present
+    return np.asarray(np.max([errors[1], OLDER * errors[0], floor], axis=0))

@@ -11,11 +11,11 @@ import numpy as np
 
 from hpc_hops.driver.budget import DISORDER
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort, with_common_disorder
-from hpc_hops.driver.estimate import Level, Trial, truncation_error
+from hpc_hops.driver.estimate import Level, Trial, derived_truncation_error, truncation_error
 from hpc_hops.driver.noise import cheapest_ladder, scatter_of
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import ByExcitons, InLanes, OneByOne, Sampler, Sums
-from hpc_hops.driver.samples import REPLICAS, TRIALS, site_shifts
+from hpc_hops.driver.samples import REPLICAS, TRIALS, Samples, samples_of
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.model.arrays import Reals
@@ -46,9 +46,9 @@ class Ladder:
         return tuple(level for level in self.levels if level != EXCITONS)
 
 
-def trial_shifts(plan: Plan) -> Reals:
+def trial_samples(plan: Plan) -> Samples:
     assert plan.deviations is not None and plan.job.disorder is not None
-    return site_shifts(plan.deviations, plan.job.disorder.seed, np.arange(TRIALS))
+    return samples_of(plan.deviations, plan.job.disorder.seed, np.arange(TRIALS))
 
 
 def try_level(plan: Plan, problem: Problem, sizes: Reals, groups: Groups) -> Tried:
@@ -61,7 +61,7 @@ def try_level(plan: Plan, problem: Problem, sizes: Reals, groups: Groups) -> Tri
         if not len(mine):
             return None
         with destroying(InLanes(plan, problem)) as lanes:
-            sums = lanes.sums(trial_shifts(plan)[mine], mine, TRIALS, sizes)
+            sums = lanes.sums(trial_samples(plan)[mine], mine, TRIALS, sizes)
             return replace(sums, edges=sums.edges[:0]), lanes.cost(sums.counts[1]) / TRIALS
 
     (sums, cost), *others = filter(None, in_each_group(groups, work))
@@ -70,7 +70,8 @@ def try_level(plan: Plan, problem: Problem, sizes: Reals, groups: Groups) -> Tri
         cost += its_cost
     values = sums.values.mean(axis=0)
     errors = sums.relative_errors(TRIALS * plan.readout.sizes(values))
-    response = Response(values, errors, counts={"products": sums.counts[1] / TRIALS})
+    equilibrium = sums.equilibria.mean(axis=0) if plan.readout.emits else None
+    response = Response(values, errors, counts={"products": sums.counts[1] / TRIALS}, equilibrium=equilibrium)
     return response, Trial(np.ascontiguousarray(sums.values.real), cost)
 
 
@@ -94,8 +95,12 @@ def average(
     assert plan.job.disorder is not None
     groups, given = problems[-1].groups, plan.job.disorder.samples
     sizes = plan.readout.sizes(selection.levels[-1].values) if selection else plan.baths.sizes
-    effort = ladder.effort or (Effort(np.array([given]), sizes) if given else first_effort(len(ladder.levels), sizes))
-    known = truncation_error(plan.readout, selection.levels) if selection else 0.0
+    effort = ladder.effort or (Effort(np.array([given]), sizes) if given else first_effort(plan, ladder.costs, sizes))
+    known: Reals | float = 0.0
+    if selection is not None:
+        known = np.append(
+            *(each(plan.readout, selection.levels) for each in (truncation_error, derived_truncation_error))
+        )
     state = {"ladder/levels": np.array(ladder.levels), "ladder/costs": np.array(ladder.costs)}
     with _samplers(plan, groups, problems, ladder) as samplers, session.keeping(lambda: state):
         label, fixed = f"samples on {problems[-1].operator.rows:,} rows", bool(ladder.effort or given)
@@ -119,7 +124,7 @@ def _cheapest(plan: Plan, levels: dict[int, Level]) -> Ladder:
         return Ladder((last,), (1.0,))
     if math.isfinite(plan.window):
         theory = ByExcitons(plan)
-        sums = theory.sums(trial_shifts(plan), np.arange(TRIALS), TRIALS, plan.baths.sizes)
+        sums = theory.sums(trial_samples(plan), np.arange(TRIALS), TRIALS, plan.baths.sizes)
         trials = {EXCITONS: Trial(sums.values.real, theory.cost)} | trials
     numbers, costs = list(trials), [trial.cost for trial in trials.values()]
     allowed = plan.budget.share(DISORDER) * plan.readout.sizes(levels[last].values)

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from hpc_hops.driver.budget import PARTITION, SOLVER, TRANSFORM, WINDOW
-from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, truncation_error
+from hpc_hops.driver.budget import BATH, PARTITION, SOLVER, TRANSFORM, WINDOW, Parts
+from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, derived_truncation_error, truncation_error
 from hpc_hops.driver.growth import GROWTH
-from hpc_hops.driver.ladder import Tried, trial_shifts
+from hpc_hops.driver.ladder import Tried, trial_samples
 from hpc_hops.driver.pilots import Pilots, suits_groups
 from hpc_hops.driver.plan import Plan
-from hpc_hops.driver.samples import PILOTS, pilot_shifts
+from hpc_hops.driver.samples import PILOTS, Samples, pilots_of
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sketch import sketch_of
@@ -26,11 +26,11 @@ from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.outside import Weights
 from hpc_hops.hierarchy.rules import Size
 from hpc_hops.hierarchy.selection import Frontier, find_frontier
-from hpc_hops.model.arrays import Masks, Reals
+from hpc_hops.model.arrays import Complexes, Masks, Reals
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.groups import Groups
 from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.interface import POPULATION_SHARES, Problem, Response
 
 LISTED_HOPS = 300  # The next threshold lies within this factor below the last, so weaker hops need only be summed.
 # The estimate of a small set scatters, and more rows cost it next to nothing. So a set of no rows is held to this share
@@ -76,20 +76,19 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
         problem = replace(problem, thermal=plan.thermal, vectors=selection.vectors, trace_error=trace_error)
         survey: Survey | Trials | Pilots
         if plan.deviations is None:
-            survey, frontier = _survey(session, plan, selection, problem)
+            survey, sketched = _survey(session, plan, selection, problem)
             response, trial = survey.response, None
             selection.vectors = int(response.counts.get("cooled_vectors", 0))
         else:
-            survey, (response, trial) = _sample(session, plan, selection, problem, room)
-            with session.timing("selection"):
-                frontier = find_frontier(
-                    plan.model, settings, operator, survey.weights, selection.threshold / LISTED_HOPS
-                )
+            (survey, (response, trial)), sketched = _sample(session, plan, selection, problem, room), None
+        with session.timing("selection"):
+            weights, floor = _relative(plan, survey.weights, response), selection.threshold / LISTED_HOPS
+            frontier = sketched or find_frontier(plan.model, settings, operator, weights, floor)
     steps = response.counts["products"]
     stalled = session.world.bcast(steps > problem.patience and response.errors[SOLVER.name].max() > accuracy)
     selection.steps = math.inf if stalled else steps
     figures = matrix.rows, matrix.nonzeros, survey.seconds, frontier.missing, frontier.blocked
-    selection.add(Level(*figures, response.values, response.edges, trial))
+    selection.add(Level(*figures, response.values, response.edges, trial, response.equilibrium, response.gap))
     solved = accuracy <= plan.budget.share(SOLVER) and not stalled
     selection.response, selection.matrix = (response, matrix) if solved else (None, None)
 
@@ -98,11 +97,11 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
     words = "the sweep stalls, so the next level takes its place" if stalled else words
     session.progress.line(f"level {len(levels):2}: {matrix.rows:>11,} rows, {words}")
     excess = session.world.bcast(_excess(plan, levels, response))
-    return Findings(size_of(groups.comm, matrix), matrix.mask, survey.weights, frontier, excess, stalled)
+    return Findings(size_of(groups.comm, matrix), matrix.mask, weights, frontier, excess, stalled)
 
 
-def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem) -> tuple[Survey, Frontier]:
-    """Sweep and weigh. If a sketch shows the level to be the last, the weights are only those of its rows."""
+def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem) -> tuple[Survey, Frontier | None]:
+    """Sweep and weigh. If a sketch shows the level to be the last, it gives the frontier and weighs only its rows."""
     operator, levels, sketched = problem.operator, selection.levels, []
     scoring, floor = (plan.model, sweep_settings(plan), operator), selection.threshold / LISTED_HOPS
     sketch = sketch_of(operator, selection.steps) if _may_be_last(plan, selection, problem) else None
@@ -117,41 +116,47 @@ def _survey(session: Session, plan: Plan, selection: Selection, problem: Problem
             sketched.append(frontier)
         return bool(sketched)
 
-    shifts = np.zeros((1, plan.model.sites))
-    survey = Survey(problem, shifts, plan.model.scale, sketch, suffice) if sketch else _survey_of(plan, problem, shifts)
+    only, scale = Samples.undisturbed(plan.model.sites), plan.model.scale
+    survey = Survey(problem, only, scale, None, sketch, suffice) if sketch else _survey_of(plan, None, problem, only)
     with destroying(survey), session.timing("levels"):
         session.drive(survey, f"level {len(levels) + 1}, {operator.rows:,} rows")
-    with session.timing("selection"):
-        return survey, sketched[0] if sketched else find_frontier(*scoring, survey.weights, floor)
+    return survey, sketched[0] if sketched else None
 
 
 def _sample(
     session: Session, plan: Plan, selection: Selection, problem: Problem, room: float
 ) -> tuple[Trials | Pilots, Tried]:
     """Weigh the rows on the pilots, and try the level on the first samples."""
-    shifts = _pilots(session, plan, len(selection.levels))
+    samples = _pilots(session, plan, len(selection.levels))
+    survey_of = partial(_survey_of, plan, selection.levels[-1].values if selection.levels else None)
     label = f"level {len(selection.levels) + 1}, {problem.operator.rows:,} rows"
     with session.timing("levels"):
-        if suits_groups(session, problem, room) and len(shifts) == PILOTS:
-            session.drive(
-                pilots := Pilots(plan, problem, sweep_settings(plan), shifts, partial(_survey_of, plan)), label
-            )
+        if suits_groups(session, problem, room) and len(samples) == PILOTS:
+            session.drive(pilots := Pilots(plan, problem, sweep_settings(plan), samples, survey_of), label)
             selection.vectors = pilots.vectors
             return pilots, pilots.tried
-        with destroying(Trials(plan, problem, _survey_of(plan, problem, shifts))) as trials:
+        with destroying(Trials(plan, problem, survey_of(problem, samples))) as trials:
             session.drive(trials, label)
         selection.vectors = trials.vectors
         return trials, trials.tried
 
 
-def _survey_of(plan: Plan, problem: Problem, shifts: Reals) -> Survey:
+def _survey_of(plan: Plan, expected: Complexes | None, problem: Problem, samples: Samples) -> Survey:
     if plan.deviations is not None:  # Pilots only weigh the rows, which needs few digits.
         problem = replace(problem, tolerance=max(problem.tolerance, ROUGHEST))
     if plan.thermal is None:
-        return Survey(problem, shifts, plan.model.scale)
+        return Survey(problem, samples, plan.model.scale, expected)
     from hpc_hops.driver.cooled_survey import CooledSurvey
 
-    return CooledSurvey(problem, shifts, plan.model.scale)
+    return CooledSurvey(problem, samples, plan.model.scale, expected)
+
+
+def _relative(plan: Plan, weights: Weights, response: Response) -> Weights:
+    if plan.thermal is None:
+        return weights
+    from hpc_hops.driver.cooled_survey import relative_to_light
+
+    return relative_to_light(plan, weights, response)
 
 
 def _may_be_last(plan: Plan, selection: Selection, problem: Problem) -> bool:
@@ -164,27 +169,33 @@ def _excess(plan: Plan, levels: list[Level], response: Response) -> float:
 
     Edges that are too large for the tolerance count as well, since they may be the truncation's doing.
     """
-    budget, errors = plan.budget, truncation_error(plan.readout, levels)
-    spent, most = plan.bath_errors(response.values) + response.errors[TRANSFORM.name], SLACK * budget.share(WINDOW)
-    # A partition function that was left rough calls for another level, like an error of the truncation.
-    cooling = plan.cooling_errors(response.errors)
-    rough = np.maximum(cooling.get(PARTITION.name, 0.0) - budget.share(PARTITION), 0.0)
-    errors, spent = errors + rough, spent + sum(cooling.values()) - rough
-    window = np.full(len(errors), budget.share(WINDOW) * math.isfinite(plan.window))
+    budget, readout = plan.budget, plan.readout
+    parts = {BATH.name: plan.bath_errors(response.values, response.equilibrium), **plan.cooling_errors(response.errors)}
+    parts[TRANSFORM.name] = response.errors[TRANSFORM.name]
+    parts[WINDOW.name] = np.full(len(readout.names), budget.share(WINDOW) * math.isfinite(plan.window))
     if response.edges is not None:
-        window[:] = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
-    allowed = budget.for_truncation(spent + np.minimum(window, most))
+        parts[WINDOW.name] = plan.window_errors(edge_sizes(readout, response.values, response.edges))
     strictness = min(STRICTEST + levels[-1].rows / SMALL_SET, 1.0)
-    return float(np.max(np.maximum(errors / strictness, errors + np.maximum(window - most, 0)) / allowed))
+
+    def excess(errors: Reals, parts: Parts, trace_error: Reals | float) -> float:
+        # A partition function that was left rough calls for another level, like an error of the truncation.
+        rough = np.maximum(parts.get(PARTITION.name, 0.0) - np.asarray(trace_error), 0.0)
+        unfinished = np.maximum(parts.get(WINDOW.name, 0.0) - np.asarray(SLACK * budget.share(WINDOW)), 0.0)
+        allowed = budget.for_truncation(np.sum(list(parts.values()), axis=0) - rough - unfinished)
+        return float(np.max(np.maximum((errors + rough) / strictness, errors + rough + unfinished) / allowed))
+
+    derived = derived_truncation_error(readout, levels), plan.derived_errors(response, parts)
+    share = budget.share(PARTITION)
+    return max(excess(truncation_error(readout, levels), parts, share), excess(*derived, POPULATION_SHARES * share))
 
 
-def _pilots(session: Session, plan: Plan, level: int) -> Reals:
-    """The shifts of the site energies on which a level's rows are weighed."""
+def _pilots(session: Session, plan: Plan, level: int) -> Samples:
+    """The samples on which a level's rows are weighed."""
     disorder, saved = plan.job.disorder, session.saved
     assert plan.deviations is not None and disorder is not None
     if saved is not None and "levels/fresh_pilots" not in saved:  # The first release took the first samples.
-        return trial_shifts(plan)[: min(disorder.samples or PILOTS, PILOTS)]
-    return pilot_shifts(plan.deviations, disorder.seed, level)
+        return trial_samples(plan)[: min(disorder.samples or PILOTS, PILOTS)]
+    return pilots_of(plan.deviations, disorder.seed, level)
 
 
 def sweep_settings(plan: Plan) -> Hierarchy:

@@ -14,12 +14,12 @@ from mpi4py import MPI
 
 from hpc_hops.driver.ladder import Tried, try_level
 from hpc_hops.driver.plan import Plan
-from hpc_hops.driver.samples import PILOTS
+from hpc_hops.driver.samples import PILOTS, Samples
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.survey import Survey
 from hpc_hops.hierarchy.build import build_matrix, copy_for_group
 from hpc_hops.hierarchy.operator import make_operator
-from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.hierarchy.outside import BINS, Gains, Weights
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.groups import in_each_group, split
@@ -42,17 +42,17 @@ def suits_groups(session: Session, problem: Problem, room: float) -> bool:
 
 class Pilots:
     """A task of one step. Then it has the `weights` of this rank's rows, the `seconds` of the sweeps, the cooled
-    `vectors`, and what has been `tried`. `survey_of` makes the survey of a problem for some lines of the `shifts`."""
+    `vectors`, and what has been `tried`. `survey_of` makes the survey of a problem for some of the `samples`."""
 
     def __init__(
         self,
         plan: Plan,
         problem: Problem,
         settings: Hierarchy,
-        shifts: Reals,
-        survey_of: Callable[[Problem, Reals], Survey],
+        samples: Samples,
+        survey_of: Callable[[Problem, Samples], Survey],
     ) -> None:
-        self._plan, self._problem, self._settings, self._shifts = plan, problem, settings, shifts
+        self._plan, self._problem, self._settings, self._samples = plan, problem, settings, samples
         self._survey_of = survey_of
         self.weights: Weights
         self.tried: Tried
@@ -69,29 +69,31 @@ class Pilots:
             alone = stack.enter_context(destroying(split(groups.comm, 1)))
             problem, mine = (
                 replace(self._problem, operator=operator, groups=alone),
-                self._shifts[groups.index :: groups.count],
+                self._samples[groups.index :: groups.count],
             )
             survey, share = (
                 stack.enter_context(destroying(self._survey_of(problem, mine))),
-                len(mine) / len(self._shifts),
+                len(mine) / len(self._samples),
             )
 
-            def weigh() -> tuple[Reals, float, int]:
+            def weigh() -> tuple[Reals, Reals, float, int]:
                 if groups.index:
-                    with destroying(self._survey_of(problem, self._shifts[:1])) as first:
+                    with destroying(self._survey_of(problem, self._samples[:1])) as first:
                         survey.follow(first)
                 finish(survey.advance, groups.comm)
                 return (
                     share * survey.response.values,
+                    share * survey.weights.gains.sites,
                     survey.seconds,
                     int(survey.response.counts.get("cooled_vectors", 0)),
                 )
 
-            values, times, vectors = zip(*in_each_group(groups, weigh), strict=True)
+            values, gains, times, vectors = zip(*in_each_group(groups, weigh), strict=True)
             sums = np.zeros((whole.rows, BINS), np.float32)
             sums[operator.first_row :][: operator.local_rows] = share * survey.weights.values
             world.Allreduce(MPI.IN_PLACE, sums)
-            self.weights = replace(survey.weights, values=sums[whole.first_row :][: whole.local_rows].copy())
+            local = sums[whole.first_row :][: whole.local_rows].copy()
+            self.weights = replace(survey.weights, values=local, gains=Gains(np.sum(gains, axis=0)))
             self.seconds, self.vectors = max(times), max(vectors)
             sizes = plan.readout.sizes(np.sum(values, axis=0))
             self.tried = try_level(plan, replace(problem, vectors=self.vectors), sizes, groups)

@@ -17,7 +17,8 @@ from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths, fit_baths
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.driver.budget import BATH, COOLING, PARTITION, WINDOW, Budget, Parts, budget_of
-from hpc_hops.driver.samples import Deviations, deviations_of, pilot_shifts
+from hpc_hops.driver.derived import derived_sizes
+from hpc_hops.driver.samples import Deviations, deviations_of, pilots_of
 from hpc_hops.driver.window import SLACK, edge_sizes, longer_window, window_error
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.hierarchy.rules import limits
@@ -27,11 +28,15 @@ from hpc_hops.model.job import Disorder, Emitting, Job, Spectrum
 from hpc_hops.model.methods import method_of
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.solvers.interface import Response
 
-MOST_WINDOWED = 20_001  # Frequencies. The weights of a window take 5 kB for each, and are made anew for every sweep.
+# A range with less than this share of the light is a tail, and its broadenings are made more exact. They go as the
+# square of the share, since the stand-ins overrate a far tail, and a digit more costs little.
+TAIL = 0.05
 FEW_PEAKS = 4  # So many are followed to their end at little cost.
 # Of the window's share, where a job has a window only for the sake of a common bath. Its length then costs no rows.
 UNFELT = 0.01
+IMPORTANCE = ("centres", "unseen")  # What a checkpoint keeps of the way in which samples are drawn.
 LARGEST_RATIO = 1e12  # Keeps an error finite where the range holds nothing.
 
 
@@ -69,10 +74,16 @@ class Plan:
         if not isinstance(job, Emitting):
             return None
         width = spectrum.lorentzian_fwhm / 2 + spectrum.gaussian_fwhm / FWHM_PER_SIGMA
-        pilots = np.zeros((1, self.model.sites)) if deviations is None else pilot_shifts(deviations, 0, 0)
+        pilots = np.zeros((1, self.model.sites)) if deviations is None else pilots_of(deviations, 0, 0).shifts
         closed = job.hierarchy.truncation == "adaptive" and max(limits(job.hierarchy)) < 0
         bath = self.channels.reorganizations, job.bath.temperature
-        return make_thermal(self.model, job.aggregate.hamiltonian, *bath, width, pilots, closed)
+        thermal = make_thermal(self.model, job.aggregate.hamiltonian, *bath, width, pilots, closed)
+        return replace(thermal, level_temperature=job.level_temperature)
+
+    @property
+    def share_in_range(self) -> float:
+        """Of the stand-ins' absorption or fluorescence, about the share that lies among the job's frequencies."""
+        return share_in_range(self.job.spectrum, self.baths.sizes[self.readout.lead], self.baths.strength)
 
     def cooling_errors(self, errors: Parts) -> Parts:
         """Those among a response's `errors`, with what is neglected of the temperature."""
@@ -106,10 +117,26 @@ class Plan:
         free = disorder is not None and disorder.method is None and self.deviations is None
         return free and self.model.sites > 1 and bool(self.channels.variances.any())
 
-    def bath_errors(self, values: Complexes) -> Reals:
-        """The fit's estimate, which came from stand-in spectra, made relative to these if they are smaller."""
-        ratios = self.baths.sizes / self.readout.sizes(values)
+    def bath_errors(self, values: Complexes, equilibrium: Reals | None = None) -> Reals:
+        """The fit's estimate, which came from stand-in spectra, made relative to these if they are smaller for their
+        dipole strength."""
+        brighter = 1.0 if equilibrium is None else equilibrium[0] / max(self.baths.strength, TINY)
+        ratios = brighter * self.baths.sizes / self.readout.sizes(values)
         return np.where(self.readout.present, self.baths.errors * np.clip(ratios, 1, LARGEST_RATIO), 0.0)
+
+    def derived_errors(self, response: Response, parts: Parts) -> dict[str, Reals]:
+        """Those of the derived quantities, from the `parts` of the signals' error other than the truncation's.
+
+        The equilibrium owes nothing to the real time. The dispersion has the absorption's errors, which are all
+        measured by the modulus of the response. A response may know better.
+        """
+        readout, lead = self.readout, self.readout.lead
+        if readout.emits:
+            own = {BATH.name: self.baths.errors[lead], COOLING.name: parts[COOLING.name][lead]}
+            own[PARTITION.name] = parts[PARTITION.name][lead]
+            return {name: np.full(2, part) for name, part in own.items()} | response.derived_errors
+        ratio = readout.sizes(response.values)[lead] / derived_sizes(readout, response.values, None)
+        return {name: part[lead] * ratio for name, part in parts.items()} | response.derived_errors
 
     def window_errors(self, sizes: Reals) -> Reals:
         """The larger of what the stand-ins expected, and of what the edges of these `sizes` show."""
@@ -127,6 +154,12 @@ class Plan:
         if edges is None or not self.outgrows_window(sizes := edge_sizes(self.readout, values, edges)):
             return None
         return longer_window(self.window, sizes * self.readout.present, self.budget.share(WINDOW))
+
+
+def share_in_range(spectrum: Spectrum, size: float, strength: float) -> float:
+    """For a signal whose sum over the frequencies is `size`, and whose whole area is π times `strength`."""
+    span = max(float(np.ptp(spectrum.frequencies)), spectrum.lorentzian_fwhm + spectrum.gaussian_fwhm)
+    return min(size * span / len(spectrum.frequencies) / (math.pi * strength), 1.0) if span and strength else 1.0
 
 
 def fit_job(
@@ -148,8 +181,6 @@ def gains_by_window(job: Job) -> bool:
     peaks that run out of step. A job that sets its own truncation or solver gets just that."""
     if job.hierarchy.truncation != "adaptive" or not method_of(job.solver.method).takes_window:
         return False
-    if len(job.spectrum.frequencies) > MOST_WINDOWED:
-        return False
     peaks = max((family.peaks for family in families_of(job)), default=0)
     return (
         job.disorder is not None or job.spectrum.gaussian_fwhm > 0 or peaks > FEW_PEAKS or bool(channels_of(job).common)
@@ -158,11 +189,14 @@ def gains_by_window(job: Job) -> bool:
 
 def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False, like: Plan | None = None) -> Plan:
     """Disorder is sampled if the job calls for that or `sampled` does. Otherwise it is exactly one more exponent in
-    each of its channels, p = σ², w = 0. A common bath has the ends and times that it has in `like`."""
+    each of its channels, p = σ², w = 0. A common bath has the ends and times that it has in `like`, and the
+    samples are drawn as they are there."""
     channels, exponents, deviations, width = channels_of(job), baths.exponents, None, 0.0
     if job.disorder is not None and (sampled or _must_sample(job, job.disorder)):
         deviations = deviations_of(job.disorder)
         width, deviations = deviations.common_fwhm, deviations if deviations.varies else None
+        if deviations is not None and like and like.deviations is not None and len(like.deviations) == len(deviations):
+            deviations = replace(deviations, centres=like.deviations.centres, unseen=like.deviations.unseen)
     elif job.disorder is not None:
         made = {
             pair: joined([pair[0], frozen(pair[1])]) for pair in set(zip(exponents, channels.variances, strict=True))
@@ -181,6 +215,8 @@ def make_plan(job: Job, readout: Readout, baths: Baths, sampled: bool = False, l
     spectrum, common = job.spectrum, common_bath(job, float(height), before if isinstance(before, CommonBath) else None)
     if width or common:
         spectrum = replace(spectrum, gaussian_fwhm=math.hypot(spectrum.gaussian_fwhm, width), common=common)
+    if (share := share_in_range(job.spectrum, baths.sizes[readout.lead], baths.strength)) < TAIL:
+        spectrum = replace(spectrum, faintness=(share / TAIL) ** 2)
     return Plan(job, readout, baths, model, spectrum, deviations, np.array([bath.variance for bath in coupled]))
 
 
@@ -209,10 +245,12 @@ def save_plan(plan: Plan) -> Arrays:
         "errors": baths.errors,
         "sizes": baths.sizes,
         "window": np.append(baths.window, baths.window_errors + 0 * baths.errors),
+        "strength": np.array([baths.strength]),
         "met": np.array([baths.met]),
         "sampled": np.array([plan.deviations is not None]),
         "words": np.frombuffer("\n".join([baths.route, *baths.warnings]).encode(), np.uint8),
     }
+    arrays |= {name: value for name in IMPORTANCE if (value := getattr(plan.deviations, name, None)) is not None}
     return {f"plan/{name}": value for name, value in arrays.items()}
 
 
@@ -229,4 +267,7 @@ def restore_plan(job: Job, readout: Readout, saved: Saved) -> Plan:
     if "plan/window" in saved:
         window = saved.read("plan/window")
         baths = replace(baths, window=float(window[0]), window_errors=window[1:])
-    return make_plan(job, readout, baths, bool(saved.read("plan/sampled")[0]))
+    strength = saved.read("plan/strength")[0] if "plan/strength" in saved else 0.0
+    plan = make_plan(job, readout, replace(baths, strength=float(strength)), bool(saved.read("plan/sampled")[0]))
+    known = {name: saved.read(f"plan/{name}") for name in IMPORTANCE if f"plan/{name}" in saved}
+    return plan if plan.deviations is None else replace(plan, deviations=replace(plan.deviations, **known))

@@ -14,6 +14,7 @@ from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.excitons import Excitons, Share, common_shares, shares_of_exponents
 from hpc_hops.bath.transform import decay, real_times
 from hpc_hops.driver.plan import Plan
+from hpc_hops.driver.samples import Samples
 from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 from hpc_hops.model.units import FWHM_PER_SIGMA
@@ -25,6 +26,7 @@ from hpc_hops.solvers.cooling.lanes import CooledLanes
 from hpc_hops.solvers.cooling.state import ERRORS
 from hpc_hops.solvers.fourier import window
 from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.interpolation import interpolation_of
 from hpc_hops.solvers.methods import make_solver
 from hpc_hops.solvers.sweep.lanes import LANES, Lanes
 
@@ -91,8 +93,8 @@ class Sampler(Protocol):
 
     times: Reals
 
-    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
-        """Sample i is added to bin `bins[i]` of `count`. `sizes` are those expected of the averaged signals."""
+    def sums(self, samples: Samples, bins: Indices, count: int, sizes: Reals) -> Sums:
+        """Sample i is added, with its weight, to bin `bins[i]` of `count`. `sizes` are those of the average."""
 
 
 class OneByOne:
@@ -109,25 +111,25 @@ class OneByOne:
             return times[1] * np.arange(2 * round(LONGER / 2 * len(times)) + 1)
         return times
 
-    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+    def sums(self, samples: Samples, bins: Indices, count: int, sizes: Reals) -> Sums:
         sums = Sums.empty(self._plan, count, len(self.times))
-        for place, line in zip(bins, shifts, strict=True):
-            self.add(sums, int(place), line)
+        for place, shifts, weight in zip(bins, samples.shifts, samples.weights, strict=True):
+            self.add(sums, int(place), shifts, weight)
         return sums
 
-    def add(self, sums: Sums, place: int, shifts: Reals) -> None:
+    def add(self, sums: Sums, place: int, shifts: Reals, weight: float) -> None:
         response = self.solve(shifts)
-        own = self._plan.readout.sizes(response.values)
-        sums.values[place] += response.values
+        own = weight * self._plan.readout.sizes(response.values)
+        sums.values[place] += weight * response.values
         if response.edges is not None:
-            sums.edges[place] += response.edges
+            sums.edges[place] += weight * response.edges
         sums.errors += [response.errors.get(name, 0.0) * own for name in ("solver", "transform")]
         sums.counts += response.unstable, response.counts.get("products", 0), response.counts.get("iterations", 0)
         if response.equilibrium is not None:
-            sums.equilibria[place] += response.equilibrium
+            sums.equilibria[place] += weight * response.equilibrium
             sums.cooling += [response.errors[name] * own for name in ERRORS]
         if response.correlation is not None:
-            sums.correlation += response.correlation
+            sums.correlation += weight * response.correlation
         sums.warnings = sums.warnings or response.warnings
 
     def solve(self, shifts: Reals) -> Response:
@@ -161,15 +163,15 @@ class InLanes:
         step_cost = len(self._plan.readout.starts) * (self._pass_cost + POINT_COST * len(self._rule.points))
         return steps * step_cost + cooling * (self._pass_cost + TERM_COST)
 
-    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+    def sums(self, samples: Samples, bins: Indices, count: int, sizes: Reals) -> Sums:
         sums, rule = Sums.empty(self._plan, count), self._rule
         values = np.zeros((count, len(sizes), len(rule.points)), complex)
-        for first in range(0, len(shifts), LANES):
-            lines, places = shifts[first : first + LANES], bins[first : first + LANES]
-            batch = self._lanes.solve(lines, sizes)
+        for first in range(0, len(samples), LANES):
+            lines, places = samples[first : first + LANES], bins[first : first + LANES]
+            batch = self._lanes.solve(lines.shifts, lines.weights, sizes)
             for lane, place in enumerate(places):
                 if batch.failed[lane]:
-                    self._alone.add(sums, int(place), lines[lane])
+                    self._alone.add(sums, int(place), lines.shifts[lane], lines.weights[lane])
                 else:
                     values[place] += batch.values[lane]
                     if batch.equilibria is not None and batch.cooling is not None:
@@ -208,7 +210,7 @@ class ByExcitons:
         self._theory = Excitons(
             hamiltonian,
             plan.readout,
-            _shares(plan, step * count),
+            fitted_shares(plan, step * count),
             model.origin,
             step,
             count,
@@ -219,13 +221,14 @@ class ByExcitons:
         times = self._theory.times
         weights = step * np.where(times > 0, 1, 0.5) * window(times, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
         self._tops = with_edges(times, length) * weights
-        self._phases = np.exp(1j * np.outer(times, frequencies))
+        self._between = interpolation_of(frequencies, float(times[-1]))
+        self._phases = np.exp(1j * np.outer(times, self._between.nodes if self._between else frequencies))
         self.cost = exciton_cost(plan, count)
 
-    def sums(self, shifts: Reals, bins: Indices, count: int, sizes: Reals) -> Sums:
+    def sums(self, samples: Samples, bins: Indices, count: int, sizes: Reals) -> Sums:
         sums = Sums.empty(self._plan, count)
-        correlations, sums.equilibria = self._theory.correlations(shifts, bins, count)
-        spectra = (correlations[:, None] * self._tops[:, None]) @ self._phases
+        correlations, sums.equilibria = self._theory.correlations(samples.shifts, samples.weights, bins, count)
+        spectra = self._transform(correlations[:, None] * self._tops[:, None])
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
 
@@ -234,13 +237,13 @@ class ByExcitons:
         theory, sites, found = self._theory, self._plan.model.sites, {}
 
         def spectra(correlations: Complexes) -> Reals:
-            return np.asarray(((correlations * self._tops[0]) @ self._phases).real)
+            return self._transform(correlations * self._tops[0]).real
 
         if SITE_ENERGIES in wanted:
             found[SITE_ENERGIES] = spectra(theory.slopes(shifts, forms.site_weights, np.argwhere(np.eye(sites))))
         if COUPLINGS in wanted:
             pairs = np.argwhere(np.tri(sites, k=-1))
-            below = np.zeros((forms.weights.shape[1], sites, sites, self._phases.shape[1]))
+            below = np.zeros((forms.weights.shape[1], sites, sites, len(self._plan.spectrum.frequencies)))
             below[:, pairs[:, 0], pairs[:, 1]] = spectra(theory.slopes(shifts, forms.site_weights, pairs))
             found[COUPLINGS] = below + below.swapaxes(1, 2)
         if DIPOLES in wanted:
@@ -249,6 +252,10 @@ class ByExcitons:
             ]
             found[DIPOLES] = forms.by_dipoles(spectra(np.sum(parts, axis=0)).reshape(*forms.vectors.shape, -1))
         return found
+
+    def _transform(self, correlations: Complexes) -> Complexes:
+        spectra: Complexes = correlations @ self._phases
+        return self._between(spectra) if self._between else spectra
 
 
 def band_margin(plan: Plan) -> float:
@@ -266,7 +273,7 @@ def exciton_cost(plan: Plan, times: int) -> float:
     return float(np.dot(EXCITON_COSTS, [sites**3, sites**2, sites * times, 1])) + general
 
 
-def _shares(plan: Plan, horizon: float) -> Sequence[Share]:
+def fitted_shares(plan: Plan, horizon: float) -> Sequence[Share]:
     job = plan.job
     shares = shares_of_exponents(plan.channels, plan.baths.exponents)
     return shares + common_shares(job, lambda family: exact_exponents(family.densities, job.bath.temperature, horizon))

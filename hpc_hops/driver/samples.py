@@ -19,6 +19,7 @@ REPLICAS = 8
 PILOTS = 8  # The samples on which the rows of a level are weighed.
 TRIALS = 2 * REPLICAS  # The first samples, on which the levels are compared.
 CELL = 2.0**-30  # Of the Sobol points. Half of it keeps them from 0, whose quantile is infinite.
+COUNTS = 2.0 ** np.arange(24)  # The numbers of samples for which the unseen light is tabulated.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +28,17 @@ class Deviations:
 
     That is independent of the rest, and merely moves the spectrum. The `sites` have standard deviations of their own,
     or else their shifts are a `root` times independent numbers. The `couplings` are those of the disorder's pairs.
+
+    With `centres`, the normal numbers are drawn from an even mixture of Gaussians about those. `unseen` is the share
+    of each signal and derived quantity that each of COUNTS samples may miss. driver/importance.py finds both.
     """
 
     sites: Reals
     root: Reals | None
     couplings: Reals
     common_fwhm: float
+    centres: Reals | None = None
+    unseen: Reals | None = None
 
     def __len__(self) -> int:
         """The shifts of a sample."""
@@ -52,6 +58,37 @@ class Deviations:
             shifts[:, :count] -= np.average(shifts[:, :count], axis=1, weights=own**-2.0)[:, None]
         return shifts
 
+    def weighted(self, normal: Reals) -> Samples:
+        weights = np.ones(len(normal)) if self.centres is None else likelihood_ratios(normal, self.centres)
+        return Samples(self.shifts(normal), weights)
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A line of `shifts` for each: those of the site energies less their common part, and then those of the couplings.
+
+    Each counts in an average with its entry of the `weights`, whose mean is about 1.
+    """
+
+    shifts: Reals
+    weights: Reals
+
+    @classmethod
+    def undisturbed(cls, sites: int) -> Samples:
+        return cls(np.zeros((1, sites)), np.ones(1))
+
+    def __len__(self) -> int:
+        return len(self.shifts)
+
+    def __getitem__(self, chosen: slice | Indices) -> Samples:
+        return Samples(self.shifts[chosen], self.weights[chosen])
+
+
+def likelihood_ratios(normal: Reals, centres: Reals) -> Reals:
+    """The standard normal density at each line, over that of an even mixture of such densities about the `centres`."""
+    exponents = np.einsum("bd,cd->bc", normal, centres) - np.sum(centres**2, axis=1) / 2
+    return np.asarray(1 / np.exp(exponents).mean(axis=1))
+
 
 def deviations_of(disorder: Disorder) -> Deviations:
     """For independent sites the common part is the mean of the shifts, weighted by 1/σ²."""
@@ -65,28 +102,35 @@ def deviations_of(disorder: Disorder) -> Deviations:
     return Deviations(widths / FWHM_PER_SIGMA, root, disorder.pair_fwhm / FWHM_PER_SIGMA, common)
 
 
-def site_shifts(deviations: Deviations, seed: int, numbers: Indices) -> Reals:
-    """The shifts of the site energies in these samples, less their common part, and then those of the couplings."""
-    return deviations.shifts(normal_samples(len(deviations), seed, numbers))
-
-
-def normal_samples(sites: int, seed: int, numbers: Indices) -> Reals:
+def samples_of(deviations: Deviations, seed: int, numbers: Indices) -> Samples:
+    """Those with these numbers. In a mixture, the first coordinate of a Sobol point picks its Gaussian."""
     from scipy.special import ndtri
 
-    points = np.empty((len(numbers), sites))
+    if (centres := deviations.centres) is None:
+        return deviations.weighted(ndtri(sobol_points(len(deviations), seed, numbers)))
+    points = sobol_points(1 + len(deviations), seed, numbers)
+    return deviations.weighted(ndtri(points[:, 1:]) + centres[(points[:, 0] * len(centres)).astype(int)])
+
+
+def sobol_points(dimensions: int, seed: int, numbers: Indices) -> Reals:
+    points = np.empty((len(numbers), dimensions))
     for replica in np.unique(numbers % REPLICAS):
         mine = numbers % REPLICAS == replica
-        points[mine] = _sequence(sites, seed, int(replica)).at(numbers[mine] // REPLICAS)
-    return np.asarray(ndtri(points + CELL / 2))
+        points[mine] = _sequence(dimensions, seed, int(replica)).at(numbers[mine] // REPLICAS)
+    return points + CELL / 2
 
 
-def pilot_shifts(deviations: Deviations, seed: int, level: int) -> Reals:
+def pilots_of(deviations: Deviations, seed: int, level: int) -> Samples:
     """Fresh samples for each level, so that rows are never judged on the samples for which they were chosen.
 
-    They come in opposite pairs: every site is then low in half of them.
+    They come in opposite pairs: every site is then low in half of them. The Gaussians of a mixture take turns.
     """
     normal = np.random.default_rng([seed, REPLICAS, level]).normal(size=(PILOTS // 2, len(deviations)))
-    return deviations.shifts(np.vstack([normal, -normal]))
+    normal = np.vstack([normal, -normal])
+    if (centres := deviations.centres) is not None:
+        stride = len(centres) // PILOTS
+        normal += centres[::-1][level % stride :: stride]
+    return deviations.weighted(normal)
 
 
 class _Childless(np.random.SeedSequence):

@@ -84,6 +84,8 @@ def save_selection(session: Session, selection: Selection) -> Arrays:
     for number, level in enumerate(levels):
         if level.edges is not None:
             arrays[f"level{number}/edges"] = level.edges
+        if level.equilibrium is not None:
+            arrays[f"level{number}/equilibrium"] = np.append(level.equilibrium, level.gap)
         if level.trial is not None:
             arrays |= {f"level{number}/trial": level.trial.signals, f"level{number}/cost": np.array([level.trial.cost])}
             arrays |= save_rows(session, f"level{number}", selection.stages[number].rows)
@@ -101,7 +103,11 @@ def restore_selection(session: Session, saved: Saved) -> Selection:
             trial = Trial(saved.read(f"{name}/trial"), float(saved.read(f"{name}/cost")[0]))
             selection.stages[number] = Stage(restore_rows(session, name, saved), rule, int(f[0]))
         edges = saved.read(f"{name}/edges") if f"{name}/edges" in saved else None
-        selection.levels.append(Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values, edges, trial))
+        level = Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values, edges, trial)
+        if f"{name}/equilibrium" in saved:
+            state = saved.read(f"{name}/equilibrium")
+            level = replace(level, equilibrium=state[:-1], gap=float(state[-1]))
+        selection.levels.append(level)
     return selection
 
 

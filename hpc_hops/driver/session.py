@@ -214,6 +214,11 @@ class Session:
             return task.advance(self._slice)
         return None
 
+    def start_afresh(self, reason: str) -> None:
+        """Take up nothing more from the checkpoint."""
+        self.voice.line(reason)
+        self._stop_reading()
+
     def _stop_reading(self) -> None:
         self.saved = None
         self._reading.close()

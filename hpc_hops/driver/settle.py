@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from hpc_hops.aggregate.readout import Readout, readout_of
+from hpc_hops.bath.fit import Baths
 from hpc_hops.bath.follow import Follower
 from hpc_hops.driver.budget import BATH, WINDOW, budget_of
+from hpc_hops.driver.importance import importance_sampled
 from hpc_hops.driver.plan import Plan, fit_job, make_plan, restore_plan
 from hpc_hops.driver.route import describe_route
+from hpc_hops.driver.samplers import fitted_shares
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
@@ -70,10 +73,22 @@ def _plan(session: Session, readout: Readout, share: float, earlier: Settled | N
     job = session.job
     with session.timing("bath"):
         if session.saved is not None:
-            return restore_plan(job, readout, session.saved)
+            # Its sums may hold samples that were drawn plainly, so the rest must be too.
+            return _with_importance(session, restore_plan(job, readout, session.saved), shifted=False)
         baths, sampled = (earlier.plan.baths, earlier.plan.deviations is not None) if earlier else (None, False)
         baths = on_root(session.world, partial(fit_job, job, share, baths, shortest, sampled))
-        return make_plan(job, readout, baths, sampled)
+        return _new_plan(session, readout, baths, sampled)
+
+
+def _new_plan(session: Session, readout: Readout, baths: Baths, sampled: bool) -> Plan:
+    return _with_importance(session, make_plan(session.job, readout, baths, sampled))
+
+
+def _with_importance(session: Session, plan: Plan, shifted: bool = True) -> Plan:
+    if plan.deviations is None or plan.deviations.unseen is not None:
+        return plan
+    search = partial(importance_sampled, plan, partial(fitted_shares, plan), shifted)
+    return replace(plan, deviations=on_root(session.world, search))
 
 
 def _attempt(session: Session, notes: tuple[str, ...], plan: Plan, share: float, earlier: Settled | None) -> Settled:
@@ -98,13 +113,13 @@ def _plan_after(session: Session, plan: Plan, share: float, detour: Detour, unbo
     if detour.window is None:
         session.progress.line("the disorder needs so many rows that sampling it is faster")
         if not plan.carries_disorder:
-            return make_plan(job, plan.readout, plan.baths, sampled)
+            return _new_plan(session, plan.readout, plan.baths, sampled)
     else:
         session.progress.line("c(t) outlasts the window")
     shortest = math.inf if unbounded and plan.spectrum.common is None else detour.window or plan.window
     with session.timing("bath"):
         baths = on_root(session.world, partial(fit_job, job, share, plan.baths, shortest, sampled))
-    return make_plan(job, plan.readout, baths, sampled)
+    return _new_plan(session, plan.readout, baths, sampled)
 
 
 def _head_start(plan: Plan, earlier: Plan, selection: Selection | None) -> Selection | None:

@@ -39,6 +39,8 @@ def settle_sides(session: Session, notes: tuple[str, ...], earlier: Sequence[Sid
 
     if saved is not None and ABSORBED in saved:
         first = Side(from_image(saved.read(ABSORBED), job))
+        if "plan/strength" not in saved:
+            session.start_afresh("an earlier version chose the rows and samples of the emission, so that begins anew")
     else:
         session.progress.line("absorption")
         first = _settle(session, notes, before[0])
@@ -79,6 +81,7 @@ def combined(job: Job, results: Sequence[Result]) -> Result:
         status=worse.status,
         signals=absorbed.signals | emitted.signals,
         error_estimates=absorbed.error_estimates | emitted.error_estimates if estimated else {},
+        other_estimates=absorbed.other_estimates | emitted.other_estimates if estimated else {},
         error_parts=absorbed.error_parts | emitted.error_parts,
         sites=absorbed.sites | emitted.sites,
         derivatives=absorbed.derivatives | emitted.derivatives,

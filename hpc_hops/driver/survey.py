@@ -9,9 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_hops.driver.samples import Samples
 from hpc_hops.driver.sketch import Sketch
-from hpc_hops.hierarchy.outside import BINS, Weights
-from hpc_hops.model.arrays import Numbers, Reals, Singles
+from hpc_hops.hierarchy.outside import BINS, Gains, Weights
+from hpc_hops.model.arrays import Complexes, Numbers, Singles
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.parallel.stop import finish
 from hpc_hops.solvers.interface import Problem, Response, Task
@@ -22,28 +23,32 @@ MOST_FAILURES = 2  # Of the second pass, after which KSP weighs the rows.
 
 
 class Survey:
-    """A sweep and then its weighing, for each line of `shifts` to the site energies, averaged. A task for one group.
+    """A sweep and then its weighing, for each of the `samples`, averaged. A task for one group.
 
     Once it is done, `response` and `weights` hold the averages, and `seconds` the time of the sweeps alone.
     With a `sketch`, a single sweep first has only those rows weighed, and ends there if they `suffice`.
+    The weights are relative to the `expected` spectra, or else to those of the first sample.
     """
 
     def __init__(
         self,
         problem: Problem,
-        shifts: Reals,
+        samples: Samples,
         scale: float,
+        expected: Complexes | None = None,
         sketch: Sketch | None = None,
         suffice: Callable[[Response, Weights], bool] | None = None,
     ) -> None:
         self._sketch, self._suffice = sketch, suffice
-        self._problem, self._shifts, self._scale = problem, shifts, scale
+        self._problem, self._shifts, self._scale, self._expected = problem, samples.shifts, scale, expected
+        self._shares = samples.weights / len(samples)
         self._index = self._failures = 0
         self._sweep: SweepSolver | None = None
         self._weighing: Weighing | DirectWeighing | None = None
         signals = len(problem.readout.names)
         self._sums: dict[str, Numbers] = {"values": np.zeros((signals, len(problem.spectrum.frequencies)), complex)}
         self._sums |= {"solver": np.zeros(signals), "transform": np.zeros(signals)}
+        self._sums["gains"] = np.zeros(0)
         if math.isfinite(problem.window):
             self._sums["edges"] = np.zeros((2, *self._sums["values"].shape), complex)
         self._weights: Singles = np.zeros((0, BINS), np.float32)
@@ -89,7 +94,7 @@ class Survey:
     def restore(self, saved: Saved) -> None:
         operator = self._problem.operator
         self._index = int(saved.read("survey/index")[0])
-        self._sums = {name: saved.read(f"survey/{name}") for name in self._sums}
+        self._sums = {name: saved.read(f"survey/{name}") if len(own) else own for name, own in self._sums.items()}
         if "survey/first_guide" in saved:
             self._first = {name: saved.read(f"survey/first_{name}") for name in ("spectra", "guide")}
         if self._index:
@@ -132,7 +137,9 @@ class Survey:
         return True
 
     def _weigh(self, sweep: SweepSolver) -> Weighing | DirectWeighing:
-        self._first = self._first or {"spectra": sweep.response().values, "guide": guide_of(sweep)}
+        if not self._first:
+            spectra = sweep.response().values if self._expected is None else self._expected
+            self._first = {"spectra": spectra, "guide": guide_of(sweep)}
         bins = choose_bins(sweep, self._first["spectra"], self._first["guide"], self._scale)
         self._weighing = (DirectWeighing if sweep.handed_over or self._failures >= MOST_FAILURES else Weighing)(
             sweep, bins
@@ -142,13 +149,13 @@ class Survey:
     def _finish(self, response: Response, weights: Weights) -> None:
         self.destroy()
         parts: dict = {"values": response.values, "edges": response.edges, "equilibrium": response.equilibrium}
-        parts |= response.errors
+        parts |= response.errors | {"gains": weights.gains.sites}
         for name, total in self._sums.items():
-            total += parts[name] / len(self._shifts)
-        weights.values[:] /= len(self._shifts)
+            total += parts[name] * self._shares[self._index]
+        weights.values[:] *= self._shares[self._index]
         self._weights = np.add(self._weights, weights.values) if self._index else weights.values
         self._index += 1
         errors = {name: self._sums[name] for name in response.errors}
         others: dict = {name: self._sums.get(name) for name in ("edges", "equilibrium")}
         self.response = replace(response, values=self._sums["values"], errors=errors, **others)
-        self.weights = replace(weights, values=self._weights)
+        self.weights = replace(weights, values=self._weights, gains=Gains(self._sums["gains"].real))

@@ -9,13 +9,13 @@ import numpy as np
 from hpc_hops.driver.ladder import Tried, try_level
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.survey import Survey
-from hpc_hops.hierarchy.outside import Weights
+from hpc_hops.hierarchy.outside import Gains, Weights
 from hpc_hops.model.arrays import Reals
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Problem
 
 PILOTS_SHARE = 0.5  # Of the time, for the display of progress.
-SMALL_FIELDS = [field.name for field in fields(Weights) if field.name not in ("values", "thermal")]
+SMALL_FIELDS = [field.name for field in fields(Weights) if field.name not in ("values", "thermal", "gains")]
 
 
 class Trials:
@@ -48,6 +48,7 @@ class Trials:
         operator = self._problem.operator
         state: dict = {name: np.asarray(getattr(self.weights, name)) for name in SMALL_FIELDS}
         state["values"] = Slab(self.weights.values, operator.first_row, operator.rows)
+        state["gains"] = self.weights.gains.sites
         state |= {"sizes": self._sizes, "counts": np.array([self.seconds, self.vectors, bool(self.weights.thermal)])}
         return {f"pilots/{name}": value for name, value in state.items()}
 
@@ -59,6 +60,7 @@ class Trials:
         self.seconds, vectors, is_thermal = saved.read("pilots/counts").tolist()
         self._sizes, self.vectors = saved.read("pilots/sizes"), int(vectors)
         small: dict = {name: saved.read(f"pilots/{name}")[()] for name in SMALL_FIELDS}
+        small["gains"] = Gains(saved.read("pilots/gains"))
         thermal = self._problem.thermal if is_thermal else None
         self.weights = Weights(saved.read("pilots/values", first, first + rows), thermal=thermal, **small)
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ import numpy as np
 from hpc_hops.aggregate.signals import middle_frequency
 from hpc_hops.bath.densities import Exponentials
 from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, PARTITION, TRUNCATION, WINDOW, Parts, Source
-from hpc_hops.driver.estimate import FEWEST_LEVELS, change, truncation_error
+from hpc_hops.driver.derived import derived_names
+from hpc_hops.driver.estimate import FEWEST_LEVELS, change, derived_truncation_error, truncation_error
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
@@ -44,12 +45,14 @@ TOO_FAR = (
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """The error of each signal by its source. `shortfall` is the reason for "not converged", if there is one."""
+    """The error of each signal, and of each `derived` quantity, by its source.
+    `shortfall` is the reason for "not converged", if there is one."""
 
     parts: Parts
     fixed: bool
     warnings: tuple[str, ...]
     shortfall: str | None
+    derived: Parts = field(default_factory=dict)
 
     @property
     def status(self) -> str:
@@ -83,10 +86,19 @@ def judge(session: Session, plan: Plan, selection: Selection | None, known: Part
 def judge_outcome(session: Session, plan: Plan, outcome: Outcome) -> Verdict:
     """Of a solve at the parameters for which the exponents, rows and samples were chosen."""
     response = outcome.response
-    parts = {BATH.name: plan.bath_errors(response.values), **response.errors, **plan.cooling_errors(response.errors)}
+    parts = {BATH.name: plan.bath_errors(response.values, response.equilibrium), **response.errors}
+    parts |= plan.cooling_errors(response.errors)
     if response.edges is not None:
         parts[WINDOW.name] = plan.window_errors(edge_sizes(plan.readout, response.values, response.edges))
     verdict = judge(session, plan, outcome.selection, parts)
+    if outcome.selection is not None and not verdict.fixed:
+        derived = plan.derived_errors(response, parts)
+        derived[TRUNCATION.name] = derived_truncation_error(plan.readout, outcome.selection.levels)
+        if LIMITS.name in verdict.parts:
+            derived[LIMITS.name] = verdict.parts[LIMITS.name][plan.readout.lead] + 0 * derived[TRUNCATION.name]
+        advice = _particular_advice(session, plan, outcome.selection)
+        shortfall = verdict.shortfall or _overrun(plan, derived_names(plan.readout), derived, advice)
+        verdict = replace(verdict, derived=derived, shortfall=shortfall)
     return _inspected(plan, outcome, verdict, UNSTABLE)
 
 
@@ -119,6 +131,7 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
     """Its warnings are the `notes`, the job's, those of the run, and last the reason for "not converged"."""
     job, readout, names, response = plan.job, plan.readout, plan.readout.shown, outcome.response
     parts = {source: readout.completed_errors(part) for source, part in verdict.parts.items()}
+    others = plan.budget.total(verdict.derived).tolist() if verdict.derived else []
     return Result(
         job=job,
         status=verdict.status,
@@ -126,6 +139,7 @@ def _result(session: Session, plan: Plan, outcome: Outcome, verdict: Verdict, no
         dispersion=response.values[plan.readout.lead].imag,
         error_estimates={} if verdict.fixed else dict(zip(names, map(float, plan.budget.total(parts)), strict=True)),
         error_parts={name: {source: float(part[i]) for source, part in parts.items()} for i, name in enumerate(names)},
+        other_estimates=dict(zip(derived_names(readout), others, strict=False)),
         history=_history(plan, outcome.selection) if TRUNCATION.name in parts else {},
         exponents=plan.baths.exponents,
         method=job.solver.method,
@@ -181,7 +195,8 @@ def _inspected(plan: Plan, outcome: Outcome, verdict: Verdict, unstable: str) ->
 
 
 def _negativity(plan: Plan, response: Complexes) -> str | None:
-    depth = response.real.min() / max(response.real.max(), DISPERSIVE * np.abs(response).max(), TINY)
+    height = max(response.real.max(), DISPERSIVE * np.abs(response).max(), plan.readout.least / len(response), TINY)
+    depth = response.real.min() / height
     return (
         f"the {plan.readout.names[plan.readout.lead]} falls to {depth:.1%} of its height" if depth < -NEGATIVE else None
     )
@@ -195,7 +210,7 @@ def _instability(plan: Plan, outcome: Outcome) -> str | None:
     lead, symptom = values.real, _negativity(plan, values)
     if symptom and outcome.selection is not None:
         given = any(isinstance(part.density, Exponentials) for part in plan.job.bath.parts)
-        small = -lead[lead < 0].sum() <= plan.spectrum.tolerance * np.abs(lead).sum()
+        small = -lead[lead < 0].sum() <= plan.spectrum.tolerance * max(np.abs(lead).sum(), plan.readout.least)
         if given or small or outcome.selection.ending != "met":
             return None
     return symptom
@@ -230,10 +245,14 @@ def _last_step(plan: Plan, selection: Selection) -> str:
 
 def _shortfall(plan: Plan, parts: Parts, advice: dict[Source, str]) -> str | None:
     parts = {source: plan.readout.completed_errors(part) for source, part in parts.items()}
+    return _overrun(plan, plan.readout.names, parts, advice)
+
+
+def _overrun(plan: Plan, names: Sequence[str], parts: Parts, advice: dict[Source, str]) -> str | None:
     if (overrun := plan.budget.overrun(parts)) is None:
         return None
     return (
-        f"The error of {plan.readout.names[overrun.signal]} may be {overrun.total:.1e}, above the tolerance of "
+        f"The error of {names[overrun.signal]} may be {overrun.total:.1e}, above the tolerance of "
         f"{plan.budget.tolerance:g}. {advice.get(overrun.source, overrun.source.advice)}"
     )
 

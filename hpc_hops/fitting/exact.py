@@ -10,7 +10,6 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from hpc_hops.driver.derivatives import served
-from hpc_hops.driver.plan import MOST_WINDOWED
 from hpc_hops.driver.sides import Side, evaluate_side, settle_sides
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.setup import Setting
@@ -20,6 +19,7 @@ from hpc_hops.model.arrays import TINY, Reals
 from hpc_hops.model.job import SITE_ENERGIES, Job
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.parallel.messages import broadcast
+from hpc_hops.solvers.interpolation import MOST_DIRECT
 
 STEP = 1e-3  # Of a parameter's scale. The difference is then off by about as much.
 # A step that changes the signals by less than the first is lost in the solver's jumps, and the errors would come out
@@ -157,7 +157,7 @@ class Exact:
                 sides = settle_sides(session, (), earlier)
             grid = job.spectrum.frequencies
             signals = [values for side in sides for values in side.result.signals.values()]
-            if 2 * len(grid) > MOST_WINDOWED or on_root(session.world, partial(_is_resolved, job, signals)):
+            if 2 * len(grid) > MOST_DIRECT or on_root(session.world, partial(_is_resolved, job, signals)):
                 return sides
             finer = replace(setting.job.spectrum, frequencies=np.linspace(grid[0], grid[-1], 2 * len(grid) - 1))
             self._settings[number] = replace(setting, job=replace(setting.job, spectrum=finer))

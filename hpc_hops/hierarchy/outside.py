@@ -13,12 +13,16 @@ the model of g. The *weights* Σ_ω |ψ_p|² are kept in BINS bins of frequency.
 In emission the last bin holds the weight W_p of the cooling instead: the imaginary time that is spent on row p. Row r
 lies about Δ = escape + Σ k|w| above the emitting state, so it would have W_p s/(Δ² + s), with s = |A_rp|² as a partner
 has it after the cooling. That weight is lost from the spectrum, and Δ times it from the energy, but for the closure.
+
+The bin before it holds row p's part in the light, which is passed on in the same way. It is scored with a gain for the
+site of r and for its red shift, so that a dark state's sidebands, or a far red tail, count as much as they show.
 """
 
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -50,6 +54,16 @@ EDGES = _bucket_edges()  # The lower edges of the buckets into which scores are 
 
 
 @dataclass(frozen=True, eq=False)
+class Gains:
+    """What a row's part in the light is multiplied by, to be a relative error of the signals: a factor for each of
+    the `sites`, and another that rises to `tail` as the row's red shift nears the `distance` to the frequencies."""
+
+    sites: Reals
+    tail: float = 1.0
+    distance: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
 class Weights:
     """Σ_ω |ψ_p(ω)|² for each local row and bin, scaled so that a score is a relative error of the signals.
 
@@ -61,6 +75,7 @@ class Weights:
     widths: Reals
     damping: float
     thermal: Thermal | None = None
+    gains: Gains = field(default_factory=lambda: Gains(np.zeros(0)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,9 +133,11 @@ def _view(model: Model, settings: Hierarchy, weights: Weights) -> tuple[native.S
             thermal.strengths / model.scale**2,
             thermal.escapes / model.scale,
             doubt,
-            2 / thermal.length / model.scale,
+            2 / thermal.memory / model.scale,
         )
-    bins = native.Bins(centres, widths, weights.damping / model.scale, settings.truncation == "adaptive", *cooling)
+    gains, closed = weights.gains, settings.truncation == "adaptive"
+    light = gains.sites, math.log(gains.tail), gains.distance / model.scale, bool(thermal and not thermal.temperature)
+    bins = native.Bins(centres, widths, weights.damping / model.scale, closed, *cooling, *light)
     return _surroundings(model, limits(settings)), bins
 
 

@@ -23,6 +23,8 @@ from hpc_hops.model.arrays import TINY, Complexes, Reals
 PANEL_RATIO, FIRST_PANEL = 1.3, 0.03  # Of the quadrature. The first ends at this share of the fastest time.
 MOST_DRESSING = 2.0  # Of a pair of sites. Second order says nothing beyond it.
 ROUNDING = 1e-12  # Of the scale of A. Two Hamiltonians that differ by less are the same.
+DEGENERATE = 1e-10  # Of the same. Excitons that lie closer together differ only by rounding.
+LONGEST_MEMORY = 30.0  # Times the length. Closer excitons lie in a band, whose rows all have much the same error.
 ENDLESS = 1e3  # Times the length: the β that stands for T = 0 in these integrals.
 
 
@@ -33,6 +35,7 @@ class Thermal:
 
     `length` is β, or at T = 0 the time that the spectrum resolves. `closures` has one for each rung; they are zero
     in a truncation that is not closed. `escapes` is 1/∫K_n du over half the length. A `sampled` state is one of many.
+    Where the baths are taken at T = 0, the lowest levels are populated at the `level_temperature`.
     """
 
     temperature: float
@@ -44,6 +47,7 @@ class Thermal:
     closures: Complexes
     escapes: Reals
     sampled: bool
+    level_temperature: float = 0.0
 
     def excitons(self, shifts: Reals, now: bool = False) -> tuple[Reals, Reals]:
         """The levels and states of `guide`, or of `bare` as it is `now`, with these shifts."""
@@ -55,6 +59,16 @@ class Thermal:
     @cached_property
     def _unshifted(self) -> tuple[Reals, Reals]:
         return _diagonalised(self.guide)
+
+    @cached_property
+    def memory(self) -> float:
+        """The time for which an error in a row's energy acts. At T = 0 it also mixes the lowest two excitons, by its
+        ratio to their gap."""
+        if self.temperature or self.sampled:
+            return self.length
+        gaps = self._unshifted[0] - self._unshifted[0][0]
+        gap = gaps[gaps > DEGENERATE * self.model.scale].min(initial=math.inf) + self.level_temperature
+        return float(np.clip(1 / gap, self.length, LONGEST_MEMORY * self.length))
 
     @property
     def strengths(self) -> Reals:

@@ -187,6 +187,10 @@ class Bins:
         escapes: Reals,
         doubt: float,
         lasting: float,
+        gains: Reals,
+        tail: float,
+        distance: float,
+        frozen: bool,
     ) -> None: ...
 
 def close_links(model: Surroundings, rows: Rows, mask: Masks, unit: float, diagonal: Complexes) -> None: ...

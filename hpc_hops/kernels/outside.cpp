@@ -24,8 +24,12 @@ struct Surroundings {
     std::vector<double> sizes{};       // their moduli
 };
 
-// The frequency bins: their centres and half widths, and the job's own line width. In emission the last bin holds the
-// weights of the cooling, which has a strength for each mode and an escape rate for each site.
+// In emission the last two bins hold a row's part in the light, and the imaginary time that is spent on it.
+constexpr int LIGHT = BINS - 2, TIME = BINS - 1;
+
+// The frequency bins: their centres and half widths, and the job's own line width. In emission each mode also has a
+// strength, and each site an escape rate and a gain on the light. That gain rises by the factor exp(`tail`) over the
+// first `distance` by which a row's quanta shift its emission to the red.
 struct Bins {
     const float *centres, *widths;
     double damping;
@@ -33,12 +37,23 @@ struct Bins {
     Int mode_count, site_count;
     const double *strengths, *escapes;
     double doubt, lasting;
+    const double *gains;
+    double tail, distance;
+    bool frozen;  // At T = 0 the quanta that stay in the ground state have Im w > 0, and otherwise Im w < 0.
     Keeper keeper;
+
+    INLINE double red_shift(Complex rate) const { return std::max(frozen ? rate.imag() : -rate.imag(), 0.0); }
+
+    INLINE double gain(Int site, double shift) const {
+        return tail ? gains[site] * std::exp(tail * std::min(shift / distance, 1.0)) : gains[site];
+    }
 };
 
 // An outer row as the cooling sees it. Nothing is known of it if its `gap` is zero.
 struct Cold {
-    double factor = 0, square = 0, gap = 0, doubt = 0;
+    double factor = 0, square = 0, gap = 0, doubt = 0, gain = 0;
+    bool reached = false;  // The light has been multiplied by the share that reaches the row already.
+    double cross = 0;      // What the row's light would add by interference with that of its own state.
 };
 
 // A row outside the set, as seen from its neighbour inside.
@@ -97,6 +112,12 @@ public:
         return sum;
     }
 
+    INLINE double red_shift(const Bins &bins) const {
+        double sum = 0;
+        for (Int i = 0; i < occupied; ++i) sum += double(quanta_of(key[i])) * bins.red_shift(model.rates[mode_of(key[i])]);
+        return sum;
+    }
+
     Complex rate = 0;
 
 private:
@@ -141,8 +162,11 @@ INLINE float judge(const Bins &bins, const float *weights, float square, float e
         terms[b] = square * weights[b] * std::sqrt(miss_re * miss_re + miss_im * miss_im) + passed[b] * width / 2;
     }
     if (cold.gap) {
-        double size = cold.gap * cold.gap + cold.square, share = cold.factor / size * weights[BINS - 1];
-        passed[BINS - 1] = float(share), terms[BINS - 1] = float(share * (cold.doubt * std::sqrt(size) + bins.lasting));
+        double size = cold.gap * cold.gap + cold.square, share = cold.factor / size * weights[TIME];
+        double light = (cold.reached ? 1 : cold.factor / size) * weights[LIGHT];
+        passed[TIME] = float(share), terms[TIME] = float(share * (cold.doubt * std::sqrt(size) + bins.lasting));
+        // The score for the time covers the weight that is lost from a bright state.
+        passed[LIGHT] = float(light), terms[LIGHT] = std::max(float(light * cold.gain + cold.cross) - terms[TIME], 0.0f);
     }
     for (int b = 0; b < 8; ++b) terms[b] += terms[b + 8];
     for (int b = 0; b < 4; ++b) score += terms[b] + terms[b + 4];
@@ -156,12 +180,13 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
                    float floor, double *sums, Found found) {
     require(!bins.site_count || (bins.site_count == model.baths.site_count && bins.mode_count == model.baths.mode_count),
             "the cooling needs a strength for each mode and an escape rate for each site");
-    struct Hop { float square, weights[BINS]; };
+    struct Hop { float square, cross, weights[BINS]; };
     std::vector<Hop> hops(model.baths.site_count, Hop{});
     std::vector<Int> inside(model.baths.site_count, -1), reached;
     struct Unit { Int row = -1; float score, passed[BINS]; };
     std::vector<Unit> units(model.kind_count);
     float passed[BINS];
+    const Int brightest = std::max_element(bins.gains, bins.gains + bins.site_count) - bins.gains;
     for (Int s = 0; s < rows.states; ++s) {
         State state(model, rows.key(s), rows.width);
         Int begin = rows.offsets[s], end = rows.offsets[s + 1];
@@ -171,16 +196,18 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
                          float(spread), closure, cold, passed);
         };
         const bool cooled = bins.site_count;
-        const double fading = cooled ? state.fading() : 0;
-        auto by_hop = [&](Int site, double square) INLINED {  // The weights have been multiplied by the square already.
-            return cooled ? Cold{1, square, bins.escapes[site] + fading, 1} : Cold{};
+        const double fading = cooled ? state.fading() : 0, shift = bins.tail ? state.red_shift(bins) : 0;
+        auto by_hop = [&](Int site, double square, double cross) INLINED {  // The weights have been multiplied by the square already.
+            if (!cooled) return Cold{};
+            return Cold{1, square, bins.escapes[site] + fading, 1, bins.gain(square ? site : brightest, shift), square > 0, cross};
         };
         auto by_link = [&](const Outer &outer) INLINED {
             if (!cooled) return Cold{};
             Complex w = model.rates[outer.mode];
             double own = std::sqrt(std::norm(w)), gap = w.imag() < 0 ? fading + own : std::max(fading + outer.change * own, 0.0);
             double square = outer.factor * bins.strengths[outer.mode];
-            return Cold{square, square, bins.escapes[outer.site] + gap, w.imag() < 0 ? 0 : bins.doubt};
+            double gain = bins.gain(outer.site, shift + outer.change * bins.red_shift(w));
+            return Cold{square, square, bins.escapes[outer.site] + gap, w.imag() < 0 ? 0 : bins.doubt, gain};
         };
         for (Int row = begin; row < end; ++row) inside[rows.sites[row]] = s;
         for (Int row = begin; row < end; ++row) {
@@ -205,21 +232,31 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
                 return true;
             });
             if (end - begin == model.baths.site_count) continue;
-            float typical = judge_row(site, own, 1, state.rate, model.spreads[site], 0, by_hop(site, 0));
+            float typical = judge_row(site, own, 1, state.rate, model.spreads[site], 0, by_hop(site, 0, 0));
+            // At T = 0 the rows of one state emit together, so the part of a weak hop falls only as its entry does.
+            const double amplitude = bins.frozen ? 2 * own[LIGHT] * std::sqrt(bins.gain(site, shift)) : 0;
+            const double linear = amplitude ? amplitude * std::sqrt(bins.gain(brightest, shift)) / (bins.escapes[site] + fading) : 0;
             for (Int i = model.offsets[site]; i < model.offsets[site + 1]; ++i) {
                 Int other = model.neighbours[i];
-                if (model.squares[i] * typical < floor) {
+                if (model.squares[i] * typical < floor && model.squares[i] * linear * linear <= double(floor) * floor) {
                     sums[0] += model.tails[i] * typical;
                     break;
                 }
                 if (inside[other] == s) continue;
                 if (hops[other].square == 0) reached.push_back(other);
                 hops[other].square += model.squares[i];
+                float light = hops[other].weights[LIGHT];
                 for (int b = 0; b < BINS; ++b) hops[other].weights[b] += model.squares[i] * own[b];
+                if (cooled) {  // Light may hop downhill too, so either site's escape rate can stand for the gap.
+                    double gap = std::max(bins.escapes[site], bins.escapes[other]) + fading;
+                    double share = model.squares[i] / (gap * gap + model.squares[i]);
+                    hops[other].weights[LIGHT] = light + float(share) * own[LIGHT];
+                    if (amplitude) hops[other].cross += float(amplitude * std::sqrt(share * bins.gain(other, shift)));
+                }
             }
         }
         for (Int site : reached) {
-            float score = judge_row(site, hops[site].weights, 1, state.rate, model.spreads[site], 0, by_hop(site, hops[site].square));
+            float score = judge_row(site, hops[site].weights, 1, state.rate, model.spreads[site], 0, by_hop(site, hops[site].square, hops[site].cross));
             found(s, site, 0, 0, score, passed, 1);
             hops[site] = Hop{};
         }
@@ -251,10 +288,12 @@ Surroundings make_surroundings(const Baths &baths, const List<const Complex> &pr
 }
 
 Bins make_bins(const Array<const float, BINS> &centres, const Array<const float, BINS> &widths, double damping, bool closed,
-               const List<const double> &strengths, const List<const double> &escapes, double doubt, double lasting) {
+               const List<const double> &strengths, const List<const double> &escapes, double doubt, double lasting,
+               const List<const double> &gains, double tail, double distance, bool frozen) {
+    require_length(length(escapes), "every site needs an escape rate and a gain", gains);
     Keeper keep;
     return {keep(centres), keep(widths), damping, closed, length(strengths), length(escapes), keep(strengths), keep(escapes), doubt,
-            lasting, std::move(keep)};
+            lasting, keep(gains), tail, distance, frozen, std::move(keep)};
 }
 
 using Mask = Table<const uint8_t>;
@@ -359,7 +398,8 @@ void define_outside(nb::module_ &module) {
     module.attr("BUCKETS") = BUCKETS;
     define_struct(module, "Surroundings", make_surroundings, "baths", "prefactors", "rates", "energies", "spreads", "offsets",
                   "neighbours", "squares", "tails", "max_modes", "max_particles", "max_quanta", "kinds");
-    define_struct(module, "Bins", make_bins, "centres", "widths", "damping", "closed", "strengths", "escapes", "doubt", "lasting");
+    define_struct(module, "Bins", make_bins, "centres", "widths", "damping", "closed", "strengths", "escapes", "doubt", "lasting",
+                  "gains", "tail", "distance", "frozen");
     define(module, "close_links", close_links, "model", "rows", "mask", "unit", "diagonal");
     define(module, "census", census, "model", "bins", "rows", "mask", "weights", "floor", "totals");
     define(module, "bucket_edges", bucket_edges, "edges");

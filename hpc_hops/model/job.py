@@ -153,7 +153,8 @@ class Lineshape(Protocol):
 class Spectrum(_ReadOnly):
     """What to compute. `frequencies` keeps the user's order; `ld_axis` has length 1.
 
-    Only the solvers' copy has a `common` line shape: that of a bath which moves all sites together.
+    Only the solvers' copy has a `common` line shape: that of a bath which moves all sites together. Its
+    `faintness` is the factor by which a broadening must be more exact because the frequencies hold only a tail.
     """
 
     frequencies: Reals
@@ -164,6 +165,7 @@ class Spectrum(_ReadOnly):
     tolerance: float = 1e-3
     by_site: bool = False
     common: Lineshape | None = None
+    faintness: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -286,7 +288,9 @@ class Emitting(Job):
     """A job as its emission is computed. That needs other exponents and other rows than its absorption, so a run
     takes the two in turn, through the same steps.
 
-    If the job is so cold that bath.temperature has been set to zero here, that leaves the error `neglected`.
+    If the job is so cold that bath.temperature has been set to zero here, the lowest levels are still populated at
+    the job's own `level_temperature`. Leaving out the baths' thermal motion costs the error `neglected`.
     """
 
+    level_temperature: float = 0.0
     neglected: float = 0.0

@@ -67,3 +67,4 @@ class Contents:
     derivatives: dict[str, dict[str, Reals]] = field(default_factory=dict)
     fit: Fitted | None = None
     scan: Scanned | None = None
+    other_estimates: dict[str, float] = field(default_factory=dict)

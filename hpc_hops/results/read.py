@@ -60,6 +60,16 @@ def _result_in(file: h5py.File, job: Job) -> Result:
             name: float(file[name].attrs["error_estimate"]) for name in names if "error_estimate" in file[name].attrs
         },
         error_parts={name: parts for name in names if (parts := _prefixed(file[name], "error_part_", float))},
+        other_estimates={
+            name: float(file[name].attrs["error_estimate"])
+            for name in (
+                "dispersion",
+                "emission/dipole_strength",
+                "emission/populations",
+                *(f"sites/{n}" for n in names),
+            )
+            if name in file and "error_estimate" in file[name].attrs
+        },
         method=str(file.attrs["method"]),
         ranks=int(file.attrs["ranks"]),
         timings=_prefixed(file, "seconds_", float),

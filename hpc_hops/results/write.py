@@ -114,6 +114,8 @@ def _describe(file: h5py.File, result: Contents) -> None:
     _write_exponents(file, result, result.job.units.energy)
     if result.emission is not None:
         _write_emission(file.create_group("emission"), result, result.emission)
+    for name, estimate in result.other_estimates.items():
+        file[name].attrs["error_estimate"] = float(estimate)
     if result.fit is not None:
         write_fit(file.create_group("fit"), result.fit, result.job.units)
     if result.scan is not None:

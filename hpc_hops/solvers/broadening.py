@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hpc_hops.kernels.library import native
 from hpc_hops.model.arrays import SMALL, Complexes, Indices, Int64s, Numbers, Reals
 from hpc_hops.model.job import Lineshape, Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
+from hpc_hops.model.window import CLOSED, STEEPNESS, with_edges
 from hpc_hops.model.window import HEIGHT as WINDOW_HEIGHT
-from hpc_hops.model.window import STEEPNESS, with_edges
+from hpc_hops.solvers.interpolation import Interpolation, convolved, interpolation_of
 from hpc_hops.solvers.mixing import Mixing, mixing_of
 
 # The lattice is this much more exact than asked, because a range may hold only the foot of a strong line.
@@ -37,6 +37,7 @@ class Sampling:
     With a window, `edge_weights` are those of its last two stretches.
 
     With a common line shape the points are one whole lattice, and its `mixing` comes before the weights.
+    With an `interpolation` the weights give the response at its nodes, from which it gives the requested frequencies.
     """
 
     points: Complexes
@@ -45,29 +46,35 @@ class Sampling:
     accuracy: float
     edge_weights: tuple[Complexes, ...] = ()
     mixing: Mixing | None = None
+    interpolation: Interpolation | None = None
 
     @property
     def indices(self) -> Indices:
-        """The points that each frequency draws on."""
+        """The points that each line of the weights draws on."""
         return self.firsts[:, None] + np.arange(self.weights.shape[1])
 
     def apply(self, values: Numbers) -> Complexes:
         """From G at `points`, on the last axis, to the response at the requested frequencies in their own order."""
-        return _convolved(self._mixed(values), self.firsts, self.weights)
+        return self._interpolated(convolved(self._mixed(values), self.firsts, self.weights))
 
     def edges(self, values: Numbers) -> Complexes:
         """What the window's last stretch, and the one before, add to `apply(values)`, along a new first axis."""
         values = self._mixed(values)
-        return np.array([_convolved(values, self.firsts, weights) for weights in self.edge_weights], complex)
+        return self._interpolated(np.array([convolved(values, self.firsts, each) for each in self.edge_weights]))
+
+    def largest(self, values: Reals) -> Reals:
+        """For each requested frequency, the largest of the `values` at the points that it draws on."""
+        return np.asarray(values[self.indices].max(axis=1)[self._lines])
 
     def spread(self, errors: Numbers) -> Reals:
         """The most that errors of these sizes at `points` can do to each requested frequency."""
         sizes = np.abs(errors) if self.mixing is None else self.mixing.spread(np.abs(errors))
-        return _convolved(sizes, self.firsts, self._sizes).real
+        return convolved(sizes, self.firsts, self._sizes).real[..., self._lines]
 
     def gains(self) -> Reals:
         """The most that an error of 1 at each point can do to the sum over the requested frequencies."""
-        gains = np.asarray(np.bincount(self.indices.ravel(), np.abs(self.weights).ravel(), len(self.points)), float)
+        sizes = np.abs(self.weights) * np.bincount(self._lines, minlength=len(self.firsts))[:, None]
+        gains = np.asarray(np.bincount(self.indices.ravel(), sizes.ravel(), len(self.points)), float)
         return gains if self.mixing is None else self.mixing.gathered(gains)
 
     def error(self, values: Complexes) -> Reals:
@@ -75,17 +82,26 @@ class Sampling:
         errors = self.accuracy * self.spread(values)
         if self.mixing is None:
             return errors
-        return errors + self.mixing.left_out(values)[..., self.firsts + self.weights.shape[1] // 2]
+        return errors + self.mixing.left_out(values)[..., self.firsts[self._lines] + self.weights.shape[1] // 2]
 
     def watched(self) -> tuple[Int64s, Complexes, Reals]:
         """Sums over the points that show every change, by their firsts and weights, and for how many of the requested
         frequencies each stands. There is at most one for each point."""
-        firsts, chosen, counts = np.unique(self.firsts, return_index=True, return_counts=True)
+        requested = self.firsts[self._lines]
+        firsts, chosen, counts = np.unique(requested, return_index=True, return_counts=True)
         if self.mixing is None:
-            return firsts, self.weights[chosen], counts.astype(float)
-        taps, shares = self.weights.shape[1], np.bincount(self.firsts, minlength=len(self.points)).astype(float)
+            return firsts, self.weights[self._lines[chosen]], counts.astype(float)
+        taps, shares = self.weights.shape[1], np.bincount(requested, minlength=len(self.points)).astype(float)
         firsts = np.arange(len(self.points) - taps + 1)
         return firsts, np.tile(self.weights[0], (len(firsts), 1)), self.mixing.gathered(shares)[: len(firsts)].copy()
+
+    @cached_property
+    def _lines(self) -> Indices:
+        """For each requested frequency, the line of the weights that is its own or that of a node beside it."""
+        return np.arange(len(self.firsts)) if self.interpolation is None else self.interpolation.nearest
+
+    def _interpolated(self, values: Complexes) -> Complexes:
+        return values if self.interpolation is None else self.interpolation(values)
 
     def _mixed(self, values: Numbers) -> Numbers:
         return values if self.mixing is None else self.mixing(values)
@@ -104,6 +120,7 @@ def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf, par
     converges like exp(−2πη/h). Only lattice points within reach of a requested frequency are kept: about 25 for each
     with a tiny σ, and 60 with a very long window.
     """
+    tolerance *= spectrum.faintness
     if math.isinf(window):
         return _sampling(spectrum, min(max(MARGIN * tolerance, FINEST), COARSEST))
     accuracy = min(max(WINDOW_MARGIN * tolerance, FINEST), COARSEST)
@@ -122,6 +139,16 @@ def _sampling(
     spectrum: Spectrum, accuracy: float, window: float = math.inf, height: float = 0.0, has_edges: bool = False
 ) -> Sampling:
     frequencies = np.asarray(spectrum.frequencies, dtype=float)
+    if math.isfinite(window) and (interpolation := interpolation_of(frequencies, CLOSED * window)):
+        return replace(
+            _direct(spectrum, interpolation.nodes, accuracy, window, height, has_edges), interpolation=interpolation
+        )
+    return _direct(spectrum, frequencies, accuracy, window, height, has_edges)
+
+
+def _direct(
+    spectrum: Spectrum, frequencies: Reals, accuracy: float, window: float, height: float, has_edges: bool
+) -> Sampling:
     damping = spectrum.lorentzian_fwhm / 2
     sigma = spectrum.gaussian_fwhm / FWHM_PER_SIGMA
     distinct, order = np.unique(frequencies, return_inverse=True)
@@ -215,10 +242,3 @@ def _window_rule(sigma: float, length: float, accuracy: float, height: float, ed
         return [turns @ (top * phases) for top in tops]
 
     return _Rule(1 / length, step, height, reach, accuracy, weights)
-
-
-def _convolved(values: Numbers, firsts: Int64s, weights: Complexes) -> Complexes:
-    lines = np.ascontiguousarray(values, complex).reshape(-1, values.shape[-1])
-    sums = np.empty((len(lines), len(firsts)), complex)
-    native.convolve(lines, firsts, weights, sums)
-    return sums.reshape(*values.shape[:-1], len(firsts))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from hpc_hops.parallel.slab import Arrays, Saved
 
 UNFINISHED = 0.99  # The largest share that a task reports before its end.
+POPULATION_SHARES = 2.5  # Their noise may be so many times `trace_error`, since no solver or window adds to it.
 TICK = 1e-9  # Seconds. A clock may show none for a short step.
 
 
@@ -79,7 +80,9 @@ class Response:
     is S × len(time), without a window and in the frame that rotates with the operator's origin; `time` is an inverse
     energy. `unstable` says that c(t) grows. `counts` are figures of cost, such as "products" and "iterations".
     `edges` (2 × S × F) are what the last two stretches of a window add to the values. In emission, `equilibrium`
-    has the dipole strength and then each site's population. The same on all ranks.
+    has the dipole strength and then each site's population, and at T = 0 the first empty level lies `gap` above the
+    lowest. `derived_errors` are those of the dispersion, or of the two parts of the equilibrium, where they differ from
+    the leading signal's. The same on all ranks.
     """
 
     values: Complexes
@@ -92,6 +95,8 @@ class Response:
     counts: dict[str, float] = field(default_factory=dict)
     edges: Complexes | None = None
     equilibrium: Reals | None = None
+    gap: float = math.inf
+    derived_errors: dict[str, Reals] = field(default_factory=dict)
 
 
 class Task(Protocol):

@@ -4,19 +4,19 @@
 
 The fit gives E an imaginary part, which makes up for the fit's error in the sum. The hierarchy needs no partners, and
 no solver follows. Several lanes relax from the lowest excitons, and the lowest level is taken from their span: it may
-be degenerate, or have another symmetry than the lowest exciton.
+be degenerate, or have another symmetry than the lowest exciton. The levels in that span have Boltzmann's weights.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from hpc_hops.bath.excitons import boltzmann
 from hpc_hops.hierarchy.rows import total_rates
-from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.hierarchy.thermal import DEGENERATE, Thermal
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
@@ -34,15 +34,18 @@ MOST_LOOKS = 14  # Then the change is reported as the error.
 COLLAPSED = 1e-3  # A direction with a smaller share in the span of the lanes is what is left of their relaxation.
 SETTLED = 0.25  # Of the solver's tolerance: the change between two looks at which the state is taken.
 FINEST_CHANGE = 1e-11  # No smaller one survives the rounding.
-NEGLIGIBLE = 1e-12  # A level with a smaller weight does not emit.
+NEGLIGIBLE = 1e-16  # A level with a smaller weight does not emit.
+EMPTY = 1e-3  # A level with a smaller weight is too empty for a change of the spectrum to show that it is sinking.
 
 
 @dataclass(frozen=True, eq=False)
 class Sight:
-    """What one look has shown: the `strengths` of the signals in each local state, and the emitting `energy`."""
+    """What one look has shown: the `strengths` of the signals in each local state, the emitting `energy`, and the
+    `gap` to the first level that is empty."""
 
     strengths: Complexes
     energy: complex
+    gap: float
 
 
 def pace_of(thermal: Thermal) -> float:
@@ -51,11 +54,10 @@ def pace_of(thermal: Thermal) -> float:
     return float(spread + np.abs(thermal.reorganizations).max() + 1 / thermal.length)
 
 
-def blur_of(problem: Problem) -> float:
-    """The temperature by which the levels are weighted. Those that are too close for the spectrum to tell them apart,
-    or for the rows to keep them together, so count as one."""
-    assert problem.thermal is not None
-    return problem.spectrum.tolerance / problem.thermal.length
+def occupations(energies: Reals, temperature: float) -> Reals:
+    """Boltzmann's weights. At T = 0, only levels of the very same energy share."""
+    weights = np.exp(-(energies - energies.min()) / temperature) if temperature else 1.0 * (energies == energies.min())
+    return np.asarray(weights / weights.sum())
 
 
 class Relaxing:
@@ -88,7 +90,7 @@ class Relaxing:
             stepper.shift_sites(moves)
             lanes, images = apart(stepper.state), stepper.product()
             if stepper.time == self._first_look * LATER**self._looks:
-                self._look(lanes, images, len(shifts))
+                self._look(lanes, images, shifts)
                 continue
             energies, squares = comm.allreduce(np.array([np.sum(lanes * each, axis=1) for each in (images, lanes)]))
             stepper.shift_sites(moves, energies / squares)
@@ -108,7 +110,7 @@ class Relaxing:
             strengths = np.zeros((operator.local_rows, len(sight.strengths)), complex)
             strengths[operator.members.offsets[:-1]] = sight.strengths.T
             arrays["cooling/strengths"] = Slab(strengths, operator.first_row, operator.rows)
-            arrays["cooling/energy"] = np.array([sight.energy])
+            arrays["cooling/energy"] = np.array([sight.energy, sight.gap])
         return arrays
 
     def restore(self, saved: Saved) -> None:
@@ -120,7 +122,8 @@ class Relaxing:
         stepper.state[:] = saved.read("cooling/state", *rows)
         if "cooling/energy" in saved:
             strengths = saved.read("cooling/strengths", *rows)[operator.members.offsets[:-1]].T
-            self._seen = [Sight(strengths, complex(saved.read("cooling/energy")[0]))]
+            energy, gap = saved.read("cooling/energy")
+            self._seen = [Sight(strengths, complex(energy), float(gap.real))]
 
     def _excitons(self, shifts: Reals) -> Reals:
         """The lowest, and in the last lane all the others."""
@@ -128,45 +131,84 @@ class Relaxing:
         rest = states[self.vectors - 1 :]
         return np.vstack([states[: self.vectors - 1], rest.sum(axis=0) / math.sqrt(len(rest))])
 
-    def _look(self, lanes: Complexes, images: Complexes, samples: int) -> None:
-        problem, parts = self._problem, (slice(n * self.vectors, (n + 1) * self.vectors) for n in range(samples))
-        states, sights = zip(*(self._lowest(lanes[own], images[own]) for own in parts), strict=True)
+    def _look(self, lanes: Complexes, images: Complexes, shifts: Reals) -> None:
+        problem, parts = self._problem, (slice(n * self.vectors, (n + 1) * self.vectors) for n in range(len(shifts)))
+        found = (self._lowest(lanes[own], images[own], line) for own, line in zip(parts, shifts, strict=True))
+        states, sights = zip(*found, strict=True)
         changes = [self._change(*pair) for pair in zip(sights, self._seen, strict=False)]
         wanted = max(SETTLED * problem.target * FINER ** (len(problem.readout.names) > 1), FINEST_CHANGE)
         if problem.operator.comm.bcast(max(changes, default=math.inf) <= wanted or self._looks >= MOST_LOOKS):
             self._finished += [
-                replace(state, errors=(change, 0.0)) for state, change in zip(states, changes, strict=True)
+                replace(state, errors=(change + state.errors[0], 0.0))
+                for state, change in zip(states, changes, strict=True)
             ]
             self._running = False
         else:
             self._looks, self._seen = self._looks + 1, list(sights)
 
     def _change(self, now: Sight, before: Sight) -> float:
-        """Relative to the fluorescence."""
+        """Relative to the fluorescence. It is 1 while a level that is still sinking might pass the lowest."""
         lead, comm = self._problem.readout.lead, self._problem.operator.comm
         sums = np.abs(now.strengths - before.strengths)[lead].sum(), now.strengths[lead].sum().real
         moved, area = comm.allreduce(np.array(sums))
-        return float(moved / (abs(area) + TINY) + abs(now.energy - before.energy) * self._thermal.length)
+        sinking = not self._thermal.sampled and 2 * now.gap < before.gap < math.inf
+        return float(moved / (abs(area) + TINY) + abs(now.energy - before.energy) * self._thermal.length + sinking)
 
-    def _lowest(self, lanes: Complexes, images: Complexes) -> tuple[State, Sight]:
-        """In the span of these lanes. Its errors are not known yet."""
+    def _lowest(self, lanes: Complexes, images: Complexes, shifts: Reals) -> tuple[State, Sight]:
+        """In the span of these lanes. Of its errors, only that of levels which the lanes cannot hold is known yet."""
         problem, thermal, comm = self._problem, self._thermal, self._problem.operator.comm
         grams = comm.allreduce(np.array([lanes.conj() @ lanes.T, lanes @ lanes.T, lanes @ images.T]))
         energies, mixing = comm.bcast(_levels(*grams) if comm.rank == 0 else None)
         vectors = mixing @ lanes
-        weights = boltzmann(energies.real, blur_of(problem))
-        doubted = boltzmann(energies.real, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
+        levels = self._with_degeneracies(energies.real, vectors, shifts)
+        weights = occupations(levels, thermal.level_temperature)
+        doubted = occupations(levels, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
         emitting = np.flatnonzero(weights > NEGLIGIBLE)
         terms = np.array([weights[level] * self._terms(vectors[level]) for level in emitting])
         strengths = terms.sum(axis=2).conj()
         reach, areas = comm.allreduce(np.array([np.abs(terms).sum(axis=(0, 2, 3)), strengths.sum(axis=(0, 2)).real]))
         places = (energies[emitting, None] - 1j * self._rates.conj()).ravel()
         amplitudes = np.sqrt(weights[emitting, None]) * vectors[emitting]
-        poles = Poles(np.hstack(list(strengths)), places, amplitudes, energies[emitting])
+        poles = Poles(np.hstack(list(strengths)), places, amplitudes, levels[emitting] + 1j * energies[emitting].imag)
         equilibrium = np.append(areas[problem.readout.lead], populations_from(weights @ vectors**2, problem).real)
-        times = thermal.length * (weights + doubted) / 2 @ np.abs(vectors) ** 2
-        state = State(poles, equilibrium, (math.inf, 0.0), reach, times)
-        return state, Sight(strengths.sum(axis=0), complex(weights @ energies))
+        squares, gap = np.abs(vectors) ** 2, float(levels[weights < EMPTY].min(initial=math.inf) - levels.min())
+        missed = weights[-1] * (thermal.model.sites - len(levels)) * (len(levels) == self.vectors)
+        state = State(
+            poles,
+            equilibrium,
+            (missed, 0.0),
+            reach,
+            thermal.memory * (weights + doubted) / 2 @ squares,
+            weights @ squares,
+            partial(self._gains, shifts, equilibrium),
+            gap,
+        )
+        return state, Sight(strengths.sum(axis=0), complex(weights @ energies), gap)
+
+    def _with_degeneracies(self, energies: Reals, vectors: Complexes, shifts: Reals) -> Reals:
+        """The rows break a symmetry slightly, and so split a degenerate level. Levels get their mean energy back if
+        they come from excitons of one energy, and are split by less than the spectrum could show."""
+        thermal, operator = self._thermal, self._problem.operator
+        close = np.abs(np.subtract.outer(energies, energies)) < self._problem.spectrum.tolerance / thermal.length
+        if close.sum() == len(energies):
+            return energies
+        bare = np.zeros((len(vectors), thermal.model.sites), complex)
+        if operator.ground.stop:
+            bare[:] = vectors[:, operator.ground]
+        levels, states = thermal.excitons(shifts, now=True)
+        origins = levels[np.abs(operator.comm.allreduce(bare) @ states).argmax(axis=1)]
+        same = close & (np.abs(np.subtract.outer(origins, origins)) < DEGENERATE * thermal.model.scale)
+        means = np.array([energies[members].mean() for members in same])
+        return np.asarray(operator.comm.bcast(means))
+
+    def _gains(self, shifts: Reals, equilibrium: Reals) -> Reals:
+        """A site's own μ², with what it borrows from other sites while it carries a quantum. Where the light is mostly
+        that of another site, the two amplitudes interfere, and the gain is their geometric mean."""
+        levels, states = self._thermal.excitons(shifts)
+        green = states / (levels - levels[0] + FIRST_LOOK / self._first_look) @ states.T
+        own = (green / np.diag(green)[:, None]) ** 2 @ np.sum(self._problem.readout.starts**2, axis=0)
+        strength, populations = abs(equilibrium[0]), np.abs(equilibrium[1:]) + FINEST_CHANGE
+        return np.asarray(np.maximum(own, np.sqrt(own * strength * populations.max() / populations)))
 
     def _terms(self, vector: Complexes) -> Complexes:
         """The products of its amplitudes on the probes and on the start vectors, as S × K × local states."""

@@ -28,7 +28,7 @@ class CooledLanes:
     def products(self) -> int:
         return self._stepper.products
 
-    def solve(self, shifts: Reals, sizes: Reals) -> Batch:
+    def solve(self, shifts: Reals, weights: Reals, sizes: Reals) -> Batch:
         task = approach(self._problem, shifts, self._stepper)
         finish(task.advance, self._problem.operator.comm)
         emitters = [state.emitter for state in task.states]
@@ -36,11 +36,13 @@ class CooledLanes:
             values = [
                 resolvent_of(self._problem, each, self._rule.points) for each in emitters if isinstance(each, Poles)
             ]
-            batch = Batch(np.array(values), np.zeros((len(shifts), len(sizes))), np.zeros(len(shifts), bool), 0)
+            weighted = weights[:, None, None] * values
+            batch = Batch(weighted, np.zeros((len(shifts), len(sizes))), np.zeros(len(shifts), bool), 0)
         else:
-            batch = self._lanes.solve(shifts, sizes, [each for each in emitters if isinstance(each, Sources)])
+            batch = self._lanes.solve(shifts, weights, sizes, [each for each in emitters if isinstance(each, Sources)])
         errors = np.array([state.errors_in(self._problem, sizes) * sizes for state in task.states])
-        return replace(batch, equilibria=np.array([state.equilibrium for state in task.states]), cooling=errors)
+        equilibria = weights[:, None] * [state.equilibrium for state in task.states]
+        return replace(batch, equilibria=equilibria, cooling=errors)
 
     def destroy(self) -> None:
         self._stepper.destroy()

@@ -19,7 +19,6 @@ from hpc_hops.aggregate.forms import Forms
 from hpc_hops.model.arrays import TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.solvers.abreast import LANES
 from hpc_hops.solvers.broadening import Sampling
-from hpc_hops.solvers.cooling.ground import blur_of
 from hpc_hops.solvers.cooling.solver import MOST_VALUES
 from hpc_hops.solvers.cooling.state import Poles
 from hpc_hops.solvers.cooling.stepper import Stepper
@@ -28,7 +27,6 @@ from hpc_hops.solvers.interface import Problem
 SPANNED = 1e-4  # Of the largest singular value. A direction with a smaller one is left out.
 FIRST_TRIALS = 32  # Random sums over the frequencies. They are doubled until LANES of them add nothing new.
 MOST_STEPS = 3000  # Of a solve. What is then left is reported as the error.
-DEGENERATE = 1e-3  # Of the blur of the levels. Closer ones are taken as one.
 
 
 class Lines:
@@ -111,10 +109,12 @@ class Lowest:
 
         `entries` is ΨᵀP_nΨ between the levels, as levels × N × levels.
         """
-        own, gaps, blur = entries[level].T, energies[level] - energies, blur_of(self._problem)
-        same = (np.abs(gaps) < DEGENERATE * blur)[:, None]
-        factors = np.where(same, -own.real / blur, (2 * own / np.where(same, 1, gaps[:, None])).conj())
-        factors[level] += np.einsum("l,lnl->n", weights, entries).real / blur
+        assert self._problem.thermal is not None
+        own, gaps = entries[level].T, energies[level] - energies
+        # At T = 0 the populations of a degenerate level have no derivative, and are held fixed.
+        beta, same = 1 / (self._problem.thermal.level_temperature or math.inf), (gaps.real == 0)[:, None]
+        factors = np.where(same, -beta * own.real, (2 * own / np.where(same, 1, gaps[:, None])).conj())
+        factors[level] += beta * np.einsum("l,lnl->n", weights, entries).real
         return factors, own * same
 
     def _from_above(self, units: Complexes, level: int, pulls: Complexes, lines: Lines) -> Complexes:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -35,6 +37,10 @@ class State:
     `equilibrium` is as in a `Response`. `errors` are the relative ones of the cooling and of Z. The first acts on each
     signal in proportion to its `reach`, the most that its terms could add up to. `weights` is the imaginary time that
     is spent on each local row.
+
+    A dark state's light comes from rows on which it spends next to no time. So each row also has a `light`: weight
+    that passes from it to site n adds that much, times entry n of `gains()`, to the dipole strength.
+    At T = 0 the first empty level lies `gap` above the lowest. `population_noise` is Σ|δP| from too few cooled vectors.
     """
 
     emitter: Sources | Poles
@@ -42,6 +48,10 @@ class State:
     errors: tuple[float, float]
     reach: Reals
     weights: Reals
+    light: Reals
+    gains: Callable[[], Reals]
+    gap: float = math.inf
+    population_noise: float = 0.0
 
     def errors_in(self, problem: Problem, sizes: Reals) -> Reals:
         """The relative ones of signals of these sizes, 2 × S."""
@@ -52,7 +62,12 @@ class State:
     def added_to(self, problem: Problem, response: Response, counts: dict[str, float]) -> Response:
         errors = dict(zip(ERRORS, self.errors_in(problem, problem.readout.sizes(response.values)), strict=True))
         return replace(
-            response, errors=response.errors | errors, equilibrium=self.equilibrium, counts=response.counts | counts
+            response,
+            errors=response.errors | errors,
+            counts=response.counts | counts,
+            equilibrium=self.equilibrium,
+            gap=self.gap,
+            derived_errors={"partition": np.array([self.errors[1], self.population_noise])},
         )
 
 

@@ -20,6 +20,7 @@ from hpc_hops.model.arrays import TINY, Complexes, Reals
 DOUBT = 0.1  # The share of λ by which the excitons' order is in doubt, and of a population that mixing passes on.
 STRAY = 0.01  # Over N: the overlap that any two excitons are taken to have, since couplings reach far.
 DEVIATIONS = 4.0  # Of the error, which is a sum of many terms of random sign, in the claim.
+SUMMED_DEVIATIONS = 1.2  # The modulus of an error is 0.8 deviations on average, and those are known to a third.
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,30 @@ class Trials:
         factor = np.sum(weights * np.abs(products) ** 2 / (self.variances + TINY)) / weights.sum()
         return float(DEVIATIONS * np.sqrt(2 * factor * inside @ inside) / abs(products.trace()))
 
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Each vector with the next two. Their products on each site show the noise of its population."""
+        count = len(self.vectors)
+        return [(first, (first + step) % count) for step in (1, 2) for first in range(count)]
+
+    def population_error(self, products: Reals) -> float:
+        """Σ_n |δP_n|, from what the baths add to the products of the cooled `pairs` on each site, over Z."""
+        inside, (firsts, seconds) = np.sqrt(np.diag(self.variances)), np.transpose(self.pairs)
+        weights = inside[firsts] * inside[seconds] + TINY
+        factors = weights / (self.variances[firsts, seconds] + TINY) @ products**2 / weights.sum()
+        deviations = np.sqrt(2 * factors * (inside @ inside))
+        return float(SUMMED_DEVIATIONS * deviations.sum() + DEVIATIONS * np.linalg.norm(deviations))
+
+
+@dataclass(frozen=True, eq=False)
+class Bare:
+    """What the trials get wrong in the aggregate without its baths: a `factor` for Z, and what is `missed` of each
+    population. `products` are those of the trials' pairs on each site, over Z."""
+
+    factor: float = 1.0
+    missed: Reals | float = 0.0
+    products: Reals | float = 0.0
+
 
 def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, float]:
     """`count` of them, and the lowest exciton's energy. They depend on the model as it was made, and on the shifts."""
@@ -65,11 +90,13 @@ def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, 
     return Trials((members * signs) @ states.T, costs @ members.T), levels[0]
 
 
-def corrections(thermal: Thermal, shifts: Reals, trials: Trials) -> tuple[float, Reals]:
-    """What the trials get wrong in the bare aggregate as it is now: a factor for Z, and a term for each population."""
+def bare_cooling(thermal: Thermal, shifts: Reals, trials: Trials) -> Bare:
+    """Of the aggregate as it is now."""
     if trials.complete:
-        return 1.0, np.zeros(thermal.model.sites)
+        return Bare()
     levels, states = thermal.excitons(shifts, now=True)
     weights = boltzmann(levels, thermal.temperature)
-    seen = np.sum(((trials.vectors @ states * np.sqrt(weights)) @ states.T) ** 2, axis=0)
-    return float(1 / seen.sum()), states**2 @ weights - seen / seen.sum()
+    cooled = (trials.vectors @ states * np.sqrt(weights)) @ states.T
+    seen, (firsts, seconds) = np.sum(cooled**2, axis=0), np.transpose(trials.pairs)
+    partition = float(seen.sum())
+    return Bare(1 / partition, states**2 @ weights - seen / partition, cooled[firsts] * cooled[seconds] / partition)

@@ -15,8 +15,8 @@ from hpc_hops.parallel.stop import deadline
 from hpc_hops.solvers.abreast import LANES, apart
 from hpc_hops.solvers.cooling.state import State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
-from hpc_hops.solvers.cooling.trace import DEVIATIONS, Trials, choose_trials, corrections
-from hpc_hops.solvers.interface import UNFINISHED, Problem
+from hpc_hops.solvers.cooling.trace import DEVIATIONS, Trials, bare_cooling, choose_trials
+from hpc_hops.solvers.interface import POPULATION_SHARES, UNFINISHED, Problem
 from hpc_hops.solvers.sources import Sources
 
 FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
@@ -69,6 +69,7 @@ class Cooling:
         self._lowest = np.repeat([each.lowest for each in self._batches], self.vectors)
         self._cooled = np.zeros((len(vectors), operator.local_rows), complex)
         self._times = np.zeros((operator.local_rows, len(vectors)), np.float32)
+        self._peaks, self._fallen = np.zeros_like(self._times), 0 * lengths
         self._done, self._running = 0, False
 
     def advance(self, seconds: float) -> float:
@@ -78,13 +79,14 @@ class Cooling:
             count = lanes.stop - lanes.start
             if not self._running:
                 stepper.start(self._starts[lanes])
+                self._weigh(lanes, 0.0, np.zeros(LANES))
             stepper.shift_sites(self._moves[lanes], self._lowest[lanes])
             self._running = True
             while True:
                 step, growth, errors = stepper.advance(end, accuracy_of(self._problem))
                 self._logarithms[lanes] += growth[:count]
                 self._errors[lanes] += errors[:count]
-                self._times[:, lanes] += 2 * step * np.einsum("rcl,rcl->rl", stepper.state, stepper.state)[:, :count]
+                self._weigh(lanes, step, growth)
                 if stepper.time == end:
                     self._cooled[lanes] = apart(stepper.state)[:count]
                     self._done, self._running = lanes.stop, False
@@ -97,6 +99,17 @@ class Cooling:
                 return min((self._done + self._running * count * stepper.time / end) / len(self._starts), UNFINISHED)
         return 1.0
 
+    def _weigh(self, lanes: slice, step: float, growth: Reals) -> None:
+        """Add up the time that is spent on each row, and keep the greatest weight that it has had beside the start.
+
+        A vector grows only where the lowest energy was guessed too high, so growth does not count.
+        """
+        state, count = self._stepper.state, lanes.stop - lanes.start
+        squares = np.einsum("rcl,rcl->rl", state, state)[:, :count]
+        self._times[:, lanes] += 2 * step * squares
+        self._fallen[lanes] += np.minimum(growth[:count], 0)
+        self._peaks[:, lanes] = np.maximum(self._peaks[:, lanes], squares * np.exp(2 * self._fallen[lanes]))
+
     def save(self) -> Arrays:
         """Of a single sample. The trials are kept, since another machine may mix degenerate excitons differently."""
         stepper, (batch,), operator = self._stepper, self._batches, self._problem.operator
@@ -106,8 +119,10 @@ class Cooling:
             "trials": batch.trials.vectors,
             "variances": batch.trials.variances,
             "lanes": np.array([self._logarithms, self._errors]),
+            "fallen": self._fallen,
         }
         long = {"state": stepper.state, "cooled": np.ascontiguousarray(self._cooled.T), "times": self._times}
+        long["peaks"] = self._peaks
         return {f"cooling/{name}": value for name, value in (state | {k: slab(v) for k, v in long.items()}).items()}
 
     def restore(self, saved: Saved) -> None:
@@ -119,6 +134,8 @@ class Cooling:
         stepper.state[:], self._cooled.T[:], self._times[:] = (
             saved.read(f"cooling/{name}", first, first + len(self._times)) for name in ("state", "cooled", "times")
         )
+        self._fallen = saved.read("cooling/fallen")
+        self._peaks[:] = saved.read("cooling/peaks", first, first + len(self._times))
         if self._done == len(self._starts):
             self._finish()
 
@@ -126,7 +143,8 @@ class Cooling:
         """The number of trials is chosen on single samples, and not again in a problem with an aim."""
         problem = self._problem
         states = [self._state(number, batch) for number, batch in enumerate(self._batches)]
-        excess = problem.operator.comm.bcast(states[0].errors[1] / problem.trace_error)
+        noise = max(states[0].errors[1], states[0].population_noise / POPULATION_SHARES)
+        excess = problem.operator.comm.bcast(noise / problem.trace_error)
         if excess > 1 and len(states) == 1 and problem.aim is None:
             self._plan(math.ceil(self.vectors * np.clip(excess, *MORE_TRIALS)))
         else:
@@ -139,28 +157,41 @@ class Cooling:
         scales = np.exp(self._logarithms[own] - self._logarithms[own].max())
         cooled = self._cooled[own] * scales[:, None]
         products = comm.allreduce(cooled[:count] @ cooled[:count].T)
-        factor, missed = comm.bcast(corrections(self._thermal, batch.shifts, trials) if comm.rank == 0 else None)
+        bare = comm.bcast(bare_cooling(self._thermal, batch.shifts, trials) if comm.rank == 0 else None)
         populations = (populations_from(np.sum(cooled[:count] ** 2, axis=0), problem) / products.trace()).real
         mixing = self._wanted @ trials.vectors.T if trials.complete else np.eye(self.vectors)[count:]
         mixing[: len(readout.starts), scales[:count].argmax()] += FAINT * np.abs(readout.starts).max()
         starts, *others = np.split(mixing @ cooled, 1 + len(self._others))
         strength = comm.allreduce(np.sum(starts**2))
         # The dipole strength is real, which tells what the truncation has done to the phase of Z.
-        root = np.sqrt(abs(factor * products.trace()) * strength / abs(strength))
+        root = np.sqrt(abs(bare.factor * products.trace()) * strength / abs(strength))
         probes = np.zeros((len(readout.names), *starts.shape), complex)
         probes[[readout.lead, *self._others]] = np.array([starts, *others]) / root
         sources = Sources(problem.operator, probes[readout.lead], probes, cooled=True)
         shares = _shares(mixing.reshape(-1, len(starts), self.vectors) * scales, scales[:count])
-        noise = trials.error(products)
+        noise, population_noise, populations = trials.error(products), 0.0, populations + bare.missed
         if self._thermal.sampled:  # It averages out, but for a bias of 1/Z by its variance.
             noise = (BIAS_DEVIATIONS / DEVIATIONS * noise) ** 2
+        elif not trials.complete:
+            by_site = np.array([populations_from(cooled[a] * cooled[b], problem) for a, b in trials.pairs])
+            population_noise = trials.population_error((by_site / products.trace()).real - bare.products)
+        lent = np.sum(mixing[: len(starts)] ** 2, axis=0) * (1.0 if trials.complete else np.sum(batch.vectors**2, 1))
         return State(
             sources,
-            np.append(abs(strength / root**2), populations + missed),
+            np.append(abs(strength / root**2), populations),
             (2 * float(shares @ self._errors[own]), noise),
             sources.lengths(probes) @ sources.lengths(sources.starts),
             self._times[:, own] @ shares.astype(np.float32) / (2 + len(self._others)),
+            self._peaks[:, own] @ lent.astype(np.float32),
+            partial(self._gains, np.abs(populations), abs(strength / root**2)),
+            population_noise=population_noise,
         )
+
+    def _gains(self, populations: Reals, strength: float) -> Reals:
+        """What starts on a site stays until it emits as often as that site is populated. Where the light is mostly
+        that of another site, the two amplitudes interfere, and the gain is only their geometric mean."""
+        brightest = np.sum(self._problem.readout.starts**2, axis=0).max()
+        return np.asarray(np.maximum(populations, np.sqrt(populations * populations.max() * strength / brightest)))
 
 
 def _shares(signals: Complexes, trials: Reals) -> Reals:

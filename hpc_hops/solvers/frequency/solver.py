@@ -85,7 +85,7 @@ class FrequencySolver:
         return Response(
             values,
             errors,
-            residuals=self._residuals[self.rule.indices].max(axis=1),
+            residuals=self.rule.largest(self._residuals),
             counts={"iterations": self._iterations, "points": len(self.rule.points), "rescaled": float(self._rescaled)},
             edges=self.rule.edges(self._values) if self.rule.edge_weights else None,
         )

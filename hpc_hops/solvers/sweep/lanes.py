@@ -89,8 +89,8 @@ class Lanes(Recurrences):
         self._starts, self._gain = Starts.of(problem.sources), float(rule.gains().max())
         super().__init__(problem, rule, 1 + int(self._starts.crossed.sum()))
 
-    def solve(self, shifts: Reals, sizes: Reals, cooled: Sequence[Sources] = ()) -> Batch:
-        """At most eight lines of `shifts`. Errors are held against the `sizes` of the averaged signals.
+    def solve(self, shifts: Reals, weights: Reals, sizes: Reals, cooled: Sequence[Sources] = ()) -> Batch:
+        """At most eight lines of `shifts`, each times its weight. Errors are held against the `sizes` of the average.
 
         A sample's values do not depend on the others of its batch, since each lane is read when it has converged.
         In emission each sample has `cooled` vectors of its own.
@@ -105,7 +105,7 @@ class Lanes(Recurrences):
         for start in range(len(starts.norms)):
             self._start(by_site, each, start, bool(cooled))
             shares = np.array([own.norms[start] * np.column_stack([own.along[:, start], selected]) for own in each])
-            shares = shares[np.arange(LANES) % len(each)]
+            shares = shares[np.arange(LANES) % len(each)] * np.resize(weights, LANES)[:, None, None]
             lines, left, taken = self._converge(np.abs(shares), sizes / len(starts.norms))
             values += 1j * shares @ lines
             errors += left

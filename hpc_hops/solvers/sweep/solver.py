@@ -70,7 +70,7 @@ class SweepSolver:
         return Response(
             values=values,
             errors={"solver": self.errors, "transform": lattice},
-            residuals=self._residuals[self.sampling.indices].max(axis=1),
+            residuals=self.sampling.largest(self._residuals),
             warnings=tuple(notes),
             counts={"products": self._steps},
             edges=self.sampling.edges(self.values) if self.sampling.edge_weights else None,
