@@ -88,6 +88,7 @@ def tables_of(kind, numbers):
         widths = width * np.exp(dice.choice(0.0, 0.3) * dice.normal(3)[:sites])
         tables["disorder"] = {"site_fwhm": widths, "method": "sampling", "seed": int(dice.uniform(0, 1000))}
         tables["spectrum"] |= dice.choice({}, {"gaussian_fwhm": 0.0, "lorentzian_fwhm": 0.0})
+    tables["spectrum"]["by_site"] = dice.choice(False, False, False, True)
     return tables, tail
 
 
@@ -129,6 +130,11 @@ class Outcome:
     def worst(self):
         return max(self.ratios.values()) if self.status == "converged" else 0.0
 
+    @property
+    def unfloored(self):
+        """The same with the claims as they stand, for the median over-claim."""
+        return max(error / max(self.claims[name], 1e-16) for name, error in self.errors.items())
+
 
 def with_reference(kind, numbers):
     """The tables of the whole job, its exact results by their names, and how uncertain those are."""
@@ -140,7 +146,7 @@ def with_reference(kind, numbers):
     rough, fine = (exact_results(tables, each) for each in (rough, fine))
     for name in set(fine) & {"cd", "cpl"}:  # One that symmetry forbids is measured against other things.
         if np.abs(fine[name]).sum() < 1e-7 * np.abs(fine[tables["spectrum"]["signals"][0]]).sum():
-            del fine[name]
+            fine = {key: values for key, values in fine.items() if not key.endswith(name)}
     return tables, fine, max(oracles.error(rough[name], fine[name]) for name in fine) + 1e-6
 
 
@@ -148,6 +154,8 @@ def exact_results(tables, sticks=None):
     sticks, spectrum = sticks or Sticks(tables, 1.25), tables["spectrum"]
     shares = sticks.shares(np.linspace(*spectrum["range"], spectrum["points"]))
     exact = dict(zip(spectrum["signals"], shares.sum(axis=1).real, strict=False))
+    if spectrum.get("by_site"):
+        exact |= {f"sites/{name}": each for name, each in zip(spectrum["signals"], shares.real, strict=False)}
     if sticks.emits:
         return exact | {"populations": sticks.populations, "dipole_strength": np.array(sticks.dipole_strength)}
     return exact | {"dispersion": shares[0].sum(axis=0).imag}
@@ -174,11 +182,10 @@ def judged(tables, exact, doubt, comm=None, **options):
         warnings.simplefilter("ignore")
         result = hpc_hops.run(hpc_hops.make_job(**tables), comm, max_memory="1G", **options)
     found = result.signals | {"dispersion": result.dispersion} | vars(result.emission or result)
+    found |= {f"sites/{name}": shares for name, shares in result.sites.items()}
     errors = {name: oracles.error(found[name], values) for name, values in exact.items()}
     if "dispersion" in exact:  # It is measured against the absorption where that is larger.
         errors["dispersion"] *= min(np.abs(exact["dispersion"]).sum() / np.abs(exact["absorption"]).sum(), 1.0)
-    claims = result.error_estimates | {
-        name.removeprefix("emission/"): each for name, each in getattr(result, "other_estimates", {}).items()
-    }
-    errors = {name: error for name, error in errors.items() if name in claims}
+    claims = {name.removeprefix("emission/"): each for name, each in result.other_estimates.items()}
+    claims |= result.error_estimates
     return Outcome(result.status, tolerance, errors, claims, doubt, result)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -39,17 +39,20 @@ DOUBTFUL = 1e-2  # Solutions that have stalled above this error get a warning.
 MEMORY_SHARE, MOST_MEMORY = 0.5, 2**31  # Of what is spare, and in bytes: more would save few repetitions.
 MOST_AT_ONCE = 1024  # Samples in one ticket.
 
+Sums = Callable[[Reals], dict[str, Reals]]  # From the shifts of samples to named sums over them.
+
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
     """The samples from `first` up to `stop` on one level, which each count with this `weight` in the average,
-    and have this relative `cost`."""
+    and have this relative `cost`. With `replicas`, each Sobol sequence has sums of its own, named by its number."""
 
-    level: Callable[[Reals], dict[str, Reals]]
+    level: Sums
     first: int
     stop: int
     weight: float
     cost: float = 1.0
+    replicas: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,24 +90,26 @@ class Summing:
     def totals(self) -> dict[str, Reals]:
         """Only a group that has had a sample knows the shapes."""
         world, totals = self._groups.world, {}
-        for name, shape in max(
-            world.allgather({name: sums.shape for name, sums in self._sums.items()}), key=len
-        ).items():
+        known = world.allgather({name: sums.shape for name, sums in self._sums.items()})
+        for name, shape in sorted({item for each in known for item in each.items()}):
             totals[name] = np.zeros(shape) + self._sums.get(name, 0.0) * (self._groups.comm.rank == 0)
             world.Allreduce(MPI.IN_PLACE, totals[name])
         return totals
 
     def save(self) -> Arrays:
-        """Only the sites' shares are found within a run, and they need only the dipoles."""
         if not (totals := self.totals()):  # The first sample was interrupted.
             return {}
-        return {"shares/sums": totals[DIPOLES], "shares/samples": np.array(self._done), **self._dealing.save()}
+        names = np.frombuffer(" ".join(totals).encode(), np.uint8)
+        arrays = {"summing/names": names, "summing/samples": np.array(self._done), **self._dealing.save()}
+        return arrays | {f"summing/sums/{name}": sums for name, sums in totals.items()}
 
     def restore(self, saved: Saved) -> None:
-        if "shares/samples" in saved:
-            self._done = saved.read("shares/samples").tolist()
+        if "summing/samples" in saved:
+            self._done, names = saved.read("summing/samples").tolist(), saved.read("summing/names").tobytes().decode()
             self._dealing.restore(saved)
-            self._sums = {DIPOLES: saved.read("shares/sums") * (self._groups.index == 0)}
+            self._sums = {
+                name: saved.read(f"summing/sums/{name}") * (self._groups.index == 0) for name in names.split()
+            }
 
     def _share(self, done: Sequence[int]) -> float:
         pairs = zip(done, self._stretches, strict=True)
@@ -116,9 +121,13 @@ class Summing:
         samples = Samples.undisturbed(plan.model.sites)
         if plan.deviations is not None and plan.job.disorder is not None:
             samples = samples_of(plan.deviations, plan.job.disorder.seed, numbers)
-        for weight in np.unique(samples.weights):
-            for name, sums in stretch.level(samples.shifts[samples.weights == weight]).items():
-                self._sums[name] = self._sums.get(name, 0.0) + stretch.weight * weight * sums
+        replicas, found = numbers % REPLICAS * stretch.replicas, dict(self._sums)
+        for replica, weight in sorted(set(zip(replicas, samples.weights, strict=True))):
+            chosen = (replicas == replica) & (samples.weights == weight)
+            for name, sums in stretch.level(samples.shifts[chosen]).items():
+                key = f"{name}{replica}" if stretch.replicas else name
+                found[key] = found.get(key, 0.0) + stretch.weight * weight * sums
+        self._sums = found  # Only now, since the work may be interrupted.
 
 
 def by_adjoint(
@@ -134,7 +143,28 @@ def by_adjoint(
 
     They come from the sweep, whatever solver the job names.
     """
-    job, samples = plan.job, list(map(int, ladder.effort.counts)) if ladder and ladder.effort else [1]
+    with adjoints_of(session, plan, groups, matrices, ladder, counts, wanted) as adjoints:
+        stretches = stretches_of(plan, adjoints, matrices, ladder, wanted)
+        session.drive(summing := Summing(plan, groups, stretches, session.watch("derivatives")), "derivatives")
+        return Derivatives.of(plan, summing.totals(), stalling(session, adjoints))
+
+
+def sample_counts(ladder: Ladder | None) -> list[int]:
+    return list(map(int, ladder.effort.counts)) if ladder and ladder.effort else [1]
+
+
+@contextmanager
+def adjoints_of(
+    session: Session,
+    plan: Plan,
+    groups: Groups,
+    matrices: Sequence[Matrix],
+    ladder: Ladder | None,
+    counts: dict[str, float],
+    wanted: Collection[str],
+) -> Iterator[list[Adjoint]]:
+    """One for each of the matrices."""
+    job, samples = plan.job, sample_counts(ladder)
     forms, memory = forms_of(job, plan.readout.names), min(MEMORY_SHARE * session.spare() / len(matrices), MOST_MEMORY)
     # A sample of each term but the first is solved on two levels.
     steps = int(counts.get("products", 0) / (2 * sum(samples) - samples[0])) * (job.solver.method == "sweep")
@@ -151,23 +181,26 @@ def by_adjoint(
             vectors, patience = int(counts.get("cooled_vectors", 0)), 2 * PATIENCE * steps + LEAST_PATIENCE
             problem = replace(problem, thermal=plan.thermal, vectors=vectors, patience=patience)
             adjoints.append(stack.enter_context(destroying(Adjoint(problem, forms, wanted, memory))))
-        levels: list[Callable[[Reals], dict[str, Reals]]] = [adjoint.sums for adjoint in adjoints]
-        costs = [float(matrix.nonzeros) for matrix in matrices]
-        if ladder and EXCITONS in ladder.levels:
-            levels.insert(0, partial(ByExcitons(plan).derivatives, forms=forms, wanted=wanted))
-            costs.insert(0, plan.model.sites**2)
-        label = "each site's share" if set(wanted) == {DIPOLES} else "derivatives"
-        summing = Summing(plan, groups, _stretches(levels, costs, samples), session.watch(label))
-        session.drive(summing, label)
-        error = session.world.allreduce(max(adjoint.error for adjoint in adjoints), MPI.MAX)
-        doubt = f"The sweep stalled, so derivatives and the sites' shares are good only to about {error:.0e}."
-        return Derivatives.of(plan, summing.totals(), (doubt,) * bool(error > DOUBTFUL))
+        yield adjoints
 
 
-def _stretches(
-    levels: Sequence[Callable[[Reals], dict[str, Reals]]], costs: Sequence[float], samples: Sequence[int]
+def stalling(session: Session, adjoints: Sequence[Adjoint]) -> tuple[str, ...]:
+    """A warning, if one is due."""
+    error = session.world.allreduce(max(adjoint.error for adjoint in adjoints), MPI.MAX)
+    doubt = f"The sweep stalled, so derivatives and the sites' shares are good only to about {error:.0e}."
+    return (doubt,) * bool(error > DOUBTFUL)
+
+
+def stretches_of(
+    plan: Plan, adjoints: Sequence[Adjoint], matrices: Sequence[Matrix], ladder: Ladder | None, wanted: Collection[str]
 ) -> list[Stretch]:
     """A level is added in its own term and taken away in the next, on samples that the two have largely in common."""
+    levels: list[Sums] = [adjoint.sums for adjoint in adjoints]
+    costs, samples = [float(matrix.nonzeros) for matrix in matrices], sample_counts(ladder)
+    if ladder and EXCITONS in ladder.levels:
+        forms = forms_of(plan.job, plan.readout.names)
+        levels.insert(0, partial(ByExcitons(plan).derivatives, forms=forms, wanted=wanted))
+        costs.insert(0, plan.model.sites**2)
     stretches = []
     for level, cost, own, above in zip(levels, costs, samples, [*samples[1:], 0], strict=True):
         for first, stop in ((0, min(own, above)), (min(own, above), max(own, above))):

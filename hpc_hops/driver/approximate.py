@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from hpc_hops.aggregate.forms import Forms, forms_of
+from hpc_hops.aggregate.forms import Forms, forms_of, shares_of
 from hpc_hops.aggregate.readout import Readout, readout_of
 from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.excitons import Excitons, shares_of_baths
@@ -143,7 +143,7 @@ def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None
 
 def _with_shares(session: Session, plan: Plan, proxy: Proxy, result: Result) -> Result:
     """Like the samples themselves they take some seconds at most, so nothing stops them."""
-    from hpc_hops.driver.adjoints import Derivatives, Stretch, Summing
+    from hpc_hops.driver.adjoints import Stretch, Summing
     from hpc_hops.driver.shares import shared_out
 
     samples = int(result.counts.get("samples", 1))
@@ -152,7 +152,7 @@ def _with_shares(session: Session, plan: Plan, proxy: Proxy, result: Result) -> 
         summing = Summing(plan, groups, [Stretch(level, 0, samples, 1 / samples)], Watch())
         while summing.advance(1.0) < 1:
             pass
-        return shared_out(result, Derivatives.of(plan, summing.totals()))
+        return shared_out(result, shares_of(plan.job.aggregate, plan.readout.completed(summing.totals()[DIPOLES])))
 
 
 def _plan(job: Job, readout: Readout, proxy: Proxy, window: float) -> Plan:

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from hpc_hops.aggregate.forms import shares_of
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.coupled import Coupling, couplings_of
@@ -61,7 +62,11 @@ def evaluate(session: Session, settled: Settled, wanted: Collection[str] = (), s
         from hpc_hops.driver.shares import shared_out
 
         found = by_adjoint(session, plan, groups, matrices, kept.ladder, result.counts, {*wanted, *[DIPOLES] * sharing})
-    result = shared_out(result, found) if sharing else replace(result, warnings=(*found.warnings, *result.warnings))
+    result = replace(result, warnings=(*found.warnings, *result.warnings))
+    if sharing:
+        result = shared_out(result, shares_of(job.aggregate, found.arrays[DIPOLES]))
+    if result.other_estimates:  # These are the settled parameters, so the shares' estimates hold too.
+        result = replace(result, other_estimates=settled.result.other_estimates | result.other_estimates)
     names = enumerate(result.signals)
     return replace(
         result, derivatives={signal: {name: found.by(name)[i] for name in wanted} for i, signal in names if wanted}

@@ -36,8 +36,8 @@ class Selection:
     `rule` is the depth or energy rule that gives the rows, if any does. `ending` says why the growth has ended.
     `response` and `matrix` are those of the last level, if this process has solved it to the solver's share of the
     tolerance. `stages` has the levels on which an error estimate may still rest, by their numbers. Sampling may
-    use any level, so it keeps all, in a checkpoint too. Those `waiting` come from another selection, and are solved
-    before any new row is chosen.
+    use any level, so it keeps all. A checkpoint has them if sampling or the sites' shares need them. Those `waiting`
+    come from another selection, and are solved before any new row is chosen.
     """
 
     rows: Rows
@@ -88,6 +88,7 @@ def save_selection(session: Session, selection: Selection) -> Arrays:
             arrays[f"level{number}/equilibrium"] = np.append(level.equilibrium, level.gap)
         if level.trial is not None:
             arrays |= {f"level{number}/trial": level.trial.signals, f"level{number}/cost": np.array([level.trial.cost])}
+        if number in selection.stages and (level.trial is not None or session.job.spectrum.by_site):
             arrays |= save_rows(session, f"level{number}", selection.stages[number].rows)
     return arrays
 
@@ -101,6 +102,7 @@ def restore_selection(session: Session, saved: Saved) -> Selection:
         name, trial = f"level{number}", None
         if f"{name}/trial" in saved:
             trial = Trial(saved.read(f"{name}/trial"), float(saved.read(f"{name}/cost")[0]))
+        if f"{name}/keys" in saved:
             selection.stages[number] = Stage(restore_rows(session, name, saved), rule, int(f[0]))
         edges = saved.read(f"{name}/edges") if f"{name}/edges" in saved else None
         level = Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values, edges, trial)

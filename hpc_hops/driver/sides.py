@@ -98,14 +98,12 @@ def _settle(session: Session, notes: tuple[str, ...], earlier: Side | None) -> S
         from hpc_hops.driver.approximate import approximate
 
         return Side(approximate(session, notes))
-    if session.job.spectrum.by_site:
-        from hpc_hops.driver.shares import SIGNALS, resumed_shares, with_shares
-
-        if session.saved is not None and SIGNALS in session.saved:
-            return Side(resumed_shares(session))
     # Exponents with partners do not serve for T = 0, nor the reverse.
     usable = earlier is not None and earlier.result.job.bath.temperature == session.job.bath.temperature
-    settled = settle(session, notes, earlier.settled if earlier and usable else None)
+    before = earlier.settled if earlier and usable else None
     if session.job.spectrum.by_site:
-        settled = replace(settled, result=with_shares(session, settled))
+        from hpc_hops.driver.shares import settle_with_shares
+
+        return Side(*settle_with_shares(session, notes, before))
+    settled = settle(session, notes, before)
     return Side(settled.result, settled)

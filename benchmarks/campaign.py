@@ -1,0 +1,98 @@
+"""A hunt for results that are converged and wrong, among small models that are chosen to break the error estimate.
+
+Each run counts with the worst of its numbers: the signals, the dispersion, the sites' shares, the dipole strength and
+the populations. Then a search starts from the worst models without noise, and keeps each random change of a model that
+raises its true error over its claim. With sampling it would find nothing but bad luck.
+"""
+
+from __future__ import annotations
+
+import argparse
+import pickle
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
+from awkward_aggregates import DRAWS, KINDS, Outcome, judged, numbers_of, with_reference
+
+MODELS = dict(zip(KINDS, (250, 150, 80, 80, 120), strict=True))
+CHANGED, STEP = 0.15, 0.1  # A step of the search changes this share of a model's numbers, by about so much.
+
+
+def measure(kind: str, seed: int, cache: Path | None) -> Outcome:
+    stored = cache and cache / f"{kind}-{seed}.pickle"
+    if stored and stored.exists():
+        reference = pickle.loads(stored.read_bytes())
+    else:
+        reference = with_reference(kind, numbers_of(kind, seed))
+        if stored:
+            stored.write_bytes(pickle.dumps(reference))
+    began = time.perf_counter()
+    outcome = judged(*reference)
+    print(f"{kind:17} {seed:5} {time.perf_counter() - began:5.1f} s  {described(outcome)}", file=sys.stderr, flush=True)
+    return outcome
+
+
+def described(outcome: Outcome) -> str:
+    if not outcome.ratios:
+        return outcome.status
+    name = max(outcome.ratios, key=outcome.ratios.get)
+    return f"{outcome.status:13} {name:18} {outcome.errors[name]:.1e} = {outcome.ratios[name]:.2f} × its claim"
+
+
+def search(kind: str, seed: int, worst: float, steps: int) -> list[Outcome]:
+    """All that was tried on the way uphill from this model, whose ratio is `worst`."""
+    rng, numbers, tried = np.random.default_rng(seed), numbers_of(kind, seed), []
+    for step in range(steps):
+        moved = np.abs(numbers + STEP * rng.normal(size=DRAWS) * (rng.random(DRAWS) < CHANGED))
+        moved = 1 - np.abs(1 - moved)
+        tried.append(outcome := judged(*with_reference(kind, moved)))
+        if outcome.worst > worst:
+            numbers, worst = moved, outcome.worst
+            print(f"{kind:17} {seed:5} step {step:3} {described(outcome)}", file=sys.stderr, flush=True)
+            if worst > 1:
+                print(numbers.tolist(), file=sys.stderr, flush=True)
+    return tried
+
+
+def line(name: str, outcomes: list[Outcome]) -> str:
+    outcomes = [each for each in outcomes if each.status != "no reference"]
+    ratios = np.array([each.worst for each in outcomes if each.status == "converged"])
+    over = 1 / np.median([each.unfloored for each in outcomes if each.status == "converged"])
+    return f"| {name} | {len(outcomes)} | {len(ratios)} | {np.sum(ratios > 1)} | {ratios.max():.2f} | {over:.1f} |"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--each", type=int, help="models of each kind")
+    parser.add_argument("--first", type=int, default=5000, help="the first seed; those below 5000 served to set rules")
+    parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
+    parser.add_argument("--starts", type=int, default=8, help="of the search, for each kind without noise")
+    parser.add_argument("--steps", type=int, default=25, help="from each start")
+    parser.add_argument("--cache", type=Path, help="a folder of your own that keeps the exact results")
+    options = parser.parse_args()
+    print("| kind | models | converged | beyond their claim | worst true / claimed | median claimed / true |")
+    print("|---|---|---|---|---|---|")
+    exact, sampled = [], []
+    for kind in options.kinds:
+        seeds = range(options.first, options.first + (options.each or MODELS[kind]))
+        outcomes = {seed: measure(kind, seed, options.cache) for seed in seeds}
+        print(line(kind, list(outcomes.values())), flush=True)
+        (sampled if kind.startswith("sampled") else exact).extend(outcomes.values())
+        if options.starts and not kind.startswith("sampled"):
+            starts = sorted(seeds, key=lambda seed: -outcomes[seed].worst)[: options.starts]
+            found = [each for seed in starts for each in search(kind, seed, outcomes[seed].worst, options.steps)]
+            print(line(f"{kind}, by search", found), flush=True)
+            exact += found
+    for name, outcomes in (("all without noise", exact), ("all with sampling", sampled)):
+        if outcomes:
+            print(line(name, outcomes))
+    beyond = np.array([each.worst for each in sampled])
+    return int(any(each.worst > 1 for each in exact) or np.sum(beyond > 1) > len(beyond) / 100 or np.any(beyond > 2))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
