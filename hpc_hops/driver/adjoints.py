@@ -169,7 +169,9 @@ def adjoints_of(
     # A sample of each term but the first is solved on two levels.
     steps = int(counts.get("products", 0) / (2 * sum(samples) - samples[0])) * (job.solver.method == "sweep")
     accuracy = min(ACCURACY * math.sqrt(min(samples)), ROUGHEST, max(plan.budget.share(SOLVER), ACCURACY))
-    aim = Aim(min(accuracy, plan.budget.share(SOLVER)) if DIPOLES in wanted else accuracy, steps)
+    # The solutions are judged as a whole, and a range that holds only a tail has a small part of them.
+    finest = plan.budget.share(SOLVER) * math.sqrt(plan.spectrum.faintness)
+    aim = Aim(min(accuracy, finest) if DIPOLES in wanted else accuracy, steps)
     shifts = np.diag(job.aggregate.hamiltonian) - plan.model.origin - plan.model.energies
     with ExitStack() as stack, session.timing("derivatives"):
         alone, adjoints = stack.enter_context(destroying(split(groups.comm, 1))), []

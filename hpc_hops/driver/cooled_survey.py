@@ -67,17 +67,17 @@ class CooledSurvey(Survey):
     def _finish(self, response: Response | None, weights: Weights) -> None:
         """The four bins in the middle become two, which frees the last two for the light and the imaginary time."""
         assert self._cooling is not None
-        state, response, readout = self._cooling.state, self._cooling.response(response), self._problem.readout
+        rows, response, readout = self._cooling.state.weigh(), self._cooling.response(response), self._problem.readout
         merged, values = [BINS // 2 - 2, BINS // 2], weights.values
         kept = np.delete(np.arange(BINS), np.add(merged, 1))
         values[:, merged] += values[:, np.add(merged, 1)]
         # An error in a complex's equilibrium counts in the populations, and again as much as that complex emits.
         expected = response.values if self._expected is None else self._expected
         brightness = min((readout.sizes(response.values) / readout.sizes(expected))[readout.lead], MOST_GAIN)
-        values[:, :-2], values[:, -2] = values[:, kept], state.light
-        values[:, -1] = state.weights * self._scale * (1 + brightness) / 2
+        values[:, :-2], values[:, -2] = values[:, kept], rows.light
+        values[:, -1] = rows.time * self._scale * (1 + brightness) / 2
         centres, widths = (np.append(each[kept], [1.0, 1.0]) for each in (weights.centres, weights.widths))
-        weights = Weights(values, centres, widths, weights.damping, self._uncooled.thermal, Gains(state.gains()))
+        weights = Weights(values, centres, widths, weights.damping, self._uncooled.thermal, Gains(rows.gains))
         self._uncooled = replace(self._uncooled, vectors=int(response.counts["cooled_vectors"]))
         super()._finish(response, weights)
 

@@ -175,10 +175,10 @@ def _solved(session: Session, plan: Plan, groups: Groups, levels: Levels, result
 
 def _estimates(plan: Plan, result: Result, shares: Reals, errors: dict[str, Reals], measured: bool) -> dict[str, float]:
     """From the summed `errors` that are the shares' own. No part is taken to be smaller than the signal's."""
-    estimates = {}
+    estimates, readout = {}, plan.readout
+    least = np.maximum(readout.floors * np.abs(shares[readout.lead]).sum(), readout.least)
     for index, name in enumerate(result.signals if result.error_estimates else ()):
-        signal = result.signals[name]
-        size = np.abs(shares[index]).sum() + TINY
+        signal, size = result.signals[name], max(np.abs(shares[index]).sum(), least[index])
         parts = dict(result.error_parts[name])
         for source, error in errors.items():
             parts[source] = max(parts.get(source, 0.0), error[index] / size * signal.any())

@@ -21,10 +21,10 @@ from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.parallel.stop import deadline
-from hpc_hops.solvers.abreast import LANES, apart
+from hpc_hops.solvers.abreast import LANES, abreast, apart
+from hpc_hops.solvers.cooling.sensitivity import occupations, weigh_rows
 from hpc_hops.solvers.cooling.state import FINER, Poles, State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
-from hpc_hops.solvers.cooling.trace import DOUBT
 from hpc_hops.solvers.interface import UNFINISHED, Problem
 
 # The first look comes after so many times the life of the slowest quantum, and each later one so many times later.
@@ -52,12 +52,6 @@ def pace_of(thermal: Thermal) -> float:
     """An energy above which rows need not relax at their own speed: about that which the excitation alone can have."""
     spread = np.abs(thermal.guide - np.diag(thermal.guide).min() * np.eye(len(thermal.guide))).sum(axis=1).max()
     return float(spread + np.abs(thermal.reorganizations).max() + 1 / thermal.length)
-
-
-def occupations(energies: Reals, temperature: float) -> Reals:
-    """Boltzmann's weights. At T = 0, only levels of the very same energy share."""
-    weights = np.exp(-(energies - energies.min()) / temperature) if temperature else 1.0 * (energies == energies.min())
-    return np.asarray(weights / weights.sum())
 
 
 class Relaxing:
@@ -134,7 +128,7 @@ class Relaxing:
     def _look(self, lanes: Complexes, images: Complexes, shifts: Reals) -> None:
         problem, parts = self._problem, (slice(n * self.vectors, (n + 1) * self.vectors) for n in range(len(shifts)))
         found = (self._lowest(lanes[own], images[own], line) for own, line in zip(parts, shifts, strict=True))
-        states, sights = zip(*found, strict=True)
+        states, sights, onward = zip(*found, strict=True)
         changes = [self._change(*pair) for pair in zip(sights, self._seen, strict=False)]
         wanted = max(SETTLED * problem.target * FINER ** (len(problem.readout.names) > 1), FINEST_CHANGE)
         if problem.operator.comm.bcast(max(changes, default=math.inf) <= wanted or self._looks >= MOST_LOOKS):
@@ -145,6 +139,7 @@ class Relaxing:
             self._running = False
         else:
             self._looks, self._seen = self._looks + 1, list(sights)
+            self._stepper.state[:] = abreast(np.vstack(onward))
 
     def _change(self, now: Sight, before: Sight) -> float:
         """Relative to the fluorescence. It is 1 while a level that is still sinking might pass the lowest."""
@@ -154,15 +149,18 @@ class Relaxing:
         sinking = not self._thermal.sampled and 2 * now.gap < before.gap < math.inf
         return float(moved / (abs(area) + TINY) + abs(now.energy - before.energy) * self._thermal.length + sinking)
 
-    def _lowest(self, lanes: Complexes, images: Complexes, shifts: Reals) -> tuple[State, Sight]:
-        """In the span of these lanes. Of its errors, only that of levels which the lanes cannot hold is known yet."""
+    def _lowest(self, lanes: Complexes, images: Complexes, shifts: Reals) -> tuple[State, Sight, Complexes]:
+        """In the span of these lanes. Of its errors, only that of levels which the lanes cannot hold is known yet.
+
+        The last value is the lanes from which to go on. If several levels emit, those are the levels themselves, since
+        the upper ones would otherwise sink into the lowest and lose their digits.
+        """
         problem, thermal, comm = self._problem, self._thermal, self._problem.operator.comm
         grams = comm.allreduce(np.array([lanes.conj() @ lanes.T, lanes @ lanes.T, lanes @ images.T]))
         energies, mixing = comm.bcast(_levels(*grams) if comm.rank == 0 else None)
         vectors = mixing @ lanes
         levels = self._with_degeneracies(energies.real, vectors, shifts)
         weights = occupations(levels, thermal.level_temperature)
-        doubted = occupations(levels, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
         emitting = np.flatnonzero(weights > NEGLIGIBLE)
         terms = np.array([weights[level] * self._terms(vectors[level]) for level in emitting])
         strengths = terms.sum(axis=2).conj()
@@ -171,19 +169,14 @@ class Relaxing:
         amplitudes = np.sqrt(weights[emitting, None]) * vectors[emitting]
         poles = Poles(np.hstack(list(strengths)), places, amplitudes, levels[emitting] + 1j * energies[emitting].imag)
         equilibrium = np.append(areas[problem.readout.lead], populations_from(weights @ vectors**2, problem).real)
-        squares, gap = np.abs(vectors) ** 2, float(levels[weights < EMPTY].min(initial=math.inf) - levels.min())
+        gap = float(levels[weights < EMPTY].min(initial=math.inf) - levels.min())
         missed = weights[-1] * (thermal.model.sites - len(levels)) * (len(levels) == self.vectors)
-        state = State(
-            poles,
-            equilibrium,
-            (missed, 0.0),
-            reach,
-            thermal.memory * (weights + doubted) / 2 @ squares,
-            weights @ squares,
-            partial(self._gains, shifts, equilibrium),
-            gap,
-        )
-        return state, Sight(strengths.sum(axis=0), complex(weights @ energies), gap)
+        weigh = partial(weigh_rows, problem, shifts, vectors, levels, equilibrium, FIRST_LOOK / self._first_look)
+        state = State(poles, equilibrium, (missed, 0.0), reach, weigh, gap)
+        if len(emitting) > 1:
+            lanes = vectors[np.arange(len(lanes)) % len(vectors)]
+            lanes /= np.sqrt(comm.allreduce(np.sum(np.abs(lanes) ** 2, axis=1)))[:, None]
+        return state, Sight(strengths.sum(axis=0), complex(weights @ energies), gap), lanes
 
     def _with_degeneracies(self, energies: Reals, vectors: Complexes, shifts: Reals) -> Reals:
         """The rows break a symmetry slightly, and so split a degenerate level. Levels get their mean energy back if
@@ -200,15 +193,6 @@ class Relaxing:
         same = close & (np.abs(np.subtract.outer(origins, origins)) < DEGENERATE * thermal.model.scale)
         means = np.array([energies[members].mean() for members in same])
         return np.asarray(operator.comm.bcast(means))
-
-    def _gains(self, shifts: Reals, equilibrium: Reals) -> Reals:
-        """A site's own μ², with what it borrows from other sites while it carries a quantum. Where the light is mostly
-        that of another site, the two amplitudes interfere, and the gain is their geometric mean."""
-        levels, states = self._thermal.excitons(shifts)
-        green = states / (levels - levels[0] + FIRST_LOOK / self._first_look) @ states.T
-        own = (green / np.diag(green)[:, None]) ** 2 @ np.sum(self._problem.readout.starts**2, axis=0)
-        strength, populations = abs(equilibrium[0]), np.abs(equilibrium[1:]) + FINEST_CHANGE
-        return np.asarray(np.maximum(own, np.sqrt(own * strength * populations.max() / populations)))
 
     def _terms(self, vector: Complexes) -> Complexes:
         """The products of its amplitudes on the probes and on the start vectors, as S × K × local states."""

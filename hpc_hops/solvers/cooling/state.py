@@ -31,15 +31,25 @@ class Poles:
 
 
 @dataclass(frozen=True, eq=False)
+class RowWeights:
+    """`time` is the imaginary time that is spent on each local row, for which an error in its energy acts.
+
+    A dark state's light comes from rows on which it spends next to no time. So each row also has a `light`: weight
+    that passes from it to site n adds that much, times entry n of the `gains`, to the dipole strength.
+    """
+
+    time: Reals
+    light: Reals
+    gains: Reals
+
+
+@dataclass(frozen=True, eq=False)
 class State:
     """One complex in equilibrium. Its `emitter` is the start vectors of a solver, or at T = 0 the answer.
 
     `equilibrium` is as in a `Response`. `errors` are the relative ones of the cooling and of Z. The first acts on each
-    signal in proportion to its `reach`, the most that its terms could add up to. `weights` is the imaginary time that
-    is spent on each local row.
+    signal in proportion to its `reach`, the most that its terms could add up to. `weigh` is collective.
 
-    A dark state's light comes from rows on which it spends next to no time. So each row also has a `light`: weight
-    that passes from it to site n adds that much, times entry n of `gains()`, to the dipole strength.
     At T = 0 the first empty level lies `gap` above the lowest. `population_noise` is Σ|δP| from too few cooled vectors.
     """
 
@@ -47,9 +57,7 @@ class State:
     equilibrium: Reals
     errors: tuple[float, float]
     reach: Reals
-    weights: Reals
-    light: Reals
-    gains: Callable[[], Reals]
+    weigh: Callable[[], RowWeights]
     gap: float = math.inf
     population_noise: float = 0.0
 

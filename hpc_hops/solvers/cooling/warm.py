@@ -13,7 +13,7 @@ from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.parallel.stop import deadline
 from hpc_hops.solvers.abreast import LANES, apart
-from hpc_hops.solvers.cooling.state import State, accuracy_of, populations_from
+from hpc_hops.solvers.cooling.state import RowWeights, State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.cooling.trace import DEVIATIONS, Trials, bare_cooling, choose_trials
 from hpc_hops.solvers.interface import POPULATION_SHARES, UNFINISHED, Problem
@@ -176,14 +176,14 @@ class Cooling:
             by_site = np.array([populations_from(cooled[a] * cooled[b], problem) for a, b in trials.pairs])
             population_noise = trials.population_error((by_site / products.trace()).real - bare.products)
         lent = np.sum(mixing[: len(starts)] ** 2, axis=0) * (1.0 if trials.complete else np.sum(batch.vectors**2, 1))
+        time = self._times[:, own] @ shares.astype(np.float32) / (2 + len(self._others))
+        light = self._peaks[:, own] @ lent.astype(np.float32)
         return State(
             sources,
             np.append(abs(strength / root**2), populations),
             (2 * float(shares @ self._errors[own]), noise),
             sources.lengths(probes) @ sources.lengths(sources.starts),
-            self._times[:, own] @ shares.astype(np.float32) / (2 + len(self._others)),
-            self._peaks[:, own] @ lent.astype(np.float32),
-            partial(self._gains, np.abs(populations), abs(strength / root**2)),
+            partial(RowWeights, time, light, self._gains(np.abs(populations), abs(strength / root**2))),
             population_noise=population_noise,
         )
 

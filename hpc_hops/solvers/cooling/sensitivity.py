@@ -1,0 +1,62 @@
+"""How much the light of the lowest levels depends on each row, by first-order perturbation theory.
+
+A row counts with its amplitude in the state times its amplitude in the adjoint solution. In a bright state the two are
+alike. They are not where the light is borrowed from a level nearby, or where a weak row emits beside a strong one.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.solvers.cooling.state import RowWeights
+from hpc_hops.solvers.cooling.trace import DOUBT
+from hpc_hops.solvers.interface import Problem
+
+EMPTIEST = 1e-11  # A smaller population is rounding.
+
+
+def occupations(energies: Reals, temperature: float) -> Reals:
+    """Boltzmann's weights. At T = 0, only levels of the very same energy share."""
+    weights = np.exp(-(energies - energies.min()) / temperature) if temperature else 1.0 * (energies == energies.min())
+    return np.asarray(weights / weights.sum())
+
+
+def weigh_rows(
+    problem: Problem, shifts: Reals, vectors: Complexes, levels: Reals, equilibrium: Reals, quantum: float
+) -> RowWeights:
+    """For these `levels`, with their local `vectors`. `quantum` is the energy of the slowest mode. Collective."""
+    thermal, members, starts = problem.thermal, problem.operator.members, problem.readout.starts
+    assert thermal is not None
+    weights, squares = occupations(levels, thermal.level_temperature), np.abs(vectors) ** 2
+    gains, dipoles = _gains(thermal, starts, shifts, equilibrium, quantum), starts[:, members.sites]
+    # Each level's transition dipoles to each vibrational state.
+    moments = dipoles * vectors[:, None]
+    moments = np.add.reduceat(moments, members.offsets[:-1], axis=-1) if len(members) else moments
+    fields = np.sum(np.repeat(moments, np.diff(members.offsets), axis=-1) * dipoles, axis=1)
+    light = np.maximum(weights @ squares, 2 * weights @ np.abs(vectors * fields) / (gains[members.sites] + TINY))
+
+    strengths = problem.operator.comm.allreduce(np.einsum("lxk,mxk->lm", moments, moments))
+    relative = strengths / (abs(equilibrium[0]) + TINY) - np.eye(len(levels))
+    slopes = np.abs(np.sum(vectors * (relative * _divided_differences(levels, weights, thermal) @ vectors), axis=0))
+    # A level that is still in doubt may turn out to be the lowest.
+    doubted = occupations(levels, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
+    return RowWeights(np.maximum(thermal.memory * (weights + doubted) / 2 @ squares, slopes), light, gains)
+
+
+def _divided_differences(levels: Reals, weights: Reals, thermal: Thermal) -> Reals:
+    """Of the weights by the energies: a small δH changes the density matrix by these times δH, entry by entry."""
+    gaps, temperature = np.subtract.outer(levels, levels), thermal.level_temperature
+    limits = -weights / temperature if temperature else 0 * weights
+    return np.asarray(np.where(gaps == 0, limits, np.subtract.outer(weights, weights) / np.where(gaps == 0, 1, gaps)))
+
+
+def _gains(thermal: Thermal, starts: Reals, shifts: Reals, equilibrium: Reals, quantum: float) -> Reals:
+    """A site's own μ², with what it borrows from other sites while it carries a quantum. Where the light is mostly
+    that of another site, the two amplitudes interfere, and the gain is their geometric mean."""
+    levels, states = thermal.excitons(shifts)
+    green = states / (levels - levels[0] + quantum) @ states.T
+    own = (green / np.diag(green)[:, None]) ** 2 @ np.sum(starts**2, axis=0)
+    strength, populations = abs(equilibrium[0]), np.abs(equilibrium[1:]) + EMPTIEST
+    return np.asarray(np.maximum(own, np.sqrt(own * strength * populations.max() / populations)))
