@@ -60,6 +60,7 @@ struct Cold {
 struct Outer {
     Int site, mode;
     int change;
+    Int quanta;      // in its mode, on whichever of the two rows has more
     double gap;      // by which the neighbour's site lies above its own
     double factor;   // L² times the quanta, which is real in emission
     Complex square;  // of the entry that joins them
@@ -101,7 +102,7 @@ public:
     // The row to which a faint rung leads, for each unit of its strength. That is too weak to add to the row's spread.
     INLINE Outer faint_outer(Int site, Int rung) const {
         Int mode = model.baths.modes[rung];
-        return {site, mode, +1, 0, 1, 1, rate + model.rates[mode], model.spreads[site], true};
+        return {site, mode, +1, 1, 0, 1, 1, rate + model.rates[mode], model.spreads[site], true};
     }
 
     // Σ k|w| over the modes whose quanta fade in the cooling.
@@ -135,7 +136,7 @@ private:
         double size = double(quanta) * model.sizes[rung];
         double onward = size * size / (size + w.real() * w.real() + w.imag() * w.imag());
         double gap = model.energies[site] - model.energies[partner];
-        return {partner, mode, change, gap, weight.real(), square, rate + double(change) * w, model.spreads[partner] + onward, allowed};
+        return {partner, mode, change, quanta, gap, weight.real(), square, rate + double(change) * w, model.spreads[partner] + onward, allowed};
     }
 
     const Surroundings &model;
@@ -207,7 +208,10 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
             double own = std::sqrt(std::norm(w)), gap = w.imag() < 0 ? fading + own : std::max(fading + outer.change * own, 0.0);
             double square = outer.factor * bins.strengths[outer.mode];
             double gain = bins.gain(outer.site, shift + outer.change * bins.red_shift(w));
-            return Cold{square, square, bins.escapes[outer.site] + gap, w.imag() < 0 ? 0 : bins.doubt, gain};
+            // The closure is made for a state whose quanta are all in this mode. Others lift the outer row, so it overshoots.
+            double escape = bins.escapes[outer.site], overshoot = (escape + gap) / (double(outer.quanta) * (escape + own)) - 1;
+            double doubt = bins.doubt < 1 && outer.change > 0 ? std::max(bins.doubt, overshoot) : bins.doubt;
+            return Cold{square, square, escape + gap, w.imag() < 0 ? 0 : doubt, gain};
         };
         for (Int row = begin; row < end; ++row) inside[rows.sites[row]] = s;
         for (Int row = begin; row < end; ++row) {

@@ -152,8 +152,8 @@ class Relaxing:
     def _lowest(self, lanes: Complexes, images: Complexes, shifts: Reals) -> tuple[State, Sight, Complexes]:
         """In the span of these lanes. Of its errors, only that of levels which the lanes cannot hold is known yet.
 
-        The last value is the lanes from which to go on. If several levels emit, those are the levels themselves, since
-        the upper ones would otherwise sink into the lowest and lose their digits.
+        The last value is the lanes from which to go on. They have the same span, but each level that emits has one to
+        itself. In a mixture, two close levels would settle only over the inverse of their gap.
         """
         problem, thermal, comm = self._problem, self._thermal, self._problem.operator.comm
         grams = comm.allreduce(np.array([lanes.conj() @ lanes.T, lanes @ lanes.T, lanes @ images.T]))
@@ -173,9 +173,8 @@ class Relaxing:
         missed = weights[-1] * (thermal.model.sites - len(levels)) * (len(levels) == self.vectors)
         weigh = partial(weigh_rows, problem, shifts, vectors, levels, equilibrium, FIRST_LOOK / self._first_look)
         state = State(poles, equilibrium, (missed, 0.0), reach, weigh, gap)
-        if len(emitting) > 1:
-            lanes = vectors[np.arange(len(lanes)) % len(vectors)]
-            lanes /= np.sqrt(comm.allreduce(np.sum(np.abs(lanes) ** 2, axis=1)))[:, None]
+        lanes, lengths = lanes.copy(), np.sqrt(comm.allreduce(np.sum(np.abs(vectors) ** 2, axis=1)))
+        lanes[_pivots(mixing[emitting])] = vectors[emitting] / lengths[emitting, None]
         return state, Sight(strengths.sum(axis=0), complex(weights @ energies), gap), lanes
 
     def _with_degeneracies(self, energies: Reals, vectors: Complexes, shifts: Reals) -> Reals:
@@ -201,6 +200,15 @@ class Relaxing:
         if len(members):
             probes, starts = (np.add.reduceat(each, members.offsets[:-1], axis=-1) for each in (probes, starts))
         return np.asarray(probes * starts)
+
+
+def _pivots(mixing: Complexes) -> list[int]:
+    """For each combination of the lanes, the one whose place it can take. This is Gauss's elimination."""
+    left, pivots = mixing.copy(), []
+    for line in left:
+        pivots.append(pivot := int(np.abs(line).argmax()))
+        left -= np.outer(left[:, pivot], line / line[pivot])
+    return pivots
 
 
 def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> tuple[Complexes, Complexes]:
