@@ -103,10 +103,8 @@ def _check_size(shape: Sequence[int], source: str) -> None:
     if math.prod(shape) > MAX_NUMBERS:
         raise InputError(f"{source}: {math.prod(shape):,} numbers are over the limit of {MAX_NUMBERS:,}. Use fewer.")
     # One row and one column may be labels.
-    if len(shape) > 1 and sorted(shape)[-2] > MAX_SITES + 1:
-        raise InputError(
-            f"{source}: {sorted(shape)[-2]:,} sites are over the limit of {MAX_SITES:,}. Use a smaller aggregate."
-        )
+    if len(shape) > 1 and (sites := sorted(shape)[-2]) > MAX_SITES + 1:
+        raise InputError(f"{source}: {sites:,} sites are over the limit of {MAX_SITES:,}. Use a smaller aggregate.")
     require_memory(BYTES_PER_NUMBER * math.prod(shape), f"{source}: reading {math.prod(shape):,} numbers", "Use fewer")
 
 
@@ -146,18 +144,16 @@ def _unit_captions(holder: Any) -> tuple[str, ...]:
             for about, unit in value.items() if isinstance(value, dict) else [("", value)]:
                 unit = unit.item() if isinstance(unit, np.ndarray) and unit.size == 1 else unit
                 subject = re.sub(r"(?i)_?units?", "", f"{key} {about}")
-                captions.append(
-                    f"{subject} unit: {unit.decode(errors='replace') if isinstance(unit, bytes) else unit}".strip()
-                )
+                unit = unit.decode(errors="replace") if isinstance(unit, bytes) else unit
+                captions.append(f"{subject} unit: {unit}".strip())
     return tuple(captions)
 
 
 def _npy(file: Any, source: str) -> Reals:
     """An array in NumPy's format. Its header is judged before any memory is taken, and nothing is unpickled."""
     form = np.lib.format
-    shape, _, dtype = (form.read_array_header_1_0 if form.read_magic(file)[0] == 1 else form.read_array_header_2_0)(
-        file
-    )
+    read_header = form.read_array_header_1_0 if form.read_magic(file)[0] == 1 else form.read_array_header_2_0
+    shape, _, dtype = read_header(file)
     if dtype.hasobject:
         raise InputError(f"{source}: it holds pickled Python objects, which are never loaded. Save an array of floats.")
     _check_size((*shape, max(dtype.itemsize // 16, 1)), source)
@@ -172,9 +168,7 @@ def numpy_table(path: Path, dataset: str | None, columns: Columns | None) -> Tab
 
     try:
         with path.open("rb") as file:
-            zipped = file.read(2) == b"PK"
-            file.seek(0)
-            if not zipped:
+            if not file.peek().startswith(b"PK"):
                 return _stored_table(_npy(file, str(path)), str(path), columns)
             with zipfile.ZipFile(file) as archive:
                 names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
@@ -201,13 +195,10 @@ def hdf5_table(path: Path, dataset: str | None, columns: Columns | None) -> Tabl
             name = pick(names, dataset, path)
             _check_size((*(file[name].shape or ()), max(file[name].dtype.itemsize // 16, 1)), f"{path}: {name}")
             table = _stored_table(np.asarray(file[name][()]), f"{path}: {name}", columns)
-            factor = file[name].attrs.get("scale_factor", 1.0)
-            factor = (
-                float(np.ravel(factor)[0]) if np.size(factor) == 1 and np.asarray(factor).dtype.kind in "iuf" else 1.0
-            )
-            return replace(
-                table, captions=_unit_captions(file[name].attrs) or _unit_captions(file.attrs), factor=factor
-            )
+            scale = np.ravel(file[name].attrs.get("scale_factor", 1.0))
+            factor = float(scale[0]) if scale.size == 1 and scale.dtype.kind in "iuf" else 1.0
+            captions = _unit_captions(file[name].attrs) or _unit_captions(file.attrs)
+            return replace(table, captions=captions, factor=factor)
     except (OSError, RuntimeError, KeyError) as error:
         raise InputError(f"{path}: the file is cut off, damaged or in use ({error}). Save it again.") from None
 
@@ -241,13 +232,9 @@ def json_table(text: str, path: Path, dataset: str | None, columns: Columns | No
     if isinstance(data, list):  # JSON writes NaN as null.
         data = [[math.nan if x is None else x for x in row] if isinstance(row, list | tuple) else row for row in data]
     table = _with_gaps(data, source, columns, labels)
-    wordy = {
-        key: cells for key, cells in left.items() if isinstance(cells, list) and cells and isinstance(cells[0], str)
-    }
-    quoted = [key for key, cells in wordy.items() if re.fullmatch(r"[-+]?\d*[.,]\d.*", cells[0])]
-    doubts = [
-        f"{source}: {shown(key)} has its numbers in quotes, and was passed over. Remove the quotes." for key in quoted
-    ]
+    wordy = {key: item for key, item in left.items() if isinstance(item, list) and item and isinstance(item[0], str)}
+    quoted = [shown(key) for key, cells in wordy.items() if re.fullmatch(r"[-+]?\d*[.,]\d.*", cells[0])]
+    doubts = [f"{source}: {key} has its numbers in quotes, and was passed over. Remove the quotes." for key in quoted]
     names = next((cells for cells in wordy.values() if len(cells) == len(table.values)), [])
     notes = (*table.notes, *(f"the key {shown(key)}" for key in left if key.lower() not in UNIT_KEYS))
     return replace(table, names=tuple(map(str, names)), captions=captions, notes=notes[:20], doubts=tuple(doubts))
@@ -255,18 +242,11 @@ def json_table(text: str, path: Path, dataset: str | None, columns: Columns | No
 
 def _named_columns(data: dict[str, Any], path: Path) -> tuple[list[str], Any, dict[str, Any]]:
     """The labels and the rows, or the only array, and the entries that hold no array of numbers."""
-    rows = next(
-        (list(item) for key, item in data.items() if isinstance(item, dict) and key.lower() not in UNIT_KEYS), []
-    )
-    named = {
-        key: [item[row] for row in (rows if set(rows) == set(item) else item)] if isinstance(item, dict) else item
-        for key, item in data.items()
-    }
-    arrays = {
-        key: item
-        for key, item in named.items()
-        if isinstance(item, list) and not all(isinstance(cell, str | None) for cell in item)
-    }
+    keyed = {key: item for key, item in data.items() if isinstance(item, dict)}
+    rows = next((list(item) for key, item in keyed.items() if key.lower() not in UNIT_KEYS), [])
+    named = data | {key: [item[at] for at in (rows if set(rows) == set(item) else item)] for key, item in keyed.items()}
+    lists = {key: item for key, item in named.items() if isinstance(item, list)}
+    arrays = {key: item for key, item in lists.items() if not all(isinstance(cell, str | None) for cell in item)}
     left = {key: item for key, item in named.items() if key not in arrays}
     if len({len(item) for item in arrays.values()}) == 1 and not any(isinstance(i[0], list) for i in arrays.values()):
         return list(arrays), list(zip(*arrays.values(), strict=True)), left

@@ -112,16 +112,10 @@ def read_atoms(path: Path, names: Collection[str], wanted: Collection[str]) -> A
         raise InputError(f"{path}: reading a structure needs the package gemmi. Run `pip install gemmi`.") from None
     atoms = Atoms(str(path), names, wanted)
     try:
-        text = (
-            _unpacked(path)
-            if first_bytes(path, MAX_DATA_BYTES).startswith(b"\x1f\x8b")
-            else read_text(path, MAX_DATA_BYTES)
-        )
-        text = (
-            text
-            if text.isascii()
-            else plain_signs(text).replace("\u00a0", " ").encode("ascii", errors="replace").decode()
-        )
+        packed = first_bytes(path, MAX_DATA_BYTES).startswith(b"\x1f\x8b")
+        text = _unpacked(path) if packed else read_text(path, MAX_DATA_BYTES)
+        if not text.isascii():
+            text = plain_signs(text).replace("\u00a0", " ").encode("ascii", errors="replace").decode()
         atoms.measured = bool(EXPERIMENT.search(text))
         if re.search(r"^[ \t]*_atom_site\.", text, re.MULTILINE):
             require_memory(CIF_BYTES_PER_BYTE * len(text), f"{path}: reading it", "Cut it down to the pigments")
@@ -157,10 +151,7 @@ def _unpacked(path: Path) -> str:
 
 
 def _position(fields: tuple[str, ...], unit: float, atoms: Atoms, text: str, offset: int) -> Position:
-    try:
-        x, y, z = (unit * float(field) if re.fullmatch(r" *[-+]?\d*\.\d+ *", field) else math.nan for field in fields)
-    except ValueError:
-        x = y = z = math.nan
+    x, y, z = (unit * float(field) if re.fullmatch(r" *[-+]?\d*\.\d+ *", field) else math.nan for field in fields)
     if math.isnan(x + y + z) or len(fields[2]) < len(fields[0]):
         raise InputError(
             f"{atoms.source}, line {text.count(chr(10), 0, offset) + 1}: {shown(''.join(fields))} is not three "
@@ -171,7 +162,7 @@ def _position(fields: tuple[str, ...], unit: float, atoms: Atoms, text: str, off
 
 def _read_pdb(text: str, atoms: Atoms) -> None:
     headers: list[list[str]] = [[]]
-    fresh, two_letters = True, None
+    fresh, two_letters = True, False
     for match in RECORD.finditer(text):
         line = match[0]
         if line.startswith(("REMARK", "MTRIX")):
@@ -186,14 +177,12 @@ def _read_pdb(text: str, atoms: Atoms) -> None:
             if fresh:
                 atoms.begin_model()
             fresh, short = False, line[17:20].strip().upper()
-            if short in AMINO_ACIDS and two_letters is None and line[20:21].strip() and line[21:22].strip():
-                two_letters = line[17:21].upper() != "PHEO" or None
             readings = [(line[17:21].strip().upper(), line[21:22].strip())]
             # Column 21 is a name's fourth letter to CHARMM and GROMACS, and a chain's first to gemmi and cctbx.
             if line[20:21].strip() and line[21:22].strip():
-                readings.insert(
-                    int(bool(LONG_NAMES.fullmatch(readings[0][0])) and not two_letters), (short, line[20:22])
-                )
+                two_letters |= short in AMINO_ACIDS and readings[0][0] != "PHEO"
+                four_letters = bool(LONG_NAMES.fullmatch(readings[0][0])) and not two_letters
+                readings.insert(four_letters, (short, line[20:22]))
             name, chain = readings[0]
             if name in ORDINARY and name not in atoms.names:
                 continue
@@ -252,11 +241,8 @@ def _read_gro(text: str, atoms: Atoms) -> None:
     lines, start = list(re.finditer(r"^.*", text.rstrip(), re.MULTILINE)), 0
     atoms.assemblies = [{}]
     while start < len(lines):
-        count = (
-            int(lines[start + 1][0])
-            if start + 1 < len(lines) and lines[start + 1][0].strip().isdecimal()
-            else len(lines)
-        )
+        stated = "".join(line[0] for line in lines[start + 1 : start + 2]).strip()
+        count = int(stated) if stated.isdecimal() else len(lines)
         if start + count + 3 > len(lines):
             raise InputError(
                 f"{atoms.source}, line {start + 2}: this is not the count of the atoms after it. Check that the file "

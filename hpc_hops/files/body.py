@@ -14,13 +14,16 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.files.cells import BLANK, NUMBER, TEXT, Cells
 from hpc_hops.files.dialect import complex_value
+from hpc_hops.files.table import numbered
 from hpc_hops.model.arrays import Codes, Flags, Indices
 from hpc_hops.model.wording import listed
 
 MISSING = r"\*{3,}|#.*|n/?a|n\.[ad]\.?|null|none|missing|\?+"
 LOOKS_NUMERIC = re.compile(rf"[~≈<>]?[-+(]?[.,]?\d[^\s]*|{MISSING}", re.IGNORECASE)
+is_missing = re.compile(MISSING, re.IGNORECASE).fullmatch
 DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}.*|\d\d?:\d\d.*"
 DATE_OR_WORD = re.compile(rf"{DATE}|.*[^\W\d_]{{2}}.*")
+BROKEN = re.compile(r"#.+|\*{3,}|[-+.,\dEe~≈<>]+")
 SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|Σ):?", re.IGNORECASE)
 MOSTLY = 0.6  # The share of digits that a number with a slip or two still has.
 
@@ -50,7 +53,9 @@ def find_body(cells: Cells, block: int | None) -> Body:
     clean = like | ((texts == 0) & (usual == 0) & (numbers > 1))
     tables = _tables(cells, model, clean, np.flatnonzero(~like & (texts > 0)))
     if block is not None and (block > 1 or len(tables) > 1):
-        return _chosen(cells, tables, block)
+        end = numbered(tables, block, "block", cells.source)[1]
+        body = find_body(cells.part(tables[block - 2][1] if block > 1 else 0, end), None)
+        return replace(body, notes=(f"all but block {block} of {len(tables)}",))
     first, end = next(table for table in tables if table[0] <= model < table[1])
     for start, stop in tables:
         if start != first and not (stop - start == 1 and _is_count(cells, start, numbers[first:end])):
@@ -60,9 +65,7 @@ def find_body(cells: Cells, block: int | None) -> Body:
 
 def is_numeral(word: str) -> bool:
     """Whether a word is a number, or what a slip may have left of one."""
-    mostly_digits = sum(map(str.isdigit, word)) >= max(MOSTLY * len(word.strip("-.")), 2) or re.search(
-        r"\d\.\d|\w\.\d", word
-    )
+    mostly_digits = sum(map(str.isdigit, word)) >= max(MOSTLY * len(word.strip("-.")), 2) or re.search(r"\w\.\d", word)
     return bool((LOOKS_NUMERIC.fullmatch(word) or mostly_digits) and not re.fullmatch(DATE, word))
 
 
@@ -87,13 +90,6 @@ def _tables(cells: Cells, model: int, clean: Flags, odd: Indices) -> list[tuple[
     return [(first, end) for first, end in bounds if clean[first:end].any()]
 
 
-def _chosen(cells: Cells, tables: list[tuple[int, int]], block: int) -> Body:
-    if block > len(tables):
-        raise InputError(f"{cells.source}: there is no block {block}, only {len(tables)}. Correct `block`.")
-    body = find_body(cells.part(tables[block - 2][1] if block > 1 else 0, tables[block - 1][1]), None)
-    return replace(body, notes=(f"all but block {block} of {len(tables)}",))
-
-
 def _second_table(cells: Cells, row: int, tables: list[tuple[int, int]]) -> InputError:
     line, starts = int(cells.lines[row]), listed((cells.lines[first] for first, _ in tables), "and")
     return InputError(
@@ -113,16 +109,14 @@ def _is_count(cells: Cells, row: int, rest: Indices) -> bool:
 
 def _is_prose(cells: Cells, row: int, model: int) -> bool:
     """Whether a row with words in it is a title, a heading or a footer. A row of data with a slip in it is not."""
+    first_word = cells.words(row, leading=True)[0]
     if not _looks_like_prose(cells, row, model):
         # "Table 2" could be a row with a slip in it, but not if prose parts it from the table.
         inner = row + (1 if row < model else -1)
-        named = cells.row(row)[0][0] == TEXT != cells.row(model)[0][0] and cells.first_words(row)[0][:1].isalpha()
+        named = cells.row(row)[0][0] == TEXT != cells.row(model)[0][0] and first_word[:1].isalpha()
         return bool(named and not (cells.row(inner)[0] == NUMBER).any() and _looks_like_prose(cells, inner, model))
-    if SUMMARY.fullmatch(cells.first_words(row)[0]):
-        return True
-    return not (
-        _has_longer_name(cells, row, model) if cells.dialect.delimiter == " " else _fills_columns(cells, row, model)
-    )
+    is_row = _has_longer_name if cells.dialect.delimiter == " " else _fills_columns
+    return bool(SUMMARY.fullmatch(first_word)) or not is_row(cells, row, model)
 
 
 def _looks_like_prose(cells: Cells, row: int, model: int) -> bool:
@@ -133,17 +127,11 @@ def _looks_like_prose(cells: Cells, row: int, model: int) -> bool:
     words = [word for word, kind in zip(cells.words(row), cells.row(row)[0], strict=False) if kind == TEXT]
     spoilt = sum(bool(LOOKS_NUMERIC.fullmatch(word)) and not DATE_OR_WORD.fullmatch(word) for word in words)
     if not numbers:
-        if all(re.fullmatch(MISSING, word, re.IGNORECASE) for word in words[labels:] or ["-"]) and len(kinds) == len(
-            pattern
-        ):
+        if len(kinds) == len(pattern) and words[labels:] and all(map(is_missing, words[labels:])):
             return False
         # Labels such as 1A and 2A look like spoilt numbers; complex numbers and missing values do not pass for labels.
-        broken = any(
-            complex_value(word) is not None or re.fullmatch(r"#.+|\*{3,}|[-+.,\dEe~≈<>]+", word) for word in words
-        )
-        return not (
-            spoilt and len(kinds) <= len(pattern) and (row > model or broken or len(kinds) == 1 == len(pattern))
-        )
+        broken = any(complex_value(word) is not None or BROKEN.fullmatch(word) for word in words)
+        return not (spoilt and len(kinds) <= len(pattern) and (row > model or broken or len(pattern) == 1))
     if texts <= labels:
         return bool(numbers <= 2 and numbers < (pattern == NUMBER).sum() and _is_even(cells, row, model))
     if spoilt and numbers + spoilt >= len(pattern) - labels:
@@ -166,10 +154,8 @@ def _fills_columns(cells: Cells, row: int, model: int) -> bool:
     """Whether a row has numbers under at least half of the table's."""
     kinds, pattern = cells.row(row)[0], cells.row(model)[0]
     width = min(len(kinds), len(pattern))
-    shared = np.sum((kinds[:width] == NUMBER) & (pattern[:width] == NUMBER))
-    return bool(
-        2 * shared >= (pattern == NUMBER).sum() and not (kinds[:width] == TEXT)[pattern[:width] == NUMBER].any()
-    )
+    under = kinds[:width][pattern[:width] == NUMBER]
+    return bool(2 * (under == NUMBER).sum() >= (pattern == NUMBER).sum() and TEXT not in under)
 
 
 def _has_longer_name(cells: Cells, row: int, model: int) -> bool:

@@ -69,9 +69,7 @@ class Cells:
             return f"{self.source}, {self.counted_in} {number}"
         if self.first_column is None:
             return f"{self.source}, line {number}, column {column + 1}"
-        from openpyxl.utils import get_column_letter
-
-        return f"{self.source}, cell {get_column_letter(self.first_column + column + 1)}{number}"
+        return cell_name(self.source, number, self.first_column + column)
 
     def quoted(self, number: int) -> str:
         return shown(self.line(number).strip(" \t,;|"))
@@ -97,17 +95,22 @@ class Cells:
             self.last_block[first] = self.text[start:end].split("\n")
         return self.last_block[first][number - first]
 
-    def words(self, row: int) -> list[str]:
-        return [cell.strip() for cell in _split(_content(self.line(int(self.lines[row]))), self.dialect)]
-
-    def first_words(self, row: int) -> list[str]:
-        """Those that a label can take up, without the cost of splitting a long line."""
-        return [cell.strip() for cell in _split(_content(self.line(int(self.lines[row]))[:300]), self.dialect)]
+    def words(self, row: int, leading: bool = False) -> list[str]:
+        """With `leading`, only those that a label can take up, which spares the cost of splitting a long line."""
+        line = self.line(int(self.lines[row]))
+        return [cell.strip() for cell in _split(_content(line[:300] if leading else line), self.dialect)]
 
     def row(self, row: int) -> tuple[Codes, Reals]:
         """The kinds and the values of one row."""
         span = slice(self.starts[row], self.starts[row + 1])
         return self.kinds[span], self.values[span]
+
+
+def cell_name(source: str, number: int, column: int) -> str:
+    """In a sheet, from the number of its row and its column from 0."""
+    from openpyxl.utils import get_column_letter
+
+    return f"{source}, cell {get_column_letter(column + 1)}{number}"
 
 
 def plain_signs(text: str) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files import surroundings
-from hpc_hops.files.body import LOOKS_NUMERIC, MISSING, SUMMARY, find_body, is_numeral
+from hpc_hops.files.body import LOOKS_NUMERIC, SUMMARY, find_body, is_missing, is_numeral
 from hpc_hops.files.cells import BLANK, NUMBER, TEXT, Cells
 from hpc_hops.files.dialect import complex_value
 from hpc_hops.files.grid import Grid, heading_of, lay_out
@@ -37,11 +37,13 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         keep = chosen_columns(columns, labels, grid.width, cells.source)
     _refuse_faults(grid, keep)
     undefined = _undefined(grid, keep)
-    labels = _with_percentages(grid, keep, _with_units(grid, keep, labels))
+    for column, unit in (*_units(grid, keep), *_percentages(grid, keep)):
+        labels = list(labels) or [""] * grid.kinds.shape[1]
+        labels[column] = f"{labels[column]} ({unit})".strip()
     body, left = grid.body, sorted(set(range(grid.width)) - set(keep))
     doubts = [*surroundings.doubts(body, heading), *_row_doubts(grid, keep), *_lone_grouping(grid)]
-    shifted = [] if columns is None else _shifted_rows(grid)
-    doubts += shifted if columns is not None else _column_doubts(grid, left, keep, labels)
+    shifted = "" if columns is None else _shifted_row(grid)
+    doubts += _column_doubts(grid, left, keep, labels) if columns is None else filter(None, [shifted])
     return Table(
         grid.values if keep == list(range(grid.kinds.shape[1])) else grid.values[:, keep],
         grid.lines,
@@ -56,7 +58,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         doubts=tuple(doubts),
         thousands=_thousands(cells),
         undefined=undefined,
-        shifted="".join(shifted),
+        shifted=shifted,
         uneven=cells.dialect.delimiter == " " and len(numeric) > 2 and not grid.kinds[:, numeric].all(),
     )
 
@@ -73,8 +75,7 @@ def _sorted_columns(grid: Grid, labels: list[str], strict: bool) -> tuple[list[i
         elif texts[column]:
             wordy.append(column)
         elif strict and word == "-" and cells.dialect.delimiter == " " and len(grid.kinds) in numbers[column + 1 :][:1]:
-            problem = "a minus stands apart from the number after it. Remove the space, or the dash."
-            raise InputError(f"{cells.place(int(grid.lines[0]))}: {problem}")
+            raise InputError(f"{grid.place(0)}: a minus stands apart from the number after it. Remove it or the space.")
     before = [column for column in wordy if column < numeric[0]]
     for column in (column for column in numeric if labels and RESIDUE.fullmatch(labels[column].lower())):
         serials = grid.values[grid.kinds[:, column] == NUMBER, column]
@@ -109,10 +110,8 @@ def _names(grid: Grid, naming: list[int]) -> tuple[str, ...]:
 
     def name(row: int) -> str:
         words, values = grid.words(row, leading=naming[-1] < 4), grid.values[row]
-        cells = (
-            f"{values[at]:.10g}" if grid.kinds[row, at] == NUMBER else "".join(words[at : at + 1]) for at in naming
-        )
-        return " ".join(filter(None, cells))
+        cells = ([f"{values[at]:.10g}"] if grid.kinds[row, at] == NUMBER else words[at : at + 1] for at in naming)
+        return " ".join(filter(None, itertools.chain(*cells)))
 
     return tuple(map(name, range(len(grid.kinds))))
 
@@ -133,15 +132,12 @@ def _in_order_of_rows(keep: list[int], labels: list[str], names: tuple[str, ...]
 def _refuse_faults(grid: Grid, keep: list[int]) -> None:
     cells, last = grid.body.cells, len(grid.kinds) - 1
     if last and SUMMARY.fullmatch(name := grid.words(last, leading=True)[0]):
-        raise InputError(f"{cells.place(int(grid.lines[-1]))}: the row {shown(name)} is not data. Remove it.")
-    if not grid.kinds[:, keep].any():
+        raise InputError(f"{grid.place(-1)}: the row {shown(name)} is not data. Remove it.")
+    empty = np.flatnonzero(~grid.kinds[:, keep].any(axis=1))
+    if len(empty) == len(grid.kinds):
         raise InputError(f"{cells.source}: the chosen columns hold no numbers. Check `columns`, which count from 1.")
-    if (
-        len(keep) > 1
-        and (empty := np.flatnonzero(~grid.kinds[:, keep].any(axis=1))).size
-        and grid.kinds[empty[0], 0] == TEXT
-    ):
-        place = cells.place(int(grid.lines[empty[0]]), keep[0])
+    if len(keep) > 1 and empty.size and grid.kinds[empty[0], 0] == TEXT:
+        place = grid.place(empty[0], keep[0])
         raise InputError(f"{place}: the cell is empty, as are those after it. Fill in the row, or remove it.")
 
 
@@ -149,14 +145,14 @@ def _undefined(grid: Grid, keep: list[int]) -> str:
     """The message about the first cell that says that it has no value. Any other that is no number is refused."""
     wrong = np.argwhere(((grid.kinds != BLANK) & ~np.isfinite(grid.values))[:, keep])
     for row, column in wrong:
-        if grid.kinds[row, keep[column]] == TEXT and not re.fullmatch(MISSING, grid.words(row)[keep[column]], re.I):
+        if grid.kinds[row, keep[column]] == TEXT and not is_missing(grid.words(row)[keep[column]]):
             raise _not_a_number(grid, int(row), keep[column])
     return str(_not_a_number(grid, int(wrong[0, 0]), keep[wrong[0, 1]])) if len(wrong) else ""
 
 
 def _not_a_number(grid: Grid, row: int, column: int) -> InputError:
     cells, words = grid.body.cells, grid.words(row)
-    word, place = words[column], cells.place(int(grid.lines[row]), column)
+    word, place = words[column], grid.place(row, column)
     if complex_value(word) is not None or complex_value(",".join(words[column : column + 2])) is not None:
         return InputError(f"{place}: {shown(word)} is complex. Only real values can be used: give real ones.")
     wordy = row == 0 and cells.dialect.number(word) is None and not LOOKS_NUMERIC.fullmatch(word)
@@ -166,36 +162,29 @@ def _not_a_number(grid: Grid, row: int, column: int) -> InputError:
     return InputError(f"{place}: {shown(word)} is not a finite number. Correct it.{remedy}")
 
 
-def _with_units(grid: Grid, keep: list[int], labels: list[str]) -> list[str]:
-    """A unit that follows every number of a column, as in "22.3 meV", becomes part of that column's label."""
-    labels, wordy = list(labels), grid.kinds == TEXT
+def _units(grid: Grid, keep: list[int]) -> Iterator[tuple[int, str]]:
+    """The columns in which a unit follows every number, as in "22.3 meV", each with that unit."""
+    wordy = grid.kinds == TEXT
     for column in map(int, np.intersect1d(keep, np.flatnonzero(wordy.any(axis=0)) - 1)):
         rows = np.flatnonzero(wordy[:, column + 1])
         words = [grid.words(int(row))[column + 1] for row in rows[:MAX_SITES]]
         stated = [word for word in words if is_unit(word) and (len(word) > 1 or len(set(words)) == 1)]
         if not stated:
             continue
-        if len(set(stated)) > 1 or len(stated) < min(len(grid.kinds), MAX_SITES):
-            place = grid.body.cells.place(int(grid.lines[rows[words.index(stated[-1])]]), column + 1)
-            if len(set(stated)) > 1 or rows[words.index(stated[0])]:
-                raise InputError(f"{place}: the unit {shown(stated[-1])} is not that of every row. Use one for all.")
-        labels = labels or [""] * grid.kinds.shape[1]
-        labels[column] = f"{labels[column]} ({stated[0].strip('()[]')})".strip()
-    return labels
+        if len(set(stated)) > 1 or (len(stated) < min(len(grid.kinds), MAX_SITES) and rows[words.index(stated[0])]):
+            place = grid.place(rows[words.index(stated[-1])], column + 1)
+            raise InputError(f"{place}: the unit {shown(stated[-1])} is not that of every row. Use one for all.")
+        yield column, stated[0].strip("()[]")
 
 
-def _with_percentages(grid: Grid, keep: list[int], labels: list[str]) -> list[str]:
-    cells = grid.body.cells
-    if "%" not in cells.text or not re.search(r"\d\s?%", cells.text):
-        return labels
-    signs = [[word.endswith("%") for word in grid.words(row)] for row in range(len(grid.kinds))]
-    for column in (column for column in keep if any(row[column] for row in signs)):
-        for row in np.flatnonzero(np.isfinite(grid.values[:, column])):
-            if not signs[row][column]:
-                raise InputError(f"{cells.place(int(grid.lines[row]), column)}: it lacks the % of other rows. Add it.")
-        labels = labels or [""] * grid.kinds.shape[1]
-        labels[column] = f"{labels[column]} ({PERCENTAGES})".strip()
-    return labels
+def _percentages(grid: Grid, keep: list[int]) -> Iterator[tuple[int, str]]:
+    if "%" not in grid.body.cells.text or not re.search(r"\d\s?%", grid.body.cells.text):
+        return
+    signs = np.array([[word.endswith("%") for word in grid.words(row)[: grid.width]] for row in range(len(grid.kinds))])
+    for column in (column for column in keep if signs[:, column].any()):
+        if (bare := np.isfinite(grid.values[:, column]) & ~signs[:, column]).any():
+            raise InputError(f"{grid.place(bare.argmax(), column)}: it lacks the % of other rows. Add it.")
+        yield column, PERCENTAGES
 
 
 def _column_notes(grid: Grid, left: list[int], labels: list[str]) -> Iterator[str]:
@@ -207,24 +196,24 @@ def _column_notes(grid: Grid, left: list[int], labels: list[str]) -> Iterator[st
 
 def _column_doubts(grid: Grid, left: list[int], keep: list[int], labels: list[str]) -> list[str]:
     """Columns without a number that should perhaps have had some. In a table of one row, any cell can be such."""
-    cells, words, doubts = grid.body.cells, grid.words(0), []
+    words, doubts = grid.words(0), []
     for column in left:
-        kinds, inner = grid.kinds[:, column], min(keep) < column < max(keep)
+        kinds, later = grid.kinds[:, column], column > min(keep)
         if not kinds.any():
-            suspect = (labels and labels[column] and column > min(keep)) or (len(kinds) == 1 and not labels)
+            suspect = (labels and labels[column] and later) or (len(kinds) == 1 and not labels)
         else:
-            spoilt = kinds[0] == TEXT and is_numeral(words[column]) and (len(kinds) == 1 or column > min(keep))
-            suspect = spoilt or (len(kinds) == 1 and (inner or column > min(keep)) and not is_unit(words[column]))
+            spoilt = kinds[0] == TEXT and is_numeral(words[column]) and (len(kinds) == 1 or later)
+            suspect = spoilt or (len(kinds) == 1 and later and not is_unit(words[column]))
         if suspect:
             found = f"holds {shown(words[column])}" if words[column] else "is empty"
             doubts.append(
-                f"{cells.place(int(grid.lines[0]), column)} {found}, and that column was passed over. If it should "
+                f"{grid.place(0, column)} {found}, and that column was passed over. If it should "
                 "have numbers, correct it. If not, name the others in `columns`."
             )
     return doubts[:3]
 
 
-def _shifted_rows(grid: Grid) -> list[str]:
+def _shifted_row(grid: Grid) -> str:
     """A row with a cell too many or too few would hand `columns` its neighbours' numbers."""
     body, numbers = grid.body, grid.kinds == NUMBER
     model = body.model - body.first
@@ -235,12 +224,8 @@ def _shifted_rows(grid: Grid) -> list[str]:
     else:
         widths = np.diff(body.cells.starts[body.first : body.end + 1])
         odd &= widths != np.bincount(widths).argmax()
-    if not odd.any():
-        return []
-    return [
-        f"{body.cells.place(int(grid.lines[odd.argmax()]))} has more or fewer cells than the other rows, so `columns` "
-        "may take the wrong ones from it. Give every row the same cells."
-    ]
+    problem = "has more or fewer cells than the other rows, so `columns` may take the wrong ones from it"
+    return f"{grid.place(odd.argmax())} {problem}. Give every row the same cells." if odd.any() else ""
 
 
 def _row_doubts(grid: Grid, keep: list[int]) -> Iterator[str]:
@@ -249,11 +234,8 @@ def _row_doubts(grid: Grid, keep: list[int]) -> Iterator[str]:
         if grid.surplus[row] > 0:
             sizes = np.nan_to_num(np.abs(grid.values[:, keep]))
             if len(keep) == 1 or np.any(sizes[row] > OUTLIER * np.delete(sizes, row, 0).max(axis=0)):
-                line = int(grid.lines[row])
-                yield (
-                    f"{grid.body.cells.place(line)}: {grid.body.cells.quoted(line)} was read as a row of the table. If "
-                    "it is a title or a remark, start it with #."
-                )
+                line = f"{grid.place(row)}: {grid.body.cells.quoted(int(grid.lines[row]))}"
+                yield f"{line} was read as a row of the table. If it is a title or a remark, start it with #."
 
 
 def _lone_grouping(grid: Grid) -> Iterator[str]:

@@ -46,10 +46,13 @@ class Grid:
         """Without the columns that are empty to the end."""
         return int(np.flatnonzero(self.kinds.any(axis=0))[-1]) + 1
 
+    def place(self, row: int | np.integer, column: int | None = None) -> str:
+        return self.body.cells.place(int(self.lines[row]), column)
+
     def words(self, row: int, leading: bool = False) -> list[str]:
         """One for each column. With `leading`, only the first few can be relied on."""
         cells, surplus = self.body.cells, int(self.surplus[row])
-        words = (cells.first_words if leading else cells.words)(self.body.first + row)
+        words = cells.words(self.body.first + row, leading)
         words = [word for word in words if word] if self.packed else words
         if surplus:
             own = self.name_cells + surplus
@@ -167,14 +170,8 @@ def heading_of(grid: Grid) -> Heading:
     found = [(labels, line) for labels, line in found if line != top - 2 or line in lines]
     if not found:
         return Heading([])
-    (labels, line), whole = (
-        found[0],
-        [
-            (labels, line)
-            for labels, line in found[1:]
-            if line in lines and all(labels[column] for column in (0, *numeric))
-        ],
-    )
+    labels, line = found[0]
+    whole = [(names, at) for names, at in found[1:] if at in lines and all(names[column] for column in (0, *numeric))]
     if whole and not labels[0] and grid.kinds[0, 0] == NUMBER and not counts_up(grid.values[:, 0]):
         return Heading(whole[0][0], (whole[0][1],))  # Under the names is a row of comments, with no cell for the axis.
     return Heading(labels, (line,), bool(whole) and (len(numeric) == 1 or labels.count("") > whole[0][0].count("")))
@@ -203,15 +200,9 @@ def _fitted(grid: Grid, line: int) -> list[str]:
         while len(words) > width and not words[-1]:
             words.pop()
         name_cells = leading_words(grid.kinds[-1]) if spaced else 0
-        if name_cells > 1 and len(words) - (width - name_cells) in (0, 1):
-            words = (
-                words[: len(words) - (width - name_cells)] + [""] * (width - len(words)) + words[name_cells - width :]
-            )
-        if (
-            len(words) == width - 1 > 0
-            and line == grid.body.cells.lines[grid.body.first - 1]
-            and _lacks_corner(grid, words)
-        ):
+        if name_cells > 1 and (corner := len(words) - (width - name_cells)) in (0, 1):
+            words = words[:corner] + [""] * (width - len(words)) + words[name_cells - width :]
+        if len(words) == width - 1 > 0 and line == cells.lines[grid.body.first - 1] and _lacks_corner(grid, words):
             words = ["", *words]
         if len(words) == width:
             return words + [""] * (grid.kinds.shape[1] - width)

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files.arrays import array_table
-from hpc_hops.files.table import Columns, Table
+from hpc_hops.files.table import Columns, Table, numbered
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_POINTS
 from hpc_hops.model.wording import listed, shown
@@ -56,9 +56,7 @@ class _Block:
 
 
 def is_jcamp(text: str) -> bool:
-    return bool(
-        re.match(r"\s*##\s*\w[^=\n]*=", text) and re.search(r"^\s*##\s*(JCAMP|XYDATA|XYPOINTS)", text, re.M | re.I)
-    )
+    return bool(re.match(r"\s*##\s*\w[^=\n]*=", text) and re.search(r"(?im)^\s*##\s*(JCAMP|XYDATA|XYPOINTS)", text))
 
 
 def jcamp_table(text: str, source: str, columns: Columns | None, block: int | None, decimal: str | None) -> Table:
@@ -69,12 +67,10 @@ def jcamp_table(text: str, source: str, columns: Columns | None, block: int | No
         kinds = [kind for name, kind in OTHER_DATA.items() if any(name in found.records for found in everything)]
         problem = f"it holds {kinds[0]}, which cannot be read" if kinds else "it holds no ##XYDATA= or ##XYPOINTS="
         raise InputError(f"{source}: {problem}. Export the spectrum itself, as XYDATA or as CSV.")
-    if (block or 1) > len(blocks):
-        raise InputError(f"{source}: there is no block {block}, only {len(blocks)}. Correct `block`.")
     titles = [f"{number} ({shown(found.records['TITLE'])})" for number, found in enumerate(blocks, 1)]
     if len(blocks) > 1 and not block:
         raise InputError(f"{source} holds {len(blocks)} spectra. Choose one with `block`: {listed(titles)}.")
-    chosen = blocks[(block or 1) - 1]
+    chosen = numbered(blocks, block, "block", source)
     places, values, lines = _points(_with_decimal_points(chosen, decimal))
     data = np.column_stack([places, np.array(values) * chosen.number("YFACTOR", 1.0)])
     table = array_table(data, source, columns, [chosen.records.get(name, "") for name in ("XUNITS", "YUNITS")])
@@ -168,8 +164,7 @@ def _decoded(block: _Block, line: int, text: str, compressed: bool, most: int) -
         letter, rest = token[0], token[1:]
         try:
             if compressed and letter in COUNTS and len(numbers) > 1:
-                if (count := int(f"{COUNTS[letter]}{rest}")) > most:
-                    raise block.damage(line, "it repeats a value past ##NPOINTS=")
+                count = min(int(f"{COUNTS[letter]}{rest}"), most + 1)  # More are refused below, and take no memory.
                 numbers += [numbers[-1] + (difference or 0) * step for step in range(1, count)]
             elif compressed and letter in DIFFERENCES and len(numbers) > 1:
                 difference = float(f"{DIFFERENCES[letter]}{rest}")
@@ -177,8 +172,6 @@ def _decoded(block: _Block, line: int, text: str, compressed: bool, most: int) -
             else:
                 numbers.append(float(f"{VALUES[letter]}{rest}" if compressed and letter in VALUES else token))
                 difference = None
-        except InputError:
-            raise
         except ValueError:
             raise block.damage(line, f"{shown(token)} is not a number") from None
         if len(numbers) > most:

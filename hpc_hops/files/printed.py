@@ -12,7 +12,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.files.arrays import array_table, pick
 from hpc_hops.files.cells import plain_signs
 from hpc_hops.files.dialect import Dialect, complex_value
-from hpc_hops.files.table import Columns, Table
+from hpc_hops.files.table import Columns, Table, numbered
 from hpc_hops.model.wording import shown
 
 NUMBER = r"(?:10\^[-+]?\d\d?|\d+\.?\d*(?:[eE][-+]?\d+)?)"
@@ -58,30 +58,26 @@ def literal_table(text: str, source: str, dataset: str | None, columns: Columns 
     literal = named[pick(named, dataset, source)] if named else literals[0]
     if literal.closing is None:
         after, line = code[literal.end :].partition("\n")[0], code.count("\n", 0, literal.end) + 1
-        raise InputError(
-            f"{source}, line {line}: {shown(after)} follows the array and cannot be worked out. Save the numbers."
-        )
+        raise _error(source, line, f"{shown(after)} follows the array and cannot be worked out. Save the numbers.")
     rows, lines = _rows(code, literal, source)
-    table = replace(
-        array_table(rows, source, None if literal.closing["turn"] else columns),
-        lines=np.array(lines),
-        counted_in="line",
-    )
-    if literal.closing["turn"]:
+    turned = literal.closing["turn"]
+    table = replace(array_table(rows, source, None if turned else columns), lines=np.array(lines), counted_in="line")
+    if turned:
         table.require_full()
         table = array_table(table.values.T, source, columns)
-    factor = _value(literal.opening["factor"]) * _value(literal.closing["factor"]) ** (
-        -1 if literal.closing["operator"] == "/" else 1
-    )
+    power = -1 if literal.closing["operator"] == "/" else 1
+    factor = _value(literal.opening["factor"]) * _value(literal.closing["factor"]) ** power
     others = [line.strip() for line in _rest(code, literals).split("\n") if line.strip(" \t;")]
-    changes = [
-        line for line in others if literal.name and re.search(rf"(^|;)\s*{re.escape(literal.name)}\b[^=]*=", line)
-    ]
-    if changes:
+    assignment = re.compile(rf"(^|;)\s*{re.escape(literal.name)}\b[^=]*=")
+    if literal.name and (changes := list(filter(assignment.search, others))):
         raise InputError(f"{source}: {shown(changes[0])} changes the array, and a script is not run. Save the numbers.")
     notes = [f"the array {name}" for name in named if name != literal.name] + [shown(line) for line in others[:3]]
     own = [remark for remark in remarks if len(named) < 2 or _is_beside(text, remark, lines)]
     return replace(table, factor=factor, captions=(*own, *(others if len(named) < 2 else ())), notes=tuple(notes))
+
+
+def _error(source: str, line: int, problem: str) -> InputError:
+    return InputError(f"{source}, line {line}: {problem}")
 
 
 def _is_beside(text: str, remark: str, lines: list[int]) -> bool:
@@ -104,7 +100,7 @@ def _literals(code: str, source: str) -> list[_Literal]:
                 break
         else:
             line = code.count("\n", 0, opening.start("bracket")) + 1
-            raise InputError(f"{source}, line {line}: the bracket is never closed. Check that the file is complete.")
+            raise _error(source, line, "the bracket is never closed. Check that the file is complete.")
         start = bracket.end()
         literals.append(_Literal(opening["name"] or "", opening, start, CLOSING.match(code, start)))
     return literals
@@ -127,7 +123,7 @@ def _rows(code: str, literal: _Literal, source: str) -> tuple[list[list[float]],
     for token in (match[0] for match in TOKEN.finditer(inside)):
         if token.endswith("\n") or token in "[]{};,":
             if token == previous == "," or (token == "," and previous in "[{;"):
-                raise InputError(f"{source}, line {line}: a cell is empty. Fill in its value.")
+                raise _error(source, line, "a cell is empty. Fill in its value.")
             fresh, line = fresh or token in ends, line + token.endswith("\n")
             previous = previous if token.endswith("\n") else token
             continue
@@ -154,25 +150,19 @@ def undisplayed(text: str, source: str) -> tuple[str, dict[int, float]]:
         scale, span = SCALE_LINE.fullmatch(line), COLUMNS_LINE.fullmatch(line)
         numeric = bool(re.match(r"\s*[-+]?\.?\d", line)) and not scale
         if line.strip() and not numeric and row not in (-1, len(first)):
-            raise InputError(
-                f"{source}, line {number}: these columns have {row} rows, but the first have {len(first)}. Copy them "
-                "again."
-            )
+            problem = f"these columns have {row} rows, but the first have {len(first)}. Copy them again."
+            raise _error(source, number, problem)
         if scale:
             factor, lines[number] = float(scale[1]), ""
         elif span:
             if int(span[1]) not in (1, width + 1):
-                raise InputError(
-                    f"{source}, line {number + 1}: the columns before {span[1]} are missing. Copy them all."
-                )
+                raise _error(source, number + 1, f"the columns before {span[1]} are missing. Copy them all.")
             width = int(span[2] or span[1])
             first, row = ([], -1) if span[1] == "1" else (first, 0)
             wanted, lines[number] = width - int(span[1]) + 1, ""
         elif numeric:
             if wanted and len(line.split()) != wanted:
-                raise InputError(
-                    f"{source}, line {number + 1}: expected {wanted} numbers, not {len(line.split())}. Correct it."
-                )
+                raise _error(source, number + 1, f"expected {wanted} numbers, not {len(line.split())}. Correct it.")
             if factor:
                 factors[number + 1], factor = factor, None
             if row < 0:
@@ -201,9 +191,7 @@ def xyz_frame(text: str, source: str, frame: int | None) -> tuple[str, int] | No
             if not source.lower().endswith(".xyz"):
                 return None
             last = starts[-1] if count == len(lines) and starts else start
-            raise InputError(
-                f"{source}, line {last + 1}: this count is not that of the atoms after it. Correct one of them."
-            )
+            raise _error(source, last + 1, "this count is not that of the atoms after it. Correct one of them.")
         starts.append(start)
         start += count + 2
     start = starts[chosen_frame(frame, len(starts), source)]
@@ -213,9 +201,5 @@ def xyz_frame(text: str, source: str, frame: int | None) -> tuple[str, int] | No
 def chosen_frame(frame: int | None, frames: int, source: str) -> int:
     """Its position from 0."""
     if frame is None and frames > 1:
-        raise InputError(
-            f"{source} holds {frames:,} frames, and a job takes one. Choose it with frame = 1 beside `file`."
-        )
-    if (frame or 1) > frames:
-        raise InputError(f"{source}: there is no frame {frame}, only {frames:,}. Frames count from 1.")
-    return (frame or 1) - 1
+        raise InputError(f"{source} holds {frames:,} frames, and a job takes one. Choose with frame = 1 beside `file`.")
+    return numbered(range(frames), frame, "frame", source)

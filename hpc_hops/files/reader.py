@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from hpc_hops.errors import InputError
@@ -12,7 +13,7 @@ from hpc_hops.files import printed
 from hpc_hops.files.arrays import hdf5_table, json_table, numpy_table
 from hpc_hops.files.cells import split_cells
 from hpc_hops.files.delimited import find_table
-from hpc_hops.files.instruments import as_exported, chirascan_table, without_preamble
+from hpc_hops.files.instruments import Split, as_exported, chirascan_table, without_preamble
 from hpc_hops.files.jcamp import is_jcamp, jcamp_table
 from hpc_hops.files.table import DELIMITERS, Columns, Table, last_digit
 from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes, read_text
@@ -20,18 +21,13 @@ from hpc_hops.files.workbook import OLD_SIGNATURE, is_workbook, workbook_table
 from hpc_hops.model.limits import MAX_DATA_BYTES
 from hpc_hops.model.memory import refusing_exhaustion
 
-__all__ = ["Table", "read_table"]
-
 OTHER_FORMATS = {
     b"MATLAB ": "this is a MATLAB file. Save the array as text, with writematrix.",
     b"\x1f\x8b": "the file is compressed. Unpack it first.",
     b"%PDF": "this is a PDF file. Copy its table into a text file.",
     b"{\\rtf": "this is rich text. Save it as plain text.",
     b"version https://git-lfs": "this is a Git LFS pointer. Fetch the data with `git lfs pull`.",
-    **dict.fromkeys(
-        (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"),
-        "this is a pickle, which is never loaded. Save it as .npy.",
-    ),
+    **{bytes([0x80, version]): "this is a pickle, which is never loaded. Save it as .npy." for version in range(2, 6)},
 }
 
 
@@ -89,16 +85,15 @@ def read_table(
             notes = [f"the other {xyz[1] - 1:,} frames"] * (xyz[1] > 1)
             table = replace(table, notes=(*notes, *table.notes), usual="angstrom" * (path.suffix.lower() == ".xyz"))
         else:
-            table = _text_table(
-                text, str(path), columns, DELIMITERS.get(delimiter or "", delimiter), decimal, skip_rows, block
-            )
+            mark = DELIMITERS.get(delimiter or "", delimiter)
+            split = partial(split_cells, source=str(path), delimiter=mark, decimal=decimal, skip_rows=skip_rows)
+            table = _text_table(text, str(path), columns, block, split, skip_rows)
     if table.undefined and not gaps:
         raise InputError(table.undefined)
     if frame is not None:
         row = printed.chosen_frame(frame, len(table.values), table.source)
-        table = replace(
-            table.rows(slice(row, row + 1)), notes=(*table.notes, f"all but frame {frame} of {len(table.values):,}")
-        )
+        note = f"all but frame {frame} of {len(table.values):,}"
+        table = replace(table.rows(slice(row, row + 1)), notes=(*table.notes, note))
     if not (ragged or (gaps and not table.uneven)):
         table.require_full()
     return table
@@ -111,18 +106,12 @@ def _unblocked(table: Table, block: int | None) -> Table:
 
 
 def _text_table(
-    text: str,
-    source: str,
-    columns: Columns | None,
-    delimiter: str | None,
-    decimal: str | None,
-    skip_rows: int,
-    block: int | None,
+    text: str, source: str, columns: Columns | None, block: int | None, split: Split, skip_rows: int
 ) -> Table:
-    if not skip_rows and (exported := chirascan_table(text, source, columns, delimiter, decimal, block)):
+    if not skip_rows and (exported := chirascan_table(text, source, columns, block, split)):
         return exported
     plain, factors = printed.undisplayed(without_preamble(text), source)
-    table = find_table(split_cells(plain, source, delimiter, decimal, skip_rows), columns, block)
+    table = find_table(split(plain), columns, block)
     if skip_rows:
         table = replace(table, notes=(f"the first {skip_rows} lines, as `skip_rows` says", *table.notes))
     if inner := [line for line in factors if table.lines[0] < line <= table.lines[-1]]:

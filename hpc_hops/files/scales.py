@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -21,6 +20,7 @@ HIGHEST_ENERGY = 3e5
 WAVELENGTHS = (100, 20_000)
 # With more columns than this, their labels are the names of sites.
 FEW_COLUMNS = 4
+CONFIRM = "Set `unit` to confirm or change it."
 
 
 @dataclass(frozen=True)
@@ -60,15 +60,12 @@ def scales_of(
 
 def _of_columns(table: Table, quantities: Sequence[str | None]) -> list[Stated]:
     labels = table.labels or ("",) * len(quantities)
-    read = (in_heading(label, kind) if label else Stated("") for label, kind in zip(labels, quantities, strict=True))
-    found = list(itertools.islice(read, 2))
-    # Among many columns a statement counts only if all but the first make it, so the rest need not be read.
-    if len(labels) > FEW_COLUMNS and not any(found):
-        return [Stated("")] * len(labels)
-    found += read
-    if len(found) > FEW_COLUMNS and len({(stated.unit, stated.factor, stated.unknown) for stated in found[1:]}) > 1:
-        return [Stated("")] * len(found)
-    return found
+    # Among many columns a statement counts only if all but the first make it, so two tell if the rest need be read.
+    if len(labels) <= FEW_COLUMNS or any(map(in_heading, labels[:2], quantities)):
+        found = list(map(in_heading, labels, quantities))
+        if len(found) <= FEW_COLUMNS or len({(stated.unit, stated.factor, stated.unknown) for stated in found[1:]}) < 2:
+            return found
+    return [Stated("")] * len(labels)
 
 
 def _of_table(table: Table, quantity: str | None) -> list[Stated]:
@@ -92,10 +89,8 @@ def _units(
     if len(own) == 1 and len({stated.unit for stated in in_captions(table.labels, quantity)} - {None}) > 1:
         raise InputError(f"{source}: {shown(table.labels[0])} names several units. Say which holds with `unit`.")
     used = [column for column, kind in enumerate(quantities) if kind]
-    own = list(own)
-    for column in used:
-        if own[column].unit == "hartree" and not _is_atomic(table, own, used):
-            own[column] = replace(own[column], unit=None, unknown="a.u.")
+    if any(stated.unit == "hartree" for stated in own) and not _is_atomic(table, own, used):
+        own = [replace(stated, unit=None, unknown="a.u.") if stated.unit == "hartree" else stated for stated in own]
     silent = [column for column in used if own[column].unit is None]
     headed = {own[column].unit: own[column] for column in used if own[column].unit}
     for stated in [*(own[column] for column in silent), *(general if silent and not headed else ())]:
@@ -122,16 +117,11 @@ def _units(
         )
     rest = next(iter(said)) if len(said) == 1 else table.usual if quantity == "length" and table.usual else default
     if table.usual and not said and rest != default:
-        warnings.append(
-            f"{source}: its format is in {rest}, so that unit was taken. Set `unit` to confirm or change it."
-        )
+        warnings.append(f"{source}: its format is in {rest}, so that unit was taken. {CONFIRM}")
     for unit, stated in said.items():
         if unit != default:
             others = ", for the columns that state none too" * bool(headed and silent and len(said) == 1)
-            warnings.append(
-                f"{source}: the unit {unit} was taken from {shown(stated.text)}{others}. Set `unit` to confirm or "
-                "change it."
-            )
+            warnings.append(f"{source}: the unit {unit} was taken from {shown(stated.text)}{others}. {CONFIRM}")
     return [stated.unit or rest for stated in own]
 
 
@@ -146,13 +136,11 @@ def _is_plausible(values: Reals, stated: Stated, quantity: str | None, wavelengt
     if quantity != "energy" or stated.unit is None:
         return True
     # The last column is never the one that numbers the rows.
-    largest = (
-        float(np.nanmax(np.abs(values[:, -1:] if values.shape[1] > FEW_COLUMNS else values), initial=0)) * stated.factor
-    )
+    numbered = values.shape[1] == 2 and stated.unit not in NANOMETRES and (np.diff(values[:, 0]) == 1).all()
+    values = values[:, -1:] if numbered or values.shape[1] > FEW_COLUMNS else values
+    largest = float(np.nanmax(np.abs(values), initial=0)) * stated.factor
     if stated.unit in NANOMETRES:
         return wavelengths and WAVELENGTHS[0] <= largest * NANOMETRES[stated.unit] <= WAVELENGTHS[1]
-    if values.shape[1] == 2 and np.array_equal(np.diff(values[:, 0]), np.ones(len(values) - 1)):
-        largest = float(np.nanmax(np.abs(values[:, 1]), initial=0)) * stated.factor
     return largest * SIZES["energy"][stated.unit] <= HIGHEST_ENERGY
 
 
@@ -170,10 +158,7 @@ def _factors(
     ]
     for stated in {stated.factor: stated for stated in chosen if stated.factor != 1}.values():
         if stated.guessed:
-            raise InputError(
-                f"{table.source}: {shown(stated.text)} could mean that the numbers are to be multiplied by "
-                f"{stated.factor:g}, or divided by it. Say by what to multiply them with `factor`."
-            )
+            raise stated.two_ways(table.source)
         warnings.append(
             f"{table.source}: the numbers under {shown(stated.text)} were multiplied by {stated.factor:g}. "
             "Set `factor` to confirm or change that."

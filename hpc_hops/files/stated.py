@@ -6,7 +6,9 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from hpc_hops.errors import InputError
 from hpc_hops.model.units import ANGSTROMS, DEBYES, MAGNETON, NANOMETRES, WAVENUMBERS, unit_name
+from hpc_hops.model.wording import shown
 
 # Each quantity's units, in cm⁻¹, Å and D. Files use more of them than a job can be written in.
 SIZES: dict[str, dict[str, float]] = {
@@ -32,15 +34,14 @@ FOREIGN = re.compile(
 ORDINATES = re.compile(
     r"a\.? ?u\.?|arb\.?( ?u(nits?|\.)?)?|m?abs\.?|m?od|%[tr]?|m?deg|counts|cps|.*(m|mol)-1.*cm-1|l/.*mol.*", re.I
 )
-REMARKS = re.compile(
-    r".*\d ?K|exp\w*\.?|calc\w*\.?|fit\w*|theo\w*\.?|q[xy]|vertical|0-0|zpl|norm\w*\.?|-|1|[a-z]", re.I
-)
+REMARKS = re.compile(r".*\d ?K|(exp|calc|theo|norm)\w*\.?|fit\w*|q[xy]|vertical|0-0|zpl|-|1|[a-z]", re.I)
 POWER = r"10 ?(?:\^|\*\*) ?[({]?([-+]?\d{1,2})[)}]?|10(-\d{1,2})|1(?:\.0*)?[eE]([-+]?\d{1,2})"
 ROUND = r"10{1,9}|0\.0{0,9}1"
 FACTOR = re.compile(rf"(?P<times>[×x*·] ?)?(?:{POWER}|(?P<round>{ROUND}))(?![\d.])", re.IGNORECASE)
-SPEAKS_OF_FACTOR = re.compile(
-    rf"(?:[×*]|\bx) ?(?:{POWER}|{ROUND})(?![\d.])|10 ?\^|(?:multipl|divid|scal)\w* by", re.IGNORECASE
-)
+SPEAKS_OF_FACTOR = re.compile(rf"(?:[×*]|\bx) ?(?:{POWER}|{ROUND})(?![\d.])|10 ?\^|(?:multipl|divid|scal)\w* by", re.I)
+SCALE = re.compile(r"(?:scal(?:e|ing)(?: factor)?|factor|multiply by) ?[:=]? ?(\d*\.?\d+(?:e[-+]?\d\d?)?)", re.I)
+BEFORE_UNIT = re.compile(r"\b(?:in|into|to)\s+(?:units of\s+)?|\bunits?\b\w*\s*(?:[:=]|are|is|of)?\s*|\s/\s*", re.I)
+BRACKETS = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
 CONCENTRATION = re.compile(r"\d[-+\d.,eE^×x*]* ?([mµμunp]?M|[mµμu]?mol/[lL])(?![A-Za-z]|-1|[ ./·*]*cm)")
 SUPERSCRIPTS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺−–", "0123456789-+--")
 
@@ -63,6 +64,13 @@ class Stated:
     def __bool__(self) -> bool:
         return bool(self.unit or self.factor != 1 or self.unknown)
 
+    def two_ways(self, source: str) -> InputError:
+        """The refusal of a factor that is `guessed`."""
+        return InputError(
+            f"{source}: {shown(self.text)} could mean that the numbers are to be multiplied by {self.factor:g}, or "
+            "divided by it. Say by what to multiply them with `factor`."
+        )
+
 
 def units_of(quantity: str | None) -> list[str]:
     """An energy may also be stated as a wavelength."""
@@ -80,8 +88,8 @@ def is_unit(word: str) -> bool:
 def in_heading(label: str, quantity: str | None) -> Stated:
     """`quantity` is a key of SIZES, "ordinate" for the values of a spectrum, or None for pure numbers."""
     text = tidy(label)
-    brackets = re.findall(r"[(\[]([^()\[\]]*)[)\]]", text)[::-1]
-    tails = [text[match.end() :] for match in re.finditer(r"[\s_/,:]+", text)]
+    brackets = BRACKETS.findall(text)[::-1]
+    tails = [text[match.end() :] for match in re.finditer(r"[\s_,:][\s_/,:]*|(?<!\b1)/ *", text)]
     stated = _first(label, brackets, quantity) or _first(label, [text, *tails], quantity, bracketed=False)
     if stated.factor == 1 and (scaled := _scaled_name(re.split(r"[(\[]", text)[0].strip())):
         return Stated(label, stated.unit, 1 / scaled, guessed=True)
@@ -109,42 +117,26 @@ def in_captions(captions: Sequence[str], quantity: str | None) -> list[Stated]:
 
 
 def _in_clause(clause: str, caption: str, quantity: str | None) -> Iterator[Stated]:
-    if scale := re.fullmatch(
-        r"(?:scal(?:e|ing)(?: factor)?|factor|multiply by) ?[:=]? ?(\d*\.?\d+(?:e[-+]?\d\d?)?)", clause, re.I
-    ):
+    if scale := SCALE.fullmatch(clause):
         yield Stated(caption, factor=float(scale[1]) or 1.0, guessed=True)
     elif SPEAKS_OF_FACTOR.search(clause):
         yield Stated(caption, unknown="a factor")
-    places = [clause, *re.findall(r"[(\[]([^()\[\]]*)[)\]]", clause)]
-    for match in re.finditer(
-        r"(?:\b(?:in|into|to)\s+(?:units of\s+)?|\bunits?\b\w*\s*(?:[:=]|are|is|of)?\s*|\s/\s*)", clause, re.I
-    ):
+    places = [clause, *BRACKETS.findall(clause)]
+    energies = quantity == "energy" and re.search(SUBJECTS["energy"], clause, re.I)
+    for match in BEFORE_UNIT.finditer(clause):
         words = clause[match.end() :].strip('" ').split()
         starts = [" ".join(words[:count]).rstrip(':"') for count in (4, 3, 2, 1)]
         # "in a protein" states no unit.
-        places += [
-            next(
-                (start for start in starts if _read(caption, start, quantity) and (len(start) > 1 or len(words) == 1)),
-                "",
-            )
-        ]
-        if (
-            quantity == "energy"
-            and words
-            and len(words[0]) > 2
-            and FOREIGN.fullmatch(words[0])
-            and re.search(SUBJECTS[quantity], clause, re.I)
-        ):
+        places += [start for start in starts if _read(caption, start, quantity) and (start[1:] or not words[1:])][:1]
+        if energies and words and len(words[0]) > 2 and FOREIGN.fullmatch(words[0]):
             yield Stated(caption, unknown=words[0], foreign=True)
     # A bare unit ends a title, as in "Hamiltonian eV", unless it follows a number, as in "excited at 800 nm".
     if tail := re.search(r"[^\W\d][\s_:]+(\S{2,})$", clause):
         places += [tail[1]] * (not re.search(r"\bfrom\b", clause))
     for place in places:
-        stated = _read(caption, place, quantity)
         # "(100 cm-1)" in a title is more likely some width than a factor.
-        if stated and not (
-            re.match(rf"({ROUND})\b", place) and not re.match(POWER, place) and "units of" not in clause
-        ):
+        width = re.match(rf"({ROUND})\b", place) and not re.match(POWER, place) and "units of" not in clause
+        if not width and (stated := _read(caption, place, quantity)):
             yield stated
 
 
@@ -190,9 +182,7 @@ def _scaled_name(name: str) -> float | None:
     """The factor in "S × 1000" or "10^3 S", by which the quantity was multiplied to give the numbers."""
     for match in FACTOR.finditer(name):
         before, after = name[: match.start()], name[match.end() :].strip()
-        ends = (
-            match["times"] and before.strip() and not after and (match["times"][0] not in "xX" or before.endswith(" "))
-        )
+        ends = match["times"] and before.strip() and not after and (match["times"][0] not in "xX" or before[-1] == " ")
         begins = not before and after and (after[0] in "×*·" or not match["round"]) and not is_unit(after)
         if ends or begins:
             return _value(match)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from hpc_hops.files.atoms import Atoms, Group, read_atoms
 from hpc_hops.files.boxes import as_box, joining_images, nearest_images, shifts
 from hpc_hops.files.residues import Directory, Residue, arranged
 from hpc_hops.files.rings import NITROGENS, Ring, geometry, kind_of, locations_of, ring_of
+from hpc_hops.files.table import numbered
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.limits import MAX_SITES
 from hpc_hops.model.memory import refusing_exhaustion
@@ -86,9 +88,7 @@ def read_pigments(
     groups = _of_model(found, model, account)
     for group in groups:
         _prefer_named(group, chains, found)
-    candidates = [
-        _Candidate(group, ring, kind_of(group, ring)) for group in groups for ring in [ring_of(group, location)]
-    ]
+    candidates = [_Candidate(group, ring := ring_of(group, location), kind_of(group, ring)) for group in groups]
     chains = [name.strip() for name in chains]
     chosen = _one_location(_chosen(candidates, chains, residues, account), location, ends, account)
     if unwrap or (unwrap is None and not found.measured):
@@ -106,14 +106,8 @@ def read_pigments(
     directions, centres = (np.array(part) for part in zip(*shapes, strict=True))
     _refuse_overlap(named, centres, account)
     places, unsorted = arranged(named, order, chains, residues, str(path))
-    return Pigments(
-        tuple(named[site] for site in places),
-        directions[places],
-        centres[places],
-        tuple(account.warnings),
-        tuple(account.notes),
-        unsorted,
-    )
+    sites = tuple(named[site] for site in places)
+    return Pigments(sites, directions[places], centres[places], tuple(account.warnings), tuple(account.notes), unsorted)
 
 
 def _of_model(found: Atoms, model: int | str | None, account: _Account) -> list[Group]:
@@ -134,26 +128,18 @@ def _of_model(found: Atoms, model: int | str | None, account: _Account) -> list[
             )
     if model == "all":
         return [group for groups in models for group in groups]
-    number = int(model or 1)
-    if number > len(models):
-        raise InputError(f"{account.source}: there is no model {model}, only {len(models)}. Correct `model`.")
-    if len(models) > 1:
-        account.notes.append(f"all but model {number} of {len(models):,}")
-        if model is None:
-            raise account.error(
-                f"it holds {len(models):,} models. Choose one with model = 1, or set "
-                'model = "all" if together they are one assembly.'
-            )
-    return models[number - 1]
+    if len(models) > 1 and model is None:
+        raise account.error(
+            f'it holds {len(models):,} models. Choose one with model = 1, or set model = "all" if together they are '
+            "one assembly."
+        )
+    account.notes += [f"all but model {model} of {len(models):,}"] * (len(models) > 1)
+    return numbered(models, int(model or 1), "model", account.source)
 
 
 def _are_close(first: list[Group], second: list[Group]) -> bool:
-    pairs = (
-        (one.atoms[key], other.atoms[key])
-        for one, other in zip(first, second, strict=True)
-        for key in one.atoms.keys() & other.atoms.keys()
-    )
-    distances = [np.linalg.norm(np.subtract(*pair)) for pair in pairs]
+    pairs = ((one.atoms, other.atoms) for one, other in zip(first, second, strict=True))
+    distances = [math.dist(one[key], other[key]) for one, other in pairs for key in one.keys() & other.keys()]
     return bool(distances and np.median(distances) < 2 * OVERLAP)
 
 
@@ -183,20 +169,18 @@ def _chosen(
             or (inside[site].group.name in words and (inside[site].ring or inside[site].group.others))
         }
         if not sites:
-            raise InputError(
-                f"{account.source}: no pigment was found for residues = {[name.strip().upper()]}. {present}. Correct "
-                "or remove `residues`."
-            )
+            wanted = [name.strip().upper()]
+            raise account.error(f"no pigment was found for residues = {wanted}. {present}. Correct `residues`.")
         taken |= sites
     chosen = [item for site, item in enumerate(inside) if (site in taken if names else item.kind == "chlorophyll")]
     if absent := sorted(set(chains) - {place for item in chosen for place in (item.group.chain, item.group.segment)}):
         places = dict.fromkeys(place for item in pigments for place in (item.group.chain, item.group.segment) if place)
-        raise InputError(
-            f"{account.source}: no pigment was found for chains = {absent}. The chains and segments with pigments are "
+        raise account.error(
+            f"no pigment was found for chains = {absent}. The chains and segments with pigments are "
             f"{listed(places, 'and') or 'not named'}. Correct or remove `chains`."
         )
     if not chosen:
-        raise InputError(f"{account.source}: no chlorophyll was found. {present}. Name the pigments in `residues`.")
+        raise account.error(f"no chlorophyll was found. {present}. Name the pigments in `residues`.")
     if not names and (others := {item.group.name for item in inside if item.kind in ("pheophytin", "ring")}):
         own = sorted({item.group.name for item in chosen})
         raise account.error(
@@ -220,10 +204,8 @@ def _one_location(
     """Alternative locations may also be two residues of different names under one number."""
     rivals: dict[tuple[object, ...], list[_Candidate]] = {}
     for item in chosen:
-        group = item.group
-        rivals.setdefault(
-            (group.chain, group.segment, group.number, group.part) if locations_of(group) else (item,), []
-        ).append(item)
+        key = item.group.chain, item.group.segment, item.group.number, item.group.part
+        rivals.setdefault(key if locations_of(item.group) else (item,), []).append(item)
     dropped, several = set(), []
     for items in rivals.values():
         letters = [letter for item in items for letter in locations_of(item.group)]
@@ -233,10 +215,8 @@ def _one_location(
         several += [items[0].residue.label] * (len(set(letters)) > 1 and _locations_differ(items, ends))
     known = {letter for item in chosen for letter in locations_of(item.group)}
     if location is not None and location not in known:
-        raise InputError(
-            f"{account.source}: no pigment has the location {shown(location)}, only "
-            f"{listed(sorted(known), 'and') or 'one'}. Correct or remove `location`."
-        )
+        only = listed(sorted(known), "and") or "one"
+        raise account.error(f"no pigment has the location {shown(location)}, only {only}. Correct `location`.")
     if several and location is None:
         raise account.error(
             f"{listed(several, 'and')} has alternative locations. Choose with `location`: {listed(sorted(known))}."
@@ -296,15 +276,13 @@ def _assembled(found: Atoms, chosen: list[_Candidate], name: str | None, account
             _require_whole(_steps(found, chosen, key), len(chosen), key, known, account)
         return chosen
     if name not in known:
-        raise InputError(
-            f"{account.source}: there is no assembly {name}. The file has {listed(known, 'and') or 'none'}."
-        )
+        raise account.error(f"there is no assembly {name}. The file has {listed(known, 'and') or 'none'}.")
     steps = _steps(found, chosen, name)
     require_operators([generator for generator, _ in steps], name, account.source)
     total = sum(len(generator) * len(members) for generator, members in steps)
     if not 0 < total <= MAX_SITES:
-        raise InputError(
-            f"{account.source}: assembly {name} has {total:,} of these pigments, and the limit is {MAX_SITES:,}. "
+        raise account.error(
+            f"assembly {name} has {total:,} of these pigments, and the limit is {MAX_SITES:,}. "
             "Choose other `chains`, or another `assembly`."
         )
     if outside := len(chosen) - len({site for _, members in steps for site in members}):
@@ -326,19 +304,13 @@ def _moved(position: Reals, matrix: Reals) -> Reals:
 def _steps(found: Atoms, chosen: list[_Candidate], name: str) -> list[tuple[Generator, list[int]]]:
     """Each generator with the pigments that it copies. Parts without a header of their own share the first."""
     owners = [item.group.part if found.assemblies[item.group.part] else 0 for item in chosen]
-    steps = [
-        (
-            generator,
-            [
-                site
-                for site, item in enumerate(chosen)
-                if owners[site] == part and generator.takes(item.group.chain, item.group.subchain)
-            ],
-        )
-        for part in dict.fromkeys(owners)
-        for generator in found.assemblies[part].get(name, ())
-    ]
-    return [step for step in steps if step[1]]
+    steps = []
+    for part in dict.fromkeys(owners):
+        groups = {site: item.group for site, item in enumerate(chosen) if owners[site] == part}
+        for generator in found.assemblies[part].get(name, ()):
+            if members := [site for site, group in groups.items() if generator.takes(group.chain, group.subchain)]:
+                steps.append((generator, members))
+    return steps
 
 
 def _require_whole(
@@ -346,10 +318,8 @@ def _require_whole(
 ) -> None:
     """Refuse a file whose pigments, as they stand, are not this assembly."""
     total = sum(len(generator) * len(members) for generator, members in steps)
-    moved = (
-        len({matrix.round(3).tobytes() for generator, _ in steps for factor in generator.factors for matrix in factor})
-        > 1
-    )
+    matrices = (matrix for generator, _ in steps for factor in generator.factors for matrix in factor)
+    moved = len({matrix.round(3).tobytes() for matrix in matrices}) > 1
     remedy = 'To take just what the file holds, set assembly = "none".'
     if total > sites or (moved and total == sites):
         raise account.error(f'it holds only a part of its assembly. For all of it set assembly = "{name}". {remedy}')

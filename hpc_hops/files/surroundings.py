@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from hpc_hops.files.body import DATE, MISSING, SUMMARY, Body, is_numeral
+from hpc_hops.files.body import DATE, SUMMARY, Body, is_missing, is_numeral
 from hpc_hops.files.cells import BLANK, COMMENT, NUMBER, TEXT, TRAILING_COMMENT
 from hpc_hops.files.grid import Heading
 from hpc_hops.files.scales import FEW_COLUMNS
@@ -67,9 +67,7 @@ class _Likeness:
         cells, (kinds, values) = body.cells, body.cells.row(body.model)
         self.cells, self.numbers = int((kinds != BLANK).sum()), int((kinds == NUMBER).sum())
         self._size, self._dialect = abs(float(values[kinds == NUMBER][0])), cells.dialect
-        rows = (
-            zip(cells.words(row), cells.row(row)[0], strict=False) for row in {body.first, body.model, body.end - 1}
-        )
+        rows = (zip(cells.words(at), cells.row(at)[0], strict=False) for at in {body.first, body.model, body.end - 1})
         self.name = max((_words(" ".join(word for word, kind in row if kind == TEXT)) for row in rows), key=len)
 
     def is_alike(self, text: str, spare_words: int) -> bool:
@@ -105,8 +103,8 @@ def _suspects(body: Body, heading: Heading) -> Iterator[int]:
         elif row == body.first - 1:
             under_heading = min(heading.lines, default=top) < line and kinds[0] != BLANK
             lost = likeness.is_among_names(text) or (under_heading and likeness.is_name(text))
-            suspect = lost or (likeness.is_alike(text, 1) and kinds[0] != BLANK) or _is_missing(text)
-        elif row == body.end and not SUMMARY.fullmatch(cells.first_words(row)[0]) and not ENDING.fullmatch(text):
+            suspect = lost or (likeness.is_alike(text, 1) and kinds[0] != BLANK) or all(map(is_missing, _words(text)))
+        elif row == body.end and not (SUMMARY.fullmatch(cells.words(row)[0]) or ENDING.fullmatch(text)):
             shaped = likeness.is_name(text) or (kinds != BLANK).sum() == likeness.cells
             suspect = (shaped and line == bottom + 1) or likeness.is_alike(text, 1)
         else:
@@ -130,11 +128,7 @@ def _is_spoilt_row(body: Body, row: int, likeness: _Likeness) -> bool:
     spoilt = [word for word in _words(text) if is_numeral(word) or re.fullmatch(DATE, word)]
     labels = likeness.numbers > FEW_COLUMNS or likeness.name[:1] in ([word] for word in spoilt)
     whole_row = len(spoilt) >= likeness.numbers and len(_words(text)) <= len(spoilt) + len(likeness.name)
-    return _is_missing(text) or (whole_row and (not labels or bool(re.search(r"\d\.\d", text))))
-
-
-def _is_missing(text: str) -> bool:
-    return all(re.fullmatch(MISSING, word, re.IGNORECASE) for word in _words(text))
+    return all(map(is_missing, _words(text))) or (whole_row and (not labels or bool(re.search(r"\d\.\d", text))))
 
 
 def _hides_row(text: str, likeness: _Likeness) -> bool:

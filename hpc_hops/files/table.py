@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.wording import listed, shown
 
+Item = TypeVar("Item")
 Columns = Sequence[int | str] | int | str
 PERCENTAGES = "percentages"  # Ends the label of a column whose cells are such as 15%, and were read as 0.15.
 DELIMITERS = {"semicolon": ";", "tab": "\t", "comma": ",", "bar": "|", "ampersand": "&", "space": " "}
@@ -120,6 +122,13 @@ def last_digit(values: Reals) -> float:
         if np.array_equal(np.round(values, places), values, equal_nan=True):
             return 10.0**-places
     return 0.0
+
+
+def numbered(items: Sequence[Item], number: int | None, key: str, source: str) -> Item:
+    """The block, frame or model that the option `key` chooses, counting from 1, or else the first."""
+    if (number or 1) > len(items):
+        raise InputError(f"{source}: there is no {key} {number}, only {len(items):,}. Correct `{key}`.")
+    return items[(number or 1) - 1]
 
 
 def chosen_columns(columns: Columns, labels: Sequence[str], width: int, source: str) -> list[int]:

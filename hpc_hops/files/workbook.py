@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import re
 import warnings
@@ -10,13 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from decimal import Decimal
-from functools import cache, partial
+from functools import cache, partial, reduce
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from hpc_hops.errors import InputError
-from hpc_hops.files.cells import split_cells
+from hpc_hops.files.cells import cell_name, split_cells
 from hpc_hops.files.delimited import find_table
 from hpc_hops.files.dialect import detect
 from hpc_hops.files.table import Columns, Table
@@ -28,6 +29,7 @@ OLD_SIGNATURE = b"\xd0\xcf\x11\xe0"
 UNCOMPUTED = object()  # Stands for a formula whose saved value is missing or cannot be trusted.
 # With these settings a workbook says that its formulas were not calculated before it was saved.
 STALE = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|false)|calcOnSave=["'](0|false)""")
+RANGE = re.compile(r"([A-Z]{0,3})([1-9]\d{0,6})?(?::([A-Z]{0,3})([1-9]\d{0,6})?)?")
 SAMPLED_ROWS = 200  # So many rows with text tell its decimal mark.
 BYTES_PER_BYTE = 6  # Of memory, for each byte of the unpacked workbook.
 
@@ -74,8 +76,13 @@ def workbook_table(
         raise InputError(f"{path}: the workbook is damaged or protected ({reason}). Save it again as .xlsx.") from None
     advice = "" if cells else ' If the sheet holds more than this table, choose it as in cells = "A1:H8".'
     source = f"{path}, sheet {shown(name)}"
-    for number, row in enumerate(rows, top):
-        _refuse_uncomputed(row, left, number, source)
+    for number, row in enumerate(rows, top + 1):
+        if UNCOMPUTED in row:
+            raise InputError(
+                f"{cell_name(source, number, left + row.index(UNCOMPUTED))}: this formula was saved without being "
+                "calculated. Write the number itself, or recalculate the workbook (Ctrl+Alt+F9 in Excel, Ctrl+Shift+F9 "
+                "in LibreOffice) and save it. If it is not part of the table, leave it out with `cells`."
+            )
     # Only numbers that were stored as text have a decimal mark, which is found as in a text file.
     typed = ("|".join(_text(value, None) for value in row if isinstance(value, str)) for row in rows)
     dialect = detect([f"{line}|" for line in itertools.islice(filter(None, typed), SAMPLED_ROWS)], source, "|", decimal)
@@ -93,31 +100,15 @@ def workbook_table(
 
 def _corners(cells: str | None, path: Path) -> tuple[int, int, int, int]:
     """The first column and row, from 0, and those after the last. Either the rows or the columns may be left open."""
-    corners = re.fullmatch(
-        r"([A-Z]{0,3})([1-9]\d{0,6})?(?::([A-Z]{0,3})([1-9]\d{0,6})?)?", re.sub(r"[$\s]", "", cells or "").upper()
-    )
-    if corners:
+    if corners := RANGE.fullmatch(re.sub(r"[$\s]", "", cells or "").upper()):
         first, top, last, bottom = corners.groups() if corners[3] is not None else corners.groups()[:2] * 2
-        left, right = (
-            sum((ord(letter) - 64) * 26**place for place, letter in enumerate(name[::-1])) for name in (first, last)
-        )
+        left, right = (reduce(lambda value, letter: 26 * value + ord(letter) - 64, name, 0) for name in (first, last))
         ends = max(left - 1, 0), int(top or 1) - 1, right or 2**14, int(bottom or 2**20)
         if ends[0] < ends[2] and ends[1] < ends[3]:
             return ends
     raise InputError(
         f'{path}: `cells` must run from the top left to the bottom right, as "B2:I9" does, not {shown(cells)}.'
     )
-
-
-def _refuse_uncomputed(row: Sequence[Any], left: int, number: int, source: str) -> None:
-    if UNCOMPUTED in row:
-        from openpyxl.utils import get_column_letter
-
-        raise InputError(
-            f"{source}, cell {get_column_letter(left + row.index(UNCOMPUTED) + 1)}{number + 1}: this formula was saved "
-            "without being calculated. Write the number itself, or recalculate the workbook (Ctrl+Alt+F9 in Excel, "
-            "Ctrl+Shift+F9 in LibreOffice) and save it. If it is not part of the table, leave it out with `cells`."
-        )
 
 
 def _chosen(names: list[str], filled: list[str], sheet: int | str | None, path: Path) -> str:
@@ -210,8 +201,6 @@ def _sheets(path: Path, stack: ExitStack) -> dict[str, Rows]:
 
 
 def _old_sheets(path: Path) -> dict[str, Rows]:
-    import io
-
     import xlrd
 
     def value(cell: Any) -> Any:
