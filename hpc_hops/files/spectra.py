@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,11 +14,11 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.files import headings
-from hpc_hops.files.headings import ANY, Meaning
+from hpc_hops.files.headings import ANY, WAVELENGTH, Meaning
 from hpc_hops.files.quantities import ABSORBANCE, ABSORBED, COUNTS, EMITTED, POWERS, QUANTITIES, RATIOS
 from hpc_hops.files.reader import read_table
 from hpc_hops.files.stated import SIZES, Stated, in_captions, in_heading
-from hpc_hops.files.table import Columns, Table
+from hpc_hops.files.table import Columns, Table, numbered
 from hpc_hops.model.arrays import Reals
 from hpc_hops.model.units import NANOMETRES, WAVENUMBERS
 from hpc_hops.model.wording import listed, shown
@@ -24,10 +26,13 @@ from hpc_hops.model.wording import listed, shown
 OPTICAL_NM = (100, 5000)
 SHORTEST_IN_AIR = 200  # In nm. Air absorbs below it.
 NO_DEVIATION = re.compile(r"(?<![a-z])(var(iance)?|rel(ative)?|rsd|cv|weights?|snr|s/n|ci)(?![a-z])|[σs][²2]$", re.I)
-IN_AIR = re.compile(r"(wave ?lengths?|λ|lambda|nm)\W*((are|given|in|standard|nm)\W+)*air\b|\bair\W+(wavel|λ)", re.I)
+AIR = r"(?<![a-z])(air|aire|aria)(?![a-z]|-(?!wave))|luft|воздух|空气"
+# A caption may also speak of the air around the sample, so only these words in it are certain.
+IN_AIR = re.compile(rf"({WAVELENGTH}|(?<!\d )nm)\W*((are|given|in|standard)\W+)*({AIR})|({AIR})\W*wave", re.I)
 # A transmittance that states no unit is a fraction if at most the first share of its points is above this value, and in
 # per cent if the second share is. Spikes, or a band that lets no light through, then decide nothing.
 HIGHEST_FRACTION, FEW, MANY = 1.5, 0.05, 0.25
+COLUMNS = "data_columns (--data-columns 1 2), which names the axis and the values"
 UNLIKE_SCANS = 2.0  # Scans differ by more than noise if merging them makes the curve this many times rougher.
 
 
@@ -73,7 +78,16 @@ def read_spectrum(
     file states. `block` chooses among several spectra, whether they follow each other or stand side by side.
     With `deviations`, a third of the `columns` may have the standard deviations of the values.
     """
-    table = _two_or_more_columns(path, columns, block, options, deviations)
+    table = _side_by_side(path, block, options) if block and columns is None else None
+    table = table or read_table(path, columns, block=block, gaps=True, **options)
+    if table.uneven and table.shifted:
+        raise InputError(table.shifted)
+    if len(table.values) == 2 and table.values.shape[1] > 4 and not table.labels and columns is None:
+        table = table.transposed()
+    width = table.values.shape[1]
+    if width < 2 or (columns is not None and width > 2 + deviations):
+        hint = table.hint or ' If its commas part the columns, set delimiter = "comma".' * (width == 1)
+        raise InputError(f"{table.source}: a spectrum needs two columns, the axis and the values, not {width}.{hint}")
     return as_spectrum(table, columns is not None, unit, quantity, factor, medium)
 
 
@@ -83,42 +97,37 @@ def as_spectrum(
     """`chosen` says that the table's columns were named as the axis, the values and any standard deviations."""
     warnings = list(table.doubts)
     table = replace(table, labels=table.labels or ("",) * table.values.shape[1])
-    if not chosen:
-        table = _axis_first(table, warnings)
+    table = table if chosen else _axis_first(table, warnings)
     uncertain, deviations = chosen and len(table.labels) == 3, None
     taken = _meanings(table.columns([0, 1]) if uncertain else table, quantity, chosen)
     table = _without_gaps(table, taken, warnings)
     places, unit = _axis(table, unit)
-    places, unit, lines = _in_vacuum(table, places, unit, medium)
-    kept, values, quantities, molar, hint = np.ones(len(places), bool), {}, {}, {}, None
+    kept, values, quantities, molar, hint, lines = np.ones(len(places), bool), {}, {}, {}, None, []
+    if _is_in_air(table, unit, medium):
+        places, unit, lines = _in_vacuum(places), "nm", ["wavelengths brought from air to vacuum"]
     for column, meaning in taken.items():
-        signal = meaning.signals[0] if len(meaning.signals) == 1 or len(taken) > 1 else None
+        signal = meaning.signals[0] if len(meaning.signals) == 1 else None
         stated = in_heading(table.labels[column], "ordinate")
-        times = table.factor * stated.factor if factor is None else factor
+        times, size = (table.factor * stated.factor, meaning.size) if factor is None else (factor, 1.0)
         raw = table.values[:, column] * times
         quantities[signal] = _quantity(meaning, raw, unit, table.source)
         kind = QUANTITIES[quantities[signal] or ABSORBANCE]
         with np.errstate(all="ignore"):
-            values[signal] = kind.convert(raw) * (size := meaning.size if factor is None else 1.0)
+            values[signal] = size * kind.convert(raw)
             deviations = size * kind.spread(raw, times * _deviations(table)) if uncertain else None
         # A `factor` is taken for 1 / (concentration × path), unless a conversion follows it.
         molar[signal] = kind.molar if kind.how else factor is not None or meaning.molar
         # Where the scale is free, it does not matter which way round a factor is meant.
         if factor is None and stated.guessed and (molar[signal] or kind.how or kind.signals == RATIOS):
-            raise InputError(
-                f"{table.source}: under {shown(stated.text)}, the numbers may have to be multiplied by "
-                f"{stated.factor:g} or by {1 / stated.factor:g}. Say which with `factor`."
-            )
+            raise stated.two_ways(table.source)
         hint = "fluorescence" if "emission" in meaning.marks else None if meaning.signals == ANY else meaning.signals[0]
         kept &= np.isfinite(values[signal]) | np.isnan(raw)
-        how = f", as {kind.how}" * bool(kind.how) + f", times {meaning.size:g}" * (meaning.size != 1 and factor is None)
+        how = f", as {kind.how}" * bool(kind.how) + f", times {size:g}" * (size != 1)
         lines.append(f"{signal or 'values'}{how}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
     if not kept.any():
         raise InputError(f"{table.source}: none of its values can be a {listed(quantities.values())}. Set `quantity`.")
-    if not kept.all():
-        warnings.append(
-            f"{table.place(int(kept.argmin()))}: {(~kept).sum()} points that let no light through were left out."
-        )
+    if lost := (~kept).sum():
+        warnings.append(f"{table.place(int(kept.argmin()))}: {lost} points that let no light through were left out.")
     warnings += _order_doubts(table.columns([0, *taken]))
     span = f"{len(places):,} points from {places[0]:.8g} to {places[-1]:.8g} {unit or '(no unit stated)'}"
     left = [shown(label) for column, label in enumerate(table.labels) if column > uncertain * 2 and column not in taken]
@@ -148,9 +157,12 @@ def _deviations(table: Table) -> Reals:
 def _meanings(table: Table, given: str | None, chosen: bool) -> dict[int, Meaning]:
     """The columns of values that are taken, and what each holds. Of several, it is those that name their signal."""
     if len(table.labels) == 2:
-        # A title with a separator after it looks like the heading of the axis.
-        title = [] if table.labels[1] or headings.is_axis(table.labels[0]) else [table.labels[0]]
-        meaning, text = headings.in_file(table.labels[1], [*title, *table.captions])
+        first, label = table.labels
+        # A title of two words looks like two headings, and one with a separator after it like that of the axis.
+        title = "" if headings.is_axis(first) else f"{first} {label}".strip()
+        if label and {"name", "changed"} & (headings.in_label(title, True).marks - headings.in_label(label).marks):
+            label = title
+        meaning, text = headings.in_file(label, table.captions if label else [title, *table.captions])
         # Counts that are given for a whole figure are meant for the emission in another file.
         if given and (chosen or given not in COUNTS or meaning.signals[0] not in ABSORBED or meaning.signals == ANY):
             return {1: _overruled(meaning, given)}
@@ -167,10 +179,7 @@ def _meanings(table: Table, given: str | None, chosen: bool) -> dict[int, Meanin
     found = {column: each for column, each in found.items() if each.signals != ANY and each.signals[0] in named}
     meant = [column for column, each in found.items() if given and each.signals[0] in QUANTITIES[given].signals]
     if not named or len(set(named)) < len(named) or (given and not meant and given not in COUNTS):
-        raise InputError(
-            f"{table.source} has {len(table.labels)} columns, and it is unclear which to take. "
-            "Name the axis and the values with data_columns (--data-columns 1 2)."
-        )
+        raise InputError(f"{table.source} has {len(table.labels)} columns. Say which to take with {COLUMNS}.")
     found |= {column: _overruled(found[column], str(given)) for column in meant}
     return {column: replace(meaning, signals=meaning.signals[:1]) for column, meaning in found.items()}
 
@@ -234,40 +243,16 @@ def _without_gaps(table: Table, taken: dict[int, Meaning], warnings: list[str]) 
     return replace(table, values=np.where(known, table.values, np.nan)).rows(kept)
 
 
-def _two_or_more_columns(
-    path: str | os.PathLike[str], columns: Columns | None, block: int | None, options: dict[str, Any], deviations: bool
-) -> Table:
-    table = _side_by_side(path, block, options) if block and columns is None else None
-    table = table or read_table(path, columns, block=block, gaps=True, **options)
-    if table.uneven and table.shifted:
-        raise InputError(table.shifted)
-    if len(table.values) == 2 and table.values.shape[1] > 4 and not table.labels and columns is None:
-        table = table.transposed()
-    width = table.values.shape[1]
-    if width < 2 or (columns is not None and width > 2 + deviations):
-        hint = table.hint or ' If its commas part the columns, set delimiter = "comma".' * (width == 1)
-        raise InputError(f"{table.source}: a spectrum needs two columns, the axis and the values, not {width}.{hint}")
-    if columns is None and len(_axes(table)) > 1 and width > 2:
-        raise InputError(
-            f"{table.source} has {len(_axes(table))} spectra side by side. Choose one with `block`, from 1, or name "
-            "its axis and values with data_columns (--data-columns 1 2)."
-        )
-    return table
-
-
 def _side_by_side(path: str | os.PathLike[str], block: int, options: dict[str, Any]) -> Table | None:
     """One of several spectra that each have an axis of their own, as Cary writes them."""
-    try:
+    spans = []
+    with suppress(InputError):  # The spectra may follow each other instead.
         table = read_table(path, gaps=True, **options)
-    except InputError:
+        spans = list(itertools.pairwise([*_axes(table), len(table.labels)]))
+    if len(spans) < 2:
         return None
-    axes = [*_axes(table), table.values.shape[1]]
-    if len(axes) < 3:
-        return None
-    if block >= len(axes):
-        raise InputError(f"{table.source}: there is no block {block}, only {len(axes) - 1}. Correct `block`.")
-    notes = (f"all but spectrum {block} of {len(axes) - 1}", *table.notes)
-    return replace(table.columns(range(axes[block - 1], axes[block])), notes=notes)
+    notes = (f"all but spectrum {block} of {len(spans)}", *table.notes)
+    return replace(table.columns(range(*numbered(spans, block, "block", table.source))), notes=notes)
 
 
 def _axes(table: Table) -> list[int]:
@@ -276,19 +261,16 @@ def _axes(table: Table) -> list[int]:
 
 def _axis_first(table: Table, warnings: list[str]) -> Table:
     axes, width = _axes(table), table.values.shape[1]
-    running = [column for column in range(2) if _is_monotonic(table.values[:, column])]
-    if width == 2 and len(table.values) > 4 and running == [0] and axes == [1]:
+    if width > 2 and len(axes) > 1:
+        raise InputError(f"{table.source} has {len(axes)} spectra side by side. Choose with `block` or with {COLUMNS}.")
+    steps = [np.diff(column[~np.isnan(column)]) for column in table.values.T if width == 2 and len(column) > 4]
+    running = [column for column, step in enumerate(steps) if (step > 0).all() or (step < 0).all()]
+    if running == [0] and axes == [1]:
         raise InputError(f"{table.source}: its headings seem swapped. Name the axis and the values with `columns`.")
-    if width == 2 and len(table.values) > 4 and running == [1] and not axes:
+    if running == [1] and not axes:
         axes = [1]
         warnings.append(f"{table.source}: only its second column runs one way, so that was taken as the axis.")
-    axis = axes[0] if axes and (width > 2 or len(axes) == 1) else 0
-    return table.columns([axis, *(column for column in range(width) if column != axis)]) if axis else table
-
-
-def _is_monotonic(values: Reals) -> bool:
-    steps = np.diff(values[~np.isnan(values)])
-    return bool(np.all(steps > 0) or np.all(steps < 0))
+    return table.columns(sorted(range(width), key=lambda column: [column] != axes))
 
 
 def _axis(table: Table, given: str | None) -> tuple[Reals, str | None]:
@@ -309,31 +291,32 @@ def _axis(table: Table, given: str | None) -> tuple[Reals, str | None]:
         places, unit = places * SIZES["energy"][unit or ""], "cm-1"
     if given and unit and given != unit:
         raise InputError(f"{table.source}: the axis is labelled {shown(label)}, not {given}. Leave the unit out.")
-    unit = given or unit or _implied_unit(table, label, places, stated)
+    unit, wavelength = given or unit, re.search(WAVELENGTH, label, re.IGNORECASE)
+    optical = OPTICAL_NM[0] <= np.median(places) <= OPTICAL_NM[1]
+    if not unit and (stated.foreign or (not optical if wavelength else stated.unknown)):
+        raise InputError(f"{table.source}: the unit of the axis {shown(label)} is unclear. Name it with `unit`.")
+    unit = unit or ("nm" if wavelength else "cm-1" if re.search(r"wave ?number|wellenzahl", label, re.I) else None)
     if table.thousands and unit in (None, "cm-1", "nm") and stated.factor == 1 and np.abs(places).min() < 100:
         raise InputError(table.thousands)
     return places, unit
 
 
-def _implied_unit(table: Table, label: str, places: Reals, stated: Stated) -> str | None:
-    wavelength = re.search(r"wave ?length|lambda|λ|\bwl\b|wellenlänge|longueur", label, re.IGNORECASE)
-    optical = OPTICAL_NM[0] <= np.median(places) <= OPTICAL_NM[1]
-    if stated.foreign or (not optical if wavelength else stated.unknown):
-        raise InputError(f"{table.source}: the unit of the axis {shown(label)} is unclear. Name it with `unit`.")
-    return "nm" if wavelength else "cm-1" if re.search(r"wave ?number|wellenzahl", label, re.IGNORECASE) else None
-
-
-def _in_vacuum(table: Table, places: Reals, unit: str | None, given: str | None) -> tuple[Reals, str | None, list[str]]:
-    """With Ciddor's refractive index of standard air. The list has a line for `reading` if the places were changed."""
-    label = table.labels[0].replace("_", " ")
-    stated = re.search(r"\b(air|luft)\b|λair", label, re.I) or any(map(IN_AIR.search, table.captions))
-    if given == "vacuum" or not (given or (stated and "vac" not in label.lower())):
-        return places, unit, []
-    if unit not in (None, "nm"):
+def _is_in_air(table: Table, unit: str | None, given: str | None) -> bool:
+    label, *captions = (headings.JOINT.sub(" ", line).replace("_", " ") for line in (table.labels[0], *table.captions))
+    captions = [] if "vac" in label.lower() else captions
+    about = [label, *(line for line in captions if re.search(rf"{WAVELENGTH}|^\W*medium|(?<!\d )\bnm\b", line, re.I))]
+    said = [] if given else [line for line in about if re.search(AIR, line, re.I)]
+    if doubts := [line for line in said if "vac" in line.lower() or not (line == label or IN_AIR.search(line))]:
+        raise InputError(f'{table.source}: {shown(doubts[0])} speaks of air. Set `medium` to "air" or "vacuum".')
+    if (in_air := given == "air" or bool(said)) and unit not in (None, "nm"):
         raise InputError(f'{table.source}: only wavelengths can be in air, not {unit}. Set `medium` to "vacuum".')
-    square = (1e3 / np.maximum(places, SHORTEST_IN_AIR)) ** 2
-    index = 1 + 0.05792105 / (238.0185 - square) + 0.00167917 / (57.362 - square)
-    return places * index, "nm", ["wavelengths brought from air to vacuum"]
+    return in_air
+
+
+def _in_vacuum(wavelengths: Reals) -> Reals:
+    """With Ciddor's refractive index of standard air."""
+    square = (1e3 / np.maximum(wavelengths, SHORTEST_IN_AIR)) ** 2
+    return np.asarray(wavelengths * (1 + 0.05792105 / (238.0185 - square) + 0.00167917 / (57.362 - square)))
 
 
 def _order_doubts(table: Table) -> Iterator[str]:

@@ -37,6 +37,12 @@ CONVERTED = [
     ("absorption", A * 1000 * np.log(10) / Avogadro, True, "Cross section (cm2)|σ / cm²|Cross-section [cm^2]"),
     ("absorption", T, False, "T|Transmittance|Transmission|Trans.|T (a.u.)|sample transmittance"),
     ("absorption", 100 * T, False, "%T|T%|T (%)|T [%]|T / %|% Transmission|Transmittance (%T)|Transmittance|dimer %T"),
+    ("absorption", T, False, "Trasmittanza|Transmisión|Коэффициент пропускания|透射率|투과율|Т|SampleTransmittance"),
+    ("absorption", 100 * T, False, "PercentT|pctT|T_pct|Tr (%)|Т, %|T [Prozent]|T (per cent)|Trans %"),
+    ("absorption", 1 - T, False, "1-Tr|1.0 - T|Absorptancia"),
+    ("absorption", A, False, "Abs/Abs_max|A/A(max)|Sample 10 Abs|Abs (J)|Abs per monomer"),
+    ("cd", MDEG, False, "CDmdeg|CD [mGrad]|CD (mdegrees)|CD (milli-degrees)|CD (mº)|КД, мград"),
+    ("g_abs", A, None, "Kuhn factor|Anisotropiefaktor|asymmetry factor"),
     ("absorption", 1 - T, False, "1-T|1 − T|Absorptance|1-Transmittance|(1-T)|Absorption (1-T)"),
     ("absorption", 100 * (1 - T), False, "100-%T|100 - T|Absorptance (%)|1-T (%)|100%-T"),
     ("cd", MDEG, False, "CD [mdeg]|CD / mdeg|Ellipticity (millidegrees)|θ (mdeg)|CD (m°)|mdeg"),
@@ -49,19 +55,25 @@ CONVERTED = [
     ("g_lum", A, None, "g_lum|ΔI/I|glum"),
 ]
 REFUSED = {
-    "reflectance": "1-R|Refl.|%R|R|R (%)|Reflectance|Diffuse reflection|log(1/R)|Reflectivity",
-    "Kubelka": "F(R)|K-M|Kubelka-Munk|K/S",
+    "reflectance": "1-R|Refl.|%R|R|R (%)|Reflectance|Diffuse reflection|log(1/R)|Reflectivity|Riflettanza|"
+    "Refletância|반사율",
+    "Kubelka": "F(R)|K-M|Kubelka-Munk|K/S|F(Rinf)",
     "MCD": "MCD|MCD (mdeg)|Magnetic circular dichroism|Δε MCD",
-    "ORD": "α (deg)|ORD (mdeg)|Optical rotation (deg)|Optical rotatory dispersion",
-    "reduced LD": "LD (reduced)|LD/A|LDr|LD^r|Reduced linear dichroism|LD / Aiso|LD/Abs",
-    "anisotropy": "Anisotropy|Fluorescence anisotropy|Polarization",
-    "derivative": "dA/dλ|d2A/dλ2|d²A/dλ²|1st derivative|Abs (2nd deriv.)|dAbs/dnm|d(Abs)/dE",
+    "ORD": "α (deg)|ORD (mdeg)|Optical rotation (deg)|Optical rotatory dispersion|[α]D|Drehwinkel",
+    "reduced LD": "LD (reduced)|LD/A|LDr|LD^r|Reduced linear dichroism|LD / Aiso|LD/Abs|rLD|LD over A",
+    "anisotropy": "Anisotropy|Fluorescence anisotropy|Polarization|Anisotropie|Anisotropía",
+    "derivative": "dA/dλ|d2A/dλ2|d²A/dλ²|1st derivative|Abs (2nd deriv.)|dAbs/dnm|d(Abs)/dE|"
+    "∂A/∂λ|d2A|SecondDerivative|2. Ableitung|dA_dlambda|dAdE|Производная",
+    "natural logarithm": "lnA|LnAbs|lnε|log_e A|natural log A",
     "per cent": "Absorption (%)|%A|y (%)|% Abs|CD (%)",
     "": "ln(Abs)|ln T|log T|log(Intensity)|Log counts|sqrt(Abs)|Abs^2|Abs²|A''|1/T|1/Abs|-Abs|Abs/λ|Abs*E|A/A0|I/I0|"
     "CD/Abs|Abs ratio|Abs (dB)|Transmission (dB)|ε (M-1 m-1)|ε (L g-1 cm-1)|CD (mrad)|LD (mdeg)|Abs x 5|Abs error|"
     "(αhν)^2|Raman intensity|Quantum yield|HT [V]|Abs (%T)|??|Abs (nm)|T dimer|Difference absorbance|Transmitted|"
     "Emission cross section|Fluorescence / ν^3|ε/ν|10^3 Abs|A_par - A_perp|Transmission (counts)|ΔT/T|"
-    "Cross section (Mb)|F/F0",
+    "Cross section (Mb)|F/F0|Tr|Ttot|Rtot|trans|dimer (T)|[T]|Sample/Reference|(I0-I)/I0|exp(-A)|Durchlässigkeit|"
+    "Fraction absorbed|Absorptionsgrad|OneMinusT|AbsLog|Abs times wavelength|A x λ|Jacobian corrected PL|εmM|eps_mM|"
+    "millimolar extinction coefficient|ε (per mM per cm)|ε (104 M-1 cm-1)|10-4 ε / M-1 cm-1|ε in 1000 L/(mol cm)|"
+    "ε (SI)|g_abs (‰)|1000 g|CD (mdeg/T)|PL (dBm)|Energy per nm|PL power|Leistung|uJoule/nm|Power dependence",
 }
 
 
@@ -93,7 +105,7 @@ def test_other_quantities_are_refused_until_the_user_names_one(saved, words):
     assert not wrong, str(wrong)
 
 
-@pytest.mark.parametrize("heading", ["ε (×10⁴)", "ε × 10^4", "g_abs (x1000)"])
+@pytest.mark.parametrize("heading", ["ε (×10⁴)", "ε × 10^4", "g_abs (x1000)", "g x 10^3"])
 def test_a_factor_that_can_be_meant_either_way_is_refused_where_the_scale_counts(saved, heading):
     path = saved(text_of(f"nm;{heading}", A))
     with pytest.raises(InputError, match="`factor`"):
@@ -102,6 +114,7 @@ def test_a_factor_that_can_be_meant_either_way_is_refused_where_the_scale_counts
 
 
 PLAIN = "y|Value|Signal|Sample A|sample 2|S1|dimer at 77 K|Cy5 ex|trans-stilbene|(R)-BINOL|1e-5M|3/4/2021|CdSe|M-5, PDI"
+PLAIN += "|T. tepidum|R. sphaeroides|trans isomer|LNA|Tau|mCherry|PbSe|T1|强度"
 
 
 @pytest.mark.parametrize("heading", f"{PLAIN}|T = 77 K|water/glycerol|Intensity (ex 550 nm)|10% DMSO|P3HT".split("|"))
@@ -115,6 +128,8 @@ def test_the_name_of_a_sample_says_nothing(saved, heading):
     [
         ("power-per-nm", "Irradiance (µW/cm²/nm)|Spectral radiance [W sr-1 m-2 nm-1]|W/m2/nm|uW/(cm2 nm)"),
         ("power-per-nm", "Power (mW)|Absolute Irradiance [µWatt/cm²/nm]"),
+        ("power-per-nm", "Irradiancia|Optical power|Radiant intensity|PL (fW)"),
+        ("counts-per-energy", "PL per unit wavenumber|PL (counts/THz)|PL per Hz"),
         ("power-per-energy", "Emission (W/eV)|Spectral power per wavenumber"),
         ("counts-per-nm", "Photon irradiance (µmol/m2/s/nm)|counts/s/nm|Fluorescence (photons s-1 nm-1)"),
         (None, "Fluorescence intensity (cps)|S1c / R1c (CPS / MicroAmps)|PL (counts/s)|Emission (%)|PL at 5 mW"),
@@ -146,6 +161,20 @@ def test_emission_is_a_power_or_counts(saved, quantity, headings):
         ("# Angles in degrees\n# Temperature in °C\n# tilted by 45 degrees", A),
         ("Peptide\nT\n", A),
         ("Log file 7\nExcitation slit: 5", A),
+        ("# T (%)", 100 * T),
+        ("# log A", np.log10(A)),
+        ("# Transmittance spectrum", T),
+        ("Спектр пропускания", T),
+        ("Signal: T\n", T),
+        ('@ yaxis label "T (%)"', 100 * T),
+        ("#YAxisUnit;transmission\n", T),
+        ("# ε in m2/mol\nnm;ε", A / 10),
+        ("# ε in m2/mol\nnm;ε (M-1 cm-1)", A),
+        ("# CD in mdeg\nnm;CD", MDEG),
+        ("Units: deg C\nnm;CD", A),
+        ("# values in mOD\nnm;mOD", 1000 * A),
+        ("Type: UV/VIS\n", A),
+        ("# Absorption over a wide range\n# Wavelength scan, T 77 K\n# Run 102 absorption", A),
         ("Transmittance of the blank was subtracted\nnm;Abs", A),
     ],
 )
@@ -166,11 +195,29 @@ def test_a_title_or_header_counts_where_the_heading_names_nothing(saved, title, 
         "Data mode: K-M\n",
         "# Absorbance and transmittance",
         "Comment: transmittance\n",
+        "# 2nd derivative\nnm;Abs",
+        "# MCD at 7 T\nnm;CD (mdeg)",
+        "# ε converted from m2/mol\nnm;ε",
+        "# Extinction coefficient, m2/mol",
+        "# T vs wavelength",
+        "# ln A",
+        "# reduced LD",
+        "# Absorbance (log scale)",
+        "# I/I0",
+        "# Absorbance divided by wavelength",
+        "# Abs^2 of the dimer",
+        "# ε in L g-1 cm-1",
+        "Measuring Mode: Energy\n",
     ],
 )
 def test_a_title_that_leaves_the_quantity_open_is_refused(saved, title):
     with pytest.raises(InputError, match="`quantity`"):
         read_spectrum(saved(text_of(title, A)))
+
+
+@pytest.mark.parametrize(("title", "quantity"), [("Emission in W/nm", "power-per-nm"), ("Power series of PL", None)])
+def test_a_title_may_say_that_an_emission_is_a_power(saved, title, quantity):
+    assert read_spectrum(saved(text_of(f"# {title}\nnm;PL", A))).quantities == {"fluorescence": quantity}
 
 
 @pytest.mark.parametrize("heading", ["", "nm;T", "nm;%T", "nm;Transmittance (%)", "nm;dimer"])

@@ -148,6 +148,12 @@ def test_chirascan_gives_the_mean_of_its_repeats(saved, head, form, shares, bloc
         ("Wavelength in air (nm),Abs", None, True),
         ("lambda_air / nm,Abs", None, True),
         ("# Wavelengths are in air\nnm,Abs", None, True),
+        ("WavelengthAir,Abs", None, True),
+        ("Luftwellenlänge (nm),Abs", None, True),
+        ("Longitud de onda en aire (nm),Abs", None, True),
+        ("#XAxisUnit;nm_air\nnm,Abs", None, True),
+        ("# excited at 400 nm in air\nnm,Abs", None, False),
+        ("# wavelength (nm), air-saturated solution\nnm,Abs", None, False),
         ("", "air", True),
         ("# measured in air\nnm,Abs", None, False),
         ("Wavelength (nm; air),Abs", "vacuum", False),
@@ -158,6 +164,21 @@ def test_wavelengths_in_air_are_brought_to_vacuum(saved, head, medium, vacuum):
     found = read_spectrum(saved(f"{head}\n656.280,0.1\n588.995,0.2\n486.133,0.3\n"), medium=medium)
     expected = [656.461, 589.158, 486.269] if vacuum else [656.280, 588.995, 486.133]
     assert found.unit == "nm" and found.places == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "head", ["# wavelengths measured in air\nnm", "# Medium: air\nnm", "Wavelength (nm) from air to vacuum"]
+)
+def test_air_that_may_or_may_not_be_that_of_the_wavelengths_is_refused(saved, head):
+    path = saved(f"{head},Abs\n" + rows("{},{}"))
+    with pytest.raises(InputError, match="`medium`"):
+        read_spectrum(path)
+    assert read_spectrum(path, medium="vacuum").places.tolist() == NM.tolist()
+
+
+def test_an_inverse_length_is_no_wavelength(saved):
+    with pytest.raises(InputError, match="`unit`"):
+        read_spectrum(saved("ν (1/µm),Abs\n1.5,0.1\n1.6,0.2\n1.7,0.1\n"))
 
 
 def test_an_axis_whose_points_may_separate_thousands_is_refused(saved):
