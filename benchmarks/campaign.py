@@ -10,6 +10,7 @@ from __future__ import annotations
 import argparse
 import pickle
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -19,7 +20,13 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from awkward_aggregates import DRAWS, KINDS, Outcome, judged, numbers_of, with_reference
 
 MODELS = dict(zip(KINDS, (250, 150, 80, 80, 120), strict=True))
+MOST_SECONDS = 30  # A run that takes longer counts as not converged.
 CHANGED, STEP = 0.15, 0.1  # A step of the search changes this share of a model's numbers, by about so much.
+
+
+def tried(tables: dict, exact: dict, doubt: float) -> Outcome:
+    with tempfile.TemporaryDirectory() as folder:
+        return judged(tables, exact, doubt, output=Path(folder) / "result.h5", max_seconds=MOST_SECONDS)
 
 
 def measure(kind: str, seed: int, cache: Path | None) -> Outcome:
@@ -31,7 +38,7 @@ def measure(kind: str, seed: int, cache: Path | None) -> Outcome:
         if stored:
             stored.write_bytes(pickle.dumps(reference))
     began = time.perf_counter()
-    outcome = judged(*reference)
+    outcome = tried(*reference)
     print(f"{kind:17} {seed:5} {time.perf_counter() - began:5.1f} s  {described(outcome)}", file=sys.stderr, flush=True)
     return outcome
 
@@ -45,17 +52,17 @@ def described(outcome: Outcome) -> str:
 
 def search(kind: str, seed: int, worst: float, steps: int) -> list[Outcome]:
     """All that was tried on the way uphill from this model, whose ratio is `worst`."""
-    rng, numbers, tried = np.random.default_rng(seed), numbers_of(kind, seed), []
+    rng, numbers, outcomes = np.random.default_rng(seed), numbers_of(kind, seed), []
     for step in range(steps):
         moved = np.abs(numbers + STEP * rng.normal(size=DRAWS) * (rng.random(DRAWS) < CHANGED))
         moved = 1 - np.abs(1 - moved)
-        tried.append(outcome := judged(*with_reference(kind, moved)))
+        outcomes.append(outcome := tried(*with_reference(kind, moved)))
         if outcome.worst > worst:
             numbers, worst = moved, outcome.worst
             print(f"{kind:17} {seed:5} step {step:3} {described(outcome)}", file=sys.stderr, flush=True)
             if worst > 1:
                 print(numbers.tolist(), file=sys.stderr, flush=True)
-    return tried
+    return outcomes
 
 
 def line(name: str, outcomes: list[Outcome]) -> str:

@@ -175,12 +175,16 @@ def _range(tables, sticks, side, share):
 
 
 def judged(tables, exact, doubt, comm=None, **options):
+    """A run that is stopped for its time counts as not converged."""
     tolerance = tables["spectrum"]["tolerance"]
     if not doubt < tolerance / 10:
         return Outcome("no reference", tolerance, {}, {}, doubt)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        result = hpc_hops.run(hpc_hops.make_job(**tables), comm, max_memory="1G", **options)
+        try:
+            result = hpc_hops.run(hpc_hops.make_job(**tables), comm, max_memory="1G", **options)
+        except hpc_hops.Stopped:
+            return Outcome("stopped", tolerance, {}, {}, doubt)
     found = result.signals | {"dispersion": result.dispersion} | vars(result.emission or result)
     found |= {f"sites/{name}": shares for name, shares in result.sites.items()}
     errors = {name: oracles.error(found[name], values) for name, values in exact.items()}

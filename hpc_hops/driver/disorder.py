@@ -235,7 +235,8 @@ class Averaging:
         plan, response = self._plan, self.response()
         sizes, errors = plan.readout.sizes(response.values), dict(response.errors)
         noise, noises = self._noise()
-        errors |= plan.cooling_errors(errors) | {BATH.name: plan.bath_errors(response.values, response.equilibrium)}
+        errors |= plan.cooling_errors(errors)
+        errors[BATH.name] = plan.bath_errors(response.values, response.equilibrium)
         if response.edges is not None:
             edges = edge_sizes(plan.readout, response.values, response.edges)
             if plan.outgrows_window(edges) and noise.max() < CLEAR * plan.budget.share(DISORDER):

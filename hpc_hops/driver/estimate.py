@@ -4,7 +4,7 @@ Each level has a spectrum S and the summed score δ of the rows that it leaves o
 ignores cancellation: the error is a small multiple of it, and typically falls as δ to a power between 1 and 1.5.
 The estimate assumes a lower power q. Then an earlier level gives it as |S − S′| / ((δ′/δ)^q − 1). Only levels with
 clearly different δ are compared, so two that agree because the set has hardly grown, or has grown in the wrong
-place, prove nothing. benchmarks/error_estimate.py measures how well this holds.
+place, prove nothing. benchmarks/error_estimate.py and benchmarks/campaign.py measure how well this holds.
 """
 
 from __future__ import annotations
@@ -12,13 +12,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
 from hpc_hops.driver.derived import derived_names, derived_sizes, derived_values
-from hpc_hops.model.arrays import Complexes, Flags, Reals
+from hpc_hops.model.arrays import TINY, Complexes, Flags, Reals
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
 MOST_CONTRAST = 1e4  # No power law is trusted over a wider ratio.
@@ -31,8 +30,10 @@ DISPERSIVE = 0.5  # Of the modulus of a change. Its real part has 2/π of that o
 LEAST_FACTOR = 0.002  # The error is never put below this times δ,
 UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be made.
 # In emission the light of a missing row is simply lost. While the rows are few, each level brings in another kind of
-# them and nothing cancels, so the levels say little of the next. The floor is then this factor on δ.
-UNCANCELLED_FACTOR, FEW_ROWS = 20.0, 80
+# them and nothing cancels, so the levels say little of the next. The floor is then δ to this power.
+UNCANCELLED_POWER = 0.8
+FEW_ROWS = 80  # For a bright state.
+DARK_POWER = 0.2  # A darker one borrows its light along more paths, so that limit grows as this power of its darkness.
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,13 +96,13 @@ def is_at_floor(readout: Readout, levels: Sequence[Level]) -> bool:
 
 def truncation_error(readout: Readout, levels: Sequence[Level]) -> Reals:
     """The estimate for each signal on the last of the levels."""
-    return _estimate(levels, partial(change, readout), readout.present)
+    return _estimate(readout, levels, change, readout.present)
 
 
 def derived_truncation_error(readout: Readout, levels: Sequence[Level]) -> Reals:
     """A single number easily agrees between two levels by chance, so none is less than the leading signal's."""
     present = np.ones(len(derived_names(readout)), bool)
-    own = _estimate(levels, partial(derived_change, readout), present)
+    own = _estimate(readout, levels, derived_change, present)
     return np.asarray(np.maximum(own, truncation_error(readout, levels)[readout.lead]))
 
 
@@ -112,18 +113,27 @@ def remaining(levels: Sequence[Level], ratio: float) -> float:
     return float(1 / (min(ratio, MOST_CONTRAST) ** power - 1))
 
 
-def _estimate(levels: Sequence[Level], change: Callable[[Level, Level], Reals], present: Flags) -> Reals:
+def _estimate(
+    readout: Readout, levels: Sequence[Level], change: Callable[[Readout, Level, Level], Reals], present: Flags
+) -> Reals:
     """At T = 0 nothing changes until another state becomes the lowest, and then all does. So the error is 1 as long as
     that of the gap between them is as large as the gap."""
     last = levels[-1]
     if last.missing == 0:
         return np.zeros(len(present))
     pairs = [(levels[number], remaining(levels, ratio)) for number, ratio in compared(levels)]
-    errors = [factor * change(last, earlier) for earlier, factor in pairs]
+    errors = [factor * change(readout, last, earlier) for earlier, factor in pairs]
     if len(pairs) < 2:
         return np.asarray(np.max([*errors, UNMEASURED_FACTOR * last.missing * present], axis=0))
     earlier, factor = pairs[-1]
     unordered = last.gap < factor * abs(earlier.gap - last.gap) < math.inf
-    uncancelled = (last.equilibrium is not None) * UNCANCELLED_FACTOR / (1 + (last.rows / FEW_ROWS) ** 3)
-    floor = max((LEAST_FACTOR + uncancelled) * last.missing, unordered) * present
+    floor = max(LEAST_FACTOR * last.missing, _uncancelled(readout, last), unordered) * present
     return np.asarray(np.max([errors[1], OLDER * errors[0], floor], axis=0))
+
+
+def _uncancelled(readout: Readout, level: Level) -> float:
+    if level.equilibrium is None:
+        return 0.0
+    darkness = np.sum(readout.starts**2, axis=0).max() / (level.equilibrium[0] + TINY)
+    few = FEW_ROWS * max(darkness, 1.0) ** DARK_POWER
+    return float(max(level.missing**UNCANCELLED_POWER, level.missing) / (1 + (level.rows / few) ** 3))

@@ -98,9 +98,8 @@ def average(
     effort = ladder.effort or (Effort(np.array([given]), sizes) if given else first_effort(plan, ladder.costs, sizes))
     known: Reals | float = 0.0
     if selection is not None:
-        known = np.append(
-            *(each(plan.readout, selection.levels) for each in (truncation_error, derived_truncation_error))
-        )
+        levels = selection.levels
+        known = np.append(truncation_error(plan.readout, levels), derived_truncation_error(plan.readout, levels))
     state = {"ladder/levels": np.array(ladder.levels), "ladder/costs": np.array(ladder.costs)}
     with _samplers(plan, groups, problems, ladder) as samplers, session.keeping(lambda: state):
         label, fixed = f"samples on {problems[-1].operator.rows:,} rows", bool(ladder.effort or given)

@@ -269,5 +269,5 @@ def restore_plan(job: Job, readout: Readout, saved: Saved) -> Plan:
         baths = replace(baths, window=float(window[0]), window_errors=window[1:])
     strength = saved.read("plan/strength")[0] if "plan/strength" in saved else 0.0
     plan = make_plan(job, readout, replace(baths, strength=float(strength)), bool(saved.read("plan/sampled")[0]))
-    known = {name: saved.read(f"plan/{name}") for name in IMPORTANCE if f"plan/{name}" in saved}
+    known: dict = {name: saved.read(f"plan/{name}") for name in IMPORTANCE if f"plan/{name}" in saved}
     return plan if plan.deviations is None else replace(plan, deviations=replace(plan.deviations, **known))

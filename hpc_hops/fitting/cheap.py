@@ -13,6 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.special import ndtri
 
 from hpc_hops.aggregate.forms import forms_of
 from hpc_hops.aggregate.readout import Readout, tilts_at
@@ -21,7 +22,7 @@ from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.excitons import Excitons, shares_of_baths
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.proxy import HORIZON
-from hpc_hops.driver.samples import REPLICAS, deviations_of, normal_samples
+from hpc_hops.driver.samples import REPLICAS, deviations_of, sobol_points
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.setup import Setting, Setup
 from hpc_hops.fitting.tables import Tables
@@ -107,11 +108,9 @@ class Side:
         self._tables = Tables(HORIZON * self._times[-1], self._reach)
         self._last: tuple[object, tuple[Readout, Reals]] = None, self._weights(job)
         # The samples come in opposite pairs, from one sequence.
-        half = (
-            normal_samples(job.aggregate.sites + len(job.disorder.pairs), 0, REPLICAS * np.arange(detail.samples // 2))
-            if job.disorder
-            else np.zeros(0)
-        )
+        numbers, half = REPLICAS * np.arange(detail.samples // 2), np.zeros(0)
+        if job.disorder:
+            half = ndtri(sobol_points(job.aggregate.sites + len(job.disorder.pairs), 0, numbers))
         self._normal = np.concatenate([half, -half])
 
     def made(self, job: Job) -> Made:
@@ -142,7 +141,8 @@ class Side:
     def curves(self, made: Made, changes: Reals) -> list[Reals]:
         """With these `changes` of the parameters that only move site energies."""
         shifts = made.moved(changes @ self._moves)
-        return self._at_points(made.excitons.correlations(shifts, np.zeros(len(shifts), int), 1)[0][0] * made.top)
+        sums = made.excitons.correlations(shifts, np.ones(len(shifts)), np.zeros(len(shifts), int), 1)[0]
+        return self._at_points(sums[0] * made.top)
 
     def slopes(self, made: Made, changes: Reals) -> list[Reals]:
         """By each of those parameters."""

@@ -30,7 +30,7 @@ def job_document(job: Job) -> dict[str, Any]:
         "aggregate": _given(job.aggregate, "labels", "energies_are", "point_dipoles"),
         "bath": bath,
         # Left out while it is false, so that jobs from before that key keep their fingerprints.
-        "spectrum": _given(job.spectrum, *["by_site"] * (not job.spectrum.by_site)) | lists,
+        "spectrum": _given(job.spectrum, "faintness", *["by_site"] * (not job.spectrum.by_site)) | lists,
         "hierarchy": _given(job.hierarchy),
         "solver": solver,
     }

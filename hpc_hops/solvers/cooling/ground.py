@@ -31,7 +31,7 @@ from hpc_hops.solvers.interface import UNFINISHED, Problem
 # From then on, what is still to change is less than what has changed since the last look.
 FIRST_LOOK, LATER = 2.0, 1.5
 MOST_LOOKS = 14  # Then the change is reported as the error.
-COLLAPSED = 1e-3  # A direction with a smaller share in the span of the lanes is what is left of their relaxation.
+COLLAPSED = 1e-3  # A lane that adds less to the span of the others holds only what is left of its relaxation.
 SETTLED = 0.25  # Of the solver's tolerance: the change between two looks at which the state is taken.
 FINEST_CHANGE = 1e-11  # No smaller one survives the rounding.
 NEGLIGIBLE = 1e-16  # A level with a smaller weight does not emit.
@@ -152,8 +152,8 @@ class Relaxing:
     def _lowest(self, lanes: Complexes, images: Complexes, shifts: Reals) -> tuple[State, Sight, Complexes]:
         """In the span of these lanes. Of its errors, only that of levels which the lanes cannot hold is known yet.
 
-        The last value is the lanes from which to go on. They have the same span, but each level that emits has one to
-        itself. In a mixture, two close levels would settle only over the inverse of their gap.
+        The last value is the lanes from which to go on. They have the same span, but the first of them are the levels
+        that emit. In a mixture, two close levels would settle only over the inverse of their gap.
         """
         problem, thermal, comm = self._problem, self._thermal, self._problem.operator.comm
         grams = comm.allreduce(np.array([lanes.conj() @ lanes.T, lanes @ lanes.T, lanes @ images.T]))
@@ -173,8 +173,8 @@ class Relaxing:
         missed = weights[-1] * (thermal.model.sites - len(levels)) * (len(levels) == self.vectors)
         weigh = partial(weigh_rows, problem, shifts, vectors, levels, equilibrium, FIRST_LOOK / self._first_look)
         state = State(poles, equilibrium, (missed, 0.0), reach, weigh, gap)
-        lanes, lengths = lanes.copy(), np.sqrt(comm.allreduce(np.sum(np.abs(vectors) ** 2, axis=1)))
-        lanes[_pivots(mixing[emitting])] = vectors[emitting] / lengths[emitting, None]
+        lengths = np.sqrt(comm.allreduce(np.sum(np.abs(vectors[emitting]) ** 2, axis=1)))
+        lanes = np.vstack([vectors[emitting] / lengths[:, None], np.delete(lanes, _pivots(mixing[emitting]), axis=0)])
         return state, Sight(strengths.sum(axis=0), complex(weights @ energies), gap), lanes
 
     def _with_degeneracies(self, energies: Reals, vectors: Complexes, shifts: Reals) -> Reals:
@@ -213,8 +213,11 @@ def _pivots(mixing: Complexes) -> list[int]:
 
 def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> tuple[Complexes, Complexes]:
     """The levels in a span, from its three tables of products, and the combinations that have ΨᵀΨ = 1."""
-    sizes, axes = np.linalg.eigh(hermitian)
-    basis = (axes / np.sqrt(np.abs(sizes) + TINY))[:, sizes > COLLAPSED**2 * sizes[-1]]
+    basis = np.zeros((len(hermitian), 0), complex)
+    for lane in np.eye(len(hermitian)):  # By Gram and Schmidt, so that no lane that is left out spoils the first ones.
+        rest = lane - basis @ (basis.conj().T @ hermitian @ lane)
+        if (square := (rest.conj() @ hermitian @ rest).real) > COLLAPSED**2:
+            basis = np.column_stack([basis, rest / math.sqrt(square)])
     overlaps = basis.T @ bilinear @ basis
     levels, vectors = np.linalg.eig(np.linalg.solve(overlaps, basis.T @ energies @ basis))
     order = np.argsort(levels.real)
