@@ -35,6 +35,8 @@ from hpc_hops.solvers.interface import UNFINISHED, Aim, Problem
 
 # The change in the solutions at which they are taken, for one complex and at most for each of many samples.
 ACCURACY, ROUGHEST = 1e-4, 2e-3
+# A signal's error is of second order in that of the solutions, but a share's is of first, and its terms may cancel.
+SHARES_MARGIN = 0.01
 DOUBTFUL = 1e-2  # Solutions that have stalled above this error get a warning.
 MEMORY_SHARE, MOST_MEMORY = 0.5, 2**31  # Of what is spare, and in bytes: more would save few repetitions.
 MOST_AT_ONCE = 1024  # Samples in one ticket.
@@ -171,6 +173,7 @@ def adjoints_of(
     accuracy = min(ACCURACY * math.sqrt(min(samples)), ROUGHEST, max(plan.budget.share(SOLVER), ACCURACY))
     # The solutions are judged as a whole, and a range that holds only a tail has a small part of them.
     finest = plan.budget.share(SOLVER) * math.sqrt(plan.spectrum.faintness)
+    finest *= min(SHARES_MARGIN * math.sqrt(min(samples)), 1.0) if job.spectrum.by_site else 1.0
     aim = Aim(min(accuracy, finest) if DIPOLES in wanted else accuracy, steps)
     shifts = np.diag(job.aggregate.hamiltonian) - plan.model.origin - plan.model.energies
     with ExitStack() as stack, session.timing("derivatives"):

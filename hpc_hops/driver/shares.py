@@ -41,6 +41,7 @@ from hpc_hops.results.write import as_image
 
 SIGNALS = "shares/signals"  # In a checkpoint that is written while the shares are found.
 TOLERANCE = "shares/tolerance"  # In any checkpoint: that of the signals, which is tighter if the shares need it.
+UNCANCELLED = 1.5  # The truncation's error in the shares is taken to be at least so many times that in their signal.
 ATTEMPTS = 4
 # The next attempt aims at this share of the tolerance, but tightens by no more than the second factor.
 AIM, TIGHTEST = 0.75, 0.1
@@ -180,6 +181,7 @@ def _estimates(plan: Plan, result: Result, shares: Reals, errors: dict[str, Real
     for index, name in enumerate(result.signals if result.error_estimates else ()):
         signal, size = result.signals[name], max(np.abs(shares[index]).sum(), least[index])
         parts = dict(result.error_parts[name])
+        parts[TRUNCATION.name] *= UNCANCELLED
         for source, error in errors.items():
             parts[source] = max(parts.get(source, 0.0), error[index] / size * signal.any())
         if not measured and result.history:

@@ -108,9 +108,9 @@ class Side:
         self._tables = Tables(HORIZON * self._times[-1], self._reach)
         self._last: tuple[object, tuple[Readout, Reals]] = None, self._weights(job)
         # The samples come in opposite pairs, from one sequence.
-        numbers, half = REPLICAS * np.arange(detail.samples // 2), np.zeros(0)
+        sequence, half = REPLICAS * np.arange(detail.samples // 2), np.zeros(0)
         if job.disorder:
-            half = ndtri(sobol_points(job.aggregate.sites + len(job.disorder.pairs), 0, numbers))
+            half = ndtri(sobol_points(job.aggregate.sites + len(job.disorder.pairs), 0, sequence))
         self._normal = np.concatenate([half, -half])
 
     def made(self, job: Job) -> Made:

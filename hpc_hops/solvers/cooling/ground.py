@@ -171,7 +171,9 @@ class Relaxing:
         equilibrium = np.append(areas[problem.readout.lead], populations_from(weights @ vectors**2, problem).real)
         gap = float(levels[weights < EMPTY].min(initial=math.inf) - levels.min())
         missed = weights[-1] * (thermal.model.sites - len(levels)) * (len(levels) == self.vectors)
-        weigh = partial(weigh_rows, problem, shifts, vectors, levels, equilibrium, FIRST_LOOK / self._first_look)
+        weigh = partial(
+            weigh_rows, problem, self._stepper, shifts, vectors, levels, equilibrium, FIRST_LOOK / self._first_look
+        )
         state = State(poles, equilibrium, (missed, 0.0), reach, weigh, gap)
         lengths = np.sqrt(comm.allreduce(np.sum(np.abs(vectors[emitting]) ** 2, axis=1)))
         lanes = np.vstack([vectors[emitting] / lengths[:, None], np.delete(lanes, _pivots(mixing[emitting]), axis=0)])

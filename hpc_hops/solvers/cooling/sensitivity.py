@@ -10,10 +10,13 @@ import numpy as np
 
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.solvers.abreast import LANES
 from hpc_hops.solvers.cooling.state import RowWeights
+from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.cooling.trace import DOUBT
 from hpc_hops.solvers.interface import Problem
 
+JACOBI_STEPS = 5  # Each reaches rows with one quantum more.
 EMPTIEST = 1e-11  # A smaller population is rounding.
 
 
@@ -24,7 +27,13 @@ def occupations(energies: Reals, temperature: float) -> Reals:
 
 
 def weigh_rows(
-    problem: Problem, shifts: Reals, vectors: Complexes, levels: Reals, equilibrium: Reals, quantum: float
+    problem: Problem,
+    stepper: Stepper,
+    shifts: Reals,
+    vectors: Complexes,
+    levels: Reals,
+    equilibrium: Reals,
+    quantum: float,
 ) -> RowWeights:
     """For these `levels`, with their local `vectors`. `quantum` is the energy of the slowest mode. Collective."""
     thermal, members, starts = problem.thermal, problem.operator.members, problem.readout.starts
@@ -40,9 +49,23 @@ def weigh_rows(
     strengths = problem.operator.comm.allreduce(np.einsum("lxk,mxk->lm", moments, moments))
     relative = strengths / (abs(equilibrium[0]) + TINY) - np.eye(len(levels))
     slopes = np.abs(np.sum(vectors * (relative * _divided_differences(levels, weights, thermal) @ vectors), axis=0))
+    adjoints = _adjoints(stepper, shifts, levels, fields - np.diag(strengths)[:, None] * vectors)
+    slopes += 2 * weights @ np.abs(vectors * adjoints) / (abs(equilibrium[0]) + TINY)
     # A level that is still in doubt may turn out to be the lowest.
     doubted = occupations(levels, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
     return RowWeights(np.maximum(thermal.memory * (weights + doubted) / 2 @ squares, slopes), light, gains)
+
+
+def _adjoints(stepper: Stepper, shifts: Reals, levels: Reals, sources: Complexes) -> Complexes:
+    """(A − E)⁻¹ times each level's source, by a few of Jacobi's steps. Those reach the rows with quanta, and leave out
+    the levels nearby."""
+    state, lanes = stepper.state.copy(), np.arange(LANES) % len(levels)
+    stepper.shift_sites(np.tile(shifts, (LANES, 1)), levels[lanes])
+    solved, sources = np.zeros((sources.shape[1], LANES), complex), sources[lanes].T
+    for _ in range(JACOBI_STEPS):
+        solved += (sources - stepper.times(solved)) * stepper.paces[:, None] / stepper.pace
+    stepper.state[:] = state
+    return solved.T[: len(levels)]
 
 
 def _divided_differences(levels: Reals, weights: Reals, thermal: Thermal) -> Reals:

@@ -42,7 +42,7 @@ class Stepper:
 
     def __init__(self, operator: Operator, thermal: Thermal, pace: float = math.inf) -> None:
         self._operator, self._beta, model = operator, inverse_of(thermal.temperature), thermal.model
-        self._sites = model.sites
+        self._sites, self.pace = model.sites, pace
         rows, counts = operator.local_rows, np.diff(operator.members.offsets)
         quanta = np.repeat(-1j * total_rates(operator.members.keys, model.rates), counts)
         self._growth = np.repeat(total_rates(operator.members.keys, np.maximum(-model.rates.imag, 0) + 0j).real, counts)
