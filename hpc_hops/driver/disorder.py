@@ -21,6 +21,7 @@ from hpc_hops.driver.noise import (
     hastened,
     more_samples,
     noise_of,
+    spread_of,
 )
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
@@ -227,7 +228,7 @@ class Averaging:
         edges = means.mean(axis=0)
         if len(means) < 2:
             return 0 * edges
-        noise = noise_of(means) / np.maximum(np.abs(edges).sum(axis=-1), TINY)
+        noise = spread_of(means) / np.maximum(np.abs(edges).sum(axis=-1), TINY)
         return np.asarray(edges * np.sqrt(np.maximum(1 - noise**2, 0))[..., None])
 
     def _next_round(self) -> tuple[Indices, Reals, float]:

@@ -17,7 +17,7 @@ import numpy as np
 
 from hpc_hops.aggregate.readout import Readout
 from hpc_hops.driver.derived import derived_names, derived_sizes, derived_values
-from hpc_hops.model.arrays import TINY, Complexes, Flags, Reals
+from hpc_hops.model.arrays import SMALL, Complexes, Flags, Reals
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
 MOST_CONTRAST = 1e4  # No power law is trusted over a wider ratio.
@@ -30,10 +30,10 @@ DISPERSIVE = 0.5  # Of the modulus of a change. Its real part has 2/π of that o
 LEAST_FACTOR = 0.002  # The error is never put below this times δ,
 UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be made.
 # In emission the light of a missing row is simply lost. While the rows are few, each level brings in another kind of
-# them and nothing cancels, so the levels say little of the next. The floor is then δ to this power.
-UNCANCELLED_POWER = 0.8
-FEW_ROWS = 80  # For a bright state.
-DARK_POWER = 0.2  # A darker one borrows its light along more paths, so that limit grows as this power of its darkness.
+# them and nothing cancels, so the levels say little of the next. The floor is then this factor on δ.
+UNCANCELLED_FACTOR = 10.0
+FEW_ROWS = 130  # For a bright state.
+DARK_POWER = 0.1  # A darker one borrows its light along more paths, so that limit grows as this power of its darkness.
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +134,6 @@ def _estimate(
 def _uncancelled(readout: Readout, level: Level) -> float:
     if level.equilibrium is None:
         return 0.0
-    darkness = np.sum(readout.starts**2, axis=0).max() / (level.equilibrium[0] + TINY)
+    darkness = np.sum(readout.starts**2, axis=0).max() / max(level.equilibrium[0], SMALL)
     few = FEW_ROWS * max(darkness, 1.0) ** DARK_POWER
-    return float(max(level.missing**UNCANCELLED_POWER, level.missing) / (1 + (level.rows / few) ** 3))
+    return float(UNCANCELLED_FACTOR * level.missing / (1 + (level.rows / few) ** 4))

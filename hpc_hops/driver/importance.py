@@ -32,6 +32,7 @@ DRAWS = (64, 512)  # For each round: the fewest that tell anything, and the most
 # What a round may cost, in the unit of `exciton_cost`. Where the frequencies take in most of the absorption, every
 # complex has the same light, and the search is made only if it costs next to nothing.
 MOST_WORK, IDLE_WORK = 1e10, 1e8
+MOST_IN_RANGE = 0.5  # Of the absorption, the share that counts as most of it.
 MOST_STEPS, MOST_FREQUENCIES = 256, 256  # Only the light in the whole range is wanted, so its lines may be blurred.
 FADED = 6.0  # The Gaussian is followed for so many standard deviations in time.
 # A kind of complex is all but sure to be among n samples if its probability is above SURE / n.
@@ -47,7 +48,7 @@ def importance_sampled(plan: Plan, shares: Callable[[float], Sequence[Share]], s
     deviations, tolerance = plan.deviations, plan.spectrum.tolerance
     assert deviations is not None
     step, count, fwhm = _times(plan)
-    work = MOST_WORK if plan.readout.emits or plan.share_in_range < 0.5 else IDLE_WORK
+    work = MOST_WORK if plan.readout.emits or plan.share_in_range < MOST_IN_RANGE else IDLE_WORK
     draws = min(int(work / exciton_cost(plan, count)), DRAWS[1]) // (2 * SHIFTED) * 2 * SHIFTED
     if draws < DRAWS[0]:
         return deviations

@@ -11,6 +11,7 @@ import numpy as np
 from hpc_hops.driver.budget import BATH, PARTITION, SOLVER, TRANSFORM, WINDOW, Parts
 from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, derived_truncation_error, truncation_error
 from hpc_hops.driver.growth import GROWTH
+from hpc_hops.driver.importance import MOST_IN_RANGE
 from hpc_hops.driver.ladder import Tried, trial_samples
 from hpc_hops.driver.pilots import Pilots, suits_groups
 from hpc_hops.driver.plan import Plan
@@ -128,7 +129,9 @@ def _sample(
 ) -> tuple[Trials | Pilots, Tried]:
     """Weigh the rows on the pilots, and try the level on the first samples."""
     samples = _pilots(session, plan, len(selection.levels))
-    survey_of = partial(_survey_of, plan, selection.levels[-1].values if selection.levels else None)
+    # One pilot cannot stand for the average where complexes differ much in their light.
+    uneven = selection.levels and (plan.readout.emits or plan.share_in_range < MOST_IN_RANGE)
+    survey_of = partial(_survey_of, plan, selection.levels[-1].values if uneven else None)
     label = f"level {len(selection.levels) + 1}, {problem.operator.rows:,} rows"
     with session.timing("levels"):
         if suits_groups(session, problem, room) and len(samples) == PILOTS:

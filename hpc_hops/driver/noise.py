@@ -22,7 +22,7 @@ DEVIATIONS = 4.0
 LEAST_FACTOR = 2.0  # On the mean distance, since eight distances may well lie close together by chance.
 # The factor for a noise that has a single independent value: Student's at 99.8 %, since a result has several such
 # numbers and a run ends in the first round that looks good. It falls with this power of the number of values.
-SINGLE_FACTOR, FREEDOM_POWER = 6.0, 0.85
+SINGLE_FACTOR, FREEDOM_POWER = 6.0, 1.2
 FEWEST = 2 * REPLICAS  # Samples of a term. With fewer, a sequence's mean is a single sample.
 FEWEST_ALONE = 4 * REPLICAS  # The same for the first term, which has the most variance.
 MOST_SAMPLES = 2**22  # They would take days. Then the noise is reported as it is.
@@ -41,17 +41,21 @@ def distances(means: Numbers) -> Reals:
     return np.asarray(np.abs(means - means.mean(axis=0)).sum(axis=-1) / math.sqrt(len(means) - 1))
 
 
-def noise_of(means: Numbers) -> Reals:
-    """The absolute error that is claimed for each signal, from the replicas' own averages (replicas × S × F)."""
+def spread_of(means: Numbers) -> Reals:
+    """A bound on the error of the mean of each signal, from the replicas' own averages (replicas × S × F)."""
     each = distances(means)
     mean = each.mean(axis=0)
+    return np.asarray(np.maximum(mean + DEVIATIONS * each.std(axis=0, ddof=1), LEAST_FACTOR * mean))
+
+
+def noise_of(means: Numbers) -> Reals:
+    """The absolute error that is claimed. It is more than the spread where the noise has few independent values."""
+    mean = distances(means).mean(axis=0)
     deviations = np.moveaxis(means - means.mean(axis=0), 0, -2) / (mean[..., None, None] + TINY)
     products = deviations @ deviations.conj().swapaxes(-1, -2)
-    freedom = np.abs(np.trace(products, axis1=-2, axis2=-1)) ** 2 / (
-        np.sum(np.abs(products) ** 2, axis=(-2, -1)) + TINY
-    )
-    factor = np.maximum(SINGLE_FACTOR / np.maximum(freedom, 1) ** FREEDOM_POWER, LEAST_FACTOR)
-    return np.asarray(np.maximum(mean + DEVIATIONS * each.std(axis=0, ddof=1), factor * mean))
+    squares = np.sum(np.abs(products) ** 2, axis=(-2, -1)) + TINY
+    freedom = np.abs(np.trace(products, axis1=-2, axis2=-1)) ** 2 / squares
+    return np.asarray(np.maximum(spread_of(means), SINGLE_FACTOR / np.maximum(freedom, 1) ** FREEDOM_POWER * mean))
 
 
 def more_samples(counts: Indices, noises: Reals, costs: Reals, excess: float, most: int = MOST_SAMPLES) -> Indices:

@@ -17,7 +17,7 @@ from hpc_hops.bath.exponents import Exponents
 from hpc_hops.driver import adjoints
 from hpc_hops.parallel.failure import on_root
 from hpc_hops.solvers import adjoint
-from hpc_hops.solvers.cooling import ground, lowest, reverse
+from hpc_hops.solvers.cooling import reverse
 from hpc_hops.solvers.sweep import keeping, solutions
 
 ARRAYS = ["site_energies", "couplings", "dipoles"]
@@ -157,19 +157,18 @@ def test_those_of_emission_are_those_of_a_diagonalisation(comm, monkeypatch, tem
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("detuning", [0, 0.5], ids=["degenerate", "close"])
-def test_at_0_k_the_levels_that_emit_together_have_derivatives(comm, monkeypatch, detuning):
-    """A ring of three, whose two lowest levels are weighted as at 1 K."""
-    for module in (ground, lowest):
-        monkeypatch.setattr(module, "blur_of", lambda problem: oracles.KELVIN)
+def test_at_0_k_the_levels_that_emit_together_have_derivatives(comm, detuning):
+    """A ring of three at 1 K. That is far too cold for its mode, but not for its two lowest levels."""
     angles, hamiltonian = 2 * np.pi / 3 * np.arange(3), 80 + np.diag([11920 + detuning, 11920, 11920])
     dipoles = np.column_stack([np.cos(angles), np.sin(angles), [0.2, 0.5, 0.1]])
     job = hpc_hops.make_job(
         aggregate={"hamiltonian": hamiltonian, "dipoles": dipoles},
-        bath={"temperature": 0, "brownian": {"frequency": 300, "huang_rhys": 0.3, "damping": 0}},
+        bath={"temperature": 1, "brownian": {"frequency": 300, "huang_rhys": 0.3, "damping": 0}},
         spectrum={"signals": ["fluorescence"], "range": [11000, 12400], "points": 71, "lorentzian_fwhm": 80},
         hierarchy={"depth": 7},
     )
     result = hpc_hops.prepare(job, comm).evaluate(derivatives=["site_energies"])
+    assert result.emission.counts["products"] == 0  # No real time follows the lowest levels.
 
     def exact(moves):
         lines, amplitudes, _ = emission_oracles.vibronic(hamiltonian + np.diag(moves), [(300, 0.3)], 1, 8)

@@ -105,8 +105,9 @@ def test_a_vibronic_dimer_emits_as_its_diagonalisation_does(comm, coupling, temp
     assert np.allclose(result.emission.populations, populations, atol=5e-4)
 
 
-def test_a_bath_too_cold_for_floats_is_cooled_without_overflow():
-    """At 1.5 K the partner of the mode is exp(−860). The small gap keeps the job from being taken at T = 0."""
+def test_a_bath_too_cold_for_floats_is_cooled_without_overflow(monkeypatch):
+    """At 1.5 K the partner of the mode is exp(−860). Only a job that is not taken at T = 0 meets that."""
+    monkeypatch.setattr("hpc_hops.bath.emitting.OUTLASTING", np.inf)
     job = vibronic_dimer(1.0, 1.5, gap=2.0, tolerance=3e-3)
     result, (signals, _, populations) = hpc_hops.run(job, MPI.COMM_SELF), diagonalised(job)
     assert_within_claims(result, signals)
@@ -130,7 +131,7 @@ def test_a_degenerate_lowest_level_emits_from_all_its_states(comm):
     )
     result = hpc_hops.run(job, comm)
     assert_within_claims(result, diagonalised(job, levels=10)[0], 1e-5)
-    assert np.allclose(result.emission.populations, 1 / 3, atol=0.02)
+    assert np.allclose(result.emission.populations, 1 / 3, atol=1e-4)
 
 
 @settings(max_examples=12)

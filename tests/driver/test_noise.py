@@ -3,20 +3,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import FWHM
-from scipy.special import ndtr
 
 from hpc_hops.driver.noise import cheapest_ladder, filled, hastened, more_samples, noise_of
-from hpc_hops.driver.samples import REPLICAS, _Childless, deviations_of, normal_samples, pilot_shifts, site_shifts
+from hpc_hops.driver.samples import REPLICAS, _Childless, deviations_of, pilots_of, samples_of, sobol_points
 from hpc_hops.model.job import Disorder
 
 
-@pytest.mark.parametrize(("independent", "most"), [(1, 0.025), (4, 0.01), (40, 0.001)])
-def test_the_claim_is_rarely_passed_whatever_the_number_of_independent_frequencies(independent, most):
+@pytest.mark.parametrize(("independent", "most", "median"), [(1, 0.005, 0.13), (4, 0.01, 0.2), (40, 0.001, 0.2)])
+def test_the_claim_is_rarely_passed_whatever_the_number_of_independent_frequencies(independent, most, median):
     """The true mean is zero, so the error is the mean itself."""
     means = np.random.default_rng(independent).normal(size=(REPLICAS, 5000, independent))
     ratios = np.abs(means.mean(axis=0)).sum(axis=1) / noise_of(means)
     assert np.mean(ratios > 1) <= most
-    assert np.median(ratios) > 0.2
+    assert np.median(ratios) > median
 
 
 @settings(derandomize=True, deadline=None)
@@ -48,14 +47,16 @@ def test_samples_have_the_covariance_that_the_common_part_leaves():
     deviations = np.array([10.0, 20.0, 40.0])
     expected = np.diag(deviations**2) - 1 / np.sum(deviations**-2.0)
     deviations = deviations_of(Disorder(FWHM * deviations))
-    assert np.allclose(np.cov(site_shifts(deviations, 3, np.arange(8192)).T), expected, atol=4)
-    pilots = np.vstack([pilot_shifts(deviations, 3, level) for level in range(2000)])
+    assert np.allclose(np.cov(samples_of(deviations, 3, np.arange(8192)).shifts.T), expected, atol=4)
+    pilots = np.vstack([pilots_of(deviations, 3, level).shifts for level in range(2000)])
     assert np.allclose(np.cov(pilots.T), expected, rtol=0.06, atol=8)
 
 
 def test_a_sample_depends_on_its_number_alone():
     deviations, numbers = deviations_of(Disorder(np.full(5, 70.0))), np.array([77, 3, 40, 41])
-    assert np.array_equal(site_shifts(deviations, 1, numbers), site_shifts(deviations, 1, np.arange(80))[numbers])
+    assert np.array_equal(
+        samples_of(deviations, 1, numbers).shifts, samples_of(deviations, 1, np.arange(80)).shifts[numbers]
+    )
 
 
 @settings(derandomize=True, deadline=None)
@@ -102,14 +103,16 @@ def test_samples_are_scipys_own_points():
     from scipy.stats.qmc import Sobol
 
     points = Sobol(5, seed=np.random.default_rng(_Childless([9, 3]))).random(4096)
-    assert np.allclose(ndtr(normal_samples(5, 9, 3 + REPLICAS * np.arange(4096))), points, rtol=0, atol=1e-9)
+    assert np.allclose(sobol_points(5, 9, 3 + REPLICAS * np.arange(4096)), points, rtol=0, atol=1e-9)
 
 
 def test_samples_are_the_same_in_whatever_order_they_are_drawn():
     deviations = deviations_of(Disorder(np.full(3, 70.0)))
-    whole = site_shifts(deviations, 5, np.arange(400))
+    whole = samples_of(deviations, 5, np.arange(400)).shifts
     for first, stop in [(200, 232), (232, 240), (8, 11), (11, 40), (390, 400), (0, 1), (0, 1)]:
-        assert np.allclose(site_shifts(deviations, 5, np.arange(first, stop)), whole[first:stop], rtol=0, atol=1e-12)
+        assert np.allclose(
+            samples_of(deviations, 5, np.arange(first, stop)).shifts, whole[first:stop], rtol=0, atol=1e-12
+        )
 
 
 def test_a_seed_gives_the_same_samples_with_any_scipy():
@@ -117,4 +120,4 @@ def test_a_seed_gives_the_same_samples_with_any_scipy():
     bits = [
         np.random.default_rng([4, replica]).integers(2, size=(3, 30), dtype=np.uint32) for replica in range(REPLICAS)
     ]
-    assert np.allclose(ndtr(normal_samples(3, 4, np.arange(REPLICAS))), bits @ 2.0 ** np.arange(-30, 0), atol=1e-8)
+    assert np.allclose(sobol_points(3, 4, np.arange(REPLICAS)), bits @ 2.0 ** np.arange(-30, 0), atol=1e-8)

@@ -45,7 +45,7 @@ def test_every_lane_is_within_its_own_error_of_the_dense_solution(comm, seed, de
     with lanes_of(comm, seed, depth, tolerance) as (lanes, exact):
         expected = np.array([exact(line) for line in shifts])
         sizes = np.abs(expected.mean(axis=0)).sum(axis=1)
-        batch = lanes.solve(shifts, sizes)
+        batch = lanes.solve(shifts, np.ones(len(shifts)), sizes)
     assert not batch.failed.any()
     assert np.all(np.abs(batch.values.real - expected).sum(axis=2) <= batch.errors + 1e-10 * sizes)
     assert np.all(batch.errors <= tolerance * sizes)
@@ -55,7 +55,7 @@ def test_a_sample_does_not_depend_on_its_lane_or_its_neighbours(comm):
     shifts = np.random.default_rng(0).normal(0, 150, (8, 3))
     with lanes_of(comm, 4, 3, 1e-2) as (lanes, exact):
         sizes = np.abs(exact(shifts[5])).sum(axis=1)
-        together, alone = lanes.solve(shifts, sizes), lanes.solve(shifts[5:6], sizes)
+        together, alone = lanes.solve(shifts, np.ones(len(shifts)), sizes), lanes.solve(shifts[5:6], np.ones(1), sizes)
     assert np.allclose(together.values[5], alone.values[0], rtol=1e-9, atol=0)
 
 
@@ -64,6 +64,6 @@ def test_a_lane_that_breaks_down_is_flagged_and_spoils_no_other(comm):
     shifts[2, 1] = np.nan
     with lanes_of(comm, 1, 2, 1e-4) as (lanes, exact):
         expected = exact(shifts[3])
-        batch = lanes.solve(shifts, np.abs(expected).sum(axis=1))
+        batch = lanes.solve(shifts, np.ones(len(shifts)), np.abs(expected).sum(axis=1))
     assert np.flatnonzero(batch.failed).tolist() == [2]
     assert oracles.error(batch.values[3].real, expected) < 1e-4
