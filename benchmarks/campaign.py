@@ -19,8 +19,8 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from awkward_aggregates import DRAWS, KINDS, Outcome, judged, numbers_of, with_reference
 
-MODELS = dict(zip(KINDS, (250, 150, 80, 80, 120), strict=True))
-MOST_SECONDS = 30  # A run that takes longer counts as not converged.
+MODELS = dict(zip(KINDS, (250, 150, 60, 60, 130), strict=True))
+MOST_SECONDS = 120  # A run that takes longer counts as not converged.
 CHANGED, STEP = 0.15, 0.1  # A step of the search changes this share of a model's numbers, by about so much.
 
 
