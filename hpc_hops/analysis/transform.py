@@ -105,6 +105,7 @@ def transform(
         dispersion=values[0].imag,
         error_estimates={name: sum(part.values()) for name, part in parts.items()} if missed else {},
         error_parts=parts,
+        other_estimates={},
         warnings=(*warnings, *(FROM_RUN + text.removeprefix(FROM_RUN) for text in result.warnings)),
         residuals=None,
         time=records[0].time,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,16 +11,18 @@ import numpy as np
 from hpc_hops.aggregate.forms import Forms, forms_of, shares_of
 from hpc_hops.aggregate.readout import Readout, readout_of
 from hpc_hops.bath.duration import Tails, followed
-from hpc_hops.bath.excitons import Excitons, shares_of_baths
+from hpc_hops.bath.exact import exact_exponents
+from hpc_hops.bath.excitons import Excitons, Share, shares_of_baths
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.bath.proxy import HORIZON, Proxy
 from hpc_hops.bath.transform import LEAST_RATE, decay, real_times
 from hpc_hops.driver.budget import DISORDER, WINDOW, budget_of
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort
-from hpc_hops.driver.plan import Plan, make_plan
+from hpc_hops.driver.importance import importance_sampled
+from hpc_hops.driver.plan import Plan, make_plan, restored_deviations, saved_deviations
 from hpc_hops.driver.samplers import Sums, band_margin, exciton_cost
-from hpc_hops.driver.samples import REPLICAS, Samples
+from hpc_hops.driver.samples import REPLICAS, Deviations, Samples
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.driver.verdict import emission_of
@@ -118,8 +121,10 @@ class Theory:
         )
 
 
-def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None = None) -> Result:
-    """`earlier` is the same job at other parameters, whose window and number of samples are then kept."""
+def approximate(
+    session: Session, notes: tuple[str, ...], earlier: tuple[Result, Plan] | None = None
+) -> tuple[Result, Plan]:
+    """`earlier` is what the same job gave at other parameters. Its window and its samples are then kept."""
     job, world = session.job, session.world
     refuse_unpreparable(job, session.spare())
     readout = on_root(world, partial(readout_of, job))
@@ -132,13 +137,13 @@ def approximate(session: Session, notes: tuple[str, ...], earlier: Result | None
             sums = Theory(plan, proxy).sums(Samples.undisturbed(job.aggregate.sites), np.zeros(1, int), 1, proxy.sizes)
             response = Response(world.bcast(sums.values[0]), {}, equilibrium=world.bcast(sums.equilibria[0]))
         elif earlier is not None:
-            window = earlier.counts.get("window", math.inf) * job.units.femtosecond
-            plan = _plan(job, readout, proxy, window)
-            response = _average(session, plan, proxy, int(earlier.counts["samples"]))
+            plan = _plan(job, readout, proxy, earlier[1].window, earlier[1])
+            response = _average(session, plan, proxy, int(earlier[0].counts["samples"]))
         else:
-            plan, response = _within_a_window(session, readout, proxy, world.bcast(Tails(proxy).shortest(share)))
+            plan = replace(plan, deviations=_with_importance(session, plan))
+            plan, response = _within_a_window(session, plan, proxy, world.bcast(Tails(proxy).shortest(share)))
     result = _result(session, plan, response, notes, proxy.centre)
-    return _with_shares(session, plan, proxy, result) if job.spectrum.by_site else result
+    return _with_shares(session, plan, proxy, result) if job.spectrum.by_site else result, plan
 
 
 def _with_shares(session: Session, plan: Plan, proxy: Proxy, result: Result) -> Result:
@@ -155,20 +160,33 @@ def _with_shares(session: Session, plan: Plan, proxy: Proxy, result: Result) -> 
         return shared_out(result, shares_of(plan.job.aggregate, plan.readout.completed(summing.totals()[DIPOLES])))
 
 
-def _plan(job: Job, readout: Readout, proxy: Proxy, window: float) -> Plan:
+def _plan(job: Job, readout: Readout, proxy: Proxy, window: float, like: Plan | None = None) -> Plan:
     """With no exponents, since nothing is fitted."""
     baths = Baths((), np.zeros(len(proxy.sizes)), proxy.sizes, True, "given", window=window, strength=proxy.strength)
-    return make_plan(job, readout, baths, sampled=True)
+    return make_plan(job, readout, baths, sampled=True, like=like)
 
 
-def _within_a_window(session: Session, readout: Readout, proxy: Proxy, window: float) -> tuple[Plan, Response]:
+def _with_importance(session: Session, plan: Plan) -> Deviations:
+    """A checkpoint's samples must go on as they were drawn."""
+    job = plan.job
+    if session.saved is not None:
+        return restored_deviations(plan, session.saved)
+
+    def shares(horizon: float) -> list[Share]:
+        return shares_of_baths(job, lambda family: exact_exponents(family.densities, job.bath.temperature, horizon))
+
+    return on_root(session.world, partial(importance_sampled, plan, shares))
+
+
+def _within_a_window(session: Session, plan: Plan, proxy: Proxy, window: float) -> tuple[Plan, Response]:
     job = session.job
     assert job.disorder is not None
     if session.saved is not None:
         window = float(session.saved.read("plan/window")[0])
     longest = MOST_VALUES / job.aggregate.sites * proxy.step / CLOSED
     for attempt in range(MOST_WINDOWS + 1):
-        plan = _plan(job, readout, proxy, window if attempt < MOST_WINDOWS and window <= longest else math.inf)
+        window = window if attempt < MOST_WINDOWS and window <= longest else math.inf
+        plan = _plan(job, plan.readout, proxy, window, plan)
         response = _average(session, plan, proxy, job.disorder.samples)
         if (longer := session.world.bcast(plan.longer_window(response.values, response.edges))) is None:
             break
@@ -178,7 +196,7 @@ def _within_a_window(session: Session, readout: Readout, proxy: Proxy, window: f
 
 def _average(session: Session, plan: Plan, proxy: Proxy, samples: int | None) -> Response:
     effort = Effort(np.array([samples]), proxy.sizes) if samples else first_effort(plan, [1.0], proxy.sizes)
-    state = {"plan/window": np.array([plan.window])}
+    state = {"plan/window": np.array([plan.window]), **saved_deviations(plan)}
     with destroying(split(session.world, session.world.size)) as groups, session.keeping(lambda: state):
         theory = Theory(plan, proxy)
         most = REPLICAS * max(int(MOST_WORK / theory.cost / REPLICAS), FEWEST_PASSES)

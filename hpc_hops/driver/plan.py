@@ -250,8 +250,18 @@ def save_plan(plan: Plan) -> Arrays:
         "sampled": np.array([plan.deviations is not None]),
         "words": np.frombuffer("\n".join([baths.route, *baths.warnings]).encode(), np.uint8),
     }
-    arrays |= {name: value for name in IMPORTANCE if (value := getattr(plan.deviations, name, None)) is not None}
-    return {f"plan/{name}": value for name, value in arrays.items()}
+    return {f"plan/{name}": value for name, value in arrays.items()} | saved_deviations(plan)
+
+
+def saved_deviations(plan: Plan) -> dict[str, np.ndarray]:
+    arrays = {f"plan/{name}": getattr(plan.deviations, name, None) for name in IMPORTANCE}
+    return {name: value for name, value in arrays.items() if value is not None}
+
+
+def restored_deviations(plan: Plan, saved: Saved) -> Deviations:
+    assert plan.deviations is not None
+    known: dict = {name: saved.read(f"plan/{name}") for name in IMPORTANCE if f"plan/{name}" in saved}
+    return replace(plan.deviations, **known)
 
 
 def restore_plan(job: Job, readout: Readout, saved: Saved) -> Plan:
@@ -269,5 +279,4 @@ def restore_plan(job: Job, readout: Readout, saved: Saved) -> Plan:
         baths = replace(baths, window=float(window[0]), window_errors=window[1:])
     strength = saved.read("plan/strength")[0] if "plan/strength" in saved else 0.0
     plan = make_plan(job, readout, replace(baths, strength=float(strength)), bool(saved.read("plan/sampled")[0]))
-    known: dict = {name: saved.read(f"plan/{name}") for name in IMPORTANCE if f"plan/{name}" in saved}
-    return plan if plan.deviations is None else replace(plan, deviations=replace(plan.deviations, **known))
+    return plan if plan.deviations is None else replace(plan, deviations=restored_deviations(plan, saved))

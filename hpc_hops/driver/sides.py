@@ -9,6 +9,7 @@ from functools import partial
 from hpc_hops.aggregate.signals import wants_emission
 from hpc_hops.bath.emitting import emitting, like_side
 from hpc_hops.driver.evaluate import evaluate
+from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.settle import Settled, settle
 from hpc_hops.model.job import Job
@@ -23,10 +24,11 @@ WORST_FIRST = ("not converged", "approximate", "fixed", "converged")
 
 @dataclass(frozen=True, eq=False)
 class Side:
-    """It is not `settled` in the theory of excitons, or if its result has come from a checkpoint."""
+    """The theory of excitons has only a `plan`. A result that has come from a checkpoint has nothing beside it."""
 
     result: Result
     settled: Settled | None = None
+    plan: Plan | None = None
 
 
 def settle_sides(session: Session, notes: tuple[str, ...], earlier: Sequence[Side] = ()) -> list[Side]:
@@ -61,7 +63,7 @@ def evaluate_side(
         if side.settled is None:
             from hpc_hops.driver.approximate import approximate
 
-            return approximate(session, notes, side.result)
+            return approximate(session, notes, (side.result, side.plan) if side.plan else None)[0]
         return evaluate(session, side.settled, wanted, solving)
 
 
@@ -97,7 +99,8 @@ def _settle(session: Session, notes: tuple[str, ...], earlier: Side | None) -> S
     if session.job.solver.method == EXCITONS:
         from hpc_hops.driver.approximate import approximate
 
-        return Side(approximate(session, notes))
+        result, plan = approximate(session, notes)
+        return Side(result, plan=plan)
     # Exponents with partners do not serve for T = 0, nor the reverse.
     usable = earlier is not None and earlier.result.job.bath.temperature == session.job.bath.temperature
     before = earlier.settled if earlier and usable else None

@@ -17,7 +17,8 @@ class Result(Contents):
 
     `status` is "converged", "fixed", "not converged" or "approximate". `signals` always holds "absorption".
     `error_estimates` bound Σ|S − S_exact| / Σ|S_exact| and are empty for a fixed truncation or an approximate theory;
-    `error_parts` splits them by source. `history` has one entry a column for each level of the hierarchy, and
+    `error_parts` splits them by source. `other_estimates` are the like for "dispersion", "emission/dipole_strength",
+    "emission/populations" and "sites/<signal>". `history` has one entry a column for each level of the hierarchy, and
     `exponents` one for each site, and then one for each general channel.
 
     `correlation` has one row for each signal of absorption. It carries no window and rotates with `origin`, so that a

@@ -25,6 +25,9 @@ def summary(result: Contents) -> list[str]:
             f"{source} {error:.1e}" for source, error in result.error_parts.get(name, {}).items() if error
         )
         lines.append(f"  {name:<{width}} error below {estimate:.1e}" + f" ({parts})" * bool(parts))
+    if others := result.other_estimates:
+        words = [f"{name.removeprefix('emission/').replace('_', ' ')} {error:.1e}" for name, error in others.items()]
+        lines.append(f"  {'also':<{width}} " + ", ".join(words))
     return lines if result.fit is None else lines + _of_fit(result.fit)
 
 

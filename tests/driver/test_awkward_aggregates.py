@@ -1,0 +1,54 @@
+"""The quick part of benchmarks/campaign.py: no converged number may be further off than it claims."""
+
+import numpy as np
+import pytest
+from awkward_aggregates import DRAWS, judged, numbers_of, with_reference
+from hypothesis import given, settings, target
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+
+def outcome_of(kind, numbers):
+    return judged(*with_reference(kind, numbers), MPI.COMM_SELF)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seeds"),
+    [("vibronic", range(30)), ("uncoupled", range(12)), ("sampled excitons", range(12))],
+)
+def test_seeded_models_converge_within_their_claims(kind, seeds):
+    outcomes = {seed: outcome_of(kind, numbers_of(kind, seed)) for seed in seeds}
+    known = {seed: each for seed, each in outcomes.items() if each.status != "no reference"}
+    assert len(known) > 0.8 * len(seeds)
+    assert {seed: each.status for seed, each in known.items() if each.status != "converged"} == {}
+    assert {seed: each.ratios for seed, each in known.items() if each.worst > 1} == {}
+    assert np.median([each.unfloored for each in known.values()]) > 0.03
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(112, id="light that is borrowed over two weak couplings"),
+        pytest.param(139, id="a dark site just below a bright one"),
+        pytest.param(181, id="an upper level that is nearly empty and gives much of the light"),
+        pytest.param(343, id="two close levels beside one that collapses"),
+        pytest.param(381, id="a red tail that a close level lends"),
+        pytest.param(612, id="a dark, degenerate level"),
+    ],
+)
+def test_the_hardest_models_that_are_known_hold_at_every_tolerance(seed):
+    tables, exact, doubt = with_reference("vibronic", numbers_of("vibronic", seed))
+    for tolerance in (0.1, 0.01, 0.001):
+        tables["spectrum"]["tolerance"] = tolerance
+        outcome = judged(tables, exact, doubt, MPI.COMM_SELF)
+        assert outcome.status == "converged" and outcome.worst <= 1, outcome.ratios
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 10**6), st.dictionaries(st.integers(0, DRAWS - 1), st.floats(0, 1), max_size=12))
+def test_a_search_finds_no_model_beyond_its_claim(seed, changes):
+    numbers = numbers_of("vibronic", seed)
+    numbers[list(changes)] = list(changes.values())
+    outcome = outcome_of("vibronic", numbers)
+    target(outcome.worst)
+    assert outcome.worst <= 1, outcome.ratios
