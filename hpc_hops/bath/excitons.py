@@ -157,22 +157,23 @@ class Excitons:
             np.column_stack([strengths[:, self._readout.lead].sum(axis=1), populations]),
         )
 
-    def at_sites(self, shifts: Reals, vectors: Reals) -> Iterator[tuple[Reals, Complexes]]:
-        """For blocks of samples: the strength of each of their lines between each of the `vectors` (... × N) and each
-        site, as vectors·N × lines, and −ln c(t) of the lines."""
+    def at_sites(self, shifts: Reals, weights: Reals, vectors: Reals) -> Iterator[tuple[Reals, Complexes]]:
+        """For blocks of samples: the weighted strength of each of their lines between each of the `vectors` (... × N)
+        and each site, as vectors·N × lines, and −ln c(t) of the lines."""
         flat = vectors.reshape(-1, vectors.shape[-1])
         for block in self.blocks(len(shifts), flat.size):
             found = self._diagonalised(shifts[block])
-            strengths = np.einsum("bvk,bnk->vnbk", flat @ found.states * found.weights[:, None], found.states)
+            chances = found.weights * weights[block, None]
+            strengths = np.einsum("bvk,bnk->vnbk", flat @ found.states * chances[:, None], found.states)
             yield strengths.reshape(flat.size, -1), (found.factors @ self._shapes).reshape(-1, len(self.times))
 
-    def slopes(self, shifts: Reals, site_weights: Reals, pairs: Indices) -> Complexes:
-        """The derivatives of c(t), summed over the samples, by the entries of H at these `pairs` (D × 2), each with its
-        mirror image: S × D × times. The signals have these `site_weights`."""
+    def slopes(self, shifts: Reals, weights: Reals, site_weights: Reals, pairs: Indices) -> Complexes:
+        """The derivatives of c(t), summed over the samples with their `weights`, by the entries of H at these `pairs`
+        (D × 2), each with its mirror image: S × D × times. The signals have these `site_weights`."""
         total = np.zeros((len(site_weights), len(pairs), len(self.times)), complex)
         for block in self.blocks(len(shifts), len(pairs) * len(self._hamiltonian)):
             found = self._diagonalised(shifts[block])
-            signals = decay(found.factors @ self._shapes).reshape(-1, len(self.times))
+            signals = (decay(found.factors @ self._shapes) * weights[block, None, None]).reshape(-1, len(self.times))
             between = found.states.transpose(0, 2, 1) @ site_weights[:, None] @ found.states
             terms = self._changes(found, between, Perturbation(found.states, found.gaps, pairs))
             parts = (terms.reshape(-1, len(signals)) @ signals).reshape(*terms.shape[:3], -1)

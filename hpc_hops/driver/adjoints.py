@@ -41,7 +41,7 @@ DOUBTFUL = 1e-2  # Solutions that have stalled above this error get a warning.
 MEMORY_SHARE, MOST_MEMORY = 0.5, 2**31  # Of what is spare, and in bytes: more would save few repetitions.
 MOST_AT_ONCE = 1024  # Samples in one ticket.
 
-Sums = Callable[[Reals], dict[str, Reals]]  # From the shifts of samples to named sums over them.
+Sums = Callable[[Reals, Reals], dict[str, Reals]]  # From the shifts and weights of samples to named sums over them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +124,11 @@ class Summing:
         if plan.deviations is not None and plan.job.disorder is not None:
             samples = samples_of(plan.deviations, plan.job.disorder.seed, numbers)
         replicas, found = numbers % REPLICAS * stretch.replicas, dict(self._sums)
-        for replica, weight in sorted(set(zip(replicas, samples.weights, strict=True))):
-            chosen = (replicas == replica) & (samples.weights == weight)
-            for name, sums in stretch.level(samples.shifts[chosen]).items():
+        for replica in np.unique(replicas):
+            chosen = samples[np.flatnonzero(replicas == replica)]
+            for name, sums in stretch.level(chosen.shifts, chosen.weights).items():
                 key = f"{name}{replica}" if stretch.replicas else name
-                found[key] = found.get(key, 0.0) + stretch.weight * weight * sums
+                found[key] = found.get(key, 0.0) + stretch.weight * sums
         self._sums = found  # Only now, since the work may be interrupted.
 
 

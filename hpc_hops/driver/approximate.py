@@ -91,11 +91,11 @@ class Theory:
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
 
-    def at_sites(self, shifts: Reals, forms: Forms) -> dict[str, Reals]:
+    def at_sites(self, shifts: Reals, weights: Reals, forms: Forms) -> dict[str, Reals]:
         """The derivatives by the dipoles, of the samples' sum."""
         top = flat_top(self._excitons.times, self._plan.window)
         total: Reals = np.zeros(())
-        for strengths, phases in self._excitons.at_sites(shifts, forms.vectors):
+        for strengths, phases in self._excitons.at_sites(shifts, weights, forms.vectors):
             if math.isinf(self._plan.window):
                 total = total + self._to_the_end(strengths, phases).real
             else:

@@ -232,7 +232,7 @@ class ByExcitons:
         sums.values, sums.edges = spectra[:, 0].copy(), spectra[:, 1:].copy()
         return sums
 
-    def derivatives(self, shifts: Reals, forms: Forms, wanted: Collection[str]) -> dict[str, Reals]:
+    def derivatives(self, shifts: Reals, weights: Reals, forms: Forms, wanted: Collection[str]) -> dict[str, Reals]:
         """Those of the samples' sum, as `Adjoint.sums` gives them."""
         theory, sites, found = self._theory, self._plan.model.sites, {}
 
@@ -240,15 +240,18 @@ class ByExcitons:
             return self._transform(correlations * self._tops[0]).real
 
         if SITE_ENERGIES in wanted:
-            found[SITE_ENERGIES] = spectra(theory.slopes(shifts, forms.site_weights, np.argwhere(np.eye(sites))))
+            found[SITE_ENERGIES] = spectra(
+                theory.slopes(shifts, weights, forms.site_weights, np.argwhere(np.eye(sites)))
+            )
         if COUPLINGS in wanted:
             pairs = np.argwhere(np.tri(sites, k=-1))
             below = np.zeros((forms.weights.shape[1], sites, sites, len(self._plan.spectrum.frequencies)))
-            below[:, pairs[:, 0], pairs[:, 1]] = spectra(theory.slopes(shifts, forms.site_weights, pairs))
+            below[:, pairs[:, 0], pairs[:, 1]] = spectra(theory.slopes(shifts, weights, forms.site_weights, pairs))
             found[COUPLINGS] = below + below.swapaxes(1, 2)
         if DIPOLES in wanted:
             parts = [
-                real_times(strengths, decay(phases)) for strengths, phases in theory.at_sites(shifts, forms.vectors)
+                real_times(strengths, decay(phases))
+                for strengths, phases in theory.at_sites(shifts, weights, forms.vectors)
             ]
             found[DIPOLES] = forms.by_dipoles(spectra(np.sum(parts, axis=0)).reshape(*forms.vectors.shape, -1))
         return found

@@ -143,7 +143,7 @@ def _solved(session: Session, plan: Plan, groups: Groups, levels: Levels, result
     state, count = partial(_save, session, groups, levels, result), len(levels.matrices)
 
     def named(name: str, level: Sums) -> Sums:
-        return lambda shifts: {name: shares_of(plan.job.aggregate, plan.readout.completed(level(shifts)[DIPOLES]))}
+        return lambda *given: {name: shares_of(plan.job.aggregate, plan.readout.completed(level(*given)[DIPOLES]))}
 
     with (
         session.keeping(lambda: save_plan(plan)),

@@ -147,7 +147,8 @@ class Side:
     def slopes(self, made: Made, changes: Reals) -> list[Reals]:
         """By each of those parameters."""
         pairs = np.argwhere(np.eye(self._moves.shape[1]))
-        by_site = made.excitons.slopes(made.moved(changes @ self._moves), made.site_weights, pairs)
+        shifts = made.moved(changes @ self._moves)
+        by_site = made.excitons.slopes(shifts, np.ones(len(shifts)), made.site_weights, pairs)
         return self._at_points(self._moves @ by_site * made.top)
 
     def _at_points(self, correlations: Complexes) -> list[Reals]:

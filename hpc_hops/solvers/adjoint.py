@@ -43,6 +43,7 @@ class Strand:
 
     x: int
     shifts: Reals
+    weight: float
     vectors: Complexes
     emitter: Tangents | Reverse | None = None
 
@@ -73,8 +74,8 @@ class Adjoint:
         """Of the solutions, relative to the signals' terms."""
         return (self._lowest or self._solutions).error
 
-    def sums(self, shifts: Reals) -> dict[str, Reals]:
-        """Over the samples with these lines of `shifts`: each parameter's derivatives, as S × its shape × F."""
+    def sums(self, shifts: Reals, weights: Reals) -> dict[str, Reals]:
+        """Over the samples with these `shifts` and `weights`: each parameter's derivatives, as S × its shape × F."""
         forms, sites, points = self._forms, self._sites, len(self._rule.points)
         shapes = {
             SITE_ENERGIES: (forms.weights.shape[1], sites),
@@ -84,7 +85,7 @@ class Adjoint:
         totals = {name: np.zeros((*shapes[name], points), complex) for name in sorted(self._wanted)}
         each = LANES // forms.vectors.shape[1]
         for first in range(0, len(shifts), each):
-            strands = self._strands(shifts[first : first + each], totals)
+            strands = self._strands(shifts[first : first + each], weights[first : first + each].tolist(), totals)
             together = at_once(self._problem, len(shifts) - first == 1) // forms.vectors.shape[1] or 1
             for place in range(0, len(strands), together):
                 give_way(self._problem.operator.comm)
@@ -104,21 +105,23 @@ class Adjoint:
         if self._stepper is not None:
             self._stepper.destroy()
 
-    def _strands(self, shifts: Reals, totals: dict[str, Complexes]) -> list[Strand]:
+    def _strands(self, shifts: Reals, weights: list[float], totals: dict[str, Complexes]) -> list[Strand]:
         """Emission at T = 0 has none, and goes straight into the `totals`."""
         problem, vectors = self._problem, self._forms.vectors
         if self._stepper is None:
             embedded = [np.array([*map(problem.sources.embed, own)]) for own in vectors]
-            return [Strand(x, line, own) for line in shifts for x, own in enumerate(embedded)]
+            return [
+                Strand(x, *each, own) for each in zip(shifts, weights, strict=True) for x, own in enumerate(embedded)
+            ]
         task, strands = approach(problem, shifts, self._stepper), []
         finish(task.advance, problem.operator.comm)
-        for line, state in zip(shifts, task.states, strict=True):
+        for line, weight, state in zip(shifts, weights, task.states, strict=True):
             if isinstance(state.emitter, Poles):
                 assert self._lowest is not None
                 if DIPOLES in totals:
-                    totals[DIPOLES] += self._lowest.at_sites(state.emitter)
+                    totals[DIPOLES] += weight * self._lowest.at_sites(state.emitter)
                 if SITE_ENERGIES in totals:
-                    totals[SITE_ENERGIES] += self._lowest.by_energies(line, state.emitter)
+                    totals[SITE_ENERGIES] += weight * self._lowest.by_energies(line, state.emitter)
                 continue
             sample = problem, line, state, vectors, self._stepper
             emitter = (
@@ -126,7 +129,7 @@ class Adjoint:
                 if self._sites > FEW_SITES and vectors[..., 0].size <= LANES
                 else Tangents(*sample, at_sites=DIPOLES in totals, by_energies=SITE_ENERGIES in totals)
             )
-            strands += [Strand(x, line, own, emitter) for x, own in enumerate(emitter.vectors)]
+            strands += [Strand(x, line, weight, own, emitter) for x, own in enumerate(emitter.vectors)]
         return strands
 
     def _add(self, strands: list[Strand], totals: dict[str, Complexes]) -> None:
@@ -156,6 +159,7 @@ class Adjoint:
             pairs = {name: self._pairs(name, rows) for name in products}
             for lane, (strand, j, partners) in enumerate(lanes):
                 x, emitter, own = strand.x, strand.emitter, solved[lane]
+                own = own if strand.weight == 1 else strand.weight * own
                 for i, name in itertools.product(partners, products):
                     native.add_products(solved[lane - j + i], own, *pairs[name], products[name][x, i, j])
                     if isinstance(emitter, Tangents):

@@ -128,7 +128,7 @@ def test_the_populations_of_more_sites_than_cooled_vectors_meet_the_tolerance(co
 def test_the_weights_of_a_shifted_mixture_leave_no_bias():
     """The chance that a normal number lies above 4 is 3.17e-5, and these few samples would hold none of them."""
     centres = np.vstack([np.zeros((8, 2)), np.tile([4.0, 0.0], (8, 1))])
-    deviations = Deviations(np.zeros(0), None, np.ones(2), 0.0, centres)
+    deviations = Deviations(np.ones(2), np.eye(2), np.zeros(0), 0.0, centres)
     samples = samples_of(deviations, 1, np.arange(4096))
     assert samples.weights.mean() == pytest.approx(1, rel=2e-3)
     assert samples.weights @ (samples.shifts[:, 0] > 4) / 4096 == pytest.approx(3.167e-5, rel=0.03)
@@ -136,8 +136,9 @@ def test_the_weights_of_a_shifted_mixture_leave_no_bias():
 
 @pytest.mark.ranks
 def test_a_run_among_rare_complexes_resumes_on_other_ranks(comm, shared_tmp_path):
-    tables, path, stops = rare_bright(tolerance=0.05), shared_tmp_path / "result.h5", 0
-    job = hpc_hops.make_job(**tables)
+    tables, path, stops = rare_bright(), shared_tmp_path / "result.h5", 0
+    tables["disorder"] |= {"samples": 256}
+    job = hpc_hops.make_job(**tables, hierarchy={"depth": 2})
 
     def attempt(ranks):
         with contextlib.suppress(hpc_hops.Stopped):
@@ -145,9 +146,9 @@ def test_a_run_among_rare_complexes_resumes_on_other_ranks(comm, shared_tmp_path
 
     while (result := on_root(comm, lambda: attempt(MPI.COMM_SELF)) if stops % 2 else attempt(comm)) is None:
         stops += 1
-        assert stops < 400
-    error = oracles.error(result.fluorescence, exact_results(tables)["fluorescence"])
-    assert stops > 3 and error <= result.error_estimates["fluorescence"] <= 0.05
+        assert stops < 200
+    assert stops > 3 and oracles.error(result.fluorescence, hpc_hops.run(job, comm).fluorescence) < 1e-4
+    assert result.emission.dipole_strength == pytest.approx(exact_results(tables)["dipole_strength"], rel=0.2)
 
 
 @pytest.mark.parametrize("method", ["sweep", "excitons"])
