@@ -136,4 +136,4 @@ def _uncancelled(readout: Readout, level: Level) -> float:
         return 0.0
     darkness = np.sum(readout.starts**2, axis=0).max() / max(level.equilibrium[0], SMALL)
     few = FEW_ROWS * max(darkness, 1.0) ** DARK_POWER
-    return float(UNCANCELLED_FACTOR * level.missing / (1 + (level.rows / few) ** 4))
+    return float(UNCANCELLED_FACTOR * level.missing / (1 + (level.rows / few) ** 3))

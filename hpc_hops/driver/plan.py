@@ -33,6 +33,8 @@ from hpc_hops.solvers.interface import Response
 # A range with less than this share of the light is a tail, and its broadenings are made more exact. They go as the
 # square of the share, since the stand-ins overrate a far tail, and a digit more costs little.
 TAIL = 0.05
+# The window's error in a tail is the ringing of lines just outside it, of which an edge shows only a part.
+RINGING = 2.0
 FEW_PEAKS = 4  # So many are followed to their end at little cost.
 # Of the window's share, where a job has a window only for the sake of a common bath. Its length then costs no rows.
 UNFELT = 0.01
@@ -140,20 +142,26 @@ class Plan:
 
     def window_errors(self, sizes: Reals) -> Reals:
         """The larger of what the stand-ins expected, and of what the edges of these `sizes` show."""
-        return np.where(self.readout.present, np.maximum(self.baths.window_errors, window_error(sizes)), 0.0)
+        return np.where(
+            self.readout.present, np.maximum(self.baths.window_errors, window_error(self._ringing * sizes)), 0.0
+        )
 
     def outgrows_window(self, sizes: Reals, doubt: Reals | float = 0.0) -> bool:
         """Whether edges of these sizes, less what is in `doubt` about them, show the window to be too short."""
         if self.spectrum.common is not None and self.window >= self.spectrum.common.longest:
             return False  # There is none longer, so the error stays.
-        errors = window_error(sizes) * self.readout.present
+        errors = window_error(self._ringing * sizes) * self.readout.present
         return bool(np.any(errors * (1 - doubt / np.maximum(sizes[0], TINY)) > SLACK * self.budget.share(WINDOW)))
 
     def longer_window(self, values: Complexes, edges: Complexes | None) -> float | None:
         """The length that a response with these `edges` calls for, or None if the plan's will do."""
         if edges is None or not self.outgrows_window(sizes := edge_sizes(self.readout, values, edges)):
             return None
-        return longer_window(self.window, sizes * self.readout.present, self.budget.share(WINDOW))
+        return longer_window(self.window, sizes * self._ringing * self.readout.present, self.budget.share(WINDOW))
+
+    @property
+    def _ringing(self) -> float:
+        return RINGING if self.spectrum.faintness < 1 else 1.0
 
 
 def share_in_range(spectrum: Spectrum, size: float, strength: float) -> float:

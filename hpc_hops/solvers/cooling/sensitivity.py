@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.model.arrays import TINY, Complexes, Reals
 from hpc_hops.solvers.abreast import LANES
@@ -43,17 +44,34 @@ def weigh_rows(
     # Each level's transition dipoles to each vibrational state.
     moments = dipoles * vectors[:, None]
     moments = np.add.reduceat(moments, members.offsets[:-1], axis=-1) if len(members) else moments
-    fields = np.sum(np.repeat(moments, np.diff(members.offsets), axis=-1) * dipoles, axis=1)
+    counts = np.diff(members.offsets)
+    fields = np.sum(np.repeat(moments, counts, axis=-1) * dipoles, axis=1)
     light = np.maximum(weights @ squares, 2 * weights @ np.abs(vectors * fields) / (gains[members.sites] + TINY))
 
     strengths = problem.operator.comm.allreduce(np.einsum("lxk,mxk->lm", moments, moments))
     relative = strengths / (abs(equilibrium[0]) + TINY) - np.eye(len(levels))
     slopes = np.abs(np.sum(vectors * (relative * _divided_differences(levels, weights, thermal) @ vectors), axis=0))
-    adjoints = _adjoints(stepper, shifts, levels, fields - np.diag(strengths)[:, None] * vectors)
+    fields *= np.repeat(
+        _prominence(problem, levels.min(), np.einsum("l,lxk->k", weights, np.abs(moments) ** 2)), counts
+    )
+    along = problem.operator.comm.allreduce(np.sum(vectors * fields, axis=1))
+    adjoints = _adjoints(stepper, shifts, levels, fields - along[:, None] * vectors)
     slopes += 2 * weights @ np.abs(vectors * adjoints) / (abs(equilibrium[0]) + TINY)
     # A level that is still in doubt may turn out to be the lowest.
     doubted = occupations(levels, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
     return RowWeights(np.maximum(thermal.memory * (weights + doubted) / 2 @ squares, slopes), light, gains)
+
+
+def _prominence(problem: Problem, level: float, strengths: Reals) -> Reals:
+    """By what factor the line of each local state counts more at the job's frequencies than in the whole band."""
+    assert problem.thermal is not None
+    model, spectrum = problem.thermal.model, problem.spectrum
+    rates = total_rates(problem.operator.members.keys, model.rates)
+    places, frequencies = problem.operator.origin + level - rates.imag, spectrum.frequencies
+    width = (spectrum.lorentzian_fwhm + spectrum.gaussian_fwhm) / 2 + np.abs(rates.real) + TINY
+    shown = (width / np.hypot(width, places - places.clip(frequencies.min(), frequencies.max()))) ** 2
+    whole, in_range = problem.operator.comm.allreduce(np.array([strengths.sum(), strengths @ shown]))
+    return np.asarray(np.maximum(shown * whole / (in_range + TINY), 1.0))
 
 
 def _adjoints(stepper: Stepper, shifts: Reals, levels: Reals, sources: Complexes) -> Complexes:
