@@ -19,10 +19,10 @@ from hpc_hops.bath.proxy import HORIZON, Proxy
 from hpc_hops.bath.transform import LEAST_RATE, decay, real_times
 from hpc_hops.driver.budget import DISORDER, WINDOW, budget_of
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort
-from hpc_hops.driver.importance import importance_sampled
 from hpc_hops.driver.plan import Plan, make_plan, restored_deviations, saved_deviations
+from hpc_hops.driver.rare import with_importance
 from hpc_hops.driver.samplers import Sums, band_margin, exciton_cost
-from hpc_hops.driver.samples import REPLICAS, Deviations, Samples
+from hpc_hops.driver.samples import REPLICAS, Samples
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.driver.verdict import emission_of
@@ -140,7 +140,7 @@ def approximate(
             plan = _plan(job, readout, proxy, earlier[1].window, earlier[1])
             response = _average(session, plan, proxy, int(earlier[0].counts["samples"]))
         else:
-            plan = replace(plan, deviations=_with_importance(session, plan))
+            plan = _with_importance(session, plan)
             plan, response = _within_a_window(session, plan, proxy, world.bcast(Tails(proxy).shortest(share)))
     result = _result(session, plan, response, notes, proxy.centre)
     return _with_shares(session, plan, proxy, result) if job.spectrum.by_site else result, plan
@@ -166,16 +166,15 @@ def _plan(job: Job, readout: Readout, proxy: Proxy, window: float, like: Plan | 
     return make_plan(job, readout, baths, sampled=True, like=like)
 
 
-def _with_importance(session: Session, plan: Plan) -> Deviations:
-    """A checkpoint's samples must go on as they were drawn."""
+def _with_importance(session: Session, plan: Plan) -> Plan:
     job = plan.job
     if session.saved is not None:
-        return restored_deviations(plan, session.saved)
+        plan = replace(plan, deviations=restored_deviations(plan, session.saved))
 
     def shares(horizon: float) -> list[Share]:
         return shares_of_baths(job, lambda family: exact_exponents(family.densities, job.bath.temperature, horizon))
 
-    return on_root(session.world, partial(importance_sampled, plan, shares))
+    return with_importance(session, plan, shares)
 
 
 def _within_a_window(session: Session, plan: Plan, proxy: Proxy, window: float) -> tuple[Plan, Response]:

@@ -40,19 +40,22 @@ SURE = 4.0
 WORTHWHILE = 2.0  # The mixture is used only if it is expected to need so many times fewer samples.
 
 
-def importance_sampled(plan: Plan, shares: Callable[[float], Sequence[Share]], shifted: bool = True) -> Deviations:
+def importance_sampled(
+    plan: Plan, shares: Callable[[float], Sequence[Share]], pause: Callable[[], None], shifted: bool = True
+) -> Deviations:
     """The plan's deviations, with what is known of its rare complexes. `shares` gives the baths' α up to a time.
 
-    Unless they may be `shifted`, the samples are drawn plainly in any case.
+    `pause` is called every so often. Unless they may be `shifted`, the samples are drawn plainly in any case.
     """
     deviations, tolerance = plan.deviations, plan.spectrum.tolerance
     assert deviations is not None
     step, count, fwhm = _times(plan)
-    work = MOST_WORK if plan.readout.emits or plan.share_in_range < MOST_IN_RANGE else IDLE_WORK
-    draws = min(int(work / exciton_cost(plan, count)), DRAWS[1]) // (2 * SHIFTED) * 2 * SHIFTED
-    if draws < DRAWS[0]:
+    uneven = plan.readout.emits or plan.share_in_range < MOST_IN_RANGE
+    affordable = (MOST_WORK if uneven else IDLE_WORK) / exciton_cost(plan, count)
+    if affordable < DRAWS[0] and not uneven:
         return deviations
-    light = _light_of(plan, deviations, shares(step * count), step, count, fwhm)
+    draws = int(np.clip(affordable, *DRAWS)) // (2 * SHIFTED) * 2 * SHIFTED
+    light = _light_of(plan, deviations, shares(step * count), step, count, fwhm, pause)
     pool, plain = Pool(light, len(plan.readout.names), plan.readout.emits, draws), np.zeros((1, len(deviations)))
     pool.draw(centres := _first_centres(pool, _directions(plan, deviations, draws)))
     # No mixture could do better than one in which all samples have the same light.
@@ -156,7 +159,13 @@ def _times(plan: Plan) -> tuple[float, int, float]:
 
 
 def _light_of(
-    plan: Plan, deviations: Deviations, shares: Sequence[Share], step: float, count: int, fwhm: float
+    plan: Plan,
+    deviations: Deviations,
+    shares: Sequence[Share],
+    step: float,
+    count: int,
+    fwhm: float,
+    pause: Callable[[], None],
 ) -> Callable[[Reals], Reals]:
     """From lines of normal numbers to the light that a pool wants."""
     job, model, frequencies = plan.job, plan.model, plan.spectrum.frequencies
@@ -178,6 +187,7 @@ def _light_of(
     def light(normal: Reals) -> Reals:
         lines = []
         for block in theory.blocks(len(normal), 0):
+            pause()
             strengths, phases, equilibria = theory.lines(deviations.shifts(normal[block]))
             in_range = np.abs((decay(phases) @ summing).real)
             lines.append(np.hstack([np.einsum("bsk,bk->bs", np.abs(strengths), in_range), equilibria]))

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 from hpc_hops.aggregate.readout import Readout, readout_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.bath.follow import Follower
 from hpc_hops.driver.budget import BATH, WINDOW, budget_of
-from hpc_hops.driver.importance import importance_sampled
-from hpc_hops.driver.plan import Plan, fit_job, make_plan, restore_plan
+from hpc_hops.driver.plan import Plan, fit_job, make_plan, restore_plan, save_plan
+from hpc_hops.driver.rare import with_importance
 from hpc_hops.driver.route import describe_route
 from hpc_hops.driver.samplers import fitted_shares
 from hpc_hops.driver.selection import Selection
@@ -73,8 +73,7 @@ def _plan(session: Session, readout: Readout, share: float, earlier: Settled | N
     job = session.job
     with session.timing("bath"):
         if session.saved is not None:
-            # Its sums may hold samples that were drawn plainly, so the rest must be too.
-            return _with_importance(session, restore_plan(job, readout, session.saved), shifted=False)
+            return _with_importance(session, restore_plan(job, readout, session.saved))
         baths, sampled = (earlier.plan.baths, earlier.plan.deviations is not None) if earlier else (None, False)
         baths = on_root(session.world, partial(fit_job, job, share, baths, shortest, sampled))
         return _new_plan(session, readout, baths, sampled)
@@ -84,11 +83,9 @@ def _new_plan(session: Session, readout: Readout, baths: Baths, sampled: bool) -
     return _with_importance(session, make_plan(session.job, readout, baths, sampled))
 
 
-def _with_importance(session: Session, plan: Plan, shifted: bool = True) -> Plan:
-    if plan.deviations is None or plan.deviations.unseen is not None:
-        return plan
-    search = partial(importance_sampled, plan, partial(fitted_shares, plan), shifted)
-    return replace(plan, deviations=on_root(session.world, search))
+def _with_importance(session: Session, plan: Plan) -> Plan:
+    with session.keeping(partial(save_plan, plan)):
+        return with_importance(session, plan, partial(fitted_shares, plan))
 
 
 def _attempt(session: Session, notes: tuple[str, ...], plan: Plan, share: float, earlier: Settled | None) -> Settled:

@@ -4,13 +4,14 @@ import os
 import signal
 import time
 
+import h5py
 import numpy as np
 import oracles
 import pytest
 from mpi4py import MPI
 
 import hpc_hops
-from hpc_hops.driver import level
+from hpc_hops.driver import level, rare
 from hpc_hops.parallel import stop
 from hpc_hops.parallel.dealer import Pile
 from hpc_hops.parallel.dealing import Dealing
@@ -42,6 +43,25 @@ def dimer(spectrum=(), **tables):
 @pytest.fixture(autouse=True)
 def no_grace(monkeypatch):
     monkeypatch.setattr(stop, "GRACE_SECONDS", 0.0)
+
+
+@pytest.mark.parametrize("method", ["sweep", "excitons"])
+def test_the_search_for_rare_complexes_is_given_up_and_made_again(comm, shared_tmp_path, monkeypatch, method):
+    def signalling(plan, *others, **options):
+        if plan.readout.emits:
+            os.kill(os.getpid(), signal.SIGUSR1)
+        return search(plan, *others, **options)
+
+    search, path = rare.importance_sampled, shared_tmp_path / "a.h5"
+    job = dimer({"signals": ["fluorescence"]}, disorder=SAMPLES, solver={"method": method})
+    with monkeypatch.context() as patch, pytest.raises(hpc_hops.Stopped):
+        patch.setattr(rare, "importance_sampled", signalling)
+        hpc_hops.run(job, comm, output=path)
+    with h5py.File(f"{path}.checkpoint") as file:
+        assert rare.SEARCHING.encode() in file["manifest"][()].tobytes()
+    comm.Barrier()
+    resumed = hpc_hops.run(job, comm, output=path, resume=True)
+    assert np.allclose(resumed.fluorescence, hpc_hops.run(job, comm).fluorescence, rtol=1e-3)
 
 
 @pytest.mark.parametrize("case", CASES)
