@@ -34,6 +34,7 @@ UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be 
 UNCANCELLED_FACTOR = 10.0
 FEW_ROWS = 130  # For a bright state.
 DARK_POWER = 0.1  # A darker one borrows its light along more paths, so that limit grows as this power of its darkness.
+FOREMOST_FACTOR = 3.0  # Nor do the missing rows of the highest score cancel each other, in a set of any size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Level:
     `blocked` the score of the rows that the job's limits forbid.
 
     It has `edges` under a window. Where disorder is sampled it has a `trial` instead, whose mean the values are.
-    `equilibrium` and `gap` are as in a `Response`.
+    `equilibrium` and `gap` are as in a `Response`, and `foremost` as in a `Frontier`.
     """
 
     rows: int
@@ -63,6 +64,7 @@ class Level:
     trial: Trial | None = None
     equilibrium: Reals | None = None
     gap: float = math.inf
+    foremost: float = 0.0
 
 
 def change(readout: Readout, level: Level, earlier: Level) -> Reals:
@@ -136,4 +138,5 @@ def _uncancelled(readout: Readout, level: Level) -> float:
         return 0.0
     darkness = np.sum(readout.starts**2, axis=0).max() / max(level.equilibrium[0], SMALL)
     few = FEW_ROWS * max(darkness, 1.0) ** DARK_POWER
-    return float(UNCANCELLED_FACTOR * level.missing / (1 + (level.rows / few) ** 3))
+    fading = UNCANCELLED_FACTOR / (1 + (level.rows / few) ** 3)
+    return float(max(fading * level.missing, FOREMOST_FACTOR * level.foremost))

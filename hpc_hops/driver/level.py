@@ -89,7 +89,8 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
     stalled = session.world.bcast(steps > problem.patience and response.errors[SOLVER.name].max() > accuracy)
     selection.steps = math.inf if stalled else steps
     figures = matrix.rows, matrix.nonzeros, survey.seconds, frontier.missing, frontier.blocked
-    selection.add(Level(*figures, response.values, response.edges, trial, response.equilibrium, response.gap))
+    emitted = response.equilibrium, response.gap, frontier.foremost
+    selection.add(Level(*figures, response.values, response.edges, trial, *emitted))
     solved = accuracy <= plan.budget.share(SOLVER) and not stalled
     selection.response, selection.matrix = (response, matrix) if solved else (None, None)
 

@@ -85,7 +85,7 @@ def save_selection(session: Session, selection: Selection) -> Arrays:
         if level.edges is not None:
             arrays[f"level{number}/edges"] = level.edges
         if level.equilibrium is not None:
-            arrays[f"level{number}/equilibrium"] = np.append(level.equilibrium, level.gap)
+            arrays[f"level{number}/equilibrium"] = np.append(level.equilibrium, [level.gap, level.foremost])
         if level.trial is not None:
             arrays |= {f"level{number}/trial": level.trial.signals, f"level{number}/cost": np.array([level.trial.cost])}
         if number in selection.stages and (level.trial is not None or session.job.spectrum.by_site):
@@ -108,7 +108,7 @@ def restore_selection(session: Session, saved: Saved) -> Selection:
         level = Level(int(f[0]), int(f[1]), f[2], f[3], f[4], values, edges, trial)
         if f"{name}/equilibrium" in saved:
             state = saved.read(f"{name}/equilibrium")
-            level = replace(level, equilibrium=state[:-1], gap=float(state[-1]))
+            level = replace(level, equilibrium=state[:-2], gap=float(state[-2]), foremost=float(state[-1]))
         selection.levels.append(level)
     return selection
 

@@ -35,6 +35,11 @@ class Frontier:
     missing: float
     blocked: float
 
+    @property
+    def foremost(self) -> float:
+        """The summed score of the highest bucket, whose rows are often alike by symmetry."""
+        return float(self.scores[np.argmax(self.counts > 0)])
+
     def threshold(self, reduction: float, most: float) -> float:
         """The score above which the rows hold all but 1/`reduction` of what is missing, or number at most `most`."""
         enough = np.searchsorted(np.cumsum(self.scores), self.scores.sum() * (1 - 1 / reduction))
