@@ -75,11 +75,13 @@ def solve_level(session: Session, plan: Plan, groups: Groups, selection: Selecti
         problem = replace(problem, patience=PATIENCE * selection.steps + LEAST_PATIENCE)
         trace_error = max(plan.budget.share(PARTITION), _roughness(plan, levels, matrix.rows))
         problem = replace(problem, thermal=plan.thermal, vectors=selection.vectors, trace_error=trace_error)
+        problem = replace(problem, control=selection.control)
         survey: Survey | Trials | Pilots
         if plan.deviations is None:
             survey, sketched = _survey(session, plan, selection, problem)
             response, trial = survey.response, None
-            selection.vectors = int(response.counts.get("cooled_vectors", 0))
+            selection.vectors = max(int(response.counts.get("cooled_vectors", 0)), selection.vectors)
+            selection.control = response.control or selection.control
         else:
             (survey, (response, trial)), sketched = _sample(session, plan, selection, problem, room), None
         with session.timing("selection"):

@@ -14,7 +14,7 @@ from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import Rows, rows_from_counts
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
-from hpc_hops.solvers.interface import Response
+from hpc_hops.solvers.interface import Control, Response
 
 ENDINGS = ("", "met", "memory", "levels", "sampling", "window", "indices")
 FIRST_THRESHOLD = 1e-4  # Of the scores. Before any growth it only says which hops are too weak to be listed.
@@ -51,7 +51,8 @@ class Selection:
     waiting: list[Stage] = field(default_factory=list)
     is_replay: bool = False
     steps: float = math.inf  # Of the last level's sweep, unless that stalled.
-    vectors: int = 0  # That the last level had to cool.
+    vectors: int = 0  # The most that a level had to cool.
+    control: Control | None = None  # From the last level that cooled them all.
 
     def add(self, level: Level) -> None:
         """Record the solution on the rows in hand."""

@@ -36,6 +36,16 @@ class Aim:
 
 
 @dataclass(frozen=True, eq=False)
+class Control:
+    """What the fewest cooled vectors get wrong in a like problem whose answer is known: a `factor` for Z, and what is
+    `missed` of each population. `products` are those of their pairs on each site, over Z. It is a control variate."""
+
+    factor: float = 1.0
+    missed: Reals | float = 0.0
+    products: Reals | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
 class Problem:
     """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share.
 
@@ -45,7 +55,7 @@ class Problem:
 
     Emission has a `thermal`, and the `shifts` by which its operator was moved for a sample. The solvers proper are
     given it once its start vectors are `cooled`. The cooling begins with room for `vectors` of them, and takes more
-    until its partition function is within `trace_error`.
+    until its partition function is within `trace_error`. A `control` from a smaller hierarchy lets the fewest do.
     """
 
     operator: Operator
@@ -62,6 +72,7 @@ class Problem:
     cooled: Sources | None = None
     vectors: int = 0
     trace_error: float = math.inf
+    control: Control | None = None
 
     @property
     def sources(self) -> Sources:
@@ -82,7 +93,7 @@ class Response:
     `edges` (2 × S × F) are what the last two stretches of a window add to the values. In emission, `equilibrium`
     has the dipole strength and then each site's population, and at T = 0 the first empty level lies `gap` above the
     lowest. `derived_errors` are those of the dispersion, or of the two parts of the equilibrium, where they differ from
-    the leading signal's. The same on all ranks.
+    the leading signal's. A `control` is for the cooling of the next level. The same on all ranks.
     """
 
     values: Complexes
@@ -96,6 +107,7 @@ class Response:
     edges: Complexes | None = None
     equilibrium: Reals | None = None
     gap: float = math.inf
+    control: Control | None = None
     derived_errors: dict[str, Reals] = field(default_factory=dict)
 
 

@@ -22,7 +22,7 @@ from hpc_hops.parallel.messages import broadcast
 from hpc_hops.parallel.slab import Arrays, Saved, Slab
 from hpc_hops.parallel.stop import deadline
 from hpc_hops.solvers.abreast import LANES, abreast, apart
-from hpc_hops.solvers.cooling.sensitivity import occupations, weigh_rows
+from hpc_hops.solvers.cooling.sensitivity import occupations, prominence, weigh_rows
 from hpc_hops.solvers.cooling.state import FINER, Poles, State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.interface import UNFINISHED, Problem
@@ -142,9 +142,10 @@ class Relaxing:
             self._stepper.state[:] = abreast(np.vstack(onward))
 
     def _change(self, now: Sight, before: Sight) -> float:
-        """Relative to the fluorescence. It is 1 while a level that is still sinking might pass the lowest."""
+        """Relative to the fluorescence in the job's range. It is 1 while a sinking level might pass the lowest."""
         lead, comm = self._problem.readout.lead, self._problem.operator.comm
-        sums = np.abs(now.strengths - before.strengths)[lead].sum(), now.strengths[lead].sum().real
+        factors = prominence(self._problem, now.energy.real, np.abs(now.strengths[lead]))
+        sums = np.abs(now.strengths - before.strengths)[lead] @ factors, now.strengths[lead].sum().real
         moved, area = comm.allreduce(np.array(sums))
         sinking = not self._thermal.sampled and 2 * now.gap < before.gap < math.inf
         return float(moved / (abs(area) + TINY) + abs(now.energy - before.energy) * self._thermal.length + sinking)

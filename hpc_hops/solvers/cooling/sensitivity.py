@@ -6,18 +6,22 @@ alike. They are not where the light is borrowed from a level nearby, or where a 
 
 from __future__ import annotations
 
+import itertools
+
 import numpy as np
 
 from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import Thermal
-from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.model.arrays import SMALL, TINY, Complexes, Reals
+from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.solvers.abreast import LANES
-from hpc_hops.solvers.cooling.state import RowWeights
+from hpc_hops.solvers.cooling.state import RowWeights, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.cooling.trace import DOUBT
 from hpc_hops.solvers.interface import Problem
 
 JACOBI_STEPS = 5  # Each reaches rows with one quantum more.
+FAINTEST = 1e-8  # Of the light. A range that holds less is taken to hold this much.
 EMPTIEST = 1e-11  # A smaller population is rounding.
 
 
@@ -50,10 +54,12 @@ def weigh_rows(
 
     strengths = problem.operator.comm.allreduce(np.einsum("lxk,mxk->lm", moments, moments))
     relative = strengths / (abs(equilibrium[0]) + TINY) - np.eye(len(levels))
-    slopes = np.abs(np.sum(vectors * (relative * _divided_differences(levels, weights, thermal) @ vectors), axis=0))
-    fields *= np.repeat(
-        _prominence(problem, levels.min(), np.einsum("l,lxk->k", weights, np.abs(moments) ** 2)), counts
-    )
+    differences = _divided_differences(levels, weights, thermal)
+    slopes = np.abs(np.sum(vectors * (relative * differences @ vectors), axis=0))
+    if not thermal.sampled:  # In an average, the populations of the few complexes with close levels count for little.
+        moving = np.abs(differences) * _moved_populations(problem, vectors, equilibrium[1:])
+        slopes = np.maximum(slopes, np.sum(np.abs(vectors) * (moving @ np.abs(vectors)), axis=0))
+    fields *= np.repeat(prominence(problem, levels.min(), np.einsum("l,lxk->k", weights, np.abs(moments) ** 2)), counts)
     along = problem.operator.comm.allreduce(np.sum(vectors * fields, axis=1))
     adjoints = _adjoints(stepper, shifts, levels, fields - along[:, None] * vectors)
     slopes += 2 * weights @ np.abs(vectors * adjoints) / (abs(equilibrium[0]) + TINY)
@@ -62,16 +68,27 @@ def weigh_rows(
     return RowWeights(np.maximum(thermal.memory * (weights + doubted) / 2 @ squares, slopes), light, gains)
 
 
-def _prominence(problem: Problem, level: float, strengths: Reals) -> Reals:
+def _moved_populations(problem: Problem, vectors: Complexes, populations: Reals) -> Reals:
+    """Σ_n |δP_n| for a unit change of each entry of the density matrix between the levels."""
+    moved = np.zeros((len(vectors), len(vectors)))
+    for first, second in itertools.combinations_with_replacement(range(len(vectors)), 2):
+        change = populations_from(vectors[first] * vectors[second], problem) - populations * (first == second)
+        moved[first, second] = moved[second, first] = np.abs(change).sum()
+    return moved
+
+
+def prominence(problem: Problem, level: float, strengths: Reals) -> Reals:
     """By what factor the line of each local state counts more at the job's frequencies than in the whole band."""
     assert problem.thermal is not None
     model, spectrum = problem.thermal.model, problem.spectrum
     rates = total_rates(problem.operator.members.keys, model.rates)
     places, frequencies = problem.operator.origin + level - rates.imag, spectrum.frequencies
-    width = (spectrum.lorentzian_fwhm + spectrum.gaussian_fwhm) / 2 + np.abs(rates.real) + TINY
-    shown = (width / np.hypot(width, places - places.clip(frequencies.min(), frequencies.max()))) ** 2
+    distances = places - places.clip(frequencies.min(), frequencies.max())
+    damping, deviation = spectrum.lorentzian_fwhm / 2 + np.abs(rates.real), spectrum.gaussian_fwhm / FWHM_PER_SIGMA
+    lorentzian = ((damping + SMALL) / np.hypot(damping + SMALL, distances)) ** 2
+    shown = np.maximum(lorentzian, np.exp(-((distances / (deviation + SMALL)) ** 2) / 2))
     whole, in_range = problem.operator.comm.allreduce(np.array([strengths.sum(), strengths @ shown]))
-    return np.asarray(np.maximum(shown * whole / (in_range + TINY), 1.0))
+    return np.asarray(np.maximum(shown * whole / (in_range + FAINTEST * whole + TINY), 1.0))
 
 
 def _adjoints(stepper: Stepper, shifts: Reals, levels: Reals, sources: Complexes) -> Complexes:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.model.arrays import TINY, Complexes, Reals
-from hpc_hops.solvers.interface import Problem, Response
+from hpc_hops.solvers.interface import Control, Problem, Response
 from hpc_hops.solvers.sources import Sources
 
 ERRORS = ("cooling", "partition")
@@ -51,6 +51,7 @@ class State:
     signal in proportion to its `reach`, the most that its terms could add up to. `weigh` is collective.
 
     At T = 0 the first empty level lies `gap` above the lowest. `population_noise` is Σ|δP| from too few cooled vectors.
+    Where all were cooled, they give a `control` for the next level.
     """
 
     emitter: Sources | Poles
@@ -60,6 +61,7 @@ class State:
     weigh: Callable[[], RowWeights]
     gap: float = math.inf
     population_noise: float = 0.0
+    control: Control | None = None
 
     def errors_in(self, problem: Problem, sizes: Reals) -> Reals:
         """The relative ones of signals of these sizes, 2 × S."""
@@ -75,6 +77,7 @@ class State:
             counts=response.counts | counts,
             equilibrium=self.equilibrium,
             gap=self.gap,
+            control=self.control,
             derived_errors={"partition": np.array([self.errors[1], self.population_noise])},
         )
 

@@ -16,6 +16,7 @@ import numpy as np
 from hpc_hops.bath.excitons import boltzmann
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.solvers.interface import Control
 
 DOUBT = 0.1  # The share of λ by which the excitons' order is in doubt, and of a population that mixing passes on.
 STRAY = 0.01  # Over N: the overlap that any two excitons are taken to have, since couplings reach far.
@@ -61,16 +62,6 @@ class Trials:
         return float(SUMMED_DEVIATIONS * deviations.sum() + DEVIATIONS * np.linalg.norm(deviations))
 
 
-@dataclass(frozen=True, eq=False)
-class Bare:
-    """What the trials get wrong in the aggregate without its baths: a `factor` for Z, and what is `missed` of each
-    population. `products` are those of the trials' pairs on each site, over Z."""
-
-    factor: float = 1.0
-    missed: Reals | float = 0.0
-    products: Reals | float = 0.0
-
-
 def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, float]:
     """`count` of them, and the lowest exciton's energy. They depend on the model as it was made, and on the shifts."""
     levels, states = thermal.excitons(shifts)
@@ -90,13 +81,13 @@ def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, 
     return Trials((members * signs) @ states.T, costs @ members.T), levels[0]
 
 
-def bare_cooling(thermal: Thermal, shifts: Reals, trials: Trials) -> Bare:
-    """Of the aggregate as it is now."""
+def bare_cooling(thermal: Thermal, shifts: Reals, trials: Trials) -> Control:
+    """From the aggregate as it is now, without its baths."""
     if trials.complete:
-        return Bare()
+        return Control()
     levels, states = thermal.excitons(shifts, now=True)
     weights = boltzmann(levels, thermal.temperature)
     cooled = (trials.vectors @ states * np.sqrt(weights)) @ states.T
     seen, (firsts, seconds) = np.sum(cooled**2, axis=0), np.transpose(trials.pairs)
     partition = float(seen.sum())
-    return Bare(1 / partition, states**2 @ weights - seen / partition, cooled[firsts] * cooled[seconds] / partition)
+    return Control(1 / partition, states**2 @ weights - seen / partition, cooled[firsts] * cooled[seconds] / partition)

@@ -16,7 +16,7 @@ from hpc_hops.solvers.abreast import LANES, apart
 from hpc_hops.solvers.cooling.state import RowWeights, State, accuracy_of, populations_from
 from hpc_hops.solvers.cooling.stepper import Stepper
 from hpc_hops.solvers.cooling.trace import DEVIATIONS, Trials, bare_cooling, choose_trials
-from hpc_hops.solvers.interface import POPULATION_SHARES, UNFINISHED, Problem
+from hpc_hops.solvers.interface import POPULATION_SHARES, UNFINISHED, Control, Problem
 from hpc_hops.solvers.sources import Sources
 
 FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
@@ -48,12 +48,13 @@ class Cooling:
         self._others = np.flatnonzero(readout.present & (np.arange(len(readout.names)) != readout.lead))
         self._wanted = np.concatenate([readout.starts, *readout.probes[self._others]])
         self.states: list[State] = []
-        self._plan(problem.vectors)
+        self._fewest = LANES * math.ceil((len(self._wanted) + FEWEST_TRIALS) / LANES)
+        self._plan(0 if problem.control else problem.vectors)
 
     def _plan(self, room: int, known: Trials | None = None) -> None:
         """Begin anew, with at least `room` vectors for each sample. With one for each site, they span all others."""
         operator, sites = self._problem.operator, self._thermal.model.sites
-        room = LANES * math.ceil(max(room, len(self._wanted) + FEWEST_TRIALS) / LANES)
+        room = max(LANES * math.ceil(room / LANES), self._fewest)
         self.vectors = min(room, sites)
 
         def batch(shifts: Reals) -> Batch:
@@ -157,24 +158,26 @@ class Cooling:
         scales = np.exp(self._logarithms[own] - self._logarithms[own].max())
         cooled = self._cooled[own] * scales[:, None]
         products = comm.allreduce(cooled[:count] @ cooled[:count].T)
-        bare = comm.bcast(bare_cooling(self._thermal, batch.shifts, trials) if comm.rank == 0 else None)
+        control = problem.control if self.vectors == self._fewest else None
+        control = control or comm.bcast(bare_cooling(self._thermal, batch.shifts, trials) if comm.rank == 0 else None)
         populations = (populations_from(np.sum(cooled[:count] ** 2, axis=0), problem) / products.trace()).real
         mixing = self._wanted @ trials.vectors.T if trials.complete else np.eye(self.vectors)[count:]
         mixing[: len(readout.starts), scales[:count].argmax()] += FAINT * np.abs(readout.starts).max()
         starts, *others = np.split(mixing @ cooled, 1 + len(self._others))
         strength = comm.allreduce(np.sum(starts**2))
         # The dipole strength is real, which tells what the truncation has done to the phase of Z.
-        root = np.sqrt(abs(bare.factor * products.trace()) * strength / abs(strength))
+        root = np.sqrt(abs(control.factor * products.trace()) * strength / abs(strength))
         probes = np.zeros((len(readout.names), *starts.shape), complex)
         probes[[readout.lead, *self._others]] = np.array([starts, *others]) / root
         sources = Sources(problem.operator, probes[readout.lead], probes, cooled=True)
         shares = _shares(mixing.reshape(-1, len(starts), self.vectors) * scales, scales[:count])
-        noise, population_noise, populations = trials.error(products), 0.0, populations + bare.missed
+        noise, population_noise, populations = trials.error(products), 0.0, populations + control.missed
         if self._thermal.sampled:  # It averages out, but for a bias of 1/Z by its variance.
             noise = (BIAS_DEVIATIONS / DEVIATIONS * noise) ** 2
         elif not trials.complete:
-            by_site = np.array([populations_from(cooled[a] * cooled[b], problem) for a, b in trials.pairs])
-            population_noise = trials.population_error((by_site / products.trace()).real - bare.products)
+            population_noise = trials.population_error(
+                self._on_sites(cooled, trials.pairs, products.trace()) - control.products
+            )
         lent = np.sum(mixing[: len(starts)] ** 2, axis=0) * (1.0 if trials.complete else np.sum(batch.vectors**2, 1))
         time = self._times[:, own] @ shares.astype(np.float32) / (2 + len(self._others))
         light = self._peaks[:, own] @ lent.astype(np.float32)
@@ -185,7 +188,25 @@ class Cooling:
             sources.lengths(probes) @ sources.lengths(sources.starts),
             partial(RowWeights, time, light, self._gains(np.abs(populations), abs(strength / root**2))),
             population_noise=population_noise,
+            control=self._control(batch, cooled, populations, products.trace()),
         )
+
+    def _control(self, batch: Batch, cooled: Complexes, populations: Reals, partition: complex) -> Control | None:
+        """If every exciton has been cooled, the fewest trials are combinations of those."""
+        problem, comm = self._problem, self._problem.operator.comm
+        if not batch.trials.complete or self.vectors <= self._fewest or self._thermal.sampled or problem.aim:
+            return None
+        count = self._fewest - len(self._wanted)
+        few = broadcast(comm, choose_trials(self._thermal, batch.shifts, count)[0] if comm.rank == 0 else None)
+        cooled = few.vectors @ batch.trials.vectors.T @ cooled
+        seen = populations_from(np.sum(cooled**2, axis=0), problem)
+        missed = populations - (seen / seen.sum()).real
+        return Control(abs(partition / seen.sum()), missed, self._on_sites(cooled, few.pairs, seen.sum()))
+
+    def _on_sites(self, cooled: Complexes, pairs: list[tuple[int, int]], partition: complex) -> Reals:
+        """The products of these pairs of vectors on each site, over Z."""
+        sums = np.array([populations_from(cooled[a] * cooled[b], self._problem) for a, b in pairs])
+        return np.asarray((sums / partition).real)
 
     def _gains(self, populations: Reals, strength: float) -> Reals:
         """What starts on a site stays until it emits as often as that site is populated. Where the light is mostly
