@@ -72,7 +72,7 @@ def fitted(spectra, names, source="measured.csv", height=1.0, doubtful=False):
     each = [
         FittedSpectrum(
             source, "absorption", "lineshape", places, shape + base + noise, shape + base, base + 0 * shape,
-            1.0, 0.01 * height, True, not doubtful,
+            0.01 * height + 0 * shape, 1.0, 0.01 * height, True, not doubtful,
         )
         for base in 0.5 * height * (np.arange(spectra) % 2 != doubtful)
     ]  # fmt: skip

@@ -263,7 +263,7 @@ def _axis_first(table: Table, warnings: list[str]) -> Table:
     axes, width = _axes(table), table.values.shape[1]
     if width > 2 and len(axes) > 1:
         raise InputError(f"{table.source} has {len(axes)} spectra side by side. Choose with `block` or with {COLUMNS}.")
-    steps = [np.diff(column[~np.isnan(column)]) for column in table.values.T if width == 2 and len(column) > 4]
+    steps = [np.diff(column[np.isfinite(column)]) for column in table.values.T if width == 2 and len(column) > 4]
     running = [column for column, step in enumerate(steps) if (step > 0).all() or (step < 0).all()]
     if running == [0] and axes == [1]:
         raise InputError(f"{table.source}: its headings seem swapped. Name the axis and the values with `columns`.")

@@ -57,7 +57,7 @@ def temporary_name(path: PathLike) -> Path:
     target = Path(os.path.realpath(path))
     stem = "." + re.sub(r"[^A-Za-z0-9_.-]", "_", target.name[:STEM_BYTES])
     host = re.sub(r"\W", "_", os.uname().nodename)
-    pattern = re.compile(re.escape(stem) + r"\.(\w*)-(\d{1,9})-[0-9a-f]{8}\.partial")
+    pattern = re.compile(re.escape(stem) + r"\.(\w*)-(\d{1,9})-[0-9a-f]{8}\.partial(\.[0-9a-f]{16}\.claim)?")
     with contextlib.suppress(OSError):
         for name in os.listdir(target.parent):
             if found := pattern.fullmatch(name):

@@ -11,10 +11,16 @@ import pytest
 from manual import ROOT
 
 INSTALL_SECONDS = 600
+# Like Clang before version 18, it refuses one of the flags that GCC takes. It notes what it is asked.
+FUSSY_COMPILER = """#!/bin/sh
+echo "$*" >>"$0.log"
+case "$*" in *-fcx-limited-range*) exit 1 ;; esac
+exec c++ "$@"
+"""
 
 
-def call(*words, cwd=None):
-    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+def call(*words, cwd=None, **more):
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"} | more
     done = subprocess.run(
         list(map(str, words)), cwd=cwd, env=env, capture_output=True, text=True, timeout=INSTALL_SECONDS
     )
@@ -56,7 +62,9 @@ def install(folder, *requirements):
 def wheel(once):
     def build(folder):
         copy_source(folder)
-        call(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", "dist", ".", cwd=folder)
+        (compiler := folder / "fussy++").write_text(FUSSY_COMPILER)
+        compiler.chmod(0o755)
+        call(sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", "dist", ".", cwd=folder, CXX=str(compiler))
 
     return next(once("wheel", build).glob("dist/*.whl"))
 

@@ -44,6 +44,12 @@ def succeed(script, folder, programs):
     return done.stdout
 
 
+def test_the_flags_are_tried_on_the_compiler_that_cxx_names(wheel):
+    calls = (wheel.parents[1] / "fussy++.log").read_text().splitlines()
+    kernels = [call for call in calls if "-c hpc_hops/kernels/" in call]
+    assert kernels and all("-fno-math-errno" in call and "-fcx-limited-range" not in call for call in kernels)
+
+
 def test_it_asks_pip_for_no_part_of_the_stack_and_runs_on_one(wheel, mpirun, tmp_path):
     installed = tmp_path / "installed"
     with zipfile.ZipFile(wheel) as archive:

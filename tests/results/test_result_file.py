@@ -192,6 +192,7 @@ def test_leftovers_of_a_dead_writer_are_removed_and_those_of_a_living_one_are_no
     living = temporary_name(saved)
     living.touch()
     assert mpirun(1, ["-c", script, saved]).returncode == 0
-    assert len(os.listdir(saved.parent)) == 3
+    (dead,) = set(saved.parent.iterdir()) - {saved, living}
+    dead.with_name(f"{dead.name}.{16 * 'a'}.claim").touch()  # As one leaves it that dies while it publishes.
     full_result().save(saved)
     assert set(os.listdir(saved.parent)) == {saved.name, living.name}
