@@ -8,10 +8,14 @@ raises its true error over its claim. With sampling it would find nothing but ba
 from __future__ import annotations
 
 import argparse
+import multiprocessing
 import pickle
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +30,8 @@ CHANGED, STEP = 0.15, 0.1  # A step of the search changes this share of a model'
 
 def tried(tables: dict, exact: dict, doubt: float) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
-        return judged(tables, exact, doubt, output=Path(folder) / "result.h5", max_seconds=MOST_SECONDS)
+        outcome = judged(tables, exact, doubt, output=Path(folder) / "result.h5", max_seconds=MOST_SECONDS)
+    return replace(outcome, result=None)
 
 
 def measure(kind: str, seed: int, cache: Path | None) -> Outcome:
@@ -77,28 +82,31 @@ def main() -> int:
     parser.add_argument("--each", type=int, help="models of each kind")
     parser.add_argument("--first", type=int, default=5000, help="the first seed; those below 5000 served to set rules")
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
-    parser.add_argument("--starts", type=int, default=8, help="of the search, for each kind without noise")
+    parser.add_argument("--starts", type=int, default=12, help="of the search, for each kind without noise")
     parser.add_argument("--steps", type=int, default=25, help="from each start")
+    parser.add_argument("--jobs", type=int, default=2, help="runs side by side")
     parser.add_argument("--cache", type=Path, help="a folder of your own that keeps the exact results")
     options = parser.parse_args()
     print("| kind | models | converged | beyond their claim | worst true / claimed | median claimed / true |")
     print("|---|---|---|---|---|---|")
-    exact, sampled = [], []
-    for kind in options.kinds:
-        seeds = range(options.first, options.first + (options.each or MODELS[kind]))
-        outcomes = {seed: measure(kind, seed, options.cache) for seed in seeds}
-        print(line(kind, list(outcomes.values())), flush=True)
-        (sampled if kind.startswith("sampled") else exact).extend(outcomes.values())
-        if options.starts and not kind.startswith("sampled"):
-            starts = sorted(seeds, key=lambda seed: -outcomes[seed].worst)[: options.starts]
-            found = [each for seed in starts for each in search(kind, seed, outcomes[seed].worst, options.steps)]
-            print(line(f"{kind}, by search", found), flush=True)
-            exact += found
-    for name, outcomes in (("all without noise", exact), ("all with sampling", sampled)):
-        if outcomes:
-            print(line(name, outcomes))
-    beyond = np.array([each.worst for each in sampled])
-    return int(any(each.worst > 1 for each in exact) or np.sum(beyond > 1) > len(beyond) / 100 or np.any(beyond > 2))
+    seeded, searched = {}, []
+    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
+        for kind in options.kinds:
+            seeds = range(options.first, options.first + (options.each or MODELS[kind]))
+            seeded[kind] = outcomes = list(pool.map(partial(measure, kind, cache=options.cache), seeds))
+            print(line(kind, outcomes), flush=True)
+            if options.starts and not kind.startswith("sampled"):
+                starts = sorted(zip((each.worst for each in outcomes), seeds, strict=True))[-options.starts :]
+                climbs = [pool.submit(search, kind, seed, worst, options.steps) for worst, seed in starts]
+                searched += [each for climb in climbs for each in climb.result()]
+    everything = [each for outcomes in seeded.values() for each in outcomes]
+    print(line("all seeded models", everything))
+    if searched:
+        print(line("the search, without noise", searched))
+    noisy = [each for kind in seeded if kind.startswith("sampled") for each in seeded[kind]]
+    beyond = [each for each in everything + searched if each.worst > 1]
+    unlucky = [each for each in beyond if each in noisy and each.worst < 2]
+    return int(len(beyond) > len(unlucky) or len(unlucky) > len(noisy) / 100)
 
 
 if __name__ == "__main__":
