@@ -34,6 +34,7 @@ def test_seeded_models_converge_within_their_claims(kind, seeds):
         pytest.param(343, id="two close levels beside one that collapses"),
         pytest.param(381, id="a red tail that a close level lends"),
         pytest.param(612, id="a dark, degenerate level"),
+        pytest.param(5027, id="a degenerate level that emits beside the lowest"),
     ],
 )
 def test_the_hardest_models_that_are_known_hold_at_every_tolerance(seed):

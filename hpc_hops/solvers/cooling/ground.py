@@ -34,6 +34,7 @@ MOST_LOOKS = 14  # Then the change is reported as the error.
 COLLAPSED = 1e-3  # A lane that adds less to the span of the others holds only what is left of its relaxation.
 SETTLED = 0.25  # Of the solver's tolerance: the change between two looks at which the state is taken.
 FINEST_CHANGE = 1e-11  # No smaller one survives the rounding.
+SPLITTING = 1e-12  # Of the energies. Without it, LAPACK may give the same vector twice for a degenerate level.
 NEGLIGIBLE = 1e-16  # A level with a smaller weight does not emit.
 EMPTY = 1e-3  # A level with a smaller weight is too empty for a change of the spectrum to show that it is sinking.
 
@@ -222,7 +223,9 @@ def _levels(hermitian: Complexes, bilinear: Complexes, energies: Complexes) -> t
         if (square := (rest.conj() @ hermitian @ rest).real) > COLLAPSED**2:
             basis = np.column_stack([basis, rest / math.sqrt(square)])
     overlaps = basis.T @ bilinear @ basis
-    levels, vectors = np.linalg.eig(np.linalg.solve(overlaps, basis.T @ energies @ basis))
+    projected = basis.T @ energies @ basis
+    projected += SPLITTING * np.abs(projected).max() * np.diag(np.arange(len(projected)))
+    levels, vectors = np.linalg.eig(np.linalg.solve(overlaps, projected))
     order = np.argsort(levels.real)
     vectors = vectors[:, order].T
     # The eigenvectors of a degenerate level come in any mixture.
