@@ -29,7 +29,7 @@ class Sticks:
         deviations = np.zeros(sites) + tables.get("disorder", {}).get("site_fwhm", 0.0) / oracles.FWHM
         common = np.sum(deviations**-2.0) ** -0.5 if deviations.any() else 0.0
         self._gaussian = np.hypot(spectrum["gaussian_fwhm"] / oracles.FWHM, common)
-        self._step = max(self._gaussian / 16, self._lorentzian / 10) / fineness
+        self._step = max(self._gaussian / 16, self._lorentzian / 20) / fineness
         parts = [(kind, part) for kind in ("drude", "ohmic") for part in bath.get(kind, ())]
         # Each line takes the shape of the site on which it lies, or all take that of the common bath.
         self._shapes = [self._shape(_density(*each)) for each in parts] or [self._shape(None)]

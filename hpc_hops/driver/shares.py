@@ -15,7 +15,7 @@ import numpy as np
 from hpc_hops.aggregate.forms import shares_of
 from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.driver.adjoints import Stretch, Summing, Sums, adjoints_of, sample_counts, stalling, stretches_of
-from hpc_hops.driver.budget import DISORDER, TRUNCATION
+from hpc_hops.driver.budget import BATH, DISORDER, TRUNCATION, WINDOW
 from hpc_hops.driver.disorder import Effort
 from hpc_hops.driver.estimate import UNMEASURED_FACTOR, compared, remaining
 from hpc_hops.driver.ladder import Ladder
@@ -41,7 +41,8 @@ from hpc_hops.results.write import as_image
 
 SIGNALS = "shares/signals"  # In a checkpoint that is written while the shares are found.
 TOLERANCE = "shares/tolerance"  # In any checkpoint: that of the signals, which is tighter if the shares need it.
-UNCANCELLED = 1.5  # The truncation's error in the shares is taken to be at least so many times that in their signal.
+# The least factors on a signal's errors in its shares. The lines of two sites may beat, and hide the window's end.
+UNCANCELLED = {TRUNCATION.name: 1.5, BATH.name: 1.5, WINDOW.name: 3.0}
 ATTEMPTS = 4
 # The next attempt aims at this share of the tolerance, but tightens by no more than the second factor.
 AIM, TIGHTEST = 0.75, 0.1
@@ -180,8 +181,7 @@ def _estimates(plan: Plan, result: Result, shares: Reals, errors: dict[str, Real
     least = np.maximum(readout.floors * np.abs(shares[readout.lead]).sum(), readout.least)
     for index, name in enumerate(result.signals if result.error_estimates else ()):
         signal, size = result.signals[name], max(np.abs(shares[index]).sum(), least[index])
-        parts = dict(result.error_parts[name])
-        parts[TRUNCATION.name] *= UNCANCELLED
+        parts = {source: UNCANCELLED.get(source, 1.0) * part for source, part in result.error_parts[name].items()}
         for source, error in errors.items():
             parts[source] = max(parts.get(source, 0.0), error[index] / size * signal.any())
         if not measured and result.history:

@@ -13,7 +13,7 @@ from hpc_hops.solvers.interface import Control, Problem, Response
 from hpc_hops.solvers.sources import Sources
 
 ERRORS = ("cooling", "partition")
-FINER = 0.05  # Than the solver that follows, and so much again where a signal is a small difference.
+FINER = 0.05  # Than the solver that follows, and more so where a signal is a small difference.
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ class State:
 
 def accuracy_of(problem: Problem) -> float:
     """That of the cooled vectors. A digit more costs few terms."""
-    return problem.target * FINER ** (1 + (len(problem.readout.names) > 1))
+    return problem.target * FINER ** (1 + 2 * (len(problem.readout.names) > 1))
 
 
 def populations_from(squares: Complexes, problem: Problem) -> Complexes:
