@@ -24,7 +24,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from awkward_aggregates import DRAWS, KINDS, Outcome, judged, numbers_of, with_reference
 
 MODELS = dict(zip(KINDS, (250, 150, 60, 60, 130), strict=True))
-MOST_SECONDS = 120  # A run that takes longer counts as not converged.
+MOST_SECONDS = 60  # A run that takes longer counts as not converged.
 CHANGED, STEP = 0.15, 0.1  # A step of the search changes this share of a model's numbers, by about so much.
 
 
@@ -80,7 +80,7 @@ def line(name: str, outcomes: list[Outcome]) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--each", type=int, help="models of each kind")
-    parser.add_argument("--first", type=int, default=7000, help="the first seed; lower ones served to set the rules")
+    parser.add_argument("--first", type=int, default=8000, help="the first seed; lower ones served to set the rules")
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
     parser.add_argument("--starts", type=int, default=12, help="of the search, for each kind without noise")
     parser.add_argument("--steps", type=int, default=25, help="from each start")

@@ -26,7 +26,9 @@ from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.solvers.fourier import window
 
 SHIFTED = 8  # Of the Gaussians in the mixture. As many more are not shifted, so that no weight is above 2.
-RADII = np.array([1.5, 3.0, 4.5, 6.0])  # In standard deviations: the places that are looked at in each direction.
+RADII = np.arange(1.5, 6.1, 0.5)  # In standard deviations: the places that are looked at in each direction.
+APART = 2.5  # In the same unit: a Gaussian hardly reaches a place that is further away.
+NEGLIGIBLE = 1e-3  # Of the variance. A place that adds less needs no Gaussian of its own.
 ROUNDS = 3  # In which the shifted Gaussians move towards the light.
 DRAWS = (64, 512)  # For each round: the fewest that tell anything, and the most that are worth their time.
 # What a round may cost, in the unit of `exciton_cost`. Where the frequencies take in most of the absorption, every
@@ -134,19 +136,26 @@ def _first_centres(pool: Pool, directions: Reals) -> Reals:
     means[pool.signals + 1 :] = 1.0
     squares = chances * np.sum(np.maximum(light - light[0], 0) ** 2 / (means**2 + TINY), axis=1)
     centres = np.zeros((SHIFTED, directions.shape[1]))
-    for _ in range(SHIFTED):
-        centres = np.vstack([centres, places[np.argmax(squares * likelihood_ratios(places, centres))]])
+    for number in range(SHIFTED):
+        left = squares * likelihood_ratios(places, centres)
+        if number % 4:  # Lesser kinds of rare complex make the heaviest tails, so most picks go where none has gone.
+            apart = np.linalg.norm(places[:, None] - centres[SHIFTED:], axis=2).min(axis=1) > APART
+            left = left * apart if left[apart].max(initial=0) > NEGLIGIBLE * left.max() else left
+        centres = np.vstack([centres, places[np.argmax(left)]])
     return centres
 
 
 def _directions(plan: Plan, deviations: Deviations, draws: int) -> Reals:
-    """Among the normal numbers, those that move one site or one exciton fastest, or one coupling. Where there are too
-    many, the sites and excitons are the brightest."""
-    sites, starts = plan.model.sites, plan.readout.starts
-    states = np.hstack([np.eye(sites), np.linalg.eigh(plan.job.aggregate.hamiltonian)[1]])
-    brightest = states.T[np.argsort(-np.sum((starts @ states) ** 2, axis=0), kind="stable")]
+    """Among the normal numbers, those that move one site or one exciton fastest, or bring it fastest to the lowest of
+    its kind, or move one coupling. Where there are too many, the sites and excitons are the brightest."""
+    sites, hamiltonian = plan.model.sites, plan.job.aggregate.hamiltonian
+    kinds = np.eye(sites)[np.argsort(np.diag(hamiltonian), kind="stable")], np.linalg.eigh(hamiltonian)[1].T
+    alone = np.vstack(kinds) ** 2
+    gaps = np.vstack([kind**2 - kind[0] ** 2 for kind in kinds])
+    order = np.argsort(-np.sum((np.vstack(kinds) @ plan.readout.starts.T) ** 2, axis=1), kind="stable")
+    moves = np.stack([alone[order], gaps[order]], axis=1).reshape(-1, sites)
     slopes = deviations.shifts(np.eye(len(deviations)))
-    directions = np.vstack([brightest**2 @ slopes[:, :sites].T, slopes[:, sites:].T])[: draws // len(RADII)]
+    directions = np.vstack([moves @ slopes[:, :sites].T, slopes[:, sites:].T])[: 2 * draws // len(RADII)]
     return np.asarray(directions / (np.linalg.norm(directions, axis=1, keepdims=True) + TINY))
 
 

@@ -20,9 +20,9 @@ from hpc_hops.model.arrays import SMALL, TINY, Indices, Numbers, Reals
 # but distances have a longer tail than a Gaussian.
 DEVIATIONS = 4.0
 LEAST_FACTOR = 2.0  # On the mean distance, since eight distances may well lie close together by chance.
-# The factor for a noise that has a single independent value: Student's at 99.8 %, since a result has several such
+# The factor for a noise that has a single independent value: Student's at 99.9 %, since a result has several such
 # numbers and a run ends in the first round that looks good. It falls with this power of the number of values.
-SINGLE_FACTOR, FREEDOM_POWER = 6.0, 1.2
+SINGLE_FACTOR, FREEDOM_POWER = 7.0, 1.4
 FEWEST = 2 * REPLICAS  # Samples of a term. With fewer, a sequence's mean is a single sample.
 FEWEST_ALONE = 4 * REPLICAS  # The same for the first term, which has the most variance.
 MOST_SAMPLES = 2**22  # They would take days. Then the noise is reported as it is.

@@ -57,6 +57,15 @@ CASES = {
     "a dark trap": tables_of([[13000, 2], [2, 13450]], [0, 6], 30, [6000, 13200], modes(1200, 0.5), gaussian_fwhm=110),
     "rare bright complexes": rare_bright(),
     "the shares of rare bright complexes": rare_bright(by_site=True, tolerance=0.03),
+    "a tail beside a dipole strength that other rare complexes give": tables_of(
+        [[12000, 3, 3], [3, 12150, 3], [3, 3, 12165]],
+        [0, 5, 4.3],
+        4.2,
+        [11540, 11900],
+        {},
+        {"site_fwhm": 57.0},
+        gaussian_fwhm=60,
+    ),
     "the tail of a sampled absorption": tables_of(
         [[12000, 60], [60, 12040]],
         [5, 3],

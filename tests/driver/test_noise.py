@@ -9,7 +9,7 @@ from hpc_hops.driver.samples import REPLICAS, _Childless, deviations_of, pilots_
 from hpc_hops.model.job import Disorder
 
 
-@pytest.mark.parametrize(("independent", "most", "median"), [(1, 0.005, 0.13), (4, 0.01, 0.2), (40, 0.001, 0.2)])
+@pytest.mark.parametrize(("independent", "most", "median"), [(1, 0.005, 0.11), (4, 0.01, 0.2), (40, 0.001, 0.2)])
 def test_the_claim_is_rarely_passed_whatever_the_number_of_independent_frequencies(independent, most, median):
     """The true mean is zero, so the error is the mean itself."""
     means = np.random.default_rng(independent).normal(size=(REPLICAS, 5000, independent))

@@ -69,7 +69,8 @@ class Cooling:
         self._moves = np.repeat([each.shifts for each in self._batches], self.vectors, axis=0)
         self._lowest = np.repeat([each.lowest for each in self._batches], self.vectors)
         self._cooled = np.zeros((len(vectors), operator.local_rows), complex)
-        self._times = np.zeros((operator.local_rows, len(vectors)), np.float32)
+        # Rows are weighed on one sample at a time, so a batch of several spares that work.
+        self._times = np.zeros((operator.local_rows * (len(self._shifts) == 1), len(vectors)), np.float32)
         self._peaks, self._fallen = np.zeros_like(self._times), 0 * lengths
         self._done, self._running = 0, False
 
@@ -105,6 +106,8 @@ class Cooling:
 
         A vector grows only where the lowest energy was guessed too high, so growth does not count.
         """
+        if len(self._shifts) > 1:
+            return
         state, count = self._stepper.state, lanes.stop - lanes.start
         squares = np.einsum("rcl,rcl->rl", state, state)[:, :count]
         self._times[:, lanes] += 2 * step * squares
