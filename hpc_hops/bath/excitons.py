@@ -141,6 +141,13 @@ class Excitons:
         self._gaps = np.linspace(-widest, widest, 2 * count + 1)
         self._rates = [share.exponents.laplace(np.asarray(damping - 1j * self._gaps)) for share in self._shares]
 
+    def bound_shifts(self) -> None:
+        """Keep the tabulated shifts too small to reorder the excitons. A sharp mode in resonance with a gap would
+        otherwise make an upper one the lowest."""
+        for rates, reorganization in zip(self._rates, self._shifts, strict=True):
+            most = np.abs(self._gaps) / 2 + 2 * abs(reorganization)
+            rates.imag = rates.imag.clip(-most, most)
+
     def lines(self, shifts: Reals) -> tuple[Reals, Complexes, Reals]:
         """For each line of `shifts`: the strengths (S × N), −ln c_k(t) (N × times), and in emission the dipole
         strength with each site's population."""

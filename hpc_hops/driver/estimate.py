@@ -32,7 +32,7 @@ UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be 
 # In emission the light of a missing row is simply lost. While the rows are few, each level brings in another kind of
 # them and nothing cancels, so the levels say little of the next. The floor is then this factor on δ.
 UNCANCELLED_FACTOR = 10.0
-FEW_ROWS = 130  # For a bright state.
+FEW_ROWS = 200  # For a bright state.
 DARK_POWER = 0.1  # A darker one borrows its light along more paths, so that limit grows as this power of its darkness.
 FOREMOST_FACTOR = 3.0  # Nor do the missing rows of the highest score cancel each other, in a set of any size.
 

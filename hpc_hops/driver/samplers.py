@@ -218,6 +218,8 @@ class ByExcitons:
             model.pairs,
         )
         self._theory.tabulate(float(np.ptp(levels)) + 2 * margin, 1 / length)
+        if plan.readout.emits:  # The few samples of the next term could miss a rare complex with the wrong emitter.
+            self._theory.bound_shifts()
         times = self._theory.times
         weights = step * np.where(times > 0, 1, 0.5) * window(times, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
         self._tops = with_edges(times, length) * weights

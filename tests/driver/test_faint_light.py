@@ -66,6 +66,15 @@ CASES = {
         {"site_fwhm": 57.0},
         gaussian_fwhm=60,
     ),
+    "a mode in resonance with the gap of rare complexes": tables_of(
+        [[12100, -143], [-143, 12245]],
+        [0.03, 5],
+        2.1,
+        [11030, 12020],
+        modes(407, 0.25),
+        {"site_fwhm": 66.0},
+        gaussian_fwhm=30,
+    ),
     "the tail of a sampled absorption": tables_of(
         [[12000, 60], [60, 12040]],
         [5, 3],
