@@ -20,7 +20,7 @@ from hpc_hops.bath.perturbation import DEGENERATE
 from hpc_hops.bath.proxy import DECAYED, SAFETY, Proxy, Terms
 from hpc_hops.bath.strip import Excursions, Strip
 from hpc_hops.bath.transform import real_times
-from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.model.arrays import SMALL, TINY, Complexes, Reals
 from hpc_hops.model.job import Emitting, Job
 
 # The true gaps are in doubt by this share of λ, so the stand-ins are that much warmer, and by the disorder's σ.
@@ -117,7 +117,8 @@ class EmissionProxy(Proxy):
     def _strengths(self) -> tuple[Reals, Reals]:
         sites, excitons = self._line_strengths
         energies = np.diag(self.job.aggregate.hamiltonian) - self._reorganizations
-        return sites * self._populated(energies, sites[self.readout.lead]), excitons * self._occupations
+        # Beside a trap that is wholly dark, the monomers still tell how long the lines last.
+        return sites * (self._populated(energies, sites[self.readout.lead]) + SMALL), excitons * self._occupations
 
     def _sway(self, light: Reals) -> float:
         """How far a change of one exciton's energy moves the populations, or the `light` that they give. At T = 0 it

@@ -26,6 +26,9 @@ FEWEST_LEVELS = 3  # The last, and two to compare it with.
 POWERS = (0.55, 0.9)
 SMOOTH_ROWS = 5000
 OLDER = 0.6  # The weight of a second, older comparison, which guards against a chance agreement.
+# A level that is nearly as far from the newer of the two as from the older has not begun to settle, as when a new row
+# upsets a cancellation. Its error may then be all of that change, and more.
+UNSETTLED, UNSETTLED_FACTOR = 0.8, 1.5
 DISPERSIVE = 0.5  # Of the modulus of a change. Its real part has 2/π of that over a whole line, and then decides.
 LEAST_FACTOR = 0.002  # The error is never put below this times δ,
 UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be made.
@@ -34,6 +37,7 @@ UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be 
 UNCANCELLED_FACTOR = 10.0
 FEW_ROWS = 200  # For a bright state.
 DARK_POWER = 0.1  # A darker one borrows its light along more paths, so that limit grows as this power of its darkness.
+FEW_ABSORBING = 30  # The same in absorption, where only a tiny set overshoots from one level to the next.
 FOREMOST_FACTOR = 3.0  # Nor do the missing rows of the highest score cancel each other, in a set of any size.
 
 
@@ -124,19 +128,21 @@ def _estimate(
     if last.missing == 0:
         return np.zeros(len(present))
     pairs = [(levels[number], remaining(levels, ratio)) for number, ratio in compared(levels)]
-    errors = [factor * change(readout, last, earlier) for earlier, factor in pairs]
+    changes = [change(readout, last, earlier) for earlier, _ in pairs]
+    errors = [factor * each for (_, factor), each in zip(pairs, changes, strict=True)]
     if len(pairs) < 2:
         return np.asarray(np.max([*errors, UNMEASURED_FACTOR * last.missing * present], axis=0))
     earlier, factor = pairs[-1]
     unordered = last.gap < factor * abs(earlier.gap - last.gap) < math.inf
     floor = max(LEAST_FACTOR * last.missing, _uncancelled(readout, last), unordered) * present
-    return np.asarray(np.max([errors[1], OLDER * errors[0], floor], axis=0))
+    unsettled = UNSETTLED_FACTOR * changes[1] * (changes[1] > UNSETTLED * changes[0])
+    return np.asarray(np.max([errors[1], OLDER * errors[0], unsettled, floor], axis=0))
 
 
 def _uncancelled(readout: Readout, level: Level) -> float:
     if level.equilibrium is None:
-        return 0.0
+        return UNCANCELLED_FACTOR * level.missing / (1 + (level.rows / FEW_ABSORBING) ** 3)
     darkness = np.sum(readout.starts**2, axis=0).max() / max(level.equilibrium[0], SMALL)
     few = FEW_ROWS * max(darkness, 1.0) ** DARK_POWER
-    fading = UNCANCELLED_FACTOR / (1 + (level.rows / few) ** 3)
+    fading = UNCANCELLED_FACTOR / (1 + (level.rows / few) ** 2)
     return float(max(fading * level.missing, FOREMOST_FACTOR * level.foremost))

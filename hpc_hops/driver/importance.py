@@ -20,7 +20,7 @@ from hpc_hops.bath.transform import decay
 from hpc_hops.driver.noise import SAMPLES_POWER
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import exciton_cost
-from hpc_hops.driver.samples import COUNTS, Deviations, likelihood_ratios
+from hpc_hops.driver.samples import COUNTS, REPLICAS, Deviations, likelihood_ratios, sobol_points
 from hpc_hops.model.arrays import TINY, Reals
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.solvers.fourier import window
@@ -77,12 +77,15 @@ class Pool:
 
     def __init__(self, light: Callable[[Reals], Reals], signals: int, emits: bool, draws: int) -> None:
         self.light_of, self.signals, self._emits, self._draws = light, signals, emits, draws
-        self._rng = np.random.default_rng(0)
         self._rounds: list[tuple[Reals, Reals, Reals]] = []
 
     def draw(self, centres: Reals) -> None:
+        """With Sobol points, since a few random ones may all miss the edge at which a rare kind of complex begins."""
+        from scipy.special import ndtri
+
+        numbers = REPLICAS * (len(self._rounds) * self._draws + np.arange(self._draws))
         points = np.repeat(centres, self._draws // len(centres), axis=0)
-        points = points + self._rng.normal(size=points.shape)
+        points = points + ndtri(sobol_points(centres.shape[1], 0, numbers))
         self._rounds.append((centres, points, self.light_of(points)))
         all_centres, self._points, light = map(np.vstack, zip(*self._rounds, strict=True))
         self._chances = likelihood_ratios(self._points, all_centres)
@@ -92,17 +95,24 @@ class Pool:
         self._relative = light / (means + TINY)
 
     def moved(self, centres: Reals) -> Reals:
-        """A step of expectation maximisation that lowers the variance of the weighted light."""
+        """A step of expectation maximisation for each shifted Gaussian, towards a lower variance of the weighted light.
+
+        That would lead a Gaussian away from rare complexes just because it covers them well. So a step is taken only
+        if it lowers the fourth moment, which is large where few samples have much of the variance.
+        """
         squares = np.sum(self._relative[:, : self.signals + 1] ** 2, axis=1)
-        ratios = likelihood_ratios(self._points, centres)
+        densities = np.array([1 / likelihood_ratios(self._points, centre[None]) for centre in centres])
         moved = centres.copy()
-        for centre in moved[SHIFTED:]:
-            weights = self._chances * squares * ratios**2 / likelihood_ratios(self._points, centre[None]) + TINY
+        for centre, own in zip(moved[SHIFTED:], densities[SHIFTED:], strict=True):
+            total = densities.sum(axis=0)
+            weights = self._chances * squares * own / total**2 + TINY
             weights /= weights.sum()
-            mean = weights @ self._points
+            step = weights @ self._points - centre
             # The mean of few points in many dimensions is mostly noise, so the step is shrunk as James and Stein do.
-            noise = len(centre) * (weights @ weights)
-            centre += (mean - centre) * max(1 - noise / (np.sum((mean - centre) ** 2) + TINY), 0.0)
+            step *= max(1 - len(centre) * (weights @ weights) / (step @ step + TINY), 0.0)
+            new = 1 / likelihood_ratios(self._points, (centre + step)[None])
+            if (self._chances * squares**2) @ (np.maximum(total - own + new, SHIFTED) ** -3 - total**-3) < 0:
+                centre[:], own[:] = centre + step, new
         return moved
 
     def unseen(self, centres: Reals) -> Reals:

@@ -44,14 +44,14 @@ struct Bins {
 
     INLINE double red_shift(Complex rate) const { return std::max(frozen ? rate.imag() : -rate.imag(), 0.0); }
 
-    INLINE double gain(Int site, double shift) const {
-        return tail ? gains[site] * std::exp(tail * std::min(shift / distance, 1.0)) : gains[site];
-    }
+    INLINE double rise(double shift) const { return tail ? std::exp(tail * std::min(shift / distance, 1.0)) : 1; }
+
+    INLINE double gain(Int site, double shift) const { return gains[site] * rise(shift); }
 };
 
 // An outer row as the cooling sees it. Nothing is known of it if its `gap` is zero.
 struct Cold {
-    double factor = 0, square = 0, gap = 0, doubt = 0, gain = 0;
+    double factor = 0, square = 0, gap = 0, doubt = 0, gain = 0, rise = 1;
     bool reached = false;  // The light has been multiplied by the share that reaches the row already.
     double cross = 0;      // What the row's light would add by interference with that of its own state.
 };
@@ -165,9 +165,11 @@ INLINE float judge(const Bins &bins, const float *weights, float square, float e
     if (cold.gap) {
         double size = cold.gap * cold.gap + cold.square, share = cold.factor / size * weights[TIME];
         double light = (cold.reached ? 1 : cold.factor / size) * weights[LIGHT];
-        passed[TIME] = float(share), terms[TIME] = float(share * (cold.doubt * std::sqrt(size) + bins.lasting));
+        // Each sideband is cooled with energies of its own. At T = 0 the weights allow for the range already.
+        double rise = bins.frozen ? 1 : cold.rise;
+        passed[TIME] = float(share), terms[TIME] = float(rise * share * (cold.doubt * std::sqrt(size) + bins.lasting));
         // The score for the time covers the weight that is lost from a bright state.
-        passed[LIGHT] = float(light), terms[LIGHT] = std::max(float(light * cold.gain + cold.cross) - terms[TIME], 0.0f);
+        passed[LIGHT] = float(light), terms[LIGHT] = std::max(float(light * cold.gain * cold.rise + cold.cross) - terms[TIME], 0.0f);
     }
     for (int b = 0; b < 8; ++b) terms[b] += terms[b + 8];
     for (int b = 0; b < 4; ++b) score += terms[b] + terms[b + 4];
@@ -200,18 +202,18 @@ INLINE void survey(const Surroundings &model, const Bins &bins, const Rows &rows
         const double fading = cooled ? state.fading() : 0, shift = bins.tail ? state.red_shift(bins) : 0;
         auto by_hop = [&](Int site, double square, double cross) INLINED {  // The weights have been multiplied by the square already.
             if (!cooled) return Cold{};
-            return Cold{1, square, bins.escapes[site] + fading, 1, bins.gain(square ? site : brightest, shift), square > 0, cross};
+            return Cold{1, square, bins.escapes[site] + fading, 1, bins.gains[square ? site : brightest], bins.rise(shift), square > 0, cross};
         };
         auto by_link = [&](const Outer &outer) INLINED {
             if (!cooled) return Cold{};
             Complex w = model.rates[outer.mode];
             double own = std::sqrt(std::norm(w)), gap = w.imag() < 0 ? fading + own : std::max(fading + outer.change * own, 0.0);
             double square = outer.factor * bins.strengths[outer.mode];
-            double gain = bins.gain(outer.site, shift + outer.change * bins.red_shift(w));
+            double rise = bins.rise(shift + outer.change * bins.red_shift(w));
             // The closure is made for a state whose quanta are all in this mode. Others lift the outer row, so it overshoots.
             double escape = bins.escapes[outer.site], overshoot = (escape + gap) / (double(outer.quanta) * (escape + own)) - 1;
             double doubt = bins.doubt < 1 && outer.change > 0 ? std::max(bins.doubt, overshoot) : bins.doubt;
-            return Cold{square, square, escape + gap, w.imag() < 0 ? 0 : doubt, gain};
+            return Cold{square, square, escape + gap, w.imag() < 0 ? 0 : doubt, bins.gains[outer.site], rise};
         };
         for (Int row = begin; row < end; ++row) inside[rows.sites[row]] = s;
         for (Int row = begin; row < end; ++row) {
