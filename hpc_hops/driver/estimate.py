@@ -32,13 +32,13 @@ UNSETTLED, UNSETTLED_FACTOR = 0.8, 1.5
 DISPERSIVE = 0.5  # Of the modulus of a change. Its real part has 2/π of that over a whole line, and then decides.
 LEAST_FACTOR = 0.002  # The error is never put below this times δ,
 UNMEASURED_FACTOR = 4.0  # nor below this times δ until two comparisons can be made.
-# In emission the light of a missing row is simply lost. While the rows are few, each level brings in another kind of
-# them and nothing cancels, so the levels say little of the next. The floor is then this factor on δ.
+# While the rows are few, each level brings in another kind of them and nothing cancels, so the levels say little of the
+# next. The floor is then this factor on δ.
 UNCANCELLED_FACTOR = 10.0
-FEW_ROWS = 200  # For a bright state.
+FEW_ABSORBING = 30
+FEW_EMITTING = 200  # In emission the light of a missing row is simply lost. This holds for a bright state.
 DARK_POWER = 0.1  # A darker one borrows its light along more paths, so that limit grows as this power of its darkness.
-FEW_ABSORBING = 30  # The same in absorption, where only a tiny set overshoots from one level to the next.
-FOREMOST_FACTOR = 3.0  # Nor do the missing rows of the highest score cancel each other, in a set of any size.
+FOREMOST_FACTOR = 3.0  # In emission the missing rows of the highest score do not cancel, in a set of any size.
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,9 +140,8 @@ def _estimate(
 
 
 def _uncancelled(readout: Readout, level: Level) -> float:
-    if level.equilibrium is None:
-        return UNCANCELLED_FACTOR * level.missing / (1 + (level.rows / FEW_ABSORBING) ** 3)
-    darkness = np.sum(readout.starts**2, axis=0).max() / max(level.equilibrium[0], SMALL)
-    few = FEW_ROWS * max(darkness, 1.0) ** DARK_POWER
-    fading = UNCANCELLED_FACTOR / (1 + (level.rows / few) ** 2)
-    return float(max(fading * level.missing, FOREMOST_FACTOR * level.foremost))
+    few, foremost = float(FEW_ABSORBING), 0.0
+    if level.equilibrium is not None:
+        darkness = np.sum(readout.starts**2, axis=0).max() / max(level.equilibrium[0], SMALL)
+        few, foremost = FEW_EMITTING * max(darkness, 1.0) ** DARK_POWER, level.foremost
+    return float(max(UNCANCELLED_FACTOR * level.missing / (1 + (level.rows / few) ** 2), FOREMOST_FACTOR * foremost))

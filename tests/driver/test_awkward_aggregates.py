@@ -35,14 +35,25 @@ def test_seeded_models_converge_within_their_claims(kind, seeds):
         pytest.param(381, id="a red tail that a close level lends"),
         pytest.param(612, id="a dark, degenerate level"),
         pytest.param(5027, id="a degenerate level that emits beside the lowest"),
+        pytest.param(9210, id="a far sideband whose energy is cooled for long"),
+        pytest.param(9730, id="a wholly dark trap far below the other sites"),
     ],
 )
 def test_the_hardest_models_that_are_known_hold_at_every_tolerance(seed):
     tables, exact, doubt = with_reference("vibronic", numbers_of("vibronic", seed))
-    for tolerance in (0.1, 0.01, 0.001):
+    for tolerance in (0.1, 0.03, 0.01, 0.001):
         tables["spectrum"]["tolerance"] = tolerance
         outcome = judged(tables, exact, doubt, MPI.COMM_SELF)
         assert outcome.status == "converged" and outcome.worst <= 1, outcome.ratios
+
+
+def test_the_sweep_is_not_believed_while_it_stands_still_beside_three_close_lines():
+    rng = np.random.default_rng([8183, 28])
+    numbers = numbers_of("vibronic", 8183) + 0.1 * rng.normal(size=DRAWS) * (rng.random(DRAWS) < 0.3)
+    tables, exact, doubt = with_reference("vibronic", 1 - np.abs(1 - np.abs(numbers)))
+    tables["spectrum"]["tolerance"] = 0.005
+    outcome = judged(tables, exact, doubt, MPI.COMM_SELF)
+    assert outcome.status == "converged" and outcome.worst <= 1, outcome.ratios
 
 
 @settings(max_examples=40)

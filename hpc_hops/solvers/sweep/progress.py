@@ -12,6 +12,9 @@ from hpc_hops.model.arrays import Reals
 FIRST_CHECK = 12  # Steps. Fewer resolve no spectrum, and a check costs as much as dozens on a small matrix.
 # A run can stand still between two checks. So the error is at least this share of residual² × response.
 DOUBT = 0.1
+# A small matrix has separate lines, and the run stands still until it has told two close ones apart. Its error is then
+# all of that product. So the share is greater by up to this factor, which fades beyond so many rows.
+SEPARATE_LINES, FEW_ROWS = 20.0, 1000
 # Under a window the residuals are those of the times after it, and stay large. A run that has not yet reached the
 # window's edge has them above this.
 WINDOW_RESIDUAL = 0.3
@@ -28,6 +31,11 @@ def doubted(unsolved: Reals, response: Reals, window: float) -> Reals:
     if math.isinf(window):
         return DOUBT * unsolved
     return np.where(unsolved <= WINDOW_RESIDUAL * response, 0.0, DOUBT * unsolved)
+
+
+def caution(rows: int) -> float:
+    """The factor on the least error of a single run. Among many samples, the few that stand still count for little."""
+    return 1 + SEPARATE_LINES / (1 + (rows / FEW_ROWS) ** 2)
 
 
 def is_idle(checks: Sequence[tuple[int, float]]) -> bool:

@@ -14,7 +14,7 @@ from hpc_hops.parallel.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, UNFINISHED, Problem, Response
 from hpc_hops.solvers.sweep.lanczos import BROKEN, RUNNING, Lanczos
-from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, doubted, is_idle, most_steps
+from hpc_hops.solvers.sweep.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, caution, doubted, is_idle, most_steps
 from hpc_hops.solvers.sweep.starts import Starts
 
 # Each check comes after this many times the steps of the last, and the change between them measures the error.
@@ -107,9 +107,8 @@ class SweepSolver:
         change *= 1 + np.maximum(self._crossed, slow)  # At half the rate, a change is a smaller part of what remains.
         doubt, response, rounding = np.array([doubts, responses, roundings]) @ self._gains / sizes
         self.values = values
-        self.errors = np.nan_to_num(
-            np.maximum(change, doubted(doubt, response, problem.window)) + rounding, nan=math.inf
-        )
+        least = caution(problem.operator.rows) * doubted(doubt, response, problem.window)
+        self.errors = np.nan_to_num(np.maximum(change, least) + rounding, nan=math.inf)
         self.checks.append((self._steps, float(self.errors[problem.readout.lead]), float(self.errors.max())))
         tolerated = max(problem.tolerance, ROUNDING_LIMIT)
         met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, tolerated)))
