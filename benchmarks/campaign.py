@@ -80,7 +80,7 @@ def line(name: str, outcomes: list[Outcome]) -> str:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--each", type=int, help="models of each kind")
-    parser.add_argument("--first", type=int, default=9000, help="the first seed; lower ones served to set the rules")
+    parser.add_argument("--first", type=int, default=11000, help="the first seed; lower ones served to set the rules")
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
     parser.add_argument("--starts", type=int, default=12, help="of the search, for each kind without noise")
     parser.add_argument("--steps", type=int, default=25, help="from each start")

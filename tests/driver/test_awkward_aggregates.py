@@ -36,12 +36,13 @@ def test_seeded_models_converge_within_their_claims(kind, seeds):
         pytest.param(612, id="a dark, degenerate level"),
         pytest.param(5027, id="a degenerate level that emits beside the lowest"),
         pytest.param(9210, id="a far sideband whose energy is cooled for long"),
+        pytest.param(9344, id="a new row that upsets a cancellation"),
         pytest.param(9730, id="a wholly dark trap far below the other sites"),
     ],
 )
 def test_the_hardest_models_that_are_known_hold_at_every_tolerance(seed):
     tables, exact, doubt = with_reference("vibronic", numbers_of("vibronic", seed))
-    for tolerance in (0.1, 0.03, 0.01, 0.001):
+    for tolerance in (0.1, 0.03, 0.01, 0.001, 0.0002):
         tables["spectrum"]["tolerance"] = tolerance
         outcome = judged(tables, exact, doubt, MPI.COMM_SELF)
         assert outcome.status == "converged" and outcome.worst <= 1, outcome.ratios

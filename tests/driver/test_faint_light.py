@@ -7,9 +7,13 @@ import oracles
 import pytest
 from awkward_aggregates import exact_results, judged
 from mpi4py import MPI
+from scipy import special
 
 import hpc_hops
-from hpc_hops.driver.samples import Deviations, samples_of
+from hpc_hops.driver.disorder import UNSEEN
+from hpc_hops.driver.importance import Pool
+from hpc_hops.driver.noise import noise_of
+from hpc_hops.driver.samples import COUNTS, REPLICAS, Deviations, samples_of
 from hpc_hops.parallel.failure import on_root
 
 POSITIONS = np.array([[0, 0, 0], [0, 3, 9.0], [7, 0, 2]])
@@ -34,10 +38,9 @@ def tables_of(hamiltonian, lengths, temperature, span, bath, disorder=None, **sp
     return tables | ({"disorder": disorder | {"site_fwhm": np.full(sites, disorder["site_fwhm"])}} if disorder else {})
 
 
-def modes(frequency, huang_rhys):
-    return {
-        "brownian": [{"frequency": frequency, "huang_rhys": huang_rhys, "damping": 0, "sites": [n]} for n in (1, 2)]
-    }
+def modes(frequency, *huang_rhys):
+    mode = {"frequency": frequency, "damping": 0}
+    return {"brownian": [mode | {"huang_rhys": each, "sites": [n]} for n, each in enumerate(huang_rhys, 1)]}
 
 
 def phonons(reorganization):
@@ -52,9 +55,11 @@ def rare_bright(**spectrum):
 
 CASES = {
     "a cold H-dimer": tables_of(
-        [[17000, 15], [15, 17000]], [4, 4], 1.2, [10000, 18000], modes(1300, 0.6), gaussian_fwhm=450
+        [[17000, 15], [15, 17000]], [4, 4], 1.2, [10000, 18000], modes(1300, 0.6, 0.6), gaussian_fwhm=450
     ),
-    "a dark trap": tables_of([[13000, 2], [2, 13450]], [0, 6], 30, [6000, 13200], modes(1200, 0.5), gaussian_fwhm=110),
+    "a dark trap": tables_of(
+        [[13000, 2], [2, 13450]], [0, 6], 30, [6000, 13200], modes(1200, 0.5, 0.5), gaussian_fwhm=110
+    ),
     "rare bright complexes": rare_bright(),
     "the shares of rare bright complexes": rare_bright(by_site=True, tolerance=0.03),
     "a tail beside a dipole strength that other rare complexes give": tables_of(
@@ -71,7 +76,7 @@ CASES = {
         [0.03, 5],
         2.1,
         [11030, 12020],
-        modes(407, 0.25),
+        modes(407, 0.25, 0.25),
         {"site_fwhm": 66.0},
         gaussian_fwhm=30,
     ),
@@ -150,6 +155,34 @@ def test_the_weights_of_a_shifted_mixture_leave_no_bias():
     samples = samples_of(deviations, 1, np.arange(4096))
     assert samples.weights.mean() == pytest.approx(1, rel=2e-3)
     assert samples.weights @ (samples.shifts[:, 0] > 4) / 4096 == pytest.approx(3.167e-5, rel=0.03)
+
+
+def errors_over_claims(edge):
+    """Complexes beyond the `edge` give 0.1 % of the light, and the ordinary ones draw the Gaussians away from them."""
+    bright = 0.001 / special.ndtr(-edge)
+
+    def light(normal):
+        return np.where(normal[:, :1] > edge, bright, 1 / (1 - np.minimum(normal[:, :1], edge - 0.3) / edge) ** 2)
+
+    pool, centres = Pool(light, 1, False, 512), np.zeros((16, 2))
+    centres[8:, 0] = [edge + 0.1, *[1.5] * 7]
+    pool.draw(centres)
+    for _ in range(3):
+        pool.draw(centres := pool.moved(centres))
+    places = np.linspace(-8, 8, 160001)
+    exact = np.average(light(places[:, None])[:, 0], weights=np.exp(-(places**2) / 2))
+    deviations = Deviations(np.array([1.0, 0.0]), None, np.zeros(0), 0.0, centres)
+    for seed in range(40):
+        samples = samples_of(deviations, seed, np.arange(2**14))
+        weighted = light(samples.shifts) * samples.weights[:, None] / exact
+        for count, unseen in zip(COUNTS[5:15].astype(int), pool.unseen(centres)[0, 5:15], strict=True):
+            means = weighted[:count].reshape(-1, REPLICAS, 1, 1).mean(axis=0)
+            yield abs(means.mean() - 1) / max(noise_of(means)[0], UNSEEN * unseen)
+
+
+def test_the_claim_covers_rare_complexes_with_little_of_the_light():
+    ratios = np.array([ratio for edge in (4.6, 5.0, 5.4, 5.8) for ratio in errors_over_claims(edge)])
+    assert np.mean(ratios > 1) <= 0.01 and ratios.max() < 2
 
 
 @pytest.mark.ranks
