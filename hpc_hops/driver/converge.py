@@ -6,7 +6,7 @@ from functools import partial
 
 from hpc_hops.driver.crew import with_crews
 from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, is_at_floor
-from hpc_hops.driver.growth import FLOORED_GROWTH, GROWTH, SAMPLED_GROWTH
+from hpc_hops.driver.growth import EMITTING_GROWTH, FLOORED_GROWTH, GROWTH, SAMPLED_GROWTH
 from hpc_hops.driver.level import Findings, solve_level, sweep_settings
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.route import sampling_is_faster
@@ -116,7 +116,8 @@ def _enlarge(session: Session, plan: Plan, selection: Selection, findings: Findi
         selection.rule = enlarged(model, selection.rule, GROWTH.by_rule, room) or selection.rule
         selection.rows = fixed_rows(world, model, selection.rule)
         return
-    growth = GROWTH if plan.deviations is None else SAMPLED_GROWTH
+    growth = EMITTING_GROWTH if plan.readout.emits else GROWTH
+    growth = growth if plan.deviations is None else SAMPLED_GROWTH
     growth = FLOORED_GROWTH if world.bcast(is_at_floor(plan.readout, selection.levels)) else growth
     selection.threshold, added = growth.step(findings.frontier, findings.size, findings.excess, room)
     with session.timing("selection"):

@@ -44,5 +44,6 @@ class Growth:
 
 
 GROWTH = Growth()
+EMITTING_GROWTH = Growth(slope=1.5)  # The floor under the estimate of a small set fades quickly.
 SAMPLED_GROWTH = Growth(slope=1.7)  # With no ladder of the disorder, and under a window, the error falls faster.
 FLOORED_GROWTH = Growth(slope=0.8)  # An estimate that is at its floor falls only as δ does.
