@@ -54,7 +54,7 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_every_page_command_and_public_name_is_listed():
-    assert all(f"docs/{page.name}" in PAGES[0].read_text() for page in PAGES[1:])
+    assert all(f"({page.relative_to(ROOT)})" in PAGES[0].read_text() for page in PAGES[1:])
     assert all(f"`{name}" in (ROOT / "docs" / "commands.md").read_text() for name in COMMANDS)
     assert all(f"`{name}" in (ROOT / "docs" / "python.md").read_text() for name in hpc_hops.__all__)
     assert all(callable(getattr(hpc_hops, name)) for name in hpc_hops.__all__)

@@ -102,7 +102,7 @@ def test_a_level_whose_sweep_stalls_gives_way_to_the_next(comm, monkeypatch, cap
     rows, check = whole.history["rows"][3], solver.SweepSolver._check
 
     def creeping(self):
-        floor = 1e-2 * (self.problem.operator.rows == rows)
+        floor = 1e-2 / solver.caution(rows) * (self.problem.operator.rows == rows)
         monkeypatch.setattr(solver, "doubted", lambda *given: doubted(*given) + floor)
         check(self)
 
