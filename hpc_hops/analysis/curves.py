@@ -293,4 +293,4 @@ def _floats(column: Any) -> Reals:
     values = np.ma.asarray(as_numpy(column))
     if values.ndim != 1 or values.dtype.kind not in "iuf":
         raise TypeError
-    return np.asarray(values.astype(float).filled(np.nan))
+    return np.asarray(np.ma.filled(values.astype(float), np.nan))

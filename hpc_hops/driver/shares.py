@@ -164,7 +164,7 @@ def _solved(session: Session, plan: Plan, groups: Groups, levels: Levels, result
         sums, warnings = summing.totals(), stalling(session, adjoints)
     parts = np.array([sums[f"replica{number}"] for number in range(min(REPLICAS, *samples))])
     shares = parts.sum(axis=0)
-    errors = {TRUNCATION.name: np.zeros(len(shares))}
+    errors: dict[str, Reals] = {TRUNCATION.name: np.zeros(len(shares))}
     if levels.coarser is not None:
         errors[TRUNCATION.name] = levels.factor * np.abs(sums.get("finer", shares) - sums["coarser"]).sum(axis=(1, 2))
     if len(parts) > 1:

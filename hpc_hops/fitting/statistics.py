@@ -89,7 +89,7 @@ def statistics_of(setup: Setup, minimum: Minimum) -> Statistics:
         left, influence = misses(data, curve), inverse @ block.T
         uneven.append(_is_uneven(data, curve))
         excess.append(excess_of(left, noise, scatter, uneven[-1]))
-        variances = np.ones(len(left))
+        variances: Reals = np.ones(len(left))
         if uneven[-1]:
             if excess[-1] == 1:
                 excess[-1] = excess_in_wings(left, curve * data.deviations, noise)

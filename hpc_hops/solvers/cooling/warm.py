@@ -203,8 +203,9 @@ class Cooling:
         few = broadcast(comm, choose_trials(self._thermal, batch.shifts, count)[0] if comm.rank == 0 else None)
         cooled = few.vectors @ batch.trials.vectors.T @ cooled
         seen = populations_from(np.sum(cooled**2, axis=0), problem)
-        missed = populations - (seen / seen.sum()).real
-        return Control(abs(partition / seen.sum()), missed, self._on_sites(cooled, few.pairs, seen.sum()))
+        total = complex(seen.sum())
+        missed = populations - (seen / total).real
+        return Control(abs(partition / total), missed, self._on_sites(cooled, few.pairs, total))
 
     def _on_sites(self, cooled: Complexes, pairs: list[tuple[int, int]], partition: complex) -> Reals:
         """The products of these pairs of vectors on each site, over Z."""
