@@ -55,7 +55,8 @@ def test_a_notebook_shows_plots_verdicts_and_progress(from_git, tmp_path):
     script = "hpc-hops example monomer; mv monomer.toml '<b>$a$.toml'; HOME=$PWD python kernel.py"
     done = shell(script, tmp_path, from_git)
     assert done.returncode == 0, done.stderr
-    (_, (result,), (figure,), _, (line,), silent), seen = json.loads(done.stdout)
+    (_, (first, result), (second, figure), _, (third, line), (last, *silent)), seen = json.loads(done.stdout)
+    assert all("JobWarning: solver.t_max" in warning["text"] for warning in (first, second, third, last))
     page = result["data"]["text/html"]
     assert base64.b64decode(page.split("base64,")[1].split('"')[0]).startswith(b"\x89PNG")
     assert all(words in page for words in ("converged: ", "error below", "warning: solver.t_max", "&lt;b&gt;$a$"))
