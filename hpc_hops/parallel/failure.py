@@ -103,6 +103,8 @@ def guarded(comm: MPI.Intracomm, function: Callable[[], int]) -> int:
             if not _all_arrive(channel, 2 * VOTE_SECONDS):
                 _abort(1)
             signal.alarm(0)
+            while channel.Iprobe():  # MPICH frees no communicator on which the claims of `_speaks` are still unread.
+                channel.Recv(bytearray())
     channel.Free()
     return code
 
