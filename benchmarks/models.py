@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ limit_threads()
 import numpy as np  # noqa: E402
 
 import hpc_hops  # noqa: E402
+
+warnings.filterwarnings("ignore", "This is the standard theory of excitons")  # It is asked for on purpose.
 
 JOBS = Path(__file__).resolve().parents[1] / "jobs"
 ABSORPTION = {"spectrum.signals": ["absorption"], "spectrum.tolerance": 1e-3}
