@@ -46,6 +46,9 @@ FEWEST_MIXED = 32  # Frequencies, where a general channel makes each of them dea
 SAFETY = 1.5  # On all stand-ins. benchmarks/bath_estimate.py measures how well the estimate then holds.
 HIGHER_ORDERS = 4 / 3  # On the excitons, for what the second-order cumulant misses.
 LEAKAGE = 0.1  # The part of the error over the whole band that counts in any range.
+# A fit for a narrow range can cancel the stand-ins' error there, and not the real one. So that part is at least this
+# times the square of the share of the light that lies outside the range.
+NARROW_LEAKAGE = 0.8
 FEWEST_STEPS, STEPS_FOR_ANY_SIZE = 128, 2048  # The least, and what even the largest aggregate may have.
 HORIZON = 4  # The exact α must hold for so many times the grid, since α̂ is needed near the imaginary axis.
 STRETCHES = (4, 32)  # The longer grids on which a fit must stay quiet.
@@ -193,6 +196,12 @@ class Proxy:
     def _whole(self) -> Complexes:
         return spectra_of(self.excitons, self.step, self._band)
 
+    @property
+    def _leakage(self) -> float:
+        light = np.abs(self._whole[self.readout.lead].real)
+        outside = (self._band < self.frequencies.min()) | (self._band > self.frequencies.max())
+        return max(LEAKAGE, NARROW_LEAKAGE * float(light[outside].sum() / (light.sum() + TINY)) ** 2)
+
     def _coupled_errors(self, excitons: Lines, changes: Terms) -> list[Reals]:
         """Higher orders carry errors from the whole band into any range, so a part of those always counts."""
         fitted = spectra_of(excitons, self.step, np.concatenate([self.frequencies, self._band]))
@@ -204,7 +213,7 @@ class Proxy:
             mixed += (general(felt) * transform(_moments(change[None]) * lines, self.step, places)).sum(axis=1)
         return [
             HIGHER_ORDERS * np.abs(inside - self.spectra[1]).sum(axis=1) / self.sizes,
-            LEAKAGE * np.abs(whole - self._whole).sum(axis=1) / self.readout.sizes(self._whole, elsewhere=True),
+            self._leakage * np.abs(whole - self._whole).sum(axis=1) / self.readout.sizes(self._whole, elsewhere=True),
             stride / self.step * np.abs(mixed).sum(axis=1) / self.sizes,
         ]
 

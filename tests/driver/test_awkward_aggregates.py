@@ -1,11 +1,15 @@
 """The quick part of benchmarks/campaign.py: no converged number may be further off than it claims."""
 
 import numpy as np
+import oracles
 import pytest
+import random_aggregates
 from awkward_aggregates import DRAWS, judged, numbers_of, with_reference
 from hypothesis import given, settings, target
 from hypothesis import strategies as st
 from mpi4py import MPI
+
+import hpc_hops
 
 
 def outcome_of(kind, numbers):
@@ -65,3 +69,20 @@ def test_a_search_finds_no_model_beyond_its_claim(seed, changes):
     outcome = outcome_of("vibronic", numbers)
     target(outcome.worst)
     assert outcome.worst <= 1, outcome.ratios
+
+
+@pytest.mark.parametrize("centre", [12070, 12085, 12126])
+def test_a_fit_of_the_bath_for_a_narrow_range_is_within_its_claim(centre):
+    """Such a fit can be right in the second order and wrong in the fourth. The truth has a long series of Padé's."""
+    tables = random_aggregates.random_tables("cluster", 3003)
+    spectrum = tables["spectrum"] | {"range": [centre - 16, centre + 16], "points": 41, "signals": ["absorption"]}
+
+    def run(bath, tolerance):
+        job = hpc_hops.make_job(**tables | {"bath": bath, "spectrum": spectrum | {"tolerance": tolerance}})
+        return hpc_hops.run(job, MPI.COMM_SELF)
+
+    rough = run(tables["bath"], 0.01)
+    fit = rough.exponents[0]
+    fitted = run({"exponentials": {"prefactors": fit.prefactors, "frequencies": 1j * fit.rates}}, 5e-5)
+    exact = run(tables["bath"] | {"pade_terms": 10}, 5e-5)
+    assert oracles.error(fitted.absorption, exact.absorption) <= rough.error_parts["absorption"]["bath"]
