@@ -11,7 +11,7 @@ from made_fits import dimer_tables
 
 import hpc_hops
 
-RELEASED = sorted((Path(__file__).parents[1] / "results" / "version_1").glob("*.h5"))
+RELEASED = sorted((Path(__file__).parents[1] / "released" / "version_1").glob("*.h5"))
 
 
 def shown(result):
