@@ -15,9 +15,11 @@ dependencies:
   - numpy
   - scipy
   - matplotlib-base
+  - charset-normalizer
   - gemmi
   - openpyxl
   - xlrd
+  - tomli-w
   - tqdm
   - cxx-compiler
   - make

@@ -7,8 +7,8 @@ import sys
 
 from models import MODELS, peak_bytes, table, worker
 
-from hpc_hops.model.memory import resident
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.memory import resident
+from hpc_hops.runtime.start import start
 
 
 def measure(name: str) -> None:

@@ -21,10 +21,10 @@ import numpy as np
 
 import hpc_hops
 from hpc_hops.bath.exact import exact_exponents
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.bath.proxy import Proxy
+from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.model.job import Job
 
 LENGTHS = (*range(1, 21), 23, 26, 30)

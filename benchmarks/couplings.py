@@ -11,7 +11,7 @@ import proteins
 from models import answer, table, worker
 
 import hpc_hops
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.start import start
 
 REPEATS = 6  # The jobs that are compared take turns, and the fastest run of each counts.
 ANTENNA, FMO = "antenna of 42, 77 K", "FMO, 4 K"

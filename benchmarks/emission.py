@@ -12,7 +12,7 @@ from models import answer, antenna, error, example, peak_bytes, table, worker
 from proteins import fmo, model, modes, phonons, sites_of
 
 import hpc_hops
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.start import start
 
 ANTENNAS = (100, 300, 1000)
 PATIENCE = 600  # Seconds.

@@ -9,12 +9,12 @@ from models import MODE, MODELS, example, peak_bytes, table, worker
 from proteins import MODELS as PROTEINS
 
 import hpc_hops
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.driver.plan import fit_job, make_plan
 from hpc_hops.driver.sizes import bytes_needed, fullest_share
 from hpc_hops.hierarchy.rules import Size, count, is_fixed
-from hpc_hops.model.memory import resident
-from hpc_hops.parallel.start import start
+from hpc_hops.model.readout import readout_of
+from hpc_hops.runtime.memory import resident
+from hpc_hops.runtime.start import start
 
 
 def fixed(depth: int, pade_terms: int, **others: object) -> hpc_hops.Job:

@@ -14,8 +14,8 @@ from scale import Cost, dealt_round, meeting, ring
 import numpy as np
 
 import hpc_hops
-from hpc_hops.parallel.dealer import Dealer
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.scheduler import Dealer
+from hpc_hops.runtime.start import start
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
@@ -34,9 +34,9 @@ def one_matrix(comm) -> tuple[np.ndarray, Cost]:
     from hpc_hops.driver.session import Session
     from hpc_hops.driver.solve import final_operator
     from hpc_hops.hierarchy.ownership import row_ranges
+    from hpc_hops.solvers.lanczos.recurrence import Lanczos
+    from hpc_hops.solvers.lanczos.starts import Starts
     from hpc_hops.solvers.sources import Sources
-    from hpc_hops.solvers.sweep.lanczos import Lanczos
-    from hpc_hops.solvers.sweep.starts import Starts
 
     job = example("fmo", {"hierarchy.truncation": "depth", "hierarchy.depth": 3, "bath.pade_terms": 2})
     operator, plan, _ = final_operator(Session(job, comm))

@@ -10,7 +10,7 @@ from models import MODELS, example, table
 import numpy as np
 from scipy import sparse
 
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.start import start
 
 PARTS = (2, 8, 32, 128, 1024)
 # The machine of the model: bytes a second of memory and of network for each rank, and seconds for a message.

@@ -16,8 +16,8 @@ from models import ABSORPTION, JOBS, MODE, error, example, launch, table, worker
 import numpy as np
 
 import hpc_hops
-from hpc_hops.parallel.start import start
-from hpc_hops.solvers.fourier import half_fourier
+from hpc_hops.numerics.fourier import half_fourier
+from hpc_hops.runtime.start import start
 
 FIXED = {"hierarchy.truncation": "depth"}
 

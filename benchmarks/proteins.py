@@ -15,7 +15,7 @@ import numpy as np
 from models import antenna, error, example, peak_bytes, table, worker
 
 import hpc_hops
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.start import start
 
 PATIENCE = 30  # Seconds, after which sampling is given up.
 MEMORY = "2G"  # For each rank.

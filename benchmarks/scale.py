@@ -20,8 +20,8 @@ import numpy as np
 import hpc_hops
 from hpc_hops.driver.noise import MOST_SAMPLES, distances, filled, hastened, more_samples
 from hpc_hops.driver.samples import PILOTS, REPLICAS
-from hpc_hops.parallel.dealer import Dealer, Pile
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.scheduler import Dealer, Pile
+from hpc_hops.runtime.start import start
 
 TOLERANCE, ROUNDS = 1e-3, 5  # So many rounds are measured. All of them would take hours.
 RANKS, NODE = (32, 128, 512, 1024), 32

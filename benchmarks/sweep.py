@@ -12,11 +12,11 @@ from models import example, peak_bytes, table, worker
 # isort: split
 import numpy as np
 
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.fit import fit_baths
-from hpc_hops.model.memory import resident
-from hpc_hops.parallel.start import start
+from hpc_hops.model.readout import readout_of
+from hpc_hops.runtime.memory import resident
+from hpc_hops.runtime.start import start
 
 
 def measure(depth: int) -> None:
@@ -24,8 +24,8 @@ def measure(depth: int) -> None:
     from petsc4py import PETSc
 
     from hpc_hops.hierarchy.build import fixed_operator
+    from hpc_hops.solvers.lanczos.recurrence import Lanczos
     from hpc_hops.solvers.sources import Sources
-    from hpc_hops.solvers.sweep.lanczos import Lanczos
 
     def seconds(work: Callable[[], object], repeats: int) -> float:
         comm.Barrier()

@@ -10,11 +10,11 @@ from models import ABSORPTION, MODE, error, example, table
 import numpy as np
 
 import hpc_hops
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.driver.plan import make_plan
 from hpc_hops.hierarchy.rules import count, enlarged, smallest
 from hpc_hops.model.job import Hierarchy
+from hpc_hops.model.readout import readout_of
 
 SIZES = (1_000, 10_000, 100_000)
 RULES = {

@@ -16,9 +16,9 @@ from typing import TYPE_CHECKING
 
 import pytest
 
-from hpc_hops.parallel.launcher import launch
-from hpc_hops.parallel.start import start
-from hpc_hops.parallel.threads import limit_threads
+from hpc_hops.runtime.launcher import launch
+from hpc_hops.runtime.start import start
+from hpc_hops.runtime.threads import limit_threads
 
 limit_threads()
 

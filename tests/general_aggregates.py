@@ -16,7 +16,7 @@ import pytest
 from random_aggregates import between
 
 import hpc_hops
-from hpc_hops.model.memory import resident
+from hpc_hops.runtime.memory import resident
 
 KINDS = ("modes", "spread", "damped", "crossed")
 BOTH = ["absorption", "cd", "fluorescence", "cpl"]
@@ -95,7 +95,7 @@ def exact_spectra(kind, tables, comm=None):
         job = hpc_hops.make_job(
             **tables | {"spectrum": tables["spectrum"] | {"tolerance": tables["spectrum"]["tolerance"] / 12}}
         )
-        result = hpc_hops.run(replace(job, literal=True), comm, max_memory=resident() + 1500 * 2**20)
+        result = hpc_hops.run(replace(job, unreduced=True), comm, max_memory=resident() + 1500 * 2**20)
         return result.signals, max(result.error_estimates.values())
     if kind == "damped":
         rough, fine = (general_oracles.drude(tables, *size) for size in ((4, 7), (6, 9)))

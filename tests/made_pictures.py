@@ -10,11 +10,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from hpc_hops import make_job, plot
-from hpc_hops.analysis import style
-from hpc_hops.analysis.plot_bath import draw_baths
 from hpc_hops.driver.plan import fit_job
-from hpc_hops.results.fitted import Fitted, FittedSpectrum
-from hpc_hops.results.scanned import Scanned
+from hpc_hops.io.results.fitted import Fitted, FittedSpectrum
+from hpc_hops.io.results.scanned import Scanned
+from hpc_hops.plotting import style
+from hpc_hops.plotting.bath import draw_baths
 
 LONG = "LH2_Rps_acidophila_wild_type_77K_in_glycerol_buffer_second_preparation"
 STRONG = AGGREGATE | {"dipoles": 4 * np.array(AGGREGATE["dipoles"])}  # Its ε is of the order of 1e6.

@@ -7,10 +7,10 @@ import functools
 
 import numpy as np
 
-from hpc_hops.bath.exponents import Exponents
-from hpc_hops.job.load import make_job
-from hpc_hops.results.contents import Emission
-from hpc_hops.results.result import Result
+from hpc_hops.io.job.load import make_job
+from hpc_hops.io.results.contents import Emission
+from hpc_hops.model.exponents import Exponents
+from hpc_hops.result import Result
 
 AGGREGATE = {
     "hamiltonian": [[12000.0, 150.0], [150.0, 12300.0]],

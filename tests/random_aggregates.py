@@ -9,7 +9,7 @@ import numpy as np
 import oracles
 
 import hpc_hops
-from hpc_hops.model.memory import resident
+from hpc_hops.runtime.memory import resident
 
 KINDS = ("uncoupled", "dimer", "cluster")
 

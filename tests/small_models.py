@@ -3,8 +3,8 @@
 import numpy as np
 
 from hpc_hops.bath.coupled import CoupledBath, Coupling
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.rows import EMPTY, MAX_QUANTA
+from hpc_hops.model.exponents import Exponents
 
 
 def random_model(seed, counts=(2, 1, 2)):

@@ -12,13 +12,13 @@ import numpy as np
 from mpi4py import MPI
 from scipy.special import wofz
 
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model import job as model
+from hpc_hops.model.exponents import Exponents
+from hpc_hops.model.readout import readout_of
 from hpc_hops.model.units import Units
-from hpc_hops.parallel.groups import split
+from hpc_hops.runtime.groups import split
 from hpc_hops.solvers.interface import Problem, Response
 
 GRID = np.linspace(11300, 12900, 161)

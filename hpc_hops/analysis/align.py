@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpc_hops.analysis.curves import Curve
-from hpc_hops.model.arrays import SMALL, Reals
+from hpc_hops.arrays import SMALL, Reals
 
 CANDIDATES = 6  # Maxima of the cross-correlation: more than a progression has strong peaks.
 MAX_POINTS = 1 << 16  # Of its grid, to bound the time.

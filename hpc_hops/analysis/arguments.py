@@ -6,21 +6,21 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis.dissymmetry import FACTORS
 from hpc_hops.errors import InputError
-from hpc_hops.model.wording import listed, shown
-from hpc_hops.results.atomic import PathLike
-from hpc_hops.results.read import load_result
-from hpc_hops.results.result import Result
+from hpc_hops.io.results.contents import ResultData
+from hpc_hops.io.results.read import read_result
+from hpc_hops.model.signals import shown_signals
+from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.wording import listed, shown
 
 
-def as_result(source: Result | PathLike) -> Result:
-    if isinstance(source, Result):
+def as_result(source: ResultData | PathLike) -> ResultData:
+    if isinstance(source, ResultData):
         return source
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected a Result or the path of a result file, not {shown(source)}.")
-    return load_result(source)
+    return read_result(source)
 
 
 def checked_signal(name: str) -> str:
@@ -37,7 +37,7 @@ def checked_signals(names: Sequence[str] | None) -> list[str]:
 def paths_among(*sources: object) -> list[PathLike]:
     """The files that an output must not overwrite. A fit's data may have moved with its result."""
     paths = [source for source in sources if isinstance(source, str | os.PathLike)]
-    for result in (source for source in sources if isinstance(source, Result)):
+    for result in (source for source in sources if isinstance(source, ResultData)):
         measured = [spectrum.source for spectrum in result.fit.spectra] if result.fit else []
         beside = [Path(result.job.source).with_name(Path(name).name) for name in measured if Path(name).name]
         paths += [result.job.source, *result.job.inputs, *measured, *beside]

@@ -6,11 +6,11 @@ import math
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import Signal
+from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.signals import Signal
 from hpc_hops.model.units import WAVENUMBERS, Units, unit_name
-from hpc_hops.model.wording import listed, shown
+from hpc_hops.wording import listed, shown
 
 AXES = (*WAVENUMBERS, "nm", "natural")
 MOLAR_UNIT = "M-1 cm-1"

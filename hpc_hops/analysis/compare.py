@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import SIGNALS, shown_signals
 from hpc_hops.analysis import align, axes, counts, curves, dissymmetry
 from hpc_hops.analysis.arguments import checked_signal
 from hpc_hops.analysis.curves import Curve, Measured, Source, name_of
 from hpc_hops.analysis.dissymmetry import FACTORS
 from hpc_hops.analysis.peaks import Peak, peaks_of
+from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
-from hpc_hops.files.quantities import ABSORBED, LINESHAPE
-from hpc_hops.model.caller import warn_caller
+from hpc_hops.io.results.contents import ResultData
+from hpc_hops.model.quantities import ABSORBED, LINESHAPE
 from hpc_hops.model.ranges import checked_range
+from hpc_hops.model.signals import SIGNALS, shown_signals
 from hpc_hops.model.units import Units
-from hpc_hops.results.result import Result
 
 # The shape of the zero-phonon line is judged within this many half widths of its maximum.
 SHAPE_REACH = 3.0
@@ -114,7 +114,7 @@ def compare(
     first, second = (curves.assigned(it, [signal], unit, scale) if isinstance(it, Measured) else it for it in items)
     measured = [item for item in (first, second) if isinstance(item, Measured)]
     absorbance = any(curves.has_molar_shape(item, signal) for item in measured) and not units.natural
-    for item in (item for item in (first, second) if absorbance and isinstance(item, Result)):
+    for item in (item for item in (first, second) if absorbance and isinstance(item, ResultData)):
         remedy = ' If the data are a line shape, set data_quantity (--data-quantity) to "lineshape".'
         axes.true_wavenumbers(item.frequency, item.job.units, item.job.source, "measured absorbances", remedy)
     molar = molar or absorbance
@@ -206,7 +206,7 @@ def _best_shift(curve: Curve, reference: Curve, scaled: bool, power: int) -> flo
 
 
 def _shift_of_denominator(
-    first: Result | Measured, second: Result | Measured, signal: str, ends: tuple[float, float] | None
+    first: ResultData | Measured, second: ResultData | Measured, signal: str, ends: tuple[float, float] | None
 ) -> float:
     """A ratio is flat across a band, so it cannot tell where the band is."""
     name = FACTORS[signal][1].name
@@ -219,7 +219,7 @@ def _shift_of_denominator(
     return compare(first, second, signal=name, shift=True, scale=True, range=ends, molar=True).shift
 
 
-def _doubts(item: Result | Measured, signal: str, curve: Curve) -> tuple[str, ...]:
+def _doubts(item: ResultData | Measured, signal: str, curve: Curve) -> tuple[str, ...]:
     gaps = dissymmetry.gaps(item, signal, curve.values) if signal in FACTORS else ()
     if isinstance(item, Measured):
         return (*item.warnings, *gaps)
@@ -228,9 +228,9 @@ def _doubts(item: Result | Measured, signal: str, curve: Curve) -> tuple[str, ..
     return (approximate,) * (item.status == "approximate") + (missed,) * (item.status == "not converged") + gaps
 
 
-def _units(*items: Result | Measured) -> Units:
+def _units(*items: ResultData | Measured) -> Units:
     for item in items:
-        if isinstance(item, Result):
+        if isinstance(item, ResultData):
             return item.job.units
     stated = [item.unit for item in items if isinstance(item, Measured) and item.unit not in (None, "nm")]
     return Units(axes.axis_unit(stated[0] if stated else None, "cm-1"))

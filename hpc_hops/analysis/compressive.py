@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpc_hops.analysis.poles import Poles, powers
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.arrays import Complexes, Reals
 
 OVERSAMPLING = 8  # Of the residual's spectrum, so that a parabola finds its peaks.
 ROUNDS = 40  # Of adding lines.

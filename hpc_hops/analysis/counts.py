@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import SIGNALS, Signal
 from hpc_hops.analysis import axes
+from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.files.quantities import LINESHAPE, PER_ENERGY, PER_NM, POWERS
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.quantities import LINESHAPE, PER_ENERGY, PER_NM, POWERS
+from hpc_hops.model.signals import SIGNALS, Signal
 from hpc_hops.model.units import Units
-from hpc_hops.model.wording import listed, shown
+from hpc_hops.wording import listed, shown
 
 QUANTITIES = (LINESHAPE, PER_ENERGY, PER_NM)
 UNITS = {PER_ENERGY: "s-1 / cm-1", PER_NM: "s-1 / nm"}

@@ -11,26 +11,26 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes, counts
 from hpc_hops.analysis.dissymmetry import FACTORS, dissymmetry, measured_g_abs
+from hpc_hops.arrays import Reals, as_numpy
 from hpc_hops.errors import InputError
-from hpc_hops.files.quantities import ABSORBANCE, ABSORBED, LINESHAPE, POWERS, QUANTITIES
-from hpc_hops.files.spectra import OPTICAL_NM, Measured, as_spectrum, read_spectrum
-from hpc_hops.files.table import Table
-from hpc_hops.files.text import HDF5_SIGNATURE, first_bytes
-from hpc_hops.job.schema import MEASURED, OTHER_QUANTITIES
-from hpc_hops.job.values import Unexpected, choice
-from hpc_hops.model.arrays import Reals, as_numpy
+from hpc_hops.io.job.schema import MEASURED, OTHER_QUANTITIES
+from hpc_hops.io.job.values import Unexpected, choice
+from hpc_hops.io.results.contents import ResultData
+from hpc_hops.io.results.read import read_result
+from hpc_hops.io.spectra.measured import OPTICAL_NM, Measured, as_spectrum, read_spectrum
+from hpc_hops.io.tables.table import Table
+from hpc_hops.io.tables.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.model.limits import MAX_DATA_BYTES
+from hpc_hops.model.quantities import ABSORBANCE, ABSORBED, LINESHAPE, POWERS, QUANTITIES
+from hpc_hops.model.signals import shown_signals
 from hpc_hops.model.units import Units
-from hpc_hops.model.wording import listed, shown
-from hpc_hops.results.atomic import PathLike
-from hpc_hops.results.container import open_container
-from hpc_hops.results.read import load_result
-from hpc_hops.results.result import Result
+from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.runtime.storage.container import open_container
+from hpc_hops.wording import listed, shown
 
-Source = Result | Measured | PathLike | tuple[Any, ...]
+Source = ResultData | Measured | PathLike | tuple[Any, ...]
 
 # Each is a keyword with data_ before it.
 OPTIONS = MEASURED | {"quantity": choice(*QUANTITIES, also=OTHER_QUANTITIES)}
@@ -57,19 +57,19 @@ class Curve:
         return Curve(self.places[inside], self.values[inside])
 
 
-def load(source: Source, keywords: Mapping[str, Any], deviations: bool = False) -> Result | Measured:
+def load(source: Source, keywords: Mapping[str, Any], deviations: bool = False) -> ResultData | Measured:
     """A result if that is what `source` is or names, and otherwise measured data, read with the data_ keywords.
 
     With `deviations`, a third column or array may have the standard deviations of the values.
     """
     options: dict[str, Any] = _parsed(keywords) | {"deviations": deviations}
-    if isinstance(source, Result | Measured):
+    if isinstance(source, ResultData | Measured):
         return source
     if isinstance(source, str | os.PathLike) and first_bytes(Path(source), MAX_DATA_BYTES).startswith(HDF5_SIGNATURE):
         with open_container(source, "readable HDF5 file", "Copy it again.") as file:
             ours = "format_version" in file.attrs or "checkpoint_version" in file.attrs
         if ours:
-            return load_result(source)
+            return read_result(source)
     try:
         found = read_spectrum(source, **options) if isinstance(source, str | os.PathLike) else _arrays(source, options)
     except InputError as error:
@@ -77,11 +77,11 @@ def load(source: Source, keywords: Mapping[str, Any], deviations: bool = False) 
     return replace(found, warnings=tuple(map(_in_own_terms, found.warnings)))
 
 
-def name_of(item: Result | Measured) -> str:
-    return item.job.source if isinstance(item, Result) else item.source
+def name_of(item: ResultData | Measured) -> str:
+    return item.job.source if isinstance(item, ResultData) else item.source
 
 
-def holds(item: Result | Measured, signal: str) -> bool:
+def holds(item: ResultData | Measured, signal: str) -> bool:
     """Measured data must have been `assigned`."""
     if isinstance(item, Measured):
         return signal in item.columns
@@ -147,10 +147,10 @@ def has_molar_shape(data: Measured, signal: str) -> bool:
     return signal in ABSORBED and data.quantities.get(signal) not in (None, LINESHAPE) and bool(data.places.min() > 0)
 
 
-def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result | Measured]:
+def with_likely_units(items: list[ResultData | Measured], unit: str) -> list[ResultData | Measured]:
     """A file that states no unit is in `unit`, unless it meets the other spectra only if it is in nm."""
     known = [
-        (item.frequency, item.job.units.energy) if isinstance(item, Result) else (item.places, item.unit)
+        (item.frequency, item.job.units.energy) if isinstance(item, ResultData) else (item.places, item.unit)
         for item in items
     ]
     spans = [axes.convert(places, own, unit, "") for places, own in known if own and "natural" not in (own, unit)]
@@ -158,8 +158,8 @@ def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result 
     def meets(places: Reals) -> bool:
         return any(places.min() <= np.nanmax(span) and np.nanmin(span) <= places.max() for span in spans)
 
-    def settled(item: Result | Measured) -> Result | Measured:
-        if isinstance(item, Result) or item.unit or not item.from_file or not spans or meets(item.places):
+    def settled(item: ResultData | Measured) -> ResultData | Measured:
+        if isinstance(item, ResultData) or item.unit or not item.from_file or not spans or meets(item.places):
             return item
         optical = OPTICAL_NM[0] <= item.places.min() and item.places.max() <= OPTICAL_NM[1]
         if not (optical and meets(axes.convert(item.places, "nm", unit, item.source))):
@@ -172,7 +172,7 @@ def with_likely_units(items: list[Result | Measured], unit: str) -> list[Result 
     return list(map(settled, items))
 
 
-def values_of(result: Result, signal: str, molar: bool, quantity: str = LINESHAPE) -> Reals:
+def values_of(result: ResultData, signal: str, molar: bool, quantity: str = LINESHAPE) -> Reals:
     """A signal on the result's own frequencies, in the job's units or molar; if it is emission, as `quantity`."""
     if signal in FACTORS:
         return dissymmetry(result, signal)
@@ -190,7 +190,7 @@ def in_job_units(signal: str, molar: bool, quantity: str) -> bool:
     return signal not in FACTORS and (quantity == LINESHAPE if counts.emits(signal) else not molar)
 
 
-def curve_of(item: Result | Measured, signal: str, unit: str, molar: bool, units: Units, quantity: str) -> Curve:
+def curve_of(item: ResultData | Measured, signal: str, unit: str, molar: bool, units: Units, quantity: str) -> Curve:
     """A signal along the axis `unit`. Line shapes are brought to `units`, so that results compare.
 
     Measured data must have been `assigned`.
@@ -280,8 +280,7 @@ def _arrays(pair: Any, options: dict[str, Any]) -> Measured:
         data = np.empty(0)
     if not data.size:
         raise InputError(
-            "A spectrum is a Result, a path, or a pair (axis, values) of real arrays of one length, "
-            f"not {shown(pair)}."
+            f"A spectrum is a Result, a path, or a pair (axis, values) of real arrays of one length, not {shown(pair)}."
         )
     labels = tuple(name if isinstance(name := getattr(column, "name", ""), str) else "" for column in pair)
     table = Table(data, np.arange(1, len(data) + 1), labels, source="data")

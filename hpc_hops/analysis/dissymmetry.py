@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import ABSORPTION, CD, CPL, FLUORESCENCE
 from hpc_hops.analysis import axes
+from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.files.spectra import Measured
-from hpc_hops.model.arrays import Reals
+from hpc_hops.io.results.contents import ResultData
+from hpc_hops.io.spectra.measured import Measured
+from hpc_hops.model.signals import ABSORPTION, CD, CPL, FLUORESCENCE
 from hpc_hops.model.units import Units
-from hpc_hops.results.result import Result
 
 FACTORS = {"g_abs": (CD, ABSORPTION), "g_lum": (CPL, FLUORESCENCE)}  # Numerator and denominator.
 # A ratio means something where its denominator, as a share of its maximum, is this many times the relative error.
@@ -19,13 +19,13 @@ HIGHEST_FLOOR = 0.1  # However large the error, the tops of the bands are shown.
 MEASURED_FLOOR = 0.02  # About ten times the drift of a spectrometer's baseline.
 
 
-def floor_of(result: Result, name: str) -> float:
+def floor_of(result: ResultData, name: str) -> float:
     """The share of its maximum below which the denominator is negligible."""
     error = np.fmax(result.job.spectrum.tolerance, result.error_estimates.get(FACTORS[name][1].name, 0.0))
     return min(MARGIN * float(error), HIGHEST_FLOOR)
 
 
-def dissymmetry(result: Result, name: str) -> Reals:
+def dissymmetry(result: ResultData, name: str) -> Reals:
     """One of FACTORS on the result's frequencies. NaN where the denominator is negligible."""
     (above, below), units, source = FACTORS[name], result.job.units, result.job.source
     if above.name not in result.signals:
@@ -44,7 +44,7 @@ def measured_g_abs(data: Measured) -> Reals | None:
     return _ratio(data.columns[CD.name], data.columns[ABSORPTION.name], MEASURED_FLOOR)
 
 
-def gaps(item: Result | Measured, name: str, values: Reals) -> tuple[str, ...]:
+def gaps(item: ResultData | Measured, name: str, values: Reals) -> tuple[str, ...]:
     """A sentence on where these values of a factor are undefined, if they are anywhere."""
     count = int(np.isnan(values).sum())
     if not count:

@@ -11,30 +11,29 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import shown_signals
 from hpc_hops.analysis import axes, counts
 from hpc_hops.analysis.arguments import as_result, checked_signals, paths_among
 from hpc_hops.analysis.curves import in_job_units, values_of
 from hpc_hops.analysis.dissymmetry import FACTORS
-from hpc_hops.analysis.family import in_order, is_family
+from hpc_hops.analysis.family import MARKED, in_order, is_family
 from hpc_hops.analysis.sites import Groups, groups_of
-from hpc_hops.analysis.style import MARKED
+from hpc_hops.arrays import Reals
+from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
-from hpc_hops.files.quantities import LINESHAPE
-from hpc_hops.job.text import job_text
-from hpc_hops.model.arrays import Reals
-from hpc_hops.model.caller import warn_caller
+from hpc_hops.io.job.text import job_text
+from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.limits import MAX_JOB_BYTES
+from hpc_hops.model.quantities import LINESHAPE
+from hpc_hops.model.signals import shown_signals
 from hpc_hops.model.units import Units
-from hpc_hops.model.wording import name_sites, printable, shown
-from hpc_hops.results.atomic import PathLike, check_writable
-from hpc_hops.results.derived import writing_derived
-from hpc_hops.results.publish import NEW_FILE, writing
-from hpc_hops.results.result import Result
+from hpc_hops.runtime.storage.atomic import PathLike, check_writable
+from hpc_hops.runtime.storage.outputs import writing_derived
+from hpc_hops.runtime.storage.publish import NEW_FILE, writing
+from hpc_hops.wording import name_sites, printable, shown
 
 
 def export(
-    result: Result | PathLike | Sequence[Result | PathLike],
+    result: ResultData | PathLike | Sequence[ResultData | PathLike],
     output: PathLike | None = None,
     *,
     unit: str | None = None,
@@ -61,7 +60,7 @@ def export(
     Several results, such as a scan's, give one table, whose headings end with the value or the name of each. They
     share the axis if they have the same, and otherwise each has its own, with NaN below the end of a shorter one.
     """
-    given = [result] if isinstance(result, Result | str | os.PathLike) else result
+    given = [result] if isinstance(result, ResultData | str | os.PathLike) else result
     if not isinstance(given, Sequence) or not given:
         raise InputError(f"Expected a Result, the path of a result file, or a list of them, not {shown(result)}.")
     results = in_order(list(map(as_result, given)))
@@ -86,7 +85,7 @@ def export(
 
 
 def _columns(
-    result: Result,
+    result: ResultData,
     unit: str,
     molar: bool,
     quantity: str | None,
@@ -110,7 +109,7 @@ def _columns(
     return columns
 
 
-def _names(results: list[Result]) -> list[str]:
+def _names(results: list[ResultData]) -> list[str]:
     """As they end the headings. No table of a result that cannot be trusted leaves out its status."""
     if is_family(results):
         names = [f"at {result.scan}" for result in results]
@@ -144,7 +143,7 @@ def _write_table(columns: dict[str, Reals], output: PathLike, inputs: list[PathL
         writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
 
 
-def _fitted(result: Result, unit: str, axis: str) -> dict[str, Reals]:
+def _fitted(result: ResultData, unit: str, axis: str) -> dict[str, Reals]:
     """One spectrum below the other."""
     if result.fit is None:
         raise InputError(f"{result.job.source} is not the result of a fit. Leave out fitted (--fitted).")
@@ -160,7 +159,7 @@ def _fitted(result: Result, unit: str, axis: str) -> dict[str, Reals]:
     }
 
 
-def _write_job(result: Result, output: PathLike) -> None:
+def _write_job(result: ResultData, output: PathLike) -> None:
     """A job file that holds anything else is never replaced."""
     remarks = [f"The job of a result that is {result.status}."]
     if result.fit is not None:

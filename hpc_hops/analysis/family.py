@@ -6,11 +6,13 @@ import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
-from hpc_hops.model.wording import listed, printable
-from hpc_hops.results.result import Result
+from hpc_hops.io.results.contents import ResultData
+from hpc_hops.wording import listed, printable
+
+MARKED = ("not converged", "approximate")  # No picture or table of such a result leaves out its status.
 
 
-def is_family(results: Sequence[Result]) -> bool:
+def is_family(results: Sequence[ResultData]) -> bool:
     """Whether two or more results all come from a scan of one key, in one unit, and no value is repeated."""
     scans = [result.scan for result in results if result.scan is not None]
     if len(scans) < max(2, len(results)) or len({(scan.key, scan.unit) for scan in scans}) > 1:
@@ -19,7 +21,7 @@ def is_family(results: Sequence[Result]) -> bool:
     return len({scan.value if scan.number is None else scan.number for scan in scans}) == len(scans)
 
 
-def doubts_about(results: Sequence[Result]) -> list[str]:
+def doubts_about(results: Sequence[ResultData]) -> list[str]:
     """A pattern of names may catch what an earlier scan of another job has left."""
     scans = [(result.scan, result.job.source) for result in results if result.scan] * is_family(results)
     odd = [source for scan, source in scans if scan.rest != scans[0][0].rest]
@@ -31,19 +33,19 @@ def doubts_about(results: Sequence[Result]) -> list[str]:
     ]
 
 
-def numbers_of(results: Sequence[Result]) -> list[float]:
+def numbers_of(results: Sequence[ResultData]) -> list[float]:
     """The values of a family if all of them are numbers, and else nothing."""
     numbers = [result.scan.number for result in results if result.scan is not None and result.scan.number is not None]
     return numbers if len(numbers) == len(results) and is_family(results) else []
 
 
-def in_order(results: Sequence[Result]) -> list[Result]:
+def in_order(results: Sequence[ResultData]) -> list[ResultData]:
     """By rising value if they are a family of numbers, which a shell lists as 150, 300, 77. Otherwise as given."""
     numbers = numbers_of(results)
     return [results[place] for place in sorted(range(len(numbers)), key=numbers.__getitem__)] or list(results)
 
 
-def stem_of(results: Sequence[Result]) -> Path:
+def stem_of(results: Sequence[ResultData]) -> Path:
     """The folder and STEM of a family's files STEM-VALUE.h5. For any other results, the first's path with no ending.
 
     STEM may hold dots, so add an ending to its name, and not by `with_suffix`.
@@ -57,7 +59,7 @@ def stem_of(results: Sequence[Result]) -> Path:
     return first.parent / ("-".join(shared).rstrip("-") or first.stem)
 
 
-def without_value(result: Result) -> str:
+def without_value(result: ResultData) -> str:
     """The stem of a result's file, less its -VALUE. That may have hyphens of its own, as 1e-3 has."""
     stem = Path(result.job.source).stem
     return stem if result.scan is None else stem.removesuffix(f"-{result.scan.value}")

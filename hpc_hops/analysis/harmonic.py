@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from hpc_hops.analysis.poles import Poles, powers
-from hpc_hops.model.arrays import Complexes, Numbers
+from hpc_hops.arrays import Complexes, Numbers
 
 ROUNDING = 1e-12  # Singular values below this share of the largest are noise in any record.
 FIRST_RANK = 64  # It doubles until the singular values end.

@@ -9,12 +9,12 @@ import numpy as np
 from hpc_hops.analysis.arguments import as_result
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
+from hpc_hops.arrays import Complexes, Flags, Reals
+from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
-from hpc_hops.model.arrays import Complexes, Flags, Reals
-from hpc_hops.model.caller import warn_caller
+from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.ranges import checked_range
-from hpc_hops.results.atomic import PathLike
-from hpc_hops.results.result import Result
+from hpc_hops.runtime.storage.atomic import PathLike
 
 # A line is real if a shorter record moves it by less than this share of its half width plus the resolution,
 STEADY_PLACE = 0.02
@@ -49,7 +49,7 @@ class Lines:
 
 
 def lines(
-    result: Result | PathLike,
+    result: ResultData | PathLike,
     *,
     method: str = "harmonic",
     range: tuple[float, float] | None = None,
@@ -117,7 +117,7 @@ def _steady(record: Record, method: str) -> tuple[Poles, Reals]:
     return poles.select(steady), moved[steady]
 
 
-def _doubts(result: Result, method: str, unexplained: float, growing: bool) -> tuple[str, ...]:
+def _doubts(result: ResultData, method: str, unexplained: float, growing: bool) -> tuple[str, ...]:
     doubts = []
     if result.status == "not converged":
         doubts.append("The result is not converged. Unless only its t_max was short, the lines share its error.")

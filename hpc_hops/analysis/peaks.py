@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.analysis.curves import Curve
-from hpc_hops.model.arrays import Reals
+from hpc_hops.arrays import Reals
 
 # A peak stands out of its surroundings by this share of the largest value, and by so many standard deviations of noise.
 PROMINENCE = 0.01

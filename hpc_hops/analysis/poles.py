@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Flags, Reals
+from hpc_hops.arrays import Complexes, Flags, Reals
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 

@@ -7,16 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, MAGNETIC, SIGNALS
 from hpc_hops.analysis.compressive import compressive_sensing
 from hpc_hops.analysis.harmonic import harmonic_inversion
 from hpc_hops.analysis.poles import Poles
+from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.errors import InputError
-from hpc_hops.model.arrays import Complexes, Reals
-from hpc_hops.model.wording import listed, shown
-from hpc_hops.results.contents import Emission
-from hpc_hops.results.layout import correlated
-from hpc_hops.results.result import Result
+from hpc_hops.io.results.contents import Emission, ResultData
+from hpc_hops.io.results.layout import correlated
+from hpc_hops.model.signals import ABSORPTION, FLUORESCENCE, MAGNETIC, SIGNALS
+from hpc_hops.wording import listed, shown
 
 INVERSIONS = ("harmonic", "compressive")
 MIN_SAMPLES = 10  # The shortened record must still fill a stencil.
@@ -69,7 +68,7 @@ class Record:
             return compressive_sensing(self.step, self.samples)
         return harmonic_inversion(self.step, self.samples, self.undamped)
 
-    def require_resolved(self, frequencies: Reals, result: Result) -> None:
+    def require_resolved(self, frequencies: Reals, result: ResultData) -> None:
         """Refuse frequencies that the samples cannot tell from others: those beyond origin ± π/dt."""
         reach, limit = float(np.abs(frequencies - self.origin).max()), math.pi / self.step
         if reach > limit * (1 + 1e-9):
@@ -83,7 +82,7 @@ class Record:
             )
 
 
-def record_of(result: Result, t_max: float | None, emission: bool = False) -> Record:
+def record_of(result: ResultData, t_max: float | None, emission: bool = False) -> Record:
     """The c(t) of the result's absorption or `emission` up to `t_max`, which is in the user's unit of time."""
     side = result.emission if emission else result
     if side is None:
@@ -91,9 +90,9 @@ def record_of(result: Result, t_max: float | None, emission: bool = False) -> Re
     return _record(result, side, t_max, [side])
 
 
-def records_of(result: Result, t_max: float | None) -> list[Record]:
+def records_of(result: ResultData, t_max: float | None) -> list[Record]:
     """That of the absorption, and that of any emission. One that ends before `t_max` is taken whole."""
-    sides: list[Result | Emission] = [result] if result.emission is None else [result, result.emission]
+    sides: list[ResultData | Emission] = [result] if result.emission is None else [result, result.emission]
     return [_record(result, side, t_max, sides) for side in sides]
 
 
@@ -101,7 +100,9 @@ def _called(emits: bool) -> str:
     return "c(t) of the emission" if emits else "c(t)"
 
 
-def _record(result: Result, side: Result | Emission, t_max: float | None, sides: list[Result | Emission]) -> Record:
+def _record(
+    result: ResultData, side: ResultData | Emission, t_max: float | None, sides: list[ResultData | Emission]
+) -> Record:
     source, units, emits = result.job.source, result.job.units, side is not result
     if side.time is None or side.correlation is None:
         raise InputError(
@@ -135,7 +136,7 @@ def _record(result: Result, side: Result | Emission, t_max: float | None, sides:
     return Record(tuple(names[row] for row in order), step, samples, result.origin, _undamped(result, side))
 
 
-def _undamped(result: Result, side: Result | Emission) -> bool:
+def _undamped(result: ResultData, side: ResultData | Emission) -> bool:
     """Whether A is Hermitian. The data cannot tell: enough sharp lines fit any stretch of a decaying c(t)."""
     job = result.job
     if job.disorder is not None or any(part.density.damped for part in job.bath.parts):

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.values import Unexpected, span, words
-from hpc_hops.model.wording import name_sites, shown
-from hpc_hops.results.result import Result
+from hpc_hops.io.job.values import Unexpected, span, words
+from hpc_hops.io.results.contents import ResultData
+from hpc_hops.wording import name_sites, shown
 
 Groups = Sequence[str | int | Sequence[int]] | str
 
@@ -21,10 +21,10 @@ class Group:
 
     name: str
     sites: list[int]
-    result: Result
+    result: ResultData
 
 
-def groups_of(result: Result, wanted: Groups, most: int | None = None) -> list[Group]:
+def groups_of(result: ResultData, wanted: Groups, most: int | None = None) -> list[Group]:
     """Each of the `wanted` is such as "1-18", "B800=19-27,30" or [1, 2]. The other sites form one more.
 
     With none, each site is a group, or neighbours share one so that there are at `most` so many.

@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from hpc_hops.bath.densities import reorganization_of_terms
-from hpc_hops.bath.exponents import Exponents, joined
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.arrays import Complexes, Reals
+from hpc_hops.model.densities import reorganization_of_terms
+from hpc_hops.model.exponents import Exponents, joined
 
 # A partner's prefactor is kept at exp(−FAINTEST) of its half's or above. That is nothing in real time, and cannot
 # underflow; the cooling, in which it grows, makes up for the difference.

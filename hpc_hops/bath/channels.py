@@ -14,15 +14,15 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hpc_hops.bath.densities import Exponentials
-from hpc_hops.bath.exponents import Exponents, joined
-from hpc_hops.model.arrays import SMALL, Indices, Numbers, Reals
+from hpc_hops.arrays import SMALL, Indices, Numbers, Reals
+from hpc_hops.model.densities import Exponentials
 from hpc_hops.model.density import Density
+from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.model.job import Bath, BathPart, Disorder, Job, SiteCorrelation
 from hpc_hops.model.operators import Operators
 from hpc_hops.model.roots import common_variance, narrow_root
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.model.wording import name_sites
+from hpc_hops.wording import name_sites
 
 STRENGTHS = ("reorganization", "reorganizations", "values")
 # Of the tolerance: by so much may a correlation be changed, summed over a site's partners. It keeps the operators of a
@@ -102,7 +102,12 @@ class Channels:
 
 def channels_of(job: Job) -> Channels:
     """Costs a few diagonalisations for each correlation."""
-    arguments = job.bath, job.disorder, job.aggregate.sites, 0.0 if job.literal else NEGLIGIBLE * job.spectrum.tolerance
+    arguments = (
+        job.bath,
+        job.disorder,
+        job.aggregate.sites,
+        0.0 if job.unreduced else NEGLIGIBLE * job.spectrum.tolerance,
+    )
     return (_remembered if job.is_general else _sorted_out)(*arguments)
 
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes
 from hpc_hops.bath.balance import mirrored
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.grid import reach_of
 from hpc_hops.bath.transform import decay
-from hpc_hops.model.arrays import Complexes
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Emitting, Job
 

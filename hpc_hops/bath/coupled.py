@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.bath.channels import Channels, without_tails
-from hpc_hops.bath.exponents import Exponents
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.operators import Operators
 
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.arrays import SMALL, TINY, Complexes, Reals
 from hpc_hops.bath.misfit import Misfit
 from hpc_hops.bath.polish import FASTEST, SHORT, Trial, burdens_of, polish
-from hpc_hops.model.arrays import SMALL, TINY, Complexes, Reals
+from hpc_hops.model.exponents import Exponents, joined
 
 ROWS_PER_EXPONENT = 3  # With fewer rows of the misfit for each, a fit would follow the samples and not the bath.
 EVERY = 3  # In a long fit an exponent is taken out on trial only at every third length, since that doubles the time.

@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpc_hops.arrays import Reals
 from hpc_hops.bath.emitter import proxy_of
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.proxy import DECAYED, Proxy
 from hpc_hops.bath.transform import decay, real_times, transform
-from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.window import EARLIER, flat_top
 

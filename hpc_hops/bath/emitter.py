@@ -11,16 +11,16 @@ from functools import cached_property
 
 import numpy as np
 
+from hpc_hops.arrays import SMALL, TINY, Complexes, Reals
 from hpc_hops.bath.balance import inverse_of, mirrored, reorganization_of
 from hpc_hops.bath.excitons import boltzmann
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.misfit import misfit_of
 from hpc_hops.bath.perturbation import DEGENERATE
 from hpc_hops.bath.proxy import DECAYED, SAFETY, Proxy, Terms
 from hpc_hops.bath.strip import Excursions, Strip
 from hpc_hops.bath.transform import real_times
-from hpc_hops.model.arrays import SMALL, TINY, Complexes, Reals
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Emitting, Job
 
 # The true gaps are in doubt by this share of λ, so the stand-ins are that much warmer, and by the disorder's σ.

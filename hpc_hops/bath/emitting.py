@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.bath.balance import balanced, halves_of
-from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.emitter import EmissionProxy
 from hpc_hops.bath.exact import exact_exponents
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.proxy import HORIZON, Proxy
 from hpc_hops.bath.transform import decay
+from hpc_hops.model.densities import Exponentials
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Bath, Emitting, Job
 from hpc_hops.model.methods import EXCITONS
 from hpc_hops.model.units import FWHM_PER_SIGMA

@@ -12,10 +12,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hpc_hops.bath.densities import Exponentials, Modes, Table
-from hpc_hops.bath.exponents import NONE, Exponents, joined
-from hpc_hops.model.arrays import Numbers, Reals
+from hpc_hops.arrays import Numbers, Reals
+from hpc_hops.model.densities import Exponentials, Modes, Table
 from hpc_hops.model.density import Density
+from hpc_hops.model.exponents import NONE, Exponents, joined
 
 # A table is cut into panels over which ωt turns by PANEL_PHASE at the horizon. So many nodes follow that to ten digits.
 PANEL_NODES, PANEL_PHASE = 30, 24.0

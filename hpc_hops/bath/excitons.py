@@ -16,17 +16,17 @@ from typing import Protocol
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import disturbed
-from hpc_hops.aggregate.readout import Readout
+from hpc_hops.arrays import SMALL, Complexes, Indices, Reals
 from hpc_hops.bath.balance import mirrored, reorganization_of
 from hpc_hops.bath.channels import Channels, channels_of, given_among
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import Family, common_family, families_of
 from hpc_hops.bath.perturbation import DEGENERATE, Perturbation
 from hpc_hops.bath.transform import decay
-from hpc_hops.model.arrays import SMALL, Complexes, Indices, Reals
+from hpc_hops.model.couplings import disturbed
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Job
 from hpc_hops.model.operators import Operators
+from hpc_hops.model.readout import Readout
 
 MOST_VALUES = 2**16  # In the arrays of one block of samples, which then stay in the cache.
 GAPS_PER_DAMPING, MOST_GAPS = 4, 2**14  # Of the table of α̂, between whose entries a straight line is drawn.

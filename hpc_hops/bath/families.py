@@ -7,9 +7,9 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from hpc_hops.arrays import Indices, Reals
 from hpc_hops.bath.channels import STRENGTHS, channels_of
-from hpc_hops.bath.densities import Exponentials, Table
-from hpc_hops.model.arrays import Indices, Reals
+from hpc_hops.model.densities import Exponentials, Table
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Job
 from hpc_hops.model.operators import Operators

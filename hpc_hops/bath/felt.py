@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.model.operators import Operators
 
 

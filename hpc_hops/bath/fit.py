@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.bath.common import common_bath
 from hpc_hops.bath.direct import direct_fits, softened
 from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.emitter import EmissionProxy, proxy_of
 from hpc_hops.bath.exact import ringing
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, families_of
 from hpc_hops.bath.frozen import carrying, frozen, shared_out
 from hpc_hops.bath.misfit import Misfit, misfit_of
@@ -24,7 +24,7 @@ from hpc_hops.bath.polish import SHORT, load_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.rational import pade_fits
 from hpc_hops.bath.strip import Strip
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.model.job import Job
 
 # A fit that was made for other site energies is kept up to this many times its share, since a new one voids the rows.

@@ -13,20 +13,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.bath.balance import halves_of, partners_of
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.duration import followed
 from hpc_hops.bath.emitter import EmissionProxy, proxy_of
 from hpc_hops.bath.exact import exact_exponents
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.bath.misfit import Misfit, misfit_of
 from hpc_hops.bath.polish import UNITS
 from hpc_hops.bath.proxy import HORIZON
 from hpc_hops.errors import InputError
-from hpc_hops.model.arrays import Complexes, Reals
 from hpc_hops.model.density import Density
+from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.model.job import Job
 
 STEPS = 6  # Of Gauss and Newton. Their number is fixed, since a test for the end would make the outcome jump.

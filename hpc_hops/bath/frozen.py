@@ -13,12 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.arrays import Reals
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.misfit import misfit_of
 from hpc_hops.bath.polish import polish
 from hpc_hops.bath.proxy import Proxy
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.exponents import Exponents, joined
 
 ALIKE = 1e-6  # Sites whose σ² over their bath's strength agree to this share can have one fit.
 THRIFT = 0.2  # As in the bolder search of bath/fit.py: an exponent less is worth a heavier load.

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import Reals
 from hpc_hops.bath.channels import densities_of_sites
-from hpc_hops.bath.densities import Exponentials
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.families import site_families
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.densities import Exponentials
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Aggregate, Bath, Job
 from hpc_hops.model.units import FWHM_PER_SIGMA

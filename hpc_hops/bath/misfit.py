@@ -12,9 +12,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.bath.exponents import Exponents
+from hpc_hops.arrays import GOLDEN, SMALL, Complexes, Indices, Reals
 from hpc_hops.bath.proxy import Proxy
-from hpc_hops.model.arrays import GOLDEN, SMALL, Complexes, Indices, Reals
+from hpc_hops.model.exponents import Exponents
 
 MOST_FREQUENCIES = 512  # Of the job's, from which the gaps are sampled.
 # Of the first search. The rows grow as a high power of the load, so lightness is worth nearly as much as accuracy.

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.bath.densities import Drude
-from hpc_hops.bath.exponents import Exponents, joined
-from hpc_hops.model.arrays import Complexes, Flags, Indices, Numbers, Reals
+from hpc_hops.arrays import Complexes, Flags, Indices, Numbers, Reals
+from hpc_hops.model.densities import Drude
 from hpc_hops.model.density import Density
+from hpc_hops.model.exponents import Exponents, joined
 
 CIRCLE = np.exp(2j * np.pi * (np.arange(512) + 0.5) / 512)
 CLEARANCE = 1.3  # A pole within so many radii of a cluster would spoil the integral round it.

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import SMALL, Complexes, Reals
 from hpc_hops.bath.balance import balanced, halves_of
 from hpc_hops.bath.direct import ALIKE, KNOWN, ROWS_PER_EXPONENT, seeds_of
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.polish import (
     BEARABLE,
     DAMPING_FACTOR,
@@ -30,7 +30,7 @@ from hpc_hops.bath.polish import (
     UNITS,
 )
 from hpc_hops.bath.strip import Strip
-from hpc_hops.model.arrays import SMALL, Complexes, Reals
+from hpc_hops.model.exponents import Exponents, joined
 
 # A pair's Im w is at least this times its Re w. Nearer the real axis, large prefactors cancel, and a quantum turns
 # in the cooling for longer than it takes to fade.

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.arrays import Complexes, Indices, Numbers, Reals
 
 DEGENERATE = 1e-9  # Of the band's width.
 CACHED = 2**16  # In the arrays of one block of pairs of excitons, which then stay in the cache.

@@ -20,9 +20,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.bath.exponents import Exponents
+from hpc_hops.arrays import SMALL, TINY, Complexes, Flags, Reals
 from hpc_hops.bath.misfit import Misfit
-from hpc_hops.model.arrays import SMALL, TINY, Complexes, Flags, Reals
+from hpc_hops.model.exponents import Exponents
 
 BEARABLE = 3.0  # The load, over the depth that the bath needs anyway, at which the strain is 1.
 FASTEST = 10.0  # Times the reach. A faster exponent acts as a constant, and only makes the hierarchy stiff.

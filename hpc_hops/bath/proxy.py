@@ -22,20 +22,20 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.bath.channels import channels_of, given_among
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family, common_family
 from hpc_hops.bath.felt import Felt
 from hpc_hops.bath.grid import reach_of
 from hpc_hops.bath.transform import MOST_VALUES, UNTAPERED, Lines, decay, real_times, spectra_of, transform
-from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.model.job import Job
-from hpc_hops.model.memory import require_dense
 from hpc_hops.model.operators import Operators
+from hpc_hops.model.readout import readout_of
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, flat_top
+from hpc_hops.runtime.memory import require_dense
 
 DECAYED = 1e-4  # What is left of a c(t) that counts as over.
 LASTING = 1e-2  # A line with more than this left at the end is continued as an exponential.

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.bath.exact import ringing
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.misfit import Misfit
 from hpc_hops.bath.pade import Coth, Rational, oscillator_rates, pade_exponents, rational_terms
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.exponents import Exponents, joined
 
 MOST_PADE_TERMS = 48  # They hold up to some 2,000 T, and no hierarchy could take more.
 MOST_PEAKS = 32  # Each costs two exponents.

@@ -7,15 +7,15 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.arrays import Reals
 from hpc_hops.bath.channels import Channels, channels_of
-from hpc_hops.bath.densities import KINDS, Exponentials, Table
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.fit import Baths
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.densities import KINDS, Exponentials, Table
 from hpc_hops.model.density import Density
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import BathPart, Job
-from hpc_hops.model.wording import name_sites
+from hpc_hops.model.readout import readout_of
+from hpc_hops.wording import name_sites
 
 HEADER = "# Exponents written by hpc-hops bath."
 ROUTES = {

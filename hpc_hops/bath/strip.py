@@ -20,10 +20,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.bath.balance import faded, halves_of, inverse_of
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.misfit import Misfit
-from hpc_hops.model.arrays import Complexes, Numbers, Reals
+from hpc_hops.model.exponents import Exponents
 
 SERIES = 0.01  # Below this |z| the closed forms lose more digits than their series.
 

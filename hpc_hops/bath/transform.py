@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Flags, Numbers, Reals
+from hpc_hops.arrays import Complexes, Flags, Numbers, Reals
 
 PADDING = 8  # The FFT is so much finer than the lines that a straight line between its points will do.
 UNTAPERED = 0.75  # The share of the times that `transform` takes as they are.

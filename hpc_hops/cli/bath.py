@@ -7,19 +7,19 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from hpc_hops.analysis import style
-from hpc_hops.analysis.plot_bath import draw_baths
 from hpc_hops.bath.report import describe_baths, exponentials_tables
 from hpc_hops.cli import options
 from hpc_hops.driver.budget import BATH, budget_of
 from hpc_hops.driver.plan import fit_job
 from hpc_hops.errors import InputError
-from hpc_hops.job.checks import require_broadening
-from hpc_hops.job.document import coupling_keys
-from hpc_hops.job.text import key_lines
-from hpc_hops.results.atomic import check_writable
-from hpc_hops.results.derived import writing_derived
-from hpc_hops.results.load_job import load_job
+from hpc_hops.io.job.checks import require_broadening
+from hpc_hops.io.job.document import coupling_keys
+from hpc_hops.io.job.text import key_lines
+from hpc_hops.io.results.load_job import load_job
+from hpc_hops.plotting import style
+from hpc_hops.plotting.bath import draw_baths
+from hpc_hops.runtime.storage.atomic import check_writable
+from hpc_hops.runtime.storage.outputs import writing_derived
 
 LISTED_BATHS = 10
 MISSED = "\n# These exponents are not converged: they miss the bath's share of the tolerance.\n"
@@ -48,7 +48,7 @@ def main(arguments: argparse.Namespace) -> int:
             )
         check_writable(arguments.write, inputs)
     if arguments.write is not None and job.is_general:  # The tables must stand for the common parts too.
-        job = replace(job, literal=True)
+        job = replace(job, unreduced=True)
     share = budget_of(job).share(BATH)
     baths = fit_job(job, share)
     print("\n".join(describe_baths(job, baths, share, None if arguments.all else LISTED_BATHS)), flush=True)

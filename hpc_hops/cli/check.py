@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import argparse
 
-from hpc_hops.aggregate.signals import wants_emission
 from hpc_hops.cli import options
-from hpc_hops.job.checks import require_broadening
-from hpc_hops.job.describe import LISTED, describe
+from hpc_hops.io.job.checks import require_broadening
+from hpc_hops.io.job.describe import LISTED, describe
+from hpc_hops.io.results.load_job import load_job
 from hpc_hops.model.methods import EXCITONS
-from hpc_hops.results.load_job import load_job
+from hpc_hops.model.signals import wants_emission
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

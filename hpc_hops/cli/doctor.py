@@ -5,8 +5,8 @@ from __future__ import annotations
 import argparse
 import textwrap
 
-from hpc_hops.parallel.examination import examine
-from hpc_hops.parallel.launcher import launch
+from hpc_hops.runtime.examination import examine
+from hpc_hops.runtime.launcher import launch
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -8,8 +8,8 @@ import sys
 from pathlib import Path
 
 from hpc_hops.errors import HopsError, InputError
-from hpc_hops.model.wording import listed, nearest, shown
-from hpc_hops.results.publish import NEW_FILE, writing
+from hpc_hops.runtime.storage.publish import NEW_FILE, writing
+from hpc_hops.wording import listed, nearest, shown
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

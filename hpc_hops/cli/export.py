@@ -21,9 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     from hpc_hops.analysis.dissymmetry import FACTORS, dissymmetry, gaps
     from hpc_hops.analysis.export import export
-    from hpc_hops.analysis.family import doubts_about, is_family, stem_of
-    from hpc_hops.analysis.style import MARKED
-    from hpc_hops.results.read import load_result
+    from hpc_hops.analysis.family import MARKED, doubts_about, is_family, stem_of
+    from hpc_hops.result import load_result
 
     results = list(map(load_result, arguments.results))
     result, stem = results[0], stem_of(results)

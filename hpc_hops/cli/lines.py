@@ -18,9 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from hpc_hops.aggregate.signals import ABSORPTION, SIGNALS
     from hpc_hops.analysis.lines import lines
-    from hpc_hops.results.read import load_result
+    from hpc_hops.model.signals import ABSORPTION, SIGNALS
+    from hpc_hops.result import load_result
 
     result = load_result(arguments.result)
     names = ("method", "range", "t_max", "threshold", "emission")

@@ -27,10 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from hpc_hops.analysis import curves, family, style
-    from hpc_hops.analysis.panels import gather
-    from hpc_hops.analysis.plot import plot
-    from hpc_hops.results.read import load_result
+    from hpc_hops.analysis import curves, family
+    from hpc_hops.plotting import style
+    from hpc_hops.plotting.panels import gather
+    from hpc_hops.plotting.spectra import plot
+    from hpc_hops.result import load_result
 
     results = list(map(load_result, arguments.results))
     output = arguments.output or f"{family.stem_of(results)}.png"

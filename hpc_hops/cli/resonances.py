@@ -6,8 +6,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from hpc_hops.cli import options
-from hpc_hops.parallel.failure import guarded, on_root
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.failure import guarded, on_root
+from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -38,7 +38,7 @@ def main(arguments: argparse.Namespace) -> int:
 
 def _list(arguments: argparse.Namespace, comm: MPI.Intracomm) -> int:
     from hpc_hops.driver.resonances import resonances
-    from hpc_hops.results.load_job import load_job
+    from hpc_hops.io.results.load_job import load_job
 
     job = on_root(comm, lambda: load_job(arguments.job, arguments.set))
     found = resonances(job, comm, range=arguments.range, max_fwhm=arguments.max_fwhm, max_memory=arguments.max_memory)
@@ -72,7 +72,7 @@ def _document(job: Job, found: Resonances) -> dict[str, Any]:
 
 
 def _print_table(job: Job, found: Resonances, everything: bool) -> None:
-    from hpc_hops.aggregate.signals import ABSORPTION, SIGNALS
+    from hpc_hops.model.signals import ABSORPTION, SIGNALS
 
     columns, energy = _columns(found), job.units.energy
     units = {"position": energy, "fwhm": energy, "rotational_strength": "1e-40 cgs"}

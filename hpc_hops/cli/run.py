@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 import hpc_hops
 from hpc_hops.cli import options
-from hpc_hops.parallel.failure import guarded, on_root
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.failure import guarded, on_root
+from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from hpc_hops.results.result import Result
+    from hpc_hops.result import Result
 
 
 def add_arguments(
@@ -39,8 +39,8 @@ def execute(arguments: argparse.Namespace, function: str) -> int:
 
 
 def _run(comm: MPI.Intracomm, arguments: argparse.Namespace, run: Callable[..., Result]) -> int:
-    from hpc_hops.results.load_job import load_job
-    from hpc_hops.results.summary import summary
+    from hpc_hops.io.results.load_job import load_job
+    from hpc_hops.io.results.summary import summary
 
     job = on_root(comm, lambda: load_job(arguments.job, arguments.set))
     output = arguments.output or on_root(comm, lambda: _default_output(arguments.job))

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpc_hops.cli import options
-from hpc_hops.parallel.failure import guarded, on_root
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.failure import guarded, on_root
+from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -35,7 +35,7 @@ def _scan(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
     from hpc_hops.driver.run import checked_limits
     from hpc_hops.driver.scan import raise_failures, reasons_of, run_series, warnings_of
     from hpc_hops.driver.scan_worker import Terms
-    from hpc_hops.results.load_job import load_series
+    from hpc_hops.io.results.load_job import load_series
 
     output, resume, seconds, interval = (
         getattr(arguments, name) for name in ("output", "resume", "max_seconds", "checkpoint_seconds")

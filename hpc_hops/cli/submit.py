@@ -9,16 +9,16 @@ import sys
 from pathlib import Path
 
 from hpc_hops.cli import options
+from hpc_hops.cli.slurm.queue import submit
+from hpc_hops.cli.slurm.script import Request, log_files, sbatch_options, script
 from hpc_hops.errors import InputError
-from hpc_hops.job.checks import require_broadening
+from hpc_hops.io.job.checks import require_broadening
+from hpc_hops.io.results.earlier import check_result_path
+from hpc_hops.io.results.load_job import load_job, load_series
 from hpc_hops.model.job import Job
-from hpc_hops.parallel.memory import parse_size
-from hpc_hops.results.atomic import check_writable
-from hpc_hops.results.derived import writing_derived
-from hpc_hops.results.earlier import check_result_path
-from hpc_hops.results.load_job import load_job, load_series
-from hpc_hops.slurm.queue import submit
-from hpc_hops.slurm.script import Request, log_files, sbatch_options, script
+from hpc_hops.runtime.memory_limit import parse_size
+from hpc_hops.runtime.storage.atomic import check_writable
+from hpc_hops.runtime.storage.outputs import writing_derived
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -126,7 +126,7 @@ def _check_job(job: Job) -> str:
 def _check_scan(arguments: argparse.Namespace) -> tuple[Job, Path]:
     """Returns its first job, and the NAME.h5 of its results."""
     from hpc_hops.driver.scan_files import files_of
-    from hpc_hops.job.series import require_distinct
+    from hpc_hops.io.job.series import require_distinct
 
     key, *values = arguments.scan
     if not values:

@@ -22,10 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(arguments: argparse.Namespace) -> int:
     import numpy as np
 
-    from hpc_hops.analysis.transform import transform
     from hpc_hops.model.ranges import checked_range
-    from hpc_hops.results.atomic import check_writable
-    from hpc_hops.results.read import load_result
+    from hpc_hops.result import load_result
+    from hpc_hops.runtime.storage.atomic import check_writable
+    from hpc_hops.workflows.transform import transform
 
     check_writable(arguments.output, [arguments.result])
     old = load_result(arguments.result)

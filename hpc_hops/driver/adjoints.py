@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.aggregate.forms import forms_of
+from hpc_hops.arrays import Reals
 from hpc_hops.driver.budget import SOLVER
 from hpc_hops.driver.ladder import EXCITONS, Ladder
 from hpc_hops.driver.level import LEAST_PATIENCE, PATIENCE
@@ -22,14 +22,14 @@ from hpc_hops.driver.session import Session
 from hpc_hops.hierarchy.build import build_matrix
 from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import make_operator
-from hpc_hops.model.arrays import Reals
+from hpc_hops.model.forms import forms_of
 from hpc_hops.model.job import DIPOLES
-from hpc_hops.parallel.dealer import Pile, Ticket
-from hpc_hops.parallel.dealing import Dealing
-from hpc_hops.parallel.groups import Groups, split
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import Watch
+from hpc_hops.runtime.groups import Groups, split
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.scheduler import Pile, Ticket
+from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.stop import Watch
+from hpc_hops.runtime.work_queue import Dealing
 from hpc_hops.solvers.adjoint import Adjoint
 from hpc_hops.solvers.interface import UNFINISHED, Aim, Problem
 

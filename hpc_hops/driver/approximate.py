@@ -8,8 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from hpc_hops.aggregate.forms import Forms, forms_of, shares_of
-from hpc_hops.aggregate.readout import Readout, readout_of
+from hpc_hops.arrays import Complexes, Indices, Reals
 from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.excitons import Excitons, Share, shares_of_baths
@@ -27,16 +26,17 @@ from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.driver.verdict import emission_of
 from hpc_hops.driver.window import MOST_WINDOWS
-from hpc_hops.model.arrays import Complexes, Indices, Reals
+from hpc_hops.model.forms import Forms, forms_of, shares_of
 from hpc_hops.model.job import DIPOLES, Job
 from hpc_hops.model.methods import EXCITONS
+from hpc_hops.model.readout import Readout, readout_of
 from hpc_hops.model.window import CLOSED, flat_top, with_edges
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.groups import split
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.stop import Watch
-from hpc_hops.results.result import Result
-from hpc_hops.solvers.fourier import half_fourier
+from hpc_hops.numerics.fourier import half_fourier
+from hpc_hops.result import Result
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.groups import split
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.stop import Watch
 from hpc_hops.solvers.interface import Response
 
 WARNING = (

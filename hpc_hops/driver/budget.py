@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.model.arrays import Reals
+from hpc_hops.arrays import Reals
 from hpc_hops.model.job import Job
 from hpc_hops.model.methods import method_of
 

@@ -17,9 +17,9 @@ from hpc_hops.driver.window import edge_sizes
 from hpc_hops.hierarchy.build import fixed_rows
 from hpc_hops.hierarchy.rules import enlarged, smallest
 from hpc_hops.hierarchy.selection import grow
-from hpc_hops.parallel.groups import split
-from hpc_hops.parallel.heap import release_memory
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.groups import split
+from hpc_hops.runtime.heap import release_memory
+from hpc_hops.runtime.lifetime import destroying
 
 MOST_LEVELS = 60  # The slowest growth fills any memory in fewer.
 EDGE_DOUBT = 2.5  # Times the change in an edge from one level to the next: so much of it may yet vanish.

@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes
 from hpc_hops.driver.plan import Plan, share_in_range
 from hpc_hops.driver.samples import Samples
 from hpc_hops.driver.survey import Survey
 from hpc_hops.hierarchy.outside import BINS, Gains, Weights
-from hpc_hops.model.arrays import Complexes
-from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.solvers.cooling.solver import Equilibrating
-from hpc_hops.solvers.cooling.state import ERRORS
+from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.solvers.imaginary_time.solver import Equilibrating
+from hpc_hops.solvers.imaginary_time.state import ERRORS
 from hpc_hops.solvers.interface import Problem, Response
 
 COOLING_SHARE = 0.5  # Of a sample's time, for the display of progress.

@@ -19,8 +19,8 @@ from hpc_hops.errors import HopsError
 from hpc_hops.hierarchy.build import spread
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rows import Rows
-from hpc_hops.parallel.messages import broadcast
-from hpc_hops.parallel.nodes import ranks_by_node
+from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.nodes import ranks_by_node
 
 FEWEST = PILOTS  # So many ranks lose little on the smallest level, and each can take a pilot.
 # The rows that a rank must have for its part of a step to outlast the step's messages: within a node, and beyond.

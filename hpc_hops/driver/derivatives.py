@@ -9,21 +9,21 @@ from functools import cache, partial
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import coupling_slopes, off_diagonal
+from hpc_hops.arrays import Reals
 from hpc_hops.driver.evaluate import evaluate
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.settle import settle
 from hpc_hops.driver.sides import Side, evaluate_side
 from hpc_hops.errors import InputError
-from hpc_hops.job.keys import key_of, line_width, nature_of, needs_literal, with_keys
-from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
-from hpc_hops.model.arrays import Reals
+from hpc_hops.io.job.keys import key_of, line_width, nature_of, needs_unreduced, with_keys
+from hpc_hops.io.job.parameters import Parameters, aggregate_with, site_energies_of
+from hpc_hops.model.couplings import coupling_slopes, off_diagonal
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
-from hpc_hops.model.memory import TRIFLE, amount
-from hpc_hops.model.wording import shown
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.results.result import Result
+from hpc_hops.result import Result
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.memory import TRIFLE, amount
 from hpc_hops.solvers.adjoint import serves
+from hpc_hops.wording import shown
 
 STEP = 2e-3  # Of a parameter's scale. A central difference is then off by 1e-6, and by 1e-4 through the solver's jumps.
 VALUE_BYTES = 100  # For each number of the outcome, with the complex sums that lead to it.
@@ -92,15 +92,15 @@ def differentiate(
     plain = replace(job, spectrum=replace(job.spectrum, by_site=False))
 
     @cache
-    def literal() -> Side:
+    def unreduced() -> Side:
         with session.turned_to(
-            replace(side.result.job, spectrum=replace(side.result.job.spectrum, by_site=False), literal=True)
+            replace(side.result.job, spectrum=replace(side.result.job.spectrum, by_site=False), unreduced=True)
         ):
             settled = settle(session, notes)
         return Side(settled.result, settled)
 
     def signals(variable: Variable, values: Reals) -> Reals:
-        own = literal() if side.settled and needs_literal(job, [variable.name]) else side
+        own = unreduced() if side.settled and needs_unreduced(job, [variable.name]) else side
         there = on_root(session.world, partial(variable.job_at, plain, values))
         return np.array(list(evaluate_side(session, notes, own, there).signals.values()))
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import Readout
-from hpc_hops.model.arrays import TINY, Numbers, Reals
+from hpc_hops.arrays import TINY, Numbers, Reals
+from hpc_hops.model.readout import Readout
 
 
 def derived_names(readout: Readout) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.driver.budget import BATH, DISORDER, WINDOW
 from hpc_hops.driver.derived import derived_sizes, derived_values
 from hpc_hops.driver.noise import (
@@ -27,13 +28,12 @@ from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import OneByOne, Sampler, Sums
 from hpc_hops.driver.samples import COUNTS, REPLICAS, samples_of
 from hpc_hops.driver.window import SLACK, edge_sizes
-from hpc_hops.model.arrays import TINY, Complexes, Indices, Numbers, Reals
-from hpc_hops.parallel.dealer import Pile, Ticket
-from hpc_hops.parallel.dealing import Dealing
-from hpc_hops.parallel.groups import Groups, in_each_group
-from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import Watch
-from hpc_hops.solvers.fourier import window
+from hpc_hops.numerics.fourier import window
+from hpc_hops.runtime.groups import Groups, in_each_group
+from hpc_hops.runtime.scheduler import Pile, Ticket
+from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.stop import Watch
+from hpc_hops.runtime.work_queue import Dealing
 from hpc_hops.solvers.interface import UNFINISHED, Response
 
 MOST_AT_ONCE = 2**22  # Samples times sites in one ticket, to bound the memory.

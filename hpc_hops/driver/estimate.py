@@ -15,9 +15,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import Readout
+from hpc_hops.arrays import SMALL, Complexes, Flags, Reals
 from hpc_hops.driver.derived import derived_names, derived_sizes, derived_values
-from hpc_hops.model.arrays import SMALL, Complexes, Flags, Reals
+from hpc_hops.model.readout import Readout
 
 CONTRAST = 1.8  # The least ratio of δ between two levels that are compared.
 MOST_CONTRAST = 1e4  # No power law is trusted over a wider ratio.

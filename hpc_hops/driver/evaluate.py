@@ -11,11 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from hpc_hops.aggregate.forms import shares_of
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.coupled import Coupling, couplings_of
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.frozen import frozen
 from hpc_hops.driver.plan import Plan, make_plan
 from hpc_hops.driver.session import Session
@@ -28,12 +25,15 @@ from hpc_hops.hierarchy.build import build_matrix, size_of
 from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.rungs import Rungs, make_rungs
-from hpc_hops.job.document import digest_of, job_document
+from hpc_hops.io.job.document import digest_of, job_document
+from hpc_hops.model.exponents import Exponents, joined
+from hpc_hops.model.forms import shares_of
 from hpc_hops.model.job import DIPOLES, Job
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.groups import Groups, split
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.results.result import Result
+from hpc_hops.model.readout import readout_of
+from hpc_hops.result import Result
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.groups import Groups, split
+from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.interface import Aim
 from hpc_hops.solvers.options import watching
 

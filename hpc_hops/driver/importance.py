@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_hops.arrays import TINY, Reals
 from hpc_hops.bath.excitons import Excitons, Share
 from hpc_hops.bath.grid import reach_of
 from hpc_hops.bath.transform import decay
@@ -21,9 +22,8 @@ from hpc_hops.driver.noise import SAMPLES_POWER
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samplers import exciton_cost
 from hpc_hops.driver.samples import COUNTS, REPLICAS, Deviations, likelihood_ratios, sobol_points
-from hpc_hops.model.arrays import TINY, Reals
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.solvers.fourier import window
+from hpc_hops.numerics.fourier import window
 
 SHIFTED = 8  # Of the Gaussians in the mixture. As many more are not shifted, so that no weight is above 2.
 RADII = np.arange(1.5, 6.1, 0.5)  # In standard deviations: the places that are looked at in each direction.

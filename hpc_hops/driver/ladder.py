@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_hops.arrays import Reals
 from hpc_hops.driver.budget import DISORDER
 from hpc_hops.driver.disorder import Averaging, Effort, first_effort, with_common_disorder
 from hpc_hops.driver.estimate import Level, Trial, derived_truncation_error, truncation_error
@@ -18,10 +19,9 @@ from hpc_hops.driver.samplers import ByExcitons, InLanes, OneByOne, Sampler, Sum
 from hpc_hops.driver.samples import REPLICAS, TRIALS, Samples, samples_of
 from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
-from hpc_hops.model.arrays import Reals
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.groups import Groups, in_each_group, split
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.groups import Groups, in_each_group, split
+from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.interface import Problem, Response
 
 EXCITONS = -1  # The number of the level below all hierarchies.

@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Masks, Reals
 from hpc_hops.driver.budget import BATH, PARTITION, SOLVER, TRANSFORM, WINDOW, Parts
 from hpc_hops.driver.estimate import FEWEST_LEVELS, Level, derived_truncation_error, truncation_error
 from hpc_hops.driver.growth import GROWTH
@@ -27,10 +28,9 @@ from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.outside import Weights
 from hpc_hops.hierarchy.rules import Size
 from hpc_hops.hierarchy.selection import Frontier, find_frontier
-from hpc_hops.model.arrays import Complexes, Masks, Reals
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.groups import Groups
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.groups import Groups
+from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.interface import POPULATION_SHARES, Problem, Response
 
 LISTED_HOPS = 300  # The next threshold lies within this factor below the last, so weaker hops need only be summed.

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpc_hops.arrays import SMALL, TINY, Indices, Numbers, Reals
 from hpc_hops.driver.samples import REPLICAS
-from hpc_hops.model.arrays import SMALL, TINY, Indices, Numbers, Reals
 
 # The error of the mean is distributed like one replica's distance from it, over √(replicas − 1). The claim is the
 # mean distance plus so many standard deviations. Student's bound on a ninth value after eight would be 3.2 at 99 %,

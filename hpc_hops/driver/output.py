@@ -15,22 +15,22 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.errors import HopsError, InputError
+from hpc_hops.io.results.earlier import check_result_path
+from hpc_hops.io.results.write import write_result
 from hpc_hops.model.job import Job
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.nodes import nodes_of
-from hpc_hops.parallel.slab import Slab
-from hpc_hops.results.atomic import PathLike, discard, temporary_name
-from hpc_hops.results.container import reserve, write_container
-from hpc_hops.results.copies import nodes_apart
-from hpc_hops.results.earlier import check_result_path
-from hpc_hops.results.publish import NEW_FILE
-from hpc_hops.results.write import write_result
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.nodes import nodes_of
+from hpc_hops.runtime.slab import Slab
+from hpc_hops.runtime.storage.atomic import PathLike, discard, temporary_name
+from hpc_hops.runtime.storage.container import reserve, write_container
+from hpc_hops.runtime.storage.copies import nodes_apart
+from hpc_hops.runtime.storage.publish import NEW_FILE
 
 if TYPE_CHECKING:
     import h5py
     from mpi4py import MPI
 
-    from hpc_hops.results.result import Result
+    from hpc_hops.result import Result
 
 CHECKPOINT, RESCUED = ".checkpoint", ".rescued"
 STRUCTURE_BYTES = 2**15  # Of a result file, beside its arrays.

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import Reals
 from hpc_hops.driver.ladder import Tried, try_level
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samples import PILOTS, Samples
@@ -20,12 +21,11 @@ from hpc_hops.driver.survey import Survey
 from hpc_hops.hierarchy.build import build_matrix, copy_for_group
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.outside import BINS, Gains, Weights
-from hpc_hops.model.arrays import Reals
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.groups import in_each_group, split
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import finish
+from hpc_hops.runtime.groups import in_each_group, split
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.stop import finish
 from hpc_hops.solvers.interface import Problem
 
 # For each rank. A larger level gains as much as one matrix, and takes long enough to need checkpoints on the way.

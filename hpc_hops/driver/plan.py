@@ -8,11 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import Readout
+from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.bath.channels import Channels, channels_of
 from hpc_hops.bath.common import CommonBath, common_bath
 from hpc_hops.bath.coupled import in_channels
-from hpc_hops.bath.exponents import Exponents, joined
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit import Baths, fit_baths
 from hpc_hops.bath.frozen import frozen
@@ -23,11 +22,12 @@ from hpc_hops.driver.window import SLACK, edge_sizes, longer_window, window_erro
 from hpc_hops.hierarchy.model import Model, make_model
 from hpc_hops.hierarchy.rules import limits
 from hpc_hops.hierarchy.thermal import Thermal, make_thermal
-from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.model.job import Disorder, Emitting, Job, Spectrum
 from hpc_hops.model.methods import method_of
+from hpc_hops.model.readout import Readout
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.parallel.slab import Arrays, Saved
+from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.solvers.interface import Response
 
 # A range with less than this share of the light is a tail, and its broadenings are made more exact. They go as the

@@ -10,28 +10,28 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import off_diagonal
+from hpc_hops.arrays import Reals
+from hpc_hops.caller import warn_caller
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import InputError
-from hpc_hops.job.checks import doubts, require_broadening
-from hpc_hops.job.parameters import Parameters, aggregate_with, site_energies_of
-from hpc_hops.model.arrays import Reals
-from hpc_hops.model.caller import warn_caller
+from hpc_hops.io.job.checks import doubts, require_broadening
+from hpc_hops.io.job.parameters import Parameters, aggregate_with, site_energies_of
+from hpc_hops.model.couplings import off_diagonal
 from hpc_hops.model.job import Aggregate, Job
 from hpc_hops.model.methods import method_of
-from hpc_hops.parallel.doctor import quick_check
-from hpc_hops.parallel.failure import on_root, shared
-from hpc_hops.parallel.memory import parse_size
-from hpc_hops.parallel.messages import broadcast
-from hpc_hops.parallel.petsc import require_petsc
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.doctor import quick_check
+from hpc_hops.runtime.failure import on_root, shared
+from hpc_hops.runtime.memory_limit import parse_size
+from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.petsc import require_petsc
+from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
     from mpi4py import MPI
     from numpy.typing import ArrayLike
 
     from hpc_hops.driver.sides import Side
-    from hpc_hops.results.result import Result
+    from hpc_hops.result import Result
 
 # The ranks' parameters may differ by this share of the largest, as they do after rounding on different processors.
 AGREEMENT = 1e-9

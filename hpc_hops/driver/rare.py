@@ -14,9 +14,9 @@ from hpc_hops.driver.importance import importance_sampled
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samples import Deviations
 from hpc_hops.driver.session import Session
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import give_way
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.stop import give_way
 
 SEARCHING = "plan/searching"  # In a checkpoint that is written before the search has ended.
 

@@ -8,22 +8,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import readout_of, tilts_at
-from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.arrays import Complexes, Reals
+from hpc_hops.caller import warn_caller
 from hpc_hops.driver.budget import BATH
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.errors import HopsError, InputError
-from hpc_hops.job.checks import require_broadening
-from hpc_hops.model.arrays import Complexes, Reals
-from hpc_hops.model.caller import warn_caller
+from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.model.job import Hierarchy, Job
 from hpc_hops.model.ranges import checked_range
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.memory import parse_size
-from hpc_hops.parallel.petsc import require_petsc
-from hpc_hops.parallel.start import start
+from hpc_hops.model.readout import readout_of, tilts_at
+from hpc_hops.model.signals import SIGNALS
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.memory_limit import parse_size
+from hpc_hops.runtime.petsc import require_petsc
+from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
     from hpc_hops.driver.verdict import Verdict
@@ -114,7 +114,7 @@ def _trial_job(job: Job, window: tuple[float, float]) -> Job:
     job = replace(
         job,
         disorder=None,
-        literal=True,
+        unreduced=True,
         spectrum=replace(job.spectrum, by_site=False),
         hierarchy=replace(job.hierarchy, form="number-state"),
         solver=replace(job.solver, method="sweep", groups=1),

@@ -7,10 +7,10 @@ import math
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import TINY, Reals
 from hpc_hops.driver.growth import GROWTH
 from hpc_hops.driver.plan import Plan
 from hpc_hops.hierarchy.rows import Rows, total_rates
-from hpc_hops.model.arrays import TINY, Reals
 
 # Typical costs: the samples on the largest level for a tolerance of 1e-2, with the lower levels counted in; the fixed
 # cost of a sample in rows; and what a row of the exponent's hierarchy costs in rows of a sample.

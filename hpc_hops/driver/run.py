@@ -5,18 +5,18 @@ from __future__ import annotations
 import os
 from typing import TYPE_CHECKING, Any
 
+from hpc_hops.caller import warn_caller
 from hpc_hops.driver.output import place_of, write_or_rescue
 from hpc_hops.driver.prepared import PreparedModel, check_before_work, require_job
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import InputError
-from hpc_hops.model.caller import warn_caller
 from hpc_hops.model.job import Job
-from hpc_hops.parallel.memory import parse_size
-from hpc_hops.parallel.start import start
-from hpc_hops.results.atomic import PathLike
+from hpc_hops.runtime.memory_limit import parse_size
+from hpc_hops.runtime.start import start
+from hpc_hops.runtime.storage.atomic import PathLike
 
 if TYPE_CHECKING:
-    from hpc_hops.results.result import Result
+    from hpc_hops.result import Result
 
 
 def run(

@@ -9,26 +9,26 @@ from typing import Protocol
 
 import numpy as np
 
-from hpc_hops.aggregate.forms import Forms
+from hpc_hops.arrays import Complexes, Indices, Numbers, Reals
 from hpc_hops.bath.exact import exact_exponents
 from hpc_hops.bath.excitons import Excitons, Share, common_shares, shares_of_exponents
 from hpc_hops.bath.transform import decay, real_times
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.samples import Samples
-from hpc_hops.model.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.model.forms import Forms
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, EARLIER, with_edges
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.stop import finish
+from hpc_hops.numerics.fourier import window
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.stop import finish
 from hpc_hops.solvers.broadening import sampling
-from hpc_hops.solvers.cooling.lanes import CooledLanes
-from hpc_hops.solvers.cooling.state import ERRORS
-from hpc_hops.solvers.fourier import window
+from hpc_hops.solvers.imaginary_time.batched import CooledLanes
+from hpc_hops.solvers.imaginary_time.state import ERRORS
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.interpolation import interpolation_of
+from hpc_hops.solvers.lanczos.batched import LANES, Lanes
 from hpc_hops.solvers.methods import make_solver
-from hpc_hops.solvers.sweep.lanes import LANES, Lanes
 
 LONGER = 1.3  # A sample's c(t) may outlast that of the undisturbed aggregate.
 DEVIATIONS = 4  # Of the disorder, by which the band may widen on each side.

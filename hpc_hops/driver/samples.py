@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.model.arrays import Indices, Keys, Reals
+from hpc_hops.arrays import Indices, Keys, Reals
 from hpc_hops.model.job import Disorder
 from hpc_hops.model.roots import common_variance, symmetric_root
 from hpc_hops.model.units import FWHM_PER_SIGMA

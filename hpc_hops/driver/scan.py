@@ -9,27 +9,27 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from hpc_hops.caller import warn_caller
 from hpc_hops.driver.prepared import require_job, require_solver
 from hpc_hops.driver.run import checked_limits
 from hpc_hops.driver.scan_files import files_of
 from hpc_hops.driver.scan_worker import Outcome, Terms, Worker
 from hpc_hops.errors import HopsError, InputError, Stopped
-from hpc_hops.job.series import Series, require_distinct, series_of
-from hpc_hops.model.caller import warn_caller
+from hpc_hops.io.job.series import Series, require_distinct, series_of
 from hpc_hops.model.job import Job
-from hpc_hops.model.wording import listed, printable
-from hpc_hops.parallel.dealer import ONLY_DEALS, Pile
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.memory import available
-from hpc_hops.parallel.petsc import has_petsc, require_petsc
-from hpc_hops.parallel.start import start
-from hpc_hops.results.copies import nodes_apart
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.memory_limit import available
+from hpc_hops.runtime.petsc import has_petsc, require_petsc
+from hpc_hops.runtime.scheduler import ONLY_DEALS, Pile
+from hpc_hops.runtime.start import start
+from hpc_hops.runtime.storage.copies import nodes_apart
+from hpc_hops.wording import listed, printable
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from hpc_hops.results.result import Result
+    from hpc_hops.result import Result
 
 
 def scan(
@@ -65,8 +65,8 @@ def scan(
 
 def run_series(series: Series, world: MPI.Intracomm, terms: Terms) -> list[Outcome]:
     """Every value is checked before any is run. Collective."""
-    from hpc_hops.parallel.dealing import Dealing
-    from hpc_hops.parallel.groups import split
+    from hpc_hops.runtime.groups import split
+    from hpc_hops.runtime.work_queue import Dealing
 
     count = _count_groups(len(series), world.size, terms.groups)
     on_root(world, partial(_check, series))

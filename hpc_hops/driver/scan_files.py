@@ -9,14 +9,13 @@ from functools import cached_property
 from pathlib import Path
 
 from hpc_hops.errors import InputError
-from hpc_hops.job.entries import split
-from hpc_hops.job.schema import TABLES
-from hpc_hops.job.series import Series
+from hpc_hops.io.job.entries import split
+from hpc_hops.io.job.schema import TABLES
+from hpc_hops.io.job.series import Series
+from hpc_hops.io.results.earlier import check_result_path, holds_result_of
 from hpc_hops.model.job import Job
-from hpc_hops.results.atomic import PathLike, write_failure
-from hpc_hops.results.earlier import check_result_path, holds_result_of
-from hpc_hops.results.read import load_result
-from hpc_hops.results.result import Result
+from hpc_hops.result import Result, load_result
+from hpc_hops.runtime.storage.atomic import PathLike, write_failure
 
 SUFFIXES = (".h5", ".hdf5")
 LONGEST = 40  # Letters of a value or a key in a name.

@@ -14,20 +14,20 @@ from hpc_hops.driver.prepared import PreparedModel, check_before_work
 from hpc_hops.driver.scan_files import Files, finished
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import HopsError, Stopped
-from hpc_hops.job.series import Series
+from hpc_hops.io.job.series import Series
+from hpc_hops.io.results.scanned import Scanned
+from hpc_hops.io.results.summary import in_brief
 from hpc_hops.model.job import Job
-from hpc_hops.parallel.dealer import Ticket
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.launcher import restarts
-from hpc_hops.parallel.progress import Progress
-from hpc_hops.parallel.slab import Arrays
-from hpc_hops.parallel.stop import Clock, Watch
-from hpc_hops.results.scanned import Scanned
-from hpc_hops.results.summary import in_brief
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.launcher import restarts
+from hpc_hops.runtime.progress import Progress
+from hpc_hops.runtime.scheduler import Ticket
+from hpc_hops.runtime.slab import Arrays
+from hpc_hops.runtime.stop import Clock, Watch
 
 if TYPE_CHECKING:
-    from hpc_hops.parallel.groups import Groups
-    from hpc_hops.results.result import Result
+    from hpc_hops.result import Result
+    from hpc_hops.runtime.groups import Groups
 
 
 @dataclass(frozen=True)

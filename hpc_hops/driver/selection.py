@@ -13,7 +13,7 @@ from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import Rows, rows_from_counts
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Control, Response
 
 ENDINGS = ("", "met", "memory", "levels", "sampling", "window", "indices")

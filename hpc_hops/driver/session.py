@@ -12,24 +12,24 @@ from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 
+from hpc_hops.caller import warn_about_file
 from hpc_hops.driver.share_bytes import bytes_of_shares
 from hpc_hops.errors import HopsError, InputError, Stopped
-from hpc_hops.model.caller import warn_about_file
 from hpc_hops.model.job import Job
-from hpc_hops.model.memory import resident
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.heap import release_memory
-from hpc_hops.parallel.launcher import restarts
-from hpc_hops.parallel.memory import available
-from hpc_hops.parallel.progress import Progress
-from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import SLICE_SECONDS, Clock, Interrupted, Watch
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.heap import release_memory
+from hpc_hops.runtime.launcher import restarts
+from hpc_hops.runtime.memory import resident
+from hpc_hops.runtime.memory_limit import available
+from hpc_hops.runtime.progress import Progress
+from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.stop import SLICE_SECONDS, Clock, Interrupted, Watch
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
     from hpc_hops.driver.output import Place
-    from hpc_hops.results.publish import Policy
+    from hpc_hops.runtime.storage.publish import Policy
     from hpc_hops.solvers.interface import Task
 
 # Kept free for what is not counted by the row: HDF5 and MPI's buffers, and the arrays over frequencies.
@@ -103,8 +103,8 @@ class Session:
         """Open the checkpoint, if there is one, and if that is asked for or Slurm has requeued the job."""
         if self.checkpoint is None or not (resume or on_root(self.world, restarts)):
             return
-        from hpc_hops.results.checkpoint import open_checkpoint
-        from hpc_hops.results.copies import newest
+        from hpc_hops.runtime.storage.checkpoint import open_checkpoint
+        from hpc_hops.runtime.storage.copies import newest
 
         try:
             with newest(self.checkpoint, self.world) as copy:
@@ -128,7 +128,7 @@ class Session:
         """Remove it, if this run wrote or resumed it and no other run has replaced it since. Collective."""
         self._stop_reading()
         if self._owns_checkpoint and self._place is not None:
-            from hpc_hops.results.copies import remove
+            from hpc_hops.runtime.storage.copies import remove
 
             remove(self._place.checkpoint, self.world, self._place.apart, self._policy)
             self._discard_superseded()
@@ -246,7 +246,7 @@ class Session:
             )
 
     def _save(self, task: Arrays) -> None:
-        from hpc_hops.results.checkpoint import write_checkpoint
+        from hpc_hops.runtime.storage.checkpoint import write_checkpoint
 
         assert self._place is not None
         arrays = dict(task)
@@ -268,7 +268,7 @@ class Session:
         return {"set aside": self._set_aside, "mirror": self._mirror}
 
     def _mirror(self) -> None:
-        from hpc_hops.results.copies import mirror
+        from hpc_hops.runtime.storage.copies import mirror
 
         assert self._place is not None
         try:
@@ -278,7 +278,7 @@ class Session:
 
     def _set_aside(self) -> None:
         """A checkpoint that this run has not resumed may hold days of work, on whichever node it lies."""
-        from hpc_hops.results.copies import keep_others
+        from hpc_hops.runtime.storage.copies import keep_others
 
         assert self._place is not None
         path = self._place.checkpoint
@@ -288,8 +288,8 @@ class Session:
     def _discard_superseded(self) -> None:
         """Two runs with one output set each other's checkpoints aside. Each removes those of its own that it has
         outdone, or they would fill the disk."""
-        from hpc_hops.results.checkpoint import policy_of, superseded
-        from hpc_hops.results.publish import withdraw
+        from hpc_hops.runtime.storage.checkpoint import policy_of, superseded
+        from hpc_hops.runtime.storage.publish import withdraw
 
         if self._everyone.rank == 0 and self.checkpoint is not None:
             for path in superseded(self.checkpoint):
@@ -301,12 +301,12 @@ class Session:
 
     @property
     def _policy(self) -> Policy:
-        from hpc_hops.results.checkpoint import policy_of
+        from hpc_hops.runtime.storage.checkpoint import policy_of
 
         return policy_of(self._fingerprint, self._run)
 
     @cached_property
     def _fingerprint(self) -> str:
-        from hpc_hops.job.document import fingerprint
+        from hpc_hops.io.job.document import fingerprint
 
         return fingerprint(self._whole)

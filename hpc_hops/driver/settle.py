@@ -6,7 +6,6 @@ import math
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-from hpc_hops.aggregate.readout import Readout, readout_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.bath.follow import Follower
 from hpc_hops.driver.budget import BATH, WINDOW, budget_of
@@ -20,8 +19,9 @@ from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.driver.solve import Detour, Outcome, solve
 from hpc_hops.driver.verdict import judge_outcome, make_result
 from hpc_hops.driver.window import MOST_WINDOWS
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.results.result import Result
+from hpc_hops.model.readout import Readout, readout_of
+from hpc_hops.result import Result
+from hpc_hops.runtime.failure import on_root
 from hpc_hops.solvers.options import watching
 
 REFITS = 2  # Each repeats the whole run, and the first nearly always suffices.

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from hpc_hops.aggregate.signals import SIGNALS, with_magnetic_part
 from hpc_hops.model.job import Job
+from hpc_hops.model.signals import SIGNALS, with_magnetic_part
 
 # Peak bytes for each site and frequency, measured on chains of 100 and 200 sites and rounded up.
 DERIVATIVE_BYTES = 24  # For each signal and each component of a site's dipoles.

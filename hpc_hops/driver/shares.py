@@ -12,8 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from hpc_hops.aggregate.forms import shares_of
-from hpc_hops.aggregate.readout import readout_of
+from hpc_hops.arrays import TINY, Reals
 from hpc_hops.driver.adjoints import Stretch, Summing, Sums, adjoints_of, sample_counts, stalling, stretches_of
 from hpc_hops.driver.budget import BATH, DISORDER, TRUNCATION, WINDOW
 from hpc_hops.driver.disorder import Effort
@@ -29,15 +28,16 @@ from hpc_hops.driver.sizes import LINKS_PER_ROW, choose_groups
 from hpc_hops.driver.solve import machine_of, matrix_on
 from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.rules import Size
-from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.io.results.read import from_image
+from hpc_hops.io.results.write import as_image
+from hpc_hops.model.forms import shares_of
 from hpc_hops.model.job import DIPOLES, Job
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.groups import Groups, split
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.slab import Arrays
-from hpc_hops.results.read import from_image
-from hpc_hops.results.result import Result
-from hpc_hops.results.write import as_image
+from hpc_hops.model.readout import readout_of
+from hpc_hops.result import Result
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.groups import Groups, split
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.slab import Arrays
 
 SIGNALS = "shares/signals"  # In a checkpoint that is written while the shares are found.
 TOLERANCE = "shares/tolerance"  # In any checkpoint: that of the signals, which is tighter if the shares need it.
@@ -126,7 +126,7 @@ def _resumed(session: Session) -> Result:
     job, saved = session.job, session.saved
     assert saved is not None
     plan = restore_plan(job, on_root(session.world, partial(readout_of, job)), saved)
-    result, (numbers, samples) = from_image(saved.read(SIGNALS), job), saved.read("shares/ladder")
+    result, (numbers, samples) = Result(**vars(from_image(saved.read(SIGNALS), job))), saved.read("shares/ladder")
     ladder = Ladder(tuple(numbers.tolist()), (), Effort(samples, plan.baths.sizes)) if len(numbers) else None
     factor = float(saved.read("shares/factor")[0]) if "shares/factor" in saved else 0.0
     size = Size(result.rows, result.rows, min(LINKS_PER_ROW * result.rows, result.nonzeros), result.nonzeros)

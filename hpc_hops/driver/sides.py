@@ -6,17 +6,17 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 
-from hpc_hops.aggregate.signals import wants_emission
 from hpc_hops.bath.emitting import emitting, like_side
 from hpc_hops.driver.evaluate import evaluate
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.settle import Settled, settle
+from hpc_hops.io.results.contents import Emission
 from hpc_hops.model.job import Job
 from hpc_hops.model.methods import EXCITONS
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.results.contents import Emission
-from hpc_hops.results.result import Result
+from hpc_hops.model.signals import wants_emission
+from hpc_hops.result import Result
+from hpc_hops.runtime.failure import on_root
 
 ABSORBED = "absorption/result"  # In a checkpoint that is written during the emission.
 WORST_FIRST = ("not converged", "approximate", "fixed", "converged")
@@ -36,11 +36,11 @@ def settle_sides(session: Session, notes: tuple[str, ...], earlier: Sequence[Sid
     job, saved, before = session.job, session.saved, [*earlier, None, None]
     if not wants_emission(job.spectrum):
         return [_settle(session, notes, before[0])]
-    from hpc_hops.results.read import from_image
-    from hpc_hops.results.write import as_image
+    from hpc_hops.io.results.read import from_image
+    from hpc_hops.io.results.write import as_image
 
     if saved is not None and ABSORBED in saved:
-        first = Side(from_image(saved.read(ABSORBED), job))
+        first = Side(Result(**vars(from_image(saved.read(ABSORBED), job))))
         if "plan/strength" not in saved:
             session.start_afresh("an earlier version chose the rows and samples of the emission, so that begins anew")
     else:

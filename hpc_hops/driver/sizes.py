@@ -7,8 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import readout_of
-from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, wants_emission
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.fit import Baths
 from hpc_hops.driver.plan import Plan, gains_by_window, make_plan
@@ -19,9 +17,11 @@ from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rows import MAX_QUANTA
 from hpc_hops.hierarchy.rules import Size, count, is_fixed, most_quanta
 from hpc_hops.model.job import Job
-from hpc_hops.model.memory import PAIR_BYTES, TRIFLE, amount
 from hpc_hops.model.methods import method_of
-from hpc_hops.parallel.nodes import group_sizes, most_groups
+from hpc_hops.model.readout import readout_of
+from hpc_hops.model.signals import ABSORPTION, FLUORESCENCE, wants_emission
+from hpc_hops.runtime.memory import PAIR_BYTES, TRIFLE, amount
+from hpc_hops.runtime.nodes import group_sizes, most_groups
 
 # Peak bytes, measured with benchmarks/memory.py and rounded up.
 ROW_BYTES = 60  # The row, its state, and what PETSc keeps for it.

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import GOLDEN, Indices
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.outside import Weights
 from hpc_hops.hierarchy.rows import Rows, rows_from_counts
 from hpc_hops.hierarchy.selection import Frontier, frontier_of
-from hpc_hops.model.arrays import GOLDEN, Indices
 from hpc_hops.model.job import Hierarchy
 
 FEWEST_STATES = 1000  # In the sample, on all ranks together. δ is then known to about a tenth.

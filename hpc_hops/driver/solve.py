@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.driver.budget import BATH, PARTITION, SOLVER, budget_of
 from hpc_hops.driver.converge import converge
@@ -31,12 +30,13 @@ from hpc_hops.hierarchy.matrix import Matrix
 from hpc_hops.hierarchy.operator import Operator, make_operator
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size, is_fixed
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.groups import Groups, split
-from hpc_hops.parallel.heap import release_memory
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.nodes import ranks_by_node
-from hpc_hops.parallel.petsc import index_type
+from hpc_hops.model.readout import readout_of
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.groups import Groups, split
+from hpc_hops.runtime.heap import release_memory
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.nodes import ranks_by_node
+from hpc_hops.runtime.petsc import index_type
 from hpc_hops.solvers.interface import Aim, Problem, Response
 from hpc_hops.solvers.methods import make_solver
 

@@ -9,15 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Numbers, Singles
 from hpc_hops.driver.samples import Samples
 from hpc_hops.driver.sketch import Sketch
 from hpc_hops.hierarchy.outside import BINS, Gains, Weights
-from hpc_hops.model.arrays import Complexes, Numbers, Singles
-from hpc_hops.parallel.slab import Arrays, Saved, Slab
-from hpc_hops.parallel.stop import finish
+from hpc_hops.runtime.slab import Arrays, Saved, Slab
+from hpc_hops.runtime.stop import finish
 from hpc_hops.solvers.interface import Problem, Response, Task
-from hpc_hops.solvers.sweep.solver import SweepSolver
-from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins, guide_of
+from hpc_hops.solvers.lanczos.solver import SweepSolver
+from hpc_hops.solvers.lanczos.weights import DirectWeighing, Weighing, choose_bins, guide_of
 
 MOST_FAILURES = 2  # Of the second pass, after which KSP weighs the rows.
 

@@ -6,12 +6,12 @@ from dataclasses import fields, replace
 
 import numpy as np
 
+from hpc_hops.arrays import Reals
 from hpc_hops.driver.ladder import Tried, try_level
 from hpc_hops.driver.plan import Plan
 from hpc_hops.driver.survey import Survey
 from hpc_hops.hierarchy.outside import Gains, Weights
-from hpc_hops.model.arrays import Reals
-from hpc_hops.parallel.slab import Arrays, Saved, Slab
+from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Problem
 
 PILOTS_SHARE = 0.5  # Of the time, for the display of progress.

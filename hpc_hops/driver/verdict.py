@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import middle_frequency
-from hpc_hops.bath.densities import Exponentials
+from hpc_hops.arrays import TINY, Complexes
 from hpc_hops.driver.budget import BATH, DISORDER, LIMITS, PARTITION, TRUNCATION, WINDOW, Parts, Source
 from hpc_hops.driver.derived import derived_names
 from hpc_hops.driver.estimate import FEWEST_LEVELS, change, derived_truncation_error, truncation_error
@@ -18,12 +17,13 @@ from hpc_hops.driver.selection import Selection
 from hpc_hops.driver.session import Session
 from hpc_hops.driver.solve import Outcome
 from hpc_hops.driver.window import edge_sizes
-from hpc_hops.model.arrays import TINY, Complexes
-from hpc_hops.model.memory import amount
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.results.area import area_fault, draws_a_spectrum
-from hpc_hops.results.contents import Emission
-from hpc_hops.results.result import Result
+from hpc_hops.io.results.area import area_fault, draws_a_spectrum
+from hpc_hops.io.results.contents import Emission
+from hpc_hops.model.densities import Exponentials
+from hpc_hops.model.signals import middle_frequency
+from hpc_hops.result import Result
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.memory import amount
 from hpc_hops.solvers.interface import Response
 
 # Absorption counts as clearly negative below this share of its height. In a range that holds no line its maximum is no

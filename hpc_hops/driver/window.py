@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import Readout
-from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.arrays import TINY, Complexes, Reals
+from hpc_hops.model.readout import Readout
 from hpc_hops.model.window import EARLIER
 
 SLOWEST = 0.75  # The ratio of two edges at most. It puts the error at three edges, which a line with no width reaches.

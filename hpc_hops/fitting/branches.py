@@ -10,15 +10,15 @@ from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
+from hpc_hops.arrays import Reals
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.fitting.state import FitSession, Minimum
-from hpc_hops.model.arrays import Reals
-from hpc_hops.parallel.alarm import Alarm
-from hpc_hops.parallel.groups import in_each_group, split
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.nodes import most_groups, ranks_by_node
-from hpc_hops.parallel.stop import Watch
+from hpc_hops.runtime.alarm import Alarm
+from hpc_hops.runtime.groups import in_each_group, split
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.nodes import most_groups, ranks_by_node
+from hpc_hops.runtime.stop import Watch
 
 ROWS_EACH = 20_000  # From so many on a rank, a model gains by a further one.
 ROW_BYTES = 20_000  # Generously: for both sides of a setting, at two points, with room for the rows to grow.

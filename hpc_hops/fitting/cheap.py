@@ -15,9 +15,7 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.special import ndtri
 
-from hpc_hops.aggregate.forms import forms_of
-from hpc_hops.aggregate.readout import Readout, tilts_at
-from hpc_hops.aggregate.signals import ABSORPTION, FLUORESCENCE, MAGNETIC, SIGNALS, with_magnetic_part
+from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.excitons import Excitons, shares_of_baths
 from hpc_hops.bath.families import families_of
@@ -26,10 +24,12 @@ from hpc_hops.driver.samples import REPLICAS, deviations_of, sobol_points
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.setup import Setting, Setup
 from hpc_hops.fitting.tables import Tables
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.model.forms import forms_of
 from hpc_hops.model.job import Job
+from hpc_hops.model.readout import Readout, tilts_at
+from hpc_hops.model.signals import ABSORPTION, FLUORESCENCE, MAGNETIC, SIGNALS, with_magnetic_part
 from hpc_hops.model.window import CLOSED, flat_top
-from hpc_hops.solvers.fourier import window
+from hpc_hops.numerics.fourier import window
 
 LOST = 0.01  # The error that the window may leave. The theory's own is larger.
 MOST_TIMES = 1024  # Sharper lines are blurred, which does the search no harm.

@@ -8,10 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.aggregate.signals import SIGNALS
 from hpc_hops.analysis import axes, counts, curves
+from hpc_hops.arrays import Flags, Reals
 from hpc_hops.errors import InputError
-from hpc_hops.files.quantities import (
+from hpc_hops.io.results.contents import ResultData
+from hpc_hops.io.spectra.measured import Measured
+from hpc_hops.model.fit import BASELINES, Data
+from hpc_hops.model.job import Job
+from hpc_hops.model.quantities import (
     ABSORBANCE,
     ABSORBANCE_PER_MDEG,
     COUNTS,
@@ -20,12 +24,8 @@ from hpc_hops.files.quantities import (
     POWERS,
     QUANTITIES,
 )
-from hpc_hops.files.spectra import Measured
-from hpc_hops.model.arrays import Flags, Reals
-from hpc_hops.model.fit import BASELINES, Data
-from hpc_hops.model.job import Job
-from hpc_hops.model.wording import listed
-from hpc_hops.results.result import Result
+from hpc_hops.model.signals import SIGNALS
+from hpc_hops.wording import listed
 
 EMISSION = (*COUNTS, *POWERS)
 MEASURES = {signal: [name for name, kind in QUANTITIES.items() if signal in kind.signals] for signal in SIGNALS}
@@ -143,7 +143,7 @@ def _read(given: Data, job: Job) -> Measured:
 
     def read(quantity: str | None) -> Measured:
         found = curves.load(given.source, keywords | {"data_quantity": quantity}, deviations=True)
-        if isinstance(found, Result):
+        if isinstance(found, ResultData):
             values = curves.values_of(found, signal, False) * SIGNALS[signal].rescaling(found.job.units, job.units)
             return Measured(
                 found.job.source, found.frequency, found.job.units.energy, {signal: values}, {signal: LINESHAPE}

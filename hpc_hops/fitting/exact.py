@@ -9,16 +9,16 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from hpc_hops.arrays import TINY, Reals
 from hpc_hops.driver.derivatives import served
 from hpc_hops.driver.sides import Side, evaluate_side, settle_sides
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.setup import Setting
 from hpc_hops.fitting.state import FitSession
-from hpc_hops.job.checks import require_broadening
-from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.model.job import SITE_ENERGIES, Job
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.messages import broadcast
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.messages import broadcast
 from hpc_hops.solvers.interpolation import MOST_DIRECT
 
 STEP = 1e-3  # Of a parameter's scale. The difference is then off by about as much.

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.branches import Descent, room_for, side_by_side
 from hpc_hops.fitting.cheap import FINE, Cheap
@@ -23,9 +24,8 @@ from hpc_hops.fitting.search import alike, cheap_weights, descents, distinct, sc
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.fitting.statistics import statistics_of
-from hpc_hops.model.arrays import Reals
-from hpc_hops.parallel.failure import on_root, shared
-from hpc_hops.parallel.leading import led_by_root
+from hpc_hops.runtime.failure import on_root, shared
+from hpc_hops.runtime.leading import led_by_root
 
 CANDIDATES, WORSE = 16, 8.0  # The best so many minima are looked at closely, unless their χ² is so many times the best.
 STRIDE, KEY_STRIDE = 1.0, 0.35  # Of their scales: how far parameters move in one round, and positive ones.

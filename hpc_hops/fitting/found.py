@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
+from hpc_hops.arrays import TINY, Flags, Reals
 from hpc_hops.fitting.data import Observed
 from hpc_hops.fitting.noise import CHANCE, point_variances
 from hpc_hops.fitting.residuals import misses
 from hpc_hops.fitting.setup import Setup
-from hpc_hops.model.arrays import TINY, Flags, Reals
 
 # Of a spectrum's variance about its mean, without the noise. A fit that leaves more has not found the spectrum.
 # Rough models of real spectra leave up to about a tenth, and a fit that lacks one of two like bands leaves half.

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.special import chdtrc
 
-from hpc_hops.model.arrays import TINY, Reals
+from hpc_hops.arrays import TINY, Reals
 
 # Even noise is taken for uneven so often by each of two tests. That does little harm, since the errors hold either way.
 FALSE_ALARM = 0.025

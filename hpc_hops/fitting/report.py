@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 from scipy.special import chdtri
 
+from hpc_hops.arrays import Reals
 from hpc_hops.fitting.data import Observed
 from hpc_hops.fitting.finish import lead_of
 from hpc_hops.fitting.found import not_found
@@ -15,9 +16,8 @@ from hpc_hops.fitting.residuals import misses, scale_of
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import Minimum
 from hpc_hops.fitting.statistics import TRUE_OVER_CLAIMED, Statistics, combination, statistics_of
-from hpc_hops.model.arrays import Reals
-from hpc_hops.model.wording import listed
-from hpc_hops.results.fitted import Fitted, FittedSpectrum
+from hpc_hops.io.results.fitted import Fitted, FittedSpectrum
+from hpc_hops.wording import listed
 
 UNLIKELY = 0.01  # Another minimum fits about as well if it lies within the region that misses the truth so seldom.
 AT_BOUND = 1e-3  # Of a parameter's scale.

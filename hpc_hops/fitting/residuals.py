@@ -11,10 +11,10 @@ from typing import Protocol
 
 import numpy as np
 
+from hpc_hops.arrays import TINY, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.data import Observed
 from hpc_hops.fitting.setup import Setup
-from hpc_hops.model.arrays import TINY, Reals
 
 # Of a spectrum's size. No noise is taken to be smaller, since the solvers leave so much.
 LEAST_NOISE = 1e-6

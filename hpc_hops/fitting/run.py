@@ -8,21 +8,21 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from hpc_hops.arrays import Reals
+from hpc_hops.caller import warn_caller
 from hpc_hops.driver.output import place_of, write_or_rescue
 from hpc_hops.driver.prepared import PreparedModel, check_before_work, require_job
 from hpc_hops.driver.run import checked_limits
 from hpc_hops.driver.sizes import refuse_unpreparable
 from hpc_hops.fitting.setup import setup_of
 from hpc_hops.fitting.state import FitSession
-from hpc_hops.job.checks import doubts
-from hpc_hops.model.arrays import Reals
-from hpc_hops.model.caller import warn_caller
+from hpc_hops.io.job.checks import doubts
 from hpc_hops.model.job import Job
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
-    from hpc_hops.results.result import Result
+    from hpc_hops.result import Result
 
 
 def fit(

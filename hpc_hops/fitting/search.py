@@ -12,19 +12,19 @@ from functools import partial
 
 import numpy as np
 
+from hpc_hops.arrays import TINY, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.cheap import ROUGH, Cheap
 from hpc_hops.fitting.residuals import Weighed, descend, size_of
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.space import Space
 from hpc_hops.fitting.state import FitSession
-from hpc_hops.model.arrays import TINY, Reals
-from hpc_hops.parallel.alarm import Alarm
-from hpc_hops.parallel.dealer import Pile, Ticket
-from hpc_hops.parallel.dealing import Dealing
-from hpc_hops.parallel.failure import shared
-from hpc_hops.parallel.groups import split
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.alarm import Alarm
+from hpc_hops.runtime.failure import shared
+from hpc_hops.runtime.groups import split
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.scheduler import Pile, Ticket
+from hpc_hops.runtime.work_queue import Dealing
 
 THEORY_ERROR = 0.05  # Of a spectrum's size. It is added to the noise while the cheap theory stands alone.
 STARTS_EACH, FEWEST_STARTS, MOST_STARTS = 5, 8, 32  # In a round: for each parameter, and in all.

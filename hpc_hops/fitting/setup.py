@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.arrays import Reals
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.data import Observed, observed
 from hpc_hops.fitting.space import Space, space_of
-from hpc_hops.job.checks import require_broadening
-from hpc_hops.job.document import digest_of, job_document
-from hpc_hops.job.entries import in_full
-from hpc_hops.job.keys import line_width, needs_literal, overridden
-from hpc_hops.model.arrays import Reals
+from hpc_hops.io.job.checks import require_broadening
+from hpc_hops.io.job.document import digest_of, job_document
+from hpc_hops.io.job.entries import in_full
+from hpc_hops.io.job.keys import line_width, needs_unreduced, overridden
 from hpc_hops.model.fit import Data, Fit
 from hpc_hops.model.job import Job
 from hpc_hops.model.limits import MAX_FREQUENCIES
-from hpc_hops.model.wording import shown
+from hpc_hops.wording import shown
 
 BEYOND = 1e-4  # Of the range. Data may pass its ends by so much, as they do when wavelengths are rounded.
 FEWEST_POINTS = 101  # Of the grid from which a signal is interpolated.
@@ -109,7 +109,7 @@ def setup_of(job: Job) -> Setup:
         spectra = [data[number] for number in numbers]
         frequencies, signals = _covering(own, spectra), [each.signal for each in spectra]
         grid = np.linspace(frequencies.min(), frequencies.max(), max(len(frequencies), FEWEST_POINTS))
-        asking = replace(_asking(own, grid, signals, False), literal=needs_literal(own, space.keys))
+        asking = replace(_asking(own, grid, signals, False), unreduced=needs_unreduced(own, space.keys))
         settings.append(Setting(asking, first.overrides, tuple(numbers)))
         require_broadening(settings[-1].job)
         space.require_sites(job, own, f"{first.place}.set")

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import holding, off_diagonal, with_dipoles
+from hpc_hops.arrays import Flags, Reals
 from hpc_hops.errors import InputError
-from hpc_hops.job.entries import split
-from hpc_hops.job.keys import Key, key_of, nature_of, with_keys
-from hpc_hops.job.parameters import site_energies_of
-from hpc_hops.model.arrays import Flags, Reals
+from hpc_hops.io.job.entries import split
+from hpc_hops.io.job.keys import Key, key_of, nature_of, with_keys
+from hpc_hops.io.job.parameters import site_energies_of
+from hpc_hops.model.couplings import holding, off_diagonal, with_dipoles
 from hpc_hops.model.fit import SHIFT, Fit
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
-from hpc_hops.model.wording import listed, nearest, shown
+from hpc_hops.wording import listed, nearest, shown
 
 MOST_PARAMETERS = 2000  # No spectrum fixes so many, and their table of derivatives would fill the memory.
 # Times its start: the bounds of a positive key that has none. Far weaker or stronger baths are very dear to compute.

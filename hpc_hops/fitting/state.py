@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpc_hops.arrays import Reals
 from hpc_hops.driver.session import Session
 from hpc_hops.errors import Stopped
 from hpc_hops.fitting.setup import Setup
-from hpc_hops.model.arrays import Reals
-from hpc_hops.parallel.progress import Progress
-from hpc_hops.parallel.slab import Arrays, Saved
-from hpc_hops.parallel.stop import Interrupted, Watch, stop_is_requested
+from hpc_hops.runtime.progress import Progress
+from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.stop import Interrupted, Watch, stop_is_requested
 
 if TYPE_CHECKING:
     from mpi4py import MPI

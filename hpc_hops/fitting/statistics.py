@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from hpc_hops.aggregate.signals import SIGNALS
+from hpc_hops.arrays import TINY, Flags, Reals
 from hpc_hops.fitting.data import Observed
 from hpc_hops.fitting.noise import CHANCE, FALSE_ALARM, excess_in_wings, excess_of, is_uneven, local_mean, shot_noise
 from hpc_hops.fitting.residuals import DRAG, Weighed, misses, noises, scale_of, scatters
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import Minimum
-from hpc_hops.model.arrays import TINY, Flags, Reals
+from hpc_hops.model.signals import SIGNALS
 
 COUNTED = 0.25  # The chance with which each test may take the noise of an emission for uneven, as it mostly is.
 MOST_LEVERAGE = 0.9  # A point that fixes a parameter alone has no residual, and so says nothing of its noise.

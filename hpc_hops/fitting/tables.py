@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes
 from hpc_hops.bath.exact import exact_exponents
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.families import shape_of
-from hpc_hops.model.arrays import Complexes
 from hpc_hops.model.density import Density
+from hpc_hops.model.exponents import Exponents
 
 KEPT = 32  # Parts. Those that no parameter changes are in use all the time, and so are never the oldest.
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import Indices, Reals
 from hpc_hops.bath.coupled import CoupledBath
 from hpc_hops.hierarchy.links import ladder_links
 from hpc_hops.hierarchy.matrix import Matrix, assemble, count_hops
@@ -17,10 +18,9 @@ from hpc_hops.hierarchy.ownership import balanced, with_free_word
 from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.hierarchy.rules import Size, count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
-from hpc_hops.model.arrays import Indices, Reals
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.groups import Groups
-from hpc_hops.parallel.messages import broadcast
+from hpc_hops.runtime.groups import Groups
+from hpc_hops.runtime.messages import broadcast
 
 # What a row's vector entries and ladder links cost in a sweep, counted in matrix entries.
 ROW_COST = 12

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import Complexes, Int32s, Int64s, Masks
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.ownership import Route, locate, row_ranges
 from hpc_hops.hierarchy.rows import Rows, shift
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Int32s, Int64s, Masks
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import Complexes, Indices, Int32s, Int64s, Keys, Masks, Numbers
 from hpc_hops.hierarchy.links import Links
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import EMPTY, Rows
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Indices, Int32s, Int64s, Keys, Masks, Numbers
-from hpc_hops.parallel.petsc import index_type
+from hpc_hops.runtime.petsc import index_type
 
 Block = tuple[Indices, Indices, Complexes]  # CSR: offsets, columns and values.
 

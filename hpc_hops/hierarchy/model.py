@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import off_diagonal
+from hpc_hops.arrays import SMALL, Complexes, Indices, Reals
 from hpc_hops.bath.coupled import CoupledBath
-from hpc_hops.bath.exponents import NONE
 from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rungs import Rungs, make_rungs
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import SMALL, Complexes, Indices, Reals
+from hpc_hops.model.couplings import off_diagonal
+from hpc_hops.model.exponents import NONE
 
 MAX_MODES = native.EMPTY >> native.QUANTA_BITS  # What a word of a key can number.
 

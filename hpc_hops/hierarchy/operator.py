@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import Indices, Reals
 from hpc_hops.hierarchy.matrix import Matrix
-from hpc_hops.model.arrays import Indices, Reals
-from hpc_hops.parallel.petsc import has_petsc
+from hpc_hops.runtime.petsc import has_petsc
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,12 +26,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Int32s, Keys, Masks, Reals, Singles
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rows import Rows, shift
 from hpc_hops.hierarchy.rules import limits
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Int32s, Keys, Masks, Reals, Singles
 from hpc_hops.model.job import Hierarchy
 
 BINS, BUCKETS = native.BINS, native.BUCKETS

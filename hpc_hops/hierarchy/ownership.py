@@ -7,9 +7,9 @@ from typing import TypeVar, cast
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import Indices, Int32s, Int64s, Keys
 from hpc_hops.hierarchy.rows import EMPTY, Rows, rows_from_counts
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Indices, Int32s, Int64s, Keys
 
 Array = TypeVar("Array", bound=np.ndarray)
 

@@ -18,8 +18,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Flags, Int8s, Int32s, Int64s, Keys
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Flags, Int8s, Int32s, Int64s, Keys
 
 EMPTY = np.uint32(native.EMPTY)
 MAX_QUANTA = native.MAX_QUANTA

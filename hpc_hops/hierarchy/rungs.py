@@ -12,9 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
+from hpc_hops.arrays import Int32s, Int64s, Numbers
 from hpc_hops.bath.coupled import Coupling
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Int32s, Int64s, Numbers
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import Int32s, Int64s, Keys, Masks, Reals, Singles
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.outside import BINS, BUCKETS, EDGES, Candidates, Weights, census, propose
 from hpc_hops.hierarchy.ownership import Route, with_even_route, with_free_word
 from hpc_hops.hierarchy.rows import Rows, sort_rows
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Int32s, Int64s, Keys, Masks, Reals, Singles
 from hpc_hops.model.job import Hierarchy
 
 # A row may pass the threshold on the sum of several proposals, so those down to this share of it are sent.

@@ -14,11 +14,11 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.aggregate.couplings import disturbed
+from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.bath.balance import faintness, inverse_of
 from hpc_hops.bath.strip import rise
 from hpc_hops.hierarchy.model import Model
-from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.model.couplings import disturbed
 
 PANEL_RATIO, FIRST_PANEL = 1.3, 0.03  # Of the quadrature. The first ends at this share of the fastest time.
 MOST_DRESSING = 2.0  # Of a pair of sites. Second order says nothing beyond it.

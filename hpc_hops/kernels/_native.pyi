@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Indices, Int8s, Int32s, Int64s, Keys, Masks, Reals, Singles
+from hpc_hops.arrays import Complexes, Indices, Int8s, Int32s, Int64s, Keys, Masks, Reals, Singles
 
 # module.cpp
 EMPTY: int

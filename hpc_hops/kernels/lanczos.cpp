@@ -26,7 +26,7 @@ struct Matrix {
     Block own, other;
 };
 
-// What is kept of one step and start vector; solvers/sweep/lanczos.py has the same layout.
+// What is kept of one step and start vector; solvers/lanczos/recurrence.py has the same layout.
 struct Step {
     Complex a, b, c, square, norm;
 };

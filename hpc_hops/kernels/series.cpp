@@ -1,5 +1,5 @@
 // The Taylor series of exp(−hB) on eight vectors at once, for B = P (A + the shifts of each lane's sites and couplings).
-// solvers/cooling/stepper.py explains the scaling of the rows.
+// solvers/imaginary_time/stepper.py explains the scaling of the rows.
 #include "lanes.hpp"
 
 namespace {

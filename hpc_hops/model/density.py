@@ -1,4 +1,4 @@
-"""What every kind of spectral density offers. The kinds are in bath/densities.py."""
+"""What every kind of spectral density offers. The kinds are in model/densities.py."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_hops.model.arrays import Numbers, Reals
+from hpc_hops.arrays import Numbers, Reals
 
 
 class Oscillator(Protocol):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.model.arrays import Reals
+from hpc_hops.arrays import Reals
 
 SHIFT = "shift"  # The name of the parameter that moves all site energies together.
 BASELINES = ("none", "constant", "linear", "quadratic")  # By the number of their terms.

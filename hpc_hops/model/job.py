@@ -14,7 +14,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Indices, Reals
+from hpc_hops.arrays import Complexes, Indices, Reals
 from hpc_hops.model.density import Density
 from hpc_hops.model.fit import Fit
 from hpc_hops.model.operators import Operators
@@ -252,7 +252,7 @@ class Job:
     """Everything that defines a run. `source` names it in messages; `warnings` are doubts about the input, and
     `readings` tell what was taken from each of its files. A run takes no notice of `fit`.
 
-    A `literal` job has the same spectra, but its hierarchy takes every general part just as it is written, with no
+    A `unreduced` job has the same spectra, but its hierarchy takes every general part just as it is written, with no
     economy. So it has all the resonances, and its rows still serve when weights or correlations change.
     """
 
@@ -268,7 +268,7 @@ class Job:
     readings: tuple[str, ...] = ()
     fit: Fit | None = None
     recipe: Recipe | None = field(default=None, repr=False)
-    literal: bool = False
+    unreduced: bool = False
     inputs: tuple[Path, ...] = field(default=(), repr=False)  # The files that it names, which no output may replace.
 
     @property

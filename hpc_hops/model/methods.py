@@ -8,7 +8,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Method:
-    """Its solver is the class `solver` in solvers/NAME/solver.py.
+    """Its solver is the class `solver` in solvers/`folder`/solver.py.
 
     `groups_share` says which work is independent enough for groups of ranks to gain from it. At its peak the solver
     holds `vectors` over the rows, `vectors_per_start` more for each start vector, and `matrix_copies` beside the
@@ -18,6 +18,7 @@ class Method:
     rank too.
     """
 
+    folder: str
     solver: str
     groups_share: Literal["nothing", "frequencies", "start vectors"]
     vectors: int = 0
@@ -32,10 +33,16 @@ class Method:
 METHODS = {
     # Its start vectors share a pass over the matrix, so groups would only repeat that.
     "sweep": Method(
-        "SweepSolver", "nothing", vectors_per_start=3, error_reserve=1.0, needs_symmetry=True, takes_window=True
+        "lanczos",
+        "SweepSolver",
+        "nothing",
+        vectors_per_start=3,
+        error_reserve=1.0,
+        needs_symmetry=True,
+        takes_window=True,
     ),
-    "frequency": Method("FrequencySolver", "frequencies", vectors=95, matrix_copies=2.2, needs_petsc=True),
-    "time": Method("TimeSolver", "start vectors", vectors_per_start=8, needs_petsc=True),
+    "frequency": Method("frequency", "FrequencySolver", "frequencies", vectors=95, matrix_copies=2.2, needs_petsc=True),
+    "time": Method("time", "TimeSolver", "start vectors", vectors_per_start=8, needs_petsc=True),
 }
 EXCITONS = "excitons"  # One more value of solver.method. It has no hierarchy to solve, and is approximate.
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.model.arrays import Indices, Numbers, Reals
+from hpc_hops.arrays import Indices, Numbers, Reals
 
 MOST_VALUES = 2**20  # In the arrays of one batch of operators.
 SAME = 1e-9  # Weights that differ by less differ by rounding.

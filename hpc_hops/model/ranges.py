@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from hpc_hops.errors import InputError
-from hpc_hops.model.wording import shown
+from hpc_hops.wording import shown
 
 
 def checked_range(ends: tuple[float, float] | None) -> tuple[float, float]:

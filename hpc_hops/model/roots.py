@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpc_hops.model.arrays import Reals
+from hpc_hops.arrays import Reals
 
 ROUNDING = 1e-14  # For each site, of the largest entry. A smaller eigenvalue is zero.
 # Sites that are alike but for rounding must be chosen in the same order on every machine, so the earlier is preferred.

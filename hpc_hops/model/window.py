@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from hpc_hops.model.arrays import Reals
+from hpc_hops.arrays import Reals
 
 STEEPNESS = 6.0  # erfc(6) is below the rounding. A steeper edge would reach further in frequency.
 CLOSED = 1.45  # Times T: there W is below 1e-4.

@@ -15,22 +15,22 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.aggregate.forms import Forms
+from hpc_hops.arrays import Complexes, Indices, Int64s, Reals
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Indices, Int64s, Reals
+from hpc_hops.model.forms import Forms
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
-from hpc_hops.parallel.messages import broadcast
-from hpc_hops.parallel.stop import finish, give_way
-from hpc_hops.solvers.abreast import LANES
+from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.stop import finish, give_way
+from hpc_hops.solvers.batch import LANES
 from hpc_hops.solvers.broadening import sparse_sampling
-from hpc_hops.solvers.cooling.lowest import Lowest
-from hpc_hops.solvers.cooling.reverse import Reverse, spanning
-from hpc_hops.solvers.cooling.solver import approach, stepper_for
-from hpc_hops.solvers.cooling.state import Poles
-from hpc_hops.solvers.cooling.tangents import Tangents
+from hpc_hops.solvers.imaginary_time.lowest import Lowest
+from hpc_hops.solvers.imaginary_time.reverse import Reverse, spanning
+from hpc_hops.solvers.imaginary_time.solver import approach, stepper_for
+from hpc_hops.solvers.imaginary_time.state import Poles
+from hpc_hops.solvers.imaginary_time.tangents import Tangents
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.sweep.keeping import at_once
-from hpc_hops.solvers.sweep.solutions import Solutions
+from hpc_hops.solvers.lanczos.keeping import at_once
+from hpc_hops.solvers.lanczos.solutions import Solutions
 
 # With so many sites or fewer, emission cools a vector for each site. With more, a basis of the solutions is smaller,
 # but that way needs a lane for each vector, and CPL with magnetic dipoles has nine.

@@ -9,7 +9,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from hpc_hops.model.arrays import SMALL, Complexes, Indices, Int64s, Numbers, Reals
+from hpc_hops.arrays import SMALL, Complexes, Indices, Int64s, Numbers, Reals
 from hpc_hops.model.job import Lineshape, Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, STEEPNESS, with_edges

@@ -6,17 +6,17 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Protocol
 
-from hpc_hops.model.arrays import Complexes, Reals
+from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.solvers.sources import Sources
 
 if TYPE_CHECKING:
-    from hpc_hops.aggregate.readout import Readout
     from hpc_hops.hierarchy.operator import Operator
     from hpc_hops.hierarchy.thermal import Thermal
     from hpc_hops.model.job import Solver as Settings
     from hpc_hops.model.job import Spectrum
-    from hpc_hops.parallel.groups import Groups
-    from hpc_hops.parallel.slab import Arrays, Saved
+    from hpc_hops.model.readout import Readout
+    from hpc_hops.runtime.groups import Groups
+    from hpc_hops.runtime.slab import Arrays, Saved
 
 UNFINISHED = 0.99  # The largest share that a task reports before its end.
 POPULATION_SHARES = 2.5  # Their noise may be so many times `trace_error`, since no solver or window adds to it.

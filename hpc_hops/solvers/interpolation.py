@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.arrays import Complexes, Int64s, Numbers, Reals
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Complexes, Int64s, Numbers, Reals
 
 # Up to so many frequencies are each computed by themselves. Their weights under a window take 5 kB for each.
 MOST_DIRECT = 20_001

@@ -11,9 +11,11 @@ from hpc_hops.solvers.interface import Problem, Solver
 def make_solver(problem: Problem) -> Solver:
     """Collective on all groups."""
     if problem.thermal is not None and problem.cooled is None:
-        from hpc_hops.solvers.cooling.solver import EmissionSolver
+        from hpc_hops.solvers.imaginary_time.solver import EmissionSolver
 
         return EmissionSolver(problem, make_solver)
-    name = problem.settings.method
-    solver: Solver = getattr(importlib.import_module(f"hpc_hops.solvers.{name}.solver"), METHODS[name].solver)(problem)
+    method = METHODS[problem.settings.method]
+    solver: Solver = getattr(importlib.import_module(f"hpc_hops.solvers.{method.folder}.solver"), method.solver)(
+        problem
+    )
     return solver

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Numbers, Reals
+from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.model.job import Lineshape
 from hpc_hops.model.window import STEEPNESS
 

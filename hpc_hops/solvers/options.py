@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from mpi4py import MPI
 
 from hpc_hops.errors import HopsError, InputError
-from hpc_hops.parallel.petsc import has_petsc
+from hpc_hops.runtime.petsc import has_petsc
 
 PREFIX = "hops_"
 FAMILIES = ("ksp_", "pc_", "sub_", "redundant_", "mg_", "mat_", "ts_", "snes_", "eps_", "st_", "bv_", "ds_")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Numbers, Reals
+from hpc_hops.arrays import Complexes, Numbers, Reals
 
 if TYPE_CHECKING:
     from hpc_hops.hierarchy.operator import Operator

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
+from hpc_hops.arrays import Complexes
 from hpc_hops.errors import HopsError
-from hpc_hops.model.arrays import Complexes
 
 if TYPE_CHECKING:
     from hpc_hops.hierarchy.operator import Operator

@@ -7,7 +7,7 @@ from scipy import constants
 from scipy.integrate import trapezoid
 
 from hpc_hops import InputError, export, make_job
-from hpc_hops.results.result import Result
+from hpc_hops.result import Result
 
 PER_EV = constants.e / (100 * constants.h * constants.c)
 

@@ -12,9 +12,9 @@ from scipy import integrate
 import hpc_hops
 from hpc_hops.bath.balance import balanced, halves_of, imbalance, reorganization_of
 from hpc_hops.bath.emitting import emitting
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.bath.paired import TILT
+from hpc_hops.model.exponents import Exponents
 
 SEEDS = st.integers(0, 10**6)
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from bath_cases import EVERY_KIND, monomer_job, quadrature
 
-from hpc_hops.bath import densities
 from hpc_hops.bath.report import huang_rhys
+from hpc_hops.model import densities
 
 
 def density_of(kind):

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import KELVIN
 
-from hpc_hops.bath.densities import Brownian, Drude, LogNormal, Ohmic, RengerMarcus, Table
 from hpc_hops.bath.exact import exact_exponents
-from hpc_hops.bath.exponents import Exponents, joined
+from hpc_hops.model.densities import Brownian, Drude, LogNormal, Ohmic, RengerMarcus, Table
+from hpc_hops.model.exponents import Exponents, joined
 
 TIMES = 0.02 * np.arange(9)
 DENSITIES = [

@@ -8,9 +8,9 @@ import pytest
 from bath_cases import DIMER, DRUDE, EVERY_KIND, dimer_job, line_shape, monomer_error, monomer_job
 
 import hpc_hops
-from hpc_hops.bath.densities import Drude, Modes
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.driver.plan import fit_job
+from hpc_hops.model.densities import Drude, Modes
 
 WAVENUMBERS_PER_EV = 8065.543937
 POWERS = {"huang_rhys": 0, "power": 0, "sigma": 0, "prefactors": 2}

@@ -2,8 +2,8 @@ import numpy as np
 import oracles
 import pytest
 
-from hpc_hops.bath.densities import Brownian, Drude, Exponentials
 from hpc_hops.bath.grid import covering_grid
+from hpc_hops.model.densities import Brownian, Drude, Exponentials
 from hpc_hops.model.job import Aggregate, Bath, BathPart
 
 MONOMER = Aggregate(np.array([[12000.0]]), np.ones((1, 3)))

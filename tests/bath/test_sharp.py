@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from hpc_hops import InputError, make_job, run
 from hpc_hops.bath.sharp import sharp_lines
 from hpc_hops.cli.main import main
-from hpc_hops.job.checks import require_broadening
+from hpc_hops.io.job.checks import require_broadening
 
 MONOMER = {"hamiltonian": [[15000]], "dipoles": [[0, 2, 0]]}
 DIMER = {"hamiltonian": [[15000, -140], [-140, 15000]], "dipoles": [[0, 2, 0], [0, 2, 0]]}

@@ -8,7 +8,7 @@ from made_results import chiral_dimer, emitting_dimer, error, excitons, result_o
 
 from hpc_hops import lines, load_result, make_job, run
 from hpc_hops.cli.main import main
-from hpc_hops.job.document import job_document
+from hpc_hops.io.job.document import job_document
 
 LAPTOP = """
 import sys
@@ -19,7 +19,7 @@ except ImportError:
     sys.exit(77)
 import hpc_hops
 from hpc_hops.cli.main import main
-from hpc_hops.job.document import job_document
+from hpc_hops.io.job.document import job_document
 
 for words in ("transform a.h5 -o b.h5 --method harmonic", "lines b.h5", "export b.h5 --molar", "compare a.h5 b.h5",
               "plot a.h5 b.h5 --data b.csv --molar --convergence"):

@@ -6,7 +6,7 @@ import pytest
 
 import hpc_hops
 from hpc_hops.cli.main import main
-from hpc_hops.job.document import fingerprint
+from hpc_hops.io.job.document import fingerprint
 
 JOBS = Path(__file__).parents[2] / "jobs"
 NAMES = sorted(path.stem for path in JOBS.glob("*.toml"))

@@ -10,7 +10,7 @@ from made_fits import TRUTH, dimer_tables, save_dimer_job
 
 import hpc_hops
 from hpc_hops.cli.main import main
-from hpc_hops.job.document import fingerprint
+from hpc_hops.io.job.document import fingerprint
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ import hpc_hops
 from hpc_hops.cli import submit
 from hpc_hops.cli.main import main
 from hpc_hops.driver import run as running
-from hpc_hops.results import container
+from hpc_hops.runtime.storage import container
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpc_hops.errors.FileWarning")
 MATRIX = "12000,80\n80,12150\n"

@@ -12,10 +12,10 @@ from small_models import random_model, tables_of
 
 import hpc_hops
 from hpc_hops.driver import converge, crew, survey
-from hpc_hops.job.document import fingerprint
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.results import container
-from hpc_hops.results.checkpoint import open_checkpoint
+from hpc_hops.io.job.document import fingerprint
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.storage import container
+from hpc_hops.runtime.storage.checkpoint import open_checkpoint
 
 pytestmark = pytest.mark.ranks
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import hpc_hops
 from hpc_hops.fitting.setup import setup_of
-from hpc_hops.job.keys import overridden, with_keys
+from hpc_hops.io.job.keys import overridden, with_keys
 
 GRID, ENERGIES = np.linspace(11400, 12800, 71), np.array([12000.0, 12200, 12090])
 DIPOLES, POSITIONS = np.array([[4, 0, 1], [1, 4, 0], [0.5, -2, 3]]), np.array([[0, 0, 0], [1, 0, 7], [7, 3, 2.0]])

@@ -13,12 +13,12 @@ from mpi4py import MPI
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.driver import adjoints
-from hpc_hops.parallel.failure import on_root
+from hpc_hops.model.exponents import Exponents
+from hpc_hops.runtime.failure import on_root
 from hpc_hops.solvers import adjoint
-from hpc_hops.solvers.cooling import reverse
-from hpc_hops.solvers.sweep import keeping, solutions
+from hpc_hops.solvers.imaginary_time import reverse
+from hpc_hops.solvers.lanczos import keeping, solutions
 
 ARRAYS = ["site_energies", "couplings", "dipoles"]
 TRIMER = {

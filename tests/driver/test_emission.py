@@ -16,7 +16,7 @@ from mpi4py import MPI
 import hpc_hops
 from hpc_hops.driver.session import Session
 from hpc_hops.model.job import Emitting
-from hpc_hops.parallel.failure import on_root
+from hpc_hops.runtime.failure import on_root
 
 BOTH = ["fluorescence", "cpl"]
 TWISTED = {"dipoles": [[1, 0, 0], [0.8, 0.5, 0.1]], "positions": [[0, 0, 0], [0, 1, 4]]}

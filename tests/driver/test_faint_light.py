@@ -14,7 +14,7 @@ from hpc_hops.driver.disorder import UNSEEN
 from hpc_hops.driver.importance import Pool
 from hpc_hops.driver.noise import noise_of
 from hpc_hops.driver.samples import COUNTS, REPLICAS, Deviations, samples_of
-from hpc_hops.parallel.failure import on_root
+from hpc_hops.runtime.failure import on_root
 
 POSITIONS = np.array([[0, 0, 0], [0, 3, 9.0], [7, 0, 2]])
 

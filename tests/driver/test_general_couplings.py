@@ -160,11 +160,11 @@ def test_one_set_of_modes_carries_a_bath_and_a_disorder_of_which_one_is_correlat
     tables |= {"bath": {"temperature": 77, "renger_marcus": part}, "disorder": disorder}
     tables["spectrum"] |= {"tolerance": 1e-2, "signals": ["absorption", "cd"]}
     job = hpc_hops.make_job(**tables)
-    united, literal = hpc_hops.run(job, comm), hpc_hops.run(replace(job, literal=True), comm)
+    united, unreduced = hpc_hops.run(job, comm), hpc_hops.run(replace(job, unreduced=True), comm)
     assert np.intersect1d(united.exponents[0].rates, united.exponents[-1].rates).any()
     for name, values in united.signals.items():
-        assert oracles.error(values, literal.signals[name]) < max(
-            united.error_estimates[name], literal.error_estimates[name]
+        assert oracles.error(values, unreduced.signals[name]) < max(
+            united.error_estimates[name], unreduced.error_estimates[name]
         )
 
 

@@ -8,9 +8,10 @@ from mpi4py import MPI
 
 import hpc_hops
 from hpc_hops.driver import disorder, level, pilots, samplers, sketch
-from hpc_hops.parallel import dealer
-from hpc_hops.solvers.sweep import lanes, solver
-from hpc_hops.solvers.sweep.progress import is_idle
+from hpc_hops.runtime import scheduler as dealer
+from hpc_hops.solvers.lanczos import batched as lanes
+from hpc_hops.solvers.lanczos import solver
+from hpc_hops.solvers.lanczos.progress import is_idle
 
 TRIMER = {
     "hamiltonian": [[12000, -80, 10], [-80, 12100, 50], [10, 50, 12200]],

@@ -12,14 +12,14 @@ from mpi4py import MPI
 
 import hpc_hops
 from hpc_hops.driver import level, rare
-from hpc_hops.parallel import stop
-from hpc_hops.parallel.dealer import Pile
-from hpc_hops.parallel.dealing import Dealing
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.groups import split
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.results.checkpoint import open_checkpoint, write_checkpoint
-from hpc_hops.solvers.sweep.lanes import Recurrences
+from hpc_hops.runtime import stop
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.groups import split
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.scheduler import Pile
+from hpc_hops.runtime.storage.checkpoint import open_checkpoint, write_checkpoint
+from hpc_hops.runtime.work_queue import Dealing
+from hpc_hops.solvers.lanczos.batched import Recurrences
 
 pytestmark = pytest.mark.ranks
 SAMPLES = {"site_fwhm": 70, "method": "sampling", "samples": 40}

@@ -10,9 +10,9 @@ from scipy import sparse
 from solver_cases import UNDAMPED, Case
 
 import hpc_hops
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.kernels.library import native
-from hpc_hops.model.memory import resident
+from hpc_hops.model.exponents import Exponents
+from hpc_hops.runtime.memory import resident
 from hpc_hops.solvers.eigen import eigenvalues, factorisation
 
 DIMER = """

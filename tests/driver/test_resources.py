@@ -4,7 +4,7 @@ import pytest
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.model.memory import resident
+from hpc_hops.runtime.memory import resident
 
 
 def next_handle(comm):

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import hpc_hops
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.driver.plan import fit_job, make_plan
 from hpc_hops.driver.route import sampling_is_faster
 from hpc_hops.hierarchy.build import fixed_rows
 from hpc_hops.model.job import Hierarchy
+from hpc_hops.model.readout import readout_of
 
 
 @pytest.mark.ranks

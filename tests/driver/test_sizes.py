@@ -8,12 +8,12 @@ import pytest
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.driver.crew import crew_size
 from hpc_hops.driver.plan import fit_job, make_plan
 from hpc_hops.driver.share_bytes import bytes_of_shares
 from hpc_hops.driver.sizes import Machine, bytes_needed, choose_groups, refuse_oversize, refuse_recoupling
 from hpc_hops.hierarchy.rules import Size, count
+from hpc_hops.model.readout import readout_of
 
 SIZE = Size(10**6, 10**6, 3 * 10**6, 10**7)
 SAMPLED = {"disorder": {"site_fwhm": 50, "method": "sampling"}}

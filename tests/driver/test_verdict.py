@@ -7,9 +7,9 @@ import oracles
 import pytest
 
 import hpc_hops
-from hpc_hops.aggregate.readout import Readout
 from hpc_hops.driver.estimate import Level, truncation_error
-from hpc_hops.model.memory import resident
+from hpc_hops.model.readout import Readout
+from hpc_hops.runtime.memory import resident
 
 DRUDE = {"temperature": 77, "drude": {"reorganization": 35, "cutoff": 106}}
 

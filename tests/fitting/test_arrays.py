@@ -9,7 +9,7 @@ from made_fits import DIPOLES, GRID, TRUTH, dimer, dimer_tables, noisy, spectrum
 
 import hpc_hops
 from hpc_hops.fitting.setup import setup_of
-from hpc_hops.job.document import fingerprint
+from hpc_hops.io.job.document import fingerprint
 
 VALUES = noisy(dimer()["absorption"])
 WITH_GAPS = {

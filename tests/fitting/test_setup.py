@@ -8,8 +8,8 @@ from made_fits import GRID, dimer_tables, spectrum
 
 import hpc_hops
 from hpc_hops.fitting.setup import setup_of
-from hpc_hops.job.document import fingerprint
-from hpc_hops.job.overrides import apply_overrides
+from hpc_hops.io.job.document import fingerprint
+from hpc_hops.io.job.overrides import apply_overrides
 
 BAND = np.exp(-(((GRID - 12100) / 150) ** 2))
 BATH = {

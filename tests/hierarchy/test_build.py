@@ -9,13 +9,13 @@ from mpi4py import MPI
 from small_models import dense, labels, random_model
 
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import build_matrix, fixed_operator, fixed_rows, spread
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.rows import rows_from_counts
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.lifetime import destroying
 
 pytestmark = pytest.mark.ranks
 

@@ -11,7 +11,6 @@ from mpi4py import MPI
 from small_models import coupled_to, dense, labels, random_model, tables_of
 
 import hpc_hops
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import Coupling
 from hpc_hops.bath.fit import fit_baths
 from hpc_hops.driver.plan import make_plan
@@ -21,7 +20,8 @@ from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.rules import count
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.model.readout import readout_of
+from hpc_hops.runtime.lifetime import destroying
 
 pytestmark = pytest.mark.ranks
 

@@ -9,9 +9,9 @@ from mpi4py import MPI
 from small_models import labels, random_model
 
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.rules import count, enlarged, list_rows, smallest
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
 
 LIMIT = st.none() | st.integers(0, 3)

@@ -4,7 +4,6 @@ from mpi4py import MPI
 from small_models import labels, random_model
 
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy import ownership
 from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
 from hpc_hops.hierarchy.matrix import count_hops
@@ -12,8 +11,9 @@ from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.hierarchy.selection import _runs_away, find_frontier, grow
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.lifetime import destroying
 
 pytestmark = pytest.mark.ranks
 

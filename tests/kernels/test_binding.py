@@ -16,9 +16,9 @@ from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.hierarchy.rows import EMPTY
 from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.solvers.lanczos.recurrence import Lanczos
 from hpc_hops.solvers.sources import Sources
-from hpc_hops.solvers.sweep.lanczos import Lanczos
 
 # Two quanta in mode 1, and none at all.
 KEYS = np.array([[(1 << native.QUANTA_BITS) + native.MAX_QUANTA - 2], [EMPTY]], np.uint32)

@@ -12,7 +12,7 @@ CELLS = [
     "import hpc_hops; job = hpc_hops.load_job('<b>$a$.toml', ['solver.t_max=500'])",
     "hpc_hops.run(job)",
     "hpc_hops.plot(hpc_hops.scan(job, 'bath.temperature', [77, 300], verbose=False))",
-    "import hpc_hops.parallel.progress as progress; progress.CELL_SECONDS = 0",
+    "import hpc_hops.runtime.progress as progress; progress.CELL_SECONDS = 0",
     "for _ in range(2): hpc_hops.run(job)",
     "hpc_hops.run(job, verbose=False);",
 ]

@@ -10,8 +10,8 @@ import pytest
 from made_results import AGGREGATE, error
 
 from hpc_hops import load_job, load_result, make_job, run, transform
-from hpc_hops.job.document import fingerprint
-from hpc_hops.results.checkpoint import open_checkpoint
+from hpc_hops.io.job.document import fingerprint
+from hpc_hops.runtime.storage.checkpoint import open_checkpoint
 
 FOLDER = Path(__file__).parent / "version_1"
 JOB = {

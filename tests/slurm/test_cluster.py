@@ -13,8 +13,8 @@ from manual import blocks
 from private_slurm import wait_until
 from slurm_jobs import SAMPLES, SLOW, SMALL, TEMPLATES, checked, checked_ensemble, logs, submit, succeed
 
-from hpc_hops.slurm.script import Request
-from hpc_hops.slurm.script import script as script_of
+from hpc_hops.cli.slurm.script import Request
+from hpc_hops.cli.slurm.script import script as script_of
 
 pytestmark = pytest.mark.slurm
 
@@ -70,9 +70,9 @@ def test_a_matrix_that_spans_nodes(cluster, nodes, folder, method):
 def test_groups_keep_within_nodes_however_the_ranks_are_placed(cluster, hosts, folder):
     program = """
 import json, os, hpc_hops
-from hpc_hops.parallel.start import start
+from hpc_hops.runtime.start import start
 comm = start()
-from hpc_hops.parallel.groups import split
+from hpc_hops.runtime.groups import split
 groups = split(comm, 2)
 places = comm.gather([groups.index, os.uname().nodename])
 hpc_hops.run(hpc_hops.load_job("ensemble.toml", {"solver.groups": 2}), output="ensemble.h5")
@@ -171,8 +171,9 @@ def test_slurms_refusal_is_passed_on(cluster, folder):
 
 def test_ranks_know_their_memory_and_the_end_of_their_allocation(cluster, nodes, folder):
     program = """
-from hpc_hops.parallel.start import start
-from hpc_hops.parallel import memory, stop
+from hpc_hops.runtime.start import start
+from hpc_hops.runtime import memory_limit as memory
+from hpc_hops.runtime import stop
 comm = start()
 stop.ASK_SLURM_AFTER = 0
 with stop.Clock(comm) as clock:
@@ -188,7 +189,7 @@ comm.rank or print(*verdicts, sep=";")
 
 
 def test_an_interactive_shell_is_no_launch_but_srun_from_there_is(cluster, folder):
-    (folder / "ask.py").write_text("from hpc_hops.parallel.launcher import launch\nprint(launch() and launch().size)\n")
+    (folder / "ask.py").write_text("from hpc_hops.runtime.launcher import launch\nprint(launch() and launch().size)\n")
     (folder / "shell.sh").write_text(
         "((SLURM_PROCID)) && exit\npython ask.py >alone\nsrun --overlap --mpi=none -n 2 python ask.py >launched\n"
     )

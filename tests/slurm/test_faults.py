@@ -165,7 +165,7 @@ def test_another_jobs_checkpoint_is_kept_on_every_node(cluster, hosts, folder, r
 def test_the_checkpoint_of_a_crew_within_one_node_is_copied_to_another(cluster, hosts, folder):
     """A crew of one stands for the eight, which a node here cannot hold."""
     run = partial(on_own_disks, cluster, hosts, folder)
-    small_crew = "from hpc_hops.parallel.start import start; start(); from hpc_hops.driver import crew; crew.FEWEST = 1"
+    small_crew = "from hpc_hops.runtime.start import start; start(); from hpc_hops.driver import crew; crew.FEWEST = 1"
     program = (sys.executable, "-c", f"{small_crew}; from hpc_hops.cli.main import main; exit(main())")
     assert run("node1,node2", "job.toml", "--max-seconds=0.01", program=program).returncode == 75
     answer = run("node2,node3", "job.toml", "--resume")

@@ -6,9 +6,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from slurm_jobs import TEMPLATES
 
+from hpc_hops.cli.slurm.queue import outside_allocation
+from hpc_hops.cli.slurm.script import FORGET_INHERITED, PASS_ON, REQUEUE, Request, quoted, script
 from hpc_hops.errors import InputError
-from hpc_hops.slurm.queue import outside_allocation
-from hpc_hops.slurm.script import FORGET_INHERITED, PASS_ON, REQUEUE, Request, quoted, script
 
 WORDS = st.text(st.characters(min_codepoint=1, exclude_categories=["Cs"])) | st.binary().map(
     lambda raw: os.fsdecode(raw.replace(b"\0", b""))

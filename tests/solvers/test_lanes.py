@@ -8,15 +8,15 @@ import pytest
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.groups import split
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.model.readout import readout_of
+from hpc_hops.runtime.groups import split
+from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.sweep.lanes import Lanes
+from hpc_hops.solvers.lanczos.batched import Lanes
 
 pytestmark = pytest.mark.ranks
 

@@ -13,7 +13,7 @@ from hpc_hops import HopsError
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.frequency.lone import LoneSystem
 from hpc_hops.solvers.symmetric import SymmetricView
 

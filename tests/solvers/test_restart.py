@@ -5,7 +5,7 @@ import pytest
 from mpi4py import MPI
 from solver_cases import GRID, Case, finish
 
-from hpc_hops.results.checkpoint import open_checkpoint, write_checkpoint
+from hpc_hops.runtime.storage.checkpoint import open_checkpoint, write_checkpoint
 from hpc_hops.solvers.frequency.solver import FrequencySolver
 from hpc_hops.solvers.time.solver import TimeSolver
 

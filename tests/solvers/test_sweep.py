@@ -5,18 +5,18 @@ from mpi4py import MPI
 from small_models import dense, random_model, tables_of
 
 import hpc_hops
-from hpc_hops.aggregate.readout import readout_of
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.bath.exponents import Exponents
 from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.parallel.groups import split
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.model.readout import readout_of
+from hpc_hops.runtime.groups import split
+from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.lanczos.recurrence import Lanczos
+from hpc_hops.solvers.lanczos.solver import SweepSolver
+from hpc_hops.solvers.lanczos.weights import DirectWeighing, Weighing, choose_bins
 from hpc_hops.solvers.sources import Sources
-from hpc_hops.solvers.sweep.lanczos import Lanczos
-from hpc_hops.solvers.sweep.solver import SweepSolver
-from hpc_hops.solvers.sweep.weights import DirectWeighing, Weighing, choose_bins
 
 pytestmark = pytest.mark.ranks
 

@@ -5,9 +5,9 @@ import pytest
 from mpi4py import MPI
 from solver_cases import NONE, Case
 
-from hpc_hops.bath.exponents import Exponents
+from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.units import Units
-from hpc_hops.solvers.fourier import half_fourier
+from hpc_hops.numerics.fourier import half_fourier
 from hpc_hops.solvers.time.solver import TimeSolver
 
 FS = Units().femtosecond

@@ -11,10 +11,10 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from hpc_hops.arrays import Complexes
 from hpc_hops.errors import HopsError, InputError
-from hpc_hops.model.arrays import Complexes
-from hpc_hops.model.memory import amount
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.memory import amount
 from hpc_hops.solvers.eigen.factorisation import lu_bytes, lu_options
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.petsc import reason_name

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
+from hpc_hops.arrays import Indices
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.ownership import Route
 from hpc_hops.kernels.library import native
-from hpc_hops.model.arrays import Indices
-from hpc_hops.parallel.failure import on_root
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, minimum_degree
 
 # Bytes for each entry of L and U. PETSc keeps a value and an index, and a second index while it lays them out.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from hpc_hops.aggregate.readout import Readout
-from hpc_hops.model.arrays import Complexes, Indices, Reals
+from hpc_hops.arrays import Complexes, Indices, Reals
+from hpc_hops.model.readout import Readout
 from hpc_hops.solvers.symmetric import SymmetricView
 
 INDEPENDENT = 1e-12  # A smaller squared part of a vector outside the others is rounding.

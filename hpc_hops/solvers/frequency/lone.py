@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, gcrotmk, splu
 
+from hpc_hops.arrays import Complexes
 from hpc_hops.errors import HopsError
-from hpc_hops.model.arrays import Complexes
-from hpc_hops.parallel.petsc import GET_PETSC
+from hpc_hops.runtime.petsc import GET_PETSC
 from hpc_hops.solvers.frequency.limits import DIRECT_LIFT, FIRST_ITERATIONS, INCOMPLETE_LIFT, LAST_LIFT, MOST_ITERATIONS
 from hpc_hops.solvers.petsc import DIRECT_ROWS
 from hpc_hops.solvers.symmetric import SymmetricView

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Numbers, Reals
+from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.solvers.frequency.recycling import Quality, RecentSolutions
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.options import SolverOptions

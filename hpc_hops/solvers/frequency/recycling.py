@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Numbers, Reals
+from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.solvers.symmetric import SymmetricView
 
 NEGLIGIBLE = 1e-13  # A solution with a smaller part outside the others adds nothing.

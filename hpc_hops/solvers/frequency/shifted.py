@@ -8,8 +8,8 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
+from hpc_hops.arrays import Complexes
 from hpc_hops.errors import HopsError
-from hpc_hops.model.arrays import Complexes
 from hpc_hops.solvers.frequency.limits import DIRECT_LIFT, FIRST_ITERATIONS, INCOMPLETE_LIFT, LAST_LIFT, MOST_ITERATIONS
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, reason_name

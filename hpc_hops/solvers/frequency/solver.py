@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.model.arrays import Complexes, Flags, Indices, Reals
-from hpc_hops.parallel.groups import in_each_group
-from hpc_hops.parallel.lifetime import destroying
-from hpc_hops.parallel.stop import deadline
+from hpc_hops.arrays import Complexes, Flags, Indices, Reals
+from hpc_hops.runtime.groups import in_each_group
+from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.stop import deadline
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.frequency.point import Point, PointSolver
 from hpc_hops.solvers.interface import Problem, Response
 
 if TYPE_CHECKING:
-    from hpc_hops.parallel.slab import Arrays, Saved
+    from hpc_hops.runtime.slab import Arrays, Saved
 
 # Errors are first held against the modulus of the response, whose sum is a few times that of its real part.
 FIRST_SHARE = 0.3

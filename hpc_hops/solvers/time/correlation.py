@@ -8,9 +8,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from hpc_hops.model.arrays import TINY, Complexes, Reals
+from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Spectrum
-from hpc_hops.solvers.fourier import STENCIL, half_fourier, interpolate, window
+from hpc_hops.numerics.fourier import STENCIL, half_fourier, interpolate, window
 from hpc_hops.solvers.time.propagation import DRIFT, ENVELOPE, TIME, VALUES
 from hpc_hops.solvers.time.stepping import Scheme
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from hpc_hops.arrays import Complexes
 from hpc_hops.errors import HopsError
-from hpc_hops.model.arrays import Complexes
 from hpc_hops.solvers.petsc import reason_name
 from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.symmetric import SymmetricView

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hpc_hops.model.arrays import TINY, Complexes, Reals
-from hpc_hops.parallel.groups import in_each_group
-from hpc_hops.parallel.slab import Slab
-from hpc_hops.parallel.stop import deadline
+from hpc_hops.arrays import TINY, Complexes, Reals
+from hpc_hops.runtime.groups import in_each_group
+from hpc_hops.runtime.slab import Slab
+from hpc_hops.runtime.stop import deadline
 from hpc_hops.solvers.interface import UNFINISHED, Problem, Response
 from hpc_hops.solvers.options import SolverOptions
 from hpc_hops.solvers.symmetric import SymmetricView
@@ -22,7 +22,7 @@ from hpc_hops.solvers.time.propagation import Propagation
 from hpc_hops.solvers.time.stepping import measure_scheme, stepping_defaults
 
 if TYPE_CHECKING:
-    from hpc_hops.parallel.slab import Arrays, Saved
+    from hpc_hops.runtime.slab import Arrays, Saved
 
 # Shares of the tolerance: the steps, the end of c(t), the quadrature, and the error allowed in one step at first.
 STEPPING, TAIL, QUADRATURE, ONE_STEP = 0.45, 0.5, 0.05, 0.01

@@ -10,8 +10,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpc_hops.model.arrays import Complexes
-from hpc_hops.parallel.lifetime import destroying
+from hpc_hops.arrays import Complexes
+from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 
 STAGES = 8  # The order. A higher one gains little where the steps are limited by stability.

@@ -1,1 +1,0 @@
-"""Hamiltonian, geometry, and the start vectors of each signal."""

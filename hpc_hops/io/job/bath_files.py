@@ -1,0 +1,247 @@
+"""The two bath parts that usually come from files: lists of modes, and tables of J."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any
+
+import numpy as np
+
+from hpc_hops.arrays import Reals
+from hpc_hops.errors import InputError
+from hpc_hops.io.job.layouts import as_list
+from hpc_hops.io.job.schema import FILE, MODE_COLUMNS, READING
+from hpc_hops.io.job.section import Section
+from hpc_hops.io.job.sources import Source, file_table, source_of
+from hpc_hops.io.tables.stated import SIZES
+from hpc_hops.io.tables.table import Table, counts_up
+from hpc_hops.model import densities
+from hpc_hops.model.limits import MAX_MODES
+from hpc_hops.model.units import Units, unit_name
+
+MODE_LABELS = {
+    "frequency": r"freq.*|omega.*|wavenumbers?|ω.*|w",
+    "reorganization": r"reorg.*|lambda.*|λ.*",
+    "huang_rhys": r"huang.*|hrf?|s",
+    "damping": r"damping.*|gamma.*|γ.*",
+}
+# The most negative value of a table, as a share of its highest, that can still be noise.
+NOISE = 0.05
+CUT_OFF = 0.2  # A table that ends above this share of its peak has probably lost its rest.
+PRINTED = 1e-6  # Of the peak. A smaller difference is the rounding of printed numbers.
+
+
+def modes_fields(part: Section, units: Units) -> dict[str, Any]:
+    """The arguments of `Modes`, from the columns of a file, from keys of their own, or from both."""
+    found: dict[str, tuple[np.ndarray, Table]] = {}
+    if "file" in part:
+        table, names = _mode_table(part)
+        factors, _ = Source(table, part).column_factors(units, list(map(_quantity, names)))
+        found = {name: (values, table) for name, values in zip(names, (table.values * factors).T, strict=True)}
+    else:
+        for key in part.only(*FILE):
+            raise part.error("describes a file, but `file` is missing. Give it, or remove this key.", key)
+    for name in part.only(*MODE_COLUMNS):
+        if name in found:
+            raise part.error("is also a column of the file. Remove one of them.", name)
+        source = source_of(part, name)
+        found[name] = source.converted(as_list(source), units, _quantity(name)), source.table
+    for name, meaning in (("frequency", "the frequencies"), ("damping", "one damping for all modes (0 for none)")):
+        if name not in found:
+            raise part.error(f"is missing. Give {meaning}, or name such a column of `file` in `columns`.", name)
+    if ("reorganization" in found) == ("huang_rhys" in found):
+        raise part.error("needs either `reorganization` or `huang_rhys`, as a key or in `columns`, and not both.")
+    frequencies = found["frequency"][0]
+    if len(frequencies) > MAX_MODES:
+        raise part.error(f"has {len(frequencies):,} modes, over the limit of {MAX_MODES:,}. Bin them into a table.")
+    for name, (values, table) in found.items():
+        if len(values) not in (1, len(frequencies)):
+            raise part.error(f"has {len(values)} values for {len(frequencies)} modes. Give one, or one for each.", name)
+        if (wrong := values <= 0 if name == "frequency" else values < 0).any():
+            place = table.place(int(wrong.argmax())) if len(table.values) == len(values) else table.source
+            bound = "positive" if name == "frequency" else "zero or positive"
+            raise InputError(f"{place}: the {name} must be {bound}. Correct or remove that mode.")
+    strengths = found["huang_rhys"][0] * frequencies if "huang_rhys" in found else found["reorganization"][0]
+    return {"frequencies": frequencies, "reorganizations": strengths, "dampings": found["damping"][0]}
+
+
+def _quantity(column: str) -> str | None:
+    return None if column == "huang_rhys" else "energy"
+
+
+def _mode_table(part: Section) -> tuple[Table, list[str]]:
+    given = part.get("columns", [])
+    names = [name for name in given if name != "skip"]
+    places = [number + 1 for number, name in enumerate(given) if name != "skip"] if "skip" in given else None
+    table = _without_numbering(file_table(part, places), len(names))
+    labelled = [_mode_label(label) for label in table.labels]
+    if not given and (not labelled or not all(labelled)):
+        raise part.error('is missing. Say what each column holds, as in ["frequency", "huang_rhys"].', "columns")
+    names = names or labelled
+    if len(set(names)) < len(names):
+        raise part.error("names a quantity twice. Name each once.", "columns")
+    if len(names) != table.values.shape[1]:
+        problem = f"names {len(names)} columns, but {table.source} has {table.values.shape[1]}"
+        raise part.error(f'{problem}. Name each, with "skip" for those to leave out.{table.hint}', "columns")
+    for name, label, meaning in zip(names, table.labels, labelled, strict=False):
+        if meaning not in ("", name):
+            problem = f'calls a column "{name}" that {table.source} heads "{label}"'
+            raise part.error(f"{problem}. Correct one of them, or pass over the header with `skip_rows`.", "columns")
+    return table, names
+
+
+def _mode_label(label: str) -> str:
+    """The quantity that a heading such as "Huang-Rhys factor", "mode frequency (meV)" or "S_k" names."""
+    text = re.split(r"[(\[/]", label.strip().lower())[0].strip()
+    words = [text, *re.split(r"[\s_]+", text)]
+    return next((name for word in words for name, pattern in MODE_LABELS.items() if re.fullmatch(pattern, word)), "")
+
+
+def _without_numbering(table: Table, width: int) -> Table:
+    """The table without the column that counts its rows, and without the 0, 1, ... that pandas writes as a header."""
+    if table.values.shape[1] == width + 1 and len(table.values) > 1 and counts_up(table.values[:, 0]):
+        table = table.unnumbered(0, 1)
+    if table.lines[0] <= 2 and len(table.values) > 1 and table.values[0].tolist() == list(range(width)):
+        return table.unnumbered(1, 0)
+    return table
+
+
+def table_fields(part: Section, units: Units) -> dict[str, Any]:
+    """The arguments of `densities.Table`: ascending frequencies, and J without a factor π."""
+    meanings = '"J" if λ = ∫ values/ω dω, "pi_J" if λ = (1/π) ∫ values/ω dω, or "huang_rhys" if λ = ∫ values·ω dω'
+    convention = part.need("convention", meanings)
+    table = _two_columns(part)
+    scale, height = _table_factors(Source(table, part), units, convention)
+    table = _ordered(table, part)
+    table = _positive_half(table, convention, part)
+    omega, values = table.values.T
+    values = {"J": values, "pi_J": values / math.pi, "huang_rhys": values * omega**2}[convention]
+    values = _without_noise(values, table, part)
+    if omega[0] == 0 and values[0] > NOISE * values.max():
+        raise InputError(
+            f"{table.place(0)}: J is not zero at ω = 0, so λ would be infinite. If the values are J/ω², set "
+            'convention = "huang_rhys". If not, correct that row.'
+        )
+    if values[-1] > CUT_OFF * values.max():
+        part.warn(
+            f"{table.source} ends where J is still {values[-1] / values.max():.0%} of its peak. Past that J is 0."
+        )
+    omega, values = omega * scale, np.where(omega > 0, values * height, 0.0)
+    if "reorganization" in part:
+        own = densities.Table(omega, values).reorganization
+        if own <= 0 < part.get("reorganization"):
+            raise part.error(f"cannot be reached by scaling {table.source}, which is all zero.", "reorganization")
+        values = values * (part.get("reorganization") / own if own > 0 else 0.0)
+    return {"frequencies": omega, "values": values}
+
+
+def _table_factors(source: Source, units: Units, convention: str) -> tuple[float, float]:
+    """What brings ω and J to the job's unit. J/ω² is in the inverse of ω's unit, unless its heading names another."""
+    inverse = convention == "huang_rhys"
+    (scale, height), (of_omega, _) = source.column_factors(units, ["energy", None if inverse else "energy"])
+    if not inverse or units.natural:
+        return scale, height * scale**2 if inverse else height
+    named = re.search(r"[(\[] *(?:1/(\w+)|(\w+)\^?-1|(cm)) *[)\]]", "".join(source.table.labels[1:]))
+    unit = named and ("cm-1" if named[3] else unit_name(named[1] or named[2], SIZES["energy"]))
+    size = SIZES["energy"][unit or of_omega.unit or units.energy] / SIZES["energy"][units.energy]
+    return scale, scale * (scale / size) * height
+
+
+def _two_columns(part: Section) -> Table:
+    if "file" not in part and ("frequencies" in part or "values" in part):
+        part.exclude("values", "columns", *READING)
+        lists, headings = [], []
+        captions: tuple[str, ...] = ()
+        for key in ("frequencies", "values"):
+            part.need(key, "both `frequencies` and `values`, or a `file`")
+            source = source_of(part, key)
+            if "unit" in source.options:
+                raise source.options.error(f"applies to both lists. Give it as {part.path('unit')}.", "unit")
+            lists.append(as_list(source))
+            headings.append("".join(source.table.labels[-1:]))
+            captions += source.table.captions
+            lists[-1] = lists[-1] * source.options.get("factor", source.table.factor)
+            source.record(lists[-1], [])
+        if len(lists[0]) != len(lists[1]):
+            raise part.error(f"has {len(lists[1])} entries for {len(lists[0])} frequencies.", "values")
+        return Table(
+            np.column_stack(lists),
+            np.arange(1, len(lists[0]) + 1),
+            tuple(headings),
+            part.place(),
+            "entry",
+            captions=captions,
+        )
+    part.need("file", "the path of a table with the columns ω and J")
+    part.exclude("file", "frequencies", "values")
+    table = file_table(part, part.get("columns"))
+    if len(table.values) == 2 and table.values.shape[1] > 4:
+        table = table.transposed()
+    # 0, 1, 2, ... may just as well be the frequencies of a table with two columns of values.
+    table = _without_numbering(table, 2) if table.values.shape[1] == 2 else table
+    if table.values.shape[1] != 2:
+        raise InputError(
+            f"{table.source}: a table of a spectral density has two columns, ω and its value, but this has "
+            f"{table.values.shape[1]}. If two of them are that, choose them with {part.path('columns')} = [1, 2]. "
+            "Poles and residues are not such a table; exponents of α(t) go in [[bath.exponentials]]."
+        )
+    if "columns" not in part and [_mode_label(label) == "frequency" for label in table.labels] == [False, True]:
+        return table.columns([1, 0])
+    return table
+
+
+def _ordered(table: Table, part: Section) -> Table:
+    """Turn a descending table round, and drop repeats of a point. Other disorder may be a slip, and is refused."""
+    steps = np.sign(np.diff(table.values[:, 0]))
+    direction = -1 if steps.sum() < 0 else 1
+    if (wrong := np.flatnonzero(steps == -direction)).size:
+        before, after = table.values[wrong[0] : wrong[0] + 2, 0]
+        raise InputError(
+            f"{table.place(wrong[0] + 1)}: the frequency {after:g} is out of order after {before:g}. "
+            "Correct it or sort the table, and check that its first column is the frequency."
+        )
+    repeats = np.flatnonzero(steps == 0) + 1
+    gaps = np.abs(table.values[repeats, 1] - table.values[repeats - 1, 1])
+    if (wrong := repeats[gaps > PRINTED * np.abs(table.values[:, 1]).max()]).size:
+        omega, value = table.values[wrong[0]]
+        raise InputError(
+            f"{table.place(wrong[0])}: the frequency {omega:g} comes twice, with {table.values[wrong[0] - 1, 1]:g} "
+            f"and with {value:g}. Keep one of them, or save the frequencies with more digits."
+        )
+    if repeats.size:
+        part.warn(f"{table.place(repeats[0])}: a point is repeated ({repeats.size} in all). Each is counted once.")
+    return table.rows(np.delete(np.arange(len(table.values)), repeats)[::direction])
+
+
+def _positive_half(table: Table, convention: str, part: Section) -> Table:
+    """Drop negative frequencies where they only mirror the others, or are zero."""
+    omega, values = table.values.T
+    below = omega < 0
+    if (~below).sum() < 2:
+        raise InputError(f"{table.source}: a table needs at least two frequencies that are not negative.")
+    if values[below].any():
+        mirror = np.interp(-omega[below], omega[~below], values[~below], right=np.nan)
+        gaps = np.abs(np.abs(values[below]) - np.abs(mirror)) if convention == "huang_rhys" else values[below] + mirror
+        if (wrong := np.abs(np.nan_to_num(gaps)) > NOISE * np.abs(values).max()).any():
+            raise InputError(
+                f"{table.place(int(wrong.argmax()))}: the values at negative frequencies do not mirror the others. "
+                "Give J itself for ω ≥ 0, not a spectrum that already holds the temperature."
+            )
+    if below.any():
+        part.warn(f"{table.source}: the {below.sum()} rows at negative frequencies were left out.")
+    return table.rows(~below)
+
+
+def _without_noise(values: Reals, table: Table, part: Section) -> Reals:
+    row, peak = int(values.argmin()), max(values.max(), 0.0)
+    if values[row] < -NOISE * peak:
+        raise InputError(
+            f"{table.place(row)}: the value {table.values[row, 1]:g} is too negative to be noise. A spectral density "
+            "is nowhere negative: check the sign and the columns, or smooth the table."
+        )
+    if values[row] < -PRINTED * peak:
+        part.warn(
+            f"{table.place(row)}: negative values ({(values < 0).sum()} in all) were taken for noise and set to 0."
+        )
+    return np.maximum(values, 0.0)

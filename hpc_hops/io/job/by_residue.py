@@ -1,0 +1,168 @@
+"""Values that are given by residue, so that the order of a structure's file does not matter."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_hops.arrays import Indices, Reals
+from hpc_hops.io.job.layouts import as_list, as_vectors, axes_of
+from hpc_hops.io.job.schema import ARRAY
+from hpc_hops.io.job.section import Section
+from hpc_hops.io.job.sources import Source, source_of
+from hpc_hops.io.job.values import Unexpected, number
+from hpc_hops.io.structures.residues import Directory, Residue
+from hpc_hops.io.tables.arrays import array_table
+from hpc_hops.io.tables.table import Table
+from hpc_hops.model.units import Units
+from hpc_hops.wording import listed, shown
+
+
+class Sites:
+    """The residue of each site that has one. `unsorted` says why their order is in doubt, if it is.
+
+    `labels` are those of the first array that named every site. Later arrays with the same labels are put in its order.
+    """
+
+    def __init__(self, residues: Sequence[Residue | None], unsorted: str = "", labels: Sequence[str] = ()) -> None:
+        self.residues, self.unsorted, self.labels, self._directory = residues, unsorted, labels, Directory(residues)
+
+    def values(
+        self,
+        section: Section,
+        key: str,
+        units: Units,
+        quantity: str | None,
+        wavelengths: bool = False,
+        fits: Callable[[int], bool] | None = None,
+    ) -> Reals:
+        """An array with an entry for each site if it is by residue, and otherwise the list as it was given.
+
+        `fits` says whether the rest of the job agrees with a number of sites, which tells the number of a frame.
+        """
+        source = self._inline(section, key) or source_of(section, key)
+        table, by = source.table, source.options.get("by")
+        if _has_serials(table) and (by == "residue" or (table.names and self._directory.residues)):
+            # Between blanks, a name such as "BCL 371" has become a word and a column of numbers.
+            pairs = itertools.zip_longest(table.names, table.values[:, 0], fillvalue="")
+            names = tuple(f"{name} {serial:g}".strip() for name, serial in pairs)
+            source = replace(source, table=replace(table.columns([1]), names=names))
+        values = source.converted(as_list(source, fits), units, quantity, wavelengths=wavelengths)
+        names = source.table.names if len(source.table.values) == len(values) else source.table.labels
+        if by == "residue" or (by is None and self._directory.residues and re.search(r"\bres", table.corner.lower())):
+            return values[self._entries(source, names)]
+        return values[self.order(source, names, len(values), bool(np.ptp(values) > 0))]
+
+    def vectors(self, source: Source, count: int, units: Units, quantity: str) -> Reals:
+        """N × 3, in the order of the sites."""
+        table, vectors = source.table, source.converted(as_vectors(source, count), units, quantity)
+        names = table.names if len(table.names) == count and not axes_of(table.names) else table.labels
+        return vectors[self.order(source, () if axes_of(names) else names, count)]
+
+    def order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> Indices:
+        """For each site, its entry among `count`: by `names` that are the residues or labels, else by position."""
+        by = source.options.get("by")
+        if by != "position" and len(names) == count == len(self._directory.residues) == len(self.residues):
+            found = [list(self._directory.find(name)) for name in names]
+            if not all(found):  # Perhaps they spell the residues' names in their own way.
+                found = [list(self._directory.find("".join(re.findall(r"\d+", name)[-1:]))) for name in names]
+            counted = [re.sub(r"\D", "", name) for name in names] == [str(site + 1) for site in range(count)]
+            if sorted(found) == [[site] for site in range(count)] and (by or not counted):
+                source.options.origin.readings.append("  its rows were matched to the residues by their names")
+                return np.argsort(np.ravel(found))
+        if by == "residue":
+            raise source.options.error("is by residue, but its labels do not name each residue once. Correct them.")
+        if matters and by is None:
+            self.require_order(source.options)
+        labels = [re.sub(r"[\s_.-]", "", name).lower() for name in names]
+        if by is None and len(set(labels)) == len(labels) == count and not self._directory.residues:
+            self.labels = self.labels or labels
+            if labels != self.labels and set(labels) == set(self.labels):
+                source.options.origin.readings.append("  its rows were matched to the sites by their labels")
+                return np.argsort(labels)[np.argsort(np.argsort(self.labels))]
+        return np.arange(count)
+
+    def require_order(self, section: Section, key: str = "") -> None:
+        """Refuse a key that goes by the order of the sites, while that is in doubt."""
+        if self.unsorted:
+            raise section.error(
+                f"goes by the order of the sites, but {self.unsorted}. Give it by residue, or in "
+                '[[aggregate.structure]] set order = "residue" to sort them, or order = "file" to keep that order.',
+                key,
+            )
+
+    def named(self, section: Section, key: str) -> tuple[int, ...]:
+        """The sites of a list of residues, in its order."""
+        self._require_residues(section, key)
+        found = [(name, self._directory.find(name)) for name in section.get(key)]
+        if unknown := [name for name, sites in found if not sites]:
+            raise section.error(self._unknown(unknown), key)
+        return tuple(dict.fromkeys(site for _, sites in found for site in sorted(sites)))
+
+    def _inline(self, section: Section, key: str) -> Source | None:
+        """From a table such as { 371 = 12410, "*" = 12500 }, which may also have a unit."""
+        given = section.get(key)
+        if not isinstance(given, Mapping) or "file" in given or "values" in given:
+            return None
+        entries = {str(name): value for name, value in given.items() if name not in ARRAY}
+        if not entries or not (self._directory.residues or any(map(str.isdigit, "".join(entries)))):
+            return None
+        keys = {name: value for name, value in given.items() if name in ARRAY} | {"by": "residue"}
+        options, numbers = Section(section.origin, section.path(key), keys, ARRAY), []
+        for name, value in entries.items():
+            try:
+                numbers.append(number()(value))
+            except Unexpected as problem:
+                raise options.error(f"for the residue {shown(name)} {problem}") from None
+        return Source(replace(array_table(numbers, options.place()), names=tuple(entries)), options)
+
+    def _entries(self, source: Source, names: Sequence[str]) -> Indices:
+        """For each site, the entry that names it most closely."""
+        options = source.options
+        self._require_residues(options)
+        if not names:
+            raise options.error("is by residue, but has no column that names them. Add one before the numbers.")
+        entries, closeness = np.full(len(self.residues), -1), np.full(len(self.residues), -1)
+        found = [self._directory.find(name) for name in names]
+        for entry in sorted(range(len(names)), key=lambda entry: -max(found[entry].values(), default=0)):
+            for site, weight in found[entry].items():
+                if weight == closeness[site]:
+                    both = f"{shown(names[entries[site]])} and {shown(names[entry])}"
+                    raise options.error(f"names {self._label(site)} twice, as {both}. Remove one of them.")
+                if weight > closeness[site]:
+                    entries[site], closeness[site] = entry, weight
+        if unknown := [name for name, sites in zip(names, found, strict=True) if not sites]:
+            if "file" not in options or (entries < 0).any():
+                raise options.error(self._unknown(unknown))
+            options.warn(
+                f"{source.table.source}: the rows for {listed(map(shown, unknown), 'and')} match no site, and were "
+                "passed over."
+            )
+        if (entries < 0).any():
+            missing = listed((self._label(int(site)) for site in np.flatnonzero(entries < 0)), "and")
+            raise options.error(
+                f'has no value for {missing}. Add one for each, or one under "*" for all other residues.'
+            )
+        return entries
+
+    def _require_residues(self, section: Section, key: str = "") -> None:
+        if not self._directory.residues:
+            raise section.error(
+                "names residues, which only [[aggregate.structure]] has. Go by the sites' numbers.", key
+            )
+
+    def _label(self, site: int) -> str:
+        residue = self.residues[site]
+        return residue.label if residue else f"site {site + 1}"
+
+    def _unknown(self, names: Sequence[str]) -> str:
+        known = listed((residue.label for residue in self._directory.residues.values()), "and")
+        return f"names {listed(map(shown, names), 'and')}, which is no residue among the sites. They are {known}."
+
+
+def _has_serials(table: Table) -> bool:
+    return table.values.shape[1] == 2 and np.array_equal(table.values[:, 0], np.round(table.values[:, 0]))

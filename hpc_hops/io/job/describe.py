@@ -1,0 +1,105 @@
+"""A job in words and numbers, as the program understood it."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from hpc_hops.bath.channels import name_coupling
+from hpc_hops.io.job.document import job_document, kind_of
+from hpc_hops.model.job import BathPart, Job
+from hpc_hops.model.signals import SIGNALS
+
+LISTED = 30
+MATRIX = 10
+
+
+def describe(job: Job, everything: bool = False) -> Iterator[str]:
+    """Lines to print. Long lists are cut short unless `everything` is wanted."""
+    units, document, most = job.units, job_document(job), None if everything else LISTED
+    yield job.source
+    yield f"  energy in {units.energy}, length in {units.length}, dipole in {units.dipole}, time in {units.time}"
+    if job.readings:
+        yield from ("", "read from files", *(f"  {line}" for line in job.readings[: most and 4 * most]))
+        yield from _more(len(job.readings), most and 4 * most, "line")
+    yield from ("", f"aggregate of {_count(job.aggregate.sites, 'site')}, with vertical energies")
+    yield from _sites(job, most)
+    temperature = f"{document['bath']['temperature']:g}" + ("" if units.natural else " K")
+    yield from ("", f"bath at T = {temperature}" if job.bath.parts else "no bath")
+    yield from (f"  {_part(part, job.aggregate.sites)}" for part in job.bath.parts[:most])
+    yield from _more(len(job.bath.parts), most, "part")
+    yield from _settings(document["bath"], "pade_terms", "fit")
+    frequencies = job.spectrum.frequencies
+    yield from ("", f"spectrum of {', '.join(job.spectrum.signals)}")
+    yield f"  {_count(len(frequencies), 'point')} from {frequencies.min():.7g} to {frequencies.max():.7g}"
+    axis = ("ld_axis",) if any(SIGNALS[name].oriented for name in job.spectrum.signals) else ()
+    yield from _settings(document["spectrum"], *axis, "lorentzian_fwhm", "gaussian_fwhm", "tolerance", "by_site")
+    for name in ("hierarchy", "solver", "disorder"):
+        if name in document:
+            yield from ("", name, *_settings(document[name], *document[name]))
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _more(total: int, most: int | None, noun: str) -> Iterator[str]:
+    if most is not None and total > most:
+        yield f"  and {_count(total - most, f'more {noun}')} (--all lists them)"
+
+
+def _sites(job: Job, most: int | None) -> Iterator[str]:
+    aggregate = job.aggregate
+    energies = np.diag(aggregate.hamiltonian)
+    columns = {"energy": energies, "lambda": job.bath.reorganizations(aggregate.sites)}
+    columns |= {f"dipole {axis}": values for axis, values in zip("xyz", aggregate.dipoles.T, strict=True)}
+    if aggregate.positions is not None:
+        columns |= dict(zip("xyz", aggregate.positions.T, strict=True))
+    if aggregate.magnetic_dipoles is not None:
+        columns |= {
+            f"magnetic {axis}": values for axis, values in zip("xyz", aggregate.magnetic_dipoles.T, strict=True)
+        }
+    yield "  site" + "".join(f"{name:>11}" for name in columns)
+    for site in range(aggregate.sites)[:most]:
+        numbers = "".join(f" {round(values[site], 12) + 0.0:>10.6g}" for values in columns.values())
+        yield f"{site + 1:>6}{numbers}  {aggregate.labels[site] if aggregate.labels else ''}".rstrip()
+    yield from _more(aggregate.sites, most, "site")
+    rows = [row[site + 1 :] for site, row in enumerate(aggregate.hamiltonian[:-1])]
+    count = sum(map(np.count_nonzero, rows))
+    if not count:
+        return
+    first = int(np.argmax([np.abs(row).max() for row in rows]))
+    second = first + 1 + int(np.abs(rows[first]).argmax())
+    yield (
+        f"  {_count(count, 'coupling')}; the strongest is {aggregate.hamiltonian[first, second]:.6g}, "
+        f"between sites {first + 1} and {second + 1}"
+    )
+    if aggregate.sites <= MATRIX:
+        for site, row in enumerate(aggregate.hamiltonian):
+            yield f"{site + 1:>6}" + "".join(f" {value + 0.0:>10.6g}" for value in row)
+
+
+def _part(part: BathPart, sites: int) -> str:
+    values = {field.name: getattr(part.density, field.name) for field in dataclasses.fields(part.density)}  # type: ignore[arg-type]
+    keys = [
+        f"{key} = {_value(value)}" for key, value in values.items() if value is not None and key != "reorganization"
+    ]
+    start = f"{kind_of(part)} {name_coupling(part, sites)}"
+    return f"{start}: reorganization = {part.density.reorganization:.6g}, {', '.join(keys)}"
+
+
+def _settings(table: dict[str, Any], *keys: str) -> Iterator[str]:
+    return (f"  {key} = {_value(table[key])}" for key in keys if key in table and _value(table[key]) != "")
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        if value.size <= 8:
+            return f"[{', '.join(_value(item) for item in value)}]"
+        if value.ndim > 1:
+            return _count(len(value), "pair") if value.shape[1] == 2 else " × ".join(map(str, value.shape))
+        return f"{len(value):,} values from {value.min():.6g} to {value.max():.6g}"
+    return f"{value:.6g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,0 +1,297 @@
+"""From a table to a list, N vectors or a symmetric matrix, in whichever layout it was saved."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hpc_hops.arrays import Indices, Reals
+from hpc_hops.errors import InputError
+from hpc_hops.io.job.sources import Source
+from hpc_hops.io.tables.table import Table, counts_up, last_digit
+from hpc_hops.model.limits import MAX_SITES
+from hpc_hops.runtime.memory import require_memory
+
+MATRIX_COPIES = 2.2  # Of the Hamiltonian, at the peak while it is put together.
+FRAME_NUMBER = "the first number, as that of a frame"
+# Triangles that differ by these shares of the largest coupling, or entry, are averaged in silence.
+UNSEEN, ROUNDING = 1e-5, 1e-14
+# A larger difference passes as rounding up to one printed digit, and this share.
+LAST_DIGIT, MOST_ASYMMETRY = 1.01, 0.005
+
+
+def as_list(source: Source, fits: Callable[[int], bool] | None = None) -> Reals:
+    """One row or one column, perhaps with its numbering. A list that `fits` the sites may follow a frame's number."""
+    source.layout()
+    table = source.table
+    table.require_full()
+    values = table.values
+    if values.shape[1] == 2 < len(values) and counts_up(values[:, 0]) and "decimal" not in table.hint:
+        values = _unnumbered(source, table, 0, 1).values
+    width = values.shape[1]
+    if min(values.shape) > 1:
+        frames = f" {_frames_remedy(source)}" if fits and (fits(width) or fits(width - 1)) else ""
+        raise InputError(
+            f"{table.source}: expected one row or column, but found {table.size} numbers. "
+            f"Choose a column, as in {source.example('columns = 2')}.{frames}{table.hint}"
+        )
+    values = values.ravel()
+    if fits and width > 1 and not fits(width) and fits(width - 1) and _starts_with_frame(source, values):
+        source.notes.append(FRAME_NUMBER)
+        return values[1:]
+    return values
+
+
+def _starts_with_frame(source: Source, row: Reals) -> bool:
+    """A list with one site too many must not pass for this, so the first number has to be unlike the others."""
+    first, rest = row[0], row[1:]
+    apart = rest.max() < 2 * rest.min() and not rest.min() / 2 < first < 2 * rest.max()
+    counted = "frame" in source.options and (first == source.options.get("frame") - 1 or last_digit(rest) < 1)
+    return "file" in source.options and _is_frame_number(first) and bool(apart or counted)
+
+
+def _unnumbered(source: Source, table: Table, rows: int, columns: int) -> Table:
+    rest = table.unnumbered(rows, columns)
+    source.notes.extend(rest.notes)
+    return rest
+
+
+def _flattened(table: Table) -> Reals | None:
+    """The numbers of one row or one column, or of one list wrapped over lines of which the last is short."""
+    present = ~np.isnan(table.values)
+    wrapped = present[:-1].all() and not present[-1].all() and (np.diff(present[-1].astype(int)) <= 0).all()
+    if (min(present.shape) == 1 and present.all()) or wrapped:
+        return table.values[present]
+    return None
+
+
+def _is_frame_number(value: float) -> bool:
+    return value >= 0 and value == round(value)
+
+
+def as_vectors(source: Source, sites: int) -> Reals:
+    """N × 3. A 3 × 3 table is taken as rows, unless the layout or the names of its rows say otherwise."""
+    table, layout = source.table, source.layout("rows", "columns")
+    if layout is None and axes_of(table.names) and not axes_of(table.labels):
+        layout = "columns"
+    flat = _flattened(table) if layout or min(table.values.shape) == 1 else None
+    if flat is not None and len(flat) == 3 * sites + 1 and _is_frame_number(flat[0]) and (layout or sites > 1):
+        flat = flat[1:]
+        source.notes.append(FRAME_NUMBER)
+    if flat is not None and len(flat) == 3 * sites:
+        if layout is None and sites > 1:
+            raise InputError(
+                f"{table.source}: one list of {3 * sites} numbers can be read in two ways. For x, y, z of each site in "
+                f'turn write {source.example("layout = " + quoted("rows"))}; for all x, then all y, layout = "columns".'
+            )
+        return flat.reshape(3, sites).T if layout == "columns" else flat.reshape(sites, 3)
+    table.require_full()
+    shapes = {"rows": (sites, 3), "columns": (3, sites)}
+    for rows, columns in ((0, 0), (0, 1), (1, 0), (1, 1)):
+        inner = table.unnumbered(rows, columns)
+        numbered = (not rows or counts_up(table.values[0, columns:])) and (
+            not columns or counts_up(table.values[rows:, 0])
+        )
+        for name, shape in shapes.items():
+            if numbered and layout in (None, name) and inner.values.shape == shape:
+                source.notes.extend(inner.notes)
+                vectors, axes = (inner.values, inner.labels) if name == "rows" else (inner.values.T, inner.names)
+                return vectors[:, axes_of(axes) or [0, 1, 2]]
+    if layout and table.values.size == 3 * sites and 3 not in table.values.shape:
+        return table.values.reshape(3, sites).T if layout == "columns" else table.values.reshape(sites, 3)
+    remedy = "Check that the files belong together and are complete."
+    if len(table.values) == sites + 1:
+        remedy += " If the first cell of a matrix is no number, its first row and column are taken for labels."
+    if len(table.values) == sites and table.values.shape[1] > 3:
+        remedy = f"Choose three columns, as in {source.example('columns = [2, 3, 4]')}."
+    elif table.values.shape[1] - 3 * sites in (0, 1):
+        remedy = _frames_remedy(source)
+    wanted = "{} × {}".format(*shapes[layout or "rows"])
+    raise InputError(
+        f"{table.source}: found {table.size} numbers, but {source.options.name} must be {wanted} for {sites} sites. "
+        f"{remedy}{table.hint}"
+    )
+
+
+def _frames_remedy(source: Source) -> str:
+    frames = len(source.table.values)
+    return f"If its {frames:,} rows are the frames of a trajectory, choose one, as in {source.example('frame = 1')}."
+
+
+def holds_frames(table: Table, sites: int) -> bool:
+    """Whether each of several rows is long enough for the vectors of all sites."""
+    return len(table.values) > 1 and sites > 1 and table.values.shape[1] - 3 * sites in (0, 1)
+
+
+def _refuse_frames(source: Source, table: Table, fits: Callable[[int], bool]) -> None:
+    """Rows that each hold a whole matrix, after a frame number or not, as NISE writes them."""
+    values = source.table.values
+    rows, width = values.shape
+    square = len(table.values) == table.values.shape[1]
+    if rows < 2 or width < 3 or "file" not in source.options or square or np.isnan(values).any():
+        return
+    for count in (width, width - 1)[: 1 + all(map(_is_frame_number, values[:, 0]))]:
+        edge, side = math.isqrt(2 * count), math.isqrt(count)
+        if (edge * (edge + 1) == 2 * count and fits(edge)) or (side**2 == count and fits(side)):
+            raise InputError(
+                f"{source.table.source}: each row has the numbers of a whole matrix. {_frames_remedy(source)}"
+            )
+
+
+def quoted(word: str) -> str:
+    return f'"{word}"'
+
+
+def axes_of(labels: Sequence[str]) -> list[int]:
+    """Where x, y and z stand among three labels. Empty if they do not name the axes."""
+    axes = ["".join(re.findall("[xyz]", re.sub(r"debye|[(\[].{2,}", "", label.lower()))) for label in labels]
+    return [axes.index(axis) for axis in "xyz"] if sorted(axes) == ["x", "y", "z"] else []
+
+
+def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True) -> Reals:
+    """A real symmetric matrix from a full, triangular or flattened one.
+
+    `fits` says whether the rest of the job agrees with a number of sites; it settles whether a first row and column
+    that count up are labels. A matrix of couplings (no `diagonal`) may be a triangle that leaves its diagonal out.
+    """
+    layout = source.layout("full", "upper", "lower")
+    table = _without_numbering(source, fits)
+    rows, columns = table.values.shape
+    flat = _flattened(table)
+    if flat is not None and (rows, columns, len(flat)) != (2, 2, 3) and (min(rows, columns) == 1 or layout):
+        matrix = _unflattened(flat, source, layout, fits, diagonal)
+    else:
+        _refuse_frames(source, table, fits)
+        if layout and rows != columns and not np.isnan(table.values).any() and not fits(rows):
+            matrix = _unflattened(table.values.ravel(), source, layout, fits, diagonal)
+        else:
+            check_sites(min(rows, columns), table.source)
+            matrix = _two_dimensional(table, source, layout, fits, diagonal)
+    if np.array_equal(matrix, matrix.T):
+        return matrix
+    return _symmetrised(matrix, table, source, layout)
+
+
+def in_order(source: Source, matrix: Reals, order_of: Callable[[Source, Sequence[str], int], Indices]) -> Reals:
+    """A matrix whose labels are the residues, in the order of the sites."""
+    order = order_of(source, source.table.names or source.table.labels, len(matrix))
+    return matrix if (np.diff(order) > 0).all() else matrix[order[:, None], order]
+
+
+def check_sites(sites: int, place: str) -> None:
+    if sites > MAX_SITES:
+        raise InputError(f"{place}: {sites:,} sites are over the limit of {MAX_SITES:,}. Use a smaller aggregate.")
+    require_memory(
+        8 * MATRIX_COPIES * sites**2, f"{place}: the Hamiltonian of {sites:,} sites", "Use a smaller aggregate"
+    )
+
+
+def _without_numbering(source: Source, fits: Callable[[int], bool]) -> Table:
+    table, values = source.table, source.table.values
+    rows, columns = values.shape
+    if rows == columns + 1 > 2 and counts_up(values[0]):
+        return _unnumbered(source, table, 1, 0)
+    if columns == rows + 1 > 2 and counts_up(values[:, 0]):
+        return _unnumbered(source, table, 0, 1)
+    labelled = rows == columns > 1 and counts_up(values[0, 1:]) and np.array_equal(values[0, 1:], values[1:, 0])
+    return _unnumbered(source, table, 1, 1) if labelled and not fits(rows) and fits(rows - 1) else table
+
+
+def _triangle(values: Reals, sites: int, layout: str, offset: int = 0) -> Reals:
+    """The symmetric matrix whose triangle, read row by row, is `values`. An `offset` of 1 omits the diagonal."""
+    mask = np.tri(sites, k=-offset, dtype=bool)
+    mask = mask.T if layout == "upper" else mask
+    matrix = np.zeros((sites, sites))
+    matrix[mask] = values
+    return np.where(mask, matrix, matrix.T)
+
+
+def _two_dimensional(
+    table: Table, source: Source, layout: str | None, fits: Callable[[int], bool], diagonal: bool
+) -> Reals:
+    values, rows = table.values, len(table.values)
+    present = ~np.isnan(values)
+    if values.shape == (rows, rows) and not diagonal and (present | np.eye(rows, dtype=bool)).all() and fits(rows):
+        return np.nan_to_num(values)
+    if values.shape == (rows, rows) and layout != "full":
+        lower = np.tri(rows, dtype=bool)
+        offset = int(not diagonal and fits(rows + 1))
+        for name, mask in (("lower", lower), ("upper", lower.T), ("upper", lower[::-1])):
+            if layout in (None, name) and np.array_equal(present, mask):
+                return _triangle(values[present], rows + offset, name, offset)
+    table.require_full()
+    if values.shape != (rows, rows):
+        example = source.example(f"columns = {quoted(f'1-{rows}')}")
+        remedy = f"If the file has further columns, write {example}. If not, it" if rows < values.shape[1] else "It"
+        raise InputError(
+            f"{table.source}: found {table.size} numbers, but {source.options.name} must be square. {remedy} may be "
+            f'cut off, or be one list wrapped over lines, which needs layout = "full", "upper" or "lower".{table.hint}'
+        )
+    return values
+
+
+def _unflattened(flat: Reals, source: Source, layout: str | None, fits: Callable[[int], bool], diagonal: bool) -> Reals:
+    readings = []
+    for values in (flat, flat[1:])[: 1 + (len(flat) > 1 and _is_frame_number(flat[0]))]:
+        side, edge = math.isqrt(len(values)), math.isqrt(2 * len(values))
+        if side**2 == len(values):
+            readings.append(("full", side, 0, values))
+        if edge * (edge + 1) == 2 * len(values):
+            offsets = (0,) if diagonal else (0, 1)
+            readings += [(name, edge + more, more, values) for name in ("upper", "lower") for more in offsets]
+    readings = [reading for reading in readings if layout in (None, reading[0])]
+    # When nothing fits, a reading of all the numbers goes on, so that the message can name both sizes.
+    readings = [r for r in readings if fits(r[1])] or [r for r in readings if len(r[3]) == len(flat)][:1]
+    if not readings:
+        raise InputError(
+            f"{source.table.source}: {len(flat)} numbers in one list are neither a square nor a triangular matrix"
+            f"{f' with layout = {quoted(layout)}' if layout else ''}. Check that the file is complete."
+        )
+    check_sites(readings[0][1], source.table.source)
+    source.notes.extend([FRAME_NUMBER] * (len(readings[0][3]) < len(flat)))
+    matrices = [
+        values.reshape(sites, sites) if name == "full" else _triangle(values, sites, name, offset)
+        for name, sites, offset, values in readings
+    ]
+    if all(np.array_equal(matrix, matrices[0]) for matrix in matrices):
+        return matrices[0]
+    likely = [matrix for matrix in matrices if _has_energies_on_diagonal(matrix)]
+    if diagonal and likely and all(np.array_equal(matrix, likely[0]) for matrix in likely):
+        return likely[0]
+    raise InputError(
+        f"{source.table.source}: one list of {len(flat)} numbers can be read in more than one way. Say which triangle "
+        f'it holds, row by row, as in {source.example("layout = " + quoted("upper"))} or layout = "lower".'
+    )
+
+
+def _has_energies_on_diagonal(matrix: Reals) -> bool:
+    energies = np.diag(matrix)
+    return bool(energies.min() > 3 * np.abs(matrix - np.diag(energies)).max())
+
+
+def _symmetrised(matrix: Reals, table: Table, source: Source, layout: str | None) -> Reals:
+    upper, lower = np.triu(matrix, 1), np.tril(matrix, -1)
+    for name, filled, empty in (("upper", upper, lower), ("lower", lower, upper)):
+        if layout in (None, name) and not empty.any():
+            if layout is None:
+                source.options.warn(
+                    f"{table.source}: only the {name} triangle has couplings, so it was mirrored. "
+                    f'Set layout = "{name}" to confirm that.'
+                )
+            return np.asarray(matrix + filled.T)
+    difference = np.abs(upper - lower.T)
+    row, column = (int(index) for index in np.unravel_index(difference.argmax(), difference.shape))
+    largest = max(np.abs(upper).max(), np.abs(lower).max())
+    place = table.place(row) if len(table.values) == len(matrix) else table.source
+    pair = (
+        f"{place}: entry ({row + 1}, {column + 1}) is {matrix[row, column]:.10g} but ({column + 1}, {row + 1}) is "
+        f"{matrix[column, row]:.10g}"
+    )
+    if difference.max() > UNSEEN * largest + ROUNDING * np.abs(matrix).max():
+        if difference.max() > min(LAST_DIGIT * last_digit(upper + lower), MOST_ASYMMETRY * largest):
+            raise InputError(f"{pair}. The matrix must be symmetric: correct one of them.")
+        source.options.warn(f"{pair}. That is taken for rounding, and the two triangles were averaged.")
+    return np.asarray((matrix + matrix.T) / 2)

@@ -1,0 +1,102 @@
+"""The jobs of a scan: one key, and a value for each."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from hpc_hops.arrays import as_numpy
+from hpc_hops.errors import InputError
+from hpc_hops.io.job.checks import require_broadening
+from hpc_hops.io.job.document import fingerprint
+from hpc_hops.io.job.entries import split
+from hpc_hops.io.job.keys import digest_beside, overridden
+from hpc_hops.io.job.overrides import parsed
+from hpc_hops.model.job import Job
+from hpc_hops.model.units import Units
+from hpc_hops.wording import shown
+
+ENERGIES = re.compile(
+    r"(site_)?energ(y|ies)|hamiltonian|couplings?|reorganization|cutoff|frequency|damping|width|.*_fwhm|max_energy"
+)
+RUN = re.compile(r"[-+\d.]+(,[-+\d.]*)+")  # Numbers with commas, which only the LISTS take.
+LISTS = ("sites", "residues", "chains", "columns")
+LENGTHS, ANGLES = ("spacing", "radius", "rise", "correlation_length", "origin", "positions"), ("twist", "phase")
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The job `base` with each of the `values` at `key`. `texts` spell those as --set does."""
+
+    base: Job
+    key: str
+    values: tuple[object, ...]
+    texts: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def job(self, index: int) -> Job:
+        """Refuses one that has no spectrum."""
+        try:
+            job = overridden(self.base, {self.key: self.values[index]}, self.base.source)
+            require_broadening(job)
+        except InputError as error:
+            raise InputError(f"with the value {shown(self.texts[index])}: {error}") from None
+        return job
+
+    @cached_property
+    def rest(self) -> str:
+        """Equal for scans of one job with other values."""
+        return digest_beside(self.base, self.key)
+
+    def unit(self, units: Units) -> str:
+        """Of the values, where the key tells."""
+        name = split(self.key)[0][-1]
+        known = dict.fromkeys(LENGTHS, units.length) | {"temperature": "K", "t_max": "fs", "dt": "fs"}
+        known |= dict.fromkeys(("dipole", "dipoles", "dipole_length"), units.dipole)
+        unit = units.energy if ENERGIES.fullmatch(name) else known.get(name, "")
+        return "degrees" if name in ANGLES else "" if units.natural else unit
+
+
+def series_of(job: Job, key: str, values: Iterable[object]) -> Series:
+    """A value that is text is read as --set reads it."""
+    given = checked_values(key, values)
+    plain = tuple(parsed(f"key={value}")[1] if isinstance(value, str) else value for value in given)
+    if job.recipe is not None and fingerprint(overridden(job, {}, job.source)) != fingerprint(job):
+        job = replace(job, recipe=None)  # It has been changed since its tables were read.
+    return Series(job, key.strip(), plain, tuple(map(_spelt, given)))
+
+
+def checked_values(key: str, values: Iterable[object]) -> list[object]:
+    if not isinstance(key, str) or not key.strip() or "=" in key:
+        raise InputError(f"scan: {shown(key)} is no key. Give it alone, and then its values: bath.temperature 77 300.")
+    if isinstance(values, str) or not isinstance(values, Iterable) or not (given := list(as_numpy(values))):
+        raise InputError(f"scan: give a list of values for {shown(key)}, not {shown(values)}.")
+    if split(key)[0][-1] not in LISTS and (run := next((text for text in given if RUN.fullmatch(str(text))), None)):
+        raise InputError(f"scan: {shown(run)} is no one value. Part the values by spaces, and write a decimal point.")
+    return [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in map(as_numpy, given)]
+
+
+def require_distinct(series: Series, jobs: Iterable[Job]) -> None:
+    seen: dict[tuple[str, int | None], int] = {}
+    for index, job in enumerate(jobs):
+        first = seen.setdefault((fingerprint(job), job.solver.groups), index)
+        if first != index:
+            values = " and ".join(shown(series.texts[each]) for each in (first, index))
+            raise InputError(
+                f"{job.source}: {series.key} gives the same job with the values {values}. Leave one out, or scan a "
+                "key that this job uses."
+            )
+
+
+def _spelt(value: object) -> str:
+    """A float drops what is only the rounding of a range of them."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = f"{value:.12g}" if isinstance(value, float) else "" if value is None else str(value).strip()
+    return text or "none"

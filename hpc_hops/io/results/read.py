@@ -1,0 +1,111 @@
+"""Reading a result file."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpc_hops.arrays import Codes
+from hpc_hops.io.job.load import make_job
+from hpc_hops.io.results.contents import Emission, ResultData
+from hpc_hops.io.results.fitted import read_fit
+from hpc_hops.io.results.layout import correlated, correlation_name, on_side, open_result
+from hpc_hops.io.results.scanned import read_scanned
+from hpc_hops.io.results.stored_job import read_job
+from hpc_hops.model.exponents import Exponents
+from hpc_hops.model.job import Job
+from hpc_hops.model.units import Units
+from hpc_hops.runtime.storage.atomic import PathLike
+
+if TYPE_CHECKING:
+    import h5py
+
+
+def read_result(path: PathLike) -> ResultData:
+    """The job's `source` becomes `path`."""
+    with open_result(path) as file:
+        return _result_in(file, dataclasses.replace(make_job(**read_job(file)), source=str(path)))
+
+
+def from_image(image: Codes, job: Job) -> ResultData:
+    """The inverse of `as_image`."""
+    import h5py
+
+    with h5py.File(io.BytesIO(image.tobytes()), "r") as file:
+        return _result_in(file, job)
+
+
+def _result_in(file: h5py.File, job: Job) -> ResultData:
+    names = str(file.attrs["signals"]).split()
+    signals = {name: file[name][()] for name in names}
+    dispersion = file["dispersion"][()]
+    if any(values.shape != job.spectrum.frequencies.shape for values in (*signals.values(), dispersion)):
+        raise ValueError("the spectra and the frequencies differ in length")
+    return ResultData(
+        job=job,
+        status=str(file.attrs["status"]),
+        signals=signals,
+        dispersion=dispersion,
+        error_estimates={
+            name: float(file[name].attrs["error_estimate"]) for name in names if "error_estimate" in file[name].attrs
+        },
+        error_parts={name: parts for name in names if (parts := _prefixed(file[name], "error_part_", float))},
+        other_estimates={
+            name: float(file[name].attrs["error_estimate"])
+            for name in (
+                "dispersion",
+                "emission/dipole_strength",
+                "emission/populations",
+                *(f"sites/{n}" for n in names),
+            )
+            if name in file and "error_estimate" in file[name].attrs
+        },
+        method=str(file.attrs["method"]),
+        ranks=int(file.attrs["ranks"]),
+        timings=_prefixed(file, "seconds_", float),
+        warnings=tuple(file["warnings"].asstr()[()]) if "warnings" in file else (),
+        residuals=file["residuals"][()] if "residuals" in file else None,
+        origin=float(file.attrs["origin"]),
+        versions=_prefixed(file, "version_", str),
+        emission=_read_emission(file["emission"], names, job) if on_side(names, True) else None,
+        fit=read_fit(file["fit"]) if "fit" in file else None,
+        scan=read_scanned(file["scan"]) if "scan" in file else None,
+        sites={name: file["sites"][name][()] for name in names if name in file.get("sites", ())},
+        derivatives={
+            name: {parameter: values[()] for parameter, values in group.items()}
+            for name, group in file.get("derivatives", {}).items()
+        },
+        **_read_hierarchy(file, correlated(names, False, job), job.units),
+    )
+
+
+def _read_emission(group: h5py.Group, names: list[str], job: Job) -> Emission:
+    state = float(group["dipole_strength"][()]), group["populations"][()]
+    return Emission(*state, **_read_hierarchy(group, correlated(names, True, job), job.units))
+
+
+def _read_hierarchy(group: h5py.Group, names: Sequence[str], units: Units) -> dict[str, Any]:
+    """What absorption and emission each have of their own."""
+    timed = "time" in group
+    return {name: int(group.attrs[name]) for name in ("groups", "rows", "nonzeros")} | {
+        "history": {name: dataset[()] for name, dataset in group["history"].items()},
+        "exponents": _read_exponents(group["exponents"]),
+        "counts": _prefixed(group, "count_", float),
+        "time": group["time"][()] * units.femtosecond if timed else None,
+        "correlation": np.array([group[correlation_name(name)][()] for name in names]) if timed else None,
+    }
+
+
+def _prefixed(node: h5py.HLObject, prefix: str, kind: type) -> dict[str, Any]:
+    return {key.removeprefix(prefix): kind(node.attrs[key]) for key in node.attrs if key.startswith(prefix)}
+
+
+def _read_exponents(group: h5py.Group) -> tuple[Exponents, ...]:
+    prefactors, rates, bounds = group["prefactors"][()], group["rates"][()], group["bounds"][()]
+    baths = [Exponents(prefactors[a:b], rates[a:b]) for a, b in itertools.pairwise(bounds)]
+    return tuple(baths[index] for index in group["bath_of_site"][()])

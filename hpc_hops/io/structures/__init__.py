@@ -1,0 +1,1 @@
+"""The pigments of a protein structure or of a simulation."""

@@ -1,0 +1,1 @@
+"""General numerical methods that several parts use."""

@@ -1,0 +1,1 @@
+"""Figures of spectra, errors, baths and fits."""

@@ -1,0 +1,119 @@
+"""A picture of J(ω), α(t) and the monomer's spectrum, each against its fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpc_hops.bath.channels import channels_of
+from hpc_hops.bath.exact import exact_exponents
+from hpc_hops.bath.families import families_of
+from hpc_hops.bath.fit import Baths
+from hpc_hops.bath.grid import extent_of
+from hpc_hops.bath.proxy import Proxy
+from hpc_hops.bath.report import name_of, shared_exponents
+from hpc_hops.model.density import Density
+from hpc_hops.model.exponents import Exponents
+from hpc_hops.model.job import Aggregate, Bath, BathPart, Disorder, Job
+from hpc_hops.plotting import lettering, style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_BATHS = 6
+POINTS = 2000
+ROW_INCHES = 2.3  # For a row of panels, less its title and legend.
+NAME_INCHES = 5.0  # For the name of a bath, which may list many sites: two lines and a little.
+SUPERSCRIPTS = "⁰¹²³⁴⁵⁶"  # The powers of ten by which a difference may be magnified.
+EXACT = {"color": "0.7", "linewidth": 2.2}
+
+
+def draw_baths(job: Job, baths: Baths) -> Figure:
+    """One row of three panels for each of the first distinct baths. Call it inside `style.styled()`."""
+    distinct, channels = shared_exponents(job, baths)[:MOST_BATHS], channels_of(job)
+    unit = "" if job.units.natural else job.units.energy.replace("cm-1", "cm$^{-1}$")
+    energy, squared, time = (f" ({unit})", f" (({unit})$^2$)", " (fs)") if unit else ("", "", "")
+    height = ROW_INCHES * len(distinct)
+    figure = style.new_figure(3 * style.COLUMN_INCHES, height)
+    rows = figure.subplots(len(distinct), 3, squeeze=False)
+    for number, (panels, (fit, sites)) in enumerate(zip(rows, distinct, strict=True)):
+        densities, beyond = channels.densities[sites[0]], sites[0] - channels.sites
+        site = sites[0] if beyond < 0 else int(channels.operators[beyond].strengths.argmax())
+        exact, fitted = (_monomer(job, site, parts) for parts in (densities, (fit.as_density(),)))
+        _draw_density(panels[0], densities, fit, job.bath.temperature)
+        _draw_correlation(panels[1], densities, fit, exact)
+        _draw_spectrum(panels[2], exact, fitted)
+        panels[0].set(xlabel=f"ω{energy}", ylabel=f"J{energy}")
+        panels[1].set(xlabel=f"t{time}", ylabel=f"α{squared}")
+        panels[2].set(xlabel=f"ω{energy}", ylabel="Monomer absorption")
+        name = lettering.shortened(name_of(channels, sites), NAME_INCHES).capitalize()
+        height += _annotate(panels, f"{name}, exponents: {len(fit)}", not number)
+    figure.set_figheight(height)
+    return figure
+
+
+def _annotate(panels: Sequence[Axes], title: str, first: bool) -> float:
+    """Gives the inches that this takes above the row. Each row has its own factor on the difference of the spectra."""
+    tops = []
+    for panel in panels:
+        lettering.number_ordinate(panel)
+        lettering.space_ticks(panel)
+        entries = list(zip(*panel.get_legend_handles_labels(), strict=True)) if first or panel is panels[-1] else []
+        tops.append(lettering.legend_above(panel, entries, lettering.headroom(panel)))
+    return max(*tops, lettering.title_above(panels[0], title, tops[0]))
+
+
+def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Proxy:
+    """This site alone, whose stand-in spectrum is the exact one."""
+    aggregate = Aggregate(job.aggregate.hamiltonian[site : site + 1, site : site + 1], np.array([[1.0, 0.0, 0.0]]))
+    bath = Bath(job.bath.temperature, tuple(BathPart(density, (0,)) for density in densities))
+    spectrum = replace(job.spectrum, signals=("absorption",), frequencies=np.sort(job.spectrum.frequencies))
+    disorder = job.disorder and Disorder(job.disorder.felt_fwhm[[site]])
+    alone = replace(job, aggregate=aggregate, bath=bath, spectrum=spectrum, disorder=disorder)
+    return Proxy(alone, families_of(alone))
+
+
+def _draw_density(panel: Axes, densities: tuple[Density, ...], fit: Exponents, temperature: float) -> None:
+    """A line across the panel marks an undamped mode, whose J is a delta peak."""
+    modes = [mode for density in densities for mode in density.oscillators() if mode.reorganization]
+    top = max([extent_of(densities, temperature).high, *(1.1 * mode.frequency for mode in modes)]) or 1.0
+    omega = np.union1d(np.linspace(0, top, POINTS)[1:], [mode.frequency for mode in modes])
+    exact = sum(density.J(omega) for density in densities)
+    panel.plot(omega, exact, label="exact", **EXACT)
+    panel.plot(omega, fit.as_density().J(omega), label="fit", color=style.COLOURS[0], linewidth=0.8)
+    for mode in modes:
+        if not mode.damping:
+            panel.axvline(mode.frequency, color=EXACT["color"], linewidth=0.8, zorder=0)
+    for rate in fit.rates[(fit.rates.real == 0) & (fit.rates.imag > 0)]:
+        panel.axvline(rate.imag, color=style.COLOURS[0], linewidth=0.8, linestyle=style.DASHES[1])
+    panel.set_xlim(0, top)
+
+
+def _draw_correlation(panel: Axes, densities: tuple[Density, ...], fit: Exponents, monomer: Proxy) -> None:
+    """Up to the time at which the monomer's c(t) has fallen to 1e-3. The origin, where α may diverge, is left out."""
+    alive = np.flatnonzero(monomer.monomers.phases[0].real < 7)
+    end = monomer.times[int(np.clip(alive[-1], 16, POINTS // 2))]
+    times = np.linspace(monomer.step / 4, end, POINTS)
+    exact = exact_exponents(densities, monomer.job.bath.temperature, end).correlation(times)
+    fitted, shown = fit.correlation(times), times / monomer.job.units.femtosecond
+    for number, (name, part) in enumerate((("Re", np.real), ("Im", np.imag))):
+        panel.plot(shown, part(exact), label=None if number else "exact", **EXACT)
+        panel.plot(shown, part(fitted), label=f"fit, {name}", linewidth=0.8, zorder=3, **style.stroke(number))
+    panel.set_xlim(0, shown[-1])
+
+
+def _draw_spectrum(panel: Axes, exact: Proxy, fitted: Proxy) -> None:
+    frequencies = exact.job.spectrum.frequencies
+    right, found = (proxy.spectra[1][proxy.readout.lead].real for proxy in (exact, fitted))
+    height = np.abs(right).max() or 1.0
+    marker = "o" if len(frequencies) < 10 else ""
+    panel.plot(frequencies, right / height, label="exact", marker=marker, **EXACT)
+    panel.plot(frequencies, found / height, label="fit", marker=marker, color=style.COLOURS[0], linewidth=0.8)
+    difference = (found - right) / height
+    power = int(np.clip(-np.log10(max(np.abs(difference).max(), 1e-9) / 0.3), 0, len(SUPERSCRIPTS) - 1))
+    label = f"difference × 10{SUPERSCRIPTS[power]}"
+    panel.plot(frequencies, difference * 10**power, label=label, linewidth=0.8, **style.stroke(1))

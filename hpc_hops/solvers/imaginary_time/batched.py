@@ -1,0 +1,50 @@
+"""The emission of eight samples of the disorder at a time, each from its own equilibrium."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpc_hops.arrays import Reals
+from hpc_hops.runtime.stop import finish
+from hpc_hops.solvers.broadening import Sampling
+from hpc_hops.solvers.imaginary_time.solver import approach, resolvent_of, stepper_for
+from hpc_hops.solvers.imaginary_time.state import Poles
+from hpc_hops.solvers.interface import Problem
+from hpc_hops.solvers.lanczos.batched import Batch, Lanes
+from hpc_hops.solvers.sources import Sources
+
+
+class CooledLanes:
+    """Like `Lanes`. `products` counts the cooling's passes over the matrix, each of which fills all lanes."""
+
+    def __init__(self, problem: Problem, rule: Sampling) -> None:
+        assert problem.thermal is not None
+        self._problem, self._rule, self._stepper = problem, rule, stepper_for(problem)
+        self._lanes = Lanes(problem, rule) if problem.thermal.temperature else None
+
+    @property
+    def products(self) -> int:
+        return self._stepper.products
+
+    def solve(self, shifts: Reals, weights: Reals, sizes: Reals) -> Batch:
+        task = approach(self._problem, shifts, self._stepper)
+        finish(task.advance, self._problem.operator.comm)
+        emitters = [state.emitter for state in task.states]
+        if self._lanes is None:
+            values = [
+                resolvent_of(self._problem, each, self._rule.points) for each in emitters if isinstance(each, Poles)
+            ]
+            weighted = weights[:, None, None] * values
+            batch = Batch(weighted, np.zeros((len(shifts), len(sizes))), np.zeros(len(shifts), bool), 0)
+        else:
+            batch = self._lanes.solve(shifts, weights, sizes, [each for each in emitters if isinstance(each, Sources)])
+        errors = np.array([state.errors_in(self._problem, sizes) * sizes for state in task.states])
+        equilibria = weights[:, None] * [state.equilibrium for state in task.states]
+        return replace(batch, equilibria=equilibria, cooling=errors)
+
+    def destroy(self) -> None:
+        self._stepper.destroy()
+        if self._lanes is not None:
+            self._lanes.destroy()

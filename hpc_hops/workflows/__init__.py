@@ -1,0 +1,1 @@
+"""What users call: run, prepare, scan, fit, resonances and transform."""
