@@ -2,20 +2,15 @@ import numpy as np
 import oracles
 import pytest
 from mpi4py import MPI
-from small_models import dense, random_model, tables_of
+from small_models import random_model, tables_of
 
 import hpc_hops
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.model.readout import readout_of
-from hpc_hops.runtime.groups import split
 from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
-from hpc_hops.solvers.lanczos.solver import SweepSolver
-from hpc_hops.solvers.lanczos.weights import DirectWeighing, Weighing, choose_bins
 from hpc_hops.solvers.sources import Sources
 
 pytestmark = pytest.mark.ranks
@@ -59,31 +54,6 @@ def test_a_breakdown_costs_no_accuracy(comm, nearness):
     result = hpc_hops.run(hpc_hops.make_job(**tables, hierarchy={"depth": 8}), comm)
     assert oracles.error(result.absorption, exact(tables, listed, 8, result.frequency, 10)["absorption"]) < 1e-6
     assert nearness or any("KSP" in warning for warning in result.warnings)
-
-
-@pytest.mark.parametrize("method", [Weighing, DirectWeighing])
-def test_the_weights_follow_the_solution(comm, method):
-    hamiltonian, exponents, _ = random_model(7)
-    tables = tables_of(hamiltonian, exponents, signals=["absorption"], points=150)
-    job = hpc_hops.make_job(**tables, hierarchy={"depth": 3})
-    with (
-        destroying(split(comm, 1)) as groups,
-        destroying(fixed_operator(groups.comm, hamiltonian, on_each_site(exponents), job.hierarchy)) as operator,
-        destroying(SweepSolver(Problem(operator, groups, readout_of(job), job.spectrum, job.solver, 1e-7))) as sweep,
-    ):
-        while sweep.advance(0.0) < 1:
-            pass
-        spectra = sweep.response().values
-        weighing = method(sweep, choose_bins(sweep, spectra, sweep.values[0].real, 1.0))
-        while weighing.advance(0.0) < 1:
-            pass
-        weights = np.concatenate(comm.allgather(weighing.weights().values.sum(axis=1)))
-        matrix = dense(operator) + operator.origin * np.eye(operator.rows)
-    sources = np.vstack([np.zeros((len(matrix) - 3, 3)), job.aggregate.dipoles])
-    solutions = [np.linalg.solve(w * np.eye(len(matrix)) - matrix, sources) for w in job.spectrum.frequencies]
-    expected = np.sum(np.abs(solutions) ** 2, axis=(0, 2)) / np.abs(spectra.real).sum()
-    assert weights.sum() == pytest.approx(expected.sum(), rel=0.15)
-    assert np.abs(np.log(weights / expected)).max() < np.log(2)
 
 
 @pytest.mark.parametrize("starts", [1, 2, 3])

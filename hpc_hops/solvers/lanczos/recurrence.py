@@ -185,6 +185,7 @@ class Lanczos:
                 readings[..., theirs],
             )
             self.lengths[mine], self.ends[mine] = (saved.read(f"{name}/{key}")[theirs] for key in ("lengths", "ends"))
+        self.keep(self._kept_rows[:0], 0)
         self._measure(self.vector)
         self._kernel = self._bind()
 
