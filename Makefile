@@ -3,6 +3,7 @@
 # make test-pip    the package as pip alone installs it, from a wheel and from a git URL, against this stack
 # make test-slurm  every Slurm template and a cluster's faults, on three private nodes
 # make test-conda  `make test` on conda-forge's MPICH and PETSc, in .conda; CONDA_MPI=openmpi for the other MPI
+# make docs        the manual as a website in build/manual, with its links checked
 # make bench       the benchmarks
 # make setup       the set-up alone; PYTHON=... names an interpreter that has a complex petsc4py already,
 #                  and USE_CONDA=yes takes all from conda-forge, as happens unasked without apt or root
@@ -37,7 +38,7 @@ export PRTE_MCA_rmaps_default_mapping_policy ?= :oversubscribe
 # The library's name holds Python's version. Before the first build, any name that does not exist will do.
 LIBRARY := $(or $(firstword $(shell ls -t hpc_hops/kernels/_native*.so 2>/dev/null)),hpc_hops/kernels/_native.so)
 
-.PHONY: run test lint test-pip test-slurm test-conda bench setup setup-bench kernels clean
+.PHONY: run test lint docs test-pip test-slurm test-conda bench setup setup-bench kernels clean
 .NOTPARALLEL:
 MAKEFLAGS += --no-print-directory
 
@@ -67,6 +68,9 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+docs: setup
+	$(BIN)/mkdocs build --strict -f tools/mkdocs.yml
 
 test-pip: setup
 	@sh tools/setup.sh pip

@@ -15,7 +15,7 @@ export OMP_NUM_THREADS=1
 # The ranks get what this script has loaded and set, also after sbatch --export=NONE.
 export SLURM_EXPORT_ENV=ALL
 
-# If sbatch was called inside another allocation, what that has left in the environment can be fatal to srun.
+# If sbatch was called inside another allocation, the variables inherited from it can make srun fail.
 [[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"
 if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
     unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"

@@ -17,7 +17,7 @@ export OMP_NUM_THREADS=1
 # The ranks get what this script has loaded and set, also after sbatch --export=NONE.
 export SLURM_EXPORT_ENV=ALL
 
-# If sbatch was called inside another allocation, what that has left in the environment can be fatal to srun.
+# If sbatch was called inside another allocation, the variables inherited from it can make srun fail.
 [[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"
 if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
     unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"
@@ -27,9 +27,9 @@ fi
 srun --kill-on-bad-exit=0 --wait=30 hpc-hops run --resume "$@"
 status=$?
 
-# 75 means "stopped with a checkpoint". The count keeps a run that never ends from using up the budget.
+# 75 means "stopped with a checkpoint". The limit on restarts protects your computing budget.
 if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < 20)); then
-    # One task of an array has the array's own number, which alone would stand for all of them.
+    # One task of a job array has the array's own number. Without its index, all tasks would be requeued.
     self=$SLURM_JOB_ID
     [[ $self != "${SLURM_ARRAY_JOB_ID:-}" ]] || self+=_$SLURM_ARRAY_TASK_ID
     scontrol requeue "$self"

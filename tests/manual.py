@@ -9,15 +9,17 @@ from pathlib import Path
 import processes
 
 ROOT = Path(__file__).resolve().parents[1]
+DOCS = ROOT / "docs"
 OWN = Path(sys.executable).parent
 
 
 def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.MULTILINE | re.DOTALL)
+    """The code blocks of one language on a page, whose path is relative to docs/."""
+    return re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.MULTILINE | re.DOTALL)
 
 
 def shell(script, folder, programs=OWN, seconds=170):
-    """What a shell does with it in the environment whose `programs` these are. It stops at the first failure."""
+    """Run a script with the folder `programs` first on the path, and stop at its first failure."""
     env = {name: value for name, value in processes.environment().items() if name != "PYTHONPATH" or programs == OWN}
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as own:
         env |= {"PATH": f"{programs}:{env['PATH']}", "TMPDIR": own}
@@ -26,7 +28,7 @@ def shell(script, folder, programs=OWN, seconds=170):
 
 
 def follow(page, folder, programs=OWN):
-    """Its shell commands, and then its Python. Returns what they have printed, with no warning but of `excitons`."""
+    """Run a page's shell commands and then its Python, and return their output. Only Redfield theory may warn."""
     (folder / "page.py").write_text("".join(blocks(page, "python")))
     done = shell("".join(blocks(page, "sh")) + "python page.py", folder, programs)
     said = done.stdout + done.stderr

@@ -1,4 +1,4 @@
-"""What the worked problems say of their outcomes. Each check is given the folder, and what the page has printed.
+"""Check what the tutorials say of their results. Each check is given the folder, and what the page has printed.
 
 Run as a script, this draws the manual's pictures anew.
 """
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import oracles
 import pytest
-from manual import ROOT, blocks, follow, shell
+from manual import DOCS, ROOT, blocks, follow, shell
 
 import hpc_hops
 
@@ -81,7 +81,7 @@ def fmo(folder, said):
 
 
 def emission(folder, said):
-    assert blocks("problem-emission.md", "text")[0] in said
+    assert blocks("tutorials/emission.md", "text")[0] in said
     for kind, sign in (("J", 1), ("H", -1)):
         results = loaded(folder, *(f"cool-{kind}-{kelvin}" for kelvin in (300, 150, 77)))
         origin = results[0].frequency > 17550
@@ -93,7 +93,7 @@ def emission(folder, said):
 def fit(folder, said):
     found = loaded(folder, "fit")[0].fit
     assert np.all(np.abs(found.values - [14980, 14750, 15090, 90]) < 3 * np.sqrt(np.diag(found.covariance)))
-    shown = tomllib.loads(blocks("problem-fit.md", "toml")[0])
+    shown = tomllib.loads(blocks("tutorials/fit.md", "toml")[0])
     assert shown["fit"] == tomllib.loads((folder / "fit.toml").read_text())["fit"] and "for 393 degrees" in said
     fitted = hpc_hops.load_job(folder / "fit-fitted.toml")
     assert np.diag(fitted.aggregate.hamiltonian).tolist() == found.parameters["site_energies"].tolist()
@@ -108,13 +108,27 @@ def cluster(folder):
     assert all((folder / f"{name}.png").exists() for name in ("series", "fit", "cluster"))
 
 
-CHECKS = {"problem-j-and-h.md": j_and_h, "problem-fmo.md": fmo, "problem-emission.md": emission, "problem-fit.md": fit}
+CHECKS = {
+    "tutorials/j-and-h-aggregates.md": j_and_h,
+    "tutorials/fmo.md": fmo,
+    "tutorials/emission.md": emission,
+    "tutorials/fit.md": fit,
+}
 
 
 def work_through(page, folder, *programs):
     CHECKS[page](folder, follow(page, folder, *programs))
-    shown = re.findall(r'<img src="([^"]+)"', (ROOT / "docs" / page).read_text())
+    shown = re.findall(r'<img src="../images/([^"]+)"', (DOCS / page).read_text())
     assert shown and all((folder / made).exists() for made, name in PICTURES.items() if name in shown)
+
+
+def first_spectrum(folder, *programs):
+    page = "tutorials/first-spectrum.md"
+    for language in ("csv", "toml"):
+        (folder / f"trimer.{language}").write_text(blocks(page, language)[0])
+    follow(page, folder, *programs)
+    assert loaded(folder, "trimer", "warm", "sites")
+    assert {"bath.png", "trimer.pdf", "errors.png", "spectra.csv", "series.png"} < {p.name for p in folder.iterdir()}
 
 
 def redraw():
@@ -126,11 +140,11 @@ def redraw():
     with tempfile.TemporaryDirectory() as name:
         for page in CHECKS:
             work_through(page, Path(name))
-        shell(f"{scan}\n{blocks('problem-cluster.md', 'sh')[-1].splitlines()[0]}", name).check_returncode()
+        shell(f"{scan}\n{blocks('tutorials/cluster.md', 'sh')[-1].splitlines()[0]}", name).check_returncode()
         for made, shown in PICTURES.items():
             picture = Image.open(Path(name, made)).convert("RGB")
             smaller = picture.resize((picture.width * 2 // 3, picture.height * 2 // 3), Image.LANCZOS)
-            smaller.quantize(256, Image.Quantize.MAXCOVERAGE).save(ROOT / "docs" / shown, optimize=True)
+            smaller.quantize(256, Image.Quantize.MAXCOVERAGE).save(DOCS / "images" / shown, optimize=True)
 
 
 if __name__ == "__main__":

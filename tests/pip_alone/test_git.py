@@ -4,8 +4,8 @@ import base64
 import json
 
 import pytest
-from manual import blocks, follow, shell
-from worked_problems import CHECKS, loaded, work_through
+from manual import blocks, shell
+from worked_problems import CHECKS, first_spectrum, loaded, work_through
 
 pytestmark = [pytest.mark.pip, pytest.mark.timeout(900)]
 CELLS = [
@@ -43,10 +43,7 @@ def test_a_worked_problem(from_git, tmp_path, page):
 
 
 def test_the_tutorial(from_git, tmp_path):
-    for language in ("csv", "toml"):
-        (tmp_path / f"trimer.{language}").write_text(blocks("tutorial.md", language)[0])
-    follow("tutorial.md", tmp_path, from_git)
-    assert loaded(tmp_path, "trimer", "warm", "sites") and (tmp_path / "series.png").exists()
+    first_spectrum(tmp_path, from_git)
 
 
 def test_a_notebook_shows_plots_verdicts_and_progress(from_git, tmp_path):

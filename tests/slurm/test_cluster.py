@@ -201,7 +201,7 @@ def test_an_interactive_shell_is_no_launch_but_srun_from_there_is(cluster, folde
 
 
 def test_the_worked_problem(cluster, hosts, folder):
-    for script in blocks("problem-cluster.md", "sh"):
+    for script in blocks("tutorials/cluster.md", "sh"):
         said = cluster.call("bash", "-e", "-c", script, cwd=folder).stdout
         assert "doctor" not in script or said.endswith("Jobs can run.\n")
         for job in re.findall(r"Submitted batch job (\d+)", said):

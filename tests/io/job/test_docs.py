@@ -14,7 +14,8 @@ from hpc_hops.model import limits
 
 DOCS = Path(__file__).parents[3] / "docs"
 JOB_FILE, INPUT_FILES, COUPLINGS = (
-    (DOCS / f"{name}.md").read_text(encoding="utf-8") for name in ("job-file", "input-files", "couplings")
+    (DOCS / f"{name}.md").read_text(encoding="utf-8")
+    for name in ("reference/job-file", "reference/input-files", "how-to/general-couplings")
 )
 
 
@@ -55,7 +56,7 @@ def test_bath_parts():
 
 
 def test_general_couplings(saved):
-    assert keys_under(COUPLINGS, "Baths") == set(WAYS)
+    assert set(WAYS) < keys_under(JOB_FILE, "Any part") and all(f"\n{way} = " in COUPLINGS for way in WAYS)
     saved("1,0.3,0.1\n0.3,1,0.3\n0.1,0.3,1\n", "correlation.csv")
     chain = "[[aggregate.chain]]\nsites = 3\nspacing = 9\ndipole = [4, 0, 0]\nenergy = 15000\ncoupling = 80\n"
     start = f'[aggregate]\ncouplings = "nearest-neighbour"\n{chain}[bath]\ntemperature = 77\n'
@@ -80,14 +81,11 @@ def test_options_and_limits():
 def test_examples(saved):
     tomls = re.findall(r"```toml\n(.*?)```", JOB_FILE, re.DOTALL)
     assert [load_job(saved(text, "job.toml")).aggregate.sites for text in tomls] == [2, 18]
-    names: dict = {}
-    exec(re.findall(r"```python\n(.*?)```", JOB_FILE, re.DOTALL)[0], names)
-    assert names["job"].aggregate.sites == 2
 
 
 def test_the_example_of_a_structure(saved):
     residues = [("CLA", 611), ("CHL", 601), ("CLA", 602)]
     saved(pdb([atom for n, name in enumerate(residues) for atom in ring("A", *name, 11 * n * X, Y)]), "antenna.pdb")
-    text = re.findall(r"```toml\n(.*?)```", (DOCS / "structures.md").read_text(encoding="utf-8"), re.DOTALL)[0]
+    (text,) = re.findall(r"```toml\n(\[aggregate\].*?)```", INPUT_FILES, re.DOTALL)
     job = load_job(saved(text, "job.toml"))
     assert np.diag(job.aggregate.hamiltonian).tolist() == [14850, 15450, 15000] and not job.warnings
