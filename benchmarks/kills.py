@@ -1,4 +1,4 @@
-"""Runs on three private nodes are killed at random moments, and resumed on other counts of ranks and nodes."""
+"""Kill runs on three private nodes at random moments, and resume them on other numbers of ranks and nodes."""
 
 from __future__ import annotations
 
@@ -19,24 +19,24 @@ import hpc_hops
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
 
-KILLS = 20
-SHAPES = [(1, 1), (1, 2), (2, 2), (2, 3), (3, 3), (2, 4), (3, 5), (1, 6)]  # Nodes and ranks.
+KILLS_PER_CASE = 5
+SIZES = [(1, 1), (1, 2), (2, 2), (2, 3), (3, 3), (2, 4), (3, 5), (1, 6)]  # The numbers of nodes and of ranks.
 RING = ("bath.temperature=77", "spectrum.signals=['absorption', 'cd']", "spectrum.points=201")
 CASES = {
-    "an ensemble on levels": ("double-ring", *RING, "disorder.site_fwhm=400", "spectrum.tolerance=0.02"),
+    "multilevel Monte Carlo": ("double-ring", *RING, "disorder.site_fwhm=400", "spectrum.tolerance=0.02"),
     "a growing hierarchy": ("double-ring", "spectrum.tolerance=1e-3"),
     "emission": ("emission", "bath.temperature=30"),
     "a fit": ("fit",),
 }
-WAYS = ("all ranks", "one rank", "a node")
+VICTIMS = ("all ranks", "one rank", "a node")
 
 
-def kill(cluster, way: str, job: str, nodes: int, chance: random.Random) -> None:
-    """With no warning."""
-    node = f"node{chance.randint(1, nodes)}"
-    if way == "one rank":
+def kill(cluster, victim: str, job: str, nodes: int, generator: random.Random) -> None:
+    """Kill one rank, a node or all ranks, with no warning."""
+    node = f"node{generator.randint(1, nodes)}"
+    if victim == "one rank":
         subprocess.run([*cluster.hosts.on(node), "pkill", "-KILL", "--newest", "-f", "python.*hpc-hops"], check=False)
-    elif way == "a node":
+    elif victim == "a node":
         cluster.lose(node)
     else:
         cluster.call("scancel", "--signal=KILL", job, check=False)
@@ -49,7 +49,9 @@ def main() -> None:
     if reason := obstacle():
         print(f"Left out: {reason}.")
         return
-    chance, lines, turns = random.Random(17), [], itertools.count()
+    generator = random.Random(17)
+    victims = itertools.cycle(VICTIMS)
+    lines = []
     with private_cluster(several=True) as cluster:
         folder = cluster.folder
         for name, *_ in CASES.values():
@@ -69,34 +71,39 @@ def main() -> None:
                 return (folder / f"slurm-{job}.out").read_text()
             return ""
 
-        def battered(case: str, output: Path, seconds: float, most: int) -> tuple[list[str], list[tuple[int, int]]]:
-            """Run the case to its end with at most so many kills. Returns the jobs that were hit, and all sizes."""
-            killed, shapes = [], []
+        def run_with_kills(
+            case: str, output: Path, seconds: float, most: int
+        ) -> tuple[list[str], list[tuple[int, int]]]:
+            """Run the case to its end with at most so many kills. Return the jobs that were hit, and all sizes."""
+            killed, sizes = [], []
             while not output.exists():
-                shapes.append(chance.choice([each for each in SHAPES if not shapes or each[1] != shapes[-1][1]]))
-                expected, job = Path(f"{output}.checkpoint").exists(), launch(case, output.name, *shapes[-1])
+                sizes.append(generator.choice([each for each in SIZES if not sizes or each[1] != sizes[-1][1]]))
+                must_resume = Path(f"{output}.checkpoint").exists()
+                job = launch(case, output.name, *sizes[-1])
                 if len(killed) < most:
                     wait_until(lambda job=job: re.search("sites with|parameters to fit", log(job)), "the run to begin")
-                    time.sleep(chance.uniform(0, seconds / 2))
+                    time.sleep(generator.uniform(0, seconds / 2))
                     if cluster.show(job)[0]["JobState"] not in ENDED and not output.exists():
-                        kill(cluster, WAYS[next(turns) % len(WAYS)], job, shapes[-1][0], chance)
+                        kill(cluster, next(victims), job, sizes[-1][0], generator)
                         killed.append(job)
                 cluster.finish(job)
                 cluster.restore()
-                assert ("resuming from" in log(job)) == expected and "Traceback" not in log(job), log(job)
-            return killed, shapes
+                assert ("resuming from" in log(job)) == must_resume and "Traceback" not in log(job), log(job)
+            return killed, sizes
 
-        for number, case in enumerate(CASES):
+        for case in CASES:
             cluster.finish(launch(case, "whole.h5", 1, 2))
-            whole, left = hpc_hops.load_result(folder / "whole.h5"), len(range(number, KILLS, len(CASES)))
+            whole = hpc_hops.load_result(folder / "whole.h5")
+            left = KILLS_PER_CASE
             while left:
                 output = folder / f"killed{len(lines)}.h5"
-                killed, shapes = battered(case, output, whole.timings["total"], left)
-                result, left = hpc_hops.load_result(output), left - len(killed)
-                apart = max(error(result.signals[name], values) for name, values in whole.signals.items())
-                ran = " ".join(f"{nodes}/{ranks}" for nodes, ranks in shapes)
-                claim = f"{max(result.error_estimates.values()):.1e}"
-                lines.append([case, len(killed), ran, result.status, claim, f"{apart:.1e}"])
+                killed, sizes = run_with_kills(case, output, whole.timings["total"], left)
+                result = hpc_hops.load_result(output)
+                left -= len(killed)
+                deviation = max(error(result.signals[name], values) for name, values in whole.signals.items())
+                ran = " ".join(f"{nodes}/{ranks}" for nodes, ranks in sizes)
+                estimate = f"{max(result.error_estimates.values()):.1e}"
+                lines.append([case, len(killed), ran, result.status, estimate, f"{deviation:.1e}"])
     table(["job", "kills", "nodes/ranks in turn", "status", "estimate", "off an unbroken run by"], lines)
 
 

@@ -1,4 +1,4 @@
-"""Bytes and messages between three private nodes, MEASURED over TCP, against the counts behind the models."""
+"""Measure the bytes and messages between private nodes over TCP, and compare them with the scaling models' counts."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from scale import Cost, dealt_round, meeting, ring
 import numpy as np
 
 import hpc_hops
-from hpc_hops.runtime.scheduler import Dealer
+from hpc_hops.runtime.scheduler import Scheduler
 from hpc_hops.runtime.start import start
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
@@ -23,14 +23,14 @@ STEPS = 200
 
 
 def sent() -> np.ndarray:
-    """This rank's writes and their bytes, which all go to sockets; and the bytes that have left its node."""
+    """Return this rank's number of writes, which all go to sockets, their bytes, and the bytes that left its node."""
     io = dict(line.split(": ") for line in Path("/proc/self/io").read_text().splitlines())
     (wire,) = (line.split(":")[1].split() for line in Path("/proc/net/dev").read_text().splitlines() if "eth0:" in line)
     return np.array([int(io["syscw"]), int(io["wchar"]), int(wire[8])])
 
 
 def one_matrix(comm) -> tuple[np.ndarray, Cost]:
-    """Steps of the sweep with three start vectors, as `partition` counts them."""
+    """Return the measured traffic of Lanczos steps with three start vectors, and what partition.py predicts."""
     from hpc_hops.driver.session import Session
     from hpc_hops.driver.solve import final_operator
     from hpc_hops.hierarchy.ownership import row_ranges
@@ -54,7 +54,7 @@ def one_matrix(comm) -> tuple[np.ndarray, Cost]:
 
 
 def ensemble(comm) -> tuple[np.ndarray, Cost]:
-    """All rounds of an average, as `scale` counts them from the samples and the times that they took."""
+    """Return the measured traffic of an average over disorder, and what scale.py predicts from its samples' times."""
     from hpc_hops.driver.disorder import Averaging
 
     measured, rounds, advance = np.zeros(3, int), [], Averaging.advance
@@ -70,13 +70,15 @@ def ensemble(comm) -> tuple[np.ndarray, Cost]:
         hpc_hops.run(ring(1e-2), comm)
     cost, averaging = Cost(), rounds[0][2]
     if comm.rank == 0:
-        real, random = averaging._dealing._dealer, np.random.default_rng(0)
-        dealer, paces = Dealer(real.piles, comm.size), np.divide(real._seconds, real._timed).tolist()
+        real = averaging._dealing.scheduler
+        item_seconds = [real.item_seconds(index) for index in range(len(real.workloads))]
+        simulated = Scheduler(real.workloads, comm.size)
+        random = np.random.default_rng(0)
         for done, wanted, _ in rounds:
             arrays = [
                 each.nbytes for term in np.flatnonzero(wanted > done) for each in averaging._sums[term].arrays.values()
             ]
-            cost += dealt_round(dealer, comm.size, paces, done, wanted, random) + meeting(arrays, comm.size)
+            cost += dealt_round(simulated, comm.size, item_seconds, done, wanted, random) + meeting(arrays, comm.size)
     return measured, cost
 
 

@@ -1,14 +1,14 @@
-"""The failures that users are meant to see, each with the exit code of the command line, and the warnings."""
+"""The errors that users are meant to see, each with its exit code on the command line, and the warnings."""
 
 
 class HopsError(Exception):
-    """A failure with a message that is complete without a traceback."""
+    """The base of the package's errors. Its message is complete without a traceback."""
 
     exit_code = 1
 
 
 class InputError(HopsError, ValueError):
-    """Refused before any work. The message names the file, the place and the remedy."""
+    """The input was refused before any work. The message names the file, the place and the remedy."""
 
     exit_code = 2
 
@@ -28,7 +28,7 @@ class ConvergenceWarning(HopsWarning, RuntimeWarning):
 
 
 class JobWarning(HopsWarning):
-    """Any other of the `warnings` of a job, or of what was computed from it."""
+    """Something about a job or its result needs attention. The text is also among their `warnings`."""
 
 
 class FileWarning(HopsWarning, RuntimeWarning):

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    examples = {path.stem: path for path in sorted(_folder().glob("*.toml"), key=lambda path: path.stem)}
+    examples = {path.stem: path for path in sorted(_examples_folder().glob("*.toml"), key=lambda path: path.stem)}
     if arguments.name is None:
         width = max(map(len, examples))
         for name, path in examples.items():
@@ -31,16 +31,16 @@ def main(arguments: argparse.Namespace) -> int:
         raise InputError(f"there is no example {shown(arguments.name)}. {advice}")
     job = examples[name]
     named = re.findall(r"[\w-]+\.(?:dat|csv|pdb|py)\b", job.read_text(encoding="utf-8"))
-    data = [file for file in dict.fromkeys(named) if (job.parent / file).exists()]  # A script may make the others.
-    targets = {arguments.output / file: (job.parent / file).read_bytes() for file in (*data, job.name)}
-    _write(targets)
-    # On standard error, so that redirecting the output into the job file does no harm.
-    print(f"Wrote {listed(reversed(targets), 'and')}.", file=sys.stderr)
+    shipped = [file for file in named if (job.parent / file).exists()]  # The example's script makes the others.
+    contents = {arguments.output / file: (job.parent / file).read_bytes() for file in (*shipped, job.name)}
+    _write(contents)
+    # This goes to standard error, so that redirecting the output into the job file does no harm.
+    print(f"Wrote {listed(reversed(contents), 'and')}.", file=sys.stderr)
     return 0
 
 
-def _folder() -> Path:
-    """An installed package carries the examples inside it; a checkout has them beside it."""
+def _examples_folder() -> Path:
+    """Return where the examples are: inside an installed package, or beside the package in a checkout."""
     package = Path(__file__).resolve().parents[1]
     for folder in (package / "examples", package.parent / "jobs"):
         if any(folder.glob("*.toml")):
@@ -48,13 +48,13 @@ def _folder() -> Path:
     raise HopsError(f"the examples are missing from {package}. Install the package again.")
 
 
-def _write(targets: dict[Path, bytes]) -> None:
-    """Write all or nothing, and never over a file that holds something else."""
+def _write(contents: dict[Path, bytes]) -> None:
+    """Write the files, unless any of them would replace a file that holds something else."""
     try:
-        for path, content in targets.items():
+        for path, content in contents.items():
             if path.exists() and path.read_bytes() not in (b"", content):
                 raise InputError(f"{path} exists and differs from the example. Move it, or choose a folder with -o.")
-        for path, content in targets.items():
+        for path, content in contents.items():
             path.parent.mkdir(parents=True, exist_ok=True)
             with writing(path, NEW_FILE) as temporary:
                 temporary.write_bytes(content)

@@ -1,10 +1,11 @@
-"""Whether there is a PETSc. Without one the sweep runs on one rank, and all else says how to get it."""
+"""PETSc is optional on one rank. This module tells whether it is there, and holds what works with it or without."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Protocol, TypeVar
 
 import numpy as np
 
@@ -21,25 +22,42 @@ GET_PETSC = (
 
 
 def has_petsc() -> bool:
-    """Ask after `start`."""
+    """Return whether `start` has found and started PETSc."""
     return "petsc4py.PETSc" in sys.modules
 
 
-def require_petsc(what: str, otherwise: str) -> None:
-    """`what` starts the sentence, and `otherwise` says how to do without."""
+def require_petsc(feature: str, alternative: str) -> None:
+    """Refuse the `feature` if there is no PETSc. The `alternative` is a sentence that says how to do without it."""
     if not has_petsc():
-        raise InputError(f"{what} needs PETSc, which {sys.executable} does not have. {otherwise} {GET_PETSC}")
+        raise InputError(f"{feature} needs PETSc, which {sys.executable} does not have. {alternative} {GET_PETSC}")
 
 
 def index_type() -> np.dtype[np.signedinteger]:
-    """Of a matrix's offsets and columns, which PETSc uses without a copy."""
+    """Return the integer type that a sparse matrix's indices must have for PETSc to use them without a copy."""
     return np.dtype(sys.modules["petsc4py.PETSc"].IntType if has_petsc() else np.int32)
 
 
-class Ghosted:
-    """`arrays` of a rank's rows and then its `ghosts`, with some numbers for each, of `rows` in all. Collective.
+class Destroyable(Protocol):
+    def destroy(self) -> None: ...
 
-    One rank has no ghosts, and so needs no PETSc.
+
+D = TypeVar("D", bound=Destroyable)
+
+
+@contextmanager
+def destroying(resource: D) -> Iterator[D]:
+    """Call `destroy` at the end of the block. PETSc objects and communicators are not freed when Python drops them."""
+    try:
+        yield resource
+    finally:
+        resource.destroy()
+
+
+class Ghosted:
+    """The halo exchange of distributed arrays that have `rows` rows on all ranks together. Collective.
+
+    Each array holds this rank's own rows, followed by its `ghosts`: copies of the rows with these global indices,
+    which other ranks own. A single rank has no ghosts, and so needs no PETSc.
     """
 
     def __init__(self, arrays: Sequence[np.ndarray], ghosts: Indices, rows: int, comm: MPI.Intracomm) -> None:
@@ -54,10 +72,10 @@ class Ghosted:
                 for array in arrays
             ]
 
-    def exchange(self, which: int) -> None:
-        """Fill the ghosts of one."""
+    def exchange(self, index: int) -> None:
+        """Update the ghost rows of the array with this index from their owners."""
         if self._vectors:
-            self._vectors[which].ghostUpdate()
+            self._vectors[index].ghostUpdate()
 
     def destroy(self) -> None:
         for vector in self._vectors:

@@ -1,8 +1,12 @@
-"""Start MPI, and PETSc if there is one, once and quickly."""
+"""Start MPI, and PETSc if it is installed, with one BLAS thread for each rank.
+
+This module must not import NumPy, because the number of threads has to be set before that.
+"""
 
 from __future__ import annotations
 
 import os
+import re
 import sys
 from functools import cache
 from glob import escape, glob
@@ -10,37 +14,71 @@ from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from hpc_hops.errors import InputError
-from hpc_hops.runtime.debian import debian_folders
-from hpc_hops.runtime.launcher import launch, process_manager
-from hpc_hops.runtime.threads import limit_threads, usable_cores
+from hpc_hops.runtime.launcher import has_process_manager, launch
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+# An earlier variable overrides a later one, as it does in the libraries.
+THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "OMP_NUM_THREADS",
+)
+
 
 def start(comm: Any = None) -> MPI.Intracomm:
-    """Return `comm` (from mpi4py or petsc4py; by default the world) as an mpi4py communicator. Collective on it.
+    """Start whatever the caller has not started yet, and return `comm` as an mpi4py communicator. Collective on it.
 
-    PETSc does not see `sys.argv` and installs no signal handlers. Whatever the caller has started already is kept.
+    `comm` may come from mpi4py or petsc4py, and is COMM_WORLD by default.
     """
     limit_threads()
     world = start_mpi()
-    if _home_of_pips_mpi() is None:
+    if _pip_mpi_folder() is None:
         os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")  # Otherwise Debian's h5py loads its serial build under srun.
-    comm = _intracommunicator(world if comm is None else comm)
-    _start_petsc(whole_world=comm.size == world.size)
+    comm = _as_intracomm(world if comm is None else comm)
+    _start_petsc(on_all_ranks=comm.size == world.size)
     return comm
 
 
+def limit_threads() -> None:
+    """Ask for one BLAS thread, since the ranks already fill the cores. A number that the user has chosen is kept."""
+    if "numpy" in sys.modules:  # BLAS has read the variables already.
+        return
+    count = str(chosen_threads() or 1)
+    for name in ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):  # All libraries but Apple's read OMP_NUM_THREADS.
+        os.environ[name] = os.environ.get(name) or count
+
+
+def chosen_threads() -> int | None:
+    """Return the number of BLAS threads that the environment asks for, if it asks for any."""
+    for name in THREAD_VARIABLES:
+        outermost = os.environ.get(name, "").split(",")[0].strip()
+        if outermost.isdecimal() and int(outermost) > 0:
+            return int(outermost)
+    return None
+
+
+def usable_cores(pid: int = 0) -> frozenset[int]:
+    """Return the cores on which a process may run, by default this one."""
+    try:
+        return frozenset(os.sched_getaffinity(pid))
+    except (AttributeError, OSError):  # macOS has no affinity, and a container may hide the other process.
+        return frozenset(range(os.cpu_count() or 1))
+
+
 def start_mpi() -> MPI.Intracomm:
-    """Start MPI alone, and return the world."""
-    shortcuts = {} if "mpi4py.MPI" in sys.modules else _one_node_shortcuts() | _mpich_courtesy()
-    os.environ.update(shortcuts)
+    """Start MPI without PETSc, and return COMM_WORLD."""
+    is_first_import = "mpi4py.MPI" not in sys.modules
+    settings = _mpi_settings() if is_first_import else {}
+    os.environ.update(settings)
     try:
         import mpi4py
 
         # Only one thread calls MPI. Asked for more, Open MPI gives up a UCX that was built without threads.
-        if "mpi4py.MPI" not in sys.modules and mpi4py.rc.thread_level == "multiple":
+        if is_first_import and mpi4py.rc.thread_level == "multiple":
             mpi4py.rc.thread_level = "funneled"
         from mpi4py import MPI
 
@@ -53,41 +91,36 @@ def start_mpi() -> MPI.Intracomm:
             "in the source folder (see docs/installation.md)."
         ) from None
     finally:
-        for name in shortcuts:  # They suit this process, not the programs that it may start.
+        for name in settings:  # They suit this process, but not the programs that it may start.
             del os.environ[name]
     return MPI.COMM_WORLD
 
 
-def _one_node_shortcuts() -> dict[str, str]:
-    """Settings that spare MPI work which a run on one node does not need. Each library ignores those of the others.
-
-    Open MPI would search for network adapters although shared memory carries every message, and a lone process would
-    start a daemon that only MPI_Comm_spawn uses. UCX would keep a note of all memory that is freed, for the sake of
-    such adapters. Any choice of transport in the environment is respected.
-    """
+def _mpi_settings() -> dict[str, str]:
+    """Return environment variables that make MPI faster for this launch. None of them overrides the user's choice."""
     launched = launch()
-    alone = launched is None and not process_manager()
-    shortcuts = {}
-    if alone and "OMPI_MCA_ess_singleton_isolated" not in os.environ:
-        shortcuts["OMPI_MCA_ess_singleton_isolated"] = "1"
-    one_node = alone or (launched is not None and launched.local_size == launched.size)
-    if one_node and not any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "btl", "mtl")):
-        shortcuts.update(OMPI_MCA_pml="ob1", OMPI_MCA_btl="self" if alone else "self,vader")
-    if one_node and not any(name.startswith("UCX_") for name in os.environ):
-        shortcuts["UCX_MEM_EVENTS"] = "no"
-    return shortcuts
+    local_size = launched.local_size if launched else None
+    is_alone = launched is None and not has_process_manager()
+    settings = {}
+    if is_alone:
+        # Open MPI would start a daemon that only MPI_Comm_spawn needs.
+        settings["OMPI_MCA_ess_singleton_isolated"] = "1"
+    if is_alone or (launched and local_size == launched.size):
+        if not any(f"OMPI_MCA_{layer}" in os.environ for layer in ("pml", "btl", "mtl")):
+            # Open MPI would search for network adapters, although shared memory carries every message on one node.
+            settings["OMPI_MCA_pml"] = "ob1"
+            settings["OMPI_MCA_btl"] = "self" if is_alone else "self,vader"
+        if not any(name.startswith("UCX_") for name in os.environ):
+            # UCX would record all memory that is freed, which only network adapters need.
+            settings["UCX_MEM_EVENTS"] = "no"
+    # The launcher's cores are counted, because this rank may be bound to one of them.
+    if local_size and local_size > len(usable_cores(os.getppid())):
+        # A waiting rank of MPICH would keep its core from the rank for which it waits.
+        settings["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+    return {name: value for name, value in settings.items() if name not in os.environ}
 
 
-def _mpich_courtesy() -> dict[str, str]:
-    """A rank of MPICH that waits keeps its core, unless it is told to sleep. With more ranks than cores, each message
-    would then wait for the kernel to take the core away. Open MPI sees to this by itself."""
-    launched, name = launch(), "MPIR_CVAR_ENABLE_HEAVY_YIELD"
-    # This rank may be bound to one core, but not so its launcher.
-    crowded = launched is not None and (launched.local_size or 0) > len(usable_cores(os.getppid()))
-    return {name: "1"} if crowded and name not in os.environ else {}
-
-
-def _intracommunicator(comm: Any) -> MPI.Intracomm:
+def _as_intracomm(comm: Any) -> MPI.Intracomm:
     from mpi4py import MPI
 
     if hasattr(comm, "tompi4py"):
@@ -101,18 +134,17 @@ def _intracommunicator(comm: Any) -> MPI.Intracomm:
 
 
 @cache
-def _start_petsc(whole_world: bool) -> None:
+def _start_petsc(on_all_ranks: bool) -> None:
+    """Start PETSc, if there is one, without letting it read `sys.argv` or handle signals."""
     from mpi4py import MPI
 
-    if "petsc4py.PETSc" in sys.modules:
-        return
-    if not _finds_petsc():
+    if "petsc4py.PETSc" in sys.modules or not _find_petsc():
         return
     try:
         import petsc4py
 
         # Starting PETSc is collective, and ranks outside the caller's communicator may never come here.
-        petsc4py.init(["hpc-hops", "-no_signal_handler"], comm=None if whole_world else MPI.COMM_SELF)
+        petsc4py.init(["hpc-hops", "-no_signal_handler"], comm=None if on_all_ranks else MPI.COMM_SELF)
         import petsc4py.PETSc
     except ImportError as error:
         raise InputError(
@@ -121,20 +153,40 @@ def _start_petsc(whole_world: bool) -> None:
         ) from None
 
 
-def _finds_petsc() -> bool:
-    """Whether there is a petsc4py for the MPI in use."""
+def _find_petsc() -> bool:
+    """Return whether there is a petsc4py for the MPI in use. Debian's is put on the path if there is no other."""
     found = find_spec("petsc4py")
-    if (home := _home_of_pips_mpi()) is not None:
-        return found is not None and (found.origin or "").startswith(home)
+    if folder := _pip_mpi_folder():
+        return found is not None and (found.origin or "").startswith(folder)
     if found is None:
         sys.path += debian_folders()
     return find_spec("petsc4py") is not None
 
 
 @cache
-def _home_of_pips_mpi() -> str | None:
-    """The folder of packages, if the MPI in use is pip's. A library of the system's MPI cannot work beside it."""
+def _pip_mpi_folder() -> str | None:
+    """Return the folder of packages if the MPI in use came from pip. The system's MPI libraries cannot work with it."""
     from mpi4py import MPI
 
-    home = os.path.dirname(os.path.dirname(MPI.__file__))
-    return home if MPI.get_vendor()[0] == "MPICH" and glob(f"{escape(home)}/mpich-*.dist-info") else None
+    folder = os.path.dirname(os.path.dirname(MPI.__file__))
+    return folder if MPI.get_vendor()[0] == "MPICH" and glob(f"{escape(folder)}/mpich-*.dist-info") else None
+
+
+def debian_folders() -> list[str]:
+    """Return the folders of Debian's or Ubuntu's complex petsc4py and slepc4py, in which Python does not look.
+
+    $PETSC_DIR chooses among several builds. Otherwise the newest with 32-bit indices is taken, to save memory.
+    """
+    modules = "lib/python3/dist-packages"
+    builds = [
+        path for path in glob("/usr/lib/petscdir/petsc*/*-complex") if os.path.isdir(f"{path}/{modules}/petsc4py")
+    ]
+    if sys.base_prefix != "/usr" or not builds:
+        return []
+
+    def preference(build: str) -> tuple[bool, bool, list[int]]:
+        is_chosen = build == os.path.realpath(os.environ.get("PETSC_DIR", "/"))
+        return is_chosen, "petsc64" not in build, [int(number) for number in re.findall("[0-9]+", build)]
+
+    petsc = f"{max(builds, key=preference)}/{modules}"
+    return [folder for folder in (petsc, petsc.replace("petsc", "slepc")) if os.path.isdir(folder)]

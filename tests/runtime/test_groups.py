@@ -5,9 +5,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from hpc_hops.runtime.groups import split
+from hpc_hops.runtime.groups import group_sizes, most_groups, split
 from hpc_hops.runtime.memory import resident
-from hpc_hops.runtime.nodes import group_sizes, most_groups
 
 NODES = st.lists(st.integers(1, 40), min_size=1, max_size=9)
 

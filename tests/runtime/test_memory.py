@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hpc_hops.errors import InputError
-from hpc_hops.runtime.memory import cgroup_free, resident
-from hpc_hops.runtime.memory_limit import available, parse_size
+from hpc_hops.runtime.memory import cgroup_free, format_bytes, memory_per_rank, parse_size, resident
 
 
 @given(
@@ -30,6 +29,11 @@ def test_what_is_no_size_is_refused(text):
         parse_size(text)
 
 
+def test_sizes_are_shown_in_the_unit_that_keeps_them_below_1000():
+    sizes = (512, 999 * 2**10, 1000 * 2**10, 3 * 2**29, 2**51)
+    assert [format_bytes(size) for size in sizes] == ["0.5 kB", "999 kB", "0.977 MB", "1.5 GB", "2 PB"]
+
+
 def test_resident_memory_counts_pages_once_they_are_used():
     before = resident()
     with mmap.mmap(-1, 80_000_000) as fresh:  # Unlike an array's, these pages cannot be ones that were held before.
@@ -40,7 +44,7 @@ def test_resident_memory_counts_pages_once_they_are_used():
 
 @pytest.mark.ranks
 def test_ranks_share_the_machine(comm):
-    share = available(comm)
+    share = memory_per_rank(comm)
     assert comm.allgather(share) == [share] * comm.size
     assert resident() < share * comm.size <= os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
@@ -53,18 +57,18 @@ def test_ranks_share_what_slurm_grants(comm, monkeypatch, grant):
     monkeypatch.delenv("SLURM_MEM_PER_NODE", raising=False)
     for name, value in grant.items():
         monkeypatch.setenv(name, value)
-    assert available(comm) == 60 * 2**20 // comm.size
+    assert memory_per_rank(comm) == 60 * 2**20 // comm.size
 
 
 def test_the_share_fits_under_ulimit_and_little_more_does(mpirun):
     program = """
 import mmap, resource
 from hpc_hops.runtime.start import start
-from hpc_hops.runtime.memory_limit import available, resident
+from hpc_hops.runtime.memory import memory_per_rank, resident
 comm = start()
 size = int(open("/proc/self/statm").read().split()[0]) * mmap.PAGESIZE
 resource.setrlimit(resource.RLIMIT_AS, (size + 200_000_000, -1))
-print(available(comm) - resident())
+print(memory_per_rank(comm) - resident())
 """
     assert int(mpirun(1, ["-c", program]).stdout) == pytest.approx(200e6, rel=0.05)
 

@@ -7,8 +7,7 @@ from petsc4py import PETSc
 
 from hpc_hops.errors import InputError
 from hpc_hops.runtime.launcher import launch
-from hpc_hops.runtime.start import _mpich_courtesy, start
-from hpc_hops.runtime.threads import VARIABLES
+from hpc_hops.runtime.start import THREAD_VARIABLES, _mpi_settings, start
 
 YIELD = "MPIR_CVAR_ENABLE_HEAVY_YIELD"
 START = "import os, sys; from hpc_hops.runtime.start import start; "
@@ -60,8 +59,8 @@ def test_settings_for_a_quick_start_do_not_reach_other_programs(mpirun):
     ("chosen", "threads"), [({}, "1"), ({"OMP_NUM_THREADS": "2"}, "2"), ({"MKL_NUM_THREADS": "3"}, "3")]
 )
 def test_one_thread_unless_the_user_chose(mpirun, chosen, threads):
-    program = "import os; from hpc_hops.runtime.threads import *; limit_threads(); print(os.environ['OMP_NUM_THREADS'])"
-    assert mpirun(1, ["-c", program], env=dict.fromkeys(VARIABLES, "") | chosen).stdout.strip() == threads
+    program = "import os; from hpc_hops.runtime.start import *; limit_threads(); print(os.environ['OMP_NUM_THREADS'])"
+    assert mpirun(1, ["-c", program], env=dict.fromkeys(THREAD_VARIABLES, "") | chosen).stdout.strip() == threads
 
 
 def test_a_petsc_that_does_not_load_is_explained_and_one_that_is_missing_is_no_fault(mpirun):
@@ -97,7 +96,7 @@ def test_mpich_is_told_to_sleep_where_ranks_outnumber_cores(monkeypatch, ranks, 
     monkeypatch.delenv(YIELD, raising=False)
     for name, value in {"PMI_SIZE": "100000", "MPI_LOCALNRANKS": str(ranks), **chosen}.items():
         monkeypatch.setenv(name, value)
-    assert _mpich_courtesy().get(YIELD) == expected
+    assert _mpi_settings().get(YIELD) == expected
 
 
 @pytest.mark.parametrize(

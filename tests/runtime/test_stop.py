@@ -8,7 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hpc_hops.runtime.stop import Clock, early_requests, handling, slurm_seconds
+from hpc_hops.runtime.launcher import slurm_seconds
+from hpc_hops.runtime.petsc import destroying
+from hpc_hops.runtime.stop import Clock, StopRelay, handling, recording_sigusr1, stop_is_requested
 
 
 @pytest.fixture(autouse=True)
@@ -31,8 +33,18 @@ def test_a_signal_to_one_rank_stops_all_for_good(comm):
         assert clock.poll() == "go"
 
 
+@pytest.mark.ranks
+def test_a_signal_to_one_rank_is_relayed_to_ranks_that_work_independently(comm):
+    with recording_sigusr1(), destroying(StopRelay(comm, stop_is_requested)) as relay:
+        assert not any(comm.allgather(relay.must_stop()))
+        if comm.rank == comm.size - 1:
+            os.kill(os.getpid(), signal.SIGUSR1)
+        while not relay.must_stop():
+            time.sleep(0.001)
+
+
 def test_a_signal_during_start_up_is_kept(comm):
-    with early_requests():
+    with recording_sigusr1():
         os.kill(os.getpid(), signal.SIGUSR1)
         with Clock(comm) as clock:
             assert clock.poll() == "stop"
@@ -111,14 +123,14 @@ def test_a_programs_own_handler_of_sigterm_is_kept(comm):
 
 @pytest.mark.parametrize(
     ("work", "call", "code"),
-    [("time.sleep(60)", "work()", -15), ("pass", "work()", -15), ("time.sleep(60)", "guarded(comm, work)", 1)],
+    [("time.sleep(60)", "work()", -15), ("pass", "work()", -15), ("time.sleep(60)", "run_guarded(comm, work)", 1)],
     ids=["too late for a script", "the work ends first", "too late for the command"],
 )
 def test_sigterm_that_is_not_answered_still_ends_the_program(mpirun, work, call, code):
     program = f"""
 import os, sys, time
 from hpc_hops.runtime import stop
-from hpc_hops.runtime.failure import guarded
+from hpc_hops.runtime.abort import run_guarded
 from hpc_hops.runtime.start import start_mpi
 comm, stop.TERM_SECONDS = start_mpi(), 1
 def work():

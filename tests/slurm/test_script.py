@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from slurm_jobs import TEMPLATES
 
 from hpc_hops.cli.slurm.queue import outside_allocation
-from hpc_hops.cli.slurm.script import FORGET_INHERITED, PASS_ON, REQUEUE, Request, quoted, script
+from hpc_hops.cli.slurm.script import EXPORT_ALL, FORGET_INHERITED, REQUEUE, Request, quoted, script
 from hpc_hops.errors import InputError
 
 WORDS = st.text(st.characters(min_codepoint=1, exclude_categories=["Cs"])) | st.binary().map(
@@ -51,7 +51,7 @@ def test_a_short_job_is_not_warned_as_soon_as_it_starts(limit, warned):
 def test_the_templates_keep_in_step_with_submit(template):
     text = template.read_text()
     assert FORGET_INHERITED in text and "#SBATCH --open-mode=append" in text and "--cpus-per-task" not in text
-    assert f"\n{PASS_ON}\n" in text
+    assert f"\n{EXPORT_ALL}\n" in text
     assert "requeue" not in template.name or all(line in text for line in REQUEUE)
 
 

@@ -9,13 +9,13 @@ from pathlib import Path
 
 from hpc_hops.errors import HopsError, InputError
 
-# Of Slurm's variables, those that say how to reach and use the cluster. The others describe an allocation.
-SETTINGS = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI_TYPE", "SLURM_PMIX_DIRECT")
-OF_A_STEP = ("SLURM_", "SLURMD_", "SRUN_", "PMI_", "PMIX_")
+# Variables with these prefixes describe an allocation, except for the settings that say how to use the cluster.
+ALLOCATION_PREFIXES = ("SLURM_", "SLURMD_", "SRUN_", "PMI_", "PMIX_")
+SETTING_PREFIXES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI_TYPE", "SLURM_PMIX_DIRECT", "PMIX_MCA_")
 
 
 def submit(script: Path, options: Sequence[str]) -> tuple[str, str]:
-    """Run sbatch. Returns the job's number, and whatever else Slurm had to say.
+    """Run sbatch, and return the job's number and whatever else Slurm has printed.
 
     The script's `options` are given again, since variables such as SBATCH_ACCOUNT outrank its #SBATCH lines.
     """
@@ -41,10 +41,11 @@ def submit(script: Path, options: Sequence[str]) -> tuple[str, str]:
 
 
 def outside_allocation(environment: Mapping[str, str]) -> dict[str, str]:
-    """A job inherits the environment, where srun would take the sizes of an enclosing allocation for requests."""
+    """Drop the variables of an enclosing allocation, which the new job's srun would take for requests."""
     if "SLURM_JOB_ID" not in environment:
         return dict(environment)
-    kept = (*SETTINGS, "PMIX_MCA_")
     return {
-        name: value for name, value in environment.items() if name.startswith(kept) or not name.startswith(OF_A_STEP)
+        name: value
+        for name, value in environment.items()
+        if name.startswith(SETTING_PREFIXES) or not name.startswith(ALLOCATION_PREFIXES)
     }

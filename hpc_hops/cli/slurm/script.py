@@ -1,27 +1,30 @@
-"""Write the batch script for one run. Whatever the user typed stays text, to the shell and to Slurm."""
+"""Write the batch script for one run. Whatever the user has typed stays plain text, both to the shell and to Slurm."""
 
 from __future__ import annotations
 
+import math
 import os
 import re
 import shlex
 from dataclasses import dataclass
 
 from hpc_hops.errors import InputError, Stopped
-from hpc_hops.runtime.stop import slurm_seconds
+from hpc_hops.runtime.launcher import slurm_seconds
 
-WARNING_SECONDS = 120
-# Slurm may send its warning a minute early, and would then stop a short job before it had done anything.
-SHORTEST_WARNED_SECONDS = 600
-# What an enclosing allocation leaves in the environment can be fatal to srun. The templates have these lines too.
+WARNING_SECONDS = 120  # Slurm is asked for SIGUSR1 this long before the time limit, which leaves time for a checkpoint.
+SHORTEST_WARNED_SECONDS = 600  # Slurm may signal a minute early, which would stop a shorter job before it got far.
+
+# The templates in slurm/ contain the following pieces too, and a test keeps them equal.
+
+# Variables that are inherited from an enclosing allocation can be fatal to srun.
 FORGET_INHERITED = """\
 [[ -z ${SLURM_STEP_ID:-} ]] || unset "${!SLURM_CPU_BIND@}"
 if [[ ${SLURM_MEM_PER_NODE:-} && ${SLURM_MEM_PER_CPU:-} ]]; then
     unset "SLURM_MEM_PER_$(scontrol show job "$SLURM_JOB_ID" | grep -q MinMemoryCPU= && echo NODE || echo CPU)"
 fi"""
 # After `sbatch --export=NONE`, srun would hide from the ranks all that the script has loaded and set.
-PASS_ON = "export SLURM_EXPORT_ENV=ALL"
-# One task of an array has the array's own number, which alone would stand for all of them.
+EXPORT_ALL = "export SLURM_EXPORT_ENV=ALL"
+# One task of an array has the array's own number, and requeuing that number would requeue every task.
 REQUEUE = (
     "self=$SLURM_JOB_ID",
     '[[ $self != "${SLURM_ARRAY_JOB_ID:-}" ]] || self+=_$SLURM_ARRAY_TASK_ID',
@@ -31,29 +34,34 @@ REQUEUE = (
 
 @dataclass(frozen=True)
 class Request:
-    """`command` is what each rank runs. `options` are sbatch's, such as "--time=30". `requeues` is an upper limit."""
+    """What a batch script is to run, and what it asks of Slurm."""
 
     name: str
-    command: tuple[str, ...]
-    options: tuple[str, ...] = ()
+    command: tuple[str, ...]  # Each rank runs this.
+    options: tuple[str, ...] = ()  # These go to sbatch, and have the form "--time=30".
     modules: tuple[str, ...] = ()
-    mpi: str | None = None
-    requeues: int = 0
+    mpi: str | None = None  # The plugin for `srun --mpi`.
+    requeues: int = 0  # A job that stops with a checkpoint queues itself again at most this often.
+
+    def values_of(self, option: str) -> list[str]:
+        return [each.removeprefix(f"{option}=") for each in self.options if each.startswith(f"{option}=")]
 
 
 def sbatch_options(request: Request) -> tuple[str, ...]:
-    name = plain_name(request.name)
-    options = [f"--job-name={name}", f"--output={name}-%j.out", "--open-mode=append"]
-    if _seconds_asked(request.options) >= SHORTEST_WARNED_SECONDS:
-        options.append(f"--signal=USR1@{WARNING_SECONDS}")
+    """Return the default options for sbatch, followed by those of the request, which override them."""
+    # Neither Slurm nor a shell gives these characters a special meaning.
+    name = re.sub(r"[^A-Za-z0-9_.-]+", "_", request.name).strip("_.-")[:60] or "hpc-hops"
+    defaults = [f"--job-name={name}", f"--output={name}-%j.out", "--open-mode=append"]
+    if _time_limit(request) >= SHORTEST_WARNED_SECONDS:
+        defaults.append(f"--signal=USR1@{WARNING_SECONDS}")
     if request.requeues:
-        options.append("--requeue")
-    return (*options, *request.options)
+        defaults.append("--requeue")
+    return (*defaults, *request.options)
 
 
 def log_files(request: Request) -> list[str]:
-    """Those that the user has named."""
-    return [option.partition("=")[2] for option in request.options if option.startswith(("--output=", "--error="))]
+    """Return the log files that the user has named."""
+    return request.values_of("--output") + request.values_of("--error")
 
 
 def script(request: Request) -> str:
@@ -61,19 +69,13 @@ def script(request: Request) -> str:
     if request.modules:
         lines.append("type module &>/dev/null || source /etc/profile")
         lines += [f"module load {quoted(module)} || exit 1" for module in request.modules]
+    lines += ["export OMP_NUM_THREADS=1", EXPORT_ALL, FORGET_INHERITED, ""]
     # Unlike --kill-on-bad-exit=1, --wait keeps the exit code when the ranks end a moment apart.
-    # With no --cpus-per-task it keeps all CPUs, and so all memory: Slurm grants a large --mem-per-cpu as more CPUs.
+    # --cpus-per-task would take memory away, because Slurm grants a large --mem-per-cpu in the form of more CPUs.
     srun = "srun --kill-on-bad-exit=0 --wait=30"
     if request.mpi:
         srun += " " + quoted(f"--mpi={request.mpi}")
-    lines += [
-        "export OMP_NUM_THREADS=1",
-        PASS_ON,
-        FORGET_INHERITED,
-        "",
-        f"{srun} \\",
-        "    " + " ".join(map(quoted, request.command)),
-    ]
+    lines += [f"{srun} \\", "    " + " ".join(map(quoted, request.command))]
     if request.requeues:
         lines += [
             "status=$?",
@@ -85,21 +87,16 @@ def script(request: Request) -> str:
     return "\n".join(lines) + "\n"
 
 
-def plain_name(text: str) -> str:
-    """A name for the job and its log in which neither Slurm nor a shell finds anything special."""
-    return re.sub(r"[^A-Za-z0-9_.-]+", "_", text).strip("_.-")[:60] or "hpc-hops"
-
-
 def quoted(word: str) -> str:
-    """One word for bash, on one line: sbatch refuses DOS line ends, and looks for directives in any line."""
+    """Quote a word for bash, on a single line. sbatch refuses DOS line ends, and looks for directives in every line."""
     if word.isprintable():
         return shlex.quote(word)
-    return (
-        "$'" + "".join(chr(b) if 32 <= b < 127 and b not in b"'\\" else f"\\x{b:02x}" for b in os.fsencode(word)) + "'"
-    )
+    escaped = (chr(byte) if 32 <= byte < 127 and byte not in b"'\\" else f"\\x{byte:02x}" for byte in os.fsencode(word))
+    return "$'" + "".join(escaped) + "'"
 
 
 def _directive(option: str) -> str:
+    """Return the option as it must stand in an #SBATCH line, or refuse one that could break that line."""
     found = re.fullmatch(r"(--[a-z][a-z-]*)(?:=([^\"\\]+))?", option)
     if not found or not option.isprintable():
         raise InputError(
@@ -110,10 +107,10 @@ def _directive(option: str) -> str:
     return option if value is None or re.fullmatch(r"[\w@%+=:,./-]+", value) else f'{key}="{value}"'
 
 
-def _seconds_asked(options: tuple[str, ...]) -> float:
-    """The time limit among the options. Without one the partition's applies, which is taken to be long."""
-    limits = [option.removeprefix("--time=") for option in options if option.startswith("--time=")]
-    seconds = slurm_seconds(limits[-1] if limits else "UNLIMITED")
+def _time_limit(request: Request) -> float:
+    """Return the seconds that are requested. Without a limit the partition's applies, which is taken to be long."""
+    limit = (request.values_of("--time") or ["UNLIMITED"])[-1]
+    seconds = slurm_seconds(limit)
     if seconds is None:
-        raise InputError(f"--time {limits[-1]!r} is not a time limit. Write minutes, H:MM:SS or D-H, such as 2:00:00.")
-    return seconds or float("inf")  # To Slurm, 0 means no limit.
+        raise InputError(f"--time {limit!r} is not a time limit. Write minutes, H:MM:SS or D-H, such as 2:00:00.")
+    return seconds or math.inf  # To Slurm, 0 means no limit.

@@ -21,18 +21,14 @@ PACKAGE = Path(hpc_hops.__file__).parent
 CHANGING = {"write_text", "write_bytes", "touch", "unlink", "rename", "savefig", "savetxt", "savez", "tofile", "to_csv"}
 CHANGING |= {"savez_compressed", "rmtree", "copyfile", "copy2", "copytree", "symlink_to", "hardlink_to", "imsave"}
 CHANGING_IN = {"os": {"replace", "remove", "link", "truncate", "renames"}, "shutil": {"move", "copy"}, "np": {"save"}}
-OPENING = {"open", "File", "FileIO", "_Deferring", "ZipFile"}
+OPENING = {"open", "File", "FileIO", "_DeferringFile", "ZipFile"}
 EXEMPT = {
     "runtime/storage/publish.py": "the mechanism itself",
-    "runtime/storage/outputs.py: (receipts / new).touch()": "an empty receipt",
-    "runtime/storage/atomic.py: open(path, 'r+b')": "it only flushes",
-    "runtime/storage/room.py: open(path, 'r+b')": "it only reserves blocks",
     "runtime/storage/container.py: h5py.File(stream, 'w' if create else 'r+', libver=LIBRARY_FORMAT)": "unnamed",
     "runtime/storage/container.py: h5py.File(name, 'r+', driver='mpio', comm=comm, libver=LIBRARY_FORMAT)": "unnamed",
-    "runtime/storage/copies.py: open(copy or path, 'wb' if copy else 'rb')": "a temporary",
     "io/results/write.py: h5py.File((image := io.BytesIO()), 'w')": "in memory",
     "plotting/figure.py": "in memory, or where the caller of matplotlib's own method asks",
-    "runtime/examination.py": "in a folder that it has just made",
+    "cli/doctor.py": "in a folder that it has just made",
 }
 
 
@@ -59,7 +55,7 @@ def test_no_writer_bypasses_it():
     found = {
         f"{path.relative_to(PACKAGE)}: {call}" for path in PACKAGE.rglob("*.py") for call in bypasses(path.read_bytes())
     }
-    found.remove("runtime/storage/atomic.py: temporary.unlink()")
+    found.remove("runtime/storage/filesystem.py: temporary.unlink()")
     assert not {each for each in found if each not in EXEMPT and each.partition(":")[0] not in EXEMPT}
 
 

@@ -2,15 +2,15 @@ import numpy as np
 import pytest
 
 from hpc_hops.errors import InputError
-from hpc_hops.runtime.doctor import crowding, quick_check, scalar_fault, version_fault
-from hpc_hops.runtime.threads import VARIABLES, usable_cores
+from hpc_hops.runtime.installation import oversubscription_fault, quick_check, scalar_fault, version_fault
+from hpc_hops.runtime.start import THREAD_VARIABLES, usable_cores
 
 FOUR = frozenset(range(4))
 
 
 @pytest.fixture
 def threads(monkeypatch):
-    for name in VARIABLES:
+    for name in THREAD_VARIABLES:
         monkeypatch.delenv(name, raising=False)
     return lambda count: monkeypatch.setenv("OMP_NUM_THREADS", str(count))
 
@@ -30,10 +30,12 @@ def test_threads_on_top_of_ranks_are_noticed(comm, threads):
 
 
 def test_threads_that_have_cores_of_their_own_are_welcome():
-    assert crowding([("a", FOUR, 2), ("a", FOUR, 2), ("b", FOUR, 4)]) is None
-    assert crowding([("a", frozenset({0, 1}), 2), ("a", frozenset({2, 3}), 2)]) is None
-    assert crowding([("a", FOUR, 1)] * 9) is None
-    assert "3 ranks with up to 2 BLAS threads each share 4 cores" in crowding([("b", FOUR, 1)] + [("a", FOUR, 2)] * 3)
+    assert oversubscription_fault([("a", FOUR, 2), ("a", FOUR, 2), ("b", FOUR, 4)]) is None
+    assert oversubscription_fault([("a", frozenset({0, 1}), 2), ("a", frozenset({2, 3}), 2)]) is None
+    assert oversubscription_fault([("a", FOUR, 1)] * 9) is None
+    assert "3 ranks with up to 2 BLAS threads each share 4 cores" in oversubscription_fault(
+        [("b", FOUR, 1)] + [("a", FOUR, 2)] * 3
+    )
 
 
 def test_only_complex_double_precision_will_do():

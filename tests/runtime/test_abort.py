@@ -1,11 +1,9 @@
+import os
 import signal
-import threading
+from pathlib import Path
 
 import processes
 import pytest
-
-from hpc_hops.errors import InputError
-from hpc_hops.runtime.failure import on_root, shared
 
 # Ranks named on the command line do what is given there. The others wait for them, as they would in a solver.
 PROGRAM = """
@@ -13,9 +11,8 @@ import os, signal, sys, time
 from hpc_hops.errors import *
 from hpc_hops.runtime.start import start
 comm = start()
-from hpc_hops.runtime.failure import guarded
+from hpc_hops.runtime.abort import run_guarded
 from hpc_hops.runtime.groups import split
-from petsc4py import PETSc
 
 def work():
     groups = split(comm, 1)
@@ -28,9 +25,15 @@ def work():
         groups.destroy()
     return 3
 
-sys.exit(guarded(comm, work))
+sys.exit(run_guarded(comm, work))
 """
-BUSY = "comm.rank or print('busy', flush=True)\nwhile True: comm.allreduce(1)"
+# The ranks' errors go to a file, because a launcher that is ending its ranks may drop their output.
+BUSY = """
+os.dup2(os.open("errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
+pids = comm.gather(os.getpid())
+comm.rank or print(*pids, flush=True)
+while True: comm.allreduce(1)
+"""
 
 
 def fail(mpirun, ranks, failing, statement):
@@ -40,42 +43,6 @@ def fail(mpirun, ranks, failing, statement):
 
 def messages(text):
     return [line for line in text.splitlines() if line.startswith("hpc-hops:")]
-
-
-def refuse():
-    raise InputError("job.toml: no")
-
-
-@pytest.mark.ranks
-def test_only_rank_0_works_and_all_get_its_value(comm):
-    calls = []
-    assert on_root(comm, lambda: calls.append(1) or {"rank": comm.rank}) == {"rank": 0}
-    assert len(calls) == (comm.rank == 0)
-
-
-@pytest.mark.ranks
-def test_the_failure_of_rank_0_is_raised_everywhere(comm):
-    with pytest.raises(InputError, match=r"^job\.toml: no$"):
-        on_root(comm, refuse)
-
-
-@pytest.mark.ranks
-def test_the_lowest_failing_rank_is_heard_everywhere(comm):
-    for first in range(comm.size):
-        with pytest.raises(OSError, match=f"disk of {first}") as caught, shared(comm):
-            if comm.rank >= first:
-                raise OSError(28, f"disk of {comm.rank}")
-        assert caught.value.errno == 28
-
-
-@pytest.mark.ranks
-def test_what_cannot_be_pickled_leaves_no_rank_waiting(comm):
-    with pytest.raises(Exception, match="locked"), shared(comm):
-        if comm.rank == comm.size - 1:
-            raise ValueError("locked", threading.Lock())
-    if comm.size > 1:
-        with pytest.raises(TypeError, match="pickle"):
-            on_root(comm, threading.Lock)
 
 
 def test_the_command_chooses_the_exit_code(mpirun):
@@ -111,7 +78,10 @@ def test_a_fault_of_the_program_on_one_rank_shows_its_traceback_once(mpirun):
 
 @pytest.mark.parametrize(
     ("statement", "advice"),
-    [("bytearray(2**60)", "out of memory"), ("PETSc.KSP().create(comm).setType('none such')", "petsc_options")],
+    [
+        ("bytearray(2**60)", "out of memory"),
+        ("from petsc4py import PETSc; PETSc.KSP().create(comm).setType('none such')", "petsc_options"),
+    ],
 )
 def test_failures_of_libraries_get_advice_and_no_traceback(mpirun, statement, advice):
     code, said, text = fail(mpirun, 1, "0", statement)
@@ -126,15 +96,28 @@ def test_ctrl_c_on_one_rank_ends_all(mpirun):
     assert "Traceback" not in text
 
 
-@pytest.mark.parametrize("ranks", [1, 3])
-def test_ctrl_c_at_the_terminal_ends_all_with_one_message(ranks):
-    with processes.started(ranks, ["-c", PROGRAM, "012", BUSY], env={processes.GRACE: "1"}) as process:
-        assert process.stdout.readline().strip() == "busy"
-        process.send_signal(signal.SIGINT)
-        text = process.communicate(timeout=20)[1]
-    assert process.returncode != 0
+def is_running(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return False
+
+
+@pytest.mark.parametrize(("ranks", "target"), [(1, "ranks"), (3, "ranks"), (3, "launcher")])
+def test_ctrl_c_at_the_terminal_ends_all_with_one_message(tmp_path, ranks, target):
+    """Some launchers pass SIGINT on to all ranks, and others turn it into SIGTERM."""
+    with processes.started(ranks, ["-c", PROGRAM, "012", BUSY], tmp_path, {processes.GRACE: "1"}) as process:
+        pids = [int(word) for word in process.stdout.readline().split()]
+        assert len(pids) == ranks
+        for pid in pids if target == "ranks" else [process.pid]:
+            os.kill(pid, signal.SIGINT)
+        process.communicate(timeout=20)
+    text = (tmp_path / "errors").read_text()
+    if target == "ranks":
+        assert (process.returncode, messages(text)) == (1, ["hpc-hops: interrupted"])
+    else:
+        assert process.returncode != 0
+        assert messages(text) in (["hpc-hops: interrupted"], ["hpc-hops: interrupted by SIGTERM"])
     assert "Traceback" not in text
     assert "PETSC ERROR" not in text
-    said = messages(text)
-    assert all(line.startswith("hpc-hops: interrupted") for line in said)
-    assert len(said) == 1 or (ranks > 1 and not said)  # Some launchers kill their ranks without a word.
+    assert not any(map(is_running, pids))
