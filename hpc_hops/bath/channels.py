@@ -66,9 +66,14 @@ class Channels:
         return np.repeat(np.arange(len(self.densities)), [*[1] * self.sites, *map(len, self.operators)])
 
     @property
+    def own_reorganizations(self) -> Reals:
+        """The λ of each channel."""
+        return np.array([sum(part.reorganization for part in parts) for parts in self.densities], float)
+
+    @property
     def reorganizations(self) -> Reals:
         """Σ λ (L²)_nn over all channels: about how far their baths lower each site."""
-        return self.at_sites(np.array([sum(part.reorganization for part in parts) for parts in self.densities], float))
+        return self.at_sites(self.own_reorganizations)
 
     @property
     def site_variances(self) -> Reals:

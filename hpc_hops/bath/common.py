@@ -7,32 +7,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hpc_hops.approx.initial import GROUND_STATE, InitialState, ThermalState
+from hpc_hops.approx.lines import decay
 from hpc_hops.arrays import Complexes
-from hpc_hops.bath.balance import mirrored
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
-from hpc_hops.bath.grid import reach_of
-from hpc_hops.bath.transform import decay
+from hpc_hops.bath.grid import blurred_line, reach_of
 from hpc_hops.model.density import Density
 from hpc_hops.model.job import Emitting, Job
 
-MOST_STEPS = 2**15  # In the longest window. Its lattice then has some 100,000 points.
-PERIODS = 5  # Times a window's length: how far the solvers need the factor.
-LEFT_OUT = 0.003  # Of the tolerance: what the line's wings may bring in from beyond the ends.
-# The margin beyond the frequencies begins at this share of the reach, and grows by the second at most so often.
-FIRST_MARGIN, WIDER, MOST_WIDENINGS = 0.25, 1.3, 20
-# The wings are looked at in so many samples of the factor, which reach so many times as far as the margin, and under a
-# Gaussian that has the third as the root of its exponent at the last.
-SAMPLES, OVERSAMPLING, FADED = 512, 8, 6
+MOST_STEPS = 2**15  # The longest window has so many time steps, and its grid then has some 100,000 frequencies.
+PERIODS = 5  # The solvers need the factor for so many times the length of the window.
+LEFT_OUT = 0.003  # The wings of the line may bring in this share of the tolerance from beyond the ends.
+MARGINS = 0.25 * 1.3 ** np.arange(21)  # These margins beyond the frequencies are tried, in units of the reach.
+SAMPLES = 512  # So many samples of the factor resolve the wings.
+OVERSAMPLING = 8  # Their spectrum reaches so many times as far as the margin, so that little is folded back.
 
 
 @dataclass(frozen=True, eq=False)
 class CommonBath:
-    """A `Lineshape`. In emission it is the mirror image of that in absorption."""
+    """The `Lineshape` of these densities, for a transition from the `initial` state."""
 
     densities: tuple[Density, ...]
     temperature: float
-    emits: bool
+    initial: InitialState
     low: float
     high: float
     step: float
@@ -40,29 +38,38 @@ class CommonBath:
 
     def factor(self, step: float, count: int) -> Complexes:
         exact = exact_exponents(self.densities, self.temperature, step * count, math.pi / (2 * self.step))
-        shape = exact.lineshape(step, count)
-        if self.emits:
-            shape = mirrored(shape, sum(part.reorganization for part in self.densities), step * np.arange(count))
-        return decay(shape)
+        reorganization = sum(part.reorganization for part in self.densities)
+        return decay(self.initial.lineshape(exact.lineshape(step, count), reorganization, step * np.arange(count)))
 
 
-def common_bath(job: Job, height: float = math.inf, like: CommonBath | None = None) -> CommonBath | None:
-    """None if the job has none. `height` is the mean of the signal at its frequencies, over its dipole strength.
+def make_common_bath(
+    job: Job, initial: InitialState, height: float = math.inf, like: CommonBath | None = None
+) -> CommonBath | None:
+    """Return the job's common bath, or None if it has none.
 
-    The ends and times are those of `like`, so that a spectrum is smooth in the bath.
+    `height` is the mean of the signal at the job's frequencies, over its dipole strength. If another bath is given to
+    be `like`, its ends and times are kept, so that a spectrum is a smooth function of the bath.
     """
-    if not (densities := channels_of(job).common):
+    channels = channels_of(job)
+    if not channels.common:
         return None
     if like is not None:
-        return replace(like, densities=densities, temperature=job.bath.temperature)
+        return replace(like, densities=channels.common, temperature=job.bath.temperature)
     levels, frequencies = np.linalg.eigvalsh(job.aggregate.hamiltonian), job.spectrum.frequencies
-    centre, emits = float(levels[0] + levels[-1]) / 2, isinstance(job, Emitting)
+    centre = float(levels[0] + levels[-1]) / 2
     reach = reach_of(job, levels[-1] - centre, centre)
     step = math.pi / (2 * reach)
-    stokes = 2 * emits * (channels_of(job).reorganizations.max() + sum(part.reorganization for part in densities))
-    longest = min(MOST_STEPS * step, longest_horizon(densities, reach) / PERIODS)
-    band = CommonBath(densities, job.bath.temperature, emits, centre - reach - stokes, centre + reach, step, longest)
-    height = min(height, math.pi / max(float(np.ptp(frequencies)), FIRST_MARGIN * reach))
+    stokes = initial.stokes_shift(channels.reorganizations.max() + sum(part.reorganization for part in channels.common))
+    band = CommonBath(
+        channels.common,
+        job.bath.temperature,
+        initial,
+        low=centre - reach - stokes,
+        high=centre + reach,
+        step=step,
+        longest=min(MOST_STEPS * step, longest_horizon(channels.common, reach) / PERIODS),
+    )
+    height = min(height, math.pi / max(float(np.ptp(frequencies)), MARGINS[0] * reach))
     allowed = LEFT_OUT * job.spectrum.tolerance * height
     low = min(band.low, frequencies.min() - _margin(band, 1, reach, centre - frequencies.min(), allowed))
     high = max(band.high, frequencies.max() + _margin(band, -1, reach, frequencies.max() - centre, allowed))
@@ -70,15 +77,20 @@ def common_bath(job: Job, height: float = math.inf, like: CommonBath | None = No
 
 
 def _margin(bath: CommonBath, side: int, reach: float, end: float, allowed: float) -> float:
-    """Beyond the `end` of the frequencies the response falls as 1/distance, from the centre of the band. The line's
-    wing on this `side` brings that in, and its area there over that distance must be `allowed`."""
-    margin, ticks = FIRST_MARGIN * reach, np.arange(SAMPLES)
-    weights = np.exp(-((FADED * ticks / SAMPLES) ** 2)) * np.where(ticks, 1, 0.5)
-    for _ in range(MOST_WIDENINGS):
-        span = OVERSAMPLING * max(margin, reach)
-        line = 2 * np.fft.ifft(bath.factor(math.pi / span, SAMPLES) * weights, 2 * SAMPLES).real
-        places = side * np.fft.fftfreq(2 * SAMPLES, 1 / (2 * span))
-        if abs(line[places > margin].sum()) <= allowed * max(end + margin, reach):
+    """Return how far the response must be known beyond the frequencies, which `end` so far from the band's centre.
+
+    The response falls as 1/distance there. The wing of the line on this `side` brings it in, so the wing's area beyond
+    the margin, over that distance, must be `allowed`.
+    """
+    for margin in MARGINS * reach:
+        step = math.pi / (OVERSAMPLING * max(margin, reach))
+        frequencies, line = blurred_line(bath.factor(step, SAMPLES), step, 6)
+        if abs(line[side * frequencies > margin].sum()) <= allowed * max(end + margin, reach):
             break
-        margin *= WIDER
-    return margin
+    return float(margin)
+
+
+def common_bath(
+    job: Job, height: float = math.inf, like: CommonBath | None = None
+) -> CommonBath | None:  # TRANSITIONAL
+    return make_common_bath(job, ThermalState(0.0) if isinstance(job, Emitting) else GROUND_STATE, height, like)

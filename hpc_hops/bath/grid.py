@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.arrays import Reals
+from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.bath.channels import densities_of_sites
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.families import site_families
@@ -40,6 +40,17 @@ class Extent:
     low: float
     high: float
     width: float
+
+
+def blurred_line(correlation: Complexes, step: float, cutoff: float) -> tuple[Reals, Reals]:
+    """Return rising frequencies, and the share of a line's area at each.
+
+    The line's c(t) is multiplied by a Gaussian that has fallen to exp(−cutoff²) at the last time.
+    """
+    count = len(correlation)
+    faded = correlation * np.exp(-((cutoff * np.arange(count) / count) ** 2))
+    faded[0] /= 2
+    return np.arange(-count, count) * math.pi / (count * step), 2 * np.fft.fftshift(np.fft.ifft(faded, 2 * count)).real
 
 
 def extent_of(densities: Sequence[Density], temperature: float, closely: bool = False) -> Extent:

@@ -9,12 +9,12 @@ import numpy as np
 
 from hpc_hops.arrays import Reals
 from hpc_hops.bath.channels import Channels, channels_of
-from hpc_hops.bath.fit import Baths
+from hpc_hops.bath.fit.baths import FittedBaths
 from hpc_hops.model.densities import KINDS, Exponentials, Table
 from hpc_hops.model.density import Density
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import BathPart, Job
-from hpc_hops.model.readout import readout_of
+from hpc_hops.model.readout import Readout, readout_of
 from hpc_hops.wording import name_sites
 
 HEADER = "# Exponents written by hpc-hops bath."
@@ -28,7 +28,7 @@ STEP, FEWEST_STEPS, BEYOND = 0.05, 8, 1e9
 NO_TAIL = 50  # An exponent beyond which the series below the first node adds nothing.
 
 
-def shared_exponents(job: Job, baths: Baths) -> list[tuple[Exponents, list[int]]]:
+def shared_exponents(job: Job, baths: FittedBaths) -> list[tuple[Exponents, list[int]]]:
     """Each distinct bath with its sites, or with its one general channel. Those without exponents are left out."""
     sites: dict[Exponents, list[int]] = {}
     for site, exponents in enumerate(baths.exponents[: job.aggregate.sites]):
@@ -61,9 +61,12 @@ def huang_rhys(density: Density) -> float:
     return float(terms.sum() + terms[0] / np.expm1(min((density.low_power - 1) * step, NO_TAIL)))
 
 
-def describe_baths(job: Job, baths: Baths, share: float, most: int | None = None) -> Iterator[str]:
+def describe_baths(
+    job: Job, baths: FittedBaths, share: float, most: int | None = None, *, readout: Readout | None = None
+) -> Iterator[str]:
     """λ, S and the exponents of the first `most` distinct baths, and the error that they leave in each signal."""
-    distinct, channels, readout = shared_exponents(job, baths), channels_of(job), readout_of(job)
+    readout = readout or readout_of(job)  # TRANSITIONAL
+    distinct, channels = shared_exponents(job, baths), channels_of(job)
     energy = "" if job.units.natural else f" {job.units.energy}"
     yield f"temperature {job.bath.temperature / job.units.kelvin:g}{'' if job.units.natural else ' K'}"
     yield f"route       {ROUTES[baths.route]}"
@@ -97,7 +100,7 @@ def _is_correlated(channels: Channels, channel: int) -> bool:
     return part is not None and part.correlation is not None and len(part.sites) == channels.sites
 
 
-def exponentials_tables(job: Job, baths: Baths, keys_of: Callable[[BathPart], list[str]]) -> str:
+def exponentials_tables(job: Job, baths: FittedBaths, keys_of: Callable[[BathPart], list[str]]) -> str:
     """TOML that can take the place of all the job's bath parts. Every digit is kept.
 
     The job must be literal if it is general. `keys_of` gives the lines that say how a general part acts.

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Numbers, Reals
-from hpc_hops.model.densities import Exponentials
+from hpc_hops.model.densities import Exponentials, reorganization_of_terms
 
 SERIES = 0.05  # Below this |wt| the closed form of g loses more digits than eight terms of its series.
-BLOCK = 2048  # Terms at a time, to bound the memory.
+BLOCK = 2048  # So many terms are evaluated at a time, which bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,25 +25,30 @@ class Exponents:
     def __len__(self) -> int:
         return len(self.rates)
 
+    @property
+    def reorganization(self) -> float:
+        """λ = −Im ∫₀^∞ α dt."""
+        return reorganization_of_terms(self.prefactors, self.rates)
+
     def scaled(self, factor: float) -> Exponents:
         return Exponents(self.prefactors * factor, self.rates)
 
     def as_density(self) -> Exponentials:
-        """The same terms as a part of a job's bath."""
+        """Return the same terms as a part of a job's bath."""
         p, w = self.prefactors, self.rates
         # Adding zero removes the sign of −0.
         return Exponentials(np.column_stack([p.real, p.imag]) + 0.0, np.column_stack([-w.imag, w.real]) + 0.0)
 
     def correlation(self, times: Reals) -> Complexes:
-        """α(t)."""
+        """Return α(t)."""
         return sum((np.exp(-np.outer(times, w)) @ p for p, w in self.blocks()), np.zeros(len(times), complex))
 
     def laplace(self, points: Complexes) -> Complexes:
-        """∫₀^∞ α(t) exp(−st) dt at the complex points s."""
+        """Return α̂(s) = ∫₀^∞ α(t) exp(−st) dt at the complex points s."""
         return sum((1 / np.add.outer(points, w) @ p for p, w in self.blocks()), np.zeros(len(points), complex))
 
     def lineshape(self, step: float, count: int) -> Complexes:
-        """g(t) = ∫₀^t ∫₀^t' α at t = 0, step, ... (count − 1) step. Costs about log₂ count exponentials a term."""
+        """Return g(t) = ∫₀^t ∫₀^t' α at t = 0, step, 2 step, ... A term costs about log₂ count exponentials."""
         times = step * np.arange(count)
         width = math.isqrt(count - 1) + 1
         total = np.zeros(count, complex)
@@ -65,8 +70,13 @@ class Exponents:
 NONE = Exponents(np.zeros(0, complex), np.zeros(0, complex))
 
 
+def static_exponent(variance: float) -> Exponents:
+    """Return α(t) = σ², which is what Gaussian static disorder of this variance is to the spectrum."""
+    return Exponents(np.array([variance + 0j]), np.zeros(1, complex))
+
+
 def joined(parts: Iterable[Exponents]) -> Exponents:
-    """The sum of `parts`, slowest term first. Terms of equal rate become one, and those that vanish are left out."""
+    """Return the sum of `parts`, slowest term first. Terms of equal rate become one, and zeros are left out."""
     listed = [NONE, *parts]
     rates, place = np.unique(np.concatenate([part.rates for part in listed]), return_inverse=True)
     prefactors = np.zeros(len(rates), complex)
@@ -77,7 +87,7 @@ def joined(parts: Iterable[Exponents]) -> Exponents:
 
 
 def _geometric(first: Numbers | float, decrements: Complexes, count: int) -> Complexes:
-    """first × exp(−j × decrements) in line j. By doubling, so that the rounding grows only as log j."""
+    """Return first × exp(−j × decrements) in line j. It is built by doubling, so the rounding grows only as log j."""
     lines = np.empty((count, len(decrements)), complex)
     lines[0], done = first, 1
     while done < count:

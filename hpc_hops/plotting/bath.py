@@ -10,14 +10,15 @@ import numpy as np
 
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.exact import exact_exponents
-from hpc_hops.bath.families import families_of
-from hpc_hops.bath.fit import Baths
+from hpc_hops.bath.fit.baths import FittedBaths
+from hpc_hops.bath.fit.problem import BathProblem
 from hpc_hops.bath.grid import extent_of
-from hpc_hops.bath.proxy import Proxy
 from hpc_hops.bath.report import name_of, shared_exponents
+from hpc_hops.bath.surrogate.spectra import Surrogate
 from hpc_hops.model.density import Density
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Aggregate, Bath, BathPart, Disorder, Job
+from hpc_hops.model.readout import Readout
 from hpc_hops.plotting import lettering, style
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ SUPERSCRIPTS = "⁰¹²³⁴⁵⁶"  # The powers of ten by which a difference m
 EXACT = {"color": "0.7", "linewidth": 2.2}
 
 
-def draw_baths(job: Job, baths: Baths) -> Figure:
+def draw_baths(job: Job, baths: FittedBaths) -> Figure:
     """One row of three panels for each of the first distinct baths. Call it inside `style.styled()`."""
     distinct, channels = shared_exponents(job, baths)[:MOST_BATHS], channels_of(job)
     unit = "" if job.units.natural else job.units.energy.replace("cm-1", "cm$^{-1}$")
@@ -67,14 +68,15 @@ def _annotate(panels: Sequence[Axes], title: str, first: bool) -> float:
     return max(*tops, lettering.title_above(panels[0], title, tops[0]))
 
 
-def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Proxy:
-    """This site alone, whose stand-in spectrum is the exact one."""
+def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Surrogate:
+    """Return the surrogate of this site alone, whose spectrum is the exact one."""
     aggregate = Aggregate(job.aggregate.hamiltonian[site : site + 1, site : site + 1], np.array([[1.0, 0.0, 0.0]]))
     bath = Bath(job.bath.temperature, tuple(BathPart(density, (0,)) for density in densities))
     spectrum = replace(job.spectrum, signals=("absorption",), frequencies=np.sort(job.spectrum.frequencies))
     disorder = job.disorder and Disorder(job.disorder.felt_fwhm[[site]])
     alone = replace(job, aggregate=aggregate, bath=bath, spectrum=spectrum, disorder=disorder)
-    return Proxy(alone, families_of(alone))
+    readout = Readout(("absorption",), starts=np.ones((1, 1)), probes=np.ones((1, 1, 1)), floors=np.zeros(1))
+    return BathProblem(alone, readout).surrogate()
 
 
 def _draw_density(panel: Axes, densities: tuple[Density, ...], fit: Exponents, temperature: float) -> None:
@@ -93,9 +95,9 @@ def _draw_density(panel: Axes, densities: tuple[Density, ...], fit: Exponents, t
     panel.set_xlim(0, top)
 
 
-def _draw_correlation(panel: Axes, densities: tuple[Density, ...], fit: Exponents, monomer: Proxy) -> None:
+def _draw_correlation(panel: Axes, densities: tuple[Density, ...], fit: Exponents, monomer: Surrogate) -> None:
     """Up to the time at which the monomer's c(t) has fallen to 1e-3. The origin, where α may diverge, is left out."""
-    alive = np.flatnonzero(monomer.monomers.phases[0].real < 7)
+    alive = np.flatnonzero(monomer.monomers.cumulants[0].real < 7)
     end = monomer.times[int(np.clip(alive[-1], 16, POINTS // 2))]
     times = np.linspace(monomer.step / 4, end, POINTS)
     exact = exact_exponents(densities, monomer.job.bath.temperature, end).correlation(times)
@@ -106,9 +108,9 @@ def _draw_correlation(panel: Axes, densities: tuple[Density, ...], fit: Exponent
     panel.set_xlim(0, shown[-1])
 
 
-def _draw_spectrum(panel: Axes, exact: Proxy, fitted: Proxy) -> None:
+def _draw_spectrum(panel: Axes, exact: Surrogate, fitted: Surrogate) -> None:
     frequencies = exact.job.spectrum.frequencies
-    right, found = (proxy.spectra[1][proxy.readout.lead].real for proxy in (exact, fitted))
+    right, found = (surrogate.spectra[1][surrogate.readout.lead].real for surrogate in (exact, fitted))
     height = np.abs(right).max() or 1.0
     marker = "o" if len(frequencies) < 10 else ""
     panel.plot(frequencies, right / height, label="exact", marker=marker, **EXACT)

@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import integrate
 
 import hpc_hops
-from hpc_hops.bath.balance import balanced, halves_of, imbalance, reorganization_of
+from hpc_hops.bath.balance import balanced, halves_of, imbalance
 from hpc_hops.bath.emitting import emitting
 from hpc_hops.bath.fit import fit_baths
-from hpc_hops.bath.paired import TILT
+from hpc_hops.bath.fit.detailed_balance import LEAST_SLOPE
 from hpc_hops.model.exponents import Exponents
 
 SEEDS = st.integers(0, 10**6)
@@ -57,8 +57,8 @@ def test_a_fit_holds_along_the_imaginary_axis(temperature):
     baths, beta = fit_baths(emitting(dimer(temperature)), 2.5e-4), 1 / (temperature * oracles.KELVIN)
     p, w = baths.exponents[0].prefactors, baths.exponents[0].rates
     assert baths.met and imbalance(baths.exponents[0], 1 / beta) < 1e-10
-    assert np.all((w.imag == 0) | (np.abs(w.imag) >= TILT * w.real))
-    assert reorganization_of(baths.exponents[0]) == pytest.approx(40, abs=0.01)
+    assert np.all((w.imag == 0) | (np.abs(w.imag) >= LEAST_SLOPE * w.real))
+    assert baths.exponents[0].reorganization == pytest.approx(40, abs=0.01)
     for u in beta * np.array([0.2, 0.5, 0.9]):
 
         def term(omega, u=u):

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import KELVIN
 
-from hpc_hops.bath.pade import Coth, Rational, pade_exponents, pade_poles, rational_terms
+from hpc_hops.bath.fit.pade import Coth, Rational, pade_exponents, pade_poles, rational_terms
 from hpc_hops.model.densities import Brownian, Drude
 
 TIMES = np.linspace(0, 0.1, 7)

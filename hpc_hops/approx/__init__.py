@@ -1,0 +1,1 @@
+"""Redfield theory of the excitons: approximate spectra that need no hierarchy."""
