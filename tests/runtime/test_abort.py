@@ -1,9 +1,12 @@
 import os
 import signal
+import time
 from pathlib import Path
 
 import processes
 import pytest
+
+from hpc_hops.runtime.stop import deadline
 
 # Ranks named on the command line do what is given there. The others wait for them, as they would in a solver.
 PROGRAM = """
@@ -19,7 +22,8 @@ def work():
     try:
         comm.Barrier()
         if str(comm.rank) in sys.argv[1]:
-            exec(sys.argv[2])
+            # If KeyboardInterrupt leaves the `exec` of a mere string, Python 3.13 later kills itself with SIGINT.
+            exec(compile(sys.argv[2], "statement", "exec"))
         comm.Barrier()
     finally:
         groups.destroy()
@@ -120,4 +124,7 @@ def test_ctrl_c_at_the_terminal_ends_all_with_one_message(tmp_path, ranks, targe
         assert messages(text) in (["hpc-hops: interrupted"], ["hpc-hops: interrupted by SIGTERM"])
     assert "Traceback" not in text
     assert "PETSC ERROR" not in text
-    assert not any(map(is_running, pids))
+    late = deadline(3)  # The launcher may exit a moment before the ranks that it has killed.
+    while any(map(is_running, pids)):
+        assert not late()
+        time.sleep(0.01)

@@ -77,6 +77,18 @@ def test_the_end_of_the_allocation_is_seen_coming(comm, monkeypatch, left, save,
         assert ("Slurm" in clock.reason) == (verdict == "stop")
 
 
+@pytest.mark.parametrize(("answer", "verdict"), [("7 1:00:00", "go"), ("8 1:00:00", "stop")])
+def test_slurm_is_asked_whether_the_limit_has_been_raised_before_a_stop(comm, monkeypatch, tmp_path, answer, verdict):
+    squeue = tmp_path / "squeue"
+    squeue.write_text(f"#!/bin/sh\necho {answer}\n")
+    squeue.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setenv("SLURM_JOB_ID", "7")
+    monkeypatch.setenv("SLURM_JOB_END_TIME", str(int(time.time()) - 1))
+    with Clock(comm) as clock:
+        assert clock.poll() == verdict
+
+
 def test_a_clock_can_be_made_outside_the_main_thread(comm):
     made = []
 
