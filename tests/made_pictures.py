@@ -26,7 +26,7 @@ def named(result, source, **fields):
 
 
 def scan(values, key="bath.temperature", unit="K", stem="dimer-temperature", base=None, statuses=()):
-    """Spectra that grow in the order of the `values`. `statuses` are those of some, by their places."""
+    """Spectra that grow in the order of the `values`. `statuses` maps some of their places to a status."""
     base = base or chiral_dimer()
     return [
         named(
@@ -65,23 +65,23 @@ def in_natural_units():
     return result_of(job, *excitons(job))
 
 
-def fitted(spectra, names, source="measured.csv", height=1.0, doubtful=False):
+def fitted(spectra, names, source="measured.csv", height=1.0, poor=False):
     result, count = chiral_dimer(), len(names)
     places, shape = result.frequency[::5], height * result.absorption[::5] / result.absorption.max()
     noise = np.random.default_rng(0).normal(0, 0.01 * height, len(places))
     each = [
         FittedSpectrum(
             source, "absorption", "lineshape", places, shape + base + noise, shape + base, base + 0 * shape,
-            0.01 * height + 0 * shape, 1.0, 0.01 * height, True, not doubtful,
+            0.01 * height + 0 * shape, 1.0, 0.01 * height, True, not poor,
         )
-        for base in 0.5 * height * (np.arange(spectra) % 2 != doubtful)
+        for base in 0.5 * height * (np.arange(spectra) % 2 != poor)
     ]  # fmt: skip
-    values, unfixed = np.linspace(-12345.678, 12345.678, count), (" + ".join(names),) * doubtful
+    values, unfixed = np.linspace(-12345.678, 12345.678, count), (" + ".join(names),) * poor
     fit = Fitted(
         {}, {}, tuple(names), values, values, 1e-4 * np.eye(count), 1234.5, 1200, tuple(each),
-        np.empty((0, count)), np.empty(0), 2 * doubtful, unfixed,
+        np.empty((0, count)), np.empty(0), 2 * poor, unfixed,
     )  # fmt: skip
-    return dataclasses.replace(result, fit=fit, status="not converged" if doubtful else "converged")
+    return dataclasses.replace(result, fit=fit, status="not converged" if poor else "converged")
 
 
 def baths(*drudes):
@@ -123,7 +123,7 @@ KINDS = {
     ),
     "27 sites": lambda: plot(with_sites(27), molar=True),
     "groups of sites": lambda: plot(with_sites(27), sites=[f"{LONG}=1-9", "10,12,14,16,18,20,22,24,26"]),
-    "a fit": lambda: plot(fitted(1, PARAMETERS, f"{LONG}.csv", 3e6, doubtful=True)),
+    "a fit": lambda: plot(fitted(1, PARAMETERS, f"{LONG}.csv", 3e6, poor=True)),
     "a fit of five spectra": lambda: plot(fitted(5, PARAMETERS[::2], height=2e-5), unit="nm"),
     "two baths": lambda: baths(
         {"reorganization": 3000, "cutoff": 500, "sites": ODD}, {"reorganization": 35, "cutoff": 100, "sites": EVEN}
@@ -154,7 +154,7 @@ KINDS = {
 
 
 def faults_of(figure):
-    """In words: the texts that are drawn over each other or beyond the edge, and the legends that cover a panel."""
+    """A sentence for each text that overlaps another or the edge, and for each legend that covers a panel."""
     renderer, drawn = FigureCanvasAgg(figure).get_renderer(), {}
 
     # A figure holds many texts that it never draws, such as the labels of ticks beyond the limits.

@@ -75,7 +75,7 @@ def emitting_dimer(temperature=300.0, stokes=120.0, t_max=None, spectrum=(), agg
 
 
 def converged_emission():
-    """An `emitting_dimer` with a history and the parts of the error on both sides."""
+    """An `emitting_dimer` with a history and the parts of the error, for absorption and for emission."""
     result, full = emitting_dimer(), full_result()
     history = {"rows": np.array([30, 2500])}
     parts = {name: full.error_parts[name] for name in ("absorption", "cd")}
@@ -93,7 +93,7 @@ def converged_emission():
 
 
 def full_result():
-    """One with every field filled."""
+    """A result with every field filled."""
     shared = Exponents(np.array([1 + 2j, 3 - 1j]), np.array([50.0 + 0j, 5 - 180j]))
     names = ("absorption", "cd", "ld")
     history = {
@@ -119,7 +119,7 @@ def full_result():
         nonzeros=5_000_000_000,
         timings={"total": 1.5, "selection": 0.5},
         counts={"products": 207.0},
-        warnings=("λ looks large", "a second doubt"),
+        warnings=("λ looks large", "a second warning"),
         residuals=np.linspace(1e-6, 1e-5, 651),
     )
 

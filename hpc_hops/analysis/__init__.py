@@ -1,1 +1,1 @@
-"""Transforms, line lists, comparisons and plots. Nothing here needs PETSc or MPI."""
+"""Line lists, comparisons and exports of results. Nothing here needs PETSc or MPI."""

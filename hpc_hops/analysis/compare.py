@@ -8,29 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.analysis import align, axes, counts, curves, dissymmetry
-from hpc_hops.analysis.arguments import checked_signal
-from hpc_hops.analysis.curves import Curve, Measured, Source, name_of
-from hpc_hops.analysis.dissymmetry import FACTORS
+from hpc_hops.analysis import align, conversions, inputs
+from hpc_hops.analysis.conversions import Presentation, is_counted
+from hpc_hops.analysis.curves import Curve, curve_of, holds, measured_quantity
+from hpc_hops.analysis.dissymmetry import G_FACTORS, gap_warnings
+from hpc_hops.analysis.inputs import Loaded, Source, name_of
 from hpc_hops.analysis.peaks import Peak, peaks_of
+from hpc_hops.arrays import Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
-from hpc_hops.model.quantities import ABSORBED, LINESHAPE
+from hpc_hops.io.spectra.measured import Measured
+from hpc_hops.model.quantities import ABSORBANCE, LINESHAPE
 from hpc_hops.model.ranges import checked_range
-from hpc_hops.model.signals import SIGNALS, shown_signals
+from hpc_hops.model.signals import shown_signals
 from hpc_hops.model.units import Units
 
-# The shape of the zero-phonon line is judged within this many half widths of its maximum.
-SHAPE_REACH = 3.0
-# A shift changes the factor of ν̃ of counts, and that the best shift. Each round gains about two digits.
-SHIFT_ROUNDS = 3
+SHAPE_REACH = 3.0  # The shape of the zero-phonon line is judged within so many half widths of its maximum.
+SHIFT_ROUNDS = 3  # A shift changes any factor of ν̃, and that changes the best shift. Each round gains two digits.
 OTHER_SCALE = 2.0  # Spectra whose sizes differ by this factor are taken to be on different scales.
 
 
 @dataclass(frozen=True)
 class PeakPair:
-    """A peak of the spectrum and its partner in the reference. Where one has no partner, the other half is NaN."""
+    """A peak of the spectrum and its partner in the reference. If either is missing, its two numbers are NaN.
+
+    A peak stands out by 1 % of the maximum and by 8 times the noise. Partners have one sign and are each other's
+    nearest.
+    """
 
     position: float
     reference_position: float
@@ -40,9 +45,16 @@ class PeakPair:
 
 @dataclass(frozen=True)
 class ZeroPhononLine:
-    """The lowest peak of each spectrum. `shape_error` compares them with their maxima brought to one point.
+    """The lowest peak of each spectrum. If that is a hot band, start the range of the comparison above it.
 
-    `asymmetry` is the upper half width less the lower, over their sum. A width that a neighbour hides is NaN.
+    Attributes:
+        position: The place of its maximum in the spectrum.
+        reference_position: The same in the reference.
+        fwhm: Its full width at half maximum. It is NaN if a neighbouring peak hides it.
+        reference_fwhm: The same in the reference.
+        asymmetry: The upper half width less the lower, over their sum.
+        reference_asymmetry: The same in the reference.
+        shape_error: The relative difference within three half widths, after both maxima are brought to one point.
     """
 
     position: float
@@ -56,13 +68,23 @@ class ZeroPhononLine:
 
 @dataclass(frozen=True)
 class Comparison:
-    """How `scale` × spectrum(ω − `shift`) differs from the reference at `points` frequencies of `range`, in `unit`.
+    """How A = `scale` × spectrum(ω − `shift`) differs from the reference B. What cannot be measured is NaN.
 
-    `error` is Σ|S − S_ref| / Σ|S_ref|, the measure of `spectrum.tolerance`. `max_error` is max|S − S_ref| / max|S_ref|.
-    `position_error` is the mean distance of paired peaks, weighted by the reference's heights. `intensity_error` is
-    Σ|h − h_ref| / Σ|h_ref| over all peaks' heights, a missing partner counting as zero. `reading` tells what was
-    taken from measured files and as what emission was compared. `warnings` are the doubts about the files, and say
-    which result is approximate and where a dissymmetry factor is undefined. Such a factor has no `peaks`.
+    Attributes:
+        signal: The signal that was compared.
+        unit: The unit of all frequencies and widths here.
+        range: The first and the last frequency that was compared.
+        points: The number of frequencies that were compared.
+        shift: What was added to the frequencies of the spectrum.
+        scale: What its values were multiplied by. It is never negative.
+        error: Σ|A − B| / Σ|B|, which is the measure of `spectrum.tolerance`.
+        max_error: max|A − B| / max|B|.
+        position_error: The mean distance between paired peaks, weighted by their heights in B.
+        intensity_error: Σ|h_A − h_B| / Σ|h_B| over the heights of all peaks. A missing partner counts as zero.
+        peaks: The peaks of both, by rising position. A dissymmetry factor has none.
+        zero_phonon_line: The lowest peak of both, or None if either has no peak.
+        reading: What was taken from measured files, and as which quantity the signal was compared.
+        warnings: What speaks against the comparison, such as a result that is not converged.
     """
 
     signal: str
@@ -93,104 +115,163 @@ def compare(
     quantity: str | None = None,
     **reading: Any,
 ) -> Comparison:
-    """Compare one signal of two spectra where both exist. Each is a Result, a path, or a pair (axis, values).
+    """Measure how one signal of a spectrum differs from that of a reference, where both exist.
 
-    `shift` and `scale` first fit `spectrum` to `reference`. `molar` takes results as ε or Δε, as is always done beside
-    a measured absorbance or CD. Frequencies, `range` among them, are in the energy unit of the first result. The
-    axis of measured data is in `data_unit`, else in the unit that its heading names, else in that of the result.
-    The other `reading` keywords are a job's options for a file with data_ before them, and `data_quantity`.
+    The sums run over the points of the coarser grid. The finer spectrum is interpolated by a cubic spline, but not
+    across a gap. All frequencies are in the energy unit of the first result.
 
-    Emission is compared as `quantity`: "lineshape", "counts-per-energy" or "counts-per-nm". By default that is what
-    was measured, and for two results a line shape unless `molar`. "g_abs" and "g_lum" are compared where both are
-    defined, and their `shift` is that of the absorption or the fluorescence.
+    Args:
+        spectrum: A `Result`, the path of a result file or of a measured file, a pair `(axis, values)` of arrays or
+            pandas Series, or a DataFrame of two columns. Points that are NaN or masked are left out with a warning.
+        reference: Any of the same. The errors are relative to it.
+        signal: A signal such as "absorption", "cd" or "fluorescence", or else "dispersion", "g_abs" or "g_lum".
+        shift: Whether to move the spectrum along the axis first, to fit the reference best. It is the line shape that
+            moves, before any factor of ν̃ is applied. A dissymmetry factor takes the shift of its denominator.
+        scale: Whether to scale the spectrum first, to fit the reference best. Measured emission needs this.
+        range: The two frequencies between which to compare.
+        molar: Whether to take results as ε or Δε. That is always done beside a measured absorbance or CD.
+        quantity: As what emission is compared: "lineshape", "counts-per-energy" or "counts-per-nm". The default is
+            what was measured. Two results are compared as line shapes, or with `molar` as counts per energy.
+        **reading: How measured data are read. `data_unit` is the unit of the axis if the file states none; the
+            default is that of the result. `data_quantity` says what the values are, such as "absorbance" or "mdeg".
+            `data_medium` is "air" or "vacuum", for wavelengths. `data_columns`, `data_block`, `data_factor`,
+            `data_sheet`, `data_cells`, `data_dataset`, `data_delimiter`, `data_decimal` and `data_skip_rows` are a
+            job's options for a file.
+
+    Returns:
+        The errors, the peaks of both spectra, and any fitted shift and scale.
+
+    Raises:
+        InputError: If a spectrum cannot be read or lacks the signal, or if the two share no frequency.
     """
-    signal = checked_signal(signal)
+    signal = inputs.checked_signal(signal)
     if not isinstance(shift, bool | np.bool_) or not isinstance(scale, bool | np.bool_):
         raise InputError("shift and scale say whether to fit these two. Give True or False.")
-    items = [curves.load(source, reading) for source in (spectrum, reference)]
-    units = _units(*items)
-    unit = units.energy
-    items = curves.with_likely_units(items, unit)
-    first, second = (curves.assigned(it, [signal], unit, scale) if isinstance(it, Measured) else it for it in items)
-    measured = [item for item in (first, second) if isinstance(item, Measured)]
-    absorbance = any(curves.has_molar_shape(item, signal) for item in measured) and not units.natural
-    for item in (item for item in (first, second) if absorbance and isinstance(item, ResultData)):
-        remedy = ' If the data are a line shape, set data_quantity (--data-quantity) to "lineshape".'
-        axes.true_wavenumbers(item.frequency, item.job.units, item.job.source, "measured absorbances", remedy)
-    molar = molar or absorbance
-    recorded = [item.quantities.get(signal) for item in measured[::-1] if counts.emits(signal)]
-    default = next(filter(None, recorded), counts.along(unit) if molar else LINESHAPE)
-    quantity = counts.chosen_quantity(quantity, default, [signal])
-    own, other = (curves.curve_of(item, signal, unit, molar, units, quantity) for item in (first, second))
-    doubts = [*_doubts(first, signal, own), *_doubts(second, signal, other)]
-    if signal not in FACTORS:
-        own, other = own.defined, other.defined
-    wanted = other.within(*checked_range(range))
-    power = counts.power(SIGNALS[signal], quantity) if counts.emits(signal) else int(signal in FACTORS)
-    if molar and signal in ABSORBED:
-        power = shown_signals()[signal].wavenumber_power
-    offset = 0.0
-    if shift and signal in FACTORS:
-        offset = _shift_of_denominator(first, second, signal, range)
-    elif shift and min(len(own.places), len(wanted.places)) > 2:
-        offset = _best_shift(own, wanted, scale, power)
-    own = _moved(own, offset, power)
-    grid = align.common_grid(own, wanted) if len(wanted.places) else wanted.places
+    both = [inputs.load_spectrum(source, reading) for source in (spectrum, reference)]
+    units = _common_units(both)
+    both = [
+        inputs.assign_signals(each, [signal], units.energy, scale) if isinstance(each, Measured) else each
+        for each in inputs.with_likely_units(both, units.energy)
+    ]
+    measured = [each for each in both if isinstance(each, Measured)]
+    presentation = _presentation(both, signal, units, molar, quantity)
+    own, other = (curve_of(each, signal, presentation) for each in both)
+    warnings = [*_warnings_about(both[0], signal, own), *_warnings_about(both[1], signal, other)]
+
+    if signal in G_FACTORS:
+        wanted = other.within(*checked_range(range))
+        offset = _shift_of_denominator(both, signal, range) if shift else 0.0
+        own = _shifted(own, offset, power=1)
+    else:
+        own, other = own.without_gaps(), other.without_gaps()
+        wanted = other.within(*checked_range(range))
+        power = conversions.wavenumber_power(shown_signals()[signal], presentation.quantity(signal))
+        offset = _best_shift(own, wanted, scale, power) if shift else 0.0
+        own = _shifted(own, offset, power)
+
+    grid = align.common_grid(own, wanted)
     if not len(grid):
-        spans = [
-            f"{name_of(item)} covers {curve.places[0]:.6g} to {curve.places[-1]:.6g} {unit}"
-            for item, curve in ((first, own), (second, other))
-        ]
         raise InputError(
-            f"{spans[0]} and {spans[1]}, so they share no point{' in the range' if range else ''}. "
+            f"{name_of(both[0])} covers {own.extent(units.energy)} and {name_of(both[1])} covers "
+            f"{other.extent(units.energy)}, so they share no point{' in the range' if range else ''}. "
             "If measured data has another axis, name it with data_unit (--data-unit nm)."
         )
     values, exact = align.interpolant(own)(grid), align.interpolant(other)(grid)
     defined = ~np.isnan(values + exact)
     if not defined.any():
         raise InputError(
-            f"{signal} is nowhere defined in both {name_of(first)} and {name_of(second)}: the "
-            f"{FACTORS[signal][1].name} is negligible in one or the other. Choose a range in which both have a band."
+            f"{signal} is nowhere defined in both {name_of(both[0])} and {name_of(both[1])}: the "
+            f"{G_FACTORS[signal].denominator.name} is negligible in one or the other. Choose a range in which both "
+            "have a band."
         )
     grid, values, exact = grid[defined], values[defined], exact[defined]
-    size = _ratio(np.abs(values).sum(), np.abs(exact).sum())
-    if not scale and not 1 / OTHER_SCALE < size < OTHER_SCALE:
-        if recorded:
-            doubts.append("Measured emission has no absolute scale. Fit one with scale (--scale).")
-        elif absorbance and not all(item.molar.get(signal) for item in measured):
-            doubts.append("An absorbance is ε times the concentration and the path. Fit that with scale (--scale).")
     factor = align.best_scale(values, exact) if scale else 1.0
-    # Peaks are looked for in each curve's own points, which are not blurred by interpolation.
-    ends = align.reach(Curve(grid, exact))
-    own, other = Curve(own.places, factor * own.values).within(*ends), other.within(*ends)
-    found, expected = ([], []) if signal in FACTORS else (peaks_of(own), peaks_of(other))
+    if not scale and not 1 / OTHER_SCALE < _ratio(np.abs(values).sum(), np.abs(exact).sum()) < OTHER_SCALE:
+        warnings += _advice_on_scale(measured, signal, units)
+
+    # Peaks are looked for in each curve's own points, which no interpolation has blurred.
+    ends = align.padded_range(grid)
+    own, other = own.scaled(factor).within(*ends), other.within(*ends)
+    found, expected = ([], []) if signal in G_FACTORS else (peaks_of(own), peaks_of(other))
     pairs = _paired(found, expected)
-    difference = np.abs(factor * values - exact)
-    warn_caller(warnings := tuple(dict.fromkeys(doubts)))
+
+    notes = [line for data in measured for line in data.reading]
+    if is_counted(signal):
+        notes.append(f"{signal} is compared as {presentation.emission}")
+    elif _has_absorbance(measured, signal, units):
+        notes.append(f"{signal} is compared as a molar coefficient")
+    warnings = list(dict.fromkeys(warnings))
+    warn_caller(warnings)
     return Comparison(
         signal=signal,
-        unit=unit,
+        unit=units.energy,
         range=(float(grid[0]), float(grid[-1])),
         points=len(grid),
         shift=offset,
         scale=factor,
-        error=_ratio(difference.sum(), np.abs(exact).sum()),
-        max_error=_ratio(difference.max(), np.abs(exact).max()),
+        error=_relative_error(factor * values, exact),
+        max_error=_ratio(np.abs(factor * values - exact).max(), np.abs(exact).max()),
         position_error=_position_error(pairs),
         intensity_error=_intensity_error(pairs),
         peaks=pairs,
         zero_phonon_line=_zero_phonon_line(own, found[0], other, expected[0]) if found and expected else None,
-        reading=(
-            *(line for item in measured for line in item.reading),
-            *[f"{signal} is compared as {quantity}"] * counts.emits(signal),
-            *[f"{signal} is compared as a molar coefficient"] * absorbance,
-        ),
-        warnings=warnings,
+        reading=tuple(notes),
+        warnings=tuple(warnings),
     )
 
 
-def _moved(curve: Curve, shift: float, power: int) -> Curve:
-    """It is the line shape that moves. A factor ν̃^`power` is taken at the new place."""
+def _common_units(spectra: list[Loaded]) -> Units:
+    """The units of the first result, or else the first unit of energy that measured data state."""
+    for each in spectra:
+        if isinstance(each, ResultData):
+            return each.job.units
+    stated = [each.unit for each in spectra if isinstance(each, Measured) and each.unit not in (None, "nm")]
+    return Units(conversions.axis_unit(stated[0] if stated else None, "cm-1"))
+
+
+def _presentation(spectra: list[Loaded], signal: str, units: Units, molar: bool, quantity: str | None) -> Presentation:
+    """By default a signal is compared as the quantity that was measured. If both were, the reference decides."""
+    measured = [each for each in spectra if isinstance(each, Measured)]
+    if _has_absorbance(measured, signal, units):
+        molar = True
+        remedy = ' If the data are a line shape, set data_quantity (--data-quantity) to "lineshape".'
+        for result in (each for each in spectra if isinstance(each, ResultData)):
+            job = result.job
+            conversions.true_wavenumbers(result.frequency, job.units, job.source, "measured absorbances", remedy)
+    default = conversions.counts_along(units.energy) if molar else LINESHAPE
+    if measured and is_counted(signal):
+        default = measured[-1].quantities.get(signal) or default
+    return Presentation(units.energy, units, molar, conversions.emission_quantity(quantity, default, [signal]))
+
+
+def _has_absorbance(measured: list[Measured], signal: str, units: Units) -> bool:
+    return any(measured_quantity(data, signal, units) == ABSORBANCE for data in measured)
+
+
+def _warnings_about(spectrum: Loaded, signal: str, curve: Curve) -> list[str]:
+    warnings: list[str] = []
+    if isinstance(spectrum, Measured):
+        warnings += spectrum.warnings
+    elif spectrum.status == "approximate":
+        warnings.append(f"{name_of(spectrum)} is approximate: it comes from Redfield theory.")
+    elif spectrum.status == "not converged":
+        warnings.append(f"{name_of(spectrum)} is not converged, so the differences include its error.")
+    if signal in G_FACTORS:
+        warnings += gap_warnings(spectrum, signal, curve.values)
+    return warnings
+
+
+def _advice_on_scale(measured: list[Measured], signal: str, units: Units) -> list[str]:
+    """The likely reason why two spectra differ much in size, if there is one."""
+    if measured and is_counted(signal):
+        return ["Measured emission has no absolute scale. Fit one with scale (--scale)."]
+    if _has_absorbance(measured, signal, units) and not all(data.molar.get(signal) for data in measured):
+        return ["An absorbance is ε times the concentration and the path. Fit that with scale (--scale)."]
+    return []
+
+
+def _shifted(curve: Curve, shift: float, power: int) -> Curve:
+    """Move the line shape in a curve that has the factor ν̃^`power`. That factor is taken at the new place."""
     places = curve.places + shift
     if not (power and shift):
         return Curve(places, curve.values)
@@ -200,54 +281,41 @@ def _moved(curve: Curve, shift: float, power: int) -> Curve:
 
 def _best_shift(curve: Curve, reference: Curve, scaled: bool, power: int) -> float:
     shift = 0.0
-    for _ in range(SHIFT_ROUNDS if power else 1):
-        shift += align.best_shift(_moved(curve, shift, power), reference, scaled)
+    if min(len(curve.places), len(reference.places)) > 2:
+        for _ in range(SHIFT_ROUNDS if power else 1):
+            shift += align.best_shift(_shifted(curve, shift, power), reference, scaled)
     return shift
 
 
-def _shift_of_denominator(
-    first: ResultData | Measured, second: ResultData | Measured, signal: str, ends: tuple[float, float] | None
-) -> float:
-    """A ratio is flat across a band, so it cannot tell where the band is."""
-    name = FACTORS[signal][1].name
-    for item in (first, second):
-        if not curves.holds(item, name):
+def _shift_of_denominator(both: list[Loaded], signal: str, ends: tuple[float, float] | None) -> float:
+    """A dissymmetry factor is flat across a band, so only its denominator can tell where the band is."""
+    name = G_FACTORS[signal].denominator.name
+    for each in both:
+        if not holds(each, name):
             raise InputError(
-                f"{name_of(item)} has no {name}, from which the shift of {signal} is found. "
+                f"{name_of(each)} has no {name}, from which the shift of {signal} is found. "
                 "Add that column, or leave out shift (--shift)."
             )
-    return compare(first, second, signal=name, shift=True, scale=True, range=ends, molar=True).shift
-
-
-def _doubts(item: ResultData | Measured, signal: str, curve: Curve) -> tuple[str, ...]:
-    gaps = dissymmetry.gaps(item, signal, curve.values) if signal in FACTORS else ()
-    if isinstance(item, Measured):
-        return (*item.warnings, *gaps)
-    approximate = f"{name_of(item)} is approximate: it comes from the theory of excitons."
-    missed = f"{name_of(item)} is not converged, so the differences include its error."
-    return (approximate,) * (item.status == "approximate") + (missed,) * (item.status == "not converged") + gaps
-
-
-def _units(*items: ResultData | Measured) -> Units:
-    for item in items:
-        if isinstance(item, ResultData):
-            return item.job.units
-    stated = [item.unit for item in items if isinstance(item, Measured) and item.unit not in (None, "nm")]
-    return Units(axes.axis_unit(stated[0] if stated else None, "cm-1"))
+    return compare(both[0], both[1], signal=name, shift=True, scale=True, range=ends, molar=True).shift
 
 
 def _ratio(difference: float, size: float) -> float:
-    return float(difference / size) if size else (math.inf if difference else 0.0)
+    if not size:
+        return math.inf if difference else 0.0
+    return float(difference / size)
+
+
+def _relative_error(values: Reals, exact: Reals) -> float:
+    return _ratio(np.abs(values - exact).sum(), np.abs(exact).sum())
 
 
 def _paired(found: list[Peak], expected: list[Peak]) -> tuple[PeakPair, ...]:
-    """Partners have one sign and are each other's nearest."""
-
     def nearest(peak: Peak, others: list[Peak]) -> Peak | None:
         alike = (other for other in others if other.height * peak.height > 0)
         return min(alike, key=lambda other: abs(other.position - peak.position), default=None)
 
-    pairs, single = [], list(found)
+    pairs = []
+    single = list(found)
     for peak in expected:
         partner = nearest(peak, found)
         if partner is not None and nearest(partner, expected) is peak:
@@ -269,19 +337,19 @@ def _intensity_error(pairs: tuple[PeakPair, ...]) -> float:
     if not pairs:
         return math.nan
     heights, expected = np.nan_to_num([(pair.height, pair.reference_height) for pair in pairs]).T
-    return _ratio(np.abs(heights - expected).sum(), np.abs(expected).sum())
+    return _relative_error(heights, expected)
 
 
 def _zero_phonon_line(curve: Curve, peak: Peak, reference: Curve, expected: Peak) -> ZeroPhononLine:
     shape_error = math.nan
     if math.isfinite(expected.half_width):
-        below = min(peak.position - curve.places[0], expected.position - reference.places[0])
-        above = min(curve.places[-1] - peak.position, reference.places[-1] - expected.position)
         reach = SHAPE_REACH * expected.half_width
-        detunings = np.linspace(-min(reach, below), min(reach, above), 201)
+        below = min(reach, peak.position - curve.places[0], expected.position - reference.places[0])
+        above = min(reach, curve.places[-1] - peak.position, reference.places[-1] - expected.position)
+        detunings = np.linspace(-below, above, 201)
         shape = align.interpolant(curve)(peak.position + detunings) / peak.height
         exact = align.interpolant(reference)(expected.position + detunings) / expected.height
-        shape_error = _ratio(np.abs(shape - exact).sum(), np.abs(exact).sum())
+        shape_error = _relative_error(shape, exact)
     return ZeroPhononLine(
         peak.position, expected.position, peak.fwhm, expected.fwhm, peak.asymmetry, expected.asymmetry, shape_error
     )

@@ -11,11 +11,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_hops.analysis import axes, counts
-from hpc_hops.analysis.arguments import as_result, checked_signals, paths_among
-from hpc_hops.analysis.curves import in_job_units, values_of
-from hpc_hops.analysis.dissymmetry import FACTORS
-from hpc_hops.analysis.family import MARKED, in_order, is_family
+from hpc_hops.analysis import conversions
+from hpc_hops.analysis.conversions import FORMS, Presentation, convert_axis
+from hpc_hops.analysis.curves import presented_values
+from hpc_hops.analysis.dissymmetry import G_FACTORS
+from hpc_hops.analysis.family import in_order, is_family, with_status
+from hpc_hops.analysis.inputs import as_result, checked_signals, input_paths
 from hpc_hops.analysis.sites import Groups, groups_of
 from hpc_hops.arrays import Reals
 from hpc_hops.caller import warn_caller
@@ -25,11 +26,12 @@ from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.limits import MAX_JOB_BYTES
 from hpc_hops.model.quantities import LINESHAPE
 from hpc_hops.model.signals import shown_signals
-from hpc_hops.model.units import Units
 from hpc_hops.runtime.storage.atomic import PathLike, check_writable
 from hpc_hops.runtime.storage.outputs import writing_derived
 from hpc_hops.runtime.storage.publish import NEW_FILE, writing
 from hpc_hops.wording import name_sites, printable, shown
+
+Table = dict[str, Reals]  # Columns under their headings.
 
 
 def export(
@@ -43,129 +45,156 @@ def export(
     sites: Groups | bool | None = None,
     fitted: bool = False,
 ) -> dict[str, Reals]:
-    """The columns of a result or result file under their headings, written as CSV if `output` is given.
+    """Give the spectra of a result as columns, and write them as CSV in full precision.
 
-    They are the axis, each signal and the dispersion, in the order of the job's frequencies. `unit`, such as "eV" or
-    "nm", changes only the axis. `molar` gives ε and Δε in M⁻¹ cm⁻¹ for a mole of aggregates, and emission as
-    counts for each unit of the axis. `quantity` chooses that for itself: "lineshape", "counts-per-energy" or
-    "counts-per-nm". `signals` chooses the columns, and may hold "g_abs" and "g_lum", which are NaN where undefined.
-    `sites` adds the share of each site if it is True, or of each of its groups, such as ["1-18", "19-27"].
-    `fitted` gives a fit's measured points with their fit instead.
+    Args:
+        result: A `Result` or the path of a result file. A list of them, such as a scan's, gives one table, whose
+            headings end with the value or the name of each. They share the axis if they have the same. Otherwise each
+            has its own, and a shorter one is filled up with NaN.
+        output: The file to write, if any. A file that is there already is replaced only if `export` wrote it and it is
+            unchanged. A name that ends in .toml gets the result's job instead, which for a fit has the fitted values.
+        unit: The unit of the axis: "cm-1", "eV", "meV", "hartree", "THz" or "nm" (in vacuum). The default is the
+            job's. Frequencies that are not positive have no wavelength, and are left out.
+        molar: Whether to give ε and Δε in M⁻¹ cm⁻¹, for a mole of aggregates and with no correction for the medium, and
+            emission as counts. It needs absolute site energies and true dipole lengths.
+        quantity: As what emission is given: "lineshape", "counts-per-energy" or "counts-per-nm". The area of the counts
+            is the radiative rate in vacuum. The default is a line shape, or with `molar` counts along the axis.
+        signals: The columns to give, by default those that were computed and "dispersion". The list may hold the
+            dissymmetry factors "g_abs" and "g_lum", which are NaN (an empty cell) where the denominator is negligible.
+        sites: True adds the share of each site, and a list such as `["1-18", "19-27"]` that of each group of sites.
+            It needs a result with `spectrum.by_site`.
+        fitted: Whether to give the measured points of a fit instead, one spectrum below the other, with the fit, the
+            baseline and the residuals.
 
-    The headings of a result that is "not converged" or "approximate" end with that status.
+    Returns:
+        The columns under their headings, which name the units. The first is the axis, in the order of the job's
+            frequencies. The headings of a result that is "not converged" or "approximate" end with that status.
 
-    A file at `output` is replaced only if `export` wrote it and it is unchanged. An `output` that ends in .toml gets
-    the result's job, which for a fit has the fitted values.
-
-    Several results, such as a scan's, give one table, whose headings end with the value or the name of each. They
-    share the axis if they have the same, and otherwise each has its own, with NaN below the end of a shorter one.
+    Raises:
+        InputError: If a result lacks what is asked for, or if `output` must not be replaced.
     """
     given = [result] if isinstance(result, ResultData | str | os.PathLike) else result
     if not isinstance(given, Sequence) or not given:
         raise InputError(f"Expected a Result, the path of a result file, or a list of them, not {shown(result)}.")
-    results = in_order(list(map(as_result, given)))
+    results = in_order([as_result(each) for each in given])
     as_job = output is not None and os.fspath(output).lower().endswith(".toml")
     if len(results) > 1 and (as_job or fitted):
         raise InputError(f"{'A job file' if as_job else 'fitted (--fitted)'} takes one result. Export each by itself.")
-    unit = axes.axis_unit(unit, results[0].job.units.energy)
-    tables = [_columns(each, unit, molar, quantity, signals, sites) for each in results]
-    columns = tables[0] if len(results) == 1 else _joined(tables, _names(results))
+    axis = conversions.axis_unit(unit, results[0].job.units.energy)
+    tables = []
+    for each in results:
+        names = checked_signals(signals) or [*each.signals, "dispersion"]
+        default = conversions.counts_along(axis) if molar else LINESHAPE
+        presentation = Presentation(
+            axis, each.job.units, molar, conversions.emission_quantity(quantity, default, names)
+        )
+        tables.append(_spectra_table(each, names, presentation, sites))
     if fitted:
-        columns = _fitted(results[0], unit, next(iter(columns)))
-    if len(results) == 1 and results[0].status in MARKED:
-        plain = ("spectrum", next(iter(tables[0])), "measured")
-        columns = {name + f" ({results[0].status})" * (name not in plain): values for name, values in columns.items()}
+        table = _fit_table(results[0], axis)
+    elif len(results) > 1:
+        table = _joined(tables, results, _axis_heading(axis))
+    else:
+        table = {
+            heading if heading == _axis_heading(axis) else with_status(heading, results[0]): values
+            for heading, values in tables[0].items()
+        }
     if output is not None and as_job:
         _write_job(results[0], output)
     elif output is not None:
-        _write_table(columns, output, paths_among(*results))
-    for each in (each for each in results if each.status == "not converged"):
-        warn_caller([f"It is that of {each.job.source}."], each.status)
-    return columns
+        _write_csv(table, output, input_paths(*results))
+    for each in results:
+        if each.status == "not converged":
+            warn_caller([f"It is that of {each.job.source}."], each.status)
+    return table
 
 
-def _columns(
-    result: ResultData,
-    unit: str,
-    molar: bool,
-    quantity: str | None,
-    signals: Sequence[str] | None,
-    sites: Groups | bool | None,
-) -> dict[str, Reals]:
-    units = result.job.units
-    places = axes.convert(result.frequency, units.energy, unit, result.job.source)
-    exists = np.isfinite(places)
-    columns = {f"{'wavelength' if unit == 'nm' else 'frequency'} ({unit})": places[exists]}
-    names = checked_signals(signals) or [*result.signals, "dispersion"]
-    quantity = counts.chosen_quantity(quantity, counts.along(unit) if molar else LINESHAPE, names)
+def _spectra_table(
+    result: ResultData, names: list[str], presentation: Presentation, sites: Groups | bool | None
+) -> Table:
+    places = convert_axis(result.frequency, result.job.units.energy, presentation.axis, result.job.source)
+    table = {_axis_heading(presentation.axis): places}
     for name in names:
-        columns[_heading(name, units, molar, quantity)] = values_of(result, name, molar, quantity)[exists]
-    for group in [] if sites is None or sites is False else groups_of(result, () if sites is True else sites):
-        for name in (name for name in names if name in group.result.signals):
-            heading = _heading(name, units, molar, quantity).replace(
-                " (", f" of {name_sites(group.sites).replace(',', '')} (", 1
-            )
-            columns[heading] = values_of(group.result, name, molar, quantity)[exists]
-    return columns
+        table[_heading(name, presentation)] = presented_values(result, name, presentation)
+    if sites is not None and sites is not False:
+        for group in groups_of(result, sites):
+            owner = f" of {name_sites(group.sites).replace(',', '')}"
+            for name in names:
+                if name in group.result.signals:
+                    table[_heading(name, presentation, owner)] = presented_values(group.result, name, presentation)
+    exists = np.isfinite(places)
+    return {heading: values[exists] for heading, values in table.items()}
 
 
-def _names(results: list[ResultData]) -> list[str]:
-    """As they end the headings. No table of a result that cannot be trusted leaves out its status."""
+def _axis_heading(axis: str) -> str:
+    return "wavelength (nm)" if axis == "nm" else f"frequency ({axis})"
+
+
+def _heading(name: str, presentation: Presentation, owner: str = "") -> str:
+    if name in G_FACTORS:
+        return name
+    signal, quantity = shown_signals()[name], presentation.quantity(name)
+    if quantity == LINESHAPE:
+        return f"{name}{owner} ({signal.unit(presentation.units)})"
+    form = FORMS[quantity]
+    symbol = f"{signal.molar_name}_per_{form.per}" if form.per else signal.molar_name
+    return f"{symbol}{owner} ({form.unit})"
+
+
+def _fit_table(result: ResultData, axis: str) -> Table:
+    if result.fit is None:
+        raise InputError(f"{result.job.source} is not the result of a fit. Leave out fitted (--fitted).")
+    spectra = result.fit.spectra
+
+    def stacked(field: str) -> Reals:
+        return np.concatenate([getattr(spectrum, field) for spectrum in spectra])
+
+    return {
+        "spectrum": np.repeat(np.arange(1.0, len(spectra) + 1), [len(each.frequency) for each in spectra]),
+        _axis_heading(axis): convert_axis(stacked("frequency"), result.job.units.energy, axis, result.job.source),
+        "measured": stacked("measured"),
+        **{with_status(field, result): stacked(field) for field in ("fitted", "baseline", "residuals")},
+    }
+
+
+def _joined(tables: list[Table], results: list[ResultData], axis_heading: str) -> Table:
+    """The tables side by side, with the value or the name of its result at the end of each heading."""
     if is_family(results):
         names = [f"at {result.scan}" for result in results]
     else:
         names = [f"of {printable(Path(result.job.source).stem)}" for result in results]
         names = [name if names.count(name) == 1 else f"{name} ({number})" for number, name in enumerate(names, 1)]
-    return [name + f" ({each.status})" * (each.status in MARKED) for name, each in zip(names, results, strict=True)]
+    share_axis = all(np.array_equal(table[axis_heading], tables[0][axis_heading]) for table in tables)
+    length = max(len(table[axis_heading]) for table in tables)
+    joined = {}
+    for table, name, result in zip(tables, names, results, strict=True):
+        for heading, values in table.items():
+            if not (share_axis and heading == axis_heading):
+                heading = with_status(f"{heading} {name}", result)
+            joined[heading] = np.pad(values, (0, length - len(values)), constant_values=np.nan)
+    return joined
 
 
-def _joined(tables: list[dict[str, Reals]], names: list[str]) -> dict[str, Reals]:
-    axis = next(iter(tables[0]))
-    shared = all(np.array_equal(table[axis], tables[0][axis]) for table in tables)
-    length = max(len(table[axis]) for table in tables)
-    return {
-        heading if shared and heading == axis else f"{heading} {name}": np.append(
-            values, [math.nan] * (length - len(values))
-        )
-        for table, name in zip(tables, names, strict=True)
-        for heading, values in table.items()
-    }
-
-
-def _write_table(columns: dict[str, Reals], output: PathLike, inputs: list[PathLike]) -> None:
-    """A user's text stands only at the end of a heading, and a spreadsheet that parts it at a semicolon or a comma
-    would still find no formula there."""
-    headings = [re.sub("[;,]", " ", heading) for heading in columns]
+def _write_csv(table: Table, output: PathLike, inputs: list[PathLike]) -> None:
+    # A user's text stands only at the end of a heading. Without separators it cannot start a cell, and so a formula.
+    headings = [re.sub("[;,]", " ", heading) for heading in table]
     encoding = "ascii" if all(map(str.isascii, headings)) else "utf-8-sig"  # Excel needs the mark to read UTF-8.
     with writing_derived(output, inputs) as temporary, open(temporary, "w", encoding=encoding, newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(headings)
-        writer.writerows(map(_cell, row) for row in zip(*columns.values(), strict=True))
-
-
-def _fitted(result: ResultData, unit: str, axis: str) -> dict[str, Reals]:
-    """One spectrum below the other."""
-    if result.fit is None:
-        raise InputError(f"{result.job.source} is not the result of a fit. Leave out fitted (--fitted).")
-    spectra = result.fit.spectra
-    places = np.concatenate([each.frequency for each in spectra])
-    columns = {
-        "spectrum": np.repeat(np.arange(1.0, len(spectra) + 1), [len(each.frequency) for each in spectra]),
-        axis: axes.convert(places, result.job.units.energy, unit, result.job.source),
-    }
-    return columns | {
-        name: np.concatenate([getattr(each, name) for each in spectra])
-        for name in ("measured", "fitted", "baseline", "residuals")
-    }
+        for row in zip(*table.values(), strict=True):
+            # repr reads back exactly. A spreadsheet takes an empty cell for a gap, but not "nan".
+            writer.writerow("" if math.isnan(value) else repr(float(value)) for value in row)
 
 
 def _write_job(result: ResultData, output: PathLike) -> None:
-    """A job file that holds anything else is never replaced."""
-    remarks = [f"The job of a result that is {result.status}."]
-    if result.fit is not None:
+    """Write the result's job as a job file. An existing file that holds anything else is never replaced."""
+    if result.fit is None:
+        remarks = [f"The job of a result that is {result.status}."]
+    else:
         remarks = ["The job of a fit, which has found these values:"]
         remarks += [f"  {name} = {value}" for name, value in result.fit.lines()]
-        remarks += [f"The result is {result.status}."] * (result.status != "converged")
+        if result.status != "converged":
+            remarks.append(f"The result is {result.status}.")
     remarks.append("Below, the site energies are vertical ones, and each bath has its reorganization energy.")
     text = job_text(result.job, remarks).encode(errors="replace")
     if len(text) > MAX_JOB_BYTES:
@@ -173,19 +202,3 @@ def _write_job(result: ResultData, output: PathLike) -> None:
     check_writable(output)
     with writing(output, NEW_FILE) as temporary:
         temporary.write_bytes(text)
-
-
-def _cell(value: float) -> str:
-    """repr is the shortest form that reads back exactly. A spreadsheet takes an empty cell for a gap, but not "nan"."""
-    return "" if math.isnan(value) else repr(float(value))
-
-
-def _heading(name: str, units: Units, molar: bool, quantity: str) -> str:
-    if name in FACTORS:
-        return name
-    signal = shown_signals()[name]
-    if in_job_units(name, molar, quantity):
-        return f"{name} ({signal.unit(units)})"
-    if signal.emits:
-        return f"{signal.molar_name}{quantity.removeprefix('counts').replace('-', '_')} ({counts.UNITS[quantity]})"
-    return f"{signal.molar_name} ({axes.MOLAR_UNIT})"

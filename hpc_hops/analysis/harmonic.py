@@ -12,24 +12,20 @@ from hpc_hops.analysis.poles import Poles, powers
 from hpc_hops.arrays import Complexes, Numbers
 
 ROUNDING = 1e-12  # Singular values below this share of the largest are noise in any record.
-FIRST_RANK = 64  # It doubles until the singular values end.
-MAX_RANK = 1024  # The work grows as its cube.
-# A very long record gets a lower rank, so that its work arrays fit in the memory of a laptop.
-MAX_NUMBERS = 1 << 25
-# Singular values are taken for noise where they level off, if that happens this far below the largest.
-LOUDEST_NOISE = 2e-3
-# The errors of a time integrator fall off slowly instead. The dearer the next doubling of the rank, the more is left.
-NEGLIGIBLE = {64: ROUNDING, 128: 1e-9, 256: 1e-6, 512: 1e-4}
-# No line grows by more than exp(GROWTH) during the record; more would overflow.
-GROWTH = 50.0
-LEVEL = 3  # The singular values have levelled off if they fall by less from the middle to the last eighth.
+# The ranks that are tried in turn. One suffices if its last singular values are below this share of the largest. The
+# errors of a time integrator fall off slowly, and the work grows as the rank's cube, so a high rank may leave more.
+RANKS = {64: ROUNDING, 128: 1e-9, 256: 1e-6, 512: 1e-4, 1024: 1.0}
+MAX_NUMBERS = 1 << 25  # A very long record gets a lower rank, so that its work arrays fit in the memory of a laptop.
+PLATEAU = 3  # The singular values have levelled off if they fall by less from the middle to the last eighth.
+LOUDEST_NOISE = 2e-3  # A plateau below this share of the largest is noise. A higher one may be many equal lines.
+MAX_GROWTH = 50.0  # A pole that grows by more than exp(MAX_GROWTH) during the record is dropped before it overflows.
 
 
 def harmonic_inversion(step: float, samples: Complexes, undamped: bool = False) -> Poles:
-    """Invert the S × T `samples`. The first row gives the energies, which all rows share.
+    """Find the poles of `samples`, with a row for each signal. The first row gives the energies, which all share.
 
     If the lines are known to be `undamped`, c(−t) = c(t)* doubles the record. Some of the poles fit noise. With K poles
-    the cost is about T K² operations, and the Hankel matrix is never formed.
+    and T samples the cost is about T K² operations, and the Hankel matrix is never formed.
     """
     before = samples.shape[1] - 1 if undamped else 0
     samples = np.hstack([samples[:, before:0:-1].conj(), samples])
@@ -37,7 +33,7 @@ def harmonic_inversion(step: float, samples: Complexes, undamped: bool = False) 
     basis = _signal_space(samples[0])
     factors = np.linalg.eigvals(np.linalg.lstsq(basis[:-1], basis[1:], rcond=None)[0])
     logarithms = np.log(factors[np.abs(factors) > ROUNDING])
-    logarithms = logarithms[logarithms.real * count < GROWTH]
+    logarithms = logarithms[logarithms.real * count < MAX_GROWTH]
     if undamped:
         logarithms = 1j * logarithms.imag
     waves = powers(logarithms, count)
@@ -59,14 +55,15 @@ def _signal_space(samples: Complexes) -> Complexes:
         return product[:, len(vectors) - 1 : len(samples)].T
 
     generator = np.random.default_rng(0)
-    rank, most = min(FIRST_RANK, width), min(width, MAX_RANK, MAX_NUMBERS // size)
-    while True:
+    most = min(width, MAX_NUMBERS // size)
+    for rank, negligible in RANKS.items():
+        rank = min(rank, most)
         span = np.linalg.qr(hankel(generator.standard_normal((width, rank))))[0]
-        span = np.linalg.qr(hankel(np.linalg.qr(hankel(span.conj()).conj())[0]))[0]
+        span = np.linalg.qr(hankel(np.linalg.qr(hankel(span.conj()).conj())[0]))[0]  # One step of power iteration.
         left, values, _ = np.linalg.svd(hankel(span.conj()).T, full_matrices=False)
         middle, tail = values[rank // 2], values[(7 * rank) // 8]
-        level = middle < LOUDEST_NOISE * values[0] and middle < LEVEL * tail
-        if level or tail <= NEGLIGIBLE.get(rank, 0.0) * values[0] or rank >= most:
-            floor = max(ROUNDING * values[0], 2 * middle if level else 0.0)
-            return span @ left[:, : min(np.count_nonzero(values > floor), height - 2)]
-        rank = min(2 * rank, most)
+        is_noise = middle < LOUDEST_NOISE * values[0] and middle < PLATEAU * tail
+        if is_noise or tail <= negligible * values[0] or rank == most:
+            break
+    floor = max(ROUNDING * values[0], 2 * middle if is_noise else 0.0)
+    return span @ left[:, : min(np.count_nonzero(values > floor), height - 2)]

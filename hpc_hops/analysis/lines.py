@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.analysis.arguments import as_result
+from hpc_hops.analysis.inputs import as_result
 from hpc_hops.analysis.poles import Poles
-from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, record_of
+from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, records_of
 from hpc_hops.arrays import Complexes, Flags, Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
@@ -16,25 +16,29 @@ from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.runtime.storage.atomic import PathLike
 
-# A line is real if a shorter record moves it by less than this share of its half width plus the resolution,
-STEADY_PLACE = 0.02
-# and changes its strength by less than this share.
-STEADY_STRENGTH = 0.1
-POOR_FIT = 0.02  # The share of c(t) that may stay unexplained without a warning.
+STEADY_PLACE = 0.02  # A shorter record moves a real line by less than this share of its half width plus the resolution.
+STEADY_STRENGTH = 0.1  # It changes the strength of a real line by less than this share.
+LEADING = 2 / 3  # A line with this share of the strength in its neighbourhood is the strong one there.
+POOR_FIT = 0.02  # This share of c(t) may stay unexplained without a warning.
 VANISHING = 1e-9  # A signal below this share of the absorption or the fluorescence is rounding.
-# A negative width is growth only beyond so many uncertainties, and this share of the resolution.
-GROWTH_MARGINS = (10, 0.01)
-LEADING = 2 / 3  # The share of its neighbourhood's strength that makes a line the strong one.
+GROWTH_MARGIN = 10  # A negative width shows growth only beyond so many times its uncertainty.
+LEAST_GROWTH = 0.01  # It must also exceed this share of the resolution, since the uncertainty may be small by chance.
 
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Lines by rising position, in the job's units: c(t) = Σ_k strength_k exp(−i position_k t − fwhm_k t/2).
+    """The lines of c(t) = Σ_k strength_k exp(−i position_k t − fwhm_k t/2), by rising position, in the job's units.
 
-    `fwhm` leaves out the job's broadening. `strengths` holds one complex array for each signal. Its real part is the
-    line's area over π, which for absorption is the dipole strength; its imaginary part makes the line asymmetric.
-    `uncertainty` is how far position and half width moved when a fifth of c(t) was left out. `unexplained` is the share
-    of c(t), in the 2-norm, that the steady lines miss, whether listed or not.
+    Attributes:
+        position: The frequency of each line.
+        fwhm: Its full width at half maximum, without the job's broadening. A negative width means that the truncation
+            of the hierarchy is unstable.
+        strengths: One complex array for each signal. The real part is a line's area over π, which for absorption is
+            its dipole strength. The imaginary part makes the line asymmetric.
+        uncertainty: How far position and half width moved when the last fifth of c(t) was left out. It does not
+            include the error of c(t) itself.
+        unexplained: The share of c(t), in the 2-norm, that is missed by all lines that are not spurious, listed or not.
+        warnings: What speaks against the list.
     """
 
     position: Reals
@@ -57,50 +61,67 @@ def lines(
     threshold: float = 1e-3,
     emission: bool = False,
 ) -> Lines:
-    """Positions, widths and strengths from the c(t) of a result or result file, with no new solve.
+    """List the positions, widths and strengths of the lines in a result's c(t), with no new solve.
 
-    `method` is "harmonic" (inversion), or "compressive" (sensing), which suits only undamped lines. `t_max` (fs) uses
-    only the start of c(t). Lines are dropped as spurious if they do not survive a shorter record, and as weak if in
-    every signal they have less than `threshold` of the largest |c(t)|. With `emission` they are the lines of the
-    fluorescence and CPL, whose strengths include the populations of the states that emit.
+    To find spurious lines, the first 80 % of c(t) is inverted too. A line is dropped if that changes its strength by
+    10 %, or moves it by 2 % of Γ/2 + 2π/t_max. With a damped bath, broad lines of negative or mostly imaginary strength
+    are real: they shape the side bands. Static disorder gives Gaussian bands, which have no true list of lines.
+
+    Args:
+        result: A `Result` or the path of a result file, computed with `solver.method = "time"`.
+        method: "harmonic" is harmonic inversion by ESPRIT, for any lines. "compressive" is compressive sensing, which
+            finds the sparsest set of sharp lines and so suits only undamped ones. Either finds at most several hundred.
+        range: The two frequencies between which lines are listed.
+        t_max: The time in fs up to which c(t) is used. A shorter record is quicker.
+        threshold: A line is left out if in every signal it has less than this share of the largest |c(t)|.
+        emission: Whether to list the lines of the fluorescence and CPL instead. Their strengths include the
+            populations of the states that emit.
+
+    Returns:
+        One array for each property of the lines.
+
+    Raises:
+        InputError: If the result holds no c(t), or if its time step does not resolve the `range`.
     """
     result = as_result(result)
     method = checked_method(method, INVERSIONS)
     if not 0 <= threshold < 1:
         raise InputError(f"threshold: {threshold} is not a share of the whole strength. Give one from 0 to below 1.")
-    record = record_of(result, t_max, emission)
+    (record,) = records_of(result, ["emission" if emission else "absorption"], t_max)
     low, high = checked_range(range)
     if range is not None:
-        record.require_resolved(np.array([low, high]), result)
-    poles, moved = _steady(record, method)
+        record.require_resolved(np.array([low, high]), result.job)
+    poles, moved = _steady_poles(record, method)
     misfit = record.samples[0] - poles.correlation(record.step, len(record.time))[0]
     unexplained = float(np.linalg.norm(misfit) / np.linalg.norm(record.samples[0]))
-    position, fwhm = poles.energies.real + record.origin, 0.0 - 2 * poles.energies.imag
     sizes = np.abs(record.samples).max(axis=1, keepdims=True)
     strong = ((np.abs(poles.amplitudes) > threshold * sizes) & (sizes > VANISHING * sizes[0])).any(axis=0)
+    position = poles.energies.real + record.origin
     wanted = np.flatnonzero(strong & (position >= low) & (position <= high))
     wanted = wanted[np.argsort(position[wanted])]
-    growing = fwhm[wanted] < -(GROWTH_MARGINS[0] * moved[wanted] + GROWTH_MARGINS[1] * record.resolution)
-    warn_caller(warnings := _doubts(result, method, unexplained, bool(growing.any())))
+    fwhm = -2 * poles.energies.imag[wanted]
+    growing = fwhm < -(GROWTH_MARGIN * moved[wanted] + LEAST_GROWTH * record.resolution)
+    strengths = record.as_signals(poles.amplitudes[:, wanted], position[wanted])
+    warnings = _warnings(result, method, unexplained, bool(growing.any()))
+    warn_caller(warnings)
     return Lines(
         position=position[wanted],
-        fwhm=np.where(growing, fwhm[wanted], np.maximum(fwhm[wanted], 0.0)),
-        strengths=dict(
-            zip(record.signals, record.completed(poles.amplitudes[:, wanted], position[wanted]), strict=True)
-        ),
+        fwhm=np.where(growing | (fwhm > 0), fwhm, 0.0),
+        strengths=dict(zip(record.signals, strengths, strict=True)),
         uncertainty=moved[wanted],
         unexplained=unexplained,
         warnings=warnings,
     )
 
 
-def _steady(record: Record, method: str) -> tuple[Poles, Reals]:
+def _steady_poles(record: Record, method: str) -> tuple[Poles, Reals]:
     """The poles that a shorter record gives too, and how far each moved."""
     poles, check = record.poles(method), record.shortened().poles(method)
     if not len(poles) or not len(check):
         return poles.select(np.zeros(len(poles), bool)), np.empty(0)
     distances = np.abs(poles.energies[:, None] - check.energies)
-    moved, nearest = distances.min(axis=1), distances == distances.min(axis=1, keepdims=True)
+    moved = distances.min(axis=1)
+    nearest = distances == moved[:, None]
     strengths, others = poles.amplitudes[0], check.amplitudes[0]
     allowed = STEADY_PLACE * (np.abs(poles.energies.imag) + record.resolution)
 
@@ -117,17 +138,21 @@ def _steady(record: Record, method: str) -> tuple[Poles, Reals]:
     return poles.select(steady), moved[steady]
 
 
-def _doubts(result: ResultData, method: str, unexplained: float, growing: bool) -> tuple[str, ...]:
-    doubts = []
+def _warnings(result: ResultData, method: str, unexplained: float, growing: bool) -> tuple[str, ...]:
+    warnings = []
     if result.status == "not converged":
-        doubts.append("The result is not converged. Unless only its t_max was short, the lines share its error.")
+        warnings.append("The result is not converged. Unless only its t_max was short, the lines share its error.")
     if unexplained > POOR_FIT:
-        remedy = "Use a longer t_max" + (
-            ', or for damped lines the method "harmonic".' if method != "harmonic" else "."
+        other = "" if method == "harmonic" else ', or for damped lines the method "harmonic"'
+        warnings.append(
+            f"The lines miss {unexplained:.0%} of c(t), so others are unresolved. Use a longer t_max{other}."
         )
-        doubts.append(f"The lines miss {unexplained:.0%} of c(t), so others are unresolved. {remedy}")
     if growing:
-        doubts.append("A line with a negative width grows in time: the truncation is unstable. Enlarge the hierarchy.")
+        warnings.append(
+            "A line with a negative width grows in time: the truncation is unstable. Enlarge the hierarchy."
+        )
     if result.job.disorder is not None:
-        doubts.append("Static disorder gives Gaussian bands, so these lines are a fit and not states of the aggregate.")
-    return tuple(doubts)
+        warnings.append(
+            "Static disorder gives Gaussian bands, so these lines are a fit and not states of the aggregate."
+        )
+    return tuple(warnings)

@@ -10,16 +10,15 @@ import numpy as np
 from hpc_hops.analysis.curves import Curve
 from hpc_hops.arrays import Reals
 
-# A peak stands out of its surroundings by this share of the largest value, and by so many standard deviations of noise.
-PROMINENCE = 0.01
-NOISE_MARGIN = 8.0
+PROMINENCE = 0.01  # A peak stands out of its surroundings by at least this share of the largest value.
+NOISE_MARGIN = 8.0  # White noise spans about so many standard deviations in thousands of points, so a peak needs more.
 MEDIAN_DIFFERENCE = 0.6745 * math.sqrt(70)  # The median size of the fourth difference of unit white noise.
-FEW_POINTS = 20  # With no more than these, the curve itself is rough.
+FEW_POINTS = 20  # A curve with no more points is rough by itself, so its noise cannot be estimated.
 
 
 @dataclass(frozen=True)
 class Peak:
-    """`low` and `high` are where it has fallen to half its height; NaN if a neighbour or an end comes first."""
+    """A peak falls to half its height at `low` and `high`. Either is NaN if a neighbour or an end comes first."""
 
     position: float
     height: float
@@ -37,12 +36,12 @@ class Peak:
 
     @property
     def half_width(self) -> float:
-        """That of the steeper side, which is least disturbed by neighbours."""
+        """The half width on the steeper side, which is least disturbed by neighbours."""
         return float(np.fmin(self.position - self.low, self.high - self.position))
 
 
 def peaks_of(curve: Curve) -> list[Peak]:
-    """Positive maxima and negative minima, by rising position."""
+    """The positive maxima and the negative minima, by rising position."""
     from scipy.signal import find_peaks
 
     if len(curve.places) < 3:
@@ -55,10 +54,10 @@ def peaks_of(curve: Curve) -> list[Peak]:
         tops = find_peaks(values, height=least, prominence=least)[0]
         bounds = [0, *tops, len(values) - 1]
         for before, top, after in zip(bounds, tops, bounds[2:], strict=False):
-            places, near = curve.places[before : after + 1], values[before : after + 1]
-            position, height = _summit(places, near, top - before, noise)
-            low = _crossing(places[top - before :: -1], near[top - before :: -1], height / 2)
-            high = _crossing(places[top - before :], near[top - before :], height / 2)
+            around, left, right = slice(before, after + 1), slice(before, top + 1), slice(top, after + 1)
+            position, height = _summit(curve.places[around], values[around], top - before, noise)
+            low = _crossing(curve.places[left][::-1], values[left][::-1], height / 2)
+            high = _crossing(curve.places[right], values[right], height / 2)
             peaks.append(Peak(position, sign * height, low, high))
     return sorted(peaks, key=lambda peak: peak.position)
 
@@ -71,7 +70,8 @@ def _noise(values: Reals) -> float:
 def _summit(places: Reals, values: Reals, top: int, noise: float) -> tuple[float, float]:
     """The vertex of a parabola through the highest point, its neighbours, and all within the noise of it."""
     lower = np.flatnonzero(values < values[top] - NOISE_MARGIN * noise)
-    first, last = max(lower[lower < top], default=top - 1), min(lower[lower > top], default=top + 1)
+    first = max(lower[lower < top], default=top - 1)
+    last = min(lower[lower > top], default=top + 1)
     span = places[last] - places[first]
     bend, slope, level = np.polyfit((places[first : last + 1] - places[top]) / span, values[first : last + 1], 2)
     if bend >= 0 or abs(slope) > -2 * bend:
@@ -80,6 +80,7 @@ def _summit(places: Reals, values: Reals, top: int, noise: float) -> tuple[float
 
 
 def _crossing(places: Reals, values: Reals, level: float) -> float:
+    """The place where values that start at the top of a peak first fall to this level."""
     below = np.flatnonzero(values[1:] <= level)
     if not below.size or values[0] <= level:  # Beside a spike, the parabola can be far above the highest point.
         return math.nan

@@ -12,7 +12,7 @@ from hpc_hops.model.units import FWHM_PER_SIGMA
 
 
 def powers(logarithms: Complexes, count: int) -> Complexes:
-    """exp(logarithms[k] n) for n < count, from about 2√count exponentials for each k."""
+    """The table exp(logarithms[k] n) for n < count. It takes only about 2√count exponentials for each k."""
     width = math.isqrt(count) + 1
     phases = np.outer(logarithms, np.arange(width))
     table = np.exp(width * phases)[:, :, None] * np.exp(phases)[:, None, :]

@@ -1,4 +1,4 @@
-"""`hpc-hops compare`"""
+"""`hpc-hops compare`: measure the difference between two spectra."""
 
 from __future__ import annotations
 
@@ -56,28 +56,24 @@ def _print(found: Comparison, arguments: argparse.Namespace) -> None:
         if text:
             print(f"{name:25}{text}")
     if found.peaks:
-        print()
-        options.print_table(
-            ("peak in A", "peak in B", "A - B", "height in A", "height in B", "A / B"),
+        rows = [
             (
-                (
-                    number(pair.position, "#.7g"),
-                    number(pair.reference_position, "#.7g"),
-                    number(pair.position - pair.reference_position, "+.3g"),
-                    number(pair.height, ".4e"),
-                    number(pair.reference_height, ".4e"),
-                    number(pair.height / pair.reference_height, ".4f"),
-                )
-                for pair in found.peaks
-            ),
-        )
-    if line := found.zero_phonon_line:
+                number(pair.position, "#.7g"),
+                number(pair.reference_position, "#.7g"),
+                number(pair.position - pair.reference_position, "+.3g"),
+                number(pair.height, ".4e"),
+                number(pair.reference_height, ".4e"),
+                number(pair.height / pair.reference_height, ".4f"),
+            )
+            for pair in found.peaks
+        ]
         print()
-        sides = (
+        options.print_table(("peak in A", "peak in B", "A - B", "height in A", "height in B", "A / B"), rows)
+    if line := found.zero_phonon_line:
+        both = (
             ("A", line.position, line.fwhm, line.asymmetry),
             ("B", line.reference_position, line.reference_fwhm, line.reference_asymmetry),
         )
-        options.print_table(
-            ("zero-phonon line", "position", "FWHM", "asymmetry"),
-            ((side, f"{at:#.7g}", number(fwhm, "#.4g"), number(skew, "+.3f")) for side, at, fwhm, skew in sides),
-        )
+        cells = [(name, f"{at:#.7g}", number(fwhm, "#.4g"), number(skew, "+.3f")) for name, at, fwhm, skew in both]
+        print()
+        options.print_table(("zero-phonon line", "position", "FWHM", "asymmetry"), cells)

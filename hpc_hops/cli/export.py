@@ -1,4 +1,4 @@
-"""`hpc-hops export`"""
+"""`hpc-hops export`: write spectra as CSV, or the job of a result."""
 
 from __future__ import annotations
 
@@ -19,29 +19,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from hpc_hops.analysis.dissymmetry import FACTORS, dissymmetry, gaps
+    from hpc_hops.analysis.dissymmetry import G_FACTORS, dissymmetry, gap_warnings
     from hpc_hops.analysis.export import export
-    from hpc_hops.analysis.family import MARKED, doubts_about, is_family, stem_of
+    from hpc_hops.analysis.family import MARKED, family_warnings, is_family, stem_of
     from hpc_hops.result import load_result
 
-    results = list(map(load_result, arguments.results))
-    result, stem = results[0], stem_of(results)
-    output = arguments.output or stem.with_name(
-        stem.name + "-and-others" * (len(results) > 1 and not is_family(results)) + ".csv"
+    results = [load_result(path) for path in arguments.results]
+    stem = stem_of(results)
+    output = arguments.output or (
+        f"{stem}.csv" if len(results) == 1 or is_family(results) else f"{stem}-and-others.csv"
     )
-    names = ("signals", "unit", "molar", "quantity", "fitted")
-    columns = export(
-        results, output, sites=options.site_groups(arguments), **{name: getattr(arguments, name) for name in names}
-    )
-    rows = len(next(iter(columns.values())))
+    keywords = {name: getattr(arguments, name) for name in ("signals", "unit", "molar", "quantity", "fitted")}
+    table = export(results, output, sites=options.site_groups(arguments), **keywords)
     print(f"Wrote {output}")
-    if len(results) == 1 and result.fit is not None and not arguments.output:
-        export(result, job := stem.with_name(f"{stem.name}-fitted.toml"))
-        print(f"Wrote {job}")
-    factors = [name for name in FACTORS if any(heading.split()[0] == name for heading in columns)]
-    options.warn(text for each in results for name in factors for text in gaps(each, name, dissymmetry(each, name)))
-    if not arguments.fitted and rows < (most := max(len(each.frequency) for each in results)):
-        options.warn([f"{most - rows} frequencies are not positive and have no wavelength."])
-    options.warn(f"{each.job.source} is {each.status}." for each in results if each.status in MARKED)
-    options.warn(doubts_about(results))
+    if len(results) == 1 and results[0].fit is not None and not arguments.output:
+        export(results[0], f"{stem}-fitted.toml")
+        print(f"Wrote {stem}-fitted.toml")
+
+    factors = [name for name in G_FACTORS if any(heading.split()[0] == name for heading in table)]
+    for result in results:
+        for name in factors:
+            options.warn(gap_warnings(result, name, dissymmetry(result, name)))
+    left_out = max(len(result.frequency) for result in results) - max(map(len, table.values()))
+    if left_out > 0 and not arguments.fitted:
+        options.warn([f"{left_out} frequencies are not positive and have no wavelength."])
+    options.warn(f"{result.job.source} is {result.status}." for result in results if result.status in MARKED)
+    options.warn(family_warnings(results))
     return 0

@@ -1,4 +1,4 @@
-"""`hpc-hops lines`"""
+"""`hpc-hops lines`: list positions, widths and strengths from a stored c(t)."""
 
 from __future__ import annotations
 
@@ -29,18 +29,18 @@ def main(arguments: argparse.Namespace) -> int:
     columns = {"position": found.position, "fwhm": found.fwhm, "uncertainty": found.uncertainty}
     columns |= {name: strengths.real for name, strengths in found.strengths.items()}
     columns["dispersive"] = found.strengths["fluorescence" if arguments.emission else "absorption"].imag
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+    rows = [{name: float(values[row]) for name, values in columns.items()} for row in range(len(found))]
     if arguments.json:
         options.print_json(
             {"unit": units.energy, "lines": rows, "unexplained": found.unexplained, "warnings": found.warnings}
         )
     else:
-        forms = {"position": "#.7g", "fwhm": "#.4g", "uncertainty": ".0e"}
-        second = [
-            units.energy if name in forms else SIGNALS.get(name, ABSORPTION).weight_unit(units) for name in columns
+        energies = {"position": "#.7g", "fwhm": "#.4g", "uncertainty": ".0e"}  # With the format of each.
+        unit_row = [
+            units.energy if name in energies else SIGNALS.get(name, ABSORPTION).weight_unit(units) for name in columns
         ]
-        cells = [[format(value, forms.get(name, ".4e")) for name, value in row.items()] for row in rows]
-        options.print_table(list(columns), [second, *cells])
+        cells = [[format(value, energies.get(name, ".4e")) for name, value in row.items()] for row in rows]
+        options.print_table(list(columns), [unit_row, *cells])
         print(f"\n{len(found)} lines. All steady lines together miss {found.unexplained:.1e} of c(t).")
     options.warn(found.warnings)
     return 0

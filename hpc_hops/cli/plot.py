@@ -1,4 +1,4 @@
-"""`hpc-hops plot`"""
+"""`hpc-hops plot`: draw spectra."""
 
 from __future__ import annotations
 
@@ -27,24 +27,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(arguments: argparse.Namespace) -> int:
-    from hpc_hops.analysis import curves, family
-    from hpc_hops.plotting import style
-    from hpc_hops.plotting.panels import gather
+    from hpc_hops.analysis.family import stem_of
+    from hpc_hops.analysis.inputs import Source, load_spectrum
+    from hpc_hops.io.spectra.measured import Measured
+    from hpc_hops.plotting.panels import signals_to_draw, with_data
     from hpc_hops.plotting.spectra import plot
+    from hpc_hops.plotting.style import check_picture
     from hpc_hops.result import load_result
 
-    results = list(map(load_result, arguments.results))
-    output = arguments.output or f"{family.stem_of(results)}.png"
-    style.check_picture(output, [*arguments.results, *arguments.data])
-    data: list[curves.Source] = [curves.load(path, options.data_keywords(arguments)) for path in arguments.data]
+    results = [load_result(path) for path in arguments.results]
+    output = arguments.output or f"{stem_of(results)}.png"
+    check_picture(output, [*arguments.results, *arguments.data])
+    data: list[Source] = [load_spectrum(path, options.data_keywords(arguments)) for path in arguments.data]
     names = ("signals", "unit", "range", "molar", "quantity", "normalize", "convergence", "labels")
-    plot(
-        results,
-        output,
-        data=data,
-        sites=options.site_groups(arguments),
-        **{name: getattr(arguments, name) for name in names},
-    )
-    items, _ = gather(results, data, arguments.signals, {})
-    print(*(line for item in items for line in getattr(item, "reading", ())), f"Wrote {output}", sep="\n")
+    keywords = {name: getattr(arguments, name) for name in names}
+    plot(results, output, data=data, sites=options.site_groups(arguments), **keywords)
+    for spectrum in with_data(results, data, signals_to_draw(results, arguments.signals), {}):
+        if isinstance(spectrum, Measured):
+            print(*spectrum.reading, sep="\n")
+    print(f"Wrote {output}")
     return 0

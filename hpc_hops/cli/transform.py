@@ -1,4 +1,4 @@
-"""`hpc-hops transform`"""
+"""`hpc-hops transform`: turn a stored c(t) into a spectrum with another window, grid or method."""
 
 from __future__ import annotations
 
@@ -41,4 +41,4 @@ def main(arguments: argparse.Namespace) -> int:
     errors = ", ".join(f"{name} {parts['transform']:.1e}" for name, parts in new.error_parts.items())
     print(f"Wrote {arguments.output}. Error of the transform alone: {errors}")
     options.warn(new.warnings)
-    return 3 if new.status == "not converged" else 0
+    return options.NOT_CONVERGED if new.status == "not converged" else 0

@@ -1,4 +1,4 @@
-"""The class of all our figures. This module imports matplotlib, so only `style.new_figure` imports it."""
+"""The class of all figures. This module imports matplotlib, so only `style.new_figure` imports it."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class StyledFigure(Figure):
             super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
-        """What a notebook shows. It knows a plain Figure only once pyplot has been used."""
+        """The picture that a notebook shows. It would show a plain Figure only once pyplot has been used."""
         return screen_png(self)
 
 

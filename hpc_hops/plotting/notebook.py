@@ -13,13 +13,14 @@ from hpc_hops.plotting.spectra import plot
 
 
 def as_html(result: ResultData) -> str:
-    """Its picture, its verdict and its warnings. Within <pre>, a notebook takes no $ for a formula."""
-    lines = [f"{result.job.source}" + f", {result.scan}" * bool(result.scan), *summary(result)]
-    lines += [f"warning: {text}" for text in result.warnings]
+    """The result's picture, summary and warnings. Within <pre>, a notebook takes no $ for a formula."""
+    heading = f"{result.job.source}, {result.scan}" if result.scan else result.job.source
+    lines = [heading, *summary(result), *(f"warning: {text}" for text in result.warnings)]
     try:
         picture = base64.b64encode(style.png_of(plot(result))).decode()
         image = f'<img src="data:image/png;base64,{picture}" alt="The spectra">'
     except HopsError as error:
-        image, lines = "", [*lines, f"There is no picture: {error}"]
+        image = ""
+        lines.append(f"There is no picture: {error}")
     words = html.escape("\n".join(lines))
     return f'<div>{image}<pre style="white-space: pre-wrap">{words}</pre></div>'

@@ -1,182 +1,189 @@
-"""What a figure of spectra shows: which curves, in which panels, and on what scales."""
+"""What a figure of spectra shows: which curves, in which panels, on what scales and under which labels."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from hpc_hops.analysis import counts, curves
-from hpc_hops.analysis.arguments import checked_signals
-from hpc_hops.analysis.curves import Curve, Measured, Source
-from hpc_hops.analysis.dissymmetry import FACTORS
+from hpc_hops.analysis import conversions, inputs
+from hpc_hops.analysis.conversions import FORMS, Presentation, is_absorbed, is_counted
+from hpc_hops.analysis.curves import Curve, curve_of, holds, stored_values
+from hpc_hops.analysis.dissymmetry import G_FACTORS
+from hpc_hops.analysis.inputs import Loaded, Source
 from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
-from hpc_hops.model.quantities import COUNTS, LINESHAPE, POWERS
+from hpc_hops.io.spectra.measured import Measured
+from hpc_hops.model.quantities import ABSORBANCE, COUNTS, LINESHAPE, POWERS
 from hpc_hops.model.ranges import checked_range
-from hpc_hops.model.signals import ABSORPTION, FLUORESCENCE, shown_signals
-from hpc_hops.model.units import Units
+from hpc_hops.model.signals import shown_signals
+from hpc_hops.plotting import style
 from hpc_hops.wording import listed
 
-# The signal in whose panel each one of the excited state is drawn.
-BESIDE = {"fluorescence": "absorption", "cpl": "cd", "g_lum": "g_abs"}
+# Each of these signals of emission is drawn in the panel of its counterpart in absorption. Any other has its own.
+COUNTERPARTS = {"fluorescence": "absorption", "cpl": "cd", "g_lum": "g_abs"}
 # Data that do not say whether they are molar are taken to be so if they are within this factor of the first result.
 # Less than a tenth of a panel shows no shape, and scaling loses less than a wrong guess, since the legend tells of it.
 MOLAR_LATITUDE = 10.0
 
 
-@dataclass(frozen=True, eq=False)
-class Panels:
-    """`curves` has, for each signal, the curves under the numbers of the `items` that have one. Results come first.
-
-    `unit` and `ends` are those of the axis, and `quantity` is that of the emission. Signals that are `apart` each have
-    a panel of their own. `fitted` has the signal and number of each curve that is measured on no known scale, and so
-    gets the height of the first result's.
-    """
-
-    items: list[ResultData | Measured]
-    curves: dict[str, dict[int, Curve]]
-    unit: str
-    ends: tuple[float, float]
-    units: Units
-    molar: bool
-    normalize: bool
-    quantity: str
-    apart: bool = False
-    fitted: frozenset[tuple[str, int]] = frozenset()
-
-    @property
-    def results(self) -> list[ResultData]:
-        return [item for item in self.items if isinstance(item, ResultData)]
-
-    @property
-    def stack(self) -> list[list[str]]:
-        """The signals of each panel, with emission second."""
-        panels: dict[str, list[str]] = {}
-        for name in self.curves:
-            panels.setdefault(name if self.apart else BESIDE.get(name, name), []).append(name)
-        return [sorted(names, key=BESIDE.__contains__) for names in panels.values()]
-
-    @property
-    def mixed(self) -> bool:
-        """Whether the figure has both absorption and emission."""
-        return not self.apart and len({name in BESIDE for name in self.curves}) == 2
-
-    @property
-    def emission_is_scaled(self) -> bool:
-        """A line shape keeps its values, unless it must share an axis with a molar coefficient."""
-        shared = any(counts.emits(name) and BESIDE[name] in self.curves for name in self.curves)
-        return self.quantity != LINESHAPE or (self.molar and shared)
-
-
-def gather(
-    results: Sequence[ResultData], data: Sequence[Source], signals: Sequence[str] | None, reading: Mapping[str, Any]
-) -> tuple[list[ResultData | Measured], list[str]]:
-    """The results and the data, each column of which now has its signal; and the signals to be drawn."""
-    unit = results[0].job.units.energy
-    items = curves.with_likely_units([curves.load(source, reading) for source in (*results, *data)], unit)
-    names = checked_signals(signals) or [name for name in shown_signals() if any(name in r.signals for r in results)]
+def signals_to_draw(results: Sequence[ResultData], wanted: Sequence[str] | None) -> list[str]:
+    """The `wanted` signals, or else all that any of the results has."""
+    names = inputs.checked_signals(wanted)
     for name in names:
-        if not any(curves.holds(result, name) for result in results):
-            curves.values_of(results[0], name, molar=False)  # Refuses a signal that was not computed.
-    return [curves.assigned(each, names, unit, True) if isinstance(each, Measured) else each for each in items], names
+        if not any(holds(result, name) for result in results):
+            stored_values(results[0], name)  # This refuses the signal, and says how to compute it.
+    return names or [name for name in shown_signals() if any(name in result.signals for result in results)]
 
 
-def panels_of(
-    items: list[ResultData | Measured],
-    names: list[str],
-    unit: str,
-    range: tuple[float, float] | None,
-    molar: bool,
-    normalize: bool,
-    quantity: str | None,
-) -> Panels:
-    """From what `gather` gives. The other arguments are those of `plot`."""
-    results = [item for item in items if isinstance(item, ResultData)]
-    data, units = [item for item in items if isinstance(item, Measured)], results[0].job.units
-    for item in data:
-        if not any(curves.holds(item, name) for name in names):
-            raise InputError(
-                f"{item.source} has {listed(item.columns, 'and')}, and none of the signals that are drawn. Choose "
-                "others, or if its heading is wrong set data_quantity (--data-quantity)."
-            )
-    counted = any(item.quantities.get(name) in (*COUNTS, *POWERS) for item in data for name in names)
-    quantity = counts.chosen_quantity(quantity, counts.along(unit) if molar or counted else LINESHAPE, names)
-    found = {
-        name: {
-            number: curves.curve_of(item, name, unit, molar, units, quantity)
-            for number, item in enumerate(items)
-            if curves.holds(item, name)
-        }
-        for name in names
-    }
-    panels = Panels(items, found, unit, _ends(found, items, range, unit), units, molar, normalize, quantity)
-    fitted = ((name, number) for name in names for number in found[name] if _is_fitted(panels, name, number))
-    panels, scale = replace(panels, fitted=frozenset(fitted)), _emission_scale(panels, results)
-    return replace(panels, curves={name: _scaled(panels, name, scale if counts.emits(name) else 1.0) for name in names})
+def with_data(
+    results: Sequence[ResultData], data: Sequence[Source], names: list[str], reading: Mapping[str, Any]
+) -> list[Loaded]:
+    """The results, followed by the data, which are read and assigned to the signals that are drawn."""
+    unit = results[0].job.units.energy
+    spectra = inputs.with_likely_units([inputs.load_spectrum(each, reading) for each in (*results, *data)], unit)
+    return [inputs.assign_signals(each, names, unit, True) if isinstance(each, Measured) else each for each in spectra]
 
 
-def _ends(
-    found: dict[str, dict[int, Curve]],
-    items: list[ResultData | Measured],
-    wanted: tuple[float, float] | None,
-    unit: str,
-) -> tuple[float, float]:
-    """The range of the axis, which by default is that of the results. Every curve must show in it."""
-    drawn = [(items[number], curve) for shown in found.values() for number, curve in shown.items()]
-    spans = np.array([curve.places[[0, -1]] for item, curve in drawn if isinstance(item, ResultData)])
-    low, high = (spans.min(), spans.max()) if wanted is None else checked_range(wanted)
-    for item, curve in drawn:
-        if curve.places[0] > high or curve.places[-1] < low:
-            remedy = "Change the range." if wanted else "Name its axis with data_unit (--data-unit nm)."
-            raise InputError(
-                f"{curves.name_of(item)} covers {curve.places[0]:.6g} to {curve.places[-1]:.6g} {unit}, outside the "
-                f"{low:.6g} to {high:.6g} that are drawn. {remedy}"
-            )
-    return low, high
+def emits(name: str) -> bool:
+    """Whether this signal or dissymmetry factor is one of emitted light."""
+    return G_FACTORS[name].denominator.emits if name in G_FACTORS else shown_signals()[name].emits
 
 
-def _is_fitted(panels: Panels, name: str, number: int) -> bool:
-    item, shown = panels.items[number], panels.curves[name]
-    if isinstance(item, ResultData) or name in FACTORS:
-        return False
-    if not panels.molar or counts.emits(name):
-        return True
-    if (molar := item.molar.get(name)) is not None:
-        return not molar
-    # Where both exist, so that neither the range that is drawn nor a band that was not computed decides.
-    data, first = shown[number], shown[min(shown)]
-    measured, computed = (one.within(*other.places[[0, -1]]).height for one, other in ((data, first), (first, data)))
-    measured, computed = measured or data.height, computed or first.height
-    return not computed / MOLAR_LATITUDE <= measured <= computed * MOLAR_LATITUDE
+class Panels:
+    """The curves of a figure, on the scales on which they are drawn. The options are those of `plot`.
 
-
-def _emission_scale(panels: Panels, results: list[ResultData]) -> float:
-    """One factor for all computed emission, so that results keep their ratios, and CPL its ratio to the fluorescence.
-
-    It brings the first fluorescence to the height of its absorption if the two sides share a panel, and else to 1.
+    Attributes:
+        spectra: The results, followed by the measured data. A spectrum's place in this list is its number.
+        stack: The signals of each panel, from the top. With `separate`, no two signals share a panel.
+        curves: For each signal, the curves of the spectra that have it, under their numbers.
+        ends: The range of the abscissa.
+        matched: The signal and number of each measured curve of no known scale. It gets the first result's height.
+        has_both: Whether dashes must tell emission from absorption.
     """
-    emitted = [name for name in panels.curves if counts.emits(name)]
-    if not emitted or not panels.emission_is_scaled:
-        return 1.0
-    first = next(result for result in results if FLUORESCENCE.name in result.signals)
-    absorbed, height = (
-        curves.curve_of(first, signal.name, panels.unit, panels.molar, panels.units, panels.quantity).height
-        for signal in (ABSORPTION, FLUORESCENCE)
-    )
-    shared = any(BESIDE[name] in panels.curves for name in emitted)
-    return (absorbed if shared and absorbed else 1.0) / (height or 1.0)
 
+    def __init__(
+        self,
+        spectra: list[Loaded],
+        names: list[str],
+        *,
+        unit: str,
+        range: tuple[float, float] | None,
+        molar: bool,
+        quantity: str | None,
+        normalize: bool,
+        separate: bool,
+    ) -> None:
+        self.spectra = spectra
+        self.results = [each for each in spectra if isinstance(each, ResultData)]
+        self.normalize = normalize
+        self.separate = separate
+        measured = [each for each in spectra if isinstance(each, Measured)]
+        for data in measured:
+            if not any(holds(data, name) for name in names):
+                raise InputError(
+                    f"{data.source} has {listed(data.columns, 'and')}, and none of the signals that are drawn. Choose "
+                    "others, or if its heading is wrong set data_quantity (--data-quantity)."
+                )
+        counted = any(data.quantities.get(name) in (*COUNTS, *POWERS) for data in measured for name in names)
+        default = conversions.counts_along(unit) if molar or counted else LINESHAPE
+        emission = conversions.emission_quantity(quantity, default, names)
+        self.presentation = Presentation(unit, self.results[0].job.units, molar, emission)
 
-def _scaled(panels: Panels, name: str, scale: float) -> dict[int, Curve]:
-    shown = panels.curves[name]
-    tops = {number: curve.within(*panels.ends).height for number, curve in shown.items()}
-    scaled = {}
-    for number, curve in shown.items():
-        factor = scale
-        if tops[number] and (panels.normalize or (name, number) in panels.fitted):
-            factor = (1.0 if panels.normalize else scale * tops[min(tops)] or tops[number]) / tops[number]
-        scaled[number] = Curve(curve.places, curve.values * factor)
-    return scaled
+        stack: dict[str, list[str]] = {}
+        for name in names:
+            stack.setdefault(name if separate else COUNTERPARTS.get(name, name), []).append(name)
+        self.stack = [sorted(shared, key=emits) for shared in stack.values()]
+        absorbs = any(is_absorbed(name) or name == "g_abs" for name in names)
+        self.has_both = absorbs and any(map(emits, names)) and not separate
+        # Counts have no scale that a reader needs. A line shape keeps its own, unless it shares an axis with ε.
+        shares_axis = any(is_counted(name) and COUNTERPARTS.get(name) in names for name in names)
+        self._scales_emission = emission != LINESHAPE or (molar and shares_axis)
+
+        self.curves = {
+            name: {n: curve_of(each, name, self.presentation) for n, each in enumerate(spectra) if holds(each, name)}
+            for name in names
+        }
+        self.ends = self._checked_ends(range)
+        self.matched = {(name, n) for name in names for n in self.curves[name] if self._has_unknown_scale(name, n)}
+        scale = self._emission_scale(shares_axis)
+        self.curves = {name: self._scaled(name, scale if is_counted(name) else 1.0) for name in names}
+
+    def _checked_ends(self, wanted: tuple[float, float] | None) -> tuple[float, float]:
+        """The `wanted` range of the abscissa, or else that of the results. Every curve must show in it."""
+        drawn = [(self.spectra[n], curve) for curves in self.curves.values() for n, curve in curves.items()]
+        computed = [curve.places for spectrum, curve in drawn if isinstance(spectrum, ResultData)]
+        whole = min(places[0] for places in computed), max(places[-1] for places in computed)
+        low, high = whole if wanted is None else checked_range(wanted)
+        for spectrum, curve in drawn:
+            if curve.places[0] > high or curve.places[-1] < low:
+                remedy = "Name its axis with data_unit (--data-unit nm)." if wanted is None else "Change the range."
+                raise InputError(
+                    f"{inputs.name_of(spectrum)} covers {curve.extent(self.presentation.axis)}, outside the "
+                    f"{low:.6g} to {high:.6g} that are drawn. {remedy}"
+                )
+        return low, high
+
+    def _has_unknown_scale(self, name: str, number: int) -> bool:
+        data = self.spectra[number]
+        if isinstance(data, ResultData) or name in G_FACTORS:
+            return False
+        if self.presentation.quantity(name) != ABSORBANCE:
+            return True
+        if data.molar.get(name) is not None:
+            return not data.molar[name]
+        # Heights are taken where both exist, so that neither the range that is drawn nor a missing band decides.
+        own, first = self.curves[name][number], self.curves[name][min(self.curves[name])]
+        measured = own.within(first.places[0], first.places[-1]).height or own.height
+        computed = first.within(own.places[0], own.places[-1]).height or first.height
+        return not computed / MOLAR_LATITUDE <= measured <= computed * MOLAR_LATITUDE
+
+    def _emission_scale(self, shares_axis: bool) -> float:
+        """One factor for all computed emission, so that results keep their ratios, and CPL its ratio to fluorescence.
+
+        It brings the first fluorescence to the height of its absorption if the two share an axis, and else to 1.
+        """
+        emitted = [name for name in self.curves if is_counted(name)]
+        if not emitted or not self._scales_emission:
+            return 1.0
+        first, name = next(
+            (each, name) for name in ("fluorescence", *emitted) for each in self.results if holds(each, name)
+        )
+        target = curve_of(first, "absorption", self.presentation).height if shares_axis else 1.0
+        return (target or 1.0) / (curve_of(first, name, self.presentation).height or 1.0)
+
+    def _scaled(self, name: str, scale: float) -> dict[int, Curve]:
+        heights = {number: curve.within(*self.ends).height for number, curve in self.curves[name].items()}
+        first_height = scale * heights[min(heights)]
+        scaled = {}
+        for number, curve in self.curves[name].items():
+            if heights[number] and self.normalize:
+                scaled[number] = curve.scaled(1 / heights[number])
+            elif heights[number] and (name, number) in self.matched:
+                scaled[number] = curve.scaled(first_height / heights[number] or 1.0)
+            else:
+                scaled[number] = curve.scaled(scale)
+        return scaled
+
+    def ordinate_label(self, names: list[str], before_unit: str) -> str:
+        """The label of the panel with these signals. `before_unit` parts a single title from its unit."""
+        titles, units = zip(*(self._title_and_unit(name) for name in names), strict=True)
+        if len(names) == 2 and units[0] == units[1]:
+            title = f"{titles[0]}, {titles[1].replace('Fluorescence', 'fluorescence')}"
+            return f"{title}\n({units[0]})" if units[0] else title
+        gap = before_unit if len(names) == 1 else " "
+        return "\n".join(f"{title}{gap}({unit})" if unit else title for title, unit in zip(titles, units, strict=True))
+
+    def _title_and_unit(self, name: str) -> tuple[str, str]:
+        if name in G_FACTORS:
+            return f"$g_{{{name.removeprefix('g_')}}}$", "norm." if self.normalize else ""
+        signal, units = shown_signals()[name], self.presentation.units
+        form = FORMS.get(self.presentation.quantity(name))
+        if form is None:
+            title = style.capitalized(signal.title)
+            unit = "" if units.natural else signal.unit(units)
+        else:
+            title = f"{signal.molar_title} per {form.per}" if form.per else signal.molar_title
+            unit = form.unit
+        if self.normalize:
+            return title, "norm."
+        return title, "scaled" if is_counted(name) and self._scales_emission else style.typeset(unit)

@@ -5,42 +5,39 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_hops.analysis import axes
-from hpc_hops.analysis.arguments import as_result, paths_among
-from hpc_hops.analysis.curves import Measured, Source
-from hpc_hops.analysis.dissymmetry import FACTORS
-from hpc_hops.analysis.family import doubts_about
+from hpc_hops.analysis.conversions import axis_unit
+from hpc_hops.analysis.curves import curve_of
+from hpc_hops.analysis.family import family_warnings
+from hpc_hops.analysis.inputs import Source, as_result, input_paths
 from hpc_hops.analysis.sites import Group, Groups, groups_of
 from hpc_hops.errors import InputError, JobWarning
 from hpc_hops.io.results.contents import ResultData
-from hpc_hops.model.quantities import LINESHAPE
-from hpc_hops.model.signals import shown_signals
-from hpc_hops.plotting import legend as plot_legend
+from hpc_hops.io.spectra.measured import Measured
 from hpc_hops.plotting import lettering, style
-from hpc_hops.plotting.errors import draw_history, draw_parts
+from hpc_hops.plotting.convergence import draw_error_parts, draw_history
 from hpc_hops.plotting.fit import fit_figure
-from hpc_hops.plotting.legend import Key
-from hpc_hops.plotting.panels import Panels, gather, panels_of
-from hpc_hops.plotting.sites import FILLS, draw_shares, fill_of
-from hpc_hops.plotting.style import SYMBOLS
+from hpc_hops.plotting.legend import Legend, in_drawing_order
+from hpc_hops.plotting.panels import Panels, emits, signals_to_draw, with_data
 from hpc_hops.runtime.storage.atomic import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MARKED_POINTS = 150
-PANEL_INCHES = 1.25  # For each panel, with the gap below it.
-GAP_INCHES = 0.25  # Between two panels, at most: a power of ten may stand in it.
-AXIS_INCHES = 0.45  # For the numbers and the label of the abscissa.
-SPARE_INCHES = 0.6  # The panels share it, so that one alone is not a strip.
-HISTORY_INCHES, EMISSION_HISTORY_INCHES = 3.8, 4.8  # For a column of convergence, less its legends.
+PANEL_INCHES = 1.25  # The height of a panel with the gap below it.
+SPARE_INCHES = 0.6  # The panels share this further height, so that a single one is not a narrow band.
+GAP_INCHES = 0.25  # The gap between two panels is at most this high, when a power of ten stands in it.
+ABSCISSA_INCHES = 0.45  # The height of the numbers and the label of the abscissa.
+CONVERGENCE_INCHES = 2.0  # The height of each of the two panels on convergence, with its abscissa.
 MOST_HISTORIES = 60  # Matplotlib draws at most 2¹⁶ pixels in a row.
+MOST_CIRCLES = 150  # More measured points than this would merge, and are drawn as a line.
+# Paul Tol's muted colours for the sites' shares, which readers with a colour deficiency can tell apart.
+FILLS = ("#CC6677", "#332288", "#DDCC77", "#117733", "#88CCEE", "#882255", "#44AA99", "#999933", "#AA4499", "#BBBBBB")
+HATCHES = ("", "////", "....")  # One for each time that the colours are used.
 
 
 def plot(
@@ -59,104 +56,127 @@ def plot(
     sites: Groups | bool | None = None,
     **reading: Any,
 ) -> Figure:
-    """Draw results, one panel for each signal, and save the figure if `output` is given. Needs no display.
+    """Draw spectra in a figure that is one journal column (86 mm) wide, with a panel for each signal.
 
-    `signals` may hold "dispersion". `unit` and `range` are those of the axis. `normalize` brings every curve to a
-    maximum of 1. `convergence` adds each result's history and the parts of its error. `data` is measured: a file, a
-    pair (axis, values) or a list of them, read as in `compare`. It is scaled to the first result, unless it is
-    molar and so is the figure. `labels` names the results and then the data. Doubts about a measured file are issued
-    as Python warnings.
+    Fluorescence is drawn dashed in the panel of the absorption, CPL in that of CD, and "g_lum" in that of "g_abs". The
+    legend marks any result that is not converged or is approximate. A single fit is drawn with its data, residuals and
+    parameters, unless anything but `unit` and `range` is asked for. No display is needed.
 
-    The results of one scan are drawn as a family, under their values. Without `labels`, numbers are sorted.
+    Args:
+        results: A `Result`, the path of a result file, or a list of them. The results of one scan are named by their
+            values, and without `labels` numbers are sorted. Results in other units are brought to those of the first.
+        output: The file to save the figure in, if any. Its ending chooses PNG, PDF, SVG, EPS, TIFF or JPEG.
+        signals: The signals to draw, by default those that were computed. The list may hold "dispersion" and the
+            dissymmetry factors "g_abs" and "g_lum".
+        unit: The unit of the axis: "cm-1", "eV", "meV", "hartree", "THz" or "nm" (in vacuum). The default is the job's.
+        range: The two ends of the axis, in that unit.
+        molar: Whether to draw ε and Δε in M⁻¹ cm⁻¹, for a mole of aggregates, and emission as counts.
+        quantity: As what emission is drawn: "lineshape", "counts-per-energy" or "counts-per-nm". The default is a line
+            shape, or counts along the axis with `molar` or beside measured counts. Counts are scaled, by one factor
+            for all results.
+        normalize: Whether to bring every curve to a maximum of 1.
+        convergence: Whether to add a column for each of up to 60 results, with its error at each refinement step and
+            the parts of its final error.
+        labels: Names for the results and then for the data. They are shown as plain text.
+        data: Measured data to overlay: a path, a pair `(axis, values)`, a DataFrame, or a list of them. They are scaled
+            to the first result's maximum, unless both they and the figure are molar. Emission is always scaled, and a
+            dissymmetry factor never.
+        sites: The groups of sites whose shares are stacked under the signals, such as `["B850=1-18", "B800=19-27"]`.
+            The other sites form one more group. By default a single result with `spectrum.by_site` shows each site,
+            and False shows none.
+        **reading: How the data are read, such as `data_unit="nm"`. The keywords are those of `compare`.
 
-    Fluorescence shares the panel of the absorption, CPL that of CD, and "g_lum" that of "g_abs". Emission is drawn as
-    `quantity`: "lineshape", "counts-per-energy" or "counts-per-nm". By default it is a line shape, but with `molar`
-    or measured counts it is counted for each unit of the axis. Counts are scaled, all results' by one factor.
+    Returns:
+        A matplotlib figure. A notebook shows it as a picture, and its `savefig` gives 300 dpi and TrueType fonts.
 
-    The shares of the sites are stacked under a single result that has them. `sites` gives groups, such as
-    ["B850=1-18", "B800=19-27"], or is False for none. A single fit is drawn with its data, residuals and parameters,
-    unless anything but `unit` and `range` is asked for.
+    Raises:
+        InputError: If no result has one of the signals, if a curve lies outside the range, or if `output` must not be
+            replaced.
     """
     given = [results] if isinstance(results, ResultData | str | os.PathLike) else list(results)
-    extra = [] if data is None else data if isinstance(data, list) else [data]
+    if not isinstance(data, list):
+        data = [] if data is None else [data]
     if not given:
         raise InputError("There is nothing to plot. Give at least one result.")
     if output is not None:
-        style.check_picture(output, paths_among(*given, *extra))
+        style.check_picture(output, input_paths(*given, *data))
     computed = [as_result(source) for source in given]
     if convergence and len(computed) > MOST_HISTORIES:
         raise InputError(
             f"convergence: a picture has room for {MOST_HISTORIES} results, not {len(computed)}. Give fewer."
         )
     if not labels:
-        computed = plot_legend.in_drawing_order(computed)
-        for doubt in doubts_about(computed):
-            warnings.warn(doubt, JobWarning, stacklevel=2)
-    unit = axes.axis_unit(unit, computed[0].job.units.energy)
-    asked = len(computed) > 1 or extra or signals or molar or quantity or normalize or convergence or labels
-    if computed[0].fit is not None and not asked and sites is None:
-        with style.styled():
-            figure = fit_figure(computed[0], unit, range)
-            if output is not None:
-                style.save(figure, output)
-        return figure
-    groups = _groups(computed, sites)
-    items, drawn = gather(computed, extra, signals, reading)
-    for doubt in (doubt for item in items if isinstance(item, Measured) for doubt in item.warnings):
-        warnings.warn(doubt, JobWarning, stacklevel=2)
-    panels = replace(panels_of(items, drawn, unit, range, molar, normalize, quantity), apart=bool(groups))
+        computed = in_drawing_order(computed)
+        _warn(family_warnings(computed))
+    first = computed[0]
+    unit = axis_unit(unit, first.job.units.energy)
+    has_options = data or signals or molar or quantity or normalize or convergence or labels or sites is not None
     with style.styled():
-        figure = _figure(plot_legend.key_of(panels, labels), groups, computed if convergence else [])
+        if len(computed) == 1 and first.fit is not None and not has_options:
+            figure = fit_figure(first, first.fit, unit, range)
+        else:
+            with_shares = len(computed) == 1 and bool(first.sites) if sites is None else sites is not False
+            groups = groups_of(first, sites, most=len(FILLS)) if with_shares else []
+            names = signals_to_draw(computed, signals)
+            spectra = with_data(computed, data, names, reading)
+            _warn([text for each in spectra if isinstance(each, Measured) for text in each.warnings])
+            panels = Panels(
+                spectra,
+                names,
+                unit=unit,
+                range=range,
+                molar=molar,
+                quantity=quantity,
+                normalize=normalize,
+                separate=with_shares,
+            )
+            figure = _spectra_figure(panels, Legend(panels, labels), groups, computed if convergence else [])
         if output is not None:
             style.save(figure, output)
     return figure
 
 
-def _groups(results: list[ResultData], sites: Groups | bool | None) -> list[Group]:
-    if sites is False or (sites is None and (len(results) > 1 or not results[0].sites)):
-        return []
-    return groups_of(results[0], () if sites is None or sites is True else sites, len(FILLS))
+def _warn(texts: list[str]) -> None:
+    """A figure has no list of warnings, so these are issued even when the command line is the caller."""
+    for text in texts:
+        warnings.warn(text, JobWarning, stacklevel=3)
 
 
-def _figure(key: Key, groups: list[Group], histories: list[ResultData]) -> Figure:
-    """A stack of panels on one axis, and a further column for each result whose convergence is shown.
+def _spectra_figure(panels: Panels, legend: Legend, groups: list[Group], histories: list[ResultData]) -> Figure:
+    """A stack of panels on one abscissa, and a further column for each result whose convergence is shown.
 
-    Its height follows from what the legends and labels need.
+    The figure is as high as its panels, legends and labels need.
     """
     from matplotlib.patches import Patch
 
-    panels = key.panels
     figure = style.new_figure(style.COLUMN_INCHES * (1 + len(histories)), style.COLUMN_INCHES)
-    columns = figure.subfigures(1, 1 + len(histories), squeeze=False)[0] if histories else [figure]
+    columns = figure.subfigures(1, 1 + len(histories)) if histories else [figure]
     stack = list(columns[0].subplots(len(panels.stack), sharex=True, squeeze=False)[:, 0])
     handles: dict[int, Any] = {}
-    for panel, shown in zip(stack, panels.stack, strict=True):
-        if groups:
-            draw_shares(panel, panels, shown[0], groups)
-        handles = _draw(panel, key, shown) | handles
-    stack[-1].set_xlabel(style.abscissa(panels.unit))
+    for panel, names in zip(stack, panels.stack, strict=True):
+        if groups and names[0] in groups[0].result.signals:
+            _draw_shares(panel, panels, names[0], groups)
+        handles = _draw_curves(panel, panels, legend, names) | handles
+    stack[-1].set_xlabel(style.abscissa_label(panels.presentation.axis))
     lettering.space_ticks(stack[-1])
-    entries = plot_legend.entries_of(key, handles)
-    entries += [(Patch(**fill_of(number)), group.name) for number, group in enumerate(groups)]
-    entries += plot_legend.side_entries(key)
-    above = lettering.legend_above(stack[0], entries, lettering.headroom(stack[0]), plot_legend.title_of(key))
-    heights = [above + _label_ordinates(stack, panels) + AXIS_INCHES]
+    entries = legend.entries(handles) + [(Patch(**_fill(number)), group.name) for number, group in enumerate(groups)]
+    height = lettering.add_legend(stack[0], entries, legend.title) + _label_ordinates(stack, panels) + ABSCISSA_INCHES
     for number, result in enumerate(histories):
-        title = plot_legend.heading_of(key, number) if len(histories) > 1 else ""
-        history, parts = columns[1 + number].subplots(2, height_ratios=(1, 1) if result.emission else (3, 2))
-        above = draw_history(history, result, title) + draw_parts(parts, result)
-        heights.append(above + (EMISSION_HISTORY_INCHES if result.emission else HISTORY_INCHES))
-    figure.set_figheight(max(heights))
+        upper, lower = columns[1 + number].subplots(2)
+        title = legend.heading(number) if len(histories) > 1 else ""
+        legends = draw_history(upper, result, title) + draw_error_parts(lower, result)
+        height = max(height, legends + 2 * CONVERGENCE_INCHES)
+    figure.set_figheight(height)
     columns[0].align_ylabels(stack)
     return figure
 
 
 def _label_ordinates(stack: list[Axes], panels: Panels) -> float:
-    """Gives the height of the stack. Units go on a line of their own if any label is longer than its panel."""
+    """Label the panels, and return the height of the stack. If a label is too long, units get a line of their own."""
     usual = PANEL_INCHES + SPARE_INCHES / len(stack)
-    for before_unit in " \n":
-        labels = [_ordinate(panels, shown, before_unit) for shown in panels.stack]
-        needed = max(lettering.width_of(label, math=True) for label in labels) + GAP_INCHES
+    for before_unit in (" ", "\n"):
+        labels = [panels.ordinate_label(names, before_unit) for names in panels.stack]
+        needed = lettering.width_of("\n".join(labels), math=True) + GAP_INCHES
         if needed <= usual:
             break
     for panel, label in zip(stack, labels, strict=True):
@@ -164,61 +184,48 @@ def _label_ordinates(stack: list[Axes], panels: Panels) -> float:
     return len(stack) * max(usual, needed)
 
 
-def _draw(panel: Axes, key: Key, names: list[str]) -> dict[int, Any]:
-    """Gives the first line of each item."""
+def _draw_curves(panel: Axes, panels: Panels, legend: Legend, names: list[str]) -> dict[int, Any]:
+    """Draw these signals of all spectra, and return the first line of each spectrum under its number."""
     handles: dict[int, Any] = {}
-    panels, ends = key.panels, key.panels.ends
+    low, high = panels.ends
     for name in names:
         for number, curve in panels.curves[name].items():
-            # One point beyond each end, so that the line reaches the frame and what is outside does not set the scale.
-            first = max(np.searchsorted(curve.places, ends[0], "right") - 1, 0)
-            last = np.searchsorted(curve.places, ends[1]) + 1
+            # One point beyond each end lets the line reach the frame. What is further out must not set the scale.
+            first = max(np.searchsorted(curve.places, low, "right") - 1, 0)
+            last = np.searchsorted(curve.places, high) + 1
             places, values = curve.places[first:last], curve.values[first:last]
-            look = plot_legend.look_of(key, name, number)
-            if isinstance(panels.items[number], ResultData):
+            look = legend.look(number, emits(name))
+            if isinstance(panels.spectra[number], ResultData):
                 look = {"marker": "o" if np.isfinite(values).sum() < 10 else "", "markersize": 2.5} | look
-            elif len(places) <= MARKED_POINTS:
+            elif len(places) <= MOST_CIRCLES:
                 look |= {"linestyle": "", "marker": "o", "markersize": 2.5, "fillstyle": "none", "markeredgewidth": 0.5}
             handles.setdefault(number, panel.plot(places, values, **look)[0])
     if all(np.isnan(np.asarray(line.get_ydata())).all() for line in panel.lines):
         panel.text(0.5, 0.6, "undefined in this range", ha="center", color="0.4", transform=panel.transAxes)
     bottom, top = panel.dataLim.intervaly
-    if bottom < -0.005 * top or top <= 0:
+    if bottom < -0.005 * top or top <= 0:  # The curves have a visible negative part.
         panel.axhline(0, color="0.7", linewidth=0.5, zorder=1)
     else:
         panel.set_ylim(0, 1.06 * top)
-    if ends[0] < ends[1]:
-        panel.set_xlim(*ends)
+    if low < high:
+        panel.set_xlim(low, high)
     lettering.number_ordinate(panel)
     panel.minorticks_on()
     return handles
 
 
-def _ordinate(panels: Panels, names: list[str], before_unit: str) -> str:
-    titles, units = zip(*(_title_and_unit(panels, name) for name in names), strict=True)
-    if len(names) == 2 and units[0] == units[1]:
-        title = f"{titles[0]}, {titles[1].replace('Fluorescence', 'fluorescence')}"
-        return f"{title}\n({units[0]})" if units[0] else title
-    gap = before_unit if len(names) == 1 else " "
-    return "\n".join(f"{title}{gap}({unit})" if unit else title for title, unit in zip(titles, units, strict=True))
+def _draw_shares(panel: Axes, panels: Panels, name: str, groups: list[Group]) -> None:
+    """Stack the groups' shares of the first result's signal: what is positive above zero, and the rest below."""
+    scale = panels.curves[name][0].height / (curve_of(panels.results[0], name, panels.presentation).height or 1.0)
+    shares = [curve_of(group.result, name, panels.presentation).within(*panels.ends) for group in groups]
+    values = scale * np.array([share.values for share in shares])
+    for parts in (np.maximum(values, 0), np.minimum(values, 0)):
+        for number, (top, part) in enumerate(zip(parts.cumsum(axis=0), parts, strict=True)):
+            if part.any():
+                panel.fill_between(shares[0].places, top - part, top, **_fill(number))
 
 
-def _title_and_unit(panels: Panels, name: str) -> tuple[str, str]:
-    if name in FACTORS:
-        return f"$g_{{{name.removeprefix('g_')}}}$", "norm." if panels.normalize else ""
-    signal, units = shown_signals()[name], panels.units
-    molar = panels.molar and not signal.emits
-    title = signal.molar_title if molar else signal.title[0].upper() + signal.title[1:]
-    if signal.emits and panels.quantity != LINESHAPE:
-        title = f"{signal.molar_title} per {panels.quantity.removeprefix('counts-per-')}"
-    if panels.normalize:
-        return title, "norm."
-    if signal.emits and panels.emission_is_scaled:
-        return title, "scaled"
-    if molar:
-        return title, "M$^{-1}$ cm$^{-1}$"
-    if units.natural:
-        return title, ""
-    symbol = SYMBOLS.get(units.length, units.length)
-    length = {0: "", 1: f"{symbol} "}.get(signal.length_power, f"{symbol}$^{{{signal.length_power}}}$ ")
-    return title, f"{length}{SYMBOLS[units.dipole]}$^2$/{SYMBOLS.get(units.energy, units.energy)}"
+def _fill(number: int) -> dict[str, Any]:
+    turn, place = divmod(number, len(FILLS))
+    hatch = HATCHES[turn % len(HATCHES)]
+    return {"facecolor": FILLS[place], "hatch": hatch, "edgecolor": "white", "linewidth": 0, "alpha": 0.85}

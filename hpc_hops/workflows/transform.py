@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.analysis.arguments import as_result
+from hpc_hops.analysis.inputs import as_result
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, records_of
 from hpc_hops.arrays import Complexes, Reals
@@ -22,16 +22,14 @@ from hpc_hops.model.signals import MAGNETIC
 from hpc_hops.numerics.fourier import STENCIL, half_fourier, window
 from hpc_hops.result import Result
 from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.wording import listed
 
 METHODS = ("fourier", *INVERSIONS)
-# A pole that grows by less than this share during the record is an undamped line with some noise.
-FLAT = 0.05
 FROM_RUN = "The original run warned: "
-SLOWEST_DECAY = 0.9  # From one part of the record to the next. It keeps the tail of a lasting c(t) finite.
-CRUDER = 6  # The stencil with which the quadrature is compared.
-# Two windows are compared up to this time over the old widths, where a Lorentzian has fallen to the third; at so many
-# times; and differ if they do by the third.
-FADED, LOOKS, SEEN = 14, 50, 1e-3
+FLAT = 0.05  # What grows or decays by less than this share during the record is undamped, with some noise.
+SLOWEST_DECAY = 0.9  # c(t) is taken to fall at least so in each fifth of the record, which keeps its tail finite.
+CRUDER_STENCIL = STENCIL - 2  # The error of the quadrature is estimated from the rule of the next lower order.
+VISIBLE = 1e-3  # A new window shows more of c(t) if it is anywhere this much above the old one.
 
 
 def transform(
@@ -43,74 +41,93 @@ def transform(
     gaussian_fwhm: float | None = None,
     t_max: float | None = None,
 ) -> Result:
-    """Re ∫₀^∞ dt exp(iωt) c(t) window(t) from the c(t) of a result or result file, with no new solve.
+    """Compute the spectra Re ∫₀^∞ dt exp(iωt) c(t) window(t) anew from a result's c(t), with no new solve.
 
-    What is left out stays as in the job; the widths replace the job's. "fourier" ends the integral at `t_max` (fs).
-    "harmonic" and "compressive" continue c(t) beyond it with the lines that they find. Frequencies that the stored step
-    would alias are refused. The hierarchy stays as it was, so the status is "fixed", or else "not converged".
-    Any emission is transformed alike, from its own c(t).
+    Whatever is not given stays as in the job. Any emission is transformed alike, from its own c(t). The error of the
+    transform is estimated from a record that is a fifth shorter, and is a guide and not a bound.
+
+    Args:
+        result: A `Result` or the path of a result file, computed with `solver.method = "time"`.
+        method: "fourier" ends the integral at `t_max`. "harmonic" and "compressive" continue c(t) with the lines that
+            they find (see `lines`), so a run that was cut short can still give a good spectrum.
+        frequencies: The new grid, as any list of frequencies in the job's unit.
+        lorentzian_fwhm: The Lorentzian broadening, in place of the job's.
+        gaussian_fwhm: The Gaussian broadening, in place of the job's.
+        t_max: The time in fs up to which c(t) is used.
+
+    Returns:
+        A result whose job has the new grid and widths. It leaves out what has no stored c(t), such as the sites'
+            shares. Its status is "not converged" if the transform misses the job's tolerance or the sum rule, or if
+            the run missed its tolerance for another reason. Otherwise it is "fixed", and never "converged", because
+            the hierarchy was not chosen for the new window.
+
+    Raises:
+        InputError: If the result holds no c(t), or if its time step would alias the frequencies.
     """
-    result = Result(**vars(as_result(result)))
+    old = Result(**vars(as_result(result)))
     method = checked_method(method, METHODS)
-    records = records_of(result, t_max)
-    job = _changed(result.job, frequencies=frequencies, lorentzian_fwhm=lorentzian_fwhm, gaussian_fwhm=gaussian_fwhm)
+    records = records_of(old, ["absorption"] if old.emission is None else ["absorption", "emission"], t_max)
+    job = _changed(old.job, frequencies=frequencies, lorentzian_fwhm=lorentzian_fwhm, gaussian_fwhm=gaussian_fwhm)
     for record in records:
-        record.require_resolved(job.spectrum.frequencies, result)
-    spectra = [_spectra(record, method, job.spectrum) for record in records]
-    errors = np.concatenate([_errors(r, method, job, values) for r, values in zip(records, spectra, strict=True)])
-    names, values = [name for record in records for name in record.signals], np.concatenate(spectra)
-    parts = {name: {"transform": float(error)} for name, error in zip(names, errors, strict=True)}
-    tolerance = job.spectrum.tolerance
+        record.require_resolved(job.spectrum.frequencies, job)
+    spectra: dict[str, Complexes] = {}
+    parts: dict[str, dict[str, float]] = {}
+    for record in records:
+        values = _spectra(record, method, job.spectrum)
+        errors = _changes(record, method, job.spectrum, values) / _sizes(record, job, values)
+        spectra.update(zip(record.signals, values, strict=True))
+        parts.update({name: {"transform": float(error)} for name, error in zip(record.signals, errors, strict=True)})
+
     warnings = []
-    if errors.max() > tolerance:
-        remedy = 'a wider window, or the method "harmonic"' if method != "harmonic" else "or a wider window"
+    worst = np.max([part["transform"] for part in parts.values()])
+    if worst > job.spectrum.tolerance:
+        remedy = "or a wider window" if method == "harmonic" else 'a wider window, or the method "harmonic"'
         warnings.append(
-            f"The transform leaves an error of about {errors.max():.1e}, above the tolerance of {tolerance:g}. "
+            f"The transform leaves an error of about {worst:.1e}, above the tolerance of {job.spectrum.tolerance:g}. "
             f"Use a longer or finer c(t), {remedy}."
         )
-    # The first transform has been replaced. What else went wrong in the run is in c(t) and stays.
-    inherited = {
-        name: {source: part for source, part in result.error_parts.get(name, {}).items() if source != "transform"}
-        for name in names
-    }
-    first = max((part.get("transform", 0.0) for part in result.error_parts.values()), default=0.0)
-    mended = max(sum(part.values()) for part in inherited.values()) <= tolerance < 2 * first
-    grows = any(np.abs(record.samples[0]).max() > (1 + FLAT) * abs(record.samples[0, 0]) for record in records)
-    if grows or (result.status == "not converged" and not mended):
+    # The run's own transform has been replaced. Its other errors are in c(t), and stay.
+    inherited = {name: dict(old.error_parts.get(name, {})) for name in spectra}
+    replaced = max(part.pop("transform", 0.0) for part in inherited.values())
+    mended = max(sum(part.values()) for part in inherited.values()) <= job.spectrum.tolerance < 2 * replaced
+    if any(map(_grows, records)) or (old.status == "not converged" and not mended):
         warnings.append(
             "c(t) comes from a run that was not converged, or it grows. The new spectrum shares that error."
         )
-        for name in names:
-            inherited[name] = inherited[name] or {"run": result.error_estimates.get(name, np.inf)}
-    missed = bool(warnings)
-    faults, emission = [area_fault(job, result.exponents, values[0])], result.emission
-    if emission is not None:
-        emission = dataclasses.replace(emission, time=records[1].time, correlation=records[1].samples)
-        faults.append(area_fault(job, (), spectra[1][0], emission.dipole_strength))
-    for fault in filter(None, faults):
-        warnings.append(fault)
-        missed |= draws_a_spectrum(job)
-    parts = {name: inherited[name] | parts[name] for name in names} if missed else parts
-    if result.status != "fixed" and _asks_more(job.spectrum, result.job.spectrum):
+        inherited = {name: part or {"run": old.error_estimates.get(name, np.inf)} for name, part in inherited.items()}
+    faults = _sum_rule_faults(old, job, spectra)
+    missed = bool(warnings) or (bool(faults) and draws_a_spectrum(job))
+    if missed:
+        parts = {name: inherited[name] | part for name, part in parts.items()}
+    warnings += faults
+    if old.status != "fixed" and _shows_more(job.spectrum, old.job.spectrum):
         warnings.append(
             "The hierarchy was converged for a wider window or another range. Run the job again to be sure."
         )
-    # Here the reason for a miss is the first warning.
-    warn_caller(warnings[::-1], "not converged" if missed else "fixed")
-    return dataclasses.replace(
-        result,
+    lost = [name for name in old.signals if name not in spectra] + [f"sites/{name}" for name in old.sites]
+    if lost:
+        warnings.append(
+            f"No c(t) is stored for {listed(lost, 'and')}, which the new result lacks. Run its job for all."
+        )
+
+    status = "not converged" if missed else "fixed"
+    warn_caller(warnings[::-1], status)  # It takes the last warning for the reason of a miss.
+    return replace(
+        old,
         job=job,
-        status="not converged" if missed else "fixed",
-        signals=dict(zip(names, values.real, strict=True)),
-        dispersion=values[0].imag,
+        status=status,
+        signals={name: values.real for name, values in spectra.items()},
+        dispersion=spectra["absorption"].imag,
         error_estimates={name: sum(part.values()) for name, part in parts.items()} if missed else {},
         error_parts=parts,
         other_estimates={},
-        warnings=(*warnings, *(FROM_RUN + text.removeprefix(FROM_RUN) for text in result.warnings)),
+        warnings=(*warnings, *(FROM_RUN + text.removeprefix(FROM_RUN) for text in old.warnings)),
         residuals=None,
         time=records[0].time,
         correlation=records[0].samples,
-        emission=emission,
+        emission=old.emission and replace(old.emission, time=records[1].time, correlation=records[1].samples),
+        sites={},
+        derivatives={},
         versions={},
     )
 
@@ -118,56 +135,81 @@ def transform(
 def _changed(job: Job, **changes: object) -> Job:
     """The job with these keys of [spectrum] replaced, and validated like any other."""
     document = job_document(job)
-    for key, value in changes.items():
-        if value is not None:
-            document["spectrum"][key] = value
-    return dataclasses.replace(make_job(**document), source=job.source)
+    document["spectrum"].update({key: value for key, value in changes.items() if value is not None})
+    return replace(make_job(**document), source=job.source)
 
 
 def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = STENCIL) -> Complexes:
-    """The lines in closed form, plus the Fourier transform of whatever they leave of c(t)."""
+    """The spectra of the lines that the method finds, plus the Fourier transform of whatever those leave of c(t)."""
     detunings = spectrum.frequencies - record.origin
     widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
     if method == "fourier":
-        return record.completed(
-            half_fourier(record.time, record.samples, detunings, *widths, stencil), spectrum.frequencies
-        )
+        values = half_fourier(record.time, record.samples, detunings, *widths, stencil)
+    else:
+        poles = _decaying_poles(record, method)
+        sharp = np.abs(poles.amplitudes[0, -poles.energies.imag * record.time[-1] < FLAT]).sum()
+        if not any(widths) and sharp > spectrum.tolerance * np.abs(record.samples[0, 0]):
+            raise InputError(
+                "Some of the lines have no width. Give lorentzian_fwhm or gaussian_fwhm to make them visible."
+            )
+        rest = record.samples - poles.correlation(record.step, len(record.time))
+        values = poles.spectrum(detunings, *widths) + half_fourier(record.time, rest, detunings, *widths, stencil)
+    return record.as_signals(values, spectrum.frequencies)
+
+
+def _decaying_poles(record: Record, method: str) -> Poles:
+    """The poles with which c(t) can be continued. Those that grow, or that die within one step, are left out."""
     poles = record.poles(method)
     growth = poles.energies.imag
     poles = poles.select((growth * record.time[-1] < FLAT) & (growth * record.step > -1))
-    poles = Poles(poles.energies.real + 1j * np.minimum(poles.energies.imag, 0), poles.amplitudes)
-    sharp = np.abs(poles.amplitudes[0, -poles.energies.imag * record.time[-1] < FLAT]).sum()
-    if not any(widths) and sharp > spectrum.tolerance * np.abs(record.samples[0, 0]):
-        raise InputError("Some of the lines have no width. Give lorentzian_fwhm or gaussian_fwhm to make them visible.")
-    rest = record.samples - poles.correlation(record.step, len(record.time))
-    values = poles.spectrum(detunings, *widths) + half_fourier(record.time, rest, detunings, *widths, stencil)
-    return record.completed(values, spectrum.frequencies)
+    return Poles(poles.energies.real + 1j * np.minimum(poles.energies.imag, 0), poles.amplitudes)
 
 
-def _errors(record: Record, method: str, job: Job, values: Complexes) -> Reals:
-    """Σ|ΔS| / Σ|S| for each signal, from what a shorter record and a cruder quadrature change."""
-    spectrum, short = job.spectrum, record.shortened()
+def _changes(record: Record, method: str, spectrum: Spectrum, values: Complexes) -> Reals:
+    """An estimate of Σ|ΔS| for each signal, from what a shorter record and a cruder quadrature change."""
+    short = record.shortened()
     change = np.abs((values - _spectra(short, method, spectrum)).real).sum(axis=1)
     if method == "fourier":
-        # The change is the part that the shorter record lost. The part that both lost has decayed further.
+        # The change is the part that only the shorter record lost. What both lost continues it as a geometric series.
         size = np.abs(record.samples) * window(record.time, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm)
         kept = len(short.time)
-        last, before = size[:, kept:].max(axis=1), size[:, 2 * kept - len(record.time) : kept].max(axis=1)
+        last = size[:, kept:].max(axis=1)
+        before = size[:, 2 * kept - len(record.time) : kept].max(axis=1)
         decay = np.minimum(SLOWEST_DECAY, last / np.maximum(before, np.finfo(float).tiny))
-        if record.signals != record.names:
-            decay = np.maximum(decay[:-1], decay[-1] * np.isin(record.signals, list(MAGNETIC)))
+        if record.signals != record.names:  # CD or CPL decays no faster than its magnetic part.
+            decay = np.where(np.isin(record.signals, list(MAGNETIC)), np.maximum(decay[:-1], decay[-1]), decay[:-1])
         change *= decay * np.maximum(2, 1 / (1 - decay))
-        change += np.abs((values - _spectra(record, method, spectrum, stencil=CRUDER)).real).sum(axis=1)
-    readout = readout_of(Emitting(**vars(job)) if record.emits else job)
+        change += np.abs((values - _spectra(record, method, spectrum, CRUDER_STENCIL)).real).sum(axis=1)
+    return change
+
+
+def _sizes(record: Record, job: Job, values: Complexes) -> Reals:
+    """Σ|S| for each signal, with the floor that a run gives to a signal that vanishes by symmetry."""
+    # TRANSITIONAL: write `readout_of(job, record.signals)`.
+    readout = readout_of(Emitting(**vars(job)) if "fluorescence" in record.signals else job)
     order = [record.names.index(name) for name in readout.shown]
     sizes = np.empty(len(order))
-    sizes[order] = dataclasses.replace(readout, floors=readout.floors[: len(order)], tilts=None).sizes(values[order])
-    return change / sizes
+    # Any magnetic part is in the values already.
+    sizes[order] = replace(readout, floors=readout.floors[: len(order)], tilts=None).sizes(values[order])
+    return sizes
 
 
-def _asks_more(new: Spectrum, old: Spectrum) -> bool:
+def _grows(record: Record) -> bool:
+    return bool(np.abs(record.samples[0]).max() > (1 + FLAT) * abs(record.samples[0, 0]))
+
+
+def _sum_rule_faults(old: Result, job: Job, spectra: dict[str, Complexes]) -> list[str]:
+    faults = [area_fault(job, old.exponents, spectra["absorption"])]
+    if old.emission is not None:
+        faults.append(area_fault(job, (), spectra["fluorescence"], old.emission.dipole_strength))
+    return [fault for fault in faults if fault]
+
+
+def _shows_more(new: Spectrum, old: Spectrum) -> bool:
     """Whether the new spectrum shows times or frequencies that the old one hid."""
-    time = np.linspace(0, FADED / ((old.lorentzian_fwhm + old.gaussian_fwhm) or 1.0), LOOKS)
-    longer = window(time, new.lorentzian_fwhm, new.gaussian_fwhm) - window(time, old.lorentzian_fwhm, old.gaussian_fwhm)
+    # By this time even a Lorentzian window of the old widths has faded from sight.
+    end = -2 * np.log(VISIBLE) / ((old.lorentzian_fwhm + old.gaussian_fwhm) or 1.0)
+    time = np.linspace(0, end)
+    excess = window(time, new.lorentzian_fwhm, new.gaussian_fwhm) - window(time, old.lorentzian_fwhm, old.gaussian_fwhm)
     wider = new.frequencies.min() < old.frequencies.min() or new.frequencies.max() > old.frequencies.max()
-    return bool(longer.max() > SEEN or wider)
+    return bool(excess.max() > VISIBLE or wider)

@@ -82,7 +82,7 @@ def test_emission_has_the_colour_of_its_absorption_and_data_follow_the_values():
     assert [line.get_linestyle() for line in lines] == ["-", "-", "-", "--", "--"]
 
 
-def test_a_large_family_has_a_short_legend_that_hides_no_doubt():
+def test_a_large_family_has_a_short_legend_that_hides_no_status():
     statuses = dict.fromkeys([7, 197, 198, 199], "not converged") | dict.fromkeys(range(10, 100, 10), "approximate")
     title, entries, lines = drawn(scan(range(200), statuses=statuses))
     assert "6 of 200" in title and (entries[0], entries[5]) == ("0", "199")

@@ -110,3 +110,10 @@ def test_a_narrower_window_than_was_converged_gives_a_warning():
 def test_refusals(options, message):
     with pytest.raises(InputError, match=message):
         transform(chiral_dimer(t_max=100), **options)
+
+
+def test_the_shares_of_the_sites_do_not_outlive_their_grid():
+    result = chiral_dimer(t_max=100)
+    result = dataclasses.replace(result, sites={"absorption": np.outer([0.25, 0.75], result.absorption)})
+    new = transform(result, method="harmonic", frequencies=result.frequency[::2])
+    assert not new.sites and "sites/absorption" in new.warnings[0]

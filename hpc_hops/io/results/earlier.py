@@ -20,18 +20,17 @@ from hpc_hops.runtime.storage.atomic import PathLike, check_writable
 from hpc_hops.runtime.storage.container import is_unchanged
 from hpc_hops.runtime.storage.publish import Policy
 
-MARK = ".earlier-"
-RANKING = {"not converged": 0, "converged": 2}  # Every other status lies between these.
+QUALITY = {"not converged": -1, "converged": 1}  # Every other status counts as 0.
 
 
 def check_result_path(path: PathLike, job: Job, inputs: Iterable[PathLike] = (), size: int = 0) -> None:
-    """As `check_writable`. A result takes the name of no job file, and of no file that its job reads."""
+    """Raise InputError unless `size` bytes can be put at `path` without replacing a job file or an input."""
     job_files = [name for name in (job.source, path) if _is_job_file(name, job)]
     check_writable(path, [*job_files, *job.inputs, *inputs], size)
 
 
 def holds_result_of(path: PathLike, job: Job) -> bool:
-    """Whatever cannot be read does not."""
+    """Whether `path` is a readable result file of this very job."""
     try:
         with open_result(path) as file:
             return fingerprint(assembled(read_job(file), Origin(os.fspath(path), Path()))[0]) == fingerprint(job)
@@ -40,34 +39,35 @@ def holds_result_of(path: PathLike, job: Job) -> bool:
 
 
 def policy_for(new: ResultData, ending: str = "") -> Policy:
-    """The file in the way is kept as NAME.earlier-1.h5, unless the `new` result has all that it has.
+    """The rule by which a file in the way is kept as NAME.earlier-1.h5, unless the `new` result supersedes it.
 
-    The mark goes before the suffix, or before a longer `ending`.
+    ".earlier-1" goes before the suffix of the name, or before a longer `ending`.
     """
 
     def spare_name(path: Path, number: int) -> str:
         end = ending if ending and path.name.endswith(ending) else path.suffix
-        return f"{path.name.removesuffix(end)}{MARK}{number}{end}"
+        return f"{path.name.removesuffix(end)}.earlier-{number}{end}"
 
-    return Policy(partial(_is_outdone, new=new), "held something else, which", spare_name)
+    return Policy(partial(_is_superseded, new=new), "held something else, which", spare_name)
 
 
 def _is_job_file(name: PathLike, job: Job) -> bool:
-    """A job may also come from a result file, which can be replaced like any other."""
+    """The source of a job may be a result file instead, which can be replaced like any other result."""
     if name != job.source or not (os.path.isfile(name) and os.access(name, os.R_OK)):
         return os.path.realpath(name).endswith(".toml")
     with open(name, "rb") as stream:
         return stream.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE
 
 
-def _is_outdone(path: Path, new: ResultData) -> bool:
+def _is_superseded(path: Path, new: ResultData) -> bool:
+    """Whether the file is an untouched result of the same job, and has nothing that the new result lacks."""
     if not (holds_result_of(path, new.job) and is_unchanged(path)):
         return False
     try:
         with open_result(path) as file:
             derivatives = file.get("derivatives", {}).items()
             return (
-                RANKING.get(new.status, 1) >= RANKING.get(file.attrs["status"], 1)
+                QUALITY.get(new.status, 0) >= QUALITY.get(file.attrs["status"], 0)
                 and all(set(group) <= set(new.derivatives.get(name, ())) for name, group in derivatives)
                 and ("fit" not in file or new.fit is not None)
             )

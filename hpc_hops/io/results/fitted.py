@@ -16,17 +16,28 @@ from hpc_hops.model.units import Units
 if TYPE_CHECKING:
     import h5py
 
-OWN_UNIT, MEASURED_UNIT = "as in the job file", "as measured"
+JOB_UNIT = "as in the job file"
 CURVES = ("frequency", "measured", "fitted", "baseline", "deviations")
+SCALARS = ("scale", "noise", "noise_is_given", "is_noise")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedSpectrum:
-    """The points of one measured spectrum, in the order of their `frequency`, which is in the job's unit.
+    """One measured spectrum and its fit. The arrays have one entry for each measured point.
 
-    `fitted` is the `signal` as this `quantity`, times the `scale`, plus the `baseline`. The points have the standard
-    `deviations` that were given, or that the residuals show, and `noise` is the root of their mean square.
-    `is_noise` says that the residuals may be nothing else.
+    Attributes:
+        source: The file that the points came from.
+        signal: The signal that was measured.
+        quantity: What the values are, such as "absorbance" or "counts-per-nm".
+        frequency: The rising frequencies, in the job's unit.
+        measured: The measured values.
+        fitted: The computed signal as that quantity, times `scale`, plus `baseline`.
+        baseline: The fitted baseline.
+        deviations: The standard deviations that were given, or else those that the residuals show.
+        scale: The factor on the computed signal.
+        noise: The root mean square of `deviations`.
+        noise_is_given: Whether the noise was given, and not estimated from the residuals.
+        is_noise: Whether the residuals may be nothing but noise.
     """
 
     source: str
@@ -44,11 +55,12 @@ class FittedSpectrum:
 
     @property
     def residuals(self) -> Reals:
+        """The measured values less the fitted ones."""
         return self.measured - self.fitted
 
     @property
     def error(self) -> float:
-        """Σ|fitted − measured| / Σ|measured|."""
+        """The relative misfit, Σ|fitted − measured| / Σ|measured|."""
         return float(np.abs(self.residuals).sum() / np.abs(self.measured).sum())
 
     def __repr__(self) -> str:
@@ -57,11 +69,22 @@ class FittedSpectrum:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fitted:
-    """`parameters` and their standard `errors` are keyed by the names in fit.vary, and shaped as in the job.
+    """What a fit has found. A "free number" is one entry of a parameter; entries that are tied count once.
 
-    `names`, `start`, `values` and `covariance` run over the free numbers, of which tied ones count once. So do the
-    rows of `minima`, the other minima that were found, best first. The first `rivals` of those fit about as well.
-    `unfixed` names the changes of the parameters that the data do not notice.
+    Attributes:
+        parameters: The fitted values under the names in `fit.vary`, shaped as in the job.
+        errors: Their standard errors, under the same names.
+        names: The names of the free numbers.
+        start: The free numbers at the start of the fit.
+        values: The free numbers at the best minimum.
+        covariance: Their covariance matrix.
+        chi_squared: χ² at the best minimum.
+        degrees_of_freedom: The number of measured points less that of all fitted numbers.
+        spectra: Each measured spectrum with its fit.
+        minima: The free numbers at the other minima that were found, one minimum in each row, best first.
+        minima_chi_squared: χ² at those minima.
+        rivals: How many of those minima fit about as well as the best.
+        unfixed: The combinations of parameters that the data do not determine.
     """
 
     parameters: dict[str, Reals]
@@ -80,14 +103,14 @@ class Fitted:
 
     @property
     def verdict(self) -> str:
-        """Where every noise comes from the residuals, χ² says nothing."""
+        """The quality of the fit in words. χ² is left out if all noise was estimated, since it then says nothing."""
         freedom = f"{self.degrees_of_freedom:,} degrees of freedom"
         if any(each.noise_is_given for each in self.spectra):
             return f"χ² = {self.chi_squared:.5g} for {freedom}"
         return f"{freedom}, noise from the residuals"
 
     def lines(self) -> list[tuple[str, str]]:
-        """Each free number's name, and its value with its error."""
+        """The name of each free number, and its value with its error as text."""
         errors = np.sqrt(np.diag(self.covariance))
         return [
             (name, with_error(value, error)) for name, value, error in zip(self.names, self.values, errors, strict=True)
@@ -98,53 +121,52 @@ class Fitted:
 
 
 def with_error(value: float, error: float) -> str:
-    """Both as far as the error's second digit."""
+    """The text "value ± error", with both rounded to the second digit of the error."""
     if not 0 < error < np.inf:
         return f"{value:.6g} ± {'∞' if error else 0}"
     places = 1 - int(np.floor(np.log10(error)))
-    return f"{round(value, places) + 0.0:.{max(places, 0)}f} ± {round(error, places):.{max(places, 0)}f}"
+    decimals = max(places, 0)
+    return f"{round(value, places):z.{decimals}f} ± {round(error, places):.{decimals}f}"
 
 
 def write_fit(group: h5py.Group, fit: Fitted, units: Units) -> None:
     known = {SITE_ENERGIES: units.energy, SHIFT: units.energy, COUPLINGS: units.energy, DIPOLES: units.dipole}
     for name, values in fit.parameters.items():
-        unit = known.get(name.split(".")[0], OWN_UNIT)
+        unit = known.get(name.split(".")[0], JOB_UNIT)
         put(group, name, values, unit)
         put(group, f"{name}_error", fit.errors[name], unit)
     for name, lines in (("parameters", fit.parameters), ("names", fit.names), ("unfixed", fit.unfixed)):
         put_text(group, name, lines)
     for name in ("start", "values", "covariance", "minima"):
-        put(group, name, getattr(fit, name), OWN_UNIT)
+        put(group, name, getattr(fit, name), JOB_UNIT)
     for name in ("chi_squared", "degrees_of_freedom", "minima_chi_squared", "rivals"):
         put(group, name, getattr(fit, name), "1")
     for number, spectrum in enumerate(fit.spectra, 1):
         own = group.create_group(f"data/{number}")
         for name in CURVES:
-            put(own, name, getattr(spectrum, name), units.energy if name == "frequency" else MEASURED_UNIT)
-        own.attrs.update(
-            {name: value for name, value in vars(spectrum).items() if name not in CURVES}
-            | {"source": spectrum.source.encode(errors="replace").decode()}
-        )
+            put(own, name, getattr(spectrum, name), units.energy if name == "frequency" else "as measured")
+        own.attrs.update({name: getattr(spectrum, name) for name in ("signal", "quantity", *SCALARS)})
+        own.attrs["source"] = spectrum.source.encode(errors="replace").decode()
 
 
 def read_fit(group: h5py.Group) -> Fitted:
     parameters, names, unfixed = (tuple(group[name].asstr()[()]) for name in ("parameters", "names", "unfixed"))
-    spectra = []
-    for number in range(1, len(group["data"]) + 1):
-        own = group[f"data/{number}"]
-        words: dict[str, Any] = {name: str(own.attrs[name]) for name in ("source", "signal", "quantity")}
-        words |= {name: own.attrs[name].item() for name in ("scale", "noise", "noise_is_given", "is_noise")}
-        arrays = {name: own[name][()] for name in CURVES if name in own}
-        arrays.setdefault("deviations", np.full(len(arrays["frequency"]), words["noise"]))  # Older files lack them.
-        spectra.append(FittedSpectrum(**words, **arrays))
     return Fitted(
         parameters={name: np.array(group[name][()]) for name in parameters},
         errors={name: np.array(group[f"{name}_error"][()]) for name in parameters},
         names=names,
         chi_squared=float(group["chi_squared"][()]),
         degrees_of_freedom=int(group["degrees_of_freedom"][()]),
-        spectra=tuple(spectra),
+        spectra=tuple(_read_spectrum(group[f"data/{number + 1}"]) for number in range(len(group["data"]))),
         rivals=int(group["rivals"][()]),
         unfixed=unfixed,
         **{name: group[name][()] for name in ("start", "values", "covariance", "minima", "minima_chi_squared")},
     )
+
+
+def _read_spectrum(group: h5py.Group) -> FittedSpectrum:
+    fields: dict[str, Any] = {name: str(group.attrs[name]) for name in ("source", "signal", "quantity")}
+    fields |= {name: group.attrs[name].item() for name in SCALARS}
+    fields |= {name: group[name][()] for name in CURVES if name in group}
+    fields.setdefault("deviations", np.full(len(fields["frequency"]), fields["noise"]))  # Older files lack them.
+    return FittedSpectrum(**fields)

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.model.job import Job
-from hpc_hops.model.signals import SIGNALS, SOLVED, with_magnetic_part
+from hpc_hops.model.signals import SIGNALS, SOLVED, Signal, with_magnetic_part
 from hpc_hops.model.units import Units
 from hpc_hops.runtime.storage.atomic import PathLike
 from hpc_hops.runtime.storage.container import DAMAGE, open_container
@@ -24,7 +24,7 @@ REMEDY = "Give a file that `hpc-hops run` wrote."
 
 @contextlib.contextmanager
 def open_result(path: PathLike) -> Iterator[h5py.File]:
-    """Open a result file whose version can be read. Whatever is found missing or damaged in the block is InputError."""
+    """Open a result file of a known version. Anything that the block finds missing or damaged raises InputError."""
     with open_container(path, "result file", REMEDY) as file:
         try:
             if "checkpoint_version" in file.attrs:
@@ -45,7 +45,7 @@ def open_result(path: PathLike) -> Iterator[h5py.File]:
 
 
 def put(group: h5py.Group, name: str, values: object, unit: str) -> h5py.Dataset:
-    """Write a whole dataset with its unit. "1" marks a pure number."""
+    """Write a whole dataset with its unit, which is "1" for a pure number."""
     dataset = group.create_dataset(name, data=values if isinstance(values, str) else np.asarray(values))
     dataset.attrs["unit"] = unit
     return dataset
@@ -63,15 +63,16 @@ def correlation_name(signal: str) -> str:
 
 
 def correlation_unit(name: str, units: Units) -> str:
-    """A magnetic part is still to be divided by the frequency."""
-    return SOLVED[name].weight_unit(units) + f" {units.energy}" * (name not in SIGNALS)
+    """The magnetic part of CD or CPL has a further energy, since it is still to be divided by the frequency."""
+    unit = SOLVED[name].weight_unit(units)
+    return unit if name in SIGNALS else f"{unit} {units.energy}"
 
 
-def correlated(signals: Iterable[str], emits: bool, job: Job) -> tuple[str, ...]:
-    """The names of the rows of a stored c(t)."""
-    return with_magnetic_part(on_side(signals, emits), job.aggregate)
+def correlation_rows(signals: Iterable[str], observable: str, job: Job) -> tuple[str, ...]:
+    """The names of the rows of the stored c(t) of "absorption" or of "emission". No other observable stores one."""
+    own = [name for name in signals if observable_of(SIGNALS[name]) == observable]
+    return with_magnetic_part(own, job.aggregate)
 
 
-def on_side(signals: Iterable[str], emits: bool) -> list[str]:
-    """Those of emission, or those of absorption."""
-    return [name for name in signals if SIGNALS[name].emits == emits]
+def observable_of(signal: Signal) -> str:  # TRANSITIONAL: write `signal.observable`.
+    return getattr(signal, "observable", "emission" if signal.emits else "absorption")

@@ -14,7 +14,7 @@ from hpc_hops.arrays import Codes
 from hpc_hops.io.job.load import make_job
 from hpc_hops.io.results.contents import Emission, ResultData
 from hpc_hops.io.results.fitted import read_fit
-from hpc_hops.io.results.layout import correlated, correlation_name, on_side, open_result
+from hpc_hops.io.results.layout import correlation_name, correlation_rows, open_result
 from hpc_hops.io.results.scanned import read_scanned
 from hpc_hops.io.results.stored_job import read_job
 from hpc_hops.model.exponents import Exponents
@@ -27,13 +27,13 @@ if TYPE_CHECKING:
 
 
 def read_result(path: PathLike) -> ResultData:
-    """The job's `source` becomes `path`."""
+    """Read a result file. The `source` of its job becomes `path`."""
     with open_result(path) as file:
         return _result_in(file, dataclasses.replace(make_job(**read_job(file)), source=str(path)))
 
 
 def from_image(image: Codes, job: Job) -> ResultData:
-    """The inverse of `as_image`."""
+    """Read a result from the bytes that `as_image` gave."""
     import h5py
 
     with h5py.File(io.BytesIO(image.tobytes()), "r") as file:
@@ -46,25 +46,16 @@ def _result_in(file: h5py.File, job: Job) -> ResultData:
     dispersion = file["dispersion"][()]
     if any(values.shape != job.spectrum.frequencies.shape for values in (*signals.values(), dispersion)):
         raise ValueError("the spectra and the frequencies differ in length")
+    derived = ["dispersion", "emission/dipole_strength", "emission/populations", *(f"sites/{name}" for name in names)]
+    emitted = correlation_rows(names, "emission", job)
     return ResultData(
         job=job,
         status=str(file.attrs["status"]),
         signals=signals,
         dispersion=dispersion,
-        error_estimates={
-            name: float(file[name].attrs["error_estimate"]) for name in names if "error_estimate" in file[name].attrs
-        },
+        error_estimates=_error_estimates(file, names),
         error_parts={name: parts for name in names if (parts := _prefixed(file[name], "error_part_", float))},
-        other_estimates={
-            name: float(file[name].attrs["error_estimate"])
-            for name in (
-                "dispersion",
-                "emission/dipole_strength",
-                "emission/populations",
-                *(f"sites/{n}" for n in names),
-            )
-            if name in file and "error_estimate" in file[name].attrs
-        },
+        other_estimates=_error_estimates(file, derived),
         method=str(file.attrs["method"]),
         ranks=int(file.attrs["ranks"]),
         timings=_prefixed(file, "seconds_", float),
@@ -72,7 +63,7 @@ def _result_in(file: h5py.File, job: Job) -> ResultData:
         residuals=file["residuals"][()] if "residuals" in file else None,
         origin=float(file.attrs["origin"]),
         versions=_prefixed(file, "version_", str),
-        emission=_read_emission(file["emission"], names, job) if on_side(names, True) else None,
+        emission=_read_emission(file["emission"], emitted, job.units) if emitted else None,
         fit=read_fit(file["fit"]) if "fit" in file else None,
         scan=read_scanned(file["scan"]) if "scan" in file else None,
         sites={name: file["sites"][name][()] for name in names if name in file.get("sites", ())},
@@ -80,25 +71,33 @@ def _result_in(file: h5py.File, job: Job) -> ResultData:
             name: {parameter: values[()] for parameter, values in group.items()}
             for name, group in file.get("derivatives", {}).items()
         },
-        **_read_hierarchy(file, correlated(names, False, job), job.units),
+        **_read_hierarchy(file, correlation_rows(names, "absorption", job), job.units),
     )
 
 
-def _read_emission(group: h5py.Group, names: list[str], job: Job) -> Emission:
-    state = float(group["dipole_strength"][()]), group["populations"][()]
-    return Emission(*state, **_read_hierarchy(group, correlated(names, True, job), job.units))
+def _read_emission(group: h5py.Group, rows: Sequence[str], units: Units) -> Emission:
+    return Emission(
+        dipole_strength=float(group["dipole_strength"][()]),
+        populations=group["populations"][()],
+        **_read_hierarchy(group, rows, units),
+    )
 
 
-def _read_hierarchy(group: h5py.Group, names: Sequence[str], units: Units) -> dict[str, Any]:
-    """What absorption and emission each have of their own."""
-    timed = "time" in group
-    return {name: int(group.attrs[name]) for name in ("groups", "rows", "nonzeros")} | {
-        "history": {name: dataset[()] for name, dataset in group["history"].items()},
-        "exponents": _read_exponents(group["exponents"]),
-        "counts": _prefixed(group, "count_", float),
-        "time": group["time"][()] * units.femtosecond if timed else None,
-        "correlation": np.array([group[correlation_name(name)][()] for name in names]) if timed else None,
-    }
+def _read_hierarchy(group: h5py.Group, rows: Sequence[str], units: Units) -> dict[str, Any]:
+    """The fields that absorption and emission each have of their own. `rows` names the rows of any c(t)."""
+    fields: dict[str, Any] = {name: int(group.attrs[name]) for name in ("groups", "rows", "nonzeros")}
+    fields["history"] = {name: dataset[()] for name, dataset in group["history"].items()}
+    fields["exponents"] = _read_exponents(group["exponents"])
+    fields["counts"] = _prefixed(group, "count_", float)
+    if "time" in group:
+        fields["time"] = group["time"][()] * units.femtosecond
+        fields["correlation"] = np.array([group[correlation_name(name)][()] for name in rows])
+    return fields
+
+
+def _error_estimates(file: h5py.File, names: Sequence[str]) -> dict[str, float]:
+    attributes = {name: file[name].attrs for name in names if name in file}
+    return {name: float(own["error_estimate"]) for name, own in attributes.items() if "error_estimate" in own}
 
 
 def _prefixed(node: h5py.HLObject, prefix: str, kind: type) -> dict[str, Any]:

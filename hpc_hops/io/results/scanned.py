@@ -1,4 +1,4 @@
-"""The place of a result in a scan, and its part of the file."""
+"""The place of a result in a scan, and the group /scan of a result file."""
 
 from __future__ import annotations
 
@@ -14,9 +14,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Scanned:
-    """The job had this `value`, as --set spells it, at this `key`. `unit` is empty if none is known.
+    """The value that a scan gave to the job of one result.
 
-    `rest` is a hash of the job's other keys.
+    Attributes:
+        key: The key of the job that was scanned, such as "bath.temperature".
+        value: Its value, as `--set` spells it.
+        unit: The unit of the value. It is empty if none is known.
+        rest: A hash of the job's other keys, which is the same for all results of one scan.
     """
 
     key: str
@@ -26,7 +30,7 @@ class Scanned:
 
     @property
     def number(self) -> float | None:
-        """The value, if it is one finite number."""
+        """The value as a number, or None if it is not one finite number."""
         try:
             number = float(self.value)
         except ValueError:
