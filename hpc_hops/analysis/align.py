@@ -104,7 +104,7 @@ def best_shift(curve: Curve, reference: Curve, scaled: bool) -> float:
         centre = other[0] - own[0] + (top - len(own)) * step
         span = max(2.0, width / 2) * step
         found = minimize_scalar(
-            distance, bounds=(-span, span), args=(centre,), options={"xatol": SHIFT_ACCURACY * span}
+            distance, method="bounded", bounds=(-span, span), args=(centre,), options={"xatol": SHIFT_ACCURACY * span}
         )
         shifts.append(float(centre + found.x))
     return min(shifts, key=distance)

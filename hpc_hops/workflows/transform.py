@@ -104,11 +104,10 @@ def transform(
         warnings.append(
             "The hierarchy was converged for a wider window or another range. Run the job again to be sure."
         )
-    lost = [name for name in old.signals if name not in spectra] + [f"sites/{name}" for name in old.sites]
+    lost = [name for name in old.signals if name not in spectra]
+    lost += [*(f"sites/{name}" for name in old.sites), *(f"derivatives/{name}" for name in old.derivatives)]
     if lost:
-        warnings.append(
-            f"No c(t) is stored for {listed(lost, 'and')}, which the new result lacks. Run its job for all."
-        )
+        warnings.append(f"No c(t) is stored for {listed(lost, 'and')}, which the new result therefore lacks.")
 
     status = "not converged" if missed else "fixed"
     warn_caller(warnings[::-1], status)  # It takes the last warning for the reason of a miss.
