@@ -1,7 +1,4 @@
-"""Arrays by their dtype, for mypy, the floors that keep their entries finite, and other libraries' arrays as NumPy's.
-
-Docstrings give the shapes.
-"""
+"""Type aliases that tell mypy an array's dtype, and a few helpers for arrays. Shapes are given in docstrings."""
 
 from __future__ import annotations
 
@@ -12,7 +9,7 @@ import numpy as np
 
 Shape: TypeAlias = tuple[int, ...]  # With Any, the stubs of NumPy 2.2 take every array for a vector.
 
-# Of double precision, which NumPy's stubs lose track of in arithmetic. The kernels check it as they are called.
+# Reals have double precision. NumPy's stubs lose track of that in arithmetic, so the kernels check it when called.
 Reals: TypeAlias = np.ndarray[Shape, np.dtype[np.float64 | Any]]
 Complexes: TypeAlias = np.ndarray[Shape, np.dtype[np.complexfloating[Any, Any]]]
 Numbers: TypeAlias = np.ndarray[Shape, np.dtype[Any]]  # Real or complex: what comes out is of the kind that went in.
@@ -24,17 +21,37 @@ Int8s: TypeAlias = np.ndarray[Shape, np.dtype[np.int8]]
 Singles: TypeAlias = np.ndarray[Shape, np.dtype[np.float32]]
 Keys: TypeAlias = np.ndarray[Shape, np.dtype[np.uint32]]
 Masks: TypeAlias = np.ndarray[Shape, np.dtype[np.uint8]]
-Codes: TypeAlias = np.ndarray[Shape, np.dtype[np.uint8]]  # Of the kinds of cell in a table.
-# Of any width, such as PETSc's, which have 32 or 64 bits as it was built.
+Codes: TypeAlias = np.ndarray[Shape, np.dtype[np.uint8]]  # These name the kind of each cell of a table.
+# Indices may have any width, since PETSc's have 32 or 64 bits, depending on how it was built.
 Indices: TypeAlias = np.ndarray[Shape, np.dtype[np.signedinteger[Any]]]
 
 TINY = 1e-300  # Keeps a divisor or a logarithm from zero, and is far below any number that has a meaning.
-SMALL = 1e-100  # The same, for a number that will be squared.
-GOLDEN = 0.6180339887  # The ratio. Samples in steps of it are never in time with a pattern in what they are drawn from.
+SMALL = 1e-100  # Takes the place of TINY in a number that will be squared.
+GOLDEN = 0.6180339887  # Samples taken in steps of the golden ratio never fall into step with a periodic pattern.
+
+
+class ReadOnlyArrays:
+    """The base of frozen dataclasses whose arrays must be read-only and row-major, also after pickling.
+
+    An array that already is both is kept as the same object, so that values which share it pickle it only once.
+    """
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray) and (value.flags.writeable or not value.flags.c_contiguous):
+                view = np.asarray(value, order="C").view()
+                view.flags.writeable = False
+                object.__setattr__(self, name, view)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for name, value in state.items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            object.__setattr__(self, name, value)
 
 
 def as_numpy(value: Any) -> Any:
-    """NumPy's array for that of another library, such as a pandas Series or DataFrame. Anything else stays as it is.
+    """Convert another library's array, such as a pandas Series or DataFrame. Anything else is returned unchanged.
 
     A missing number becomes NaN, also if it is the NA of pandas' nullable types.
     """

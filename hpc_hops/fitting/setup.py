@@ -1,10 +1,9 @@
-"""All that can be known of a fit before any work, and so all that can be refused. Needs no MPI."""
+"""Prepares a fit: reads its data, finds its parameters, and refuses what cannot be fitted. It needs no MPI."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,32 +12,33 @@ from hpc_hops.bath.families import families_of
 from hpc_hops.bath.proxy import Proxy
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.data import Observed, observed
-from hpc_hops.fitting.space import Space, space_of
+from hpc_hops.fitting.space import FreeKeys, Space, space_of
 from hpc_hops.io.job.checks import require_broadening
-from hpc_hops.io.job.document import digest_of, job_document
-from hpc_hops.io.job.entries import in_full
-from hpc_hops.io.job.keys import line_width, needs_unreduced, overridden
+from hpc_hops.io.job.document import digest_of, fingerprinted
+from hpc_hops.io.job.keys import counterpart
+from hpc_hops.io.job.load import overridden, with_spectrum
 from hpc_hops.model.fit import Data, Fit
 from hpc_hops.model.job import Job
 from hpc_hops.model.limits import MAX_FREQUENCIES
-from hpc_hops.wording import shown
+from hpc_hops.model.parameters import line_width
+from hpc_hops.wording import counted, shown
 
-BEYOND = 1e-4  # Of the range. Data may pass its ends by so much, as they do when wavelengths are rounded.
-FEWEST_POINTS = 101  # Of the grid from which a signal is interpolated.
+OVERHANG = 1e-4  # Data may pass the ends of the range by this share of it, as they do when wavelengths are rounded.
+FEWEST_POINTS = 101  # The grid from which a signal is interpolated to the measured points has at least so many.
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The `job` at the start for the spectra with these numbers, which all have the overrides `held`."""
+    """The measured spectra with the numbers `spectra`, which have the same `set`, and their `job` at the start."""
 
     job: Job
-    held: dict[str, Any]
+    free_keys: FreeKeys
     spectra: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """`job` is the one whose result is kept: the user's, with every signal that is fitted to it."""
+    """A fit before any work. `job` is the one whose result is kept: the user's, with every signal that is fitted."""
 
     job: Job
     fit: Fit
@@ -52,24 +52,21 @@ class Setup:
 
     @property
     def freedom(self) -> int:
-        """The points and the priors, less all parameters."""
+        """The degrees of freedom: the number of points and priors, less that of all parameters."""
         points = sum(len(each.values) - each.nuisances for each in self.data)
         return points + int(np.isfinite(self.space.widths).sum()) - len(self.space.start)
 
     def job_at(self, setting: Setting, x: Reals) -> Job:
-        return self.space.job_at(setting.job, x, setting.held)
+        return self.space.job_at(setting.job, x, setting.free_keys)
 
     def describe(self) -> Iterator[str]:
         yield from (line for each in self.data for line in each.reading)
-        count = len(self.space.start)
-        yield f"{count} parameter{'s' * (count > 1)} to fit: {', '.join(self.fit.vary)}"
+        yield f"{counted(len(self.space.start), 'parameter')} to fit: {', '.join(self.fit.vary)}"
 
     def fingerprint(self) -> str:
-        """A hash of everything that can change the outcome."""
+        """Return a hash of everything that can change the outcome, by which a checkpoint is matched."""
         space, fit = self.space, self.fit
-        documents = [job_document(job) for job in (self.job, *(setting.job for setting in self.settings))]
-        for document in documents:
-            document["solver"].pop("groups", None)
+        documents = [fingerprinted(job) for job in (self.job, *(setting.job for setting in self.settings))]
         spectra = [
             [
                 each.signal,
@@ -88,8 +85,8 @@ class Setup:
 
 
 def setup_of(job: Job) -> Setup:
-    """Reads the data."""
-    if (fit := job.fit) is None:
+    fit = job.fit
+    if fit is None:
         raise InputError(
             f"{job.source}: fit is missing. Give the job a [fit] table with `vary`, and a [[fit.data]] for each "
             "measured spectrum. A result file has neither."
@@ -101,24 +98,27 @@ def setup_of(job: Job) -> Setup:
     for number, given in enumerate(fit.data):
         groups.setdefault(ascii(sorted(given.overrides.items())), []).append(number)
     data: dict[int, Observed] = {}
-    settings, kept = [], job
+    settings = []
+    kept = job
     for numbers in groups.values():
         first = fit.data[numbers[0]]
         own = _with_overrides(job, first)
+        space.require_sites(own, f"{first.place}.set")
         data |= {number: observed(fit.data[number], own) for number in numbers}
-        spectra = [data[number] for number in numbers]
-        frequencies, signals = _covering(own, spectra), [each.signal for each in spectra]
+        frequencies = _covering(own, [data[number] for number in numbers])
+        signals = [data[number].signal for number in numbers]
         grid = np.linspace(frequencies.min(), frequencies.max(), max(len(frequencies), FEWEST_POINTS))
-        asking = replace(_asking(own, grid, signals, False), unreduced=needs_unreduced(own, space.keys))
-        settings.append(Setting(asking, first.overrides, tuple(numbers)))
-        require_broadening(settings[-1].job)
-        space.require_sites(job, own, f"{first.place}.set")
+        computed = with_spectrum(own, frequencies=grid, signals=signals, by_site=False)
+        require_broadening(computed)
+        free_keys = {key: found for key in space.keys if (found := counterpart(key, own, first.overrides))}
+        unreduced = any(key.needs_unreduced(own) for key in space.keys)
+        settings.append(Setting(replace(computed, fit=None, unreduced=unreduced), free_keys, tuple(numbers)))
         if not first.overrides:
-            kept = _asking(job, frequencies, [*job.spectrum.signals, *signals], job.spectrum.by_site)
-    for path in (path.removesuffix(".values") for path in space.keys):
-        if all(path in map(in_full, setting.held) for setting in settings):
+            kept = with_spectrum(job, frequencies=frequencies, signals=[*job.spectrum.signals, *signals])
+    for key in space.keys:
+        if not any(key in setting.free_keys for setting in settings):
             raise InputError(
-                f"{job.source}: fit.vary has {shown(path)}, but every [[fit.data]] sets it. Remove one of them."
+                f"{job.source}: fit.vary has {shown(key.name)}, but every [[fit.data]] sets it. Remove one of them."
             )
     setup = Setup(replace(kept, fit=None), fit, space, tuple(data[number] for number in sorted(data)), tuple(settings))
     if setup.freedom < 1:
@@ -130,6 +130,7 @@ def setup_of(job: Job) -> Setup:
 
 
 def _with_overrides(job: Job, given: Data) -> Job:
+    """Return the job of a measured spectrum, with the keys of its `set`."""
     if fixed := next((path for path in given.overrides if path.split(".")[0] in ("units", "fit")), None):
         raise InputError(f"{given.place}.set has {shown(fixed)}, which must be the same for all spectra. Remove it.")
     try:
@@ -138,20 +139,15 @@ def _with_overrides(job: Job, given: Data) -> Job:
         raise InputError(str(error).replace("--set ", f"{given.place}.set: ", 1)) from None
 
 
-def _asking(job: Job, frequencies: Reals, signals: Sequence[str], by_site: bool) -> Job:
-    keys: dict[str, Any] = {"frequencies": frequencies, "signals": list(signals), "by_site": by_site}
-    return overridden(job, {f"spectrum.{key}": value for key, value in keys.items()}, job.source)
-
-
 def _covering(job: Job, spectra: Sequence[Observed]) -> Reals:
-    """The job's frequencies. If it has left them to the program, they are carried on as far as the data go."""
-    assert job.recipe is not None
-    frequencies, table = job.spectrum.frequencies, job.recipe.document.get("spectrum") or {}
+    """Return the job's frequencies. If the user left them to the program, they are extended to cover the data."""
+    assert job.description is not None
+    chosen = job.description.spectrum.has_range
+    frequencies = job.spectrum.frequencies
     low, high = frequencies.min(), frequencies.max()
-    chosen = any(table.get(key) is not None for key in ("range", "frequencies"))
     for each in spectra:
         first, last = each.frequencies[[0, -1]]
-        outside = first < low - BEYOND * (high - low) or last > high + BEYOND * (high - low)
+        outside = first < low - OVERHANG * (high - low) or last > high + OVERHANG * (high - low)
         if last < low or first > high or (chosen and outside):
             remedy = "Widen spectrum.range, or choose a part of the data with its `range`."
             if last < low or first > high:

@@ -1,1 +1,1 @@
-"""What is computed: a job as frozen dataclasses, with its units and limits, and the wording of messages."""
+"""What is computed, as frozen values: the aggregate, its bath and disorder, the signals, the units and the limits."""

@@ -1,36 +1,105 @@
-"""Couplings from the geometry."""
+"""The rules that give the excitonic couplings V_nm.
+
+To add one, write a subclass of `CouplingRule`, and give it a name and a reader in io/job/aggregate_table.py. Its
+fields of the type `Given` can then be fitted and differentiated.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
-from hpc_hops.arrays import Flags, Indices, Reals
-from hpc_hops.model.job import Aggregate
+from hpc_hops.arrays import Indices, Reals
+from hpc_hops.model.geometry import Geometry
+from hpc_hops.model.given import Given, InvalidValue
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 
-# 1 D² / (4π ε₀ Å³) is 1e-19 J.
-WAVENUMBERS_PER_SQUARE_DEBYE = 1e-19 / (6.62607015e-34 * 2.99792458e10)
-BLOCK = 64  # Rows at a time, so that no N × N × 3 array is made.
+WAVENUMBERS_PER_SQUARE_DEBYE = 1e-19 / (6.62607015e-34 * 2.99792458e10)  # 1 D² / (4π ε₀ Å³) is 1e-19 J.
+BLOCK = 64  # Couplings are computed for so many rows at a time, so that no N × N × 3 array is made.
 
 
-def coupling_constant(units: Units) -> float:
-    """1/4πε₀ in the job's units. It is 1 in natural units."""
-    if units.natural:
-        return 1.0
-    size = DEBYES[units.dipole] ** 2 / ANGSTROMS[units.length] ** 3
-    return WAVENUMBERS_PER_SQUARE_DEBYE * size / WAVENUMBERS[units.energy]
+class CouplingRule:
+    """Gives the couplings of all pairs of sites. If it `follows_dipoles`, it is applied again when those change."""
+
+    follows_dipoles: ClassVar[bool] = False
+
+    def matrix(self, geometry: Geometry) -> Reals:
+        """Return the symmetric N × N couplings as a new array. Its diagonal is not used."""
+        raise NotImplementedError
+
+    def dipole_slopes(self, geometry: Geometry) -> Reals:
+        """Return ∂V_nm/∂μ_n as N × 3 × N. Only a rule that follows the dipoles needs this."""
+        raise NotImplementedError
 
 
-def squared_distances(positions: Reals, rows: slice | Indices) -> Reals:
-    """|R_n − R_m|² for the sites n in `rows` and all m."""
-    return np.asarray(sum((positions[rows, axis, None] - positions[:, axis]) ** 2 for axis in range(3)))
+@dataclass(frozen=True, eq=False)
+class NoCouplings(CouplingRule):
+    """Leaves only the couplings that builders give to their neighbours."""
+
+    def matrix(self, geometry: Geometry) -> Reals:
+        return np.zeros((len(geometry.dipoles),) * 2)
+
+
+@dataclass(frozen=True, eq=False)
+class CouplingMatrix(CouplingRule):
+    couplings: Given
+
+    def matrix(self, geometry: Geometry) -> Reals:
+        return np.array(self.couplings.array())
+
+
+@dataclass(frozen=True, eq=False)
+class PointDipoles(CouplingRule):
+    """V_nm = [μ_n·μ_m − 3 (μ_n·r̂)(μ_m·r̂)] / (4πε₀ ε r³), where ε is the `dielectric`."""
+
+    units: Units
+    dielectric: Given
+
+    follows_dipoles = True
+
+    @property
+    def constant(self) -> float:
+        """1/4πε₀ε in the job's units. In natural units 4πε₀ is 1."""
+        units = self.units
+        if units.natural:
+            return 1 / self.dielectric.number()
+        size = DEBYES[units.dipole] ** 2 / ANGSTROMS[units.length] ** 3
+        return WAVENUMBERS_PER_SQUARE_DEBYE * size / WAVENUMBERS[units.energy] / self.dielectric.number()
+
+    def matrix(self, geometry: Geometry) -> Reals:
+        if geometry.positions is None:
+            raise InvalidValue("aggregate.positions is missing. Point-dipole couplings need the centre of each site.")
+        sites = len(geometry.dipoles)
+        couplings = np.zeros((sites, sites))
+        with np.errstate(all="ignore"):
+            for start in range(0, sites, BLOCK):
+                rows = slice(start, start + BLOCK)
+                upper = np.triu(point_dipole_rows(geometry.dipoles, geometry.positions, rows), start + 1)
+                couplings[rows] += upper
+                couplings[:, rows] += upper.T
+            couplings *= self.constant
+        if not np.isfinite(couplings).all():
+            first, second = np.argwhere(~np.isfinite(couplings))[0] + 1
+            raise InvalidValue(
+                f"aggregate has sites {first} and {second} at the same place, where a point-dipole coupling is "
+                "infinite. Move one, or give the couplings as a matrix."
+            )
+        return couplings
+
+    def dipole_slopes(self, geometry: Geometry) -> Reals:
+        """The slope is the field of dipole m at site n."""
+        assert geometry.positions is not None
+        apart = geometry.positions[:, :, None] - geometry.positions.T
+        squares = np.sum(apart**2, axis=1, keepdims=True)
+        squares[squares == 0] = np.inf
+        along = np.sum(apart * geometry.dipoles.T, axis=1, keepdims=True)
+        return np.asarray(self.constant * (geometry.dipoles.T - 3 * apart * along / squares) / squares**1.5)
 
 
 def point_dipole_rows(dipoles: Reals, positions: Reals, rows: slice | Indices) -> Reals:
-    """μ_n·μ_m / R³ − 3 (μ_n·R)(μ_m·R) / R⁵ for the sites n in `rows` and all m. NaN where centres coincide."""
+    """Return μ_n·μ_m / R³ − 3 (μ_n·R)(μ_m·R) / R⁵ for the sites n in `rows` and all m, or NaN where R is zero."""
     # No matrix products: their last bits depend on the processor, and a job must be the same on every node.
     apart = positions.T[:, rows, None] - positions.T[:, None, :]
     own, other = dipoles.T[:, rows, None], dipoles.T[:, None, :]
@@ -44,53 +113,13 @@ def _dot(a: Reals, b: Reals) -> Reals:
     return np.asarray(a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
 
 
-def point_dipole(dipoles: Reals, positions: Reals) -> Reals:
-    """The N × N couplings without their constant: exactly symmetric, with a zero diagonal."""
-    couplings = np.zeros((len(dipoles), len(dipoles)))
-    for start in range(0, len(dipoles), BLOCK):
-        rows = slice(start, start + BLOCK)
-        upper = np.triu(point_dipole_rows(dipoles, positions, rows), start + 1)
-        couplings[rows] += upper
-        couplings[:, rows] += upper.T
-    return couplings
-
-
-def with_dipoles(aggregate: Aggregate, dipoles: Reals) -> Aggregate:
-    """Couplings that were computed from the dipoles follow them."""
-    rule, hamiltonian = aggregate.point_dipoles, aggregate.hamiltonian
-    if rule is not None and aggregate.positions is not None:
-        couplings = point_dipole(dipoles, aggregate.positions) * rule.constant + 0.0
-        hamiltonian = np.where(_computed(aggregate), couplings, hamiltonian)
-    return replace(aggregate, hamiltonian=hamiltonian, dipoles=dipoles)
-
-
-def holding(aggregate: Aggregate, pairs: Iterable[tuple[int, ...]]) -> Aggregate:
-    """The couplings of these pairs of sites no longer follow the dipoles."""
-    rule = aggregate.point_dipoles
-    return replace(aggregate, point_dipoles=rule and replace(rule, given=tuple(dict.fromkeys([*rule.given, *pairs]))))
-
-
-def coupling_slopes(aggregate: Aggregate) -> Reals:
-    """∂V_nm/∂μ_n as N × 3 × N, which is the field of dipole m at site n. The couplings must be computed ones."""
-    assert aggregate.point_dipoles is not None and aggregate.positions is not None
-    apart, computed = aggregate.positions[:, :, None] - aggregate.positions.T, _computed(aggregate)[:, None]
-    squares = np.where(computed, np.sum(apart**2, axis=1, keepdims=True), np.inf)
-    along = np.sum(apart * aggregate.dipoles.T, axis=1, keepdims=True)
-    return np.asarray(
-        aggregate.point_dipoles.constant * (aggregate.dipoles.T - 3 * apart * along / squares) / squares**1.5
-    )
-
-
-def _computed(aggregate: Aggregate) -> Flags:
-    assert aggregate.point_dipoles is not None
-    computed = ~np.eye(aggregate.sites, dtype=bool)
-    first, second = np.array(aggregate.point_dipoles.given, int).reshape(-1, 2).T
-    computed[first, second] = computed[second, first] = False
-    return computed
+def squared_distances(positions: Reals, rows: slice | Indices) -> Reals:
+    """Return |R_n − R_m|² for the sites n in `rows` and all m."""
+    return np.asarray(sum((positions[rows, axis, None] - positions[:, axis]) ** 2 for axis in range(3)))
 
 
 def disturbed(hamiltonian: Reals, shifts: Reals, pairs: Indices) -> Reals:
-    """H for each line of `shifts`, which has one for each site, and then perhaps one for each of the `pairs`."""
+    """Return H for each row of `shifts`, which has a shift for each site and then perhaps one for each of `pairs`."""
     sites = len(hamiltonian)
     matrices = hamiltonian + shifts[..., :sites, None] * np.eye(sites)
     if shifts.shape[-1] > sites:
@@ -100,5 +129,9 @@ def disturbed(hamiltonian: Reals, shifts: Reals, pairs: Indices) -> Reals:
 
 
 def off_diagonal(hamiltonian: Reals) -> Reals:
-    """V_nm, as a new array."""
+    """Return the couplings V_nm as a new array."""
     return np.ascontiguousarray(hamiltonian - np.diag(np.diag(hamiltonian)), dtype=float)
+
+
+def coupling_slopes(aggregate: Any) -> Reals:  # TRANSITIONAL
+    return np.asarray(aggregate.coupling_slopes())

@@ -3,15 +3,8 @@
 To add a kind, write a frozen dataclass here with `reorganization`, `scales` and `J`, and list it in `KINDS`. `J` must
 take complex ω and be analytic for |arg ω| < π/2; a kind that is not says so through `oscillators` or is a `Table`.
 
-The fields are the keys of `[[bath.KIND]]` in a job file, in the job's energy unit. A field without a default is
-required. Its metadata, made by `key`, holds:
-
-- "help": one line for messages;
-- "power": the power of energy in its unit (0, 1 or 2);
-- "bound": "positive", "non-negative" or None;
-- "shape": "number", "list" (a number is spread over the list) or "pairs" (M × 2).
-
-Constructors check these and raise a ValueError that starts with the key. Where `huang_rhys` may stand for
+The fields are the keys of `[[bath.KIND]]` in a job file, in the job's energy unit, and are declared with `key`.
+The constructors check them and raise a ValueError that starts with the key. Where `huang_rhys` may stand for
 `reorganization`, it is converted and set to None, so the fields that are not None always build the same density again.
 """
 
@@ -21,34 +14,30 @@ Constructors check these and raise a ValueError that starts with the key. Where 
 from __future__ import annotations
 
 import math
-from dataclasses import MISSING, dataclass, field
+from dataclasses import MISSING, dataclass
 from typing import Any
 
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.model.density import Density
+from hpc_hops.model.given import key
 
-BLOCK = 2**16  # Numbers at a time, so that they stay in the cache.
-
-
-def key(
-    text: str, power: int = 1, bound: str | None = "positive", shape: str = "number", default: Any = MISSING
-) -> Any:
-    return field(default=default, metadata={"help": text, "power": power, "bound": bound, "shape": shape})
+BLOCK = 2**16  # A sum over modes takes so many numbers at a time, which then stay in the cache.
 
 
 def _strength(shape: str = "number", default: Any = MISSING) -> Any:
-    return key("the reorganization energy λ", 1, "non-negative", shape, default)
+    return key("the reorganization energy λ", bound="non-negative", shape=shape, default=default)
 
 
-def _huang_rhys(shape: str = "number", default: Any = None) -> Any:
-    return key("the Huang-Rhys factor S", 0, "non-negative", shape, default)
+def _huang_rhys() -> Any:
+    return key("the Huang-Rhys factor S", power=0, bound="non-negative", default=None)
 
 
 def brownian_sum(omega: Numbers, frequencies: Reals, dampings: Reals, strengths: Reals) -> Numbers:
-    """The J of many damped oscillators, a few at a time so that it needs little memory."""
-    omega, total = np.asarray(omega)[..., None], np.zeros_like(omega)
+    """Return the J of many damped oscillators, which are summed in blocks to save memory."""
+    total = np.zeros_like(omega)
+    omega = np.asarray(omega)[..., None]
     damped = np.flatnonzero(dampings)
     for some in np.array_split(damped, 1 + omega.size * len(damped) // BLOCK):
         squares = frequencies[some] ** 2
@@ -83,7 +72,7 @@ class Brownian(Density):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle_strength(self.frequency)
+        self._convert_huang_rhys(self.frequency)
 
     @property
     def damped(self) -> bool:
@@ -115,7 +104,7 @@ class Lorentzian(Density):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._settle_strength(self.frequency)
+        self._convert_huang_rhys(self.frequency)
 
     @property
     def scales(self) -> tuple[float, float]:
@@ -197,7 +186,7 @@ class LogNormal(Density):
         super().__post_init__()
         if not 0.01 <= self.sigma <= 3:
             raise ValueError(f"sigma is the width of ln ω and must lie between 0.01 and 3, not {self.sigma:g}")
-        self._settle_strength(self.cutoff * math.exp(self.sigma**2 / 2))
+        self._convert_huang_rhys(self.cutoff * math.exp(self.sigma**2 / 2))
 
     @property
     def scales(self) -> tuple[float, float]:
@@ -231,7 +220,7 @@ class RengerMarcus(Density):
         super().__post_init__()
         if len(self.weights) != len(self.frequencies):
             raise ValueError(f"weights must have one entry for each of the {len(self.frequencies)} frequencies")
-        self._settle_strength(float(72 * self.weights @ self.frequencies / self.weights.sum()))
+        self._convert_huang_rhys(float(72 * self.weights @ self.frequencies / self.weights.sum()))
 
     @property
     def scales(self) -> tuple[float, float]:
@@ -266,7 +255,7 @@ class Table(Density):
         self._set("reorganization", float(values[-1] + offsets @ np.log(omega[2:] / omega[1:-1])))
 
     def points(self) -> tuple[Reals, Reals]:
-        """The corners of J, from (0, 0) on."""
+        """Return the corners of J, starting with (0, 0)."""
         above = self.frequencies > 0
         return np.append(0.0, self.frequencies[above]), np.append(0.0, self.values[above])
 
@@ -301,7 +290,7 @@ class Exponentials(Density):
         self._set("reorganization", reorganization_of_terms(*self.terms()))
 
     def terms(self) -> tuple[Complexes, Complexes]:
-        """The complex p and w = γ − iΩ."""
+        """Return the complex prefactors p and rates w = γ − iΩ."""
         return self.prefactors @ np.array([1, 1j]), self.frequencies @ np.array([-1j, 1])
 
     @property

@@ -9,6 +9,10 @@ from typing import Any, Protocol
 import numpy as np
 
 from hpc_hops.arrays import Numbers, Reals
+from hpc_hops.model.given import out_of_bounds
+
+# For each shape that a key can declare, its number of axes and its name in messages.
+SHAPES = {"number": (0, "a number"), "list": (1, "a list of numbers"), "pairs": (2, "a list of pairs of numbers")}
 
 
 class Oscillator(Protocol):
@@ -31,27 +35,26 @@ class Density:
 
     def __post_init__(self) -> None:
         for item in fields(self):  # type: ignore[arg-type]
-            given, shape, bound = getattr(self, item.name), item.metadata["shape"], item.metadata["bound"]
+            given = getattr(self, item.name)
             if given is None:
                 continue
-            value = np.array(given, dtype=float, ndmin={"number": 0, "list": 1, "pairs": 2}[shape])
-            if value.shape[1:] != ((2,) if shape == "pairs" else ()) or (shape == "number" and value.ndim):
-                wanted = {"number": "a number", "list": "a list of numbers", "pairs": "a list of pairs of numbers"}
-                raise ValueError(f"{item.name} must be {wanted[shape]}")
-            if not np.isfinite(value).all():
-                raise ValueError(f"{item.name} must be finite")
-            if (bound == "positive" and (value <= 0).any()) or (bound == "non-negative" and (value < 0).any()):
-                raise ValueError(f"{item.name} must be {bound}, not {value.min():g}")
-            self._set(item.name, float(value) if shape == "number" else value)
+            axes, expected = SHAPES[item.metadata["shape"]]
+            value = np.array(given, dtype=float, ndmin=axes)
+            if value.ndim != axes or (axes == 2 and value.shape[1] != 2):
+                raise ValueError(f"{item.name} must be {expected}")
+            if problem := out_of_bounds(value, item.metadata["bound"]):
+                raise ValueError(f"{item.name} {problem}")
+            self._set(item.name, value if axes else float(value))
 
     def _set(self, name: str, value: Any) -> None:
         if isinstance(value, np.ndarray):
             value.flags.writeable = False
         object.__setattr__(self, name, value)
 
-    def _settle_strength(self, energy_per_quantum: Any) -> None:
+    def _convert_huang_rhys(self, energy_per_quantum: Any) -> None:
         """Turn `huang_rhys` into `reorganization`; exactly one of them must have been given."""
-        factor, energy = vars(self)["huang_rhys"], vars(self)["reorganization"]
+        factor = self.huang_rhys  # type: ignore[attr-defined]
+        energy: float | None = self.reorganization
         if (factor is None) == (energy is None):
             raise ValueError("reorganization or huang_rhys must be given, but not both")
         if energy is None:
@@ -70,18 +73,18 @@ class Density:
 
     @property
     def low_power(self) -> float:
-        """The s of J ∝ ω^s at small ω."""
+        """The power s with which J ∝ ω^s at small ω."""
         return 1.0
 
     def J(self, omega: Numbers) -> Numbers:
-        """The continuous part of J at ω > 0: undamped modes are left out."""
+        """Return the continuous part of J at ω > 0, which leaves out undamped modes."""
         raise NotImplementedError
 
     def oscillators(self) -> Sequence[Oscillator]:
-        """The Brownian oscillators whose sum this is, if it is such a sum."""
+        """Return the Brownian oscillators of which this density is the sum, or none if it is no such sum."""
         return []
 
     def mode_table(self) -> Reals:
-        """The frequencies, dampings and reorganization energies of `oscillators`, as 3 × M."""
+        """Return the frequencies, dampings and reorganization energies of the M `oscillators`, as 3 × M."""
         modes = [(mode.frequency, mode.damping, mode.reorganization) for mode in self.oscillators()]
         return np.array(modes, float).reshape(-1, 3).T

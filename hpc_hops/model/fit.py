@@ -1,4 +1,4 @@
-"""What a job's [fit] asks for, as it was written. fitting/ holds it against the job and reads the data."""
+"""What a job's [fit] asks for, as it was written. The package `fitting` checks it and reads the data."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from hpc_hops.arrays import Reals
 
 SHIFT = "shift"  # The name of the parameter that moves all site energies together.
-BASELINES = ("none", "constant", "linear", "quadratic")  # By the number of their terms.
+BASELINES = ("none", "constant", "linear", "quadratic")  # The index of each is the number of its terms.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +30,10 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """One [[fit.data]], which `place` names in messages. Its `source` is a file, or an axis, its values
-    and perhaps their standard deviations.
+    """One measured spectrum, given as a [[fit.data]], which `place` names in messages.
 
-    `reading` has the options for that, and `overrides` the keys that differ for this spectrum. `noise` is one standard
+    Its `source` is a file, or the columns of an axis, its values and perhaps their standard deviations. `reading` has
+    the options for reading it, and `overrides` the job's keys that differ for this spectrum. `noise` is one standard
     deviation for all points.
     """
 

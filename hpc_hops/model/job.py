@@ -1,4 +1,4 @@
-"""A validated job.
+"""A validated job: the model, the spectrum that is wanted of it, and how that is to be computed.
 
 Every number is in the job's own units with ħ = k_B = 1: a temperature is an energy and a time is an inverse energy.
 Sites count from 0. Arrays are read-only.
@@ -6,128 +6,31 @@ Sites count from 0. Arrays are read-only.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from functools import cached_property
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
-from hpc_hops.arrays import Complexes, Indices, Reals
-from hpc_hops.model.density import Density
+from hpc_hops.arrays import Complexes, ReadOnlyArrays, Reals
+from hpc_hops.model.aggregate import Aggregate, AggregateDescription
+from hpc_hops.model.bath import (
+    Bath,
+    BathDescription,
+    BathPart,  # noqa: F401  # TRANSITIONAL
+    SiteCorrelation,  # noqa: F401  # TRANSITIONAL
+)
+from hpc_hops.model.disorder import Disorder, DisorderDescription
 from hpc_hops.model.fit import Fit
-from hpc_hops.model.operators import Operators
-from hpc_hops.model.roots import symmetric_root
+from hpc_hops.model.given import Given, InvalidValue
 from hpc_hops.model.units import Units
 
 # The arrays of an aggregate by the names under which they are evaluated, differentiated and fitted.
-SITE_ENERGIES, COUPLINGS, DIPOLES = "site_energies", "couplings", "dipoles"
-
-
-class _ReadOnly:
-    """Holds its arrays as read-only and row-major, also after it was sent to another rank."""
-
-    def __post_init__(self) -> None:
-        self.__setstate__(dict(vars(self)))
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        for name, value in state.items():
-            if isinstance(value, np.ndarray):
-                value = np.ascontiguousarray(value).view()
-                value.flags.writeable = False
-            object.__setattr__(self, name, value)
-
-
-@dataclass(frozen=True, eq=False)
-class PointDipoles:
-    """The couplings are those of point dipoles, with the `constant` 1/4πε₀ε, but for the `given` pairs of sites."""
-
-    constant: float
-    given: tuple[tuple[int, ...], ...] = ()
-
-
-@dataclass(frozen=True, eq=False)
-class Aggregate(_ReadOnly):
-    """H_nm with vertical energies on its diagonal (N × N), transition dipoles μ_n and centres R_n (N × 3).
-
-    `labels` say where built sites came from, such as a residue. They are only for display, and may be empty.
-    `energies_are` is how the user gave the energies, and so how a prepared model takes new ones.
-    `magnetic_dipoles` (N × 3) are in Bohr magnetons, each about its own site's centre.
-    With `point_dipoles` its couplings were computed, and follow any change of the dipoles.
-    """
-
-    hamiltonian: Reals
-    dipoles: Reals
-    positions: Reals | None = None
-    labels: tuple[str, ...] = ()
-    energies_are: str = "vertical"
-    magnetic_dipoles: Reals | None = None
-    point_dipoles: PointDipoles | None = None
-
-    @property
-    def sites(self) -> int:
-        return len(self.hamiltonian)
-
-
-@dataclass(frozen=True, eq=False)
-class SiteCorrelation(_ReadOnly):
-    """C_nm among some sites, with 1 on its diagonal. It is exp(−R_nm/length) if it has a `length`."""
-
-    matrix: Reals
-    length: float | None = None
-
-    @cached_property
-    def root(self) -> Reals:
-        return symmetric_root(self.matrix)
-
-
-@dataclass(frozen=True, eq=False)
-class BathPart(_ReadOnly):
-    """One term of J(ω), and the rising `sites` on which it acts.
-
-    Each has a copy of its own, unless the part is *general*: one copy is `shared` with a weight for each site, or the
-    copies have a `correlation`, or there is one for each of the `bonds`, which are pairs of sites.
-    """
-
-    density: Density
-    sites: tuple[int, ...]
-    shared: Reals | None = None
-    correlation: SiteCorrelation | None = None
-    bonds: Indices | None = None
-
-    @property
-    def is_general(self) -> bool:
-        return not (self.shared is None and self.correlation is None and self.bonds is None)
-
-    @property
-    def strengths(self) -> Reals:
-        """Σ_b (L_b²)_nn for each of its sites."""
-        if self.bonds is not None:
-            return np.unique(self.bonds, return_counts=True)[1].astype(float)
-        return np.ones(len(self.sites)) if self.shared is None else self.shared**2
-
-    def operators(self, sites: int) -> Operators:
-        """Those of its copies, in an aggregate of so many sites. It must be general."""
-        if self.bonds is not None:
-            return Operators.bonds(sites, self.bonds, np.ones(len(self.bonds)))
-        weights = self.correlation.root if self.correlation else np.reshape(self.shared, (-1, 1))  # type: ignore[arg-type]
-        return Operators.diagonal(sites, np.array(self.sites), weights)
-
-
-@dataclass(frozen=True, eq=False)
-class Bath:
-    temperature: float = 0.0
-    parts: tuple[BathPart, ...] = ()
-    pade_terms: int | None = None
-    fit: str | None = None
-
-    def reorganizations(self, sites: int) -> Reals:
-        """λ_n = Σ λ L_nn² of each site, to which a bond adds nothing."""
-        total = np.zeros(sites)
-        for part in self.parts:
-            total[list(part.sites)] += part.density.reorganization * part.strengths * (part.bonds is None)
-        return total
+SITE_ENERGIES = "site_energies"
+COUPLINGS = "couplings"
+DIPOLES = "dipoles"
 
 
 class Lineshape(Protocol):
@@ -150,7 +53,7 @@ class Lineshape(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum(_ReadOnly):
+class Spectrum(ReadOnlyArrays):
     """What to compute. `frequencies` keeps the user's order; `ld_axis` has length 1.
 
     Only the solvers' copy has a `common` line shape: that of a bath which moves all sites together. Its
@@ -166,6 +69,30 @@ class Spectrum(_ReadOnly):
     by_site: bool = False
     common: Lineshape | None = None
     faintness: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class SpectrumDescription:
+    """The keys of [spectrum] that can be varied, and whether the user rather than the program chose the range."""
+
+    ld_axis: Given
+    lorentzian_fwhm: Given
+    gaussian_fwhm: Given
+    has_range: bool
+
+    def applied(self, spectrum: Spectrum) -> Spectrum:
+        x, y, z = self.ld_axis.array().tolist()
+        length = math.hypot(x, y, z)
+        if not length:
+            raise InvalidValue(f"{self.ld_axis.key} has no direction. Give a vector that is not zero.")
+        if abs(length - 1) < 1e-15:
+            length = 1.0  # An axis that was normalised before keeps its last bit, so that a stored job is the same job.
+        return replace(
+            spectrum,
+            ld_axis=(x / length, y / length, z / length),
+            lorentzian_fwhm=self.lorentzian_fwhm.number(),
+            gaussian_fwhm=self.gaussian_fwhm.number(),
+        )
 
 
 @dataclass(frozen=True)
@@ -190,70 +117,40 @@ class Solver:
 
 
 @dataclass(frozen=True, eq=False)
-class Disorder(_ReadOnly):
-    """Gaussian static disorder, one width for each site. `method` is "exponent", "sampling" or left to the program.
+class Description:
+    """The model in the terms in which its user gave it, such as a helix with a twist or a mode with a Huang-Rhys
+    factor. A job's aggregate, bath and disorder are built from it, and model/parameters.py varies its numbers."""
 
-    The sites' shifts may have a `correlation`. Each coupling is shifted by itself, with its entry of `coupling_fwhm`.
-    """
-
-    site_fwhm: Reals
-    samples: int | None = None
-    seed: int = 0
-    method: str | None = None
-    correlation: SiteCorrelation | None = None
-    coupling_fwhm: Reals | None = None
-
-    @property
-    def is_general(self) -> bool:
-        return self.correlation is not None or self.coupling_fwhm is not None
-
-    @property
-    def felt_fwhm(self) -> Reals:
-        """The width that each site has at short times, from its own energy and from its couplings."""
-        if self.coupling_fwhm is None:
-            return self.site_fwhm
-        return np.asarray(np.sqrt(self.site_fwhm**2 + np.sum(self.coupling_fwhm**2, axis=1)))
-
-    @cached_property
-    def pairs(self) -> Indices:
-        """The sites n < m of each coupling that has a width."""
-        return np.zeros((0, 2), np.int64) if self.coupling_fwhm is None else np.argwhere(np.triu(self.coupling_fwhm))
-
-    @property
-    def pair_fwhm(self) -> Reals:
-        return np.zeros(0) if self.coupling_fwhm is None else self.coupling_fwhm[self.pairs[:, 0], self.pairs[:, 1]]
-
-    def operators(self) -> Iterator[Operators]:
-        """Those of its correlated sites and those of its couplings, if it has any. Their weights are widths."""
-        sites = len(self.site_fwhm)
-        if self.correlation is not None:
-            yield Operators.diagonal(sites, np.arange(sites), self.site_fwhm[:, None] * self.correlation.root)
-        if len(self.pairs):
-            yield Operators.bonds(sites, self.pairs, self.pair_fwhm)
+    aggregate: AggregateDescription
+    bath: BathDescription
+    disorder: DisorderDescription | None
+    spectrum: SpectrumDescription
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A job's tables as its user wrote them, from which it can be made again with other values of its keys.
+    """The tables from which a job was read. A scan, and the `set` of a fitted spectrum, read another job from them.
 
-    `files` has what was read from its files, by their names and options. `aggregate` is the one that they give,
-    and `built` is what [aggregate] gives by itself, if that is known.
+    `files` holds what was read from the job's files, so that they are not needed again. `overrides` holds the keys
+    that have been varied since the job was read, spelt as for --set.
     """
 
     document: dict[str, Any]
     folder: Path
     files: dict[str, Any]
-    aggregate: Aggregate
-    built: Any = None
+    overrides: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """Everything that defines a run. `source` names it in messages; `warnings` are doubts about the input, and
-    `readings` tell what was taken from each of its files. A run takes no notice of `fit`.
+    """Everything that defines a run.
 
-    A `unreduced` job has the same spectra, but its hierarchy takes every general part just as it is written, with no
-    economy. So it has all the resonances, and its rows still serve when weights or correlations change.
+    `source` names the job in messages. `warnings` point out input that looks like a mistake, and `readings` tell what
+    was taken from each file. `inputs` lists those files, which no output may replace. A run ignores `fit`.
+
+    An `unreduced` job has the same spectra, but its hierarchy takes every shared or correlated part of the bath as it
+    is written, without splitting off what is common to all sites. It therefore has all the resonances, and its rows
+    stay valid when weights or correlations change.
     """
 
     units: Units
@@ -267,20 +164,48 @@ class Job:
     warnings: tuple[str, ...] = ()
     readings: tuple[str, ...] = ()
     fit: Fit | None = None
+    description: Description | None = field(default=None, repr=False)
     recipe: Recipe | None = field(default=None, repr=False)
     unreduced: bool = False
-    inputs: tuple[Path, ...] = field(default=(), repr=False)  # The files that it names, which no output may replace.
+    inputs: tuple[Path, ...] = field(default=(), repr=False)
 
     @property
     def is_general(self) -> bool:
-        """Whether it has more than an independent bath and an independent shift on each site."""
+        """Whether the job has more than an independent bath and an independent static shift on each site."""
         return any(part.is_general for part in self.bath.parts) or bool(self.disorder and self.disorder.is_general)
 
     @property
     def has_correlation_length(self) -> bool:
-        """Whether its baths or its disorder change with the positions."""
+        """Whether the bath or the disorder depends on the positions of the sites."""
         correlations = [part.correlation for part in self.bath.parts] + [self.disorder and self.disorder.correlation]
         return any(each and each.length for each in correlations)
+
+    def noting(self, overrides: Mapping[str, Any]) -> Job:
+        """Return the job with a note in its recipe that these keys have been changed."""
+        if self.recipe is None:
+            return self
+        return replace(self, recipe=replace(self.recipe, overrides={**self.recipe.overrides, **overrides}))
+
+    def differences(self, other: Job) -> set[str]:
+        """Return those of "aggregate", "bath", "disorder" and "spectrum" in which the two jobs differ."""
+        pairs = {
+            "aggregate": (self.aggregate.arrays, other.aggregate.arrays),
+            "bath": (self.bath, other.bath),
+            "disorder": (self.disorder, other.disorder),
+            "spectrum": (self.spectrum, other.spectrum),
+        }
+        return {name for name, pair in pairs.items() if not _equal(*pair)}
+
+
+def _equal(first: Any, second: Any) -> bool:
+    """Compare by value, through dataclasses, tuples and arrays."""
+    if first is second:
+        return True
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(_equal, first, second))
+    if is_dataclass(first) and type(first) is type(second):
+        return all(_equal(getattr(first, each.name), getattr(second, each.name)) for each in fields(first))
+    return bool(np.array_equal(first, second) if isinstance(first, np.ndarray) else first == second)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """The largest input that is accepted. Each lies well above real use, and is checked before memory is taken."""
 
 MAX_SITES = 20_000
-MAX_RANDOM_NUMBERS = 21_201  # In a sample of the disorder. SciPy's Sobol points have no more dimensions.
+MAX_RANDOM_NUMBERS = 21_201  # One sample of the disorder may have as many as SciPy's Sobol points have dimensions.
 MAX_FREQUENCIES = 1_000_000
 MAX_MODES = 100_000
 MAX_DATA_BYTES = 2 * 1024**3

@@ -10,16 +10,17 @@ import numpy as np
 
 from hpc_hops.arrays import Indices, Numbers, Reals
 
-MOST_VALUES = 2**20  # In the arrays of one batch of operators.
-SAME = 1e-9  # Weights that differ by less differ by rounding.
-WEAK = 0.02  # Of the largest weight. A smaller one changes no estimate.
+MOST_VALUES = 2**20  # The arrays for one batch of operators hold at most so many numbers, which bounds the memory.
+SAME = 1e-9  # Weights that differ by less than this differ only by rounding.
+WEAK = 0.02  # An entry below this share of the largest weight is too weak to change an error estimate.
 
 
 @dataclass(frozen=True, eq=False)
 class Operators:
-    """Real symmetric L_b on so many `sites`. Entry e is L_b[rows[e], columns[e]] = weights[e] with b = numbers[e].
+    """A set of real symmetric operators L_b on `sites` sites, stored as one sparse list.
 
-    The numbers rise from 0 with no gap. An entry off the diagonal is listed with its mirror image.
+    Entry e is L_b[rows[e], columns[e]] = weights[e] with b = numbers[e]. The numbers rise from 0 with no gap.
+    An entry off the diagonal is listed with its mirror image.
     """
 
     sites: int
@@ -30,14 +31,14 @@ class Operators:
 
     @classmethod
     def diagonal(cls, sites: int, places: Indices, weights: Numbers) -> Operators:
-        """One for each column of `weights` that is not zero. Its lines belong to the sites `places`."""
+        """Make a diagonal operator of each nonzero column of `weights`, whose rows belong to the sites `places`."""
         numbers, lines = np.nonzero(weights.T)
         gapless = np.unique(numbers, return_inverse=True)[1]
         return cls(sites, gapless, places[lines], places[lines], weights[lines, numbers])
 
     @classmethod
     def bonds(cls, sites: int, pairs: Indices, weights: Reals) -> Operators:
-        """weight × (|n⟩⟨m| + |m⟩⟨n|) for each line (n, m) of `pairs`."""
+        """Make the operator weight × (|n⟩⟨m| + |m⟩⟨n|) for each row (n, m) of `pairs`."""
         return cls(sites, np.arange(pairs.size) // 2, pairs.ravel(), pairs[:, ::-1].ravel(), np.repeat(weights, 2))
 
     @classmethod
@@ -53,12 +54,12 @@ class Operators:
 
     @cached_property
     def strengths(self) -> Reals:
-        """Σ_b (L_b²)_nn: how strongly an excitation on each site feels them, before it has moved."""
+        """Σ_b (L_b²)_nn: how strongly they act on an excitation that is localised on site n."""
         return np.bincount(self.rows, self.weights**2, self.sites).astype(float)
 
     @cached_property
     def coarse(self) -> Operators:
-        """Without the weak entries, for estimates."""
+        """The same operators without their weak entries, which is accurate enough for error estimates."""
         kept = np.abs(self.weights) >= WEAK * np.abs(self.weights).max(initial=0)
         numbers = np.unique(self.numbers[kept], return_inverse=True)[1]
         return Operators(self.sites, numbers, self.rows[kept], self.columns[kept], self.weights[kept])
@@ -70,26 +71,28 @@ class Operators:
         return self.has_entries_of(other) and np.allclose(self.weights, other.weights, rtol=SAME, atol=SAME)
 
     def batches(self, size: int) -> Iterator[tuple[Indices, Indices, Reals]]:
-        """The rows, columns and weights of some operators at a time, a line for each, filled up with zero weights.
+        """Yield the rows, columns and weights in batches of operators, as tables that are padded with zero weights.
 
-        The work on one operator takes `size` numbers.
+        `size` is how many numbers the caller's work on one operator takes.
         """
-        each, (rows, columns, weights) = max(MOST_VALUES // size, 1), self._tables
-        for some in (slice(first, first + each) for first in range(0, len(self), each)):
-            yield rows[some], columns[some], weights[some]
+        rows, columns, weights = self._tables
+        count = max(MOST_VALUES // size, 1)
+        for first in range(0, len(self), count):
+            batch = slice(first, first + count)
+            yield rows[batch], columns[batch], weights[batch]
 
     def between(self, states: Reals) -> Iterator[Reals]:
-        """⟨k|L_b|l⟩ in batches, as ... × b × k × l. `states` is ... × sites × excitons. Costs N² for each entry."""
+        """Yield ⟨k|L_b|l⟩ in batches, as ... × b × k × l, for `states` of the shape ... × sites × excitons."""
         for rows, columns, weights in self.batches(states.size):
             yield (states[..., rows, :] * weights[..., None]).swapaxes(-1, -2) @ states[..., columns, :]
 
     def overlaps(self, states: Reals) -> Reals:
-        """Σ_b ⟨k|L_b|l⟩². For a bath on each site it would be Σ_n u_nk² u_nl²."""
+        """Return Σ_b ⟨k|L_b|l⟩². For a bath on each site it would be Σ_n u_nk² u_nl²."""
         squares = (np.einsum("...bkl,...bkl->...kl", each, each) for each in self.between(states))
         return sum(squares, np.zeros(states.shape))
 
     def around(self, matrix: Numbers) -> Numbers:
-        """Σ_b L_b matrix L_b."""
+        """Return Σ_b L_b matrix L_b."""
         if self.is_diagonal:
             weights = np.zeros((self.sites, len(self)))
             weights[self.rows, self.numbers] = self.weights

@@ -9,7 +9,7 @@ from hpc_hops.wording import shown
 
 
 def checked_range(ends: tuple[float, float] | None) -> tuple[float, float]:
-    """The lower and the upper end, whichever came first. No range is the whole axis."""
+    """Return the lower and the upper end, which may be given in either order. None stands for the whole axis."""
     if ends is None:
         return -math.inf, math.inf
     try:

@@ -1,4 +1,4 @@
-"""From a covariance of the site energies to independent sources of it: weights R with R Rᵀ = covariance."""
+"""Square roots R of a covariance of the site energies, R Rᵀ = covariance. Each column is an independent source."""
 
 from __future__ import annotations
 
@@ -6,25 +6,29 @@ import numpy as np
 
 from hpc_hops.arrays import Reals
 
-ROUNDING = 1e-14  # For each site, of the largest entry. A smaller eigenvalue is zero.
+ROUNDING = 1e-14  # An eigenvalue below this, times the number of sites and the largest entry, is zero.
 # Sites that are alike but for rounding must be chosen in the same order on every machine, so the earlier is preferred.
 PREFERENCE = 1e-6
-# Columns for each site. A site that has none of its own lies thinly in all, which costs more than a few spare ones.
+# A root is narrowed only if that leaves fewer columns per site than this. A site with no column of its own is spread
+# over all the others, which costs more rows of the hierarchy than a few spare columns do.
 NARROW = 0.75
 
 
 def symmetric_root(covariance: Reals, scale: float = 1.0) -> Reals:
-    """Source b lies mostly on site b, and reaches only as far as the correlation does. It is smooth in that.
+    """Return the symmetric root, whose column b lies mostly on site b and reaches only as far as the correlation.
 
-    `scale` is the size of the numbers from which the covariance was made.
+    It depends smoothly on the covariance. `scale` is the size of the numbers from which the covariance was made.
     """
     values, vectors = np.linalg.eigh(covariance)
     return np.asarray(vectors * np.sqrt(values * (values > ROUNDING * len(values) * scale)) @ vectors.T)
 
 
 def narrow_root(covariance: Reals, negligible: float) -> Reals:
-    """Without the eigenvalues below `negligible`. If that leaves few, it has a column for each of those, as close as
-    can be to a site of its own. Otherwise it is symmetric."""
+    """Return a root without the eigenvalues below `negligible`.
+
+    If few are left, it has one column for each, rotated to lie as much as possible on one site. Otherwise it is
+    symmetric.
+    """
     values, vectors = np.linalg.eigh(covariance)
     kept = values > max(negligible, ROUNDING * len(values))
     root = vectors[:, kept] * np.sqrt(values[kept])
@@ -37,9 +41,12 @@ def narrow_root(covariance: Reals, negligible: float) -> Reals:
 
 
 def common_variance(covariance: Reals) -> float:
-    """The largest c for which covariance − c is one too: the variance of a shift of all sites together that is
-    independent of all that is left. For a covariance C that has an inverse it is 1/Σ_nm (C⁻¹)_nm."""
-    means, scale = covariance.mean(axis=0), float(np.abs(covariance).max())
+    """Return the variance of the shift of all sites together that is independent of all other fluctuations.
+
+    It is the largest c for which C − c is still a covariance. If C has an inverse, it is 1/Σ_nm (C⁻¹)_nm.
+    """
+    means = covariance.mean(axis=0)
+    scale = float(np.abs(covariance).max())
     across = means - means.mean()
     values, vectors = np.linalg.eigh(covariance - means[:, None] - across)
     kept = values > ROUNDING * len(values) * scale
@@ -48,11 +55,14 @@ def common_variance(covariance: Reals) -> float:
 
 
 def _independent_sites(root: Reals) -> list[int]:
-    """One for each column: in turn, the site of which those before leave the most."""
-    left, bias, chosen = np.sum(root**2, axis=1), 1 - PREFERENCE * np.arange(len(root)), []
+    """Choose a site for each column by Gram-Schmidt with pivoting on the rows of the root."""
+    left = np.sum(root**2, axis=1)
+    bias = 1 - PREFERENCE * np.arange(len(root))
+    chosen = []
     axes = np.zeros((root.shape[1],) * 2)
     for axis in axes:
-        chosen.append(site := int(np.argmax(left * bias)))
+        site = int(np.argmax(left * bias))
+        chosen.append(site)
         axis[:] = root[site] - (axes @ root[site]) @ axes
         axis /= np.linalg.norm(axis)
         left -= (root @ axis) ** 2

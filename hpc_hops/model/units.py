@@ -12,10 +12,10 @@ from dataclasses import dataclass
 WAVENUMBERS = {"cm-1": 1.0, "eV": 8065.543937349212, "meV": 8.065543937349212, "hartree": 219474.6313632}
 WAVENUMBERS["THz"] = 33.35640951981521
 ANGSTROMS = {"angstrom": 1.0, "nm": 10.0, "bohr": 0.529177210903}
-NANOMETRES = {"nm": 1.0, "um": 1000.0, "angstrom": 0.1}  # Of wavelengths.
+NANOMETRES = {"nm": 1.0, "um": 1000.0, "angstrom": 0.1}  # The units of wavelengths.
 DEBYES = {"debye": 1.0, "au": 2.541746473}
 MAGNETON = "Bohr magneton"
-ROTATIONAL_STRENGTH = 92.740100783  # Of 1 D and 1 Bohr magneton, in 10⁻⁴⁰ cgs.
+ROTATIONAL_STRENGTH = 92.740100783  # That is 1 D × 1 Bohr magneton in 10⁻⁴⁰ cgs.
 WAVENUMBERS_PER_KELVIN = 0.6950348004861274
 CENTIMETRES_PER_FEMTOSECOND = 2.99792458e-5
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
@@ -64,7 +64,7 @@ class Units:
 
     @property
     def rotational_strength(self) -> float:
-        """In 10⁻⁴⁰ cgs, that of a line with a weight in CD of 1 at the frequency 1. One cm⁻¹ Å D² is 10⁻⁴⁴ cgs."""
+        """The rotational strength in 10⁻⁴⁰ cgs of a line of CD weight 1 at frequency 1. 1 cm⁻¹ Å D² is 10⁻⁴⁴ cgs."""
         return 1e-4 * math.pi / 2 * WAVENUMBERS[self.energy] * ANGSTROMS[self.length] * DEBYES[self.dipole] ** 2
 
     @property
@@ -78,12 +78,12 @@ class Units:
         return 1.0 if self.natural else 2 * math.pi * CENTIMETRES_PER_FEMTOSECOND * WAVENUMBERS[self.energy]
 
     def duration(self, time: float) -> str:
-        """An inverse energy in words, such as "640 fs"."""
+        """Write an inverse energy as a time, such as "640 fs"."""
         return f"{time:.3g}" if self.natural else f"{float(f'{time / self.femtosecond:.3g}'):,g} fs"
 
 
 def unit_name(text: str, names: Iterable[str]) -> str | None:
-    """The one of `names` that `text` spells, in any letter case and any usual way."""
+    """Return the one of `names` that `text` spells, in any letter case and any usual way."""
     plain = unicodedata.normalize("NFKD", text).lower().replace("\u2212", "-").replace("\u2013", "-")
     plain = re.sub(r"[\s^*{}()\[\]._\u0300-\u036f]", "", plain)
     return next((name for name in names if plain == name.lower() or plain in SPELLINGS.get(name, ())), None)

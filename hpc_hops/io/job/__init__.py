@@ -1,1 +1,1 @@
-"""From users' files to one validated, immutable job."""
+"""Reads a job file, or the same tables from Python, into a validated and immutable job, and writes a job out again."""

@@ -2,75 +2,118 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.built import Piece, build_pieces, sites_of
-from hpc_hops.io.job.by_residue import Sites
-from hpc_hops.io.job.layouts import as_matrix, as_vectors, check_sites, holds_frames, in_order
+from hpc_hops.io.job.builders import BuilderTable, read_builders
+from hpc_hops.io.job.by_residue import SiteNames
+from hpc_hops.io.job.layouts import as_matrix, check_sites, holds_frames, vector_cells
 from hpc_hops.io.job.magnetic import read_magnetic_dipoles
-from hpc_hops.io.job.schema import BUILDERS, COUPLING_RULES
+from hpc_hops.io.job.schema import BUILDERS
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import Source, source_of
-from hpc_hops.io.job.values import Unexpected
+from hpc_hops.io.job.values import Unexpected, choice
 from hpc_hops.io.tables.table import counts_up
-from hpc_hops.model.couplings import coupling_constant, point_dipole
-from hpc_hops.model.job import Aggregate, PointDipoles
-from hpc_hops.model.limits import LEAST_DIPOLE
+from hpc_hops.model.aggregate import AggregateDescription
+from hpc_hops.model.couplings import CouplingMatrix, CouplingRule, NoCouplings, PointDipoles
+from hpc_hops.model.geometry import Builder, RegularBuilder, SiteList
+from hpc_hops.model.given import Given
 from hpc_hops.model.units import Units
 from hpc_hops.wording import nearest
 
+NEAREST_NEIGHBOUR = "nearest-neighbour"
+# The rules that `couplings` can name, each with what reads its further keys from [aggregate].
+COUPLING_RULES: dict[str, Callable[[Section, Units], CouplingRule]] = {
+    "point-dipole": lambda section, units: PointDipoles(units, section.given("dielectric", 1.0, "positive")),
+    NEAREST_NEIGHBOUR: lambda section, units: NoCouplings(),
+}
 
-def read_aggregate(section: Section, units: Units) -> tuple[Aggregate, Sites]:
-    """The aggregate with its energies as given, whether vertical or zero-phonon, and the residues of its sites."""
+
+def read_aggregate(section: Section, units: Units) -> tuple[AggregateDescription, SiteNames]:
+    """Return the aggregate's description, and the names by which other tables can refer to its sites."""
     section.exclude("hamiltonian", "energies", "couplings", "dielectric")
     for kind in BUILDERS:
         section.exclude(kind, "dipoles", "positions")
-    pieces = build_pieces(section, units)
-    if not pieces:
-        section.need("dipoles", "one transition dipole [x, y, z] for each site")
-    vectors = None if pieces else source_of(section, "dipoles")
-    built = sum(len(piece.dipoles) for piece in pieces)
-    named = sites_of(pieces)
+    tables = read_builders(section, units)
+    if tables:
+        description, names = _from_builders(section, tables, units)
+    else:
+        description, names = _from_arrays(section, units)
+    description = replace(description, energies_are=section.get("energies_are", "vertical"))
+    return replace(description, magnetic=read_magnetic_dipoles(section, description, names, units)), names
 
-    def fits(sites: int) -> bool:
-        return sites == built if vectors is None else _has_vectors(vectors, sites)
 
+def _from_arrays(section: Section, units: Units) -> tuple[AggregateDescription, SiteNames]:
+    section.need("dipoles", "one transition dipole [x, y, z] for each site")
+    vectors = source_of(section, "dipoles")
+    names = SiteNames([])
+    hamiltonian, energies = _read_energies(section, names, units, lambda count: _has_vectors(vectors, count))
+    if energies is not None and _is_for_all_sites(energies):
+        energies = energies.repeated(_count_vectors(vectors))
+    if hamiltonian is not None:
+        sites = len(hamiltonian.written)
+    elif energies is not None:
+        sites = len(energies)
+        check_sites(sites, section.place("energies"))
+    else:
+        raise section.error("is missing. Give it, or `energies` with `couplings`.", "hamiltonian")
+    dipoles = names.vectors(vectors, sites, units, "dipole")
+    positions = None
+    if "positions" in section:
+        positions = names.vectors(source_of(section, "positions"), sites, units, "length")
+    builders = (SiteList(sites=sites, dipoles=dipoles, positions=positions),)
+    couplings = _read_couplings(section, [], names, sites, units)
+    description = AggregateDescription(builders, hamiltonian, energies, couplings)
+    return description, SiteNames([None] * sites, labels=names.labels)
+
+
+def _from_builders(
+    section: Section, tables: list[BuilderTable], units: Units
+) -> tuple[AggregateDescription, SiteNames]:
+    names = SiteNames.joined([table.names for table in tables])
+    sites = len(names.residues)
     if "hamiltonian" in section:
-        _refuse_own(pieces, ("energy", "coupling"), "aggregate.hamiltonian")
+        _refuse_in_builders(tables, ("energy", "coupling"), "aggregate.hamiltonian")
+    if "energies" in section:
+        _refuse_in_builders(tables, ("energy",), "aggregate.energies")
+    hamiltonian, energies = _read_energies(section, names, units, lambda count: count == sites)
+    if energies is not None and _is_for_all_sites(energies):
+        energies = energies.repeated(sites)
+    count = len(hamiltonian.written) if hamiltonian is not None else sites if energies is None else len(energies)
+    if count != sites:
+        raise section.error(f"builds {sites} sites but has energies for {count}. Make the two agree.")
+    builders: list[Builder] = [table.builder for table in tables]
+    if hamiltonian is None and energies is None:
+        builders = [replace(table.builder, energy=table.energies(units)) for table in tables]
+    couplings = _read_couplings(section, tables, names, sites, units)
+    for number, table in enumerate(tables):
+        wanted = "coupling" in table.section or _rule_name(section) == NEAREST_NEIGHBOUR
+        if wanted and len(table.builder.neighbours()):
+            builders[number] = replace(builders[number], coupling=table.couplings())
+    return AggregateDescription(tuple(builders), hamiltonian, energies, couplings), names
+
+
+def _read_energies(
+    section: Section, names: SiteNames, units: Units, fits: Callable[[int], bool]
+) -> tuple[Given | None, Given | None]:
+    """Return the `hamiltonian` and the `energies`, of which one at most is given.
+
+    `fits` says whether the dipoles agree with a number of sites, which tells how an ambiguous file is laid out.
+    """
+    if "hamiltonian" in section:
         source = source_of(section, "hamiltonian")
-        given = in_order(source, source.converted(as_matrix(source, fits), units, "energy"), named.order)
-    else:
-        given = _energies(section, pieces, named, vectors, units, fits)
-    sites = len(given)
-    positions: Reals | None
-    if vectors is None:
-        if sites != built:
-            raise section.error(f"builds {built} sites but has energies for {sites}. Make the two agree.")
-        dipoles = np.concatenate([piece.dipoles for piece in pieces])
-        positions = np.concatenate([piece.positions for piece in pieces])
-    else:
-        dipoles = named.vectors(vectors, sites, units, "dipole")
-        positions = None
-        if "positions" in section:
-            positions = named.vectors(source_of(section, "positions"), sites, units, "length")
-    if np.abs(dipoles).max() < LEAST_DIPOLE:
-        raise section.error("are all zero, so nothing absorbs. Give at least one site a dipole.", "dipoles")
-    if given.ndim == 1:
-        energies, given = given, _couplings(section, pieces, named, dipoles, positions, units)
-        given += 0.0  # Turns −0 into 0.
-        np.fill_diagonal(given, energies)
-    labels = tuple(label for piece in pieces for label in piece.labels)
-    named = named if pieces else Sites([None] * sites, labels=named.labels)
-    aggregate = Aggregate(given, dipoles, positions, labels, point_dipoles=_point_dipoles(section, pieces, units))
-    magnetic = read_magnetic_dipoles(section, aggregate, named, units)
-    if magnetic is not None and positions is None and sites == 1:  # The CD of one molecule is the same anywhere.
-        positions = np.zeros((1, 3))
-    return replace(aggregate, positions=positions, magnetic_dipoles=magnetic), named
+        return names.matrix(source, as_matrix(source, fits), units, "energy"), None
+    if "energies" in section:
+        return None, names.values(section, "energies", units, "energy", wavelengths=True, fits=fits)
+    return None, None
+
+
+def _is_for_all_sites(energies: Given) -> bool:
+    """Only a bare number stands for all sites, since a list or a file with one entry may have been cut off."""
+    return energies.written.ndim == 0
 
 
 def _has_vectors(source: Source, sites: int) -> bool:
@@ -79,40 +122,10 @@ def _has_vectors(source: Source, sites: int) -> bool:
     if holds_frames(source.table, sites):
         return True
     try:
-        as_vectors(source, sites)
+        vector_cells(source, sites)
     except InputError:
         return False
     return True
-
-
-def _refuse_own(pieces: list[Piece], keys: tuple[str, ...], rival: str) -> None:
-    for piece in pieces:
-        for key in piece.section.only(*keys):
-            raise piece.section.error(f"cannot be combined with {rival}. Remove one of them.", key)
-
-
-def _energies(
-    section: Section,
-    pieces: list[Piece],
-    named: Sites,
-    vectors: Source | None,
-    units: Units,
-    fits: Callable[[int], bool],
-) -> Reals:
-    if pieces and "energies" not in section:
-        return np.concatenate([piece.energies(units) for piece in pieces])
-    if "energies" not in section:
-        raise section.error("is missing. Give it, or `energies` with `couplings`.", "hamiltonian")
-    _refuse_own(pieces, ("energy",), "aggregate.energies")
-    energies = named.values(section, "energies", units, "energy", wavelengths=True, fits=fits)
-    given = section.get("energies")
-    sites = len(energies)
-    # Only a bare number stands for all sites: a list or a file of one entry may have been cut off.
-    given = given.get("values") if isinstance(given, Mapping) else given
-    if isinstance(given, int | float | np.number) or getattr(given, "shape", None) == ():
-        sites = sum(len(piece.dipoles) for piece in pieces) if vectors is None else _count_vectors(vectors)
-    check_sites(sites, section.place("energies"))
-    return np.resize(energies, sites)
 
 
 def _count_vectors(source: Source) -> int:
@@ -123,76 +136,47 @@ def _count_vectors(source: Source) -> int:
     return next((count for count in counts if count and _has_vectors(source, count)), rows)
 
 
-def _rule(section: Section) -> str | None:
-    """The named rule for the couplings, or None if they are a matrix."""
+def _refuse_in_builders(tables: list[BuilderTable], keys: tuple[str, ...], rival: str) -> None:
+    for table in tables:
+        for key in table.section.only(*keys):
+            raise table.section.error(f"cannot be combined with {rival}. Remove one of them.", key)
+
+
+def _rule_name(section: Section) -> str | None:
+    """Return the rule that `couplings` names, or None if it is a matrix or the path of one."""
     given = section.get("couplings")
     if not isinstance(given, str):
         return None
     try:
-        return str(COUPLING_RULES(given))
+        return str(choice(*COUPLING_RULES, also={"nearest-neighbor": NEAREST_NEIGHBOUR})(given))
     except Unexpected as problem:
-        if "." not in given and "/" not in given and nearest(given, ("point-dipole", "nearest-neighbour"), 0.5):
+        if "." not in given and "/" not in given and nearest(given, COUPLING_RULES, 0.5):
             raise section.error(str(problem), "couplings") from None
     return None
 
 
-def _couplings(
-    section: Section, pieces: list[Piece], named: Sites, dipoles: Reals, positions: Reals | None, units: Units
-) -> Reals:
-    sites = len(dipoles)
-    if sites == 1 and "couplings" not in section:
-        return np.zeros((1, 1))
+def _read_couplings(
+    section: Section, tables: list[BuilderTable], names: SiteNames, sites: int, units: Units
+) -> CouplingRule:
+    if "hamiltonian" in section or (sites == 1 and "couplings" not in section):
+        return NoCouplings()
     section.need("couplings", 'a matrix, "point-dipole", "nearest-neighbour" (with a builder), or 0 for none')
-    rule = _rule(section)
+    rule = _rule_name(section)
     if rule != "point-dipole" and "dielectric" in section:
         raise section.error('screens only couplings = "point-dipole". Remove it.', "dielectric")
     if rule is None:
-        _refuse_own(pieces, ("coupling",), "a matrix of couplings")
-        return _coupling_matrix(section, named, sites, units)
-    if rule == "point-dipole":
-        couplings = _from_geometry(section, dipoles, positions, units)
-    elif not pieces or any("file" in piece.section for piece in pieces):
+        _refuse_in_builders(tables, ("coupling",), "a matrix of couplings")
+        return _coupling_matrix(section, names, sites, units)
+    if rule == NEAREST_NEIGHBOUR and not (tables and all(isinstance(each.builder, RegularBuilder) for each in tables)):
         problem = '= "nearest-neighbour" needs sites from a chain, a ring or a helix. Otherwise give a matrix.'
         raise section.error(problem, "couplings")
-    else:
-        couplings = np.zeros((sites, sites))
-    start = 0
-    for piece in pieces:
-        if len(piece.bonds) and (rule == "nearest-neighbour" or "coupling" in piece.section):
-            first, second = start + piece.bonds.T
-            values = piece.repeated("coupling", len(first), "the coupling between neighbours")
-            couplings[first, second] = couplings[second, first] = values
-        start += len(piece.dipoles)
-    return couplings
+    return COUPLING_RULES[rule](section, units)
 
 
-def _point_dipoles(section: Section, pieces: list[Piece], units: Units) -> PointDipoles | None:
-    """A builder's own `coupling` takes the place of the computed one between its neighbours."""
-    if _rule(section) != "point-dipole":
-        return None
-    starts = np.cumsum([0, *(len(piece.dipoles) for piece in pieces)])
-    bonds = (start + each.bonds for start, each in zip(starts, pieces, strict=False) if "coupling" in each.section)
-    given = tuple(tuple(pair) for each in bonds for pair in each.tolist())
-    return PointDipoles(coupling_constant(units) / section.get("dielectric", 1.0), given)
-
-
-def _from_geometry(section: Section, dipoles: Reals, positions: Reals | None, units: Units) -> Reals:
-    if positions is None:
-        raise section.error("is missing. Point-dipole couplings need the centre of each site.", "positions")
-    with np.errstate(all="ignore"):
-        couplings = point_dipole(dipoles, positions)
-        couplings *= coupling_constant(units) / section.get("dielectric", 1.0)
-    if not np.isfinite(couplings).all():
-        first, second = np.argwhere(~np.isfinite(couplings))[0] + 1
-        problem = f"has sites {first} and {second} at the same place, where a point-dipole coupling is infinite"
-        raise section.error(f"{problem}. Move one, or give the couplings as a matrix.")
-    return couplings
-
-
-def _coupling_matrix(section: Section, named: Sites, sites: int, units: Units) -> Reals:
+def _coupling_matrix(section: Section, names: SiteNames, sites: int, units: Units) -> CouplingRule:
     source = source_of(section, "couplings")
-    if "values" in source.options and source.table.values.shape == (1, 1) and not source.table.values.any():
-        return np.zeros((sites, sites))
+    if source.is_one_number and not source.table.values.any():
+        return NoCouplings()
     couplings = as_matrix(source, lambda count: count == sites, diagonal=False)
     if len(couplings) != sites:
         raise section.error(f"is {len(couplings)} × {len(couplings)}, but there are {sites} sites.", "couplings")
@@ -203,4 +187,4 @@ def _coupling_matrix(section: Section, named: Sites, sites: int, units: Units) -
             "matrix as `hamiltonian`.",
             "couplings",
         )
-    return np.array(in_order(source, source.converted(couplings, units, "energy"), named.order))
+    return CouplingMatrix(names.matrix(source, couplings, units, "energy"))

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import math
 import re
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.arrays import Reals
+from hpc_hops.arrays import Indices
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.layouts import as_list
+from hpc_hops.io.job.layouts import list_cells
 from hpc_hops.io.job.schema import FILE, MODE_COLUMNS, READING
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import Source, file_table, source_of
 from hpc_hops.io.tables.stated import SIZES
 from hpc_hops.io.tables.table import Table, counts_up
-from hpc_hops.model import densities
+from hpc_hops.model.bath import TABLE_NOISE, ModeList, TabulatedDensity
+from hpc_hops.model.given import Given
 from hpc_hops.model.limits import MAX_MODES
 from hpc_hops.model.units import Units, unit_name
 
@@ -26,19 +26,18 @@ MODE_LABELS = {
     "huang_rhys": r"huang.*|hrf?|s",
     "damping": r"damping.*|gamma.*|γ.*",
 }
-# The most negative value of a table, as a share of its highest, that can still be noise.
-NOISE = 0.05
 CUT_OFF = 0.2  # A table that ends above this share of its peak has probably lost its rest.
-PRINTED = 1e-6  # Of the peak. A smaller difference is the rounding of printed numbers.
+PRINTED = 1e-6  # A difference below this share of the peak is the rounding of printed numbers.
 
 
-def modes_fields(part: Section, units: Units) -> dict[str, Any]:
-    """The arguments of `Modes`, from the columns of a file, from keys of their own, or from both."""
-    found: dict[str, tuple[np.ndarray, Table]] = {}
+def read_modes(part: Section, units: Units) -> ModeList:
+    """Read [[bath.modes]], from the columns of a file, from keys of their own, or from both."""
+    found: dict[str, tuple[Given, Table]] = {}
     if "file" in part:
         table, names = _mode_table(part)
-        factors, _ = Source(table, part).column_factors(units, list(map(_quantity, names)))
-        found = {name: (values, table) for name, values in zip(names, (table.values * factors).T, strict=True)}
+        scales, _ = Source(table, part).column_scales(units, list(map(_quantity, names)))
+        for name, column, scale in zip(names, table.values.T, scales, strict=True):
+            found[name] = replace(scale, written=column), table
     else:
         for key in part.only(*FILE):
             raise part.error("describes a file, but `file` is missing. Give it, or remove this key.", key)
@@ -46,7 +45,7 @@ def modes_fields(part: Section, units: Units) -> dict[str, Any]:
         if name in found:
             raise part.error("is also a column of the file. Remove one of them.", name)
         source = source_of(part, name)
-        found[name] = source.converted(as_list(source), units, _quantity(name)), source.table
+        found[name] = source.given(list_cells(source), units, _quantity(name)), source.table
     for name, meaning in (("frequency", "the frequencies"), ("damping", "one damping for all modes (0 for none)")):
         if name not in found:
             raise part.error(f"is missing. Give {meaning}, or name such a column of `file` in `columns`.", name)
@@ -55,15 +54,16 @@ def modes_fields(part: Section, units: Units) -> dict[str, Any]:
     frequencies = found["frequency"][0]
     if len(frequencies) > MAX_MODES:
         raise part.error(f"has {len(frequencies):,} modes, over the limit of {MAX_MODES:,}. Bin them into a table.")
-    for name, (values, table) in found.items():
+    for name, (given, table) in found.items():
+        values = given.array()
         if len(values) not in (1, len(frequencies)):
             raise part.error(f"has {len(values)} values for {len(frequencies)} modes. Give one, or one for each.", name)
-        if (wrong := values <= 0 if name == "frequency" else values < 0).any():
+        wrong = values <= 0 if name == "frequency" else values < 0
+        if wrong.any():
             place = table.place(int(wrong.argmax())) if len(table.values) == len(values) else table.source
             bound = "positive" if name == "frequency" else "zero or positive"
             raise InputError(f"{place}: the {name} must be {bound}. Correct or remove that mode.")
-    strengths = found["huang_rhys"][0] * frequencies if "huang_rhys" in found else found["reorganization"][0]
-    return {"frequencies": frequencies, "reorganizations": strengths, "dampings": found["damping"][0]}
+    return ModeList(**{name: given for name, (given, _) in found.items()})
 
 
 def _quantity(column: str) -> str | None:
@@ -92,14 +92,14 @@ def _mode_table(part: Section) -> tuple[Table, list[str]]:
 
 
 def _mode_label(label: str) -> str:
-    """The quantity that a heading such as "Huang-Rhys factor", "mode frequency (meV)" or "S_k" names."""
+    """Return the quantity that a heading such as "Huang-Rhys factor", "mode frequency (meV)" or "S_k" names."""
     text = re.split(r"[(\[/]", label.strip().lower())[0].strip()
     words = [text, *re.split(r"[\s_]+", text)]
     return next((name for word in words for name, pattern in MODE_LABELS.items() if re.fullmatch(pattern, word)), "")
 
 
 def _without_numbering(table: Table, width: int) -> Table:
-    """The table without the column that counts its rows, and without the 0, 1, ... that pandas writes as a header."""
+    """Drop a column that counts the rows, and the row 0, 1, ... that pandas writes as a header."""
     if table.values.shape[1] == width + 1 and len(table.values) > 1 and counts_up(table.values[:, 0]):
         table = table.unnumbered(0, 1)
     if table.lines[0] <= 2 and len(table.values) > 1 and table.values[0].tolist() == list(range(width)):
@@ -107,72 +107,65 @@ def _without_numbering(table: Table, width: int) -> Table:
     return table
 
 
-def table_fields(part: Section, units: Units) -> dict[str, Any]:
-    """The arguments of `densities.Table`: ascending frequencies, and J without a factor π."""
+def read_tabulated(part: Section, units: Units) -> TabulatedDensity:
+    """Read [[bath.table]]. Its rows are put in ascending order, without repeats and negative frequencies."""
     meanings = '"J" if λ = ∫ values/ω dω, "pi_J" if λ = (1/π) ∫ values/ω dω, or "huang_rhys" if λ = ∫ values·ω dω'
     convention = part.need("convention", meanings)
-    table = _two_columns(part)
-    scale, height = _table_factors(Source(table, part), units, convention)
-    table = _ordered(table, part)
-    table = _positive_half(table, convention, part)
-    omega, values = table.values.T
-    values = {"J": values, "pi_J": values / math.pi, "huang_rhys": values * omega**2}[convention]
-    values = _without_noise(values, table, part)
-    if omega[0] == 0 and values[0] > NOISE * values.max():
-        raise InputError(
-            f"{table.place(0)}: J is not zero at ω = 0, so λ would be infinite. If the values are J/ω², set "
-            'convention = "huang_rhys". If not, correct that row.'
-        )
-    if values[-1] > CUT_OFF * values.max():
-        part.warn(
-            f"{table.source} ends where J is still {values[-1] / values.max():.0%} of its peak. Past that J is 0."
-        )
-    omega, values = omega * scale, np.where(omega > 0, values * height, 0.0)
-    if "reorganization" in part:
-        own = densities.Table(omega, values).reorganization
-        if own <= 0 < part.get("reorganization"):
-            raise part.error(f"cannot be reached by scaling {table.source}, which is all zero.", "reorganization")
-        values = values * (part.get("reorganization") / own if own > 0 else 0.0)
-    return {"frequencies": omega, "values": values}
-
-
-def _table_factors(source: Source, units: Units, convention: str) -> tuple[float, float]:
-    """What brings ω and J to the job's unit. J/ω² is in the inverse of ω's unit, unless its heading names another."""
-    inverse = convention == "huang_rhys"
-    (scale, height), (of_omega, _) = source.column_factors(units, ["energy", None if inverse else "energy"])
-    if not inverse or units.natural:
-        return scale, height * scale**2 if inverse else height
-    named = re.search(r"[(\[] *(?:1/(\w+)|(\w+)\^?-1|(cm)) *[)\]]", "".join(source.table.labels[1:]))
-    unit = named and ("cm-1" if named[3] else unit_name(named[1] or named[2], SIZES["energy"]))
-    size = SIZES["energy"][unit or of_omega.unit or units.energy] / SIZES["energy"][units.energy]
-    return scale, scale * (scale / size) * height
-
-
-def _two_columns(part: Section) -> Table:
     if "file" not in part and ("frequencies" in part or "values" in part):
-        part.exclude("values", "columns", *READING)
-        lists, headings = [], []
-        captions: tuple[str, ...] = ()
-        for key in ("frequencies", "values"):
-            part.need(key, "both `frequencies` and `values`, or a `file`")
-            source = source_of(part, key)
-            if "unit" in source.options:
-                raise source.options.error(f"applies to both lists. Give it as {part.path('unit')}.", "unit")
-            lists.append(as_list(source))
-            headings.append("".join(source.table.labels[-1:]))
-            captions += source.table.captions
-            lists[-1] = lists[-1] * source.options.get("factor", source.table.factor)
-            source.record(lists[-1], [])
-        if len(lists[0]) != len(lists[1]):
-            raise part.error(f"has {len(lists[1])} entries for {len(lists[0])} frequencies.", "values")
-        return Table(
-            np.column_stack(lists),
-            np.arange(1, len(lists[0]) + 1),
-            tuple(headings),
-            part.place(),
-            "entry",
-            captions=captions,
-        )
+        table, (frequencies, values) = _table_of_lists(part)
+    else:
+        table = _table_in_file(part)
+        frequencies, values = (Given("", column) for column in table.values.T)
+    quantities = ["energy", None if convention == "huang_rhys" else "energy"]
+    (frequency_scale, value_scale), stated = Source(table, part).column_scales(units, quantities)
+    rows = _ascending_rows(table, part)
+    rows = rows[_positive_half(table.rows(rows), convention, part)]
+    density = TabulatedDensity(
+        frequencies.taken(rows),
+        values.taken(rows),
+        convention,
+        frequency_scale,
+        value_scale,
+        inverse_unit=_inverse_unit(table, stated[0].unit, units),
+        reorganization=part.given("reorganization", bound="non-negative") if "reorganization" in part else None,
+    )
+    _check_shape(density, table.rows(rows), part)
+    return density
+
+
+def _inverse_unit(table: Table, frequency_unit: str | None, units: Units) -> float:
+    """Return the size of the unit in whose inverse J/ω² is given. That is ω's, unless the heading names another."""
+    if units.natural:
+        return 1.0
+    named = re.search(r"[(\[] *(?:1/(\w+)|(\w+)\^?-1|(cm)) *[)\]]", "".join(table.labels[1:]))
+    unit = None
+    if named:
+        unit = "cm-1" if named[3] else unit_name(named[1] or named[2], SIZES["energy"])
+    return SIZES["energy"][unit or frequency_unit or units.energy] / SIZES["energy"][units.energy]
+
+
+def _table_of_lists(part: Section) -> tuple[Table, list[Given]]:
+    """Return the keys `frequencies` and `values` side by side as a table, and each by itself."""
+    part.exclude("values", "columns", *READING)
+    lists, headings = [], []
+    captions: tuple[str, ...] = ()
+    for key in ("frequencies", "values"):
+        part.need(key, "both `frequencies` and `values`, or a `file`")
+        source = source_of(part, key)
+        if "unit" in source.options:
+            raise source.options.error(f"applies to both lists. Give it as {part.path('unit')}.", "unit")
+        lists.append(source.without_unit(list_cells(source)))
+        headings.append("".join(source.table.labels[-1:]))
+        captions += source.table.captions
+        source.record(lists[-1].array(), [])
+    if len(lists[0]) != len(lists[1]):
+        raise part.error(f"has {len(lists[1])} entries for {len(lists[0])} frequencies.", "values")
+    numbers = np.column_stack([each.array() for each in lists])
+    lines = np.arange(1, len(numbers) + 1)
+    return Table(numbers, lines, tuple(headings), part.place(), "entry", captions=captions), lists
+
+
+def _table_in_file(part: Section) -> Table:
     part.need("file", "the path of a table with the columns ω and J")
     part.exclude("file", "frequencies", "values")
     table = file_table(part, part.get("columns"))
@@ -191,8 +184,8 @@ def _two_columns(part: Section) -> Table:
     return table
 
 
-def _ordered(table: Table, part: Section) -> Table:
-    """Turn a descending table round, and drop repeats of a point. Other disorder may be a slip, and is refused."""
+def _ascending_rows(table: Table, part: Section) -> Indices:
+    """Return the rows by ascending frequency, each point once. A table that is sorted neither way is refused."""
     steps = np.sign(np.diff(table.values[:, 0]))
     direction = -1 if steps.sum() < 0 else 1
     if (wrong := np.flatnonzero(steps == -direction)).size:
@@ -211,11 +204,11 @@ def _ordered(table: Table, part: Section) -> Table:
         )
     if repeats.size:
         part.warn(f"{table.place(repeats[0])}: a point is repeated ({repeats.size} in all). Each is counted once.")
-    return table.rows(np.delete(np.arange(len(table.values)), repeats)[::direction])
+    return np.delete(np.arange(len(table.values)), repeats)[::direction]
 
 
-def _positive_half(table: Table, convention: str, part: Section) -> Table:
-    """Drop negative frequencies where they only mirror the others, or are zero."""
+def _positive_half(table: Table, convention: str, part: Section) -> Indices:
+    """Return the rows with ω ≥ 0. The values at negative frequencies must mirror those, or be zero."""
     omega, values = table.values.T
     below = omega < 0
     if (~below).sum() < 2:
@@ -223,19 +216,22 @@ def _positive_half(table: Table, convention: str, part: Section) -> Table:
     if values[below].any():
         mirror = np.interp(-omega[below], omega[~below], values[~below], right=np.nan)
         gaps = np.abs(np.abs(values[below]) - np.abs(mirror)) if convention == "huang_rhys" else values[below] + mirror
-        if (wrong := np.abs(np.nan_to_num(gaps)) > NOISE * np.abs(values).max()).any():
+        if (wrong := np.abs(np.nan_to_num(gaps)) > TABLE_NOISE * np.abs(values).max()).any():
             raise InputError(
                 f"{table.place(int(wrong.argmax()))}: the values at negative frequencies do not mirror the others. "
                 "Give J itself for ω ≥ 0, not a spectrum that already holds the temperature."
             )
     if below.any():
         part.warn(f"{table.source}: the {below.sum()} rows at negative frequencies were left out.")
-    return table.rows(~below)
+    return np.flatnonzero(~below)
 
 
-def _without_noise(values: Reals, table: Table, part: Section) -> Reals:
-    row, peak = int(values.argmin()), max(values.max(), 0.0)
-    if values[row] < -NOISE * peak:
+def _check_shape(density: TabulatedDensity, table: Table, part: Section) -> None:
+    """Refuse a J that is clearly negative or does not start from zero, and warn of noise and of an abrupt end."""
+    values = density.unscaled()
+    row = int(values.argmin())
+    peak = max(values.max(), 0.0)
+    if values[row] < -TABLE_NOISE * peak:
         raise InputError(
             f"{table.place(row)}: the value {table.values[row, 1]:g} is too negative to be noise. A spectral density "
             "is nowhere negative: check the sign and the columns, or smooth the table."
@@ -244,4 +240,10 @@ def _without_noise(values: Reals, table: Table, part: Section) -> Reals:
         part.warn(
             f"{table.place(row)}: negative values ({(values < 0).sum()} in all) were taken for noise and set to 0."
         )
-    return np.maximum(values, 0.0)
+    if table.values[0, 0] == 0 and values[0] > TABLE_NOISE * peak:
+        raise InputError(
+            f"{table.place(0)}: J is not zero at ω = 0, so λ would be infinite. If the values are J/ω², set "
+            'convention = "huang_rhys". If not, correct that row.'
+        )
+    if values[-1] > CUT_OFF * peak:
+        part.warn(f"{table.source} ends where J is still {values[-1] / peak:.0%} of its peak. Past that J is 0.")

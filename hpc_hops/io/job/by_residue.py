@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.arrays import Indices, Reals
-from hpc_hops.io.job.layouts import as_list, as_vectors, axes_of
+from hpc_hops.io.job.layouts import axes_of, list_cells, vector_cells
 from hpc_hops.io.job.schema import ARRAY
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import Source, source_of
@@ -18,18 +18,29 @@ from hpc_hops.io.job.values import Unexpected, number
 from hpc_hops.io.structures.residues import Directory, Residue
 from hpc_hops.io.tables.arrays import array_table
 from hpc_hops.io.tables.table import Table
+from hpc_hops.model.given import Given
 from hpc_hops.model.units import Units
 from hpc_hops.wording import listed, shown
 
 
-class Sites:
-    """The residue of each site that has one. `unsorted` says why their order is in doubt, if it is.
+class SiteNames:
+    """The names by which an array can refer to the sites, and which put its entries into the order of the sites.
 
-    `labels` are those of the first array that named every site. Later arrays with the same labels are put in its order.
+    `residues` has an entry for each site, which is None for a site that comes from no structure. `unsorted` says why
+    the order of the residues is unreliable, if it is. `labels` are those of the first array that named every site.
+    Later arrays with the same labels are put in its order.
     """
 
     def __init__(self, residues: Sequence[Residue | None], unsorted: str = "", labels: Sequence[str] = ()) -> None:
-        self.residues, self.unsorted, self.labels, self._directory = residues, unsorted, labels, Directory(residues)
+        self.residues = residues
+        self.unsorted = unsorted
+        self.labels = labels
+        self._directory = Directory(residues)
+
+    @classmethod
+    def joined(cls, pieces: Sequence[SiteNames]) -> SiteNames:
+        residues = [residue for piece in pieces for residue in piece.residues]
+        return cls(residues, next((piece.unsorted for piece in pieces if piece.unsorted), ""))
 
     def values(
         self,
@@ -39,32 +50,42 @@ class Sites:
         quantity: str | None,
         wavelengths: bool = False,
         fits: Callable[[int], bool] | None = None,
-    ) -> Reals:
-        """An array with an entry for each site if it is by residue, and otherwise the list as it was given.
+    ) -> Given:
+        """Read a list of numbers. If it is by residue, it gets an entry for each site.
 
         `fits` says whether the rest of the job agrees with a number of sites, which tells the number of a frame.
         """
-        source = self._inline(section, key) or source_of(section, key)
+        inline = self._inline(section, key)
+        source = inline or source_of(section, key)
         table, by = source.table, source.options.get("by")
         if _has_serials(table) and (by == "residue" or (table.names and self._directory.residues)):
             # Between blanks, a name such as "BCL 371" has become a word and a column of numbers.
             pairs = itertools.zip_longest(table.names, table.values[:, 0], fillvalue="")
             names = tuple(f"{name} {serial:g}".strip() for name, serial in pairs)
             source = replace(source, table=replace(table.columns([1]), names=names))
-        values = source.converted(as_list(source, fits), units, quantity, wavelengths=wavelengths)
-        names = source.table.names if len(source.table.values) == len(values) else source.table.labels
+        given = source.given(list_cells(source, fits), units, quantity, wavelengths=wavelengths)
+        if inline is not None:
+            given = replace(given, form="residues", residues=table.names)
+        names = source.table.names if len(source.table.values) == len(given) else source.table.labels
         if by == "residue" or (by is None and self._directory.residues and re.search(r"\bres", table.corner.lower())):
-            return values[self._entries(source, names)]
-        return values[self.order(source, names, len(values), bool(np.ptp(values) > 0))]
+            return given.taken(self._entries(source, names))
+        return given.taken(self._order(source, names, len(given), matters=bool(np.ptp(given.array()) > 0)))
 
-    def vectors(self, source: Source, count: int, units: Units, quantity: str) -> Reals:
-        """N × 3, in the order of the sites."""
-        table, vectors = source.table, source.converted(as_vectors(source, count), units, quantity)
+    def vectors(self, source: Source, count: int, units: Units, quantity: str) -> Given:
+        """Read N × 3 numbers, and put them in the order of the sites."""
+        table = source.table
+        vectors = source.given(vector_cells(source, count), units, quantity)
         names = table.names if len(table.names) == count and not axes_of(table.names) else table.labels
-        return vectors[self.order(source, () if axes_of(names) else names, count)]
+        return vectors.taken(self._order(source, () if axes_of(names) else names, count))
 
-    def order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> Indices:
-        """For each site, its entry among `count`: by `names` that are the residues or labels, else by position."""
+    def matrix(self, source: Source, matrix: Reals, units: Units, quantity: str | None) -> Given:
+        """Put the N × N matrix that was made of this source in the order of the sites."""
+        given = source.scaled(matrix, units, quantity)
+        order = self._order(source, source.table.names or source.table.labels, len(matrix))
+        return given if (np.diff(order) > 0).all() else replace(given, written=matrix[order[:, None], order])
+
+    def _order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> Indices:
+        """Return each site's entry among `count`: by `names` if those are the residues or labels, else by position."""
         by = source.options.get("by")
         if by != "position" and len(names) == count == len(self._directory.residues) == len(self.residues):
             found = [list(self._directory.find(name)) for name in names]
@@ -87,7 +108,7 @@ class Sites:
         return np.arange(count)
 
     def require_order(self, section: Section, key: str = "") -> None:
-        """Refuse a key that goes by the order of the sites, while that is in doubt."""
+        """Refuse a key that goes by the order of the sites, while that order is unreliable."""
         if self.unsorted:
             raise section.error(
                 f"goes by the order of the sites, but {self.unsorted}. Give it by residue, or in "
@@ -96,7 +117,7 @@ class Sites:
             )
 
     def named(self, section: Section, key: str) -> tuple[int, ...]:
-        """The sites of a list of residues, in its order."""
+        """Return the sites of a list of residues, in its order."""
         self._require_residues(section, key)
         found = [(name, self._directory.find(name)) for name in section.get(key)]
         if unknown := [name for name, sites in found if not sites]:
@@ -104,7 +125,7 @@ class Sites:
         return tuple(dict.fromkeys(site for _, sites in found for site in sorted(sites)))
 
     def _inline(self, section: Section, key: str) -> Source | None:
-        """From a table such as { 371 = 12410, "*" = 12500 }, which may also have a unit."""
+        """Read a table such as { 371 = 12410, "*" = 12500 }, which may also have a unit."""
         given = section.get(key)
         if not isinstance(given, Mapping) or "file" in given or "values" in given:
             return None
@@ -112,7 +133,8 @@ class Sites:
         if not entries or not (self._directory.residues or any(map(str.isdigit, "".join(entries)))):
             return None
         keys = {name: value for name, value in given.items() if name in ARRAY} | {"by": "residue"}
-        options, numbers = Section(section.origin, section.path(key), keys, ARRAY), []
+        options = Section(section.origin, section.path(key), keys, ARRAY)
+        numbers = []
         for name, value in entries.items():
             try:
                 numbers.append(number()(value))
@@ -121,7 +143,7 @@ class Sites:
         return Source(replace(array_table(numbers, options.place()), names=tuple(entries)), options)
 
     def _entries(self, source: Source, names: Sequence[str]) -> Indices:
-        """For each site, the entry that names it most closely."""
+        """Return for each site the entry that names it most specifically."""
         options = source.options
         self._require_residues(options)
         if not names:
@@ -165,4 +187,5 @@ class Sites:
 
 
 def _has_serials(table: Table) -> bool:
+    """Whether the first of two columns could be the numbers of residues."""
     return table.values.shape[1] == 2 and np.array_equal(table.values[:, 0], np.round(table.values[:, 0]))

@@ -1,40 +1,52 @@
-"""Judgements of a job as a whole: what cannot be computed, and what can but looks like a slip."""
+"""Checks of a job as a whole: refusals of what cannot be computed, and warnings of what looks like a mistake."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from hpc_hops.arrays import SMALL, Indices, Reals
+from hpc_hops.bath.balance import imbalance
+from hpc_hops.bath.channels import channels_of, given_among
 from hpc_hops.bath.sharp import sharp_lines
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.document import kind_of
+from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.couplings import point_dipole_rows, squared_distances
-from hpc_hops.model.job import Aggregate, Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.methods import EXCITONS
 from hpc_hops.model.signals import MAGNETIC, SIGNALS
 from hpc_hops.model.units import ANGSTROMS, DEBYES, FWHM_PER_SIGMA, WAVENUMBERS, Units
 
-# Large aggregates are judged by this many of their sites, evenly spread.
-SAMPLE = 100
-# What molecules have, in cm⁻¹, with room to spare but less than a wrong unit would take: the largest entry of H, the
-# strongest coupling, and the top of a bath.
-ENTRIES, COUPLINGS, FREQUENCIES = (10, 2e5), (0.1, 2e4), (1, 1e5)
-WEAKEST, STRONGEST = 0.5, 2e4  # The same for a reorganization energy.
-DIPOLES, DISTANCES, HOTTEST = (1e-3, 50), (2.5, 100), 2000  # The same in D, in Å between neighbours, and in K.
-MOST_MAGNETONS = 50  # Large helicenes have a few.
-# Site energies above this many cm⁻¹ are absolute ones, and then differ by less than this factor.
-OPTICAL, OUTLIER = 5000, 5
-# The least overlap with point-dipole couplings, which are rough for close pigments.
-SAME_PATTERN, SAME_SIGNS = 0.6, 0.5
-KRYLOV_STEPS = 5  # They give the first ten moments of the spectrum.
-BRIGHT = 0.01  # A line is mentioned if it has this share of the strongest one's intensity.
+BALANCED = 1e-4  # Given exponentials may miss detailed balance by this share, as they do when printed to five digits.
+SAMPLE = 100  # A large aggregate is checked at so many evenly spread sites, which keeps the cost linear in its size.
+KRYLOV_STEPS = 5  # So many block steps give the first ten moments of a large aggregate's spectrum.
+BRIGHT = 0.01  # A message mentions a line if it has this share of the strongest one's intensity.
+OPTICAL = 5000  # Site energies above this many cm⁻¹ count from the ground state.
+OUTLIER = 5  # Such site energies differ by less than this factor.
+SAME_PATTERN = 0.6  # The sizes of true couplings overlap this much with point-dipole ones, even for close pigments.
+SAME_SIGNS = 0.5  # With their signs, at least this share of that overlap remains.
+
+# What molecules have, in cm⁻¹, D, Å, Bohr magnetons and K. Each range has room to spare, but less than a wrong unit
+# would need.
+PLAUSIBLE = {
+    "largest entry": (10, 2e5),
+    "strongest coupling": (0.1, 2e4),
+    "highest frequency": (1, 1e5),
+    "reorganization": (0.5, 2e4),
+    "longest dipole": (1e-3, 50),
+    "distance": (2.5, 100),
+    "magnetic dipole": (0, 50),
+    "temperature": (0, 2000),
+}
 
 
-def require_meaning(job: Job) -> None:
-    """Refuse keys that have no meaning beside a general coupling or a magnetic dipole."""
+def require_consistent(job: Job) -> None:
+    """Refuse keys that are each valid, but cannot be combined."""
+    _require_equilibrium(job)
     general = [f"bath.{kind_of(part)}" for part in job.bath.parts if part.is_general]
     if job.disorder is not None and job.disorder.is_general and job.disorder.method == "exponent":
         general.append('the disorder, with method = "exponent",')
@@ -50,6 +62,51 @@ def require_meaning(job: Job) -> None:
         )
 
 
+def _require_equilibrium(job: Job) -> None:
+    """Refuse emission beside a method that holds only at real times, or a bath that has no thermal equilibrium."""
+    name = next((name for name in job.spectrum.signals if SIGNALS[name].emits), None)
+    if name is None:
+        return
+    bath = job.bath
+    exact = job.solver.method != EXCITONS
+    real_times = "Padé's expansion holds only at real times, and emission needs complex ones. Leave that key out."
+    conflicts = [
+        (exact and bath.pade_terms is not None, "bath.pade_terms", real_times),
+        (exact and bath.fit == "spectral-density", 'bath.fit = "spectral-density"', real_times),
+        (
+            exact and job.hierarchy.terminator,
+            "hierarchy.terminator",
+            "it rests on rows that decay, and in imaginary time they oscillate or grow. Leave that key out.",
+        ),
+        (
+            job.disorder is not None and job.disorder.method == "exponent",
+            'disorder.method = "exponent"',
+            "the disorder would then come to equilibrium with the excitation, while each complex keeps its own. "
+            "Leave that key out, and emission is sampled.",
+        ),
+    ]
+    for found, key, reason in conflicts:
+        if found:
+            raise InputError(
+                f'{job.source}: spectrum.signals has "{name}", which cannot be combined with {key}: {reason}'
+            )
+    channels = channels_of(job)
+    given = [*channels.given, given_among(channels.common)]
+    for exponents in dict.fromkeys(given):
+        if not imbalance(exponents, bath.temperature) <= BALANCED:
+            rule = (
+                "each p at [Ω, γ] with Ω ≤ 0 needs the partner conj(p exp((Ω + iγ)/T)) at [−Ω, γ]"
+                if bath.temperature
+                else "at T = 0 every Ω must be negative"
+            )
+            owner = "the common bath" if exponents is given[-1] else channels.name(given.index(exponents))
+            raise InputError(
+                f'{job.source}: spectrum.signals has "{name}", but the bath.exponentials of '
+                f"{owner} are not in detailed balance at bath.temperature, so they have no "
+                f"equilibrium: {rule}. Give their spectral density instead, or complete them."
+            )
+
+
 def _has_magnetic_signal(job: Job) -> bool:
     return job.aggregate.magnetic_dipoles is not None and any(name in MAGNETIC for name in job.spectrum.signals)
 
@@ -63,7 +120,8 @@ def require_broadening(job: Job) -> None:
     for part in job.bath.parts:
         broad[list(part.sites)] |= part.density.damped & (part.strengths > 0)
     # A site can share in the width only of the sites that it is coupled to, directly or not.
-    front, bonds = broad.copy(), [part.bonds for part in job.bath.parts if part.bonds is not None]
+    bonds = [part.bonds for part in job.bath.parts if part.bonds is not None]
+    front = broad.copy()
     while front.any() and not broad.all():
         bonded = [site for pairs in bonds for site in pairs[front[pairs].any(axis=1)].ravel()]
         front = np.asarray(job.aggregate.hamiltonian[front].any(axis=0))
@@ -89,18 +147,31 @@ def require_broadening(job: Job) -> None:
 
 
 def _weight(share: float) -> str:
-    return f"a weight of {share:#.2g} ({100 * share:.{2 + (share > 0.995)}g} % of the absorption)"
+    digits = 3 if share > 0.995 else 2  # Two would print 100 as 1e+02.
+    return f"a weight of {share:#.2g} ({100 * share:.{digits}g} % of the absorption)"
 
 
 def doubts(job: Job) -> Iterator[str]:
-    """Warnings about input that is valid but unlikely to be what was meant."""
+    """Yield warnings about input that is valid but unlikely to be what was meant."""
     if not job.units.natural:
-        yield from _energy_doubts(job.aggregate.hamiltonian, job.units)
-        yield from _bath_doubts(job)
-        yield from _size_doubts(job.aggregate, job.units)
-        yield from _magnetic_doubts(job)
-    yield from _geometry_doubts(job.aggregate)
-    yield from _range_doubts(job)
+        yield from _energy_warnings(job.aggregate.hamiltonian, job.units)
+        yield from _bath_warnings(job)
+        yield from _size_warnings(job.aggregate, job.units)
+        yield from _magnetic_warnings(job)
+    yield from _geometry_warnings(job.aggregate)
+    yield from _range_warnings(job)
+
+
+def with_warnings_renewed(job: Job, before: Job) -> Job:
+    """Return a job that was varied from `before`, with the warnings about its files and those about its new values."""
+    outdated = set(doubts(before))
+    kept = [warning for warning in before.warnings if warning not in outdated]
+    return replace(job, warnings=tuple(dict.fromkeys([*kept, *doubts(job)])))
+
+
+def _is_plausible(name: str, value: float) -> bool:
+    low, high = PLAUSIBLE[name]
+    return bool(low <= value <= high)
 
 
 def _implausible(what: str, value: float, units: Units, low: float, high: float) -> Iterator[str]:
@@ -123,70 +194,74 @@ def _coupling_rows(hamiltonian: Reals, rows: Indices) -> Reals:
     return np.asarray(couplings)
 
 
-def _energy_doubts(hamiltonian: Reals, units: Units) -> Iterator[str]:
+def _energy_warnings(hamiltonian: Reals, units: Units) -> Iterator[str]:
     energies = np.diag(hamiltonian)
     coupling = np.abs(_coupling_rows(hamiltonian, _sample(len(energies)))).max()
     # Energies may be counted from any origin, so small ones are suspect only if the couplings are small too.
-    overall = list(
-        _implausible("the Hamiltonian's largest entry", max(np.abs(energies).max(), coupling), units, *ENTRIES)
-    )
-    yield from overall or _implausible("the strongest coupling", coupling, units, *COUPLINGS)
+    largest = max(np.abs(energies).max(), coupling)
+    overall = list(_implausible("the Hamiltonian's largest entry", largest, units, *PLAUSIBLE["largest entry"]))
+    yield from overall or _implausible("the strongest coupling", coupling, units, *PLAUSIBLE["strongest coupling"])
     typical = np.sort(energies)[len(energies) // 2]
     odd = np.flatnonzero((energies < typical / OUTLIER) | (energies > OUTLIER * typical))
     if typical * WAVENUMBERS[units.energy] > OPTICAL and odd.size and not overall:
         yield (
             f"site {odd[0] + 1} has the energy {energies[odd[0]]:.6g} {units.energy}, far from the others' "
-            f"{typical:.6g}. Check for a slip, or a file that is cut off."
+            f"{typical:.6g}. Check for a typing error, or a file that is cut off."
         )
 
 
-def _bath_doubts(job: Job) -> Iterator[str]:
-    units, totals = job.units, job.bath.reorganizations(job.aggregate.sites)
+def _bath_warnings(job: Job) -> Iterator[str]:
+    units = job.units
+    totals = job.bath.reorganizations(job.aggregate.sites)
+    weakest, strongest = PLAUSIBLE["reorganization"]
     for part in job.bath.parts:
         name, density = f"bath.{kind_of(part)}", part.density
         if name == "bath.exponentials" or not density.reorganization:
             continue
         # One weak mode among others is usual; a weak table, list of modes or whole bath is not.
         total = max(totals[part.sites[0]], density.reorganization if part.is_general else -math.inf)
-        alone = name in ("bath.table", "bath.modes") or total * WAVENUMBERS[units.energy] < WEAKEST
+        alone = name in ("bath.table", "bath.modes") or total * WAVENUMBERS[units.energy] < weakest
         strength = f"the reorganization energy λ of {name}"
-        found = list(_implausible(strength, density.reorganization, units, WEAKEST if alone else 0, STRONGEST))
-        yield from found or _implausible(f"the highest frequency of {name}", density.scales[1], units, *FREQUENCIES)
-    if job.bath.temperature / units.kelvin > HOTTEST:
+        found = list(_implausible(strength, density.reorganization, units, weakest if alone else 0, strongest))
+        highest = f"the highest frequency of {name}"
+        yield from found or _implausible(highest, density.scales[1], units, *PLAUSIBLE["highest frequency"])
+    if not _is_plausible("temperature", job.bath.temperature / units.kelvin):
         yield f"bath.temperature is {job.bath.temperature / units.kelvin:g} K, which no molecule survives. Check it."
 
 
-def _size_doubts(aggregate: Aggregate, units: Units) -> Iterator[str]:
+def _size_warnings(aggregate: Aggregate, units: Units) -> Iterator[str]:
     longest = np.linalg.norm(aggregate.dipoles, axis=1).max()
-    if not DIPOLES[0] <= longest * DEBYES[units.dipole] <= DIPOLES[1]:
+    if not _is_plausible("longest dipole", longest * DEBYES[units.dipole]):
         yield f"the longest dipole is {longest:.4g} {units.dipole}, which is implausible. Check the file and its unit."
     if aggregate.positions is not None:
         squares = squared_distances(aggregate.positions, _sample(aggregate.sites))
         nearest = np.sqrt(np.sort(np.where(squares > 0, squares, np.inf).min(axis=1)))
         typical = nearest[len(nearest) // 2]
-        if np.isfinite(typical) and not DISTANCES[0] <= typical * ANGSTROMS[units.length] <= DISTANCES[1]:
+        if np.isfinite(typical) and not _is_plausible("distance", typical * ANGSTROMS[units.length]):
             yield (
                 f"neighbouring sites are {typical:.3g} {units.length} apart, which is implausible for coupled "
                 "molecules. Check units.length, or the `unit` of the positions."
             )
 
 
-def _magnetic_doubts(job: Job) -> Iterator[str]:
+def _magnetic_warnings(job: Job) -> Iterator[str]:
     if job.aggregate.magnetic_dipoles is None or not _has_magnetic_signal(job):
         return
-    if (longest := np.linalg.norm(job.aggregate.magnetic_dipoles, axis=1).max()) > MOST_MAGNETONS:
+    longest = np.linalg.norm(job.aggregate.magnetic_dipoles, axis=1).max()
+    if not _is_plausible("magnetic dipole", longest):
         yield (
             f"the longest magnetic dipole is {longest:.4g} Bohr magnetons, which is implausible. Check its unit, and "
             "that each is taken about its own site's centre, or else set aggregate.magnetic_origin."
         )
-    if (typical := np.median(np.diag(job.aggregate.hamiltonian))) * WAVENUMBERS[job.units.energy] < OPTICAL / OUTLIER:
+    typical = np.median(np.diag(job.aggregate.hamiltonian))
+    if typical * WAVENUMBERS[job.units.energy] < OPTICAL / OUTLIER:
         yield (
             f"the site energies are about {typical:.4g} {job.units.energy}. With magnetic dipoles they must count "
             "from the ground state, since that part of the signal is divided by the frequency."
         )
 
 
-def _geometry_doubts(aggregate: Aggregate) -> Iterator[str]:
+def _geometry_warnings(aggregate: Aggregate) -> Iterator[str]:
     """Compare the couplings with those of point dipoles, up to a positive factor. Strong couplings dominate that."""
     if aggregate.positions is None or aggregate.sites < 3:
         return
@@ -216,7 +291,7 @@ def _geometry_doubts(aggregate: Aggregate) -> Iterator[str]:
 
 
 def _sticks(aggregate: Aggregate) -> tuple[Reals, Reals]:
-    """Exciton energies and their shares of the absorption. A large aggregate's come from a small Krylov space."""
+    """Return the exciton energies and their shares of the absorption, from a Krylov space if there are many."""
     hamiltonian, dipoles = aggregate.hamiltonian, aggregate.dipoles
     if aggregate.sites > SAMPLE:
         centre = np.diag(hamiltonian).mean()
@@ -230,18 +305,19 @@ def _sticks(aggregate: Aggregate) -> tuple[Reals, Reals]:
     return energies, strengths / strengths.sum()
 
 
-def _range_doubts(job: Job) -> Iterator[str]:
-    """Judge by exciton lines narrower than the true ones, with and without the shift by λ, to err towards silence."""
+def _range_warnings(job: Job) -> Iterator[str]:
+    """Warn if the range misses most of the spectrum.
+
+    To avoid false alarms, the exciton lines are taken narrower than they are, and with and without the shift by λ.
+    """
     spectrum = job.spectrum
     low, high = spectrum.frequencies.min(), spectrum.frequencies.max()
     energies, strengths = _sticks(job.aggregate)
     shift = max(float(job.bath.reorganizations(job.aggregate.sites).mean()), 0.0)
     thermal = sum(part.density.reorganization * len(part.sites) for part in job.bath.parts if part.density.damped)
     variance = max(thermal, 0) * job.bath.temperature / job.aggregate.sites**2 / 4
-    width = (
-        math.sqrt(2 * (variance + (spectrum.gaussian_fwhm**2 + spectrum.lorentzian_fwhm**2) / FWHM_PER_SIGMA**2))
-        or SMALL
-    )
+    variance += (spectrum.gaussian_fwhm**2 + spectrum.lorentzian_fwhm**2) / FWHM_PER_SIGMA**2
+    width = math.sqrt(2 * variance) or SMALL
 
     def share(moved: float) -> float:
         inside = [math.erf((high - line) / width) - math.erf((low - line) / width) for line in energies - moved]
@@ -266,7 +342,7 @@ def _range_doubts(job: Job) -> Iterator[str]:
 
 
 def _as_wavelengths(job: Job, centre: float) -> str:
-    """The advice for a range that holds this energy if it is read in nm."""
+    """Return further advice if the range would hold this energy when read as wavelengths in nm."""
     low, high = job.spectrum.frequencies.min(), job.spectrum.frequencies.max()
     if job.units.natural or centre <= 0 or not low <= 1e7 / (centre * WAVENUMBERS[job.units.energy]) <= high:
         return ""

@@ -4,106 +4,92 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
-from typing import Any
 
 import numpy as np
 
 from hpc_hops.arrays import Indices, Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.by_residue import Sites
-from hpc_hops.io.job.layouts import as_list, as_matrix, in_order
+from hpc_hops.io.job.by_residue import SiteNames
+from hpc_hops.io.job.layouts import as_matrix, list_cells
 from hpc_hops.io.job.schema import WAYS
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import source_of
-from hpc_hops.model.couplings import off_diagonal, squared_distances
-from hpc_hops.model.job import Aggregate, SiteCorrelation
-from hpc_hops.model.limits import MAX_MAGNITUDE, MAX_RANDOM_NUMBERS
+from hpc_hops.model.bath import DensityDescription, PartDescription, SiteCorrelation
+from hpc_hops.model.given import Given
 from hpc_hops.model.units import Units
 from hpc_hops.runtime.memory import require_dense
+from hpc_hops.wording import counted
 
 # A matrix that was printed to six decimals may have a diagonal or an eigenvalue that is off by so much.
 PRINTED = 1e-5
 
 
-def read_coupling(part: Section, units: Units, aggregate: Aggregate, named: Sites) -> dict[str, Any]:
-    """The fields of a `BathPart` but its density. Weights and a matrix follow the order in which sites are listed."""
+def read_part(part: Section, density: DensityDescription, units: Units, names: SiteNames) -> PartDescription:
+    """Read how a part of the bath acts. Its weights and correlations follow the order in which it lists its sites."""
     for key, other in itertools.combinations(WAYS, 2):
         part.exclude(key, other)
     if "bonds" in part:
         part.exclude("bonds", "sites", "residues")
-        named.require_order(part, "bonds")
-        bonds = _bonds(part, units, aggregate.sites)
-        return {"sites": tuple(map(int, np.unique(bonds))), "bonds": bonds}
-    listed = _listed_sites(part, named)
-    fields: dict[str, Any] = {"sites": tuple(sorted(listed))}
-    if "shared" in part and part.get("shared") is not False:
-        fields["shared"] = _weights(part, units, listed, named)[np.argsort(listed)]
-    return fields | {"correlation": read_correlation(part, units, aggregate, named, listed)}
+        names.require_order(part, "bonds")
+        bonds = _bonds(part, units, len(names.residues))
+        return PartDescription(part.name, density, tuple(map(int, np.unique(bonds))), bonds=bonds)
+    listed = _listed_sites(part, names)
+    shared = None
+    if part.get("shared", False) is not False:
+        shared = _weights(part, units, len(listed), names).taken(np.argsort(listed))
+    correlation = read_correlation(part, units, names, listed)
+    return PartDescription(part.name, density, tuple(sorted(listed)), shared, correlation)
 
 
 def read_correlation(
-    section: Section, units: Units, aggregate: Aggregate, named: Sites, listed: Sequence[int]
-) -> SiteCorrelation | None:
-    """Among the `listed` sites, in rising order. None if they are independent."""
+    section: Section, units: Units, names: SiteNames, listed: Sequence[int]
+) -> SiteCorrelation | Given | None:
+    """Return the correlation matrix of the `listed` sites in ascending order, or a correlation length, or None."""
     section.exclude("correlation_length", "correlation_matrix")
-    if "correlation_matrix" in section:
+    if "correlation_matrix" in section or section.get("correlation_length"):
         require_dense(len(listed), section.origin.source)
+    if "correlation_matrix" in section:
         order = np.argsort(listed)
-        return SiteCorrelation(_correlation_matrix(section, units, named, len(listed))[np.ix_(order, order)])
-    if not (length := section.get("correlation_length")):
-        return None
-    require_dense(len(listed), section.origin.source)
-    if length == MAX_MAGNITUDE:
-        return SiteCorrelation(np.ones((len(listed),) * 2), length)
-    if aggregate.positions is None:
-        raise section.error("needs the centre of each site. Give aggregate.positions.", "correlation_length")
-    squares = squared_distances(aggregate.positions[sorted(listed)], slice(None))
-    return SiteCorrelation(np.exp(-np.sqrt(squares) / length), length)
+        return SiteCorrelation(_correlation_matrix(section, units, names, len(listed))[np.ix_(order, order)])
+    return section.given("correlation_length", bound="non-negative") if "correlation_length" in section else None
 
 
-def read_coupling_widths(section: Section, units: Units, aggregate: Aggregate, named: Sites) -> Reals | None:
-    """N × N, and zero wherever the coupling is. None if no coupling has a width."""
+def read_coupling_widths(section: Section, units: Units, names: SiteNames) -> Given | None:
+    """Return `coupling_fwhm`, as one width or as N × N."""
     if "coupling_fwhm" not in section:
         return None
-    source, sites = source_of(section, "coupling_fwhm"), aggregate.sites
-    if "values" in source.options and source.table.values.shape == (1, 1):
-        widths = source.converted(source.table.values, units, "energy")
-    else:
-        widths = as_matrix(source, lambda count: count == sites, diagonal=False)
-        if len(widths) != sites:
-            problem = f"is {len(widths)} × {len(widths)}, but there are {sites} sites. Give one width, or N × N."
-            raise section.error(problem, "coupling_fwhm")
-        widths = in_order(source, source.converted(widths, units, "energy"), named.order)
-    if (widths < 0).any():
-        raise section.error(f"must be non-negative, not {widths.min():g}.", "coupling_fwhm")
-    spread = widths * (off_diagonal(aggregate.hamiltonian) != 0)
-    if np.ptp(widths) and np.diag(widths).any():
+    source, sites = source_of(section, "coupling_fwhm"), len(names.residues)
+    if source.is_one_number:
+        return source.given(source.cells, units, "energy").bounded("non-negative")
+    matrix = as_matrix(source, lambda count: count == sites, diagonal=False)
+    if len(matrix) != sites:
+        problem = f"is {len(matrix)} × {len(matrix)}, but there are {sites} sites. Give one width, or N × N."
+        raise section.error(problem, "coupling_fwhm")
+    widths = names.matrix(source, matrix, units, "energy").bounded("non-negative")
+    if np.ptp(widths.array()) and np.diag(matrix).any():
         if "site_fwhm" not in section:
             problem = "has a diagonal, which belongs to no coupling. Give that as site_fwhm, or set it to zero."
             raise section.error(problem, "coupling_fwhm")
         section.warn(f"{section.path('coupling_fwhm')} has a diagonal, which was not used. Give that as site_fwhm.")
-    if widths.any() and not spread.any():
-        section.warn(f"{section.path('coupling_fwhm')} changes nothing: it acts only on couplings that are not zero.")
-    if spread.any() and sites + (count := np.count_nonzero(spread) // 2) > MAX_RANDOM_NUMBERS:
-        raise section.error(
-            f"spreads {count:,} couplings, over the limit of {MAX_RANDOM_NUMBERS - sites:,}. Give it as a matrix, "
-            "with zeros for the weak ones.",
-            "coupling_fwhm",
-        )
-    return spread if spread.any() else None
+    if "values" in source.options:  # An entry above the diagonal can then be varied, and its mirror image follows.
+        cells = np.arange(sites**2).reshape(sites, sites)
+        return replace(widths, form="array", cells=np.minimum(cells, cells.T))
+    return widths
 
 
-def _listed_sites(part: Section, named: Sites) -> list[int]:
+def _listed_sites(part: Section, names: SiteNames) -> list[int]:
+    """Return the sites on which a part acts, in the order in which it lists them."""
     part.exclude("residues", "sites")
     if "residues" in part:
-        listed = list(named.named(part, "residues"))
+        listed = list(names.named(part, "residues"))
         # A name that stands for several residues leaves their order to the file.
         for key, given in part.only("shared", "correlation_matrix").items():
             if len(listed) > len(part.get("residues")) and not isinstance(given, int | float | np.number):
-                named.require_order(part, key)
+                names.require_order(part, key)
         return listed
-    count = len(named.residues)
+    count = len(names.residues)
     sites: dict[int, None] = {}
     for first, last in part.get("sites", [(1, count)]):
         if last > count:
@@ -112,7 +98,7 @@ def _listed_sites(part: Section, named: Sites) -> list[int]:
             raise part.error(f"names site {min(twice) + 1} twice. Name it once.", "sites")
         sites |= dict.fromkeys(range(first - 1, last))
     if len(sites) < count or ("sites" in part and part.only("shared", "correlation_matrix")):
-        named.require_order(part, "sites")
+        names.require_order(part, "sites")
     return list(sites)
 
 
@@ -121,28 +107,27 @@ def _has_all_sites(section: Section) -> bool:
 
 
 def _in_file(section: Section, key: str) -> str:
-    """Starts a message about an array that is not inline."""
+    """Return the words that start a message about an array in a file, or nothing for one that is inline."""
     given = section.get(key)
     file = given.get("file") if isinstance(given, Mapping) else given
     return f"in {file} " if isinstance(file, str | PathLike) else ""
 
 
-def _weights(part: Section, units: Units, listed: Sequence[int], named: Sites) -> Reals:
-    given = part.get("shared")
-    if given is True or isinstance(given, int | float | np.number):
-        part.values["shared"] = [float(given)] * len(listed)
+def _weights(part: Section, units: Units, count: int, names: SiteNames) -> Given:
+    if isinstance(part.get("shared"), int | float | np.number):  # That includes `true`, which is the weight 1.
+        return part.given("shared").repeated(count)
     if _has_all_sites(part):
-        weights = named.values(part, "shared", units, None)
+        weights = names.values(part, "shared", units, None)
     else:
         source = source_of(part, "shared")
-        weights = source.converted(as_list(source), units, None)
-    if len(weights) != len(listed):
+        weights = source.given(list_cells(source), units, None)
+    if len(weights) != count:
         raise part.error(
-            f"{_in_file(part, 'shared')}has {len(weights)} weight{'s' * (len(weights) > 1)} for {len(listed)} sites. "
+            f"{_in_file(part, 'shared')}has {counted(len(weights), 'weight')} for {count} sites. "
             "Give one for each, or name those that share it in `sites`.",
             "shared",
         )
-    return weights + 0.0
+    return weights
 
 
 def _bonds(part: Section, units: Units, sites: int) -> Indices:
@@ -152,7 +137,7 @@ def _bonds(part: Section, units: Units, sites: int) -> Indices:
     source = source_of(part, "bonds")
     source.layout()
     source.table.require_full()
-    pairs = source.converted(source.table.values, units, None)
+    pairs = source.scaled(source.table.values, units, None).array()
     pairs = pairs.reshape(1, 2) if pairs.size == 2 else pairs
     if pairs.shape[1] != 2:
         raise refusal(f"is {source.table.size}, but must be pairs of sites, such as [[1, 2], [2, 3]].")
@@ -167,10 +152,14 @@ def _bonds(part: Section, units: Units, sites: int) -> Indices:
     return np.asarray(distinct - 1)
 
 
-def _correlation_matrix(section: Section, units: Units, named: Sites, count: int) -> Reals:
+def _correlation_matrix(section: Section, units: Units, names: SiteNames, count: int) -> Reals:
     key = "correlation_matrix"
     source = source_of(section, key)
-    matrix = source.converted(as_matrix(source, lambda sites: sites == count), units, None)
+    written = as_matrix(source, lambda sites: sites == count)
+    if _has_all_sites(section) and len(written) == count:
+        matrix = names.matrix(source, written, units, None).array()
+    else:
+        matrix = source.scaled(written, units, None).array()
     start = _in_file(section, key)
     if len(matrix) != count:
         raise section.error(f"{start}is {len(matrix)} × {len(matrix)}, but it must cover {count} sites.", key)
@@ -188,4 +177,4 @@ def _correlation_matrix(section: Section, units: Units, named: Sites, count: int
             "to zero.",
             key,
         )
-    return in_order(source, matrix, named.order) if _has_all_sites(section) else matrix
+    return matrix

@@ -10,22 +10,27 @@ import numpy as np
 
 from hpc_hops.bath.channels import name_coupling
 from hpc_hops.io.job.document import job_document, kind_of
-from hpc_hops.model.job import BathPart, Job
+from hpc_hops.model.bath import BathPart
+from hpc_hops.model.job import Job
 from hpc_hops.model.signals import SIGNALS
+from hpc_hops.wording import counted
 
-LISTED = 30
-MATRIX = 10
+LISTED = 30  # So many sites or parts of the bath fit on a screen.
+MOST_COLUMNS = 10  # The Hamiltonian of so many sites fits into a line.
 
 
 def describe(job: Job, everything: bool = False) -> Iterator[str]:
-    """Lines to print. Long lists are cut short unless `everything` is wanted."""
-    units, document, most = job.units, job_document(job), None if everything else LISTED
+    """Yield the lines that `hpc-hops check` prints. Long lists are cut short unless `everything` is wanted."""
+    units = job.units
+    document = job_document(job)
+    most = None if everything else LISTED
     yield job.source
     yield f"  energy in {units.energy}, length in {units.length}, dipole in {units.dipole}, time in {units.time}"
     if job.readings:
-        yield from ("", "read from files", *(f"  {line}" for line in job.readings[: most and 4 * most]))
-        yield from _more(len(job.readings), most and 4 * most, "line")
-    yield from ("", f"aggregate of {_count(job.aggregate.sites, 'site')}, with vertical energies")
+        most_lines = None if everything else 4 * LISTED
+        yield from ("", "read from files", *(f"  {line}" for line in job.readings[:most_lines]))
+        yield from _more(len(job.readings), most_lines, "line")
+    yield from ("", f"aggregate of {counted(job.aggregate.sites, 'site')}, with vertical energies")
     yield from _sites(job, most)
     temperature = f"{document['bath']['temperature']:g}" + ("" if units.natural else " K")
     yield from ("", f"bath at T = {temperature}" if job.bath.parts else "no bath")
@@ -34,7 +39,7 @@ def describe(job: Job, everything: bool = False) -> Iterator[str]:
     yield from _settings(document["bath"], "pade_terms", "fit")
     frequencies = job.spectrum.frequencies
     yield from ("", f"spectrum of {', '.join(job.spectrum.signals)}")
-    yield f"  {_count(len(frequencies), 'point')} from {frequencies.min():.7g} to {frequencies.max():.7g}"
+    yield f"  {counted(len(frequencies), 'point')} from {frequencies.min():.7g} to {frequencies.max():.7g}"
     axis = ("ld_axis",) if any(SIGNALS[name].oriented for name in job.spectrum.signals) else ()
     yield from _settings(document["spectrum"], *axis, "lorentzian_fwhm", "gaussian_fwhm", "tolerance", "by_site")
     for name in ("hierarchy", "solver", "disorder"):
@@ -42,13 +47,9 @@ def describe(job: Job, everything: bool = False) -> Iterator[str]:
             yield from ("", name, *_settings(document[name], *document[name]))
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _more(total: int, most: int | None, noun: str) -> Iterator[str]:
     if most is not None and total > most:
-        yield f"  and {_count(total - most, f'more {noun}')} (--all lists them)"
+        yield f"  and {counted(total - most, f'more {noun}')} (--all lists them)"
 
 
 def _sites(job: Job, most: int | None) -> Iterator[str]:
@@ -74,10 +75,10 @@ def _sites(job: Job, most: int | None) -> Iterator[str]:
     first = int(np.argmax([np.abs(row).max() for row in rows]))
     second = first + 1 + int(np.abs(rows[first]).argmax())
     yield (
-        f"  {_count(count, 'coupling')}; the strongest is {aggregate.hamiltonian[first, second]:.6g}, "
+        f"  {counted(count, 'coupling')}; the strongest is {aggregate.hamiltonian[first, second]:.6g}, "
         f"between sites {first + 1} and {second + 1}"
     )
-    if aggregate.sites <= MATRIX:
+    if aggregate.sites <= MOST_COLUMNS:
         for site, row in enumerate(aggregate.hamiltonian):
             yield f"{site + 1:>6}" + "".join(f" {value + 0.0:>10.6g}" for value in row)
 
@@ -100,6 +101,6 @@ def _value(value: Any) -> str:
         if value.size <= 8:
             return f"[{', '.join(_value(item) for item in value)}]"
         if value.ndim > 1:
-            return _count(len(value), "pair") if value.shape[1] == 2 else " × ".join(map(str, value.shape))
+            return counted(len(value), "pair") if value.shape[1] == 2 else " × ".join(map(str, value.shape))
         return f"{len(value):,} values from {value.min():.6g} to {value.max():.6g}"
     return f"{value:.6g}" if isinstance(value, float) else str(value).lower() if isinstance(value, bool) else str(value)

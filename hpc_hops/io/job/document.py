@@ -5,52 +5,72 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
+from hpc_hops.model.bath import BathPart, SiteCorrelation
 from hpc_hops.model.densities import KINDS
-from hpc_hops.model.job import BathPart, Job, SiteCorrelation
+from hpc_hops.model.job import Job
 
 MODE_KEYS = {"frequencies": "frequency", "reorganizations": "reorganization", "dampings": "damping"}
 
 
 def job_document(job: Job) -> dict[str, Any]:
-    """The job's tables with every array filled in. `make_job(**document)` is the same job, to the last bit."""
-    units = job.units
-    bath: dict[str, Any] = _given(job.bath, "parts") | {"temperature": _undone(job.bath.temperature, units.kelvin)}
+    """Return the job's tables with every array filled in. `make_job(**document)` is the same job, to the last bit."""
+    units, spectrum = job.units, job.spectrum
+    bath: dict[str, Any] = {
+        "temperature": _undone(job.bath.temperature, units.kelvin),
+        **_keys(job.bath, "pade_terms", "fit"),
+    }
     for part in job.bath.parts:
         bath.setdefault(kind_of(part), []).append(_part(part, job.aggregate.sites))
-    solver = _given(job.solver)
+    solver = _keys(job.solver)
     solver |= {key: _undone(solver[key], units.femtosecond) for key in ("t_max", "dt") if key in solver}
-    lists = {"signals": list(job.spectrum.signals), "ld_axis": np.array(job.spectrum.ld_axis)}
     document = {
-        "units": _given(units),
-        "aggregate": _given(job.aggregate, "labels", "energies_are", "point_dipoles"),
+        "units": _keys(units),
+        "aggregate": _keys(job.aggregate, "hamiltonian", "dipoles", "positions", "magnetic_dipoles"),
         "bath": bath,
-        # Left out while it is false, so that jobs from before that key keep their fingerprints.
-        "spectrum": _given(job.spectrum, "faintness", *["by_site"] * (not job.spectrum.by_site)) | lists,
-        "hierarchy": _given(job.hierarchy),
+        "spectrum": {
+            "frequencies": spectrum.frequencies,
+            "signals": list(spectrum.signals),
+            "ld_axis": np.array(spectrum.ld_axis),
+            **_keys(spectrum, "lorentzian_fwhm", "gaussian_fwhm", "tolerance"),
+        },
+        "hierarchy": _keys(job.hierarchy),
         "solver": solver,
     }
-    if job.disorder is None:
-        return document
-    return document | {"disorder": _given(job.disorder, "correlation") | _correlation(job.disorder.correlation)}
+    if spectrum.by_site:  # It is left out while it is false, so that jobs from before that key keep their fingerprints.
+        document["spectrum"]["by_site"] = True
+    if job.disorder is not None:
+        disorder = _keys(job.disorder, "site_fwhm", "samples", "seed", "method", "coupling_fwhm")
+        document["disorder"] = disorder | _correlation(job.disorder.correlation)
+    return document
+
+
+def plain(value: Any) -> Any:
+    """Return tables of Python's own types, in which every array has become a list."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def kind_of(part: BathPart) -> str:
-    """The KIND of [[bath.KIND]]."""
+    """Return the KIND of a part's [[bath.KIND]]."""
     return next(kind for kind, density in KINDS.items() if type(part.density) is density)
 
 
-def _given(table: Any, *left_out: str) -> dict[str, Any]:
-    values = {field.name: getattr(table, field.name) for field in dataclasses.fields(table)}
-    return {key: value for key, value in values.items() if value is not None and key not in left_out}
+def _keys(table: Any, *names: str) -> dict[str, Any]:
+    """Return these fields of a dataclass, or else all its fields, without those that are None."""
+    values = {name: getattr(table, name) for name in names or [field.name for field in dataclasses.fields(table)]}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _part(part: BathPart, sites: int) -> dict[str, Any]:
-    keys = _given(part.density)
+    keys = _keys(part.density)
     if kind_of(part) == "modes":
         keys = {MODE_KEYS[name]: value for name, value in keys.items()}
     elif kind_of(part) == "table":
@@ -59,7 +79,7 @@ def _part(part: BathPart, sites: int) -> dict[str, Any]:
 
 
 def coupling_keys(part: BathPart, sites: int) -> dict[str, Any]:
-    """Those that say how it acts on an aggregate of so many sites."""
+    """Return the keys that say how a part acts on an aggregate of so many sites."""
     if part.bonds is not None:
         return {"bonds": part.bonds + 1}
     keys = {} if len(part.sites) == sites else {"sites": np.array(part.sites) + 1}
@@ -69,27 +89,32 @@ def coupling_keys(part: BathPart, sites: int) -> dict[str, Any]:
 def _correlation(correlation: SiteCorrelation | None) -> dict[str, Any]:
     if correlation is None:
         return {}
-    return (
-        {"correlation_length": correlation.length} if correlation.length else {"correlation_matrix": correlation.matrix}
-    )
+    if correlation.length:
+        return {"correlation_length": correlation.length}
+    return {"correlation_matrix": correlation.matrix}
 
 
 def _undone(product: float, factor: float) -> float:
-    """The number that the user wrote: one that gives exactly `product` again, and a short one if there is one."""
+    """Undo a conversion of units: return a number that gives exactly `product` again, if possible a short one."""
     quotient = product / factor
     near = (float(f"{quotient:.14g}"), quotient, math.nextafter(quotient, 0), math.nextafter(quotient, math.inf))
     return next((value for value in near if value * factor == product), quotient)
 
 
 def fingerprint(job: Job) -> str:
-    """A hash of everything that can change the spectrum. The job's name, its warnings and solver.groups cannot."""
+    """Return a hash of all that can change the spectrum. Released files are matched by it, so it must never change."""
+    return digest_of(fingerprinted(job))
+
+
+def fingerprinted(job: Job) -> dict[str, Any]:
+    """Return the tables that the fingerprint covers."""
     document = job_document(job)
     document["solver"].pop("groups", None)
-    return digest_of(document)
+    return document
 
 
 def digest_of(value: Any) -> str:
-    """A hash of tables, lists, text and numbers."""
+    """Return a hash of tables, lists, text and numbers."""
     digest = hashlib.sha256()
     for piece in _pieces(value):
         digest.update(len(piece).to_bytes(8, "little"))
@@ -98,9 +123,14 @@ def digest_of(value: Any) -> str:
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
-    if isinstance(value, dict | list):
-        yield f"{type(value).__name__} of {len(value)}".encode()
-        for item in value if isinstance(value, list) else (item for key in sorted(value) for item in (key, value[key])):
+    if isinstance(value, dict):
+        yield f"dict of {len(value)}".encode()
+        for key in sorted(value):
+            yield from _pieces(key)
+            yield from _pieces(value[key])
+    elif isinstance(value, list):
+        yield f"list of {len(value)}".encode()
+        for item in value:
             yield from _pieces(item)
     elif isinstance(value, str | int):
         yield ascii(value).encode()

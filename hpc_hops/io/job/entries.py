@@ -11,11 +11,12 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.values import Unexpected, number, several
-from hpc_hops.model.couplings import holding
-from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Aggregate
+from hpc_hops.model.aggregate import Pair
+from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 
 KEPT_AT = "--set"  # The name under which a job's tables carry their `Entries`.
-HAMILTONIAN = {SITE_ENERGIES: (0, 1), "energies": (1,), COUPLINGS: (2,), "hamiltonian": (2,)}  # The sites each takes.
+# The names by which the Hamiltonian can be changed, each with how many site numbers may follow it.
+HAMILTONIAN = {SITE_ENERGIES: (0, 1), "energies": (1,), COUPLINGS: (2,), "hamiltonian": (2,)}
 VECTORS = (DIPOLES, "positions", "magnetic_dipoles")
 SYMMETRIC = ("correlation_matrix", "coupling_fwhm")
 
@@ -24,36 +25,38 @@ Place = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Entries:
-    """Changes of the Hamiltonian, each with its path and its sites. They wait until that has been read or built.
+    """What --set cannot do by editing the tables, and so leaves until the aggregate has been read.
 
-    `written` is [aggregate] before any of its numbers were changed, if its magnetic dipoles were computed for those.
+    Each of the `changes` of the Hamiltonian has its path, its sites and its value. If the magnetic dipoles are taken
+    about a common origin, `written` is the table [aggregate] for whose numbers they were computed.
     """
 
     changes: tuple[tuple[str, Place, Any], ...] = ()
     written: dict[str, Any] | None = None
 
 
-def kept_in(document: Mapping[str, Any]) -> Entries:
+def entries_in(document: Mapping[str, Any]) -> Entries:
     kept = document.get(KEPT_AT)
     return kept if isinstance(kept, Entries) else Entries()
 
 
 def split(path: str) -> tuple[list[str], Place]:
-    """The names, and the numbers at their end. [1, 2] and [1][2] stand for .1.2."""
+    """Split a path into its names and the numbers at its end. [1, 2] and [1][2] stand for .1.2."""
     dotted = re.sub(r"\[([\d, ]+)\]", lambda found: "." + ".".join(found[1].replace(",", " ").split()), path)
-    names, place = dotted.split("."), []
+    names = dotted.split(".")
+    place = []
     while len(names) > 1 and re.fullmatch(r"[0-9]{1,9}", names[-1]):
         place.append(int(names.pop()))
     return names, tuple(reversed(place))
 
 
 def in_full(path: str) -> str:
-    """The vectors of the sites may be named without their table, as their energies and couplings may."""
+    """Put "aggregate." before a path that names the vectors of the sites without their table."""
     return f"aggregate.{path}" if split(path)[0][0] in VECTORS else path
 
 
 def is_of_hamiltonian(document: Mapping[str, Any], names: list[str], place: Place) -> bool:
-    """In a table by residue, the number after `energies` is a residue's."""
+    """Whether a path names entries of H. In a table by residue, the number after `energies` is a residue's."""
     if names[:-1] not in ([], ["aggregate"]) or names[-1] not in HAMILTONIAN:
         return False
     if names == ["aggregate", "energies"] and isinstance(table := document.get("aggregate"), Mapping):
@@ -69,7 +72,8 @@ def is_by_residue(given: object) -> bool:
     return isinstance(given, Mapping) and not {"file", "values"} & set(given)
 
 
-def note(document: dict[str, Any], path: str, name: str, place: Place, value: object) -> None:
+def add_change(document: dict[str, Any], path: str, name: str, place: Place, value: object) -> None:
+    """Keep a change of the Hamiltonian among the document's `Entries`, in place of an earlier one of the same sites."""
     if len(place) not in HAMILTONIAN[name] or (name == COUPLINGS and place[0] == place[1]):
         raise InputError(
             f"--set {path}: write {SITE_ENERGIES}.3 for the energy of site 3, or {COUPLINGS}.1.2 for the coupling of "
@@ -79,29 +83,28 @@ def note(document: dict[str, Any], path: str, name: str, place: Place, value: ob
         value = number()(value) if place else several(number())(value)
     except Unexpected as problem:
         raise InputError(f"--set {path}: the value {problem}") from None
-    kept = kept_in(document)
+    kept = entries_in(document)
     others = (change for change in kept.changes if change[1] != place)
     document[KEPT_AT] = replace(kept, changes=(*others, (path, place, value)))
 
 
-def with_entries(aggregate: Aggregate, entries: Entries, source: str) -> Aggregate:
-    """A coupling moves with its mirror image."""
-    hamiltonian, sites = aggregate.hamiltonian + 0.0, aggregate.sites
+def hamiltonian_entries(entries: Entries, sites: int, source: str) -> dict[Pair, float]:
+    """Return the changed entries of H by their sites n ≤ m, counted from 0."""
+    values: dict[Pair, float] = {}
     for path, place, value in entries.changes:
         if not all(1 <= site <= sites for site in place):
             raise InputError(f"{source}: --set {path}: the sites count from 1 to {sites}. `hpc-hops check` lists them.")
         if place:
-            hamiltonian[place[0] - 1, place[-1] - 1] = hamiltonian[place[-1] - 1, place[0] - 1] = value
+            values[min(place) - 1, max(place) - 1] = value
         elif len(value) == sites:
-            np.fill_diagonal(hamiltonian, value)
+            values |= {(site, site): energy for site, energy in enumerate(value)}
         else:
             raise InputError(f"{source}: --set {path}: {len(value)} energies for {sites} sites. Give one for each.")
-    pairs = (tuple(site - 1 for site in place) for _, place, _ in entries.changes if len(place) == 2)
-    return holding(replace(aggregate, hamiltonian=hamiltonian), pairs)
+    return values
 
 
 def edited(given: Any, path: str, name: str, place: Place, value: object) -> Any:
-    """A copy of an array that the job writes out, with one entry or one row changed."""
+    """Return a copy of an array that the job writes out, with one entry or one row changed."""
     if isinstance(given, Mapping) and "values" in given:
         return {**given, "values": edited(given["values"], path, name, place, value)}
     if value is None:

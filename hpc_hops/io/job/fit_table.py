@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hpc_hops.io.job.schema import FIT_DATA, MEASURED
 from hpc_hops.io.job.section import Section
+from hpc_hops.io.job.settings import read_range
 from hpc_hops.io.job.sources import locate
-from hpc_hops.io.job.spans import read_range
-from hpc_hops.io.job.values import IN_A_FILE, Unexpected, number, several, text
+from hpc_hops.io.job.values import IN_A_FILE, Parser, Unexpected, number, several, text
 from hpc_hops.model.fit import Column, Data, Fit
 from hpc_hops.model.units import Units
 from hpc_hops.wording import shown
 
 
 def read_fit(section: Section, units: Units) -> Fit | None:
-    """None if the table is empty."""
+    """Return None if the table is empty."""
     if not section.values:
         return None
     vary = section.need("vary", 'the parameters, such as ["site_energies", "disorder.site_fwhm"]')
@@ -28,8 +27,8 @@ def read_fit(section: Section, units: Units) -> Fit | None:
     return Fit(
         tuple(dict.fromkeys(name.strip() for name in vary)),
         tuple(_data(each, units) for each in data),
-        _pairs(section, "bounds"),
-        _pairs(section, "priors"),
+        _by_parameter(section, "bounds", _bound),
+        _by_parameter(section, "priors", _prior),
         _ties(section),
         **section.only("period", "starts", "seed"),
     )
@@ -38,7 +37,7 @@ def read_fit(section: Section, units: Units) -> Fit | None:
 def _data(section: Section, units: Units) -> Data:
     section.exclude("file", "axis", "values")
     source: Path | tuple[Column, ...]
-    lists = ["axis", "values", *["noise"] * isinstance(section.get("noise"), Column)]
+    lists = ["axis", "values", "noise"] if isinstance(section.get("noise"), Column) else ["axis", "values"]
     if "values" in section or "axis" in section:
         source = tuple(section.need(key, "the place of each value" if key == "axis" else "them") for key in lists)
         for key, column in zip(lists, source, strict=True):
@@ -65,7 +64,7 @@ def _data(section: Section, units: Units) -> Data:
 
 
 def _flat(section: Section, key: str) -> Iterator[tuple[str, Any]]:
-    """TOML makes nested tables of a dotted key that is not in quotes, and both spellings mean the same here."""
+    """Yield the dotted paths and values of a table, since TOML nests a dotted key that is not in quotes."""
 
     def leaves(table: Mapping[str, Any], start: str) -> Iterator[tuple[str, Any]]:
         for name, value in table.items():
@@ -76,21 +75,28 @@ def _flat(section: Section, key: str) -> Iterator[tuple[str, Any]]:
     return leaves(given, "")
 
 
-def _pairs(section: Section, key: str) -> dict[str, tuple[float, ...]]:
-    """A bound may be infinite."""
+def _by_parameter(section: Section, key: str, parse: Parser) -> dict[str, tuple[float, ...]]:
     found = {}
     for name, given in _flat(section, key):
         try:
-            if key == "bounds":
-                pair = several(lambda end: end if end in (-np.inf, np.inf) else number()(end), 2)(given)
-                if not pair[0] < pair[1]:
-                    raise Unexpected(f"must be [lower, upper], not {shown(given)}.")
-            elif len(pair := several(number())(given)) > 2 or pair[-1] <= 0:
-                raise Unexpected(f"must be a positive width, or [mean, width], not {shown(given)}.")
+            found[name] = tuple(parse(given))
         except Unexpected as problem:
             raise section.error(str(problem), f"{key}.{name}") from None
-        found[name] = tuple(pair)
     return found
+
+
+def _bound(given: Any) -> Any:
+    lower, upper = several(lambda end: end if end in (-math.inf, math.inf) else number()(end), 2)(given)
+    if not lower < upper:
+        raise Unexpected(f"must be [lower, upper], not {shown(given)}.")
+    return lower, upper
+
+
+def _prior(given: Any) -> Any:
+    numbers = several(number())(given)
+    if len(numbers) > 2 or numbers[-1] <= 0:
+        raise Unexpected(f"must be a positive width, or [mean, width], not {shown(given)}.")
+    return numbers
 
 
 def _ties(section: Section) -> tuple[tuple[str, ...], ...]:

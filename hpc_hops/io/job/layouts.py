@@ -5,44 +5,47 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from hpc_hops.arrays import Indices, Reals
+from hpc_hops.arrays import Flags, Indices, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.sources import Source
 from hpc_hops.io.tables.table import Table, counts_up, last_digit
 from hpc_hops.model.limits import MAX_SITES
 from hpc_hops.runtime.memory import require_memory
 
-MATRIX_COPIES = 2.2  # Of the Hamiltonian, at the peak while it is put together.
+MATRIX_COPIES = 2.2  # While the Hamiltonian is put together, the memory peaks at so many copies of it.
 FRAME_NUMBER = "the first number, as that of a frame"
-# Triangles that differ by these shares of the largest coupling, or entry, are averaged in silence.
-UNSEEN, ROUNDING = 1e-5, 1e-14
-# A larger difference passes as rounding up to one printed digit, and this share.
-LAST_DIGIT, MOST_ASYMMETRY = 1.01, 0.005
+SILENT_ASYMMETRY = 1e-5  # Triangles that differ by this share of the largest coupling are averaged with no warning.
+ROUNDING = 1e-14  # So are triangles that differ by this share of the largest entry, as they do in double precision.
+LAST_DIGIT = 1.01  # Triangles that differ by one printed digit are averaged with a warning. The 1 % is for rounding.
+MOST_ASYMMETRY = 0.005  # However few digits are printed, more than this share of the largest coupling is a mistake.
 
 
-def as_list(source: Source, fits: Callable[[int], bool] | None = None) -> Reals:
-    """One row or one column, perhaps with its numbering. A list that `fits` the sites may follow a frame's number."""
+def list_cells(source: Source, fits: Callable[[int], bool] | None = None) -> Indices:
+    """Return the cells of a list, which is one row or one column, perhaps beside its numbering.
+
+    If the list without its first number `fits` the number of sites, that number may be the number of a frame.
+    """
     source.layout()
-    table = source.table
+    table, cells = source.table, source.cells
     table.require_full()
-    values = table.values
-    if values.shape[1] == 2 < len(values) and counts_up(values[:, 0]) and "decimal" not in table.hint:
-        values = _unnumbered(source, table, 0, 1).values
-    width = values.shape[1]
-    if min(values.shape) > 1:
+    if cells.shape[1] == 2 < len(cells) and counts_up(table.values[:, 0]) and "decimal" not in table.hint:
+        _unnumbered(source, table, 0, 1)
+        cells = cells[:, 1:]
+    width = cells.shape[1]
+    if min(cells.shape) > 1:
         frames = f" {_frames_remedy(source)}" if fits and (fits(width) or fits(width - 1)) else ""
         raise InputError(
             f"{table.source}: expected one row or column, but found {table.size} numbers. "
             f"Choose a column, as in {source.example('columns = 2')}.{frames}{table.hint}"
         )
-    values = values.ravel()
-    if fits and width > 1 and not fits(width) and fits(width - 1) and _starts_with_frame(source, values):
+    if fits and width > 1 and not fits(width) and fits(width - 1) and _starts_with_frame(source, table.values[0]):
         source.notes.append(FRAME_NUMBER)
-        return values[1:]
-    return values
+        return cells[0, 1:]
+    return cells.ravel()
 
 
 def _starts_with_frame(source: Source, row: Reals) -> bool:
@@ -59,49 +62,56 @@ def _unnumbered(source: Source, table: Table, rows: int, columns: int) -> Table:
     return rest
 
 
-def _flattened(table: Table) -> Reals | None:
-    """The numbers of one row or one column, or of one list wrapped over lines of which the last is short."""
+def _flat_list(table: Table) -> Flags | None:
+    """Mark the cells of a table that is one row, one column, or one list wrapped over lines with a short last line."""
     present = ~np.isnan(table.values)
     wrapped = present[:-1].all() and not present[-1].all() and (np.diff(present[-1].astype(int)) <= 0).all()
-    if (min(present.shape) == 1 and present.all()) or wrapped:
-        return table.values[present]
-    return None
+    return present if wrapped or (min(present.shape) == 1 and present.all()) else None
 
 
 def _is_frame_number(value: float) -> bool:
     return value >= 0 and value == round(value)
 
 
-def as_vectors(source: Source, sites: int) -> Reals:
-    """N × 3. A 3 × 3 table is taken as rows, unless the layout or the names of its rows say otherwise."""
-    table, layout = source.table, source.layout("rows", "columns")
+def vector_cells(source: Source, sites: int) -> Indices:
+    """Return the cells of N vectors as N × 3.
+
+    A 3 × 3 table has a vector in each row, unless its `layout` or the names of its rows say otherwise.
+    """
+    table, cells = source.table, source.cells
+    layout = source.layout("rows", "columns")
     if layout is None and axes_of(table.names) and not axes_of(table.labels):
         layout = "columns"
-    flat = _flattened(table) if layout or min(table.values.shape) == 1 else None
-    if flat is not None and len(flat) == 3 * sites + 1 and _is_frame_number(flat[0]) and (layout or sites > 1):
-        flat = flat[1:]
-        source.notes.append(FRAME_NUMBER)
-    if flat is not None and len(flat) == 3 * sites:
-        if layout is None and sites > 1:
+
+    def as_vectors(flat: Indices) -> Indices:
+        return flat.reshape(3, sites).T if layout == "columns" else flat.reshape(sites, 3)
+
+    present = _flat_list(table) if layout or min(cells.shape) == 1 else None
+    if present is not None:
+        flat = cells[present]
+        if len(flat) == 3 * sites + 1 and _is_frame_number(table.values[0, 0]) and (layout or sites > 1):
+            flat = flat[1:]
+            source.notes.append(FRAME_NUMBER)
+        if len(flat) == 3 * sites and layout is None and sites > 1:
             raise InputError(
                 f"{table.source}: one list of {3 * sites} numbers can be read in two ways. For x, y, z of each site in "
                 f'turn write {source.example("layout = " + quoted("rows"))}; for all x, then all y, layout = "columns".'
             )
-        return flat.reshape(3, sites).T if layout == "columns" else flat.reshape(sites, 3)
+        if len(flat) == 3 * sites:
+            return as_vectors(flat)
     table.require_full()
     shapes = {"rows": (sites, 3), "columns": (3, sites)}
-    for rows, columns in ((0, 0), (0, 1), (1, 0), (1, 1)):
-        inner = table.unnumbered(rows, columns)
-        numbered = (not rows or counts_up(table.values[0, columns:])) and (
-            not columns or counts_up(table.values[rows:, 0])
-        )
+    for rows, columns in ((0, 0), (0, 1), (1, 0), (1, 1)):  # A first row or column may only number the others.
+        if (rows and not counts_up(table.values[0, columns:])) or (columns and not counts_up(table.values[rows:, 0])):
+            continue
+        inner = cells[rows:, columns:]
         for name, shape in shapes.items():
-            if numbered and layout in (None, name) and inner.values.shape == shape:
-                source.notes.extend(inner.notes)
-                vectors, axes = (inner.values, inner.labels) if name == "rows" else (inner.values.T, inner.names)
+            if layout in (None, name) and inner.shape == shape:
+                rest = _unnumbered(source, table, rows, columns)
+                vectors, axes = (inner, rest.labels) if name == "rows" else (inner.T, rest.names)
                 return vectors[:, axes_of(axes) or [0, 1, 2]]
-    if layout and table.values.size == 3 * sites and 3 not in table.values.shape:
-        return table.values.reshape(3, sites).T if layout == "columns" else table.values.reshape(sites, 3)
+    if layout and cells.size == 3 * sites and 3 not in cells.shape:
+        return as_vectors(cells.ravel())
     remedy = "Check that the files belong together and are complete."
     if len(table.values) == sites + 1:
         remedy += " If the first cell of a matrix is no number, its first row and column are taken for labels."
@@ -127,13 +137,14 @@ def holds_frames(table: Table, sites: int) -> bool:
 
 
 def _refuse_frames(source: Source, table: Table, fits: Callable[[int], bool]) -> None:
-    """Rows that each hold a whole matrix, after a frame number or not, as NISE writes them."""
+    """Refuse rows that each hold a whole matrix, after a frame number or not, as NISE writes them."""
     values = source.table.values
     rows, width = values.shape
     square = len(table.values) == table.values.shape[1]
     if rows < 2 or width < 3 or "file" not in source.options or square or np.isnan(values).any():
         return
-    for count in (width, width - 1)[: 1 + all(map(_is_frame_number, values[:, 0]))]:
+    numbered = all(map(_is_frame_number, values[:, 0]))
+    for count in (width, width - 1) if numbered else (width,):
         edge, side = math.isqrt(2 * count), math.isqrt(count)
         if (edge * (edge + 1) == 2 * count and fits(edge)) or (side**2 == count and fits(side)):
             raise InputError(
@@ -146,23 +157,23 @@ def quoted(word: str) -> str:
 
 
 def axes_of(labels: Sequence[str]) -> list[int]:
-    """Where x, y and z stand among three labels. Empty if they do not name the axes."""
+    """Return where x, y and z stand among three labels, or nothing if those do not name the axes."""
     axes = ["".join(re.findall("[xyz]", re.sub(r"debye|[(\[].{2,}", "", label.lower()))) for label in labels]
     return [axes.index(axis) for axis in "xyz"] if sorted(axes) == ["x", "y", "z"] else []
 
 
 def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True) -> Reals:
-    """A real symmetric matrix from a full, triangular or flattened one.
+    """Return the real symmetric matrix that is given in full, as a triangle or as one flat list.
 
-    `fits` says whether the rest of the job agrees with a number of sites; it settles whether a first row and column
+    `fits` says whether the rest of the job agrees with a number of sites; it decides whether a first row and column
     that count up are labels. A matrix of couplings (no `diagonal`) may be a triangle that leaves its diagonal out.
     """
     layout = source.layout("full", "upper", "lower")
     table = _without_numbering(source, fits)
     rows, columns = table.values.shape
-    flat = _flattened(table)
-    if flat is not None and (rows, columns, len(flat)) != (2, 2, 3) and (min(rows, columns) == 1 or layout):
-        matrix = _unflattened(flat, source, layout, fits, diagonal)
+    flat = _flat_list(table)
+    if flat is not None and (rows, columns, flat.sum()) != (2, 2, 3) and (min(rows, columns) == 1 or layout):
+        matrix = _unflattened(table.values[flat], source, layout, fits, diagonal)
     else:
         _refuse_frames(source, table, fits)
         if layout and rows != columns and not np.isnan(table.values).any() and not fits(rows):
@@ -173,12 +184,6 @@ def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True
     if np.array_equal(matrix, matrix.T):
         return matrix
     return _symmetrised(matrix, table, source, layout)
-
-
-def in_order(source: Source, matrix: Reals, order_of: Callable[[Source, Sequence[str], int], Indices]) -> Reals:
-    """A matrix whose labels are the residues, in the order of the sites."""
-    order = order_of(source, source.table.names or source.table.labels, len(matrix))
-    return matrix if (np.diff(order) > 0).all() else matrix[order[:, None], order]
 
 
 def check_sites(sites: int, place: str) -> None:
@@ -201,7 +206,7 @@ def _without_numbering(source: Source, fits: Callable[[int], bool]) -> Table:
 
 
 def _triangle(values: Reals, sites: int, layout: str, offset: int = 0) -> Reals:
-    """The symmetric matrix whose triangle, read row by row, is `values`. An `offset` of 1 omits the diagonal."""
+    """Return the symmetric matrix whose triangle, read row by row, is `values`. An `offset` of 1 omits the diagonal."""
     mask = np.tri(sites, k=-offset, dtype=bool)
     mask = mask.T if layout == "upper" else mask
     matrix = np.zeros((sites, sites))
@@ -233,25 +238,35 @@ def _two_dimensional(
     return values
 
 
+class _Reading(NamedTuple):
+    layout: str
+    sites: int
+    offset: int
+    values: Reals
+
+
 def _unflattened(flat: Reals, source: Source, layout: str | None, fits: Callable[[int], bool], diagonal: bool) -> Reals:
+    """Try every way in which one list can be a matrix, and refuse it if several that differ remain."""
     readings = []
-    for values in (flat, flat[1:])[: 1 + (len(flat) > 1 and _is_frame_number(flat[0]))]:
+    for values in (flat, flat[1:]) if len(flat) > 1 and _is_frame_number(flat[0]) else (flat,):
         side, edge = math.isqrt(len(values)), math.isqrt(2 * len(values))
         if side**2 == len(values):
-            readings.append(("full", side, 0, values))
+            readings.append(_Reading("full", side, 0, values))
         if edge * (edge + 1) == 2 * len(values):
             offsets = (0,) if diagonal else (0, 1)
-            readings += [(name, edge + more, more, values) for name in ("upper", "lower") for more in offsets]
-    readings = [reading for reading in readings if layout in (None, reading[0])]
+            readings += [_Reading(name, edge + more, more, values) for name in ("upper", "lower") for more in offsets]
+    readings = [each for each in readings if layout in (None, each.layout)]
     # When nothing fits, a reading of all the numbers goes on, so that the message can name both sizes.
-    readings = [r for r in readings if fits(r[1])] or [r for r in readings if len(r[3]) == len(flat)][:1]
+    complete = [each for each in readings if len(each.values) == len(flat)]
+    readings = [each for each in readings if fits(each.sites)] or complete[:1]
     if not readings:
         raise InputError(
             f"{source.table.source}: {len(flat)} numbers in one list are neither a square nor a triangular matrix"
             f"{f' with layout = {quoted(layout)}' if layout else ''}. Check that the file is complete."
         )
-    check_sites(readings[0][1], source.table.source)
-    source.notes.extend([FRAME_NUMBER] * (len(readings[0][3]) < len(flat)))
+    check_sites(readings[0].sites, source.table.source)
+    if len(readings[0].values) < len(flat):
+        source.notes.append(FRAME_NUMBER)
     matrices = [
         values.reshape(sites, sites) if name == "full" else _triangle(values, sites, name, offset)
         for name, sites, offset, values in readings
@@ -290,7 +305,7 @@ def _symmetrised(matrix: Reals, table: Table, source: Source, layout: str | None
         f"{place}: entry ({row + 1}, {column + 1}) is {matrix[row, column]:.10g} but ({column + 1}, {row + 1}) is "
         f"{matrix[column, row]:.10g}"
     )
-    if difference.max() > UNSEEN * largest + ROUNDING * np.abs(matrix).max():
+    if difference.max() > SILENT_ASYMMETRY * largest + ROUNDING * np.abs(matrix).max():
         if difference.max() > min(LAST_DIGIT * last_digit(upper + lower), MOST_ASYMMETRY * largest):
             raise InputError(f"{pair}. The matrix must be symmetric: correct one of them.")
         source.options.warn(f"{pair}. That is taken for rounding, and the two triangles were averaged.")

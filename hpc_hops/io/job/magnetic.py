@@ -1,4 +1,4 @@
-"""The magnetic dipoles of a job, brought to Bohr magnetons about each site's own centre."""
+"""The magnetic dipoles of a job, with the checks of their unit and of the point about which they are taken."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ from unicodedata import normalize
 
 import numpy as np
 
-from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.by_residue import Sites
+from hpc_hops.io.job.by_residue import SiteNames
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import Source, source_of
-from hpc_hops.model.job import Aggregate
-from hpc_hops.model.units import DEBYES, MAGNETON, ROTATIONAL_STRENGTH, Units, unit_name
+from hpc_hops.model.aggregate import AggregateDescription, CommonOrigin, MagneticDipoles
+from hpc_hops.model.given import Given
+from hpc_hops.model.units import MAGNETON, Units, unit_name
 from hpc_hops.wording import shown
 
 # Programs differ by a factor of 2 in what they call the atomic unit, so no unit but the Bohr magneton is converted.
@@ -31,8 +31,9 @@ OTHER_ORIGIN = re.compile(
 SHRUNK = 1 / 3
 
 
-def read_magnetic_dipoles(section: Section, aggregate: Aggregate, named: Sites, units: Units) -> Reals | None:
-    origin = section.get("magnetic_origin")
+def read_magnetic_dipoles(
+    section: Section, aggregate: AggregateDescription, names: SiteNames, units: Units
+) -> MagneticDipoles | None:
     if "magnetic_dipoles" not in section:
         return None
     if units.natural:
@@ -40,27 +41,29 @@ def read_magnetic_dipoles(section: Section, aggregate: Aggregate, named: Sites, 
         raise section.error(problem, "magnetic_dipoles")
     source = source_of(section, "magnetic_dipoles")
     _require_magnetons(source)
-    moments = named.vectors(source, aggregate.sites, units, "magnetism")
+    moments = names.vectors(source, aggregate.sites, units, "magnetism")
+    if "magnetic_origin" not in section:
+        _require_own_centres(source, moments, _common_origin(Given("", np.zeros(3)), aggregate, units))
+    if section.get("magnetic_origin", "site") == "site":
+        return MagneticDipoles(moments)
+    origin = _common_origin(section.given("magnetic_origin"), aggregate, units)
     if origin is None:
-        _require_own_centres(source, moments, aggregate, units)
-    if origin in (None, "site"):
-        return moments
-    if aggregate.positions is None:
         raise section.error("needs the centre of each site. Give aggregate.positions.", "magnetic_origin")
-    if section.get("energies_are") == "zero-phonon":
+    if aggregate.energies_are == "zero-phonon":
         problem = "needs the vertical energies at which the moments were computed. Give those, without `energies_are`."
         raise section.error(problem, "magnetic_origin")
-    return moments - orbital_moments(aggregate, aggregate.positions - origin, units)
+    return MagneticDipoles(moments, origin)
 
 
-def orbital_moments(aggregate: Aggregate, arms: Reals, units: Units) -> Reals:
-    """π ν̃_n r_n × μ_n in Bohr magnetons: what each site's dipole adds to its moment about a point r_n away."""
-    size = 2 * units.rotational_strength / (ROTATIONAL_STRENGTH * DEBYES[units.dipole])
-    return np.asarray(size * np.diag(aggregate.hamiltonian)[:, None] * np.cross(arms, aggregate.dipoles))
+def _common_origin(point: Given, aggregate: AggregateDescription, units: Units) -> CommonOrigin | None:
+    geometry = aggregate.geometry()
+    if geometry.positions is None:
+        return None
+    return CommonOrigin(point, aggregate.site_energies(), geometry.dipoles, geometry.positions, units)
 
 
 def _said(source: Source, words: re.Pattern[str]) -> str:
-    """Such words of the file, with the heading, title or comment in which they stand. Empty if it has none."""
+    """Quote such words from the file, with the heading, title or comment in which they stand, or return ""."""
     table = source.table
     texts = (" ".join(normalize("NFKC", text).split()) for text in (*table.labels, table.corner, *table.captions))
     found = next(filter(None, map(words.search, texts)), None)
@@ -82,13 +85,16 @@ def _require_magnetons(source: Source) -> None:
         options.values["unit"] = MAGNETON  # The factor converts the file's unit.
 
 
-def _require_own_centres(source: Source, moments: Reals, aggregate: Aggregate, units: Units) -> None:
-    """Numbers in the job itself are not judged, since a result file stores them so."""
+def _require_own_centres(source: Source, moments: Given, origin: CommonOrigin | None) -> None:
+    """Refuse a file whose moments seem to be taken about a common point, such as the `origin` of the coordinates.
+
+    Numbers in the job itself are accepted as they are, since that is how a result file stores them.
+    """
     said = _said(source, OTHER_ORIGIN)
-    cause = said and f"{said} speaks of the point about which the moments are taken"
-    if not cause and "file" in source.options and aggregate.positions is not None:
-        own = moments - orbital_moments(aggregate, aggregate.positions, units)
-        if np.linalg.norm(own) < SHRUNK * np.linalg.norm(moments):
+    cause = f"{said} speaks of the point about which the moments are taken" if said else ""
+    if not cause and "file" in source.options and origin is not None:
+        own = MagneticDipoles(moments, origin).about_sites()
+        if np.linalg.norm(own) < SHRUNK * np.linalg.norm(moments.array()):
             cause = "the moments are mostly r × μ, as if they were taken about the origin of the coordinates"
     if cause:
         raise InputError(

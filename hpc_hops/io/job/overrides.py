@@ -20,7 +20,7 @@ from hpc_hops.wording import shown
 
 Overrides = Sequence[str] | Mapping[str, object]
 
-# Setting a key takes the job's other way of saying the same thing out, since both together are refused.
+# Setting a key removes the job's other ways of saying the same thing, since a job that has both is refused.
 RIVALS = {
     "range": ("frequencies",),
     "frequencies": ("range", "points"),
@@ -33,13 +33,14 @@ RIVALS = {
     "residues": ("sites",),
     **{way: tuple(other for other in WAYS if other != way) for way in WAYS},
 }
-# Python's TOML parser takes time and memory as the square of a dotted key's depth.
+# Deeply dotted keys are refused before parsing, since the TOML parser's time and memory grow as their depth squared.
 KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{KEY}[ \t]*+\.[ \t]*+){{{MAX_KEY_DEPTH}}}", re.MULTILINE)
 ARRAYS = {"hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles", "frequencies"}
 ARRAYS |= {"shared", "correlation_matrix", "bonds", "site_fwhm", "coupling_fwhm"}
-# A number at one of these keys chooses what is read or built, and is no parameter of the model.
-CHOOSING = {*READING, "columns", "sites", "chains", "residues", "model", "assembly", "location"}
+# These keys choose what is read or built. Even a number at one of them is no parameter of the model.
+NOT_PARAMETERS = {*READING, "columns", "sites", "chains", "residues", "model", "assembly", "location"}
+NOT_PARAMETERS |= {"file", "unit", "layout", "by", "atoms", "order", "unwrap", "energies_are", "convention", "fit"}
 
 
 def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
@@ -51,17 +52,18 @@ def apply_overrides(document: dict[str, Any], overrides: Overrides) -> None:
     changes = [(entries.in_full(path), as_numpy(value)) for path, value in changes]
     written = _as_written(document, changes)
     _apply(document, changes)
-    if written is not None or entries.kept_in(document).written is not None:
-        document[entries.KEPT_AT] = replace(entries.kept_in(document), written=written)
+    if written is not None or entries.entries_in(document).written is not None:
+        document[entries.KEPT_AT] = replace(entries.entries_in(document), written=written)
 
 
 def _as_written(document: dict[str, Any], changes: list[tuple[str, object]]) -> dict[str, Any] | None:
-    """[aggregate] with all changes but those of its parameters, if it has magnetic dipoles about one point.
+    """Return [aggregate] with all changes but those of its parameters, if its magnetic dipoles share one origin.
 
-    Those were computed for the energies, dipoles and positions that the job was written with. A site keeps its own
-    moment when these are varied. A whole new set of moments belongs to the job as it is then.
+    The moments were computed for the energies, dipoles and positions that the job was written with, and each site
+    keeps its own moment when those are changed. A whole new set of moments belongs to the changed job instead.
     """
-    kept, paths = entries.kept_in(document).written, dict(changes)
+    kept = entries.entries_in(document).written
+    paths = dict(changes)
     table = document.get("aggregate") if kept is None else kept
     if not isinstance(table, Mapping) or "aggregate.magnetic_dipoles" in paths:
         return None
@@ -79,21 +81,21 @@ def _is_parameter(path: str, value: object) -> bool:
     while isinstance(value, list | tuple) and value:
         value = value[0]
     numeric = isinstance(value, int | float | np.number | np.ndarray) and not isinstance(value, bool)
-    return numeric and not path.startswith("aggregate.magnetic") and entries.split(path)[0][-1] not in CHOOSING
+    return numeric and not path.startswith("aggregate.magnetic") and entries.split(path)[0][-1] not in NOT_PARAMETERS
 
 
 def _apply(document: dict[str, Any], changes: list[tuple[str, object]]) -> None:
-    fresh: set[tuple[int, str]] = set()
+    fresh: set[tuple[int, str]] = set()  # A key that one of these changes has set is not displaced by its rival.
     for path, value in changes:
         names, place = entries.split(path)
         if entries.is_of_hamiltonian(document, names, place):
-            entries.note(document, path, names[-1], place, value)
+            entries.add_change(document, path, names[-1], place, value)
             continue
-        if place and _is_array(table := descend(document, names[:-1], path), names[-1]):
+        if place and _is_array(table := _descend(document, names[:-1], path), names[-1]):
             table[names[-1]] = entries.edited(table[names[-1]], path, names[-1], place, value)
             continue
         *parents, key = *names, *map(str, place)
-        table = descend(document, parents, path)
+        table = _descend(document, parents, path)
         if value is None:
             table.pop(key, None)
             continue
@@ -107,11 +109,12 @@ def _apply(document: dict[str, Any], changes: list[tuple[str, object]]) -> None:
 
 
 def _is_array(table: dict[str, Any], name: str) -> bool:
-    """Otherwise a number after its name is that of a part or of a residue."""
-    return name in table and not _repeats(name) and not entries.is_by_residue(table[name])
+    """Whether a number after this name is that of an entry, rather than that of a part or of a residue."""
+    return name in table and not is_repeated(name) and not entries.is_by_residue(table[name])
 
 
-def _repeats(name: str) -> bool:
+def is_repeated(name: str) -> bool:
+    """Whether a job can have several tables of this name, such as [[bath.drude]]."""
     return name in BATH_PARTS or name in BUILDERS or name == "data"
 
 
@@ -132,6 +135,7 @@ def _keep_range(spectrum: dict[str, Any]) -> None:
 
 
 def parsed(word: str) -> tuple[str, object]:
+    """Split KEY=VALUE. The value is TOML if it can be read as that, and otherwise a bare string."""
     path, equals, text = (piece.strip() for piece in word.partition("="))
     if not equals or not path:
         raise InputError(f"--set {shown(word)}: expected KEY=VALUE, such as solver.method=time.")
@@ -143,23 +147,27 @@ def parsed(word: str) -> tuple[str, object]:
         return path, text
 
 
-def descend(document: dict[str, Any], names: list[str], path: str) -> dict[str, Any]:
-    """The table that these names lead to. It is made if the document lacks it."""
-    table, rest = document, list(names)
+def _descend(document: dict[str, Any], names: list[str], path: str) -> dict[str, Any]:
+    """Return the table that these names lead to, which is made if the document lacks it."""
+    table = document
+    rest = list(names)
     while rest:
         name = rest.pop(0)
         child = table.setdefault(name, {})
-        if table is not document and _repeats(name):
+        if table is not document and is_repeated(name):
             table[name] = parts = child if isinstance(child, list) else [child]
-            number = int(rest.pop(0)) if rest and re.fullmatch(r"\d{1,9}", rest[0]) else int(len(parts) <= 1)
+            number = 1 if len(parts) <= 1 else 0  # Only a single part can go without its number.
+            if rest and re.fullmatch(r"\d{1,9}", rest[0]):
+                number = int(rest.pop(0))
             if not 1 <= number <= len(parts) + 1:
                 example = ".".join([*names[: names.index(name) + 1], "1", path.rpartition(".")[2]])
                 raise InputError(f"--set {path}: the job has {len(parts)} of {name}. Number one from 1: {example}.")
-            parts += [{}] * (number > len(parts))
+            if number > len(parts):
+                parts.append({})
             child = parts[number - 1]
         elif name == "range" and isinstance(child, list):
             table[name] = child = {"values": child}
-        elif name in ARRAYS and not isinstance(child, dict):
+        elif not isinstance(child, dict) and (name in ARRAYS or path.endswith((f"{name}.factor", f"{name}.values"))):
             table[name] = child = {"file" if isinstance(child, str) else "values": child}
         if not isinstance(child, dict):
             raise InputError(f"--set {path}: {name} is a value, not a table. Set it as a whole.")

@@ -8,9 +8,9 @@ from hpc_hops.io.job.values import (
     Parser,
     choice,
     column,
+    deferred,
     deviations,
     flag,
-    later,
     measurements,
     name,
     number,
@@ -28,6 +28,7 @@ from hpc_hops.io.job.values import (
 from hpc_hops.io.tables.table import DELIMITERS
 from hpc_hops.model.densities import KINDS
 from hpc_hops.model.fit import BASELINES
+from hpc_hops.model.geometry import REGULAR_BUILDERS
 from hpc_hops.model.limits import MAX_FREQUENCIES, MAX_SITES
 from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.quantities import QUANTITIES
@@ -35,7 +36,8 @@ from hpc_hops.model.signals import SIGNALS
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS
 
 Keys = dict[str, Parser]
-POSITIVE, NON_NEGATIVE = number("positive"), number("non-negative")
+POSITIVE = number("positive")
+NON_NEGATIVE = number("non-negative")
 MODE_COLUMNS = ("frequency", "reorganization", "huang_rhys", "damping")
 
 # The options that `read_table` takes by these names.
@@ -52,23 +54,31 @@ READING: Keys = {
 FILE: Keys = {"file": text, "unit": text, "factor": POSITIVE, "columns": several(column), **READING}
 ARRAY: Keys = {
     **FILE,
-    "values": later,
+    "values": deferred,
     "layout": choice("full", "upper", "lower", "rows", "columns"),
     "by": choice("residue", "position"),
 }
 
-_BUILT: Keys = {
+_REGULAR_BUILDER: Keys = {
     "sites": whole(1, MAX_SITES),
-    "dipole": later,
+    "dipole": deferred,
     "energy": several(number()),
     "coupling": several(number()),
     "origin": several(number(), 3),
 }
-_ROUND: Keys = {**_BUILT, "radius": POSITIVE, "phase": number()}
+
+
+def _declared_keys(kind: type) -> Keys:
+    """Return the keys that a dataclass of the model declares with `key`."""
+    return {
+        field.name: number(field.metadata["bound"]) if field.metadata["shape"] == "number" else deferred
+        for field in dataclasses.fields(kind)
+        if field.metadata
+    }
+
+
 BUILDERS: dict[str, Keys] = {
-    "chain": {**_BUILT, "spacing": POSITIVE},
-    "ring": _ROUND,
-    "helix": {**_ROUND, "radius": NON_NEGATIVE, "rise": number(), "twist": number()},
+    **{kind: _REGULAR_BUILDER | _declared_keys(builder) for kind, builder in REGULAR_BUILDERS.items()},
     "structure": {
         "file": text,
         "dipole_length": or_table(POSITIVE),
@@ -83,8 +93,9 @@ BUILDERS: dict[str, Keys] = {
         "unwrap": flag,
     },
 }
-CORRELATION: Keys = {"correlation_length": or_infinite(NON_NEGATIVE), "correlation_matrix": later}
-WAYS: Keys = {"shared": later, **CORRELATION, "bonds": later}  # In which a part may act. It takes one at most.
+CORRELATION: Keys = {"correlation_length": or_infinite(NON_NEGATIVE), "correlation_matrix": deferred}
+# The ways in which a part of the bath can act on several sites. A part takes one of them at most.
+WAYS: Keys = {"shared": deferred, **CORRELATION, "bonds": deferred}
 
 
 def _bath_part(kind: str) -> Keys:
@@ -92,42 +103,44 @@ def _bath_part(kind: str) -> Keys:
     keys: Keys
     if kind == "modes":
         names = choice(*MODE_COLUMNS, "skip", also={"reorganisation": "reorganization", "": "skip"})
-        keys = {**FILE, "columns": words(names), **dict.fromkeys(MODE_COLUMNS, later)}
+        keys = {**FILE, "columns": words(names), **dict.fromkeys(MODE_COLUMNS, deferred)}
     elif kind == "table":
         convention = choice("J", "pi_J", "huang_rhys", also={"πJ": "pi_J"})
-        keys = {**FILE, "frequencies": later, "values": later, "convention": convention, "reorganization": NON_NEGATIVE}
-    else:
         keys = {
-            field.name: number(field.metadata["bound"]) if field.metadata["shape"] == "number" else later
-            for field in dataclasses.fields(KINDS[kind])  # type: ignore[arg-type]
+            **FILE,
+            "frequencies": deferred,
+            "values": deferred,
+            "convention": convention,
+            "reorganization": NON_NEGATIVE,
         }
+    else:
+        keys = _declared_keys(KINDS[kind])
     return {**keys, "sites": words(span), "residues": words(name), **WAYS}
 
 
 BATH_PARTS: dict[str, Keys] = {kind: _bath_part(kind) for kind in KINDS}
-COUPLING_RULES = choice("point-dipole", "nearest-neighbour", also={"nearest-neighbor": "nearest-neighbour"})
 
 TABLES: dict[str, Keys] = {
     "units": {"energy": unit(*WAVENUMBERS, "natural"), "length": unit(*ANGSTROMS), "dipole": unit(*DEBYES)},
     "aggregate": {
-        **dict.fromkeys(("hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles"), later),
+        **dict.fromkeys(("hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles"), deferred),
         "magnetic_origin": or_word(several(number(), 3), "site"),
         "dielectric": POSITIVE,
         "energies_are": choice("vertical", "zero-phonon"),
-        **dict.fromkeys(BUILDERS, later),
+        **dict.fromkeys(BUILDERS, deferred),
     },
     "bath": {
         "temperature": NON_NEGATIVE,
         "pade_terms": whole(0, 200),
         "fit": choice("spectral-density", "correlation"),
-        **dict.fromkeys(BATH_PARTS, later),
+        **dict.fromkeys(BATH_PARTS, deferred),
     },
     "spectrum": {
         "signals": words(choice(*SIGNALS)),
         "ld_axis": several(number(), 3),
-        "range": later,
+        "range": deferred,
         "points": whole(1, MAX_FREQUENCIES),
-        "frequencies": later,
+        "frequencies": deferred,
         "lorentzian_fwhm": NON_NEGATIVE,
         "gaussian_fwhm": NON_NEGATIVE,
         "tolerance": POSITIVE,
@@ -151,16 +164,16 @@ TABLES: dict[str, Keys] = {
         "petsc_options": text,
     },
     "disorder": {
-        "site_fwhm": later,
+        "site_fwhm": deferred,
         **CORRELATION,
-        "coupling_fwhm": later,
+        "coupling_fwhm": deferred,
         "samples": whole(1),
         "seed": whole(0, 2**63 - 1),
         "method": choice("exponent", "sampling"),
     },
     "fit": {
         "vary": words(text),
-        **dict.fromkeys(("data", "bounds", "priors", "tie"), later),
+        **dict.fromkeys(("data", "bounds", "priors", "tie"), deferred),
         "period": whole(1, MAX_SITES),
         "starts": whole(0, 10**6),
         "seed": whole(0, 2**63 - 1),
@@ -179,10 +192,10 @@ FIT_DATA: Keys = {
     "signal": choice(*SIGNALS),
     "quantity": choice(*QUANTITIES, also=OTHER_QUANTITIES),
     "noise": deviations,
-    "range": later,
+    "range": deferred,
     "scale": POSITIVE,
     "baseline": or_flag(choice(*BASELINES), "none", "constant"),
-    "set": later,
+    "set": deferred,
 }
 
 # Words from papers and other programs, and the keys that an error suggests for them.

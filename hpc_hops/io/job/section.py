@@ -8,20 +8,25 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.schema import BATH_PARTS, SYNONYMS, TABLES, Keys
 from hpc_hops.io.job.values import Unexpected
+from hpc_hops.model.given import Given
 from hpc_hops.wording import listed, nearest, shown
 
-MOST_KEPT = 2**18  # Numbers of one file. A larger one is read again if it is needed again.
+MOST_KEPT = 2**18  # A file with more numbers than this is read again when needed, so that no rank holds it twice.
 Read = TypeVar("Read")
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a job comes from: its name in messages and the folder of its paths. Reading it adds its doubts, and lines
-    that tell what was taken from each file. `files` keeps what was read, for a job that is made again, and
-    `inputs` lists the files that the job names."""
+    """Where a job comes from, and what reading it has found.
+
+    `source` is the job's name in messages, and `folder` is where its paths count from. `readings` tell what was taken
+    from each file, `files` keeps those contents for reading the job again, and `inputs` lists the files.
+    """
 
     source: str
     folder: Path
@@ -35,7 +40,9 @@ class Section:
     """The parsed values of one table. A value of None counts as left out."""
 
     def __init__(self, origin: Origin, name: str, given: Any, keys: Keys) -> None:
-        self.origin, self.name = origin, name
+        self.origin = origin
+        self.name = name
+        self._written = given
         self.values: dict[str, Any] = {}
         if not isinstance(given, Mapping):
             raise self.error(f"must be a table, written [{name}] with its keys below, not {shown(given)}.")
@@ -54,13 +61,21 @@ class Section:
     def get(self, key: str, default: Any = None) -> Any:
         return self.values.get(key, default)
 
+    def given(self, key: str, default: Any = None, bound: str | None = None) -> Given:
+        """Return the number or the list of numbers under this key as a value of the model."""
+        numbers = np.array(self.get(key, default), float)
+        if key in self:
+            numbers = numbers.reshape(np.shape(self._written[key]))  # One number may stand for a list of one.
+        return Given(self.path(key), numbers, bound=bound)
+
     def need(self, key: str, meaning: str) -> Any:
+        """Return the value of a required key. `meaning` tells a user who has left it out what to give."""
         if key not in self:
             raise self.error(f"is missing. Give {meaning}.", key)
         return self.values[key]
 
     def only(self, *keys: str) -> dict[str, Any]:
-        """Those of these keys that were given, with their values."""
+        """Return those of these keys that were given, with their values."""
         return {key: self.values[key] for key in keys if key in self}
 
     def exclude(self, key: str, *others: str) -> None:
@@ -70,7 +85,7 @@ class Section:
                 raise self.error(f"cannot be combined with {self.path(other)}. Remove one of them.", key)
 
     def parts(self, key: str, keys: Keys) -> list[Section]:
-        """The tables written [[name.key]], or the one written [name.key]."""
+        """Return the tables written [[name.key]], or the one written [name.key]."""
         given = self.get(key, [])
         tables = given if isinstance(given, list | tuple) else [given]
         if not all(isinstance(table, Mapping) for table in tables):
@@ -85,11 +100,11 @@ class Section:
         return f"{self.origin.source}: {self.path(key)}"
 
     def error(self, problem: str, key: str = "") -> InputError:
-        """An error whose sentence starts with the key, or with this table."""
+        """Return an error whose sentence starts with the key, or else with this table."""
         return InputError(f"{self.place(key)} {problem}")
 
     def read_once(self, keys: object, read: Callable[[], Read], size: Callable[[Read], int]) -> Read:
-        """What `read` takes from this table's file with these further `keys`, unless the origin has kept it."""
+        """Return what `read` takes from this table's file with the options `keys`, from memory if it is known."""
         name = ascii((self.get("file"), keys))
         if name in self.origin.files:
             return copy.deepcopy(self.origin.files[name])  # type: ignore[no-any-return]
@@ -98,8 +113,8 @@ class Section:
             self.origin.files[name] = copy.deepcopy(found)
         return found
 
-    def warn(self, doubt: str) -> None:
-        self.origin.warnings.append(doubt)
+    def warn(self, warning: str) -> None:
+        self.origin.warnings.append(warning)
 
     def _unknown(self, key: str, keys: Keys) -> str:
         start = f"unknown key {self.path(key if key.isprintable() and len(key) < 60 else shown(key))}."

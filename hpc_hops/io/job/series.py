@@ -1,7 +1,12 @@
-"""The jobs of a scan: one key, and a value for each."""
+"""The jobs of a scan: one key, and a value for each.
+
+Any key can be scanned, and each value gives the very job that --set gives, with its own frequencies and warnings. So
+each is read from the user's tables.
+"""
 
 from __future__ import annotations
 
+import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,10 +17,10 @@ import numpy as np
 from hpc_hops.arrays import as_numpy
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.checks import require_broadening
-from hpc_hops.io.job.document import fingerprint
+from hpc_hops.io.job.document import digest_of, fingerprint
 from hpc_hops.io.job.entries import split
-from hpc_hops.io.job.keys import digest_beside, overridden
-from hpc_hops.io.job.overrides import parsed
+from hpc_hops.io.job.load import overridden, tables_of
+from hpc_hops.io.job.overrides import apply_overrides, parsed
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import Units
 from hpc_hops.wording import shown
@@ -23,9 +28,10 @@ from hpc_hops.wording import shown
 ENERGIES = re.compile(
     r"(site_)?energ(y|ies)|hamiltonian|couplings?|reorganization|cutoff|frequency|damping|width|.*_fwhm|max_energy"
 )
-RUN = re.compile(r"[-+\d.]+(,[-+\d.]*)+")  # Numbers with commas, which only the LISTS take.
 LISTS = ("sites", "residues", "chains", "columns")
-LENGTHS, ANGLES = ("spacing", "radius", "rise", "correlation_length", "origin", "positions"), ("twist", "phase")
+WITH_COMMAS = re.compile(r"[-+\d.]+(,[-+\d.]*)+")  # Only the LISTS take such a value. Elsewhere it is a mistake.
+LENGTHS = ("spacing", "radius", "rise", "correlation_length", "origin", "positions")
+ANGLES = ("twist", "phase")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,7 @@ class Series:
         return len(self.values)
 
     def job(self, index: int) -> Job:
-        """Refuses one that has no spectrum."""
+        """Return the job with the value of this index. One that has no spectrum is refused."""
         try:
             job = overridden(self.base, {self.key: self.values[index]}, self.base.source)
             require_broadening(job)
@@ -51,11 +57,17 @@ class Series:
 
     @cached_property
     def rest(self) -> str:
-        """Equal for scans of one job with other values."""
-        return digest_beside(self.base, self.key)
+        """A hash of the job's other keys, which is the same for all scans of that job over this key."""
+
+        def as_json(value: object) -> object:
+            return value.tolist() if isinstance(value, np.ndarray | np.generic) else repr(value)
+
+        document = tables_of(self.base)
+        apply_overrides(document, {self.key: 0})
+        return digest_of(json.dumps(document, sort_keys=True, default=as_json))
 
     def unit(self, units: Units) -> str:
-        """Of the values, where the key tells."""
+        """Return the unit of the values, or "" if the key does not tell it."""
         name = split(self.key)[0][-1]
         known = dict.fromkeys(LENGTHS, units.length) | {"temperature": "K", "t_max": "fs", "dt": "fs"}
         known |= dict.fromkeys(("dipole", "dipoles", "dipole_length"), units.dipole)
@@ -64,11 +76,11 @@ class Series:
 
 
 def series_of(job: Job, key: str, values: Iterable[object]) -> Series:
-    """A value that is text is read as --set reads it."""
+    """Return the scan of a job over these values. A value that is text is read as --set reads it."""
     given = checked_values(key, values)
     plain = tuple(parsed(f"key={value}")[1] if isinstance(value, str) else value for value in given)
     if job.recipe is not None and fingerprint(overridden(job, {}, job.source)) != fingerprint(job):
-        job = replace(job, recipe=None)  # It has been changed since its tables were read.
+        job = replace(job, recipe=None)  # The job no longer is what its tables say.
     return Series(job, key.strip(), plain, tuple(map(_spelt, given)))
 
 
@@ -77,12 +89,15 @@ def checked_values(key: str, values: Iterable[object]) -> list[object]:
         raise InputError(f"scan: {shown(key)} is no key. Give it alone, and then its values: bath.temperature 77 300.")
     if isinstance(values, str) or not isinstance(values, Iterable) or not (given := list(as_numpy(values))):
         raise InputError(f"scan: give a list of values for {shown(key)}, not {shown(values)}.")
-    if split(key)[0][-1] not in LISTS and (run := next((text for text in given if RUN.fullmatch(str(text))), None)):
-        raise InputError(f"scan: {shown(run)} is no one value. Part the values by spaces, and write a decimal point.")
+    for value in given:
+        if split(key)[0][-1] not in LISTS and WITH_COMMAS.fullmatch(str(value)):
+            problem = "is no one value. Part the values by spaces, and write a decimal point."
+            raise InputError(f"scan: {shown(value)} {problem}")
     return [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in map(as_numpy, given)]
 
 
 def require_distinct(series: Series, jobs: Iterable[Job]) -> None:
+    """Refuse a scan in which two values give the same job."""
     seen: dict[tuple[str, int | None], int] = {}
     for index, job in enumerate(jobs):
         first = seen.setdefault((fingerprint(job), job.solver.groups), index)
@@ -95,7 +110,7 @@ def require_distinct(series: Series, jobs: Iterable[Job]) -> None:
 
 
 def _spelt(value: object) -> str:
-    """A float drops what is only the rounding of a range of them."""
+    """Spell a value as --set does. A float loses the last digits, which in a range are only rounding."""
     if isinstance(value, bool):
         return str(value).lower()
     text = f"{value:.12g}" if isinstance(value, float) else "" if value is None else str(value).strip()

@@ -2,82 +2,119 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import re
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from hpc_hops.arrays import Reals
-from hpc_hops.io.job.by_residue import Sites
+from hpc_hops.io.job.by_residue import SiteNames
 from hpc_hops.io.job.coupling_keys import read_correlation, read_coupling_widths
-from hpc_hops.io.job.layouts import as_list
+from hpc_hops.io.job.layouts import list_cells
 from hpc_hops.io.job.schema import CORRELATION
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import source_of
-from hpc_hops.io.job.spans import read_range
-from hpc_hops.model.job import Aggregate, Bath, Disorder, Hierarchy, Solver, Spectrum
+from hpc_hops.io.job.values import Unexpected, number, several, unit
+from hpc_hops.model.aggregate import Aggregate
+from hpc_hops.model.bath import Bath
+from hpc_hops.model.disorder import Disorder, DisorderDescription
+from hpc_hops.model.given import Given
+from hpc_hops.model.job import Hierarchy, Solver, Spectrum, SpectrumDescription
 from hpc_hops.model.limits import MAX_FREQUENCIES
 from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.signals import SIGNALS
-from hpc_hops.model.units import Units
+from hpc_hops.model.units import NANOMETRES, WAVENUMBERS, Units
 from hpc_hops.runtime.memory import require_dense
-from hpc_hops.wording import listed
+from hpc_hops.wording import listed, shown
 
 DEFAULT_POINTS = 1001
 SMALLEST_TOLERANCE = 1e-12  # Rounding leaves more than this in any spectrum.
+RANGE_KEYS = {"values": several(number(), 2), "unit": unit(*WAVENUMBERS, *NANOMETRES)}
+NUMBER = r"(-?[0-9]{1,20}(?:\.[0-9]{1,20})?)"
+RANGE_IN_WORDS = re.compile(rf"\s*{NUMBER}\s*(?:-|–|to)\s*{NUMBER}\s*([^\W\d].*|1/cm)")
 
 
 def read_spectrum(
     section: Section, units: Units, aggregate: Aggregate, bath: Bath, disorder: Disorder | None
-) -> Spectrum:
+) -> tuple[Spectrum, SpectrumDescription]:
+    signals = read_signals(section, aggregate)
+    if not SMALLEST_TOLERANCE <= section.get("tolerance", Spectrum.tolerance) < 1:
+        problem = f"is a relative error and must lie between {SMALLEST_TOLERANCE:g} and 1. For 1 % write 0.01."
+        raise section.error(problem, "tolerance")
+    description = SpectrumDescription(
+        ld_axis=section.given("ld_axis", Spectrum.ld_axis),
+        lorentzian_fwhm=section.given("lorentzian_fwhm", 0.0, "non-negative"),
+        gaussian_fwhm=section.given("gaussian_fwhm", 0.0, "non-negative"),
+        has_range="range" in section or "frequencies" in section,
+    )
+    spectrum = description.applied(Spectrum(np.zeros(0), signals, **section.only("tolerance", "by_site")))
+    if description.has_range:
+        return replace(spectrum, frequencies=read_frequencies(section, units)), description
+
+    from hpc_hops.bath.grid import covering_grid
+
+    require_dense(aggregate.sites, section.origin.source)
+    disorder_fwhm = float(disorder.felt_fwhm.max()) if disorder else 0.0
+    emits = any(SIGNALS[name].emits for name in signals)
+    grid = covering_grid(aggregate, bath, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm, disorder_fwhm, emits)
+    if "points" in section:
+        grid = np.linspace(grid[0], grid[-1], section.get("points"))
+    return replace(spectrum, frequencies=grid), description
+
+
+def read_signals(section: Section, aggregate: Aggregate) -> tuple[str, ...]:
     signals = tuple(name for name in SIGNALS if name in section.get("signals", Spectrum.signals))
     for name in signals:
         if SIGNALS[name].needs_positions and aggregate.positions is None:
             problem = f'has "{name}", which needs the centre of each site. Give aggregate.positions.'
             raise section.error(problem, "signals")
-    if not SMALLEST_TOLERANCE <= section.get("tolerance", Spectrum.tolerance) < 1:
-        problem = f"is a relative error and must lie between {SMALLEST_TOLERANCE:g} and 1. For 1 % write 0.01."
-        raise section.error(problem, "tolerance")
-    x, y, z = section.get("ld_axis", Spectrum.ld_axis)
-    length = math.hypot(x, y, z)
-    if not length:
-        raise section.error("has no direction. Give a vector that is not zero.", "ld_axis")
-    # An axis that was normalised before stays as it is, to the last bit, so that a stored job is the same job.
-    length = 1.0 if abs(length - 1) < 1e-15 else length
-
-    def covering() -> Reals:
-        from hpc_hops.bath.grid import covering_grid
-
-        require_dense(aggregate.sites, section.origin.source)
-        widths = section.get("lorentzian_fwhm", 0.0), section.get("gaussian_fwhm", 0.0)
-        spread, emits = (
-            float(disorder.felt_fwhm.max()) if disorder else 0.0,
-            any(SIGNALS[name].emits for name in signals),
-        )
-        return covering_grid(aggregate, bath, *widths, spread, emits)
-
-    given = section.only("lorentzian_fwhm", "gaussian_fwhm", "tolerance", "by_site")
-    return Spectrum(_frequencies(section, units, covering), signals, (x / length, y / length, z / length), **given)
+    return signals
 
 
-def _frequencies(section: Section, units: Units, covering: Callable[[], Reals]) -> Reals:
+def read_frequencies(section: Section, units: Units) -> Reals:
+    """Return the frequencies that [spectrum] lists, or gives by a range."""
     section.exclude("frequencies", "range", "points")
     if "frequencies" in section:
         source = source_of(section, "frequencies")
-        frequencies = as_list(source)
-        if len(frequencies) > MAX_FREQUENCIES:
-            raise section.error(
-                f"has {len(frequencies):,} entries, over the limit of {MAX_FREQUENCIES:,}.", "frequencies"
-            )
-        return source.converted(frequencies, units, "energy", wavelengths=True)
-    if "range" not in section:
-        grid = covering()
-        return np.linspace(grid[0], grid[-1], section.get("points")) if "points" in section else grid
+        cells = list_cells(source)
+        if len(cells) > MAX_FREQUENCIES:
+            raise section.error(f"has {len(cells):,} entries, over the limit of {MAX_FREQUENCIES:,}.", "frequencies")
+        return source.given(cells, units, "energy", wavelengths=True).array()
     first, last = read_range(section, units)
     points = section.get("points", DEFAULT_POINTS if first != last else 1)
     if first == last and points > 1:
         raise section.error(f"is empty, with both ends at {first:g}. Widen it, or set points = 1.", "range")
     return np.linspace(first, last, points)
+
+
+def read_range(section: Section, units: Units) -> tuple[float, float]:
+    """Return the ends of a `range` in the job's energy unit. It may have a unit of its own, also one of wavelengths."""
+    given = section.get("range")
+    if isinstance(given, str) and (found := RANGE_IN_WORDS.fullmatch(given)):
+        given = {"values": [float(found[1]), float(found[2])], "unit": found[3]}
+    elif not isinstance(given, Mapping):
+        try:
+            given = {"values": RANGE_KEYS["values"](given)}
+        except Unexpected as problem:
+            if isinstance(given, str) or (isinstance(given, list) and any(isinstance(end, str) for end in given)):
+                advice = 'Write two numbers in the energy unit, [11700, 13500], or with their own: "740-850 nm".'
+                raise section.error(f"cannot be {shown(given)}. {advice}", "range") from None
+            raise section.error(str(problem), "range") from None
+    table = Section(section.origin, section.path("range"), given, RANGE_KEYS)
+    first, last = table.need("values", "its two ends")
+    name = table.get("unit", units.energy)
+    if name == units.energy:
+        return first, last
+    if units.natural:
+        raise table.error(f'is in {name}, which cannot be converted to units.energy = "natural". Remove that unit.')
+    if name in WAVENUMBERS:
+        factor = WAVENUMBERS[name] / WAVENUMBERS[units.energy]
+        return first * factor, last * factor
+    if min(first, last) <= 0:
+        raise table.error(f"has the wavelength {min(first, last):g} {name}. Wavelengths must be positive.")
+    product = 1e7 / NANOMETRES[name] / WAVENUMBERS[units.energy]
+    return product / max(first, last), product / min(first, last)
 
 
 def read_hierarchy(section: Section) -> Hierarchy:
@@ -109,25 +146,21 @@ def read_solver(section: Section, units: Units, hierarchy: Hierarchy) -> Solver:
     return solver
 
 
-def read_disorder(section: Section, units: Units, aggregate: Aggregate, named: Sites) -> Disorder | None:
-    """None if the table is empty or all widths are zero."""
+def read_disorder(section: Section, units: Units, names: SiteNames) -> DisorderDescription | None:
+    """Return None if the table is empty."""
     if not section.values:
         return None
     if "coupling_fwhm" not in section or section.only(*CORRELATION):
         section.need("site_fwhm", "one width, or one for each site")
-    sites = aggregate.sites
-    widths = named.values(section, "site_fwhm", units, "energy") if "site_fwhm" in section else np.zeros(1)
+    sites = len(names.residues)
+    widths = names.values(section, "site_fwhm", units, "energy") if "site_fwhm" in section else Given("", np.zeros(1))
     if len(widths) not in (1, sites):
         raise section.error(f"has {len(widths)} widths for {sites} sites. Give one, or one for each.", "site_fwhm")
-    if (widths < 0).any():
-        raise section.error(f"must be non-negative, not {widths.min():g}.", "site_fwhm")
     if "samples" in section and section.get("method") == "exponent":
         raise section.error('has no part in method = "exponent". Remove one of them.', "samples")
-    correlation = read_correlation(section, units, aggregate, named, range(sites))
-    couplings = read_coupling_widths(section, units, aggregate, named)
-    if not widths.any() and couplings is None:
-        return None
-    keys = section.only("samples", "seed", "method")
-    return Disorder(
-        np.resize(widths, sites), **keys, correlation=correlation if widths.any() else None, coupling_fwhm=couplings
+    return DisorderDescription(
+        widths.repeated(sites).bounded("non-negative"),
+        read_correlation(section, units, names, range(sites)),
+        read_coupling_widths(section, units, names),
+        **section.only("samples", "seed", "method"),
     )

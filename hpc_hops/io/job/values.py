@@ -154,7 +154,7 @@ def words(each: Parser) -> Parser:
 
 
 def or_table(plain: Parser) -> Parser:
-    """Or else a table, such as one by residue, which is judged once the sites are known."""
+    """Also accept a table, such as one by residue, which is checked once the sites are known."""
     return lambda value: value if isinstance(value, Mapping) else plain(value)
 
 
@@ -184,13 +184,14 @@ def column(value: Any) -> int | str:
 def span(value: Any) -> tuple[int, int]:
     """A site, or a run of sites such as "1-18"."""
     if not isinstance(value, str):
-        return whole(1)(value), whole(1)(value)
+        site = whole(1)(value)
+        return site, site
     match = re.fullmatch(r"\s*(\d{1,9})\s*(?:[-–]\s*(\d{1,9})\s*)?", value)
     if not match or not 1 <= int(match[1]) <= int(match[2] or match[1]):
         raise Unexpected(f'must list sites from 1, such as [1, 2] or ["1-18", 20], not {shown(value)}.')
     return int(match[1]), int(match[2] or match[1])
 
 
-def later(value: Any) -> Any:
-    """An array or a table, which is judged once its unit and size are known."""
+def deferred(value: Any) -> Any:
+    """An array or a table, which is checked only once its unit and size are known."""
     return as_numpy(value)

@@ -57,7 +57,7 @@ def read_job(file: h5py.File) -> dict[str, Any]:
 
 
 def read_job_document(path: PathLike) -> dict[str, Any]:
-    """The tables of the job that a result was computed from, ready for `make_job`."""
+    """Return the tables of the job that a result was computed from, ready for `make_job`."""
     with open_result(path) as file:
         return read_job(file)
 
@@ -70,6 +70,5 @@ def _unit(keys: tuple[str, ...], units: Units) -> str:
         density: Any = KINDS[keys[1]]
         powers = {field.name: field.metadata["power"] for field in dataclasses.fields(density)}
         return ("1", units.energy, f"({units.energy})^2")[powers.get(keys[-1], 1)]
-    return {"dipoles": units.dipole, "positions": units.length, "magnetic_dipoles": units.magnetism}.get(
-        keys[-1], units.energy
-    )
+    geometry = {"dipoles": units.dipole, "positions": units.length, "magnetic_dipoles": units.magnetism}
+    return geometry.get(keys[-1], units.energy)

@@ -25,7 +25,7 @@ def exponentials(temperature, prefactors, frequencies):
     [
         ({"bath": DRUDE | {"pade_terms": 2}}, "bath.pade_terms: .* only at real times"),
         ({"bath": DRUDE | {"fit": "spectral-density"}}, "bath.fit .* only at real times"),
-        ({"hierarchy": {"depth": 3, "terminator": True}}, "hierarchy.terminator: .* cooling"),
+        ({"hierarchy": {"depth": 3, "terminator": True}}, "hierarchy.terminator: .* imaginary time"),
         ({"disorder": {"site_fwhm": 50, "method": "exponent"}}, "disorder.method .* each complex"),
         ({"bath": exponentials(77, [[4000, -3500]], [[0, 100]])}, "site 1 are not in detailed balance"),
         ({"bath": exponentials(300, [[4000, 0]], [[-200, 10]])}, "needs the partner"),
