@@ -75,6 +75,7 @@ class Legend:
             look["linewidth"] = 0.6  # Thicker lines would merge.
             status = self._results[number].status
             if status in MARKED and any(result.status != status for result in self._results):
+                # The markers are about an eighth of the panel's diagonal apart.
                 look |= MARKER_LOOK | {"marker": MARKERS[status], "markevery": 0.12, "zorder": 2.2}
         return look
 

@@ -79,7 +79,7 @@ class Fitted:
         values: The free numbers at the best minimum.
         covariance: Their covariance matrix.
         chi_squared: χ² at the best minimum.
-        degrees_of_freedom: The number of measured points less that of all fitted numbers.
+        degrees_of_freedom: The number of measured points and priors, less that of all fitted numbers.
         spectra: Each measured spectrum with its fit.
         minima: The free numbers at the other minima that were found, one minimum in each row, best first.
         minima_chi_squared: χ² at those minima.
