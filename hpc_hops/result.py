@@ -33,6 +33,10 @@ class Result(ResultData):
     scan its `scan`.
     """
 
+    @classmethod
+    def of(cls, data: ResultData) -> Result:
+        return cls(**vars(data))
+
     def save(self, path: PathLike) -> None:
         """Write the result file from this process alone. Under MPI, call it on one rank.
 
@@ -54,7 +58,7 @@ class Result(ResultData):
 
 def load_result(path: PathLike) -> Result:
     """Read a result file. Needs neither MPI nor PETSc. The job's `source` becomes `path`."""
-    result = Result(**vars(read_result(path)))
+    result = Result.of(read_result(path))
     if result.status == "not converged":
         warn_caller([f"It is that of {path}, and its `warnings` say why."], result.status)
     return result

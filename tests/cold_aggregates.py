@@ -11,7 +11,7 @@ import numpy as np
 from oracles import FWHM, KELVIN
 
 import hpc_hops
-from hpc_hops.driver import plan
+from hpc_hops.planning import plan
 
 SHAPES = ("cluster", "cluster", "ring", "chain")
 FINER = 3  # The reference's whole estimate is the tolerance over this. Its true error is about half of that.

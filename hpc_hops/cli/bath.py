@@ -9,13 +9,14 @@ from pathlib import Path
 
 from hpc_hops.bath.report import describe_baths, exponentials_tables
 from hpc_hops.cli import options
-from hpc_hops.driver.budget import BATH, budget_of
-from hpc_hops.driver.plan import fit_job
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.io.job.document import coupling_keys
 from hpc_hops.io.job.text import key_lines
 from hpc_hops.io.results.load_job import load_job
+from hpc_hops.model.budget import BATH, budget_of
+from hpc_hops.observables.absorption import Absorption
+from hpc_hops.planning.plan import fit_baths
 from hpc_hops.plotting import style
 from hpc_hops.plotting.bath import draw_baths
 from hpc_hops.runtime.storage.atomic import check_writable
@@ -50,8 +51,14 @@ def main(arguments: argparse.Namespace) -> int:
     if arguments.write is not None and job.is_general:  # The tables must stand for the common parts too.
         job = replace(job, unreduced=True)
     share = budget_of(job).share(BATH)
-    baths = fit_job(job, share)
-    print("\n".join(describe_baths(job, baths, share, None if arguments.all else LISTED_BATHS)), flush=True)
+    observable = Absorption.of(job)
+    baths = fit_baths(observable, share, sampled=True)
+    print(
+        "\n".join(
+            describe_baths(job, baths, share, None if arguments.all else LISTED_BATHS, readout=observable.readout)
+        ),
+        flush=True,
+    )
     for warning in (*job.warnings, *baths.warnings):
         print(f"warning: {warning}", file=sys.stderr)
     if arguments.write is not None:

@@ -9,7 +9,6 @@ from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.io.job.describe import LISTED, describe
 from hpc_hops.io.results.load_job import load_job
 from hpc_hops.model.methods import EXCITONS
-from hpc_hops.model.signals import wants_emission
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,13 +31,14 @@ def main(arguments: argparse.Namespace) -> int:
         print("\n".join(["", "fit", *(f"  {line}" for line in lines)]), flush=True)
         options.warn(setup.warnings)
     if not arguments.no_sizes and job.solver.method != EXCITONS:
-        from hpc_hops.bath.emitting import emitting
-        from hpc_hops.driver.plan import fit_job
-        from hpc_hops.driver.sizes import describe_size
+        from hpc_hops.observables.registry import kinds_of
+        from hpc_hops.planning.memory import describe_size
+        from hpc_hops.planning.plan import fit_baths, make_plan
 
-        sides = {"size": job} | ({"size of the emission": emitting(job)} if wants_emission(job.spectrum) else {})
-        for title, side in sides.items():
-            baths = fit_job(side, sampled=False)
-            print("\n".join(["", title, *(f"  {line}" for line in describe_size(side, baths))]), flush=True)
+        for number, kind in enumerate(kinds_of(job)):
+            observable, title = kind.of(job), f"size of the {kind.name}" if number else "size"
+            baths = fit_baths(observable)
+            lines = describe_size(make_plan(observable, baths))
+            print("\n".join(["", title, *(f"  {line}" for line in lines)]), flush=True)
             options.warn(baths.warnings)
     return 0

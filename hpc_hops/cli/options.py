@@ -9,7 +9,7 @@ import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 NOT_CONVERGED = 3
 SIGNAL_NAMES = "absorption, cd, ld, fluorescence, cpl, dispersion, g_abs and g_lum"
@@ -49,7 +49,15 @@ def add_run(parser: argparse.ArgumentParser, resume: str) -> None:
     add_memory(parser)
     text = "between checkpoints (600)"
     parser.add_argument("--checkpoint-seconds", type=float, default=600.0, metavar="S", help=text)
-    parser.add_argument("-q", "--quiet", action="store_true", help="print only failures")
+    log = parser.add_mutually_exclusive_group()
+    log.add_argument("-v", "--verbose", action="store_true", help="also print every refinement step")
+    log.add_argument("-q", "--quiet", action="store_true", help="print only failures")
+
+
+def verbosity(arguments: argparse.Namespace) -> bool | Literal["brief"]:
+    if arguments.quiet or arguments.verbose:
+        return bool(arguments.verbose)
+    return "brief"
 
 
 def allow_negative_values(parser: argparse.ArgumentParser) -> None:

@@ -12,8 +12,8 @@ from hpc_hops.runtime.start import start
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from hpc_hops.driver.resonances import Resonances
     from hpc_hops.model.job import Job
+    from hpc_hops.workflows.resonances import Resonances
 
 # Most eigenvalues belong to the bath. One is shown if it has this share of the dipole strength, or of k = 0.
 BRIGHT, ELECTRONIC = 1e-4, 0.05
@@ -37,8 +37,8 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _list(arguments: argparse.Namespace, comm: MPI.Intracomm) -> int:
-    from hpc_hops.driver.resonances import resonances
     from hpc_hops.io.results.load_job import load_job
+    from hpc_hops.workflows.resonances import resonances
 
     job = on_root(comm, lambda: load_job(arguments.job, arguments.set))
     found = resonances(job, comm, range=arguments.range, max_fwhm=arguments.max_fwhm, max_memory=arguments.max_memory)

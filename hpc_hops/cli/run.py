@@ -52,7 +52,7 @@ def _run(comm: MPI.Intracomm, arguments: argparse.Namespace, run: Callable[..., 
         max_seconds=arguments.max_seconds,
         max_memory=arguments.max_memory,
         checkpoint_seconds=arguments.checkpoint_seconds,
-        verbose=not arguments.quiet,
+        verbose=options.verbosity(arguments),
     )
     if comm.rank == 0 and not arguments.quiet:
         print(*summary(result), f"wrote {output}", sep="\n", flush=True)

@@ -32,18 +32,14 @@ def main(arguments: argparse.Namespace) -> int:
 
 
 def _scan(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:
-    from hpc_hops.driver.run import checked_limits
-    from hpc_hops.driver.scan import raise_failures, reasons_of, run_series, warnings_of
-    from hpc_hops.driver.scan_worker import Terms
     from hpc_hops.io.results.load_job import load_series
+    from hpc_hops.workflows.launch import Options
+    from hpc_hops.workflows.scan import raise_failures, reasons_of, run_series, warnings_of
 
-    output, resume, seconds, interval = (
-        getattr(arguments, name) for name in ("output", "resume", "max_seconds", "checkpoint_seconds")
-    )
-    memory = checked_limits(output, resume, seconds, arguments.max_memory, interval)
+    limits = arguments.max_seconds, arguments.max_memory, arguments.checkpoint_seconds
+    how = Options(arguments.output, arguments.resume, *limits, options.verbosity(arguments))
     series = on_root(comm, lambda: load_series(arguments.job, arguments.set, arguments.key, arguments.values))
-    terms = Terms(output, arguments.groups, resume, seconds, memory, interval, not arguments.quiet, keep=False)
-    outcomes = run_series(series, comm, terms)
+    outcomes = run_series(series, comm, how, arguments.groups, keep_results=False)
     if comm.rank == 0 and not arguments.quiet:
         options.warn(warnings_of(outcomes))
     raise_failures(outcomes)

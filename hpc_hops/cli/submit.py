@@ -125,8 +125,8 @@ def _check_job(job: Job) -> str:
 
 def _check_scan(arguments: argparse.Namespace) -> tuple[Job, Path]:
     """Returns its first job, and the NAME.h5 of its results."""
-    from hpc_hops.driver.scan_files import files_of
     from hpc_hops.io.job.series import require_distinct
+    from hpc_hops.workflows.scan_files import files_of
 
     key, *values = arguments.scan
     if not values:

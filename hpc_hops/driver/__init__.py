@@ -1,1 +1,1 @@
-"""The run, from a job to a result."""
+"""TRANSITIONAL"""

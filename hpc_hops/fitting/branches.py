@@ -6,19 +6,23 @@ Collective.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
 from hpc_hops.arrays import Reals
-from hpc_hops.driver.session import Session
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.runtime.alarm import Alarm
+from hpc_hops.runtime.checkpoints import Checkpointer, FileCheckpointer, State
 from hpc_hops.runtime.groups import in_each_group, split
 from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.runtime.nodes import most_groups, ranks_by_node
-from hpc_hops.runtime.stop import Watch
+from hpc_hops.runtime.progress import Progress
+from hpc_hops.runtime.runtime import Timings
+from hpc_hops.runtime.stop import SLICE_SECONDS, Interrupted
+from hpc_hops.runtime.task import Task
 
 ROWS_EACH = 20_000  # From so many on a rank, a model gains by a further one.
 ROW_BYTES = 20_000  # Generously: for both sides of a setting, at two points, with room for the rows to grow.
@@ -38,30 +42,45 @@ class _Due(HopsError):
     """All ranks should meet and look at the clock. As a HopsError it reaches those that wait for a crew too."""
 
 
-class _Branch(FitSession):
-    """The session of one group, with one waiting point. It is silent, and writes no checkpoint."""
+class _BranchCheckpointer(Checkpointer):
+    """That of one group. It writes nothing, and breaks off the descent when the whole fit should pause."""
 
-    def __init__(self, trunk: FitSession, comm: MPI.Intracomm, number: int, alarm: Alarm) -> None:
-        super().__init__(trunk.setup, comm, None, None, trunk.memory, verbose=False)
-        waiting, self._trunk, self._alarm = trunk.state.waiting[number : number + 1].copy(), trunk, alarm
-        self.clock = trunk.clock  # By that, a long step is given up.
-        self.state = replace(trunk.state, waiting=waiting, rounds=trunk.state.rounds * (number == 0))
+    def __init__(self, trunk: Checkpointer, alarm: Alarm) -> None:
+        self._clock, self._alarm = trunk.clock if isinstance(trunk, FileCheckpointer) else None, alarm
 
-    def watch(self, label: str) -> Watch:
-        return Watch(lambda _seconds: self._alarm.rings())
+    def advance(self, task: Task) -> float | None:
+        if self._clock is None:
+            return task.advance(SLICE_SECONDS)
+        with suppress(Interrupted), self._clock.interruptible(True):
+            return task.advance(SLICE_SECONDS)
+        return None
 
-    def _look(self, state: object) -> None:
-        if self.world.allreduce(self._alarm.rings(), MPI.LOR):
+    def is_due(self, seconds: float) -> bool:
+        return self._alarm.rings()
+
+    def pause(self, comm: MPI.Intracomm, state: State) -> None:
+        if comm.allreduce(self._alarm.rings(), MPI.LOR):
             raise _Due
-        if self._worked and self._trunk.checkpoint is not None and self._trunk.clock.is_due_on(self.world):
+        if self.has_worked and self._clock is not None and self._clock.is_due_on(comm):
             raise _Due
 
 
-def room_for(session: Session, rows: int, settings: int, wanted: int) -> int:
+def _branch(trunk: FitSession, comm: MPI.Intracomm, number: int, alarm: Alarm) -> FitSession:
+    """Return the silent session of one group, with one waiting point."""
+    waiting = trunk.state.waiting[number : number + 1].copy()
+    state = replace(trunk.state, waiting=waiting, rounds=trunk.state.rounds if number == 0 else 0)
+    checkpointer = _BranchCheckpointer(trunk.runtime.checkpointer, alarm)
+    runtime = replace(
+        trunk.runtime, comm=comm, progress=Progress(comm, False), checkpointer=checkpointer, timings=Timings()
+    )
+    return FitSession(trunk.setup, state, runtime)
+
+
+def room_for(session: FitSession, rows: int, settings: int, wanted: int) -> int:
     """How many of the `wanted` descents can run at once, if a model has so many rows."""
     if min(wanted, session.world.size) == 1:
         return 1
-    ranks = max(rows // ROWS_EACH, ROW_BYTES * rows * settings // max(session.spare(), 1) + 1)
+    ranks = max(rows // ROWS_EACH, ROW_BYTES * rows * settings // max(session.runtime.spare_memory(), 1) + 1)
     return most_groups(ranks_by_node(session.world)[1], ranks, wanted)
 
 
@@ -69,7 +88,7 @@ def side_by_side(session: FitSession, count: int, descend: Callable[[FitSession]
     """From the first so many waiting points. Descents break off when the fit must stop, and for any other checkpoint
     once they have gained something."""
 
-    def follow(branch: _Branch) -> Descent:
+    def follow(branch: FitSession) -> Descent:
         found, finished = None, True
         try:
             found = descend(branch)
@@ -82,6 +101,5 @@ def side_by_side(session: FitSession, count: int, descend: Callable[[FitSession]
     with (
         destroying(split(session.world, count)) as groups,
         destroying(Alarm(session.world, session.must_stop)) as alarm,
-        _Branch(session, groups.comm, groups.index, alarm) as branch,
     ):
-        return in_each_group(groups, lambda: follow(branch))
+        return in_each_group(groups, lambda: follow(_branch(session, groups.comm, groups.index, alarm)))

@@ -20,7 +20,6 @@ from hpc_hops.bath.duration import Tails, followed
 from hpc_hops.bath.excitons import Excitons, shares_of_baths
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.proxy import HORIZON
-from hpc_hops.driver.samples import REPLICAS, deviations_of, sobol_points
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.setup import Setting, Setup
 from hpc_hops.fitting.tables import Tables
@@ -30,6 +29,8 @@ from hpc_hops.model.readout import Readout, tilts_at
 from hpc_hops.model.signals import ABSORPTION, FLUORESCENCE, MAGNETIC, SIGNALS, with_magnetic_part
 from hpc_hops.model.window import CLOSED, flat_top
 from hpc_hops.numerics.fourier import window
+from hpc_hops.numerics.sobol import REPLICAS, sobol_points
+from hpc_hops.planning.distribution import distribution_of
 
 LOST = 0.01  # The error that the window may leave. The theory's own is larger.
 MOST_TIMES = 1024  # Sharper lines are blurred, which does the search no harm.
@@ -128,7 +129,7 @@ class Side:
         shifts: Reals = np.zeros((1, sites))
         gaussian = job.spectrum.gaussian_fwhm
         if job.disorder is not None:
-            deviations = deviations_of(job.disorder)
+            deviations = distribution_of(job.disorder)
             rest = (1 - detail.variance) * max(
                 self._narrowing * np.mean(job.disorder.felt_fwhm**2), deviations.common_fwhm**2
             )

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from hpc_hops.arrays import TINY, Reals
-from hpc_hops.driver.derivatives import served
-from hpc_hops.driver.sides import Side, evaluate_side, settle_sides
+from hpc_hops.calculation.calculation import Calculation
+from hpc_hops.calculation.whole_job import compute_job
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.setup import Setting
 from hpc_hops.fitting.state import FitSession
@@ -36,7 +36,7 @@ class Model:
     """One side of a setting, for the spectra with these `numbers`."""
 
     setting: Setting
-    side: Side
+    side: Calculation
     numbers: list[int]
 
 
@@ -46,7 +46,7 @@ class Exact:
     def __init__(self, session: FitSession, x: Reals, earlier: Exact | None = None) -> None:
         self._session, self._setup, self.x = session, session.setup, x
         self._settings: list[Setting] = list(earlier._settings if earlier else self._setup.settings)
-        self._sides: list[list[Side]] = []
+        self._sides: list[list[Calculation]] = []
         self._steps: dict[tuple[int, ...], float] = earlier._steps if earlier else {}
         for number in range(len(self._settings)):
             self._sides.append(
@@ -108,12 +108,10 @@ class Exact:
         moves, rigid = space.moves(model.setting.job.aggregate.sites), space.diagonal.copy()
         rigid[space.diagonal] = np.ptp(moves, axis=1) == 0
         adjoint = space.diagonal & (
-            np.sum(space.diagonal & ~rigid) > ADJOINT_COST and served(model.side, SITE_ENERGIES)
+            np.sum(space.diagonal & ~rigid) > ADJOINT_COST and SITE_ENERGIES in model.side.adjoint_parameters
         )
         if adjoint.any():
-            result = evaluate_side(
-                self._session, (), model.side, self._job_at(model.setting, x), [SITE_ENERGIES], False
-            )
+            result = model.side.evaluate(self._job_at(model.setting, x), self._session.models, [SITE_ENERGIES], False)
             for number, own in slopes.items():
                 by_site = result.derivatives[self._signal(number)][SITE_ENERGIES]
                 own[adjoint] = self._at_points(number, model, moves @ by_site)
@@ -143,18 +141,17 @@ class Exact:
                 return {number: each / (step * scale[index]) for number, each in changes.items()}
 
     def _evaluate(self, model: Model, x: Reals) -> dict[int, Reals]:
-        result = evaluate_side(self._session, (), model.side, self._job_at(model.setting, x))
+        result = model.side.evaluate(self._job_at(model.setting, x), self._session.models)
         return {number: result.signals[self._signal(number)] for number in model.numbers}
 
-    def _converged(self, number: int, earlier: list[Side]) -> list[Side]:
+    def _converged(self, number: int, earlier: list[Calculation]) -> list[Calculation]:
         """On more frequencies, if those of the setting are too few to interpolate from."""
         session = self._session
         while True:
             setting = self._settings[number]
             job = self._job_at(setting, self.x)
             on_root(session.world, partial(require_broadening, job))
-            with session.turned_to(job):
-                sides = settle_sides(session, (), earlier)
+            sides = compute_job(job, session.models, earlier)
             grid = job.spectrum.frequencies
             signals = [values for side in sides for values in side.result.signals.values()]
             if 2 * len(grid) > MOST_DIRECT or on_root(session.world, partial(_is_resolved, job, signals)):

@@ -127,7 +127,7 @@ def settle_waiting(session: FitSession, until_it_fits: bool = False) -> None:
         state.waiting = np.vstack([*(each.x for each in unfinished), state.waiting[count:]])
         state.rounds = unfinished[0].rounds if unfinished else 0
         if count > 1:
-            session.voice.line(f"{count} descents side by side; minima so far: {len(state.minima)}")
+            session.runtime.log_step(f"{count} descents side by side; minima so far: {len(state.minima)}")
         session.gained()
 
 
@@ -180,7 +180,7 @@ def _minimum(session: FitSession) -> Minimum | None:
             np.abs(misses(data, curve)) @ data.deviations / (np.abs(data.values) @ data.deviations)
             for data, curve in zip(setup.data, exact.converged, strict=True)
         )
-        session.voice.line(
+        session.runtime.log_step(
             f"minimum {len(state.minima) + 1}, round {state.rounds}: "
             + f"{exact.rows:,} rows, " * bool(exact.rows)
             + f"misses of {', '.join(f'{100 * misfit:.3g} %' for misfit in misfits)}"

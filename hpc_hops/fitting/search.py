@@ -62,14 +62,14 @@ def search(session: FitSession) -> None:
         )
         state.found, state.costs = distinct(space, np.vstack([state.found, points]), np.append(state.costs, costs))
         state.starts += len(points)
-        session.voice.update("search", state.starts / wanted if wanted else state.calm / patience)
+        session.runtime.progress.update("search", state.starts / wanted if wanted else state.calm / patience)
         session.gained()
     minima = (
         "one minimum"
         if len(state.found) == 1
         else f"{'at least ' * (len(state.found) == KEPT)}{len(state.found)} minima"
     )
-    session.voice.line(f"search: {state.starts} starts on the theory of excitons lead to {minima}")
+    session.runtime.progress.line(f"search: {state.starts} starts on Redfield theory lead to {minima}")
 
 
 def scattered(setup: Setup, found: Reals, count: int) -> list[Reals]:
@@ -134,7 +134,7 @@ def _advanced(session: FitSession, weighed: Weighed, theory: Cheap) -> dict[int,
         np.errstate(all="ignore"),
     ):
         dealing = Dealing(groups, [Pile()])
-        dealing.run(work, [0], [len(numbers)], session.watch("search").is_due)
+        dealing.run(work, [0], [len(numbers)], session.runtime.watch("search").is_due)
     with shared(world):
         if failures:
             raise failures[0]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
@@ -11,18 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_hops.arrays import Reals
-from hpc_hops.driver.session import Session
 from hpc_hops.errors import Stopped
 from hpc_hops.fitting.setup import Setup
-from hpc_hops.runtime.progress import Progress
+from hpc_hops.runtime.checkpoints import FileCheckpointer
+from hpc_hops.runtime.checkpoints import State as SavedState
+from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.runtime.slab import Arrays, Saved
-from hpc_hops.runtime.stop import Interrupted, Watch, stop_is_requested
+from hpc_hops.runtime.stop import Interrupted, stop_is_requested
+from hpc_hops.runtime.task import Task
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-    from hpc_hops.driver.output import Place
-    from hpc_hops.solvers.interface import Task
 
 PATIENCE_SECONDS = 2.0  # For so long after its start, a fit that has gained nothing yet does not stop.
 
@@ -77,89 +75,74 @@ class State:
         return {f"fit/{name}": value for name, value in arrays.items()}
 
     def restore(self, saved: Saved) -> None:
-        for name in (name for name in vars(self) if f"fit/{name}" in saved):  # Older checkpoints lack some.
+        for name in vars(self).keys() - {"minima"}:
             value = saved.read(f"fit/{name}")
             setattr(self, name, value if value.ndim else int(value))
         while f"{(start := f'fit/minimum{len(self.minima)}')}/x" in saved:
             self.minima.append(Minimum(*(saved.read(f"{start}/{item.name}") for item in fields(Minimum))))
 
 
-class FitSession(Session):
-    """Its checkpoint holds the `state` alone, and a model that was being converged is begun again on resuming.
+class FitCheckpointer(FileCheckpointer):
+    """Its checkpoint holds the fit's `state` alone, and a model that was being converged is begun again on resuming.
 
-    So in its first moments it stops only once it has `gained` something, by which a small fit gets on under any limit.
-    The models work in silence, and `voice` tells of the fit.
+    So in its first moments it stops only once the fit has gained something. A small fit then gets on under any limit.
     """
 
-    def __init__(
-        self,
-        setup: Setup,
-        world: MPI.Intracomm,
-        place: Place | None,
-        max_seconds: float | None,
-        *limits: Any,
-        verbose: bool | None,
-    ) -> None:
-        super().__init__(setup.job, world, place, max_seconds, *limits)
-        self._max_seconds, self._has_gained = math.inf if max_seconds is None else max_seconds, False
-        self.setup, self.voice = setup, Progress(world, verbose)
-        self.state = State(np.zeros((0, len(setup.space.start))))
-        self._stack.callback(self.voice.close)
+    def __init__(self, state: State, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._state, self.has_gained = state, False
 
-    def begin(self, resume: bool) -> None:
-        super().begin(resume)
-        if self.saved is not None:
-            self.state.restore(self.saved)
-            self._stop_reading()
-
-    def gained(self) -> None:
-        """Say that the state has moved on, and stop here if that is due. Collective."""
-        self._worked = self._has_gained = True
-        self._look(self.state.save)
-
-    def must_stop(self) -> bool:
-        """Whether this rank has a reason to break off what it does. Not collective."""
-        return self._is_impatient() and (stop_is_requested() or self.clock.elapsed >= self._max_seconds)
-
-    def pause(self) -> None:
-        self._look(self.state.save)
-
-    def drive(self, task: Task, label: str) -> None:
-        share = 0.0
-        while share < 1:
-            self._look(self.state.save)
-            share = self._advance(task) or 0.0
-            self.voice.update(label, share)
-
-    def watch(self, label: str) -> Watch:
-        watch = super().watch(label)
-        return replace(watch, is_due=lambda seconds: (self._worked or self._is_impatient()) and watch.is_due(seconds))
-
-    def _advance(self, task: Task) -> float | None:
+    def advance(self, task: Task) -> float | None:
         """Unlike a run, a fit gives up its first step too: a model that is half converged cannot be kept anyway."""
         with suppress(Interrupted), self.clock.interruptible(True):
-            return task.advance(self._slice)
+            return task.advance(self._slice_seconds)
         return None
 
-    def _is_impatient(self) -> bool:
-        return self.checkpoint is not None and self.elapsed > PATIENCE_SECONDS
-
-    def _look(self, state: Callable[[], Arrays]) -> None:
-        self._worked = self._worked or self.world.bcast(self._is_impatient())
+    def pause(self, comm: MPI.Intracomm, state: SavedState) -> None:
+        self.has_worked = self.has_worked or comm.bcast(self.is_impatient())
         try:
-            super()._look(state)
+            super().pause(comm, self._state.save)
         except Stopped as stop:
-            if self._has_gained:
+            if self.has_gained:
                 raise
             raise Stopped(f"{stop} Allow it more time, since this run has not completed a step of the fit.") from None
 
-    def _save(self, task: Arrays) -> None:
-        kept, self._kept = self._kept, []
-        try:
-            super()._save(task)
-        finally:
-            self._kept = kept
+    def is_due(self, seconds: float) -> bool:
+        return (self.has_worked or self.is_impatient()) and super().is_due(seconds)
+
+    def is_impatient(self) -> bool:
+        return self.clock.elapsed > PATIENCE_SECONDS
+
+
+@dataclass(frozen=True, eq=False)
+class FitSession:
+    """A fit on its way. `max_seconds` is its limit."""
+
+    setup: Setup
+    state: State
+    runtime: Runtime
+    max_seconds: float = math.inf
 
     @property
-    def _fingerprint(self) -> str:
-        return self.setup.fingerprint()
+    def world(self) -> MPI.Intracomm:
+        return self.runtime.comm
+
+    @property
+    def models(self) -> Runtime:
+        """The runtime of the many models that a fit converges, whose steps are not logged."""
+        return replace(self.runtime, shows_steps=False)
+
+    def gained(self) -> None:
+        """Say that the state has moved on, and stop here if that is due. Collective."""
+        checkpointer = self.runtime.checkpointer
+        checkpointer.has_worked = True
+        if isinstance(checkpointer, FitCheckpointer):
+            checkpointer.has_gained = True
+        self.runtime.pause()
+
+    def must_stop(self) -> bool:
+        """Say whether this rank has a reason to break off what it does. Not collective."""
+        checkpointer = self.runtime.checkpointer
+        if not isinstance(checkpointer, FitCheckpointer) or not checkpointer.is_impatient():
+            return False
+        return stop_is_requested() or checkpointer.clock.elapsed >= self.max_seconds

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from mpi4py import MPI
 
 from hpc_hops.arrays import Indices, Reals
 from hpc_hops.bath.coupled import CoupledBath
@@ -19,8 +19,12 @@ from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.hierarchy.rules import Size, count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.runtime.groups import Groups
 from hpc_hops.runtime.messages import broadcast
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from hpc_hops.runtime.groups import Groups
 
 # What a row's vector entries and ladder links cost in a sweep, counted in matrix entries.
 ROW_COST = 12
@@ -37,7 +41,7 @@ def fixed_rows(comm: MPI.Intracomm, model: Model, settings: Hierarchy) -> Rows:
     """This rank's equal share of the rows that a fixed rule allows."""
     states = int(count(model, settings).states)
     rows = list_rows(model, settings, states * comm.rank // comm.size, states * (comm.rank + 1) // comm.size)
-    return rows.widened(comm.allreduce(rows.width, MPI.MAX))
+    return rows.widened(max(comm.allgather(rows.width)))
 
 
 def spread(comm: MPI.Intracomm, model: Model, rows: Rows, ranks: Indices | None = None) -> Rows:
@@ -74,11 +78,11 @@ def size_of(comm: MPI.Intracomm, matrix: Matrix, model: Model | None = None) -> 
     return Size(states, matrix.rows, links, matrix.nonzeros if model is None else hops + links)
 
 
-def copy_for_group(model: Model, rows: Rows, groups: Groups) -> Rows:
+def copy_for_group(groups: Groups, rows: Rows, balanced: Callable[[MPI.Intracomm, Rows, Indices], Rows]) -> Rows:
     """The rows are spread over the first group of each size, whose ranks pass theirs on to their like in the others."""
     world, mine, sizes = groups.world, rows, np.bincount(groups.of_ranks)
     for index in np.unique(sizes, return_index=True)[1]:
-        copy = spread(world, model, rows, np.flatnonzero(groups.of_ranks == index))
+        copy = balanced(world, rows, np.flatnonzero(groups.of_ranks == index))
         if index == groups.index:
             mine = copy
     if groups.count == 1:

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from mpi4py import MPI
 
 from hpc_hops.arrays import Complexes, Int32s, Int64s, Masks
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.ownership import Route, locate, row_ranges
 from hpc_hops.hierarchy.rows import Rows, shift
 from hpc_hops.kernels.library import native
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from mpi4py import MPI
 
 from hpc_hops.arrays import Complexes, Indices, Int32s, Int64s, Keys, Masks, Numbers
 from hpc_hops.hierarchy.links import Links
@@ -14,6 +14,9 @@ from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import EMPTY, Rows
 from hpc_hops.kernels.library import native
 from hpc_hops.runtime.petsc import index_type
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 Block = tuple[Indices, Indices, Complexes]  # CSR: offsets, columns and values.
 

@@ -21,7 +21,6 @@ site of r and for its red shift, so that a dark state's sidebands, or a far red 
 from __future__ import annotations
 
 import functools
-import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,7 +29,6 @@ from hpc_hops.arrays import Complexes, Int32s, Keys, Masks, Reals, Singles
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rows import Rows, shift
 from hpc_hops.hierarchy.rules import limits
-from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
 
@@ -39,7 +37,6 @@ BINS, BUCKETS = native.BINS, native.BUCKETS
 WEAKEST_HOP = 1 / 8
 # Room for the proposals at the first try, for each row and in all. Too little only costs a second pass.
 ROOM_FOR_EACH, LEAST_ROOM = 4, 1000
-CLOSED_DOUBT = 0.3  # The share of the energy of a cut link that the closure of the cooling may miss.
 FAINT = 0.01  # Of its site's s. What a weaker rung adds to that is left out.
 LEAST_SPREAD = 1e-20  # Keeps g finite on a site that is coupled to nothing.
 
@@ -54,13 +51,21 @@ EDGES = _bucket_edges()  # The lower edges of the buckets into which scores are 
 
 
 @dataclass(frozen=True, eq=False)
-class Gains:
-    """What a row's part in the light is multiplied by, to be a relative error of the signals: a factor for each of
-    the `sites`, and another that rises to `tail` as the row's red shift nears the `distance` to the frequencies."""
+class ThermalScoring:
+    """What the score of a row in a thermal state needs, in units of the model's scale. By default there is none.
 
-    sites: Reals
-    tail: float = 1.0
-    distance: float = 1.0
+    `strengths` and `escapes` are those of `Thermal`. The closure misses the share `closure_error` of a cut link's
+    energy, and an error of the energy is forgotten at the `memory_rate`. A row's part in the light gains by up to
+    exp(`log_tail_gain`) as its red shift nears the `tail_distance` to the job's frequencies.
+    """
+
+    strengths: Reals = field(default_factory=lambda: np.zeros(0))
+    escapes: Reals = field(default_factory=lambda: np.zeros(0))
+    closure_error: float = 0.0
+    memory_rate: float = 0.0
+    log_tail_gain: float = 0.0
+    tail_distance: float = 1.0
+    is_ground_state: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,14 +73,15 @@ class Weights:
     """Σ_ω |ψ_p(ω)|² for each local row and bin, scaled so that a score is a relative error of the signals.
 
     The bins have the `centres` (from the origin of A) and half `widths`; `damping` is the γ added to the frequencies.
+    In a thermal state, the light that reaches a site is multiplied by its entry of `site_gains`.
     """
 
     values: Singles
     centres: Reals
     widths: Reals
     damping: float
-    thermal: Thermal | None = None
-    gains: Gains = field(default_factory=lambda: Gains(np.zeros(0)))
+    site_gains: Reals = field(default_factory=lambda: np.zeros(0))
+    thermal: ThermalScoring = field(default_factory=ThermalScoring)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,18 +132,10 @@ def propose(
 
 def _view(model: Model, settings: Hierarchy, weights: Weights) -> tuple[native.Surroundings, native.Bins]:
     centres, widths = ((values / model.scale).astype(np.float32) for values in (weights.centres, weights.widths))
-    cooling: tuple[Reals, Reals, float, float] = np.zeros(0), np.zeros(0), 0.0, 0.0
-    if (thermal := weights.thermal) is not None:
-        doubt = CLOSED_DOUBT if thermal.closures.any() else 1.0
-        cooling = (
-            thermal.strengths / model.scale**2,
-            thermal.escapes / model.scale,
-            doubt,
-            2 / thermal.memory / model.scale,
-        )
-    gains, closed = weights.gains, settings.truncation == "adaptive"
-    light = gains.sites, math.log(gains.tail), gains.distance / model.scale, bool(thermal and not thermal.temperature)
-    bins = native.Bins(centres, widths, weights.damping / model.scale, closed, *cooling, *light)
+    thermal, closed = weights.thermal, settings.truncation == "adaptive"
+    state = thermal.strengths, thermal.escapes, thermal.closure_error, thermal.memory_rate
+    light = weights.site_gains, thermal.log_tail_gain, thermal.tail_distance, thermal.is_ground_state
+    bins = native.Bins(centres, widths, weights.damping / model.scale, closed, *state, *light)
     return _surroundings(model, limits(settings)), bins
 
 

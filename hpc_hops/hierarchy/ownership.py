@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
-from mpi4py import MPI
 
 from hpc_hops.arrays import Indices, Int32s, Int64s, Keys
 from hpc_hops.hierarchy.rows import EMPTY, Rows, rows_from_counts
 from hpc_hops.kernels.library import native
+from hpc_hops.runtime.slab import Arrays, Saved, Slab
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 Array = TypeVar("Array", bound=np.ndarray)
 
@@ -46,6 +49,8 @@ def _exchange(comm: MPI.Intracomm, values: Array, sent: Int64s, received: Int64s
     if comm.size == 1:
         return values
     arrived = np.empty_like(values, shape=(int(received.sum()), *values.shape[1:]), order="C")
+    from mpi4py import MPI
+
     # MPI counts are 32 bits wide, so they count whole entries rather than bytes.
     entry = MPI.BYTE.Create_contiguous(values.itemsize * int(np.prod(values.shape[1:]))).Commit()
     comm.Alltoallv([np.ascontiguousarray(values), sent, entry], [arrived, received, entry])
@@ -58,6 +63,26 @@ def row_ranges(comm: MPI.Intracomm, count: int) -> Int64s:
     counts = np.zeros(comm.size + 1, np.int64)
     comm.Allgather(np.array([count], np.int64), counts[1:])
     return np.cumsum(counts)
+
+
+def save_rows(comm: MPI.Intracomm, name: str, rows: Rows) -> Arrays:
+    """Return the rows of all ranks as arrays of a checkpoint, from which any number of ranks can take them up."""
+    states, sites = row_ranges(comm, len(rows.keys)), row_ranges(comm, len(rows))
+    first_state, first_row = int(states[comm.rank]), int(sites[comm.rank])
+    return {
+        f"{name}/keys": Slab(rows.keys, first_state, int(states[-1])),
+        f"{name}/ends": Slab(rows.offsets[1:] + first_row, first_state, int(states[-1])),
+        f"{name}/sites": Slab(rows.sites, first_row, int(sites[-1])),
+    }
+
+
+def restore_rows(comm: MPI.Intracomm, name: str, saved: Saved) -> Rows:
+    states = saved.length(f"{name}/keys")
+    first, stop = states * comm.rank // comm.size, states * (comm.rank + 1) // comm.size
+    before = saved.read(f"{name}/ends", first - 1, first) if first else [0]
+    ends = np.concatenate([before, saved.read(f"{name}/ends", first, stop)])
+    sites = saved.read(f"{name}/sites", int(ends[0]), int(ends[-1]))
+    return rows_from_counts(saved.read(f"{name}/keys", first, stop), np.diff(ends), sites)
 
 
 def route_to_owners(comm: MPI.Intracomm, rows: Rows, keys: Keys) -> Route:
@@ -82,7 +107,7 @@ def locate(comm: MPI.Intracomm, rows: Rows, keys: Keys, rungs: Int32s, partners:
 
 def with_free_word(comm: MPI.Intracomm, rows: Rows) -> Rows:
     """The same rows, with room in every key for one more mode."""
-    full = comm.allreduce(bool(np.any(rows.keys[:, -1] != EMPTY)), MPI.LOR)
+    full = comm.allreduce(int(np.any(rows.keys[:, -1] != EMPTY))) > 0
     return rows.widened(rows.width + full)
 
 

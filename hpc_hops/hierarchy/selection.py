@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from mpi4py import MPI
 
 from hpc_hops.arrays import Int32s, Int64s, Keys, Masks, Reals, Singles
 from hpc_hops.hierarchy.model import Model
@@ -15,6 +15,9 @@ from hpc_hops.hierarchy.ownership import Route, with_even_route, with_free_word
 from hpc_hops.hierarchy.rows import Rows, sort_rows
 from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 # A row may pass the threshold on the sum of several proposals, so those down to this share of it are sent.
 PARTIAL = 0.5
@@ -64,8 +67,7 @@ def frontier_of(
 ) -> Frontier:
     """From whole states of a set, each of which stands for `stride` of them."""
     totals = stride * census(model, settings, rows, mask, weights, floor)
-    comm.Allreduce(MPI.IN_PLACE, totals)
-    totals = np.nan_to_num(totals, nan=UNBOUNDED, posinf=UNBOUNDED)
+    totals = np.nan_to_num(comm.allreduce(totals), nan=UNBOUNDED, posinf=UNBOUNDED)
     scores = totals[BUCKETS:-2]
     return Frontier(totals[:BUCKETS], scores, float(scores.sum() + totals[-2]), float(totals[-1]))
 

@@ -6,14 +6,18 @@ relaxes faster than it is driven, so r is dropped where k_r·w nearly vanishes, 
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from mpi4py import MPI
 
 from hpc_hops.arrays import Complexes, Masks
 from hpc_hops.hierarchy.links import Links, child_from_parent, lacks_child, parent_from_child
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.ownership import locate
 from hpc_hops.hierarchy.rows import MAX_QUANTA, Rows, shift, total_rates
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
 
 # A row is dropped if cancellation leaves |k·w| below this share of Σ k|w|.
 CANCELLATION = 0.25

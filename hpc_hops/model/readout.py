@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Numbers, Reals
-from hpc_hops.model.job import Emitting, Job
+from hpc_hops.model.job import Emitting, Job, Spectrum
 from hpc_hops.model.signals import (
     ABSORPTION,
     FLUORESCENCE,
@@ -25,9 +26,6 @@ ROUNDING = 1e-11  # A vector or a signal this far below its natural size is zero
 SYMMETRY = 1e-4
 # Arbitrary numbers for the generic G, of order one and related by no simple ratio, so that nothing cancels by chance.
 GENERIC_POINT, GENERIC_BATH, GENERIC_DISORDER, GENERIC_COUPLING = 0.37 + 0.83j, 0.1, 0.07, 0.19
-# A range that is meant for emission alone may hold next to no absorption. The error of that is then measured against
-# this share of its whole band.
-UNWANTED = 0.1
 LEAST_WIDTH = 1e-6  # Of the band in that G, as a share of the range: it stands in where H is a multiple of 1.
 # Of a signal's error: what is set aside for the change of its magnetic part along the frequencies. That change is about
 # as much of the part, over a visible range.
@@ -72,7 +70,7 @@ class Readout:
     @property
     def lead(self) -> int:
         """The place of the absorption or the fluorescence, on whose sign and known area the checks rest."""
-        return self.names.index((FLUORESCENCE if self.emits else ABSORPTION).name)
+        return 0
 
     @property
     def present(self) -> Flags:
@@ -110,17 +108,15 @@ class Readout:
         return shown
 
 
-def readout_of(job: Job) -> Readout:
-    """For the job's signals of absorption, or of emission if it is `Emitting`.
-
-    Costs a few N × N inversions if there are several.
-    """
-    lead = FLUORESCENCE if isinstance(job, Emitting) else ABSORPTION
-    named = [name for name in dict.fromkeys((lead.name, *job.spectrum.signals)) if SIGNALS[name].emits == lead.emits]
-    signals, aggregate = (
-        [SOLVED[name] for name in with_magnetic_part(named, job.aggregate)],
-        as_observed(job.aggregate, job),
-    )
+def readout_of(job: Job, named: Sequence[str] = ()) -> Readout:
+    """Return the readout of these signals. It costs a few N × N inversions if there are several."""
+    if not named:  # TRANSITIONAL
+        lead = FLUORESCENCE if isinstance(job, Emitting) else ABSORPTION
+        named = [
+            name for name in dict.fromkeys((lead.name, *job.spectrum.signals)) if SIGNALS[name].emits == lead.emits
+        ]
+    signals = [SOLVED[name] for name in with_magnetic_part(named, job.aggregate)]
+    aggregate = as_observed(job.aggregate, job)
     frame = frame_of(job, any(signal.oriented for signal in signals))
     kinds = list(dict.fromkeys(signal.starts for signal in signals))
     vectors = np.concatenate([kind(aggregate, frame) for kind in kinds])
@@ -134,12 +130,15 @@ def readout_of(job: Job) -> Readout:
     frequencies = job.spectrum.frequencies
     if len(signals) > len(named):
         readout = replace(readout, tilts=tilts_at(frequencies, job))
-    if not lead.emits and all(SIGNALS[name].emits for name in job.spectrum.signals) and np.ptp(frequencies):
-        whole = math.pi * np.sum(starts**2) * (len(frequencies) - 1) / np.ptp(frequencies)
-        readout = replace(readout, least=float(UNWANTED * whole))
     if len(signals) > 1:
         _mark_vanishing(readout, np.abs(weights).max(axis=(1, 2, 3)), _generic_green_function(job))
     return readout
+
+
+def share_in_range(spectrum: Spectrum, size: float, strength: float) -> float:
+    """Return roughly the share of a signal at the frequencies, if it sums to `size` and its area is π `strength`."""
+    span = max(float(np.ptp(spectrum.frequencies)), spectrum.lorentzian_fwhm + spectrum.gaussian_fwhm)
+    return min(size * span / len(spectrum.frequencies) / (math.pi * strength), 1.0) if span and strength else 1.0
 
 
 def tilts_at(frequencies: Reals, job: Job) -> Reals:

@@ -40,6 +40,7 @@ class Signal:
     needs_positions: bool = False
     oriented: bool = False
     emits: bool = False
+    observable: str = "absorption"
 
     def weight_unit(self, units: Units) -> str:
         """That of c(t), and of a line's strength."""
@@ -100,9 +101,28 @@ LD = Signal(
     "ld", "LD", dipoles, anisotropic_dipoles, "ld", r"ε$_\parallel$ − ε$_\perp$", molar_factor=3.0, oriented=True
 )
 
-FLUORESCENCE = Signal("fluorescence", "fluorescence", dipoles, dipoles, "counts", "I", wavenumber_power=3, emits=True)
+FLUORESCENCE = Signal(
+    "fluorescence",
+    "fluorescence",
+    dipoles,
+    dipoles,
+    "counts",
+    "I",
+    wavenumber_power=3,
+    emits=True,
+    observable="emission",
+)
 # On the scale on which the fluorescence is the mean of I_L and I_R, so that the ratio of the two is g_lum.
-CPL = replace(CD, name="cpl", title="CPL", molar_name="delta_counts", molar_title="ΔI", wavenumber_power=4, emits=True)
+CPL = replace(
+    CD,
+    name="cpl",
+    title="CPL",
+    molar_name="delta_counts",
+    molar_title="ΔI",
+    wavenumber_power=4,
+    emits=True,
+    observable="emission",
+)
 SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD, FLUORESCENCE, CPL)}
 # No job asks for it: it is the imaginary part that comes with the absorption, and can be shown like a signal.
 DISPERSION = Signal("dispersion", "dispersion", dipoles, dipoles, "dispersion", "Dispersion")

@@ -37,7 +37,7 @@ class Progress:
         now: Callable[[], float] = time.monotonic,
         among_others: bool = False,
     ) -> None:
-        self.topic = ""
+        self.topic, self.shows_shares = "", True
         self._enabled = bool(enabled) and comm.rank == 0
         shell = notebook_shell() if enabled is not False and comm.rank == 0 else None
         self._cell, self._cell_due = CellLine(shell) if shell else None, time.monotonic() + CELL_SECONDS
@@ -74,7 +74,7 @@ class Progress:
         self._share = share
         age = now - self._began
         gap = REDRAW_SECONDS if self._terminal or self._cell else min(max(age / 4, LOG_SECONDS[0]), LOG_SECONDS[1])
-        if now - self._shown < gap:
+        if now - self._shown < gap or not self.shows_shares:
             return
         self._shown = now
         text = f"{phase}: {min(share, 1):.0%} after {duration(age)}"

@@ -24,6 +24,7 @@ from hpc_hops.runtime.stop import finish, give_way
 from hpc_hops.solvers.batch import LANES
 from hpc_hops.solvers.broadening import sparse_sampling
 from hpc_hops.solvers.imaginary_time.lowest import Lowest
+from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.reverse import Reverse, spanning
 from hpc_hops.solvers.imaginary_time.solver import approach, stepper_for
 from hpc_hops.solvers.imaginary_time.state import Poles
@@ -48,11 +49,6 @@ class Strand:
     emitter: Tangents | Reverse | None = None
 
 
-def serves(name: str, emits: bool) -> bool:
-    """Whether the adjoint gives this derivative."""
-    return name in (SITE_ENERGIES, DIPOLES) or (name == COUPLINGS and not emits)
-
-
 class Adjoint:
     """For the `wanted` parameters, which it must serve. Collective on the ranks of the problem's operator.
 
@@ -63,10 +59,10 @@ class Adjoint:
         self._problem, self._forms, self._wanted = problem, forms, wanted
         self._rule = sparse_sampling(problem.spectrum, problem.window)
         self._solutions = Solutions(problem, self._rule, memory)
-        self._stepper = None if problem.thermal is None else stepper_for(problem)
+        self._stepper = stepper_for(problem) if isinstance(problem, ThermalProblem) else None
         self._metric: tuple[Indices, Complexes] = np.zeros(0, int), np.zeros(0, complex)  # At the last nodes.
         self._sites, self._lowest = forms.vectors.shape[2], None
-        if problem.thermal is not None and self._stepper is not None and not problem.thermal.temperature:
+        if isinstance(problem, ThermalProblem) and self._stepper is not None and not problem.thermal.temperature:
             self._lowest = Lowest(problem, forms, self._rule, self._stepper)
 
     @property
@@ -108,7 +104,7 @@ class Adjoint:
     def _strands(self, shifts: Reals, weights: list[float], totals: dict[str, Complexes]) -> list[Strand]:
         """Emission at T = 0 has none, and goes straight into the `totals`."""
         problem, vectors = self._problem, self._forms.vectors
-        if self._stepper is None:
+        if self._stepper is None or not isinstance(problem, ThermalProblem):
             embedded = [np.array([*map(problem.sources.embed, own)]) for own in vectors]
             return [
                 Strand(x, *each, own) for each in zip(shifts, weights, strict=True) for x, own in enumerate(embedded)

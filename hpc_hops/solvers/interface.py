@@ -1,61 +1,69 @@
-"""What every solver is given, what it returns, and how it is driven."""
+"""What every solver is given, and what it returns."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
 
 from hpc_hops.arrays import Complexes, Reals
+from hpc_hops.runtime.task import UNFINISHED as UNFINISHED  # TRANSITIONAL
+from hpc_hops.runtime.task import Task as Task
 from hpc_hops.solvers.sources import Sources
 
 if TYPE_CHECKING:
     from hpc_hops.hierarchy.operator import Operator
-    from hpc_hops.hierarchy.thermal import Thermal
     from hpc_hops.model.job import Solver as Settings
     from hpc_hops.model.job import Spectrum
     from hpc_hops.model.readout import Readout
     from hpc_hops.runtime.groups import Groups
-    from hpc_hops.runtime.slab import Arrays, Saved
 
-UNFINISHED = 0.99  # The largest share that a task reports before its end.
-POPULATION_SHARES = 2.5  # Their noise may be so many times `trace_error`, since no solver or window adds to it.
-TICK = 1e-9  # Seconds. A clock may show none for a short step.
+TICK = 1e-9  # A clock may show no time for a short step, which is then taken to last so many seconds.
 
 
 @dataclass(frozen=True)
 class Aim:
-    """An `error` below the tolerance, to which a solver goes on if it can: to stop short of it is no failure.
+    """An `error` below the tolerance, to which a solver goes on if it can. To stop short of it is no failure.
 
-    `products` with the matrix and cooled `vectors` were needed for the tolerance alone, in a problem much like this.
+    A like problem needed so many `products` with the matrix for the tolerance alone.
     """
 
     error: float
     products: int = 0
-    vectors: int = 0
 
 
 @dataclass(frozen=True, eq=False)
-class Control:
-    """What the fewest cooled vectors get wrong in a like problem whose answer is known: a `factor` for Z, and what is
-    `missed` of each population. `products` are those of their pairs on each site, over Z. It is a control variate."""
+class Hints:
+    """What the solutions of like problems can tell a solver: their largest `counts`, and their latest `control`."""
 
-    factor: float = 1.0
-    missed: Reals | float = 0.0
-    products: Reals | float = 0.0
+    counts: Mapping[str, float] = field(default_factory=dict)
+    control: Any = None
+
+    def after(self, response: Response) -> Hints:
+        return Hints.largest([self, Hints(response.counts, response.control or self.control)])
+
+    @staticmethod
+    def largest(several: Sequence[Hints]) -> Hints:
+        names = sorted({name for each in several for name in each.counts})
+        return Hints({name: max(each.counts.get(name, 0) for each in several) for name in names}, several[-1].control)
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """One linear response to compute. `operator` is this group's copy of A; `tolerance` is the solver's share.
+    """One linear response to compute.
 
-    `window` is the length of a flat top on c(t). Only a method that `takes_window` is given one, unless the
-    spectrum has a common line shape, which cannot be applied to frequencies without it.
-    After `patience` products a sweep that has stalled may end with the error that it has.
-
-    Emission has a `thermal`, and the `shifts` by which its operator was moved for a sample. The solvers proper are
-    given it once its start vectors are `cooled`. The cooling begins with room for `vectors` of them, and takes more
-    until its partition function is within `trace_error`. A `control` from a smaller hierarchy lets the fewest do.
+    Attributes:
+        operator: This group's copy of A.
+        tolerance: The solver's share of the job's tolerance.
+        window: The length of a flat top on c(t). Only a method that `takes_window` is given one, unless the spectrum
+            has a common line shape, which cannot be applied without it.
+        patience: After so many products, a solver that has stalled may end with the error that it has.
+        shifts: Those of a sample of the disorder, by which the operator has been moved.
+        start: Vectors over all rows from which to start, in place of those of the readout.
+        harmless_error: The truncation is so coarse that a statistical error of this size does no harm.
     """
 
     operator: Operator
@@ -67,33 +75,37 @@ class Problem:
     aim: Aim | None = None
     window: float = math.inf
     patience: float = math.inf
-    thermal: Thermal | None = None
-    shifts: Reals | float = 0.0
-    cooled: Sources | None = None
-    vectors: int = 0
-    trace_error: float = math.inf
-    control: Control | None = None
+    shifts: Reals | None = None
+    start: Sources | None = None
+    hints: Hints = field(default_factory=Hints)
+    harmless_error: float = 0.0
 
     @property
     def sources(self) -> Sources:
-        return self.cooled or Sources(self.operator, self.readout.starts, self.readout.probes)
+        return self.start or Sources(self.operator, self.readout.starts, self.readout.probes)
 
     @property
     def target(self) -> float:
+        """The error to which a solver works."""
         return min(self.tolerance, self.aim.error) if self.aim else self.tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Σ_x i probeᵀ(ω + iγ − A)⁻¹ start, broadened, as S × F `values`: the real parts are the signals.
+    """The solution of a `Problem`. It is the same on all ranks.
 
-    `errors` maps a source ("solver", "transform") to the relative error that it leaves in each signal. `correlation`
-    is S × len(time), without a window and in the frame that rotates with the operator's origin; `time` is an inverse
-    energy. `unstable` says that c(t) grows. `counts` are figures of cost, such as "products" and "iterations".
-    `edges` (2 × S × F) are what the last two stretches of a window add to the values. In emission, `equilibrium`
-    has the dipole strength and then each site's population, and at T = 0 the first empty level lies `gap` above the
-    lowest. `derived_errors` are those of the dispersion, or of the two parts of the equilibrium, where they differ from
-    the leading signal's. A `control` is for the cooling of the next level. The same on all ranks.
+    Attributes:
+        values: Σ_x i probeᵀ(ω + iγ − A)⁻¹ start, broadened, as S signals × F frequencies. Signals are its real part.
+        errors: For each source of error, the relative error that it leaves in each signal.
+        time: The times of `correlation`, as inverse energies.
+        correlation: c(t) for each signal, without a window and in the frame that rotates with the operator's origin.
+        unstable: Whether c(t) grows.
+        counts: Figures of cost, such as "products" and "iterations".
+        edges: What the last two stretches of a window add to the values, as 2 × S × F.
+        expectations: Any expectation values that the observable has beside its spectra.
+        gap: If the spectrum comes from the lowest eigenstates alone, the energy from there up to the next one.
+        control: A control variate for the next refinement step, which only the solver that made it understands.
+        derived_errors: The errors of the observable's derived quantities, where they are known apart from the signals'.
     """
 
     values: Complexes
@@ -105,30 +117,17 @@ class Response:
     warnings: tuple[str, ...] = ()
     counts: dict[str, float] = field(default_factory=dict)
     edges: Complexes | None = None
-    equilibrium: Reals | None = None
+    expectations: Reals = field(default_factory=lambda: np.zeros(0))
     gap: float = math.inf
-    control: Control | None = None
+    control: Any = None
     derived_errors: dict[str, Reals] = field(default_factory=dict)
 
 
-class Task(Protocol):
-    """Work that proceeds in slices of time, between which it can be saved. Every call is collective on all groups."""
-
-    def advance(self, seconds: float) -> float:
-        """Work for about this long, and at least one step. Returns the share done, equal on all ranks; 1 is the end."""
-
-    def save(self) -> Arrays:
-        """The state. Rows have the same global order on any number of ranks, so vectors are saved as slabs."""
-
-    def restore(self, saved: Saved) -> None:
-        """Take up a saved state before the first `advance`, on any number of ranks and groups."""
-
-
 class Solver(Task, Protocol):
-    """Made from a `Problem`; `solvers/methods.py` lists them."""
+    """A task that is made from a `Problem`."""
 
     def response(self) -> Response:
-        """The outcome, once `advance` has returned 1."""
+        """Return the solution, once `advance` has returned 1."""
 
     def destroy(self) -> None:
-        """Free the PETSc objects that the solver made."""
+        """Free the PETSc objects that the solver has made."""

@@ -25,7 +25,7 @@ range = [10800, 13400]
 points = 131
 tolerance = 3e-3
 """
-RUN = ["-m", "hpc_hops", "run", "ring.toml"]
+RUN = ["-m", "hpc_hops", "run", "ring.toml", "--verbose"]
 ENDLESS = ["--set", "spectrum.tolerance=1e-9"]
 
 
@@ -42,9 +42,9 @@ def exact(tmp_path_factory):
     return hpc_hops.run(hpc_hops.load_job(path, ["spectrum.tolerance=3e-4"])).absorption
 
 
-def wait_for_level(process, number):
+def wait_for_step(process, number):
     for line in process.stdout:
-        if line.split()[:2] == ["level", f"{number}:"]:
+        if line.split()[:2] == ["step", f"{number}:"]:
             return
     pytest.fail(process.stderr.read())
 
@@ -98,9 +98,9 @@ def test_at_the_memory_limit_the_best_spectrum_is_written_with_exit_3(mpirun, fo
 
 
 def test_sigusr1_leaves_a_checkpoint_from_which_other_ranks_go_on(cli, folder, exact):
-    slow = ["--set", "spectrum.tolerance=5e-4"]
+    slow = ["--verbose", "--set", "spectrum.tolerance=5e-4"]
     with processes.started(2, [*RUN, *slow], folder) as process:
-        wait_for_level(process, 1)
+        wait_for_step(process, 1)
         process.send_signal(signal.SIGUSR1)
         errors = process.communicate(timeout=60)[1]
     assert process.returncode == 75
@@ -108,13 +108,13 @@ def test_sigusr1_leaves_a_checkpoint_from_which_other_ranks_go_on(cli, folder, e
     done = cli("run", "ring.toml", *slow, "--resume", ranks=3, cwd=folder)
     assert done.returncode == 0
     assert "resuming" in done.stdout
-    assert "level  1:" not in done.stdout
+    assert "step  1:" not in done.stdout
     assert oracles.error(hpc_hops.load_result(folder / "ring.h5").absorption, exact) < 8e-4
 
 
 def test_ctrl_c_ends_all_ranks(folder):
     with processes.started(2, [*RUN, *ENDLESS], folder) as process:
-        wait_for_level(process, 3)
+        wait_for_step(process, 3)
         process.send_signal(signal.SIGINT)
         errors = process.communicate(timeout=30)[1]
     assert process.returncode != 0

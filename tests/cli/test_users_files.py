@@ -11,7 +11,7 @@ import pytest
 import hpc_hops
 from hpc_hops.cli import submit
 from hpc_hops.cli.main import main
-from hpc_hops.driver import run as running
+from hpc_hops.runtime.checkpoints import FileCheckpointer
 from hpc_hops.runtime.storage import container
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpc_hops.errors.FileWarning")
@@ -164,15 +164,15 @@ def test_every_checkpoint_that_was_not_resumed_is_kept():
 @pytest.mark.parametrize("temperature", [200, 300], ids=["the same job", "another job"])
 @pytest.mark.parametrize("saves_again", [False, True])
 def test_a_run_neither_replaces_nor_removes_the_checkpoint_of_one_beside_it(monkeypatch, temperature, saves_again):
-    def save_and_give_way(session, task):
-        save(session, task)
+    def save_and_give_way(checkpointer, *state):
+        save(checkpointer, *state)
         if not theirs:
             theirs.append(None)
             theirs[0] = stop(job_at(temperature))
-            session.clock._interval = 1e-9 if saves_again else 600
+            checkpointer.clock._interval = 1e-9 if saves_again else 600
 
-    save, theirs = running.Session._save, []
-    monkeypatch.setattr(running.Session, "_save", save_and_give_way)
+    save, theirs = FileCheckpointer._write, []
+    monkeypatch.setattr(FileCheckpointer, "_write", save_and_give_way)
     hpc_hops.run(job_at(200), output="pair.h5", checkpoint_seconds=1e-9)
     assert [content for name, content in files().items() if name.startswith("pair.h5.")] == theirs
 

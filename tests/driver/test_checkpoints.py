@@ -11,8 +11,8 @@ from mpi4py import MPI
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.driver import converge, crew, survey
 from hpc_hops.io.job.document import fingerprint
+from hpc_hops.refinement import active_ranks, refine
 from hpc_hops.runtime.failure import on_root
 from hpc_hops.runtime.storage import container
 from hpc_hops.runtime.storage.checkpoint import open_checkpoint
@@ -64,22 +64,6 @@ def test_a_run_that_is_stopped_after_every_slice_ends_like_an_uninterrupted_one(
     assert result.counts.get("products", 0) <= 1.25 * whole.counts.get("products", 0)
     assert on_root(comm, lambda: [each.name for each in shared_tmp_path.iterdir()]) == ["result.h5"]
     assert np.array_equal(on_root(comm, lambda: hpc_hops.load_result(path).cd), result.cd)
-
-
-def test_a_checkpoint_from_the_weighing_by_ksp_resumes(comm, shared_tmp_path, monkeypatch):
-    """KSP takes over if the recurrence cannot be repeated. Here it does so at once, but not in the resumed run."""
-
-    def weighs_by_ksp():
-        with open_checkpoint(f"{path}.checkpoint", fingerprint(job), comm) as saved:
-            return "weighing/done" in saved and saved.read("weighing/done")[0] > 0 and "weighing/factors" not in saved
-
-    job, path = small_job(), shared_tmp_path / "result.h5"
-    whole = hpc_hops.run(job, comm)
-    with monkeypatch.context() as patch:
-        patch.setattr(survey, "MOST_FAILURES", 0)
-        assert any(attempt(job, comm, path) is None and weighs_by_ksp() for _ in range(30))
-    result = attempt(job, comm, path, 600)
-    assert result.status == "converged" and oracles.error(result.absorption, whole.absorption) < 1e-2
 
 
 def test_a_foreign_or_damaged_checkpoint_is_refused_by_name_and_kept(comm, shared_tmp_path):
@@ -153,14 +137,14 @@ def test_a_sweep_goes_on_when_its_start_vectors_are_shared_out_anew(comm, shared
 
 
 @pytest.mark.parametrize("case", ["selection", "samples on levels"])
-def test_a_crew_that_grows_with_the_levels_finds_the_same_and_can_be_stopped(comm, shared_tmp_path, monkeypatch, case):
-    job, path, sizes, climb = small_job(**CASES[case]), shared_tmp_path / "result.h5", [], converge._climb
+def test_active_ranks_that_grow_with_the_steps_find_the_same_and_can_be_stopped(
+    comm, shared_tmp_path, monkeypatch, case
+):
+    job, path, sizes, advance = small_job(**CASES[case]), shared_tmp_path / "result.h5", [], refine._advance
     whole = hpc_hops.run(job, MPI.COMM_SELF)
-    monkeypatch.setattr(crew, "FEWEST", 1)
-    monkeypatch.setattr(crew, "ROWS_WITHIN", max(whole.rows // 2 - 2, 3))
-    monkeypatch.setattr(
-        converge, "_climb", lambda session, *rest: sizes.append(session.world.size) or climb(session, *rest)
-    )
+    monkeypatch.setattr(active_ranks, "FEWEST_RANKS", 1)
+    monkeypatch.setattr(active_ranks, "ROWS_WITHIN_NODE", max(whole.rows // 2 - 2, 3))
+    monkeypatch.setattr(refine, "_advance", lambda *given: sizes.append(given[-1].comm.size) or advance(*given))
     assert all(attempt(job, comm, path) is None for _ in range(4))
     results = [attempt(job, comm, path, 600)]
     with hpc_hops.prepare(job, comm) as model:

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.driver import adjoints
+from hpc_hops.calculation import adjoints
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.runtime.failure import on_root
 from hpc_hops.solvers import adjoint

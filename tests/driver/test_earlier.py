@@ -8,7 +8,7 @@ import pytest
 from made_fits import dimer_tables
 
 import hpc_hops
-from hpc_hops.driver import output
+from hpc_hops.workflows import output
 
 
 def job_of(width, **solver):

@@ -1,6 +1,7 @@
 """Fluorescence and CPL against closed forms, dense diagonalisations, detailed balance and the sum rule."""
 
 import contextlib
+from dataclasses import replace
 from pathlib import Path
 
 import emission_oracles as exact
@@ -14,8 +15,8 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 import hpc_hops
-from hpc_hops.driver.session import Session
-from hpc_hops.model.job import Emitting
+from hpc_hops.calculation import whole_job
+from hpc_hops.runtime.checkpoints import Checkpointer
 from hpc_hops.runtime.failure import on_root
 
 BOTH = ["fluorescence", "cpl"]
@@ -107,7 +108,7 @@ def test_a_vibronic_dimer_emits_as_its_diagonalisation_does(comm, coupling, temp
 
 def test_a_bath_too_cold_for_floats_is_cooled_without_overflow(monkeypatch):
     """At 1.5 K the partner of the mode is exp(−860). Only a job that is not taken at T = 0 meets that."""
-    monkeypatch.setattr("hpc_hops.bath.emitting.OUTLASTING", np.inf)
+    monkeypatch.setattr("hpc_hops.bath.fit.zero_temperature.OUTLASTING", np.inf)
     job = vibronic_dimer(1.0, 1.5, gap=2.0, tolerance=3e-3)
     result, (signals, _, populations) = hpc_hops.run(job, MPI.COMM_SELF), diagonalised(job)
     assert_within_claims(result, signals)
@@ -319,24 +320,26 @@ def test_a_run_that_is_stopped_after_every_slice_emits_like_an_uninterrupted_one
     comm, shared_tmp_path, monkeypatch, temperature, tables
 ):
     job, path = vibronic_dimer(300, temperature, tolerance=3e-2, **tables), shared_tmp_path / "result.h5"
-    whole, result, stops, cooled, drive = hpc_hops.run(job, comm), None, 0, 0, Session.drive
+    whole, result, stops, cooled, compute = hpc_hops.run(job, comm), None, 0, 0, whole_job.compute
 
-    def unstoppable_in_absorption(session, task, label):
+    def unstoppable_in_absorption(observable, runtime, earlier):
         """After two stops there: its checkpoints have tests of their own."""
-        with monkeypatch.context() as patch:
-            if stops > 1 and not isinstance(session.job, Emitting):
-                patch.setattr(session, "checkpoint", None)
-            drive(session, task, label)
+        if stops > 1 and observable.name == "absorption":
+            runtime.checkpointer.finish_reading()
+            runtime = replace(runtime, checkpointer=Checkpointer())
+        return compute(observable, runtime, earlier)
 
     def attempt(ranks):
         with contextlib.suppress(hpc_hops.Stopped):
             return hpc_hops.run(job, ranks, output=path, resume=True, max_seconds=1e-9 if stops < 14 else 0.2)
         return None
 
-    monkeypatch.setattr(Session, "drive", unstoppable_in_absorption)
+    monkeypatch.setattr(whole_job, "compute", unstoppable_in_absorption)
     while result is None:
         result = on_root(comm, lambda: attempt(MPI.COMM_SELF)) if stops % 2 else attempt(comm)
-        cooled += result is None and on_root(comm, lambda: b'"cooling/' in Path(f"{path}.checkpoint").read_bytes())
+        cooled += result is None and on_root(
+            comm, lambda: b'"imaginary_time/' in Path(f"{path}.checkpoint").read_bytes()
+        )
         stops += 1
         assert stops < 100
     assert cooled > 1 and result.status == whole.status and result.warnings == whole.warnings

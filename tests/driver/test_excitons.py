@@ -79,7 +79,7 @@ def test_disorder_is_averaged_to_its_stored_noise_on_any_ranks(comm):
 def test_a_window_that_would_not_fit_is_left_out_and_not_cut_short(comm, monkeypatch):
     job = job_of(bath=DRUDE, disorder={"site_fwhm": 80, "samples": 64}, spectrum={"tolerance": 1e-2})
     windowed = hpc_hops.run(job, comm)
-    monkeypatch.setattr("hpc_hops.driver.approximate.MOST_VALUES", 40)
+    monkeypatch.setattr("hpc_hops.calculation.redfield.MOST_VALUES", 40)
     whole = hpc_hops.run(job, comm)
     assert "window" in windowed.counts and "window" not in whole.counts
     assert oracles.error(whole.absorption, windowed.absorption) < 3e-3

@@ -10,10 +10,11 @@ from mpi4py import MPI
 from scipy import special
 
 import hpc_hops
-from hpc_hops.driver.disorder import UNSEEN
-from hpc_hops.driver.importance import Pool
-from hpc_hops.driver.noise import noise_of
-from hpc_hops.driver.samples import COUNTS, REPLICAS, Deviations, samples_of
+from hpc_hops.ensemble.averaging import UNSEEN_FACTOR
+from hpc_hops.ensemble.importance import SAMPLE_COUNTS, Pool
+from hpc_hops.ensemble.noise import noise_of
+from hpc_hops.numerics.sobol import REPLICAS
+from hpc_hops.planning.distribution import Distribution
 from hpc_hops.runtime.failure import on_root
 
 POSITIONS = np.array([[0, 0, 0], [0, 3, 9.0], [7, 0, 2]])
@@ -151,8 +152,7 @@ def test_the_populations_of_more_sites_than_cooled_vectors_meet_the_tolerance(co
 def test_the_weights_of_a_shifted_mixture_leave_no_bias():
     """The chance that a normal number lies above 4 is 3.17e-5, and these few samples would hold none of them."""
     centres = np.vstack([np.zeros((8, 2)), np.tile([4.0, 0.0], (8, 1))])
-    deviations = Deviations(np.ones(2), np.eye(2), np.zeros(0), 0.0, centres)
-    samples = samples_of(deviations, 1, np.arange(4096))
+    samples = Distribution(np.ones(2), np.eye(2), np.zeros(0), 0.0, 1, centres).samples(np.arange(4096))
     assert samples.weights.mean() == pytest.approx(1, rel=2e-3)
     assert samples.weights @ (samples.shifts[:, 0] > 4) / 4096 == pytest.approx(3.167e-5, rel=0.03)
 
@@ -164,20 +164,19 @@ def errors_over_claims(edge):
     def light(normal):
         return np.where(normal[:, :1] > edge, bright, 1 / (1 - np.minimum(normal[:, :1], edge - 0.3) / edge) ** 2)
 
-    pool, centres = Pool(light, 1, False, 512), np.zeros((16, 2))
+    pool, centres = Pool(light, 1, 512), np.zeros((16, 2))
     centres[8:, 0] = [edge + 0.1, *[1.5] * 7]
     pool.draw(centres)
     for _ in range(3):
         pool.draw(centres := pool.moved(centres))
     places = np.linspace(-8, 8, 160001)
     exact = np.average(light(places[:, None])[:, 0], weights=np.exp(-(places**2) / 2))
-    deviations = Deviations(np.array([1.0, 0.0]), None, np.zeros(0), 0.0, centres)
     for seed in range(40):
-        samples = samples_of(deviations, seed, np.arange(2**14))
+        samples = Distribution(np.array([1.0, 0.0]), None, np.zeros(0), 0.0, seed, centres).samples(np.arange(2**14))
         weighted = light(samples.shifts) * samples.weights[:, None] / exact
-        for count, unseen in zip(COUNTS[5:15].astype(int), pool.unseen(centres)[0, 5:15], strict=True):
+        for count, unseen in zip(SAMPLE_COUNTS[5:15].astype(int), pool.unseen(centres)[0, 5:15], strict=True):
             means = weighted[:count].reshape(-1, REPLICAS, 1, 1).mean(axis=0)
-            yield abs(means.mean() - 1) / max(noise_of(means)[0], UNSEEN * unseen)
+            yield abs(means.mean() - 1) / max(noise_of(means)[0], UNSEEN_FACTOR * unseen)
 
 
 def test_the_claim_covers_rare_complexes_with_little_of_the_light():

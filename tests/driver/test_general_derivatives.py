@@ -9,7 +9,8 @@ import pytest
 from general_aggregates import BOTH, DIMER, TRIMER, mode, on_ranks, random_tables, tables_of
 
 import hpc_hops
-from hpc_hops.driver import ladder
+from hpc_hops.ensemble import sampled
+from hpc_hops.ensemble.ensemble import REDFIELD, Levels
 from hpc_hops.solvers import adjoint
 
 MAGNETIC = DIMER | {"magnetic_dipoles": np.array([[0.03, -0.02, 0.05], [0.01, 0.04, -0.03]])}
@@ -119,9 +120,7 @@ def test_the_keys_of_the_disorder_are_followed(key, method):
 
 @pytest.mark.ranks
 def test_derivatives_pass_through_the_exciton_theory_as_the_lowest_level(comm, monkeypatch):
-    monkeypatch.setattr(
-        ladder, "_cheapest", lambda plan, levels: ladder.Ladder((ladder.EXCITONS, max(levels)), (1.0, 30.0))
-    )
+    monkeypatch.setattr(sampled, "cheapest_levels", lambda *given: Levels((REDFIELD, max(given[-1])), (1.0, 30.0)))
     parts = [
         {"reorganization": 20, "cutoff": 200, **keys} for keys in ({"correlation_length": 9.0}, {"bonds": [[1, 2]]})
     ]

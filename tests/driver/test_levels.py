@@ -7,7 +7,8 @@ from cold_aggregates import brute_force, cold_tables
 from mpi4py import MPI
 
 import hpc_hops
-from hpc_hops.driver import disorder, level, pilots, samplers, sketch
+from hpc_hops.ensemble import averaging, load_balance, sampled, samplers, weighing
+from hpc_hops.refinement import row_sample, step
 from hpc_hops.runtime import scheduler as dealer
 from hpc_hops.solvers.lanczos import batched as lanes
 from hpc_hops.solvers.lanczos import solver
@@ -43,9 +44,8 @@ def test_the_rounds_of_a_large_machine_end_on_the_same_spectrum(monkeypatch):
     """One rank takes the samples that 64 groups would."""
     job = job_of(3e-3, method="sampling")
     exponent, usual = hpc_hops.run(job_of(1e-3, method="exponent")), hpc_hops.run(job)
-    for name in ("filled", "hastened"):
-        rule = getattr(disorder, name)
-        monkeypatch.setattr(disorder, name, lambda *given, rule=rule: rule(*given[:-2], 64, given[-1]))
+    balance = load_balance.LoadBalance
+    monkeypatch.setattr(averaging, "LoadBalance", lambda costs, batches, _, most: balance(costs, batches, 64, most))
     result = hpc_hops.run(job)
     assert result.status == "converged" and result.counts["samples"] != usual.counts["samples"]
     assert oracles.error(result.absorption, exponent.absorption) <= result.error_estimates["absorption"]
@@ -63,8 +63,8 @@ def test_a_group_of_several_ranks_shares_each_pass(comm):
 def test_a_sample_whose_lane_fails_is_solved_alone(comm, monkeypatch):
     whole = hpc_hops.run(job_of(samples=12), comm)
     monkeypatch.setattr(lanes, "most_steps", lambda rows: 1)
-    calls, add = [], samplers.OneByOne.add
-    monkeypatch.setattr(samplers.OneByOne, "add", lambda *given: calls.append(add(*given)))
+    calls, solve = [], samplers.OneByOne._solve
+    monkeypatch.setattr(samplers.OneByOne, "_solve", lambda *given: calls.append(1) or solve(*given))
     assert oracles.error(hpc_hops.run(job_of(samples=12), comm).absorption, whole.absorption) < 1e-3
     assert len(calls) >= 12
 
@@ -108,9 +108,9 @@ def test_a_level_whose_sweep_stalls_gives_way_to_the_next(comm, monkeypatch, cap
         check(self)
 
     monkeypatch.setattr(solver.SweepSolver, "_check", creeping)
-    monkeypatch.setattr(level, "LEAST_PATIENCE", 20)
+    monkeypatch.setattr(step, "LEAST_PATIENCE", 20)
     result = hpc_hops.run(job, comm, verbose=True)
-    assert comm.rank or "the sweep stalls" in capsys.readouterr().out
+    assert comm.rank or "the solver stalls" in capsys.readouterr().out
     assert result.status == "converged" and rows not in result.history["rows"] and not result.warnings
     assert oracles.error(result.absorption, whole.absorption) <= result.error_estimates["absorption"] + 2e-4
 
@@ -120,28 +120,28 @@ def test_a_sample_of_the_states_gives_the_last_levels_missing_score(comm, monkey
     ring = np.roll(np.eye(8), 1, axis=0)
     aggregate = {"hamiltonian": 12100 * np.eye(8) - 100 * (ring + ring.T), "dipoles": [[0, 0, 1]] * 8}
     job = hpc_hops.make_job(aggregate=aggregate, bath=WARM, spectrum=SPECTRUM | {"tolerance": 2e-4})
-    monkeypatch.setattr(sketch, "FEWEST_STATES", 200)
-    sketched = hpc_hops.run(job, comm)
-    monkeypatch.setattr(level, "sketch_of", lambda *_: None)
+    monkeypatch.setattr(row_sample, "FEWEST_STATES", 200)
+    sampled_rows = hpc_hops.run(job, comm)
+    monkeypatch.setattr(step, "row_sample_of", lambda *_: None)
     weighed = hpc_hops.run(job, comm)
-    assert np.array_equal(sketched.absorption, weighed.absorption)
-    ratio = sketched.history["missing"][-1] / weighed.history["missing"][-1]
+    assert np.array_equal(sampled_rows.absorption, weighed.absorption)
+    ratio = sampled_rows.history["missing"][-1] / weighed.history["missing"][-1]
     assert ratio != 1 and 0.9 < ratio < 1.35
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("signals", [["absorption", "ld"], ["fluorescence"]])
-def test_pilots_side_by_side_choose_the_rows_that_they_do_in_turn(comm, monkeypatch, signals):
+def test_samples_side_by_side_choose_the_rows_that_they_do_in_turn(comm, monkeypatch, signals):
     job = hpc_hops.make_job(
         aggregate=TRIMER,
         bath=WARM,
         spectrum=SPECTRUM | {"tolerance": 5e-2, "signals": signals},
         disorder={"site_fwhm": 100, "samples": 8},
     )
-    calls, advance = [], pilots.Pilots.advance
-    monkeypatch.setattr(pilots.Pilots, "advance", lambda *given: calls.append(1) or advance(*given))
+    calls, on_groups = [], weighing.SampledStep.on_groups
+    monkeypatch.setattr(weighing.SampledStep, "on_groups", lambda own: calls.append(1) or on_groups(own))
     together = hpc_hops.run(job, comm)
-    monkeypatch.setattr(pilots, "MOST_NONZEROS", 0)
+    monkeypatch.setattr(sampled, "MOST_GROUP_ENTRIES", 0)
     in_turn = hpc_hops.run(job, comm)
     first, second = ((each.emission or each).history for each in (together, in_turn))
     assert bool(calls) == (comm.size > 1) and first["rows"][:3] == pytest.approx(second["rows"][:3], rel=0.02)

@@ -11,7 +11,7 @@ import pytest
 from mpi4py import MPI
 
 import hpc_hops
-from hpc_hops.driver import level, rare
+from hpc_hops.ensemble import importance, sampled
 from hpc_hops.runtime import stop
 from hpc_hops.runtime.failure import on_root
 from hpc_hops.runtime.groups import split
@@ -48,17 +48,17 @@ def no_grace(monkeypatch):
 @pytest.mark.parametrize("method", ["sweep", "excitons"])
 def test_the_search_for_rare_complexes_is_given_up_and_made_again(comm, shared_tmp_path, monkeypatch, method):
     def signalling(plan, *others, **options):
-        if plan.readout.emits:
+        if plan.observable.name == "emission":
             os.kill(os.getpid(), signal.SIGUSR1)
         return search(plan, *others, **options)
 
-    search, path = rare.importance_sampled, shared_tmp_path / "a.h5"
+    search, path = importance._search, shared_tmp_path / "a.h5"
     job = dimer({"signals": ["fluorescence"]}, disorder=SAMPLES, solver={"method": method})
     with monkeypatch.context() as patch, pytest.raises(hpc_hops.Stopped):
-        patch.setattr(rare, "importance_sampled", signalling)
+        patch.setattr(importance, "_search", signalling)
         hpc_hops.run(job, comm, output=path)
     with h5py.File(f"{path}.checkpoint") as file:
-        assert rare.SEARCHING.encode() in file["manifest"][()].tobytes()
+        assert importance.SEARCHING.encode() in file["manifest"][()].tobytes()
     comm.Barrier()
     resumed = hpc_hops.run(job, comm, output=path, resume=True)
     assert np.allclose(resumed.fluorescence, hpc_hops.run(job, comm).fluorescence, rtol=1e-3)
@@ -80,7 +80,7 @@ def test_a_chain_of_interrupted_runs_ends_like_an_unbroken_one(comm, shared_tmp_
         except hpc_hops.Stopped:
             return None
 
-    monkeypatch.setattr(level, "suits_groups", lambda *_: False)  # As on a large level.
+    monkeypatch.setattr(sampled, "MOST_GROUP_ENTRIES", 0)  # As on a large hierarchy.
     job, run, given_up = dimer(**CASES[case]), Recurrences.run, []
     whole, result, stops = hpc_hops.run(job, comm), None, 0
     monkeypatch.setattr(Recurrences, "run", signalling)

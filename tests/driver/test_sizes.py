@@ -8,12 +8,12 @@ import pytest
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.driver.crew import crew_size
-from hpc_hops.driver.plan import fit_job, make_plan
-from hpc_hops.driver.share_bytes import bytes_of_shares
-from hpc_hops.driver.sizes import Machine, bytes_needed, choose_groups, refuse_oversize, refuse_recoupling
+from hpc_hops.ensemble.choice import ensemble_of
 from hpc_hops.hierarchy.rules import Size, count
-from hpc_hops.model.readout import readout_of
+from hpc_hops.observables.absorption import Absorption
+from hpc_hops.planning.memory import Machine, bytes_needed, bytes_of_shares, fixed_size, refuse_recoupling
+from hpc_hops.planning.plan import fit_baths, make_plan
+from hpc_hops.refinement.active_ranks import active_count
 
 SIZE = Size(10**6, 10**6, 3 * 10**6, 10**7)
 SAMPLED = {"disorder": {"site_fwhm": 50, "method": "sampling"}}
@@ -27,8 +27,8 @@ def job_of(tolerance=1e-2, **tables):
 
 
 def plan_of(**tables):
-    job = job_of(**tables)
-    return make_plan(job, readout_of(job), fit_job(job))
+    observable = Absorption.of(job_of(**tables))
+    return make_plan(observable, fit_baths(observable, sampled=True))
 
 
 @pytest.mark.parametrize(
@@ -49,16 +49,16 @@ def plan_of(**tables):
 def test_groups_follow_the_work_the_nodes_and_the_memory(tables, nodes, copies, groups):
     """A rank has room for so many `copies` of the hierarchy."""
     plan = plan_of(**tables)
-    assert choose_groups(plan, SIZE, Machine(nodes, copies * bytes_needed(plan, SIZE))) == groups
+    assert ensemble_of(plan).group_count(SIZE, Machine(nodes, copies * bytes_needed(plan, SIZE))) == groups
 
 
 def test_a_hierarchy_that_fits_only_if_it_is_split_without_any_loss_is_refused():
     plan = plan_of(hierarchy={"depth": 9})
     whole = bytes_needed(plan, count(plan.model, plan.job.hierarchy))
-    refuse_oversize(plan, Machine((1,), 1.01 * whole))
-    refuse_oversize(plan, Machine((8,), 1.5 * whole / 8))
+    fixed_size(plan, Machine((1,), 1.01 * whole))
+    fixed_size(plan, Machine((8,), 1.5 * whole / 8))
     with pytest.raises(hpc_hops.InputError, match="on each of 8 ranks"):
-        refuse_oversize(plan, Machine((8,), 1.1 * whole / 8))
+        fixed_size(plan, Machine((8,), 1.1 * whole / 8))
 
 
 def test_too_many_rows_for_the_indices_are_not_taken_for_a_lack_of_memory():
@@ -82,8 +82,8 @@ def test_a_growth_that_ends_at_the_largest_index_says_so(comm, monkeypatch, trun
 
 
 @pytest.mark.parametrize(("rows", "ranks"), [(27, 8), (10**4, 20), (10**5, 32), (10**6, 250), (10**8, 1024)])
-def test_a_level_leaves_its_node_only_when_it_is_large(rows, ranks):
-    assert crew_size(rows, [32] * 32) == ranks and crew_size(rows, [2, 1]) == 3
+def test_a_step_leaves_its_node_only_when_it_is_large(rows, ranks):
+    assert active_count(rows, [32] * 32) == ranks and active_count(rows, [2, 1]) == 3
 
 
 def chain_by_site(sites, points, **spectrum):

@@ -7,8 +7,8 @@ import oracles
 import pytest
 
 import hpc_hops
-from hpc_hops.driver.estimate import Level, truncation_error
-from hpc_hops.model.readout import Readout
+from hpc_hops.observables.absorption import Absorption
+from hpc_hops.refinement.estimate import Step, truncation_errors
 from hpc_hops.runtime.memory import resident
 
 DRUDE = {"temperature": 77, "drude": {"reorganization": 35, "cutoff": 106}}
@@ -81,7 +81,6 @@ def test_the_history_and_the_parts_are_kept(comm):
     assert sum(parts.values()) == pytest.approx(result.error_estimates["absorption"], rel=2e-3)
 
 
-def test_levels_that_agree_without_closing_in_prove_nothing():
-    signals = Readout(("absorption",), np.ones((1, 1)), np.ones((1, 1, 1)), np.zeros(1))
-    levels = [Level(rows, rows, 0.0, 0.05, 0.0, np.ones((1, 9), complex)) for rows in (20, 21, 22, 23)]
-    assert truncation_error(signals, levels) > 0.05
+def test_steps_that_agree_without_closing_in_prove_nothing():
+    steps = [Step(rows, rows, 0.0, 0.05, 0.0, np.ones((1, 9), complex)) for rows in (20, 21, 22, 23)]
+    assert np.all(truncation_errors(Absorption.of(chain(1)), steps) > 0.05)

@@ -7,9 +7,9 @@ from cold_aggregates import correlation
 from scipy.special import erfc
 
 import hpc_hops
-from hpc_hops.bath import duration
-from hpc_hops.driver import settle
-from hpc_hops.driver.window import window_error
+from hpc_hops.bath.surrogate.window import WindowErrors
+from hpc_hops.calculation import compute
+from hpc_hops.planning.window import window_error
 
 MONOMER = {"hamiltonian": [[12000]], "dipoles": [[1, 0, 0]]}
 DIMER = {"hamiltonian": np.array([[12000, -90], [-90, 12060.0]]), "dipoles": [[1, 0, 0], [0.6, 0.7, 0.4]]}
@@ -64,14 +64,14 @@ def test_a_window_is_stored_and_counted_in_the_error(comm, exact, method):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("method", ["exponent", "sampling"])
-def test_the_hierarchy_lengthens_a_window_that_the_stand_ins_made_far_too_short(comm, exact, method, monkeypatch):
+def test_the_hierarchy_lengthens_a_window_that_the_surrogates_made_far_too_short(comm, exact, method, monkeypatch):
     right = run(comm, method).counts["window"]
-    shortest = duration.Tails.shortest
-    monkeypatch.setattr(duration.Tails, "shortest", lambda *given: shortest(*given) / 4)
+    shortest = WindowErrors.shortest
+    monkeypatch.setattr(WindowErrors, "shortest", lambda *given: shortest(*given) / 4)
     monkeypatch.setattr(
-        duration.Tails,
+        WindowErrors,
         "errors",
-        lambda self, length, earlier=0.0, real=duration.Tails.errors: real(self, length, earlier) * bool(earlier),
+        lambda self, length, earlier=0.0, real=WindowErrors.errors: real(self, length, earlier) * bool(earlier),
     )
     result = run(comm, method)
     assert result.status == "converged" and result.counts["window"] > 0.6 * right
@@ -79,8 +79,8 @@ def test_the_hierarchy_lengthens_a_window_that_the_stand_ins_made_far_too_short(
 
 
 def test_a_run_goes_on_without_a_window_if_none_will_do(comm, exact, monkeypatch):
-    monkeypatch.setattr(duration.Tails, "shortest", lambda *_: 0.01)
-    monkeypatch.setattr(settle, "MOST_WINDOWS", 1)
+    monkeypatch.setattr(WindowErrors, "shortest", lambda *_: 0.01)
+    monkeypatch.setattr(compute, "MOST_WINDOWS", 1)
     result = run(comm)
     assert result.status == "converged" and "window" not in result.counts
     assert oracles.error(result.absorption, exact) <= result.error_estimates["absorption"]

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 import oracles
 import pytest
+from fit_sessions import session_of
 from hypothesis import given
 from hypothesis import strategies as st
 from made_fits import DIPOLES, GRID, TRUTH, dimer, dimer_tables, noisy, spectrum
@@ -12,14 +13,12 @@ from mpi4py import MPI
 from scipy.optimize import curve_fit
 
 import hpc_hops
-from hpc_hops.driver import crew
-from hpc_hops.driver.output import Place
 from hpc_hops.fitting import finish
 from hpc_hops.fitting.cheap import FINE, Cheap
 from hpc_hops.fitting.exact import Exact
 from hpc_hops.fitting.noise import excess_of
 from hpc_hops.fitting.setup import setup_of
-from hpc_hops.fitting.state import FitSession
+from hpc_hops.refinement import active_ranks
 from hpc_hops.runtime.failure import on_root
 
 
@@ -263,7 +262,7 @@ def test_a_faint_parameters_slope_is_not_lost_in_the_solvers_jumps(comm, monkeyp
         fit={"vary": ["bath.drude.reorganization"], "data": [spectrum(noisy(monomer(0.02)))]},
     )
     setup = setup_of(job)
-    with FitSession(setup, comm, None, None, None, 600, verbose=False) as session:
+    with session_of(setup, comm) as session:
         slope = Exact(session, setup.space.start).slopes(setup.space.start)[0][0]
     assert oracles.error(slope, (monomer(0.03) - monomer(0.01)) / 0.02) < 0.05
 
@@ -291,14 +290,14 @@ def test_rival_minima_are_followed_side_by_side_and_through_stops(comm, shared_t
 
 
 @pytest.mark.ranks
-def test_a_descent_that_breaks_off_within_a_crew_leaves_no_rank_waiting(comm, shared_tmp_path, monkeypatch):
+def test_a_descent_that_breaks_off_on_active_ranks_leaves_no_rank_waiting(comm, shared_tmp_path, monkeypatch):
     def descend(branch):
-        branch._worked = True
+        branch.runtime.checkpointer.has_worked = True
         Exact(branch, branch.state.waiting[0])
 
-    monkeypatch.setattr(crew, "FEWEST", 1)
-    setup, place = setup_of(hpc_hops.make_job(**dimer_tables())), Place(shared_tmp_path / "unused")
-    with FitSession(setup, comm, place, 1e-9, None, 600, verbose=False) as session:
+    monkeypatch.setattr(active_ranks, "FEWEST_RANKS", 1)
+    setup = setup_of(hpc_hops.make_job(**dimer_tables()))
+    with session_of(setup, comm, shared_tmp_path / "unused", 1e-9) as session:
         session.state.waiting = setup.space.start[None]
         (descent,) = finish.side_by_side(session, 1, descend)
     assert not descent.finished and np.array_equal(descent.x, setup.space.start)

@@ -5,13 +5,13 @@ import time
 
 import numpy as np
 import pytest
+from fit_sessions import session_of
 from made_fits import TRUTH, WIDTH, dimer_tables
 
 import hpc_hops
-from hpc_hops.driver.output import Place
 from hpc_hops.fitting import cheap, finish, state
 from hpc_hops.fitting.setup import setup_of
-from hpc_hops.fitting.state import FitSession
+from hpc_hops.runtime.storage.checkpoint import open_checkpoint
 
 pytestmark = pytest.mark.ranks
 
@@ -37,9 +37,8 @@ def test_the_search_stops_within_a_descent_and_keeps_its_work(comm, shared_tmp_p
         patch.setattr(cheap.Side, "curves", slow)
         hpc_hops.fit(job, comm, output=path, max_seconds=None if "SIGTERM" in cause else 1)
     assert comm.allreduce(len(calls)) <= 8 * comm.size
-    with FitSession(setup_of(job), comm, Place(path.with_suffix(".h5.checkpoint")), None, None, verbose=False) as kept:
-        kept.begin(True)
-    assert kept.state.reached.shape == (12, 3) and np.isnan(kept.state.ends).all()
+    with open_checkpoint(f"{path}.checkpoint", setup_of(job).fingerprint(), comm) as saved:
+        assert saved.read("fit/reached").shape == (12, 3) and np.isnan(saved.read("fit/ends")).all()
     assert np.allclose(hpc_hops.fit(job, comm, output=path, resume=True).fit.values, [*TRUTH, WIDTH], atol=3)
 
 
@@ -61,9 +60,9 @@ def test_a_signal_to_one_rank_ends_all_descents_side_by_side(comm, shared_tmp_pa
     def descend(branch):
         if comm.rank == comm.size - 1:
             signal.raise_signal(signal.SIGUSR1)
-        branch.drive(Endless(), "endless")
+        branch.runtime.run(Endless(), "endless")
 
     setup, end = setup_of(hpc_hops.make_job(**dimer_tables())), time.monotonic() + 20
-    with FitSession(setup, comm, Place(shared_tmp_path / "unused"), None, None, verbose=False) as session:
+    with session_of(setup, comm, shared_tmp_path / "unused") as session:
         session.state.waiting = np.tile(setup.space.start, (comm.size, 1))
         assert not any(each.finished for each in finish.side_by_side(session, comm.size, descend))

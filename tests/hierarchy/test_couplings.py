@@ -12,16 +12,17 @@ from small_models import coupled_to, dense, labels, random_model, tables_of
 
 import hpc_hops
 from hpc_hops.bath.coupled import Coupling
-from hpc_hops.bath.fit import fit_baths
-from hpc_hops.driver.plan import make_plan
-from hpc_hops.driver.session import Session
-from hpc_hops.driver.solve import solve
+from hpc_hops.ensemble.single import SingleComplex
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.rules import count
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.model.readout import readout_of
+from hpc_hops.observables.absorption import Absorption
+from hpc_hops.planning.plan import fit_baths, make_plan
+from hpc_hops.refinement.refine import refine
+from hpc_hops.refinement.truncation import Ending
 from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.workflows.launch import Options, runtime_for
 
 pytestmark = pytest.mark.ranks
 
@@ -69,15 +70,16 @@ def test_selected_rows_converge_where_the_operator_commutes_with_h(comm, couplin
     _, exponents, _ = random_model(4, (2,))
     tables = tables_of(np.array([[12000.0, 80], [80, 12000]]), [], signals="absorption", lorentzian_fwhm=20)
     job = hpc_hops.make_job(**tables)
-    plan = make_plan(job, readout_of(job), fit_baths(job, 1.0))
-    plan = replace(plan, model=make_model(job.aggregate.hamiltonian, [coupled_to(coupling, exponents[0])]))
-    with Session(job, comm) as session:
-        outcome = solve(session, plan)
+    observable = Absorption.of(job)
+    plan = make_plan(observable, fit_baths(observable))
+    model = make_model(job.aggregate.hamiltonian, [coupled_to(coupling, exponents[0])])
+    with runtime_for(job, comm, Options()) as runtime:
+        outcome = refine(SingleComplex(replace(plan, basis=replace(plan.basis, model=model))), runtime)
     g = oracles.exponential_line_shape(exponents[0].prefactors, exponents[0].rates)
     first, second = job.aggregate.dipoles
     lines = (
         np.sum((first + sign * second) ** 2) / 2 * oracles.monomer(12000 + 80 * sign, g, job.spectrum.frequencies, 20)
         for sign in (1, -1)
     )
-    assert outcome.selection.ending == "met"
+    assert outcome.ending is Ending.CONVERGED
     assert oracles.error(outcome.response.values[0].real, sum(lines)) < 1e-3

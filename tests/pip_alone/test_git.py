@@ -58,5 +58,5 @@ def test_a_notebook_shows_plots_verdicts_and_progress(from_git, tmp_path):
     assert base64.b64decode(page.split("base64,")[1].split('"')[0]).startswith(b"\x89PNG")
     assert all(words in page for words in ("converged: ", "error below", "warning: solver.t_max", "&lt;b&gt;$a$"))
     assert "<b>" not in page and base64.b64decode(figure["data"]["image/png"]).startswith(b"\x89PNG")
-    assert any(text.startswith("level") for text in seen[4]) and line["data"] == {"text/plain": ""}
+    assert any(text.startswith("step") for text in seen[4]) and line["data"] == {"text/plain": ""}
     assert silent == seen[5] == []

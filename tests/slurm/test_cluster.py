@@ -21,7 +21,7 @@ pytestmark = pytest.mark.slurm
 
 def warn_and_see_through(cluster, folder, job):
     """Send the signal as Slurm does before the time limit, to the ranks and not to the script."""
-    wait_until(lambda: "level" in logs(folder), "the run to begin")
+    wait_until(lambda: " frequencies" in logs(folder), "the run to begin")
     cluster.call("scancel", "--signal=USR1", job)
     wait_until(lambda: cluster.show(job)[0]["Restarts"] == "1", "a requeue", 60)
     assert (folder / "ensemble.h5.checkpoint").exists()

@@ -30,7 +30,7 @@ ON_TWO_NODES = (SMALL, "--nodes=2", "--ntasks-per-node=1", TEMPLATES / "many-nod
 
 
 def sampling(folder):
-    wait_until(lambda: "level" in logs(folder), "the run to begin")
+    wait_until(lambda: " frequencies" in logs(folder), "the run to begin")
     time.sleep(1)
 
 
@@ -92,7 +92,7 @@ def small(hosts):
 def test_a_disk_that_is_full_is_found_before_the_work(cluster, hosts, small, folder):
     fill(small)
     (task,) = cluster.finish(cluster.sbatch(*ON_TWO_NODES, "-o", hosts.small / "result.h5", cwd=folder))
-    assert task["ExitCode"] == "2:0" and "level" not in logs(folder)
+    assert task["ExitCode"] == "2:0" and " frequencies\n" not in logs(folder)
     assert logs(folder).count("result.h5 cannot be written: No space left on device. Free some space") == 1
 
 
@@ -162,11 +162,15 @@ def test_another_jobs_checkpoint_is_kept_on_every_node(cluster, hosts, folder, r
     checked_ensemble(hosts.disk("node1") / f"{folder.name}.h5")
 
 
-def test_the_checkpoint_of_a_crew_within_one_node_is_copied_to_another(cluster, hosts, folder):
-    """A crew of one stands for the eight, which a node here cannot hold."""
+def test_the_checkpoint_of_active_ranks_within_one_node_is_copied_to_another(cluster, hosts, folder):
+    """One active rank stands for the eight, which a node here cannot hold."""
     run = partial(on_own_disks, cluster, hosts, folder)
-    small_crew = "from hpc_hops.runtime.start import start; start(); from hpc_hops.driver import crew; crew.FEWEST = 1"
-    program = (sys.executable, "-c", f"{small_crew}; from hpc_hops.cli.main import main; exit(main())")
+    one_rank = "from hpc_hops.runtime.start import start; start(); import hpc_hops.refinement.active_ranks as ranks"
+    program = (
+        sys.executable,
+        "-c",
+        f"{one_rank}; ranks.FEWEST_RANKS = 1; from hpc_hops.cli.main import main; exit(main())",
+    )
     assert run("node1,node2", "job.toml", "--max-seconds=0.01", program=program).returncode == 75
     answer = run("node2,node3", "job.toml", "--resume")
     assert "resuming" in answer.stdout and "superseded" not in answer.stderr

@@ -5,7 +5,15 @@ from __future__ import annotations
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.results.fitted import Fitted
 from hpc_hops.model.job import Job
-from hpc_hops.model.signals import FLUORESCENCE
+from hpc_hops.model.signals import FLUORESCENCE, SIGNALS
+from hpc_hops.wording import listed
+
+
+def headline(job: Job) -> str:
+    """Say what a run is about to compute."""
+    signals = listed([SIGNALS[name].title for name in job.spectrum.signals], "and")
+    sites, frequencies = job.aggregate.sites, len(job.spectrum.frequencies)
+    return f"{job.source}: {signals} of {sites:,} site{'s' if sites > 1 else ''} at {frequencies:,} frequencies"
 
 
 def summary(result: ResultData) -> list[str]:

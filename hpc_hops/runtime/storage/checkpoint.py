@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import h5py
     from mpi4py import MPI
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # io/checkpoint_upgrade.py reads the earlier formats.
 SUPERSEDED = ".superseded"  # It takes the place of a checkpoint's suffix, and is no longer.
 CACHE_BYTES = 1 << 18
 MODULUS = 1 << 64
@@ -174,7 +174,7 @@ class Checkpoint:
     """An open checkpoint, which was written by the `run` of this name."""
 
     def __init__(self, file: h5py.File, path: PathLike, fingerprint: str) -> None:
-        version = int(file.attrs["checkpoint_version"])
+        self.version = version = int(file.attrs["checkpoint_version"])
         if version > CHECKPOINT_VERSION:
             raise InputError(
                 f"{path} is a checkpoint of format {version}, and this hpc-hops reads up to {CHECKPOINT_VERSION}. "

@@ -9,9 +9,9 @@ import numpy as np
 from hpc_hops.arrays import Reals
 from hpc_hops.runtime.stop import finish
 from hpc_hops.solvers.broadening import Sampling
+from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.solver import approach, resolvent_of, stepper_for
 from hpc_hops.solvers.imaginary_time.state import Poles
-from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.lanczos.batched import Batch, Lanes
 from hpc_hops.solvers.sources import Sources
 
@@ -19,8 +19,7 @@ from hpc_hops.solvers.sources import Sources
 class CooledLanes:
     """Like `Lanes`. `products` counts the cooling's passes over the matrix, each of which fills all lanes."""
 
-    def __init__(self, problem: Problem, rule: Sampling) -> None:
-        assert problem.thermal is not None
+    def __init__(self, problem: ThermalProblem, rule: Sampling) -> None:
         self._problem, self._rule, self._stepper = problem, rule, stepper_for(problem)
         self._lanes = Lanes(problem, rule) if problem.thermal.temperature else None
 

@@ -21,11 +21,12 @@ from hpc_hops.hierarchy.thermal import DEGENERATE, Thermal
 from hpc_hops.runtime.messages import broadcast
 from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
+from hpc_hops.runtime.task import UNFINISHED
 from hpc_hops.solvers.batch import LANES, abreast, apart
+from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.sensitivity import occupations, prominence, weigh_rows
 from hpc_hops.solvers.imaginary_time.state import FINER, Poles, State, accuracy_of, populations_from
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
-from hpc_hops.solvers.interface import UNFINISHED, Problem
 
 # The first look comes after so many times the life of the slowest quantum, and each later one so many times later.
 # From then on, what is still to change is less than what has changed since the last look.
@@ -58,8 +59,7 @@ def pace_of(thermal: Thermal) -> float:
 class Relaxing:
     """A task like `Cooling`, for T = 0. Its stepper has the pace of `pace_of`."""
 
-    def __init__(self, problem: Problem, shifts: Reals, stepper: Stepper) -> None:
-        assert problem.thermal is not None
+    def __init__(self, problem: ThermalProblem, shifts: Reals, stepper: Stepper) -> None:
         self._problem, self._thermal, self._shifts, self._stepper = problem, problem.thermal, shifts, stepper
         operator, model = problem.operator, problem.thermal.model
         self.vectors = min(model.sites, LANES)
@@ -98,26 +98,28 @@ class Relaxing:
         """Of a single sample. What was last seen of each state lies in its first row."""
         stepper, operator = self._stepper, self._problem.operator
         arrays: dict[str, np.ndarray | Slab] = {
-            "cooling/counts": np.array([self._looks, self._running or bool(self.states), stepper.time, stepper.step]),
-            "cooling/state": Slab(stepper.state, operator.first_row, operator.rows),
+            "imaginary_time/counts": np.array(
+                [self._looks, self._running or bool(self.states), stepper.time, stepper.step]
+            ),
+            "imaginary_time/state": Slab(stepper.state, operator.first_row, operator.rows),
         }
         for sight in self._seen:
             strengths = np.zeros((operator.local_rows, len(sight.strengths)), complex)
             strengths[operator.members.offsets[:-1]] = sight.strengths.T
-            arrays["cooling/strengths"] = Slab(strengths, operator.first_row, operator.rows)
-            arrays["cooling/energy"] = np.array([sight.energy, sight.gap])
+            arrays["imaginary_time/strengths"] = Slab(strengths, operator.first_row, operator.rows)
+            arrays["imaginary_time/energy"] = np.array([sight.energy, sight.gap])
         return arrays
 
     def restore(self, saved: Saved) -> None:
         """A task that was done takes its last look again."""
         stepper, operator = self._stepper, self._problem.operator
         rows = operator.first_row, operator.first_row + operator.local_rows
-        looks, running, stepper.time, stepper.step = saved.read("cooling/counts").tolist()
+        looks, running, stepper.time, stepper.step = saved.read("imaginary_time/counts").tolist()
         self._looks, self._running = int(looks), bool(running)
-        stepper.state[:] = saved.read("cooling/state", *rows)
-        if "cooling/energy" in saved:
-            strengths = saved.read("cooling/strengths", *rows)[operator.members.offsets[:-1]].T
-            energy, gap = saved.read("cooling/energy")
+        stepper.state[:] = saved.read("imaginary_time/state", *rows)
+        if "imaginary_time/energy" in saved:
+            strengths = saved.read("imaginary_time/strengths", *rows)[operator.members.offsets[:-1]].T
+            energy, gap = saved.read("imaginary_time/energy")
             self._seen = [Sight(strengths, complex(energy), float(gap.real))]
 
     def _excitons(self, shifts: Reals) -> Reals:

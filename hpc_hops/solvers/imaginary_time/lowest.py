@@ -19,10 +19,10 @@ from hpc_hops.arrays import TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.model.forms import Forms
 from hpc_hops.solvers.batch import LANES
 from hpc_hops.solvers.broadening import Sampling
+from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.solver import MOST_VALUES
 from hpc_hops.solvers.imaginary_time.state import Poles
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
-from hpc_hops.solvers.interface import Problem
 
 SPANNED = 1e-4  # Of the largest singular value. A direction with a smaller one is left out.
 FIRST_TRIALS = 32  # Random sums over the frequencies. They are doubled until LANES of them add nothing new.
@@ -63,7 +63,7 @@ class Lowest:
     `error` is the worst of its solves so far.
     """
 
-    def __init__(self, problem: Problem, forms: Forms, rule: Sampling, stepper: Stepper) -> None:
+    def __init__(self, problem: ThermalProblem, forms: Forms, rule: Sampling, stepper: Stepper) -> None:
         members, sites = problem.operator.members, forms.vectors.shape[2]
         self._problem, self._forms, self._rule, self._stepper = problem, forms, rule, stepper
         self._comm, self._sites, self._states = problem.operator.comm, members.sites, members.states()
@@ -109,7 +109,6 @@ class Lowest:
 
         `entries` is ΨᵀP_nΨ between the levels, as levels × N × levels.
         """
-        assert self._problem.thermal is not None
         own, gaps = entries[level].T, energies[level] - energies
         # At T = 0 the populations of a degenerate level have no derivative, and are held fixed.
         beta, same = 1 / (self._problem.thermal.level_temperature or math.inf), (gaps.real == 0)[:, None]
@@ -167,7 +166,7 @@ class Lowest:
 
 
 def away_from(
-    units: Complexes, vectors: Complexes, shares: Reals, problem: Problem, stepper: Stepper
+    units: Complexes, vectors: Complexes, shares: Reals, problem: ThermalProblem, stepper: Stepper
 ) -> tuple[Complexes, float]:
     """Solve with the stepper's matrix outside the span of the `units`, by conjugate gradients without conjugation.
 

@@ -15,10 +15,10 @@ from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.solvers.batch import LANES
+from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.state import RowWeights, populations_from
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
 from hpc_hops.solvers.imaginary_time.trace import DOUBT
-from hpc_hops.solvers.interface import Problem
 
 JACOBI_STEPS = 5  # Each reaches rows with one quantum more.
 FAINTEST = 1e-8  # Of the light. A range that holds less is taken to hold this much.
@@ -32,7 +32,7 @@ def occupations(energies: Reals, temperature: float) -> Reals:
 
 
 def weigh_rows(
-    problem: Problem,
+    problem: ThermalProblem,
     stepper: Stepper,
     shifts: Reals,
     vectors: Complexes,
@@ -42,7 +42,6 @@ def weigh_rows(
 ) -> RowWeights:
     """For these `levels`, with their local `vectors`. `quantum` is the energy of the slowest mode. Collective."""
     thermal, members, starts = problem.thermal, problem.operator.members, problem.readout.starts
-    assert thermal is not None
     weights, squares = occupations(levels, thermal.level_temperature), np.abs(vectors) ** 2
     gains, dipoles = _gains(thermal, starts, shifts, equilibrium, quantum), starts[:, members.sites]
     # Each level's transition dipoles to each vibrational state.
@@ -68,7 +67,7 @@ def weigh_rows(
     return RowWeights(np.maximum(thermal.memory * (weights + doubted) / 2 @ squares, slopes), light, gains)
 
 
-def _moved_populations(problem: Problem, vectors: Complexes, populations: Reals) -> Reals:
+def _moved_populations(problem: ThermalProblem, vectors: Complexes, populations: Reals) -> Reals:
     """Σ_n |δP_n| for a unit change of each entry of the density matrix between the levels."""
     moved = np.zeros((len(vectors), len(vectors)))
     for first, second in itertools.combinations_with_replacement(range(len(vectors)), 2):
@@ -77,9 +76,8 @@ def _moved_populations(problem: Problem, vectors: Complexes, populations: Reals)
     return moved
 
 
-def prominence(problem: Problem, level: float, strengths: Reals) -> Reals:
+def prominence(problem: ThermalProblem, level: float, strengths: Reals) -> Reals:
     """By what factor the line of each local state counts more at the job's frequencies than in the whole band."""
-    assert problem.thermal is not None
     model, spectrum = problem.thermal.model, problem.spectrum
     rates = total_rates(problem.operator.members.keys, model.rates)
     places, frequencies = problem.operator.origin + level - rates.imag, spectrum.frequencies

@@ -13,12 +13,14 @@ from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.model.window import CLOSED
 from hpc_hops.runtime.groups import in_each_group
 from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.task import UNFINISHED
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.imaginary_time.ground import Relaxing, pace_of
+from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.state import Poles, State
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
 from hpc_hops.solvers.imaginary_time.warm import Cooling
-from hpc_hops.solvers.interface import UNFINISHED, Problem, Response, Solver
+from hpc_hops.solvers.interface import Response, Solver
 
 MOST_VALUES = 2**18  # Poles times points in one array.
 # e(t) at T = 0 is stored for so many times the length that the spectrum resolves, or that the broadening leaves, in
@@ -26,26 +28,22 @@ MOST_VALUES = 2**18  # Poles times points in one array.
 STORED_LENGTHS, MOST_STORED = 12, 2**14
 
 
-def stepper_for(problem: Problem) -> Stepper:
+def stepper_for(problem: ThermalProblem) -> Stepper:
     thermal = problem.thermal
-    assert thermal is not None
     return Stepper(problem.operator, thermal, math.inf if thermal.temperature else pace_of(thermal))
 
 
-def approach(problem: Problem, shifts: Reals, stepper: Stepper) -> Cooling | Relaxing:
+def approach(problem: ThermalProblem, shifts: Reals, stepper: Stepper) -> Cooling | Relaxing:
     """The task that finds the state of each sample."""
-    assert problem.thermal is not None
     return (Cooling if problem.thermal.temperature else Relaxing)(problem, shifts, stepper)
 
 
 class Equilibrating:
     """The same for the problem's own sample alone, as a task for all groups. Each works on its own copy."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ThermalProblem) -> None:
         self._problem, self._stepper = problem, stepper_for(problem)
-        shifts = (
-            np.zeros(problem.readout.starts.shape[1]) if np.ndim(problem.shifts) == 0 else np.asarray(problem.shifts)
-        )
+        shifts = np.zeros(problem.thermal.model.sites) if problem.shifts is None else problem.shifts
         self._task = approach(problem, shifts[None], self._stepper)
         self.done = False
 
@@ -58,10 +56,10 @@ class Equilibrating:
         self.done = share == 1
         return share
 
-    def onward(self) -> Problem | None:
+    def onward(self) -> ThermalProblem | None:
         """The problem that starts from the cooled vectors. There is none at T = 0."""
         emitter = self.state.emitter
-        return None if isinstance(emitter, Poles) else replace(self._problem, cooled=emitter)
+        return None if isinstance(emitter, Poles) else replace(self._problem, start=emitter)
 
     def response(self, solved: Response | None) -> Response:
         """With what the cooling knows, from the response of `onward`."""
@@ -88,7 +86,7 @@ class Equilibrating:
 class EmissionSolver:
     """A `Solver`. `make` gives the one that follows the cooling."""
 
-    def __init__(self, problem: Problem, make: Callable[[Problem], Solver]) -> None:
+    def __init__(self, problem: ThermalProblem, make: Callable[[ThermalProblem], Solver]) -> None:
         self._cooling, self._make = Equilibrating(problem), make
         self._solver: Solver | None = None
 
@@ -104,12 +102,12 @@ class EmissionSolver:
     def save(self) -> Arrays:
         return {
             **self._cooling.save(),
-            **({"cooling/passed_on": np.ones(1), **self._solver.save()} if self._solver else {}),
+            **({"imaginary_time/passed_on": np.ones(1), **self._solver.save()} if self._solver else {}),
         }
 
     def restore(self, saved: Saved) -> None:
         self._cooling.restore(saved)
-        if "cooling/passed_on" in saved and self._cooling.done and (solver := self._begin()):
+        if "imaginary_time/passed_on" in saved and self._cooling.done and (solver := self._begin()):
             solver.restore(saved)
 
     def destroy(self) -> None:
@@ -123,7 +121,7 @@ class EmissionSolver:
         return self._solver
 
 
-def resolvent_of(problem: Problem, poles: Poles, points: Complexes) -> Complexes:
+def resolvent_of(problem: ThermalProblem, poles: Poles, points: Complexes) -> Complexes:
     """The response at these absolute energies, S × points. Collective on the group."""
     return _summed(
         problem, poles, points - problem.operator.origin, lambda energies, z: 1j / (z - energies + TINY * 1j)
@@ -131,7 +129,10 @@ def resolvent_of(problem: Problem, poles: Poles, points: Complexes) -> Complexes
 
 
 def _summed(
-    problem: Problem, poles: Poles, places: Complexes | Reals, term: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    problem: ThermalProblem,
+    poles: Poles,
+    places: Complexes | Reals,
+    term: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> Complexes:
     """Sites with the same bath repeat each other's poles, so those are added first."""
     energies, where = np.unique(poles.energies, return_inverse=True)
@@ -143,7 +144,7 @@ def _summed(
     return np.asarray(problem.operator.comm.allreduce(total))
 
 
-def _response_of(problem: Problem, poles: Poles) -> Response:
+def _response_of(problem: ThermalProblem, poles: Poles) -> Response:
     rule, settings = sampling(problem.spectrum, problem.tolerance, problem.window), problem.settings
     at_points = resolvent_of(problem, poles, rule.points)
     values = rule.apply(at_points)
@@ -152,7 +153,6 @@ def _response_of(problem: Problem, poles: Poles) -> Response:
     response = Response(values, {"solver": 0 * lattice, "transform": lattice}, counts={"products": 0}, edges=edges)
     if settings.method != "time":
         return response
-    assert problem.thermal is not None
     width, common = problem.spectrum.lorentzian_fwhm / 2 + problem.spectrum.gaussian_fwhm, problem.spectrum.common
     lasting = CLOSED * problem.window if common else STORED_LENGTHS / width if width else 0.0
     end = settings.t_max or max(STORED_LENGTHS * problem.thermal.length, lasting)

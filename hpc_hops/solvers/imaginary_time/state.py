@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.solvers.interface import Control, Problem, Response
+from hpc_hops.solvers.imaginary_time.problem import Control, ThermalProblem
+from hpc_hops.solvers.interface import Response
 from hpc_hops.solvers.sources import Sources
 
 ERRORS = ("cooling", "partition")
@@ -63,31 +64,31 @@ class State:
     population_noise: float = 0.0
     control: Control | None = None
 
-    def errors_in(self, problem: Problem, sizes: Reals) -> Reals:
+    def errors_in(self, problem: ThermalProblem, sizes: Reals) -> Reals:
         """The relative ones of signals of these sizes, 2 × S."""
         readout, per_reach = problem.readout, sizes / np.maximum(self.reach, TINY)
         gains = np.maximum(per_reach[readout.lead] / per_reach, 1.0)
         return np.asarray(np.array([self.errors[0] * gains, self.errors[1] + 0 * gains]) * readout.present)
 
-    def added_to(self, problem: Problem, response: Response, counts: dict[str, float]) -> Response:
+    def added_to(self, problem: ThermalProblem, response: Response, counts: dict[str, float]) -> Response:
         errors = dict(zip(ERRORS, self.errors_in(problem, problem.readout.sizes(response.values)), strict=True))
         return replace(
             response,
             errors=response.errors | errors,
             counts=response.counts | counts,
-            equilibrium=self.equilibrium,
+            expectations=self.equilibrium,
             gap=self.gap,
             control=self.control,
             derived_errors={"partition": np.array([self.errors[1], self.population_noise])},
         )
 
 
-def accuracy_of(problem: Problem) -> float:
+def accuracy_of(problem: ThermalProblem) -> float:
     """That of the cooled vectors. A digit more costs few terms."""
     return problem.target * FINER ** (1 + 2 * (len(problem.readout.names) > 1))
 
 
-def populations_from(squares: Complexes, problem: Problem) -> Complexes:
+def populations_from(squares: Complexes, problem: ThermalProblem) -> Complexes:
     """The sums over each site's rows on all ranks."""
     operator, sites = problem.operator, problem.readout.starts.shape[1]
     real, imaginary = (np.bincount(operator.row_sites, part, sites) for part in (squares.real, squares.imag))

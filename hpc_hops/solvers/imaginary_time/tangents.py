@@ -13,9 +13,9 @@ import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Numbers, Reals
 from hpc_hops.solvers.batch import LANES, apart
+from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.state import State, accuracy_of
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
-from hpc_hops.solvers.interface import Problem
 
 # Over β: how far a site is moved. The quotient's error is about a quarter of that, and the second over it.
 MOVE, ACCURACY = 1e-4, 1e-9
@@ -27,8 +27,7 @@ class Emitter:
     Its own `vectors` are those, cooled and over √Z, on the local rows. `fading` is ∂ ln Z/∂ε_n. Collective.
     """
 
-    def __init__(self, problem: Problem, shifts: Reals, state: State, vectors: Reals, stepper: Stepper) -> None:
-        assert problem.thermal is not None
+    def __init__(self, problem: ThermalProblem, shifts: Reals, state: State, vectors: Reals, stepper: Stepper) -> None:
         self._problem, self._stepper, self._bare, self._strength = problem, stepper, vectors, state.equilibrium[0]
         self._beta, self._comm = problem.thermal.length, problem.operator.comm
         self._moves, self._lowest = shifts, self._comm.bcast(problem.thermal.excitons(shifts)[0][0])

@@ -16,7 +16,7 @@ import numpy as np
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.bath.excitons import boltzmann
 from hpc_hops.hierarchy.thermal import Thermal
-from hpc_hops.solvers.interface import Control
+from hpc_hops.solvers.imaginary_time.problem import Control
 
 DOUBT = 0.1  # The share of λ by which the excitons' order is in doubt, and of a population that mixing passes on.
 STRAY = 0.01  # Over N: the overlap that any two excitons are taken to have, since couplings reach far.

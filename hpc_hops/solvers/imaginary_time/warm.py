@@ -9,14 +9,16 @@ from functools import partial
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
+from hpc_hops.model.budget import POPULATION_SHARES
 from hpc_hops.runtime.messages import broadcast
 from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
+from hpc_hops.runtime.task import UNFINISHED
 from hpc_hops.solvers.batch import LANES, apart
+from hpc_hops.solvers.imaginary_time.problem import Control, ThermalProblem
 from hpc_hops.solvers.imaginary_time.state import RowWeights, State, accuracy_of, populations_from
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
 from hpc_hops.solvers.imaginary_time.trace import DEVIATIONS, Trials, bare_cooling, choose_trials
-from hpc_hops.solvers.interface import POPULATION_SHARES, UNFINISHED, Control, Problem
 from hpc_hops.solvers.sources import Sources
 
 FEWEST_TRIALS = 5  # Their ten products give the error of Z to about a quarter.
@@ -41,8 +43,7 @@ class Cooling:
     Collective on one group. Once it is done, `states` has one for each sample.
     """
 
-    def __init__(self, problem: Problem, shifts: Reals, stepper: Stepper) -> None:
-        assert problem.thermal is not None
+    def __init__(self, problem: ThermalProblem, shifts: Reals, stepper: Stepper) -> None:
         self._problem, self._thermal, self._shifts, self._stepper = problem, problem.thermal, shifts, stepper
         readout = problem.readout
         self._others = np.flatnonzero(readout.present & (np.arange(len(readout.names)) != readout.lead))
@@ -127,19 +128,22 @@ class Cooling:
         }
         long = {"state": stepper.state, "cooled": np.ascontiguousarray(self._cooled.T), "times": self._times}
         long["peaks"] = self._peaks
-        return {f"cooling/{name}": value for name, value in (state | {k: slab(v) for k, v in long.items()}).items()}
+        return {
+            f"imaginary_time/{name}": value for name, value in (state | {k: slab(v) for k, v in long.items()}).items()
+        }
 
     def restore(self, saved: Saved) -> None:
         stepper, first = self._stepper, self._problem.operator.first_row
-        vectors, done, running, stepper.time, stepper.step = saved.read("cooling/counts").tolist()
-        self._plan(int(vectors), Trials(saved.read("cooling/trials"), saved.read("cooling/variances")))
+        vectors, done, running, stepper.time, stepper.step = saved.read("imaginary_time/counts").tolist()
+        self._plan(int(vectors), Trials(saved.read("imaginary_time/trials"), saved.read("imaginary_time/variances")))
         self._done, self._running = int(done), bool(running)
-        self._logarithms, self._errors = saved.read("cooling/lanes")
+        self._logarithms, self._errors = saved.read("imaginary_time/lanes")
         stepper.state[:], self._cooled.T[:], self._times[:] = (
-            saved.read(f"cooling/{name}", first, first + len(self._times)) for name in ("state", "cooled", "times")
+            saved.read(f"imaginary_time/{name}", first, first + len(self._times))
+            for name in ("state", "cooled", "times")
         )
-        self._fallen = saved.read("cooling/fallen")
-        self._peaks[:] = saved.read("cooling/peaks", first, first + len(self._times))
+        self._fallen = saved.read("imaginary_time/fallen")
+        self._peaks[:] = saved.read("imaginary_time/peaks", first, first + len(self._times))
         if self._done == len(self._starts):
             self._finish()
 

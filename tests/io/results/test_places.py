@@ -61,9 +61,9 @@ def test_a_result_whose_folder_has_vanished_is_kept_elsewhere(mpirun, saved, tmp
     (tmp_path / "scratch").mkdir()
     saved("an earlier rescue", "result.h5.rescued")
     program = """
-import os, sys, hpc_hops.driver.prepared as prepared
+import os, sys, hpc_hops.workflows.run as run
 from hpc_hops.cli.main import main
-prepared.PreparedModel.close = lambda self: os.rmdir("scratch")
+run.new_warnings = lambda *_: os.rmdir("scratch") or []
 sys.exit(main(["run", "job.toml", "-o", "scratch/result.h5"]))
 """
     done = mpirun(1, ["-c", program], cwd=saved(JOB, "job.toml").parent)

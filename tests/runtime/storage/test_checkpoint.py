@@ -63,7 +63,7 @@ def test_slabs_that_leave_a_gap_are_not_saved(comm, shared_tmp_path):
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("harm", ["another job", "checksum", "cut off", "format 2"])
+@pytest.mark.parametrize("harm", ["another job", "checksum", "cut off", "format 3"])
 def test_a_bad_checkpoint_is_refused_on_all_ranks_and_left_in_place(comm, shared_tmp_path, harm):
     path = shared_tmp_path / "result.h5.checkpoint"
     write_checkpoint(path, "other" if harm == "another job" else "job", {"v": share(VECTORS, comm)}, comm)
@@ -73,7 +73,7 @@ def test_a_bad_checkpoint_is_refused_on_all_ranks_and_left_in_place(comm, shared
         with h5py.File(path, "r+") as file:
             if harm == "checksum":
                 file["arrays/0"][98:] = VECTORS[[99, 98]]
-            file.attrs["checkpoint_version"] = 2 if harm == "format 2" else 1
+            file.attrs["checkpoint_version"] = 3 if harm == "format 3" else 2
     comm.Barrier()
     before = path.read_bytes()
     with pytest.raises(InputError, match=rf"result\.h5\.checkpoint.*{harm}"), open_checkpoint(path, "job", comm):

@@ -1,0 +1,1 @@
+"""The average of any observable over the static disorder."""

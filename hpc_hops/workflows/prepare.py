@@ -1,0 +1,212 @@
+"""A model that is converged once and evaluated often. Importing this starts neither MPI nor PETSc."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpc_hops.arrays import Reals
+from hpc_hops.caller import warn_caller
+from hpc_hops.errors import InputError
+from hpc_hops.io.job.checks import doubts, require_broadening
+from hpc_hops.io.job.parameters import Parameters, aggregate_with, site_energies_of
+from hpc_hops.model.couplings import off_diagonal
+from hpc_hops.model.job import Aggregate, Job
+from hpc_hops.result import Result
+from hpc_hops.runtime.failure import on_root, shared
+from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.start import start
+from hpc_hops.workflows.launch import Options, Verbosity, check_before_work, require_job, runtime_for
+from hpc_hops.workflows.run import computed, new_warnings
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+    from numpy.typing import ArrayLike
+
+    from hpc_hops.calculation.calculation import Calculation
+
+AGREEMENT = 1e-9  # The ranks' parameters may differ by this share, as they do after rounding on unlike processors.
+
+
+def prepare(
+    job: Job, comm: Any = None, *, max_memory: int | str | None = None, verbose: Verbosity = None
+) -> PreparedModel:
+    """Converge a job as `run` does, and keep its exponents, rows, matrix and samples for further spectra.
+
+    The arguments are those of `run`. The communicator must outlive the model.
+    """
+    require_job(job, "prepare")
+    options = Options(max_memory=max_memory, verbose=verbose)
+    world = start(comm)
+    notes = check_before_work(job, world)
+    known = (*notes, *job.warnings)
+    warn_caller(known, rank=world.rank)
+    model = PreparedModel(job, world, options, notes)
+    warn_caller(model._kept().warnings, model._kept().status, world.rank, known)
+    return model
+
+
+class PreparedModel:
+    """What `prepare` returns: a converged model, in which each further spectrum costs one solve. Nothing changes it.
+
+    Its parameters are in the job's units. There are N `site_energies`, vertical or zero-phonon as the job's
+    `energies_are` says, a symmetric N × N matrix of `couplings` with a zero diagonal, and N × 3 `dipoles`. Whatever is
+    left out stays as in the job, but computed couplings follow new dipoles unless `couplings` are passed too.
+
+    On several ranks, all of them make each call, with the same parameters. A model cannot be pickled.
+    """
+
+    def __init__(
+        self,
+        job: Job,
+        comm: MPI.Intracomm,
+        options: Options,
+        notes: tuple[str, ...],
+        earlier: Sequence[Calculation] = (),
+    ) -> None:
+        self._job, self._comm, self._options, self._notes = job, comm, options, notes
+        known = (*notes, *job.warnings)
+        with runtime_for(job, comm, options) as runtime:
+            runtime.progress.warn(known)
+            self._calculations, result = computed(job, notes, runtime, earlier)
+            runtime.progress.warn(new_warnings(result, known))
+        self._result: Result | None = result
+
+    @property
+    def job(self) -> Job:
+        """The job for which the model was converged."""
+        return self._job
+
+    @property
+    def site_energies(self) -> Reals:
+        """A copy of the model's own site energies."""
+        return site_energies_of(self.job)
+
+    @property
+    def couplings(self) -> Reals:
+        """A copy of the model's own couplings."""
+        return off_diagonal(self.job.aggregate.hamiltonian)
+
+    @property
+    def dipoles(self) -> Reals:
+        """A copy of the model's own transition dipoles."""
+        return self.job.aggregate.dipoles.copy()
+
+    def evaluate(
+        self,
+        *,
+        site_energies: ArrayLike | None = None,
+        couplings: ArrayLike | None = None,
+        dipoles: ArrayLike | None = None,
+        derivatives: Sequence[str] = (),
+    ) -> Result:
+        """Return the spectra at these parameters, which are smooth in them.
+
+        With no parameter given, this is the result of `run` and costs nothing. With any of them changed, no error is
+        claimed: the status is "fixed", or "not converged" if the spectrum is plainly wrong.
+
+        Args:
+            site_energies: New site energies.
+            couplings: New couplings.
+            dipoles: New transition dipoles.
+            derivatives: The names of parameters, which are these three or numeric keys of the job as --set spells
+                them. The result then has `derivatives[signal][name]`, with the parameter's shape and then the
+                frequencies.
+        """
+        result = self._evaluated(Parameters(site_energies, couplings, dipoles), derivatives)
+        warn_caller(result.warnings, result.status, self._comm.rank, self._kept().warnings)
+        return result
+
+    def refined(
+        self,
+        *,
+        site_energies: ArrayLike | None = None,
+        couplings: ArrayLike | None = None,
+        dipoles: ArrayLike | None = None,
+    ) -> PreparedModel:
+        """Return a new model that is converged at these parameters, so that its `evaluate()` has an error estimate.
+
+        It keeps the exponents of this model if they are still good enough, and then only adds to its rows.
+        """
+        known = self._kept().warnings
+        job = self._job_with(Parameters(site_energies, couplings, dipoles))
+        on_root(self._comm, partial(require_broadening, job))
+        model = PreparedModel(job, self._comm, self._options, self._notes, self._calculations)
+        warn_caller(model._kept().warnings, model._kept().status, self._comm.rank, known)
+        return model
+
+    def close(self) -> None:
+        """Give the model's memory back, as the end of a `with` block does. Results and refined models live on."""
+        self._calculations, self._result = [], None
+
+    def __enter__(self) -> PreparedModel:
+        return self
+
+    def __exit__(self, *_failure: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        result = self._result
+        state = f"{result.rows:,} rows, {result.status}" if result else "closed"
+        return f"<PreparedModel of {self.job.source}: {state}>"
+
+    def __reduce__(self) -> Any:
+        raise InputError(
+            f"{self.job.source}: a prepared model belongs to the processes that made it, and cannot be copied or "
+            "pickled. Pass its job on, and prepare that."
+        )
+
+    def _kept(self) -> Result:
+        if self._result is None:
+            raise InputError(f"{self.job.source}: the prepared model is closed. Use it inside its `with` block.")
+        return self._result
+
+    def _evaluated(self, parameters: Parameters, derivatives: Sequence[str]) -> Result:
+        from hpc_hops.calculation.calculation import combined
+
+        result, calculations = self._kept(), self._calculations
+        has_derivatives = not isinstance(derivatives, list | tuple) or len(derivatives) > 0
+        if parameters.given or has_derivatives:
+            job = self._job_with(parameters) if parameters.given else self._job
+            with runtime_for(job, self._comm, self._options) as runtime:
+                if has_derivatives:
+                    from hpc_hops.calculation.derivatives import differentiate, variables_of
+
+                    variables = variables_of(job, result, derivatives, runtime)
+                    results = [differentiate(each, job, variables, parameters.given, runtime) for each in calculations]
+                else:
+                    results = [each.evaluate(job, runtime) for each in calculations]
+            result = Result.of(combined(job, calculations, results, self._notes))
+        if parameters.given:
+            return result
+        # The caller may change the arrays, which are the model's own.
+        return copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
+
+    def _job_with(self, parameters: Parameters) -> Job:
+        """Return the job with the parameters of rank 0, and with the warnings that they call for."""
+        with shared(self._comm):
+            own = aggregate_with(self.job, parameters)
+        job = replace(self.job, aggregate=broadcast(self._comm, own))
+        with shared(self._comm):
+            if not _agree(own, job.aggregate):
+                raise InputError(
+                    f"{job.source}: rank {self._comm.rank} has passed other parameters than rank 0. All ranks work "
+                    "on one spectrum, so give them the same, or prepare a model on each with comm=MPI.COMM_SELF."
+                )
+        return replace(job, warnings=on_root(self._comm, lambda: (*self._lasting_warnings, *doubts(job))))
+
+    @cached_property
+    def _lasting_warnings(self) -> tuple[str, ...]:
+        """The warnings of the job that do not depend on its parameters."""
+        passing = set(doubts(self.job))
+        return tuple(warning for warning in self.job.warnings if warning not in passing)
+
+
+def _agree(own: Aggregate, first: Aggregate) -> bool:
+    pairs = (own.hamiltonian, first.hamiltonian), (own.dipoles, first.dipoles)
+    return own is first or all(np.abs(a - b).max() <= AGREEMENT * np.abs(b).max() for a, b in pairs)
