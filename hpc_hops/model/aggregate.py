@@ -187,7 +187,8 @@ class AggregateDescription:
 
     def sharing_matrix_with(self, aggregate: Aggregate) -> AggregateDescription:
         """Return a description of the same aggregate that holds no N × N array beside that aggregate's own."""
-        if self.hamiltonian is None and not isinstance(self.couplings, CouplingMatrix):
+        matrix = self.couplings.couplings if isinstance(self.couplings, CouplingMatrix) else self.hamiltonian
+        if matrix is None or matrix.written is aggregate.hamiltonian:
             return self
         energies = self.energies if self.hamiltonian is None else Given("", self.site_energies())
         couplings = CouplingMatrix(Given("", aggregate.hamiltonian))

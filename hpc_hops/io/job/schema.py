@@ -28,7 +28,7 @@ from hpc_hops.io.job.values import (
 from hpc_hops.io.tables.table import DELIMITERS
 from hpc_hops.model.densities import KINDS
 from hpc_hops.model.fit import BASELINES
-from hpc_hops.model.geometry import REGULAR_BUILDERS
+from hpc_hops.model.geometry import REGULAR_BUILDERS, RegularBuilder
 from hpc_hops.model.limits import MAX_FREQUENCIES, MAX_SITES
 from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.quantities import QUANTITIES
@@ -59,14 +59,6 @@ ARRAY: Keys = {
     "by": choice("residue", "position"),
 }
 
-_REGULAR_BUILDER: Keys = {
-    "sites": whole(1, MAX_SITES),
-    "dipole": deferred,
-    "energy": several(number()),
-    "coupling": several(number()),
-    "origin": several(number(), 3),
-}
-
 
 def _declared_keys(kind: type) -> Keys:
     """Return the keys that a dataclass of the model declares with `key`."""
@@ -77,8 +69,19 @@ def _declared_keys(kind: type) -> Keys:
     }
 
 
+def builder_keys(kind: type[RegularBuilder]) -> Keys:
+    return {
+        "sites": whole(1, MAX_SITES),
+        "dipole": deferred,
+        "energy": several(number()),
+        "coupling": several(number()),
+        "origin": several(number(), 3),
+        **_declared_keys(kind),
+    }
+
+
 BUILDERS: dict[str, Keys] = {
-    **{kind: _REGULAR_BUILDER | _declared_keys(builder) for kind, builder in REGULAR_BUILDERS.items()},
+    **{kind: builder_keys(builder) for kind, builder in REGULAR_BUILDERS.items()},
     "structure": {
         "file": text,
         "dipole_length": or_table(POSITIVE),

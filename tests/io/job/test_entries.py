@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from made_structures import X, Y, pdb, ring
 
 from hpc_hops import InputError, load_job, make_job
-from hpc_hops.io.job.keys import overridden, with_keys
+from hpc_hops.io.job.load import overridden
+from hpc_hops.model.parameters import Key
 
 MATRIX = np.array([[12000.0, 80, -5], [80, 12200, 30], [-5, 30, 12400]])
 DIPOLES = "dipoles = [[4, 0, 0], [0, 4, 0], [0, 0, 4]]\n"
@@ -59,7 +60,7 @@ def test_an_energy_means_what_energies_are_says(saved):
 
 def test_an_entry_stays_while_a_key_varies(saved):
     job = load_job(saved(f"[aggregate]\n{WAYS['builder']}{REST}", "job.toml"), ["couplings.1.2=7"])
-    wider = with_keys(job, {"aggregate.chain.spacing": np.array(20.0)}).aggregate.hamiltonian
+    wider = Key("aggregate.chain.spacing").applied(job, 20).aggregate.hamiltonian
     assert wider[0, 1] == 7 and wider[1, 2] == pytest.approx(job.aggregate.hamiltonian[1, 2] / 8)
 
 
