@@ -107,7 +107,7 @@ def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> J
     )
     # The tables of a job with computed couplings hold no matrix, and so are small.
     if keep or job.fit is not None or job.aggregate.sites <= MOST_SITES_KEPT or job.aggregate.coupling_rule is not None:
-        return replace(job, recipe=Recipe(_copied(document) | {"fit": None}, origin.folder.absolute(), origin.files))
+        return replace(job, recipe=Recipe(_copied(document | {"fit": None}), origin.folder.absolute(), origin.files))
     assert job.description is not None
     aggregate = job.description.aggregate.sharing_matrix_with(job.aggregate)
     return replace(job, description=replace(job.description, aggregate=aggregate))
@@ -187,27 +187,18 @@ def tables_of(job: Job) -> dict[str, Any]:
     """Return the job's tables, ready to be edited. If it has not kept them, they are those of a result file."""
     if job.recipe is None:
         return job_document(job)
-    document: dict[str, Any] = _editable(job.recipe.document)
+    document: dict[str, Any] = _copied(job.recipe.document)
     apply_overrides(document, plain(job.recipe.overrides))
     return document
 
 
 def _copied(value: Any) -> Any:
-    """Return a deep copy, of types that can be sent to other ranks."""
+    """Return a deep copy, of types that can be sent to other ranks, without the keys that are None."""
     if isinstance(value, Mapping):
-        return {key: _copied(item) for key, item in value.items()}
+        return {key: _copied(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [item if isinstance(item, float) else _copied(item) for item in value]
     return np.array(as_numpy(value)) if hasattr(value, "__array__") and not isinstance(value, np.generic) else value
-
-
-def _editable(value: Any) -> Any:
-    """Return a copy of the tables that shares their arrays, and has no keys that are None."""
-    if isinstance(value, Mapping):
-        return {key: _editable(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list) and value and isinstance(value[0], Mapping):
-        return [_editable(item) for item in value]
-    return value
 
 
 def assembled(document: dict[str, Any], origin: Origin) -> tuple[Job]:  # TRANSITIONAL
