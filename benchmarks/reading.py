@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-import hpc_hops.io.tables.reader  # noqa: F401  The first file would otherwise be timed with the import.
+import hpc_hops.io.spectra.instruments  # noqa: F401  The first file would otherwise be timed with the import.
 from hpc_hops import make_job
 
 

@@ -1,4 +1,4 @@
-"""The closed set of quantities that a measured column can hold, each with its conversion."""
+"""The quantities that a measured spectrum can hold, each with its conversion to a signal."""
 
 from __future__ import annotations
 
@@ -10,45 +10,51 @@ import numpy as np
 
 from hpc_hops.arrays import Reals
 
-ABSORBANCE, ELLIPTICITY, LINESHAPE = "absorbance", "ellipticity", "lineshape"
-PER_NM, PER_ENERGY = COUNTS = ("counts-per-nm", "counts-per-energy")
-POWERS = {"power-per-nm": PER_NM, "power-per-energy": PER_ENERGY}  # Each is its counts times the energy of a photon.
-ABSORBED, EMITTED, RATIOS = ("absorption", "cd", "ld", "dispersion"), ("fluorescence", "cpl"), ("g_abs", "g_lum")
-# An ellipticity of 1 mdeg is a difference in absorbance of 4π / (180,000 ln 10).
-ABSORBANCE_PER_MDEG = 4 * math.pi / (180_000 * math.log(10))
+ABSORBANCE = "absorbance"
+ELLIPTICITY = "ellipticity"
+LINESHAPE = "lineshape"
+PER_NM = "counts-per-nm"
+PER_ENERGY = "counts-per-energy"
+COUNTS = (PER_NM, PER_ENERGY)
+POWERS = {"power-per-nm": PER_NM, "power-per-energy": PER_ENERGY}  # A power is its counts times the energy of a photon.
+# These are the signals of absorption, those of emission, and the dissymmetry factors.
+ABSORBED = ("absorption", "cd", "ld", "dispersion")
+EMITTED = ("fluorescence", "cpl")
+RATIOS = ("g_abs", "g_lum")
+ABSORBANCE_PER_MDEG = 4 * math.pi / (180_000 * math.log(10))  # The difference in absorbance of 1 mdeg of ellipticity.
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """It is a measure of these `signals`, of which the first is the likeliest.
+    signals: tuple[str, ...]  # The signals that it can be a measure of, with the likeliest first.
+    convert: Callable[[Reals], Reals] = np.asarray  # This makes the values proportional to ε or Δε.
+    conversion: str = ""  # The same in words, or empty if the values are taken as they stand.
+    molar: bool | None = None  # Whether the converted values are in M⁻¹ cm⁻¹, if the quantity alone tells.
 
-    `convert` makes its values proportional to ε or Δε, as `how` says. If it is `molar`, they are then in M⁻¹ cm⁻¹.
-    """
+    def propagate_errors(self, values: Reals, deviations: Reals) -> Reals:
+        """Return the standard deviations of the converted values, to first order."""
+        step = 1e-3
+        change = self.convert(values + step * deviations) - self.convert(values - step * deviations)
+        return np.asarray(np.sign(deviations) * np.abs(change) / (2 * step))
 
-    signals: tuple[str, ...]
-    convert: Callable[[Reals], Reals] = np.asarray
-    how: str = ""
-    molar: bool | None = None
 
-    def spread(self, values: Reals, deviations: Reals) -> Reals:
-        """The standard deviations of the converted values, to first order."""
-        above, below = (self.convert(values + step * deviations) for step in (1e-3, -1e-3))
-        return np.asarray(np.sign(deviations) * np.abs(above - below) / 2e-3)
+def _of_absorption(convert: Callable[[Reals], Reals], conversion: str, molar: bool = False) -> Quantity:
+    return Quantity(("absorption",), convert, conversion, molar)
 
 
 QUANTITIES = {
     ABSORBANCE: Quantity(ABSORBED),
     "epsilon": Quantity(ABSORBED, molar=True),
-    "log-absorbance": Quantity(ABSORBED[:1], lambda y: 10.0**y, "A from log A", False),
-    "log-epsilon": Quantity(ABSORBED[:1], lambda y: 10.0**y, "ε from log ε", True),
-    "transmittance": Quantity(ABSORBED[:1], lambda y: -np.log10(y), "absorbance from T", False),
-    "percent-transmittance": Quantity(ABSORBED[:1], lambda y: -np.log10(y / 100), "absorbance from %T", False),
-    "absorptance": Quantity(ABSORBED[:1], lambda y: -np.log10(1 - y), "absorbance from 1 − T", False),
-    "percent-absorptance": Quantity(ABSORBED[:1], lambda y: -np.log10(1 - y / 100), "absorbance from 100 − %T", False),
+    "log-absorbance": _of_absorption(lambda y: 10.0**y, "A from log A"),
+    "log-epsilon": _of_absorption(lambda y: 10.0**y, "ε from log ε", molar=True),
+    "transmittance": _of_absorption(lambda y: -np.log10(y), "absorbance from T"),
+    "percent-transmittance": _of_absorption(lambda y: -np.log10(y / 100), "absorbance from %T"),
+    "absorptance": _of_absorption(lambda y: -np.log10(1 - y), "absorbance from 1 − T"),
+    "percent-absorptance": _of_absorption(lambda y: -np.log10(1 - y / 100), "absorbance from 100 − %T"),
     "cd": Quantity(("cd", "ld")),
     "ld": Quantity(("ld",)),
     ELLIPTICITY: Quantity(("cd", "cpl"), molar=False),
-    "mdeg": Quantity(("cd", "cpl"), lambda y: y * ABSORBANCE_PER_MDEG, "ΔA from mdeg", False),
+    "mdeg": Quantity(("cd", "cpl"), lambda y: y * ABSORBANCE_PER_MDEG, "ΔA from mdeg", molar=False),
     "molar-ellipticity": Quantity(("cd",), lambda y: y * 10 * ABSORBANCE_PER_MDEG, "Δε from deg cm²/dmol", True),
     "g-factor": Quantity(RATIOS),
     LINESHAPE: Quantity((*ABSORBED, *EMITTED, *RATIOS), molar=False),

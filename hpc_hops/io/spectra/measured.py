@@ -1,4 +1,4 @@
-"""Measured spectra: which column is the axis, what it is in, and what was measured."""
+"""Read a measured spectrum: find its axis and the unit of that, and convert the values from what was measured."""
 
 from __future__ import annotations
 
@@ -8,56 +8,73 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.tables import headings
-from hpc_hops.io.tables.headings import ANY, WAVELENGTH, Meaning
+from hpc_hops.io.spectra.headings import is_axis, meaning_of, meaning_with_captions, separate_words
+from hpc_hops.io.spectra.instruments import instrument_table
+from hpc_hops.io.spectra.vocabulary import ANY_SIGNAL, Meaning, Trait
 from hpc_hops.io.tables.reader import read_table
-from hpc_hops.io.tables.stated import SIZES, Stated, in_captions, in_heading
-from hpc_hops.io.tables.table import Columns, Table, numbered
-from hpc_hops.model.quantities import ABSORBANCE, ABSORBED, COUNTS, EMITTED, POWERS, QUANTITIES, RATIOS
+from hpc_hops.io.tables.stated import SIZES, WAVELENGTH, StatedUnit, unit_in_heading, units_in_captions
+from hpc_hops.io.tables.table import MAX_QUANTITY_COLUMNS, Columns, Table, choose_by_number
+from hpc_hops.model.quantities import (
+    ABSORBANCE,
+    ABSORBED,
+    COUNTS,
+    EMITTED,
+    PER_ENERGY,
+    PER_NM,
+    POWERS,
+    QUANTITIES,
+    RATIOS,
+)
 from hpc_hops.model.units import NANOMETRES, WAVENUMBERS
 from hpc_hops.wording import listed, shown
 
-OPTICAL_NM = (100, 5000)
-SHORTEST_IN_AIR = 200  # In nm. Air absorbs below it.
-NO_DEVIATION = re.compile(r"(?<![a-z])(var(iance)?|rel(ative)?|rsd|cv|weights?|snr|s/n|ci)(?![a-z])|[σs][²2]$", re.I)
-AIR = r"(?<![a-z])(air|aire|aria)(?![a-z]|-(?!wave))|luft|воздух|空气"
-# A caption may also speak of the air around the sample, so only these words in it are certain.
-IN_AIR = re.compile(rf"({WAVELENGTH}|(?<!\d )nm)\W*((are|given|in|standard)\W+)*({AIR})|({AIR})\W*wave", re.I)
-# A transmittance that states no unit is a fraction if at most the first share of its points is above this value, and in
-# per cent if the second share is. Spikes, or a band that lets no light through, then decide nothing.
-HIGHEST_FRACTION, FEW, MANY = 1.5, 0.05, 0.25
-COLUMNS = "data_columns (--data-columns 1 2), which names the axis and the values"
+OPTICAL_NM = (100, 5000)  # Wavelengths that state no unit are taken to be in nm if they lie in this range.
+SHORTEST_IN_AIR = 200  # In nm. Air absorbs below this wavelength, and the formula for its index has poles.
+MAX_FRACTION = 1.5  # Noise and a drifting baseline do not lift a transmittance that is a fraction above this.
+SPIKE_SHARE = 0.05  # A transmittance is a fraction if at most this share of its points lies above MAX_FRACTION.
+PERCENT_SHARE = 0.25  # It is in per cent if at least this share does, since a strong band may darken the rest.
 UNLIKE_SCANS = 2.0  # Scans differ by more than noise if merging them makes the curve this many times rougher.
+NOT_A_DEVIATION = r"(?i)(?<![a-z])(var(iance)?|rel(ative)?|rsd|cv|weights?|snr|s/n|ci)(?![a-z])|[σs][²2]$"
+AIR = r"(?<![a-z])(air|aire|aria)(?![a-z]|-(?!wave))|luft|воздух|空气"
+# A caption may also speak of the air around the sample, so only these phrases in it are certain.
+WAVELENGTH_IN_AIR = rf"(?i)({WAVELENGTH}|(?<!\d )nm)\W*((are|given|in|standard)\W+)*({AIR})|({AIR})\W*wave"
+COLUMNS_OPTION = "data_columns (--data-columns 1 2), which names the axis and the values"
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """Data from elsewhere. `columns` is keyed by signal, or by None if the one column is for whichever is wanted.
-
-    `unit` is None if nothing says it, and wavelengths are in vacuum. `quantities` has, under the same keys, which of
-    QUANTITIES was measured, or None if nothing says it; the values have been converted from it. One column of several
-    may have NaN. `reading` tells what was read. `hint` is the signal that the column under None is likely to be.
-    `molar` says whether a column is in M⁻¹ cm⁻¹, and is None where nothing tells.
-    `deviations` are the standard deviations of the one column, if they were given, and converted with it.
-    """
+    """A measured spectrum. Its dictionaries are keyed by signal, or by None if the only column names no signal."""
 
     source: str
-    places: Reals
-    unit: str | None
-    columns: dict[str | None, Reals]
-    quantities: dict[str | None, str | None]
-    reading: tuple[str, ...] = ()
+    places: Reals  # The points of the axis. Wavelengths are in vacuum.
+    unit: str | None  # The unit of the axis, if anything states it.
+    columns: dict[str | None, Reals]  # The converted values. One column of several may have NaN.
+    quantities: dict[str | None, str | None]  # The key of QUANTITIES that was measured, if anything states it.
+    reading: tuple[str, ...] = ()  # Lines that tell the user what was read.
     warnings: tuple[str, ...] = ()
     from_file: bool = True
-    hint: str | None = None
-    molar: dict[str | None, bool | None] = field(default_factory=dict)
-    deviations: Reals | None = None
+    hint: str | None = None  # The signal that the column under None is likely to be.
+    molar: dict[str | None, bool | None] = field(default_factory=dict)  # Whether the values are in M⁻¹ cm⁻¹, if known.
+    deviations: Reals | None = None  # The standard deviations of the only column, if they were given.
+
+
+class _Column(NamedTuple):
+    """One converted column, with the entries that it adds to `Measured`."""
+
+    signal: str | None
+    quantity: str | None
+    values: Reals
+    deviations: Reals | None
+    molar: bool | None
+    hint: str | None
+    report: str
 
 
 def read_spectrum(
@@ -71,22 +88,26 @@ def read_spectrum(
     deviations: bool = False,
     **options: Any,
 ) -> Measured:
-    """A spectrum as an instrument exports it. The `options` are those of `read_table`.
+    """Read a spectrum as an instrument exports it. The `options` are those of `read_table`.
 
     `columns` are the axis and the values. `unit` is that of the axis, and `medium` says whether its wavelengths are in
     "air" or in "vacuum". `quantity` is one of QUANTITIES, and `factor` multiplies the values in place of any that the
     file states. `block` chooses among several spectra, whether they follow each other or stand side by side.
-    With `deviations`, a third of the `columns` may have the standard deviations of the values.
+    With `deviations`, a third of the `columns` may hold the standard deviations of the values.
     """
-    table = _side_by_side(path, block, options) if block and columns is None else None
-    table = table or read_table(path, columns, block=block, gaps=True, **options)
-    if table.uneven and table.shifted:
+    read = partial(read_table, path, columns, gaps=True, parse_text=instrument_table, **options)
+    spectra = []
+    if block and columns is None:
+        with suppress(InputError):  # Spectra that follow each other cannot be read as one table.
+            spectra = _side_by_side(read())
+    table = choose_by_number(spectra, block, "block", spectra[0].source) if len(spectra) > 1 else read(block=block)
+    if table.gaps_are_ambiguous and table.shifted:
         raise InputError(table.shifted)
-    if len(table.values) == 2 and table.values.shape[1] > 4 and not table.labels and columns is None:
+    if len(table.values) == 2 and table.values.shape[1] > MAX_QUANTITY_COLUMNS and not table.labels and columns is None:
         table = table.transposed()
     width = table.values.shape[1]
-    if width < 2 or (columns is not None and width > 2 + deviations):
-        hint = table.hint or ' If its commas part the columns, set delimiter = "comma".' * (width == 1)
+    if width < 2 or (columns is not None and width > (3 if deviations else 2)):
+        hint = table.hint or (' If its commas part the columns, set delimiter = "comma".' if width == 1 else "")
         raise InputError(f"{table.source}: a spectrum needs two columns, the axis and the values, not {width}.{hint}")
     return as_spectrum(table, columns is not None, unit, quantity, factor, medium)
 
@@ -94,59 +115,265 @@ def read_spectrum(
 def as_spectrum(
     table: Table, chosen: bool, unit: str | None, quantity: str | None, factor: float | None, medium: str | None = None
 ) -> Measured:
-    """`chosen` says that the table's columns were named as the axis, the values and any standard deviations."""
+    """Interpret a table as a spectrum. With `chosen`, its columns are the axis, the values and any deviations."""
     warnings = list(table.doubts)
     table = replace(table, labels=table.labels or ("",) * table.values.shape[1])
-    table = table if chosen else _axis_first(table, warnings)
-    uncertain, deviations = chosen and len(table.labels) == 3, None
-    taken = _meanings(table.columns([0, 1]) if uncertain else table, quantity, chosen)
-    table = _without_gaps(table, taken, warnings)
-    places, unit = _axis(table, unit)
-    kept, values, quantities, molar, hint, lines = np.ones(len(places), bool), {}, {}, {}, None, []
+    if not chosen:
+        table = _with_axis_first(table, warnings)
+    has_deviations = chosen and len(table.labels) == 3
+    labels = table.labels[:2] if has_deviations else table.labels
+    if len(labels) == 2:
+        meanings = {1: _meaning_of_only_column(table, quantity, chosen)}
+    else:
+        meanings = _meanings_of_columns(table, quantity)
+    table = _without_gaps(table, meanings, warnings)
+
+    report = []
+    axis, unit = _axis_and_unit(table, unit)
     if _is_in_air(table, unit, medium):
-        places, unit, lines = _in_vacuum(places), "nm", ["wavelengths brought from air to vacuum"]
-    for column, meaning in taken.items():
-        signal = meaning.signals[0] if len(meaning.signals) == 1 else None
-        stated = in_heading(table.labels[column], "ordinate")
-        times, size = (table.factor * stated.factor, meaning.size) if factor is None else (factor, 1.0)
-        raw = table.values[:, column] * times
-        quantities[signal] = _quantity(meaning, raw, unit, table.source)
-        kind = QUANTITIES[quantities[signal] or ABSORBANCE]
-        with np.errstate(all="ignore"):
-            values[signal] = size * kind.convert(raw)
-            deviations = size * kind.spread(raw, times * _deviations(table)) if uncertain else None
-        # A `factor` is taken for 1 / (concentration × path), unless a conversion follows it.
-        molar[signal] = kind.molar if kind.how else factor is not None or meaning.molar
-        # Where the scale is free, it does not matter which way round a factor is meant.
-        if factor is None and stated.guessed and (molar[signal] or kind.how or kind.signals == RATIOS):
-            raise stated.two_ways(table.source)
-        hint = "fluorescence" if "emission" in meaning.marks else None if meaning.signals == ANY else meaning.signals[0]
-        kept &= np.isfinite(values[signal]) | np.isnan(raw)
-        how = f", as {kind.how}" * bool(kind.how) + f", times {size:g}" * (size != 1)
-        lines.append(f"{signal or 'values'}{how}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
+        axis, unit = _air_to_vacuum(axis), "nm"
+        report.append("wavelengths brought from air to vacuum")
+    columns = [_convert(table, index, meaning, unit, factor, has_deviations) for index, meaning in meanings.items()]
+    converted = np.column_stack([column.values for column in columns])
+    valid = (np.isfinite(converted) | np.isnan(table.values[:, list(meanings)])).all(axis=1)
+    if not valid.any():
+        quantities = listed(column.quantity for column in columns)
+        raise InputError(f"{table.source}: none of its values can be a {quantities}. Set `quantity`.")
+    if not valid.all():
+        first = table.place(int(valid.argmin()))
+        warnings.append(f"{first}: {np.sum(~valid)} points that let no light through were left out.")
+    warnings += _check_order(table.columns([0, *meanings]))
+
+    unused = [f"the column {shown(label)}" for index, label in enumerate(labels) if index not in (0, *meanings)]
+    report += [column.report for column in columns]
+    report += [f"passed over {note}" for note in (*table.notes, *unused)]
+    span = f"{len(axis):,} points from {axis[0]:.8g} to {axis[-1]:.8g} {unit or '(no unit stated)'}"
+    return Measured(
+        table.source,
+        axis[valid],
+        unit,
+        columns={column.signal: column.values[valid] for column in columns},
+        quantities={column.signal: column.quantity for column in columns},
+        reading=(f"{table.source}: {span}", *(f"  {line}" for line in report)),
+        warnings=tuple(warnings),
+        hint=columns[-1].hint,
+        molar={column.signal: column.molar for column in columns},
+        deviations=None if columns[0].deviations is None else columns[0].deviations[valid],
+    )
+
+
+def _axis_columns(table: Table) -> list[int]:
+    return [column for column, label in enumerate(table.labels) if is_axis(label)]
+
+
+def _side_by_side(table: Table) -> list[Table]:
+    """Split a table into spectra that each have an axis of their own, as Cary writes them."""
+    spans = list(itertools.pairwise([*_axis_columns(table), len(table.labels)]))
+    return [
+        table.columns(range(*span)).with_note(f"all but spectrum {number} of {len(spans)}")
+        for number, span in enumerate(spans, 1)
+    ]
+
+
+def _with_axis_first(table: Table, warnings: list[str]) -> Table:
+    axes, width = _axis_columns(table), table.values.shape[1]
+    if width > 2 and len(axes) > 1:
+        raise InputError(
+            f"{table.source} has {len(axes)} spectra side by side. Choose with `block` or with {COLUMNS_OPTION}."
+        )
+    if width == 2 and len(table.values) > 4:  # Fewer points may well rise or fall by chance.
+        steps = [np.diff(column[np.isfinite(column)]) for column in table.values.T]
+        monotonic = [column for column, step in enumerate(steps) if (step > 0).all() or (step < 0).all()]
+        if monotonic == [0] and axes == [1]:
+            raise InputError(f"{table.source}: its headings seem swapped. Name the axis and the values with `columns`.")
+        if monotonic == [1] and not axes:
+            axes = [1]
+            warnings.append(f"{table.source}: only its second column runs one way, so that was taken as the axis.")
+    axis = axes[0] if len(axes) == 1 else 0
+    return table.columns([axis, *(column for column in range(width) if column != axis)])
+
+
+def _axis_and_unit(table: Table, given: str | None) -> tuple[Reals, str | None]:
+    """Return the first column in nm or in a unit that a job can have, and that unit."""
+    label = table.labels[0]
+    stated = unit_in_heading(label, "energy")
+    if "natural" in label.lower():
+        stated = StatedUnit(label, "natural")
+    elif stated.unit == "hartree" and "hartree" not in label.lower():
+        stated = StatedUnit(label, unknown="a.u.")
+    elif not stated and not given:
+        titles = [
+            each for each in units_in_captions(table.captions[:10], "energy") if each.unit not in (None, "hartree")
+        ]
+        stated = titles[0] if len(titles) == 1 else stated
+    axis, unit = table.values[:, 0] * (table.factor * stated.factor), stated.unit
+    if unit and unit in NANOMETRES:
+        axis, unit = axis * NANOMETRES[unit], "nm"
+    elif unit and unit in SIZES["energy"] and unit not in WAVENUMBERS:
+        axis, unit = axis * SIZES["energy"][unit], "cm-1"
+    if given and unit and given != unit:
+        raise InputError(f"{table.source}: the axis is labelled {shown(label)}, not {given}. Leave the unit out.")
+    unit = given or unit
+    if not unit:
+        is_wavelength = re.search(WAVELENGTH, label, re.IGNORECASE)
+        is_optical = OPTICAL_NM[0] <= np.median(axis) <= OPTICAL_NM[1]
+        if stated.unconvertible or (not is_optical if is_wavelength else stated.unknown):
+            raise InputError(f"{table.source}: the unit of the axis {shown(label)} is unclear. Name it with `unit`.")
+        if is_wavelength:
+            unit = "nm"
+        elif re.search(r"wave ?number|wellenzahl", label, re.IGNORECASE):
+            unit = "cm-1"
+    if table.thousands and unit in (None, "cm-1", "nm") and stated.factor == 1 and np.abs(axis).min() < OPTICAL_NM[0]:
+        raise InputError(table.thousands)
+    return axis, unit
+
+
+def _is_in_air(table: Table, unit: str | None, medium: str | None) -> bool:
+    in_air = medium == "air" if medium else _says_air(table)
+    if in_air and unit not in (None, "nm"):
+        raise InputError(f'{table.source}: only wavelengths can be in air, not {unit}. Set `medium` to "vacuum".')
+    return in_air
+
+
+def _says_air(table: Table) -> bool:
+    """Tell whether the file says that its wavelengths are in air. Refuse one that may or may not mean that."""
+    label, *captions = (separate_words(line).replace("_", " ") for line in (table.labels[0], *table.captions))
+    about_axis = [label]
+    if "vac" not in label.lower():
+        about_axis += [line for line in captions if re.search(rf"(?i){WAVELENGTH}|^\W*medium|(?<!\d )\bnm\b", line)]
+    mentions = [line for line in about_axis if re.search(AIR, line, re.IGNORECASE)]
+    for line in mentions:
+        if "vac" in line.lower() or not (line == label or re.search(WAVELENGTH_IN_AIR, line)):
+            raise InputError(f'{table.source}: {shown(line)} speaks of air. Set `medium` to "air" or "vacuum".')
+    return bool(mentions)
+
+
+def _air_to_vacuum(wavelengths: Reals) -> Reals:
+    """Convert wavelengths in nm with Ciddor's refractive index of standard air."""
+    square = (1e3 / np.maximum(wavelengths, SHORTEST_IN_AIR)) ** 2
+    return np.asarray(wavelengths * (1 + 0.05792105 / (238.0185 - square) + 0.00167917 / (57.362 - square)))
+
+
+def _check_order(table: Table) -> Iterator[str]:
+    """Yield a warning if the axis runs one way and then starts again, which means several scans or a slip."""
+    steps = np.sign(np.diff(table.values[:, 0]))
+    backwards = np.flatnonzero(steps == (1 if steps.sum() < 0 else -1))
+    turns_once = np.count_nonzero(np.diff(steps[steps != 0])) == 1
+    if not len(backwards) or (len(backwards) >= len(steps) / 10 and not turns_once):
+        return  # The points are sorted, or are in no order at all.
+
+    def roughness(points: Reals) -> float:
+        return float(np.nansum(np.abs(np.diff(points[:, 1:], axis=0))))
+
+    place = table.place(int(backwards[0]) + 1)
+    merged = table.values[np.argsort(table.values[:, 0], kind="stable")]
+    if roughness(merged) > UNLIKE_SCANS * roughness(table.values):
+        raise InputError(f"{place}: the axis turns back, and another spectrum begins. Keep one in the file.")
+    yield f"{place}: the axis turns back. Scans of one spectrum were merged. If it is none, check that row."
+
+
+def _without_gaps(table: Table, meanings: dict[int, Meaning], warnings: list[str]) -> Table:
+    """Keep the rows that have a point on the axis and a value. One column of several may keep a NaN."""
+    known = np.isfinite(table.values)
+    for column, meaning in meanings.items():
+        # An empty row lies beside a longer spectrum, and a dissymmetry factor is undefined between the bands.
+        lost = ~(known[:, 0] & known[:, column]) if table.nan_error else known[:, 0] != known[:, column]
+        if lost.any() and meaning.signals[0] not in RATIOS:
+            warnings.append(f"{table.place(int(lost.argmax()))}: {lost.sum():,} points with no value were left out.")
+    kept = known[:, 0] & known[:, list(meanings)].any(axis=1)
     if not kept.any():
-        raise InputError(f"{table.source}: none of its values can be a {listed(quantities.values())}. Set `quantity`.")
-    if lost := (~kept).sum():
-        warnings.append(f"{table.place(int(kept.argmin()))}: {lost} points that let no light through were left out.")
-    warnings += _order_doubts(table.columns([0, *taken]))
-    span = f"{len(places):,} points from {places[0]:.8g} to {places[-1]:.8g} {unit or '(no unit stated)'}"
-    left = [shown(label) for column, label in enumerate(table.labels) if column > uncertain * 2 and column not in taken]
-    lines += [f"passed over {note}" for note in (*table.notes, *(f"the column {label}" for label in left))]
-    reading = (f"{table.source}: {span}", *(f"  {line}" for line in lines))
-    values = {signal: column[kept] for signal, column in values.items()}
-    found = Measured(table.source, places[kept], unit, values, quantities, reading, tuple(warnings), True, hint, molar)
-    return found if deviations is None else replace(found, deviations=deviations[kept])
+        raise InputError(f"{table.source}: no point has both a place and a value. Check `columns`, which count from 1.")
+    return replace(table, values=np.where(known, table.values, np.nan)).rows(kept)
+
+
+def _meaning_of_only_column(table: Table, given: str | None, chosen: bool) -> Meaning:
+    axis_label, label = table.labels[:2]
+    # A title of two words looks like two headings, and one with a delimiter after it like the heading of the axis.
+    title = "" if is_axis(axis_label) else f"{axis_label} {label}".strip()
+    only_in_title = meaning_of(title, is_title=True).traits & ~meaning_of(label).traits
+    if label and only_in_title & (Trait.HAS_NAME | Trait.TRANSFORMED):
+        label = title
+    meaning, text = meaning_with_captions(label, table.captions if label else [title, *table.captions])
+    # Counts that are given for a whole figure are meant for the emission in another file.
+    is_absorbed = meaning.signals != ANY_SIGNAL and meaning.signals[0] in ABSORBED
+    if given and not (given in COUNTS and is_absorbed and not chosen):
+        return _with_given_quantity(meaning, given)
+    if meaning.problem:
+        raise InputError(
+            f"{table.source}: {shown(text)} is {meaning.problem}. Convert the values yourself, or say with "
+            f"`quantity` which they are of {listed(QUANTITIES)}."
+        )
+    return meaning
+
+
+def _meanings_of_columns(table: Table, given: str | None) -> dict[int, Meaning]:
+    """Of several columns of values, take those whose headings name their signal."""
+    meanings = {column: meaning_of(label) for column, label in enumerate(table.labels[1:], 1)}
+    named = {column: meaning.signals[0] for column, meaning in meanings.items() if meaning.signals != ANY_SIGNAL}
+    # Several scans of the emission are left out, so that they do not stand in the way of the other columns.
+    signals = list(named.values())
+    named = {column: name for column, name in named.items() if name not in EMITTED or signals.count(name) == 1}
+    overruled = [column for column, name in named.items() if given and name in QUANTITIES[given].signals]
+    if not named or len(set(named.values())) < len(named) or (given and not overruled and given not in COUNTS):
+        raise InputError(f"{table.source} has {len(table.labels)} columns. Say which to take with {COLUMNS_OPTION}.")
+    for column in overruled:
+        meanings[column] = _with_given_quantity(meanings[column], str(given))
+    return {column: meanings[column]._replace(signals=meanings[column].signals[:1]) for column in named}
+
+
+def _with_given_quantity(meaning: Meaning, given: str) -> Meaning:
+    """The user's quantity wins. The file still tells which of its signals is likeliest, and a unit such as mOD."""
+    if Trait.FRACTION in meaning.traits:
+        given = given.removeprefix("percent-")
+    quantity = QUANTITIES[given]
+    return Meaning(
+        signals=tuple(sorted(quantity.signals, key=lambda signal: signal not in meaning.signals)),
+        quantity=given,
+        molar=meaning.molar if quantity.molar is None else quantity.molar,
+        size=1.0 if quantity.conversion else meaning.size,
+        traits=(meaning.traits & Trait.EMISSION) | Trait.FROM_USER,
+    )
+
+
+def _convert(
+    table: Table, column: int, meaning: Meaning, axis_unit: str | None, factor: float | None, has_deviations: bool
+) -> _Column:
+    stated = unit_in_heading(table.labels[column], "ordinate")
+    times = table.factor * stated.factor if factor is None else factor
+    size = meaning.size if factor is None else 1.0
+    raw = table.values[:, column] * times
+    name = _quantity_name(meaning, raw, axis_unit, table.source)
+    quantity = QUANTITIES[name or ABSORBANCE]
+    with np.errstate(all="ignore"):
+        values = size * quantity.convert(raw)
+        deviations = size * quantity.propagate_errors(raw, times * _deviations(table)) if has_deviations else None
+    # The user's factor is taken for 1 / (concentration × path), unless a conversion follows it.
+    molar = quantity.molar if quantity.conversion else factor is not None or meaning.molar
+    scale_matters = molar or quantity.conversion or quantity.signals == RATIOS
+    if factor is None and stated.ambiguous and scale_matters:
+        raise stated.ambiguous_factor_error(table.source)
+
+    signal = meaning.signals[0] if len(meaning.signals) == 1 else None
+    hint = None if meaning.signals == ANY_SIGNAL else meaning.signals[0]
+    if Trait.EMISSION in meaning.traits:
+        hint = "fluorescence"
+    report = signal or "values"
+    if quantity.conversion:
+        report += f", as {quantity.conversion}"
+    if size != 1:
+        report += f", times {size:g}"
+    return _Column(signal, name, values, deviations, molar, hint, f"{report}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
 
 
 def _deviations(table: Table) -> Reals:
-    """The third column, which must be in the unit of the second."""
+    """Return the third column, which must hold standard deviations in the unit of the second."""
 
-    def factors(label: str) -> tuple[float, ...]:
+    def scale_factors(label: str) -> tuple[float, ...]:
         unit = re.sub(r"^[^(\[/]*", "", label)
-        return in_heading(label, "ordinate").factor, headings.in_label(unit).size, 0.01 if "%" in label else 1.0
+        return unit_in_heading(label, "ordinate").factor, meaning_of(unit).size, 0.01 if "%" in label else 1.0
 
-    pairs = zip(factors(table.labels[2]), factors(table.labels[1]), strict=True)
-    if NO_DEVIATION.search(table.labels[2]) or any(own not in (1, usual) for own, usual in pairs):
+    pairs = zip(scale_factors(table.labels[2]), scale_factors(table.labels[1]), strict=True)
+    if re.search(NOT_A_DEVIATION, table.labels[2]) or any(own not in (1, of_values) for own, of_values in pairs):
         raise InputError(
             f"{table.source}: the third of `columns` must have standard deviations in the unit of "
             f"{shown(table.labels[1])}, but is headed {shown(table.labels[2])}. Convert it, or leave it out."
@@ -154,178 +381,42 @@ def _deviations(table: Table) -> Reals:
     return table.values[:, 2]
 
 
-def _meanings(table: Table, given: str | None, chosen: bool) -> dict[int, Meaning]:
-    """The columns of values that are taken, and what each holds. Of several, it is those that name their signal."""
-    if len(table.labels) == 2:
-        first, label = table.labels
-        # A title of two words looks like two headings, and one with a separator after it like that of the axis.
-        title = "" if headings.is_axis(first) else f"{first} {label}".strip()
-        if label and {"name", "changed"} & (headings.in_label(title, True).marks - headings.in_label(label).marks):
-            label = title
-        meaning, text = headings.in_file(label, table.captions if label else [title, *table.captions])
-        # Counts that are given for a whole figure are meant for the emission in another file.
-        if given and (chosen or given not in COUNTS or meaning.signals[0] not in ABSORBED or meaning.signals == ANY):
-            return {1: _overruled(meaning, given)}
-        if meaning.problem:
-            raise InputError(
-                f"{table.source}: {shown(text)} is {meaning.problem}. Convert the values yourself, or say with "
-                f"`quantity` which they are of {listed(QUANTITIES)}."
-            )
-        return {1: meaning}
-    found = {column: headings.in_label(label) for column, label in enumerate(table.labels) if column}
-    signals = [meaning.signals[0] for meaning in found.values() if meaning.signals != ANY]
-    # Several scans of the emission do not stand in the way of the other columns.
-    named = [signal for signal in signals if signal not in EMITTED or signals.count(signal) == 1]
-    found = {column: each for column, each in found.items() if each.signals != ANY and each.signals[0] in named}
-    meant = [column for column, each in found.items() if given and each.signals[0] in QUANTITIES[given].signals]
-    if not named or len(set(named)) < len(named) or (given and not meant and given not in COUNTS):
-        raise InputError(f"{table.source} has {len(table.labels)} columns. Say which to take with {COLUMNS}.")
-    found |= {column: _overruled(found[column], str(given)) for column in meant}
-    return {column: replace(meaning, signals=meaning.signals[:1]) for column, meaning in found.items()}
-
-
-def _overruled(meaning: Meaning, given: str) -> Meaning:
-    """The user's quantity wins. The file still tells which of its signals is likeliest, and a unit such as mOD."""
-    given = given.removeprefix("percent-") if "fraction" in meaning.marks else given
-    kind = QUANTITIES[given]
-    signals = tuple(sorted(kind.signals, key=lambda signal: signal not in meaning.signals))
-    molar = meaning.molar if kind.molar is None else kind.molar
-    return Meaning(signals, given, molar, 1.0 if kind.how else meaning.size, meaning.marks & {"emission"} | {"given"})
-
-
-def _quantity(meaning: Meaning, values: Reals, unit: str | None, source: str) -> str | None:
-    quantity, marks, signals = meaning.quantity, meaning.marks, meaning.signals
-    if "given" in marks:
+def _quantity_name(meaning: Meaning, values: Reals, axis_unit: str | None, source: str) -> str | None:
+    """Return the key of QUANTITIES for a column, or None if nothing says what it holds."""
+    quantity, traits, signals = meaning.quantity, meaning.traits, meaning.signals
+    if Trait.FROM_USER in traits:
         return quantity
-    if "power" in marks:
-        per = quantity or COUNTS[unit not in ("nm", None)]
-        return next((power for power, counts in POWERS.items() if counts == per), quantity)
-    if quantity in ("transmittance", "absorptance") or ("fraction" in marks and signals == ANY):
-        return _with_its_unit(quantity or "transmittance", marks, values[~np.isnan(values)], source)
-    if marks & {"percent", "fraction"} and "emission" not in marks and signals[0] not in EMITTED:
+    if Trait.POWER in traits:
+        counts = quantity or (PER_NM if axis_unit in ("nm", None) else PER_ENERGY)
+        return next((power for power in POWERS if POWERS[power] == counts), quantity)
+    if quantity in ("transmittance", "absorptance") or (Trait.FRACTION in traits and signals == ANY_SIGNAL):
+        return _fraction_or_percent(quantity or "transmittance", traits, values[~np.isnan(values)], source)
+    if traits & (Trait.PERCENT | Trait.FRACTION) and Trait.EMISSION not in traits and signals[0] not in EMITTED:
         raise InputError(
             f"{source}: the values are in per cent, but the file does not say of what. Set `quantity`, for one to "
             "percent-transmittance, to percent-absorptance, or to absorbance if 100 % is only the highest point."
         )
-    if quantity or signals == ANY or signals[0] in EMITTED:
+    if quantity or signals == ANY_SIGNAL or signals[0] in EMITTED:
         return quantity
     return signals[0] if signals[0] in QUANTITIES else ABSORBANCE
 
 
-def _with_its_unit(quantity: str, marks: frozenset[str], values: Reals, source: str) -> str:
-    """Whether a transmittance or an absorptance is a fraction or in per cent. A spike decides nothing."""
-    high, count = int(np.sum(values * (100 if "fraction" in marks else 1) > HIGHEST_FRACTION)), len(values)
-    few = high <= max(FEW * count, 1) and high < count / 2
-    if marks & {"percent", "fraction"}:
-        # A spreadsheet that has lost its format holds fractions under %T.
-        percent, clear = "fraction" not in marks, quantity == "absorptance" or not few or FEW * count < 1
+def _fraction_or_percent(quantity: str, traits: Trait, values: Reals, source: str) -> str:
+    """Decide whether a transmittance or an absorptance is a fraction or in per cent. A single spike decides nothing."""
+    as_written = 100 * values if Trait.FRACTION in traits else values
+    high, count = int(np.sum(as_written > MAX_FRACTION)), len(values)
+    looks_like_fraction = high <= max(SPIKE_SHARE * count, 1) and high < count / 2
+    if traits & (Trait.PERCENT | Trait.FRACTION):
+        is_percent = Trait.FRACTION not in traits
+        # A spreadsheet that has lost its format holds fractions under %T. A few points cannot show that.
+        is_clear = quantity == "absorptance" or not looks_like_fraction or SPIKE_SHARE * count < 1
     else:
-        percent, clear = not few, few or (high >= MANY * count and float(np.median(values)) <= 100 * HIGHEST_FRACTION)
-    if not clear or "emission" in marks:
+        is_percent = not looks_like_fraction
+        looks_like_percent = high >= PERCENT_SHARE * count and float(np.median(values)) <= 100 * MAX_FRACTION
+        is_clear = looks_like_fraction or looks_like_percent
+    if not is_clear or Trait.EMISSION in traits:
         raise InputError(
             f"{source}: its {quantity} could be a fraction, in per cent or a bare intensity. Set `quantity` to "
             f"{quantity} or percent-{quantity}, or convert it."
         )
-    return f"percent-{quantity}" if percent else quantity
-
-
-def _without_gaps(table: Table, taken: dict[int, Meaning], warnings: list[str]) -> Table:
-    """The rows that have a place and a value. One column of several may keep a NaN."""
-    known = np.isfinite(table.values)
-    for column, meaning in taken.items():
-        # An empty row lies beside a longer spectrum, and a dissymmetry factor is undefined between the bands.
-        lost = ~(known[:, 0] & known[:, column]) if table.undefined else known[:, 0] != known[:, column]
-        if lost.any() and meaning.signals[0] not in RATIOS:
-            warnings.append(f"{table.place(int(lost.argmax()))}: {lost.sum():,} points with no value were left out.")
-    kept = known[:, 0] & known[:, list(taken)].any(axis=1)
-    if not kept.any():
-        raise InputError(f"{table.source}: no point has both a place and a value. Check `columns`, which count from 1.")
-    return replace(table, values=np.where(known, table.values, np.nan)).rows(kept)
-
-
-def _side_by_side(path: str | os.PathLike[str], block: int, options: dict[str, Any]) -> Table | None:
-    """One of several spectra that each have an axis of their own, as Cary writes them."""
-    spans = []
-    with suppress(InputError):  # The spectra may follow each other instead.
-        table = read_table(path, gaps=True, **options)
-        spans = list(itertools.pairwise([*_axes(table), len(table.labels)]))
-    if len(spans) < 2:
-        return None
-    notes = (f"all but spectrum {block} of {len(spans)}", *table.notes)
-    return replace(table.columns(range(*numbered(spans, block, "block", table.source))), notes=notes)
-
-
-def _axes(table: Table) -> list[int]:
-    return [column for column, label in enumerate(table.labels) if headings.is_axis(label)]
-
-
-def _axis_first(table: Table, warnings: list[str]) -> Table:
-    axes, width = _axes(table), table.values.shape[1]
-    if width > 2 and len(axes) > 1:
-        raise InputError(f"{table.source} has {len(axes)} spectra side by side. Choose with `block` or with {COLUMNS}.")
-    steps = [np.diff(column[np.isfinite(column)]) for column in table.values.T if width == 2 and len(column) > 4]
-    running = [column for column, step in enumerate(steps) if (step > 0).all() or (step < 0).all()]
-    if running == [0] and axes == [1]:
-        raise InputError(f"{table.source}: its headings seem swapped. Name the axis and the values with `columns`.")
-    if running == [1] and not axes:
-        axes = [1]
-        warnings.append(f"{table.source}: only its second column runs one way, so that was taken as the axis.")
-    return table.columns(sorted(range(width), key=lambda column: [column] != axes))
-
-
-def _axis(table: Table, given: str | None) -> tuple[Reals, str | None]:
-    """The places in nm or in a unit that a job can have, and that unit."""
-    label = table.labels[0]
-    stated = in_heading(label, "energy")
-    if stated.unit == "hartree" and "hartree" not in label.lower():
-        stated = Stated(label, unknown="a.u.")
-    if "natural" in label.lower():
-        stated = Stated(label, "natural")
-    titled = [] if stated.unit or given else in_captions(table.captions[:10], "energy")
-    titled = [found for found in titled if found.unit not in (None, "hartree")]
-    stated = titled[0] if len(titled) == 1 and not stated else stated
-    places, unit = table.values[:, 0] * (table.factor * stated.factor), stated.unit
-    if unit in NANOMETRES:
-        places, unit = places * NANOMETRES[unit or ""], "nm"
-    elif unit in SIZES["energy"] and unit not in WAVENUMBERS:
-        places, unit = places * SIZES["energy"][unit or ""], "cm-1"
-    if given and unit and given != unit:
-        raise InputError(f"{table.source}: the axis is labelled {shown(label)}, not {given}. Leave the unit out.")
-    unit, wavelength = given or unit, re.search(WAVELENGTH, label, re.IGNORECASE)
-    optical = OPTICAL_NM[0] <= np.median(places) <= OPTICAL_NM[1]
-    if not unit and (stated.foreign or (not optical if wavelength else stated.unknown)):
-        raise InputError(f"{table.source}: the unit of the axis {shown(label)} is unclear. Name it with `unit`.")
-    unit = unit or ("nm" if wavelength else "cm-1" if re.search(r"wave ?number|wellenzahl", label, re.I) else None)
-    if table.thousands and unit in (None, "cm-1", "nm") and stated.factor == 1 and np.abs(places).min() < 100:
-        raise InputError(table.thousands)
-    return places, unit
-
-
-def _is_in_air(table: Table, unit: str | None, given: str | None) -> bool:
-    label, *captions = (headings.JOINT.sub(" ", line).replace("_", " ") for line in (table.labels[0], *table.captions))
-    captions = [] if "vac" in label.lower() else captions
-    about = [label, *(line for line in captions if re.search(rf"{WAVELENGTH}|^\W*medium|(?<!\d )\bnm\b", line, re.I))]
-    said = [] if given else [line for line in about if re.search(AIR, line, re.I)]
-    if doubts := [line for line in said if "vac" in line.lower() or not (line == label or IN_AIR.search(line))]:
-        raise InputError(f'{table.source}: {shown(doubts[0])} speaks of air. Set `medium` to "air" or "vacuum".')
-    if (in_air := given == "air" or bool(said)) and unit not in (None, "nm"):
-        raise InputError(f'{table.source}: only wavelengths can be in air, not {unit}. Set `medium` to "vacuum".')
-    return in_air
-
-
-def _in_vacuum(wavelengths: Reals) -> Reals:
-    """With Ciddor's refractive index of standard air."""
-    square = (1e3 / np.maximum(wavelengths, SHORTEST_IN_AIR)) ** 2
-    return np.asarray(wavelengths * (1 + 0.05792105 / (238.0185 - square) + 0.00167917 / (57.362 - square)))
-
-
-def _order_doubts(table: Table) -> Iterator[str]:
-    """Any order will do, but an axis that runs one way and then starts again is several scans, or has a slip."""
-    steps = np.sign(np.diff(table.values[:, 0]))
-    back = np.flatnonzero(steps == (1 if steps.sum() < 0 else -1))
-    if len(back) and (len(back) < len(steps) / 10 or np.count_nonzero(np.diff(steps[steps != 0])) == 1):
-        place, mixed = table.place(int(back[0]) + 1), table.rows(np.argsort(table.values[:, 0], kind="stable"))
-        apart, together = (np.nansum(np.abs(np.diff(each.values[:, 1:], axis=0))) for each in (table, mixed))
-        if together > UNLIKE_SCANS * apart:
-            raise InputError(f"{place}: the axis turns back, and another spectrum begins. Keep one in the file.")
-        yield f"{place}: the axis turns back. Scans of one spectrum were merged. If it is none, check that row."
+    return f"percent-{quantity}" if is_percent else quantity

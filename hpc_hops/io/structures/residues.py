@@ -8,25 +8,24 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-# How much each part of a name narrows it down. Of two names for one residue, the one with the higher sum holds.
-PLACE, COPY, KIND, RANGE, NUMBER = 1, 2, 4, 8, 16
+# Of two names that fit one residue, the more specific holds. Each kind of word outweighs all those before it together.
+SPECIFICITY = {"chain": 1, "copy": 2, "name": 4, "range": 8, "number": 16}
 USUAL_NAMES = {"BCL": "BCHL", "CLA": "CHLA", "CHL": "CHLB"}
 
 
 @dataclass(frozen=True)
 class Residue:
-    """`number` has its insertion code. `copy` tells apart, from 1, residues that have all the rest in common."""
-
     chain: str
     segment: str
     name: str
-    number: str
-    copy: int = 1
+    number: str  # It includes the insertion code.
+    copy: int = 1  # This counts, from 1, the residues that have all the rest in common.
 
     @property
     def label(self) -> str:
-        """It is also a name that finds this residue."""
-        segment, copy = f" ({self.segment})" * bool(self.segment), f" copy {self.copy}" * (self.copy > 1)
+        """A text such as "A/BCL 371 copy 2", which `Directory.find` also takes as a name."""
+        segment = f" ({self.segment})" if self.segment else ""
+        copy = f" copy {self.copy}" if self.copy > 1 else ""
         return f"{self.chain}/{self.name} {self.number}{segment}{copy}"
 
     @property
@@ -35,30 +34,22 @@ class Residue:
         return int(digits[0]) if digits else 0
 
     @property
-    def rank(self) -> tuple[int, str, str, int, str]:
-        """Its place when residues are sorted."""
+    def sort_key(self) -> tuple[int, str, str, int, str]:
         return self.copy, self.chain, self.segment.rjust(4), self.serial, self.number
 
 
 class Directory:
-    """Finds residues by name. A site that is no residue is None."""
+    """An index that finds sites by the names of their residues. A site that is no residue is given as None."""
 
     def __init__(self, residues: Sequence[Residue | None]) -> None:
         self.residues = {site: residue for site, residue in enumerate(residues) if residue}
         self._words: dict[str, dict[int, int]] = defaultdict(dict)
         for site, residue in self.residues.items():
-            name, number = residue.name.upper(), residue.number.upper()
-            words = {f"copy {residue.copy}": COPY}
-            for place in filter(None, (residue.chain, residue.segment)):
-                words[f"{place}/"] = PLACE
-                words |= {} if place.isdecimal() else {place: PLACE, f"{place}{number}": PLACE + NUMBER}
-            for kind in (name, USUAL_NAMES.get(name, name)):
-                words |= {kind: KIND, f"{kind}{number}": KIND + NUMBER}
-            for word, weight in (words | {number: NUMBER}).items():
-                self._words[word][site] = weight
+            for word, parts in _words_for(residue).items():
+                self._words[word][site] = sum(SPECIFICITY[part] for part in parts)
 
     def find(self, name: str) -> dict[int, int]:
-        """The sites that a name stands for, each with how closely it is named. Chains are told apart by their case."""
+        """Return the sites that a name stands for, each with how specifically it is named."""
         if name.strip().lower() in ("*", "default"):
             return dict.fromkeys(self.residues, 0)
         words = re.findall(r"copy \d+|[^\s_()/:]+[/:]?", re.sub(r"(?<=\d)\s*[-–]\s*(?=\d)", "-", name))
@@ -69,28 +60,46 @@ class Directory:
     def _matching(self, word: str) -> dict[int, int]:
         if span := re.fullmatch(r"(\d{1,9})-(\d{1,9})", word):
             inside = range(int(span[1]), int(span[2]) + 1)
-            return {site: RANGE for site, residue in self.residues.items() if residue.serial in inside}
-        return self._words.get(word) or (self._words.get(word.upper(), {}) if len(word.rstrip("/")) > 1 else {})
+            return {site: SPECIFICITY["range"] for site, residue in self.residues.items() if residue.serial in inside}
+        if word in self._words or len(word.rstrip("/")) == 1:  # The chains "a" and "A" are different ones.
+            return self._words.get(word, {})
+        return self._words.get(word.upper(), {})
 
 
-def arranged(
+def _words_for(residue: Residue) -> dict[str, list[str]]:
+    """Return the words that fit a residue, each with the parts of the residue that it names."""
+    name, number = residue.name.upper(), residue.number.upper()
+    words = {f"copy {residue.copy}": ["copy"]}
+    for chain in filter(None, (residue.chain, residue.segment)):
+        words[f"{chain}/"] = ["chain"]
+        if not chain.isdecimal():
+            words |= {chain: ["chain"], f"{chain}{number}": ["chain", "number"]}
+    for spelling in (name, USUAL_NAMES.get(name, name)):
+        words |= {spelling: ["name"], f"{spelling}{number}": ["name", "number"]}
+    return words | {number: ["number"]}
+
+
+def site_order(
     residues: Sequence[Residue], order: str | None, chains: Sequence[str], names: Sequence[str], source: str
 ) -> tuple[list[int], str]:
-    """The residues in the order of the sites, and in words why that order is in doubt, if it is.
+    """Return the indices of the residues in the order of the sites, and the reason why that is ambiguous, if it is.
 
     `chains` and `names` are the lists by which they were chosen. Names that list each residue once give the order.
     """
-    places, directory = list(range(len(residues))), Directory(residues)
+    as_in_file = list(range(len(residues)))
     if order is not None:
-        return sorted(places, key=lambda site: residues[site].rank) if order == "residue" else places, ""
-    found = [sorted(directory.find(name)) for name in names]
-    if sorted(found) == [[site] for site in places]:
-        return [sites[0] for sites in found], ""
-    for place, (before, after) in enumerate(itertools.pairwise(residues)):
-        if after.rank < before.rank:
-            some = ", ".join(residue.label for residue in residues[max(place - 1, 0) : place + 3])
-            return places, f"{source} lists its residues out of order ({some}, ...)"
-    for key, matches in (("residues", found), ("chains", [sorted(directory.find(f"{chain}/")) for chain in chains])):
-        if (firsts := [sites[0] for sites in matches if sites]) != sorted(firsts):
-            return places, f"{source} lists its {key} in another order than `{key}` does"
-    return places, ""
+        return sorted(as_in_file, key=lambda site: residues[site].sort_key) if order == "residue" else as_in_file, ""
+    directory = Directory(residues)
+    by_name = [sorted(directory.find(name)) for name in names]
+    if sorted(by_name) == [[site] for site in as_in_file]:
+        return [sites[0] for sites in by_name], ""
+    for index, (before, after) in enumerate(itertools.pairwise(residues)):
+        if after.sort_key < before.sort_key:
+            examples = ", ".join(residue.label for residue in residues[max(index - 1, 0) : index + 3])
+            return as_in_file, f"{source} lists its residues out of order ({examples}, ...)"
+    by_chain = [sorted(directory.find(f"{chain}/")) for chain in chains]
+    for key, matches in (("residues", by_name), ("chains", by_chain)):
+        first_sites = [sites[0] for sites in matches if sites]
+        if first_sites != sorted(first_sites):
+            return as_in_file, f"{source} lists its {key} in another order than `{key}` does"
+    return as_in_file, ""

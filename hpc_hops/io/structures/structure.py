@@ -1,341 +1,370 @@
-"""The pigments of a structure: which model, which residues and which copies, with an account of all the others."""
+"""Select the pigments of a structure by model, chain, residue and assembly, and report what was left out."""
 
 from __future__ import annotations
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.structures.assemblies import Generator, require_operators
-from hpc_hops.io.structures.atoms import Atoms, Group, read_atoms
-from hpc_hops.io.structures.boxes import as_box, joining_images, nearest_images, shifts
-from hpc_hops.io.structures.residues import Directory, Residue, arranged
-from hpc_hops.io.structures.rings import NITROGENS, Ring, geometry, kind_of, locations_of, ring_of
-from hpc_hops.io.tables.table import numbered
+from hpc_hops.io.structures.assemblies import Generator, require_operators, transform
+from hpc_hops.io.structures.atoms import ResidueAtoms, StructureFile
+from hpc_hops.io.structures.boxes import joining_images, nearest_images, reduced_box, shifts
+from hpc_hops.io.structures.residues import Directory, Residue, site_order
+from hpc_hops.io.structures.rings import NITROGENS, Kind, Ring, axis_and_centre, kind_of, locations_of, ring_of
+from hpc_hops.io.tables.table import choose_by_number
 from hpc_hops.model.limits import MAX_SITES
 from hpc_hops.runtime.memory import refusing_exhaustion
 from hpc_hops.wording import listed, shown
 
-# Two rings cannot have their centres closer than this many Å, so they are one pigment, seen twice.
-OVERLAP = 2.5
-SAME_PLACE = 0.1  # Å. Alternative locations that move neither the centre nor the dipole further are one geometry.
-PIGMENTS = ("chlorophyll", "pheophytin", "ring")
+MIN_SEPARATION = 2.5  # In Å. Two rings cannot have their centres closer, so such a pair is one pigment seen twice.
+SAME_POSITION = 0.1  # In Å. Alternative locations that move neither the centre nor the dipole further need no choice.
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The keys of [[aggregate.structure]] that say which pigments to take. By default, that is every chlorophyll."""
+
+    chains: Sequence[str] = ()
+    residues: Sequence[str] = ()
+    atoms: Sequence[str] = ()  # The two ends of the dipole, if they are not NB and ND.
+    model: int | str | None = None
+    assembly: str | None = None
+    location: str | None = None
+    order: str | None = None
+    unwrap: bool | None = None
+
+    @property
+    def ends(self) -> list[str]:
+        return [name.strip().upper() for name in self.atoms]
 
 
 @dataclass(frozen=True, eq=False)
 class Pigments:
-    """`directions` have length 1, and `centres` are in Å. `notes` tell what was passed over at the user's word.
-
-    `unsorted` says in words why a plain list could be meant in another order than this, if it could.
-    """
-
     residues: tuple[Residue, ...]
-    directions: Reals
-    centres: Reals
+    directions: Reals  # The unit vector of each transition dipole.
+    centres: Reals  # In Å.
     warnings: tuple[str, ...]
-    notes: tuple[str, ...]
-    unsorted: str
+    notes: tuple[str, ...]  # What was left out because the user said so.
+    unsorted: str  # The reason why a plain list of values could be meant in another order, if there is one.
 
 
-@dataclass(eq=False)
-class _Account:
-    source: str
-    warnings: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    def warn(self, text: str) -> None:
-        self.warnings.append(f"{self.source}: {text}")
-
-    def error(self, text: str) -> InputError:
-        return InputError(f"{self.source}: {text}")
+def read_pigments(path: Path, **keys: Any) -> Pigments:
+    """Read a PDB, mmCIF or GRO file, and take the pigments that the `keys` of a `Selection` ask for."""
+    selection = Selection(**keys)
+    if len(selection.atoms) not in (0, 2):
+        raise InputError(f'{path}: `atoms` must name the two ends of the dipole, as ["NB", "ND"] does.')
+    residue_names = set(re.findall(r"\w+", " ".join(selection.residues).upper()))
+    with refusing_exhaustion(str(path)):
+        file = StructureFile(path, residue_names, selection.ends)
+    return _Selector(file, selection).pigments()
 
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    group: Group
+    """A residue that may become a site."""
+
+    residue: Residue
+    atoms: ResidueAtoms
     ring: Ring
-    kind: str
+    kind: Kind
 
     @property
-    def residue(self) -> Residue:
-        return Residue(self.group.chain, self.group.segment, self.group.name, self.group.number)
+    def is_pigment(self) -> bool:
+        return self.kind in ("chlorophyll", "free base")
+
+    @property
+    def chain_names(self) -> list[str]:
+        return [self.residue.chain, self.residue.segment]
 
 
-def read_pigments(
-    path: Path,
-    chains: Sequence[str] = (),
-    residues: Sequence[str] = (),
-    atoms: Sequence[str] = (),
-    model: int | str | None = None,
-    assembly: str | None = None,
-    location: str | None = None,
-    order: str | None = None,
-    unwrap: bool | None = None,
-) -> Pigments:
-    """The named `residues`, or else every chlorophyll. The arguments are the keys of [[aggregate.structure]]."""
-    account, ends = _Account(str(path)), [name.strip().upper() for name in atoms]
-    if len(ends) not in (0, 2):
-        raise InputError(f'{path}: `atoms` must name the two ends of the dipole, as ["NB", "ND"] does.')
-    with refusing_exhaustion(str(path)):
-        found = read_atoms(path, set(re.findall(r"\w+", " ".join(residues).upper())), ends)
-    groups = _of_model(found, model, account)
-    for group in groups:
-        _prefer_named(group, chains, found)
-    candidates = [_Candidate(group, ring := ring_of(group, location), kind_of(group, ring)) for group in groups]
-    chains = [name.strip() for name in chains]
-    chosen = _one_location(_chosen(candidates, chains, residues, account), location, ends, account)
-    if unwrap or (unwrap is None and not found.measured):
-        chosen = _unwrapped(chosen, candidates, ends, bool(unwrap), account)
-    if assembly is None and model == "all" and len(found.models) > 1:  # The models are the copies of the assembly.
-        found.assemblies = [{}]
-    if bare := [item.residue.label for item in chosen if item.kind == "chlorophyll" and "MG" not in item.ring]:
-        account.warn(f"{listed(bare, 'and')} lacks its magnesium, so it was centred on its nitrogens.")
-    named, shapes = [], []
-    seen: Counter[Residue] = Counter()
-    for item in _assembled(found, chosen, assembly, account):
-        seen[item.residue] += 1
-        named.append(replace(item.residue, copy=seen[item.residue]))
-        shapes.append(geometry(item.ring, ends, f"{path}: {item.residue.label}"))
-    directions, centres = (np.array(part) for part in zip(*shapes, strict=True))
-    _refuse_overlap(named, centres, account)
-    places, unsorted = arranged(named, order, chains, residues, str(path))
-    sites = tuple(named[site] for site in places)
-    return Pigments(sites, directions[places], centres[places], tuple(account.warnings), tuple(account.notes), unsorted)
+class _Selector:
+    """The steps from a parsed file to its pigments. They leave the file unchanged, so it can serve for many frames."""
 
+    def __init__(self, file: StructureFile, selection: Selection) -> None:
+        self.file = file
+        self.selection = selection
+        self.chains = [name.strip() for name in selection.chains]
+        self.warnings: list[str] = []
+        self.notes: list[str] = []
 
-def _of_model(found: Atoms, model: int | str | None, account: _Account) -> list[Group]:
-    """Parts between END records are joined files, unless they repeat each other, as the frames from VMD do."""
-    models = found.models
-    if len(models) == 1:
-        parts: dict[int, list[Group]] = {}
-        for group in models[0]:
-            parts.setdefault(group.part, []).append(group)
-        lists = [[(group.chain, group.segment, group.name, group.number) for group in part] for part in parts.values()]
-        alike = len(lists) > 1 and all(other == lists[0] for other in lists)
-        if alike and (isinstance(model, int) or _are_close(*list(parts.values())[:2])):
-            models = list(parts.values())
-        elif alike and model is None:
-            raise account.error(
+    def pigments(self) -> Pigments:
+        file, selection = self.file, self.selection
+        candidates = [self._candidate(atoms) for atoms in self._choose_model()]
+        chosen = self._choose_location(self._choose_residues(candidates))
+        if selection.unwrap or (selection.unwrap is None and not file.is_experimental):
+            chosen = self._unwrap(chosen, candidates)
+        if no_metal := [item.residue.label for item in chosen if item.kind == "chlorophyll" and "MG" not in item.ring]:
+            self._warn(f"{listed(no_metal, 'and')} lacks its magnesium, so it was centred on its nitrogens.")
+
+        residues, geometries = [], []
+        copies: Counter[Residue] = Counter()
+        for item in self._build_assembly(chosen):
+            copies[item.residue] += 1
+            residues.append(replace(item.residue, copy=copies[item.residue]))
+            geometries.append(axis_and_centre(item.ring, selection.ends, f"{file.source}: {item.residue.label}"))
+        directions, centres = map(np.array, zip(*geometries, strict=True))
+        self._refuse_overlap(residues, centres)
+        order, unsorted = site_order(residues, selection.order, self.chains, selection.residues, file.source)
+        in_order = tuple(residues[site] for site in order)
+        return Pigments(in_order, directions[order], centres[order], tuple(self.warnings), tuple(self.notes), unsorted)
+
+    def _warn(self, text: str) -> None:
+        self.warnings.append(f"{self.file.source}: {text}")
+
+    def _error(self, text: str) -> InputError:
+        return InputError(f"{self.file.source}: {text}")
+
+    def _choose_model(self) -> list[ResidueAtoms]:
+        model = self.selection.model
+        models = self.file.models if len(self.file.models) > 1 else self._frames_between_end_records()
+        if model == "all":
+            return [residue for residues in models for residue in residues]
+        if len(models) > 1:
+            if model is None:
+                raise self._error(
+                    f'it holds {len(models):,} models. Choose one with model = 1, or set model = "all" if together '
+                    "they are one assembly."
+                )
+            self.notes.append(f"all but model {model} of {len(models):,}")
+        return choose_by_number(models, int(model or 1), "model", self.file.source)
+
+    def _frames_between_end_records(self) -> list[list[ResidueAtoms]]:
+        """Parts between END records are joined files, unless they repeat the same residues, as VMD's frames do."""
+        by_part = defaultdict(list)
+        for residue in self.file.models[0]:
+            by_part[residue.key.part].append(residue)
+        parts = list(by_part.values())
+        contents = {tuple((r.key.chain, r.segment, r.key.name, r.key.number) for r in part) for part in parts}
+        if len(parts) < 2 or len(contents) > 1:
+            return self.file.models
+        displacements = [
+            math.dist(first.positions[atom], second.positions[atom])
+            for first, second in zip(parts[0], parts[1], strict=True)
+            for atom in first.positions.keys() & second.positions.keys()
+        ]
+        if isinstance(self.selection.model, int) or (displacements and np.median(displacements) < 2 * MIN_SEPARATION):
+            return parts
+        if self.selection.model is None:
+            raise self._error(
                 f"it has {len(parts)} parts with the same residues. If they are frames, choose one with model = 1. If "
                 'they belong together, set model = "all".'
             )
-    if model == "all":
-        return [group for groups in models for group in groups]
-    if len(models) > 1 and model is None:
-        raise account.error(
-            f'it holds {len(models):,} models. Choose one with model = 1, or set model = "all" if together they are '
-            "one assembly."
-        )
-    account.notes += [f"all but model {model} of {len(models):,}"] * (len(models) > 1)
-    return numbered(models, int(model or 1), "model", account.source)
+        return self.file.models
 
+    def _candidate(self, atoms: ResidueAtoms) -> _Candidate:
+        key, other, names = atoms.key, atoms.other_key, self.file.residue_names
+        # Of two ways to read the name and the chain, take the second if the user has named only that.
+        is_named = key.name in names or key.chain in self.chains
+        if other and not is_named and (other.name in names or (len(other.chain) > 1 and other.chain in self.chains)):
+            key = other
+        ring = ring_of(atoms, self.selection.location)
+        residue = Residue(key.chain, atoms.segment, key.name, key.number)
+        return _Candidate(residue, atoms, ring, kind_of(key.name, ring, atoms.has_other_atoms))
 
-def _are_close(first: list[Group], second: list[Group]) -> bool:
-    pairs = ((one.atoms, other.atoms) for one, other in zip(first, second, strict=True))
-    distances = [math.dist(one[key], other[key]) for one, other in pairs for key in one.keys() & other.keys()]
-    return bool(distances and np.median(distances) < 2 * OVERLAP)
-
-
-def _prefer_named(group: Group, chains: Sequence[str], found: Atoms) -> None:
-    if group.otherwise and group.name not in found.names and group.chain not in chains:
-        name, chain = group.otherwise
-        if name in found.names or (len(chain) > 1 and chain in chains):
-            group.name, group.chain = name, chain
-
-
-def _chosen(
-    candidates: list[_Candidate], chains: list[str], names: Sequence[str], account: _Account
-) -> list[_Candidate]:
-    """Numbers choose among the pigments, while a residue's name takes it whatever it is."""
-    pigments = [item for item in candidates if item.kind in PIGMENTS]
-    counts = Counter(item.group.name for item in pigments or candidates)
-    kinds = "pigments" if pigments else "residues, but for water and amino acids,"
-    present = f"Its {kinds} are {listed(counts, 'and') or 'none'}"
-    inside = [item for item in candidates if not chains or {item.group.chain, item.group.segment} & set(chains)]
-    directory, taken = Directory([item.residue for item in inside]), set()
-    for name in names:
-        words = re.findall(r"\w+", name.upper())
-        sites = {
-            site
-            for site in directory.find(name)
-            if inside[site].kind in PIGMENTS
-            or (inside[site].group.name in words and (inside[site].ring or inside[site].group.others))
-        }
-        if not sites:
-            wanted = [name.strip().upper()]
-            raise account.error(f"no pigment was found for residues = {wanted}. {present}. Correct `residues`.")
-        taken |= sites
-    chosen = [item for site, item in enumerate(inside) if (site in taken if names else item.kind == "chlorophyll")]
-    if absent := sorted(set(chains) - {place for item in chosen for place in (item.group.chain, item.group.segment)}):
-        places = dict.fromkeys(place for item in pigments for place in (item.group.chain, item.group.segment) if place)
-        raise account.error(
-            f"no pigment was found for chains = {absent}. The chains and segments with pigments are "
-            f"{listed(places, 'and') or 'not named'}. Correct or remove `chains`."
-        )
-    if not chosen:
-        raise account.error(f"no chlorophyll was found. {present}. Name the pigments in `residues`.")
-    if not names and (others := {item.group.name for item in inside if item.kind in ("pheophytin", "ring")}):
-        own = sorted({item.group.name for item in chosen})
-        raise account.error(
-            f"it also has pheophytins or other rings without magnesium ({listed(sorted(others), 'and')}), which absorb "
-            f"too. Say which are sites, with residues = {own + sorted(others)} or residues = {own}."
-        )
-    if not names and (bare := sorted({item.group.name for item in inside if item.kind == "ringless"})):
-        account.warn(
-            f"residues named {listed(bare, 'and')} have no magnesium or nitrogen, and were left out. Complete any that "
-            "are pigments."
-        )
-    kept = set(chosen)
-    if rest := Counter(item.group.name for item in candidates if item not in kept):
-        account.notes.append(f"the residues {listed((f'{name} ({count:,})' for name, count in rest.items()), 'and')}")
-    return chosen
-
-
-def _one_location(
-    chosen: list[_Candidate], location: str | None, ends: list[str], account: _Account
-) -> list[_Candidate]:
-    """Alternative locations may also be two residues of different names under one number."""
-    rivals: dict[tuple[object, ...], list[_Candidate]] = {}
-    for item in chosen:
-        key = item.group.chain, item.group.segment, item.group.number, item.group.part
-        rivals.setdefault(key if locations_of(item.group) else (item,), []).append(item)
-    dropped, several = set(), []
-    for items in rivals.values():
-        letters = [letter for item in items for letter in locations_of(item.group)]
-        if len(letters) == len(set(letters)):
-            best = next((item for item in items if location in locations_of(item.group)), items[0])
-            dropped |= set(items) - {best}
-        several += [items[0].residue.label] * (len(set(letters)) > 1 and _locations_differ(items, ends))
-    known = {letter for item in chosen for letter in locations_of(item.group)}
-    if location is not None and location not in known:
-        only = listed(sorted(known), "and") or "one"
-        raise account.error(f"no pigment has the location {shown(location)}, only {only}. Correct `location`.")
-    if several and location is None:
-        raise account.error(
-            f"{listed(several, 'and')} has alternative locations. Choose with `location`: {listed(sorted(known))}."
-        )
-    return [item for item in chosen if item not in dropped]
-
-
-def _locations_differ(items: list[_Candidate], ends: list[str]) -> bool:
-    first, *others = (ring_of(item.group, letter) for item in items for letter in locations_of(item.group))
-    used = first.keys() & {"MG", *(ends or ("NB", "ND"))}
-    moves = (np.linalg.norm(ring[atom] - first[atom]) for ring in others for atom in ring.keys() & used)
-    return len({item.group.name for item in items}) > 1 or any(move > SAME_PLACE for move in moves)
-
-
-def _unwrapped(
-    chosen: list[_Candidate], candidates: list[_Candidate], ends: list[str], wanted: bool, account: _Account
-) -> list[_Candidate]:
-    """Each pigment made whole, and moved by edges of the periodic box to lie beside the others.
-
-    A ring that the box cuts proves that the file is wrapped. Whole pigments may really be far apart, so they are moved
-    only if that is `wanted`. Pigments that are not chosen still help to hold the complex together.
-    """
-    box = None if (cell := chosen[0].group.cell) is None else as_box(cell)
-    if box is None:
-        if wanted:
-            raise account.error("it states no periodic box. Add its CRYST1 record, or remove `unwrap`.")
-        return chosen
-    items = list(dict.fromkeys([*chosen, *(item for item in candidates if item.kind in PIGMENTS)]))
-    rings, moved = [], []
-    for item in items:
-        places = np.array(list(item.ring.values()) or [np.zeros(3)])
-        anchor = next((item.ring[atom] for atom in ("MG", *NITROGENS, *ends) if atom in item.ring), places[0])
-        images = nearest_images(places - anchor, box)
-        cut = {atom for atom, image in zip(item.ring, images, strict=False) if image.any()}
-        wanted |= item.kind in PIGMENTS and not cut.isdisjoint(NITROGENS)
-        rings.append((anchor, places + shifts(images, box)))
-        moved.append(not cut.isdisjoint([*NITROGENS, *ends]))
-    images = joining_images(np.array([anchor for anchor, _ in rings]), box)
-    labels = [item.residue.label for site, item in enumerate(chosen) if moved[site] or images[site].any()]
-    if labels and not wanted:
-        raise account.error(
-            f"{listed(labels, 'and')} seem{'s' * (len(labels) == 1)} to lie across the edge of the periodic box. Set "
-            "unwrap = true to put the pigments together, or unwrap = false to take the coordinates as they are."
-        )
-    account.notes += [f"the places of {listed(labels, 'and')} across the periodic box"] * bool(labels)
-    return [
-        replace(item, ring=dict(zip(item.ring, places + shift, strict=False)))
-        for item, (_, places), shift in zip(chosen, rings, shifts(images, box), strict=False)
-    ]
-
-
-def _assembled(found: Atoms, chosen: list[_Candidate], name: str | None, account: _Account) -> list[_Candidate]:
-    """The copies of the chosen that the assembly calls for. Without one, the chosen themselves."""
-    known = list(dict.fromkeys(key for part in found.assemblies for key in part))
-    if name is None or (name.lower() == "none" and name not in known):
-        for key in known if name is None else ():
-            _require_whole(_steps(found, chosen, key), len(chosen), key, known, account)
-        return chosen
-    if name not in known:
-        raise account.error(f"there is no assembly {name}. The file has {listed(known, 'and') or 'none'}.")
-    steps = _steps(found, chosen, name)
-    require_operators([generator for generator, _ in steps], name, account.source)
-    total = sum(len(generator) * len(members) for generator, members in steps)
-    if not 0 < total <= MAX_SITES:
-        raise account.error(
-            f"assembly {name} has {total:,} of these pigments, and the limit is {MAX_SITES:,}. "
-            "Choose other `chains`, or another `assembly`."
-        )
-    if outside := len(chosen) - len({site for _, members in steps for site in members}):
-        account.notes.append(f"{outside:,} pigments that are not part of assembly {name}")
-    return [
-        replace(chosen[site], ring={atom: _moved(position, matrix) for atom, position in chosen[site].ring.items()})
-        for generator, members in steps
-        for matrix in generator.operators()
-        for site in members
-    ]
-
-
-def _moved(position: Reals, matrix: Reals) -> Reals:
-    """Not a matrix product, whose last bits depend on the processor: a job must be the same on every node."""
-    x, y, z = position
-    return np.asarray(matrix[:3, 0] * x + matrix[:3, 1] * y + matrix[:3, 2] * z + matrix[:3, 3])
-
-
-def _steps(found: Atoms, chosen: list[_Candidate], name: str) -> list[tuple[Generator, list[int]]]:
-    """Each generator with the pigments that it copies. Parts without a header of their own share the first."""
-    owners = [item.group.part if found.assemblies[item.group.part] else 0 for item in chosen]
-    steps = []
-    for part in dict.fromkeys(owners):
-        groups = {site: item.group for site, item in enumerate(chosen) if owners[site] == part}
-        for generator in found.assemblies[part].get(name, ()):
-            if members := [site for site, group in groups.items() if generator.takes(group.chain, group.subchain)]:
-                steps.append((generator, members))
-    return steps
-
-
-def _require_whole(
-    steps: list[tuple[Generator, list[int]]], sites: int, name: str, known: list[str], account: _Account
-) -> None:
-    """Refuse a file whose pigments, as they stand, are not this assembly."""
-    total = sum(len(generator) * len(members) for generator, members in steps)
-    matrices = (matrix for generator, _ in steps for factor in generator.factors for matrix in factor)
-    moved = len({matrix.round(3).tobytes() for matrix in matrices}) > 1
-    remedy = 'To take just what the file holds, set assembly = "none".'
-    if total > sites or (moved and total == sites):
-        raise account.error(f'it holds only a part of its assembly. For all of it set assembly = "{name}". {remedy}')
-    if 0 < total < sites and len(known) > 1:
-        raise account.error(f'it holds several assemblies. For one of them set assembly = "{name}". {remedy}')
-
-
-def _refuse_overlap(residues: list[Residue], centres: Reals, account: _Account) -> None:
-    order = np.argsort(centres[:, np.ptp(centres, axis=0).argmax()])
-    along = centres[order, np.ptp(centres, axis=0).argmax()]
-    for place, end in enumerate(np.searchsorted(along, along + OVERLAP)):
-        others = order[place + 1 : end]
-        distances = np.linalg.norm(centres[others] - centres[order[place]], axis=1)
-        if (distances < OVERLAP).any():
-            pair = sorted((order[place], others[distances.argmin()]))
-            raise account.error(
-                f"{listed((residues[site].label for site in pair), 'and')} are {distances.min():.1f} Å apart, so they "
-                "are one pigment twice. Choose one with `model`, `chains` or `residues`."
+    def _choose_residues(self, candidates: list[_Candidate]) -> list[_Candidate]:
+        pigments = [item for item in candidates if item.is_pigment]
+        names = listed(dict.fromkeys(item.residue.name for item in pigments or candidates), "and") or "none"
+        contents = f"Its {'pigments' if pigments else 'residues, but for water and amino acids,'} are {names}"
+        in_chains = [item for item in candidates if not self.chains or set(item.chain_names) & set(self.chains)]
+        if self.selection.residues:
+            chosen = self._named_residues(in_chains, contents)
+        else:
+            chosen = [item for item in in_chains if item.kind == "chlorophyll"]
+        if absent := sorted(set(self.chains).difference(*(item.chain_names for item in chosen))):
+            present = dict.fromkeys(name for item in pigments for name in item.chain_names if name)
+            raise self._error(
+                f"no pigment was found for chains = {absent}. The chains and segments with pigments are "
+                f"{listed(present, 'and') or 'not named'}. Correct or remove `chains`."
             )
+        if not chosen:
+            raise self._error(f"no chlorophyll was found. {contents}. Name the pigments in `residues`.")
+        if not self.selection.residues:
+            self._check_other_pigments(in_chains)
+        taken = set(chosen)
+        if left := Counter(item.residue.name for item in candidates if item not in taken):
+            self.notes.append(f"the residues {listed((f'{name} ({count:,})' for name, count in left.items()), 'and')}")
+        return chosen
+
+    def _named_residues(self, candidates: list[_Candidate], contents: str) -> list[_Candidate]:
+        """A number or a chain chooses among the pigments, while the name of a residue takes it whatever it is."""
+        directory = Directory([item.residue for item in candidates])
+        taken: set[_Candidate] = set()
+        for name in self.selection.residues:
+            words = re.findall(r"\w+", name.upper())
+            found = [
+                item
+                for item in (candidates[index] for index in directory.find(name))
+                if item.is_pigment or (item.residue.name in words and (item.ring or item.atoms.has_other_atoms))
+            ]
+            if not found:
+                wanted = [name.strip().upper()]
+                raise self._error(f"no pigment was found for residues = {wanted}. {contents}. Correct `residues`.")
+            taken.update(found)
+        return [item for item in candidates if item in taken]
+
+    def _check_other_pigments(self, candidates: list[_Candidate]) -> None:
+        """Make sure that taking just the chlorophylls leaves out no pigment unnoticed."""
+
+        def names_of(kind: Kind) -> list[str]:
+            return sorted({item.residue.name for item in candidates if item.kind == kind})
+
+        if others := names_of("free base"):
+            chlorophylls = names_of("chlorophyll")
+            raise self._error(
+                f"it also has pheophytins or other rings without magnesium ({listed(others, 'and')}), which absorb "
+                f"too. Say which are sites, with residues = {chlorophylls + others} or residues = {chlorophylls}."
+            )
+        if fragments := names_of("fragment"):
+            self._warn(
+                f"residues named {listed(fragments, 'and')} have no magnesium or nitrogen, and were left out. Complete "
+                "any that are pigments."
+            )
+
+    def _choose_location(self, chosen: list[_Candidate]) -> list[_Candidate]:
+        """Keep one of the alternative locations, which may also be two different residues under one number."""
+        location = self.selection.location
+        known = sorted({letter for item in chosen for letter in locations_of(item.atoms)})
+        if location is not None and location not in known:
+            only = listed(known, "and") or "one"
+            raise self._error(f"no pigment has the location {shown(location)}, only {only}. Correct `location`.")
+        by_number = defaultdict(list)
+        for item in chosen:
+            if locations_of(item.atoms):
+                by_number[*item.chain_names, item.residue.number, item.atoms.key.part].append(item)
+        dropped, ambiguous = set(), []
+        for items in by_number.values():
+            letters = [letter for item in items for letter in locations_of(item.atoms)]
+            if len(letters) == len(set(letters)):  # Otherwise they are separate residues whose number repeats.
+                kept = next((item for item in items if location in locations_of(item.atoms)), items[0])
+                dropped |= set(items) - {kept}
+            if location is None and len(set(letters)) > 1 and self._locations_differ(items):
+                ambiguous.append(items[0].residue.label)
+        if ambiguous:
+            raise self._error(
+                f"{listed(ambiguous, 'and')} has alternative locations. Choose with `location`: {listed(known)}."
+            )
+        return [item for item in chosen if item not in dropped]
+
+    def _locations_differ(self, items: list[_Candidate]) -> bool:
+        first, *others = (ring_of(item.atoms, letter) for item in items for letter in locations_of(item.atoms))
+        used = first.keys() & {"MG", *(self.selection.ends or ("NB", "ND"))}
+        moves = (np.linalg.norm(ring[atom] - first[atom]) for ring in others for atom in ring.keys() & used)
+        return len({item.residue.name for item in items}) > 1 or any(move > SAME_POSITION for move in moves)
+
+    def _unwrap(self, chosen: list[_Candidate], candidates: list[_Candidate]) -> list[_Candidate]:
+        """Make each pigment whole, and move it across the periodic box to lie beside the others.
+
+        A ring that the box cuts proves that the file is wrapped. Whole pigments may really be far apart, so they are
+        moved only if the user asks for it. Pigments that are not chosen still help to hold the complex together.
+        """
+        cell, ends = chosen[0].atoms.cell, self.selection.ends
+        box = None if cell is None else reduced_box(cell)
+        if box is None:
+            if self.selection.unwrap:
+                raise self._error("it states no periodic box. Add its CRYST1 record, or remove `unwrap`.")
+            return chosen
+        is_wrapped = bool(self.selection.unwrap)
+        anchors, whole_rings, was_cut = [], [], []
+        for item in dict.fromkeys([*chosen, *(item for item in candidates if item.is_pigment)]):
+            positions = np.array(list(item.ring.values()) or [np.zeros(3)])
+            anchor = next((item.ring[atom] for atom in ("MG", *NITROGENS, *ends) if atom in item.ring), positions[0])
+            images = nearest_images(positions - anchor, box)
+            far_atoms = {atom for atom, image in zip(item.ring, images, strict=False) if image.any()}
+            is_wrapped |= item.is_pigment and not far_atoms.isdisjoint(NITROGENS)
+            anchors.append(anchor)
+            whole_rings.append(positions + shifts(images, box))
+            was_cut.append(not far_atoms.isdisjoint([*NITROGENS, *ends]))
+        images = joining_images(np.array(anchors), box)
+        if moved := [item.residue.label for site, item in enumerate(chosen) if was_cut[site] or images[site].any()]:
+            if not is_wrapped:
+                raise self._error(
+                    f"{listed(moved, 'and')} {'seems' if len(moved) == 1 else 'seem'} to lie across the edge of the "
+                    "periodic box. Set unwrap = true to put the pigments together, or unwrap = false to take the "
+                    "coordinates as they are."
+                )
+            self.notes.append(f"the places of {listed(moved, 'and')} across the periodic box")
+        return [
+            replace(item, ring=dict(zip(item.ring, positions + shift, strict=False)))
+            for item, positions, shift in zip(chosen, whole_rings, shifts(images, box), strict=False)
+        ]
+
+    def _build_assembly(self, chosen: list[_Candidate]) -> list[_Candidate]:
+        """Return the copies of the pigments that the chosen assembly calls for, or else the pigments themselves."""
+        name = self.selection.assembly
+        known = list(dict.fromkeys(key for part in self.file.assemblies for key in part))
+        if name is None:
+            models_are_copies = self.selection.model == "all" and len(self.file.models) > 1
+            if not models_are_copies:
+                self._refuse_partial_assembly(chosen, known)
+            return chosen
+        if name not in known:
+            if name.lower() == "none":
+                return chosen
+            raise self._error(f"there is no assembly {name}. The file has {listed(known, 'and') or 'none'}.")
+        generators = self._generators(chosen, name)
+        require_operators(list(generators), name, self.file.source)
+        total = sum(generator.copies * len(members) for generator, members in generators.items())
+        if not 0 < total <= MAX_SITES:
+            raise self._error(
+                f"assembly {name} has {total:,} of these pigments, and the limit is {MAX_SITES:,}. "
+                "Choose other `chains`, or another `assembly`."
+            )
+        if outside := set(chosen).difference(*generators.values()):
+            self.notes.append(f"{len(outside):,} pigments that are not part of assembly {name}")
+        return [
+            replace(item, ring={atom: transform(position, operator) for atom, position in item.ring.items()})
+            for generator, members in generators.items()
+            for operator in generator.operators()
+            for item in members
+        ]
+
+    def _generators(self, chosen: list[_Candidate], name: str) -> dict[Generator, list[_Candidate]]:
+        """Return the generators of an assembly, each with the pigments that it copies."""
+        assemblies = self.file.assemblies
+        by_part = defaultdict(list)
+        for item in chosen:
+            part = item.atoms.key.part
+            by_part[part if assemblies[part] else 0].append(item)  # A part without a header shares that of the first.
+        members = {
+            generator: [item for item in items if generator.applies_to(item.residue.chain, item.atoms.key.subchain)]
+            for part, items in by_part.items()
+            for generator in assemblies[part].get(name, ())
+        }
+        return {generator: items for generator, items in members.items() if items}
+
+    def _refuse_partial_assembly(self, chosen: list[_Candidate], names: list[str]) -> None:
+        remedy = 'To take just what the file holds, set assembly = "none".'
+        for name in names:
+            generators = self._generators(chosen, name)
+            total = sum(generator.copies * len(members) for generator, members in generators.items())
+            operators = (operator for generator in generators for factor in generator.factors for operator in factor)
+            moves_chains_apart = len({operator.round(3).tobytes() for operator in operators}) > 1
+            if total > len(chosen) or (moves_chains_apart and total == len(chosen)):
+                raise self._error(
+                    f'it holds only a part of its assembly. For all of it set assembly = "{name}". {remedy}'
+                )
+            if 0 < total < len(chosen) and len(names) > 1:
+                raise self._error(f'it holds several assemblies. For one of them set assembly = "{name}". {remedy}')
+
+    def _refuse_overlap(self, residues: list[Residue], centres: Reals) -> None:
+        """The centres are sorted along the longest axis, so that each is compared with only a few others."""
+        coordinate = centres[:, np.ptp(centres, axis=0).argmax()]
+        order = np.argsort(coordinate)
+        ends = np.searchsorted(coordinate[order], coordinate[order] + MIN_SEPARATION)
+        for rank, site in enumerate(order):
+            others = order[rank + 1 : ends[rank]]
+            distances = np.linalg.norm(centres[others] - centres[site], axis=1)
+            if (distances < MIN_SEPARATION).any():
+                first, second = sorted((site, others[distances.argmin()]))
+                raise self._error(
+                    f"{residues[first].label} and {residues[second].label} are {distances.min():.1f} Å apart, so they "
+                    "are one pigment twice. Choose one with `model`, `chains` or `residues`."
+                )

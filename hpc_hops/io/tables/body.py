@@ -1,167 +1,171 @@
-"""Which lines of a text are its table.
+"""Find the body of a table: the rows of data among the titles, headings and footers of a text.
 
-The table grows from a typical row, upwards and downwards, until it meets a line of prose. A damaged row is not prose,
-so it is taken in and later refused at its cell. A line that could be either is left out with a warning.
+The body reaches from a typical row upwards and downwards, until it meets a line of prose. A damaged row does not count
+as prose, so it stays in the body and is later refused at its cell.
 """
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from hpc_hops.arrays import Codes, Flags, Indices
+from hpc_hops.arrays import Codes, Indices
 from hpc_hops.errors import InputError
 from hpc_hops.io.tables.cells import BLANK, NUMBER, TEXT, Cells
 from hpc_hops.io.tables.dialect import complex_value
-from hpc_hops.io.tables.table import numbered
+from hpc_hops.io.tables.table import choose_by_number
 from hpc_hops.wording import listed
 
-MISSING = r"\*{3,}|#.*|n/?a|n\.[ad]\.?|null|none|missing|\?+"
-LOOKS_NUMERIC = re.compile(rf"[~≈<>]?[-+(]?[.,]?\d[^\s]*|{MISSING}", re.IGNORECASE)
-is_missing = re.compile(MISSING, re.IGNORECASE).fullmatch
-DATE = r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}.*|\d\d?:\d\d.*"
-DATE_OR_WORD = re.compile(rf"{DATE}|.*[^\W\d_]{{2}}.*")
-BROKEN = re.compile(r"#.+|\*{3,}|[-+.,\dEe~≈<>]+")
-SUMMARY = re.compile(r"(totals?|sum|summe|mean|average|Σ):?", re.IGNORECASE)
-MOSTLY = 0.6  # The share of digits that a number with a slip or two still has.
+MISSING_VALUE = re.compile(r"\*{3,}|#.*|n/?a|n\.[ad]\.?|null|none|missing|\?+", re.IGNORECASE)
+LOOKS_NUMERIC = re.compile(rf"[~≈<>]?[-+(]?[.,]?\d[^\s]*|{MISSING_VALUE.pattern}", re.IGNORECASE)
+DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}.*|\d\d?:\d\d.*")
+DATE_OR_WORD = re.compile(rf"{DATE.pattern}|.*[^\W\d_]{{2}}.*")
+NEVER_A_LABEL = re.compile(r"#.+|\*{3,}|[-+.,\dEe~≈<>]+")
+TOTAL = re.compile(r"(totals?|sum|summe|mean|average|Σ):?", re.IGNORECASE)
 
 
-@dataclass(frozen=True, eq=False)
-class Body:
-    """The rows of `cells` from `first` up to `end`, of which `model` is a typical one."""
+class Body(NamedTuple):
+    """The rows of `cells` from `first` up to `end`, one of which is the `typical` row."""
 
     cells: Cells
     first: int
     end: int
-    model: int
+    typical: int
     notes: tuple[str, ...] = ()
+
+    @property
+    def lines(self) -> Indices:
+        return self.cells.lines[self.first : self.end]
+
+    @property
+    def widths(self) -> Indices:
+        return np.diff(self.cells.starts[self.first : self.end + 1])
 
 
 def find_body(cells: Cells, block: int | None) -> Body:
-    """The one table of the text, or of several the one numbered `block`, from 1."""
+    """Find the only table of a text, or among several the one with the number `block`."""
     _require_numbers(cells)
     numbers, texts = cells.count(NUMBER), cells.count(TEXT)
-    # The model row has the commonest count of words, with each row weighted by its numbers. Later rows win a tie.
-    weights = np.bincount(texts, weights=numbers)
-    usual = texts[np.flatnonzero(weights[texts] == weights.max())[-1]]
-    alike = np.flatnonzero((texts == usual) & (numbers > 0))
-    model = int(alike[len(alike) // 2])
-    like = (texts == usual) & (numbers == numbers[model])
-    # A lone number above a heading is a count, not a row.
-    clean = like | ((texts == 0) & (usual == 0) & (numbers > 1))
-    tables = _tables(cells, model, clean, np.flatnonzero(~like & (texts > 0)))
+    typical = _typical_row(numbers, texts)
+    like_typical = (texts == texts[typical]) & (numbers == numbers[typical])
+    # The rows of a triangle differ in length. But a lone number above a heading is a count, and not a row.
+    surely_data = like_typical | ((texts == 0) & (texts[typical] == 0) & (numbers > 1))
+    prose = [row for row in np.flatnonzero(~like_typical & (texts > 0)).tolist() if _is_prose(cells, row, typical)]
+    between_prose = (range(above + 1, below) for above, below in zip([-1, *prose], [*prose, len(texts)], strict=True))
+    tables = [rows for rows in between_prose if surely_data[rows.start : rows.stop].any()]
+
     if block is not None and (block > 1 or len(tables) > 1):
-        end = numbered(tables, block, "block", cells.source)[1]
-        body = find_body(cells.part(tables[block - 2][1] if block > 1 else 0, end), None)
-        return replace(body, notes=(f"all but block {block} of {len(tables)}",))
-    first, end = next(table for table in tables if table[0] <= model < table[1])
-    for start, stop in tables:
-        if start != first and not (stop - start == 1 and _is_count(cells, start, numbers[first:end])):
-            raise _second_table(cells, first - 1 if start < first else end, tables)
-    return Body(cells, first + _is_count(cells, first, numbers[first + 1 : end]), end, model)
+        end = choose_by_number(tables, block, "block", cells.source).stop
+        start = tables[block - 2].stop if block > 1 else 0
+        return find_body(cells.rows(start, end), None)._replace(notes=(f"all but block {block} of {len(tables)}",))
+
+    first, end = next((rows.start, rows.stop) for rows in tables if typical in rows)
+    for other in tables:
+        if other.start != first and not (len(other) == 1 and _is_row_count(cells, other.start, numbers[first:end])):
+            line = cells.lines[first - 1 if other.start < first else end]
+            starts = listed((cells.lines[rows.start] for rows in tables), "and")
+            raise InputError(
+                f"{cells.place(line)}: {cells.quoted(line)} stands among the numbers. Correct it, or start it with # "
+                f"if it is a remark. If the file holds {len(tables)} tables, from {cells.counted_in}s {starts}, choose "
+                "one with `block`."
+            )
+    if _is_row_count(cells, first, numbers[first + 1 : end]):
+        first += 1
+    return Body(cells, first, end, typical)
 
 
-def is_numeral(word: str) -> bool:
-    """Whether a word is a number, or what a slip may have left of one."""
-    mostly_digits = sum(map(str.isdigit, word)) >= max(MOSTLY * len(word.strip("-.")), 2) or re.search(r"\w\.\d", word)
-    return bool((LOOKS_NUMERIC.fullmatch(word) or mostly_digits) and not re.fullmatch(DATE, word))
-
-
-def leading_words(kinds: Codes) -> int:
-    """How many cells stand before a row's first number."""
+def cells_before_numbers(kinds: Codes) -> int:
     return int(np.argmax(kinds == NUMBER))
 
 
 def _require_numbers(cells: Cells) -> None:
     if (cells.kinds == NUMBER).any():
         return
-    suspects = (word for row in range(min(len(cells.lines), 5)) for word in cells.words(row))
-    if any(complex_value(word) is not None for word in suspects):
+    if any(complex_value(word) is not None for row in range(len(cells.lines[:5])) for word in cells.words(row)):
         raise InputError(f"{cells.source}: the entries are complex. Only real values can be used: give real ones.")
     raise InputError(f"{cells.source}: no numbers were found. Save them as plain text or CSV, or name the `delimiter`.")
 
 
-def _tables(cells: Cells, model: int, clean: Flags, odd: Indices) -> list[tuple[int, int]]:
-    """The stretches between lines of prose that hold a clean row, each as its first row and the one after its last."""
-    prose = [int(row) for row in odd if _is_prose(cells, int(row), model)]
-    bounds = zip([0, *(row + 1 for row in prose)], [*prose, len(clean)], strict=True)
-    return [(first, end) for first, end in bounds if clean[first:end].any()]
+def _typical_row(numbers: Indices, texts: Indices) -> int:
+    """Choose a row with the commonest count of words. Rows are weighted by their numbers, and later ones win a tie."""
+    weights = np.bincount(texts, weights=numbers)
+    usual_texts = texts[np.flatnonzero(weights[texts] == weights.max())[-1]]
+    alike = np.flatnonzero((texts == usual_texts) & (numbers > 0))
+    return int(alike[len(alike) // 2])
 
 
-def _second_table(cells: Cells, row: int, tables: list[tuple[int, int]]) -> InputError:
-    line, starts = int(cells.lines[row]), listed((cells.lines[first] for first, _ in tables), "and")
-    return InputError(
-        f"{cells.place(line)}: {cells.quoted(line)} stands among the numbers. Correct it, or start it with # if it is "
-        f"a remark. If the file holds {len(tables)} tables, from {cells.counted_in}s {starts}, choose one with `block`."
-    )
-
-
-def _is_count(cells: Cells, row: int, rest: Indices) -> bool:
-    """Whether a row only says how many rows, or rows and columns, follow. `rest` counts the numbers in these."""
-    kinds, values = cells.row(row)
-    given, rest = values[kinds == NUMBER].tolist(), rest[rest > 0]
-    if len(rest) < 2 or (kinds == TEXT).any() or np.ptp(rest) or rest[0] <= len(given):
+def _is_row_count(cells: Cells, row: int, numbers_per_row: Indices) -> bool:
+    """Tell whether a row only says how many rows, or rows and columns, a table has."""
+    stated = cells.row_numbers(row).tolist()
+    widths = numbers_per_row[numbers_per_row > 0]
+    if len(widths) < 2 or TEXT in cells.row_kinds(row) or np.ptp(widths) or widths[0] <= len(stated):
         return False
-    return given in ([len(rest)], [len(rest), rest[0]])
+    return stated in ([len(widths)], [len(widths), widths[0]])
 
 
-def _is_prose(cells: Cells, row: int, model: int) -> bool:
-    """Whether a row with words in it is a title, a heading or a footer. A row of data with a slip in it is not."""
+def _is_prose(cells: Cells, row: int, typical: int) -> bool:
+    """Tell whether a row with words in it is a title, a heading or a footer, and not data with a slip in it."""
     first_word = cells.words(row, leading=True)[0]
-    if not _looks_like_prose(cells, row, model):
-        # "Table 2" could be a row with a slip in it, but not if prose parts it from the table.
-        inner = row + (1 if row < model else -1)
-        named = cells.row(row)[0][0] == TEXT != cells.row(model)[0][0] and first_word[:1].isalpha()
-        return bool(named and not (cells.row(inner)[0] == NUMBER).any() and _looks_like_prose(cells, inner, model))
-    is_row = _has_longer_name if cells.dialect.delimiter == " " else _fills_columns
-    return bool(SUMMARY.fullmatch(first_word)) or not is_row(cells, row, model)
+    if _looks_like_prose(cells, row, typical):
+        is_data = _differs_only_in_name if cells.dialect.is_blank_separated else _fills_the_columns
+        return bool(TOTAL.fullmatch(first_word)) or not is_data(cells, row, typical)
+    # "Table 2" could be a row with a slip in it, but not if prose stands between it and the table.
+    starts_with_word = cells.row_kinds(row)[0] == TEXT and first_word[:1].isalpha()
+    if not starts_with_word or cells.row_kinds(typical)[0] == TEXT:
+        return False
+    inner = row + 1 if row < typical else row - 1
+    return NUMBER not in cells.row_kinds(inner) and _looks_like_prose(cells, inner, typical)
 
 
-def _looks_like_prose(cells: Cells, row: int, model: int) -> bool:
-    kinds, pattern = (kinds[kinds != BLANK] for kinds in (cells.row(row)[0], cells.row(model)[0]))
-    numbers, texts, labels = (kinds == NUMBER).sum(), (kinds == TEXT).sum(), (pattern == TEXT).sum()
-    if numbers and np.array_equal(kinds[: len(pattern)], pattern):
-        return False  # a whole row of data, perhaps with a remark after it
-    words = [word for word, kind in zip(cells.words(row), cells.row(row)[0], strict=False) if kind == TEXT]
-    spoilt = sum(bool(LOOKS_NUMERIC.fullmatch(word)) and not DATE_OR_WORD.fullmatch(word) for word in words)
+def _looks_like_prose(cells: Cells, row: int, typical: int) -> bool:
+    """Compare the filled cells of a row with those of the typical row."""
+    kinds = [kind for kind in cells.row_kinds(row).tolist() if kind != BLANK]
+    pattern = [kind for kind in cells.row_kinds(typical).tolist() if kind != BLANK]
+    numbers, usual_numbers = kinds.count(NUMBER), pattern.count(NUMBER)
+    if numbers and kinds[: len(pattern)] == pattern:
+        return False  # This is a whole row of data, perhaps with a remark after it.
+    words = cells.text_words(row)
+    extra_words = words[pattern.count(TEXT) :]
+    damaged = sum(bool(LOOKS_NUMERIC.fullmatch(word)) and not DATE_OR_WORD.fullmatch(word) for word in words)
     if not numbers:
-        if len(kinds) == len(pattern) and words[labels:] and all(map(is_missing, words[labels:])):
+        if len(kinds) == len(pattern) and extra_words and all(map(MISSING_VALUE.fullmatch, extra_words)):
             return False
-        # Labels such as 1A and 2A look like spoilt numbers; complex numbers and missing values do not pass for labels.
-        broken = any(complex_value(word) is not None or BROKEN.fullmatch(word) for word in words)
-        return not (spoilt and len(kinds) <= len(pattern) and (row > model or broken or len(pattern) == 1))
-    if texts <= labels:
-        return bool(numbers <= 2 and numbers < (pattern == NUMBER).sum() and _is_even(cells, row, model))
-    if spoilt and numbers + spoilt >= len(pattern) - labels:
+        if not damaged or len(kinds) > len(pattern):
+            return True
+        # Labels such as 1A and 2A look like damaged numbers, but they can only stand above several columns.
+        never_labels = any(complex_value(word) is not None or NEVER_A_LABEL.fullmatch(word) for word in words)
+        return row < typical and len(pattern) > 1 and not never_labels
+    if not extra_words:  # This could be a title such as "Table 2" above rows that have names.
+        return numbers <= 2 and numbers < usual_numbers and _cannot_be_tip_of_triangle(cells, row, typical)
+    if damaged and numbers + damaged >= usual_numbers:
         return False
     if len(kinds) == len(pattern):
-        return bool(texts - labels >= 2 and texts > numbers)
-    return bool(numbers < len(pattern) - labels or texts - labels >= 2 or len(pattern) == 1)
+        return len(extra_words) >= 2 and len(words) > numbers
+    return numbers < usual_numbers or len(extra_words) >= 2 or len(pattern) == 1
 
 
-def _is_even(cells: Cells, row: int, model: int) -> bool:
-    """Whether the two rows next to this one have one length, so that it cannot be the tip of a triangle."""
-    rows = [row + (step if row < model else -step) for step in (1, 2)]
-    if not 0 <= rows[1] < len(cells.lines):
+def _cannot_be_tip_of_triangle(cells: Cells, row: int, typical: int) -> bool:
+    step = 1 if row < typical else -1
+    if not 0 <= row + 2 * step < len(cells.lines):
         return False
-    numbers = [int((cells.row(other)[0] == NUMBER).sum()) for other in rows]
-    return numbers[0] == numbers[1] or numbers[0] == 0
+    return len(cells.row_numbers(row + step)) in (0, len(cells.row_numbers(row + 2 * step)))
 
 
-def _fills_columns(cells: Cells, row: int, model: int) -> bool:
-    """Whether a row has numbers under at least half of the table's."""
-    kinds, pattern = cells.row(row)[0], cells.row(model)[0]
-    width = min(len(kinds), len(pattern))
-    under = kinds[:width][pattern[:width] == NUMBER]
-    return bool(2 * (under == NUMBER).sum() >= (pattern == NUMBER).sum() and TEXT not in under)
+def _fills_the_columns(cells: Cells, row: int, typical: int) -> bool:
+    """Tell whether a row has numbers in at least half of the columns of numbers, and words in none."""
+    kinds = cells.row_kinds(row)
+    columns = np.flatnonzero(cells.row_kinds(typical) == NUMBER)
+    found = kinds[columns[columns < len(kinds)]]
+    return TEXT not in found and bool(2 * np.sum(found == NUMBER) >= len(columns))
 
 
-def _has_longer_name(cells: Cells, row: int, model: int) -> bool:
-    """Whether a row is like the others but for the words of its name. One number alone must be of their size too."""
-    (kinds, values), (pattern, typical) = cells.row(row), cells.row(model)
-    own, usual, count = leading_words(kinds), leading_words(pattern), int((pattern == NUMBER).sum())
-    if not usual or (kinds == NUMBER).sum() != count or not (kinds[own : own + count] == NUMBER).all():
+def _differs_only_in_name(cells: Cells, row: int, typical: int) -> bool:
+    """Tell whether a row is like the typical one, except that its name has more or fewer words."""
+    numbers, usual = cells.row_numbers(row), cells.row_numbers(typical)
+    if not cells_before_numbers(cells.row_kinds(typical)) or len(numbers) != len(usual):
         return False
-    return count > 1 or bool(abs(typical[usual]) / 3 <= abs(values[own]) <= 3 * abs(typical[usual]))
+    in_one_run = np.ptp(np.flatnonzero(cells.row_kinds(row) == NUMBER)) == len(numbers) - 1
+    # Many a title ends in one number, so a single number must also be of the usual size.
+    return bool(in_one_run and (len(usual) > 1 or abs(usual[0]) / 3 <= abs(numbers[0]) <= 3 * abs(usual[0])))

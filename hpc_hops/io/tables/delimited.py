@@ -1,261 +1,306 @@
-"""From the cells of a text or a sheet to a table: which columns are numbers, which name the rows, and what is wrong."""
+"""Make a table of the cells of a text or a sheet: choose the columns of numbers, name the rows, and find faults."""
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.io.tables import surroundings
-from hpc_hops.io.tables.body import LOOKS_NUMERIC, SUMMARY, find_body, is_missing, is_numeral
+from hpc_hops.io.tables.body import LOOKS_NUMERIC, MISSING_VALUE, TOTAL, find_body
 from hpc_hops.io.tables.cells import BLANK, NUMBER, TEXT, Cells
 from hpc_hops.io.tables.dialect import complex_value
-from hpc_hops.io.tables.grid import Grid, heading_of, lay_out
+from hpc_hops.io.tables.grid import Grid, find_heading, make_grid
+from hpc_hops.io.tables.skipped import captions, is_numeral, skipped_line_notes, skipped_line_warnings
 from hpc_hops.io.tables.stated import is_unit
-from hpc_hops.io.tables.table import PERCENTAGES, Columns, Table, chosen_columns, counts_up, whole_and_rising
+from hpc_hops.io.tables.table import (
+    PERCENTAGES,
+    Columns,
+    Table,
+    choose_columns,
+    counts_up,
+    named_list,
+    whole_and_rising,
+)
 from hpc_hops.model.limits import MAX_SITES
-from hpc_hops.wording import listed, shown
+from hpc_hops.wording import shown
 
-INDEX = re.compile(r"sites?|index|no\.?|nr\.?|number|[ni#]|mode|id|pigment|unnamed: 0")
-RESIDUE = re.compile(r"res(idues?|id|i|seq)?([ _]?(id|no\.?|num(ber)?))?")
-# A row with a longer name is suspect if one of its numbers is this many times larger than all others in the column.
-OUTLIER = 100
+OTHER_MARK = {".": ",", ",": "."}
+INDEX_LABEL = re.compile(r"sites?|index|no\.?|nr\.?|number|[ni#]|mode|id|pigment|unnamed: 0")
+RESIDUE_LABEL = re.compile(r"res(idues?|id|i|seq)?([ _]?(id|no\.?|num(ber)?))?")
+OUTLIER = 100  # A row with a long name may be a title if it has a number this many times larger than all in its column.
 
 
 def find_table(cells: Cells, columns: Columns | None = None, block: int | None = None) -> Table:
-    """The table, with NaN where a row lacks a cell."""
-    grid = lay_out(find_body(cells, block))
-    labels = (heading := heading_of(grid)).labels
-    numeric, naming = _sorted_columns(grid, labels, strict=columns is None)
-    names = _names(grid, naming)
+    """Return the table in these cells, with NaN where a row lacks a cell."""
+    grid = make_grid(find_body(cells, block))
+    heading = find_heading(grid)
+    numeric, naming = _classify_columns(grid, heading.labels, strict=columns is None)
+    names = _row_names(grid, naming)
     if columns is None:
-        keep = _in_order_of_rows(numeric, labels, names)
+        kept = _in_order_of_rows(numeric, heading.labels, names)
     else:
-        keep = chosen_columns(columns, labels, grid.width, cells.source)
-    _refuse_faults(grid, keep)
-    undefined = _undefined(grid, keep)
-    for column, unit in (*_units(grid, keep), *_percentages(grid, keep)):
-        labels = list(labels) or [""] * grid.kinds.shape[1]
+        kept = choose_columns(columns, heading.labels, grid.width, cells.source)
+    dropped = sorted(set(range(grid.width)) - set(kept))
+    _refuse_rows_without_data(grid, kept)
+    nan_error = _check_cells(grid, kept)
+
+    labels = list(heading.labels)
+    for column, unit in (*_units_in_cells(grid, kept), *_percent_columns(grid, kept)):
+        labels = labels or [""] * grid.kinds.shape[1]
         labels[column] = f"{labels[column]} ({unit})".strip()
-    body, left = grid.body, sorted(set(range(grid.width)) - set(keep))
-    doubts = [*surroundings.doubts(body, heading), *_row_doubts(grid, keep), *_lone_grouping(grid)]
-    shifted = "" if columns is None else _shifted_row(grid)
-    doubts += _column_doubts(grid, left, keep, labels) if columns is None else filter(None, [shifted])
+
+    warnings = [*skipped_line_warnings(grid.body, heading), *_title_warnings(grid, kept), *_grouping_warning(grid)]
+    shifted = "" if columns is None else _shifted_row_error(grid)
+    if columns is None:
+        warnings += _dropped_column_warnings(grid, dropped, kept, labels)
+    elif shifted:
+        warnings.append(shifted)
     return Table(
-        grid.values if keep == list(range(grid.kinds.shape[1])) else grid.values[:, keep],
-        grid.lines,
-        tuple(labels[column] for column in keep) if labels else (),
-        cells.source,
-        cells.counted_in,
-        cells.dialect.hint,
+        grid.values if kept == list(range(grid.kinds.shape[1])) else grid.values[:, kept],
+        grid.body.lines,
+        labels=tuple(labels[column] for column in kept) if labels else (),
+        source=cells.source,
+        counted_in=cells.counted_in,
+        hint=cells.dialect.hint,
         names=names,
         corner=" ".join(labels[column] for column in naming).strip() if labels else "",
-        captions=surroundings.captions(body, heading),
-        notes=(*body.notes, *surroundings.notes(body, heading), *_column_notes(grid, left, labels)),
-        doubts=tuple(doubts),
-        thousands=_thousands(cells),
-        undefined=undefined,
+        captions=captions(grid.body, heading),
+        notes=(*grid.body.notes, *skipped_line_notes(grid.body, heading), *_dropped_column_note(grid, dropped, labels)),
+        doubts=tuple(warnings),
+        gaps_are_ambiguous=cells.dialect.is_blank_separated and len(numeric) > 2 and not grid.kinds[:, numeric].all(),
+        nan_error=nan_error,
+        thousands=_thousands_error(cells),
         shifted=shifted,
-        uneven=cells.dialect.delimiter == " " and len(numeric) > 2 and not grid.kinds[:, numeric].all(),
     )
 
 
-def _sorted_columns(grid: Grid, labels: list[str], strict: bool) -> tuple[list[int], list[int]]:
-    """The columns of numbers, and those that name the rows. The rest are empty, or remarks."""
-    cells = grid.body.cells
+def _classify_columns(grid: Grid, labels: list[str], strict: bool) -> tuple[list[int], list[int]]:
+    """Return the columns of numbers, and those that name the rows. The others are empty, or hold remarks.
+
+    `strict` says that the user has not chosen columns, so that the result must be beyond doubt.
+    """
+    cells, rows = grid.body.cells, len(grid.kinds)
     numbers, texts = (grid.kinds == NUMBER).sum(axis=0), (grid.kinds == TEXT).sum(axis=0)
     numeric: list[int] = []
     wordy: list[int] = []
     for column, word in enumerate(grid.words(0)[: len(numbers)]):
-        if numbers[column] or (texts[column] and not _is_label(word, leading=not numeric)):
+        if numbers[column] or (texts[column] and not _is_name_or_remark(word, before_numbers=not numeric)):
             numeric.append(column)
         elif texts[column]:
             wordy.append(column)
-        elif strict and word == "-" and cells.dialect.delimiter == " " and len(grid.kinds) in numbers[column + 1 :][:1]:
+        elif strict and word == "-" and cells.dialect.is_blank_separated and rows in numbers[column + 1 : column + 2]:
             raise InputError(f"{grid.place(0)}: a minus stands apart from the number after it. Remove it or the space.")
-    before = [column for column in wordy if column < numeric[0]]
-    for column in (column for column in numeric if labels and RESIDUE.fullmatch(labels[column].lower())):
-        serials = grid.values[grid.kinds[:, column] == NUMBER, column]
-        if np.array_equal(serials, np.round(serials)):
-            if numeric == [column] and strict:
-                raise InputError(f"{cells.source}: it lists residues, but no values for them. Add that column.")
-            return [other for other in numeric if other != column], [*before, column]
-    if len(numeric) > 1 and labels and not texts[numeric[0]]:
-        index, name = grid.values[:, numeric[0]], labels[numeric[0]].lower()
-        headed = [cells.dialect.number(labels[column]) for column in numeric[1:]]
-        repeated = len(headed) == len(index) == len(set(headed)) and set(headed) == set(map(float, index))
-        unnamed = not name and all(labels[column] for column in numeric[1:])
-        numbered = counts_up(index) and unnamed
-        if repeated or numbered or (whole_and_rising(index) and INDEX.fullmatch(name)):
-            return numeric[1:], [*before, numeric[0]]
-    return numeric, before or [column for column in wordy if texts[column] == len(grid.kinds)][:1]
+    naming = [column for column in wordy if column < numeric[0]]
+
+    for column in numeric:
+        if labels and RESIDUE_LABEL.fullmatch(labels[column].lower()):
+            residue_numbers = grid.values[grid.kinds[:, column] == NUMBER, column]
+            if np.array_equal(residue_numbers, np.round(residue_numbers)):
+                if strict and len(numeric) == 1:
+                    raise InputError(f"{cells.source}: it lists residues, but no values for them. Add that column.")
+                return [other for other in numeric if other != column], [*naming, column]
+    if len(numeric) > 1 and labels and not texts[numeric[0]] and _first_is_index(grid, labels, numeric):
+        return numeric[1:], [*naming, numeric[0]]
+    return numeric, naming or [column for column in wordy if texts[column] == rows][:1]
 
 
-def _is_label(word: str, leading: bool) -> bool:
-    """Whether a column that starts with this word can be passed over. One of spoilt numbers cannot."""
+def _is_name_or_remark(word: str, before_numbers: bool) -> bool:
+    """Tell whether a column that starts with this word can be skipped. A column of damaged numbers cannot."""
     if complex_value(word) is not None or re.fullmatch(r"\*{3,}|#[A-Z].*|\W*(\d*[.,]\d.*|\d+ ?(cm|nm|m?eV).*)", word):
         return False
     if re.search(r"[^\W\d_]", word) or not re.search(r"\d", word):
         return True
-    return bool(re.fullmatch(r"[#(\[]?\d+[:)\]']?|\d+([-_/]\d+)+" if leading else r"#\d+", word))
+    return bool(re.fullmatch(r"[#(\[]?\d+[:)\]']?|\d+([-_/]\d+)+" if before_numbers else r"#\d+", word))
 
 
-def _names(grid: Grid, naming: list[int]) -> tuple[str, ...]:
-    """Only sites have use for names, so a longer table is spared the work."""
-    if not naming or len(grid.kinds) > MAX_SITES:
+def _first_is_index(grid: Grid, labels: list[str], numeric: list[int]) -> bool:
+    """Tell whether the first column of numbers only numbers the rows."""
+    index, label = grid.values[:, numeric[0]], labels[numeric[0]].lower()
+    other_labels = [labels[column] for column in numeric[1:]]
+    as_numbers = set(map(grid.body.cells.dialect.number, other_labels))
+    if len(other_labels) == len(index) == len(as_numbers) and as_numbers == set(index.tolist()):
+        return True  # The same numbers label the columns.
+    if not label:
+        return all(other_labels) and counts_up(index)
+    return bool(INDEX_LABEL.fullmatch(label)) and whole_and_rising(index)
+
+
+def _row_names(grid: Grid, naming: list[int]) -> tuple[str, ...]:
+    if not naming or len(grid.kinds) > MAX_SITES:  # Only sites have use for names.
         return ()
+    kinds, values = grid.kinds[:, naming].tolist(), grid.values[:, naming].tolist()
+    names = []
+    for row in range(len(kinds)):
+        words = dict(enumerate(grid.words(row, leading=naming[-1] < 4)))
+        cells = zip(naming, kinds[row], values[row], strict=True)
+        parts = [f"{value:.10g}" if kind == NUMBER else words.get(column) for column, kind, value in cells]
+        names.append(" ".join(filter(None, parts)))
+    return tuple(names)
 
-    def name(row: int) -> str:
-        words, values = grid.words(row, leading=naming[-1] < 4), grid.values[row]
-        cells = ([f"{values[at]:.10g}"] if grid.kinds[row, at] == NUMBER else words[at : at + 1] for at in naming)
-        return " ".join(filter(None, itertools.chain(*cells)))
 
-    return tuple(map(name, range(len(grid.kinds))))
+def _in_order_of_rows(columns: list[int], labels: list[str], names: tuple[str, ...]) -> list[int]:
+    """Put the columns of a matrix in the order of its rows, if both have the same names."""
+    if not labels or len(columns) != len(names):
+        return columns
 
-
-def _in_order_of_rows(keep: list[int], labels: list[str], names: tuple[str, ...]) -> list[int]:
-    """The columns of a matrix whose rows have the same labels, put in the order of its rows."""
-
-    def plain(name: str) -> str:
+    def simplified(name: str) -> str:
         return re.sub(r"[\s_.-]|\s*[(\[].*", "", name).lower() or name
 
-    for spelling in (str, plain) if labels and len(keep) == len(names) else ():
-        places = {spelling(labels[column]): column for column in keep}
-        if len(places) == len(names) and set(map(spelling, names)) == set(places):
-            return [places[spelling(name)] for name in names]
-    return keep
+    for spelling in (str, simplified):
+        by_label = {spelling(labels[column]): column for column in columns}
+        if len(by_label) == len(names) and set(map(spelling, names)) == set(by_label):
+            return [by_label[spelling(name)] for name in names]
+    return columns
 
 
-def _refuse_faults(grid: Grid, keep: list[int]) -> None:
-    cells, last = grid.body.cells, len(grid.kinds) - 1
-    if last and SUMMARY.fullmatch(name := grid.words(last, leading=True)[0]):
-        raise InputError(f"{grid.place(-1)}: the row {shown(name)} is not data. Remove it.")
-    empty = np.flatnonzero(~grid.kinds[:, keep].any(axis=1))
-    if len(empty) == len(grid.kinds):
-        raise InputError(f"{cells.source}: the chosen columns hold no numbers. Check `columns`, which count from 1.")
-    if len(keep) > 1 and empty.size and grid.kinds[empty[0], 0] == TEXT:
-        place = grid.place(empty[0], keep[0])
+def _refuse_rows_without_data(grid: Grid, kept: list[int]) -> None:
+    rows = len(grid.kinds)
+    last_name = grid.words(rows - 1, leading=True)[0]
+    if rows > 1 and TOTAL.fullmatch(last_name):
+        raise InputError(f"{grid.place(-1)}: the row {shown(last_name)} is not data. Remove it.")
+    empty = np.flatnonzero(~grid.kinds[:, kept].any(axis=1))
+    if len(empty) == rows:
+        source = grid.body.cells.source
+        raise InputError(f"{source}: the chosen columns hold no numbers. Check `columns`, which count from 1.")
+    if len(kept) > 1 and empty.size and grid.kinds[empty[0], 0] == TEXT:
+        place = grid.place(empty[0], kept[0])
         raise InputError(f"{place}: the cell is empty, as are those after it. Fill in the row, or remove it.")
 
 
-def _undefined(grid: Grid, keep: list[int]) -> str:
-    """The message about the first cell that says that it has no value. Any other that is no number is refused."""
-    wrong = np.argwhere(((grid.kinds != BLANK) & ~np.isfinite(grid.values))[:, keep])
-    for row, column in wrong:
-        if grid.kinds[row, keep[column]] == TEXT and not is_missing(grid.words(row)[keep[column]]):
-            raise _not_a_number(grid, int(row), keep[column])
-    return str(_not_a_number(grid, int(wrong[0, 0]), keep[wrong[0, 1]])) if len(wrong) else ""
+def _check_cells(grid: Grid, kept: list[int]) -> str:
+    """Refuse a cell that is not a number, unless it says so, as NaN does. Return the message about the first such."""
+    not_finite = np.argwhere(((grid.kinds != BLANK) & ~np.isfinite(grid.values))[:, kept])
+    for row, index in not_finite:
+        column = kept[index]
+        if grid.kinds[row, column] == TEXT and not MISSING_VALUE.fullmatch(grid.words(row)[column]):
+            raise InputError(_not_a_number(grid, row, column))
+    return _not_a_number(grid, not_finite[0, 0], kept[not_finite[0, 1]]) if len(not_finite) else ""
 
 
-def _not_a_number(grid: Grid, row: int, column: int) -> InputError:
-    cells, words = grid.body.cells, grid.words(row)
+def _not_a_number(grid: Grid, row: int, column: int) -> str:
+    dialect, words = grid.body.cells.dialect, grid.words(row)
     word, place = words[column], grid.place(row, column)
     if complex_value(word) is not None or complex_value(",".join(words[column : column + 2])) is not None:
-        return InputError(f"{place}: {shown(word)} is complex. Only real values can be used: give real ones.")
-    wordy = row == 0 and cells.dialect.number(word) is None and not LOOKS_NUMERIC.fullmatch(word)
-    remedy = f" If this line is a title, pass over it with skip_rows = {grid.lines[0]}." if wordy else ""
+        return f"{place}: {shown(word)} is complex. Only real values can be used: give real ones."
+    message = f"{place}: {shown(word)} is not a finite number. Correct it."
+    if row == 0 and dialect.number(word) is None and not LOOKS_NUMERIC.fullmatch(word):
+        message += f" If this line is a title, pass over it with skip_rows = {grid.body.lines[0]}."
     if re.fullmatch(r"[-+]?\d*[.,]\d+", word):
-        remedy += f' The rest of the file has the decimal mark "{cells.dialect.decimal}".'
-    return InputError(f"{place}: {shown(word)} is not a finite number. Correct it.{remedy}")
+        message += f' The rest of the file has the decimal mark "{dialect.decimal}".'
+    return message
 
 
-def _units(grid: Grid, keep: list[int]) -> Iterator[tuple[int, str]]:
-    """The columns in which a unit follows every number, as in "22.3 meV", each with that unit."""
-    wordy = grid.kinds == TEXT
-    for column in map(int, np.intersect1d(keep, np.flatnonzero(wordy.any(axis=0)) - 1)):
-        rows = np.flatnonzero(wordy[:, column + 1])
-        words = [grid.words(int(row))[column + 1] for row in rows[:MAX_SITES]]
-        stated = [word for word in words if is_unit(word) and (len(word) > 1 or len(set(words)) == 1)]
-        if not stated:
+def _units_in_cells(grid: Grid, kept: list[int]) -> Iterator[tuple[int, str]]:
+    """Yield each column in which a unit follows the numbers, as in "22.3 meV", with that unit."""
+    is_text = grid.kinds == TEXT
+    for column in np.intersect1d(kept, np.flatnonzero(is_text.any(axis=0)) - 1).tolist():
+        rows = np.flatnonzero(is_text[:, column + 1])[:MAX_SITES].tolist()
+        words = [grid.words(row)[column + 1] for row in rows]
+        all_alike = len(set(words)) == 1  # Otherwise a single letter is a label, and not a unit such as A or D.
+        units = [word for word in words if is_unit(word) and (len(word) > 1 or all_alike)]
+        if not units:
             continue
-        if len(set(stated)) > 1 or (len(stated) < min(len(grid.kinds), MAX_SITES) and rows[words.index(stated[0])]):
-            place = grid.place(rows[words.index(stated[-1])], column + 1)
-            raise InputError(f"{place}: the unit {shown(stated[-1])} is not that of every row. Use one for all.")
-        yield column, stated[0].strip("()[]")
+        in_every_row = len(units) == min(len(grid.kinds), MAX_SITES)
+        in_first_row = rows[words.index(units[0])] == 0
+        if len(set(units)) > 1 or not (in_every_row or in_first_row):
+            place = grid.place(rows[words.index(units[-1])], column + 1)
+            raise InputError(f"{place}: the unit {shown(units[-1])} is not that of every row. Use one for all.")
+        yield column, units[0].strip("()[]")
 
 
-def _percentages(grid: Grid, keep: list[int]) -> Iterator[tuple[int, str]]:
-    if "%" not in grid.body.cells.text or not re.search(r"\d\s?%", grid.body.cells.text):
+def _percent_columns(grid: Grid, kept: list[int]) -> Iterator[tuple[int, str]]:
+    text = grid.body.cells.text
+    if "%" not in text or not re.search(r"\d\s?%", text):
         return
-    signs = np.array([[word.endswith("%") for word in grid.words(row)[: grid.width]] for row in range(len(grid.kinds))])
-    for column in (column for column in keep if signs[:, column].any()):
-        if (bare := np.isfinite(grid.values[:, column]) & ~signs[:, column]).any():
-            raise InputError(f"{grid.place(bare.argmax(), column)}: it lacks the % of other rows. Add it.")
-        yield column, PERCENTAGES
+    rows = (grid.words(row)[: grid.width] for row in range(len(grid.kinds)))
+    has_sign = np.array([[word.endswith("%") for word in words] for words in rows])
+    for column in kept:
+        if has_sign[:, column].any():
+            lacks_sign = np.isfinite(grid.values[:, column]) & ~has_sign[:, column]
+            if lacks_sign.any():
+                raise InputError(f"{grid.place(lacks_sign.argmax(), column)}: it lacks the % of other rows. Add it.")
+            yield column, PERCENTAGES
 
 
-def _column_notes(grid: Grid, left: list[int], labels: list[str]) -> Iterator[str]:
-    words = [label or word for label, word in itertools.zip_longest(labels, grid.words(0))]
-    filled = [f"{column + 1} ({shown(words[column])})" for column in left if grid.kinds[:, column].any()]
-    if filled:
-        yield f"column{'s' * (len(filled) > 1)} {listed(filled, 'and')}"
+def _dropped_column_note(grid: Grid, dropped: list[int], labels: list[str]) -> tuple[str, ...]:
+    words = grid.words(0)
+    filled = [column for column in dropped if grid.kinds[:, column].any()]
+    return named_list("column", [f"{at + 1} ({shown((labels and labels[at]) or words[at])})" for at in filled])
 
 
-def _column_doubts(grid: Grid, left: list[int], keep: list[int], labels: list[str]) -> list[str]:
-    """Columns without a number that should perhaps have had some. In a table of one row, any cell can be such."""
-    words, doubts = grid.words(0), []
-    for column in left:
-        kinds, later = grid.kinds[:, column], column > min(keep)
-        if not kinds.any():
-            suspect = (labels and labels[column] and later) or (len(kinds) == 1 and not labels)
+def _dropped_column_warnings(grid: Grid, dropped: list[int], kept: list[int], labels: list[str]) -> list[str]:
+    """Warn of columns that have no numbers but perhaps should. In a table of one row, any cell can be such a column."""
+    words, warnings = grid.words(0), []
+    one_row = len(grid.kinds) == 1
+    for column in dropped:
+        word, after_numbers = words[column], column > min(kept)
+        if not grid.kinds[:, column].any():
+            suspect = bool(labels[column]) and after_numbers if labels else one_row
+        elif grid.kinds[0, column] == TEXT and is_numeral(word):
+            suspect = one_row or after_numbers
         else:
-            spoilt = kinds[0] == TEXT and is_numeral(words[column]) and (len(kinds) == 1 or later)
-            suspect = spoilt or (len(kinds) == 1 and later and not is_unit(words[column]))
+            suspect = one_row and after_numbers and not is_unit(word)
         if suspect:
-            found = f"holds {shown(words[column])}" if words[column] else "is empty"
-            doubts.append(
+            found = f"holds {shown(word)}" if word else "is empty"
+            warnings.append(
                 f"{grid.place(0, column)} {found}, and that column was passed over. If it should "
                 "have numbers, correct it. If not, name the others in `columns`."
             )
-    return doubts[:3]
+    return warnings[:3]
 
 
-def _shifted_row(grid: Grid) -> str:
-    """A row with a cell too many or too few would hand `columns` its neighbours' numbers."""
-    body, numbers = grid.body, grid.kinds == NUMBER
-    model = body.model - body.first
-    ends = numbers.shape[1] - numbers[:, ::-1].argmax(axis=1)
-    odd = ends != np.bincount(ends).argmax()
-    if body.cells.dialect.delimiter == " " or grid.packed:
-        odd |= numbers.argmax(axis=1) != numbers[model].argmax()
+def _shifted_row_error(grid: Grid) -> str:
+    """Find a row with a cell too many or too few, from which `columns` would take the neighbouring numbers."""
+    body, is_number = grid.body, grid.kinds == NUMBER
+    ends = is_number.shape[1] - is_number[:, ::-1].argmax(axis=1)
+    shifted = ends != np.bincount(ends).argmax()
+    if body.cells.dialect.is_blank_separated or grid.tabs_align:
+        starts = is_number.argmax(axis=1)
+        shifted |= starts != starts[body.typical - body.first]
     else:
-        widths = np.diff(body.cells.starts[body.first : body.end + 1])
-        odd &= widths != np.bincount(widths).argmax()
-    problem = "has more or fewer cells than the other rows, so `columns` may take the wrong ones from it"
-    return f"{grid.place(odd.argmax())} {problem}. Give every row the same cells." if odd.any() else ""
+        shifted &= body.widths != np.bincount(body.widths).argmax()
+    if not shifted.any():
+        return ""
+    return (
+        f"{grid.place(shifted.argmax())} has more or fewer cells than the other rows, so `columns` may take the wrong "
+        "ones from it. Give every row the same cells."
+    )
 
 
-def _row_doubts(grid: Grid, keep: list[int]) -> Iterator[str]:
-    """A title that ends in numbers looks like a row with a long name."""
-    for row in {0, len(grid.kinds) - 1}:
-        if grid.surplus[row] > 0:
-            sizes = np.nan_to_num(np.abs(grid.values[:, keep]))
-            if len(keep) == 1 or np.any(sizes[row] > OUTLIER * np.delete(sizes, row, 0).max(axis=0)):
-                line = f"{grid.place(row)}: {grid.body.cells.quoted(int(grid.lines[row]))}"
-                yield f"{line} was read as a row of the table. If it is a title or a remark, start it with #."
+def _title_warnings(grid: Grid, kept: list[int]) -> Iterator[str]:
+    """Warn of a first or last row with a long name, which could be a title or a footer that ends in numbers."""
+    for row in sorted({0, len(grid.kinds) - 1}):
+        if grid.extra_words[row] > 0:
+            sizes = np.nan_to_num(np.abs(grid.values[:, kept]))
+            if len(kept) == 1 or np.any(sizes[row] > OUTLIER * np.delete(sizes, row, 0).max(axis=0)):
+                yield (
+                    f"{grid.place(row)}: {grid.body.cells.quoted(grid.body.lines[row])} was read as a row of the "
+                    "table. If it is a title or a remark, start it with #."
+                )
 
 
-def _lone_grouping(grid: Grid) -> Iterator[str]:
-    """Where no other number has its digits grouped, 1,175 may be a slip for 1.175."""
-    cells = grid.body.cells
-    other = "," if cells.dialect.decimal == "." else "."
-    if other == cells.dialect.delimiter or not 1 <= cells.text.count(other) <= 100:
+def _grouping_warning(grid: Grid) -> Iterator[str]:
+    """Warn of a single number with a thousands separator, since 1,175 may be a slip for 1.175."""
+    cells, dialect = grid.body.cells, grid.body.cells.dialect
+    separator = OTHER_MARK[dialect.decimal]
+    if separator == dialect.delimiter or not 1 <= cells.text.count(separator) <= 100:
         return
-    found = re.findall(rf"(?<![\w.,])[1-9]\d{{0,2}}[{other}]\d{{3}}(?:[.,]\d*)?(?![\w.,])", cells.text)
-    if len(found) == 1 and found[0][-4] == other and (value := cells.dialect.number(found[0])) in np.abs(grid.values):
+    grouped = re.findall(rf"(?<![\w.,])[1-9]\d{{0,2}}[{separator}]\d{{3}}(?:[.,]\d*)?(?![\w.,])", cells.text)
+    if len(grouped) == 1 and grouped[0][-4] == separator and dialect.number(grouped[0]) in np.abs(grid.values):
         yield (
-            f'{cells.source}: {found[0]} was read as {value:g}, since the decimal mark is "{cells.dialect.decimal}". '
-            "No other number has a thousands separator: check it."
+            f"{cells.source}: {grouped[0]} was read as {dialect.number(grouped[0]):g}, since the decimal mark is "
+            f'"{dialect.decimal}". No other number has a thousands separator: check it.'
         )
 
 
-def _thousands(cells: Cells) -> str:
-    cell, mark = cells.dialect.grouped, cells.dialect.decimal
-    return cell and (
+def _thousands_error(cells: Cells) -> str:
+    cell, mark = cells.dialect.maybe_grouped, cells.dialect.decimal
+    if not cell:
+        return ""
+    return (
         f'{cells.source}: {cell} could be {cells.dialect.number(cell):g}, but all entries with a "{mark}" have '
         f"three digits after it, so that could be a thousands separator. For {cell.replace(mark, '')} set decimal = "
-        f'"{"," if mark == "." else "."}"; otherwise set decimal = "{mark}".'
+        f'"{OTHER_MARK[mark]}"; otherwise set decimal = "{mark}".'
     )

@@ -1,145 +1,149 @@
-"""How one text file separates its cells and writes its numbers."""
+"""The delimiter and the decimal mark of a text file, and how they are detected.
+
+`csv.Sniffer` cannot do this: it knows nothing of decimal commas, runs of blanks, titles, or the rows of a triangle.
+"""
 
 from __future__ import annotations
 
 import csv
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from typing import NamedTuple
 
 from hpc_hops.errors import InputError
 from hpc_hops.io.tables.table import DELIMITERS
 
-GROUPING = "[ '’\u00a0\u2009\u202f]"
-GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:(?:{GROUPING}|[{other}])\d{{3}})+(?:[{mark}]\d*)?")
-    for mark, other in (".,", ",.")
-}
-FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]|\*\^| ?[×x*·] ?10\^)([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
+GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[, '’\u00a0\u2009\u202f]\d{3})+(?:\.\d*)?")  # With thousands separators.
+# Exponents as in 1.5D3, 1.5*^3 and 1.5×10^3, or Fortran's 1.5-100, which has no room for the E.
+EXPONENT = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]|\*\^| ?[×x*·] ?10\^)([-+]?\d+)|([-+]?\d*\.\d+)([-+]\d{3})")
 COULD_BE_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-COULD_BE_ENERGY = re.compile(r"[-+]?[1-9]\d?[.,]\d{3}")  # In the thousands, it would be below 100,000.
-# A fixed-width field that is full leaves no space before the next minus sign.
-FUSED = re.compile(r"(?<=\d)-(?=\d*\.\d)(?![\d.]+(?:[eE][-+]?\d+)?[ij])")
-WORD = re.compile(r'"([^"]*)"|(\([^()\d]*\d[^()]*\)(?!\S)|[^ \t\f\v\u00a0\u2000-\u2008\u3000]+)')
+COULD_BE_GROUPED_ENERGY = re.compile(r"[-+]?[1-9]\d?[.,]\d{3}")  # Read as grouped, it is below 100,000.
+# A fixed-width field that is full leaves no space before the next minus sign, as in 12410.0-87.7.
+TOUCHING_MINUS = re.compile(r"-(?<=\d-)(?=\d*\.\d)(?![\d.]+(?:[eE][-+]?\d+)?[ij])")
+# Between blanks, a cell is a quotation, a complex number in brackets, or a word. A thin space only groups digits.
+BLANK_SEPARATED = re.compile(r'"([^"]*)"|(\([^()\d]*\d[^()]*\)(?!\S)|[^ \t\f\v\u00a0\u2000-\u2008\u3000]+)')
 
 
-@dataclass(frozen=True)
-class Dialect:
-    """A `delimiter` of " " stands for any run of blanks. `hint` names another reading that fits equally well.
-
-    `grouped` is a cell such as 12.410, if every cell with a point is like it and so could be in the thousands.
-    """
-
-    delimiter: str
+class Dialect(NamedTuple):
+    delimiter: str  # " " stands for any run of blanks.
     decimal: str
-    hint: str = ""
-    grouped: str = ""
+    hint: str = ""  # A sentence about another reading that fits equally well.
+    maybe_grouped: str = ""  # A cell such as 12.410, if every cell with a decimal mark could be a grouped number.
 
-    def cells(self, line: str) -> list[str]:
-        if self.delimiter == " ":
-            if line.isascii() and '"' not in line and "(" not in line:
-                return line.split()
-            return [quoted or bare for quoted, bare in WORD.findall(line)]
-        if '"' in line:
+    @property
+    def is_blank_separated(self) -> bool:
+        return self.delimiter == " "
+
+    def split(self, line: str) -> list[str]:
+        if not self.is_blank_separated:
             try:
-                return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True))
-            except csv.Error:
-                pass
-        return line.split(self.delimiter)
+                return next(csv.reader([line], delimiter=self.delimiter, skipinitialspace=True)) or [""]
+            except csv.Error:  # A cell is longer than csv allows.
+                return [line]
+        line = TOUCHING_MINUS.sub(" -", line)
+        if line.isascii() and '"' not in line and "(" not in line:
+            return line.split()
+        return [quoted or bare for quoted, bare in BLANK_SEPARATED.findall(line)]
 
     def number(self, cell: str) -> float | None:
-        """The cell's value, or None if it is not a real number."""
-        cell = cell.strip()
-        if cell.endswith("%"):
-            return None if (percent := self.number(cell[:-1].replace("%", "?"))) is None else percent / 100
-        if GROUPED[self.decimal].fullmatch(cell):
-            cell = re.sub(rf"[^-+\d{self.decimal}]", "", cell)
-        if "_" in cell or cell.endswith(",") or (self.decimal == "," and "." in cell):
-            return None
-        cell = cell.replace(self.decimal, ".")
+        """Return the value of a cell, or None if it is not a real number."""
+        if self.decimal == ",":
+            if cell.rstrip().endswith(","):
+                return None
+            cell = cell.replace(".", "'").replace(",", ".")  # A point can only be a thousands separator.
         try:
-            return float(cell)
+            return None if "_" in cell else float(cell)  # Python would take 1_75 for 175.
         except ValueError:
-            if match := FORTRAN.fullmatch(cell):
-                return float(f"{match[1] or match[3]}e{match[2] or match[4]}")
-        value = complex_value(cell)
-        return value.real if value is not None and value.imag == 0 else None
+            return _unusual_number(cell.strip())
+
+
+def _unusual_number(cell: str) -> float | None:
+    """Convert the notations that `float` does not know."""
+    if cell.endswith("%") and cell.count("%") == 1:
+        percent = Dialect(" ", ".").number(cell[:-1])
+        return None if percent is None else percent / 100
+    if GROUPED.fullmatch(cell):
+        return float(re.sub(r"[^-+\d.]", "", cell))
+    if match := EXPONENT.fullmatch(cell):
+        return float(f"{match[1] or match[3]}e{match[2] or match[4]}")
+    value = complex_value(cell)
+    return value.real if value is not None and value.imag == 0 else None
 
 
 def complex_value(cell: str) -> complex | None:
-    """The value of a cell written as NumPy, MATLAB or Fortran write complex numbers."""
+    """Return the value of a cell that is written as NumPy, MATLAB or Fortran write complex numbers, or else None."""
     cell = cell.strip().lower().replace("d", "e")
-    try:
+    with suppress(ValueError):
         if pair := re.fullmatch(r"\(([^,]+),([^,]+)\)", cell):
             return complex(float(pair[1]), float(pair[2]))
         if re.fullmatch(r"\(?[-+.\d][^ij]*[\d.]\*?[ij]\)?", cell) and re.search("[-+.]", cell):
             return complex(re.sub(r"\*?[ij]", "j", cell).replace(" ", ""))
-    except ValueError:
-        pass
     return None
 
 
-def detect(sample: Sequence[str], source: str, delimiter: str | None, decimal: str | None) -> Dialect:
-    """The dialect that turns most of the sample's digits into numbers. What the user has given is kept."""
-    present = [mark for mark in DELIMITERS.values() if mark == " " or any(mark in line for line in sample)]
-    candidates = [delimiter] if delimiter else present
-    lines = {mark: [_score(line, mark, decimal) for line in sample] for mark in candidates}
-    # A heading such as "sample 1" has fewer numbers than the rows, and must not vouch for blanks.
-    counts = [max(count for count, _ in readings) for readings in zip(*lines.values(), strict=True)]
-    least = min(sorted(counts)[len(counts) // 2], 2) if counts else 0
-    scores = {
-        mark: sum(digits for (_, digits), count in zip(readings, counts, strict=True) if count >= least)
-        for mark, readings in lines.items()
-    }
-    best = max(scores, key=lambda mark: scores[mark])
+def detect_dialect(sample: Sequence[str], source: str, delimiter: str | None, decimal: str | None) -> Dialect:
+    """Find the dialect that turns most digits of the sampled lines into numbers. What the user has given is kept."""
     hint = ""
-    if best == "," and decimal is None and scores.get(" ") == scores[","]:
-        hint = ' If its commas are decimal commas, say so with decimal = ",".'
-    cells = [cell.strip() for line in sample for cell in Dialect(best, ".").cells(line)]
+    if delimiter:
+        delimiter = DELIMITERS.get(delimiter, delimiter)
+    else:
+        scores = _delimiter_scores(sample, decimal)
+        delimiter = max(scores, key=lambda mark: scores[mark])
+        if delimiter == "," and decimal is None and scores[" "] == scores[","]:
+            hint = ' If its commas are decimal commas, say so with decimal = ",".'
     if decimal:
-        return Dialect(best, decimal, hint)
-    mark = _decimal_mark(cells, best, source)
-    marked = (cell for cell in cells if mark in cell and Dialect(best, mark).number(cell) is not None)
-    first = next(marked, "")
-    grouped = all(map(COULD_BE_ENERGY.fullmatch, (first, *marked)))
-    return Dialect(best, mark, hint, first if grouped else "")
+        return Dialect(delimiter, decimal, hint)
+    cells = [cell.strip() for line in sample for cell in Dialect(delimiter, ".").split(line)]
+    dialect = Dialect(delimiter, _decimal_mark(cells, delimiter, source), hint)
+    fractions = [cell for cell in cells if dialect.decimal in cell and dialect.number(cell) is not None]
+    if fractions and all(map(COULD_BE_GROUPED_ENERGY.fullmatch, fractions)):
+        return dialect._replace(maybe_grouped=fractions[0])
+    return dialect
 
 
-def _score(line: str, delimiter: str, decimal: str | None) -> tuple[int, float]:
-    """How many numbers the line has if it is split so, and the digits in them."""
-    dialects = [Dialect(delimiter, mark) for mark in decimal or ".,"]
+def _delimiter_scores(sample: Sequence[str], decimal: str | None) -> dict[str, float]:
+    candidates = [mark for mark in DELIMITERS.values() if mark == " " or any(mark in line for line in sample)]
+    by_line = [{mark: _count_numbers(line, mark, decimal) for mark in candidates} for line in sample]
+    # A heading such as "sample 1" has fewer numbers than the rows, and must not count in favour of blanks.
+    counts = [max(numbers for numbers, _ in line.values()) for line in by_line]
+    least = min(sorted(counts)[len(counts) // 2], 2) if counts else 0
+    rows = [line for line, count in zip(by_line, counts, strict=True) if count >= least]
+    return {mark: sum(row[mark][1] for row in rows) for mark in candidates}
 
-    def is_number(cell: str) -> bool:
-        return any(dialect.number(cell) is not None for dialect in dialects) or complex_value(cell) is not None
 
+def _count_numbers(line: str, delimiter: str, decimal: str | None) -> tuple[int, float]:
+    """Return how many numbers the line has with this delimiter, and a score for the digits in them."""
     if delimiter == decimal == "," and '"' not in line:
         return 0, 0.0
-    cells = dialects[0].cells(FUSED.sub(" -", line) if delimiter == " " else line)
-    if delimiter != " " and delimiter not in line:
-        # Taken whole, "1 200" would be a grouped number, and "0,5" or "1,200" would vouch for any delimiter.
-        cells = cells if "," not in line and len(line.split()) == 1 else []
-    cells = [cell for cell in cells if cell.strip()]
-    numbers = [cell for cell in cells if is_number(cell)]
+    # Taken whole, "1 200" would be a grouped number, and "0,5" or "1,200" would count in favour of any delimiter.
+    if delimiter != " " and delimiter not in line and ("," in line or len(line.split()) != 1):
+        return 0, 0.0
+    dialects = [Dialect(delimiter, mark) for mark in decimal or ".,"]
+    cells = [cell for cell in dialects[0].split(line) if cell.strip()]
+    numbers = [
+        cell
+        for cell in cells
+        if any(dialect.number(cell) is not None for dialect in dialects) or complex_value(cell) is not None
+    ]
+    digits = sum(map(str.isdigit, "".join(numbers)))
     # Digits in a line that is mostly words, such as a title, count for less.
-    return len(numbers), sum(map(str.isdigit, "".join(numbers))) * (len(numbers) / max(len(cells), 1))
+    return len(numbers), digits * (len(numbers) / max(len(cells), 1))
 
 
 def _decimal_mark(cells: Sequence[str], delimiter: str, source: str) -> str:
-    point, comma = Dialect(delimiter, "."), Dialect(delimiter, ",")
-    readings = [(cell, point.number(cell) is not None, comma.number(cell) is not None) for cell in cells]
-    points = sum(by_point and not by_comma for _, by_point, by_comma in readings)
-    commas = sum(by_comma and not by_point for _, by_point, by_comma in readings)
-    if points or commas:
-        return "," if commas > points else "."
-    unsure = [cell for cell in cells if COULD_BE_GROUPED.fullmatch(cell)]
-    if not unsure:
+    with_point = [cell for cell in cells if Dialect(delimiter, ".").number(cell) is not None]
+    with_comma = [cell for cell in cells if Dialect(delimiter, ",").number(cell) is not None]
+    if with_point != with_comma:
+        return "," if len(with_comma) > len(with_point) else "."
+    ambiguous = [cell for cell in cells if COULD_BE_GROUPED.fullmatch(cell)]
+    if not ambiguous:
         return "."
-    # Only cells such as 12,410 are left. Semicolons go with decimal commas; programs write points.
-    mark = "," if any("," in cell for cell in unsure) else "."
-    all_alike = len(unsure) == sum(by_point for _, by_point, _ in readings)
-    if (mark == "." and (delimiter != ";" or all_alike)) or (mark == "," and delimiter == ";" and all_alike):
+    # Only cells such as 12,410 are left. Semicolons go with decimal commas, and programs write decimal points.
+    mark = "," if any("," in cell for cell in ambiguous) else "."
+    if (mark == "." and delimiter != ";") or (delimiter == ";" and len(ambiguous) == len(with_point)):
         return mark
     raise InputError(
-        f"{source}: {unsure[0]} could be {unsure[0].replace(',', '.')} or {re.sub('[.,]', '', unsure[0])}. "
+        f"{source}: {ambiguous[0]} could be {ambiguous[0].replace(',', '.')} or {re.sub('[.,]', '', ambiguous[0])}. "
         'Name the decimal mark with decimal = "," or decimal = "." beside `file`.'
     )

@@ -1,8 +1,8 @@
-"""From a path to bytes, and from bytes to text, however the file was saved."""
+"""Open a user's file, and decode its text however it was saved."""
 
 from __future__ import annotations
 
-import codecs
+import math
 import re
 import stat
 from pathlib import Path
@@ -11,30 +11,38 @@ from hpc_hops.errors import InputError
 from hpc_hops.runtime.memory import require_memory
 from hpc_hops.wording import nearest
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# Instruments pad a name in their header with NUL bytes. Among numbers, or a disk sector of them, they are damage.
-PADDING = re.compile(r"([A-Za-z]{2}[^\0\r\n]{0,80})\0{1,511}(?=[\s,;\"])")
-BYTES_PER_BYTE = 3  # Of memory: the least that the bytes of a file, its text and its numbers take together.
-MANY_ZEROS, FEW_ZEROS = 0.3, 0.05  # Latin text in UTF-16 has zeros in half of its bytes, all on one side.
+MEMORY_PER_BYTE = 3  # The bytes of a file, its text and its numbers take at least this many times its size.
+# The likely encodings, each with its rank. charset-normalizer's own ranking is made for prose: it takes a table in
+# UTF-8 for cp1252 if it has many "−", and a short one for Chinese in UTF-16.
+ENCODINGS = {
+    **dict.fromkeys(["ascii", "utf_8"], 0),
+    "cp1252": 1,
+    "cp932": 2,  # JASCO and Shimadzu write this on Japanese computers.
+    "latin_1": 3,  # This accepts any byte, and the digits are the same in all code pages.
+    **dict.fromkeys(["utf_16", "utf_32", "utf_16_le", "utf_16_be"], 4),
+}
+GARBLED = 3  # charset-normalizer's "chaos" is 4 for UTF-16 that is read byte by byte, and seldom above 1 for a table.
+# Instruments pad a name in their header with NUL bytes. Among numbers, or a whole disk sector of them, they are damage.
+PADDED_NAME = r"([A-Za-z]{2}[^\0\r\n]{0,80})\0{1,511}(?=[\s,;\"])"
+LOOK_ALIKES = {
+    **dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-"),
+    **dict.fromkeys("\ufeff\u200b\u200e\u200f\u2060", ""),
+    **dict.fromkeys("\u201c\u201d", '"'),
+    "\uff0c": ",",
+    "\uff0e": ".",
+}
 
 
 def first_bytes(path: Path, limit: int) -> bytes:
-    """The start of a file, once it is known to be an ordinary, readable one of at most `limit` bytes."""
+    """Check that the path is an ordinary, readable file of at most `limit` bytes, and return its first bytes."""
     try:
         status = path.stat()
         if stat.S_ISREG(status.st_mode):
             with path.open("rb") as file:
                 start = file.read(256)
     except FileNotFoundError:
-        raise InputError(f"{path}: there is no such file.{_similar(path)}") from None
+        raise InputError(f"{path}: there is no such file. {_similar_name(path)}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
     except ValueError:
@@ -50,40 +58,47 @@ def first_bytes(path: Path, limit: int) -> bytes:
     return start
 
 
-def _similar(path: Path) -> str:
+def _similar_name(path: Path) -> str:
     try:
         match = nearest(path.name, [entry.name for entry in path.parent.iterdir()], 0.8)
     except OSError:
         match = None
-    return f" Did you mean {match}?" if match else " Check the path."
+    return f"Did you mean {match}?" if match else "Check the path."
 
 
 def read_text(path: Path, limit: int) -> str:
-    """The file's text, with every line ending in a line feed."""
+    """Return the text of a file of at most `limit` bytes, with line feeds as its only line ends."""
     first_bytes(path, limit)
-    require_memory(BYTES_PER_BYTE * path.stat().st_size, f"{path}: reading it", "Keep large arrays in .npy files")
-    text = _decode(path.read_bytes(), path).lstrip("\ufeff").rstrip("\x1a")
-    if "\0" in text and "\0" in (text := PADDING.sub(r"\1", text)):
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{path}, line {line}: the file is damaged or not text. Save it again as plain text or CSV.")
+    require_memory(MEMORY_PER_BYTE * path.stat().st_size, f"{path}: reading it", "Keep large arrays in .npy files")
+    return decode(path.read_bytes(), path)
+
+
+def decode(data: bytes, path: Path) -> str:
+    """Return the bytes of a file as text, with line feeds as its only line ends."""
+    from charset_normalizer import from_bytes
+
+    matches = from_bytes(data, cp_isolation=list(ENCODINGS), threshold=math.inf, preemptive_behaviour=False)
+    text = str(min(matches, key=lambda match: (match.chaos > GARBLED, ENCODINGS[match.encoding])))
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # DOS programs end a file with Ctrl-Z.
+    if "\0" in text:
+        text = re.sub(PADDED_NAME, r"\1", text)
+    if "\0" in text:
+        raise InputError(
+            f"{path}, line {line_number(text, text.index(chr(0)))}: the file is damaged, cut off or not text. Save it "
+            "again as plain text or CSV."
+        )
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text if text.isascii() else text.replace("\u2028", "\n").replace("\u2029", "\n")
+    return text.replace("\u2028", "\n").replace("\u2029", "\n")
 
 
-def _decode(data: bytes, path: Path) -> str:
-    marked = next((name for mark, name in MARKS if data.startswith(mark)), None) or _unmarked_utf16(data[:2000])
-    try:
-        return data.decode(marked or "utf-8")
-    except UnicodeDecodeError:
-        if marked not in (None, "utf-8-sig"):
-            raise InputError(f"{path}: the {marked} text is cut off or damaged. Save it again.") from None
-    # The code pages differ only in labels and comments: digits, signs and separators are the same in all of them.
-    return data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+def line_number(text: str, offset: int) -> int:
+    """Return the number, from 1, of the line in which this character of the text stands."""
+    return text.count("\n", 0, offset) + 1
 
 
-def _unmarked_utf16(start: bytes) -> str | None:
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > MANY_ZEROS * len(start) and min(even, odd) < FEW_ZEROS * len(start):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def ascii_signs(text: str) -> str:
+    """Replace the typographic minus signs, quotes and invisible marks that word processors put into numbers."""
+    for character, plain in LOOK_ALIKES.items():
+        text = text.replace(character, plain)
+    return text

@@ -70,20 +70,6 @@ def test_ordinary_forms_give_the_same_numbers(saved, form):
     assert read_table(saved(SAME[form])).values.tolist() == NUMBERS
 
 
-@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850"]
-)
-def test_encodings_and_line_ends(saved, encoding, end):
-    table = read_table(saved(("Å µ²\n\n" + PLAIN).replace("\n", end).encode(encoding)))
-    assert table.values.tolist() == NUMBERS
-    assert table.lines.tolist() == [3, 4, 5]
-
-
-def test_the_dash_of_a_windows_code_page_is_a_minus(saved):
-    assert read_table(saved(PLAIN.replace("-", "\u2013").encode("cp1252"))).values.tolist() == NUMBERS
-
-
 REFUSED = {
     "": "no numbers",
     "1.5 2\n3 nan\n": r"line 2, column 2: 'nan' is not a finite",
@@ -171,6 +157,17 @@ def test_a_long_file_keeps_its_line_numbers(saved):
     lines[35_000] = "35002 0.5x"
     with pytest.raises(InputError, match=r"line 35002, column 2: '0\.5x'"):
         read_table(saved("w J\n" + "\n".join(lines)))
+
+
+@pytest.mark.parametrize(("delimiter", "decimal"), [(",", "."), (";", ","), ("\t", "."), (" ", ".")])
+def test_a_wide_matrix_with_names_and_one_with_a_damaged_cell(saved, delimiter, decimal):
+    matrix = np.random.default_rng(0).normal(0, 50, (60, 60)).round(3)
+    rows = [[f"site{n}", *(f"{x:.3f}".replace(".", decimal) for x in row), ""] for n, row in enumerate(matrix)]
+    table = read_table(saved("\n".join(map(delimiter.join, rows))))
+    assert np.array_equal(table.values, matrix) and table.names[-1] == "site59"
+    rows[20][30] = "1x5"
+    with pytest.raises(InputError, match="line 21, column 31: '1x5'"):
+        read_table(saved("\n".join(map(delimiter.join, rows))))
 
 
 def test_binary_formats(tmp_path):

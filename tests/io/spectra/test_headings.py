@@ -241,3 +241,20 @@ def test_one_point_never_decides_the_unit_of_a_transmittance(tmp_path_factory, r
 def test_a_transmittance_that_could_be_either_is_refused(saved, heading, values):
     with pytest.raises(InputError, match=r"fraction, in per cent.*`quantity`"):
         read_spectrum(saved(text_of(heading, values)))
+
+
+@pytest.mark.parametrize(
+    ("molar", "headings"),
+    [
+        (True, ["epsilon", "Δε", "delta_epsilon (M-1 cm-1)", "log ε", "Molar absorptivity", "Extinction coefficient"]),
+        (True, ["Abs (M⁻¹ cm⁻¹)", "CD / L mol^-1 cm^-1", "LD [1/(M cm)]", "y (dm3 mol-1 cm-1)", "y (cm-1 M-1)"]),
+        (False, ["Abs", "A", "OD", "mAbs", "%T", "CD [mdeg]", "ΔA", "delta A", "Counts", "Intensity", "Fluorescence"]),
+        (False, ["epsilon (norm.)", "Absorption (a.u.)"]),
+        (True, ["Molar ellipticity", "epsilon (mM-1 cm-1)"]),
+        (None, ["y", "CD", "Absorption", "Extinction", "absorption (D^2 / cm-1)"]),
+    ],
+)
+def test_a_heading_may_say_whether_the_values_are_molar(saved, molar, headings):
+    for heading in headings:
+        found = read_spectrum(saved(f"nm,{heading}\n500,0.5\n510,0.75\n520,0.25\n"))
+        assert list(found.molar.values()) == [molar], heading
