@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -24,7 +25,7 @@ from hpc_hops.model.bath import (
 )
 from hpc_hops.model.disorder import Disorder, DisorderDescription
 from hpc_hops.model.fit import Fit
-from hpc_hops.model.given import Given, InvalidValue
+from hpc_hops.model.given import Given, InvalidValue, given_in
 from hpc_hops.model.units import Units
 
 # The arrays of an aggregate by the names under which they are evaluated, differentiated and fitted.
@@ -125,6 +126,11 @@ class Description:
     bath: BathDescription
     disorder: DisorderDescription | None
     spectrum: SpectrumDescription
+
+    @cached_property
+    def by_key(self) -> dict[str, Given]:
+        """All that can be varied. Where the columns of a file share a key, one stands for all."""
+        return {given.key: given for given in given_in(self) if given.key}
 
 
 @dataclass(frozen=True, eq=False)

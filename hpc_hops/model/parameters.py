@@ -19,7 +19,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.couplings import off_diagonal
 from hpc_hops.model.fit import SHIFT
-from hpc_hops.model.given import Given, given_in, reporting_as, substituted
+from hpc_hops.model.given import Given, reporting_as, substituted
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Description, Job
 from hpc_hops.model.limits import LEAST_DIPOLE, MAX_MAGNITUDE
 from hpc_hops.wording import shown
@@ -182,7 +182,8 @@ class Key(Parameter):
         return with_values(job, {self: value})
 
     def given(self, job: Job) -> Given:
-        return next(given for given in given_in(job.description) if given.key == self.key)
+        assert job.description is not None, "only a job that was read has keys"
+        return job.description.by_key[self.key]
 
     def read(self, given: Given) -> Reals:
         return given.written
@@ -303,7 +304,7 @@ def with_arrays(
 
 def with_values(job: Job, values: Mapping[Key, ArrayLike]) -> Job:
     """Return the job with new values for several keys, for which it is built again only once."""
-    assert job.description is not None, "only a job that was read can be varied by its keys"
+    assert job.description is not None
     numbers = {
         key: _checked(job, key.name, value, key.value(job).shape, "it as the job writes it")
         for key, value in values.items()
