@@ -124,7 +124,7 @@ def _align_after_names(grid: Grid) -> Grid:
 
 def _first_row_is_labels(kinds: Codes, values: Reals) -> bool:
     """Tell whether the numbers of the first row label the columns, from the first column and the corner above it."""
-    if len(kinds) < 2:
+    if NUMBER not in kinds[1:]:
         return False
     used = np.flatnonzero(kinds.any(axis=0))
     top = kinds[0, used]

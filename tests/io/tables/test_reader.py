@@ -72,6 +72,7 @@ def test_ordinary_forms_give_the_same_numbers(saved, form):
 
 REFUSED = {
     "": "no numbers",
+    "site,1,2\n1O\n2O\n": "line [123]",
     "1.5 2\n3 nan\n": r"line 2, column 2: 'nan' is not a finite",
     "1.5 2\n3 1e999\n": r"line 2, column 2: '1e999' is not a finite",
     "1.5 2\n3 4\n5\n": r"line 3: .* cut off",
@@ -114,6 +115,11 @@ def test_damaged_and_ambiguous_files_are_refused_with_the_place(saved, content):
 def test_labelled_whole_numbers_are_not_a_header(saved):
     assert read_table(saved("A,12000\nB,12200\n")).values.tolist() == [[12000], [12200]]
     assert len(read_table(saved("m1,10,100\nm2,20,300\nm3,5,700\n")).values) == 3
+
+
+def test_a_comment_that_numbers_the_columns_is_no_lost_row(saved):
+    assert not read_table(saved("# 1 2\n" + PLAIN)).doubts
+    assert "could be a row" in read_table(saved("# 1.5 2\n" + PLAIN)).doubts[0]
 
 
 def test_options_settle_what_is_ambiguous(saved):
