@@ -1,10 +1,8 @@
 """The compiled module, for mypy. A test holds these signatures against those of the C++."""
 
-from typing import Any
+from collections.abc import Callable
 
-import numpy as np
-
-from hpc_hops.arrays import Complexes, Indices, Int8s, Int32s, Int64s, Keys, Masks, Reals, Singles
+from hpc_hops.arrays import Complexes, Flags, Indices, Int8s, Int32s, Int64s, Keys, Masks, Reals, Singles
 
 # module.cpp
 EMPTY: int
@@ -51,6 +49,13 @@ def fill(
     other_values: Complexes,
 ) -> None: ...
 
+# contractions.cpp
+def convolve(values: Complexes, firsts: Int64s, weights: Complexes, sums: Complexes) -> None: ...
+def combine(vectors: Complexes, factors: Singles, amplitudes: Singles) -> None: ...
+def add_products(
+    left: Complexes, right: Complexes, firsts: Int64s, seconds: Int64s, bins: Int64s, sums: Complexes
+) -> None: ...
+
 # enumerate.cpp
 class Rule:
     def __init__(
@@ -65,95 +70,65 @@ def list_states(rule: Rule, first: int, keys: Keys) -> None: ...
 def factor_entries(offsets: Int64s, columns: Int64s, order: Int64s, most: int) -> int: ...
 
 # fraction.cpp
-def fraction(
-    a: Complexes,
-    b: Reals,
-    links: Complexes,
-    tiny: float,
-    readings: Complexes,
-    roundings: Reals,
-    points: Complexes,
-    first: Complexes,
-    read: Complexes,
-    last: Reals,
-    noise: Reals,
-) -> None: ...
-def fraction_solutions(
-    a: Complexes, b: Reals, links: Complexes, tiny: float, points: Complexes, solutions: Complexes
-) -> None: ...
-def convolve(values: Complexes, firsts: Int64s, weights: Complexes, sums: Complexes) -> None: ...
-def add_products(
-    left: Complexes, right: Complexes, firsts: Int64s, seconds: Int64s, bins: Int64s, sums: Complexes
-) -> None: ...
-def combine(vectors: np.ndarray[Any, np.dtype[np.complex64]], factors: Singles, amplitudes: Singles) -> None: ...
+UNIT_READINGS: int
 
-# lanes.cpp
-LANES: int
-LANE_SQUARE: int
-LANE_READINGS: int
-
-class Lanes:
+class Fractions:
     def __init__(
-        self,
-        real_offsets: Int64s,
-        real_columns: Keys,
-        real_values: Reals,
-        offsets: Int64s,
-        columns: Keys,
-        values: Complexes,
-        diagonal: Complexes,
-        sites: Int32s,
-        site_count: int,
-        first_ground: int,
-        ground_rows: int,
-        even: Reals,
-        odd: Reals,
-        sums: Reals,
-        points: Complexes,
-        firsts: Int64s,
-        weights: Complexes,
-        counts: Reals,
+        self, readers: Int64s, points: Complexes, gains: Reals, values: Complexes, squared_residuals: Reals, sums: Reals
     ) -> None: ...
-    def start(self, shifts: Reals, unit: Reals, across: Reals) -> None: ...
-    def start_from(self, shifts: Reals, units: Reals, across: Reals) -> None: ...
-    def vary(self, offsets: Int64s, columns: Keys, shifts: Keys, count: int) -> None: ...
-    def keep(self, vectors: Complexes, first: int) -> None: ...
-    def read_coefficients(self, values: Complexes) -> None: ...
-    def multiply(self) -> None: ...
-    def update(self) -> None: ...
-    def advance(self) -> None: ...
-    def run(self, count: int) -> None: ...
-    def look(self, changes: Reals, doubts: Reals) -> None: ...
-    def read(self, values: Complexes) -> None: ...
+    def extend(self, record: Record, wanted: Flags) -> None: ...
+
+def solve_tridiagonal(record: Record, x: int, points: Complexes, y: Complexes) -> None: ...
 
 # lanczos.cpp
-SUMS: int
+SUM_LINES: int
 RUNNING: int
 BROKEN: int
 
+class Record:
+    def __init__(self, steps: Complexes, readings: Complexes, lengths: Int64s, statuses: Int64s) -> None: ...
+
 class Recurrence:
-    def __init__(
-        self,
-        own_offsets: Indices,
-        own_columns: Indices,
-        own_values: Complexes,
-        other_offsets: Indices,
-        other_columns: Indices,
-        other_values: Complexes,
-        earlier_ghosts: int,
-        even: Complexes,
-        odd: Complexes,
-        first_read: int,
-        readers: Complexes,
-        steps: Complexes,
-        sums: Complexes,
-        lengths: Int64s,
-        ends: Int64s,
-    ) -> None: ...
-    def multiply(self, j: int) -> None: ...
-    def update(self, j: int) -> None: ...
-    def read(self, j: int) -> None: ...
-    def coefficients(self, j: int) -> int: ...
+    exchange_ghosts: Callable[[int], None] | None
+    sum_over_ranks: Callable[[], None] | None
+    def __init__(self, layout: Layout, readers: Reals, first_read_row: int, sums: Complexes) -> None: ...
+    def run(self, record: Record, first: int, stop: int) -> int: ...
+    def repeat(self, record: Record, first: int, stop: int) -> None: ...
+    def keep(self, vectors: Complexes, rows: Int32s, first: int) -> None: ...
+
+# layouts.cpp
+LANES: int
+MOST_INTERLEAVED: int
+
+class Layout: ...
+
+def interleaved_layout(
+    own_offsets: Indices,
+    own_columns: Indices,
+    own_values: Complexes,
+    other_offsets: Indices,
+    other_columns: Indices,
+    other_values: Complexes,
+    earlier_ghosts: int,
+    even: Complexes,
+    odd: Complexes,
+) -> Layout: ...
+def batch_layout(
+    real_offsets: Int64s,
+    real_columns: Keys,
+    real_values: Reals,
+    offsets: Int64s,
+    columns: Keys,
+    values: Complexes,
+    varied_offsets: Int64s,
+    varied_columns: Keys,
+    varied_shifts: Keys,
+    diagonal: Complexes,
+    sites: Int32s,
+    shifts: Reals,
+    even: Reals,
+    odd: Reals,
+) -> Layout: ...
 
 # outside.cpp
 BUCKETS: int

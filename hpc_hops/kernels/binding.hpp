@@ -69,6 +69,12 @@ void define(nb::module_ &module, const char *name, Result (*kernel)(Arguments...
     module.def(name, kernel, argument<Arguments>(names)..., nb::call_guard<nb::gil_scoped_release>());
 }
 
+// The same for a method of a struct.
+template <class Struct, class Result, class... Arguments, class... Names>
+void define_method(nb::class_<Struct> &type, const char *name, Result (Struct::*method)(Arguments...) const, Names... names) {
+    type.def(name, method, argument<Arguments>(names)..., nb::call_guard<nb::gil_scoped_release>());
+}
+
 // Let Python make a struct by calling `make`.
 template <class Struct, class... Arguments, class... Names>
 void define_init(nb::class_<Struct> &type, Struct (*make)(Arguments...), Names... names) {

@@ -15,6 +15,7 @@
 using Int = int64_t;
 using Word = uint32_t;
 using Complex = std::complex<double>;
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));  // One AVX2 register.
 
 // The key of a state has one word for each occupied mode, in rising order, and is padded with EMPTY.
 // hierarchy/rows.py explains the order that this gives.

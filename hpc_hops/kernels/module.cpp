@@ -2,11 +2,12 @@
 #include "common.hpp"
 
 void define_assembly(nb::module_ &);
+void define_contractions(nb::module_ &);
 void define_enumeration(nb::module_ &);
 void define_factor(nb::module_ &);
 void define_fraction(nb::module_ &);
 void define_lanczos(nb::module_ &);
-void define_lanes(nb::module_ &);
+void define_layouts(nb::module_ &);
 void define_outside(nb::module_ &);
 void define_rows(nb::module_ &);
 void define_series(nb::module_ &);
@@ -50,7 +51,7 @@ NB_MODULE(_native, module) {
     nb::class_<Baths> baths(module, "Baths");
     define_init(baths, make_baths, "mode_baths", "mode_offsets", "mode_rungs", "site_offsets", "sites", "partners", "modes", "squares");
     baths.def_ro("mask_bytes", &Baths::mask_bytes);
-    for (auto part : {define_assembly, define_enumeration, define_factor, define_fraction, define_lanczos, define_lanes, define_outside,
-                      define_rows, define_series})
+    for (auto part : {define_assembly, define_contractions, define_enumeration, define_factor, define_fraction, define_lanczos,
+                      define_layouts, define_outside, define_rows, define_series})
         part(module);
 }

@@ -1,64 +1,65 @@
-// The Taylor series of exp(−hB) on eight vectors at once, for B = P (A + the shifts of each lane's sites and couplings).
-// solvers/imaginary_time/stepper.py explains the scaling of the rows.
-#include "lanes.hpp"
+// The Taylor series of exp(−hB) on a batch of eight vectors, for B = P (A + the shifts of each member's sites and
+// couplings). solvers/imaginary_time/stepper.py explains the diagonal matrix P and the scaling of the rows.
+#include "batch.hpp"
 
 namespace {
 
 struct Series {
-    Int rows, shift_count;
-    Entries<double> real;
-    Entries<Complex> complex;
-    const Complex *diagonal, *paces;  // P is the identity if there are no paces.
-    const int32_t *sites;
-    const Number *shifts;
+    BatchMatrix matrix;
+    Int shift_count;
+    const Batch *shifts;
+    const Complex *paces;  // The diagonal of P, or null for the identity.
     const double *importances;
-    Number *terms[2], *total;
-    Real *squares;
+    Batch *terms[2], *total;
+    RealBatch *squares;
     Keeper keeper;
-    Varied varied{};
     Int site_count = shift_count;
 
-    // These entries take the shifts that follow those of the sites.
-    void vary(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const uint32_t> &numbers, Int sites_in_all) {
-        require(std::all_of(sites, sites + rows, [=](int32_t site) { return site < sites_in_all; }), "a row has a site that does not exist");
-        varied = make_varied(offsets, columns, numbers, rows, shift_count), site_count = sites_in_all;
+    // Let these entries take the shifts that follow those of the sites.
+    void vary(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const uint32_t> &numbers, Int sites) {
+        require(std::all_of(matrix.sites, matrix.sites + matrix.rows, [=](int32_t site) { return site < sites; }),
+                "a row has a site that does not exist");
+        matrix.vary(offsets, columns, numbers, shift_count, keeper);
+        site_count = sites;
     }
 
-    // Term j + 1 from term j, which is terms[j % 2]. It is added to the total. Writes the squared lengths of both, over
-    // this rank's rows and with their importances.
+    // Find term j + 1 from term j, which is terms[j % 2], and add it to the total. `squares` gets the squared lengths of
+    // the new term and of the total, over this rank's rows and weighted with their importances.
     void add_term(Int j, double step) const {
-        vectorised([&]() INLINED {
-            const Number *v = terms[j & 1];
-            Number *u = terms[1 - (j & 1)];
+        matrix.specialised([&](auto has_varied) INLINED {
+            const Batch *v = terms[j & 1];
+            Batch *u = terms[1 - (j & 1)];
             const double factor = -step / double(j + 1);
-            Real of_term{}, of_total{};
-            for (Int row = 0; row < rows; ++row) {
-                Number sum = v[row] * shifts[sites[row]], paced{};
-                real.add_row(row, v, sum), complex.add_row(row, v, sum), varied.add_row(row, v, shifts, sum);
-                sum.add(v[row], diagonal[row]);
-                if (paces) paced.add(sum, paces[row]), sum = paced;
-                u[row] = sum = sum * factor;
-                Number whole = total[row] = total[row] + sum;
-                of_term = of_term + sum.norm() * importances[row], of_total = of_total + whole.norm() * importances[row];
+            RealBatch of_term{}, of_total{};
+            for (Int row = 0; row < matrix.rows; ++row) {
+                Batch term = matrix.times<decltype(has_varied)::value>(row, v, shifts) * factor;
+                if (paces) term = term * paces[row];
+                Batch sum = total[row] + term;
+                u[row] = term;
+                total[row] = sum;
+                of_term = of_term + term.norm() * importances[row];
+                of_total = of_total + sum.norm() * importances[row];
             }
-            squares[0] = of_term, squares[1] = of_total;
+            squares[0] = of_term;
+            squares[1] = of_total;
         });
     }
 
     // Add term j of each row, times its weight, to the sum of its site.
-    void project(Int j, const List<const Complex> &weights, const Side<double> &sums) const {
-        require(length(weights) == rows && length(sums) == site_count, "there is a weight for each row, and a sum for each site");
+    void project(Int j, const List<const Complex> &weights, const BatchArray<double> &sums) const {
+        require(length(weights) == matrix.rows && length(sums) == site_count, "there is a weight for each row, and a sum for each site");
         vectorised([&]() INLINED {
-            for (Int row = 0; row < rows; ++row) ((Number *)sums.data())[sites[row]].add(terms[j & 1][row], weights(row));
+            for (Int row = 0; row < matrix.rows; ++row) ((Batch *)sums.data())[matrix.sites[row]].add(terms[j & 1][row], weights(row));
         });
     }
 
-    // From the squares of all ranks: the largest share that the last term has of a lane's total.
+    // The largest share that the last term has of its total, once `squares` has been summed over the ranks.
     double share() const {
         double most = 0;
-        for (int lane = 0; lane < LANES; ++lane) {
-            double ratio = squares[0][lane] == 0 ? 0 : squares[0][lane] / squares[1][lane];
-            most = ratio <= most ? most : std::isfinite(ratio) ? ratio : INFINITY;
+        for (int x = 0; x < BATCH; ++x) {
+            double ratio = squares[0][x] == 0 ? 0 : squares[0][x] / squares[1][x];
+            if (!std::isfinite(ratio)) return INFINITY;
+            most = std::max(most, ratio);
         }
         return std::sqrt(most);
     }
@@ -68,18 +69,16 @@ struct Series {
 Series make_series(const List<const Int> &real_offsets, const List<const uint32_t> &real_columns, const List<const double> &real_values,
                    const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Complex> &values,
                    const List<const Complex> &diagonal, const List<const Complex> &paces, const List<const int32_t> &sites,
-                   const Side<const double> &shifts, const List<const double> &importances, const Side<double> &even,
-                   const Side<double> &odd, const Side<double> &total, const Array<double, 2, LANES> &squares) {
-    Int rows = length(diagonal);
-    require_length(rows, "every row needs a site, an importance and a total", sites, importances, total);
-    require(length(paces) == rows || length(paces) == 0, "there is a pace for each row, or none");
-    require_below(sites, length(shifts), "a row has a site that does not exist");
-    require(length(even) >= rows && length(odd) == length(even), "both terms need the rank's rows and then its ghosts");
+                   const BatchArray<const double> &shifts, const List<const double> &importances, const BatchArray<double> &even,
+                   const BatchArray<double> &odd, const BatchArray<double> &total, const Array<double, 2, BATCH> &squares) {
+    require_length(length(diagonal), "every row needs an importance and a total", importances, total);
+    require(length(paces) == length(diagonal) || length(paces) == 0, "there is a pace for each row, or none");
+    require(length(odd) == length(even), "both terms need the rank's rows and then its ghosts");
     Keeper keep;
-    return {rows, length(shifts), make_entries(real_offsets, real_columns, real_values, rows, length(even), keep),
-            make_entries(offsets, columns, values, rows, length(even), keep), keep(diagonal), length(paces) ? keep(paces) : nullptr,
-            keep(sites), (const Number *)keep(shifts), keep(importances), {(Number *)keep(even), (Number *)keep(odd)},
-            (Number *)keep(total), (Real *)keep(squares), std::move(keep)};
+    BatchMatrix matrix = make_batch_matrix(real_offsets, real_columns, real_values, offsets, columns, values, diagonal, sites,
+                                           length(shifts), length(even), keep);
+    return {matrix, length(shifts), (const Batch *)keep(shifts), length(paces) ? keep(paces) : nullptr, keep(importances),
+            {(Batch *)keep(even), (Batch *)keep(odd)}, (Batch *)keep(total), (RealBatch *)keep(squares), std::move(keep)};
 }
 
 }  // namespace
@@ -88,8 +87,8 @@ void define_series(nb::module_ &module) {
     nb::class_<Series> type(module, "Series");
     define_init(type, make_series, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values", "diagonal", "paces",
                 "sites", "shifts", "importances", "even", "odd", "total", "squares");
-    type.def("add_term", &Series::add_term, nb::arg("j"), nb::arg("step"), nb::call_guard<nb::gil_scoped_release>())
-        .def("vary", &Series::vary, nb::arg("offsets").noconvert(), nb::arg("columns").noconvert(), nb::arg("shifts").noconvert(), nb::arg("sites"))
-        .def("project", &Series::project, nb::arg("j"), nb::arg("weights").noconvert(), nb::arg("sums").noconvert())
-        .def("share", &Series::share);
+    type.def("vary", &Series::vary, nb::arg("offsets").noconvert(), nb::arg("columns").noconvert(), nb::arg("shifts").noconvert(), nb::arg("sites"));
+    define_method(type, "add_term", &Series::add_term, "j", "step");
+    define_method(type, "project", &Series::project, "j", "weights", "sums");
+    define_method(type, "share", &Series::share);
 }

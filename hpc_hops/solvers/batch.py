@@ -1,4 +1,4 @@
-"""Eight vectors abreast, as the kernels in lanes take them, and the entries of A that act on them."""
+"""A batch of eight vectors, laid out so that they go through the processor's vector registers together."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ from hpc_hops.kernels.library import native
 from hpc_hops.runtime.petsc import Ghosted
 
 LANES = native.LANES
-CACHE_LINE = 64  # Bytes. A row that straddles lines costs a third more.
+CACHE_LINE = 64  # Rows begin at multiples of so many bytes, because one that straddles cache lines costs a third more.
 
 
 class Pair(Ghosted):
-    """Two `arrays` of the rank's rows and then its ghosts, each row with 2 × LANES numbers. Collective."""
+    """Two packed batches, as `arrays` that have this rank's rows and then its ghost rows. Collective."""
 
     def __init__(self, operator: Operator) -> None:
         self.arrays = [aligned(operator.local_rows + len(operator.ghosts)) for _ in range(2)]
@@ -23,32 +23,30 @@ class Pair(Ghosted):
 
 
 def aligned(rows: int) -> Reals:
+    """A packed batch of zero vectors."""
     room = np.zeros(rows * LANES * 2 + CACHE_LINE // 8)
     first = -room.ctypes.data % CACHE_LINE // 8
     return room[first : first + rows * LANES * 2].reshape(rows, 2, LANES)
 
 
 def abreast(vectors: Numbers) -> Reals:
-    """From at most LANES × rows to rows × 2 × LANES. Spare lanes repeat the others."""
+    """Pack up to eight vectors as rows × 2 × 8, with the real parts first. Spare places repeat the vectors."""
     full = vectors[np.arange(LANES) % len(vectors)].T
-    return np.ascontiguousarray(np.stack([full.real, full.imag], axis=1))
+    packed = np.empty((len(full), 2, LANES))
+    packed[:, 0] = full.real
+    packed[:, 1] = full.imag
+    return packed
 
 
-def shifts_abreast(shifts: Reals, operator: Operator) -> Reals:
-    """From at most LANES lines to shifts × LANES."""
-    whole = operator.whole_shifts(shifts)
-    return np.ascontiguousarray(np.resize(whole, (LANES, whole.shape[1])).T)
-
-
-def apart(lanes: Reals) -> Complexes:
-    """The inverse of `abreast`."""
-    return np.asarray(lanes[:, 0].T + 1j * lanes[:, 1].T)
+def apart(packed: Reals) -> Complexes:
+    """The vectors of a packed batch, one to a line."""
+    return np.asarray(packed[:, 0].T + 1j * packed[:, 1].T)
 
 
 def entries_of(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
-    """Off the diagonal, as two CSR blocks: the real entries, which cost half as much, and the others.
+    """The entries off the diagonal, as two CSR blocks: the real ones, which cost half as much, and the others.
 
-    They are as they were assembled, whatever shifts the operator has now.
+    They have the values with which they were assembled, whatever shifts the operator has been given since.
     """
     count, blocks = operator.local_rows, (operator.own, operator.other)
     rows = np.concatenate([np.repeat(np.arange(count, dtype=np.uint32), np.diff(block[0])) for block in blocks])
@@ -64,9 +62,12 @@ def entries_of(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
     return split
 
 
-def varied_entries(operator: Operator) -> tuple[Int64s, Keys, Keys, int]:
-    """Those that a sample shifts off the diagonal, as a CSR block with the number of each one's shift. Then how many
-    shifts there are. If there are no such entries, the block has no offsets."""
-    varied, (offsets, columns, _) = operator.varied, operator.own
-    bounds = np.searchsorted(varied.places, offsets[: len(offsets) * bool(len(varied.places))]).astype(np.int64)
-    return bounds, columns[varied.places].astype(np.uint32), varied.shifts, varied.count
+def varied_entries(operator: Operator) -> tuple[Int64s, Keys, Keys]:
+    """The couplings that differ between samples, as a CSR block whose values are the numbers of their shifts.
+
+    If there are none, the block has no offsets either.
+    """
+    varied = operator.varied
+    offsets, columns, _ = operator.own
+    bounds = np.searchsorted(varied.places, offsets) if len(varied.places) else np.zeros(0)
+    return bounds.astype(np.int64), columns[varied.places].astype(np.uint32), varied.shifts

@@ -73,6 +73,10 @@ class Sampling:
 
     def gains(self) -> Reals:
         """The most that an error of 1 at each point can do to the sum over the requested frequencies."""
+        return self._gains
+
+    @cached_property
+    def _gains(self) -> Reals:
         sizes = np.abs(self.weights) * np.bincount(self._lines, minlength=len(self.firsts))[:, None]
         gains = np.asarray(np.bincount(self.indices.ravel(), sizes.ravel(), len(self.points)), float)
         return gains if self.mixing is None else self.mixing.gathered(gains)
@@ -84,6 +88,7 @@ class Sampling:
             return errors
         return errors + self.mixing.left_out(values)[..., self.firsts[self._lines] + self.weights.shape[1] // 2]
 
+    @cached_property
     def watched(self) -> tuple[Int64s, Complexes, Reals]:
         """Sums over the points that show every change, by their firsts and weights, and for how many of the requested
         frequencies each stands. There is at most one for each point."""

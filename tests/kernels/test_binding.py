@@ -80,15 +80,15 @@ def declared(body, prefix=""):
         elif isinstance(node, ast.FunctionDef):
             yield prefix + node.name, None if node.decorator_list else [argument.arg for argument in node.args.args]
         elif isinstance(node, ast.AnnAssign):
-            yield node.target.id, None
+            yield prefix + node.target.id, None
 
 
 def compiled(space, prefix=""):
     for name, value in vars(space).items():
         if isinstance(value, type) and not name.startswith("_"):
             yield from compiled(value, f"{name}.")
-        if name == "__init__" or not name.startswith("_"):
-            signature = getattr(value, "__nb_signature__", None)
+        signature = getattr(value, "__nb_signature__", None)
+        if (name == "__init__" and signature) or not name.startswith("_"):
             arguments = signature and re.sub(r"\[[^\]]*\]", "", signature[0][0].split(") ->")[0])
             yield prefix + name, arguments and re.findall(r"[(,] ?(\w+)(?=[:,]|$)", arguments)
 

@@ -72,12 +72,11 @@ def test_a_recurrence_repeats_to_the_last_bit_on_other_ranks_and_notices_a_drift
         second.step(60)
         second.steps[:], second.lengths[:] = first.steps, first.lengths
         first.rewind()
-        for _ in range(55):
-            first.repeat()
+        first.repeat(55)
         for shift in (0, 1e-3):
             spread.shift_sites(np.full(3, shift))
             second.rewind()
-            for _ in range(55):
-                second.repeat()
-            assert np.array_equal(np.concatenate(comm.allgather(second.vector)), first.vector) == (shift == 0)
+            second.repeat(55)
+            vector = np.concatenate(comm.allgather(second.layout.arrays[1][: spread.local_rows]))
+            assert np.array_equal(vector, first.layout.arrays[1]) == (shift == 0)
             assert second.is_on_track() == (shift == 0)

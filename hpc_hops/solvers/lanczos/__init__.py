@@ -1,1 +1,1 @@
-"""The `sweep` solver: all frequencies from one Lanczos recurrence, and the weights of the rows."""
+"""Shifted Lanczos: the spectrum at all frequencies from one recurrence, and the weights of the rows."""

@@ -1,214 +1,165 @@
 """The complex-symmetric Lanczos recurrence A v_j = c_j v_(j−1) + a_j v_j + b_j v_(j+1), with unconjugated products.
 
-Up to three start vectors share each pass over the matrix. A step costs one exchange of ghost rows and one reduction,
-and only two vectors are kept.
+Several recurrences share each pass over the matrix, and only two vectors of each are held. The steps themselves are
+in kernels/lanczos.cpp.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.arrays import Complexes, Indices, Numbers, Reals
+from hpc_hops.arrays import Complexes, Flags, Indices, Numbers
 from hpc_hops.kernels.library import native
-from hpc_hops.runtime.petsc import Ghosted
 from hpc_hops.runtime.slab import Arrays, Saved, Slab
+from hpc_hops.solvers.lanczos.keeping import InterleavedLayout, Layout
 from hpc_hops.solvers.sources import Sources
 
-# The fields of a step, as in kernels/lanczos.cpp: the three coefficients, vᵀv and |v|².
-A, B, C, SQUARE, NORM = range(5)
-RUNNING, BROKEN, SUMS = native.RUNNING, native.BROKEN, native.SUMS
-FIRST_ROOM = 64  # Steps. The room doubles whenever it runs out.
-AMPLIFICATION = 10.0  # |ψ| over |v_0ᵀψ|, generously.
-SLIP = 4e-16  # The rounding error of one step, relative to its terms: about two units in the last place.
-ON_TRACK = 1e-3  # How far a repeated |v|² may differ from the recorded one. The weights need no more.
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """At each point z, for the unit start vector v_0 and ψ = (z − A)⁻¹v_0: `own` = v_0ᵀψ, `read` = readerᵀψ by reader,
-    the `residual` |v_0 − (z − A)ψ|, and the `rounding` error of `own`. `squared` says that `own` converges as the
-    square of the residual."""
-
-    own: Complexes
-    read: Complexes
-    residual: Reals
-    rounding: Reals
-    squared: bool
-
-
-def least_pivot(a: Complexes, b: Reals) -> float:
-    """What stands in for a pivot of zero in the fraction with these coefficients."""
-    return 1e-30 * max(float(abs(a[0]) + b[0]), 1e-20)
+A, B, C, SQUARE, NORM = range(5)  # What is recorded of a step, as in kernels/lanczos.hpp.
+ON_TRACK = 1e-3  # The weights of the rows need a repeated |v|² to agree with the recorded one only this well.
 
 
 class Lanczos:
-    """K recurrences from `starts`, which have vᵀv = 1 and lie as the `sources` do. Collective on their ranks.
+    """One recurrence for each of the `starts`, which have vᵀv = 1 and lie on the rows of the `sources`. Collective.
 
-    The projections of each vector on its start and on its own in each of the `readers` are recorded.
+    Each of the `readers` has a vector for each recurrence, on which its v_j are projected. `readings` records those
+    projections, on the lines that the attribute `readers` numbers, after v_0ᵀv_j if the `layout` asks for that.
+    `steps` records the coefficients, and `lengths` the steps that each recurrence has completed. `taken` is the number
+    j of the current vector.
     """
 
-    def __init__(self, sources: Sources, starts: Numbers, readers: Sequence[Numbers] = ()) -> None:
-        operator = self.operator = sources.operator
-        self.starts, self._filled = starts, sources.rows
-        count, rows = len(starts), operator.local_rows
-        # Checkpoints of absorption have a line for a reader even where there is none.
-        lines = [starts, *(readers if len(readers) or sources.cooled else [0 * starts])]
-        self._readers = np.array([sources.local(line).T for line in lines], complex, order="C")
-        self._arrays = [np.zeros((rows + len(operator.ghosts), count), complex) for _ in range(2)]
-        self._ghosted = Ghosted(self._arrays, operator.ghosts, operator.rows, operator.comm)
-        self._sums = np.zeros((SUMS + len(lines), count), complex)
-        self.steps = np.zeros((FIRST_ROOM, count, NORM + 1), complex)
-        self.readings = np.zeros((FIRST_ROOM, len(lines), count), complex)
-        self.lengths, self.ends = np.zeros(count, np.int64), np.zeros(count, np.int64)
+    def __init__(
+        self, sources: Sources, starts: Numbers, readers: Sequence[Numbers] = (), layout: Layout | None = None
+    ) -> None:
+        self.operator = sources.operator
+        self.layout = layout or InterleavedLayout(self.operator, len(starts))
+        self.count = len(starts)
         self.taken = 0
-        self.kept: Complexes = np.zeros((0, 0, count), np.complex64)
-        self._kept_rows: Indices = np.zeros(0, np.int64)
-        self._kernel = self._bind()
+        self._rows = sources.rows
+        self._starts = sources.local(starts)
+        width = self.layout.width
+        recorded = [starts, *readers] if self.layout.records_start else readers
+        self.readers = range(len(recorded) - len(readers), len(recorded))
+        packed = np.empty((len(recorded), self._starts.shape[1], 2 * width))
+        for line, vectors in zip(packed, recorded, strict=True):
+            line[:] = self.layout.packed(sources.local(vectors)).view(float).reshape(line.shape)
+        self._sums = np.zeros((native.SUM_LINES + len(recorded), width), complex)
+        self._kernel = native.Recurrence(self.layout.kernel, packed, self._rows.start, self._sums)
+        if self.operator.comm.size > 1:
+            self._kernel.exchange_ghosts = self.layout.ghosted.exchange
+            self._kernel.sum_over_ranks = partial(self.operator.comm.Allreduce, MPI.IN_PLACE, self._sums)
+        self.steps = np.zeros((0, width, NORM + 1), complex)
+        self.readings = np.zeros((0, len(recorded), width), complex)
+        self.lengths = np.zeros(width, np.int64)
+        self._statuses = np.full(width, native.RUNNING, np.int64)
+        self._make_room(64)
+        self.kept: Complexes = np.zeros((0, self.count, 0), np.complex64)
         self.rewind()
 
     @property
-    def vector(self) -> Complexes:
-        """The rank's rows of the current vector, v_j with j = `taken`, as rows × K."""
-        return self._arrays[self.taken % 2][: self.operator.local_rows]
+    def running(self) -> Flags:
+        return np.asarray(self._statuses[: self.count] == native.RUNNING)
 
     @property
-    def running(self) -> bool:
-        return bool(np.any(self.ends == RUNNING))
+    def broken(self) -> Flags:
+        """Which recurrences have ended because vᵀv vanished, and not because their Krylov space was complete."""
+        return np.asarray(self._statuses[: self.count] == native.BROKEN)
 
-    def keep(self, rows: Indices, steps: int) -> None:
-        """Have `kept` hold these local rows of the first so many vectors, as they are made."""
-        self.kept, self._kept_rows = np.empty((steps, len(rows), len(self.starts)), np.complex64), rows
+    def step(self, count: int) -> None:
+        """Take this many steps, or fewer if all recurrences end."""
+        stop = self.taken + count
+        if stop >= len(self.steps):
+            self._make_room(2 * stop)
+        if self.running.any():
+            self.taken = self._kernel.run(self.record, self.taken, stop)
 
     def rewind(self) -> None:
         """Go back to v_0 and keep the coefficients, for `repeat`."""
         self.taken = 0
-        for array in self._arrays:
-            array[:] = 0
-        self.vector[self._filled] = self._readers[0]
-        self._measure(self._readers[0])
+        self.layout.start(self._rows, self._starts)
+        self._measure(self._starts)
 
-    def step(self, count: int) -> None:
-        """Take this many steps, or fewer if all recurrences end."""
-        while self.taken + count + 2 > len(self.steps):
-            self.steps = np.concatenate([self.steps, np.zeros_like(self.steps)])
-            self.readings = np.concatenate([self.readings, np.zeros_like(self.readings)])
-            self._kernel = self._bind()
-        comm, sums, kernel = self.operator.comm, self._sums, self._kernel
-        for j in range(self.taken, self.taken + count):
-            if j < len(self.kept):
-                self.kept[j] = self.vector.take(self._kept_rows, axis=0)
-            self._multiply(j)
-            kernel.read(j)
-            if comm.size > 1:
-                comm.Allreduce(MPI.IN_PLACE, sums)
-            self.readings[j] = sums[SUMS:]
-            running = kernel.coefficients(j)
-            kernel.update(j)
-            self.taken += 1
-            if not running:
-                break
-
-    def repeat(self) -> None:
-        """Take a step whose coefficients are known. It needs no reduction."""
-        self._multiply(self.taken)
-        self._kernel.update(self.taken)
-        self.taken += 1
+    def repeat(self, count: int) -> None:
+        """Take steps whose coefficients are known."""
+        self._kernel.repeat(self.record, self.taken, self.taken + count)
+        self.taken += count
 
     def is_on_track(self) -> bool:
-        """Whether the repeated vector is still the recorded one. Any other rounding, as on another kind of processor,
-        is amplified by ten decades or more, because the coefficients no longer answer to it."""
+        """Whether the repeated vector is still the recorded one.
+
+        Any other rounding, as on another kind of processor, is amplified by ten decades or more, because the
+        coefficients no longer answer to it.
+        """
         norms = self.operator.comm.allreduce(self._sums[1].real)
         known = self.taken < self.lengths
         return bool(np.allclose(norms[known], self.steps[self.taken, known, NORM].real, rtol=ON_TRACK))
 
-    def solve(self, start: int, points: Complexes, tolerance: float) -> Solution:
-        """One recurrence's solution at the points z, counted from the origin of A. Not collective.
+    def keep(self, rows: Indices, steps: int, room: Complexes | None = None) -> None:
+        """Store these local rows of the next so many vectors in `kept`, as steps × recurrences × rows.
 
-        v_0ᵀψ is y_0, which converges as the square of the residual, but rests on v_0ᵀv_j = 0. If a near breakdown may
-        have spoilt that by more than `tolerance`, the recorded v_0ᵀv_j are used, which are right whatever happened.
+        They are in single precision, in new memory or in the given `room`.
         """
-        length = int(self.lengths[start])
-        a, b, links, tiny = self._fraction(start, length)
-        norms = self.steps[: length + 1, start, NORM].real
-        slips = SLIP * np.sqrt(norms[:-1]) * (np.abs(a) + b + np.abs(self.steps[:length, start, C]))
+        shape = steps, self.count, len(rows)
+        self.kept = np.empty(shape, np.complex64) if room is None else room.reshape(shape)
+        self._kernel.keep(self.kept, np.asarray(rows, np.int32), self.taken)
 
-        def evaluate(line: int, roundings: Reals) -> tuple[Complexes, Complexes, Reals, Reals]:
-            (first, read), (last, noise) = np.empty((2, len(points)), complex), np.empty((2, len(points)))
-            readings = np.ascontiguousarray(self.readings[:length, line, start])
-            native.fraction(a, b, links, tiny, readings, roundings, points, first, read, last, noise)
-            return first, read, last, noise
-
-        roundings = slips * np.sqrt(norms[:-1]) * np.minimum(1 + np.abs(a) / b, norms[:-1])
-        own, read, last, rounding = evaluate(min(len(self._readers) - 1, 1), roundings)
-        read = np.array([read, *(evaluate(line, slips)[1] for line in range(2, len(self._readers)))])
-        squared = bool(rounding.sum() <= tolerance * np.abs(own.imag).sum())
-        if not squared:
-            _, own, _, squares = evaluate(0, slips**2)
-            rounding = AMPLIFICATION * np.abs(own) * np.sqrt(squares)
-        # The newest vector is measured only with the next step; until then its predecessor stands in.
-        return Solution(own, read, np.sqrt(last * norms[-1 if self.ends[start] else -2]), rounding, squared)
-
-    def coordinates(self, start: int, points: Complexes, length: int) -> Complexes:
-        """The y with ψ(z) = Σ_j y_j v_j after at most `length` steps, as steps × points. Not collective."""
-        length = min(length, int(self.lengths[start]))
-        y = np.empty((length, len(points)), complex)
-        native.fraction_solutions(*self._fraction(start, length), points, y)
+    def coordinates(self, index: int, points: Complexes, steps: int) -> Complexes:
+        """The y with ψ(z) = Σ_j y_j v_j after so many steps of one recurrence, as steps × points. Not collective."""
+        y = np.zeros((steps, len(points)), complex)
+        native.solve_tridiagonal(self.record, index, points, y[: self.lengths[index]])
         return y
 
     def save(self, name: str) -> Arrays:
-        rows, first, total = self.operator.local_rows, self.operator.first_row, self.operator.rows
-        vectors = {f"{name}/vector{i}": Slab(array[:rows], first, total) for i, array in enumerate(self._arrays)}
-        small = {"steps": self.steps, "readings": self.readings, "lengths": self.lengths, "ends": self.ends}
-        return vectors | {f"{name}/{key}": value for key, value in (small | {"taken": np.array([self.taken])}).items()}
+        """Only recurrences in the interleaved layout can be saved."""
+        operator = self.operator
+        state: dict[str, Numbers | Slab] = {
+            "steps": self.steps,
+            "readings": self.readings,
+            "lengths": self.lengths,
+            "ends": self._statuses,
+            "taken": np.array([self.taken]),
+        }
+        for parity, array in enumerate(self.layout.arrays):
+            state[f"vector{parity}"] = Slab(array[: operator.local_rows], operator.first_row, operator.rows)
+        return {f"{name}/{key}": value for key, value in state.items()}
 
-    def restore(self, saved: Saved, places: Sequence[tuple[str, int]]) -> None:
-        """Each recurrence from the name under which it was saved, and its place among the others there.
+    def restore(self, saved: Saved, origins: Sequence[tuple[str, int]]) -> None:
+        """`origins` has, for each recurrence, the name under which it was saved and its place among the others there.
 
         One that had taken fewer steps than the others has ended, so its vectors no longer matter.
         """
         rows, first = self.operator.local_rows, self.operator.first_row
-        names = {name for name, _ in places}
+        names = {name for name, _ in origins}
         self.taken = max(int(saved.read(f"{name}/taken")[0]) for name in names)
-        room = max(saved.length(f"{name}/steps") for name in names)
-        self.steps, self.readings = (np.zeros((room, *each.shape[1:]), complex) for each in (self.steps, self.readings))
+        self._make_room(max(saved.length(f"{name}/steps") for name in names))
         for name in names:
-            mine, theirs = np.array([(own, place) for own, (its, place) in enumerate(places) if its == name]).T
-            for i, array in enumerate(self._arrays):
-                array[:rows, mine] = saved.read(f"{name}/vector{i}", first, first + rows)[:, theirs]
-            steps, readings = saved.read(f"{name}/steps"), saved.read(f"{name}/readings")
-            self.steps[: len(steps), mine], self.readings[: len(steps), :, mine] = (
-                steps[:, theirs],
-                readings[..., theirs],
-            )
-            self.lengths[mine], self.ends[mine] = (saved.read(f"{name}/{key}")[theirs] for key in ("lengths", "ends"))
-        self.keep(self._kept_rows[:0], 0)
-        self._measure(self.vector)
-        self._kernel = self._bind()
+            here = [index for index, origin in enumerate(origins) if origin[0] == name]
+            there = [origins[index][1] for index in here]
+            for parity, array in enumerate(self.layout.arrays):
+                array[:rows, here] = saved.read(f"{name}/vector{parity}", first, first + rows)[:, there]
+            steps = saved.read(f"{name}/steps")
+            self.steps[: len(steps), here] = steps[:, there]
+            self.readings[: len(steps), :, here] = saved.read(f"{name}/readings")[:, : self.readings.shape[1], there]
+            self.lengths[here] = saved.read(f"{name}/lengths")[there]
+            self._statuses[here] = saved.read(f"{name}/ends")[there]
+        self.keep(np.arange(0), 0)
+        self._measure(self.layout.arrays[self.taken % 2][:rows].T)
 
     def destroy(self) -> None:
-        self._arrays = []
-        self.keep(self._kept_rows[:0], 0)
-        vars(self).pop("_kernel", None)  # It holds the vectors too.
-        self._ghosted.destroy()
+        """Destroy the layout. Whoever lends one to several runs in turn destroys it instead."""
+        self.layout.destroy()
 
-    def _bind(self) -> native.Recurrence:
-        operator, (even, odd) = self.operator, self._arrays
-        matrix = (*operator.own, *operator.other, int(np.searchsorted(operator.ghosts, operator.first_row)))
-        records = self.steps, self._sums, self.lengths, self.ends
-        return native.Recurrence(*matrix, even, odd, self._filled.start, self._readers, *records)
+    def _make_room(self, capacity: int) -> None:
+        more = max(capacity - len(self.steps), 0)
+        self.steps = np.concatenate([self.steps, np.zeros((more, *self.steps.shape[1:]), complex)])
+        self.readings = np.concatenate([self.readings, np.zeros((more, *self.readings.shape[1:]), complex)])
+        self.record = native.Record(self.steps, self.readings, self.lengths, self._statuses)
 
-    def _multiply(self, j: int) -> None:
-        self._ghosted.exchange(j % 2)
-        self._kernel.multiply(j)
-
-    def _measure(self, rows: Complexes) -> None:
-        self._sums[0], self._sums[1] = (rows * rows).sum(axis=0), (np.abs(rows) ** 2).sum(axis=0)
-
-    def _fraction(self, start: int, length: int) -> tuple[Complexes, Reals, Complexes, float]:
-        steps = self.steps[: length + 1, start]
-        a, b = steps[:-1, A].copy(), steps[:-1, B].real.copy()
-        return a, b, b * steps[1:, C], least_pivot(a, b)
+    def _measure(self, vectors: Numbers) -> None:
+        """Find this rank's part of vᵀv and |v|², which each step otherwise leaves for the next."""
+        members = np.arange(self.layout.width) % self.count  # Spare places of a batch repeat the vectors.
+        self._sums[0] = (vectors * vectors).sum(axis=1)[members]
+        self._sums[1] = (vectors * vectors.conj()).real.sum(axis=1)[members]

@@ -1,8 +1,8 @@
 """The solutions ψ(z) = (z − A)⁻¹v themselves, on the rows, for up to eight vectors at a time.
 
-The recurrences keep their vectors v_j in single precision, and ψ = Σ_j y_j(z) v_j is a product of matrices. Where
-the vectors do not fit into the memory, the recurrences are run again, and ψ is summed as they go. If that does not fit
-either, they are run for each part of the rows.
+The Lanczos vectors v_j are stored in single precision, and ψ = Σ_j y_j(z) v_j is a product of matrices. If the v_j do
+not fit into the memory, the recurrences are repeated and ψ is summed as they go. If ψ does not fit either, they are
+repeated for each part of the rows.
 """
 
 from __future__ import annotations
@@ -10,7 +10,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
@@ -18,80 +17,81 @@ from mpi4py import MPI
 from hpc_hops.arrays import GOLDEN, TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.numerics.fourier import interpolate
 from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.runtime.stop import give_way
+from hpc_hops.solvers.batch import LANES
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.lanczos.batched import next_check
-from hpc_hops.solvers.lanczos.keeping import Narrow, Start, Wide, suits_narrow
-from hpc_hops.solvers.lanczos.progress import ROUGH, doubted, is_idle, most_steps
+from hpc_hops.solvers.lanczos.batched import Recurrences
+from hpc_hops.solvers.lanczos.keeping import BatchLayout, InterleavedLayout, Layout, at_once
+from hpc_hops.solvers.lanczos.progress import ROUGH, doubted
+from hpc_hops.solvers.lanczos.recurrence import Lanczos
+from hpc_hops.solvers.sources import Sources
 
-BLOCK = 512  # Rows. Their solutions stay in the cache until they have been used.
-ENTRY_BYTES = 8
-FEWEST_KEPT = 2**20  # Entries. So many are kept however little memory is left.
-# Times the steps of the signals, or of the last solutions: the first run keeps as many rows as fit with the first, and
-# makes room for up to the second. Too little room costs one more run.
-LIKELY_STEPS, MOST_STEPS = 1.3, 8
-STRETCH = 32  # The fewest steps that are kept while ψ is summed. Each stretch of them costs a pass over ψ.
-# With so many rows for each node it pays to find ψ in a basis first. That leaves out less than the second of each y.
-FACTORED_ROWS, SPANNED = 200, 2e-7
-FIRST_NODES = 32  # Of a thinned set of points. With no more than twice so many there is nothing to gain.
-REDUCTION = 1e-7  # Of the residual by KSP: what single precision holds.
+BLOCK = 512  # The solutions on so many rows stay in the cache until they have been used.
+FEWEST_KEPT = 2**20  # So many entries are stored however little memory is left.
+LIKELY_STEPS = 1.3  # A run is expected to take this many times the steps of the last, which sets the rows it stores.
+MOST_STEPS = 8  # Room is made for up to this many times those steps, because too little room costs one more run.
+STRETCH = 32  # At least so many steps are stored while ψ is summed, because each stretch costs a pass over ψ.
+FACTORED_ROWS = 200  # With so many rows for each node, it pays to factorise y before it is multiplied with the v_j.
+SINGLE_PRECISION = 2e-7  # The stored vectors are no more exact than this, so nothing else has to be.
+FIRST_NODES = 32  # The thinning of the points begins with so many, and is tried only if there are twice as many.
+
+Blocks = Iterator[tuple[slice, Complexes]]
 
 
 class Solutions:
-    """They converge to the problem's target. `memory` is the bytes that each rank has for the kept vectors.
+    """Finds solutions to the problem's target, with `memory` bytes on each rank for the Lanczos vectors. Collective.
 
-    After `solve`, `nodes` are the points of the rule at which ψ is given, and `coordinates` has ψ in some
-    basis of each vector's own, as vectors × that × nodes. `error` is the worst so far.
+    After `solve`, `nodes` are the points of the rule at which ψ is given, and `coordinates` (vectors × basis × nodes)
+    has each ψ in a basis of its own. `error` is the worst relative error so far.
     """
 
     def __init__(self, problem: Problem, rule: Sampling, memory: float) -> None:
-        self._problem, self._rule, self._comm = problem, rule, problem.operator.comm
+        self._problem = problem
+        self._rule = rule
+        self._comm = problem.operator.comm
         self._points = rule.points - problem.operator.origin
-        self._made: dict[bool, Wide | Narrow] = {}
-        self._entries = int(max(memory / ENTRY_BYTES, FEWEST_KEPT))
-        self._steps = max(problem.aim.products if problem.aim else 0, FIRST_NODES)
+        self._layout: Layout | None = None
+        self._most_entries = int(max(memory / np.dtype(np.complex64).itemsize, FEWEST_KEPT))
+        self._last_steps = max(problem.aim.products if problem.aim else 0, STRETCH)
         self._room: Complexes = np.empty(0, np.complex64)
-        self._dense = not rule.accuracy and len(rule.points) > 2 * FIRST_NODES
         self.nodes: Indices = np.arange(len(rule.points))
         self.coordinates: Complexes = np.zeros((0, 0, 0), np.complex64)
         self.error = 0.0
 
-    def solve(self, shifts: Reals, vectors: Complexes, rows: slice) -> Iterator[tuple[slice, Complexes]]:
-        """For each of the `vectors` over the local rows, under its line of `shifts`. A vector may be zero.
+    def solve(self, shifts: Reals, vectors: Complexes, rows: slice) -> Blocks:
+        """Solve for each of the `vectors` over the local rows, under its line of `shifts`. A vector may be zero.
 
-        The iterator gives runs of whole states that cover `rows`, each with its vectors × rows × nodes. It is
-        collective too, and must be used up.
+        The iterator gives blocks of whole states that cover `rows`, each with its values as vectors × rows × nodes.
+        It is collective too, and must be used up.
         """
         norms = np.sqrt(self._comm.allreduce(np.sum(vectors**2, axis=1)))
-        units = np.where(norms[:, None] != 0, vectors, vectors[np.abs(norms).argmax()])
-        units = units / np.where(norms != 0, norms, norms[np.abs(norms).argmax()])[:, None]
-        # A reading across the start vector converges as ψ does, and so as slowly as any derivative.
-        reader = units * np.cos(2 * math.pi * GOLDEN * (1 + self._problem.operator.row_sites) ** 2.0)
-        start, narrow = Start(shifts, units, reader), suits_narrow(self._problem, shifts)
-        if narrow not in self._made:
-            self._made[narrow] = (Narrow if narrow else Wide)(self._problem, self._rule)
-        self._runner = self._made[narrow]
-        fitting = self._entries / (LIKELY_STEPS * self._steps * len(vectors))
-        first = next(iter(self._runs(rows, fitting)), rows)
-        self._runner.start(start)
-        room = min(MOST_STEPS * self._steps, self._entries // max(len(vectors) * (first.stop - first.start), 1))
-        kept = self._keep(first, len(vectors), room)[0]
-        steps, error = self._converge()
+        # A zero vector borrows the recurrence of the longest, and gets zero coordinates.
+        chosen = np.where(norms != 0, np.arange(len(norms)), np.abs(norms).argmax())
+        lanczos = self._start(shifts, vectors[chosen] / norms[chosen, None])
+        fitting = self._most_entries / (LIKELY_STEPS * self._last_steps * len(vectors))
+        first = next(iter(self._parts(rows, fitting)), rows)
+        self._keep(lanczos, first, min(MOST_STEPS * self._last_steps, self._steps_that_fit(lanczos, first)))
+        lines, error = self._converge(lanczos)
         if not error < ROUGH:
             return self._by_ksp(shifts, vectors, rows)
-        self.error, self._steps = max(self.error, error), steps
-        self.coordinates = self._coordinates(steps, norms)
-        large = self._comm.allreduce(rows.stop - rows.start, MPI.MAX) >= FACTORED_ROWS * len(self.nodes)
-        y, onward = factored(self.coordinates) if large else (self.coordinates, None)
-        done = slice(rows.start, first.stop if steps <= room else rows.start)
+        self.error = max(self.error, error)
+        steps = lanczos.taken
+        self._last_steps = steps
+        if not self._rule.accuracy and len(self._points) > 2 * FIRST_NODES:
+            self.nodes = self._comm.bcast(thinned(self._points.real, lines * lines[:, :1], self._problem.target))
+        each = [lanczos.coordinates(index, self._points[self.nodes], steps) for index in range(len(vectors))]
+        self.coordinates = _to_single(norms[:, None, None] * np.array(each))
+
+        is_large = self._comm.allreduce(rows.stop - rows.start, MPI.MAX) >= FACTORED_ROWS * len(self.nodes)
+        y, second_factor = factored(self.coordinates) if is_large else (self.coordinates, None)
+        stored = slice(rows.start, first.stop if steps <= len(lanczos.kept) else rows.start)
         blocks = itertools.chain(
-            self._products(kept[:steps], done, y), self._again(start, slice(done.stop, rows.stop), y)
+            self._products(lanczos.kept[:steps], stored, y), self._repeat(lanczos, slice(stored.stop, rows.stop), y)
         )
-        return blocks if onward is None else ((block, values @ onward) for block, values in blocks)
+        return blocks if second_factor is None else ((block, values @ second_factor) for block, values in blocks)
 
     def filled(self, values: Numbers) -> Complexes:
-        """From the nodes, on the last axis, to all points of the rule."""
+        """Interpolate from the nodes, on the last axis, to all points of the rule."""
         if len(self.nodes) == len(self._points):
             return values
         places = self._points.real
@@ -100,122 +100,129 @@ class Solutions:
 
     def destroy(self) -> None:
         self._room = np.empty(0, np.complex64)
-        for runner in self._made.values():
-            runner.destroy()
+        self._drop_layout()
 
-    def _runs(self, rows: slice, length: float) -> list[slice]:
-        """Of whole states, each about so long."""
+    def _drop_layout(self) -> None:
+        if self._layout is not None:
+            self._layout.destroy()
+        self._layout = None
+
+    def _start(self, shifts: Reals, units: Complexes) -> Lanczos:
+        operator = self._problem.operator
+        together = at_once(self._problem, alike=bool((shifts == shifts[0]).all()))
+        width = len(units) if len(units) <= together < LANES else LANES
+        if self._layout is None or self._layout.width != width:
+            self._drop_layout()
+            self._layout = BatchLayout(operator) if width == LANES else InterleavedLayout(operator, width)
+        self._layout.shift_sites(shifts)
+        # A projection across the start vector converges as ψ does, and so as slowly as any derivative.
+        reader = units * np.cos(2 * math.pi * GOLDEN * (1 + operator.row_sites) ** 2.0)
+        return Lanczos(Sources(operator, units, reader[None], True), units, [reader], self._layout)
+
+    def _converge(self, lanczos: Lanczos) -> tuple[Complexes, float]:
+        """Run until all recurrences have converged. Returns their two lines, and the worst relative error."""
+        recurrences = Recurrences(self._problem, self._rule, lanczos)
+        sizes = None
+        while True:
+            recurrences.run(recurrences.convergence.next_check)
+            resolvent, changes = recurrences.evaluate(np.ones(lanczos.count, bool))
+            if sizes is None:  # The first change is the whole spectrum.
+                sizes = changes[:, :1] + TINY
+            rounding, response, unsolved = resolvent.sums[:, :, None] / (resolvent.sums[1, :, None] + TINY)
+            floor = doubted(unsolved, response, self._problem.window)
+            verdict = self._comm.bcast(
+                recurrences.convergence.check(recurrences.steps, changes / sizes, floor, rounding)
+            )
+            if lanczos.broken.any():
+                return resolvent.values, math.inf
+            if verdict.is_idle or np.all(verdict.converged | verdict.stalled):
+                return resolvent.values, float(verdict.errors.max())
+
+    def _parts(self, rows: slice, length: float) -> list[slice]:
+        """Cut the rows into parts of whole states, each about so long."""
         offsets = self._problem.operator.members.offsets
         cuts = offsets[np.searchsorted(offsets, np.arange(rows.start, rows.stop, max(int(length), 1)))]
         return [slice(*pair) for pair in itertools.pairwise(np.unique([*cuts, rows.stop]).tolist())]
 
-    def _keep(self, rows: slice, lanes: int, steps: int, nodes: int = 0) -> tuple[Complexes, Complexes]:
-        """Have the kernel keep the next so many vectors. Returns those, and room for ψ at so many nodes."""
-        count = rows.stop - rows.start
-        ends = lanes * count * steps, lanes * count * (steps + nodes)
-        if len(self._room) < ends[1]:
-            self._room = np.empty(ends[1], np.complex64)
-        kept = self._room[: ends[0]].reshape(steps, lanes, count)
-        self._runner.keep(kept, rows.start)
-        return kept, self._room[ends[0] : ends[1]].reshape(lanes, count, nodes)
+    def _steps_that_fit(self, lanczos: Lanczos, rows: slice) -> int:
+        return self._most_entries // max(lanczos.count * (rows.stop - rows.start), 1)
 
-    def _products(self, kept: Complexes, rows: slice, y: Complexes) -> Iterator[tuple[slice, Complexes]]:
-        """Of the `kept` vectors, which have these `rows`, with as many steps of the coordinates `y`."""
-        for block in self._runs(rows, BLOCK):
-            own = kept[:, :, block.start - rows.start : block.stop - rows.start]
-            yield block, np.matmul(own.transpose(1, 2, 0), y[:, : len(kept)])
+    def _keep(self, lanczos: Lanczos, rows: slice, steps: int, nodes: int = 0) -> Complexes:
+        """Have these rows of the next so many vectors stored. Returns room for their ψ at so many nodes."""
+        length = rows.stop - rows.start
+        middle, end = lanczos.count * length * steps, lanczos.count * length * (steps + nodes)
+        if len(self._room) < end:
+            self._room = np.empty(end, np.complex64)
+        lanczos.keep(np.arange(rows.start, rows.stop), steps, self._room[:middle])
+        return self._room[middle:end].reshape(lanczos.count, length, nodes)
 
-    def _again(self, start: Start, rows: slice, y: Complexes) -> Iterator[tuple[slice, Complexes]]:
-        """The products of all steps on these rows, from further runs. All ranks take as many."""
-        lanes, steps, nodes = y.shape
-        entries = lanes * (rows.stop - rows.start)
-        runs = self._comm.allreduce(math.ceil(entries * min(steps, nodes + STRETCH) / self._entries), MPI.MAX)
-        parts = self._runs(rows, math.ceil((rows.stop - rows.start) / max(runs, 1)))
-        # The ranks exchange rows at every step, wherever their stretches end.
+    def _products(self, kept: Complexes, rows: slice, y: Complexes) -> Blocks:
+        """Multiply the `kept` vectors, which have these `rows`, with as many steps of the coordinates `y`."""
+        for block in self._parts(rows, BLOCK):
+            vectors = kept[:, :, block.start - rows.start : block.stop - rows.start]
+            yield block, np.matmul(vectors.transpose(1, 2, 0), y[:, : len(kept)])
+
+    def _repeat(self, lanczos: Lanczos, rows: slice, y: Complexes) -> Blocks:
+        """Find ψ on rows that were not stored, by repeating the recurrences as often as the memory demands."""
+        count, steps, nodes = y.shape
+        length = rows.stop - rows.start
+        runs = math.ceil(count * length * min(steps, nodes + STRETCH) / self._most_entries)
+        runs = self._comm.allreduce(runs, MPI.MAX)
+        parts = self._parts(rows, math.ceil(length / max(runs, 1)))
+        # The ranks exchange rows at every step, so one with fewer parts still takes part in every run.
         for part in parts + [slice(0, 0)] * (runs - len(parts)):
-            self._runner.start(start)
-            room = self._entries // max(lanes * (part.stop - part.start), 1)
+            lanczos.rewind()
+            room = self._steps_that_fit(lanczos, part)
             stretch = steps if steps <= max(room, nodes + STRETCH) else max(room - nodes, STRETCH)
             for first in range(0, steps, stretch):
-                kept, sums = self._keep(part, lanes, stretch, nodes * (stretch < steps))
-                self._runner.run(first, stop := min(first + stretch, steps))
-                for block, more in self._products(kept[: stop - first], part, y[:, first:]):
-                    own = sums[:, block.start - part.start : block.stop - part.start]
-                    if first:
-                        more += own
-                    if stop == steps:
-                        yield block, more
+                stop = min(first + stretch, steps)
+                sums = self._keep(lanczos, part, stretch, nodes if stretch < steps else 0)
+                lanczos.repeat(stop - first)
+                for block, values in self._products(lanczos.kept[: stop - first], part, y[:, first:]):
+                    earlier = sums[:, block.start - part.start : block.stop - part.start]
+                    if first > 0:
+                        values += earlier
+                    if stop < steps:
+                        earlier[:] = values
                     else:
-                        own[:] = more
+                        yield block, values
 
-    def _converge(self) -> tuple[int, float]:
-        """The steps, and the worst lane's relative error."""
-        problem, steps, limit = self._problem, 0, most_steps(self._problem.operator.rows)
-        checks: list[tuple[int, float]] = []
-        sizes = None
-        while True:
-            give_way(self._comm)
-            self._runner.run(steps, steps := next_check(steps))
-            changes, doubts = self._runner.look()
-            sizes = changes[0] + TINY if sizes is None else sizes
-            rounding, response, unsolved = doubts
-            left = np.maximum(
-                changes.max(axis=0) / sizes, doubted(unsolved, response, problem.window) / (response + TINY)
-            )
-            error, noise = (np.nan_to_num(each.max(), nan=math.inf) for each in (left, rounding / (response + TINY)))
-            checks.append((steps, float(error)))
-            given_up = steps >= limit or (steps > problem.patience and is_idle(checks))
-            ended, error = self._comm.bcast((error <= max(problem.target, noise) or given_up, error + noise))
-            if ended:
-                return steps, float(error)
-
-    def _coordinates(self, steps: int, norms: Complexes) -> Complexes:
-        """The y of each vector, as vectors × steps × nodes."""
-        if self._dense:
-            lines = self._runner.lines()
-            self.nodes = self._comm.bcast(thinned(self._points.real, lines * lines[:, :1], self._problem.target))
-        return flushed(self._runner.coordinates(self._points[self.nodes], steps) * norms[:, None, None])
-
-    def _by_ksp(self, shifts: Reals, vectors: Complexes, rows: slice) -> Iterator[tuple[slice, Complexes]]:
-        """After a breakdown."""
+    def _by_ksp(self, shifts: Reals, vectors: Complexes, rows: slice) -> Blocks:
+        """Solve at every point by KSP, after a breakdown."""
         from hpc_hops.solvers.frequency.point import PointSolver
 
-        operator, self.nodes = self._problem.operator, np.arange(len(self._points))
+        operator = self._problem.operator
+        self.nodes = np.arange(len(self._points))
         solved = np.zeros((len(vectors), rows.stop - rows.start, len(self._points)), np.complex64)
-        for line, vector, own in zip(shifts, vectors, solved, strict=True):
+        for line, vector, values in zip(shifts, vectors, solved, strict=True):
             if self._comm.allreduce(vector.any(), MPI.LOR):
                 operator.shift_sites(line)
-                with destroying(PointSolver(replace(self._problem, shifts=line))) as solver:
+                with destroying(PointSolver(self._problem)) as solver:
                     for place, point in enumerate(self._points):
-                        own[:, place] = solver.system.solve(complex(point), vector, REDUCTION)[rows]
-        operator.shift_sites(0 * shifts[0])
+                        values[:, place] = solver.system.solve(complex(point), vector, SINGLE_PRECISION / 2)[rows]
+        operator.shift_sites(np.zeros_like(shifts[0]))
+        # Any coordinates will do that have the same inner products as the solutions.
         squares, axes = np.linalg.eigh(self._comm.allreduce(solved.conj().swapaxes(1, 2).astype(complex) @ solved))
         self.coordinates = (axes * np.sqrt(np.abs(squares))[:, None]).conj().swapaxes(1, 2)
         return iter([(rows, solved)] if rows.stop else [])
 
 
 def factored(y: Complexes) -> tuple[Complexes, Complexes | None]:
-    """As a product of two narrower factors for each vector, or as it is if that saves no work."""
+    """The coordinates of each vector as a product of two narrower matrices, or as they are if that saves no work."""
+    _, steps, nodes = y.shape
     lengths = np.linalg.norm(y.astype(complex), axis=1, keepdims=True) + TINY
     left, singular, right = np.linalg.svd(y / lengths, full_matrices=False)
-    (_, steps, nodes), count = y.shape, int((singular > SPANNED).sum(axis=1).max())
-    if count * (steps + nodes) >= steps * nodes:
+    rank = int((singular > SINGLE_PRECISION).sum(axis=1).max())
+    if rank * (steps + nodes) >= steps * nodes:
         return y, None
-    left = left[..., :count] * singular[:, None, :count]
-    return flushed(left), flushed(right[:, :count] * lengths)
-
-
-def flushed(values: Complexes) -> Complexes:
-    """In single precision, without what is far below the rounding and would slow a product down as it underflows."""
-    values = np.ascontiguousarray(values)
-    sizes = np.abs(values.view(float))
-    values.view(float)[sizes < 1e-12 * sizes.max(axis=(1, 2), keepdims=True)] = 0
-    return values.astype(np.complex64)
+    return _to_single(left[..., :rank] * singular[:, None, :rank]), _to_single(right[:, :rank] * lengths)
 
 
 def thinned(places: Reals, values: Complexes, accuracy: float) -> Indices:
-    """Those of the rising `places` from which `interpolate` gives the others. `values` is groups × lines × places,
-    and each line's error is held against the first of its group."""
+    """Those of the rising `places` from which `interpolate` gives the values at all others.
+
+    `values` is vectors × lines × places, and the error of each line is held against the first line of its vector.
+    """
     lines = (values / (np.abs(values[:, :1]).mean(axis=2, keepdims=True) + TINY)).reshape(-1, len(places))
     nodes = np.linspace(0, len(places) - 1, FIRST_NODES).round().astype(np.int64)
     while True:
@@ -224,3 +231,11 @@ def thinned(places: Reals, values: Complexes, accuracy: float) -> Indices:
         if not rough.any():
             return nodes
         nodes = np.union1d(nodes, ((nodes[:-1] + nodes[1:]) // 2)[rough])
+
+
+def _to_single(values: Complexes) -> Complexes:
+    """Convert to single precision. What is far below its rounding becomes zero, because underflows are slow."""
+    values = np.ascontiguousarray(values)
+    sizes = np.abs(values.view(float))
+    values.view(float)[sizes < 1e-12 * sizes.max(axis=(1, 2), keepdims=True)] = 0
+    return values.astype(np.complex64)

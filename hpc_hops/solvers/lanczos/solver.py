@@ -1,4 +1,4 @@
-"""Every frequency from one Krylov run: the space of A is also that of z − A, for any z."""
+"""The shifted Lanczos solver. The Krylov space of A is also that of z − A, so one run gives every frequency."""
 
 from __future__ import annotations
 
@@ -13,158 +13,177 @@ from hpc_hops.runtime.groups import in_each_group
 from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, UNFINISHED, Problem, Response
-from hpc_hops.solvers.lanczos.progress import FINEST, FIRST_CHECK, ROUNDING_LIMIT, caution, doubted, is_idle, most_steps
-from hpc_hops.solvers.lanczos.recurrence import BROKEN, RUNNING, Lanczos
+from hpc_hops.solvers.lanczos.fraction import ContinuedFractions
+from hpc_hops.solvers.lanczos.progress import FIRST_CHECK, SLOW_MARGIN, Convergence, caution, doubted, most_steps
+from hpc_hops.solvers.lanczos.recurrence import Lanczos
 from hpc_hops.solvers.lanczos.starts import Starts
 
-# Each check comes after this many times the steps of the last, and the change between them measures the error.
-CHECK_RATIO = 1.2
-ROUNDING_SHARE = 0.02  # Of the error, up to which the faster formula for the response is trusted.
-SOLVED = 1e-2  # At a hand-over, a point whose residual is below this share of the error wanted is kept.
-HUGE = 1e10  # Caps a residual, so that its square stays finite.
+CHECK_RATIO = 1.2  # Over so many times the steps of the last check, the change in the spectrum shows its error.
+SOLVED = 1e-2  # When KSP takes over, it skips the points whose residual is below this share of the wanted error.
 
 
 class SweepSolver:
-    """Groups share the start vectors. After a breakdown, or if the run stalls, KSP solves the points that are left."""
+    """The `Solver` for solver.method = "sweep". Groups of ranks share the start vectors out among them.
+
+    After a breakdown, or if the run stalls, KSP solves the points that are left, and `handed_over` counts them.
+    `values` are the signals at the `points`, before the broadening.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        readout, groups = problem.readout, problem.groups
         self.sampling = sampling(problem.spectrum, problem.tolerance, problem.window)
         self.points = np.ascontiguousarray(self.sampling.points - problem.operator.origin)
-        self._gains = self.sampling.gains()
-        starts = self.starts = Starts.of(problem.sources)
-        units, self._crossed = starts.units, starts.crossed
-        self._mine = np.arange(len(units))[groups.index :: groups.count]
-        readers = list(starts.readers[:, self._mine])
-        self.lanczos = Lanczos(problem.sources, units[self._mine], readers) if len(self._mine) else None
-        self.values: Complexes = np.zeros((len(readout.names), len(self.points)), complex)
-        self.errors = np.full(len(readout.names), math.inf)
-        self.checks: list[tuple[int, float, float]] = []  # The steps, the leading signal's error, and the worst error.
-        self._first_check = max(FIRST_CHECK, problem.aim.products if problem.aim else 0)
+        self.starts = Starts.of(problem.sources)
+        self._convergence = Convergence(problem, CHECK_RATIO, most_steps(problem.operator.rows))
+        self._own_starts = np.arange(len(self.starts.units))[problem.groups.index :: problem.groups.count]
+        self.lanczos: Lanczos | None = None  # A group may have no start vector.
+        self._fractions: ContinuedFractions | None = None  # Only the first rank of a group evaluates them.
+        if len(self._own_starts):
+            readers = list(self.starts.readers[:, self._own_starts])
+            self.lanczos = Lanczos(problem.sources, self.starts.units[self._own_starts], readers)
+            if problem.groups.comm.rank == 0:
+                gains = self.sampling.gains()
+                self._fractions = ContinuedFractions(self.lanczos, self.points, gains, self._convergence.wanted)
+        signals = len(problem.readout.names)
+        self.values: Complexes = np.zeros((signals, len(self.points)), complex)
+        self._errors: Reals = np.full(signals, math.inf)
+        self._lead_errors: list[float] = []  # Those of the leading signal, at each check.
         self._residuals: Reals = np.zeros(len(self.points))
-        self._steps, self._batch, self.handed_over, self._done = 0, FIRST_CHECK, 0, False
+        self._steps = 0
+        self._steps_per_slice = FIRST_CHECK
+        self._done = False
+        self.handed_over = 0
+
+    @property
+    def steps_for_lead(self) -> int:
+        """The steps after which the leading signal met the tolerance, or all steps if it never did."""
+        checks = zip(self._convergence.history, self._lead_errors, strict=True)
+        return next((steps for (steps, _), error in checks if error <= self.problem.tolerance), self._steps)
 
     def advance(self, seconds: float) -> float:
-        world, began = self.problem.groups.world, time.perf_counter()
+        problem, began = self.problem, time.perf_counter()
         while not self._done:
-            last = self.checks[-1][0] if self.checks else 0
-            due = max(last + FIRST_CHECK // 2, self._first_check, round(last * CHECK_RATIO))
-            count, before = min(due - self._steps, self._batch), time.perf_counter()
-            if self.lanczos is not None and self.lanczos.running:
+            due = max(self._convergence.next_check, problem.aim.products if problem.aim else 0)
+            count = min(due - self._steps, self._steps_per_slice)
+            before = time.perf_counter()
+            if self.lanczos is not None:
                 self.lanczos.step(count)
             self._steps += count
             now = time.perf_counter()
-            self._batch, late = world.bcast((int(seconds * count / (now - before + TICK)) + 1, now - began >= seconds))
-            if self._steps == due:
+            fitting = int(seconds * count / (now - before + TICK)) + 1
+            self._steps_per_slice, is_late = problem.groups.world.bcast((fitting, now - began >= seconds))
+            if self._steps >= due:
                 self._check()
-            if late:
+            if is_late:
                 break
-        return 1.0 if self._done else self._share()
+        return 1.0 if self._done else self._share_done()
 
     def response(self) -> Response:
         values = self.sampling.apply(self.values)
-        lattice = self.sampling.error(self.values).sum(axis=1) / self.problem.readout.sizes(values)
+        quadrature = self.sampling.error(self.values).sum(axis=1) / self.problem.readout.sizes(values)
         helper = "SciPy" if self.problem.operator.mat is None else "KSP"
-        notes = [f"the sweep could not go on, and {helper} solved {self.handed_over} points"] * bool(self.handed_over)
+        warning = f"the Lanczos recurrence could not go on, and {helper} solved {self.handed_over} points"
         return Response(
             values=values,
-            errors={"solver": self.errors, "transform": lattice},
+            errors={"solver": self._errors, "transform": quadrature},
             residuals=self.sampling.largest(self._residuals),
-            warnings=tuple(notes),
+            warnings=(warning,) if self.handed_over else (),
             counts={"products": self._steps},
             edges=self.sampling.edges(self.values) if self.sampling.edge_weights else None,
         )
 
     def save(self) -> Arrays:
-        """The recurrences are saved under the numbers of their start vectors."""
-        state = {"checks": np.array(self.checks).reshape(-1, 3), "values": self.values, "errors": self.errors}
-        state |= {"residuals": self._residuals, "counts": np.array([self._steps, self.handed_over, self._done])}
-        arrays: dict = {f"sweep/{name}": value for name, value in state.items()}
-        return arrays | dict(self.lanczos.save(_name(self._mine)) if self.lanczos else {})
+        steps, worst_errors = np.reshape(self._convergence.history, (-1, 2)).T
+        state = {
+            "sweep/checks": np.column_stack([steps, self._lead_errors, worst_errors]),
+            "sweep/values": self.values,
+            "sweep/errors": self._errors,
+            "sweep/residuals": self._residuals,
+            "sweep/counts": np.array([self._steps, self.handed_over, self._done]),
+        }
+        return {**state, **(self.lanczos.save(_saved_name(self._own_starts)) if self.lanczos else {})}
 
     def restore(self, saved: Saved) -> None:
-        starts = np.arange(len(self.starts.units))
-        groups = next(count for count in starts + 1 if f"{_name(starts[::count])}/taken" in saved)
-        self.checks = [(int(steps), own, worst) for steps, own, worst in saved.read("sweep/checks")]
-        self.values, self.errors = saved.read("sweep/values"), saved.read("sweep/errors")
+        checks = saved.read("sweep/checks")
+        self._convergence.history = [(int(steps), worst) for steps, _, worst in checks]
+        self._lead_errors = checks[:, 1].tolist()
+        self.values = saved.read("sweep/values")
+        self._errors = saved.read("sweep/errors")
         self._residuals = saved.read("sweep/residuals")
         self._steps, self.handed_over, done = saved.read("sweep/counts").tolist()
         self._done = bool(done)
         if self.lanczos is not None:
-            self.lanczos.restore(saved, [(_name(starts[x % groups :: groups]), x // groups) for x in self._mine])
+            # The run that was saved may have had another number of groups.
+            starts = np.arange(len(self.starts.units))
+            groups = next(count for count in starts + 1 if f"{_saved_name(starts[::count])}/taken" in saved)
+            origins = [(_saved_name(starts[x % groups :: groups]), x // groups) for x in self._own_starts]
+            self.lanczos.restore(saved, origins)
 
     def destroy(self) -> None:
         if self.lanczos is not None:
             self.lanczos.destroy()
+        self.lanczos = self._fractions = None
 
     def _check(self) -> None:
         """Evaluate all points, and decide whether to go on."""
-        problem, wanted = self.problem, max(self.problem.target, FINEST)
-        values, (doubts, responses, roundings), (running, broken, slow) = self._evaluate(wanted)
-        sizes = problem.readout.sizes(self.sampling.apply(values))
-        change = np.abs(self.sampling.apply(values - self.values)).sum(axis=1) / sizes if running else 0.0
-        change *= 1 + np.maximum(self._crossed, slow)  # At half the rate, a change is a smaller part of what remains.
-        doubt, response, rounding = np.array([doubts, responses, roundings]) @ self._gains / sizes
-        self.values = values
-        least = caution(problem.operator.rows) * doubted(doubt, response, problem.window)
-        self.errors = np.nan_to_num(np.maximum(change, least) + rounding, nan=math.inf)
-        self.checks.append((self._steps, float(self.errors[problem.readout.lead]), float(self.errors.max())))
-        tolerated = max(problem.tolerance, ROUNDING_LIMIT)
-        met = np.all(self.errors <= np.maximum(wanted, np.minimum(2 * rounding, tolerated)))
-        spoilt = not rounding.max() <= tolerated
-        stalled = self._steps > most_steps(problem.operator.rows) or (spoilt and np.all(change <= rounding))
-        idle = self._steps > problem.patience and is_idle([(steps, worst) for steps, _, worst in self.checks])
-        met, spoilt, stalled, idle = problem.groups.world.bcast((met, spoilt, stalled, idle))
-        if broken or (stalled and not met):
-            self._hand_over(
-                np.arange(len(self.points)) if spoilt else np.flatnonzero(self._residuals > SOLVED * wanted)
-            )
-        self._done = self._done or met or idle or not running
+        problem, before = self.problem, self.values
+        sums, (is_running, is_broken, is_slow) = self._evaluate()
+        sizes = problem.readout.sizes(self.sampling.apply(self.values))
+        change = np.zeros(len(sizes))
+        if is_running:
+            change = np.abs(self.sampling.apply(self.values - before)).sum(axis=1) / sizes
+            change[self.starts.crossed | is_slow] *= SLOW_MARGIN
+        rounding, response, unsolved = sums @ self.starts.reach.T / sizes
+        floor = caution(problem.operator.rows) * doubted(unsolved, response, problem.window)
+        verdict = problem.groups.world.bcast(self._convergence.check(self._steps, change, floor, rounding))
+        self._errors = verdict.errors
+        self._lead_errors.append(float(verdict.errors[problem.readout.lead]))
+        self._done = bool(verdict.converged or verdict.is_idle or not is_running)
+        if is_broken or verdict.stalled:
+            self._hand_over(np.flatnonzero(verdict.spoilt | (self._residuals > SOLVED * self._convergence.wanted)))
 
-    def _evaluate(self, wanted: float) -> tuple[Complexes, Reals, Flags]:
-        """Over all groups, for each signal and point: the value; residual² × response, the response, and the rounding
-        error. Then whether any recurrence runs, any is broken, and any converges only as its residual.
+    def _evaluate(self) -> tuple[Reals, Flags]:
+        """Set the values and the residuals from the recurrences of all groups.
 
-        Sets the residuals.
+        Returns the `Resolvent.sums` of every start vector, and whether any recurrence runs, is broken, or is slow.
         """
-        groups, starts = self.problem.groups, self.starts
-        values, doubts = np.zeros_like(self.values), np.zeros((3, *self.values.shape))
-        self._residuals, flags = np.zeros(len(self.points)), np.zeros(3)
-        if self.lanczos is not None and groups.comm.rank == 0:
-            flags[:2] = np.any(self.lanczos.ends == RUNNING), np.any(self.lanczos.ends == BROKEN)
-            for place, start in enumerate(self._mine):
-                solution = self.lanczos.solve(place, self.points, ROUNDING_SHARE * wanted)
-                share = starts.along[:, start, None] * solution.own
-                share[self._crossed] += solution.read[: self._crossed.sum()]
-                values += 1j * starts.norms[start] * share
-                response = np.abs(solution.own.imag)
-                each = np.minimum(solution.residual, HUGE) ** 2 * response, response, solution.rounding
-                doubts += starts.reach[:, start, None] * np.array(each)[:, None]
-                self._residuals = np.maximum(self._residuals, np.nan_to_num(solution.residual, nan=math.inf))
-                flags[2] += not solution.squared
-        for array in (values, doubts, flags):
-            groups.world.Allreduce(MPI.IN_PLACE, array)
-        groups.world.Allreduce(MPI.IN_PLACE, self._residuals, MPI.MAX)
-        return values, doubts, flags > 0
+        self.values = np.zeros_like(self.values)
+        self._residuals = np.zeros(len(self.points))
+        sums, flags = np.zeros((3, len(self.starts.units))), np.zeros(3)
+        if self.lanczos is not None and self._fractions is not None:
+            resolvent = self._fractions.evaluate()
+            for weights, lines in zip(self.starts.weights[self._own_starts], resolvent.values, strict=True):
+                self.values += weights @ lines
+            self._residuals = np.sqrt(np.fmin(resolvent.squared_residuals.max(axis=0), math.inf))
+            sums[:, self._own_starts] = resolvent.sums
+            flags[:] = self.lanczos.running.any(), self.lanczos.broken.any(), resolvent.is_slow.any()
+        world = self.problem.groups.world
+        for array in (self.values, sums, flags):
+            world.Allreduce(MPI.IN_PLACE, array)
+        world.Allreduce(MPI.IN_PLACE, self._residuals, MPI.MAX)
+        return sums, flags > 0
 
     def _hand_over(self, left: Indices) -> None:
         from hpc_hops.solvers.frequency.solver import solve_points
 
         groups = self.problem.groups
-        mine = self.sampling.points[left[groups.index :: groups.count]]
-        for index, solved in enumerate(in_each_group(groups, lambda: solve_points(self.problem, mine))):
+        own_points = self.sampling.points[left[groups.index :: groups.count]]
+        for index, solved in enumerate(in_each_group(groups, lambda: solve_points(self.problem, own_points))):
             self.values[:, left[index :: groups.count]] = solved
         self._residuals[left] = math.nan
-        self.errors = np.full(len(self.errors), self.problem.target)
-        self.handed_over, self._done = len(left), True
+        self._errors = np.full(len(self._errors), self.problem.target)
+        self.handed_over = len(left)
+        self._done = True
 
-    def _share(self) -> float:
-        """From the steps at which the error, falling geometrically from 1, would meet the tolerance."""
-        steps, _, error = self.checks[-1] if self.checks else (1, 1.0, 1.0)
+    def _share_done(self) -> float:
+        """The share of the steps after which an error that falls geometrically from 1 would meet the tolerance."""
+        if not self._convergence.history:
+            return 0.0
+        steps, error = self._convergence.history[-1][0], self._errors.max()
         needed = steps * math.log(self.problem.target) / math.log(min(max(error, TINY), 0.5))
         return min(self._steps / max(needed, 1.0), UNFINISHED)
 
 
-def _name(starts: Indices) -> str:
+def _saved_name(starts: Indices) -> str:
+    """The recurrences of a group are saved under the numbers of their start vectors."""
     return "sweep/starts" + "".join(map(str, starts))
