@@ -152,10 +152,6 @@ class LinearSolution:
         changes = inverse @ (inverse.T @ (matrix.T @ jacobian[: len(matrix)] + ridge * jacobian[len(matrix) :]))
         return np.asarray(jacobian - np.vstack([matrix @ changes, ridge * changes]))
 
-    def importances(self) -> Reals:
-        """Return for each coefficient how much the sum of squares would rise if the others had to do without it."""
-        return np.asarray(self.coefficients**2 / np.sum(np.linalg.inv(self.triangle) ** 2, axis=1))
-
 
 def _triangle(matrix: Reals) -> Reals:
     """Return the R of the QR factors. For a small matrix, NumPy's way of cutting it out costs more than finding it."""

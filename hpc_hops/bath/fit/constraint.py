@@ -18,11 +18,10 @@ FINER_DECAY = 0.3  # A small Re w moves in steps of this share of the resolution
 class Constraint:
     """Says which terms of α(t) the search may vary, within which bounds, and which other terms follow from them.
 
-    A fit may have a misfit larger by the factor x^`load_weight` if that lightens the hierarchy's load by the factor x.
-    The load starts from `base_load`, and counts the growth that a truncated hierarchy may show with `growth_weight`.
+    The load of a fit starts from `base_load`, and counts the growth that a truncated hierarchy may show with
+    `growth_weight`. bath/fit/search.py explains both.
     """
 
-    load_weight: ClassVar[float] = 0.7  # The rows grow as a high power of the load, so it counts nearly as much.
     base_load: ClassVar[float] = 0.0
     growth_weight: ClassVar[float] = 1.0
     allows_pade: ClassVar[bool] = True  # Whether the exponents of Padé's expansion obey it.
@@ -58,11 +57,11 @@ class Constraint:
         """Return two large steps for each rate, along the edges of the allowed region: a faster decay, and a shift."""
         return np.array([rates.real + FINER_DECAY * resolution, 1j * (rates.real + resolution)])
 
-    def clipped(self, rates: Complexes, before: Complexes, misfit: Misfit, fastest_decay: float) -> Complexes:
+    def clipped(self, rates: Complexes, before: Complexes, misfit: Misfit) -> Complexes:
         """Return the nearest allowed rates to these, which have moved from `before`."""
         fastest = FASTEST * misfit.reach
         # On so few numbers, `clip` takes several times as long.
-        decay = np.minimum(np.maximum(rates.real, 0), min(fastest, fastest_decay))
+        decay = np.minimum(np.maximum(rates.real, 0), fastest)
         return decay + 1j * np.minimum(np.maximum(rates.imag, -fastest), fastest)
 
 

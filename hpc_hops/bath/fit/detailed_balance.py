@@ -33,7 +33,6 @@ from hpc_hops.model.exponents import Exponents
 LEAST_SLOPE = 0.5
 SLOWEST = 0.05  # Times the resolution, this is the least |w|, which sets how long the propagation to T = 0 takes.
 FASTEST_REAL = 0.8 * math.pi  # Times T. At π the real part of a real rate's prefactor would turn negative.
-REAL_SEEDS = 8  # A real rate may start from so many octaves below that.
 
 
 @dataclass(frozen=True)
@@ -42,9 +41,8 @@ class DetailedBalance(Constraint):
 
     temperature: float
 
-    load_weight: ClassVar[float] = 0.5
     base_load: ClassVar[float] = 0.3  # Without this, a weak and cold bath would cost least with no exponents at all.
-    growth_weight: ClassVar[float] = 0.0
+    growth_weight: ClassVar[float] = 0.0  # The phases are not free, so a penalty on them would only cost exponents.
     allows_pade: ClassVar[bool] = False
 
     def misfit(self, surrogate: Surrogate, index: int, share: float) -> Misfit:
@@ -87,22 +85,19 @@ class DetailedBalance(Constraint):
         return np.where(rates.imag == 0, 1.0, 2.0)
 
     def seeds(self, rates: Complexes, misfit: Misfit) -> Complexes:
-        pairs = np.concatenate([rates[rates.imag > 0], rates[rates.imag == 0].real * (1 / 2 + 2j)])
-        pairs = self.clipped(pairs, pairs, misfit, math.inf)
-        if not self.temperature:
-            return pairs
-        fastest = min(FASTEST_REAL * self.temperature, FASTEST * misfit.reach)
-        return np.concatenate([pairs, fastest * 0.5 ** np.arange(REAL_SEEDS)])
+        reals = rates[rates.imag == 0]
+        seeds = np.concatenate([rates[rates.imag > 0], reals * (1 / 2 + 2j), reals if self.temperature else []])
+        return self.clipped(seeds, seeds, misfit)
 
     def directions(self, rates: Complexes, resolution: float) -> Complexes:
         faster, shift = super().directions(rates, resolution)
         paired = rates.imag > 0
         return np.array([faster * (1 + 1j * LEAST_SLOPE * paired), shift * paired])
 
-    def clipped(self, rates: Complexes, before: Complexes, misfit: Misfit, fastest_decay: float) -> Complexes:
+    def clipped(self, rates: Complexes, before: Complexes, misfit: Misfit) -> Complexes:
         """A pair stays a pair, and a real rate stays real."""
         slowest, fastest = SLOWEST * misfit.resolution, FASTEST * misfit.reach
-        decay = np.minimum(np.maximum(rates.real, 0), min(fastest, fastest_decay))
+        decay = np.minimum(np.maximum(rates.real, 0), fastest)
         frequency = np.minimum(np.maximum(rates.imag, LEAST_SLOPE * decay + slowest), fastest + slowest)
         real = np.minimum(np.maximum(decay, slowest), FASTEST_REAL * self.temperature)
         return np.where(before.imag > 0, decay + 1j * frequency, real)

@@ -39,7 +39,7 @@ def fits_with_disorder(fitter: Fitter, fits: Sequence[Exponents]) -> tuple[Expon
             return ()
         depth = misfit.depth + family.factors.max() * variances[0] / misfit.resolution**2 / 2
         both = replace(misfit.without(static_exponent(-variances[0])), depth=depth)
-        search = Search(both, fitter.constraint, BOLD_LOAD_WEIGHT)  # One exponent less is worth a heavier load.
+        search = Search(both, fitter.constraint, load_weight=BOLD_LOAD_WEIGHT)  # One exponent less is worth some load.
         carriers.append(joined([search.optimized(fit.rates, misfit.size(fit)).terms]))
     return tuple(carriers)
 

@@ -14,6 +14,7 @@ from typing import Self
 import numpy as np
 
 from hpc_hops.arrays import GOLDEN, SMALL, Complexes, Indices, Reals
+from hpc_hops.bath.balance import SERIES
 from hpc_hops.bath.surrogate.spectra import HORIZON, Surrogate
 from hpc_hops.model.exponents import Exponents
 
@@ -24,9 +25,7 @@ MOST_FREQUENCIES = 512  # So many of the job's frequencies suffice to sample the
 EVEN_SHARE = 0.2  # This share of the weight ignores the sites' brightness, since a dark site acts on the bright ones.
 FLATTENING = 0.25  # Rows are sampled by this power of their weight, so that the light ones are not missed altogether.
 FAINT = 4.0  # The width of an exciton is measured where its −ln|c(t)| passes this.
-FAINT_POWER = 0.7  # Or later, where |c(t)| falls to this power of the tolerance, since a tight one needs late times.
 ROUNDING = 1e-11  # The relative accuracy of the exact α.
-SERIES = 0.01  # Below this |wt|, a closed form loses more digits than five terms of its series.
 NUDGE = 1e-6  # The relative step of a difference quotient by a rate.
 
 
@@ -110,7 +109,7 @@ def misfit_of(surrogate: Surrogate, index: int, share: float) -> Misfit:
     digits = max(-math.log10(4 * share), 2.0)
     rows = round(digits * min(ROWS + ROWS_PER_PEAK * family.peaks, MOST_ROWS))
     steps, time_weights, resolution = _time_rows(surrogate, index, rows, share)
-    points, point_weights = _gap_rows(surrogate, index, rows, share)
+    points, point_weights = _gap_rows(surrogate, index, rows)
     weights = np.concatenate([time_weights, point_weights])
     target = weights * np.concatenate([shape[steps], surrogate.exact[index].laplace(points)])
     depth = 1 + float(family.factors.max() * shape.real[surrogate.times * resolution <= 1].max())
@@ -136,15 +135,14 @@ def _time_rows(surrogate: Surrogate, index: int, rows: int, share: float) -> tup
     return chosen + 1, np.sqrt(weights), float(resolution)
 
 
-def _gap_rows(surrogate: Surrogate, index: int, rows: int, share: float) -> tuple[Complexes, Reals]:
+def _gap_rows(surrogate: Surrogate, index: int, rows: int) -> tuple[Complexes, Reals]:
     """Choose points for α̂ and their weights.
 
     They follow from δS(ω) ≈ Σ_kl strength_k G_k(ω)² Σ_n u_nk² u_nl² δα̂(Γ_l − i(ω − E_l)), with Lorentzians for G_k.
     """
     family, basis, lines, times = surrogate.families[index], surrogate.basis, surrogate.excitons, surrogate.times
-    faint = max(FAINT, -FAINT_POWER * math.log(4 * share))
     lowest_later = np.minimum.accumulate(lines.cumulants.real[:, ::-1], axis=1)
-    ends = (lowest_later < faint).sum(axis=1).clip(1, surrogate.count - 1)
+    ends = (lowest_later < FAINT).sum(axis=1).clip(1, surrogate.count - 1)
     poles = lines.cumulants[np.arange(len(ends)), ends] / times[ends]
     widths = poles.real.clip(1e-3 / times[-1])  # A line with no width must keep a finite height.
     stride = math.ceil(len(surrogate.frequencies) / MOST_FREQUENCIES)

@@ -14,7 +14,7 @@ from hpc_hops.model.densities import Drude
 from hpc_hops.model.density import Density
 from hpc_hops.model.exponents import Exponents, joined
 
-CIRCLE = np.exp(2j * np.pi * (np.arange(512) + 0.5) / 512)
+CIRCLE = np.exp(2j * np.pi * (np.arange(512) + 0.5) / 512)  # The nodes of a contour integral.
 CLEARANCE = 1.3  # A pole within so many radii of a cluster would spoil the integral round it.
 
 
@@ -31,7 +31,7 @@ class Rational:
 
 
 def rational_terms(density: Density) -> list[Rational] | None:
-    """The damped part of `density` as a sum of rational terms, or None if it is no such sum."""
+    """Return the damped part of `density` as a sum of rational terms, or None if it is no such sum."""
     if isinstance(density, Drude):
         return [Rational(2 / np.pi * density.reorganization * density.cutoff, 1, np.array([density.cutoff], complex))]
     if not density.oscillators():
@@ -45,14 +45,14 @@ def rational_terms(density: Density) -> list[Rational] | None:
 
 
 def oscillator_rates(frequency: float, damping: float) -> Complexes:
-    """The two w with (ω₀² − ω²)² + γ²ω² = Π (ω² + w²)."""
+    """Return the two w with (ω₀² − ω²)² + γ²ω² = Π (ω² + w²)."""
     fast = damping / 2 + cmath.sqrt(damping**2 / 4 - frequency**2)
     return np.array([fast, fast.conjugate() if fast.imag else frequency**2 / fast])
 
 
 @functools.cache
 def pade_poles(count: int) -> tuple[Reals, Reals]:
-    """ξ_j and η_j of the [N−1/N] approximant coth(x/2) ≈ 2/x + Σ_j 4η_j x / (x² + ξ_j²)."""
+    """Return ξ_j and η_j of the [N−1/N] approximant coth(x/2) ≈ 2/x + Σ_j 4η_j x / (x² + ξ_j²)."""
     if not count:
         return np.zeros(0), np.zeros(0)
     odd = 2 * np.arange(1, 2 * count + 1) + 1.0
@@ -63,7 +63,7 @@ def pade_poles(count: int) -> tuple[Reals, Reals]:
 
 @dataclass(frozen=True, eq=False)
 class Coth:
-    """Padé's approximation of coth(ω/2T), with `count` pairs of poles. Needs T > 0."""
+    """Padé's approximation of coth(ω/2T), with `count` pairs of poles. It needs T > 0."""
 
     temperature: float
     count: int
@@ -77,18 +77,18 @@ class Coth:
         return pade_poles(self.count)[1] * self.temperature
 
     def thermal(self, w: Complexes) -> Complexes:
-        """coth + 1 at ω = −iw."""
+        """Return coth + 1 at ω = −iw."""
         return 1 + 2j * self.temperature / w + 4j * w * (1 / np.subtract.outer(w**2, self.rates**2) @ self.strengths)
 
     def residues(self, term: Rational) -> tuple[Complexes, Complexes]:
-        """The prefactors that `term` has at its own rates and at those of coth, where no two of them coincide."""
+        """Return the prefactors of `term` at its own rates and at those of coth, where no two of them coincide."""
         gaps = term.rates**2 - term.rates[:, None] ** 2 + np.eye(len(term.rates))
         own = np.pi * term.gain * (-1j * term.rates) ** term.power / (2 * term.rates * gaps.prod(axis=1))
         return own * self.thermal(term.rates), -2j * np.pi * self.strengths * term.J(-1j * self.rates)
 
 
 def pade_exponents(terms: Sequence[Rational], coth: Coth, spread: float = 1e-3) -> Exponents:
-    """One exponent for each pole of J and of coth, which is approximated alike at both.
+    """Return one exponent for each pole of J and of coth, which is approximated alike at both.
 
     Poles that lie within the fraction `spread` of each other are moved that far apart, with prefactors that keep
     their joint moments. This changes α by about spread², and bounds the cancellation between them.
@@ -117,13 +117,13 @@ def pade_exponents(terms: Sequence[Rational], coth: Coth, spread: float = 1e-3) 
         inner = np.abs(rates[members] - centre).max()
         outer = np.abs(np.delete(rates, members) - centre).min(initial=centre.real)
         if len(members) > 2 or inner < spread * outer:
-            circles = max(inner, spread * outer), (inner + outer) / 2
-            prefactors[members], rates[members] = _spread_out(spectrum, len(members), centre, *circles)
+            radius, contour = max(inner, spread * outer), (inner + outer) / 2
+            prefactors[members], rates[members] = _spread_out(spectrum, len(members), centre, radius, contour)
     return joined([Exponents(prefactors, rates)])
 
 
 def _clusters(close: Flags, rates: Complexes) -> list[Indices]:
-    """The connected groups of `close`, each with every other pole that lies too near it to be left outside a circle."""
+    """Return the connected groups of `close`, each with any pole that is too near to be left outside a circle."""
     labels = np.arange(len(rates))
     while True:
         while (labels != (lowest := np.where(close, labels, len(rates)).min(axis=1))).any():
@@ -142,7 +142,7 @@ def _clusters(close: Flags, rates: Complexes) -> list[Indices]:
 def _spread_out(
     spectrum: Callable[[Complexes], Complexes], count: int, centre: complex, radius: float, contour: float
 ) -> tuple[Complexes, Complexes]:
-    """`count` terms on a circle of this radius, with the first moments of the poles inside the radius `contour`."""
+    """Return `count` terms on a circle of this radius that have the first moments of the poles inside `contour`."""
     offsets, orders = contour * CIRCLE, np.arange(count)
     moments = (offsets / radius) ** orders[:, None] @ (offsets * spectrum(centre + offsets)) / len(CIRCLE)
     places = np.exp(2j * np.pi * orders / count).round(15)

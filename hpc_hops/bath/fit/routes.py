@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -14,33 +15,32 @@ from hpc_hops.bath.families import Family
 from hpc_hops.bath.fit.constraint import Constraint
 from hpc_hops.bath.fit.pade import rational_terms
 from hpc_hops.bath.fit.rational import pade_fits
-from hpc_hops.bath.fit.search import SHORT, Search
+from hpc_hops.bath.fit.search import PROGRESS, Search
 from hpc_hops.bath.surrogate.spectra import Surrogate
 from hpc_hops.model.exponents import Exponents
 
 CORRELATION, SPECTRAL_DENSITY, GIVEN = "correlation", "spectral-density", "given"  # The names of the routes.
 
-LONG_FIT = 24
-GENEROUS = 2.2
-FRUGAL = 0.4
-FEW_MODES = 4
-MOST_EXPONENTS = 56
-MOST_MERGED = 40
-BOLD_LOAD_WEIGHT = 0.2
-PATIENCE = 6
-MOST_POLES = 2000
-MOST_PEAKS = 1024
-MANY_POLES = 20
-BEYOND_POLES = 10
-ORDINARY_LOAD = 1.5
-SPARE = 0.5
-SOFTENED = 0.7
-NEAR_SHARE = 300
-NEAR = 0.1
-PROGRESS = 0.9
-AMONG_WORST = 0.5
-DROPPED = 100
-OTHER_PEAK = 0.1 + 1j
+MOST_EXPONENTS = 56  # With more on a site, neither the search nor any hierarchy would end.
+PATIENCE = 6  # The search ends when so many longer fits in a row, and one for every eight exponents, are no better.
+AMONG_WORST = 0.5  # Families whose misfit is within this factor of the worst are lengthened together with it.
+WORTH_JUDGING = 0.5  # The surrogate is expensive, so it is not asked about a fit whose misfit is above this.
+
+LONG_FIT = 24  # From so many exponents on, the error of a fit falls only about as 1/length.
+GENEROUS = 2.2  # Under a window such a fit may leave so many times its share, since the rows that it saves gain more.
+FRUGAL = 0.4  # Where the noise of the samples leaves the rows next to nothing, it aims at this part of its share.
+
+SHORT_FIT = 12  # A fit with up to so many exponents is searched for a second time, in the hope of saving one.
+BOLD_LOAD_WEIGHT = 0.2  # That search minds the load less.
+ORDINARY_LOAD = 1.5  # Its fit is taken if the load is below so many times the depth that the bath needs anyway.
+
+FEW_MODES = 4  # So many undamped modes cost less as they are than merged.
+MANY_POLES = 20  # With more sharp poles, a search that merges them is cut short, since the poles themselves would do.
+BEYOND_POLES = 10  # It may then have so many more terms than there are poles, for the rest of the bath.
+MOST_MERGED = 40  # Without a window it may have so many at most.
+MOST_POLES = 2000  # With more, no hierarchy could give each its own exponent, so the modes are always merged.
+MOST_PEAKS = 1024  # More poles lie too close together to be different seeds of the search.
+DROPPED = 0.01  # The thermal poles that are left out may add up to this part of the share.
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,53 +97,47 @@ class Fitter:
         return self._first_to_meet(self._lengthened(SPECTRAL_DENSITY, series))
 
     def _by_correlation(self) -> Outcome:
-        """Find the shortest fits of α(t). Accuracy that they have to spare is spent on making them less stiff."""
-        searches = [Search(misfit, self.constraint, self.constraint.load_weight) for misfit in self.misfits]
-        pinned = [self._undamped_poles(family) for family in self.families]
-        outcomes = self._searched(searches, pinned, [self._most_merged(family) for family in self.families])
-        outcome = self._first_to_meet(outcomes)
-        lengths = [len(fit) - len(fixed) for fit, fixed in zip(outcome.fits, pinned, strict=True)]
-        if not self.meets(outcome):
-            # The second attempt keeps the poles of every sharp peak, and takes any load and stiffness.
-            searches = list(map(_unrestrained, searches, self.families))
-            poles = [self._sharp_poles(family) for family in self.families]
-            poles = [own if len(own) <= MOST_POLES else few for own, few in zip(poles, pinned, strict=True)]
-            later = self._searched(searches, poles, [MOST_EXPONENTS] * len(poles))
-            other = self._first_to_meet(later)
-            if other.error < outcome.error:
-                outcome, outcomes, pinned = other, later, poles
-        elif 2 < max(lengths) <= SHORT and (self.constraint.allows_pade or BOLD_PAIRS):
-            # A search that minds the load less may do with fewer exponents, which pays while their load is ordinary.
-            bolder = [replace(search, load_weight=BOLD_LOAD_WEIGHT) for search in searches]
-            terms = [
-                len(self.constraint.independent(fit)) - len(self.constraint.independent(fixed)) - 1
-                for fit, fixed in zip(outcome.fits, pinned, strict=True)
-            ]
-            other = self._first_to_meet(self._searched(bolder, pinned, terms))
-            if other.error <= self.share and all(map(_has_ordinary_load, searches, other.fits)):
-                outcome, searches = other, bolder
-        if (
-            self.surrogate.is_noisy
-            and outcome.length >= LONG_FIT
-            and self.meets(outcome)
-            and not self.meets(outcome, FRUGAL)
-        ):
-            return next((longer for longer in outcomes if self.meets(longer, FRUGAL)), outcome)
-        while outcome.error < SPARE * self.share and (self.constraint.allows_pade or SOFT_PAIRS):
-            fits = list(map(Search.softened, searches, pinned, outcome.fits))
-            if fits == outcome.fits:
-                break
-            softer = self.judged(CORRELATION, fits)
-            if softer.error > SOFTENED * self.share:
-                break
-            outcome = softer
-        return outcome
+        """Find the shortest fits of α(t), first with all damped modes merged, and then with their own poles."""
+        searches = [
+            Search(misfit, self.constraint, self._undamped_poles(family))
+            for family, misfit in zip(self.families, self.misfits, strict=True)
+        ]
+        outcomes = self._searched(searches, [self._most_merged(family) for family in self.families])
+        merged = self._first_to_meet(outcomes)
+        if self.meets(merged):
+            return self._frugal(self._shortened(merged, searches), outcomes)
+        searches = list(map(self._unrestrained, searches, self.families))
+        outcomes = self._searched(searches, [MOST_EXPONENTS] * len(searches))
+        resolved = self._first_to_meet(outcomes)
+        if self.meets(resolved):
+            return self._frugal(resolved, outcomes)
+        return min(merged, resolved, key=lambda outcome: outcome.error)
 
-    def _searched(
-        self, searches: Sequence[Search], pinned: Sequence[Exponents], most: Sequence[int]
-    ) -> Iterator[Outcome]:
-        peaks = map(_peaks, self.families)
-        return self._lengthened(CORRELATION, list(map(Search.fits, searches, pinned, peaks, most)))
+    def _unrestrained(self, search: Search, family: Family) -> Search:
+        """Return a search that keeps the poles of every sharp peak, and takes any load and stiffness."""
+        reach = max(search.misfit.reach, *(density.scales[1] for density in family.densities))
+        poles = self._sharp_poles(family)
+        pinned = poles if len(poles) <= MOST_POLES else search.pinned
+        return Search(replace(search.misfit, depth=math.inf, reach=reach), self.constraint, pinned)
+
+    def _shortened(self, outcome: Outcome, searches: Sequence[Search]) -> Outcome:
+        """Try for one term less in each family, which is worth a heavier load as long as that stays ordinary."""
+        lengths = [search.free_terms(fit) for search, fit in zip(searches, outcome.fits, strict=True)]
+        if not 2 < max(lengths) <= SHORT_FIT:
+            return outcome
+        bolder = [replace(search, load_weight=BOLD_LOAD_WEIGHT) for search in searches]
+        shorter = self._first_to_meet(self._searched(bolder, [length - 1 for length in lengths]))
+        loads = [search.load(fit) / search.misfit.depth for search, fit in zip(searches, shorter.fits, strict=True)]
+        return shorter if shorter.error <= self.share and max(loads) < ORDINARY_LOAD else outcome
+
+    def _frugal(self, outcome: Outcome, longer: Iterator[Outcome]) -> Outcome:
+        """Go on from a long fit to `longer` ones, if it must leave some of its share to the noise of the samples."""
+        if not self.surrogate.is_noisy or outcome.length < LONG_FIT:
+            return outcome
+        return next((each for each in chain([outcome], longer) if self.meets(each, FRUGAL)), outcome)
+
+    def _searched(self, searches: Sequence[Search], most: Sequence[int]) -> Iterator[Outcome]:
+        return self._lengthened(CORRELATION, list(map(Search.fits, searches, map(_peaks, self.families), most)))
 
     def _first_to_meet(self, outcomes: Iterator[Outcome]) -> Outcome:
         """Return the first outcome that meets the share, or else the best."""
@@ -160,7 +154,7 @@ class Fitter:
         unfinished = np.ones(len(fits), bool)
         record, stalled = math.inf, 0
         while unfinished.any() and stalled < PATIENCE + max(map(len, fits)) // 8:
-            if sizes.sum() < max(NEAR_SHARE * self.share, NEAR):
+            if sizes.sum() < WORTH_JUDGING:
                 yield self.judged(route, fits)
             for index in map(int, np.flatnonzero(unfinished & (sizes >= AMONG_WORST * sizes[unfinished].max()))):
                 longer = next(series[index], None)
@@ -185,27 +179,14 @@ class Fitter:
         undamped = family.modes[1] == 0
         if undamped.sum() > FEW_MODES and not self.surrogate.monomers.lasting[family.sites].any():
             undamped[:] = False
-        return self._poles(family.modes[:, undamped], family)
+        return self._poles(family.modes[:, undamped])
 
     def _sharp_poles(self, family: Family) -> Exponents:
-        return self._poles(family.modes[:, family.modes[1] < family.modes[0] / 2], family)
+        return self._poles(family.modes[:, family.modes[1] < family.modes[0] / 2])
 
-    def _poles(self, modes: Reals, family: Family) -> Exponents:
-        negligible = self.share / DROPPED / max(family.modes.shape[1], 1)
+    def _poles(self, modes: Reals) -> Exponents:
+        negligible = DROPPED * self.share / max(modes.shape[1], 1)
         return ringing(modes, self.surrogate.job.bath.temperature, negligible)
-
-
-BOLD_PAIRS = 0
-SOFT_PAIRS = 0
-
-
-def _unrestrained(search: Search, family: Family) -> Search:
-    reach = max(search.misfit.reach, *(density.scales[1] for density in family.densities))
-    return replace(search, misfit=replace(search.misfit, depth=math.inf, reach=reach))
-
-
-def _has_ordinary_load(search: Search, fit: Exponents) -> bool:
-    return search.load(search.constraint.independent(fit)) < ORDINARY_LOAD * search.misfit.depth
 
 
 def _peaks(family: Family) -> Complexes:
@@ -215,4 +196,4 @@ def _peaks(family: Family) -> Complexes:
     rates = np.column_stack([poles, poles.conj()]).ravel()
     others = [part for part in family.densities if not part.mode_table().size and rational_terms(part) is None]
     # The poles come in pairs, so an odd stride keeps some of each sign.
-    return np.append(rates[:: 1 + len(rates) // MOST_PEAKS * 2], [part.scales[1] * OTHER_PEAK for part in others])
+    return np.append(rates[:: 1 + len(rates) // MOST_PEAKS * 2], [1j * part.scales[1] for part in others])

@@ -25,32 +25,20 @@ import numpy as np
 from hpc_hops.arrays import SMALL, Complexes, Reals
 from hpc_hops.bath.fit.constraint import FASTEST, Constraint
 from hpc_hops.bath.fit.misfit import NUDGE, Misfit
-from hpc_hops.model.exponents import Exponents, joined
+from hpc_hops.model.exponents import NONE, Exponents, joined
 from hpc_hops.numerics.least_squares import LevenbergMarquardt, LinearProblem, LinearSolution
 
-BEARABLE = 3.0
-SLOWEST = 0.01
-SHORT = 12
-MOST_STEPS = 60
-SETTLED = 0.01
-FIRST_PENALTY = 10
-LEAST_LOAD = 1e-9
-ROWS_PER_EXPONENT = 3
-EVERY = 3
-GAIN = 0.15
-STALLED = 0.9
-SEED_GROWTH = 0.1
-SOFTER = 0.65
-ALIKE = 0.6
-KNOWN = 1e-8
-WIDTHS = 16
-NARROWEST = 8
-WIDEST = 4
-COMB = 400
-PITCH = 1.5
-COARSER = 3
-FIRST_TRIES = 2
-PRICED = 1
+LOAD_WEIGHT = 0.7  # The rows grow as a high power of the load, so it counts nearly as much as the misfit.
+BEARABLE = 3.0  # The overload is 1 when the load is so many times the depth that the bath needs anyway.
+SLOWEST = 0.01  # This share of the resolution keeps the growth of an undamped exponent finite.
+LEAST_LOAD = 1e-9  # Each term counts for at least this share of the load, so that a prefactor can leave zero.
+FIRST_PENALTY = 10  # Before any load is known, a quantum costs as much as the expected misfit over this.
+MOST_STEPS = 60  # One descent takes no more, since the next term brings another.
+SETTLED = 0.005  # Two steps in a row that lower the cost, a logarithm, by less than this end a descent.
+PROGRESS = 0.9  # A longer fit counts as better only if its error falls by this factor.
+ROWS_PER_EXPONENT = 3  # With fewer rows of the misfit for each term, a fit would follow the samples and not the bath.
+DEPENDENT = 1e-8  # A seed or a term that adds less than this share of its column counts as present already.
+FINEST_COMB = 400  # The finest comb of seeds has teeth of this part of its range, which bounds their number.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +52,6 @@ class Candidate:
     solution: LinearSolution
     penalties: Reals
     load: float
-    overload: float
     cost: float
 
     @property
@@ -73,43 +60,50 @@ class Candidate:
 
     @property
     def misfit(self) -> float:
-        return max(self.solution.misfit, SMALL)
+        return self.solution.misfit
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The search on one `misfit`. No Re w will exceed `fastest_decay`."""
+    """The search on one `misfit`. Every fit holds the exponents `pinned`."""
 
     misfit: Misfit
     constraint: Constraint
-    load_weight: float
-    fastest_decay: float = math.inf
+    pinned: Exponents = NONE
+    load_weight: float = LOAD_WEIGHT
 
-    def fits(self, pinned: Exponents, peaks: Complexes, most: int) -> Iterator[Exponents]:
-        """Yield ever better fits that all hold the exponents `pinned`, and up to `most` other independent terms.
+    def fits(self, peaks: Complexes, most: int) -> Iterator[Exponents]:
+        """Yield ever better fits, with up to `most` independent terms beside the pinned ones.
 
-        `peaks` are rates that are worth trying, such as the poles of J.
+        `peaks` are rates that are worth trying, such as the poles of J. Each new term is the one that lowers the cost
+        most for each exponent that it brings.
         """
-        pinned = self.constraint.completed(self.constraint.independent(pinned))
+        pinned = self._completed(NONE)
         yield pinned
-        rest = replace(self, misfit=self.misfit.without(pinned))
-        for terms in rest._ever_longer(peaks, min(most, len(self.misfit.weights) // ROWS_PER_EXPONENT)):
-            yield joined([pinned, self.constraint.completed(terms)])
+        search = replace(self, misfit=self.misfit.without(pinned), pinned=NONE)
+        seeds = Seeds(self.misfit, self.constraint, peaks)
+        rates: Complexes = np.zeros(0, complex)
+        misfit, load = float(np.linalg.norm(search.misfit.target)), self.constraint.base_load + SMALL
+        while len(rates) < min(most, len(self.misfit.weights) // ROWS_PER_EXPONENT) and misfit > self.misfit.noise:
+            starts = seeds.most_promising(rates, search.misfit.target)
+            candidates = [search.optimized(np.append(rates, start), misfit) for start in starts]
+            gains = search._cost(misfit, load) - np.array([candidate.cost for candidate in candidates])
+            best = candidates[int(np.argmax(gains / self.constraint.multiplicities(starts)))]
+            if best.misfit > PROGRESS * misfit:  # The price of the load keeps new terms too small to help.
+                search = replace(search, load_weight=search.load_weight / 2)
+            rates, misfit, load = best.terms.rates, best.misfit, best.load
+            yield self._completed(best.terms)
 
-    def softened(self, pinned: Exponents, fit: Exponents) -> Exponents:
-        """Return a worse fit whose fastest decay is slower, or `fit` itself if it does not make the hierarchy stiff."""
-        rates = self.constraint.independent(fit).rates
-        rates = rates[~np.isin(rates, pinned.rates)]
-        fastest = float(rates.real.max(initial=0.0))
-        if fastest < self.misfit.reach:
-            return fit
-        pinned = self.constraint.completed(self.constraint.independent(pinned))
-        softer = replace(self, misfit=self.misfit.without(pinned), fastest_decay=SOFTER * fastest)
-        return joined([pinned, self.constraint.completed(softer.optimized(rates, self.misfit.size(fit)).terms)])
+    def free_terms(self, fit: Exponents) -> int:
+        """Count the independent terms of a fit that are not pinned."""
+        return len(self.constraint.independent(fit)) - len(self.constraint.independent(self.pinned))
 
     def optimized(self, rates: Complexes, expected: float) -> Candidate:
-        """Move `rates` to the nearest minimum of the cost. Their misfit is `expected` to have about this size."""
-        rates = self._clipped(rates, rates)
+        """Move `rates` to the nearest minimum of the cost. Their misfit is `expected` to have about this size.
+
+        The pinned exponents have no part in this.
+        """
+        rates = self.constraint.clipped(rates, rates, self.misfit)
         penalties = np.zeros((2, 2, len(rates)))
         penalties[0] = (expected / FIRST_PENALTY) ** 2 * self._unit_loads(rates)[0]
         best = current = self._candidate(rates, penalties)
@@ -122,35 +116,22 @@ class Search:
             current = descent.step(self._jacobian(current, directions), current.residuals, attempt) or current
             best = min(best, current, key=lambda candidate: candidate.cost)
             calm_steps = calm_steps + 1 if before - current.cost < SETTLED else 0
-            if calm_steps == (2 if len(rates) < SHORT else 1) or current.misfit < noise:
+            if calm_steps == 2 or current.misfit < noise:
                 break
         return best
 
-    def load(self, terms: Exponents) -> float:
+    def load(self, fit: Exponents) -> float:
+        terms = self.constraint.independent(fit)
         return self._load(terms.prefactors, self._unit_loads(terms.rates))
 
-    def _ever_longer(self, peaks: Complexes, most: int) -> Iterator[Exponents]:
-        """After each new term, the least useful one is taken out on trial, which leads out of many a local minimum."""
-        seeds = Seeds(self.misfit, self.constraint.seeds(_seed_rates(self.misfit, peaks), self.misfit))
-        sizes = self.constraint.multiplicities(seeds.rates)
-        seed_loads = np.array([1, SEED_GROWTH]) @ self._unit_loads(seeds.rates)
-        rates: Complexes = np.zeros(0, complex)
-        misfit = max(float(np.linalg.norm(self.misfit.target)), SMALL)
-        cost = math.log(misfit) + self.load_weight * math.log(self.constraint.base_load + SMALL)
-        prices, tries = np.zeros(len(sizes)), FIRST_TRIES
-        while len(rates) < most and misfit > self.misfit.noise + SMALL:
-            starts = seeds.promising(rates, prices, sizes, tries)
-            candidates = [self.optimized(np.append(rates, seeds.rates[start]), misfit) for start in starts]
-            best = candidates[int(np.argmax([cost - candidate.cost for candidate in candidates] / sizes[starts]))]
-            if len(rates) > 1 and (len(rates) < 2 * SHORT or len(rates) % EVERY == 0):
-                least_useful = best.solution.importances().reshape(2, -1).sum(axis=0).argmin()
-                shorter = self.optimized(np.delete(best.terms.rates, least_useful), misfit)
-                if shorter.cost < cost - GAIN:
-                    best = shorter
-            tries = 3 if best.misfit > STALLED * misfit else 2 if len(rates) < SHORT else 1
-            rates, misfit, cost = best.terms.rates, best.misfit, best.cost
-            prices = PRICED * self.load_weight * seed_loads / best.load
-            yield best.terms
+    def _completed(self, terms: Exponents) -> Exponents:
+        return self.constraint.completed(joined([self.constraint.independent(self.pinned), terms]))
+
+    def _cost(self, misfit: float, load: float) -> float:
+        return math.log(misfit + SMALL) + self.load_weight * math.log(load) + self._overload(load)
+
+    def _overload(self, load: float) -> float:
+        return (load / (BEARABLE * self.misfit.depth)) ** 2
 
     def _unit_loads(self, rates: Complexes) -> Reals:
         """Return the load of each rate for a unit of |p|, and for a unit of (Im √p)²."""
@@ -168,7 +149,7 @@ class Search:
         p = candidate.terms.prefactors
         sizes = np.abs(p) + LEAST_LOAD * candidate.load / self._unit_loads(candidate.terms.rates)[0]
         weights = np.array([[1 / sizes, 1 / sizes], [np.maximum(-p.real, 0) / sizes**2, 1 / (sizes + np.abs(p.real))]])
-        return (self.load_weight + 2 * candidate.overload) * candidate.misfit**2 / candidate.load * weights
+        return (self.load_weight + 2 * self._overload(candidate.load)) * candidate.misfit**2 / candidate.load * weights
 
     def _candidate(self, rates: Complexes, penalties: Reals, problem: LinearProblem | None = None) -> Candidate:
         problem = problem or LinearProblem(self.misfit.columns(rates), self.misfit.target)
@@ -176,9 +157,7 @@ class Search:
         solution = problem.solve(_ridge(penalties, unit_loads).ravel())
         prefactors = solution.coefficients[: len(rates)] + 1j * solution.coefficients[len(rates) :]
         load = self._load(prefactors, unit_loads)
-        overload = (load / (BEARABLE * self.misfit.depth)) ** 2
-        cost = math.log(max(solution.misfit, SMALL)) + self.load_weight * math.log(load) + overload
-        return Candidate(Exponents(prefactors, rates), solution, penalties, load, overload, cost)
+        return Candidate(Exponents(prefactors, rates), solution, penalties, load, self._cost(solution.misfit, load))
 
     def _jacobian(self, candidate: Candidate, directions: Complexes) -> Reals:
         """Return the Jacobian for steps along the `directions`. A step that the bounds block has a column of zeros."""
@@ -191,7 +170,8 @@ class Search:
         of_penalties = (changes[:, None] * np.eye(count)[:, None]).reshape(2 * count, 2 * count)
         jacobian = np.vstack([of_misfit, of_penalties])
         downhill = rates - NUDGE * np.sign(solution.residuals @ jacobian).reshape(2, count) * directions
-        blocked = np.abs(self._clipped(downhill, rates) - downhill) > NUDGE * np.abs(directions) / 10
+        allowed = self.constraint.clipped(downhill, rates, self.misfit)
+        blocked = np.abs(allowed - downhill) > NUDGE * np.abs(directions) / 10
         jacobian[:, blocked.ravel()] = 0
         return solution.projected(jacobian)
 
@@ -199,52 +179,35 @@ class Search:
         """A decay changes by a factor, so that it can cross decades in a few steps."""
         rates, (faster, shift) = candidate.terms.rates, step.reshape(2, -1)
         moved = rates + directions[0] * np.expm1(faster) + directions[1] * shift
-        return self._candidate(self._clipped(moved, rates), candidate.penalties)
-
-    def _clipped(self, rates: Complexes, before: Complexes) -> Complexes:
-        return self.constraint.clipped(rates, before, self.misfit, self.fastest_decay)
+        return self._candidate(self.constraint.clipped(moved, rates, self.misfit), candidate.penalties)
 
 
 class Seeds:
-    """The `rates` from which a new term may start, with their normalised columns."""
+    """The rates from which a new term may start, with their normalised columns."""
 
-    def __init__(self, misfit: Misfit, rates: Complexes) -> None:
-        self._misfit, self.rates = misfit, rates
-        columns = misfit.columns(rates).T.reshape(2, len(rates), -1)
-        self._norms = np.sqrt(np.einsum("asr,asr->s", columns, columns) / 2) + SMALL
-        self._columns = columns / self._norms[:, None]
-        self._gram = np.einsum("asr,bsr->sab", self._columns, self._columns) + KNOWN * np.eye(2)
+    def __init__(self, misfit: Misfit, constraint: Constraint, peaks: Complexes) -> None:
+        self._misfit = misfit
+        self._rates = constraint.seeds(_seed_rates(misfit, peaks), misfit)
+        real = self._rates.imag == 0
+        self._kinds = [np.flatnonzero(kind) for kind in (real, ~real) if kind.any()]
+        # The axes are: Re or Im p, seed, row.
+        self._columns = misfit.columns(self._rates).T.reshape(2, len(self._rates), -1)
+        self._columns /= np.sqrt(np.einsum("asr,asr->s", self._columns, self._columns))[:, None] + SMALL
+        self._gram = np.einsum("asr,bsr->sab", self._columns, self._columns) + DEPENDENT * np.eye(2)
 
-    def promising(self, present: Complexes, prices: Reals, sizes: Reals, count: int) -> list[int]:
-        """Choose `count` seeds, unlike each other, that would lower the cost most beside the `present` rates.
-
-        `prices` are their rises in the cost for a unit of |p|. `sizes` are their numbers of exponents: among several
-        tries, the best seed of a smaller size than the rest gets one more.
-        """
-        target = self._misfit.target
-        basis = np.linalg.qr(self._misfit.columns(present))[0] if len(present) else np.zeros((len(target), 0))
-        residual = target - basis @ (target @ basis)
+    def most_promising(self, present: Complexes, target: Reals) -> Complexes:
+        """Return the real seed and the oscillating seed that do most for the `target` beside the `present` rates."""
+        basis = np.zeros((len(target), 0))
+        if len(present):
+            # The ridge drops a direction of a prefactor that has no effect, as a constraint may leave one.
+            columns = self._misfit.columns(present)
+            ridge = DEPENDENT * np.diag(np.linalg.norm(columns, axis=0))
+            basis = np.linalg.qr(np.vstack([columns, ridge]))[0][: len(target)]
+        projections = (self._columns @ (target - basis @ (target @ basis))).T[..., None]
         overlaps = self._columns @ basis
-        inverse_gram = np.linalg.inv(self._gram - np.einsum("asn,bsn->sab", overlaps, overlaps))
-
-        def fitted_to(vector: Reals) -> tuple[Reals, Reals]:
-            """Return each seed's coefficients for a vector outside the basis, and the share that it explains."""
-            projections = (self._columns @ vector).T
-            coefficients = np.einsum("sab,sb->sa", inverse_gram, projections)
-            return coefficients, np.sum(coefficients * projections, axis=1) / (vector @ vector + SMALL)
-
-        coefficients, explained = fitted_to(residual)
-        gains = explained / 2
-        gains /= 1 + prices * np.linalg.norm(coefficients, axis=1) / self._norms / (gains + SMALL)
-        smaller = np.flatnonzero(sizes < sizes.max())
-        chosen = [int(smaller[gains[smaller].argmax()])] if count > 1 and len(smaller) else []
-        gains[smaller] = -1
-        for _ in range(count):
-            best = int(gains.argmax())
-            chosen.append(best)
-            change = coefficients[best] @ (self._columns[:, best] - overlaps[:, best] @ basis.T)
-            gains[fitted_to(change)[1] > ALIKE**2] = gains[best] = -1
-        return chosen
+        gram = self._gram - np.einsum("asn,bsn->sab", overlaps, overlaps)
+        gains = np.sum(np.linalg.solve(gram, projections) * projections, axis=(1, 2))
+        return self._rates[[kind[gains[kind].argmax()] for kind in self._kinds]]
 
 
 def _ridge(penalties: Reals, unit_loads: Reals) -> Reals:
@@ -252,13 +215,17 @@ def _ridge(penalties: Reals, unit_loads: Reals) -> Reals:
 
 
 def _seed_rates(misfit: Misfit, peaks: Complexes) -> Complexes:
-    """Return rates of every width. Where J has peaks, combs of ever wider teeth cover every frequency too."""
-    widths = np.geomspace(min(misfit.resolution, misfit.reach) / NARROWEST, WIDEST * misfit.reach, WIDTHS)
+    """Return rates of every width, from well below the resolution to beyond the reach.
+
+    Where J has peaks, combs of ever wider teeth that overlap cover every frequency too. A seed need only be within a
+    large step of a good rate, so a finer or coarser grid finds fits of the same length.
+    """
+    widths = np.geomspace(min(misfit.resolution, misfit.reach) / 8, 4 * misfit.reach, 16)
     seeds = [np.outer(widths, [1, 1 + 1j, 1 - 1j]).ravel(), peaks[np.abs(peaks) < FASTEST * misfit.reach]]
     if len(peaks):
         top = min(np.abs(peaks.imag).max(), 2 * misfit.reach)
-        width = max(misfit.resolution / 2, top / COMB)
+        width = max(misfit.resolution / 2, top / FINEST_COMB)
         while width < top:
-            seeds.append(width + 1j * np.arange(-top / 2, top + width, PITCH * width))
-            width *= COARSER
+            seeds.append(width + 1j * np.arange(-top / 2, top + width, 1.5 * width))
+            width *= 3
     return np.concatenate(seeds)
