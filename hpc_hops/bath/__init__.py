@@ -1,1 +1,1 @@
-"""Spectral densities and their exponents."""
+"""A job's baths: how they act on the sites, their exact correlation functions, and the fit of exponents to those."""

@@ -31,13 +31,13 @@ class Coupling:
 
     @classmethod
     def on_site(cls, site: int) -> Coupling:
-        """|n⟩⟨n|, which moves the energy of one site."""
+        """Return |n⟩⟨n|, which moves the energy of one site."""
         return cls(frozenset({(site, site, 1.0)}))
 
 
 @dataclass(frozen=True, eq=False)
 class CoupledBath:
-    """If disorder is an exponent, so much `variance` lies in the slowest of this bath's."""
+    """If the static disorder is an exponent, the slowest of this bath's exponents holds so much `variance` of it."""
 
     coupling: Coupling
     exponents: Exponents
@@ -45,18 +45,21 @@ class CoupledBath:
 
 
 def on_each_site(exponents: Sequence[Exponents]) -> list[CoupledBath]:
-    """Site n gets a bath of its own with `exponents[n]`."""
+    """Give site n a bath of its own with `exponents[n]`."""
     return [CoupledBath(Coupling.on_site(site), each) for site, each in enumerate(exponents)]
 
 
 def in_channels(channels: Channels, exponents: Sequence[Exponents]) -> list[CoupledBath]:
-    """A bath for each operator of each channel, with the channel's `exponents`. Any that are united follow."""
-    exponents, united = _united(channels, list(exponents))
+    """Return a bath for each operator of each channel, with the channel's `exponents`, and then any merged ones."""
+    exponents, merged = _merge_equal_rates(channels, list(exponents))
     couplings = [[Coupling.on_site(site)] for site in range(channels.sites)]
     for operators, own in zip(channels.operators, exponents[channels.sites :], strict=True):
         couplings.append(couplings_of(operators) if len(own) else [Coupling(frozenset())] * len(operators))
-    each = zip(couplings, exponents, channels.variances * (not united), strict=True)
-    return [CoupledBath(coupling, own, variance) for listed, own, variance in each for coupling in listed] + united
+    variances = np.zeros(len(exponents)) if merged else channels.variances
+    baths = []
+    for listed, own, variance in zip(couplings, exponents, variances, strict=True):
+        baths += [CoupledBath(coupling, own, variance) for coupling in listed]
+    return baths + merged
 
 
 def couplings_of(operators: Operators) -> list[Coupling]:
@@ -67,16 +70,19 @@ def couplings_of(operators: Operators) -> list[Coupling]:
     return [Coupling(frozenset(each)) for each in entries]
 
 
-def _united(channels: Channels, exponents: list[Exponents]) -> tuple[list[Exponents], list[CoupledBath]]:
-    """Where exponents carry the disorder across channels, the sites' own and the crossing one have the same rates.
+def _merge_equal_rates(channels: Channels, exponents: list[Exponents]) -> tuple[list[Exponents], list[CoupledBath]]:
+    """Merge the modes that the sites' own channels and the crossing one have at the same rates.
 
-    With a rate's prefactors a D on the sites and b in the channel, whose covariance K has the diagonal D, its whole
-    covariance is a D + b K. One root of that has half the modes of the two. Returns what is left, and those baths.
+    Such rates arise where one fit stands for both the bath and the disorder. If a rate has the prefactors a D on the
+    sites and b in the channel, whose covariance K has the diagonal D, its whole covariance is a D + b K. One root of
+    that has half the modes of the two. Return the exponents that are left, and the merged baths.
     """
-    if (channel := channels.crossing) is None:
+    channel = channels.crossing
+    if channel is None:
         return exponents, []
     rates = np.intersect1d(exponents[0].rates, exponents[channel].rates)
-    if not len(rates := rates[rates != 0]):
+    rates = rates[rates != 0]
+    if not len(rates):
         return exponents, []
     operators, sites = channels.operators[channel - channels.sites], channels.sites
     sizes, variances = np.sqrt(operators.strengths), channels.at_sites(channels.site_variances)
@@ -88,7 +94,8 @@ def _united(channels: Channels, exponents: list[Exponents]) -> tuple[list[Expone
         root = sizes[:, None] * (vectors * np.sqrt((a + b * values) / (a + b)) @ vectors.T)
         couplings = couplings_of(Operators.diagonal(sites, np.arange(sites), without_tails(root, channels.negligible)))
         own = Exponents(np.array([a + b]), np.array([rate]))
-        baths += [CoupledBath(each, own, (not place) * variances[0] / sizes[0] ** 2) for each in couplings]
+        variance = variances[0] / sizes[0] ** 2 if place == 0 else 0.0
+        baths += [CoupledBath(coupling, own, variance) for coupling in couplings]
     for index in (*range(sites), channel):
         kept = ~np.isin(exponents[index].rates, rates)
         exponents[index] = Exponents(exponents[index].prefactors[kept], exponents[index].rates[kept])

@@ -15,14 +15,14 @@ from hpc_hops.model.job import Job
 from hpc_hops.model.operators import Operators
 
 TABLE_PEAKS = 40  # Nothing is known of a table, so it counts as very structured.
-DIGITS = 12  # Densities that agree to so many are one, whatever the scaling has rounded.
+DIGITS = 12  # Densities that agree to so many digits are one, whatever the scaling has rounded.
 
 
 @dataclass(frozen=True, eq=False)
 class Family:
     """Site `sites[i]` has the sum of `densities` times `factors[i]`. The largest factor is 1.
 
-    Or else the family is one general `channel`, with its `operators`. The factors are then the strengths of those.
+    Or else the family is one general `channel` with its `operators`, and the factors are their strengths.
     """
 
     densities: tuple[Density, ...]
@@ -42,7 +42,7 @@ class Family:
 
     @property
     def modes(self) -> Reals:
-        """Those with any strength, as in `Density.mode_table`."""
+        """The Brownian oscillators that have any strength, as in `Density.mode_table`."""
         table = np.hstack([density.mode_table() for density in self.densities])
         return np.asarray(table[:, table[2] > 0])
 
@@ -58,11 +58,12 @@ class Family:
     def peaks(self) -> int:
         """Roughly how many peaks J has, each of which makes α(t) ring."""
         narrow = [part for part in self.densities if part.low_power > 3]
-        return int(np.sum(self.modes[1] < 2 * self.modes[0])) + len(narrow) + TABLE_PEAKS * self.tabulated
+        underdamped = int(np.sum(self.modes[1] < 2 * self.modes[0]))
+        return underdamped + len(narrow) + (TABLE_PEAKS if self.tabulated else 0)
 
 
 def families_of(job: Job) -> list[Family]:
-    """Of the parts that need a fit: all but given exponentials, common parts and those with no strength."""
+    """Group the parts that need a fit, which are all but given exponentials, common parts and those with no λ."""
     channels = channels_of(job)
     families = site_families(channels.densities[: channels.sites])
     for channel, operators in enumerate(channels.operators, channels.sites):
@@ -71,12 +72,12 @@ def families_of(job: Job) -> list[Family]:
 
 
 def common_family(job: Job) -> list[Family]:
-    """One, or none. It needs no fit, and has no channel."""
+    """Return the family of the common parts, if there are any. It needs no fit, and has no channel."""
     return _general_family(channels_of(job).common, Operators.identity(job.aggregate.sites), -1)
 
 
 def site_families(each: Sequence[tuple[Density, ...]]) -> list[Family]:
-    """Of sites that have these densities to themselves."""
+    """Group the sites, given the densities that each has to itself."""
     shapes: dict[tuple[Density, ...], Hashable] = {}
     members: dict[Hashable, list[tuple[int, tuple[Density, ...]]]] = {}
     for site, densities in enumerate(each):
@@ -102,7 +103,7 @@ def _active(densities: Sequence[Density]) -> tuple[Density, ...]:
 
 
 def shape_of(densities: Sequence[Density]) -> Hashable:
-    """Equal for sums of densities that differ only in their order and by a common factor."""
+    """Return a key that is equal for sums of densities that differ only in their order and by a factor."""
     total = sum(density.reorganization for density in densities)
     keys = []
     for density in densities:

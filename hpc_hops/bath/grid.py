@@ -17,20 +17,22 @@ from hpc_hops.model.density import Density
 from hpc_hops.model.job import Aggregate, Bath, Job
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
-SAMPLES = 512  # Of c(t), for the coarse line shape.
-TAIL = 1e-3  # The share of the area that may lie beyond each end.
-DEVIATIONS = 12  # The first span is generous, since a line that passes it would be folded back.
-# The span shrinks so often, by this factor, until the line fills one part in the third.
-ZOOMS, ZOOM, FILLED = 12, 4, 16
-LORENTZIANS, GAUSSIANS = 8, 2  # The margins, in widths. A Lorentzian has fallen to 0.4 % there.
-# On each side, as a share of the range, or of the frequency if the range is a point.
-PADDING, BARE_PADDING = 0.05, 0.01
-BORROWED = 1.3  # A dark exciton emits only through its sidebands, so fainter ones count than in a monomer.
-MOST_NARROWING = 4  # By exchange, which in a large aggregate is limited by the coherence length.
-POINTS_PER_LINE = 5  # Enough for the trapezoid rule to give its area.
-FEWEST_POINTS, USUAL_POINTS = 400, 1000  # For a smooth picture, and where no width is known.
-MOST_POINTS, MOST_BY_GUESS = 20000, 4000  # Where the job gives the width, and where it is an estimate.
-ROUND_STEPS, ROUNDING = (1, 2, 2.5, 5), 1e-9  # Within a decade.
+# The frequencies of a job that names none are part of its checkpoints, so they must not change between releases.
+SAMPLES = 512  # So many samples of c(t) give the coarse line shape.
+TAIL = 1e-3  # This share of the area may lie beyond each end.
+DEVIATIONS = 12  # The first span has so many standard deviations, since a line that passes it would be folded back.
+ZOOM = 4  # The span shrinks by this factor until the line fills more than one part in its square.
+MOST_ZOOMS = 12  # A line that is still narrower is a delta peak.
+LORENTZIANS = 8  # The margin has so many Lorentzian widths, where the line has fallen to 0.4 %.
+GAUSSIANS = 2  # It has so many Gaussian widths besides.
+PADDING = 0.05  # This share of the range is added on each side.
+BORROWED = 1.3  # Emission sidebands are followed so much further, since a dark exciton emits only through them.
+MOST_NARROWING = 4  # Exchange narrows a line by at most this factor, since the coherence length is limited.
+POINTS_PER_LINE = 5  # So many points let the trapezoid rule give the area of a line.
+FEWEST_POINTS = 400  # Fewer would not make a smooth picture.
+USUAL_POINTS = 1000  # So many are taken where no width is known.
+MOST_POINTS = 20000  # The limit where the job itself gives the width of the lines.
+MOST_BY_GUESS = 4000  # The limit where that width is only an estimate.
 
 
 @dataclass(frozen=True)
@@ -54,36 +56,34 @@ def blurred_line(correlation: Complexes, step: float, cutoff: float) -> tuple[Re
 
 
 def extent_of(densities: Sequence[Density], temperature: float, closely: bool = False) -> Extent:
-    """Where all but a thousandth of the area lies on each side, from the line shape at a coarse resolution.
+    """Find where all but a thousandth of the area lies on each side, from the line shape at a coarse resolution.
 
-    A table that reaches very far keeps the view wide, unless it is to be followed `closely`. A job's own frequencies
-    are not, since checkpoints depend on them.
+    A table that reaches very far keeps the view wide, unless it is to be followed `closely`.
     """
     strength = sum(abs(density.reorganization) for density in densities)
     given = sum(np.abs(part.terms()[0]).sum() for part in densities if isinstance(part, Exponentials))
     fastest = max(density.scales[1] for density in densities)
     span = 4 * fastest + 4 * strength + DEVIATIONS * math.sqrt(strength * (2 * temperature + fastest) + given)
-    for _ in range(ZOOMS):
+    for _ in range(MOST_ZOOMS):
         step = math.pi / span
         exact = exact_exponents(densities, temperature, step * SAMPLES, span if closely else math.inf)
         shape = exact.lineshape(step, SAMPLES)
-        ticks = np.arange(SAMPLES)
-        decay = np.exp(-np.maximum(shape.real, 0) - 1j * shape.imag)
-        smoothed = decay * np.exp(-((4 * ticks / SAMPLES) ** 2)) * np.where(ticks, 1, 0.5)
-        area = np.cumsum(np.fft.fftshift(np.fft.ifft(smoothed, 2 * SAMPLES)).real)
-        places = np.searchsorted(np.maximum.accumulate(area / area[-1]), [TAIL, 1 - TAIL])
-        low, high = (places - SAMPLES) * span / SAMPLES
+        correlation = np.exp(-np.maximum(shape.real, 0) - 1j * shape.imag)
+        frequencies, line = blurred_line(correlation, step, 4)
+        area = np.cumsum(line)
+        low, high = frequencies[np.searchsorted(np.maximum.accumulate(area / area[-1]), [TAIL, 1 - TAIL])]
         too_long = not closely and ZOOM**2 * step * SAMPLES > longest_horizon(densities)
-        if max(-low, high) > span / FILLED or strength == given == 0 or too_long:
+        if max(-low, high) > span / ZOOM**2 or strength == given == 0 or too_long:
             break
         span /= ZOOM
-    late_rate = np.min(shape.real[SAMPLES // 2 :] / ticks[SAMPLES // 2 :]).clip(0)
-    width = 2 / step * min(late_rate, 1 / np.abs(decay).sum()) * any(density.damped for density in densities)
+    late_rate = np.min(shape.real[SAMPLES // 2 :] / np.arange(SAMPLES // 2, SAMPLES)).clip(0)
+    damped = any(density.damped for density in densities)
+    width = 2 / step * min(late_rate, 1 / np.abs(correlation).sum()) if damped else 0.0
     return Extent(min(float(low), 0.0), max(float(high), 0.0), float(width))
 
 
 def reach_of(job: Job, edge: float, centre: float) -> float:
-    """How far from the `centre` of the exciton band anything matters, if the band ends at `edge` from there."""
+    """Return how far from the `centre` of the exciton band anything matters, if the band ends at `edge` from there."""
     each = densities_of_sites(job.bath, job.aggregate.sites)
     baths = {family.densities for family in site_families(each)}
     baths |= {(part,) for parts in set(each) for part in parts if isinstance(part, Exponentials)}
@@ -100,11 +100,11 @@ def covering_grid(
     lorentzian_fwhm: float,
     gaussian_fwhm: float,
     disorder_fwhm: float | Reals | None,
-    emits: bool = False,
+    mirrored: bool = False,
 ) -> Reals:
-    """Evenly spaced, round frequencies over the exciton band and its sidebands, with several to the narrowest line.
+    """Return evenly spaced, round frequencies over the exciton band and its sidebands, several to the narrowest line.
 
-    If the job `emits`, they take in the sidebands' mirror image about the lowest 0-0 line too.
+    If they are to be `mirrored`, they also cover the mirror image of the sidebands about the lowest 0-0 line.
     """
     levels = np.linalg.eigvalsh(aggregate.hamiltonian)
     each = densities_of_sites(bath, aggregate.sites)
@@ -115,10 +115,10 @@ def covering_grid(
     margin = LORENTZIANS * lorentzian_fwhm + GAUSSIANS * math.hypot(gaussian_fwhm, disorder.max())
     low = levels[0] + min(extent.low for extent in extents) - margin
     high = levels[-1] + max(extent.high for extent in extents) + margin
-    if emits:
+    if mirrored:
         stokes = 2 * max(sum(part.reorganization for part in parts) for parts in each)
         low = min(low, levels[0] - stokes - BORROWED * max(extent.high for extent in extents) - margin)
-    padding = PADDING * (high - low) or BARE_PADDING * abs(high) or 1.0
+    padding = PADDING * (high - low) or abs(high) / 100 or 1.0  # The range may be a single point.
     low, high = low - padding, high + padding
     narrowing = min(aggregate.sites, MOST_NARROWING)
     natural = (min(extent.width for extent in extents) + disorder.min()) / narrowing
@@ -127,5 +127,5 @@ def covering_grid(
     span = high - low
     wanted = np.clip(width / POINTS_PER_LINE, span / most, span / FEWEST_POINTS) if width else span / USUAL_POINTS
     decade = 10.0 ** math.floor(math.log10(wanted))
-    step = decade * max(factor for factor in ROUND_STEPS if factor * decade <= wanted * (1 + ROUNDING))
+    step = decade * max(factor for factor in (1, 2, 2.5, 5) if factor * decade <= wanted * (1 + 1e-9))
     return step * np.arange(10 * math.floor(low / step / 10), 10 * math.ceil(high / step / 10) + 1)

@@ -23,13 +23,13 @@ ROUTES = {
     "spectral-density": "rational J and Padé's coth",
     "given": "nothing to fit",
 }
-# The trapezoid rule in ln ω for S: its step, the steps across a narrow J, and how far it runs past the scales of J.
-STEP, FEWEST_STEPS, BEYOND = 0.05, 8, 1e9
-NO_TAIL = 50  # An exponent beyond which the series below the first node adds nothing.
+STEP = 0.05  # The trapezoid rule in ln ω gives S to all printed digits with this step.
+FEWEST_STEPS = 8  # It takes at least so many steps across a narrow J.
+BEYOND = 1e9  # It runs by this factor past the scales of J.
 
 
 def shared_exponents(job: Job, baths: FittedBaths) -> list[tuple[Exponents, list[int]]]:
-    """Each distinct bath with its sites, or with its one general channel. Those without exponents are left out."""
+    """List each distinct bath that has exponents, with its sites or with its one general channel."""
     sites: dict[Exponents, list[int]] = {}
     for site, exponents in enumerate(baths.exponents[: job.aggregate.sites]):
         sites.setdefault(exponents, []).append(site)
@@ -38,12 +38,15 @@ def shared_exponents(job: Job, baths: FittedBaths) -> list[tuple[Exponents, list
 
 
 def name_of(channels: Channels, members: list[int]) -> str:
-    """Of one of the `shared_exponents`."""
+    """Name the sites or the channel of one of the `shared_exponents`."""
     return name_sites(members) if members[0] < channels.sites else channels.name(members[0])
 
 
 def huang_rhys(density: Density) -> float:
-    """S = ∫ J/ω² dω, which is infinite for an Ohmic J. For modes it is Σ λ/ω₀; a table counts from its first point."""
+    """Return S = ∫ J/ω² dω, which is infinite for an Ohmic J.
+
+    For modes it is Σ λ/ω₀, and a table counts from its first point.
+    """
     if not density.reorganization:
         return 0.0
     if density.oscillators():
@@ -58,13 +61,14 @@ def huang_rhys(density: Density) -> float:
     step = min(STEP, math.log(high / low) / FEWEST_STEPS) or STEP
     omega = np.exp(np.arange(math.log(low / BEYOND), math.log(BEYOND * high), step))
     terms = step * density.J(omega) / omega
-    return float(terms.sum() + terms[0] / np.expm1(min((density.low_power - 1) * step, NO_TAIL)))
+    ratio = math.exp(-(density.low_power - 1) * step)  # Below the first node, the terms form a geometric series.
+    return float(terms.sum() + terms[0] * ratio / (1 - ratio))
 
 
 def describe_baths(
     job: Job, baths: FittedBaths, share: float, most: int | None = None, *, readout: Readout | None = None
 ) -> Iterator[str]:
-    """λ, S and the exponents of the first `most` distinct baths, and the error that they leave in each signal."""
+    """Yield lines with λ, S and the exponents of the first `most` distinct baths, and their error in each signal."""
     readout = readout or readout_of(job)  # TRANSITIONAL
     distinct, channels = shared_exponents(job, baths), channels_of(job)
     energy = "" if job.units.natural else f" {job.units.energy}"
@@ -76,19 +80,19 @@ def describe_baths(
         yield from ("", "common to all sites, and exact with no exponents", *_parts(channels.common, energy))
     for exponents, members in distinct[:most]:
         yield ""
-        yield name_of(channels, members) + ", less what is common" * bool(
-            channels.common and _is_correlated(channels, members[0])
-        )
+        lacks_common = channels.common and _is_correlated(channels, members[0])
+        yield name_of(channels, members) + (", less what is common" if lacks_common else "")
         yield from _parts(channels.densities[members[0]], energy)
         unit = f"; Ω and γ in{energy}, p in its square" if energy else ""
-        yield f"  {len(exponents)} exponent{'s' * (len(exponents) > 1)}, α(t) = Σ p exp(iΩt − γt){unit}"
+        yield f"  {len(exponents)} {'exponents' if len(exponents) > 1 else 'exponent'}, α(t) = Σ p exp(iΩt − γt){unit}"
         yield "  " + "".join(f"{title:>15}" for title in ("Re p", "Im p", "Ω", "γ"))
         for row in np.hstack(_pairs(exponents)):
             yield "  " + "".join(f"{value:15.7g}" for value in row)
     if most is not None and len(distinct) > most:
         yield f"\n... and {len(distinct) - most} more baths; --all lists them"
-    felt = channels.at_sites(np.array([len(own) for own in baths.exponents], float))
-    if (bare := [*map(int, np.flatnonzero(felt == 0))]) and not channels.common:
+    counts = channels.at_sites(np.array([len(own) for own in baths.exponents], float))
+    bare = np.flatnonzero(counts == 0).tolist()
+    if bare and not channels.common:
         yield f"\n{name_sites(bare)}: no exponents"
     yield f"\nestimated error from the fit ({share:.2g} allowed)"
     for name, error in zip(readout.shown, readout.completed_errors(baths.errors), strict=True):
@@ -101,9 +105,9 @@ def _is_correlated(channels: Channels, channel: int) -> bool:
 
 
 def exponentials_tables(job: Job, baths: FittedBaths, keys_of: Callable[[BathPart], list[str]]) -> str:
-    """TOML that can take the place of all the job's bath parts. Every digit is kept.
+    """Return TOML that can take the place of all the job's bath parts. Every digit is kept.
 
-    The job must be literal if it is general. `keys_of` gives the lines that say how a general part acts.
+    A general job must be `unreduced`. `keys_of` gives the lines that say how a general part acts.
     """
     lines = [HEADER, f"# They take the place of all [[bath.*]] parts. Their energy unit is {job.units.energy}."]
     lines.append("# They hold for this job's temperature, aggregate, frequencies, broadening and tolerance.")

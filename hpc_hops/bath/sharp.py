@@ -3,8 +3,8 @@
 A line has none if its part of c(t) is still there at a time far beyond any that the spectrum resolves. For exciton k,
 with the amplitudes u_nk, that part is exp(−Σ_n u_nk⁴ Re g_n(t) − Γ_k t). Re g stays bounded if J is super-Ohmic or has
 a gap, and grows only as ln t for an Ohmic J at T = 0. This is exact for a monomer. A general part has
-⟨k|L|k⟩² for u_nk⁴. The rates Γ_k are estimates that err
-on the high side, so that a line with a true width is not refused: one that slips through is caught by the sum rule.
+⟨k|L|k⟩² for u_nk⁴. The rates Γ_k are estimates that err on the high side, so that a line with a true width is not
+refused. A sharp one that slips through is caught by the sum rule.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_hops.arrays import Reals
+from hpc_hops.arrays import Flags, Reals
 from hpc_hops.bath.exact import occupation
 from hpc_hops.model.densities import Exponentials, Table, brownian_sum
 from hpc_hops.model.density import Density
@@ -28,18 +28,19 @@ UNSEEN = 100
 LASTING = math.log(2)
 UNMIXED = 1e-24  # A smaller overlap of two excitons is rounding, as it is for a common bath.
 GONE = 30.0  # An exponent beyond which nothing is left.
-NODES = 3000  # Of the quadrature in ln ω. They resolve the narrowest log-normal J.
+NODES = 3000  # So many nodes of the quadrature in ln ω resolve the narrowest log-normal J.
 NARROW = 0.1  # A mode whose damping is below this share of its frequency would slip between them.
-NUDGE = 1e-3  # Over the long time: enough to split degenerate levels, and too little to be seen.
-SLACK = 0.1  # Of the reorganization energy: how far the estimate of a line's place may be off.
+NUDGE = 1e-3  # This energy times the long time is enough to split degenerate levels, and too little to be seen.
+SLACK = 0.1  # The estimate of a line's place may be off by this share of the reorganization energy.
 COUNTED = 0.01  # A line is mentioned if it has this share of the strongest one's weight.
-BELOW, ABOVE = 1e-4, 100  # The ends of the quadrature, over the lowest and the highest frequency that matter.
+BELOW = 1e-4  # The quadrature starts at this share of the lowest frequency that matters.
+ABOVE = 100  # It ends at this multiple of the highest.
 MODES_PER_STRIDE = 300  # With more modes, their sum is taken on fewer nodes to keep the check quick.
 
 
 @dataclass(frozen=True)
 class SharpLines:
-    """Their `weight` is a share of the absorption's area. The strongest lies near `position`."""
+    """So many lines with no width hold the share `weight` of the absorption. The strongest lies near `position`."""
 
     weight: float
     position: float
@@ -47,45 +48,58 @@ class SharpLines:
 
 
 def sharp_lines(job: Job) -> SharpLines | None:
-    """Those in the job's range, leaving its broadening aside. Diagonalises H only if some site has a sharp line."""
+    """Find the lines in the job's range that have no width, leaving its broadening aside.
+
+    H is diagonalised only if some site by itself has a sharp line.
+    """
     aggregate, parts, time = job.aggregate, job.bath.parts, _long_time(job)
-    fading, own = np.zeros((2, aggregate.sites)), [_fading(part.density, job.bath.temperature, time) for part in parts]
-    for part, each in zip(parts, own, strict=True):
-        fading[:, list(part.sites)] += each[:, None] * (not part.is_general)
+    times = np.array([time, 2 * time])
+    fading = {part: _fading(part.density, job.bath.temperature, time) for part in parts}
+    of_sites = np.zeros((2, aggregate.sites))
+    for part in parts:
+        if not part.is_general:
+            of_sites[:, list(part.sites)] += fading[part][:, None]
     if job.disorder is not None:
-        fading += np.outer([time, 2 * time], job.disorder.felt_fwhm / FWHM_PER_SIGMA) ** 2 / 2
-    if fading[0].min() > GONE * aggregate.sites or (fading[1] - fading[0]).min() > LASTING * aggregate.sites:
+        of_sites += np.outer(times, job.disorder.felt_fwhm / FWHM_PER_SIGMA) ** 2 / 2
+    if of_sites[0].min() > GONE * aggregate.sites or (of_sites[1] - of_sites[0]).min() > LASTING * aggregate.sites:
         return None
     require_dense(aggregate.sites, job.source)
     # Of degenerate excitons, this picks out those that avoid the sites with a broad line.
-    nudge = NUDGE / time * np.minimum(fading[0], GONE) / GONE
+    nudge = NUDGE / time * np.minimum(of_sites[0], GONE) / GONE
     levels, states = np.linalg.eigh(aggregate.hamiltonian + np.diag(nudge))
     shares = states**2
     overlaps = {part: part.operators(aggregate.sites).coarse.overlaps(states) for part in parts if part.is_general}
-    faded = fading @ shares**2 + np.outer([time, 2 * time], _rates(job, levels, shares, overlaps, time))
-    early, late = faded + sum(
-        np.outer(each, np.diag(overlaps[part])) for part, each in zip(parts, own, strict=True) if part.is_general
-    )
-    weights = np.sum((states.T @ aggregate.dipoles) ** 2, axis=1) / np.sum(aggregate.dipoles**2)
-    weights *= np.exp(-early.clip(0)) * (late - early < LASTING) * (late - early > -LASTING)
-    # The baths lower a line by at least its own reorganization energy, and by at most that of a single site.
-    shifts = replace(job.bath, parts=tuple(part for part in parts if not part.is_general)).reorganizations(
-        aggregate.sites
-    )
-    positions, lowest = levels - shifts @ shares**2, levels - np.abs(shifts) @ shares
+    of_excitons = of_sites @ shares**2 + np.outer(times, _rates(job, levels, shares, overlaps, time))
     for part, between in overlaps.items():
-        positions -= part.density.reorganization * np.diag(between)
-        lowest -= abs(part.density.reorganization) * between.sum(axis=1)
-        shifts[list(part.sites)] += part.density.reorganization * part.strengths
-    frequencies = job.spectrum.frequencies
+        of_excitons += np.outer(fading[part], np.diag(between))
+    early, late = of_excitons
+    weights = np.sum((states.T @ aggregate.dipoles) ** 2, axis=1) / np.sum(aggregate.dipoles**2)
+    weights *= np.exp(-early.clip(0)) * (np.abs(late - early) < LASTING)
+    positions, in_range = _positions(job, levels, shares, overlaps, UNSEEN / time)
     if not any(_has_undamped_mode(part.density) for part in parts):
-        slack = SLACK * np.abs(shifts).max() + UNSEEN / time
-        weights *= (positions + slack >= frequencies.min()) & (lowest - slack <= frequencies.max())
+        weights[~in_range] = 0
     if weights.sum() <= job.spectrum.tolerance:
         return None
-    return SharpLines(
-        float(weights.sum()), float(positions[weights.argmax()]), int(np.sum(weights > COUNTED * weights.max()))
-    )
+    count = int(np.sum(weights > COUNTED * weights.max()))
+    return SharpLines(float(weights.sum()), float(positions[weights.argmax()]), count)
+
+
+def _positions(
+    job: Job, levels: Reals, shares: Reals, overlaps: dict[BathPart, Reals], spacing: float
+) -> tuple[Reals, Flags]:
+    """Estimate where the zero-phonon line of each exciton lies, and tell whether it may be in the job's range.
+
+    The baths lower a line by at least its own reorganization energy, and by at most that of a single site.
+    """
+    local = replace(job.bath, parts=tuple(part for part in job.bath.parts if not part.is_general))
+    shifts = local.reorganizations(len(levels))
+    highest, lowest = levels - shifts @ shares**2, levels - np.abs(shifts) @ shares
+    for part, between in overlaps.items():
+        highest -= part.density.reorganization * np.diag(between)
+        lowest -= abs(part.density.reorganization) * between.sum(axis=1)
+        shifts[list(part.sites)] += part.density.reorganization * part.strengths
+    slack, frequencies = SLACK * np.abs(shifts).max() + spacing, job.spectrum.frequencies
+    return highest, (highest + slack >= frequencies.min()) & (lowest - slack <= frequencies.max())
 
 
 def _long_time(job: Job) -> float:
@@ -103,7 +117,7 @@ def _has_undamped_mode(density: Density) -> bool:
 
 
 def _fading(density: Density, temperature: float, time: float) -> Reals:
-    """Re g at `time` and at twice that, without the oscillations, which only split a line into several.
+    """Return Re g at `time` and at twice that, without the oscillations, which only split a line into several.
 
     x²/(1 + x²) stands for 1 − cos x: it has the same mean at large x, and gives an Ohmic bath the same rate.
     """
@@ -132,7 +146,7 @@ def _integral(values: Reals, omega: Reals) -> Reals:
 
 
 def _smooth_part(density: Density, omega: Reals) -> Reals:
-    """J, with only the Ohmic foot of the narrow modes."""
+    """Return J, with only the Ohmic foot of the narrow modes."""
     frequencies, dampings, strengths = table = density.mode_table()
     if not len(frequencies):
         return density.J(omega)
@@ -144,7 +158,7 @@ def _smooth_part(density: Density, omega: Reals) -> Reals:
 
 
 def _rates(job: Job, levels: Reals, shares: Reals, overlaps: dict[BathPart, Reals], time: float) -> Reals:
-    """The decay of each exciton's amplitude by transfer to the others, and by scattering phonons off them."""
+    """Return the decay rate of each exciton's amplitude, by transfer to the others and by Raman scattering."""
     temperature, rates = job.bath.temperature, np.zeros(len(levels))
     drops = levels[:, None] - levels
     gaps = np.maximum(np.abs(drops), 1 / time)

@@ -13,15 +13,15 @@ import numpy as np
 from hpc_hops.arrays import Reals
 
 STEEPNESS = 6.0  # erfc(6) is below the rounding. A steeper edge would reach further in frequency.
-CLOSED = 1.45  # Times T: there W is below 1e-4.
-# Over T: the damping at which the resolvent is taken. It makes the solvers converge as if c(t) ended near T, and
+CLOSED = 1.45  # At this multiple of T, W is below 1e-4.
+# The resolvent is taken at the damping HEIGHT / T. That makes the solvers converge as if c(t) ended near T, and
 # multiplies their errors by up to exp(3).
 HEIGHT = 3.0
-EARLIER = 0.15  # Times T. A window is checked against the two whose edges come once and twice so much earlier.
+EARLIER = 0.15  # A window is checked against the two whose edges come once and twice this share of T earlier.
 
 
 def flat_top(times: Reals, length: float, earlier: float = 0.0) -> Reals:
-    """W at these times, with its edge moved towards zero by `earlier` times the length."""
+    """Return W at these times, with its edge moved towards zero by `earlier` times the length."""
     if math.isinf(length):
         return np.ones(np.shape(times))
     edge = STEEPNESS * (np.abs(times) / length - 1 + earlier)
@@ -29,6 +29,6 @@ def flat_top(times: Reals, length: float, earlier: float = 0.0) -> Reals:
 
 
 def with_edges(times: Reals, length: float) -> Reals:
-    """W, then what its last stretch adds to it, then what the one before adds: 3 × times."""
+    """Return W, what its last stretch adds to it, and what the stretch before that adds, as 3 × times."""
     whole, earlier, earliest = (flat_top(times, length, EARLIER * stretches) for stretches in range(3))
     return np.array([whole, whole - earlier, earlier - earliest])

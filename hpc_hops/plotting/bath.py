@@ -25,16 +25,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MOST_BATHS = 6
-POINTS = 2000
-ROW_INCHES = 2.3  # For a row of panels, less its title and legend.
-NAME_INCHES = 5.0  # For the name of a bath, which may list many sites: two lines and a little.
+MOST_BATHS = 6  # More rows of panels would not fit on a page.
+POINTS = 2000  # So many points resolve the narrow peaks of J in print.
+ROW_INCHES = 2.3  # The height of a row of panels, without its title and legend.
+NAME_INCHES = 5.0  # The name of a bath may list many sites, and is cut off after about two lines.
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶"  # The powers of ten by which a difference may be magnified.
 EXACT = {"color": "0.7", "linewidth": 2.2}
 
 
 def draw_baths(job: Job, baths: FittedBaths) -> Figure:
-    """One row of three panels for each of the first distinct baths. Call it inside `style.styled()`."""
+    """Draw a row of three panels for each of the first distinct baths. Call it inside `style.styled()`."""
     distinct, channels = shared_exponents(job, baths)[:MOST_BATHS], channels_of(job)
     unit = "" if job.units.natural else job.units.energy.replace("cm-1", "cm$^{-1}$")
     energy, squared, time = (f" ({unit})", f" (({unit})$^2$)", " (fs)") if unit else ("", "", "")
@@ -42,8 +42,10 @@ def draw_baths(job: Job, baths: FittedBaths) -> Figure:
     figure = style.new_figure(3 * style.COLUMN_INCHES, height)
     rows = figure.subplots(len(distinct), 3, squeeze=False)
     for number, (panels, (fit, sites)) in enumerate(zip(rows, distinct, strict=True)):
-        densities, beyond = channels.densities[sites[0]], sites[0] - channels.sites
-        site = sites[0] if beyond < 0 else int(channels.operators[beyond].strengths.argmax())
+        site = channel = sites[0]
+        densities = channels.densities[channel]
+        if channel >= channels.sites:  # A general bath is shown on the site that feels it most.
+            site = int(channels.operators[channel - channels.sites].strengths.argmax())
         exact, fitted = (_monomer(job, site, parts) for parts in (densities, (fit.as_density(),)))
         _draw_density(panels[0], densities, fit, job.bath.temperature)
         _draw_correlation(panels[1], densities, fit, exact)
@@ -52,13 +54,16 @@ def draw_baths(job: Job, baths: FittedBaths) -> Figure:
         panels[1].set(xlabel=f"t{time}", ylabel=f"α{squared}")
         panels[2].set(xlabel=f"ω{energy}", ylabel="Monomer absorption")
         name = lettering.shortened(name_of(channels, sites), NAME_INCHES).capitalize()
-        height += _annotate(panels, f"{name}, exponents: {len(fit)}", not number)
+        height += _annotate(panels, f"{name}, exponents: {len(fit)}", first=number == 0)
     figure.set_figheight(height)
     return figure
 
 
 def _annotate(panels: Sequence[Axes], title: str, first: bool) -> float:
-    """Gives the inches that this takes above the row. Each row has its own factor on the difference of the spectra."""
+    """Add the title and the legends of a row, and return the inches that they take above it.
+
+    Every row has a legend for its spectrum, since each magnifies the difference by a factor of its own.
+    """
     tops = []
     for panel in panels:
         lettering.number_ordinate(panel)
@@ -96,7 +101,7 @@ def _draw_density(panel: Axes, densities: tuple[Density, ...], fit: Exponents, t
 
 
 def _draw_correlation(panel: Axes, densities: tuple[Density, ...], fit: Exponents, monomer: Surrogate) -> None:
-    """Up to the time at which the monomer's c(t) has fallen to 1e-3. The origin, where α may diverge, is left out."""
+    """Draw α(t) until the monomer's c(t) has fallen to 1e-3. The origin, where α may diverge, is left out."""
     alive = np.flatnonzero(monomer.monomers.cumulants[0].real < 7)
     end = monomer.times[int(np.clip(alive[-1], 16, POINTS // 2))]
     times = np.linspace(monomer.step / 4, end, POINTS)
