@@ -18,9 +18,10 @@ import numpy as np
 from bath_fits import baths
 
 import hpc_hops
-from hpc_hops.bath.fit import Baths, fit_baths
-from hpc_hops.driver.budget import BATH, budget_of
+from hpc_hops.bath.fit.baths import FittedBaths, fit_exponents
+from hpc_hops.model.budget import BATH, budget_of
 from hpc_hops.model.job import Bath, BathPart, Job
+from hpc_hops.observables.absorption import Absorption
 
 
 def random_job(seed: int) -> tuple[str, Job]:
@@ -39,10 +40,10 @@ def random_job(seed: int) -> tuple[str, Job]:
     geometry = {"dipoles": rng.normal(size=(sites, 3)), "positions": rng.normal(0, 8, (sites, 3))}
     bath = {**kinds[name], "temperature": temperature}
     job = hpc_hops.make_job(aggregate={"hamiltonian": hamiltonian, **geometry}, bath=bath, spectrum=spectrum)
-    return f"{seed}: {name}, {temperature} K, {sites} sites, V ~ {coupling}{', narrow range' * narrow}", job
+    return f"{seed}: {name}, {temperature} K, {sites} sites, V ~ {coupling}{', narrow range' if narrow else ''}", job
 
 
-def spectra(job: Job, fitted: Baths, tolerance: float, seconds: float) -> np.ndarray:
+def spectra(job: Job, fitted: FittedBaths, tolerance: float, seconds: float) -> np.ndarray:
     parts = tuple(BathPart(exponents.as_density(), (site,)) for site, exponents in enumerate(fitted.exponents))
     job = replace(job, bath=Bath(0.0, parts), spectrum=replace(job.spectrum, tolerance=tolerance))
     with tempfile.TemporaryDirectory() as directory:
@@ -51,9 +52,13 @@ def spectra(job: Job, fitted: Baths, tolerance: float, seconds: float) -> np.nda
 
 
 def ratios(job: Job, seconds: float) -> np.ndarray:
-    """For each signal. As in a run, the estimate grows where the real spectrum is smaller than its stand-in."""
-    rough = fit_baths(job, budget_of(job).share(BATH))
-    fine = fit_baths(job, rough.errors.max() / 30)
+    """Return the estimated over the true error of each signal.
+
+    As in a run, the estimate grows where the real spectrum is smaller than its surrogate.
+    """
+    problem = Absorption.of(job).bath_problem
+    rough = fit_exponents(problem, budget_of(job).share(BATH))
+    fine = fit_exponents(problem, rough.errors.max() / 30)
     right, found = (spectra(job, fitted, rough.errors.max() / 8, seconds) for fitted in (fine, rough))
     return np.asarray(
         rough.errors * np.maximum(rough.sizes, np.abs(right).sum(axis=1)) / np.abs(found - right).sum(axis=1)

@@ -21,11 +21,11 @@ import numpy as np
 
 import hpc_hops
 from hpc_hops.bath.exact import exact_exponents
-from hpc_hops.bath.families import families_of
-from hpc_hops.bath.fit import fit_baths
-from hpc_hops.bath.proxy import Proxy
+from hpc_hops.bath.fit.baths import fit_exponents
+from hpc_hops.bath.surrogate.spectra import Surrogate
 from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.model.job import Job
+from hpc_hops.observables.absorption import Absorption
 
 LENGTHS = (*range(1, 21), 23, 26, 30)
 FITTERS = ("esprit", "prony", "espira-I", "espira-II", "aaa", "ps", "cf", "sd")
@@ -64,24 +64,27 @@ def dimer(bath: dict[str, Any]) -> Job:
 
 
 def own_count(job: Job, route: str | None, error: float) -> int | None:
-    fitted = fit_baths(replace(job, bath=replace(job.bath, fit=route)), error)
+    job = replace(job, bath=replace(job.bath, fit=route))
+    fitted = fit_exponents(Absorption.of(job).bath_problem, error)
     return len(fitted.exponents[0]) if fitted.met else None
 
 
-def qutip_fits(proxy: Proxy, fitter: str) -> Iterator[Exponents]:
-    """Fits of growing length on each grid."""
+def qutip_fits(surrogate: Surrogate, fitter: str) -> Iterator[Exponents]:
+    """Yield fits of growing length on each grid."""
     from qutip import BosonicEnvironment  # type: ignore[import-not-found, import-untyped, unused-ignore]
 
-    densities, temperature = proxy.families[0].densities, proxy.job.bath.temperature
-    end = proxy.times[np.flatnonzero(proxy.monomers.phases[0].real < 7)[-1]]
+    densities, temperature = surrogate.families[0].densities, surrogate.job.bath.temperature
+    end = surrogate.times[np.flatnonzero(surrogate.monomers.cumulants[0].real < 7)[-1]]
     exact = exact_exponents(densities, temperature, 2 * end)
-    scale = proxy.reach  # QuTiP's optimisers expect numbers near 1.
+    scale = surrogate.reach  # QuTiP's optimisers expect numbers near 1.
 
     def density(omega: np.ndarray) -> np.ndarray:
         return np.pi * sum(part.J(np.abs(omega) * scale + 1e-9) for part in densities) / scale
 
     grids = [(0.25, 200), (0.5, 300), (1.0, 150), (1.0, 400)][:: 3 if fitter in MOST_TERMS else 1]
-    for stretch, points in grids + [(0.6, 1500)] * (fitter == "espira-I"):
+    if fitter == "espira-I":
+        grids.append((0.6, 1500))
+    for stretch, points in grids:
         if fitter in ("aaa", "ps", "sd"):
             half = np.union1d(np.linspace(0, 4 * stretch, points)[1:], np.geomspace(1e-3, 4 * stretch, 100))
             grid = half if fitter == "sd" else np.concatenate([-half[::-1], half])
@@ -117,10 +120,10 @@ def _options(fitter: str, terms: int) -> list[dict[str, Any]]:
 
 
 def qutip_counts(job: Job, fitter: str, errors: list[float]) -> list[int | None]:
-    proxy = Proxy(job, families_of(job))
+    surrogate = Absorption.of(job).bath_problem.surrogate()
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
-        judged = [(len(fit), proxy.errors([fit]).max()) for fit in qutip_fits(proxy, fitter)]
+        judged = [(len(fit), surrogate.errors([fit]).max()) for fit in qutip_fits(surrogate, fitter)]
     return [min((count for count, found in judged if found <= error), default=None) for error in errors]
 
 

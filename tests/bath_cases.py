@@ -4,6 +4,8 @@ import numpy as np
 from oracles import KELVIN
 
 from hpc_hops import make_job
+from hpc_hops.bath.fit.baths import fit_exponents
+from hpc_hops.observables.absorption import Absorption
 
 DRUDE = {"drude": [{"reorganization": 35, "cutoff": 106.18}]}
 DIMER = {
@@ -34,6 +36,10 @@ def monomer_job(bath, temperature=77, **spectrum):
 def dimer_job(bath, temperature=77, **spectrum):
     spectrum = {"range": [11400, 13400], "points": 161, **spectrum}
     return make_job(aggregate=DIMER, bath={"temperature": temperature, **bath}, spectrum=spectrum)
+
+
+def fitted(job, share, observable=Absorption, **options):
+    return fit_exponents(observable.of(job).bath_problem, share, **options)
 
 
 def quadrature(width=4.0, even_until=2400):

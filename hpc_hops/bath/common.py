@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_hops.approx.initial import GROUND_STATE, InitialState, ThermalState
+from hpc_hops.approx.initial import InitialState
 from hpc_hops.approx.lines import decay
 from hpc_hops.arrays import Complexes
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.grid import blurred_line, reach_of
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import Emitting, Job
+from hpc_hops.model.job import Job
 
 MOST_STEPS = 2**15  # The longest window has so many time steps, and its grid then has some 100,000 frequencies.
 PERIODS = 5  # The solvers need the factor for so many times the length of the window.
@@ -88,9 +88,3 @@ def _margin(bath: CommonBath, side: int, reach: float, end: float, allowed: floa
         if abs(line[side * frequencies > margin].sum()) <= allowed * max(end + margin, reach):
             break
     return float(margin)
-
-
-def common_bath(
-    job: Job, height: float = math.inf, like: CommonBath | None = None
-) -> CommonBath | None:  # TRANSITIONAL
-    return make_common_bath(job, ThermalState(0.0) if isinstance(job, Emitting) else GROUND_STATE, height, like)

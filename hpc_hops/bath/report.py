@@ -14,7 +14,7 @@ from hpc_hops.model.densities import KINDS, Exponentials, Table
 from hpc_hops.model.density import Density
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import BathPart, Job
-from hpc_hops.model.readout import Readout, readout_of
+from hpc_hops.model.readout import Readout
 from hpc_hops.wording import name_sites
 
 HEADER = "# Exponents written by hpc-hops bath."
@@ -66,10 +66,9 @@ def huang_rhys(density: Density) -> float:
 
 
 def describe_baths(
-    job: Job, baths: FittedBaths, share: float, most: int | None = None, *, readout: Readout | None = None
+    job: Job, baths: FittedBaths, share: float, most: int | None = None, *, readout: Readout
 ) -> Iterator[str]:
     """Yield lines with λ, S and the exponents of the first `most` distinct baths, and their error in each signal."""
-    readout = readout or readout_of(job)  # TRANSITIONAL
     distinct, channels = shared_exponents(job, baths), channels_of(job)
     energy = "" if job.units.natural else f" {job.units.energy}"
     yield f"temperature {job.bath.temperature / job.units.kelvin:g}{'' if job.units.natural else ' K'}"

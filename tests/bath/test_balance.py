@@ -4,6 +4,7 @@ import emission_oracles as exact
 import numpy as np
 import oracles
 import pytest
+from bath_cases import fitted
 from cold_aggregates import cold_tables
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,10 +12,9 @@ from scipy import integrate
 
 import hpc_hops
 from hpc_hops.bath.balance import balanced, halves_of, imbalance
-from hpc_hops.bath.emitting import emitting
-from hpc_hops.bath.fit import fit_baths
 from hpc_hops.bath.fit.detailed_balance import LEAST_SLOPE
 from hpc_hops.model.exponents import Exponents
+from hpc_hops.observables.emission import Emission
 
 SEEDS = st.integers(0, 10**6)
 
@@ -54,7 +54,7 @@ def test_a_partner_too_faint_for_a_float_is_kept():
 @pytest.mark.parametrize("temperature", [20, 77, 300])
 def test_a_fit_holds_along_the_imaginary_axis(temperature):
     """∫₀^u α(−iv) dv is the energy that the bath gives to a state which lasts for u."""
-    baths, beta = fit_baths(emitting(dimer(temperature)), 2.5e-4), 1 / (temperature * oracles.KELVIN)
+    baths, beta = fitted(dimer(temperature), 2.5e-4, Emission), 1 / (temperature * oracles.KELVIN)
     p, w = baths.exponents[0].prefactors, baths.exponents[0].rates
     assert baths.met and imbalance(baths.exponents[0], 1 / beta) < 1e-10
     assert np.all((w.imag == 0) | (np.abs(w.imag) >= LEAST_SLOPE * w.real))
@@ -74,18 +74,18 @@ def test_the_search_does_not_settle_for_no_bath_at_all(seed):
     """A weak, cold bath has so small a load that giving it up would look like a gain."""
     tables = cold_tables(seed)
     tables["spectrum"] |= {"signals": ["fluorescence", "cpl"], "range": [11000, 12600], "tolerance": 3e-2}
-    baths = fit_baths(emitting(hpc_hops.make_job(**tables)), 7.5e-3, window_share=4.5e-3)
+    baths = fitted(hpc_hops.make_job(**tables), 7.5e-3, Emission, window_share=4.5e-3)
     assert baths.met and len(baths.exponents[0]) < 12
 
 
 def test_at_zero_kelvin_every_quantum_raises_the_energy():
-    baths = fit_baths(emitting(dimer(0, lorentzian_fwhm=30)), 2.5e-4)
+    baths = fitted(dimer(0, lorentzian_fwhm=30), 2.5e-4, Emission)
     assert baths.met and np.all(baths.exponents[0].rates.imag > 0)
 
 
 @pytest.mark.parametrize(("temperature", "frozen"), [(0.2, True), (2, False), (300, False)])
 def test_only_a_temperature_without_effect_is_taken_as_zero(temperature, frozen):
     """At t ≪ β an Ohmic bath adds (2λ/γ) π T² t²/6 to g(t). At t = 1/Γ that is less than must be reported."""
-    side = emitting(dimer(temperature, 1e-2, lorentzian_fwhm=30))
-    assert (side.bath.temperature == 0) == frozen
-    assert not frozen or 80 / 90 * np.pi / 6 * (temperature * oracles.KELVIN / 30) ** 2 < side.neglected < 3e-3
+    emission = Emission.of(dimer(temperature, 1e-2, lorentzian_fwhm=30))
+    assert (emission.job.bath.temperature == 0) == frozen
+    assert not frozen or 80 / 90 * np.pi / 6 * (temperature * oracles.KELVIN / 30) ** 2 < emission.neglected < 3e-3

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import oracles
 import pytest
-from bath_cases import DIMER, DRUDE, EVERY_KIND, dimer_job, line_shape, monomer_error, monomer_job
+from bath_cases import DIMER, DRUDE, EVERY_KIND, dimer_job, fitted, line_shape, monomer_error, monomer_job
 
 import hpc_hops
-from hpc_hops.bath.fit import fit_baths
-from hpc_hops.driver.plan import fit_job
 from hpc_hops.model.densities import Drude, Modes
+from hpc_hops.observables.absorption import Absorption
+from hpc_hops.planning.plan import fit_baths
 
 WAVENUMBERS_PER_EV = 8065.543937
 POWERS = {"huang_rhys": 0, "power": 0, "sigma": 0, "prefactors": 2}
@@ -55,7 +55,7 @@ def test_a_late_revival_is_not_missed():
     )
     before, revived = np.exp(-line_shape(job.bath.parts[0].density.J, 0, np.array([0.03, 0.0628]), 1.0).real)
     assert before < 1e-4 < 0.1 < revived
-    baths = fit_baths(job, 1e-2)
+    baths = fitted(job, 1e-2)
     assert baths.met
     assert monomer_error(job, baths.exponents[0], 0.18, steps=700, width=1.0) <= baths.errors[0]
 
@@ -67,7 +67,7 @@ def test_the_fit_of_a_noisy_table_is_the_same_on_every_rank_and_never_grows(comm
         0
     ).uniform(0.6, 1.4, 600)
     job = dimer_job(table_of(omega, values), 300, range=[10500, 16000], tolerance=1e-2)
-    alone, together = fit_job(job).exponents[0], hpc_hops.run(job, comm=comm).exponents[0]
+    alone, together = fit_baths(Absorption.of(job)).exponents[0], hpc_hops.run(job, comm=comm).exponents[0]
     assert together.rates.tolist() == alone.rates.tolist()
     assert together.prefactors.tolist() == alone.prefactors.tolist()
     assert (alone.rates.real >= 0).all()
@@ -103,6 +103,6 @@ def test_a_narrow_distant_peak_is_there():
 def test_a_gap_in_j():
     omega = np.arange(0, 2200, 4.0)
     job = monomer_job(table_of(omega, Drude(35, 106).J(omega) * (omega >= 100) * (omega <= 2000)), lorentzian_fwhm=30)
-    baths = fit_baths(job, 2.5e-4)
+    baths = fitted(job, 2.5e-4)
     assert baths.met
     assert monomer_error(job, baths.exponents[0], 0.7, steps=900) <= baths.errors[0]

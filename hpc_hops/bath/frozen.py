@@ -1,5 +1,0 @@
-"""TRANSITIONAL"""
-
-from hpc_hops.model.exponents import static_exponent as frozen
-
-__all__ = ["frozen"]
