@@ -1,4 +1,4 @@
-"""From the samples that the time steps left to c(t), its spectrum, and the errors of both. Serial."""
+"""The correlation function c(t) from the samples of the time steps, its spectrum, and its errors. Not collective."""
 
 from __future__ import annotations
 
@@ -14,19 +14,18 @@ from hpc_hops.numerics.fourier import STENCIL, half_fourier, interpolate, window
 from hpc_hops.solvers.time.propagation import DRIFT, ENVELOPE, TIME, VALUES
 from hpc_hops.solvers.time.stepping import Scheme
 
-MOST_SAMPLES = 2**20  # Of c(t), to bound the memory and the file.
-# The estimates below hold to leading order, or for one rate of decay.
-SAFETY = 2.0
-HALVINGS = 6  # Of the quadrature's step. Each gains two digits or more.
-LAST_PART = 0.25  # Of c(t), over which the rate of its decay is measured.
-LOOKED_AHEAD = 3  # Times the length of c(t): so far is a common line shape searched for a revival.
-SLOWEST = 0.1  # Over the length of c(t): the rate assumed for an envelope that does not fall.
-PLACES = 17  # At which the worst place for a line is looked for.
-MOST_GROWTH = 50.0  # Caps an exponent, so that a growing envelope stays finite.
+MOST_SAMPLES = 2**20  # c(t) has at most so many samples, to bound the memory and the file.
+SAFETY = 2.0  # The errors are estimated only to leading order, or for one rate of decay.
+HALVINGS = 6  # The step of the quadrature is halved at most so often. Each time gains two digits or more.
+LAST_PART = 0.25  # The rate of decay is measured over this last part of c(t).
+LOOKED_AHEAD = 3  # A common line shape is searched for a revival up to this many times the length of c(t).
+SLOWEST = 0.1  # An envelope that does not fall is assumed to decay at this rate, over the length of c(t).
+PLACES = 17  # The frequency at which a line would do the most harm is looked for among so many.
+MOST_GROWTH = 50.0  # The exponent of a growing envelope is capped here, so that it stays finite.
 
 
 class Correlation:
-    """c(t) of each signal, summed over the tracks of all start vectors. Errors are absolute and summed over ω.
+    """c(t) of each signal, summed over the `tracks` of all start vectors. Errors are absolute and summed over ω.
 
     `bounds[s, x]` is the most that start vector x can add to signal s while its envelope is 1. `lead` is the place
     of the signal that is positive. A common line shape is not expected to come back after the time `length`.
@@ -35,16 +34,20 @@ class Correlation:
     def __init__(
         self, tracks: Sequence[Complexes], bounds: Reals, lead: int, spectrum: Spectrum, origin: float, length: float
     ) -> None:
-        self.tracks, self.bounds, self.lead = tracks, bounds, lead
+        self.tracks = tracks
+        self.bounds = bounds
+        self.lead = lead
         self.frequencies = spectrum.frequencies - origin
         self._widths = spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm
         self._times = [track[:, TIME].real for track in tracks]
-        self._common, self._length = spectrum.common, length
+        self._common = spectrum.common
+        self._length = length
         self.step = min(float(np.median(np.diff(times))) for times in self._times)
-        self.step = min(self.step, self._common.step) if self._common else self.step
+        if self._common:
+            self.step = min(self.step, self._common.step)
 
     def at(self, time: Reals, stencil: int = STENCIL) -> Complexes:
-        """The S × T values, without a window or a common line shape."""
+        """c(t) at these times, as signals × times, without the broadening or a common line shape."""
         pairs = zip(self._times, self.tracks, strict=True)
         return np.sum([interpolate(times, track[:, VALUES:].T, time, stencil) for times, track in pairs], axis=0)
 
@@ -65,7 +68,8 @@ class Correlation:
         for _ in range(HALVINGS):
             step /= 2
             fine = self.spectrum(end, step)
-            errors, coarse = np.abs(fine - coarse).sum(axis=1), fine
+            errors = np.abs(fine - coarse).sum(axis=1)
+            coarse = fine
             if np.all(errors <= allowed) or 2 * end / step > MOST_SAMPLES:
                 break
         return fine, errors
@@ -81,7 +85,7 @@ class Correlation:
         return (SAFETY * scheme.constant * np.abs(terms).sum(axis=0) + np.abs(between)).sum(axis=1)
 
     def envelope(self, time: Reals) -> Reals:
-        """A bound on |c(t)| with its window, S × T. Unlike c(t) itself, it does not dip before a revival."""
+        """A bound on the broadened |c(t)|, as signals × times. Unlike c(t) itself, it does not dip before a revival."""
         return self._bare_envelope(time) * self._fading(time)
 
     def tail_error(self, known: float, end: float) -> Reals:
@@ -102,13 +106,13 @@ class Correlation:
         return float(sizes.max() / sizes[0])
 
     def _fading(self, time: Reals) -> Reals:
-        """The window, and the most that a common line shape still has from each time on."""
+        """The factor of the broadening, times the most that a common line shape still has from each time on."""
         fading = window(time, *self._widths)
         return fading if self._common is None else fading * np.exp(np.interp(time, *self._common_envelope))
 
     @cached_property
     def _common_envelope(self) -> tuple[Reals, Reals]:
-        """Times, and its logarithm."""
+        """Some times, and the logarithm of the common line shape's envelope at each."""
         assert self._common is not None
         end = min(LOOKED_AHEAD * max(self._length, self._times[0][-1]), self._common.longest)
         times = self._common.step * np.arange(math.ceil(end / self._common.step) + 1)
@@ -124,10 +128,11 @@ class Correlation:
         return self.bounds @ np.exp(logarithms)
 
     def _drift(self, power: int, extra: int, time: Reals) -> Complexes:
+        """Σhᵖ over the steps so far, times the p-th derivative of c(t). An `extra` of 1 gives the next order."""
         total = np.zeros((len(self.bounds), len(time)), dtype=complex)
         for times, track in zip(self._times, self.tracks, strict=True):
             derivative = track[:, VALUES:].T
-            for order in range(1, power + extra + 1):
+            for order in range(1, power + extra + 1):  # Divided differences
                 derivative = order * np.diff(derivative) / (times[order:] - times[:-order])
             middles = np.convolve(times, np.full(power + extra + 1, 1 / (power + extra + 1)), "valid")
             errors = derivative * np.interp(middles, times, track[:, DRIFT].real * np.gradient(times) ** extra)

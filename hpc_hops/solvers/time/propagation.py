@@ -16,17 +16,15 @@ from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.symmetric import SymmetricView
 from hpc_hops.solvers.time.stepping import Integrator
 
-# The columns of a track. DRIFT is Σ hᵖ over the steps so far, ENVELOPE the bound that ‖ψ‖ puts on |c/c(0)|.
-TIME, DRIFT, ENVELOPE, VALUES = 0, 1, 2, 3
-# A track goes on for this many samples beyond the time asked for, so that interpolation never has to look one way.
-BEYOND = 4
-FEWEST_SAMPLES = 12  # Before c(t) can be interpolated anywhere.
-# A state this small is taken as zero, before its square underflows.
-FADED = 1e-40
+# The columns of a track: the time, Σhᵖ over the steps so far, the bound that ‖ψ‖ puts on |c/c(0)|, and then c(t).
+TIME, DRIFT, ENVELOPE, VALUES = range(4)
+BEYOND = 4  # A track goes on for so many samples beyond the time asked for, so that interpolation is never one-sided.
+FEWEST_SAMPLES = 12  # With fewer samples, c(t) cannot be interpolated anywhere.
+FADED = 1e-40  # A state this small is taken as zero, before its square underflows.
 
 
 class Propagation:
-    """ψ(t) for one start vector, and its track: a row of TIME, DRIFT, ENVELOPE and VALUES for each sample of c(t).
+    """ψ(t) for one start vector, and its `track`, which is a table with a line for each sample of c(t).
 
     With `doubling`, c(t + t′) = ψ(t)ᵀψ(t′) gives two samples for each step and reaches twice as far; it needs probes
     that are multiples of the start vector. Steps are as long as `accuracy`, the error of one step relative to ‖ψ‖,
@@ -36,17 +34,22 @@ class Propagation:
     def __init__(
         self, view: SymmetricView, sources: Sources, index: int, doubling: bool, power: int, step: float
     ) -> None:
-        self.view, self.doubling, self.power = view, doubling, power
+        self.view = view
+        self.doubling = doubling
+        self.power = power
         start, probes = sources.starts[index], sources.probes[:, index]
         length = sources.lengths(start)
-        self._probes, self._rows = sources.local(probes) * length, sources.rows
-        at_first, unit = sources.products(probes, start), sources.embed(start / length)
+        self._probes = sources.local(probes) * length
+        self._rows = sources.rows
+        at_first = sources.products(probes, start)
+        unit = sources.embed(start / length)
         self._factors = at_first * length**2 / sources.products(start, start)
         self.integrator = Integrator(view.operator.mat, step, view.scale)
         self.integrator.state.array[:] = view.native(unit)
         self.track: list[Any] = [[0.0, 0.0, 1.0, *at_first]]
         self._previous = unit if doubling else np.empty(0)
-        self._time, self._drift, self._norm = 0.0, 0.0, 1.0
+        self._time = self._drift = 0.0
+        self._norm = 1.0
 
     def resume(self, state: Complexes, track: Complexes, step: float) -> None:
         """Go on from these local rows of ψ, which belong to the last sample of `track`."""
@@ -81,8 +84,9 @@ class Propagation:
     def _fade(self, horizon: float) -> None:
         """Fill the track with zeros, in steps that lengthen as slowly as real ones may."""
         while self.reached() < horizon:
-            before, (time, drift, envelope) = self.track[-2][TIME], self.track[-1][:VALUES]
-            self.track.append([time + 1.1 * (time - before), drift, envelope / 2, *0 * self._factors])
+            time, drift, envelope = self.track[-1][:VALUES]
+            step = 1.1 * (time - self.track[-2][TIME])
+            self.track.append([time + step, drift, envelope / 2, *np.zeros_like(self._factors)])
 
     def _step(self, late: Callable[[], bool]) -> bool:
         ts, view = self.integrator.ts, self.view
@@ -102,7 +106,8 @@ class Propagation:
                 '(solver.petsc_options, PETSC_OPTIONS), enlarge the hierarchy, or try solver.method = "sweep"'
             )
         ts.monitor(ts.getStepNumber(), time)
-        norm, drift = math.sqrt(square.real), self._drift + (time - self._time) ** self.power
+        norm = math.sqrt(square.real)
+        drift = self._drift + (time - self._time) ** self.power
         if self.doubling:
             self.track.append([time + self._time, drift + self._drift, norm * self._norm, *products[0] * self._factors])
             self.track.append([2 * time, 2 * drift, norm**2, *products[1] * self._factors])

@@ -6,13 +6,12 @@ import math
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.runtime.groups import in_each_group
-from hpc_hops.runtime.slab import Slab
+from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
 from hpc_hops.solvers.interface import UNFINISHED, Problem, Response
 from hpc_hops.solvers.options import SolverOptions
@@ -21,36 +20,40 @@ from hpc_hops.solvers.time.correlation import MOST_SAMPLES, Correlation
 from hpc_hops.solvers.time.propagation import Propagation
 from hpc_hops.solvers.time.stepping import measure_scheme, stepping_defaults
 
-if TYPE_CHECKING:
-    from hpc_hops.runtime.slab import Arrays, Saved
+STEPPING = 0.45  # The finite steps may take this share of the tolerance.
+TAIL = 0.5  # The end of c(t) may take this share.
+QUADRATURE = 0.05  # The Fourier transform gets the rest, because it is cheap to refine.
 
-# Shares of the tolerance: the steps, the end of c(t), the quadrature, and the error allowed in one step at first.
-STEPPING, TAIL, QUADRATURE, ONE_STEP = 0.45, 0.5, 0.05, 0.01
-FINEST_ACCURACY = 1e-13  # Of one step. Below it the rounding rules.
-ATTEMPTS = 4  # With ever shorter steps. The second nearly always suffices.
-# |c(t)|/c(0) above which the truncation is called unstable, and above which going on is useless.
-GROWING, RUNAWAY = 1.05, 3.0
-# With no t_max, a c(t) that would not decay within MOST_SAMPLES is given up once it has this many.
-PATIENCE = 5000
-COARSEST = 1e-2  # A looser tolerance gains nothing, since the steps are then limited by stability.
-FIRST_STEP, STORED_STEP, FIRST_HORIZON = 0.05, 0.5, 8  # Over the speed at which c(t) begins to change.
+ONE_STEP = 0.01  # At first, the error of one step may be this share of the tolerance.
+FINEST_ACCURACY = 1e-13  # A smaller error of one step is lost in the rounding.
+ATTEMPTS = 4  # The propagation is tried with ever shorter steps at most so often. The second nearly always suffices.
+OVERDO = 3  # A further attempt aims this many times lower than needed, so that it is the last.
+MOST_GAIN = 1e4  # It aims no more than this many times lower, because so large an estimate says nothing.
+MOST_SHORTER = 8.0  # Its first step shrinks by no more than this, because a method with fixed steps would never end.
+
+# These three are multiples of the time in which c(t) begins to change.
+FIRST_STEP = 0.05  # This is short enough for any method, and the steps soon grow.
+FIRST_HORIZON = 8  # By then c(t) shows how it decays.
+STORED_STEP = 0.5  # The stored c(t) has at most this step, so that it looks smooth.
+
+LEAST_EXTENSION = 1.03  # The horizon moves out by at least this factor, since each move costs some transforms.
+MOST_EXTENSION = 1.6  # It moves by at most this factor, since the forecast of the decay is rough.
+PATIENCE = 5000  # With no t_max, a c(t) that would not decay within MOST_SAMPLES is given up once it has this many.
+GROWING = 1.05  # If |c(t)|/c(0) passes this, the truncation is unstable.
+RUNAWAY = 3.0  # If it passes this in spite of the broadening, going on is useless.
 PARALLEL = 1e-13  # A smaller part of a probe across its start vector is rounding.
-INSIDE = 0.8  # The goal is set for this share of the allowed tail, since a near miss costs another round.
-HORIZON_STEPS = (1.03, 1.6)  # The least and the most by which the horizon moves: the forecast of the decay is rough.
-FAR_STEP = 1.5  # Between trial goals beyond twice the horizon, and between trial steps for the stored c(t).
-BESIDE_TAIL = 0.01  # The steps need be no better than this share of the error from the end of c(t).
-# A repeat aims so many times lower than needed, within bounds on the error and the first step beyond which the estimate
-# says nothing.
-OVERDO, MOST_GAIN, MOST_SHORTER = 3, 1e4, 8.0
-AGAIN = 0.1  # A further factor on the error after a repeat has failed.
-FEWEST_STORED, FINEST_STORED = 32, 8  # Samples in all, and for each of the solver's steps at most.
-NYQUIST = 0.9  # The stored step stays this far inside the one that would alias the frequencies.
-SEARCHED = 201  # Times among which the end of the trustworthy part of a growing c(t) is looked for.
+
+FEWEST_STORED = 32  # The stored c(t) has at least so many samples.
+FINEST_STORED = 8  # It has at most so many for each of the solver's steps, since more would add nothing.
+NYQUIST = 0.9  # Its step is at most this share of the one that would alias the frequencies.
 
 
 @dataclass(frozen=True)
 class Plan:
-    """c(t) is being computed up to `horizon`, and will probably be needed up to `goal`. `end` is set when done."""
+    """c(t) is being computed up to `horizon`, and will probably be needed up to `goal`.
+
+    `accuracy` is the error allowed in one step. When all is done, c(t) is transformed up to the time `end`.
+    """
 
     horizon: float
     goal: float
@@ -61,7 +64,7 @@ class Plan:
 
 
 class TimeSolver:
-    """c(t) by TS and its half-sided transform. See `interface.Solver`. Start vector x belongs to group x mod count.
+    """The `Solver` that finds c(t) by TS and transforms it. Groups of ranks share the start vectors out among them.
 
     The horizon moves out until the rest of c(t) cannot matter. Then the error of the steps is estimated, and if it is
     too large everything is repeated with shorter ones.
@@ -73,21 +76,23 @@ class TimeSolver:
         self._defaults = stepping_defaults(self.options)
         sources, spectrum = problem.sources, problem.spectrum
         starts, probes = sources.starts, sources.probes
-        lengths, of_probes = sources.lengths(starts), sources.lengths(probes)
-        self._bounds = of_probes * lengths
+        lengths, probe_lengths = sources.lengths(starts), sources.lengths(probes)
+        self._bounds = probe_lengths * lengths
         # A probe that is no multiple of its start vector would have to be propagated too, which undoes the gain.
         along = sources.products(probes, starts.conj()) / lengths**2
-        self._doubling = bool(sources.lengths(probes - along[:, :, None] * starts).max() <= PARALLEL * of_probes.max())
+        across = sources.lengths(probes - along[:, :, None] * starts)
+        self._doubling = bool(across.max() <= PARALLEL * probe_lengths.max())
         with self.options.applied(self._defaults):
             self._scheme = measure_scheme()
         self.view = view = SymmetricView(problem.operator)
         speeds = [view.norm(view.product(sources.embed(unit))) for unit in starts / lengths[:, None]]
-        speeds += [STORED_STEP / spectrum.common.step] if spectrum.common else []
+        if spectrum.common:
+            speeds.append(STORED_STEP / spectrum.common.step)
         self._speed = problem.groups.world.bcast(max(*speeds, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm) or 1.0)
         horizon = min(FIRST_HORIZON / self._speed, problem.settings.t_max or math.inf)
-        accuracy = max(ONE_STEP * min(problem.target, COARSEST), FINEST_ACCURACY)
+        accuracy = max(ONE_STEP * problem.target, FINEST_ACCURACY)
         self._plan = Plan(horizon, problem.settings.t_max or 10 * horizon, accuracy, FIRST_STEP / self._speed)
-        self._mine: dict[int, Propagation] = {}
+        self._propagations: dict[int, Propagation] = {}
         self._products = 0
 
     def advance(self, seconds: float) -> float:
@@ -112,7 +117,7 @@ class TimeSolver:
     def save(self) -> Arrays:
         operator = self.problem.operator
         arrays: dict[str, np.ndarray | Slab] = {"plan": np.array([*astuple(self._plan), self._count_products()])}
-        for index, propagation in self._mine.items():
+        for index, propagation in self._propagations.items():
             integrator = propagation.integrator
             arrays[f"state{index}"] = Slab(integrator.state.array_r.copy(), operator.first_row, operator.rows)
             arrays[f"track{index}"] = np.array(propagation.track, dtype=complex)
@@ -126,7 +131,7 @@ class TimeSolver:
         first, rows = self.problem.operator.first_row, self.problem.operator.local_rows
         with self.options.applied(self._defaults):
             self._begin()
-        for index, propagation in self._mine.items():
+        for index, propagation in self._propagations.items():
             if f"state{index}" in saved:
                 state = saved.read(f"state{index}", first, first + rows)
                 propagation.resume(state, saved.read(f"track{index}"), float(saved.read(f"step{index}")[0]))
@@ -138,34 +143,34 @@ class TimeSolver:
     def _begin(self) -> None:
         readout, groups = self.problem.readout, self.problem.groups
         for index in range(groups.index, len(readout.starts), groups.count):
-            if index not in self._mine:
-                self._mine[index] = Propagation(
+            if index not in self._propagations:
+                self._propagations[index] = Propagation(
                     self.view, self.problem.sources, index, self._doubling, self._scheme.power, self._plan.first_step
                 )
 
     def _discard(self) -> None:
-        for propagation in self._mine.values():
+        for propagation in self._propagations.values():
             self._products += propagation.integrator.products
             propagation.destroy()
-        self._mine = {}
+        self._propagations = {}
 
     def _work(self, late: Callable[[], bool]) -> list[float]:
         accuracy = None if self.options.sets("ts_atol", "ts_rtol") else self._plan.accuracy
         with self.options.applied(self._defaults):
             self._begin()
-            for propagation in self._mine.values():
+            for propagation in self._propagations.values():
                 if propagation.advance(self._plan.horizon, accuracy, late):
                     break
-        return [propagation.reached() for propagation in self._mine.values()]
+        return [propagation.reached() for propagation in self._propagations.values()]
 
     def _count_products(self) -> int:
-        own = self._products + sum(propagation.integrator.products for propagation in self._mine.values())
+        own = self._products + sum(propagation.integrator.products for propagation in self._propagations.values())
         return sum(in_each_group(self.problem.groups, lambda: own))
 
     def _gather(self) -> Correlation | None:
-        """All tracks, on the first rank."""
+        """The first rank gets c(t) from the tracks of all groups. The others get None."""
         groups = self.problem.groups
-        mine = self._mine.items() if groups.comm.rank == 0 else ()
+        mine = self._propagations.items() if groups.comm.rank == 0 else ()
         parts = groups.world.gather({index: np.array(each.track, dtype=complex) for index, each in mine})
         if groups.world.rank != 0:
             return None
@@ -177,31 +182,24 @@ class TimeSolver:
         )
 
     def _next_plan(self, correlation: Correlation) -> Plan:
-        plan, t_max, tolerance = self._plan, self.problem.settings.t_max, self.problem.target
+        """Once the horizon is reached: go further, begin again with shorter steps, or end."""
+        plan, t_max = self._plan, self.problem.settings.t_max
         now = plan.horizon
         if correlation.growth(now, windowed=True) > RUNAWAY:
-            time = np.linspace(0, now, SEARCHED)[1:]
+            time = np.linspace(0, now, 201)[1:]  # c(t) can be trusted until its envelope turns up again.
             return replace(plan, end=float(time[np.argmin(correlation.envelope(time)[correlation.lead])]))
         if t_max and now < t_max:
             return replace(plan, horizon=min(2 * now, t_max))
-        sizes = self.problem.readout.sizes(correlation.spectrum(now, correlation.step))
-        tail = correlation.tail_error(now, now) / sizes
-        if not t_max and tail.max() > TAIL * tolerance:
-            goal, latest = now, MOST_SAMPLES / 2 * correlation.step
-            while goal < latest and np.any(correlation.tail_error(now, goal) > INSIDE * TAIL * tolerance * sizes):
-                goal *= HORIZON_STEPS[0] if goal < 2 * now else FAR_STEP
-            if goal < latest or now < PATIENCE * correlation.step:
-                return replace(plan, horizon=min(max(goal, HORIZON_STEPS[0] * now), HORIZON_STEPS[1] * now), goal=goal)
-        # Shorter steps are of no use while the end of c(t) leaves a far larger error.
-        allowed = STEPPING * np.maximum(tolerance, BESIDE_TAIL * np.minimum(tail, 1))
-        excess = float(np.max(correlation.stepping_error(now, self._scheme) / sizes / allowed))
-        fixed = self.options.sets("ts_atol", "ts_rtol", "ts_dt", "ts_time_step")
-        if excess <= 1 or fixed or plan.attempt == ATTEMPTS or plan.accuracy == FINEST_ACCURACY:
+        allowed = self.problem.target * self.problem.readout.sizes(correlation.spectrum(now, correlation.step))
+        if not t_max and (goal := _time_needed(correlation, now, TAIL * allowed)) > now:
+            return replace(plan, horizon=min(goal, MOST_EXTENSION * now), goal=goal)
+        excess = float(np.max(correlation.stepping_error(now, self._scheme) / (STEPPING * allowed)))
+        steps_are_given = self.options.sets("ts_atol", "ts_rtol", "ts_dt", "ts_time_step")
+        if excess <= 1 or steps_are_given or plan.attempt == ATTEMPTS or plan.accuracy == FINEST_ACCURACY:
             return replace(plan, end=now)
         gain = min(OVERDO * excess, MOST_GAIN)
         shorter = min(gain ** (1 / (self._scheme.power - 1)), MOST_SHORTER)
-        accuracy = max(plan.accuracy / gain * (AGAIN if plan.attempt > 1 else 1.0), FINEST_ACCURACY)
-        return Plan(now, now, accuracy, plan.first_step / shorter, plan.attempt + 1)
+        return Plan(now, now, max(plan.accuracy / gain, FINEST_ACCURACY), plan.first_step / shorter, plan.attempt + 1)
 
     def _respond(self, correlation: Correlation, products: int) -> Response:
         readout, tolerance, end = self.problem.readout, self.problem.tolerance, self._plan.end
@@ -222,15 +220,23 @@ class TimeSolver:
                 f"c(t) has not decayed: {left[1] / left[0]:.1e} of its envelope is left at the end, which may put "
                 f"ripples of {tail.max():.1e} on the spectrum. {remedy} add a broadening (spectrum.lorentzian_fwhm)"
             )
-        time = self._axis(correlation, values, tolerance * sizes, warnings)
+        time = self._stored_times(correlation, values, tolerance * sizes, warnings)
         counts = {
             "products": float(products),
             "samples": sum(map(len, correlation.tracks)),
             "passes": self._plan.attempt,
         }
-        return Response(values, errors, None, time, correlation.shaped(time), unstable, tuple(warnings), counts)
+        return Response(
+            values,
+            errors,
+            time=time,
+            correlation=correlation.shaped(time),
+            unstable=unstable,
+            warnings=tuple(warnings),
+            counts=counts,
+        )
 
-    def _axis(self, correlation: Correlation, values: Complexes, allowed: Reals, notes: list[str]) -> Reals:
+    def _stored_times(self, correlation: Correlation, values: Complexes, allowed: Reals, warnings: list[str]) -> Reals:
         """The times at which c(t) is stored: the user's, or the coarsest from which the spectrum can be had again."""
 
         def suffices(step: float) -> bool:
@@ -241,14 +247,27 @@ class TimeSolver:
             resolving = NYQUIST * math.pi / (np.abs(correlation.frequencies).max() or TINY)
             step = min(STORED_STEP / self._speed, last / FEWEST_STORED, resolving)
             while step > correlation.step / FINEST_STORED and not suffices(step):
-                step /= FAR_STEP
+                step /= 1.5
             return np.linspace(0, last, min(math.ceil(last / step), MOST_SAMPLES) + 1)
         if step > correlation.step and not suffices(step):
-            notes.append(
+            warnings.append(
                 "solver.dt is too long to resolve c(t). The spectrum comes from the solver's own steps and is not "
                 "affected, but `lines` and `transform` need a shorter solver.dt"
             )
         count = math.floor(last / step * (1 + 1e-12))
         if count > MOST_SAMPLES:
-            notes.append(f"only the first {MOST_SAMPLES} steps of c(t) are stored; raise solver.dt to store all of it")
+            warnings.append(
+                f"only the first {MOST_SAMPLES} steps of c(t) are stored; raise solver.dt to store all of it"
+            )
         return step * np.arange(min(count, MOST_SAMPLES) + 1)
+
+
+def _time_needed(correlation: Correlation, now: float, allowed: Reals) -> float:
+    """The time after which the rest of c(t) will probably leave no more than the `allowed` errors.
+
+    It is `now` if that has been reached, or if a long c(t) will not decay within any time that can be stored.
+    """
+    goal, latest = now, MOST_SAMPLES / 2 * correlation.step
+    while goal < latest and np.any(correlation.tail_error(now, goal) > allowed):
+        goal *= LEAST_EXTENSION if goal < MOST_EXTENSION * now else MOST_EXTENSION
+    return goal if goal < latest or now < PATIENCE * correlation.step else now

@@ -14,17 +14,17 @@ from hpc_hops.arrays import Complexes
 from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 
-STAGES = 8  # The order. A higher one gains little where the steps are limited by stability.
-# Steps may grow only slowly, because c(t) is interpolated between them.
-GROWTH = 1.3
-MOST_REJECTIONS = 50  # Of one step, which by then is shorter than any clock could add.
-# Interpolation through six samples misses by this times (Ωh)⁶. These errors do not add up, so may be 10 times larger.
+STAGES = 8  # This is also the order. A higher one gains little where the steps are limited by stability.
+GROWTH = 1.3  # Steps may grow only this slowly, because c(t) is interpolated between them.
+SAFETY = 0.9  # Steps are this much shorter than allowed, since a rejected one costs more than one that is too short.
+MOST_SHRINKING = 0.1  # A rejected step shrinks by no more than this, since a large error says little about the next.
+MOST_REJECTIONS = 50  # After so many, a step is too short to be added to the time.
+# Interpolation through six samples misses by 0.005 (Ωh)⁶. These errors do not add up, so they may be 10 times larger.
 INTERPOLATION = 0.005 / 10
-PETSC_DEFAULTS = {"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_clip": f"0.1,{GROWTH}"}
-EXPLICIT = ("rk", "euler", "ssp")
 HIGHEST_POWER = 6  # Higher derivatives of c(t) cannot be had from its samples.
-SAFETY, MOST_SHRINKING = 0.9, 0.1  # The step controller's: a rejected step costs more than one that is a little short.
-TRIAL_STEPS = (0.5, 0.25)  # Short enough for the leading error to rule, and long enough for it to pass the rounding.
+TRIAL_STEP = 0.5  # In this step and in half of it, a method's leading error rules and is still above the rounding.
+PETSC_DEFAULTS = {"ts_type": "rk", "ts_rk_type": "5dp", "ts_adapt_clip": f"{MOST_SHRINKING},{GROWTH}"}
+EXPLICIT = ("rk", "euler", "ssp")
 
 
 def stepping_defaults(options: SolverOptions) -> dict[str, object]:
@@ -50,8 +50,10 @@ class LinearRungeKutta:
     """
 
     def __init__(self, mat: PETSc.Mat, norm: Callable[[PETSc.Vec], float]) -> None:
-        self.mat, self.norm = mat, norm
-        self.accuracy, self.size = math.inf, 1.0
+        self.mat = mat
+        self.norm = norm
+        self.accuracy = math.inf
+        self.size = 1.0
         self.products = 0
         self.vectors = [mat.createVecRight() for _ in range(3)]
 
@@ -59,15 +61,17 @@ class LinearRungeKutta:
         state, total, step = ts.getSolution(), self.vectors[2], ts.getTimeStep()
         for _ in range(MOST_REJECTIONS):
             state.copy(total)
-            power, factor, third = state, 1.0 + 0j, 0.0
+            # `power` is A^stage ψ, and `factor` is its coefficient in the Taylor polynomial.
+            power, factor = state, 1.0 + 0j
             for stage in range(1, STAGES + 1):
                 self.mat.mult(power, self.vectors[stage % 2])
-                power, factor = self.vectors[stage % 2], factor * -1j * step / stage
+                power = self.vectors[stage % 2]
+                factor = factor * -1j * step / stage
                 total.axpy(factor, power)
                 if stage == 3:
                     third = step**3 * self.norm(power) / self.size
             self.products += STAGES
-            # Each is the step over the longest that is allowed: by the last term, and by |c⁽⁶⁾| ≤ ‖A³ψ‖².
+            # The step is limited by the last term, and by the interpolation of c(t), for which |c⁽⁶⁾| ≤ ‖A³ψ‖².
             excess = max(
                 (abs(factor) * self.norm(power) / self.size / self.accuracy) ** (1 / STAGES),
                 (INTERPOLATION * third**2 / self.accuracy) ** (1 / 6),
@@ -90,10 +94,12 @@ class Integrator:
     def __init__(self, mat: PETSc.Mat, step: float, scale: Complexes | None = None) -> None:
         self.state = mat.createVecRight()
         self.ts = PETSc.TS().create(mat.getComm())
-        self._mat, self._scale, self._products = mat, scale, 0
+        self._mat = mat
+        self._scale = scale
+        self._products = 0
         self._scratch = PETSc.Vec() if scale is None else mat.createVecRight()
         self._jacobian = PETSc.Mat()
-        self._own = None if PETSc.Options(PREFIX).hasName("ts_type") else LinearRungeKutta(mat, self._norm)
+        self._taylor = None if PETSc.Options(PREFIX).hasName("ts_type") else LinearRungeKutta(mat, self._norm)
         try:
             self._configure(step)
         except PETSc.Error:
@@ -102,14 +108,15 @@ class Integrator:
 
     @property
     def products(self) -> int:
-        return self._own.products if self._own else self._products
+        return self._taylor.products if self._taylor else self._products
 
     def set_accuracy(self, accuracy: float, norm: float) -> None:
-        """The error allowed in one step, relative to the present `norm` of the state."""
+        """Set the error allowed in one step, relative to the present `norm` of the state."""
         # PETSc's methods take the root mean square over the rows.
         tolerance = accuracy * norm / math.sqrt(self.state.getSize())
-        if self._own:
-            self._own.accuracy, self._own.size = accuracy, norm
+        if self._taylor:
+            self._taylor.accuracy = accuracy
+            self._taylor.size = norm
         elif self._scale is None:
             self.ts.setTolerances(rtol=0.0, atol=tolerance)
         else:
@@ -117,18 +124,19 @@ class Integrator:
             self.ts.setTolerances(rtol=0.0, atol=self._scratch)
 
     def destroy(self) -> None:
-        for thing in (self.ts, self.state, self._jacobian, self._scratch, *(self._own.vectors if self._own else ())):
+        work_vectors = self._taylor.vectors if self._taylor else []
+        for thing in (self.ts, self.state, self._jacobian, self._scratch, *work_vectors):
             thing.destroy()
-        self._own = None
+        self._taylor = None
 
     def _configure(self, step: float) -> None:
         ts = self.ts
         ts.setOptionsPrefix(PREFIX)
         ts.setProblemType(PETSc.TS.ProblemType.LINEAR)
         ts.setRHSFunction(self._derivative)
-        if self._own:
+        if self._taylor:
             ts.setType(PETSc.TS.Type.PYTHON)
-            ts.setPythonContext(self._own)
+            ts.setPythonContext(self._taylor)
         elif PETSc.Options(PREFIX).getString("ts_type") not in EXPLICIT:
             self._jacobian = self._mat.copy()
             ts.setRHSJacobian(self._fill_jacobian, self._jacobian)
@@ -160,7 +168,7 @@ def measure_scheme() -> Scheme:
     """The leading error of whatever method the options select, from single steps on the equation i ∂t ψ = ψ."""
     errors, steps = [], []
     with destroying(PETSc.Mat().createAIJ((1, 1), csr=([0, 1], [0], [1.0]), comm=MPI.COMM_SELF)) as mat:
-        for step in TRIAL_STEPS:
+        for step in (TRIAL_STEP, TRIAL_STEP / 2):
             with destroying(Integrator(mat, step)) as integrator:
                 integrator.state.set(1)
                 integrator.ts.setTimeStep(step)
