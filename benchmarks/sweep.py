@@ -1,4 +1,4 @@
-"""A sweep step and the assembly against a bare MatMult and a STREAM triad, on FMO at depth 5 with 2 Padé terms."""
+"""A Lanczos step and the assembly against a bare MatMult and a STREAM triad, on FMO at depth 5 with 2 Padé terms."""
 
 from __future__ import annotations
 

@@ -2,26 +2,26 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
 
-from hpc_hops.arrays import Complexes, Numbers, Reals
+from hpc_hops.arrays import Complexes, Int64s, Numbers, Reals
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
-STENCIL = 8  # Samples under each polynomial: the order of the time steps.
-# The most that a window may decay in one step, as (γ + σ) Δt, before the samples are interpolated to a finer axis.
-STEEPEST = 0.1
-# Beyond exp(−FADED) a window leaves nothing that double precision can hold.
-FADED = 40.0
-CHUNK = 2048  # Frequencies at a time, to bound the memory.
-EVEN = 1e-6  # Of the step. Times that are off by less count as evenly spaced.
-# The recurrence for the moments is stable above this angle, and so many nodes are exact below it.
-SMALL_ANGLE, NODES = 12, 24
+STENCIL = 8  # Each polynomial goes through so many samples, which matches the order of the time solver's steps.
+STEEPEST = 0.1  # If the broadening decays by more than this in one step, the samples are interpolated to a finer axis.
+FADED = 40.0  # Beyond exp(−FADED) the broadening leaves nothing that double precision can hold.
+CHUNK = 2048  # So many frequencies are transformed at a time, to bound the memory.
+EVEN = 1e-6  # Times that are off by less than this share of the step count as evenly spaced.
+SMALL_ANGLE = (
+    12  # Below this angle the recurrence for the moments is unstable, and twice so many Gauss nodes are exact.
+)
 
 
 def window(time: Reals, lorentzian_fwhm: float, gaussian_fwhm: float) -> Reals:
-    """exp(−Γt/2 − σ²t²/2): what the two broadenings multiply c(t) by."""
+    """The factor exp(−Γt/2 − σ²t²/2) by which the two broadenings multiply c(t)."""
     return np.exp(-lorentzian_fwhm / 2 * time - (gaussian_fwhm / FWHM_PER_SIGMA * time) ** 2 / 2)
 
 
@@ -53,26 +53,33 @@ def half_fourier(
     if steepness > STEEPEST:
         factor = math.ceil(steepness / STEEPEST)
         count = min((len(time) - 1) * factor, math.ceil(2 * FADED * factor / steepness)) + 1
-        rows, step = interpolate(np.arange(len(time)), rows, np.arange(count) / factor, stencil), step / factor
+        rows = interpolate(np.arange(len(time)), rows, np.arange(count) / factor, stencil)
+        step /= factor
     rows = rows * window(step * np.arange(rows.shape[1]), lorentzian_fwhm, gaussian_fwhm)
     angles = frequencies.ravel() * step
     parts = [_filon(rows, angles[first : first + CHUNK], stencil) for first in range(0, len(angles), CHUNK)]
     return step * np.concatenate(parts, axis=1).reshape(samples.shape[:-1] + frequencies.shape)
 
 
-def interpolate(nodes: np.ndarray, rows: Complexes, places: Reals, stencil: int = STENCIL) -> Complexes:
-    """Each of `rows`, given at the ascending `nodes`, at other places: by the polynomial through the nearest nodes."""
-    first = np.clip(np.searchsorted(nodes, places, "right") - (stencil + 1) // 2, 0, len(nodes) - stencil)
-    near = [nodes[first + offset] for offset in range(stencil)]
-    distances = [places - node for node in near]
+def interpolate(nodes: Numbers, rows: Complexes, places: Reals, stencil: int = STENCIL) -> Complexes:
+    """Interpolate each of the `rows`, which are given at the ascending `nodes`, to other places."""
+    firsts, weights = lagrange_weights(nodes, places, stencil)
     values = np.zeros((len(rows), len(places)), dtype=complex)
-    for offset, node in enumerate(near):
-        weight = np.ones(len(places))
-        for other in range(stencil):
-            if other != offset:
-                weight *= distances[other] / (node - near[other])
-        values += weight * rows[:, first + offset]
+    for offset, weight in enumerate(weights):
+        values += weight * rows[:, firsts + offset]
     return values
+
+
+def lagrange_weights(nodes: Numbers, places: Reals, stencil: int) -> tuple[Int64s, Reals]:
+    """The polynomial through the `stencil` nodes nearest to each place: the first of them, and the weight of each
+    (stencil × places)."""
+    firsts = np.clip(np.searchsorted(nodes, places, "right") - (stencil + 1) // 2, 0, len(nodes) - stencil)
+    near = [nodes[firsts + offset] for offset in range(stencil)]
+    distances = [places - node for node in near]
+    weights = np.ones((stencil, len(places)))
+    for own, other in itertools.permutations(range(stencil), 2):
+        weights[own] *= distances[other] / (near[own] - near[other])
+    return firsts.astype(np.int64), weights
 
 
 def _filon(rows: Complexes, angles: Reals, stencil: int) -> Complexes:
@@ -88,6 +95,7 @@ def _filon(rows: Complexes, angles: Reals, stencil: int) -> Complexes:
     back, end = np.exp(-1j * angles), np.exp(1j * angles * steps)
     sums = _phase_sums(padded[:, :steps], angles)
     total = np.zeros_like(sums)
+    # The sum over all steps for the next node of the stencil is the last one, moved on by one sample.
     for node in range(stencil):
         total += weights[:, node] * sums
         sums = back * (sums - padded[:, node, None] + end * padded[:, node + steps, None])
@@ -98,7 +106,7 @@ def _moments(angles: Reals, count: int) -> Complexes:
     """∫₀¹ xⁿ exp(iθx) dx for n < count: by quadrature for small θ, where the recurrence in n is unstable."""
     moments = np.empty((len(angles), count), dtype=complex)
     small = np.abs(angles) < SMALL_ANGLE
-    centred, weights = np.polynomial.legendre.leggauss(NODES)
+    centred, weights = np.polynomial.legendre.leggauss(2 * SMALL_ANGLE)
     nodes = (centred + 1) / 2
     moments[small] = (np.exp(1j * angles[small, None] * nodes) * weights / 2) @ np.vander(nodes, count, increasing=True)
     large = 1j * angles[~small]

@@ -1,4 +1,10 @@
-"""Both broadenings of a spectrum and the window in time, from the resolvent at complex frequencies."""
+"""The broadened spectrum as a weighted sum over the resolvent at complex frequencies.
+
+A Lorentzian broadening is the shift ω → ω + iγ. A Gaussian broadening or a window in time is a convolution, which may
+be taken along the line Im z = η instead of the real axis. G is smooth there even if it has delta peaks, so the
+trapezoid rule with step h converges like exp(−2πη/h). Only the points of that lattice within reach of a requested
+frequency are kept: about 25 for each with a tiny σ, and 60 with a very long window.
+"""
 
 from __future__ import annotations
 
@@ -17,15 +23,13 @@ from hpc_hops.model.window import HEIGHT as WINDOW_HEIGHT
 from hpc_hops.solvers.interpolation import Interpolation, convolved, interpolation_of
 from hpc_hops.solvers.mixing import Mixing, mixing_of
 
-# The lattice is this much more exact than asked, because a range may hold only the foot of a strong line.
-MARGIN = 1e-4
-WINDOW_MARGIN = 1e-3  # What a coarse lattice folds back into a window is c(t) long after its end.
-# In units of σ. A higher contour allows a wider step, but multiplies the solver's errors by exp(η²/2σ²).
-HEIGHT = 1.5
-# Of the lattice: the rounding, and an accuracy that costs few points more than any other.
-FINEST, COARSEST = 1e-15, 1e-6
-# Where every point is dear. On a higher line, vectors in single precision would leave fewer digits than that.
-SPARSE_ACCURACY, SPARSE_HEIGHT = 2e-5, 5.0
+MARGIN = 1e-4  # The lattice is this much more exact than asked, because a range may hold only the foot of a line.
+WINDOW_MARGIN = 1e-3  # Under a window this suffices, since what the lattice folds back is c(t) long after its end.
+FINEST = 1e-15  # No lattice is more exact than the rounding.
+COARSEST = 1e-6  # A less exact lattice would save only few points.
+HEIGHT = 1.5  # This is η/σ. A higher line allows a wider step, but multiplies the solver's errors by exp(η²/2σ²).
+SPARSE_ACCURACY = 2e-5  # Derivatives, for which every point is expensive, have a lattice of this accuracy.
+SPARSE_HEIGHT = 5.0  # This is their η times the window's length. With more, single precision would spoil that accuracy.
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +58,7 @@ class Sampling:
         return self.firsts[:, None] + np.arange(self.weights.shape[1])
 
     def apply(self, values: Numbers) -> Complexes:
-        """From G at `points`, on the last axis, to the response at the requested frequencies in their own order."""
+        """Turn G at `points`, on the last axis, into the response at the requested frequencies, in their order."""
         return self._interpolated(convolved(self._mixed(values), self.firsts, self.weights))
 
     def edges(self, values: Numbers) -> Complexes:
@@ -71,12 +75,9 @@ class Sampling:
         sizes = np.abs(errors) if self.mixing is None else self.mixing.spread(np.abs(errors))
         return convolved(sizes, self.firsts, self._sizes).real[..., self._lines]
 
+    @cached_property
     def gains(self) -> Reals:
         """The most that an error of 1 at each point can do to the sum over the requested frequencies."""
-        return self._gains
-
-    @cached_property
-    def _gains(self) -> Reals:
         sizes = np.abs(self.weights) * np.bincount(self._lines, minlength=len(self.firsts))[:, None]
         gains = np.asarray(np.bincount(self.indices.ravel(), sizes.ravel(), len(self.points)), float)
         return gains if self.mixing is None else self.mixing.gathered(gains)
@@ -90,14 +91,17 @@ class Sampling:
 
     @cached_property
     def watched(self) -> tuple[Int64s, Complexes, Reals]:
-        """Sums over the points that show every change, by their firsts and weights, and for how many of the requested
-        frequencies each stands. There is at most one for each point."""
+        """A few sums over the points that show every change in the response, for checks of convergence.
+
+        They are given by their firsts and weights, and by the number of requested frequencies for which each stands.
+        There is at most one for each point.
+        """
         requested = self.firsts[self._lines]
         firsts, chosen, counts = np.unique(requested, return_index=True, return_counts=True)
         if self.mixing is None:
             return firsts, self.weights[self._lines[chosen]], counts.astype(float)
-        taps, shares = self.weights.shape[1], np.bincount(requested, minlength=len(self.points)).astype(float)
-        firsts = np.arange(len(self.points) - taps + 1)
+        shares = np.bincount(requested, minlength=len(self.points)).astype(float)
+        firsts = np.arange(len(self.points) - self.weights.shape[1] + 1)
         return firsts, np.tile(self.weights[0], (len(firsts), 1)), self.mixing.gathered(shares)[: len(firsts)].copy()
 
     @cached_property
@@ -117,81 +121,54 @@ class Sampling:
 
 
 def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf, part: float = 1.0) -> Sampling:
-    """Where the resolvent is needed, and how to sum it. `window` is the length of a flat top on c(t).
-    With a `part` the flat top is that much of it, but the points lie on the same line, and it has no edges.
+    """Where the resolvent is needed for a spectrum, and how to sum it. `window` is the length of a flat top on c(t).
 
-    A Lorentzian is the shift ω → ω + iγ. A Gaussian or a flat top is a convolution, which may be taken along the line
-    Im = η instead of the real axis. G is smooth there even if it has delta peaks, so the trapezoid rule with step h
-    converges like exp(−2πη/h). Only lattice points within reach of a requested frequency are kept: about 25 for each
-    with a tiny σ, and 60 with a very long window.
+    With a `part`, the flat top is only that much of the window and has no edges, but the points lie on the same line.
     """
-    tolerance *= spectrum.faintness
+    margin = MARGIN if math.isinf(window) else WINDOW_MARGIN
+    accuracy = min(max(margin * tolerance * spectrum.faintness, FINEST), COARSEST)
     if math.isinf(window):
-        return _sampling(spectrum, min(max(MARGIN * tolerance, FINEST), COARSEST))
-    accuracy = min(max(WINDOW_MARGIN * tolerance, FINEST), COARSEST)
-    return _windowed(spectrum, accuracy, part * window, part * WINDOW_HEIGHT, part == 1)
+        return _without_window(spectrum, accuracy)
+    return _with_window(spectrum, accuracy, part * window, part * WINDOW_HEIGHT, has_edges=part == 1)
 
 
 def sparse_sampling(spectrum: Spectrum, window: float) -> Sampling:
-    """The same to four or five digits and with no edges, from less than half the points."""
+    """A sampling with less than half as many points, which gives four or five digits and no edges."""
     if math.isinf(window):
-        return _sampling(spectrum, SPARSE_ACCURACY)
+        return _without_window(spectrum, SPARSE_ACCURACY)
     # A common line shape needs room in the lattice's period, beyond the window.
-    return _windowed(spectrum, SPARSE_ACCURACY, window, WINDOW_HEIGHT if spectrum.common else SPARSE_HEIGHT, False)
+    height = WINDOW_HEIGHT if spectrum.common else SPARSE_HEIGHT
+    return _with_window(spectrum, SPARSE_ACCURACY, window, height, has_edges=False)
 
 
-def _sampling(
-    spectrum: Spectrum, accuracy: float, window: float = math.inf, height: float = 0.0, has_edges: bool = False
-) -> Sampling:
-    frequencies = np.asarray(spectrum.frequencies, dtype=float)
-    if math.isfinite(window) and (interpolation := interpolation_of(frequencies, CLOSED * window)):
-        return replace(
-            _direct(spectrum, interpolation.nodes, accuracy, window, height, has_edges), interpolation=interpolation
-        )
-    return _direct(spectrum, frequencies, accuracy, window, height, has_edges)
-
-
-def _direct(
-    spectrum: Spectrum, frequencies: Reals, accuracy: float, window: float, height: float, has_edges: bool
-) -> Sampling:
-    damping = spectrum.lorentzian_fwhm / 2
-    sigma = spectrum.gaussian_fwhm / FWHM_PER_SIGMA
+def _without_window(spectrum: Spectrum, accuracy: float) -> Sampling:
+    assert spectrum.common is None
+    frequencies, damping = np.asarray(spectrum.frequencies, dtype=float), spectrum.lorentzian_fwhm / 2
+    if spectrum.gaussian_fwhm > 0:
+        return _on_lattices(frequencies, damping, _gaussian_rule(spectrum.gaussian_fwhm / FWHM_PER_SIGMA, accuracy))
     distinct, order = np.unique(frequencies, return_inverse=True)
-    assert spectrum.common is None or math.isfinite(window)
-    if sigma == 0 and math.isinf(window):
-        return Sampling(distinct + 1j * damping, order.astype(np.int64), np.ones((len(order), 1), complex), 0.0)
-    rule = (
-        _gaussian_rule(sigma, accuracy)
-        if math.isinf(window)
-        else _window_rule(sigma, window, accuracy, height, has_edges)
-    )
-    if spectrum.common is not None:
-        return _on_one_lattice(frequencies, damping, rule, spectrum.common)
-
-    # Frequencies too far apart to share a point begin a lattice of their own, which keeps the node numbers small.
-    begins = np.diff(distinct, prepend=-np.inf) > (2 * rule.reach + 2) * rule.step * rule.unit
-    lattice = np.cumsum(begins) - 1
-    anchors = distinct[begins]
-    places = (distinct - anchors[lattice]) / (rule.step * rule.unit)
-    nearest = np.rint(places).astype(np.int64)
-    stride = int(nearest.max()) + 2 * rule.reach + 1
-    firsts = lattice * stride + nearest
-    keys = np.unique(np.unique(firsts)[:, None] + np.arange(2 * rule.reach + 1))
-    points = anchors[keys // stride] + (keys % stride - rule.reach) * rule.step * rule.unit
-    points = points + 1j * (damping + rule.height * rule.unit)
-    weights, *edges = rule.weights((places - nearest)[order])
-    return Sampling(points, np.searchsorted(keys, firsts)[order].astype(np.int64), weights, rule.accuracy, tuple(edges))
+    return Sampling(distinct + 1j * damping, order.astype(np.int64), np.ones((len(order), 1), complex), 0.0)
 
 
-# A window's weights cost as much as a small sweep, and every level needs the same, in turn with its weighing's.
-_windowed = lru_cache(maxsize=2)(_sampling)
+# These weights cost as much as a small solve. Every refinement step needs the same two sets, to solve and to weigh.
+@lru_cache(maxsize=2)
+def _with_window(spectrum: Spectrum, accuracy: float, length: float, height: float, has_edges: bool) -> Sampling:
+    frequencies, damping = np.asarray(spectrum.frequencies, dtype=float), spectrum.lorentzian_fwhm / 2
+    rule = _window_rule(spectrum.gaussian_fwhm / FWHM_PER_SIGMA, length, accuracy, height, has_edges)
+    interpolation = interpolation_of(frequencies, CLOSED * length)
+    nodes = frequencies if interpolation is None else interpolation.nodes
+    if spectrum.common is None:
+        return replace(_on_lattices(nodes, damping, rule), interpolation=interpolation)
+    return replace(_on_one_lattice(nodes, damping, rule, spectrum.common), interpolation=interpolation)
 
 
 @dataclass(frozen=True)
 class _Rule:
-    """A lattice with this `step` and `height`, both times the energy `unit`. A frequency draws on the nearest point
-    and on `reach` more to each side, with the `weights` that follow from how many steps it lies above the nearest.
-    Those of the edges, if there are any, follow."""
+    """A trapezoid rule whose lattice has this `step` and `height`, both in multiples of the energy `unit`.
+
+    A frequency draws on the nearest point and on `reach` more to each side. `weights` gets the number of steps by which
+    each frequency lies above its nearest point, and returns their weights, followed by those of any edges.
+    """
 
     unit: float
     step: float
@@ -201,8 +178,26 @@ class _Rule:
     weights: Callable[[Reals], list[Complexes]]
 
 
+def _on_lattices(frequencies: Reals, damping: float, rule: _Rule) -> Sampling:
+    """Frequencies too far apart to share a point begin a lattice of their own, which keeps its numbers small."""
+    step, taps = rule.step * rule.unit, 2 * rule.reach + 1
+    distinct, order = np.unique(frequencies, return_inverse=True)
+    begins = np.diff(distinct, prepend=-np.inf) > (taps + 1) * step
+    lattices, anchors = np.cumsum(begins) - 1, distinct[begins]
+    places = (distinct - anchors[lattices]) / step
+    nearest = np.rint(places).astype(np.int64)
+    # The key of a point is the number of its lattice times the stride, plus its place there.
+    stride = int(nearest.max()) + taps
+    firsts = lattices * stride + nearest
+    keys = np.unique(np.unique(firsts)[:, None] + np.arange(taps))
+    points = anchors[keys // stride] + (keys % stride - rule.reach) * step + 1j * (damping + rule.height * rule.unit)
+    weights, *edges = rule.weights((places - nearest)[order])
+    return Sampling(points, np.searchsorted(keys, firsts)[order].astype(np.int64), weights, rule.accuracy, tuple(edges))
+
+
 def _on_one_lattice(frequencies: Reals, damping: float, rule: _Rule, line: Lineshape) -> Sampling:
-    """The mixing is blurred by about the reach of the rule, so the lattice has twice that beyond the frequencies."""
+    """A common line shape needs one lattice without gaps. Its mixing is blurred by about the reach of the rule, so the
+    lattice goes on for twice that beyond the frequencies."""
     step, anchor = rule.step * rule.unit, frequencies.min()
     places = (frequencies - anchor) / step
     nearest = np.rint(places).astype(np.int64)
@@ -226,7 +221,7 @@ def _gaussian_rule(sigma: float, accuracy: float) -> _Rule:
     return _Rule(sigma, step, HEIGHT, reach, accuracy, weights)
 
 
-def _window_rule(sigma: float, length: float, accuracy: float, height: float, edges: bool) -> _Rule:
+def _window_rule(sigma: float, length: float, accuracy: float, height: float, has_edges: bool) -> _Rule:
     """The weights are the transform of W(t) exp(ηt − σ²t²/2) over both signs of t, by the trapezoid rule."""
     digits, width = math.log(2 / accuracy), sigma * length
     # The weights' moduli, by which `Sampling.error` multiplies, grow with what the window leaves of exp(ηt). On a line
@@ -235,12 +230,12 @@ def _window_rule(sigma: float, length: float, accuracy: float, height: float, ed
     gain = height * peak - (width * peak) ** 2 / 2
     step = 2 * math.pi * height / (digits - gain / 3)
     reach = math.ceil(math.sqrt(2 * digits * (2 * STEEPNESS**2 + width**2)) / step)
-    tick = math.pi / ((reach + 1) * step)
-    ticks = math.ceil((1 + math.sqrt(digits + 2 * height) / STEEPNESS) / tick)
-    times = tick * np.arange(-ticks, ticks + 1)
-    gains = np.exp(height * times - (width * times) ** 2 / 2) * tick * step / (2 * math.pi)
+    time_step = math.pi / ((reach + 1) * step)
+    count = math.ceil((1 + math.sqrt(digits + 2 * height) / STEEPNESS) / time_step)
+    times = time_step * np.arange(-count, count + 1)
+    gains = np.exp(height * times - (width * times) ** 2 / 2) * time_step * step / (2 * math.pi)
     phases = gains[:, None] * np.exp(-1j * step * np.outer(times, np.arange(-reach, reach + 1)))
-    tops = with_edges(times, 1.0)[: 3 if edges else 1, :, None]
+    tops = with_edges(times, 1.0)[: 3 if has_edges else 1, :, None]
 
     def weights(offsets: Reals) -> list[Complexes]:
         turns = np.exp(1j * step * np.outer(offsets, times))

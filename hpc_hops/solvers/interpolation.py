@@ -1,4 +1,7 @@
-"""Very many frequencies from fewer. Under a window c(t) ends at a known time, so its spectrum has no finer detail."""
+"""A spectrum at very many frequencies, interpolated from fewer.
+
+Under a window c(t) ends at a known time, so its spectrum has no detail finer than the inverse of that time.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,11 @@ import numpy as np
 
 from hpc_hops.arrays import Complexes, Int64s, Numbers, Reals
 from hpc_hops.kernels.library import native
+from hpc_hops.numerics.fourier import lagrange_weights
 
-# Up to so many frequencies are each computed by themselves. Their weights under a window take 5 kB for each.
-MOST_DIRECT = 20_001
-# Lagrange's polynomial through so many nodes, whose step times the last time is the second number, is off by 2e-10 of
-# what is left of c(t) at that time.
-ORDER, PHASE = 10, 0.25
+MOST_DIRECT = 20_001  # Up to so many frequencies are each computed by themselves, at 5 kB of weights for each.
+ORDER = 10  # Each polynomial goes through so many nodes.
+PHASE = 0.25  # With this step of the nodes times the last time, the error is 2e-10 of what is left of c(t) by then.
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +27,7 @@ class Interpolation:
     weights: Complexes
 
     def __call__(self, values: Numbers) -> Complexes:
-        """Along the last axis."""
+        """Interpolate along the last axis."""
         return convolved(values, self.firsts, self.weights)
 
     @property
@@ -35,21 +37,16 @@ class Interpolation:
 
 
 def interpolation_of(frequencies: Reals, duration: float) -> Interpolation | None:
-    """For a c(t) that lasts so long. None if the frequencies are few, or no denser than the nodes would be."""
+    """The interpolation for a c(t) that lasts so long, or None if the frequencies are too few to gain from one."""
     if len(frequencies) <= MOST_DIRECT:
         return None
-    step, lowest, offsets = PHASE / duration, frequencies.min(), np.arange(ORDER) - (ORDER // 2 - 1)
-    below, places = np.divmod((frequencies - lowest) / step, 1)
-    numbers = np.unique(np.unique(below)[:, None] + offsets)
-    if len(numbers) >= len(frequencies):
+    step, lowest = PHASE / duration, frequencies.min()
+    places = (frequencies - lowest) / step
+    nodes = np.unique(np.unique(np.floor(places))[:, None] + np.arange(ORDER) - (ORDER // 2 - 1))
+    if len(nodes) >= len(frequencies):
         return None
-    weights = np.ones((len(frequencies), ORDER), complex)
-    for column, offset in enumerate(offsets):
-        for other in offsets[offsets != offset]:
-            weights.real[:, column] *= (places - other) / (offset - other)
-    return Interpolation(
-        lowest + step * numbers, np.searchsorted(numbers, below + offsets[0]).astype(np.int64), weights
-    )
+    firsts, weights = lagrange_weights(nodes, places, ORDER)
+    return Interpolation(lowest + step * nodes, firsts, np.ascontiguousarray(weights.T, complex))
 
 
 def convolved(values: Numbers, firsts: Int64s, weights: Complexes) -> Complexes:

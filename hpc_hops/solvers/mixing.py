@@ -1,4 +1,6 @@
-"""A common line shape on a lattice of frequencies: to multiply c(t) by it is to mix the points of the lattice.
+"""A line shape that all sites have in common, applied to the response on a lattice of frequencies.
+
+Multiplying c(t) by the line shape's factor is a convolution in frequency, which mixes the points of the lattice.
 
 The lattice has the step h, so it knows c(t) only within a period 2π/h. The factor is made periodic too, by fading it
 into its next copy between the end of the window and the end of the period. At negative times it is its own conjugate.
@@ -16,17 +18,18 @@ from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.model.job import Lineshape
 from hpc_hops.model.window import STEEPNESS
 
-# The factor is sampled for a band so many times the lattice. What a Drude wing then folds back is below what the
-# lattice's ends leave out.
+# The factor is sampled for a band this many times as wide as the lattice. What a Drude wing then folds back into it is
+# less than what the lattice's ends leave out.
 OVERSAMPLING = 8
-SHUT = 1.8  # Times its length: there a window is below 1e-11.
+WINDOW_END = 1.8  # After this many times its length, a window is below 1e-11.
 
 
 @dataclass(frozen=True, eq=False)
 class Mixing:
     """Point j gets Σ_i kernel[j − i] × point i, with the index counted round the kernel's length.
 
-    Of the moduli of all weights, each point lacks those for points `below` the first and `above` the last.
+    The lattice has no points beyond its ends. For each point, `below` and `above` sum the moduli of the weights that
+    such points would have.
     """
 
     kernel: Complexes
@@ -44,11 +47,11 @@ class Mixing:
         return np.abs(_convolved(sizes, self._transforms[1]))
 
     def gathered(self, sizes: Reals) -> Reals:
-        """The transpose of that."""
+        """The transpose of `spread`."""
         return self.spread(sizes[..., ::-1])[..., ::-1]
 
     def left_out(self, values: Numbers) -> Reals:
-        """The most that each point lacks, since the response only falls beyond the ends."""
+        """The most that the missing points could add to each point, since the response only falls beyond the ends."""
         return np.asarray(np.abs(values[..., :1]) * self.below + np.abs(values[..., -1:]) * self.above)
 
     @cached_property
@@ -57,19 +60,21 @@ class Mixing:
 
 
 def mixing_of(line: Lineshape, step: float, count: int, window: float) -> Mixing:
-    """For `count` points that are `step` apart, under a `window` of this length."""
-    size, period = 1 << (OVERSAMPLING * count - 1).bit_length(), 2 * math.pi / step
-    factor, times = line.factor(period / size, size + 1), period / size * np.arange(size)
-    shut = SHUT * window
-    edge = STEEPNESS * (2 * (times - shut) / (period - shut) - 1)
-    own = np.asarray(np.frompyfunc(math.erfc, 1, 1)(edge), float) / 2
-    weights = np.fft.ifft(own * factor[:-1] + (1 - own) * factor[:0:-1].conj())
+    """The mixing of `count` points that are `step` apart, under a `window` of this length."""
+    size = 1 << (OVERSAMPLING * count - 1).bit_length()
+    period, end = 2 * math.pi / step, WINDOW_END * window
+    times = period / size * np.arange(size)
+    factor = line.factor(period / size, size + 1)
+    edge = STEEPNESS * (2 * (times - end) / (period - end) - 1)
+    fading = np.asarray(np.frompyfunc(math.erfc, 1, 1)(edge), float) / 2
+    weights = np.fft.ifft(fading * factor[:-1] + (1 - fading) * factor[:0:-1].conj())
     kernel = np.zeros(1 << (2 * count - 1).bit_length(), complex)
-    kernel[:count], kernel[-count + 1 :] = weights[:count], weights[-count + 1 :]
-    upwards, downwards = (
-        np.cumsum(np.abs(each[size // 2 : 0 : -1]))[::-1] for each in (weights, np.roll(weights[::-1], 1))
-    )
-    return Mixing(kernel, upwards[:count], downwards[:count][::-1])
+    kernel[:count] = weights[:count]
+    kernel[-count + 1 :] = weights[-count + 1 :]
+    # Each is the sum of the moduli from a distance of 1, 2, ... outwards.
+    from_below = np.cumsum(np.abs(weights[size // 2 : 0 : -1]))[::-1]
+    from_above = np.cumsum(np.abs(weights[size // 2 :]))[::-1]
+    return Mixing(kernel, from_below[:count], from_above[:count][::-1])
 
 
 def _convolved(values: Numbers, transform: Complexes) -> Complexes:

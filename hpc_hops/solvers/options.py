@@ -29,11 +29,11 @@ class SolverOptions:
     def __init__(self, text: str) -> None:
         inherited = _parse(os.environ.get("PETSC_OPTIONS", ""), "PETSC_OPTIONS", strict=False)
         prefixed = {name.removeprefix(PREFIX): value for name, value in _database().items()}
-        given = inherited | prefixed | _own(text)
+        given = inherited | prefixed | _job_options(text)
         self.given = {name: value for name, value in given.items() if name.startswith(FAMILIES)}
 
     def sets(self, *names: str) -> bool:
-        """Whether the user gave any of these options."""
+        """Whether the user has given any of these options."""
         return any(name in self.given for name in names)
 
     @contextmanager
@@ -67,8 +67,8 @@ class SolverOptions:
 
 @contextmanager
 def watching(text: str, comm: MPI.Intracomm) -> Iterator[list[str]]:
-    """Gives a list that, after the block, has a warning for each option in `text` that went unread. Collective."""
-    own = _own(text)
+    """Yield a list that, after the block, has a warning for each option in `text` that no solver read. Collective."""
+    own = _job_options(text)
     warnings: list[str] = []
     used: set[str] = set()
     token = _USED.set(used if own else None)
@@ -87,12 +87,12 @@ def watching(text: str, comm: MPI.Intracomm) -> Iterator[list[str]]:
         warnings.append(f"solver.petsc_options: -{name} {problem}")
 
 
-def _own(text: str) -> dict[str, str | None]:
+def _job_options(text: str) -> dict[str, str | None]:
     return {name.removeprefix(PREFIX): value for name, value in _parse(text, "solver.petsc_options").items()}
 
 
 def _was_read(name: str) -> bool:
-    """petsc4py offers PetscOptionsUsed only from 3.20 on."""
+    """Whether PETSc has read an option. Before petsc4py 3.20, that can be asked only of the C library."""
     from petsc4py import PETSc
 
     if hasattr(PETSc.Options, "used"):
@@ -109,7 +109,7 @@ def _database() -> dict[str, str | None]:
 
 
 def _parse(text: str, source: str, strict: bool = True) -> dict[str, str | None]:
-    """Names without their dash, and values. A word such as -1e-3 is a value."""
+    """The options in a text, by their names without the dash. A word such as -1e-3 is a value."""
     try:
         words = shlex.split(text)
     except ValueError as error:
@@ -121,7 +121,8 @@ def _parse(text: str, source: str, strict: bool = True) -> dict[str, str | None]
             name = word[1:].lower()
             options[name] = None
         elif name is not None:
-            options[name], name = word, None
+            options[name] = word
+            name = None
         elif strict:
             raise InputError(f"{source}: {word!r} follows no option; write options as in '-ksp_type bcgs -ksp_monitor'")
     return options

@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-DIRECT_ROWS = 30_000  # Up to here a whole LU on every rank takes seconds; beyond, its fill outgrows the matrix.
+DIRECT_ROWS = 30_000  # Up to so many rows a full LU takes seconds. Beyond that its fill outgrows the matrix.
 
 
 def reason_name(reasons: type, code: int) -> str:
-    """PETSc's name for a converged reason."""
+    """PETSc's name for the reason why a solver has failed."""
     names = (name for name, value in vars(reasons).items() if name.startswith("DIVERGED") and value == code)
     return next(names, f"reason {code}")
 
 
 def minimum_degree() -> str:
-    """SuiteSparse's ordering is ten times quicker than PETSc's own, and fills in a little less."""
+    """The name of a minimum-degree ordering. SuiteSparse's is ten times quicker than PETSc's own."""
     from petsc4py import PETSc
 
     return "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "qmd"
 
 
 def direct_options(ranks: int) -> dict[str, object]:
-    """PETSc's own LU, whole on every rank. Minimum degree fills in far less here than its default ordering does."""
+    """The options for a full LU on every rank. Minimum degree fills in far less here than the default ordering."""
     if ranks == 1:
         return {"pc_type": "lu", "pc_factor_mat_ordering_type": minimum_degree()}
     return {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": minimum_degree()}

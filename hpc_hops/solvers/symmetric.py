@@ -13,7 +13,7 @@ from hpc_hops.errors import HopsError
 if TYPE_CHECKING:
     from hpc_hops.hierarchy.operator import Operator
 
-LARGEST_SCALE = 1e250  # Between the two forms of a row. A larger one would overflow.
+LARGEST_SCALE = 1e250  # A larger factor between the two forms of a row would overflow.
 
 
 class SymmetricView:
@@ -21,32 +21,33 @@ class SymmetricView:
 
     For the number-state form D = 1. For the paper's form D_k = √(Π k! pᵏ), which spans many decades, so that a plain
     norm of its vectors says nothing about the spectrum: errors are measured after dividing by `scale`.
-    Every method is collective on the operator's communicator. Without PETSc, `lone` is SciPy's view of the matrix.
+    Every method is collective on the operator's communicator. Without PETSc, `sparse` is the matrix for SciPy.
     """
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
         self.scale = None if operator.symmetric else _scale(operator)
-        self.lone: Any = None
+        self.sparse: Any = None
         if operator.mat is None:
             from scipy.sparse import csr_matrix
 
-            self.lone = csr_matrix(operator.own[::-1], shape=(operator.rows,) * 2)
+            offsets, columns, values = operator.own
+            self.sparse = csr_matrix((values, columns, offsets), shape=(operator.rows,) * 2)
         else:
             self._in, self._out = operator.mat.createVecs()
 
     def balanced(self, values: Complexes) -> Complexes:
-        """From the operator's variables to the symmetric ones. May return its argument."""
+        """Convert from the operator's variables to the symmetric ones. The argument itself may be returned."""
         return values if self.scale is None else values / self.scale
 
     def native(self, values: Complexes) -> Complexes:
-        """The inverse of `balanced`."""
+        """Convert from the symmetric variables to the operator's."""
         return values if self.scale is None else values * self.scale
 
     def product(self, values: Complexes) -> Complexes:
         """A times a vector. The array is overwritten by the next call."""
-        if self.lone is not None:
-            return np.asarray(self.lone @ values, complex)
+        if self.sparse is not None:
+            return np.asarray(self.sparse @ values, complex)
         self._in.array[:] = self.native(values)
         self.operator.mat.mult(self._in, self._out)
         return self.balanced(self._out.array_r)
@@ -62,13 +63,13 @@ class SymmetricView:
         return float(np.sqrt(self.total([np.vdot(values, values).real])[0]))
 
     def destroy(self) -> None:
-        if self.lone is None:
+        if self.sparse is None:
             self._in.destroy()
             self._out.destroy()
 
 
 def _scale(operator: Operator) -> Complexes:
-    """D from the matrix alone: D_r/D_c = √(B_rc/B_cr) on every link, followed outwards from the rows with k = 0.
+    """Find D from the matrix alone: D_r/D_c = √(B_rc/B_cr) on every link, followed outwards from the rows with k = 0.
 
     The sign of each root is free, since it only flips the sign of a row and its column.
     """
@@ -83,7 +84,7 @@ def _scale(operator: Operator) -> Complexes:
     ratios = np.divide(entries, mirrored, out=np.ones_like(entries), where=linked)
     # D² itself would overflow, so its logarithm and its phase are carried apart.
     links, gains, turns = (
-        PETSc.Mat().createAIJ(mat.getSizes(), csr=(pointers, columns, (linked * values) + 0j), comm=operator.comm)
+        PETSc.Mat().createAIJ(mat.getSizes(), csr=(pointers, columns, np.where(linked, values, 0j)), comm=operator.comm)
         for values in (1.0, np.log(np.abs(ratios)), ratios / np.abs(ratios))
     )
     source, sums = mat.createVecs()
@@ -93,7 +94,8 @@ def _scale(operator: Operator) -> Complexes:
         matrix.mult(source, sums)
         return np.array(sums.array_r)
 
-    logarithms, phases = np.zeros(operator.local_rows), np.zeros(operator.local_rows, dtype=complex)
+    logarithms = np.zeros(operator.local_rows)
+    phases = np.zeros(operator.local_rows, dtype=complex)
     phases[operator.ground] = 1
     while True:
         known = phases != 0

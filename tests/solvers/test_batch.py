@@ -1,4 +1,4 @@
-"""Eight samples to a pass, against dense solutions of each."""
+"""Batches of eight samples of the disorder, against dense solutions of each."""
 
 from contextlib import contextmanager
 
@@ -22,13 +22,13 @@ pytestmark = pytest.mark.ranks
 
 
 @contextmanager
-def lanes_of(comm, seed, depth, tolerance):
+def batch_solver(comm, seed, depth, tolerance):
     hamiltonian, exponents, listed = random_model(seed)
     job = hpc_hops.make_job(**tables_of(hamiltonian, exponents, seed, lorentzian_fwhm=20))
     with destroying(split(comm, 1)) as groups:
         operator = fixed_operator(groups.comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", depth))
         problem = Problem(operator, groups, readout_of(job), job.spectrum, job.solver, tolerance)
-        with destroying(operator), destroying(Lanes(problem, sampling(job.spectrum, tolerance))) as lanes:
+        with destroying(operator), destroying(Lanes(problem, sampling(job.spectrum, tolerance))) as solver:
 
             def exact(shifts):
                 matrix = oracles.paper_matrix(hamiltonian + np.diag(shifts), listed, oracles.states(len(listed), depth))
@@ -36,34 +36,37 @@ def lanes_of(comm, seed, depth, tolerance):
                 signals = oracles.signals(green, job.aggregate.dipoles, job.aggregate.positions)
                 return np.array([signals[name] for name in problem.readout.names])
 
-            yield lanes, exact
+            yield solver, exact
 
 
 @pytest.mark.parametrize(("seed", "depth", "count", "tolerance"), [(1, 3, 8, 1e-3), (2, 2, 3, 1e-7), (3, 0, 8, 1e-3)])
-def test_every_lane_is_within_its_own_error_of_the_dense_solution(comm, seed, depth, count, tolerance):
+def test_every_sample_is_within_its_own_error_of_the_dense_solution(comm, seed, depth, count, tolerance):
     shifts = np.random.default_rng(seed).normal(0, 80, (count, 3))
-    with lanes_of(comm, seed, depth, tolerance) as (lanes, exact):
+    with batch_solver(comm, seed, depth, tolerance) as (solver, exact):
         expected = np.array([exact(line) for line in shifts])
         sizes = np.abs(expected.mean(axis=0)).sum(axis=1)
-        batch = lanes.solve(shifts, np.ones(len(shifts)), sizes)
+        batch = solver.solve(shifts, np.ones(len(shifts)), sizes)
     assert not batch.failed.any()
     assert np.all(np.abs(batch.values.real - expected).sum(axis=2) <= batch.errors + 1e-10 * sizes)
     assert np.all(batch.errors <= tolerance * sizes)
 
 
-def test_a_sample_does_not_depend_on_its_lane_or_its_neighbours(comm):
+def test_a_sample_does_not_depend_on_its_place_in_the_batch_or_on_the_others(comm):
     shifts = np.random.default_rng(0).normal(0, 150, (8, 3))
-    with lanes_of(comm, 4, 3, 1e-2) as (lanes, exact):
+    with batch_solver(comm, 4, 3, 1e-2) as (solver, exact):
         sizes = np.abs(exact(shifts[5])).sum(axis=1)
-        together, alone = lanes.solve(shifts, np.ones(len(shifts)), sizes), lanes.solve(shifts[5:6], np.ones(1), sizes)
+        together, alone = (
+            solver.solve(shifts, np.ones(len(shifts)), sizes),
+            solver.solve(shifts[5:6], np.ones(1), sizes),
+        )
     assert np.allclose(together.values[5], alone.values[0], rtol=1e-9, atol=0)
 
 
-def test_a_lane_that_breaks_down_is_flagged_and_spoils_no_other(comm):
+def test_a_sample_that_breaks_down_is_flagged_and_spoils_no_other(comm):
     shifts = np.random.default_rng(0).normal(0, 80, (8, 3))
     shifts[2, 1] = np.nan
-    with lanes_of(comm, 1, 2, 1e-4) as (lanes, exact):
+    with batch_solver(comm, 1, 2, 1e-4) as (solver, exact):
         expected = exact(shifts[3])
-        batch = lanes.solve(shifts, np.ones(len(shifts)), np.abs(expected).sum(axis=1))
+        batch = solver.solve(shifts, np.ones(len(shifts)), np.abs(expected).sum(axis=1))
     assert np.flatnonzero(batch.failed).tolist() == [2]
     assert oracles.error(batch.values[3].real, expected) < 1e-4

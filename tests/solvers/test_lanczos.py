@@ -1,8 +1,10 @@
+"""Shifted Lanczos, against dense solutions."""
+
 import numpy as np
 import oracles
 import pytest
 from mpi4py import MPI
-from small_models import random_model, tables_of
+from small_models import dense, random_model, tables_of
 
 import hpc_hops
 from hpc_hops.bath.coupled import on_each_site
@@ -10,6 +12,8 @@ from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.solvers.lanczos.fraction import ContinuedFractions
+from hpc_hops.solvers.lanczos.keeping import BatchLayout, InterleavedLayout
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
 from hpc_hops.solvers.sources import Sources
 
@@ -25,7 +29,7 @@ def exact(tables, listed, depth, frequencies, damping=0.0):
 
 @pytest.mark.parametrize("flat", [0, 1, 2], ids=["three start vectors", "two", "one"])
 @pytest.mark.parametrize("groups", [1, 2])
-def test_the_sweep_agrees_with_dense_solves(comm, flat, groups):
+def test_shifted_lanczos_agrees_with_dense_solves(comm, flat, groups):
     hamiltonian, exponents, listed = random_model(flat)
     tables = tables_of(hamiltonian, exponents, tolerance=1e-7, lorentzian_fwhm=8 * flat)
     tables["aggregate"]["dipoles"][:, :flat] = 0
@@ -80,3 +84,31 @@ def test_a_recurrence_repeats_to_the_last_bit_on_other_ranks_and_notices_a_drift
             vector = np.concatenate(comm.allgather(second.layout.arrays[1][: spread.local_rows]))
             assert np.array_equal(vector, first.layout.arrays[1]) == (shift == 0)
             assert second.is_on_track() == (shift == 0)
+
+
+@pytest.mark.parametrize("in_batch", [False, True], ids=["interleaved", "batch"])
+def test_the_fraction_gives_the_projections_and_the_residual_of_the_krylov_solution(in_batch):
+    """The first point makes the first pivot vanish, and the last is so far away that the polynomials grow by 1e300."""
+    hamiltonian, exponents, _ = random_model(3)
+    starts, readers = np.eye(3)[:2], np.random.default_rng(0).normal(size=(2, 3))
+    with destroying(fixed_operator(MPI.COMM_SELF, hamiltonian, on_each_site(exponents), Hierarchy("depth", 3))) as A:
+        sources, matrix = Sources(A, starts, readers[None]), dense(A)
+        layout = BatchLayout(A) if in_batch else InterleavedLayout(A, 2)
+    points = np.array([matrix[-3, -3].real, *np.linspace(-300, 300, 9) + 5j, 1e10])
+    lanczos = Lanczos(sources, starts, [readers], layout)
+    fractions = ContinuedFractions(lanczos, points, np.ones(len(points)), 1e-3)
+    lanczos.keep(np.arange(len(matrix)), 40)
+    for count in (3, 7, 30):
+        lanczos.step(count)
+        resolvent = fractions.evaluate()
+        for x in range(2):
+            start, reader = sources.embed(starts[x]), sources.embed(readers[x])
+            y = lanczos.coordinates(x, points, lanczos.taken)
+            solutions = lanczos.kept[: lanczos.taken, x].T @ y
+            assert np.allclose(resolvent.values[x, 0], y[0], rtol=1e-11, atol=0)
+            assert np.allclose(resolvent.values[x, 1], reader @ solutions, rtol=1e-4, atol=0)
+            residuals = np.linalg.norm(start[:, None] - points * solutions + matrix @ solutions, axis=0)
+            assert np.allclose(np.sqrt(resolvent.squared_residuals[x]), residuals, rtol=0.9, atol=1e-5)
+    lanczos.step(200)
+    exact = [np.linalg.inv(z * np.eye(len(matrix)) - matrix)[-3, -3] for z in points]
+    assert np.allclose(fractions.evaluate().values[0, 0], exact, rtol=1e-10, atol=0)

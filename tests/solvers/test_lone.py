@@ -1,4 +1,4 @@
-"""What stands in for PETSc on one rank, against dense solves."""
+"""The linear solver for one rank without PETSc, against dense solves."""
 
 from dataclasses import replace
 

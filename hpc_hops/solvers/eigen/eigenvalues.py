@@ -20,30 +20,37 @@ from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.petsc import reason_name
 from hpc_hops.solvers.symmetric import SymmetricView
 
-DENSE_ROWS = 1000  # Up to here all eigenvalues together take seconds.
-MOST_EIGENVALUES = 3000  # Every search is deflated by all found before, so the time grows as their square.
-MOST_DISCS = 64  # Each costs a factorisation.
-STRIPS = 8  # Of a tile, each of which may have been cleared by another disc.
-# The depth that is searched by default holds about this many diagonal entries. Coupling adds to their widths, so the
-# search goes DEEPER while it has found fewer than FEWEST eigenvalues.
-USUAL_COUNT, FEWEST, DEEPER = 150, 50, 1.3
-TOLERANCE, ROUGH_TOLERANCE = 1e-11, 1e-3  # For an eigenvalue, and for the distance to the next.
-FIRST_BATCH, BATCH = 4, 24  # Eigenvalues in a search: few while the disc may be empty, more while it is full.
-# Vectors that one search holds, copies of each that it finds, and full matrices that a dense solve holds on each rank.
-SEARCH_VECTORS, COPIES, DENSE_COPIES = 40 + 4 * BATCH, 5, 7
-LIFT = 0.1  # Of a centre above the real axis, as a share of its tile.
-DEPTHS = 0.9 ** np.arange(45)  # Those tried, over half the range: two decades.
-ROUGH_MARGIN = 1.05  # For the error of a rough distance.
-ROOM = 8  # Batches that must still fit into the space, or else a dense solve is faster.
-BASIS, BASIS_PER_VALUE = 32, 3  # Krylov vectors. Fewer converge badly in a cluster.
-RESTARTS, SHORT_RESTARTS = 300, 40  # Of a search that must succeed, and of one that may fail.
+DENSE_ROWS = 1000  # Up to so many rows, finding all eigenvalues takes only seconds.
+MOST_EIGENVALUES = 3000  # Every search is deflated by all that were found before, so the time grows as their square.
+
+# The rectangle is cut into tiles, and each tile is covered by a disc around the target of a search.
+MOST_TILES = 64  # Each tile costs a factorisation.
+STRIPS = 8  # A tile is skipped if each of so many strips of it lies in some disc that has been cleared.
+LIFT = 0.1  # A target lies this share of its tile above the real axis, where it hits no stable eigenvalue.
+USUAL_COUNT = 150  # By default the rectangle is so deep that it holds about this many diagonal entries.
+FEWEST = 50  # Couplings add to the widths, so the default rectangle is deepened until it holds so many eigenvalues.
+DEEPER = 1.3  # It is deepened by this factor at a time, since their number rises steeply.
+
+TOLERANCE = 1e-11  # Eigenvalues must be this exact for degenerate ones to be recognised.
+ROUGH_TOLERANCE = 1e-3  # This suffices for the distance from the target to the nearest new eigenvalue.
+ROUGH_MARGIN = 1.05  # Such a distance may be too large by this factor.
+FIRST_BATCH = 4  # A search asks for so few eigenvalues while its disc may be nearly empty.
+BATCH = 24  # It asks for up to so many while they all turn out to lie in the disc.
+BASIS = 32  # A search needs so many Krylov vectors, and three more for each eigenvalue, to converge in a cluster.
+RESTARTS = 300  # A search that must succeed is given up after so many.
+SHORT_RESTARTS = 40  # The search for growing eigenvalues gets only so many, because there usually are none.
+LEAST_ROOM = 8 * BATCH  # If fewer dimensions are left to search in, a dense solve is faster.
+
+SEARCH_VECTORS = 40 + 4 * BATCH  # A search holds so many vectors at its peak.
+COPIES = 5  # Each eigenvector that has been found is held so many times.
+DENSE_COPIES = 7  # A dense solve holds so many full matrices on each rank.
 
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
-    """`values`, and the local rows of their unit `vectors`, one to a row. Complete in the window down to Im = −`depth`.
+    """Eigenvalues, and the local rows of their unit `vectors`, one to a line.
 
-    Pairs from outside may be among them, those that grow in particular.
+    They are complete in the range down to Im = −`depth`. Others may be among them, in particular those that grow.
     """
 
     values: Complexes
@@ -62,20 +69,21 @@ def eigenpairs(
     entries = np.array(diagonal.array_r)
     diagonal.destroy()
     # With no bath the matrix is H itself, which is dense and all of whose eigenvalues are wanted.
-    bare = view.operator.rows == view.total([len(entries[view.operator.ground])])[0]
-    if view.operator.rows <= DENSE_ROWS or bare:
-        real = bare and not view.total([np.count_nonzero(entries.imag)])[0]
-        return Eigenpairs(*_all_pairs(view, options, real, spare), (high - low) / 2 if depth is None else depth)
+    has_no_bath = view.operator.rows == view.total([len(entries[view.operator.ground])])[0]
     deepest = (high - low) / 2 if depth is None else depth
-    depth = _usual_depth(view, entries, low, high) if depth is None else depth
-    vector = 16.0 * max(view.operator.comm.allgather(view.operator.local_rows))
-    needed = lu_bytes(view.operator, spare) + vector * (SEARCH_VECTORS + COPIES * FEWEST)
+    if view.operator.rows <= DENSE_ROWS or has_no_bath:
+        is_real = has_no_bath and not view.total([np.count_nonzero(entries.imag)])[0]
+        return Eigenpairs(*_all_pairs(view, options, spare, is_real), deepest)
+    if depth is None:
+        depth = _usual_depth(view, entries, low, high)
+    vector_bytes = 16.0 * max(view.operator.comm.allgather(view.operator.local_rows))
+    needed = lu_bytes(view.operator, spare) + vector_bytes * (SEARCH_VECTORS + COPIES * FEWEST)
     _require(needed, spare, f"the factorisation of {view.operator.rows:,} rows")
-    most = min(MOST_EIGENVALUES, FEWEST + int((spare - needed) / (COPIES * vector)))
+    most = min(MOST_EIGENVALUES, FEWEST + int((spare - needed) / (COPIES * vector_bytes)))
     with destroying(_InvariantSpace(view, options, most)) as space:
         while True:
             if not all(space.exhaust(*tile) for tile in _tiles(low, high, depth)):
-                return Eigenpairs(*_all_pairs(view, options, False, spare), deepest)
+                return Eigenpairs(*_all_pairs(view, options, spare, is_real=False), deepest)
             if depth >= deepest or len(space.basis) >= FEWEST:
                 break
             depth = min(DEEPER * depth, deepest)
@@ -92,8 +100,8 @@ def _require(needed: float, spare: float, work: str) -> None:
 
 
 def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, Complexes]]:
-    """The rectangle in parts: their corners, and centres just above the real axis, which hit no stable eigenvalue."""
-    count = min(math.ceil((high - low) / depth), MOST_DISCS)
+    """Cut the rectangle into tiles, and give the target and the four corners of each."""
+    count = min(math.ceil((high - low) / depth), MOST_TILES)
     half = (high - low) / count / 2
     corners = np.array([-half, half, -half - 1j * depth, half - 1j * depth])
     middles = low + half * (1 + 2 * np.arange(count))
@@ -101,8 +109,8 @@ def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, Complex
 
 
 def _usual_depth(view: SymmetricView, diagonal: Complexes, low: float, high: float) -> float:
-    """The number of eigenvalues rises steeply with the depth, much as that of the diagonal entries does."""
-    depths = (high - low) / 2 * DEPTHS
+    """The default depth. The number of eigenvalues rises with the depth much as that of the diagonal entries does."""
+    depths = (high - low) / 2 * np.geomspace(1, 0.01, 45)
     dampings = np.sort(-diagonal.imag[(diagonal.real >= low) & (diagonal.real <= high)])
     counts = view.total(np.searchsorted(dampings, depths))
     return float(depths[np.argmax(counts <= counts[-1] + USUAL_COUNT)])
@@ -120,12 +128,12 @@ def _solver(view: SymmetricView, options: SolverOptions, defaults: dict[str, obj
         yield eps
 
 
-def _all_pairs(view: SymmetricView, options: SolverOptions, real: bool, spare: float) -> tuple[Complexes, Complexes]:
+def _all_pairs(view: SymmetricView, options: SolverOptions, spare: float, is_real: bool) -> tuple[Complexes, Complexes]:
     rows = view.operator.rows
     _require(16.0 * DENSE_COPIES * rows**2, spare, f"the diagonalisation of {rows:,} rows")
     with _solver(view, options, {}) as eps:
         eps.setType(SLEPc.EPS.Type.LAPACK)
-        if real:
+        if is_real:
             eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
         eps.setDimensions(rows)
         eps.solve()
@@ -146,16 +154,18 @@ class _InvariantSpace:
     """
 
     def __init__(self, view: SymmetricView, options: SolverOptions, most: int) -> None:
-        self.view, self.options, self._most = view, options, most
+        self.view = view
+        self.options = options
+        self._most = most
         self._cleared: list[tuple[complex, float]] = []  # Discs that hold nothing new.
         self.basis: list[PETSc.Vec] = []
         self._last_size = 0
         self._random = np.random.default_rng(view.operator.comm.rank)
 
     def exhaust(self, centre: complex, corners: Complexes) -> bool:
-        """Shift and invert, unless earlier searches have cleared these corners and so all between them.
+        """Find all eigenvalues in a tile by shift and invert, unless earlier searches have cleared it.
 
-        False if so little of the whole space is left that a dense solve is the better way.
+        Returns False if so little of the whole space is left that a dense solve is the better way.
         """
         edges = np.linspace(corners[::2], corners[1::2], STRIPS + 1)
         strips = np.hstack([edges[:-1], edges[1:]])
@@ -169,7 +179,7 @@ class _InvariantSpace:
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             eps.setFromOptions()
             batch = FIRST_BATCH
-            while len(self.basis) + ROOM * BATCH < self.view.operator.rows:
+            while len(self.basis) + LEAST_ROOM < self.view.operator.rows:
                 # What lies outside is often a dense cluster, whose distance is far cheaper to find than its members.
                 nearest = self._search(eps, 1, ROUGH_TOLERANCE)
                 if len(nearest) and (clear := np.abs(nearest - centre).min() / ROUGH_MARGIN) > radius:
@@ -195,7 +205,7 @@ class _InvariantSpace:
         return False
 
     def add_fastest_growing(self) -> None:
-        """A short search of the whole plane. What grows fast stands apart from the rest, and so converges early."""
+        """Search the whole plane briefly. What grows fast stands apart from the rest, and so converges early."""
         with _solver(self.view, self.options, {}) as eps:
             eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_IMAGINARY)
             if np.any(self._search(eps, FIRST_BATCH, TOLERANCE, restarts=SHORT_RESTARTS).imag > 0):
@@ -219,8 +229,9 @@ class _InvariantSpace:
     def _search(self, eps: SLEPc.EPS, count: int, tolerance: float, restarts: int = RESTARTS) -> Complexes:
         # SLEPc keeps its arrays if the new basis is as large as the last was with the deflated vectors, and then writes
         # past their end.
-        size = BASIS + BASIS_PER_VALUE * count
-        size += size == self._last_size
+        size = BASIS + 3 * count
+        if size == self._last_size:
+            size += 1
         self._last_size = size + len(self.basis)
         eps.setDimensions(count, size, size)
         eps.setTolerances(tolerance, restarts)

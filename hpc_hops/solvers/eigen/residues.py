@@ -22,7 +22,7 @@ def degenerate_sets(values: Complexes, resolution: float) -> list[Indices]:
 
 
 def describe_space(view: SymmetricView, vectors: Complexes, readout: Readout) -> tuple[Complexes, Reals, float]:
-    """For one eigenvalue's vectors (rows): the residue of each signal, the share of each site, and that of k = 0.
+    """The residue of each signal, the share of each site, and the share of k = 0, for the vectors of one eigenvalue.
 
     A is symmetric, so the projector on their space is X (XᵀX)⁻¹ Xᵀ, without conjugation. The shares come from |x|² of
     an orthonormal basis. All three are means over the vectors, so no choice of basis shows in them. Collective.

@@ -1,8 +1,11 @@
-"""How long a linear solve may take, and where its preconditioner is built."""
+"""The limits that the linear solvers with and without PETSc share.
 
-FIRST_ITERATIONS, MOST_ITERATIONS = 300, 20_000  # Before a stronger preconditioner is taken, and with the last one.
-# The preconditioner is built at least this far above the real axis, in units of the width of the spectrum. That keeps
-# its pivots from vanishing when γ = 0 and a frequency lies on a site energy.
-INCOMPLETE_LIFT = 0.02
-LAST_LIFT = 10 * INCOMPLETE_LIFT  # The same as a last resort, where the matrix is too large to be factorised.
-DIRECT_LIFT = 1e-6  # The same for a full factorisation, which should be nearly exact.
+A preconditioner is built for a point that is lifted above the real axis, by a share of the width of the spectrum. That
+keeps its pivots from vanishing when γ = 0 and a frequency lies on a site energy.
+"""
+
+FIRST_ITERATIONS = 300  # After so many, a stronger preconditioner is likely to be quicker.
+MOST_ITERATIONS = 20_000  # After so many with the strongest preconditioner, the solve is given up.
+INCOMPLETE_LIFT = 0.02  # This keeps an incomplete factorisation stable, and still close to the matrix.
+LAST_LIFT = 0.2  # If that has failed and the matrix is too large for a full LU, stability matters more.
+DIRECT_LIFT = 1e-6  # A full LU should be nearly exact.

@@ -18,22 +18,20 @@ if TYPE_CHECKING:
     from hpc_hops.solvers.frequency.lone import LoneSystem
     from hpc_hops.solvers.frequency.shifted import ShiftedSystem
 
-RECYCLED_PER_SOURCE = 6  # Solutions kept to guess the next from. More cost more in products than they save.
-# A solve goes this far below the residual that is needed, so that its solution serves the next frequencies too.
-OVERSHOOT = 0.03
-# ‖(z − A)⁻¹‖ is taken as this many times the largest amplification that was seen.
-SAFETY = 2.0
-SMALLEST_RESIDUAL = 1e-9  # Its square lies below the rounding.
-ROUNDING = 1e-14  # The relative error that no residual removes.
-ATTEMPTS = 8  # At one point, before a stronger preconditioner is taken.
-LARGEST_RESIDUAL = 0.1  # Above it the bound on the resolvent cannot be trusted.
-FINEST_REDUCTION = 1e-12  # KSP cannot reach more in one solve.
-INDEPENDENT = 1e-12  # A smaller part of a vector outside the sources is rounding.
+RECYCLED_PER_SOURCE = 6  # So many solutions are kept to guess the next from. More cost more products than they save.
+OVERSHOOT = 0.03  # A solve goes this far below the residual that is needed, so that it serves the next frequencies too.
+SAFETY = 2.0  # ‖(z − A)⁻¹‖ is taken as this many times the largest amplification that has been seen.
+LARGEST_RESIDUAL = 0.1  # With a larger residual, that estimate cannot be trusted.
+SMALLEST_RESIDUAL = 1e-9  # The error goes as the square of the residual, which is then below the rounding.
+ROUNDING = 1e-14  # No residual, however small, removes this relative error.
+ATTEMPTS = 8  # After so many corrections at one point, a stronger preconditioner is taken.
+FINEST_REDUCTION = 1e-12  # KSP cannot lower a residual by more than this in one solve.
+INDEPENDENT = 1e-12  # A smaller part of a vector outside the others is rounding.
 
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """Each signal's complex value and absolute error, and the largest relative residual."""
+    """The complex value and the absolute error of each signal at one point, and the largest relative residual."""
 
     values: Complexes
     errors: Reals
@@ -51,9 +49,13 @@ class PointSolver:
         self.readout = problem.readout
         self.view = view = SymmetricView(problem.operator)
         self._given = given = problem.sources
-        basis: tuple[Numbers, Numbers] = _basis(given) if given.cooled else view.operator.comm.bcast(_basis(given))
+        basis = _basis(given)
+        if (
+            not given.cooled
+        ):  # Then each rank has found the whole basis, and unlike processors may round it differently.
+            basis = view.operator.comm.bcast(basis)
         self.sources, self.weights = basis
-        self._spreads = np.abs(self.weights).sum(axis=(1, 2))
+        self._weight_sums = np.abs(self.weights).sum(axis=(1, 2))
         width = max(view.norm(view.product(given.embed(source))) for source in self.sources)
         self.system = _system(view, problem.settings.petsc_options, width or 1.0)
         self._recent = RecentSolutions(
@@ -76,33 +78,36 @@ class PointSolver:
         while True:
             quality = self._measure(solutions)
             outcome, needed = self._judge(quality, relative, absolute)
-            residuals = quality.residuals
             if outcome.residual <= needed:
                 return outcome
             if attempt == ATTEMPTS or not np.isfinite(outcome.residual):
                 self.system.escalate(point, f"the residual stays at {outcome.residual:.1e}")
                 attempt = 0
-            amplifications = []
-            for index in map(int, np.flatnonzero(~(residuals <= needed))):
-                if not residuals[index] <= 1:
-                    solutions[index], residuals[index] = 0, 1
-                    self._update_residual(index, point, solutions[index])
-                # In the paper's form KSP's norm is not ours, so what it has to reach is found by trial.
-                reduction = max(
-                    OVERSHOOT * needed / residuals[index] * OVERSHOOT ** max(attempt - 1, 0), FINEST_REDUCTION
-                )
-                correction = self.system.solve(point, self._residuals[index], reduction)
-                solutions[index] += correction
-                self._update_residual(index, point, solutions[index])
-                self._recent.add(solutions[index])
-                if self.view.norm(self._residuals[index]) < residuals[index]:
-                    amplifications.append(self.view.norm(correction) / residuals[index])
-            self._amplification = max(amplifications, default=self._amplification)
+            # In the paper's form KSP's norm is not ours, so what it has to reach is found by trial.
+            self._improve(point, solutions, quality.residuals, needed, needed * OVERSHOOT ** max(attempt, 1))
             attempt += 1
 
     def destroy(self) -> None:
         self.system.destroy()
         self.view.destroy()
+
+    def _improve(self, point: complex, solutions: Complexes, residuals: Reals, needed: float, goal: float) -> None:
+        """Correct the solutions whose residuals are above what is `needed`, with the aim of reaching the `goal`."""
+        amplifications = []
+        for index, residual in enumerate(residuals):
+            if residual <= needed:
+                continue
+            if not residual <= 1:  # Then zero is a better guess.
+                solutions[index] = 0
+                residual = 1.0
+                self._update_residual(index, point, solutions[index])
+            correction = self.system.solve(point, self._residuals[index], max(goal / residual, FINEST_REDUCTION))
+            solutions[index] += correction
+            self._update_residual(index, point, solutions[index])
+            self._recent.add(solutions[index])
+            if self.view.norm(self._residuals[index]) < residual:
+                amplifications.append(self.view.norm(correction) / residual)
+        self._amplification = max(amplifications, default=self._amplification)
 
     def _update_residual(self, index: int, point: complex, solution: Complexes) -> None:
         residual = self._residuals[index]
@@ -117,17 +122,18 @@ class PointSolver:
         return Quality(sums[:-2], *np.sqrt(sums[-2:].real))
 
     def _judge(self, quality: Quality, relative: float, absolute: Reals) -> tuple[Point, float]:
-        """What these solutions give, and the residual that would be small enough."""
+        """The signals from solutions of this quality, and the residual that would be small enough."""
         lengths, residuals = quality.lengths, quality.residuals
         values = 1j * np.einsum("sjk,jk->s", self.weights, quality.green)
         resolvent = SAFETY * max(lengths.max(), self._amplification)
-        errors = resolvent * (np.abs(self.weights) @ residuals @ residuals) + ROUNDING * lengths.max() * self._spreads
+        errors = resolvent * (np.abs(self.weights) @ residuals @ residuals)
+        errors += ROUNDING * lengths.max() * self._weight_sums
         floors = self.readout.floors * abs(values[self.readout.lead])
         allowed = np.minimum(relative * np.maximum(np.abs(values), floors), absolute)
         needed = LARGEST_RESIDUAL
         if resolvent > 0 and np.isfinite(resolvent) and residuals.max() < 1:
-            live = self._spreads > 0
-            needed = min(needed, np.sqrt(np.min(allowed[live] / self._spreads[live]) / resolvent))
+            live = self._weight_sums > 0
+            needed = min(needed, np.sqrt(np.min(allowed[live] / self._weight_sums[live]) / resolvent))
         return Point(values, errors, float(residuals.max())), max(needed, SMALLEST_RESIDUAL)
 
 
@@ -147,7 +153,7 @@ def _basis(given: Sources) -> tuple[Numbers, Numbers]:
     for vectors in (given.starts, *given.probes):
         least = INDEPENDENT * np.linalg.norm(given.lengths(vectors))
         for vector in vectors:
-            for _ in range(2):
+            for _ in range(2):  # Gram-Schmidt needs a second pass to be exact.
                 vector = vector - given.total(basis.conj() @ vector) @ basis
             if (length := given.lengths(vector)) > least:
                 basis = np.vstack([basis, vector / length])

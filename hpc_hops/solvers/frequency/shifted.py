@@ -17,14 +17,17 @@ from hpc_hops.solvers.symmetric import SymmetricView
 
 
 class ShiftedSystem:
-    """GMRES with ILU(0), which works because the rows come deepest first. Collective on the operator's communicator.
+    """Solves by GMRES with ILU(0), which works because the rows come deepest first. Collective on the operator's ranks.
 
     If that fails, the paper's form is rescaled. If it still fails, and the user has not chosen a method or a limit, the
     system moves on for good to a full factorisation, or to a long restart where the matrix is too large for one.
+    `width` is about that of the spectrum.
     """
 
     def __init__(self, view: SymmetricView, options: SolverOptions, width: float) -> None:
-        self.view, self.options, self.width = view, options, width
+        self.view = view
+        self.options = options
+        self.width = width
         self.iterations = 0
         self.rescaled = False
         self._mat = view.operator.mat
@@ -41,7 +44,7 @@ class ShiftedSystem:
             self._defaults["ksp_pc_side"] = "right"
 
     def solve(self, point: complex, right: Complexes, reduction: float) -> Complexes:
-        """x with (point − A) x = right, to a residual that is `reduction` times smaller."""
+        """Solve (point − A) x = right, until the residual has fallen by the factor `reduction`."""
         while True:
             with self.options.applied(self._defaults):
                 self._prepare(point)
@@ -87,9 +90,12 @@ class ShiftedSystem:
             self._mat.destroy()
 
     def _rescale(self, scale: Complexes) -> None:
-        """GMRES minimises a plain norm, which sees only the largest rows once the scales span sixteen decades."""
-        self._mat, self.rescaled = self._mat.copy(), True
-        self._solution.array[:], self._right.array[:] = 1 / scale, scale
+        """Change to the symmetric form. GMRES minimises a plain norm, which sees only the largest rows once their
+        scales span sixteen decades."""
+        self._mat = self._mat.copy()
+        self.rescaled = True
+        self._solution.array[:] = 1 / scale
+        self._right.array[:] = scale
         for mat in (self._mat, self._lifted):
             mat.diagonalScale(self._solution, self._right)
 

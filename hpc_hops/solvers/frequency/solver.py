@@ -5,30 +5,27 @@ from __future__ import annotations
 import math
 import time
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Indices, Reals
 from hpc_hops.runtime.groups import in_each_group
 from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import deadline
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.frequency.point import Point, PointSolver
 from hpc_hops.solvers.interface import Problem, Response
 
-if TYPE_CHECKING:
-    from hpc_hops.runtime.slab import Arrays, Saved
-
 # Errors are first held against the modulus of the response, whose sum is a few times that of its real part.
 FIRST_SHARE = 0.3
-PASSES = 3  # Over the points. The second nearly always ends it.
-SHORTEST_ROUND = 0.05  # Seconds. Groups that met more often would mostly wait.
-UNKNOWN_SUM = 1e-3  # The share of the tolerance for a point that another solver hands over.
+PASSES = 3  # The points are gone through at most so many times. The second nearly always ends it.
+SHORTEST_ROUND = 0.05  # Groups that met after fewer seconds would mostly wait for each other.
+UNKNOWN_SUM = 1e-3  # A point that another solver hands over is solved to this share of the tolerance.
 
 
 class FrequencySolver:
-    """G(z) at the points of `broadening.sampling`, by KSP. See `interface.Solver`.
+    """The `Solver` that finds G(z) at each point of `broadening.sampling` by KSP.
 
     Each group walks along its own run of neighbouring points. The groups meet after every slice of time, and one that
     has run out takes over half of the longest run left. The size of a signal is known only at the end, so points whose
@@ -37,9 +34,8 @@ class FrequencySolver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.rule = sampling(
-            problem.spectrum, problem.tolerance, problem.window if problem.spectrum.common else math.inf
-        )
+        window = problem.window if problem.spectrum.common else math.inf
+        self.rule = sampling(problem.spectrum, problem.tolerance, window)
         signals, points = len(problem.readout.names), len(self.rule.points)
         self._values: Complexes = np.zeros((signals, points), dtype=complex)
         self._errors: Reals = np.zeros((signals, points))
@@ -64,8 +60,10 @@ class FrequencySolver:
                 self._iterations += iterations
                 self._rescaled |= rescaled
                 for index, point in solved.items():
-                    self._values[:, index], self._errors[:, index] = point.values, point.errors
-                    self._residuals[index], self._pending[index] = point.residual, False
+                    self._values[:, index] = point.values
+                    self._errors[:, index] = point.errors
+                    self._residuals[index] = point.residual
+                    self._pending[index] = False
             # Rounds shorten towards the end, so that no group waits long for the others.
             left = self._pending.sum()
             self._round = max(SHORTEST_ROUND, (time.monotonic() - began) * min(2.0, left / (before - left) / 3))
@@ -120,7 +118,9 @@ class FrequencySolver:
                 self._queues[longest], self._queues[group] = np.array_split(self._queues[longest], 2)
 
     def _work(self, seconds: float) -> tuple[dict[int, Point], int, bool]:
-        groups, late, before = self.problem.groups, deadline(seconds), self._solver.system.iterations
+        """Solve this group's points for about so long. Also returns the iterations, and whether A was rescaled."""
+        groups, late = self.problem.groups, deadline(seconds)
+        before = self._solver.system.iterations
         solved = {}
         for index in self._queues[groups.index]:
             solved[int(index)] = self._solver.solve(complex(self.rule.points[index]), self._relative, self._allowed)
@@ -146,9 +146,8 @@ def solve_points(problem: Problem, points: Complexes) -> Complexes:
     Nothing is known here of the sum that the values will enter, so they are made far more exact than the tolerance.
     """
     values = np.zeros((len(problem.readout.names), len(points)), dtype=complex)
+    no_limit = np.full(len(values), np.inf)
     with destroying(PointSolver(problem)) as solver:
         for index in np.argsort(np.real(points)):
-            values[:, index] = solver.solve(
-                points[index], UNKNOWN_SUM * problem.target, np.full(len(values), np.inf)
-            ).values
+            values[:, index] = solver.solve(points[index], UNKNOWN_SUM * problem.target, no_limit).values
     return values

@@ -52,7 +52,7 @@ class Recurrences:
         self._firsts, self._weights, self._counts = rule.watched
         self.convergence = Convergence(problem, CHECK_RATIO, most_steps(problem.operator.rows))
         points = rule.points - problem.operator.origin
-        self._fractions = ContinuedFractions(lanczos, points, rule.gains(), self.convergence.wanted)
+        self._fractions = ContinuedFractions(lanczos, points, rule.gains, self.convergence.wanted)
         self._spectra = np.zeros((lanczos.count, 1 + len(lanczos.readers), len(self._firsts)), complex)
         self.steps = 0
 

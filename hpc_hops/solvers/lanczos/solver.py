@@ -42,7 +42,7 @@ class SweepSolver:
             readers = list(self.starts.readers[:, self._own_starts])
             self.lanczos = Lanczos(problem.sources, self.starts.units[self._own_starts], readers)
             if problem.groups.comm.rank == 0:
-                gains = self.sampling.gains()
+                gains = self.sampling.gains
                 self._fractions = ContinuedFractions(self.lanczos, self.points, gains, self._convergence.wanted)
         signals = len(problem.readout.names)
         self.values: Complexes = np.zeros((signals, len(self.points)), complex)

@@ -11,7 +11,7 @@ from hpc_hops.hierarchy.outside import Weights
 from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.lanczos.solver import SweepSolver
-from hpc_hops.solvers.lanczos.weights import DirectWeighing, Weighing, choose_bins, guide_of
+from hpc_hops.solvers.lanczos.weights import WeighingByKSP, WeighingByLanczos, choose_bins, leading_profile
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class SolveAndWeigh:
         self._expected = expected
         self._shortcut = shortcut
         self._solver = SweepSolver(problem)
-        self._weighing: Weighing | DirectWeighing | None = None
+        self._weighing: WeighingByLanczos | WeighingByKSP | None = None
         self._is_restored = False
         self.guide = guide
         self.seconds = 0.0
@@ -94,7 +94,7 @@ class SolveAndWeigh:
         self._is_restored = True
         self._solver.restore(saved)
         if "weighing/done" in saved:
-            self._weighing = self._begin_weighing(directly="weighing/factors" not in saved)
+            self._weighing = self._begin_weighing(by_ksp="weighing/factors" not in saved)
             self._weighing.restore(saved)
 
     def destroy(self) -> None:
@@ -108,20 +108,20 @@ class SolveAndWeigh:
         self.seconds += time.perf_counter() - began
         if share < 1:
             return share / 2
-        self._weighing = self._begin_weighing(directly=self._solver.handed_over > 0)
-        if self._shortcut is not None and isinstance(self._weighing, Weighing):
+        self._weighing = self._begin_weighing(by_ksp=self._solver.handed_over > 0)
+        if self._shortcut is not None and isinstance(self._weighing, WeighingByLanczos):
             weights = self._weighing.of_kept_rows()
             if weights is not None and self._shortcut.suffices(self.response, weights):
                 return self._finish(weights)
         return 0.5
 
-    def _begin_weighing(self, directly: bool) -> Weighing | DirectWeighing:
+    def _begin_weighing(self, by_ksp: bool) -> WeighingByLanczos | WeighingByKSP:
         self.response = self._solver.response()
         if self.guide is None:
             spectra = self.response.values if self._expected is None else self._expected
-            self.guide = Guide(spectra, guide_of(self._solver))
+            self.guide = Guide(spectra, leading_profile(self._solver))
         bins = choose_bins(self._solver, self.guide.spectra, self.guide.profile, self._scale)
-        return DirectWeighing(self._solver, bins) if directly else Weighing(self._solver, bins)
+        return WeighingByKSP(self._solver, bins) if by_ksp else WeighingByLanczos(self._solver, bins)
 
     def _recover(self) -> None:
         """The second pass has drifted from the first. That is to be expected if the first was taken on another kind
@@ -132,7 +132,7 @@ class SolveAndWeigh:
             self._solver.destroy()
             self._solver = SweepSolver(self._problem)
         else:
-            self._weighing = self._begin_weighing(directly=True)
+            self._weighing = self._begin_weighing(by_ksp=True)
 
     def _finish(self, weights: Weights) -> float:
         self.weights = weights

@@ -43,14 +43,14 @@ class Bins:
         return Weights(values, self.points.real.mean(axis=1), self.points.real.std(axis=1), self.points[0, 0].imag)
 
 
-def guide_of(solver: SweepSolver) -> Reals:
+def leading_profile(solver: SweepSolver) -> Reals:
     """The leading signal at the places from which `choose_bins` picks its samples."""
     values = solver.values if _samples_at_points(solver) else solver.response().values
     return values[solver.problem.readout.lead].real
 
 
 def choose_bins(solver: SweepSolver, spectra: Complexes, profile: Reals, scale: float) -> Bins:
-    """Spread half of the samples evenly, and the other half in proportion to the `profile` from `guide_of`.
+    """Spread half of the samples evenly, and the other half in proportion to the `profile` from `leading_profile`.
 
     `spectra` (S × F) set the size of each signal, and a start vector counts as much as the signal that needs it most.
     """
@@ -60,7 +60,7 @@ def choose_bins(solver: SweepSolver, spectra: Complexes, profile: Reals, scale: 
     profile = np.interp(np.linspace(0, len(profile) - 1, len(places)), np.arange(len(profile)), profile)
     importance = np.ones(len(places))
     if spectrum.common is not None:
-        importance = solver.sampling.gains() / solver.sampling.gains().mean()
+        importance = solver.sampling.gains / solver.sampling.gains.mean()
         profile = profile * importance
         places = places + origin
     density = importance / len(places) + np.abs(profile) / (np.abs(profile).sum() or 1.0)
@@ -109,7 +109,7 @@ class _SumsOverRows:
         self._done = int(saved.read("weighing/done")[0])
 
 
-class Weighing(_SumsOverRows):
+class WeighingByLanczos(_SumsOverRows):
     """Weighs the rows by a second pass over the solver's recurrences, since ψ(ω) = Σ_j y_j(ω) v_j.
 
     Forming ψ at every sampled frequency would cost far more than the solve. So the y of a bin are added along their
@@ -186,7 +186,7 @@ class Weighing(_SumsOverRows):
         return np.asarray(np.einsum("bjs,bs->jb", binned, axes))
 
 
-class DirectWeighing(_SumsOverRows):
+class WeighingByKSP(_SumsOverRows):
     """Weighs the rows by KSP, at two of the sampled frequencies in each bin.
 
     A recurrence that has broken down may never have reached the outer rows. Their weights would be zero, and so would
