@@ -102,7 +102,7 @@ class Sampling:
             return firsts, self.weights[self._lines[chosen]], counts.astype(float)
         shares = np.bincount(requested, minlength=len(self.points)).astype(float)
         firsts = np.arange(len(self.points) - self.weights.shape[1] + 1)
-        return firsts, np.tile(self.weights[0], (len(firsts), 1)), self.mixing.gathered(shares)[: len(firsts)].copy()
+        return firsts, np.tile(self.weights[0], (len(firsts), 1)), self.mixing.gathered(shares)[: len(firsts)]
 
     @cached_property
     def _lines(self) -> Indices:

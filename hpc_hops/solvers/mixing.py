@@ -48,7 +48,7 @@ class Mixing:
 
     def gathered(self, sizes: Reals) -> Reals:
         """The transpose of `spread`."""
-        return self.spread(sizes[..., ::-1])[..., ::-1]
+        return np.ascontiguousarray(self.spread(sizes[..., ::-1])[..., ::-1])
 
     def left_out(self, values: Numbers) -> Reals:
         """The most that the missing points could add to each point, since the response only falls beyond the ends."""
