@@ -26,7 +26,7 @@ def test_single_points_are_solved_in_any_order_and_leave_the_matrix_alone(comm: 
     case = Case(depth=2, frequencies=np.array([12300.0, 11800.0, 12050.0]), lorentzian=8)
     with case.problem(comm, 1e-4) as problem:
         before = problem.operator.mat.getValuesCSR()[2]
-        values = solve_points(problem, case.frequencies + 4j)
+        values = solve_points(problem, case.frequencies + 4j)[0]
         assert np.array_equal(problem.operator.mat.getValuesCSR()[2], before)
     np.testing.assert_allclose(values, case.exact(), rtol=1e-6)
 

@@ -5,6 +5,7 @@ import oracles
 import pytest
 from mpi4py import MPI
 from small_models import dense, random_model, tables_of
+from solver_cases import UNDAMPED, Case
 
 import hpc_hops
 from hpc_hops.bath.coupled import on_each_site
@@ -15,6 +16,7 @@ from hpc_hops.runtime.lifetime import destroying
 from hpc_hops.solvers.lanczos.fraction import ContinuedFractions
 from hpc_hops.solvers.lanczos.keeping import BatchLayout, InterleavedLayout
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
+from hpc_hops.solvers.lanczos.solver import SweepSolver
 from hpc_hops.solvers.sources import Sources
 
 pytestmark = pytest.mark.ranks
@@ -112,3 +114,14 @@ def test_the_fraction_gives_the_projections_and_the_residual_of_the_krylov_solut
     lanczos.step(200)
     exact = [np.linalg.inv(z * np.eye(len(matrix)) - matrix)[-3, -3] for z in points]
     assert np.allclose(fractions.evaluate().values[0, 0], exact, rtol=1e-10, atol=0)
+
+
+def test_the_claim_covers_the_rounding_in_a_wing_that_is_left_to_ksp():
+    """The absorption there is 3e-8 of the complex response. The reference sums Lorentzians, so nothing cancels."""
+    wing = np.linspace(30000, 31000, 5)
+    case = Case(exponents=UNDAMPED, depth=2, seed=4, frequencies=wing, lorentzian=1e-3, signals=("absorption",))
+    response = case.solve(SweepSolver, MPI.COMM_SELF, 1e-10)
+    energies, states = np.linalg.eigh(case.dense().real)
+    strengths = np.sum((states[:3].T @ case.aggregate().dipoles) ** 2, axis=1)
+    expected = strengths @ (5e-4 / ((wing - energies[:, None]) ** 2 + 5e-4**2))
+    assert oracles.error(response.values[0].real, expected) <= response.errors["solver"][0] < 1e-4

@@ -50,9 +50,8 @@ class PointSolver:
         self.view = view = SymmetricView(problem.operator)
         self._given = given = problem.sources
         basis = _basis(given)
-        if (
-            not given.cooled
-        ):  # Then each rank has found the whole basis, and unlike processors may round it differently.
+        # Vectors on the sites alone are held whole by every rank, and unlike processors may round them differently.
+        if not given.cooled:
             basis = view.operator.comm.bcast(basis)
         self.sources, self.weights = basis
         self._weight_sums = np.abs(self.weights).sum(axis=(1, 2))

@@ -140,14 +140,18 @@ class FrequencySolver:
         self._pending, self._allowed = self.problem.groups.world.bcast((self._pending, self._allowed))
 
 
-def solve_points(problem: Problem, points: Complexes) -> Complexes:
-    """The S × len(points) responses at complex absolute energies, without broadening. Collective on the group alone.
+def solve_points(problem: Problem, points: Complexes) -> tuple[Complexes, Reals]:
+    """The responses at complex absolute energies, without broadening, and their absolute errors (signals × points).
 
     Nothing is known here of the sum that the values will enter, so they are made far more exact than the tolerance.
+    Collective on the group alone.
     """
     values = np.zeros((len(problem.readout.names), len(points)), dtype=complex)
+    errors = np.zeros(values.shape)
     no_limit = np.full(len(values), np.inf)
     with destroying(PointSolver(problem)) as solver:
         for index in np.argsort(np.real(points)):
-            values[:, index] = solver.solve(points[index], UNKNOWN_SUM * problem.target, no_limit).values
-    return values
+            point = solver.solve(points[index], UNKNOWN_SUM * problem.target, no_limit)
+            values[:, index] = point.values
+            errors[:, index] = point.errors
+    return values, errors

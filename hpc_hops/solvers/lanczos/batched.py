@@ -9,7 +9,6 @@ import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Reals
 from hpc_hops.runtime.stop import give_way
-from hpc_hops.solvers.batch import LANES as LANES  # TRANSITIONAL
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.interpolation import convolved

@@ -11,8 +11,9 @@ from mpi4py import MPI
 from hpc_hops.arrays import TINY, Complexes, Flags, Indices, Reals
 from hpc_hops.runtime.groups import in_each_group
 from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.task import UNFINISHED
 from hpc_hops.solvers.broadening import sampling
-from hpc_hops.solvers.interface import TICK, UNFINISHED, Problem, Response
+from hpc_hops.solvers.interface import TICK, Problem, Response
 from hpc_hops.solvers.lanczos.fraction import ContinuedFractions
 from hpc_hops.solvers.lanczos.progress import FIRST_CHECK, SLOW_MARGIN, Convergence, caution, doubted, most_steps
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
@@ -168,10 +169,14 @@ class SweepSolver:
 
         groups = self.problem.groups
         own_points = self.sampling.points[left[groups.index :: groups.count]]
+        errors = np.zeros(self.values.shape)
         for index, solved in enumerate(in_each_group(groups, lambda: solve_points(self.problem, own_points))):
-            self.values[:, left[index :: groups.count]] = solved
+            places = left[index :: groups.count]
+            self.values[:, places], errors[:, places] = solved
         self._residuals[left] = math.nan
-        self._errors = np.full(len(self._errors), self.problem.target)
+        # In a far wing the signal is so small a part of the complex response that KSP's errors may pass the target.
+        sizes = self.problem.readout.sizes(self.sampling.apply(self.values))
+        self._errors = np.maximum(errors @ self.sampling.gains / sizes, self.problem.target)
         self.handed_over = len(left)
         self._done = True
 
