@@ -69,8 +69,9 @@ def minimize(
 ) -> Point:
     """Find the nearest minimum of the sum of squared residuals within the bounds.
 
-    The descent ends when a step gains less than the share `tolerance` of that sum, or when `residuals_of` has been
-    called `most_evaluations` times. Residuals that are not finite reject a step, and end the descent at its start.
+    The descent ends when a step gains, and was predicted to gain, less than the share `tolerance` of that sum, or when
+    `residuals_of` has been called `most_evaluations` times. Residuals that are not finite reject a step, and end the
+    descent at its start.
     `jacobian_of` is called only for accepted points, right after `residuals_of` for the same point.
     """
     evaluations = 0
@@ -92,7 +93,8 @@ def minimize(
         if better is None:
             break
         point = better
-        if point.residuals @ point.residuals > (1 - tolerance) * (residuals @ residuals):
+        predicted = residuals + jacobian @ (point.parameters - parameters)
+        if min(point.residuals @ point.residuals, predicted @ predicted) > (1 - tolerance) * (residuals @ residuals):
             break
     return point
 

@@ -11,7 +11,7 @@ from hpc_hops.bath.fit.misfit import Misfit, misfit_of
 from hpc_hops.bath.surrogate.spectra import Surrogate
 from hpc_hops.model.exponents import Exponents
 
-FASTEST = 10.0  # Times the reach. A faster exponent acts as a constant, and only makes the hierarchy stiff.
+FASTEST = 10.0  # A rate beyond so many times the reach acts as a constant, and only makes the hierarchy stiff.
 FINER_DECAY = 0.3  # A small Re w moves in steps of this share of the resolution, since widths need finer ones.
 
 

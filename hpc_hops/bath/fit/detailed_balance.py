@@ -31,8 +31,8 @@ from hpc_hops.model.exponents import Exponents
 # The Im w of a pair is at least this times its Re w. Nearer the real axis large prefactors cancel, and a quantum
 # oscillates in imaginary time for longer than it takes to fade.
 LEAST_SLOPE = 0.5
-SLOWEST = 0.05  # Times the resolution, this is the least |w|, which sets how long the propagation to T = 0 takes.
-FASTEST_REAL = 0.8 * math.pi  # Times T. At π the real part of a real rate's prefactor would turn negative.
+SLOWEST = 0.05  # No |w| is below this share of the resolution, which bounds the time of the propagation to T = 0.
+FASTEST_REAL = 0.8 * math.pi  # A real rate stays below this multiple of T, since at πT its Re p turns negative.
 
 
 @dataclass(frozen=True)

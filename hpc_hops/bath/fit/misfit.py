@@ -19,7 +19,7 @@ from hpc_hops.bath.surrogate.spectra import HORIZON, Surrogate
 from hpc_hops.model.exponents import Exponents
 
 ROWS = 24  # So many rows for each digit of accuracy are several for every exponent that the digit will take.
-ROWS_PER_PEAK = 12  # Each peak of J adds so many.
+ROWS_PER_PEAK = 12  # Each peak of J adds so many rows, since it may need exponents of its own.
 MOST_ROWS = 160  # Beyond so many for each digit, the peaks merge and need no more.
 MOST_FREQUENCIES = 512  # So many of the job's frequencies suffice to sample the gaps.
 EVEN_SHARE = 0.2  # This share of the weight ignores the sites' brightness, since a dark site acts on the bright ones.

@@ -168,6 +168,6 @@ class PeakModel:
             lower=lower,
             upper=upper,
             most_evaluations=40,
-            tolerance=2e-3,
+            tolerance=5e-4,
         )
         return found, solved(*found)

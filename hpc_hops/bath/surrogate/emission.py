@@ -22,7 +22,7 @@ GAP_UNCERTAINTY = 0.1  # The true gaps are uncertain by this share of λ, so the
 DARKEST = 1e-12  # At least this share of the warmer surrogate's light is kept, or no fit could be judged.
 ORDER_MARGIN = 2.0  # With a fit at its share of the tolerance, the levels then move by under a tenth of their gap.
 BOX_LENGTH = 1.4  # A box of this length over Δ has the same first moment as exp(−Δu).
-LONGEST_EXCURSION = 3.0  # Over the resolution. A longer one goes to an exciton that the spectrum cannot tell apart.
+LONGEST_EXCURSION = 3.0  # One that is longer than this over the resolution ends on a level that is not resolved.
 GROUP_RATIO = 3.0  # Excursions are grouped into lengths that differ by this factor.
 UNLIKELY = 1e-6  # A group with less mixing and borrowing than this is left out.
 
