@@ -14,11 +14,12 @@ RANKS ?= 2
 CONDA_MPI ?= mpich
 # The MPI of conda-forge's stack, if that is the one in use. Each use asks anew, since the set-up decides it.
 ON_CONDA = $(shell test -e .venv/stack && tail -n 1 .conda/packages)
-# The driver's collective tests take longest, and far longer where MPICH has more ranks than cores. So on conda-forge
-# they run on 2 ranks and not on 3, and no collective test runs on one rank too.
-DRIVER_RANKS ?= $(if $(ON_CONDA),2,3)
+# The collective tests of whole calculations take longest, and far longer where MPICH has more ranks than cores. So on
+# conda-forge they run on 2 ranks and not on 3, and no collective test runs on one rank too.
+LONG_TESTS := $(addprefix tests/,calculation ensemble observables planning refinement workflows)
+LONG_TEST_RANKS ?= $(if $(ON_CONDA),2,3)
 ALONE = $(if $(ON_CONDA),-m "not ranks and not slurm and not pip")
-COLLECTIVE = $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks $(if $(filter $1,$(DRIVER_RANKS)),,--ignore=tests/driver)
+COLLECTIVE = $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks $(if $(filter $1,$(LONG_TEST_RANKS)),,$(addprefix --ignore=,$(LONG_TESTS)))
 export MPIEXEC CONDA_MPI
 
 BIN := .venv/bin

@@ -19,8 +19,9 @@ from bath_fits import baths
 
 import hpc_hops
 from hpc_hops.bath.fit.baths import FittedBaths, fit_exponents
+from hpc_hops.model.bath import Bath, BathPart
 from hpc_hops.model.budget import BATH, budget_of
-from hpc_hops.model.job import Bath, BathPart, Job
+from hpc_hops.model.job import Job
 from hpc_hops.observables.absorption import Absorption
 
 

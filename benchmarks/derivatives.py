@@ -11,7 +11,7 @@ import proteins
 from prepared import best
 
 import hpc_hops
-from hpc_hops.io.job.keys import overridden
+from hpc_hops.io.job.load import overridden
 
 EMITTING = {"spectrum.signals": ["fluorescence"], "spectrum.tolerance": 1e-2}
 FROZEN = {"bath.temperature": 0, "spectrum.gaussian_fwhm": 80}

@@ -15,7 +15,7 @@ import models
 import numpy as np
 
 import hpc_hops
-from hpc_hops.io.job.keys import overridden
+from hpc_hops.io.job.load import overridden
 
 NOISE = 0.01  # Of the highest value.
 COUNTS, DARK = 2000, 500  # Photons at the highest point, and in the detector's background.

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from hpc_hops.runtime.threads import limit_threads
+from hpc_hops.runtime.start import limit_threads
 
 limit_threads()
 

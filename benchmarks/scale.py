@@ -20,7 +20,7 @@ import numpy as np
 import hpc_hops
 from hpc_hops.driver.noise import MOST_SAMPLES, distances, filled, hastened, more_samples
 from hpc_hops.driver.samples import PILOTS, REPLICAS
-from hpc_hops.runtime.scheduler import Dealer, Pile
+from hpc_hops.runtime.scheduler import Scheduler, Workload
 from hpc_hops.runtime.start import start
 
 TOLERANCE, ROUNDS = 1e-3, 5  # So many rounds are measured. All of them would take hours.
@@ -71,7 +71,7 @@ def measure(job: hpc_hops.Job) -> None:
         return call
 
     def next_round(self):
-        before, dealer = time.perf_counter(), self._dealing._dealer
+        before, dealer = time.perf_counter(), self._dealing.scheduler
         outcome = decide(self)
         figures.setdefault("before", before - began - sum(dealer._seconds))
         sizes = self._plan.readout.sizes(self.response().values)
@@ -117,11 +117,11 @@ def meeting(arrays: list[int], ranks: int) -> Cost:
     return Cost(stages * LATENCY + size / ranks / NETWORK + UNPICKLING * ranks, ranks * stages, size)
 
 
-def dealt_round(dealer: Dealer, groups: int, paces: list[float], done, wanted, random: np.random.Generator) -> Cost:
-    """The loop of `Dealing._deal`, with the real dealer and a clock on paper. The dealer's own time is real."""
+def dealt_round(dealer: Scheduler, groups: int, paces: list[float], done, wanted, random: np.random.Generator) -> Cost:
+    """The loop of `WorkQueue._deal`, with the real dealer and a clock on paper. The dealer's own time is real."""
 
     def seconds_of(ticket) -> float:
-        return (ticket.stop - ticket.first) * paces[ticket.pile] * random.lognormal(0, SCATTER)
+        return (ticket.stop - ticket.first) * paces[ticket.workload] * random.lognormal(0, SCATTER)
 
     dealer.begin(done, wanted)
     now, free, reports, messages = (groups - 1) * MESSAGE_SECONDS, [0.0] * groups, [], 2 * (groups - 1)
@@ -141,11 +141,11 @@ def dealt_round(dealer: Dealer, groups: int, paces: list[float], done, wanted, r
             return Cost(now + (groups - 1) * MESSAGE_SECONDS, messages, messages * TICKET_BYTES)
         if own:
             now += own[0]
-            dealer.take_back(0, own[0])
+            dealer.complete(0, own[0])
         else:
             now = max(now, reports[0][0])
         while reports and reports[0][0] <= now:
-            dealer.take_back(*heapq.heappop(reports)[1:])
+            dealer.complete(*heapq.heappop(reports)[1:])
             now += MESSAGE_SECONDS
 
 
@@ -161,7 +161,7 @@ def noise_law(figures: dict) -> tuple[np.ndarray, float]:
 def sampling(figures: dict, ranks: int, factor: float) -> tuple[Cost, int]:
     """All rounds, and how many they are, with this `factor` on the noise."""
     (amplitudes, power), costs, random = noise_law(figures), np.array(figures["costs"]), np.random.default_rng(0)
-    grains, dealer = np.full(len(costs), REPLICAS), Dealer([Pile(cost, REPLICAS) for cost in costs], ranks)
+    grains, dealer = np.full(len(costs), REPLICAS), Scheduler([Workload(cost, REPLICAS) for cost in costs], ranks)
     done, wanted, total, rounds = 0 * grains, np.array(figures["rounds"][0][0]), Cost(), 0
     scatters = figures["rounds"][0][1] * np.sqrt(wanted)  # About what the trials show.
     while np.any(wanted > done):

@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.bath.fit import fit_baths
-from hpc_hops.model.readout import readout_of
+from hpc_hops.observables.absorption import Absorption
 from hpc_hops.runtime.memory import resident
 from hpc_hops.runtime.start import start
 
@@ -37,7 +37,7 @@ def measure(depth: int) -> None:
 
     job = example("fmo", {"hierarchy.truncation": "depth", "hierarchy.depth": depth, "bath.pade_terms": 2})
     inputs = comm, job.aggregate.hamiltonian, on_each_site(fit_baths(job, 1e-3).exponents), job.hierarchy
-    starts, before = readout_of(job).starts, resident()
+    starts, before = Absorption.make_readout(job).starts, resident()
     operator = fixed_operator(*inputs)
     lanczos = Lanczos(Sources(operator, starts, starts[None]), starts / np.linalg.norm(starts, axis=1, keepdims=True))
     lanczos.step(10)

@@ -9,7 +9,7 @@ from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.results.earlier import check_result_path
 from hpc_hops.io.results.read import read_result
 from hpc_hops.io.results.write import write_result
-from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.runtime.storage.filesystem import PathLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)

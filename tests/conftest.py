@@ -17,8 +17,7 @@ from typing import TYPE_CHECKING
 import pytest
 
 from hpc_hops.runtime.launcher import launch
-from hpc_hops.runtime.start import start
-from hpc_hops.runtime.threads import limit_threads
+from hpc_hops.runtime.start import limit_threads, start
 
 limit_threads()
 

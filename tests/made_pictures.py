@@ -10,9 +10,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from hpc_hops import make_job, plot
-from hpc_hops.driver.plan import fit_job
 from hpc_hops.io.results.fitted import Fitted, FittedSpectrum
-from hpc_hops.io.results.scanned import Scanned
+from hpc_hops.io.results.scanned import ScanPoint
+from hpc_hops.observables.absorption import Absorption
+from hpc_hops.planning.plan import fit_baths
 from hpc_hops.plotting import style
 from hpc_hops.plotting.bath import draw_baths
 
@@ -32,7 +33,7 @@ def scan(values, key="bath.temperature", unit="K", stem="dimer-temperature", bas
         named(
             base,
             f"{stem}-{value}.h5",
-            scan=Scanned(key, str(value), unit),
+            scan=ScanPoint(key, str(value), unit),
             signals={name: each * (1 + place / len(values)) for name, each in base.signals.items()},
             status=dict(statuses).get(place, "converged"),
         )
@@ -89,7 +90,7 @@ def baths(*drudes):
     grid = {"range": [10000, 14000], "points": 101, "lorentzian_fwhm": 100}
     job = make_job(aggregate=aggregate, bath={"temperature": 300, "drude": list(drudes)}, spectrum=grid)
     with style.styled():
-        return draw_baths(job, fit_job(job, 1e-2))
+        return draw_baths(job, fit_baths(Absorption.of(job), 1e-2))
 
 
 def measured(result):

@@ -16,8 +16,8 @@ from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model import job as model
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.model.readout import readout_of
 from hpc_hops.model.units import Units
+from hpc_hops.observables.absorption import Absorption
 from hpc_hops.runtime.groups import split
 from hpc_hops.solvers.interface import Problem, Response
 
@@ -95,7 +95,7 @@ class Case:
             parts.comm, job.aggregate.hamiltonian, on_each_site([self.exponents] * self.sites), hierarchy
         )
         try:
-            yield Problem(operator, parts, readout_of(job), spectrum, job.solver, tolerance)
+            yield Problem(operator, parts, Absorption.make_readout(job), spectrum, job.solver, tolerance)
         finally:
             operator.destroy()
             parts.destroy()

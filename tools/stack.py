@@ -17,7 +17,7 @@ def prefer_complex_build():
     """Put Debian's complex build on the path, unless there is a petsc4py from elsewhere. Returns whether it did."""
     from importlib.util import find_spec
 
-    from hpc_hops.runtime.debian import debian_folders
+    from hpc_hops.runtime.start import debian_folders
 
     found = find_spec("petsc4py")
     if found and not (found.origin or "").startswith(("/usr/lib/petsc", "/usr/lib/python3/")):
@@ -41,7 +41,7 @@ def check(*options):
         sys.exit(f"{sys.executable} has no petsc4py.")
     from petsc4py import PETSc
 
-    from hpc_hops.runtime.doctor import h5py_fault, scalar_fault
+    from hpc_hops.runtime.installation import h5py_fault, scalar_fault
 
     sys.exit(scalar_fault(PETSc.ScalarType) or (h5py_fault() if debian else None))
 

@@ -121,11 +121,3 @@ def _presented_column(data: Measured, name: str, presentation: Presentation) -> 
     new = quantity_factor(shown_signals()[name], wanted, frequencies, units, data.source)
     old = quantity_factor(shown_signals()[name], measured, frequencies, units, data.source)
     return data.columns[name] * new / old
-
-
-# TRANSITIONAL: use `stored_values`, and the functions of `inputs`.
-load, assigned, with_likely_units = inputs.load_spectrum, inputs.assign_signals, inputs.with_likely_units
-
-
-def values_of(result: ResultData, name: str, _molar: bool) -> Reals:  # TRANSITIONAL
-    return stored_values(result, name)

@@ -26,9 +26,8 @@ from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.limits import MAX_JOB_BYTES
 from hpc_hops.model.quantities import LINESHAPE
 from hpc_hops.model.signals import shown_signals
-from hpc_hops.runtime.storage.atomic import PathLike, check_writable
-from hpc_hops.runtime.storage.outputs import writing_derived
-from hpc_hops.runtime.storage.publish import NEW_FILE, writing
+from hpc_hops.runtime.storage.filesystem import PathLike, check_writable
+from hpc_hops.runtime.storage.publish import NEW_FILE, writing, writing_derived
 from hpc_hops.wording import name_sites, printable, shown
 
 Table = dict[str, Reals]  # Columns under their headings.

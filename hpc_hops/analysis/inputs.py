@@ -25,8 +25,8 @@ from hpc_hops.io.tables.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.model.limits import MAX_DATA_BYTES
 from hpc_hops.model.quantities import ABSORBANCE, COUNTS, LINESHAPE, POWERS, QUANTITIES
 from hpc_hops.model.signals import shown_signals
-from hpc_hops.runtime.storage.atomic import PathLike
 from hpc_hops.runtime.storage.container import open_container
+from hpc_hops.runtime.storage.filesystem import PathLike
 from hpc_hops.wording import listed, shown
 
 Loaded = ResultData | Measured

@@ -14,7 +14,7 @@ from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.ranges import checked_range
-from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.runtime.storage.filesystem import PathLike
 
 STEADY_PLACE = 0.02  # A shorter record moves a real line by less than this share of its half width plus the resolution.
 STEADY_STRENGTH = 0.1  # It changes the strength of a real line by less than this share.

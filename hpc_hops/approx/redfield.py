@@ -21,7 +21,7 @@ import numpy as np
 from hpc_hops.approx.initial import GROUND_STATE, InitialState
 from hpc_hops.approx.lines import decay, real_matmul
 from hpc_hops.arrays import Complexes, Indices, Reals
-from hpc_hops.model.couplings import disturbed
+from hpc_hops.model.couplings import with_shifts
 from hpc_hops.model.operators import Operators
 from hpc_hops.model.readout import Readout
 
@@ -145,7 +145,7 @@ class Redfield:
         self._tables = [self._tabulated(term, rates) if rates else np.zeros(2, complex) for term in terms]
 
     def excitons(self, shifts: Reals) -> Excitons:
-        energies, states = np.linalg.eigh(disturbed(self._hamiltonian, shifts, self._pairs))
+        energies, states = np.linalg.eigh(with_shifts(self._hamiltonian, shifts, self._pairs))
         gaps = energies[:, :, None] - energies[:, None, :]
         spacing = self._gaps[1] - self._gaps[0]
         places = ((gaps - self._gaps[0]) / spacing).clip(0, len(self._gaps) - 1)

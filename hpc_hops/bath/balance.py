@@ -12,9 +12,9 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Numbers, Reals
+from hpc_hops.model.bath import Bath
 from hpc_hops.model.densities import Exponentials
 from hpc_hops.model.exponents import Exponents, joined
-from hpc_hops.model.job import Bath
 
 # A partner's prefactor is kept at exp(−FAINTEST) of its half's or above. That is nothing in real time, and cannot
 # underflow. The imaginary-time propagation, in which it grows, makes up for the difference.

@@ -15,10 +15,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from hpc_hops.arrays import SMALL, Indices, Numbers, Reals
+from hpc_hops.model.bath import Bath, BathPart, SiteCorrelation
 from hpc_hops.model.densities import Exponentials
 from hpc_hops.model.density import Density
+from hpc_hops.model.disorder import Disorder
 from hpc_hops.model.exponents import Exponents, joined
-from hpc_hops.model.job import Bath, BathPart, Disorder, Job, SiteCorrelation
+from hpc_hops.model.job import Job
 from hpc_hops.model.operators import Operators
 from hpc_hops.model.roots import common_variance, narrow_root
 from hpc_hops.model.units import FWHM_PER_SIGMA

@@ -12,9 +12,11 @@ from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.bath.channels import densities_of_sites
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.families import site_families
+from hpc_hops.model.aggregate import Aggregate
+from hpc_hops.model.bath import Bath
 from hpc_hops.model.densities import Exponentials
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import Aggregate, Bath, Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.units import FWHM_PER_SIGMA
 
 # The frequencies of a job that names none are part of its checkpoints, so they must not change between releases.
@@ -89,7 +91,7 @@ def reach_of(job: Job, edge: float, centre: float) -> float:
     baths |= {(part,) for parts in set(each) for part in parts if isinstance(part, Exponentials)}
     extents = [extent_of(densities, job.bath.temperature, closely=True) for densities in baths]
     sidebands = max((max(-extent.low, extent.high) for extent in extents), default=0.0)
-    disorder = 0.0 if job.disorder is None else job.disorder.felt_fwhm.max() / FWHM_PER_SIGMA
+    disorder = 0.0 if job.disorder is None else job.disorder.effective_fwhm.max() / FWHM_PER_SIGMA
     broadening = 4 * (job.spectrum.lorentzian_fwhm + job.spectrum.gaussian_fwhm + disorder)
     return float(max(np.abs(job.spectrum.frequencies - centre).max(), 2 * edge, edge + sidebands + broadening)) or 1.0
 

@@ -210,7 +210,7 @@ def _general_term(exponents: Exponents, operators: Operators) -> BathTerm:
 
 
 def _band_margin(job: Job) -> float:
-    return DEVIATIONS * float(job.disorder.felt_fwhm.max()) / FWHM_PER_SIGMA if job.disorder else 0.0
+    return DEVIATIONS * float(job.disorder.effective_fwhm.max()) / FWHM_PER_SIGMA if job.disorder else 0.0
 
 
 def _trapezoid_kernel(grid: TimeGrid, frequencies: Reals, lorentzian_fwhm: float, gaussian_fwhm: float) -> Complexes:

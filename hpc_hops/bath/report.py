@@ -10,10 +10,11 @@ import numpy as np
 from hpc_hops.arrays import Reals
 from hpc_hops.bath.channels import Channels, channels_of
 from hpc_hops.bath.fit.baths import FittedBaths
+from hpc_hops.model.bath import BathPart
 from hpc_hops.model.densities import KINDS, Exponentials, Table
 from hpc_hops.model.density import Density
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.model.job import BathPart, Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.readout import Readout
 from hpc_hops.wording import name_sites
 

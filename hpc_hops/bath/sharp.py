@@ -16,9 +16,10 @@ import numpy as np
 
 from hpc_hops.arrays import Flags, Reals
 from hpc_hops.bath.exact import occupation
+from hpc_hops.model.bath import BathPart
 from hpc_hops.model.densities import Exponentials, Table, brownian_sum
 from hpc_hops.model.density import Density
-from hpc_hops.model.job import BathPart, Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.runtime.memory import require_dense
 
@@ -60,7 +61,7 @@ def sharp_lines(job: Job) -> SharpLines | None:
         if not part.is_general:
             of_sites[:, list(part.sites)] += fading[part][:, None]
     if job.disorder is not None:
-        of_sites += np.outer(times, job.disorder.felt_fwhm / FWHM_PER_SIGMA) ** 2 / 2
+        of_sites += np.outer(times, job.disorder.effective_fwhm / FWHM_PER_SIGMA) ** 2 / 2
     if of_sites[0].min() > GONE * aggregate.sites or (of_sites[1] - of_sites[0]).min() > LASTING * aggregate.sites:
         return None
     require_dense(aggregate.sites, job.source)

@@ -26,7 +26,7 @@ from hpc_hops.model.job import DIPOLES
 from hpc_hops.planning.plan import Plan
 from hpc_hops.refinement.step import LEAST_PATIENCE, PATIENCE
 from hpc_hops.runtime.groups import Groups, split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.adjoint import Adjoint
 from hpc_hops.solvers.interface import Aim, Hints

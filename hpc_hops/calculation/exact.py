@@ -25,7 +25,7 @@ from hpc_hops.model.job import DIPOLES, Job
 from hpc_hops.planning.memory import Machine, refuse_recoupling
 from hpc_hops.planning.plan import Plan
 from hpc_hops.runtime.groups import Groups, split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.options import watching
 

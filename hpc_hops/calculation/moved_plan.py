@@ -17,7 +17,6 @@ from hpc_hops.bath.fit.continuation import Continuation
 from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.rungs import make_rungs
-from hpc_hops.io.job.document import digest_of, job_document
 from hpc_hops.model.exponents import Exponents, joined, static_exponent
 from hpc_hops.model.job import Job
 from hpc_hops.observables.observable import Observable
@@ -29,7 +28,7 @@ def moved_plan(
     before: Plan, observable: Observable, continuation: Callable[[], Continuation], runtime: Runtime
 ) -> Plan:
     job = observable.job
-    changed = _changed_tables(before.job, job)
+    changed = before.job.differences(job) - {"aggregate"}
     if not changed:
         return replace(before, observable=observable)
     model, baths = before.model, before.baths
@@ -48,16 +47,6 @@ def is_same_model(moved: Plan, before: Plan) -> bool:
     names = "hamiltonian", "dipoles", "positions", "magnetic_dipoles"
     pairs = ((getattr(moved.job.aggregate, name), getattr(before.job.aggregate, name)) for name in names)
     return moved.baths is before.baths and all(np.array_equal(*pair) for pair in pairs)
-
-
-def _changed_tables(before: Job, job: Job) -> set[str]:
-    old, new = job_document(before), job_document(job)
-    changed = {
-        name for name in ("bath", "disorder", "spectrum") if digest_of(old.get(name, 0)) != digest_of(new.get(name, 0))
-    }
-    if job.has_correlation_length and not np.array_equal(before.aggregate.positions, job.aggregate.positions):  # type: ignore[arg-type]
-        changed |= {"bath", "disorder"}
-    return changed
 
 
 def _continued(plan: Plan, job: Job, continuation: Continuation) -> tuple[Exponents, tuple[Exponents, ...]]:

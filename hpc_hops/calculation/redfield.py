@@ -34,7 +34,7 @@ from hpc_hops.planning.plan import Plan, make_plan
 from hpc_hops.planning.window import MOST_WINDOWS
 from hpc_hops.runtime.checkpoints import Checkpointer
 from hpc_hops.runtime.groups import split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.interface import Response
 

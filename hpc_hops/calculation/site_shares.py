@@ -36,7 +36,7 @@ from hpc_hops.planning.memory import typical_size
 from hpc_hops.planning.plan import Plan, restore_plan
 from hpc_hops.refinement.estimate import UNMEASURED_FACTOR, comparable_steps, remaining_share
 from hpc_hops.runtime.groups import Groups, split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.runtime.slab import Arrays, Saved
 

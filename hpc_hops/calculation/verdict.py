@@ -18,7 +18,7 @@ from hpc_hops.model.signals import middle_frequency
 from hpc_hops.planning.plan import Plan
 from hpc_hops.refinement.estimate import FEWEST_STEPS, Step, relative_change, truncation_errors
 from hpc_hops.refinement.truncation import Ending, Truncation
-from hpc_hops.runtime.memory import amount
+from hpc_hops.runtime.memory import format_bytes
 from hpc_hops.runtime.runtime import Runtime
 
 CLEARLY_NEGATIVE = 0.01  # A spectrum that falls below zero by this share of its height is remarked on.
@@ -192,7 +192,7 @@ def _particular_advice(plan: Plan, truncation: Truncation, memory: int) -> dict[
     """Return advice for those sources of error of which this calculation knows more than their usual advice."""
     advice, steps = {BATH: plan.baths.warnings[-1]} if plan.baths.warnings else {}, truncation.steps
     if truncation.ending is Ending.OUT_OF_MEMORY:
-        reason = f"would not fit into {amount(memory)} for each rank"
+        reason = f"would not fit into {format_bytes(memory)} for each rank"
         remedy = "Give it more memory (--max-memory) or nodes"
     elif truncation.ending is Ending.OUT_OF_INDICES:
         reason = "would overflow the 32-bit indices of this PETSc, for which more memory is no remedy"

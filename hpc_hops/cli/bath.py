@@ -19,8 +19,8 @@ from hpc_hops.observables.absorption import Absorption
 from hpc_hops.planning.plan import fit_baths
 from hpc_hops.plotting import style
 from hpc_hops.plotting.bath import draw_baths
-from hpc_hops.runtime.storage.atomic import check_writable
-from hpc_hops.runtime.storage.outputs import writing_derived
+from hpc_hops.runtime.storage.filesystem import check_writable
+from hpc_hops.runtime.storage.publish import writing_derived
 
 LISTED_BATHS = 10
 MISSED = "\n# These exponents are not converged: they miss the bath's share of the tolerance.\n"

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 from hpc_hops import __version__
 from hpc_hops.errors import HopsError, InputError
-from hpc_hops.runtime.threads import limit_threads
+from hpc_hops.runtime.start import limit_threads
 
 # Each is a module of this package with add_arguments(parser) and main(arguments). Only the one in use is imported.
 COMMANDS = {

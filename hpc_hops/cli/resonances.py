@@ -6,7 +6,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from hpc_hops.cli import options
-from hpc_hops.runtime.failure import guarded, on_root
+from hpc_hops.runtime.abort import run_guarded
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> int:
     comm = start()
-    return guarded(comm, lambda: _list(arguments, comm))
+    return run_guarded(comm, lambda: _list(arguments, comm))
 
 
 def _list(arguments: argparse.Namespace, comm: MPI.Intracomm) -> int:

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import hpc_hops
 from hpc_hops.cli import options
-from hpc_hops.runtime.failure import guarded, on_root
+from hpc_hops.runtime.abort import run_guarded
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
@@ -35,7 +36,7 @@ def main(arguments: argparse.Namespace) -> int:
 def execute(arguments: argparse.Namespace, function: str) -> int:
     """Call the public `function` of this name on all ranks, and print the verdict."""
     comm = start()
-    return guarded(comm, lambda: _run(comm, arguments, getattr(hpc_hops, function)))
+    return run_guarded(comm, lambda: _run(comm, arguments, getattr(hpc_hops, function)))
 
 
 def _run(comm: MPI.Intracomm, arguments: argparse.Namespace, run: Callable[..., Result]) -> int:

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hpc_hops.cli import options
-from hpc_hops.runtime.failure import guarded, on_root
+from hpc_hops.runtime.abort import run_guarded
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.start import start
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(arguments: argparse.Namespace) -> int:
     comm = start()
-    return guarded(comm, lambda: _scan(comm, arguments))
+    return run_guarded(comm, lambda: _scan(comm, arguments))
 
 
 def _scan(comm: MPI.Intracomm, arguments: argparse.Namespace) -> int:

@@ -16,9 +16,9 @@ from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.io.results.earlier import check_result_path
 from hpc_hops.io.results.load_job import load_job, load_series
 from hpc_hops.model.job import Job
-from hpc_hops.runtime.memory_limit import parse_size
-from hpc_hops.runtime.storage.atomic import check_writable
-from hpc_hops.runtime.storage.outputs import writing_derived
+from hpc_hops.runtime.memory import parse_size
+from hpc_hops.runtime.storage.filesystem import check_writable
+from hpc_hops.runtime.storage.publish import writing_derived
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -125,7 +125,7 @@ def _check_job(job: Job) -> str:
 
 def _check_scan(arguments: argparse.Namespace) -> tuple[Job, Path]:
     """Returns its first job, and the NAME.h5 of its results."""
-    from hpc_hops.io.job.series import require_distinct
+    from hpc_hops.io.job.scan import require_distinct
     from hpc_hops.workflows.scan_files import files_of
 
     key, *values = arguments.scan

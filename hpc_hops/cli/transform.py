@@ -24,7 +24,7 @@ def main(arguments: argparse.Namespace) -> int:
 
     from hpc_hops.model.ranges import checked_range
     from hpc_hops.result import load_result
-    from hpc_hops.runtime.storage.atomic import check_writable
+    from hpc_hops.runtime.storage.filesystem import check_writable
     from hpc_hops.workflows.transform import transform
 
     check_writable(arguments.output, [arguments.result])

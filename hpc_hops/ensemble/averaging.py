@@ -28,11 +28,10 @@ from hpc_hops.numerics.sobol import REPLICAS
 from hpc_hops.planning.distribution import Distribution
 from hpc_hops.planning.plan import Plan
 from hpc_hops.runtime.groups import Groups, in_each_group
-from hpc_hops.runtime.scheduler import Pile, Ticket
+from hpc_hops.runtime.scheduler import Chunk, Workload, WorkQueue
 from hpc_hops.runtime.slab import Arrays, Saved
-from hpc_hops.runtime.stop import Watch
+from hpc_hops.runtime.stop import Monitor
 from hpc_hops.runtime.task import UNFINISHED
-from hpc_hops.runtime.work_queue import Dealing
 from hpc_hops.solvers.interface import Response
 
 FIRST_TERM_SAMPLES = 4 * REPLICAS  # The first term has the most variance, and so begins with more samples.
@@ -69,7 +68,7 @@ class Averaging:
         groups: Groups,
         samplers: Sequence[Sampler],
         levels: Levels,
-        watch: Watch,
+        watch: Monitor,
         fixed: bool,
         known: Reals | float = 0.0,
         most: int = MOST_SAMPLES,
@@ -79,9 +78,11 @@ class Averaging:
         self._levels, self._watch, self._fixed, self._known = levels, watch, fixed, known
         self._costs = np.add(levels.costs, [0, *levels.costs[:-1]])  # A difference is solved on two levels.
         self._balance = LoadBalance(self._costs, np.array([each.batch_size for each in samplers]), groups.count, most)
-        at_once = MOST_SHIFTS // distribution.dimensions
-        piles = [Pile(cost, each.batch_size, at_once) for cost, each in zip(self._costs, samplers, strict=True)]
-        self._queue = Dealing(groups, piles)
+        vectors_per_run = MOST_SHIFTS // distribution.dimensions
+        workloads = [
+            Workload(cost, each.batch_size, vectors_per_run) for cost, each in zip(self._costs, samplers, strict=True)
+        ]
+        self._queue = WorkQueue(groups, workloads)
 
         self._sums = [Sums.empty(plan, REPLICAS) for _ in samplers]  # These are the same on all ranks.
         self._new_sums: dict[int, Sums] = {}  # These are the group's own, since the groups last met.
@@ -156,7 +157,7 @@ class Averaging:
     def _sample(self, seconds: float) -> None:
         """Go on with the round, and add up what the groups have found."""
         groups, watch, new = self._groups, self._watch, self._new_sums
-        resumed = np.isin(np.arange(len(self._done)), [ticket.pile for ticket in self._queue.postponed])
+        resumed = np.isin(np.arange(len(self._done)), [ticket.workload for ticket in self._queue.postponed])
         done = self._queue.run(
             self._add_samples, self._done, self._wanted, watch.is_due, lambda n: watch.show(self._share(n)), seconds
         )
@@ -176,9 +177,9 @@ class Averaging:
     def _empty(self, term: int) -> Sums:
         return Sums.empty(self._plan, REPLICAS, len(self._samplers[term].times))
 
-    def _add_samples(self, ticket: Ticket) -> None:
+    def _add_samples(self, ticket: Chunk) -> None:
         """Add some samples of one term to the group's sums, but only at the end, since the work may be interrupted."""
-        term, numbers = ticket.pile, np.arange(ticket.first, ticket.stop)
+        term, numbers = ticket.workload, np.arange(ticket.first, ticket.stop)
         arguments = self._distribution.samples(numbers), numbers % REPLICAS, REPLICAS, self._sizes
         sums = self._samplers[term].sums(*arguments)
         if term:

@@ -26,7 +26,7 @@ from hpc_hops.observables.observable import Observable
 from hpc_hops.planning.distribution import Distribution, likelihood_ratios
 from hpc_hops.planning.plan import Plan
 from hpc_hops.runtime.runtime import Runtime
-from hpc_hops.runtime.stop import give_way
+from hpc_hops.runtime.stop import check_interrupt
 
 SHIFTED = 8  # So many Gaussians of the mixture are shifted. As many more are not, so that no weight is above 2.
 RADII = np.arange(1.5, 6.1, 0.5)  # The search looks so many standard deviations along each direction.
@@ -74,7 +74,7 @@ def _search(plan: Plan, distribution: Distribution, may_shift: bool = True) -> D
     draws = int(np.clip(affordable, FEWEST_DRAWS, MOST_DRAWS)) // (2 * SHIFTED) * 2 * SHIFTED
 
     def light(points: Reals) -> Reals:
-        return brightness(distribution.shifts(points), partial(give_way, MPI.COMM_SELF))
+        return brightness(distribution.shifts(points), partial(check_interrupt, MPI.COMM_SELF))
 
     pool, plain = Pool(light, len(plan.readout.names), draws), np.zeros((1, distribution.dimensions))
     centres = pool.first_centres(_directions(plan, distribution, draws))

@@ -23,7 +23,7 @@ from hpc_hops.planning.distribution import Distribution
 from hpc_hops.planning.plan import Plan
 from hpc_hops.refinement.estimate import Step, Trial
 from hpc_hops.runtime.groups import Groups, in_each_group
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.interface import Problem, Response
 
 TRIAL_SAMPLES = 2 * REPLICAS  # Every step is tried on so many of the first samples.

@@ -30,7 +30,7 @@ from hpc_hops.refinement.row_sample import RowSample
 from hpc_hops.refinement.step import StepSolution, step_label
 from hpc_hops.refinement.truncation import Truncation
 from hpc_hops.runtime.groups import split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.interface import Aim, Problem, Response
 

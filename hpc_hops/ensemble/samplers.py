@@ -16,8 +16,8 @@ from hpc_hops.numerics.sobol import REPLICAS
 from hpc_hops.planning.distribution import Samples
 from hpc_hops.planning.plan import Plan
 from hpc_hops.runtime.groups import Groups, in_each_group
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.runtime.stop import finish
+from hpc_hops.runtime.petsc import destroying
+from hpc_hops.runtime.stop import advance_to_end
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.interpolation import interpolation_of
@@ -147,7 +147,7 @@ class OneByOne(Sampler):
             problem = replace(problem, settings=replace(problem.settings, t_max=self.times[-1], dt=self.times[1]))
         problem.operator.shift_sites(shifts)
         with destroying(self._plan.solvers.spectrum(problem)) as solver:
-            finish(solver.advance, problem.operator.comm)
+            advance_to_end(solver.advance, problem.operator.comm)
             return solver.response()
 
 

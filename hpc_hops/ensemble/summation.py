@@ -13,11 +13,10 @@ from hpc_hops.ensemble.ensemble import Ensemble
 from hpc_hops.numerics.sobol import REPLICAS
 from hpc_hops.runtime.groups import Groups
 from hpc_hops.runtime.runtime import Runtime
-from hpc_hops.runtime.scheduler import Pile, Ticket
+from hpc_hops.runtime.scheduler import Chunk, Workload, WorkQueue
 from hpc_hops.runtime.slab import Arrays, Saved
-from hpc_hops.runtime.stop import Watch
+from hpc_hops.runtime.stop import Monitor
 from hpc_hops.runtime.task import UNFINISHED
-from hpc_hops.runtime.work_queue import Dealing
 
 MOST_AT_ONCE = 1024  # A group takes no more samples than this at a time, to bound the memory.
 
@@ -64,10 +63,10 @@ def sum_over(
 class Summation:
     """A task in which groups get samples as they come free, and hold their own sums until the totals are wanted."""
 
-    def __init__(self, ensemble: Ensemble, ranges: Sequence[SampleRange], groups: Groups, watch: Watch) -> None:
+    def __init__(self, ensemble: Ensemble, ranges: Sequence[SampleRange], groups: Groups, watch: Monitor) -> None:
         self._ensemble, self._ranges, self._groups, self._watch = ensemble, ranges, groups, watch
         self._done, self._wanted = [each.first for each in ranges], [each.stop for each in ranges]
-        self._queue = Dealing(groups, [Pile(each.cost, REPLICAS, MOST_AT_ONCE) for each in ranges])
+        self._queue = WorkQueue(groups, [Workload(each.cost, REPLICAS, MOST_AT_ONCE) for each in ranges])
         self._sums: dict[str, Reals] = {}
 
     def advance(self, seconds: float) -> float:
@@ -111,8 +110,8 @@ class Summation:
         spent = sum((count - each.first) * each.cost for count, each in zip(done, self._ranges, strict=True))
         return min(spent / sum((each.stop - each.first) * each.cost for each in self._ranges), UNFINISHED)
 
-    def _add(self, ticket: Ticket) -> None:
-        part, numbers = self._ranges[ticket.pile], np.arange(ticket.first, ticket.stop)
+    def _add(self, ticket: Chunk) -> None:
+        part, numbers = self._ranges[ticket.workload], np.arange(ticket.first, ticket.stop)
         samples, sums = self._ensemble.samples(numbers), dict(self._sums)
         sequences = numbers % REPLICAS if part.by_sequence else np.zeros_like(numbers)
         for sequence in np.unique(sequences):

@@ -15,9 +15,9 @@ from hpc_hops.planning.distribution import Distribution, Samples
 from hpc_hops.planning.plan import Plan
 from hpc_hops.refinement.step import ROUGHEST, StepSolution
 from hpc_hops.runtime.groups import Groups, in_each_group, split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.slab import Arrays, Saved, Slab
-from hpc_hops.runtime.stop import finish
+from hpc_hops.runtime.stop import advance_to_end
 from hpc_hops.solvers.interface import Hints, Problem
 from hpc_hops.solvers.lanczos.task import Guide
 from hpc_hops.solvers.methods import WeighingTask
@@ -156,7 +156,7 @@ class SampledStep:
                     if groups.index:
                         average.guide = self._guide_of_first_sample(problem)
                     with destroying(average):
-                        finish(average.advance, groups.comm)
+                        advance_to_end(average.advance, groups.comm)
                     return average.values, average.weights.site_gains, average.hints, average.seconds
 
                 values, gains, hints, seconds = zip(*in_each_group(groups, weigh), strict=True)
@@ -171,7 +171,7 @@ class SampledStep:
     def _guide_of_first_sample(self, problem: Problem) -> Guide | None:
         """The weights of all groups must have the same bins of frequency."""
         with destroying(AverageWeights(self.plan, problem, self.samples[:1], self.expected)) as first:
-            finish(lambda seconds: max(first.advance(seconds), first.guide is not None), problem.operator.comm)
+            advance_to_end(lambda seconds: max(first.advance(seconds), first.guide is not None), problem.operator.comm)
         return first.guide
 
     def _tried(

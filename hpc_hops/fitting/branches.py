@@ -14,14 +14,12 @@ from mpi4py import MPI
 from hpc_hops.arrays import Reals
 from hpc_hops.errors import HopsError, InputError
 from hpc_hops.fitting.state import FitSession, Minimum
-from hpc_hops.runtime.alarm import Alarm
 from hpc_hops.runtime.checkpoints import Checkpointer, FileCheckpointer, State
-from hpc_hops.runtime.groups import in_each_group, split
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.runtime.nodes import most_groups, ranks_by_node
+from hpc_hops.runtime.groups import in_each_group, most_groups, ranks_by_node, split
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.progress import Progress
 from hpc_hops.runtime.runtime import Timings
-from hpc_hops.runtime.stop import SLICE_SECONDS, Interrupted
+from hpc_hops.runtime.stop import SLICE_SECONDS, Interrupted, StopRelay
 from hpc_hops.runtime.task import Task
 
 ROWS_EACH = 20_000  # From so many on a rank, a model gains by a further one.
@@ -45,7 +43,7 @@ class _Due(HopsError):
 class _BranchCheckpointer(Checkpointer):
     """That of one group. It writes nothing, and breaks off the descent when the whole fit should pause."""
 
-    def __init__(self, trunk: Checkpointer, alarm: Alarm) -> None:
+    def __init__(self, trunk: Checkpointer, alarm: StopRelay) -> None:
         self._clock, self._alarm = trunk.clock if isinstance(trunk, FileCheckpointer) else None, alarm
 
     def advance(self, task: Task) -> float | None:
@@ -56,16 +54,16 @@ class _BranchCheckpointer(Checkpointer):
         return None
 
     def is_due(self, seconds: float) -> bool:
-        return self._alarm.rings()
+        return self._alarm.must_stop()
 
     def pause(self, comm: MPI.Intracomm, state: State) -> None:
-        if comm.allreduce(self._alarm.rings(), MPI.LOR):
+        if comm.allreduce(self._alarm.must_stop(), MPI.LOR):
             raise _Due
         if self.has_worked and self._clock is not None and self._clock.is_due_on(comm):
             raise _Due
 
 
-def _branch(trunk: FitSession, comm: MPI.Intracomm, number: int, alarm: Alarm) -> FitSession:
+def _branch(trunk: FitSession, comm: MPI.Intracomm, number: int, alarm: StopRelay) -> FitSession:
     """Return the silent session of one group, with one waiting point."""
     waiting = trunk.state.waiting[number : number + 1].copy()
     state = replace(trunk.state, waiting=waiting, rounds=trunk.state.rounds if number == 0 else 0)
@@ -100,6 +98,6 @@ def side_by_side(session: FitSession, count: int, descend: Callable[[FitSession]
 
     with (
         destroying(split(session.world, count)) as groups,
-        destroying(Alarm(session.world, session.must_stop)) as alarm,
+        destroying(StopRelay(session.world, session.must_stop)) as alarm,
     ):
         return in_each_group(groups, lambda: follow(_branch(session, groups.comm, groups.index, alarm)))

@@ -131,7 +131,7 @@ class Side:
         if job.disorder is not None:
             deviations = distribution_of(job.disorder)
             rest = (1 - detail.variance) * max(
-                self._narrowing * np.mean(job.disorder.felt_fwhm**2), deviations.common_fwhm**2
+                self._narrowing * np.mean(job.disorder.effective_fwhm**2), deviations.common_fwhm**2
             )
             gaussian = math.sqrt(gaussian**2 + detail.variance * deviations.common_fwhm**2 + rest)
             if deviations.varies:

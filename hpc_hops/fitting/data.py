@@ -8,7 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.analysis import axes, counts, curves
+from hpc_hops.analysis.conversions import convert_axis, counts_along, is_counted, quantity_factor, wavenumber_power
+from hpc_hops.analysis.curves import stored_values
+from hpc_hops.analysis.inputs import assign_signals, load_spectrum, with_likely_units
 from hpc_hops.arrays import Flags, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
@@ -78,7 +80,7 @@ def observed(given: Data, job: Job) -> Observed:
         )
     try:
         data = _read(given, job)
-        frequencies = axes.convert(data.places, data.unit or unit, unit, data.source)
+        frequencies = convert_axis(data.places, data.unit or unit, unit, data.source)
     except InputError as error:
         raise InputError(f"{given.place}: {_in_own_terms(str(error))}") from None
     low, high = given.range or (-np.inf, np.inf)
@@ -101,7 +103,7 @@ def observed(given: Data, job: Job) -> Observed:
     quantity, reason = (given.quantity, "") if given.quantity else _likely_quantity(data, signal, job)
     factors, power = _factors(given, quantity, data.unit or unit, frequencies, job)
     if data.quantities[signal] == "mdeg":  # So that `noise` is in the file's own unit.
-        values, factors = values / ABSORBANCE_PER_MDEG, factors / (1 if counts.emits(signal) else ABSORBANCE_PER_MDEG)
+        values, factors = values / ABSORBANCE_PER_MDEG, factors / (1 if is_counted(signal) else ABSORBANCE_PER_MDEG)
         noise = noise if data.deviations is None else size / ABSORBANCE_PER_MDEG
     powers = np.vander((frequencies - frequencies.mean()) / np.ptp(frequencies), terms + 1, increasing=True)
     values, factors = values / deviations, factors / deviations
@@ -142,15 +144,15 @@ def _read(given: Data, job: Job) -> Measured:
     keywords = {f"data_{name}": value for name, value in given.reading.items()}
 
     def read(quantity: str | None) -> Measured:
-        found = curves.load(given.source, keywords | {"data_quantity": quantity}, deviations=True)
+        found = load_spectrum(given.source, keywords | {"data_quantity": quantity}, deviations=True)
         if isinstance(found, ResultData):
-            values = curves.values_of(found, signal, False) * SIGNALS[signal].rescaling(found.job.units, job.units)
+            values = stored_values(found, signal) * SIGNALS[signal].rescaling(found.job.units, job.units)
             return Measured(
                 found.job.source, found.frequency, found.job.units.energy, {signal: values}, {signal: LINESHAPE}
             )
-        data = curves.with_likely_units([found, Measured("", job.spectrum.frequencies, unit, {}, {})], unit)[0]
+        data = with_likely_units([found, Measured("", job.spectrum.frequencies, unit, {}, {})], unit)[0]
         assert isinstance(data, Measured)
-        data = curves.assigned(data, [signal], unit)
+        data = assign_signals(data, [signal], unit)
         if signal not in data.columns:
             raise InputError(
                 f"{data.source} has {listed(data.columns, 'and')} but no {signal}. Set `signal`. If its heading is "
@@ -171,8 +173,8 @@ def _likely_quantity(data: Measured, signal: str, job: Job) -> tuple[str, str]:
     stated, advice = data.quantities[signal], "; if not, set `quantity`"
     if job.units.natural or stated == LINESHAPE:
         return LINESHAPE, advice
-    if counts.emits(signal):
-        return stated if stated in EMISSION else counts.along(data.unit or job.units.energy), advice
+    if is_counted(signal):
+        return stated if stated in EMISSION else counts_along(data.unit or job.units.energy), advice
     return ELLIPTICITY if signal == "cd" else ABSORBANCE, advice
 
 
@@ -187,9 +189,9 @@ def _factors(given: Data, quantity: str, axis: str, frequencies: Reals, job: Job
             'the job absolute site energies, or set quantity = "lineshape".'
         )
     if not signal.emits:
-        return axes.molar(signal, frequencies, ones, job.units, given.place), signal.wavenumber_power
-    quantity = quantity if quantity in EMISSION else counts.along(axis)
-    return counts.factor(signal, quantity, frequencies, job.units, given.place), counts.power(signal, quantity)
+        return quantity_factor(signal, ABSORBANCE, frequencies, job.units, given.place), signal.wavenumber_power
+    quantity = quantity if quantity in EMISSION else counts_along(axis)
+    return quantity_factor(signal, quantity, frequencies, job.units, given.place), wavenumber_power(signal, quantity)
 
 
 def _in_own_terms(message: str) -> str:

@@ -17,8 +17,7 @@ from hpc_hops.fitting.setup import Setting
 from hpc_hops.fitting.state import FitSession
 from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.model.job import SITE_ENERGIES, Job
-from hpc_hops.runtime.failure import on_root
-from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.collective import broadcast, on_root
 from hpc_hops.solvers.interpolation import MOST_DIRECT
 
 STEP = 1e-3  # Of a parameter's scale. The difference is then off by about as much.

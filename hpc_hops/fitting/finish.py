@@ -24,8 +24,7 @@ from hpc_hops.fitting.search import alike, cheap_weights, descents, distinct, sc
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import FitSession, Minimum
 from hpc_hops.fitting.statistics import statistics_of
-from hpc_hops.runtime.failure import on_root, shared
-from hpc_hops.runtime.leading import led_by_root
+from hpc_hops.runtime.collective import failing_together, led_by_root, on_root
 
 CANDIDATES, WORSE = 16, 8.0  # The best so many minima are looked at closely, unless their χ² is so many times the best.
 STRIDE, KEY_STRIDE = 1.0, 0.35  # Of their scales: how far parameters move in one round, and positive ones.
@@ -50,7 +49,7 @@ def shortlist(session: FitSession) -> None:
     setup, state = session.setup, session.state
     state.waiting = np.array([setup.space.start])  # A copy, since a descent moves its waiting point.
     if len(state.found):
-        with shared(session.world):
+        with failing_together(session.world):
             theory = Cheap(setup, state.found[0], FINE)
         starts = state.found[state.costs <= WORSE * state.costs[0]][:CANDIDATES]
         found = descents(session, list(starts), cheap_weights(setup), theory)
@@ -64,7 +63,7 @@ def rivals(session: FitSession) -> None:
     state.waiting = state.found[:0]
     if not len(state.found):
         return
-    with shared(session.world):
+    with failing_together(session.world):
         theory, curves = Cheap(setup, best.x, FINE), best.parts(setup)[0]
         statistics = statistics_of(setup, best)
         weighed, cheap = statistics.weighed, theory.curves(best.x)

@@ -19,12 +19,11 @@ from hpc_hops.fitting.residuals import Weighed, descend, size_of
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.space import Space
 from hpc_hops.fitting.state import FitSession
-from hpc_hops.runtime.alarm import Alarm
-from hpc_hops.runtime.failure import shared
+from hpc_hops.runtime.collective import failing_together
 from hpc_hops.runtime.groups import split
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.runtime.scheduler import Pile, Ticket
-from hpc_hops.runtime.work_queue import Dealing
+from hpc_hops.runtime.petsc import destroying
+from hpc_hops.runtime.scheduler import Chunk, Workload, WorkQueue
+from hpc_hops.runtime.stop import StopRelay
 
 THEORY_ERROR = 0.05  # Of a spectrum's size. It is added to the noise while the cheap theory stands alone.
 STARTS_EACH, FEWEST_STARTS, MOST_STARTS = 5, 8, 32  # In a round: for each parameter, and in all.
@@ -48,7 +47,7 @@ def search(session: FitSession) -> None:
         return
     size = max(int(np.clip(STARTS_EACH * len(space.start), FEWEST_STARTS, MOST_STARTS)), world.size)
     patience = min(len(space.start), MOST_CALM)
-    with shared(world):
+    with failing_together(world):
         theory, weighed = Cheap(setup, space.start, ROUGH), cheap_weights(setup)
         aligned = _aligned(setup, theory)
     while state.starts < (wanted or MOST_ROUNDS * size) and (wanted or state.calm < patience):
@@ -108,14 +107,14 @@ def _advanced(session: FitSession, weighed: Weighed, theory: Cheap) -> dict[int,
     failures: list[Exception] = []
 
     def attend() -> None:
-        dealing.attend()
-        if alarm.rings():
+        dealing.dispatch()
+        if alarm.must_stop():
             raise _BrokenOff
 
     def reached(number: int, x: Reals) -> None:
         mine[number] = x, math.nan
 
-    def work(ticket: Ticket) -> None:
+    def work(ticket: Chunk) -> None:
         for number in numbers[ticket.first : ticket.stop]:
             start = state.reached[number]
             try:
@@ -129,13 +128,13 @@ def _advanced(session: FitSession, weighed: Weighed, theory: Cheap) -> dict[int,
 
     with (
         destroying(split(world, world.size)) as groups,
-        destroying(Alarm(world, session.must_stop)) as alarm,
+        destroying(StopRelay(world, session.must_stop)) as alarm,
         theory.attending(attend),
         np.errstate(all="ignore"),
     ):
-        dealing = Dealing(groups, [Pile()])
+        dealing = WorkQueue(groups, [Workload()])
         dealing.run(work, [0], [len(numbers)], session.runtime.watch("search").is_due)
-    with shared(world):
+    with failing_together(world):
         if failures:
             raise failures[0]
     return {number: each for part in world.allgather(mine) for number, each in part.items()}

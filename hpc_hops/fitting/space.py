@@ -11,7 +11,7 @@ import numpy as np
 
 from hpc_hops.arrays import Flags, Indices, Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.entries import split
+from hpc_hops.io.job.entries import split_path
 from hpc_hops.io.job.keys import keys_of, parameter_named
 from hpc_hops.model.couplings import off_diagonal
 from hpc_hops.model.fit import SHIFT, Fit
@@ -218,7 +218,7 @@ def space_of(job: Job, fit: Fit, width: float) -> Space:
 
 def _split(name: str) -> tuple[str, Index]:
     """Split "dipoles.2.1" or "dipoles[2][1]" into "dipoles" and (1, 0)."""
-    names, place = split(name)
+    names, place = split_path(name)
     stem = ".".join(names)
     part = tuple(number - 1 for number in place)
     return stem, tuple(sorted(part)) if stem == COUPLINGS else part

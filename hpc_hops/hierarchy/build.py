@@ -19,7 +19,7 @@ from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.hierarchy.rules import Size, count, list_rows
 from hpc_hops.hierarchy.terminator import terminate
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.collective import broadcast
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -18,7 +18,7 @@ from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.bath.balance import faintness, inverse_of
 from hpc_hops.bath.strip import rise
 from hpc_hops.hierarchy.model import Model
-from hpc_hops.model.couplings import disturbed
+from hpc_hops.model.couplings import with_shifts
 
 PANEL_RATIO, FIRST_PANEL = 1.3, 0.03  # Of the quadrature. The first ends at this share of the fastest time.
 MOST_DRESSING = 2.0  # Of a pair of sites. Second order says nothing beyond it.
@@ -53,7 +53,7 @@ class Thermal:
         """The levels and states of `guide`, or of `bare` as it is `now`, with these shifts."""
         hamiltonian = self.bare if now else self.guide
         if shifts.any() or not np.allclose(hamiltonian, self.guide, rtol=0, atol=ROUNDING * self.model.scale):
-            return _diagonalised(disturbed(hamiltonian, shifts, self.model.pairs))
+            return _diagonalised(with_shifts(hamiltonian, shifts, self.model.pairs))
         return self._unshifted
 
     @cached_property
@@ -99,7 +99,7 @@ def make_thermal(
     first = min(FIRST_PANEL / max(np.abs(model.rates).max(initial=0), model.scale), beta / 8)
     half = np.append(0.0, np.geomspace(first, beta / 2, math.ceil(math.log(beta / first, PANEL_RATIO))))
     middles, widths = (half[1:] + half[:-1]) / 2, np.diff(half)
-    returns = _returns((disturbed(guide, shifts, model.pairs) for shifts in pilots), middles, beta)
+    returns = _returns((with_shifts(guide, shifts, model.pairs) for shifts in pilots), middles, beta)
     escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, length / 2)), first)
     # A partner is largest at u = β, so its integral is taken from that end.
     w, partners = model.rates, model.rates.imag < 0

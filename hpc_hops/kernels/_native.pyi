@@ -97,7 +97,7 @@ class Recurrence:
     def keep(self, vectors: Complexes, rows: Int32s, first: int) -> None: ...
 
 # layouts.cpp
-LANES: int
+BATCH_SIZE: int
 MOST_INTERLEAVED: int
 
 class Layout: ...

@@ -280,7 +280,7 @@ Layout *batch_layout(const List<const Int> &real_offsets, const List<const uint3
 }  // namespace
 
 void define_layouts(nb::module_ &module) {
-    module.attr("LANES") = BATCH;
+    module.attr("BATCH_SIZE") = BATCH;
     module.attr("MOST_INTERLEAVED") = MOST_INTERLEAVED;
     nb::class_<Layout>(module, "Layout");
     auto define_interleaved = [&](auto make) {

@@ -46,10 +46,6 @@ class Aggregate(ReadOnlyArrays):
         """All that a spectrum depends on."""
         return self.hamiltonian, self.dipoles, self.positions, self.magnetic_dipoles
 
-    @property
-    def point_dipoles(self) -> CouplingRule | None:  # TRANSITIONAL
-        return self.coupling_rule
-
     def with_energies(self, vertical: Reals) -> Aggregate:
         hamiltonian = self.hamiltonian.copy()
         np.fill_diagonal(hamiltonian, vertical)

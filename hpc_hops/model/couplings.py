@@ -7,7 +7,7 @@ fields of the type `Given` can then be fitted and differentiated.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -118,7 +118,7 @@ def squared_distances(positions: Reals, rows: slice | Indices) -> Reals:
     return np.asarray(sum((positions[rows, axis, None] - positions[:, axis]) ** 2 for axis in range(3)))
 
 
-def disturbed(hamiltonian: Reals, shifts: Reals, pairs: Indices) -> Reals:
+def with_shifts(hamiltonian: Reals, shifts: Reals, pairs: Indices) -> Reals:
     """Return H for each row of `shifts`, which has a shift for each site and then perhaps one for each of `pairs`."""
     sites = len(hamiltonian)
     matrices = hamiltonian + shifts[..., :sites, None] * np.eye(sites)
@@ -131,7 +131,3 @@ def disturbed(hamiltonian: Reals, shifts: Reals, pairs: Indices) -> Reals:
 def off_diagonal(hamiltonian: Reals) -> Reals:
     """Return the couplings V_nm as a new array."""
     return np.ascontiguousarray(hamiltonian - np.diag(np.diag(hamiltonian)), dtype=float)
-
-
-def coupling_slopes(aggregate: Any) -> Reals:  # TRANSITIONAL
-    return np.asarray(aggregate.coupling_slopes())

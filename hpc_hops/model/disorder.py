@@ -37,7 +37,7 @@ class Disorder(ReadOnlyArrays):
         return self.correlation is not None or self.coupling_fwhm is not None
 
     @property
-    def felt_fwhm(self) -> Reals:
+    def effective_fwhm(self) -> Reals:
         """The effective width of each site at short times, from the disorder of its energy and of its couplings."""
         if self.coupling_fwhm is None:
             return self.site_fwhm

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.arrays import Numbers, Reals
-from hpc_hops.model.job import Aggregate, Job
+from hpc_hops.model.aggregate import Aggregate
+from hpc_hops.model.job import Job
 from hpc_hops.model.readout import ROUNDING, frame_of
 from hpc_hops.model.signals import SOLVED, Vectors, as_observed
 

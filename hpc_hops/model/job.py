@@ -20,8 +20,6 @@ from hpc_hops.model.aggregate import Aggregate, AggregateDescription
 from hpc_hops.model.bath import (
     Bath,
     BathDescription,
-    BathPart,  # noqa: F401  # TRANSITIONAL
-    SiteCorrelation,  # noqa: F401  # TRANSITIONAL
 )
 from hpc_hops.model.disorder import Disorder, DisorderDescription
 from hpc_hops.model.fit import Fit
@@ -134,7 +132,7 @@ class Description:
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class JobTables:
     """The tables from which a job was read. A scan, and the `set` of a fitted spectrum, read another job from them.
 
     `files` holds what was read from the job's files, so that they are not needed again. `overrides` holds the keys
@@ -171,7 +169,7 @@ class Job:
     readings: tuple[str, ...] = ()
     fit: Fit | None = None
     description: Description | None = field(default=None, repr=False)
-    recipe: Recipe | None = field(default=None, repr=False)
+    tables: JobTables | None = field(default=None, repr=False)
     unreduced: bool = False
     inputs: tuple[Path, ...] = field(default=(), repr=False)
 
@@ -187,10 +185,10 @@ class Job:
         return any(each and each.length for each in correlations)
 
     def noting(self, overrides: Mapping[str, Any]) -> Job:
-        """Return the job with a note in its recipe that these keys have been changed."""
-        if self.recipe is None:
+        """Return the job with a note in its tables that these keys have been changed."""
+        if self.tables is None:
             return self
-        return replace(self, recipe=replace(self.recipe, overrides={**self.recipe.overrides, **overrides}))
+        return replace(self, tables=replace(self.tables, overrides={**self.tables.overrides, **overrides}))
 
     def differences(self, other: Job) -> set[str]:
         """Return those of "aggregate", "bath", "disorder" and "spectrum" in which the two jobs differ."""
@@ -212,16 +210,3 @@ def _equal(first: Any, second: Any) -> bool:
     if is_dataclass(first) and type(first) is type(second):
         return all(_equal(getattr(first, each.name), getattr(second, each.name)) for each in fields(first))
     return bool(np.array_equal(first, second) if isinstance(first, np.ndarray) else first == second)
-
-
-@dataclass(frozen=True, eq=False)
-class Emitting(Job):
-    """A job as its emission is computed. That needs other exponents and other rows than its absorption, so a run
-    takes the two in turn, through the same steps.
-
-    If the job is so cold that bath.temperature has been set to zero here, the lowest levels are still populated at
-    the job's own `level_temperature`. Leaving out the baths' thermal motion costs the error `neglected`.
-    """
-
-    level_temperature: float = 0.0
-    neglected: float = 0.0

@@ -34,7 +34,7 @@ METHODS = {
     # Its start vectors share a pass over the matrix, so groups would only repeat that.
     "sweep": Method(
         "lanczos",
-        "SweepSolver",
+        "LanczosSolver",
         "nothing",
         vectors_per_start=3,
         error_reserve=1.0,

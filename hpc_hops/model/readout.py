@@ -9,12 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Numbers, Reals
-from hpc_hops.model.job import Emitting, Job, Spectrum
+from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.model.signals import (
-    ABSORPTION,
     FLUORESCENCE,
     MAGNETIC,
-    SIGNALS,
     SOLVED,
     as_observed,
     middle_frequency,
@@ -108,13 +106,8 @@ class Readout:
         return shown
 
 
-def readout_of(job: Job, named: Sequence[str] = ()) -> Readout:
+def readout_of(job: Job, named: Sequence[str]) -> Readout:
     """Return the readout of these signals. It costs a few N × N inversions if there are several."""
-    if not named:  # TRANSITIONAL
-        lead = FLUORESCENCE if isinstance(job, Emitting) else ABSORPTION
-        named = [
-            name for name in dict.fromkeys((lead.name, *job.spectrum.signals)) if SIGNALS[name].emits == lead.emits
-        ]
     signals = [SOLVED[name] for name in with_magnetic_part(named, job.aggregate)]
     aggregate = as_observed(job.aggregate, job)
     frame = frame_of(job, any(signal.oriented for signal in signals))

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.arrays import Reals
-from hpc_hops.model.job import Aggregate, Job, Spectrum
+from hpc_hops.model.aggregate import Aggregate
+from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.model.units import ANGSTROMS, DEBYES, ROTATIONAL_STRENGTH, WAVENUMBERS, Units
 
 # From an aggregate, and a frame of three orthonormal columns, to three vectors over the sites: 3 × N.
@@ -82,8 +83,8 @@ def anisotropic_dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
 
 
 ABSORPTION = Signal("absorption", "absorption", dipoles, dipoles, "epsilon", "ε")
-# A line's rotational strength R is πν̃/2 times its weight, with lengths in cm, and ∫ Δε/ν̃ dν̃ is to R as 4 ∫ ε/ν̃ dν̃ is
-# to the dipole strength.
+# A line's rotational strength R is πν̃/2 times its weight, with lengths in cm, and ∫ Δε/ν̃ dν̃ is to R as 4 ∫ ε/ν̃ dν̃
+# is to the dipole strength.
 CD = Signal(
     "cd",
     "CD",
@@ -153,10 +154,6 @@ def as_observed(aggregate: Aggregate, job: Job) -> Aggregate:
     units, middle = job.units, middle_frequency(job.spectrum)
     factor = ROTATIONAL_STRENGTH * DEBYES[units.dipole] / (units.rotational_strength * (middle or 1.0))
     return replace(aggregate, magnetic_dipoles=factor * aggregate.magnetic_dipoles)
-
-
-def wants_emission(spectrum: Spectrum) -> bool:
-    return any(SIGNALS[name].emits for name in spectrum.signals)
 
 
 def shown_signals() -> dict[str, Signal]:

@@ -128,7 +128,7 @@ class Emission(Observable):
 
     @property
     def vectors_at_once(self) -> int:
-        return int(native.LANES)
+        return int(native.BATCH_SIZE)
 
     def held_bytes(self, size: Size, samples: int, hints: Hints) -> float:
         """The next step may need twice the vectors of the last."""

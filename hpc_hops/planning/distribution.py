@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.arrays import Indices, Reals
-from hpc_hops.model.job import Disorder
+from hpc_hops.model.disorder import Disorder
 from hpc_hops.model.roots import common_variance, symmetric_root
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.numerics.sobol import REPLICAS, normal_quantiles, sobol_points

@@ -16,8 +16,8 @@ from hpc_hops.model.methods import method_of
 from hpc_hops.model.signals import with_magnetic_part
 from hpc_hops.observables.registry import kinds_of
 from hpc_hops.planning.plan import Plan, gains_by_window
-from hpc_hops.runtime.memory import PAIR_BYTES, TRIFLE, amount
-from hpc_hops.runtime.nodes import group_sizes, most_groups, ranks_by_node
+from hpc_hops.runtime.groups import group_sizes, most_groups, ranks_by_node
+from hpc_hops.runtime.memory import NEGLIGIBLE_BYTES, PAIR_BYTES, format_bytes
 from hpc_hops.runtime.petsc import index_type
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.interface import Hints
@@ -188,15 +188,15 @@ def refuse_unpreparable(job: Job, spare: float) -> None:
         broadening = GAUSSIAN_BYTES * points
     if dense + broadening <= spare:
         return
-    lacking, shares = amount(dense + broadening - spare), bytes_of_shares(job)
-    if shares > max(dense, broadening, TRIFLE):
+    lacking, shares = format_bytes(dense + broadening - spare), bytes_of_shares(job)
+    if shares > max(dense, broadening, NEGLIGIBLE_BYTES):
         raise InputError(
-            f"{job.source}: spectrum.by_site needs {amount(shares)} on each rank for {sites:,} sites at {points:,} "
-            f"frequencies, which is {lacking} more than is free. Lower spectrum.points, leave out spectrum.by_site, "
-            "or give the run more memory."
+            f"{job.source}: spectrum.by_site needs {format_bytes(shares)} on each rank for {sites:,} sites at "
+            f"{points:,} frequencies, which is {lacking} more than is free. Lower spectrum.points, leave out "
+            "spectrum.by_site, or give the run more memory."
         )
     of_points = broadening + FREQUENCY_BYTES * points
-    if max(dense, of_points) > TRIFLE:
+    if max(dense, of_points) > NEGLIGIBLE_BYTES:
         what, remedy = f"{sites:,} sites", "Use a smaller aggregate"
         if of_points >= dense:
             what, remedy = f"{points:,} frequencies", "Lower spectrum.points"
@@ -220,13 +220,13 @@ def fixed_size(plan: Plan, machine: Machine) -> Size:
         bits = 8 * machine.index_bytes
         wider = " A PETSc with 64-bit indices lifts the first limit." if bits == 32 else ""
         raise InputError(
-            f"{start}, which overflows the {bits}-bit indices of this PETSc and would need {amount(whole)}. "
+            f"{start}, which overflows the {bits}-bit indices of this PETSc and would need {format_bytes(whole)}. "
             f"{remedy}.{wider}"
         )
     if needed > machine.spare or not size.exact:
         raise InputError(
-            f"{start}, which needs about {amount(needed)} on each of {ranks} rank{'s' if ranks > 1 else ''} where "
-            f"{amount(max(machine.spare, 0))} are free. {remedy}; or give the run more memory."
+            f"{start}, which needs about {format_bytes(needed)} on each of {ranks} rank{'s' if ranks > 1 else ''} "
+            f"where {format_bytes(max(machine.spare, 0))} are free. {remedy}; or give the run more memory."
         )
     return size
 
@@ -241,10 +241,11 @@ def refuse_recoupling(plan: Plan, size: Size, machine: Machine, groups: int) -> 
             f"{start}, which overflows the {8 * machine.index_bytes}-bit indices of this PETSc. Use more ranks or a "
             "PETSc with 64-bit indices, or set the weakest couplings to zero."
         )
-    if needed > max(machine.spare, TRIFLE):
+    if needed > max(machine.spare, NEGLIGIBLE_BYTES):
         raise InputError(
-            f"{start}, which needs about {amount(needed)} more on each rank where {amount(max(machine.spare, 0))} are "
-            "free. Give it more memory or ranks, or set the weakest couplings to zero."
+            f"{start}, which needs about {format_bytes(needed)} more on each rank where "
+            f"{format_bytes(max(machine.spare, 0))} are free. Give it more memory or ranks, or set the weakest "
+            "couplings to zero."
         )
 
 
@@ -270,14 +271,17 @@ def describe_size(plan: Plan) -> list[str]:
     lines = [f"{len(model.rates):,} exponents, at most {model.rungs.most} on a site"]
     if is_fixed(job.hierarchy):
         size = plan.basis.count(job.hierarchy, COUNTED_ROWS)
-        lines += [_in_words(size), f"about {amount(bytes_needed(plan, size))} for each group, shared by its ranks"]
+        lines += [
+            _in_words(size),
+            f"about {format_bytes(bytes_needed(plan, size))} for each group, shared by its ranks",
+        ]
         if size.rows * _numbers_per_row(plan) > Machine((1,), 0).largest_index:
             lines.append("this needs a PETSc with 64-bit indices")
     else:
         lines.append("the rows are chosen during the run, to meet the tolerance")
-        lines.append(f"about {amount(1e6 * bytes_per_row(plan, 4, Hints()))} for each million rows")
+        lines.append(f"about {format_bytes(1e6 * bytes_per_row(plan, 4, Hints()))} for each million rows")
     if job.spectrum.by_site:
-        lines.append(f"about {amount(bytes_of_shares(job))} on each rank for spectrum.by_site")
+        lines.append(f"about {format_bytes(bytes_of_shares(job))} on each rank for spectrum.by_site")
     return lines
 
 

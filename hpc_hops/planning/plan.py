@@ -94,7 +94,7 @@ class Plan:
     @property
     def batch_size(self) -> int:
         """The number of complexes that are solved in one pass over the matrix."""
-        return int(native.LANES) if self.is_sampled else 1
+        return int(native.BATCH_SIZE) if self.is_sampled else 1
 
     @property
     def frozen_variances(self) -> Reals:

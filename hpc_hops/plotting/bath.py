@@ -15,9 +15,12 @@ from hpc_hops.bath.fit.problem import BathProblem
 from hpc_hops.bath.grid import extent_of
 from hpc_hops.bath.report import name_of, shared_exponents
 from hpc_hops.bath.surrogate.spectra import Surrogate
+from hpc_hops.model.aggregate import Aggregate
+from hpc_hops.model.bath import Bath, BathPart
 from hpc_hops.model.density import Density
+from hpc_hops.model.disorder import Disorder
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.model.job import Aggregate, Bath, BathPart, Disorder, Job
+from hpc_hops.model.job import Job
 from hpc_hops.model.readout import Readout
 from hpc_hops.plotting import lettering, style
 
@@ -78,7 +81,7 @@ def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Surrogate:
     aggregate = Aggregate(job.aggregate.hamiltonian[site : site + 1, site : site + 1], np.array([[1.0, 0.0, 0.0]]))
     bath = Bath(job.bath.temperature, tuple(BathPart(density, (0,)) for density in densities))
     spectrum = replace(job.spectrum, signals=("absorption",), frequencies=np.sort(job.spectrum.frequencies))
-    disorder = job.disorder and Disorder(job.disorder.felt_fwhm[[site]])
+    disorder = job.disorder and Disorder(job.disorder.effective_fwhm[[site]])
     alone = replace(job, aggregate=aggregate, bath=bath, spectrum=spectrum, disorder=disorder)
     readout = Readout(("absorption",), starts=np.ones((1, 1)), probes=np.ones((1, 1, 1)), floors=np.zeros(1))
     return BathProblem(alone, readout).surrogate()

@@ -22,7 +22,7 @@ from hpc_hops.plotting.convergence import draw_error_parts, draw_history
 from hpc_hops.plotting.fit import fit_figure
 from hpc_hops.plotting.legend import Legend, in_drawing_order
 from hpc_hops.plotting.panels import Panels, emits, signals_to_draw, with_data
-from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.runtime.storage.filesystem import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpc_hops.errors import InputError
-from hpc_hops.runtime.storage.atomic import PathLike, check_writable
-from hpc_hops.runtime.storage.outputs import writing_derived
+from hpc_hops.runtime.storage.filesystem import PathLike, check_writable
+from hpc_hops.runtime.storage.publish import writing_derived
 from hpc_hops.wording import listed
 
 if TYPE_CHECKING:

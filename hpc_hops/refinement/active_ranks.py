@@ -14,7 +14,7 @@ from hpc_hops.hierarchy.basis import Basis
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.planning.distribution import WEIGHING_SAMPLES
 from hpc_hops.refinement.truncation import Refinement
-from hpc_hops.runtime.nodes import ranks_by_node
+from hpc_hops.runtime.groups import ranks_by_node
 from hpc_hops.runtime.runtime import Runtime
 
 FEWEST_RANKS = WEIGHING_SAMPLES  # So many lose little on the smallest step, and each can weigh a sample of disorder.

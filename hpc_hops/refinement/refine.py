@@ -14,7 +14,7 @@ from hpc_hops.refinement.estimate import FEWEST_STEPS, Step, is_at_floor
 from hpc_hops.refinement.growth import next_growth
 from hpc_hops.refinement.step import Outlook, Target, solve_step
 from hpc_hops.refinement.truncation import Ending, FixedTruncation, Refinement, RowSet, Truncation
-from hpc_hops.runtime.heap import release_memory
+from hpc_hops.runtime.memory import release_memory
 from hpc_hops.runtime.runtime import Runtime
 
 MOST_STEPS = 60  # The slowest growth fills any memory in fewer steps.

@@ -23,7 +23,7 @@ from hpc_hops.refinement.estimate import FEWEST_STEPS, Step, Trial, truncation_e
 from hpc_hops.refinement.row_sample import RowSample, row_sample_of
 from hpc_hops.refinement.truncation import Refinement, RowSet
 from hpc_hops.runtime.groups import split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.interface import Problem, Response
 

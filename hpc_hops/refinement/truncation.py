@@ -20,7 +20,7 @@ from hpc_hops.model.job import Hierarchy
 from hpc_hops.planning.memory import typical_size
 from hpc_hops.refinement.estimate import FEWEST_STEPS, Step, Trial, comparable_steps
 from hpc_hops.runtime.groups import Groups, split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.solvers.interface import Hints, Response
 

@@ -143,6 +143,3 @@ def _abort(code: int) -> NoReturn:
         time.sleep(RELAY_SECONDS)
         MPI.COMM_WORLD.Abort(code)
         os._exit(code)
-
-
-guarded = run_guarded  # TRANSITIONAL

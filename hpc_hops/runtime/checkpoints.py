@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 from hpc_hops.caller import warn_about_file
 from hpc_hops.errors import HopsError, InputError, Stopped
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.launcher import restarts
 from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import SLICE_SECONDS, Clock, Interrupted

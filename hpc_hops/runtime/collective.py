@@ -115,6 +115,3 @@ def led_by_root(comm: MPI.Comm, algorithm: Callable[..., T], steps: Sequence[Cal
         return cast(T, value)
 
     return on_root(comm, outcome)
-
-
-shared = failing_together  # TRANSITIONAL

@@ -178,8 +178,3 @@ def _unused_bytes() -> int:
     _libc.mallinfo2.restype = _MallocStatistics
     statistics = _libc.mallinfo2()
     return int(resident() - statistics.uordblks - statistics.hblkhd)
-
-
-TRIFLE = NEGLIGIBLE_BYTES  # TRANSITIONAL
-amount = format_bytes  # TRANSITIONAL
-available = memory_per_rank  # TRANSITIONAL

@@ -13,13 +13,11 @@ import numpy as np
 
 from hpc_hops.errors import HopsError
 from hpc_hops.runtime.checkpoints import Checkpointer, State
-from hpc_hops.runtime.failure import on_root
-from hpc_hops.runtime.heap import release_memory
-from hpc_hops.runtime.memory import resident
-from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.collective import broadcast, on_root
+from hpc_hops.runtime.memory import release_memory, resident
 from hpc_hops.runtime.progress import Progress
 from hpc_hops.runtime.slab import Arrays, Saved
-from hpc_hops.runtime.stop import Watch
+from hpc_hops.runtime.stop import Monitor
 from hpc_hops.runtime.task import SingleStep, Task
 
 if TYPE_CHECKING:
@@ -124,14 +122,14 @@ class Runtime:
             self.comm, lambda: {name: each for state in self.states for name, each in state().items()}
         )
 
-    def watch(self, label: str) -> Watch:
+    def watch(self, label: str) -> Monitor:
         """Return what a task needs whose groups of ranks work apart for longer than a slice of time."""
 
         def show(share: float) -> None:
             self.attend()
             self.progress.update(label, share)
 
-        return Watch(self.checkpointer.is_due, show)
+        return Monitor(self.checkpointer.is_due, show)
 
     def on_some_ranks(self, is_active: bool, work: Callable[[Runtime], T], share: Callable[[T], T]) -> T:
         """Do the work on the active ranks, which must include rank 0, while the others wait.

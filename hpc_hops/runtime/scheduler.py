@@ -27,7 +27,9 @@ if TYPE_CHECKING:
 
 SHORTEST_CHUNK_SECONDS = 0.02  # In a shorter chunk, the cost of setting it up would begin to count.
 DISPATCH_SECONDS = 5e-5  # Rank 0 takes this long to hand out a chunk, and must serve all groups while one is computed.
-ONLY_DEALS = 64  # From this many groups on, group 0 does no work of its own, so that it answers the others at once.
+DEDICATED_MANAGER_GROUPS = (
+    64  # From this many groups on, group 0 does no work of its own, so that it answers the others at once.
+)
 POSTPONED = "samples/postponed"  # The name of the postponed chunks in a checkpoint.
 
 
@@ -52,8 +54,6 @@ class Chunk:
     def __len__(self) -> int:
         return self.stop - self.first
 
-    pile = property(lambda self: self.workload)  # TRANSITIONAL
-
 
 class Scheduler:
     """Guided self-scheduling: chunks shrink as the work runs out, so that all groups finish together.
@@ -71,9 +71,9 @@ class Scheduler:
         self._seconds = [0.0] * len(workloads)
         self._queues: list[deque[Chunk]] = [deque() for _ in range(groups)]
         self._with_room: set[int] = set()  # The groups whose queues can take another chunk.
-        self._first_worker = 1 if groups >= ONLY_DEALS else 0
+        self._first_worker = 1 if groups >= DEDICATED_MANAGER_GROUPS else 0
         # While group 0 computes, it cannot answer. So the other groups then keep a second chunk in reserve.
-        self._queue_length = 1 if groups >= ONLY_DEALS else 2
+        self._queue_length = 1 if groups >= DEDICATED_MANAGER_GROUPS else 2
 
     def begin(self, done: Iterable[int], wanted: Iterable[int]) -> None:
         """Set the number of items of each workload that are done, and that are wanted. No group may be busy."""
@@ -123,8 +123,6 @@ class Scheduler:
         self._timed[chunk.workload] += len(chunk)
         self._seconds[chunk.workload] += seconds
         self._with_room.add(group)
-
-    deal, take_back = assign, complete  # TRANSITIONAL
 
     def _priority(self, group: int) -> tuple[float, int]:
         """Return the cost of the work in a group's queue, and the group."""
@@ -211,9 +209,6 @@ class WorkQueue:
         """Give new chunks to groups that have become free. Long work may call this at times; only rank 0 acts on it."""
         if self._sends and self._receive_reports():
             self._send_chunks()
-
-    attend = dispatch  # TRANSITIONAL
-    _dealer = property(lambda self: self.scheduler)  # TRANSITIONAL
 
     def save(self) -> Arrays:
         return {POSTPONED: np.array([astuple(chunk) for chunk in self.postponed])} if self.postponed else {}
@@ -304,12 +299,3 @@ class WorkQueue:
         if self._failure is not None:
             raise self._failure
         return self.scheduler.assigned, self.postponed
-
-
-Dealer = Scheduler  # TRANSITIONAL
-Dealing = WorkQueue  # TRANSITIONAL
-Ticket = Chunk  # TRANSITIONAL
-
-
-def Pile(cost: float = 1.0, grain: int = 1, most: float = math.inf, scarce: bool = False) -> Workload:  # TRANSITIONAL
-    return Workload(cost, grain, most, scarce)  # TRANSITIONAL

@@ -292,8 +292,6 @@ class StopRelay:
             request.Test()
         return self._stopping
 
-    rings = must_stop  # TRANSITIONAL
-
     def destroy(self) -> None:
         comm = self._comm
         # If a new exception is passing through, the other ranks may not come here, and must not be waited for.
@@ -304,9 +302,3 @@ class StopRelay:
             for request in self._sends:
                 request.Wait()
         comm.Free()
-
-
-Alarm = StopRelay  # TRANSITIONAL
-Watch = Monitor  # TRANSITIONAL
-finish = advance_to_end  # TRANSITIONAL
-give_way = check_interrupt  # TRANSITIONAL

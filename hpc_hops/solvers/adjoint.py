@@ -19,9 +19,9 @@ from hpc_hops.arrays import Complexes, Indices, Int64s, Reals
 from hpc_hops.kernels.library import native
 from hpc_hops.model.forms import Forms
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
-from hpc_hops.runtime.messages import broadcast
-from hpc_hops.runtime.stop import finish, give_way
-from hpc_hops.solvers.batch import LANES
+from hpc_hops.runtime.collective import broadcast
+from hpc_hops.runtime.stop import advance_to_end, check_interrupt
+from hpc_hops.solvers.batch import BATCH_SIZE
 from hpc_hops.solvers.broadening import sparse_sampling
 from hpc_hops.solvers.imaginary_time.lowest import Lowest
 from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
@@ -30,7 +30,7 @@ from hpc_hops.solvers.imaginary_time.solver import approach, stepper_for
 from hpc_hops.solvers.imaginary_time.state import Poles
 from hpc_hops.solvers.imaginary_time.tangents import Tangents
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.lanczos.keeping import at_once
+from hpc_hops.solvers.lanczos.layouts import vectors_per_run
 from hpc_hops.solvers.lanczos.solutions import Solutions
 
 # With so many sites or fewer, emission cools a vector for each site. With more, a basis of the solutions is smaller,
@@ -79,12 +79,12 @@ class Adjoint:
             DIPOLES: forms.vectors.shape,
         }
         totals = {name: np.zeros((*shapes[name], points), complex) for name in sorted(self._wanted)}
-        each = LANES // forms.vectors.shape[1]
+        each = BATCH_SIZE // forms.vectors.shape[1]
         for first in range(0, len(shifts), each):
             strands = self._strands(shifts[first : first + each], weights[first : first + each].tolist(), totals)
-            together = at_once(self._problem, len(shifts) - first == 1) // forms.vectors.shape[1] or 1
+            together = vectors_per_run(self._problem, len(shifts) - first == 1) // forms.vectors.shape[1] or 1
             for place in range(0, len(strands), together):
-                give_way(self._problem.operator.comm)
+                check_interrupt(self._problem.operator.comm)
                 self._add(strands[place : place + together], totals)
         for total in totals.values():
             self._problem.operator.comm.Allreduce(MPI.IN_PLACE, total)
@@ -110,7 +110,7 @@ class Adjoint:
                 Strand(x, *each, own) for each in zip(shifts, weights, strict=True) for x, own in enumerate(embedded)
             ]
         task, strands = approach(problem, shifts, self._stepper), []
-        finish(task.advance, problem.operator.comm)
+        advance_to_end(task.advance, problem.operator.comm)
         for line, weight, state in zip(shifts, weights, task.states, strict=True):
             if isinstance(state.emitter, Poles):
                 assert self._lowest is not None
@@ -122,7 +122,7 @@ class Adjoint:
             sample = problem, line, state, vectors, self._stepper
             emitter = (
                 Reverse(*sample)
-                if self._sites > FEW_SITES and vectors[..., 0].size <= LANES
+                if self._sites > FEW_SITES and vectors[..., 0].size <= BATCH_SIZE
                 else Tangents(*sample, at_sites=DIPOLES in totals, by_energies=SITE_ENERGIES in totals)
             )
             strands += [Strand(x, line, weight, own, emitter) for x, own in enumerate(emitter.vectors)]

@@ -9,36 +9,36 @@ from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
 from hpc_hops.runtime.petsc import Ghosted
 
-LANES = native.LANES
+BATCH_SIZE = native.BATCH_SIZE
 CACHE_LINE = 64  # Rows begin at multiples of so many bytes, because one that straddles cache lines costs a third more.
 
 
-class Pair(Ghosted):
+class BatchPair(Ghosted):
     """Two packed batches, as `arrays` that have this rank's rows and then its ghost rows. Collective."""
 
     def __init__(self, operator: Operator) -> None:
-        self.arrays = [aligned(operator.local_rows + len(operator.ghosts)) for _ in range(2)]
-        lines: list[Complexes] = [array.reshape(len(array), 2 * LANES).view(complex) for array in self.arrays]
+        self.arrays = [zero_batch(operator.local_rows + len(operator.ghosts)) for _ in range(2)]
+        lines: list[Complexes] = [array.reshape(len(array), 2 * BATCH_SIZE).view(complex) for array in self.arrays]
         super().__init__(lines, operator.ghosts, operator.rows, operator.comm)
 
 
-def aligned(rows: int) -> Reals:
+def zero_batch(rows: int) -> Reals:
     """A packed batch of zero vectors."""
-    room = np.zeros(rows * LANES * 2 + CACHE_LINE // 8)
+    room = np.zeros(rows * BATCH_SIZE * 2 + CACHE_LINE // 8)
     first = -room.ctypes.data % CACHE_LINE // 8
-    return room[first : first + rows * LANES * 2].reshape(rows, 2, LANES)
+    return room[first : first + rows * BATCH_SIZE * 2].reshape(rows, 2, BATCH_SIZE)
 
 
-def abreast(vectors: Numbers) -> Reals:
+def pack_batch(vectors: Numbers) -> Reals:
     """Pack up to eight vectors as rows × 2 × 8, with the real parts first. Spare places repeat the vectors."""
-    full = vectors[np.arange(LANES) % len(vectors)].T
-    packed = np.empty((len(full), 2, LANES))
+    full = vectors[np.arange(BATCH_SIZE) % len(vectors)].T
+    packed = np.empty((len(full), 2, BATCH_SIZE))
     packed[:, 0] = full.real
     packed[:, 1] = full.imag
     return packed
 
 
-def apart(packed: Reals) -> Complexes:
+def unpack_batch(packed: Reals) -> Complexes:
     """The vectors of a packed batch, one to a line."""
     return np.asarray(packed[:, 0].T + 1j * packed[:, 1].T)
 

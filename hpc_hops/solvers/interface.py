@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Reals
-from hpc_hops.runtime.task import UNFINISHED as UNFINISHED  # TRANSITIONAL
 from hpc_hops.runtime.task import Task as Task
 from hpc_hops.solvers.sources import Sources
 

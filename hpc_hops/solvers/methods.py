@@ -68,15 +68,11 @@ class Solvers:
         return weights
 
     def batch(self, problem: Problem, rule: Sampling) -> BatchSolver:
-        from hpc_hops.solvers.lanczos.batched import Lanes
+        from hpc_hops.solvers.lanczos.batched import BatchLanczos
 
-        return Lanes(problem, rule)
+        return BatchLanczos(problem, rule)
 
     def adjoint(self, problem: Problem, forms: Forms, wanted: Collection[str], memory: float) -> Adjoint:
         from hpc_hops.solvers.adjoint import Adjoint
 
         return Adjoint(problem, forms, wanted, memory)
-
-
-def make_solver(problem: Problem) -> Solver:  # TRANSITIONAL
-    return Solvers(1.0).spectrum(problem)

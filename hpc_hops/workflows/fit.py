@@ -15,10 +15,10 @@ from hpc_hops.arrays import Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.fitting.setup import setup_of
 from hpc_hops.fitting.state import FitCheckpointer, FitSession, State
-from hpc_hops.io.job.checks import doubts
+from hpc_hops.io.job.checks import with_warnings_renewed
 from hpc_hops.model.job import Job
 from hpc_hops.planning.memory import refuse_unpreparable
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.start import start
 from hpc_hops.workflows.launch import Options, Verbosity, check_before_work, require_job, runtime_for, with_checkpoints
 from hpc_hops.workflows.output import checked_output, write_or_rescue
@@ -105,7 +105,5 @@ def _fitted(session: FitSession, notes: tuple[str, ...]) -> Result:
 
 
 def _fitted_job(session: FitSession, x: Reals) -> Job:
-    """With the doubts about its files, and those that its new values raise."""
-    first = session.setup.job
-    job, passing = session.setup.space.job_at(first, x), set(doubts(first))
-    return replace(job, warnings=(*(warning for warning in first.warnings if warning not in passing), *doubts(job)))
+    """Return the job at the fitted values, with the warnings about its files and about those values."""
+    return with_warnings_renewed(session.setup.space.job_at(session.setup.job, x), session.setup.job)

@@ -17,9 +17,9 @@ from hpc_hops.model.job import Job
 from hpc_hops.model.methods import method_of
 from hpc_hops.planning.memory import bytes_of_results
 from hpc_hops.runtime.checkpoints import CheckpointPlace, FileCheckpointer
-from hpc_hops.runtime.doctor import quick_check
-from hpc_hops.runtime.failure import on_root
-from hpc_hops.runtime.memory_limit import available, parse_size
+from hpc_hops.runtime.collective import on_root
+from hpc_hops.runtime.installation import quick_check
+from hpc_hops.runtime.memory import memory_per_rank, parse_size
 from hpc_hops.runtime.petsc import require_petsc
 from hpc_hops.runtime.progress import Progress
 from hpc_hops.runtime.runtime import Runtime
@@ -58,7 +58,7 @@ class Options:
 
     def memory(self, comm: MPI.Intracomm) -> int:
         """Return the bytes that each rank may hold. Collective."""
-        free = available(comm)
+        free = memory_per_rank(comm)
         return free if self.max_memory is None else min(free, parse_size(self.max_memory))
 
     def clock(self, comm: MPI.Intracomm) -> Clock:

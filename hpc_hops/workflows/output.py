@@ -18,12 +18,12 @@ from hpc_hops.io.results.earlier import check_result_path
 from hpc_hops.io.results.write import write_result
 from hpc_hops.model.job import Job
 from hpc_hops.runtime.checkpoints import CheckpointPlace
-from hpc_hops.runtime.failure import on_root
-from hpc_hops.runtime.nodes import nodes_of
+from hpc_hops.runtime.collective import on_root
+from hpc_hops.runtime.groups import nodes_of
 from hpc_hops.runtime.slab import Slab
-from hpc_hops.runtime.storage.atomic import PathLike, discard, temporary_name
 from hpc_hops.runtime.storage.container import reserve, write_container
-from hpc_hops.runtime.storage.copies import nodes_apart
+from hpc_hops.runtime.storage.copies import unshared_nodes
+from hpc_hops.runtime.storage.filesystem import PathLike, discard, temporary_name
 from hpc_hops.runtime.storage.publish import NEW_FILE
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def checked_output(
     if not others:
         return CheckpointPlace(checkpoint), ()
     _rehearse(output, world)
-    if not (apart := nodes_apart(checkpoint, world)):
+    if not (apart := unshared_nodes(checkpoint, world)):
         return CheckpointPlace(checkpoint), ()
     note = (
         f"{output} is on a disk of {first} that {len(apart)} of the {1 + len(others)} nodes do not see. The result "

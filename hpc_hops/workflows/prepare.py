@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,13 +13,13 @@ import numpy as np
 from hpc_hops.arrays import Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.checks import doubts, require_broadening
-from hpc_hops.io.job.parameters import Parameters, aggregate_with, site_energies_of
+from hpc_hops.io.job.checks import require_broadening, with_warnings_renewed
+from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.couplings import off_diagonal
-from hpc_hops.model.job import Aggregate, Job
+from hpc_hops.model.job import Job
+from hpc_hops.model.parameters import SiteEnergies, with_arrays
 from hpc_hops.result import Result
-from hpc_hops.runtime.failure import on_root, shared
-from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.collective import broadcast, failing_together, on_root
 from hpc_hops.runtime.start import start
 from hpc_hops.workflows.launch import Options, Verbosity, check_before_work, require_job, runtime_for
 from hpc_hops.workflows.run import computed, new_warnings
@@ -85,7 +85,7 @@ class PreparedModel:
     @property
     def site_energies(self) -> Reals:
         """A copy of the model's own site energies."""
-        return site_energies_of(self.job)
+        return SiteEnergies().value(self.job)
 
     @property
     def couplings(self) -> Reals:
@@ -118,7 +118,8 @@ class PreparedModel:
                 them. The result then has `derivatives[signal][name]`, with the parameter's shape and then the
                 frequencies.
         """
-        result = self._evaluated(Parameters(site_energies, couplings, dipoles), derivatives)
+        is_moved = any(array is not None for array in (site_energies, couplings, dipoles))
+        result = self._evaluated(self._job_with(site_energies, couplings, dipoles) if is_moved else None, derivatives)
         warn_caller(result.warnings, result.status, self._comm.rank, self._kept().warnings)
         return result
 
@@ -134,7 +135,7 @@ class PreparedModel:
         It keeps the exponents of this model if they are still good enough, and then only adds to its rows.
         """
         known = self._kept().warnings
-        job = self._job_with(Parameters(site_energies, couplings, dipoles))
+        job = self._job_with(site_energies, couplings, dipoles)
         on_root(self._comm, partial(require_broadening, job))
         model = PreparedModel(job, self._comm, self._options, self._notes, self._calculations)
         warn_caller(model._kept().warnings, model._kept().status, self._comm.rank, known)
@@ -166,45 +167,40 @@ class PreparedModel:
             raise InputError(f"{self.job.source}: the prepared model is closed. Use it inside its `with` block.")
         return self._result
 
-    def _evaluated(self, parameters: Parameters, derivatives: Sequence[str]) -> Result:
+    def _evaluated(self, moved: Job | None, derivatives: Sequence[str]) -> Result:
+        """Return the result for the job with other parameters, or else for the model's own."""
         from hpc_hops.calculation.calculation import combined
 
         result, calculations = self._kept(), self._calculations
         has_derivatives = not isinstance(derivatives, list | tuple) or len(derivatives) > 0
-        if parameters.given or has_derivatives:
-            job = self._job_with(parameters) if parameters.given else self._job
+        if moved or has_derivatives:
+            job = moved or self._job
             with runtime_for(job, self._comm, self._options) as runtime:
                 if has_derivatives:
                     from hpc_hops.calculation.derivatives import differentiate, variables_of
 
                     variables = variables_of(job, result, derivatives, runtime)
-                    results = [differentiate(each, job, variables, parameters.given, runtime) for each in calculations]
+                    results = [differentiate(each, job, variables, moved is not None, runtime) for each in calculations]
                 else:
                     results = [each.evaluate(job, runtime) for each in calculations]
             result = Result.of(combined(job, calculations, results, self._notes))
-        if parameters.given:
+        if moved:
             return result
         # The caller may change the arrays, which are the model's own.
         return copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
 
-    def _job_with(self, parameters: Parameters) -> Job:
+    def _job_with(self, *arrays: ArrayLike | None) -> Job:
         """Return the job with the parameters of rank 0, and with the warnings that they call for."""
-        with shared(self._comm):
-            own = aggregate_with(self.job, parameters)
+        with failing_together(self._comm):
+            own = with_arrays(self.job, *arrays).aggregate
         job = replace(self.job, aggregate=broadcast(self._comm, own))
-        with shared(self._comm):
+        with failing_together(self._comm):
             if not _agree(own, job.aggregate):
                 raise InputError(
                     f"{job.source}: rank {self._comm.rank} has passed other parameters than rank 0. All ranks work "
                     "on one spectrum, so give them the same, or prepare a model on each with comm=MPI.COMM_SELF."
                 )
-        return replace(job, warnings=on_root(self._comm, lambda: (*self._lasting_warnings, *doubts(job))))
-
-    @cached_property
-    def _lasting_warnings(self) -> tuple[str, ...]:
-        """The warnings of the job that do not depend on its parameters."""
-        passing = set(doubts(self.job))
-        return tuple(warning for warning in self.job.warnings if warning not in passing)
+        return replace(job, warnings=on_root(self._comm, lambda: with_warnings_renewed(job, self.job).warnings))
 
 
 def _agree(own: Aggregate, first: Aggregate) -> bool:

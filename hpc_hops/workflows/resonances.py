@@ -21,9 +21,8 @@ from hpc_hops.model.signals import SIGNALS
 from hpc_hops.observables.absorption import Absorption
 from hpc_hops.planning.memory import refuse_unpreparable
 from hpc_hops.planning.plan import fit_baths, make_plan
-from hpc_hops.runtime.failure import on_root
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.runtime.petsc import require_petsc
+from hpc_hops.runtime.collective import on_root
+from hpc_hops.runtime.petsc import destroying, require_petsc
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.runtime.start import start
 from hpc_hops.solvers.interface import Response

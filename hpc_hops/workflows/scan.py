@@ -11,14 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import HopsError, InputError, Stopped
-from hpc_hops.io.job.series import Series, require_distinct, series_of
+from hpc_hops.io.job.scan import Scan, require_distinct, series_of
 from hpc_hops.model.job import Job
-from hpc_hops.runtime.failure import on_root
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.runtime.petsc import has_petsc, require_petsc
-from hpc_hops.runtime.scheduler import ONLY_DEALS, Pile
+from hpc_hops.runtime.collective import on_root
+from hpc_hops.runtime.petsc import destroying, has_petsc, require_petsc
+from hpc_hops.runtime.scheduler import DEDICATED_MANAGER_GROUPS, Workload
 from hpc_hops.runtime.start import start
-from hpc_hops.runtime.storage.copies import nodes_apart
+from hpc_hops.runtime.storage.copies import unshared_nodes
 from hpc_hops.wording import listed, printable
 from hpc_hops.workflows.launch import Options, Verbosity, require_job, require_solver
 from hpc_hops.workflows.scan_files import files_of
@@ -67,26 +66,26 @@ def scan(
 
 
 def run_series(
-    series: Series, world: MPI.Intracomm, options: Options, wanted_groups: int | None, keep_results: bool
+    series: Scan, world: MPI.Intracomm, options: Options, wanted_groups: int | None, keep_results: bool
 ) -> list[Outcome]:
     """Check every value, and then run them all. Unless the results are kept, only verdicts reach all ranks."""
     from hpc_hops.runtime.groups import split
-    from hpc_hops.runtime.work_queue import Dealing
+    from hpc_hops.runtime.scheduler import WorkQueue
 
     count = _count_groups(len(series), world.size, wanted_groups)
     on_root(world, partial(_check, series))
     output = options.output
     files = None if output is None else on_root(world, partial(files_of, series, output))
-    if files is not None and count > 1 and (apart := nodes_apart(files.paths[0], world)):
+    if files is not None and count > 1 and (apart := unshared_nodes(files.paths[0], world)):
         raise InputError(
             f"{files.paths[0].parent} is not seen from {listed(apart, 'and')}, where a scan would leave some of its "
             "results. Use a folder that all nodes share, or one group (--groups 1)."
         )
     memory = options.memory(world)  # A group could not tell with how many others it shares a node.
     with destroying(split(world, count)) as groups:
-        dealing = Dealing(groups, [Pile(most=1, scarce=True)])
-        with Worker(series, groups, replace(options, max_memory=memory), files, dealing.attend, keep_results) as worker:
-            dealing.run(worker.work, [0], [len(series)])
+        queue = WorkQueue(groups, [Workload(max_chunk=1, uneven=True)])
+        with Worker(series, groups, replace(options, max_memory=memory), files, queue.dispatch, keep_results) as worker:
+            queue.run(worker.work, [0], [len(series)])
             found = world.allgather(worker.outcomes if groups.comm.rank == 0 else {})
             outcomes = {index: outcome for each in found for index, outcome in each.items()}
             if len(outcomes) < len(series) or any(isinstance(each.failure, Stopped) for each in outcomes.values()):
@@ -123,10 +122,10 @@ def _count_groups(values: int, ranks: int, wanted: int | None) -> int:
         raise InputError(f"groups (--groups) must be a whole number from 1 up, not {wanted!r}.")
     if wanted is not None and wanted < ranks:
         require_petsc("A group of several ranks", "Leave out groups (--groups).")
-    return min(ranks, wanted or ranks, values + (values >= ONLY_DEALS)) if has_petsc() else ranks
+    return min(ranks, wanted or ranks, values + (values >= DEDICATED_MANAGER_GROUPS)) if has_petsc() else ranks
 
 
-def _check(series: Series) -> None:
+def _check(series: Scan) -> None:
     def jobs() -> Iterator[Job]:
         for index in range(len(series)):
             require_solver(job := series.job(index))

@@ -9,13 +9,13 @@ from functools import cached_property
 from pathlib import Path
 
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.entries import split
+from hpc_hops.io.job.entries import split_path
+from hpc_hops.io.job.scan import Scan
 from hpc_hops.io.job.schema import TABLES
-from hpc_hops.io.job.series import Series
 from hpc_hops.io.results.earlier import check_result_path, holds_result_of
 from hpc_hops.model.job import Job
 from hpc_hops.result import Result, load_result
-from hpc_hops.runtime.storage.atomic import PathLike, write_failure
+from hpc_hops.runtime.storage.filesystem import PathLike, write_failure
 
 SUFFIXES = (".h5", ".hdf5")
 LONGEST = 40  # Letters of a value or a key in a name.
@@ -33,13 +33,13 @@ class Files:
         return [Path(self.start + ending) for ending in self.endings]
 
 
-def files_of(series: Series, output: PathLike, make: bool = True) -> Files:
+def files_of(series: Scan, output: PathLike, make: bool = True) -> Files:
     """`output` is NAME.h5, or a folder, which is made unless not to `make`. There NAME is the job's, with the key."""
     given = Path(output)
     if given.suffix.lower() in SUFFIXES and not given.is_dir():
         start, suffix = given.with_suffix(""), given.suffix
     else:
-        names, place = split(series.key)
+        names, place = split_path(series.key)
         key = ".".join([*names[names[0] in TABLES and len(names) > 1 :], *map(str, place)])
         start, suffix = given / f"{Path(series.base.source).stem}-{_plain(key)}", SUFFIXES[0]
         if not make and not given.exists():
@@ -63,7 +63,7 @@ def finished(path: Path, job: Job) -> Result | None:
     return replace(load_result(path), job=job) if holds_result_of(path, job) else None
 
 
-def _endings(series: Series, suffix: str) -> tuple[str, ...]:
+def _endings(series: Scan, suffix: str) -> tuple[str, ...]:
     """The values are counted instead if their names would not differ, in any letter case."""
     names = list(map(_plain, series.texts))
     if not all(names) or len({name.lower() for name in names}) < len(names):

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Self
 
 from hpc_hops.errors import HopsError, Stopped
 from hpc_hops.io.job.document import fingerprint
-from hpc_hops.io.job.series import Series
-from hpc_hops.io.results.scanned import Scanned
+from hpc_hops.io.job.scan import Scan
+from hpc_hops.io.results.scanned import ScanPoint
 from hpc_hops.io.results.summary import in_brief
 from hpc_hops.model.job import Job
 from hpc_hops.planning.memory import bytes_of_results
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.launcher import restarts
 from hpc_hops.runtime.runtime import Runtime
-from hpc_hops.runtime.scheduler import Ticket
+from hpc_hops.runtime.scheduler import Chunk
 from hpc_hops.workflows.launch import Options, check_before_work, with_checkpoints
 from hpc_hops.workflows.output import checked_output, write_or_rescue
 from hpc_hops.workflows.run import computed
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 class Outcome:
     """What became of one value: a `failure`, or a `status` with its `warnings` and perhaps the whole `result`."""
 
-    scanned: Scanned
+    scanned: ScanPoint
     failure: HopsError | None = None
     status: str = ""
     warnings: tuple[str, ...] = ()
@@ -48,7 +48,7 @@ class Worker:
 
     def __init__(
         self,
-        series: Series,
+        series: Scan,
         groups: Groups,
         options: Options,
         files: Files | None,
@@ -73,12 +73,12 @@ class Worker:
     def __exit__(self, *_failure: object) -> None:
         self._stack.close()
 
-    def work(self, ticket: Ticket) -> None:
+    def work(self, ticket: Chunk) -> None:
         """A group begins one value before it looks at the clock, so that resuming always gets somewhere."""
         index, series, comm = ticket.first, self._series, self._groups.comm
         if self._worked and self._files is not None and self._clock.poll() == "stop":
             return
-        scanned = Scanned(series.key, series.texts[index], series.unit(series.base.units), series.rest)
+        scanned = ScanPoint(series.key, series.texts[index], series.unit(series.base.units), series.rest)
         path = None if self._files is None else self._files.paths[index]
         try:
             job = on_root(comm, partial(series.job, index))
@@ -98,7 +98,7 @@ class Worker:
         """Why this group would stop, if it would."""
         return self._clock.reason if self._clock.poll() == "stop" else ""
 
-    def _run(self, job: Job, scanned: Scanned, index: int) -> Result:
+    def _run(self, job: Job, scanned: ScanPoint, index: int) -> Result:
         comm, options, files = self._groups.comm, self._options, self._files
         self._worked, self._progress.topic = True, f"{scanned}, "
         notes = check_before_work(job, comm)

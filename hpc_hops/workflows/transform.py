@@ -13,15 +13,14 @@ from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, records
 from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.document import job_document
-from hpc_hops.io.job.load import make_job
+from hpc_hops.io.job.load import with_spectrum
 from hpc_hops.io.results.area import area_fault, draws_a_spectrum
-from hpc_hops.model.job import Emitting, Job, Spectrum
+from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.model.readout import readout_of
-from hpc_hops.model.signals import MAGNETIC
+from hpc_hops.model.signals import MAGNETIC, SIGNALS
 from hpc_hops.numerics.fourier import STENCIL, half_fourier, window
 from hpc_hops.result import Result
-from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.runtime.storage.filesystem import PathLike
 from hpc_hops.wording import listed
 
 METHODS = ("fourier", *INVERSIONS)
@@ -67,7 +66,7 @@ def transform(
     old = Result(**vars(as_result(result)))
     method = checked_method(method, METHODS)
     records = records_of(old, ["absorption"] if old.emission is None else ["absorption", "emission"], t_max)
-    job = _changed(old.job, frequencies=frequencies, lorentzian_fwhm=lorentzian_fwhm, gaussian_fwhm=gaussian_fwhm)
+    job = with_spectrum(old.job, frequencies=frequencies, lorentzian_fwhm=lorentzian_fwhm, gaussian_fwhm=gaussian_fwhm)
     for record in records:
         record.require_resolved(job.spectrum.frequencies, job)
     spectra: dict[str, Complexes] = {}
@@ -131,13 +130,6 @@ def transform(
     )
 
 
-def _changed(job: Job, **changes: object) -> Job:
-    """The job with these keys of [spectrum] replaced, and validated like any other."""
-    document = job_document(job)
-    document["spectrum"].update({key: value for key, value in changes.items() if value is not None})
-    return replace(make_job(**document), source=job.source)
-
-
 def _spectra(record: Record, method: str, spectrum: Spectrum, stencil: int = STENCIL) -> Complexes:
     """The spectra of the lines that the method finds, plus the Fourier transform of whatever those leave of c(t)."""
     detunings = spectrum.frequencies - record.origin
@@ -184,9 +176,8 @@ def _changes(record: Record, method: str, spectrum: Spectrum, values: Complexes)
 
 def _sizes(record: Record, job: Job, values: Complexes) -> Reals:
     """Σ|S| for each signal, with the floor that a run gives to a signal that vanishes by symmetry."""
-    # TRANSITIONAL: write `readout_of(job, record.signals)`.
-    readout = readout_of(Emitting(**vars(job)) if "fluorescence" in record.signals else job)
-    order = [record.names.index(name) for name in readout.shown]
+    readout = readout_of(job, [name for name in SIGNALS if name in record.signals])
+    order = [record.signals.index(name) for name in readout.shown]
     sizes = np.empty(len(order))
     # Any magnetic part is in the values already.
     sizes[order] = replace(readout, floors=readout.floors[: len(order)], tilts=None).sizes(values[order])

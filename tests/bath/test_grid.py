@@ -3,8 +3,9 @@ import oracles
 import pytest
 
 from hpc_hops.bath.grid import covering_grid
+from hpc_hops.model.aggregate import Aggregate
+from hpc_hops.model.bath import Bath, BathPart
 from hpc_hops.model.densities import Brownian, Drude, Exponentials
-from hpc_hops.model.job import Aggregate, Bath, BathPart
 
 MONOMER = Aggregate(np.array([[12000.0]]), np.ones((1, 3)))
 

@@ -16,7 +16,7 @@ from slurm_jobs import ENSEMBLE
 
 import hpc_hops
 from hpc_hops.cli.main import main
-from hpc_hops.io.results.scanned import Scanned
+from hpc_hops.io.results.scanned import ScanPoint
 
 
 @pytest.fixture
@@ -103,7 +103,7 @@ def test_a_signal_ends_the_whole_scan_with_a_checkpoint(folder, number):
 def test_results_with_other_axes_and_odd_names_make_a_table_without_a_formula(folder):
     short, long = (hpc_hops.run(hpc_hops.load_job("dimer.toml", [f"spectrum.points={n}"])) for n in (41, 61))
     odd = '=1+1,=2;=3\t"é\n=4'
-    pair = [replace(short, scan=Scanned("k", odd)), replace(long, scan=Scanned("k", "@x"))]
+    pair = [replace(short, scan=ScanPoint("k", odd)), replace(long, scan=ScanPoint("k", "@x"))]
     hpc_hops.export(pair, "a.csv", signals=["absorption"])
     columns = table("a.csv")
     assert [heading.split()[0] for heading in columns] == ["frequency", "absorption"] * 2

@@ -19,7 +19,7 @@ from hpc_hops.fitting.exact import Exact
 from hpc_hops.fitting.noise import excess_of
 from hpc_hops.fitting.setup import setup_of
 from hpc_hops.refinement import active_ranks
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 
 
 def fitted(comm=None, **keys):

@@ -15,7 +15,7 @@ from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.rows import rows_from_counts
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 
 pytestmark = pytest.mark.ranks
 

@@ -21,7 +21,7 @@ from hpc_hops.observables.absorption import Absorption
 from hpc_hops.planning.plan import fit_baths, make_plan
 from hpc_hops.refinement.refine import refine
 from hpc_hops.refinement.truncation import Ending
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.workflows.launch import Options, runtime_for
 
 pytestmark = pytest.mark.ranks

@@ -13,7 +13,7 @@ from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.hierarchy.selection import _runs_away, find_frontier, grow
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 
 pytestmark = pytest.mark.ranks
 

@@ -16,7 +16,7 @@ from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.hierarchy.rows import EMPTY
 from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
 from hpc_hops.solvers.sources import Sources
 

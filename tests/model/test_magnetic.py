@@ -11,9 +11,9 @@ from scipy import constants
 
 import hpc_hops
 from hpc_hops.io.job.document import fingerprint
-from hpc_hops.io.job.keys import with_keys
 from hpc_hops.io.results.load_job import load_series
 from hpc_hops.model.methods import METHODS
+from hpc_hops.model.parameters import Key
 
 CHIRAL = TRIMER | {"magnetic_dipoles": np.array([[0.03, -0.02, 0.05], [0.01, 0.04, -0.03], [0.0, -0.06, 0.02]])}
 
@@ -157,7 +157,7 @@ def test_a_site_keeps_its_own_moment_when_the_model_is_varied(saved, tmp_path):
     changes = {"site_energies.2": 15900, "aggregate.dipoles.2.1": 2.5, "aggregate.positions.3.3": 17}
     jobs = [hpc_hops.load_job(path, {key: value}) for key, value in changes.items()]
     jobs += [load_series(path, [], key, [str(value), str(value + 1)]).job(1) for key, value in changes.items()]
-    jobs.append(with_keys(job, {"aggregate.positions": 1.5 * CHIRAL["positions"]}))
+    jobs.append(Key("aggregate.positions").applied(job, 1.5 * CHIRAL["positions"]))
     with hpc_hops.prepare(job) as model:
         model.evaluate(site_energies=model.site_energies + 50, dipoles=1.2 * model.dipoles).save(tmp_path / "r.h5")
     for varied in (*jobs, hpc_hops.load_job(tmp_path / "r.h5")):

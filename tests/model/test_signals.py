@@ -14,7 +14,7 @@ from hpc_hops.io.job.values import choice, words
 from hpc_hops.model import signals
 from hpc_hops.model.methods import METHODS
 from hpc_hops.model.readout import Readout
-from hpc_hops.solvers.methods import make_solver
+from hpc_hops.solvers.methods import Solvers
 
 
 def twisted(aggregate, frame):
@@ -44,12 +44,13 @@ def test_a_new_signal_is_computed_stored_and_exported(monkeypatch, tmp_path, met
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("method", METHODS)
-def test_the_solvers_take_the_signals_in_any_order(comm, method):
+def test_the_solvers_take_the_signals_after_the_first_in_any_order(comm, method):
     case = Case(depth=2, lorentzian=20.0)
     with case.problem(comm, 1e-5, method=method) as problem:
         usual = problem.readout
-        turned = Readout(usual.names[::-1], usual.starts, usual.probes[::-1].copy(), usual.floors[::-1].copy())
-        first, second = (finish(make_solver(replace(problem, readout=each))) for each in (usual, turned))
-    assert np.allclose(second.values[::-1], first.values, rtol=0, atol=1e-9 * np.abs(first.values).max())
+        order = [0, 2, 1]
+        turned = Readout(tuple(usual.names[n] for n in order), usual.starts, usual.probes[order], usual.floors[order])
+        first, second = (finish(Solvers(1.0).spectrum(replace(problem, readout=each))) for each in (usual, turned))
+    assert np.allclose(second.values[order], first.values, rtol=0, atol=1e-9 * np.abs(first.values).max())
     assert second.counts == first.counts
     assert case.errors(first)[0].max() < 1e-5

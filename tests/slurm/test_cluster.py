@@ -172,7 +172,7 @@ def test_slurms_refusal_is_passed_on(cluster, folder):
 def test_ranks_know_their_memory_and_the_end_of_their_allocation(cluster, nodes, folder):
     program = """
 from hpc_hops.runtime.start import start
-from hpc_hops.runtime import memory_limit as memory
+from hpc_hops.runtime import memory
 from hpc_hops.runtime import stop
 comm = start()
 stop.ASK_SLURM_AFTER = 0

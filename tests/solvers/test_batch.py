@@ -11,12 +11,12 @@ import hpc_hops
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.model.readout import readout_of
+from hpc_hops.observables.absorption import Absorption
 from hpc_hops.runtime.groups import split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.lanczos.batched import Lanes
+from hpc_hops.solvers.lanczos.batched import BatchLanczos
 
 pytestmark = pytest.mark.ranks
 
@@ -27,8 +27,8 @@ def batch_solver(comm, seed, depth, tolerance):
     job = hpc_hops.make_job(**tables_of(hamiltonian, exponents, seed, lorentzian_fwhm=20))
     with destroying(split(comm, 1)) as groups:
         operator = fixed_operator(groups.comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", depth))
-        problem = Problem(operator, groups, readout_of(job), job.spectrum, job.solver, tolerance)
-        with destroying(operator), destroying(Lanes(problem, sampling(job.spectrum, tolerance))) as solver:
+        problem = Problem(operator, groups, Absorption.make_readout(job), job.spectrum, job.solver, tolerance)
+        with destroying(operator), destroying(BatchLanczos(problem, sampling(job.spectrum, tolerance))) as solver:
 
             def exact(shifts):
                 matrix = oracles.paper_matrix(hamiltonian + np.diag(shifts), listed, oracles.states(len(listed), depth))

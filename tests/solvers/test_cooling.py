@@ -9,7 +9,7 @@ from small_models import tables_of
 
 import hpc_hops
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 
 ON_RANKS = pytest.mark.ranks
 DEPTH, WIDTH = 3, 50.0

@@ -12,11 +12,11 @@ from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.lanczos.fraction import ContinuedFractions
-from hpc_hops.solvers.lanczos.keeping import BatchLayout, InterleavedLayout
+from hpc_hops.solvers.lanczos.layouts import BatchLayout, InterleavedLayout
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
-from hpc_hops.solvers.lanczos.solver import SweepSolver
+from hpc_hops.solvers.lanczos.solver import LanczosSolver
 from hpc_hops.solvers.sources import Sources
 
 pytestmark = pytest.mark.ranks
@@ -120,7 +120,7 @@ def test_the_claim_covers_the_rounding_in_a_wing_that_is_left_to_ksp():
     """The absorption there is 3e-8 of the complex response. The reference sums Lorentzians, so nothing cancels."""
     wing = np.linspace(30000, 31000, 5)
     case = Case(exponents=UNDAMPED, depth=2, seed=4, frequencies=wing, lorentzian=1e-3, signals=("absorption",))
-    response = case.solve(SweepSolver, MPI.COMM_SELF, 1e-10)
+    response = case.solve(LanczosSolver, MPI.COMM_SELF, 1e-10)
     energies, states = np.linalg.eigh(case.dense().real)
     strengths = np.sum((states[:3].T @ case.aggregate().dipoles) ** 2, axis=1)
     expected = strengths @ (5e-4 / ((wing - energies[:, None]) ** 2 + 5e-4**2))

@@ -13,8 +13,8 @@ from hpc_hops import HopsError
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.solvers.frequency.lone import LoneSystem
+from hpc_hops.runtime.petsc import destroying
+from hpc_hops.solvers.frequency.without_petsc import SciPySystem
 from hpc_hops.solvers.symmetric import SymmetricView
 
 
@@ -28,7 +28,7 @@ def test_a_shifted_sample_is_solved_by_iteration_and_by_the_last_resort(seed, fr
     ) as whole:
         matrix, operator = dense(whole) + np.diag(shifts[whole.row_sites]), replace(whole, mat=None)
         operator.shift_sites(shifts)
-        system, right = LoneSystem(SymmetricView(operator), 300.0), np.cos(np.arange(len(matrix)))
+        system, right = SciPySystem(SymmetricView(operator), 300.0), np.cos(np.arange(len(matrix)))
         if escalated:
             system.escalate(point, "")
         solution = system.solve(point, right, 1e-10)

@@ -9,9 +9,9 @@ from small_models import dense, random_model, tables_of
 import hpc_hops
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.build import fixed_operator
-from hpc_hops.model.readout import readout_of
+from hpc_hops.observables.absorption import Absorption
 from hpc_hops.runtime.groups import split
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.storage.checkpoint import open_checkpoint, write_checkpoint
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
@@ -29,7 +29,7 @@ def trimer(comm):
         destroying(split(comm, 1)) as groups,
         destroying(fixed_operator(groups.comm, hamiltonian, on_each_site(exponents), job.hierarchy)) as operator,
     ):
-        yield Problem(operator, groups, readout_of(job), job.spectrum, job.solver, 1e-7)
+        yield Problem(operator, groups, Absorption.make_readout(job), job.spectrum, job.solver, 1e-7)
 
 
 def finished(task):

@@ -8,7 +8,7 @@ from hpc_hops.model.readout import readout_of
 
 
 def problem_of(job: Job) -> BathProblem:
-    return BathProblem(job, readout_of(job))
+    return BathProblem(job, readout_of(job, list(dict.fromkeys(["absorption", *job.spectrum.signals]))))
 
 
 def fit_baths(job: Job, share: float) -> FittedBaths:

@@ -36,7 +36,7 @@ class ExcitonBasis:
         self.shares = self.states**2
         self.reach = reach_of(job, self.levels[-1], self.centre)
         self.step = math.pi / (2 * self.reach)
-        self.disorder = job.disorder.felt_fwhm / FWHM_PER_SIGMA if job.disorder else np.zeros(self.sites)
+        self.disorder = job.disorder.effective_fwhm / FWHM_PER_SIGMA if job.disorder else np.zeros(self.sites)
         # Where no exciton is shared between sites and no bath acts on a bond, the monomers are exact.
         on_bonds = not all(operators.is_diagonal for operators in self.channels.operators)
         self.is_coupled = bool(self.shares.max(axis=0).min() < 1) or on_bonds

@@ -13,7 +13,7 @@ from hpc_hops.io.job.layouts import list_cells
 from hpc_hops.io.job.schema import FILE, MODE_COLUMNS, READING
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import Source, file_table, source_of
-from hpc_hops.io.tables.stated import SIZES
+from hpc_hops.io.tables.stated_units import UNIT_SIZES
 from hpc_hops.io.tables.table import Table, counts_up
 from hpc_hops.model.bath import TABLE_NOISE, ModeList, TabulatedDensity
 from hpc_hops.model.given import Given
@@ -101,9 +101,9 @@ def _mode_label(label: str) -> str:
 def _without_numbering(table: Table, width: int) -> Table:
     """Drop a column that counts the rows, and the row 0, 1, ... that pandas writes as a header."""
     if table.values.shape[1] == width + 1 and len(table.values) > 1 and counts_up(table.values[:, 0]):
-        table = table.unnumbered(0, 1)
+        table = table.without_index(0, 1)
     if table.lines[0] <= 2 and len(table.values) > 1 and table.values[0].tolist() == list(range(width)):
-        return table.unnumbered(1, 0)
+        return table.without_index(1, 0)
     return table
 
 
@@ -140,8 +140,8 @@ def _inverse_unit(table: Table, frequency_unit: str | None, units: Units) -> flo
     named = re.search(r"[(\[] *(?:1/(\w+)|(\w+)\^?-1|(cm)) *[)\]]", "".join(table.labels[1:]))
     unit = None
     if named:
-        unit = "cm-1" if named[3] else unit_name(named[1] or named[2], SIZES["energy"])
-    return SIZES["energy"][unit or frequency_unit or units.energy] / SIZES["energy"][units.energy]
+        unit = "cm-1" if named[3] else unit_name(named[1] or named[2], UNIT_SIZES["energy"])
+    return UNIT_SIZES["energy"][unit or frequency_unit or units.energy] / UNIT_SIZES["energy"][units.energy]
 
 
 def _table_of_lists(part: Section) -> tuple[Table, list[Given]]:

@@ -77,7 +77,7 @@ def _regular(kind: type[RegularBuilder], section: Section, units: Units) -> Buil
 
 
 def _structure(section: Section, units: Units) -> BuilderTable:
-    from hpc_hops.io.structures.structure import read_pigments
+    from hpc_hops.io.structures.pigments import read_pigments
 
     section.need("file", "the path of a PDB, mmCIF or GRO file")
     section.need("dipole_length", "the length of each Qy dipole, in the job's dipole unit")
@@ -93,7 +93,7 @@ def _structure(section: Section, units: Units) -> BuilderTable:
             *(f"  passed over {note}" for note in pigments.notes),
         ]
     )
-    names = SiteNames(pigments.residues, pigments.unsorted)
+    names = SiteNames(pigments.residues, pigments.order_ambiguity)
     if isinstance(section.get("dipole_length"), Mapping):
         length = _one_per_pigment(section, "dipole_length", names, units, "dipole")
     else:

@@ -15,7 +15,7 @@ from hpc_hops.io.job.schema import ARRAY
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import Source, source_of
 from hpc_hops.io.job.values import Unexpected, number
-from hpc_hops.io.structures.residues import Directory, Residue
+from hpc_hops.io.structures.residues import Residue, ResidueIndex
 from hpc_hops.io.tables.arrays import array_table
 from hpc_hops.io.tables.table import Table
 from hpc_hops.model.given import Given
@@ -26,21 +26,23 @@ from hpc_hops.wording import listed, shown
 class SiteNames:
     """The names by which an array can refer to the sites, and which put its entries into the order of the sites.
 
-    `residues` has an entry for each site, which is None for a site that comes from no structure. `unsorted` says why
-    the order of the residues is unreliable, if it is. `labels` are those of the first array that named every site.
+    `residues` has an entry for each site, which is None for a site that comes from no structure. `order_ambiguity` says
+    why the order of the residues is unreliable, if it is. `labels` are those of the first array that named every site.
     Later arrays with the same labels are put in its order.
     """
 
-    def __init__(self, residues: Sequence[Residue | None], unsorted: str = "", labels: Sequence[str] = ()) -> None:
+    def __init__(
+        self, residues: Sequence[Residue | None], order_ambiguity: str = "", labels: Sequence[str] = ()
+    ) -> None:
         self.residues = residues
-        self.unsorted = unsorted
+        self.order_ambiguity = order_ambiguity
         self.labels = labels
-        self._directory = Directory(residues)
+        self._directory = ResidueIndex(residues)
 
     @classmethod
     def joined(cls, pieces: Sequence[SiteNames]) -> SiteNames:
         residues = [residue for piece in pieces for residue in piece.residues]
-        return cls(residues, next((piece.unsorted for piece in pieces if piece.unsorted), ""))
+        return cls(residues, next((piece.order_ambiguity for piece in pieces if piece.order_ambiguity), ""))
 
     def values(
         self,
@@ -109,9 +111,9 @@ class SiteNames:
 
     def require_order(self, section: Section, key: str = "") -> None:
         """Refuse a key that goes by the order of the sites, while that order is unreliable."""
-        if self.unsorted:
+        if self.order_ambiguity:
             raise section.error(
-                f"goes by the order of the sites, but {self.unsorted}. Give it by residue, or in "
+                f"goes by the order of the sites, but {self.order_ambiguity}. Give it by residue, or in "
                 '[[aggregate.structure]] set order = "residue" to sort them, or order = "file" to keep that order.',
                 key,
             )

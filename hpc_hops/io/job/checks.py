@@ -116,7 +116,7 @@ def require_broadening(job: Job) -> None:
     if job.spectrum.lorentzian_fwhm or job.spectrum.gaussian_fwhm:
         return
     remedy = "spectrum.lorentzian_fwhm or spectrum.gaussian_fwhm, or list them with `hpc-hops resonances`."
-    broad = np.zeros(job.aggregate.sites, dtype=bool) if job.disorder is None else job.disorder.felt_fwhm > 0
+    broad = np.zeros(job.aggregate.sites, dtype=bool) if job.disorder is None else job.disorder.effective_fwhm > 0
     for part in job.bath.parts:
         broad[list(part.sites)] |= part.density.damped & (part.strengths > 0)
     # A site can share in the width only of the sites that it is coupled to, directly or not.
@@ -151,7 +151,7 @@ def _weight(share: float) -> str:
     return f"a weight of {share:#.2g} ({100 * share:.{digits}g} % of the absorption)"
 
 
-def doubts(job: Job) -> Iterator[str]:
+def job_warnings(job: Job) -> Iterator[str]:
     """Yield warnings about input that is valid but unlikely to be what was meant."""
     if not job.units.natural:
         yield from _energy_warnings(job.aggregate.hamiltonian, job.units)
@@ -164,9 +164,9 @@ def doubts(job: Job) -> Iterator[str]:
 
 def with_warnings_renewed(job: Job, before: Job) -> Job:
     """Return a job that was varied from `before`, with the warnings about its files and those about its new values."""
-    outdated = set(doubts(before))
+    outdated = set(job_warnings(before))
     kept = [warning for warning in before.warnings if warning not in outdated]
-    return replace(job, warnings=tuple(dict.fromkeys([*kept, *doubts(job)])))
+    return replace(job, warnings=tuple(dict.fromkeys([*kept, *job_warnings(job)])))
 
 
 def _is_plausible(name: str, value: float) -> bool:

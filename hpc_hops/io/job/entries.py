@@ -40,7 +40,7 @@ def entries_in(document: Mapping[str, Any]) -> Entries:
     return kept if isinstance(kept, Entries) else Entries()
 
 
-def split(path: str) -> tuple[list[str], Place]:
+def split_path(path: str) -> tuple[list[str], Place]:
     """Split a path into its names and the numbers at its end. [1, 2] and [1][2] stand for .1.2."""
     dotted = re.sub(r"\[([\d, ]+)\]", lambda found: "." + ".".join(found[1].replace(",", " ").split()), path)
     names = dotted.split(".")
@@ -52,7 +52,7 @@ def split(path: str) -> tuple[list[str], Place]:
 
 def in_full(path: str) -> str:
     """Put "aggregate." before a path that names the vectors of the sites without their table."""
-    return f"aggregate.{path}" if split(path)[0][0] in VECTORS else path
+    return f"aggregate.{path}" if split_path(path)[0][0] in VECTORS else path
 
 
 def is_of_hamiltonian(document: Mapping[str, Any], names: list[str], place: Place) -> bool:

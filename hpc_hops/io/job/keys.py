@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.arrays import Flags, Reals
+from hpc_hops.arrays import Flags
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.entries import SYMMETRIC, in_full, split
-from hpc_hops.io.job.load import overridden  # noqa: F401  # TRANSITIONAL
+from hpc_hops.io.job.entries import SYMMETRIC, in_full, split_path
 from hpc_hops.io.job.overrides import NOT_PARAMETERS, RIVALS, is_repeated
 from hpc_hops.model.given import given_in
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
@@ -22,10 +20,7 @@ from hpc_hops.model.parameters import (
     Key,
     Parameter,
     ResidueValue,
-    Sensitivity,
     SiteEnergies,
-    line_width,  # noqa: F401  # TRANSITIONAL
-    with_values,
 )
 from hpc_hops.wording import nearest, shown
 
@@ -94,7 +89,7 @@ def counterpart(key: Key, other: Job, overrides: Iterable[str]) -> tuple[Key, Fl
 
 def _dotted(path: str) -> str:
     """Spell "positions[2]" as "aggregate.positions.2"."""
-    names, entry = split(in_full(path))
+    names, entry = split_path(in_full(path))
     return ".".join([*names, *map(str, entry)])
 
 
@@ -136,28 +131,3 @@ def _why_not(path: str, keys: Mapping[str, Key]) -> str:
     rivals = (".".join([*parents, rival]) for rival in RIVALS.get(last, ()))
     guess = next((rival for rival in rivals if rival in keys), None) or nearest(path, sorted(names), 0.85)
     return "has no value in the job. " + (f'Did you mean "{guess}"?' if guess else "Give it a number to start from.")
-
-
-# TRANSITIONAL: everything below.
-@dataclass(frozen=True, eq=False)
-class FoundKey:
-    path: str
-    values: Reals
-
-
-def key_of(job: Job, path: str, place: str) -> FoundKey:
-    return FoundKey(path, parameter_named(job, path, place).value(job))
-
-
-def nature_of(job: Job, key: FoundKey, index: int, width: float, place: str) -> Sensitivity:
-    entry = tuple(map(int, np.unravel_index(index, key.values.shape))) if key.values.ndim else ()
-    return parameter_named(job, key.path, place).sensitivity(job, entry, width, place)
-
-
-def needs_unreduced(job: Job, paths: Iterable[str]) -> bool:
-    return job.is_general and any(parameter_named(job, path, job.source).needs_unreduced(job) for path in paths)
-
-
-def with_keys(job: Job, values: Mapping[str, Reals]) -> Job:
-    keys = keys_of(job)
-    return with_values(job, {keys[_dotted(path)]: value for path, value in values.items()})

@@ -57,7 +57,7 @@ def _starts_with_frame(source: Source, row: Reals) -> bool:
 
 
 def _unnumbered(source: Source, table: Table, rows: int, columns: int) -> Table:
-    rest = table.unnumbered(rows, columns)
+    rest = table.without_index(rows, columns)
     source.notes.extend(rest.notes)
     return rest
 

@@ -17,7 +17,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.io.job.aggregate_table import read_aggregate
 from hpc_hops.io.job.bath_table import read_bath
 from hpc_hops.io.job.by_residue import SiteNames
-from hpc_hops.io.job.checks import doubts, require_consistent, with_warnings_renewed
+from hpc_hops.io.job.checks import job_warnings, require_consistent, with_warnings_renewed
 from hpc_hops.io.job.document import job_document, plain
 from hpc_hops.io.job.entries import Entries, entries_in, hamiltonian_entries
 from hpc_hops.io.job.fit_table import read_fit
@@ -36,7 +36,7 @@ from hpc_hops.io.job.values import deferred
 from hpc_hops.io.tables.text import read_text
 from hpc_hops.model.aggregate import AggregateDescription
 from hpc_hops.model.given import InvalidValue, reporting_as
-from hpc_hops.model.job import SITE_ENERGIES, Description, Job, Recipe
+from hpc_hops.model.job import SITE_ENERGIES, Description, Job, JobTables
 from hpc_hops.model.limits import MAX_JOB_BYTES, MAX_KEY_DEPTH
 from hpc_hops.model.parameters import Key, with_values
 from hpc_hops.model.units import Units
@@ -101,13 +101,13 @@ def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> J
     job = replace(
         job,
         fit=read_fit(Section(origin, "fit", document.get("fit") or {}, TABLES["fit"]), job.units),
-        warnings=tuple(dict.fromkeys([*origin.warnings, *doubts(job)])),
+        warnings=tuple(dict.fromkeys([*origin.warnings, *job_warnings(job)])),
         readings=tuple(origin.readings),
         inputs=tuple(dict.fromkeys(origin.inputs)),
     )
     # The tables of a job with computed couplings hold no matrix, and so are small.
     if keep or job.fit is not None or job.aggregate.sites <= MOST_SITES_KEPT or job.aggregate.coupling_rule is not None:
-        return replace(job, recipe=Recipe(_copied(document | {"fit": None}), origin.folder.absolute(), origin.files))
+        return replace(job, tables=JobTables(_copied(document | {"fit": None}), origin.folder.absolute(), origin.files))
     assert job.description is not None
     aggregate = job.description.aggregate.sharing_matrix_with(job.aggregate)
     return replace(job, description=replace(job.description, aggregate=aggregate))
@@ -179,16 +179,16 @@ def overridden(job: Job, overrides: Mapping[str, Any], source: str) -> Job:
     """
     document = tables_of(job)
     apply_overrides(document, overrides)
-    origin = Origin(source, job.recipe.folder, files=job.recipe.files) if job.recipe else Origin(source, Path())
+    origin = Origin(source, job.tables.folder, files=job.tables.files) if job.tables else Origin(source, Path())
     return validated(document, origin, keep=True)
 
 
 def tables_of(job: Job) -> dict[str, Any]:
     """Return the job's tables, ready to be edited. If it has not kept them, they are those of a result file."""
-    if job.recipe is None:
+    if job.tables is None:
         return job_document(job)
-    document: dict[str, Any] = _copied(job.recipe.document)
-    apply_overrides(document, plain(job.recipe.overrides))
+    document: dict[str, Any] = _copied(job.tables.document)
+    apply_overrides(document, plain(job.tables.overrides))
     return document
 
 
@@ -199,7 +199,3 @@ def _copied(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [item if isinstance(item, float) else _copied(item) for item in value]
     return np.array(as_numpy(value)) if hasattr(value, "__array__") and not isinstance(value, np.generic) else value
-
-
-def assembled(document: dict[str, Any], origin: Origin) -> tuple[Job]:  # TRANSITIONAL
-    return (read_tables(document, origin),)

@@ -81,13 +81,15 @@ def _is_parameter(path: str, value: object) -> bool:
     while isinstance(value, list | tuple) and value:
         value = value[0]
     numeric = isinstance(value, int | float | np.number | np.ndarray) and not isinstance(value, bool)
-    return numeric and not path.startswith("aggregate.magnetic") and entries.split(path)[0][-1] not in NOT_PARAMETERS
+    return (
+        numeric and not path.startswith("aggregate.magnetic") and entries.split_path(path)[0][-1] not in NOT_PARAMETERS
+    )
 
 
 def _apply(document: dict[str, Any], changes: list[tuple[str, object]]) -> None:
     fresh: set[tuple[int, str]] = set()  # A key that one of these changes has set is not displaced by its rival.
     for path, value in changes:
-        names, place = entries.split(path)
+        names, place = entries.split_path(path)
         if entries.is_of_hamiltonian(document, names, place):
             entries.add_change(document, path, names[-1], place, value)
             continue

@@ -55,7 +55,7 @@ def read_spectrum(
     from hpc_hops.bath.grid import covering_grid
 
     require_dense(aggregate.sites, section.origin.source)
-    disorder_fwhm = float(disorder.felt_fwhm.max()) if disorder else 0.0
+    disorder_fwhm = float(disorder.effective_fwhm.max()) if disorder else 0.0
     emits = any(SIGNALS[name].emits for name in signals)
     grid = covering_grid(aggregate, bath, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm, disorder_fwhm, emits)
     if "points" in section:

@@ -18,7 +18,7 @@ from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.values import not_among
 from hpc_hops.io.tables.arrays import array_table
 from hpc_hops.io.tables.scales import Scale, scales_of
-from hpc_hops.io.tables.stated import SIZES, units_of
+from hpc_hops.io.tables.stated_units import UNIT_SIZES, units_of
 from hpc_hops.io.tables.table import Columns, Table
 from hpc_hops.model.given import Given
 from hpc_hops.model.limits import MAX_MAGNITUDE
@@ -112,8 +112,8 @@ class Source:
             scales = [Scale(scale.unit and default, scale.factor) for scale in scales]
             warnings = [f'{table.source} states a unit, which has no meaning with units.energy = "natural".']
         thousands = quantity == "energy" and any(each.unit in ("cm-1", "nm") and each.factor == 1 for each in scales)
-        if thousands and table.thousands:
-            raise InputError(table.thousands)
+        if thousands and table.thousands_error:
+            raise InputError(table.thousands_error)
         options.origin.warnings.extend(warnings)
         return scales
 
@@ -131,7 +131,7 @@ class Source:
             return given
         assert scale.unit is not None
         if quantity != "energy" or scale.unit not in NANOMETRES:
-            sizes = SIZES[quantity]
+            sizes = UNIT_SIZES[quantity]
             return replace(given, unit=(sizes[scale.unit] / sizes[getattr(units, quantity)]) ** power)
         if not wavelengths:
             problem = f"the file gives these energies as wavelengths in {scale.unit}, which only site energies can be"
@@ -195,21 +195,25 @@ def locate(options: Section) -> Path:
 
 
 def file_table(options: Section, columns: Columns | None, ragged: bool = False) -> Table:
-    from hpc_hops.io.tables.reader import read_table  # Only the rank that reads a file pays for the readers.
+    # Only the rank that reads a file pays for importing the readers.
+    from hpc_hops.io.spectra.instruments import instrument_table
+    from hpc_hops.io.tables.reader import read_table
 
     keys = options.only(*READING)
 
     def read() -> Table:
         path = locate(options)
         try:
-            return read_table(path, columns, ragged=ragged, **keys)
+            return read_table(path, columns, ragged=ragged, parse_text=instrument_table, **keys)
         except InputError as error:
             raise InputError(f"{options.place()}: {error}") from None
 
     table = options.read_once((columns, ragged, keys), read, lambda found: found.values.size)
-    if table.shifted and not np.isnan(table.values).any():  # The rows of a triangle differ in length by design.
-        raise InputError(f"{options.place()}: {table.shifted}")
-    options.origin.warnings.extend(table.doubts)
+    if (
+        table.shifted_row_error and not np.isnan(table.values).any()
+    ):  # The rows of a triangle differ in length by design.
+        raise InputError(f"{options.place()}: {table.shifted_row_error}")
+    options.origin.warnings.extend(table.warnings)
     return _of_ordinary_size(table)
 
 
@@ -229,7 +233,7 @@ def _given_unit(options: Section, units: Units, quantity: str | None, wavelength
         if unit_name(options.get("unit"), ["natural"]):
             return "natural"
         raise options.error('cannot be converted to units.energy = "natural". Remove one of them.', "unit")
-    known = units_of(quantity) if wavelengths else list(SIZES[quantity])
+    known = units_of(quantity) if wavelengths else list(UNIT_SIZES[quantity])
     name = unit_name(options.get("unit"), known)
     if name is None:
         raise options.error(str(not_among(options.get("unit"), known)), "unit")

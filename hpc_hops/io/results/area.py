@@ -133,7 +133,7 @@ def _most_outside(job: Job, exponents: Sequence[Exponents], low: float, high: fl
     mean = np.sum(dipoles * moved) / np.sum(dipoles**2)
     sizes = [np.abs(own.prefactors).sum() for own in exponents]
     squares = np.array(sizes[: len(dipoles)] or [math.inf])
-    squares = squares + (0 if job.disorder is None else (job.disorder.felt_fwhm / FWHM_PER_SIGMA) ** 2)
+    squares = squares + (0 if job.disorder is None else (job.disorder.effective_fwhm / FWHM_PER_SIGMA) ** 2)
     if job.is_general:  # A common bath has no exponents, and its variance may be infinite.
         strongest = max((part.strengths.max() for part in job.bath.parts), default=0.0)
         squares = squares + (math.inf if channels_of(job).common else max(strongest, 1.0) * sum(sizes[len(dipoles) :]))

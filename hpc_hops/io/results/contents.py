@@ -8,7 +8,7 @@ import numpy as np
 
 from hpc_hops.arrays import Numbers, Reals
 from hpc_hops.io.results.fitted import Fitted
-from hpc_hops.io.results.scanned import Scanned
+from hpc_hops.io.results.scanned import ScanPoint
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Job
 
@@ -66,7 +66,7 @@ class ResultData:
     sites: dict[str, Reals] = field(default_factory=dict)
     derivatives: dict[str, dict[str, Reals]] = field(default_factory=dict)
     fit: Fitted | None = None
-    scan: Scanned | None = None
+    scan: ScanPoint | None = None
     other_estimates: dict[str, float] = field(default_factory=dict)
 
     @property

@@ -9,15 +9,15 @@ from pathlib import Path
 
 from hpc_hops.errors import HopsError
 from hpc_hops.io.job.document import fingerprint
-from hpc_hops.io.job.load import assembled
+from hpc_hops.io.job.load import read_tables
 from hpc_hops.io.job.section import Origin
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.results.layout import open_result
 from hpc_hops.io.results.stored_job import read_job
 from hpc_hops.io.tables.text import HDF5_SIGNATURE
 from hpc_hops.model.job import Job
-from hpc_hops.runtime.storage.atomic import PathLike, check_writable
 from hpc_hops.runtime.storage.container import is_unchanged
+from hpc_hops.runtime.storage.filesystem import PathLike, check_writable
 from hpc_hops.runtime.storage.publish import Policy
 
 QUALITY = {"not converged": -1, "converged": 1}  # Every other status counts as 0.
@@ -33,7 +33,7 @@ def holds_result_of(path: PathLike, job: Job) -> bool:
     """Whether `path` is a readable result file of this very job."""
     try:
         with open_result(path) as file:
-            return fingerprint(assembled(read_job(file), Origin(os.fspath(path), Path()))[0]) == fingerprint(job)
+            return fingerprint(read_tables(read_job(file), Origin(os.fspath(path), Path()))) == fingerprint(job)
     except HopsError:
         return False
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.model.job import Job
-from hpc_hops.model.signals import SIGNALS, SOLVED, Signal, with_magnetic_part
+from hpc_hops.model.signals import SIGNALS, SOLVED, with_magnetic_part
 from hpc_hops.model.units import Units
-from hpc_hops.runtime.storage.atomic import PathLike
 from hpc_hops.runtime.storage.container import DAMAGE, open_container
+from hpc_hops.runtime.storage.filesystem import PathLike
 
 if TYPE_CHECKING:
     import h5py
@@ -70,9 +70,5 @@ def correlation_unit(name: str, units: Units) -> str:
 
 def correlation_rows(signals: Iterable[str], observable: str, job: Job) -> tuple[str, ...]:
     """The names of the rows of the stored c(t) of "absorption" or of "emission". No other observable stores one."""
-    own = [name for name in signals if observable_of(SIGNALS[name]) == observable]
+    own = [name for name in signals if SIGNALS[name].observable == observable]
     return with_magnetic_part(own, job.aggregate)
-
-
-def observable_of(signal: Signal) -> str:  # TRANSITIONAL: write `signal.observable`.
-    return getattr(signal, "observable", "emission" if signal.emits else "absorption")

@@ -9,8 +9,8 @@ from typing import Any
 
 from hpc_hops.io.job.load import read_toml, validated
 from hpc_hops.io.job.overrides import Overrides, apply_overrides
+from hpc_hops.io.job.scan import Scan, checked_values, series_of
 from hpc_hops.io.job.section import Origin
-from hpc_hops.io.job.series import Series, checked_values, series_of
 from hpc_hops.io.tables.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.model.job import Job
 from hpc_hops.model.limits import MAX_JOB_BYTES
@@ -26,7 +26,7 @@ def load_job(path: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
     return _read(Path(path), overrides)
 
 
-def load_series(path: str | os.PathLike[str], overrides: Sequence[str], key: str, values: Sequence[str]) -> Series:
+def load_series(path: str | os.PathLike[str], overrides: Sequence[str], key: str, values: Sequence[str]) -> Scan:
     """Return the jobs of a scan, for which the file need not have the key."""
     checked_values(key, values)
     job = _read(Path(path), [*overrides, f"{key}={values[0]}"], keep=True)

@@ -20,7 +20,7 @@ from hpc_hops.io.results.stored_job import read_job
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import Units
-from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.runtime.storage.filesystem import PathLike
 
 if TYPE_CHECKING:
     import h5py

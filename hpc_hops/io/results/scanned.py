@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Scanned:
+class ScanPoint:
     """The value that a scan gave to the job of one result.
 
     Attributes:
@@ -41,9 +41,9 @@ class Scanned:
         return printable(f"{self.key} = {self.value} {self.unit}".strip())
 
 
-def write_scanned(group: h5py.Group, scanned: Scanned) -> None:
+def write_scanned(group: h5py.Group, scanned: ScanPoint) -> None:
     group.attrs.update({name: printable(text) for name, text in vars(scanned).items()})
 
 
-def read_scanned(group: h5py.Group) -> Scanned:
-    return Scanned(**{field.name: str(group.attrs[field.name]) for field in fields(Scanned)})
+def read_scanned(group: h5py.Group) -> ScanPoint:
+    return ScanPoint(**{field.name: str(group.attrs[field.name]) for field in fields(ScanPoint)})

@@ -16,7 +16,7 @@ import numpy as np
 from hpc_hops.io.job.document import job_document
 from hpc_hops.io.results.layout import open_result, put
 from hpc_hops.model.densities import KINDS
-from hpc_hops.runtime.storage.atomic import PathLike
+from hpc_hops.runtime.storage.filesystem import PathLike
 
 if TYPE_CHECKING:
     import h5py

@@ -28,8 +28,8 @@ from hpc_hops.io.results.stored_job import write_job
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.signals import DISPERSION, FLUORESCENCE, SIGNALS
 from hpc_hops.runtime.slab import Slab
-from hpc_hops.runtime.storage.atomic import PathLike
 from hpc_hops.runtime.storage.container import reserve, write_container
+from hpc_hops.runtime.storage.filesystem import PathLike
 
 if TYPE_CHECKING:
     import h5py

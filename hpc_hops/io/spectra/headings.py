@@ -15,7 +15,7 @@ from functools import reduce
 
 from hpc_hops.io.spectra import vocabulary
 from hpc_hops.io.spectra.vocabulary import ANY_SIGNAL, LETTER, PERCENT, Meaning, T, Trait
-from hpc_hops.io.tables.stated import (
+from hpc_hops.io.tables.stated_units import (
     POWER_OF_TEN,
     ROUND_NUMBER,
     WAVELENGTH,

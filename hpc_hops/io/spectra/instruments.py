@@ -13,7 +13,7 @@ from hpc_hops.io.spectra.jcamp import is_jcamp, jcamp_table
 from hpc_hops.io.tables.cells import split_cells
 from hpc_hops.io.tables.delimited import find_table
 from hpc_hops.io.tables.reader import text_table
-from hpc_hops.io.tables.stated import names_an_axis
+from hpc_hops.io.tables.stated_units import names_an_axis
 from hpc_hops.io.tables.table import ReadOptions, Table, choose_by_number, choose_columns
 
 HEAD = 20_000  # An instrument's header ends within this many characters.
@@ -67,7 +67,7 @@ def _with_header(table: Table, labels: list[str], points: str, options: ReadOpti
             f"{table.source} has {len(table.values):,} points, but its header says {int(points):,}. If rows were not "
             "removed on purpose, export it again."
         )
-        table = replace(table, doubts=(*table.doubts, warning))
+        table = replace(table, warnings=(*table.warnings, warning))
     try:
         kept = choose_columns(options.columns, labels, len(labels), table.source)
     except InputError:  # The user has chosen a further scan, which stands beside the one that the header describes.

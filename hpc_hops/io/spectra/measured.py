@@ -19,7 +19,7 @@ from hpc_hops.io.spectra.headings import is_axis, meaning_of, meaning_with_capti
 from hpc_hops.io.spectra.instruments import instrument_table
 from hpc_hops.io.spectra.vocabulary import ANY_SIGNAL, Meaning, Trait
 from hpc_hops.io.tables.reader import read_table
-from hpc_hops.io.tables.stated import SIZES, WAVELENGTH, StatedUnit, unit_in_heading, units_in_captions
+from hpc_hops.io.tables.stated_units import UNIT_SIZES, WAVELENGTH, StatedUnit, unit_in_heading, units_in_captions
 from hpc_hops.io.tables.table import MAX_QUANTITY_COLUMNS, Columns, Table, choose_by_number
 from hpc_hops.model.quantities import (
     ABSORBANCE,
@@ -101,8 +101,8 @@ def read_spectrum(
         with suppress(InputError):  # Spectra that follow each other cannot be read as one table.
             spectra = _side_by_side(read())
     table = choose_by_number(spectra, block, "block", spectra[0].source) if len(spectra) > 1 else read(block=block)
-    if table.gaps_are_ambiguous and table.shifted:
-        raise InputError(table.shifted)
+    if table.gaps_are_ambiguous and table.shifted_row_error:
+        raise InputError(table.shifted_row_error)
     if len(table.values) == 2 and table.values.shape[1] > MAX_QUANTITY_COLUMNS and not table.labels and columns is None:
         table = table.transposed()
     width = table.values.shape[1]
@@ -116,7 +116,7 @@ def as_spectrum(
     table: Table, chosen: bool, unit: str | None, quantity: str | None, factor: float | None, medium: str | None = None
 ) -> Measured:
     """Interpret a table as a spectrum. With `chosen`, its columns are the axis, the values and any deviations."""
-    warnings = list(table.doubts)
+    warnings = list(table.warnings)
     table = replace(table, labels=table.labels or ("",) * table.values.shape[1])
     if not chosen:
         table = _with_axis_first(table, warnings)
@@ -209,8 +209,8 @@ def _axis_and_unit(table: Table, given: str | None) -> tuple[Reals, str | None]:
     axis, unit = table.values[:, 0] * (table.factor * stated.factor), stated.unit
     if unit and unit in NANOMETRES:
         axis, unit = axis * NANOMETRES[unit], "nm"
-    elif unit and unit in SIZES["energy"] and unit not in WAVENUMBERS:
-        axis, unit = axis * SIZES["energy"][unit], "cm-1"
+    elif unit and unit in UNIT_SIZES["energy"] and unit not in WAVENUMBERS:
+        axis, unit = axis * UNIT_SIZES["energy"][unit], "cm-1"
     if given and unit and given != unit:
         raise InputError(f"{table.source}: the axis is labelled {shown(label)}, not {given}. Leave the unit out.")
     unit = given or unit
@@ -223,8 +223,13 @@ def _axis_and_unit(table: Table, given: str | None) -> tuple[Reals, str | None]:
             unit = "nm"
         elif re.search(r"wave ?number|wellenzahl", label, re.IGNORECASE):
             unit = "cm-1"
-    if table.thousands and unit in (None, "cm-1", "nm") and stated.factor == 1 and np.abs(axis).min() < OPTICAL_NM[0]:
-        raise InputError(table.thousands)
+    if (
+        table.thousands_error
+        and unit in (None, "cm-1", "nm")
+        and stated.factor == 1
+        and np.abs(axis).min() < OPTICAL_NM[0]
+    ):
+        raise InputError(table.thousands_error)
     return axis, unit
 
 

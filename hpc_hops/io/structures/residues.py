@@ -23,7 +23,7 @@ class Residue:
 
     @property
     def label(self) -> str:
-        """A text such as "A/BCL 371 copy 2", which `Directory.find` also takes as a name."""
+        """A text such as "A/BCL 371 copy 2", which `ResidueIndex.find` also takes as a name."""
         segment = f" ({self.segment})" if self.segment else ""
         copy = f" copy {self.copy}" if self.copy > 1 else ""
         return f"{self.chain}/{self.name} {self.number}{segment}{copy}"
@@ -38,7 +38,7 @@ class Residue:
         return self.copy, self.chain, self.segment.rjust(4), self.serial, self.number
 
 
-class Directory:
+class ResidueIndex:
     """An index that finds sites by the names of their residues. A site that is no residue is given as None."""
 
     def __init__(self, residues: Sequence[Residue | None]) -> None:
@@ -89,7 +89,7 @@ def site_order(
     as_in_file = list(range(len(residues)))
     if order is not None:
         return sorted(as_in_file, key=lambda site: residues[site].sort_key) if order == "residue" else as_in_file, ""
-    directory = Directory(residues)
+    directory = ResidueIndex(residues)
     by_name = [sorted(directory.find(name)) for name in names]
     if sorted(by_name) == [[site] for site in as_in_file]:
         return [sites[0] for sites in by_name], ""

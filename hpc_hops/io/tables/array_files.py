@@ -106,7 +106,7 @@ def _stored_table(values: np.ndarray, source: str, columns: Columns | None) -> T
         for name in dtype.names
         if dtype[name].shape
     ]
-    return replace(table, notes=(*table.notes, *notes), doubts=tuple(warnings))
+    return replace(table, notes=(*table.notes, *notes), warnings=tuple(warnings))
 
 
 def _unit_captions(attributes: Any) -> tuple[str, ...]:
@@ -167,7 +167,7 @@ def json_table(text: str, options: ReadOptions) -> Table:
     ]
     names = next((cells for cells in texts.values() if len(cells) == len(table.values)), [])
     notes = (*table.notes, *(f"the key {shown(key)}" for key in others if key.lower() not in UNIT_KEYS))
-    return replace(table, names=tuple(map(str, names)), captions=captions, notes=notes[:20], doubts=tuple(warnings))
+    return replace(table, names=tuple(map(str, names)), captions=captions, notes=notes[:20], warnings=tuple(warnings))
 
 
 def _json_rows(data: Any, source: str) -> tuple[list[str], Any, dict[str, Any]]:

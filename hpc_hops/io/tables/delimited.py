@@ -13,7 +13,7 @@ from hpc_hops.io.tables.cells import BLANK, NUMBER, TEXT, Cells
 from hpc_hops.io.tables.dialect import complex_value
 from hpc_hops.io.tables.grid import Grid, find_heading, make_grid
 from hpc_hops.io.tables.skipped import captions, is_numeral, skipped_line_notes, skipped_line_warnings
-from hpc_hops.io.tables.stated import is_unit
+from hpc_hops.io.tables.stated_units import is_unit
 from hpc_hops.io.tables.table import (
     PERCENTAGES,
     Columns,
@@ -68,11 +68,11 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
         corner=" ".join(labels[column] for column in naming).strip() if labels else "",
         captions=captions(grid.body, heading),
         notes=(*grid.body.notes, *skipped_line_notes(grid.body, heading), *_dropped_column_note(grid, dropped, labels)),
-        doubts=tuple(warnings),
+        warnings=tuple(warnings),
         gaps_are_ambiguous=cells.dialect.is_blank_separated and len(numeric) > 2 and not grid.kinds[:, numeric].all(),
         nan_error=nan_error,
-        thousands=_thousands_error(cells),
-        shifted=shifted,
+        thousands_error=_thousands_error(cells),
+        shifted_row_error=shifted,
     )
 
 

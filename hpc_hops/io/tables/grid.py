@@ -14,7 +14,7 @@ from hpc_hops.arrays import Codes, Indices, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.tables.body import LOOKS_NUMERIC, Body, cells_before_numbers
 from hpc_hops.io.tables.cells import BLANK, COMMENT, NUMBER, TEXT
-from hpc_hops.io.tables.stated import is_unit, names_an_axis
+from hpc_hops.io.tables.stated_units import is_unit, names_an_axis
 from hpc_hops.io.tables.table import counts_up, whole_and_rising
 from hpc_hops.model.limits import MAX_NUMBERS
 

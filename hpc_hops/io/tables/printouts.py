@@ -34,7 +34,7 @@ def displayed_table(text: str, options: ReadOptions) -> Table:
             f"{source} is MATLAB's display, whose factor {factor:g} was applied. It leaves few digits, none below "
             f"{factor * last_digit(table.values):g}. Save the array with writematrix to keep them all."
         )
-        table = replace(table, factor=factor, doubts=(*table.doubts, warning), thousands="")
+        table = replace(table, factor=factor, warnings=(*table.warnings, warning), thousands_error="")
     return table
 
 

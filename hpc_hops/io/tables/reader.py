@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -44,18 +43,13 @@ def text_table(text: str, options: ReadOptions) -> Table:
     return xyz_table(text, options) or displayed_table(text, options)
 
 
-def _any_text_table(text: str, options: ReadOptions) -> Table:
-    # TRANSITIONAL: the default of `parse_text` becomes `text_table` once jobs pass `instrument_table` themselves.
-    return importlib.import_module("hpc_hops.io.spectra.instruments").instrument_table(text, options)
-
-
 def read_table(
     path: str | os.PathLike[str],
     columns: Columns | None = None,
     *,
     ragged: bool = False,
     gaps: bool = False,
-    parse_text: TextParser = _any_text_table,
+    parse_text: TextParser = text_table,
     **keys: Any,
 ) -> Table:
     """Read real numbers from text, a workbook, .npy, .npz, HDF5 or JSON. The format is recognised by the content.

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.tables.stated import SIZES, StatedUnit, unit_in_heading, units_in_captions
+from hpc_hops.io.tables.stated_units import UNIT_SIZES, StatedUnit, unit_in_heading, units_in_captions
 from hpc_hops.io.tables.table import MAX_QUANTITY_COLUMNS, Table
 from hpc_hops.model.units import NANOMETRES
 from hpc_hops.wording import listed, shown
@@ -120,7 +120,7 @@ class _Statements:
                 raise InputError(
                     f"{self.table.source}: {shown(stated.text)} gives the unit {shown(stated.unknown)}, which cannot "
                     "be converted with certainty. Convert the numbers, or say what they are in with `unit`: "
-                    f"{listed(SIZES[self.quantity or 'energy'])}."
+                    f"{listed(UNIT_SIZES[self.quantity or 'energy'])}."
                 )
         for stated in headings:
             if stated.unknown:
@@ -179,4 +179,4 @@ def _suits_energies(values: Reals, stated: StatedUnit, wavelengths: bool) -> boo
     largest = float(np.nanmax(np.abs(values), initial=0)) * stated.factor
     if unit in NANOMETRES:
         return wavelengths and WAVELENGTH_RANGE[0] <= largest * NANOMETRES[unit] <= WAVELENGTH_RANGE[1]
-    return largest * SIZES["energy"][unit] <= MAX_ENERGY
+    return largest * UNIT_SIZES["energy"][unit] <= MAX_ENERGY

@@ -49,15 +49,15 @@ class Table:
     corner: str = ""  # The heading above the names.
     captions: tuple[str, ...] = ()  # The titles and comments, which may state a unit.
     notes: tuple[str, ...] = ()  # What was skipped and is plainly not data.
-    doubts: tuple[str, ...] = ()  # Warnings, most of them about what was skipped but could be damaged data.
+    warnings: tuple[str, ...] = ()  # Warnings, most of them about what was skipped but could be damaged data.
     factor: float = 1.0  # A factor that stands before the whole table. It is not yet applied to `values`.
     length_unit: str = ""  # The unit of lengths that the format prescribes, if any.
     is_one_frame: bool = False  # The whole table is one frame of a trajectory. Otherwise `frame` chooses a row.
     gaps_are_ambiguous: bool = False  # Blanks separate the cells, so a short row does not show which cell it lacks.
     # Whether the last three faults matter depends on the use of the table. Each is an error message, or is empty.
     nan_error: str = ""  # A cell says NaN or #N/A, which only a measured spectrum may have.
-    thousands: str = ""  # A number such as 12.410 could be 12410, which matters if the unit is cm⁻¹ or nm.
-    shifted: str = ""  # A row has a cell too many or too few, so `columns` may take the wrong ones from it.
+    thousands_error: str = ""  # A number such as 12.410 could be 12410, which matters if the unit is cm⁻¹ or nm.
+    shifted_row_error: str = ""  # A row has a cell too many or too few, so `columns` may take the wrong ones from it.
 
     def place(self, row: int) -> str:
         """Name the file and the line of a row, for a message."""
@@ -79,7 +79,7 @@ class Table:
         """Return the table with a note on something that was skipped before it was read."""
         return replace(self, notes=(note, *self.notes))
 
-    def unnumbered(self, rows: int, columns: int) -> Table:
+    def without_index(self, rows: int, columns: int) -> Table:
         """Drop a first row or a first column (1 or 0 of each) that only numbers the others."""
         notes = list(self.notes)
         if rows:

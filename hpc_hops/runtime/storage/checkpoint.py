@@ -19,8 +19,8 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.runtime.slab import Arrays, Slab
-from hpc_hops.runtime.storage.atomic import PathLike
 from hpc_hops.runtime.storage.container import BLOCK_BYTES, DAMAGE, blocks, open_container, reserve, write_container
+from hpc_hops.runtime.storage.filesystem import PathLike
 from hpc_hops.runtime.storage.publish import Policy
 
 if TYPE_CHECKING:

@@ -154,6 +154,3 @@ def _transfer(path: Path, temporary: Path | None, comm: MPI.Comm) -> None:
                     stream.write(piece)
     if temporary:
         os.utime(temporary, ns=(modified, modified))
-
-
-nodes_apart = unshared_nodes  # TRANSITIONAL

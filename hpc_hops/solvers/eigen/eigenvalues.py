@@ -13,8 +13,8 @@ from slepc4py import SLEPc
 
 from hpc_hops.arrays import Complexes
 from hpc_hops.errors import HopsError, InputError
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.runtime.memory import amount
+from hpc_hops.runtime.memory import format_bytes
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.eigen.factorisation import lu_bytes, lu_options
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 from hpc_hops.solvers.petsc import reason_name
@@ -94,8 +94,8 @@ def eigenpairs(
 def _require(needed: float, spare: float, work: str) -> None:
     if needed > spare:
         raise InputError(
-            f"{work} needs at least {amount(needed)} on each rank, where {amount(max(spare, 0))} are free. Raise "
-            "spectrum.tolerance or lower hierarchy.depth, use `lines`, or give it more memory (--max-memory)."
+            f"{work} needs at least {format_bytes(needed)} on each rank, where {format_bytes(max(spare, 0))} are free. "
+            "Raise spectrum.tolerance or lower hierarchy.depth, use `lines`, or give it more memory (--max-memory)."
         )
 
 

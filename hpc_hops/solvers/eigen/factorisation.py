@@ -11,8 +11,8 @@ from hpc_hops.arrays import Indices
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.ownership import Route
 from hpc_hops.kernels.library import native
-from hpc_hops.runtime.failure import on_root
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.collective import on_root
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, minimum_degree
 
 PETSC_BYTES = 28  # For each entry of L and U, PETSc keeps a value and an index, and a second index for a while.

@@ -15,8 +15,8 @@ from hpc_hops.solvers.sources import Sources
 from hpc_hops.solvers.symmetric import SymmetricView
 
 if TYPE_CHECKING:
-    from hpc_hops.solvers.frequency.lone import LoneSystem
     from hpc_hops.solvers.frequency.shifted import ShiftedSystem
+    from hpc_hops.solvers.frequency.without_petsc import SciPySystem
 
 RECYCLED_PER_SOURCE = 6  # So many solutions are kept to guess the next from. More cost more products than they save.
 OVERSHOOT = 0.03  # A solve goes this far below the residual that is needed, so that it serves the next frequencies too.
@@ -136,11 +136,11 @@ class PointSolver:
         return Point(values, errors, float(residuals.max())), max(needed, SMALLEST_RESIDUAL)
 
 
-def _system(view: SymmetricView, options: str, width: float) -> ShiftedSystem | LoneSystem:
+def _system(view: SymmetricView, options: str, width: float) -> ShiftedSystem | SciPySystem:
     if view.operator.mat is None:
-        from hpc_hops.solvers.frequency.lone import LoneSystem
+        from hpc_hops.solvers.frequency.without_petsc import SciPySystem
 
-        return LoneSystem(view, width)
+        return SciPySystem(view, width)
     from hpc_hops.solvers.frequency.shifted import ShiftedSystem
 
     return ShiftedSystem(view, SolverOptions(options), width)

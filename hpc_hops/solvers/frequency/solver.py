@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Indices, Reals
 from hpc_hops.runtime.groups import in_each_group
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import deadline
 from hpc_hops.solvers.broadening import sampling

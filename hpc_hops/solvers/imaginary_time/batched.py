@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.arrays import Reals
-from hpc_hops.runtime.stop import finish
+from hpc_hops.runtime.stop import advance_to_end
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.solver import approach, resolvent_of, stepper_for
 from hpc_hops.solvers.imaginary_time.state import Poles
-from hpc_hops.solvers.lanczos.batched import Batch, Lanes
+from hpc_hops.solvers.lanczos.batched import Batch, BatchLanczos
 from hpc_hops.solvers.sources import Sources
 
 
 class CooledLanes:
-    """Like `Lanes`. `products` counts the cooling's passes over the matrix, each of which fills all lanes."""
+    """Like `BatchLanczos`. `products` counts the cooling's passes over the matrix, each of which fills all lanes."""
 
     def __init__(self, problem: ThermalProblem, rule: Sampling) -> None:
         self._problem, self._rule, self._stepper = problem, rule, stepper_for(problem)
-        self._lanes = Lanes(problem, rule) if problem.thermal.temperature else None
+        self._lanes = BatchLanczos(problem, rule) if problem.thermal.temperature else None
 
     @property
     def products(self) -> int:
@@ -29,7 +29,7 @@ class CooledLanes:
 
     def solve(self, shifts: Reals, weights: Reals, sizes: Reals) -> Batch:
         task = approach(self._problem, shifts, self._stepper)
-        finish(task.advance, self._problem.operator.comm)
+        advance_to_end(task.advance, self._problem.operator.comm)
         emitters = [state.emitter for state in task.states]
         if self._lanes is None:
             values = [

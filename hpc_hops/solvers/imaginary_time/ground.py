@@ -18,11 +18,11 @@ import numpy as np
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import DEGENERATE, Thermal
-from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.collective import broadcast
 from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
 from hpc_hops.runtime.task import UNFINISHED
-from hpc_hops.solvers.batch import LANES, abreast, apart
+from hpc_hops.solvers.batch import BATCH_SIZE, pack_batch, unpack_batch
 from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.sensitivity import occupations, prominence, weigh_rows
 from hpc_hops.solvers.imaginary_time.state import FINER, Poles, State, accuracy_of, populations_from
@@ -62,7 +62,7 @@ class Relaxing:
     def __init__(self, problem: ThermalProblem, shifts: Reals, stepper: Stepper) -> None:
         self._problem, self._thermal, self._shifts, self._stepper = problem, problem.thermal, shifts, stepper
         operator, model = problem.operator, problem.thermal.model
-        self.vectors = min(model.sites, LANES)
+        self.vectors = min(model.sites, BATCH_SIZE)
         self._rates = total_rates(operator.members.keys, model.rates)
         slowest = min(operator.comm.allgather(self._rates.imag[self._rates != 0].min(initial=pace_of(self._thermal))))
         self._first_look = FIRST_LOOK / slowest
@@ -77,13 +77,13 @@ class Relaxing:
     def advance(self, seconds: float) -> float:
         late, stepper, comm = deadline(seconds), self._stepper, self._problem.operator.comm
         while not self.states:
-            shifts = self._shifts[len(self._finished) :][: LANES // self.vectors]
-            moves = np.repeat(shifts, self.vectors, axis=0)[np.arange(LANES) % (len(shifts) * self.vectors)]
+            shifts = self._shifts[len(self._finished) :][: BATCH_SIZE // self.vectors]
+            moves = np.repeat(shifts, self.vectors, axis=0)[np.arange(BATCH_SIZE) % (len(shifts) * self.vectors)]
             if not self._running:
                 stepper.start(broadcast(comm, np.vstack([self._excitons(line) for line in shifts])))
                 self._looks, self._seen, self._running = 0, [], True
             stepper.shift_sites(moves)
-            lanes, images = apart(stepper.state), stepper.product()
+            lanes, images = unpack_batch(stepper.state), stepper.product()
             if stepper.time == self._first_look * LATER**self._looks:
                 self._look(lanes, images, shifts)
                 continue
@@ -142,7 +142,7 @@ class Relaxing:
             self._running = False
         else:
             self._looks, self._seen = self._looks + 1, list(sights)
-            self._stepper.state[:] = abreast(np.vstack(onward))
+            self._stepper.state[:] = pack_batch(np.vstack(onward))
 
     def _change(self, now: Sight, before: Sight) -> float:
         """Relative to the fluorescence in the job's range. It is 1 while a sinking level might pass the lowest."""

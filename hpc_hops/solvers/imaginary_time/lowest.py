@@ -17,7 +17,7 @@ from mpi4py import MPI
 
 from hpc_hops.arrays import TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.model.forms import Forms
-from hpc_hops.solvers.batch import LANES
+from hpc_hops.solvers.batch import BATCH_SIZE
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.solver import MOST_VALUES
@@ -123,8 +123,8 @@ class Lowest:
         owners = [(signal, number) for signal, (_, _, share) in enumerate(bases) for number in range(len(share))]
         found = np.zeros((self._by_site.shape[0], len(shares)), complex)
         order = np.argsort(-shares, kind="stable")
-        for batch in (order[first : first + LANES] for first in range(0, len(order), LANES)):
-            lanes = np.resize(batch, LANES)
+        for batch in (order[first : first + BATCH_SIZE] for first in range(0, len(order), BATCH_SIZE)):
+            lanes = np.resize(batch, BATCH_SIZE)
             vectors = [pulls[s] * bases[s][0][lines.of_rows, n].conj() for s, n in (owners[lane] for lane in lanes)]
             solved, error = away_from(units, np.stack(vectors, axis=1), shares[lanes], self._problem, self._stepper)
             found[:, lanes] = -2 * (self._by_site @ (units[:, level, None] * solved)).conj()
@@ -140,7 +140,7 @@ class Lowest:
             gram = self._comm.allreduce(tried.conj().T * squares @ tried)
             sizes, axes = self._comm.bcast(np.linalg.eigh(gram))
             kept = sizes > SPANNED**2 * sizes[-1] + TINY
-            if kept.sum() + LANES <= count or count >= len(self._rule.firsts):
+            if kept.sum() + BATCH_SIZE <= count or count >= len(self._rule.firsts):
                 break
             self._trials = self._random_sums(2 * count)
         basis = tried @ (axes[:, kept] / np.sqrt(sizes[kept]))
@@ -187,7 +187,7 @@ def away_from(
         return reduced(np.einsum("rl,rl->l", left, right))
 
     solved, residuals, paces = np.zeros_like(vectors), outside(vectors), stepper.paces[:, None]
-    before: Numbers = np.ones(LANES)
+    before: Numbers = np.ones(BATCH_SIZE)
     directions, error = np.zeros_like(vectors), math.inf
     for _ in range(MOST_STEPS):
         squares = dots(residuals.view(float), residuals.view(float))

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.solvers.batch import LANES, abreast, apart
+from hpc_hops.solvers.batch import BATCH_SIZE, pack_batch, unpack_batch
 from hpc_hops.solvers.imaginary_time.stepper import MOST_TERMS
 from hpc_hops.solvers.imaginary_time.tangents import Emitter
 
@@ -65,20 +65,21 @@ class Reverse(Emitter):
             step, growth, terms = self._step(slice(len(flat)) if keep else None)
             self._stages.append(Stage(start, step, state, logarithms, terms))
             logarithms = logarithms + growth[: len(flat)]
-        self._normalise(apart(stepper.state)[: len(flat)], logarithms)
+        self._normalise(unpack_batch(stepper.state)[: len(flat)], logarithms)
 
     def read(self, x: int, basis: Complexes, partners: Sequence[int]) -> tuple[Complexes, Complexes]:
         """This rank's part of `Tangents.at_sites` for the vectors of a `basis` over the local rows, and of
         `by_energies` for each of the vectors of the direction x that are its `partners`. Collective."""
         stepper, count, sites = self._stepper, len(basis), self._bare.shape[2]
         lengths = np.sqrt(self._comm.allreduce(np.sum(np.abs(basis) ** 2, axis=1))) + TINY
-        parts = [slice(first, first + LANES) for first in range(0, count, LANES)]
+        parts = [slice(first, first + BATCH_SIZE) for first in range(0, count, BATCH_SIZE)]
         batches = [
-            Batch(abreast(basis[part] / lengths[part, None]), np.resize(np.log(lengths[part]), LANES)) for part in parts
+            Batch(pack_batch(basis[part] / lengths[part, None]), np.resize(np.log(lengths[part]), BATCH_SIZE))
+            for part in parts
         ]
         lanes, found = (
             [x * self._bare.shape[1] + i for i in partners],
-            np.zeros((len(partners), len(parts), LANES, sites), complex),
+            np.zeros((len(partners), len(parts), BATCH_SIZE, sites), complex),
         )
         stepper.shift_sites(self._moves[None], self._lowest)
         for stage in reversed(self._stages):
@@ -88,9 +89,9 @@ class Reverse(Emitter):
         at_sites, ground = np.zeros((sites, count), complex), self._problem.operator.ground
         if ground.stop:
             at_sites.T[:] = np.vstack(
-                [apart(each.state[ground]) * self._lengths(each.logarithms)[:, None] for each in batches]
+                [unpack_batch(each.state[ground]) * self._lengths(each.logarithms)[:, None] for each in batches]
             )[:count]
-        tangents = found.reshape(len(partners), len(parts) * LANES, sites)[:, :count].swapaxes(1, 2)
+        tangents = found.reshape(len(partners), len(parts) * BATCH_SIZE, sites)[:, :count].swapaxes(1, 2)
         return at_sites, 2 * tangents - self.fading[:, None] * (self.vectors[x, list(partners)] @ basis.T)[:, None]
 
     def _step(self, lanes: slice | Sequence[int] | None) -> tuple[float, Reals, list[Complexes]]:
@@ -127,8 +128,8 @@ class Reverse(Emitter):
         """Move the batch past the mirror image of the stage. Returns its part of the integrals, lanes × LANES × N."""
         stepper, end = self._stepper, self._beta - stage.start
         sums, total = (
-            np.zeros((len(lanes), self._bare.shape[2], 2, LANES)),
-            np.zeros((len(lanes), LANES, self._bare.shape[2]), complex),
+            np.zeros((len(lanes), self._bare.shape[2], 2, BATCH_SIZE)),
+            np.zeros((len(lanes), BATCH_SIZE, self._bare.shape[2]), complex),
         )
 
         def project(number: int, step: float) -> None:
@@ -141,7 +142,7 @@ class Reverse(Emitter):
         while stepper.time < end:
             growth = stepper.advance(end, ACCURACY, project if lanes else None)[1]
             for own, each, lane in zip(total, sums, lanes, strict=True):
-                own -= apart(each) * self._lengths(batch.logarithms + stage.logarithms[lane])[:, None]
+                own -= unpack_batch(each) * self._lengths(batch.logarithms + stage.logarithms[lane])[:, None]
             batch.logarithms = batch.logarithms + growth
         batch.state[:] = stepper.state
         return total
@@ -154,7 +155,7 @@ def spanning(coordinates: Complexes, metric: Complexes) -> tuple[Complexes, Comp
     """
     y = coordinates.astype(complex)
     squares, axes = np.linalg.eigh(y @ metric @ y.conj().T)
-    count = LANES * -(-int(np.sum(squares > SPANNED**2 * squares[-1])) // LANES)
+    count = BATCH_SIZE * -(-int(np.sum(squares > SPANNED**2 * squares[-1])) // BATCH_SIZE)
     chosen = np.flatnonzero(squares > SPANNED**3 * squares[-1])[::-1][:count]
     rest = axes[:, chosen].conj().T @ y
     return metric @ rest.conj().T / squares[chosen], rest

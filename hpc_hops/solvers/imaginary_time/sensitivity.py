@@ -14,7 +14,7 @@ from hpc_hops.arrays import SMALL, TINY, Complexes, Reals
 from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.solvers.batch import LANES
+from hpc_hops.solvers.batch import BATCH_SIZE
 from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.state import RowWeights, populations_from
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
@@ -63,8 +63,8 @@ def weigh_rows(
     adjoints = _adjoints(stepper, shifts, levels, fields - along[:, None] * vectors)
     slopes += 2 * weights @ np.abs(vectors * adjoints) / (abs(equilibrium[0]) + TINY)
     # A level that is still in doubt may turn out to be the lowest.
-    doubted = occupations(levels, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
-    return RowWeights(np.maximum(thermal.memory * (weights + doubted) / 2 @ squares, slopes), light, gains)
+    residual_floor = occupations(levels, DOUBT * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
+    return RowWeights(np.maximum(thermal.memory * (weights + residual_floor) / 2 @ squares, slopes), light, gains)
 
 
 def _moved_populations(problem: ThermalProblem, vectors: Complexes, populations: Reals) -> Reals:
@@ -92,9 +92,9 @@ def prominence(problem: ThermalProblem, level: float, strengths: Reals) -> Reals
 def _adjoints(stepper: Stepper, shifts: Reals, levels: Reals, sources: Complexes) -> Complexes:
     """(A − E)⁻¹ times each level's source, by a few of Jacobi's steps. Those reach the rows with quanta, and leave out
     the levels nearby."""
-    state, lanes = stepper.state.copy(), np.arange(LANES) % len(levels)
-    stepper.shift_sites(np.tile(shifts, (LANES, 1)), levels[lanes])
-    solved, sources = np.zeros((sources.shape[1], LANES), complex), sources[lanes].T
+    state, lanes = stepper.state.copy(), np.arange(BATCH_SIZE) % len(levels)
+    stepper.shift_sites(np.tile(shifts, (BATCH_SIZE, 1)), levels[lanes])
+    solved, sources = np.zeros((sources.shape[1], BATCH_SIZE), complex), sources[lanes].T
     for _ in range(JACOBI_STEPS):
         solved += (sources - stepper.times(solved)) * stepper.paces[:, None] / stepper.pace
     stepper.state[:] = state

@@ -22,7 +22,15 @@ from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.kernels.library import native
-from hpc_hops.solvers.batch import LANES, Pair, abreast, aligned, apart, entries_of, varied_entries
+from hpc_hops.solvers.batch import (
+    BATCH_SIZE,
+    BatchPair,
+    entries_of,
+    pack_batch,
+    unpack_batch,
+    varied_entries,
+    zero_batch,
+)
 
 # The step is steered so that its series has the first number of terms, and is taken again if it needs more than the
 # second. Longer series reach a little further for each term, and lose more digits.
@@ -49,11 +57,11 @@ class Stepper:
         energies = np.diag(thermal.bare) + thermal.reorganizations
         diagonal = quanta + energies[operator.row_sites] + _closure(operator, thermal)
         self.paces: Complexes = np.asarray(1 / (1 + quanta / pace) if math.isfinite(pace) else quanta[:0], complex)
-        self._pair, self.state = Pair(operator), aligned(rows)
+        self._pair, self.state = BatchPair(operator), zero_batch(rows)
         self._shifts, self._importances, self._squares = (
-            aligned(operator.varied.count),
+            zero_batch(operator.varied.count),
             np.ones(rows),
-            np.zeros((2, LANES)),
+            np.zeros((2, BATCH_SIZE)),
         )
         (real_offsets, real_columns, real_values), (offsets, columns, values) = blocks = entries_of(operator)
         self._links = [self._partner_links(*block, thermal.temperature) for block in blocks]
@@ -69,14 +77,14 @@ class Stepper:
         """From at most LANES unit vectors over the sites."""
         self.state[:] = 0
         if self._operator.ground.stop:
-            self.state[self._operator.ground] = abreast(vectors)
+            self.state[self._operator.ground] = pack_batch(vectors)
         self.time, self.step = 0.0, self._first_step
 
     def shift_sites(self, shifts: Numbers, lowest: Numbers | complex = 0.0) -> None:
         """One line for each lane. The sites are also lowered by each lane's `lowest` energy, which keeps the series
         short."""
         whole = self._operator.whole_shifts(shifts)
-        self._shifts[:] = abreast(whole - np.reshape(lowest, (-1, 1)) * (np.arange(whole.shape[1]) < self._sites))
+        self._shifts[:] = pack_batch(whole - np.reshape(lowest, (-1, 1)) * (np.arange(whole.shape[1]) < self._sites))
 
     def advance(
         self, until: float, accuracy: float, watch: Callable[[int, float], None] | None = None
@@ -108,7 +116,7 @@ class Stepper:
 
     def term(self, number: int, lanes: slice | Sequence[int]) -> Complexes:
         """The current one of the series, as these lanes × rows."""
-        return apart(self._pair.arrays[number % 2][: len(self.state), :, lanes])
+        return unpack_batch(self._pair.arrays[number % 2][: len(self.state), :, lanes])
 
     def project(self, number: int, weights: Complexes, sums: Reals) -> None:
         """Add the current term, times a weight for each row, to the `sums` of the sites (N × 2 × LANES)."""
@@ -124,7 +132,7 @@ class Stepper:
         self._pair.arrays[0][:rows] = before
         self._add_term(0, -1.0)
         self.state[:] = before
-        return apart(self._pair.arrays[1][:rows]) / (self.paces if len(self.paces) else 1)
+        return unpack_batch(self._pair.arrays[1][:rows]) / (self.paces if len(self.paces) else 1)
 
     def times(self, lanes: Complexes) -> Complexes:
         """The same for other vectors, as rows × LANES. It needs a pace, and spoils the state."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Numbers, Reals
-from hpc_hops.solvers.batch import LANES, apart
+from hpc_hops.solvers.batch import BATCH_SIZE, unpack_batch
 from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
 from hpc_hops.solvers.imaginary_time.state import State, accuracy_of
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
@@ -61,8 +61,8 @@ class Tangents(Emitter):
         self._sites = plain[len(flat) :].astype(np.complex64)
         tangents = np.zeros((len(flat), count * by_energies, plain.shape[1]), np.complex64)
         pairs = np.argwhere(np.outer(flat.any(axis=1), np.ones(count * by_energies)))
-        for first in range(0, len(pairs), LANES):
-            lines, moved = pairs[first : first + LANES].T
+        for first in range(0, len(pairs), BATCH_SIZE):
+            lines, moved = pairs[first : first + BATCH_SIZE].T
             there, logarithms = self._cool(flat[lines], MOVE / self._beta * unit[moved], ACCURACY)
             tangents[lines, moved] = (there * self._lengths(logarithms)[:, None] - plain[lines]) * (self._beta / MOVE)
         self._tangents = tangents.reshape(*self._bare.shape[:2], *tangents.shape[1:])
@@ -83,13 +83,13 @@ class Tangents(Emitter):
         """Each to β/2 under its line of `moves`: as a unit vector, and the logarithm of its length."""
         stepper, lengths = self._stepper, np.linalg.norm(vectors, axis=1) + TINY
         units, logarithms = [], np.log(lengths)
-        for first in range(0, len(vectors), LANES):
-            lanes = slice(first, first + LANES)
+        for first in range(0, len(vectors), BATCH_SIZE):
+            lanes = slice(first, first + BATCH_SIZE)
             count = len(vectors[lanes])
             stepper.start(vectors[lanes] / lengths[lanes, None])
             whole_shifts = self._problem.operator.whole_shifts
             stepper.shift_sites(whole_shifts(self._moves) + whole_shifts(moves[lanes]), self._lowest)
             while stepper.time < self._beta / 2:
                 logarithms[lanes] += stepper.advance(self._beta / 2, accuracy)[1][:count]
-            units.append(apart(stepper.state)[:count])
+            units.append(unpack_batch(stepper.state)[:count])
         return np.vstack(units), logarithms

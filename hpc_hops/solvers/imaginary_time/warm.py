@@ -10,11 +10,11 @@ import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.model.budget import POPULATION_SHARES
-from hpc_hops.runtime.messages import broadcast
+from hpc_hops.runtime.collective import broadcast
 from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
 from hpc_hops.runtime.task import UNFINISHED
-from hpc_hops.solvers.batch import LANES, apart
+from hpc_hops.solvers.batch import BATCH_SIZE, unpack_batch
 from hpc_hops.solvers.imaginary_time.problem import Control, ThermalProblem
 from hpc_hops.solvers.imaginary_time.state import RowWeights, State, accuracy_of, populations_from
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
@@ -49,13 +49,13 @@ class Cooling:
         self._others = np.flatnonzero(readout.present & (np.arange(len(readout.names)) != readout.lead))
         self._wanted = np.concatenate([readout.starts, *readout.probes[self._others]])
         self.states: list[State] = []
-        self._fewest = LANES * math.ceil((len(self._wanted) + FEWEST_TRIALS) / LANES)
+        self._fewest = BATCH_SIZE * math.ceil((len(self._wanted) + FEWEST_TRIALS) / BATCH_SIZE)
         self._plan(0 if problem.control else problem.vectors)
 
     def _plan(self, room: int, known: Trials | None = None) -> None:
         """Begin anew, with at least `room` vectors for each sample. With one for each site, they span all others."""
         operator, sites = self._problem.operator, self._thermal.model.sites
-        room = max(LANES * math.ceil(room / LANES), self._fewest)
+        room = max(BATCH_SIZE * math.ceil(room / BATCH_SIZE), self._fewest)
         self.vectors = min(room, sites)
 
         def batch(shifts: Reals) -> Batch:
@@ -78,11 +78,11 @@ class Cooling:
     def advance(self, seconds: float) -> float:
         late, stepper, end = deadline(seconds), self._stepper, self._thermal.length / 2
         while not self.states:
-            lanes = slice(self._done, min(self._done + LANES, len(self._starts)))
+            lanes = slice(self._done, min(self._done + BATCH_SIZE, len(self._starts)))
             count = lanes.stop - lanes.start
             if not self._running:
                 stepper.start(self._starts[lanes])
-                self._weigh(lanes, 0.0, np.zeros(LANES))
+                self._weigh(lanes, 0.0, np.zeros(BATCH_SIZE))
             stepper.shift_sites(self._moves[lanes], self._lowest[lanes])
             self._running = True
             while True:
@@ -91,7 +91,7 @@ class Cooling:
                 self._errors[lanes] += errors[:count]
                 self._weigh(lanes, step, growth)
                 if stepper.time == end:
-                    self._cooled[lanes] = apart(stepper.state)[:count]
+                    self._cooled[lanes] = unpack_batch(stepper.state)[:count]
                     self._done, self._running = lanes.stop, False
                     break
                 if self._problem.operator.comm.bcast(late()):

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Reals
-from hpc_hops.runtime.stop import give_way
+from hpc_hops.runtime.stop import check_interrupt
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.interpolation import convolved
+from hpc_hops.solvers.lanczos.convergence import SLOW_MARGIN, Convergence, most_steps, residual_floor
 from hpc_hops.solvers.lanczos.fraction import ContinuedFractions, Resolvent
-from hpc_hops.solvers.lanczos.keeping import BatchLayout
-from hpc_hops.solvers.lanczos.progress import SLOW_MARGIN, Convergence, doubted, most_steps
+from hpc_hops.solvers.lanczos.layouts import BatchLayout
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
 from hpc_hops.solvers.lanczos.starts import Starts
 from hpc_hops.solvers.sources import Sources
@@ -57,7 +57,7 @@ class Recurrences:
 
     def run(self, steps: int) -> None:
         """Go on until so many steps have been taken in all."""
-        give_way(self._lanczos.operator.comm)
+        check_interrupt(self._lanczos.operator.comm)
         self._lanczos.step(steps - self.steps)
         self.steps = steps
 
@@ -71,7 +71,7 @@ class Recurrences:
         return resolvent, changes
 
 
-class Lanes:
+class BatchLanczos:
     """Solves the problem for up to eight samples at a time. Collective on the operator's ranks."""
 
     def __init__(self, problem: Problem, rule: Sampling) -> None:
@@ -124,7 +124,7 @@ class Lanes:
             resolvent, changes = recurrences.evaluate(is_open)
             change = (shares[is_open] @ (changes * margins)[:, :, None])[:, :, 0]
             rounding, response, unsolved = (resolvent.sums[:, :, None] * reach)[:, is_open]
-            floor = doubted(unsolved, response, problem.window)
+            floor = residual_floor(unsolved, response, problem.window)
             verdict = recurrences.convergence.check(recurrences.steps, change, floor, rounding)
             if comm.size > 1:
                 verdict = comm.bcast(verdict)

@@ -16,13 +16,13 @@ from mpi4py import MPI
 
 from hpc_hops.arrays import GOLDEN, TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.numerics.fourier import interpolate
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.solvers.batch import LANES
+from hpc_hops.runtime.petsc import destroying
+from hpc_hops.solvers.batch import BATCH_SIZE
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.lanczos.batched import Recurrences
-from hpc_hops.solvers.lanczos.keeping import BatchLayout, InterleavedLayout, Layout, at_once
-from hpc_hops.solvers.lanczos.progress import ROUGH, doubted
+from hpc_hops.solvers.lanczos.convergence import ROUGH, residual_floor
+from hpc_hops.solvers.lanczos.layouts import BatchLayout, InterleavedLayout, Layout, vectors_per_run
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
 from hpc_hops.solvers.sources import Sources
 
@@ -109,11 +109,11 @@ class Solutions:
 
     def _start(self, shifts: Reals, units: Complexes) -> Lanczos:
         operator = self._problem.operator
-        together = at_once(self._problem, alike=bool((shifts == shifts[0]).all()))
-        width = len(units) if len(units) <= together < LANES else LANES
+        together = vectors_per_run(self._problem, alike=bool((shifts == shifts[0]).all()))
+        width = len(units) if len(units) <= together < BATCH_SIZE else BATCH_SIZE
         if self._layout is None or self._layout.width != width:
             self._drop_layout()
-            self._layout = BatchLayout(operator) if width == LANES else InterleavedLayout(operator, width)
+            self._layout = BatchLayout(operator) if width == BATCH_SIZE else InterleavedLayout(operator, width)
         self._layout.shift_sites(shifts)
         # A projection across the start vector converges as ψ does, and so as slowly as any derivative.
         reader = units * np.cos(2 * math.pi * GOLDEN * (1 + operator.row_sites) ** 2.0)
@@ -129,7 +129,7 @@ class Solutions:
             if sizes is None:  # The first change is the whole spectrum.
                 sizes = changes[:, :1] + TINY
             rounding, response, unsolved = resolvent.sums[:, :, None] / (resolvent.sums[1, :, None] + TINY)
-            floor = doubted(unsolved, response, self._problem.window)
+            floor = residual_floor(unsolved, response, self._problem.window)
             verdict = self._comm.bcast(
                 recurrences.convergence.check(recurrences.steps, changes / sizes, floor, rounding)
             )

@@ -14,8 +14,15 @@ from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.task import UNFINISHED
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, Problem, Response
+from hpc_hops.solvers.lanczos.convergence import (
+    FIRST_CHECK,
+    SLOW_MARGIN,
+    Convergence,
+    floor_factor,
+    most_steps,
+    residual_floor,
+)
 from hpc_hops.solvers.lanczos.fraction import ContinuedFractions
-from hpc_hops.solvers.lanczos.progress import FIRST_CHECK, SLOW_MARGIN, Convergence, caution, doubted, most_steps
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
 from hpc_hops.solvers.lanczos.starts import Starts
 
@@ -23,7 +30,7 @@ CHECK_RATIO = 1.2  # Over so many times the steps of the last check, the change 
 SOLVED = 1e-2  # When KSP takes over, it skips the points whose residual is below this share of the wanted error.
 
 
-class SweepSolver:
+class LanczosSolver:
     """The `Solver` for solver.method = "sweep". Groups of ranks share the start vectors out among them.
 
     After a breakdown, or if the run stalls, KSP solves the points that are left, and `handed_over` counts them.
@@ -135,7 +142,7 @@ class SweepSolver:
             change = np.abs(self.sampling.apply(self.values - before)).sum(axis=1) / sizes
             change[self.starts.crossed | is_slow] *= SLOW_MARGIN
         rounding, response, unsolved = sums @ self.starts.reach.T / sizes
-        floor = caution(problem.operator.rows) * doubted(unsolved, response, problem.window)
+        floor = floor_factor(problem.operator.rows) * residual_floor(unsolved, response, problem.window)
         verdict = problem.groups.world.bcast(self._convergence.check(self._steps, change, floor, rounding))
         self._errors = verdict.errors
         self._lead_errors.append(float(verdict.errors[problem.readout.lead]))

@@ -10,7 +10,7 @@ from hpc_hops.arrays import Complexes, Indices, Reals
 from hpc_hops.hierarchy.outside import Weights
 from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.solvers.interface import Problem, Response
-from hpc_hops.solvers.lanczos.solver import SweepSolver
+from hpc_hops.solvers.lanczos.solver import LanczosSolver
 from hpc_hops.solvers.lanczos.weights import WeighingByKSP, WeighingByLanczos, choose_bins, leading_profile
 
 
@@ -62,7 +62,7 @@ class SolveAndWeigh:
         self._scale = scale
         self._expected = expected
         self._shortcut = shortcut
-        self._solver = SweepSolver(problem)
+        self._solver = LanczosSolver(problem)
         self._weighing: WeighingByLanczos | WeighingByKSP | None = None
         self._is_restored = False
         self.guide = guide
@@ -130,7 +130,7 @@ class SolveAndWeigh:
         if self._is_restored:
             self._is_restored = False
             self._solver.destroy()
-            self._solver = SweepSolver(self._problem)
+            self._solver = LanczosSolver(self._problem)
         else:
             self._weighing = self._begin_weighing(by_ksp=True)
 

@@ -14,11 +14,11 @@ import numpy as np
 from hpc_hops.arrays import SMALL, Complexes, Reals, Singles
 from hpc_hops.hierarchy.outside import BINS, Weights
 from hpc_hops.kernels.library import native
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
 from hpc_hops.solvers.broadening import Sampling, sampling
-from hpc_hops.solvers.lanczos.solver import SweepSolver
+from hpc_hops.solvers.lanczos.solver import LanczosSolver
 
 SAMPLES = 8  # The solution is sampled at so many frequencies in each bin.
 STEPS_AT_ONCE = 8  # So many Lanczos vectors are added to the amplitudes in one pass over them.
@@ -43,13 +43,13 @@ class Bins:
         return Weights(values, self.points.real.mean(axis=1), self.points.real.std(axis=1), self.points[0, 0].imag)
 
 
-def leading_profile(solver: SweepSolver) -> Reals:
+def leading_profile(solver: LanczosSolver) -> Reals:
     """The leading signal at the places from which `choose_bins` picks its samples."""
     values = solver.values if _samples_at_points(solver) else solver.response().values
     return values[solver.problem.readout.lead].real
 
 
-def choose_bins(solver: SweepSolver, spectra: Complexes, profile: Reals, scale: float) -> Bins:
+def choose_bins(solver: LanczosSolver, spectra: Complexes, profile: Reals, scale: float) -> Bins:
     """Spread half of the samples evenly, and the other half in proportion to the `profile` from `leading_profile`.
 
     `spectra` (S × F) set the size of each signal, and a start vector counts as much as the signal that needs it most.
@@ -80,7 +80,7 @@ def choose_bins(solver: SweepSolver, spectra: Complexes, profile: Reals, scale: 
     return Bins(points.reshape(BINS, SAMPLES), factors, sampling(half, 1.0, problem.window, WEIGHED_PART))
 
 
-def _samples_at_points(solver: SweepSolver) -> bool:
+def _samples_at_points(solver: LanczosSolver) -> bool:
     """Whether the samples are picked from the solver's points, and not from the job's frequencies.
 
     A common line shape moves the hierarchy's own lines to those frequencies from elsewhere.
@@ -93,7 +93,7 @@ class _SumsOverRows:
 
     failed = False  # Whether the second pass has drifted from the first, so that its sums are of no use.
 
-    def __init__(self, solver: SweepSolver, bins: Bins, shape: tuple[int, ...]) -> None:
+    def __init__(self, solver: LanczosSolver, bins: Bins, shape: tuple[int, ...]) -> None:
         self._operator = solver.problem.operator
         self._bins = bins
         self._sums: Singles = np.zeros((self._operator.local_rows, *shape), np.float32)
@@ -117,7 +117,7 @@ class WeighingByLanczos(_SumsOverRows):
     The solver must be saved at the same moment as this, because it holds the Lanczos vectors.
     """
 
-    def __init__(self, solver: SweepSolver, bins: Bins) -> None:
+    def __init__(self, solver: LanczosSolver, bins: Bins) -> None:
         super().__init__(solver, bins, (len(bins.factors), 2, BINS))
         assert solver.lanczos is not None
         self._lanczos = solver.lanczos
@@ -193,7 +193,7 @@ class WeighingByKSP(_SumsOverRows):
     the estimate of the truncation error.
     """
 
-    def __init__(self, solver: SweepSolver, bins: Bins) -> None:
+    def __init__(self, solver: LanczosSolver, bins: Bins) -> None:
         super().__init__(solver, bins, (BINS,))
         self._problem = solver.problem
         self._starts = solver.starts.units

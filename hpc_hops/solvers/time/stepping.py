@@ -11,7 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from hpc_hops.arrays import Complexes
-from hpc_hops.runtime.lifetime import destroying
+from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.options import PREFIX, SolverOptions
 
 STAGES = 8  # This is also the order. A higher one gains little where the steps are limited by stability.

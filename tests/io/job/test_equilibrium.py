@@ -48,9 +48,9 @@ def test_exponentials_in_balance_to_their_printed_digits_are_taken():
 def test_the_range_is_doubted_by_the_signals_that_are_wanted():
     """An H-dimer emits near 11,650 and absorbs near 12,300."""
 
-    def doubts(signals, low, high):
+    def warnings(signals, low, high):
         return " ".join(job_with(spectrum={"signals": signals, "range": [low, high]}).warnings)
 
-    assert not doubts(["fluorescence"], 11000, 11900) and not doubts(["absorption"], 12000, 13000)
-    assert "miss most of the emission" in doubts(["fluorescence"], 12000, 13000)
-    assert "miss most of the spectrum" in doubts(["absorption", "fluorescence"], 11000, 11900)
+    assert not warnings(["fluorescence"], 11000, 11900) and not warnings(["absorption"], 12000, 13000)
+    assert "miss most of the emission" in warnings(["fluorescence"], 12000, 13000)
+    assert "miss most of the spectrum" in warnings(["absorption", "fluorescence"], 11000, 11900)

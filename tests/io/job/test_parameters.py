@@ -12,7 +12,7 @@ from hpc_hops.io.job import schema
 from hpc_hops.io.job.document import fingerprint
 from hpc_hops.io.job.keys import keys_of, parameter_named
 from hpc_hops.io.job.load import overridden, with_spectrum
-from hpc_hops.io.job.series import series_of
+from hpc_hops.io.job.scan import series_of
 from hpc_hops.model import geometry
 from hpc_hops.model.given import Given, key
 from hpc_hops.model.parameters import with_arrays

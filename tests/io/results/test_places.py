@@ -9,8 +9,7 @@ import processes
 import pytest
 
 import hpc_hops
-from hpc_hops.runtime.storage.atomic import check_writable, name_for_mpi, temporary_name
-from hpc_hops.runtime.storage.room import allocate
+from hpc_hops.runtime.storage.filesystem import allocate, check_writable, name_for_mpi, temporary_name
 
 JOB = """
 [aggregate]
@@ -79,7 +78,7 @@ def test_room_is_not_taken_block_by_block_where_the_file_system_cannot_allocate(
     program = """
 import os, sys
 from pathlib import Path
-from hpc_hops.runtime.storage.room import allocate
+from hpc_hops.runtime.storage.filesystem import allocate
 def writes():
     return int(Path("/proc/self/io").read_text().split("syscw:")[1].split()[0])
 for take in (allocate, lambda path: os.posix_fallocate(os.open(path, os.O_RDWR), 0, 2**24)):

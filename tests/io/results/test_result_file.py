@@ -13,7 +13,7 @@ from hpc_hops.io.job.document import fingerprint
 from hpc_hops.io.results.earlier import check_result_path
 from hpc_hops.io.results.write import write_result
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.runtime.storage.atomic import temporary_name
+from hpc_hops.runtime.storage.filesystem import temporary_name
 from hpc_hops.runtime.storage.publish import NEW_FILE, writing
 
 
@@ -188,9 +188,7 @@ def test_a_link_is_followed_and_permissions_are_kept(saved):
 
 
 def test_leftovers_of_a_dead_writer_are_removed_and_those_of_a_living_one_are_not(saved, mpirun):
-    script = (
-        "import sys; from hpc_hops.runtime.storage.atomic import temporary_name; temporary_name(sys.argv[1]).touch()"
-    )
+    script = "import sys, hpc_hops.runtime.storage.filesystem as files; files.temporary_name(sys.argv[1]).touch()"
     living = temporary_name(saved)
     living.touch()
     assert mpirun(1, ["-c", script, saved]).returncode == 0

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from made_structures import X, Y, Z, assembly, gro, mmcif, pdb, ring
 
 from hpc_hops.errors import InputError
-from hpc_hops.io.structures.structure import read_pigments
+from hpc_hops.io.structures.pigments import read_pigments
 
 TURN = np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from made_structures import X, Y, Z, gro, mmcif, pdb, ring
 
 from hpc_hops.errors import InputError
-from hpc_hops.io.structures.structure import read_pigments
+from hpc_hops.io.structures.pigments import read_pigments
 
 BOXES = {
     "brick": np.diag([60.0, 70, 80]),

@@ -118,8 +118,8 @@ def test_labelled_whole_numbers_are_not_a_header(saved):
 
 
 def test_a_comment_that_numbers_the_columns_is_no_lost_row(saved):
-    assert not read_table(saved("# 1 2\n" + PLAIN)).doubts
-    assert "could be a row" in read_table(saved("# 1.5 2\n" + PLAIN)).doubts[0]
+    assert not read_table(saved("# 1 2\n" + PLAIN)).warnings
+    assert "could be a row" in read_table(saved("# 1.5 2\n" + PLAIN)).warnings[0]
 
 
 def test_options_settle_what_is_ambiguous(saved):

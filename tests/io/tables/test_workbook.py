@@ -35,7 +35,7 @@ def book(request, tmp_path):
 
 def test_the_only_sheet_with_numbers_is_taken(book):
     table = read_table(book(Empty=[], About=[["Model 2, from the thesis"]], H=[["A trimer"], [], *LABELLED]))
-    assert (table.values.tolist(), table.names, table.doubts) == (MATRIX, ("a", "b", "c"), ())
+    assert (table.values.tolist(), table.names, table.warnings) == (MATRIX, ("a", "b", "c"), ())
     assert "the sheet 'About'" in table.notes
 
 
@@ -81,8 +81,8 @@ def test_numbers_that_were_stored_as_text_have_their_own_decimal_mark(book):
         [15100.25, -45.5],
         [-45.5, 15250],
     ]
-    assert "15.100" in read_table(book(H=[["15.100", -45.5], [-45.5, "15.250"]])).thousands
-    assert not read_table(book(H=[[15.125, -45], [-45, 15.375]])).thousands
+    assert "15.100" in read_table(book(H=[["15.100", -45.5], [-45.5, "15.250"]])).thousands_error
+    assert not read_table(book(H=[[15.125, -45], [-45, 15.375]])).thousands_error
 
 
 @pytest.mark.parametrize(("number_format", "whole"), [("0.00%", 1), ("0%", 1), ('0.0"%"', 100), ("0.0\\%", 100)])

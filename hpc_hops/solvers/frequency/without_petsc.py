@@ -20,7 +20,7 @@ CYCLE = 20  # GCROT restarts after so many iterations, and carries as many vecto
 RELATIVE = "rtol" if "rtol" in inspect.signature(gcrotmk).parameters else "tol"  # Its name before SciPy 1.12.
 
 
-class LoneSystem:
+class SciPySystem:
     """Takes the place of `ShiftedSystem` on one rank without PETSc.
 
     SciPy has no ILU(0), so this uses GCROT with symmetric Gauss-Seidel, and a full LU if that fails.

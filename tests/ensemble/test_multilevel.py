@@ -12,7 +12,7 @@ from hpc_hops.refinement import row_sample, step
 from hpc_hops.runtime import scheduler as dealer
 from hpc_hops.solvers.lanczos import batched as lanes
 from hpc_hops.solvers.lanczos import solver
-from hpc_hops.solvers.lanczos.progress import is_idle
+from hpc_hops.solvers.lanczos.convergence import is_idle
 
 TRIMER = {
     "hamiltonian": [[12000, -80, 10], [-80, 12100, 50], [10, 50, 12200]],
@@ -99,15 +99,15 @@ def test_a_sweep_is_idle_if_it_creeps_and_not_if_it_has_yet_to_resolve_the_lines
 def test_a_level_whose_sweep_stalls_gives_way_to_the_next(comm, monkeypatch, capsys):
     """The fourth level's estimate is kept from falling, as it is when eigenvalues lie among the frequencies."""
     job = hpc_hops.make_job(aggregate=TRIMER, bath=WARM, spectrum=SPECTRUM | {"tolerance": 1e-3})
-    whole, doubted = hpc_hops.run(job, comm), solver.doubted
-    rows, check = whole.history["rows"][3], solver.SweepSolver._check
+    whole, residual_floor = hpc_hops.run(job, comm), solver.residual_floor
+    rows, check = whole.history["rows"][3], solver.LanczosSolver._check
 
     def creeping(self):
-        floor = 1e-2 / solver.caution(rows) * (self.problem.operator.rows == rows)
-        monkeypatch.setattr(solver, "doubted", lambda *given: doubted(*given) + floor)
+        floor = 1e-2 / solver.floor_factor(rows) * (self.problem.operator.rows == rows)
+        monkeypatch.setattr(solver, "residual_floor", lambda *given: residual_floor(*given) + floor)
         check(self)
 
-    monkeypatch.setattr(solver.SweepSolver, "_check", creeping)
+    monkeypatch.setattr(solver.LanczosSolver, "_check", creeping)
     monkeypatch.setattr(step, "LEAST_PATIENCE", 20)
     result = hpc_hops.run(job, comm, verbose=True)
     assert comm.rank or "the solver stalls" in capsys.readouterr().out
@@ -153,7 +153,7 @@ def test_samples_side_by_side_choose_the_rows_that_they_do_in_turn(comm, monkeyp
 def test_a_first_group_that_only_deals_changes_nothing(comm, monkeypatch):
     tables = {"aggregate": TRIMER, "bath": WARM, "spectrum": SPECTRUM | {"by_site": True}, "hierarchy": {"depth": 1}}
     job = hpc_hops.make_job(**tables, disorder={"site_fwhm": 100, "samples": 45})
-    monkeypatch.setattr(dealer, "ONLY_DEALS", 2)
+    monkeypatch.setattr(dealer, "DEDICATED_MANAGER_GROUPS", 2)
     dealt, alone = (hpc_hops.run(job, ranks) for ranks in (comm, MPI.COMM_SELF))
     assert oracles.error(dealt.absorption, alone.absorption) < 1e-12
     assert oracles.error(dealt.sites["absorption"], alone.sites["absorption"]) < 1e-3

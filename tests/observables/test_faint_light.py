@@ -15,7 +15,7 @@ from hpc_hops.ensemble.importance import SAMPLE_COUNTS, Pool
 from hpc_hops.ensemble.noise import noise_of
 from hpc_hops.numerics.sobol import REPLICAS
 from hpc_hops.planning.distribution import Distribution
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 
 POSITIONS = np.array([[0, 0, 0], [0, 3, 9.0], [7, 0, 2]])
 

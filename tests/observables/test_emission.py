@@ -17,7 +17,7 @@ from mpi4py import MPI
 import hpc_hops
 from hpc_hops.calculation import whole_job
 from hpc_hops.runtime.checkpoints import Checkpointer
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 
 BOTH = ["fluorescence", "cpl"]
 TWISTED = {"dipoles": [[1, 0, 0], [0.8, 0.5, 0.1]], "positions": [[0, 0, 0], [0, 1, 4]]}

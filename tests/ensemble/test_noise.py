@@ -7,7 +7,7 @@ from oracles import FWHM
 from hpc_hops.ensemble.load_balance import LoadBalance
 from hpc_hops.ensemble.multilevel import cheapest_combination
 from hpc_hops.ensemble.noise import more_samples, noise_of
-from hpc_hops.model.job import Disorder
+from hpc_hops.model.disorder import Disorder
 from hpc_hops.numerics.sobol import REPLICAS, _SameSeed, sobol_points
 from hpc_hops.planning.distribution import distribution_of
 from hpc_hops.refinement.estimate import Trial

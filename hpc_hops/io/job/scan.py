@@ -18,7 +18,7 @@ from hpc_hops.arrays import as_numpy
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.io.job.document import digest_of, fingerprint
-from hpc_hops.io.job.entries import split
+from hpc_hops.io.job.entries import split_path
 from hpc_hops.io.job.load import overridden, tables_of
 from hpc_hops.io.job.overrides import apply_overrides, parsed
 from hpc_hops.model.job import Job
@@ -35,7 +35,7 @@ ANGLES = ("twist", "phase")
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class Scan:
     """The job `base` with each of the `values` at `key`. `texts` spell those as --set does."""
 
     base: Job
@@ -68,20 +68,20 @@ class Series:
 
     def unit(self, units: Units) -> str:
         """Return the unit of the values, or "" if the key does not tell it."""
-        name = split(self.key)[0][-1]
+        name = split_path(self.key)[0][-1]
         known = dict.fromkeys(LENGTHS, units.length) | {"temperature": "K", "t_max": "fs", "dt": "fs"}
         known |= dict.fromkeys(("dipole", "dipoles", "dipole_length"), units.dipole)
         unit = units.energy if ENERGIES.fullmatch(name) else known.get(name, "")
         return "degrees" if name in ANGLES else "" if units.natural else unit
 
 
-def series_of(job: Job, key: str, values: Iterable[object]) -> Series:
+def series_of(job: Job, key: str, values: Iterable[object]) -> Scan:
     """Return the scan of a job over these values. A value that is text is read as --set reads it."""
     given = checked_values(key, values)
     plain = tuple(parsed(f"key={value}")[1] if isinstance(value, str) else value for value in given)
-    if job.recipe is not None and fingerprint(overridden(job, {}, job.source)) != fingerprint(job):
-        job = replace(job, recipe=None)  # The job no longer is what its tables say.
-    return Series(job, key.strip(), plain, tuple(map(_spelt, given)))
+    if job.tables is not None and fingerprint(overridden(job, {}, job.source)) != fingerprint(job):
+        job = replace(job, tables=None)  # The job no longer is what its tables say.
+    return Scan(job, key.strip(), plain, tuple(map(_spelt, given)))
 
 
 def checked_values(key: str, values: Iterable[object]) -> list[object]:
@@ -90,13 +90,13 @@ def checked_values(key: str, values: Iterable[object]) -> list[object]:
     if isinstance(values, str) or not isinstance(values, Iterable) or not (given := list(as_numpy(values))):
         raise InputError(f"scan: give a list of values for {shown(key)}, not {shown(values)}.")
     for value in given:
-        if split(key)[0][-1] not in LISTS and WITH_COMMAS.fullmatch(str(value)):
+        if split_path(key)[0][-1] not in LISTS and WITH_COMMAS.fullmatch(str(value)):
             problem = "is no one value. Part the values by spaces, and write a decimal point."
             raise InputError(f"scan: {shown(value)} {problem}")
     return [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in map(as_numpy, given)]
 
 
-def require_distinct(series: Series, jobs: Iterable[Job]) -> None:
+def require_distinct(series: Scan, jobs: Iterable[Job]) -> None:
     """Refuse a scan in which two values give the same job."""
     seen: dict[tuple[str, int | None], int] = {}
     for index, job in enumerate(jobs):

@@ -17,7 +17,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.io.structures.assemblies import Generator, require_operators, transform
 from hpc_hops.io.structures.atoms import ResidueAtoms, StructureFile
 from hpc_hops.io.structures.boxes import joining_images, nearest_images, reduced_box, shifts
-from hpc_hops.io.structures.residues import Directory, Residue, site_order
+from hpc_hops.io.structures.residues import Residue, ResidueIndex, site_order
 from hpc_hops.io.structures.rings import NITROGENS, Kind, Ring, axis_and_centre, kind_of, locations_of, ring_of
 from hpc_hops.io.tables.table import choose_by_number
 from hpc_hops.model.limits import MAX_SITES
@@ -53,7 +53,7 @@ class Pigments:
     centres: Reals  # In Å.
     warnings: tuple[str, ...]
     notes: tuple[str, ...]  # What was left out because the user said so.
-    unsorted: str  # The reason why a plain list of values could be meant in another order, if there is one.
+    order_ambiguity: str  # The reason why a plain list of values could be meant in another order, if there is one.
 
 
 def read_pigments(path: Path, **keys: Any) -> Pigments:
@@ -112,9 +112,11 @@ class _Selector:
             geometries.append(axis_and_centre(item.ring, selection.ends, f"{file.source}: {item.residue.label}"))
         directions, centres = map(np.array, zip(*geometries, strict=True))
         self._refuse_overlap(residues, centres)
-        order, unsorted = site_order(residues, selection.order, self.chains, selection.residues, file.source)
+        order, order_ambiguity = site_order(residues, selection.order, self.chains, selection.residues, file.source)
         in_order = tuple(residues[site] for site in order)
-        return Pigments(in_order, directions[order], centres[order], tuple(self.warnings), tuple(self.notes), unsorted)
+        return Pigments(
+            in_order, directions[order], centres[order], tuple(self.warnings), tuple(self.notes), order_ambiguity
+        )
 
     def _warn(self, text: str) -> None:
         self.warnings.append(f"{self.file.source}: {text}")
@@ -195,7 +197,7 @@ class _Selector:
 
     def _named_residues(self, candidates: list[_Candidate], contents: str) -> list[_Candidate]:
         """A number or a chain chooses among the pigments, while the name of a residue takes it whatever it is."""
-        directory = Directory([item.residue for item in candidates])
+        directory = ResidueIndex([item.residue for item in candidates])
         taken: set[_Candidate] = set()
         for name in self.selection.residues:
             words = re.findall(r"\w+", name.upper())

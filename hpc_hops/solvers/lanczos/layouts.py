@@ -10,7 +10,7 @@ from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
 from hpc_hops.runtime.petsc import Ghosted
-from hpc_hops.solvers.batch import LANES, Pair, abreast, entries_of, varied_entries
+from hpc_hops.solvers.batch import BATCH_SIZE, BatchPair, entries_of, pack_batch, varied_entries
 from hpc_hops.solvers.interface import Problem
 
 # With fewer rows on a rank, several runs of a few vectors cost more than one run of a whole batch.
@@ -73,30 +73,27 @@ class InterleavedLayout(Layout):
 class BatchLayout(Layout):
     """Up to eight recurrences, each with its own sample of the disorder. It holds a second copy of the entries."""
 
-    width = LANES
+    width = BATCH_SIZE
     records_start = False  # It would slow every sample down, and the rare one that needs it is solved alone.
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
-        self.ghosted = Pair(operator)
+        self.ghosted = BatchPair(operator)
         self.arrays = self.ghosted.arrays
-        self._shifts = np.zeros((operator.varied.count, LANES))
+        self._shifts = np.zeros((operator.varied.count, BATCH_SIZE))
         real, others = entries_of(operator)
         entries = *real, *others, *varied_entries(operator)
         even, odd = self.arrays
         self.kernel = native.batch_layout(*entries, operator.diagonal, operator.row_sites, self._shifts, even, odd)
 
     def packed(self, vectors: Numbers) -> Reals:
-        return abreast(vectors)
+        return pack_batch(vectors)
 
     def shift_sites(self, shifts: Reals) -> None:
-        self._shifts[:] = abreast(self.operator.whole_shifts(shifts))[:, 0]
+        self._shifts[:] = pack_batch(self.operator.whole_shifts(shifts))[:, 0]
 
 
-def at_once(problem: Problem, alike: bool) -> int:
+def vectors_per_run(problem: Problem, alike: bool) -> int:
     """How many vectors are best solved together. `alike` says that they all have the same shifts."""
     operator = problem.operator
-    return native.MOST_INTERLEAVED if alike and operator.rows >= FEWEST_ROWS * operator.comm.size else LANES
-
-
-Narrow = InterleavedLayout  # TRANSITIONAL
+    return native.MOST_INTERLEAVED if alike and operator.rows >= FEWEST_ROWS * operator.comm.size else BATCH_SIZE

@@ -80,7 +80,7 @@ class Convergence:
         return Verdict(errors, converged, spoilt, stalled, steps > self._patience and is_idle(self.history))
 
 
-def doubted(unsolved: Reals, response: Reals, window: float) -> Reals:
+def residual_floor(unsolved: Reals, response: Reals, window: float) -> Reals:
     """The floor under the error, from the sums of residual² × response and of the response itself.
 
     Under a window the residuals belong to the times after it and stay large, so they count only until it is reached.
@@ -90,7 +90,7 @@ def doubted(unsolved: Reals, response: Reals, window: float) -> Reals:
     return np.where(unsolved <= WINDOW_RESIDUAL * response, 0.0, RESIDUAL_SHARE * unsolved)
 
 
-def caution(rows: int) -> float:
+def floor_factor(rows: int) -> float:
     """The factor on the floor for a single spectrum. Among many samples, the few that stand still count for little.
 
     A small matrix has separate lines, and a run stands still until it has told two close ones apart. Its error is

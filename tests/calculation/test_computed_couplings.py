@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import hpc_hops
 from hpc_hops.fitting.setup import setup_of
-from hpc_hops.io.job.keys import overridden, with_keys
+from hpc_hops.io.job.load import overridden
+from hpc_hops.model.parameters import Key
 
 GRID, ENERGIES = np.linspace(11400, 12800, 71), np.array([12000.0, 12200, 12090])
 DIPOLES, POSITIONS = np.array([[4, 0, 1], [1, 4, 0], [0.5, -2, 3]]), np.array([[0, 0, 0], [1, 0, 7], [7, 3, 2.0]])
@@ -112,5 +113,5 @@ def test_those_of_a_builder_follow_but_for_its_own_and_so_do_those_of_many_sites
     with hpc_hops.prepare(chain(3, coupling=-70)) as model:
         found, far = model.refined(dipoles=DIPOLES).couplings, couplings(DIPOLES, model.job.aggregate.positions, 1)
     assert found[0, 1] == found[2, 1] == -70 and found[0, 2] == pytest.approx(far[0, 2], rel=1e-6)
-    wider = with_keys(long := chain(301), {"aggregate.chain.spacing": np.array(18.0)})
+    wider = Key("aggregate.chain.spacing").applied(long := chain(301), 18.0)
     assert wider.aggregate.hamiltonian[0, 1] == pytest.approx(long.aggregate.hamiltonian[0, 1] / 8)

@@ -13,7 +13,7 @@ from small_models import random_model, tables_of
 import hpc_hops
 from hpc_hops.io.job.document import fingerprint
 from hpc_hops.refinement import active_ranks, refine
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.storage import container
 from hpc_hops.runtime.storage.checkpoint import open_checkpoint
 

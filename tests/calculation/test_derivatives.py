@@ -15,10 +15,10 @@ from small_models import random_model, tables_of
 import hpc_hops
 from hpc_hops.calculation import adjoints
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.solvers import adjoint
 from hpc_hops.solvers.imaginary_time import reverse
-from hpc_hops.solvers.lanczos import keeping, solutions
+from hpc_hops.solvers.lanczos import layouts, solutions
 
 ARRAYS = ["site_energies", "couplings", "dipoles"]
 TRIMER = {
@@ -245,9 +245,9 @@ def test_little_memory_changes_nothing(comm, monkeypatch):
     ],
     ids=["exhausted", "plain", "little memory", "samples"],
 )
-def test_a_few_vectors_take_the_sweep_of_one_sample(comm, monkeypatch, depth, entries, more):
+def test_a_few_vectors_are_solved_without_a_whole_batch(comm, monkeypatch, depth, entries, more):
     for module, name, value in (
-        (keeping, "FEWEST_ROWS", 0),
+        (layouts, "FEWEST_ROWS", 0),
         (solutions, "FEWEST_KEPT", entries),
         (solutions, "STRETCH", 5),
     ):
@@ -256,17 +256,19 @@ def test_a_few_vectors_take_the_sweep_of_one_sample(comm, monkeypatch, depth, en
     hamiltonian, exponents, _ = random_model(5)
     tables = tables_of(hamiltonian, exponents, lorentzian_fwhm=40, points=9, signals=["absorption", "ld"])
     model = hpc_hops.prepare(hpc_hops.make_job(**tables, hierarchy={"depth": depth}, **more), comm)
-    starts = []
-    monkeypatch.setattr(keeping.Narrow, "start", lambda *both, own=keeping.Narrow.start: starts.append(own(*both)))
+    made = []
+    monkeypatch.setattr(
+        solutions, "InterleavedLayout", lambda *given: made.append(given) or layouts.InterleavedLayout(*given)
+    )
     assert_differences(model, ARRAYS, 1e-3)
-    assert comm.allreduce(len(starts))
+    assert comm.allreduce(len(made))
 
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("fewest_rows", [0, 100], ids=["narrow", "wide"])
 def test_a_breakdown_is_left_to_ksp(comm, monkeypatch, fewest_rows):
     """Prefactors that cancel make v₁ᵀv₁ vanish."""
-    monkeypatch.setattr(keeping, "FEWEST_ROWS", fewest_rows)
+    monkeypatch.setattr(layouts, "FEWEST_ROWS", fewest_rows)
     listed = [(0, 9000.0, 60.0), (0, -9000.0, 300.0)]
     tables = tables_of(
         np.array([[12000.0]]), [Exponents(*np.array(listed, complex).T[1:])], lorentzian_fwhm=20, points=9

@@ -14,7 +14,7 @@ from hpc_hops.model.units import ANGSTROMS, DEBYES, MAGNETON, NANOMETRES, WAVENU
 from hpc_hops.wording import shown
 
 # The size of each unit, in cm⁻¹, Å or D. Files use more units than a job can be written in.
-SIZES: dict[str, dict[str, float]] = {
+UNIT_SIZES: dict[str, dict[str, float]] = {
     "energy": WAVENUMBERS
     | {"kK": 1e3, "GHz": WAVENUMBERS["THz"] / 1e3, "rydberg": WAVENUMBERS["hartree"] / 2}
     | {"kJ/mol": 83.59347229, "kcal/mol": 349.7550881, "rad/ps": 5.308837459, "rad/fs": 5308.837459},
@@ -73,7 +73,7 @@ class StatedUnit(NamedTuple):
 
 def units_of(quantity: str | None) -> list[str]:
     """Return the units that a file may use for a quantity. An energy may also be given as a wavelength."""
-    return [*SIZES.get(quantity or "", ()), *(NANOMETRES if quantity == "energy" else ())]
+    return [*UNIT_SIZES.get(quantity or "", ()), *(NANOMETRES if quantity == "energy" else ())]
 
 
 def is_unit(word: str) -> bool:
@@ -83,7 +83,7 @@ def is_unit(word: str) -> bool:
         text = text[factor.end() :].strip()
     if not text or "wavenumber" in text.lower():
         return False
-    known = [name for quantity in SIZES for name in units_of(quantity)]
+    known = [name for quantity in UNIT_SIZES for name in units_of(quantity)]
     return bool(unit_name(text, known) or re.fullmatch(ORDINATE_UNITS, text))
 
 

@@ -13,12 +13,11 @@ from mpi4py import MPI
 import hpc_hops
 from hpc_hops.ensemble import importance, sampled
 from hpc_hops.runtime import stop
-from hpc_hops.runtime.failure import on_root
+from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.groups import split
-from hpc_hops.runtime.lifetime import destroying
-from hpc_hops.runtime.scheduler import Pile
+from hpc_hops.runtime.petsc import destroying
+from hpc_hops.runtime.scheduler import Workload, WorkQueue
 from hpc_hops.runtime.storage.checkpoint import open_checkpoint, write_checkpoint
-from hpc_hops.runtime.work_queue import Dealing
 from hpc_hops.solvers.lanczos.batched import Recurrences
 
 pytestmark = pytest.mark.ranks
@@ -99,7 +98,7 @@ def test_the_limit_on_the_time_gives_up_no_first_step(comm, has_gained):
     shares = iter([0.3, 0.6, 1.0])
     with stop.Clock(comm, max_seconds=1e-9) as clock, clock.interruptible(has_gained):
         try:
-            stop.finish(lambda _seconds: next(shares), comm)
+            stop.advance_to_end(lambda _seconds: next(shares), comm)
         except stop.Interrupted:
             assert has_gained
     assert list(shares) == [0.6, 1.0] * has_gained
@@ -114,11 +113,11 @@ def test_items_that_one_group_gave_up_are_done_once_after_the_stop(comm, shared_
 
     counts, done, awkward, path = np.zeros(30, int), [0], {5, 6, 17}, shared_tmp_path / "checkpoint"
     with destroying(split(comm, comm.size)) as groups:
-        dealing = Dealing(groups, [Pile(most=1)])
+        dealing = WorkQueue(groups, [Workload(max_chunk=1)])
         while done != [30] or dealing.postponed:
             done = dealing.run(work, done, [30])
             awkward -= {ticket.first for ticket in dealing.postponed}
             write_checkpoint(path, "job", dealing.save(), comm)
             with open_checkpoint(path, "job", comm) as saved:
-                (dealing := Dealing(groups, [Pile(most=1)])).restore(saved)
+                (dealing := WorkQueue(groups, [Workload(max_chunk=1)])).restore(saved)
     assert not awkward and comm.allreduce(counts).tolist() == [1] * 30

@@ -1,1 +1,0 @@
-from hpc_hops.runtime.start import *  # noqa: F403  # TRANSITIONAL

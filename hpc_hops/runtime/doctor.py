@@ -1,1 +1,0 @@
-from hpc_hops.runtime.installation import *  # noqa: F403  # TRANSITIONAL

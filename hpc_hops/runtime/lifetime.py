@@ -1,1 +1,0 @@
-from hpc_hops.runtime.petsc import *  # noqa: F403  # TRANSITIONAL

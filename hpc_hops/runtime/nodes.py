@@ -1,1 +1,0 @@
-from hpc_hops.runtime.groups import *  # noqa: F403  # TRANSITIONAL

@@ -1,1 +1,0 @@
-from hpc_hops.runtime.storage.filesystem import *  # noqa: F403  # TRANSITIONAL
