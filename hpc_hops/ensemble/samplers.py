@@ -174,13 +174,13 @@ class InBatches(Sampler):
             solved, failed = ~batch.failed, np.flatnonzero(batch.failed)
             np.add.at(at_points, places[solved], batch.values[solved])
             sums.errors[0] += batch.errors[solved].sum(axis=0)
-            if batch.equilibria is not None and batch.cooling is not None:
-                np.add.at(sums.expectations, places[solved], batch.equilibria[solved])
-                sums.errors[2:] += batch.cooling[solved].sum(axis=0)
+            if batch.expectations is not None and batch.start_errors is not None:
+                np.add.at(sums.expectations, places[solved], batch.expectations[solved])
+                sums.errors[2:] += batch.start_errors[solved].sum(axis=0)
             sums.counts[1] += batch.steps * len(some)
+            passes += batch.extra_passes
             if len(failed):
                 sums.add(self._alone.sums(some[failed], places[failed], count, sizes))
-        passes = getattr(self._solver, "products", 0)
         sums.values += rule.apply(at_points)
         if rule.edge_weights:
             sums.edges += rule.edges(at_points).swapaxes(0, 1)

@@ -15,8 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.bath.balance import faintness, inverse_of
-from hpc_hops.bath.strip import rise
+from hpc_hops.bath.balance import faintness, inverse_of, mean_decay
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.model.couplings import with_shifts
 
@@ -105,7 +104,7 @@ def make_thermal(
     w, partners = model.rates, model.rates.imag < 0
     turns = np.where(partners, -1j * w, 1j * w)
     ends = np.where(partners, np.exp(1j * w.real * beta + faintness(-w.imag, temperature)), 1) * model.prefactors
-    panels = widths * rise(-np.outer(turns, widths))
+    panels = widths * mean_decay(-np.outer(turns, widths))
     near, far = np.exp(np.outer(turns, half[:-1])) * panels, np.exp(np.outer(turns, beta - half[1:])) * panels
     shares = np.where(partners[:, None], middles / beta, 1 - middles / beta)
     integrals = ends[:, None] * (near * shares + far * (1 - shares))

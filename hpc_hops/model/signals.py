@@ -23,8 +23,8 @@ class Signal:
     """All that the program knows of one signal.
 
     The solvers propagate `starts` and project on `weights`. Signals with the same `starts` share one solution.
-    The unit is length^`length_power` dipole² / energy. What a spectrometer measures is `molar_factor` times
-    ν̃^`wavenumber_power` times the signal, in D, Å and cm⁻¹, on the scale on which ε is ν̃ times the absorption.
+    The unit is length^`length_power` dipole^`dipole_power` / energy. What a spectrometer measures is `molar_factor`
+    times ν̃^`wavenumber_power` times the signal, in D, Å and cm⁻¹, on the scale on which ε is ν̃ times the absorption.
     A signal that is `oriented` has spectrum.ld_axis as the first direction of the frame. One that `emits` comes from
     the excited state in equilibrium; its power of ν̃ gives photons for each unit of energy.
     """
@@ -33,11 +33,12 @@ class Signal:
     title: str  # As it stands inside a sentence or a legend.
     starts: Vectors
     weights: Vectors
-    molar_name: str
-    molar_title: str
+    molar_name: str = ""  # It is empty if the signal has no molar form.
+    molar_title: str = ""
     molar_factor: float = 1.0
     wavenumber_power: int = 1
     length_power: int = 0
+    dipole_power: int = 2
     needs_positions: bool = False
     oriented: bool = False
     emits: bool = False
@@ -45,15 +46,15 @@ class Signal:
 
     def weight_unit(self, units: Units) -> str:
         """That of c(t), and of a line's strength."""
-        length = {0: "", 1: f"{units.length} "}.get(self.length_power, f"{units.length}^{self.length_power} ")
-        return f"{length}{units.dipole}^2"
+        powers = (units.length, self.length_power), (units.dipole, self.dipole_power)
+        return " ".join(unit if power == 1 else f"{unit}^{power}" for unit, power in powers if power) or "1"
 
     def unit(self, units: Units) -> str:
         return f"{self.weight_unit(units)} / {units.energy}"
 
     def rescaling(self, old: Units, new: Units) -> float:
         """What the signal in the units `old` is multiplied by to be in the units `new`."""
-        factor = (DEBYES[old.dipole] / DEBYES[new.dipole]) ** 2
+        factor = (DEBYES[old.dipole] / DEBYES[new.dipole]) ** self.dipole_power
         factor *= (ANGSTROMS[old.length] / ANGSTROMS[new.length]) ** self.length_power
         return factor if old.natural or new.natural else factor * WAVENUMBERS[new.energy] / WAVENUMBERS[old.energy]
 

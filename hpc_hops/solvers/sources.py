@@ -17,19 +17,19 @@ if TYPE_CHECKING:
 class Sources:
     """Signal s is Σ_x G[probes[s, x], starts[x]], as in a `Readout`.
 
-    For absorption the last axis runs over the sites, whose rows have k = 0, and all ranks hold the same. `cooled`
-    vectors fill the hierarchy: then it runs over this rank's rows, and the methods that sum over it are collective.
+    Usually the last axis runs over the sites, whose rows have k = 0, and all ranks hold the same. If the vectors lie
+    `on_all_rows`, it runs over this rank's rows, and the methods that sum over it are collective.
     """
 
     operator: Operator
     starts: Numbers
     probes: Numbers
-    cooled: bool = False
+    on_all_rows: bool = False
 
     @property
     def rows(self) -> slice:
         """The local rows on which the vectors lie."""
-        return slice(0, self.operator.local_rows) if self.cooled else self.operator.ground
+        return slice(0, self.operator.local_rows) if self.on_all_rows else self.operator.ground
 
     def local(self, vectors: Numbers) -> Numbers:
         """Their entries on `rows`."""
@@ -43,7 +43,7 @@ class Sources:
 
     def total(self, sums: Any) -> Numbers:
         """From this rank's sums over the last axis to the whole ones."""
-        return np.asarray(self.operator.comm.allreduce(sums) if self.cooled else sums)
+        return np.asarray(self.operator.comm.allreduce(sums) if self.on_all_rows else sums)
 
     def products(self, left: Numbers, right: Numbers) -> Numbers:
         """Unconjugated."""

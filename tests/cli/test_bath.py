@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from hpc_hops import load_job, run
-from hpc_hops.bath.fit import fit_baths
 from hpc_hops.cli.main import main
+from hpc_hops.observables.absorption import Absorption
+from hpc_hops.planning.plan import fit_baths
 
 HEAD = """
 [aggregate]
@@ -48,7 +49,7 @@ def test_written_exponents_take_the_place_of_the_parts(job, tmp_path):
     for _ in range(2):
         assert main(["bath", job, "--write", str(tables)]) == 0
     (tmp_path / "again.toml").write_text(HEAD + tables.read_text())
-    before, after = (fit_baths(load_job(path), 2.5e-4) for path in (job, tmp_path / "again.toml"))
+    before, after = (fit_baths(Absorption.of(load_job(path)), 2.5e-4) for path in (job, tmp_path / "again.toml"))
     assert after.route == "given"
     for old, new in zip(before.exponents, after.exponents, strict=True):
         assert np.array_equal(old.prefactors, new.prefactors) and np.array_equal(old.rates, new.rates)

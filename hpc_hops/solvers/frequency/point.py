@@ -51,7 +51,7 @@ class PointSolver:
         self._given = given = problem.sources
         basis = _basis(given)
         # Vectors on the sites alone are held whole by every rank, and unlike processors may round them differently.
-        if not given.cooled:
+        if not given.on_all_rows:
             basis = view.operator.comm.bcast(basis)
         self.sources, self.weights = basis
         self._weight_sums = np.abs(self.weights).sum(axis=(1, 2))

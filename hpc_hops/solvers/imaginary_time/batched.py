@@ -17,17 +17,14 @@ from hpc_hops.solvers.sources import Sources
 
 
 class CooledLanes:
-    """Like `BatchLanczos`. `products` counts the cooling's passes over the matrix, each of which fills all lanes."""
+    """Finds the thermal state of each sample, and then goes on as `BatchLanczos` does."""
 
     def __init__(self, problem: ThermalProblem, rule: Sampling) -> None:
         self._problem, self._rule, self._stepper = problem, rule, stepper_for(problem)
         self._lanes = BatchLanczos(problem, rule) if problem.thermal.temperature else None
 
-    @property
-    def products(self) -> int:
-        return self._stepper.products
-
     def solve(self, shifts: Reals, weights: Reals, sizes: Reals) -> Batch:
+        passes_before = self._stepper.products
         task = approach(self._problem, shifts, self._stepper)
         advance_to_end(task.advance, self._problem.operator.comm)
         emitters = [state.emitter for state in task.states]
@@ -41,7 +38,9 @@ class CooledLanes:
             batch = self._lanes.solve(shifts, weights, sizes, [each for each in emitters if isinstance(each, Sources)])
         errors = np.array([state.errors_in(self._problem, sizes) * sizes for state in task.states])
         equilibria = weights[:, None] * [state.equilibrium for state in task.states]
-        return replace(batch, equilibria=equilibria, cooling=errors)
+        return replace(
+            batch, expectations=equilibria, start_errors=errors, extra_passes=self._stepper.products - passes_before
+        )
 
     def destroy(self) -> None:
         self._stepper.destroy()

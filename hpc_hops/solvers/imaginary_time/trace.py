@@ -13,8 +13,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.approx.initial import boltzmann
 from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.bath.excitons import boltzmann
 from hpc_hops.hierarchy.thermal import Thermal
 from hpc_hops.solvers.imaginary_time.problem import Control
 

@@ -176,7 +176,7 @@ class Cooling:
         root = np.sqrt(abs(control.factor * products.trace()) * strength / abs(strength))
         probes = np.zeros((len(readout.names), *starts.shape), complex)
         probes[[readout.lead, *self._others]] = np.array([starts, *others]) / root
-        sources = Sources(problem.operator, probes[readout.lead], probes, cooled=True)
+        sources = Sources(problem.operator, probes[readout.lead], probes, on_all_rows=True)
         shares = _shares(mixing.reshape(-1, len(starts), self.vectors) * scales, scales[:count])
         noise, population_noise, populations = trials.error(products), 0.0, populations + control.missed
         if self._thermal.sampled:  # It averages out, but for a bias of 1/Z by its variance.

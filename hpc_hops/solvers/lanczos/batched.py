@@ -29,15 +29,17 @@ class Batch:
     """For each sample: the `values` at the points (S × P), the absolute `errors` Σ|δS| that they leave in the signals,
     and whether it has `failed` and must be solved another way. The batch took `steps` products for each start vector.
 
-    In emission each sample has its line of `equilibria`, and the absolute errors of its thermal state in `cooling`.
+    If the start vectors had to be computed first, that took `extra_passes` over the matrix. Each sample then also has
+    its `expectations`, and the absolute `start_errors` from each of the observable's own sources of error.
     """
 
     values: Complexes
     errors: Reals
     failed: Flags
     steps: int
-    equilibria: Reals | None = None
-    cooling: Reals | None = None
+    expectations: Reals | None = None
+    start_errors: Reals | None = None
+    extra_passes: int = 0
 
 
 class Recurrences:
@@ -80,16 +82,16 @@ class BatchLanczos:
         self._starts = Starts.of(problem.sources)
         self._layout = BatchLayout(problem.operator)
 
-    def solve(self, shifts: Reals, weights: Reals, sizes: Reals, cooled: Sequence[Sources] = ()) -> Batch:
+    def solve(self, shifts: Reals, weights: Reals, sizes: Reals, own_sources: Sequence[Sources] = ()) -> Batch:
         """The signals for each line of `shifts`, times its weight. Errors are held against the `sizes` of the average.
 
         A sample's values do not depend on the others of its batch, since each is read as soon as it has converged.
-        In emission each sample has sources of its own, which are given as `cooled`.
+        Each sample may have its `own_sources` in place of those of the problem.
         """
         count, directions = len(shifts), len(self._starts.units)
-        sources = cooled[0] if cooled else self._problem.sources
+        sources = own_sources[0] if own_sources else self._problem.sources
         # Propagation in imaginary time turns a probe that was a multiple of its start vector into the same multiple.
-        samples = [Starts.of(each, self._starts.crossed) for each in cooled] or [self._starts] * count
+        samples = [Starts.of(each, self._starts.crossed) for each in own_sources] or [self._starts] * count
         self._layout.shift_sites(shifts)
         values = np.zeros((count, len(sizes), len(self._rule.points)), complex)
         errors, failed, steps = np.zeros((count, len(sizes))), np.zeros(count, bool), 0
