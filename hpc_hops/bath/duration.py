@@ -1,7 +1,6 @@
 """TRANSITIONAL"""
 
-from hpc_hops.bath.fit import problem_of
-from hpc_hops.bath.proxy import Proxy
+from hpc_hops.bath.proxy import Proxy, problem_of
 from hpc_hops.bath.surrogate.window import WindowErrors as Tails
 from hpc_hops.model.job import Job
 
