@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from hpc_hops.bath.fit.problem import BathProblem
 from hpc_hops.bath.surrogate.spectra import HORIZON, Surrogate
+from hpc_hops.model.job import Job
 from hpc_hops.model.readout import readout_of
 
 __all__ = ["HORIZON", "Proxy"]
