@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import json
 import sys
 
-from models import MODELS, peak_bytes, table, worker
+from models import MODELS, answer, peak_bytes, table, worker
 
+import hpc_hops
 from hpc_hops.runtime.memory import resident
 from hpc_hops.runtime.start import start
 
@@ -14,13 +14,12 @@ from hpc_hops.runtime.start import start
 def measure(name: str) -> None:
     comm = start()
     job = MODELS[name]()
-    import hpc_hops.driver.solve  # So that it does not count as memory of the run.
+    from hpc_hops.calculation import whole_job  # noqa: F401  The imports must not count as memory of the run.
 
     before = resident()
     result = hpc_hops.run(job, comm)
     figures = {"rows": result.rows, "nonzeros": result.nonzeros, "memory": comm.allreduce(peak_bytes() - before)}
-    if comm.rank == 0:
-        print(json.dumps({**figures, **result.timings, "error": max(result.error_estimates.values())}))
+    answer({**figures, **result.timings, "error": max(result.error_estimates.values())})
 
 
 def row(name: str) -> list[str]:

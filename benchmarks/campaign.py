@@ -25,12 +25,13 @@ from awkward_aggregates import DRAWS, KINDS, Outcome, judged, numbers_of, with_r
 
 MODELS = dict(zip(KINDS, (250, 150, 60, 60, 130), strict=True))
 MOST_SECONDS = 60  # A run that takes longer counts as not converged.
-CHANGED, STEP = 0.15, 0.1  # A step of the search changes this share of a model's numbers, by about so much.
+CHANGED = 0.15  # A step of the search changes this share of a model's numbers.
+STEP = 0.1  # It changes each of them by about so much.
 
 
-def tried(tables: dict, exact: dict, doubt: float) -> Outcome:
+def tried(tables: dict, exact: dict, uncertainty: float) -> Outcome:
     with tempfile.TemporaryDirectory() as folder:
-        outcome = judged(tables, exact, doubt, output=Path(folder) / "result.h5", max_seconds=MOST_SECONDS)
+        outcome = judged(tables, exact, uncertainty, output=Path(folder) / "result.h5", max_seconds=MOST_SECONDS)
     return replace(outcome, result=None)
 
 
@@ -56,7 +57,7 @@ def described(outcome: Outcome) -> str:
 
 
 def search(kind: str, seed: int, worst: float, steps: int) -> list[Outcome]:
-    """All that was tried on the way uphill from this model, whose ratio is `worst`."""
+    """Return the outcomes of all steps of a search from this model, whose true error is `worst` times its claim."""
     rng, numbers, outcomes = np.random.default_rng(seed), numbers_of(kind, seed), []
     for step in range(steps):
         moved = np.abs(numbers + STEP * rng.normal(size=DRAWS) * (rng.random(DRAWS) < CHANGED))
@@ -73,7 +74,7 @@ def search(kind: str, seed: int, worst: float, steps: int) -> list[Outcome]:
 def line(name: str, outcomes: list[Outcome]) -> str:
     outcomes = [each for each in outcomes if each.status != "no reference"]
     ratios = np.array([each.worst for each in outcomes if each.status == "converged"])
-    over = 1 / np.median([each.unfloored for each in outcomes if each.status == "converged"])
+    over = 1 / np.median([each.worst_as_claimed for each in outcomes if each.status == "converged"])
     return f"| {name} | {len(outcomes)} | {len(ratios)} | {np.sum(ratios > 1)} | {ratios.max():.2f} | {over:.1f} |"
 
 
@@ -82,8 +83,8 @@ def main() -> int:
     parser.add_argument("--each", type=int, help="models of each kind")
     parser.add_argument("--first", type=int, default=11000, help="the first seed; lower ones served to set the rules")
     parser.add_argument("--kinds", nargs="+", default=list(KINDS), choices=KINDS)
-    parser.add_argument("--starts", type=int, default=12, help="of the search, for each kind without noise")
-    parser.add_argument("--steps", type=int, default=25, help="from each start")
+    parser.add_argument("--starts", type=int, default=12, help="starts of the search for each kind without noise")
+    parser.add_argument("--steps", type=int, default=25, help="steps from each start")
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side")
     parser.add_argument("--cache", type=Path, help="a folder of your own that keeps the exact results")
     options = parser.parse_args()

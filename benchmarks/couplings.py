@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 import proteins
-from models import answer, table, worker
+from models import answer, job_with, table, worker
 
 import hpc_hops
 from hpc_hops.runtime.start import start
 
 REPEATS = 6  # The jobs that are compared take turns, and the fastest run of each counts.
-ANTENNA, FMO = "antenna of 42, 77 K", "FMO, 4 K"
+ANTENNA = "antenna of 42, 77 K"
+FMO = "FMO, 4 K"
 MODE = {"frequency": 180, "huang_rhys": 0.22, "damping": 20}
 
-# For each model, keys to set. The first entry is what the others are compared with.
+# These are the keys to set in each model. The other entries are compared with the first.
 CHANGES: dict[str, dict[str, dict[str, Any]]] = {
     ANTENNA: {
         "independent": {},
@@ -42,24 +43,14 @@ CHANGES: dict[str, dict[str, dict[str, Any]]] = {
 }
 
 
-def job_of(name: str, change: str) -> hpc_hops.Job:
-    tables = proteins.MODELS[name]()
-    for path, value in CHANGES[name][change].items():
-        *parents, key = path.split(".")
-        place = tables
-        for parent in parents:
-            place = place[parent]
-        place[key] = value
-    return hpc_hops.make_job(**tables)
-
-
 def measure(name: str, change: str) -> None:
-    result = hpc_hops.run(job_of(name, change), start(), max_memory=proteins.MEMORY)
+    job = job_with(proteins.MODELS[name](), CHANGES[name][change])
+    result = hpc_hops.run(job, start(), max_memory=proteins.MEMORY)
     answer({"rows": result.rows, "status": result.status, "run": result.timings["total"]})
 
 
 def fastest(name: str) -> list[dict[str, Any]]:
-    """For each change of this model."""
+    """Return the figures for each change of this model, with the shortest of its times."""
     rounds = [[worker(__file__, 2, name, change) for change in CHANGES[name]] for _ in range(REPEATS)]
     if failed := [run for runs in rounds for run in runs if run["status"] != "converged"]:
         raise SystemExit(f"{name} gave {failed[0]}")
@@ -73,7 +64,7 @@ def general_rows() -> Iterator[list[str]]:
         runs = fastest(name)
         for change, run in zip(changes, runs, strict=True):
             ratios = (f"{run[key] / runs[0][key]:.2f}" for key in ("rows", "wall", "run"))
-            yield [name * (run is runs[0]), change, *ratios]
+            yield [name if run is runs[0] else "", change, *ratios]
 
 
 def main() -> None:

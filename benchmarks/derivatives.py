@@ -8,13 +8,12 @@ from functools import partial
 import models
 import numpy as np
 import proteins
-from prepared import best
+from prepared import shortest_time
 
 import hpc_hops
-from hpc_hops.io.job.load import overridden
 
 EMITTING = {"spectrum.signals": ["fluorescence"], "spectrum.tolerance": 1e-2}
-FROZEN = {"bath.temperature": 0, "spectrum.gaussian_fwhm": 80}
+ZERO_KELVIN = {"bath.temperature": 0, "spectrum.gaussian_fwhm": 80}
 CASES = {
     "FMO, 77 K, three signals": lambda: models.example("fmo"),
     "FMO, 4 K, disorder as an exponent": lambda: models.example("protein"),
@@ -29,21 +28,19 @@ CASES = {
     "antenna of 1,000": models.MODELS["antenna of 1,000"],
     "FMO, 77 K, fluorescence": lambda: models.example("fmo", {"spectrum.signals": ["fluorescence"]}),
     "FMO, 77 K, fluorescence with disorder": lambda: models.example("protein", EMITTING | {"bath.temperature": 77}),
-    "antenna of 30, fluorescence with disorder": lambda: overridden(
-        models.antenna(30), EMITTING | {"disorder.site_fwhm": 150}, "antenna"
-    ),
+    "antenna of 30, fluorescence with disorder": lambda: models.antenna(30, EMITTING | {"disorder.site_fwhm": 150}),
     "antenna of 96, 77 K, fluorescence with disorder, 2e-2": lambda: hpc_hops.make_job(
         **proteins.model(
             proteins.sites_of(models.antenna(96)), proteins.phonons(77), 140, [13900, 16100], "fluorescence", 2e-2
         )
     ),
-    "antenna of 100, fluorescence": lambda: overridden(models.antenna(100), EMITTING, "antenna"),
-    "antenna of 300, fluorescence": lambda: overridden(models.antenna(300), EMITTING, "antenna"),
+    "antenna of 100, fluorescence": lambda: models.antenna(100, EMITTING),
+    "antenna of 300, fluorescence": lambda: models.antenna(300, EMITTING),
     "FMO, 0 K, fluorescence with disorder": lambda: models.example("protein", EMITTING | {"bath.temperature": 0}),
-    "antenna of 100, 0 K, fluorescence": lambda: overridden(models.antenna(100), EMITTING | FROZEN, "antenna"),
+    "antenna of 100, 0 K, fluorescence": lambda: models.antenna(100, EMITTING | ZERO_KELVIN),
 }
-# Of a difference, in cm⁻¹, times a random direction. The better counts: a short one feels the solver's jumps, and a
-# long one the close levels of single samples.
+# The finite differences take these steps in cm⁻¹ along a random direction, and the better one counts. A short step is
+# spoilt by the solver's error, and a long one by the close energy levels of single samples.
 STEPS = (0.3, 0.01)
 SECONDS = 5  # An evaluation is repeated for about so long, up to nine times, and the best time counts.
 
@@ -55,8 +52,11 @@ def measure(name: str) -> dict[str, float]:
         direction = np.random.default_rng(0).normal(size=len(model.site_energies))
         at = partial(model.evaluate, site_energies=model.site_energies)
         results = []
-        repeats = MPI.COMM_WORLD.bcast(int(np.clip(SECONDS / best(at, 1), 1, 9)))
-        plain, both = best(at, repeats), best(lambda: results.append(at(derivatives=["site_energies"])), repeats)
+        repeats = MPI.COMM_WORLD.bcast(int(np.clip(SECONDS / shortest_time(at, 1), 1, 9)))
+        plain, both = (
+            shortest_time(at, repeats),
+            shortest_time(lambda: results.append(at(derivatives=["site_energies"])), repeats),
+        )
         found = results[0].derivatives
         errors = []
         for step in STEPS:

@@ -1,4 +1,4 @@
-"""Fluorescence with the absorption that comes with it: whole commands on two ranks, and the growth with the sites."""
+"""Whole commands for the fluorescence with its absorption on two ranks, and how their time grows with the sites."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 from models import answer, antenna, error, example, peak_bytes, table, worker
-from proteins import fmo, model, modes, phonons, sites_of
+from proteins import estimate_of, fmo, model, modes, phonons, sites_of
 
 import hpc_hops
 from hpc_hops.runtime.start import start
 
 ANTENNAS = (100, 300, 1000)
-PATIENCE = 600  # Seconds.
+MOST_SECONDS = 600  # A run is given up after so long.
 
 
 def emitting(job: hpc_hops.Job, ends: tuple[float, float], tolerance: float) -> hpc_hops.Job:
@@ -29,7 +29,7 @@ def disordered(aggregate: dict, bath: dict, fwhm: float, ends: list[float]) -> h
     return hpc_hops.make_job(**model(aggregate, bath, fwhm, ends, "fluorescence"))
 
 
-def cooled(dipole: list[float], temperature: float) -> hpc_hops.Job:
+def dyes(dipole: list[float], temperature: float) -> hpc_hops.Job:
     return example("emission", {"aggregate.helix.dipole": dipole, "bath.temperature": temperature})
 
 
@@ -45,8 +45,8 @@ MODELS: dict[str, Callable[[], hpc_hops.Job]] = {
         example("double-ring", {"bath.drude": [{"reorganization": 100, "cutoff": 53}]}), (10400, 13000), 1e-2
     ),
     "antenna of 42 with disorder, 77 K": lambda: disordered(sites_of(antenna(42)), phonons(77), 140, [13400, 15600]),
-    "H-aggregate of 4 dyes, 77 K": lambda: cooled([6, 0, 0], 77),
-    "J-aggregate of 4 dyes, 10 K": lambda: cooled([2, 0, 5.66], 10),
+    "H-aggregate of 4 dyes, 77 K": lambda: dyes([6, 0, 0], 77),
+    "J-aggregate of 4 dyes, 10 K": lambda: dyes([2, 0, 5.66], 10),
 }
 
 
@@ -59,15 +59,14 @@ def measure(name: str, folder: str) -> None:
         else None
     )
     try:
-        result = hpc_hops.run(job, comm, max_memory="3G", output=f"{folder}/result.h5", max_seconds=PATIENCE)
+        result = hpc_hops.run(job, comm, max_memory="3G", output=f"{folder}/result.h5", max_seconds=MOST_SECONDS)
     except hpc_hops.Stopped:
         answer({})
         return
-    emission, claim = result.emission, f"{result.error_estimates['fluorescence']:.1e}"
-    assert emission is not None
-    claim += " (not converged)" * (result.status != "converged")
+    emission = result.emission
+    estimate = estimate_of(result, result.error_estimates["fluorescence"])
     figures = {
-        "size": [max(map(len, emission.exponents)), f"{emission.rows:,}", claim],
+        "size": [max(map(len, emission.exponents)), f"{emission.rows:,}", estimate],
         "memory": f"{max(comm.allgather(peak_bytes())) / 2**20:.0f} MB",
         "vectors": emission.counts.get("cooled_vectors"),
         "seconds": [alone.timings["total"] if alone else 0, result.timings["total"]],
@@ -84,7 +83,7 @@ def measured(name: object) -> dict:
 def model_row(name: str) -> list[object]:
     run, job = measured(name), MODELS[name]()
     if "size" not in run:
-        return [name, "", "", "", "", f"over {PATIENCE} s", ""]
+        return [name, "", "", "", "", f"over {MOST_SECONDS} s", ""]
     theory = hpc_hops.run(replace(job, solver=replace(job.solver, method="excitons"))).signals["fluorescence"]
     return [
         name,
@@ -111,12 +110,12 @@ def antenna_row(sites: int) -> list[object]:
 
 def main() -> None:
     table(
-        ["model", "exponents", "rows", "estimate", "memory a rank", "time", "exciton theory is off by"],
+        ["model", "exponents", "rows", "estimate", "memory a rank", "time", "Redfield theory is off by"],
         map(model_row, MODELS),
     )
     columns = [
         "sites",
-        "cooled vectors",
+        "thermal states",
         "rows",
         "estimate",
         "memory a rank",

@@ -17,14 +17,14 @@ import general_aggregates
 import random_aggregates
 from oracles import error
 
-# Each kind's maker, and how many of it are run.
+# Each kind of aggregate has the module that makes it, and the number that are run.
 KINDS = dict.fromkeys(random_aggregates.KINDS, (random_aggregates, 70))
 KINDS |= dict.fromkeys(emitting_aggregates.KINDS, (emitting_aggregates, 15))
 KINDS |= dict.fromkeys(general_aggregates.KINDS, (general_aggregates, 10))
 
 
 def computed(tables: dict[str, dict], seed: int, displaced: float) -> hpc_hops.Result:
-    """By `run`, or by `refined` from a model whose site energies are `displaced` at random, and its couplings too."""
+    """Run the job, or refine it from a model whose site energies and couplings are `displaced` at random."""
     job = hpc_hops.make_job(**tables)
     if not displaced:
         return hpc_hops.run(job, max_memory="1G")
@@ -39,23 +39,23 @@ def computed(tables: dict[str, dict], seed: int, displaced: float) -> hpc_hops.R
 def measure(
     kind: str, seed: int, overrides: dict[str, dict], cache: Path | None, displaced: float
 ) -> tuple[str, float, float]:
-    """The status, and for the worst signal the true error over the claimed one and over the tolerance."""
+    """Return the status, and the true error of the worst signal over the claimed one and over the tolerance."""
     maker = KINDS[kind][0]
     tables = maker.random_tables(kind, seed)
     stored = cache and cache / f"{kind}-{seed}.pickle"
-    exact, doubt = (
+    exact, uncertainty = (
         pickle.loads(stored.read_bytes()) if stored and stored.exists() else maker.exact_spectra(kind, tables)
     )
     if stored:
-        stored.write_bytes(pickle.dumps((exact, doubt)))
+        stored.write_bytes(pickle.dumps((exact, uncertainty)))
     tolerance = tables["spectrum"]["tolerance"]
-    if not doubt < tolerance / 10:
+    if not uncertainty < tolerance / 10:
         return "no reference", np.nan, np.nan
     result = computed(tables | overrides, seed, displaced)
     errors = {name: error(values, exact[name]) for name, values in result.signals.items() if name in exact}
     # A claim far below the reference's own uncertainty cannot be judged by it.
-    worst = max(errors, key=lambda name: errors[name] / max(result.error_estimates[name], 2 * doubt))
-    ratio = errors[worst] / max(result.error_estimates[worst], 2 * doubt)
+    worst = max(errors, key=lambda name: errors[name] / max(result.error_estimates[name], 2 * uncertainty))
+    ratio = errors[worst] / max(result.error_estimates[worst], 2 * uncertainty)
     parts = " ".join(f"{source} {part:.1e}" for source, part in result.error_parts[worst].items())
     outcome = f"{result.status:13} {(result.emission or result).rows:8} rows"
     print(f"{kind:9} {seed:3} {outcome}  {worst:12} {errors[worst]:.1e} = {ratio:.2f} × ({parts})", flush=True)
@@ -85,9 +85,9 @@ def main() -> int:
         for kind in options.kinds
     }
     makers = {"absorption": random_aggregates, "emission": emitting_aggregates, "general": general_aggregates}
-    for side, maker in makers.items():
+    for group, maker in makers.items():
         if rows := [outcome for kind in options.kinds if kind in maker.KINDS for outcome in outcomes[kind]]:
-            outcomes[f"all {side}"] = rows
+            outcomes[f"all {group}"] = rows
     failed = False
 
     print("\n| kind | judged | converged | true/claimed: 5 % | median | 95 % | largest | largest true/tolerance |")

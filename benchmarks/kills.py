@@ -24,7 +24,7 @@ SIZES = [(1, 1), (1, 2), (2, 2), (2, 3), (3, 3), (2, 4), (3, 5), (1, 6)]  # The 
 RING = ("bath.temperature=77", "spectrum.signals=['absorption', 'cd']", "spectrum.points=201")
 CASES = {
     "multilevel Monte Carlo": ("double-ring", *RING, "disorder.site_fwhm=400", "spectrum.tolerance=0.02"),
-    "a growing hierarchy": ("double-ring", "spectrum.tolerance=1e-3"),
+    "refinement": ("double-ring", "spectrum.tolerance=1e-3"),
     "emission": ("emission", "bath.temperature=30"),
     "a fit": ("fit",),
 }
@@ -35,7 +35,11 @@ def kill(cluster, victim: str, job: str, nodes: int, generator: random.Random) -
     """Kill one rank, a node or all ranks, with no warning."""
     node = f"node{generator.randint(1, nodes)}"
     if victim == "one rank":
-        subprocess.run([*cluster.hosts.on(node), "pkill", "-KILL", "--newest", "-f", "python.*hpc-hops"], check=False)
+        on_node = cluster.hosts.on(node)
+        listed = subprocess.run([*on_node, "scontrol", "listpids", f"{job}.0"], env=cluster.env, capture_output=True)
+        # The columns are the process, its job, its step and its local rank, which a process that is no rank lacks.
+        if ranks := re.findall(rb"^(\d+) +\d+ +0 +\d", listed.stdout, re.MULTILINE):
+            subprocess.run([*on_node, "kill", "-KILL", generator.choice(ranks)], check=False)
     elif victim == "a node":
         cluster.lose(node)
     else:
@@ -81,7 +85,7 @@ def main() -> None:
                 must_resume = Path(f"{output}.checkpoint").exists()
                 job = launch(case, output.name, *sizes[-1])
                 if len(killed) < most:
-                    wait_until(lambda job=job: re.search("sites with|parameters to fit", log(job)), "the run to begin")
+                    wait_until(lambda job=job: re.search("frequencies|to fit", log(job)), "the run to begin")
                     time.sleep(generator.uniform(0, seconds / 2))
                     if cluster.show(job)[0]["JobState"] not in ENDED and not output.exists():
                         kill(cluster, next(victims), job, sizes[-1][0], generator)

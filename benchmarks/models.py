@@ -1,4 +1,7 @@
-"""The aggregates of the benchmarks, and what the benchmarks share."""
+"""The aggregates of the benchmarks, and the tools that they share.
+
+A benchmark uses the package's public names wherever they serve. tests/test_benchmarks.py checks all others.
+"""
 
 from __future__ import annotations
 
@@ -9,11 +12,13 @@ import subprocess
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
+from unittest import mock
 
-from hpc_hops.runtime.start import limit_threads
+from hpc_hops.runtime.start import limit_threads, start
 
 limit_threads()
 
@@ -21,7 +26,11 @@ import numpy as np  # noqa: E402
 
 import hpc_hops  # noqa: E402
 
-warnings.filterwarnings("ignore", "This is the standard theory of excitons")  # It is asked for on purpose.
+if TYPE_CHECKING:
+    from hpc_hops.hierarchy.operator import Operator
+    from hpc_hops.planning.plan import Plan
+
+warnings.filterwarnings("ignore", "This is Redfield theory")  # It is asked for on purpose.
 
 JOBS = Path(__file__).resolve().parents[1] / "jobs"
 ABSORPTION = {"spectrum.signals": ["absorption"], "spectrum.tolerance": 1e-3}
@@ -34,19 +43,32 @@ def example(name: str, overrides: dict[str, Any] | None = None) -> hpc_hops.Job:
     return hpc_hops.load_job(JOBS / f"{name}.toml", overrides or {})
 
 
-def antenna(sites: int) -> hpc_hops.Job:
-    """Made-up chlorophylls on a jittered cubic lattice of 12.5 Å, with random orientations and energies."""
-    rng, side = np.random.default_rng(sites), np.arange(np.ceil(sites ** (1 / 3)) + 2)
+def job_with(tables: dict[str, Any], keys: dict[str, Any]) -> hpc_hops.Job:
+    """Set keys such as "bath.temperature" in the tables, and return their job."""
+    for path, value in keys.items():
+        *parents, key = path.split(".")
+        place = tables
+        for parent in parents:
+            place = place.setdefault(parent, {})
+        place[key] = value
+    return hpc_hops.make_job(**tables)
+
+
+def antenna(sites: int, overrides: dict[str, Any] | None = None) -> hpc_hops.Job:
+    """Return made-up chlorophylls on a jittered cubic lattice of 12.5 Å, with random orientations and energies."""
+    rng = np.random.default_rng(sites)
+    side = np.arange(np.ceil(sites ** (1 / 3)) + 2)
     lattice = np.stack(np.meshgrid(side, side, side), axis=-1).reshape(-1, 3) - side.mean()
     positions = 12.5 * lattice[np.argsort(np.linalg.norm(lattice, axis=1))[:sites]] + rng.uniform(-2, 2, (sites, 3))
     dipoles = rng.normal(size=(sites, 3))
     dipoles *= 4.5 / np.linalg.norm(dipoles, axis=1, keepdims=True)
     aggregate = {"energies": rng.normal(14800, 150, sites), "dipoles": dipoles, "positions": positions}
-    return hpc_hops.make_job(
-        aggregate=aggregate | {"couplings": "point-dipole"},
-        bath={"temperature": 300, "drude": {"reorganization": 35, "cutoff": 106.18}},
-        spectrum={"range": [13800, 16000], "points": 551},
-    )
+    tables = {
+        "aggregate": aggregate | {"couplings": "point-dipole"},
+        "bath": {"temperature": 300, "drude": {"reorganization": 35, "cutoff": 106.18}},
+        "spectrum": {"range": [13800, 16000], "points": 551},
+    }
+    return job_with(tables, overrides or {})
 
 
 def chain() -> hpc_hops.Job:
@@ -70,18 +92,50 @@ MODELS: dict[str, Callable[[], hpc_hops.Job]] = {
 }
 
 
+def plan_of(job: hpc_hops.Job, bath_error: float | None = None) -> Plan:
+    """Return the plan with which a run of the absorption begins. Its baths may be fitted to another error."""
+    from hpc_hops.observables.absorption import Absorption
+    from hpc_hops.planning.plan import fit_baths, make_plan
+
+    observable = Absorption.of(job)
+    return make_plan(observable, fit_baths(observable, bath_error))
+
+
+@contextmanager
+def operator_of(job: hpc_hops.Job) -> Iterator[Operator]:
+    """Give the matrix of the converged or fixed hierarchy of a job without disorder, on all ranks. Collective."""
+    comm = start()
+    from hpc_hops.workflows.launch import Options, runtime_for
+    from hpc_hops.workflows.resonances import converged_operator
+
+    with runtime_for(job, comm, Options()) as runtime:
+        operator, _ = converged_operator(job, runtime)
+    try:
+        yield operator
+    finally:
+        operator.destroy()
+
+
+@contextmanager
+def wrapped(owner: object, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
+    """Within the block, a call of this function or method goes to `wrapper(original, *arguments)`."""
+    original = getattr(owner, name)
+    with mock.patch.object(owner, name, lambda *arguments, **keys: wrapper(original, *arguments, **keys)):
+        yield
+
+
 def error(values: np.ndarray, exact: np.ndarray) -> float:
     return float(np.abs(values - exact).sum() / np.abs(exact).sum())
 
 
 def peak_bytes() -> int:
-    """The most that this process has held. Linux only."""
+    """Return the most memory that this process has held. This works on Linux only."""
     status = Path("/proc/self/status").read_text()
     return 1024 * int(status.split("VmHWM:")[1].split()[0])
 
 
 def launch(ranks: int, *words: object) -> tuple[str, float]:
-    """Run Python with these arguments on new ranks. Returns what it printed and the seconds that it took."""
+    """Run Python with these arguments on new ranks. Return what it printed and the seconds that it took."""
     launcher = [*shlex.split(os.environ.get("MPIEXEC", "mpiexec")), "-n", str(ranks)] if ranks > 1 else []
     began = time.perf_counter()
     command = [*launcher, sys.executable, *map(str, words)]
@@ -90,16 +144,14 @@ def launch(ranks: int, *words: object) -> tuple[str, float]:
 
 
 def worker(script: str, ranks: int, *words: object) -> dict[str, Any]:
-    """The figures that `script --worker ...` prints as JSON, with the wall time as "wall"."""
+    """Return the figures that `script --worker ...` prints as JSON, with the wall time as "wall"."""
     output, seconds = launch(ranks, script, "--worker", *words)
     return {**json.loads(output.splitlines()[-1]), "wall": seconds}
 
 
 def answer(figures: dict[str, Any]) -> None:
-    """The other end of `worker`: rank 0 prints them."""
-    from mpi4py import MPI
-
-    if MPI.COMM_WORLD.rank == 0:
+    """Print a worker's figures on rank 0, for `worker` to read."""
+    if start().rank == 0:
         print(json.dumps(figures))
 
 

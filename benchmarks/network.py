@@ -5,16 +5,16 @@ from __future__ import annotations
 import json
 import sys
 from pathlib import Path
-from unittest import mock
 
-from models import answer, example, table
-from scale import Cost, dealt_round, meeting, ring
+from models import answer, example, operator_of, plan_of, table, wrapped
+from partition import GHOST_BYTES
+from scale import Cost, bytes_of_terms, reduction, ring, scheduled_round
 
 # isort: split
 import numpy as np
 
 import hpc_hops
-from hpc_hops.runtime.scheduler import Scheduler
+from hpc_hops.runtime.scheduler import Scheduler, WorkQueue
 from hpc_hops.runtime.start import start
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "tests"))
@@ -31,54 +31,54 @@ def sent() -> np.ndarray:
 
 def one_matrix(comm) -> tuple[np.ndarray, Cost]:
     """Return the measured traffic of Lanczos steps with three start vectors, and what partition.py predicts."""
-    from hpc_hops.driver.session import Session
-    from hpc_hops.driver.solve import final_operator
-    from hpc_hops.hierarchy.ownership import row_ranges
     from hpc_hops.solvers.lanczos.recurrence import Lanczos
     from hpc_hops.solvers.lanczos.starts import Starts
     from hpc_hops.solvers.sources import Sources
 
     job = example("fmo", {"hierarchy.truncation": "depth", "hierarchy.depth": 3, "bath.pade_terms": 2})
-    operator, plan, _ = final_operator(Session(job, comm))
-    sources = Sources(operator, plan.readout.starts, plan.readout.probes)
-    lanczos = Lanczos(sources, Starts.of(sources).units)
-    lanczos.step(1)
-    before = sent()
-    lanczos.step(STEPS)
-    measured = sent() - before
-    owners = np.unique(np.searchsorted(row_ranges(comm, operator.local_rows), operator.ghosts, side="right"))
-    neighbours, ghosts = comm.allreduce(np.array([len(owners), len(operator.ghosts)]))
-    lanczos.destroy()
-    operator.destroy()
-    return measured, Cost(0, STEPS * (neighbours + 2 * (comm.size - 1)), STEPS * 48 * ghosts)
+    readout = plan_of(job).readout
+    with operator_of(job) as operator:
+        sources = Sources(operator, readout.starts, readout.probes)
+        lanczos = Lanczos(sources, Starts.of(sources).units)
+        lanczos.step(1)
+        before = sent()
+        lanczos.step(STEPS)
+        measured = sent() - before
+        lanczos.destroy()
+        owners = np.unique(np.searchsorted(comm.allgather(operator.first_row), operator.ghosts, side="right"))
+        neighbours, ghosts = comm.allreduce(np.array([len(owners), len(operator.ghosts)]))
+    return measured, Cost(0, STEPS * (neighbours + 2 * (comm.size - 1)), STEPS * GHOST_BYTES * ghosts)
 
 
 def ensemble(comm) -> tuple[np.ndarray, Cost]:
     """Return the measured traffic of an average over disorder, and what scale.py predicts from its samples' times."""
-    from hpc_hops.driver.disorder import Averaging
+    from hpc_hops.ensemble.averaging import Averaging
 
-    measured, rounds, advance = np.zeros(3, int), [], Averaging.advance
+    measured = np.zeros(3, int)
+    rounds, schedulers = [], []
 
-    def counted(self, seconds):
-        done, before = self._done, sent()
-        share = advance(self, seconds)
+    def counted(advance, averaging, seconds):
+        done, before = np.array(averaging.levels.samples), sent()
+        share = advance(averaging, seconds)
         measured[:] += sent() - before
-        rounds.append((done, self._done, self))
+        rounds.append((done, np.array(averaging.levels.samples), bytes_of_terms(averaging)))
         return share
 
-    with mock.patch.object(Averaging, "advance", counted):
+    def noted(run, queue, *arguments):
+        schedulers.append(queue.scheduler)
+        return run(queue, *arguments)
+
+    with wrapped(Averaging, "advance", counted), wrapped(WorkQueue, "run", noted):
         hpc_hops.run(ring(1e-2), comm)
-    cost, averaging = Cost(), rounds[0][2]
+    cost = Cost()
     if comm.rank == 0:
-        real = averaging._dealing.scheduler
+        real = schedulers[-1]
         item_seconds = [real.item_seconds(index) for index in range(len(real.workloads))]
         simulated = Scheduler(real.workloads, comm.size)
         random = np.random.default_rng(0)
-        for done, wanted, _ in rounds:
-            arrays = [
-                each.nbytes for term in np.flatnonzero(wanted > done) for each in averaging._sums[term].arrays.values()
-            ]
-            cost += dealt_round(simulated, comm.size, item_seconds, done, wanted, random) + meeting(arrays, comm.size)
+        for done, wanted, sizes in rounds:
+            cost += scheduled_round(simulated, comm.size, item_seconds, done, wanted, random)
+            cost += reduction([size for term in np.flatnonzero(wanted > done) for size in sizes[term]], comm.size)
     return measured, cost
 
 

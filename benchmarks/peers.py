@@ -1,4 +1,4 @@
-"""Against QuTiP's HEOM and against the paper's own recipe, at equal error and on one core."""
+"""The time that QuTiP's HEOM and the paper's own method take for the same error as this program, on one core."""
 
 from __future__ import annotations
 
@@ -10,21 +10,20 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from models import ABSORPTION, JOBS, MODE, error, example, launch, table, worker
+from models import ABSORPTION, JOBS, MODE, error, example, launch, operator_of, table, worker
 
 # isort: split
 import numpy as np
 
 import hpc_hops
 from hpc_hops.numerics.fourier import half_fourier
-from hpc_hops.runtime.start import start
 
 FIXED = {"hierarchy.truncation": "depth"}
 
 
 def cheapest_rule(overrides: dict, exact: np.ndarray, wanted: float) -> tuple[int, int]:
-    """The depth and Padé terms with the fewest rows that reach the error. The peers get this search for free."""
-    modes = 1 + 2 * ("bath.brownian" in overrides)
+    """Return the depth and Padé terms with the fewest rows that reach the error. This search is not timed."""
+    modes = 3 if "bath.brownian" in overrides else 1
     rules = itertools.product(range(2, 7), range(1, 4))
     for depth, terms in sorted(rules, key=lambda rule: np.prod(1 + 7 * (modes + rule[1]) / np.arange(1, rule[0] + 1))):
         job = example("fmo", overrides | FIXED | {"hierarchy.depth": depth, "bath.pade_terms": terms})
@@ -34,14 +33,14 @@ def cheapest_rule(overrides: dict, exact: np.ndarray, wanted: float) -> tuple[in
 
 
 def times_for(overrides: dict, wanted: float) -> np.ndarray:
-    """A grid that just resolves the range and ends where c(t) has become small against the error."""
+    """Return times whose step just resolves the range, and that end where c(t) has become small against the error."""
     result = hpc_hops.run(example("fmo", overrides | {"solver.method": "time", "spectrum.tolerance": wanted / 3}))
     sizes = np.abs(result.correlation[0])
     return result.time[result.time <= result.time[sizes > wanted / 10 * sizes[0]].max()]
 
 
 def by_qutip(depth: int, terms: int, step: float, count: int) -> np.ndarray:
-    """The usual way: the ground state and the sites in one Hilbert space, and |μ⟩⟨0| propagated for each direction."""
+    """Propagate |μ⟩⟨0| for each direction, with the ground state and the sites in one Hilbert space, as is usual."""
     import qutip
     from qutip.solver.heom import DrudeLorentzPadeBath, HEOMSolver
 
@@ -59,36 +58,36 @@ def by_qutip(depth: int, terms: int, step: float, count: int) -> np.ndarray:
 
 
 def by_the_paper(depth: int, terms: int, times: np.ndarray) -> tuple[np.ndarray, float]:
-    """SciPy's CSR matrix and adaptive Runge-Kutta on the unscaled equations. The assembly is ours, and is not timed."""
-    from scipy import integrate, sparse
+    """Integrate the unscaled equations with SciPy's CSR matrix and adaptive Runge-Kutta method.
 
-    comm = start()
-    from hpc_hops.driver.session import Session
-    from hpc_hops.driver.solve import final_operator
+    Return the spectrum and the seconds. This program assembles the matrix, which is not timed.
+    """
+    from scipy import integrate, sparse
 
     rule = {"hierarchy.depth": depth, "bath.pade_terms": terms, "hierarchy.form": "paper", "solver.method": "time"}
     job = example("fmo", MODE | FIXED | rule)
-    operator = final_operator(Session(job, comm))[0]
-    matrix = -1j * sparse.csr_matrix(operator.own[::-1])
-    began, correlation = time.perf_counter(), np.zeros(len(times), complex)
+    with operator_of(job) as operator:
+        matrix = -1j * sparse.csr_matrix(operator.own[::-1])
+        ground, origin = operator.ground, operator.origin
+    began = time.perf_counter()
+    correlation = np.zeros(len(times), complex)
     for dipoles in job.aggregate.dipoles.T:
-        state = np.zeros(operator.rows, complex)
-        state[operator.ground] = dipoles
-        stepper, done = integrate.RK45(lambda _, psi: matrix @ psi, 0, state, times[-1], rtol=1e-3, atol=1e-5), 0
+        state = np.zeros(matrix.shape[0], complex)
+        state[ground] = dipoles
+        stepper = integrate.RK45(lambda _, psi: matrix @ psi, 0, state, times[-1], rtol=1e-3, atol=1e-5)
+        done = 0
         while done < len(times):
             stepper.step()
             reached = np.searchsorted(times, stepper.t, side="right")
             if reached > done:
-                correlation[done:reached] += dipoles @ stepper.dense_output()(times[done:reached])[operator.ground]
+                correlation[done:reached] += dipoles @ stepper.dense_output()(times[done:reached])[ground]
             done = reached
-    spectrum = half_fourier(times, correlation, job.spectrum.frequencies - operator.origin, 0.0, 0.0).real
-    seconds = time.perf_counter() - began
-    operator.destroy()
-    return spectrum, seconds
+    spectrum = half_fourier(times, correlation, job.spectrum.frequencies - origin, 0.0, 0.0).real
+    return spectrum, time.perf_counter() - began
 
 
 def ours(settings: list[str], exact: np.ndarray, tolerance: float) -> tuple[float, float]:
-    """The whole command, the median of three."""
+    """Return the error of this program, and the median time of three whole commands."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "result.h5"
         keys = [*settings, 'spectrum.signals=["absorption"]', f"spectrum.tolerance={tolerance}"]
@@ -118,7 +117,7 @@ def comparisons() -> Iterator[list[str]]:
     rule = cheapest_rule(vibronic, exact, 3e-3)
     spectrum, seconds = by_the_paper(*rule, times_for(vibronic, 3e-3))
     mode = "bath.brownian=[{frequency = 180, reorganization = 39.6, damping = 20}]"
-    yield row("FMO with a mode: the paper's recipe", rule, (error(spectrum, exact), seconds), ours([mode], exact, 3e-3))
+    yield row("FMO with a mode: the paper's method", rule, (error(spectrum, exact), seconds), ours([mode], exact, 3e-3))
 
 
 if __name__ == "__main__":

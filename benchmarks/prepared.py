@@ -25,7 +25,7 @@ CASES = {
 SHIFT = 10.0  # The deviation of the new site energies, in cm⁻¹.
 
 
-def best(call: Callable[[], Any], repeats: int) -> float:
+def shortest_time(call: Callable[[], Any], repeats: int) -> float:
     seconds = []
     for _ in range(repeats):
         began = time.perf_counter()
@@ -35,7 +35,7 @@ def best(call: Callable[[], Any], repeats: int) -> float:
 
 
 def roughness(model: hpc_hops.PreparedModel, direction: np.ndarray) -> float:
-    """What a cubic leaves of the absorption at nine points on a line of about 0.5 cm⁻¹, over the absorption."""
+    """Return the relative residual of a cubic fitted to the absorption at nine site energies within about 0.5 cm⁻¹."""
     steps = np.linspace(-0.025, 0.025, 9)
     spectra = np.array([model.evaluate(site_energies=model.site_energies + x * direction).absorption for x in steps])
     rest = spectra - np.vander(steps, 4) @ np.polyfit(steps, spectra, 3)
@@ -44,13 +44,13 @@ def roughness(model: hpc_hops.PreparedModel, direction: np.ndarray) -> float:
 
 def measure(name: str) -> dict[str, float]:
     job = CASES[name]()
-    figures = {"run": best(partial(hpc_hops.run, job), 4)}
+    figures = {"run": shortest_time(partial(hpc_hops.run, job), 4)}
     with hpc_hops.prepare(job) as model:
         shifts = np.random.default_rng(0).normal(0, SHIFT, job.aggregate.sites)
         energies = model.site_energies + shifts
-        figures["energies"] = best(partial(model.evaluate, site_energies=energies), 6)
-        figures["couplings"] = best(partial(model.evaluate, couplings=1.02 * model.couplings), 6)
-        figures["refined"] = best(partial(model.refined, site_energies=energies), 3)
+        figures["energies"] = shortest_time(partial(model.evaluate, site_energies=energies), 6)
+        figures["couplings"] = shortest_time(partial(model.evaluate, couplings=1.02 * model.couplings), 6)
+        figures["refined"] = shortest_time(partial(model.refined, site_energies=energies), 3)
         return figures | {"rows": model.evaluate().rows, "roughness": roughness(model, shifts)}
 
 

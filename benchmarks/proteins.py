@@ -1,24 +1,26 @@
-"""Cold, disordered and structured models on two ranks, whole commands: by the chosen route, and by sampling."""
+"""Whole commands for cold, disordered and structured models on two ranks, by the default method and by others.
+
+The brackets hold the difference from the default method's spectra.
+"""
 
 from __future__ import annotations
 
-import json
 import sys
 import tempfile
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from models import antenna, error, example, peak_bytes, table, worker
+from models import answer, antenna, error, example, peak_bytes, table, worker
 
 import hpc_hops
 from hpc_hops.runtime.start import start
 
-PATIENCE = 30  # Seconds, after which sampling is given up.
-MEMORY = "2G"  # For each rank.
+MOST_SECONDS = 30  # Any method but the default is given up after so long.
+MEMORY = "2G"  # Each rank may use so much.
 Tables = dict[str, Any]
 
 
@@ -39,7 +41,7 @@ def phonons(temperature: float, factor: float = 0.5) -> Tables:
 
 
 def modes(count: int, damping: float) -> Tables:
-    """Made up, like a bacteriochlorophyll's: up to 1,700 cm⁻¹, with Huang-Rhys factors that add up to a third."""
+    """Return made-up modes like a bacteriochlorophyll's, up to 1,700 cm⁻¹. Their Huang-Rhys factors sum to 1/3."""
     rng = np.random.default_rng(count)
     frequencies = np.sort(rng.uniform(50, 1700, count))
     return {"frequency": frequencies, "huang_rhys": rng.dirichlet(np.ones(count)) / 3, "damping": damping}
@@ -79,7 +81,7 @@ def long_table() -> Tables:
 
 
 def photosystem() -> Tables:
-    """The size and the bath of photosystem I, with no disorder."""
+    """Return a model with the size and the bath of photosystem I, and no disorder."""
     spectrum = {"range": [13000, 18000], "points": 501, "signals": ["absorption", "cd", "ld"], "tolerance": 0.01}
     return {"aggregate": sites_of(antenna(96)), "bath": phonons(300) | {"modes": modes(69, 5)}, "spectrum": spectrum}
 
@@ -113,52 +115,59 @@ MODELS: dict[str, Callable[[], Tables]] = {
 }
 
 
-def measure(name: str, route: str, folder: str) -> None:
-    comm, tables = start(), MODELS[name]()
-    from hpc_hops.driver import ladder
+def on_one_level() -> AbstractContextManager[object]:
+    """Within the block, all samples are solved on the largest hierarchy, as in plain Monte Carlo."""
+    from hpc_hops.ensemble import multilevel
 
-    if route == "excitons":
+    return mock.patch.object(multilevel, "cheapest_combination", lambda trials, _allowed: (len(trials) - 1,))
+
+
+def measure(name: str, method: str, folder: str) -> None:
+    comm = start()
+    tables = MODELS[name]()
+    if method == "redfield":
         tables["solver"] = {"method": "excitons"}
-    elif route != "chosen":
+    elif method != "default":
         tables["disorder"]["method"] = "sampling"
-    alone = mock.patch.object(ladder, "_cheapest", lambda _, levels: ladder.Ladder((max(levels),), (1.0,)))
-    figures: dict[str, Any] = {}
+    limits = {"max_memory": MEMORY, "max_seconds": None if method == "default" else MOST_SECONDS}
     try:
-        with alone if route == "plain" else nullcontext():
-            limits = {"max_memory": MEMORY, "max_seconds": None if route == "chosen" else PATIENCE}
-            result = hpc_hops.run(hpc_hops.make_job(**tables), comm, output=Path(folder, f"{route}.h5"), **limits)
-        figures = {"status": result.status, "memory": max(comm.allgather(peak_bytes()))}
+        with on_one_level() if method == "plain" else nullcontext():
+            result = hpc_hops.run(hpc_hops.make_job(**tables), comm, output=Path(folder, f"{method}.h5"), **limits)
     except hpc_hops.Stopped:
-        pass
-    if comm.rank == 0:
-        print(json.dumps(figures))
+        answer({})
+    else:
+        answer({"status": result.status, "memory": max(comm.allgather(peak_bytes()))})
+
+
+def estimate_of(result: hpc_hops.Result, estimate: float) -> str:
+    return f"{estimate:.1e}" if result.status == "converged" else f"{estimate:.1e} (not converged)"
 
 
 def row(name: str) -> list[str]:
     with tempfile.TemporaryDirectory() as folder:
-        first = worker(__file__, 2, name, "chosen", folder)
-        exact = hpc_hops.load_result(Path(folder, "chosen.h5"))
+        first = worker(__file__, 2, name, "default", folder)
+        exact = hpc_hops.load_result(Path(folder, "default.h5"))
 
-        def other(route: str) -> str:
-            if route != "excitons" and exact.job.disorder is None:
+        def other(method: str) -> str:
+            if method != "redfield" and exact.job.disorder is None:
                 return ""
-            run = worker(__file__, 2, name, route, folder)
+            run = worker(__file__, 2, name, method, folder)
             if "status" not in run:
-                return f"over {PATIENCE} s"
-            result = hpc_hops.load_result(Path(folder, f"{route}.h5"))
+                return f"over {MOST_SECONDS} s"
+            result = hpc_hops.load_result(Path(folder, f"{method}.h5"))
             apart = max(error(result.signals[signal], values) for signal, values in exact.signals.items())
             return f"{run['wall']:.1f} s ({apart:.1e})"
 
-        route = "sampling" if "samples" in exact.counts else "exponent" if exact.job.disorder else ""
-        claim = f"{max(exact.error_estimates.values()):.1e}" + " (not converged)" * (exact.status != "converged")
-        sizes = f"{exact.counts['window']:,.0f} fs", max(map(len, exact.exponents)), f"{exact.rows:,}", claim
+        disorder = "sampling" if "samples" in exact.counts else "exponent" if exact.job.disorder else ""
+        estimate = estimate_of(exact, max(exact.error_estimates.values()))
+        sizes = f"{exact.counts['window']:,.0f} fs", max(map(len, exact.exponents)), f"{exact.rows:,}", estimate
         costs = f"{first['memory'] / 2**20:.0f} MB", f"{first['wall']:.1f} s"
-        return [name, route, *map(str, sizes), *costs, *map(other, ("levels", "plain", "excitons"))]
+        return [name, disorder, *map(str, sizes), *costs, *map(other, ("multilevel", "plain", "redfield"))]
 
 
 def main() -> None:
-    chosen = ["model", "route", "window", "exponents", "rows", "estimate", "memory a rank", "time"]
-    table([*chosen, "sampled on levels", "sampled on one level", "exciton theory"], map(row, MODELS))
+    default = ["model", "disorder", "window", "exponents", "rows", "estimate", "memory a rank", "time"]
+    table([*default, "multilevel Monte Carlo", "plain Monte Carlo", "Redfield theory"], map(row, MODELS))
 
 
 if __name__ == "__main__":

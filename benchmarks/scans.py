@@ -1,4 +1,7 @@
-"""A scan against a shell's loop of runs. With the Python of an environment that has pip alone, that too."""
+"""The time of a scan against that of a shell's loop of runs.
+
+An argument may name the Python of an environment that was installed with pip alone. Its scans are then timed too.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +14,14 @@ from pathlib import Path
 from models import ENVIRONMENT, JOBS, table
 
 REPEATS = 3  # The ways take turns, and the fastest run of each counts.
-KEY, VALUES = "bath.temperature", ["4", "20", "50", "77", "120", "180", "240", "300"]
+KEY = "bath.temperature"
+VALUES = ["4", "20", "50", "77", "120", "180", "240", "300"]
 JOB = str(JOBS / "fmo-structure.toml")
 
 
 def scan(python: str, ranks: int) -> list[list[str]]:
     own = Path(python).with_name("mpiexec")
-    launcher = [str(own) if own.exists() else "mpiexec", "-n", str(ranks)] * (ranks > 1)
+    launcher = [str(own) if own.exists() else "mpiexec", "-n", str(ranks)] if ranks > 1 else []
     return [[*launcher, python, "-m", "hpc_hops", "scan", "-q", JOB, KEY, *VALUES]]
 
 

@@ -1,22 +1,19 @@
-"""The truncation rules at equal size, and what the terminator gains."""
+"""The errors of the truncation rules at equal numbers of rows, and what the terminator gains."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-from models import ABSORPTION, MODE, error, example, table
+from models import ABSORPTION, MODE, error, example, plan_of, table
 
 # isort: split
 import numpy as np
 
 import hpc_hops
-from hpc_hops.bath.fit import fit_baths
-from hpc_hops.driver.plan import make_plan
-from hpc_hops.hierarchy.rules import count, enlarged, smallest
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.model.readout import readout_of
 
 SIZES = (1_000, 10_000, 100_000)
+FINEST = 5e-6  # The tolerance of the reference.
 RULES = {
     "depth": Hierarchy("depth"),
     "depth, terminator": Hierarchy("depth", terminator=True),
@@ -28,13 +25,12 @@ RULES = {
 
 
 def compare_rules(overrides: dict) -> None:
-    """All with the same exponents, so that only the truncation differs. Each rule gets the most rows within a size."""
+    """Give each rule the most rows within each size. All have the same exponents, so only the truncation differs."""
     job = example("fmo", ABSORPTION | overrides | {"bath.pade_terms": 2})
-    baths = fit_baths(job, 1.0)
-    model = make_plan(job, readout_of(job), baths).model
-    pairs = baths.exponents[0].prefactors, 1j * baths.exponents[0].rates
+    exponents = plan_of(job, bath_error=1.0).baths.exponents[0]
     given = {
-        key: np.column_stack([z.real, z.imag]) for key, z in zip(("prefactors", "frequencies"), pairs, strict=True)
+        "prefactors": np.column_stack([exponents.prefactors.real, exponents.prefactors.imag]),
+        "frequencies": np.column_stack([-exponents.rates.imag, exponents.rates.real]),
     }
     job = example("fmo", ABSORPTION | {"bath.drude": [], "bath.exponentials": [given]})
 
@@ -44,11 +40,13 @@ def compare_rules(overrides: dict) -> None:
     def cell(result: hpc_hops.Result) -> str:
         return f"{error(result.absorption, exact):.1e} ({result.rows:,})"
 
-    exact, rows = run(Hierarchy(), 5e-6).absorption, []
+    exact = run(Hierarchy(), FINEST).absorption
+    rows = []
     for name, rule in RULES.items():
-        rules = [enlarged(model, smallest(model, rule), np.inf, size) for size in SIZES]
-        assert all(count(model, each).rows <= size for each, size in zip(rules, SIZES, strict=True))
-        rows.append([name, *(cell(run(each, 1e-4)) for each in rules)])
+        basis = plan_of(replace(job, hierarchy=rule)).basis
+        results = [run(basis.larger_rule(basis.smallest_rule(), np.inf, size), 1e-4) for size in SIZES]
+        assert all(result.rows <= size for result, size in zip(results, SIZES, strict=True))
+        rows.append([name, *map(cell, results)])
     selected = [run(Hierarchy(), tolerance) for tolerance in 10 ** -np.arange(1, 4.6, 0.25)]
     best = (
         max((result for result in selected if result.rows <= size), key=lambda result: result.rows) for size in SIZES

@@ -131,7 +131,7 @@ class Outcome:
         return max(self.ratios.values()) if self.status == "converged" else 0.0
 
     @property
-    def unfloored(self):
+    def worst_as_claimed(self):
         """The same with the claims as they stand, for the median over-claim."""
         return max(error / max(self.claims[name], 1e-16) for name, error in self.errors.items())
 
