@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from made_results import lorentzians
 
 from hpc_hops import make_job
-from hpc_hops.io.results.area import account_of, area_fault
+from hpc_hops.io.results.area import area_fault, interval_areas
 from hpc_hops.model.exponents import NONE
 
 GRID = np.linspace(14000, 16000, 201)
@@ -32,8 +32,8 @@ def share_inside(energies, fwhms):
 @given(st.floats(14300, 15700), st.floats(-5, 2), st.floats(14300, 15700), st.floats(60, 300))
 def test_a_line_between_the_points_is_found_however_narrow(place, decades, other, broad):
     energies, fwhms = np.array([place, other]), np.array([10**decades, broad])
-    account = account_of(*lines_at(energies, fwhms))
-    assert account.inside == pytest.approx(share_inside(energies, fwhms), abs=0.01 * max(account.shown, 1))
+    shown, inside = interval_areas(GRID, lines_at(energies, fwhms)[2] / (18 * np.pi), 1e-3)
+    assert inside.sum() == pytest.approx(share_inside(energies, fwhms), abs=0.01 * max(shown.sum(), 1))
 
 
 @settings(max_examples=60)
