@@ -15,11 +15,14 @@ from hpc_hops.model.job import Job
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Emission:
-    """The excited state in equilibrium, and how the signals of emission were computed.
+    """The excited state in equilibrium, and the hierarchy of its own from which fluorescence and CPL were computed.
 
-    `dipole_strength` is the emitting ⟨μ²⟩, the fluorescence's area over π, and `populations` has each site's share
-    of the excitation. Both are averaged over any disorder. The other fields are to emission what those of the same
-    names in `Result` are to absorption.
+    `history`, `exponents`, `groups`, `rows`, `nonzeros`, `counts`, `time` and `correlation` are to emission what the
+    members of a result with these names are to absorption.
+
+    Attributes:
+        dipole_strength: The emitting ⟨μ²⟩, which is the area of the fluorescence over π, averaged over any disorder.
+        populations: Each site's share of the excitation, averaged likewise.
     """
 
     dipole_strength: float
@@ -39,7 +42,42 @@ class Emission:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultData:
-    """The numbers of a `Result`, which explains them. Files, analyses and figures need no more than these."""
+    """The members of every `Result`. All values are in the units of the job.
+
+    Attributes:
+        job: The job that was computed. After a fit, it has the fitted values.
+        status: "converged", "not converged", "fixed" for a truncation that the job gave, or "approximate".
+        signals: The spectra along `frequency`, by name. "absorption" is always among them.
+        dispersion: The imaginary counterpart of the absorption.
+        error_estimates: For each signal, a bound on Σ|S − S_exact| / Σ|S_exact|. It is empty if the status is
+            "fixed" or "approximate".
+        error_parts: For each signal, the parts of its estimate by their source, such as "bath" or "truncation".
+        other_estimates: The error estimates of "dispersion", "emission/dipole_strength", "emission/populations" and
+            `"sites/<signal>"`.
+        history: Columns with one entry for each refinement step, such as "rows" and "estimate_absorption".
+        exponents: The `prefactors` p and `rates` w of α(t) = Σ p exp(−wt), for each site and then for each general
+            coupling.
+        method: The `solver.method` that was used.
+        ranks: The number of MPI processes.
+        groups: The number of groups of them that worked side by side.
+        rows: The number of equations in the last hierarchy.
+        nonzeros: The number of entries in its matrix.
+        timings: The wall time of each phase, and the "total", in seconds.
+        counts: Other costs, such as the matrix "products" and the "samples" of the disorder.
+        warnings: What speaks against the job or the result. They include the reason if it is not converged.
+        residuals: The residuals of the linear systems, if the solver has any.
+        time: The times of `correlation`, as inverse energies. For fs, divide by `job.units.femtosecond`.
+        correlation: c(t) from the solver "time", with a row for each signal of absorption and without broadening. A
+            signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. Magnetic dipoles add a last row, whose transform over ω is
+            their part of CD.
+        origin: The frequency with which the frame of c(t) rotates.
+        versions: The versions of the program and its libraries, if the result was read from a file.
+        emission: The state that emits, if fluorescence or CPL was computed.
+        sites: With `spectrum.by_site`, each site's share of each signal, as N × frequencies.
+        derivatives: The derivatives that a prepared model was asked for, by signal and then by parameter.
+        fit: What a fit has found, if this is its result.
+        scan: The scanned key and its value, if this result is one of a scan.
+    """
 
     job: Job
     status: str
@@ -71,28 +109,30 @@ class ResultData:
 
     @property
     def frequency(self) -> Reals:
+        """The frequencies of the job, in the order given."""
         return self.job.spectrum.frequencies
 
     @property
     def absorption(self) -> Reals:
+        """The line shape of the absorption, whose area is π Σ|μ|²."""
         return self.signals["absorption"]
 
     @property
     def cd(self) -> Reals | None:
-        """None unless the job asked for it."""
+        """The circular dichroism, or None unless the job asked for it."""
         return self.signals.get("cd")
 
     @property
     def ld(self) -> Reals | None:
-        """None unless the job asked for it."""
+        """The linear dichroism, or None unless the job asked for it."""
         return self.signals.get("ld")
 
     @property
     def fluorescence(self) -> Reals | None:
-        """None unless the job asked for it or for CPL."""
+        """The line shape of the emission, or None unless the job asked for it or for CPL."""
         return self.signals.get("fluorescence")
 
     @property
     def cpl(self) -> Reals | None:
-        """None unless the job asked for it."""
+        """The circularly polarised luminescence, or None unless the job asked for it."""
         return self.signals.get("cpl")

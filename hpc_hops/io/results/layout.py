@@ -10,8 +10,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.model.job import Job
-from hpc_hops.model.signals import SIGNALS, SOLVED, with_magnetic_part
-from hpc_hops.model.units import Units
+from hpc_hops.model.signals import SIGNALS, with_magnetic_part
 from hpc_hops.runtime.storage.container import DAMAGE, open_container
 from hpc_hops.runtime.storage.filesystem import PathLike
 
@@ -60,12 +59,6 @@ def put_text(group: h5py.Group, name: str, lines: Iterable[str]) -> None:
 
 def correlation_name(signal: str) -> str:
     return "correlation" if signal == "absorption" else f"correlation_{signal}"
-
-
-def correlation_unit(name: str, units: Units) -> str:
-    """The magnetic part of CD or CPL has a further energy, since it is still to be divided by the frequency."""
-    unit = SOLVED[name].weight_unit(units)
-    return unit if name in SIGNALS else f"{unit} {units.energy}"
 
 
 def correlation_rows(signals: Iterable[str], observable: str, job: Job) -> tuple[str, ...]:

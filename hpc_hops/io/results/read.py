@@ -15,7 +15,7 @@ from hpc_hops.io.job.load import make_job
 from hpc_hops.io.results.contents import Emission, ResultData
 from hpc_hops.io.results.fitted import read_fit
 from hpc_hops.io.results.layout import correlation_name, correlation_rows, open_result
-from hpc_hops.io.results.scanned import read_scanned
+from hpc_hops.io.results.scanned import ScanPoint
 from hpc_hops.io.results.stored_job import read_job
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Job
@@ -47,7 +47,10 @@ def _result_in(file: h5py.File, job: Job) -> ResultData:
     if any(values.shape != job.spectrum.frequencies.shape for values in (*signals.values(), dispersion)):
         raise ValueError("the spectra and the frequencies differ in length")
     derived = ["dispersion", "emission/dipole_strength", "emission/populations", *(f"sites/{name}" for name in names)]
-    emitted = correlation_rows(names, "emission", job)
+    emission = None
+    if emitted := correlation_rows(names, "emission", job):
+        state = float(file["emission/dipole_strength"][()]), file["emission/populations"][()]
+        emission = Emission(*state, **_read_hierarchy(file["emission"], emitted, job.units))
     return ResultData(
         job=job,
         status=str(file.attrs["status"]),
@@ -63,23 +66,15 @@ def _result_in(file: h5py.File, job: Job) -> ResultData:
         residuals=file["residuals"][()] if "residuals" in file else None,
         origin=float(file.attrs["origin"]),
         versions=_prefixed(file, "version_", str),
-        emission=_read_emission(file["emission"], emitted, job.units) if emitted else None,
+        emission=emission,
         fit=read_fit(file["fit"]) if "fit" in file else None,
-        scan=read_scanned(file["scan"]) if "scan" in file else None,
+        scan=_read_scan(file["scan"]) if "scan" in file else None,
         sites={name: file["sites"][name][()] for name in names if name in file.get("sites", ())},
         derivatives={
             name: {parameter: values[()] for parameter, values in group.items()}
             for name, group in file.get("derivatives", {}).items()
         },
         **_read_hierarchy(file, correlation_rows(names, "absorption", job), job.units),
-    )
-
-
-def _read_emission(group: h5py.Group, rows: Sequence[str], units: Units) -> Emission:
-    return Emission(
-        dipole_strength=float(group["dipole_strength"][()]),
-        populations=group["populations"][()],
-        **_read_hierarchy(group, rows, units),
     )
 
 
@@ -93,6 +88,10 @@ def _read_hierarchy(group: h5py.Group, rows: Sequence[str], units: Units) -> dic
         fields["time"] = group["time"][()] * units.femtosecond
         fields["correlation"] = np.array([group[correlation_name(name)][()] for name in rows])
     return fields
+
+
+def _read_scan(group: h5py.Group) -> ScanPoint:
+    return ScanPoint(*(str(group.attrs[field.name]) for field in dataclasses.fields(ScanPoint)))
 
 
 def _error_estimates(file: h5py.File, names: Sequence[str]) -> dict[str, float]:

@@ -1,15 +1,11 @@
-"""The place of a result in a scan, and the group /scan of a result file."""
+"""The place of a result in a scan."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 from hpc_hops.wording import printable
-
-if TYPE_CHECKING:
-    import h5py
 
 
 @dataclass(frozen=True)
@@ -39,11 +35,3 @@ class ScanPoint:
 
     def __str__(self) -> str:
         return printable(f"{self.key} = {self.value} {self.unit}".strip())
-
-
-def write_scanned(group: h5py.Group, scanned: ScanPoint) -> None:
-    group.attrs.update({name: printable(text) for name, text in vars(scanned).items()})
-
-
-def read_scanned(group: h5py.Group) -> ScanPoint:
-    return ScanPoint(**{field.name: str(group.attrs[field.name]) for field in fields(ScanPoint)})

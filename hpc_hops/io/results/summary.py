@@ -6,77 +6,83 @@ from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.results.fitted import Fitted
 from hpc_hops.model.job import Job
 from hpc_hops.model.signals import FLUORESCENCE, SIGNALS
-from hpc_hops.wording import listed
+from hpc_hops.wording import counted, listed
 
 
 def headline(job: Job) -> str:
     """Say what a run is about to compute."""
     signals = listed([SIGNALS[name].title for name in job.spectrum.signals], "and")
-    sites, frequencies = job.aggregate.sites, len(job.spectrum.frequencies)
-    return f"{job.source}: {signals} of {sites:,} site{'s' if sites > 1 else ''} at {frequencies:,} frequencies"
+    sites = counted(job.aggregate.sites, "site")
+    return f"{job.source}: {signals} of {sites} at {len(job.spectrum.frequencies):,} frequencies"
 
 
 def summary(result: ResultData) -> list[str]:
-    ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}" + f" in {result.groups} groups" * (result.groups > 1)
-    rows = f"{result.rows:,} rows, " * bool(result.rows)
-    seconds = f", {result.timings['total']:.1f} s" if "total" in result.timings else ""
-    lines = [f"{result.status}: {rows}{result.method} on {ranks}{seconds}"]
-    emission, width = result.emission, max(10, *map(len, result.signals))
-    if route := _route(result.job, result.counts):
-        lines.append(f"  {'route':<{width}} {route}")
-    if emission is not None:
-        strength = f"dipole strength {emission.dipole_strength:.4g} {FLUORESCENCE.weight_unit(result.job.units)}"
-        words = [strength, f"{emission.rows:,} rows" * bool(emission.rows), _route(result.job, emission.counts)]
-        lines.append(f"  {'emission':<{width}} " + "; ".join(filter(None, words)))
-    for name, estimate in result.error_estimates.items():
-        parts = ", ".join(
-            f"{source} {error:.1e}" for source, error in result.error_parts.get(name, {}).items() if error
-        )
-        lines.append(f"  {name:<{width}} error below {estimate:.1e}" + f" ({parts})" * bool(parts))
-    if others := result.other_estimates:
-        words = [f"{name.removeprefix('emission/').replace('_', ' ')} {error:.1e}" for name, error in others.items()]
-        lines.append(f"  {'also':<{width}} " + ", ".join(words))
-    return lines if result.fit is None else lines + _of_fit(result.fit)
+    """The status and the cost, how the spectra were computed, their errors, and what any fit has found."""
+    cost = [f"{result.rows:,} rows"] if result.rows else []
+    groups = f" in {result.groups} groups" if result.groups > 1 else ""
+    cost.append(f"{result.method} on {counted(result.ranks, 'rank')}{groups}")
+    if "total" in result.timings:
+        cost.append(f"{result.timings['total']:.1f} s")
+    remarks = _approximations(result.job, result.counts)
+    if result.method == "excitons":
+        remarks = {"theory": "Redfield theory, whose error is not estimated"} | remarks
+    if emission := result.emission:
+        words = [f"dipole strength {emission.dipole_strength:.4g} {FLUORESCENCE.weight_unit(result.job.units)}"]
+        words += [f"{emission.rows:,} rows"] if emission.rows else []
+        words += [f"{label} {text}" for label, text in _approximations(result.job, emission.counts).items()]
+        remarks["emission"] = "; ".join(words)
+    for name, estimate in (result.error_estimates | result.other_estimates).items():
+        parts = [f"{source} {error:.1e}" for source, error in result.error_parts.get(name, {}).items() if error]
+        label = name.removeprefix("emission/").replace("sites/", "site shares of ").replace("_", " ")
+        remarks[label] = f"error below {estimate:.1e}" + (f" ({', '.join(parts)})" if parts else "")
+    width = max(map(len, remarks), default=0)
+    lines = [f"{result.status}: {', '.join(cost)}", *(f"  {label:<{width}} {text}" for label, text in remarks.items())]
+    return lines if result.fit is None else lines + _fit_summary(result.fit)
 
 
 def in_brief(result: ResultData) -> str:
-    errors = result.error_estimates.values()
-    words = [
-        result.status,
-        f"error below {max(errors):.1e}" if errors else "",
-        f"{result.rows:,} rows" * bool(result.rows),
-    ]
-    return ", ".join(filter(None, [*words, f"{result.timings['total']:.1f} s"]))
+    """The status, the largest error and the cost, in one line."""
+    words = [result.status]
+    if result.error_estimates:
+        words.append(f"error below {max(result.error_estimates.values()):.1e}")
+    if result.rows:
+        words.append(f"{result.rows:,} rows")
+    return ", ".join([*words, f"{result.timings['total']:.1f} s"])
 
 
-def _route(job: Job, counts: dict[str, float]) -> str:
-    """How disorder was averaged and how far c(t) was followed, if there was any choice."""
-    words = []
-    terms = [(counts[f"samples_{n}"], counts[f"rows_{n}"]) for n in range(len(counts)) if f"rows_{n}" in counts]
-    if terms:
-        each = (f"{samples:,.0f} on " + (f"{rows:,.0f} rows" if rows else "excitons") for samples, rows in terms)
-        words.append("samples of the disorder: " + ", ".join(each))
+def _approximations(job: Job, counts: dict[str, float]) -> dict[str, str]:
+    """How the disorder was averaged and how far c(t) was followed, where that applies, under a label for each."""
+    remarks = {}
+    levels = [(counts[f"samples_{n}"], counts[f"rows_{n}"]) for n in range(len(counts)) if f"rows_{n}" in counts]
+    if levels:
+        each = [f"{n:,.0f} samples with " + (f"{rows:,.0f} rows" if rows else "Redfield theory") for n, rows in levels]
+        remarks["disorder"] = f"averaged over {listed(each, 'and')}"
     elif "samples" in counts:
-        words.append(f"{counts['samples']:,.0f} samples of the disorder")
+        remarks["disorder"] = f"averaged over {counts['samples']:,.0f} samples"
     elif job.disorder is not None:
-        words.append("disorder as " + ("an exponent" if job.aggregate.sites > 1 else "a Gaussian"))
+        remarks["disorder"] = "averaged as a " + ("frozen bath mode" if job.aggregate.sites > 1 else "Gaussian")
     if "window" in counts:
-        words.append(f"a window of {job.units.duration(counts['window'] * job.units.femtosecond)}")
-    return "; ".join(words)
+        remarks["dynamics"] = f"followed for {job.units.duration(counts['window'] * job.units.femtosecond)}"
+    return remarks
 
 
-def _of_fit(fit: Fitted) -> list[str]:
+def parameter_table(fit: Fitted) -> list[str]:
+    """Aligned lines with each parameter's start, its fitted value, and its values at minima that fit about as well."""
+    table = [["parameter", "start", "fitted", *(f"χ² = {value:.5g}" for value in fit.minima_chi_squared[: fit.rivals])]]
+    for (name, value), start, others in zip(fit.lines(), fit.start, fit.minima[: fit.rivals].T, strict=True):
+        table.append([name, f"{start:.6g}", value, *(f"{other:.6g}" for other in others)])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+
+
+def _fit_summary(fit: Fitted) -> list[str]:
     lines = [f"fit: {fit.verdict}"]
     for each in fit.spectra:
         lines.append(
             f"  {each.source}: off by {100 * each.error:.3g} %, with a scale of {each.scale:.4g} "
             f"and a noise of {each.noise:.2g}"
         )
-    table = [["parameter", "start", "fitted", *(f"χ² = {value:.5g}" for value in fit.minima_chi_squared[: fit.rivals])]]
-    for (name, value), start, others in zip(fit.lines(), fit.start, fit.minima[: fit.rivals].T, strict=True):
-        table.append([name, f"{start:.6g}", value, *(f"{other:.6g}" for other in others)])
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines += ["  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+    lines += [f"  {line}" for line in parameter_table(fit)]
     if len(fit.minima) > fit.rivals:
         lines.append(f"  The next best minimum that was found has χ² = {fit.minima_chi_squared[fit.rivals]:.5g}.")
     return lines

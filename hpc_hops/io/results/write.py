@@ -1,4 +1,4 @@
-"""Writing a result file. docs/result-file.md describes what is in it."""
+"""Writing a result file. docs/reference/result-file.md describes what is in it."""
 
 from __future__ import annotations
 
@@ -15,21 +15,14 @@ from hpc_hops.arrays import Codes, Numbers
 from hpc_hops.io.results.contents import Emission, ResultData
 from hpc_hops.io.results.earlier import policy_for
 from hpc_hops.io.results.fitted import write_fit
-from hpc_hops.io.results.layout import (
-    FORMAT_VERSION,
-    correlation_name,
-    correlation_rows,
-    correlation_unit,
-    put,
-    put_text,
-)
-from hpc_hops.io.results.scanned import write_scanned
+from hpc_hops.io.results.layout import FORMAT_VERSION, correlation_name, correlation_rows, put, put_text
 from hpc_hops.io.results.stored_job import write_job
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.model.signals import DISPERSION, FLUORESCENCE, SIGNALS
+from hpc_hops.model.signals import DISPERSION, FLUORESCENCE, SIGNALS, SOLVED
 from hpc_hops.runtime.slab import Slab
 from hpc_hops.runtime.storage.container import reserve, write_container
 from hpc_hops.runtime.storage.filesystem import PathLike
+from hpc_hops.wording import printable
 
 if TYPE_CHECKING:
     import h5py
@@ -89,7 +82,9 @@ def _time_columns(part: ResultData | Emission, observable: str, result: ResultDa
     units = result.job.units
     columns = {"time": (part.time / units.femtosecond, units.time)}
     for name, values in zip(correlation_rows(result.signals, observable, result.job), part.correlation, strict=True):
-        columns[correlation_name(name)] = (np.asarray(values, complex), correlation_unit(name, units))
+        # The magnetic part of CD or CPL has a further energy, since it is still to be divided by the frequency.
+        unit = SOLVED[name].weight_unit(units) + ("" if name in SIGNALS else f" {units.energy}")
+        columns[correlation_name(name)] = (np.asarray(values, complex), unit)
     return columns
 
 
@@ -117,16 +112,14 @@ def _write_details(file: h5py.File, result: ResultData) -> None:
             put(file, f"derivatives/{name}/{parameter}", values, unit)
     for name in result.signals:
         _put_prefixed(file[name], "error_part_", result.error_parts.get(name, {}), float)
-        if name in result.error_estimates:
-            file[name].attrs["error_estimate"] = float(result.error_estimates[name])
-    for name, estimate in result.other_estimates.items():
+    for name, estimate in (result.error_estimates | result.other_estimates).items():
         file[name].attrs["error_estimate"] = float(estimate)
     if result.warnings:
         put_text(file, "warnings", result.warnings)
     if result.fit is not None:
         write_fit(file.create_group("fit"), result.fit, units)
     if result.scan is not None:
-        write_scanned(file.create_group("scan"), result.scan)
+        file.create_group("scan").attrs.update({name: printable(text) for name, text in vars(result.scan).items()})
 
 
 def _write_hierarchy(group: h5py.Group, part: ResultData | Emission, result: ResultData) -> None:
