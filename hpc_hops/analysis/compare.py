@@ -1,4 +1,4 @@
-"""Measures of the difference between two spectra."""
+"""Measures of the difference between two spectra, and the shift and scale that make it least."""
 
 from __future__ import annotations
 
@@ -8,62 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from hpc_hops.analysis import align, conversions, inputs
-from hpc_hops.analysis.conversions import Presentation, is_counted
+from hpc_hops.analysis import peaks
+from hpc_hops.analysis.conversions import is_counted, presentation_for, wavenumber_power
 from hpc_hops.analysis.curves import Curve, curve_of, holds, measured_quantity
 from hpc_hops.analysis.dissymmetry import G_FACTORS, gap_warnings
-from hpc_hops.analysis.inputs import Loaded, Source, name_of
-from hpc_hops.analysis.peaks import Peak, peaks_of
-from hpc_hops.arrays import Reals
+from hpc_hops.analysis.inputs import Loaded, Source, checked_signals, load_spectra, name_of
+from hpc_hops.analysis.peaks import PeakPair, ZeroPhononLine
+from hpc_hops.arrays import SMALL, Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
-from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.spectra.measured import Measured
-from hpc_hops.model.quantities import ABSORBANCE, LINESHAPE
+from hpc_hops.model.quantities import ABSORBANCE
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.signals import shown_signals
-from hpc_hops.model.units import Units
 
-SHAPE_REACH = 3.0  # The shape of the zero-phonon line is judged within so many half widths of its maximum.
-SHIFT_ROUNDS = 3  # A shift changes any factor of ν̃, and that changes the best shift. Each round gains two digits.
 OTHER_SCALE = 2.0  # Spectra whose sizes differ by this factor are taken to be on different scales.
-
-
-@dataclass(frozen=True)
-class PeakPair:
-    """A peak of the spectrum and its partner in the reference. If either is missing, its two numbers are NaN.
-
-    A peak stands out by 1 % of the maximum and by 8 times the noise. Partners have one sign and are each other's
-    nearest.
-    """
-
-    position: float
-    reference_position: float
-    height: float
-    reference_height: float
-
-
-@dataclass(frozen=True)
-class ZeroPhononLine:
-    """The lowest peak of each spectrum. If that is a hot band, start the range of the comparison above it.
-
-    Attributes:
-        position: The place of its maximum in the spectrum.
-        reference_position: The same in the reference.
-        fwhm: Its full width at half maximum. It is NaN if a neighbouring peak hides it.
-        reference_fwhm: The same in the reference.
-        asymmetry: The upper half width less the lower, over their sum.
-        reference_asymmetry: The same in the reference.
-        shape_error: The relative difference within three half widths, after both maxima are brought to one point.
-    """
-
-    position: float
-    reference_position: float
-    fwhm: float
-    reference_fwhm: float
-    asymmetry: float
-    reference_asymmetry: float
-    shape_error: float
+CANDIDATES = 6  # So many maxima of the cross-correlation are tried, which is more than a progression has strong peaks.
+MAX_POINTS = 1 << 16  # The grid of the cross-correlation has no more points, which bounds the time.
+SHIFT_ACCURACY = 1e-8  # As a share of a peak's width. Exact spectra must match far better than any tolerance.
+GAP_STEPS = 3  # An interval longer than so many usual steps is a gap, and not just an uneven step.
 
 
 @dataclass(frozen=True)
@@ -144,39 +107,35 @@ def compare(
     Raises:
         InputError: If a spectrum cannot be read or lacks the signal, or if the two share no frequency.
     """
-    signal = inputs.checked_signal(signal)
+    (signal,) = checked_signals([signal])
     if not isinstance(shift, bool | np.bool_) or not isinstance(scale, bool | np.bool_):
         raise InputError("shift and scale say whether to fit these two. Give True or False.")
-    both = [inputs.load_spectrum(source, reading) for source in (spectrum, reference)]
-    units = _common_units(both)
-    both = [
-        inputs.assign_signals(each, [signal], units.energy, scale) if isinstance(each, Measured) else each
-        for each in inputs.with_likely_units(both, units.energy)
-    ]
+    both, units = load_spectra([spectrum, reference], reading, [signal], scale)
     measured = [each for each in both if isinstance(each, Measured)]
-    presentation = _presentation(both, signal, units, molar, quantity)
+    # By default a signal is compared as the quantity that was measured. If both were, the reference decides.
+    quantities = [measured_quantity(data, signal, units) for data in measured]
+    counted = quantities[-1] if measured and is_counted(signal) else None
+    presentation = presentation_for([signal], units.energy, units, molar or ABSORBANCE in quantities, quantity, counted)
     own, other = (curve_of(each, signal, presentation) for each in both)
     warnings = [*_warnings_about(both[0], signal, own), *_warnings_about(both[1], signal, other)]
 
     if signal in G_FACTORS:
-        wanted = other.within(*checked_range(range))
         offset = _shift_of_denominator(both, signal, range) if shift else 0.0
         own = _shifted(own, offset, power=1)
     else:
         own, other = own.without_gaps(), other.without_gaps()
-        wanted = other.within(*checked_range(range))
-        power = conversions.wavenumber_power(shown_signals()[signal], presentation.quantity(signal))
-        offset = _best_shift(own, wanted, scale, power) if shift else 0.0
+        power = wavenumber_power(shown_signals()[signal], presentation.quantity(signal))
+        offset = _best_shift(own, other.within(*checked_range(range)), scale, power) if shift else 0.0
         own = _shifted(own, offset, power)
 
-    grid = align.common_grid(own, wanted)
+    grid = _common_grid(own, other.within(*checked_range(range)))
     if not len(grid):
         raise InputError(
             f"{name_of(both[0])} covers {own.extent(units.energy)} and {name_of(both[1])} covers "
             f"{other.extent(units.energy)}, so they share no point{' in the range' if range else ''}. "
             "If measured data has another axis, name it with data_unit (--data-unit nm)."
         )
-    values, exact = align.interpolant(own)(grid), align.interpolant(other)(grid)
+    values, exact = own.interpolant()(grid), other.interpolant()(grid)
     defined = ~np.isnan(values + exact)
     if not defined.any():
         raise InputError(
@@ -185,20 +144,21 @@ def compare(
             "have a band."
         )
     grid, values, exact = grid[defined], values[defined], exact[defined]
-    factor = align.best_scale(values, exact) if scale else 1.0
-    if not scale and not 1 / OTHER_SCALE < _ratio(np.abs(values).sum(), np.abs(exact).sum()) < OTHER_SCALE:
-        warnings += _advice_on_scale(measured, signal, units)
+    factor = _best_scale(values, exact) if scale else 1.0
+    is_arbitrary = counted or (ABSORBANCE in quantities and not all(data.molar.get(signal) for data in measured))
+    if is_arbitrary and not scale and not 1 / OTHER_SCALE < _ratio(values, exact) < OTHER_SCALE:
+        warnings.append("Measured emission and absorbances have no absolute scale. Fit one with scale (--scale).")
 
     # Peaks are looked for in each curve's own points, which no interpolation has blurred.
-    ends = align.padded_range(grid)
-    own, other = own.scaled(factor).within(*ends), other.within(*ends)
-    found, expected = ([], []) if signal in G_FACTORS else (peaks_of(own), peaks_of(other))
-    pairs = _paired(found, expected)
+    own, other = own.scaled(factor).within(grid[0], grid[-1]), other.within(grid[0], grid[-1])
+    found, expected = ([], []) if signal in G_FACTORS else (peaks.peaks_of(own), peaks.peaks_of(other))
+    pairs = peaks.paired(found, expected)
+    heights, wanted = np.nan_to_num([(pair.height, pair.reference_height) for pair in pairs]).reshape(-1, 2).T
 
     notes = [line for data in measured for line in data.reading]
     if is_counted(signal):
         notes.append(f"{signal} is compared as {presentation.emission}")
-    elif _has_absorbance(measured, signal, units):
+    elif ABSORBANCE in quantities:
         notes.append(f"{signal} is compared as a molar coefficient")
     warnings = list(dict.fromkeys(warnings))
     warn_caller(warnings)
@@ -209,43 +169,15 @@ def compare(
         points=len(grid),
         shift=offset,
         scale=factor,
-        error=_relative_error(factor * values, exact),
+        error=_ratio(factor * values - exact, exact),
         max_error=_ratio(np.abs(factor * values - exact).max(), np.abs(exact).max()),
-        position_error=_position_error(pairs),
-        intensity_error=_intensity_error(pairs),
+        position_error=peaks.position_error(pairs),
+        intensity_error=_ratio(heights - wanted, wanted) if pairs else math.nan,
         peaks=pairs,
-        zero_phonon_line=_zero_phonon_line(own, found[0], other, expected[0]) if found and expected else None,
+        zero_phonon_line=peaks.zero_phonon_line(own, found[0], other, expected[0]) if found and expected else None,
         reading=tuple(notes),
         warnings=tuple(warnings),
     )
-
-
-def _common_units(spectra: list[Loaded]) -> Units:
-    """The units of the first result, or else the first unit of energy that measured data state."""
-    for each in spectra:
-        if isinstance(each, ResultData):
-            return each.job.units
-    stated = [each.unit for each in spectra if isinstance(each, Measured) and each.unit not in (None, "nm")]
-    return Units(conversions.axis_unit(stated[0] if stated else None, "cm-1"))
-
-
-def _presentation(spectra: list[Loaded], signal: str, units: Units, molar: bool, quantity: str | None) -> Presentation:
-    """By default a signal is compared as the quantity that was measured. If both were, the reference decides."""
-    measured = [each for each in spectra if isinstance(each, Measured)]
-    if _has_absorbance(measured, signal, units):
-        molar = True
-        remedy = ' If the data are a line shape, set data_quantity (--data-quantity) to "lineshape".'
-        for result in (each for each in spectra if isinstance(each, ResultData)):
-            job = result.job
-            conversions.true_wavenumbers(result.frequency, job.units, job.source, "measured absorbances", remedy)
-    default = conversions.counts_along(units.energy) if molar else LINESHAPE
-    if measured and is_counted(signal):
-        default = measured[-1].quantities.get(signal) or default
-    return Presentation(units.energy, units, molar, conversions.emission_quantity(quantity, default, [signal]))
-
-
-def _has_absorbance(measured: list[Measured], signal: str, units: Units) -> bool:
-    return any(measured_quantity(data, signal, units) == ABSORBANCE for data in measured)
 
 
 def _warnings_about(spectrum: Loaded, signal: str, curve: Curve) -> list[str]:
@@ -261,30 +193,55 @@ def _warnings_about(spectrum: Loaded, signal: str, curve: Curve) -> list[str]:
     return warnings
 
 
-def _advice_on_scale(measured: list[Measured], signal: str, units: Units) -> list[str]:
-    """The likely reason why two spectra differ much in size, if there is one."""
-    if measured and is_counted(signal):
-        return ["Measured emission has no absolute scale. Fit one with scale (--scale)."]
-    if _has_absorbance(measured, signal, units) and not all(data.molar.get(signal) for data in measured):
-        return ["An absorbance is ε times the concentration and the path. Fit that with scale (--scale)."]
-    return []
+def _ratio(above: Reals, below: Reals) -> float:
+    """Σ|above| / Σ|below|, which is 0 if both vanish."""
+    if not below.any():
+        return math.inf if above.any() else 0.0
+    return float(np.abs(above).sum() / np.abs(below).sum())
+
+
+def _common_grid(curve: Curve, reference: Curve) -> Reals:
+    """The points of the coarser curve where both exist, since it is the finer one that can be interpolated well.
+
+    Points in a gap of the finer curve are left out.
+    """
+    if not len(reference.places):
+        return reference.places
+    own, other = curve.within(*reference.ends).places, reference.within(*curve.ends).places
+    grid, finer = (own, reference.places) if 2 <= len(own) < len(other) else (other, curve.places)
+    if min(len(grid), len(finer)) < 3:
+        return grid
+    step = np.median(np.diff(finer))
+    after = np.searchsorted(finer, grid).clip(1, len(finer) - 1)
+    above, below = finer[after] - grid, grid - finer[after - 1]
+    in_gap = above + below > GAP_STEPS * max(step, np.median(np.diff(grid)))
+    return grid[~in_gap | (np.minimum(above, below) < step / 2)]
+
+
+def _best_scale(values: Reals, reference: Reals) -> float:
+    """The factor that minimises Σ|factor × values − reference|, which is a weighted median of the ratios.
+
+    It is never negative, since a CD of the wrong sign is no match. Where it would be, the sizes are made equal.
+    """
+    used = np.abs(values) > SMALL
+    if not used.any():
+        return 1.0
+    ratios, weights = reference[used] / values[used], np.abs(values[used])
+    order = np.argsort(ratios)
+    median = ratios[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 2)]
+    return float(median if median > 0 else np.abs(reference).sum() / weights.sum())
 
 
 def _shifted(curve: Curve, shift: float, power: int) -> Curve:
-    """Move the line shape in a curve that has the factor ν̃^`power`. That factor is taken at the new place."""
     places = curve.places + shift
+    return Curve(places, curve.values * _gain(places, shift, power))
+
+
+def _gain(places: Reals, shift: float, power: int) -> Reals | float:
+    """How a curve's factor ν̃^`power` changes when its line shape is moved by `shift` to these places."""
     if not (power and shift):
-        return Curve(places, curve.values)
-    ratios = np.divide(places, curve.places, out=np.zeros(len(places)), where=np.minimum(places, curve.places) > 0)
-    return Curve(places, curve.values * ratios**power)
-
-
-def _best_shift(curve: Curve, reference: Curve, scaled: bool, power: int) -> float:
-    shift = 0.0
-    if min(len(curve.places), len(reference.places)) > 2:
-        for _ in range(SHIFT_ROUNDS if power else 1):
-            shift += align.best_shift(_shifted(curve, shift, power), reference, scaled)
-    return shift
+        return 1.0
+    return np.divide(places, places - shift, out=np.zeros(len(places)), where=places > max(shift, 0)) ** power
 
 
 def _shift_of_denominator(both: list[Loaded], signal: str, ends: tuple[float, float] | None) -> float:
@@ -299,57 +256,37 @@ def _shift_of_denominator(both: list[Loaded], signal: str, ends: tuple[float, fl
     return compare(both[0], both[1], signal=name, shift=True, scale=True, range=ends, molar=True).shift
 
 
-def _ratio(difference: float, size: float) -> float:
-    if not size:
-        return math.inf if difference else 0.0
-    return float(difference / size)
+def _best_shift(curve: Curve, reference: Curve, scaled: bool, power: int) -> float:
+    """What to add to the curve's places to minimise its summed distance from the whole of the reference.
 
+    Each of the highest maxima of the cross-correlation is refined, so a progression does not lock on the wrong peak.
+    """
+    from scipy.optimize import minimize_scalar
+    from scipy.signal import correlate, find_peaks, peak_widths
 
-def _relative_error(values: Reals, exact: Reals) -> float:
-    return _ratio(np.abs(values - exact).sum(), np.abs(exact).sum())
+    if min(len(curve.places), len(reference.places)) <= 2:
+        return 0.0
+    moved, fixed = curve.interpolant(), reference.interpolant()
 
+    def distance(offset: float, centre: float = 0.0) -> float:
+        shift = centre + offset
+        values = np.nan_to_num(moved(reference.places - shift)) * _gain(reference.places, shift, power)
+        factor = _best_scale(values, reference.values) if scaled else 1.0
+        return float(np.abs(factor * values - reference.values).sum())
 
-def _paired(found: list[Peak], expected: list[Peak]) -> tuple[PeakPair, ...]:
-    def nearest(peak: Peak, others: list[Peak]) -> Peak | None:
-        alike = (other for other in others if other.height * peak.height > 0)
-        return min(alike, key=lambda other: abs(other.position - peak.position), default=None)
-
-    pairs = []
-    single = list(found)
-    for peak in expected:
-        partner = nearest(peak, found)
-        if partner is not None and nearest(partner, expected) is peak:
-            single.remove(partner)
-            pairs.append(PeakPair(partner.position, peak.position, partner.height, peak.height))
-        else:
-            pairs.append(PeakPair(math.nan, peak.position, math.nan, peak.height))
-    pairs += [PeakPair(peak.position, math.nan, peak.height, math.nan) for peak in single]
-    return tuple(sorted(pairs, key=lambda pair: np.fmin(pair.position, pair.reference_position)))
-
-
-def _position_error(pairs: tuple[PeakPair, ...]) -> float:
-    whole = [pair for pair in pairs if math.isfinite(pair.position + pair.reference_position)]
-    distances = [abs(pair.position - pair.reference_position) for pair in whole]
-    return float(np.average(distances, weights=[abs(pair.reference_height) for pair in whole])) if whole else math.nan
-
-
-def _intensity_error(pairs: tuple[PeakPair, ...]) -> float:
-    if not pairs:
-        return math.nan
-    heights, expected = np.nan_to_num([(pair.height, pair.reference_height) for pair in pairs]).T
-    return _relative_error(heights, expected)
-
-
-def _zero_phonon_line(curve: Curve, peak: Peak, reference: Curve, expected: Peak) -> ZeroPhononLine:
-    shape_error = math.nan
-    if math.isfinite(expected.half_width):
-        reach = SHAPE_REACH * expected.half_width
-        below = min(reach, peak.position - curve.places[0], expected.position - reference.places[0])
-        above = min(reach, curve.places[-1] - peak.position, reference.places[-1] - expected.position)
-        detunings = np.linspace(-below, above, 201)
-        shape = align.interpolant(curve)(peak.position + detunings) / peak.height
-        exact = align.interpolant(reference)(expected.position + detunings) / expected.height
-        shape_error = _relative_error(shape, exact)
-    return ZeroPhononLine(
-        peak.position, expected.position, peak.fwhm, expected.fwhm, peak.asymmetry, expected.asymmetry, shape_error
-    )
+    both = (curve.places, reference.places)
+    step = max(min(np.median(np.diff(places)) for places in both), max(map(np.ptp, both)) / MAX_POINTS)
+    own, other = (np.arange(places[0], places[-1] + step / 2, step) for places in both)
+    # The padding lets a maximum lie at either end.
+    overlaps = np.pad(correlate(np.nan_to_num(fixed(other)), np.nan_to_num(moved(own))), 1)
+    tops = find_peaks(overlaps)[0]
+    tops = tops[np.argsort(-overlaps[tops])[:CANDIDATES]]
+    shifts = [0.0]
+    for top, width in zip(tops, peak_widths(overlaps, tops)[0], strict=True):
+        centre = other[0] - own[0] + (top - len(own)) * step
+        span = max(2.0, width / 2) * step
+        found = minimize_scalar(
+            distance, method="bounded", bounds=(-span, span), args=(centre,), options={"xatol": SHIFT_ACCURACY * span}
+        )
+        shifts.append(float(centre + found.x))
+    return min(shifts, key=distance)

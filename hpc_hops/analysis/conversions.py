@@ -7,6 +7,7 @@ times a constant and a power of ν̃. One part of both belongs to the `Signal`, 
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,8 +60,8 @@ class Presentation:
 
     axis: str
     units: Units
-    molar: bool = False
-    emission: str = LINESHAPE
+    molar: bool
+    emission: str
 
     def quantity(self, name: str) -> str:
         """The quantity as which this signal is shown. One that has no other form stays a line shape."""
@@ -86,20 +87,26 @@ def counts_along(axis: str) -> str:
     return {"nm": PER_NM, "natural": LINESHAPE}.get(axis, PER_ENERGY)
 
 
-def emission_quantity(wanted: str | None, default: str, signals: list[str]) -> str:
-    """Check the user's choice of a quantity for the emission among these signals. Without a choice, give `default`."""
-    if wanted is None:
-        return default
-    quantity = str(wanted).lower().replace("_", "-")
-    if quantity not in EMISSION_QUANTITIES:
-        raise InputError(f"quantity (--quantity): {shown(wanted)} is not known. Choose {listed(EMISSION_QUANTITIES)}.")
+def presentation_for(
+    signals: list[str], axis: str, units: Units, molar: bool, quantity: str | None, measured: str | None = None
+) -> Presentation:
+    """Emission is shown as the user's `quantity`, else as the `measured` one, else with `molar` as counts."""
+    if quantity is None:
+        return Presentation(axis, units, molar, measured or (counts_along(axis) if molar else LINESHAPE))
+    quantity = one_of("quantity (--quantity)", str(quantity).replace("_", "-"), EMISSION_QUANTITIES)
     if not any(map(is_counted, signals)):
-        counted = [name for name in shown_signals() if is_counted(name)]
         raise InputError(
-            f"quantity (--quantity) is for {listed(counted, 'and')}, not for {listed(signals, 'and')}. Leave it out. "
-            "What a measured file holds is data_quantity (--data-quantity)."
+            f"quantity (--quantity) is for emission, not for {listed(signals, 'and')}. Leave it out. What a measured "
+            "file holds is data_quantity (--data-quantity)."
         )
-    return quantity
+    return Presentation(axis, units, molar, quantity)
+
+
+def one_of(option: str, given: object, known: Collection[str]) -> str:
+    """The user's value of an option in lower case. It must be `known`."""
+    if str(given).lower() not in known:
+        raise InputError(f"{option}: {shown(given)} is not known. Choose {listed(known)}.")
+    return str(given).lower()
 
 
 def wavenumber_power(signal: Signal, quantity: str) -> int:
@@ -111,11 +118,9 @@ def quantity_factor(signal: Signal, quantity: str, frequencies: Reals, units: Un
     """What multiplies the signal's line shape in `units` to give `quantity`. A refusal names the `source`."""
     if quantity == LINESHAPE:
         return np.ones(len(frequencies))
-    if quantity == ABSORBANCE:
-        wavenumbers = true_wavenumbers(frequencies, units, source, "molar units")
-    else:
-        remedy = ' For a line shape, set quantity (--quantity) and any data_quantity (--data-quantity) to "lineshape".'
-        wavenumbers = true_wavenumbers(frequencies, units, source, "counts of photons", remedy)
+    purpose = "molar units and measured absorbances" if quantity == ABSORBANCE else "counts of photons"
+    remedy = ' Or leave out molar (--molar), and set any quantity (--quantity, --data-quantity) to "lineshape".'
+    wavenumbers = true_wavenumbers(frequencies, units, source, purpose, remedy)
     # A line of unit strength has the area π.
     constant = FORMS[quantity].constant / math.pi * signal.molar_factor * signal.rescaling(units, Units())
     return constant * wavenumbers ** wavenumber_power(signal, quantity)
@@ -124,7 +129,7 @@ def quantity_factor(signal: Signal, quantity: str, frequencies: Reals, units: Un
 def true_wavenumbers(frequencies: Reals, units: Units, source: str, purpose: str, remedy: str = "") -> Reals:
     """ν̃ in cm⁻¹. Relative frequencies and natural units are refused, with a message that names the `purpose`."""
     if units.natural:
-        raise InputError(f"{source}: {purpose} need a job in real units, and this one is in natural units.{remedy}")
+        raise InputError(f"{source}: {purpose} need real units, not natural units. Run the job in those.{remedy}")
     if not (frequencies > 0).all():
         raise InputError(
             f"{source}: {purpose} need the true, positive frequencies, but these begin at {frequencies.min():g}. "

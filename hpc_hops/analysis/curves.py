@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.analysis import inputs
 from hpc_hops.analysis.conversions import Presentation, convert_axis, is_absorbed, is_counted, quantity_factor
 from hpc_hops.analysis.dissymmetry import G_FACTORS, dissymmetry
-from hpc_hops.analysis.inputs import Loaded
-from hpc_hops.arrays import Reals
+from hpc_hops.analysis.inputs import Loaded, axis_of, name_of
+from hpc_hops.arrays import Flags, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.spectra.measured import Measured
@@ -18,6 +18,8 @@ from hpc_hops.model.quantities import ABSORBANCE, LINESHAPE
 from hpc_hops.model.signals import shown_signals
 from hpc_hops.model.units import Units
 from hpc_hops.wording import listed
+
+ROUNDING = 1e-12  # A change of units may move a place by this share of itself.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,10 @@ class Curve:
     values: Reals
 
     @property
+    def ends(self) -> tuple[float, float]:
+        return float(self.places[0]), float(self.places[-1])
+
+    @property
     def height(self) -> float:
         return float(np.abs(np.nan_to_num(self.values)).max(initial=0.0))
 
@@ -36,7 +42,7 @@ class Curve:
         return Curve(self.places[known], self.values[known])
 
     def within(self, low: float, high: float) -> Curve:
-        inside = (self.places >= low) & (self.places <= high)
+        inside = _is_between(self.places, low, high)
         return Curve(self.places[inside], self.values[inside])
 
     def scaled(self, factor: float) -> Curve:
@@ -46,21 +52,47 @@ class Curve:
         """The range of the curve in words, for a message."""
         return f"{self.places[0]:.6g} to {self.places[-1]:.6g} {unit}"
 
+    def interpolant(self) -> Callable[[Reals], Reals]:
+        """A cubic spline through each stretch between the gaps. It is NaN outside those stretches."""
+        from scipy.interpolate import CubicSpline
+
+        stretches = np.ma.clump_unmasked(np.ma.masked_invalid(self.values))
+        pieces = [(self.places[stretch], self.values[stretch]) for stretch in stretches]
+        splines = [(x[0], x[-1], CubicSpline(x, y) if len(x) > 1 else np.poly1d(y)) for x, y in pieces]
+
+        def values_at(places: Reals) -> Reals:
+            values = np.full(len(places), np.nan)
+            for low, high, spline in splines:
+                inside = _is_between(places, low, high)
+                values[inside] = spline(places[inside])
+            return values
+
+        return values_at
+
+
+def _is_between(places: Reals, low: float, high: float) -> Flags:
+    slack = ROUNDING * np.abs(places).max(initial=0.0)
+    return (places >= low - slack) & (places <= high + slack)
+
 
 def holds(spectrum: Loaded, name: str) -> bool:
     """Whether `curve_of` can give this signal."""
     if isinstance(spectrum, Measured):
         return name in spectrum.columns
-    needed = G_FACTORS[name].numerator.name if name in G_FACTORS else name
-    return needed in (*spectrum.signals, "dispersion")
+    return _needed_signal(name) in (*spectrum.signals, "dispersion")
+
+
+def _needed_signal(name: str) -> str:
+    return G_FACTORS[name].numerator.name if name in G_FACTORS else name
 
 
 def stored_values(result: ResultData, name: str) -> Reals:
     """A line shape as the result holds it, or a dissymmetry factor. A signal that was not computed is refused."""
+    if not holds(result, name):
+        needed = _needed_signal(name)
+        raise InputError(f'{result.job.source} has no {needed}. Run it again with "{needed}" in spectrum.signals.')
     if name in G_FACTORS:
         return dissymmetry(result, name)
-    if not holds(result, name):
-        raise InputError(f'{result.job.source} has no {name}. Run it again with "{name}" in spectrum.signals.')
     return result.dispersion if name == "dispersion" else result.signals[name]
 
 
@@ -79,11 +111,10 @@ def curve_of(spectrum: Loaded, name: str, presentation: Presentation) -> Curve:
     """A signal as the presentation shows it. Measured data must have gone through `assign_signals`."""
     if isinstance(spectrum, Measured):
         values = _presented_column(spectrum, name, presentation)
-        places, unit = spectrum.places, spectrum.unit or presentation.units.energy
     else:
         values = presented_values(spectrum, name, presentation)
-        places, unit = spectrum.frequency, spectrum.job.units.energy
-    places = convert_axis(places, unit, presentation.axis, inputs.name_of(spectrum))
+    places, unit = axis_of(spectrum)
+    places = convert_axis(places, unit or presentation.units.energy, presentation.axis, name_of(spectrum))
     # The places are sorted, and the values at a repeated place are averaged.
     exists = np.isfinite(places)
     distinct, numbers = np.unique(places[exists], return_inverse=True)

@@ -8,7 +8,6 @@ import numpy as np
 
 from hpc_hops.analysis.conversions import true_wavenumbers
 from hpc_hops.arrays import Reals
-from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.spectra.measured import Measured
 from hpc_hops.model.signals import ABSORPTION, CD, CPL, FLUORESCENCE, Signal
@@ -29,12 +28,8 @@ MEASURED_CUTOFF = 0.02  # This share of the highest absorbance is about ten time
 def dissymmetry(result: ResultData, name: str) -> Reals:
     """One of the G_FACTORS on the result's frequencies. It is NaN where the denominator is negligible."""
     above, below = G_FACTORS[name]
-    units, source = result.job.units, result.job.source
-    if above.name not in result.signals:
-        raise InputError(
-            f'{source} has no {above.name}, which {name} needs. Run it again with "{above.name}" in spectrum.signals.'
-        )
-    wavenumbers = true_wavenumbers(result.frequency, units, source, "dissymmetry factors")
+    units = result.job.units
+    wavenumbers = true_wavenumbers(result.frequency, units, result.job.source, "dissymmetry factors")
     scale = above.molar_factor * above.rescaling(units, Units()) / below.rescaling(units, Units())
     return scale * wavenumbers * _ratio(result.signals[above.name], result.signals[below.name], _cutoff(result, name))
 
@@ -51,12 +46,12 @@ def gap_warnings(spectrum: ResultData | Measured, name: str, values: Reals) -> l
     count = int(np.isnan(values).sum())
     if not count:
         return []
+    undefined = f"{name} is undefined at {count:,} of {len(values):,}"
     if isinstance(spectrum, Measured):
-        return [f"{spectrum.source}: {name} is undefined at {count:,} of {len(values):,} points."]
+        return [f"{spectrum.source}: {undefined} points."]
     return [
-        f"{spectrum.job.source}: {name} is undefined at {count:,} of {len(values):,} frequencies, where the "
-        f"{G_FACTORS[name].denominator.name} is below {100 * _cutoff(spectrum, name):.2g} % of its maximum. A run with "
-        "a lower spectrum.tolerance reaches further."
+        f"{spectrum.job.source}: {undefined} frequencies, where the {G_FACTORS[name].denominator.name} is below "
+        f"{100 * _cutoff(spectrum, name):.2g} % of its maximum. A run with a lower spectrum.tolerance reaches further."
     ]
 
 

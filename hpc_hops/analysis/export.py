@@ -11,13 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from hpc_hops.analysis import conversions
-from hpc_hops.analysis.conversions import FORMS, Presentation, convert_axis
+from hpc_hops.analysis.conversions import FORMS, Presentation, axis_unit, convert_axis, presentation_for
 from hpc_hops.analysis.curves import presented_values
 from hpc_hops.analysis.dissymmetry import G_FACTORS
 from hpc_hops.analysis.family import in_order, is_family, with_status
-from hpc_hops.analysis.inputs import as_result, checked_signals, input_paths
-from hpc_hops.analysis.sites import Groups, groups_of
+from hpc_hops.analysis.inputs import Groups, Results, as_results, checked_signals, groups_of, input_paths
 from hpc_hops.arrays import Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
@@ -28,13 +26,13 @@ from hpc_hops.model.quantities import LINESHAPE
 from hpc_hops.model.signals import shown_signals
 from hpc_hops.runtime.storage.filesystem import PathLike, check_writable
 from hpc_hops.runtime.storage.publish import NEW_FILE, writing, writing_derived
-from hpc_hops.wording import name_sites, printable, shown
+from hpc_hops.wording import name_sites, printable
 
 Table = dict[str, Reals]  # Columns under their headings.
 
 
 def export(
-    result: ResultData | PathLike | Sequence[ResultData | PathLike],
+    result: Results,
     output: PathLike | None = None,
     *,
     unit: str | None = None,
@@ -72,31 +70,17 @@ def export(
     Raises:
         InputError: If a result lacks what is asked for, or if `output` must not be replaced.
     """
-    given = [result] if isinstance(result, ResultData | str | os.PathLike) else result
-    if not isinstance(given, Sequence) or not given:
-        raise InputError(f"Expected a Result, the path of a result file, or a list of them, not {shown(result)}.")
-    results = in_order([as_result(each) for each in given])
+    results = in_order(as_results(result))
     as_job = output is not None and os.fspath(output).lower().endswith(".toml")
     if len(results) > 1 and (as_job or fitted):
         raise InputError(f"{'A job file' if as_job else 'fitted (--fitted)'} takes one result. Export each by itself.")
-    axis = conversions.axis_unit(unit, results[0].job.units.energy)
+    axis = axis_unit(unit, results[0].job.units.energy)
     tables = []
     for each in results:
         names = checked_signals(signals) or [*each.signals, "dispersion"]
-        default = conversions.counts_along(axis) if molar else LINESHAPE
-        presentation = Presentation(
-            axis, each.job.units, molar, conversions.emission_quantity(quantity, default, names)
-        )
+        presentation = presentation_for(names, axis, each.job.units, molar, quantity)
         tables.append(_spectra_table(each, names, presentation, sites))
-    if fitted:
-        table = _fit_table(results[0], axis)
-    elif len(results) > 1:
-        table = _joined(tables, results, _axis_heading(axis))
-    else:
-        table = {
-            heading if heading == _axis_heading(axis) else with_status(heading, results[0]): values
-            for heading, values in tables[0].items()
-        }
+    table = _fit_table(results[0], axis) if fitted else _joined(tables, results, _axis_heading(axis))
     if output is not None and as_job:
         _write_job(results[0], output)
     elif output is not None:
@@ -156,11 +140,13 @@ def _fit_table(result: ResultData, axis: str) -> Table:
 
 
 def _joined(tables: list[Table], results: list[ResultData], axis_heading: str) -> Table:
-    """The tables side by side, with the value or the name of its result at the end of each heading."""
-    if is_family(results):
-        names = [f"at {result.scan}" for result in results]
+    """The tables side by side. If there are several, each heading ends with the value or the name of its result."""
+    if len(results) == 1:
+        names = [""]
+    elif is_family(results):
+        names = [f" at {result.scan}" for result in results]
     else:
-        names = [f"of {printable(Path(result.job.source).stem)}" for result in results]
+        names = [f" of {printable(Path(result.job.source).stem)}" for result in results]
         names = [name if names.count(name) == 1 else f"{name} ({number})" for number, name in enumerate(names, 1)]
     share_axis = all(np.array_equal(table[axis_heading], tables[0][axis_heading]) for table in tables)
     length = max(len(table[axis_heading]) for table in tables)
@@ -168,7 +154,7 @@ def _joined(tables: list[Table], results: list[ResultData], axis_heading: str) -
     for table, name, result in zip(tables, names, results, strict=True):
         for heading, values in table.items():
             if not (share_axis and heading == axis_heading):
-                heading = with_status(f"{heading} {name}", result)
+                heading = with_status(heading + name, result)
             joined[heading] = np.pad(values, (0, length - len(values)), constant_values=np.nan)
     return joined
 

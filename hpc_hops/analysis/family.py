@@ -6,6 +6,8 @@ import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.wording import listed, printable
 
@@ -30,12 +32,12 @@ def family_warnings(results: Sequence[ResultData]) -> list[str]:
     """A warning if the jobs of a family differ in other keys too, as when a pattern of names catches an old scan."""
     if not is_family(results):
         return []
-    (first_source, first), *others = ((result.job.source, result.scan) for result in results if result.scan)
-    odd = [source for source, scan in others if scan.rest != first.rest]
+    (source, first), *others = ((result.job.source, result.scan) for result in results if result.scan)
+    odd = [other for other, scan in others if scan.rest != first.rest]
     if not odd:
         return []
     return [
-        f"the jobs of {first_source} and {listed(odd, 'and')} differ in more than {printable(first.key)}, which "
+        f"the jobs of {source} and {listed(odd, 'and')} differ in more than {printable(first.key)}, which "
         "their labels do not show. Scan all values with one job, or draw them with labels of your own."
     ]
 
@@ -49,9 +51,7 @@ def scanned_numbers(results: Sequence[ResultData]) -> list[float]:
 def in_order(results: Sequence[ResultData]) -> list[ResultData]:
     """Sort a family of numbers, which a shell lists as 150, 300, 77. Any other results keep their order."""
     numbers = scanned_numbers(results)
-    if not numbers:
-        return list(results)
-    return [result for _, result in sorted(zip(numbers, results, strict=True))]
+    return [results[place] for place in np.argsort(numbers)] if numbers else list(results)
 
 
 def stem_of(results: Sequence[ResultData]) -> Path:

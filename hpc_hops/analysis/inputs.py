@@ -1,22 +1,22 @@
-"""What the functions of the analysis are given: results, measured spectra and the names of signals."""
+"""What the functions of the analysis are given: results, measured spectra, and names of signals and of sites."""
 
 from __future__ import annotations
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpc_hops.analysis.conversions import axis_unit, convert_axis, counts_along, is_absorbed, is_counted
+from hpc_hops.analysis.conversions import axis_unit, convert_axis, counts_along, is_absorbed, is_counted, one_of
 from hpc_hops.analysis.dissymmetry import G_FACTORS, measured_g_abs
 from hpc_hops.arrays import Reals, as_numpy
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.schema import MEASURED, OTHER_QUANTITIES
-from hpc_hops.io.job.values import Unexpected, choice
+from hpc_hops.io.job.values import Unexpected, choice, span, words
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.results.read import read_result
 from hpc_hops.io.spectra.measured import OPTICAL_NM, Measured, as_spectrum, read_spectrum
@@ -25,30 +25,25 @@ from hpc_hops.io.tables.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.model.limits import MAX_DATA_BYTES
 from hpc_hops.model.quantities import ABSORBANCE, COUNTS, LINESHAPE, POWERS, QUANTITIES
 from hpc_hops.model.signals import shown_signals
+from hpc_hops.model.units import Units
 from hpc_hops.runtime.storage.container import open_container
 from hpc_hops.runtime.storage.filesystem import PathLike
-from hpc_hops.wording import listed, shown
+from hpc_hops.wording import listed, name_sites, shown
 
 Loaded = ResultData | Measured
 Source = Loaded | PathLike | tuple[Any, ...]
+Results = ResultData | PathLike | Sequence[ResultData | PathLike]
+Groups = Sequence[str | int | Sequence[int]] | str  # A group of sites is such as "1-18", "B800=19-27,30" or [1, 2].
 
 # The options for reading a measured file. Each is a keyword with data_ before it.
 OPTIONS = MEASURED | {"quantity": choice(*QUANTITIES, also=OTHER_QUANTITIES)}
 SET_QUANTITY = "set data_quantity (--data-quantity)"
 
 
-def checked_signal(name: str) -> str:
-    known = (*shown_signals(), *G_FACTORS)
-    if str(name).lower() not in known:
-        raise InputError(f"signal: {shown(name)} is not known. Choose {listed(known)}.")
-    return name.lower()
-
-
 def checked_signals(names: Sequence[str] | None) -> list[str]:
     """The distinct signals in a list of names, or in a single name."""
-    if not names:
-        return []
-    return list(dict.fromkeys(map(checked_signal, [names] if isinstance(names, str) else names)))
+    given = [names] if isinstance(names, str) else names or []
+    return list(dict.fromkeys(one_of("signal", name, [*shown_signals(), *G_FACTORS]) for name in given))
 
 
 def input_paths(*sources: object) -> list[PathLike]:
@@ -67,6 +62,21 @@ def input_paths(*sources: object) -> list[PathLike]:
 
 def name_of(spectrum: Loaded) -> str:
     return spectrum.job.source if isinstance(spectrum, ResultData) else spectrum.source
+
+
+def axis_of(spectrum: Loaded) -> tuple[Reals, str | None]:
+    """The points of a spectrum, and their unit if it is known."""
+    if isinstance(spectrum, ResultData):
+        return spectrum.frequency, spectrum.job.units.energy
+    return spectrum.places, spectrum.unit
+
+
+def as_results(given: Results) -> list[ResultData]:
+    sources = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    results = [as_result(source) for source in sources]
+    if not results:
+        raise InputError("The list of results is empty. Give at least one.")
+    return results
 
 
 def as_result(source: ResultData | PathLike) -> ResultData:
@@ -94,13 +104,26 @@ def load_spectrum(source: Source, keywords: Mapping[str, Any], deviations: bool 
     return replace(data, warnings=tuple(map(_with_keywords, data.warnings)))
 
 
+def load_spectra(
+    sources: Sequence[Source], keywords: Mapping[str, Any], wanted: list[str], scaled: bool
+) -> tuple[list[Loaded], Units]:
+    """Load spectra that are to be held against each other, and assign measured columns to the `wanted` signals.
+
+    The units that come with them are those of the first result, or else have the first energy that the data state.
+    """
+    spectra = [load_spectrum(source, keywords) for source in sources]
+    known = [each.job.units for each in spectra if isinstance(each, ResultData)]
+    known += [Units(each.unit) for each in spectra if isinstance(each, Measured) and each.unit and each.unit != "nm"]
+    units = known[0] if known else Units()
+    spectra = with_likely_units(spectra, units.energy)
+    return [assign_signals(s, wanted, units.energy, scaled) if isinstance(s, Measured) else s for s in spectra], units
+
+
 def with_likely_units(spectra: list[Loaded], unit: str) -> list[Loaded]:
     """Take a file that states no unit to be in nm, if only then it overlaps the others. Otherwise it is in `unit`."""
     known = []
     for each in spectra:
-        places, own = (
-            (each.places, each.unit) if isinstance(each, Measured) else (each.frequency, each.job.units.energy)
-        )
+        places, own = axis_of(each)
         if own and "natural" not in (own, unit):
             known.append(convert_axis(places, own, unit, name_of(each)))
 
@@ -242,3 +265,47 @@ def _floats(column: Any) -> Reals:
     if values.ndim != 1 or values.dtype.kind not in "iuf":
         raise TypeError
     return np.asarray(np.ma.filled(values.astype(float), np.nan))
+
+
+class Group(NamedTuple):
+    """Some sites, counted from 0, and a copy of the result whose signals are only their share."""
+
+    name: str
+    sites: list[int]
+    result: ResultData
+
+
+def groups_of(result: ResultData, wanted: Groups | bool | None, most: int | None = None) -> list[Group]:
+    """The `wanted` groups of sites, and one more for the remaining sites.
+
+    If no group is named, each site is one, or neighbours share one so that there are at `most` so many.
+    """
+    if not result.sites:
+        raise InputError(f"{result.job.source} has no shares of the sites. Run it again with spectrum.by_site = true.")
+    count = result.job.aggregate.sites
+    if wanted is None or isinstance(wanted, bool) or not len(wanted):
+        wanted = [run.tolist() for run in np.array_split(1 + np.arange(count), min(count, most or count))]
+    named = [_parsed_group(given, result) for given in ([wanted] if isinstance(wanted, str) else wanted)]
+    uses = np.bincount([site for _, sites in named for site in sites], minlength=count)
+    if uses.max() > 1:
+        raise InputError(f"sites (--sites): site {uses.argmax() + 1} is in two groups. Keep it in one.")
+    if not uses.all():
+        named.append(("others", np.flatnonzero(uses == 0).tolist()))
+    groups = []
+    for name, sites in named:
+        signals = {signal: shares[sites].sum(axis=0) for signal, shares in result.sites.items()}
+        groups.append(Group(name or name_sites(sites), sites, replace(result, signals=signals)))
+    return groups
+
+
+def _parsed_group(given: object, result: ResultData) -> tuple[str, list[int]]:
+    """The name of a group, which may be empty, and its sites."""
+    name, _, numbers = given.rpartition("=") if isinstance(given, str) else ("", "", given)
+    try:
+        spans = words(span)(numbers)
+    except Unexpected:
+        raise InputError(f'sites (--sites): {shown(given)} is no group. Write "1-18" or "NAME=1,3,5-7".') from None
+    count = result.job.aggregate.sites
+    if max(last for _, last in spans) > count:
+        raise InputError(f"sites (--sites): {shown(given)} goes beyond {result.job.source}. Name sites up to {count}.")
+    return name, sorted({site for first, last in spans for site in range(first - 1, last)})

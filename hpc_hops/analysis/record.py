@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.analysis.compressive import compressive_sensing
-from hpc_hops.analysis.harmonic import harmonic_inversion
-from hpc_hops.analysis.poles import Poles
+from hpc_hops.analysis.conversions import one_of
+from hpc_hops.analysis.poles import Poles, harmonic_inversion
 from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import Emission, ResultData
 from hpc_hops.io.results.layout import correlation_rows
 from hpc_hops.model.job import Job
-from hpc_hops.model.signals import ABSORPTION, FLUORESCENCE, MAGNETIC, SIGNALS
-from hpc_hops.wording import listed, shown
+from hpc_hops.model.signals import MAGNETIC, SIGNALS
 
 INVERSIONS = ("harmonic", "compressive")
 CHECK_SHARE = 0.8  # What a method finds in the whole record is checked against what it finds in this share of it.
@@ -120,9 +119,8 @@ def _whole_record(result: ResultData, observable: str) -> Record:
     step = float(part.time[-1]) / max(len(part.time) - 1, 1)
     if not np.allclose(part.time, step * np.arange(len(part.time)), rtol=0, atol=1e-6 * step):
         raise InputError(f"{source}: the times of {title} do not rise from 0 in equal steps. Run the job again.")
-    stored = correlation_rows(result.signals, observable, result.job)
-    names = tuple(sorted(stored, key=lambda name: name not in (ABSORPTION.name, FLUORESCENCE.name)))
-    samples = np.asarray(part.correlation, complex)[[stored.index(name) for name in names]]
+    names = correlation_rows(result.signals, observable, result.job)
+    samples = np.asarray(part.correlation, complex)
     return Record(title, names, step, samples, result.origin, _is_undamped(result.job, part))
 
 
@@ -137,6 +135,4 @@ def _is_undamped(job: Job, part: ResultData | Emission) -> bool:
 
 
 def checked_method(method: str, known: tuple[str, ...]) -> str:
-    if str(method).lower() not in known:
-        raise InputError(f"method: {shown(method)} is not known. Choose {listed(known)}.")
-    return method.lower()
+    return one_of("method", method, known)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -22,7 +21,7 @@ from hpc_hops.model.disorder import Disorder
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Job
 from hpc_hops.model.readout import Readout
-from hpc_hops.plotting import lettering, style
+from hpc_hops.plotting import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +30,7 @@ if TYPE_CHECKING:
 MOST_BATHS = 6  # More rows of panels would not fit on a page.
 POINTS = 2000  # So many points resolve the narrow peaks of J in print.
 ROW_INCHES = 2.3  # The height of a row of panels, without its title and legend.
-NAME_INCHES = 5.0  # The name of a bath may list many sites, and is cut off after about two lines.
+NAME_LETTERS = 80  # The name of a bath may list many sites, and is cut off after about two lines.
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶"  # The powers of ten by which a difference may be magnified.
 EXACT = {"color": "0.7", "linewidth": 2.2}
 
@@ -39,12 +38,12 @@ EXACT = {"color": "0.7", "linewidth": 2.2}
 def draw_baths(job: Job, baths: FittedBaths) -> Figure:
     """Draw a row of three panels for each of the first distinct baths. Call it inside `style.styled()`."""
     distinct, channels = shared_exponents(job, baths)[:MOST_BATHS], channels_of(job)
-    unit = "" if job.units.natural else job.units.energy.replace("cm-1", "cm$^{-1}$")
-    energy, squared, time = (f" ({unit})", f" (({unit})$^2$)", " (fs)") if unit else ("", "", "")
+    unit = style.typeset(job.units.energy)
+    energy, squared, time = ("", "", "") if job.units.natural else (f" ({unit})", f" (({unit})$^2$)", " (fs)")
     height = ROW_INCHES * len(distinct)
     figure = style.new_figure(3 * style.COLUMN_INCHES, height)
     rows = figure.subplots(len(distinct), 3, squeeze=False)
-    for number, (panels, (fit, sites)) in enumerate(zip(rows, distinct, strict=True)):
+    for panels, (fit, sites) in zip(rows, distinct, strict=True):
         site = channel = sites[0]
         densities = channels.densities[channel]
         if channel >= channels.sites:  # A general bath is shown on the site that feels it most.
@@ -56,24 +55,14 @@ def draw_baths(job: Job, baths: FittedBaths) -> Figure:
         panels[0].set(xlabel=f"ω{energy}", ylabel=f"J{energy}")
         panels[1].set(xlabel=f"t{time}", ylabel=f"α{squared}")
         panels[2].set(xlabel=f"ω{energy}", ylabel="Monomer absorption")
-        name = lettering.shortened(name_of(channels, sites), NAME_INCHES).capitalize()
-        height += _annotate(panels, f"{name}, exponents: {len(fit)}", first=number == 0)
+        title = f"{style.shortened(name_of(channels, sites), NAME_LETTERS).capitalize()}, exponents: {len(fit)}"
+        legends = []
+        for panel, heading in zip(panels, (title, "", ""), strict=True):
+            style.number_axes(panel)
+            legends.append(style.add_legend(panel, list(zip(*panel.get_legend_handles_labels(), strict=True)), heading))
+        height += max(legends)
     figure.set_figheight(height)
     return figure
-
-
-def _annotate(panels: Sequence[Axes], title: str, first: bool) -> float:
-    """Add the title and the legends of a row, and return the inches that they take above it.
-
-    Every row has a legend for its spectrum, since each magnifies the difference by a factor of its own.
-    """
-    tops = []
-    for panel in panels:
-        lettering.number_ordinate(panel)
-        lettering.space_ticks(panel)
-        entries = list(zip(*panel.get_legend_handles_labels(), strict=True)) if first or panel is panels[-1] else []
-        tops.append(lettering.legend_above(panel, entries, lettering.headroom(panel)))
-    return max(*tops, lettering.title_above(panels[0], title, tops[0]))
 
 
 def _monomer(job: Job, site: int, densities: tuple[Density, ...]) -> Surrogate:

@@ -15,8 +15,8 @@ SCREEN_DPI = 150  # A journal column is then 510 pixels wide, and its smallest l
 class StyledFigure(Figure):
     """A figure that keeps matplotlib's `settings`, many of which are read only when it is drawn or saved."""
 
-    def __init__(self, *arguments: Any, settings: Any = None, **options: Any) -> None:
-        super().__init__(*arguments, **options)
+    def __init__(self, size: tuple[float, float], settings: Any) -> None:
+        super().__init__(size, dpi=SCREEN_DPI, layout="constrained")
         self.settings = settings
         FigureCanvasAgg(self)  # It measures texts, and needs no display.
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,14 +17,13 @@ from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.signals import shown_signals
 from hpc_hops.plotting import style
-from hpc_hops.plotting.lettering import Entry
 from hpc_hops.plotting.panels import Panels
 
 DATA_COLOURS = ("0.25", "0.6", "#8c510a", "#5e3c99")
 PLAIN_SYMBOLS = {"cm-1": "cm⁻¹", "angstrom": "Å"}  # They stand beside users' text, and so cannot be formulas.
 MOST_LISTED = 12  # The colours of a larger family are too alike to be looked up one by one.
 SAMPLES = 6  # So many members of a larger family are listed, to show how its colours run.
-MOST_RUNS = 4  # So many runs of members that are not converged or approximate can be named in about one line.
+MOST_NAMED = 6  # So many members that are not converged or approximate can be named in about one line.
 # The legend of a large family cannot mark its curves one by one, so the curves carry their status themselves.
 MARKERS = {"not converged": "x", "approximate": "o"}
 MARKER_LOOK = {"markersize": 3, "markeredgecolor": "black", "markeredgewidth": 0.5, "fillstyle": "none"}
@@ -43,17 +41,13 @@ class Legend:
         self._panels = panels
         self._results = panels.results
         self._labelled = len(given)
-        scanned = _scanned_key(self._results)
-        self._scanned = scanned if len(given) < len(self._results) else ""
-        self._names = given + _distinct_names(panels.spectra, bare_values=bool(scanned))[len(given) :]
-        self._colours = _scale_colours(panels)
-        self._is_large_family = len(self._results) > MOST_LISTED and family.is_family(self._results)
-
-    @property
-    def title(self) -> str:
+        self.title = _scanned_key(self._results) if len(given) < len(self._results) else ""
+        self._names = given + _distinct_names(panels, bare_values=bool(self.title))[len(given) :]
+        self._colours = _colour_scale(self._results)
+        self._is_family = family.is_family(self._results)
+        self._is_large_family = self._is_family and len(self._results) > MOST_LISTED
         if self._is_large_family:
-            return f"{self._scanned}; {SAMPLES} of {len(self._results)} curves are listed".removeprefix("; ")
-        return self._scanned
+            self.title = f"{self.title}; {SAMPLES} of {len(self._results)} listed".removeprefix("; ")
 
     def look(self, number: int, emitted: bool) -> dict[str, Any]:
         """The options for drawing a curve. Beside absorption, emission is dashed, and colours tell results apart."""
@@ -61,16 +55,13 @@ class Legend:
         if number >= count:
             colour = DATA_COLOURS[(number - count) % len(DATA_COLOURS)]
             return {"color": colour, "linewidth": 0.6, "zorder": 2.5 if self._colours else 1.5}  # Above a family.
-        dashes = style.DASHES[1 if emitted and has_both else 0]
-        look: dict[str, Any]
         if self._panels.separate and number == 0:  # The outline of the sites' shares.
-            look = {"color": "black", "linewidth": 0.9}
-        elif self._colours:
-            look = {"color": self._colours[number], "linestyle": dashes}
-        elif has_both:
-            look = {"color": style.colour(1 if emitted and count == 1 else number), "linestyle": dashes}
-        else:
-            look = style.stroke(number)
+            return {"color": "black", "linewidth": 0.9}
+        look = style.stroke(1 if has_both and emitted and count == 1 else number)
+        if self._colours:
+            look["color"] = self._colours[number]
+        if has_both or (self._colours and self._is_family):
+            look["linestyle"] = style.DASHES[1 if has_both and emitted else 0]
         if self._is_large_family:
             look["linewidth"] = 0.6  # Thicker lines would merge.
             status = self._results[number].status
@@ -94,12 +85,7 @@ class Legend:
         remark = "(scaled)" if scaled == drawn else f"({titles} scaled)"
         return name if name.endswith(remark) else f"{name} {remark}"
 
-    def heading(self, number: int) -> str:
-        """The label of a result where it stands alone, without the title of the legend."""
-        label = self.label(number)
-        return f"{self._scanned}: {label}" if self._scanned and number >= self._labelled else label
-
-    def entries(self, handles: dict[int, Any]) -> list[Entry]:
+    def entries(self, handles: dict[int, Any]) -> list[style.Entry]:
         """The entries of the spectra that have `handles`, and those that tell emission from absorption."""
         from matplotlib.lines import Line2D
 
@@ -116,19 +102,19 @@ class Legend:
                 entries.append((Line2D([], [], **look), text))
         return entries
 
-    def _family_entries(self) -> list[Entry]:
+    def _family_entries(self) -> list[style.Entry]:
         """Some members from the first to the last, and one entry for each status that must be marked."""
         from matplotlib.lines import Line2D
 
         listed = np.linspace(0, len(self._results) - 1, SAMPLES).round().astype(int)
         entries = [(Line2D([], [], color=self._colours[number]), self._names[number]) for number in listed]
         for status, marker in MARKERS.items():
-            marked = [result.status == status for result in self._results]
-            if all(marked):
+            marked = [name for name, result in zip(self._names, self._results, strict=False) if result.status == status]
+            if len(marked) == len(self._results):
                 entries.append((Line2D([], [], linestyle=""), f"all {status}"))
-            elif any(marked):
-                handle = Line2D([], [], linestyle="", marker=marker, **MARKER_LOOK)
-                entries.append((handle, f"{status}: {_runs(self._names, marked)}"))
+            elif marked:
+                which = ", ".join(marked) if len(marked) <= MOST_NAMED else f"{len(marked)} curves"
+                entries.append((Line2D([], [], linestyle="", marker=marker, **MARKER_LOOK), f"{status}: {which}"))
         return entries
 
 
@@ -157,46 +143,36 @@ def _scanned_key(results: list[ResultData]) -> str:
     return f"{first.key} ({PLAIN_SYMBOLS.get(first.unit, first.unit)})" if first.unit else first.key
 
 
-def _distinct_names(spectra: list[Loaded], bare_values: bool) -> list[str]:
+def _distinct_names(panels: Panels, bare_values: bool) -> list[str]:
     """Name each spectrum after its file or its scanned value, with as much more as it takes to tell all apart."""
-    scans = [each.scan if isinstance(each, ResultData) else None for each in spectra]
-    origins = [_origin(each) for each in spectra]
-    stems = [Path(origin).name if scan else Path(origin).stem for origin, scan in zip(origins, scans, strict=True)]
-    files_with = Counter(stem for stem, _ in set(zip(stems, origins, strict=True)))
-    scan_origins = {origin for origin, scan in zip(origins, scans, strict=True) if scan}
-    several_scans = len(scan_origins) > 1 and not family.is_family([s for s in spectra if isinstance(s, ResultData)])
-    names = []
-    for scan, origin, stem in zip(scans, origins, stems, strict=True):
-        name = stem if files_with[stem] == 1 else origin
-        if scan:
-            value = scan.value if bare_values else str(replace(scan, unit=PLAIN_SYMBOLS.get(scan.unit, scan.unit)))
-            name = f"{name}: {value}" if several_scans else value
-        names.append(name)
-    uses = Counter(names)
-    for number, name in enumerate(names):
-        if uses[name] > 1:  # After a scanned value, a bare number would read as a part of it.
-            names[number] = f"{name} #{number + 1}" if scans[number] else f"{name} {number + 1}"
-    return names
+    scans = {_origin(result) for result in panels.results if result.scan}
+    several_scans = len(scans) > 1 and not family.is_family(panels.results)
+
+    def short_and_long(spectrum: Loaded) -> tuple[str, str]:
+        origin = _origin(spectrum)
+        if not isinstance(spectrum, ResultData) or (scan := spectrum.scan) is None:
+            return Path(origin).stem, origin
+        value = scan.value if bare_values else str(replace(scan, unit=PLAIN_SYMBOLS.get(scan.unit, scan.unit)))
+        return (f"{Path(origin).name}: {value}" if several_scans else value), f"{origin}: {value}"
+
+    short, long = zip(*map(short_and_long, panels.spectra), strict=True)
+    return [
+        name if short.count(name) == 1 else path if long.count(path) == 1 else f"{name} #{number}"
+        for number, (name, path) in enumerate(zip(short, long, strict=True), 1)
+    ]
 
 
-def _scale_colours(panels: Panels) -> list[str]:
+def _colour_scale(results: list[ResultData]) -> list[str]:
     """A colour from a scale for each result, if they are a family of numbers or too many for the usual colours.
 
-    The colours are evenly spaced in the order of the values, so a scan over decades has as distinct ones as any other.
+    The colours grow lighter in the order of the values, which can then be seen without a sense of hue. They are evenly
+    spaced, so a scan over decades has as distinct ones as any other.
     """
-    count = len(panels.results)
-    if numbers := family.scanned_numbers(panels.results):
-        scale = style.colour_scale(count)
-        return [scale[rank] for rank in np.argsort(np.argsort(numbers))]
-    # Dashes tell further results apart, unless they are taken by the emission.
-    too_many = count > len(style.COLOURS) and (panels.has_both or family.is_family(panels.results))
-    return style.colour_scale(count) if too_many else []
+    from matplotlib import colormaps, colors
 
-
-def _runs(names: list[str], marked: list[bool]) -> str:
-    """The marked names as a text such as "10, 40 to 90", or else how many they are."""
-    groups = itertools.groupby(range(len(marked)), marked.__getitem__)
-    runs = [[names[number] for number in run] for is_marked, run in groups if is_marked]
-    if len(runs) > MOST_RUNS:
-        return f"{sum(marked)} curves"
-    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 1 else run[0] for run in runs)
+    numbers = family.scanned_numbers(results)
+    if not numbers and len(results) <= len(style.COLOURS):
+        return []
+    ranks = np.argsort(np.argsort(numbers)) if numbers else np.arange(len(results))
+    # The yellow end of the map would not show on white.
+    return [colors.to_hex(colour) for colour in colormaps["plasma"](0.78 * ranks / ranks.max())]

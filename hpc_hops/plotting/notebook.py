@@ -8,7 +8,6 @@ import html
 from hpc_hops.errors import HopsError
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.results.summary import summary
-from hpc_hops.plotting import style
 from hpc_hops.plotting.spectra import plot
 
 
@@ -17,10 +16,13 @@ def as_html(result: ResultData) -> str:
     heading = f"{result.job.source}, {result.scan}" if result.scan else result.job.source
     lines = [heading, *summary(result), *(f"warning: {text}" for text in result.warnings)]
     try:
-        picture = base64.b64encode(style.png_of(plot(result))).decode()
-        image = f'<img src="data:image/png;base64,{picture}" alt="The spectra">'
+        figure = plot(result)
     except HopsError as error:
         image = ""
         lines.append(f"There is no picture: {error}")
+    else:
+        from hpc_hops.plotting.figure import screen_png
+
+        image = f'<img src="data:image/png;base64,{base64.b64encode(screen_png(figure)).decode()}" alt="The spectra">'
     words = html.escape("\n".join(lines))
     return f'<div>{image}<pre style="white-space: pre-wrap">{words}</pre></div>'

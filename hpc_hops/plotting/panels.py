@@ -5,15 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from hpc_hops.analysis import conversions, inputs
 from hpc_hops.analysis.conversions import FORMS, Presentation, is_absorbed, is_counted
 from hpc_hops.analysis.curves import Curve, curve_of, holds, stored_values
 from hpc_hops.analysis.dissymmetry import G_FACTORS
-from hpc_hops.analysis.inputs import Loaded, Source
+from hpc_hops.analysis.inputs import Loaded, Source, checked_signals, load_spectra, name_of
 from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.spectra.measured import Measured
-from hpc_hops.model.quantities import ABSORBANCE, COUNTS, LINESHAPE, POWERS
+from hpc_hops.model.quantities import ABSORBANCE, LINESHAPE
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.model.signals import shown_signals
 from hpc_hops.plotting import style
@@ -28,7 +27,7 @@ MOLAR_LATITUDE = 10.0
 
 def signals_to_draw(results: Sequence[ResultData], wanted: Sequence[str] | None) -> list[str]:
     """The `wanted` signals, or else all that any of the results has."""
-    names = inputs.checked_signals(wanted)
+    names = checked_signals(wanted)
     for name in names:
         if not any(holds(result, name) for result in results):
             stored_values(results[0], name)  # This refuses the signal, and says how to compute it.
@@ -39,9 +38,7 @@ def with_data(
     results: Sequence[ResultData], data: Sequence[Source], names: list[str], reading: Mapping[str, Any]
 ) -> list[Loaded]:
     """The results, followed by the data, which are read and assigned to the signals that are drawn."""
-    unit = results[0].job.units.energy
-    spectra = inputs.with_likely_units([inputs.load_spectrum(each, reading) for each in (*results, *data)], unit)
-    return [inputs.assign_signals(each, names, unit, True) if isinstance(each, Measured) else each for each in spectra]
+    return load_spectra([*results, *data], reading, names, scaled=True)[0]
 
 
 def emits(name: str) -> bool:
@@ -65,29 +62,22 @@ class Panels:
         self,
         spectra: list[Loaded],
         names: list[str],
-        *,
-        unit: str,
+        presentation: Presentation,
         range: tuple[float, float] | None,
-        molar: bool,
-        quantity: str | None,
         normalize: bool,
         separate: bool,
     ) -> None:
         self.spectra = spectra
         self.results = [each for each in spectra if isinstance(each, ResultData)]
+        self.presentation = presentation
         self.normalize = normalize
         self.separate = separate
-        measured = [each for each in spectra if isinstance(each, Measured)]
-        for data in measured:
-            if not any(holds(data, name) for name in names):
+        for data in spectra:
+            if isinstance(data, Measured) and not any(holds(data, name) for name in names):
                 raise InputError(
                     f"{data.source} has {listed(data.columns, 'and')}, and none of the signals that are drawn. Choose "
                     "others, or if its heading is wrong set data_quantity (--data-quantity)."
                 )
-        counted = any(data.quantities.get(name) in (*COUNTS, *POWERS) for data in measured for name in names)
-        default = conversions.counts_along(unit) if molar or counted else LINESHAPE
-        emission = conversions.emission_quantity(quantity, default, names)
-        self.presentation = Presentation(unit, self.results[0].job.units, molar, emission)
 
         stack: dict[str, list[str]] = {}
         for name in names:
@@ -97,7 +87,7 @@ class Panels:
         self.has_both = absorbs and any(map(emits, names)) and not separate
         # Counts have no scale that a reader needs. A line shape keeps its own, unless it shares an axis with ε.
         shares_axis = any(is_counted(name) and COUNTERPARTS.get(name) in names for name in names)
-        self._scales_emission = emission != LINESHAPE or (molar and shares_axis)
+        self._scales_emission = presentation.emission != LINESHAPE or (presentation.molar and shares_axis)
 
         self.curves = {
             name: {n: curve_of(each, name, self.presentation) for n, each in enumerate(spectra) if holds(each, name)}
@@ -111,14 +101,14 @@ class Panels:
     def _checked_ends(self, wanted: tuple[float, float] | None) -> tuple[float, float]:
         """The `wanted` range of the abscissa, or else that of the results. Every curve must show in it."""
         drawn = [(self.spectra[n], curve) for curves in self.curves.values() for n, curve in curves.items()]
-        computed = [curve.places for spectrum, curve in drawn if isinstance(spectrum, ResultData)]
-        whole = min(places[0] for places in computed), max(places[-1] for places in computed)
+        computed = [curve.ends for spectrum, curve in drawn if isinstance(spectrum, ResultData)]
+        whole = min(map(min, computed)), max(map(max, computed))
         low, high = whole if wanted is None else checked_range(wanted)
         for spectrum, curve in drawn:
             if curve.places[0] > high or curve.places[-1] < low:
                 remedy = "Name its axis with data_unit (--data-unit nm)." if wanted is None else "Change the range."
                 raise InputError(
-                    f"{inputs.name_of(spectrum)} covers {curve.extent(self.presentation.axis)}, outside the "
+                    f"{name_of(spectrum)} covers {curve.extent(self.presentation.axis)}, outside the "
                     f"{low:.6g} to {high:.6g} that are drawn. {remedy}"
                 )
         return low, high
@@ -133,8 +123,8 @@ class Panels:
             return not data.molar[name]
         # Heights are taken where both exist, so that neither the range that is drawn nor a missing band decides.
         own, first = self.curves[name][number], self.curves[name][min(self.curves[name])]
-        measured = own.within(first.places[0], first.places[-1]).height or own.height
-        computed = first.within(own.places[0], own.places[-1]).height or first.height
+        measured = own.within(*first.ends).height or own.height
+        computed = first.within(*own.ends).height or first.height
         return not computed / MOLAR_LATITUDE <= measured <= computed * MOLAR_LATITUDE
 
     def _emission_scale(self, shares_axis: bool) -> float:
@@ -164,13 +154,13 @@ class Panels:
                 scaled[number] = curve.scaled(scale)
         return scaled
 
-    def ordinate_label(self, names: list[str], before_unit: str) -> str:
-        """The label of the panel with these signals. `before_unit` parts a single title from its unit."""
+    def ordinate_label(self, names: list[str]) -> str:
+        """The label of the panel with these signals. In a stack of low panels, a unit has a line of its own."""
         titles, units = zip(*(self._title_and_unit(name) for name in names), strict=True)
         if len(names) == 2 and units[0] == units[1]:
             title = f"{titles[0]}, {titles[1].replace('Fluorescence', 'fluorescence')}"
             return f"{title}\n({units[0]})" if units[0] else title
-        gap = before_unit if len(names) == 1 else " "
+        gap = "\n" if len(names) == 1 and len(self.stack) > 1 else " "
         return "\n".join(f"{title}{gap}({unit})" if unit else title for title, unit in zip(titles, units, strict=True))
 
     def _title_and_unit(self, name: str) -> tuple[str, str]:

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hpc_hops.analysis.conversions import axis_unit
+from hpc_hops.analysis.conversions import axis_unit, counts_along, presentation_for
 from hpc_hops.analysis.curves import curve_of
 from hpc_hops.analysis.family import family_warnings
-from hpc_hops.analysis.inputs import Source, as_result, input_paths
-from hpc_hops.analysis.sites import Group, Groups, groups_of
+from hpc_hops.analysis.inputs import Group, Groups, Results, Source, as_results, groups_of, input_paths
 from hpc_hops.errors import InputError, JobWarning
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.spectra.measured import Measured
-from hpc_hops.plotting import lettering, style
-from hpc_hops.plotting.convergence import draw_error_parts, draw_history
+from hpc_hops.model.quantities import COUNTS, POWERS
+from hpc_hops.plotting import style
+from hpc_hops.plotting.convergence import draw_convergence
 from hpc_hops.plotting.fit import fit_figure
 from hpc_hops.plotting.legend import Legend, in_drawing_order
 from hpc_hops.plotting.panels import Panels, emits, signals_to_draw, with_data
@@ -31,8 +30,7 @@ if TYPE_CHECKING:
 PANEL_INCHES = 1.25  # The height of a panel with the gap below it.
 SPARE_INCHES = 0.6  # The panels share this further height, so that a single one is not a narrow band.
 GAP_INCHES = 0.25  # The gap between two panels is at most this high, when a power of ten stands in it.
-ABSCISSA_INCHES = 0.45  # The height of the numbers and the label of the abscissa.
-CONVERGENCE_INCHES = 2.0  # The height of each of the two panels on convergence, with its abscissa.
+ABSCISSA_INCHES = 0.5  # The height of the numbers and the label of the abscissa.
 MOST_HISTORIES = 60  # Matplotlib draws at most 2¹⁶ pixels in a row.
 MOST_CIRCLES = 150  # More measured points than this would merge, and are drawn as a line.
 # Paul Tol's muted colours for the sites' shares, which readers with a colour deficiency can tell apart.
@@ -41,7 +39,7 @@ HATCHES = ("", "////", "....")  # One for each time that the colours are used.
 
 
 def plot(
-    results: ResultData | PathLike | Sequence[ResultData | PathLike],
+    results: Results,
     output: PathLike | None = None,
     *,
     signals: Sequence[str] | None = None,
@@ -93,14 +91,11 @@ def plot(
         InputError: If no result has one of the signals, if a curve lies outside the range, or if `output` must not be
             replaced.
     """
-    given = [results] if isinstance(results, ResultData | str | os.PathLike) else list(results)
+    computed = as_results(results)
     if not isinstance(data, list):
         data = [] if data is None else [data]
-    if not given:
-        raise InputError("There is nothing to plot. Give at least one result.")
     if output is not None:
-        style.check_picture(output, input_paths(*given, *data))
-    computed = [as_result(source) for source in given]
+        style.check_picture(output, input_paths(*computed, *data))
     if convergence and len(computed) > MOST_HISTORIES:
         raise InputError(
             f"convergence: a picture has room for {MOST_HISTORIES} results, not {len(computed)}. Give fewer."
@@ -119,17 +114,12 @@ def plot(
             groups = groups_of(first, sites, most=len(FILLS)) if with_shares else []
             names = signals_to_draw(computed, signals)
             spectra = with_data(computed, data, names, reading)
-            _warn([text for each in spectra if isinstance(each, Measured) for text in each.warnings])
-            panels = Panels(
-                spectra,
-                names,
-                unit=unit,
-                range=range,
-                molar=molar,
-                quantity=quantity,
-                normalize=normalize,
-                separate=with_shares,
-            )
+            measured = [each for each in spectra if isinstance(each, Measured)]
+            _warn([text for each in measured for text in each.warnings])
+            counted = any(each.quantities.get(name) in (*COUNTS, *POWERS) for each in measured for name in names)
+            counts = counts_along(unit) if counted else None
+            presentation = presentation_for(names, unit, first.job.units, molar, quantity, counts)
+            panels = Panels(spectra, names, presentation, range, normalize=normalize, separate=with_shares)
             figure = _spectra_figure(panels, Legend(panels, labels), groups, computed if convergence else [])
         if output is not None:
             style.save(figure, output)
@@ -158,30 +148,16 @@ def _spectra_figure(panels: Panels, legend: Legend, groups: list[Group], histori
             _draw_shares(panel, panels, names[0], groups)
         handles = _draw_curves(panel, panels, legend, names) | handles
     stack[-1].set_xlabel(style.abscissa_label(panels.presentation.axis))
-    lettering.space_ticks(stack[-1])
     entries = legend.entries(handles) + [(Patch(**_fill(number)), group.name) for number, group in enumerate(groups)]
-    height = lettering.add_legend(stack[0], entries, legend.title) + _label_ordinates(stack, panels) + ABSCISSA_INCHES
+    longest = style.width_of("\n".join(panel.get_ylabel() for panel in stack), formulas=True)
+    height = max(len(stack) * PANEL_INCHES + SPARE_INCHES, len(stack) * (longest + GAP_INCHES))
+    height += style.add_legend(stack[0], entries, legend.title) + ABSCISSA_INCHES
     for number, result in enumerate(histories):
         upper, lower = columns[1 + number].subplots(2)
-        title = legend.heading(number) if len(histories) > 1 else ""
-        legends = draw_history(upper, result, title) + draw_error_parts(lower, result)
-        height = max(height, legends + 2 * CONVERGENCE_INCHES)
+        height = max(height, draw_convergence(upper, lower, result, legend.label(number) if len(histories) > 1 else ""))
     figure.set_figheight(height)
     columns[0].align_ylabels(stack)
     return figure
-
-
-def _label_ordinates(stack: list[Axes], panels: Panels) -> float:
-    """Label the panels, and return the height of the stack. If a label is too long, units get a line of their own."""
-    usual = PANEL_INCHES + SPARE_INCHES / len(stack)
-    for before_unit in (" ", "\n"):
-        labels = [panels.ordinate_label(names, before_unit) for names in panels.stack]
-        needed = lettering.width_of("\n".join(labels), math=True) + GAP_INCHES
-        if needed <= usual:
-            break
-    for panel, label in zip(stack, labels, strict=True):
-        panel.set_ylabel(label)
-    return len(stack) * max(usual, needed)
 
 
 def _draw_curves(panel: Axes, panels: Panels, legend: Legend, names: list[str]) -> dict[int, Any]:
@@ -209,8 +185,8 @@ def _draw_curves(panel: Axes, panels: Panels, legend: Legend, names: list[str]) 
         panel.set_ylim(0, 1.06 * top)
     if low < high:
         panel.set_xlim(low, high)
-    lettering.number_ordinate(panel)
-    panel.minorticks_on()
+    panel.set_ylabel(panels.ordinate_label(names))
+    style.number_axes(panel)
     return handles
 
 

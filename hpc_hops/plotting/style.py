@@ -1,24 +1,39 @@
-"""The look of the figures, and saving them."""
+"""The look of the figures, texts that fit into them, and saving them.
+
+Constrained layout makes margins for texts, but lets a long one run into the next. So long texts are wrapped or
+shortened here. Lengths are in inches and font sizes in points. Draw inside `styled()`.
+"""
 
 from __future__ import annotations
 
-import contextlib
+import math
 import re
-from collections.abc import Iterator, Sequence
+import textwrap
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.runtime.storage.filesystem import PathLike, check_writable
 from hpc_hops.runtime.storage.publish import writing_derived
-from hpc_hops.wording import listed
+from hpc_hops.wording import listed, printable
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+Entry = tuple[Any, str]  # A handle and its text in a legend.
 
 FORMATS = ("png", "pdf", "svg", "eps", "tif", "tiff", "jpg", "jpeg")
 COLUMN_INCHES = 3.4  # A journal's column is 86 mm wide.
-FONT = 8  # In points.
+NARROWEST_PANEL = 2.35  # The widest labels of an ordinate leave this much of a column.
+WIDEST_LEGEND = 2.75  # A legend may reach a little beyond its panel.
+HANDLE_INCHES = 0.34  # The width of a legend's column beside its text.
+POINTS_PER_INCH = 72
+FONT = 8
 SMALL_FONT = 7  # Journals allow no smaller letters.
 # Okabe and Ito's colours, which readers with a colour deficiency can tell apart. The dashes serve a print in grey.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -31,7 +46,7 @@ SETTINGS: dict[str, Any] = {
     "legend.title_fontsize": SMALL_FONT,
     "legend.frameon": False,
     "legend.borderpad": 0,
-    "legend.borderaxespad": 0,
+    "legend.borderaxespad": 1.8,  # A legend stands clear of a "×10⁵" above its panel.
     "legend.labelspacing": 0.35,
     "legend.columnspacing": 1.2,
     "legend.handlelength": 1.8,  # A shorter line would not show its dashes.
@@ -55,38 +70,21 @@ SETTINGS: dict[str, Any] = {
 }
 
 
-@contextlib.contextmanager
-def styled() -> Iterator[None]:
+def styled() -> AbstractContextManager[None]:
     """Apply SETTINGS inside the block. The caller's own settings and backend stay as they are."""
     try:
         import matplotlib
     except ImportError as error:
         raise InputError(f"Plots need matplotlib, which cannot be loaded ({error}). Install it, or export.") from None
-    with matplotlib.rc_context(SETTINGS):
-        yield
+    context: AbstractContextManager[None] = matplotlib.rc_context(SETTINGS)
+    return context
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """A figure of this size in inches, which keeps SETTINGS wherever it is drawn or saved. Call it in `styled()`."""
-    from hpc_hops.plotting.figure import SCREEN_DPI, StyledFigure
+    """A figure of this size in inches, which keeps SETTINGS wherever it is drawn or saved."""
+    from hpc_hops.plotting.figure import StyledFigure
 
-    return StyledFigure((width, height), dpi=SCREEN_DPI, layout="constrained", settings=SETTINGS)
-
-
-def png_of(figure: Figure) -> bytes:
-    """The picture at a resolution for screens."""
-    with styled():
-        from hpc_hops.plotting.figure import screen_png
-
-        return screen_png(figure)
-
-
-def colour_scale(count: int) -> list[str]:
-    """Colours that grow lighter all the way, so that their order can be seen without a sense of hue."""
-    from matplotlib import colormaps, colors
-
-    # The yellow end of the map would not show on white.
-    return [colors.to_hex(colormaps["plasma"](0.78 * number / max(count - 1, 1))) for number in range(count)]
+    return StyledFigure((width, height), SETTINGS)
 
 
 def colour(number: int) -> str:
@@ -111,6 +109,71 @@ def abscissa_label(unit: str) -> str:
 def capitalized(title: str) -> str:
     """Unlike `str.capitalize`, this leaves "CD" as it is."""
     return title[:1].upper() + title[1:]
+
+
+def width_of(text: str, size: float = FONT, formulas: bool = False) -> float:
+    """The width of the text's longest line. With `formulas`, what stands between two $ is a formula."""
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.textpath import text_to_path
+
+    font = FontProperties(size=size)
+    widths = [
+        text_to_path.get_text_width_height_descent(line, font, ismath=formulas and "$" in line)[0]
+        for line in text.splitlines()
+        if line
+    ]
+    return float(max(widths, default=0.0)) / POINTS_PER_INCH
+
+
+def wrapped(text: str, width: float) -> str:
+    """Plain text in small letters, in lines of at most this width."""
+    text = lines = printable(text)
+    letters = len(text)
+    while letters > 1 and (actual := width_of(lines, SMALL_FONT)) > width:
+        letters = max(int(letters * width / actual), 1)
+        lines = textwrap.fill(text, letters)
+    return lines
+
+
+def shortened(text: str, letters: int) -> str:
+    """Plain text of about so many letters. It is the middle that is left out, since names differ at either end."""
+    return printable(text if len(text) <= letters else f"{text[: letters // 2]}…{text[-letters // 2 :]}")
+
+
+def add_legend(panel: Axes, entries: Sequence[Entry], title: str = "") -> float:
+    """Put a legend of plain text above a panel, with as many columns as fit. Return the height that it takes."""
+    if not entries and not title:
+        return 0.0
+    texts = [wrapped(text, WIDEST_LEGEND - HANDLE_INCHES) for _, text in entries]
+    widths = [width_of(text, SMALL_FONT) + HANDLE_INCHES for text in texts]
+    counts = (math.ceil(len(texts) / rows) for rows in range(1, len(texts)))
+    columns = next((count for count in counts if sum(map(max, np.array_split(widths, count))) <= WIDEST_LEGEND), 1)
+    legend = panel.legend(
+        [handle for handle, _ in entries],
+        ["label"] * len(texts),  # Matplotlib would leave out a text that starts with "_".
+        title=wrapped(title, WIDEST_LEGEND),
+        ncol=columns,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+    )
+    legend.get_title().set_parse_math(False)
+    for shown, text in zip(legend.get_texts(), texts, strict=True):
+        shown.set(text=text, parse_math=False)
+    return float((legend.get_window_extent().y1 - panel.bbox.y1) / panel.figure.dpi)
+
+
+def number_axes(panel: Axes, y_intervals: int = 5) -> None:
+    """Give a panel whose limits are set few and short numbers, with at least the width of a letter between them."""
+    panel.minorticks_on()
+    panel.locator_params(axis="y", nbins=y_intervals)
+    panel.ticklabel_format(axis="y", scilimits=(-3, 5))  # Long numbers, which narrow the panel, get a power of ten.
+    low, high = panel.get_xlim()
+    for intervals in range(5, 0, -1):
+        panel.locator_params(axis="x", nbins=intervals)
+        ticks = panel.xaxis.get_majorticklocs()
+        longest = max(panel.xaxis.get_major_formatter().format_ticks(ticks), key=len)
+        if width_of(longest + "M", formulas=True) <= NARROWEST_PANEL * (ticks[1] - ticks[0]) / abs(high - low):
+            return
 
 
 def check_picture(path: PathLike, inputs: Sequence[PathLike]) -> None:

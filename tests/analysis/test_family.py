@@ -86,7 +86,7 @@ def test_a_large_family_has_a_short_legend_that_hides_no_status():
     statuses = dict.fromkeys([7, 197, 198, 199], "not converged") | dict.fromkeys(range(10, 100, 10), "approximate")
     title, entries, lines = drawn(scan(range(200), statuses=statuses))
     assert "6 of 200" in title and (entries[0], entries[5]) == ("0", "199")
-    assert entries[6:] == ["not converged: 7, 197 to 199", "approximate: 9 curves"]
+    assert entries[6:] == ["not converged: 7, 197, 198, 199", "approximate: 9 curves"]
     assert {place for place, line in enumerate(lines) if line.get_marker()} == set(statuses)
     lightness = np.array(list(map(luminance, lines)))
     assert (np.diff(lightness[::10]) > 0).all() and 1.05 / (lightness.max() + 0.05) > 2

@@ -14,20 +14,10 @@ from hpc_hops.cli.main import main
 from hpc_hops.model.signals import SIGNALS, Signal, dipoles
 
 
-@dataclasses.dataclass(frozen=True)
-class MadeUp(Signal):
-    """A signal that counts states, and so has no dipoles in its unit."""
-
-    observable: str = "made up"
-
-    def weight_unit(self, units):
-        return "states"
-
-
 @pytest.fixture(autouse=True, params=[False, True], ids=["absorbed", "emitted"])
 def signal(request, monkeypatch):
-    """It has no molar form."""
-    signal = MadeUp("dos", "density of states", dipoles, dipoles, molar_name="", molar_title="", emits=request.param)
+    """It counts states, and so has no dipoles in its unit and no molar form."""
+    signal = Signal("dos", "density of states", dipoles, dipoles, dipole_power=0, emits=request.param, observable="dos")
     monkeypatch.setitem(SIGNALS, "dos", signal)
 
 
@@ -53,23 +43,23 @@ def test_it_is_stored_beside_signals_that_have_a_correlation_function(tmp_path, 
         np.testing.assert_equal(getattr(back, field), getattr(result, field))
     assert (back.emission is None) == (result.emission is None)
     with h5py.File(tmp_path / "a.h5") as file:
-        assert file["dos"].attrs["unit"] == "states / cm-1"
+        assert file["dos"].attrs["unit"] == "1 / cm-1"
 
 
 @pytest.mark.parametrize("options", [{}, {"molar": True}, {"molar": True, "unit": "nm"}])
 @pytest.mark.parametrize("make", [full_result, converged_emission])
 def test_it_keeps_its_values_title_and_unit_in_tables_and_pictures(make, options):
     result = with_density(make())
-    np.testing.assert_array_equal(export(result, **options)["dos (states / cm-1)"], density(result.frequency))
+    np.testing.assert_array_equal(export(result, **options)["dos (1 / cm-1)"], density(result.frequency))
     panel = plot(result, **options).axes[-1]
-    assert panel.get_ylabel().split() == ["Density", "of", "states", "(states/cm$^{-1}$)"]
+    assert panel.get_ylabel().split() == ["Density", "of", "states", "(1/cm$^{-1}$)"]
     np.testing.assert_array_equal(np.sort(panel.lines[0].get_ydata()), np.sort(density(result.frequency)))
 
 
 def test_its_error_is_drawn_though_it_has_no_history():
     figure = plot(with_density(converged_emission()), convergence=True)
-    parts = figure.axes[-1]
-    assert parts.get_legend().get_texts()[-1].get_text() == "density of states"
+    history, parts = figure.axes[-2:]
+    assert "density of states" in [text.get_text() for text in history.get_legend().get_texts()]
     assert "trace" in [label.get_text() for label in parts.get_yticklabels()]
     assert faults_of(figure) == []
 

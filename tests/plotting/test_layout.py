@@ -7,12 +7,12 @@ import sys
 import matplotlib
 import numpy as np
 import pytest
-from made_pictures import KINDS, LONG, faults_of
+from made_pictures import KINDS, LONG, faults_of, fitted
 from made_results import chiral_dimer
 from matplotlib.image import imread
 
 from hpc_hops import plot
-from hpc_hops.plotting import lettering, style
+from hpc_hops.plotting import style
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -31,15 +31,21 @@ def test_such_faults_are_found():
 @pytest.mark.parametrize("text", [LONG, "W" * 90, r"$\broken{$ " * 9])
 def test_a_wrapped_text_fits_and_loses_no_letter(text):
     with style.styled():
-        lines = lettering.wrapped(text, 1.5)
-        assert lettering.width_of(lines) <= 1.5 and "".join(lines.split()) == "".join(text.split())
+        lines = style.wrapped(text, 1.5)
+        assert style.width_of(lines, style.SMALL_FONT) <= 1.5 and "".join(lines.split()) == "".join(text.split())
+
+
+def test_a_long_table_of_parameters_fits_and_is_not_covered():
+    figure = plot(fitted(1, [f"site_energies.{n}" for n in range(1, 70)], poor=True))
+    assert faults_of(figure) == []
+    pixels = imread(io.BytesIO(figure._repr_png_()))
+    assert pixels[:, -100:].min() < 0.5
 
 
 def test_a_notebook_gets_a_picture():
     figure = plot(chiral_dimer(), signals="absorption")
     pixels = imread(io.BytesIO(figure._repr_png_()))
     assert pixels.shape[1] == 510 and pixels.min() < 0.1
-    assert imread(io.BytesIO(style.png_of(figure))).shape == pixels.shape
 
 
 def test_a_figure_saved_later_looks_like_ours(tmp_path):
