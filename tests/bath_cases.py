@@ -43,7 +43,7 @@ def fitted(job, share, observable=Absorption, **options):
 
 
 def quadrature(width=4.0, even_until=2400):
-    """Gauss nodes and weights on (0, 1e9): panels of this width where J has peaks, geometric ones elsewhere."""
+    """Return Gauss nodes and weights on (0, 1e9). The panels have this width where J has peaks, and grow elsewhere."""
     edges = [np.geomspace(1e-18, width, 90), np.arange(width, even_until, width), np.geomspace(even_until, 1e9, 900)]
     edges = np.unique(np.concatenate(edges))
     nodes, weights = np.polynomial.legendre.leggauss(5)
@@ -53,7 +53,7 @@ def quadrature(width=4.0, even_until=2400):
 
 
 def line_shape(density, temperature, times, width=4.0):
-    """g(t) = ∫ J/ω² [coth(ω/2T) (1 − cos ωt) + i (sin ωt − ωt)] dω for a function J."""
+    """Return g(t) = ∫ J/ω² [coth(ω/2T) (1 − cos ωt) + i (sin ωt − ωt)] dω for a function J."""
     omega, weights = quadrature(width)
     weights = weights * density(omega) / omega**2
     thermal = weights / np.tanh(omega / (2 * temperature * KELVIN)) if temperature else weights
@@ -62,13 +62,13 @@ def line_shape(density, temperature, times, width=4.0):
 
 
 def shape_of(exponents, times):
-    """g(t) of a fit, term by term."""
+    """Return the line-shape function g(t) of fitted exponents."""
     terms = zip(exponents.prefactors, exponents.rates, strict=True)
     return sum((p / w**2 * (np.expm1(-w * times) + w * times) for p, w in terms), 0j * times)
 
 
 def monomer_error(job, exponents, end, steps=500, width=4.0):
-    """The true Σ|δS| / Σ|S| that `exponents` leave in a monomer whose c(t) is gone by the time `end`."""
+    """Return the true Σ|δS| / Σ|S| that `exponents` leave in a monomer whose c(t) is gone by the time `end`."""
     times = np.linspace(0, end, steps)
     parts = [part.density for part in job.bath.parts]
     exact = line_shape(lambda omega: sum(part.J(omega) for part in parts), job.bath.temperature / KELVIN, times, width)

@@ -1,7 +1,7 @@
 """Seeded cold, disordered aggregates with super-Ohmic baths, and their spectra by brute force.
 
-The reference shares neither the window nor the fit, nor the levels or the samples. Its α(t) comes from a quadrature of
-J, and its exponents from the matrix pencil of that. One hierarchy is then solved for every sample, out to all times.
+The reference uses neither the program's window, its fit, its multilevel Monte Carlo nor its samples. α(t) comes from a
+quadrature of J, and its exponents from the matrix pencil method. Every sample is solved on one hierarchy, to all times.
 """
 
 import math
@@ -15,7 +15,8 @@ from hpc_hops.planning import plan
 
 SHAPES = ("cluster", "cluster", "ring", "chain")
 FINER = 3  # The reference's whole estimate is the tolerance over this. Its true error is about half of that.
-FIRST_SAMPLES, MOST_SAMPLES = 256, 5376  # The most are times `finer`.
+FIRST_SAMPLES = 256
+MOST_SAMPLES = 5376  # A reference may take `finer` times so many samples.
 
 
 def cold_tables(seed):
@@ -58,7 +59,7 @@ def cold_tables(seed):
 
 
 def density(bath, omega):
-    """J(ω), from the formulas of the manual."""
+    """Return J(ω), from the formulas of the manual."""
     total = np.zeros_like(omega)
     if part := bath.get("renger_marcus"):
         for weight, scale in ((0.8, 0.069 * 8.065543937), (0.5, 0.24 * 8.065543937)):
@@ -78,7 +79,7 @@ def density(bath, omega):
 
 
 def correlation(bath, times):
-    """α(t) by the midpoint rule, in steps that are fine against every scale of J and of the times."""
+    """Return α(t) by the midpoint rule, in steps that are fine against every scale of J and of the times."""
     omega = np.arange(0.125, 6000, 0.25)
     weights, thermal = 0.25 * density(bath, omega), bath["temperature"] * KELVIN
     coth = 1 / np.tanh(omega / (2 * thermal)) if thermal else 1.0
@@ -86,7 +87,7 @@ def correlation(bath, times):
 
 
 def pencil_exponents(bath, width, allowed):
-    """The fewest exponents whose error in g(t), times the decay exp(−width² t²/2), stays below `allowed`.
+    """Return the fewest exponents whose error in g(t), times the decay exp(−width² t²/2), stays below `allowed`.
 
     The same holds for the double integrals of δα(t) exp(iΔt), on which the rates at the gaps Δ depend.
     """
@@ -109,7 +110,7 @@ def pencil_exponents(bath, width, allowed):
 
 
 def brute_force(tables, finer=FINER):
-    """The spectra, and how far each may itself be off."""
+    """Return the spectra, and the uncertainty of each."""
     tolerance, widths = tables["spectrum"]["tolerance"], np.array(tables["disorder"]["site_fwhm"]) / FWHM
     prefactors, rates, missed = pencil_exponents(tables["bath"], np.sum(widths**-2.0) ** -0.5, tolerance / 30)
     given = {"prefactors": np.c_[prefactors.real, prefactors.imag], "frequencies": np.c_[-rates.imag, rates.real]}

@@ -8,7 +8,7 @@ from scipy import integrate
 
 
 def weights_of(dipoles, positions=None):
-    """Each signal is Σ_nm weight_nm G_nm."""
+    """Return the weights with which each signal is Σ_nm weight_nm G_nm."""
     dipoles = np.array(dipoles, float)
     weights = {"fluorescence": dipoles @ dipoles.T}
     if positions is not None:
@@ -33,7 +33,7 @@ def brownian(strength, frequency, damping):
 
 
 def line_shape(density, temperature, step, end):
-    """Times up to `end`, and the g(t) of emission about the 0-0 line, for any J and T, by quadrature over J."""
+    """Return times up to `end`, and the g(t) of emission about the 0-0 line, by quadrature over any J."""
     count = 1 << int(np.ceil(np.log2(16 * end / step)))
     spacing = 2 * np.pi / (count * step)
     omega = spacing * (np.arange(count) + 0.5)
@@ -51,7 +51,7 @@ def line_shape(density, temperature, step, end):
 
 
 def monomer(line, density, temperature, frequencies, lorentzian_fwhm):
-    """The emission of a unit dipole whose 0-0 line lies at `line`.
+    """Return the emission of a unit dipole whose 0-0 line lies at `line`.
 
     It is the mirror image of the absorption: each quantum that the bath takes up is lost to the photon.
     """
@@ -63,9 +63,9 @@ def monomer(line, density, temperature, frequencies, lorentzian_fwhm):
 
 
 def vibronic(hamiltonian, modes, temperature, levels):
-    """Sites with the same undamped `modes` (frequency, Huang-Rhys factor), each cut at so many `levels`.
+    """Diagonalise sites with the same undamped `modes` (frequency, Huang-Rhys factor), each cut at so many `levels`.
 
-    Returns the photon energies of all transitions, their amplitudes on the sites (with √P), and the populations.
+    Return the photon energies of all transitions, their amplitudes on the sites (with √P), and the populations.
     """
     sites = len(hamiltonian)
     each = [(site, *mode) for site in range(sites) for mode in modes]
@@ -93,7 +93,7 @@ def vibronic_signals(lines, amplitudes, dipoles, positions, frequencies, lorentz
 
 
 def thermal_matrix(hamiltonian, density, temperature, slices):
-    """⟨n| Tr_bath exp(−βH) |m⟩ over the bath's own partition function, as a sum over all paths in imaginary time.
+    """Return ⟨n| Tr_bath exp(−βH) |m⟩ over the bath's partition function, as a sum over paths in imaginary time.
 
     Each site has its own bath with this J. The error falls as 1/slices².
     """
@@ -125,7 +125,7 @@ def thermal_matrix(hamiltonian, density, temperature, slices):
 
 
 def extrapolated_thermal_matrix(hamiltonian, density, temperature):
-    """The same for infinitely many slices, and how uncertain its trace is. For two or three sites."""
+    """Extrapolate the thermal matrix of two or three sites to infinitely many slices. Return its uncertainty too."""
     counts = np.array((8, 12, 16) if len(hamiltonian) == 2 else (6, 8, 10))
     matrices = np.array([thermal_matrix(hamiltonian, density, temperature, count) for count in counts])
     best, rough = (
@@ -136,7 +136,7 @@ def extrapolated_thermal_matrix(hamiltonian, density, temperature):
 
 
 def disordered_dimer(hamiltonian, dipoles, density, temperature, site_fwhm, frequencies, modes=9, quanta=4, nodes=13):
-    """The fluorescence of two cold sites that each have the smooth, super-Ohmic bath `density`.
+    """Return the fluorescence of two cold sites that each have the smooth, super-Ohmic bath `density`.
 
     The sum of the two baths, and that of the two shifts, act as on a monomer. The baths' difference is replaced by so
     many `modes`, Gauss's for J/ω in √ω, and diagonalised at so many `nodes` of the shifts' difference.

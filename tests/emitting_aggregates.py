@@ -3,8 +3,8 @@
 - "mirror": uncoupled sites with baths of their own. Each emits the mirror image of its absorption.
 - "vibronic": two or three sites with undamped modes, which are diagonalised.
 - "balance": two or three warm sites in a continuous bath. Their emission is their absorption times exp(−βω) over Z.
-  The absorption is the program's own, at a far smaller tolerance, and shares no exponents, rows or cooling with the
-  emission. Z is a sum over paths in imaginary time.
+  The absorption is the program's own, at a far smaller tolerance, and shares no exponents or rows with the
+  emission, and needs no thermal state. Z is a sum over paths in imaginary time.
 - "disordered": two cold sites, each complex in its own equilibrium, by quadrature over the disorder. They are either
   uncoupled, in super-Ohmic baths of different strength, or coupled, with an undamped mode.
 - "frozen": two to four cold sites in a continuous bath, against the same sites in another order at a 12th of the
@@ -24,7 +24,7 @@ from scipy import interpolate, special
 import hpc_hops
 
 KINDS = ("mirror", "vibronic", "balance", "frozen", "disordered")
-PATIENCE = 90  # Seconds, after which a "frozen" aggregate is left without a reference.
+MOST_SECONDS = 90  # After so long, a "frozen" aggregate is left without a reference.
 
 
 def random_tables(kind, seed):
@@ -101,7 +101,7 @@ def _disordered_tables(rng):
 
 
 def density_of(bath, site):
-    """J of one site, and its λ."""
+    """Return the spectral density of one site, and its reorganization energy."""
     drudes, modes = ([part for part in bath[kind] if site + 1 in part["sites"]] for kind in ("drude", "brownian"))
     terms = [exact.drude(part["reorganization"], part["cutoff"]) for part in drudes]
     terms += [exact.brownian(part["reorganization"], part["frequency"], part["damping"]) for part in modes]
@@ -109,7 +109,7 @@ def density_of(bath, site):
 
 
 def exact_spectra(kind, tables, comm=None):
-    """The signals of emission, and how uncertain they are."""
+    """Return the signals of emission, and how uncertain they are."""
     aggregate, bath, spectrum = (tables[name] for name in ("aggregate", "bath", "spectrum"))
     frequencies, width = np.linspace(*spectrum["range"], spectrum["points"]), spectrum["lorentzian_fwhm"]
     hamiltonian, temperature = aggregate["hamiltonian"], bath["temperature"]
@@ -137,7 +137,7 @@ def exact_spectra(kind, tables, comm=None):
     names = spectrum["signals"]
     with tempfile.TemporaryDirectory() as folder:
         try:
-            result = hpc_hops.run(job, comm, output=f"{folder}/exact.h5", max_memory="700M", max_seconds=PATIENCE)
+            result = hpc_hops.run(job, comm, output=f"{folder}/exact.h5", max_memory="700M", max_seconds=MOST_SECONDS)
         except hpc_hops.Stopped:
             return {}, np.inf
     return {name: result.signals[name] for name in names}, max(result.error_estimates[name] for name in names)
@@ -148,7 +148,7 @@ def _by_detailed_balance(tables, frequencies, comm):
     hamiltonian, bath, spectra = tables["aggregate"]["hamiltonian"], tables["bath"], []
     origin = hamiltonian[0, 0]
     centred = hamiltonian - origin * np.eye(len(hamiltonian))
-    matrix, doubt = exact.extrapolated_thermal_matrix(centred, density_of(bath, 0)[0], bath["temperature"])
+    matrix, uncertainty = exact.extrapolated_thermal_matrix(centred, density_of(bath, 0)[0], bath["temperature"])
     factors = np.exp(-(frequencies - origin) / (bath["temperature"] * oracles.KELVIN)) / matrix.trace()
     for share in (1e-2, 2e-3):
         tight = {"signals": ["absorption", "cd"], "tolerance": share * tables["spectrum"]["tolerance"]}
@@ -156,7 +156,7 @@ def _by_detailed_balance(tables, frequencies, comm):
             hpc_hops.make_job(**tables | {"spectrum": tables["spectrum"] | tight}), comm, max_memory="700M"
         )
         spectra.append({"fluorescence": factors * result.absorption, "cpl": factors * result.cd})
-    return spectra[1], doubt + max(oracles.error(spectra[0][name], spectra[1][name]) for name in spectra[1]) / 3
+    return spectra[1], uncertainty + max(oracles.error(spectra[0][name], spectra[1][name]) for name in spectra[1]) / 3
 
 
 def _over_the_disorder(tables, frequencies):

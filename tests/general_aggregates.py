@@ -4,7 +4,7 @@
 - "spread" dimers have one such mode, and correlated disorder of their sites or of their coupling, summed on a grid.
 - "damped" baths are Drude's, whose fit is tested too, against a hierarchy with Matsubara's terms.
 - "crossed" clusters have a correlated bath and independent disorder, or the reverse. They are compared with the
-  program itself, at a far smaller tolerance and with the job taken literally.
+  program itself, at a far smaller tolerance and with each operator of each bath kept in the hierarchy.
 """
 
 from dataclasses import replace
@@ -43,7 +43,7 @@ def tables_of(aggregate, modes, temperature=150, **spectrum):
 
 
 def on_ranks(cases, *chosen):
-    """As parameters of a test, of which only the chosen ones run again on several ranks."""
+    """Return the cases as parameters of a test, of which only the chosen ones run again on several ranks."""
     return [pytest.param(case, marks=[pytest.mark.ranks] * (case in chosen)) for case in cases]
 
 
@@ -55,7 +55,7 @@ def assert_honest(result, exact):
 
 
 def random_way(rng, sites):
-    """The keys of a general part, and its number of copies."""
+    """Return the keys that say how a part of a bath couples, and the number of its independent copies."""
     way = rng.choice(["shared", "alike", "bonds", "length", "matrix"])
     if way in ("shared", "alike"):
         return {"shared": rng.uniform(-1, 1.3, sites) if way == "shared" else np.full(sites, rng.uniform(0.6, 1.2))}, 1
@@ -90,7 +90,7 @@ def random_tables(kind, seed):
 
 
 def exact_spectra(kind, tables, comm=None):
-    """The signals, and how uncertain they are."""
+    """Return the signals, and how uncertain they are."""
     if kind == "crossed":
         job = hpc_hops.make_job(
             **tables | {"spectrum": tables["spectrum"] | {"tolerance": tables["spectrum"]["tolerance"] / 12}}

@@ -13,7 +13,7 @@ MAGNETON = 1e3 * constants.physical_constants["Bohr magneton"][0] / (1e-18 * 1e-
 
 
 def operators_of(part, sites, positions=None):
-    """The L of each independent copy of a part of a job's bath. Correlated ones come from Cholesky's factor."""
+    """Return the operator L of each independent copy of a part of a bath. Correlations enter by Cholesky's factor."""
     if "bonds" in part:
         unit = np.eye(sites)
         return [np.outer(unit[n - 1], unit[m - 1]) + np.outer(unit[m - 1], unit[n - 1]) for n, m in part["bonds"]]
@@ -33,7 +33,7 @@ def root_of(table, places, positions):
 
 
 def signals(green, frequencies, aggregate, emits=False):
-    """From Re G_nm at each frequency."""
+    """Return the signals that follow from Re G_nm at each frequency."""
     dipoles = np.array(aggregate["dipoles"], float)
     found = oracles.signals(green, dipoles, aggregate.get("positions"))
     if "magnetic_dipoles" in aggregate:
@@ -43,7 +43,7 @@ def signals(green, frequencies, aggregate, emits=False):
 
 
 class Vibronic:
-    """Undamped `modes` (frequency, Huang-Rhys factor, L), with fewer than `levels` quanta in all."""
+    """The Hamiltonian of undamped `modes` (frequency, Huang-Rhys factor, L), with fewer than `levels` quanta in all."""
 
     def __init__(self, modes, sites, levels):
         states = [k for k in itertools.product(range(levels), repeat=len(modes)) if sum(k) < levels]
@@ -51,21 +51,21 @@ class Vibronic:
         self.quanta = np.array(states) @ np.array([frequency for frequency, _, _ in modes], float)
         self.matrix = np.diag(np.repeat(self.quanta, sites))
         for j, (frequency, factor, operator) in enumerate(modes):
-            ladder = np.zeros((len(states),) * 2)
+            lowering = np.zeros((len(states),) * 2)
             for k, i in number.items():
                 if k[j]:
-                    ladder[i, number[(*k[:j], k[j] - 1, *k[j + 1 :])]] = frequency * np.sqrt(factor * k[j])
-            self.matrix += np.kron(ladder + ladder.T, operator)
+                    lowering[i, number[(*k[:j], k[j] - 1, *k[j + 1 :])]] = frequency * np.sqrt(factor * k[j])
+            self.matrix += np.kron(lowering + lowering.T, operator)
 
     def lines(self, hamiltonian, temperature):
-        """Of absorption and of emission: the photon energies, and the amplitudes on the sites with √P."""
+        """Return for absorption and for emission the photon energies, and the amplitudes on the sites with √P."""
         energies, vectors = np.linalg.eigh(self.matrix + np.kron(np.eye(len(self.quanta)), hamiltonian))
         amplitudes, gaps = vectors.T.reshape(len(energies), -1, self.sites), np.subtract.outer(energies, self.quanta)
-        sides = []
+        spectra = []
         for weights in (boltzmann(self.quanta, temperature)[None], boltzmann(energies, temperature)[:, None]):
             used = weights * np.sum(amplitudes**2, axis=2) > 1e-12
-            sides.append((gaps[used], (amplitudes * np.sqrt(weights)[..., None])[used]))
-        return sides
+            spectra.append((gaps[used], (amplitudes * np.sqrt(weights)[..., None])[used]))
+        return spectra
 
 
 def green_of_lines(places, amplitudes, frequencies, lorentzian_fwhm, sigma=0.0):
@@ -83,7 +83,7 @@ def _parts(tables, kind):
 
 
 def undamped(tables, levels, nodes=21):
-    """All signals of a job whose bath has only undamped modes. Only a dimer may have disorder, of one width.
+    """Return all signals of a job whose bath has only undamped modes. Only a dimer may have disorder, of one width.
 
     The mean of its two shifts is a Gaussian broadening. Their difference and the coupling's are summed at `nodes`.
     """
@@ -107,15 +107,15 @@ def undamped(tables, levels, nodes=21):
         ]
     greens, total = np.zeros((2, len(frequencies), *hamiltonian.shape)), sum(weight for weight, _ in samples)
     for weight, shift in samples:
-        for green, side in zip(greens, model.lines(hamiltonian + shift, temperature), strict=True):
-            green += weight / total * green_of_lines(*side, frequencies, tables["spectrum"]["lorentzian_fwhm"], sigma)
+        for green, lines in zip(greens, model.lines(hamiltonian + shift, temperature), strict=True):
+            green += weight / total * green_of_lines(*lines, frequencies, tables["spectrum"]["lorentzian_fwhm"], sigma)
     return signals(greens[0], frequencies, aggregate) | signals(greens[1], frequencies, aggregate, True)
 
 
 def drude(tables, terms, depth):
-    """The absorption, CD and LD of a job with Drude parts, from a hierarchy with so many of Matsubara's `terms`.
+    """Return the absorption, CD and LD for Drude baths, from a hierarchy with so many Matsubara `terms`.
 
-    Those that follow act at once. A quantum of one of the `terms` counts for three of the `depth`.
+    The higher terms are taken as Markovian. A quantum of one of the `terms` counts for three of the `depth`.
     """
     aggregate, frequencies = tables["aggregate"], frequencies_of(tables)
     hamiltonian, thermal = np.array(aggregate["hamiltonian"]), tables["bath"]["temperature"] * oracles.KELVIN
@@ -140,14 +140,14 @@ def drude(tables, terms, depth):
     for j, (p, _, operator, _) in enumerate(modes):
         links = [(i, number[(*k[:j], k[j] - 1, *k[j + 1 :])], k[j]) for k, i in number.items() if k[j]]
         children, parents, quanta = np.array(links).T
-        ladder = sparse.coo_matrix((np.sqrt(quanta * p + 0j), (children, parents)), (len(number),) * 2)
-        matrix = matrix - 1j * sparse.kron(ladder + ladder.T, sparse.coo_matrix(operator))
+        lowering = sparse.coo_matrix((np.sqrt(quanta * p + 0j), (children, parents)), (len(number),) * 2)
+        matrix = matrix - 1j * sparse.kron(lowering + lowering.T, sparse.coo_matrix(operator))
     points = tables["spectrum"]["lorentzian_fwhm"] / 2 - 1j * (frequencies - origin)
     return signals(_resolvent(matrix, sites, points, 12 * depth), frequencies, aggregate)
 
 
 def _resolvent(matrix, sites, points, steps):
-    """(s − matrix)⁻¹ among the first rows, by Arnoldi's method on its value at one s amid the `points`."""
+    """Return (s − matrix)⁻¹ among the first rows, by Arnoldi's method on its value at one s amid the `points`."""
     middle, steps = points.mean() + np.ptp(points.imag) / 8, min(steps, matrix.shape[0] - 1)
     factors = splu((middle * sparse.identity(matrix.shape[0]) - matrix).tocsc(), "MMD_AT_PLUS_A", 0.01)
     green = np.zeros((len(points), sites, sites), complex)

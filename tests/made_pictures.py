@@ -19,7 +19,7 @@ from hpc_hops.plotting.bath import draw_baths
 
 LONG = "LH2_Rps_acidophila_wild_type_77K_in_glycerol_buffer_second_preparation"
 STRONG = AGGREGATE | {"dipoles": 4 * np.array(AGGREGATE["dipoles"])}  # Its ε is of the order of 1e6.
-TOUCHING = 0.5  # Pixels, which rounding accounts for.
+TOUCHING = 0.5  # An overlap of so many pixels is due to rounding.
 
 
 def named(result, source, **fields):
@@ -27,7 +27,7 @@ def named(result, source, **fields):
 
 
 def scan(values, key="bath.temperature", unit="K", stem="dimer-temperature", base=None, statuses=()):
-    """Spectra that grow in the order of the `values`. `statuses` maps some of their places to a status."""
+    """Return spectra that grow in the order of the `values`. `statuses` maps some of their places to a status."""
     base = base or chiral_dimer()
     return [
         named(
@@ -47,7 +47,7 @@ def five_signals():
 
 
 def with_sites(count):
-    """Sites that are not coupled, so that each has one line."""
+    """Return the result of uncoupled sites, each of which has one line."""
     energies = np.linspace(11800, 12500, count)
     grid = {"range": [11500, 12800], "points": 131, "lorentzian_fwhm": 90}
     job = make_job(aggregate={"hamiltonian": np.diag(energies), "dipoles": [[9.0, 0, 0]] * count}, spectrum=grid)
@@ -155,7 +155,7 @@ KINDS = {
 
 
 def faults_of(figure):
-    """A sentence for each text that overlaps another or the edge, and for each legend that covers a panel."""
+    """Return a sentence for each text that overlaps another or the edge, and for each legend that covers a panel."""
     renderer, drawn = FigureCanvasAgg(figure).get_renderer(), {}
 
     # A figure holds many texts that it never draws, such as the labels of ticks beyond the limits.

@@ -20,12 +20,12 @@ AGGREGATE = {
 
 
 def lorentzians(frequencies, energies, weights, fwhm):
-    """Σ_k weights[..., k] i / (ω − E_k + iΓ/2)."""
+    """Return Σ_k weights[..., k] i / (ω − E_k + iΓ/2)."""
     return np.asarray(weights) @ (1j / (frequencies - np.asarray(energies)[:, None] + 0.5j * fwhm))
 
 
 def result_of(job, energies, weights, t_max=None, dt=1.0, **fields):
-    """Lines at complex `energies`, with one row of `weights` for each signal. Times are in fs."""
+    """Return a result with lines at complex `energies`, with one row of `weights` for each signal. Times are in fs."""
     weights, origin = np.atleast_2d(weights), float(np.mean(np.diag(job.aggregate.hamiltonian)))
     values = lorentzians(job.spectrum.frequencies, energies, weights, job.spectrum.lorentzian_fwhm)
     if t_max is not None:
@@ -37,7 +37,7 @@ def result_of(job, energies, weights, t_max=None, dt=1.0, **fields):
 
 
 def excitons(job):
-    """The energies of the bare Hamiltonian, and their weights in absorption, CD and LD along z."""
+    """Return the energies of the bare Hamiltonian, and their weights in absorption, CD and LD along z."""
     energies, states = np.linalg.eigh(job.aggregate.hamiltonian)
     mu, centres = job.aggregate.dipoles, job.aggregate.positions
     rotation = np.einsum("nmx,nmx->nm", centres[:, None] - centres, np.cross(mu[:, None], mu))
@@ -46,14 +46,14 @@ def excitons(job):
 
 
 def chiral_dimer(t_max=None, spectrum=(), **fields):
-    """Two lines of 40 cm⁻¹ in all three signals."""
+    """Return a result with two lines of 40 cm⁻¹ in all three signals."""
     grid = {"signals": ["absorption", "cd", "ld"], "range": [11500, 12800], "points": 651, "lorentzian_fwhm": 40}
     job = make_job(aggregate=AGGREGATE, spectrum=grid | dict(spectrum))
     return result_of(job, *excitons(job), t_max, **fields)
 
 
 def emitting_dimer(temperature=300.0, stokes=120.0, t_max=None, spectrum=(), aggregate=AGGREGATE):
-    """Each exciton emits with its Boltzmann weight, `stokes` below where it absorbs.
+    """Return a result in which each exciton emits with its Boltzmann weight, `stokes` below where it absorbs.
 
     The emission's c(t) has its own step, and is half as long again.
     """
@@ -75,7 +75,7 @@ def emitting_dimer(temperature=300.0, stokes=120.0, t_max=None, spectrum=(), agg
 
 
 def converged_emission():
-    """An `emitting_dimer` with a history and the parts of the error, for absorption and for emission."""
+    """Return an `emitting_dimer` with a history and the parts of the error, for absorption and for emission."""
     result, full = emitting_dimer(), full_result()
     history = {"rows": np.array([30, 2500])}
     parts = {name: full.error_parts[name] for name in ("absorption", "cd")}
@@ -93,7 +93,7 @@ def converged_emission():
 
 
 def full_result():
-    """A result with every field filled."""
+    """Return a result with every field filled."""
     shared = Exponents(np.array([1 + 2j, 3 - 1j]), np.array([50.0 + 0j, 5 - 180j]))
     names = ("absorption", "cd", "ld")
     history = {
@@ -126,7 +126,7 @@ def full_result():
 
 @functools.cache
 def vibronic_dimer():
-    """An H-dimer with one undamped mode on each site at T = 0: its job, and its lines by dense diagonalisation."""
+    """Return the job of an H-dimer with one undamped mode on each site at T = 0, and its exact lines."""
     levels, frequency, huang_rhys = 14, 1400.0, 0.6
     hamiltonian, dipoles = np.array([[18000.0, 600.0], [600.0, 18000.0]]), np.array([[1.0, 0, 0], [0.8, 0.6, 0]])
     lower, one = np.diag(np.sqrt(np.arange(1.0, levels)), 1), np.eye(levels)

@@ -6,7 +6,7 @@ X, Y, Z = np.eye(3)
 
 
 def ring(chain, residue, number, centre, qy, metal="MG", location="", nitrogen="N{}"):
-    """Each atom is its name, location, residue, chain, number, x, y and z."""
+    """Return the atoms of a pigment. Each is its name, location, residue, chain, number, x, y and z."""
     qx = np.roll(qy, 1)
     atoms = {metal: 0.4 * np.cross(qx, qy)}
     atoms |= {nitrogen.format(name): 2 * place for name, place in zip("ABCD", (-qx, -qy, qx, qy), strict=True)}
@@ -28,7 +28,7 @@ def mmcif(atoms):
 
 
 def assembly(operators, *expressions):
-    """The mmCIF records of assembly 1 of chain A. `operators` are 3 × 4, and numbered from 1."""
+    """Return the mmCIF records of assembly 1 of chain A. `operators` are 3 × 4, and numbered from 1."""
     entries = [name for row in "123" for name in (*(f"matrix[{row}][{column}]" for column in "123"), f"vector[{row}]")]
     lines = [
         "loop_",

@@ -14,7 +14,7 @@ OWN = Path(sys.executable).parent
 
 
 def blocks(page, language):
-    """The code blocks of one language on a page, whose path is relative to docs/."""
+    """Return the code blocks of one language on a page, whose path is relative to docs/."""
     return re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.MULTILINE | re.DOTALL)
 
 

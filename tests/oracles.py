@@ -14,7 +14,7 @@ def error(values, exact):
 
 
 def line_shape(temperature, drude=(), brownian=()):
-    """g(t) for Drude parts (λ, γ) and underdamped modes (λ, ω₀, γ), from the poles of J and Matsubara's series."""
+    """Return g(t) for Drude parts (λ, γ) and underdamped modes (λ, ω₀, γ), from J's poles and Matsubara's series."""
     thermal = temperature * KELVIN
     matsubara = 2 * np.pi * thermal * np.arange(1, 1500)
     prefactors, rates, slope = [], [], 0
@@ -33,11 +33,11 @@ def line_shape(temperature, drude=(), brownian=()):
         prefactors += list(-4 * strength * frequency**2 * damping * thermal * matsubara / denominators)
         rates += list(matsubara)
         slope += 2 * strength * damping * thermal / frequency**2 - 1j * strength
-    return lambda time: exponential_line_shape(prefactors, rates, slope)(time)
+    return exponential_line_shape(prefactors, rates, slope)
 
 
 def exponential_line_shape(prefactors, rates, slope=None):
-    """g(t) = ∫∫α for α = Σ p exp(−wt). `slope` is ∫₀^∞ α, if the sum is only the beginning of a series."""
+    """Return g(t) = ∫∫α for α = Σ p exp(−wt). `slope` is ∫₀^∞ α, if the sum is only the beginning of a series."""
     prefactors, rates = np.array(prefactors, complex), np.array(rates, complex)
 
     def g(time):
@@ -51,7 +51,7 @@ def exponential_line_shape(prefactors, rates, slope=None):
 
 
 def transform(correlation, frequencies, step=1e-4):
-    """∫₀^∞ exp(iωt) c(t) dt by Simpson's rule, for a function c that decays and whose frame is ω = 0."""
+    """Return ∫₀^∞ exp(iωt) c(t) dt by Simpson's rule, for a function c that decays and whose frame is ω = 0."""
     end = 0.01
     while np.abs(correlation(np.linspace(end / 2, end, 49))).max() > 1e-8:
         end *= 1.3
@@ -63,13 +63,13 @@ def transform(correlation, frequencies, step=1e-4):
 
 
 def waves(energies, time):
-    """Two tables whose products are exp(−iEt) at evenly spaced times, taken as a square array."""
+    """Return two tables whose products are exp(−iEt) at evenly spaced times, taken as a square array."""
     side = round(np.sqrt(len(time)))
     return np.exp(-1j * np.outer(energies, time[::side])), np.exp(-1j * np.outer(energies, time[:side] - time[0]))
 
 
 def monomer(energy, g, frequencies, lorentzian_fwhm=0.0, gaussian_fwhm=0.0):
-    """The absorption of a unit dipole: c(t) = exp(−iεt − g(t))."""
+    """Return the absorption of a unit dipole, whose c(t) = exp(−iεt − g(t))."""
 
     def correlation(time):
         return np.exp(-g(time) - lorentzian_fwhm * time / 2 - (gaussian_fwhm / FWHM * time) ** 2 / 2)
@@ -82,7 +82,7 @@ def states(modes, depth):
 
 
 def paper_matrix(hamiltonian, exponents, allowed, terminator=False):
-    """The paper's unscaled equations ∂t Ψ = L Ψ as a dense matrix, term by term, on the states `allowed`.
+    """Return the paper's unscaled equations ∂t Ψ = L Ψ as a dense matrix, term by term, on the states `allowed`.
 
     `exponents` lists (site, p, w). Row N·i + n belongs to state i and site n.
     """
@@ -112,7 +112,7 @@ def paper_matrix(hamiltonian, exponents, allowed, terminator=False):
 
 
 def green_function(matrix, sites, frequencies, damping=0.0):
-    """G_nm(ω) = ∫₀^∞ exp(iωt − γt) C_nm(t) dt for a matrix L whose first rows have k = 0."""
+    """Return G_nm(ω) = ∫₀^∞ exp(iωt − γt) C_nm(t) dt for a matrix L whose first rows have k = 0."""
     identity = np.eye(len(matrix))
     return np.array(
         [np.linalg.solve((damping - 1j * w) * identity - matrix, identity[:, :sites])[:sites] for w in frequencies]
@@ -120,7 +120,7 @@ def green_function(matrix, sites, frequencies, damping=0.0):
 
 
 def signals(green, dipoles, positions=None, axis=(0, 0, 1)):
-    """Absorption, LD and CD as double sums over the sites."""
+    """Return the absorption, LD and CD as double sums over the sites."""
     dipoles = np.array(dipoles, float)
     along = dipoles @ np.array(axis, float)
     weights = {"absorption": dipoles @ dipoles.T, "ld": 1.5 * np.outer(along, along) - 0.5 * dipoles @ dipoles.T}
@@ -131,17 +131,20 @@ def signals(green, dipoles, positions=None, axis=(0, 0, 1)):
 
 
 def dimer_green_function(hamiltonian, prefactors, rates, frequencies, lorentzian_fwhm, depth, steps=350):
-    """G_nm of two sites with equal baths. Their sum commutes with H and gives the factor exp(−g/2); their difference
-    is one bath that couples to σ_z with α/2, whose hierarchy of this depth is reduced by Arnoldi's method."""
+    """Return G_nm of two sites with equal baths.
+
+    The sum of the baths commutes with H and gives the factor exp(−g/2). Their difference is one bath that couples to
+    σ_z with α/2, whose hierarchy of this depth is reduced by Arnoldi's method.
+    """
     origin, allowed = np.trace(hamiltonian) / 2, states(len(rates), depth)
     number = {k: i for i, k in enumerate(allowed)}
-    ladder = sparse.lil_matrix((len(allowed), len(allowed)), dtype=complex)
+    links = sparse.lil_matrix((len(allowed), len(allowed)), dtype=complex)
     for k, i in number.items():
         for j in np.flatnonzero(k):
             parent = number[(*k[:j], k[j] - 1, *k[j + 1 :])]
-            ladder[i, parent] = ladder[parent, i] = np.sqrt(k[j] * prefactors[j] / 2 + 0j)
+            links[i, parent] = links[parent, i] = np.sqrt(k[j] * prefactors[j] / 2 + 0j)
     matrix = sparse.kron(sparse.identity(len(allowed)), hamiltonian - origin * np.eye(2))
-    matrix += sparse.kron(ladder, np.diag([1, -1])) - 1j * sparse.diags(np.repeat(np.array(allowed) @ rates, 2))
+    matrix += sparse.kron(links, np.diag([1, -1])) - 1j * sparse.diags(np.repeat(np.array(allowed) @ rates, 2))
     matrix, steps = matrix.tocsr(), min(steps, matrix.shape[0] - 1)
     g, green = exponential_line_shape(prefactors, rates), np.zeros((len(frequencies), 2, 2), complex)
     for m in range(2):

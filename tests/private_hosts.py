@@ -31,7 +31,7 @@ TOOLS = {"PATH": os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin
 
 
 def obstacle() -> str | None:
-    """Why there can be no such hosts here, if there cannot."""
+    """Return the reason why there can be no such hosts here, or None if there can."""
     for tool in ("unshare", "nsenter", "ip", "mount"):
         if not shutil.which(tool, path=TOOLS["PATH"]):
             return f"{tool} is not installed"
@@ -42,7 +42,7 @@ def obstacle() -> str | None:
 
 @dataclass
 class Hosts:
-    """All see the machine's files, but `local` is another folder on each. `small` is a shared disk of little room."""
+    """All hosts see the machine's files, but each has its own folder `local`. They share the `small` disk."""
 
     folder: Path
     names: tuple[str, ...]
@@ -61,15 +61,15 @@ class Hosts:
         return f"10.77.0.{1 + self.names.index(name)}"
 
     def disk(self, name: str) -> Path:
-        """Where the tests find what this host has in `local`. It outlasts a crash."""
+        """Return where the tests find what this host has in `local`. It outlasts a crash."""
         return self.folder / "disks" / name
 
     def from_outside(self, path: Path) -> Path:
-        """Where the tests find what the head has at this path."""
+        """Return where the tests find what the head has at this path."""
         return Path(f"/proc/{self._running[HEAD].pid}/root{path}")
 
     def on(self, name: str) -> list[str]:
-        """The words that make a command run there."""
+        """Return the words that make a command run on this host."""
         process = self._running[name].pid
         return [*self._enter(name, "--net", "--uts", "--ipc", "--mount"), f"--pid=/proc/{process}/ns/pid_for_children"]
 
@@ -104,7 +104,7 @@ class Hosts:
             _do([*self.on(name), *step])
 
     def crash(self, name: str) -> None:
-        """As in a power cut: the others hear nothing more of it, not even that its connections are closed."""
+        """Cut a host's power. The others hear nothing more of it, not even that its connections are closed."""
         _do([*self.on(name), "ip", "link", "set", "eth0", "down"])
         self.halt(name)
 
@@ -113,7 +113,7 @@ class Hosts:
             process.communicate(timeout=60)
 
     def sent(self, name: str) -> tuple[int, int]:
-        """The bytes and the packets that have left this host."""
+        """Return the bytes and the packets that have left this host."""
         lines = Path(f"/proc/{self._running[name].pid}/net/dev").read_text().splitlines()
         (figures,) = (line.split(":")[1].split() for line in lines if line.strip().startswith("eth0:"))
         return int(figures[8]), int(figures[9])

@@ -88,7 +88,7 @@ class Cluster:
         return self.call("sbatch", "--parsable", *words, cwd=cwd, env=env).stdout.strip()
 
     def show(self, job: str) -> list[dict[str, str]]:
-        """The fields of a job, or of each task of an array."""
+        """Return the fields of a job, or of each task of an array."""
         lines = self.call("scontrol", "--oneliner", "show", "job", job).stdout.split("\nJobId=")
         return [dict(re.findall(r"(\w+)=(\S*)", line)) for line in lines]
 

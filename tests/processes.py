@@ -28,7 +28,7 @@ GRACE = "OMPI_MCA_odls_base_sigkill_timeout"
 
 
 def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
-    """This process's variables without those that would make a child believe that it is one of pytest's ranks."""
+    """Return this process's variables, without those that would make a child take itself for one of pytest's ranks."""
     ours = ("OMPI_", "PMIX_", "PMI_", "PRTE_", "ORTE_", "HYDRA_", "MPI_LOCAL", "H5PY_ALWAYS_USE_MPI")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(ours)}
     return {**kept, **OPEN_MPI, **MPICH, GRACE: "0", **(extra or {})}
@@ -38,7 +38,7 @@ def environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
 def started(
     ranks: int, args: Sequence[object], cwd: Path | None = None, env: Mapping[str, str] | None = None
 ) -> Iterator[subprocess.Popen[str]]:
-    """Python with `args`, under $MPIEXEC if there is more than one rank, with its output in pipes."""
+    """Start Python with `args`, under $MPIEXEC if there is more than one rank, with its output in pipes."""
     launcher = [*shlex.split(os.environ.get("MPIEXEC", "mpiexec")), "-n", str(ranks)] if ranks > 1 else []
     command = [*launcher, sys.executable, *map(str, args)]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

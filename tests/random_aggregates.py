@@ -55,7 +55,7 @@ def random_tables(kind, seed):
 
 
 def exact_spectra(kind, tables, comm=None):
-    """The signals, and how uncertain they are."""
+    """Return the signals, and how uncertain they are."""
     aggregate, bath, spectrum = (tables[name] for name in ("aggregate", "bath", "spectrum"))
     frequencies, width = np.linspace(*spectrum["range"], spectrum["points"]), spectrum["lorentzian_fwhm"]
     geometry = aggregate["dipoles"], aggregate["positions"]
@@ -85,7 +85,7 @@ def exact_spectra(kind, tables, comm=None):
 
 
 def _as_exponentials(bath):
-    """A Drude term without its Matsubara series, and a mode as two pseudomodes."""
+    """Return a bath of exponents: the Drude term without its Matsubara series, and two pseudomodes for each mode."""
     thermal, drude = bath["temperature"] * oracles.KELVIN, bath["drude"][0]
     size = drude["reorganization"] * drude["cutoff"]
     prefactors, frequencies = [[size / np.tanh(drude["cutoff"] / 2 / thermal), -size]], [[0, drude["cutoff"]]]

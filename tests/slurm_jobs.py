@@ -40,7 +40,7 @@ site_fwhm = 120
 method = "sampling"
 """
 SAMPLES = 160_000
-# For long enough to be stopped on the way, and with checkpoints to go back to.
+# With these options a run lasts long enough to be stopped on the way, and has checkpoints to go back to.
 SLOW = ("--set", f"disorder.samples={SAMPLES}")
 OFTEN = "--checkpoint-seconds=0.5"
 
@@ -56,7 +56,7 @@ def _read(path):
 
 
 def checked(path, fwhm=100):
-    """The attributes of a result of `JOB` that is the Poisson progression."""
+    """Check a result of `JOB` against the Poisson progression, and return its attributes."""
     omega, absorption, attributes = _read(path)
     weights = [math.exp(-0.5) * 0.5**n / math.factorial(n) for n in range(20)]
     exact = sum(w * (fwhm / 2) / ((omega - 11500 - 1000 * n) ** 2 + (fwhm / 2) ** 2) for n, w in enumerate(weights))
@@ -65,7 +65,7 @@ def checked(path, fwhm=100):
 
 
 def checked_ensemble(path):
-    """The same for `ENSEMBLE`, against a quadrature over both site energies."""
+    """Check a result of `ENSEMBLE` against a quadrature over both site energies, and return its attributes."""
     omega, absorption, attributes = _read(path)
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
     shifts, exact = 120 / oracles.FWHM * nodes, 0
@@ -78,11 +78,11 @@ def checked_ensemble(path):
 
 
 def samples_in(checkpoint):
-    """How many it holds as done. Zero if there is none."""
+    """Return the number of finished samples in a checkpoint, or zero if there is no such file."""
     try:
         with open(checkpoint, "rb") as stream, h5py.File(stream) as file:
             names = [entry["name"] for entry in json.loads(file["manifest"][()].tobytes())["arrays"]]
-            return int(file[f"arrays/{names.index('samples/done')}"][0]) if "samples/done" in names else 0
+            return int(file[f"arrays/{names.index('samples/done')}"][0].sum()) if "samples/done" in names else 0
     except FileNotFoundError:
         return 0
 

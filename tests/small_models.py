@@ -8,7 +8,7 @@ from hpc_hops.model.exponents import Exponents
 
 
 def random_model(seed, counts=(2, 1, 2)):
-    """A Hamiltonian, the exponents of each site, and the same exponents as a list of (site, p, w)."""
+    """Return a Hamiltonian, the exponents of each site, and the same exponents as a list of (site, p, w)."""
     rng = np.random.default_rng(seed)
     couplings = np.triu(rng.normal(0, 60, (len(counts),) * 2) * (rng.random((len(counts),) * 2) < 0.8), 1)
     hamiltonian = np.diag(rng.normal(12000, 100, len(counts))) + couplings + couplings.T
@@ -24,7 +24,7 @@ def random_model(seed, counts=(2, 1, 2)):
 
 
 def tables_of(hamiltonian, exponents, seed=0, **spectrum):
-    """The tables of a job with these exponents and a random geometry."""
+    """Return the tables of a job with these exponents and a random geometry."""
     rng = np.random.default_rng(seed)
     parts = [
         {
@@ -44,7 +44,7 @@ def tables_of(hamiltonian, exponents, seed=0, **spectrum):
 
 
 def labels(comm, rows, modes):
-    """(k, site) of all rows of all ranks, in their global order."""
+    """Return (k, site) for all rows of all ranks, in their global order."""
     mine = []
     for key, site in zip(rows.keys[rows.states()], rows.sites, strict=True):
         quanta = [0] * modes
@@ -55,7 +55,7 @@ def labels(comm, rows, modes):
 
 
 def dense(operator):
-    """The whole matrix as PETSc holds it."""
+    """Return the whole matrix as PETSc holds it."""
     offsets, columns, values = operator.mat.getValuesCSR()
     mine = np.zeros((operator.local_rows, operator.rows), complex)
     mine[np.repeat(np.arange(operator.local_rows), np.diff(offsets)), columns] = values
@@ -63,6 +63,6 @@ def dense(operator):
 
 
 def coupled_to(matrix, exponents):
-    """A bath with this dense coupling operator."""
+    """Return a bath with this dense coupling operator."""
     entries = frozenset((int(n), int(m), float(matrix[n, m])) for n, m in np.argwhere(matrix))
     return CoupledBath(Coupling(entries), exponents)

@@ -48,7 +48,7 @@ class Case:
         return model.Aggregate(12000 * np.eye(self.sites) + matrix + matrix.T, dipoles, 10 * positions)
 
     def dense(self) -> np.ndarray:
-        """H − i k·w + Σ √p |n⟩⟨n| (b + b†), with the rows of k = 0 first."""
+        """Return H − i k·w + Σ √p |n⟩⟨n| (b + b†), with the rows of k = 0 first."""
         modes = [(site, index) for site in range(self.sites) for index in range(len(self.exponents))]
         picks = (itertools.combinations_with_replacement(range(len(modes)), depth) for depth in range(self.depth + 1))
         states = {state: number for number, state in enumerate(itertools.chain(*picks))}
@@ -63,7 +63,7 @@ class Case:
         return matrix
 
     def poles(self) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues, and their residues in each signal from the definitions by pairs of sites."""
+        """Return the eigenvalues, and their residues in each signal from the definitions by pairs of sites."""
         aggregate = self.aggregate()
         assert aggregate.positions is not None
         mu, centres = aggregate.dipoles, aggregate.positions
@@ -105,7 +105,7 @@ class Case:
             return finish(kind(problem))
 
     def errors(self, response: Response) -> tuple[np.ndarray, np.ndarray]:
-        """The true and the claimed error of each signal."""
+        """Return the true and the claimed error of each signal."""
         exact = self.exact().real
         true = np.abs(response.values.real - exact).sum(axis=1) / np.abs(exact).sum(axis=1)
         return true, response.errors["solver"] + response.errors["transform"]

@@ -1,6 +1,6 @@
 """Exact results of small models, as sticks from a dense diagonalisation times line shapes in closed form.
 
-Shares no code with the package. A model is given by the tables of its job, and may have:
+This shares no code with the package. A model is given by the tables of its job, and may have:
 
 - one undamped mode, with a Huang-Rhys factor for each site;
 - a continuous bath that is common to all sites, or one for each site if no two are coupled;
@@ -18,7 +18,7 @@ ABSORBING, EMITTING = ("absorption", "cd"), ("fluorescence", "cpl")
 
 
 class Sticks:
-    """`fineness` scales every cut-off and step, so that two values of it show how uncertain the results are."""
+    """The exact results of one model. `fineness` scales every cut-off and step, so two values show the uncertainty."""
 
     def __init__(self, tables, fineness=1.0):
         aggregate, bath, spectrum = tables["aggregate"], tables["bath"], tables["spectrum"]
@@ -50,7 +50,7 @@ class Sticks:
         self.dipole_strength = self._binned[:, 0].sum()
 
     def shares(self, frequencies):
-        """Each site's share of both signals, with the dispersion as its imaginary part: 2 × N × F."""
+        """Return each site's share of both signals, with the dispersion as its imaginary part: 2 × N × F."""
         total = 0.0
         for shape, binned in zip(self._shapes, self._binned, strict=True):
             used = np.abs(binned).max(axis=(0, 1)) > 1e-16 * np.abs(self._binned).max()
@@ -82,7 +82,7 @@ class Sticks:
                 self._binned[:, signal, site] += sums.reshape(len(self._shapes), -1)
 
     def _shape(self, density):
-        """The complex absorption of a unit dipole, against the distance from its 0-0 line."""
+        """Return the complex absorption of a unit dipole, as a function of the distance from its 0-0 line."""
         gamma, sigma = self._lorentzian, self._gaussian
         if density is None and not sigma:
             return lambda x: 1 / (gamma - 1j * x)
@@ -108,7 +108,7 @@ def _density(kind, part):
 
 
 def _vibronic(hamiltonian, modes, fineness):
-    """The matrix of one excitation, and the energies of the vibrational states."""
+    """Return the Hamiltonian of one excitation, and the energies of the vibrational states."""
     if not modes:
         return hamiltonian, np.zeros(1)
     sites, frequency = len(hamiltonian), modes[0]["frequency"]
@@ -125,8 +125,10 @@ def _vibronic(hamiltonian, modes, fineness):
 
 
 def _quadrature(hamiltonian, deviations, modes, fineness):
-    """Shifts of the site energies, less their common part, and their weights. The panels shrink towards the places
-    where two sites are level, since a cold complex changes abruptly there."""
+    """Return shifts of the site energies, less their common part, and their weights.
+
+    The panels shrink towards the places where two sites are degenerate, since a cold complex changes abruptly there.
+    """
     sites = len(deviations)
     if not deviations.any():
         return np.zeros((1, sites)), np.ones(1)

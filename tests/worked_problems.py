@@ -15,7 +15,7 @@ from manual import DOCS, ROOT, blocks, follow, shell
 
 import hpc_hops
 
-K = 108.9  # ∫ ε/ν̃ dν̃ of 1 D², in 1/(M cm).
+MOLAR_AREA = 108.9  # This is ∫ ε/ν̃ dν̃ for a dipole strength of 1 D², in 1/(M cm).
 PICTURES = {
     "J.png": "j-aggregate.png",
     "H.png": "h-aggregate.png",
@@ -68,7 +68,7 @@ def fmo(folder, said):
     assert built.dipoles == pytest.approx(typed.dipoles, abs=2e-3) and np.array_equal(built.positions, typed.positions)
     assert built.hamiltonian == pytest.approx(typed.hamiltonian, abs=6) and "strongest is -91.1" in said
     table = np.loadtxt(folder / "fmo-structure.csv", delimiter=",", skiprows=1)
-    assert area(table[:, 1] * table[:, 0] / 1e7, 1e7 / table[:, 0]) == pytest.approx(K * 7 * 6.1**2, rel=0.03)
+    assert area(table[:, 1] * table[:, 0] / 1e7, 1e7 / table[:, 0]) == pytest.approx(MOLAR_AREA * 7 * 6.1**2, rel=0.03)
     red, middle, dip = (at(exact, place) for place in (823, 814, 809))
     shares = exact.sites["absorption"] / exact.absorption
     assert shares[2, red] > 0.7 and shares[:, [middle, at(exact, 803)]].max() < 0.5
