@@ -20,7 +20,6 @@ dependencies:
   - openpyxl
   - xlrd
   - tomli-w
-  - tqdm
   - cxx-compiler
   - make
   - pip

@@ -8,7 +8,7 @@ class HopsError(Exception):
 
 
 class InputError(HopsError, ValueError):
-    """The input was refused before any work. The message names the file, the place and the remedy."""
+    """A `ValueError` for input that is refused before any work. It names the file, the place and the remedy."""
 
     exit_code = 2
 
@@ -24,12 +24,22 @@ class HopsWarning(UserWarning):
 
 
 class ConvergenceWarning(HopsWarning, RuntimeWarning):
-    """A result has the status "not converged". The message says why, and what to change."""
+    """A result has the status "not converged". The message says why, and what to change.
+
+    Every function that computes a result issues it, as do `load_result` and `export`. If a filter turns it into an
+    error, it is raised on all ranks, and only after the result file has been written.
+    """
 
 
 class JobWarning(HopsWarning):
-    """Something about a job or its result needs attention. The text is also among their `warnings`."""
+    """Something about a job or its result needs attention. The text is also among their `warnings`.
+
+    The functions that compute issue it, as do `compare`, `lines` and `plot`.
+    """
 
 
 class FileWarning(HopsWarning, RuntimeWarning):
-    """A file was kept under another name, or could not be written as planned."""
+    """A file was kept under another name, or could not be written as planned.
+
+    It is shown but never raised, even if a filter turns warnings into errors, because that would lose the work.
+    """

@@ -14,23 +14,36 @@ from hpc_hops.runtime.storage.filesystem import PathLike
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(ResultData):
-    """Spectra on the job's frequencies, in the job's units, and how they came about.
+    """Spectra on the job's frequencies and in its units, with their errors and a record of how they were computed.
 
-    `status` is "converged", "fixed", "not converged" or "approximate". `signals` always holds "absorption".
-    `error_estimates` bound Σ|S − S_exact| / Σ|S_exact| and are empty for a fixed truncation or an approximate theory;
-    `error_parts` splits them by source. `other_estimates` are the like for "dispersion", "emission/dipole_strength",
-    "emission/populations" and "sites/<signal>". `history` has one entry a column for each level of the hierarchy, and
-    `exponents` one for each site, and then one for each general channel.
+    Attributes:
+        job (Job): The job that was computed.
+        status (str): "converged", "not converged", "fixed" if no error is claimed, or "approximate".
+        warnings (tuple): What needs attention. If the result is not converged, the last of them says why.
+        signals (dict): Each spectrum by its name. "absorption" is always there.
+        dispersion (ndarray): The imaginary part that goes with the absorption.
+        error_estimates (dict): For each signal, a bound on Σ|S − S_exact| / Σ|S_exact|. It is empty for a fixed
+            truncation or an approximate theory.
+        error_parts (dict): The same, split by the source of the error.
+        other_estimates (dict): The estimates of what is no signal: `dispersion`, `emission/dipole_strength`,
+            `emission/populations` and `sites/<signal>`.
+        sites (dict): With `spectrum.by_site`, each site's share of each signal, as N × frequencies.
+        derivatives (dict): Those that a prepared model was asked for, by signal and then by parameter.
+        emission (Emission): The state that emits, and the separate hierarchy of fluorescence and CPL; or None.
+        fit (Fitted): The outcome of a fit, or None.
+        scan (ScanPoint): The key and the value in a scan, or None.
+        correlation (ndarray): With `solver.method = "time"`, c(t) without any window, in one row for each signal of
+            absorption. With magnetic dipoles there is one more row, whose transform over ω is their part of CD.
+        time (ndarray): The times of c(t), as inverse energies. `time / job.units.femtosecond` is in fs.
+        origin (float): The frequency with which c(t) rotates: a signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt.
+        history (dict): Arrays with one entry for each refinement step.
+        exponents (tuple): The `prefactors` and `rates` of each site's bath, and then of each general coupling.
+        residuals (ndarray): The solver's residual at each frequency, or None.
+        timings (dict): The seconds of each phase, and their `total`.
+        counts (dict): The work that was done, such as products with the matrix and samples.
+        versions (dict): The versions of hpc_hops and its libraries.
 
-    `correlation` has one row for each signal of absorption. It carries no window and rotates with `origin`, so that a
-    signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. `time` is an inverse energy: for fs, divide by
-    `job.units.femtosecond`. With magnetic dipoles it has one more row, whose transform over ω is their part of CD.
-
-    Fluorescence and CPL have a hierarchy of their own. `emission` describes it, and the state that emits.
-
-    With spectrum.by_site, `sites` has each site's share of each signal, as N × frequencies. `derivatives` are those
-    that a prepared model was asked for, by signal and parameter. The result of a fit has its `fit`, and one of a
-    scan its `scan`.
+    `method`, `ranks`, `groups`, `rows` and `nonzeros` name the solver, and the sizes of the run and of the hierarchy.
     """
 
     @classmethod
@@ -46,7 +59,6 @@ class Result(ResultData):
         write_result(path, self)
 
     def _repr_html_(self) -> str:
-        """For a notebook."""
         from hpc_hops.plotting.notebook import as_html
 
         return as_html(self)
@@ -57,7 +69,10 @@ class Result(ResultData):
 
 
 def load_result(path: PathLike) -> Result:
-    """Read a result file. Needs neither MPI nor PETSc. The job's `source` becomes `path`."""
+    """Read a result file, which needs neither MPI nor PETSc. The job's `source` becomes `path`.
+
+    A result that is not converged comes with a `ConvergenceWarning`.
+    """
     result = Result.of(read_result(path))
     if result.status == "not converged":
         warn_caller([f"It is that of {path}, and its `warnings` say why."], result.status)

@@ -8,7 +8,7 @@ DEBIAN_STACK="python3-venv python3-numpy python3-scipy python3-matplotlib python
     python3-petsc4py-complex python3-slepc4py-complex openmpi-bin libopenblas0-pthread"
 DEBIAN_SLURM="slurmctld slurmd slurm-client munge libpmix-dev"
 CONDA_ENV=$PWD/.conda/env
-OTHER_WAYS="With micromamba, mamba or conda on PATH, all comes from conda-forge; and one rank needs only pip. See docs/installation.md."
+OTHER_WAYS="With micromamba, mamba or conda on PATH, all comes from conda-forge; and one rank needs only pip. See docs/how-to/installation.md."
 
 fail() {
     echo "setup: $*" >&2
@@ -53,7 +53,7 @@ install() {
 
 # Sets $python to conda-forge's, in .conda/env.
 from_conda() {
-    find_manager || fail "none of micromamba, mamba and conda is on PATH. See docs/installation.md."
+    find_manager || fail "none of micromamba, mamba and conda is on PATH. See docs/how-to/installation.md."
     # The packages are named one by one, since only `create` can be told by all three to ignore other channels.
     packages=$(sed -n '/^dependencies:/,$s/^  - //p' environment.yml; echo "${CONDA_MPI:-mpich}")
     python=$CONDA_ENV/bin/python
@@ -88,7 +88,7 @@ choose_python() {
     fi
     if [ -n "${PYTHON:-}" ]; then
         python=$PYTHON
-        "$python" tools/stack.py check || fail "PYTHON=$python will not do. See docs/installation.md."
+        "$python" tools/stack.py check || fail "PYTHON=$python will not do. See docs/how-to/installation.md."
         return
     fi
     for python in python3 python; do

@@ -1,1 +1,1 @@
-"""Arguments and printing."""
+"""The command `hpc-hops`. It reads arguments and prints, and leaves the work to the public functions."""

@@ -36,11 +36,11 @@ Finding = tuple[Verdict, str]
 LAUNCH_SECONDS = 30  # An mpiexec that has not started two ranks by then is taken to hang.
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_doctor_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Run it under mpiexec or srun as well, in the folder for your results. It exits 1 on a fault."
 
 
-def main(arguments: argparse.Namespace) -> int:
+def doctor(arguments: argparse.Namespace) -> int:
     launched = launch()
     prints = launched is None or launched.rank == 0  # MPI's own rank is one of the things that may be wrong.
     has_fault = False
@@ -85,7 +85,7 @@ def _try(check: Callable[[], Finding], on_error: Verdict = "fault") -> Finding:
     except HopsError as error:
         return on_error, str(error)
     except Exception as error:  # A library that was built against another NumPy or MPI can raise anything.
-        advice = "Reinstall it so that it matches the rest of the stack (see docs/installation.md)."
+        advice = "Reinstall it so that it matches the rest of the stack (see docs/how-to/installation.md)."
         return on_error, f"{type(error).__name__}: {error}. {advice}"
 
 

@@ -3,42 +3,38 @@
 from __future__ import annotations
 
 import argparse
+import math
 import os
 import shutil
 import sys
 from pathlib import Path
 
 from hpc_hops.cli import options
-from hpc_hops.cli.slurm.queue import submit
-from hpc_hops.cli.slurm.script import Request, log_files, sbatch_options, script
+from hpc_hops.cli.slurm import Request, sbatch, sbatch_options, script
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.checks import require_broadening
+from hpc_hops.io.job.scan import require_distinct
 from hpc_hops.io.results.earlier import check_result_path
 from hpc_hops.io.results.load_job import load_job, load_series
 from hpc_hops.model.job import Job
 from hpc_hops.runtime.memory import parse_size
 from hpc_hops.runtime.storage.filesystem import check_writable
 from hpc_hops.runtime.storage.publish import writing_derived
+from hpc_hops.workflows.output import checked_scan_paths, scan_name
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("job", metavar="JOB", help="a job file, which is fitted if it has a [fit]; or a result file")
+def add_submit_arguments(parser: argparse.ArgumentParser) -> None:
+    options.allow_negative_values(parser)
+    options.add_job(parser, "a job file, which is fitted if it has a [fit]; or a result file")
     parser.add_argument("--dry-run", action="store_true", help="print the script; write and submit nothing")
     parser.add_argument("--script", metavar="FILE", help="where to keep the script (RESULT.sbatch)")
     run = parser.add_argument_group("the run")
     run.add_argument("-o", "--output", metavar="RESULT.h5", help="the result file (the job's name, in this folder)")
-    options.add_set(run)
-    options.allow_negative_values(parser)
     run.add_argument("--scan", nargs="+", metavar=("KEY", "VALUE"), help="run `scan` with this key and these values")
     run.add_argument("--resume", action="store_true", help="continue from a checkpoint, if there is one")
     run.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (what Slurm grants)")
-    run.add_argument(
-        "--requeue",
-        type=_count,
-        default=0,
-        metavar="TIMES",
-        help="at the time limit, checkpoint and queue again, at most this often",
-    )
+    text = "at the time limit, checkpoint and queue again, at most this often"
+    run.add_argument("--requeue", type=_count, default=0, metavar="TIMES", help=text)
     size = parser.add_argument_group("the allocation")
     size.add_argument("-n", "--ranks", type=_count, help="MPI ranks in all (one on each node)")
     size.add_argument("-N", "--nodes", type=_count, help="nodes (as many as the ranks need)")
@@ -51,23 +47,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     site.add_argument("--module", action="append", default=[], help="a module to load; may be repeated")
     site.add_argument("--mpi", help="srun's MPI plugin, such as pmix or pmi2 (the site's default)")
     site.add_argument(
-        "--sbatch", action="append", default=[], metavar="NAME[=VALUE]", help="any other option, such as qos=long"
+        "--sbatch", action="append", default=[], metavar="NAME[=VALUE]", help="any other option of sbatch"
     )
 
 
-def main(arguments: argparse.Namespace) -> int:
+def submit(arguments: argparse.Namespace) -> int:
     # The job is checked now, rather than after hours in the queue.
-    if arguments.scan:
-        verb, (job, output) = "scan", _check_scan(arguments)
-    else:
-        job, output = load_job(arguments.job, arguments.set), Path(arguments.output or Path(arguments.job).stem + ".h5")
-        verb = _check_job(job)
-        check_writable(output, [arguments.job])
-        check_result_path(output, job)
+    job, output = _check_scan(arguments) if arguments.scan else _check_job(arguments)
     inputs = [arguments.job, *job.inputs, output]
     path = Path(arguments.script or output.parent / f"{output.stem}.sbatch")
-    text = script(request := _request(arguments, output, verb))
-    for log in log_files(request):
+    request = _request(arguments, job, output)
+    text = script(request)
+    for log in request.values_of("--output") + request.values_of("--error"):
         if os.path.isfile(log):  # Slurm would append to it.
             check_writable(log, [*inputs, path])
     if arguments.dry_run:
@@ -77,7 +68,7 @@ def main(arguments: argparse.Namespace) -> int:
         raise InputError("sbatch is not on PATH. Submit from a login node, or print the script with --dry-run.")
     with writing_derived(path, inputs, "--script") as temporary:
         temporary.write_text(text, encoding=sys.getfilesystemencoding())
-    number, remarks = submit(path, sbatch_options(request))
+    number, remarks = sbatch(path, sbatch_options(request))
     if remarks:
         print(remarks, file=sys.stderr)
     print(f"Submitted batch job {number}")
@@ -86,18 +77,19 @@ def main(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _request(arguments: argparse.Namespace, output: Path, verb: str) -> Request:
-    job = os.path.join(os.getcwd(), arguments.job)
-    # With -P, a file in the working folder cannot stand in for a module of the same name.
-    command = [sys.executable, "-P", "-m", "hpc_hops", verb, *[job] * (not arguments.scan)]
+def _request(arguments: argparse.Namespace, job: Job, output: Path) -> Request:
+    job_file = os.path.join(os.getcwd(), arguments.job)
+    # With -P, a file in the working folder cannot be imported in place of a module of the same name.
+    command = [sys.executable, "-P", "-m", "hpc_hops"]
+    command += ["scan"] if arguments.scan else ["run" if job.fit is None else "fit", job_file]
     command += ["-o", str(output.absolute()), *(f"--set={setting}" for setting in arguments.set)]
     if arguments.max_memory:
         command.append(f"--max-memory={_megabytes(arguments.max_memory)}")
     if arguments.resume or arguments.requeue:
         command.append("--resume")
     if arguments.scan:
-        command += ["--", job, *arguments.scan]  # A value may look like an option.
-    options = {
+        command += ["--", job_file, *arguments.scan]  # A value may look like an option.
+    allocation = {
         "nodes": arguments.nodes,
         "ntasks": arguments.ranks,
         "ntasks-per-node": arguments.ranks_per_node,
@@ -106,40 +98,43 @@ def _request(arguments: argparse.Namespace, output: Path, verb: str) -> Request:
         "account": arguments.account,
         "partition": arguments.partition,
     }
-    words = [f"--{name}={value}" for name, value in options.items() if value]
+    words = [f"--{name}={value}" for name, value in allocation.items() if value]
     words += ["--" + option.removeprefix("--") for option in arguments.sbatch]
     return Request(output.stem, tuple(command), tuple(words), tuple(arguments.module), arguments.mpi, arguments.requeue)
 
 
-def _check_job(job: Job) -> str:
-    """Returns the command that it calls for."""
+def _check_job(arguments: argparse.Namespace) -> tuple[Job, Path]:
+    """Return the job of a run or a fit, and the path of its result."""
+    job = load_job(arguments.job, arguments.set)
     require_broadening(job)
     options.warn(job.warnings)
-    if job.fit is None:
-        return "run"
-    from hpc_hops.fitting.setup import setup_of
+    if job.fit is not None:
+        from hpc_hops.fitting.setup import setup_of
 
-    options.warn(setup_of(job).warnings)
-    return "fit"
+        options.warn(setup_of(job).warnings)
+    output = Path(arguments.output or Path(arguments.job).stem + ".h5")
+    check_writable(output, [arguments.job])
+    check_result_path(output, job)
+    return job, output
 
 
 def _check_scan(arguments: argparse.Namespace) -> tuple[Job, Path]:
-    """Returns its first job, and the NAME.h5 of its results."""
-    from hpc_hops.io.job.scan import require_distinct
-    from hpc_hops.workflows.scan_files import files_of
-
+    """Return the first job of a scan, and the NAME.h5 after which its results are named."""
     key, *values = arguments.scan
     if not values:
         raise InputError("--scan needs a key and then its values, as in --scan bath.temperature 77 300.")
     series = load_series(arguments.job, arguments.set, key, values)
     require_distinct(series, map(series.job, range(len(series))))
     options.warn(series.base.warnings)
-    files = files_of(series, arguments.output or ".", make=not arguments.dry_run)
-    return series.base, Path(files.start + files.paths[0].suffix)
+    output = Path(arguments.output or ".")
+    name = scan_name(series, output)
+    if not arguments.dry_run or name == output or output.exists():  # A dry run must not make the folder.
+        checked_scan_paths(series, output)
+    return series.base, name
 
 
 def _megabytes(size: str) -> str:
-    return f"{-(-parse_size(size) // 2**20)}M"
+    return f"{math.ceil(parse_size(size) / 2**20)}M"
 
 
 def _count(text: str) -> int:

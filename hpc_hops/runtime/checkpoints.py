@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -38,14 +38,14 @@ class CheckpointPlace:
 class Checkpointer:
     """Decides at each pause in the work whether to save it or to stop. This base class never does either.
 
-    `saved` is the checkpoint that is being resumed, until the task that was interrupted has taken up its state.
+    `saved` is the checkpoint that is being resumed, until the task that was interrupted has restored its state.
     """
 
     saved: Saved | None = None
     has_worked = False  # A run does some work before it may stop, so that resuming always gets somewhere.
 
     def advance(self, task: Task) -> float | None:
-        """Advance a task by one slice of time. None says that a step was given up, because the run must stop."""
+        """Advance a task by one time slice. Return its finished share, or None if a stop has interrupted it."""
         share = task.advance(SLICE_SECONDS)
         self.has_worked = True
         return share
@@ -54,11 +54,11 @@ class Checkpointer:
         """Save this state if that is due, and raise `Stopped` if the run must end. Collective."""
 
     def is_due(self, seconds: float) -> bool:
-        """Say whether groups that work apart should come to a pause, if that takes so long. For rank 0 alone."""
+        """Return whether independent groups should gather for a pause, if that takes so long. For rank 0 alone."""
         return False
 
     def finish_reading(self) -> None:
-        """Take up nothing more from the checkpoint."""
+        """Close the checkpoint that is being resumed."""
 
     def rejoin(self, comm: MPI.Intracomm) -> None:
         """Tell all ranks how far the run has come, after only some of them have worked. Collective."""
@@ -75,7 +75,7 @@ class FileCheckpointer(Checkpointer):
         self, comm: MPI.Intracomm, place: CheckpointPlace, fingerprint: Callable[[], str], clock: Clock, seconds: float
     ) -> None:
         self.clock, self._comm, self._place = clock, comm, place
-        self._compute_fingerprint, self._slice_seconds = fingerprint, seconds
+        self._fingerprint, self._slice_seconds = cache(fingerprint), seconds
         self._reading = ExitStack()
         self._owns_file = False
         # A random name tells this run's checkpoints from those of other runs of the same job.
@@ -91,7 +91,7 @@ class FileCheckpointer(Checkpointer):
                 if copy is None:
                     return f"found no {path}, so the run starts afresh"
                 found = self._reading.enter_context(
-                    checkpoint.open_checkpoint(path, self._fingerprint, self._comm, copy)
+                    checkpoint.open_checkpoint(path, self._fingerprint(), self._comm, copy)
                 )
         except InputError:
             if asked:
@@ -137,7 +137,7 @@ class FileCheckpointer(Checkpointer):
         self._reading.close()
 
     def rejoin(self, comm: MPI.Intracomm) -> None:
-        """While they wait here, the idle ranks help to copy checkpoints to their own nodes."""
+        """Until the state comes, the idle ranks call each method whose name `_on_all_ranks` sends them."""
         state = self.has_worked, self._owns_file, self.saved is None, self.clock.reason
         while isinstance(news := comm.bcast(state), str):
             getattr(self, news)()
@@ -155,7 +155,7 @@ class FileCheckpointer(Checkpointer):
     def _write(self, comm: MPI.Intracomm, arrays: Arrays) -> None:
         if self._place.separate_nodes and not self._owns_file:
             self._on_all_ranks(comm, self._set_aside_others)
-        checkpoint.write_checkpoint(self._place.path, self._fingerprint, arrays, comm, self._run)
+        checkpoint.write_checkpoint(self._place.path, self._fingerprint(), arrays, comm, self._run)
         self._discard_superseded()
         self._owns_file = True
         if self._place.separate_nodes:
@@ -184,7 +184,7 @@ class FileCheckpointer(Checkpointer):
         would otherwise fill the disk."""
         if self._comm.rank == 0:
             for path in checkpoint.superseded(self._place.path):
-                withdraw(path, checkpoint.policy_of(self._fingerprint, self._run, inherited=False))
+                withdraw(path, checkpoint.policy_of(self._fingerprint(), self._run, inherited=False))
 
     def _warn(self, text: str) -> None:
         if self._comm.rank == 0:
@@ -192,8 +192,4 @@ class FileCheckpointer(Checkpointer):
 
     @property
     def _policy(self) -> Policy:
-        return checkpoint.policy_of(self._fingerprint, self._run)
-
-    @cached_property
-    def _fingerprint(self) -> str:
-        return self._compute_fingerprint()
+        return checkpoint.policy_of(self._fingerprint(), self._run)

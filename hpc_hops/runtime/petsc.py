@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 GET_PETSC = (
     "To get PETSc, load your site's modules, or run `make setup` in the source folder, which takes it from Debian or "
-    "conda-forge (see docs/installation.md)."
+    "conda-forge (see docs/how-to/installation.md)."
 )
 
 

@@ -51,7 +51,7 @@ class Timings:
 class Runtime:
     """Every calculation is given one of these. It knows no physics, and its methods are collective on `comm`.
 
-    Each rank may hold `memory` bytes in all, of which the `reserved` ones are not to be spent on a hierarchy.
+    Each rank may hold `memory` bytes in all, of which the `reserved` ones are kept free for results.
     The log has a line for each step of the work only if the runtime `shows_steps`. Every checkpoint holds what the
     functions in `states` return. `attend` is called every so often, so that rank 0 can serve other groups of ranks.
     """
@@ -80,17 +80,17 @@ class Runtime:
         return replace(self, states=(*self.states, state))
 
     def on_root(self, function: Callable[[], T]) -> T:
-        """Call a function on rank 0, and give its value to all. Unlike nodes would round it differently."""
+        """Call a function on rank 0, and give its value to all. Different processors would round it differently."""
         return on_root(self.comm, function)
 
     def spare_memory(self) -> int:
-        """Return the bytes that each rank may spend on a hierarchy, beyond what it holds now."""
+        """Return the bytes that each rank may take beyond what it holds now."""
         release_memory(UNRELEASED_BYTES)
         return int(self.memory - max(self.comm.allgather(resident())) - BUFFER_BYTES - self.reserved)
 
     def log_step(self, text: str) -> None:
         if self.shows_steps:
-            self.progress.line(self.progress.topic + text)
+            self.progress.line(self.progress.prefix + text)
 
     def run(self, task: Task, label: str) -> None:
         """Run a task to its end, from the checkpoint if one is being resumed. Raise `Stopped` if the run must end."""
@@ -123,7 +123,7 @@ class Runtime:
         )
 
     def watch(self, label: str) -> Monitor:
-        """Return what a task needs whose groups of ranks work apart for longer than a slice of time."""
+        """Return the monitor for a task whose groups of ranks work independently for longer than a time slice."""
 
         def show(share: float) -> None:
             self.attend()

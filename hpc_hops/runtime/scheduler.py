@@ -27,9 +27,7 @@ if TYPE_CHECKING:
 
 SHORTEST_CHUNK_SECONDS = 0.02  # In a shorter chunk, the cost of setting it up would begin to count.
 DISPATCH_SECONDS = 5e-5  # Rank 0 takes this long to hand out a chunk, and must serve all groups while one is computed.
-DEDICATED_MANAGER_GROUPS = (
-    64  # From this many groups on, group 0 does no work of its own, so that it answers the others at once.
-)
+DEDICATED_MANAGER_GROUPS = 64  # From this many groups on, group 0 does no work, so that it answers the others at once.
 POSTPONED = "samples/postponed"  # The name of the postponed chunks in a checkpoint.
 
 

@@ -88,7 +88,7 @@ def start_mpi() -> MPI.Intracomm:
         raise InputError(
             f"mpi4py cannot be loaded by {sys.executable} ({error}). On a laptop, install hpc_hops with its extra "
             "[serial], which brings all that one rank needs. Otherwise load your site's modules, or run `make setup` "
-            "in the source folder (see docs/installation.md)."
+            "in the source folder (see docs/how-to/installation.md)."
         ) from None
     finally:
         for name in settings:  # They suit this process, but not the programs that it may start.
@@ -149,7 +149,7 @@ def _start_petsc(on_all_ranks: bool) -> None:
     except ImportError as error:
         raise InputError(
             f"petsc4py cannot be loaded by {sys.executable} ({error}). Load the modules that it was built with, or "
-            "run `make setup` in the source folder (see docs/installation.md)."
+            "run `make setup` in the source folder (see docs/how-to/installation.md)."
         ) from None
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Literal
@@ -29,12 +29,12 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 Verbosity = bool | Literal["brief"] | None
-FEWEST_SLICES = 8  # A run with a limit on its time looks at the clock at least so often within it.
+FEWEST_SLICES = 8  # A run with a time limit looks at the clock at least this often before it, so that it is not late.
 
 
 @dataclass(frozen=True)
 class Options:
-    """How a job is run. `run` explains them."""
+    """The arguments of `run` that say how a job is run, and not what is computed."""
 
     output: str | os.PathLike[str] | None = None
     resume: bool = False
@@ -51,21 +51,10 @@ class Options:
         if self.max_memory is not None:
             parse_size(self.max_memory)
 
-    @property
-    def slice_seconds(self) -> float:
-        """The time between two looks at the clock."""
-        return min(SLICE_SECONDS, self.checkpoint_seconds / 2, (self.max_seconds or math.inf) / FEWEST_SLICES)
-
     def memory(self, comm: MPI.Intracomm) -> int:
         """Return the bytes that each rank may hold. Collective."""
         free = memory_per_rank(comm)
         return free if self.max_memory is None else min(free, parse_size(self.max_memory))
-
-    def clock(self, comm: MPI.Intracomm) -> Clock:
-        return Clock(comm, self.max_seconds, self.checkpoint_seconds)
-
-    def progress(self, comm: MPI.Intracomm, among_others: bool = False) -> Progress:
-        return Progress(comm, None if self.verbose is None else bool(self.verbose), among_others=among_others)
 
 
 def require_job(job: object, caller: str) -> None:
@@ -92,11 +81,8 @@ def check_before_work(job: Job, comm: MPI.Intracomm) -> tuple[str, ...]:
 @contextmanager
 def runtime_for(job: Job, comm: MPI.Intracomm, options: Options) -> Iterator[Runtime]:
     """Make a runtime without checkpoints. Collective."""
-    progress = options.progress(comm)
-    try:
+    with closing(Progress(comm, options.verbose)) as progress:
         yield Runtime(comm, options.memory(comm), progress, options.verbose != "brief", reserved=bytes_of_results(job))
-    finally:
-        progress.close()
 
 
 @contextmanager
@@ -116,9 +102,12 @@ def with_checkpoints(
     if place is None:
         yield runtime
         return
+    slice_seconds = min(
+        SLICE_SECONDS, options.checkpoint_seconds / 2, (options.max_seconds or math.inf) / FEWEST_SLICES
+    )
     with ExitStack() as stack:
-        clock = clock or stack.enter_context(options.clock(runtime.comm))
-        checkpointer = kind(runtime.comm, place, fingerprint, clock, options.slice_seconds)
+        clock = clock or stack.enter_context(Clock(runtime.comm, options.max_seconds, options.checkpoint_seconds))
+        checkpointer = kind(runtime.comm, place, fingerprint, clock, slice_seconds)
         stack.callback(checkpointer.finish_reading)
         if remark := checkpointer.resume(options.resume, upgraded):
             runtime.progress.line(remark)

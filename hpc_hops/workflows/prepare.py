@@ -1,4 +1,4 @@
-"""A model that is converged once and evaluated often. Importing this starts neither MPI nor PETSc."""
+"""A model that is converged once and evaluated often."""
 
 from __future__ import annotations
 
@@ -14,7 +14,6 @@ from hpc_hops.arrays import Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.checks import require_broadening, with_warnings_renewed
-from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.couplings import off_diagonal
 from hpc_hops.model.job import Job
 from hpc_hops.model.parameters import SiteEnergies, with_arrays
@@ -38,7 +37,7 @@ def prepare(
 ) -> PreparedModel:
     """Converge a job as `run` does, and keep its exponents, rows, matrix and samples for further spectra.
 
-    The arguments are those of `run`. The communicator must outlive the model.
+    The arguments and the warnings are those of `run`. The communicator must outlive the model.
     """
     require_job(job, "prepare")
     options = Options(max_memory=max_memory, verbose=verbose)
@@ -47,16 +46,18 @@ def prepare(
     known = (*notes, *job.warnings)
     warn_caller(known, rank=world.rank)
     model = PreparedModel(job, world, options, notes)
-    warn_caller(model._kept().warnings, model._kept().status, world.rank, known)
+    result = model._own_result()
+    warn_caller(result.warnings, result.status, world.rank, known)
     return model
 
 
 class PreparedModel:
-    """What `prepare` returns: a converged model, in which each further spectrum costs one solve. Nothing changes it.
+    """What `prepare` returns: an immutable, converged model, in which each further spectrum costs one solve.
 
     Its parameters are in the job's units. There are N `site_energies`, vertical or zero-phonon as the job's
     `energies_are` says, a symmetric N × N matrix of `couplings` with a zero diagonal, and N × 3 `dipoles`. Whatever is
-    left out stays as in the job, but computed couplings follow new dipoles unless `couplings` are passed too.
+    left out stays as in the job, but computed couplings follow new dipoles unless `couplings` are passed too, so
+    `couplings=model.couplings` holds them fixed. Each site keeps its magnetic dipole.
 
     On several ranks, all of them make each call, with the same parameters. A model cannot be pickled.
     """
@@ -108,7 +109,8 @@ class PreparedModel:
         """Return the spectra at these parameters, which are smooth in them.
 
         With no parameter given, this is the result of `run` and costs nothing. With any of them changed, no error is
-        claimed: the status is "fixed", or "not converged" if the spectrum is plainly wrong.
+        claimed: the status is "fixed", or "not converged" if the spectrum is unstable or breaks the sum rule.
+        Only warnings that the model did not have before are issued.
 
         Args:
             site_energies: New site energies.
@@ -116,11 +118,28 @@ class PreparedModel:
             dipoles: New transition dipoles.
             derivatives: The names of parameters, which are these three or numeric keys of the job as --set spells
                 them. The result then has `derivatives[signal][name]`, with the parameter's shape and then the
-                frequencies.
+                frequencies. A coupling moves together with its mirror image. Derivatives have no error estimate.
         """
+        from hpc_hops.calculation.calculation import combined
+
+        result, calculations = self._own_result(), self._calculations
+        known = result.warnings
         is_moved = any(array is not None for array in (site_energies, couplings, dipoles))
-        result = self._evaluated(self._job_with(site_energies, couplings, dipoles) if is_moved else None, derivatives)
-        warn_caller(result.warnings, result.status, self._comm.rank, self._kept().warnings)
+        has_derivatives = not isinstance(derivatives, list | tuple) or len(derivatives) > 0
+        if is_moved or has_derivatives:
+            job = self._job_with(site_energies, couplings, dipoles) if is_moved else self._job
+            with runtime_for(job, self._comm, self._options) as runtime:
+                if has_derivatives:
+                    from hpc_hops.calculation.derivatives import differentiate, variables_of
+
+                    variables = variables_of(job, result, derivatives, runtime)
+                    results = [differentiate(each, job, variables, is_moved, runtime) for each in calculations]
+                else:
+                    results = [each.evaluate(job, runtime) for each in calculations]
+            result = Result.of(combined(job, calculations, results, self._notes))
+        if not is_moved:  # The arrays are the model's own, and the caller may change them.
+            result = copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
+        warn_caller(result.warnings, result.status, self._comm.rank, known)
         return result
 
     def refined(
@@ -132,13 +151,15 @@ class PreparedModel:
     ) -> PreparedModel:
         """Return a new model that is converged at these parameters, so that its `evaluate()` has an error estimate.
 
-        It keeps the exponents of this model if they are still good enough, and then only adds to its rows.
+        It keeps the exponents of this model if they are still good enough, and then only adds to its rows. So after
+        a large change, `prepare(model.job)` may give a smaller model.
         """
-        known = self._kept().warnings
+        known = self._own_result().warnings
         job = self._job_with(site_energies, couplings, dipoles)
         on_root(self._comm, partial(require_broadening, job))
         model = PreparedModel(job, self._comm, self._options, self._notes, self._calculations)
-        warn_caller(model._kept().warnings, model._kept().status, self._comm.rank, known)
+        result = model._own_result()
+        warn_caller(result.warnings, result.status, self._comm.rank, known)
         return model
 
     def close(self) -> None:
@@ -162,32 +183,10 @@ class PreparedModel:
             "pickled. Pass its job on, and prepare that."
         )
 
-    def _kept(self) -> Result:
+    def _own_result(self) -> Result:
         if self._result is None:
             raise InputError(f"{self.job.source}: the prepared model is closed. Use it inside its `with` block.")
         return self._result
-
-    def _evaluated(self, moved: Job | None, derivatives: Sequence[str]) -> Result:
-        """Return the result for the job with other parameters, or else for the model's own."""
-        from hpc_hops.calculation.calculation import combined
-
-        result, calculations = self._kept(), self._calculations
-        has_derivatives = not isinstance(derivatives, list | tuple) or len(derivatives) > 0
-        if moved or has_derivatives:
-            job = moved or self._job
-            with runtime_for(job, self._comm, self._options) as runtime:
-                if has_derivatives:
-                    from hpc_hops.calculation.derivatives import differentiate, variables_of
-
-                    variables = variables_of(job, result, derivatives, runtime)
-                    results = [differentiate(each, job, variables, moved is not None, runtime) for each in calculations]
-                else:
-                    results = [each.evaluate(job, runtime) for each in calculations]
-            result = Result.of(combined(job, calculations, results, self._notes))
-        if moved:
-            return result
-        # The caller may change the arrays, which are the model's own.
-        return copy.deepcopy(result, {id(part): part for part in (result.job, result.exponents)})
 
     def _job_with(self, *arrays: ArrayLike | None) -> Job:
         """Return the job with the parameters of rank 0, and with the warnings that they call for."""
@@ -195,14 +194,10 @@ class PreparedModel:
             own = with_arrays(self.job, *arrays).aggregate
         job = replace(self.job, aggregate=broadcast(self._comm, own))
         with failing_together(self._comm):
-            if not _agree(own, job.aggregate):
+            pairs = (own.hamiltonian, job.aggregate.hamiltonian), (own.dipoles, job.aggregate.dipoles)
+            if self._comm.rank > 0 and any(np.abs(a - b).max() > AGREEMENT * np.abs(b).max() for a, b in pairs):
                 raise InputError(
                     f"{job.source}: rank {self._comm.rank} has passed other parameters than rank 0. All ranks work "
                     "on one spectrum, so give them the same, or prepare a model on each with comm=MPI.COMM_SELF."
                 )
         return replace(job, warnings=on_root(self._comm, lambda: with_warnings_renewed(job, self.job).warnings))
-
-
-def _agree(own: Aggregate, first: Aggregate) -> bool:
-    pairs = (own.hamiltonian, first.hamiltonian), (own.dipoles, first.dipoles)
-    return own is first or all(np.abs(a - b).max() <= AGREEMENT * np.abs(b).max() for a, b in pairs)

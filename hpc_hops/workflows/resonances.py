@@ -31,25 +31,34 @@ from hpc_hops.workflows.launch import Options, require_job, runtime_for
 if TYPE_CHECKING:
     from hpc_hops.calculation.verdict import Verdict
 
-# Relative to the width of the range: eigenvalues this close are one, and a width this small is none.
-RESOLUTION = 1e-9
-# Undamped lines need some width while a hierarchy is converged for them: this share of the job's range.
-TRIAL_WIDTH = 0.005
-TRIAL_POINTS = 401  # Over a range that reaches beyond the job's frequencies, so that its rows are chosen too.
-GROWING = 100  # Times the resolution. A smaller imaginary part is rounding, and neither growth nor width.
+RESOLUTION = 1e-9  # Eigenvalues that differ by less than this share of the range are taken to be degenerate.
+ROUNDING = 1e-7  # An imaginary part below this share of the range is rounding, and neither a width nor growth.
+ADDED_WIDTH = 0.005  # A hierarchy can be refined only for lines with some width, so undamped ones get this share.
+ADDED_POINTS = 401  # These cover a range beyond the job's frequencies, so that rows are chosen for it too.
 
 
 @dataclass(frozen=True, eq=False)
 class Resonances:
-    """Eigenvalues position − i fwhm/2 by rising position, in the job's units and without its broadening.
+    """The eigenvalues `position` − i `fwhm`/2 of a hierarchy, in the job's units and without its broadening.
 
-    `strengths` holds the complex residue of each signal, as in `Lines`: the real part for absorption is the dipole
-    strength. `rotational_strength` is in 10⁻⁴⁰ cgs; it is None without positions or in natural units. `sites[k, n]` is
-    the share of eigenvector k with site n excited, and `electronic[k]` the share with no quanta in the bath. The copies
-    of a degenerate eigenvalue share all of these equally. The list is complete within `range` up to the width
-    `max_fwhm`, and `found` is its share of the whole dipole strength. `growing` are eigenvalues with Im > 0, also from
-    outside the range. `status` is that of the hierarchy and the bath's fit, as in a Result: if it is "not converged",
-    the last of the `warnings` says why.
+    The copies of a degenerate eigenvalue share their strengths and their shares of the sites equally.
+
+    Attributes:
+        position: The line positions, in ascending order.
+        fwhm: The full widths at half maximum.
+        strengths: The complex residues of each signal, as in `Lines`. For absorption, the real part is the dipole
+            strength.
+        rotational_strength: It is in 10⁻⁴⁰ cgs, and None without positions or in natural units.
+        sites: `sites[k, n]` is the share of eigenvector k in which site n is excited.
+        electronic: The share of each eigenvector that has no quanta in the bath.
+        growing: The eigenvalues with Im > 0, which show an unstable truncation, also from outside the range. In a
+            large matrix, those that grow slowly can be missed.
+        range: The positions that were searched.
+        max_fwhm: The width up to which the list is complete.
+        found: The share of the whole dipole strength that the list carries.
+        rows: The size of the hierarchy.
+        warnings: As in a `Result`.
+        status: That of the hierarchy and of the bath's fit, as in a `Result`.
     """
 
     position: Reals
@@ -78,12 +87,15 @@ def resonances(
     max_fwhm: float | None = None,
     max_memory: int | str | None = None,
 ) -> Resonances:
-    """Every eigenvalue of the job's hierarchy with its position in `range` and its width below `max_fwhm`.
+    """Return every eigenvalue of the job's hierarchy that lies in a range and is narrower than a width.
 
-    `range` is that of the job's frequencies unless given. `max_fwhm` is by default the width of the range, or less
-    where a large matrix would have more than a few hundred such eigenvalues. The job needs no broadening. Collective on
-    `comm` (all ranks); every rank gets the same list. Up to 1,000 rows are solved densely, and more by sparse
-    factorisations. `max_memory` is for each rank, as in `run`.
+    The job needs no broadening, and its static disorder is left out. This needs PETSc and SLEPc. The warnings, and
+    the arguments that are not listed here, are those of `run`.
+
+    Args:
+        range: The positions to search, by default those of the job's frequencies.
+        max_fwhm: The greatest width to search. By default it is the width of the range, or less where a large matrix
+            would have more than a few hundred such eigenvalues.
     """
     require_job(job, "resonances")
     if max_fwhm is not None and not 0 < max_fwhm < math.inf:
@@ -102,7 +114,7 @@ def resonances(
     from hpc_hops.solvers.options import watching
 
     with runtime_for(job, world, options) as runtime:
-        operator, verdict = converged_operator(on_root(world, lambda: _trial_job(job, window)), runtime)
+        operator, verdict = _converged_operator(on_root(world, lambda: _job_for_refinement(job, window)), runtime)
         with destroying(operator), watching(job.solver.petsc_options, world) as unused:
             found = _search(job, operator, window, max_fwhm, runtime.spare_memory())
     warnings = (*found.warnings, *unused, *verdict.all_warnings)
@@ -110,8 +122,8 @@ def resonances(
     return replace(found, status=verdict.status, warnings=warnings)
 
 
-def _trial_job(job: Job, window: tuple[float, float]) -> Job:
-    """Without disorder and in the number-state form, which has the eigenvalues of the paper's."""
+def _job_for_refinement(job: Job, window: tuple[float, float]) -> Job:
+    """Return the job without disorder, in the symmetric number-state form, and with a spectrum over the window."""
     job = replace(
         job,
         disorder=None,
@@ -122,16 +134,16 @@ def _trial_job(job: Job, window: tuple[float, float]) -> Job:
     )
     frequencies = job.spectrum.frequencies
     if window[0] < frequencies.min() or window[1] > frequencies.max():
-        frequencies = np.union1d(frequencies, np.linspace(*window, TRIAL_POINTS))
+        frequencies = np.union1d(frequencies, np.linspace(*window, ADDED_POINTS))
         job = replace(job, spectrum=replace(job.spectrum, frequencies=frequencies))
     try:
         require_broadening(job)
     except InputError:
-        job = replace(job, spectrum=replace(job.spectrum, lorentzian_fwhm=TRIAL_WIDTH * float(np.ptp(frequencies))))
+        job = replace(job, spectrum=replace(job.spectrum, lorentzian_fwhm=ADDED_WIDTH * float(np.ptp(frequencies))))
     return job
 
 
-def converged_operator(job: Job, runtime: Runtime) -> tuple[Operator, Verdict]:
+def _converged_operator(job: Job, runtime: Runtime) -> tuple[Operator, Verdict]:
     """Return the matrix of an unreduced job without disorder, and what `run` would say of its bath and truncation."""
     from hpc_hops.calculation.verdict import Verdict, judge
     from hpc_hops.ensemble.single import SingleComplex
@@ -143,7 +155,7 @@ def converged_operator(job: Job, runtime: Runtime) -> tuple[Operator, Verdict]:
     if not job.bath.parts:
         return fixed_operator(comm, job.aggregate.hamiltonian, [], Hierarchy("depth", 0)), Verdict({}, False, (), None)
     observable = Absorption.of(job, runtime.on_root)
-    # The eigenvalues know of no window in time.
+    # Eigenvalues describe all times, so the baths must be fitted without a window.
     plan = make_plan(observable, runtime.on_root(lambda: fit_baths(observable, shortest_window=math.inf)))
     truncation = refine(SingleComplex(plan), runtime)
     errors = plan.baths.errors
@@ -161,18 +173,17 @@ def _search(
     from hpc_hops.solvers.options import SolverOptions
     from hpc_hops.solvers.symmetric import SymmetricView
 
-    placed = job.aggregate.positions is not None
+    has_positions = job.aggregate.positions is not None
     of_absorption = [signal for signal in SIGNALS.values() if signal.observable == Absorption.name]
-    readout = readout_of(job, [signal.name for signal in of_absorption if placed or not signal.needs_positions])
+    readout = readout_of(job, [signal.name for signal in of_absorption if has_positions or not signal.needs_positions])
     options = SolverOptions(job.solver.petsc_options)
-    resolution = RESOLUTION * (window[1] - window[0])
+    span = window[1] - window[0]
+    resolution = RESOLUTION * span
     with destroying(SymmetricView(operator)) as view:
         low, high = (end - operator.origin for end in window)
         pairs = eigenpairs(view, options, low, high, None if max_fwhm is None else max_fwhm / 2, spare)
         values = operator.comm.bcast(pairs.values)
-        inside = (np.abs(values.real - (low + high) / 2) <= (high - low) / 2 + resolution) & (
-            values.imag >= -pairs.depth
-        )
+        inside = (low - resolution <= values.real) & (values.real <= high + resolution) & (values.imag >= -pairs.depth)
         chosen = np.flatnonzero(inside)[np.argsort(values[inside].real)]
         residues = np.zeros((len(chosen), len(readout.names)), dtype=complex)
         sites, electronic = np.zeros((len(chosen), job.aggregate.sites)), np.zeros(len(chosen))
@@ -181,12 +192,15 @@ def _search(
 
     position, fwhm = values[chosen].real + operator.origin, -2 * values[chosen].imag
     strengths = dict(zip(readout.shown, readout.completed(residues.T, tilts_at(position, job)), strict=True))
-    growing = np.sort_complex(values[values.imag > GROWING * resolution] + operator.origin)
+    growing = np.sort_complex(values[values.imag > ROUNDING * span] + operator.origin)
+    rotational_strength = None
+    if "cd" in strengths and not job.units.natural:  # It is πν̃/2 times the weight of the line in CD.
+        rotational_strength = job.units.rotational_strength * position * strengths["cd"].real
     return Resonances(
         position=position,
-        fwhm=np.where(np.abs(fwhm) > 2 * GROWING * resolution, fwhm, 0.0),
+        fwhm=np.where(np.abs(fwhm) > 2 * ROUNDING * span, fwhm, 0.0),
         strengths=strengths,
-        rotational_strength=_rotational_strength(job, position, strengths),
+        rotational_strength=rotational_strength,
         sites=sites,
         electronic=electronic,
         growing=growing,
@@ -196,13 +210,6 @@ def _search(
         rows=operator.rows,
         warnings=(*job.warnings, *_warnings(job, growing, len(chosen))),
     )
-
-
-def _rotational_strength(job: Job, position: Reals, strengths: dict[str, Complexes]) -> Reals | None:
-    """πν̃/2 times the cd weight."""
-    if "cd" not in strengths or job.units.natural:
-        return None
-    return np.asarray(job.units.rotational_strength * position * strengths["cd"].real)
 
 
 def _warnings(job: Job, growing: Complexes, count: int) -> list[str]:

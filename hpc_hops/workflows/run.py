@@ -35,20 +35,21 @@ def run(
     """Compute the spectra of a job.
 
     A result that misses its tolerance is returned too, with a `ConvergenceWarning`. Its `status` is then "not
-    converged", and the last of its `warnings` gives the reason. Any other warning is a `JobWarning`.
+    converged", and the last of its `warnings` gives the reason. Any other warning is a `JobWarning`, and those
+    about the job itself are issued before the work.
 
     Args:
         job: The job, from `load_job` or `make_job`.
         comm: An mpi4py or petsc4py communicator, by default all ranks. Each of its ranks passes the same job and gets
             the result.
-        output: Where to write the result file. The run then keeps a checkpoint beside it. Another job's result in
-            that place is kept under a new name.
+        output: Where to write the result file. Another job's result in that place is kept under a new name. Only a
+            run with an output keeps a checkpoint, which lies beside it, and so only such a run can stop and resume.
         resume: Whether to continue from the checkpoint. A job that Slurm has requeued always does.
         max_seconds: After so long, the run writes a checkpoint and stops.
         max_memory: The memory of each rank, in bytes or as text such as "2G". By default it is what the machine has.
         checkpoint_seconds: The time between two checkpoints.
         verbose: True prints a log with every refinement step, "brief" prints one without them, and False nothing.
-            By default nothing is printed, but a notebook shows the progress of long work.
+            By default nothing is printed, but a notebook shows one line of progress after the first second.
 
     Raises:
         InputError: The job cannot be computed, or does not fit into the memory.
@@ -80,7 +81,7 @@ def computed(
     job: Job, notes: Sequence[str], runtime: Runtime, earlier: Sequence[Calculation] = ()
 ) -> tuple[list[Calculation], Result]:
     """Return the calculation of each observable, and their result, whose warnings begin with the `notes`."""
-    # These load MPI, which must have been started first.
+    # These modules import MPI, which must have been started first.
     from hpc_hops.calculation.calculation import combined
     from hpc_hops.calculation.whole_job import compute_job
 

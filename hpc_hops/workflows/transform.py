@@ -63,7 +63,7 @@ def transform(
     Raises:
         InputError: If the result holds no c(t), or if its time step would alias the frequencies.
     """
-    old = Result(**vars(as_result(result)))
+    old = Result.of(as_result(result))
     method = checked_method(method, METHODS)
     records = records_of(old, ["absorption"] if old.emission is None else ["absorption", "emission"], t_max)
     job = with_spectrum(old.job, frequencies=frequencies, lorentzian_fwhm=lorentzian_fwhm, gaussian_fwhm=gaussian_fwhm)

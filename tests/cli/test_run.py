@@ -9,6 +9,7 @@ import processes
 import pytest
 
 import hpc_hops
+from hpc_hops.cli.main import main
 
 RING = """
 [aggregate]
@@ -62,6 +63,31 @@ def test_a_run_on_three_ranks_can_be_repeated_from_its_result(cli, folder, exact
         result = hpc_hops.load_result(folder / name)
         assert oracles.error(result.absorption, exact) <= result.error_estimates["absorption"] <= 3e-3
         assert result.ranks == ranks
+
+
+def test_the_log_says_what_was_computed_and_how_well_and_verbose_adds_the_steps(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    assert main(["run", "ring.toml"]) == 0
+    brief = capsys.readouterr().out.splitlines()
+    result = hpc_hops.load_result("ring.h5")
+    assert brief[0] == "ring.toml: absorption of 5 sites at 131 frequencies"
+    assert brief[1].startswith(f"converged: {result.rows:,} rows")
+    assert f"absorption error below {result.error_estimates['absorption']:.1e}" in brief[2]
+    assert brief[-1] == "wrote ring.h5" and len(brief) <= 5
+
+    assert main(["run", "ring.toml", "--verbose"]) == 0
+    verbose = capsys.readouterr().out.splitlines()
+    steps = [line for line in verbose if line.startswith("step")]
+    assert [int(line.split()[2].replace(",", "")) for line in steps] == list(result.history["rows"])
+    assert verbose[0] == brief[0] and verbose[-3:] == brief[-3:]
+
+
+@pytest.mark.parametrize(("verbose", "has_log"), [(None, False), (False, False), ("brief", True), (True, True)])
+def test_python_prints_a_log_only_on_request(folder, capsys, verbose, has_log):
+    hpc_hops.run(hpc_hops.load_job(folder / "ring.toml", ["spectrum.tolerance=0.05"]), verbose=verbose)
+    log = capsys.readouterr().out
+    assert bool(log) == ("absorption of 5 sites" in log) == has_log
+    assert ("step  1:" in log) == (verbose is True)
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     # What matters here happens before sbatch is called, and no test here may reach a real cluster.
     monkeypatch.setattr(submit.shutil, "which", lambda _name: "sbatch")
-    monkeypatch.setattr(submit, "submit", lambda _script, _options: ("1", ""))
+    monkeypatch.setattr(submit, "sbatch", lambda _script, _options: ("1", ""))
     Path("pair.csv").write_text(MATRIX)
     Path("pair.toml").write_text(JOB)
     hpc_hops.run(job_at(200), output="pair.h5")

@@ -1,6 +1,7 @@
 import io
 import os
-import threading
+import sys
+from types import SimpleNamespace
 
 import pytest
 from mpi4py import MPI
@@ -34,21 +35,51 @@ def test_a_phase_that_slows_down_has_promised_no_time():
 
 def test_a_terminal_gets_one_line_that_is_wiped(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
-    threads, (reader, writer) = threading.active_count(), os.openpty()
+    reader, writer = os.openpty()
     with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:
         follow(terminal, [(0, 0), (1, 0.25), (1.01, 0.26), (2, 0.5)]).line("done")
         shown = b""
         while b"\n" not in shown:
             shown += screen.read(999)
-    last = b"sweep: 50% after 2 s"
-    assert list(filter(None, shown.split(b"\r"))) == [
+    erase_line = b"\r\033[K"
+    assert list(filter(None, shown.split(erase_line))) == [
         b"sweep: 25% after 1 s",
-        last,
-        b" " * len(last),
-        b"done",
-        b"\n",
+        b"sweep: 50% after 2 s",
+        b"done\r\n",
     ]
-    assert threading.active_count() == threads
+
+
+def test_a_line_that_would_wrap_is_cut_and_closing_erases_it(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", "11")
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    follow(terminal, [(0, 0), (1, 0.25)]).close()
+    assert terminal.getvalue() == "\r\033[Ksweep: 25%\r\033[K"
+
+
+@pytest.mark.parametrize(("verbose", "expected"), [(None, ["first", "", "second", ""]), (False, [])])
+def test_the_runs_of_a_notebooks_cell_share_one_line_that_ends_empty(monkeypatch, verbose, expected):
+    shown, displays = [], []
+
+    def update(content, raw):
+        shown.append(content["text/plain"])
+
+    def display(content, raw, display_id):
+        displays.append(SimpleNamespace(update=update))
+        update(content, raw)
+        return displays[-1]
+
+    shell = SimpleNamespace(kernel=object(), execution_count=7)
+    monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=display))
+    monkeypatch.setattr("hpc_hops.runtime.progress.CELL_SECONDS", 0)
+    monkeypatch.setattr("hpc_hops.runtime.progress._cell_display", {})
+    for text in ("first", "second"):
+        progress = Progress(MPI.COMM_SELF, verbose)
+        progress.line(text)
+        progress.close()
+    assert shown == expected and len(displays) <= 1
 
 
 def test_the_pseudo_terminal_of_mpiexec_is_not_taken_for_a_screen(mpirun):

@@ -13,8 +13,8 @@ from manual import blocks
 from private_slurm import wait_until
 from slurm_jobs import SAMPLES, SLOW, SMALL, TEMPLATES, checked, checked_ensemble, logs, submit, succeed
 
-from hpc_hops.cli.slurm.script import Request
-from hpc_hops.cli.slurm.script import script as script_of
+from hpc_hops.cli.slurm import Request
+from hpc_hops.cli.slurm import script as script_of
 
 pytestmark = pytest.mark.slurm
 

@@ -6,8 +6,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from slurm_jobs import TEMPLATES
 
-from hpc_hops.cli.slurm.queue import outside_allocation
-from hpc_hops.cli.slurm.script import EXPORT_ALL, FORGET_INHERITED, REQUEUE, Request, quoted, script
+from hpc_hops.cli.slurm import EXPORT_ALL, FORGET_INHERITED, REQUEUE, Request, outside_allocation, quoted, script
 from hpc_hops.errors import InputError
 
 WORDS = st.text(st.characters(min_codepoint=1, exclude_categories=["Cs"])) | st.binary().map(

@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -49,7 +50,9 @@ def test_the_same_job_is_kept_if_it_has_more(tmp_path):
     slopes = replace(plain, derivatives={"absorption": {"shift": plain.absorption}}, timings={})
     steps += [(plain, 3), (slopes, 3), (replace(slopes, ranks=2), 3), (plain, 4), (replace(plain, status="fixed"), 5)]
     for result, kept in steps:
-        result.save(path)
+        is_kept_now = kept == len(os.listdir(tmp_path)) > 0
+        with pytest.warns(hpc_hops.FileWarning, match=f"a.earlier-{kept}.h5") if is_kept_now else nullcontext():
+            result.save(path)
         assert len(os.listdir(tmp_path)) == 1 + kept
 
 

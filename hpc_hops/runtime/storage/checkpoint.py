@@ -1,8 +1,7 @@
 """The checkpoint file: named arrays, written by any number of ranks and read back by any other.
 
 The dataset `manifest` is JSON: the job's fingerprint, the name of the run, and the shape, type and checksum of each
-array. Its own SHA-256 is an attribute.
-The arrays are the datasets `arrays/0`, `arrays/1`, ... in the manifest's order.
+array. Its own SHA-256 is an attribute. The arrays are the datasets `arrays/0`, `arrays/1`, ... in its order.
 """
 
 from __future__ import annotations
@@ -13,11 +12,12 @@ import hashlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from hpc_hops.errors import InputError
+from hpc_hops.runtime.collective import failing_together
 from hpc_hops.runtime.slab import Arrays, Slab
 from hpc_hops.runtime.storage.container import BLOCK_BYTES, DAMAGE, blocks, open_container, reserve, write_container
 from hpc_hops.runtime.storage.filesystem import PathLike
@@ -28,13 +28,19 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 CHECKPOINT_VERSION = 2  # io/checkpoint_upgrade.py reads the earlier formats.
-SUPERSEDED = ".superseded"  # It takes the place of a checkpoint's suffix, and is no longer.
-CACHE_BYTES = 1 << 18
-MODULUS = 1 << 64
+SUPERSEDED = ".superseded"  # It replaces the suffix ".checkpoint" and is no longer, so the name stays within its limit.
+CHECKSUM_BLOCK_BYTES = 2**18  # The checksum passes over a block several times, so that block should stay in the cache.
+MODULUS = 2**64
 REMEDY = "It was left in place. Delete it to start afresh, or choose another output."
 
-# What one rank holds of an array: the whole shape, the type, and its range of the first axis.
-Claim = tuple[tuple[int, ...], str, int, int]
+
+class _Part(NamedTuple):
+    """The range of the first axis that one rank holds of an array, and the whole array's shape and type."""
+
+    start: int
+    stop: int
+    shape: tuple[int, ...]
+    dtype: str
 
 
 def write_checkpoint(path: PathLike, fingerprint: str, arrays: Arrays, comm: MPI.Intracomm, run: str = "") -> None:
@@ -42,25 +48,25 @@ def write_checkpoint(path: PathLike, fingerprint: str, arrays: Arrays, comm: MPI
 
     `run` names the run that writes it. The name of a resumed run begins with that of the run which it continues.
     """
-    slabs, claims = {}, {}
+    slabs, own_parts = {}, {}
     for name, array in arrays.items():
-        values = np.asarray(array.values if isinstance(array, Slab) else array)
         if isinstance(array, Slab):
-            slabs[name], shape = Slab(values, int(array.start), int(array.total)), (int(array.total), *values.shape[1:])
+            slab, shape = array, (int(array.total), *array.values.shape[1:])
         else:
-            slabs[name], shape = Slab(np.atleast_1d(values), 0, len(np.atleast_1d(values))), values.shape
-        claims[name] = (shape, values.dtype.str, slabs[name].start, slabs[name].start + len(slabs[name].values))
-    everyone = comm.allgather(claims)
-    entries, mine = [], {}
-    for index, name in enumerate(sorted(set().union(*everyone))):
-        shape, dtype, firsts = _share_out(
-            name, {rank: held[name] for rank, held in enumerate(everyone) if name in held}
-        )
+            values = np.atleast_1d(array)
+            slab, shape = Slab(values, 0, len(values)), np.shape(array)
+        slabs[name] = slab
+        own_parts[name] = _Part(int(slab.start), int(slab.start) + len(slab.values), shape, slab.values.dtype.str)
+    all_parts = comm.allgather(own_parts)
+    entries, to_write = [], {}
+    for index, name in enumerate(sorted(set().union(*all_parts))):
+        parts = {rank: of_rank[name] for rank, of_rank in enumerate(all_parts) if name in of_rank}
+        shape, dtype, firsts = _choose_writers(name, parts)
         entries.append({"name": name, "shape": shape, "dtype": dtype})
         if comm.rank in firsts:
             slab, first = slabs[name], firsts[comm.rank]
-            mine[f"arrays/{index}"] = Slab(slab.values[first - slab.start :], first, slab.total)
-    sums = comm.allgather({dataset: checksum(slab) for dataset, slab in mine.items()})
+            to_write[f"arrays/{index}"] = Slab(slab.values[first - slab.start :], first, slab.total)
+    sums = comm.allgather({dataset: checksum(slab) for dataset, slab in to_write.items()})
 
     def lay_out(file: h5py.File) -> None:
         group = file.create_group("arrays")
@@ -72,7 +78,7 @@ def write_checkpoint(path: PathLike, fingerprint: str, arrays: Arrays, comm: MPI
         file.attrs["manifest_sha256"] = np.frombuffer(hashlib.sha256(manifest).digest(), np.uint8)
 
     seal = {"checkpoint_version": CHECKPOINT_VERSION}
-    write_container(path, lay_out, mine, seal, comm, policy_of(fingerprint, run))
+    write_container(path, lay_out, to_write, seal, comm, policy_of(fingerprint, run))
 
 
 @contextlib.contextmanager
@@ -84,27 +90,24 @@ def open_checkpoint(
     A rank may read a `copy` in place of the file.
     """
     with contextlib.ExitStack() as stack:
-        outcome: InputError | list[int]
-        try:
-            file = stack.enter_context(open_container(copy or path, "checkpoint", REMEDY))
-            saved = Checkpoint(file, path, fingerprint)
-            outcome = [saved.partial_checksum(name, comm.rank, comm.size) for name in saved.entries]
-        except InputError as error:
-            outcome = InputError(str(error).replace(str(copy), str(path))) if copy else error
-        except DAMAGE:
-            outcome = InputError(f"{path} is not a checkpoint, or is damaged. {REMEDY}")
-        outcomes = comm.allgather(outcome)
-        for other in outcomes:
-            if isinstance(other, InputError):
-                raise other
+        with failing_together(comm):
+            try:
+                file = stack.enter_context(open_container(copy or path, "checkpoint", REMEDY))
+                saved = Checkpoint(file, path, fingerprint)
+                own_sums = [saved.partial_checksum(name, comm.rank, comm.size) for name in saved.entries]
+            except InputError as error:  # Users know the checkpoint by its own name, and not by that of a copy.
+                raise InputError(str(error).replace(str(copy or path), str(path))) from None
+            except DAMAGE:
+                raise InputError(f"{path} is not a checkpoint, or is damaged. {REMEDY}") from None
+        all_sums = comm.allgather(own_sums)
         for index, (name, entry) in enumerate(saved.entries.items()):
-            if sum(sums[index] for sums in outcomes) % MODULUS != entry["checksum"]:
+            if sum(sums[index] for sums in all_sums) % MODULUS != entry["checksum"]:
                 raise InputError(f"{path} is damaged: the checksum of {name!r} is wrong. {REMEDY}")
         yield saved
 
 
 def policy_of(fingerprint: str, run: str, inherited: bool = True) -> Policy:
-    """A run replaces its own checkpoints, and those that it has `inherited` by resuming.
+    """Return the policy of a run: it replaces its own checkpoints, and those that it has `inherited` by resuming.
 
     Any other may hold days of work, even for the same job, and is kept as RESULT.h5.superseded.
     """
@@ -118,24 +121,24 @@ def policy_of(fingerprint: str, run: str, inherited: bool = True) -> Policy:
         return run.startswith(writer) if inherited else run == writer
 
     def spare_name(path: Path, number: int) -> str:
-        return path.stem + SUPERSEDED + f"-{number}" * (number > 1)
+        return f"{path.stem}{SUPERSEDED}-{number}" if number > 1 else path.stem + SUPERSEDED
 
     return Policy(is_own, "was not resumed, and", spare_name)
 
 
 def superseded(path: Path) -> list[Path]:
-    """The checkpoints that have been set aside from this place."""
+    """Return the checkpoints that have been set aside from this place."""
     target = path.resolve()
     return list(target.parent.glob(glob.escape(target.stem + SUPERSEDED) + "*"))
 
 
 def checksum(slab: Slab) -> int:
-    """Σ_i mix(word_i, i) mod 2⁶⁴ over the slab's words, with i counted through the whole array.
+    """Return Σ_i mix(word_i, i) mod 2⁶⁴ over the slab's words, with i counted through the whole array.
 
-    A sum can be split between ranks in any way. `mix` is one-to-one in the word, so one changed word always shows.
+    A sum can be split between ranks in any way. `mix` is like SplitMix64 and one-to-one, so a changed word shows.
     """
     total = 0
-    for start, block in blocks(slab, CACHE_BYTES):
+    for start, block in blocks(slab, CHECKSUM_BLOCK_BYTES):
         words = np.ascontiguousarray(block).reshape(-1).view(f"<u{min(block.itemsize, 8)}")
         first = start * (words.size // len(block)) + 1
         mixed = np.arange(first, first + words.size, dtype=np.uint64)
@@ -148,19 +151,17 @@ def checksum(slab: Slab) -> int:
     return total % MODULUS
 
 
-def _share_out(name: str, claims: dict[int, Claim]) -> tuple[tuple[int, ...], str, dict[int, int]]:
-    """The array's shape and type, and for each rank that writes, the first index that it writes."""
-    holders = {rank: claim for rank, claim in claims.items() if claim[3] > claim[2]}
-    forms = {claim[:2] for claim in holders.values()} or {next(iter(claims.values()))[:2]}
+def _choose_writers(name: str, parts: dict[int, _Part]) -> tuple[tuple[int, ...], str, dict[int, int]]:
+    """Return an array's shape and type, and the first index that each writing rank is to write."""
+    holders = {rank: part for rank, part in parts.items() if part.stop > part.start}
+    forms = {(part.shape, part.dtype) for part in holders.values() or [next(iter(parts.values()))]}
     if len(forms) > 1:
         raise ValueError(f"the ranks disagree on the shape or type of {name!r}: {sorted(forms)}")
     shape, dtype = forms.pop()
-    if np.dtype(dtype).kind not in "biufc":
-        raise TypeError(f"{name!r} has the type {dtype}; a checkpoint holds only numbers")
     covered, firsts = 0, {}
-    for rank, (_, _, start, stop) in sorted(holders.items(), key=lambda item: item[1][2]):
-        if 0 <= start <= covered < stop:
-            firsts[rank], covered = covered, stop
+    for rank, part in sorted(holders.items(), key=lambda item: item[1].start):
+        if part.start <= covered < part.stop:
+            firsts[rank], covered = covered, part.stop
     if covered != (shape or (1,))[0]:
         raise ValueError(f"the slabs of {name!r} reach index {covered} without a gap, but its shape is {shape}")
     return shape, dtype, firsts
@@ -209,6 +210,7 @@ class Checkpoint:
         return values if entry["shape"] else values.reshape(())
 
     def partial_checksum(self, name: str, rank: int, ranks: int) -> int:
+        """Return the checksum of one rank's share of an array, which is read in blocks of a bounded size."""
         total = self.length(name)
         first, last = total * rank // ranks, total * (rank + 1) // ranks
         step = max(1, BLOCK_BYTES // 8 * total // max(1, self.datasets[name].nbytes))

@@ -49,7 +49,7 @@ DAMAGE = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError,
 
 def write_container(
     path: PathLike,
-    lay_out: Callable[[h5py.File], None],
+    lay_out: Callable[[h5py.File], object],
     slabs: Mapping[str, Slab],
     seal: Mapping[str, object],
     comm: MPI.Intracomm | None,
@@ -68,7 +68,7 @@ def write_container(
         comm = None
     is_root = comm is None or comm.rank == 0
     with ExitStack() as cleanup:
-        with _explaining(path, comm):
+        with explaining_failure(path, comm):
             if is_root:
                 temporary = temporary_name(path)
                 cleanup.callback(discard, temporary)
@@ -85,7 +85,7 @@ def write_container(
             if not in_parallel:
                 _fill_through_root(comm, path, temporary, slabs)
         _read_back(comm, path, temporary, slabs, in_parallel)
-        with _explaining(path, comm):
+        with explaining_failure(path, comm):
             if is_root:
                 _seal(temporary, seal, checksum)
                 publish(temporary, path, policy)
@@ -138,7 +138,7 @@ def is_unchanged(path: Path) -> bool:
 
 
 @contextmanager
-def _explaining(
+def explaining_failure(
     path: PathLike, comm: MPI.Intracomm | None, errors: tuple[type[Exception], ...] = (OSError,)
 ) -> Iterator[None]:
     """Raise a failure of the block on all ranks. One of the `errors` becomes the message that `path` is not written."""
@@ -214,7 +214,7 @@ def _fill_in_parallel(comm: MPI.Intracomm, path: PathLike, temporary: Path, slab
             file = h5py.File(name, "r+", driver="mpio", comm=comm, libver=LIBRARY_FORMAT)
         except OSError:  # MPI_File_open fails on all ranks or on none.
             return False
-        with _explaining(path, comm, (Exception,)):
+        with explaining_failure(path, comm, (Exception,)):
             with file:
                 try:
                     _fill(file, slabs)
@@ -231,7 +231,7 @@ def _fill_through_root(comm: MPI.Intracomm, path: PathLike, temporary: Path, sla
     channel = comm.Dup()
     arriving = (channel.recv(source=rank) for rank in range(1, comm.size) for _ in range(counts[rank]))
     try:
-        with _explaining(path, comm):
+        with explaining_failure(path, comm):
             if comm.rank > 0:
                 for message in own:
                     channel.ssend(message, 0)
@@ -262,7 +262,7 @@ def _read_back(
         writers = [(rank + size // 2) % size]  # A distant rank is the least likely to share the writer's cache.
     elif rank == 0:
         writers = list(range(size))
-    with _explaining(path, comm, DAMAGE):
+    with explaining_failure(path, comm, DAMAGE):
         for writer in writers:
             with open(temporary, "rb") as stream, h5py.File(stream, "r") as file:
                 for name, start, count, digest in written[writer]:

@@ -14,13 +14,15 @@ from typing import TYPE_CHECKING
 
 from hpc_hops.runtime.collective import failing_together, on_root
 from hpc_hops.runtime.groups import nodes_of
-from hpc_hops.runtime.storage.filesystem import discard, temporary_name, write_failure
+from hpc_hops.runtime.storage.container import explaining_failure
+from hpc_hops.runtime.storage.filesystem import discard, temporary_name
 from hpc_hops.runtime.storage.publish import Policy, publish, set_aside, withdraw
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
 PIECE_BYTES = 2**23  # A file travels in pieces of this size, so that no rank has to hold all of it.
+COPY = "The copy of {} for another node"  # This is the subject of the message if a copy cannot be written.
 
 
 def unshared_nodes(path: Path, comm: MPI.Intracomm) -> list[str]:
@@ -44,7 +46,7 @@ def mirror(path: Path, comm: MPI.Intracomm, unshared: Sequence[str], policy: Pol
     if not any(can_write):
         return
     receives = comm.rank == can_write.index(True)
-    with _copied(path, comm, 0, receives) as temporary, _explaining(path), failing_together(comm):
+    with _copied(path, comm, 0, receives) as temporary, explaining_failure(COPY.format(path), comm):
         if temporary:
             publish(temporary, path, policy)
 
@@ -105,14 +107,6 @@ def _version(path: Path) -> tuple[int, int] | None:
 
 
 @contextmanager
-def _explaining(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise write_failure(f"The copy of {path} for another node", error) from None
-
-
-@contextmanager
 def _copied(path: Path, comm: MPI.Intracomm, sender: int, receives: bool) -> Iterator[Path | None]:
     """Yield a temporary copy of the sender's file on each other rank that `receives`, and None on the rest."""
     from mpi4py import MPI
@@ -120,12 +114,12 @@ def _copied(path: Path, comm: MPI.Intracomm, sender: int, receives: bool) -> Ite
     temporary = None
     involved = comm.Split(0 if receives or comm.rank == sender else MPI.UNDEFINED, key=1 if receives else 0)
     try:
-        with _explaining(path), failing_together(comm):
+        with explaining_failure(COPY.format(path), comm):
             if receives:
                 folder = path.parent if os.access(path.parent, os.W_OK) else tempfile.gettempdir()
                 temporary = temporary_name(Path(folder, path.name))
         # The ranks that are involved communicate in this block, but they share their failures among themselves.
-        with _explaining(path), failing_together(comm):
+        with explaining_failure(COPY.format(path), comm):
             if involved:
                 _transfer(path, temporary, involved)
         yield temporary

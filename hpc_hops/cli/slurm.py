@@ -1,4 +1,4 @@
-"""Write the batch script for one run. Whatever the user has typed stays plain text, both to the shell and to Slurm."""
+"""Write a batch script and hand it to Slurm. What the user has typed stays plain text, to the shell and to Slurm."""
 
 from __future__ import annotations
 
@@ -6,13 +6,20 @@ import math
 import os
 import re
 import shlex
+import subprocess
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
-from hpc_hops.errors import InputError, Stopped
+from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.runtime.launcher import slurm_seconds
 
 WARNING_SECONDS = 120  # Slurm is asked for SIGUSR1 this long before the time limit, which leaves time for a checkpoint.
 SHORTEST_WARNED_SECONDS = 600  # Slurm may signal a minute early, which would stop a shorter job before it got far.
+
+# Variables with these prefixes describe an allocation, except for the settings that say how to use the cluster.
+ALLOCATION_PREFIXES = ("SLURM_", "SLURMD_", "SRUN_", "PMI_", "PMIX_")
+SETTING_PREFIXES = ("SLURM_CONF", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_MPI_TYPE", "SLURM_PMIX_DIRECT", "PMIX_MCA_")
 
 # The templates in slurm/ contain the following pieces too, and a test keeps them equal.
 
@@ -57,11 +64,6 @@ def sbatch_options(request: Request) -> tuple[str, ...]:
     if request.requeues:
         defaults.append("--requeue")
     return (*defaults, *request.options)
-
-
-def log_files(request: Request) -> list[str]:
-    """Return the log files that the user has named."""
-    return request.values_of("--output") + request.values_of("--error")
 
 
 def script(request: Request) -> str:
@@ -114,3 +116,36 @@ def _time_limit(request: Request) -> float:
     if seconds is None:
         raise InputError(f"--time {limit!r} is not a time limit. Write minutes, H:MM:SS or D-H, such as 2:00:00.")
     return seconds or math.inf  # To Slurm, 0 means no limit.
+
+
+def sbatch(path: Path, options: Sequence[str]) -> tuple[str, str]:
+    """Run sbatch, and return the job's number and whatever else Slurm has printed.
+
+    The script's `options` are given again, since variables such as SBATCH_ACCOUNT outrank its #SBATCH lines.
+    """
+    command = ["sbatch", "--parsable", *options, str(path.absolute())]
+    environment = outside_allocation(os.environ)
+    try:
+        answer = subprocess.run(
+            command, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
+        )
+    except OSError as error:
+        raise HopsError(f"sbatch cannot be run: {error.strerror}. The script is in {path}.") from None
+    if answer.returncode or not answer.stdout.strip():
+        raise InputError(
+            f"Slurm refused {path}: {' '.join(answer.stderr.split())}\n"
+            "Check --account, --partition, --time and the sizes against `sinfo` and your site's rules."
+        )
+    *remarks, last = answer.stdout.strip().splitlines()  # A site's filter may print lines of its own first.
+    return last.split(";")[0], "\n".join([*remarks, answer.stderr]).strip()
+
+
+def outside_allocation(environment: Mapping[str, str]) -> dict[str, str]:
+    """Drop the variables of an enclosing allocation, which the new job's srun would take for requests."""
+    if "SLURM_JOB_ID" not in environment:
+        return dict(environment)
+    return {
+        name: value
+        for name, value in environment.items()
+        if name.startswith(SETTING_PREFIXES) or not name.startswith(ALLOCATION_PREFIXES)
+    }
