@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from hpc_hops.approx.initial import DEGENERATE
-from hpc_hops.approx.lines import decay
-from hpc_hops.approx.redfield import CACHED_VALUES, Excitons, Redfield
+from hpc_hops.approx.lines import decay, real_matmul
+from hpc_hops.approx.redfield import BathTerm, Excitons, Redfield
 from hpc_hops.arrays import Complexes, Indices, Numbers, Reals
 
 
@@ -52,10 +52,7 @@ def _factor_changes(theory: Redfield, excitons: Excitons, change: Perturbation) 
     factors[..., 0] = 1j * energies
     for column, (term, transfer) in enumerate(zip(theory.terms, excitons.transfers, strict=True), 1):
         rates = transfer.rates * (1 - np.eye(theory.sites))
-        if term.operators is None:
-            own, onward = change.of_site_overlaps(excitons.states[:, term.sites], term.factors, rates)
-        else:
-            own, onward = change.of_general_overlaps(term.operators.between(excitons.states), rates)
+        own, onward = change.of_overlaps(_triples(term, excitons.states), rates)
         by_gap = transfer.overlaps * transfer.slopes * theory.is_tabulated(excitons.gaps)
         factors[..., column] = own
         factors[..., 0] += onward + energies * by_gap.sum(axis=2)[:, None] - energies @ by_gap.swapaxes(1, 2)
@@ -65,8 +62,8 @@ def _factor_changes(theory: Redfield, excitons: Excitons, change: Perturbation) 
 class Perturbation:
     """The first-order change of the excitons by the entries of H at these `pairs` of sites (D × 2).
 
-    All that it returns is samples × D × excitons, like the change of the `energies`. M_kl is the overlap of two
-    excitons through a bath.
+    All that it returns is samples × D × excitons, like the change of the `energies`. M_kl = Σ_b ⟨k|L_b|l⟩²
+    is the overlap of two excitons through a bath.
     """
 
     def __init__(self, excitons: Excitons, pairs: Indices) -> None:
@@ -83,55 +80,30 @@ class Perturbation:
         mixed = self._inverse_gaps * weights
         return np.asarray(self._first * (self._second @ mixed) + self._second * (self._first @ mixed))
 
-    def of_site_overlaps(self, amplitudes: Reals, factors: Reals, rates: Complexes) -> tuple[Reals, Complexes]:
-        """Return ∂M_kk and Σ_l rates[k, l] ∂M_kl for M_kl = Σ_n factors[n] amplitudes[n, k]² amplitudes[n, l]²."""
-        squares, transposed = amplitudes**2 * factors[:, None], amplitudes.swapaxes(1, 2)
-        diagonal = 4 * self.of_states(transposed @ (squares * amplitudes))
-        own = 2 * self.of_states(transposed @ (amplitudes * (squares @ rates.swapaxes(1, 2))))
-        return diagonal, own + self._of_partners(amplitudes, squares, rates)
-
-    def of_general_overlaps(self, batches: Iterable[Reals], rates: Complexes) -> tuple[Reals, Complexes]:
-        """Return the same for M_kl = Σ_b ⟨k|L_b|l⟩², from `batches` of those matrix elements.
-
-        A sample costs N³ for each operator and for each entry of H.
-        """
-        samples, count = rates.shape[:2]
-        triples = np.zeros((samples, count, count, count))  # Σ_b L_kl L_kj
-        onward = np.zeros(rates.shape, complex)
-        for batch in batches:
-            elements = batch.swapaxes(1, 2)
-            triples += elements.swapaxes(2, 3) @ elements
-            weighted = (elements * rates[:, :, None]).reshape(samples, count, -1)
-            onward += elements.reshape(samples, count, -1) @ weighted.swapaxes(1, 2)
-        levels = np.arange(count)
-        diagonal: Numbers = 4 * self.of_states(triples[:, levels, levels].swapaxes(1, 2))
-        transfer: Numbers = 2 * self.of_states(onward)
-        for level in levels:  # Add what the change of this exciton does to the rates of all others into it.
-            entries = self._first * self._second[..., level, None] + self._second * self._first[..., level, None]
-            mixed = (triples[:, :, level] * self._inverse_gaps[:, None, :, level]).swapaxes(1, 2)
-            transfer += 2 * (entries @ mixed) * rates[:, None, :, level]
-        return diagonal, transfer
-
-    def _of_partners(self, amplitudes: Reals, squares: Reals, rates: Complexes) -> Complexes:
-        """Return Σ_l rates[k, l] Σ_n squares[n, k] ∂(amplitudes[n, l]²).
-
-        A sample costs (N + D) N³, so this is done in single precision.
-        """
-        samples, _, count = amplitudes.shape
-        first, second, states = (
-            np.ascontiguousarray(each.swapaxes(1, 2), np.float32) for each in (self._first, self._second, amplitudes)
+    def of_overlaps(self, triples: Iterable[Reals], rates: Complexes) -> tuple[Reals, Complexes]:
+        """Return ∂M_kk and Σ_l rates[k, l] ∂M_kl, given the `_triples` of a bath term. A sample costs D N³."""
+        # Single precision halves the time of the one expensive product.
+        first, second, inverse_gaps = (
+            each.astype(np.float32) for each in (self._first, self._second, self._inverse_gaps)
         )
-        squares = squares.astype(np.float32)
-        onward = np.ascontiguousarray(rates.swapaxes(1, 2), np.complex64)
-        total = np.zeros(self.energies.shape, complex)
-        pairs = np.array(np.triu_indices(count, 1))
-        size = CACHED_VALUES // (samples * max(count, first.shape[2])) + 1
-        for start in range(0, pairs.shape[1], size):
-            low, high = pairs[:, start : start + size]
-            products = (states[:, low] * states[:, high]) @ squares
-            products *= 2 * self._inverse_gaps[:, high, low, None].astype(np.float32)
-            weights = onward[:, low] - onward[:, high]
-            weights *= products
-            entries = first[:, low] * second[:, high] + second[:, low] * first[:, high]
-            total += (entries.swapaxes(1, 2) @ np.ascontiguousarray(weights).view(np.float32)).view(np.complex64)
-        return total
+        single_rates = rates.astype(np.complex64)
+        by_partners = np.zeros(self.energies.shape, np.complex64)
+        to_itself, to_others = np.empty(rates.shape), np.empty_like(rates)
+        for level, triple in enumerate(triples):
+            # The change of this exciton alters its overlap with itself, its own rates, and the others' rates into it.
+            to_itself[..., level] = triple[..., level]
+            to_others[..., level] = real_matmul(triple, rates[:, level, :, None])[..., 0]
+            entries = first * second[..., level, None] + second * first[..., level, None]
+            mixed = triple.astype(np.float32) * inverse_gaps[..., level, None]
+            by_partners += entries @ mixed * single_rates[:, None, :, level]
+        return 4 * self.of_states(to_itself), 2 * (self.of_states(to_others) + by_partners)
+
+
+def _triples(term: BathTerm, states: Reals) -> Iterable[Reals]:
+    """Return Σ_b ⟨k|L_b|l⟩ ⟨k|L_b|j⟩ for each exciton l in turn, as samples × j × k."""
+    if term.operators is None:
+        amplitudes = states[:, term.sites]
+        squares = amplitudes**2 * term.factors[:, None]
+        return (amplitudes.swapaxes(1, 2) @ (squares * own[..., None]) for own in amplitudes.transpose(2, 0, 1))
+    products = (batch.transpose(0, 2, 3, 1) @ batch.swapaxes(1, 2) for batch in term.operators.between(states))
+    return list(np.asarray(sum(products)).transpose(2, 0, 3, 1))
