@@ -25,7 +25,6 @@ MOST_EIGENVALUES = 3000  # Every search is deflated by all that were found befor
 
 # The rectangle is cut into tiles, and each tile is covered by a disc around the target of a search.
 MOST_TILES = 64  # Each tile costs a factorisation.
-STRIPS = 8  # A tile is skipped if each of so many strips of it lies in some disc that has been cleared.
 LIFT = 0.1  # A target lies this share of its tile above the real axis, where it hits no stable eigenvalue.
 USUAL_COUNT = 150  # By default the rectangle is so deep that it holds about this many diagonal entries.
 FEWEST = 50  # Couplings add to the widths, so the default rectangle is deepened until it holds so many eigenvalues.
@@ -34,14 +33,13 @@ DEEPER = 1.3  # It is deepened by this factor at a time, since their number rise
 TOLERANCE = 1e-11  # Eigenvalues must be this exact for degenerate ones to be recognised.
 ROUGH_TOLERANCE = 1e-3  # This suffices for the distance from the target to the nearest new eigenvalue.
 ROUGH_MARGIN = 1.05  # Such a distance may be too large by this factor.
-FIRST_BATCH = 4  # A search asks for so few eigenvalues while its disc may be nearly empty.
-BATCH = 24  # It asks for up to so many while they all turn out to lie in the disc.
+BATCH = 4  # A search asks for so few eigenvalues, since further ones often lie in a dense cluster outside its disc.
 BASIS = 32  # A search needs so many Krylov vectors, and three more for each eigenvalue, to converge in a cluster.
 RESTARTS = 300  # A search that must succeed is given up after so many.
 SHORT_RESTARTS = 40  # The search for growing eigenvalues gets only so many, because there usually are none.
-LEAST_ROOM = 8 * BATCH  # If fewer dimensions are left to search in, a dense solve is faster.
+LEAST_ROOM = 200  # If fewer dimensions are left to search in, a dense solve is faster.
 
-SEARCH_VECTORS = 40 + 4 * BATCH  # A search holds so many vectors at its peak.
+SEARCH_VECTORS = 2 * (BASIS + 3 * BATCH)  # A search holds at most so many vectors.
 COPIES = 5  # Each eigenvector that has been found is held so many times.
 DENSE_COPIES = 7  # A dense solve holds so many full matrices on each rank.
 
@@ -99,13 +97,12 @@ def _require(needed: float, spare: float, work: str) -> None:
         )
 
 
-def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, Complexes]]:
-    """Cut the rectangle into tiles, and give the target and the four corners of each."""
+def _tiles(low: float, high: float, depth: float) -> list[tuple[complex, float]]:
+    """Cut the rectangle into tiles, and give the centre and the radius of a disc that covers each."""
     count = min(math.ceil((high - low) / depth), MOST_TILES)
     half = (high - low) / count / 2
-    corners = np.array([-half, half, -half - 1j * depth, half - 1j * depth])
-    middles = low + half * (1 + 2 * np.arange(count))
-    return [(complex(middle, LIFT * min(half, depth)), middle + corners) for middle in middles]
+    lift = LIFT * min(half, depth)
+    return [(complex(low + half * (1 + 2 * tile), lift), math.hypot(half, depth + lift)) for tile in range(count)]
 
 
 def _usual_depth(view: SymmetricView, diagonal: Complexes, low: float, high: float) -> float:
@@ -162,41 +159,35 @@ class _InvariantSpace:
         self._last_size = 0
         self._random = np.random.default_rng(view.operator.comm.rank)
 
-    def exhaust(self, centre: complex, corners: Complexes) -> bool:
-        """Find all eigenvalues in a tile by shift and invert, unless earlier searches have cleared it.
+    def exhaust(self, centre: complex, radius: float) -> bool:
+        """Find all eigenvalues in a disc by shift and invert, unless an earlier search has cleared it.
 
         Returns False if so little of the whole space is left that a dense solve is the better way.
         """
-        edges = np.linspace(corners[::2], corners[1::2], STRIPS + 1)
-        strips = np.hstack([edges[:-1], edges[1:]])
-        if all(any(np.abs(strip - middle).max() < clear for middle, clear in self._cleared) for strip in strips):
+        if any(abs(centre - middle) + radius < clear for middle, clear in self._cleared):
             return True
-        radius = float(np.abs(corners - centre).max())
         transformation = {"type": "sinvert", "ksp_type": "preonly", **lu_options(self.view.operator)}
         defaults = {f"st_{name}": value for name, value in transformation.items()}
         with _solver(self.view, self.options, defaults) as eps:
             eps.setTarget(centre)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
             eps.setFromOptions()
-            batch = FIRST_BATCH
             while len(self.basis) + LEAST_ROOM < self.view.operator.rows:
                 # What lies outside is often a dense cluster, whose distance is far cheaper to find than its members.
                 nearest = self._search(eps, 1, ROUGH_TOLERANCE)
                 if len(nearest) and (clear := np.abs(nearest - centre).min() / ROUGH_MARGIN) > radius:
                     self._cleared.append((centre, clear))
                     return True
-                values = self._search(eps, batch, TOLERANCE)
+                values = self._search(eps, BATCH, TOLERANCE)
                 if not len(values):
                     reason = reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())
                     raise HopsError(
                         f"the search for resonances near {centre.real + self.view.operator.origin:.8g} did not "
                         f"converge ({reason}). Choose a narrower range, or change solver.petsc_options"
                     )
-                if (clear := np.abs(values - centre).min()) > radius:
-                    self._cleared.append((centre, clear))
+                if np.abs(values - centre).min() > radius:
                     return True
                 self.basis += eps.getInvariantSubspace()
-                batch = min(2 * batch, BATCH) if np.abs(values - centre).max() < radius else FIRST_BATCH
                 if len(self.basis) > self._most:
                     limit = "" if self._most == MOST_EIGENVALUES else ", which is what fits into the memory"
                     raise HopsError(
@@ -208,7 +199,7 @@ class _InvariantSpace:
         """Search the whole plane briefly. What grows fast stands apart from the rest, and so converges early."""
         with _solver(self.view, self.options, {}) as eps:
             eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_IMAGINARY)
-            if np.any(self._search(eps, FIRST_BATCH, TOLERANCE, restarts=SHORT_RESTARTS).imag > 0):
+            if np.any(self._search(eps, BATCH, TOLERANCE, restarts=SHORT_RESTARTS).imag > 0):
                 self.basis += eps.getInvariantSubspace()
 
     def pairs(self) -> tuple[Complexes, Complexes]:
