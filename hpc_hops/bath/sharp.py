@@ -10,11 +10,11 @@ refused. A sharp one that slips through is caught by the sum rule.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from hpc_hops.arrays import Flags, Reals
+from hpc_hops.arrays import Reals
 from hpc_hops.bath.exact import occupation
 from hpc_hops.model.bath import BathPart
 from hpc_hops.model.densities import Exponentials, Table, brownian_sum
@@ -32,7 +32,7 @@ GONE = 30.0  # An exponent beyond which nothing is left.
 NODES = 3000  # So many nodes of the quadrature in ln ω resolve the narrowest log-normal J.
 NARROW = 0.1  # A mode whose damping is below this share of its frequency would slip between them.
 NUDGE = 1e-3  # This energy times the long time is enough to split degenerate levels, and too little to be seen.
-SLACK = 0.1  # The estimate of a line's place may be off by this share of the reorganization energy.
+SLACK = 0.1  # The estimate of a line's place may be off by this share of the largest shift.
 COUNTED = 0.01  # A line is mentioned if it has this share of the strongest one's weight.
 BELOW = 1e-4  # The quadrature starts at this share of the lowest frequency that matters.
 ABOVE = 100  # It ends at this multiple of the highest.
@@ -68,39 +68,37 @@ def sharp_lines(job: Job) -> SharpLines | None:
     # Of degenerate excitons, this picks out those that avoid the sites with a broad line.
     nudge = NUDGE / time * np.minimum(of_sites[0], GONE) / GONE
     levels, states = np.linalg.eigh(aggregate.hamiltonian + np.diag(nudge))
-    shares = states**2
-    overlaps = {part: part.operators(aggregate.sites).coarse.overlaps(states) for part in parts if part.is_general}
-    of_excitons = of_sites @ shares**2 + np.outer(times, _rates(job, levels, shares, overlaps, time))
-    for part, between in overlaps.items():
-        of_excitons += np.outer(fading[part], np.diag(between))
+    # The baths lower a line by at least its own reorganization energy, and by at most that of a single site.
+    highest, lowest = levels.copy(), levels.copy()
+    of_excitons = of_sites @ states**4
+    for part in parts:
+        overlaps = _overlaps(part, states)
+        if part.is_general:
+            of_excitons += np.outer(fading[part], np.diag(overlaps))
+        of_excitons += np.outer(times, _rates(part.density, job.bath.temperature, levels, overlaps, time))
+        highest -= part.density.reorganization * np.diag(overlaps)
+        lowest -= abs(part.density.reorganization) * overlaps.sum(axis=1)
     early, late = of_excitons
     weights = np.sum((states.T @ aggregate.dipoles) ** 2, axis=1) / np.sum(aggregate.dipoles**2)
     weights *= np.exp(-early.clip(0)) * (np.abs(late - early) < LASTING)
-    positions, in_range = _positions(job, levels, shares, overlaps, UNSEEN / time)
     if not any(_has_undamped_mode(part.density) for part in parts):
-        weights[~in_range] = 0
+        slack = SLACK * (levels - lowest).max() + UNSEEN / time
+        weights[
+            (highest + slack < job.spectrum.frequencies.min()) | (lowest - slack > job.spectrum.frequencies.max())
+        ] = 0
     if weights.sum() <= job.spectrum.tolerance:
         return None
     count = int(np.sum(weights > COUNTED * weights.max()))
-    return SharpLines(float(weights.sum()), float(positions[weights.argmax()]), count)
+    return SharpLines(float(weights.sum()), float(highest[weights.argmax()]), count)
 
 
-def _positions(
-    job: Job, levels: Reals, shares: Reals, overlaps: dict[BathPart, Reals], spacing: float
-) -> tuple[Reals, Flags]:
-    """Estimate where the zero-phonon line of each exciton lies, and tell whether it may be in the job's range.
-
-    The baths lower a line by at least its own reorganization energy, and by at most that of a single site.
-    """
-    local = replace(job.bath, parts=tuple(part for part in job.bath.parts if not part.is_general))
-    shifts = local.reorganizations(len(levels))
-    highest, lowest = levels - shifts @ shares**2, levels - np.abs(shifts) @ shares
-    for part, between in overlaps.items():
-        highest -= part.density.reorganization * np.diag(between)
-        lowest -= abs(part.density.reorganization) * between.sum(axis=1)
-        shifts[list(part.sites)] += part.density.reorganization * part.strengths
-    slack, frequencies = SLACK * np.abs(shifts).max() + spacing, job.spectrum.frequencies
-    return highest, (highest + slack >= frequencies.min()) & (lowest - slack <= frequencies.max())
+def _overlaps(part: BathPart, states: Reals) -> Reals:
+    """Return Σ_b ⟨k|L_b|l⟩² over the baths of a part."""
+    if part.is_general:
+        overlaps = part.operators(len(states)).coarse.overlaps(states)
+        return overlaps * (overlaps > UNMIXED)
+    shares = states[list(part.sites)] ** 2
+    return shares.T @ shares
 
 
 def _long_time(job: Job) -> float:
@@ -158,30 +156,23 @@ def _smooth_part(density: Density, omega: Reals) -> Reals:
     return np.asarray(broad + slope * omega * (omega < frequencies.min()))
 
 
-def _rates(job: Job, levels: Reals, shares: Reals, overlaps: dict[BathPart, Reals], time: float) -> Reals:
+def _rates(density: Density, temperature: float, levels: Reals, overlaps: Reals, time: float) -> Reals:
     """Return the decay rate of each exciton's amplitude, by transfer to the others and by Raman scattering."""
-    temperature, rates = job.bath.temperature, np.zeros(len(levels))
+    mixing = overlaps - np.diag(np.diag(overlaps))
+    if not mixing.any() or not density.damped:
+        return np.zeros(len(levels))
     drops = levels[:, None] - levels
-    gaps = np.maximum(np.abs(drops), 1 / time)
-    for part in job.bath.parts:
-        own, density = shares[list(part.sites)], part.density
-        mixing = overlaps[part] * (overlaps[part] > UNMIXED) if part.is_general else own.T @ own
-        np.fill_diagonal(mixing, 0)
-        if not mixing.any() or not density.damped:
-            continue
-        omega = _nodes(density, time)
-        if isinstance(density, Exponentials):
-            p, w = density.terms()
-            reach = np.abs((1 / (w - 1j * np.stack([omega, -omega])[..., None]) @ p).real).max(axis=0) / np.pi
-            rates += np.pi * np.sum(mixing * np.interp(gaps, omega, reach), axis=1)
-            continue
-        heights, thermal = _smooth_part(density, omega), occupation(omega, temperature)
-        # A narrow mode counts as a band about as high as its λ.
-        frequencies, dampings, strengths = density.mode_table()
-        heights = heights + np.bincount(np.searchsorted(omega, frequencies), strengths * (dampings > 0), len(omega))
-        # Several phonons can bridge a gap that one cannot, so the highest J below the gap stands for the J at it.
-        bridged = np.interp(gaps, omega, np.maximum.accumulate(heights))
-        rates += np.pi * np.sum(mixing * bridged * (occupation(gaps, temperature) + (drops > 0)), axis=1)
-        raman = _integral(heights**2 * thermal * (1 + thermal), omega)
-        rates += 2 * np.pi * raman * np.sum(mixing / np.hypot(gaps, temperature), axis=1) ** 2
-    return rates
+    gaps, omega = np.maximum(np.abs(drops), 1 / time), _nodes(density, time)
+    if isinstance(density, Exponentials):
+        p, w = density.terms()
+        spectrum = np.abs((1 / (w - 1j * np.stack([omega, -omega])[..., None]) @ p).real).max(axis=0)
+        return np.asarray(np.sum(mixing * np.interp(gaps, omega, spectrum), axis=1))
+    heights, thermal = _smooth_part(density, omega), occupation(omega, temperature)
+    # A narrow mode counts as a band about as high as its λ.
+    frequencies, dampings, strengths = density.mode_table()
+    heights = heights + np.bincount(np.searchsorted(omega, frequencies), strengths * (dampings > 0), len(omega))
+    # Several phonons can bridge a gap that one cannot, so the highest J below the gap stands for the J at it.
+    bridged = np.interp(gaps, omega, np.maximum.accumulate(heights))
+    transfer = np.sum(mixing * bridged * (occupation(gaps, temperature) + (drops > 0)), axis=1)
+    raman = _integral(heights**2 * thermal * (1 + thermal), omega)
+    return np.asarray(np.pi * (transfer + 2 * raman * np.sum(mixing / np.hypot(gaps, temperature), axis=1) ** 2))
