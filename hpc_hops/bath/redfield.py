@@ -27,9 +27,8 @@ from hpc_hops.model.window import CLOSED, EARLIER
 from hpc_hops.numerics import fourier
 
 DEVIATIONS = 4  # The disorder may widen the exciton band by so many standard deviations on each side.
-OVERSAMPLING = (
-    1.3  # Of a control variate's times. What they fold back only costs some of its likeness to the hierarchy.
-)
+# The times of a control variate are only this much finer than its band needs, since aliasing costs it no accuracy.
+OVERSAMPLING = 1.3
 GOLDEN_RULE = 1e-4  # A damping of this share of the widest gap stands for none in Redfield's rates.
 COARSE_POINTS = 256  # So many times and frequencies give the light in a whole range, in which the lines may be blurred.
 GAUSSIAN_END = 6.0  # A Gaussian in time is over after so many standard deviations.

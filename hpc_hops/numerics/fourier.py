@@ -15,9 +15,8 @@ STEEPEST = 0.1  # If the broadening decays by more than this in one step, the sa
 FADED = 40.0  # Beyond exp(−FADED) the broadening leaves nothing that double precision can hold.
 CHUNK = 2048  # So many frequencies are transformed at a time, to bound the memory.
 EVEN = 1e-6  # Times that are off by less than this share of the step count as evenly spaced.
-SMALL_ANGLE = (
-    12  # Below this angle the recurrence for the moments is unstable, and twice so many Gauss nodes are exact.
-)
+# Below this angle the recurrence for the moments is unstable, and twice so many Gauss nodes are exact.
+SMALL_ANGLE = 12
 
 
 def window(time: Reals, lorentzian_fwhm: float, gaussian_fwhm: float) -> Reals:

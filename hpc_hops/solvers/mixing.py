@@ -16,7 +16,7 @@ import numpy as np
 
 from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.model.job import Lineshape
-from hpc_hops.model.window import STEEPNESS
+from hpc_hops.model.window import flat_top
 
 # The factor is sampled for a band this many times as wide as the lattice. What a Drude wing then folds back into it is
 # less than what the lattice's ends leave out.
@@ -65,8 +65,7 @@ def mixing_of(line: Lineshape, step: float, count: int, window: float) -> Mixing
     period, end = 2 * math.pi / step, WINDOW_END * window
     times = period / size * np.arange(size)
     factor = line.factor(period / size, size + 1)
-    edge = STEEPNESS * (2 * (times - end) / (period - end) - 1)
-    fading = np.asarray(np.frompyfunc(math.erfc, 1, 1)(edge), float) / 2
+    fading = flat_top(np.maximum(times - end, 0), (period - end) / 2)
     weights = np.fft.ifft(fading * factor[:-1] + (1 - fading) * factor[:0:-1].conj())
     kernel = np.zeros(1 << (2 * count - 1).bit_length(), complex)
     kernel[:count] = weights[:count]

@@ -236,15 +236,10 @@ def seventy_modes():
     )
 
 
-def test_modes_that_will_not_merge_get_a_shorter_window_before_their_own_poles(monkeypatch):
+def test_modes_that_will_not_merge_get_their_own_poles(monkeypatch):
     monkeypatch.setattr("hpc_hops.bath.fit.routes.MOST_EXPONENTS", 9)
-    monkeypatch.setattr("hpc_hops.bath.fit.baths.MOST_EXPONENTS", 9)
-    poles = fitted(seventy_modes(), 2.5e-3, window_share=1.5e-3)
-    monkeypatch.setattr("hpc_hops.bath.fit.baths.SHORTER_WINDOW", 300)
-    merged = fitted(seventy_modes(), 2.5e-3, window_share=1.5e-3)
-    assert len(poles.fits[0]) > 70 and len(merged.fits[0]) <= 9
-    assert merged.met and merged.window < poles.window / 2
-    assert merged.window_errors.max() > 10 * poles.window_errors.max()
+    baths = fitted(seventy_modes(), 2.5e-3, window_share=1.5e-3)
+    assert baths.met and len(baths.fits[0]) > 70
 
 
 def test_seventy_modes_merge_under_a_window_without_growth_or_cancellation():

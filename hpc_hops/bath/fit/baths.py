@@ -12,14 +12,13 @@ from hpc_hops.arrays import Reals
 from hpc_hops.bath.common import make_common_bath
 from hpc_hops.bath.fit.disorder import as_bath_fits, fits_with_disorder
 from hpc_hops.bath.fit.problem import BathProblem
-from hpc_hops.bath.fit.routes import CORRELATION, MOST_EXPONENTS, Fitter, Outcome
+from hpc_hops.bath.fit.routes import Fitter, Outcome
 from hpc_hops.bath.surrogate.spectra import Surrogate
 from hpc_hops.bath.surrogate.window import WindowErrors
 from hpc_hops.model.exponents import Exponents, joined, static_exponent
 
 SLACK = 1.5  # An earlier fit is kept up to so many times its share, since a new one makes the chosen rows useless.
 SIMILAR = 1.1  # Windows whose lengths differ by less than this factor are not worth a new fit.
-SHORTER_WINDOW = 2.0  # Where modes will not merge, a window is tried that leaves so many times its share.
 WITH_DISORDER = 1.3  # Exponents that take in the disorder may leave so many times the share, since they save one.
 
 
@@ -71,29 +70,15 @@ def fit_exponents(
         return replace(baths, window_errors=np.zeros(len(baths.sizes)))
     whole = problem.surrogate(window_share)
     windows, common = WindowErrors(whole), make_common_bath(problem.job, problem.initial)
-
-    def under_window(expected: float) -> FittedBaths:
-        if common and math.isinf(expected):
-            expected = whole.times[-1]
-        length = min(max(expected, shortest_window), common.longest if common else math.inf)
-        if earlier is not None and shortest_window <= earlier.window and length <= SIMILAR * earlier.window:
-            length = earlier.window
-        surrogate = whole if beyond_window else whole.within(length, expected)
-        baths = _fitted(Fitter(surrogate, problem.constraint, share), earlier, absorb_disorder)
-        return replace(baths, window=length, window_errors=windows.errors(length))
-
-    baths = under_window(windows.shortest(window_share))
-    if _has_unmerged_modes(baths):
-        length = windows.shortest(SHORTER_WINDOW * window_share)
-        if SIMILAR * max(length, shortest_window) < baths.window < math.inf:
-            shorter = under_window(length)
-            if shorter.met and not _has_unmerged_modes(shorter):
-                return shorter
-    return baths
-
-
-def _has_unmerged_modes(baths: FittedBaths) -> bool:
-    return baths.route == CORRELATION and max(map(len, baths.fits), default=0) > MOST_EXPONENTS
+    expected = windows.shortest(window_share)
+    if common and math.isinf(expected):
+        expected = whole.times[-1]
+    length = min(max(expected, shortest_window), common.longest if common else math.inf)
+    if earlier is not None and shortest_window <= earlier.window and length <= SIMILAR * earlier.window:
+        length = earlier.window
+    surrogate = whole if beyond_window else whole.within(length, expected)
+    baths = _fitted(Fitter(surrogate, problem.constraint, share), earlier, absorb_disorder)
+    return replace(baths, window=length, window_errors=windows.errors(length))
 
 
 def _fitted(fitter: Fitter, earlier: FittedBaths | None, absorb_disorder: bool) -> FittedBaths:
@@ -101,9 +86,9 @@ def _fitted(fitter: Fitter, earlier: FittedBaths | None, absorb_disorder: bool) 
     outcome, met = None, True
     if earlier and earlier.fits and len(earlier.fits) == len(fitter.families):
         outcome = fitter.judged(earlier.route, earlier.fits)
-    if outcome is None or not fitter.meets(outcome, SLACK):
+    if outcome is None or not outcome.error <= SLACK * fitter.share:
         outcome = fitter.fit()
-        met = fitter.meets(outcome)
+        met = outcome.error <= fitter.share
     baths = FittedBaths(
         exponents=tuple(_by_channel(surrogate, outcome.fits)),
         errors=outcome.errors,
@@ -170,6 +155,6 @@ def _shortfall(fitter: Fitter, outcome: Outcome) -> str:
     else:
         remedy = "Raise spectrum.tolerance, add a spectrum.lorentzian_fwhm, or let spectrum.range take in the lines."
     return (
-        f"The fit of the bath ({outcome.length} exponents on a site) leaves an error of about {outcome.error:.1e}, "
-        f"more than its share of the tolerance, {fitter.share:.1e}. {remedy}"
+        f"The fit of the bath ({max(map(len, outcome.fits))} exponents on a site) leaves an error of about "
+        f"{outcome.error:.1e}, more than its share of the tolerance, {fitter.share:.1e}. {remedy}"
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Self
+from typing import ClassVar
 
 import numpy as np
 
@@ -30,9 +30,6 @@ class Constraint:
         """Build the least-squares model of a family, whose columns include the terms that follow."""
         return misfit_of(surrogate, index, share)
 
-    def at_temperature(self, temperature: float) -> Self:
-        return self
-
     def independent(self, exponents: Exponents) -> Exponents:
         """Return the terms from which all these exponents follow."""
         return exponents
@@ -41,7 +38,7 @@ class Constraint:
         """Return the independent `terms` together with those that follow from them."""
         return terms
 
-    def completed_like(self, terms: Exponents, before: Exponents) -> Exponents:
+    def completed_like(self, terms: Exponents, before: Exponents, temperature: float) -> Exponents:
         """Complete `terms`, which have moved from `independent(before)`, to as many exponents in the same order."""
         return terms
 

@@ -87,7 +87,7 @@ class Continuation:
         start = Exponents(np.where(w == 0, p + new.variance - old.variance, factor * p), w)
         stiffness = STIFFNESS * np.linalg.norm(misses) + LEAST_STIFFNESS * np.linalg.norm(then.target)
         moved = self._nearest(start, replace(now, target=now.target + factor * misses), float(stiffness))
-        return self._constraint.at_temperature(new.temperature).completed_like(moved, exponents)
+        return self._constraint.completed_like(moved, exponents, new.temperature)
 
     def _misfit_for(self, misfit: Misfit, bath: ChannelBath) -> Misfit:
         exact = exact_exponents(bath.densities, bath.temperature, self._horizon, self._reach)

@@ -25,6 +25,7 @@ from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.bath.balance import balanced, halves_of, inverse_of, mean_decay, mean_ramp_decay, partners_of
 from hpc_hops.bath.fit.constraint import FASTEST, Constraint
 from hpc_hops.bath.fit.misfit import Misfit, misfit_of
+from hpc_hops.bath.surrogate.emission import EmissionSurrogate
 from hpc_hops.bath.surrogate.spectra import Surrogate
 from hpc_hops.model.exponents import Exponents
 
@@ -46,6 +47,7 @@ class DetailedBalance(Constraint):
     allows_pade: ClassVar[bool] = False
 
     def misfit(self, surrogate: Surrogate, index: int, share: float) -> Misfit:
+        assert isinstance(surrogate, EmissionSurrogate)
         plain = misfit_of(surrogate, index, share)
         excursions = surrogate.excursions(index, plain.resolution)
         lengths, sensitivity = excursions.lengths, excursions.sensitivity
@@ -63,20 +65,17 @@ class DetailedBalance(Constraint):
         )
         return misfit.with_target(plain.target, surrogate.exact[index], surrogate.families[index].reorganization)
 
-    def at_temperature(self, temperature: float) -> Self:
-        return replace(self, temperature=temperature)
-
     def independent(self, exponents: Exponents) -> Exponents:
         return halves_of(exponents)
 
     def completed(self, terms: Exponents) -> Exponents:
         return balanced(terms, self.temperature)
 
-    def completed_like(self, terms: Exponents, before: Exponents) -> Exponents:
-        if not self.temperature:
+    def completed_like(self, terms: Exponents, before: Exponents, temperature: float) -> Exponents:
+        if not temperature:
             return terms
         # Each exponent is a half, the partner of one, or both.
-        partners, w = partners_of(terms, self.temperature), before.rates
+        partners, w = partners_of(terms, temperature), before.rates
         half = np.abs(halves_of(before).rates - (w.real + 1j * np.abs(w.imag))[:, None]).argmin(axis=1)
         prefactors = (w.imag >= 0) * terms.prefactors[half] + (w.imag <= 0) * partners.prefactors[half]
         return Exponents(prefactors, np.where(w.imag < 0, partners.rates[half], terms.rates[half]))

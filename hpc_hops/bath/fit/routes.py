@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
 
@@ -23,22 +22,19 @@ CORRELATION, SPECTRAL_DENSITY, GIVEN = "correlation", "spectral-density", "given
 
 MOST_EXPONENTS = 56  # With more on a site, neither the search nor any hierarchy would end.
 PATIENCE = 6  # The search ends when so many longer fits in a row, and one for every eight exponents, are no better.
-AMONG_WORST = 0.5  # Families whose misfit is within this factor of the worst are lengthened together with it.
+# Families whose misfit is within this factor of the worst are lengthened together with it. One at a time, the fits of
+# forty different baths take three times as long.
+AMONG_WORST = 0.5
 WORTH_JUDGING = 0.5  # The surrogate is expensive, so it is not asked about a fit whose misfit is above this.
-
-LONG_FIT = 24  # From so many exponents on, the error of a fit falls only about as 1/length.
-GENEROUS = 2.2  # Under a window such a fit may leave so many times its share, since the rows that it saves gain more.
-FRUGAL = 0.4  # Where the noise of the samples leaves the rows next to nothing, it aims at this part of its share.
 
 SHORT_FIT = 12  # A fit with up to so many exponents is searched for a second time, in the hope of saving one.
 BOLD_LOAD_WEIGHT = 0.2  # That search minds the load less.
 ORDINARY_LOAD = 1.5  # Its fit is taken if the load is below so many times the depth that the bath needs anyway.
 
 FEW_MODES = 4  # So many undamped modes cost less as they are than merged.
-MANY_POLES = 20  # With more sharp poles, a search that merges them is cut short, since the poles themselves would do.
-BEYOND_POLES = 10  # It may then have so many more terms than there are poles, for the rest of the bath.
-MOST_MERGED = 40  # Without a window it may have so many at most.
-MOST_POLES = 2000  # With more, no hierarchy could give each its own exponent, so the modes are always merged.
+MOST_POLES = (
+    2000  # With more sharp poles, no hierarchy could give each its own exponent, so the modes are always merged.
+)
 MOST_PEAKS = 1024  # More poles lie too close together to be different seeds of the search.
 DROPPED = 0.01  # The thermal poles that are left out may add up to this part of the share.
 
@@ -55,10 +51,6 @@ class Outcome:
     def error(self) -> float:
         return float(self.errors.max())
 
-    @property
-    def length(self) -> int:
-        return max(map(len, self.fits), default=0)
-
 
 class Fitter:
     """Fits all families of a surrogate, so that no signal's relative error exceeds `share`."""
@@ -72,11 +64,6 @@ class Fitter:
         unseen = sum(misfit.unseen_size(fit) for misfit, fit in zip(self.misfits, fits, strict=True))
         return Outcome(route, list(fits), self.surrogate.errors(fits, drift, unseen))
 
-    def meets(self, outcome: Outcome, slack: float = 1.0) -> bool:
-        """Tell whether the error is within what is allowed, times `slack`."""
-        long = math.isfinite(self.surrogate.window) and outcome.length >= LONG_FIT
-        return outcome.error <= slack * self.share * (GENEROUS if long and not self.surrogate.is_noisy else 1)
-
     def fit(self) -> Outcome:
         """Take the job's route. Without one, fit α(t) directly, which is shorter, and J(ω) only if that fails."""
         bath = self.surrogate.job.bath
@@ -87,14 +74,14 @@ class Fitter:
         if bath.fit == SPECTRAL_DENSITY or bath.pade_terms is not None:
             return self._by_spectral_density()
         direct = self._by_correlation()
-        if self.meets(direct) or any(2 * family.modes.shape[1] > MOST_POLES for family in self.families):
+        if direct.error <= self.share or any(2 * family.modes.shape[1] > MOST_POLES for family in self.families):
             return direct
         return min(direct, self._by_spectral_density(), key=lambda outcome: outcome.error)
 
     def _by_spectral_density(self) -> Outcome:
         bath, pairs = self.surrogate.job.bath, zip(self.families, self.misfits, strict=True)
         series = [pade_fits(family, misfit, bath.temperature, bath.pade_terms, self.share) for family, misfit in pairs]
-        return self._first_to_meet(self._lengthened(SPECTRAL_DENSITY, series))
+        return self._lengthened(SPECTRAL_DENSITY, series)
 
     def _by_correlation(self) -> Outcome:
         """Find the shortest fits of α(t), first with all damped modes merged, and then with their own poles."""
@@ -102,15 +89,11 @@ class Fitter:
             Search(misfit, self.constraint, self._undamped_poles(family))
             for family, misfit in zip(self.families, self.misfits, strict=True)
         ]
-        outcomes = self._searched(searches, [self._most_merged(family) for family in self.families])
-        merged = self._first_to_meet(outcomes)
-        if self.meets(merged):
-            return self._frugal(self._shortened(merged, searches), outcomes)
-        searches = list(map(self._unrestrained, searches, self.families))
-        outcomes = self._searched(searches, [MOST_EXPONENTS] * len(searches))
-        resolved = self._first_to_meet(outcomes)
-        if self.meets(resolved):
-            return self._frugal(resolved, outcomes)
+        most = [MOST_EXPONENTS] * len(searches)
+        merged = self._searched(searches, most)
+        if merged.error <= self.share:
+            return self._shortened(merged, searches)
+        resolved = self._searched(list(map(self._unrestrained, searches, self.families)), most)
         return min(merged, resolved, key=lambda outcome: outcome.error)
 
     def _unrestrained(self, search: Search, family: Family) -> Search:
@@ -126,36 +109,30 @@ class Fitter:
         if not 2 < max(lengths) <= SHORT_FIT:
             return outcome
         bolder = [replace(search, load_weight=BOLD_LOAD_WEIGHT) for search in searches]
-        shorter = self._first_to_meet(self._searched(bolder, [length - 1 for length in lengths]))
+        shorter = self._searched(bolder, [length - 1 for length in lengths])
         loads = [search.load(fit) / search.misfit.depth for search, fit in zip(searches, shorter.fits, strict=True)]
         return shorter if shorter.error <= self.share and max(loads) < ORDINARY_LOAD else outcome
 
-    def _frugal(self, outcome: Outcome, longer: Iterator[Outcome]) -> Outcome:
-        """Go on from a long fit to `longer` ones, if it must leave some of its share to the noise of the samples."""
-        if not self.surrogate.is_noisy or outcome.length < LONG_FIT:
-            return outcome
-        return next((each for each in chain([outcome], longer) if self.meets(each, FRUGAL)), outcome)
-
-    def _searched(self, searches: Sequence[Search], most: Sequence[int]) -> Iterator[Outcome]:
+    def _searched(self, searches: Sequence[Search], most: Sequence[int]) -> Outcome:
         return self._lengthened(CORRELATION, list(map(Search.fits, searches, map(_peaks, self.families), most)))
 
-    def _first_to_meet(self, outcomes: Iterator[Outcome]) -> Outcome:
-        """Return the first outcome that meets the share, or else the best."""
-        best = next(outcomes)
-        while not self.meets(best) and (longer := next(outcomes, None)):
-            if self.meets(longer) or longer.error < PROGRESS * best.error:
-                best = longer
-        return best
+    def _lengthened(self, route: str, series: Sequence[Iterator[Exponents]]) -> Outcome:
+        """Advance the worst families in their `series` of ever longer fits, until the fits meet the share.
 
-    def _lengthened(self, route: str, series: Sequence[Iterator[Exponents]]) -> Iterator[Outcome]:
-        """Advance the worst families in their `series` of ever longer fits, until longer ones stop being better."""
+        If longer ones stop being better before that, return the best.
+        """
         fits = [next(each) for each in series]
         sizes = np.array([misfit.size(fit) for misfit, fit in zip(self.misfits, fits, strict=True)])
         unfinished = np.ones(len(fits), bool)
-        record, stalled = math.inf, 0
-        while unfinished.any() and stalled < PATIENCE + max(map(len, fits)) // 8:
-            if sizes.sum() < WORTH_JUDGING:
-                yield self.judged(route, fits)
+        best, record, stalled = None, math.inf, 0
+        while True:
+            is_last = not unfinished.any() or stalled >= PATIENCE + max(map(len, fits)) // 8
+            if is_last or sizes.sum() < WORTH_JUDGING:
+                outcome = self.judged(route, fits)
+                if best is None or outcome.error <= self.share or outcome.error < PROGRESS * best.error:
+                    best = outcome
+                if is_last or best.error <= self.share:
+                    return best
             for index in map(int, np.flatnonzero(unfinished & (sizes >= AMONG_WORST * sizes[unfinished].max()))):
                 longer = next(series[index], None)
                 if longer is None:
@@ -165,14 +142,6 @@ class Fitter:
             stalled += 1
             if sizes.sum() < PROGRESS * record:
                 record, stalled = sizes.sum(), 0
-        yield self.judged(route, fits)
-
-    def _most_merged(self, family: Family) -> int:
-        """Where the lines are sharp enough to tell many modes apart, merging them gains nothing over their poles."""
-        poles = len(self._sharp_poles(family))
-        if not MANY_POLES < poles <= MOST_POLES:
-            return MOST_EXPONENTS
-        return min(poles + BEYOND_POLES, MOST_MERGED if math.isinf(self.surrogate.window) else MOST_EXPONENTS)
 
     def _undamped_poles(self, family: Family) -> Exponents:
         """Return the undamped modes as they are, unless they are many and lie under lines wide enough to merge them."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from hpc_hops.approx.initial import DEGENERATE, ThermalState, boltzmann
 from hpc_hops.approx.lines import real_matmul
 from hpc_hops.arrays import SMALL, TINY, Complexes, Reals
 from hpc_hops.bath.balance import inverse_of
-from hpc_hops.bath.surrogate.spectra import Excursions, LineShapes, Surrogate
+from hpc_hops.bath.surrogate.spectra import LineShapes, Surrogate
 from hpc_hops.model.exponents import Exponents
 
 GAP_UNCERTAINTY = 0.1  # The true gaps are uncertain by this share of λ, so the surrogate is that much warmer.
@@ -27,17 +28,26 @@ GROUP_RATIO = 3.0  # Excursions are grouped into lengths that differ by this fac
 UNLIKELY = 1e-6  # A group with less mixing and borrowing than this is left out.
 
 
+class Excursions(NamedTuple):
+    """The stretches of imaginary time that a thermal state spends on higher excitons, in groups of these `lengths`.
+
+    `mixing` says how likely each is, and `borrowing` what share of the light it brings, both for each unit of the
+    bath's dressing. `sensitivity` is how far a change of one exciton's energy moves the populations.
+    """
+
+    lengths: Reals
+    mixing: Reals
+    borrowing: Reals
+    sensitivity: float
+
+
 class EmissionSurrogate(Surrogate):
     """The surrogate of an observable that starts from a `ThermalState`."""
 
     initial: ThermalState
 
-    @property
-    def is_noisy(self) -> bool:
-        """Each complex has an equilibrium of its own, so any disorder must be sampled."""
-        return self.job.disorder is not None
-
     def excursions(self, index: int, resolution: float) -> Excursions:
+        """Return those that the family with this index causes."""
         family, lead, occupations = self.families[index], self.readout.lead, self._occupations
         total = max(self.strength, TINY)
         light = self.excitons.strengths[lead] / total

@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -60,19 +60,8 @@ class LineShapes(NamedTuple):
     local: Complexes
     general: list[tuple[ExcitonCoupling, Complexes]]
 
-
-@dataclass(frozen=True, eq=False)
-class Excursions:
-    """The stretches of imaginary time that a thermal state spends on higher excitons, in groups of these `lengths`.
-
-    `mixing` says how likely each is, and `borrowing` what share of the light it brings, both for each unit of the
-    bath's dressing. `sensitivity` is how far a change of one exciton's energy moves the populations.
-    """
-
-    lengths: Reals = field(default_factory=lambda: np.zeros(0))
-    mixing: Reals = field(default_factory=lambda: np.zeros(0))
-    borrowing: Reals = field(default_factory=lambda: np.zeros(0))
-    sensitivity: float = 0.0
+    def plus(self, other: LineShapes) -> LineShapes:
+        return LineShapes(self.local + other.local, self.general + other.general)
 
 
 class Surrogate:
@@ -104,7 +93,7 @@ class Surrogate:
         self.shapes = [exact.lineshape(self.step, count) for exact in self.exact]
         # A closed window must keep a finite logarithm.
         self._fading = _broadening(self.job, self.times) - np.log(flat_top(self.times, window).clip(1e-30))
-        monomers, excitons = self._cumulants(self._with_fixed(self._spread(self.shapes)))
+        monomers, excitons = self._cumulants(self._fixed.plus(self._spread(self.shapes)))
         widths = excitons.real - self._fading
         self._slowing: Reals | float = 0.0
         if slowdown > 1 and basis.is_coupled:
@@ -171,15 +160,6 @@ class Surrogate:
         """The total dipole strength of the excitons."""
         return float(self.excitons.strengths[self.readout.lead].sum())
 
-    @property
-    def is_noisy(self) -> bool:
-        """Whether the noise of the samples is certain to take most of the tolerance."""
-        return False
-
-    def excursions(self, index: int, resolution: float) -> Excursions:
-        """Return those that the family with this index causes. The ground state makes none."""
-        return Excursions()
-
     def errors(self, fits: Sequence[Exponents], drift: Exponents | None = None, unseen: float = 0.0) -> Reals:
         """Return the relative error that one fit for each family leaves in each signal.
 
@@ -189,14 +169,14 @@ class Surrogate:
         """
         shapes = [fit.lineshape(self.step, self.count) for fit in fits]
         drift_shape = None if drift is None else drift.lineshape(self.step, self.count)
-        monomers, excitons = self._cumulants(self._with_fixed(self._spread(shapes, drift_shape)), fits)
+        monomers, excitons = self._cumulants(self._fixed.plus(self._spread(shapes, drift_shape)), fits)
         fitted = replace(self.monomers, cumulants=monomers + self._relaxation * self.times)
         change = np.abs(fitted.spectra(self.step, self.frequencies) - self.spectra[0]).sum(axis=1)
         estimates = [change / np.maximum(self.sizes, self.readout.sizes(self.spectra[0]))]
         if self.basis.is_coupled:
             estimates += self._exciton_errors(replace(self.excitons, cumulants=excitons + self._slowing))
             changes = [new - old for new, old in zip(shapes, self.shapes, strict=True)]
-            estimates.append(self._mixing_error(self._spread(changes, drift_shape)))
+            estimates.append(self._first_order.change(self._spread(changes, drift_shape)) / self.sizes)
         # A signal whose lines cancel feels an unseen error by as much more.
         per_strength = self.sizes / np.maximum(np.abs(self.excitons.strengths).sum(axis=1), TINY)
         gains = np.maximum(per_strength[self.readout.lead] / per_strength, 1) if unseen else 0.0
@@ -252,9 +232,6 @@ class Surrogate:
                     general.append((basis.coupling(operators), variance * drift_shape))
         return LineShapes(local, general)
 
-    def _with_fixed(self, shapes: LineShapes) -> LineShapes:
-        return LineShapes(self._fixed.local + shapes.local, self._fixed.general + shapes.general)
-
     @cached_property
     def _propagators(self) -> tuple[Complexes, Complexes]:
         """exp(iE_k t) of each exciton and the bare G_nn(t) of each site, at all times but the last."""
@@ -301,9 +278,6 @@ class Surrogate:
     @cached_property
     def _first_order(self) -> FirstOrder:
         return FirstOrder(self, self._occupations)
-
-    def _mixing_error(self, changes: LineShapes) -> Reals:
-        return self._first_order.change(changes) / self.sizes
 
     def _false_revival(self, family: Family, fit: Exponents) -> float:
         """Return how far the |c(t)| of a fitted monomer rises again after the last time, by a revival or by growth."""
