@@ -110,3 +110,13 @@ def test_the_command_exits_with_2_and_writes_nothing(cli, saved, capsys):
     for message in (done.stderr, capsys.readouterr().err):
         assert message.count(f"a weight of {np.exp(-0.3):.2f}") == 1
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_given_exponentials_without_dephasing_broaden_an_exciton_that_relaxes():
+    """With p = −iλw, Re ∫α dt vanishes, and Re g tends to −Re p/w²."""
+    rate = 10 + 120j
+    part = {"prefactors": [[(-30j * rate).real, (-30j * rate).imag]], "frequencies": [[-rate.imag, rate.real]]}
+    h_dimer = DIMER | {"hamiltonian": [[15000, 60], [60, 15000]]}
+    weight = np.exp((-30j / rate).real)
+    assert sharp_lines(job_of(0, exponentials=part)).weight == pytest.approx(weight)
+    assert sharp_lines(job_of(0, h_dimer, exponentials=part)) is None

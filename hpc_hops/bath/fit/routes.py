@@ -12,8 +12,7 @@ from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.fit.constraint import Constraint
-from hpc_hops.bath.fit.pade import rational_terms
-from hpc_hops.bath.fit.rational import pade_fits
+from hpc_hops.bath.fit.pade import pade_fits, rational_terms
 from hpc_hops.bath.fit.search import PROGRESS, Search
 from hpc_hops.bath.surrogate.spectra import Surrogate
 from hpc_hops.model.exponents import Exponents

@@ -10,9 +10,17 @@ from petsc4py import PETSc
 
 from hpc_hops.arrays import Complexes
 from hpc_hops.errors import HopsError
-from hpc_hops.solvers.frequency.limits import DIRECT_LIFT, FIRST_ITERATIONS, INCOMPLETE_LIFT, LAST_LIFT, MOST_ITERATIONS
 from hpc_hops.solvers.options import PREFIX, SolverOptions
-from hpc_hops.solvers.petsc import DIRECT_ROWS, direct_options, reason_name
+from hpc_hops.solvers.petsc import (
+    DIRECT_LIFT,
+    DIRECT_ROWS,
+    FIRST_ITERATIONS,
+    INCOMPLETE_LIFT,
+    LAST_LIFT,
+    MOST_ITERATIONS,
+    direct_options,
+    reason_name,
+)
 from hpc_hops.solvers.symmetric import SymmetricView
 
 

@@ -12,8 +12,14 @@ from scipy.sparse.linalg import LinearOperator, gcrotmk, splu
 from hpc_hops.arrays import Complexes
 from hpc_hops.errors import HopsError
 from hpc_hops.runtime.petsc import GET_PETSC
-from hpc_hops.solvers.frequency.limits import DIRECT_LIFT, FIRST_ITERATIONS, INCOMPLETE_LIFT, LAST_LIFT, MOST_ITERATIONS
-from hpc_hops.solvers.petsc import DIRECT_ROWS
+from hpc_hops.solvers.petsc import (
+    DIRECT_LIFT,
+    DIRECT_ROWS,
+    FIRST_ITERATIONS,
+    INCOMPLETE_LIFT,
+    LAST_LIFT,
+    MOST_ITERATIONS,
+)
 from hpc_hops.solvers.symmetric import SymmetricView
 
 CYCLE = 20  # GCROT restarts after so many iterations, and carries as many vectors over.

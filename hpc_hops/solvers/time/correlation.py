@@ -11,8 +11,7 @@ import numpy as np
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.model.job import Spectrum
 from hpc_hops.numerics.fourier import STENCIL, half_fourier, interpolate, window
-from hpc_hops.solvers.time.propagation import DRIFT, ENVELOPE, TIME, VALUES
-from hpc_hops.solvers.time.stepping import Scheme
+from hpc_hops.solvers.time.propagation import DRIFT, ENVELOPE, TIME, VALUES, Scheme
 
 MOST_SAMPLES = 2**20  # c(t) has at most so many samples, to bound the memory and the file.
 SAFETY = 2.0  # The errors are estimated only to leading order, or for one rate of decay.

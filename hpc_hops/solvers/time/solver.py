@@ -18,8 +18,7 @@ from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.options import SolverOptions
 from hpc_hops.solvers.symmetric import SymmetricView
 from hpc_hops.solvers.time.correlation import MOST_SAMPLES, Correlation
-from hpc_hops.solvers.time.propagation import Propagation
-from hpc_hops.solvers.time.stepping import measure_scheme, stepping_defaults
+from hpc_hops.solvers.time.propagation import Propagation, measure_scheme, stepping_defaults
 
 STEPPING = 0.45  # The finite steps may take this share of the tolerance.
 TAIL = 0.5  # The end of c(t) may take this share.
