@@ -24,7 +24,7 @@ def found_and_expected(case, depth):
     return [np.sort(each[(np.abs(each.real) < 600) & (each.imag > -pairs.depth)]) for each in both]
 
 
-@pytest.mark.parametrize(("case", "depth"), [(Case(), 30), (Case(), None), (Case(depth=1), 300)])
+@pytest.mark.parametrize(("case", "depth"), [(Case(), 75), (Case(), None), (Case(depth=1), 300)])
 def test_the_list_is_complete_with_many_discs_at_the_default_depth_and_in_a_small_space(case, depth):
     found, expected = found_and_expected(case, depth)
     assert len(expected) and found == pytest.approx(expected, abs=1e-5)
