@@ -307,5 +307,7 @@ def _parsed_group(given: object, result: ResultData) -> tuple[str, list[int]]:
         raise InputError(f'sites (--sites): {shown(given)} is no group. Write "1-18" or "NAME=1,3,5-7".') from None
     count = result.job.aggregate.sites
     if max(last for _, last in spans) > count:
-        raise InputError(f"sites (--sites): {shown(given)} goes beyond {result.job.source}. Name sites up to {count}.")
+        raise InputError(
+            f"sites (--sites): {shown(given)} goes beyond the {count} sites of {result.job.source}. Correct it."
+        )
     return name, sorted({site for first, last in spans for site in range(first - 1, last)})

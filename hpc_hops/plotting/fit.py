@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -28,8 +28,7 @@ if TYPE_CHECKING:
 STACKED = 3  # So many spectra in one column still fit on a page.
 SPECTRUM_INCHES = 2.1  # The height of a spectrum with its residuals.
 MARGIN_INCHES = 0.6  # The height of the abscissa and the legend of a column.
-LETTER_INCHES = 0.065  # The width of a letter of the table, with room to spare for the wider letters of a screen.
-LINE_INCHES = 0.145  # The distance between two lines of the table is at most this.
+LINE_INCHES = 0.135  # The distance between two lines of the table.
 NAME_LETTERS = 60  # Tied parameters have long names, which are cut to this length.
 MOST_PARAMETERS = 60  # A longer table would not fit on a page.
 MANY_POINTS = 400  # More points than this get small dots, which do not merge.
@@ -46,21 +45,27 @@ def fit_figure(result: ResultData, fit: Fitted, unit: str, ends: tuple[float, fl
             f"{result.job.source} has no measured point from {low:.6g} to {high:.6g} {unit}. Change the range."
         )
     stacks = np.array_split(np.arange(len(fit.spectra)), math.ceil(len(fit.spectra) / STACKED))
-    report = _report(result, fit)
-    widths = [*[COLUMN_INCHES] * len(stacks), LETTER_INCHES * max(map(len, report))]
-    height = MARGIN_INCHES + max(SPECTRUM_INCHES * len(stacks[0]), LINE_INCHES * len(report))
+    lines = _table(result, fit)
+    # Each column of the table gets a gap, which also takes up the wider letters of a screen.
+    cells = itertools.zip_longest(*lines, fillvalue="")
+    edges = np.cumsum([1.15 * style.width_of("\n".join(column), SMALL_FONT) + LINE_INCHES for column in cells])
+    widths = [*[COLUMN_INCHES] * len(stacks), edges[-1] + 2 * LINE_INCHES]
+    height = MARGIN_INCHES + max(SPECTRUM_INCHES * len(stacks[0]), LINE_INCHES * len(lines))
     figure = style.new_figure(sum(widths), height)
-    *columns, table = figure.subfigures(1, len(widths), width_ratios=widths)
-    font: dict[str, Any] = {"family": "monospace", "size": SMALL_FONT, "linespacing": 1.5, "parse_math": False}
-    table.text(0.02, 0.97, "\n".join(report), va="top", **font)
+    *columns, right = figure.subfigures(1, len(widths), width_ratios=widths)
     for column, numbers in zip(columns, stacks, strict=True):
         panels = column.subplots(2 * len(numbers), sharex=True, height_ratios=[3, 1] * len(numbers))
         panels[-1].set(xlim=(low, high), xlabel=style.abscissa_label(unit))
         for upper, lower, number in zip(panels[::2], panels[1::2], numbers, strict=True):
             _draw_spectrum(upper, lower, fit.spectra[number], places[number], inside[number])
-        lines = max((upper.lines for upper in panels[::2]), key=len)  # Not every spectrum has a baseline.
-        style.add_legend(panels[0], list(zip(lines, ("measured", "fit", "baseline"), strict=False)))
+        curves = max((upper.lines for upper in panels[::2]), key=len)  # Not every spectrum has a baseline.
+        style.add_legend(panels[0], list(zip(curves, ("measured", "fit", "baseline"), strict=False)))
         column.align_ylabels(panels)
+    table = right.add_axes((0, 0, 1, 1), xlim=(-LINE_INCHES, widths[-1] - LINE_INCHES), ylim=(height, -LINE_INCHES))
+    table.set_axis_off()
+    for row, line in enumerate(lines, 1):
+        for cell, edge, side in zip(line, (0, *edges[1:]), ("left", "right", "right"), strict=False):
+            table.text(edge, row * LINE_INCHES, cell, ha=side, size=SMALL_FONT, parse_math=False)
     return figure
 
 
@@ -85,12 +90,10 @@ def _draw_spectrum(upper: Axes, lower: Axes, spectrum: FittedSpectrum, places: R
     style.number_axes(lower, y_intervals=2)
 
 
-def _report(result: ResultData, fit: Fitted) -> list[str]:
-    """The lines beside the spectra: the parameters, and then whatever speaks against the fit."""
-    names = tuple(style.shortened(name, NAME_LETTERS) for name in fit.names)
-    lines = parameter_table(replace(fit, names=names, rivals=0))[: 1 + MOST_PARAMETERS]
-    if len(names) > MOST_PARAMETERS:
-        lines.append(f"and {len(names) - MOST_PARAMETERS} more")
+def _table(result: ResultData, fit: Fitted) -> list[list[str]]:
+    """The cells of the lines beside the spectra: the parameters, and then whatever speaks against the fit."""
+    rows = parameter_table(fit)[: 1 + MOST_PARAMETERS]
+    lines = [f"and {len(fit.names) - MOST_PARAMETERS} more"] if len(fit.names) > MOST_PARAMETERS else []
     lines += ["", fit.verdict]
     if result.status in MARKED:
         lines.append(f"The result is {result.status}.")
@@ -98,4 +101,6 @@ def _report(result: ResultData, fit: Fitted) -> list[str]:
         lines.append("The residuals are more than noise.")
     if fit.rivals:
         lines.append(f"Other minima that fit about as well: {fit.rivals}")
-    return lines + [f"Not fixed: {style.shortened(name, NAME_LETTERS)}" for name in fit.unfixed[:5]]
+    lines += [f"Not fixed: {name}" for name in fit.unfixed[:5]]
+    rows += [[line] for line in lines]
+    return [[style.shortened(row[0], NAME_LETTERS), *row[1:3]] for row in rows]

@@ -156,10 +156,11 @@ def _distinct_names(panels: Panels, bare_values: bool) -> list[str]:
         return (f"{Path(origin).name}: {value}" if several_scans else value), f"{origin}: {value}"
 
     short, long = zip(*map(short_and_long, panels.spectra), strict=True)
-    return [
-        name if short.count(name) == 1 else path if long.count(path) == 1 else f"{name} #{number}"
-        for number, (name, path) in enumerate(zip(short, long, strict=True), 1)
-    ]
+    names = list(short)
+    for number, (name, path) in enumerate(zip(short, long, strict=True)):
+        if short.count(name) > 1:
+            names[number] = path if long.count(path) == 1 else f"{name} #{number + 1}"
+    return names
 
 
 def _colour_scale(results: list[ResultData]) -> list[str]:

@@ -66,13 +66,12 @@ def _approximations(job: Job, counts: dict[str, float]) -> dict[str, str]:
     return remarks
 
 
-def parameter_table(fit: Fitted) -> list[str]:
-    """Aligned lines with each parameter's start, its fitted value, and its values at minima that fit about as well."""
+def parameter_table(fit: Fitted) -> list[list[str]]:
+    """Rows with each parameter's start, its fitted value, and its values at minima that fit about as well."""
     table = [["parameter", "start", "fitted", *(f"χ² = {value:.5g}" for value in fit.minima_chi_squared[: fit.rivals])]]
     for (name, value), start, others in zip(fit.lines(), fit.start, fit.minima[: fit.rivals].T, strict=True):
         table.append([name, f"{start:.6g}", value, *(f"{other:.6g}" for other in others)])
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+    return table
 
 
 def _fit_summary(fit: Fitted) -> list[str]:
@@ -82,7 +81,9 @@ def _fit_summary(fit: Fitted) -> list[str]:
             f"  {each.source}: off by {100 * each.error:.3g} %, with a scale of {each.scale:.4g} "
             f"and a noise of {each.noise:.2g}"
         )
-    lines += [f"  {line}" for line in parameter_table(fit)]
+    table = parameter_table(fit)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines += ["  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
     if len(fit.minima) > fit.rivals:
         lines.append(f"  The next best minimum that was found has χ² = {fit.minima_chi_squared[fit.rivals]:.5g}.")
     return lines
