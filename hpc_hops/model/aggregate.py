@@ -1,21 +1,18 @@
-"""The excited states of an aggregate: the arrays that the solvers use, and the description that they are built from."""
+"""The excited states of an aggregate."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpc_hops.arrays import Flags, ReadOnlyArrays, Reals
 from hpc_hops.model.bath import Bath
-from hpc_hops.model.couplings import CouplingMatrix, CouplingRule, NoCouplings
-from hpc_hops.model.geometry import Builder, Geometry
-from hpc_hops.model.given import Given, InvalidValue
+from hpc_hops.model.couplings import CouplingRule
+from hpc_hops.model.formula import InvalidValue
+from hpc_hops.model.geometry import Geometry, Pair
 from hpc_hops.model.limits import LEAST_DIPOLE
-from hpc_hops.model.units import DEBYES, ROTATIONAL_STRENGTH, Units
-
-Pair = tuple[int, int]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +56,10 @@ class Aggregate(ReadOnlyArrays):
         return replace(self, hamiltonian=hamiltonian, fixed_pairs=tuple(dict.fromkeys([*self.fixed_pairs, *couplings])))
 
     def with_dipoles(self, dipoles: Reals) -> Aggregate:
+        _require_bright(dipoles)
         if self.coupling_rule is None:
             return replace(self, dipoles=dipoles)
-        couplings = self.coupling_rule.matrix(Geometry(dipoles, self.positions)) + 0.0  # Adding zero turns −0 into 0.
+        couplings = self.coupling_rule.matrix(Geometry(dipoles, self.positions))
         return replace(self, hamiltonian=np.where(self._computed(), couplings, self.hamiltonian), dipoles=dipoles)
 
     def coupling_slopes(self) -> Reals:
@@ -78,124 +76,36 @@ class Aggregate(ReadOnlyArrays):
         return computed
 
 
-@dataclass(frozen=True, eq=False)
-class CommonOrigin(ReadOnlyArrays):
-    """The `point` about which a calculation took all magnetic dipoles, with the sites as they were in that calculation.
+def assembled(
+    geometry: Geometry,
+    energies: Reals,
+    couplings: Reals | CouplingRule | None,
+    fixed: Mapping[Pair, float],
+    magnetic_dipoles: Reals | None,
+    zero_phonon_of: Bath | None,
+) -> Aggregate:
+    """Return the aggregate with these site `energies`, and with `couplings` from a matrix, from a rule, or none.
 
-    Those are kept here so that each site keeps its own moment when energies, dipoles or positions are varied.
+    The `fixed` couplings take precedence. If the energies are the zero-phonon ones of a bath, its λ is added to them.
     """
-
-    point: Given
-    energies: Reals
-    dipoles: Reals
-    positions: Reals
-    units: Units
-
-    def orbital_moments(self) -> Reals:
-        """Return π ν̃_n r_n × μ_n in Bohr magnetons, which a site at r_n from the point adds to its own moment."""
-        size = 2 * self.units.rotational_strength / (ROTATIONAL_STRENGTH * DEBYES[self.units.dipole])
-        return np.asarray(size * self.energies[:, None] * np.cross(self.positions - self.point.array(), self.dipoles))
-
-
-@dataclass(frozen=True, eq=False)
-class MagneticDipoles:
-    """Magnetic transition dipoles, each about its own site's centre unless they have a common `origin`."""
-
-    moments: Given
-    origin: CommonOrigin | None = None
-
-    def about_sites(self) -> Reals:
-        return self.moments.array() if self.origin is None else self.moments.array() - self.origin.orbital_moments()
+    _require_bright(geometry.dipoles)
+    rule = None
+    if isinstance(couplings, CouplingRule):
+        rule, couplings = couplings, couplings.matrix(geometry)
+    elif couplings is None:
+        couplings = np.zeros((len(energies),) * 2)
+    if zero_phonon_of is not None:
+        energies = energies + zero_phonon_of.reorganizations(len(energies))
+    meaning = "vertical" if zero_phonon_of is None else "zero-phonon"
+    aggregate = Aggregate(
+        couplings, geometry.dipoles, geometry.positions, geometry.labels, meaning, magnetic_dipoles, rule
+    )
+    del couplings  # No more than two copies of a large matrix are held at a time, and none is made without need.
+    if fixed:
+        aggregate = aggregate.with_fixed_couplings(fixed)
+    return aggregate if np.array_equal(np.diag(aggregate.hamiltonian), energies) else aggregate.with_energies(energies)
 
 
-@dataclass(frozen=True, eq=False)
-class AggregateDescription:
-    """An aggregate as the table [aggregate] gives it. The `builders` place the sites, one after the other.
-
-    H is either a whole `hamiltonian`, or has the `energies` (else those of the builders) and the `couplings`, in which
-    the builders' couplings between neighbours take precedence. Single `entries` of H take precedence over all that.
-    """
-
-    builders: tuple[Builder, ...]
-    hamiltonian: Given | None = None
-    energies: Given | None = None
-    couplings: CouplingRule = field(default_factory=NoCouplings)
-    entries: dict[Pair, float] = field(default_factory=dict)
-    energies_are: str = "vertical"
-    magnetic: MagneticDipoles | None = None
-
-    @property
-    def sites(self) -> int:
-        return sum(builder.sites for builder in self.builders)
-
-    def geometry(self) -> Geometry:
-        pieces = [builder.geometry() for builder in self.builders]
-        dipoles = np.concatenate([piece.dipoles for piece in pieces])
-        if np.abs(dipoles).max() < LEAST_DIPOLE:
-            raise InvalidValue("aggregate.dipoles are all zero, so nothing absorbs. Give at least one site a dipole.")
-        centres = [piece.positions for piece in pieces if piece.positions is not None]
-        if not centres and self.magnetic is not None and self.sites == 1:
-            centres = [np.zeros((1, 3))]  # The CD of one molecule is the same anywhere.
-        labels = tuple(label for piece in pieces for label in piece.labels)
-        return Geometry(dipoles, np.concatenate(centres) if centres else None, labels)
-
-    def site_energies(self) -> Reals:
-        """Return the energies as they are given, whether vertical or zero-phonon."""
-        if self.hamiltonian is not None:
-            energies = np.array(np.diag(self.hamiltonian.array()))
-        elif self.energies is not None:
-            energies = np.array(self.energies.array())
-        else:
-            energies = np.concatenate([each.energy.array() for each in self.builders if each.energy is not None])
-        for (first, second), value in self.entries.items():
-            if first == second:
-                energies[first] = value
-        return energies
-
-    def vertical_energies(self, bath: Bath) -> Reals:
-        if self.energies_are == "vertical":
-            return self.site_energies()
-        return self.site_energies() + bath.reorganizations(self.sites)
-
-    def build(self, bath: Bath) -> Aggregate:
-        """Return the aggregate. It depends on the bath only if the energies are zero-phonon ones."""
-        geometry = self.geometry()
-        fixed = self._fixed_couplings()
-        if self.hamiltonian is not None and not self.entries and self.energies_are == "vertical":
-            hamiltonian = self.hamiltonian.array()  # A large matrix that needs no change is not copied.
-        else:
-            rule = self.couplings if self.hamiltonian is None else CouplingMatrix(self.hamiltonian)
-            hamiltonian = rule.matrix(geometry)
-            for (first, second), value in fixed.items():
-                hamiltonian[first, second] = hamiltonian[second, first] = value
-            hamiltonian += 0.0  # Turns −0 into 0.
-            np.fill_diagonal(hamiltonian, self.vertical_energies(bath))
-        return Aggregate(
-            hamiltonian,
-            geometry.dipoles,
-            geometry.positions,
-            labels=geometry.labels,
-            energies_are=self.energies_are,
-            magnetic_dipoles=None if self.magnetic is None else self.magnetic.about_sites(),
-            coupling_rule=self.couplings if self.couplings.follows_dipoles else None,
-            fixed_pairs=tuple(fixed),
-        )
-
-    def sharing_matrix_with(self, aggregate: Aggregate) -> AggregateDescription:
-        """Return a description of the same aggregate that holds no N × N array beside that aggregate's own."""
-        matrix = self.couplings.couplings if isinstance(self.couplings, CouplingMatrix) else self.hamiltonian
-        if matrix is None or matrix.written is aggregate.hamiltonian:
-            return self
-        energies = self.energies if self.hamiltonian is None else Given("", self.site_energies())
-        couplings = CouplingMatrix(Given("", aggregate.hamiltonian))
-        return replace(self, hamiltonian=None, energies=energies, couplings=couplings)
-
-    def _fixed_couplings(self) -> dict[Pair, float]:
-        couplings: dict[Pair, float] = {}
-        start = 0
-        for builder in self.builders:
-            if builder.coupling is not None:
-                pairs = (start + np.sort(builder.neighbours(), axis=1)).tolist()
-                couplings.update(zip(map(tuple, pairs), builder.coupling.array().tolist(), strict=True))
-            start += builder.sites
-        return couplings | {pair: value for pair, value in self.entries.items() if pair[0] != pair[1]}
+def _require_bright(dipoles: Reals) -> None:
+    if np.abs(dipoles).max() < LEAST_DIPOLE:
+        raise InvalidValue("aggregate.dipoles are all zero, so nothing absorbs. Give at least one site a dipole.")

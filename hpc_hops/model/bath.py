@@ -1,8 +1,7 @@
-"""The vibrations that the sites couple to: the values that the solvers use, and the descriptions that give them."""
+"""The vibrations that the sites couple to."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,14 +10,12 @@ import numpy as np
 
 from hpc_hops.arrays import Indices, ReadOnlyArrays, Reals
 from hpc_hops.model.couplings import squared_distances
-from hpc_hops.model.densities import Modes, Table
 from hpc_hops.model.density import Density
-from hpc_hops.model.given import Given, InvalidValue
+from hpc_hops.model.formula import InvalidValue
+from hpc_hops.model.geometry import Geometry
 from hpc_hops.model.limits import MAX_MAGNITUDE
 from hpc_hops.model.operators import Operators
 from hpc_hops.model.roots import symmetric_root
-
-TABLE_NOISE = 0.05  # A tabulated J may fall below zero by this share of its peak and still count as noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,125 +81,15 @@ class Bath:
         return total
 
 
-def correlation_among(
-    correlation: SiteCorrelation | Given | None, sites: Sequence[int], positions: Reals | None
+def correlation_by_distance(
+    key: str, length: float, geometry: Geometry, sites: Sequence[int]
 ) -> SiteCorrelation | None:
-    """Return the correlations of these sites, which are described by their matrix or by a correlation length."""
-    if not isinstance(correlation, Given):
-        return correlation
-    length = correlation.number()
+    """Return the correlations of these sites for the correlation length under `key`, or None if that is zero."""
     if not length:
         return None
     if length == MAX_MAGNITUDE:  # That is how a job holds an infinite length.
         return SiteCorrelation(np.ones((len(sites),) * 2), length)
-    if positions is None:
-        raise InvalidValue(f"{correlation.key} needs the centre of each site. Give aggregate.positions.")
-    distances = np.sqrt(squared_distances(positions[list(sites)], slice(None)))
+    if geometry.positions is None:
+        raise InvalidValue(f"{key} needs the centre of each site. Give aggregate.positions.")
+    distances = np.sqrt(squared_distances(geometry.positions[list(sites)], slice(None)))
     return SiteCorrelation(np.exp(-distances / length), length)
-
-
-@dataclass(frozen=True, eq=False)
-class DensityFormula:
-    """A spectral density of one `kind`, with the `arguments` that the user gave its constructor."""
-
-    kind: type[Density]
-    arguments: dict[str, Given]
-
-    def build(self) -> Density:
-        return self.kind(**{name: given.array() for name, given in self.arguments.items()})
-
-
-@dataclass(frozen=True, eq=False)
-class ModeList:
-    """Many modes, whose strengths are given either as reorganization energies or as Huang-Rhys factors."""
-
-    frequency: Given
-    damping: Given
-    reorganization: Given | None = None
-    huang_rhys: Given | None = None
-
-    def build(self) -> Density:
-        frequencies = self.frequency.array()
-        if self.huang_rhys is not None:
-            return Modes(frequencies, self.huang_rhys.array() * frequencies, self.damping.array())
-        assert self.reorganization is not None
-        return Modes(frequencies, self.reorganization.array(), self.damping.array())
-
-
-@dataclass(frozen=True, eq=False)
-class TabulatedDensity:
-    """A table of J, πJ or J/ω², as its `convention` says, which may be scaled to a `reorganization` energy.
-
-    The two scales bring its columns to the job's unit. For J/ω² the values are in the inverse of an energy unit whose
-    size is `inverse_unit`.
-    """
-
-    frequencies: Given
-    values: Given
-    convention: str
-    frequency_scale: Given
-    value_scale: Given
-    inverse_unit: float = 1.0
-    reorganization: Given | None = None
-
-    def unscaled(self) -> Reals:
-        """Return J in the table's own units."""
-        if self.convention == "huang_rhys":
-            return self.values.array() * self.frequencies.array() ** 2
-        return self.values.array() / math.pi if self.convention == "pi_J" else self.values.array()
-
-    def build(self) -> Density:
-        values = self.unscaled()
-        if values.min() < -TABLE_NOISE * max(values.max(), 0.0):
-            raise ValueError("values are too negative to be noise")
-        scale, height = self.frequency_scale.number(), self.value_scale.number()
-        if self.convention == "huang_rhys":
-            height *= scale * (scale / self.inverse_unit)
-        omega = self.frequencies.array() * scale
-        table = Table(omega, np.where(omega > 0, np.maximum(values, 0.0) * height, 0.0))
-        if self.reorganization is None:
-            return table
-        wanted = self.reorganization.number()
-        if table.reorganization <= 0 < wanted:
-            raise ValueError("reorganization cannot be reached by scaling the table, which is all zero")
-        return Table(omega, table.values * (wanted / table.reorganization if wanted else 0.0))
-
-
-DensityDescription = DensityFormula | ModeList | TabulatedDensity
-
-
-@dataclass(frozen=True, eq=False)
-class PartDescription:
-    """One table [[bath.KIND]], which `name` names in messages. A `correlation` that is `Given` is a length."""
-
-    name: str
-    density: DensityDescription
-    sites: tuple[int, ...]
-    shared: Given | None = None
-    correlation: SiteCorrelation | Given | None = None
-    bonds: Indices | None = None
-
-    def build(self, positions: Reals | None) -> BathPart:
-        try:
-            density = self.density.build()
-        except InvalidValue:
-            raise
-        except ValueError as error:  # A density knows only the last word of its key.
-            raise InvalidValue(f"{self.name}.{error}.") from None
-        shared = None if self.shared is None else self.shared.array() + 0.0  # Adding zero turns −0 into 0.
-        correlation = correlation_among(self.correlation, self.sites, positions)
-        return BathPart(density, self.sites, shared, correlation, self.bonds)
-
-
-@dataclass(frozen=True, eq=False)
-class BathDescription:
-    """The table [bath]."""
-
-    temperature: Given
-    parts: tuple[PartDescription, ...]
-    pade_terms: int | None
-    fit: str | None
-
-    def build(self, positions: Reals | None) -> Bath:
-        parts = tuple(part.build(positions) for part in self.parts)
-        return Bath(self.temperature.number(), parts, self.pade_terms, self.fit)

@@ -1,19 +1,17 @@
-"""The rules that give the excitonic couplings V_nm.
+"""The rules that compute the excitonic couplings V_nm from the geometry.
 
-To add one, write a subclass of `CouplingRule`, and give it a name and a reader in io/job/aggregate_table.py. Its
-fields of the type `Given` can then be fitted and differentiated.
+To add one, write a subclass of `CouplingRule`, and name it in `_read_couplings` of io/job/aggregate_table.py.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
 from hpc_hops.arrays import Indices, Reals
+from hpc_hops.model.formula import InvalidValue
 from hpc_hops.model.geometry import Geometry
-from hpc_hops.model.given import Given, InvalidValue
 from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 
 WAVENUMBERS_PER_SQUARE_DEBYE = 1e-19 / (6.62607015e-34 * 2.99792458e10)  # 1 D² / (4π ε₀ Å³) is 1e-19 J.
@@ -21,33 +19,15 @@ BLOCK = 64  # Couplings are computed for so many rows at a time, so that no N ×
 
 
 class CouplingRule:
-    """Gives the couplings of all pairs of sites. If it `follows_dipoles`, it is applied again when those change."""
-
-    follows_dipoles: ClassVar[bool] = False
+    """Computes the couplings of all pairs of sites, also whenever their dipoles change."""
 
     def matrix(self, geometry: Geometry) -> Reals:
-        """Return the symmetric N × N couplings as a new array. Its diagonal is not used."""
+        """Return the symmetric N × N couplings with a zero diagonal."""
         raise NotImplementedError
 
     def dipole_slopes(self, geometry: Geometry) -> Reals:
-        """Return ∂V_nm/∂μ_n as N × 3 × N. Only a rule that follows the dipoles needs this."""
+        """Return ∂V_nm/∂μ_n as N × 3 × N."""
         raise NotImplementedError
-
-
-@dataclass(frozen=True, eq=False)
-class NoCouplings(CouplingRule):
-    """Leaves only the couplings that builders give to their neighbours."""
-
-    def matrix(self, geometry: Geometry) -> Reals:
-        return np.zeros((len(geometry.dipoles),) * 2)
-
-
-@dataclass(frozen=True, eq=False)
-class CouplingMatrix(CouplingRule):
-    couplings: Given
-
-    def matrix(self, geometry: Geometry) -> Reals:
-        return np.array(self.couplings.array())
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,18 +35,16 @@ class PointDipoles(CouplingRule):
     """V_nm = [μ_n·μ_m − 3 (μ_n·r̂)(μ_m·r̂)] / (4πε₀ ε r³), where ε is the `dielectric`."""
 
     units: Units
-    dielectric: Given
-
-    follows_dipoles = True
+    dielectric: float
 
     @property
     def constant(self) -> float:
         """1/4πε₀ε in the job's units. In natural units 4πε₀ is 1."""
         units = self.units
         if units.natural:
-            return 1 / self.dielectric.number()
+            return 1 / self.dielectric
         size = DEBYES[units.dipole] ** 2 / ANGSTROMS[units.length] ** 3
-        return WAVENUMBERS_PER_SQUARE_DEBYE * size / WAVENUMBERS[units.energy] / self.dielectric.number()
+        return WAVENUMBERS_PER_SQUARE_DEBYE * size / WAVENUMBERS[units.energy] / self.dielectric
 
     def matrix(self, geometry: Geometry) -> Reals:
         if geometry.positions is None:

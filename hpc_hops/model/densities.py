@@ -4,7 +4,7 @@ To add a kind, write a frozen dataclass here with `reorganization`, `scales` and
 take complex ω and be analytic for |arg ω| < π/2; a kind that is not says so through `oscillators` or is a `Table`.
 
 The fields are the keys of `[[bath.KIND]]` in a job file, in the job's energy unit, and are declared with `key`.
-The constructors check them and raise a ValueError that starts with the key. Where `huang_rhys` may stand for
+The constructors check them and raise an InvalidValue that starts with the key. Where `huang_rhys` may stand for
 `reorganization`, it is converted and set to None, so the fields that are not None always build the same density again.
 """
 
@@ -21,7 +21,7 @@ import numpy as np
 
 from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.model.density import Density
-from hpc_hops.model.given import key
+from hpc_hops.model.formula import InvalidValue, key
 
 BLOCK = 2**16  # A sum over modes takes so many numbers at a time, which then stay in the cache.
 
@@ -129,7 +129,7 @@ class Modes(Density):
         super().__post_init__()
         for name in ("reorganizations", "dampings"):
             if len(getattr(self, name)) not in (1, len(self.frequencies)):
-                raise ValueError(f"{name} must have one entry, or one for each of the {len(self.frequencies)} modes")
+                raise InvalidValue(f"{name} must have one entry, or one for each of the {len(self.frequencies)} modes.")
             self._set(name, getattr(self, name) * np.ones(len(self.frequencies)))
         self._set("reorganization", float(self.reorganizations.sum()))
 
@@ -185,7 +185,7 @@ class LogNormal(Density):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not 0.01 <= self.sigma <= 3:
-            raise ValueError(f"sigma is the width of ln ω and must lie between 0.01 and 3, not {self.sigma:g}")
+            raise InvalidValue(f"sigma is the width of ln ω and must lie between 0.01 and 3, not {self.sigma:g}.")
         self._convert_huang_rhys(self.cutoff * math.exp(self.sigma**2 / 2))
 
     @property
@@ -219,7 +219,7 @@ class RengerMarcus(Density):
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.weights) != len(self.frequencies):
-            raise ValueError(f"weights must have one entry for each of the {len(self.frequencies)} frequencies")
+            raise InvalidValue(f"weights must have one entry for each of the {len(self.frequencies)} frequencies.")
         self._convert_huang_rhys(float(72 * self.weights @ self.frequencies / self.weights.sum()))
 
     @property
@@ -246,9 +246,9 @@ class Table(Density):
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.values) != len(self.frequencies) or len(self.values) < 2:
-            raise ValueError("values must have one entry for each frequency, and at least two")
+            raise InvalidValue("values must have one entry for each frequency, and at least two.")
         if (np.diff(self.frequencies) <= 0).any():
-            raise ValueError("frequencies must ascend")
+            raise InvalidValue("frequencies must ascend.")
         omega, values = self.points()
         slopes = np.diff(values) / np.diff(omega)
         offsets = (values[:-1] - slopes * omega[:-1])[1:]
@@ -284,9 +284,9 @@ class Exponentials(Density):
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.prefactors) != len(self.frequencies):
-            raise ValueError(f"prefactors must have one pair for each of the {len(self.frequencies)} frequencies")
+            raise InvalidValue(f"prefactors must have one pair for each of the {len(self.frequencies)} frequencies.")
         if (self.frequencies[:, 1] < 0).any():
-            raise ValueError("frequencies must have γ ≥ 0 in each [Ω, γ], or α(t) grows")
+            raise InvalidValue("frequencies must have γ ≥ 0 in each [Ω, γ], or α(t) grows.")
         self._set("reorganization", reorganization_of_terms(*self.terms()))
 
     def terms(self) -> tuple[Complexes, Complexes]:

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hpc_hops.arrays import Numbers, Reals
-from hpc_hops.model.given import out_of_bounds
+from hpc_hops.model.formula import InvalidValue, bounded
 
 # For each shape that a key can declare, its number of axes and its name in messages.
 SHAPES = {"number": (0, "a number"), "list": (1, "a list of numbers"), "pairs": (2, "a list of pairs of numbers")}
@@ -41,9 +41,8 @@ class Density:
             axes, expected = SHAPES[item.metadata["shape"]]
             value = np.array(given, dtype=float, ndmin=axes)
             if value.ndim != axes or (axes == 2 and value.shape[1] != 2):
-                raise ValueError(f"{item.name} must be {expected}")
-            if problem := out_of_bounds(value, item.metadata["bound"]):
-                raise ValueError(f"{item.name} {problem}")
+                raise InvalidValue(f"{item.name} must be {expected}.")
+            bounded(item.name, value, item.metadata["bound"])
             self._set(item.name, value if axes else float(value))
 
     def _set(self, name: str, value: Any) -> None:
@@ -56,7 +55,7 @@ class Density:
         factor = self.huang_rhys  # type: ignore[attr-defined]
         energy: float | None = self.reorganization
         if (factor is None) == (energy is None):
-            raise ValueError("reorganization or huang_rhys must be given, but not both")
+            raise InvalidValue("reorganization or huang_rhys must be given, but not both.")
         if energy is None:
             self._set("reorganization", factor * energy_per_quantum)
             self._set("huang_rhys", None)

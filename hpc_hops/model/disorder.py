@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from hpc_hops.arrays import Indices, ReadOnlyArrays, Reals
 from hpc_hops.model.aggregate import Aggregate
-from hpc_hops.model.bath import SiteCorrelation, correlation_among
+from hpc_hops.model.bath import SiteCorrelation
 from hpc_hops.model.couplings import off_diagonal
-from hpc_hops.model.given import Given, InvalidValue
+from hpc_hops.model.formula import InvalidValue
 from hpc_hops.model.limits import MAX_RANDOM_NUMBERS
 from hpc_hops.model.operators import Operators
 
@@ -61,36 +62,22 @@ class Disorder(ReadOnlyArrays):
             yield Operators.bonds(sites, self.pairs, self.pair_fwhm)
 
 
-@dataclass(frozen=True, eq=False)
-class DisorderDescription:
-    """The table [disorder]. A `correlation` that is `Given` is a length."""
+def disorder_of(
+    site_fwhm: Reals, correlation: SiteCorrelation | None, coupling_fwhm: Reals | None, **sampling: Any
+) -> Disorder | None:
+    """Return the disorder, or None if all widths are zero."""
+    if site_fwhm.any():
+        return Disorder(site_fwhm, correlation=correlation, coupling_fwhm=coupling_fwhm, **sampling)
+    return None if coupling_fwhm is None else Disorder(site_fwhm, coupling_fwhm=coupling_fwhm, **sampling)
 
-    site_fwhm: Given
-    correlation: SiteCorrelation | Given | None
-    coupling_fwhm: Given | None
-    samples: int | None = None
-    seed: int = 0
-    method: str | None = None
 
-    def build(self, aggregate: Aggregate) -> Disorder | None:
-        """Return the disorder, or None if all widths are zero. A coupling that is zero has no disorder."""
-        widths = self.site_fwhm.array()
-        correlation = correlation_among(self.correlation, range(aggregate.sites), aggregate.positions)
-        coupling_widths = self._coupling_widths(aggregate)
-        if not widths.any() and coupling_widths is None:
-            return None
-        return Disorder(
-            widths, self.samples, self.seed, self.method, correlation if widths.any() else None, coupling_widths
+def coupling_widths(widths: Reals, aggregate: Aggregate) -> Reals | None:
+    """Return the N × N widths of the couplings that are not zero, or None if no such coupling has a width."""
+    widths = widths * (off_diagonal(aggregate.hamiltonian) != 0)
+    count, most = np.count_nonzero(widths) // 2, MAX_RANDOM_NUMBERS - aggregate.sites
+    if count > most:
+        raise InvalidValue(
+            f"disorder.coupling_fwhm spreads {count:,} couplings, over the limit of {most:,}. Give it as a matrix, "
+            "with zeros for the weak ones."
         )
-
-    def _coupling_widths(self, aggregate: Aggregate) -> Reals | None:
-        if self.coupling_fwhm is None:
-            return None
-        widths = self.coupling_fwhm.array() * (off_diagonal(aggregate.hamiltonian) != 0)
-        count = np.count_nonzero(widths) // 2
-        if count > MAX_RANDOM_NUMBERS - aggregate.sites:
-            raise InvalidValue(
-                f"{self.coupling_fwhm.key} spreads {count:,} couplings, over the limit of "
-                f"{MAX_RANDOM_NUMBERS - aggregate.sites:,}. Give it as a matrix, with zeros for the weak ones."
-            )
-        return widths if count else None
+    return widths if count else None

@@ -6,24 +6,18 @@ Sites count from 0. Arrays are read-only.
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 
 from hpc_hops.arrays import Complexes, ReadOnlyArrays, Reals
-from hpc_hops.model.aggregate import Aggregate, AggregateDescription
-from hpc_hops.model.bath import (
-    Bath,
-    BathDescription,
-)
-from hpc_hops.model.disorder import Disorder, DisorderDescription
+from hpc_hops.model.aggregate import Aggregate
+from hpc_hops.model.bath import Bath
+from hpc_hops.model.disorder import Disorder
 from hpc_hops.model.fit import Fit
-from hpc_hops.model.given import Given, InvalidValue, given_in
+from hpc_hops.model.formula import Formula
 from hpc_hops.model.units import Units
 
 # The arrays of an aggregate by the names under which they are evaluated, differentiated and fitted.
@@ -55,6 +49,8 @@ class Lineshape(Protocol):
 class Spectrum(ReadOnlyArrays):
     """What to compute. `frequencies` keeps the user's order; `ld_axis` has length 1.
 
+    `has_range` says whether the user, rather than the program, chose the frequencies.
+
     Only the solvers' copy has a `common` line shape: that of a bath which moves all sites together. Its
     `faintness` is the factor by which a broadening must be more exact because the frequencies hold only a tail.
     """
@@ -68,30 +64,7 @@ class Spectrum(ReadOnlyArrays):
     by_site: bool = False
     common: Lineshape | None = None
     faintness: float = 1.0
-
-
-@dataclass(frozen=True, eq=False)
-class SpectrumDescription:
-    """The keys of [spectrum] that can be varied, and whether the user rather than the program chose the range."""
-
-    ld_axis: Given
-    lorentzian_fwhm: Given
-    gaussian_fwhm: Given
-    has_range: bool
-
-    def applied(self, spectrum: Spectrum) -> Spectrum:
-        x, y, z = self.ld_axis.array().tolist()
-        length = math.hypot(x, y, z)
-        if not length:
-            raise InvalidValue(f"{self.ld_axis.key} has no direction. Give a vector that is not zero.")
-        if abs(length - 1) < 1e-15:
-            length = 1.0  # An axis that was normalised before keeps its last bit, so that a stored job is the same job.
-        return replace(
-            spectrum,
-            ld_axis=(x / length, y / length, z / length),
-            lorentzian_fwhm=self.lorentzian_fwhm.number(),
-            gaussian_fwhm=self.gaussian_fwhm.number(),
-        )
+    has_range: bool = True
 
 
 @dataclass(frozen=True)
@@ -116,33 +89,15 @@ class Solver:
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
-    """The model in the terms in which its user gave it, such as a helix with a twist or a mode with a Huang-Rhys
-    factor. A job's aggregate, bath and disorder are built from it, and model/parameters.py varies its numbers."""
-
-    aggregate: AggregateDescription
-    bath: BathDescription
-    disorder: DisorderDescription | None
-    spectrum: SpectrumDescription
-
-    @cached_property
-    def by_key(self) -> dict[str, Given]:
-        """All that can be varied. Where the columns of a file share a key, one stands for all."""
-        return {given.key: given for given in given_in(self) if given.key}
-
-
-@dataclass(frozen=True, eq=False)
 class JobTables:
     """The tables from which a job was read. A scan, and the `set` of a fitted spectrum, read another job from them.
 
-    `files` holds what was read from the job's files, so that they are not needed again. `overrides` holds the keys
-    that have been varied since the job was read, spelt as for --set.
+    `files` holds what was read from the job's files, so that they are not needed again.
     """
 
     document: dict[str, Any]
     folder: Path
     files: dict[str, Any]
-    overrides: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +106,7 @@ class Job:
 
     `source` names the job in messages. `warnings` point out input that looks like a mistake, and `readings` tell what
     was taken from each file. `inputs` lists those files, which no output may replace. A run ignores `fit`.
+    Its keys are varied through its `formula`. A job that has been varied has no `tables`.
 
     An `unreduced` job has the same spectra, but its hierarchy takes every shared or correlated part of the bath as it
     is written, without splitting off what is common to all sites. It therefore has all the resonances, and its rows
@@ -168,7 +124,7 @@ class Job:
     warnings: tuple[str, ...] = ()
     readings: tuple[str, ...] = ()
     fit: Fit | None = None
-    description: Description | None = field(default=None, repr=False)
+    formula: Formula[Job] | None = field(default=None, repr=False)
     tables: JobTables | None = field(default=None, repr=False)
     unreduced: bool = False
     inputs: tuple[Path, ...] = field(default=(), repr=False)
@@ -184,11 +140,11 @@ class Job:
         correlations = [part.correlation for part in self.bath.parts] + [self.disorder and self.disorder.correlation]
         return any(each and each.length for each in correlations)
 
-    def noting(self, overrides: Mapping[str, Any]) -> Job:
-        """Return the job with a note in its tables that these keys have been changed."""
-        if self.tables is None:
-            return self
-        return replace(self, tables=replace(self.tables, overrides={**self.tables.overrides, **overrides}))
+    @property
+    def description(self) -> Job:
+        """The job as its keys describe it, without later changes of its arrays or its frequencies."""
+        assert self.formula is not None, "only a job that was read has keys"
+        return self.formula.value
 
     def differences(self, other: Job) -> set[str]:
         """Return those of "aggregate", "bath", "disorder" and "spectrum" in which the two jobs differ."""

@@ -19,9 +19,9 @@ from hpc_hops.errors import InputError
 from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.couplings import off_diagonal
 from hpc_hops.model.fit import SHIFT
-from hpc_hops.model.given import Given, reporting_as, substituted
-from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Description, Job
-from hpc_hops.model.limits import LEAST_DIPOLE, MAX_MAGNITUDE
+from hpc_hops.model.formula import reporting_as
+from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
+from hpc_hops.model.limits import MAX_MAGNITUDE
 from hpc_hops.wording import shown
 
 if TYPE_CHECKING:
@@ -47,9 +47,7 @@ class Sensitivity:
 class Parameter:
     """A number or an array of a job that can be varied. `name` is its spelling for --set."""
 
-    @property
-    def name(self) -> str:
-        raise NotImplementedError
+    name: str
 
     def value(self, job: Job) -> Reals:
         raise NotImplementedError
@@ -63,7 +61,7 @@ class Parameter:
 
         An entry that cannot vary is refused with a message that starts with `place`, such as "job.toml: fit.vary".
         """
-        raise NotImplementedError
+        return Sensitivity(width, is_site_energy=isinstance(self, SiteEnergies | Shift))
 
     def needs_unreduced(self, job: Job) -> bool:
         """Whether only an unreduced hierarchy of this job stays valid when the parameter changes."""
@@ -86,9 +84,6 @@ class SiteEnergies(Parameter):
         vertical = np.where(unchanged, np.diag(job.aggregate.hamiltonian), energies + self._reorganizations(job))
         return replace(job, aggregate=job.aggregate.with_energies(vertical))
 
-    def sensitivity(self, job: Job, entry: Index, width: float, place: str) -> Sensitivity:
-        return Sensitivity(width, is_site_energy=True)
-
     def _reorganizations(self, job: Job) -> Reals:
         sites = job.aggregate.sites
         return job.bath.reorganizations(sites) if job.aggregate.energies_are == "zero-phonon" else np.zeros(sites)
@@ -106,9 +101,6 @@ class Shift(Parameter):
     def applied(self, job: Job, value: ArrayLike) -> Job:
         shift = _checked(job, self.name, value, (), "one energy")
         return replace(job, aggregate=job.aggregate.with_energies(np.diag(job.aggregate.hamiltonian) + shift))
-
-    def sensitivity(self, job: Job, entry: Index, width: float, place: str) -> Sensitivity:
-        return Sensitivity(width, is_site_energy=True)
 
 
 @dataclass(frozen=True)
@@ -139,9 +131,6 @@ class Couplings(Parameter):
         np.fill_diagonal(hamiltonian, np.diag(job.aggregate.hamiltonian))
         return replace(job, aggregate=replace(job.aggregate, hamiltonian=hamiltonian, coupling_rule=None))
 
-    def sensitivity(self, job: Job, entry: Index, width: float, place: str) -> Sensitivity:
-        return Sensitivity(width)
-
 
 @dataclass(frozen=True)
 class Dipoles(Parameter):
@@ -154,10 +143,6 @@ class Dipoles(Parameter):
 
     def applied(self, job: Job, value: ArrayLike) -> Job:
         dipoles = _checked(job, self.name, value, job.aggregate.dipoles.shape, "a row [x, y, z] for each site")
-        if np.abs(dipoles).max() < LEAST_DIPOLE:
-            raise InputError(
-                f"{job.source}: dipoles are all zero, so nothing absorbs. Give at least one site a dipole."
-            )
         with reporting_as(job.source):
             return replace(job, aggregate=job.aggregate.with_dipoles(dipoles))
 
@@ -167,33 +152,16 @@ class Dipoles(Parameter):
 
 @dataclass(frozen=True)
 class Key(Parameter):
-    """The numbers under one key of the job's description, in the layout and the unit in which the user wrote them."""
+    """The numbers under one key of the job, in the layout and the unit in which the user wrote them."""
 
-    key: str
-
-    @property
-    def name(self) -> str:
-        return self.key
+    name: str
 
     def value(self, job: Job) -> Reals:
-        return self.read(self.given(job))
+        assert job.formula is not None
+        return np.array(job.formula.givens[self.name].value)
 
     def applied(self, job: Job, value: ArrayLike) -> Job:
         return with_values(job, {self: value})
-
-    def given(self, job: Job) -> Given:
-        assert job.description is not None, "only a job that was read has keys"
-        return job.description.by_key[self.key]
-
-    def read(self, given: Given) -> Reals:
-        return given.written
-
-    def written(self, given: Given, value: Reals) -> Given:
-        return replace(given, written=value)
-
-    def override(self, job: Job) -> str:
-        """Return the path at which --set changes the same numbers, and leaves their unit and options alone."""
-        return f"{self.key}.values" if self.given(job).form == "array" else self.key
 
     def sensitivity(self, job: Job, entry: Index, width: float, place: str) -> Sensitivity:
         """This is measured by trying other values, so that a new key needs no code here."""
@@ -234,50 +202,10 @@ class Key(Parameter):
         exponents of a bath, which then cannot follow a change of either."""
         if job.unreduced or not job.is_general:
             return False
-        table, *_, last = self.key.split(".")
+        table, *words = self.name.split(".")
         if table == "aggregate":
-            return job.has_correlation_length and not KEEPS_POSITIONS.fullmatch(last)
-        return table != "spectrum" and (job.disorder is not None or last in ("shared", "correlation_length"))
-
-
-@dataclass(frozen=True)
-class Factor(Key):
-    """The factor on a whole array, which may come from a file."""
-
-    @property
-    def name(self) -> str:
-        return f"{self.key}.factor"
-
-    def read(self, given: Given) -> Reals:
-        return np.array(given.factor)
-
-    def written(self, given: Given, value: Reals) -> Given:
-        return replace(given, factor=float(value))
-
-    def override(self, job: Job) -> str:
-        return self.name
-
-
-@dataclass(frozen=True)
-class ResidueValue(Key):
-    """One entry of a table such as { 371 = 12410, "*" = 12500 }."""
-
-    residue: str
-
-    @property
-    def name(self) -> str:
-        return f"{self.key}.{self.residue}"
-
-    def read(self, given: Given) -> Reals:
-        return np.array(given.written.flat[given.residues.index(self.residue)])
-
-    def written(self, given: Given, value: Reals) -> Given:
-        numbers = given.written.copy()
-        numbers.flat[given.residues.index(self.residue)] = value
-        return replace(given, written=numbers)
-
-    def override(self, job: Job) -> str:
-        return self.name
+            return job.has_correlation_length and not any(map(KEEPS_POSITIONS.fullmatch, words))
+        return table != "spectrum" and (job.disorder is not None or "shared" in words or "correlation_length" in words)
 
 
 def line_width(job: Job, response: Complexes) -> float:
@@ -304,48 +232,21 @@ def with_arrays(
 
 def with_values(job: Job, values: Mapping[Key, ArrayLike]) -> Job:
     """Return the job with new values for several keys, for which it is built again only once."""
-    assert job.description is not None
+    assert job.formula is not None
     numbers = {
-        key: _checked(job, key.name, value, key.value(job).shape, "it as the job writes it")
+        key.name: _checked(job, key.name, value, key.value(job).shape, "it as the job writes it")
         for key, value in values.items()
     }
-
-    def change(given: Given) -> Given:
-        for key, value in numbers.items():
-            if key.key == given.key:
-                given = key.written(given, value)
-        return given
-
     with reporting_as(job.source):
-        varied = _rebuilt(job, job.description, substituted(job.description, change))
-    return varied.noting({key.override(job): value for key, value in numbers.items()})
-
-
-def _rebuilt(job: Job, old: Description, new: Description) -> Job:
-    """Return the job with a new description. Only what depends on a changed branch of that is built again."""
-    moved = new.aggregate is not old.aggregate
-    positions = new.aggregate.geometry().positions if moved else job.aggregate.positions
-    bath, aggregate, disorder = job.bath, job.aggregate, job.disorder
-
-    if new.bath is not old.bath or (moved and job.has_correlation_length):
-        parts = []
-        for part, before, after in zip(bath.parts, old.bath.parts, new.bath.parts, strict=True):
-            stale = after is not before or (moved and isinstance(after.correlation, Given))
-            parts.append(after.build(positions) if stale else part)
-        bath = replace(bath, temperature=new.bath.temperature.number(), parts=tuple(parts))
-
-    if moved:
-        aggregate = _with_edits(new.aggregate.build(bath), old.aggregate.build(job.bath), job.aggregate)
-    elif bath is not job.bath and aggregate.energies_are == "zero-phonon":
-        energies = new.aggregate.vertical_energies(bath), old.aggregate.vertical_energies(job.bath)
-        aggregate = aggregate.with_energies(_carried_over(*energies, np.diag(aggregate.hamiltonian)))
-
-    if new.disorder is not None and (moved or new.disorder is not old.disorder):
-        # Which couplings are disordered is decided by the description, whatever values they have been given since.
-        disorder = new.disorder.build(aggregate if new.disorder.coupling_fwhm is None else new.aggregate.build(bath))
-
-    spectrum = job.spectrum if new.spectrum is old.spectrum else new.spectrum.applied(job.spectrum)
-    return replace(job, aggregate=aggregate, bath=bath, disorder=disorder, spectrum=spectrum, description=new)
+        formula = job.formula.with_numbers(numbers)
+        old, new = job.description, formula.value
+        if new.aggregate is not old.aggregate:
+            job = replace(job, aggregate=_with_edits(new.aggregate, old.aggregate, job.aggregate))
+    if new.spectrum is not old.spectrum:  # The job may have been given other frequencies or signals.
+        keys = {name: getattr(new.spectrum, name) for name in ("ld_axis", "lorentzian_fwhm", "gaussian_fwhm")}
+        job = replace(job, spectrum=replace(job.spectrum, **keys))
+    bath = job.bath if new.bath is old.bath else new.bath
+    return replace(job, bath=bath, disorder=new.disorder, formula=formula, tables=None)
 
 
 def _with_edits(new: Aggregate, old: Aggregate, edited: Aggregate) -> Aggregate:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import re
-from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.arrays import Indices
+from hpc_hops.arrays import Indices, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.layouts import list_cells
 from hpc_hops.io.job.schema import FILE, MODE_COLUMNS, READING
 from hpc_hops.io.job.section import Section
-from hpc_hops.io.job.sources import Source, file_table, source_of
+from hpc_hops.io.job.sources import Source, file_table, scaled, source_of
 from hpc_hops.io.tables.stated_units import UNIT_SIZES
 from hpc_hops.io.tables.table import Table, counts_up
-from hpc_hops.model.bath import TABLE_NOISE, ModeList, TabulatedDensity
-from hpc_hops.model.given import Given
+from hpc_hops.model import densities
+from hpc_hops.model.formula import Formula, InvalidValue, built
 from hpc_hops.model.limits import MAX_MODES
 from hpc_hops.model.units import Units, unit_name
 
@@ -26,18 +25,18 @@ MODE_LABELS = {
     "huang_rhys": r"huang.*|hrf?|s",
     "damping": r"damping.*|gamma.*|γ.*",
 }
+TABLE_NOISE = 0.05  # A tabulated J may fall below zero by this share of its peak and still count as noise.
 CUT_OFF = 0.2  # A table that ends above this share of its peak has probably lost its rest.
 PRINTED = 1e-6  # A difference below this share of the peak is the rounding of printed numbers.
 
 
-def read_modes(part: Section, units: Units) -> ModeList:
+def read_modes(part: Section) -> Formula[densities.Modes]:
     """Read [[bath.modes]], from the columns of a file, from keys of their own, or from both."""
-    found: dict[str, tuple[Given, Table]] = {}
+    found: dict[str, tuple[Formula[Reals], Table]] = {}
     if "file" in part:
         table, names = _mode_table(part)
-        scales, _ = Source(table, part).column_scales(units, list(map(_quantity, names)))
-        for name, column, scale in zip(names, table.values.T, scales, strict=True):
-            found[name] = replace(scale, written=column), table
+        columns, _ = Source(table, part).converted_columns(table.values.T, list(map(_quantity, names)))
+        found = {name: (column, table) for name, column in zip(names, columns, strict=True)}
     else:
         for key in part.only(*FILE):
             raise part.error("describes a file, but `file` is missing. Give it, or remove this key.", key)
@@ -45,25 +44,32 @@ def read_modes(part: Section, units: Units) -> ModeList:
         if name in found:
             raise part.error("is also a column of the file. Remove one of them.", name)
         source = source_of(part, name)
-        found[name] = source.given(list_cells(source), units, _quantity(name)), source.table
+        found[name] = source.array(list_cells(source), _quantity(name)), source.table
     for name, meaning in (("frequency", "the frequencies"), ("damping", "one damping for all modes (0 for none)")):
         if name not in found:
             raise part.error(f"is missing. Give {meaning}, or name such a column of `file` in `columns`.", name)
     if ("reorganization" in found) == ("huang_rhys" in found):
         raise part.error("needs either `reorganization` or `huang_rhys`, as a key or in `columns`, and not both.")
     frequencies = found["frequency"][0]
-    if len(frequencies) > MAX_MODES:
-        raise part.error(f"has {len(frequencies):,} modes, over the limit of {MAX_MODES:,}. Bin them into a table.")
-    for name, (given, table) in found.items():
-        values = given.array()
-        if len(values) not in (1, len(frequencies)):
-            raise part.error(f"has {len(values)} values for {len(frequencies)} modes. Give one, or one for each.", name)
+    count = len(frequencies.value)
+    if count > MAX_MODES:
+        raise part.error(f"has {count:,} modes, over the limit of {MAX_MODES:,}. Bin them into a table.")
+    for name, (column, table) in found.items():
+        values = column.value
+        if len(values) not in (1, count):
+            raise part.error(f"has {len(values)} values for {count} modes. Give one, or one for each.", name)
         wrong = values <= 0 if name == "frequency" else values < 0
         if wrong.any():
             place = table.place(int(wrong.argmax())) if len(table.values) == len(values) else table.source
             bound = "positive" if name == "frequency" else "zero or positive"
             raise InputError(f"{place}: the {name} must be {bound}. Correct or remove that mode.")
-    return ModeList(**{name: given for name, (given, _) in found.items()})
+    strengths = (
+        found["reorganization"][0]
+        if "reorganization" in found
+        else Formula(np.multiply, found["huang_rhys"][0], frequencies)
+    )
+    keys = {"frequencies": frequencies, "reorganizations": strengths, "dampings": found["damping"][0]}
+    return Formula(built, part.name, densities.Modes, **keys)
 
 
 def _quantity(column: str) -> str | None:
@@ -107,30 +113,52 @@ def _without_numbering(table: Table, width: int) -> Table:
     return table
 
 
-def read_tabulated(part: Section, units: Units) -> TabulatedDensity:
+def read_tabulated(part: Section) -> Formula[densities.Table]:
     """Read [[bath.table]]. Its rows are put in ascending order, without repeats and negative frequencies."""
     meanings = '"J" if λ = ∫ values/ω dω, "pi_J" if λ = (1/π) ∫ values/ω dω, or "huang_rhys" if λ = ∫ values·ω dω'
     convention = part.need("convention", meanings)
     if "file" not in part and ("frequencies" in part or "values" in part):
-        table, (frequencies, values) = _table_of_lists(part)
+        table, columns = _table_of_lists(part)
     else:
         table = _table_in_file(part)
-        frequencies, values = (Given("", column) for column in table.values.T)
+        columns = [Formula(np.asarray, column) for column in table.values.T]
     quantities = ["energy", None if convention == "huang_rhys" else "energy"]
-    (frequency_scale, value_scale), stated = Source(table, part).column_scales(units, quantities)
+    (scale, height), stated = Source(table, part).converted_columns((1.0, 1.0), quantities)
     rows = _ascending_rows(table, part)
     rows = rows[_positive_half(table.rows(rows), convention, part)]
-    density = TabulatedDensity(
-        frequencies.taken(rows),
-        values.taken(rows),
-        convention,
-        frequency_scale,
-        value_scale,
-        inverse_unit=_inverse_unit(table, stated[0].unit, units),
-        reorganization=part.given("reorganization", bound="non-negative") if "reorganization" in part else None,
+    omega, values = (Formula(np.take, column, rows) for column in columns)
+    values = Formula(_as_density, omega, values, convention)
+    _check_shape(values.value, table.rows(rows), part)
+    inverse_unit = _inverse_unit(table, stated[0].unit, part.units) if convention == "huang_rhys" else None
+    wanted = part.given("reorganization", bound="non-negative") if "reorganization" in part else None
+    keys = {"scale": scale, "height": height, "inverse_unit": inverse_unit, "reorganization": wanted}
+    return Formula(built, part.name, _tabulated, omega=omega, values=values, **keys)
+
+
+def _as_density(omega: Reals, values: Reals, convention: str) -> Reals:
+    """Return J in the table's own units."""
+    return values * omega**2 if convention == "huang_rhys" else values / np.pi if convention == "pi_J" else values
+
+
+def _tabulated(
+    omega: Reals, values: Reals, scale: float, height: float, inverse_unit: float | None, reorganization: float | None
+) -> densities.Table:
+    """Return the density in the job's unit, to which `scale` brings ω and `height` the values, and with any given λ.
+
+    If the values came from J/ω², that was in the inverse of an energy unit whose size is `inverse_unit`.
+    """
+    if values.min() < -TABLE_NOISE * max(values.max(), 0.0):
+        raise InvalidValue("values are too negative to be noise.")
+    if inverse_unit is not None:
+        height *= scale * (scale / inverse_unit)
+    table = densities.Table(omega * scale, np.where(omega > 0, np.maximum(values, 0.0) * height, 0.0))
+    if reorganization is None:
+        return table
+    if table.reorganization <= 0 < reorganization:
+        raise InvalidValue("reorganization cannot be reached by scaling the table, which is all zero.")
+    return densities.Table(
+        table.frequencies, table.values * (reorganization / table.reorganization if reorganization else 0.0)
     )
-    _check_shape(density, table.rows(rows), part)
-    return density
 
 
 def _inverse_unit(table: Table, frequency_unit: str | None, units: Units) -> float:
@@ -144,7 +172,7 @@ def _inverse_unit(table: Table, frequency_unit: str | None, units: Units) -> flo
     return UNIT_SIZES["energy"][unit or frequency_unit or units.energy] / UNIT_SIZES["energy"][units.energy]
 
 
-def _table_of_lists(part: Section) -> tuple[Table, list[Given]]:
+def _table_of_lists(part: Section) -> tuple[Table, list[Formula[Reals]]]:
     """Return the keys `frequencies` and `values` side by side as a table, and each by itself."""
     part.exclude("values", "columns", *READING)
     lists, headings = [], []
@@ -154,13 +182,15 @@ def _table_of_lists(part: Section) -> tuple[Table, list[Given]]:
         source = source_of(part, key)
         if "unit" in source.options:
             raise source.options.error(f"applies to both lists. Give it as {part.path('unit')}.", "unit")
-        lists.append(source.without_unit(list_cells(source)))
+        factor = source.factor(source.options.get("factor", source.table.factor))
+        lists.append(Formula(scaled, source.options.name, source.numbers(list_cells(source)), factor))
         headings.append("".join(source.table.labels[-1:]))
         captions += source.table.captions
-        source.record(lists[-1].array(), [])
-    if len(lists[0]) != len(lists[1]):
-        raise part.error(f"has {len(lists[1])} entries for {len(lists[0])} frequencies.", "values")
-    numbers = np.column_stack([each.array() for each in lists])
+        source.record(lists[-1].value, [])
+    omega, values = (each.value for each in lists)
+    if len(omega) != len(values):
+        raise part.error(f"has {len(values)} entries for {len(omega)} frequencies.", "values")
+    numbers = np.column_stack([omega, values])
     lines = np.arange(1, len(numbers) + 1)
     return Table(numbers, lines, tuple(headings), part.place(), "entry", captions=captions), lists
 
@@ -226,9 +256,8 @@ def _positive_half(table: Table, convention: str, part: Section) -> Indices:
     return np.flatnonzero(~below)
 
 
-def _check_shape(density: TabulatedDensity, table: Table, part: Section) -> None:
+def _check_shape(values: Reals, table: Table, part: Section) -> None:
     """Refuse a J that is clearly negative or does not start from zero, and warn of noise and of an abrupt end."""
-    values = density.unscaled()
     row = int(values.argmin())
     peak = max(values.max(), 0.0)
     if values[row] < -TABLE_NOISE * peak:

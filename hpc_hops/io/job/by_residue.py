@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -18,8 +19,7 @@ from hpc_hops.io.job.values import Unexpected, number
 from hpc_hops.io.structures.residues import Residue, ResidueIndex
 from hpc_hops.io.tables.arrays import array_table
 from hpc_hops.io.tables.table import Table
-from hpc_hops.model.given import Given
-from hpc_hops.model.units import Units
+from hpc_hops.model.formula import Formula, Given
 from hpc_hops.wording import listed, shown
 
 
@@ -31,13 +31,15 @@ class SiteNames:
     Later arrays with the same labels are put in its order.
     """
 
-    def __init__(
-        self, residues: Sequence[Residue | None], order_ambiguity: str = "", labels: Sequence[str] = ()
-    ) -> None:
+    def __init__(self, residues: Sequence[Residue | None], order_ambiguity: str = "") -> None:
         self.residues = residues
         self.order_ambiguity = order_ambiguity
-        self.labels = labels
+        self.labels: Sequence[str] = ()
         self._directory = ResidueIndex(residues)
+
+    @property
+    def count(self) -> int:
+        return len(self.residues)
 
     @classmethod
     def joined(cls, pieces: Sequence[SiteNames]) -> SiteNames:
@@ -48,48 +50,55 @@ class SiteNames:
         self,
         section: Section,
         key: str,
-        units: Units,
         quantity: str | None,
         wavelengths: bool = False,
         fits: Callable[[int], bool] | None = None,
-    ) -> Given:
+    ) -> Formula[Reals]:
         """Read a list of numbers. If it is by residue, it gets an entry for each site.
 
         `fits` says whether the rest of the job agrees with a number of sites, which tells the number of a frame.
         """
-        inline = self._inline(section, key)
-        source = inline or source_of(section, key)
+        if inline := self._inline(section, key):
+            residues = zip(inline.table.names, inline.table.values.flat, strict=True)
+            numbers = Formula(_stacked, *(Given(inline.options.path(name), value) for name, value in residues))
+            values = inline.converted(numbers, quantity, wavelengths=wavelengths)
+            return Formula(np.take, values, self._entries(inline, inline.table.names))
+        source = source_of(section, key)
         table, by = source.table, source.options.get("by")
         if _has_serials(table) and (by == "residue" or (table.names and self._directory.residues)):
             # Between blanks, a name such as "BCL 371" has become a word and a column of numbers.
             pairs = itertools.zip_longest(table.names, table.values[:, 0], fillvalue="")
             names = tuple(f"{name} {serial:g}".strip() for name, serial in pairs)
             source = replace(source, table=replace(table.columns([1]), names=names))
-        given = source.given(list_cells(source, fits), units, quantity, wavelengths=wavelengths)
-        if inline is not None:
-            given = replace(given, form="residues", residues=table.names)
-        names = source.table.names if len(source.table.values) == len(given) else source.table.labels
+        values = source.array(list_cells(source, fits), quantity, wavelengths=wavelengths)
+        count = len(values.value)
+        names = source.table.names if len(source.table.values) == count else source.table.labels
         if by == "residue" or (by is None and self._directory.residues and re.search(r"\bres", table.corner.lower())):
-            return given.taken(self._entries(source, names))
-        return given.taken(self._order(source, names, len(given), matters=bool(np.ptp(given.array()) > 0)))
+            return Formula(np.take, values, self._entries(source, names))
+        return Formula(np.take, values, self._order(source, names, count, matters=bool(np.ptp(values.value) > 0)))
 
-    def vectors(self, source: Source, count: int, units: Units, quantity: str) -> Given:
+    def vectors(self, source: Source, quantity: str) -> Formula[Reals]:
         """Read N × 3 numbers, and put them in the order of the sites."""
         table = source.table
-        vectors = source.given(vector_cells(source, count), units, quantity)
-        names = table.names if len(table.names) == count and not axes_of(table.names) else table.labels
-        return vectors.taken(self._order(source, () if axes_of(names) else names, count))
+        vectors = source.array(vector_cells(source, self.count), quantity)
+        names = table.names if len(table.names) == self.count and not axes_of(table.names) else table.labels
+        return Formula(np.take, vectors, self._order(source, () if axes_of(names) else names, self.count), axis=0)
 
-    def matrix(self, source: Source, matrix: Reals, units: Units, quantity: str | None) -> Given:
-        """Put the N × N matrix that was made of this source in the order of the sites."""
-        given = source.scaled(matrix, units, quantity)
+    def matrix(self, source: Source, matrix: Reals, quantity: str | None, varies: bool = False) -> Formula[Reals]:
+        """Put the N × N matrix that was made of this source in the order of the sites.
+
+        If it `varies`, each entry above the diagonal is a parameter, and its mirror image follows.
+        """
+        values = source.converted(
+            Formula(_mirrored, Given(source.options.name, matrix)) if varies else matrix, quantity
+        )
         order = self._order(source, source.table.names or source.table.labels, len(matrix))
-        return given if (np.diff(order) > 0).all() else replace(given, written=matrix[order[:, None], order])
+        return values if (np.diff(order) > 0).all() else Formula(operator.getitem, values, np.ix_(order, order))
 
     def _order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> Indices:
         """Return each site's entry among `count`: by `names` if those are the residues or labels, else by position."""
         by = source.options.get("by")
-        if by != "position" and len(names) == count == len(self._directory.residues) == len(self.residues):
+        if by != "position" and len(names) == count == len(self._directory.residues) == self.count:
             found = [list(self._directory.find(name)) for name in names]
             if not all(found):  # Perhaps they spell the residues' names in their own way.
                 found = [list(self._directory.find("".join(re.findall(r"\d+", name)[-1:]))) for name in names]
@@ -118,13 +127,13 @@ class SiteNames:
                 key,
             )
 
-    def named(self, section: Section, key: str) -> tuple[int, ...]:
+    def named(self, section: Section, key: str) -> list[int]:
         """Return the sites of a list of residues, in its order."""
         self._require_residues(section, key)
         found = [(name, self._directory.find(name)) for name in section.get(key)]
         if unknown := [name for name, sites in found if not sites]:
             raise section.error(self._unknown(unknown), key)
-        return tuple(dict.fromkeys(site for _, sites in found for site in sorted(sites)))
+        return list(dict.fromkeys(site for _, sites in found for site in sorted(sites)))
 
     def _inline(self, section: Section, key: str) -> Source | None:
         """Read a table such as { 371 = 12410, "*" = 12500 }, which may also have a unit."""
@@ -134,7 +143,7 @@ class SiteNames:
         entries = {str(name): value for name, value in given.items() if name not in ARRAY}
         if not entries or not (self._directory.residues or any(map(str.isdigit, "".join(entries)))):
             return None
-        keys = {name: value for name, value in given.items() if name in ARRAY} | {"by": "residue"}
+        keys = {name: value for name, value in given.items() if name in ARRAY}
         options = Section(section.origin, section.path(key), keys, ARRAY)
         numbers = []
         for name, value in entries.items():
@@ -142,7 +151,9 @@ class SiteNames:
                 numbers.append(number()(value))
             except Unexpected as problem:
                 raise options.error(f"for the residue {shown(name)} {problem}") from None
-        return Source(replace(array_table(numbers, options.place()), names=tuple(entries)), options)
+        source = Source(replace(array_table(numbers, options.place()), names=tuple(entries)), options)
+        source.layout()
+        return source
 
     def _entries(self, source: Source, names: Sequence[str]) -> Indices:
         """Return for each site the entry that names it most specifically."""
@@ -150,7 +161,7 @@ class SiteNames:
         self._require_residues(options)
         if not names:
             raise options.error("is by residue, but has no column that names them. Add one before the numbers.")
-        entries, closeness = np.full(len(self.residues), -1), np.full(len(self.residues), -1)
+        entries, closeness = np.full(self.count, -1), np.full(self.count, -1)
         found = [self._directory.find(name) for name in names]
         for entry in sorted(range(len(names)), key=lambda entry: -max(found[entry].values(), default=0)):
             for site, weight in found[entry].items():
@@ -191,3 +202,11 @@ class SiteNames:
 def _has_serials(table: Table) -> bool:
     """Whether the first of two columns could be the numbers of residues."""
     return table.values.shape[1] == 2 and np.array_equal(table.values[:, 0], np.round(table.values[:, 0]))
+
+
+def _stacked(*numbers: float) -> Reals:
+    return np.array(numbers)
+
+
+def _mirrored(matrix: Reals) -> Reals:
+    return np.asarray(np.triu(matrix) + np.triu(matrix, 1).T)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -47,15 +47,6 @@ def job_document(job: Job) -> dict[str, Any]:
         disorder = _keys(job.disorder, "site_fwhm", "samples", "seed", "method", "coupling_fwhm")
         document["disorder"] = disorder | _correlation(job.disorder.correlation)
     return document
-
-
-def plain(value: Any) -> Any:
-    """Return tables of Python's own types, in which every array has become a list."""
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
 
 def kind_of(part: BathPart) -> str:

@@ -13,11 +13,10 @@ from hpc_hops.io.job.settings import read_range
 from hpc_hops.io.job.sources import locate
 from hpc_hops.io.job.values import IN_A_FILE, Parser, Unexpected, number, several, text
 from hpc_hops.model.fit import Column, Data, Fit
-from hpc_hops.model.units import Units
 from hpc_hops.wording import shown
 
 
-def read_fit(section: Section, units: Units) -> Fit | None:
+def read_fit(section: Section) -> Fit | None:
     """Return None if the table is empty."""
     if not section.values:
         return None
@@ -26,7 +25,7 @@ def read_fit(section: Section, units: Units) -> Fit | None:
         raise section.error("is missing. Give each measured spectrum a [[fit.data]] with its `file`.", "data")
     return Fit(
         tuple(dict.fromkeys(name.strip() for name in vary)),
-        tuple(_data(each, units) for each in data),
+        tuple(_data(each) for each in data),
         _by_parameter(section, "bounds", _bound),
         _by_parameter(section, "priors", _prior),
         _ties(section),
@@ -34,7 +33,7 @@ def read_fit(section: Section, units: Units) -> Fit | None:
     )
 
 
-def _data(section: Section, units: Units) -> Data:
+def _data(section: Section) -> Data:
     section.exclude("file", "axis", "values")
     source: Path | tuple[Column, ...]
     lists = ["axis", "values", "noise"] if isinstance(section.get("noise"), Column) else ["axis", "values"]
@@ -49,7 +48,7 @@ def _data(section: Section, units: Units) -> Data:
     else:
         section.need("file", "the path of a measured spectrum, or its `axis` and `values`")
         source = locate(section)
-    ends = read_range(section, units) if "range" in section else None
+    ends = read_range(section) if "range" in section else None
     if ends and ends[0] == ends[1]:
         raise section.error(f"is empty, with both ends at {ends[0]:g}. Widen it.", "range")
     return Data(

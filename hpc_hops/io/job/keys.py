@@ -11,17 +11,8 @@ from hpc_hops.arrays import Flags
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.entries import SYMMETRIC, in_full, split_path
 from hpc_hops.io.job.overrides import NOT_PARAMETERS, RIVALS, is_repeated
-from hpc_hops.model.given import given_in
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
-from hpc_hops.model.parameters import (
-    Couplings,
-    Dipoles,
-    Factor,
-    Key,
-    Parameter,
-    ResidueValue,
-    SiteEnergies,
-)
+from hpc_hops.model.parameters import Couplings, Dipoles, Key, Parameter, SiteEnergies
 from hpc_hops.wording import nearest, shown
 
 ARRAYS: dict[str, Parameter] = {each.name: each for each in (SiteEnergies(), Couplings(), Dipoles())}
@@ -43,28 +34,15 @@ def parameter_named(job: Job, name: str, place: str) -> Parameter:
     if name in ARRAYS:
         return ARRAYS[name]
     keys, path = keys_of(job), _dotted(name)
-    if path not in keys:
-        raise InputError(f"{place} has {shown(name)}, which {_why_not(path, keys)}")
-    key = keys[path]
-    if isinstance(key, Factor) and len({each.factor for each in given_in(job.description) if each.key == key.key}) > 1:
-        raise InputError(f"{place} has {shown(name)}, which differs from column to column. Give it in the job.")
-    return key
+    if key := keys.get(path) or keys.get(path.removesuffix(".values")):
+        return key
+    raise InputError(f"{place} has {shown(name)}, which {_why_not(path, keys)}")
 
 
 def keys_of(job: Job) -> dict[str, Key]:
-    """Return all keys that can vary, under each of their spellings."""
-    keys: list[Key] = []
-    spellings = {}
-    for given in (given for given in given_in(job.description) if given.key):
-        if given.form in ("plain", "array"):
-            keys.append(Key(given.key))
-        if given.form == "array":
-            spellings[f"{given.key}.values"] = Key(given.key)
-        if given.form != "plain":
-            keys.append(Factor(given.key))
-        keys += [ResidueValue(given.key, residue) for residue in given.residues]
-    spellings |= {key.name: key for key in keys}
-    return spellings | {_numbered(path): key for path, key in spellings.items()}
+    """Return all keys that can vary, both with and without the number of a part that is the only one of its kind."""
+    assert job.formula is not None
+    return {spelling: Key(name) for name in job.formula.givens for spelling in (name, _numbered(name))}
 
 
 def counterpart(key: Key, other: Job, overrides: Iterable[str]) -> tuple[Key, Flags] | None:

@@ -131,9 +131,30 @@ def _frames_remedy(source: Source) -> str:
     return f"If its {frames:,} rows are the frames of a trajectory, choose one, as in {source.example('frame = 1')}."
 
 
-def holds_frames(table: Table, sites: int) -> bool:
+def _holds_frames(table: Table, sites: int) -> bool:
     """Whether each of several rows is long enough for the vectors of all sites."""
     return len(table.values) > 1 and sites > 1 and table.values.shape[1] - 3 * sites in (0, 1)
+
+
+def has_vectors(source: Source, sites: int) -> bool:
+    """Whether the table can be read as the vectors of so many sites, or as frames of those."""
+    if min(source.table.values.shape) == 1:
+        return source.table.values.size // 3 == sites
+    if _holds_frames(source.table, sites):
+        return True
+    try:
+        vector_cells(source, sites)
+    except InputError:
+        return False
+    return True
+
+
+def count_vectors(source: Source) -> int:
+    rows, columns = source.table.values.shape
+    if _holds_frames(source.table, columns // 3) and columns % 3 and counts_up(source.table.values[:, 0]):
+        return int(columns // 3)  # Three frames would otherwise pass for the x, y and z of many sites.
+    counts = (rows, columns, rows - 1, columns - 1, rows * columns // 3)
+    return next((count for count in counts if count and has_vectors(source, count)), rows)
 
 
 def _refuse_frames(source: Source, table: Table, fits: Callable[[int], bool]) -> None:
@@ -184,6 +205,16 @@ def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True
     if np.array_equal(matrix, matrix.T):
         return matrix
     return _symmetrised(matrix, table, source, layout)
+
+
+def matrix_of_size(source: Source, sites: int, diagonal: bool = True) -> Reals:
+    """As `as_matrix`, where the number of sites is known."""
+    matrix = as_matrix(source, lambda count: count == sites, diagonal)
+    if len(matrix) != sites:
+        raise source.error(
+            f"is {len(matrix)} × {len(matrix)}, but there are {sites} sites that it must cover. Correct it."
+        )
+    return matrix
 
 
 def check_sites(sites: int, place: str) -> None:

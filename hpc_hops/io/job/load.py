@@ -14,36 +14,26 @@ import numpy as np
 
 from hpc_hops.arrays import as_numpy
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.aggregate_table import read_aggregate
-from hpc_hops.io.job.bath_table import read_bath
-from hpc_hops.io.job.by_residue import SiteNames
+from hpc_hops.io.job.aggregate_table import MOST_SITES_KEPT, Sites, read_sites
+from hpc_hops.io.job.bath_table import read_bath, read_disorder
 from hpc_hops.io.job.checks import job_warnings, require_consistent, with_warnings_renewed
-from hpc_hops.io.job.document import job_document, plain
+from hpc_hops.io.job.document import job_document
 from hpc_hops.io.job.entries import Entries, entries_in, hamiltonian_entries
 from hpc_hops.io.job.fit_table import read_fit
 from hpc_hops.io.job.overrides import DEEP_KEY, apply_overrides
 from hpc_hops.io.job.schema import TABLES
 from hpc_hops.io.job.section import Origin, Section
-from hpc_hops.io.job.settings import (
-    read_disorder,
-    read_frequencies,
-    read_hierarchy,
-    read_signals,
-    read_solver,
-    read_spectrum,
-)
+from hpc_hops.io.job.settings import read_frequencies, read_hierarchy, read_signals, read_solver, read_spectrum
 from hpc_hops.io.job.values import deferred
 from hpc_hops.io.tables.text import read_text
-from hpc_hops.model.aggregate import AggregateDescription
-from hpc_hops.model.given import InvalidValue, reporting_as
-from hpc_hops.model.job import SITE_ENERGIES, Description, Job, JobTables
+from hpc_hops.model.formula import Formula, InvalidValue, reporting_as
+from hpc_hops.model.job import SITE_ENERGIES, Job, JobTables
 from hpc_hops.model.limits import MAX_JOB_BYTES, MAX_KEY_DEPTH
 from hpc_hops.model.parameters import Key, with_values
 from hpc_hops.model.units import Units
 from hpc_hops.runtime.memory import refusing_exhaustion
 from hpc_hops.wording import shown
 
-MOST_SITES_KEPT = 300  # A larger job drops its tables, whose matrix every rank would otherwise hold a second time.
 # What a line that is not TOML most likely has wrong, and the remedy.
 TOML_MISTAKES = {
     "[“”‘’„]": 'Replace the curly quotes with straight ones (").',
@@ -94,62 +84,58 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
 
 
-def validated(document: dict[str, Any], origin: Origin, keep: bool = False) -> Job:
-    """Read a job's tables and check the job as a whole. With `keep`, even a large job keeps its tables."""
+def validated(document: dict[str, Any], origin: Origin) -> Job:
+    """Read a job's tables and check the job as a whole."""
+    origin = replace(origin, keep=origin.keep or bool(document.get("fit")))
     job = read_tables(document, origin)
     require_consistent(job)
-    job = replace(
+    # The tables of a job with computed couplings hold no matrix, and so are small.
+    keep = origin.keep or job.aggregate.sites <= MOST_SITES_KEPT or job.aggregate.coupling_rule is not None
+    return replace(
         job,
-        fit=read_fit(Section(origin, "fit", document.get("fit") or {}, TABLES["fit"]), job.units),
+        fit=read_fit(Section(replace(origin, units=job.units), "fit", document.get("fit") or {}, TABLES["fit"])),
         warnings=tuple(dict.fromkeys([*origin.warnings, *job_warnings(job)])),
         readings=tuple(origin.readings),
         inputs=tuple(dict.fromkeys(origin.inputs)),
+        tables=JobTables(_copied(document | {"fit": None}), origin.folder.absolute(), origin.files) if keep else None,
     )
-    # The tables of a job with computed couplings hold no matrix, and so are small.
-    if keep or job.fit is not None or job.aggregate.sites <= MOST_SITES_KEPT or job.aggregate.coupling_rule is not None:
-        return replace(job, tables=JobTables(_copied(document | {"fit": None}), origin.folder.absolute(), origin.files))
-    assert job.description is not None
-    aggregate = job.description.aggregate.sharing_matrix_with(job.aggregate)
-    return replace(job, description=replace(job.description, aggregate=aggregate))
 
 
 def read_tables(document: dict[str, Any], origin: Origin) -> Job:
     """Return the job without its fit and its warnings. Each table is checked, but not the job as a whole."""
     tables = {name: table for name, table in document.items() if not isinstance(table, Entries)}
     top = Section(origin, "", tables, dict.fromkeys(TABLES, deferred))
+    units = Units(**Section(origin, "units", top.get("units", {}), TABLES["units"]).values)
+    origin = replace(origin, units=units)
     sections = {name: Section(origin, name, top.get(name, {}), keys) for name, keys in TABLES.items()}
     top.need("aggregate", "an [aggregate] table with the Hamiltonian and the dipoles")
-    units = Units(**sections["units"].values)
     hierarchy = read_hierarchy(sections["hierarchy"])
-    solver = read_solver(sections["solver"], units, hierarchy)
+    solver = read_solver(sections["solver"], hierarchy)
+    entries = entries_in(document)
     with reporting_as(origin.source):
-        aggregate_given, names = _read_changed_aggregate(sections["aggregate"], entries_in(document), units)
-        positions = aggregate_given.geometry().positions
-        bath_given = read_bath(sections["bath"], units, names)
-        bath = bath_given.build(positions)
-        aggregate = aggregate_given.build(bath)
-        disorder_given = read_disorder(sections["disorder"], units, names)
-        disorder = None if disorder_given is None else disorder_given.build(aggregate)
-        spectrum, spectrum_given = read_spectrum(sections["spectrum"], units, aggregate, bath, disorder)
-    widths = None if disorder_given is None else disorder_given.coupling_fwhm
-    if widths is not None and widths.array().any() and (disorder is None or disorder.coupling_fwhm is None):
-        origin.warnings.append(f"{widths.key} changes nothing: it acts only on couplings that are not zero.")
-    description = Description(aggregate_given, bath_given, disorder_given, spectrum_given)
-    return Job(units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source, description=description)
+        sites = _read_changed_sites(sections["aggregate"], entries)
+        bath = read_bath(sections["bath"], sites)
+        zero_phonon_of = bath if sections["aggregate"].get("energies_are") == "zero-phonon" else None
+        changes = hamiltonian_entries(entries, sites.names.count, origin.source)
+        aggregate = sites.aggregate(changes, zero_phonon_of, origin.keep)
+        disorder = read_disorder(sections["disorder"], sites, aggregate)
+        spectrum = read_spectrum(sections["spectrum"], aggregate.value, bath.value, disorder.value)
+    formula = Formula(Job, units, aggregate, bath, spectrum, hierarchy, solver, disorder, origin.source)
+    return replace(formula.value, formula=formula)
 
 
-def _read_changed_aggregate(section: Section, entries: Entries, units: Units) -> tuple[AggregateDescription, SiteNames]:
-    """Read [aggregate], and make the changes that --set has left for then."""
-    aggregate, names = read_aggregate(section, units)
-    if entries.written is not None:  # Each site keeps the magnetic dipole that it has in the job as it was written.
+def _read_changed_sites(section: Section, entries: Entries) -> Sites:
+    """Read [aggregate]. Whatever --set has changed, each site keeps the magnetic dipole that it was given."""
+    sites = read_sites(section)
+    if any(not place for _, place, _ in entries.changes):
+        sites.names.require_order(Section(section.origin, SITE_ENERGIES, {}, {}))
+    if entries.written is not None:
         silent = replace(section.origin, warnings=[], readings=[])
         with suppress(InputError, InvalidValue):  # That may have been incomplete without the changes.
-            written, _ = read_aggregate(Section(silent, "aggregate", entries.written, TABLES["aggregate"]), units)
-            if written.sites == aggregate.sites:
-                aggregate = replace(aggregate, magnetic=written.magnetic)
-    if any(not place for _, place, _ in entries.changes):
-        names.require_order(Section(section.origin, SITE_ENERGIES, {}, {}))
-    return replace(aggregate, entries=hamiltonian_entries(entries, aggregate.sites, section.origin.source)), names
+            written = read_sites(Section(silent, "aggregate", entries.written, TABLES["aggregate"]))
+            if written.names.count == sites.names.count:
+                return replace(sites, magnetic=written.magnetic)
+    return sites
 
 
 def with_spectrum(job: Job, **keys: Any) -> Job:
@@ -157,15 +143,14 @@ def with_spectrum(job: Job, **keys: Any) -> Job:
 
     They are given and checked as in a job file. Those that are None stay as they are.
     """
-    section = Section(Origin(job.source, Path()), "spectrum", keys, TABLES["spectrum"])
+    section = Section(Origin(job.source, Path(), units=job.units), "spectrum", keys, TABLES["spectrum"])
     changes = section.only("by_site")
     if "signals" in section:
         changes["signals"] = read_signals(section, job.aggregate)
     if "frequencies" in section:
         with reporting_as(job.source):
-            changes["frequencies"] = read_frequencies(section, job.units)
-    changed = replace(job, spectrum=replace(job.spectrum, **changes))
-    changed = changed.noting({section.path(key): value for key, value in changes.items()})
+            changes["frequencies"] = read_frequencies(section)
+    changed = replace(job, spectrum=replace(job.spectrum, **changes), tables=None)
     if widths := section.only("lorentzian_fwhm", "gaussian_fwhm"):
         changed = with_values(changed, {Key(section.path(key)): width for key, width in widths.items()})
     require_consistent(changed)
@@ -179,17 +164,13 @@ def overridden(job: Job, overrides: Mapping[str, Any], source: str) -> Job:
     """
     document = tables_of(job)
     apply_overrides(document, overrides)
-    origin = Origin(source, job.tables.folder, files=job.tables.files) if job.tables else Origin(source, Path())
-    return validated(document, origin, keep=True)
+    folder, files = (job.tables.folder, job.tables.files) if job.tables else (Path(), {})
+    return validated(document, Origin(source, folder, keep=True, files=files))
 
 
 def tables_of(job: Job) -> dict[str, Any]:
     """Return the job's tables, ready to be edited. If it has not kept them, they are those of a result file."""
-    if job.tables is None:
-        return job_document(job)
-    document: dict[str, Any] = _copied(job.tables.document)
-    apply_overrides(document, plain(job.tables.overrides))
-    return document
+    return job_document(job) if job.tables is None else dict(_copied(job.tables.document))
 
 
 def _copied(value: Any) -> Any:

@@ -7,13 +7,14 @@ from unicodedata import normalize
 
 import numpy as np
 
+from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.by_residue import SiteNames
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import Source, source_of
-from hpc_hops.model.aggregate import AggregateDescription, CommonOrigin, MagneticDipoles
-from hpc_hops.model.given import Given
-from hpc_hops.model.units import MAGNETON, Units, unit_name
+from hpc_hops.model.formula import Formula
+from hpc_hops.model.geometry import Geometry
+from hpc_hops.model.units import DEBYES, MAGNETON, ROTATIONAL_STRENGTH, Units, unit_name
 from hpc_hops.wording import shown
 
 # Programs differ by a factor of 2 in what they call the atomic unit, so no unit but the Bohr magneton is converted.
@@ -32,34 +33,37 @@ SHRUNK = 1 / 3
 
 
 def read_magnetic_dipoles(
-    section: Section, aggregate: AggregateDescription, names: SiteNames, units: Units
-) -> MagneticDipoles | None:
+    section: Section, names: SiteNames, geometry: Geometry, energies: Reals
+) -> Formula[Reals] | None:
+    """Return each site's moment about its own centre.
+
+    It stays the same when the `geometry` or the `energies` are varied, since it was computed with these.
+    """
     if "magnetic_dipoles" not in section:
         return None
-    if units.natural:
+    if section.units.natural:
         problem = 'are in Bohr magnetons, which have no size beside units.energy = "natural". Use a real unit.'
         raise section.error(problem, "magnetic_dipoles")
     source = source_of(section, "magnetic_dipoles")
     _require_magnetons(source)
-    moments = names.vectors(source, aggregate.sites, units, "magnetism")
+    moments = names.vectors(source, "magnetism")
     if "magnetic_origin" not in section:
-        _require_own_centres(source, moments, _common_origin(Given("", np.zeros(3)), aggregate, units))
+        _require_own_centres(source, moments.value, geometry, energies)
     if section.get("magnetic_origin", "site") == "site":
-        return MagneticDipoles(moments)
-    origin = _common_origin(section.given("magnetic_origin"), aggregate, units)
-    if origin is None:
+        return moments
+    if geometry.positions is None:
         raise section.error("needs the centre of each site. Give aggregate.positions.", "magnetic_origin")
-    if aggregate.energies_are == "zero-phonon":
+    if section.get("energies_are") == "zero-phonon":
         problem = "needs the vertical energies at which the moments were computed. Give those, without `energies_are`."
         raise section.error(problem, "magnetic_origin")
-    return MagneticDipoles(moments, origin)
+    return Formula(_about_sites, moments, section.given("magnetic_origin"), geometry, energies, section.units)
 
 
-def _common_origin(point: Given, aggregate: AggregateDescription, units: Units) -> CommonOrigin | None:
-    geometry = aggregate.geometry()
-    if geometry.positions is None:
-        return None
-    return CommonOrigin(point, aggregate.site_energies(), geometry.dipoles, geometry.positions, units)
+def _about_sites(moments: Reals, point: Reals, geometry: Geometry, energies: Reals, units: Units) -> Reals:
+    """Take π ν̃_n r_n × μ_n off the moments about a point, which a site at r_n from that point adds to its own."""
+    assert geometry.positions is not None
+    size = 2 * units.rotational_strength / (ROTATIONAL_STRENGTH * DEBYES[units.dipole])
+    return np.asarray(moments - size * energies[:, None] * np.cross(geometry.positions - point, geometry.dipoles))
 
 
 def _said(source: Source, words: re.Pattern[str]) -> str:
@@ -85,16 +89,16 @@ def _require_magnetons(source: Source) -> None:
         options.values["unit"] = MAGNETON  # The factor converts the file's unit.
 
 
-def _require_own_centres(source: Source, moments: Given, origin: CommonOrigin | None) -> None:
-    """Refuse a file whose moments seem to be taken about a common point, such as the `origin` of the coordinates.
+def _require_own_centres(source: Source, moments: Reals, geometry: Geometry, energies: Reals) -> None:
+    """Refuse a file whose moments seem to be taken about a common point, such as the origin of the coordinates.
 
     Numbers in the job itself are accepted as they are, since that is how a result file stores them.
     """
     said = _said(source, OTHER_ORIGIN)
     cause = f"{said} speaks of the point about which the moments are taken" if said else ""
-    if not cause and "file" in source.options and origin is not None:
-        own = MagneticDipoles(moments, origin).about_sites()
-        if np.linalg.norm(own) < SHRUNK * np.linalg.norm(moments.array()):
+    if not cause and "file" in source.options and geometry.positions is not None:
+        own = _about_sites(moments, np.zeros(3), geometry, energies, source.options.units)
+        if np.linalg.norm(own) < SHRUNK * np.linalg.norm(moments):
             cause = "the moments are mostly r × μ, as if they were taken about the origin of the coordinates"
     if cause:
         raise InputError(

@@ -1,34 +1,15 @@
-"""Every key of a job file, with the kind of its value. A test keeps docs/job-file.md in step with this."""
+"""Every key of a job file, with the kind of its value. A test keeps docs/reference/job-file.md in step with this."""
 
 from __future__ import annotations
 
 import dataclasses
 
-from hpc_hops.io.job.values import (
-    Parser,
-    choice,
-    column,
-    deferred,
-    deviations,
-    flag,
-    measurements,
-    name,
-    number,
-    or_flag,
-    or_infinite,
-    or_table,
-    or_word,
-    several,
-    span,
-    text,
-    unit,
-    whole,
-    words,
-)
+from hpc_hops.io.job import values
+from hpc_hops.io.job.values import Parser, choice, deferred, flag, name, number, several, text, unit, whole, words
 from hpc_hops.io.tables.table import DELIMITERS
 from hpc_hops.model.densities import KINDS
 from hpc_hops.model.fit import BASELINES
-from hpc_hops.model.geometry import REGULAR_BUILDERS, RegularBuilder
+from hpc_hops.model.geometry import SHAPES
 from hpc_hops.model.limits import MAX_FREQUENCIES, MAX_SITES
 from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.quantities import QUANTITIES
@@ -51,7 +32,7 @@ READING: Keys = {
     "block": whole(1),
     "frame": whole(1),
 }
-FILE: Keys = {"file": text, "unit": text, "factor": POSITIVE, "columns": several(column), **READING}
+FILE: Keys = {"file": text, "unit": text, "factor": POSITIVE, "columns": several(values.column), **READING}
 ARRAY: Keys = {
     **FILE,
     "values": deferred,
@@ -69,7 +50,7 @@ def _declared_keys(kind: type) -> Keys:
     }
 
 
-def builder_keys(kind: type[RegularBuilder]) -> Keys:
+def builder_keys(kind: type) -> Keys:
     return {
         "sites": whole(1, MAX_SITES),
         "dipole": deferred,
@@ -81,22 +62,22 @@ def builder_keys(kind: type[RegularBuilder]) -> Keys:
 
 
 BUILDERS: dict[str, Keys] = {
-    **{kind: builder_keys(builder) for kind, builder in REGULAR_BUILDERS.items()},
+    **{kind: builder_keys(builder) for kind, builder in SHAPES.items()},
     "structure": {
         "file": text,
-        "dipole_length": or_table(POSITIVE),
-        "energy": or_table(several(number())),
+        "dipole_length": values.or_table(POSITIVE),
+        "energy": values.or_table(several(number())),
         "chains": words(name),
         "residues": words(name),
         "atoms": words(text),
-        "model": or_word(whole(1), "all"),
+        "model": values.or_word(whole(1), "all"),
         "assembly": name,
         "location": name,
         "order": choice("file", "residue"),
         "unwrap": flag,
     },
 }
-CORRELATION: Keys = {"correlation_length": or_infinite(NON_NEGATIVE), "correlation_matrix": deferred}
+CORRELATION: Keys = {"correlation_length": values.or_infinite(NON_NEGATIVE), "correlation_matrix": deferred}
 # The ways in which a part of the bath can act on several sites. A part takes one of them at most.
 WAYS: Keys = {"shared": deferred, **CORRELATION, "bonds": deferred}
 
@@ -118,7 +99,7 @@ def _bath_part(kind: str) -> Keys:
         }
     else:
         keys = _declared_keys(KINDS[kind])
-    return {**keys, "sites": words(span), "residues": words(name), **WAYS}
+    return {**keys, "sites": words(values.span), "residues": words(name), **WAYS}
 
 
 BATH_PARTS: dict[str, Keys] = {kind: _bath_part(kind) for kind in KINDS}
@@ -127,7 +108,7 @@ TABLES: dict[str, Keys] = {
     "units": {"energy": unit(*WAVENUMBERS, "natural"), "length": unit(*ANGSTROMS), "dipole": unit(*DEBYES)},
     "aggregate": {
         **dict.fromkeys(("hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles"), deferred),
-        "magnetic_origin": or_word(several(number(), 3), "site"),
+        "magnetic_origin": values.or_word(several(number(), 3), "site"),
         "dielectric": POSITIVE,
         "energies_are": choice("vertical", "zero-phonon"),
         **dict.fromkeys(BUILDERS, deferred),
@@ -189,15 +170,15 @@ MEASURED: Keys = {key: parser for key, parser in FILE.items() if key not in ("fi
 MEASURED["medium"] = choice("air", "vacuum")
 FIT_DATA: Keys = {
     "file": text,
-    "axis": measurements,
-    "values": measurements,
+    "axis": values.measurements,
+    "values": values.measurements,
     **MEASURED,
     "signal": choice(*SIGNALS),
     "quantity": choice(*QUANTITIES, also=OTHER_QUANTITIES),
-    "noise": deviations,
+    "noise": values.deviations,
     "range": deferred,
     "scale": POSITIVE,
-    "baseline": or_flag(choice(*BASELINES), "none", "constant"),
+    "baseline": values.or_flag(choice(*BASELINES), "none", "constant"),
     "set": deferred,
 }
 

@@ -13,7 +13,8 @@ import numpy as np
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.schema import BATH_PARTS, SYNONYMS, TABLES, Keys
 from hpc_hops.io.job.values import Unexpected
-from hpc_hops.model.given import Given
+from hpc_hops.model.formula import Given
+from hpc_hops.model.units import Units
 from hpc_hops.wording import listed, nearest, shown
 
 MOST_KEPT = 2**18  # A file with more numbers than this is read again when needed, so that no rank holds it twice.
@@ -26,10 +27,13 @@ class Origin:
 
     `source` is the job's name in messages, and `folder` is where its paths count from. `readings` tell what was taken
     from each file, `files` keeps those contents for reading the job again, and `inputs` lists the files.
+    With `keep`, even a large job keeps its tables and its matrix as they were written.
     """
 
     source: str
     folder: Path
+    keep: bool = False
+    units: Units = field(default_factory=Units)
     warnings: list[str] = field(default_factory=list)
     readings: list[str] = field(default_factory=list)
     files: dict[str, Any] = field(default_factory=dict)
@@ -41,6 +45,7 @@ class Section:
 
     def __init__(self, origin: Origin, name: str, given: Any, keys: Keys) -> None:
         self.origin = origin
+        self.units = origin.units
         self.name = name
         self._written = given
         self.values: dict[str, Any] = {}
@@ -62,11 +67,11 @@ class Section:
         return self.values.get(key, default)
 
     def given(self, key: str, default: Any = None, bound: str | None = None) -> Given:
-        """Return the number or the list of numbers under this key as a value of the model."""
+        """Return the number or the list of numbers under this key as a value that can vary."""
         numbers = np.array(self.get(key, default), float)
         if key in self:
             numbers = numbers.reshape(np.shape(self._written[key]))  # One number may stand for a list of one.
-        return Given(self.path(key), numbers, bound=bound)
+        return Given(self.path(key), numbers, bound)
 
     def need(self, key: str, meaning: str) -> Any:
         """Return the value of a required key. `meaning` tells a user who has left it out what to give."""

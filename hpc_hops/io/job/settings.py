@@ -1,30 +1,27 @@
-"""The tables [spectrum], [hierarchy], [solver] and [disorder]."""
+"""The tables [spectrum], [hierarchy] and [solver]."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from hpc_hops.arrays import Reals
-from hpc_hops.io.job.by_residue import SiteNames
-from hpc_hops.io.job.coupling_keys import read_correlation, read_coupling_widths
 from hpc_hops.io.job.layouts import list_cells
-from hpc_hops.io.job.schema import CORRELATION
 from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import source_of
 from hpc_hops.io.job.values import Unexpected, number, several, unit
 from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.bath import Bath
-from hpc_hops.model.disorder import Disorder, DisorderDescription
-from hpc_hops.model.given import Given
-from hpc_hops.model.job import Hierarchy, Solver, Spectrum, SpectrumDescription
+from hpc_hops.model.disorder import Disorder
+from hpc_hops.model.formula import Formula, InvalidValue
+from hpc_hops.model.job import Hierarchy, Solver, Spectrum
 from hpc_hops.model.limits import MAX_FREQUENCIES
 from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.signals import SIGNALS
-from hpc_hops.model.units import NANOMETRES, WAVENUMBERS, Units
+from hpc_hops.model.units import NANOMETRES, WAVENUMBERS
 from hpc_hops.runtime.memory import require_dense
 from hpc_hops.wording import listed, shown
 
@@ -35,32 +32,37 @@ NUMBER = r"(-?[0-9]{1,20}(?:\.[0-9]{1,20})?)"
 RANGE_IN_WORDS = re.compile(rf"\s*{NUMBER}\s*(?:-|–|to)\s*{NUMBER}\s*([^\W\d].*|1/cm)")
 
 
-def read_spectrum(
-    section: Section, units: Units, aggregate: Aggregate, bath: Bath, disorder: Disorder | None
-) -> tuple[Spectrum, SpectrumDescription]:
+def read_spectrum(section: Section, aggregate: Aggregate, bath: Bath, disorder: Disorder | None) -> Formula[Spectrum]:
     signals = read_signals(section, aggregate)
     if not SMALLEST_TOLERANCE <= section.get("tolerance", Spectrum.tolerance) < 1:
         problem = f"is a relative error and must lie between {SMALLEST_TOLERANCE:g} and 1. For 1 % write 0.01."
         raise section.error(problem, "tolerance")
-    description = SpectrumDescription(
-        ld_axis=section.given("ld_axis", Spectrum.ld_axis),
-        lorentzian_fwhm=section.given("lorentzian_fwhm", 0.0, "non-negative"),
-        gaussian_fwhm=section.given("gaussian_fwhm", 0.0, "non-negative"),
-        has_range="range" in section or "frequencies" in section,
-    )
-    spectrum = description.applied(Spectrum(np.zeros(0), signals, **section.only("tolerance", "by_site")))
-    if description.has_range:
-        return replace(spectrum, frequencies=read_frequencies(section, units)), description
+    axis = Formula(_direction, section.given("ld_axis", Spectrum.ld_axis))
+    lorentzian = section.given("lorentzian_fwhm", 0.0, "non-negative")
+    gaussian = section.given("gaussian_fwhm", 0.0, "non-negative")
+    has_range = "range" in section or "frequencies" in section
+    if has_range:
+        grid = read_frequencies(section)
+    else:
+        from hpc_hops.bath.grid import covering_grid
 
-    from hpc_hops.bath.grid import covering_grid
+        require_dense(aggregate.sites, section.origin.source)
+        disorder_fwhm = float(disorder.effective_fwhm.max()) if disorder else 0.0
+        emits = any(SIGNALS[name].emits for name in signals)
+        grid = covering_grid(aggregate, bath, lorentzian.value, gaussian.value, disorder_fwhm, emits)
+        if "points" in section:
+            grid = np.linspace(grid[0], grid[-1], section.get("points"))
+    grid.flags.writeable = False  # The formula and the spectrum then share it.
+    others = section.only("tolerance", "by_site")
+    return Formula(Spectrum, grid, signals, axis, lorentzian, gaussian, has_range=has_range, **others)
 
-    require_dense(aggregate.sites, section.origin.source)
-    disorder_fwhm = float(disorder.effective_fwhm.max()) if disorder else 0.0
-    emits = any(SIGNALS[name].emits for name in signals)
-    grid = covering_grid(aggregate, bath, spectrum.lorentzian_fwhm, spectrum.gaussian_fwhm, disorder_fwhm, emits)
-    if "points" in section:
-        grid = np.linspace(grid[0], grid[-1], section.get("points"))
-    return replace(spectrum, frequencies=grid), description
+
+def _direction(axis: Reals) -> tuple[float, ...]:
+    length = math.hypot(*axis)
+    if not length:
+        raise InvalidValue("spectrum.ld_axis has no direction. Give a vector that is not zero.")
+    # An axis that was normalised before keeps its last bit, so that a stored job is the same job.
+    return tuple((axis if abs(length - 1) < 1e-15 else axis / length).tolist())
 
 
 def read_signals(section: Section, aggregate: Aggregate) -> tuple[str, ...]:
@@ -72,7 +74,7 @@ def read_signals(section: Section, aggregate: Aggregate) -> tuple[str, ...]:
     return signals
 
 
-def read_frequencies(section: Section, units: Units) -> Reals:
+def read_frequencies(section: Section) -> Reals:
     """Return the frequencies that [spectrum] lists, or gives by a range."""
     section.exclude("frequencies", "range", "points")
     if "frequencies" in section:
@@ -80,17 +82,17 @@ def read_frequencies(section: Section, units: Units) -> Reals:
         cells = list_cells(source)
         if len(cells) > MAX_FREQUENCIES:
             raise section.error(f"has {len(cells):,} entries, over the limit of {MAX_FREQUENCIES:,}.", "frequencies")
-        return source.given(cells, units, "energy", wavelengths=True).array()
-    first, last = read_range(section, units)
+        return source.array(cells, "energy", wavelengths=True).value
+    first, last = read_range(section)
     points = section.get("points", DEFAULT_POINTS if first != last else 1)
     if first == last and points > 1:
         raise section.error(f"is empty, with both ends at {first:g}. Widen it, or set points = 1.", "range")
     return np.linspace(first, last, points)
 
 
-def read_range(section: Section, units: Units) -> tuple[float, float]:
+def read_range(section: Section) -> tuple[float, float]:
     """Return the ends of a `range` in the job's energy unit. It may have a unit of its own, also one of wavelengths."""
-    given = section.get("range")
+    given, units = section.get("range"), section.units
     if isinstance(given, str) and (found := RANGE_IN_WORDS.fullmatch(given)):
         given = {"values": [float(found[1]), float(found[2])], "unit": found[3]}
     elif not isinstance(given, Mapping):
@@ -130,8 +132,8 @@ def read_hierarchy(section: Section) -> Hierarchy:
     return hierarchy
 
 
-def read_solver(section: Section, units: Units, hierarchy: Hierarchy) -> Solver:
-    times = {key: value * units.femtosecond for key, value in section.only("t_max", "dt").items()}
+def read_solver(section: Section, hierarchy: Hierarchy) -> Solver:
+    times = {key: value * section.units.femtosecond for key, value in section.only("t_max", "dt").items()}
     solver = Solver(**{**section.values, **times})
     if solver.method == EXCITONS and hierarchy != Hierarchy():
         section.warn(f'[hierarchy] has no part in solver.method = "{EXCITONS}".')
@@ -144,23 +146,3 @@ def read_solver(section: Section, units: Units, hierarchy: Hierarchy) -> Solver:
     if times and solver.method != "time":
         section.warn(f'{section.path(next(iter(times)))} acts only with solver.method = "time".')
     return solver
-
-
-def read_disorder(section: Section, units: Units, names: SiteNames) -> DisorderDescription | None:
-    """Return None if the table is empty."""
-    if not section.values:
-        return None
-    if "coupling_fwhm" not in section or section.only(*CORRELATION):
-        section.need("site_fwhm", "one width, or one for each site")
-    sites = len(names.residues)
-    widths = names.values(section, "site_fwhm", units, "energy") if "site_fwhm" in section else Given("", np.zeros(1))
-    if len(widths) not in (1, sites):
-        raise section.error(f"has {len(widths)} widths for {sites} sites. Give one, or one for each.", "site_fwhm")
-    if "samples" in section and section.get("method") == "exponent":
-        raise section.error('has no part in method = "exponent". Remove one of them.', "samples")
-    return DisorderDescription(
-        widths.repeated(sites).bounded("non-negative"),
-        read_correlation(section, units, names, range(sites)),
-        read_coupling_widths(section, units, names),
-        **section.only("samples", "seed", "method"),
-    )

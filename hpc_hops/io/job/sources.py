@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +21,9 @@ from hpc_hops.io.tables.arrays import array_table
 from hpc_hops.io.tables.scales import Scale, scales_of
 from hpc_hops.io.tables.stated_units import UNIT_SIZES, units_of
 from hpc_hops.io.tables.table import Columns, Table
-from hpc_hops.model.given import Given
+from hpc_hops.model.formula import Formula, Given, InvalidValue
 from hpc_hops.model.limits import MAX_MAGNITUDE
-from hpc_hops.model.units import NANOMETRES, WAVENUMBERS, Units, unit_name
+from hpc_hops.model.units import NANOMETRES, WAVENUMBERS, unit_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,10 @@ class Source:
         given = f'file = "{self.options.get("file")}"' if "file" in self.options else "values = [...]"
         return f"{self.options.name.rpartition('.')[2]} = {{ {given}, {keys} }}"
 
+    def error(self, problem: str) -> InputError:
+        """Return an error whose sentence starts with the array's key and any file."""
+        return self.options.error(f"in {self.options.get('file')} {problem}" if "file" in self.options else problem)
+
     @property
     def is_one_number(self) -> bool:
         return "values" in self.options and self.table.values.shape == (1, 1)
@@ -58,55 +63,74 @@ class Source:
         """The flat index of each cell of the table, in the table's shape."""
         return np.arange(self.table.values.size).reshape(self.table.values.shape)
 
-    def given(
-        self, cells: Indices, units: Units, quantity: str | None, power: int = 1, wavelengths: bool = False
-    ) -> Given:
-        """Return the array made of these cells, which converts to the job's unit of this quantity to this power.
+    def pair_cells(self, meaning: str, alone: bool = False) -> Indices:
+        """Return the cells of a table with two columns. With `alone`, any two numbers will do for one pair."""
+        self.layout()
+        self.table.require_full()
+        cells = self.cells.reshape(1, 2) if alone and self.cells.size == 2 else self.cells
+        if cells.shape[1] != 2:
+            raise self.error(f"is {self.table.size}, but must be pairs {meaning}.")
+        return cells
+
+    def numbers(self, cells: Indices) -> Formula[Reals]:
+        """Return these cells with no conversion. If the job writes them out, they can vary, in the job's own shape."""
+        written, numbers = self.options.get("values"), self.table.values
+        if written is not None and not np.isnan(numbers).any():
+            shape = (len(written), *np.shape(written[0])) if isinstance(written, list | tuple) else np.shape(written)
+            if math.prod(shape) == numbers.size:
+                return Formula(np.take, Given(self.options.name, numbers.reshape(shape)), cells)
+        return Formula(np.asarray, numbers.ravel()[cells])
+
+    def array(self, cells: Indices, quantity: str | None, power: int = 1, wavelengths: bool = False) -> Formula[Reals]:
+        """Return the array that is made of these cells, as `converted` does."""
+        return self.converted(self.numbers(cells), quantity, power, wavelengths)
+
+    def converted(
+        self, values: Formula[Reals] | Reals, quantity: str | None, power: int = 1, wavelengths: bool = False
+    ) -> Formula[Reals]:
+        """Return values from this table in the job's unit of a quantity, to some power. Their factor can vary.
 
         With `wavelengths`, energies may also be given as those.
         """
-        values = self.table.values.ravel()[cells]
-        return self._as_written(self.scaled(values, units, quantity, power, wavelengths), cells)
-
-    def without_unit(self, cells: Indices) -> Given:
-        """As `given`, for an array whose unit is stated elsewhere."""
-        factor = self.options.get("factor", self.table.factor)
-        return self._as_written(Given(self.options.name, self.table.values, form="file", factor=factor), cells)
-
-    def scaled(
-        self, values: Reals, units: Units, quantity: str | None, power: int = 1, wavelengths: bool = False
-    ) -> Given:
-        """As `given`, for `values` that were computed from the table. Only their factor can be varied."""
-        scales = self._scales(units, [quantity] * self.table.values.shape[1], wavelengths)
+        scales = self._scales([quantity] * self.table.values.shape[1], wavelengths)
         # A first column that only numbers the rows has no unit.
         if len(set(scales[1:] if len(scales) in (2, 4) else scales)) > 1:
             problem = "the headings give the columns of one array different units or factors"
             raise InputError(f"{self.table.source}: {problem}. Give them all the same, or set `unit` and `factor`.")
-        self.record(values, scales[-1:])
-        return self._with_unit(values, scales[-1], units, quantity, power, wavelengths)
+        self.record(values.value if isinstance(values, Formula) else values, scales[-1:])
+        name, unit, factor = self.options.name, scales[-1].unit, self.factor(scales[-1].factor)
+        if not (wavelengths and unit in NANOMETRES):
+            return Formula(scaled, name, values, factor, self._unit_size(unit, quantity) ** power)
+        texts = " ".join((*self.table.labels, *self.table.captions))
+        if "factor" not in self.options and re.search(r"(?<![a-z])air(?![a-z])", texts, re.IGNORECASE):
+            remedy = f"write {self.example('factor = 1.00028')} to bring them to vacuum, or else factor = 1"
+            raise InputError(f"{self.table.source} speaks of air. If its wavelengths are in air, {remedy}.")
+        nanometres = Formula(scaled, name, values, factor, NANOMETRES[unit])
+        return Formula(_as_energies, name, nanometres, WAVENUMBERS[self.options.units.energy])
 
-    def column_scales(self, units: Units, quantities: Sequence[str | None]) -> tuple[list[Given], list[Scale]]:
-        """Return the number 1 in each column's unit, and the scales that the table or its keys state for them."""
-        scales = self._scales(units, quantities, False)
+    def converted_columns(
+        self, columns: Iterable[Reals | float], quantities: Sequence[str | None]
+    ) -> tuple[list[Formula[Any]], list[Scale]]:
+        """Convert values from each column of the table, and return them with the scales that are stated for those.
+
+        The factor can vary only if all columns have the same.
+        """
+        scales = self._scales(quantities, False)
         self.record(self.table.values, scales)
-        pairs = zip(scales, quantities, strict=True)
-        return [self._with_unit(np.ones(()), scale, units, quantity) for scale, quantity in pairs], scales
+        common = self.factor(scales[0].factor) if len({scale.factor for scale in scales}) == 1 else None
+        return [
+            Formula(scaled, self.options.name, values, common or scale.factor, self._unit_size(scale.unit, quantity))
+            for values, scale, quantity in zip(columns, scales, quantities, strict=True)
+        ], scales
 
-    def _as_written(self, given: Given, cells: Indices) -> Given:
-        """Let `given` take its cells from the whole table. If the job writes that out, it gets the job's shape."""
-        written, numbers = self.options.get("values"), self.table.values
-        if written is not None and not np.isnan(numbers).any():
-            is_list = isinstance(written, list | tuple)
-            shape = (len(written), *np.shape(written[0])) if is_list else np.shape(written)
-            if math.prod(shape) == numbers.size:
-                return replace(given, written=numbers.reshape(shape), cells=cells, form="array")
-        return replace(given, written=numbers, cells=cells)
+    def factor(self, value: float) -> Given:
+        return Given(self.options.path("factor"), value, "positive")
 
-    def _scales(self, units: Units, quantities: Sequence[str | None], wavelengths: bool) -> list[Scale]:
+    def _scales(self, quantities: Sequence[str | None], wavelengths: bool) -> list[Scale]:
         options, table = self.options, self.table
         quantity = next(filter(None, quantities), None)
-        default = getattr(units, quantity) if quantity else None
-        unit = _given_unit(options, units, quantity, wavelengths)
+        default = getattr(options.units, quantity) if quantity else None
+        unit = _given_unit(options, quantity, wavelengths)
         scales, warnings = scales_of(table, quantities, default, unit, options.get("factor"), wavelengths)
         if default == "natural" and any(scale.unit not in (None, default) for scale in scales):
             scales = [Scale(scale.unit and default, scale.factor) for scale in scales]
@@ -117,30 +141,14 @@ class Source:
         options.origin.warnings.extend(warnings)
         return scales
 
-    def _with_unit(
-        self,
-        values: Reals,
-        scale: Scale,
-        units: Units,
-        quantity: str | None,
-        power: int = 1,
-        wavelengths: bool = False,
-    ) -> Given:
-        given = Given(self.options.name, values, form="file", factor=scale.factor)
-        if quantity is None or scale.unit in (None, getattr(units, quantity)):
-            return given
-        assert scale.unit is not None
-        if quantity != "energy" or scale.unit not in NANOMETRES:
-            sizes = UNIT_SIZES[quantity]
-            return replace(given, unit=(sizes[scale.unit] / sizes[getattr(units, quantity)]) ** power)
-        if not wavelengths:
-            problem = f"the file gives these energies as wavelengths in {scale.unit}, which only site energies can be"
+    def _unit_size(self, unit: str | None, quantity: str | None) -> float:
+        """Return the size of a unit in the job's own."""
+        if quantity is None or unit is None or unit == getattr(self.options.units, quantity):
+            return 1.0
+        if quantity == "energy" and unit in NANOMETRES:
+            problem = f"the file gives these energies as wavelengths in {unit}, which only site energies can be"
             raise InputError(f"{self.table.source}: {problem}. Convert them, or say what they are in with `unit`.")
-        texts = " ".join((*self.table.labels, *self.table.captions))
-        if "factor" not in self.options and re.search(r"(?<![a-z])air(?![a-z])", texts, re.IGNORECASE):
-            remedy = f"write {self.example('factor = 1.00028')} to bring them to vacuum, or else factor = 1"
-            raise InputError(f"{self.table.source} speaks of air. If its wavelengths are in air, {remedy}.")
-        return replace(given, unit=NANOMETRES[scale.unit], wavenumbers=WAVENUMBERS[units.energy])
+        return UNIT_SIZES[quantity][unit] / UNIT_SIZES[quantity][getattr(self.options.units, quantity)]
 
     def record(self, values: Reals, scales: Sequence[Scale]) -> None:
         """Note for `hpc-hops check` what was read, with the first and last numbers as the file has them."""
@@ -159,6 +167,22 @@ class Source:
         self.options.origin.readings.extend(lines)
 
 
+def scaled(key: str, values: Any, factor: float, unit: float = 1.0) -> Any:
+    """Return the values times the user's factor and the size of their unit. A large matrix is not copied in vain."""
+    product = factor * unit
+    values = values if product == 1 else values * product
+    if max(np.max(values), -np.min(values)) > MAX_MAGNITUDE:
+        raise InvalidValue(f"{key} is out of range with the factor {product:g}. Correct it.")
+    return values
+
+
+def _as_energies(key: str, nanometres: Reals, unit: float) -> Reals:
+    """Convert wavelengths to energies in a unit of so many cm⁻¹."""
+    if nanometres.min() <= 1e7 / MAX_MAGNITUDE:
+        raise InvalidValue(f"{key} has the wavelength {nanometres.min():g}. Wavelengths must be positive.")
+    return 1e7 / nanometres / unit
+
+
 def _unit_text(scale: Scale) -> str:
     unit = scale.unit or "no unit"
     return unit if scale.factor == 1 else f"{scale.factor:g} × {unit}"
@@ -172,9 +196,8 @@ def source_of(section: Section, key: str) -> Source:
     options = Section(section.origin, section.path(key), given, ARRAY)
     options.exclude("values", "file", *READING)
     if "values" in options:
-        return Source(
-            _of_ordinary_size(array_table(options.get("values"), options.place(), options.get("columns"))), options
-        )
+        table = array_table(options.get("values"), options.place(), options.get("columns"))
+        return Source(_of_ordinary_size(table), options)
     options.need("file", "the path of a file, or the numbers as `values`")
     return Source(file_table(options, options.get("columns"), ragged=True), options)
 
@@ -209,9 +232,8 @@ def file_table(options: Section, columns: Columns | None, ragged: bool = False) 
             raise InputError(f"{options.place()}: {error}") from None
 
     table = options.read_once((columns, ragged, keys), read, lambda found: found.values.size)
-    if (
-        table.shifted_row_error and not np.isnan(table.values).any()
-    ):  # The rows of a triangle differ in length by design.
+    # The rows of a triangle differ in length by design.
+    if table.shifted_row_error and not np.isnan(table.values).any():
         raise InputError(f"{options.place()}: {table.shifted_row_error}")
     options.origin.warnings.extend(table.warnings)
     return _of_ordinary_size(table)
@@ -224,12 +246,12 @@ def _of_ordinary_size(table: Table) -> Table:
     return table
 
 
-def _given_unit(options: Section, units: Units, quantity: str | None, wavelengths: bool) -> str | None:
+def _given_unit(options: Section, quantity: str | None, wavelengths: bool) -> str | None:
     if "unit" not in options:
         return None
     if quantity is None:
         raise options.error("has no meaning for pure numbers. Remove it.", "unit")
-    if quantity == "energy" and units.natural:
+    if quantity == "energy" and options.units.natural:
         if unit_name(options.get("unit"), ["natural"]):
             return "natural"
         raise options.error('cannot be converted to units.energy = "natural". Remove one of them.', "unit")

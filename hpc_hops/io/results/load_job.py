@@ -37,7 +37,7 @@ def _read(path: Path, overrides: Overrides, keep: bool = False) -> Job:
     with refusing_exhaustion(str(path)):
         document = _tables(path)
         apply_overrides(document, overrides)
-        return validated(document, Origin(str(path), path.parent), keep)
+        return validated(document, Origin(str(path), path.parent, keep))
 
 
 def _tables(path: Path) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from hpc_hops.io.job.keys import keys_of, parameter_named
 from hpc_hops.io.job.load import overridden, with_spectrum
 from hpc_hops.io.job.scan import series_of
 from hpc_hops.model import geometry
-from hpc_hops.model.given import Given, key
+from hpc_hops.model.formula import key
 from hpc_hops.model.parameters import with_arrays
 
 SPECTRUM = {"range": [11000, 13000], "points": 5, "lorentzian_fwhm": 50, "ld_axis": [1, 2, 2]}
@@ -93,14 +93,16 @@ def test_every_key_gives_the_job_that_is_read_with_that_value(saved, tables, exp
         value = value * (1.02 + 0.01 * np.arange(value.size).reshape(value.shape)) + 0.001 * (not value.any())
         varied = each.applied(job, value)
         assert np.array_equal(each.value(varied), value), each.name
-        read = overridden(job, {each.override(job): value.tolist()}, "job")
+        has_options = f"{each.name}.factor" in keys_of(job)  # Setting the array itself would remove its unit.
+        read = overridden(job, {f"{each.name}.values" if has_options else each.name: value.tolist()}, "job")
         assert fingerprint(varied) == fingerprint(read), each.name
 
 
 def test_only_what_depends_on_a_key_is_built_again():
     job = make_job(**ARRAYS, spectrum=SPECTRUM)
     warmer = named(job, "bath.temperature").applied(job, 300)
-    assert warmer.differences(job) == {"bath"} and warmer.disorder is job.disorder and warmer.spectrum is job.spectrum
+    assert warmer.differences(job) == {"bath"} and warmer.spectrum is job.spectrum
+    assert warmer.disorder.correlation is job.disorder.correlation
     assert all(new is old for new, old in zip(warmer.bath.parts, job.bath.parts, strict=True))
     assert named(job, "bath.drude.1.reorganization").applied(job, 40).differences(job) == {"bath", "aggregate"}
     assert named(job, "spectrum.gaussian_fwhm").applied(job, 9).differences(job) == {"spectrum"}
@@ -155,12 +157,14 @@ def test_a_part_among_several_needs_its_number():
         named(make_job(**ARRAYS, spectrum=SPECTRUM), "bath.drude.cutoff")
 
 
-def test_a_scan_of_a_varied_job_still_knows_its_builder():
+def test_a_varied_job_is_scanned_as_its_result_file_would_be():
     job = chain()
     job = with_spectrum(named(job, "aggregate.chain.spacing").applied(job, 12), frequencies=[12000], gaussian_fwhm=7)
-    longer = series_of(job, "aggregate.chain.sites", [5]).job(0)
-    assert longer.aggregate.positions[:, 2].tolist() == [0, 12, 24, 36, 48]
-    assert longer.spectrum.frequencies.tolist() == [12000] and longer.spectrum.gaussian_fwhm == 7
+    wider = series_of(job, "spectrum.lorentzian_fwhm", [5]).job(0)
+    assert wider.aggregate.positions[:, 2].tolist() == [0, 12, 24]
+    assert wider.spectrum.frequencies.tolist() == [12000] and wider.spectrum.gaussian_fwhm == 7
+    with pytest.raises(InputError, match=r"aggregate\.chain cannot be combined"):
+        series_of(job, "aggregate.chain.sites", [5]).job(0)
 
 
 @pytest.mark.parametrize("unit", ["cm-1", "meV"])
@@ -182,14 +186,14 @@ def test_a_large_job_holds_its_matrix_once_and_can_still_be_varied(unit):
 
 def test_a_new_builder_is_one_class(monkeypatch):
     @dataclass(frozen=True, eq=False, kw_only=True)
-    class Stack(geometry.RegularBuilder):
-        distance: Given = key("the distance between the planes")  # noqa: RUF009
+    class Stack(geometry.Shape):
+        distance: float = key("the distance between the planes")
 
         def geometry(self):
-            return self._helix(rise=self.distance.number(), twist=90)
+            return self._helix(rise=self.distance, twist=90)
 
-    # These three entries are what listing the class in REGULAR_BUILDERS gives on import.
-    monkeypatch.setitem(geometry.REGULAR_BUILDERS, "stack", Stack)
+    # These three entries are what listing the class in SHAPES gives on import.
+    monkeypatch.setitem(geometry.SHAPES, "stack", Stack)
     monkeypatch.setitem(schema.BUILDERS, "stack", schema.builder_keys(Stack))
     monkeypatch.setitem(schema.TABLES["aggregate"], "stack", schema.deferred)
     stack = {"sites": 3, "distance": 4, "dipole": [3, 0, 0], "energy": 12000}
