@@ -8,6 +8,7 @@ from made_results import chiral_dimer, emitting_dimer, error, excitons, result_o
 
 from hpc_hops import lines, load_result, make_job, run
 from hpc_hops.cli.main import main
+from hpc_hops.errors import FileWarning
 from hpc_hops.io.job.document import job_document
 
 LAPTOP = """
@@ -19,6 +20,7 @@ except ImportError:
     sys.exit(77)
 import hpc_hops
 from hpc_hops.cli.main import main
+from hpc_hops.errors import FileWarning
 from hpc_hops.io.job.document import job_document
 
 for words in ("transform a.h5 -o b.h5 --method harmonic", "lines b.h5", "export b.h5 --molar", "compare a.h5 b.h5",
@@ -72,7 +74,8 @@ def test_transform_writes_its_best_and_exits_3_when_c_of_t_is_too_short(capsys):
     assert main(words) == 3
     assert "harmonic" in capsys.readouterr().err
     assert load_result("b.h5").status == "not converged"
-    assert main([*words, "--method", "harmonic", "--lorentzian-fwhm", "25"]) == 0
+    with pytest.warns(FileWarning, match="kept as b.earlier-1.h5"):
+        assert main([*words, "--method", "harmonic", "--lorentzian-fwhm", "25"]) == 0
     exact = chiral_dimer(spectrum={"range": [11800, 12500], "points": 71, "lorentzian_fwhm": 25})
     assert error(load_result("b.h5").cd, exact.cd) < 1e-6
 
