@@ -16,34 +16,7 @@ from hpc_hops.runtime.storage.filesystem import PathLike
 class Result(ResultData):
     """Spectra on the job's frequencies and in its units, with their errors and a record of how they were computed.
 
-    Attributes:
-        job (Job): The job that was computed.
-        status (str): "converged", "not converged", "fixed" if no error is claimed, or "approximate".
-        warnings (tuple): What needs attention. If the result is not converged, the last of them says why.
-        signals (dict): Each spectrum by its name. "absorption" is always there.
-        dispersion (ndarray): The imaginary part that goes with the absorption.
-        error_estimates (dict): For each signal, a bound on Σ|S − S_exact| / Σ|S_exact|. It is empty for a fixed
-            truncation or an approximate theory.
-        error_parts (dict): The same, split by the source of the error.
-        other_estimates (dict): The estimates of what is no signal: `dispersion`, `emission/dipole_strength`,
-            `emission/populations` and `sites/<signal>`.
-        sites (dict): With `spectrum.by_site`, each site's share of each signal, as N × frequencies.
-        derivatives (dict): Those that a prepared model was asked for, by signal and then by parameter.
-        emission (Emission): The state that emits, and the separate hierarchy of fluorescence and CPL; or None.
-        fit (Fitted): The outcome of a fit, or None.
-        scan (ScanPoint): The key and the value in a scan, or None.
-        correlation (ndarray): With `solver.method = "time"`, c(t) without any window, in one row for each signal of
-            absorption. With magnetic dipoles there is one more row, whose transform over ω is their part of CD.
-        time (ndarray): The times of c(t), as inverse energies. `time / job.units.femtosecond` is in fs.
-        origin (float): The frequency with which c(t) rotates: a signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt.
-        history (dict): Arrays with one entry for each refinement step.
-        exponents (tuple): The `prefactors` and `rates` of each site's bath, and then of each general coupling.
-        residuals (ndarray): The solver's residual at each frequency, or None.
-        timings (dict): The seconds of each phase, and their `total`.
-        counts (dict): The work that was done, such as products with the matrix and samples.
-        versions (dict): The versions of hpc_hops and its libraries.
-
-    `method`, `ranks`, `groups`, `rows` and `nonzeros` name the solver, and the sizes of the run and of the hierarchy.
+    Its base class `ResultData` explains every attribute.
     """
 
     @classmethod

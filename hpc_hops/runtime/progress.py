@@ -20,7 +20,7 @@ SHORTEST_GAP_SECONDS = 10.0  # A phase that is over sooner needs no line in a fi
 LONGEST_GAP_SECONDS = 600.0  # A file that stayed silent for longer would suggest that the run hangs.
 ERASE_LINE = "\r\033[K"
 
-# The display of the notebook's latest cell, by that cell's number. A loop of runs shares it, and so leaves no pile.
+# The display of the notebook's latest cell, by that cell's number. All runs of a loop share it.
 _cell_display: dict[int, Any] = {}
 
 

@@ -53,7 +53,7 @@ class Runtime:
 
     Each rank may hold `memory` bytes in all, of which the `reserved` ones are kept free for results.
     The log has a line for each step of the work only if the runtime `shows_steps`. Every checkpoint holds what the
-    functions in `states` return. `attend` is called every so often, so that rank 0 can serve other groups of ranks.
+    functions in `states` return. `dispatch` is called every so often, so that rank 0 can serve other groups of ranks.
     """
 
     comm: MPI.Intracomm
@@ -64,7 +64,7 @@ class Runtime:
     timings: Timings = field(default_factory=Timings)
     reserved: int = 0
     states: tuple[State, ...] = ()
-    attend: Callable[[], None] = lambda: None
+    dispatch: Callable[[], None] = lambda: None
 
     @property
     def saved(self) -> Saved | None:
@@ -117,7 +117,7 @@ class Runtime:
 
     def pause(self) -> None:
         """Write a checkpoint if one is due, and raise `Stopped` if the run must end."""
-        self.attend()
+        self.dispatch()
         self.checkpointer.pause(
             self.comm, lambda: {name: each for state in self.states for name, each in state().items()}
         )
@@ -126,7 +126,7 @@ class Runtime:
         """Return the monitor for a task whose groups of ranks work independently for longer than a time slice."""
 
         def show(share: float) -> None:
-            self.attend()
+            self.dispatch()
             self.progress.update(label, share)
 
         return Monitor(self.checkpointer.is_due, show)

@@ -46,8 +46,8 @@ class Resonances:
     Attributes:
         position: The line positions, in ascending order.
         fwhm: The full widths at half maximum.
-        strengths: The complex residues of each signal, as in `Lines`. For absorption, the real part is the dipole
-            strength.
+        strengths: The complex residues of each signal, as in `Lines`. The real part is the line's area over π, which
+            for absorption is its dipole strength. The imaginary part skews the line.
         rotational_strength: It is in 10⁻⁴⁰ cgs, and None without positions or in natural units.
         sites: `sites[k, n]` is the share of eigenvector k in which site n is excited.
         electronic: The share of each eigenvector that has no quanta in the bath.

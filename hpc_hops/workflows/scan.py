@@ -195,7 +195,7 @@ class _Worker:
         notes = check_before_work(job, comm)
         place, remarks = checked_output(path, job, comm)
         self.clock.restart_interval()
-        plain = Runtime(comm, options.memory(comm), self.progress, options.verbose is True, attend=self.dispatch)
+        plain = Runtime(comm, options.memory(comm), self.progress, options.verbose is True, dispatch=self.dispatch)
         with with_checkpoints(plain, place, options, partial(fingerprint, job), self.clock) as runtime:
             result = replace(computed(job, (*notes, *remarks), runtime)[1], scan=point)
             if path and options.output is not None:

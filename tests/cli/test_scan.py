@@ -67,6 +67,22 @@ def test_the_file_need_not_have_the_key_and_any_value_gets_a_plain_name(folder):
     assert {path.stem for path in folder.glob("*.h5")} == {"a-80", "b-0_1_0", "b-0_0_-1", "c-1", "c-2"}
 
 
+def test_a_requeued_scan_skips_what_is_done_and_starts_afresh_on_a_damaged_checkpoint(folder, monkeypatch, capsys):
+    words = ["scan", "dimer.toml", "couplings.1.2", "-o", "a.h5", "--", "10"]
+    assert main(words) == 0
+    (folder / "a-20.h5.checkpoint").write_text("cut off")
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert main([*words, "20"]) == 0
+    log = capsys.readouterr().out
+    assert "found a-10.h5" in log and "starts afresh" in log and "wrote a-20.h5" in log
+
+
+@pytest.mark.parametrize(("words", "said"), [(["-o", "dimer.toml"], "is no folder"), (["--groups", "0"], "from 1 up")])
+def test_a_bad_option_is_refused(folder, capsys, words, said):
+    assert main(["scan", "dimer.toml", "couplings.1.2", "10", *words]) == 2
+    assert said in capsys.readouterr().err and os.listdir(folder) == ["dimer.toml"]
+
+
 def test_a_value_that_is_not_converged_is_named_with_its_reason(cli, folder):
     done = cli("scan", "-q", "dimer.toml", "spectrum.lorentzian_fwhm", "90", "0.5", "-o", "a.h5", ranks=2, cwd=folder)
     assert (done.returncode, done.stdout) == (3, "")

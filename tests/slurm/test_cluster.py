@@ -230,7 +230,7 @@ def test_a_scan_that_is_warned_queues_itself_again_and_passes_over_what_is_done(
 
 @pytest.mark.parametrize("by_template", [False, True])
 def test_the_ranks_get_what_the_script_has_set_although_sbatch_exports_nothing(cluster, folder, by_template):
-    """The ranks run a stand-in for the program, which says what they see."""
+    """The ranks run a mock of the program, which says what they see."""
     (program := folder / "hpc-hops").write_text('#!/bin/sh\necho "threads: $OMP_NUM_THREADS, module: $LOADED"\n')
     program.chmod(0o755)
     text = (TEMPLATES / "one-node.sh").read_text() if by_template else script_of(Request("job", (str(program),)))

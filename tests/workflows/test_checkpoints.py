@@ -28,7 +28,7 @@ CASES = {
     "samples": {"hierarchy": {"depth": 2}, "disorder": {"site_fwhm": 60, "samples": 41}},
     "selection and samples": {"disorder": {"site_fwhm": 3, "samples": 2}},
     "window": {"disorder": {"site_fwhm": 80}},
-    "samples on levels": {"disorder": {"site_fwhm": 40, "method": "sampling"}},
+    "multilevel samples": {"disorder": {"site_fwhm": 40, "method": "sampling"}},
     "excitons": {"disorder": {"site_fwhm": 150}, "solver": {"method": "excitons"}},
 }
 
@@ -136,7 +136,7 @@ def test_a_sweep_goes_on_when_its_start_vectors_are_shared_out_anew(comm, shared
     assert all(oracles.error(result.signals[name], whole.signals[name]) < 1e-6 for name in whole.signals)
 
 
-@pytest.mark.parametrize("case", ["selection", "samples on levels"])
+@pytest.mark.parametrize("case", ["selection", "multilevel samples"])
 def test_active_ranks_that_grow_with_the_steps_find_the_same_and_can_be_stopped(
     comm, shared_tmp_path, monkeypatch, case
 ):

@@ -67,11 +67,11 @@ def test_the_search_for_rare_complexes_is_given_up_and_made_again(comm, shared_t
 def test_a_chain_of_interrupted_runs_ends_like_an_unbroken_one(comm, shared_tmp_path, monkeypatch, case):
     """Each run gets its signal in the middle of a pass, and a later one than the run before."""
 
-    def signalling(lanes, *steps):
+    def signalling(batch, *steps):
         nonlocal left
         if (left := left - 1) == 0:
             os.kill(os.getpid(), signal.SIGUSR1)
-        run(lanes, *steps)
+        run(batch, *steps)
 
     def attempt(ranks):
         try:
@@ -105,19 +105,19 @@ def test_the_limit_on_the_time_gives_up_no_first_step(comm, has_gained):
 
 
 def test_items_that_one_group_gave_up_are_done_once_after_the_stop(comm, shared_tmp_path):
-    def work(ticket):
+    def work(chunk):
         time.sleep(0.002)
-        if ticket.first in awkward:
+        if chunk.first in awkward:
             raise stop.Interrupted
-        counts[ticket.first : ticket.stop] += groups.comm.rank == 0
+        counts[chunk.first : chunk.stop] += groups.comm.rank == 0
 
     counts, done, awkward, path = np.zeros(30, int), [0], {5, 6, 17}, shared_tmp_path / "checkpoint"
     with destroying(split(comm, comm.size)) as groups:
-        dealing = WorkQueue(groups, [Workload(max_chunk=1)])
-        while done != [30] or dealing.postponed:
-            done = dealing.run(work, done, [30])
-            awkward -= {ticket.first for ticket in dealing.postponed}
-            write_checkpoint(path, "job", dealing.save(), comm)
+        queue = WorkQueue(groups, [Workload(max_chunk=1)])
+        while done != [30] or queue.postponed:
+            done = queue.run(work, done, [30])
+            awkward -= {chunk.first for chunk in queue.postponed}
+            write_checkpoint(path, "job", queue.save(), comm)
             with open_checkpoint(path, "job", comm) as saved:
-                (dealing := WorkQueue(groups, [Workload(max_chunk=1)])).restore(saved)
+                (queue := WorkQueue(groups, [Workload(max_chunk=1)])).restore(saved)
     assert not awkward and comm.allreduce(counts).tolist() == [1] * 30

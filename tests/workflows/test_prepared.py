@@ -163,10 +163,10 @@ def test_a_refined_model_is_within_its_estimate_of_the_exact_dimer(comm, seed, s
         refined = model.refined(**elsewhere(model, seed, size))
     result, aggregate = refined.evaluate(), refined.job.aggregate
     tables["aggregate"] |= {"hamiltonian": aggregate.hamiltonian, "dipoles": aggregate.dipoles}
-    exact, doubt = random_aggregates.exact_spectra("dimer", tables)
+    exact, uncertainty = random_aggregates.exact_spectra("dimer", tables)
     assert result.status == "converged"
     assert all(
-        oracles.error(result.signals[name], exact[name]) < result.error_estimates[name] + doubt for name in exact
+        oracles.error(result.signals[name], exact[name]) < result.error_estimates[name] + uncertainty for name in exact
     )
 
 
