@@ -12,7 +12,7 @@ The rest of the model knows nothing of this. Its functions take plain numbers an
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import MISSING, field
 from functools import cached_property
@@ -68,6 +68,15 @@ class Given(Formula[Any]):
         super().__init__(bounded, key, np.array(numbers, float) if np.ndim(numbers) else float(numbers), bound)
         self.key, self.bound = key, bound
         self.givens = {key: self}
+
+
+def gathered(formulas: Iterable[Formula[Value]]) -> Formula[tuple[Value, ...]]:
+    """Return one formula for the values of several."""
+    return Formula(_as_tuple, *formulas)
+
+
+def _as_tuple(*values: Any) -> tuple[Any, ...]:
+    return values
 
 
 def _value(argument: Any) -> Any:

@@ -25,7 +25,7 @@ class Geometry:
     labels: tuple[str, ...] = ()
 
 
-def joined(*pieces: Geometry) -> Geometry:
+def joined(pieces: tuple[Geometry, ...]) -> Geometry:
     """Return the sites of several builders, one after the other."""
     return Geometry(
         np.concatenate([piece.dipoles for piece in pieces]),

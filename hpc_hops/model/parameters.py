@@ -1,7 +1,8 @@
 """The parameters of a job, by which it is evaluated, differentiated and fitted.
 
 A parameter reads its value from a job, and makes the job with another value. That job has the same frequencies, and
-shares with the first whatever does not depend on the parameter. io/job/keys.py finds a parameter by its name.
+shares with the first whatever does not depend on the parameter. io/job/keys.py finds a parameter by its name, and
+model/formula.py explains how a key is varied.
 """
 
 from __future__ import annotations

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, dataclass, fields
 from typing import Any
@@ -19,7 +20,7 @@ from hpc_hops.io.job.values import Unexpected, choice
 from hpc_hops.model.aggregate import Aggregate, assembled
 from hpc_hops.model.bath import Bath
 from hpc_hops.model.couplings import CouplingRule, PointDipoles
-from hpc_hops.model.formula import Formula, bounded, built
+from hpc_hops.model.formula import Formula, bounded, built, gathered
 from hpc_hops.model.geometry import SHAPES, Geometry, Pair, joined
 from hpc_hops.model.units import ANGSTROMS
 from hpc_hops.wording import counted, nearest
@@ -27,6 +28,9 @@ from hpc_hops.wording import counted, nearest
 COUPLING_RULES = POINT_DIPOLE, NEAREST_NEIGHBOUR = "point-dipole", "nearest-neighbour"
 # A larger job keeps neither its tables nor its matrix as it was written, which every rank would hold a second time.
 MOST_SITES_KEPT = 300
+
+# The names, geometry and energies of the sites, and the whole Hamiltonian if the job gives that.
+_Placed = tuple[SiteNames, Formula[Geometry], Formula[Reals], Formula[Reals] | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +49,9 @@ class Sites:
     ) -> Formula[Aggregate]:
         """Return the aggregate, in which these `entries` of H take precedence. With `keep`, any matrix can vary."""
         energies = Formula(_with_energies, self.energies, entries)
-        fixed = Formula(_with_couplings, self.fixed, entries)
+        fixed = Formula(
+            operator.or_, self.fixed, {pair: value for pair, value in entries.items() if pair[0] != pair[1]}
+        )
         aggregate = Formula(assembled, self.geometry, energies, self.couplings, fixed, self.magnetic, zero_phonon_of)
         is_matrix = self.couplings is not None and not isinstance(self.couplings.value, CouplingRule)
         if keep or not is_matrix or self.names.count <= MOST_SITES_KEPT:
@@ -79,9 +85,6 @@ def read_sites(section: Section) -> Sites:
     return Sites(names, geometry, energies, couplings, fixed, magnetic)
 
 
-_Placed = tuple[SiteNames, Formula[Geometry], Formula[Reals], Formula[Reals] | None]  # The last is any whole H.
-
-
 def _from_arrays(section: Section) -> _Placed:
     section.need("dipoles", "one transition dipole [x, y, z] for each site")
     vectors, names = source_of(section, "dipoles"), SiteNames([])
@@ -104,11 +107,11 @@ def _from_arrays(section: Section) -> _Placed:
 
 def _from_builders(section: Section, builders: list[_Builder]) -> _Placed:
     names = SiteNames.joined([builder.names for builder in builders])
-    geometry = Formula(joined, *(builder.geometry for builder in builders))
+    geometry = Formula(joined, gathered(builder.geometry for builder in builders))
     if "hamiltonian" in section:
         _refuse_in_builders(builders, "coupling", "aggregate.hamiltonian")
     elif "energies" not in section:
-        return names, geometry, Formula(_concatenated, *map(_builder_energies, builders)), None
+        return names, geometry, Formula(np.concatenate, gathered(map(_builder_energies, builders))), None
     _refuse_in_builders(builders, "energy", section.path("energies" if "energies" in section else "hamiltonian"))
     energies, hamiltonian = _read_energies(section, names, lambda count: count == names.count)
     if _is_for_all_sites(energies):
@@ -174,7 +177,7 @@ def _read_structure(section: Section) -> _Builder:
     )
     names = SiteNames(pigments.residues, pigments.order_ambiguity)
     lengths = Formula(bounded, section.path("dipole_length"), _per_site(section, "dipole_length", names), "positive")
-    dipoles = Formula(np.einsum, "n,nx->nx", lengths, pigments.directions)
+    dipoles = Formula(np.multiply, Formula(np.reshape, lengths, (-1, 1)), pigments.directions)
     return _Builder(
         section, names, Formula(Geometry, dipoles, pigments.centres / ANGSTROMS[section.units.length], labels)
     )
@@ -269,17 +272,9 @@ def _neighbour_couplings(builders: list[_Builder], required: bool) -> Formula[di
     return Formula(_by_pair, pairs, *patterns)
 
 
-def _concatenated(*pieces: Reals) -> Reals:
-    return np.concatenate(pieces)
-
-
 def _by_pair(pairs: list[Pair], *patterns: Reals) -> dict[Pair, Any]:
     return dict(zip(pairs, (value for pattern in patterns for value in pattern), strict=True))
 
 
 def _with_energies(energies: Reals, entries: dict[Pair, float]) -> Reals:
     return np.array([entries.get((site, site), energy) for site, energy in enumerate(energies)])
-
-
-def _with_couplings(fixed: dict[Pair, float], entries: dict[Pair, float]) -> dict[Pair, float]:
-    return fixed | {pair: value for pair, value in entries.items() if pair[0] != pair[1]}

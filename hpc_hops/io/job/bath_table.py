@@ -23,7 +23,7 @@ from hpc_hops.model.bath import Bath, BathPart, SiteCorrelation, correlation_by_
 from hpc_hops.model.densities import KINDS, RengerMarcus
 from hpc_hops.model.density import Density
 from hpc_hops.model.disorder import Disorder, coupling_widths, disorder_of
-from hpc_hops.model.formula import Formula, Given, bounded, built
+from hpc_hops.model.formula import Formula, Given, bounded, built, gathered
 from hpc_hops.model.units import WAVENUMBERS
 from hpc_hops.runtime.memory import require_dense
 from hpc_hops.wording import counted
@@ -41,11 +41,7 @@ def read_bath(section: Section, sites: Sites) -> Formula[Bath]:
             if kind != "exponentials":
                 section.need("temperature", "it as an energy" if section.units.natural else "it in kelvin")
     temperature = Formula(operator.mul, section.given("temperature", 0.0, "non-negative"), section.units.kelvin)
-    return Formula(_bath, temperature, *parts, **section.only("pade_terms", "fit"))
-
-
-def _bath(temperature: float, *parts: BathPart, **options: Any) -> Bath:
-    return Bath(temperature, parts, **options)
+    return Formula(Bath, temperature, gathered(parts), **section.only("pade_terms", "fit"))
 
 
 def _read_density(kind: str, part: Section) -> Formula[Density]:

@@ -19,7 +19,7 @@ from hpc_hops.io.job.values import Unexpected, number
 from hpc_hops.io.structures.residues import Residue, ResidueIndex
 from hpc_hops.io.tables.arrays import array_table
 from hpc_hops.io.tables.table import Table
-from hpc_hops.model.formula import Formula, Given
+from hpc_hops.model.formula import Formula, Given, gathered
 from hpc_hops.wording import listed, shown
 
 
@@ -60,8 +60,8 @@ class SiteNames:
         """
         if inline := self._inline(section, key):
             residues = zip(inline.table.names, inline.table.values.flat, strict=True)
-            numbers = Formula(_stacked, *(Given(inline.options.path(name), value) for name, value in residues))
-            values = inline.converted(numbers, quantity, wavelengths=wavelengths)
+            numbers = gathered(Given(inline.options.path(name), value) for name, value in residues)
+            values = inline.converted(Formula(np.array, numbers), quantity, wavelengths=wavelengths)
             return Formula(np.take, values, self._entries(inline, inline.table.names))
         source = source_of(section, key)
         table, by = source.table, source.options.get("by")
@@ -202,10 +202,6 @@ class SiteNames:
 def _has_serials(table: Table) -> bool:
     """Whether the first of two columns could be the numbers of residues."""
     return table.values.shape[1] == 2 and np.array_equal(table.values[:, 0], np.round(table.values[:, 0]))
-
-
-def _stacked(*numbers: float) -> Reals:
-    return np.array(numbers)
 
 
 def _mirrored(matrix: Reals) -> Reals:

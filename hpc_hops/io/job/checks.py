@@ -36,12 +36,14 @@ PLAUSIBLE = {
     "largest entry": (10, 2e5),
     "strongest coupling": (0.1, 2e4),
     "highest frequency": (1, 1e5),
-    "reorganization": (0.5, 2e4),
+    "whole bath": (0.5, 2e4),
+    "one mode": (0, 2e4),
     "longest dipole": (1e-3, 50),
     "distance": (2.5, 100),
     "magnetic dipole": (0, 50),
     "temperature": (0, 2000),
 }
+CHECK_UNIT = "Check [units], or the `unit` of the file that it came from."
 
 
 def require_consistent(job: Job) -> None:
@@ -156,8 +158,7 @@ def job_warnings(job: Job) -> Iterator[str]:
     if not job.units.natural:
         yield from _energy_warnings(job.aggregate.hamiltonian, job.units)
         yield from _bath_warnings(job)
-        yield from _size_warnings(job.aggregate, job.units)
-        yield from _magnetic_warnings(job)
+        yield from _size_warnings(job)
     yield from _geometry_warnings(job.aggregate)
     yield from _range_warnings(job)
 
@@ -169,19 +170,14 @@ def with_warnings_renewed(job: Job, before: Job) -> Job:
     return replace(job, warnings=tuple(dict.fromkeys([*kept, *job_warnings(job)])))
 
 
-def _is_plausible(name: str, value: float) -> bool:
-    low, high = PLAUSIBLE[name]
-    return bool(low <= value <= high)
-
-
-def _implausible(what: str, value: float, units: Units, low: float, high: float) -> Iterator[str]:
-    """Warn unless the energy is zero or lies between `low` and `high` cm⁻¹."""
-    if value and not low <= abs(value) * WAVENUMBERS[units.energy] <= high:
-        size = "small" if abs(value) * WAVENUMBERS[units.energy] < low else "large"
-        yield (
-            f"{what} is {value:.4g} {units.energy}, which is implausibly {size} for a molecule. "
-            "Check units.energy, or the `unit` of the file that it came from."
-        )
+def _implausible(kind: str, what: str, value: float, unit: str, advice: str = CHECK_UNIT) -> list[str]:
+    """Warn unless the value is zero or lies in the `PLAUSIBLE` range of its kind."""
+    low, high = PLAUSIBLE[kind]
+    size = abs(value) * (WAVENUMBERS | ANGSTROMS | DEBYES).get(unit, 1.0)
+    if not size or low <= size <= high:
+        return []
+    verdict = f"implausibly {'small' if size < low else 'large'} for molecules"
+    return [f"{what} is {value:.4g} {unit}, which is {verdict}. {advice}"]
 
 
 def _sample(sites: int) -> Indices:
@@ -199,8 +195,8 @@ def _energy_warnings(hamiltonian: Reals, units: Units) -> Iterator[str]:
     coupling = np.abs(_coupling_rows(hamiltonian, _sample(len(energies)))).max()
     # Energies may be counted from any origin, so small ones are suspect only if the couplings are small too.
     largest = max(np.abs(energies).max(), coupling)
-    overall = list(_implausible("the Hamiltonian's largest entry", largest, units, *PLAUSIBLE["largest entry"]))
-    yield from overall or _implausible("the strongest coupling", coupling, units, *PLAUSIBLE["strongest coupling"])
+    overall = _implausible("largest entry", "the Hamiltonian's largest entry", largest, units.energy)
+    yield from overall or _implausible("strongest coupling", "the strongest coupling", coupling, units.energy)
     typical = np.sort(energies)[len(energies) // 2]
     odd = np.flatnonzero((energies < typical / OUTLIER) | (energies > OUTLIER * typical))
     if typical * WAVENUMBERS[units.energy] > OPTICAL and odd.size and not overall:
@@ -211,48 +207,38 @@ def _energy_warnings(hamiltonian: Reals, units: Units) -> Iterator[str]:
 
 
 def _bath_warnings(job: Job) -> Iterator[str]:
-    units = job.units
+    unit = job.units.energy
     totals = job.bath.reorganizations(job.aggregate.sites)
-    weakest, strongest = PLAUSIBLE["reorganization"]
     for part in job.bath.parts:
         name, density = f"bath.{kind_of(part)}", part.density
         if name == "bath.exponentials" or not density.reorganization:
             continue
         # One weak mode among others is usual; a weak table, list of modes or whole bath is not.
         total = max(totals[part.sites[0]], density.reorganization if part.is_general else -math.inf)
-        alone = name in ("bath.table", "bath.modes") or total * WAVENUMBERS[units.energy] < weakest
-        strength = f"the reorganization energy λ of {name}"
-        found = list(_implausible(strength, density.reorganization, units, weakest if alone else 0, strongest))
-        highest = f"the highest frequency of {name}"
-        yield from found or _implausible(highest, density.scales[1], units, *PLAUSIBLE["highest frequency"])
-    if not _is_plausible("temperature", job.bath.temperature / units.kelvin):
-        yield f"bath.temperature is {job.bath.temperature / units.kelvin:g} K, which no molecule survives. Check it."
+        alone = name in ("bath.table", "bath.modes") or total * WAVENUMBERS[unit] < PLAUSIBLE["whole bath"][0]
+        kind = "whole bath" if alone else "one mode"
+        found = _implausible(kind, f"the reorganization energy λ of {name}", density.reorganization, unit)
+        yield from found or _implausible(
+            "highest frequency", f"the highest frequency of {name}", density.scales[1], unit
+        )
+    kelvin = job.bath.temperature / job.units.kelvin
+    yield from _implausible("temperature", "bath.temperature", kelvin, "K", advice="Check it.")
 
 
-def _size_warnings(aggregate: Aggregate, units: Units) -> Iterator[str]:
+def _size_warnings(job: Job) -> Iterator[str]:
+    aggregate, units = job.aggregate, job.units
     longest = np.linalg.norm(aggregate.dipoles, axis=1).max()
-    if not _is_plausible("longest dipole", longest * DEBYES[units.dipole]):
-        yield f"the longest dipole is {longest:.4g} {units.dipole}, which is implausible. Check the file and its unit."
+    yield from _implausible("longest dipole", "the longest dipole", longest, units.dipole)
     if aggregate.positions is not None:
         squares = squared_distances(aggregate.positions, _sample(aggregate.sites))
         nearest = np.sqrt(np.sort(np.where(squares > 0, squares, np.inf).min(axis=1)))
-        typical = nearest[len(nearest) // 2]
-        if np.isfinite(typical) and not _is_plausible("distance", typical * ANGSTROMS[units.length]):
-            yield (
-                f"neighbouring sites are {typical:.3g} {units.length} apart, which is implausible for coupled "
-                "molecules. Check units.length, or the `unit` of the positions."
-            )
-
-
-def _magnetic_warnings(job: Job) -> Iterator[str]:
-    if job.aggregate.magnetic_dipoles is None or not _has_magnetic_signal(job):
+        if np.isfinite(typical := nearest[len(nearest) // 2]):
+            yield from _implausible("distance", "the distance of neighbours", typical, units.length)
+    if aggregate.magnetic_dipoles is None or not _has_magnetic_signal(job):
         return
-    longest = np.linalg.norm(job.aggregate.magnetic_dipoles, axis=1).max()
-    if not _is_plausible("magnetic dipole", longest):
-        yield (
-            f"the longest magnetic dipole is {longest:.4g} Bohr magnetons, which is implausible. Check its unit, and "
-            "that each is taken about its own site's centre, or else set aggregate.magnetic_origin."
-        )
+    longest = np.linalg.norm(aggregate.magnetic_dipoles, axis=1).max()
+    advice = "Check its unit, and that each is taken about its own site, or else set aggregate.magnetic_origin."
+    yield from _implausible("magnetic dipole", "the longest magnetic dipole", longest, "Bohr magnetons", advice=advice)
     typical = np.median(np.diag(job.aggregate.hamiltonian))
     if typical * WAVENUMBERS[job.units.energy] < OPTICAL / OUTLIER:
         yield (
@@ -336,14 +322,6 @@ def _range_warnings(job: Job) -> Iterator[str]:
         bright = energies[strengths > BRIGHT * strengths.max()]
         yield (
             f"the frequencies {low:.6g} to {high:.6g} {job.units.energy} miss most of the spectrum, whose exciton "
-            f"lines lie at {bright[0]:.6g} to {bright[-1]:.6g}. Change spectrum.range, or leave it out to cover all."
-            + _as_wavelengths(job, float(strengths @ energies))
+            f"lines lie at {bright[0]:.6g} to {bright[-1]:.6g}. Change spectrum.range, or leave it out to cover all. "
+            'Wavelengths need their unit, as in range = "740-850 nm".'
         )
-
-
-def _as_wavelengths(job: Job, centre: float) -> str:
-    """Return further advice if the range would hold this energy when read as wavelengths in nm."""
-    low, high = job.spectrum.frequencies.min(), job.spectrum.frequencies.max()
-    if job.units.natural or centre <= 0 or not low <= 1e7 / (centre * WAVENUMBERS[job.units.energy]) <= high:
-        return ""
-    return f' For wavelengths write range = "{low:g}-{high:g} nm".'

@@ -40,7 +40,7 @@ def list_cells(source: Source, fits: Callable[[int], bool] | None = None) -> Ind
         frames = f" {_frames_remedy(source)}" if fits and (fits(width) or fits(width - 1)) else ""
         raise InputError(
             f"{table.source}: expected one row or column, but found {table.size} numbers. "
-            f"Choose a column, as in {source.example('columns = 2')}.{frames}{table.hint}"
+            f"Choose a column, as in {source.example(columns=2)}.{frames}{table.hint}"
         )
     if fits and width > 1 and not fits(width) and fits(width - 1) and _starts_with_frame(source, table.values[0]):
         source.notes.append(FRAME_NUMBER)
@@ -95,7 +95,7 @@ def vector_cells(source: Source, sites: int) -> Indices:
         if len(flat) == 3 * sites and layout is None and sites > 1:
             raise InputError(
                 f"{table.source}: one list of {3 * sites} numbers can be read in two ways. For x, y, z of each site in "
-                f'turn write {source.example("layout = " + quoted("rows"))}; for all x, then all y, layout = "columns".'
+                f'turn write {source.example(layout="rows")}; for all x, then all y, layout = "columns".'
             )
         if len(flat) == 3 * sites:
             return as_vectors(flat)
@@ -116,7 +116,7 @@ def vector_cells(source: Source, sites: int) -> Indices:
     if len(table.values) == sites + 1:
         remedy += " If the first cell of a matrix is no number, its first row and column are taken for labels."
     if len(table.values) == sites and table.values.shape[1] > 3:
-        remedy = f"Choose three columns, as in {source.example('columns = [2, 3, 4]')}."
+        remedy = f"Choose three columns, as in {source.example(columns=[2, 3, 4])}."
     elif table.values.shape[1] - 3 * sites in (0, 1):
         remedy = _frames_remedy(source)
     wanted = "{} × {}".format(*shapes[layout or "rows"])
@@ -128,7 +128,7 @@ def vector_cells(source: Source, sites: int) -> Indices:
 
 def _frames_remedy(source: Source) -> str:
     frames = len(source.table.values)
-    return f"If its {frames:,} rows are the frames of a trajectory, choose one, as in {source.example('frame = 1')}."
+    return f"If its {frames:,} rows are the frames of a trajectory, choose one, as in {source.example(frame=1)}."
 
 
 def _holds_frames(table: Table, sites: int) -> bool:
@@ -171,10 +171,6 @@ def _refuse_frames(source: Source, table: Table, fits: Callable[[int], bool]) ->
             raise InputError(
                 f"{source.table.source}: each row has the numbers of a whole matrix. {_frames_remedy(source)}"
             )
-
-
-def quoted(word: str) -> str:
-    return f'"{word}"'
 
 
 def axes_of(labels: Sequence[str]) -> list[int]:
@@ -260,7 +256,7 @@ def _two_dimensional(
                 return _triangle(values[present], rows + offset, name, offset)
     table.require_full()
     if values.shape != (rows, rows):
-        example = source.example(f"columns = {quoted(f'1-{rows}')}")
+        example = source.example(columns=f"1-{rows}")
         remedy = f"If the file has further columns, write {example}. If not, it" if rows < values.shape[1] else "It"
         raise InputError(
             f"{table.source}: found {table.size} numbers, but {source.options.name} must be square. {remedy} may be "
@@ -293,7 +289,7 @@ def _unflattened(flat: Reals, source: Source, layout: str | None, fits: Callable
     if not readings:
         raise InputError(
             f"{source.table.source}: {len(flat)} numbers in one list are neither a square nor a triangular matrix"
-            f"{f' with layout = {quoted(layout)}' if layout else ''}. Check that the file is complete."
+            f"{f' with the layout {layout}' if layout else ''}. Check that the file is complete."
         )
     check_sites(readings[0].sites, source.table.source)
     if len(readings[0].values) < len(flat):
@@ -309,7 +305,7 @@ def _unflattened(flat: Reals, source: Source, layout: str | None, fits: Callable
         return likely[0]
     raise InputError(
         f"{source.table.source}: one list of {len(flat)} numbers can be read in more than one way. Say which triangle "
-        f'it holds, row by row, as in {source.example("layout = " + quoted("upper"))} or layout = "lower".'
+        f'it holds, row by row, as in {source.example(layout="upper")} or layout = "lower".'
     )
 
 

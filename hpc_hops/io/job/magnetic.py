@@ -77,7 +77,7 @@ def _said(source: Source, words: re.Pattern[str]) -> str:
 def _require_magnetons(source: Source) -> None:
     options = source.options
     remedy = (
-        f"Say how many Bohr magnetons it is with `factor`, as in {source.example('factor = 2')} for atomic units of "
+        f"Say how many Bohr magnetons it is with `factor`, as in {source.example(factor=2)} for atomic units of "
         "ħe/m_e, or factor = 1 for those of ħe/2m_e. Programs differ in that."
     )
     if "unit" in options:

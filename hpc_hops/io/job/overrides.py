@@ -14,7 +14,7 @@ import numpy as np
 from hpc_hops.arrays import as_numpy
 from hpc_hops.errors import InputError
 from hpc_hops.io.job import entries
-from hpc_hops.io.job.schema import BATH_PARTS, BUILDERS, READING, WAYS
+from hpc_hops.io.job.schema import ARRAY, BATH_PARTS, BUILDERS, READING, WAYS
 from hpc_hops.model.limits import MAX_KEY_DEPTH
 from hpc_hops.wording import shown
 
@@ -36,8 +36,6 @@ RIVALS = {
 # Deeply dotted keys are refused before parsing, since the TOML parser's time and memory grow as their depth squared.
 KEY = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
 DEEP_KEY = re.compile(rf"(?:^|[\[{{,])[ \t]*+(?:{KEY}[ \t]*+\.[ \t]*+){{{MAX_KEY_DEPTH}}}", re.MULTILINE)
-ARRAYS = {"hamiltonian", "energies", "couplings", "dipoles", "positions", "magnetic_dipoles", "frequencies"}
-ARRAYS |= {"shared", "correlation_matrix", "bonds", "site_fwhm", "coupling_fwhm"}
 # These keys choose what is read or built. Even a number at one of them is no parameter of the model.
 NOT_PARAMETERS = {*READING, "columns", "sites", "chains", "residues", "model", "assembly", "location"}
 NOT_PARAMETERS |= {"file", "unit", "layout", "by", "atoms", "order", "unwrap", "energies_are", "convention", "fit"}
@@ -167,9 +165,7 @@ def _descend(document: dict[str, Any], names: list[str], path: str) -> dict[str,
             if number > len(parts):
                 parts.append({})
             child = parts[number - 1]
-        elif name == "range" and isinstance(child, list):
-            table[name] = child = {"values": child}
-        elif not isinstance(child, dict) and (name in ARRAYS or path.endswith((f"{name}.factor", f"{name}.values"))):
+        elif not isinstance(child, dict) and not rest and path.rpartition(".")[2] in ARRAY:  # An array gets an option.
             table[name] = child = {"file" if isinstance(child, str) else "values": child}
         if not isinstance(child, dict):
             raise InputError(f"--set {path}: {name} is a value, not a table. Set it as a whole.")

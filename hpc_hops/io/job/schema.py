@@ -181,20 +181,3 @@ FIT_DATA: Keys = {
     "baseline": values.or_flag(choice(*BASELINES), "none", "constant"),
     "set": deferred,
 }
-
-# Words from papers and other programs, and the keys that an error suggests for them.
-SYNONYMS = {
-    "lambda": ("reorganization",),
-    "gamma": ("cutoff", "damping", "width"),
-    "omega": ("frequency", "frequencies"),
-    "s": ("huang_rhys",),
-    "t": ("temperature",),
-    "h": ("hamiltonian",),
-    "path": ("file",),
-    "coordinates": ("positions",),
-    "broadening": ("lorentzian_fwhm",),
-    "correlation": ("correlation_matrix",),
-    "correlations": ("correlation_matrix",),
-    "debye": ("drude",),
-    "underdamped": ("brownian",),
-}

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.io.job.schema import BATH_PARTS, SYNONYMS, TABLES, Keys
+from hpc_hops.io.job.schema import BATH_PARTS, TABLES, Keys
 from hpc_hops.io.job.values import Unexpected
 from hpc_hops.model.formula import Given
 from hpc_hops.model.units import Units
@@ -125,9 +125,8 @@ class Section:
         start = f"unknown key {self.path(key if key.isprintable() and len(key) < 60 else shown(key))}."
         homes = [f"[{table}]" for table, known in TABLES.items() if key in known]
         homes = homes or [f"[[bath.{kind}]]" for kind, known in BATH_PARTS.items() if key in known]
-        guess = next((word for word in SYNONYMS.get(key.lower(), ()) if word in keys), None)
-        guess = guess or nearest(key, keys, 0.8 if homes else 0.6)
-        if guess:
-            return f"{start} Did you mean {self.path(guess)}?"
-        known = f"The keys here are {listed(keys, 'and')}."
-        return f"{start} It belongs under {listed(homes)}. {known}" if homes else f"{start} {known}"
+        if guess := nearest(key, keys, 0.8 if homes else 0.6):
+            start += f" Did you mean {self.path(guess)}?"
+        elif homes:
+            start += f" It belongs under {listed(homes)}."
+        return f"{start} The keys here are {listed(keys, 'and')}."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import math
 import os
 import re
@@ -45,10 +46,11 @@ class Source:
             raise self.options.error(problem, "layout")
         return layout
 
-    def example(self, keys: str) -> str:
+    def example(self, **keys: object) -> str:
         """Show, for a message, how this array is written with further keys."""
         given = f'file = "{self.options.get("file")}"' if "file" in self.options else "values = [...]"
-        return f"{self.options.name.rpartition('.')[2]} = {{ {given}, {keys} }}"
+        further = ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items())
+        return f"{self.options.name.rpartition('.')[2]} = {{ {given}, {further} }}"
 
     def error(self, problem: str) -> InputError:
         """Return an error whose sentence starts with the array's key and any file."""
@@ -103,7 +105,7 @@ class Source:
             return Formula(scaled, name, values, factor, self._unit_size(unit, quantity) ** power)
         texts = " ".join((*self.table.labels, *self.table.captions))
         if "factor" not in self.options and re.search(r"(?<![a-z])air(?![a-z])", texts, re.IGNORECASE):
-            remedy = f"write {self.example('factor = 1.00028')} to bring them to vacuum, or else factor = 1"
+            remedy = f"write {self.example(factor=1.00028)} to bring them to vacuum, or else factor = 1"
             raise InputError(f"{self.table.source} speaks of air. If its wavelengths are in air, {remedy}.")
         nanometres = Formula(scaled, name, values, factor, NANOMETRES[unit])
         return Formula(_as_energies, name, nanometres, WAVENUMBERS[self.options.units.energy])

@@ -155,3 +155,8 @@ def test_what_does_not_name_each_pigment_once_is_refused(made, energy, words):
 def test_residues_need_a_structure(dimer):
     with pytest.raises(InputError, match=r"only \[\[aggregate.structure\]\] has"):
         dimer(bath={"drude": {"reorganization": 30, "cutoff": 90, "residues": [601]}})
+
+
+def test_a_file_may_part_the_name_of_a_residue_from_its_number(made, saved):
+    path = saved("CHL 605 15480\nCLA 602 15120\nCLA 601 15010\n", "energies.txt")
+    assert along_x(made(energy={"file": path, "by": "residue"})) == [15010, 15120, 15480, 15010]

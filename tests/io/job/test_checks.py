@@ -28,9 +28,10 @@ UNCOUPLED = {"hamiltonian": np.diag([12000, 12200])}
             {"bath": {"table": {"frequencies": [0, 1e-3, 1e-2], "values": [0, 1e-4, 0], "convention": "J"}}},
             "λ of bath.table",
         ),
-        ({"aggregate": {"positions": [[0, 0, 0], [0, 0, 1.1]]}}, "1.1 angstrom apart"),
+        ({"aggregate": {"positions": [[0, 0, 0], [0, 0, 1.1]]}}, "neighbours is 1.1 angstrom"),
         ({"aggregate": {"dipoles": [[26, 3, -11], [55, 2, 9]]}}, "longest dipole"),
-        ({"spectrum": {"range": [700, 900]}}, "miss most of the spectrum"),
+        ({"spectrum": {"range": [700, 900]}}, "miss most of the spectrum.*740-850 nm"),
+        ({"bath": {"temperature": 3000}}, "bath.temperature is 3000 K"),
         ({"spectrum": {"range": [12150, 13000]}, "aggregate": {"dipoles": [[1, 0, 0], [-1, 0, 0]]}}, "miss most"),
     ],
 )

@@ -40,7 +40,7 @@ def job_of(*parts, aggregate=TRIMER, **tables):
         ({"correlation_matrix": np.eye(2)}, "is 2 × 2, but there are 3 sites"),
         ({"correlation_matrix": np.diag([1, 900, 1])}, "has 900 in row 2 of its diagonal.*covariance"),
         ({"correlation_matrix": [[1, 0.5, 0], [0.2, 1, 0], [0, 0, 1]]}, "must be symmetric"),
-        ({"correlation": MATRIX}, "Did you mean bath.drude.correlation_matrix"),
+        ({"correlation": MATRIX}, "The keys here are .*correlation_matrix"),
     ],
 )
 def test_a_bad_key_is_refused(keys, words):

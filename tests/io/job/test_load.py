@@ -104,7 +104,7 @@ def test_paths_are_relative_to_the_job_file(saved, tmp_path):
         ("points = 5\n", "signals = [", "cut off"),
         ("[spectrum]", "[spectra]", "unknown key spectra. Did you mean spectrum"),
         ("reorganization", "reorganisation", "Did you mean bath.drude.reorganization"),
-        ("cutoff", "gamma", "Did you mean bath.drude.cutoff"),
+        ("cutoff", "gamma", "The keys here are reorganization, cutoff"),
         ("frequency = 700", "frequncy = 700", "unknown key bath.brownian.2.frequncy"),
         ("points = 5", "depth = 5", r"belongs under \[hierarchy\]"),
         ("temperature = 77", "", "bath.temperature is missing"),

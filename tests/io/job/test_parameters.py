@@ -152,6 +152,14 @@ def test_a_bad_value_is_refused_by_its_key(name, value, message):
         named(job, name).applied(job, value)
 
 
+def test_a_factor_that_differs_between_the_columns_of_a_file_cannot_vary(saved):
+    path = saved("frequency / 10^3 cm-1,reorganization (cm-1)\n0.2,10\n0.7,30\n", "modes.csv")
+    job = chain(bath={"temperature": 77, "modes": {"file": path, "damping": 5}})
+    assert job.bath.parts[0].density.frequencies.tolist() == [200, 700]
+    with pytest.raises(InputError, match="has no value in the job"):
+        named(job, "bath.modes.factor")
+
+
 def test_a_part_among_several_needs_its_number():
     with pytest.raises(InputError, match=r"has 2 of drude.*bath\.drude\.1\.cutoff"):
         named(make_job(**ARRAYS, spectrum=SPECTRUM), "bath.drude.cutoff")

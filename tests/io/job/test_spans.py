@@ -46,7 +46,7 @@ def test_another_energy_unit():
 
 def test_set_gives_a_range_its_unit_and_a_new_range_has_the_jobs(saved):
     path = saved("[aggregate]\nenergies = 12000\ndipoles = [1, 0, 0]\n[spectrum]\nrange = [800, 1000]\n", "job.toml")
-    assert 'range = "800-1000 nm"' in load_job(path).warnings[0]
+    assert 'Wavelengths need their unit, as in range = "' in load_job(path).warnings[0]
     for words in (
         ["spectrum.range.unit=nm"],
         ["spectrum.range=800-1000 nm"],
