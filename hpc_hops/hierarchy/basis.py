@@ -7,22 +7,29 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Self
 
+import numpy as np
+
 from hpc_hops.arrays import Indices, Masks
-from hpc_hops.hierarchy import build, rules, selection
-from hpc_hops.hierarchy.matrix import Matrix
+from hpc_hops.hierarchy import outside, ownership, rules, selection
+from hpc_hops.hierarchy.links import ladder_links, log_scales, terminator
+from hpc_hops.hierarchy.matrix import Matrix, assemble, count_hops
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.hierarchy.outside import Weights
-from hpc_hops.hierarchy.rows import Rows
+from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.hierarchy.rules import Size
 from hpc_hops.hierarchy.selection import Frontier
 from hpc_hops.model.job import Hierarchy
+from hpc_hops.runtime.collective import broadcast
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
     from hpc_hops.runtime.groups import Groups
+
+ROW_COST = 12  # A row's vector entries and links cost a Lanczos step as much as so many entries of the matrix.
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +91,17 @@ class Basis(ABC):
 
     def matrix_for_group(self, groups: Groups, rows: Rows) -> Matrix:
         """Give each group its own copy of A, on rows that are spread over all groups."""
-        return self.matrix(groups.comm, build.copy_for_group(groups, rows, self.balanced))
+        world, comm, own = groups.world, groups.comm, rows
+        # The first group of each size gets the rows, and its ranks pass theirs on to the other groups of that size.
+        for index in np.unique(np.bincount(groups.of_ranks), return_index=True)[1]:
+            copy = self.balanced(world, rows, np.flatnonzero(groups.of_ranks == index))
+            if index == groups.index:
+                own = copy
+        if groups.count > 1:
+            peers = world.Split(comm.size * (comm.size - 1) // 2 + comm.rank, groups.index)
+            own = broadcast(peers, own)
+            peers.Free()
+        return self.matrix(comm, own)
 
 
 class SiteBasis(Basis):
@@ -100,23 +117,45 @@ class SiteBasis(Basis):
         return rules.count(self.model, rule, most_rows)
 
     def rows_by_rule(self, comm: MPI.Intracomm, rule: Hierarchy) -> Rows:
-        return build.fixed_rows(comm, self.model, rule)
+        states = int(rules.count(self.model, rule).states)
+        first, stop = states * comm.rank // comm.size, states * (comm.rank + 1) // comm.size
+        rows = rules.list_rows(self.model, rule, first, stop)
+        return rows.widened(max(comm.allgather(rows.width)))
 
     def balanced(self, comm: MPI.Intracomm, rows: Rows, ranks: Indices | None = None) -> Rows:
-        return build.spread(comm, self.model, rows, ranks)
+        costs = np.append(0, np.cumsum(count_hops(self.model, rows) + ROW_COST))
+        return ownership.balanced(comm, rows, np.diff(costs[rows.offsets]), ranks)
 
     def matrix(self, comm: MPI.Intracomm, rows: Rows, closure_of: Model | None = None) -> Matrix:
-        return build.build_matrix(comm, self.model, rows, self.settings, closure_of)
+        model, settings = self.model, self.settings
+        if settings.terminator:
+            rows = ownership.with_free_word(comm, rows)
+        links, mask = ladder_links(comm, model, rows, settings.form)
+        diagonal = rows.for_each_row(-1j * total_rates(rows.keys, model.rates))
+        diagonal += model.energies[rows.sites]
+        if settings.terminator:
+            links += terminator(comm, model, rows, mask, settings.form, diagonal)
+        elif settings.truncation == "adaptive":
+            outside.close_links(closure_of or model, settings, rows, mask, diagonal)
+        scales = log_scales(model, rows) if settings.form == "paper" else None
+        return assemble(comm, model, rows, diagonal, links, mask, scales)
 
     def size(self, comm: MPI.Intracomm, matrix: Matrix, recoupled: bool = False) -> Size:
-        return build.size_of(comm, matrix, self.model if recoupled else None)
+        states = comm.allreduce(len(matrix.members.keys))
+        links = comm.allreduce(int(np.unpackbits(matrix.mask).sum()))
+        if not recoupled:
+            return Size(states, matrix.rows, links, matrix.nonzeros)
+        hops = comm.allreduce(int(count_hops(self.model, matrix.members).sum()))
+        return Size(states, matrix.rows, links, hops + links)
 
     def frontier(
         self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: Weights, floor: float, stride: int = 1
     ) -> Frontier:
-        return selection.frontier_of(comm, self.model, self.settings, rows, mask, weights, floor, stride)
+        totals = outside.count_scores(self.model, self.settings, rows, mask, weights, floor)
+        return Frontier.from_totals(comm.allreduce(stride * totals))
 
     def grown(
         self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: Weights, threshold: float, most: int
     ) -> Rows:
-        return selection.grow(comm, self.model, self.settings, rows, mask, weights, threshold, most)
+        propose = partial(outside.propose, self.model, self.settings)
+        return selection.grow(comm, propose, rows, mask, weights, threshold, most)

@@ -22,9 +22,12 @@ Block = tuple[Indices, Indices, Complexes]  # CSR: offsets, columns and values.
 
 
 @dataclass(frozen=True, eq=False)
-class Varied:
-    """The entries of couplings that samples shift: their rising `places` in the rank's own block, their `values`
-    without a shift, and which of a sample's `count` `shifts` each takes. Those of the sites come first."""
+class VariedCouplings:
+    """The entries of A that differ between samples of the disorder, at rising `places` of the rank's own block.
+
+    They have these `values` without disorder. A sample has `count` shifts, first those of the sites and then those of
+    the couplings, and `shifts` says which of them each entry takes.
+    """
 
     places: Int64s
     values: Complexes
@@ -34,15 +37,19 @@ class Varied:
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """A − `origin`. It holds nothing of PETSc or MPI, so it may be kept for long and dropped by any rank at any time.
+    """A − `origin`. It holds nothing of PETSc or MPI, so any rank may keep or drop it at any time.
 
-    The block `own` has this rank's columns, from 0, and `other` the rest, as places in `ghosts`. `diagonal` is where
-    the diagonal belongs; an `Operator` writes others over that in `own`. `ground` are the local rows with k = 0: all
-    N, in the order of the sites, on one rank. `mask` tells which links of each row lie inside the set (`ladder_links`).
+    Attributes:
+        rows: The number of rows on all ranks.
+        members: This rank's rows, of which the first has the global number `first_row`.
+        mask: Which links of each row lie inside the set, as `ladder_links` explains.
+        diagonal: The diagonal as it was assembled. An `Operator` may write another into `own`.
+        own: The block of this rank's own columns, counted from 0.
+        other: The block of all other columns, as places in `ghosts`.
+        log_scales: In the paper's form, ln D for each state, such that D⁻¹AD is symmetric.
     """
 
     origin: float
-    symmetric: bool
     rows: int
     nonzeros: int
     first_row: int
@@ -52,7 +59,12 @@ class Matrix:
     own: Block
     other: Block
     ghosts: Indices
-    varied: Varied
+    varied: VariedCouplings
+    log_scales: Complexes | None
+
+    @property
+    def symmetric(self) -> bool:
+        return self.log_scales is None
 
     @property
     def local_rows(self) -> int:
@@ -64,69 +76,74 @@ class Matrix:
 
     @property
     def ground(self) -> slice:
+        """The local rows with k = 0. One rank has all N of them, in the order of the sites."""
         if self.local_rows and self.members.keys[-1, 0] == EMPTY:
             return slice(int(self.members.offsets[-2]), self.local_rows)
         return slice(0, 0)
 
     def whole_shifts(self, shifts: Numbers) -> Numbers:
-        """With zeros for the couplings, if the last axis has only the sites."""
+        """Append zeros for the couplings, if the last axis has only the shifts of the sites."""
         missing = np.zeros((*shifts.shape[:-1], self.varied.count - shifts.shape[-1]))
         return np.concatenate([shifts, missing], axis=-1)
 
 
 def count_hops(model: Model, rows: Rows) -> Int64s:
-    """For each row, its entries inside its own state, with the diagonal."""
+    """Count the entries of each row inside its own state, the diagonal among them."""
     counts = np.zeros(len(rows), np.int64)
     native.count_hops(rows.for_kernels(), model.neighbours, counts)
     return counts
 
 
 def assemble(
-    comm: MPI.Intracomm, model: Model, rows: Rows, diagonal: Complexes, links: Links, mask: Masks, symmetric: bool
+    comm: MPI.Intracomm,
+    model: Model,
+    rows: Rows,
+    diagonal: Complexes,
+    links: Links,
+    mask: Masks,
+    scales: Complexes | None,
 ) -> Matrix:
-    """The matrix with this diagonal, these links, and the couplings V_nm inside each state. Collective."""
+    """Return the matrix with this diagonal, these links, and the couplings V_nm inside each state. Collective."""
     bounds = row_ranges(comm, len(rows))
     first, total = int(bounds[comm.rank]), int(bounds[-1])
     far = (links.columns < first) | (links.columns >= first + len(rows))
     far_counts = np.bincount(links.rows[far], minlength=len(rows))
-    own = _block(count_hops(model, rows) + np.bincount(links.rows, minlength=len(rows)) - far_counts)
-    other = _block(far_counts)
+    own = _empty_block(count_hops(model, rows) + np.bincount(links.rows, minlength=len(rows)) - far_counts)
+    other = _empty_block(far_counts)
     entries = links.rows, links.columns, links.values
     native.fill(rows.for_kernels(), model.neighbours, diagonal, first, *entries, *own, *other)
     ghosts, places = np.unique(other[1], return_inverse=True)
-    nonzeros = comm.allreduce(len(own[1]) + len(other[1]))
-    other = (other[0], places.astype(index_type()), other[2])
     return Matrix(
-        model.origin,
-        symmetric,
-        total,
-        nonzeros,
-        first,
-        rows,
-        mask,
-        diagonal,
-        own,
-        other,
-        ghosts,
-        _varied(model, rows, own),
+        origin=model.origin,
+        rows=total,
+        nonzeros=comm.allreduce(len(own[1]) + len(other[1])),
+        first_row=first,
+        members=rows,
+        mask=mask,
+        diagonal=diagonal,
+        own=own,
+        other=(other[0], places.astype(index_type()), other[2]),
+        ghosts=ghosts,
+        varied=_varied_couplings(model, rows, own),
+        log_scales=scales,
     )
 
 
-def _varied(model: Model, rows: Rows, own: Block) -> Varied:
-    """A coupling joins two rows of one state, and those lie on one rank."""
+def _varied_couplings(model: Model, rows: Rows, own: Block) -> VariedCouplings:
+    """They all lie in the own block, because a coupling joins two rows of one state."""
     count = model.sites + len(model.pairs)
     if not len(model.pairs):
-        return Varied(np.zeros(0, np.int64), np.zeros(0, complex), np.zeros(0, np.uint32), count)
+        return VariedCouplings(np.zeros(0, np.int64), np.zeros(0, complex), np.zeros(0, np.uint32), count)
     numbers = np.zeros((model.sites,) * 2, np.uint32)
     numbers[model.pairs, model.pairs[:, ::-1]] = np.arange(model.sites, count)[:, None]
     (offsets, columns, values), states = own, rows.states()
     lines = np.repeat(np.arange(len(rows), dtype=columns.dtype), np.diff(offsets))
     shifts = numbers[rows.sites[lines], rows.sites[columns]]
     places = np.flatnonzero((shifts > 0) & (states[lines] == states[columns]))
-    return Varied(places, values[places], shifts[places], count)
+    return VariedCouplings(places, values[places], shifts[places], count)
 
 
-def _block(counts: Int64s) -> Block:
+def _empty_block(counts: Int64s) -> Block:
     size = int(counts.sum())
     if size > np.iinfo(index_type()).max:
         raise OverflowError(f"{size:,} nonzeros on one rank overflow PETSc's indices: use more ranks, or 64-bit ones")

@@ -11,19 +11,19 @@ import numpy as np
 from hpc_hops.arrays import SMALL, Complexes, Indices, Reals
 from hpc_hops.bath.coupled import CoupledBath
 from hpc_hops.errors import InputError
-from hpc_hops.hierarchy.rungs import Rungs, make_rungs
+from hpc_hops.hierarchy.rungs import LadderTerms, make_rungs
 from hpc_hops.kernels.library import native
 from hpc_hops.model.couplings import off_diagonal
 from hpc_hops.model.exponents import NONE
 
-MAX_MODES = native.EMPTY >> native.QUANTA_BITS  # What a word of a key can number.
+MAX_MODES = native.EMPTY >> native.QUANTA_BITS  # A word of a key can number so many modes.
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """H, less its mean site energy `origin`, and the exponents of all baths in one list.
 
-    An entry of that list is a *mode*. The `rungs` say how each couples to the sites. Samples of the disorder shift
+    An entry of that list is a *mode*. The ladder terms say how each couples to the sites. Samples of the disorder shift
     the couplings of the `pairs` of sites, with the standard `deviations`.
     """
 
@@ -32,7 +32,7 @@ class Model:
     couplings: Reals
     prefactors: Complexes
     rates: Complexes
-    rungs: Rungs
+    rungs: LadderTerms
     pairs: Indices
     deviations: Reals
 
@@ -42,12 +42,12 @@ class Model:
 
     @cached_property
     def strengths(self) -> Complexes:
-        """L_nm² p_j of each rung."""
+        """L_nm² p_j of each ladder term."""
         return self.rungs.weights**2 * self.prefactors[self.rungs.modes]
 
     @property
     def mean_squares(self) -> Reals:
-        """Of each V_nm over the samples."""
+        """The mean of each V_nm² over the samples."""
         squares = self.couplings**2
         for first, second in (self.pairs.T, self.pairs.T[::-1]):
             squares[first, second] += self.deviations**2
@@ -55,7 +55,7 @@ class Model:
 
     @cached_property
     def scale(self) -> float:
-        """An energy that is typical of the entries of A near k = 0. Never zero."""
+        """An energy that is typical of the entries of A near k = 0. It is never zero."""
         squares = np.sum(self.energies**2) + np.sum(self.mean_squares) + np.abs(self.strengths).sum()
         return float(np.sqrt(squares / self.sites)) or 1.0
 
@@ -65,18 +65,17 @@ class Model:
         linked = (self.couplings != 0) | np.eye(self.sites, dtype=bool)
         linked[self.pairs, self.pairs[:, ::-1]] = True
         offsets = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int64)
-        # The kernels take a zero for no coupling, and a shift needs its entry.
-        couplings = (
-            np.where(linked & (self.couplings == 0), SMALL, self.couplings) if len(self.pairs) else self.couplings
-        )
+        couplings = self.couplings
+        if len(self.pairs):  # The kernels take a zero for no coupling, but a coupling that is shifted needs its entry.
+            couplings = np.where(linked & (couplings == 0), SMALL, couplings)
         return native.Couplings(couplings, offsets, np.nonzero(linked)[1].astype(np.int32))
 
     def with_couplings(self, hamiltonian: Reals) -> Model:
-        """The same, but for the V_nm, which are those of `hamiltonian`."""
+        """Return the same model with the V_nm of this `hamiltonian`."""
         return replace(self, couplings=off_diagonal(hamiltonian))
 
     def has_modes_of(self, other: Model) -> bool:
-        """Whether a set of rows means the same in both."""
+        """Say whether a set of rows means the same in both models."""
         pairs = (self.prefactors, other.prefactors), (self.rates, other.rates), (self.rungs.modes, other.rungs.modes)
         return all(np.array_equal(*pair) for pair in pairs)
 

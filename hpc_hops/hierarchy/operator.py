@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Operator(Matrix):
-    """A `Matrix` on the ranks of `comm`. The AIJ matrix `mat` uses its values without a copy, and so does the sweep.
+    """A `Matrix` on the ranks of `comm`. The PETSc matrix `mat` and the Lanczos kernels share its arrays.
 
     Without PETSc there is one rank, and `mat` is None.
     """
@@ -31,9 +31,10 @@ class Operator(Matrix):
 
         Any further `shifts` move the couplings of the model's pairs from where they were assembled.
         """
-        self.own[2][self.varied.places] = self.varied.values + self.whole_shifts(shifts)[self.varied.shifts]
+        values = self.own[2]
+        values[self.varied.places] = self.varied.values + self.whole_shifts(shifts)[self.varied.shifts]
         if self.mat is None:
-            self.own[2][self._diagonal_places] = self.diagonal + shifts[self.row_sites]
+            values[self._diagonal_places] = self.diagonal + shifts[self.row_sites]
             return
         diagonal = self.mat.createVecLeft()
         diagonal.array = self.diagonal + shifts[self.row_sites]
@@ -41,7 +42,7 @@ class Operator(Matrix):
         diagonal.destroy()
 
     def destroy(self) -> None:
-        """Collective. The `Matrix` lives on."""
+        """Free the PETSc matrix, but not the arrays. Collective."""
         if self.mat is not None:
             self.mat.destroy()
 
@@ -59,7 +60,7 @@ def make_operator(comm: MPI.Intracomm, matrix: Matrix, shifts: Reals | None = No
     operator = Operator(**vars(matrix), comm=comm, mat=_aij(comm, matrix) if has_petsc() else None)
     if shifts is not None:
         operator = replace(operator, diagonal=matrix.diagonal + shifts[matrix.row_sites])
-        operator.shift_sites(0 * shifts)
+        operator.shift_sites(np.zeros_like(shifts))
     return operator
 
 

@@ -1,21 +1,16 @@
-"""The rows just outside the set. Nothing here is collective.
+"""The rows just outside the set: the closure that stands in for them, and their scores. Nothing here is collective.
 
-Leaving out a row r changes the response at second order, by (Σ_p A_rp ψ_p(ω))² g_r(ω), where g_r is r's propagator.
-That is modelled as g = 1/(z + iκ) with z = ω − A_rr. The damping κ = s/(|z| + √s) stands for everything that leads on
-from r, whose squared entries sum to s; so g stays finite for slow and undamped modes.
+Since A is symmetric, leaving out a row r changes the response at second order, by (Σ_p A_rp ψ_p(ω))² g_r(ω). Its
+propagator is modelled as g_r = 1/(z + iκ) with z = ω − A_rr. The damping κ = s/(|z| + √s) stands for all entries that
+lead on from r, whose squares sum to s. It keeps g finite for slow and undamped modes.
 
-*Closure.* Each cut ladder link adds A_rp² ḡ to the diagonal of p, where ḡ is g at the frequency at which p resonates.
-For a fast mode this is the Markov limit −i(k + 1)p/w; for a slow one it absorbs what would not have come back.
+*Closure.* Each cut link adds A_rp² ḡ to the diagonal of p, where ḡ is g_r at the frequency at which p resonates. For
+a fast mode this is the Markov limit −i(k + 1)p/w. For a slow one it absorbs what a hard edge would reflect.
 
-*Score.* What the closure misses is Σ_p |A_rp|² Σ_ω |ψ_p|² |g_r − ḡ|, to which |g_r|²√s/2 is added for the doubt in
-the model of g. The *weights* Σ_ω |ψ_p|² are kept in BINS bins of frequency.
+*Score.* The score of r is Σ_p |A_rp|² Σ_ω |ψ_p|² (|g_r − ḡ| + ½√s |g_r|²). The first term is what the closure misses,
+and the second allows for the error of the model of g. The *weights* Σ_ω |ψ_p|² are kept in BINS bins of frequency.
 
-In emission the last bin holds the weight W_p of the cooling instead: the imaginary time that is spent on row p. Row r
-lies about Δ = escape + Σ k|w| above the emitting state, so it would have W_p s/(Δ² + s), with s = |A_rp|² as a partner
-has it after the cooling. That weight is lost from the spectrum, and Δ times it from the energy, but for the closure.
-
-The bin before it holds row p's part in the light, which is passed on in the same way. It is scored with a gain for the
-site of r and for its red shift, so that a dark state's sidebands, or a far red tail, count as much as they show.
+A thermal state adds two terms to the score, which kernels/outside.cpp explains beside their code.
 """
 
 from __future__ import annotations
@@ -33,39 +28,10 @@ from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
 
 BINS, BUCKETS = native.BINS, native.BUCKETS
-# A hop is looked at down to this share of the threshold, since several may add up to one row's score.
-WEAKEST_HOP = 1 / 8
-# Room for the proposals at the first try, for each row and in all. Too little only costs a second pass.
-ROOM_FOR_EACH, LEAST_ROOM = 4, 1000
-FAINT = 0.01  # Of its site's s. What a weaker rung adds to that is left out.
-LEAST_SPREAD = 1e-20  # Keeps g finite on a site that is coupled to nothing.
-
-
-def _bucket_edges() -> Reals:
-    edges = np.empty(BUCKETS, np.float32)
-    native.bucket_edges(edges)
-    return edges.astype(float)
-
-
-EDGES = _bucket_edges()  # The lower edges of the buckets into which scores are counted, falling.
-
-
-@dataclass(frozen=True, eq=False)
-class ThermalScoring:
-    """What the score of a row in a thermal state needs, in units of the model's scale. By default there is none.
-
-    `strengths` and `escapes` are those of `Thermal`. The closure misses the share `closure_error` of a cut link's
-    energy, and an error of the energy is forgotten at the `memory_rate`. A row's part in the light gains by up to
-    exp(`log_tail_gain`) as its red shift nears the `tail_distance` to the job's frequencies.
-    """
-
-    strengths: Reals = field(default_factory=lambda: np.zeros(0))
-    escapes: Reals = field(default_factory=lambda: np.zeros(0))
-    closure_error: float = 0.0
-    memory_rate: float = 0.0
-    log_tail_gain: float = 0.0
-    tail_distance: float = 1.0
-    is_ground_state: bool = False
+WEAKEST_HOP = 1 / 8  # Hops are followed down to this share of the threshold, since several add up to a row's score.
+PROPOSALS_EACH = 4  # Room is first made for so many proposals from each row. Too little only costs a second pass.
+WEAK_TERM = 0.01  # A ladder term below this share of its site's s is taken to add nothing to that s.
+LEAST_SPREAD = 1e-20  # This is added to s, to keep g finite on a site that is coupled to nothing.
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +39,7 @@ class Weights:
     """Σ_ω |ψ_p(ω)|² for each local row and bin, scaled so that a score is a relative error of the signals.
 
     The bins have the `centres` (from the origin of A) and half `widths`; `damping` is the γ added to the frequencies.
-    In a thermal state, the light that reaches a site is multiplied by its entry of `site_gains`.
+    The `start` of the solution may add terms to the score. Those of a thermal state are made from the `site_gains`.
     """
 
     values: Singles
@@ -81,7 +47,7 @@ class Weights:
     widths: Reals
     damping: float
     site_gains: Reals = field(default_factory=lambda: np.zeros(0))
-    thermal: ThermalScoring = field(default_factory=ThermalScoring)
+    start: native.VacuumStart | native.ThermalStart = field(default_factory=native.VacuumStart)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,26 +63,25 @@ class Candidates:
     values: Singles
 
 
-def close_links(model: Model, rows: Rows, mask: Masks, settings: Hierarchy, diagonal: Complexes) -> None:
+def close_links(model: Model, settings: Hierarchy, rows: Rows, mask: Masks, diagonal: Complexes) -> None:
     """Add the closure to `diagonal`. Links that the limits of `settings` forbid stay cut, as in a fixed truncation."""
     native.close_links(_surroundings(model, limits(settings)), rows.for_kernels(), mask, model.scale, diagonal)
 
 
-def census(model: Model, settings: Hierarchy, rows: Rows, mask: Masks, weights: Weights, floor: float) -> Reals:
-    """The count of outer rows in each bucket, the sum of their scores in each, the summed score of the hops that were
-    passed over because they lie below `floor`, and that of the rows which the limits forbid. Ranks add these up."""
+def count_scores(model: Model, settings: Hierarchy, rows: Rows, mask: Masks, weights: Weights, floor: float) -> Reals:
+    """Return this rank's part of the totals from which a `Frontier` is made. Hops below `floor` are only summed."""
     totals = np.zeros(2 * BUCKETS + 2)
-    native.census(*_view(model, settings, weights), rows.for_kernels(), mask, weights.values, floor, totals)
+    native.count_scores(*_inputs(model, settings, weights), rows.for_kernels(), mask, weights.values, floor, totals)
     return totals
 
 
 def propose(
     model: Model, settings: Hierarchy, rows: Rows, mask: Masks | None, weights: Weights, threshold: float
 ) -> Candidates:
-    """The neighbours of `rows` that score at least `threshold`. With no mask, some may be in the set already."""
+    """List the neighbours of `rows` that score at least `threshold`. With no mask, some may be in the set already."""
     known = np.empty((0, 0), np.uint8) if mask is None else mask
-    inputs = (*_view(model, settings, weights), rows.for_kernels(), known, weights.values)
-    room = ROOM_FOR_EACH * len(rows) + LEAST_ROOM
+    inputs = (*_inputs(model, settings, weights), rows.for_kernels(), known, weights.values)
+    room = PROPOSALS_EACH * len(rows)
     while True:
         states, changes = np.empty(room, np.int64), np.empty(room, np.int8)
         sites, modes = np.empty(room, np.int32), np.empty(room, np.int32)
@@ -130,40 +95,36 @@ def propose(
     return Candidates(keys, sites[:count], 2 * modes[:count] + changes[:count], values[:count])
 
 
-def _view(model: Model, settings: Hierarchy, weights: Weights) -> tuple[native.Surroundings, native.Bins]:
+def _inputs(
+    model: Model, settings: Hierarchy, weights: Weights
+) -> tuple[native.Surroundings, native.Bins, native.VacuumStart | native.ThermalStart]:
     centres, widths = ((values / model.scale).astype(np.float32) for values in (weights.centres, weights.widths))
-    thermal, closed = weights.thermal, settings.truncation == "adaptive"
-    state = thermal.strengths, thermal.escapes, thermal.closure_error, thermal.memory_rate
-    light = weights.site_gains, thermal.log_tail_gain, thermal.tail_distance, thermal.is_ground_state
-    bins = native.Bins(centres, widths, weights.damping / model.scale, closed, *state, *light)
-    return _surroundings(model, limits(settings)), bins
+    bins = native.Bins(centres, widths, weights.damping / model.scale, closed=settings.truncation == "adaptive")
+    return _surroundings(model, limits(settings)), bins, weights.start
 
 
 @functools.lru_cache(maxsize=1)
 def _surroundings(model: Model, caps: tuple[int, int, int]) -> native.Surroundings:
-    """For each site: its energy as shifted by its fast modes, the s that its slow modes and its couplings give, and
-    its neighbours by strength. Energies are divided by the model's scale, since the kernels use single precision."""
+    """Return what the model of g needs. Energies are in units of the scale, since the kernels use single precision."""
     prefactors, rates = model.prefactors / model.scale**2, model.rates / model.scale
-    rungs, strengths = model.rungs, model.strengths / model.scale**2
-    sizes, speeds = np.abs(strengths), np.abs(rates[rungs.modes]) ** 2
-    shifts = (-1j * strengths * rates[rungs.modes].conj()).real / (speeds + sizes)
+    terms, strengths = model.rungs, model.strengths / model.scale**2
+    sizes, speeds = np.abs(strengths), np.abs(rates[terms.modes]) ** 2
     squares = (model.mean_squares / model.scale**2).astype(np.float32)
-    energies = model.energies / model.scale + np.bincount(rungs.sites, shifts, model.sites)
-    spreads = squares.sum(axis=1) + np.bincount(rungs.sites, sizes**2 / (sizes + speeds), model.sites) + LEAST_SPREAD
+    # The fast modes of a site shift its energy. Its slow modes and its couplings make up its s, the spread.
+    shifts = (-1j * strengths * rates[terms.modes].conj()).real / (speeds + sizes)
+    energies = model.energies / model.scale + np.bincount(terms.sites, shifts, model.sites)
+    spreads = squares.sum(axis=1) + np.bincount(terms.sites, sizes**2 / (sizes + speeds), model.sites) + LEAST_SPREAD
+
+    # Each site's neighbours are listed with the strongest first.
     order = np.argsort(-squares, axis=1).astype(np.int32)
     squares = np.take_along_axis(squares, order, axis=1)
     tails, linked = np.cumsum(squares[:, ::-1], axis=1)[:, ::-1], squares > 0
     offsets = np.concatenate([[0], np.cumsum(linked.sum(axis=1))]).astype(np.int64)
     hops = (offsets, order[linked], squares[linked], tails[linked])
-    return native.Surroundings(
-        rungs.for_kernels, prefactors, rates, energies, spreads, *hops, *caps, _kinds(model, sizes, spreads)
-    )
 
-
-def _kinds(model: Model, sizes: Reals, spreads: Reals) -> Int32s:
-    """A correlated bath gives each site many faint rungs with the same few rates. The rows to which those of one rate
-    lead differ only by a factor, so the kernels judge them once. The other rungs have the kind −1."""
-    rungs = model.rungs
-    faint = (sizes < FAINT * spreads[rungs.sites]) & (rungs.sites == rungs.partners)
-    faint &= np.bincount(rungs.modes, minlength=len(model.rates))[rungs.modes] > 1
-    return np.where(faint, np.unique(model.rates, return_inverse=True)[1][rungs.modes], -1).astype(np.int32)
+    # A correlated bath gives each site many weak terms with the same few rates. The rows to which those of one rate
+    # lead differ only by a factor, so such terms are of one *kind*, which is scored once. Other terms have the kind −1.
+    is_shared = np.bincount(terms.modes, minlength=len(rates))[terms.modes] > 1
+    is_weak = is_shared & (sizes < WEAK_TERM * spreads[terms.sites]) & (terms.sites == terms.ends)
+    kinds = np.where(is_weak, np.unique(model.rates, return_inverse=True)[1][terms.modes], -1).astype(np.int32)
+    return native.Surroundings(terms.for_kernels, prefactors, rates, energies, spreads, *hops, *caps, kinds)

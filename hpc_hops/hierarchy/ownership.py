@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 
 Array = TypeVar("Array", bound=np.ndarray)
 
-CROWDED = 1.3  # A rank may have so many times the mean of rows and proposed rows.
-FEW = 20_000  # Or this many, which take too little memory to be worth moving.
-SAMPLES_EACH = 400  # For each rank. The ranges that are drawn from them differ by about 5 %.
+CROWDED = 1.3  # A rank may have so many times the mean of the rows and proposed rows.
+FEW = 20_000  # So many rows take too little memory to be worth moving, however unevenly they lie.
+SAMPLES_EACH = 400  # New ranges are drawn from so many keys for each rank, which makes them equal to about 5 %.
 
 
 class Route:
@@ -59,7 +59,7 @@ def _exchange(comm: MPI.Intracomm, values: Array, sent: Int64s, received: Int64s
 
 
 def row_ranges(comm: MPI.Intracomm, count: int) -> Int64s:
-    """Where each rank's entries begin, and at the end their total."""
+    """Return where each rank's entries begin, and at the end their total."""
     counts = np.zeros(comm.size + 1, np.int64)
     comm.Allgather(np.array([count], np.int64), counts[1:])
     return np.cumsum(counts)
@@ -86,7 +86,7 @@ def restore_rows(comm: MPI.Intracomm, name: str, saved: Saved) -> Rows:
 
 
 def route_to_owners(comm: MPI.Intracomm, rows: Rows, keys: Keys) -> Route:
-    """To the ranks in whose ranges the keys fall, whether or not their states are in the set."""
+    """Return the route to the ranks in whose ranges the keys fall, whether or not their states are in the set."""
     if comm.size == 1:
         return Route(comm, np.zeros(len(keys), np.int8))
     mine = np.append(rows.keys[0] if len(rows) else np.full(rows.width, EMPTY), len(rows) > 0).astype(np.uint32)
@@ -96,23 +96,23 @@ def route_to_owners(comm: MPI.Intracomm, rows: Rows, keys: Keys) -> Route:
     return Route(comm, owners[_ranges_of(np.ascontiguousarray(firsts[owners, :-1]), keys)])
 
 
-def locate(comm: MPI.Intracomm, rows: Rows, keys: Keys, rungs: Int32s, partners: Int32s) -> Int64s:
-    """The global number of the row that has each key and the partner of each rung, or −1 if it is not in the set."""
+def locate(comm: MPI.Intracomm, rows: Rows, keys: Keys, terms: Int32s, ends: Int32s) -> Int64s:
+    """Return the global number of the row with each key and the site `ends[term]`, or −1 if it is not in the set."""
     route = route_to_owners(comm, rows, keys)
-    asked = route.send(rungs)
-    found = rows.find(route.send(keys), partners.take(asked), asked)
+    asked = route.send(terms)
+    found = rows.find(route.send(keys), ends.take(asked), asked)
     found[found >= 0] += row_ranges(comm, len(rows))[comm.rank]
     return route.answer(found)
 
 
 def with_free_word(comm: MPI.Intracomm, rows: Rows) -> Rows:
-    """The same rows, with room in every key for one more mode."""
+    """Return the same rows, with room in every key for one more mode."""
     full = comm.allreduce(int(np.any(rows.keys[:, -1] != EMPTY))) > 0
     return rows.widened(rows.width + full)
 
 
 def balanced(comm: MPI.Intracomm, rows: Rows, costs: Int64s, ranks: Indices | None = None) -> Rows:
-    """The set spread over these rising `ranks` (all) with equal sums of the states' `costs`. The others get no rows."""
+    """Spread the set over these rising `ranks`, or over all, so that each has the same sum of the states' `costs`."""
     ranks = np.arange(comm.size) if ranks is None else ranks
     bounds = row_ranges(comm, int(costs.sum()))
     middles = bounds[comm.rank] + np.cumsum(costs) - costs / 2
@@ -121,14 +121,16 @@ def balanced(comm: MPI.Intracomm, rows: Rows, costs: Int64s, ranks: Indices | No
 
 
 def with_even_route(comm: MPI.Intracomm, rows: Rows, keys: Keys) -> tuple[Rows, Route]:
-    """The rows, and a route for the keys to their owners. Where the keys would crowd on a few ranks, the ranges are
-    first drawn anew, so that each rank has as many rows and keys together."""
+    """Return the rows, and a route for the keys to their owners.
+
+    If the keys would crowd on a few ranks, the rows are first moved so that each rank has as many of both together.
+    """
     route = route_to_owners(comm, rows, keys)
     loads = np.diff(row_ranges(comm, len(rows) + int(route.received.sum())))
     if loads.max() <= max(CROWDED * loads.mean(), FEW):
         return rows, route
     stride = max(int(loads.mean()) // SAMPLES_EACH, 1)
-    # Keys come in runs with a period, so the places are not regular. They are the same in every run of the program.
+    # Keys repeat with a period, so regular samples would be biased. The seed makes every run the same.
     generator = np.random.default_rng(comm.rank)
     of_rows, of_keys = (generator.choice(count, count // stride, replace=False) for count in (len(rows), len(keys)))
     mine = np.vstack([rows.keys[np.searchsorted(rows.offsets, of_rows, side="right") - 1], keys[of_keys]])
@@ -139,7 +141,7 @@ def with_even_route(comm: MPI.Intracomm, rows: Rows, keys: Keys) -> tuple[Rows, 
 
 
 def _ranges_of(firsts: Keys, keys: Keys) -> Int32s:
-    """For each key, the last of the ranges that begins at or before it, or else the first."""
+    """Find for each key the last of the ranges that begins at or before it, or else the first."""
     parts = np.empty(len(keys), np.int32)
     native.bracket(firsts, keys, parts)
     return parts

@@ -40,19 +40,27 @@ class Rows:
     def width(self) -> int:
         return int(self.keys.shape[1])
 
-    def states(self) -> Int64s:
-        """The state of each row."""
-        return np.repeat(np.arange(len(self.keys)), np.diff(self.offsets))
+    def for_each_row(self, values: np.ndarray) -> np.ndarray:
+        """Repeat the value of each state, on the last axis, for each of its rows."""
+        return np.repeat(values, np.diff(self.offsets), axis=-1)
 
-    def modes(self) -> Keys:
-        """The occupied modes of each state. A free word gives a number above that of every mode."""
-        return self.keys >> np.uint32(native.QUANTA_BITS)
+    def summed_by_state(self, values: np.ndarray) -> np.ndarray:
+        """Add up the values of the rows of each state, on the last axis."""
+        return np.add.reduceat(values, self.offsets[:-1], axis=-1) if len(self) else values
+
+    def states(self) -> Int64s:
+        """Return the state of each row."""
+        return self.for_each_row(np.arange(len(self.keys)))
+
+    def quanta(self) -> Keys:
+        """Return the quanta in each word of each key. A free word has none."""
+        return ~self.keys & np.uint32(MAX_QUANTA)
 
     def for_kernels(self) -> native.Rows:
         return native.Rows(self.keys, self.offsets, self.sites)
 
     def emptied(self) -> Rows:
-        """None of them, with keys as wide."""
+        """Return an empty set whose keys are as wide."""
         return Rows(self.keys[:0], self.offsets[:1], self.sites[:0])
 
     def widened(self, width: int) -> Rows:
@@ -63,13 +71,13 @@ class Rows:
         return Rows(keys, self.offsets, self.sites)
 
     def find(self, keys: Keys, sites: Int32s, streams: Int32s) -> Int64s:
-        """The local row of each (key, site), or −1. Quick if the keys with equal `streams` are sorted."""
+        """Return the local row of each (key, site), or −1. It is quick if the keys with equal `streams` are sorted."""
         found = np.empty(len(keys), np.int64)
         native.find(self.for_kernels(), keys, sites, streams, found)
         return found
 
     def joined(self, other: Rows) -> Rows:
-        """The union with a set that has none of these rows."""
+        """Return the union with a set that has none of these rows."""
         keys = np.empty((len(self.keys) + len(other.keys), self.width), np.uint32)
         offsets, sites = np.empty(len(keys) + 1, np.int64), np.empty(len(self) + len(other), np.int32)
         states = native.join(self.for_kernels(), other.for_kernels(), keys, offsets, sites)
@@ -78,10 +86,6 @@ class Rows:
 
 def rows_from_counts(keys: Keys, counts: Int64s, sites: Int32s) -> Rows:
     return Rows(keys, np.concatenate([np.zeros(1, np.int64), np.cumsum(counts, dtype=np.int64)]), sites)
-
-
-def rows_at_every_site(keys: Keys, sites: int) -> Rows:
-    return rows_from_counts(keys, np.full(len(keys), sites), np.tile(np.arange(sites, dtype=np.int32), len(keys)))
 
 
 def shift(keys: Keys, modes: Int32s, changes: Int8s | Flags | int) -> Int32s:
@@ -93,14 +97,7 @@ def shift(keys: Keys, modes: Int32s, changes: Int8s | Flags | int) -> Int32s:
 
 
 def total_rates(keys: Keys, rates: Complexes) -> Complexes:
-    """k·w for each key."""
+    """Return k·w for each key."""
     totals = np.empty(len(keys), complex)
     native.total_rates(keys, rates, totals)
     return totals
-
-
-def sort_rows(keys: Keys, sites: Int32s) -> tuple[Int64s, Int8s]:
-    """The order of (key, site) pairs, and for each in that order 2 if it opens a state, 1 if a row, 0 if a repeat."""
-    order, opens = np.empty(len(keys), np.int64), np.empty(len(keys), np.int8)
-    native.sort_rows(keys, sites, order, opens)
-    return order, opens

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.hierarchy.model import Model
-from hpc_hops.hierarchy.rows import EMPTY, MAX_QUANTA, Rows, rows_at_every_site
+from hpc_hops.hierarchy.rows import EMPTY, MAX_QUANTA, Rows, rows_from_counts
 from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
 
@@ -16,12 +16,12 @@ from hpc_hops.model.job import Hierarchy
 # rate is known, and MAX_QUANTA times it still fits into 64 bits.
 ENERGY_STEPS = 2**44
 COARSE_STEPS = 2**8  # Energies rounded up to so coarse a grid have few distinct sums, and give a lower bound quickly.
-ENERGY_RISE = 1.03  # From one trial of max_energy to the next. The rows grow as a high power of it.
+ENERGY_RISE = 1.03  # max_energy is raised in such small steps because the rows grow as a high power of it.
 
 
 @dataclass(frozen=True)
 class Size:
-    """Of a hierarchy, without a terminator's entries. If it is not `exact`, the figures are lower bounds."""
+    """The size of a hierarchy, without a terminator's entries. If it is not `exact`, the figures are lower bounds."""
 
     states: float
     rows: float
@@ -31,14 +31,14 @@ class Size:
 
 
 def count(model: Model, settings: Hierarchy, ceiling: float = math.inf) -> Size:
-    """The size of a fixed hierarchy, without listing it. Counting may stop early only above `ceiling` rows."""
-    states, down, exact = native.count_states(_rule(model, settings), 0.0)
+    """Return the size of a fixed hierarchy, without listing it. Counting may stop early only above `ceiling` rows."""
+    states, links, exact = native.count_states(_rule(model, settings), 0.0)
     if not exact:
-        states, down, _ = native.count_states(_rule(model, settings, COARSE_STEPS), ceiling / model.sites)
+        states, links, _ = native.count_states(_rule(model, settings, COARSE_STEPS), ceiling / model.sites)
         if states <= ceiling / model.sites:
-            states, down, exact = native.count_states(_rule(model, settings), ceiling / model.sites)
+            states, links, exact = native.count_states(_rule(model, settings), ceiling / model.sites)
     inner = model.sites + int(np.count_nonzero(model.couplings))
-    return Size(states, states * model.sites, 2 * down, states * inner + 2 * down, exact)
+    return Size(states, states * model.sites, 2 * links, states * inner + 2 * links, exact)
 
 
 def is_fixed(settings: Hierarchy) -> bool:
@@ -46,14 +46,14 @@ def is_fixed(settings: Hierarchy) -> bool:
 
 
 def smallest(model: Model, settings: Hierarchy) -> Hierarchy:
-    """The rule that allows k = 0 alone, as far as it can."""
+    """Return the rule that allows k = 0 alone, as far as its kind of truncation can."""
     if settings.truncation == "energy":
         return replace(settings, max_energy=float(np.abs(model.rates[model.rates != 0]).min(initial=1e300)))
     return replace(settings, depth=0)
 
 
 def enlarged(model: Model, settings: Hierarchy, factor: float, ceiling: float) -> Hierarchy | None:
-    """The next rule with at least `factor` times the rows, or the last with more rows but at most `ceiling`."""
+    """Return the next rule with at least `factor` times the rows, or the last with more rows but at most `ceiling`."""
     best, rows = None, count(model, settings).rows
     wanted = factor * rows
     for _ in range(MAX_QUANTA):
@@ -72,7 +72,7 @@ def enlarged(model: Model, settings: Hierarchy, factor: float, ceiling: float) -
 
 
 def most_quanta(model: Model, settings: Hierarchy) -> float:
-    """The most that a fixed rule allows in one mode."""
+    """Return the most quanta that a fixed rule allows in one mode."""
     slowest = float(np.abs(model.rates).min(initial=math.inf))
     by_energy = None if settings.max_energy is None or not slowest else settings.max_energy / slowest
     bounds = [bound for bound in (settings.depth, settings.max_quanta, by_energy) if bound is not None]
@@ -80,19 +80,18 @@ def most_quanta(model: Model, settings: Hierarchy) -> float:
 
 
 def list_rows(model: Model, settings: Hierarchy, first: int, stop: int) -> Rows:
-    """The rows of the states from number `first` up to `stop`, at a cost that grows with their number alone."""
+    """List the rows of the states from number `first` up to `stop`, at a cost that grows with their number alone."""
     rule = _rule(model, settings)
     keys = np.full((stop - first, max(native.key_width(rule, first, stop - first), 1)), EMPTY)
     native.list_states(rule, first, keys)
-    return rows_at_every_site(keys, model.sites)
+    sites = np.tile(np.arange(model.sites, dtype=np.int32), len(keys))
+    return rows_from_counts(keys, np.full(len(keys), model.sites), sites)
 
 
 def limits(settings: Hierarchy) -> tuple[int, int, int]:
-    """The most occupied modes, excited baths and quanta in a mode, with −1 for no limit."""
-    modes, particles, quanta = (
-        -1 if limit is None else int(limit)
-        for limit in (settings.max_modes, settings.max_particles, settings.max_quanta)
-    )
+    """Return the most occupied modes, excited baths and quanta in a mode, with −1 for no limit."""
+    given = settings.max_modes, settings.max_particles, settings.max_quanta
+    modes, particles, quanta = (-1 if limit is None else int(limit) for limit in given)
     return modes, particles, quanta
 
 

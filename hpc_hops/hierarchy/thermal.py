@@ -1,8 +1,10 @@
-"""What the cooling needs to know beside the matrix, from the excitons of the bare H. Needs no MPI.
+"""What the propagation in imaginary time needs beside the matrix, from the excitons of the bare H. It needs no MPI.
 
-In equilibrium, an excitation on site n is there again after the imaginary time u with the chance
+In equilibrium, an excitation on site n is there again after the imaginary time u with the *return probability*
 K_n(u) = g_n(u) g_n(β − u) / g_n(β), where g_n(u) = ⟨n|exp(−uH)|n⟩. To second order, a quantum of the exponent (p, w)
-then lowers the energy by p ∫₀^β (1 − u/β) exp(iwu) K_n(u) du. That is the *closure* of a cut link in the cooling.
+then lowers the energy by p ∫₀^β (1 − u/β) exp(iwu) K_n(u) du. That is the closure of a cut link in imaginary time.
+
+By detailed balance, each exponent with Im w > 0 has a *partner* with the rate conj(w), as bath/balance.py explains.
 """
 
 from __future__ import annotations
@@ -19,28 +21,32 @@ from hpc_hops.bath.balance import faintness, inverse_of, mean_decay
 from hpc_hops.hierarchy.model import Model
 from hpc_hops.model.couplings import with_shifts
 
-PANEL_RATIO, FIRST_PANEL = 1.3, 0.03  # Of the quadrature. The first ends at this share of the fastest time.
-MOST_DRESSING = 2.0  # Of a pair of sites. Second order says nothing beyond it.
-ROUNDING = 1e-12  # Of the scale of A. Two Hamiltonians that differ by less are the same.
-DEGENERATE = 1e-10  # Of the same. Excitons that lie closer together differ only by rounding.
-LONGEST_MEMORY = 30.0  # Times the length. Closer excitons lie in a band, whose rows all have much the same error.
-ENDLESS = 1e3  # Times the length: the β that stands for T = 0 in these integrals.
+PANEL_RATIO = 1.3  # Each panel of the quadrature in u is so many times as long as the one before.
+FIRST_PANEL = 0.03  # The first panel ends at this share of the fastest time of the model.
+MOST_DRESSING = 2.0  # Second order says nothing about a stronger dressing of two sites by their baths.
+DEGENERATE = 1e-10  # Energies that differ by less than this share of the model's scale differ only by rounding.
+LONGEST_MEMORY = 30.0  # Excitons closer than 1/length over this form a band, whose rows all have much the same error.
+ENDLESS = 1e3  # In the integrals, a β of so many times the length stands for T = 0.
 
 
 @dataclass(frozen=True, eq=False)
 class Thermal:
-    """`guide` is H − origin − λ as the `model` was made for it, and `bare` the same as it is now. Their couplings are
-    narrowed as the baths narrow them in equilibrium.
+    """The thermal state of a model as far as second order knows it.
 
-    `length` is β, or at T = 0 the time that the spectrum resolves. `closures` has one for each rung; they are zero
-    in a truncation that is not closed. `escapes` is 1/∫K_n du over half the length. A `sampled` state is one of many.
-    Where the baths are taken at T = 0, the lowest levels are populated at the `level_temperature`.
+    Attributes:
+        guide: H − origin − λ as the model was made, with its couplings narrowed by the baths in equilibrium.
+        current: The same for the present H, which differs in a prepared model whose parameters have been changed.
+        length: β, or at T = 0 the time that the spectrum resolves.
+        closures: The closure for each ladder term. They are zero in a truncation that is not closed.
+        escapes: The rate at which the excitation leaves each site, 1/∫K_n du over half the length.
+        sampled: Whether the state is one of many in an average over disorder.
+        level_temperature: If the baths are taken at T = 0, the temperature at which the lowest levels are populated.
     """
 
     temperature: float
     model: Model
     guide: Reals
-    bare: Reals
+    current: Reals
     reorganizations: Reals
     length: float
     closures: Complexes
@@ -48,36 +54,31 @@ class Thermal:
     sampled: bool
     level_temperature: float = 0.0
 
-    def excitons(self, shifts: Reals, now: bool = False) -> tuple[Reals, Reals]:
-        """The levels and states of `guide`, or of `bare` as it is `now`, with these shifts."""
-        hamiltonian = self.bare if now else self.guide
-        if shifts.any() or not np.allclose(hamiltonian, self.guide, rtol=0, atol=ROUNDING * self.model.scale):
-            return _diagonalised(with_shifts(hamiltonian, shifts, self.model.pairs))
+    def excitons(self, shifts: Reals, current: bool = False) -> tuple[Reals, Reals]:
+        """Return the levels and states of the guide, or of the `current` H, in a sample with these shifts."""
+        hamiltonian = self.current if current else self.guide
+        if shifts.any() or not np.allclose(hamiltonian, self.guide, rtol=0, atol=DEGENERATE * self.model.scale):
+            return np.linalg.eigh(with_shifts(hamiltonian, shifts, self.model.pairs))
         return self._unshifted
 
     @cached_property
     def _unshifted(self) -> tuple[Reals, Reals]:
-        return _diagonalised(self.guide)
+        return np.linalg.eigh(self.guide)
 
     @cached_property
     def memory(self) -> float:
-        """The time for which an error in a row's energy acts. At T = 0 it also mixes the lowest two excitons, by its
-        ratio to their gap."""
+        """The time for which an error in a row's energy acts. At T = 0 it mixes the lowest excitons, over their gap."""
         if self.temperature or self.sampled:
             return self.length
         gaps = self._unshifted[0] - self._unshifted[0][0]
         gap = gaps[gaps > DEGENERATE * self.model.scale].min(initial=math.inf) + self.level_temperature
         return float(np.clip(1 / gap, self.length, LONGEST_MEMORY * self.length))
 
-    @property
-    def strengths(self) -> Reals:
-        """|p| of each mode, with a partner's as large as the cooling makes it."""
-        return np.asarray(np.abs(self.model.prefactors) * np.exp(faintness(-self.model.rates.imag, self.temperature)))
-
-
-def _diagonalised(hamiltonian: Reals) -> tuple[Reals, Reals]:
-    levels, states = np.linalg.eigh(hamiltonian)
-    return levels, states
+    @cached_property
+    def exciton_range(self) -> float:
+        """About the highest energy that the excitation can have without any quanta."""
+        above_lowest = self.guide - np.diag(self.guide).min() * np.eye(len(self.guide))
+        return float(np.abs(above_lowest).sum(axis=1).max() + np.abs(self.reorganizations).max() + 1 / self.length)
 
 
 def make_thermal(
@@ -89,59 +90,72 @@ def make_thermal(
     pilots: Reals,
     closed: bool,
 ) -> Thermal:
-    """`width` is that of the broadenings and the disorder. K is averaged over the lines of shifts in `pilots`."""
+    """`width` is that of the broadenings and the disorder. K is averaged over the samples in `pilots`."""
     guide = model.couplings + np.diag(model.energies - reorganizations)
-    bare = hamiltonian - np.diag(model.origin + reorganizations)
+    current = hamiltonian - np.diag(model.origin + reorganizations)
     slowest = np.abs(model.rates).min(initial=model.scale)
     length = 1 / (temperature or width + slowest)
     beta = min(inverse_of(temperature), ENDLESS * length)
+
+    # The panels cover u up to β/2. K is symmetric about β/2, so they serve the far half as well.
     first = min(FIRST_PANEL / max(np.abs(model.rates).max(initial=0), model.scale), beta / 8)
     half = np.append(0.0, np.geomspace(first, beta / 2, math.ceil(math.log(beta / first, PANEL_RATIO))))
     middles, widths = (half[1:] + half[:-1]) / 2, np.diff(half)
-    returns = _returns((with_shifts(guide, shifts, model.pairs) for shifts in pilots), middles, beta)
+    returns = _return_probabilities((with_shifts(guide, shifts, model.pairs) for shifts in pilots), middles, beta)
     escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, length / 2)), first)
-    # A partner is largest at u = β, so its integral is taken from that end.
-    w, partners = model.rates, model.rates.imag < 0
-    turns = np.where(partners, -1j * w, 1j * w)
-    ends = np.where(partners, np.exp(1j * w.real * beta + faintness(-w.imag, temperature)), 1) * model.prefactors
-    panels = widths * mean_decay(-np.outer(turns, widths))
-    near, far = np.exp(np.outer(turns, half[:-1])) * panels, np.exp(np.outer(turns, beta - half[1:])) * panels
-    shares = np.where(partners[:, None], middles / beta, 1 - middles / beta)
-    integrals = ends[:, None] * (near * shares + far * (1 - shares))
-    rungs = model.rungs
-    closures = -(rungs.weights**2) * np.einsum("ru,ru->r", integrals[rungs.modes], returns[rungs.partners])
-    moments = ends[:, None] * (near + far) * middles * (1 - middles / beta)
-    each = np.einsum("ru,ru->r", moments[rungs.modes], returns[rungs.sites]).real
-    narrowing = np.exp(-_dressing(model, each).clip(0, MOST_DRESSING) / 2 * (1 - np.eye(model.sites)))
-    guide, bare = guide * narrowing, bare * narrowing
+
+    # `near` and `far` are ∫ exp(iwu) du over each panel and its mirror image. A partner is largest at u = β, so its
+    # integrals are taken from that end.
+    w, is_partner = model.rates, model.rates.imag < 0
+    rates = np.where(is_partner, -1j * w, 1j * w)
+    peaks = np.where(is_partner, np.exp(1j * w.real * beta + faintness(-w.imag, temperature)), 1) * model.prefactors
+    panels = widths * mean_decay(-np.outer(rates, widths))
+    near, far = np.exp(np.outer(rates, half[:-1])) * panels, np.exp(np.outer(rates, beta - half[1:])) * panels
+    shares = np.where(is_partner[:, None], middles / beta, 1 - middles / beta)
+    terms, integrals = model.rungs, peaks[:, None] * (near * shares + far * (1 - shares))
+    closures = -(terms.weights**2) * np.einsum("ru,ru->r", integrals[terms.modes], returns[terms.ends])
+
+    # The first moments in u give the Franck-Condon factors that narrow the couplings.
+    moments = peaks[:, None] * (near + far) * middles * (1 - middles / beta)
+    dressing = _dressing(model, np.einsum("ru,ru->r", moments[terms.modes], returns[terms.sites]).real)
+    narrowing = np.exp(-dressing.clip(0, MOST_DRESSING) / 2 * (1 - np.eye(model.sites)))
     return Thermal(
-        temperature, model, guide, bare, reorganizations, length, closures * closed, escapes, bool(pilots.any())
+        temperature=temperature,
+        model=model,
+        guide=guide * narrowing,
+        current=current * narrowing,
+        reorganizations=reorganizations,
+        length=length,
+        closures=closures if closed else np.zeros_like(closures),
+        escapes=escapes,
+        sampled=bool(pilots.any()),
     )
 
 
-def _dressing(model: Model, each: Reals) -> Reals:
-    """For each two sites, Σ_j (L_nn − L_mm)² times what `each` rung of mode j would give with a weight of 1."""
-    rungs = model.rungs
-    diagonal = rungs.sites == rungs.partners
-    own = np.bincount(rungs.sites, each * rungs.weights**2 * diagonal, model.sites)
+def _dressing(model: Model, moments: Reals) -> Reals:
+    """Return Σ_j (L_nn − L_mm)² m_j for each two sites, where `moments` has the m_j of each ladder term."""
+    terms = model.rungs
+    diagonal = terms.sites == terms.ends
+    own = np.bincount(terms.sites, moments * terms.weights**2 * diagonal, model.sites)
     dressing = np.add.outer(own, own)
-    several = diagonal & (np.bincount(rungs.modes, diagonal, len(model.rates))[rungs.modes] > 1)
-    if several.any():
-        modes, columns = np.unique(rungs.modes[several], return_inverse=True)
+    shared = diagonal & (np.bincount(terms.modes, diagonal, len(model.rates))[terms.modes] > 1)
+    if shared.any():
+        modes, columns = np.unique(terms.modes[shared], return_inverse=True)
         roots = np.zeros((model.sites, len(modes)), complex)
-        roots[rungs.sites[several], columns] = (rungs.weights * np.sqrt(each + 0j))[several]
+        roots[terms.sites[shared], columns] = (terms.weights * np.sqrt(moments + 0j))[shared]
         dressing -= 2 * (roots @ roots.T).real
     return np.asarray(dressing, float)
 
 
-def _returns(hamiltonians: Iterable[Reals], times: Reals, beta: float) -> Reals:
-    """K_n(u) over these samples, as sites × times."""
-    both: Reals = np.zeros(())
-    there: Reals = np.zeros(())
+def _return_probabilities(hamiltonians: Iterable[Reals], times: Reals, beta: float) -> Reals:
+    """Return K_n(u) averaged over these samples, as sites × times."""
+    returned: Reals = np.zeros(())
+    populations: Reals = np.zeros(())
     for hamiltonian in hamiltonians:
         levels, states = np.linalg.eigh(hamiltonian)
         early, late, whole = (
             states**2 @ np.exp(-np.outer(levels - levels[0], u)) for u in (times, beta - times, [beta])
         )
-        both, there = both + early * late / whole.sum(), there + whole / whole.sum()
-    return np.minimum((both + TINY) / (there + TINY), 1.0)
+        returned = returned + early * late / whole.sum()
+        populations = populations + whole / whole.sum()
+    return np.minimum((returned + TINY) / (populations + TINY), 1.0)

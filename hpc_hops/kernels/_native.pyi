@@ -152,30 +152,39 @@ class Surroundings:
     ) -> None: ...
 
 class Bins:
+    def __init__(self, centres: Singles, widths: Singles, damping: float, closed: bool) -> None: ...
+
+class VacuumStart:
+    def __init__(self) -> None: ...
+
+class ThermalStart:
     def __init__(
         self,
-        centres: Singles,
-        widths: Singles,
-        damping: float,
-        closed: bool,
         strengths: Reals,
         escapes: Reals,
-        doubt: float,
-        lasting: float,
         gains: Reals,
-        tail: float,
-        distance: float,
-        frozen: bool,
+        closure_error: float,
+        memory_rate: float,
+        log_tail_gain: float,
+        tail_distance: float,
+        is_ground_state: bool,
     ) -> None: ...
 
 def close_links(model: Surroundings, rows: Rows, mask: Masks, unit: float, diagonal: Complexes) -> None: ...
-def census(
-    model: Surroundings, bins: Bins, rows: Rows, mask: Masks, weights: Singles, floor: float, totals: Reals
+def count_scores(
+    model: Surroundings,
+    bins: Bins,
+    start: VacuumStart | ThermalStart,
+    rows: Rows,
+    mask: Masks,
+    weights: Singles,
+    floor: float,
+    totals: Reals,
 ) -> None: ...
-def bucket_edges(edges: Singles) -> None: ...
 def propose(
     model: Surroundings,
     bins: Bins,
+    start: VacuumStart | ThermalStart,
     rows: Rows,
     mask: Masks,
     weights: Singles,
@@ -187,14 +196,15 @@ def propose(
     changes: Int8s,
     values: Singles,
 ) -> int: ...
-def add_groups(values: Singles, order: Int64s, opens: Int8s, sums: Singles) -> None: ...
 
 # rows.cpp
 def shift(keys: Keys, modes: Int32s, changes: Int8s, before: Int32s) -> None: ...
 def find(rows: Rows, keys: Keys, sites: Int32s, streams: Int32s, found: Int64s) -> None: ...
 def bracket(firsts: Keys, keys: Keys, parts: Int32s) -> None: ...
-def links_down(rows: Rows, baths: Baths, states: Int64s, sources: Int64s, rungs: Int32s) -> int: ...
-def sort_rows(keys: Keys, sites: Int32s, order: Int64s, opens: Int8s) -> None: ...
+def links_to_parents(rows: Rows, baths: Baths, states: Int64s, sources: Int64s, terms: Int32s) -> int: ...
+def merge_proposals(
+    keys: Keys, sites: Int32s, values: Singles, chosen: Int64s, firsts: Int64s, sums: Singles
+) -> int: ...
 def join(a: Rows, b: Rows, keys: Keys, offsets: Int64s, sites: Int32s) -> int: ...
 def total_rates(keys: Keys, rates: Complexes, totals: Complexes) -> None: ...
 def set_bits(mask: Masks, lines: Int64s, bits: Int64s) -> None: ...
@@ -209,8 +219,11 @@ class Series:
         offsets: Int64s,
         columns: Keys,
         values: Complexes,
+        varied_offsets: Int64s,
+        varied_columns: Keys,
+        varied_shifts: Keys,
         diagonal: Complexes,
-        paces: Complexes,
+        preconditioner: Complexes,
         sites: Int32s,
         shifts: Reals,
         importances: Reals,
@@ -220,6 +233,5 @@ class Series:
         squares: Reals,
     ) -> None: ...
     def add_term(self, j: int, step: float) -> None: ...
-    def vary(self, offsets: Int64s, columns: Keys, shifts: Keys, sites: int) -> None: ...
     def project(self, j: int, weights: Complexes, sums: Reals) -> None: ...
     def share(self) -> float: ...

@@ -50,20 +50,20 @@ struct Rows {
     Int size() const { return offsets[states]; }
 };
 
-// The baths, each a coupling operator L with its modes, laid out as rungs: one for each mode and each entry of its L.
+// The baths, each a coupling operator L with its modes, laid out as ladder terms: one for each mode and each entry of its L.
 // hierarchy/rungs.py explains the arrays.
 struct Baths {
     Int site_count, mode_count, mask_bytes;
     const int32_t *mode_baths;
     const Int *mode_offsets;
-    const int32_t *mode_rungs;
+    const int32_t *mode_terms;
     const Int *site_offsets;
-    const int32_t *sites, *partners, *modes;
+    const int32_t *sites, *ends, *modes;
     const Complex *squares;  // of the weights
     Keeper keeper;
 };
 
-// A row's mask has two bits for each rung of its site: whether its child is in the set, and whether its parent is.
+// A row's mask has two bits for each ladder term of its site: whether its child is in the set, and whether its parent is.
 constexpr Int RUNGS_PER_BYTE = 4;
 
 // Run an inlined loop with AVX2 and FMA where the processor has them, so that one build serves every node.

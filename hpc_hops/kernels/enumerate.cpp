@@ -12,7 +12,7 @@ namespace {
 struct Rule {
     Int modes;
     const int32_t *baths;
-    const Int *rung_offsets, *costs;
+    const Int *term_offsets, *costs;
     Int depth, energy, occupied, particles, quanta;
     Keeper keeper;
 };
@@ -22,11 +22,11 @@ struct Allowance {
     Int depth, energy, occupied, particles, bath;
 };
 
-// A number of states, and of the rungs that lead down from all of them.
+// A number of states, and of the links that lead from all of them to their parents.
 struct Tally {
-    double states, rungs;
+    double states, links;
 
-    void operator+=(const Tally &other) { states += other.states, rungs += other.rungs; }
+    void operator+=(const Tally &other) { states += other.states, links += other.links; }
 };
 
 class Tree {
@@ -51,7 +51,7 @@ public:
             }
             Tally ways{0, 0};
             for (Int quanta = most; quanta > 0; --quanta) ways += count(mode + 1, spend(left, mode, quanta));
-            ways.rungs += ways.states * double(rule.rung_offsets[mode + 1] - rule.rung_offsets[mode]);
+            ways.links += ways.states * double(rule.term_offsets[mode + 1] - rule.term_offsets[mode]);
             chain.emplace_back(mode, ways);
             so_far += ways.states, work += most;
             gave_up |= work > PATIENCE && std::max(so_far, double(work)) > ceiling;
@@ -90,8 +90,8 @@ public:
     Word *output = nullptr;
 
 private:
-    static constexpr Int PATIENCE = 1'000'000;  // Steps, a fraction of a second, before counting may give up.
-    static constexpr size_t MEMORY = 500'000;   // Remembered tallies, about 50 MB.
+    static constexpr Int PATIENCE = 1'000'000;  // Counting may give up after so many steps, which take a fraction of a second.
+    static constexpr size_t MEMORY = 500'000;   // So many tallies are remembered, which takes about 50 MB.
     using Label = std::array<Int, 6>;
     struct Hash {
         size_t operator()(const Label &label) const {
@@ -101,11 +101,13 @@ private:
         }
     };
 
+    // Whether any mode from this one on can still take a quantum.
     bool open(Int mode, const Allowance &left) const {
         return mode < rule.modes && left.depth != 0 && left.occupied != 0 && (left.energy < 0 || left.energy >= cheapest[mode]) &&
                (left.particles != 0 || rule.baths[mode] == left.bath);
     }
 
+    // The most quanta that this mode can take.
     Int room(Int mode, const Allowance &left) const {
         Int most = rule.quanta < 0 ? MAX_QUANTA : std::min(rule.quanta, MAX_QUANTA);
         if (left.depth >= 0) most = std::min(most, left.depth);
@@ -128,7 +130,7 @@ private:
 
     const Rule &rule;
     double ceiling;
-    std::vector<Int> cheapest;
+    std::vector<Int> cheapest;  // The least energy of a quantum in any mode from each one on.
     std::unordered_map<Label, Tally, Hash> memory;
     Int work = 0;
 };
@@ -144,7 +146,7 @@ Rule make_rule(const Baths &baths, const List<const Int> &costs, Int depth, Int 
 std::tuple<double, double, bool> count_states(const Rule &rule, double ceiling) {
     Tree tree(rule, ceiling);
     Tally tally = tree.count(0, tree.whole());
-    return {tally.states, tally.rungs, !tree.gave_up};
+    return {tally.states, tally.links, !tree.gave_up};
 }
 
 Int walk(const Rule &rule, Int first, Int count, Int width, Word *keys) {

@@ -3,7 +3,7 @@
 
 namespace {
 
-constexpr Int STREAMS = 4096;  // Searches that remember where they ended. Others share a memory, which only costs time.
+constexpr Int STREAMS = 4096;  // So many streams of searches remember where they ended. More share a memory, which only costs time.
 
 // The first state whose key is not below `key`, found by doubling steps away from `hint`.
 Int lower_bound(const Rows &rows, const Word *key, Int hint) {
@@ -85,44 +85,50 @@ void bracket(const Table<const Word> &firsts, const Table<const Word> &keys, con
     }
 }
 
-// List every row and rung from which a link leads down, as far as there is room. Returns how many there are.
-Int links_down(const Rows &rows, const Baths &baths, const List<Int> &states, const List<Int> &sources, const List<int32_t> &rungs) {
+// List every row and ladder term by which a link leads to a parent, as far as there is room. Returns how many there are.
+Int links_to_parents(const Rows &rows, const Baths &baths, const List<Int> &states, const List<Int> &sources, const List<int32_t> &terms) {
     Int room = length(states), count = 0;
-    require_length(room, "the outputs must be equally long", sources, rungs);
+    require_length(room, "the outputs must be equally long", sources, terms);
     for (Int state = 0; state < rows.states; ++state)
         for (const Word *word = rows.key(state), *end = word + rows.width; word != end && *word != EMPTY; ++word) {
             Int mode = mode_of(*word);
             require(mode < baths.mode_count, "a key has a mode that the baths do not");
             for (Int i = baths.mode_offsets[mode], last = baths.mode_offsets[mode + 1]; i < last; ++i) {
-                int32_t rung = baths.mode_rungs[i];
-                Int row = row_in_state(rows, state, baths.sites[rung]);
+                int32_t term = baths.mode_terms[i];
+                Int row = row_in_state(rows, state, baths.sites[term]);
                 if (row < 0) continue;
-                if (count < room) states(count) = state, sources(count) = row, rungs(count) = rung;
+                if (count < room) states(count) = state, sources(count) = row, terms(count) = term;
                 ++count;
             }
         }
     return count;
 }
 
-// The order that sorts (key, site) pairs. `opens` is 2 where a new state begins, 1 where a new row does, else 0.
-void sort_rows(const Table<const Word> &keys, const List<const int32_t> &sites, const List<Int> &order, const List<int8_t> &opens) {
-    Int count = length(keys), width = length(keys, 1);
-    require_length(count, "sites, order and opens need one entry for each key", sites, order, opens);
-    require(width > 0, "a key needs at least one word");
-    const Word *words = keys.data();
-    struct Entry { uint64_t head; Int index; };
-    std::vector<Entry> entries(count);
-    for (Int i = 0; i < count; ++i)
-        entries[i] = {uint64_t(words[i * width]) << 32 | (width > 1 ? words[i * width + 1] : EMPTY), i};
-    std::sort(entries.begin(), entries.end(), [&](const Entry &a, const Entry &b) {
+// Sort the `chosen` proposals by key and site, and add up the values of those that name the same row.
+// `firsts` gets one proposal for each distinct row. Returns the number of those rows.
+Int merge_proposals(const Table<const Word> &keys, const List<const int32_t> &sites, const Array<const float, ANY, BINS + 1> &values,
+                    const List<const Int> &chosen, const List<Int> &firsts, const Array<float, ANY, BINS + 1> &sums) {
+    Int width = length(keys, 1), count = 0;
+    require_length(length(keys), "sites and values need one entry for each key", sites, values);
+    require_length(length(chosen), "firsts and sums need room for all that are chosen", firsts, sums);
+    require_below(chosen, width ? length(keys) : 0, "a chosen proposal has no key");
+    struct Entry { uint64_t head; Int index; };  // The first two words decide most comparisons, without a look at the key.
+    std::vector<Entry> entries(length(chosen));
+    for (Int i = 0; i < length(chosen); ++i)
+        entries[i] = {uint64_t(keys(chosen(i), 0)) << 32 | (width > 1 ? keys(chosen(i), 1) : EMPTY), chosen(i)};
+    auto before = [&, words = keys.data()](const Entry &a, const Entry &b) {
         if (a.head != b.head) return a.head < b.head;
         int sign = compare(words + a.index * width, words + b.index * width, width);
         return sign ? sign < 0 : sites(a.index) < sites(b.index);
-    });
-    for (Int i = 0; i < count; ++i) {
-        Int now = order(i) = entries[i].index, last = i ? entries[i - 1].index : 0;
-        opens(i) = i == 0 || compare(words + now * width, words + last * width, width) ? 2 : sites(now) != sites(last);
+    };
+    std::sort(entries.begin(), entries.end(), before);
+    for (Int i = 0; i < length(chosen); ++i) {
+        if (i == 0 || before(entries[i - 1], entries[i])) firsts(count++) = entries[i].index;
+        const float *line = &values(entries[i].index, 0);
+        float *sum = &sums(count - 1, 0);
+        for (int b = 0; b <= BINS; ++b) sum[b] += line[b];
     }
+    return count;
 }
 
 // The union of two sets with no row in common. Returns its number of states.
@@ -175,8 +181,8 @@ void define_rows(nb::module_ &module) {
     define(module, "shift", shift, "keys", "modes", "changes", "before");
     define(module, "find", find, "rows", "keys", "sites", "streams", "found");
     define(module, "bracket", bracket, "firsts", "keys", "parts");
-    define(module, "links_down", links_down, "rows", "baths", "states", "sources", "rungs");
-    define(module, "sort_rows", sort_rows, "keys", "sites", "order", "opens");
+    define(module, "links_to_parents", links_to_parents, "rows", "baths", "states", "sources", "terms");
+    define(module, "merge_proposals", merge_proposals, "keys", "sites", "values", "chosen", "firsts", "sums");
     define(module, "join", join, "a", "b", "keys", "offsets", "sites");
     define(module, "total_rates", total_rates, "keys", "rates", "totals");
     define(module, "set_bits", set_bits, "mask", "lines", "bits");

@@ -6,22 +6,13 @@ namespace {
 
 struct Series {
     BatchMatrix matrix;
-    Int shift_count;
+    Int site_count;
     const Batch *shifts;
-    const Complex *paces;  // The diagonal of P, or null for the identity.
+    const Complex *preconditioner;  // The diagonal of P, or null for the identity.
     const double *importances;
     Batch *terms[2], *total;
     RealBatch *squares;
     Keeper keeper;
-    Int site_count = shift_count;
-
-    // Let these entries take the shifts that follow those of the sites.
-    void vary(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const uint32_t> &numbers, Int sites) {
-        require(std::all_of(matrix.sites, matrix.sites + matrix.rows, [=](int32_t site) { return site < sites; }),
-                "a row has a site that does not exist");
-        matrix.vary(offsets, columns, numbers, shift_count, keeper);
-        site_count = sites;
-    }
 
     // Find term j + 1 from term j, which is terms[j % 2], and add it to the total. `squares` gets the squared lengths of
     // the new term and of the total, over this rank's rows and weighted with their importances.
@@ -33,7 +24,7 @@ struct Series {
             RealBatch of_term{}, of_total{};
             for (Int row = 0; row < matrix.rows; ++row) {
                 Batch term = matrix.times<decltype(has_varied)::value>(row, v, shifts) * factor;
-                if (paces) term = term * paces[row];
+                if (preconditioner) term = term * preconditioner[row];
                 Batch sum = total[row] + term;
                 u[row] = term;
                 total[row] = sum;
@@ -47,7 +38,7 @@ struct Series {
 
     // Add term j of each row, times its weight, to the sum of its site.
     void project(Int j, const List<const Complex> &weights, const BatchArray<double> &sums) const {
-        require(length(weights) == matrix.rows && length(sums) == site_count, "there is a weight for each row, and a sum for each site");
+        require(length(weights) == matrix.rows && length(sums) >= site_count, "there is a weight for each row, and a sum for each site");
         vectorised([&]() INLINED {
             for (Int row = 0; row < matrix.rows; ++row) ((Batch *)sums.data())[matrix.sites[row]].add(terms[j & 1][row], weights(row));
         });
@@ -68,16 +59,19 @@ struct Series {
 // Python may change the values of the entries, the shifts and the importances between the steps.
 Series make_series(const List<const Int> &real_offsets, const List<const uint32_t> &real_columns, const List<const double> &real_values,
                    const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Complex> &values,
-                   const List<const Complex> &diagonal, const List<const Complex> &paces, const List<const int32_t> &sites,
+                   const List<const Int> &varied_offsets, const List<const uint32_t> &varied_columns, const List<const uint32_t> &varied_shifts,
+                   const List<const Complex> &diagonal, const List<const Complex> &preconditioner, const List<const int32_t> &sites,
                    const BatchArray<const double> &shifts, const List<const double> &importances, const BatchArray<double> &even,
                    const BatchArray<double> &odd, const BatchArray<double> &total, const Array<double, 2, BATCH> &squares) {
     require_length(length(diagonal), "every row needs an importance and a total", importances, total);
-    require(length(paces) == length(diagonal) || length(paces) == 0, "there is a pace for each row, or none");
+    require(length(preconditioner) == length(diagonal) || length(preconditioner) == 0, "the preconditioner has all rows, or none");
     require(length(odd) == length(even), "both terms need the rank's rows and then its ghosts");
     Keeper keep;
     BatchMatrix matrix = make_batch_matrix(real_offsets, real_columns, real_values, offsets, columns, values, diagonal, sites,
                                            length(shifts), length(even), keep);
-    return {matrix, length(shifts), (const Batch *)keep(shifts), length(paces) ? keep(paces) : nullptr, keep(importances),
+    matrix.vary(varied_offsets, varied_columns, varied_shifts, length(shifts), keep);
+    Int site_count = matrix.rows ? 1 + *std::max_element(matrix.sites, matrix.sites + matrix.rows) : 0;
+    return {matrix, site_count, (const Batch *)keep(shifts), length(preconditioner) ? keep(preconditioner) : nullptr, keep(importances),
             {(Batch *)keep(even), (Batch *)keep(odd)}, (Batch *)keep(total), (RealBatch *)keep(squares), std::move(keep)};
 }
 
@@ -85,9 +79,8 @@ Series make_series(const List<const Int> &real_offsets, const List<const uint32_
 
 void define_series(nb::module_ &module) {
     nb::class_<Series> type(module, "Series");
-    define_init(type, make_series, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values", "diagonal", "paces",
-                "sites", "shifts", "importances", "even", "odd", "total", "squares");
-    type.def("vary", &Series::vary, nb::arg("offsets").noconvert(), nb::arg("columns").noconvert(), nb::arg("shifts").noconvert(), nb::arg("sites"));
+    define_init(type, make_series, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values", "varied_offsets",
+                "varied_columns", "varied_shifts", "diagonal", "preconditioner", "sites", "shifts", "importances", "even", "odd", "total", "squares");
     define_method(type, "add_term", &Series::add_term, "j", "step");
     define_method(type, "project", &Series::project, "j", "weights", "sums");
     define_method(type, "share", &Series::share);

@@ -33,22 +33,22 @@ class Forms:
         return np.asarray(np.einsum("xsij,xin,xjm->snm", self.weights, self.vectors, self.vectors))
 
     def by_dipoles(self, at_sites: Numbers) -> Numbers:
-        """The derivatives, S × N × components × F, from G[|n⟩, vectors[x, j]] as X × J × N × F."""
+        """Turn G[|n⟩, vectors[x, j]], as X × J × N × F, into the derivatives, as S × N × components × F."""
         return np.asarray(2 * np.einsum("xsij,xian,xjnf->snaf", self.weights, self.maps, at_sites, optimize=True))
 
 
 def forms_of(job: Job, names: Sequence[str]) -> Forms:
-    """For these signals, of which the first starts from the dipoles and reads them."""
+    """Return the forms of these signals. The first of them must be that of the dipoles with themselves."""
     signals, aggregate = [SOLVED[name] for name in names], job.aggregate
     frame = frame_of(job, any(signal.oriented for signal in signals))
     components = components_of(aggregate)
-    units = [
-        as_observed(_with_components(aggregate, axis + 0 * components), job) for axis in np.eye(components.shape[1])
-    ]
+    # Vectors are linear in the components, so their maps follow from aggregates with one component of 1 on all sites.
+    axes = np.eye(components.shape[1])
+    units = [as_observed(_with_components(aggregate, np.tile(axis, (len(components), 1))), job) for axis in axes]
     maps: list[Reals] = []
 
     def place_of(kind: Vectors) -> tuple[int, Reals]:
-        """The kind of which this is a multiple in each direction, and those factors."""
+        """Find or add the map of which this kind is a multiple in each direction. Return its place and the factors."""
         own = np.stack([kind(unit, frame) for unit in units], axis=1)
         for place, known in enumerate(maps):
             factors = np.sum(own * known, axis=(1, 2)) / np.maximum(np.sum(known**2, axis=(1, 2)), ROUNDING)
@@ -70,7 +70,7 @@ def forms_of(job: Job, names: Sequence[str]) -> Forms:
 
 
 def components_of(aggregate: Aggregate) -> Reals:
-    """Each site's dipole, and then its magnetic dipole if it has one."""
+    """Return each site's dipole, and then its magnetic dipole if it has one."""
     magnetic = aggregate.magnetic_dipoles
     return aggregate.dipoles if magnetic is None else np.hstack([aggregate.dipoles, magnetic])
 
@@ -81,5 +81,5 @@ def _with_components(aggregate: Aggregate, components: Reals) -> Aggregate:
 
 
 def shares_of(aggregate: Aggregate, by_dipoles: Reals) -> Reals:
-    """Σ_m W_nm G_nm for each signal and site n, which by Euler's theorem is half of μ_n · ∂S/∂μ_n."""
+    """Return Σ_m W_nm G_nm for each signal and site n, which by Euler's theorem is half of μ_n · ∂S/∂μ_n."""
     return np.asarray(np.einsum("na,snaf->snf", components_of(aggregate), by_dipoles) / 2)

@@ -32,21 +32,21 @@ class Sources:
         return slice(0, self.operator.local_rows) if self.on_all_rows else self.operator.ground
 
     def local(self, vectors: Numbers) -> Numbers:
-        """Their entries on `rows`."""
+        """Return the entries of these vectors on `rows`."""
         return vectors[..., : self.rows.stop - self.rows.start]
 
     def embed(self, vector: Numbers) -> Complexes:
-        """As all local rows."""
+        """Extend a vector with zeros to all local rows."""
         values = np.zeros(self.operator.local_rows, complex)
         values[self.rows] = self.local(vector)
         return values
 
     def total(self, sums: Any) -> Numbers:
-        """From this rank's sums over the last axis to the whole ones."""
+        """Complete this rank's sums over the last axis by those of the others."""
         return np.asarray(self.operator.comm.allreduce(sums) if self.on_all_rows else sums)
 
     def products(self, left: Numbers, right: Numbers) -> Numbers:
-        """Unconjugated."""
+        """Return the scalar products, without complex conjugation."""
         return self.total((left * right).sum(axis=-1))
 
     def lengths(self, vectors: Numbers) -> Reals:

@@ -1,4 +1,7 @@
-"""The solvers of a response that starts from the excited state in thermal equilibrium."""
+"""The solvers of a response that starts from the excited state in thermal equilibrium.
+
+The package imaginary_time says how that state is found.
+"""
 
 from __future__ import annotations
 
@@ -9,21 +12,22 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.arrays import Complexes
-from hpc_hops.hierarchy.outside import ThermalScoring, Weights
+from hpc_hops.bath.balance import faintness
+from hpc_hops.hierarchy.outside import Weights
 from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.kernels.library import native
 from hpc_hops.model.budget import PARTITION
 from hpc_hops.model.forms import Forms
 from hpc_hops.model.job import Spectrum
 from hpc_hops.model.readout import Readout, share_in_range
 from hpc_hops.solvers.adjoint import Adjoint
 from hpc_hops.solvers.broadening import Sampling
-from hpc_hops.solvers.imaginary_time.batched import CooledLanes
-from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
-from hpc_hops.solvers.imaginary_time.solver import EmissionSolver
-from hpc_hops.solvers.imaginary_time.weighing import MOST_GAIN, ThermalSolveAndWeigh
+from hpc_hops.solvers.imaginary_time.solver import MOST_GAIN, EmissionSolver, ThermalBatch, ThermalSolveAndWeigh
+from hpc_hops.solvers.imaginary_time.state import ThermalProblem
 from hpc_hops.solvers.interface import Problem, Response, Solver
 from hpc_hops.solvers.lanczos.task import Guide, Shortcut
 from hpc_hops.solvers.methods import BatchSolver, Solvers, WeighingTask
+from hpc_hops.solvers.thermal_adjoint import thermal_adjoint
 
 CLOSURE_ERROR = 0.3  # The closure of a cut link may miss this share of its energy in the thermal state.
 
@@ -55,22 +59,26 @@ class ThermalSolvers(Solvers):
         # Sidebands lie to the red of the lowest level, so they add nothing to a range that is all to its blue.
         lowest = model.origin + thermal.excitons(np.zeros(model.sites))[0][0]
         share = share_in_range(self._spectrum, sizes[0], strength) if frequencies.min() < lowest else 1.0
-        scoring = ThermalScoring(
-            strengths=thermal.strengths / model.scale**2,
+        # A partner's |p| is taken as large as it becomes in imaginary time.
+        strengths = np.abs(model.prefactors) * np.exp(faintness(-model.rates.imag, thermal.temperature))
+        start = native.ThermalStart(
+            strengths=strengths / model.scale**2,
             escapes=thermal.escapes / model.scale,
+            gains=gains,
             closure_error=CLOSURE_ERROR if thermal.closures.any() else 1.0,
             memory_rate=2 / thermal.memory / model.scale,
+            # If the range holds only a red tail, a row gains as its red shift nears the distance to that range.
             log_tail_gain=-math.log(max(share, 1 / MOST_GAIN)),
             tail_distance=max(lowest - frequencies.max(), 1 / thermal.length) / model.scale,
             is_ground_state=not thermal.temperature,
         )
-        return replace(weights, site_gains=gains, thermal=scoring)
+        return replace(weights, start=start)
 
     def batch(self, problem: Problem, rule: Sampling) -> BatchSolver:
-        return CooledLanes(self._in_equilibrium(problem), rule)
+        return ThermalBatch(self._in_equilibrium(problem), rule)
 
     def adjoint(self, problem: Problem, forms: Forms, wanted: Collection[str], memory: float) -> Adjoint:
-        return Adjoint(self._in_equilibrium(problem), forms, wanted, memory)
+        return thermal_adjoint(self._in_equilibrium(problem), forms, wanted, memory)
 
     def _in_equilibrium(self, problem: Problem) -> ThermalProblem:
         trace_error = max(PARTITION.share * problem.spectrum.tolerance, problem.harmless_error)

@@ -9,7 +9,8 @@ from mpi4py import MPI
 from small_models import dense, labels, random_model
 
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.hierarchy.build import build_matrix, fixed_operator, fixed_rows, spread
+from hpc_hops.hierarchy.basis import SiteBasis
+from hpc_hops.hierarchy.build import fixed_operator
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.rows import rows_from_counts
@@ -52,13 +53,13 @@ def test_the_matrix_is_that_of_the_papers_equations(comm, form, terminator, dept
 def test_any_set_of_rows_gives_its_block_of_the_full_matrix(seed, share):
     comm = MPI.COMM_WORLD
     hamiltonian, exponents, listed = random_model(seed, (1, 2, 0, 1))
-    model, rule = make_model(hamiltonian, on_each_site(exponents)), Hierarchy("depth", depth=3)
-    full = fixed_rows(comm, model, rule)
+    basis = SiteBasis(make_model(hamiltonian, on_each_site(exponents)), Hierarchy("depth", depth=3))
+    full = basis.rows_by_rule(comm, basis.settings)
     kept = np.random.default_rng([seed, comm.rank]).random(len(full)) < share
     kept[-4:] = True
     counts = np.bincount(full.states()[kept], minlength=len(full.keys))
     rows = rows_from_counts(full.keys[counts > 0], counts[counts > 0], full.sites[kept])
-    with destroying(make_operator(comm, build_matrix(comm, model, spread(comm, model, rows), rule))) as operator:
+    with destroying(make_operator(comm, basis.matrix(comm, basis.balanced(comm, rows)))) as operator:
         assert labels(comm, operator.members, 4) == labels(comm, rows, 4)
         assert np.allclose(dense(operator), transcription(comm, operator, hamiltonian, listed, 3, "number-state"))
 
@@ -96,7 +97,7 @@ def test_the_closure_of_a_fast_mode_is_its_markov_limit(comm):
         assert dense(operator)[0, 0] == pytest.approx(-1j * fast.prefactors[0] / fast.rates[0], rel=1e-5)
 
 
-def test_shifting_the_sites_changes_the_arrays_that_the_sweep_reads(comm):
+def test_shifting_the_sites_changes_the_arrays_that_the_lanczos_kernels_read(comm):
     hamiltonian, exponents, _ = random_model(5)
     with destroying(
         fixed_operator(comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", depth=2))

@@ -5,15 +5,13 @@ from small_models import labels, random_model
 
 from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy import ownership
-from hpc_hops.hierarchy.build import build_matrix, fixed_rows, spread
+from hpc_hops.hierarchy.basis import SiteBasis
 from hpc_hops.hierarchy.matrix import count_hops
 from hpc_hops.hierarchy.model import make_model
-from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.outside import BINS, Weights
-from hpc_hops.hierarchy.selection import _runs_away, find_frontier, grow
+from hpc_hops.hierarchy.selection import _runs_away
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
-from hpc_hops.runtime.petsc import destroying
 
 pytestmark = pytest.mark.ranks
 
@@ -25,11 +23,11 @@ def local_model(*arguments):
 
 def grown(comm, model, settings, threshold, room, depth=2):
     """The rows after one growth from a full depth whose rows all have equal weight, and the frontier before it."""
-    rows = fixed_rows(comm, model, Hierarchy("depth", depth=depth))
+    basis = SiteBasis(model, settings)
+    rows = basis.rows_by_rule(comm, Hierarchy("depth", depth=depth))
     weights = Weights(np.full((len(rows), BINS), 0.01, np.float32), np.linspace(-50, 50, BINS), np.full(BINS, 3.0), 0.0)
-    with destroying(make_operator(comm, build_matrix(comm, model, rows, settings))) as operator:
-        frontier = find_frontier(model, settings, operator, weights, 0.0)
-        return grow(comm, model, settings, rows, operator.mask, weights, threshold, room), frontier
+    mask = basis.matrix(comm, rows).mask
+    return basis.grown(comm, rows, mask, weights, threshold, room), basis.frontier(comm, rows, mask, weights, 0.0)
 
 
 def test_growth_is_ordered_free_of_repeats_and_the_same_on_one_rank(comm):
@@ -54,7 +52,7 @@ def test_only_generations_that_swell_after_dying_out_end_a_growth(counts, ends):
 
 def test_growth_stops_exactly_at_the_room_and_is_spread_evenly(comm):
     model = local_model(4)
-    rows = spread(comm, model, grown(comm, model, Hierarchy(), 1e-20, 2000)[0])
+    rows = SiteBasis(model, Hierarchy()).balanced(comm, grown(comm, model, Hierarchy(), 1e-20, 2000)[0])
     assert comm.allreduce(len(rows)) == 3 * 21 + 2000
     loads = comm.allgather(int(count_hops(model, rows).sum() + 12 * len(rows)))
     assert max(loads) < 1.02 * np.mean(loads)
@@ -69,7 +67,7 @@ def test_growth_keeps_to_the_limits_and_reports_what_they_forbid(comm):
     assert frontier.blocked > 0
 
 
-def test_one_growth_climbs_many_rungs_of_a_slow_ladder(comm):
+def test_one_growth_adds_many_quanta_to_a_slow_mode(comm):
     model = make_model(np.zeros((1, 1)), on_each_site([Exponents(np.array([1e5]), np.array([5.0]))]))
     assert comm.allreduce(len(grown(comm, model, Hierarchy(), 1e-3, 10**6)[0])) > 40
 

@@ -1,164 +1,186 @@
-"""The solver of emission: find the emitting state, and go on from it with the job's own solver."""
+"""The solvers of emission. Each finds the thermal state, and then leaves real time to the solver of absorption."""
 
 from __future__ import annotations
 
-import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Generic, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
-from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.model.window import CLOSED
+from hpc_hops.arrays import Complexes, Reals
+from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.model.budget import IMAGINARY_TIME, PARTITION
 from hpc_hops.runtime.groups import in_each_group
 from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.stop import advance_to_end
 from hpc_hops.runtime.task import UNFINISHED
-from hpc_hops.solvers.broadening import sampling
-from hpc_hops.solvers.imaginary_time.ground import Relaxing, pace_of
-from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
-from hpc_hops.solvers.imaginary_time.state import Poles, State
+from hpc_hops.solvers.broadening import Sampling
+from hpc_hops.solvers.imaginary_time.ground_state import GroundStateSearch
+from hpc_hops.solvers.imaginary_time.poles import Poles
+from hpc_hops.solvers.imaginary_time.propagation import Propagation
+from hpc_hops.solvers.imaginary_time.state import ThermalProblem
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
-from hpc_hops.solvers.imaginary_time.warm import Cooling
 from hpc_hops.solvers.interface import Response, Solver
+from hpc_hops.solvers.lanczos.batched import Batch, BatchLanczos
+from hpc_hops.solvers.lanczos.task import Guide, SolveAndWeigh
 
-MOST_VALUES = 2**18  # Poles times points in one array.
-# e(t) at T = 0 is stored for so many times the length that the spectrum resolves, or that the broadening leaves, in
-# at most so many steps.
-STORED_LENGTHS, MOST_STORED = 12, 2**14
+MOST_GAIN = 1e12  # This keeps the scores of rows finite where nothing emits.
 
-
-def stepper_for(problem: ThermalProblem) -> Stepper:
-    thermal = problem.thermal
-    return Stepper(problem.operator, thermal, math.inf if thermal.temperature else pace_of(thermal))
+RealTime = TypeVar("RealTime", Solver, SolveAndWeigh)
 
 
-def approach(problem: ThermalProblem, shifts: Reals, stepper: Stepper) -> Cooling | Relaxing:
-    """The task that finds the state of each sample."""
-    return (Cooling if problem.thermal.temperature else Relaxing)(problem, shifts, stepper)
+def state_task(problem: ThermalProblem, shifts: Reals, stepper: Stepper) -> Propagation | GroundStateSearch:
+    """Return the task that finds the state of each sample, whose `shifts` are one line."""
+    method = Propagation if problem.thermal.temperature else GroundStateSearch
+    return method(problem, shifts, stepper)
 
 
-class Equilibrating:
-    """The same for the problem's own sample alone, as a task for all groups. Each works on its own copy."""
+class _TwoStages(Generic[RealTime]):
+    """A task for all groups, each of which finds the state of the problem's one sample on its own copy of A.
 
-    def __init__(self, problem: ThermalProblem) -> None:
-        self._problem, self._stepper = problem, stepper_for(problem)
+    Above T = 0 the task in real time follows, which `make` makes from a problem that starts from that state.
+    """
+
+    def __init__(self, problem: ThermalProblem, make: Callable[[ThermalProblem], RealTime]) -> None:
+        self._problem, self._stepper = problem, Stepper(problem.operator, problem.thermal)
         shifts = np.zeros(problem.thermal.model.sites) if problem.shifts is None else problem.shifts
-        self._task = approach(problem, shifts[None], self._stepper)
-        self.done = False
-
-    @property
-    def state(self) -> State:
-        return self._task.states[0]
+        self._imaginary = state_task(problem, shifts[None], self._stepper)
+        self._make: Callable[[ThermalProblem], RealTime] = make
+        self._real: RealTime | None = None
+        self._has_state, self.seconds = False, 0.0
 
     def advance(self, seconds: float) -> float:
-        share = min(in_each_group(self._problem.groups, lambda: self._task.advance(seconds)))
-        self.done = share == 1
-        return share
-
-    def onward(self) -> ThermalProblem | None:
-        """The problem that starts from the cooled vectors. There is none at T = 0."""
-        emitter = self.state.emitter
-        return None if isinstance(emitter, Poles) else replace(self._problem, start=emitter)
-
-    def response(self, solved: Response | None) -> Response:
-        """With what the cooling knows, from the response of `onward`."""
-        problem, emitter = self._problem, self.state.emitter
-        if isinstance(emitter, Poles):
-            solved = _response_of(problem, emitter)
-        assert solved is not None
-        counts: dict[str, float] = {"cooled_vectors": self._task.vectors, "cooling_products": self._stepper.products}
-        response: Response = problem.groups.world.bcast(self.state.added_to(problem, solved, counts))
-        return response
+        if self._has_state:
+            real = self._real or self._begin_real_time()
+            return 1.0 if real is None else (1 + real.advance(seconds)) / 2
+        began = time.perf_counter()
+        share = min(in_each_group(self._problem.groups, lambda: self._imaginary.advance(seconds)))
+        self.seconds += time.perf_counter() - began
+        self._has_state = share == 1
+        return min(share / 2, UNFINISHED)
 
     def save(self) -> Arrays:
-        """All groups go on from the first one's vectors."""
-        return self._task.save() if self._problem.groups.index == 0 else {}
+        """All groups will go on from the first one's vectors."""
+        arrays = self._imaginary.save() if self._problem.groups.index == 0 else {}
+        return {**arrays, "imaginary_time/passed_on": np.ones(1), **self._real.save()} if self._real else arrays
 
     def restore(self, saved: Saved) -> None:
-        self._task.restore(saved)
-        self.done = self._problem.groups.world.allreduce(bool(self._task.states), MPI.LAND)
+        self._imaginary.restore(saved)
+        self._has_state = self._problem.groups.world.allreduce(bool(self._imaginary.states), MPI.LAND)
+        if "imaginary_time/passed_on" in saved and self._has_state and (real := self._begin_real_time()):
+            real.restore(saved)
 
     def destroy(self) -> None:
         self._stepper.destroy()
+        if self._real is not None:
+            self._real.destroy()
+
+    def _begin_real_time(self) -> RealTime | None:
+        light = self._imaginary.states[0].light
+        if not isinstance(light, Poles):
+            self._real = self._make(replace(self._problem, start=light))
+        return self._real
+
+    def _completed(self, solved: Response | None) -> Response:
+        """Add what is known of the state to the response in real time, if there is one."""
+        problem, state = self._problem, self._imaginary.states[0]
+        if isinstance(state.light, Poles):
+            solved = state.light.response(problem)
+        assert solved is not None
+        of_state, of_partition = state.signal_errors(problem, problem.readout.sizes(solved.values))
+        counts = {"cooled_vectors": self._imaginary.vectors, "cooling_products": self._stepper.products}
+        response = replace(
+            solved,
+            errors=solved.errors | {IMAGINARY_TIME.name: of_state, PARTITION.name: of_partition},
+            counts=solved.counts | counts,
+            expectations=state.expectations,
+            gap=state.gap,
+            control=state.control,
+            derived_errors={PARTITION.name: np.array([state.partition_error, state.population_error])},
+        )
+        response = problem.groups.world.bcast(response)
+        return response
 
 
-class EmissionSolver:
-    """A `Solver`. `make` gives the one that follows the cooling."""
-
-    def __init__(self, problem: ThermalProblem, make: Callable[[ThermalProblem], Solver]) -> None:
-        self._cooling, self._make = Equilibrating(problem), make
-        self._solver: Solver | None = None
-
-    def advance(self, seconds: float) -> float:
-        if not self._cooling.done:
-            return min(self._cooling.advance(seconds) / 2, UNFINISHED)
-        solver = self._solver or self._begin()
-        return 1.0 if solver is None else (1 + solver.advance(seconds)) / 2
+class EmissionSolver(_TwoStages[Solver]):
+    """The `Solver` of one spectrum."""
 
     def response(self) -> Response:
-        return self._cooling.response(self._solver.response() if self._solver else None)
+        return self._completed(self._real.response() if self._real else None)
 
-    def save(self) -> Arrays:
-        return {
-            **self._cooling.save(),
-            **({"imaginary_time/passed_on": np.ones(1), **self._solver.save()} if self._solver else {}),
-        }
 
-    def restore(self, saved: Saved) -> None:
-        self._cooling.restore(saved)
-        if "imaginary_time/passed_on" in saved and self._cooling.done and (solver := self._begin()):
-            solver.restore(saved)
+class ThermalSolveAndWeigh(_TwoStages[SolveAndWeigh]):
+    """Solves one refinement step, and weighs its rows in imaginary as well as in real time."""
+
+    response: Response
+    weights: Weights
+
+    def __init__(self, problem: ThermalProblem, guide: Guide | None, expected: Complexes | None) -> None:
+        scale = problem.thermal.model.scale
+        super().__init__(problem, lambda started: SolveAndWeigh(started, scale, guide=guide, expected=expected))
+        self.guide, self._expected = guide, expected
+
+    def advance(self, seconds: float) -> float:
+        share, real = super().advance(seconds), self._real
+        if real is not None:
+            self.guide = real.guide
+        if share < 1:
+            return share
+        if real is None:
+            empty = np.zeros((self._problem.operator.local_rows, BINS), np.float32)
+            self._finish(None, Weights(empty, np.zeros(BINS), np.ones(BINS), 0.0))
+        else:
+            self.seconds += real.seconds
+            self._finish(real.response, real.weights)
+        return 1.0
+
+    def _finish(self, solved: Response | None, weights: Weights) -> None:
+        """The four bins in the middle become two, which frees the last two for the light and the imaginary time."""
+        rows, readout, values = self._imaginary.states[0].weigh(), self._problem.readout, weights.values
+        self.response = response = self._completed(solved)
+        merged = np.array([BINS // 2 - 2, BINS // 2])
+        kept = np.delete(np.arange(BINS), merged + 1)
+        values[:, merged] += values[:, merged + 1]
+        values[:, :-2] = values[:, kept]
+        values[:, -2] = rows.light
+        # An error in a complex's equilibrium counts in the populations, and again as much as that complex emits.
+        expected = response.values if self._expected is None else self._expected
+        brightness = min(readout.sizes(response.values)[0] / readout.sizes(expected)[0], MOST_GAIN)
+        values[:, -1] = rows.time * self._problem.thermal.model.scale * (1 + brightness) / 2
+        centres, widths = (np.append(each[kept], [1.0, 1.0]) for each in (weights.centres, weights.widths))
+        self.weights = Weights(values, centres, widths, weights.damping, rows.gains)
+
+
+class ThermalBatch:
+    """Solves a batch of samples of the disorder, each from its own equilibrium, as `BatchLanczos` does."""
+
+    def __init__(self, problem: ThermalProblem, rule: Sampling) -> None:
+        self._problem, self._rule, self._stepper = problem, rule, Stepper(problem.operator, problem.thermal)
+        self._lanczos = BatchLanczos(problem, rule) if problem.thermal.temperature else None
+
+    def solve(self, shifts: Reals, weights: Reals, sizes: Reals) -> Batch:
+        problem, passes_before = self._problem, self._stepper.products
+        task = state_task(problem, shifts, self._stepper)
+        advance_to_end(task.advance, problem.operator.comm)
+        if isinstance(task, Propagation):
+            assert self._lanczos is not None
+            batch = self._lanczos.solve(shifts, weights, sizes, [state.light for state in task.states])
+        else:
+            values = weights[:, None, None] * [
+                state.light.resolvent(problem, self._rule.points) for state in task.states
+            ]
+            batch = Batch(values, np.zeros((len(shifts), len(sizes))), failed=np.zeros(len(shifts), bool), steps=0)
+        return replace(
+            batch,
+            expectations=weights[:, None] * [state.expectations for state in task.states],
+            start_errors=np.array([state.signal_errors(problem, sizes) * sizes for state in task.states]),
+            extra_passes=self._stepper.products - passes_before,
+        )
 
     def destroy(self) -> None:
-        self._cooling.destroy()
-        if self._solver is not None:
-            self._solver.destroy()
-
-    def _begin(self) -> Solver | None:
-        problem = self._cooling.onward()
-        self._solver = self._make(problem) if problem else None
-        return self._solver
-
-
-def resolvent_of(problem: ThermalProblem, poles: Poles, points: Complexes) -> Complexes:
-    """The response at these absolute energies, S × points. Collective on the group."""
-    return _summed(
-        problem, poles, points - problem.operator.origin, lambda energies, z: 1j / (z - energies + TINY * 1j)
-    )
-
-
-def _summed(
-    problem: ThermalProblem,
-    poles: Poles,
-    places: Complexes | Reals,
-    term: Callable[[np.ndarray, np.ndarray], np.ndarray],
-) -> Complexes:
-    """Sites with the same bath repeat each other's poles, so those are added first."""
-    energies, where = np.unique(poles.energies, return_inverse=True)
-    strengths = np.zeros((len(energies), len(poles.strengths)), complex)
-    np.add.at(strengths, where, poles.strengths.T)
-    total, block = np.zeros((len(poles.strengths), len(places)), complex), MOST_VALUES // len(places) + 1
-    for first in range(0, len(energies), block):
-        total += strengths[first : first + block].T @ term(energies[first : first + block, None], places)
-    return np.asarray(problem.operator.comm.allreduce(total))
-
-
-def _response_of(problem: ThermalProblem, poles: Poles) -> Response:
-    rule, settings = sampling(problem.spectrum, problem.tolerance, problem.window), problem.settings
-    at_points = resolvent_of(problem, poles, rule.points)
-    values = rule.apply(at_points)
-    lattice = rule.error(at_points).sum(axis=1) / problem.readout.sizes(values)
-    edges = rule.edges(at_points) if rule.edge_weights else None
-    response = Response(values, {"solver": 0 * lattice, "transform": lattice}, counts={"products": 0}, edges=edges)
-    if settings.method != "time":
-        return response
-    width, common = problem.spectrum.lorentzian_fwhm / 2 + problem.spectrum.gaussian_fwhm, problem.spectrum.common
-    lasting = CLOSED * problem.window if common else STORED_LENGTHS / width if width else 0.0
-    end = settings.t_max or max(STORED_LENGTHS * problem.thermal.length, lasting)
-    step = settings.dt or min(
-        1 / (np.abs(problem.spectrum.frequencies - problem.operator.origin).max() + TINY), end / 32
-    )
-    times = step * np.arange(min(math.floor(end / step * (1 + 1e-12)), MOST_STORED) + 1)
-    correlation = _summed(problem, poles, times, lambda e, t: np.exp(-1j * e * t))
-    return replace(response, time=times, correlation=correlation * (common.factor(step, len(times)) if common else 1))
+        self._stepper.destroy()
+        if self._lanczos is not None:
+            self._lanczos.destroy()

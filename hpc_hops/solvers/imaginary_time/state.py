@@ -1,34 +1,41 @@
-"""What the two ways to the emitting state have in common."""
+"""The problem of finding a thermal state, and its solution."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.solvers.imaginary_time.problem import Control, ThermalProblem
-from hpc_hops.solvers.interface import Response
-from hpc_hops.solvers.sources import Sources
+from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.solvers.imaginary_time.trace import ControlVariate
+from hpc_hops.solvers.interface import Problem
 
-ERRORS = ("cooling", "partition")
-FINER = 0.05  # Than the solver that follows, and more so where a signal is a small difference.
+FINER = 0.05  # The state is found to this share of the solver's error, since a digit more costs few terms of a series.
+
+Light = TypeVar("Light")
 
 
-@dataclass(frozen=True, eq=False)
-class Poles:
-    """This rank's part of an emission that is known outright: e_s(t) = Σ_k strengths[s, k] exp(−i energies[k] t).
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ThermalProblem(Problem):
+    """The trace in the partition function is taken over more and more vectors, until it is within `trace_error`."""
 
-    k runs over the emitting levels, and for each over the states. `amplitudes` has the local rows of each level,
-    and `levels` its energy.
-    """
+    thermal: Thermal
+    trace_error: float
 
-    strengths: Complexes
-    energies: Complexes
-    amplitudes: Complexes | None = None
-    levels: Complexes | None = None
+    @property
+    def accuracy(self) -> float:
+        """The relative error of a vector in imaginary time. A second signal, CPL, is a small difference."""
+        return self.target * FINER ** (3 if len(self.readout.names) > 1 else 1)
+
+    def summed_by_site(self, values: Complexes) -> Complexes:
+        """Add up the values of each site's rows on all ranks."""
+        operator, sites = self.operator, self.thermal.model.sites
+        real, imaginary = (np.bincount(operator.row_sites, part, sites) for part in (values.real, values.imag))
+        return np.asarray(operator.comm.allreduce(real + 1j * imaginary))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,51 +52,32 @@ class RowWeights:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
-    """One complex in equilibrium. Its `emitter` is the start vectors of a solver, or at T = 0 the answer.
+class State(Generic[Light]):
+    """One complex in equilibrium.
 
-    `equilibrium` is as in a `Response`. `errors` are the relative ones of the cooling and of Z. The first acts on each
-    signal in proportion to its `reach`, the most that its terms could add up to. `weigh` is collective.
-
-    At T = 0 the first empty level lies `gap` above the lowest. `population_noise` is Σ|δP| from too few cooled vectors.
-    Where all were cooled, they give a `control` for the next level.
+    Attributes:
+        light: The `Sources` from which a solver goes on, or at T = 0 the `Poles` of the spectrum.
+        expectations: The dipole strength that emits, and then the population of each site.
+        error: The relative error of the state. It acts on each signal in proportion to the signal's bound.
+        bounds: The most that the terms of each signal could add up to.
+        weigh: Weighs the rows. It is collective.
+        partition_error: The relative error of Z from too few trial vectors. `population_error` is Σ|δP| from that.
+        gap: At T = 0, the energy from the lowest level up to the first that is empty.
+        control: A control variate for the next refinement step.
     """
 
-    emitter: Sources | Poles
-    equilibrium: Reals
-    errors: tuple[float, float]
-    reach: Reals
+    light: Light
+    expectations: Reals
+    error: float
+    bounds: Reals
     weigh: Callable[[], RowWeights]
+    partition_error: float = 0.0
+    population_error: float = 0.0
     gap: float = math.inf
-    population_noise: float = 0.0
-    control: Control | None = None
+    control: ControlVariate | None = None
 
-    def errors_in(self, problem: ThermalProblem, sizes: Reals) -> Reals:
-        """The relative ones of signals of these sizes, 2 × S."""
-        readout, per_reach = problem.readout, sizes / np.maximum(self.reach, TINY)
-        gains = np.maximum(per_reach[readout.lead] / per_reach, 1.0)
-        return np.asarray(np.array([self.errors[0] * gains, self.errors[1] + 0 * gains]) * readout.present)
-
-    def added_to(self, problem: ThermalProblem, response: Response, counts: dict[str, float]) -> Response:
-        errors = dict(zip(ERRORS, self.errors_in(problem, problem.readout.sizes(response.values)), strict=True))
-        return replace(
-            response,
-            errors=response.errors | errors,
-            counts=response.counts | counts,
-            expectations=self.equilibrium,
-            gap=self.gap,
-            control=self.control,
-            derived_errors={"partition": np.array([self.errors[1], self.population_noise])},
-        )
-
-
-def accuracy_of(problem: ThermalProblem) -> float:
-    """That of the cooled vectors. A digit more costs few terms."""
-    return problem.target * FINER ** (1 + 2 * (len(problem.readout.names) > 1))
-
-
-def populations_from(squares: Complexes, problem: ThermalProblem) -> Complexes:
-    """The sums over each site's rows on all ranks."""
-    operator, sites = problem.operator, problem.readout.starts.shape[1]
-    real, imaginary = (np.bincount(operator.row_sites, part, sites) for part in (squares.real, squares.imag))
-    return np.asarray(operator.comm.allreduce(real + 1j * imaginary))
+    def signal_errors(self, problem: ThermalProblem, sizes: Reals) -> Reals:
+        """Return the relative errors that the state and Z leave in signals of these sizes, as 2 × S."""
+        readout, uncancelled = problem.readout, sizes / np.maximum(self.bounds, TINY)
+        gains = np.maximum(uncancelled[readout.lead] / uncancelled, 1.0)
+        return np.asarray(np.array([self.error * gains, np.full(len(sizes), self.partition_error)]) * readout.present)

@@ -1,9 +1,9 @@
-"""The partition function Z = Σ_n ⟨n, 0|exp(−βA)|n, 0⟩ from fewer cooled vectors than there are sites. Needs no MPI.
+"""The partition function Z = Σ_n ⟨n, 0|exp(−βA)|n, 0⟩ from fewer vectors than there are sites. It needs no MPI.
 
 Between the excitons of the bare H that operator is nearly diagonal. So a *trial* vector is the sum of a group of
-excitons with random signs, and Z is the sum of the trials' squares once they are cooled. What the baths put between
-two excitons of one group is the error. The groups are made of excitons that hardly meet, which leaves the lowest
-alone in theirs. The products of different trials show how much the baths put between those that do meet.
+excitons with random signs, and Z is the sum of the trials' squares after exp(−βA/2). What the baths put between two
+excitons of one group is the error. The groups are made of excitons that hardly overlap, which leaves the lowest alone
+in theirs. The products of different trials show how much the baths put between those that do overlap.
 """
 
 from __future__ import annotations
@@ -16,19 +16,31 @@ import numpy as np
 from hpc_hops.approx.initial import boltzmann
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.hierarchy.thermal import Thermal
-from hpc_hops.solvers.imaginary_time.problem import Control
 
-DOUBT = 0.1  # The share of λ by which the excitons' order is in doubt, and of a population that mixing passes on.
-STRAY = 0.01  # Over N: the overlap that any two excitons are taken to have, since couplings reach far.
-DEVIATIONS = 4.0  # Of the error, which is a sum of many terms of random sign, in the claim.
+ORDER_ERROR = 0.1  # The baths may shift an exciton by this share of λ, and pass this share of its population on.
+STRAY_OVERLAP = 0.01  # Any two excitons are taken to overlap by this over N, since couplings reach far.
+DEVIATIONS = 4.0  # The error is a sum of many terms of random sign, and is claimed as so many standard deviations.
 SUMMED_DEVIATIONS = 1.2  # The modulus of an error is 0.8 deviations on average, and those are known to a third.
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
-    """The `vectors` over the sites, and up to a factor the variance that is expected of each two's product.
+class ControlVariate:
+    """What the same trial vectors get wrong in a like problem whose answer is known, which is then corrected for.
 
-    On the diagonal of `variances` is that of the error of one's square. With N vectors they are the excitons.
+    That problem is the aggregate without its baths, or a smaller hierarchy in which all excitons were propagated.
+    `factor` corrects Z, and `missed` each population. `products` are those of the trials' pairs on each site, over Z.
+    """
+
+    factor: float = 1.0
+    missed: Reals | float = 0.0
+    products: Reals | float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """The trial `vectors` over the sites, and up to a factor the `variances` expected of the product of each two.
+
+    The diagonal has the variance of the error of each one's square. A *complete* set of N vectors is the excitons.
     """
 
     vectors: Reals
@@ -39,7 +51,7 @@ class Trials:
         return len(self.vectors) == self.vectors.shape[1]
 
     def error(self, products: Complexes) -> float:
-        """The relative one of Z, from the products of the cooled trials."""
+        """Return the relative error of Z, from the products of the propagated trials."""
         inside = np.sqrt(np.diag(self.variances))
         weights = np.outer(inside, inside) * (1 - np.eye(len(inside)))
         if not weights.any():
@@ -54,7 +66,7 @@ class Trials:
         return [(first, (first + step) % count) for step in (1, 2) for first in range(count)]
 
     def population_error(self, products: Reals) -> float:
-        """Σ_n |δP_n|, from what the baths add to the products of the cooled `pairs` on each site, over Z."""
+        """Return Σ_n |δP_n|, from what the baths add to the products of the `pairs` on each site, over Z."""
         inside, (firsts, seconds) = np.sqrt(np.diag(self.variances)), np.transpose(self.pairs)
         weights = inside[firsts] * inside[seconds] + TINY
         factors = weights / (self.variances[firsts, seconds] + TINY) @ products**2 / weights.sum()
@@ -63,14 +75,15 @@ class Trials:
 
 
 def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, float]:
-    """`count` of them, and the lowest exciton's energy. They depend on the model as it was made, and on the shifts."""
+    """Return `count` trial vectors for a sample, and the energy of its lowest exciton."""
     levels, states = thermal.excitons(shifts)
     if count >= len(levels):
         return Trials(np.ascontiguousarray(states.T), np.zeros(states.shape)), levels[0]
-    overlaps = (states**2).T @ states**2 + STRAY / len(levels)
-    weights = boltzmann(levels, thermal.temperature + DOUBT * np.abs(thermal.reorganizations).max())
-    weights = weights + DOUBT * overlaps @ weights
+    overlaps = (states**2).T @ states**2 + STRAY_OVERLAP / len(levels)
+    weights = boltzmann(levels, thermal.temperature + ORDER_ERROR * np.abs(thermal.reorganizations).max())
+    weights = weights + ORDER_ERROR * overlaps @ weights
     pairs = np.outer(weights, weights) * overlaps * (1 - np.eye(len(levels)))
+    # Each exciton in turn joins the group in which it causes the least variance.
     members, costs = np.zeros((count, len(levels))), np.zeros((count, len(levels)))
     for exciton in np.argsort(-weights, kind="stable"):
         group = costs[:, exciton].argmin()
@@ -81,13 +94,13 @@ def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, 
     return Trials((members * signs) @ states.T, costs @ members.T), levels[0]
 
 
-def bare_cooling(thermal: Thermal, shifts: Reals, trials: Trials) -> Control:
-    """From the aggregate as it is now, without its baths."""
+def without_baths(thermal: Thermal, shifts: Reals, trials: Trials) -> ControlVariate:
     if trials.complete:
-        return Control()
-    levels, states = thermal.excitons(shifts, now=True)
+        return ControlVariate()
+    levels, states = thermal.excitons(shifts, current=True)
     weights = boltzmann(levels, thermal.temperature)
-    cooled = (trials.vectors @ states * np.sqrt(weights)) @ states.T
-    seen, (firsts, seconds) = np.sum(cooled**2, axis=0), np.transpose(trials.pairs)
+    vectors = (trials.vectors @ states * np.sqrt(weights)) @ states.T
+    seen = np.sum(vectors**2, axis=0)
     partition = float(seen.sum())
-    return Control(1 / partition, states**2 @ weights - seen / partition, cooled[firsts] * cooled[seconds] / partition)
+    products = np.array([vectors[first] * vectors[second] for first, second in trials.pairs])
+    return ControlVariate(1 / partition, states**2 @ weights - seen / partition, products / partition)

@@ -1,4 +1,4 @@
-"""The cooling and the solvers behind it on a fixed hierarchy, against the paper's equations as a dense matrix."""
+"""Imaginary time and the solvers after it on a fixed hierarchy, against the paper's equations as a dense matrix."""
 
 import emission_oracles as exact
 import numpy as np
@@ -78,19 +78,19 @@ def test_the_papers_form_gives_the_same_emission(comm):
 
 @ON_RANKS
 @pytest.mark.parametrize("temperature", [0, 60])
-def test_samples_in_lanes_agree_with_samples_one_by_one(comm, temperature):
+def test_samples_in_batches_agree_with_samples_one_by_one(comm, temperature):
     tables, _ = balanced_model(2, temperature or 1)
     tables["bath"]["temperature"] = temperature
     for part in tables["bath"]["exponentials"] * (not temperature):
         part |= {key: part[key][:1] for key in ("prefactors", "frequencies")}
     tables |= {"hierarchy": {"depth": 2}, "disorder": {"site_fwhm": 120, "samples": 11}}
-    lanes, alone = (hpc_hops.run(hpc_hops.make_job(**tables, solver={"method": m}), comm) for m in ("sweep", "time"))
-    assert all(oracles.error(lanes.signals[name], alone.signals[name]) < 1e-4 for name in ("fluorescence", "cpl"))
-    assert np.allclose(lanes.emission.populations, alone.emission.populations, atol=1e-6)
+    batched, alone = (hpc_hops.run(hpc_hops.make_job(**tables, solver={"method": m}), comm) for m in ("sweep", "time"))
+    assert all(oracles.error(batched.signals[name], alone.signals[name]) < 1e-4 for name in ("fluorescence", "cpl"))
+    assert np.allclose(batched.emission.populations, alone.emission.populations, atol=1e-6)
 
 
 @pytest.mark.parametrize(("sites", "temperature"), [pytest.param(60, 300, marks=ON_RANKS), (120, 300), (120, 40)])
-def test_a_large_aggregate_cools_few_vectors_and_knows_the_error_of_that(comm, sites, temperature):
+def test_a_large_aggregate_propagates_few_vectors_and_knows_the_error_of_that(comm, sites, temperature):
     """With one quantum in all, the rows with k = 0 have a self-energy, and exp(−βA) is a contour integral."""
     rng, beta = np.random.default_rng(sites), 1 / (temperature * oracles.KELVIN)
     hamiltonian = np.diag(rng.normal(0, 100, sites)) - 70 * (np.eye(sites, k=1) + np.eye(sites, k=-1))

@@ -13,20 +13,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from hpc_hops.arrays import TINY, Complexes, Indices, Numbers, Reals
 from hpc_hops.model.forms import Forms
 from hpc_hops.solvers.batch import BATCH_SIZE
 from hpc_hops.solvers.broadening import Sampling
-from hpc_hops.solvers.imaginary_time.problem import ThermalProblem
-from hpc_hops.solvers.imaginary_time.solver import MOST_VALUES
-from hpc_hops.solvers.imaginary_time.state import Poles
+from hpc_hops.solvers.imaginary_time.poles import Poles, lorentzian, shape_blocks
+from hpc_hops.solvers.imaginary_time.state import ThermalProblem
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
 
-SPANNED = 1e-4  # Of the largest singular value. A direction with a smaller one is left out.
-FIRST_TRIALS = 32  # Random sums over the frequencies. They are doubled until LANES of them add nothing new.
-MOST_STEPS = 3000  # Of a solve. What is then left is reported as the error.
+SPANNED = 1e-4  # A direction is left out of a basis if its singular value is below this share of the largest.
+FIRST_TRIALS = 32  # A basis is sought in so many random sums over the frequencies, and in more if it nearly fills them.
+MOST_STEPS = 3000  # After so many steps of conjugate gradients, the residual is reported as the error.
 
 
 class Lines:
@@ -41,26 +39,22 @@ class Lines:
         self.adder = adder(self.of_rows, len(self.energies))
 
     def summed(self, strengths: Numbers, slope: bool = False) -> Complexes:
-        """From lines × K to K × points. The `slope` is that by the energies."""
+        """Sum the shapes, or their slopes by the energy, with these strengths: from lines × K to K × points."""
         total = np.zeros((strengths.shape[1], len(self._points)), complex)
-        for block, shapes in self._blocks():
+        for block, shapes in shape_blocks(lorentzian, self.energies, self._points):
             total += strengths[block].T @ (-1j * shapes**2 if slope else shapes)
         return total
 
     def read(self, weights: Complexes) -> Complexes:
-        """From points × K to lines × K."""
-        return np.vstack([weights[:0], *(shapes @ weights for _, shapes in self._blocks())])
-
-    def _blocks(self) -> Iterator[tuple[slice, Complexes]]:
-        each = MOST_VALUES // len(self._points) + 1
-        for block in (slice(first, first + each) for first in range(0, len(self.energies), each)):
-            yield block, 1j / (self._points - self.energies[block, None] + TINY * 1j)
+        """Sum each line's shape over the points with these weights: from points × K to lines × K."""
+        blocks = shape_blocks(lorentzian, self.energies, self._points)
+        return np.vstack([weights[:0], *(shapes @ weights for _, shapes in blocks)])
 
 
-class Lowest:
-    """This rank's part of what the samples of one problem give at the points of the `rule`. Collective.
+class GroundStateDerivatives:
+    """Gives this rank's part of the derivatives of a sample, at the points of the `rule`. Collective.
 
-    `error` is the worst of its solves so far.
+    `error` is the worst error of its linear solves so far.
     """
 
     def __init__(self, problem: ThermalProblem, forms: Forms, rule: Sampling, stepper: Stepper) -> None:
@@ -73,39 +67,37 @@ class Lowest:
         self.error = 0.0
 
     def at_sites(self, poles: Poles) -> Complexes:
-        """The response between each site and each of the forms' vectors, as X × J × N × points."""
-        assert poles.amplitudes is not None
+        """Return the response between each site and each of the forms' vectors, as X × J × N × points."""
         total = np.zeros((*self._forms.vectors.shape, len(self._rule.points)), complex)
         for amplitudes, lines in zip(poles.amplitudes, self._lines(poles), strict=True):
-            strengths = (self._met(amplitudes) * amplitudes[:, None]).conj()
+            strengths = (self._moments(amplitudes) * amplitudes[:, None]).conj()
             for sums, own in zip(total.reshape(-1, *total.shape[2:]), strengths.T, strict=True):
                 sums += lines.summed(lines.adder @ self._by_site.multiply(own).T)
         return total
 
     def by_energies(self, shifts: Reals, poles: Poles) -> Complexes:
-        """The derivatives of the responses by the site energies, as S × N × points."""
-        assert poles.amplitudes is not None and poles.levels is not None
+        """Return the derivatives of the responses by the site energies, as S × N × points."""
         forms, weights = self._forms, self._comm.allreduce(np.sum(poles.amplitudes**2, axis=1)).real
         units = (poles.amplitudes / np.sqrt(weights)[:, None]).T
         entries = self._comm.allreduce(np.array([self._by_site @ (unit[:, None] * units) for unit in units.T]))
         total = np.zeros((forms.weights.shape[1], forms.vectors.shape[2], len(self._rule.points)), complex)
         for level, lines in enumerate(self._lines(poles)):
-            # The signals' weights on the sites, times Ψ.
-            met = self._met(units[:, level]).reshape(-1, *forms.vectors.shape[:2])
-            pulls = np.einsum("xsij,rxi,rxj->sr", forms.weights, self._vectors.reshape(met.shape), met)
+            # The slopes of the signals by the entries of Ψ are their weights on the sites, times Ψ.
+            moments = self._moments(units[:, level]).reshape(-1, *forms.vectors.shape[:2])
+            slopes = np.einsum("xsij,rxi,rxj->sr", forms.weights, self._vectors.reshape(moments.shape), moments)
             self._stepper.shift_sites(shifts[None], poles.levels[level])
-            total += weights[level] * self._from_above(units, level, pulls, lines)
-            pairs = zip(*self._among(level, entries, weights, poles.levels), strict=True)
-            for unit, factors in zip(units.T, pairs, strict=True):
-                strengths = lines.adder @ (pulls * unit).T.conj()
-                for slope, factor in enumerate(factors):
-                    total += weights[level] * factor[:, None] * lines.summed(strengths, bool(slope))[:, None]
+            total += weights[level] * self._from_higher_levels(units, level, slopes, lines)
+            on_shapes, on_slopes = self._among_emitting(level, entries, weights, poles.levels)
+            for other, unit in enumerate(units.T):
+                strengths = weights[level] * (lines.adder @ (slopes * unit).T.conj())
+                total += on_shapes[other, :, None] * lines.summed(strengths)[:, None]
+                total += on_slopes[other, :, None] * lines.summed(strengths, slope=True)[:, None]
         return total
 
-    def _among(
+    def _among_emitting(
         self, level: int, entries: Complexes, weights: Reals, energies: Complexes
     ) -> tuple[Complexes, Complexes]:
-        """For each level that emits and each site: the factors on the shapes of their common lines, and on the slopes.
+        """Return for each emitting level and each site the factors on the shapes of the lines, and on their slopes.
 
         `entries` is ΨᵀP_nΨ between the levels, as levels × N × levels.
         """
@@ -116,25 +108,26 @@ class Lowest:
         factors[level] += beta * np.einsum("l,lnl->n", weights, entries).real
         return factors, own * same
 
-    def _from_above(self, units: Complexes, level: int, pulls: Complexes, lines: Lines) -> Complexes:
-        """What the levels that do not emit add as they mix in."""
-        bases = [self._basis(lines, lines.adder @ np.abs(pull) ** 2) for pull in pulls]
+    def _from_higher_levels(self, units: Complexes, level: int, slopes: Complexes, lines: Lines) -> Complexes:
+        """Return what the levels that do not emit add as they mix in."""
+        bases = [self._basis(lines, lines.adder @ np.abs(own) ** 2) for own in slopes]
         shares = np.concatenate([share for _, _, share in bases])
         owners = [(signal, number) for signal, (_, _, share) in enumerate(bases) for number in range(len(share))]
         found = np.zeros((self._by_site.shape[0], len(shares)), complex)
         order = np.argsort(-shares, kind="stable")
         for batch in (order[first : first + BATCH_SIZE] for first in range(0, len(order), BATCH_SIZE)):
-            lanes = np.resize(batch, BATCH_SIZE)
-            vectors = [pulls[s] * bases[s][0][lines.of_rows, n].conj() for s, n in (owners[lane] for lane in lanes)]
-            solved, error = away_from(units, np.stack(vectors, axis=1), shares[lanes], self._problem, self._stepper)
-            found[:, lanes] = -2 * (self._by_site @ (units[:, level, None] * solved)).conj()
-            self.error = max(self.error, error)
+            full = np.resize(batch, BATCH_SIZE)
+            vectors = [slopes[s] * bases[s][0][lines.of_rows, n].conj() for s, n in (owners[each] for each in full)]
+            solved = self._solved_outside(units, np.stack(vectors, axis=1), shares[full])
+            found[:, full] = -2 * (self._by_site @ (units[:, level, None] * solved)).conj()
         parts = np.split(found, np.cumsum([len(share) for _, _, share in bases])[:-1], axis=1)
         return np.array([part @ rest for part, (_, rest, _) in zip(parts, bases, strict=True)])
 
     def _basis(self, lines: Lines, squares: Reals) -> tuple[Complexes, Complexes, Reals]:
-        """B and C with shapes ≈ BC as far as the spectrum shows it, for lines that count with these `squares`; and
-        each direction's singular value over the largest."""
+        """Factorise the shapes of lines that count with these `squares` as BC, as far as the spectrum shows them.
+
+        Returns B, C and the singular value of each direction over the largest.
+        """
         while True:
             tried, count = lines.read(self._trials), self._trials.shape[1]
             gram = self._comm.allreduce(tried.conj().T * squares @ tried)
@@ -148,65 +141,56 @@ class Lowest:
         return basis, rest, np.sqrt(sizes[kept] / (sizes[-1] + TINY))
 
     def _random_sums(self, count: int) -> Complexes:
-        """Of the frequencies, as weights on the points."""
+        """Return random sums over the frequencies, as weights on the points."""
         rule, normal = self._rule, np.random.default_rng(0).normal(size=(len(self._rule.firsts), count))
         sums = np.zeros((len(rule.points), count), complex)
         for places, weights in zip(rule.indices.T, rule.weights.T, strict=True):
             sums += adder(places, len(sums)) @ (weights[:, None] * normal)
         return sums if rule.mixing is None else rule.mixing.transposed(sums.T).T
 
-    def _met(self, vector: Complexes) -> Complexes:
-        """For each row, the products with the forms' vectors within its state."""
+    def _moments(self, vector: Complexes) -> Complexes:
+        """Return for each row the products of this vector with those of the forms, within the row's state."""
         return np.asarray(self._by_state @ (self._vectors * vector[:, None]))[self._states]
 
     def _lines(self, poles: Poles) -> Iterator[Lines]:
-        assert poles.levels is not None
         for energies in poles.energies.reshape(len(poles.levels), len(poles.energies) // len(poles.levels)):
             yield Lines(energies, self._states, self._rule.points - self._problem.operator.origin)
 
+    def _solved_outside(self, units: Complexes, vectors: Complexes, shares: Reals) -> Complexes:
+        """Solve with A − E outside the span of the `units`, by conjugate gradients without complex conjugation.
 
-def away_from(
-    units: Complexes, vectors: Complexes, shares: Reals, problem: ThermalProblem, stepper: Stepper
-) -> tuple[Complexes, float]:
-    """Solve with the stepper's matrix outside the span of the `units`, by conjugate gradients without conjugation.
+        The `vectors` are rows × 8, and the error of each counts with its share.
+        """
+        comm, stepper = self._comm, self._stepper
 
-    The `vectors` are rows × LANES, and the error of each counts with its share. Returns the worst too. Collective.
-    """
-    comm = problem.operator.comm
+        def projected(batch: Complexes) -> Complexes:
+            batch -= units @ comm.allreduce(units.T @ batch)
+            return batch
 
-    def reduced(values: Numbers) -> Numbers:
-        if comm.size > 1:
-            comm.Allreduce(MPI.IN_PLACE, values)
-        return values
+        def dots(left: Numbers, right: Numbers) -> Numbers:
+            return np.asarray(comm.allreduce(np.einsum("rl,rl->l", left, right)))
 
-    def outside(lanes: Complexes) -> Complexes:
-        lanes -= units @ reduced(units.T @ lanes)
-        return lanes
-
-    def dots(left: Numbers, right: Numbers) -> Numbers:
-        return reduced(np.einsum("rl,rl->l", left, right))
-
-    solved, residuals, paces = np.zeros_like(vectors), outside(vectors), stepper.paces[:, None]
-    before: Numbers = np.ones(BATCH_SIZE)
-    directions, error = np.zeros_like(vectors), math.inf
-    for _ in range(MOST_STEPS):
-        squares = dots(residuals.view(float), residuals.view(float))
-        error = comm.bcast(float(np.max(shares * np.sqrt(squares[::2] + squares[1::2]))))
-        if not error > problem.target:
-            break
-        paced = outside(paces * residuals)
-        now = dots(residuals, paced)
-        directions *= now / (before + TINY)
-        directions += paced
-        images = outside(stepper.times(directions))
-        steps, before = now / (dots(directions, images) + TINY), now
-        solved += steps * directions
-        residuals -= steps * images
-    return solved, error if math.isfinite(error) else math.inf
+        solved, directions, residuals = np.zeros_like(vectors), np.zeros_like(vectors), projected(vectors)
+        before: Numbers = np.ones(BATCH_SIZE)
+        for _ in range(MOST_STEPS):
+            squares = dots(residuals.view(float), residuals.view(float))
+            error = comm.bcast(float(np.max(shares * np.sqrt(squares[::2] + squares[1::2]))))
+            if not error > self._problem.target:
+                break
+            preconditioned = projected(stepper.preconditioner[:, None] * residuals)
+            now = dots(residuals, preconditioned)
+            directions *= now / (before + TINY)
+            directions += preconditioned
+            images = projected(stepper.times(directions))
+            steps, before = now / (dots(directions, images) + TINY), now
+            solved += steps * directions
+            residuals -= steps * images
+        self.error = max(self.error, error if math.isfinite(error) else math.inf)
+        return solved
 
 
 def adder(owners: np.ndarray, count: int) -> Any:
-    """The sparse matrix that adds each row to its owner."""
+    """Return the sparse matrix that adds each row to its owner."""
     from scipy.sparse import csc_matrix
 
     return csc_matrix((np.ones(len(owners)), owners, np.arange(len(owners) + 1)), (count, len(owners)))
