@@ -1,1 +1,1 @@
-"""Fitting a job to measured spectra. `run` is the place to start reading."""
+"""Fits of a job's parameters to measured spectra. workflows/fit.py lists the stages, and is the place to start."""

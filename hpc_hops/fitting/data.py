@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,37 +12,30 @@ import numpy as np
 from hpc_hops.analysis.conversions import convert_axis, counts_along, is_counted, quantity_factor, wavenumber_power
 from hpc_hops.analysis.curves import stored_values
 from hpc_hops.analysis.inputs import assign_signals, load_spectrum, with_likely_units
-from hpc_hops.arrays import Flags, Reals
+from hpc_hops.arrays import TINY, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.spectra.measured import Measured
+from hpc_hops.model import quantities
 from hpc_hops.model.fit import BASELINES, Data
 from hpc_hops.model.job import Job
-from hpc_hops.model.quantities import (
-    ABSORBANCE,
-    ABSORBANCE_PER_MDEG,
-    COUNTS,
-    ELLIPTICITY,
-    LINESHAPE,
-    POWERS,
-    QUANTITIES,
-)
+from hpc_hops.model.quantities import ABSORBANCE, ABSORBANCE_PER_MDEG, ELLIPTICITY, LINESHAPE
 from hpc_hops.model.signals import SIGNALS
 from hpc_hops.wording import listed
 
-EMISSION = (*COUNTS, *POWERS)
-MEASURES = {signal: [name for name, kind in QUANTITIES.items() if signal in kind.signals] for signal in SIGNALS}
-FEWEST_POINTS = 3  # Beyond the terms of the baseline.
+EMISSION = (*quantities.COUNTS, *quantities.POWERS)
+FEWEST_POINTS = 3  # A band needs so many points beyond the terms of the baseline.
 
 
 @dataclass(frozen=True, eq=False)
-class Observed:
-    """`values` at the rising `frequencies` are `factors` times the signal times a scale, plus a baseline, plus noise.
+class Observation:
+    """The `values` at the rising `frequencies` are a scale times a curve, plus a baseline, plus noise.
 
-    `basis` has orthonormal columns that span the baselines. `reading` tells what was read, and as what it was taken.
+    The curve is the computed signal times the `factors`, and the orthonormal columns of `basis` span the baselines.
+    The scale and the baseline are linear parameters, so they are solved for with each curve and never searched.
 
-    If a `noise` is given, the standard deviation of each point is that times its entry of `deviations`. The values, the
-    factors and the baselines have been divided by those entries, so that all points weigh alike.
+    If a `noise` is given, each point's standard deviation is that times its entry of `deviations`. The values, factors
+    and baselines have been divided by those entries, so that all points weigh alike. `reading` has lines for the log.
     """
 
     given: Data
@@ -61,20 +55,49 @@ class Observed:
         return self.given.signal
 
     @property
-    def nuisances(self) -> int:
-        """The parameters that it has of its own."""
+    def linear_parameters(self) -> int:
         return self.basis.shape[1] + (self.given.scale is None)
 
-    def flattened(self, values: Reals) -> Reals:
-        """Less the baseline that fits best, along the last axis."""
-        return values - values @ self.basis @ self.basis.T if self.basis.size else values
+    @property
+    def size(self) -> float:
+        """The root mean square of the values above their baseline."""
+        return float(np.sqrt(np.mean(self.without_baseline(self.values) ** 2)))
+
+    def baseline(self, values: Reals) -> Reals:
+        """Return the baseline that fits these values best, along their last axis."""
+        return values @ self.basis @ self.basis.T
+
+    def without_baseline(self, values: Reals) -> Reals:
+        return values - self.baseline(values) if self.basis.size else values
+
+    def scale(self, curve: Reals) -> float:
+        """Return the scale that is given, or else the best one that is not negative."""
+        flat = self.without_baseline(curve)
+        return self.given.scale or max(float(flat @ self.values / (flat @ flat + TINY)), 0.0)
+
+    def residuals(self, curve: Reals) -> Reals:
+        """Return the fitted values less the measured ones."""
+        return self.without_baseline(self.scale(curve) * curve - self.values)
+
+    def residual_slopes(self, curve: Reals, slopes: Reals) -> Reals:
+        """Turn the slopes of a curve into those of its residuals, as the scale and the baseline follow."""
+        scale, flat, slopes = self.scale(curve), self.without_baseline(curve), self.without_baseline(slopes)
+        if self.given.scale or not scale:
+            return scale * slopes
+        return np.asarray(scale * slopes + np.outer(slopes @ (self.values - 2 * scale * flat) / (flat @ flat), flat))
+
+    def linear_leverages(self, curve: Reals) -> Reals:
+        """Return how far each point draws the scale and the baseline towards itself."""
+        flat = self.without_baseline(curve)
+        return np.asarray(np.sum(self.basis**2, axis=1) + (0 if self.given.scale else flat**2 / (flat @ flat + TINY)))
 
 
-def observed(given: Data, job: Job) -> Observed:
-    """`job` is the one that this spectrum is held against."""
+def observation_of(given: Data, job: Job) -> Observation:
+    """Read a measured spectrum, which is to be compared with this job's."""
     signal, unit = given.signal, job.units.energy
-    if given.quantity not in (None, *MEASURES.get(signal, MEASURES["absorption"])):
-        options = listed(f'"{name}"' for name in MEASURES.get(signal, MEASURES["absorption"]))
+    measures = [name for name, kind in quantities.QUANTITIES.items() if signal in kind.signals]
+    if given.quantity not in (None, *measures):
+        options = listed(f'"{name}"' for name in measures)
         raise InputError(
             f'{given.place}.quantity is "{given.quantity}", which is no measure of {signal}. Choose {options}.'
         )
@@ -82,64 +105,60 @@ def observed(given: Data, job: Job) -> Observed:
         data = _read(given, job)
         frequencies = convert_axis(data.places, data.unit or unit, unit, data.source)
     except InputError as error:
-        raise InputError(f"{given.place}: {_in_own_terms(str(error))}") from None
+        raise InputError(f"{given.place}: {_with_job_keys(str(error))}") from None
+
     low, high = given.range or (-np.inf, np.inf)
     inside = (frequencies >= low) & (frequencies <= high) & ~np.isnan(data.columns[signal])
-    deviations = _deviations(given, data, inside)
-    used = np.flatnonzero(inside & ~np.isnan(deviations))
-    warnings = tuple(map(_in_own_terms, data.warnings))
-    if lacking := inside.sum() - len(used):
-        warnings += (f"{data.source}: {lacking:,} points with no standard deviation were left out.",)
-    used, terms = used[np.argsort(frequencies[used], kind="stable")], BASELINES.index(given.baseline)
-    if len(np.unique(frequencies[used])) < FEWEST_POINTS + terms:
-        raise InputError(
-            f"{given.place}: {data.source} covers {np.nanmin(frequencies):.6g} to {np.nanmax(frequencies):.6g} {unit}, "
-            f"and has {len(used)} points to fit. "
-            + (f"Widen its `range`, which is in {unit}." if given.range else "Give more.")
-        )
-    frequencies, values, deviations = frequencies[used], data.columns[signal][used], deviations[used]
-    size = float(np.sqrt(np.mean(deviations**2)))
-    noise, deviations = given.noise if data.deviations is None else size, deviations / size
-    quantity, reason = (given.quantity, "") if given.quantity else _likely_quantity(data, signal, job)
-    factors, power = _factors(given, quantity, data.unit or unit, frequencies, job)
-    if data.quantities[signal] == "mdeg":  # So that `noise` is in the file's own unit.
-        values, factors = values / ABSORBANCE_PER_MDEG, factors / (1 if is_counted(signal) else ABSORBANCE_PER_MDEG)
-        noise = noise if data.deviations is None else size / ABSORBANCE_PER_MDEG
-    powers = np.vander((frequencies - frequencies.mean()) / np.ptp(frequencies), terms + 1, increasing=True)
-    values, factors = values / deviations, factors / deviations
-    basis = np.linalg.qr(powers / deviations[:, None])[0][:, :terms]
-    if not np.abs(values - basis @ (basis.T @ values)).max() > 1e-12 * np.abs(values).max():
-        raise InputError(
-            f"{given.place}: {data.source} is flat, so there is nothing to fit. Check its `columns` and `range`."
-        )
-    source = os.path.normpath(data.source) if data.from_file else given.place.rpartition(": ")[2]
-    line = (
-        f"{source}: {len(values):,} points of {signal}{' with standard deviations' * (data.deviations is not None)} "
-        f"from {frequencies[0]:.6g} to {frequencies[-1]:.6g} {unit}, "
-        f"as {quantity} ({'the signal times ν̃' + f'^{power}' * (power > 1) if power else 'the signal itself'}){reason}"
-    )
-    passed = (text for text in data.reading if text.startswith("  passed over"))
-    reading = (line, *passed)
-    return Observed(given, source, quantity, frequencies, values, factors, basis, reading, warnings, noise, deviations)
-
-
-def _deviations(given: Data, data: Measured, inside: Flags) -> Reals:
-    """Those that came with the values, or else ones. The points `inside` the range must have positive ones or none."""
-    if data.deviations is None:
-        return np.ones(len(data.places))
-    if given.noise is not None:
+    deviations = np.ones(len(inside)) if data.deviations is None else data.deviations
+    if data.deviations is not None and given.noise is not None:
         raise InputError(f"{given.place} has `noise` and a column of standard deviations. Remove one of them.")
-    if (wrong := inside & (data.deviations <= 0)).any():
+    if (wrong := inside & (deviations <= 0)).any():
         raise InputError(
             f"{given.place}: {data.source} has a standard deviation that is not positive, at "
             f"{data.places[wrong.argmax()]:.8g}. Correct it, or leave it empty to drop the point. Counts need none: "
             "their noise is found from the residuals."
         )
-    return data.deviations
+    used, warnings = np.flatnonzero(inside & ~np.isnan(deviations)), tuple(map(_with_job_keys, data.warnings))
+    if lacking := inside.sum() - len(used):
+        warnings += (f"{data.source}: {lacking:,} points with no standard deviation were left out.",)
+    used, terms = used[np.argsort(frequencies[used], kind="stable")], BASELINES.index(given.baseline)
+    if len(np.unique(frequencies[used])) < FEWEST_POINTS + terms:
+        remedy = f"Widen its `range`, which is in {unit}." if given.range else "Give more."
+        raise InputError(
+            f"{given.place}: {data.source} covers {np.nanmin(frequencies):.6g} to {np.nanmax(frequencies):.6g} {unit}, "
+            f"and has {len(used)} points to fit. {remedy}"
+        )
+
+    frequencies, values, deviations = frequencies[used], data.columns[signal][used], deviations[used]
+    quantity = given.quantity or _likely_quantity(data, signal, job)
+    factors, power = _factors(given, quantity, data.unit or unit, frequencies, job)
+    noise = float(np.sqrt(np.mean(deviations**2)))
+    deviations = deviations / noise
+    if data.quantities[signal] == "mdeg":  # Go back to the file's own unit, in which the user gives the noise.
+        values, noise = values / ABSORBANCE_PER_MDEG, noise / ABSORBANCE_PER_MDEG
+        factors = factors if is_counted(signal) else factors / ABSORBANCE_PER_MDEG
+    powers = np.vander((frequencies - frequencies.mean()) / np.ptp(frequencies), terms + 1, increasing=True)
+    values, factors = values / deviations, factors / deviations
+    basis = np.linalg.qr(powers / deviations[:, None])[0][:, :terms]
+    if not np.abs(values - basis @ (basis.T @ values)).max() > 1e-12 * np.abs(values).max():
+        problem = f"{data.source} is flat, so there is nothing to fit"
+        raise InputError(f"{given.place}: {problem}. Check its `columns` and `range`.")
+
+    source = os.path.normpath(data.source) if data.from_file else given.place.rpartition(": ")[2]
+    meaning = {0: "the signal itself", 1: "the signal times ν̃"}.get(power, f"the signal times ν̃^{power}")
+    line = (
+        f"{source}: {len(values):,} points of {signal}{'' if data.deviations is None else ' with standard deviations'} "
+        f"from {frequencies[0]:.6g} to {frequencies[-1]:.6g} {unit}, "
+        f"as {quantity} ({meaning}){'' if given.quantity else '; if not, set `quantity`'}"
+    )
+    reading = (line, *(text for text in data.reading if text.startswith("  passed over")))
+    stated = given.noise if data.deviations is None else noise
+    return Observation(
+        given, source, quantity, frequencies, values, factors, basis, reading, warnings, stated, deviations
+    )
 
 
 def _read(given: Data, job: Job) -> Measured:
-    """An ellipticity leaves the file's headings in force, since they may say that it is in mdeg."""
     signal, unit = given.signal, job.units.energy
     keywords = {f"data_{name}": value for name, value in given.reading.items()}
 
@@ -147,9 +166,8 @@ def _read(given: Data, job: Job) -> Measured:
         found = load_spectrum(given.source, keywords | {"data_quantity": quantity}, deviations=True)
         if isinstance(found, ResultData):
             values = stored_values(found, signal) * SIGNALS[signal].rescaling(found.job.units, job.units)
-            return Measured(
-                found.job.source, found.frequency, found.job.units.energy, {signal: values}, {signal: LINESHAPE}
-            )
+            stored = found.job
+            return Measured(stored.source, found.frequency, stored.units.energy, {signal: values}, {signal: LINESHAPE})
         data = with_likely_units([found, Measured("", job.spectrum.frequencies, unit, {}, {})], unit)[0]
         assert isinstance(data, Measured)
         data = assign_signals(data, [signal], unit)
@@ -160,29 +178,26 @@ def _read(given: Data, job: Job) -> Measured:
             )
         return data
 
-    try:
-        return read(None if given.quantity == ELLIPTICITY else given.quantity)
-    except InputError:
-        if given.quantity != ELLIPTICITY:
-            raise
+    if given.quantity == ELLIPTICITY:  # The headings are tried first, since they may say that it is in mdeg.
+        with suppress(InputError):
+            return read(None)
     return read(given.quantity)
 
 
-def _likely_quantity(data: Measured, signal: str, job: Job) -> tuple[str, str]:
-    """And the words that say how it was guessed."""
-    stated, advice = data.quantities[signal], "; if not, set `quantity`"
+def _likely_quantity(data: Measured, signal: str, job: Job) -> str:
+    stated = data.quantities[signal]
     if job.units.natural or stated == LINESHAPE:
-        return LINESHAPE, advice
+        return LINESHAPE
     if is_counted(signal):
-        return stated if stated in EMISSION else counts_along(data.unit or job.units.energy), advice
-    return ELLIPTICITY if signal == "cd" else ABSORBANCE, advice
+        return stated if stated in EMISSION else counts_along(data.unit or job.units.energy)
+    return ELLIPTICITY if signal == "cd" else ABSORBANCE
 
 
 def _factors(given: Data, quantity: str, axis: str, frequencies: Reals, job: Job) -> tuple[Reals, int]:
-    """And their power of ν̃. They give ε, Δε or photons in a second."""
-    signal, ones = SIGNALS[given.signal], np.ones(len(frequencies))
+    """Return the factors that turn the signal into ε, Δε or photons in a second, and their power of ν̃."""
+    signal = SIGNALS[given.signal]
     if quantity == LINESHAPE:
-        return ones, 0
+        return np.ones(len(frequencies)), 0
     if job.units.natural or frequencies[0] <= 0:
         raise InputError(
             f"{given.place}: {quantity} has a factor of ν̃, which needs true, positive frequencies in real units. Give "
@@ -194,6 +209,6 @@ def _factors(given: Data, quantity: str, axis: str, frequencies: Reals, job: Job
     return quantity_factor(signal, quantity, frequencies, job.units, given.place), wavenumber_power(signal, quantity)
 
 
-def _in_own_terms(message: str) -> str:
-    """The advice for `compare` names its keywords and options, which here are keys."""
+def _with_job_keys(message: str) -> str:
+    """Reword a reader's advice, which names the keywords and options of `compare`, for the keys of [[fit.data]]."""
     return re.sub(r"data_(\w+) \(--data-[^)]*\)", r"`\1`", re.sub(r" Here that is data_.*", "", message))

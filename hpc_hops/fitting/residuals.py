@@ -1,148 +1,107 @@
-"""From a theory's curves to weighted residuals, and the way down to their nearest minimum.
-
-Each spectrum's scale and baseline are linear, so they are solved for at every point and never searched.
-"""
+"""From computed curves to χ², and the descent to its nearest minimum."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
+from scipy.optimize import least_squares
 
-from hpc_hops.arrays import TINY, Reals
+from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.fitting.data import Observed
 from hpc_hops.fitting.setup import Setup
 
-# Of a spectrum's size. No noise is taken to be smaller, since the solvers leave so much.
-LEAST_NOISE = 1e-6
-# A move by one scale costs the square of this. It holds the parameters still where nothing else fixes them.
-DRAG = 0.1
-SETTLED = 0.02  # A smaller fall in χ² ends a descent.
+LEAST_NOISE = 1e-6  # No noise is taken to be below this share of its spectrum, since the solvers leave so much.
+RIDGE = 0.1  # A move by one scale adds the square of this to χ², which holds still what the data do not fix.
+LEAST_GAIN = 0.02  # A smaller fall in χ² is a small part of a standard error, and ends a descent.
 
-
-class Theory(Protocol):
-    """For each measured spectrum, what is computed at its points, before its scale and baseline."""
-
-    def curves(self, x: Reals) -> list[Reals]: ...
-
-    def slopes(self, x: Reals) -> list[Reals]:
-        """Their derivatives, each as parameters × points."""
-
-
-def scale_of(data: Observed, curve: Reals) -> float:
-    """It is never negative."""
-    flat = data.flattened(curve)
-    return data.given.scale or max(float(flat @ data.values / (flat @ flat + TINY)), 0.0)
-
-
-def misses(data: Observed, curve: Reals) -> Reals:
-    """The fitted values less the measured ones."""
-    return data.flattened(scale_of(data, curve) * curve - data.values)
-
-
-def slopes_of_misses(data: Observed, curve: Reals, slopes: Reals) -> Reals:
-    """As parameters × points. The scale and the baseline follow."""
-    scale, flat, slopes = scale_of(data, curve), data.flattened(curve), data.flattened(slopes)
-    if data.given.scale or not scale:
-        return scale * slopes
-    return np.asarray(scale * slopes + np.outer(slopes @ (data.values - 2 * scale * flat) / (flat @ flat), flat))
-
-
-def size_of(data: Observed) -> float:
-    """The root of the mean square, above the baseline."""
-    return float(np.sqrt(np.mean(data.flattened(data.values) ** 2)))
+# A theory gives, at the parameters x, an array for each measured spectrum. That is its curve at the measured points,
+# before the scale and the baseline, or the slopes of that curve as parameters × points.
+BySpectrum = Callable[[Reals], list[Reals]]
 
 
 def scatters(setup: Setup, curves: Sequence[Reals]) -> Reals:
-    """The noise that each spectrum's misses would show. Each bears its share of the parameters."""
-    points = np.array([len(data.values) - data.nuisances for data in setup.data])
-    squares = np.array([np.sum(misses(data, curve) ** 2) for data, curve in zip(setup.data, curves, strict=True)])
+    """Return the standard deviation of each spectrum's residuals. Each spectrum bears its share of the parameters."""
+    points = np.array([len(data.values) - data.linear_parameters for data in setup.data])
+    squares = np.array([np.sum(data.residuals(curve) ** 2) for data, curve in zip(setup.data, curves, strict=True)])
     freedom = np.maximum(points * setup.freedom / (points.sum() + np.isfinite(setup.space.widths).sum()), 1)
-    return np.maximum(np.sqrt(squares / freedom), [LEAST_NOISE * size_of(data) for data in setup.data])
-
-
-def noises(setup: Setup, curves: Sequence[Reals]) -> Reals:
-    """As given, or else as the misses show."""
-    return np.array([data.noise or found for data, found in zip(setup.data, scatters(setup, curves), strict=True)])
+    return np.maximum(np.sqrt(squares / freedom), [LEAST_NOISE * data.size for data in setup.data])
 
 
 @dataclass(frozen=True, eq=False)
 class Weighed:
-    """The residuals of all spectra, each over its `noise`, and then those of the priors."""
+    """What a descent minimises: the residuals of all spectra, each over its `noise`, and then those of the priors."""
 
     setup: Setup
     noise: Reals
 
+    @classmethod
+    def at(cls, setup: Setup, curves: Sequence[Reals]) -> Weighed:
+        """Take the noise that is given, or else the one that the residuals of these curves show."""
+        estimated = scatters(setup, curves)
+        return cls(setup, np.array([data.noise or own for data, own in zip(setup.data, estimated, strict=True)]))
+
     def residuals(self, x: Reals, curves: Sequence[Reals]) -> Reals:
-        space = self.setup.space
-        parts = [
-            misses(data, curve) / noise for data, curve, noise in zip(self.setup.data, curves, self.noise, strict=True)
-        ]
+        space, spectra = self.setup.space, zip(self.setup.data, curves, self.noise, strict=True)
+        parts = [data.residuals(curve) / noise for data, curve, noise in spectra]
         return np.concatenate([*parts, (x - space.means) / space.widths])
 
-    def blocks(self, curves: Sequence[Reals], slopes: Sequence[Reals]) -> list[Reals]:
-        """Of the Jacobian: one for each spectrum, and one for the priors."""
-        each = zip(self.setup.data, curves, slopes, self.noise, strict=True)
-        return [
-            *(slopes_of_misses(data, curve, own).T / noise for data, curve, own, noise in each),
-            np.diag(1 / self.setup.space.widths),
-        ]
+    def jacobian_blocks(self, curves: Sequence[Reals], slopes: Sequence[Reals]) -> list[Reals]:
+        """Return the rows of the Jacobian for each spectrum, and then those for the priors."""
+        spectra = zip(self.setup.data, curves, slopes, self.noise, strict=True)
+        blocks = [data.residual_slopes(curve, own).T / noise for data, curve, own, noise in spectra]
+        return [*blocks, np.diag(1 / self.setup.space.widths)]
 
     def chi_squared(self, x: Reals, curves: Sequence[Reals]) -> float:
         return float(np.sum(self.residuals(x, curves) ** 2))
 
 
-def improbability(setup: Setup, x: Reals, curves: Sequence[Reals]) -> float:
-    """−2 ln of the likelihood, but for a constant: χ², where every noise is given. It orders the minima."""
-    noise = noises(setup, curves)
-    logarithms = [2 * len(data.values) * np.log(own) for data, own in zip(setup.data, noise, strict=True)]
-    return Weighed(setup, noise).chi_squared(x, curves) + float(np.sum(logarithms))
+def deviance(setup: Setup, x: Reals, curves: Sequence[Reals]) -> float:
+    """Return −2 ln of the likelihood, up to a constant. Unlike χ², it also compares minima whose noise is estimated."""
+    objective, points = Weighed.at(setup, curves), [len(data.values) for data in setup.data]
+    return objective.chi_squared(x, curves) + float(2 * np.log(objective.noise) @ points)
 
 
 def descend(
-    weighed: Weighed,
-    theory: Theory,
+    objective: Weighed,
+    curves: BySpectrum,
+    slopes: BySpectrum,
+    *,
     start: Reals,
-    most: int,
-    box: tuple[Reals, Reals] | None = None,
-    gain: float = 0.0,
-    reached: Callable[[Reals], None] = lambda x: None,
+    most_evaluations: int,
+    tolerance: float,
+    reach: Reals | float = math.inf,
 ) -> tuple[Reals, float]:
-    """The minimum and its χ², by SciPy's trust region in at `most` so many evaluations, within the bounds or a `box`.
+    """Return the nearest minimum and its χ², within the bounds and within `reach` scales of the start.
 
-    It ends once χ² falls by less than the share `gain`. `reached` is told of each point on the way.
+    The descent ends once χ² falls by less than the share `tolerance`. It is SciPy's trust region, which wastes fewer
+    evaluations on rejected steps than Levenberg-Marquardt does.
     """
-    from scipy.optimize import least_squares
+    space = objective.setup.space
+    start = np.clip(start, space.lower, space.upper)
+    scales, first = space.scales_at(start), objective.residuals(start, curves(start))
+    if not np.isfinite(first).all():
+        return start, math.inf
 
-    space = weighed.setup.space
-    lower, upper = box or (space.lower, space.upper)
-    scales = space.scales_at(start := np.clip(start, lower, upper))
-
-    # SciPy takes the size of its first step from that of the start, so every parameter starts at 1.
+    # SciPy takes the size of its first step from that of the start, so each parameter u starts at 1.
     def point(u: Reals) -> Reals:
-        return np.clip(start + (u - 1) * scales, lower, upper)
+        return np.clip(start + (u - 1) * scales, space.lower, space.upper)
 
     def residuals(u: Reals) -> Reals:
         try:
-            return np.concatenate([weighed.residuals(point(u), theory.curves(point(u))), DRAG * (u - 1)])
+            return np.concatenate([objective.residuals(point(u), curves(point(u))), RIDGE * (u - 1)])
         except InputError:  # No job has these values, so the step is shortened.
-            return np.full(len(first), np.nan)
+            return np.full(len(first) + len(u), np.nan)
 
     def jacobian(u: Reals) -> Reals:
-        reached(x := point(u))
-        return np.vstack(
-            [np.vstack(weighed.blocks(theory.curves(x), theory.slopes(x))) * scales, DRAG * np.eye(len(u))]
-        )
+        blocks = objective.jacobian_blocks(curves(point(u)), slopes(point(u)))
+        return np.vstack([np.vstack(blocks) * scales, RIDGE * np.eye(len(u))])
 
-    first = np.concatenate([weighed.residuals(start, theory.curves(start)), 0 * start])
-    if not np.isfinite(first).all():
-        return start, np.inf
-    bounds = 1 + (lower - start) / scales, 1 + (upper - start) / scales
-    enough = max(gain, SETTLED / (first @ first + 1), 1e-12)
+    bounds = [1 + np.clip((bound - start) / scales, -reach, reach) for bound in (space.lower, space.upper)]
+    ftol = max(tolerance, LEAST_GAIN / (first @ first + 1), 1e-12)
     found = least_squares(
-        residuals, np.ones(len(start)), jacobian, bounds, ftol=enough, xtol=1e-7, gtol=None, max_nfev=most
+        residuals, np.ones(len(start)), jacobian, bounds, ftol=ftol, xtol=1e-7, gtol=None, max_nfev=most_evaluations
     )
-    return point(found.x), float(np.sum(found.fun[: -len(start)] ** 2))
+    return point(found.x), float(np.sum(found.fun[: len(first)] ** 2))

@@ -8,10 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.arrays import Reals
-from hpc_hops.bath.families import families_of
-from hpc_hops.bath.proxy import Proxy
 from hpc_hops.errors import InputError
-from hpc_hops.fitting.data import Observed, observed
+from hpc_hops.fitting.data import Observation, observation_of
 from hpc_hops.fitting.space import FreeKeys, Space, space_of
 from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.io.job.document import digest_of, fingerprinted
@@ -21,6 +19,7 @@ from hpc_hops.model.fit import Data, Fit
 from hpc_hops.model.job import Job
 from hpc_hops.model.limits import MAX_FREQUENCIES
 from hpc_hops.model.parameters import line_width
+from hpc_hops.observables.absorption import Absorption
 from hpc_hops.wording import counted, shown
 
 OVERHANG = 1e-4  # Data may pass the ends of the range by this share of it, as they do when wavelengths are rounded.
@@ -29,7 +28,7 @@ FEWEST_POINTS = 101  # The grid from which a signal is interpolated to the measu
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The measured spectra with the numbers `spectra`, which have the same `set`, and their `job` at the start."""
+    """The measured `spectra` that have the same `set`, such as one temperature, by number, and their starting `job`."""
 
     job: Job
     free_keys: FreeKeys
@@ -43,7 +42,7 @@ class Setup:
     job: Job
     fit: Fit
     space: Space
-    data: tuple[Observed, ...]
+    data: tuple[Observation, ...]
     settings: tuple[Setting, ...]
 
     @property
@@ -53,7 +52,7 @@ class Setup:
     @property
     def freedom(self) -> int:
         """The degrees of freedom: the number of points and priors, less that of all parameters."""
-        points = sum(len(each.values) - each.nuisances for each in self.data)
+        points = sum(len(each.values) - each.linear_parameters for each in self.data)
         return points + int(np.isfinite(self.space.widths).sum()) - len(self.space.start)
 
     def job_at(self, setting: Setting, x: Reals) -> Job:
@@ -64,21 +63,15 @@ class Setup:
         yield f"{counted(len(self.space.start), 'parameter')} to fit: {', '.join(self.fit.vary)}"
 
     def fingerprint(self) -> str:
-        """Return a hash of everything that can change the outcome, by which a checkpoint is matched."""
+        """Return a hash of everything that can change the outcome, by which a checkpoint is matched.
+
+        The default bounds in it depend on the surrogate's line width, so a change of that orphans earlier checkpoints.
+        """
         space, fit = self.space, self.fit
         documents = [fingerprinted(job) for job in (self.job, *(setting.job for setting in self.settings))]
-        spectra = [
-            [
-                each.signal,
-                each.frequencies,
-                each.values,
-                each.factors,
-                each.nuisances,
-                each.noise or 0.0,
-                each.given.scale or 0.0,
-            ]
-            for each in self.data
-        ]
+        measured = [[each.signal, each.frequencies, each.values, each.factors] for each in self.data]
+        options = [[each.linear_parameters, each.noise or 0.0, each.given.scale or 0.0] for each in self.data]
+        spectra = [points + own for points, own in zip(measured, options, strict=True)]
         arrays = [space.owners, space.lower, space.upper, space.means, space.widths]
         others = [[entry.label for entry in space.entries], [list(setting.spectra) for setting in self.settings]]
         return digest_of([documents, spectra, arrays, others, str(fit.starts), fit.seed])
@@ -92,19 +85,19 @@ def setup_of(job: Job) -> Setup:
             "measured spectrum. A result file has neither."
         )
     require_broadening(job)
-    width = line_width(job, Proxy(job, families_of(job)).spectra[1][0])
-    space = space_of(job, fit, width)
+    _, excitons = Absorption.of(job).bath_problem.surrogate().spectra
+    space = space_of(job, fit, line_width(job, excitons[0]))
     groups: dict[str, list[int]] = {}
     for number, given in enumerate(fit.data):
         groups.setdefault(ascii(sorted(given.overrides.items())), []).append(number)
-    data: dict[int, Observed] = {}
+    data: dict[int, Observation] = {}
     settings = []
     kept = job
     for numbers in groups.values():
         first = fit.data[numbers[0]]
         own = _with_overrides(job, first)
         space.require_sites(own, f"{first.place}.set")
-        data |= {number: observed(fit.data[number], own) for number in numbers}
+        data |= {number: observation_of(fit.data[number], own) for number in numbers}
         frequencies = _covering(own, [data[number] for number in numbers])
         signals = [data[number].signal for number in numbers]
         grid = np.linspace(frequencies.min(), frequencies.max(), max(len(frequencies), FEWEST_POINTS))
@@ -139,7 +132,7 @@ def _with_overrides(job: Job, given: Data) -> Job:
         raise InputError(str(error).replace("--set ", f"{given.place}.set: ", 1)) from None
 
 
-def _covering(job: Job, spectra: Sequence[Observed]) -> Reals:
+def _covering(job: Job, spectra: Sequence[Observation]) -> Reals:
     """Return the job's frequencies. If the user left them to the program, they are extended to cover the data."""
     assert job.description is not None
     chosen = job.description.spectrum.has_range
@@ -149,11 +142,9 @@ def _covering(job: Job, spectra: Sequence[Observed]) -> Reals:
         first, last = each.frequencies[[0, -1]]
         outside = first < low - OVERHANG * (high - low) or last > high + OVERHANG * (high - low)
         if last < low or first > high or (chosen and outside):
-            remedy = "Widen spectrum.range, or choose a part of the data with its `range`."
-            if last < low or first > high:
-                remedy = (
-                    "If its axis is in another unit, set `unit`. Otherwise check the site energies and spectrum.range."
-                )
+            remedy = "If its axis is in another unit, set `unit`. Otherwise check the site energies and spectrum.range."
+            if last >= low and first <= high:
+                remedy = "Widen spectrum.range, or choose a part of the data with its `range`."
             raise InputError(
                 f"{each.given.place}: {each.source} covers {first:.6g} to {last:.6g} {job.units.energy}, outside the "
                 f"job's range of {low:.6g} to {high:.6g}. {remedy}"

@@ -1,148 +1,84 @@
-"""How far a fit has come, and the session that stops and resumes it."""
+"""How far a fit has come. Each stage takes a `FitState` and returns a new one, and a checkpoint holds nothing else."""
 
 from __future__ import annotations
 
-import math
-from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
 from hpc_hops.arrays import Reals
-from hpc_hops.errors import Stopped
 from hpc_hops.fitting.setup import Setup
-from hpc_hops.runtime.checkpoints import FileCheckpointer
-from hpc_hops.runtime.checkpoints import State as SavedState
-from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.runtime.slab import Arrays, Saved
-from hpc_hops.runtime.stop import Interrupted, stop_is_requested
-from hpc_hops.runtime.task import Task
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-PATIENCE_SECONDS = 2.0  # For so long after its start, a fit that has gained nothing yet does not stop.
 
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """Of the exact theory, at `x`. The `curves` of all spectra stand in a row, and so do their `slopes`.
+    """A minimum of χ² on the exact theory, at the parameters `x`.
 
-    `errors` are those claimed for the curves, from so many `rows`. `flaws` is the text of any reasons why it is not
-    converged.
+    For each measured spectrum it has the computed curve, its slopes (parameters × points) and its estimated error.
+    `rows` is the size of the largest hierarchy, and `flaws` are any reasons why the minimum is not converged.
     """
 
     x: Reals
-    curves: Reals
-    slopes: Reals
+    curves: list[Reals]
+    slopes: list[Reals]
     errors: Reals
-    rows: np.ndarray
-    flaws: np.ndarray
-
-    def parts(self, setup: Setup) -> tuple[list[Reals], list[Reals]]:
-        """The curves and the slopes of each spectrum."""
-        cuts = np.cumsum([len(data.values) for data in setup.data])[:-1]
-        return np.split(self.curves, cuts), np.split(self.slopes, cuts, axis=1)
-
-
-@dataclass(eq=False)
-class State:
-    """The search has `found` these minima, best first, with these `costs`, from so many `starts`. Its last `calm`
-    rounds have found no better one. The exact theory has yet to look at those `waiting`, and has come so many `rounds`
-    down from the first. The last `failures` have led nowhere, and so many were left `unexamined`.
-    `stage` counts the steps of `fitting/run.py`. The descents on the cheap theory that are under way have come to the
-    points `reached`, and have their χ² among the `ends` once they are over, and NaN before.
-    """
-
-    found: Reals
-    costs: Reals = field(default_factory=lambda: np.zeros(0))
-    waiting: Reals = field(default_factory=lambda: np.zeros(0))
-    minima: list[Minimum] = field(default_factory=list)
-    stage: int = 0
-    starts: int = 0
-    calm: int = 0
-    rounds: int = 0
-    failures: int = 0
-    unexamined: int = 0
-    reached: Reals = field(default_factory=lambda: np.zeros(0))
-    ends: Reals = field(default_factory=lambda: np.zeros(0))
+    rows: int = 0
+    flaws: tuple[str, ...] = ()
 
     def save(self) -> Arrays:
-        arrays = {name: np.asarray(value) for name, value in vars(self).items() if name != "minima"}
-        for number, minimum in enumerate(self.minima):
-            arrays |= {f"minimum{number}/{name}": value for name, value in vars(minimum).items()}
-        return {f"fit/{name}": value for name, value in arrays.items()}
+        text = np.frombuffer("\n".join(self.flaws).encode(errors="replace"), np.uint8)
+        joined = {"curves": np.hstack(self.curves), "slopes": np.hstack(self.slopes)}
+        return {"x": self.x, **joined, "errors": self.errors, "rows": np.array(self.rows), "flaws": text}
 
-    def restore(self, saved: Saved) -> None:
-        for name in vars(self).keys() - {"minima"}:
-            value = saved.read(f"fit/{name}")
-            setattr(self, name, value if value.ndim else int(value))
-        while f"{(start := f'fit/minimum{len(self.minima)}')}/x" in saved:
-            self.minima.append(Minimum(*(saved.read(f"{start}/{item.name}") for item in fields(Minimum))))
+    @classmethod
+    def restore(cls, saved: Saved, prefix: str, setup: Setup) -> Minimum:
+        x, curves, slopes, errors, rows, text = (saved.read(f"{prefix}/{each.name}") for each in fields(cls))
+        cuts = np.cumsum([len(data.values) for data in setup.data])[:-1]
+        flaws = tuple(text.tobytes().decode().splitlines())
+        return cls(x, np.split(curves, cuts), np.split(slopes, cuts, axis=1), errors, int(rows), flaws)
 
 
-class FitCheckpointer(FileCheckpointer):
-    """Its checkpoint holds the fit's `state` alone, and a model that was being converged is begun again on resuming.
-
-    So in its first moments it stops only once the fit has gained something. A small fit then gets on under any limit.
-    """
-
-    def __init__(self, state: State, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self._state, self.has_gained = state, False
-
-    def advance(self, task: Task) -> float | None:
-        """Unlike a run, a fit gives up its first step too: a model that is half converged cannot be kept anyway."""
-        with suppress(Interrupted), self.clock.interruptible(True):
-            return task.advance(self._slice_seconds)
-        return None
-
-    def pause(self, comm: MPI.Intracomm, state: SavedState) -> None:
-        self.has_worked = self.has_worked or comm.bcast(self.is_impatient())
-        try:
-            super().pause(comm, self._state.save)
-        except Stopped as stop:
-            if self.has_gained:
-                raise
-            raise Stopped(f"{stop} Allow it more time, since this run has not completed a step of the fit.") from None
-
-    def is_due(self, seconds: float) -> bool:
-        return (self.has_worked or self.is_impatient()) and super().is_due(seconds)
-
-    def is_impatient(self) -> bool:
-        return self.clock.elapsed > PATIENCE_SECONDS
+def no_entries() -> Reals:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False)
-class FitSession:
-    """A fit on its way. `max_seconds` is its limit."""
+class FitState:
+    """An array of points has the parameters of one point in each row. Minima are listed best first."""
 
-    setup: Setup
-    state: State
-    runtime: Runtime
-    max_seconds: float = math.inf
+    stage: int = 0  # So many stages are complete.
 
-    @property
-    def world(self) -> MPI.Intracomm:
-        return self.runtime.comm
+    # On Redfield theory
+    found: Reals = field(default_factory=no_entries)  # The minima.
+    costs: Reals = field(default_factory=no_entries)  # Their χ².
+    starts: int = 0  # The search has descended from so many points.
+    fruitless: int = 0  # Its last so many rounds have found no better minimum.
+    reached: Reals = field(default_factory=no_entries)  # The points to which the present descents have come.
+    ends: Reals = field(default_factory=no_entries)  # Their final χ², which is NaN for those that are not over.
 
-    @property
-    def models(self) -> Runtime:
-        """The runtime of the many models that a fit converges, whose steps are not logged."""
-        return replace(self.runtime, shows_steps=False)
+    # On the exact theory
+    minima: tuple[Minimum, ...] = ()
+    waiting: Reals = field(default_factory=no_entries)  # The points from which it has yet to descend.
+    rounds: int = 0  # The descent from the first of them has already made so many rounds.
+    failures: int = 0  # The last so many descents have ended at a known or a far worse minimum.
+    unexamined: int = 0  # So many minima of Redfield theory were left although they could not be ruled out.
 
-    def gained(self) -> None:
-        """Say that the state has moved on, and stop here if that is due. Collective."""
-        checkpointer = self.runtime.checkpointer
-        checkpointer.has_worked = True
-        if isinstance(checkpointer, FitCheckpointer):
-            checkpointer.has_gained = True
-        self.runtime.pause()
+    def save(self) -> Arrays:
+        arrays: dict[str, Any] = {f"fit/{name}": np.asarray(getattr(self, name)) for name in PLAIN_FIELDS}
+        for number, minimum in enumerate(self.minima):
+            arrays |= {f"fit/minimum{number}/{name}": each for name, each in minimum.save().items()}
+        return arrays
 
-    def must_stop(self) -> bool:
-        """Say whether this rank has a reason to break off what it does. Not collective."""
-        checkpointer = self.runtime.checkpointer
-        if not isinstance(checkpointer, FitCheckpointer) or not checkpointer.is_impatient():
-            return False
-        return stop_is_requested() or checkpointer.clock.elapsed >= self.max_seconds
+    @classmethod
+    def restore(cls, saved: Saved, setup: Setup) -> FitState:
+        minima: list[Minimum] = []
+        while f"fit/minimum{len(minima)}/x" in saved:
+            minima.append(Minimum.restore(saved, f"fit/minimum{len(minima)}", setup))
+        arrays = {name: saved.read(f"fit/{name}") for name in PLAIN_FIELDS}
+        values: dict[str, Any] = {name: each if each.ndim else int(each) for name, each in arrays.items()}
+        return cls(minima=tuple(minima), **values)
+
+
+PLAIN_FIELDS = [each.name for each in fields(FitState) if each.name != "minima"]

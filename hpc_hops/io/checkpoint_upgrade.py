@@ -23,6 +23,7 @@ RENAMED = {
     r"^survey/first_guide$": "weights/guide_profile",
     r"^survey/weights$": "weights/rows",
     r"^survey/values$": "weights/values",
+    r"^fit/calm$": "fit/fruitless",
 }
 FINISHED_ABSORPTION = "absorption/result"
 

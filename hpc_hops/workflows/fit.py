@@ -2,30 +2,27 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from hpc_hops.arrays import Reals
 from hpc_hops.caller import warn_caller
-from hpc_hops.fitting.setup import setup_of
-from hpc_hops.fitting.state import FitCheckpointer, FitSession, State
+from hpc_hops.fitting.report import report
+from hpc_hops.fitting.setup import Setup, setup_of
+from hpc_hops.fitting.state import FitState
+from hpc_hops.fitting.stopping import FitCheckpointer, first_state, record
 from hpc_hops.io.job.checks import with_warnings_renewed
 from hpc_hops.model.job import Job
 from hpc_hops.planning.memory import refuse_unpreparable
+from hpc_hops.result import Result
 from hpc_hops.runtime.collective import on_root
+from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.runtime.start import start
 from hpc_hops.workflows.launch import Options, Verbosity, check_before_work, require_job, runtime_for, with_checkpoints
 from hpc_hops.workflows.output import checked_output, write_or_rescue
 from hpc_hops.workflows.run import computed, new_warnings
-
-if TYPE_CHECKING:
-    from hpc_hops.result import Result
 
 
 def fit(
@@ -50,19 +47,15 @@ def fit(
     setup = on_root(world, partial(setup_of, job))
     notes = check_before_work(job, world)
     place, remarks = checked_output(output, job, world, [data.source for data in setup.data])
-    known, state = (*notes, *remarks, *job.warnings, *setup.warnings), State(np.zeros((0, len(setup.space.start))))
+    known = (*notes, *remarks, *job.warnings, *setup.warnings)
     with runtime_for(job, world, options) as plain:
         for line in setup.describe():
             plain.progress.line(line)
         plain.progress.warn(known)
         refuse_unpreparable(job, plain.spare_memory())  # Or the last step would, after all the work.
-        with with_checkpoints(
-            plain, place, options, setup.fingerprint, kind=partial(FitCheckpointer, state)
-        ) as runtime:
-            if runtime.saved is not None:
-                state.restore(runtime.saved)
-                runtime.checkpointer.finish_reading()
-            result = _fitted(FitSession(setup, state, runtime, max_seconds or math.inf), (*notes, *remarks))
+        checkpointer = partial(FitCheckpointer, max_seconds)
+        with with_checkpoints(plain, place, options, setup.fingerprint, kind=checkpointer) as runtime:
+            result = _result_at_best(setup, _find_minima(setup, runtime), (*notes, *remarks), runtime)
             runtime.progress.warn(new_warnings(result, known))
             if output is not None:
                 write_or_rescue(output, result, world)
@@ -70,40 +63,34 @@ def fit(
     return result
 
 
-def _fitted(session: FitSession, notes: tuple[str, ...]) -> Result:
-    # They need PETSc to have started.
-    from hpc_hops.fitting.finish import last_resorts, rivals, settle_waiting, shortlist
-    from hpc_hops.fitting.report import report
-    from hpc_hops.fitting.search import search
+def _find_minima(setup: Setup, runtime: Runtime) -> FitState:
+    # These load MPI, which must have been started first.
+    from hpc_hops.fitting.minima import choose_restarts, choose_rivals, descend_exactly
+    from hpc_hops.fitting.search import rank_minima, search
 
-    setup, state, world = session.setup, session.state, session.world
-    stages: list[tuple[str, Callable[[FitSession], None]]] = [
+    # Checkpoints refer to the stages by their places in this list. Each is timed under the name beside it.
+    stages: list[tuple[str, Callable[[Setup, FitState, Runtime], FitState]]] = [
         ("search", search),
-        ("search", shortlist),
-        ("descents", settle_waiting),
-        ("search", rivals),
-        ("descents", settle_waiting),
-        ("search", last_resorts),
-        ("descents", partial(settle_waiting, until_it_fits=True)),
+        ("search", rank_minima),
+        ("descents", descend_exactly),
+        ("search", choose_rivals),
+        ("descents", descend_exactly),
+        ("search", choose_restarts),
+        ("descents", partial(descend_exactly, until_it_fits=True)),
     ]
+    state = first_state(setup, runtime)
     for phase, stage in stages[state.stage :]:
-        with session.runtime.timings.phase(phase):
-            stage(session)
-        state.stage += 1
-        session.gained()
-
-    best = state.minima[0]
-    outcome, warnings, flaws = on_root(world, partial(report, setup, state.minima, state.unexamined))
-    session.runtime.log_step("converging at the fitted values")
-    result = computed(on_root(world, partial(_fitted_job, session, best.x)), notes, session.models)[1]
-    return replace(
-        result,
-        status="not converged" if flaws else result.status,
-        warnings=(*setup.warnings, *warnings, *result.warnings, *flaws),
-        fit=outcome,
-    )
+        with runtime.timings.phase(phase):
+            state = stage(setup, state, runtime)
+        state = record(replace(state, stage=state.stage + 1), runtime)
+    return state
 
 
-def _fitted_job(session: FitSession, x: Reals) -> Job:
-    """Return the job at the fitted values, with the warnings about its files and about those values."""
-    return with_warnings_renewed(session.setup.space.job_at(session.setup.job, x), session.setup.job)
+def _result_at_best(setup: Setup, state: FitState, notes: tuple[str, ...], runtime: Runtime) -> Result:
+    """Converge the user's own job afresh at the best minimum, and add what the fit has found."""
+    outcome, warnings, flaws = runtime.on_root(partial(report, setup, state))
+    runtime.log_step("converging at the fitted values")
+    job = runtime.on_root(lambda: with_warnings_renewed(setup.space.job_at(setup.job, outcome.values), setup.job))
+    _, result = computed(job, notes, replace(runtime, shows_steps=False))
+    warnings = [*setup.warnings, *warnings, *result.warnings, *flaws]
+    return replace(result, status="not converged" if flaws else result.status, warnings=tuple(warnings), fit=outcome)

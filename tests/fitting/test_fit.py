@@ -5,7 +5,7 @@ import contextlib
 import numpy as np
 import oracles
 import pytest
-from fit_sessions import session_of
+from fit_runtimes import runtime_of
 from hypothesis import given
 from hypothesis import strategies as st
 from made_fits import DIPOLES, GRID, TRUTH, dimer, dimer_tables, noisy, spectrum
@@ -13,11 +13,13 @@ from mpi4py import MPI
 from scipy.optimize import curve_fit
 
 import hpc_hops
-from hpc_hops.fitting import finish
-from hpc_hops.fitting.cheap import FINE, Cheap
-from hpc_hops.fitting.exact import Exact
+from hpc_hops.fitting import minima
+from hpc_hops.fitting.exact import ExactTheory
 from hpc_hops.fitting.noise import excess_of
+from hpc_hops.fitting.redfield import FINE, RedfieldTheory
 from hpc_hops.fitting.setup import setup_of
+from hpc_hops.fitting.state import FitState
+from hpc_hops.fitting.stopping import side_by_side
 from hpc_hops.refinement import active_ranks
 from hpc_hops.runtime.collective import on_root
 
@@ -90,7 +92,7 @@ def test_a_bath_from_absorption_at_two_temperatures_and_fluorescence():
     assert all(each.noise == pytest.approx(0.01, rel=0.2) for each in result.fit.spectra)
 
 
-def test_it_finishes_on_the_exact_theory_where_that_of_excitons_is_far_off():
+def test_it_finishes_on_the_exact_theory_where_redfield_theory_is_far_off():
     """A vibronic H-dimer, by diagonalisation."""
     quanta, unit = np.diag(np.arange(9.0)), np.eye(9)
     push = 300 * np.sqrt(0.5) * (np.diag(np.sqrt(np.arange(1, 9)), 1) + np.diag(np.sqrt(np.arange(1, 9)), -1))
@@ -182,8 +184,8 @@ def test_a_spectrum_of_the_wrong_sign_is_pointed_out():
 
 
 def test_a_fit_that_has_not_settled_is_not_converged(monkeypatch):
-    monkeypatch.setattr(finish, "MOST_ROUNDS", 1)
-    monkeypatch.setattr(finish, "STRIDE", 0.05)
+    monkeypatch.setattr(minima, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(minima, "REACH", 0.05)
     result = fitted(vary=["shift"], energies=TRUTH + 60, starts=0)
     assert result.status == "not converged" and "has not settled" in result.warnings[-1]
 
@@ -212,7 +214,7 @@ def test_a_fit_that_is_stopped_at_every_step_ends_the_same_on_any_ranks(comm, sh
     assert on_root(comm, lambda: [each.name for each in shared_tmp_path.iterdir()]) == ["fit.h5"]
 
 
-def test_the_cheap_theorys_slopes_are_those_of_its_curves():
+def test_the_slopes_of_redfield_theory_are_those_of_its_curves():
     data = [
         spectrum(noisy(dimer()[name]), signal=signal) for name, signal in (("cd", "cd"), ("absorption", "fluorescence"))
     ]
@@ -226,7 +228,7 @@ def test_the_cheap_theorys_slopes_are_those_of_its_curves():
             **dimer_tables(data, ["site_energies", "bath.drude.cutoff"]), bath=bath, disorder={"site_fwhm": 80}
         )
     )
-    theory, x = Cheap(setup, setup.space.start, FINE), setup.space.start
+    theory, x = RedfieldTheory(setup, setup.space.start, FINE), setup.space.start
     for slopes, step in zip(np.hstack(theory.slopes(x)), 1e-3 * np.eye(3), strict=True):
         assert (
             oracles.error(slopes, (np.hstack(theory.curves(x + step)) - np.hstack(theory.curves(x - step))) / 2e-3)
@@ -248,13 +250,13 @@ def test_noise_passes_for_noise_and_a_misfit_does_not(seed):
 def test_a_faint_parameters_slope_is_not_lost_in_the_solvers_jumps(comm, monkeypatch):
     """The signals are rounded to six digits, about as a sampled spectrum's are."""
 
-    def rounded(*arguments, own=Exact._evaluate):
-        return {n: np.round(1e6 * each / each.max()) * each.max() / 1e6 for n, each in own(*arguments).items()}
+    def rounded(*arguments, own=ExactTheory._evaluate):
+        return [np.round(1e6 * each / each.max()) * each.max() / 1e6 for each in own(*arguments)]
 
     def monomer(strength):
         return oracles.monomer(12100, oracles.line_shape(300, [(strength, 100)], []), GRID, 90, 0)
 
-    monkeypatch.setattr(Exact, "_evaluate", rounded)
+    monkeypatch.setattr(ExactTheory, "_evaluate", rounded)
     job = hpc_hops.make_job(
         aggregate={"hamiltonian": [[12100]], "dipoles": [[1, 0, 0]]},
         bath={"temperature": 300, "drude": {"reorganization": 0.02, "cutoff": 100}},
@@ -262,8 +264,8 @@ def test_a_faint_parameters_slope_is_not_lost_in_the_solvers_jumps(comm, monkeyp
         fit={"vary": ["bath.drude.reorganization"], "data": [spectrum(noisy(monomer(0.02)))]},
     )
     setup = setup_of(job)
-    with session_of(setup, comm) as session:
-        slope = Exact(session, setup.space.start).slopes(setup.space.start)[0][0]
+    with runtime_of(setup, comm) as runtime:
+        slope = ExactTheory(setup, setup.space.start, runtime).slopes(setup.space.start)[0][0]
     assert oracles.error(slope, (monomer(0.03) - monomer(0.01)) / 0.02) < 0.05
 
 
@@ -278,8 +280,8 @@ def test_rival_minima_are_followed_side_by_side_and_through_stops(comm, shared_t
         spectrum={"range": [11500, 12700], "points": 121, "lorentzian_fwhm": 90},
         fit={"vary": ["site_energies"], "data": data, "starts": 45},
     )
-    path, counts, together, result = shared_tmp_path / "fit.h5", [], finish.side_by_side, None
-    monkeypatch.setattr(finish, "side_by_side", lambda *given: counts.append(given[1]) or together(*given))
+    path, counts, result = shared_tmp_path / "fit.h5", [], None
+    monkeypatch.setattr(minima, "side_by_side", lambda *given: counts.append(len(given[1])) or side_by_side(*given))
     for _ in range(100):
         with contextlib.suppress(hpc_hops.Stopped):
             result = hpc_hops.fit(job, comm, output=path, resume=True, max_seconds=600 if len(counts) > 1 else 1e-9)
@@ -291,13 +293,12 @@ def test_rival_minima_are_followed_side_by_side_and_through_stops(comm, shared_t
 
 @pytest.mark.ranks
 def test_a_descent_that_breaks_off_on_active_ranks_leaves_no_rank_waiting(comm, shared_tmp_path, monkeypatch):
-    def descend(branch):
-        branch.runtime.checkpointer.has_worked = True
-        Exact(branch, branch.state.waiting[0])
+    def descend(state, runtime):
+        runtime.checkpointer.has_worked = True
+        ExactTheory(setup, state.waiting[0], runtime)
 
     monkeypatch.setattr(active_ranks, "FEWEST_RANKS", 1)
     setup = setup_of(hpc_hops.make_job(**dimer_tables()))
-    with session_of(setup, comm, shared_tmp_path / "unused", 1e-9) as session:
-        session.state.waiting = setup.space.start[None]
-        (descent,) = finish.side_by_side(session, 1, descend)
-    assert not descent.finished and np.array_equal(descent.x, setup.space.start)
+    with runtime_of(setup, comm, shared_tmp_path / "unused", 1e-9) as runtime:
+        (left,) = side_by_side(descend, [FitState(waiting=setup.space.start[None])], runtime)
+    assert np.array_equal(left.waiting, [setup.space.start])

@@ -8,7 +8,7 @@ import pytest
 from made_fits import GRID, TRUTH, dimer, dimer_tables, noisy, spectrum
 
 import hpc_hops
-from hpc_hops.fitting.cheap import ROUGH, Cheap
+from hpc_hops.fitting.redfield import ROUGH, RedfieldTheory
 from hpc_hops.fitting.setup import setup_of
 
 
@@ -107,7 +107,7 @@ def test_the_search_holds_little_more_than_the_points():
         setup = setup_of(hpc_hops.make_job(**dimer_tables([spectrum(np.cos(axis / 300), axis=axis)])))
         tracemalloc.start()
         try:
-            return Cheap(setup, TRUTH, ROUGH).curves(TRUTH)[0], tracemalloc.get_traced_memory()[1]
+            return RedfieldTheory(setup, TRUTH, ROUGH).curves(TRUTH)[0], tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 

@@ -35,11 +35,11 @@ def test_two_errors_cover_the_true_place_of_a_band(kind):
     for _ in range(300):
         values = DRAWS[kind](rng)
         height, product = np.linalg.lstsq(np.column_stack([BAND, SLOPE]), values, rcond=None)[0]
-        shift, nothing = product / height, np.zeros(0, np.uint8)
-        minimum = Minimum(np.array([shift]), BAND + shift * SLOPE, SLOPE[None], np.zeros(1), np.array(0), nothing)
+        shift = product / height
+        minimum = Minimum(np.array([shift]), [BAND + shift * SLOPE], [SLOPE[None]], np.zeros(1))
         statistics = statistics_of(replace(setup, data=(replace(setup.data[0], values=values),)), minimum)
-        deviations.append(abs(shift) / statistics.errors[0])
-        alarms += statistics.excess[0] > 1
+        deviations.append(abs(shift) / np.sqrt(statistics.covariance.item()))
+        alarms += not statistics.is_noise[0]
     assert 0.93 <= np.mean(np.less(deviations, 2)) <= 0.99 and 0.62 < np.mean(np.less(deviations, 1)) < 0.8
     assert alarms <= 1
 

@@ -5,12 +5,14 @@ import time
 
 import numpy as np
 import pytest
-from fit_sessions import session_of
+from fit_runtimes import runtime_of
 from made_fits import TRUTH, WIDTH, dimer_tables
 
 import hpc_hops
-from hpc_hops.fitting import cheap, finish, state
+from hpc_hops.fitting import stopping
+from hpc_hops.fitting.redfield import SettingTheory
 from hpc_hops.fitting.setup import setup_of
+from hpc_hops.fitting.state import FitState
 from hpc_hops.runtime.storage.checkpoint import open_checkpoint
 
 pytestmark = pytest.mark.ranks
@@ -18,14 +20,14 @@ pytestmark = pytest.mark.ranks
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    monkeypatch.setattr(state, "PATIENCE_SECONDS", 0.0)
+    monkeypatch.setattr(stopping, "PATIENCE_SECONDS", 0.0)
 
 
 @pytest.mark.parametrize("cause", ["SIGTERM arrived", "the limit of"])
 def test_the_search_stops_within_a_descent_and_keeps_its_work(comm, shared_tmp_path, monkeypatch, cause):
     """Each spectrum is slowed down, so that one descent takes many seconds. The signal reaches only the last rank."""
     job = hpc_hops.make_job(**dimer_tables(vary=["site_energies", "spectrum.lorentzian_fwhm"], starts=12))
-    path, own, calls = shared_tmp_path / "fit.h5", cheap.Side.curves, []
+    path, own, calls = shared_tmp_path / "fit.h5", SettingTheory.spectra, []
 
     def slow(*arguments):
         calls.append(time.sleep(0.25))
@@ -34,7 +36,7 @@ def test_the_search_stops_within_a_descent_and_keeps_its_work(comm, shared_tmp_p
         return own(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(hpc_hops.Stopped, match=cause):
-        patch.setattr(cheap.Side, "curves", slow)
+        patch.setattr(SettingTheory, "spectra", slow)
         hpc_hops.fit(job, comm, output=path, max_seconds=None if "SIGTERM" in cause else 1)
     assert comm.allreduce(len(calls)) <= 8 * comm.size
     with open_checkpoint(f"{path}.checkpoint", setup_of(job).fingerprint(), comm) as saved:
@@ -57,12 +59,12 @@ def test_a_signal_to_one_rank_ends_all_descents_side_by_side(comm, shared_tmp_pa
             time.sleep(0.01)
             return float(time.monotonic() > end)
 
-    def descend(branch):
+    def descend(_state, runtime):
         if comm.rank == comm.size - 1:
             signal.raise_signal(signal.SIGUSR1)
-        branch.runtime.run(Endless(), "endless")
+        runtime.run(Endless(), "endless")
 
     setup, end = setup_of(hpc_hops.make_job(**dimer_tables())), time.monotonic() + 20
-    with session_of(setup, comm, shared_tmp_path / "unused") as session:
-        session.state.waiting = np.tile(setup.space.start, (comm.size, 1))
-        assert not any(each.finished for each in finish.side_by_side(session, comm.size, descend))
+    with runtime_of(setup, comm, shared_tmp_path / "unused") as runtime:
+        outcomes = stopping.side_by_side(descend, [FitState()] * comm.size, runtime)
+    assert all(isinstance(each, FitState) for each in outcomes)
