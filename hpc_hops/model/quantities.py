@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.arrays import Reals
+from hpc_hops.model.signals import shown_signals
 
 ABSORBANCE = "absorbance"
 ELLIPTICITY = "ellipticity"
@@ -17,10 +18,10 @@ PER_NM = "counts-per-nm"
 PER_ENERGY = "counts-per-energy"
 COUNTS = (PER_NM, PER_ENERGY)
 POWERS = {"power-per-nm": PER_NM, "power-per-energy": PER_ENERGY}  # A power is its counts times the energy of a photon.
-# These are the signals of absorption, those of emission, and the dissymmetry factors.
-ABSORBED = ("absorption", "cd", "ld", "dispersion")
-EMITTED = ("fluorescence", "cpl")
-RATIOS = ("g_abs", "g_lum")
+# A spectrometer reports these signals as an absorbance or as counts. One without a molar form is only a line shape.
+ABSORBED = tuple(name for name, signal in shown_signals().items() if signal.molar_name and not signal.emits)
+EMITTED = tuple(name for name, signal in shown_signals().items() if signal.molar_name and signal.emits)
+RATIOS = ("g_abs", "g_lum")  # The dissymmetry factors.
 ABSORBANCE_PER_MDEG = 4 * math.pi / (180_000 * math.log(10))  # The difference in absorbance of 1 mdeg of ellipticity.
 
 
@@ -57,6 +58,6 @@ QUANTITIES = {
     "mdeg": Quantity(("cd", "cpl"), lambda y: y * ABSORBANCE_PER_MDEG, "ΔA from mdeg", molar=False),
     "molar-ellipticity": Quantity(("cd",), lambda y: y * 10 * ABSORBANCE_PER_MDEG, "Δε from deg cm²/dmol", True),
     "g-factor": Quantity(RATIOS),
-    LINESHAPE: Quantity((*ABSORBED, *EMITTED, *RATIOS), molar=False),
+    LINESHAPE: Quantity((*shown_signals(), *RATIOS), molar=False),
     **dict.fromkeys((*COUNTS, *POWERS), Quantity(EMITTED, molar=False)),
 }

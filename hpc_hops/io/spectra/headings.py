@@ -6,6 +6,7 @@ name of the sample, unless a word, a unit or an operator in it alters the quanti
 
 from __future__ import annotations
 
+import itertools
 import math
 import operator
 import re
@@ -24,6 +25,8 @@ from hpc_hops.io.tables.stated_units import (
     unit_in_heading,
 )
 from hpc_hops.model.quantities import LINESHAPE, PER_ENERGY, PER_NM, QUANTITIES
+from hpc_hops.model.signals import shown_signals
+from hpc_hops.model.units import ANGSTROMS, DEBYES, WAVENUMBERS, Units
 from hpc_hops.wording import shown
 
 TITLE_LINES = 10  # Titles stand within this many lines. Further down come the many settings of an instrument.
@@ -42,6 +45,8 @@ MISFIT_HEADING = rf"(?=.*(?i:{WAVELENGTH}|wave ?number|energy))(.*[\s,;])?[TR](?
 
 def meaning_of(text: str, is_title: bool = False) -> Meaning:
     """Interpret one heading or title."""
+    if exported := _meaning_in_export(text):
+        return exported
     plain = _plain(text) if is_title else _spell_out_symbol(_plain(text))
     for name, words in vocabulary.OTHER_QUANTITIES.items():
         if re.search(_whole_word(words), plain):
@@ -55,6 +60,24 @@ def meaning_of(text: str, is_title: bool = False) -> Meaning:
         return meaning
     problem = f"not understood because of {shown(re.sub('[§¤]', '', altering[0]).strip())}"
     return Meaning(traits=meaning.traits | Trait.TRANSFORMED if formula else meaning.traits, problem=problem)
+
+
+def _meaning_in_export(label: str) -> Meaning | None:
+    """Recognise the headings that `export` gives any signal. The name and the status of a result may follow them."""
+    heading = re.fullmatch(r"(\w+) \(([^()]+)\)( (at|of) .*| \((not converged|approximate)\))?", label)
+    if not heading:
+        return None
+    for name, signal in shown_signals().items():
+        meaning = Meaning((name,), molar=False if signal.emits else None, traits=Trait.HAS_NAME | Trait.HAS_UNIT)
+        systems = itertools.starmap(Units, itertools.product([*WAVENUMBERS, "natural"], ANGSTROMS, DEBYES))
+        if heading[1] == name and heading[2] in map(signal.unit, systems):
+            return meaning._replace(quantity=LINESHAPE)
+        if heading.group(1, 2) == (signal.molar_name, "M-1 cm-1") and not signal.emits:
+            return meaning._replace(molar=True)
+        for quantity, per, unit in ((PER_NM, "nm", "s-1 / nm"), (PER_ENERGY, "energy", "s-1 / cm-1")):
+            if heading.group(1, 2) == (f"{signal.molar_name}_per_{per}", unit):
+                return meaning._replace(quantity=quantity)
+    return None
 
 
 def meaning_with_captions(label: str, captions: Sequence[str]) -> tuple[Meaning, str]:
@@ -139,7 +162,8 @@ def _extract_terms(text: str, is_title: bool = False) -> tuple[list[Meaning], st
 
 def _combine(terms: Sequence[Meaning]) -> Meaning:
     """Return what all these terms say together, or a problem if they contradict each other."""
-    signals = tuple(signal for signal in ANY_SIGNAL if all(signal in term.signals for term in terms))
+    choices = [term.signals for term in terms if term.signals != ANY_SIGNAL] or [ANY_SIGNAL]
+    signals = tuple(signal for signal in choices[0] if all(signal in choice for choice in choices))
     quantities = {term.quantity for term in terms if term.quantity}
     sizes = {term.size for term in terms if term.size != 1 or (term.molar and Trait.HAS_UNIT in term.traits)}
     traits = reduce(operator.or_, (term.traits for term in terms), Trait.NONE)
