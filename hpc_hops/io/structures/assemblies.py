@@ -4,42 +4,29 @@ from __future__ import annotations
 
 import functools
 import itertools
-import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import gemmi
 import numpy as np
 
 from hpc_hops.arrays import Reals
-from hpc_hops.errors import InputError
-from hpc_hops.wording import shown
+from hpc_hops.model.limits import MAX_SITES
 
 ROTATION_TOLERANCE = 0.02  # A rotation matrix that is printed with few digits is orthogonal to within this.
 
 
-@dataclass(frozen=True, eq=False)
-class Generator:
-    """A rule that copies some `chains` (PDB) or `subchains` (mmCIF), or all of them if both are empty.
+class Generator(NamedTuple):
+    """A rule that copies some chains (in mmCIF, subchains), or all if none is named, once for each operator."""
 
-    There is one copy for each way to take one 4 × 4 operator from each of the `factors`. The last acts first.
-    """
-
-    chains: frozenset[str]
-    subchains: frozenset[str]
-    factors: tuple[list[Reals], ...]
+    chains: list[str]
+    operators: list[Reals]  # Each is 4 × 4. There are none if the file lacks one that the rule needs.
 
     @property
-    def copies(self) -> int:
-        return math.prod(map(len, self.factors))
-
-    def applies_to(self, chain: str, subchain: str) -> bool:
-        return chain in self.chains or subchain in self.subchains or not (self.chains or self.subchains)
-
-    def operators(self) -> Iterator[Reals]:
-        return (functools.reduce(_product, choice) for choice in itertools.product(*self.factors))
+    def is_valid(self) -> bool:
+        products = [operator[:3, :3] @ operator[:3, :3].T for operator in self.operators]
+        is_complete = bool(products and np.isfinite(self.operators).all())
+        return is_complete and np.allclose(products, np.eye(3), atol=ROTATION_TOLERANCE)
 
 
 Assemblies = dict[str, list[Generator]]
@@ -47,16 +34,11 @@ Assemblies = dict[str, list[Generator]]
 
 def pdb_assemblies(header: list[str]) -> Assemblies:
     """Read the assemblies from the REMARK 350 and MTRIX lines of a PDB file."""
-    if not header:
-        return {}
     structure = gemmi.read_pdb_string("\n".join([*header, ""]))
-    found = {
-        assembly.name: [
-            Generator(frozenset(part.chains), frozenset(), ([_matrix(each.transform) for each in part.operators],))
-            for part in assembly.generators
-        ]
-        for assembly in structure.assemblies
-    }
+    found: Assemblies = {assembly.name: [] for assembly in structure.assemblies}
+    for assembly in structure.assemblies:
+        for part in assembly.generators:
+            found[assembly.name].append(Generator(part.chains, [_matrix(each.transform) for each in part.operators]))
     return found | _noncrystallographic_copies(structure)
 
 
@@ -69,22 +51,13 @@ def cif_assemblies(block: Any, structure: Any) -> Assemblies:
     }
     found: Assemblies = {}
     for row in block.find("_pdbx_struct_assembly_gen.", ["assembly_id", "oper_expression", "asym_id_list"]):
-        expression = re.sub(r"\s", "", row.str(1))
-        factors = tuple(_listed_operators(part, operators) for part in re.findall(r"[^()]+", expression))
-        subchains = frozenset(re.findall(r"[^\s,]+", row.str(2)))
-        found.setdefault(row.str(0), []).append(Generator(frozenset(), subchains, factors or ([],)))
+        factors = [_listed_operators(part, operators) for part in re.findall(r"[^()]+", "".join(row.str(1).split()))]
+        choices = itertools.islice(
+            itertools.product(*factors or [[]]), MAX_SITES + 1
+        )  # More are over the limit anyway.
+        products = [functools.reduce(_product, choice) for choice in choices]
+        found.setdefault(row.str(0), []).append(Generator(re.findall(r"[^\s,]+", row.str(2)), products))
     return found | _noncrystallographic_copies(structure)
-
-
-def require_operators(generators: list[Generator], name: str, source: str) -> None:
-    matrices = [matrix for generator in generators for factor in generator.factors for matrix in factor]
-    rotations = (matrix[:3, :3] for matrix in matrices)
-    orthogonal = all(np.allclose(rotation @ rotation.T, np.eye(3), atol=ROTATION_TOLERANCE) for rotation in rotations)
-    if not (all(generator.copies for generator in generators) and orthogonal and np.isfinite(matrices).all()):
-        raise InputError(
-            f"{source}: assembly {shown(name)} needs an operator that is missing, or is not a rotation and a shift. "
-            "Fetch the file again, or fetch that of the whole assembly."
-        )
 
 
 def _listed_operators(text: str, operators: dict[str, Reals]) -> list[Reals]:
@@ -100,7 +73,7 @@ def _noncrystallographic_copies(structure: Any) -> Assemblies:
     """Return the copies that MTRIX records call for and the file lacks, as an assembly named "ncs"."""
     absent = [_matrix(operator.tr) for operator in structure.ncs if not operator.given]
     absent = [matrix for matrix in absent if not np.allclose(matrix, np.eye(4))]
-    return {"ncs": [Generator(frozenset(), frozenset(), ([np.eye(4), *absent],))]} if absent else {}
+    return {"ncs": [Generator([], [np.eye(4), *absent])]} if absent else {}
 
 
 def transform(position: Reals, operator: Reals) -> Reals:

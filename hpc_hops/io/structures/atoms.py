@@ -11,7 +11,7 @@ import gzip
 import math
 import re
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ import numpy as np
 from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
 from hpc_hops.io.structures.assemblies import Assemblies, cif_assemblies, pdb_assemblies
-from hpc_hops.io.tables.text import MEMORY_PER_BYTE, ascii_signs, decode, first_bytes, line_number, read_text
+from hpc_hops.io.tables.text import MEMORY_PER_BYTE, ascii_signs, decode, first_bytes, read_text
 from hpc_hops.model.limits import MAX_DATA_BYTES
 from hpc_hops.model.units import ANGSTROMS
 from hpc_hops.runtime.memory import require_memory
@@ -33,7 +33,7 @@ Position = tuple[float, ...]
 CIF_MEMORY_PER_BYTE = 14  # gemmi keeps every value of an mmCIF file as a string of its own.
 AMINO_ACIDS = "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL HSD HSE HSP HID HIE HIP"
 PROTEIN_AND_WATER = frozenset([*AMINO_ACIDS.split(), "HOH", "WAT", "SOL", "TIP", "TIP3"])
-FOUR_LETTER_PIGMENT = re.compile(r"CHL[A-F1]|BCL[ABX]|BCHL|BPH[AE]|PHE[AO]|PHOA")
+LONG_NAME = re.compile(r"CHL[A-F1]|BCL[ABX]|BCHL|BPH[AE]|PHE[AO]|PHOA")  # Force fields give pigments four letters.
 NITROGEN_OR_METAL = re.compile(r"N.|MG|ZN|FE")
 # Files that were joined without a line end have their next record on the line of END.
 PDB_RECORD = re.compile(
@@ -63,7 +63,6 @@ class ResidueAtoms:
     # The nitrogens, the metals and the atoms that were asked for, in Å, by name and alternative location.
     positions: dict[tuple[str, str], Position] = field(default_factory=dict)
     has_other_atoms: bool = False  # Chlorine does not count, since CLA is also CHARMM's name for chloride.
-    other_key: ResidueKey | None = None  # The columns of a PDB file can sometimes be read in a second way.
 
 
 class StructureFile:
@@ -75,10 +74,10 @@ class StructureFile:
 
     def __init__(self, path: Path, residue_names: Collection[str], atom_names: Collection[str]) -> None:
         self.source = str(path)
-        self.residue_names = residue_names
         self.models: list[list[ResidueAtoms]] = []
         self.assemblies: list[Assemblies] = []
         self.is_experimental = False  # The cell of an experimental structure is no periodic box.
+        self._residue_names = residue_names
         self._atom_names = atom_names
         self._skipped_residues = PROTEIN_AND_WATER.difference(residue_names)
         self._cell: Reals | None = None
@@ -115,33 +114,37 @@ class StructureFile:
     def _needs_position(self, atom: str) -> bool:
         return bool(NITROGEN_OR_METAL.match(atom)) or atom in self._atom_names
 
-    def _add_atom(
-        self, key: ResidueKey, atom: str, position: Position | None, location: str = "", segment: str = ""
-    ) -> ResidueAtoms:
+    def _add_atom(self, key: ResidueKey, atom: str, at: Position | None, location: str = "", segment: str = "") -> None:
         residue = self._latest.get(key)
         # An atom that comes a second time belongs to a new residue, whose number repeats an earlier one.
         if residue is None or (atom, location) in residue.positions:
             residue = self._latest[key] = ResidueAtoms(key, segment, self._cell)
             self.models[-1].append(residue)
-        if position is None:
+        if at is None:
             residue.has_other_atoms |= not atom.startswith("CL")
         else:
-            residue.positions[atom, location] = position
+            residue.positions[atom, location] = at
             residue.segment = segment
-        return residue
 
-    def _bad_coordinates(self, line: int, fields: Sequence[str]) -> InputError:
-        return InputError(
-            f"{self.source}, line {line}: {shown(''.join(fields))} is not three coordinates in their columns. Correct "
-            "the line, and check that the file is complete."
-        )
+    def _position(self, atom: str, line: str, number: int, start: int, width: int, unit: str) -> Position | None:
+        """Return the coordinates in three fixed-width fields of a line, in Å, or None if this atom needs none."""
+        if not self._needs_position(atom):
+            return None
+        fields = [line[offset : offset + width] for offset in range(start, start + 3 * width, width)]
+        if len(fields[2]) < width or not all(re.fullmatch(r" *[-+]?\d*\.\d+ *", text) for text in fields):
+            raise InputError(
+                f"{self.source}, line {number}: {shown(''.join(fields))} is not three coordinates in their columns. "
+                "Correct the line, and check that the file is complete."
+            )
+        return tuple(ANGSTROMS[unit] * float(text) for text in fields)
 
     def _parse_pdb(self, text: str) -> None:
         headers: list[list[str]] = [[]]  # The lines about assemblies, for each joined part.
         starts_model = True
         chains_have_two_letters = False
+        number, offset = 1, 0
         for record in PDB_RECORD.finditer(text):
-            line = record[0]
+            line, number, offset = record[0], number + text.count("\n", offset, record.start()), record.start()
             if line.startswith(("REMARK", "MTRIX")):
                 headers[-1].append(line)
             elif line.startswith("CRYST1"):
@@ -156,29 +159,18 @@ class StructureFile:
                     starts_model = False
                 # Column 21 is the fourth letter of the name to CHARMM and GROMACS, and the first of the chain to gemmi.
                 name, chain = line[17:21].strip().upper(), line[21:22].strip()
-                other = None
-                if chain and line[20] != " ":
-                    other = line[17:20].strip().upper(), line[20:22]
-                    chains_have_two_letters |= other[0] in AMINO_ACIDS and name != "PHEO"
-                    if chains_have_two_letters or not FOUR_LETTER_PIGMENT.fullmatch(name):
-                        (name, chain), other = other, (name, chain)
+                if chain and line[20] != " " and name not in self._residue_names:
+                    short = line[17:20].strip().upper()
+                    chains_have_two_letters |= short in AMINO_ACIDS and name != "PHEO"
+                    if chains_have_two_letters or short in self._residue_names or not LONG_NAME.fullmatch(name):
+                        name, chain = short, line[20:22]
                 if name not in self._skipped_residues:
-                    number = line[22:27].strip().rstrip("_").replace(" ", "")
-                    residue = self._add_pdb_atom(ResidueKey(chain, name, number, len(headers) - 1), record)
-                    residue.other_key = residue.key._replace(name=other[0], chain=other[1]) if other else None
-        self.assemblies = [pdb_assemblies(lines) for lines in headers]
-
-    def _add_pdb_atom(self, key: ResidueKey, record: re.Match[str]) -> ResidueAtoms:
-        line = record[0]
-        atom = line[12:16].strip().upper()
-        position = None
-        if self._needs_position(atom):
-            fields = line[30:38], line[38:46], line[46:54]
-            position = _coordinates(fields, "angstrom")
-            if position is None:
-                raise self._bad_coordinates(line_number(record.string, record.start()), fields)
-        segment = "" if line[66:72].strip() else line[72:76].strip()  # Charges and radii may run over its columns.
-        return self._add_atom(key, atom, position, line[16:17].strip(), segment)
+                    key = ResidueKey(chain, name, line[22:27].strip().rstrip("_").replace(" ", ""), len(headers) - 1)
+                    atom = line[12:16].strip().upper()
+                    segment = "" if line[66:72].strip() else line[72:76].strip()  # Charges and radii may run over it.
+                    position = self._position(atom, line, number, start=30, width=8, unit="angstrom")
+                    self._add_atom(key, atom, position, line[16:17].strip(), segment)
+        self.assemblies = [pdb_assemblies(lines) if lines else {} for lines in headers]
 
     def _parse_cryst1(self, line: str) -> None:
         """Programs do not keep to the columns of this record, and fields that are full touch each other."""
@@ -233,17 +225,10 @@ class StructureFile:
             self._cell = _gro_box(lines[box], f"{self.source}, line {box + 1}")
             width = len(lines[first][20:].split(".")[1]) + 1  # The distance of the decimal points is the field width.
             for number, line in enumerate(lines[first:box], first + 1):
-                name = line[5:10].strip().upper()
-                if name in self._skipped_residues:
-                    continue
-                atom = line[10:15].strip().upper()
-                position = None
-                if self._needs_position(atom):
-                    fields = [line[start : start + width] for start in range(20, 20 + 3 * width, width)]
-                    position = _coordinates(fields, "nm")
-                    if position is None:
-                        raise self._bad_coordinates(number, fields)
-                self._add_atom(ResidueKey("", name, line[:5].strip()), atom, position)
+                name, atom = line[5:10].strip().upper(), line[10:15].strip().upper()
+                if name not in self._skipped_residues:
+                    position = self._position(atom, line, number, start=20, width=width, unit="nm")
+                    self._add_atom(ResidueKey("", name, line[:5].strip()), atom, position)
             title = box + 1
 
 
@@ -257,13 +242,6 @@ def _gunzip(path: Path) -> str:
                 raise InputError(f"{path}: unpacked, it is over the limit of {MAX_DATA_BYTES // 2**20:,} MiB.")
             require_memory((MEMORY_PER_BYTE - 1) * len(data), f"{path}: unpacking it", "Cut it down to the pigments")
     return decode(bytes(data), path)
-
-
-def _coordinates(fields: Sequence[str], unit: str) -> Position | None:
-    """Convert three fixed-width fields to Å. Return None if one is damaged, or if the last is cut short."""
-    if len(fields[2]) < len(fields[0]) or not all(re.fullmatch(r" *[-+]?\d*\.\d+ *", text) for text in fields):
-        return None
-    return tuple(ANGSTROMS[unit] * float(text) for text in fields)
 
 
 def _gro_box(line: str, place: str) -> Reals:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import math
+import itertools
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 
 from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.structures.assemblies import Generator, require_operators, transform
+from hpc_hops.io.structures.assemblies import Generator, transform
 from hpc_hops.io.structures.atoms import ResidueAtoms, StructureFile
 from hpc_hops.io.structures.boxes import joining_images, nearest_images, reduced_box, shifts
 from hpc_hops.io.structures.residues import Residue, ResidueIndex, site_order
@@ -76,6 +76,12 @@ class _Candidate:
     ring: Ring
     kind: Kind
 
+    @classmethod
+    def of(cls, atoms: ResidueAtoms, location: str | None) -> _Candidate:
+        key, ring = atoms.key, ring_of(atoms, location)
+        residue = Residue(key.chain, atoms.segment, key.name, key.number)
+        return cls(residue, atoms, ring, kind_of(key.name, ring, atoms.has_other_atoms))
+
     @property
     def is_pigment(self) -> bool:
         return self.kind in ("chlorophyll", "free base")
@@ -83,6 +89,10 @@ class _Candidate:
     @property
     def chain_names(self) -> list[str]:
         return [self.residue.chain, self.residue.segment]
+
+
+def _names(candidates: Iterable[_Candidate]) -> list[str]:
+    return sorted({item.residue.name for item in candidates})
 
 
 class _Selector:
@@ -97,7 +107,7 @@ class _Selector:
 
     def pigments(self) -> Pigments:
         file, selection = self.file, self.selection
-        candidates = [self._candidate(atoms) for atoms in self._choose_model()]
+        candidates = [_Candidate.of(atoms, selection.location) for atoms in self._choose_model()]
         chosen = self._choose_location(self._choose_residues(candidates))
         if selection.unwrap or (selection.unwrap is None and not file.is_experimental):
             chosen = self._unwrap(chosen, candidates)
@@ -112,11 +122,9 @@ class _Selector:
             geometries.append(axis_and_centre(item.ring, selection.ends, f"{file.source}: {item.residue.label}"))
         directions, centres = map(np.array, zip(*geometries, strict=True))
         self._refuse_overlap(residues, centres)
-        order, order_ambiguity = site_order(residues, selection.order, self.chains, selection.residues, file.source)
+        order, ambiguity = site_order(residues, selection.order, self.chains, selection.residues, file.source)
         in_order = tuple(residues[site] for site in order)
-        return Pigments(
-            in_order, directions[order], centres[order], tuple(self.warnings), tuple(self.notes), order_ambiguity
-        )
+        return Pigments(in_order, directions[order], centres[order], tuple(self.warnings), tuple(self.notes), ambiguity)
 
     def _warn(self, text: str) -> None:
         self.warnings.append(f"{self.file.source}: {text}")
@@ -125,8 +133,12 @@ class _Selector:
         return InputError(f"{self.file.source}: {text}")
 
     def _choose_model(self) -> list[ResidueAtoms]:
-        model = self.selection.model
-        models = self.file.models if len(self.file.models) > 1 else self._frames_between_end_records()
+        model, models = self.selection.model, self.file.models
+        # Parts between END records are joined files, unless they repeat the same residues, as VMD's frames do.
+        parts = [list(part) for _, part in itertools.groupby(models[0], lambda residue: residue.key.part)]
+        contents = {tuple((r.key.chain, r.segment, r.key.name, r.key.number) for r in part) for part in parts}
+        if len(models) == len(contents) == 1:
+            models = parts
         if model == "all":
             return [residue for residues in models for residue in residues]
         if len(models) > 1:
@@ -138,42 +150,9 @@ class _Selector:
             self.notes.append(f"all but model {model} of {len(models):,}")
         return choose_by_number(models, int(model or 1), "model", self.file.source)
 
-    def _frames_between_end_records(self) -> list[list[ResidueAtoms]]:
-        """Parts between END records are joined files, unless they repeat the same residues, as VMD's frames do."""
-        by_part = defaultdict(list)
-        for residue in self.file.models[0]:
-            by_part[residue.key.part].append(residue)
-        parts = list(by_part.values())
-        contents = {tuple((r.key.chain, r.segment, r.key.name, r.key.number) for r in part) for part in parts}
-        if len(parts) < 2 or len(contents) > 1:
-            return self.file.models
-        displacements = [
-            math.dist(first.positions[atom], second.positions[atom])
-            for first, second in zip(parts[0], parts[1], strict=True)
-            for atom in first.positions.keys() & second.positions.keys()
-        ]
-        if isinstance(self.selection.model, int) or (displacements and np.median(displacements) < 2 * MIN_SEPARATION):
-            return parts
-        if self.selection.model is None:
-            raise self._error(
-                f"it has {len(parts)} parts with the same residues. If they are frames, choose one with model = 1. If "
-                'they belong together, set model = "all".'
-            )
-        return self.file.models
-
-    def _candidate(self, atoms: ResidueAtoms) -> _Candidate:
-        key, other, names = atoms.key, atoms.other_key, self.file.residue_names
-        # Of two ways to read the name and the chain, take the second if the user has named only that.
-        is_named = key.name in names or key.chain in self.chains
-        if other and not is_named and (other.name in names or (len(other.chain) > 1 and other.chain in self.chains)):
-            key = other
-        ring = ring_of(atoms, self.selection.location)
-        residue = Residue(key.chain, atoms.segment, key.name, key.number)
-        return _Candidate(residue, atoms, ring, kind_of(key.name, ring, atoms.has_other_atoms))
-
     def _choose_residues(self, candidates: list[_Candidate]) -> list[_Candidate]:
         pigments = [item for item in candidates if item.is_pigment]
-        names = listed(dict.fromkeys(item.residue.name for item in pigments or candidates), "and") or "none"
+        names = listed(_names(pigments or candidates), "and") or "none"
         contents = f"Its {'pigments' if pigments else 'residues, but for water and amino acids,'} are {names}"
         in_chains = [item for item in candidates if not self.chains or set(item.chain_names) & set(self.chains)]
         if self.selection.residues:
@@ -188,8 +167,17 @@ class _Selector:
             )
         if not chosen:
             raise self._error(f"no chlorophyll was found. {contents}. Name the pigments in `residues`.")
-        if not self.selection.residues:
-            self._check_other_pigments(in_chains)
+        if not self.selection.residues:  # Taking just the chlorophylls must leave out no pigment unnoticed.
+            if others := _names(item for item in in_chains if item.kind == "free base"):
+                raise self._error(
+                    f"it also has pheophytins or other rings without magnesium ({listed(others, 'and')}), which absorb "
+                    f"too. Say which are sites, with residues = {_names(chosen) + others} or residues = "
+                    f"{_names(chosen)}."
+                )
+            if fragments := _names(item for item in in_chains if item.kind == "fragment"):
+                self._warn(
+                    f"{listed(fragments, 'and')} without magnesium or nitrogen was left out. Complete any pigment."
+                )
         taken = set(chosen)
         if left := Counter(item.residue.name for item in candidates if item not in taken):
             self.notes.append(f"the residues {listed((f'{name} ({count:,})' for name, count in left.items()), 'and')}")
@@ -207,28 +195,9 @@ class _Selector:
                 if item.is_pigment or (item.residue.name in words and (item.ring or item.atoms.has_other_atoms))
             ]
             if not found:
-                wanted = [name.strip().upper()]
-                raise self._error(f"no pigment was found for residues = {wanted}. {contents}. Correct `residues`.")
+                raise self._error(f"no pigment was found for residues = {[name]}. {contents}. Correct `residues`.")
             taken.update(found)
         return [item for item in candidates if item in taken]
-
-    def _check_other_pigments(self, candidates: list[_Candidate]) -> None:
-        """Make sure that taking just the chlorophylls leaves out no pigment unnoticed."""
-
-        def names_of(kind: Kind) -> list[str]:
-            return sorted({item.residue.name for item in candidates if item.kind == kind})
-
-        if others := names_of("free base"):
-            chlorophylls = names_of("chlorophyll")
-            raise self._error(
-                f"it also has pheophytins or other rings without magnesium ({listed(others, 'and')}), which absorb "
-                f"too. Say which are sites, with residues = {chlorophylls + others} or residues = {chlorophylls}."
-            )
-        if fragments := names_of("fragment"):
-            self._warn(
-                f"residues named {listed(fragments, 'and')} have no magnesium or nitrogen, and were left out. Complete "
-                "any that are pigments."
-            )
 
     def _choose_location(self, chosen: list[_Candidate]) -> list[_Candidate]:
         """Keep one of the alternative locations, which may also be two different residues under one number."""
@@ -288,9 +257,8 @@ class _Selector:
         if moved := [item.residue.label for site, item in enumerate(chosen) if was_cut[site] or images[site].any()]:
             if not is_wrapped:
                 raise self._error(
-                    f"{listed(moved, 'and')} {'seems' if len(moved) == 1 else 'seem'} to lie across the edge of the "
-                    "periodic box. Set unwrap = true to put the pigments together, or unwrap = false to take the "
-                    "coordinates as they are."
+                    f"the edge of the periodic box seems to cut off {listed(moved, 'and')}. Set unwrap = true to put "
+                    "the pigments together, or unwrap = false to take the coordinates as they are."
                 )
             self.notes.append(f"the places of {listed(moved, 'and')} across the periodic box")
         return [
@@ -302,71 +270,58 @@ class _Selector:
         """Return the copies of the pigments that the chosen assembly calls for, or else the pigments themselves."""
         name = self.selection.assembly
         known = list(dict.fromkeys(key for part in self.file.assemblies for key in part))
-        if name is None:
-            models_are_copies = self.selection.model == "all" and len(self.file.models) > 1
-            if not models_are_copies:
-                self._refuse_partial_assembly(chosen, known)
+        models_are_copies = self.selection.model == "all" and len(self.file.models) > 1
+        if name is None and not models_are_copies:
+            self._refuse_partial_assembly(chosen, known)
+        if name is None or (name not in known and name.lower() == "none"):
             return chosen
         if name not in known:
-            if name.lower() == "none":
-                return chosen
             raise self._error(f"there is no assembly {name}. The file has {listed(known, 'and') or 'none'}.")
-        generators = self._generators(chosen, name)
-        require_operators(list(generators), name, self.file.source)
-        total = sum(generator.copies * len(members) for generator, members in generators.items())
-        if not 0 < total <= MAX_SITES:
+        groups, total = self._generators(chosen, name)
+        if not all(generator.is_valid for generator, _ in groups):
             raise self._error(
-                f"assembly {name} has {total:,} of these pigments, and the limit is {MAX_SITES:,}. "
-                "Choose other `chains`, or another `assembly`."
+                f"assembly {name} needs an operator that is missing or no rotation. Fetch the file again."
             )
-        if outside := set(chosen).difference(*generators.values()):
+        if not 0 < total <= MAX_SITES:
+            problem = f"too many of these pigments: the limit is {MAX_SITES:,}" if total else "none of these pigments"
+            raise self._error(f"assembly {name} has {problem}. Choose other `chains`, or another `assembly`.")
+        if outside := set(chosen).difference(*(members for _, members in groups)):
             self.notes.append(f"{len(outside):,} pigments that are not part of assembly {name}")
         return [
             replace(item, ring={atom: transform(position, operator) for atom, position in item.ring.items()})
-            for generator, members in generators.items()
-            for operator in generator.operators()
+            for generator, members in groups
+            for operator in generator.operators
             for item in members
         ]
 
-    def _generators(self, chosen: list[_Candidate], name: str) -> dict[Generator, list[_Candidate]]:
-        """Return the generators of an assembly, each with the pigments that it copies."""
-        assemblies = self.file.assemblies
-        by_part = defaultdict(list)
+    def _generators(self, chosen: list[_Candidate], name: str) -> tuple[list[tuple[Generator, list[_Candidate]]], int]:
+        """Return the generators of an assembly, each with the pigments that it copies, and the count of all copies."""
+        assemblies, by_part, groups = self.file.assemblies, defaultdict(list), []
         for item in chosen:
             part = item.atoms.key.part
             by_part[part if assemblies[part] else 0].append(item)  # A part without a header shares that of the first.
-        members = {
-            generator: [item for item in items if generator.applies_to(item.residue.chain, item.atoms.key.subchain)]
-            for part, items in by_part.items()
-            for generator in assemblies[part].get(name, ())
-        }
-        return {generator: items for generator, items in members.items() if items}
+        for part, items in by_part.items():
+            for generator in assemblies[part].get(name, ()):
+                named = [item for item in items if (item.atoms.key.subchain or item.residue.chain) in generator.chains]
+                if members := named if generator.chains else items:
+                    groups.append((generator, members))
+        return groups, sum(len(generator.operators) * len(members) for generator, members in groups)
 
     def _refuse_partial_assembly(self, chosen: list[_Candidate], names: list[str]) -> None:
         remedy = 'To take just what the file holds, set assembly = "none".'
         for name in names:
-            generators = self._generators(chosen, name)
-            total = sum(generator.copies * len(members) for generator, members in generators.items())
-            operators = (operator for generator in generators for factor in generator.factors for operator in factor)
-            moves_chains_apart = len({operator.round(3).tobytes() for operator in operators}) > 1
-            if total > len(chosen) or (moves_chains_apart and total == len(chosen)):
-                raise self._error(
-                    f'it holds only a part of its assembly. For all of it set assembly = "{name}". {remedy}'
-                )
+            groups, total = self._generators(chosen, name)
+            motions = {operator.round(3).tobytes() for generator, _ in groups for operator in generator.operators}
+            if total > len(chosen) or (len(motions) > 1 and total == len(chosen)):
+                raise self._error(f'it holds only a part of its assembly. For all, set assembly = "{name}". {remedy}')
             if 0 < total < len(chosen) and len(names) > 1:
                 raise self._error(f'it holds several assemblies. For one of them set assembly = "{name}". {remedy}')
 
     def _refuse_overlap(self, residues: list[Residue], centres: Reals) -> None:
-        """The centres are sorted along the longest axis, so that each is compared with only a few others."""
-        coordinate = centres[:, np.ptp(centres, axis=0).argmax()]
-        order = np.argsort(coordinate)
-        ends = np.searchsorted(coordinate[order], coordinate[order] + MIN_SEPARATION)
-        for rank, site in enumerate(order):
-            others = order[rank + 1 : ends[rank]]
-            distances = np.linalg.norm(centres[others] - centres[site], axis=1)
-            if (distances < MIN_SEPARATION).any():
-                first, second = sorted((site, others[distances.argmin()]))
+        for site in range(1, len(centres)):
+            distances = np.linalg.norm(centres[:site] - centres[site], axis=1)
+            if distances.min() < MIN_SEPARATION:
                 raise self._error(
-                    f"{residues[first].label} and {residues[second].label} are {distances.min():.1f} Å apart, so they "
-                    "are one pigment twice. Choose one with `model`, `chains` or `residues`."
+                    f"{residues[distances.argmin()].label} and {residues[site].label} are {distances.min():.1f} Å "
+                    "apart, so they are one pigment twice. Choose one with `model`, `chains` or `residues`."
                 )
