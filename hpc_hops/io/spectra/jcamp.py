@@ -7,9 +7,7 @@ from __future__ import annotations
 
 import math
 import re
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +19,6 @@ from hpc_hops.model.limits import MAX_POINTS
 from hpc_hops.wording import listed, shown
 
 DATA_RECORDS = ("XYDATA", "XYPOINTS")
-UNREADABLE_RECORDS = {"PEAKTABLE": "a list of peaks", "PEAKASSIGNMENTS": "a list of peaks", "NTUPLES": "NTUPLES"}
 # In compressed data, a letter stands for the sign and the first digit of a number. The standard has three sets of them:
 # for a value (SQZ), for the difference from the last value (DIF), and for the count of a repeated item (DUP).
 SQZ = {letter: digit for digit, letter in enumerate("ihgfedcba@ABCDEFGHI", -9)}
@@ -32,10 +29,7 @@ PLAIN_TOKEN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[Ee][-+]?\d+)?|[^\s,;]")
 COMPRESSED_TOKEN = re.compile(r"[@%A-Za-s]\d*\.?\d*|[-+]?(?:\d+\.?\d*|\.\d+)|[^\s,;]")
 
 
-class _Points(NamedTuple):
-    x: Reals
-    y: list[float]  # These are not yet multiplied by YFACTOR.
-    lines: list[int]
+Points = tuple[Reals, list[float], list[int]]  # The axis, the values before YFACTOR, and the line of each point.
 
 
 @dataclass
@@ -66,22 +60,19 @@ def is_jcamp(text: str) -> bool:
 def jcamp_table(text: str, options: ReadOptions) -> Table:
     """Return the axis and the values of one block, labelled with their units."""
     source = options.source
-    blocks = _split_blocks(text, source)
-    spectra = [block for block in blocks if block.records.keys() & DATA_RECORDS]
+    spectra = [block for block in _split_blocks(text, source) if block.records.keys() & DATA_RECORDS]
     if not spectra:
-        kinds = [kind for name, kind in UNREADABLE_RECORDS.items() if any(name in block.records for block in blocks)]
-        problem = f"it holds {kinds[0]}, which cannot be read" if kinds else "it holds no ##XYDATA= or ##XYPOINTS="
-        raise InputError(f"{source}: {problem}. Export the spectrum itself, as XYDATA or as CSV.")
+        raise InputError(f"{source}: it holds no ##XYDATA= or ##XYPOINTS=. Export the spectrum itself, not its peaks.")
     titles = [f"{number} ({shown(block.records['TITLE'])})" for number, block in enumerate(spectra, 1)]
     if len(spectra) > 1 and not options.block:
         raise InputError(f"{source} holds {len(spectra)} spectra. Choose one with `block`: {listed(titles)}.")
     block = choose_by_number(spectra, options.block, "block", source)
-    points = _points(_with_decimal_points(block, options.decimal))
-    data = np.column_stack([points.x, np.array(points.y) * block.number("YFACTOR", 1.0)])
+    x, y, lines = _points(block, options.decimal)
+    data = np.column_stack([x, np.array(y) * block.number("YFACTOR", 1.0)])
     units = [block.records.get("XUNITS", ""), block.records.get("YUNITS", "")]
     return replace(
         array_table(data, source, options.columns, units),
-        lines=np.array(points.lines),
+        lines=np.array(lines),
         counted_in="line",
         notes=(f"all but block {titles[(options.block or 1) - 1]} of {len(spectra)}",) if len(spectra) > 1 else (),
         captions=(f"Type: {block.records.get('DATATYPE', '')}", block.records["TITLE"]),
@@ -101,40 +92,38 @@ def _split_blocks(text: str, source: str) -> list[_Block]:
             elif name in DATA_RECORDS and blocks[-1].lines:  # More data follow under the same header.
                 blocks.append(_Block(source, {key: text for key, text in blocks[-1].records.items() if key != "END"}))
             blocks[-1].records[name] = value.strip()
-        elif line and name in DATA_RECORDS:
+        elif line.strip(",; ") and name in DATA_RECORDS:
             blocks[-1].lines.append((number, line))
     return blocks
 
 
-def _with_decimal_points(block: _Block, decimal: str | None) -> _Block:
+def _points(block: _Block, decimal: str | None) -> Points:
     """Commas separate the numbers, but some programs write decimal commas too. The format's checks tell which it is."""
-    converted = replace(block, lines=[(line, re.sub(r"(\d+),(\d+)", r"\1.\2", text)) for line, text in block.lines])
-    if decimal == ",":
-        return converted
-    if decimal or converted == block or any("." in text for _, text in block.lines):
-        return block
-    valid = []
-    for candidate in (block, converted):
-        with suppress(InputError):
-            _points(candidate)
-            valid.append(candidate)
-    if len(valid) > 1:
-        raise InputError(f'{block.source}: its commas could be decimal marks or not. Set `decimal` to "," or ".".')
-    return valid[0] if valid else block
-
-
-def _points(block: _Block) -> _Points:
-    is_paired = "XYPOINTS" in block.records or "++" not in block.records["XYDATA"]
-    points = _paired_points(block) if is_paired else _evenly_spaced_points(block)
     if "END" not in block.records:
         raise InputError(f"{block.source}: there is no ##END= after the data, so the file is cut off. Fetch it again.")
-    if len(points.y) != block.number("NPOINTS", len(points.y)):
-        problem = f"there are {len(points.y)} points, but ##NPOINTS= says {block.records['NPOINTS']}"
-        raise block.damage(points.lines[-1] if points.lines else 1, problem)
-    return points
+    converted = replace(block, lines=[(line, re.sub(r"(\d+),(\d+)", r"\1.\2", text)) for line, text in block.lines])
+    readings = [converted if decimal == "," else block]
+    if not decimal and converted != block and not any("." in text for _, text in block.lines):
+        readings.append(converted)
+    is_paired = "XYPOINTS" in block.records or "++" not in block.records["XYDATA"]
+    valid, errors = [], []
+    for reading in readings:
+        try:
+            x, y, lines = _paired_points(reading) if is_paired else _evenly_spaced_points(reading)
+            if len(y) != block.number("NPOINTS", len(y)):
+                problem = f"there are {len(y)} points, but ##NPOINTS= says {block.records['NPOINTS']}"
+                raise block.damage(max(lines, default=1), problem)
+            valid.append((x, y, lines))
+        except InputError as error:
+            errors.append(error)
+    if len(valid) > 1:
+        raise InputError(f'{block.source}: its commas could be decimal marks or not. Set `decimal` to "," or ".".')
+    if not valid:
+        raise errors[0]
+    return valid[0]
 
 
-def _paired_points(block: _Block) -> _Points:
+def _paired_points(block: _Block) -> Points:
     numbers, lines = [], []
     for line, text in block.lines:
         found, _ = _decode_line(block, line, text, compressed=False, limit=MAX_POINTS)
@@ -142,10 +131,10 @@ def _paired_points(block: _Block) -> _Points:
             raise block.damage(line, f"{shown(text)} is not pairs of numbers")
         numbers += found
         lines += [line] * (len(found) // 2)
-    return _Points(np.array(numbers[::2]) * block.number("XFACTOR", 1.0), numbers[1::2], lines)
+    return np.array(numbers[::2]) * block.number("XFACTOR", 1.0), numbers[1::2], lines
 
 
-def _evenly_spaced_points(block: _Block) -> _Points:
+def _evenly_spaced_points(block: _Block) -> Points:
     """Each line starts with its x. After a line that ends in a difference, the last y is repeated as a check."""
     count, first, last = (block.number(name) for name in ("NPOINTS", "FIRSTX", "LASTX"))
     if not 1 <= count <= MAX_POINTS:
@@ -171,7 +160,7 @@ def _evenly_spaced_points(block: _Block) -> _Points:
         values += ys
         lines += [line] * len(ys)
         has_check_value = ends_in_difference
-    return _Points(first + step * np.arange(len(values)), values, lines)
+    return first + step * np.arange(len(values)), values, lines
 
 
 def _decode_line(block: _Block, line: int, text: str, compressed: bool, limit: int) -> tuple[list[float], bool]:
@@ -194,6 +183,4 @@ def _decode_line(block: _Block, line: int, text: str, compressed: bool, limit: i
             raise block.damage(line, f"{shown(token)} is not a number") from None
         if len(numbers) > limit:
             raise block.damage(line, "there are more points than ##NPOINTS= says")
-    if not numbers:
-        raise block.damage(line, "there is no number")
     return numbers, difference is not None

@@ -9,29 +9,19 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
-from hpc_hops.io.spectra.headings import is_axis, meaning_of, meaning_with_captions, separate_words
+from hpc_hops.io.spectra.headings import TITLE_LINES, is_axis, meaning_of, meaning_with_captions, separate_words
 from hpc_hops.io.spectra.instruments import instrument_table
 from hpc_hops.io.spectra.vocabulary import ANY_SIGNAL, Meaning, Trait
 from hpc_hops.io.tables.reader import read_table
 from hpc_hops.io.tables.stated_units import UNIT_SIZES, WAVELENGTH, StatedUnit, unit_in_heading, units_in_captions
 from hpc_hops.io.tables.table import MAX_QUANTITY_COLUMNS, Columns, Table, choose_by_number
-from hpc_hops.model.quantities import (
-    ABSORBANCE,
-    ABSORBED,
-    COUNTS,
-    EMITTED,
-    PER_ENERGY,
-    PER_NM,
-    POWERS,
-    QUANTITIES,
-    RATIOS,
-)
+from hpc_hops.model.quantities import ABSORBANCE, ABSORBED, COUNTS, EMITTED, POWERS, QUANTITIES, RATIOS
 from hpc_hops.model.units import NANOMETRES, WAVENUMBERS
 from hpc_hops.wording import listed, shown
 
@@ -63,18 +53,6 @@ class Measured:
     hint: str | None = None  # The signal that the column under None is likely to be.
     molar: dict[str | None, bool | None] = field(default_factory=dict)  # Whether the values are in M⁻¹ cm⁻¹, if known.
     deviations: Reals | None = None  # The standard deviations of the only column, if they were given.
-
-
-class _Column(NamedTuple):
-    """One converted column, with the entries that it adds to `Measured`."""
-
-    signal: str | None
-    quantity: str | None
-    values: Reals
-    deviations: Reals | None
-    molar: bool | None
-    hint: str | None
-    report: str
 
 
 def read_spectrum(
@@ -128,59 +106,73 @@ def as_spectrum(
         meanings = _meanings_of_columns(table, quantity)
     table = _without_gaps(table, meanings, warnings)
 
-    report = []
     axis, unit = _axis_and_unit(table, unit)
-    if _is_in_air(table, unit, medium):
+    in_air = medium == "air" if medium else _says_air(table)
+    if in_air and unit not in (None, "nm"):
+        raise InputError(f'{table.source}: only wavelengths can be in air, not {unit}. Set `medium` to "vacuum".')
+    if in_air:
         axis, unit = _air_to_vacuum(axis), "nm"
-        report.append("wavelengths brought from air to vacuum")
-    columns = [_convert(table, index, meaning, unit, factor, has_deviations) for index, meaning in meanings.items()]
-    converted = np.column_stack([column.values for column in columns])
-    valid = (np.isfinite(converted) | np.isnan(table.values[:, list(meanings)])).all(axis=1)
+    report = ["wavelengths brought from air to vacuum"] if in_air else []
+    columns, quantities, molar, deviations = {}, {}, {}, None
+    valid = np.ones(len(axis), bool)
+    for column, meaning in meanings.items():
+        signal = meaning.signals[0] if len(meaning.signals) == 1 else None
+        stated = unit_in_heading(table.labels[column], "ordinate")
+        times, size = (table.factor * stated.factor, meaning.size) if factor is None else (factor, 1.0)
+        raw = table.values[:, column] * times
+        quantities[signal] = _quantity_name(meaning, raw, unit, table.source)
+        kind = QUANTITIES[quantities[signal] or ABSORBANCE]
+        # The user's factor is taken for 1 / (concentration × path), unless a conversion follows it.
+        molar[signal] = kind.molar if kind.conversion else factor is not None or meaning.molar
+        if factor is None and stated.ambiguous and (molar[signal] or kind.conversion or kind.signals == RATIOS):
+            raise stated.ambiguous_factor_error(table.source)
+        with np.errstate(all="ignore"):
+            columns[signal] = size * kind.convert(raw)
+            if has_deviations:
+                deviations = size * kind.propagate_errors(raw, times * _deviations(table))
+        valid &= np.isfinite(columns[signal]) | np.isnan(raw)
+        steps = [
+            signal or "values",
+            kind.conversion and f"as {kind.conversion}",
+            "" if size == 1 else f"times {size:g}",
+        ]
+        report.append(f"{', '.join(filter(None, steps))}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
     if not valid.any():
-        quantities = listed(column.quantity for column in columns)
-        raise InputError(f"{table.source}: none of its values can be a {quantities}. Set `quantity`.")
+        raise InputError(f"{table.source}: none of its values can be a {listed(quantities.values())}. Set `quantity`.")
     if not valid.all():
         first = table.place(int(valid.argmin()))
         warnings.append(f"{first}: {np.sum(~valid)} points that let no light through were left out.")
     warnings += _check_order(table.columns([0, *meanings]))
 
     unused = [f"the column {shown(label)}" for index, label in enumerate(labels) if index not in (0, *meanings)]
-    report += [column.report for column in columns]
     report += [f"passed over {note}" for note in (*table.notes, *unused)]
     span = f"{len(axis):,} points from {axis[0]:.8g} to {axis[-1]:.8g} {unit or '(no unit stated)'}"
+    likeliest = None if meaning.signals == ANY_SIGNAL else meaning.signals[0]
     return Measured(
         table.source,
         axis[valid],
         unit,
-        columns={column.signal: column.values[valid] for column in columns},
-        quantities={column.signal: column.quantity for column in columns},
+        columns={signal: values[valid] for signal, values in columns.items()},
+        quantities=quantities,
         reading=(f"{table.source}: {span}", *(f"  {line}" for line in report)),
         warnings=tuple(warnings),
-        hint=columns[-1].hint,
-        molar={column.signal: column.molar for column in columns},
-        deviations=None if columns[0].deviations is None else columns[0].deviations[valid],
+        hint="fluorescence" if Trait.EMISSION in meaning.traits else likeliest,
+        molar=molar,
+        deviations=None if deviations is None else deviations[valid],
     )
-
-
-def _axis_columns(table: Table) -> list[int]:
-    return [column for column, label in enumerate(table.labels) if is_axis(label)]
 
 
 def _side_by_side(table: Table) -> list[Table]:
     """Split a table into spectra that each have an axis of their own, as Cary writes them."""
-    spans = list(itertools.pairwise([*_axis_columns(table), len(table.labels)]))
-    return [
-        table.columns(range(*span)).with_note(f"all but spectrum {number} of {len(spans)}")
-        for number, span in enumerate(spans, 1)
-    ]
+    axes = [column for column, label in enumerate(table.labels) if is_axis(label)]
+    spans = itertools.pairwise([*axes, len(table.labels)])
+    return [table.columns(range(*span)).with_note(f"the other {len(axes) - 1} spectra") for span in spans]
 
 
 def _with_axis_first(table: Table, warnings: list[str]) -> Table:
-    axes, width = _axis_columns(table), table.values.shape[1]
+    axes, width = [column for column, label in enumerate(table.labels) if is_axis(label)], len(table.labels)
     if width > 2 and len(axes) > 1:
-        raise InputError(
-            f"{table.source} has {len(axes)} spectra side by side. Choose with `block` or with {COLUMNS_OPTION}."
-        )
+        raise InputError(f"{table.source} has {len(axes)} spectra side by side. Set `block`, or {COLUMNS_OPTION}.")
     if width == 2 and len(table.values) > 4:  # Fewer points may well rise or fall by chance.
         steps = [np.diff(column[np.isfinite(column)]) for column in table.values.T]
         monotonic = [column for column, step in enumerate(steps) if (step > 0).all() or (step < 0).all()]
@@ -202,9 +194,8 @@ def _axis_and_unit(table: Table, given: str | None) -> tuple[Reals, str | None]:
     elif stated.unit == "hartree" and "hartree" not in label.lower():
         stated = StatedUnit(label, unknown="a.u.")
     elif not stated and not given:
-        titles = [
-            each for each in units_in_captions(table.captions[:10], "energy") if each.unit not in (None, "hartree")
-        ]
+        captions = table.captions[:TITLE_LINES]
+        titles = [each for each in units_in_captions(captions, "energy") if each.unit not in (None, "hartree")]
         stated = titles[0] if len(titles) == 1 else stated
     axis, unit = table.values[:, 0] * (table.factor * stated.factor), stated.unit
     if unit and unit in NANOMETRES:
@@ -223,21 +214,10 @@ def _axis_and_unit(table: Table, given: str | None) -> tuple[Reals, str | None]:
             unit = "nm"
         elif re.search(r"wave ?number|wellenzahl", label, re.IGNORECASE):
             unit = "cm-1"
-    if (
-        table.thousands_error
-        and unit in (None, "cm-1", "nm")
-        and stated.factor == 1
-        and np.abs(axis).min() < OPTICAL_NM[0]
-    ):
+    is_too_small = unit in (None, "cm-1", "nm") and stated.factor == 1 and np.abs(axis).min() < OPTICAL_NM[0]
+    if table.thousands_error and is_too_small:
         raise InputError(table.thousands_error)
     return axis, unit
-
-
-def _is_in_air(table: Table, unit: str | None, medium: str | None) -> bool:
-    in_air = medium == "air" if medium else _says_air(table)
-    if in_air and unit not in (None, "nm"):
-        raise InputError(f'{table.source}: only wavelengths can be in air, not {unit}. Set `medium` to "vacuum".')
-    return in_air
 
 
 def _says_air(table: Table) -> bool:
@@ -340,36 +320,6 @@ def _with_given_quantity(meaning: Meaning, given: str) -> Meaning:
     )
 
 
-def _convert(
-    table: Table, column: int, meaning: Meaning, axis_unit: str | None, factor: float | None, has_deviations: bool
-) -> _Column:
-    stated = unit_in_heading(table.labels[column], "ordinate")
-    times = table.factor * stated.factor if factor is None else factor
-    size = meaning.size if factor is None else 1.0
-    raw = table.values[:, column] * times
-    name = _quantity_name(meaning, raw, axis_unit, table.source)
-    quantity = QUANTITIES[name or ABSORBANCE]
-    with np.errstate(all="ignore"):
-        values = size * quantity.convert(raw)
-        deviations = size * quantity.propagate_errors(raw, times * _deviations(table)) if has_deviations else None
-    # The user's factor is taken for 1 / (concentration × path), unless a conversion follows it.
-    molar = quantity.molar if quantity.conversion else factor is not None or meaning.molar
-    scale_matters = molar or quantity.conversion or quantity.signals == RATIOS
-    if factor is None and stated.ambiguous and scale_matters:
-        raise stated.ambiguous_factor_error(table.source)
-
-    signal = meaning.signals[0] if len(meaning.signals) == 1 else None
-    hint = None if meaning.signals == ANY_SIGNAL else meaning.signals[0]
-    if Trait.EMISSION in meaning.traits:
-        hint = "fluorescence"
-    report = signal or "values"
-    if quantity.conversion:
-        report += f", as {quantity.conversion}"
-    if size != 1:
-        report += f", times {size:g}"
-    return _Column(signal, name, values, deviations, molar, hint, f"{report}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
-
-
 def _deviations(table: Table) -> Reals:
     """Return the third column, which must hold standard deviations in the unit of the second."""
 
@@ -392,7 +342,7 @@ def _quantity_name(meaning: Meaning, values: Reals, axis_unit: str | None, sourc
     if Trait.FROM_USER in traits:
         return quantity
     if Trait.POWER in traits:
-        counts = quantity or (PER_NM if axis_unit in ("nm", None) else PER_ENERGY)
+        counts = quantity or ("counts-per-nm" if axis_unit in ("nm", None) else "counts-per-energy")
         return next((power for power in POWERS if POWERS[power] == counts), quantity)
     if quantity in ("transmittance", "absorptance") or (Trait.FRACTION in traits and signals == ANY_SIGNAL):
         return _fraction_or_percent(quantity or "transmittance", traits, values[~np.isnan(values)], source)

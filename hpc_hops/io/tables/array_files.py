@@ -8,7 +8,6 @@ import re
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,24 +15,11 @@ from typing import Any
 import numpy as np
 
 from hpc_hops.errors import InputError
-from hpc_hops.io.tables.arrays import array_table, check_size
+from hpc_hops.io.tables.arrays import array_table, check_size, choose_dataset
 from hpc_hops.io.tables.table import Columns, ReadOptions, Table
-from hpc_hops.wording import listed, shown
+from hpc_hops.wording import shown
 
 UNIT_KEYS = ("unit", "units")
-
-
-def choose_dataset(names: Iterable[str], dataset: str | None, source: str) -> str:
-    """Return the name of the only array of a file, or of the one that `dataset` asks for."""
-    known = list(names)
-    if dataset is None and len(known) == 1:
-        return known[0]
-    if dataset is not None and dataset.lstrip("/") in known:
-        return dataset.lstrip("/")
-    if not known:
-        raise InputError(f"{source}: the file holds no array. Save the numbers again.")
-    problem = "the file holds several arrays" if dataset is None else f"there is no array {shown(dataset)}"
-    raise InputError(f"{source}: {problem}. Set `dataset` to {listed(map(shown, known))}.")
 
 
 def numpy_table(path: Path, options: ReadOptions) -> Table:
@@ -44,9 +30,7 @@ def numpy_table(path: Path, options: ReadOptions) -> Table:
             with zipfile.ZipFile(file) as archive:
                 names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
                 if not names:
-                    raise InputError(
-                        f"{path}: this is an archive, or a workbook that is not .xlsx. Save the sheet as .xlsx or CSV."
-                    )
+                    raise InputError(f"{path}: this archive is neither .npz nor .xlsx. Save the table as .xlsx or CSV.")
                 name = choose_dataset(names, options.dataset, options.source)
                 with archive.open(f"{name}.npy") as member:
                     return _npy_table(member, f"{path}: {name}", options.columns)
@@ -57,15 +41,12 @@ def numpy_table(path: Path, options: ReadOptions) -> Table:
 
 
 def _npy_table(file: Any, source: str, columns: Columns | None) -> Table:
-    """The header is checked before any memory is taken, and nothing is unpickled."""
     npy = np.lib.format
     read_header = npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
-    if dtype.hasobject:
-        raise InputError(f"{source}: it holds pickled Python objects, which are never loaded. Save an array of floats.")
-    _check_stored_size(shape, dtype, source)
+    _check_stored(shape, dtype, source)
     file.seek(0)
-    return _stored_table(npy.read_array(file, allow_pickle=False), source, columns)
+    return array_table(npy.read_array(file, allow_pickle=False), source, columns, allow_nan=True)
 
 
 def hdf5_table(path: Path, options: ReadOptions) -> Table:
@@ -77,8 +58,8 @@ def hdf5_table(path: Path, options: ReadOptions) -> Table:
             file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
             name = choose_dataset(names, options.dataset, options.source)
             dataset = file[name]
-            _check_stored_size(dataset.shape or (), dataset.dtype, f"{path}: {name}")
-            table = _stored_table(np.asarray(dataset[()]), f"{path}: {name}", options.columns)
+            _check_stored(dataset.shape or (), dataset.dtype, f"{path}: {name}")
+            table = array_table(np.asarray(dataset[()]), f"{path}: {name}", options.columns, allow_nan=True)
             scale = np.ravel(dataset.attrs.get("scale_factor", 1.0))
             factor = float(scale[0]) if scale.size == 1 and scale.dtype.kind in "iuf" else 1.0
             return replace(table, captions=_unit_captions(dataset.attrs) or _unit_captions(file.attrs), factor=factor)
@@ -86,42 +67,22 @@ def hdf5_table(path: Path, options: ReadOptions) -> Table:
         raise InputError(f"{path}: the file is cut off, damaged or in use ({error}). Save it again.") from None
 
 
-def _check_stored_size(shape: tuple[int, ...], dtype: np.dtype[Any], source: str) -> None:
-    """An entry that is larger than a complex number, such as a record, counts as several numbers."""
-    check_size((*shape, max(dtype.itemsize // 16, 1)), source)
-
-
-def _stored_table(values: np.ndarray, source: str, columns: Columns | None) -> Table:
-    """The numeric fields of a structured array become columns."""
-    dtype = values.dtype
-    if dtype.names is None:
-        return array_table(values, source, columns, allow_nan=True)
-    numeric = [name for name in dtype.names if dtype[name].kind in "iufc"]
-    table = array_table(
-        np.array([values[name].ravel() for name in numeric]).T, source, columns, numeric, allow_nan=True
-    )
-    notes = [f"the field {shown(name)}" for name in dtype.names if name not in numeric]
-    warnings = [
-        f"{source}: the field {shown(name)} has several numbers in each row, and was passed over. Save it by itself."
-        for name in dtype.names
-        if dtype[name].shape
-    ]
-    return replace(table, notes=(*table.notes, *notes), warnings=tuple(warnings))
+def _check_stored(shape: tuple[int, ...], dtype: np.dtype[Any], source: str) -> None:
+    """Check an array by its header, before any memory is taken."""
+    if dtype.kind not in "iufc":
+        raise InputError(f"{source}: it holds text, records or pickled objects. Save a plain array of numbers.")
+    check_size(shape, source)
 
 
 def _unit_captions(attributes: Any) -> tuple[str, ...]:
     """Turn what HDF5 attributes or the keys of a JSON object say of units into captions such as "energy unit: eV"."""
     captions = []
-    for key in attributes:
-        if "unit" in key.lower():
-            value = attributes[key]
-            for quantity, unit in value.items() if isinstance(value, dict) else [("", value)]:
-                if isinstance(unit, np.ndarray) and unit.size == 1:
-                    unit = unit.item()
-                if isinstance(unit, bytes):
-                    unit = unit.decode(errors="replace")
-                subject = re.sub(r"(?i)_?units?", "", f"{key} {quantity}")
-                captions.append(f"{subject} unit: {unit}".strip())
+    for key in (key for key in attributes if "unit" in key.lower()):
+        value = attributes[key]
+        for quantity, unit in value.items() if isinstance(value, dict) else [("", value)]:
+            text = unit.item() if isinstance(unit, np.ndarray) and unit.size == 1 else unit
+            subject = re.sub(r"(?i)_?units?", "", f"{key} {quantity}")
+            captions.append(f"{subject} unit: {text.decode(errors='replace') if isinstance(text, bytes) else text}")
     return tuple(captions)
 
 
@@ -135,22 +96,16 @@ def is_json(text: str, source: str) -> bool:
 
 def json_table(text: str, options: ReadOptions) -> Table:
     """Read a list of rows, a list of records or named columns. `dataset` is the path to them through nested objects."""
-    source = options.source
+    source = f"{options.source}: {options.dataset}" if options.dataset else options.source
     try:
         data = json.loads(text)
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{source}, line {error.lineno}: not valid JSON ({error.msg}). Correct it, and check that it is complete."
-        ) from None
-    except (RecursionError, ValueError):
-        raise InputError(f"{source}: this JSON is not a table of numbers. Save a list of rows.") from None
+    except (RecursionError, ValueError) as error:
+        raise InputError(f"{options.source}: not valid JSON ({error}). Check that it is complete.") from None
     captions = _unit_captions(data) if isinstance(data, dict) else ()
-    if options.dataset:
-        source = f"{source}: {options.dataset}"
-        for key in options.dataset.strip("/").split("/"):
-            data = data[choose_dataset(data if isinstance(data, dict) else [], key, options.source)]
-            if isinstance(data, dict):
-                captions = _unit_captions(data) or captions
+    for key in options.dataset.strip("/").split("/") if options.dataset else ():
+        data = data[choose_dataset(data if isinstance(data, dict) else [], key, options.source)]
+        if isinstance(data, dict):
+            captions = _unit_captions(data) or captions
 
     labels, rows, others = _json_rows(data, options.source)
     if isinstance(rows, list):  # JSON writes NaN as null.

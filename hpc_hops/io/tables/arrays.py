@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from hpc_hops.arrays import Flags, Numbers, as_numpy
 from hpc_hops.errors import InputError
-from hpc_hops.io.tables.table import Columns, Table, choose_columns, named_list
+from hpc_hops.io.tables.table import Columns, Table, choose_columns
 from hpc_hops.model.limits import MAX_NUMBERS, MAX_SITES
 from hpc_hops.runtime.memory import require_memory
-from hpc_hops.wording import shown
+from hpc_hops.wording import listed, shown
 
 MEMORY_PER_NUMBER = 20  # Bytes for the number itself, its copy as a float, and the masks of the checks.
 
@@ -26,7 +26,7 @@ def array_table(
     if not values.size:
         raise InputError(f"{source}: there are no numbers. Give at least one.")
     kept = choose_columns(columns, labels, values.shape[1], source)
-    dropped = sorted(set(range(values.shape[1])) - set(kept))
+    dropped = sorted(column + 1 for column in set(range(values.shape[1])) - set(kept))
     if columns is not None:
         values, present = values[:, kept], present[:, kept]
 
@@ -47,7 +47,7 @@ def array_table(
         lines=np.arange(1, len(values) + 1),
         labels=tuple(labels[column] for column in kept) if labels else (),
         source=source,
-        notes=named_list("column", [column + 1 for column in dropped]),
+        notes=(f"column{'s' if len(dropped) > 1 else ''} {listed(dropped, 'and')}",) if dropped else (),
         nan_error=nan_error,
     )
 
@@ -80,8 +80,7 @@ def _from_lists(data: Sequence[Any], source: str) -> tuple[Numbers, Flags]:
     if wrong_types:
         number, cell = next((n, cell) for n, row in enumerate(rows, 1) for cell in row if type(cell) in wrong_types)
         problem = "complex" if isinstance(cell, str) and cell.rstrip(") ").endswith(("i", "j")) else "not a number"
-        advice = ", without quotes" if isinstance(cell, str) else ""
-        raise InputError(f"{source}, row {number}: {shown(cell)} is {problem}. Only real numbers can be used{advice}.")
+        raise InputError(f"{source}, row {number}: {shown(cell)} is {problem}. Give real numbers, without quotes.")
     widths = np.array([len(row) for row in rows], dtype=int)
     check_size((len(rows), int(widths.max(initial=0))), source)
     present = np.arange(widths.max(initial=0)) < widths[:, None]
@@ -92,6 +91,19 @@ def _from_lists(data: Sequence[Any], source: str) -> tuple[Numbers, Flags]:
     except OverflowError:
         raise InputError(f"{source}: a number is too large to be held. Correct it.") from None
     return values, present
+
+
+def choose_dataset(names: Iterable[str], dataset: str | None, source: str) -> str:
+    """Return the name of the only array of a file, or of the one that `dataset` asks for."""
+    known = list(names)
+    if not known:
+        raise InputError(f"{source}: the file holds no array. Save the numbers again.")
+    if dataset is None and len(known) == 1:
+        return known[0]
+    if dataset is not None and dataset.lstrip("/") in known:
+        return dataset.lstrip("/")
+    problem = "the file holds several arrays" if dataset is None else f"there is no array {shown(dataset)}"
+    raise InputError(f"{source}: {problem}. Set `dataset` to {listed(map(shown, known))}.")
 
 
 def check_size(shape: Sequence[int], source: str) -> None:

@@ -11,7 +11,6 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -42,6 +41,9 @@ BRACKETED_UNIT = re.compile(r"[\[{][^\[\]{}]*[^\W\deEdD][^\[\]{}]*[\]}][,;\s]*$"
 ARRAY_BRACKETS = re.compile(r"^[\s\[{]+(?=[-+.\d]|$)|(?:(?<=[\d.])|^)\s*[\]}][\]},;\s]*$")
 NO_VALUE = re.compile(r"[-=_:\s]*")
 
+# Of some lines: the values and the kinds of the cells, the width and the line of each row, and the lines of comments.
+Batch = tuple[Reals, Codes, Indices, Indices, Indices]
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -64,10 +66,8 @@ class Cells:
 
     def place(self, line: int, column: int | None = None) -> str:
         """Name the file and a line, or a cell of that line, for a message."""
-        if column is None:
-            return f"{self.source}, {self.counted_in} {line}"
-        if self.first_column is None:
-            return f"{self.source}, line {line}, column {column + 1}"
+        if column is None or self.first_column is None:
+            return f"{self.source}, {self.counted_in} {line}" + ("" if column is None else f", column {column + 1}")
         return sheet_cell_name(self.source, line, self.first_column + column)
 
     def line(self, line: int) -> str:
@@ -114,16 +114,6 @@ def sheet_cell_name(source: str, row_number: int, column: int) -> str:
     return f"{source}, cell {get_column_letter(column + 1)}{row_number}"
 
 
-class _Batch(NamedTuple):
-    """Some lines of a text, with the fields of `Cells`. `widths` counts the cells of each row."""
-
-    values: Reals
-    kinds: Codes
-    widths: Indices
-    lines: Indices
-    comments: Indices
-
-
 def split_cells(text: str, options: ReadOptions) -> Cells:
     text = ascii_signs(text)
     line_ends = np.flatnonzero(np.frombuffer(text.encode("ascii", "replace"), np.uint8) == ord("\n"))
@@ -140,7 +130,7 @@ def split_cells(text: str, options: ReadOptions) -> Cells:
         else:
             rows, width = numbers.shape
             kinds, lines = np.full(numbers.size, NUMBER, np.uint8), first + 1 + np.arange(rows)
-            batches.append(_Batch(numbers.ravel(), kinds, np.full(rows, width), lines, comments=np.empty(0, int)))
+            batches.append((numbers.ravel(), kinds, np.full(rows, width), lines, np.empty(0, int)))
     values, kinds, widths, lines, comments = map(np.concatenate, zip(*batches, strict=True))
     starts = np.concatenate([[0], np.cumsum(widths)])
     return Cells(values, kinds, starts, lines, comments, dialect, text, line_starts, options.source)
@@ -192,7 +182,7 @@ def _load_numbers(text: str, dialect: Dialect) -> Reals | None:
     return numbers if len(numbers) == len(lines) else None  # It skips empty lines, which would upset the line numbers.
 
 
-def _convert_lines(text_lines: Sequence[str], first_line: int, dialect: Dialect) -> _Batch:
+def _convert_lines(text_lines: Sequence[str], first_line: int, dialect: Dialect) -> Batch:
     values: list[float] = []
     kinds = bytearray()
     not_numbers: dict[str, int] = {}  # The kinds of these are remembered, since half of a triangle may be dashes.
@@ -214,13 +204,11 @@ def _convert_lines(text_lines: Sequence[str], first_line: int, dialect: Dialect)
         start = len(values)
         text = _strip_markup(whole_line)
         if len(text) > LONG_LINE and (parts := _around_numbers(text, dialect)):
-            head, numbers, tail = parts
+            head, numbers, text = parts
             add_cells(head)
             values += numbers.tolist()
             kinds += bytes([NUMBER]) * len(numbers)
-            add_cells(tail)
-        else:
-            add_cells(text)
+        add_cells(text)
         if any(kinds[start:]):
             widths.append(len(values) - start)
             lines.append(line)
@@ -228,9 +216,7 @@ def _convert_lines(text_lines: Sequence[str], first_line: int, dialect: Dialect)
             del values[start:], kinds[start:]
             if whole_line.strip(' \t,;|"'):
                 comments.append(line)
-    return _Batch(
-        np.array(values), np.array(kinds), np.array(widths, int), np.array(lines, int), np.array(comments, int)
-    )
+    return np.array(values), np.array(kinds), np.array(widths, int), np.array(lines, int), np.array(comments, int)
 
 
 def _around_numbers(line: str, dialect: Dialect) -> tuple[str, Reals, str] | None:

@@ -29,7 +29,7 @@ class Dialect(NamedTuple):
     delimiter: str  # " " stands for any run of blanks.
     decimal: str
     hint: str = ""  # A sentence about another reading that fits equally well.
-    maybe_grouped: str = ""  # A cell such as 12.410, if every cell with a decimal mark could be a grouped number.
+    thousands_error: str = ""  # A message, if every cell with a decimal mark could be a grouped number, as 12.410 can.
 
     @property
     def is_blank_separated(self) -> bool:
@@ -98,7 +98,7 @@ def detect_dialect(sample: Sequence[str], source: str, delimiter: str | None, de
     dialect = Dialect(delimiter, _decimal_mark(cells, delimiter, source), hint)
     fractions = [cell for cell in cells if dialect.decimal in cell and dialect.number(cell) is not None]
     if fractions and all(map(COULD_BE_GROUPED_ENERGY.fullmatch, fractions)):
-        return dialect._replace(maybe_grouped=fractions[0])
+        return dialect._replace(thousands_error=_ambiguous_mark(fractions[0], source))
     return dialect
 
 
@@ -121,11 +121,8 @@ def _count_numbers(line: str, delimiter: str, decimal: str | None) -> tuple[int,
         return 0, 0.0
     dialects = [Dialect(delimiter, mark) for mark in decimal or ".,"]
     cells = [cell for cell in dialects[0].split(line) if cell.strip()]
-    numbers = [
-        cell
-        for cell in cells
-        if any(dialect.number(cell) is not None for dialect in dialects) or complex_value(cell) is not None
-    ]
+    parsers = [*(dialect.number for dialect in dialects), complex_value]
+    numbers = [cell for cell in cells if any(parse(cell) is not None for parse in parsers)]
     digits = sum(map(str.isdigit, "".join(numbers)))
     # Digits in a line that is mostly words, such as a title, count for less.
     return len(numbers), digits * (len(numbers) / max(len(cells), 1))
@@ -143,7 +140,12 @@ def _decimal_mark(cells: Sequence[str], delimiter: str, source: str) -> str:
     mark = "," if any("," in cell for cell in ambiguous) else "."
     if (mark == "." and delimiter != ";") or (delimiter == ";" and len(ambiguous) == len(with_point)):
         return mark
-    raise InputError(
-        f"{source}: {ambiguous[0]} could be {ambiguous[0].replace(',', '.')} or {re.sub('[.,]', '', ambiguous[0])}. "
+    raise InputError(_ambiguous_mark(ambiguous[0], source))
+
+
+def _ambiguous_mark(cell: str, source: str) -> str:
+    return (
+        f"{source}: {cell} could be {cell.replace(',', '.')} or {re.sub('[.,]', '', cell)}, with a thousands "
+        "separator. "
         'Name the decimal mark with decimal = "," or decimal = "." beside `file`.'
     )

@@ -10,9 +10,8 @@ from typing import Any
 
 from hpc_hops.errors import InputError
 from hpc_hops.io.tables.array_files import hdf5_table, is_json, json_table, numpy_table
-from hpc_hops.io.tables.printouts import choose_frame, displayed_table, xyz_table
-from hpc_hops.io.tables.scripts import script_table
-from hpc_hops.io.tables.table import Columns, ReadOptions, Table
+from hpc_hops.io.tables.printouts import displayed_table, script_table, xyz_table
+from hpc_hops.io.tables.table import Columns, ReadOptions, Table, choose_frame
 from hpc_hops.io.tables.text import HDF5_SIGNATURE, first_bytes, read_text
 from hpc_hops.io.tables.workbook import XLS_SIGNATURE, is_xlsx, workbook_table
 from hpc_hops.model.limits import MAX_DATA_BYTES

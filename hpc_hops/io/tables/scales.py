@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -40,124 +41,97 @@ def scales_of(
     `factor` win over the file's, and the `default` unit holds where neither says anything. `wavelengths` allows an
     energy to be given as a wavelength.
     """
-    statements = _Statements(table, quantities)
-    units = statements.units(default, wavelengths) if unit is None else statements.overruled_by(unit)
-    factors = statements.factors() if factor is None else [factor] * len(units)
-    columns = zip(quantities, units, factors, strict=True)
-    return [Scale(name if quantity else None, times) for quantity, name, times in columns], statements.warnings
+    quantity = next(filter(None, quantities), None)
+    headings = _in_headings(table.labels or ("",) * len(quantities), quantities)
+    # The corner speaks for a whole matrix, and the names of a few rows speak for a table that lies on its side.
+    side_labels = [table.corner, *(table.names if len(table.names) < MAX_QUANTITY_COLUMNS else ())]
+    at_side = (unit_in_heading(label, quantity) for label in side_labels)
+    titles = [each for each in at_side if each.unit or each.factor != 1] + units_in_captions(table.captions, quantity)
+    if unit is None:
+        units, warnings = _units(table, quantities, headings, titles, default, wavelengths)
+    else:
+        units, others = [unit] * len(headings), [each.text for each in headings if each.unit not in (None, unit)]
+        warnings = [f'unit = "{unit}" was used, although the file says {shown(text)}.' for text in others[:1]]
+    factors = [factor] * len(units) if factor is not None else _factors(table, quantities, headings, titles, warnings)
+    scales = [Scale(kind and name, times) for kind, name, times in zip(quantities, units, factors, strict=True)]
+    return scales, [f"{table.source}: {text}" for text in warnings]
 
 
-class _Statements:
-    """What the heading of each column says about units, and what the titles say of the whole table."""
+def _units(
+    table: Table,
+    quantities: Sequence[str | None],
+    headings: list[StatedUnit],
+    titles: list[StatedUnit],
+    default: str | None,
+    wavelengths: bool,
+) -> tuple[list[str | None], list[str]]:
+    """A column without a unit takes that of the other columns, else that of a title, else the default."""
+    source, quantity = table.source, next(filter(None, quantities), None)
+    dimensional = [column for column, kind in enumerate(quantities) if kind]
+    # A title above a single column has become its heading.
+    if len(headings) == 1 and len({each.unit for each in units_in_captions(table.labels, quantity) if each.unit}) > 1:
+        raise InputError(f"{source}: {shown(table.labels[0])} names several units. Say which holds with `unit`.")
+    # "a.u." is not taken for hartree beside another unit, or above large numbers.
+    stated_units = {headings[column].unit for column in dimensional} - {None}
+    says_au = "hartree" in stated_units and not any(re.search(r"(?i)hartree|ha\)|eh\)", each.text) for each in headings)
+    hartree = StatedUnit("", "hartree")
+    if says_au and (len(stated_units) > 1 or not _suits_energies(table.values[:, dimensional], hartree, wavelengths)):
+        headings = [StatedUnit(each.text, unknown="a.u.") if each.unit == "hartree" else each for each in headings]
 
-    def __init__(self, table: Table, quantities: Sequence[str | None]) -> None:
-        self.table = table
-        self.quantities = quantities
-        self.quantity = next(filter(None, quantities), None)
-        self.dimensional = [column for column, quantity in enumerate(quantities) if quantity]
-        self.headings = _in_headings(table.labels or ("",) * len(quantities), quantities)
-        # The corner speaks for a whole matrix, and the names of a few rows speak for a table that lies on its side.
-        side_labels = [table.corner, *(table.names if len(table.names) < MAX_QUANTITY_COLUMNS else ())]
-        at_side = (unit_in_heading(label, self.quantity) for label in side_labels)
-        self.titles = [stated for stated in at_side if stated.unit or stated.factor != 1]
-        self.titles += units_in_captions(table.captions, self.quantity)
-        self.warnings: list[str] = []
-
-    def overruled_by(self, unit: str) -> list[str | None]:
-        if other := next((stated for stated in self.headings if stated.unit not in (None, unit)), None):
-            self._warn(f'unit = "{unit}" was used, although the file says {shown(other.text)}.')
-        return [unit] * len(self.headings)
-
-    def units(self, default: str | None, wavelengths: bool) -> list[str | None]:
-        """A column without a unit takes that of the other columns, else that of a title, else the default."""
-        table, source = self.table, self.table.source
-        # A title above a single column has become its heading.
-        in_label = units_in_captions(table.labels, self.quantity) if len(self.headings) == 1 else []
-        if len({stated.unit for stated in in_label if stated.unit}) > 1:
-            raise InputError(f"{source}: {shown(table.labels[0])} names several units. Say which holds with `unit`.")
-        headings = self._without_arbitrary_units()
-        unitless = [column for column in self.dimensional if headings[column].unit is None]
-        found = {headings[column].unit: headings[column] for column in self.dimensional if headings[column].unit}
-        titles = self.titles if unitless and not found else []
-        self._refuse_unknown([headings[column] for column in unitless], titles)
-        for stated in {stated.unit: stated for stated in titles if stated.unit}.values():
-            if self.quantity == "energy" and not _suits_energies(table.values[:, unitless], stated, wavelengths):
-                raise InputError(f"{source}: the unit in {shown(stated.text)} does not suit the numbers. Set `unit`.")
-            found[stated.unit] = stated
-        if unitless and len(found) > 1:
+    unitless = [column for column in dimensional if headings[column].unit is None]
+    found = {headings[column].unit: headings[column] for column in dimensional if headings[column].unit}
+    titles = titles if unitless and not found else []
+    for stated in [*(headings[column] for column in unitless), *(title for title in titles if title.unconvertible)]:
+        if stated.unknown:
             raise InputError(
-                f"{source} speaks of {listed(found, 'and')}, and does not say which holds for all of these numbers. "
-                "Give each column its unit in its heading, or set `unit`."
+                f"{source}: {shown(stated.text)} gives the unit {shown(stated.unknown)}, which cannot be converted "
+                "with certainty. Convert the numbers, or say what they are in with `unit`: "
+                f"{listed(UNIT_SIZES[quantity or 'energy'])}."
             )
+    for stated in {stated.unit: stated for stated in titles if stated.unit}.values():
+        if quantity == "energy" and not _suits_energies(table.values[:, unitless], stated, wavelengths):
+            raise InputError(f"{source}: the unit in {shown(stated.text)} does not suit the numbers. Set `unit`.")
+        found[stated.unit] = stated
+    if unitless and len(found) > 1:
+        raise InputError(f"{source} speaks of {listed(found, 'and')}. Give each column its unit, or set `unit`.")
+    if not found and quantity == "length" and table.length_unit:
+        found[table.length_unit] = StatedUnit("its format")
+    others = ", for the columns that state none too" if 0 < len(unitless) < len(dimensional) else ""
+    warnings = [
+        f"the unit {unit} was taken from {shown(stated.text)}{others}. Set `unit` to confirm or change it."
+        for unit, stated in found.items()
+        if unit != default
+    ]
+    return [stated.unit or next(iter(found), default) for stated in headings], warnings
 
-        confirm = "Set `unit` to confirm or change it."
-        for unit, stated in found.items():
-            if unit != default:
-                others = ", for the columns that state none too" if unitless and not titles else ""
-                self._warn(f"the unit {unit} was taken from {shown(stated.text)}{others}. {confirm}")
-        if found:
-            default = next(iter(found))
-        elif self.quantity == "length" and table.length_unit not in ("", default):
-            default = table.length_unit
-            self._warn(f"its format is in {default}, so that unit was taken. {confirm}")
-        return [stated.unit or default for stated in headings]
 
-    def _without_arbitrary_units(self) -> list[StatedUnit]:
-        """Return the headings. "a.u." is not taken for hartree beside another unit, or above large numbers."""
-        headings = self.headings
-        if all(stated.unit != "hartree" for stated in headings):
-            return headings
-        spelt_out = any(word in stated.text.lower() for stated in headings for word in ("hartree", "ha)", "eh)"))
-        only_unit = all(headings[column].unit in (None, "hartree") for column in self.dimensional)
-        values = self.table.values[:, self.dimensional]
-        if spelt_out or (only_unit and _suits_energies(values, StatedUnit("", "hartree"), wavelengths=False)):
-            return headings
-        return [each._replace(unit=None, unknown="a.u.") if each.unit == "hartree" else each for each in headings]
-
-    def _refuse_unknown(self, headings: list[StatedUnit], titles: list[StatedUnit]) -> None:
-        for stated in headings + titles:
-            if stated.unconvertible:
-                raise InputError(
-                    f"{self.table.source}: {shown(stated.text)} gives the unit {shown(stated.unknown)}, which cannot "
-                    "be converted with certainty. Convert the numbers, or say what they are in with `unit`: "
-                    f"{listed(UNIT_SIZES[self.quantity or 'energy'])}."
-                )
-        for stated in headings:
-            if stated.unknown:
-                raise InputError(
-                    f"{self.table.source}: {shown(stated.unknown)} in the heading {shown(stated.text)} is not known as "
-                    f"a unit of {self.quantity}. Say what the numbers are in with `unit`."
-                )
-
-    def factors(self) -> list[float]:
-        """A column whose heading states neither a unit nor a factor takes the factor of a title."""
-        source = self.table.source
-        in_titles = {stated.factor: stated for stated in self.titles if stated.factor != 1}
-        if len(in_titles) > 1:
-            raise InputError(f"{source} states the factors {listed(in_titles, 'and')}. Say which holds with `factor`.")
-        title = next(iter(in_titles.values()), StatedUnit(""))
-        # A title's factor that comes with a unit does not apply to pure numbers.
-        chosen = [
-            heading if heading.factor != 1 or heading.unit or (title.unit and not quantity) else title
-            for heading, quantity in zip(self.headings, self.quantities, strict=True)
-        ]
-        for stated in {stated.factor: stated for stated in chosen if stated.factor != 1}.values():
-            if stated.ambiguous:
-                raise stated.ambiguous_factor_error(source)
-            self._warn(
-                f"the numbers under {shown(stated.text)} were multiplied by {stated.factor:g}. "
-                "Set `factor` to confirm or change that."
-            )
-        for stated in self.titles:
-            if stated.unknown and not stated.unconvertible and not in_titles:
-                raise InputError(
-                    f"{source}: {shown(stated.text)} speaks of a factor. Say by what to multiply the numbers with "
-                    "`factor`, which is 1 if they are right as they stand."
-                )
-        return [self.table.factor * stated.factor for stated in chosen]
-
-    def _warn(self, text: str) -> None:
-        self.warnings.append(f"{self.table.source}: {text}")
+def _factors(
+    table: Table,
+    quantities: Sequence[str | None],
+    headings: list[StatedUnit],
+    titles: list[StatedUnit],
+    warnings: list[str],
+) -> list[float]:
+    """A column whose heading states neither a unit nor a factor takes the factor of a title."""
+    in_titles = {stated.factor: stated for stated in titles if stated.factor != 1}
+    unclear = list(in_titles.values())[1:] if in_titles else [t for t in titles if t.unknown and not t.unconvertible]
+    if unclear:
+        raise InputError(
+            f"{table.source}: {shown(unclear[0].text)} speaks of a factor that is unclear. Say by what to multiply the "
+            "numbers with `factor`, which is 1 if they are right as they stand."
+        )
+    title = next(iter(in_titles.values()), StatedUnit(""))
+    # A title's factor that comes with a unit does not apply to pure numbers.
+    chosen = [
+        heading if heading.factor != 1 or heading.unit or (title.unit and not quantity) else title
+        for heading, quantity in zip(headings, quantities, strict=True)
+    ]
+    for stated in {stated.factor: stated for stated in chosen if stated.factor != 1}.values():
+        if stated.ambiguous:
+            raise stated.ambiguous_factor_error(table.source)
+        text = shown(stated.text)
+        warnings.append(f"the numbers under {text} were multiplied by {stated.factor:g}. Set `factor` to confirm that.")
+    return [table.factor * stated.factor for stated in chosen]
 
 
 def _in_headings(labels: Sequence[str], quantities: Sequence[str | None]) -> list[StatedUnit]:

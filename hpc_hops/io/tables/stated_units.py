@@ -101,7 +101,7 @@ def plain_powers(text: str) -> str:
 
 
 def unit_in_heading(label: str, quantity: str | None) -> StatedUnit:
-    """Parse the label of a column. `quantity` is a key of SIZES, "ordinate", or None for pure numbers."""
+    """Parse the label of a column. `quantity` is a key of UNIT_SIZES, "ordinate", or None for pure numbers."""
     text = plain_powers(label)
     brackets = re.findall(IN_BRACKETS, text)[::-1]
     stated = _in_brackets(label, brackets, quantity) or _at_end(label, text, quantity)

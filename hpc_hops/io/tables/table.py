@@ -98,27 +98,15 @@ class Table:
         missing = np.isnan(self.values)
         if not missing.any():
             return
-        holes = missing[:, :-1] & ~missing[:, 1:]
-        if holes.any():
-            row, column = divmod(int(holes.argmax()), holes.shape[1])
-            raise InputError(
-                f"{self.place(row)}: a cell is empty, {self._where(column)}. Fill in its value.{self.hint}"
-            )
         counts = (~missing).sum(axis=1)
         usual = counts.max() if len(counts) < 3 else np.bincount(counts).argmax()
-        if (counts == usual).all():
-            raise InputError(f"{self.place(0)}: the last column is empty. Check `columns`, which count from 1.")
-        row = int(np.argmax(counts != usual))
-        problem = f"other rows have {usual} numbers, but this has {counts[row]}"
-        is_short = counts[row] < usual
-        if is_short:
-            problem += f": a cell is empty or missing, {self._where(counts[row])} or before"
-        remedy = "The file seems to be cut off" if is_short and row == len(counts) - 1 else "Correct that row"
+        has_hole = (missing[:, :-1] & ~missing[:, 1:]).any(axis=1)
+        row = int(np.argmax(has_hole if has_hole.any() else counts != usual))
+        problem = f"a cell is empty or missing, in column {missing[row].argmax() + 1} of the numbers or before"
+        if counts[row] > usual and not has_hole[row]:
+            problem = f"other rows have {usual} numbers, but this has {counts[row]}"
+        remedy = "Check that the file is not cut off" if row == len(counts) - 1 else "Correct that row"
         raise InputError(f"{self.place(row)}: {problem}. {remedy}.{self.hint}")
-
-    def _where(self, column: int) -> str:
-        heading = f" ({shown(self.labels[column])})" if self.labels and self.labels[column] else ""
-        return f"in column {column + 1} of the numbers{heading}"
 
 
 def counts_up(values: Reals) -> bool:
@@ -144,6 +132,13 @@ def choose_by_number(items: Sequence[Item], number: int | None, key: str, source
     if (number or 1) > len(items):
         raise InputError(f"{source}: there is no {key} {number}, only {len(items):,}. Correct `{key}`.")
     return items[(number or 1) - 1]
+
+
+def choose_frame(frame: int | None, frames: int, source: str) -> int:
+    """Return the index of the frame with this number from 1. Of several frames, one must be chosen."""
+    if frame is None and frames > 1:
+        raise InputError(f"{source} holds {frames:,} frames, and a job takes one. Choose with frame = 1 beside `file`.")
+    return choose_by_number(range(frames), frame, "frame", source)
 
 
 def choose_columns(columns: Columns | None, labels: Sequence[str], width: int, source: str) -> list[int]:
@@ -173,8 +168,3 @@ def choose_columns(columns: Columns | None, labels: Sequence[str], width: int, s
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"{source}: `columns` must name at least one column, and each only once.")
     return chosen
-
-
-def named_list(noun: str, items: Sequence[object]) -> tuple[str, ...]:
-    """Return a note such as "columns 1 and 4", or no note if there are no items."""
-    return (f"{noun if len(items) == 1 else noun + 's'} {listed(items, 'and')}",) if items else ()

@@ -38,17 +38,16 @@ def first_bytes(path: Path, limit: int) -> bytes:
     """Check that the path is an ordinary, readable file of at most `limit` bytes, and return its first bytes."""
     try:
         status = path.stat()
-        if stat.S_ISREG(status.st_mode):
-            with path.open("rb") as file:
-                start = file.read(256)
+        if not stat.S_ISREG(status.st_mode):
+            raise OSError(0, "it is not an ordinary file")
+        with path.open("rb") as file:
+            start = file.read(256)
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. {_similar_name(path)}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and its permissions.") from None
     except ValueError:
         raise InputError(f"{str(path)!r} is not a possible file name. Correct it.") from None
-    if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"{path}: this is not an ordinary file. Give the path of one.")
     # Only the wanted dataset of an HDF5 file is ever read, so its own size does not matter.
     if status.st_size > limit and not start.startswith(HDF5_SIGNATURE):
         raise InputError(

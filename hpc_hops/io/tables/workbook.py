@@ -7,11 +7,10 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from decimal import Decimal
-from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +18,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.io.tables.cells import SAMPLED_LINES, sheet_cell_name, split_cells
 from hpc_hops.io.tables.delimited import find_table
 from hpc_hops.io.tables.dialect import detect_dialect
-from hpc_hops.io.tables.table import ReadOptions, Table, named_list
+from hpc_hops.io.tables.table import ReadOptions, Table
 from hpc_hops.model.limits import MAX_WORKBOOK_BYTES
 from hpc_hops.runtime.memory import require_memory
 from hpc_hops.wording import listed, shown
@@ -30,8 +29,8 @@ UNCALCULATED = object()  # This stands for a formula whose saved value is missin
 # With these settings, a workbook says that its formulas were not calculated before it was saved.
 STALE_SETTINGS = rb"""fullCalcOnLoad=["'](1|true)|calcCompleted=["'](0|false)|calcOnSave=["'](0|false)"""
 
-Row = Sequence[Any]
-Sheets = dict[str, Callable[[], Iterator[Row]]]  # A sheet is read only when its function is called.
+Rows = list[list[Any]]
+Workbook = tuple[list[str], Callable[[str], Rows]]  # The names of the sheets, and a function that reads one.
 
 
 def is_xlsx(path: Path) -> bool:
@@ -46,28 +45,22 @@ def workbook_table(path: Path, options: ReadOptions, is_xls: bool) -> Table:
     """Read the only sheet with numbers, or the one that is chosen. `columns` count within `cells`."""
     row_span, column_span = _parse_range(options.cells, path)
     try:
-        with ExitStack() as stack, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # They are about styles and extensions, which hold no numbers.
-            sheets = _xls_sheets(path) if is_xls else _xlsx_sheets(path, stack)
-            filled = [name for name, rows in sheets.items() if any(map(_has_content, rows()))]
-            numeric = [name for name in filled if any(map(_has_number, sheets[name]()))]
-            wanted = options.dataset if options.sheet is None else options.sheet
-            name = _choose_sheet(list(sheets), numeric or filled, wanted, path)
-            rows = [row[column_span] for row in itertools.islice(sheets[name](), row_span.start, row_span.stop)]
+        with warnings.catch_warnings(action="ignore"):  # They are about styles and extensions, which hold no numbers.
+            names, read = _open_xls(path) if is_xls else _open_xlsx(path)
+            name, rows = _choose_sheet(names, read, options.dataset if options.sheet is None else options.sheet, path)
     except (InputError, MemoryError, ImportError):
         raise
     except Exception as error:  # Neither library has an exception of its own for every kind of damage.
         reason = " ".join(str(error).split())[:150]
         raise InputError(f"{path}: the workbook is damaged or protected ({reason}). Save it again as .xlsx.") from None
 
-    source = f"{path}, sheet {shown(name)}"
+    source, rows = f"{path}, sheet {shown(name)}", [row[column_span] for row in rows[row_span]]
     for number, row in enumerate(rows, row_span.start + 1):
         if UNCALCULATED in row:
             raise InputError(
                 f"{sheet_cell_name(source, number, column_span.start + row.index(UNCALCULATED))}: this formula was "
                 "saved without being calculated. Write the number itself, or recalculate the workbook (Ctrl+Alt+F9 in "
-                "Excel, Ctrl+Shift+F9 in LibreOffice) and save it. If it is not part of the table, leave it out with "
-                "`cells`."
+                "Excel, Ctrl+Shift+F9 in LibreOffice) and save it, or leave the cell out with `cells`."
             )
     # Only numbers that were stored as text have a decimal mark, which is detected as in a text file.
     texts = filter(None, ("|".join(_as_text(value) for value in row if isinstance(value, str)) for row in rows))
@@ -77,57 +70,47 @@ def workbook_table(path: Path, options: ReadOptions, is_xls: bool) -> Table:
     hint = "" if options.cells else ' If the sheet holds more than this table, choose it as in cells = "A1:H8".'
     try:
         cells = split_cells(text, options._replace(source=source, delimiter="|", decimal=dialect.decimal))
-        cells = replace(cells, dialect=dialect, first_column=column_span.start)
-        table = find_table(cells, options.columns, options.block)
+        table = find_table(
+            replace(cells, dialect=dialect, first_column=column_span.start), options.columns, options.block
+        )
     except InputError as error:
         raise InputError(f"{error}{hint}") from None
     if options.cells:
         table = table.with_note(f"all cells outside {options.cells}")
-    other_sheets = named_list("the sheet", [shown(other) for other in filled if other != name])
+    other_sheets = [f"the sheet {shown(other)}" for other in names if other != name]
     return replace(table, hint=hint, notes=(*other_sheets, *table.notes))
 
 
 def _parse_range(cells: str | None, path: Path) -> tuple[slice, slice]:
-    """Return the rows and the columns of a range such as "B2:I9", "A:C" or "B2:I". No range is the whole sheet."""
-    corner = r"([A-Z]{0,3})([1-9]\d{0,6})?"
-    if match := re.fullmatch(rf"{corner}(?::{corner})?", re.sub(r"[$\s]", "", cells or "").upper()):
-        left, top = match[1], match[2]
-        right, bottom = (left, top) if match[3] is None else (match[3], match[4])
-        rows = slice(int(top or 1) - 1, int(bottom or 2**20))
-        columns = slice(_column_number(left or "A") - 1, _column_number(right or "XFD"))
-        if rows.start < rows.stop and columns.start < columns.stop:
-            return rows, columns
-    raise InputError(
-        f'{path}: `cells` must run from the top left to the bottom right, as "B2:I9" does, not {shown(cells)}.'
-    )
+    """Return the rows and the columns of a range such as "B2:I9" or "A:C". No range is the whole sheet."""
+    if not cells:
+        return slice(0, None), slice(0, None)
+    from openpyxl.utils import range_boundaries
+
+    with suppress(ValueError):
+        left, top, right, bottom = range_boundaries("".join(cells.split()))
+        if (left or 0) <= (right or 0) and (top or 0) <= (bottom or 0):
+            return slice((top or 1) - 1, bottom), slice((left or 1) - 1, right)
+    raise InputError(f'{path}: `cells` must run from top left to bottom right, as "B2:I9" does, not {shown(cells)}.')
 
 
-def _column_number(letters: str) -> int:
-    return sum(26**place * (ord(letter) - ord("A") + 1) for place, letter in enumerate(reversed(letters)))
+def _choose_sheet(
+    names: list[str], read: Callable[[str], Rows], wanted: int | str | None, path: Path
+) -> tuple[str, Rows]:
+    if wanted is not None:
+        by_key = {str(number): name for number, name in enumerate(names, 1)}
+        if isinstance(wanted, str):
+            by_key |= {name.strip().lower(): name for name in names}
+        if name := by_key.get(str(wanted).strip().lower()):
+            return name, read(name)
+        raise InputError(f"{path}: there is no sheet {shown(wanted)}. Set `sheet` to {listed(map(shown, names))}.")
+    numeric = {name: rows for name, rows in zip(names, map(read, names), strict=True) if any(map(_has_number, rows))}
+    if len(numeric) > 1:
+        raise InputError(f"{path}: the workbook has several sheets. Set `sheet` to {listed(map(shown, numeric))}.")
+    return numeric.popitem() if numeric else (names[0], read(names[0]))
 
 
-def _choose_sheet(names: list[str], candidates: list[str], wanted: int | str | None, path: Path) -> str:
-    if not candidates:
-        raise InputError(f"{path}: every sheet is empty. Save the numbers again.")
-    if wanted is None and len(candidates) == 1:
-        return candidates[0]
-    for name in names:
-        if isinstance(wanted, str) and name.strip().lower() == wanted.strip().lower():
-            return name
-    if re.fullmatch(r"\d{1,9}", str(wanted)) and 1 <= int(str(wanted)) <= len(names):
-        return names[int(str(wanted)) - 1]
-    problem = "the workbook has several sheets" if wanted is None else f"there is no sheet {shown(wanted)}"
-    raise InputError(
-        f"{path}: {problem}. Set `sheet` to {listed(map(shown, candidates))}, and if need be `cells` to a range such "
-        'as "A1:H8".'
-    )
-
-
-def _has_content(row: Row) -> bool:
-    return any(value not in (None, "") for value in row)
-
-
-def _has_number(row: Row) -> bool:
+def _has_number(row: list[Any]) -> bool:
     """A number that is stored as text counts too."""
     return UNCALCULATED in row or any(re.fullmatch(r"[-+−]?[.,]?\d[-+\d.,eE ]*%?", _as_text(value)) for value in row)
 
@@ -149,52 +132,42 @@ def _as_text(value: Any, decimal: str = ".") -> str:
     return "" if value is None else re.sub(r'[\s|"&\0]+', " ", str(value)).strip()
 
 
-def _xlsx_sheets(path: Path, stack: ExitStack) -> Sheets:
+def _open_xlsx(path: Path) -> Workbook:
     import openpyxl
 
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist() if member.filename.endswith(".xml"))
         if size > MAX_WORKBOOK_BYTES:
-            raise InputError(
-                f"{path}: unpacked, it is over the limit of {MAX_WORKBOOK_BYTES >> 20} MiB. Save the sheet as CSV."
-            )
+            raise InputError(f"{path}: unpacked, it is over the limit of {MAX_WORKBOOK_BYTES >> 20} MiB. Save a CSV.")
         # openpyxl cannot tell this: it reports fullCalcOnLoad for every workbook that does not deny it.
         is_stale = re.search(STALE_SETTINGS, archive.read("xl/workbook.xml"))
         saved_by_excel = "xl/calcChain.xml" in archive.namelist()
     require_memory(MEMORY_PER_BYTE * size, f"{path}: reading it", "Save the sheet as CSV")
+    # openpyxl gives either the values or the formulas. Given a path, it would insist on the ending .xlsx.
+    data = path.read_bytes()
+    values, formulas = (
+        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)
+    )
 
-    def load(data_only: bool) -> Any:
-        file = stack.enter_context(path.open("rb"))  # Given a path, openpyxl would insist on the ending .xlsx.
-        return stack.enter_context(closing(openpyxl.load_workbook(file, read_only=True, data_only=data_only)))
-
-    values, formulas = load(data_only=True), load(data_only=False)  # openpyxl gives only one of the two at a time.
-
-    def flagged_rows(name: str) -> Iterator[list[tuple[Any, bool]]]:
-        """Yield the cells of each row, each with whether it is a formula."""
+    def read(name: str) -> Rows:
         for book in (values, formulas):
             book[name].reset_dimensions()  # Some programs state too small a size, which would cut the table short.
+        rows: Rows = []
+        results = {}  # The cells that hold the results of formulas, by row and column.
         for row, written in zip(values[name].iter_rows(), formulas[name].iter_rows(), strict=True):
-            yield [(cell, other.data_type == "f") for cell, other in zip(row, written, strict=True)]
+            results.update({(len(rows), at): row[at] for at, cell in enumerate(written) if cell.data_type == "f"})
+            rows.append([_as_shown(cell.value, cell.number_format) for cell in row])
+        # Libraries that cannot calculate save 0 for every formula, and not all of them say so.
+        all_zero = not saved_by_excel and not any(cell.value for cell in results.values())
+        for (number, column), cell in results.items():
+            if is_stale or (cell.value is None and cell.data_type == "n") or (all_zero and cell.value == 0):
+                rows[number][column] = UNCALCULATED
+        return rows
 
-    @cache
-    def all_formulas_are_zero() -> bool:
-        """Libraries that cannot calculate save 0 for every formula, and not all of them say so."""
-        cells = (pair for sheet in values.worksheets for row in flagged_rows(sheet.title) for pair in row)
-        return not saved_by_excel and not any(cell.value for cell, is_formula in cells if is_formula)
-
-    def value(cell: Any, is_formula: bool) -> Any:
-        is_missing = cell.value is None and cell.data_type == "n"
-        if is_formula and (is_stale or is_missing or (cell.value == 0 and all_formulas_are_zero())):
-            return UNCALCULATED
-        return _as_shown(cell.value, cell.number_format)
-
-    def rows(name: str) -> Iterator[Row]:
-        return ([value(cell, is_formula) for cell, is_formula in row] for row in flagged_rows(name))
-
-    return {sheet.title: partial(rows, sheet.title) for sheet in values.worksheets}
+    return [sheet.title for sheet in values.worksheets], read
 
 
-def _xls_sheets(path: Path) -> Sheets:
+def _open_xls(path: Path) -> Workbook:
     import xlrd
 
     book = xlrd.open_workbook(path, logfile=io.StringIO(), ragged_rows=True, formatting_info=True)
@@ -210,7 +183,4 @@ def _xls_sheets(path: Path) -> Sheets:
             return _as_shown(cell.value, style and style.format_str)
         return {xlrd.XL_CELL_DATE: "a date", xlrd.XL_CELL_BOOLEAN: bool(cell.value)}.get(cell.ctype, cell.value)
 
-    def rows(sheet: Any) -> Iterator[Row]:
-        return ([value(cell) for cell in row] for row in sheet.get_rows())
-
-    return {sheet.name: partial(rows, sheet) for sheet in book.sheets()}
+    return book.sheet_names(), lambda name: [list(map(value, row)) for row in book.sheet_by_name(name).get_rows()]

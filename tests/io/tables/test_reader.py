@@ -45,6 +45,7 @@ SAME = {
     "a shape first": "3\nx y\n" + PLAIN,
     "a footer": PLAIN + "END\nSource: our fit of 2006\n",
     "labels": "name,a,b\nBChl a1,12410.5,-87.7\nBChl a2,0.25,1300\nBChl a3,-3,7.5\n",
+    "names of several words": "wag 12410.5 -87.7\nout of plane 0.25 1300\nring breathing -3 7.5\n",
     "labels last": "12410.5 -87.7 first\n0.25 1300 second\n-3 7.5 third\n",
     "labels that start with digits": "1A,12410.5,-87.7\n1B,0.25,1300\n2A,-3,7.5\n",
     "title over labelled rows": "Table 1\nA 12410.5 -87.7\nB 0.25 1300\nC -3 7.5\n",
@@ -207,6 +208,12 @@ def test_binary_files_that_are_cut_off(tmp_path, name):
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(InputError, match="cut off"):
         read_table(path)
+
+
+def test_an_array_of_records_is_refused(tmp_path):
+    np.save(tmp_path / "a.npy", np.zeros(3, [("frequency", float), ("S", float)]))
+    with pytest.raises(InputError, match=r"records.*plain array"):
+        read_table(tmp_path / "a.npy")
 
 
 class Trap:

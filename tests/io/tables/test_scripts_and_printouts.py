@@ -72,10 +72,15 @@ def test_of_several_arrays_one_is_chosen_by_name(saved):
     ("text", "words"),
     [
         ("H = [1 2; 2 1];\nH(1,1) = 5;\n", "a script is not run"),
-        ("H = [1 2; 2 1] + 15000*eye(2);\n", "cannot be worked out"),
+        ("H = [1 2; 2 1] + 15000*eye(2);\n", "changes the array"),
+        (WRAPPED.replace("Column 3", "Column 4"), "columns from 3"),
+        (DISPLAY + DISPLAY.replace("H", "G"), "stands among the numbers"),
+        ("H = [1,,2; 2,1,0];\n", "line 1, column 2"),
+        ("H = [1 2; 2 1] / 0;\n", "factor is zero"),
+        ("H = [1, 2, [3, 4]]\n", "no matrix"),
         ("H = [1 J; J 1];\n", "line 1, column 2: 'J'"),
         ("{{1, 2}, {2, 1", "never closed"),
-        (WRAPPED.rpartition("    1.49")[0], "2 rows, but the first have 3"),
+        (WRAPPED.rpartition("    1.49")[0], "line 7: expected 3 full rows"),
     ],
 )
 def test_what_would_have_to_be_computed_or_guessed_is_refused(saved, text, words):

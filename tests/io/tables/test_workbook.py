@@ -47,6 +47,9 @@ def test_a_sheet_and_its_cells_are_chosen(book):
     for sheet, cells in (("model", "B2:D4"), (2, "$A$1:$D$4"), ("Model", "A:D")):
         table = read_table(path, sheet=sheet, cells=cells)
         assert table.values.tolist() == MATRIX and "the sheet 'Notes'" in table.notes
+    for cells in ("D4:B2", "B2:D", "all of them"):
+        with pytest.raises(InputError, match="`cells` must run"):
+            read_table(path, sheet="Model", cells=cells)
 
 
 def test_every_kind_of_table_can_be_a_sheet(book):
