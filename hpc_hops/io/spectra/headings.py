@@ -131,6 +131,8 @@ def _adds_to(own: Meaning, line: str, meaning: Meaning) -> bool:
 
 def is_axis(label: str) -> bool:
     """Tell whether a label is that of an axis. "Abs at 800 nm" and "absorption (D^2 / cm-1)" only mention its unit."""
+    if _meaning_in_export(label):
+        return False
     if names_an_axis(label):
         return True
     if not unit_in_heading(label, "energy").unit or re.search(r"(?i)\d\s*[a-z]|per\b|\^2", label.replace("-1", "")):

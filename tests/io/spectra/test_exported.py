@@ -9,8 +9,9 @@ import pytest
 from hpc_hops.io.spectra.measured import read_spectrum
 from hpc_hops.model.signals import ABSORPTION, FLUORESCENCE, SIGNALS
 
-# By their names alone, the first would be refused, and the second taken for the fluorescence.
+# By their names alone, STARK would be refused, and SIDE taken for the fluorescence.
 STARK = replace(ABSORPTION, name="stark", molar_name="epsilon_stark", length_power=2)
+DOS = replace(ABSORPTION, name="dos", molar_name="", dipole_power=0)  # Its unit looks like that of an axis.
 SIDE = replace(FLUORESCENCE, name="side_emission", molar_name="side_counts")
 
 
@@ -19,13 +20,14 @@ SIDE = replace(FLUORESCENCE, name="side_emission", molar_name="side_counts")
     [
         ("stark (angstrom^2 debye^2 / cm-1)", "stark", "lineshape"),
         ("stark (nm^2 debye^2 / eV) (not converged)", "stark", "lineshape"),
+        ("dos (1 / cm-1)", "dos", "lineshape"),
         ("epsilon_stark (M-1 cm-1)", "stark", "absorbance"),
         ("side_emission (debye^2 / cm-1)", "side_emission", "lineshape"),
         ("side_counts_per_nm (s-1 / nm)", "side_emission", "counts-per-nm"),
     ],
 )
 def test_a_further_signal_is_read_alone_and_beside_others(saved, monkeypatch, heading, signal, quantity):
-    for each in (STARK, SIDE):
+    for each in (STARK, SIDE, DOS):
         monkeypatch.setitem(SIGNALS, each.name, each)
     alone = read_spectrum(saved(f"wavelength (nm),{heading}\n500,0.5\n510,2\n"))
     assert alone.quantities == {signal: quantity} and alone.columns[signal].tolist() == [0.5, 2]
