@@ -107,3 +107,15 @@ def test_shifting_the_sites_changes_the_arrays_that_the_lanczos_kernels_read(com
         operator.shift_sites(np.array([1.0, 20.0, 300.0]))
         assert np.allclose(dense(operator) - before, np.diag(np.tile([1, 20, 300], operator.rows // 3)))
         assert comm.allreduce(operator.own[2].sum() - total) == pytest.approx(107 * operator.rows)
+
+
+def test_the_scales_of_the_papers_form_make_it_the_symmetric_one(comm):
+    hamiltonian, exponents, _ = random_model(2)
+    with (
+        destroying(fixed_operator(comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", 3))) as symmetric,
+        destroying(
+            fixed_operator(comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", 3, form="paper"))
+        ) as paper,
+    ):
+        scales = np.concatenate(comm.allgather(np.exp(paper.log_scales)[paper.members.states()]))
+        assert np.allclose(dense(paper) * scales / scales[:, None], dense(symmetric))

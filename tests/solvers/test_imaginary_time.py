@@ -10,6 +10,7 @@ from small_models import tables_of
 import hpc_hops
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.runtime.collective import on_root
+from hpc_hops.solvers.imaginary_time.propagation import Propagation
 
 ON_RANKS = pytest.mark.ranks
 DEPTH, WIDTH = 3, 50.0
@@ -118,3 +119,22 @@ def test_a_large_aggregate_propagates_few_vectors_and_knows_the_error_of_that(co
     assert result.emission.counts["cooled_vectors"] <= 32
     assert abs(result.emission.dipole_strength / strength - 1) < claim + 1e-6 < 3e-4
     assert np.abs(result.emission.populations - matrix.diagonal() / matrix.trace()).sum() < 5e-3
+
+
+def test_a_small_hierarchy_spares_the_larger_ones_most_vectors_as_their_control_variate(monkeypatch):
+    """By symmetry all sites of a ring have the same population."""
+    sites, controls = 26, []
+    find = Propagation._next_control
+    monkeypatch.setattr(Propagation, "_next_control", lambda *given: controls.append(find(*given)) or controls[-1])
+    angles, step = 2 * np.pi * np.arange(sites) / sites, np.roll(np.eye(sites), 1, axis=0)
+    job = hpc_hops.make_job(
+        aggregate={
+            "hamiltonian": 12000 * np.eye(sites) - 200 * (step + step.T),
+            "dipoles": np.transpose([np.cos(angles), np.sin(angles), np.zeros(sites)]),
+        },
+        bath={"temperature": 300, "drude": {"reorganization": 100, "cutoff": 100}},
+        spectrum={"signals": "fluorescence", "range": [10500, 13000], "points": 101, "tolerance": 1e-2},
+    )
+    emission = hpc_hops.run(job).emission
+    assert any(controls) and emission.counts["cooled_vectors"] < sites
+    assert np.abs(emission.populations - 1 / sites).sum() < 1e-2
