@@ -143,7 +143,7 @@ def _descend_in_rounds(setup: Setup, state: FitState, runtime: Runtime) -> Minim
         return theory.slopes(x)
 
     while True:
-        objective, before = Weighed.at(setup, theory.converged), deviance(setup, theory.x, theory.converged)
+        objective = Weighed.at(setup, theory.converged)
         chi_squared = objective.chi_squared(theory.x, theory.converged)
         tolerance = LEAST_GAIN * max(excess, chi_squared / setup.freedom) / (chi_squared + 1)
         one_round = partial(
@@ -160,7 +160,7 @@ def _descend_in_rounds(setup: Setup, state: FitState, runtime: Runtime) -> Minim
         statistics = runtime.on_root(partial(statistics_of, setup, minimum))
         if runtime.comm.bcast(statistics.distance(statistics.step) < SETTLED):
             return minimum
-        if state.rounds >= MOST_ROUNDS or runtime.on_root(partial(_is_hopeless, setup, state, minimum, before)):
+        if state.rounds >= MOST_ROUNDS:
             unsettled = (
                 f"The fit has not settled after {state.rounds} rounds, so its values are not yet the best. Put them "
                 "into the job as its start, lower spectrum.tolerance, or vary fewer parameters."
@@ -168,14 +168,6 @@ def _descend_in_rounds(setup: Setup, state: FitState, runtime: Runtime) -> Minim
             return replace(minimum, flaws=(*minimum.flaws, unsettled))
         excess = min(noise.excess for noise in statistics.noises)
         record(state, runtime)
-
-
-def _is_hopeless(setup: Setup, state: FitState, point: Minimum, deviance_before: float) -> bool:
-    """Tell whether a descent trails far behind the best minimum, and by more than its last round has gained."""
-    if not state.minima or lag_behind(setup, state.minima[0], point) <= HOPELESS:
-        return False
-    best, own = (deviance(setup, each.x, each.curves) for each in (state.minima[0], point))
-    return own - best > deviance_before - own
 
 
 def _with_minimum(setup: Setup, state: FitState, new: Minimum | None) -> FitState:

@@ -122,6 +122,7 @@ class SettingTheory:
         self._normal = np.concatenate([half, np.negative(half)])  # The samples come in opposite pairs.
 
     def sampled(self, job: Job) -> SampledJob:
+        """Set up the theory of each observable for this setting's job at other parameters."""
         vectors = job.aggregate.dipoles, job.aggregate.positions, job.aggregate.magnetic_dipoles, job.spectrum.ld_axis
         geometry = np.vstack([each for each in vectors if each is not None]).tobytes()
         if geometry != self._geometry:
@@ -154,10 +155,8 @@ class SettingTheory:
         correlations: dict[str, Complexes] = {}
         for theory, site_weights in samples.theories:
             if slopes:
-                diagonal = np.argwhere(np.eye(sites))
-                own = self._moves @ correlation_derivatives(
-                    theory, shifts, np.ones(len(shifts)), site_weights, diagonal
-                )
+                weights, diagonal = np.ones(len(shifts)), np.argwhere(np.eye(sites))
+                own = self._moves @ correlation_derivatives(theory, shifts, weights, site_weights, diagonal)
             else:
                 own = theory.correlation(shifts)
             correlations.update(zip(theory.readout.names, own * samples.window, strict=True))

@@ -31,7 +31,7 @@ def report(setup: Setup, state: FitState) -> tuple[Fitted, list[str], list[str]]
     statistics = statistics_of(setup, best)
     objective = statistics.objective
     rivals = sum(bool(lag_behind(setup, best, other) < chdtri(len(best.x), UNLIKELY)) for other in others)
-    others[rivals:] = [other for other in others[rivals:] if not other.flaws]  # Those were given up on their way.
+    others[rivals:] = [other for other in others[rivals:] if not other.flaws]  # Those may not be minima at all.
     outcome = Fitted(
         parameters=space.by_name(best.x),
         errors=space.by_name(np.sqrt(np.diag(statistics.covariance)), 0.0),

@@ -15,7 +15,6 @@ from hpc_hops.fitting.setup import Setup
 
 LEAST_NOISE = 1e-6  # No noise is taken to be below this share of its spectrum, since the solvers leave so much.
 RIDGE = 0.1  # A move by one scale adds the square of this to χ², which holds still what the data do not fix.
-LEAST_GAIN = 0.02  # A smaller fall in χ² is a small part of a standard error, and ends a descent.
 
 # A theory gives, at the parameters x, an array for each measured spectrum. That is its curve at the measured points,
 # before the scale and the baseline, or the slopes of that curve as parameters × points.
@@ -100,7 +99,7 @@ def descend(
         return np.vstack([np.vstack(blocks) * scales, RIDGE * np.eye(len(u))])
 
     bounds = [1 + np.clip((bound - start) / scales, -reach, reach) for bound in (space.lower, space.upper)]
-    ftol = max(tolerance, LEAST_GAIN / (first @ first + 1), 1e-12)
+    ftol = max(tolerance, 1e-12)  # SciPy warns of one that rounding would hide.
     found = least_squares(
         residuals, np.ones(len(start)), jacobian, bounds, ftol=ftol, xtol=1e-7, gtol=None, max_nfev=most_evaluations
     )

@@ -87,7 +87,7 @@ def setup_of(job: Job) -> Setup:
     require_broadening(job)
     _, excitons = Absorption.of(job).bath_problem.surrogate().spectra
     space = space_of(job, fit, line_width(job, excitons[0]))
-    groups: dict[str, list[int]] = {}
+    groups: dict[str, list[int]] = {}  # Spectra with the same `set` share one job.
     for number, given in enumerate(fit.data):
         groups.setdefault(ascii(sorted(given.overrides.items())), []).append(number)
     data: dict[int, Observation] = {}

@@ -170,11 +170,9 @@ class Space:
         if keys := {own: np.where(free, values[key], own.value(job)) for key, (own, free) in free_keys.items()}:
             job = with_values(job, keys)
         for parameter, value in values.items():
-            if (
-                isinstance(parameter, SiteEnergies | Shift | Dipoles)
-                and (change := value - self.initial[parameter]).any()
-            ):
-                own = parameter.value(job)
+            change = value - self.initial[parameter]
+            if isinstance(parameter, SiteEnergies | Shift | Dipoles) and change.any():
+                own = parameter.value(job)  # In a job with another number of sites, all move alike.
                 job = parameter.applied(job, own + (change if change.shape == own.shape else change.mean()))
         return replace(job, aggregate=job.aggregate.with_fixed_couplings(couplings)) if couplings else job
 
