@@ -65,4 +65,5 @@ nav:
       - methods/performance.md
   - Development:
       - development/code.md
+      - development/extending.md
       - development/testing.md

@@ -11,6 +11,7 @@ import numpy as np
 from hpc_hops.arrays import Reals
 from hpc_hops.calculation.calculation import Calculation
 from hpc_hops.calculation.compute import compute
+from hpc_hops.calculation.exact import ExactCalculation
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.keys import parameter_named
 from hpc_hops.io.results.contents import ResultData
@@ -77,7 +78,8 @@ def differentiate(
         return compute(replace(observable, job=replace(_without_shares(observable.job), unreduced=True)), runtime)
 
     for variable in (each for each in variables if each.name not in by_adjoint):
-        own = unreduced() if served and variable.parameter.needs_unreduced(job) else calculation
+        is_reduced = isinstance(calculation, ExactCalculation) and variable.parameter.needs_unreduced(job)
+        own = unreduced() if is_reduced else calculation
         for signal, slopes in zip(found, _differences(own, _without_shares(job), variable, runtime), strict=True):
             found[signal][variable.name] = slopes
     return replace(result, derivatives=found)

@@ -56,9 +56,9 @@ def first_round(plan: Plan, costs: Sequence[float]) -> tuple[int, ...]:
 class Averaging:
     """A task that averages with one sampler for each of the `levels`, from the cheapest to the exact one.
 
-    Groups get samples as they come free, and meet only after a round or when the `watch` says so. If the samples of the
-    levels are `fixed`, there is one round. Otherwise they grow, up to `most`, until the noise fits into what the other
-    errors leave. `known` are the truncation errors. A checkpoint holds the sums of the finished samples.
+    Groups get samples as they come free, and meet only after a round or when the `monitor` says so. If the samples of
+    the levels are `fixed`, there is one round. Otherwise they grow, up to `most`, until the noise fits into what the
+    other errors leave. `known` are the truncation errors. A checkpoint holds the sums of the finished samples.
     """
 
     def __init__(
@@ -68,14 +68,14 @@ class Averaging:
         groups: Groups,
         samplers: Sequence[Sampler],
         levels: Levels,
-        watch: Monitor,
+        monitor: Monitor,
         fixed: bool,
         known: Reals | float = 0.0,
         most: int = MOST_SAMPLES,
     ) -> None:
         assert levels.sizes is not None
         self._plan, self._distribution, self._groups, self._samplers = plan, distribution, groups, samplers
-        self._levels, self._watch, self._fixed, self._known = levels, watch, fixed, known
+        self._levels, self._monitor, self._fixed, self._known = levels, monitor, fixed, known
         self._costs = np.add(levels.costs, [0, *levels.costs[:-1]])  # A difference is solved on two levels.
         self._balance = LoadBalance(self._costs, np.array([each.batch_size for each in samplers]), groups.count, most)
         vectors_per_run = MOST_SHIFTS // distribution.dimensions
@@ -156,10 +156,10 @@ class Averaging:
 
     def _sample(self, seconds: float) -> None:
         """Go on with the round, and add up what the groups have found."""
-        groups, watch, new = self._groups, self._watch, self._new_sums
-        resumed = np.isin(np.arange(len(self._done)), [ticket.workload for ticket in self._queue.postponed])
+        groups, monitor, new = self._groups, self._monitor, self._new_sums
+        resumed = np.isin(np.arange(len(self._done)), [chunk.workload for chunk in self._queue.postponed])
         done = self._queue.run(
-            self._add_samples, self._done, self._wanted, watch.is_due, lambda n: watch.show(self._share(n)), seconds
+            self._add_samples, self._done, self._wanted, monitor.is_due, lambda n: monitor.show(self._share(n)), seconds
         )
         warnings = in_each_group(groups, lambda: {term: sums.warnings for term, sums in new.items()})
         for term in map(int, np.flatnonzero((done > self._done) | resumed)):
@@ -177,9 +177,9 @@ class Averaging:
     def _empty(self, term: int) -> Sums:
         return Sums.empty(self._plan, REPLICAS, len(self._samplers[term].times))
 
-    def _add_samples(self, ticket: Chunk) -> None:
+    def _add_samples(self, chunk: Chunk) -> None:
         """Add some samples of one term to the group's sums, but only at the end, since the work may be interrupted."""
-        term, numbers = ticket.workload, np.arange(ticket.first, ticket.stop)
+        term, numbers = chunk.workload, np.arange(chunk.first, chunk.stop)
         arguments = self._distribution.samples(numbers), numbers % REPLICAS, REPLICAS, self._sizes
         sums = self._samplers[term].sums(*arguments)
         if term:

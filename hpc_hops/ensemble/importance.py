@@ -113,9 +113,8 @@ class Pool:
         centres = np.zeros((SHIFTED, directions.shape[1]))
         for number in range(SHIFTED):
             left = variances * likelihood_ratios(points, centres)
-            if (
-                number % 4
-            ):  # Lesser kinds of rare complex make the heaviest tails, so most picks go where none has gone.
+            # Lesser kinds of rare complex make the heaviest tails, so most picks go where none has gone.
+            if number % 4:
                 is_new = np.linalg.norm(points[:, None] - centres[SHIFTED:], axis=2).min(axis=1) > REACH
                 if left[is_new].max(initial=0) > NEGLIGIBLE * left.max():
                     left = np.where(is_new, left, 0.0)

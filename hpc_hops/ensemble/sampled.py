@@ -34,9 +34,8 @@ from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.interface import Aim, Problem, Response
 
-CONVERGENCE_ORDER = (
-    1.7  # Under a window, and with no quanta of the disorder, the error falls as this power of the rows.
-)
+# Under a window, and with no quanta of the disorder, the error falls as this power of the rows.
+CONVERGENCE_ORDER = 1.7
 # A step with up to so many entries for each rank is solved by groups. A larger one gains as much from a single matrix,
 # and takes long enough to need checkpoints on the way.
 MOST_GROUP_ENTRIES = 50_000

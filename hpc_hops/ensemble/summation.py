@@ -63,16 +63,16 @@ def sum_over(
 class Summation:
     """A task in which groups get samples as they come free, and hold their own sums until the totals are wanted."""
 
-    def __init__(self, ensemble: Ensemble, ranges: Sequence[SampleRange], groups: Groups, watch: Monitor) -> None:
-        self._ensemble, self._ranges, self._groups, self._watch = ensemble, ranges, groups, watch
+    def __init__(self, ensemble: Ensemble, ranges: Sequence[SampleRange], groups: Groups, monitor: Monitor) -> None:
+        self._ensemble, self._ranges, self._groups, self._monitor = ensemble, ranges, groups, monitor
         self._done, self._wanted = [each.first for each in ranges], [each.stop for each in ranges]
         self._queue = WorkQueue(groups, [Workload(each.cost, REPLICAS, MOST_AT_ONCE) for each in ranges])
         self._sums: dict[str, Reals] = {}
 
     def advance(self, seconds: float) -> float:
-        watch = self._watch
+        monitor = self._monitor
         self._done = self._queue.run(
-            self._add, self._done, self._wanted, watch.is_due, lambda done: watch.show(self._share(done)), seconds
+            self._add, self._done, self._wanted, monitor.is_due, lambda done: monitor.show(self._share(done)), seconds
         )
         return 1.0 if self._done == self._wanted and not self._queue.postponed else self._share(self._done)
 
@@ -110,8 +110,8 @@ class Summation:
         spent = sum((count - each.first) * each.cost for count, each in zip(done, self._ranges, strict=True))
         return min(spent / sum((each.stop - each.first) * each.cost for each in self._ranges), UNFINISHED)
 
-    def _add(self, ticket: Chunk) -> None:
-        part, numbers = self._ranges[ticket.workload], np.arange(ticket.first, ticket.stop)
+    def _add(self, chunk: Chunk) -> None:
+        part, numbers = self._ranges[chunk.workload], np.arange(chunk.first, chunk.stop)
         samples, sums = self._ensemble.samples(numbers), dict(self._sums)
         sequences = numbers % REPLICAS if part.by_sequence else np.zeros_like(numbers)
         for sequence in np.unique(sequences):

@@ -8,14 +8,20 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Method:
-    """Its solver is the class `solver` in solvers/`folder`/solver.py.
+    """One way to solve the hierarchy.
 
-    `groups_share` says which work is independent enough for groups of ranks to gain from it. At its peak the solver
-    holds `vectors` over the rows, `vectors_per_start` more for each start vector, and `matrix_copies` beside the
-    matrix; benchmarks/memory.py checks these. `error_reserve` is how many of the solver's shares of the tolerance are
-    set aside for it while the rows are selected. That is 1 for the sweep, whose errors are known by then.
-    A method that `takes_window` can stop at the end of a flat top on c(t). One that `needs_petsc` does so on one
-    rank too.
+    Attributes:
+        folder: Its code is in solvers/`folder`/solver.py.
+        solver: The name of its class there.
+        groups_share: The work that is independent enough for groups of ranks to share it.
+        vectors: The vectors over the rows that it holds at its peak. benchmarks/memory.py checks the three counts.
+        vectors_per_start: The further vectors that it holds for each start vector.
+        matrix_copies: The copies of the matrix that it makes.
+        error_reserve: So many of the solver's shares of the tolerance are set aside for it while the rows are chosen.
+            One is enough for shifted Lanczos, whose errors are known by then.
+        needs_symmetry: Whether A must be complex symmetric.
+        takes_window: Whether it can stop at the end of a window on c(t).
+        needs_petsc: Whether it needs PETSc on a single rank too.
     """
 
     folder: str
@@ -48,5 +54,5 @@ EXCITONS = "excitons"  # One more value of solver.method. It has no hierarchy to
 
 
 def method_of(name: str) -> Method:
-    """What is said of a hierarchy for a job that has none is what the sweep would need."""
+    """Redfield theory has no hierarchy, and gets the entry of shifted Lanczos."""
     return METHODS["sweep" if name == EXCITONS else name]

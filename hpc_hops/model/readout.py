@@ -22,26 +22,27 @@ from hpc_hops.model.signals import (
 ROUNDING = 1e-11  # A vector or a signal this far below its natural size is zero but for rounding.
 # A signal whose terms cancel to this share vanishes by a symmetry that the input has only to its few printed digits.
 SYMMETRY = 1e-4
-# Arbitrary numbers for the generic G, of order one and related by no simple ratio, so that nothing cancels by chance.
-GENERIC_POINT, GENERIC_BATH, GENERIC_DISORDER, GENERIC_COUPLING = 0.37 + 0.83j, 0.1, 0.07, 0.19
-LEAST_WIDTH = 1e-6  # Of the band in that G, as a share of the range: it stands in where H is a multiple of 1.
-# Of a signal's error: what is set aside for the change of its magnetic part along the frequencies. That change is about
-# as much of the part, over a visible range.
+# This share of the error of CD or CPL is set aside for the correction of its magnetic part. Over a visible range, that
+# correction is about as large a share of the part.
 MAGNETIC_SHARE = 0.12
-LEAST_TILT = 1e-3  # Stands for that change where there is only one frequency.
+LEAST_WIDTH = 1e-6  # A band that is narrower than this share of the range counts as a single level.
+LEAST_TILT = 1e-3  # The correction is taken to be at least this large, even if there is only one frequency.
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """Signal s is Σ_x G[probes[s, x], starts[x]], from real start vectors.
+    """How the signals of one observable follow from the Green function: signal s is Σ_x G[probes[s, x], starts[x]].
 
-    `starts` is K × N and `probes` is S × K × N, in the order of `names`. They are those of absorption or those of
-    emission, and the absorption or the fluorescence is among them, wanted or not.
-    A signal that vanishes by symmetry has no size of its own, so its error is measured against `floors[s]` times that
-    one; `floors` is zero for every other signal. No sum over the frequencies is taken to be below `least`.
-
-    With magnetic dipoles, the last of the `names` is their part in CD or CPL, which no result shows. That signal is
-    complete once its `tilts`, ν̃₀/ν̃ − 1 at each frequency, times this part have been added.
+    Attributes:
+        names: The S signals. The first is nowhere negative, and the checks of sign and area rest on it.
+        starts: The K real start vectors over the sites, as K × N. K is at most three.
+        probes: The vectors on which each signal projects the solutions, as S × K × N.
+        floors: A signal that nearly vanishes by symmetry has no size of its own. Its error is measured against this
+            multiple of the first signal, which is zero for every other signal.
+        least: No sum of a signal over the frequencies is taken to be smaller.
+        tilts: With magnetic dipoles, the last of the names is their part in CD or CPL, which no result shows. That
+            part falls as 1/ν̃, and is computed as it is at the middle frequency ν̃₀. The signal is complete once the
+            part has been added again with these weights, ν̃₀/ν̃ − 1 at each frequency.
     """
 
     names: tuple[str, ...]
@@ -76,9 +77,9 @@ class Readout:
         return np.asarray(self.probes.any(axis=(1, 2)))
 
     def sizes(self, spectra: Reals | Complexes, elsewhere: bool = False) -> Reals:
-        """Σ_ω |S| for each of the S × F `spectra`: what the summed error of each is divided by. Never zero.
+        """Return Σ_ω |S| for each of the S × F spectra. Their summed errors are divided by this, so it is never zero.
 
-        They are at the job's frequencies, or else `elsewhere`. A signal shares its size with its magnetic part.
+        The spectra are at the job's frequencies, or else `elsewhere`. A signal shares its size with its magnetic part.
         """
         sums = np.abs(spectra.real).sum(axis=1)
         if self.tilts is not None and not elsewhere:
@@ -90,7 +91,7 @@ class Readout:
         return sizes
 
     def completed(self, values: Numbers, tilts: Reals | None = None) -> Numbers:
-        """From S × ... × F to the signals that are `shown`. Other `tilts` are for other frequencies."""
+        """Turn values of shape S × ... × F into those that are `shown`. Other frequencies need their own `tilts`."""
         if self.tilts is None:
             return values
         shown = values[:-1].copy()
@@ -98,7 +99,7 @@ class Readout:
         return shown
 
     def completed_errors(self, errors: Reals) -> Reals:
-        """The same for errors that are relative to `sizes`."""
+        """Turn errors that are relative to the `sizes` into those of the signals that are `shown`."""
         if self.tilts is None:
             return errors
         shown = errors[:-1].copy()
@@ -109,22 +110,20 @@ class Readout:
 def readout_of(job: Job, named: Sequence[str]) -> Readout:
     """Return the readout of these signals. It costs a few N × N inversions if there are several."""
     signals = [SOLVED[name] for name in with_magnetic_part(named, job.aggregate)]
+    if any(signal.starts is not signals[0].starts for signal in signals):
+        raise ValueError(f"The signals {named} differ in their start vectors, and so need observables of their own.")
     aggregate = as_observed(job.aggregate, job)
     frame = frame_of(job, any(signal.oriented for signal in signals))
-    kinds = list(dict.fromkeys(signal.starts for signal in signals))
-    vectors = np.concatenate([kind(aggregate, frame) for kind in kinds])
-    weights = np.zeros((len(signals), len(kinds), 3, job.aggregate.sites))
-    for index, signal in enumerate(signals):
-        weights[index, kinds.index(signal.starts)] = signal.weights(aggregate, frame)
-    lengths = np.linalg.norm(vectors, axis=1).reshape(len(kinds), 3)
-    used = lengths > ROUNDING * lengths.max(axis=1, keepdims=True)
-    starts, probes = np.ascontiguousarray(vectors[used.ravel()]), np.ascontiguousarray(weights[:, used])
+    vectors = signals[0].starts(aggregate, frame)
+    weights = np.array([signal.weights(aggregate, frame) for signal in signals])
+    lengths = np.linalg.norm(vectors, axis=1)
+    used = lengths > ROUNDING * lengths.max()
+    starts, probes = np.ascontiguousarray(vectors[used]), np.ascontiguousarray(weights[:, used])
     readout = Readout(tuple(signal.name for signal in signals), starts, probes, np.zeros(len(signals)))
-    frequencies = job.spectrum.frequencies
     if len(signals) > len(named):
-        readout = replace(readout, tilts=tilts_at(frequencies, job))
+        readout = replace(readout, tilts=tilts_at(job.spectrum.frequencies, job))
     if len(signals) > 1:
-        _mark_vanishing(readout, np.abs(weights).max(axis=(1, 2, 3)), _generic_green_function(job))
+        _mark_vanishing(readout, np.abs(weights).max(axis=(1, 2)), _generic_green_function(job))
     return readout
 
 
@@ -135,7 +134,7 @@ def share_in_range(spectrum: Spectrum, size: float, strength: float) -> float:
 
 
 def tilts_at(frequencies: Reals, job: Job) -> Reals:
-    """A job with magnetic dipoles has only frequencies above zero, if it asks for a signal in which they count."""
+    """Return ν̃₀/ν̃ − 1. The frequencies of a job that needs this are all above zero."""
     return middle_frequency(job.spectrum) / np.where(frequencies == 0, math.inf, frequencies) - 1
 
 
@@ -154,7 +153,7 @@ def _mark_vanishing(readout: Readout, largest_weights: Reals, green: Complexes) 
 
 
 def frame_of(job: Job, oriented: bool) -> Reals:
-    """Three orthonormal columns along which as few dipole components as possible differ from zero.
+    """Return three orthonormal columns along which as few components of the dipoles as possible differ from zero.
 
     If `oriented`, the first is the job's axis, so that one set of start vectors gives both absorption and LD.
     """
@@ -168,26 +167,27 @@ def frame_of(job: Job, oriented: bool) -> Reals:
 
 
 def _generic_green_function(job: Job) -> Complexes:
-    """A matrix that has the symmetry of the exact G_nm and no more.
+    """Return a matrix that has the symmetry of the exact G_nm and no more.
 
-    It is the resolvent of H with the two lowest diagrams of a site-local bath, whose strength is an arbitrary number
-    shared by the sites that have equal baths and equal disorder. Any other coupling adds its lowest diagram.
+    It is the resolvent of H with the two lowest diagrams of a site-local bath, whose strength is shared by the sites
+    that have equal baths and equal disorder. Any other coupling adds its lowest diagram. The numbers in it are
+    arbitrary. They are of order one and related by no simple ratio, so that nothing cancels by chance.
     """
     hamiltonian = job.aggregate.hamiltonian
     identity = np.eye(len(hamiltonian))
     centred = hamiltonian - np.mean(np.diag(hamiltonian)) * identity
     width = np.sqrt(np.sum(centred**2) / len(centred)) + LEAST_WIDTH * np.ptp(job.spectrum.frequencies)
-    strengths = np.full(len(hamiltonian), GENERIC_BATH)
+    strengths = np.full(len(hamiltonian), 0.1)
     others = list(job.disorder.operators()) if job.disorder else []
     for number, part in enumerate(job.bath.parts):
         if part.is_general:
             others.append(part.operators(len(hamiltonian)))
         else:
-            strengths[list(part.sites)] += GENERIC_BATH * np.exp(-np.sqrt(number + 1))
+            strengths[list(part.sites)] += 0.1 * np.exp(-np.sqrt(number + 1))
     if job.disorder is not None and job.disorder.site_fwhm.any():
-        strengths += GENERIC_DISORDER * job.disorder.site_fwhm / job.disorder.site_fwhm.max()
-    shifted = GENERIC_POINT * identity - centred / (width or 1.0)
+        strengths += 0.07 * job.disorder.site_fwhm / job.disorder.site_fwhm.max()
+    shifted = (0.37 + 0.83j) * identity - centred / (width or 1.0)
     bare = np.linalg.inv(shifted)
     for number, operators in enumerate(filter(len, others)):
-        shifted -= GENERIC_COUPLING / math.sqrt(number + 2) / operators.strengths.max() * operators.around(bare)
+        shifted -= 0.19 / math.sqrt(number + 2) / operators.strengths.max() * operators.around(bare)
     return np.linalg.inv(shifted - np.diag(strengths * np.diag(bare)) - np.outer(strengths, strengths) * bare**3)

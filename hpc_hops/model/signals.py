@@ -22,18 +22,27 @@ Vectors = Callable[[Aggregate, Reals], Reals]
 class Signal:
     """All that the program knows of one signal.
 
-    The solvers propagate `starts` and project on `weights`. Signals with the same `starts` share one solution.
-    The unit is length^`length_power` dipole^`dipole_power` / energy. What a spectrometer measures is `molar_factor`
-    times ν̃^`wavenumber_power` times the signal, in D, Å and cm⁻¹, on the scale on which ε is ν̃ times the absorption.
-    A signal that is `oriented` has spectrum.ld_axis as the first direction of the frame. One that `emits` comes from
-    the excited state in equilibrium; its power of ν̃ gives photons for each unit of energy.
+    Attributes:
+        name: Its value in spectrum.signals, and its name in a result.
+        title: Its name inside a sentence or a legend.
+        starts: Gives the vectors that the solvers propagate. All signals of an observable must have the same function.
+        weights: Gives the vectors on which the solutions are projected.
+        molar_name: The name of what a spectrometer measures, in an exported file. It is empty if there is none.
+        molar_title: The symbol of that quantity on an axis.
+        molar_factor: That quantity is this factor times ν̃^`wavenumber_power` times the signal in D, Å and cm⁻¹, on the
+            scale on which ε is ν̃ times the absorption.
+        length_power: The signal's unit is length^`length_power` dipole^`dipole_power` / energy.
+        needs_positions: Whether a job must give the positions of the sites.
+        oriented: Whether the first direction of the frame must be spectrum.ld_axis.
+        emits: Whether it is emitted light, which is shown as photons for each unit of energy.
+        observable: The name of the observable that computes it.
     """
 
     name: str
-    title: str  # As it stands inside a sentence or a legend.
+    title: str
     starts: Vectors
     weights: Vectors
-    molar_name: str = ""  # It is empty if the signal has no molar form.
+    molar_name: str = ""
     molar_title: str = ""
     molar_factor: float = 1.0
     wavenumber_power: int = 1
@@ -45,7 +54,7 @@ class Signal:
     observable: str = "absorption"
 
     def weight_unit(self, units: Units) -> str:
-        """That of c(t), and of a line's strength."""
+        """Return the unit of c(t), which is also that of the strength of a line."""
         powers = (units.length, self.length_power), (units.dipole, self.dipole_power)
         return " ".join(unit if power == 1 else f"{unit}^{power}" for unit, power in powers if power) or "1"
 
@@ -53,19 +62,19 @@ class Signal:
         return f"{self.weight_unit(units)} / {units.energy}"
 
     def rescaling(self, old: Units, new: Units) -> float:
-        """What the signal in the units `old` is multiplied by to be in the units `new`."""
+        """Return the factor that takes the signal from the `old` units to the `new` ones."""
         factor = (DEBYES[old.dipole] / DEBYES[new.dipole]) ** self.dipole_power
         factor *= (ANGSTROMS[old.length] / ANGSTROMS[new.length]) ** self.length_power
         return factor if old.natural or new.natural else factor * WAVENUMBERS[new.energy] / WAVENUMBERS[old.energy]
 
 
 def dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
-    """μ_n."""
+    """Return the components of the transition dipoles μ_n."""
     return (aggregate.dipoles @ frame).T
 
 
 def moments(aggregate: Aggregate, frame: Reals) -> Reals:
-    """2 R_n × μ_n, about the centre of the sites, where rounding does the least harm; and any magnetic dipoles."""
+    """Return 2 R_n × μ_n plus any magnetic dipoles. About the centre of the sites, rounding does the least harm."""
     assert aggregate.positions is not None
     centres = aggregate.positions - aggregate.positions.mean(axis=0)
     extrinsic = 2 * (np.cross(centres, aggregate.dipoles) @ frame).T
@@ -73,13 +82,13 @@ def moments(aggregate: Aggregate, frame: Reals) -> Reals:
 
 
 def magnetic_dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
-    """m_n, of an aggregate from `as_observed`."""
+    """Return the components of the magnetic dipoles m_n, of an aggregate from `as_observed`."""
     assert aggregate.magnetic_dipoles is not None
     return (aggregate.magnetic_dipoles @ frame).T
 
 
 def anisotropic_dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
-    """μ∥ along the first direction, and −μ⊥/2 along the others."""
+    """Return μ∥ along the first direction, and −μ⊥/2 along the others."""
     return dipoles(aggregate, frame) * np.array([[1.0], [-0.5], [-0.5]])
 
 
@@ -128,8 +137,7 @@ CPL = replace(
 SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD, FLUORESCENCE, CPL)}
 # No job asks for it: it is the imaginary part that comes with the absorption, and can be shown like a signal.
 DISPERSION = Signal("dispersion", "dispersion", dipoles, dipoles, "dispersion", "Dispersion")
-# What magnetic dipoles add to a signal falls as 1/ν̃. The signal itself has it as it is at one frequency, ν̃₀, and the
-# solvers find it once more by itself. That times ν̃₀/ν̃ − 1 is then added.
+# What magnetic dipoles add to CD and CPL is also solved for by itself, for the reason that `Readout.tilts` gives.
 MAGNETIC = {
     signal.name: replace(signal, name=f"{signal.name}_magnetic", weights=magnetic_dipoles) for signal in (CD, CPL)
 }
@@ -137,19 +145,19 @@ SOLVED = ChainMap(SIGNALS, {signal.name: signal for signal in MAGNETIC.values()}
 
 
 def with_magnetic_part(names: Iterable[str], aggregate: Aggregate) -> tuple[str, ...]:
-    """These signals of absorption, or of emission, and last any that the solvers need beside them."""
+    """Return these signals of one observable, followed by the magnetic part of CD or CPL if there is one."""
     names = tuple(names)
     magnetic = (MAGNETIC[name].name for name in names if name in MAGNETIC and aggregate.magnetic_dipoles is not None)
     return (*names, *magnetic)
 
 
 def middle_frequency(spectrum: Spectrum) -> float:
-    """ν̃₀."""
+    """Return ν̃₀, the frequency at which the magnetic part of a signal is computed."""
     return float(spectrum.frequencies.min() + spectrum.frequencies.max()) / 2
 
 
 def as_observed(aggregate: Aggregate, job: Job) -> Aggregate:
-    """With its magnetic dipoles as the moments, a length times a dipole, that give the same CD at the job's ν̃₀."""
+    """Return the aggregate with its magnetic dipoles as those moments R × μ that give the same CD at ν̃₀."""
     if aggregate.magnetic_dipoles is None:
         return aggregate
     units, middle = job.units, middle_frequency(job.spectrum)
@@ -158,5 +166,5 @@ def as_observed(aggregate: Aggregate, job: Job) -> Aggregate:
 
 
 def shown_signals() -> dict[str, Signal]:
-    """All that a result can hold along its frequencies."""
+    """Return everything that a result can hold along its frequencies."""
     return SIGNALS | {DISPERSION.name: DISPERSION}

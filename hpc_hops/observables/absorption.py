@@ -13,7 +13,7 @@ from hpc_hops.bath.fit.baths import FittedBaths
 from hpc_hops.io.results.area import area_fault
 from hpc_hops.model.budget import Errors
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.model.job import Job
+from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
 from hpc_hops.model.readout import Readout
 from hpc_hops.observables.observable import Observable
 from hpc_hops.solvers.interface import Response
@@ -28,6 +28,7 @@ class Absorption(Observable):
 
     name = "absorption"
     derived_names = ("dispersion",)
+    adjoint_parameters = (SITE_ENERGIES, COUPLINGS, DIPOLES)
 
     @classmethod
     def make_readout(cls, job: Job) -> Readout:

@@ -46,9 +46,8 @@ NEGLIGIBLE_WARMTH = 0.3
 # The light of a missing row is simply lost, so those of a bright state cancel only in a set of so many rows.
 FEW_ROWS = 200
 DARKNESS_POWER = 0.1  # A dark state borrows its light along more paths, so that number grows with its darkness.
-FOREMOST_FACTOR = (
-    3.0  # The missing rows of the highest score never cancel, and their error is so many times that score.
-)
+# The missing rows of the highest score never cancel, and their error is so many times that score.
+FOREMOST_FACTOR = 3.0
 DARK = 1e-20  # An emission below this share of Σ|μ|² is rounding.
 
 # These are peak bytes, as benchmarks/memory.py measures them, rounded up.
@@ -79,8 +78,14 @@ class Emission(Observable):
     pair_bytes = 100  # These are the excitons that guide the trace, and their overlaps.
 
     @classmethod
+    def adapted(cls, job: Job, on_root: OnRoot) -> Job:
+        """The baths must be in detailed balance. The paper's form of the hierarchy would overflow in a cold one."""
+        bath = on_root(lambda: balanced_bath(job.bath))
+        return replace(job, bath=bath, hierarchy=replace(job.hierarchy, form="number-state"))
+
+    @classmethod
     def of(cls, job: Job, on_root: OnRoot = on_this_rank) -> Self:
-        warm = super().of(_in_detailed_balance(job, on_root), on_root)
+        warm = super().of(job, on_root)
         if job.solver.method == EXCITONS:
             return warm
         allowed = NEGLIGIBLE_WARMTH * job.spectrum.tolerance
@@ -89,7 +94,7 @@ class Emission(Observable):
 
     def at(self, job: Job, on_root: OnRoot = on_this_rank) -> Self:
         """Baths that were taken at T = 0 stay there."""
-        moved = super().at(_in_detailed_balance(job, on_root), on_root)
+        moved = super().at(job, on_root)
         return moved if self.job.bath.temperature else moved._with_cold_baths()
 
     def _with_cold_baths(self) -> Self:
@@ -190,10 +195,3 @@ class Emission(Observable):
         assert own.emission is not None
         record = {each.name: getattr(own, each.name) for each in fields(own.emission) if hasattr(own, each.name)}
         return replace(super().merged(earlier, own), emission=replace(own.emission, **record))
-
-
-def _in_detailed_balance(job: Job, on_root: OnRoot) -> Job:
-    """The form of the hierarchy changes no spectrum, and the paper's form would overflow in a cold bath."""
-    return replace(
-        job, bath=on_root(lambda: balanced_bath(job.bath)), hierarchy=replace(job.hierarchy, form="number-state")
-    )

@@ -16,7 +16,7 @@ from hpc_hops.hierarchy.rules import Size
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.budget import Budget, Errors, Source
 from hpc_hops.model.exponents import Exponents
-from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job, Spectrum
+from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.model.readout import Readout, readout_of
 from hpc_hops.model.signals import SIGNALS
 from hpc_hops.solvers.interface import Hints, Response
@@ -62,7 +62,8 @@ class Observable:
     name: ClassVar[str]
     derived_names: ClassVar[tuple[str, ...]] = ()
     error_sources: ClassVar[tuple[Source, ...]] = ()  # Its solvers report these errors beside those of every solver.
-    adjoint_parameters: ClassVar[tuple[str, ...]] = (SITE_ENERGIES, COUPLINGS, DIPOLES)
+    # The adjoint method gives its derivatives by these parameters. All others are found by finite differences.
+    adjoint_parameters: ClassVar[tuple[str, ...]] = ()
     allows_frozen_disorder: ClassVar[bool] = True  # That needs a response that is linear in the propagator.
     intensity_varies: ClassVar[bool] = False  # Whether some complexes of a disordered sample outshine the others.
     convergence_order: ClassVar[float] = 1.2  # The truncation error typically falls with this power of the rows.
@@ -82,11 +83,17 @@ class Observable:
         return tuple(dict.fromkeys([first, *cls.requested_in(job)]))
 
     @classmethod
+    def adapted(cls, job: Job, on_root: OnRoot) -> Job:
+        """Return the job as this observable computes it, which may have another Hamiltonian or other baths."""
+        return job
+
+    @classmethod
     def make_readout(cls, job: Job) -> Readout:
         return readout_of(job, cls.signal_names(job))
 
     @classmethod
     def of(cls, job: Job, on_root: OnRoot = on_this_rank) -> Self:
+        job = cls.adapted(job, on_root)
         return cls(job, on_root(lambda: cls.make_readout(job)))
 
     def at(self, job: Job, on_root: OnRoot = on_this_rank) -> Self:
@@ -94,7 +101,7 @@ class Observable:
 
         The readout is made anew, since new energies or couplings may break the symmetry by which a signal vanished.
         """
-        job = replace(job, unreduced=self.job.unreduced)
+        job = replace(self.adapted(job, on_root), unreduced=self.job.unreduced)
         return replace(self, job=job, readout=on_root(lambda: self.make_readout(job)))
 
     # How it is computed

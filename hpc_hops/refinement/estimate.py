@@ -121,11 +121,6 @@ def remaining_share(step: Step, ratio: float) -> float:
     return float(1 / (min(ratio, MOST_CONTRAST) ** power - 1))
 
 
-def is_at_floor(observable: Observable, steps: Sequence[Step]) -> bool:
-    """Say whether the steps agree so well that δ alone sets the estimate."""
-    return worst_signal_error(observable, steps) <= LEAST_FACTOR * steps[-1].missing
-
-
 def _floor(observable: Observable, last: Step, earlier: Step, remaining: float) -> float:
     """Return the least error that is claimed, however well the steps agree.
 

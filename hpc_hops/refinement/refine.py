@@ -10,7 +10,7 @@ from hpc_hops.hierarchy.rules import is_fixed
 from hpc_hops.planning.memory import Machine, fixed_size, most_rows, refuse_endless
 from hpc_hops.planning.plan import Plan
 from hpc_hops.refinement.active_ranks import on_active_ranks
-from hpc_hops.refinement.estimate import FEWEST_STEPS, Step, is_at_floor
+from hpc_hops.refinement.estimate import FEWEST_STEPS, Step
 from hpc_hops.refinement.growth import next_growth
 from hpc_hops.refinement.step import Outlook, Target, solve_step
 from hpc_hops.refinement.truncation import Ending, FixedTruncation, Refinement, RowSet, Truncation
@@ -20,7 +20,6 @@ from hpc_hops.runtime.runtime import Runtime
 MOST_STEPS = 60  # The slowest growth fills any memory in fewer steps.
 WORTHWHILE_GROWTH = 1.2  # If the memory has no room for so many times the rows, the refinement ends.
 RULE_GROWTH = 1.5  # A depth or energy rule is raised until it gives so many times the rows. It mostly overshoots that.
-ORDER_AT_FLOOR = 0.8  # An estimate that is at its floor falls only as δ does, with about this power of the rows.
 EDGE_UNCERTAINTY = 2.5  # An edge of the window may yet shrink by so many times its change in the last step.
 
 
@@ -118,8 +117,9 @@ def _enlarged(target: Target, solved: Refinement, outlook: Outlook, room: int, r
         rule = basis.larger_rule(rule, RULE_GROWTH, room) or rule
         rows = basis.rows_by_rule(comm, rule)
     else:
-        order = ORDER_AT_FLOOR if comm.bcast(is_at_floor(plan.observable, solved.steps)) else target.convergence_order
-        threshold, most = next_growth(outlook.frontier, outlook.size, outlook.excess, order, room)
+        threshold, most = next_growth(
+            outlook.frontier, outlook.size.rows, outlook.excess, target.convergence_order, room
+        )
         with runtime.timings.phase("selection"):
             rows = basis.grown(comm, solved.current.rows, outlook.mask, outlook.weights, threshold, most)
     return replace(solved, current=RowSet(rows, rule), waiting=(), threshold=threshold)

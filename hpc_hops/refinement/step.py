@@ -35,8 +35,6 @@ SMALL_SET = 1000  # That share rises by 1 over so many rows.
 FAR_FROM_CONVERGED = 3  # A step whose error is expected to be so many times the tolerance cannot be the last.
 HARMLESS_SHARE = 0.03  # Such a step is solved only to this share of that error, which suffices to compare it.
 ROUGHEST = 0.01  # No solve is rougher than this, or the weights of the rows would suffer.
-FEW_ROWS = 2000  # A step of fewer rows takes too little time to be worth solving roughly.
-TYPICAL_ORDER = 1.2  # The error of the next step is foreseen as falling with this power of the rows.
 PATIENCE = 4  # A solve may take so many times the products of the last before it is suspected of stalling.
 LEAST_PATIENCE = 1000  # It may always take so many products more.
 
@@ -100,7 +98,7 @@ def solve_step(
         harmless = _harmless_error(plan, refinement.steps, matrix.rows)
         problem = replace(
             plan.problem(operator, groups),
-            tolerance=_solver_tolerance(plan, refinement, matrix.rows, harmless),
+            tolerance=_solver_tolerance(plan, refinement, harmless),
             patience=PATIENCE * refinement.products + LEAST_PATIENCE,
             hints=refinement.hints,
             harmless_error=harmless,
@@ -187,14 +185,14 @@ def _harmless_error(plan: Plan, steps: Sequence[Step], rows: int) -> float:
     """Return an error that does no harm in the next step, which has so many rows. It is 0 if that may be the last."""
     if not steps:
         return math.inf if len(plan.model.rates) else 0.0
-    expected = worst_signal_error(plan.observable, steps) * (steps[-1].rows / rows) ** TYPICAL_ORDER
+    expected = worst_signal_error(plan.observable, steps) * (steps[-1].rows / rows) ** plan.observable.convergence_order
     return HARMLESS_SHARE * expected if expected > FAR_FROM_CONVERGED * plan.budget.tolerance else 0.0
 
 
-def _solver_tolerance(plan: Plan, refinement: Refinement, rows: int, harmless: float) -> float:
+def _solver_tolerance(plan: Plan, refinement: Refinement, harmless: float) -> float:
     share, done = plan.budget.share(SOLVER), len(refinement.steps)
     # Before the third step an estimate is a mere bound. Only after a head start are there many rows so early.
-    if rows < FEW_ROWS or not done or (refinement.has_head_start and done < FEWEST_STEPS):
+    if not done or (refinement.has_head_start and done < FEWEST_STEPS):
         return share
     return max(min(harmless, ROUGHEST), share)
 
