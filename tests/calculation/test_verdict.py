@@ -1,13 +1,16 @@
 """What a run says about itself: its status, its refusals, and its estimate."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import oracles
 import pytest
 
 import hpc_hops
+from hpc_hops.calculation import compute
 from hpc_hops.observables.absorption import Absorption
+from hpc_hops.planning.plan import fit_baths
 from hpc_hops.refinement.estimate import Step, truncation_errors
 from hpc_hops.runtime.memory import resident
 
@@ -84,3 +87,20 @@ def test_the_history_and_the_parts_are_kept(comm):
 def test_steps_that_agree_without_closing_in_prove_nothing():
     steps = [Step(rows, rows, 0.0, 0.05, 0.0, np.ones((1, 9), complex)) for rows in (20, 21, 22, 23)]
     assert np.all(truncation_errors(Absorption.of(chain(1)), steps) > 0.05)
+
+
+@pytest.mark.ranks
+def test_the_bath_is_fitted_again_if_the_spectrum_is_far_weaker_than_its_surrogates(comm, monkeypatch):
+    shares = []
+
+    def overrated(observable, share, **options):
+        shares.append(share)
+        baths = fit_baths(observable, share, **options)
+        return replace(baths, sizes=30 * baths.sizes)
+
+    monkeypatch.setattr(compute, "fit_baths", overrated)
+    result = hpc_hops.run(chain(1), comm)
+    exact = oracles.monomer(12000, oracles.line_shape(77, [(35, 106)]), result.frequency)
+    first, *_, last = comm.bcast(shares)
+    assert last < first / 10 and result.status == "converged"
+    assert oracles.error(result.absorption, exact) <= result.error_estimates["absorption"] <= 1e-3
