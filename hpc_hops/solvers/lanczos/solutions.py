@@ -31,7 +31,6 @@ FEWEST_KEPT = 2**20  # So many entries are stored however little memory is left.
 LIKELY_STEPS = 1.3  # A run is expected to take this many times the steps of the last, which sets the rows it stores.
 MOST_STEPS = 8  # Room is made for up to this many times those steps, because too little room costs one more run.
 STRETCH = 32  # At least so many steps are stored while ψ is summed, because each stretch costs a pass over ψ.
-FACTORED_ROWS = 200  # With so many rows for each node, it pays to factorise y before it is multiplied with the v_j.
 SINGLE_PRECISION = 2e-7  # The stored vectors are no more exact than this, so nothing else has to be.
 FIRST_NODES = 32  # The thinning of the points begins with so many, and is tried only if there are twice as many.
 
@@ -80,15 +79,11 @@ class Solutions:
         if not self._rule.accuracy and len(self._points) > 2 * FIRST_NODES:
             self.nodes = self._comm.bcast(thinned(self._points.real, lines * lines[:, :1], self._problem.target))
         each = [lanczos.coordinates(index, self._points[self.nodes], steps) for index in range(len(vectors))]
-        self.coordinates = _to_single(norms[:, None, None] * np.array(each))
-
-        is_large = self._comm.allreduce(rows.stop - rows.start, MPI.MAX) >= FACTORED_ROWS * len(self.nodes)
-        y, second_factor = factored(self.coordinates) if is_large else (self.coordinates, None)
+        y = self.coordinates = _to_single(norms[:, None, None] * np.array(each))
         stored = slice(rows.start, first.stop if steps <= len(lanczos.kept) else rows.start)
-        blocks = itertools.chain(
+        return itertools.chain(
             self._products(lanczos.kept[:steps], stored, y), self._repeat(lanczos, slice(stored.stop, rows.stop), y)
         )
-        return blocks if second_factor is None else ((block, values @ second_factor) for block, values in blocks)
 
     def filled(self, values: Numbers) -> Complexes:
         """Interpolate from the nodes, on the last axis, to all points of the rule."""
@@ -205,17 +200,6 @@ class Solutions:
         squares, axes = np.linalg.eigh(self._comm.allreduce(solved.conj().swapaxes(1, 2).astype(complex) @ solved))
         self.coordinates = (axes * np.sqrt(np.abs(squares))[:, None]).conj().swapaxes(1, 2)
         return iter([(rows, solved)] if rows.stop else [])
-
-
-def factored(y: Complexes) -> tuple[Complexes, Complexes | None]:
-    """The coordinates of each vector as a product of two narrower matrices, or as they are if that saves no work."""
-    _, steps, nodes = y.shape
-    lengths = np.linalg.norm(y.astype(complex), axis=1, keepdims=True) + TINY
-    left, singular, right = np.linalg.svd(y / lengths, full_matrices=False)
-    rank = int((singular > SINGLE_PRECISION).sum(axis=1).max())
-    if rank * (steps + nodes) >= steps * nodes:
-        return y, None
-    return _to_single(left[..., :rank] * singular[:, None, :rank]), _to_single(right[:, :rank] * lengths)
 
 
 def thinned(places: Reals, values: Complexes, accuracy: float) -> Indices:
