@@ -216,7 +216,7 @@ def _inspected(plan: Plan, solution: Solution, verdict: Verdict, if_unstable: st
     """Return the verdict after a look at the first signal itself: at its sign, and at its area."""
     observable, response = plan.observable, solution.response
     shortfall, warnings = verdict.shortfall, list(verdict.warnings)
-    if symptom := _instability(plan, solution):
+    if symptom := _instability(plan, solution, is_explained=shortfall is not None):
         shortfall = f"The truncation is unstable: {symptom}. {if_unstable}"
     elif shortfall is None and (symptom := _negativity(plan, response.values[0])):
         warnings.append(f"{symptom}. {PHYSICAL}")
@@ -236,11 +236,16 @@ def _negativity(plan: Plan, values: Complexes) -> str | None:
     return f"the {plan.readout.names[0]} falls to {depth:.1%} of its height" if depth < -CLEARLY_NEGATIVE else None
 
 
-def _instability(plan: Plan, solution: Solution) -> str | None:
-    """A negative spectrum is an error of at least its own size, unless the job gives a bath that is not physical."""
+def _instability(plan: Plan, solution: Solution, is_explained: bool) -> str | None:
+    """A negative spectrum is an error of at least its own size, unless the job gives a bath that is not physical.
+
+    It is blamed on the truncation only if no other error `is_explained` already, such as that of a c(t) cut short.
+    """
     response, truncation = solution.response, solution.truncation
     if response.unstable or not np.isfinite(response.values).all():
         return "c(t) grows"
+    if is_explained:
+        return None
     if truncation.steps:
         spectrum = response.values[0].real
         is_given = any(isinstance(part.density, Exponentials) for part in plan.job.bath.parts)

@@ -142,4 +142,5 @@ class Ensemble(ABC):
     def problems(
         self, operators: Sequence[Operator], groups: Groups, truncation: Truncation, aim: Aim | None = None
     ) -> list[Problem]:
-        return [replace(self.plan.problem(each, groups), aim=aim, hints=truncation.hints) for each in operators]
+        *lower, last = (replace(self.plan.problem(each, groups), aim=aim, hints=truncation.hints) for each in operators)
+        return [*(replace(each, errors_cancel=True) for each in lower), last]

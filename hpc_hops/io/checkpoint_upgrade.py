@@ -63,6 +63,8 @@ def upgraded(old: Checkpoint) -> Saved:
         new.fill("plan/strength", [0.0])
     if "steps/state" in new:
         _upgrade_refinement(new)
+    if "sweep/errors" in new:
+        new.fill("sweep/change", np.nan_to_num(new.read("sweep/errors"), posinf=0.0))
     if "samples/done" in new:
         _upgrade_samples(new)
     if "shares/levels" in new:

@@ -26,10 +26,6 @@ FEW_ROWS_POWER = 0.55  # This is q in a tiny set, where single rows matter.
 MANY_ROWS_POWER = 0.9  # This is the limit of q in a large set.
 SMOOTH_ROWS = 5000  # At so many rows, q lies halfway between those two.
 OLDER_WEIGHT = 0.6  # The older of the two comparisons guards against a chance agreement, and counts so much.
-# A step that is nearly as far from the newer of the two as from the older has not begun to converge. That happens when
-# a new row upsets a cancellation.
-STAGNANT_RATIO = 0.8
-STAGNANT_FACTOR = 1.5  # The error of such a step may be all of its last change, and more.
 # The real part of a change is 2/π of its modulus over a whole line. On a few frequencies it may vanish by chance, so it
 # is never taken to be less than this share of the modulus.
 LEAST_REAL_PART = 0.5
@@ -77,18 +73,12 @@ def truncation_errors(observable: Observable, steps: Sequence[Step]) -> Reals:
     if last.missing == 0:
         return np.zeros(len(present))
     pairs = [(steps[number], remaining_share(last, ratio)) for number, ratio in comparable_steps(steps)]
-    changes = [relative_change(observable, last, earlier) for earlier, _ in pairs]
-    extrapolated = [share * change for (_, share), change in zip(pairs, changes, strict=True)]
+    extrapolated = [share * relative_change(observable, last, earlier) for earlier, share in pairs]
     if len(pairs) < 2:
         candidates = [*extrapolated, UNMEASURED_FACTOR * last.missing * present]
     else:
-        stagnant = np.where(changes[1] > STAGNANT_RATIO * changes[0], STAGNANT_FACTOR * changes[1], 0.0)
-        candidates = [
-            extrapolated[1],
-            OLDER_WEIGHT * extrapolated[0],
-            stagnant,
-            _floor(observable, last, *pairs[1]) * present,
-        ]
+        older, newer = extrapolated
+        candidates = [newer, OLDER_WEIGHT * older, _floor(observable, last, *pairs[1]) * present]
     errors: Reals = np.max(candidates, axis=0)
     errors[len(readout.names) :] = np.maximum(errors[len(readout.names) :], errors[0])
     return errors

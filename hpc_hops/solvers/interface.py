@@ -63,6 +63,7 @@ class Problem:
         shifts: Those of a sample of the disorder, by which the operator has been moved.
         start: Vectors over all rows from which to start, in place of those of the readout.
         harmless_error: The truncation is so coarse that a statistical error of this size does no harm.
+        errors_cancel: It is a lower level of multilevel Monte Carlo, whose errors are added and taken away again.
     """
 
     operator: Operator
@@ -78,6 +79,7 @@ class Problem:
     start: Sources | None = None
     hints: Hints = field(default_factory=Hints)
     harmless_error: float = 0.0
+    errors_cancel: bool = False
 
     @property
     def sources(self) -> Sources:

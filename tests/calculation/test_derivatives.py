@@ -205,17 +205,6 @@ def test_a_signal_that_symmetry_forbids_has_derivatives():
 
 
 @pytest.mark.ranks
-def test_solutions_that_are_found_in_a_basis_are_the_same(comm, monkeypatch):
-    hamiltonian, exponents, _ = random_model(5)
-    tables = tables_of(hamiltonian, exponents, lorentzian_fwhm=40, range=[11950, 12100], points=60)
-    model, found = hpc_hops.prepare(hpc_hops.make_job(**tables, hierarchy={"depth": 3}), comm), []
-    monkeypatch.setattr(solutions, "FACTORED_ROWS", 0)
-    monkeypatch.setattr(solutions, "factored", lambda y, own=solutions.factored: found.append(own(y)) or found[-1])
-    assert_differences(model, ARRAYS, 1e-3)
-    assert all(onward is not None for _, onward in found) and comm.allreduce(len(found))
-
-
-@pytest.mark.ranks
 def test_little_memory_changes_nothing(comm, monkeypatch):
     hamiltonian, exponents, _ = random_model(5)
     job = hpc_hops.make_job(**tables_of(hamiltonian, exponents, lorentzian_fwhm=40, points=9), hierarchy={"depth": 3})

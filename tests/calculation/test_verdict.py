@@ -104,3 +104,9 @@ def test_the_bath_is_fitted_again_if_the_spectrum_is_far_weaker_than_its_surroga
     first, *_, last = comm.bcast(shares)
     assert last < first / 10 and result.status == "converged"
     assert oracles.error(result.absorption, exact) <= result.error_estimates["absorption"] <= 1e-3
+
+
+def test_a_correlation_that_is_cut_short_is_blamed_on_the_transform():
+    with pytest.warns(hpc_hops.ConvergenceWarning, match="Most of it comes from the transform"):
+        result = hpc_hops.run(chain(1, spectrum={"range": [8000, 16000]}, solver={"method": "time", "t_max": 10}))
+    assert result.absorption.min() < -0.01 * result.absorption.max() and "samples" not in result.counts

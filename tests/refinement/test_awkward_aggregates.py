@@ -39,8 +39,8 @@ def test_seeded_models_converge_within_their_claims(kind, seeds):
         pytest.param(381, id="a red tail that a close level lends"),
         pytest.param(612, id="a dark, degenerate level"),
         pytest.param(5027, id="a degenerate level that emits beside the lowest"),
-        pytest.param(9210, id="a far sideband whose energy is cooled for long"),
-        pytest.param(9344, id="a new row that upsets a cancellation"),
+        pytest.param(9210, id="a far sideband that decays slowly in imaginary time"),
+        pytest.param(9344, id="a weak CPL on which Lanczos stands still"),
         pytest.param(9730, id="a wholly dark trap far below the other sites"),
     ],
 )
@@ -52,12 +52,22 @@ def test_the_hardest_models_that_are_known_hold_at_every_tolerance(seed):
         assert outcome.status == "converged" and outcome.worst <= 1, outcome.ratios
 
 
-def test_the_sweep_is_not_believed_while_it_stands_still_beside_three_close_lines():
+def test_lanczos_is_not_believed_while_it_stands_still_beside_three_close_lines():
     rng = np.random.default_rng([8183, 28])
     numbers = numbers_of("vibronic", 8183) + 0.1 * rng.normal(size=DRAWS) * (rng.random(DRAWS) < 0.3)
     tables, exact, doubt = with_reference("vibronic", 1 - np.abs(1 - np.abs(numbers)))
     tables["spectrum"]["tolerance"] = 0.005
     outcome = judged(tables, exact, doubt, MPI.COMM_SELF)
+    assert outcome.status == "converged" and outcome.worst <= 1, outcome.ratios
+
+
+@pytest.mark.parametrize("disorder", [{}, {"disorder": {"site_fwhm": 1e-3}}], ids=["alone", "in batches"])
+@pytest.mark.parametrize("tolerance", np.geomspace(1e-4, 4e-4, 5))
+def test_lanczos_is_not_believed_while_it_stands_still_under_a_window(tolerance, disorder):
+    """The CPL changes by 9e-6 from 12 to 18 steps, and is then still off by 4e-5."""
+    tables, exact, doubt = with_reference("vibronic", numbers_of("vibronic", 9344))
+    tables["spectrum"] |= {"tolerance": tolerance, "by_site": False}
+    outcome = judged(tables | disorder, {"cpl": exact["cpl"]}, doubt, MPI.COMM_SELF)
     assert outcome.status == "converged" and outcome.worst <= 1, outcome.ratios
 
 

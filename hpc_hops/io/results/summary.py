@@ -57,7 +57,7 @@ def _approximations(job: Job, counts: dict[str, float]) -> dict[str, str]:
     if levels:
         each = [f"{n:,.0f} samples with " + (f"{rows:,.0f} rows" if rows else "Redfield theory") for n, rows in levels]
         remarks["disorder"] = f"averaged over {listed(each, 'and')}"
-    elif "samples" in counts:
+    elif job.disorder is not None and "samples" in counts:
         remarks["disorder"] = f"averaged over {counts['samples']:,.0f} samples"
     elif job.disorder is not None:
         remarks["disorder"] = "averaged as a " + ("frozen bath mode" if job.aggregate.sites > 1 else "Gaussian")

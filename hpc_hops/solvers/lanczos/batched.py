@@ -12,7 +12,13 @@ from hpc_hops.runtime.stop import check_interrupt
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.interpolation import convolved
-from hpc_hops.solvers.lanczos.convergence import SLOW_MARGIN, Convergence, most_steps, residual_floor
+from hpc_hops.solvers.lanczos.convergence import (
+    SLOW_MARGIN,
+    Convergence,
+    earlier_change_share,
+    most_steps,
+    residual_floor,
+)
 from hpc_hops.solvers.lanczos.fraction import ContinuedFractions, Resolvent
 from hpc_hops.solvers.lanczos.layouts import BatchLayout
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
@@ -120,6 +126,7 @@ class BatchLanczos:
         margins = np.full(shares.shape[2], SLOW_MARGIN)
         margins[0] = 1
         errors, failed = np.zeros(reach.shape), np.zeros(lanczos.count, bool)
+        earlier_changes = np.zeros(reach.shape)
         is_open = np.ones(lanczos.count, bool)
         while True:
             recurrences.run(recurrences.convergence.next_check)
@@ -127,6 +134,8 @@ class BatchLanczos:
             change = (shares[is_open] @ (changes * margins)[:, :, None])[:, :, 0]
             rounding, response, unsolved = (resolvent.sums[:, :, None] * reach)[:, is_open]
             floor = residual_floor(unsolved, response, problem.window)
+            floor = np.maximum(floor, (earlier_changes * lanczos.running[:, None])[is_open])
+            earlier_changes[is_open] = earlier_change_share(problem) * change
             verdict = recurrences.convergence.check(recurrences.steps, change, floor, rounding)
             if comm.size > 1:
                 verdict = comm.bcast(verdict)

@@ -1,7 +1,8 @@
 """When a Lanczos run is checked, when it has converged, and when it is given up.
 
 The error of a spectrum is estimated by its change since the last check. A run can stand still between two checks, so
-the residuals set a floor under that estimate. The rounding error is added to it.
+the residuals set a floor under that estimate. Under a window in time they cannot, and the change at the check before
+takes their place. The rounding error is added.
 """
 
 from __future__ import annotations
@@ -96,7 +97,17 @@ def floor_factor(rows: int) -> float:
     A small matrix has separate lines, and a run stands still until it has told two close ones apart. Its error is
     then all of residual² × response.
     """
-    return 1 + SEPARATE_LINES / (1 + (rows / FEW_ROWS) ** 2)
+    return 1 + SEPARATE_LINES * _separateness(rows)
+
+
+def earlier_change_share(problem: Problem) -> float:
+    """The share of the change at the check before that is a floor under the error, where the residuals set none."""
+    return 0.0 if math.isinf(problem.window) or problem.errors_cancel else _separateness(problem.operator.rows)
+
+
+def _separateness(rows: int) -> float:
+    """This is 1 for a matrix so small that its lines stand apart, and falls to 0 as they merge."""
+    return 1 / (1 + (rows / FEW_ROWS) ** 2)
 
 
 def is_idle(history: Sequence[tuple[int, float]]) -> bool:

@@ -18,6 +18,7 @@ from hpc_hops.solvers.lanczos.convergence import (
     FIRST_CHECK,
     SLOW_MARGIN,
     Convergence,
+    earlier_change_share,
     floor_factor,
     most_steps,
     residual_floor,
@@ -55,6 +56,7 @@ class LanczosSolver:
         signals = len(problem.readout.names)
         self.values: Complexes = np.zeros((signals, len(self.points)), complex)
         self._errors: Reals = np.full(signals, math.inf)
+        self._change: Reals = np.zeros(signals)
         self._lead_errors: list[float] = []  # Those of the leading signal, at each check.
         self._residuals: Reals = np.zeros(len(self.points))
         self._steps = 0
@@ -106,6 +108,7 @@ class LanczosSolver:
             "sweep/checks": np.column_stack([steps, self._lead_errors, worst_errors]),
             "sweep/values": self.values,
             "sweep/errors": self._errors,
+            "sweep/change": self._change,
             "sweep/residuals": self._residuals,
             "sweep/counts": np.array([self._steps, self.handed_over, self._done]),
         }
@@ -117,6 +120,7 @@ class LanczosSolver:
         self._lead_errors = checks[:, 1].tolist()
         self.values = saved.read("sweep/values")
         self._errors = saved.read("sweep/errors")
+        self._change = saved.read("sweep/change")
         self._residuals = saved.read("sweep/residuals")
         self._steps, self.handed_over, done = saved.read("sweep/counts").tolist()
         self._done = bool(done)
@@ -143,6 +147,9 @@ class LanczosSolver:
             change[self.starts.crossed | is_slow] *= SLOW_MARGIN
         rounding, response, unsolved = sums @ self.starts.reach.T / sizes
         floor = floor_factor(problem.operator.rows) * residual_floor(unsolved, response, problem.window)
+        if is_running:
+            floor = np.maximum(floor, earlier_change_share(problem) * self._change)
+        self._change = change
         verdict = problem.groups.world.bcast(self._convergence.check(self._steps, change, floor, rounding))
         self._errors = verdict.errors
         self._lead_errors.append(float(verdict.errors[problem.readout.lead]))

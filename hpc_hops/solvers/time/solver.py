@@ -223,7 +223,7 @@ class TimeSolver:
         time = self._stored_times(correlation, values, tolerance * sizes, warnings)
         counts = {
             "products": float(products),
-            "samples": sum(map(len, correlation.tracks)),
+            "times": sum(map(len, correlation.tracks)),
             "passes": self._plan.attempt,
         }
         return Response(
