@@ -26,7 +26,7 @@ def test_seeded_models_converge_within_their_claims(kind, seeds):
     assert len(known) > 0.8 * len(seeds)
     assert {seed: each.status for seed, each in known.items() if each.status != "converged"} == {}
     assert {seed: each.ratios for seed, each in known.items() if each.worst > 1} == {}
-    assert np.median([each.unfloored for each in known.values()]) > 0.03
+    assert np.median([each.worst_as_claimed for each in known.values()]) > 0.03
 
 
 @pytest.mark.parametrize(

@@ -101,3 +101,13 @@ def test_so_is_one_with_another_broadening(comm, job):
     wider = replace(job, spectrum=replace(job.spectrum, lorentzian_fwhm=150.0))
     (result,) = hpc_hops.scan(wider, "couplings.1.2", [10], comm)
     assert oracles.error(result.absorption, dimer(ENERGIES, coupling=10, width=150)["absorption"]) < 1e-6
+
+
+def test_new_values_join_a_scan_of_one_coupling_that_a_release_began():
+    """The hash is the one that the release with scans wrote for this job."""
+    job = hpc_hops.make_job(
+        aggregate={"hamiltonian": [[12000, -90], [-90, 12100]], "dipoles": [[1, 0, 0], [0, 1, 0]]},
+        spectrum={"range": [11000, 13000], "points": 201, "lorentzian_fwhm": 50},
+    )
+    (result,) = hpc_hops.scan(job, "couplings.1.2", [30])
+    assert result.scan.rest == "eecad4933bd7efb7a19740222d86ebf4b84696a961feb84414ddc73847c8cb2b"

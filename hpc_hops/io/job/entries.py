@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,8 @@ class Entries:
     """
 
     changes: tuple[tuple[str, Place, Any], ...] = ()
-    written: dict[str, Any] | None = None
+    # The repr enters the hash by which the files of one scan know each other, and so must stay as it was released.
+    written: dict[str, Any] | None = field(default=None, repr=False)
 
 
 def entries_in(document: Mapping[str, Any]) -> Entries:
