@@ -62,7 +62,7 @@ def compare_partitions(name: str, job: hpc_hops.Job) -> None:
     with operator_of(job) as operator:
         matrix = sparse.csr_matrix(operator.own[::-1]).tocoo()
         states = operator.members.states()
-    from hpc_hops.hierarchy.build import ROW_COST
+    from hpc_hops.hierarchy.basis import ROW_COST
 
     # The rows of one state, which differ in the site alone, stay on one rank.
     inner = states[matrix.row] == states[matrix.col]

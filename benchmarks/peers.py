@@ -68,7 +68,7 @@ def by_the_paper(depth: int, terms: int, times: np.ndarray) -> tuple[np.ndarray,
     job = example("fmo", MODE | FIXED | rule)
     with operator_of(job) as operator:
         matrix = -1j * sparse.csr_matrix(operator.own[::-1])
-        ground, origin = operator.ground, operator.origin
+        ground, origin = operator.vacuum_rows, operator.origin
     began = time.perf_counter()
     correlation = np.zeros(len(times), complex)
     for dipoles in job.aggregate.dipoles.T:

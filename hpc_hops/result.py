@@ -32,7 +32,7 @@ class Result(ResultData):
         write_result(path, self)
 
     def _repr_html_(self) -> str:
-        from hpc_hops.plotting.notebook import as_html
+        from hpc_hops.plotting.spectra import as_html
 
         return as_html(self)
 

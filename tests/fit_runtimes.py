@@ -4,7 +4,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from hpc_hops.fitting.stopping import FitCheckpointer
-from hpc_hops.runtime.checkpoints import CheckpointPlace
+from hpc_hops.runtime.checkpointer import CheckpointPlace
 from hpc_hops.workflows.launch import Options, runtime_for, with_checkpoints
 
 

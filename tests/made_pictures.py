@@ -10,8 +10,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from hpc_hops import make_job, plot
+from hpc_hops.io.results.contents import ScanPoint
 from hpc_hops.io.results.fitted import Fitted, FittedSpectrum
-from hpc_hops.io.results.scanned import ScanPoint
 from hpc_hops.observables.absorption import Absorption
 from hpc_hops.planning.plan import fit_baths
 from hpc_hops.plotting import style

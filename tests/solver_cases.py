@@ -13,7 +13,7 @@ from mpi4py import MPI
 from scipy.special import wofz
 
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.model import job as model
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.units import Units

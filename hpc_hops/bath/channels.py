@@ -16,8 +16,7 @@ import numpy as np
 
 from hpc_hops.arrays import SMALL, Indices, Numbers, Reals
 from hpc_hops.model.bath import Bath, BathPart, SiteCorrelation
-from hpc_hops.model.densities import Exponentials
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density, Exponentials
 from hpc_hops.model.disorder import Disorder
 from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.model.job import Job

@@ -13,7 +13,7 @@ from hpc_hops.arrays import Complexes
 from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.grid import blurred_line, reach_of
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density
 from hpc_hops.model.job import Job
 
 MOST_STEPS = 2**15  # The longest window has so many time steps, and its grid then has some 100,000 frequencies.

@@ -13,8 +13,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from hpc_hops.arrays import SMALL, TINY, Numbers, Reals
-from hpc_hops.model.densities import Exponentials, Modes, Table
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density, Exponentials, Modes, Table
 from hpc_hops.model.exponents import NONE, Exponents, joined
 
 PANEL_PHASE = 24.0  # A table is cut into panels, across each of which ωt changes by this at the horizon.
@@ -87,10 +86,17 @@ def ringing(modes: Reals, temperature: float, negligible: float = NEGLIGIBLE) ->
 def _oscillators(modes: Reals, temperature: float) -> list[Exponents]:
     """J has a pole at ω₀ exp(−i·tilt). Of three rays, each mode takes one that passes it at an angle of π/8 or more."""
     frequencies, dampings, reorganizations = modes
-    tilts = np.arcsin(np.minimum(dampings / (2 * frequencies), 1.0))
+    magnetic_weights = np.arcsin(np.minimum(dampings / (2 * frequencies), 1.0))
     eighth = math.pi / 8
-    angles = np.where((tilts > eighth) & (tilts < 3 * eighth), np.where(tilts > 2 * eighth, 1, 3), 2) * eighth
-    parts = [ringing(modes[:, tilts <= angles], temperature)]
+    angles = (
+        np.where(
+            (magnetic_weights > eighth) & (magnetic_weights < 3 * eighth),
+            np.where(magnetic_weights > 2 * eighth, 1, 3),
+            2,
+        )
+        * eighth
+    )
+    parts = [ringing(modes[:, magnetic_weights <= angles], temperature)]
     for angle in np.unique(angles[dampings > 0]):
         chosen = (angles == angle) & (dampings > 0)
         together = Modes(frequencies[chosen], reorganizations[chosen], dampings[chosen])

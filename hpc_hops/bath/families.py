@@ -9,8 +9,7 @@ import numpy as np
 
 from hpc_hops.arrays import Indices, Reals
 from hpc_hops.bath.channels import STRENGTHS, channels_of
-from hpc_hops.model.densities import Exponentials, Table
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density, Exponentials, Table
 from hpc_hops.model.job import Job
 from hpc_hops.model.operators import Operators
 

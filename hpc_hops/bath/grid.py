@@ -14,8 +14,7 @@ from hpc_hops.bath.exact import exact_exponents, longest_horizon
 from hpc_hops.bath.families import site_families
 from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.bath import Bath
-from hpc_hops.model.densities import Exponentials
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density, Exponentials
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import FWHM_PER_SIGMA
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from hpc_hops.model.operators import Operators
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, EARLIER
 from hpc_hops.numerics import fourier
+from hpc_hops.numerics.interpolation import interpolation_of
 
 DEVIATIONS = 4  # The disorder may widen the exciton band by so many standard deviations on each side.
 # The times of a control variate are only this much finer than its band needs, since aliasing costs it no accuracy.
@@ -32,15 +32,6 @@ OVERSAMPLING = 1.3
 GOLDEN_RULE = 1e-4  # A damping of this share of the widest gap stands for none in Redfield's rates.
 COARSE_POINTS = 256  # So many times and frequencies give the light in a whole range, in which the lines may be blurred.
 GAUSSIAN_END = 6.0  # A Gaussian in time is over after so many standard deviations.
-
-
-class Interpolation(Protocol):
-    """Takes spectra at its `nodes`, along the last axis, to the frequencies for which it was made."""
-
-    @property
-    def nodes(self) -> Reals: ...
-
-    def __call__(self, values: Complexes) -> Complexes: ...
 
 
 def theory_of(
@@ -80,13 +71,11 @@ def control_variate(
     window: float,
     reference: Reals,
     origin: float,
-    interpolation_of: Callable[[Reals, float], Interpolation | None],
 ) -> RedfieldSpectra:
     """Set up the theory as the cheapest level of multilevel Monte Carlo, with the hierarchy's exponents and window.
 
     That level is added once and subtracted once, so its errors, also those of its coarse transform, leave only noise.
     The times suit the Hamiltonian `reference`, so that they stay the same when the job's own is varied.
-    `interpolation_of` may replace very many frequencies by fewer, given the last time.
     """
     levels, margin = np.linalg.eigvalsh(reference), _band_margin(problem.job)
     low = min(spectrum.frequencies.min(), levels[0] - margin)

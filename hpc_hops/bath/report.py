@@ -11,8 +11,7 @@ from hpc_hops.arrays import Reals
 from hpc_hops.bath.channels import Channels, channels_of
 from hpc_hops.bath.fit.baths import FittedBaths
 from hpc_hops.model.bath import BathPart
-from hpc_hops.model.densities import KINDS, Exponentials, Table
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import KINDS, Density, Exponentials, Table
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Job
 from hpc_hops.model.readout import Readout

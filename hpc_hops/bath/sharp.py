@@ -17,11 +17,10 @@ import numpy as np
 from hpc_hops.arrays import Reals
 from hpc_hops.bath.exact import occupation
 from hpc_hops.model.bath import BathPart
-from hpc_hops.model.densities import Exponentials, Table, brownian_sum
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density, Exponentials, Table, brownian_sum
 from hpc_hops.model.job import Job
+from hpc_hops.model.limits import require_dense
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.runtime.memory import require_dense
 
 # A width this many times smaller than both the step of the frequencies and a thousandth of their range is none.
 UNSEEN = 100

@@ -15,8 +15,8 @@ from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.coupled import Coupling, couplings_of
 from hpc_hops.bath.fit.continuation import Continuation
 from hpc_hops.errors import InputError
-from hpc_hops.hierarchy.model import Model
-from hpc_hops.hierarchy.rungs import make_rungs
+from hpc_hops.hierarchy.ladder_terms import make_ladder_terms
+from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.model.exponents import Exponents, joined, static_exponent
 from hpc_hops.model.job import Job
 from hpc_hops.observables.observable import Observable
@@ -58,7 +58,7 @@ def _continued(plan: Plan, job: Job, continuation: Continuation) -> tuple[Expone
             f"{job.source}: its baths or its disorder now act on other sites than before. Prepare it anew."
         )
     # For each channel, the numbers of the modes of each of its copies.
-    bounds = np.searchsorted(channels.of_baths[model.rungs.mode_baths], np.arange(1, len(channels.densities)))
+    bounds = np.searchsorted(channels.of_baths[model.ladder_terms.mode_baths], np.arange(1, len(channels.densities)))
     numbers, copies = np.split(np.arange(len(model.rates)), bounds), np.bincount(channels.of_baths)
     modes = [own.reshape(count, -1) for own, count in zip(numbers, copies, strict=True)]
 
@@ -73,7 +73,7 @@ def _continued(plan: Plan, job: Job, continuation: Continuation) -> tuple[Expone
     return Exponents(prefactors, rates), tuple(without_disorder[pair] for pair in each)
 
 
-def _with_weights(model: Model, job: Job) -> Model:
+def _with_weights(model: HierarchyModel, job: Job) -> HierarchyModel:
     """Return the model with the weights that the job's general baths have on the sites."""
     channels = channels_of(job)
     if not channels.operators:
@@ -82,4 +82,4 @@ def _with_weights(model: Model, job: Job) -> Model:
         *map(Coupling.on_site, range(channels.sites)),
         *itertools.chain(*map(couplings_of, channels.operators)),
     ]
-    return replace(model, rungs=make_rungs(couplings, model.rungs.mode_baths, model.sites))
+    return replace(model, ladder_terms=make_ladder_terms(couplings, model.ladder_terms.mode_baths, model.sites))

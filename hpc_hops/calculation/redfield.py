@@ -32,7 +32,7 @@ from hpc_hops.observables.observable import Observable
 from hpc_hops.planning.distribution import Samples
 from hpc_hops.planning.plan import Plan, make_plan
 from hpc_hops.planning.window import MOST_WINDOWS
-from hpc_hops.runtime.checkpoints import Checkpointer
+from hpc_hops.runtime.checkpointer import Checkpointer
 from hpc_hops.runtime.groups import split
 from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
@@ -124,7 +124,7 @@ def _average(plan: Plan, surrogate: Surrogate, samples: int | None, runtime: Run
     most = max(REPLICAS * int(MOST_WORK / sampler.cost / REPLICAS), FEWEST_SAMPLES)
     with destroying(split(runtime.comm, runtime.comm.size)) as groups:
         averaging = Averaging(
-            plan, plan.distribution, groups, [sampler], levels, runtime.watch(label), bool(samples), most=most
+            plan, plan.distribution, groups, [sampler], levels, runtime.monitor(label), bool(samples), most=most
         )
         runtime.saving(plan.save).run(averaging, label)
         return averaging.response()

@@ -38,7 +38,7 @@ from hpc_hops.refinement.estimate import UNMEASURED_FACTOR, comparable_steps, re
 from hpc_hops.runtime.groups import Groups, split
 from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
-from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.task import Arrays, Saved
 
 # The shares are taken to have at least so many times the errors of their signal. The window has the largest factor,
 # since the lines of two sites may beat and so hide its end.

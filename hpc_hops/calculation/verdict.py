@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from hpc_hops.analysis.sum_rule import draws_a_spectrum, sum_rule_fault
 from hpc_hops.arrays import TINY, Complexes
 from hpc_hops.ensemble.ensemble import Solution
-from hpc_hops.io.results.area import draws_a_spectrum
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.budget import BATH, DISORDER, LIMITS, PARTITION, TRUNCATION, Errors, Source
 from hpc_hops.model.densities import Exponentials
@@ -151,7 +151,7 @@ def _result(plan: Plan, solution: Solution, verdict: Verdict, runtime: Runtime) 
 
 def _as_stored(plan: Plan, correlation: Complexes | None) -> Complexes | None:
     """A result has any magnetic part of c(t) in the last row alone, and free of the middle frequency ν̃₀."""
-    if correlation is None or plan.readout.tilts is None:
+    if correlation is None or plan.readout.magnetic_weights is None:
         return correlation
     stored = correlation.copy()
     stored[plan.readout.chiral] -= correlation[-1]
@@ -220,9 +220,10 @@ def _inspected(plan: Plan, solution: Solution, verdict: Verdict, if_unstable: st
         shortfall = f"The truncation is unstable: {symptom}. {if_unstable}"
     elif shortfall is None and (symptom := _negativity(plan, response.values[0])):
         warnings.append(f"{symptom}. {PHYSICAL}")
+    rule = observable.sum_rule(plan.baths.exponents, response)
     if emptiness := observable.emptiness(response):
         shortfall = shortfall or emptiness
-    elif fault := observable.sum_rule_fault(plan.baths.exponents, response):
+    elif rule and (fault := sum_rule_fault(plan.job, response.values[0], rule)):
         if shortfall is None and draws_a_spectrum(plan.job):
             shortfall = fault
         elif not response.unstable:

@@ -18,7 +18,7 @@ from hpc_hops.observables.observable import Observable
 from hpc_hops.observables.registry import kinds_of
 from hpc_hops.planning.memory import bytes_of_results, refuse_unpreparable
 from hpc_hops.runtime.runtime import Runtime
-from hpc_hops.runtime.slab import Arrays
+from hpc_hops.runtime.task import Arrays
 
 
 def compute_job(job: Job, runtime: Runtime, earlier: Sequence[Calculation] = ()) -> list[Calculation]:

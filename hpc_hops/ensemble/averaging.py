@@ -29,9 +29,8 @@ from hpc_hops.planning.distribution import Distribution
 from hpc_hops.planning.plan import Plan
 from hpc_hops.runtime.groups import Groups, in_each_group
 from hpc_hops.runtime.scheduler import Chunk, Workload, WorkQueue
-from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import Monitor
-from hpc_hops.runtime.task import UNFINISHED
+from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved
 from hpc_hops.solvers.interface import Response
 
 FIRST_TERM_SAMPLES = 4 * REPLICAS  # The first term has the most variance, and so begins with more samples.

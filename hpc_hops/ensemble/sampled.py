@@ -111,7 +111,7 @@ class SampledDisorder(Ensemble):
             samplers: list[Sampler] = [RedfieldSampler.as_lowest_level(plan)] if REDFIELD in levels.steps else []
             samplers += [stack.enter_context(destroying(kind(plan, replace(each, groups=alone)))) for each in problems]
             averaging = Averaging(
-                plan, self.distribution, groups, samplers, levels, runtime.watch(label), is_fixed, known
+                plan, self.distribution, groups, samplers, levels, runtime.monitor(label), is_fixed, known
             )
             runtime.saving(state.copy).run(averaging, label)
         response, levels = averaging.response(), averaging.levels

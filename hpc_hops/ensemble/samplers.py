@@ -20,7 +20,6 @@ from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.stop import advance_to_end
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import Problem, Response
-from hpc_hops.solvers.interpolation import interpolation_of
 
 LONGER = 1.3  # The c(t) of a sample is followed so many times as long as that of the aggregate without disorder.
 # The unit of cost is the work on one entry of the matrix, for one sample and one Lanczos step.
@@ -215,7 +214,6 @@ class RedfieldSampler(Sampler):
             plan.window.length,
             model.couplings + np.diag(model.origin + model.energies),
             model.origin,
-            interpolation_of,
         )
         return cls(plan, spectra)
 

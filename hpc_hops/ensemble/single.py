@@ -122,8 +122,8 @@ class FrozenDisorder(SingleComplex):
     def _frozen_shares(self) -> Reals:
         """Return the share of each mode's quanta that are the disorder's. It lies in the slowest mode of each bath."""
         model, variances = self.plan.model, self.plan.bath_variances
-        order = np.lexsort((np.abs(model.rates), model.rungs.mode_baths))
-        baths, firsts = np.unique(model.rungs.mode_baths[order], return_index=True)
+        order = np.lexsort((np.abs(model.rates), model.ladder_terms.mode_baths))
+        baths, firsts = np.unique(model.ladder_terms.mode_baths[order], return_index=True)
         shares, slowest = np.zeros(len(model.rates)), order[firsts]
         shares[slowest] = variances[baths] / np.abs(model.prefactors[slowest])
         return np.minimum(shares, 1.0)

@@ -14,9 +14,8 @@ from hpc_hops.numerics.sobol import REPLICAS
 from hpc_hops.runtime.groups import Groups
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.runtime.scheduler import Chunk, Workload, WorkQueue
-from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import Monitor
-from hpc_hops.runtime.task import UNFINISHED
+from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved
 
 MOST_AT_ONCE = 1024  # A group takes no more samples than this at a time, to bound the memory.
 
@@ -55,7 +54,7 @@ def multilevel_ranges(summands: Sequence[Summand], costs: Sequence[float], sampl
 def sum_over(
     ensemble: Ensemble, ranges: Sequence[SampleRange], groups: Groups, runtime: Runtime, label: str
 ) -> dict[str, Reals]:
-    task = Summation(ensemble, ranges, groups, runtime.watch(label))
+    task = Summation(ensemble, ranges, groups, runtime.monitor(label))
     runtime.run(task, label)
     return task.totals()
 

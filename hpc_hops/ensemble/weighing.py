@@ -10,14 +10,14 @@ from mpi4py import MPI
 from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.ensemble.multilevel import try_step
 from hpc_hops.hierarchy.operator import make_operator
-from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.hierarchy.outer_rows import BINS, SolutionWeights
 from hpc_hops.planning.distribution import Distribution, Samples
 from hpc_hops.planning.plan import Plan
 from hpc_hops.refinement.step import ROUGHEST, StepSolution
 from hpc_hops.runtime.groups import Groups, in_each_group, split
 from hpc_hops.runtime.petsc import destroying
-from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import advance_to_end
+from hpc_hops.runtime.task import Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Hints, Problem
 from hpc_hops.solvers.lanczos.task import Guide
 from hpc_hops.solvers.methods import WeighingTask
@@ -38,7 +38,7 @@ class AverageWeights:
         self.guide: Guide | None = None
         self.hints, self.seconds = problem.hints, 0.0
         self.values: Complexes = np.zeros((len(plan.readout.names), len(plan.spectrum.frequencies)), complex)
-        self.weights: Weights
+        self.weights: SolutionWeights
 
     @property
     def is_done(self) -> bool:
@@ -77,7 +77,7 @@ class AverageWeights:
             first, count = self._problem.operator.first_row, self._problem.operator.local_rows
             centres, widths, dampings = saved.read("weights/bins")
             rows = saved.read("weights/rows", first, first + count)
-            self.weights = Weights(rows, centres, widths, float(dampings[0]), saved.read("weights/site_gains"))
+            self.weights = SolutionWeights(rows, centres, widths, float(dampings[0]), saved.read("weights/site_gains"))
         if is_running:
             self._begin().restore(saved)
 
@@ -175,7 +175,7 @@ class SampledStep:
         return first.guide
 
     def _tried(
-        self, problem: Problem, groups: Groups, values: Complexes, weights: Weights, seconds: float
+        self, problem: Problem, groups: Groups, values: Complexes, weights: SolutionWeights, seconds: float
     ) -> StepSolution:
         response, trial = try_step(self.plan, self.distribution, problem, self.plan.readout.sizes(values), groups)
         response = replace(response, counts={**problem.hints.counts, **response.counts})

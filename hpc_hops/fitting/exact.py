@@ -14,9 +14,9 @@ from hpc_hops.calculation.whole_job import compute_job
 from hpc_hops.fitting.setup import Setting, Setup
 from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.model.job import SITE_ENERGIES, Job
+from hpc_hops.numerics.interpolation import MOST_DIRECT
 from hpc_hops.runtime.collective import broadcast
 from hpc_hops.runtime.runtime import Runtime
-from hpc_hops.solvers.interpolation import MOST_DIRECT
 
 STEP = 1e-3  # A parameter is changed by this share of its scale for a finite difference, which is off by about as much.
 LEAST_CHANGE = 1e-4  # A smaller change of the signals is lost in the solver's jumps, and makes the errors too small.

@@ -17,7 +17,7 @@ from hpc_hops.arrays import Reals
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.exact import ExactTheory
 from hpc_hops.fitting.redfield import FINE, ROUGH, RedfieldTheory
-from hpc_hops.fitting.residuals import Weighed, descend, deviance
+from hpc_hops.fitting.residuals import Objective, descend, deviance
 from hpc_hops.fitting.search import aligned_start, descend_from, random_start
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import FitState, Minimum
@@ -37,7 +37,9 @@ DISTINCT = 4.0  # Two minima that are fewer standard errors apart are one.
 HOPELESS = 50.0  # A minimum whose χ² trails by so much is of no interest.
 MOST_MINIMA = 8  # So many exact minima suffice to show that the data are ambiguous.
 MOST_FAILURES = 3  # The candidates come best first, so after so many failures in a row the rest would fail too.
-DOUBT = 0.5  # Redfield theory, once corrected at the best minimum, keeps about this share of its error at the others.
+REMAINING_ERROR = (
+    0.5  # Redfield theory, once corrected at the best minimum, keeps about this share of its error at the others.
+)
 POOR = 0.15  # If its error or the misfit is above this share of a spectrum, its search may have failed altogether.
 MOST_RESTARTS = 24  # The exact theory then tries up to so many random starts by itself.
 RESTART_ROWS = 30_000  # Their hierarchies may have so many rows together, which bounds their cost.
@@ -51,13 +53,13 @@ def choose_rivals(setup: Setup, state: FitState, runtime: Runtime) -> FitState:
         return state
     best = state.minima[0]
     with failing_together(runtime.comm):
-        theory, objective = RedfieldTheory(setup, best.x, FINE, best.curves), Weighed.at(setup, best.curves)
+        theory, objective = RedfieldTheory(setup, best.x, FINE, best.curves), Objective.at(setup, best.curves)
     state = descend_from(list(state.found), objective, theory, state, runtime)
 
     def rivals() -> Reals:
         errors = zip(_redfield_errors(setup, theory, best), objective.noise, strict=True)
-        doubt = DOUBT * math.sqrt(sum(error @ error / noise**2 for error, noise in errors))
-        limit = (math.sqrt(objective.chi_squared(best.x, best.curves) + HOPELESS) + doubt) ** 2
+        margin = REMAINING_ERROR * math.sqrt(sum(error @ error / noise**2 for error, noise in errors))
+        limit = (math.sqrt(objective.chi_squared(best.x, best.curves) + HOPELESS) + margin) ** 2
         return np.array([x for x in state.found[state.costs < limit] if not _is_known(setup, [best], x)])
 
     return replace(state, waiting=runtime.on_root(rivals))
@@ -143,7 +145,7 @@ def _descend_in_rounds(setup: Setup, state: FitState, runtime: Runtime) -> Minim
         return theory.slopes(x)
 
     while True:
-        objective = Weighed.at(setup, theory.converged)
+        objective = Objective.at(setup, theory.converged)
         chi_squared = objective.chi_squared(theory.x, theory.converged)
         tolerance = LEAST_GAIN * max(excess, chi_squared / setup.freedom) / (chi_squared + 1)
         one_round = partial(

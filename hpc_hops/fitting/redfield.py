@@ -23,10 +23,10 @@ from hpc_hops.bath.redfield import exact_terms, theory_of
 from hpc_hops.bath.surrogate.spectra import HORIZON
 from hpc_hops.bath.surrogate.window import WindowErrors
 from hpc_hops.fitting.setup import Setting, Setup
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density
 from hpc_hops.model.forms import forms_of
 from hpc_hops.model.job import Job
-from hpc_hops.model.readout import Readout, tilts_at
+from hpc_hops.model.readout import Readout, magnetic_weights_at
 from hpc_hops.model.signals import MAGNETIC, with_magnetic_part
 from hpc_hops.model.window import CLOSED, flat_top
 from hpc_hops.numerics import fourier
@@ -164,7 +164,9 @@ class SettingTheory:
         for number, data in self._data.items():
             values = self._transforms[number](correlations[data.signal])
             if data.signal in MAGNETIC and (part := MAGNETIC[data.signal].name) in correlations:
-                values += self._transforms[number](correlations[part]) * tilts_at(data.frequencies, self.setting.job)
+                values += self._transforms[number](correlations[part]) * magnetic_weights_at(
+                    data.frequencies, self.setting.job
+                )
             spectra[number] = values * data.factors
         return spectra
 

@@ -30,14 +30,14 @@ def scatters(setup: Setup, curves: Sequence[Reals]) -> Reals:
 
 
 @dataclass(frozen=True, eq=False)
-class Weighed:
+class Objective:
     """What a descent minimises: the residuals of all spectra, each over its `noise`, and then those of the priors."""
 
     setup: Setup
     noise: Reals
 
     @classmethod
-    def at(cls, setup: Setup, curves: Sequence[Reals]) -> Weighed:
+    def at(cls, setup: Setup, curves: Sequence[Reals]) -> Objective:
         """Take the noise that is given, or else the one that the residuals of these curves show."""
         estimated = scatters(setup, curves)
         return cls(setup, np.array([data.noise or own for data, own in zip(setup.data, estimated, strict=True)]))
@@ -59,12 +59,12 @@ class Weighed:
 
 def deviance(setup: Setup, x: Reals, curves: Sequence[Reals]) -> float:
     """Return −2 ln of the likelihood, up to a constant. Unlike χ², it also compares minima whose noise is estimated."""
-    objective, points = Weighed.at(setup, curves), [len(data.values) for data in setup.data]
+    objective, points = Objective.at(setup, curves), [len(data.values) for data in setup.data]
     return objective.chi_squared(x, curves) + float(2 * np.log(objective.noise) @ points)
 
 
 def descend(
-    objective: Weighed,
+    objective: Objective,
     curves: BySpectrum,
     slopes: BySpectrum,
     *,

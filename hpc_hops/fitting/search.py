@@ -16,7 +16,7 @@ import numpy as np
 from hpc_hops.arrays import TINY, Reals
 from hpc_hops.errors import InputError
 from hpc_hops.fitting.redfield import FINE, ROUGH, RedfieldTheory
-from hpc_hops.fitting.residuals import Weighed, descend
+from hpc_hops.fitting.residuals import Objective, descend
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.space import Space
 from hpc_hops.fitting.state import FitState, no_entries
@@ -84,7 +84,7 @@ def rank_minima(setup: Setup, state: FitState, runtime: Runtime) -> FitState:
 
 
 def descend_from(
-    starts: Sequence[Reals], objective: Weighed, theory: RedfieldTheory, state: FitState, runtime: Runtime
+    starts: Sequence[Reals], objective: Objective, theory: RedfieldTheory, state: FitState, runtime: Runtime
 ) -> FitState:
     """Return the state with the minima to which the starts lead. A resumed fit continues its own descents."""
     reached, ends = (state.reached, state.ends) if len(state.ends) else (np.array(starts), np.full(len(starts), np.nan))
@@ -100,7 +100,7 @@ def descend_from(
 
 
 def _share_out(
-    starts: Reals, objective: Weighed, theory: RedfieldTheory, runtime: Runtime
+    starts: Reals, objective: Objective, theory: RedfieldTheory, runtime: Runtime
 ) -> dict[int, tuple[Reals, float]]:
     """Give each rank a descent whenever it is free, until a checkpoint is due.
 
@@ -131,12 +131,12 @@ def _share_out(
     with destroying(split(world, world.size)) as groups, destroying(stop_relay(runtime)) as relay:
         queue = WorkQueue(groups, [Workload()])
         with np.errstate(all="ignore"):
-            queue.run(work, [0], [len(starts)], runtime.watch("search").is_due)
+            queue.run(work, [0], [len(starts)], runtime.monitor("search").is_due)
     return {number: outcome for part in world.allgather(outcomes) for number, outcome in part.items()}
 
 
-def _with_theory_error(setup: Setup) -> Weighed:
-    return Weighed(setup, np.array([math.hypot(data.noise or 0, THEORY_ERROR * data.size) for data in setup.data]))
+def _with_theory_error(setup: Setup) -> Objective:
+    return Objective(setup, np.array([math.hypot(data.noise or 0, THEORY_ERROR * data.size) for data in setup.data]))
 
 
 def _distinct(space: Space, points: Reals, costs: Reals) -> tuple[Reals, Reals]:

@@ -134,8 +134,7 @@ def _with_overrides(job: Job, given: Data) -> Job:
 
 def _covering(job: Job, spectra: Sequence[Observation]) -> Reals:
     """Return the job's frequencies. If the user left them to the program, they are extended to cover the data."""
-    assert job.description is not None
-    chosen = job.description.spectrum.has_range
+    chosen = job.spectrum.has_range
     frequencies = job.spectrum.frequencies
     low, high = frequencies.min(), frequencies.max()
     for each in spectra:

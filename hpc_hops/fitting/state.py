@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_hops.arrays import Reals
 from hpc_hops.fitting.setup import Setup
-from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.task import Arrays, Saved
 
 
 @dataclass(frozen=True, eq=False)

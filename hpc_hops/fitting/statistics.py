@@ -11,7 +11,7 @@ from scipy.special import ndtr, stdtrit
 
 from hpc_hops.arrays import TINY, Flags, Reals
 from hpc_hops.fitting.noise import Noise, noise_of
-from hpc_hops.fitting.residuals import RIDGE, Weighed, deviance, scatters
+from hpc_hops.fitting.residuals import RIDGE, Objective, deviance, scatters
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import Minimum
 
@@ -31,7 +31,7 @@ class Statistics:
     `unfixed` has a row for each combination that the data do not fix. `step` would lead to the minimum.
     """
 
-    objective: Weighed
+    objective: Objective
     noises: list[Noise]
     jacobian: Reals
     covariance: Reals
@@ -52,7 +52,7 @@ class Statistics:
 
 def statistics_of(setup: Setup, minimum: Minimum) -> Statistics:
     space, x, curves = setup.space, minimum.x, minimum.curves
-    objective, scales = Weighed.at(setup, curves), space.scales_at(x)
+    objective, scales = Objective.at(setup, curves), space.scales_at(x)
     blocks = objective.jacobian_blocks(curves, minimum.slopes)
     factors = np.array([data.scale(curve) for data, curve in zip(setup.data, curves, strict=True)]) / objective.noise
 

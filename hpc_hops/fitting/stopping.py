@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from hpc_hops.errors import HopsError, Stopped
 from hpc_hops.fitting.setup import Setup
 from hpc_hops.fitting.state import FitState
-from hpc_hops.runtime.checkpoints import Checkpointer, FileCheckpointer, State
+from hpc_hops.runtime.checkpointer import Checkpointer, FileCheckpointer, State
 from hpc_hops.runtime.groups import in_each_group, split
 from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.progress import Progress

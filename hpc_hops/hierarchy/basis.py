@@ -6,21 +6,24 @@ All that lies above this package reaches the rows through a `Basis` alone. A sym
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from hpc_hops.arrays import Indices, Masks
-from hpc_hops.hierarchy import outside, ownership, rules, selection
+from hpc_hops.arrays import Indices, Masks, Reals
+from hpc_hops.bath.coupled import CoupledBath
+from hpc_hops.hierarchy import outer_rows, ownership, rules, selection
 from hpc_hops.hierarchy.links import ladder_links, log_scales, terminator
 from hpc_hops.hierarchy.matrix import Matrix, assemble, count_hops
-from hpc_hops.hierarchy.model import Model
-from hpc_hops.hierarchy.outside import Weights
+from hpc_hops.hierarchy.model import HierarchyModel, make_model
+from hpc_hops.hierarchy.operator import Operator, make_operator
+from hpc_hops.hierarchy.outer_rows import SolutionWeights
 from hpc_hops.hierarchy.rows import Rows, total_rates
 from hpc_hops.hierarchy.rules import Size
-from hpc_hops.hierarchy.selection import Frontier
+from hpc_hops.hierarchy.selection import OuterScores
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.runtime.collective import broadcast
 
@@ -39,7 +42,7 @@ class Basis(ABC):
     A *rule* is a `Hierarchy` with a depth or a greatest energy. Every method that takes a communicator is collective.
     """
 
-    model: Model
+    model: HierarchyModel
     settings: Hierarchy
 
     def symmetric(self) -> Self:
@@ -67,7 +70,7 @@ class Basis(ABC):
         """Move the rows so that each of these `ranks` has the same work. By default they are all ranks."""
 
     @abstractmethod
-    def matrix(self, comm: MPI.Intracomm, rows: Rows, closure_of: Model | None = None) -> Matrix:
+    def matrix(self, comm: MPI.Intracomm, rows: Rows, closure_of: HierarchyModel | None = None) -> Matrix:
         """Assemble A on these rows. The links that lead out of the set may be closed as for another model."""
 
     @abstractmethod
@@ -75,9 +78,9 @@ class Basis(ABC):
         """Return the size of a matrix, as it is or as it would be if it were `recoupled` by this basis's model."""
 
     @abstractmethod
-    def frontier(
-        self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: Weights, floor: float, stride: int = 1
-    ) -> Frontier:
+    def outer_scores(
+        self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: SolutionWeights, floor: float, stride: int = 1
+    ) -> OuterScores:
         """Score the rows just outside the set, from the `weights` of the solution on the rows inside.
 
         Scores below `floor` are only summed. Each of the given states stands for `stride` states of the set.
@@ -85,7 +88,7 @@ class Basis(ABC):
 
     @abstractmethod
     def grown(
-        self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: Weights, threshold: float, most: int
+        self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: SolutionWeights, threshold: float, most: int
     ) -> Rows:
         """Add the outer rows that score at least `threshold`, or the best `most` of them."""
 
@@ -126,7 +129,7 @@ class SiteBasis(Basis):
         costs = np.append(0, np.cumsum(count_hops(self.model, rows) + ROW_COST))
         return ownership.balanced(comm, rows, np.diff(costs[rows.offsets]), ranks)
 
-    def matrix(self, comm: MPI.Intracomm, rows: Rows, closure_of: Model | None = None) -> Matrix:
+    def matrix(self, comm: MPI.Intracomm, rows: Rows, closure_of: HierarchyModel | None = None) -> Matrix:
         model, settings = self.model, self.settings
         if settings.terminator:
             rows = ownership.with_free_word(comm, rows)
@@ -136,7 +139,7 @@ class SiteBasis(Basis):
         if settings.terminator:
             links += terminator(comm, model, rows, mask, settings.form, diagonal)
         elif settings.truncation == "adaptive":
-            outside.close_links(closure_of or model, settings, rows, mask, diagonal)
+            outer_rows.close_links(closure_of or model, settings, rows, mask, diagonal)
         scales = log_scales(model, rows) if settings.form == "paper" else None
         return assemble(comm, model, rows, diagonal, links, mask, scales)
 
@@ -148,14 +151,19 @@ class SiteBasis(Basis):
         hops = comm.allreduce(int(count_hops(self.model, matrix.members).sum()))
         return Size(states, matrix.rows, links, hops + links)
 
-    def frontier(
-        self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: Weights, floor: float, stride: int = 1
-    ) -> Frontier:
-        totals = outside.count_scores(self.model, self.settings, rows, mask, weights, floor)
-        return Frontier.from_totals(comm.allreduce(stride * totals))
+    def outer_scores(
+        self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: SolutionWeights, floor: float, stride: int = 1
+    ) -> OuterScores:
+        totals = outer_rows.count_scores(self.model, self.settings, rows, mask, weights, floor)
+        return OuterScores.from_totals(comm.allreduce(stride * totals))
 
     def grown(
-        self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: Weights, threshold: float, most: int
+        self, comm: MPI.Intracomm, rows: Rows, mask: Masks, weights: SolutionWeights, threshold: float, most: int
     ) -> Rows:
-        propose = partial(outside.propose, self.model, self.settings)
+        propose = partial(outer_rows.propose, self.model, self.settings)
         return selection.grow(comm, propose, rows, mask, weights, threshold, most)
+
+
+def fixed_operator(comm: MPI.Intracomm, hamiltonian: Reals, baths: Sequence[CoupledBath], rule: Hierarchy) -> Operator:
+    basis = SiteBasis(make_model(hamiltonian, baths), rule)
+    return make_operator(comm, basis.matrix(comm, basis.rows_by_rule(comm, rule)))

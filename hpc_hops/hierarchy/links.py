@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Int32s, Int64s, Masks
-from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.hierarchy.ownership import Route, locate, row_ranges
 from hpc_hops.hierarchy.rows import MAX_QUANTA, Rows, shift, total_rates
 from hpc_hops.kernels.library import native
@@ -40,33 +40,33 @@ class Links:
         )
 
 
-def _child_entries(model: Model, form: str, terms: Int32s, quanta: Int32s) -> Complexes:
+def _child_entries(model: HierarchyModel, form: str, terms: Int32s, quanta: Int32s) -> Complexes:
     """Return the entries in the rows of children with so many `quanta`: L√(kp), or iLkp in the paper's form."""
-    weights, prefactors = model.rungs.weights, model.prefactors[model.rungs.modes]
+    weights, prefactors = model.ladder_terms.weights, model.prefactors[model.ladder_terms.modes]
     if form == "paper":
         return 1j * quanta * (weights * prefactors)[terms]
     return np.asarray(np.sqrt(quanta) * (weights * np.sqrt(prefactors))[terms], complex)
 
 
-def _parent_entries(model: Model, form: str, terms: Int32s, quanta: Int32s) -> Complexes:
+def _parent_entries(model: HierarchyModel, form: str, terms: Int32s, quanta: Int32s) -> Complexes:
     """Return the entries in the rows of their parents: the same L√(kp), or −iL in the paper's form."""
-    return (-1j * model.rungs.weights)[terms] if form == "paper" else _child_entries(model, form, terms, quanta)
+    return (-1j * model.ladder_terms.weights)[terms] if form == "paper" else _child_entries(model, form, terms, quanta)
 
 
-def log_scales(model: Model, rows: Rows) -> Complexes:
+def log_scales(model: HierarchyModel, rows: Rows) -> Complexes:
     """Return ln D for each state, where D = Π_j √(k_j!) (i√p_j)^k_j takes the symmetric form to the paper's."""
     log_factorials = np.append(0.0, np.cumsum(np.log(np.arange(1, MAX_QUANTA + 1))))
     powers = total_rates(rows.keys, np.log(1j * np.sqrt(model.prefactors)))
     return np.asarray(powers + log_factorials[rows.quanta()].sum(axis=1) / 2)
 
 
-def ladder_links(comm: MPI.Intracomm, model: Model, rows: Rows, form: str) -> tuple[Links, Masks]:
+def ladder_links(comm: MPI.Intracomm, model: HierarchyModel, rows: Rows, form: str) -> tuple[Links, Masks]:
     """Return the links inside the set, and the mask that says which of them each row has.
 
     Bit 2r of a row's mask is set if it has its child by the r-th ladder term of its site, and bit 2r + 1 if it has its
     parent. Only children search. Each then tells its parent, so that every link is mutual.
     """
-    ladder = model.rungs
+    ladder = model.ladder_terms
     states, children, terms = _links_to_parents(model, rows)
     keys = rows.keys.take(states, axis=0)
     quanta = shift(keys, ladder.modes.take(terms), -1)
@@ -93,20 +93,22 @@ def lacks_child(mask: Masks, place: int) -> Flags:
     return np.asarray(mask[:, place // 4] >> (2 * place % 8) & 1 == 0)
 
 
-def _links_to_parents(model: Model, rows: Rows, room: int = 0) -> tuple[Int64s, Int64s, Int32s]:
+def _links_to_parents(model: HierarchyModel, rows: Rows, room: int = 0) -> tuple[Int64s, Int64s, Int32s]:
     """List the state, the row and the ladder term of every link to a parent. A first pass counts them."""
     listed = np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int32)
-    count = native.links_to_parents(rows.for_kernels(), model.rungs.for_kernels, *listed)
+    count = native.links_to_parents(rows.for_kernels(), model.ladder_terms.for_kernels, *listed)
     return listed if count == room else _links_to_parents(model, rows, count)
 
 
-def terminator(comm: MPI.Intracomm, model: Model, rows: Rows, mask: Masks, form: str, diagonal: Complexes) -> Links:
+def terminator(
+    comm: MPI.Intracomm, model: HierarchyModel, rows: Rows, mask: Masks, form: str, diagonal: Complexes
+) -> Links:
     """Add the terminator of Suess, Eisfeld and Strunz to the `diagonal`, and return its other entries.
 
     A row r just outside the set follows its parents instantly. Eliminating it adds −i A_pr A_rq / (k_r·w) between any
     two of its parents p and q. The keys need a free word.
     """
-    ladder = model.rungs
+    ladder = model.ladder_terms
     if np.any((np.diff(ladder.sites) == 0) & (np.diff(ladder.modes) == 0)):
         # Two parents of one row would share a state, and their entry would fall on that of a coupling.
         raise ValueError("the terminator needs coupling operators with at most one entry in a row")

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpc_hops.arrays import Complexes, Indices, Int32s, Int64s, Keys, Masks, Numbers
 from hpc_hops.hierarchy.links import Links
-from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.hierarchy.ownership import row_ranges
 from hpc_hops.hierarchy.rows import EMPTY, Rows
 from hpc_hops.kernels.library import native
@@ -75,7 +75,7 @@ class Matrix:
         return self.members.sites
 
     @property
-    def ground(self) -> slice:
+    def vacuum_rows(self) -> slice:
         """The local rows with k = 0. One rank has all N of them, in the order of the sites."""
         if self.local_rows and self.members.keys[-1, 0] == EMPTY:
             return slice(int(self.members.offsets[-2]), self.local_rows)
@@ -87,7 +87,7 @@ class Matrix:
         return np.concatenate([shifts, missing], axis=-1)
 
 
-def count_hops(model: Model, rows: Rows) -> Int64s:
+def count_hops(model: HierarchyModel, rows: Rows) -> Int64s:
     """Count the entries of each row inside its own state, the diagonal among them."""
     counts = np.zeros(len(rows), np.int64)
     native.count_hops(rows.for_kernels(), model.neighbours, counts)
@@ -96,7 +96,7 @@ def count_hops(model: Model, rows: Rows) -> Int64s:
 
 def assemble(
     comm: MPI.Intracomm,
-    model: Model,
+    model: HierarchyModel,
     rows: Rows,
     diagonal: Complexes,
     links: Links,
@@ -129,7 +129,7 @@ def assemble(
     )
 
 
-def _varied_couplings(model: Model, rows: Rows, own: Block) -> VariedCouplings:
+def _varied_couplings(model: HierarchyModel, rows: Rows, own: Block) -> VariedCouplings:
     """They all lie in the own block, because a coupling joins two rows of one state."""
     count = model.sites + len(model.pairs)
     if not len(model.pairs):

@@ -11,7 +11,7 @@ import numpy as np
 from hpc_hops.arrays import SMALL, Complexes, Indices, Reals
 from hpc_hops.bath.coupled import CoupledBath
 from hpc_hops.errors import InputError
-from hpc_hops.hierarchy.rungs import LadderTerms, make_rungs
+from hpc_hops.hierarchy.ladder_terms import LadderTerms, make_ladder_terms
 from hpc_hops.kernels.library import native
 from hpc_hops.model.couplings import off_diagonal
 from hpc_hops.model.exponents import NONE
@@ -20,7 +20,7 @@ MAX_MODES = native.EMPTY >> native.QUANTA_BITS  # A word of a key can number so 
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class HierarchyModel:
     """H, less its mean site energy `origin`, and the exponents of all baths in one list.
 
     An entry of that list is a *mode*. The ladder terms say how each couples to the sites. Samples of the disorder shift
@@ -32,7 +32,7 @@ class Model:
     couplings: Reals
     prefactors: Complexes
     rates: Complexes
-    rungs: LadderTerms
+    ladder_terms: LadderTerms
     pairs: Indices
     deviations: Reals
 
@@ -43,7 +43,7 @@ class Model:
     @cached_property
     def strengths(self) -> Complexes:
         """L_nm² p_j of each ladder term."""
-        return self.rungs.weights**2 * self.prefactors[self.rungs.modes]
+        return self.ladder_terms.weights**2 * self.prefactors[self.ladder_terms.modes]
 
     @property
     def mean_squares(self) -> Reals:
@@ -70,17 +70,21 @@ class Model:
             couplings = np.where(linked & (couplings == 0), SMALL, couplings)
         return native.Couplings(couplings, offsets, np.nonzero(linked)[1].astype(np.int32))
 
-    def with_couplings(self, hamiltonian: Reals) -> Model:
+    def with_couplings(self, hamiltonian: Reals) -> HierarchyModel:
         """Return the same model with the V_nm of this `hamiltonian`."""
         return replace(self, couplings=off_diagonal(hamiltonian))
 
-    def has_modes_of(self, other: Model) -> bool:
+    def has_modes_of(self, other: HierarchyModel) -> bool:
         """Say whether a set of rows means the same in both models."""
-        pairs = (self.prefactors, other.prefactors), (self.rates, other.rates), (self.rungs.modes, other.rungs.modes)
+        pairs = (
+            (self.prefactors, other.prefactors),
+            (self.rates, other.rates),
+            (self.ladder_terms.modes, other.ladder_terms.modes),
+        )
         return all(np.array_equal(*pair) for pair in pairs)
 
 
-def make_model(hamiltonian: Reals, baths: Sequence[CoupledBath]) -> Model:
+def make_model(hamiltonian: Reals, baths: Sequence[CoupledBath]) -> HierarchyModel:
     """Exponents with p = 0 couple to nothing and are left out."""
     energies = np.diag(hamiltonian).astype(float)
     exponents = [bath.exponents for bath in baths]
@@ -90,13 +94,13 @@ def make_model(hamiltonian: Reals, baths: Sequence[CoupledBath]) -> Model:
     used = prefactors != 0
     if used.sum() > MAX_MODES:
         raise InputError(f"the sites have {used.sum():,} exponents in all, above the limit of {MAX_MODES:,}: use fewer")
-    return Model(
+    return HierarchyModel(
         origin=float(energies.mean()),
         energies=energies - energies.mean(),
         couplings=off_diagonal(hamiltonian),
         prefactors=prefactors[used],
         rates=rates[used],
-        rungs=make_rungs([bath.coupling for bath in baths], mode_baths[used], len(energies)),
+        ladder_terms=make_ladder_terms([bath.coupling for bath in baths], mode_baths[used], len(energies)),
         pairs=np.zeros((0, 2), np.int64),
         deviations=np.zeros(0),
     )

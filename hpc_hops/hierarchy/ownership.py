@@ -9,7 +9,7 @@ import numpy as np
 from hpc_hops.arrays import Indices, Int32s, Int64s, Keys
 from hpc_hops.hierarchy.rows import EMPTY, Rows, rows_from_counts
 from hpc_hops.kernels.library import native
-from hpc_hops.runtime.slab import Arrays, Saved, Slab
+from hpc_hops.runtime.task import Arrays, Saved, Slab
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.hierarchy.rows import EMPTY, MAX_QUANTA, Rows, rows_from_counts
 from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy
@@ -30,7 +30,7 @@ class Size:
     exact: bool = True
 
 
-def count(model: Model, settings: Hierarchy, ceiling: float = math.inf) -> Size:
+def count(model: HierarchyModel, settings: Hierarchy, ceiling: float = math.inf) -> Size:
     """Return the size of a fixed hierarchy, without listing it. Counting may stop early only above `ceiling` rows."""
     states, links, exact = native.count_states(_rule(model, settings), 0.0)
     if not exact:
@@ -45,14 +45,14 @@ def is_fixed(settings: Hierarchy) -> bool:
     return settings.depth is not None or settings.max_energy is not None
 
 
-def smallest(model: Model, settings: Hierarchy) -> Hierarchy:
+def smallest(model: HierarchyModel, settings: Hierarchy) -> Hierarchy:
     """Return the rule that allows k = 0 alone, as far as its kind of truncation can."""
     if settings.truncation == "energy":
         return replace(settings, max_energy=float(np.abs(model.rates[model.rates != 0]).min(initial=1e300)))
     return replace(settings, depth=0)
 
 
-def enlarged(model: Model, settings: Hierarchy, factor: float, ceiling: float) -> Hierarchy | None:
+def enlarged(model: HierarchyModel, settings: Hierarchy, factor: float, ceiling: float) -> Hierarchy | None:
     """Return the next rule with at least `factor` times the rows, or the last with more rows but at most `ceiling`."""
     best, rows = None, count(model, settings).rows
     wanted = factor * rows
@@ -71,7 +71,7 @@ def enlarged(model: Model, settings: Hierarchy, factor: float, ceiling: float) -
     return best
 
 
-def most_quanta(model: Model, settings: Hierarchy) -> float:
+def most_quanta(model: HierarchyModel, settings: Hierarchy) -> float:
     """Return the most quanta that a fixed rule allows in one mode."""
     slowest = float(np.abs(model.rates).min(initial=math.inf))
     by_energy = None if settings.max_energy is None or not slowest else settings.max_energy / slowest
@@ -79,7 +79,7 @@ def most_quanta(model: Model, settings: Hierarchy) -> float:
     return min(bounds, default=math.inf) if len(model.rates) else 0
 
 
-def list_rows(model: Model, settings: Hierarchy, first: int, stop: int) -> Rows:
+def list_rows(model: HierarchyModel, settings: Hierarchy, first: int, stop: int) -> Rows:
     """List the rows of the states from number `first` up to `stop`, at a cost that grows with their number alone."""
     rule = _rule(model, settings)
     keys = np.full((stop - first, max(native.key_width(rule, first, stop - first), 1)), EMPTY)
@@ -95,11 +95,11 @@ def limits(settings: Hierarchy) -> tuple[int, int, int]:
     return modes, particles, quanta
 
 
-def _rule(model: Model, settings: Hierarchy, steps: int = ENERGY_STEPS) -> native.Rule:
+def _rule(model: HierarchyModel, settings: Hierarchy, steps: int = ENERGY_STEPS) -> native.Rule:
     costs, energy = np.zeros(len(model.rates), np.int64), -1
     if settings.max_energy is not None and math.isfinite(settings.max_energy):
         # Rounding up keeps the paper's strict Σ|w|k < E_max where the two sides are equal.
         shares = np.minimum(np.abs(model.rates) / settings.max_energy, 2.0)
         costs, energy = np.ceil(shares * steps).astype(np.int64), steps - 1
     depth = -1 if settings.depth is None else int(settings.depth)
-    return native.Rule(model.rungs.for_kernels, costs, depth, energy, *limits(settings))
+    return native.Rule(model.ladder_terms.for_kernels, costs, depth, energy, *limits(settings))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpc_hops.arrays import Int32s, Int64s, Keys, Masks, Reals, Singles
-from hpc_hops.hierarchy.outside import BINS, BUCKETS, Candidates, Weights
+from hpc_hops.hierarchy.outer_rows import BINS, BUCKETS, Candidates, SolutionWeights
 from hpc_hops.hierarchy.ownership import Route, with_even_route, with_free_word
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.kernels.library import native
@@ -27,11 +27,11 @@ UNBOUNDED = 1e30  # This stands for the score at a frequency that lies on a line
 # The lower edges of the buckets into which the kernel counts scores: eight to each factor of two, down from 2¹⁶.
 EDGES = 2.0 ** (15 - np.arange(BUCKETS) // 8) * (15 - np.arange(BUCKETS) % 8) / 8
 
-Proposer = Callable[[Rows, Masks | None, Weights, float], Candidates]
+Proposer = Callable[[Rows, Masks | None, SolutionWeights, float], Candidates]
 
 
 @dataclass(frozen=True, eq=False)
-class Frontier:
+class OuterScores:
     """The rows just outside a set: their `counts` and summed `scores` in buckets of falling score.
 
     `missing` is the sum of all scores, and `blocked` that of the rows which the job's limits forbid.
@@ -43,14 +43,14 @@ class Frontier:
     blocked: float
 
     @staticmethod
-    def from_totals(totals: Reals) -> Frontier:
+    def from_totals(totals: Reals) -> OuterScores:
         """The totals are the counts, the scores, the score of the hops that were only summed, and the blocked one."""
         totals = np.nan_to_num(totals, nan=UNBOUNDED, posinf=UNBOUNDED)
         scores = totals[BUCKETS:-2]
-        return Frontier(totals[:BUCKETS], scores, float(scores.sum() + totals[-2]), float(totals[-1]))
+        return OuterScores(totals[:BUCKETS], scores, float(scores.sum() + totals[-2]), float(totals[-1]))
 
     @property
-    def foremost(self) -> float:
+    def top_score(self) -> float:
         """The summed score of the highest bucket, whose rows are often alike by symmetry."""
         return float(self.scores[np.argmax(self.counts > 0)])
 
@@ -62,7 +62,13 @@ class Frontier:
 
 
 def grow(
-    comm: MPI.Intracomm, propose: Proposer, rows: Rows, mask: Masks, weights: Weights, threshold: float, room: int
+    comm: MPI.Intracomm,
+    propose: Proposer,
+    rows: Rows,
+    mask: Masks,
+    weights: SolutionWeights,
+    threshold: float,
+    room: int,
 ) -> Rows:
     """Add the outer rows that score at least `threshold`, or the best `room` of them.
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.bath.balance import faintness, inverse_of, mean_decay
-from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.model.couplings import with_shifts
 
 PANEL_RATIO = 1.3  # Each panel of the quadrature in u is so many times as long as the one before.
@@ -30,7 +30,7 @@ ENDLESS = 1e3  # In the integrals, a β of so many times the length stands for T
 
 
 @dataclass(frozen=True, eq=False)
-class Thermal:
+class ThermalModel:
     """The thermal state of a model as far as second order knows it.
 
     Attributes:
@@ -44,7 +44,7 @@ class Thermal:
     """
 
     temperature: float
-    model: Model
+    model: HierarchyModel
     guide: Reals
     current: Reals
     reorganizations: Reals
@@ -81,16 +81,16 @@ class Thermal:
         return float(np.abs(above_lowest).sum(axis=1).max() + np.abs(self.reorganizations).max() + 1 / self.length)
 
 
-def make_thermal(
-    model: Model,
+def make_thermal_model(
+    model: HierarchyModel,
     hamiltonian: Reals,
     reorganizations: Reals,
     temperature: float,
     width: float,
-    pilots: Reals,
+    typical_shifts: Reals,
     closed: bool,
-) -> Thermal:
-    """`width` is that of the broadenings and the disorder. K is averaged over the samples in `pilots`."""
+) -> ThermalModel:
+    """`width` is that of the broadenings and the disorder. K is averaged over the samples in `typical_shifts`."""
     guide = model.couplings + np.diag(model.energies - reorganizations)
     current = hamiltonian - np.diag(model.origin + reorganizations)
     slowest = np.abs(model.rates).min(initial=model.scale)
@@ -101,7 +101,9 @@ def make_thermal(
     first = min(FIRST_PANEL / max(np.abs(model.rates).max(initial=0), model.scale), beta / 8)
     half = np.append(0.0, np.geomspace(first, beta / 2, math.ceil(math.log(beta / first, PANEL_RATIO))))
     middles, widths = (half[1:] + half[:-1]) / 2, np.diff(half)
-    returns = _return_probabilities((with_shifts(guide, shifts, model.pairs) for shifts in pilots), middles, beta)
+    returns = _return_probabilities(
+        (with_shifts(guide, shifts, model.pairs) for shifts in typical_shifts), middles, beta
+    )
     escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, length / 2)), first)
 
     # `near` and `far` are ∫ exp(iwu) du over each panel and its mirror image. A partner is largest at u = β, so its
@@ -112,14 +114,14 @@ def make_thermal(
     panels = widths * mean_decay(-np.outer(rates, widths))
     near, far = np.exp(np.outer(rates, half[:-1])) * panels, np.exp(np.outer(rates, beta - half[1:])) * panels
     shares = np.where(is_partner[:, None], middles / beta, 1 - middles / beta)
-    terms, integrals = model.rungs, peaks[:, None] * (near * shares + far * (1 - shares))
+    terms, integrals = model.ladder_terms, peaks[:, None] * (near * shares + far * (1 - shares))
     closures = -(terms.weights**2) * np.einsum("ru,ru->r", integrals[terms.modes], returns[terms.ends])
 
     # The first moments in u give the Franck-Condon factors that narrow the couplings.
     moments = peaks[:, None] * (near + far) * middles * (1 - middles / beta)
     dressing = _dressing(model, np.einsum("ru,ru->r", moments[terms.modes], returns[terms.sites]).real)
     narrowing = np.exp(-dressing.clip(0, MOST_DRESSING) / 2 * (1 - np.eye(model.sites)))
-    return Thermal(
+    return ThermalModel(
         temperature=temperature,
         model=model,
         guide=guide * narrowing,
@@ -128,13 +130,13 @@ def make_thermal(
         length=length,
         closures=closures if closed else np.zeros_like(closures),
         escapes=escapes,
-        sampled=bool(pilots.any()),
+        sampled=bool(typical_shifts.any()),
     )
 
 
-def _dressing(model: Model, moments: Reals) -> Reals:
+def _dressing(model: HierarchyModel, moments: Reals) -> Reals:
     """Return Σ_j (L_nn − L_mm)² m_j for each two sites, where `moments` has the m_j of each ladder term."""
-    terms = model.rungs
+    terms = model.ladder_terms
     diagonal = terms.sites == terms.ends
     own = np.bincount(terms.sites, moments * terms.weights**2 * diagonal, model.sites)
     dressing = np.add.outer(own, own)

@@ -10,8 +10,8 @@ import re
 
 import numpy as np
 
-from hpc_hops.runtime.slab import Saved
 from hpc_hops.runtime.storage.checkpoint import Checkpoint
+from hpc_hops.runtime.task import Saved
 
 RENAMED = {
     r"^levels/": "steps/",

@@ -18,10 +18,10 @@ class Baths:
         self,
         mode_baths: Int32s,
         mode_offsets: Int64s,
-        mode_rungs: Int32s,
+        mode_terms: Int32s,
         site_offsets: Int64s,
         sites: Int32s,
-        partners: Int32s,
+        ends: Int32s,
         modes: Int32s,
         squares: Complexes,
     ) -> None: ...
@@ -130,7 +130,7 @@ def batch_layout(
     odd: Reals,
 ) -> Layout: ...
 
-# outside.cpp
+# outer_rows.cpp
 BUCKETS: int
 
 class Surroundings:

@@ -51,7 +51,7 @@ struct Rows {
 };
 
 // The baths, each a coupling operator L with its modes, laid out as ladder terms: one for each mode and each entry of its L.
-// hierarchy/rungs.py explains the arrays.
+// hierarchy/ladder_terms.py explains the arrays.
 struct Baths {
     Int site_count, mode_count, mask_bytes;
     const int32_t *mode_baths;
@@ -64,7 +64,7 @@ struct Baths {
 };
 
 // A row's mask has two bits for each ladder term of its site: whether its child is in the set, and whether its parent is.
-constexpr Int RUNGS_PER_BYTE = 4;
+constexpr Int TERMS_PER_BYTE = 4;
 
 // Run an inlined loop with AVX2 and FMA where the processor has them, so that one build serves every node.
 // Denormal numbers, which cost some processors a hundred cycles each, count as zero while it runs.

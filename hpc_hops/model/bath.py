@@ -10,7 +10,7 @@ import numpy as np
 
 from hpc_hops.arrays import Indices, ReadOnlyArrays, Reals
 from hpc_hops.model.couplings import squared_distances
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density
 from hpc_hops.model.formula import InvalidValue
 from hpc_hops.model.geometry import Geometry
 from hpc_hops.model.limits import MAX_MAGNITUDE

@@ -140,12 +140,6 @@ class Job:
         correlations = [part.correlation for part in self.bath.parts] + [self.disorder and self.disorder.correlation]
         return any(each and each.length for each in correlations)
 
-    @property
-    def description(self) -> Job:
-        """The job as its keys describe it, without later changes of its arrays or its frequencies."""
-        assert self.formula is not None, "only a job that was read has keys"
-        return self.formula.value
-
     def differences(self, other: Job) -> set[str]:
         """Return those of "aggregate", "bath", "disorder" and "spectrum" in which the two jobs differ."""
         pairs = {

@@ -240,7 +240,7 @@ def with_values(job: Job, values: Mapping[Key, ArrayLike]) -> Job:
     }
     with reporting_as(job.source):
         formula = job.formula.with_numbers(numbers)
-        old, new = job.description, formula.value
+        old, new = job.formula.value, formula.value
         if new.aggregate is not old.aggregate:
             job = replace(job, aggregate=_with_edits(new.aggregate, old.aggregate, job.aggregate))
     if new.spectrum is not old.spectrum:  # The job may have been given other frequencies or signals.

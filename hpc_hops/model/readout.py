@@ -11,7 +11,6 @@ import numpy as np
 from hpc_hops.arrays import Complexes, Flags, Numbers, Reals
 from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.model.signals import (
-    FLUORESCENCE,
     MAGNETIC,
     SOLVED,
     as_observed,
@@ -26,7 +25,7 @@ SYMMETRY = 1e-4
 # correction is about as large a share of the part.
 MAGNETIC_SHARE = 0.12
 LEAST_WIDTH = 1e-6  # A band that is narrower than this share of the range counts as a single level.
-LEAST_TILT = 1e-3  # The correction is taken to be at least this large, even if there is only one frequency.
+LEAST_CORRECTION = 1e-3  # The correction is taken to be at least this large, even if there is only one frequency.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,8 @@ class Readout:
         floors: A signal that nearly vanishes by symmetry has no size of its own. Its error is measured against this
             multiple of the first signal, which is zero for every other signal.
         least: No sum of a signal over the frequencies is taken to be smaller.
-        tilts: With magnetic dipoles, the last of the names is their part in CD or CPL, which no result shows. That
+        magnetic_weights: With magnetic dipoles, the last of the names is their part in CD or CPL, which no result
+        shows. That
             part falls as 1/ν̃, and is computed as it is at the middle frequency ν̃₀. The signal is complete once the
             part has been added again with these weights, ν̃₀/ν̃ − 1 at each frequency.
     """
@@ -50,12 +50,12 @@ class Readout:
     probes: Reals
     floors: Reals
     least: float = float(np.finfo(float).tiny)
-    tilts: Reals | None = None
+    magnetic_weights: Reals | None = None
 
     @property
     def shown(self) -> tuple[str, ...]:
         """The names that a result has."""
-        return self.names if self.tilts is None else self.names[:-1]
+        return self.names if self.magnetic_weights is None else self.names[:-1]
 
     @property
     def chiral(self) -> int:
@@ -63,12 +63,8 @@ class Readout:
         return next(place for place, name in enumerate(self.names) if name in MAGNETIC)
 
     @property
-    def emits(self) -> bool:
-        return FLUORESCENCE.name in self.names
-
-    @property
     def lead(self) -> int:
-        """The place of the absorption or the fluorescence, on whose sign and known area the checks rest."""
+        """The place of the signal that is nowhere negative, such as the absorption."""
         return 0
 
     @property
@@ -82,25 +78,25 @@ class Readout:
         The spectra are at the job's frequencies, or else `elsewhere`. A signal shares its size with its magnetic part.
         """
         sums = np.abs(spectra.real).sum(axis=1)
-        if self.tilts is not None and not elsewhere:
+        if self.magnetic_weights is not None and not elsewhere:
             sums[:-1] = np.abs(self.completed(spectra.real)).sum(axis=1)
         sizes = np.maximum(np.maximum(sums, self.floors * sums[self.lead]), self.least)
-        if self.tilts is not None:
-            sizes[-1] = MAGNETIC_SHARE * sizes[self.chiral] / max(np.abs(self.tilts).max(), LEAST_TILT)
+        if self.magnetic_weights is not None:
+            sizes[-1] = MAGNETIC_SHARE * sizes[self.chiral] / max(np.abs(self.magnetic_weights).max(), LEAST_CORRECTION)
             sizes[self.chiral] *= 1 - MAGNETIC_SHARE
         return sizes
 
-    def completed(self, values: Numbers, tilts: Reals | None = None) -> Numbers:
-        """Turn values of shape S × ... × F into those that are `shown`. Other frequencies need their own `tilts`."""
-        if self.tilts is None:
+    def completed(self, values: Numbers, weights: Reals | None = None) -> Numbers:
+        """Turn values of shape S × ... × F into those that are `shown`. Other frequencies need their own `weights`."""
+        if self.magnetic_weights is None:
             return values
         shown = values[:-1].copy()
-        shown[self.chiral] += values[-1] * (self.tilts if tilts is None else tilts)
+        shown[self.chiral] += values[-1] * (self.magnetic_weights if weights is None else weights)
         return shown
 
     def completed_errors(self, errors: Reals) -> Reals:
         """Turn errors that are relative to the `sizes` into those of the signals that are `shown`."""
-        if self.tilts is None:
+        if self.magnetic_weights is None:
             return errors
         shown = errors[:-1].copy()
         shown[self.chiral] = (1 - MAGNETIC_SHARE) * shown[self.chiral] + MAGNETIC_SHARE * errors[-1]
@@ -121,7 +117,7 @@ def readout_of(job: Job, named: Sequence[str]) -> Readout:
     starts, probes = np.ascontiguousarray(vectors[used]), np.ascontiguousarray(weights[:, used])
     readout = Readout(tuple(signal.name for signal in signals), starts, probes, np.zeros(len(signals)))
     if len(signals) > len(named):
-        readout = replace(readout, tilts=tilts_at(job.spectrum.frequencies, job))
+        readout = replace(readout, magnetic_weights=magnetic_weights_at(job.spectrum.frequencies, job))
     if len(signals) > 1:
         _mark_vanishing(readout, np.abs(weights).max(axis=(1, 2)), _generic_green_function(job))
     return readout
@@ -133,7 +129,7 @@ def share_in_range(spectrum: Spectrum, size: float, strength: float) -> float:
     return min(size * span / len(spectrum.frequencies) / (math.pi * strength), 1.0) if span and strength else 1.0
 
 
-def tilts_at(frequencies: Reals, job: Job) -> Reals:
+def magnetic_weights_at(frequencies: Reals, job: Job) -> Reals:
     """Return ν̃₀/ν̃ − 1. The frequencies of a job that needs this are all above zero."""
     return middle_frequency(job.spectrum) / np.where(frequencies == 0, math.inf, frequencies) - 1
 

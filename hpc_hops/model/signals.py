@@ -137,7 +137,8 @@ CPL = replace(
 SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD, FLUORESCENCE, CPL)}
 # No job asks for it: it is the imaginary part that comes with the absorption, and can be shown like a signal.
 DISPERSION = Signal("dispersion", "dispersion", dipoles, dipoles, "dispersion", "Dispersion")
-# What magnetic dipoles add to CD and CPL is also solved for by itself, for the reason that `Readout.tilts` gives.
+# What magnetic dipoles add to CD and CPL is also solved for by itself, for the reason that `Readout.magnetic_weights`
+# gives.
 MAGNETIC = {
     signal.name: replace(signal, name=f"{signal.name}_magnetic", weights=magnetic_dipoles) for signal in (CD, CPL)
 }

@@ -8,9 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_hops.analysis.sum_rule import SumRule, absorption_rule
 from hpc_hops.arrays import Numbers, Reals
 from hpc_hops.bath.fit.baths import FittedBaths
-from hpc_hops.io.results.area import area_fault
 from hpc_hops.model.budget import Errors
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
@@ -52,5 +52,5 @@ class Absorption(Observable):
         sizes = self.sizes(response.values, response.expectations)
         return {name: part[:1] * sizes[0] / sizes[-1] for name, part in errors.items()}
 
-    def sum_rule_fault(self, exponents: Sequence[Exponents], response: Response) -> str | None:
-        return area_fault(self.job, exponents, response.values[0])
+    def sum_rule(self, exponents: Sequence[Exponents], response: Response) -> SumRule:
+        return absorption_rule(self.job, exponents)

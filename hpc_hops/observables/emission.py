@@ -15,6 +15,7 @@ from typing import Self
 
 import numpy as np
 
+from hpc_hops.analysis.sum_rule import SumRule, fluorescence_rule
 from hpc_hops.approx.initial import ThermalState
 from hpc_hops.arrays import SMALL, TINY, Numbers, Reals
 from hpc_hops.bath.balance import balanced_bath
@@ -24,11 +25,10 @@ from hpc_hops.bath.fit.detailed_balance import DetailedBalance
 from hpc_hops.bath.fit.problem import BathProblem
 from hpc_hops.bath.fit.zero_temperature import zero_temperature_error
 from hpc_hops.bath.surrogate.emission import EmissionSurrogate
-from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.hierarchy.rules import Size, limits
-from hpc_hops.hierarchy.thermal import make_thermal
+from hpc_hops.hierarchy.thermal import make_thermal_model
 from hpc_hops.io.results import contents
-from hpc_hops.io.results.area import area_fault
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.kernels.library import native
 from hpc_hops.model.budget import BATH, IMAGINARY_TIME, PARTITION, POPULATION_SHARES, Budget, Errors
@@ -47,7 +47,7 @@ NEGLIGIBLE_WARMTH = 0.3
 FEW_ROWS = 200
 DARKNESS_POWER = 0.1  # A dark state borrows its light along more paths, so that number grows with its darkness.
 # The missing rows of the highest score never cancel, and their error is so many times that score.
-FOREMOST_FACTOR = 3.0
+TOP_SCORE_FACTOR = 3.0
 DARK = 1e-20  # An emission below this share of Σ|μ|² is rounding.
 
 # These are peak bytes, as benchmarks/memory.py measures them, rounded up.
@@ -112,17 +112,17 @@ class Emission(Observable):
             constraint=DetailedBalance(temperature),
         )
 
-    def solvers(self, model: Model, spectrum: Spectrum, typical_shifts: Reals) -> Solvers:
+    def solvers(self, model: HierarchyModel, spectrum: Spectrum, typical_shifts: Reals) -> Solvers:
         from hpc_hops.solvers.thermal import ThermalSolvers
 
         job = self.job
-        thermal = make_thermal(
+        thermal = make_thermal_model(
             model,
             job.aggregate.hamiltonian,
             channels_of(job).reorganizations,
             job.bath.temperature,
             width=spectrum.lorentzian_fwhm / 2 + spectrum.gaussian_fwhm / FWHM_PER_SIGMA,
-            pilots=typical_shifts,
+            typical_shifts=typical_shifts,
             closed=job.hierarchy.truncation == "adaptive" and max(limits(job.hierarchy)) < 0,
         )
         return ThermalSolvers(replace(thermal, level_temperature=self.level_temperature), self.readout, spectrum)
@@ -169,10 +169,10 @@ class Emission(Observable):
         shares = np.append(np.ones(len(self.readout.names)), np.full(len(self.derived_names), POPULATION_SHARES))
         return np.maximum(errors[PARTITION.name] - shares * budget.share(PARTITION), 0.0)
 
-    def least_truncation_error(self, rows: int, missing: float, foremost: float, expectations: Reals) -> float:
+    def least_truncation_error(self, rows: int, missing: float, top_score: float, expectations: Reals) -> float:
         darkness = np.sum(self.readout.starts**2, axis=0).max() / max(expectations[0], SMALL)
         few_rows = FEW_ROWS * max(darkness, 1.0) ** DARKNESS_POWER
-        return max(uncancelled_error(rows, missing, few_rows), FOREMOST_FACTOR * foremost)
+        return max(uncancelled_error(rows, missing, few_rows), TOP_SCORE_FACTOR * top_score)
 
     def emptiness(self, response: Response) -> str | None:
         if response.expectations[0] >= DARK * np.sum(self.job.aggregate.dipoles**2):
@@ -182,8 +182,8 @@ class Emission(Observable):
             "the modes or the disorder that let it emit."
         )
 
-    def sum_rule_fault(self, exponents: Sequence[Exponents], response: Response) -> str | None:
-        return area_fault(self.job, exponents, response.values[0], float(response.expectations[0]))
+    def sum_rule(self, exponents: Sequence[Exponents], response: Response) -> SumRule:
+        return fluorescence_rule(float(response.expectations[0]))
 
     def completed(self, result: ResultData, response: Response) -> ResultData:
         populations = np.maximum(response.expectations[1:], 0.0)  # Noise may have left an empty site below zero.

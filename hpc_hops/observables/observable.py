@@ -8,10 +8,11 @@ from typing import ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
+from hpc_hops.analysis.sum_rule import SumRule
 from hpc_hops.arrays import TINY, Numbers, Reals
 from hpc_hops.bath.fit.baths import FittedBaths
 from hpc_hops.bath.fit.problem import BathProblem
-from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.hierarchy.rules import Size
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.budget import Budget, Errors, Source
@@ -111,7 +112,7 @@ class Observable:
         """What the exponents of the baths are fitted for, and what Redfield theory approximates."""
         return BathProblem(self.job, self.readout)
 
-    def solvers(self, model: Model, spectrum: Spectrum, typical_shifts: Reals) -> Solvers:
+    def solvers(self, model: HierarchyModel, spectrum: Spectrum, typical_shifts: Reals) -> Solvers:
         """Return what makes its solvers. `typical_shifts` has a line for each of a few samples of the disorder."""
         return Solvers(model.scale)
 
@@ -173,10 +174,10 @@ class Observable:
         """Return the part of these errors that was left large on purpose, and that a further step would remove."""
         return 0.0
 
-    def least_truncation_error(self, rows: int, missing: float, foremost: float, expectations: Reals) -> float:
+    def least_truncation_error(self, rows: int, missing: float, top_score: float, expectations: Reals) -> float:
         """Return a floor under the estimate for a set of rows, from the summed scores of those that it leaves out.
 
-        `missing` is that of all of them, and `foremost` that of the highest-scoring ones.
+        `missing` is that of all of them, and `top_score` that of the highest-scoring ones.
         """
         return uncancelled_error(rows, missing, FEW_ROWS)
 
@@ -186,8 +187,8 @@ class Observable:
         """Return a message if the response is nothing but rounding."""
         return None
 
-    def sum_rule_fault(self, exponents: Sequence[Exponents], response: Response) -> str | None:
-        """Return a message if the first signal does not have the area that it must have."""
+    def sum_rule(self, exponents: Sequence[Exponents], response: Response) -> SumRule | None:
+        """Return the area that the first signal must have, if that is known."""
         return None
 
     def completed(self, result: ResultData, response: Response) -> ResultData:

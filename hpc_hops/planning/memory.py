@@ -12,12 +12,13 @@ from hpc_hops.errors import InputError
 from hpc_hops.hierarchy.rows import MAX_QUANTA
 from hpc_hops.hierarchy.rules import Size, is_fixed, most_quanta
 from hpc_hops.model.job import Job
+from hpc_hops.model.limits import PAIR_BYTES
 from hpc_hops.model.methods import method_of
 from hpc_hops.model.signals import with_magnetic_part
 from hpc_hops.observables.registry import kinds_of
 from hpc_hops.planning.plan import Plan, gains_by_window
 from hpc_hops.runtime.groups import group_sizes, most_groups, ranks_by_node
-from hpc_hops.runtime.memory import NEGLIGIBLE_BYTES, PAIR_BYTES, format_bytes
+from hpc_hops.runtime.memory import NEGLIGIBLE_BYTES, format_bytes
 from hpc_hops.runtime.petsc import index_type
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.interface import Hints
@@ -91,7 +92,7 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, refining: Hints |
     With the hints of a refinement that is under way, the selection of further rows is counted too.
     """
     method, starts, settings = method_of(plan.job.solver.method), len(plan.readout.starts), plan.job.hierarchy
-    links = size.links * (1 + plan.model.rungs.most / 2) if settings.terminator else size.links
+    links = size.links * (1 + plan.model.ladder_terms.most / 2) if settings.terminator else size.links
     matrix = (size.nonzeros - size.links + links) * (VALUE_BYTES + index_bytes)
     vectors = method.vectors + method.vectors_per_start * starts
     phases = [
@@ -105,7 +106,7 @@ def bytes_needed(plan: Plan, size: Size, index_bytes: int = 4, refining: Hints |
 
     lasting = matrix + size.rows * ROW_BYTES + plan.observable.held_bytes(size, plan.batch_size, refining or Hints())
     if plan.channels.operators:  # Their many links lengthen the mask of each row beyond its first byte.
-        lasting += size.rows * (plan.model.rungs.for_kernels.mask_bytes - 1)
+        lasting += size.rows * (plan.model.ladder_terms.for_kernels.mask_bytes - 1)
     if len(plan.model.pairs):
         lasting += size.nonzeros * SHIFTED_ENTRY_BYTES
     return (lasting + max(phases)) * (LOWER_LEVELS if plan.batch_size > 1 and not is_fixed(settings) else 1)
@@ -268,7 +269,7 @@ def describe_size(plan: Plan) -> list[str]:
     """Return what can be known of the hierarchy before a run, for the command `check`."""
     job, model = plan.job, plan.model
     refuse_endless(plan)
-    lines = [f"{len(model.rates):,} exponents, at most {model.rungs.most} on a site"]
+    lines = [f"{len(model.rates):,} exponents, at most {model.ladder_terms.most} on a site"]
     if is_fixed(job.hierarchy):
         size = plan.basis.count(job.hierarchy, COUNTED_ROWS)
         lines += [

@@ -16,7 +16,7 @@ from hpc_hops.bath.coupled import in_channels
 from hpc_hops.bath.families import families_of
 from hpc_hops.bath.fit.baths import FittedBaths, fit_exponents
 from hpc_hops.hierarchy.basis import Basis, SiteBasis
-from hpc_hops.hierarchy.model import Model, make_model
+from hpc_hops.hierarchy.model import HierarchyModel, make_model
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
 from hpc_hops.model.budget import BATH, DISORDER, SOLVER, WINDOW, Budget, budget_of
@@ -29,7 +29,7 @@ from hpc_hops.numerics.fourier import window as broadening
 from hpc_hops.observables.observable import Observable
 from hpc_hops.planning.distribution import Distribution, distribution_of
 from hpc_hops.planning.window import Window
-from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.task import Arrays, Saved
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.methods import Solvers
 
@@ -75,7 +75,7 @@ class Plan:
         return self.observable.readout
 
     @property
-    def model(self) -> Model:
+    def model(self) -> HierarchyModel:
         return self.basis.model
 
     @property
@@ -170,7 +170,7 @@ class Plan:
         exponents = (
             f"{len(model.rates):,} exponents in all"
             if self.channels.operators
-            else f"up to {model.rungs.most} exponents each"
+            else f"up to {model.ladder_terms.most} exponents each"
         )
         words = [f"{model.sites:,} sites with {exponents}"]
         if self.spectrum.common is not None:

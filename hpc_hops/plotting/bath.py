@@ -16,7 +16,7 @@ from hpc_hops.bath.report import name_of, shared_exponents
 from hpc_hops.bath.surrogate.spectra import Surrogate
 from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.bath import Bath, BathPart
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density
 from hpc_hops.model.disorder import Disorder
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Job

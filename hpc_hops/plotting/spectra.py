@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import base64
+import html
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -12,8 +14,9 @@ from hpc_hops.analysis.conversions import axis_unit, counts_along, presentation_
 from hpc_hops.analysis.curves import curve_of
 from hpc_hops.analysis.family import family_warnings
 from hpc_hops.analysis.inputs import Group, Groups, Results, Source, as_results, groups_of, input_paths
-from hpc_hops.errors import InputError, JobWarning
+from hpc_hops.errors import HopsError, InputError, JobWarning
 from hpc_hops.io.results.contents import ResultData
+from hpc_hops.io.results.summary import summary
 from hpc_hops.io.spectra.measured import Measured
 from hpc_hops.model.quantities import COUNTS, POWERS
 from hpc_hops.plotting import style
@@ -205,3 +208,20 @@ def _fill(number: int) -> dict[str, Any]:
     turn, place = divmod(number, len(FILLS))
     hatch = HATCHES[turn % len(HATCHES)]
     return {"facecolor": FILLS[place], "hatch": hatch, "edgecolor": "white", "linewidth": 0, "alpha": 0.85}
+
+
+def as_html(result: ResultData) -> str:
+    """The result's picture, summary and warnings. Within <pre>, a notebook takes no $ for a formula."""
+    heading = f"{result.job.source}, {result.scan}" if result.scan else result.job.source
+    lines = [heading, *summary(result), *(f"warning: {text}" for text in result.warnings)]
+    try:
+        figure = plot(result)
+    except HopsError as error:
+        image = ""
+        lines.append(f"There is no picture: {error}")
+    else:
+        from hpc_hops.plotting.figure import screen_png
+
+        image = f'<img src="data:image/png;base64,{base64.b64encode(screen_png(figure)).decode()}" alt="The spectra">'
+    words = html.escape("\n".join(lines))
+    return f'<div>{image}<pre style="white-space: pre-wrap">{words}</pre></div>'

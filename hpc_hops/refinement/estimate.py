@@ -46,7 +46,7 @@ class Step:
     """One solved hierarchy of a refinement.
 
     `values`, `edges`, `expectations` and `gap` are those of its `Response`. `missing` is δ, `blocked` is the score of
-    the rows that the job's limits forbid, and `foremost` is that of the highest-scoring outer rows. Where disorder is
+    the rows that the job's limits forbid, and `top_score` is that of the highest-scoring outer rows. Where disorder is
     sampled, the values are the mean over a `trial`.
     """
 
@@ -60,7 +60,7 @@ class Step:
     trial: Trial | None = None
     expectations: Reals = field(default_factory=lambda: np.zeros(0))
     gap: float = math.inf
-    foremost: float = 0.0
+    top_score: float = 0.0
 
 
 def truncation_errors(observable: Observable, steps: Sequence[Step]) -> Reals:
@@ -118,5 +118,5 @@ def _floor(observable: Observable, last: Step, earlier: Step, remaining: float) 
     does. So the error is 1 for as long as the error of the gap between the two is as large as the gap.
     """
     may_cross = last.gap < remaining * abs(earlier.gap - last.gap) < math.inf
-    own = observable.least_truncation_error(last.rows, last.missing, last.foremost, last.expectations)
+    own = observable.least_truncation_error(last.rows, last.missing, last.top_score, last.expectations)
     return max(LEAST_FACTOR * last.missing, own, float(may_cross))

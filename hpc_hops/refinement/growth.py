@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 
-from hpc_hops.hierarchy.selection import Frontier
+from hpc_hops.hierarchy.selection import OuterScores
 
 LEAST_GROWTH = 1.8  # Below this factor, two steps are too alike to give an error estimate.
 MOST_GROWTH = 6.0  # Above this factor, the old weights no longer predict which rows matter.
@@ -23,7 +23,9 @@ MOST_REDUCTION = 100.0  # The scores that would lower δ further are too uncerta
 LARGEST_EXCESS = 1e30  # This stands for an error that is not known yet.
 
 
-def next_growth(frontier: Frontier, rows: float, excess: float, order: float, most_rows: int) -> tuple[float, int]:
+def next_growth(
+    outer_scores: OuterScores, rows: float, excess: float, order: float, most_rows: int
+) -> tuple[float, int]:
     """Return the threshold of the scores, and the most rows to add to a set whose error is `excess` times too large.
 
     The error is expected to fall as the number of rows to the power of minus `order`.
@@ -33,5 +35,5 @@ def next_growth(frontier: Frontier, rows: float, excess: float, order: float, mo
     steps = math.ceil(math.log(needed) / math.log(MOST_GROWTH))
     factor = max(needed ** (1 / steps), LEAST_GROWTH)
     added = min((factor - 1) * rows + FEWEST_NEW_ROWS, room)
-    threshold = frontier.threshold(min(REDUCTION_RESERVE * excess, MOST_REDUCTION), FIRST_GENERATION * added)
+    threshold = outer_scores.threshold(min(REDUCTION_RESERVE * excess, MOST_REDUCTION), FIRST_GENERATION * added)
     return threshold, int(min(ALL_GENERATIONS * added, room))

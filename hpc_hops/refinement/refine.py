@@ -71,9 +71,9 @@ def _room(plan: Plan, solved: Refinement, outlook: Outlook, machine: Machine, ru
 
 
 def _ending(target: Target, solved: Refinement, outlook: Outlook, room: int, limit: Ending, runtime: Runtime) -> Ending:
-    plan, comm, frontier = target.plan, runtime.comm, outlook.frontier
+    plan, comm, outer_scores = target.plan, runtime.comm, outlook.outer_scores
     is_full = room < WORTHWHILE_GROWTH * outlook.size.rows
-    is_complete = not frontier.counts.any() or frontier.missing == 0
+    is_complete = not outer_scores.counts.any() or outer_scores.missing == 0
     if outlook.excess <= 1 and not outlook.stalled and len(solved.steps) >= FEWEST_STEPS:
         return Ending.CONVERGED
     if comm.bcast(_outlasts_window(plan, solved.steps, is_complete)):
@@ -118,7 +118,7 @@ def _enlarged(target: Target, solved: Refinement, outlook: Outlook, room: int, r
         rows = basis.rows_by_rule(comm, rule)
     else:
         threshold, most = next_growth(
-            outlook.frontier, outlook.size.rows, outlook.excess, target.convergence_order, room
+            outlook.outer_scores, outlook.size.rows, outlook.excess, target.convergence_order, room
         )
         with runtime.timings.phase("selection"):
             rows = basis.grown(comm, solved.current.rows, outlook.mask, outlook.weights, threshold, most)

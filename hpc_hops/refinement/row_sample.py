@@ -15,9 +15,9 @@ import numpy as np
 from hpc_hops.arrays import GOLDEN
 from hpc_hops.hierarchy.basis import Basis
 from hpc_hops.hierarchy.operator import Operator
-from hpc_hops.hierarchy.outside import Weights
+from hpc_hops.hierarchy.outer_rows import SolutionWeights
 from hpc_hops.hierarchy.rows import rows_from_counts
-from hpc_hops.hierarchy.selection import Frontier
+from hpc_hops.hierarchy.selection import OuterScores
 from hpc_hops.solvers.interface import Response
 
 FEWEST_STATES = 1000  # From a sample of so many states, δ is known to about a tenth.
@@ -27,7 +27,7 @@ MOST_STRIDE = 64  # A sample of less than one state in so many may miss those th
 VECTORS_PER_STRIDE = 25  # So many whole vectors in single precision take no more memory than a second pass would.
 MORE_PRODUCTS = 1.6  # The solve may take so many times the products of the step before.
 
-Criterion = Callable[[Response, Frontier], bool]
+Criterion = Callable[[Response, OuterScores], bool]
 
 
 class RowSample:
@@ -45,15 +45,15 @@ class RowSample:
         self.rows = np.flatnonzero(np.repeat(chosen, counts))
         self.steps = stride * VECTORS_PER_STRIDE
         self._members = rows_from_counts(members.keys[chosen], counts[chosen], members.sites[self.rows])
-        self.accepted: Frontier | None = None
+        self.accepted: OuterScores | None = None
 
-    def suffices(self, response: Response, weights: Weights) -> bool:
+    def suffices(self, response: Response, weights: SolutionWeights) -> bool:
         """Say whether these weights of the sampled rows show the step to be the last. Collective."""
         comm, mask = self._operator.comm, self._operator.mask[self.rows]
-        frontier = self._basis.frontier(comm, self._members, mask, weights, self._floor, self._stride)
-        frontier = replace(frontier, missing=MARGIN * frontier.missing)
-        if comm.bcast(self._is_converged(response, frontier)):
-            self.accepted = frontier
+        outer_scores = self._basis.outer_scores(comm, self._members, mask, weights, self._floor, self._stride)
+        outer_scores = replace(outer_scores, missing=MARGIN * outer_scores.missing)
+        if comm.bcast(self._is_converged(response, outer_scores)):
+            self.accepted = outer_scores
         return self.accepted is not None
 
 

@@ -12,10 +12,10 @@ from mpi4py import MPI
 
 from hpc_hops.arrays import Masks
 from hpc_hops.hierarchy.operator import make_operator
-from hpc_hops.hierarchy.outside import Weights
+from hpc_hops.hierarchy.outer_rows import SolutionWeights
 from hpc_hops.hierarchy.rows import Rows
 from hpc_hops.hierarchy.rules import Size
-from hpc_hops.hierarchy.selection import Frontier
+from hpc_hops.hierarchy.selection import OuterScores
 from hpc_hops.model.budget import SOLVER, WINDOW
 from hpc_hops.planning.memory import Machine
 from hpc_hops.planning.plan import Plan
@@ -47,7 +47,7 @@ class StepSolution:
     """
 
     response: Response
-    weights: Weights
+    weights: SolutionWeights
     seconds: float
     is_final: bool = False
     trial: Trial | None = None
@@ -78,8 +78,8 @@ class Outlook:
 
     size: Size
     mask: Masks
-    weights: Weights
-    frontier: Frontier
+    weights: SolutionWeights
+    outer_scores: OuterScores
     excess: float
     stalled: bool
 
@@ -109,8 +109,8 @@ def solve_step(
     response = solution.response
     with runtime.timings.phase("selection"):
         weights = plan.solvers.relative_weights(solution.weights, response)
-        frontier = shortcut.accepted if shortcut else None
-        frontier = frontier or basis.frontier(comm, matrix.members, matrix.mask, weights, floor)
+        outer_scores = shortcut.accepted if shortcut else None
+        outer_scores = outer_scores or basis.outer_scores(comm, matrix.members, matrix.mask, weights, floor)
 
     products = response.counts["products"]
     stalled = comm.bcast(products > problem.patience and response.errors[SOLVER.name].max() > problem.tolerance)
@@ -122,10 +122,10 @@ def solve_step(
         hints=refinement.hints.after(response),
         response=response if is_final else None,
         last_matrix=matrix if is_final else None,
-    ).with_step(_step(problem, response, frontier, solution.seconds, solution.trial))
+    ).with_step(_step(problem, response, outer_scores, solution.seconds, solution.trial))
     runtime.log_step(_in_words(plan, solved.steps, stalled))
     excess = comm.bcast(excess_of(plan, solved.steps, response))
-    return solved, Outlook(basis.size(comm, matrix), matrix.mask, weights, frontier, excess, stalled)
+    return solved, Outlook(basis.size(comm, matrix), matrix.mask, weights, outer_scores, excess, stalled)
 
 
 def step_label(problem: Problem, earlier: Sequence[Step]) -> str:
@@ -152,14 +152,14 @@ def excess_of(plan: Plan, steps: Sequence[Step], response: Response) -> float:
     return float(np.max(np.maximum(errors / strictness, errors + of_window) / allowed))
 
 
-def _step(problem: Problem, response: Response, frontier: Frontier, seconds: float, trial: Trial | None) -> Step:
+def _step(problem: Problem, response: Response, outer_scores: OuterScores, seconds: float, trial: Trial | None) -> Step:
     return Step(
         rows=problem.operator.rows,
         nonzeros=problem.operator.nonzeros,
         seconds=seconds,
-        missing=frontier.missing,
-        blocked=frontier.blocked,
-        foremost=frontier.foremost,
+        missing=outer_scores.missing,
+        blocked=outer_scores.blocked,
+        top_score=outer_scores.top_score,
         values=response.values,
         edges=response.edges,
         expectations=response.expectations,
@@ -173,10 +173,10 @@ def _shortcut(plan: Plan, refinement: Refinement, problem: Problem, floor: float
     if problem.tolerance > plan.budget.share(SOLVER) or len(refinement.steps) < FEWEST_STEPS:
         return None
 
-    def is_converged(response: Response, frontier: Frontier) -> bool:
-        steps = [*refinement.steps, _step(problem, response, frontier, 0.0, None)]
+    def is_converged(response: Response, outer_scores: OuterScores) -> bool:
+        steps = [*refinement.steps, _step(problem, response, outer_scores, 0.0, None)]
         is_solved = response.errors[SOLVER.name].max() <= problem.tolerance
-        return is_solved and frontier.missing > 0 and excess_of(plan, steps, response) <= 1
+        return is_solved and outer_scores.missing > 0 and excess_of(plan, steps, response) <= 1
 
     return row_sample_of(plan.basis.symmetric(), problem.operator, refinement.products, floor, is_converged)
 

@@ -21,7 +21,7 @@ from hpc_hops.planning.memory import typical_size
 from hpc_hops.refinement.estimate import FEWEST_STEPS, Step, Trial, comparable_steps
 from hpc_hops.runtime.groups import Groups, split
 from hpc_hops.runtime.petsc import destroying
-from hpc_hops.runtime.slab import Arrays, Saved
+from hpc_hops.runtime.task import Arrays, Saved
 from hpc_hops.solvers.interface import Hints, Response
 
 FIRST_THRESHOLD = 1e-4  # Before any growth, this score only says which hops are too weak to be listed one by one.
@@ -177,7 +177,7 @@ class Refinement(Truncation):
         for number, step in enumerate(self.steps):
             name = f"step{number}"
             arrays[f"{name}/expectations"] = step.expectations
-            arrays[f"{name}/gap_and_foremost"] = np.array([step.gap, step.foremost])
+            arrays[f"{name}/gap_and_foremost"] = np.array([step.gap, step.top_score])
             if step.edges is not None:
                 arrays[f"{name}/edges"] = step.edges
             if step.trial is not None:
@@ -208,7 +208,7 @@ class Refinement(Truncation):
 def _restored_step(saved: Saved, number: int) -> Step:
     name = f"step{number}"
     rows, nonzeros, seconds, missing, blocked = saved.read("steps/figures")[number].tolist()
-    gap, foremost = saved.read(f"{name}/gap_and_foremost").tolist()
+    gap, top_score = saved.read(f"{name}/gap_and_foremost").tolist()
     trial = None
     if f"{name}/trial" in saved:
         trial = Trial(saved.read(f"{name}/trial"), float(saved.read(f"{name}/cost")[0]))
@@ -223,5 +223,5 @@ def _restored_step(saved: Saved, number: int) -> Step:
         trial=trial,
         expectations=saved.read(f"{name}/expectations"),
         gap=gap,
-        foremost=foremost,
+        top_score=top_score,
     )

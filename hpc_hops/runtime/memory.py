@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 NEGLIGIBLE_BYTES = 2**24  # Smaller requests are granted unchecked, because a check reads several of the kernel's files.
-PAIR_BYTES = 44  # A dense eigenproblem takes this for each matrix element: vectors, work space and derived arrays.
 
 # For each controller of cgroups (v2 has none), the files with the limit and the usage, and the droppable caches.
 _CGROUP_FILES = {
@@ -55,11 +54,6 @@ def require_memory(size: float, what: str, remedy: str) -> None:
             f"{what} needs about {format_bytes(size)} of memory, where {format_bytes(free)} are free. {remedy}, or "
             "give the program more memory."
         )
-
-
-def require_dense(sites: int, source: str) -> None:
-    """Refuse an aggregate that there is no room to diagonalise."""
-    require_memory(PAIR_BYTES * sites**2, f"{source}: diagonalising {sites:,} sites", "Use a smaller aggregate")
 
 
 @contextmanager

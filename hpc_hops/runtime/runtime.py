@@ -12,13 +12,12 @@ from typing import TYPE_CHECKING, TypeVar, cast
 import numpy as np
 
 from hpc_hops.errors import HopsError
-from hpc_hops.runtime.checkpoints import Checkpointer, State
+from hpc_hops.runtime.checkpointer import Checkpointer, State
 from hpc_hops.runtime.collective import broadcast, on_root
 from hpc_hops.runtime.memory import release_memory, resident
 from hpc_hops.runtime.progress import Progress
-from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import Monitor
-from hpc_hops.runtime.task import SingleStep, Task
+from hpc_hops.runtime.task import Arrays, Saved, SingleStep, Task
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -122,7 +121,7 @@ class Runtime:
             self.comm, lambda: {name: each for state in self.states for name, each in state().items()}
         )
 
-    def watch(self, label: str) -> Monitor:
+    def monitor(self, label: str) -> Monitor:
         """Return the monitor for a task whose groups of ranks work independently for longer than a time slice."""
 
         def show(share: float) -> None:

@@ -19,8 +19,8 @@ import numpy as np
 
 from hpc_hops.errors import HopsError
 from hpc_hops.runtime.groups import Groups, in_each_group
-from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import SLICE_SECONDS, Interrupted, Monitor, stop_is_requested
+from hpc_hops.runtime.task import Arrays, Saved
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -26,8 +26,6 @@ from hpc_hops.solvers.interface import Problem
 from hpc_hops.solvers.lanczos.layouts import vectors_per_run
 from hpc_hops.solvers.lanczos.solutions import Blocks, Solutions
 
-FEW_SITES = 24  # Up to so many sites, a thermal state has fewer tangents than a basis of its solutions has vectors.
-
 Sums = dict[str, Complexes]  # By the name of the parameter.
 
 
@@ -55,7 +53,7 @@ class Adjoint:
         self._comm, self._sites = problem.operator.comm, forms.vectors.shape[2]
         self._rule = sparse_sampling(problem.spectrum, problem.window)
         self._solutions = Solutions(problem, self._rule, memory)
-        self._rows = problem.operator.ground if set(wanted) == {DIPOLES} else slice(0, problem.operator.local_rows)
+        self._rows = problem.operator.vacuum_rows if set(wanted) == {DIPOLES} else slice(0, problem.operator.local_rows)
 
     @property
     def error(self) -> float:
@@ -94,7 +92,7 @@ class Adjoint:
 
     def _add_start_terms(self, vector: StartVector, rows: slice, solved: Complexes, sums: Sums) -> None:
         """Add what comes from the change of the start vector itself, given its solutions on a block of rows."""
-        if DIPOLES in sums and self._problem.operator.ground.stop == rows.stop:
+        if DIPOLES in sums and self._problem.operator.vacuum_rows.stop == rows.stop:
             sums[DIPOLES][vector.x, vector.j] += solved[-self._sites :]
 
     def _add_samples(self, shifts: Reals, weights: list[float], totals: Sums) -> None:

@@ -20,7 +20,7 @@ from hpc_hops.model.job import Lineshape, Spectrum
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.model.window import CLOSED, STEEPNESS, with_edges
 from hpc_hops.model.window import HEIGHT as WINDOW_HEIGHT
-from hpc_hops.solvers.interpolation import Interpolation, convolved, interpolation_of
+from hpc_hops.numerics.interpolation import Interpolation, convolved, interpolation_of
 from hpc_hops.solvers.mixing import Mixing, mixing_of
 
 MARGIN = 1e-4  # The lattice is this much more exact than asked, because a range may hold only the foot of a line.

@@ -12,7 +12,7 @@ from hpc_hops.runtime.task import Task
 from hpc_hops.solvers.interface import Problem, Response, Solver
 
 if TYPE_CHECKING:
-    from hpc_hops.hierarchy.outside import Weights
+    from hpc_hops.hierarchy.outer_rows import SolutionWeights
     from hpc_hops.model.forms import Forms
     from hpc_hops.solvers.adjoint import Adjoint
     from hpc_hops.solvers.broadening import Sampling
@@ -24,7 +24,7 @@ class WeighingTask(Task, Protocol):
     """A task that solves a problem and weighs its rows. `SolveAndWeigh` explains the members."""
 
     response: Response
-    weights: Weights
+    weights: SolutionWeights
     guide: Guide | None
     seconds: float
 
@@ -63,7 +63,7 @@ class Solvers:
 
         return SolveAndWeigh(problem, self.scale, guide=guide, expected=expected, shortcut=shortcut)
 
-    def relative_weights(self, weights: Weights, response: Response) -> Weights:
+    def relative_weights(self, weights: SolutionWeights, response: Response) -> SolutionWeights:
         """Complete the weights, once they have been averaged, so that a row's score is a relative error."""
         return weights
 

@@ -29,7 +29,7 @@ class Sources:
     @property
     def rows(self) -> slice:
         """The local rows on which the vectors lie."""
-        return slice(0, self.operator.local_rows) if self.on_all_rows else self.operator.ground
+        return slice(0, self.operator.local_rows) if self.on_all_rows else self.operator.vacuum_rows
 
     def local(self, vectors: Numbers) -> Numbers:
         """Return the entries of these vectors on `rows`."""

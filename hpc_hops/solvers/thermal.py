@@ -13,8 +13,8 @@ import numpy as np
 
 from hpc_hops.arrays import Complexes
 from hpc_hops.bath.balance import faintness
-from hpc_hops.hierarchy.outside import Weights
-from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.hierarchy.outer_rows import SolutionWeights
+from hpc_hops.hierarchy.thermal import ThermalModel
 from hpc_hops.kernels.library import native
 from hpc_hops.model.budget import PARTITION
 from hpc_hops.model.forms import Forms
@@ -35,7 +35,7 @@ CLOSURE_ERROR = 0.3  # The closure of a cut link may miss this share of its ener
 class ThermalSolvers(Solvers):
     """Each finds the thermal state in imaginary time, and goes on from there as for absorption."""
 
-    def __init__(self, thermal: Thermal, readout: Readout, spectrum: Spectrum) -> None:
+    def __init__(self, thermal: ThermalModel, readout: Readout, spectrum: Spectrum) -> None:
         super().__init__(thermal.model.scale)
         self._thermal, self._readout, self._spectrum = thermal, readout, spectrum
 
@@ -48,7 +48,7 @@ class ThermalSolvers(Solvers):
         """The shortcut is of no use, since the thermal state needs the weights of all rows."""
         return ThermalSolveAndWeigh(self._in_equilibrium(problem), guide, expected)
 
-    def relative_weights(self, weights: Weights, response: Response) -> Weights:
+    def relative_weights(self, weights: SolutionWeights, response: Response) -> SolutionWeights:
         """A row's part in the light becomes a share of the weakest signal, at the job's frequencies."""
         thermal, readout, frequencies = self._thermal, self._readout, self._spectrum.frequencies
         model, sizes = thermal.model, readout.sizes(response.values)

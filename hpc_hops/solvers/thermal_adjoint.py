@@ -16,7 +16,6 @@ from hpc_hops.model.forms import Forms
 from hpc_hops.model.job import DIPOLES, SITE_ENERGIES
 from hpc_hops.runtime.collective import broadcast
 from hpc_hops.runtime.stop import advance_to_end
-from hpc_hops.solvers import adjoint
 from hpc_hops.solvers.adjoint import Adjoint, StartVector, Sums
 from hpc_hops.solvers.batch import BATCH_SIZE
 from hpc_hops.solvers.imaginary_time.ground_derivatives import GroundStateDerivatives
@@ -28,6 +27,8 @@ from hpc_hops.solvers.imaginary_time.stepper import Stepper
 from hpc_hops.solvers.imaginary_time.tangents import Tangents
 from hpc_hops.solvers.lanczos.solutions import Blocks
 
+FEW_SITES = 24  # Up to so many sites, a thermal state has fewer tangents than a basis of its solutions has vectors.
+
 Method = TypeVar("Method", Tangents, Reverse)
 
 
@@ -36,7 +37,7 @@ def thermal_adjoint(problem: ThermalProblem, forms: Forms, wanted: Collection[st
         return GroundStateAdjoint(problem, forms, wanted, memory)
     directions, kinds, sites = forms.vectors.shape
     # The reverse method needs all vectors in one batch, and CPL with magnetic dipoles has nine.
-    method = ReverseAdjoint if sites > adjoint.FEW_SITES and directions * kinds <= BATCH_SIZE else TangentAdjoint
+    method = ReverseAdjoint if sites > FEW_SITES and directions * kinds <= BATCH_SIZE else TangentAdjoint
     return method(problem, forms, wanted, memory)
 
 

@@ -16,7 +16,7 @@ from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.model.job import Job
 from hpc_hops.model.methods import method_of
 from hpc_hops.planning.memory import bytes_of_results
-from hpc_hops.runtime.checkpoints import CheckpointPlace, FileCheckpointer
+from hpc_hops.runtime.checkpointer import CheckpointPlace, FileCheckpointer
 from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.installation import quick_check
 from hpc_hops.runtime.memory import memory_per_rank, parse_size

@@ -21,14 +21,14 @@ from hpc_hops.io.job.schema import TABLES
 from hpc_hops.io.results.earlier import check_result_path
 from hpc_hops.io.results.write import write_result
 from hpc_hops.model.job import Job
-from hpc_hops.runtime.checkpoints import CheckpointPlace
+from hpc_hops.runtime.checkpointer import CheckpointPlace
 from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.groups import nodes_of
-from hpc_hops.runtime.slab import Slab
 from hpc_hops.runtime.storage.container import reserve, write_container
 from hpc_hops.runtime.storage.copies import unshared_nodes
 from hpc_hops.runtime.storage.filesystem import PathLike, discard, temporary_name, write_failure
 from hpc_hops.runtime.storage.publish import NEW_FILE
+from hpc_hops.runtime.task import Slab
 
 if TYPE_CHECKING:
     from mpi4py import MPI

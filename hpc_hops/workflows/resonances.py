@@ -16,7 +16,7 @@ from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.model.budget import BATH
 from hpc_hops.model.job import Hierarchy, Job
 from hpc_hops.model.ranges import checked_range
-from hpc_hops.model.readout import readout_of, tilts_at
+from hpc_hops.model.readout import magnetic_weights_at, readout_of
 from hpc_hops.model.signals import SIGNALS
 from hpc_hops.observables.absorption import Absorption
 from hpc_hops.planning.memory import refuse_unpreparable
@@ -147,7 +147,7 @@ def _converged_operator(job: Job, runtime: Runtime) -> tuple[Operator, Verdict]:
     """Return the matrix of an unreduced job without disorder, and what `run` would say of its bath and truncation."""
     from hpc_hops.calculation.verdict import Verdict, judge
     from hpc_hops.ensemble.single import SingleComplex
-    from hpc_hops.hierarchy.build import fixed_operator
+    from hpc_hops.hierarchy.basis import fixed_operator
     from hpc_hops.refinement.refine import refine
 
     comm = runtime.comm
@@ -168,8 +168,7 @@ def _converged_operator(job: Job, runtime: Runtime) -> tuple[Operator, Verdict]:
 def _search(
     job: Job, operator: Operator, window: tuple[float, float], max_fwhm: float | None, spare: float
 ) -> Resonances:
-    from hpc_hops.solvers.eigen.eigenvalues import eigenpairs
-    from hpc_hops.solvers.eigen.residues import degenerate_sets, describe_space
+    from hpc_hops.solvers.eigen.eigenvalues import degenerate_sets, describe_space, eigenpairs
     from hpc_hops.solvers.options import SolverOptions
     from hpc_hops.solvers.symmetric import SymmetricView
 
@@ -191,7 +190,7 @@ def _search(
             residues[same], sites[same], electronic[same] = describe_space(view, pairs.vectors[chosen[same]], readout)
 
     position, fwhm = values[chosen].real + operator.origin, -2 * values[chosen].imag
-    strengths = dict(zip(readout.shown, readout.completed(residues.T, tilts_at(position, job)), strict=True))
+    strengths = dict(zip(readout.shown, readout.completed(residues.T, magnetic_weights_at(position, job)), strict=True))
     growing = np.sort_complex(values[values.imag > ROUNDING * span] + operator.origin)
     rotational_strength = None
     if "cd" in strengths and not job.units.natural:  # It is πν̃/2 times the weight of the line in CD.

@@ -15,8 +15,8 @@ from hpc_hops.caller import warn_caller
 from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.io.job.document import fingerprint
 from hpc_hops.io.job.scan import Scan, require_distinct, series_of
+from hpc_hops.io.results.contents import ScanPoint
 from hpc_hops.io.results.earlier import holds_result_of
-from hpc_hops.io.results.scanned import ScanPoint
 from hpc_hops.io.results.summary import in_brief
 from hpc_hops.model.job import Job
 from hpc_hops.result import Result, load_result

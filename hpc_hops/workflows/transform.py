@@ -10,11 +10,11 @@ import numpy as np
 from hpc_hops.analysis.inputs import as_result
 from hpc_hops.analysis.poles import Poles
 from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, records_of
+from hpc_hops.analysis.sum_rule import absorption_rule, draws_a_spectrum, fluorescence_rule, sum_rule_fault
 from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.load import with_spectrum
-from hpc_hops.io.results.area import area_fault, draws_a_spectrum
 from hpc_hops.model.job import Job, Spectrum
 from hpc_hops.model.readout import readout_of
 from hpc_hops.model.signals import MAGNETIC, SIGNALS
@@ -180,7 +180,7 @@ def _sizes(record: Record, job: Job, values: Complexes) -> Reals:
     order = [record.signals.index(name) for name in readout.shown]
     sizes = np.empty(len(order))
     # Any magnetic part is in the values already.
-    sizes[order] = replace(readout, floors=readout.floors[: len(order)], tilts=None).sizes(values[order])
+    sizes[order] = replace(readout, floors=readout.floors[: len(order)], magnetic_weights=None).sizes(values[order])
     return sizes
 
 
@@ -189,9 +189,9 @@ def _grows(record: Record) -> bool:
 
 
 def _sum_rule_faults(old: Result, job: Job, spectra: dict[str, Complexes]) -> list[str]:
-    faults = [area_fault(job, old.exponents, spectra["absorption"])]
+    faults = [sum_rule_fault(job, spectra["absorption"], absorption_rule(job, old.exponents))]
     if old.emission is not None:
-        faults.append(area_fault(job, (), spectra["fluorescence"], old.emission.dipole_strength))
+        faults.append(sum_rule_fault(job, spectra["fluorescence"], fluorescence_rule(old.emission.dipole_strength)))
     return [fault for fault in faults if fault]
 
 

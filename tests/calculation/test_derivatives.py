@@ -16,8 +16,7 @@ import hpc_hops
 from hpc_hops.calculation import adjoints
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.runtime.collective import on_root
-from hpc_hops.solvers import adjoint
-from hpc_hops.solvers.imaginary_time import reverse
+from hpc_hops.solvers import thermal_adjoint
 from hpc_hops.solvers.lanczos import layouts, solutions
 
 ARRAYS = ["site_energies", "couplings", "dipoles"]
@@ -130,8 +129,7 @@ def test_they_hold_under_disorder(comm, disorder):
 @pytest.mark.ranks
 @pytest.mark.parametrize(("temperature", "few_sites"), [(120, 9), (120, 1), (0, 9)], ids=["tangents", "reverse", "0 K"])
 def test_those_of_emission_are_those_of_a_diagonalisation(comm, monkeypatch, temperature, few_sites):
-    monkeypatch.setattr(adjoint, "FEW_SITES", few_sites)
-    monkeypatch.setattr(reverse, "KEPT_ROWS", 1000)  # Some steps keep their terms, and some do not.
+    monkeypatch.setattr(thermal_adjoint, "FEW_SITES", few_sites)
     aggregate = {name: np.array(values, float)[:2] for name, values in TRIMER.items()}
     hamiltonian = aggregate["hamiltonian"] = aggregate["hamiltonian"][:, :2]
     spectrum = {"signals": ["cpl"], "range": [11000, 12400], "points": 71, "lorentzian_fwhm": 80, "by_site": True}

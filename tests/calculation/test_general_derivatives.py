@@ -11,7 +11,7 @@ from general_aggregates import BOTH, DIMER, TRIMER, mode, on_ranks, random_table
 import hpc_hops
 from hpc_hops.ensemble import sampled
 from hpc_hops.ensemble.ensemble import REDFIELD, Levels
-from hpc_hops.solvers import adjoint
+from hpc_hops.solvers import thermal_adjoint
 
 MAGNETIC = DIMER | {"magnetic_dipoles": np.array([[0.03, -0.02, 0.05], [0.01, 0.04, -0.03]])}
 
@@ -66,7 +66,7 @@ def test_the_way_of_many_sites_serves_where_the_vectors_fill_the_lanes(monkeypat
         tables["disorder"] = {"coupling_fwhm": 60, "samples": 2}
         model = hpc_hops.prepare(hpc_hops.make_job(**tables))
         with monkeypatch.context() as patch:
-            patch.setattr(adjoint, "FEW_SITES", 0)
+            patch.setattr(thermal_adjoint, "FEW_SITES", 0)
             found = model.evaluate(derivatives=["site_energies"]).derivatives["cpl"]["site_energies"][1]
         above, below = (
             model.evaluate(site_energies=model.site_energies + step * np.eye(3)[1]).cpl for step in (0.1, -0.1)

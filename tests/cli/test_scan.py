@@ -16,7 +16,7 @@ from slurm_jobs import ENSEMBLE
 
 import hpc_hops
 from hpc_hops.cli.main import main
-from hpc_hops.io.results.scanned import ScanPoint
+from hpc_hops.io.results.contents import ScanPoint
 
 
 @pytest.fixture

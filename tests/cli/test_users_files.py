@@ -11,7 +11,7 @@ import pytest
 import hpc_hops
 from hpc_hops.cli import submit
 from hpc_hops.cli.main import main
-from hpc_hops.runtime.checkpoints import FileCheckpointer
+from hpc_hops.runtime.checkpointer import FileCheckpointer
 from hpc_hops.runtime.storage import container
 
 pytestmark = pytest.mark.filterwarnings("ignore::hpc_hops.errors.FileWarning")

@@ -9,9 +9,8 @@ from mpi4py import MPI
 import hpc_hops
 from hpc_hops.ensemble import averaging, load_balance, sampled, samplers, weighing
 from hpc_hops.refinement import row_sample, step
-from hpc_hops.runtime import scheduler as dealer
-from hpc_hops.solvers.lanczos import batched as lanes
-from hpc_hops.solvers.lanczos import solver
+from hpc_hops.runtime import scheduler
+from hpc_hops.solvers.lanczos import batched, solver
 from hpc_hops.solvers.lanczos.convergence import is_idle
 
 TRIMER = {
@@ -62,7 +61,7 @@ def test_a_group_of_several_ranks_shares_each_pass(comm):
 
 def test_a_sample_whose_lane_fails_is_solved_alone(comm, monkeypatch):
     whole = hpc_hops.run(job_of(samples=12), comm)
-    monkeypatch.setattr(lanes, "most_steps", lambda rows: 1)
+    monkeypatch.setattr(batched, "most_steps", lambda rows: 1)
     calls, solve = [], samplers.OneByOne._solve
     monkeypatch.setattr(samplers.OneByOne, "_solve", lambda *given: calls.append(1) or solve(*given))
     assert oracles.error(hpc_hops.run(job_of(samples=12), comm).absorption, whole.absorption) < 1e-3
@@ -153,7 +152,7 @@ def test_samples_side_by_side_choose_the_rows_that_they_do_in_turn(comm, monkeyp
 def test_a_first_group_that_only_deals_changes_nothing(comm, monkeypatch):
     tables = {"aggregate": TRIMER, "bath": WARM, "spectrum": SPECTRUM | {"by_site": True}, "hierarchy": {"depth": 1}}
     job = hpc_hops.make_job(**tables, disorder={"site_fwhm": 100, "samples": 45})
-    monkeypatch.setattr(dealer, "DEDICATED_MANAGER_GROUPS", 2)
+    monkeypatch.setattr(scheduler, "DEDICATED_MANAGER_GROUPS", 2)
     dealt, alone = (hpc_hops.run(job, ranks) for ranks in (comm, MPI.COMM_SELF))
     assert oracles.error(dealt.absorption, alone.absorption) < 1e-12
     assert oracles.error(dealt.sites["absorption"], alone.sites["absorption"]) < 1e-3

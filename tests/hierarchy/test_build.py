@@ -9,8 +9,7 @@ from mpi4py import MPI
 from small_models import dense, labels, random_model
 
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.hierarchy.basis import SiteBasis
-from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.hierarchy.basis import SiteBasis, fixed_operator
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.operator import make_operator
 from hpc_hops.hierarchy.rows import rows_from_counts
@@ -45,7 +44,7 @@ def test_the_matrix_is_that_of_the_papers_equations(comm, form, terminator, dept
         matrix = dense(operator)
         assert np.allclose(matrix, transcription(comm, operator, hamiltonian, listed, depth, form, terminator))
         assert form == "paper" or np.allclose(matrix, matrix.T)
-        assert comm.allreduce(operator.ground.stop - operator.ground.start) == 3
+        assert comm.allreduce(operator.vacuum_rows.stop - operator.vacuum_rows.start) == 3
 
 
 @settings(max_examples=15)

@@ -13,7 +13,7 @@ from small_models import coupled_to, dense, labels, random_model, tables_of
 import hpc_hops
 from hpc_hops.bath.coupled import Coupling
 from hpc_hops.ensemble.single import SingleComplex
-from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.rules import count
 from hpc_hops.model.job import Hierarchy

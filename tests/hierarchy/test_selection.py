@@ -8,7 +8,7 @@ from hpc_hops.hierarchy import ownership
 from hpc_hops.hierarchy.basis import SiteBasis
 from hpc_hops.hierarchy.matrix import count_hops
 from hpc_hops.hierarchy.model import make_model
-from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.hierarchy.outer_rows import BINS, SolutionWeights
 from hpc_hops.hierarchy.selection import _runs_away
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
@@ -25,18 +25,20 @@ def grown(comm, model, settings, threshold, room, depth=2):
     """The rows after one growth from a full depth whose rows all have equal weight, and the frontier before it."""
     basis = SiteBasis(model, settings)
     rows = basis.rows_by_rule(comm, Hierarchy("depth", depth=depth))
-    weights = Weights(np.full((len(rows), BINS), 0.01, np.float32), np.linspace(-50, 50, BINS), np.full(BINS, 3.0), 0.0)
+    weights = SolutionWeights(
+        np.full((len(rows), BINS), 0.01, np.float32), np.linspace(-50, 50, BINS), np.full(BINS, 3.0), 0.0
+    )
     mask = basis.matrix(comm, rows).mask
-    return basis.grown(comm, rows, mask, weights, threshold, room), basis.frontier(comm, rows, mask, weights, 0.0)
+    return basis.grown(comm, rows, mask, weights, threshold, room), basis.outer_scores(comm, rows, mask, weights, 0.0)
 
 
 def test_growth_is_ordered_free_of_repeats_and_the_same_on_one_rank(comm):
     model = local_model(3)
-    rows, frontier = grown(comm, model, Hierarchy(), 1e-4, 10**6)
+    rows, outer_scores = grown(comm, model, Hierarchy(), 1e-4, 10**6)
     found = labels(comm, rows, 5)
     assert found == sorted(set(found), key=lambda label: ([-quanta for quanta in label[0]], label[1]))
     assert found == labels(MPI.COMM_SELF, grown(MPI.COMM_SELF, model, Hierarchy(), 1e-4, 10**6)[0], 5)
-    assert frontier.counts.sum() == 15 * 5  # Each state of depth 2 has a cut link in each mode.
+    assert outer_scores.counts.sum() == 15 * 5  # Each state of depth 2 has a cut link in each mode.
     assert max(sum(k) for k, _ in found) > 3
 
 
@@ -60,11 +62,13 @@ def test_growth_stops_exactly_at_the_room_and_is_spread_evenly(comm):
 
 def test_growth_keeps_to_the_limits_and_reports_what_they_forbid(comm):
     model = local_model(5, (3, 2, 2))
-    rows, frontier = grown(comm, model, Hierarchy(max_particles=1, max_modes=2, max_quanta=3), 1e-30, 10**6, depth=1)
+    rows, outer_scores = grown(
+        comm, model, Hierarchy(max_particles=1, max_modes=2, max_quanta=3), 1e-30, 10**6, depth=1
+    )
     found = np.array([k for k, _ in labels(comm, rows, 7)])
     assert len(found) == 3 * (1 + 7 * 3 + (3 + 1 + 1) * 9)
     assert found.max() == 3
-    assert frontier.blocked > 0
+    assert outer_scores.blocked > 0
 
 
 def test_one_growth_adds_many_quanta_to_a_slow_mode(comm):

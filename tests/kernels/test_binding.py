@@ -12,7 +12,7 @@ from small_models import random_model
 
 import hpc_hops.kernels
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.hierarchy.rows import EMPTY
 from hpc_hops.kernels.library import native
 from hpc_hops.model.job import Hierarchy

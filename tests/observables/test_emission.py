@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 import hpc_hops
 from hpc_hops.calculation import whole_job
-from hpc_hops.runtime.checkpoints import Checkpointer
+from hpc_hops.runtime.checkpointer import Checkpointer
 from hpc_hops.runtime.collective import on_root
 
 BOTH = ["fluorescence", "cpl"]

@@ -8,7 +8,7 @@ import pytest
 from made_fits import TRUTH, dimer_tables
 
 import hpc_hops
-from hpc_hops.fitting.residuals import Weighed
+from hpc_hops.fitting.residuals import Objective
 
 # Three equal sites without a coupling, so that every level is degenerate.
 RESONANCES = """
@@ -42,7 +42,7 @@ def test_resonances_have_the_strengths_of_a_progression(mpirun, dense_rows):
 
 @pytest.mark.ranks
 def test_a_fit_stays_in_step(comm, monkeypatch):
-    exact = Weighed.residuals
-    monkeypatch.setattr(Weighed, "residuals", lambda *given: exact(*given) + 1e-9 * comm.rank)
+    exact = Objective.residuals
+    monkeypatch.setattr(Objective, "residuals", lambda *given: exact(*given) + 1e-9 * comm.rank)
     fit = hpc_hops.fit(hpc_hops.make_job(**dimer_tables(energies=TRUTH + 30, starts=0)), comm).fit
     assert fit.values == pytest.approx(TRUTH, abs=2)

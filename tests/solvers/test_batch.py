@@ -9,7 +9,7 @@ from small_models import random_model, tables_of
 
 import hpc_hops
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.observables.absorption import Absorption
 from hpc_hops.runtime.groups import split

@@ -9,7 +9,7 @@ from solver_cases import UNDAMPED, Case
 
 import hpc_hops
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.runtime.petsc import destroying

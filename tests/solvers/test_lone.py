@@ -11,7 +11,7 @@ from small_models import dense, random_model
 
 from hpc_hops import HopsError
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.frequency.without_petsc import SciPySystem

@@ -8,7 +8,7 @@ from small_models import dense, random_model, tables_of
 
 import hpc_hops
 from hpc_hops.bath.coupled import on_each_site
-from hpc_hops.hierarchy.build import fixed_operator
+from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.observables.absorption import Absorption
 from hpc_hops.runtime.groups import split
 from hpc_hops.runtime.petsc import destroying

@@ -22,7 +22,7 @@ from hpc_hops.bath.fit.misfit import Misfit
 from hpc_hops.bath.fit.problem import BathProblem
 from hpc_hops.bath.surrogate.spectra import HORIZON
 from hpc_hops.errors import InputError
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density
 from hpc_hops.model.exponents import Exponents, joined, static_exponent
 from hpc_hops.model.job import Job
 from hpc_hops.numerics.least_squares import smooth_minimum

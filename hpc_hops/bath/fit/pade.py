@@ -22,8 +22,7 @@ from hpc_hops.arrays import Complexes, Flags, Indices, Numbers, Reals
 from hpc_hops.bath.exact import ringing
 from hpc_hops.bath.families import Family
 from hpc_hops.bath.fit.misfit import NUDGE, Misfit
-from hpc_hops.model.densities import Drude
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import Density, Drude
 from hpc_hops.model.exponents import Exponents, joined
 from hpc_hops.numerics.least_squares import LinearProblem, LinearSolution, minimize
 

@@ -13,9 +13,9 @@ from hpc_hops.bath.channels import channels_of
 from hpc_hops.bath.families import Family, common_family, families_of
 from hpc_hops.bath.grid import reach_of
 from hpc_hops.model.job import Job
+from hpc_hops.model.limits import require_dense
 from hpc_hops.model.operators import Operators
 from hpc_hops.model.units import FWHM_PER_SIGMA
-from hpc_hops.runtime.memory import require_dense
 
 
 class ExcitonBasis:

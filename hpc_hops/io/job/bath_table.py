@@ -20,12 +20,11 @@ from hpc_hops.io.job.section import Section
 from hpc_hops.io.job.sources import source_of
 from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.bath import Bath, BathPart, SiteCorrelation, correlation_by_distance
-from hpc_hops.model.densities import KINDS, RengerMarcus
-from hpc_hops.model.density import Density
+from hpc_hops.model.densities import KINDS, Density, RengerMarcus
 from hpc_hops.model.disorder import Disorder, coupling_widths, disorder_of
 from hpc_hops.model.formula import Formula, Given, bounded, built, gathered
+from hpc_hops.model.limits import require_dense
 from hpc_hops.model.units import WAVENUMBERS
-from hpc_hops.runtime.memory import require_dense
 from hpc_hops.wording import counted
 
 PRINTED = 1e-5  # A matrix that was printed to six decimals may have a diagonal or an eigenvalue that is off by so much.

@@ -18,11 +18,10 @@ from hpc_hops.model.bath import Bath
 from hpc_hops.model.disorder import Disorder
 from hpc_hops.model.formula import Formula, InvalidValue
 from hpc_hops.model.job import Hierarchy, Solver, Spectrum
-from hpc_hops.model.limits import MAX_FREQUENCIES
+from hpc_hops.model.limits import MAX_FREQUENCIES, require_dense
 from hpc_hops.model.methods import EXCITONS, METHODS
 from hpc_hops.model.signals import SIGNALS
 from hpc_hops.model.units import NANOMETRES, WAVENUMBERS
-from hpc_hops.runtime.memory import require_dense
 from hpc_hops.wording import listed, shown
 
 DEFAULT_POINTS = 1001

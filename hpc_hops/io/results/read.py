@@ -12,10 +12,9 @@ import numpy as np
 
 from hpc_hops.arrays import Codes
 from hpc_hops.io.job.load import make_job
-from hpc_hops.io.results.contents import Emission, ResultData
+from hpc_hops.io.results.contents import Emission, ResultData, ScanPoint
 from hpc_hops.io.results.fitted import read_fit
 from hpc_hops.io.results.layout import correlation_name, correlation_rows, open_result
-from hpc_hops.io.results.scanned import ScanPoint
 from hpc_hops.io.results.stored_job import read_job
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Job

@@ -19,9 +19,9 @@ from hpc_hops.io.results.layout import FORMAT_VERSION, correlation_name, correla
 from hpc_hops.io.results.stored_job import write_job
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.signals import DISPERSION, FLUORESCENCE, SIGNALS, SOLVED
-from hpc_hops.runtime.slab import Slab
 from hpc_hops.runtime.storage.container import reserve, write_container
 from hpc_hops.runtime.storage.filesystem import PathLike
+from hpc_hops.runtime.task import Slab
 from hpc_hops.wording import printable
 
 if TYPE_CHECKING:

@@ -18,10 +18,10 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.runtime.collective import failing_together
-from hpc_hops.runtime.slab import Arrays, Slab
 from hpc_hops.runtime.storage.container import BLOCK_BYTES, DAMAGE, blocks, open_container, reserve, write_container
 from hpc_hops.runtime.storage.filesystem import PathLike
 from hpc_hops.runtime.storage.publish import Policy
+from hpc_hops.runtime.task import Arrays, Slab
 
 if TYPE_CHECKING:
     import h5py

@@ -25,7 +25,6 @@ import numpy as np
 from hpc_hops.caller import warn_about_file
 from hpc_hops.errors import InputError
 from hpc_hops.runtime.collective import failing_together
-from hpc_hops.runtime.slab import Slab
 from hpc_hops.runtime.storage.filesystem import (
     PathLike,
     allocate,
@@ -36,6 +35,7 @@ from hpc_hops.runtime.storage.filesystem import (
     write_failure,
 )
 from hpc_hops.runtime.storage.publish import Policy, publish
+from hpc_hops.runtime.task import Slab
 
 if TYPE_CHECKING:
     import h5py

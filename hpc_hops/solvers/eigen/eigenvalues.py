@@ -11,8 +11,9 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from hpc_hops.arrays import Complexes
+from hpc_hops.arrays import Complexes, Indices, Reals
 from hpc_hops.errors import HopsError, InputError
+from hpc_hops.model.readout import Readout
 from hpc_hops.runtime.memory import format_bytes
 from hpc_hops.runtime.petsc import destroying
 from hpc_hops.solvers.eigen.factorisation import lu_bytes, lu_options
@@ -43,6 +44,8 @@ SEARCH_VECTORS = 2 * (BASIS + 3 * BATCH)  # A search holds at most so many vecto
 COPIES = 5  # Each eigenvector that has been found is held so many times.
 DENSE_COPIES = 7  # A dense solve holds so many full matrices on each rank.
 
+INDEPENDENT = 1e-12  # A smaller squared part of a vector outside the others is rounding.
+
 
 @dataclass(frozen=True, eq=False)
 class Eigenpairs:
@@ -67,7 +70,7 @@ def eigenpairs(
     entries = np.array(diagonal.array_r)
     diagonal.destroy()
     # With no bath the matrix is H itself, which is dense and all of whose eigenvalues are wanted.
-    has_no_bath = view.operator.rows == view.total([len(entries[view.operator.ground])])[0]
+    has_no_bath = view.operator.rows == view.total([len(entries[view.operator.vacuum_rows])])[0]
     deepest = (high - low) / 2 if depth is None else depth
     if view.operator.rows <= DENSE_ROWS or has_no_bath:
         is_real = has_no_bath and not view.total([np.count_nonzero(entries.imag)])[0]
@@ -234,3 +237,33 @@ class _InvariantSpace:
             eps.setDeflationSpace(self.basis)
         eps.solve()
         return np.array([eps.getEigenvalue(index) for index in range(eps.getConverged())], dtype=complex)
+
+
+def degenerate_sets(values: Complexes, resolution: float) -> list[Indices]:
+    """The indices of the eigenvalues, in sets of those that cannot be told apart."""
+    left, sets = np.arange(len(values)), []
+    while len(left):
+        near = np.abs(values[left] - values[left[0]]) <= resolution
+        sets.append(left[near])
+        left = left[~near]
+    return sets
+
+
+def describe_space(view: SymmetricView, vectors: Complexes, readout: Readout) -> tuple[Complexes, Reals, float]:
+    """The residue of each signal, the share of each site, and the share of k = 0, for the vectors of one eigenvalue.
+
+    A is symmetric, so the projector on their space is X (XᵀX)⁻¹ Xᵀ, without conjugation. The shares come from |x|² of
+    an orthonormal basis. All three are means over the vectors, so no choice of basis shows in them. Collective.
+    """
+    sites = readout.starts.shape[1]
+    sizes, mixtures = view.operator.comm.bcast(np.linalg.eigh(view.total(vectors.conj() @ vectors.T)))
+    kept = sizes > INDEPENDENT * sizes.max()
+    basis = (mixtures[:, kept] / np.sqrt(sizes[kept])).T @ vectors
+    vacuum = np.zeros((len(basis), sites), dtype=complex)
+    own = basis[:, view.operator.vacuum_rows]
+    vacuum[:, : own.shape[1]] = own
+    vacuum = view.total(vacuum)
+    amplitudes = np.linalg.pinv(view.total(basis @ basis.T)) @ vacuum @ readout.starts.T
+    residues = np.einsum("sxj,jx->s", readout.probes @ vacuum.T, amplitudes) / len(vectors)
+    weights = np.bincount(view.operator.row_sites, np.mean(np.abs(basis) ** 2, axis=0), sites).astype(float)
+    return residues, view.total(weights), float(np.sum(np.abs(vacuum) ** 2) / len(basis))

@@ -11,8 +11,8 @@ import numpy as np
 from hpc_hops.arrays import Complexes, Flags, Indices, Reals
 from hpc_hops.runtime.groups import in_each_group
 from hpc_hops.runtime.petsc import destroying
-from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import deadline
+from hpc_hops.runtime.task import Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.frequency.point import Point, PointSolver
 from hpc_hops.solvers.interface import Problem, Response

@@ -21,9 +21,8 @@ from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import DEGENERATE
 from hpc_hops.runtime.collective import broadcast
-from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
-from hpc_hops.runtime.task import UNFINISHED
+from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved, Slab
 from hpc_hops.solvers.batch import BATCH_SIZE, pack_batch, unpack_batch
 from hpc_hops.solvers.imaginary_time.ground_weights import occupations, prominence, weigh_rows
 from hpc_hops.solvers.imaginary_time.poles import Poles
@@ -184,8 +183,8 @@ class GroundStateSearch:
         if close.sum() == len(energies):
             return energies
         bare = np.zeros((len(vectors), thermal.model.sites), complex)
-        if operator.ground.stop:
-            bare[:] = vectors[:, operator.ground]
+        if operator.vacuum_rows.stop:
+            bare[:] = vectors[:, operator.vacuum_rows]
         levels, states = thermal.excitons(shifts, current=True)
         origins = levels[np.abs(operator.comm.allreduce(bare) @ states).argmax(axis=1)]
         same = close & (np.abs(np.subtract.outer(origins, origins)) < DEGENERATE * thermal.model.scale)

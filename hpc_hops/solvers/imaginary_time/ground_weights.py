@@ -12,7 +12,7 @@ import numpy as np
 
 from hpc_hops.arrays import SMALL, TINY, Complexes, Reals
 from hpc_hops.hierarchy.rows import total_rates
-from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.hierarchy.thermal import ThermalModel
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.solvers.batch import BATCH_SIZE
 from hpc_hops.solvers.imaginary_time.state import RowWeights, ThermalProblem
@@ -91,7 +91,7 @@ def prominence(problem: ThermalProblem, level: float, strengths: Reals) -> Reals
     return np.asarray(np.maximum(shown * whole / (in_range + FAINTEST * whole + TINY), 1.0))
 
 
-def _adjoints(thermal: Thermal, stepper: Stepper, shifts: Reals, levels: Reals, sources: Complexes) -> Complexes:
+def _adjoints(thermal: ThermalModel, stepper: Stepper, shifts: Reals, levels: Reals, sources: Complexes) -> Complexes:
     """Apply (A − E)⁻¹ to each level's source by a few Jacobi steps, which leave out the levels nearby."""
     batch = np.arange(BATCH_SIZE) % len(levels)
     stepper.shift_sites(shifts, levels[batch])
@@ -107,7 +107,7 @@ def _divided_differences(levels: Reals, weights: Reals, temperature: float) -> R
     return np.asarray(np.where(gaps == 0, limits, np.subtract.outer(weights, weights) / np.where(gaps == 0, 1, gaps)))
 
 
-def _gains(thermal: Thermal, starts: Reals, shifts: Reals, expectations: Reals, quantum: float) -> Reals:
+def _gains(thermal: ThermalModel, starts: Reals, shifts: Reals, expectations: Reals, quantum: float) -> Reals:
     """Return each site's own μ², with what it borrows from other sites while it carries a quantum.
 
     Where the light is mostly that of another site, the two amplitudes interfere, and the gain is their geometric mean.

@@ -11,9 +11,8 @@ import numpy as np
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.model.budget import POPULATION_SHARES
 from hpc_hops.runtime.collective import broadcast
-from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
-from hpc_hops.runtime.task import UNFINISHED
+from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved, Slab
 from hpc_hops.solvers.batch import BATCH_SIZE, unpack_batch
 from hpc_hops.solvers.imaginary_time.state import RowWeights, State, ThermalProblem
 from hpc_hops.solvers.imaginary_time.stepper import Stepper

@@ -10,7 +10,7 @@ Within a step both factors are polynomials in the time, whose product is integra
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -22,22 +22,17 @@ from hpc_hops.solvers.imaginary_time.stepper import MOST_TERMS
 from hpc_hops.solvers.imaginary_time.tangents import ThermalVectors
 
 ACCURACY = 1e-5  # This error of the propagation is far below that of the basis.
-KEPT_ROWS = 2**13  # Steps keep the terms of their series up to so many rows in all. Later steps are taken again.
 SPANNED = 5e-4  # A direction is left out of the basis if its singular value is below this share of the largest.
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A step of the first half, with the stepper's `state` at its `start` and the `logarithms` of the vectors' lengths.
-
-    `terms` are those of its series, if they are kept.
-    """
+    """A step of the first half, with the `state` at its `start` and the `logarithms` of the vectors' lengths."""
 
     start: float
     length: float
     state: Reals
     logarithms: Reals
-    terms: list[Complexes]
 
 
 class Reverse(ThermalVectors):
@@ -51,15 +46,14 @@ class Reverse(ThermalVectors):
         stepper.shift_sites(self._shifts, self._lowest)
         while stepper.time < self._beta / 2:
             start, state = stepper.time, stepper.state.copy()
-            is_kept = (len(self._steps) + 1) * self._problem.operator.rows <= KEPT_ROWS
-            length, growth, terms = self._advance(range(len(flat) if is_kept else 0))
-            self._steps.append(Step(start, length, state, logarithms, terms))
+            length, growth, _ = stepper.advance(self._beta / 2, ACCURACY)
+            self._steps.append(Step(start, length, state, logarithms))
             logarithms = logarithms + growth[: len(flat)]
         self._normalise(unpack_batch(stepper.state)[: len(flat)], logarithms)
 
     def read(self, x: int, basis: Complexes, partners: list[int]) -> tuple[Complexes, Complexes]:
         """Return this rank's `Tangents.at_sites` for a `basis`, and `by_energies` for each of its `partners`."""
-        (_, kinds, sites), ground = self._bare.shape, self._problem.operator.ground
+        (_, kinds, sites), vacuum = self._bare.shape, self._problem.operator.vacuum_rows
         lengths = np.sqrt(self._comm.allreduce(np.sum(np.abs(basis) ** 2, axis=1))) + TINY
         parts = [slice(first, first + BATCH_SIZE) for first in range(0, len(basis), BATCH_SIZE)]
         states = [pack_batch(basis[part] / lengths[part, None]) for part in parts]
@@ -73,31 +67,25 @@ class Reverse(ThermalVectors):
             for part, state in zip(parts, states, strict=True):
                 integrals[:, part] += self._mirror(step, state, logarithms[part], vectors, weights)
         at_sites = np.zeros((sites, len(basis)), complex)
-        if ground.stop:
-            units = np.vstack([unpack_batch(state[ground]) for state in states])
+        if vacuum.stop:
+            units = np.vstack([unpack_batch(state[vacuum]) for state in states])
             at_sites.T[:] = (units * self._lengths(logarithms)[:, None])[: len(basis)]
         of_partition = self.log_z_slopes[:, None] * (self.vectors[x, partners] @ basis.T)[:, None]
         return at_sites, 2 * integrals[:, : len(basis)].swapaxes(1, 2) - of_partition
 
-    def _advance(self, vectors: Sequence[int]) -> tuple[float, Reals, list[Complexes]]:
-        """Take a step of the first half. Return its length, the growth, and the terms of these vectors' series."""
-        terms: list[Complexes] = []
-
-        def watch(number: int, length: float) -> None:
-            terms[number:] = [self._stepper.term(number, vectors)]
-
-        length, growth, _ = self._stepper.advance(self._beta / 2, ACCURACY, watch if vectors else None)
-        return length, growth, terms
-
     def _terms(self, step: Step, vectors: list[int]) -> Complexes:
-        """Return the terms of the step's series, as vectors × terms × rows."""
+        """Take a step of the first half again. Return the terms of its series, as vectors × terms × rows."""
         stepper = self._stepper
         if not vectors:
             return np.zeros((0, 0, len(stepper.state)), complex)
-        if step.terms:
-            return np.array(step.terms).swapaxes(0, 1)[vectors].copy()
+        terms: list[Complexes] = []
+
+        def watch(number: int, length: float) -> None:
+            terms[number:] = [stepper.term(number, vectors)]
+
         stepper.state[:], stepper.time, stepper.step = step.state, step.start, step.length
-        return np.array(self._advance(vectors)[2]).swapaxes(0, 1).copy()
+        stepper.advance(self._beta / 2, ACCURACY, watch)
+        return np.array(terms).swapaxes(0, 1).copy()
 
     def _weights(self, step: Step, terms: Complexes, time: float, length: float) -> Complexes:
         """Return the weights on the rows for each term of a step of the second half, which starts at `time`.

@@ -11,12 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.arrays import Complexes, Reals
-from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.hierarchy.outer_rows import BINS, SolutionWeights
 from hpc_hops.model.budget import IMAGINARY_TIME, PARTITION
 from hpc_hops.runtime.groups import in_each_group
-from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import advance_to_end
-from hpc_hops.runtime.task import UNFINISHED
+from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.imaginary_time.ground_state import GroundStateSearch
 from hpc_hops.solvers.imaginary_time.poles import Poles
@@ -116,7 +115,7 @@ class ThermalSolveAndWeigh(_TwoStages[SolveAndWeigh]):
     """Solves one refinement step, and weighs its rows in imaginary as well as in real time."""
 
     response: Response
-    weights: Weights
+    weights: SolutionWeights
 
     def __init__(self, problem: ThermalProblem, guide: Guide | None, expected: Complexes | None) -> None:
         scale = problem.thermal.model.scale
@@ -131,13 +130,13 @@ class ThermalSolveAndWeigh(_TwoStages[SolveAndWeigh]):
             return share
         if real is None:
             empty = np.zeros((self._problem.operator.local_rows, BINS), np.float32)
-            self._finish(None, Weights(empty, np.zeros(BINS), np.ones(BINS), 0.0))
+            self._finish(None, SolutionWeights(empty, np.zeros(BINS), np.ones(BINS), 0.0))
         else:
             self.seconds += real.seconds
             self._finish(real.response, real.weights)
         return 1.0
 
-    def _finish(self, solved: Response | None, weights: Weights) -> None:
+    def _finish(self, solved: Response | None, weights: SolutionWeights) -> None:
         """The four bins in the middle become two, which frees the last two for the light and the imaginary time."""
         rows, readout, values = self._imaginary.states[0].weigh(), self._problem.readout, weights.values
         self.response = response = self._completed(solved)
@@ -151,7 +150,7 @@ class ThermalSolveAndWeigh(_TwoStages[SolveAndWeigh]):
         brightness = min(readout.sizes(response.values)[0] / readout.sizes(expected)[0], MOST_GAIN)
         values[:, -1] = rows.time * self._problem.thermal.model.scale * (1 + brightness) / 2
         centres, widths = (np.append(each[kept], [1.0, 1.0]) for each in (weights.centres, weights.widths))
-        self.weights = Weights(values, centres, widths, weights.damping, rows.gains)
+        self.weights = SolutionWeights(values, centres, widths, weights.damping, rows.gains)
 
 
 class ThermalBatch:

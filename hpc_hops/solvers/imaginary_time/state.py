@@ -10,7 +10,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.hierarchy.thermal import ThermalModel
 from hpc_hops.solvers.imaginary_time.trace import ControlVariate
 from hpc_hops.solvers.interface import Problem
 
@@ -23,7 +23,7 @@ Light = TypeVar("Light")
 class ThermalProblem(Problem):
     """The trace in the partition function is taken over more and more vectors, until it is within `trace_error`."""
 
-    thermal: Thermal
+    thermal: ThermalModel
     trace_error: float
 
     @property

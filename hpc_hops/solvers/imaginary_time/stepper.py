@@ -22,7 +22,7 @@ from hpc_hops.errors import HopsError
 from hpc_hops.hierarchy.links import lacks_child
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.rows import total_rates
-from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.hierarchy.thermal import ThermalModel
 from hpc_hops.kernels.library import native
 from hpc_hops.solvers import batch
 from hpc_hops.solvers.batch import BATCH_SIZE, BatchPair, pack_batch, unpack_batch, zero_batch
@@ -41,7 +41,7 @@ class Stepper:
     and is empty above T = 0. `products` counts the passes over the matrix.
     """
 
-    def __init__(self, operator: Operator, thermal: Thermal) -> None:
+    def __init__(self, operator: Operator, thermal: ThermalModel) -> None:
         model, members = thermal.model, operator.members
         self._operator, self._beta, self._sites = operator, inverse_of(thermal.temperature), model.sites
         of_quanta = members.for_each_row(-1j * total_rates(members.keys, model.rates))
@@ -69,8 +69,8 @@ class Stepper:
     def start(self, vectors: Reals) -> None:
         """Start from at most eight unit vectors over the sites."""
         self.state[:] = 0
-        if self._operator.ground.stop:
-            self.state[self._operator.ground] = pack_batch(vectors)
+        if self._operator.vacuum_rows.stop:
+            self.state[self._operator.vacuum_rows] = pack_batch(vectors)
         self.time, self.step = 0.0, self._first_step
 
     def shift_sites(self, shifts: Numbers, lowest: Numbers | complex = 0.0) -> None:
@@ -174,9 +174,9 @@ class Stepper:
         return values, places, strengths, frequencies, changes[places] > 0
 
 
-def _closure(operator: Operator, thermal: Thermal) -> Complexes:
+def _closure(operator: Operator, thermal: ThermalModel) -> Complexes:
     """Sum for each row the closures of the children that it lacks."""
-    terms, total = thermal.model.rungs, np.zeros(operator.local_rows, complex)
+    terms, total = thermal.model.ladder_terms, np.zeros(operator.local_rows, complex)
     table = np.zeros((terms.most, thermal.model.sites), complex)
     table[terms.places, terms.sites] = thermal.closures
     for place, closures in enumerate(table if table.any() else ()):

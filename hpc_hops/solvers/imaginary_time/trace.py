@@ -15,7 +15,7 @@ import numpy as np
 
 from hpc_hops.approx.initial import boltzmann
 from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.hierarchy.thermal import Thermal
+from hpc_hops.hierarchy.thermal import ThermalModel
 
 ORDER_ERROR = 0.1  # The baths may shift an exciton by this share of λ, and pass this share of its population on.
 STRAY_OVERLAP = 0.01  # Any two excitons are taken to overlap by this over N, since couplings reach far.
@@ -74,7 +74,7 @@ class Trials:
         return float(SUMMED_DEVIATIONS * deviations.sum() + DEVIATIONS * np.linalg.norm(deviations))
 
 
-def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, float]:
+def choose_trials(thermal: ThermalModel, shifts: Reals, count: int) -> tuple[Trials, float]:
     """Return `count` trial vectors for a sample, and the energy of its lowest exciton."""
     levels, states = thermal.excitons(shifts)
     if count >= len(levels):
@@ -94,7 +94,7 @@ def choose_trials(thermal: Thermal, shifts: Reals, count: int) -> tuple[Trials, 
     return Trials((members * signs) @ states.T, costs @ members.T), levels[0]
 
 
-def without_baths(thermal: Thermal, shifts: Reals, trials: Trials) -> ControlVariate:
+def without_baths(thermal: ThermalModel, shifts: Reals, trials: Trials) -> ControlVariate:
     if trials.complete:
         return ControlVariate()
     levels, states = thermal.excitons(shifts, current=True)

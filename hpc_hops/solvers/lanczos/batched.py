@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Reals
+from hpc_hops.numerics.interpolation import convolved
 from hpc_hops.runtime.stop import check_interrupt
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.interpolation import convolved
 from hpc_hops.solvers.lanczos.convergence import (
     SLOW_MARGIN,
     Convergence,

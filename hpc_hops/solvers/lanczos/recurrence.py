@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from hpc_hops.arrays import Complexes, Flags, Indices, Numbers
 from hpc_hops.kernels.library import native
-from hpc_hops.runtime.slab import Arrays, Saved, Slab
+from hpc_hops.runtime.task import Arrays, Saved, Slab
 from hpc_hops.solvers.lanczos.layouts import InterleavedLayout, Layout
 from hpc_hops.solvers.sources import Sources
 

@@ -10,8 +10,7 @@ from mpi4py import MPI
 
 from hpc_hops.arrays import TINY, Complexes, Flags, Indices, Reals
 from hpc_hops.runtime.groups import in_each_group
-from hpc_hops.runtime.slab import Arrays, Saved
-from hpc_hops.runtime.task import UNFINISHED
+from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, Problem, Response
 from hpc_hops.solvers.lanczos.convergence import (

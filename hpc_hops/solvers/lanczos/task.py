@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.arrays import SMALL, Complexes, Indices, Reals, Singles
-from hpc_hops.hierarchy.outside import BINS, Weights
+from hpc_hops.hierarchy.outer_rows import BINS, SolutionWeights
 from hpc_hops.kernels.library import native
 from hpc_hops.runtime.petsc import destroying
-from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
+from hpc_hops.runtime.task import Arrays, Saved, Slab
 from hpc_hops.solvers.broadening import Sampling, sampling
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.lanczos.solver import LanczosSolver
@@ -53,7 +53,7 @@ class Shortcut:
 
     rows: Indices
     steps: int
-    suffices: Callable[[Response, Weights], bool]
+    suffices: Callable[[Response, SolutionWeights], bool]
 
 
 class SolveAndWeigh:
@@ -65,7 +65,7 @@ class SolveAndWeigh:
     """
 
     response: Response
-    weights: Weights
+    weights: SolutionWeights
 
     def __init__(
         self,
@@ -153,7 +153,7 @@ class SolveAndWeigh:
         else:
             self._weighing = self._begin_weighing(by_ksp=True)
 
-    def _finish(self, weights: Weights) -> float:
+    def _finish(self, weights: SolutionWeights) -> float:
         self.weights = weights
         self.destroy()
         return 1.0
@@ -170,8 +170,10 @@ class Bins:
     factors: Reals
     rule: Sampling | None = None
 
-    def weights(self, values: Singles) -> Weights:
-        return Weights(values, self.points.real.mean(axis=1), self.points.real.std(axis=1), self.points[0, 0].imag)
+    def weights(self, values: Singles) -> SolutionWeights:
+        return SolutionWeights(
+            values, self.points.real.mean(axis=1), self.points.real.std(axis=1), self.points[0, 0].imag
+        )
 
 
 def choose_bins(solver: LanczosSolver, guide: Guide, scale: float) -> Bins:
@@ -254,7 +256,7 @@ class WeighingByLanczos(_SumsOverRows):
                 self._factors[:, start] = np.stack([merged.real, merged.imag], axis=1)
         self._operator.comm.Bcast(self._factors)
 
-    def of_kept_rows(self) -> Weights | None:
+    def of_kept_rows(self) -> SolutionWeights | None:
         """The weights of the rows that were stored during the solve, or None if too few steps were stored."""
         kept = self._lanczos.kept
         self._lanczos.keep(np.arange(0), 0)
@@ -284,7 +286,7 @@ class WeighingByLanczos(_SumsOverRows):
         lanczos.keep(np.arange(0), 0)
         return self._done / self._steps
 
-    def weights(self) -> Weights:
+    def weights(self) -> SolutionWeights:
         return self._weights_of(self._sums)
 
     def save(self) -> Arrays:
@@ -294,7 +296,7 @@ class WeighingByLanczos(_SumsOverRows):
         super().restore(saved)
         self._factors = saved.read("weighing/factors")
 
-    def _weights_of(self, amplitudes: Singles) -> Weights:
+    def _weights_of(self, amplitudes: Singles) -> SolutionWeights:
         return self._bins.weights(np.einsum("rxcb,rxcb->rb", amplitudes, amplitudes))
 
     def _merged_coordinates(self, start: int) -> Complexes:
@@ -337,5 +339,5 @@ class WeighingByKSP(_SumsOverRows):
         self._done += 1
         return self._done / BINS
 
-    def weights(self) -> Weights:
+    def weights(self) -> SolutionWeights:
         return self._bins.weights(self._sums)

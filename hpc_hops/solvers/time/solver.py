@@ -11,9 +11,8 @@ import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
 from hpc_hops.runtime.groups import in_each_group
-from hpc_hops.runtime.slab import Arrays, Saved, Slab
 from hpc_hops.runtime.stop import deadline
-from hpc_hops.runtime.task import UNFINISHED
+from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved, Slab
 from hpc_hops.solvers.interface import Problem, Response
 from hpc_hops.solvers.options import SolverOptions
 from hpc_hops.solvers.symmetric import SymmetricView

@@ -9,8 +9,8 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from mpi4py import MPI
 
 from hpc_hops import InputError, load_result
-from hpc_hops.runtime.slab import Slab
 from hpc_hops.runtime.storage.checkpoint import MODULUS, checksum, open_checkpoint, write_checkpoint
+from hpc_hops.runtime.task import Slab
 
 VECTORS = np.arange(300.0).reshape(100, 3) * (1 + 2j)
 ANY_ARRAY = arrays(st.sampled_from(["?", "u1", "i2", "i4", "u8", "f8", "c16"]), array_shapes(min_side=0, max_side=7))

@@ -21,7 +21,7 @@ import h5py, numpy as np
 from made_results import full_result
 from hpc_hops import HopsError
 from hpc_hops.runtime.storage.checkpoint import open_checkpoint, write_checkpoint
-from hpc_hops.runtime.slab import Slab
+from hpc_hops.runtime.task import Slab
 from hpc_hops.io.results.write import write_result
 
 comm, result = MPI.COMM_WORLD, full_result()

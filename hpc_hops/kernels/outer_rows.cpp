@@ -1,5 +1,5 @@
 // The rows just outside the set: what they add to the diagonal of their neighbours inside, and how much it matters
-// that they are missing. hierarchy/outside.py gives the formulas. Energies come scaled to be of order one.
+// that they are missing. hierarchy/outer_rows.py gives the formulas. Energies come scaled to be of order one.
 #include <cstring>
 
 #include "common.hpp"
@@ -9,7 +9,7 @@ namespace {
 // Scores are counted in buckets by the leading bits of their float32: eight for each factor of two, down from 2^16.
 constexpr Int BUCKETS = 1024, DROPPED_BITS = 20, FIRST_BUCKET = (127 + 16) * 8 - 1;
 
-// What the model of an outer row's propagator needs. hierarchy/outside.py makes it.
+// What the model of an outer row's propagator needs. hierarchy/outer_rows.py makes it.
 struct Surroundings {
     Baths baths;
     const Complex *prefactors, *rates;
@@ -439,7 +439,7 @@ template <class Start> void define_scoring(nb::module_ &module) {
 
 }  // namespace
 
-void define_outside(nb::module_ &module) {
+void define_outer_rows(nb::module_ &module) {
     module.attr("BUCKETS") = BUCKETS;
     define_struct(module, "Surroundings", make_surroundings, "baths", "prefactors", "rates", "energies", "spreads", "offsets",
                   "neighbours", "squares", "tails", "max_modes", "max_particles", "max_quanta", "kinds");

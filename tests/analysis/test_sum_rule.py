@@ -7,10 +7,14 @@ from hypothesis import strategies as st
 from made_results import lorentzians
 
 from hpc_hops import make_job
-from hpc_hops.io.results.area import area_fault, interval_areas
+from hpc_hops.analysis.sum_rule import absorption_rule, interval_areas, sum_rule_fault
 from hpc_hops.model.exponents import NONE
 
 GRID = np.linspace(14000, 16000, 201)
+
+
+def area_fault(job, exponents, response):
+    return sum_rule_fault(job, response, absorption_rule(job, exponents))
 
 
 def lines_at(energies, fwhms, frequencies=GRID):

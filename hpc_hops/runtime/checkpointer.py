@@ -15,11 +15,10 @@ from hpc_hops.caller import warn_about_file
 from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.runtime.collective import on_root
 from hpc_hops.runtime.launcher import restarts
-from hpc_hops.runtime.slab import Arrays, Saved
 from hpc_hops.runtime.stop import SLICE_SECONDS, Clock, Interrupted
 from hpc_hops.runtime.storage import checkpoint, copies
 from hpc_hops.runtime.storage.publish import Policy, withdraw
-from hpc_hops.runtime.task import Task
+from hpc_hops.runtime.task import Arrays, Saved, Task
 
 if TYPE_CHECKING:
     from mpi4py import MPI

@@ -10,7 +10,7 @@ a fast mode this is the Markov limit −i(k + 1)p/w. For a slow one it absorbs w
 *Score.* The score of r is Σ_p |A_rp|² Σ_ω |ψ_p|² (|g_r − ḡ| + ½√s |g_r|²). The first term is what the closure misses,
 and the second allows for the error of the model of g. The *weights* Σ_ω |ψ_p|² are kept in BINS bins of frequency.
 
-A thermal state adds two terms to the score, which kernels/outside.cpp explains beside their code.
+A thermal state adds two terms to the score, which kernels/outer_rows.cpp explains beside their code.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Int32s, Keys, Masks, Reals, Singles
-from hpc_hops.hierarchy.model import Model
+from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.hierarchy.rows import Rows, shift
 from hpc_hops.hierarchy.rules import limits
 from hpc_hops.kernels.library import native
@@ -35,7 +35,7 @@ LEAST_SPREAD = 1e-20  # This is added to s, to keep g finite on a site that is c
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class SolutionWeights:
     """Σ_ω |ψ_p(ω)|² for each local row and bin, scaled so that a score is a relative error of the signals.
 
     The bins have the `centres` (from the origin of A) and half `widths`; `damping` is the γ added to the frequencies.
@@ -63,20 +63,27 @@ class Candidates:
     values: Singles
 
 
-def close_links(model: Model, settings: Hierarchy, rows: Rows, mask: Masks, diagonal: Complexes) -> None:
+def close_links(model: HierarchyModel, settings: Hierarchy, rows: Rows, mask: Masks, diagonal: Complexes) -> None:
     """Add the closure to `diagonal`. Links that the limits of `settings` forbid stay cut, as in a fixed truncation."""
     native.close_links(_surroundings(model, limits(settings)), rows.for_kernels(), mask, model.scale, diagonal)
 
 
-def count_scores(model: Model, settings: Hierarchy, rows: Rows, mask: Masks, weights: Weights, floor: float) -> Reals:
-    """Return this rank's part of the totals from which a `Frontier` is made. Hops below `floor` are only summed."""
+def count_scores(
+    model: HierarchyModel, settings: Hierarchy, rows: Rows, mask: Masks, weights: SolutionWeights, floor: float
+) -> Reals:
+    """Return this rank's part of the totals from which a `OuterScores` is made. Hops below `floor` are only summed."""
     totals = np.zeros(2 * BUCKETS + 2)
     native.count_scores(*_inputs(model, settings, weights), rows.for_kernels(), mask, weights.values, floor, totals)
     return totals
 
 
 def propose(
-    model: Model, settings: Hierarchy, rows: Rows, mask: Masks | None, weights: Weights, threshold: float
+    model: HierarchyModel,
+    settings: Hierarchy,
+    rows: Rows,
+    mask: Masks | None,
+    weights: SolutionWeights,
+    threshold: float,
 ) -> Candidates:
     """List the neighbours of `rows` that score at least `threshold`. With no mask, some may be in the set already."""
     known = np.empty((0, 0), np.uint8) if mask is None else mask
@@ -96,7 +103,7 @@ def propose(
 
 
 def _inputs(
-    model: Model, settings: Hierarchy, weights: Weights
+    model: HierarchyModel, settings: Hierarchy, weights: SolutionWeights
 ) -> tuple[native.Surroundings, native.Bins, native.VacuumStart | native.ThermalStart]:
     centres, widths = ((values / model.scale).astype(np.float32) for values in (weights.centres, weights.widths))
     bins = native.Bins(centres, widths, weights.damping / model.scale, closed=settings.truncation == "adaptive")
@@ -104,10 +111,10 @@ def _inputs(
 
 
 @functools.lru_cache(maxsize=1)
-def _surroundings(model: Model, caps: tuple[int, int, int]) -> native.Surroundings:
+def _surroundings(model: HierarchyModel, caps: tuple[int, int, int]) -> native.Surroundings:
     """Return what the model of g needs. Energies are in units of the scale, since the kernels use single precision."""
     prefactors, rates = model.prefactors / model.scale**2, model.rates / model.scale
-    terms, strengths = model.rungs, model.strengths / model.scale**2
+    terms, strengths = model.ladder_terms, model.strengths / model.scale**2
     sizes, speeds = np.abs(strengths), np.abs(rates[terms.modes]) ** 2
     squares = (model.mean_squares / model.scale**2).astype(np.float32)
     # The fast modes of a site shift its energy. Its slow modes and its couplings make up its s, the spread.

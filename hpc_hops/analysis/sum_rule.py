@@ -57,14 +57,8 @@ def absorption_rule(job: Job, exponents: Sequence[Exponents]) -> SumRule:
     return SumRule("absorption's area must be π Σ|μ|²", strength, mean, float(variance))
 
 
-def area_fault(
-    job: Job, exponents: Sequence[Exponents], response: Complexes, emitting: float | None = None
-) -> str | None:
-    """The `sum_rule_fault` of the absorption, or of the fluorescence of a state with the dipole strength `emitting`."""
-    rule = (
-        absorption_rule(job, exponents) if emitting is None else SumRule("fluorescence's area must be π⟨μ²⟩", emitting)
-    )
-    return sum_rule_fault(job, response, rule)
+def fluorescence_rule(dipole_strength: float) -> SumRule:
+    return SumRule("fluorescence's area must be π⟨μ²⟩", dipole_strength)
 
 
 def draws_a_spectrum(job: Job) -> bool:

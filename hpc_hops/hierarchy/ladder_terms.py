@@ -51,7 +51,7 @@ class LadderTerms:
         return native.Baths(self.mode_baths, bounds, by_mode, self.offsets, *each)
 
 
-def make_rungs(couplings: Sequence[Coupling], mode_baths: Int32s, sites: int) -> LadderTerms:
+def make_ladder_terms(couplings: Sequence[Coupling], mode_baths: Int32s, sites: int) -> LadderTerms:
     """Mode j couples through `couplings[mode_baths[j]]`."""
     entries = np.array([entry for coupling in couplings for entry in coupling.entries], complex).reshape(-1, 3)
     entries = entries if entries.imag.any() else entries.real
