@@ -105,11 +105,15 @@ def plan_of(job: hpc_hops.Job, bath_error: float | None = None) -> Plan:
 def operator_of(job: hpc_hops.Job) -> Iterator[Operator]:
     """Give the matrix of the converged or fixed hierarchy of a job without disorder, on all ranks. Collective."""
     comm = start()
+    from hpc_hops.ensemble.single import SingleComplex
+    from hpc_hops.hierarchy.operator import make_operator
+    from hpc_hops.refinement.refine import refine
     from hpc_hops.workflows.launch import Options, runtime_for
-    from hpc_hops.workflows.resonances import converged_operator
 
     with runtime_for(job, comm, Options()) as runtime:
-        operator, _ = converged_operator(job, runtime)
+        plan = plan_of(job)
+        truncation = refine(SingleComplex(plan), runtime)
+    operator = make_operator(comm, truncation.matrix_on_all(plan.basis, comm))
     try:
         yield operator
     finally:

@@ -260,11 +260,12 @@ def test_an_unfinished_emission_of_format_1_begins_again(resumed, checkpoint):
     assert oracles.error(result.fluorescence, unbroken.fluorescence) < ROUNDING
 
 
-@pytest.mark.parametrize(("phase", "reported"), [("search", ["900"]), ("candidates", [])])
-def test_a_fit_does_not_repeat_the_starts_of_its_search(resumed, comm, capsys, phase, reported):
-    """A search that has had 900 starts needs no more. One that had ended is not reported again."""
+@pytest.mark.parametrize(("phase", "reports"), [("search", 1), ("candidates", 0)])
+def test_a_fit_does_not_repeat_the_starts_of_its_search(resumed, comm, capsys, phase, reports):
+    """A search counts on from the saved starts, which a fresh one would never reach. One that had ended is left out."""
     resumed(f"later/fit.{phase}", {"fit/starts": np.array(900)}, verbose=True)
-    assert re.findall(r"(\d+) starts", comm.bcast(capsys.readouterr().out)) == reported
+    starts = re.findall(r"(\d+) starts", comm.bcast(capsys.readouterr().out))
+    assert len(starts) == reports and all(int(count) >= 900 for count in starts)
 
 
 @pytest.mark.parametrize("checkpoint", ["later/fit.minimum", "later/fit.rivals"])
