@@ -46,7 +46,7 @@ def _npy_table(file: Any, source: str, columns: Columns | None) -> Table:
     shape, _, dtype = read_header(file)
     _check_stored(shape, dtype, source)
     file.seek(0)
-    return array_table(npy.read_array(file, allow_pickle=False), source, columns, allow_nan=True)
+    return _stored_table(npy.read_array(file, allow_pickle=False), source, columns)
 
 
 def hdf5_table(path: Path, options: ReadOptions) -> Table:
@@ -59,7 +59,7 @@ def hdf5_table(path: Path, options: ReadOptions) -> Table:
             name = choose_dataset(names, options.dataset, options.source)
             dataset = file[name]
             _check_stored(dataset.shape or (), dataset.dtype, f"{path}: {name}")
-            table = array_table(np.asarray(dataset[()]), f"{path}: {name}", options.columns, allow_nan=True)
+            table = _stored_table(np.asarray(dataset[()]), f"{path}: {name}", options.columns)
             scale = np.ravel(dataset.attrs.get("scale_factor", 1.0))
             factor = float(scale[0]) if scale.size == 1 and scale.dtype.kind in "iuf" else 1.0
             return replace(table, captions=_unit_captions(dataset.attrs) or _unit_captions(file.attrs), factor=factor)
@@ -69,9 +69,20 @@ def hdf5_table(path: Path, options: ReadOptions) -> Table:
 
 def _check_stored(shape: tuple[int, ...], dtype: np.dtype[Any], source: str) -> None:
     """Check an array by its header, before any memory is taken."""
-    if dtype.kind not in "iufc":
-        raise InputError(f"{source}: it holds text, records or pickled objects. Save a plain array of numbers.")
-    check_size(shape, source)
+    fields = [dtype[name] for name in dtype.names] if dtype.names else [dtype]
+    if dtype.hasobject or any(field.shape for field in fields) or not any(field.kind in "iufc" for field in fields):
+        raise InputError(f"{source}: it holds text, nested arrays or pickled objects. Save a plain array of numbers.")
+    check_size((*shape, max(dtype.itemsize // 16, len(fields))), source)
+
+
+def _stored_table(values: np.ndarray, source: str, columns: Columns | None) -> Table:
+    """The numeric fields of an array of records become columns."""
+    if values.dtype.names is None:
+        return array_table(values, source, columns, allow_nan=True)
+    names = [name for name in values.dtype.names if values.dtype[name].kind in "iufc"]
+    table = array_table(np.array([values[name].ravel() for name in names]).T, source, columns, names, allow_nan=True)
+    skipped = (f"the field {shown(name)}" for name in values.dtype.names if name not in names)
+    return replace(table, notes=(*table.notes, *skipped))
 
 
 def _unit_captions(attributes: Any) -> tuple[str, ...]:

@@ -210,10 +210,15 @@ def test_binary_files_that_are_cut_off(tmp_path, name):
         read_table(path)
 
 
-def test_an_array_of_records_is_refused(tmp_path):
-    np.save(tmp_path / "a.npy", np.zeros(3, [("frequency", float), ("S", float)]))
-    with pytest.raises(InputError, match=r"records.*plain array"):
-        read_table(tmp_path / "a.npy")
+def test_the_numeric_fields_of_records_are_columns(tmp_path):
+    np.save(
+        tmp_path / "a.npy", np.array([("a", 100, 0.1), ("b", 250, 0.2)], [("mode", "U4"), ("w", int), ("S", float)])
+    )
+    table = read_table(tmp_path / "a.npy", ["S", "w"])
+    assert table.values.tolist() == [[0.1, 100], [0.2, 250]] and "mode" in table.notes[-1]
+    np.save(tmp_path / "b.npy", np.zeros(3, [("energy", float), ("dipole", float, 3)]))
+    with pytest.raises(InputError, match=r"nested arrays.*plain array"):
+        read_table(tmp_path / "b.npy")
 
 
 class Trap:

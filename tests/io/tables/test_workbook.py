@@ -41,7 +41,7 @@ def test_the_only_sheet_with_numbers_is_taken(book):
 
 def test_a_sheet_and_its_cells_are_chosen(book):
     beside = [[*row, None, "λ", 35 + n] for n, row in enumerate(LABELLED)]
-    path = book(Notes=[["temperature", "77"]], HierarchyModel=beside)
+    path = book(Notes=[["temperature", "77"]], Model=beside)
     with pytest.raises(InputError, match=r"several sheets\. Set `sheet` to 'Notes' or 'Model'"):
         read_table(path)
     for sheet, cells in (("model", "B2:D4"), (2, "$A$1:$D$4"), ("Model", "A:D")):
