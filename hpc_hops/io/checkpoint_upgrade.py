@@ -5,6 +5,7 @@ Format 1 has had more names from release to release, so what a file lacks is fil
 
 from __future__ import annotations
 
+import io
 import math
 import re
 
@@ -56,8 +57,12 @@ def upgraded(old: Checkpoint) -> Saved:
         return old
     new = Upgraded(old)
     if FINISHED_ABSORPTION in new:
+        import h5py
+
         # The rows and samples of an emission could miss the light of dark states and rare complexes, so it begins anew.
-        new.entries = {FINISHED_ABSORPTION: FINISHED_ABSORPTION}
+        # So does an absorption with the shares of its sites, which could miss the tolerance and have no estimate.
+        with h5py.File(io.BytesIO(new.read(FINISHED_ABSORPTION).tobytes())) as absorption:
+            new.entries = {} if "sites" in absorption else {FINISHED_ABSORPTION: FINISHED_ABSORPTION}
     if "plan/counts" in new:
         new.fill("plan/window", np.append(math.inf, np.zeros(new.length("plan/errors"))))
         new.fill("plan/strength", [0.0])

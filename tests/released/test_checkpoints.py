@@ -76,9 +76,6 @@ HALF_DONE = [
     ("later/redfield.samples", "samples/values"),
 ]
 ROUNDING = 1e-9
-NO_ESTIMATE = pytest.mark.xfail(
-    strict=True, reason="the saved absorption is kept with its sites' shares, whose error its release did not estimate"
-)
 
 
 def job_name(checkpoint):
@@ -207,9 +204,7 @@ def test_a_resumed_run_gives_the_spectra_of_a_fresh_run_and_the_exact_ones(resum
             assert oracles.error(values, exact[key]) <= claim_of(result, key), key
 
 
-@pytest.mark.parametrize(
-    "checkpoint", [*DURING_SHARES, *(pytest.param(name, marks=NO_ESTIMATE) for name in DURING_EMISSION[1:])]
-)
+@pytest.mark.parametrize("checkpoint", DURING_SHARES + DURING_EMISSION[1:])
 def test_the_resumed_shares_of_the_sites_have_error_estimates(resumed, checkpoint):
     result = resumed(checkpoint)
     assert result.sites and all(f"sites/{signal}" in result.other_estimates for signal in result.sites)
@@ -241,7 +236,7 @@ def test_work_that_was_half_done_is_taken_up(resumed, checkpoint, array):
     assert plain.shape != changed.shape or not np.allclose(plain, changed, rtol=0, atol=ROUNDING, equal_nan=True)
 
 
-@pytest.mark.parametrize("checkpoint", DURING_EMISSION + DURING_SHARES)
+@pytest.mark.parametrize("checkpoint", DURING_EMISSION[:1] + DURING_SHARES)
 def test_a_finished_absorption_is_kept(resumed, checkpoint):
     image = arrays_of(checkpoint)["absorption/result" if checkpoint in DURING_EMISSION else "shares/signals"]
     result = resumed(checkpoint)

@@ -26,14 +26,18 @@ PATIENCE = 6  # The search ends when so many longer fits in a row, and one for e
 AMONG_WORST = 0.5
 WORTH_JUDGING = 0.5  # The surrogate is expensive, so it is not asked about a fit whose misfit is above this.
 
+LONG_FIT = 20  # From so many exponents on, one or two more add few rows.
+# Where the noise of samples takes much of the tolerance, such a fit aims at this part of its share. It would otherwise
+# leave the truncation so little that the emission of FMO with 62 modes takes three times as long.
+FRUGAL = 0.4
+
 SHORT_FIT = 12  # A fit with up to so many exponents is searched for a second time, in the hope of saving one.
 BOLD_LOAD_WEIGHT = 0.2  # That search minds the load less.
 ORDINARY_LOAD = 1.5  # Its fit is taken if the load is below so many times the depth that the bath needs anyway.
 
 FEW_MODES = 4  # So many undamped modes cost less as they are than merged.
-MOST_POLES = (
-    2000  # With more sharp poles, no hierarchy could give each its own exponent, so the modes are always merged.
-)
+# With more sharp poles, no hierarchy could give each its own exponent, so the modes are always merged.
+MOST_POLES = 2000
 MOST_PEAKS = 1024  # More poles lie too close together to be different seeds of the search.
 DROPPED = 0.01  # The thermal poles that are left out may add up to this part of the share.
 
@@ -128,9 +132,12 @@ class Fitter:
             is_last = not unfinished.any() or stalled >= PATIENCE + max(map(len, fits)) // 8
             if is_last or sizes.sum() < WORTH_JUDGING:
                 outcome = self.judged(route, fits)
-                if best is None or outcome.error <= self.share or outcome.error < PROGRESS * best.error:
+                is_frugal = self.surrogate.is_noisy and max(map(len, fits)) >= LONG_FIT
+                if outcome.error <= self.share * (FRUGAL if is_frugal else 1):
+                    return outcome
+                if best is None or outcome.error < PROGRESS * best.error or outcome.error <= self.share < best.error:
                     best = outcome
-                if is_last or best.error <= self.share:
+                if is_last:
                     return best
             for index in map(int, np.flatnonzero(unfinished & (sizes >= AMONG_WORST * sizes[unfinished].max()))):
                 longer = next(series[index], None)

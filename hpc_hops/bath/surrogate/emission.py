@@ -46,6 +46,11 @@ class EmissionSurrogate(Surrogate):
 
     initial: ThermalState
 
+    @property
+    def is_noisy(self) -> bool:
+        """Each complex has an equilibrium of its own, so any disorder must be sampled."""
+        return self.job.disorder is not None
+
     def excursions(self, index: int, resolution: float) -> Excursions:
         """Return those that the family with this index causes."""
         family, lead, occupations = self.families[index], self.readout.lead, self._occupations

@@ -160,6 +160,11 @@ class Surrogate:
         """The total dipole strength of the excitons."""
         return float(self.excitons.strengths[self.readout.lead].sum())
 
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the noise of samples is certain to take much of the tolerance."""
+        return False
+
     def errors(self, fits: Sequence[Exponents], drift: Exponents | None = None, unseen: float = 0.0) -> Reals:
         """Return the relative error that one fit for each family leaves in each signal.
 
