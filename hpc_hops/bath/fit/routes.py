@@ -26,9 +26,9 @@ PATIENCE = 6  # The search ends when so many longer fits in a row, and one for e
 AMONG_WORST = 0.5
 WORTH_JUDGING = 0.5  # The surrogate is expensive, so it is not asked about a fit whose misfit is above this.
 
-LONG_FIT = 20  # From so many exponents on, one or two more add few rows.
-# Where the noise of samples takes much of the tolerance, such a fit aims at this part of its share. It would otherwise
-# leave the truncation so little that the emission of FMO with 62 modes takes three times as long.
+LONG_FIT = 24  # From so many exponents on, one or two more add few rows.
+# Where the noise of samples takes much of the tolerance, such a fit aims at this part of its share. It might otherwise
+# leave the truncation so little that a further refinement step is needed, with twice the rows.
 FRUGAL = 0.4
 
 SHORT_FIT = 12  # A fit with up to so many exponents is searched for a second time, in the hope of saving one.
