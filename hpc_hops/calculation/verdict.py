@@ -63,7 +63,8 @@ def judge(plan: Plan, truncation: Truncation, known: Errors, memory: int) -> Ver
         count = len(errors[BATH.name])
         errors[TRUNCATION.name] = truncation_errors(plan.observable, truncation.steps)[:count]
         if blocked := truncation.steps[-1].blocked:
-            limited = errors | {LIMITS.name: blocked * np.append(plan.readout.present, np.ones(count - signals))}
+            present = np.append(plan.readout.present, np.ones(count - signals, bool))
+            limited = errors | {LIMITS.name: np.where(present, blocked, 0.0)}
             is_fixed = plan.budget.overrun({name: part[:signals] for name, part in limited.items()}) is not None
             if is_fixed:
                 warnings.append(

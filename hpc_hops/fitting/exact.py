@@ -74,7 +74,7 @@ class ExactTheory:
 
     def _differentiate(self, x: Reals) -> list[Reals]:
         space, signals = self._setup.space, self._signals(x)
-        slopes = [np.zeros((len(x), len(data.values))) for data in self._setup.data]
+        slopes: list[Reals] = [np.zeros((len(x), len(data.values))) for data in self._setup.data]
         moves = space.energy_slopes
         is_shift = space.only_moves_sites & (np.ptp(moves, axis=1) == 0)
         has_adjoint = all(SITE_ENERGIES in calculation.adjoint_parameters for _, calculation, _ in self._sources)

@@ -154,6 +154,7 @@ class SettingTheory:
         shifts[:, :sites] += changes @ self._moves
         correlations: dict[str, Complexes] = {}
         for theory, site_weights in samples.theories:
+            own: Complexes
             if slopes:
                 weights, diagonal = np.ones(len(shifts)), np.argwhere(np.eye(sites))
                 own = self._moves @ correlation_derivatives(theory, shifts, weights, site_weights, diagonal)

@@ -175,7 +175,7 @@ def _shortcut(plan: Plan, refinement: Refinement, problem: Problem, floor: float
 
     def is_converged(response: Response, outer_scores: OuterScores) -> bool:
         steps = [*refinement.steps, _step(problem, response, outer_scores, 0.0, None)]
-        is_solved = response.errors[SOLVER.name].max() <= problem.tolerance
+        is_solved = float(response.errors[SOLVER.name].max()) <= problem.tolerance
         return is_solved and outer_scores.missing > 0 and excess_of(plan, steps, response) <= 1
 
     return row_sample_of(plan.basis.symmetric(), problem.operator, refinement.products, floor, is_converged)

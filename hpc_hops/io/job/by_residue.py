@@ -93,7 +93,7 @@ class SiteNames:
             Formula(_mirrored, Given(source.options.name, matrix)) if varies else matrix, quantity
         )
         order = self._order(source, source.table.names or source.table.labels, len(matrix))
-        return values if (np.diff(order) > 0).all() else Formula(operator.getitem, values, np.ix_(order, order))
+        return values if (np.diff(order) > 0).all() else Formula(operator.getitem, values, (order[:, None], order))
 
     def _order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> Indices:
         """Return each site's entry among `count`: by `names` if those are the residues or labels, else by position."""

@@ -189,7 +189,7 @@ def as_matrix(source: Source, fits: Callable[[int], bool], diagonal: bool = True
     table = _without_numbering(source, fits)
     rows, columns = table.values.shape
     flat = _flat_list(table)
-    if flat is not None and (rows, columns, flat.sum()) != (2, 2, 3) and (min(rows, columns) == 1 or layout):
+    if flat is not None and (rows, columns, int(flat.sum())) != (2, 2, 3) and (min(rows, columns) == 1 or layout):
         matrix = _unflattened(table.values[flat], source, layout, fits, diagonal)
     else:
         _refuse_frames(source, table, fits)

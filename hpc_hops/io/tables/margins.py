@@ -194,7 +194,7 @@ def _suspect_lines(body: Body, heading: Heading) -> Iterator[int]:
             has_shape = could_be_name or np.count_nonzero(kinds) == np.count_nonzero(cells.row_kinds(body.typical))
             is_suspect = resembles_row or has_row_inside or (has_shape and line == bottom + 1)
         else:
-            is_suspect = len(numbers) >= max(count, 2) and len(numbers) > np.count_nonzero(kinds == TEXT)
+            is_suspect = len(numbers) >= max(count, 2) and len(numbers) > int(np.count_nonzero(kinds == TEXT))
         if is_suspect:
             yield line
 

@@ -168,9 +168,8 @@ class ThermalBatch:
             assert self._lanczos is not None
             batch = self._lanczos.solve(shifts, weights, sizes, [state.light for state in task.states])
         else:
-            values = weights[:, None, None] * [
-                state.light.resolvent(problem, self._rule.points) for state in task.states
-            ]
+            spectra = np.array([state.light.resolvent(problem, self._rule.points) for state in task.states])
+            values = np.asarray(weights[:, None, None] * spectra, complex)
             batch = Batch(values, np.zeros((len(shifts), len(sizes))), failed=np.zeros(len(shifts), bool), steps=0)
         return replace(
             batch,
