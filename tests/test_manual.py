@@ -63,6 +63,13 @@ def test_every_link_leads_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
+@pytest.mark.parametrize("page", ["code.md", "extending.md"])
+def test_the_files_that_the_map_of_the_code_names_exist(page):
+    paths = set(re.findall(r"`([a-z_]+/[a-z_/.]*)`", (DOCS / "development" / page).read_text()))
+    missing = {path for path in paths if not any((top / path).exists() for top in (ROOT, ROOT / "hpc_hops"))}
+    assert len(paths) > 10 and missing <= {"observables/uncoupled.py"}
+
+
 def test_the_index_lists_every_page():
     listed = re.findall(r"\]\((.*?)\)", (DOCS / "index.md").read_text())
     assert {DOCS / path for path in ["index.md", *listed]} == set(PAGES)

@@ -38,7 +38,7 @@ class SumRule(NamedTuple):
     variance: float = math.inf  # It is infinite if nothing is known of it.
 
 
-def absorption_rule(job: Job, exponents: Sequence[Exponents]) -> SumRule:
+def absorption_rule(job: Job, exponents: Sequence[Exponents], title: str = "absorption") -> SumRule:
     """The variance is that of H in the bright states, plus those of the baths and the disorder, or a bound on them."""
     dipoles = job.aggregate.dipoles
     strength = float(np.sum(dipoles**2))
@@ -54,7 +54,7 @@ def absorption_rule(job: Job, exponents: Sequence[Exponents]) -> SumRule:
     if job.is_general:  # A common bath has no exponents, and its variance may be infinite.
         strongest = max([1.0, *(part.strengths.max() for part in job.bath.parts)])
         variance += math.inf if channels_of(job).common else strongest * sum(baths[len(dipoles) :])
-    return SumRule("absorption's area must be π Σ|μ|²", strength, mean, float(variance))
+    return SumRule(f"{title}'s area must be π Σ|μ|²", strength, mean, float(variance))
 
 
 def fluorescence_rule(dipole_strength: float) -> SumRule:

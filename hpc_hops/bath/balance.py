@@ -1,7 +1,7 @@
 """Exponents in detailed balance, α(t − iβ) = conj α(t), which hold at the complex times that emission needs.
 
-Each term (p, w) with Ω = Im w > 0, a *half*, has the *partner* (conj(p exp(iβw)), conj w). A real rate is its own
-partner. At T = 0 there are only halves.
+Each term (p, w) with Im w > 0, a *half*, has the *partner* (conj(p exp(iβw)), conj w). A real rate is its own
+partner. At T = 0 there are only halves. Note that Im w is −Ω of the paper.
 """
 
 from __future__ import annotations
@@ -32,15 +32,15 @@ def halves_of(exponents: Exponents) -> Exponents:
     return Exponents(np.where(w.imag > 0, p, p / 2)[w.imag >= 0], w[w.imag >= 0])
 
 
-def faintness(frequencies: Reals, temperature: float) -> Reals:
-    """Return −ln of the factor by which the partner of a half with each Ω is weaker. It is zero for Ω ≤ 0."""
+def partner_suppression(frequencies: Reals, temperature: float) -> Reals:
+    """Return −ln of the factor by which the partner of a half with each Im w is weaker, or 0 if Im w ≤ 0."""
     return np.asarray(np.clip(frequencies, 0, FAINTEST * temperature) / (temperature or 1.0))
 
 
 def partners_of(halves: Exponents, temperature: float) -> Exponents:
     """Return the partner of each half, at a temperature above zero."""
     w = halves.rates
-    factors = np.exp(1j * w.real / temperature - faintness(w.imag, temperature))
+    factors = np.exp(1j * w.real / temperature - partner_suppression(w.imag, temperature))
     return Exponents(np.conj(halves.prefactors * factors), w.conj())
 
 

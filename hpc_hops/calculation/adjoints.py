@@ -139,7 +139,7 @@ def _accuracy(plan: Plan, samples: int, wanted: Collection[str]) -> float:
     if DIPOLES not in wanted:
         return accuracy
     # The solutions are judged as a whole, and a range that holds only a tail has a small part of them.
-    finest = share * math.sqrt(plan.spectrum.faintness)
+    finest = share * math.sqrt(plan.spectrum.tail_accuracy)
     if plan.job.spectrum.by_site:
         finest *= min(SHARES_MARGIN * math.sqrt(samples), 1.0)
     return min(accuracy, finest)

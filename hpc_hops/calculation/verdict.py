@@ -224,7 +224,7 @@ def _inspected(plan: Plan, solution: Solution, verdict: Verdict, if_unstable: st
     rule = observable.sum_rule(plan.baths.exponents, response)
     if emptiness := observable.emptiness(response):
         shortfall = shortfall or emptiness
-    elif rule and (fault := sum_rule_fault(plan.job, response.values[0], rule)):
+    elif fault := sum_rule_fault(plan.job, response.values[0], rule):
         if shortfall is None and draws_a_spectrum(plan.job):
             shortfall = fault
         elif not response.unstable:

@@ -33,6 +33,7 @@ from hpc_hops.runtime.groups import split
 from hpc_hops.runtime.petsc import destroying
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.solvers.interface import Aim, Problem, Response
+from hpc_hops.wording import listed
 
 # Under a window, and with no quanta of the disorder, the error falls as this power of the rows.
 CONVERGENCE_ORDER = 1.7
@@ -106,6 +107,8 @@ class SampledDisorder(Ensemble):
         known = truncation_errors(plan.observable, steps) if steps else 0.0
         state = {"multilevel/steps": np.array(levels.steps), "multilevel/costs": np.array(levels.costs)}
         label = f"samples on {problems[-1].operator.rows:,} rows"
+        names = ["Redfield theory" if step == REDFIELD else f"step {step + 1}" for step in levels.steps]
+        runtime.log_step(f"averaging over the disorder on {listed(names, 'and')}")
         kind = InBatches if plan.job.solver.method == "sweep" else OneByOne
         with destroying(split(groups.comm, 1)) as alone, ExitStack() as stack:
             samplers: list[Sampler] = [RedfieldSampler.as_lowest_level(plan)] if REDFIELD in levels.steps else []

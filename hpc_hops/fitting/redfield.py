@@ -32,7 +32,7 @@ from hpc_hops.model.window import CLOSED, flat_top
 from hpc_hops.numerics import fourier
 from hpc_hops.numerics.sobol import REPLICAS, sobol_points
 from hpc_hops.observables.absorption import Absorption
-from hpc_hops.observables.observable import Observable
+from hpc_hops.observables.observable import Observable, on_this_rank
 from hpc_hops.observables.registry import OBSERVABLES
 from hpc_hops.planning.distribution import distribution_of
 
@@ -125,14 +125,15 @@ class SettingTheory:
         """Set up the theory of each observable for this setting's job at other parameters."""
         vectors = job.aggregate.dipoles, job.aggregate.positions, job.aggregate.magnetic_dipoles, job.spectrum.ld_axis
         geometry = np.vstack([each for each in vectors if each is not None]).tobytes()
+        jobs = {kind: kind.adapted(job, on_this_rank) for kind in OBSERVABLES if kind.requested_in(job)}
         if geometry != self._geometry:
             self._geometry = geometry
-            self._readouts = {kind: _readout(job, kind) for kind in OBSERVABLES if kind.requested_in(job)}
-        terms = exact_terms(job, partial(self._tabulated, job.bath.temperature))
-        theories = [
-            (theory_of(kind(job, readout).bath_problem, self._grid, terms, self._rates), site_weights)
-            for kind, (readout, site_weights) in self._readouts.items()
-        ]
+            self._readouts = {kind: _readout(own, kind) for kind, own in jobs.items()}
+        theories = []
+        for kind, own in jobs.items():
+            readout, site_weights = self._readouts[kind]
+            terms = exact_terms(own, partial(self._tabulated, own.bath.temperature))
+            theories.append((theory_of(kind(own, readout).bath_problem, self._grid, terms, self._rates), site_weights))
         shifts: Reals = np.zeros((1, job.aggregate.sites))
         gaussian_fwhm, sampled = job.spectrum.gaussian_fwhm, self._sampling.variance
         if job.disorder is not None:

@@ -17,7 +17,7 @@ from functools import cached_property
 import numpy as np
 
 from hpc_hops.arrays import TINY, Complexes, Reals
-from hpc_hops.bath.balance import faintness, inverse_of, mean_decay
+from hpc_hops.bath.balance import inverse_of, mean_decay, partner_suppression
 from hpc_hops.hierarchy.model import HierarchyModel
 from hpc_hops.model.couplings import with_shifts
 
@@ -36,9 +36,9 @@ class ThermalModel:
     Attributes:
         guide: H − origin − λ as the model was made, with its couplings narrowed by the baths in equilibrium.
         current: The same for the present H, which differs in a prepared model whose parameters have been changed.
-        length: β, or at T = 0 the time that the spectrum resolves.
+        duration: β, or at T = 0 the time that the spectrum resolves.
         closures: The closure for each ladder term. They are zero in a truncation that is not closed.
-        escapes: The rate at which the excitation leaves each site, 1/∫K_n du over half the length.
+        escapes: The rate at which the excitation leaves each site, 1/∫K_n du over half the duration.
         sampled: Whether the state is one of many in an average over disorder.
         level_temperature: If the baths are taken at T = 0, the temperature at which the lowest levels are populated.
     """
@@ -48,7 +48,7 @@ class ThermalModel:
     guide: Reals
     current: Reals
     reorganizations: Reals
-    length: float
+    duration: float
     closures: Complexes
     escapes: Reals
     sampled: bool
@@ -69,16 +69,16 @@ class ThermalModel:
     def memory(self) -> float:
         """The time for which an error in a row's energy acts. At T = 0 it mixes the lowest excitons, over their gap."""
         if self.temperature or self.sampled:
-            return self.length
+            return self.duration
         gaps = self._unshifted[0] - self._unshifted[0][0]
         gap = gaps[gaps > DEGENERATE * self.model.scale].min(initial=math.inf) + self.level_temperature
-        return float(np.clip(1 / gap, self.length, LONGEST_MEMORY * self.length))
+        return float(np.clip(1 / gap, self.duration, LONGEST_MEMORY * self.duration))
 
     @cached_property
     def exciton_range(self) -> float:
         """About the highest energy that the excitation can have without any quanta."""
         above_lowest = self.guide - np.diag(self.guide).min() * np.eye(len(self.guide))
-        return float(np.abs(above_lowest).sum(axis=1).max() + np.abs(self.reorganizations).max() + 1 / self.length)
+        return float(np.abs(above_lowest).sum(axis=1).max() + np.abs(self.reorganizations).max() + 1 / self.duration)
 
 
 def make_thermal_model(
@@ -94,8 +94,8 @@ def make_thermal_model(
     guide = model.couplings + np.diag(model.energies - reorganizations)
     current = hamiltonian - np.diag(model.origin + reorganizations)
     slowest = np.abs(model.rates).min(initial=model.scale)
-    length = 1 / (temperature or width + slowest)
-    beta = min(inverse_of(temperature), ENDLESS * length)
+    duration = 1 / (temperature or width + slowest)
+    beta = min(inverse_of(temperature), ENDLESS * duration)
 
     # The panels cover u up to β/2. K is symmetric about β/2, so they serve the far half as well.
     first = min(FIRST_PANEL / max(np.abs(model.rates).max(initial=0), model.scale), beta / 8)
@@ -104,13 +104,16 @@ def make_thermal_model(
     returns = _return_probabilities(
         (with_shifts(guide, shifts, model.pairs) for shifts in typical_shifts), middles, beta
     )
-    escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, length / 2)), first)
+    escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, duration / 2)), first)
 
     # `near` and `far` are ∫ exp(iwu) du over each panel and its mirror image. A partner is largest at u = β, so its
     # integrals are taken from that end.
     w, is_partner = model.rates, model.rates.imag < 0
     rates = np.where(is_partner, -1j * w, 1j * w)
-    peaks = np.where(is_partner, np.exp(1j * w.real * beta + faintness(-w.imag, temperature)), 1) * model.prefactors
+    peaks = (
+        np.where(is_partner, np.exp(1j * w.real * beta + partner_suppression(-w.imag, temperature)), 1)
+        * model.prefactors
+    )
     panels = widths * mean_decay(-np.outer(rates, widths))
     near, far = np.exp(np.outer(rates, half[:-1])) * panels, np.exp(np.outer(rates, beta - half[1:])) * panels
     shares = np.where(is_partner[:, None], middles / beta, 1 - middles / beta)
@@ -127,7 +130,7 @@ def make_thermal_model(
         guide=guide * narrowing,
         current=current * narrowing,
         reorganizations=reorganizations,
-        length=length,
+        duration=duration,
         closures=closures if closed else np.zeros_like(closures),
         escapes=escapes,
         sampled=bool(typical_shifts.any()),

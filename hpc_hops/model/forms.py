@@ -11,7 +11,7 @@ from hpc_hops.arrays import Numbers, Reals
 from hpc_hops.model.aggregate import Aggregate
 from hpc_hops.model.job import Job
 from hpc_hops.model.readout import ROUNDING, frame_of
-from hpc_hops.model.signals import SOLVED, Vectors, as_observed
+from hpc_hops.model.signals import SOLVED, Vectors, as_observed, dipoles
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def forms_of(job: Job, names: Sequence[str]) -> Forms:
         maps.append(own)
         return len(maps) - 1, np.ones(3)
 
-    pairs = [(place_of(signal.starts), place_of(signal.weights)) for signal in signals]
+    pairs = [(place_of(dipoles), place_of(signal.weights)) for signal in signals]
     weights = np.zeros((3, len(signals), len(maps), len(maps)))
     for index, ((first, left), (second, right)) in enumerate(pairs):
         weights[:, index, first, second] += left * right / 2

@@ -52,7 +52,7 @@ class Spectrum(ReadOnlyArrays):
     `has_range` says whether the user, rather than the program, chose the frequencies.
 
     Only the solvers' copy has a `common` line shape: that of a bath which moves all sites together. Its
-    `faintness` is the factor by which a broadening must be more exact because the frequencies hold only a tail.
+    `tail_accuracy` is the factor by which a broadening must be more exact because the frequencies hold only a tail.
     """
 
     frequencies: Reals
@@ -63,7 +63,7 @@ class Spectrum(ReadOnlyArrays):
     tolerance: float = 1e-3
     by_site: bool = False
     common: Lineshape | None = None
-    faintness: float = 1.0
+    tail_accuracy: float = 1.0
     has_range: bool = True
 
 

@@ -14,6 +14,7 @@ from hpc_hops.model.signals import (
     MAGNETIC,
     SOLVED,
     as_observed,
+    dipoles,
     middle_frequency,
     with_magnetic_part,
 )
@@ -34,7 +35,7 @@ class Readout:
 
     Attributes:
         names: The S signals. The first is nowhere negative, and the checks of sign and area rest on it.
-        starts: The K real start vectors over the sites, as K × N. K is at most three.
+        starts: The K components of the dipoles that are not zero on all sites, as K × N.
         probes: The vectors on which each signal projects the solutions, as S × K × N.
         floors: A signal that nearly vanishes by symmetry has no size of its own. Its error is measured against this
             multiple of the first signal, which is zero for every other signal.
@@ -106,11 +107,11 @@ class Readout:
 def readout_of(job: Job, named: Sequence[str]) -> Readout:
     """Return the readout of these signals. It costs a few N × N inversions if there are several."""
     signals = [SOLVED[name] for name in with_magnetic_part(named, job.aggregate)]
-    if any(signal.starts is not signals[0].starts for signal in signals):
-        raise ValueError(f"The signals {named} differ in their start vectors, and so need observables of their own.")
+    if signals[0].weights is not dipoles:
+        raise ValueError(f"{named[0]} is the first signal of its observable, and so its weights must be `dipoles`.")
     aggregate = as_observed(job.aggregate, job)
     frame = frame_of(job, any(signal.oriented for signal in signals))
-    vectors = signals[0].starts(aggregate, frame)
+    vectors = dipoles(aggregate, frame)
     weights = np.array([signal.weights(aggregate, frame) for signal in signals])
     lengths = np.linalg.norm(vectors, axis=1)
     used = lengths > ROUNDING * lengths.max()
@@ -153,12 +154,12 @@ def frame_of(job: Job, oriented: bool) -> Reals:
 
     If `oriented`, the first is the job's axis, so that one set of start vectors gives both absorption and LD.
     """
-    dipoles = job.aggregate.dipoles
+    vectors = job.aggregate.dipoles
     if not oriented:
-        return np.linalg.eigh(dipoles.T @ dipoles)[1][:, ::-1]
+        return np.linalg.eigh(vectors.T @ vectors)[1][:, ::-1]
     axis = np.array(job.spectrum.ld_axis)
     across = np.linalg.svd(axis[None, :])[2][1:].T
-    flat = dipoles @ across
+    flat = vectors @ across
     return np.column_stack([axis, across @ np.linalg.eigh(flat.T @ flat)[1][:, ::-1]])
 
 

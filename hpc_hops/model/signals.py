@@ -1,4 +1,4 @@
-"""The signals that a job can ask for. Each is Σ_x G[weights_x, starts_x] over the three directions x of a frame."""
+"""The signals that a job can ask for. Each is Σ_x G[weights_x, μ_x] over the three directions x of a frame."""
 
 from __future__ import annotations
 
@@ -25,8 +25,7 @@ class Signal:
     Attributes:
         name: Its value in spectrum.signals, and its name in a result.
         title: Its name inside a sentence or a legend.
-        starts: Gives the vectors that the solvers propagate. All signals of an observable must have the same function.
-        weights: Gives the vectors on which the solutions are projected.
+        weights: Gives the vectors on which the solutions are projected. They must be linear in the dipoles.
         molar_name: The name of what a spectrometer measures, in an exported file. It is empty if there is none.
         molar_title: The symbol of that quantity on an axis.
         molar_factor: That quantity is this factor times ν̃^`wavenumber_power` times the signal in D, Å and cm⁻¹, on the
@@ -40,7 +39,6 @@ class Signal:
 
     name: str
     title: str
-    starts: Vectors
     weights: Vectors
     molar_name: str = ""
     molar_title: str = ""
@@ -92,13 +90,12 @@ def anisotropic_dipoles(aggregate: Aggregate, frame: Reals) -> Reals:
     return dipoles(aggregate, frame) * np.array([[1.0], [-0.5], [-0.5]])
 
 
-ABSORPTION = Signal("absorption", "absorption", dipoles, dipoles, "epsilon", "ε")
+ABSORPTION = Signal("absorption", "absorption", dipoles, "epsilon", "ε")
 # A line's rotational strength R is πν̃/2 times its weight, with lengths in cm, and ∫ Δε/ν̃ dν̃ is to R as 4 ∫ ε/ν̃ dν̃
 # is to the dipole strength.
 CD = Signal(
     "cd",
     "CD",
-    dipoles,
     moments,
     "delta_epsilon",
     "Δε",
@@ -108,14 +105,11 @@ CD = Signal(
     needs_positions=True,
 )
 # In a fully aligned sample, light along the axis meets three times the isotropic average.
-LD = Signal(
-    "ld", "LD", dipoles, anisotropic_dipoles, "ld", r"ε$_\parallel$ − ε$_\perp$", molar_factor=3.0, oriented=True
-)
+LD = Signal("ld", "LD", anisotropic_dipoles, "ld", r"ε$_\parallel$ − ε$_\perp$", molar_factor=3.0, oriented=True)
 
 FLUORESCENCE = Signal(
     "fluorescence",
     "fluorescence",
-    dipoles,
     dipoles,
     "counts",
     "I",
@@ -136,7 +130,7 @@ CPL = replace(
 )
 SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD, FLUORESCENCE, CPL)}
 # No job asks for it: it is the imaginary part that comes with the absorption, and can be shown like a signal.
-DISPERSION = Signal("dispersion", "dispersion", dipoles, dipoles, "dispersion", "Dispersion")
+DISPERSION = Signal("dispersion", "dispersion", dipoles, "dispersion", "Dispersion")
 # What magnetic dipoles add to CD and CPL is also solved for by itself, for the reason that `Readout.magnetic_weights`
 # gives.
 MAGNETIC = {

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from hpc_hops.analysis.sum_rule import SumRule, absorption_rule
 from hpc_hops.arrays import Numbers, Reals
 from hpc_hops.bath.fit.baths import FittedBaths
 from hpc_hops.model.budget import Errors
-from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES, Job
 from hpc_hops.model.readout import Readout
 from hpc_hops.observables.observable import Observable
@@ -51,6 +48,3 @@ class Absorption(Observable):
         """The absorption's errors are all measured by the modulus of the response, so the dispersion has them too."""
         sizes = self.sizes(response.values, response.expectations)
         return {name: part[:1] * sizes[0] / sizes[-1] for name, part in errors.items()}
-
-    def sum_rule(self, exponents: Sequence[Exponents], response: Response) -> SumRule:
-        return absorption_rule(self.job, exponents)

@@ -41,9 +41,11 @@ from hpc_hops.solvers.interface import Hints, Response
 from hpc_hops.solvers.methods import Solvers
 
 # The work in imaginary time grows as 1/T. So the baths are taken at T = 0 if their thermal motion changes the emission
-# by less than this share of the tolerance.
+# by less than this share of the tolerance. Disorder between the sites nearly always rules that out, since it may bring
+# two excitons within kT of each other.
 NEGLIGIBLE_WARMTH = 0.3
-# The light of a missing row is simply lost, so those of a bright state cancel only in a set of so many rows.
+# A missing row's light is simply lost. So the errors from different missing rows have one sign, and begin to cancel
+# each other only in a set of so many rows.
 FEW_ROWS = 200
 DARKNESS_POWER = 0.1  # A dark state borrows its light along more paths, so that number grows with its darkness.
 # The missing rows of the highest score never cancel, and their error is so many times that score.
@@ -126,6 +128,11 @@ class Emission(Observable):
             closed=job.hierarchy.truncation == "adaptive" and max(limits(job.hierarchy)) < 0,
         )
         return ThermalSolvers(replace(thermal, level_temperature=self.level_temperature), self.readout, spectrum)
+
+    def remarks(self) -> list[str]:
+        if self.job.bath.temperature:
+            return ["the thermal state by propagation in imaginary time"]
+        return ["the baths at T = 0, so that the lowest eigenstates emit"]
 
     @property
     def typical_strength(self) -> float:

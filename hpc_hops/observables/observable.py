@@ -8,7 +8,7 @@ from typing import ClassVar, Protocol, Self, TypeVar
 
 import numpy as np
 
-from hpc_hops.analysis.sum_rule import SumRule
+from hpc_hops.analysis.sum_rule import SumRule, absorption_rule
 from hpc_hops.arrays import TINY, Numbers, Reals
 from hpc_hops.bath.fit.baths import FittedBaths
 from hpc_hops.bath.fit.problem import BathProblem
@@ -47,7 +47,7 @@ class Observable:
     """A group of signals that are computed together, on one fit of the baths and one hierarchy.
 
     Its signals are those in model/signals.py whose `observable` is its `name`. The first of them is always computed,
-    and must be a spectrum that is nowhere negative. The `readout` has their start vectors and probes.
+    and has the dipoles as its weights. All start from the dipoles of the `adapted` job, as the `readout` says.
 
     The defaults describe a linear response from the electronic ground state, with the baths in their own equilibrium.
     A subclass overrides what differs. Nothing outside this package asks which observable it has been given.
@@ -85,7 +85,7 @@ class Observable:
 
     @classmethod
     def adapted(cls, job: Job, on_root: OnRoot) -> Job:
-        """Return the job as this observable computes it, which may have another Hamiltonian or other baths."""
+        """Return the job as this observable computes it, which may have another Hamiltonian, dipoles or baths."""
         return job
 
     @classmethod
@@ -115,6 +115,10 @@ class Observable:
     def solvers(self, model: HierarchyModel, spectrum: Spectrum, typical_shifts: Reals) -> Solvers:
         """Return what makes its solvers. `typical_shifts` has a line for each of a few samples of the disorder."""
         return Solvers(model.scale)
+
+    def remarks(self) -> list[str]:
+        """Return a few words for the log on each choice that it has made."""
+        return []
 
     @property
     def typical_strength(self) -> float:
@@ -187,9 +191,9 @@ class Observable:
         """Return a message if the response is nothing but rounding."""
         return None
 
-    def sum_rule(self, exponents: Sequence[Exponents], response: Response) -> SumRule | None:
-        """Return the area that the first signal must have, if that is known."""
-        return None
+    def sum_rule(self, exponents: Sequence[Exponents], response: Response) -> SumRule:
+        """Return the area that the first signal must have. It shows lines that are too narrow for the frequencies."""
+        return absorption_rule(self.job, exponents, SIGNALS[self.readout.names[0]].title)
 
     def completed(self, result: ResultData, response: Response) -> ResultData:
         """Add whatever else it shows to the result of this observable alone."""

@@ -118,7 +118,7 @@ class Plan:
             self.readout,
             share=self.budget.share(WINDOW),
             expected=self.baths.window_errors,
-            ringing=TAIL_RINGING if spectrum.faintness < 1 else 1.0,
+            ringing=TAIL_RINGING if spectrum.tail_accuracy < 1 else 1.0,
             longest=math.inf if spectrum.common is None else spectrum.common.longest,
         )
 
@@ -175,13 +175,14 @@ class Plan:
         words = [f"{model.sites:,} sites with {exponents}"]
         if self.spectrum.common is not None:
             words.append("a common bath as a factor")
-        if self.is_sampled:
-            words.append("disorder sampled")
+        if self.distribution is not None:
+            is_plain = self.distribution.centres is None
+            words.append("disorder sampled" if is_plain else "disorder sampled with rare complexes drawn more often")
         elif self.frozen_variances.any():
             words.append("disorder as an exponent")
         if math.isfinite(self.window.length):
             words.append(f"a window of {self.job.units.duration(self.window.length)}")
-        return ", ".join(words)
+        return ", ".join([*words, *self.observable.remarks()])
 
     def save(self) -> Arrays:
         """A checkpoint keeps the exponents, since another machine may round their fit differently."""
@@ -333,5 +334,5 @@ def _solvers_spectrum(observable: Observable, baths: FittedBaths, common_fwhm: f
         spectrum,
         gaussian_fwhm=math.hypot(spectrum.gaussian_fwhm, common_fwhm),
         common=make_common_bath(job, observable.bath_problem.initial, height, earlier),
-        faintness=min(share / TAIL_SHARE, 1.0) ** 2,
+        tail_accuracy=min(share / TAIL_SHARE, 1.0) ** 2,
     )

@@ -126,7 +126,7 @@ def sampling(spectrum: Spectrum, tolerance: float, window: float = math.inf, par
     With a `part`, the flat top is only that much of the window and has no edges, but the points lie on the same line.
     """
     margin = MARGIN if math.isinf(window) else WINDOW_MARGIN
-    accuracy = min(max(margin * tolerance * spectrum.faintness, FINEST), COARSEST)
+    accuracy = min(max(margin * tolerance * spectrum.tail_accuracy, FINEST), COARSEST)
     if math.isinf(window):
         return _without_window(spectrum, accuracy)
     return _with_window(spectrum, accuracy, part * window, part * WINDOW_HEIGHT, has_edges=part == 1)

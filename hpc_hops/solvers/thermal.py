@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from hpc_hops.arrays import Complexes
-from hpc_hops.bath.balance import faintness
+from hpc_hops.bath.balance import partner_suppression
 from hpc_hops.hierarchy.outer_rows import SolutionWeights
 from hpc_hops.hierarchy.thermal import ThermalModel
 from hpc_hops.kernels.library import native
@@ -60,7 +60,7 @@ class ThermalSolvers(Solvers):
         lowest = model.origin + thermal.excitons(np.zeros(model.sites))[0][0]
         share = share_in_range(self._spectrum, sizes[0], strength) if frequencies.min() < lowest else 1.0
         # A partner's |p| is taken as large as it becomes in imaginary time.
-        strengths = np.abs(model.prefactors) * np.exp(faintness(-model.rates.imag, thermal.temperature))
+        strengths = np.abs(model.prefactors) * np.exp(partner_suppression(-model.rates.imag, thermal.temperature))
         start = native.ThermalStart(
             strengths=strengths / model.scale**2,
             escapes=thermal.escapes / model.scale,
@@ -69,7 +69,7 @@ class ThermalSolvers(Solvers):
             memory_rate=2 / thermal.memory / model.scale,
             # If the range holds only a red tail, a row gains as its red shift nears the distance to that range.
             log_tail_gain=-math.log(max(share, 1 / MOST_GAIN)),
-            tail_distance=max(lowest - frequencies.max(), 1 / thermal.length) / model.scale,
+            tail_distance=max(lowest - frequencies.max(), 1 / thermal.duration) / model.scale,
             is_ground_state=not thermal.temperature,
         )
         return replace(weights, start=start)

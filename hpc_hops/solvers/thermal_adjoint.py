@@ -68,9 +68,9 @@ class GroundStateAdjoint(_WithStepper):
         advance_to_end(search.advance, self._comm)
         for line, weight, state in zip(shifts, weights, search.states, strict=True):
             if DIPOLES in totals:
-                totals[DIPOLES] += weight * self._derivatives.at_sites(state.light)
+                totals[DIPOLES] += weight * self._derivatives.at_sites(state.emitter)
             if SITE_ENERGIES in totals:
-                totals[SITE_ENERGIES] += weight * self._derivatives.by_energies(line, state.light)
+                totals[SITE_ENERGIES] += weight * self._derivatives.by_energies(line, state.emitter)
 
 
 class _Propagating(_WithStepper, Generic[Method]):

@@ -17,7 +17,7 @@ from hpc_hops.model.signals import SIGNALS, Signal, dipoles
 @pytest.fixture(autouse=True, params=[False, True], ids=["absorbed", "emitted"])
 def signal(request, monkeypatch):
     """It counts states, and so has no dipoles in its unit and no molar form."""
-    signal = Signal("dos", "density of states", dipoles, dipoles, dipole_power=0, emits=request.param, observable="dos")
+    signal = Signal("dos", "density of states", dipoles, dipole_power=0, emits=request.param, observable="dos")
     monkeypatch.setitem(SIGNALS, "dos", signal)
 
 

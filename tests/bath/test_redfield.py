@@ -44,7 +44,7 @@ def test_the_theory_by_itself_sums_weighted_samples_into_their_bins(problem, exa
 
 def test_the_control_variate_is_close_to_the_exact_spectra(problem, exact):
     exponents, hamiltonian = fitted(JOB, 1e-3).exponents, JOB.aggregate.hamiltonian
-    theory = redfield.control_variate(problem, exponents, JOB.spectrum, 0.3, hamiltonian, 12100.0, lambda *_: None)
+    theory = redfield.control_variate(problem, exponents, JOB.spectrum, 0.3, hamiltonian, 12100.0)
     assert oracles.error(theory.sums(SHIFTS, WEIGHTS, BINS, 2).values[:, 0].real, exact) < 0.03
 
 

@@ -24,7 +24,7 @@ def twisted(aggregate, frame):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_new_signal_is_computed_stored_and_exported(monkeypatch, tmp_path, method):
-    monkeypatch.setitem(signals.SIGNALS, "twist", signals.Signal("twist", "twist", signals.dipoles, twisted, "t", "t"))
+    monkeypatch.setitem(signals.SIGNALS, "twist", signals.Signal("twist", "twist", twisted, "t", "t"))
     monkeypatch.setitem(TABLES["spectrum"], "signals", words(choice(*signals.SIGNALS)))  # As on a new import.
     hamiltonian, exponents, listed = random_model(3, (1, 1, 1))
     tables = tables_of(hamiltonian, exponents, signals=["twist", "cd"], tolerance=1e-5, lorentzian_fwhm=30)

@@ -75,3 +75,18 @@ for method in ("sweep", "frequency", "time"):
         assert not slopes["couplings"].any() and result.derivatives["absorption"]["couplings"].any()
 """
     run(tmp_path, 1, lines)
+
+
+def test_it_is_fitted_from_far_away_and_held_to_its_sum_rule(tmp_path):
+    lines = """
+data = dict(signal="uncoupled", axis=frequencies, values=exact(energies + [-150, 200]), quantity="lineshape")
+found = hpc_hops.fit(job_with(fit=dict(vary=["site_energies"], data=[data])), verbose=False)
+assert np.allclose(found.fit.parameters["site_energies"], energies + [-150, 200], atol=1)
+
+import pytest
+narrow = job_with()
+narrow = replace(narrow, bath=replace(narrow.bath, parts=()), spectrum=replace(narrow.spectrum, lorentzian_fwhm=1.0))
+with pytest.warns(hpc_hops.HopsWarning):
+    assert any("monomer absorption's area" in text for text in hpc_hops.run(narrow, verbose=False).warnings)
+"""
+    run(tmp_path, 1, lines)

@@ -1,9 +1,9 @@
 """Detailed balance as a constraint on the fit. Emission needs α(t − iu) for all 0 ≤ u ≤ β, and not only at real times.
 
-To the rows of real times, the misfit adds six kinds. A stretch of imaginary time u that a thermal state spends on
+To its residuals at real times, the misfit adds six kinds. A stretch of imaginary time u that a thermal state spends on
 another exciton feels the energy Q(u) = ∫₀^u α(−iv) dv and the dressing D(u) = ∫₀^u v α(−iv) dv.
 
-| rows | act on |
+| residuals | act on |
 |---|---|
 | λ | The Stokes shift |
 | ∫₀^β (1 − v/β) α(−iv) dv, which is λ too | The phases with which the excitons add up |
@@ -51,13 +51,14 @@ class DetailedBalance(Constraint):
         plain = misfit_of(surrogate, index, share)
         excursions = surrogate.excursions(index, plain.resolution)
         lengths, sensitivity = excursions.lengths, excursions.sensitivity
-        # The roots make the norm of the rows a bound on the sum over the lengths.
+        # The roots make the norm of the residuals a bound on the sum over the lengths.
         mixing = np.sqrt(excursions.mixing * excursions.mixing.sum())
         borrowing = np.sqrt(excursions.borrowing * excursions.borrowing.sum())
         time_weights = plain.weights[: len(plain.times)]
         stokes = 2 * np.linalg.norm(time_weights * plain.times) + sensitivity
         weights = [np.array([stokes, sensitivity]), sensitivity * mixing, mixing]
-        if len(lengths):  # The times take turns among the lengths.
+        # Each real time is paired with one of the imaginary lengths in turn, since all pairs would be too many.
+        if len(lengths):
             for each in (2 * mixing, borrowing):
                 weights.append(math.sqrt(len(lengths)) * time_weights * np.resize(each, len(time_weights)))
         misfit = BalancedMisfit(
@@ -104,7 +105,7 @@ class DetailedBalance(Constraint):
 
 @dataclass(frozen=True, eq=False)
 class BalancedMisfit(Misfit):
-    """The misfit with the rows at complex times, which have the `thermal_weights`, for excursions of these `lengths`.
+    """The misfit with residuals at complex times, which have the `thermal_weights`, for excursions of these `lengths`.
 
     A column stands for a half together with its partner.
     """
@@ -125,7 +126,7 @@ class BalancedMisfit(Misfit):
         return np.concatenate([super().rows(exponents), self._thermal_rows(exponents).view(float)])
 
     def unseen_size(self, exponents: Exponents) -> float:
-        """The surrogate shows only the rows of real times, and the Stokes shift."""
+        """The surrogate shows only the residuals of real times, and the Stokes shift."""
         misses = self._thermal_rows(exponents) - self.target.view(complex)[len(self.weights) :]
         return float(np.linalg.norm(misses[1:]))
 
@@ -146,7 +147,7 @@ class BalancedMisfit(Misfit):
         return total
 
     def _thermal_values(self, rates: Complexes) -> tuple[Complexes, Complexes]:
-        """Return the rows of the table above for halves with these rates and for their partners, as rates × rows."""
+        """Return the residuals of the table above for these halves and for their partners, as rates × residuals."""
         w, u, beta = rates[:, None], self.lengths, inverse_of(self.temperature)
         t = self.times if len(u) else self.times[:0]
         turns = np.arange(len(t)) % max(len(u), 1)

@@ -27,6 +27,8 @@ def summary(result: ResultData) -> list[str]:
     if result.method == "excitons":
         remarks = {"theory": "Redfield theory, whose error is not estimated"} | remarks
     if emission := result.emission:
+        cost[0] += " for the absorption" if result.rows else ""
+        remarks = {label: text + ("" if label == "theory" else " in absorption") for label, text in remarks.items()}
         words = [f"dipole strength {emission.dipole_strength:.4g} {FLUORESCENCE.weight_unit(result.job.units)}"]
         words += [f"{emission.rows:,} rows"] if emission.rows else []
         words += [f"{label} {text}" for label, text in _approximations(result.job, emission.counts).items()]

@@ -144,7 +144,7 @@ class GroundStateSearch:
         sums = np.abs(now.strengths - before.strengths)[lead] @ factors, now.strengths[lead].sum().real
         moved, area = comm.allreduce(np.array(sums))
         sinking = not self._thermal.sampled and 2 * now.gap < before.gap < math.inf
-        return float(moved / (abs(area) + TINY) + abs(now.energy - before.energy) * self._thermal.length + sinking)
+        return float(moved / (abs(area) + TINY) + abs(now.energy - before.energy) * self._thermal.duration + sinking)
 
     def _diagonalised(self, span: Complexes, images: Complexes, shifts: Reals) -> tuple[State[Poles], Check, Complexes]:
         """Find the state in this span. Its error is so far only that of the levels for which the span has no room.
@@ -179,7 +179,7 @@ class GroundStateSearch:
         """The rows break a symmetry slightly, and so split a degenerate level. Levels get their mean energy back if
         they come from excitons of one energy, and are split by less than the spectrum could show."""
         thermal, operator = self._thermal, self._problem.operator
-        close = np.abs(np.subtract.outer(energies, energies)) < self._problem.spectrum.tolerance / thermal.length
+        close = np.abs(np.subtract.outer(energies, energies)) < self._problem.spectrum.tolerance / thermal.duration
         if close.sum() == len(energies):
             return energies
         bare = np.zeros((len(vectors), thermal.model.sites), complex)

@@ -65,7 +65,7 @@ def weigh_rows(
     slopes += 2 * weights @ np.abs(vectors * adjoints) / strength
 
     # A level just above the lowest may yet turn out to be the lowest, so its rows count too.
-    possible = occupations(levels, ORDER_ERROR * np.abs(thermal.reorganizations).max() + 1 / thermal.length)
+    possible = occupations(levels, ORDER_ERROR * np.abs(thermal.reorganizations).max() + 1 / thermal.duration)
     return RowWeights(np.maximum(thermal.memory * (weights + possible) / 2 @ squares, slopes), light, gains)
 
 

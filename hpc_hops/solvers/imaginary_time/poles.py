@@ -63,7 +63,7 @@ class Poles:
             return response
         width, common = spectrum.lorentzian_fwhm / 2 + spectrum.gaussian_fwhm, spectrum.common
         lasting = CLOSED * problem.window if common else STORED_LENGTHS / width if width else 0.0
-        end = settings.t_max or max(STORED_LENGTHS * problem.thermal.length, lasting)
+        end = settings.t_max or max(STORED_LENGTHS * problem.thermal.duration, lasting)
         step = settings.dt or min(1 / (np.abs(spectrum.frequencies - problem.operator.origin).max() + TINY), end / 32)
         times = step * np.arange(min(math.floor(end / step * (1 + 1e-12)), MOST_STORED) + 1)
         correlation = self._summed(problem, lambda energies, t: np.exp(-1j * energies * t), times)

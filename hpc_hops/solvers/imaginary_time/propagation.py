@@ -82,7 +82,7 @@ class Propagation:
         self._done, self._running = 0, False
 
     def advance(self, seconds: float) -> float:
-        is_late, stepper, end = deadline(seconds), self._stepper, self._thermal.length / 2
+        is_late, stepper, end = deadline(seconds), self._stepper, self._thermal.duration / 2
         while not self.states:
             batch = slice(self._done, min(self._done + BATCH_SIZE, len(self._starts)))
             count = batch.stop - batch.start
@@ -199,7 +199,7 @@ class Propagation:
         time = self._times[:, own] @ shares.astype(np.float32) / (2 + len(self._others))
         light = self._peaks[:, own] @ dipoles.astype(np.float32)
         return State(
-            light=sources,
+            emitter=sources,
             expectations=np.append(strength, populations),
             error=2 * float(shares @ self._errors[own]),
             bounds=sources.lengths(probes) @ sources.lengths(sources.starts),
@@ -231,9 +231,10 @@ class Propagation:
 
 
 def _gains(dipoles: Reals, populations: Reals, strength: float) -> Reals:
-    """What starts on a site stays until it emits as often as that site is populated.
+    """Return the `RowWeights.gains`, which are max(P_n, √(P_n P_max ⟨μ²⟩/μ²_max)) for the populations P.
 
-    Where the light is mostly that of another site, the two amplitudes interfere, and the gain is their geometric mean.
+    Weight that passes to site n emits in proportion to P_n. If most light comes from another site, the two amplitudes
+    interfere, and the second term is the geometric mean that results.
     """
     brightest = np.sum(dipoles**2, axis=0).max()
     return np.asarray(np.maximum(populations, np.sqrt(populations * populations.max() * strength / brightest)))

@@ -26,6 +26,8 @@ from hpc_hops.solvers.interface import Response, Solver
 from hpc_hops.solvers.lanczos.batched import Batch, BatchLanczos
 from hpc_hops.solvers.lanczos.task import Guide, SolveAndWeigh
 
+LIGHT_COLUMN = BINS - 2  # This column of the weights holds `RowWeights.light`.
+TIME_COLUMN = BINS - 1  # This one holds `RowWeights.time`.
 MOST_GAIN = 1e12  # This keeps the scores of rows finite where nothing emits.
 
 RealTime = TypeVar("RealTime", Solver, SolveAndWeigh)
@@ -78,16 +80,16 @@ class _TwoStages(Generic[RealTime]):
             self._real.destroy()
 
     def _begin_real_time(self) -> RealTime | None:
-        light = self._imaginary.states[0].light
-        if not isinstance(light, Poles):
-            self._real = self._make(replace(self._problem, start=light))
+        emitter = self._imaginary.states[0].emitter
+        if not isinstance(emitter, Poles):
+            self._real = self._make(replace(self._problem, start=emitter))
         return self._real
 
     def _completed(self, solved: Response | None) -> Response:
         """Add what is known of the state to the response in real time, if there is one."""
         problem, state = self._problem, self._imaginary.states[0]
-        if isinstance(state.light, Poles):
-            solved = state.light.response(problem)
+        if isinstance(state.emitter, Poles):
+            solved = state.emitter.response(problem)
         assert solved is not None
         of_state, of_partition = state.signal_errors(problem, problem.readout.sizes(solved.values))
         counts = {"cooled_vectors": self._imaginary.vectors, "cooling_products": self._stepper.products}
@@ -137,18 +139,21 @@ class ThermalSolveAndWeigh(_TwoStages[SolveAndWeigh]):
         return 1.0
 
     def _finish(self, solved: Response | None, weights: SolutionWeights) -> None:
-        """The four bins in the middle become two, which frees the last two for the light and the imaginary time."""
+        """Add the two weights of the thermal state to those of real time, which has one for each bin of frequency.
+
+        The kernels take a fixed number of columns. So two pairs of bins in the middle are merged to make room.
+        """
         rows, readout, values = self._imaginary.states[0].weigh(), self._problem.readout, weights.values
         self.response = response = self._completed(solved)
         merged = np.array([BINS // 2 - 2, BINS // 2])
         kept = np.delete(np.arange(BINS), merged + 1)
         values[:, merged] += values[:, merged + 1]
-        values[:, :-2] = values[:, kept]
-        values[:, -2] = rows.light
+        values[:, :LIGHT_COLUMN] = values[:, kept]
+        values[:, LIGHT_COLUMN] = rows.light
         # An error in a complex's equilibrium counts in the populations, and again as much as that complex emits.
         expected = response.values if self._expected is None else self._expected
         brightness = min(readout.sizes(response.values)[0] / readout.sizes(expected)[0], MOST_GAIN)
-        values[:, -1] = rows.time * self._problem.thermal.model.scale * (1 + brightness) / 2
+        values[:, TIME_COLUMN] = rows.time * self._problem.thermal.model.scale * (1 + brightness) / 2
         centres, widths = (np.append(each[kept], [1.0, 1.0]) for each in (weights.centres, weights.widths))
         self.weights = SolutionWeights(values, centres, widths, weights.damping, rows.gains)
 
@@ -166,9 +171,9 @@ class ThermalBatch:
         advance_to_end(task.advance, problem.operator.comm)
         if isinstance(task, Propagation):
             assert self._lanczos is not None
-            batch = self._lanczos.solve(shifts, weights, sizes, [state.light for state in task.states])
+            batch = self._lanczos.solve(shifts, weights, sizes, [state.emitter for state in task.states])
         else:
-            spectra = np.array([state.light.resolvent(problem, self._rule.points) for state in task.states])
+            spectra = np.array([state.emitter.resolvent(problem, self._rule.points) for state in task.states])
             values = np.asarray(weights[:, None, None] * spectra, complex)
             batch = Batch(values, np.zeros((len(shifts), len(sizes))), failed=np.zeros(len(shifts), bool), steps=0)
         return replace(

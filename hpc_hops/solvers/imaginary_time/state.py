@@ -16,7 +16,7 @@ from hpc_hops.solvers.interface import Problem
 
 FINER = 0.05  # The state is found to this share of the solver's error, since a digit more costs few terms of a series.
 
-Light = TypeVar("Light")
+Emitter = TypeVar("Emitter")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,11 +52,11 @@ class RowWeights:
 
 
 @dataclass(frozen=True, eq=False)
-class State(Generic[Light]):
+class State(Generic[Emitter]):
     """One complex in equilibrium.
 
     Attributes:
-        light: The `Sources` from which a solver goes on, or at T = 0 the `Poles` of the spectrum.
+        emitter: The `Sources` from which a solver goes on, or at T = 0 the `Poles` of the spectrum.
         expectations: The dipole strength that emits, and then the population of each site.
         error: The relative error of the state. It acts on each signal in proportion to the signal's bound.
         bounds: The most that the terms of each signal could add up to.
@@ -66,7 +66,7 @@ class State(Generic[Light]):
         control: A control variate for the next refinement step.
     """
 
-    light: Light
+    emitter: Emitter
     expectations: Reals
     error: float
     bounds: Reals

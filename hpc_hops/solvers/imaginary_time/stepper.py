@@ -17,7 +17,7 @@ import numpy as np
 from mpi4py import MPI
 
 from hpc_hops.arrays import TINY, Complexes, Numbers, Reals
-from hpc_hops.bath.balance import faintness, inverse_of
+from hpc_hops.bath.balance import inverse_of, partner_suppression
 from hpc_hops.errors import HopsError
 from hpc_hops.hierarchy.links import lacks_child
 from hpc_hops.hierarchy.operator import Operator
@@ -170,7 +170,7 @@ class Stepper:
         changes = np.repeat(self._sigma, np.diff(offsets)) - known[columns, 0, 0]
         places = np.flatnonzero(changes)
         frequencies = np.abs(changes[places])
-        strengths = values[places] * np.exp(faintness(frequencies, temperature) / 2)
+        strengths = values[places] * np.exp(partner_suppression(frequencies, temperature) / 2)
         return values, places, strengths, frequencies, changes[places] > 0
 
 

@@ -31,7 +31,7 @@ class ThermalVectors:
         self, problem: ThermalProblem, stepper: Stepper, bare: Reals, shifts: Reals, expectations: Reals
     ) -> None:
         self._problem, self._stepper, self._bare, self._shifts = problem, stepper, bare, shifts
-        self._beta, self._comm = problem.thermal.length, problem.operator.comm
+        self._beta, self._comm = problem.thermal.duration, problem.operator.comm
         self._lowest = self._comm.bcast(problem.thermal.excitons(shifts)[0][0])
         self._strength = expectations[0]
         self.log_z_slopes: Numbers = -self._beta * expectations[1:]

@@ -11,6 +11,7 @@ from made_structures import X, Y, pdb, ring
 from hpc_hops.io.job.schema import ARRAY, BATH_PARTS, BUILDERS, FIT_DATA, TABLES, WAYS
 from hpc_hops.io.results.load_job import load_job
 from hpc_hops.model import limits
+from hpc_hops.model.signals import SIGNALS
 
 DOCS = Path(__file__).parents[3] / "docs"
 JOB_FILE, INPUT_FILES, COUPLINGS = (
@@ -34,6 +35,10 @@ def test_tables():
     for name, keys in TABLES.items():
         kinds = set(BATH_PARTS) if name == "bath" else set()
         assert keys_under(JOB_FILE, f"`[{name}]`") == set(keys) - kinds
+
+
+def test_signals():
+    assert all(f"`{name}`" in JOB_FILE for name in SIGNALS)
 
 
 def test_measured_spectra():

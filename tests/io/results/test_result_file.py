@@ -9,6 +9,7 @@ import pytest
 from made_results import AGGREGATE, chiral_dimer, full_result, result_of
 
 from hpc_hops import InputError, load_job, load_result, make_job
+from hpc_hops.errors import FileWarning
 from hpc_hops.io.job.document import fingerprint
 from hpc_hops.io.results.earlier import check_result_path
 from hpc_hops.io.results.write import write_result
@@ -181,7 +182,8 @@ def test_a_link_is_followed_and_permissions_are_kept(saved):
     saved.chmod(0o640)
     link = saved.with_name("link.h5")
     link.symlink_to(saved)
-    chiral_dimer().save(link)
+    with pytest.warns(FileWarning, match="held something else"):
+        chiral_dimer().save(link)
     assert link.is_symlink()
     assert load_result(saved).status == "fixed"
     assert saved.stat().st_mode & 0o777 == 0o640
