@@ -79,9 +79,10 @@ for method in ("sweep", "frequency", "time"):
 
 def test_it_is_fitted_from_far_away_and_held_to_its_sum_rule(tmp_path):
     lines = """
-data = dict(signal="uncoupled", axis=frequencies, values=exact(energies + [-150, 200]), quantity="lineshape")
+values = exact(energies + [-150, 200]) + np.random.default_rng(0).normal(0, 1e-4, len(frequencies))
+data = dict(signal="uncoupled", axis=frequencies, values=values, quantity="lineshape")
 found = hpc_hops.fit(job_with(fit=dict(vary=["site_energies"], data=[data])), verbose=False)
-assert np.allclose(found.fit.parameters["site_energies"], energies + [-150, 200], atol=1)
+assert np.allclose(found.fit.parameters["site_energies"], energies + [-150, 200], atol=2)
 
 import pytest
 narrow = job_with()
