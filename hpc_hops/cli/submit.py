@@ -32,6 +32,7 @@ def add_submit_arguments(parser: argparse.ArgumentParser) -> None:
     run.add_argument("-o", "--output", metavar="RESULT.h5", help="the result file (the job's name, in this folder)")
     run.add_argument("--scan", nargs="+", metavar=("KEY", "VALUE"), help="run `scan` with this key and these values")
     run.add_argument("--resume", action="store_true", help="continue from a checkpoint, if there is one")
+    run.add_argument("-v", "--verbose", action="store_true", help="also log every refinement step")
     run.add_argument("--max-memory", metavar="SIZE", help="for each rank, such as 2G (what Slurm grants)")
     text = "at the time limit, checkpoint and queue again, at most this often"
     run.add_argument("--requeue", type=_count, default=0, metavar="TIMES", help=text)
@@ -87,6 +88,8 @@ def _request(arguments: argparse.Namespace, job: Job, output: Path) -> Request:
         command.append(f"--max-memory={_megabytes(arguments.max_memory)}")
     if arguments.resume or arguments.requeue:
         command.append("--resume")
+    if arguments.verbose:
+        command.append("--verbose")
     if arguments.scan:
         command += ["--", job_file, *arguments.scan]  # A value may look like an option.
     allocation = {

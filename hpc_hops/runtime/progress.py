@@ -67,7 +67,7 @@ class Progress:
         The time left is not shown, because most phases learn only as they go how much work they need.
         """
         now, phase = self._now(), self.prefix + phase
-        if phase != self._phase or fraction < self._fraction:
+        if phase != self._phase or self._fraction >= 1 > fraction:
             self._phase = phase
             self._phase_began = self._last_shown = now
         self._fraction = fraction

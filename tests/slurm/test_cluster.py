@@ -179,7 +179,7 @@ stop.ASK_SLURM_AFTER = 0
 with stop.Clock(comm) as clock:
     verdicts = [clock.poll()]
     clock.saved(290)
-    verdicts += [clock.poll(), clock.reason, memory.available(comm) >> 20]
+    verdicts += [clock.poll(), clock.reason, memory.memory_per_rank(comm) >> 20]
 comm.rank or print(*verdicts, sep=";")
 """
     (folder / "ask.py").write_text(program)

@@ -30,7 +30,7 @@ ON_TWO_NODES = (SMALL, "--nodes=2", "--ntasks-per-node=1", TEMPLATES / "many-nod
 
 
 def sampling(folder):
-    wait_until(lambda: " frequencies" in logs(folder), "the run to begin")
+    wait_until(lambda: "averaging over the disorder" in logs(folder), "the sampling to begin")
     time.sleep(1)
 
 
@@ -44,7 +44,10 @@ def test_a_node_dies_and_slurm_requeues_the_job(cluster, hosts, folder):
 
 
 def test_pre_emption_leaves_a_checkpoint_although_none_was_due(cluster, nodes, folder):
-    job, checkpoint = submit(cluster, folder, "ensemble.toml", nodes, "-n", 2, *SLOW), folder / "ensemble.h5.checkpoint"
+    job, checkpoint = (
+        submit(cluster, folder, "ensemble.toml", nodes, "-n", 2, "-v", *SLOW),
+        folder / "ensemble.h5.checkpoint",
+    )
     sampling(folder)
     assert not checkpoint.exists()
     succeed(cluster, cluster.sbatch("-purgent", f"--nodes={cluster.nodes}", "--exclusive", "--wrap=true", cwd=folder))
@@ -55,7 +58,7 @@ def test_pre_emption_leaves_a_checkpoint_although_none_was_due(cluster, nodes, f
 
 def test_the_time_limit_is_seen_coming(cluster, nodes, folder):
     """The ranks are halted for a while, as by a long step, so that the minute need not be filled with work."""
-    job = submit(cluster, folder, "ensemble.toml", nodes, "-n", 2, "-t", 1, "--requeue", 1, *SLOW)
+    job = submit(cluster, folder, "ensemble.toml", nodes, "-n", 2, "-t", 1, "--requeue", 1, "-v", *SLOW)
     sampling(folder)
     cluster.call("scancel", "--signal=STOP", f"{job}.0")
     time.sleep(25)
