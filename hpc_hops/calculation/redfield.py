@@ -56,9 +56,9 @@ class RedfieldCalculation(Calculation):
     plan: Plan
 
     def evaluate(self, job: Job, runtime: Runtime, wanted: Collection[str] = (), solving: bool = True) -> ResultData:
-        return (
-            compute_redfield(self.observable.at(job, runtime.on_root), runtime, self).result if solving else self.result
-        )
+        if not solving:
+            return self.result
+        return compute_redfield(self.observable.at(job, runtime.on_root), runtime, self).result
 
 
 def compute_redfield(
@@ -135,10 +135,8 @@ def _with_shares(plan: Plan, surrogate: Surrogate, result: ResultData, runtime: 
     samples, forms = int(result.counts.get("samples", 1)), forms_of(plan.job, plan.readout.names)
     summand = partial(_sampler(plan, surrogate).spectra.derivatives, forms=forms, wanted=[DIPOLES])
     with destroying(split(runtime.comm, runtime.comm.size)) as groups:
-        ranges, unstoppable = (
-            [SampleRange(summand, 0, samples, 1 / samples)],
-            replace(runtime, checkpointer=Checkpointer()),
-        )
+        ranges = [SampleRange(summand, 0, samples, 1 / samples)]
+        unstoppable = replace(runtime, checkpointer=Checkpointer())
         sums = sum_over(ensemble_of(plan), ranges, groups, unstoppable, "each site's share")
     return with_site_shares(result, plan.readout.completed(sums[DIPOLES]))
 

@@ -124,9 +124,8 @@ def _resumed(observable: Observable, saved: Saved, runtime: Runtime) -> ResultDa
     steps, samples = saved.read("shares/levels").tolist()
     levels, factor = Levels(tuple(steps), samples=tuple(samples)), float(saved.read("shares/factor")[0])
     count = len(levels.hierarchies)
-    with destroying(
-        split(runtime.comm, ensemble.groups_for(typical_size(result.rows, result.nonzeros), runtime))
-    ) as groups:
+    group_count = ensemble.groups_for(typical_size(result.rows, result.nonzeros), runtime)
+    with destroying(split(runtime.comm, group_count)) as groups:
         matrices = [
             ensemble.plan.basis.matrix_for_group(groups, restore_rows(runtime.comm, f"shares/rows{number}", saved))
             for number in range(count + 1 if factor else count)
@@ -150,10 +149,8 @@ def _solved(
 ) -> ResultData:
     """Return the result with its shares and their estimates."""
     plan, levels, matrices = ensemble.plan, hierarchies.levels, hierarchies.all_matrices
-    runtime, last = (
-        runtime.saving(plan.save).saving(partial(_save, hierarchies, result, groups)),
-        len(hierarchies.matrices) - 1,
-    )
+    runtime = runtime.saving(plan.save).saving(partial(_save, hierarchies, result, groups))
+    last = len(hierarchies.matrices) - 1
 
     def shares_named(name: str, summand: Summand) -> Summand:
         return lambda *sample: {name: shares_of(plan.job.aggregate, plan.readout.completed(summand(*sample)[DIPOLES]))}
@@ -174,9 +171,8 @@ def _solved(
     by_sequence = np.array([sums[f"replica{number}"] for number in range(min(REPLICAS, *levels.samples))])
     shares, errors = by_sequence.sum(axis=0), {}
     if hierarchies.coarser is not None:
-        errors[TRUNCATION.name] = hierarchies.factor * np.abs(sums.get("finer", shares) - sums["coarser"]).sum(
-            axis=(1, 2)
-        )
+        change = np.abs(sums.get("finer", shares) - sums["coarser"]).sum(axis=(1, 2))
+        errors[TRUNCATION.name] = hierarchies.factor * change
     if len(by_sequence) > 1:
         scales = levels.samples[0] / np.bincount(np.arange(levels.samples[0]) % REPLICAS)
         means = by_sequence * scales[:, None, None, None]

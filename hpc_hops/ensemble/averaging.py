@@ -227,9 +227,8 @@ class Averaging:
         plan, response, (noise, term_noises) = self._plan, self.response(), self._noise()
         sizes, errors = plan.readout.sizes(response.values), plan.signal_errors(response)
         if response.edges is not None:
-            if plan.window.longer(response.values, response.edges) and noise.max() < CLEAR_NOISE * plan.budget.share(
-                DISORDER
-            ):
+            is_clear = noise.max() < CLEAR_NOISE * plan.budget.share(DISORDER)
+            if is_clear and plan.window.longer(response.values, response.edges):
                 return self._done, sizes, 1.0
             errors[WINDOW.name] = np.minimum(errors[WINDOW.name], plan.window.most_error)
         spent = sum(plan.observable.with_derived_errors(errors, response, plan.baths).values())

@@ -37,9 +37,8 @@ DISTINCT = 4.0  # Two minima that are fewer standard errors apart are one.
 HOPELESS = 50.0  # A minimum whose χ² trails by so much is of no interest.
 MOST_MINIMA = 8  # So many exact minima suffice to show that the data are ambiguous.
 MOST_FAILURES = 3  # The candidates come best first, so after so many failures in a row the rest would fail too.
-REMAINING_ERROR = (
-    0.5  # Redfield theory, once corrected at the best minimum, keeps about this share of its error at the others.
-)
+# Redfield theory, once corrected at the best minimum, keeps about this share of its error at the others.
+REMAINING_ERROR = 0.5
 POOR = 0.15  # If its error or the misfit is above this share of a spectrum, its search may have failed altogether.
 MOST_RESTARTS = 24  # The exact theory then tries up to so many random starts by itself.
 RESTART_ROWS = 30_000  # Their hierarchies may have so many rows together, which bounds their cost.

@@ -166,9 +166,8 @@ class SettingTheory:
         for number, data in self._data.items():
             values = self._transforms[number](correlations[data.signal])
             if data.signal in MAGNETIC and (part := MAGNETIC[data.signal].name) in correlations:
-                values += self._transforms[number](correlations[part]) * magnetic_weights_at(
-                    data.frequencies, self.setting.job
-                )
+                correction = magnetic_weights_at(data.frequencies, self.setting.job)
+                values += self._transforms[number](correlations[part]) * correction
             spectra[number] = values * data.factors
         return spectra
 

@@ -158,9 +158,8 @@ def most_rows(
     each *= max(min(fullest, MOST_UNEVEN) / ranks, fullest_share(ranks))
     spare = machine.spare - dense_block * (VALUE_BYTES + machine.index_bytes + NEIGHBOUR_BYTES)
     spare -= plan.observable.pair_bytes * sites**2
-    return int(spare / each), int(
-        machine.largest_index * min(1 / _numbers_per_row(plan), INDEX_SHARE * ranks / entries)
-    )
+    by_indices = machine.largest_index * min(1 / _numbers_per_row(plan), INDEX_SHARE * ranks / entries)
+    return int(spare / each), int(by_indices)
 
 
 def groups_that_fit(plan: Plan, size: Size, machine: Machine, wanted: int) -> int:

@@ -1,4 +1,4 @@
-"""Disorder sampled on several levels, and what is done with a level of the hierarchy that stalls or is the last."""
+"""Multilevel Monte Carlo, and what is done with a refinement step that stalls or is the last."""
 
 import numpy as np
 import oracles
