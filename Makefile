@@ -16,7 +16,7 @@ CONDA_MPI ?= mpich
 ON_CONDA = $(shell test -e .venv/stack && tail -n 1 .conda/packages)
 # The collective tests of whole calculations take longest, and far longer where MPICH has more ranks than cores. So on
 # conda-forge they run on 2 ranks and not on 3, and no collective test runs on one rank too.
-LONG_TESTS := $(addprefix tests/,calculation ensemble observables planning refinement released workflows)
+LONG_TESTS = $(addprefix tests/,calculation ensemble observables planning refinement released workflows $(if $(ON_CONDA),fitting solvers))
 LONG_TEST_RANKS ?= $(if $(ON_CONDA),2,3)
 ALONE = $(if $(ON_CONDA),-m "not ranks and not slurm and not pip")
 COLLECTIVE = $(BIN)/pytest -q --color=no -p no:cacheprovider -m ranks $(if $(filter $1,$(LONG_TEST_RANKS)),,$(addprefix --ignore=,$(LONG_TESTS)))
