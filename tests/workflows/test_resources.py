@@ -4,7 +4,14 @@ import pytest
 from small_models import random_model, tables_of
 
 import hpc_hops
-from hpc_hops.runtime.memory import resident
+from hpc_hops.runtime.memory import release_memory, resident
+
+
+def memory_in_use():
+    """Between its trims, glibc holds several megabytes that are free, which would hide a leak or feign one."""
+    gc.collect()
+    release_memory()
+    return resident()
 
 
 def next_handle(comm):
@@ -29,9 +36,8 @@ def test_a_hundred_runs_leak_neither_memory_nor_communicators(comm):
     for rounds in (4, 16):
         for job in jobs * rounds:
             hpc_hops.run(job, comm)
-        gc.collect()
-        marks.append((resident(), next_handle(comm)))
-    assert marks[1][0] - marks[0][0] < 3 * 2**20
+        marks.append((memory_in_use(), next_handle(comm)))
+    assert marks[1][0] - marks[0][0] < 2**20
     assert marks[1][1] == marks[0][1]
 
 
@@ -46,8 +52,7 @@ def test_a_thousand_evaluations_leak_neither_memory_nor_communicators(comm):
                 factor = 1 + step % 2 * step / 1e4
                 model.evaluate(site_energies=model.site_energies + step / 100, couplings=factor * model.couplings)
             model.refined(dipoles=2 * model.dipoles)
-            gc.collect()
-            marks.append((resident(), next_handle(comm), len(gc.get_objects())))
+            marks.append((memory_in_use(), next_handle(comm), len(gc.get_objects())))
     assert marks[1][0] - marks[0][0] < 2**20
     assert marks[1][1] == marks[0][1]
     assert marks[1][2] - marks[0][2] < 100
