@@ -102,6 +102,24 @@ MOST_INTERLEAVED: int
 
 class Layout: ...
 
+class BatchMatrix:
+    def __init__(
+        self,
+        real_offsets: Int64s,
+        real_columns: Keys,
+        real_values: Reals,
+        offsets: Int64s,
+        columns: Keys,
+        values: Complexes,
+        varied_offsets: Int64s,
+        varied_columns: Keys,
+        varied_shifts: Keys,
+        diagonal: Complexes,
+        sites: Int32s,
+        ghosts: int,
+        shift_count: int,
+    ) -> None: ...
+
 def interleaved_layout(
     own_offsets: Indices,
     own_columns: Indices,
@@ -113,22 +131,7 @@ def interleaved_layout(
     even: Complexes,
     odd: Complexes,
 ) -> Layout: ...
-def batch_layout(
-    real_offsets: Int64s,
-    real_columns: Keys,
-    real_values: Reals,
-    offsets: Int64s,
-    columns: Keys,
-    values: Complexes,
-    varied_offsets: Int64s,
-    varied_columns: Keys,
-    varied_shifts: Keys,
-    diagonal: Complexes,
-    sites: Int32s,
-    shifts: Reals,
-    even: Reals,
-    odd: Reals,
-) -> Layout: ...
+def batch_layout(matrix: BatchMatrix, shifts: Reals, even: Reals, odd: Reals) -> Layout: ...
 
 # outer_rows.cpp
 BUCKETS: int
@@ -213,18 +216,8 @@ def set_bits(mask: Masks, lines: Int64s, bits: Int64s) -> None: ...
 class Series:
     def __init__(
         self,
-        real_offsets: Int64s,
-        real_columns: Keys,
-        real_values: Reals,
-        offsets: Int64s,
-        columns: Keys,
-        values: Complexes,
-        varied_offsets: Int64s,
-        varied_columns: Keys,
-        varied_shifts: Keys,
-        diagonal: Complexes,
+        matrix: BatchMatrix,
         preconditioner: Complexes,
-        sites: Int32s,
         shifts: Reals,
         importances: Reals,
         even: Reals,

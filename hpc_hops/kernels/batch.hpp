@@ -2,8 +2,6 @@
 #pragma once
 #include "common.hpp"
 
-namespace {
-
 constexpr int BATCH = 8;  // Eight real numbers fill two AVX2 registers, and eight complex ones two cache lines.
 
 struct RealBatch {
@@ -69,15 +67,6 @@ template <class Value> struct Entries {
     }
 };
 
-template <class Value>
-Entries<Value> make_entries(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Value> &values, Int rows,
-                            Int column_count, Keeper &keep) {
-    require_length(length(columns), "every entry needs a column and a value", values);
-    require_offsets(offsets, rows, length(columns), "offsets must share the entries out among the rows");
-    require_below(columns, column_count, "the vectors lack some of the columns");
-    return {keep(offsets), keep(columns), keep(values)};
-}
-
 // A rank's rows of A for eight samples of the disorder. Each sample shifts the energy of each site, and may shift some
 // couplings. The real entries are kept apart, because they cost half as much as the others.
 struct BatchMatrix {
@@ -86,13 +75,7 @@ struct BatchMatrix {
     Entries<Complex> complex;
     const Complex *diagonal;
     const int32_t *sites;
-    Entries<uint32_t> varied{};  // The couplings that are shifted, if any. Their values are the numbers of their shifts.
-
-    void vary(const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const uint32_t> &numbers, Int shift_count,
-              Keeper &keep) {
-        require_below(numbers, shift_count, "an entry has a shift that does not exist");
-        if (length(offsets) || length(columns)) varied = make_entries(offsets, columns, numbers, rows, rows, keep);
-    }
+    Entries<uint32_t> varied;  // The couplings that are shifted, if any. Their values are the numbers of their shifts.
 
     // One row of the product with v. The shifts of the sites come first, and may be real or complex.
     template <bool HAS_VARIED, class Shift> INLINE Batch times(Int row, const Batch *v, const Shift *shifts) const {
@@ -112,17 +95,14 @@ struct BatchMatrix {
     }
 };
 
-inline BatchMatrix make_batch_matrix(const List<const Int> &real_offsets, const List<const uint32_t> &real_columns,
-                                     const List<const double> &real_values, const List<const Int> &offsets,
-                                     const List<const uint32_t> &columns, const List<const Complex> &values,
-                                     const List<const Complex> &diagonal, const List<const int32_t> &sites, Int shift_count,
-                                     Int vector_length, Keeper &keep) {
-    Int rows = length(diagonal);
-    require_length(rows, "every row needs a site", sites);
-    require_below(sites, shift_count, "a row has a site that does not exist");
-    require(vector_length >= rows, "the vectors need the rank's rows and then its ghosts");
-    return {rows, make_entries(real_offsets, real_columns, real_values, rows, vector_length, keep),
-            make_entries(offsets, columns, values, rows, vector_length, keep), keep(diagonal), keep(sites)};
-}
+// The same as Python holds it, with the numbers of its columns and of the shifts that it reads.
+struct KeptBatchMatrix {
+    BatchMatrix matrix;
+    Int column_count, shift_count;
+    Keeper keeper;
 
-}  // namespace
+    void require_fitting(Int shifts, Int even, Int odd) const {
+        require(shifts == shift_count, "every site and every varied coupling needs a shift");
+        require(even == column_count && odd == column_count, "both vectors need the rank's rows and then its ghosts");
+    }
+};

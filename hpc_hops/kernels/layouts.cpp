@@ -263,18 +263,35 @@ Layout *interleaved_layout(const List<const Index> &own_offsets, const List<cons
     return completed(new Interleaved<3, Index>(matrix), even, odd, keep);
 }
 
-// Python writes the `shifts` of each batch of samples into the array that it gives here.
-Layout *batch_layout(const List<const Int> &real_offsets, const List<const uint32_t> &real_columns, const List<const double> &real_values,
-                     const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Complex> &values,
-                     const List<const Int> &varied_offsets, const List<const uint32_t> &varied_columns, const List<const uint32_t> &varied_shifts,
-                     const List<const Complex> &diagonal, const List<const int32_t> &sites, const Array<const double, ANY, BATCH> &shifts,
-                     const BatchArray<double> &even, const BatchArray<double> &odd) {
-    require(length(odd) == length(even), "both vectors need the rank's rows and then its ghosts");
+// Python may change the values of the entries in place.
+KeptBatchMatrix make_batch_matrix(const List<const Int> &real_offsets, const List<const uint32_t> &real_columns, const List<const double> &real_values,
+                                  const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Complex> &values,
+                                  const List<const Int> &varied_offsets, const List<const uint32_t> &varied_columns,
+                                  const List<const uint32_t> &varied_shifts, const List<const Complex> &diagonal,
+                                  const List<const int32_t> &sites, Int ghosts, Int shift_count) {
+    Int rows = length(diagonal);
+    require(ghosts >= 0, "the number of ghosts cannot be negative");
+    require_length(rows, "every row needs a site", sites);
+    require_below(sites, shift_count, "a row has a site that does not exist");
+    require_below(varied_shifts, shift_count, "an entry has a shift that does not exist");
     Keeper keep;
-    BatchMatrix matrix = make_batch_matrix(real_offsets, real_columns, real_values, offsets, columns, values, diagonal, sites,
-                                           length(shifts), length(even), keep);
-    matrix.vary(varied_offsets, varied_columns, varied_shifts, length(shifts), keep);
-    return completed(new Batched(matrix, (const RealBatch *)keep(shifts)), even, odd, keep);
+    auto entries = [&](auto &offsets, auto &columns, auto &values) {
+        require_length(length(columns), "every entry needs a column and a value", values);
+        require_offsets(offsets, rows, length(columns), "offsets must share the entries out among the rows");
+        require_below(columns, rows + ghosts, "an entry lies beyond the ghosts");
+        return Entries<std::decay_t<decltype(values(0))>>{keep(offsets), keep(columns), keep(values)};
+    };
+    BatchMatrix matrix{rows, entries(real_offsets, real_columns, real_values), entries(offsets, columns, values), keep(diagonal), keep(sites), {}};
+    if (length(varied_offsets)) matrix.varied = entries(varied_offsets, varied_columns, varied_shifts);
+    return {matrix, rows + ghosts, shift_count, std::move(keep)};
+}
+
+// Python writes the `shifts` of each batch of samples into the array that it gives here.
+Layout *batch_layout(const KeptBatchMatrix &matrix, const Array<const double, ANY, BATCH> &shifts, const BatchArray<double> &even,
+                     const BatchArray<double> &odd) {
+    matrix.require_fitting(length(shifts), length(even), length(odd));
+    Keeper keep = matrix.keeper;
+    return completed(new Batched(matrix.matrix, (const RealBatch *)keep(shifts)), even, odd, keep);
 }
 
 }  // namespace
@@ -289,6 +306,7 @@ void define_layouts(nb::module_ &module) {
     };
     define_interleaved(interleaved_layout<int32_t>);  // PETSc's indices have 32 or 64 bits, as it was built.
     define_interleaved(interleaved_layout<int64_t>);
-    define(module, "batch_layout", batch_layout, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values",
-           "varied_offsets", "varied_columns", "varied_shifts", "diagonal", "sites", "shifts", "even", "odd");
+    define_struct(module, "BatchMatrix", make_batch_matrix, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values",
+                  "varied_offsets", "varied_columns", "varied_shifts", "diagonal", "sites", "ghosts", "shift_count");
+    define(module, "batch_layout", batch_layout, "matrix", "shifts", "even", "odd");
 }

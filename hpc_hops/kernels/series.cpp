@@ -56,20 +56,15 @@ struct Series {
     }
 };
 
-// Python may change the values of the entries, the shifts and the importances between the steps.
-Series make_series(const List<const Int> &real_offsets, const List<const uint32_t> &real_columns, const List<const double> &real_values,
-                   const List<const Int> &offsets, const List<const uint32_t> &columns, const List<const Complex> &values,
-                   const List<const Int> &varied_offsets, const List<const uint32_t> &varied_columns, const List<const uint32_t> &varied_shifts,
-                   const List<const Complex> &diagonal, const List<const Complex> &preconditioner, const List<const int32_t> &sites,
-                   const BatchArray<const double> &shifts, const List<const double> &importances, const BatchArray<double> &even,
-                   const BatchArray<double> &odd, const BatchArray<double> &total, const Array<double, 2, BATCH> &squares) {
-    require_length(length(diagonal), "every row needs an importance and a total", importances, total);
-    require(length(preconditioner) == length(diagonal) || length(preconditioner) == 0, "the preconditioner has all rows, or none");
-    require(length(odd) == length(even), "both terms need the rank's rows and then its ghosts");
-    Keeper keep;
-    BatchMatrix matrix = make_batch_matrix(real_offsets, real_columns, real_values, offsets, columns, values, diagonal, sites,
-                                           length(shifts), length(even), keep);
-    matrix.vary(varied_offsets, varied_columns, varied_shifts, length(shifts), keep);
+// Python may change the shifts and the importances between the steps.
+Series make_series(const KeptBatchMatrix &kept, const List<const Complex> &preconditioner, const BatchArray<const double> &shifts,
+                   const List<const double> &importances, const BatchArray<double> &even, const BatchArray<double> &odd,
+                   const BatchArray<double> &total, const Array<double, 2, BATCH> &squares) {
+    const BatchMatrix &matrix = kept.matrix;
+    kept.require_fitting(length(shifts), length(even), length(odd));
+    require_length(matrix.rows, "every row needs an importance and a total", importances, total);
+    require(length(preconditioner) == matrix.rows || length(preconditioner) == 0, "the preconditioner has all rows, or none");
+    Keeper keep = kept.keeper;
     Int site_count = matrix.rows ? 1 + *std::max_element(matrix.sites, matrix.sites + matrix.rows) : 0;
     return {matrix, site_count, (const Batch *)keep(shifts), length(preconditioner) ? keep(preconditioner) : nullptr, keep(importances),
             {(Batch *)keep(even), (Batch *)keep(odd)}, (Batch *)keep(total), (RealBatch *)keep(squares), std::move(keep)};
@@ -79,8 +74,7 @@ Series make_series(const List<const Int> &real_offsets, const List<const uint32_
 
 void define_series(nb::module_ &module) {
     nb::class_<Series> type(module, "Series");
-    define_init(type, make_series, "real_offsets", "real_columns", "real_values", "offsets", "columns", "values", "varied_offsets",
-                "varied_columns", "varied_shifts", "diagonal", "preconditioner", "sites", "shifts", "importances", "even", "odd", "total", "squares");
+    define_init(type, make_series, "matrix", "preconditioner", "shifts", "importances", "even", "odd", "total", "squares");
     define_method(type, "add_term", &Series::add_term, "j", "step");
     define_method(type, "project", &Series::project, "j", "weights", "sums");
     define_method(type, "share", &Series::share);

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hpc_hops.arrays import Complexes, Int64s, Keys, Numbers, Reals
@@ -11,6 +13,8 @@ from hpc_hops.runtime.petsc import Ghosted
 
 BATCH_SIZE = native.BATCH_SIZE
 CACHE_LINE = 64  # Rows begin at multiples of so many bytes, because one that straddles cache lines costs a third more.
+
+Entries = tuple[Int64s, Keys, Numbers]  # The offsets, columns and values of a CSR block.
 
 
 class BatchPair(Ghosted):
@@ -43,7 +47,7 @@ def unpack_batch(packed: Reals) -> Complexes:
     return np.asarray(packed[:, 0].T + 1j * packed[:, 1].T)
 
 
-def entries_of(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
+def entries_of(operator: Operator) -> list[Entries]:
     """The entries off the diagonal, as two CSR blocks: the real ones, which cost half as much, and the others.
 
     They have the values with which they were assembled, whatever shifts the operator has been given since.
@@ -53,7 +57,7 @@ def entries_of(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
     columns = np.concatenate([operator.own[1], operator.other[1] + count]).astype(np.uint32)
     values = np.concatenate([block[2] for block in blocks])
     values[operator.varied.places] = operator.varied.values
-    split: list[tuple[Int64s, Keys, Numbers]] = []
+    split: list[Entries] = []
     for real in (True, False):
         chosen = np.flatnonzero((rows != columns) & ((values.imag == 0) == real))
         chosen = chosen[np.argsort(rows[chosen], kind="stable")]
@@ -62,12 +66,10 @@ def entries_of(operator: Operator) -> list[tuple[Int64s, Keys, Numbers]]:
     return split
 
 
-def varied_entries(operator: Operator) -> tuple[Int64s, Keys, Keys]:
-    """The couplings that differ between samples, as a CSR block whose values are the numbers of their shifts.
-
-    If there are none, the block has no offsets either.
-    """
-    varied = operator.varied
-    offsets, columns, _ = operator.own
+def batch_matrix(operator: Operator, entries: Sequence[Entries], diagonal: Complexes) -> native.BatchMatrix:
+    """The kernels' matrix, from `entries_of` the operator and the couplings that differ between samples."""
+    varied, (offsets, columns, _) = operator.varied, operator.own
     bounds = np.searchsorted(varied.places, offsets) if len(varied.places) else np.zeros(0)
-    return bounds.astype(np.int64), columns[varied.places].astype(np.uint32), varied.shifts
+    shifted = bounds.astype(np.int64), columns[varied.places].astype(np.uint32), varied.shifts
+    (real, others), ghosts = entries, len(operator.ghosts)
+    return native.BatchMatrix(*real, *others, *shifted, diagonal, operator.row_sites, ghosts, varied.count)

@@ -24,8 +24,7 @@ from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.hierarchy.rows import total_rates
 from hpc_hops.hierarchy.thermal import ThermalModel
 from hpc_hops.kernels.library import native
-from hpc_hops.solvers import batch
-from hpc_hops.solvers.batch import BATCH_SIZE, BatchPair, pack_batch, unpack_batch, zero_batch
+from hpc_hops.solvers.batch import BATCH_SIZE, BatchPair, batch_matrix, entries_of, pack_batch, unpack_batch, zero_batch
 
 TERMS = 28  # Steps are steered to so many terms. A longer series reaches further for each term, but loses more digits.
 MOST_TERMS = 60  # A step that needs more terms than this fails.
@@ -60,9 +59,9 @@ class Stepper:
         self._pair, self.state = BatchPair(operator), zero_batch(len(members))
         self._shifts = zero_batch(operator.varied.count)
         self._importances, self._squares = np.ones(len(members)), np.zeros((2, BATCH_SIZE))
-        real, others = batch.entries_of(operator)
-        self._links = [self._partner_links(*block, thermal.temperature) for block in (real, others)]
-        matrix = *real, *others, *batch.varied_entries(operator), diagonal, self.preconditioner, operator.row_sites
+        entries = entries_of(operator)
+        self._links = [self._partner_links(*block, thermal.temperature) for block in entries]
+        matrix = batch_matrix(operator, entries, diagonal), self.preconditioner
         even, odd = self._pair.arrays
         self._kernel = native.Series(*matrix, self._shifts, self._importances, even, odd, self.state, self._squares)
 

@@ -10,7 +10,7 @@ from hpc_hops.arrays import Complexes, Numbers, Reals
 from hpc_hops.hierarchy.operator import Operator
 from hpc_hops.kernels.library import native
 from hpc_hops.runtime.petsc import Ghosted
-from hpc_hops.solvers.batch import BATCH_SIZE, BatchPair, entries_of, pack_batch, varied_entries
+from hpc_hops.solvers.batch import BATCH_SIZE, BatchPair, batch_matrix, entries_of, pack_batch
 from hpc_hops.solvers.interface import Problem
 
 # With fewer rows on a rank, several runs of a few vectors cost more than one run of a whole batch.
@@ -81,10 +81,9 @@ class BatchLayout(Layout):
         self.ghosted = BatchPair(operator)
         self.arrays = self.ghosted.arrays
         self._shifts = np.zeros((operator.varied.count, BATCH_SIZE))
-        real, others = entries_of(operator)
-        entries = *real, *others, *varied_entries(operator)
+        matrix = batch_matrix(operator, entries_of(operator), operator.diagonal)
         even, odd = self.arrays
-        self.kernel = native.batch_layout(*entries, operator.diagonal, operator.row_sites, self._shifts, even, odd)
+        self.kernel = native.batch_layout(matrix, self._shifts, even, odd)
 
     def packed(self, vectors: Numbers) -> Reals:
         return pack_batch(vectors)
