@@ -59,9 +59,15 @@ def test_a_group_of_several_ranks_shares_each_pass(comm):
     assert together.groups == 1 and oracles.error(together.absorption, one_by_one.absorption) < 1e-3
 
 
-def test_a_sample_whose_lane_fails_is_solved_alone(comm, monkeypatch):
+class StallingAtOnce(batched.Convergence):
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self._limit = 1
+
+
+def test_a_sample_that_fails_in_its_batch_is_solved_alone(comm, monkeypatch):
     whole = hpc_hops.run(job_of(samples=12), comm)
-    monkeypatch.setattr(batched, "most_steps", lambda rows: 1)
+    monkeypatch.setattr(batched, "Convergence", StallingAtOnce)
     calls, solve = [], samplers.OneByOne._solve
     monkeypatch.setattr(samplers.OneByOne, "_solve", lambda *given: calls.append(1) or solve(*given))
     assert oracles.error(hpc_hops.run(job_of(samples=12), comm).absorption, whole.absorption) < 1e-3

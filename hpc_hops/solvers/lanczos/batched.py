@@ -12,13 +12,7 @@ from hpc_hops.numerics.interpolation import convolved
 from hpc_hops.runtime.stop import check_interrupt
 from hpc_hops.solvers.broadening import Sampling
 from hpc_hops.solvers.interface import Problem
-from hpc_hops.solvers.lanczos.convergence import (
-    SLOW_MARGIN,
-    Convergence,
-    earlier_change_share,
-    most_steps,
-    residual_floor,
-)
+from hpc_hops.solvers.lanczos.convergence import SLOW_MARGIN, Convergence, residual_floor
 from hpc_hops.solvers.lanczos.fraction import ContinuedFractions, Resolvent
 from hpc_hops.solvers.lanczos.layouts import BatchLayout
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
@@ -54,10 +48,10 @@ class Recurrences:
     Such a run cannot be saved, so it gives way to a stop. Collective on the operator's ranks.
     """
 
-    def __init__(self, problem: Problem, rule: Sampling, lanczos: Lanczos) -> None:
+    def __init__(self, problem: Problem, rule: Sampling, lanczos: Lanczos, signals: int) -> None:
         self._lanczos = lanczos
         self._firsts, self._weights, self._counts = rule.watched
-        self.convergence = Convergence(problem, CHECK_RATIO, most_steps(problem.operator.rows))
+        self.convergence = Convergence(problem, CHECK_RATIO, (lanczos.count, signals))
         points = rule.points - problem.operator.origin
         self._fractions = ContinuedFractions(lanczos, points, rule.gains, self.convergence.wanted)
         self._spectra = np.zeros((lanczos.count, 1 + len(lanczos.readers), len(self._firsts)), complex)
@@ -121,12 +115,11 @@ class BatchLanczos:
         """The lines of each recurrence, and the errors that they leave. `shares` (samples × S × lines) say how much an
         error in a line adds to the relative error of a signal."""
         problem, comm = self._problem, self._problem.operator.comm
-        recurrences = Recurrences(problem, self._rule, lanczos)
+        recurrences = Recurrences(problem, self._rule, lanczos, shares.shape[1])
         reach = shares.sum(axis=2)
         margins = np.full(shares.shape[2], SLOW_MARGIN)
         margins[0] = 1
         errors, failed = np.zeros(reach.shape), np.zeros(lanczos.count, bool)
-        earlier_changes = np.zeros(reach.shape)
         is_open = np.ones(lanczos.count, bool)
         while True:
             recurrences.run(recurrences.convergence.next_check)
@@ -134,9 +127,7 @@ class BatchLanczos:
             change = (shares[is_open] @ (changes * margins)[:, :, None])[:, :, 0]
             rounding, response, unsolved = (resolvent.sums[:, :, None] * reach)[:, is_open]
             floor = residual_floor(unsolved, response, problem.window)
-            floor = np.maximum(floor, (earlier_changes * lanczos.running[:, None])[is_open])
-            earlier_changes[is_open] = earlier_change_share(problem) * change
-            verdict = recurrences.convergence.check(recurrences.steps, change, floor, rounding)
+            verdict = recurrences.convergence.check(recurrences.steps, change, floor, rounding, is_open)
             if comm.size > 1:
                 verdict = comm.bcast(verdict)
             errors[is_open] = verdict.errors

@@ -26,7 +26,9 @@ FINEST = 1e-11  # No smaller error survives the rounding.
 ROUNDING_LIMIT = 1e-8  # Less rounding error than this is accepted, even where the tolerance asks for less still.
 ROUGH = 0.1  # With a larger error, the lines may just not be resolved yet.
 IDLE_GAIN = 30  # A run is idle if tripling its steps has not lowered its error by this factor.
-STEPS_PER_ROW = 10  # Exact arithmetic would end after one step for each row.
+STEPS_PER_ROW = (
+    10  # Exact arithmetic would end after one step for each row. A hundred rows are added for tiny matrices.
+)
 MOST_STEPS = 200_000  # A run that needs more has stalled, however many rows there are.
 
 
@@ -46,16 +48,19 @@ class Verdict:
 
 
 class Convergence:
-    """The rule that ends every Lanczos run, after at most `limit` steps.
+    """The rule that ends every Lanczos run, whose errors have this `shape`, with the signals on the last axis.
 
     Each check comes after `ratio` times the steps of the last. `history` has the steps and the worst error at each,
-    and `wanted` is the error to be reached.
+    `change` is the last change of each signal, and `wanted` is the error to be reached.
     """
 
-    def __init__(self, problem: Problem, ratio: float, limit: int) -> None:
+    def __init__(self, problem: Problem, ratio: float, shape: tuple[int, ...]) -> None:
         self._ratio = ratio
         self._patience = problem.patience
-        self._limit = limit
+        self._limit = min(STEPS_PER_ROW * (problem.operator.rows + 100), MOST_STEPS)
+        needs_floor = math.isfinite(problem.window) and not problem.errors_cancel
+        self._earlier_share = _separateness(problem.operator.rows) if needs_floor else 0.0
+        self.change: Reals = np.zeros(shape)
         self._tolerated = max(problem.tolerance, ROUNDING_LIMIT)
         self.wanted = max(problem.target, FINEST)
         self.history: list[tuple[int, float]] = []
@@ -66,11 +71,16 @@ class Convergence:
         last = self.history[-1][0] if self.history else 0
         return max(FIRST_CHECK, last + FIRST_CHECK // 2, round(last * self._ratio))
 
-    def check(self, steps: int, change: Reals, floor: Reals, rounding: Reals) -> Verdict:
+    def check(
+        self, steps: int, change: Reals, floor: Reals, rounding: Reals, which: Flags | slice = slice(None)
+    ) -> Verdict:
         """Judge by the `change` since the last check, the `floor` from the residuals, and the `rounding` error.
 
-        All three are relative errors of the signals. Ranks may round them differently, and must agree on one verdict.
+        All three are relative errors of the signals, in the spectra among `which`. A recurrence that has ended has no
+        change. Ranks may round differently, and must agree on one verdict.
         """
+        floor = np.maximum(floor, self._earlier_share * self.change[which] * (change > 0))
+        self.change[which] = change
         errors = np.fmin(np.maximum(change, floor) + rounding, math.inf)  # NaN becomes infinite.
         self.history.append((steps, float(errors.max())))
         allowed = np.maximum(self.wanted, np.minimum(2 * rounding, self._tolerated))
@@ -100,11 +110,6 @@ def floor_factor(rows: int) -> float:
     return 1 + SEPARATE_LINES * _separateness(rows)
 
 
-def earlier_change_share(problem: Problem) -> float:
-    """The share of the change at the check before that is a floor under the error, where the residuals set none."""
-    return 0.0 if math.isinf(problem.window) or problem.errors_cancel else _separateness(problem.operator.rows)
-
-
 def _separateness(rows: int) -> float:
     """This is 1 for a matrix so small that its lines stand apart, and falls to 0 as they merge."""
     return 1 / (1 + (rows / FEW_ROWS) ** 2)
@@ -118,8 +123,3 @@ def is_idle(history: Sequence[tuple[int, float]]) -> bool:
     steps, error = history[-1]
     before = min((earlier for taken, earlier in history if 3 * taken <= steps), default=math.inf)
     return error < ROUGH and IDLE_GAIN * error > before
-
-
-def most_steps(rows: int) -> int:
-    """The steps after which a run has stalled. Even the smallest matrix gets those of a hundred rows."""
-    return min(STEPS_PER_ROW * (rows + 100), MOST_STEPS)

@@ -116,7 +116,7 @@ class Solutions:
 
     def _converge(self, lanczos: Lanczos) -> tuple[Complexes, float]:
         """Run until all recurrences have converged. Returns their two lines, and the worst relative error."""
-        recurrences = Recurrences(self._problem, self._rule, lanczos)
+        recurrences = Recurrences(self._problem, self._rule, lanczos, signals=2)
         sizes = None
         while True:
             recurrences.run(recurrences.convergence.next_check)

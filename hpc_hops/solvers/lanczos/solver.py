@@ -13,15 +13,7 @@ from hpc_hops.runtime.groups import in_each_group
 from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved
 from hpc_hops.solvers.broadening import sampling
 from hpc_hops.solvers.interface import TICK, Problem, Response
-from hpc_hops.solvers.lanczos.convergence import (
-    FIRST_CHECK,
-    SLOW_MARGIN,
-    Convergence,
-    earlier_change_share,
-    floor_factor,
-    most_steps,
-    residual_floor,
-)
+from hpc_hops.solvers.lanczos.convergence import FIRST_CHECK, SLOW_MARGIN, Convergence, floor_factor, residual_floor
 from hpc_hops.solvers.lanczos.fraction import ContinuedFractions
 from hpc_hops.solvers.lanczos.recurrence import Lanczos
 from hpc_hops.solvers.lanczos.starts import Starts
@@ -42,7 +34,8 @@ class LanczosSolver:
         self.sampling = sampling(problem.spectrum, problem.tolerance, problem.window)
         self.points = np.ascontiguousarray(self.sampling.points - problem.operator.origin)
         self.starts = Starts.of(problem.sources)
-        self._convergence = Convergence(problem, CHECK_RATIO, most_steps(problem.operator.rows))
+        signals = len(problem.readout.names)
+        self._convergence = Convergence(problem, CHECK_RATIO, (signals,))
         self._own_starts = np.arange(len(self.starts.units))[problem.groups.index :: problem.groups.count]
         self.lanczos: Lanczos | None = None  # A group may have no start vector.
         self._fractions: ContinuedFractions | None = None  # Only the first rank of a group evaluates them.
@@ -52,10 +45,8 @@ class LanczosSolver:
             if problem.groups.comm.rank == 0:
                 gains = self.sampling.gains
                 self._fractions = ContinuedFractions(self.lanczos, self.points, gains, self._convergence.wanted)
-        signals = len(problem.readout.names)
         self.values: Complexes = np.zeros((signals, len(self.points)), complex)
         self._errors: Reals = np.full(signals, math.inf)
-        self._change: Reals = np.zeros(signals)
         self._lead_errors: list[float] = []  # Those of the leading signal, at each check.
         self._residuals: Reals = np.zeros(len(self.points))
         self._steps = 0
@@ -107,7 +98,7 @@ class LanczosSolver:
             "sweep/checks": np.column_stack([steps, self._lead_errors, worst_errors]),
             "sweep/values": self.values,
             "sweep/errors": self._errors,
-            "sweep/change": self._change,
+            "sweep/change": self._convergence.change,
             "sweep/residuals": self._residuals,
             "sweep/counts": np.array([self._steps, self.handed_over, self._done]),
         }
@@ -119,7 +110,7 @@ class LanczosSolver:
         self._lead_errors = checks[:, 1].tolist()
         self.values = saved.read("sweep/values")
         self._errors = saved.read("sweep/errors")
-        self._change = saved.read("sweep/change")
+        self._convergence.change = saved.read("sweep/change")
         self._residuals = saved.read("sweep/residuals")
         self._steps, self.handed_over, done = saved.read("sweep/counts").tolist()
         self._done = bool(done)
@@ -146,9 +137,6 @@ class LanczosSolver:
             change[self.starts.crossed | is_slow] *= SLOW_MARGIN
         rounding, response, unsolved = sums @ self.starts.reach.T / sizes
         floor = floor_factor(problem.operator.rows) * residual_floor(unsolved, response, problem.window)
-        if is_running:
-            floor = np.maximum(floor, earlier_change_share(problem) * self._change)
-        self._change = change
         verdict = problem.groups.world.bcast(self._convergence.check(self._steps, change, floor, rounding))
         self._errors = verdict.errors
         self._lead_errors.append(float(verdict.errors[problem.readout.lead]))
