@@ -23,6 +23,11 @@ def random_model(seed, counts=(2, 1, 2)):
     return hamiltonian, exponents, listed
 
 
+def on_each_site(exponents):
+    """Give site n a bath of its own with `exponents[n]`."""
+    return [CoupledBath(Coupling.on_site(site), each) for site, each in enumerate(exponents)]
+
+
 def tables_of(hamiltonian, exponents, seed=0, **spectrum):
     """Return the tables of a job with these exponents and a random geometry."""
     rng = np.random.default_rng(seed)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from scipy.special import wofz
+from small_models import on_each_site
 
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.model import job as model
 from hpc_hops.model.exponents import Exponents

@@ -44,11 +44,6 @@ class CoupledBath:
     variance: float = 0.0
 
 
-def on_each_site(exponents: Sequence[Exponents]) -> list[CoupledBath]:
-    """Give site n a bath of its own with `exponents[n]`."""
-    return [CoupledBath(Coupling.on_site(site), each) for site, each in enumerate(exponents)]
-
-
 def in_channels(channels: Channels, exponents: Sequence[Exponents]) -> list[CoupledBath]:
     """Return a bath for each operator of each channel, with the channel's `exponents`, and then any merged ones."""
     exponents, merged = _merge_equal_rates(channels, list(exponents))

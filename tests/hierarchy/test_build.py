@@ -6,9 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
-from small_models import dense, labels, random_model
+from small_models import dense, labels, on_each_site, random_model
 
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.basis import SiteBasis, fixed_operator
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.operator import make_operator

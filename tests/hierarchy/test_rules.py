@@ -6,9 +6,8 @@ import oracles
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
-from small_models import labels, random_model
+from small_models import labels, on_each_site, random_model
 
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.model import make_model
 from hpc_hops.hierarchy.rules import count, enlarged, list_rows, smallest
 from hpc_hops.model.exponents import Exponents

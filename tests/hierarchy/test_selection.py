@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 from mpi4py import MPI
-from small_models import labels, random_model
+from small_models import labels, on_each_site, random_model
 
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy import ownership
 from hpc_hops.hierarchy.basis import SiteBasis
 from hpc_hops.hierarchy.matrix import count_hops

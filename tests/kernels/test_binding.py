@@ -8,10 +8,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
-from small_models import random_model
+from small_models import on_each_site, random_model
 
 import hpc_hops.kernels
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.hierarchy.rows import EMPTY
 from hpc_hops.kernels.library import native

@@ -5,10 +5,9 @@ from contextlib import contextmanager
 import numpy as np
 import oracles
 import pytest
-from small_models import random_model, tables_of
+from small_models import on_each_site, random_model, tables_of
 
 import hpc_hops
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.observables.absorption import Absorption

@@ -4,11 +4,10 @@ import numpy as np
 import oracles
 import pytest
 from mpi4py import MPI
-from small_models import dense, random_model, tables_of
+from small_models import dense, on_each_site, random_model, tables_of
 from solver_cases import UNDAMPED, Case
 
 import hpc_hops
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.model.exponents import Exponents
 from hpc_hops.model.job import Hierarchy

@@ -7,10 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
-from small_models import dense, random_model
+from small_models import dense, on_each_site, random_model
 
 from hpc_hops import HopsError
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.model.job import Hierarchy
 from hpc_hops.runtime.petsc import destroying

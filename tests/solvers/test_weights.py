@@ -4,10 +4,9 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from small_models import dense, random_model, tables_of
+from small_models import dense, on_each_site, random_model, tables_of
 
 import hpc_hops
-from hpc_hops.bath.coupled import on_each_site
 from hpc_hops.hierarchy.basis import fixed_operator
 from hpc_hops.observables.absorption import Absorption
 from hpc_hops.runtime.groups import split
