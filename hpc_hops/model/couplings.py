@@ -1,6 +1,7 @@
 """The rules that compute the excitonic couplings V_nm from the geometry.
 
-To add one, write a subclass of `CouplingRule`, and name it in `_read_couplings` of io/job/aggregate_table.py.
+To add one, write a subclass of `CouplingRule`, and name it in `COUPLING_RULES` and `_read_couplings` of
+io/job/aggregate_table.py.
 """
 
 from __future__ import annotations

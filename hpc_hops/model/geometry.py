@@ -82,10 +82,9 @@ class Ring(Shape):
     phase: float = key("the angle of the first site in degrees", bound=None, default=0.0)
 
     def __post_init__(self) -> None:
-        if self.sites % len(self.dipole):
-            raise InvalidValue(
-                f"dipole has {len(self.dipole)} rows, which do not repeat evenly over {self.sites} sites."
-            )
+        rows = len(self.dipole)
+        if self.sites % rows:
+            raise InvalidValue(f"dipole has {rows} rows, which do not repeat evenly over {self.sites} sites.")
 
     def geometry(self) -> Geometry:
         return self._helix(radius=self.radius, twist=360 / self.sites, phase=self.phase)

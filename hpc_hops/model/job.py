@@ -106,7 +106,7 @@ class Job:
 
     `source` names the job in messages. `warnings` point out input that looks like a mistake, and `readings` tell what
     was taken from each file. `inputs` lists those files, which no output may replace. A run ignores `fit`.
-    Its keys are varied through its `formula`. A job that has been varied has no `tables`.
+    Its keys are varied through its `formula`. Once a key has been varied, the job has no `tables`.
 
     An `unreduced` job has the same spectra, but its hierarchy takes every shared or correlated part of the bath as it
     is written, without splitting off what is common to all sites. It therefore has all the resonances, and its rows

@@ -10,14 +10,7 @@ import numpy as np
 
 from hpc_hops.arrays import Complexes, Flags, Numbers, Reals
 from hpc_hops.model.job import Job, Spectrum
-from hpc_hops.model.signals import (
-    MAGNETIC,
-    SOLVED,
-    as_observed,
-    dipoles,
-    middle_frequency,
-    with_magnetic_part,
-)
+from hpc_hops.model.signals import MAGNETIC, SOLVED, as_observed, dipoles, middle_frequency, with_magnetic_part
 
 ROUNDING = 1e-11  # A vector or a signal this far below its natural size is zero but for rounding.
 # A signal whose terms cancel to this share vanishes by a symmetry that the input has only to its few printed digits.
@@ -41,9 +34,8 @@ class Readout:
             multiple of the first signal, which is zero for every other signal.
         least: No sum of a signal over the frequencies is taken to be smaller.
         magnetic_weights: With magnetic dipoles, the last of the names is their part in CD or CPL, which no result
-        shows. That
-            part falls as 1/ν̃, and is computed as it is at the middle frequency ν̃₀. The signal is complete once the
-            part has been added again with these weights, ν̃₀/ν̃ − 1 at each frequency.
+            shows. That part falls as 1/ν̃, and is computed as it is at the middle frequency ν̃₀. The signal is complete
+            once the part has been added again with these weights, ν̃₀/ν̃ − 1 at each frequency.
     """
 
     names: tuple[str, ...]

@@ -108,14 +108,7 @@ CD = Signal(
 LD = Signal("ld", "LD", anisotropic_dipoles, "ld", r"ε$_\parallel$ − ε$_\perp$", molar_factor=3.0, oriented=True)
 
 FLUORESCENCE = Signal(
-    "fluorescence",
-    "fluorescence",
-    dipoles,
-    "counts",
-    "I",
-    wavenumber_power=3,
-    emits=True,
-    observable="emission",
+    "fluorescence", "fluorescence", dipoles, "counts", "I", wavenumber_power=3, emits=True, observable="emission"
 )
 # On the scale on which the fluorescence is the mean of I_L and I_R, so that the ratio of the two is g_lum.
 CPL = replace(
@@ -131,8 +124,7 @@ CPL = replace(
 SIGNALS = {signal.name: signal for signal in (ABSORPTION, CD, LD, FLUORESCENCE, CPL)}
 # No job asks for it: it is the imaginary part that comes with the absorption, and can be shown like a signal.
 DISPERSION = Signal("dispersion", "dispersion", dipoles, "dispersion", "Dispersion")
-# What magnetic dipoles add to CD and CPL is also solved for by itself, for the reason that `Readout.magnetic_weights`
-# gives.
+# What magnetic dipoles add to CD and CPL is also solved for by itself. `Readout.magnetic_weights` says why.
 MAGNETIC = {
     signal.name: replace(signal, name=f"{signal.name}_magnetic", weights=magnetic_dipoles) for signal in (CD, CPL)
 }

@@ -88,9 +88,8 @@ def test_they_need_real_units_and_energies_from_the_ground_state():
         hpc_hops.make_job(aggregate=relative, spectrum={"signals": ["cd"], "range": [-100, 1000]})
     job = hpc_hops.make_job(aggregate=relative, spectrum={"signals": ["cd"], "range": [100, 1000]})
     assert any("from the ground state" in warning for warning in job.warnings)
-    assert (
-        hpc_hops.make_job(aggregate=relative, spectrum={"range": [-100, 1000]}).aggregate.magnetic_dipoles is not None
-    )
+    without_cd = hpc_hops.make_job(aggregate=relative, spectrum={"range": [-100, 1000]})
+    assert without_cd.aggregate.magnetic_dipoles is not None
 
 
 def table(title, moments):

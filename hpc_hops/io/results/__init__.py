@@ -1,1 +1,1 @@
-"""The result and checkpoint files."""
+"""What a result holds, its file, and its summary in words."""

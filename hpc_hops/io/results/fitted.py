@@ -112,9 +112,7 @@ class Fitted:
     def lines(self) -> list[tuple[str, str]]:
         """The name of each free number, and its value with its error as text."""
         errors = np.sqrt(np.diag(self.covariance))
-        return [
-            (name, with_error(value, error)) for name, value, error in zip(self.names, self.values, errors, strict=True)
-        ]
+        return list(zip(self.names, map(with_error, self.values, errors), strict=True))
 
     def __repr__(self) -> str:
         return f"<Fit of {', '.join(self.parameters)}, with χ² = {self.chi_squared:.5g}>"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.results.fitted import Fitted
 from hpc_hops.model.job import Job
+from hpc_hops.model.methods import EXCITONS
 from hpc_hops.model.signals import FLUORESCENCE, SIGNALS
 from hpc_hops.wording import counted, listed
 
@@ -24,7 +25,7 @@ def summary(result: ResultData) -> list[str]:
     if "total" in result.timings:
         cost.append(f"{result.timings['total']:.1f} s")
     remarks = _approximations(result.job, result.counts)
-    if result.method == "excitons":
+    if result.method == EXCITONS:
         remarks = {"theory": "Redfield theory, whose error is not estimated"} | remarks
     if emission := result.emission:
         cost[0] += " for the absorption" if result.rows else ""
