@@ -49,14 +49,13 @@ class Sites:
     ) -> Formula[Aggregate]:
         """Return the aggregate, in which these `entries` of H take precedence. With `keep`, any matrix can vary."""
         energies = Formula(_with_energies, self.energies, entries)
-        fixed = Formula(
-            operator.or_, self.fixed, {pair: value for pair, value in entries.items() if pair[0] != pair[1]}
-        )
+        off_diagonal = {pair: value for pair, value in entries.items() if pair[0] != pair[1]}
+        fixed = Formula(operator.or_, self.fixed, off_diagonal)
         aggregate = Formula(assembled, self.geometry, energies, self.couplings, fixed, self.magnetic, zero_phonon_of)
         is_matrix = self.couplings is not None and not isinstance(self.couplings.value, CouplingRule)
         if keep or not is_matrix or self.names.count <= MOST_SITES_KEPT:
             return aggregate
-        # The finished H stands in for the matrix, and so must the energies if they are its diagonal.
+        # The finished H replaces the matrix, so energies that are its diagonal must not refer to the matrix either.
         own = energies.value if "aggregate.hamiltonian.factor" in energies.givens else energies
         return Formula(assembled, self.geometry, own, aggregate.value.hamiltonian, {}, self.magnetic, zero_phonon_of)
 
@@ -178,9 +177,8 @@ def _read_structure(section: Section) -> _Builder:
     names = SiteNames(pigments.residues, pigments.order_ambiguity)
     lengths = Formula(bounded, section.path("dipole_length"), _per_site(section, "dipole_length", names), "positive")
     dipoles = Formula(np.multiply, Formula(np.reshape, lengths, (-1, 1)), pigments.directions)
-    return _Builder(
-        section, names, Formula(Geometry, dipoles, pigments.centres / ANGSTROMS[section.units.length], labels)
-    )
+    positions = pigments.centres / ANGSTROMS[section.units.length]
+    return _Builder(section, names, Formula(Geometry, dipoles, positions, labels))
 
 
 def _builder_energies(builder: _Builder) -> Formula[Reals]:
@@ -194,10 +192,8 @@ def _per_site(section: Section, key: str, names: SiteNames) -> Formula[Reals]:
         if np.ptp(section.get(key)):
             names.require_order(section, key)
         return _pattern(section, key, names.count, evenly=True)
-    is_energy = key == "energy"
-    values = names.values(
-        section, key, "energy" if is_energy else "dipole", is_energy, lambda count: count == names.count
-    )
+    quantity = "energy" if key == "energy" else "dipole"
+    values = names.values(section, key, quantity, wavelengths=key == "energy", fits=lambda count: count == names.count)
     if len(values.value) != names.count:
         raise section.error(f"has {len(values.value)} values for {names.count} pigments. Give one for each.", key)
     return values

@@ -63,11 +63,10 @@ def read_modes(part: Section) -> Formula[densities.Modes]:
             place = table.place(int(wrong.argmax())) if len(table.values) == len(values) else table.source
             bound = "positive" if name == "frequency" else "zero or positive"
             raise InputError(f"{place}: the {name} must be {bound}. Correct or remove that mode.")
-    strengths = (
-        found["reorganization"][0]
-        if "reorganization" in found
-        else Formula(np.multiply, found["huang_rhys"][0], frequencies)
-    )
+    if "reorganization" in found:
+        strengths = found["reorganization"][0]
+    else:
+        strengths = Formula(np.multiply, found["huang_rhys"][0], frequencies)
     keys = {"frequencies": frequencies, "reorganizations": strengths, "dampings": found["damping"][0]}
     return Formula(built, part.name, densities.Modes, **keys)
 
@@ -156,9 +155,8 @@ def _tabulated(
         return table
     if table.reorganization <= 0 < reorganization:
         raise InvalidValue("reorganization cannot be reached by scaling the table, which is all zero.")
-    return densities.Table(
-        table.frequencies, table.values * (reorganization / table.reorganization if reorganization else 0.0)
-    )
+    factor = reorganization / table.reorganization if reorganization else 0.0
+    return densities.Table(table.frequencies, table.values * factor)
 
 
 def _inverse_unit(table: Table, frequency_unit: str | None, units: Units) -> float:
@@ -266,9 +264,8 @@ def _check_shape(values: Reals, table: Table, part: Section) -> None:
             "is nowhere negative: check the sign and the columns, or smooth the table."
         )
     if values[row] < -PRINTED * peak:
-        part.warn(
-            f"{table.place(row)}: negative values ({(values < 0).sum()} in all) were taken for noise and set to 0."
-        )
+        negative = (values < 0).sum()
+        part.warn(f"{table.place(row)}: negative values ({negative} in all) were taken for noise and set to 0.")
     if table.values[0, 0] == 0 and values[0] > TABLE_NOISE * peak:
         raise InputError(
             f"{table.place(0)}: J is not zero at ω = 0, so λ would be infinite. If the values are J/ω², set "

@@ -62,14 +62,11 @@ def _read_density(kind: str, part: Section) -> Formula[Density]:
 
 def _array(part: Section, field: Field[Any]) -> Formula[Reals]:
     given, power = part.get(field.name), field.metadata["power"]
-    if field.metadata["shape"] == "pairs" and _is_complex_list(given):
+    is_pairs = field.metadata["shape"] == "pairs"
+    if is_pairs and _is_complex_list(given):
         part.values[field.name] = np.column_stack([np.real(given), np.imag(given)])
     source = source_of(part, field.name)
-    cells = (
-        list_cells(source)
-        if field.metadata["shape"] == "list"
-        else source.pair_cells(f"of numbers: {field.metadata['help']}")
-    )
+    cells = source.pair_cells(f"of numbers: {field.metadata['help']}") if is_pairs else list_cells(source)
     return source.array(cells, "energy" if power else None, power)
 
 
@@ -126,10 +123,8 @@ def _weights(part: Section, count: int, names: SiteNames) -> Formula[Reals]:
     else:
         weights = names.values(part, "shared", None)
     if len(weights.value) != count:
-        remedy = "Give one for each, or name those that share it in `sites`."
-        raise source_of(part, "shared").error(
-            f"has {counted(len(weights.value), 'weight')} for {count} sites. {remedy}"
-        )
+        problem = f"has {counted(len(weights.value), 'weight')} for {count} sites"
+        raise source_of(part, "shared").error(f"{problem}. Give one for each, or name those that share it in `sites`.")
     return weights
 
 

@@ -35,7 +35,7 @@ class SiteNames:
         self.residues = residues
         self.order_ambiguity = order_ambiguity
         self.labels: Sequence[str] = ()
-        self._directory = ResidueIndex(residues)
+        self._index = ResidueIndex(residues)
 
     @property
     def count(self) -> int:
@@ -56,7 +56,8 @@ class SiteNames:
     ) -> Formula[Reals]:
         """Read a list of numbers. If it is by residue, it gets an entry for each site.
 
-        `fits` says whether the rest of the job agrees with a number of sites, which tells the number of a frame.
+        `fits` says whether the rest of the job agrees with a number of sites, which shows whether the list starts
+        with the number of a frame.
         """
         if inline := self._inline(section, key):
             residues = zip(inline.table.names, inline.table.values.flat, strict=True)
@@ -65,7 +66,7 @@ class SiteNames:
             return Formula(np.take, values, self._entries(inline, inline.table.names))
         source = source_of(section, key)
         table, by = source.table, source.options.get("by")
-        if _has_serials(table) and (by == "residue" or (table.names and self._directory.residues)):
+        if _has_serials(table) and (by == "residue" or (table.names and self._index.residues)):
             # Between blanks, a name such as "BCL 371" has become a word and a column of numbers.
             pairs = itertools.zip_longest(table.names, table.values[:, 0], fillvalue="")
             names = tuple(f"{name} {serial:g}".strip() for name, serial in pairs)
@@ -73,7 +74,7 @@ class SiteNames:
         values = source.array(list_cells(source, fits), quantity, wavelengths=wavelengths)
         count = len(values.value)
         names = source.table.names if len(source.table.values) == count else source.table.labels
-        if by == "residue" or (by is None and self._directory.residues and re.search(r"\bres", table.corner.lower())):
+        if by == "residue" or (by is None and self._index.residues and re.search(r"\bres", table.corner.lower())):
             return Formula(np.take, values, self._entries(source, names))
         return Formula(np.take, values, self._order(source, names, count, matters=bool(np.ptp(values.value) > 0)))
 
@@ -89,19 +90,18 @@ class SiteNames:
 
         If it `varies`, each entry above the diagonal is a parameter, and its mirror image follows.
         """
-        values = source.converted(
-            Formula(_mirrored, Given(source.options.name, matrix)) if varies else matrix, quantity
-        )
+        written = Formula(_mirrored, Given(source.options.name, matrix)) if varies else matrix
+        values = source.converted(written, quantity)
         order = self._order(source, source.table.names or source.table.labels, len(matrix))
         return values if (np.diff(order) > 0).all() else Formula(operator.getitem, values, (order[:, None], order))
 
     def _order(self, source: Source, names: Sequence[str], count: int, matters: bool = True) -> Indices:
         """Return each site's entry among `count`: by `names` if those are the residues or labels, else by position."""
         by = source.options.get("by")
-        if by != "position" and len(names) == count == len(self._directory.residues) == self.count:
-            found = [list(self._directory.find(name)) for name in names]
+        if by != "position" and len(names) == count == len(self._index.residues) == self.count:
+            found = [list(self._index.find(name)) for name in names]
             if not all(found):  # Perhaps they spell the residues' names in their own way.
-                found = [list(self._directory.find("".join(re.findall(r"\d+", name)[-1:]))) for name in names]
+                found = [list(self._index.find("".join(re.findall(r"\d+", name)[-1:]))) for name in names]
             counted = [re.sub(r"\D", "", name) for name in names] == [str(site + 1) for site in range(count)]
             if sorted(found) == [[site] for site in range(count)] and (by or not counted):
                 source.options.origin.readings.append("  its rows were matched to the residues by their names")
@@ -111,7 +111,7 @@ class SiteNames:
         if matters and by is None:
             self.require_order(source.options)
         labels = [re.sub(r"[\s_.-]", "", name).lower() for name in names]
-        if by is None and len(set(labels)) == len(labels) == count and not self._directory.residues:
+        if by is None and len(set(labels)) == len(labels) == count and not self._index.residues:
             self.labels = self.labels or labels
             if labels != self.labels and set(labels) == set(self.labels):
                 source.options.origin.readings.append("  its rows were matched to the sites by their labels")
@@ -130,7 +130,7 @@ class SiteNames:
     def named(self, section: Section, key: str) -> list[int]:
         """Return the sites of a list of residues, in its order."""
         self._require_residues(section, key)
-        found = [(name, self._directory.find(name)) for name in section.get(key)]
+        found = [(name, self._index.find(name)) for name in section.get(key)]
         if unknown := [name for name, sites in found if not sites]:
             raise section.error(self._unknown(unknown), key)
         return list(dict.fromkeys(site for _, sites in found for site in sorted(sites)))
@@ -141,7 +141,7 @@ class SiteNames:
         if not isinstance(given, Mapping) or "file" in given or "values" in given:
             return None
         entries = {str(name): value for name, value in given.items() if name not in ARRAY}
-        if not entries or not (self._directory.residues or any(map(str.isdigit, "".join(entries)))):
+        if not entries or not (self._index.residues or any(map(str.isdigit, "".join(entries)))):
             return None
         keys = {name: value for name, value in given.items() if name in ARRAY}
         options = Section(section.origin, section.path(key), keys, ARRAY)
@@ -162,7 +162,7 @@ class SiteNames:
         if not names:
             raise options.error("is by residue, but has no column that names them. Add one before the numbers.")
         entries, closeness = np.full(self.count, -1), np.full(self.count, -1)
-        found = [self._directory.find(name) for name in names]
+        found = [self._index.find(name) for name in names]
         for entry in sorted(range(len(names)), key=lambda entry: -max(found[entry].values(), default=0)):
             for site, weight in found[entry].items():
                 if weight == closeness[site]:
@@ -185,17 +185,16 @@ class SiteNames:
         return entries
 
     def _require_residues(self, section: Section, key: str = "") -> None:
-        if not self._directory.residues:
-            raise section.error(
-                "names residues, which only [[aggregate.structure]] has. Go by the sites' numbers.", key
-            )
+        if not self._index.residues:
+            problem = "names residues, which only [[aggregate.structure]] has. Go by the sites' numbers."
+            raise section.error(problem, key)
 
     def _label(self, site: int) -> str:
         residue = self.residues[site]
         return residue.label if residue else f"site {site + 1}"
 
     def _unknown(self, names: Sequence[str]) -> str:
-        known = listed((residue.label for residue in self._directory.residues.values()), "and")
+        known = listed((residue.label for residue in self._index.residues.values()), "and")
         return f"names {listed(map(shown, names), 'and')}, which is no residue among the sites. They are {known}."
 
 

@@ -218,9 +218,8 @@ def _bath_warnings(job: Job) -> Iterator[str]:
         alone = name in ("bath.table", "bath.modes") or total * WAVENUMBERS[unit] < PLAUSIBLE["whole bath"][0]
         kind = "whole bath" if alone else "one mode"
         found = _implausible(kind, f"the reorganization energy λ of {name}", density.reorganization, unit)
-        yield from found or _implausible(
-            "highest frequency", f"the highest frequency of {name}", density.scales[1], unit
-        )
+        highest = density.scales[1]
+        yield from found or _implausible("highest frequency", f"the highest frequency of {name}", highest, unit)
     kelvin = job.bath.temperature / job.units.kelvin
     yield from _implausible("temperature", "bath.temperature", kelvin, "K", advice="Check it.")
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from hpc_hops.bath.channels import name_coupling
-from hpc_hops.io.job.document import job_document, kind_of
+from hpc_hops.io.job.document import fields_of, job_document, kind_of
 from hpc_hops.model.bath import BathPart
 from hpc_hops.model.job import Job
 from hpc_hops.model.signals import SIGNALS
@@ -56,13 +55,10 @@ def _sites(job: Job, most: int | None) -> Iterator[str]:
     aggregate = job.aggregate
     energies = np.diag(aggregate.hamiltonian)
     columns = {"energy": energies, "lambda": job.bath.reorganizations(aggregate.sites)}
-    columns |= {f"dipole {axis}": values for axis, values in zip("xyz", aggregate.dipoles.T, strict=True)}
-    if aggregate.positions is not None:
-        columns |= dict(zip("xyz", aggregate.positions.T, strict=True))
-    if aggregate.magnetic_dipoles is not None:
-        columns |= {
-            f"magnetic {axis}": values for axis, values in zip("xyz", aggregate.magnetic_dipoles.T, strict=True)
-        }
+    by_prefix = {"dipole ": aggregate.dipoles, "": aggregate.positions, "magnetic ": aggregate.magnetic_dipoles}
+    for prefix, vectors in by_prefix.items():
+        if vectors is not None:
+            columns |= {prefix + axis: values for axis, values in zip("xyz", vectors.T, strict=True)}
     yield "  site" + "".join(f"{name:>11}" for name in columns)
     for site in range(aggregate.sites)[:most]:
         numbers = "".join(f" {round(values[site], 12) + 0.0:>10.6g}" for values in columns.values())
@@ -84,10 +80,7 @@ def _sites(job: Job, most: int | None) -> Iterator[str]:
 
 
 def _part(part: BathPart, sites: int) -> str:
-    values = {field.name: getattr(part.density, field.name) for field in dataclasses.fields(part.density)}  # type: ignore[arg-type]
-    keys = [
-        f"{key} = {_value(value)}" for key, value in values.items() if value is not None and key != "reorganization"
-    ]
+    keys = [f"{key} = {_value(value)}" for key, value in fields_of(part.density).items() if key != "reorganization"]
     start = f"{kind_of(part)} {name_coupling(part, sites)}"
     return f"{start}: reorganization = {part.density.reorganization:.6g}, {', '.join(keys)}"
 

@@ -22,29 +22,29 @@ def job_document(job: Job) -> dict[str, Any]:
     units, spectrum = job.units, job.spectrum
     bath: dict[str, Any] = {
         "temperature": _undone(job.bath.temperature, units.kelvin),
-        **_keys(job.bath, "pade_terms", "fit"),
+        **fields_of(job.bath, "pade_terms", "fit"),
     }
     for part in job.bath.parts:
         bath.setdefault(kind_of(part), []).append(_part(part, job.aggregate.sites))
-    solver = _keys(job.solver)
+    solver = fields_of(job.solver)
     solver |= {key: _undone(solver[key], units.femtosecond) for key in ("t_max", "dt") if key in solver}
     document = {
-        "units": _keys(units),
-        "aggregate": _keys(job.aggregate, "hamiltonian", "dipoles", "positions", "magnetic_dipoles"),
+        "units": fields_of(units),
+        "aggregate": fields_of(job.aggregate, "hamiltonian", "dipoles", "positions", "magnetic_dipoles"),
         "bath": bath,
         "spectrum": {
             "frequencies": spectrum.frequencies,
             "signals": list(spectrum.signals),
             "ld_axis": np.array(spectrum.ld_axis),
-            **_keys(spectrum, "lorentzian_fwhm", "gaussian_fwhm", "tolerance"),
+            **fields_of(spectrum, "lorentzian_fwhm", "gaussian_fwhm", "tolerance"),
         },
-        "hierarchy": _keys(job.hierarchy),
+        "hierarchy": fields_of(job.hierarchy),
         "solver": solver,
     }
     if spectrum.by_site:  # It is left out while it is false, so that jobs from before that key keep their fingerprints.
         document["spectrum"]["by_site"] = True
     if job.disorder is not None:
-        disorder = _keys(job.disorder, "site_fwhm", "samples", "seed", "method", "coupling_fwhm")
+        disorder = fields_of(job.disorder, "site_fwhm", "samples", "seed", "method", "coupling_fwhm")
         document["disorder"] = disorder | _correlation(job.disorder.correlation)
     return document
 
@@ -54,14 +54,14 @@ def kind_of(part: BathPart) -> str:
     return next(kind for kind, density in KINDS.items() if type(part.density) is density)
 
 
-def _keys(table: Any, *names: str) -> dict[str, Any]:
+def fields_of(table: Any, *names: str) -> dict[str, Any]:
     """Return these fields of a dataclass, or else all its fields, without those that are None."""
     values = {name: getattr(table, name) for name in names or [field.name for field in dataclasses.fields(table)]}
     return {name: value for name, value in values.items() if value is not None}
 
 
 def _part(part: BathPart, sites: int) -> dict[str, Any]:
-    keys = _keys(part.density)
+    keys = fields_of(part.density)
     if kind_of(part) == "modes":
         keys = {MODE_KEYS[name]: value for name, value in keys.items()}
     elif kind_of(part) == "table":

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpc_hops.errors import InputError
 from hpc_hops.io.job.values import Unexpected, number, several
-from hpc_hops.model.aggregate import Pair
+from hpc_hops.model.geometry import Pair
 from hpc_hops.model.job import COUPLINGS, DIPOLES, SITE_ENERGIES
 
 KEPT_AT = "--set"  # The name under which a job's tables carry their `Entries`.

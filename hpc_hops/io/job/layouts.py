@@ -216,9 +216,8 @@ def matrix_of_size(source: Source, sites: int, diagonal: bool = True) -> Reals:
 def check_sites(sites: int, place: str) -> None:
     if sites > MAX_SITES:
         raise InputError(f"{place}: {sites:,} sites are over the limit of {MAX_SITES:,}. Use a smaller aggregate.")
-    require_memory(
-        8 * MATRIX_COPIES * sites**2, f"{place}: the Hamiltonian of {sites:,} sites", "Use a smaller aggregate"
-    )
+    size = 8 * MATRIX_COPIES * sites**2
+    require_memory(size, f"{place}: the Hamiltonian of {sites:,} sites", "Use a smaller aggregate")
 
 
 def _without_numbering(source: Source, fits: Callable[[int], bool]) -> Table:

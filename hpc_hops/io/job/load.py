@@ -73,15 +73,12 @@ def read_toml(path: Path) -> dict[str, Any]:
             raise InputError(f"{path}: not valid TOML: {str(error)[:100]}. Is the file cut off?") from None
         line = text.split("\n")[int(match[1]) - 1]
         code = re.sub(r"\s#.*", "", line)
-        remedy = next(
-            (advice for pattern, advice in TOML_MISTAKES.items() if re.search(pattern, code)), "Correct that line."
-        )
+        remedies = (advice for pattern, advice in TOML_MISTAKES.items() if re.search(pattern, code))
+        remedy = next(remedies, "Correct that line.")
         if "twice" in str(error) or "overwrite" in str(error):
             remedy = "Give each key and table once. Parts that repeat have double brackets, as in [[bath.drude]]."
-        problem = str(error)[: match.start()][:100]
-        raise InputError(
-            f"{path}, line {match[1]}: not valid TOML ({problem}): {shown(line.strip())}. {remedy}"
-        ) from None
+        place, problem = f"{path}, line {match[1]}", str(error)[: match.start()][:100]
+        raise InputError(f"{place}: not valid TOML ({problem}): {shown(line.strip())}. {remedy}") from None
 
 
 def validated(document: dict[str, Any], origin: Origin) -> Job:

@@ -79,9 +79,8 @@ def _is_parameter(path: str, value: object) -> bool:
     while isinstance(value, list | tuple) and value:
         value = value[0]
     numeric = isinstance(value, int | float | np.number | np.ndarray) and not isinstance(value, bool)
-    return (
-        numeric and not path.startswith("aggregate.magnetic") and entries.split_path(path)[0][-1] not in NOT_PARAMETERS
-    )
+    key = entries.split_path(path)[0][-1]
+    return numeric and not path.startswith("aggregate.magnetic") and key not in NOT_PARAMETERS
 
 
 def _apply(document: dict[str, Any], changes: list[tuple[str, object]]) -> None:
@@ -120,9 +119,8 @@ def is_repeated(name: str) -> bool:
 
 def _rivals(key: str, value: object) -> tuple[str, ...]:
     if key == "truncation":
-        return tuple(
-            size for name, size in (("depth", "depth"), ("energy", "max_energy")) if name != str(value).lower()
-        )
+        sizes = {"depth": "depth", "energy": "max_energy"}
+        return tuple(size for truncation, size in sizes.items() if truncation != str(value).lower())
     return RIVALS.get(key, ())
 
 

@@ -21,6 +21,7 @@ from hpc_hops.io.job.document import digest_of, fingerprint
 from hpc_hops.io.job.entries import split_path
 from hpc_hops.io.job.load import overridden, tables_of
 from hpc_hops.io.job.overrides import apply_overrides, parsed
+from hpc_hops.io.job.values import as_python
 from hpc_hops.model.job import Job
 from hpc_hops.model.units import Units
 from hpc_hops.wording import shown
@@ -93,18 +94,18 @@ def checked_values(key: str, values: Iterable[object]) -> list[object]:
         if split_path(key)[0][-1] not in LISTS and WITH_COMMAS.fullmatch(str(value)):
             problem = "is no one value. Part the values by spaces, and write a decimal point."
             raise InputError(f"scan: {shown(value)} {problem}")
-    return [value.tolist() if isinstance(value, np.ndarray | np.generic) else value for value in map(as_numpy, given)]
+    return [as_python(value) for value in given]
 
 
-def require_distinct(series: Scan, jobs: Iterable[Job]) -> None:
+def require_distinct(scan: Scan, jobs: Iterable[Job]) -> None:
     """Refuse a scan in which two values give the same job."""
     seen: dict[tuple[str, int | None], int] = {}
     for index, job in enumerate(jobs):
         first = seen.setdefault((fingerprint(job), job.solver.groups), index)
         if first != index:
-            values = " and ".join(shown(series.texts[each]) for each in (first, index))
+            values = " and ".join(shown(scan.texts[each]) for each in (first, index))
             raise InputError(
-                f"{job.source}: {series.key} gives the same job with the values {values}. Leave one out, or scan a "
+                f"{job.source}: {scan.key} gives the same job with the values {values}. Leave one out, or scan a "
                 "key that this job uses."
             )
 

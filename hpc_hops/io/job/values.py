@@ -24,7 +24,8 @@ class Unexpected(Exception):
     """A value of the wrong kind. The text continues a sentence that starts with the key."""
 
 
-def _plain(value: Any) -> Any:
+def as_python(value: Any) -> Any:
+    """Turn an array or one of its numbers into a list or a number of Python's own."""
     value = as_numpy(value)
     return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
 
@@ -33,7 +34,7 @@ def number(bound: str | None = None) -> Parser:
     """A finite real number; `bound` is "positive" or "non-negative"."""
 
     def parse(value: Any) -> float:
-        value = _plain(value)
+        value = as_python(value)
         if isinstance(value, bool) or not isinstance(value, int | float):
             advice = " Write it without quotes or a unit." if isinstance(value, str) else ""
             raise Unexpected(f"must be a number, not {shown(value)}.{advice}")
@@ -48,7 +49,7 @@ def number(bound: str | None = None) -> Parser:
 
 def whole(least: int, most: int = 2**31 - 1) -> Parser:
     def parse(value: Any) -> int:
-        value = _plain(value)
+        value = as_python(value)
         if isinstance(value, float) and math.isfinite(value) and value.is_integer():
             value = int(value)
         if isinstance(value, bool) or not isinstance(value, int) or value < least:
@@ -61,7 +62,7 @@ def whole(least: int, most: int = 2**31 - 1) -> Parser:
 
 
 def flag(value: Any) -> bool:
-    value = _plain(value)
+    value = as_python(value)
     if isinstance(value, str) and value.lower() in ("true", "false"):
         return value.lower() == "true"
     if not isinstance(value, bool):
@@ -117,7 +118,7 @@ def several(each: Parser, count: int | None = None) -> Parser:
     """A list. Unless it has a fixed `count`, one value alone will do."""
 
     def parse(value: Any) -> list[Any]:
-        value = _plain(value)
+        value = as_python(value)
         values = list(value) if isinstance(value, list | tuple | range) else [value]
         if not values or count not in (None, len(values)):
             raise Unexpected(f"must be a list of {count or 'one or more'} values, not {shown(value)}.")
@@ -130,7 +131,7 @@ def measurements(value: Any) -> Column:
     """A list of numbers that may have gaps. An entry that is masked, None or not finite becomes NaN."""
 
     def entry(item: Any) -> float:
-        item = _plain(item)
+        item = as_python(item)
         item = item[0] if isinstance(item, list) and len(item) == 1 else item  # A table of one column.
         if item is None or (isinstance(item, float) and not math.isfinite(item)):
             return math.nan
@@ -145,7 +146,7 @@ def deviations(value: Any) -> float | Column:
     """One standard deviation for all points, or one for each."""
     if isinstance(value, str | Mapping):
         raise Unexpected(f"must be a number or a list, not {shown(value)}. {IN_A_FILE}")
-    return measurements(value) if isinstance(_plain(value), list | tuple) else float(number("positive")(value))
+    return measurements(value) if isinstance(as_python(value), list | tuple) else float(number("positive")(value))
 
 
 def words(each: Parser) -> Parser:

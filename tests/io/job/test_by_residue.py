@@ -68,7 +68,7 @@ DRUDE = {"reorganization": 30, "cutoff": 90}
         {"bath": {"temperature": 77, "drude": DRUDE | {"residues": ["A/"], "shared": [1, 2, 3]}}},
     ],
 )
-def test_nothing_else_goes_by_an_order_that_is_in_doubt(made, tables):
+def test_nothing_else_goes_by_an_order_that_is_ambiguous(made, tables):
     with pytest.raises(InputError, match="out of order"):
         made(tables=tables, energy=15000)
     assert not made(order=range(4), tables=tables, energy=15000).warnings
@@ -91,7 +91,7 @@ def test_residues_that_are_listed_one_by_one_give_the_order(made, order):
     assert along_x(job) == list(PIGMENTS.values())
 
 
-def test_chains_that_are_listed_in_another_order_leave_it_in_doubt(made):
+def test_chains_that_are_listed_in_another_order_leave_it_ambiguous(made):
     with pytest.raises(InputError, match="another order than `chains`"):
         made(range(4), chains=["B", "A"], energy=[14930, 15010, 15120, 15480])
 

@@ -124,9 +124,8 @@ def test_a_result_file_and_a_jobs_text_keep_every_key(tmp_path, saved):
     )
     result = hpc_hops.run(job, output=tmp_path / "result.h5")
     stored = hpc_hops.load_result(tmp_path / "result.h5")
-    assert (
-        fingerprint(stored.job) == fingerprint(hpc_hops.load_job(saved(job_text(job), "job.toml"))) == fingerprint(job)
-    )
+    from_text = hpc_hops.load_job(saved(job_text(job), "job.toml"))
+    assert fingerprint(stored.job) == fingerprint(from_text) == fingerprint(job)
     assert list(map(len, stored.exponents)) == list(map(len, result.exponents))
 
 

@@ -45,7 +45,7 @@ def test_exponentials_in_balance_to_their_printed_digits_are_taken():
     assert job_with(bath=exponentials(77, [[4000, 0]], [[-1500, 10]])).bath.parts
 
 
-def test_the_range_is_doubted_by_the_signals_that_are_wanted():
+def test_the_warning_about_the_range_follows_the_signals_that_are_wanted():
     """An H-dimer emits near 11,650 and absorbs near 12,300."""
 
     def warnings(signals, low, high):

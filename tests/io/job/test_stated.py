@@ -137,8 +137,8 @@ def test_points_that_may_separate_thousands(saved):
     with pytest.raises(InputError, match=r"15.100 could be 15.1.*thousands.*decimal ="):
         trimer(hamiltonian=path)
     assert trimer(hamiltonian={"file": path, "decimal": "."}).aggregate.hamiltonian[0, 0] == 15.1
-    settled = trimer(hamiltonian={"file": path, "decimal": ","})
-    assert np.diag(settled.aggregate.hamiltonian).tolist() == [15100, 15250, 14900] and not settled.warnings
+    with_commas = trimer(hamiltonian={"file": path, "decimal": ","})
+    assert np.diag(with_commas.aggregate.hamiltonian).tolist() == [15100, 15250, 14900] and not with_commas.warnings
     mixed = trimer(hamiltonian=saved("15.100\t-45.5\t8\n-45.5\t15.250\t60\n8\t60\t14.900\n"))
     assert not any("thousands" in text for text in mixed.warnings)
 
