@@ -177,7 +177,7 @@ class Refinement(Truncation):
         for number, step in enumerate(self.steps):
             name = f"step{number}"
             arrays[f"{name}/expectations"] = step.expectations
-            arrays[f"{name}/gap_and_foremost"] = np.array([step.gap, step.top_score])
+            arrays[f"{name}/gap_and_top_score"] = np.array([step.gap, step.top_score])
             if step.edges is not None:
                 arrays[f"{name}/edges"] = step.edges
             if step.trial is not None:
@@ -208,7 +208,7 @@ class Refinement(Truncation):
 def _restored_step(saved: Saved, number: int) -> Step:
     name = f"step{number}"
     rows, nonzeros, seconds, missing, blocked = saved.read("steps/figures")[number].tolist()
-    gap, top_score = saved.read(f"{name}/gap_and_foremost").tolist()
+    gap, top_score = saved.read(f"{name}/gap_and_top_score").tolist()
     trial = None
     if f"{name}/trial" in saved:
         trial = Trial(saved.read(f"{name}/trial"), float(saved.read(f"{name}/cost")[0]))

@@ -129,8 +129,8 @@ class Propagation:
             "imaginary_time/counts": np.array([self.vectors, self._done, self._running, stepper.time, stepper.step]),
             "imaginary_time/trials": sample.trials.vectors,
             "imaginary_time/variances": sample.trials.variances,
-            "imaginary_time/lanes": np.array([self._logarithms, self._errors]),
-            "imaginary_time/fallen": self._log_decays,
+            "imaginary_time/logarithms_and_errors": np.array([self._logarithms, self._errors]),
+            "imaginary_time/log_decays": self._log_decays,
         }
         for name, values in self._row_arrays().items():
             arrays[f"imaginary_time/{name}"] = Slab(np.ascontiguousarray(values), operator.first_row, operator.rows)
@@ -141,15 +141,15 @@ class Propagation:
         vectors, done, running, stepper.time, stepper.step = saved.read("imaginary_time/counts").tolist()
         self._begin(int(vectors), Trials(saved.read("imaginary_time/trials"), saved.read("imaginary_time/variances")))
         self._done, self._running = int(done), bool(running)
-        self._logarithms, self._errors = saved.read("imaginary_time/lanes")
-        self._log_decays = saved.read("imaginary_time/fallen")
+        self._logarithms, self._errors = saved.read("imaginary_time/logarithms_and_errors")
+        self._log_decays = saved.read("imaginary_time/log_decays")
         for name, values in self._row_arrays().items():
             values[:] = saved.read(f"imaginary_time/{name}", first, first + len(values))
         if self._done == len(self._starts):
             self._finish()
 
     def _row_arrays(self) -> dict[str, np.ndarray]:
-        return {"state": self._stepper.state, "cooled": self._propagated.T, "times": self._times, "peaks": self._peaks}
+        return {"state": self._stepper.state, "vectors": self._propagated.T, "times": self._times, "peaks": self._peaks}
 
     def _finish(self) -> None:
         """Begin anew with more vectors if Z needs them. That is decided on single samples, and not with an aim."""
