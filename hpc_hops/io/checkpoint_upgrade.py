@@ -17,6 +17,7 @@ from hpc_hops.runtime.task import Saved
 RENAMED = {
     r"^levels/": "steps/",
     r"^level(\d+)/": r"step\1/",
+    r"/gap_and_foremost$": "/gap_and_top_score",
     r"^ladder/levels$": "multilevel/steps",
     r"^ladder/": "multilevel/",
     r"^shares/ladder$": "shares/levels",
@@ -92,7 +93,7 @@ def _upgrade_refinement(new: Upgraded) -> None:
     steps = new.length("steps/figures")
     for number in range(steps):
         new.fill(f"step{number}/expectations", [])
-        new.fill(f"step{number}/gap_and_foremost", [math.inf, 0.0])
+        new.fill(f"step{number}/gap_and_top_score", [math.inf, 0.0])
     if not new.read("plan/sampled")[0]:
         return
     has_trials = "steps/fresh_pilots" in new
