@@ -86,17 +86,11 @@ def ringing(modes: Reals, temperature: float, negligible: float = NEGLIGIBLE) ->
 def _oscillators(modes: Reals, temperature: float) -> list[Exponents]:
     """J has a pole at ω₀ exp(−i·tilt). Of three rays, each mode takes one that passes it at an angle of π/8 or more."""
     frequencies, dampings, reorganizations = modes
-    magnetic_weights = np.arcsin(np.minimum(dampings / (2 * frequencies), 1.0))
+    tilts = np.arcsin(np.minimum(dampings / (2 * frequencies), 1.0))
     eighth = math.pi / 8
-    angles = (
-        np.where(
-            (magnetic_weights > eighth) & (magnetic_weights < 3 * eighth),
-            np.where(magnetic_weights > 2 * eighth, 1, 3),
-            2,
-        )
-        * eighth
-    )
-    parts = [ringing(modes[:, magnetic_weights <= angles], temperature)]
+    is_near_middle = (tilts > eighth) & (tilts < 3 * eighth)
+    angles = eighth * np.where(is_near_middle, np.where(tilts > 2 * eighth, 1, 3), 2)
+    parts = [ringing(modes[:, tilts <= angles], temperature)]
     for angle in np.unique(angles[dampings > 0]):
         chosen = (angles == angle) & (dampings > 0)
         together = Modes(frequencies[chosen], reorganizations[chosen], dampings[chosen])

@@ -82,9 +82,8 @@ def sharp_lines(job: Job) -> SharpLines | None:
     weights *= np.exp(-early.clip(0)) * (np.abs(late - early) < LASTING)
     if not any(_has_undamped_mode(part.density) for part in parts):
         slack = SLACK * (levels - lowest).max() + UNSEEN / time
-        weights[
-            (highest + slack < job.spectrum.frequencies.min()) | (lowest - slack > job.spectrum.frequencies.max())
-        ] = 0
+        low, high = job.spectrum.frequencies.min(), job.spectrum.frequencies.max()
+        weights[(highest + slack < low) | (lowest - slack > high)] = 0
     if weights.sum() <= job.spectrum.tolerance:
         return None
     count = int(np.sum(weights > COUNTED * weights.max()))
@@ -128,9 +127,8 @@ def _fading(density: Density, temperature: float, time: float) -> Reals:
     frequencies, dampings, strengths = density.mode_table()
     narrow = dampings < NARROW * frequencies
     peaks = strengths[narrow] / frequencies[narrow] * (1 + 2 * occupation(frequencies[narrow], temperature))
-    spectrum = (
-        _smooth_part(density, omega) * (1 + 2 * occupation(omega, temperature)) * times**2 / (1 + (omega * times) ** 2)
-    )
+    noise = _smooth_part(density, omega) * (1 + 2 * occupation(omega, temperature))
+    spectrum = noise * times**2 / (1 + (omega * times) ** 2)
     return np.asarray(_integral(spectrum, omega) - np.expm1(-dampings[narrow] * times / 2) @ peaks)
 
 

@@ -56,9 +56,8 @@ def adjoint_derivatives(
     """
     plan, matrices, levels = ensemble.plan, solution.matrices, solution.levels
     with adjoint_solvers(plan, matrices, levels, counts, wanted, groups, runtime) as solvers:
-        sums = sum_over(
-            ensemble, adjoint_ranges(plan, solvers, matrices, levels, wanted), groups, runtime, "derivatives"
-        )
+        ranges = adjoint_ranges(plan, solvers, matrices, levels, wanted)
+        sums = sum_over(ensemble, ranges, groups, runtime, "derivatives")
         return {name: plan.readout.completed(each) for name, each in sums.items()}, stalling(solvers, runtime)
 
 

@@ -36,6 +36,7 @@ def moved_plan(
         modes, exponents = runtime.on_root(lambda: _continued(before, job, continuation()))
         model = _with_weights(replace(model, prefactors=modes.prefactors, rates=modes.rates), job)
         baths = replace(baths, exponents=exponents)
+    # The baths are copied even if they are the same, which tells `is_same_model` that something else has changed.
     plan = make_plan(observable, replace(baths), not before.freezes_disorder, like=before)
     if not np.array_equal(plan.model.pairs, model.pairs):
         raise InputError(f"{job.source}: other couplings are disordered now than before. Prepare it anew.")
@@ -78,8 +79,6 @@ def _with_weights(model: HierarchyModel, job: Job) -> HierarchyModel:
     channels = channels_of(job)
     if not channels.operators:
         return model
-    couplings = [
-        *map(Coupling.on_site, range(channels.sites)),
-        *itertools.chain(*map(couplings_of, channels.operators)),
-    ]
+    couplings = [Coupling.on_site(site) for site in range(channels.sites)]
+    couplings += [coupling for operators in channels.operators for coupling in couplings_of(operators)]
     return replace(model, ladder_terms=make_ladder_terms(couplings, model.ladder_terms.mode_baths, model.sites))

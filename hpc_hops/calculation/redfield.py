@@ -70,9 +70,8 @@ def compute_redfield(
         plan = _plan(observable, surrogate, math.inf)
     with runtime.timings.phase("solve"):
         if not plan.is_sampled:
-            sums = _sampler(plan, surrogate).sums(
-                Samples.unshifted(job.aggregate.sites), np.zeros(1, int), 1, surrogate.sizes
-            )
+            unshifted = Samples.unshifted(job.aggregate.sites)
+            sums = _sampler(plan, surrogate).sums(unshifted, np.zeros(1, int), 1, surrogate.sizes)
             response = comm.bcast(Response(sums.values[0], {}, expectations=sums.expectations[0]))
         elif earlier is not None:
             plan = _plan(observable, surrogate, earlier.plan.window.length, earlier.plan)
@@ -92,9 +91,8 @@ def _plan(observable: Observable, surrogate: Surrogate, window: float, like: Pla
 
 
 def _sampler(plan: Plan, surrogate: Surrogate) -> RedfieldSampler:
-    return RedfieldSampler(
-        plan, redfield.standalone(plan.observable.bath_problem, surrogate, plan.spectrum, plan.window.length)
-    )
+    spectra = redfield.standalone(plan.observable.bath_problem, surrogate, plan.spectrum, plan.window.length)
+    return RedfieldSampler(plan, spectra)
 
 
 def _average_within_window(plan: Plan, surrogate: Surrogate, runtime: Runtime) -> tuple[Plan, Response]:
@@ -107,9 +105,8 @@ def _average_within_window(plan: Plan, surrogate: Surrogate, runtime: Runtime) -
         window = comm.bcast(WindowErrors(surrogate).shortest(plan.window.share))
     longest = MOST_VALUES / job.aggregate.sites * surrogate.step / CLOSED
     for attempt in range(MOST_WINDOWS + 1):
-        plan = _plan(
-            plan.observable, surrogate, window if attempt < MOST_WINDOWS and window <= longest else math.inf, plan
-        )
+        length = window if attempt < MOST_WINDOWS and window <= longest else math.inf
+        plan = _plan(plan.observable, surrogate, length, plan)
         response = _average(plan, surrogate, job.disorder.samples if job.disorder else None, runtime)
         if (window := comm.bcast(plan.window.longer(response.values, response.edges))) is None:
             break

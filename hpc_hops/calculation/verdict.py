@@ -107,9 +107,8 @@ def make_result(plan: Plan, solution: Solution, verdict: Callable[[], Verdict], 
     """Rank 0 finds the verdict, and all get the result. They have its job already, which may be large. Collective."""
 
     def without_job() -> dict[str, Any]:
-        return {
-            name: value for name, value in vars(_result(plan, solution, verdict(), runtime)).items() if name != "job"
-        }
+        result = _result(plan, solution, verdict(), runtime)
+        return {name: value for name, value in vars(result).items() if name != "job"}
 
     return ResultData(plan.job, **runtime.on_root(without_job))
 
@@ -121,9 +120,8 @@ def _result(plan: Plan, solution: Solution, verdict: Verdict, runtime: Runtime) 
     estimates, derived = {}, {}
     if not verdict.is_fixed:
         estimates = dict(zip(names, plan.budget.total(parts).tolist(), strict=True))
-        derived = dict(
-            zip(plan.observable.derived_names, plan.budget.total(verdict.errors)[signals:].tolist(), strict=True)
-        )
+        of_derived = plan.budget.total(verdict.errors)[signals:]
+        derived = dict(zip(plan.observable.derived_names, of_derived.tolist(), strict=True))
     result = ResultData(
         job=job,
         status=verdict.status,
@@ -162,9 +160,8 @@ def _as_stored(plan: Plan, correlation: Complexes | None) -> Complexes | None:
 
 def _history(plan: Plan, steps: Sequence[Step]) -> dict[str, np.ndarray]:
     observable, readout, signals = plan.observable, plan.readout, len(plan.readout.names)
-    columns = {
-        name: np.array([getattr(step, name) for step in steps]) for name in ("rows", "nonzeros", "seconds", "missing")
-    }
+    names = "rows", "nonzeros", "seconds", "missing"
+    columns = {name: np.array([getattr(step, name) for step in steps]) for name in names}
     estimates = np.array([truncation_errors(observable, steps[: number + 1]) for number in range(len(steps))])
     changes = np.full(estimates.shape, np.nan)
     for number in range(1, len(steps)):
@@ -251,9 +248,8 @@ def _instability(plan: Plan, solution: Solution, is_explained: bool) -> str | No
     if truncation.steps:
         spectrum = response.values[0].real
         is_given = any(isinstance(part.density, Exponentials) for part in plan.job.bath.parts)
-        is_small = -spectrum[spectrum < 0].sum() <= plan.spectrum.tolerance * max(
-            np.abs(spectrum).sum(), plan.readout.least
-        )
+        size = max(np.abs(spectrum).sum(), plan.readout.least)
+        is_small = -spectrum[spectrum < 0].sum() <= plan.spectrum.tolerance * size
         if is_given or is_small or truncation.ending is not Ending.CONVERGED:
             return None
     return _negativity(plan, response.values[0])

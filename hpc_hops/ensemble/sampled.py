@@ -68,9 +68,8 @@ class SampledDisorder(Ensemble):
         # One sample cannot stand for the average where complexes differ much in their light.
         expected = earlier[-1].values if earlier and plan.intensity_varies else None
         memory = operator.rows * bytes_per_row(plan, machine.index_bytes, problem.hints)
-        is_small = (
-            operator.nonzeros <= MOST_GROUP_ENTRIES * runtime.comm.size and memory <= MOST_GROUP_MEMORY * machine.spare
-        )
+        fits_into_groups = memory <= MOST_GROUP_MEMORY * machine.spare
+        is_small = fits_into_groups and operator.nonzeros <= MOST_GROUP_ENTRIES * runtime.comm.size
         with destroying(SampledStep(plan, self.distribution, problem, samples, expected)) as step:
             if is_small and runtime.comm.size > 1 and not runtime.resumes_a_task:
                 return runtime.call(step.on_groups, label)
@@ -88,9 +87,8 @@ class SampledDisorder(Ensemble):
         """There is one level if the job fixes the rows, the samples or the solver."""
         job, saved = self.plan.job, runtime.saved
         if saved is not None and "multilevel/steps" in saved:
-            return Levels(
-                tuple(saved.read("multilevel/steps").tolist()), tuple(saved.read("multilevel/costs").tolist())
-            )
+            numbers, costs = (tuple(saved.read(f"multilevel/{name}").tolist()) for name in ("steps", "costs"))
+            return Levels(numbers, costs)
         if not truncation.steps or self._given_samples or job.solver.method != "sweep":
             return Levels((truncation.last_step,))
         steps = {number: truncation.steps[number] for number in sorted(truncation.kept)}

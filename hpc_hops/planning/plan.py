@@ -27,7 +27,7 @@ from hpc_hops.model.readout import Readout, share_in_range
 from hpc_hops.model.units import FWHM_PER_SIGMA
 from hpc_hops.numerics.fourier import window as broadening
 from hpc_hops.observables.observable import Observable
-from hpc_hops.planning.distribution import Distribution, distribution_of
+from hpc_hops.planning.distribution import Distribution, Samples, distribution_of
 from hpc_hops.planning.window import Window
 from hpc_hops.runtime.task import Arrays, Saved
 from hpc_hops.solvers.interface import Problem, Response
@@ -124,12 +124,8 @@ class Plan:
 
     @cached_property
     def solvers(self) -> Solvers:
-        shifts = (
-            self.distribution.weighing_samples(0, seed=0).shifts
-            if self.distribution
-            else np.zeros((1, self.model.sites))
-        )
-        return self.observable.solvers(self.model, self.spectrum, shifts)
+        typical = self.distribution.weighing_samples(0, 0) if self.distribution else Samples.unshifted(self.model.sites)
+        return self.observable.solvers(self.model, self.spectrum, typical.shifts)
 
     @property
     def intensity_varies(self) -> bool:
@@ -167,12 +163,8 @@ class Plan:
 
     def describe(self) -> str:
         model = self.model
-        exponents = (
-            f"{len(model.rates):,} exponents in all"
-            if self.channels.operators
-            else f"up to {model.ladder_terms.most} exponents each"
-        )
-        words = [f"{model.sites:,} sites with {exponents}"]
+        in_all, on_each = f"{len(model.rates):,} exponents in all", f"up to {model.ladder_terms.most} exponents each"
+        words = [f"{model.sites:,} sites with {in_all if self.channels.operators else on_each}"]
         if self.spectrum.common is not None:
             words.append("a common bath as a factor")
         if self.distribution is not None:
@@ -269,9 +261,8 @@ def make_plan(observable: Observable, baths: FittedBaths, sampled: bool = False,
 
 def restore_plan(observable: Observable, saved: Saved) -> Plan:
     bounds = np.cumsum(saved.read("plan/counts"))[:-1]
-    pairs = zip(
-        np.split(saved.read("plan/prefactors"), bounds), np.split(saved.read("plan/rates"), bounds), strict=True
-    )
+    prefactors, rates = (np.split(saved.read(name), bounds) for name in ("plan/prefactors", "plan/rates"))
+    pairs = zip(prefactors, rates, strict=True)
     distinct: dict[bytes, Exponents] = {}  # Equal baths are recognised by being the same object.
     exponents = tuple(distinct.setdefault(p.tobytes() + w.tobytes(), Exponents(p, w)) for p, w in pairs)
     route, *warnings = saved.read("plan/words").tobytes().decode().split("\n")

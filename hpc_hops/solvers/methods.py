@@ -51,9 +51,8 @@ class Solvers:
     def spectrum(self, problem: Problem) -> Solver:
         """Return the solver that solver.method names."""
         method = METHODS[problem.settings.method]
-        solver: Solver = getattr(importlib.import_module(f"hpc_hops.solvers.{method.folder}.solver"), method.solver)(
-            problem
-        )
+        module = importlib.import_module(f"hpc_hops.solvers.{method.folder}.solver")
+        solver: Solver = getattr(module, method.solver)(problem)
         return solver
 
     def weighing(

@@ -163,9 +163,8 @@ class BalancedMisfit(Misfit):
             return np.asarray(self.thermal_weights * values)
 
         back = _imaginary_time_decay(w, beta - u)
-        return stacked(whole - late, energy, dressing), stacked(
-            late, back * energy, back * (u * energy - dressing)
-        ).conj()
+        partners = stacked(late, back * energy, back * (u * energy - dressing))
+        return stacked(whole - late, energy, dressing), partners.conj()
 
 
 def _imaginary_time_decay(rates: Complexes, lengths: Reals | float) -> Complexes:

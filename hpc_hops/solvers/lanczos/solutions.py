@@ -125,9 +125,8 @@ class Solutions:
                 sizes = changes[:, :1] + TINY
             rounding, response, unsolved = resolvent.sums[:, :, None] / (resolvent.sums[1, :, None] + TINY)
             floor = residual_floor(unsolved, response, self._problem.window)
-            verdict = self._comm.bcast(
-                recurrences.convergence.check(recurrences.steps, changes / sizes, floor, rounding)
-            )
+            verdict = recurrences.convergence.check(recurrences.steps, changes / sizes, floor, rounding)
+            verdict = self._comm.bcast(verdict)
             if lanczos.broken.any():
                 return resolvent.values, math.inf
             if verdict.is_idle or np.all(verdict.converged | verdict.stalled):
