@@ -31,8 +31,8 @@ REACH = 1.0  # Within a round, a parameter moves by at most so many scales, over
 POSITIVE_REACH = 0.35  # A positive one, such as a bath's strength, moves by less, since the exponents must follow it.
 MOST_EVALUATIONS = 5  # After so many in a round, it pays to converge the hierarchies again.
 LEAST_GAIN = 0.1  # A round ends once χ² falls by less than this, times the excess of the residuals over their noise.
-MOST_ROUNDS = 14  # A descent that needs more is reported as not settled.
-SETTLED = 0.5  # A point that is within so many standard errors of the minimum is taken for it.
+MOST_ROUNDS = 14  # A descent that needs more is reported as not converged.
+NEAR_ENOUGH = 0.5  # A point that is within so many standard errors of the minimum is taken for it.
 DISTINCT = 4.0  # Two minima that are fewer standard errors apart are one.
 HOPELESS = 50.0  # A minimum whose χ² trails by so much is of no interest.
 MOST_MINIMA = 8  # So many exact minima suffice to show that the data are ambiguous.
@@ -47,7 +47,7 @@ ROW_BYTES = 20_000  # A row takes at most so much: for two observables at two po
 
 
 def choose_rivals(setup: Setup, state: FitState, runtime: Runtime) -> FitState:
-    """Let those other minima wait that Redfield theory cannot rule out, once it is corrected at the best exact one."""
+    """Queue the other minima that Redfield theory cannot rule out, once it is corrected at the best exact one."""
     if not len(state.found):
         return state
     best = state.minima[0]
@@ -65,7 +65,7 @@ def choose_rivals(setup: Setup, state: FitState, runtime: Runtime) -> FitState:
 
 
 def choose_restarts(setup: Setup, state: FitState, runtime: Runtime) -> FitState:
-    """Let the job's start and random ones wait, if the best minimum does not fit and Redfield theory is poor there.
+    """Queue the job's start and random ones, if the best minimum does not fit and Redfield theory is poor there.
 
     That happens for strong vibronic coupling, where the minima of the search say little.
     """
@@ -135,6 +135,7 @@ def _descend_from_first(setup: Setup, state: FitState, runtime: Runtime) -> Mini
 def _descend_in_rounds(setup: Setup, state: FitState, runtime: Runtime) -> Minimum | None:
     theory, excess = ExactTheory(setup, state.waiting[0], runtime), 1.0
     reach = np.where(setup.space.positive, POSITIVE_REACH, REACH)
+    short_descent = partial(descend, most_evaluations=MOST_EVALUATIONS, reach=reach)
 
     def slopes(x: Reals) -> list[Reals]:
         """The descent asks for slopes at each point that it accepts, which is then worth a checkpoint."""
@@ -147,9 +148,7 @@ def _descend_in_rounds(setup: Setup, state: FitState, runtime: Runtime) -> Minim
         objective = Objective.at(setup, theory.converged)
         chi_squared = objective.chi_squared(theory.x, theory.converged)
         tolerance = LEAST_GAIN * max(excess, chi_squared / setup.freedom) / (chi_squared + 1)
-        one_round = partial(
-            descend, objective, start=theory.x, most_evaluations=MOST_EVALUATIONS, tolerance=tolerance, reach=reach
-        )
+        one_round = partial(short_descent, objective, start=theory.x, tolerance=tolerance)
         x, _ = led_by_root(runtime.comm, one_round, (theory.curves, slopes))
         if runtime.on_root(partial(_is_known, setup, state.minima, x)):
             return None
@@ -159,14 +158,14 @@ def _descend_in_rounds(setup: Setup, state: FitState, runtime: Runtime) -> Minim
         runtime.log_step(f"minimum {len(state.minima) + 1}, round {state.rounds}: {_described(setup, minimum)}")
 
         statistics = runtime.on_root(partial(statistics_of, setup, minimum))
-        if runtime.comm.bcast(statistics.distance(statistics.step) < SETTLED):
+        if runtime.comm.bcast(statistics.distance(statistics.step) < NEAR_ENOUGH):
             return minimum
         if state.rounds >= MOST_ROUNDS:
-            unsettled = (
+            flaw = (
                 f"The fit has not settled after {state.rounds} rounds, so its values are not yet the best. Put them "
                 "into the job as its start, lower spectrum.tolerance, or vary fewer parameters."
             )
-            return replace(minimum, flaws=(*minimum.flaws, unsettled))
+            return replace(minimum, flaws=(*minimum.flaws, flaw))
         excess = min(noise.excess for noise in statistics.noises)
         record(state, runtime)
 

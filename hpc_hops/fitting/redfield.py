@@ -12,7 +12,6 @@ from functools import lru_cache, partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.special import ndtri
 
 from hpc_hops.approx.derivatives import correlation_derivatives
 from hpc_hops.approx.redfield import RateTable, Redfield, TimeGrid
@@ -30,7 +29,7 @@ from hpc_hops.model.readout import Readout, magnetic_weights_at
 from hpc_hops.model.signals import MAGNETIC, with_magnetic_part
 from hpc_hops.model.window import CLOSED, flat_top
 from hpc_hops.numerics import fourier
-from hpc_hops.numerics.sobol import REPLICAS, sobol_points
+from hpc_hops.numerics.sobol import REPLICAS, normal_quantiles, sobol_points
 from hpc_hops.observables.absorption import Absorption
 from hpc_hops.observables.observable import Observable, on_this_rank
 from hpc_hops.observables.registry import OBSERVABLES
@@ -118,8 +117,9 @@ class SettingTheory:
         self._geometry = b""  # The readouts are made anew only when this changes.
         self._readouts: dict[type[Observable], tuple[Readout, Reals]] = {}
         dimensions = job.aggregate.sites + (len(job.disorder.pairs) if job.disorder else 0)
-        half = ndtri(sobol_points(dimensions, 0, REPLICAS * np.arange(sampling.samples // 2))) if job.disorder else []
-        self._normal = np.concatenate([half, np.negative(half)])  # The samples come in opposite pairs.
+        numbers = REPLICAS * np.arange(sampling.samples // 2)  # These points all lie in one Sobol sequence.
+        half: Reals = normal_quantiles(sobol_points(dimensions, 0, numbers)) if job.disorder else np.zeros(0)
+        self._normal = np.concatenate([half, -half])  # The samples come in opposite pairs.
 
     def sampled(self, job: Job) -> SampledJob:
         """Set up the theory of each observable for this setting's job at other parameters."""

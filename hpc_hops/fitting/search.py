@@ -31,7 +31,7 @@ from hpc_hops.runtime.stop import Interrupted
 THEORY_ERROR = 0.05  # Redfield theory is typically off by this share of a spectrum, which is added to the noise.
 STARTS_EACH = 5  # A round has so many starts for each parameter, since more parameters make more minima.
 MOST_STARTS = 32  # It has no more than this, so that later starts can build on what earlier ones have found.
-MOST_FRUITLESS = 8  # The search ends after a round with no better minimum for each parameter, or after so many.
+MOST_FRUITLESS = 8  # The search ends after as many rounds without a better minimum as it has parameters, or so many.
 BETTER = 0.98  # A minimum counts as better if its χ² is smaller by this factor, and not just converged further.
 MOST_EVALUATIONS = 40  # A descent that needs more is creeping along a valley.
 TOLERANCE = 1e-3  # A descent ends once χ² falls by less than this share, which is far below the theory's error.
@@ -117,13 +117,13 @@ def _share_out(
         outcomes[number] = x, math.nan
         return theory.slopes(x, attend)
 
+    curves = partial(theory.curves, attend=attend)
+    descent = partial(descend, objective, curves, most_evaluations=MOST_EVALUATIONS, tolerance=TOLERANCE)
+
     def work(chunk: Chunk) -> None:
         for number in range(chunk.first, chunk.stop):
-            functions = partial(theory.curves, attend=attend), partial(slopes, number)
             try:
-                outcomes[number] = descend(
-                    objective, *functions, start=starts[number], most_evaluations=MOST_EVALUATIONS, tolerance=TOLERANCE
-                )
+                outcomes[number] = descent(partial(slopes, number), start=starts[number])
             except InputError:  # No job has these values.
                 outcomes[number] = starts[number], math.inf
 

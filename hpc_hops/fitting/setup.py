@@ -28,7 +28,7 @@ FEWEST_POINTS = 101  # The grid from which a signal is interpolated to the measu
 
 @dataclass(frozen=True, eq=False)
 class Setting:
-    """The measured `spectra` that have the same `set`, such as one temperature, by number, and their starting `job`."""
+    """The numbers of the measured `spectra` that have the same `set`, such as one temperature, and their `job`."""
 
     job: Job
     free_keys: FreeKeys

@@ -1,6 +1,6 @@
 """The basis of the hierarchy: which rows there can be, how they are stored, and the matrix A on any set of them.
 
-All that lies above this package reaches the rows through a `Basis` alone. A symmetry is one more subclass.
+Planning and refinement count, list and grow the rows through a `Basis`. A symmetry is one more subclass.
 """
 
 from __future__ import annotations

@@ -71,7 +71,7 @@ def close_links(model: HierarchyModel, settings: Hierarchy, rows: Rows, mask: Ma
 def count_scores(
     model: HierarchyModel, settings: Hierarchy, rows: Rows, mask: Masks, weights: SolutionWeights, floor: float
 ) -> Reals:
-    """Return this rank's part of the totals from which a `OuterScores` is made. Hops below `floor` are only summed."""
+    """Return this rank's part of the totals from which `OuterScores` are made. Hops below `floor` are only summed."""
     totals = np.zeros(2 * BUCKETS + 2)
     native.count_scores(*_inputs(model, settings, weights), rows.for_kernels(), mask, weights.values, floor, totals)
     return totals

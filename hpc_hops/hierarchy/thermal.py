@@ -25,8 +25,8 @@ PANEL_RATIO = 1.3  # Each panel of the quadrature in u is so many times as long 
 FIRST_PANEL = 0.03  # The first panel ends at this share of the fastest time of the model.
 MOST_DRESSING = 2.0  # Second order says nothing about a stronger dressing of two sites by their baths.
 DEGENERATE = 1e-10  # Energies that differ by less than this share of the model's scale differ only by rounding.
-LONGEST_MEMORY = 30.0  # Excitons closer than 1/length over this form a band, whose rows all have much the same error.
-ENDLESS = 1e3  # In the integrals, a β of so many times the length stands for T = 0.
+LONGEST_MEMORY = 30.0  # Excitons closer than 1/duration over this form a band, whose rows have much the same error.
+ENDLESS = 1e3  # In the integrals, a β of so many times the duration stands for T = 0.
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,19 +101,16 @@ def make_thermal_model(
     first = min(FIRST_PANEL / max(np.abs(model.rates).max(initial=0), model.scale), beta / 8)
     half = np.append(0.0, np.geomspace(first, beta / 2, math.ceil(math.log(beta / first, PANEL_RATIO))))
     middles, widths = (half[1:] + half[:-1]) / 2, np.diff(half)
-    returns = _return_probabilities(
-        (with_shifts(guide, shifts, model.pairs) for shifts in typical_shifts), middles, beta
-    )
+    samples = (with_shifts(guide, shifts, model.pairs) for shifts in typical_shifts)
+    returns = _return_probabilities(samples, middles, beta)
     escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, duration / 2)), first)
 
     # `near` and `far` are ∫ exp(iwu) du over each panel and its mirror image. A partner is largest at u = β, so its
     # integrals are taken from that end.
     w, is_partner = model.rates, model.rates.imag < 0
     rates = np.where(is_partner, -1j * w, 1j * w)
-    peaks = (
-        np.where(is_partner, np.exp(1j * w.real * beta + partner_suppression(-w.imag, temperature)), 1)
-        * model.prefactors
-    )
+    at_beta = np.exp(1j * w.real * beta + partner_suppression(-w.imag, temperature))
+    peaks = np.where(is_partner, at_beta, 1) * model.prefactors
     panels = widths * mean_decay(-np.outer(rates, widths))
     near, far = np.exp(np.outer(rates, half[:-1])) * panels, np.exp(np.outer(rates, beta - half[1:])) * panels
     shares = np.where(is_partner[:, None], middles / beta, 1 - middles / beta)
@@ -158,9 +155,8 @@ def _return_probabilities(hamiltonians: Iterable[Reals], times: Reals, beta: flo
     populations: Reals = np.zeros(())
     for hamiltonian in hamiltonians:
         levels, states = np.linalg.eigh(hamiltonian)
-        early, late, whole = (
-            states**2 @ np.exp(-np.outer(levels - levels[0], u)) for u in (times, beta - times, [beta])
-        )
+        gaps = levels - levels[0]
+        early, late, whole = (states**2 @ np.exp(-np.outer(gaps, u)) for u in (times, beta - times, [beta]))
         returned = returned + early * late / whole.sum()
         populations = populations + whole / whole.sum()
     return np.minimum((returned + TINY) / (populations + TINY), 1.0)

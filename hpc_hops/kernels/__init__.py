@@ -1,1 +1,1 @@
-"""The loops over rows, compiled. They know nothing of MPI, PETSc or Python: NumPy arrays go in and come out."""
+"""The loops over rows, compiled. They know nothing of MPI or PETSc: NumPy arrays go in and come out."""

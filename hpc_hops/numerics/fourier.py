@@ -70,8 +70,7 @@ def interpolate(nodes: Numbers, rows: Complexes, places: Reals, stencil: int = S
 
 
 def lagrange_weights(nodes: Numbers, places: Reals, stencil: int) -> tuple[Int64s, Reals]:
-    """The polynomial through the `stencil` nodes nearest to each place: the first of them, and the weight of each
-    (stencil × places)."""
+    """Return the first of the `stencil` nodes nearest to each place, and their Lagrange weights (stencil × places)."""
     firsts = np.clip(np.searchsorted(nodes, places, "right") - (stencil + 1) // 2, 0, len(nodes) - stencil)
     near = [nodes[firsts + offset] for offset in range(stencil)]
     distances = [places - node for node in near]
