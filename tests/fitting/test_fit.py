@@ -31,15 +31,13 @@ def fitted(comm=None, **keys):
 @pytest.mark.ranks
 def test_the_values_and_the_covariance_are_those_of_a_fit_to_the_closed_form(comm, shared_tmp_path):
     """The job starts with its energies in the wrong order."""
-    values = np.concatenate(
-        [noisy(GRID * dimer()["absorption"]) + 1e-4 * (GRID - 12000), 7 * noisy(GRID**2 * dimer()["cd"], 1)]
-    )
+    absorbance = noisy(GRID * dimer()["absorption"]) + 1e-4 * (GRID - 12000)
+    values = np.concatenate([absorbance, 7 * noisy(GRID**2 * dimer()["cd"], 1)])
 
     def model(_, first, second, width, scale, other, offset, slope):
         signals, ratio = dimer([first, second], width=width), GRID / 12000
-        return np.concatenate(
-            [scale * ratio * signals["absorption"] + offset + slope * ratio, other * ratio**2 * signals["cd"]]
-        )
+        with_baseline = scale * ratio * signals["absorption"] + offset + slope * ratio
+        return np.concatenate([with_baseline, other * ratio**2 * signals["cd"]])
 
     noise = np.repeat([0.01, 0.07], 121)
     best, covariance = curve_fit(model, None, values, [*TRUTH, 90, 20, 50, 0, 0], noise, True)
@@ -51,14 +49,12 @@ def test_the_values_and_the_covariance_are_those_of_a_fit_to_the_closed_form(com
     fit, errors = result.fit, np.sqrt(np.diag(covariance))[:3]
     assert result.status == "converged" and not result.warnings and not fit.rivals and fit.degrees_of_freedom == 235
     assert np.all(np.abs(fit.values - best[:3]) < 0.1 * errors)
-    assert np.allclose(
-        fit.covariance / np.outer(errors, errors), covariance[:3, :3] / np.outer(errors, errors), atol=0.02
-    )
+    products = np.outer(errors, errors)
+    assert np.allclose(fit.covariance / products, covariance[:3, :3] / products, atol=0.02)
     assert fit.chi_squared == pytest.approx(np.sum(((model(None, *best) - values) / noise) ** 2), abs=0.1)
     assert np.allclose(fit.spectra[0].baseline, best[5] + best[6] * GRID / 12000, atol=1e-3)
-    assert oracles.error(result.cd, dimer(fit.values[:2], width=fit.values[2])["cd"]) <= max(
-        result.error_estimates["cd"], 1e-9
-    )
+    exact_cd = dimer(fit.values[:2], width=fit.values[2])["cd"]
+    assert oracles.error(result.cd, exact_cd) <= max(result.error_estimates["cd"], 1e-9)
     again = on_root(comm, lambda: hpc_hops.load_result(shared_tmp_path / "fit.h5")).fit
     assert np.array_equal(again.parameters["site_energies"], fit.values[:2]) and again.lines() == fit.lines()
     assert again.errors["spectrum.lorentzian_fwhm"] == np.sqrt(fit.covariance[2, 2])
@@ -162,9 +158,8 @@ def test_a_prior_a_bound_and_a_fixed_scale():
     assert pulled.values.item() == pytest.approx(weights @ [plain.values.item(), 2] / weights.sum(), abs=0.02)
     assert pulled.covariance.item() == pytest.approx(1 / weights.sum(), rel=0.02)
     bounded = fitted(vary=["shift"], energies=TRUTH + 30, starts=0, bounds={"shift": [-10, 10]})
-    assert bounded.fit.values.item() == pytest.approx(-10, abs=0.1) and any(
-        "on a bound" in text for text in bounded.warnings
-    )
+    assert bounded.fit.values.item() == pytest.approx(-10, abs=0.1)
+    assert any("on a bound" in text for text in bounded.warnings)
     # With its scale free, a spectrum would say nothing of the dipoles' length.
     tables = dimer_tables(
         [spectrum(4 * dimer()["absorption"], scale=1, noise=1e-3)],
@@ -183,7 +178,7 @@ def test_a_spectrum_of_the_wrong_sign_is_pointed_out():
     assert result.status == "not converged"
 
 
-def test_a_fit_that_has_not_settled_is_not_converged(monkeypatch):
+def test_a_fit_that_runs_out_of_rounds_is_not_converged(monkeypatch):
     monkeypatch.setattr(minima, "MOST_ROUNDS", 1)
     monkeypatch.setattr(minima, "REACH", 0.05)
     result = fitted(vary=["shift"], energies=TRUTH + 60, starts=0)
@@ -202,38 +197,27 @@ def test_a_fit_that_is_stopped_at_every_step_ends_the_same_on_any_ranks(comm, sh
         stops += 1
         assert stops < 60
         if stops == 1:
+            other_data = [spectrum(noisy(dimer()["absorption"], 1), noise=0.01)]
             with pytest.raises(hpc_hops.InputError, match="checkpoint of another job"):
-                attempt(
-                    comm,
-                    hpc_hops.make_job(
-                        **dimer_tables([spectrum(noisy(dimer()["absorption"], 1), noise=0.01)], starts=12)
-                    ),
-                )
+                attempt(comm, hpc_hops.make_job(**dimer_tables(other_data, starts=12)))
     whole = hpc_hops.fit(job, comm).fit
     assert stops > 5 and np.all(np.abs(result.fit.values - whole.values) < 0.1 * whole.errors["site_energies"])
     assert on_root(comm, lambda: [each.name for each in shared_tmp_path.iterdir()]) == ["fit.h5"]
 
 
 def test_the_slopes_of_redfield_theory_are_those_of_its_curves():
-    data = [
-        spectrum(noisy(dimer()[name]), signal=signal) for name, signal in (("cd", "cd"), ("absorption", "fluorescence"))
-    ]
+    data = [spectrum(noisy(dimer()["cd"]), signal="cd"), spectrum(noisy(dimer()["absorption"]), signal="fluorescence")]
     bath = {
         "temperature": 100,
         "drude": {"reorganization": 30, "cutoff": 100},
         "ohmic": {"reorganization": 20, "cutoff": 60, "sites": [2]},
     }
-    setup = setup_of(
-        hpc_hops.make_job(
-            **dimer_tables(data, ["site_energies", "bath.drude.cutoff"]), bath=bath, disorder={"site_fwhm": 80}
-        )
-    )
+    tables = dimer_tables(data, ["site_energies", "bath.drude.cutoff"])
+    setup = setup_of(hpc_hops.make_job(**tables, bath=bath, disorder={"site_fwhm": 80}))
     theory, x = RedfieldTheory(setup, setup.space.start, FINE), setup.space.start
     for slopes, step in zip(np.hstack(theory.slopes(x)), 1e-3 * np.eye(3), strict=True):
-        assert (
-            oracles.error(slopes, (np.hstack(theory.curves(x + step)) - np.hstack(theory.curves(x - step))) / 2e-3)
-            < 2e-3
-        )
+        difference = np.hstack(theory.curves(x + step)) - np.hstack(theory.curves(x - step))
+        assert oracles.error(slopes, difference / 2e-3) < 2e-3
 
 
 @given(st.integers(0, 10**6))

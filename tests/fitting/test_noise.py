@@ -90,9 +90,8 @@ def test_standard_deviations_weigh_the_points_as_in_a_fit_to_the_closed_form():
     assert fit.errors["shift"] == pytest.approx(error, rel=0.02)
     assert fit.chi_squared == pytest.approx(np.sum(((model(None, *best) - values) / sigma) ** 2), abs=0.1)
     (own,) = fit.spectra
-    assert np.allclose([own.measured, own.deviations], [values, sigma]) and np.allclose(
-        own.baseline, best[2], atol=1e-3
-    )
+    assert np.allclose([own.measured, own.deviations], [values, sigma])
+    assert np.allclose(own.baseline, best[2], atol=1e-3)
 
 
 @pytest.mark.parametrize(

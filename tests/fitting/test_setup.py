@@ -1,5 +1,7 @@
 """What a fit makes of its tables before any work."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -95,9 +97,8 @@ def test_what_cannot_be_fitted_is_refused(changes, words):
 )
 def test_each_quantity_has_its_power_of_the_wavenumber(saved, heading, signal, quantity, taken, power):
     axis, values = 1e7 / GRID if heading.startswith("nm") else GRID, 100 * 10**-BAND if "%T" in heading else BAND
-    path = saved(
-        heading + "\n" + "\n".join(f"{a:.12g},{b:.12g}" for a, b in zip(axis, values, strict=True)), "data.csv"
-    )
+    rows = (f"{a:.12g},{b:.12g}" for a, b in zip(axis, values, strict=True))
+    path = saved("\n".join([heading, *rows]), "data.csv")
     (data,) = setup(data=[{"file": path, "signal": signal, "quantity": quantity}]).data
     assert data.quantity == taken and taken in data.reading[0]
     assert np.allclose(data.frequencies, GRID) and np.allclose(data.values, BAND, atol=1e-9)
@@ -105,11 +106,8 @@ def test_each_quantity_has_its_power_of_the_wavenumber(saved, heading, signal, q
 
 
 def test_an_export_and_a_result_file_are_line_shapes(tmp_path):
-    result = hpc_hops.run(
-        hpc_hops.make_job(
-            **dimer_tables() | {"spectrum": {"signals": ["cd"], "frequencies": GRID, "lorentzian_fwhm": 80}}
-        )
-    )
+    tables = dimer_tables() | {"spectrum": {"signals": ["cd"], "frequencies": GRID, "lorentzian_fwhm": 80}}
+    result = hpc_hops.run(hpc_hops.make_job(**tables))
     result.save(tmp_path / "result.h5")
     hpc_hops.export(result, tmp_path / "result.csv", unit="nm")
     for data in setup(data=[{"file": tmp_path / name, "signal": "cd"} for name in ("result.h5", "result.csv")]).data:
@@ -118,9 +116,8 @@ def test_an_export_and_a_result_file_are_line_shapes(tmp_path):
 
 def test_a_range_that_was_left_open_takes_in_the_data():
     wide = np.linspace(9000, 16000, 200)
-    found = setup(
-        {"spectrum.range": None, "spectrum.points": None}, data=[{"axis": wide, "values": np.cos(wide / 900)}]
-    )
+    data = [{"axis": wide, "values": np.cos(wide / 900)}]
+    found = setup({"spectrum.range": None, "spectrum.points": None}, data=data)
     assert found.job.spectrum.frequencies[[0, -1]].tolist() == [9000, 16000]
 
 
@@ -149,36 +146,29 @@ def test_ties_bounds_and_priors_find_their_parameters():
         "aggregate.ring.radius",
     )
     assert space.lower[:2].tolist() == [11000, 12100] and space.upper[[0, 1, 3]].tolist() == [np.inf, 12300, 500]
-    assert 0 < space.lower[3] < 1 and (space.means[[0, 4]].tolist(), space.widths[[0, 4]].tolist()) == (
-        [12000, 13],
-        [30, 0.5],
-    )
+    assert 0 < space.lower[3] < 1
+    assert space.means[[0, 4]].tolist() == [12000, 13] and space.widths[[0, 4]].tolist() == [30, 0.5]
     named = space.by_name(np.arange(5.0))
     assert named["site_energies"].tolist() == [0, 1] * 3 and named["couplings.2.1"] == named["couplings[2][3]"] == 2
 
 
-FOUND = {}
+@functools.cache
+def at_two_temperatures():
+    data = [spectrum(BAND), spectrum(BAND, set={"bath": {"temperature": 300}})]
+    vary = ["site_energies.2", "shift", "couplings", "bath.temperature", "bath.brownian.huang_rhys"]
+    return setup({"aggregate.energies_are": "zero-phonon"}, data=data, vary=vary)
 
 
 @given(st.lists(st.floats(0.7, 1.4), min_size=5, max_size=5))
 def test_the_job_at_any_values_is_the_one_that_a_user_would_write(factors):
     """Zero-phonon energies stay where they are put as the bath grows, and one spectrum keeps its own temperature."""
-    data, keys = (
-        [spectrum(BAND), spectrum(BAND, set={"bath": {"temperature": 300}})],
-        ["bath.temperature", "bath.brownian.huang_rhys"],
-    )
-    if not FOUND:
-        FOUND["setup"] = setup(
-            {"aggregate.energies_are": "zero-phonon"}, data=data, vary=["site_energies.2", "shift", "couplings", *keys]
-        )
-    found = FOUND["setup"]
+    found = at_two_temperatures()
     energy, shift, coupling, temperature, factor = x = (found.space.start + np.eye(5)[1] * 10) * factors
     for setting, kelvin in zip(found.settings, (temperature, 300), strict=True):
         job = found.job_at(setting, x)
         stokes = 30 + 200 * factor
-        assert np.allclose(
-            job.aggregate.hamiltonian, [[12050 + shift + stokes, coupling], [coupling, energy + shift + stokes]], 1e-13
-        )
+        expected = [[12050 + shift + stokes, coupling], [coupling, energy + shift + stokes]]
+        assert np.allclose(job.aggregate.hamiltonian, expected, 1e-13)
         assert job.bath.temperature / job.units.kelvin == pytest.approx(kelvin)
 
 

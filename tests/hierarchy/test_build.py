@@ -19,6 +19,10 @@ from hpc_hops.runtime.petsc import destroying
 pytestmark = pytest.mark.ranks
 
 
+def built(comm, hamiltonian, exponents, rule):
+    return destroying(fixed_operator(comm, hamiltonian, on_each_site(exponents), rule))
+
+
 def transcription(comm, operator, hamiltonian, listed, depth, form, terminator=False):
     """The paper's matrix on the operator's rows, rescaled by √(k! pᵏ) iᵏ for the number-state form."""
     allowed, sites = oracles.states(len(listed), depth), len(hamiltonian)
@@ -39,7 +43,7 @@ def transcription(comm, operator, hamiltonian, listed, depth, form, terminator=F
 def test_the_matrix_is_that_of_the_papers_equations(comm, form, terminator, depth):
     hamiltonian, exponents, listed = random_model(depth, (2, 0, 3))
     rule = Hierarchy("depth", depth=depth, form=form, terminator=terminator)
-    with destroying(fixed_operator(comm, hamiltonian, on_each_site(exponents), rule)) as operator:
+    with built(comm, hamiltonian, exponents, rule) as operator:
         matrix = dense(operator)
         assert np.allclose(matrix, transcription(comm, operator, hamiltonian, listed, depth, form, terminator))
         assert form == "paper" or np.allclose(matrix, matrix.T)
@@ -64,9 +68,7 @@ def test_any_set_of_rows_gives_its_block_of_the_full_matrix(seed, share):
 
 def test_every_link_is_mutual_at_depth_100(comm):
     exponents = Exponents(np.array([3.0, 2 - 1j, 1.0]), np.array([1.0, 2.0, 1 + 5j]))
-    with destroying(
-        fixed_operator(comm, np.zeros((1, 1)), on_each_site([exponents]), Hierarchy("depth", depth=100))
-    ) as operator:
+    with built(comm, np.zeros((1, 1)), [exponents], Hierarchy("depth", depth=100)) as operator:
         assert operator.rows == math.comb(103, 3)
         assert operator.nonzeros == math.comb(103, 3) + 6 * math.comb(102, 3)
         vector, straight = operator.mat.createVecs()
@@ -82,24 +84,20 @@ def test_every_link_is_mutual_at_depth_100(comm):
 def test_the_terminator_drops_rows_whose_rates_cancel(comm):
     undamped = Exponents(np.array([900.0, 400.0]), np.array([100j, -100j]))
     rule = Hierarchy("depth", depth=1, terminator=True)
-    with destroying(fixed_operator(comm, np.zeros((1, 1)), on_each_site([undamped]), rule)) as operator:
+    with built(comm, np.zeros((1, 1)), [undamped], rule) as operator:
         # Only (2, 0) and (0, 2) are eliminated, each adding 2p/(ω − A_rr) at ω = 0.
         assert np.allclose(dense(operator), [[100 - 1800 / 200, 0, 30], [0, -100 + 800 / 200, 20], [30, 20, 0]])
 
 
 def test_the_closure_of_a_fast_mode_is_its_markov_limit(comm):
     fast = Exponents(np.array([50 - 20j]), np.array([1e4 + 3e3j]))
-    with destroying(
-        fixed_operator(comm, np.zeros((1, 1)), on_each_site([fast]), Hierarchy("adaptive", depth=0))
-    ) as operator:
+    with built(comm, np.zeros((1, 1)), [fast], Hierarchy("adaptive", depth=0)) as operator:
         assert dense(operator)[0, 0] == pytest.approx(-1j * fast.prefactors[0] / fast.rates[0], rel=1e-5)
 
 
 def test_shifting_the_sites_changes_the_arrays_that_the_lanczos_kernels_read(comm):
     hamiltonian, exponents, _ = random_model(5)
-    with destroying(
-        fixed_operator(comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", depth=2))
-    ) as operator:
+    with built(comm, hamiltonian, exponents, Hierarchy("depth", depth=2)) as operator:
         before, total = dense(operator), operator.own[2].sum()
         operator.shift_sites(np.array([5.0, 0.0, -7.0]))
         operator.shift_sites(np.array([1.0, 20.0, 300.0]))
@@ -110,10 +108,8 @@ def test_shifting_the_sites_changes_the_arrays_that_the_lanczos_kernels_read(com
 def test_the_scales_of_the_papers_form_make_it_the_symmetric_one(comm):
     hamiltonian, exponents, _ = random_model(2)
     with (
-        destroying(fixed_operator(comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", 3))) as symmetric,
-        destroying(
-            fixed_operator(comm, hamiltonian, on_each_site(exponents), Hierarchy("depth", 3, form="paper"))
-        ) as paper,
+        built(comm, hamiltonian, exponents, Hierarchy("depth", 3)) as symmetric,
+        built(comm, hamiltonian, exponents, Hierarchy("depth", 3, form="paper")) as paper,
     ):
         scales = np.concatenate(comm.allgather(np.exp(paper.log_scales)[paper.members.states()]))
         assert np.allclose(dense(paper) * scales / scales[:, None], dense(symmetric))

@@ -25,9 +25,8 @@ def equal_sites(sites, rates):
 def test_every_rule_lists_what_a_filter_of_all_states_keeps(seed, by_energy, particles, modes, quanta, cut):
     hamiltonian, exponents, listed = random_model(seed, (2, 0, 1, 2))
     size = {"max_energy": 4.5 * min(abs(w) for _, _, w in listed)} if by_energy else {"depth": seed % 5}
-    rule = Hierarchy(
-        "energy" if by_energy else "depth", **size, max_particles=particles, max_modes=modes, max_quanta=quanta
-    )
+    truncation = "energy" if by_energy else "depth"
+    rule = Hierarchy(truncation, **size, max_particles=particles, max_modes=modes, max_quanta=quanta)
 
     def allowed(k):
         occupied = [site for count, (site, _, _) in zip(k, listed, strict=True) if count]

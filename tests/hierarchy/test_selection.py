@@ -21,12 +21,11 @@ def local_model(*arguments):
 
 
 def grown(comm, model, settings, threshold, room, depth=2):
-    """The rows after one growth from a full depth whose rows all have equal weight, and the frontier before it."""
+    """The rows after one growth from a full depth whose rows have equal weights, and the outer scores before it."""
     basis = SiteBasis(model, settings)
     rows = basis.rows_by_rule(comm, Hierarchy("depth", depth=depth))
-    weights = SolutionWeights(
-        np.full((len(rows), BINS), 0.01, np.float32), np.linspace(-50, 50, BINS), np.full(BINS, 3.0), 0.0
-    )
+    values = np.full((len(rows), BINS), 0.01, np.float32)
+    weights = SolutionWeights(values, np.linspace(-50, 50, BINS), np.full(BINS, 3.0), 0.0)
     mask = basis.matrix(comm, rows).mask
     return basis.grown(comm, rows, mask, weights, threshold, room), basis.outer_scores(comm, rows, mask, weights, 0.0)
 
@@ -44,7 +43,7 @@ def test_growth_is_ordered_free_of_repeats_and_the_same_on_one_rank(comm):
 @pytest.mark.parametrize(
     ("counts", "ends"),
     [([1] * 300, False), ([20, 3, 4, 9, 30], False), ([900, 1500, 2600], False), ([9000, 400, 60, 52, 56, 68], True)],
-    ids=["a ladder", "a few rows", "a set that is far too small", "a chain of guesses"],
+    ids=["one slow mode", "a few rows", "a set that is far too small", "a chain of guesses"],
 )
 def test_only_generations_that_swell_after_dying_out_end_a_growth(counts, ends):
     assert not any(_runs_away(counts[:count]) for count in range(1, len(counts)))
@@ -61,9 +60,8 @@ def test_growth_stops_exactly_at_the_room_and_is_spread_evenly(comm):
 
 def test_growth_keeps_to_the_limits_and_reports_what_they_forbid(comm):
     model = local_model(5, (3, 2, 2))
-    rows, outer_scores = grown(
-        comm, model, Hierarchy(max_particles=1, max_modes=2, max_quanta=3), 1e-30, 10**6, depth=1
-    )
+    limited = Hierarchy(max_particles=1, max_modes=2, max_quanta=3)
+    rows, outer_scores = grown(comm, model, limited, 1e-30, 10**6, depth=1)
     found = np.array([k for k, _ in labels(comm, rows, 7)])
     assert len(found) == 3 * (1 + 7 * 3 + (3 + 1 + 1) * 9)
     assert found.max() == 3
