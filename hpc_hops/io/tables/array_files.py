@@ -119,11 +119,11 @@ def json_table(text: str, options: ReadOptions) -> Table:
             captions = _unit_captions(data) or captions
 
     labels, rows, others = _json_rows(data, options.source)
+    width = 0
     if isinstance(rows, list):  # JSON writes NaN as null.
         rows = [[math.nan if x is None else x for x in row] if isinstance(row, list | tuple) else row for row in rows]
-    if labels and not (isinstance(rows, list) and all(np.shape(row) == (len(labels),) for row in rows[:1])):
-        labels = []
-    table = array_table(rows, source, options.columns, labels, allow_nan=True)
+        width = max((len(row) for row in rows if isinstance(row, list)), default=0)
+    table = array_table(rows, source, options.columns, labels if len(labels) == width else (), allow_nan=True)
 
     texts = {key: item for key, item in others.items() if isinstance(item, list) and item and isinstance(item[0], str)}
     warnings = [

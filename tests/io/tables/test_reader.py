@@ -101,6 +101,8 @@ REFUSED = {
     "0.5;1.25\n2.5;3,5\n": "line 2, column 2: '3,5'",
     "1 2\n3 \0\0\0": "line 2: the file is damaged",
     "[[1.5, 2], [3, 4": "not valid JSON",
+    '{"columns": ["a", "b"], "data": [[1, 2], [3, 4, 5], [6, 7]]}': "row 2: other rows have 2 numbers, but this has 3",
+    '{"columns": ["a", "b"], "data": [[1, [2, 3]]]}': r"row 1: \[2, 3\] is not a number",
     "[[1.5, 2], [3, null]]": "row 2, column 2: nan is not a finite number",
 }
 
