@@ -132,7 +132,7 @@ def compare(
     if not len(grid):
         raise InputError(
             f"{name_of(both[0])} covers {own.extent(units.energy)} and {name_of(both[1])} covers "
-            f"{other.extent(units.energy)}, so they share no point{' in the range' if range else ''}. "
+            f"{other.extent(units.energy)}, so they share no point{'' if range is None else ' in the range'}. "
             "If measured data has another axis, name it with data_unit (--data-unit nm)."
         )
     values, exact = own.interpolant()(grid), other.interpolant()(grid)

@@ -32,17 +32,16 @@ MARKER_LOOK = {"markersize": 3, "markeredgecolor": "black", "markeredgewidth": 0
 class Legend:
     """The names and looks of the spectra in `panels`. The first of them have the user's `labels`."""
 
-    def __init__(self, panels: Panels, labels: Sequence[str] | None) -> None:
-        given = [labels] if isinstance(labels, str) else [str(label) for label in labels or ()]
-        if len(given) > len(panels.spectra):
+    def __init__(self, panels: Panels, labels: list[str]) -> None:
+        if len(labels) > len(panels.spectra):
             raise InputError(
-                f"labels: there are {len(given)} for {len(panels.spectra)} results and data sets. Give one for each."
+                f"labels: there are {len(labels)} for {len(panels.spectra)} results and data sets. Give one for each."
             )
         self._panels = panels
         self._results = panels.results
-        self._labelled = len(given)
-        self.title = _scanned_key(self._results) if len(given) < len(self._results) else ""
-        self._names = given + _distinct_names(panels, bare_values=bool(self.title))[len(given) :]
+        self._labelled = len(labels)
+        self.title = _scanned_key(self._results) if len(labels) < len(self._results) else ""
+        self._names = labels + _distinct_names(panels, bare_values=bool(self.title))[len(labels) :]
         self._colours = _colour_scale(self._results)
         self._is_family = family.is_family(self._results)
         self._is_large_family = self._is_family and len(self._results) > MOST_LISTED

@@ -97,6 +97,7 @@ def plot(
     computed = as_results(results)
     if not isinstance(data, list):
         data = [] if data is None else [data]
+    labels = [] if labels is None else [str(label) for label in ([labels] if isinstance(labels, str) else labels)]
     if output is not None:
         style.check_picture(output, input_paths(*computed, *data))
     if convergence and len(computed) > MOST_HISTORIES:

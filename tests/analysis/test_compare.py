@@ -153,6 +153,7 @@ def test_unclear_data_is_refused(tmp_path):
         (([1, 2], [1]), {}, "one length"),
         (result, {"signal": "emission"}, "signal"),
         (result, {"range": (1, 2)}, "share no point"),
+        (result, {"range": np.array([1.0, 2.0])}, "share no point in the range"),
         (result, {"shift": 30.0}, "True or False"),
     ]:
         with pytest.raises(InputError, match=message):

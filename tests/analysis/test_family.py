@@ -60,6 +60,7 @@ def test_numbers_are_sorted_and_each_curve_stays_with_its_value():
 def test_labels_follow_the_given_order_and_the_colours_the_values():
     title, entries, lines = drawn(GLOBBED, labels=["cool", "warm", "cold"])
     assert (title, entries) == ("", ["cool", "warm", "cold"])
+    assert drawn(GLOBBED, labels=np.array([150, 300, 77]))[1] == ["150", "300", "77"]
     np.testing.assert_array_equal(lines[0].get_ydata(), GLOBBED[0].absorption)
     assert luminance(lines[2]) < luminance(lines[0]) < luminance(lines[1])
 
