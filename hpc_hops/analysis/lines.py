@@ -16,7 +16,7 @@ from hpc_hops.io.results.contents import ResultData
 from hpc_hops.model.ranges import checked_range
 from hpc_hops.runtime.storage.filesystem import PathLike
 
-STEADY_PLACE = 0.02  # A shorter record moves a real line by less than this share of its half width plus the resolution.
+STEADY_SHIFT = 0.02  # A shorter record moves a real line by less than this share of its half width plus the resolution.
 STEADY_STRENGTH = 0.1  # It changes the strength of a real line by less than this share.
 LEADING = 2 / 3  # A line with this share of the strength in its neighbourhood is the strong one there.
 POOR_FIT = 0.02  # This share of c(t) may stay unexplained without a warning.
@@ -123,7 +123,7 @@ def _steady_poles(record: Record, method: str) -> tuple[Poles, Reals]:
     moved = distances.min(axis=1)
     nearest = distances == moved[:, None]
     strengths, others = poles.amplitudes[0], check.amplitudes[0]
-    allowed = STEADY_PLACE * (np.abs(poles.energies.imag) + record.resolution)
+    allowed = STEADY_SHIFT * (np.abs(poles.energies.imag) + record.resolution)
 
     def agree(group: np.ndarray, partners: Flags) -> Flags:
         """Whether each pole's group has the strength and the centre of mass of its partners in the shorter record."""

@@ -46,7 +46,7 @@ def draw_baths(job: Job, baths: FittedBaths) -> Figure:
     for panels, (fit, sites) in zip(rows, distinct, strict=True):
         site = channel = sites[0]
         densities = channels.densities[channel]
-        if channel >= channels.sites:  # A general bath is shown on the site that feels it most.
+        if channel >= channels.sites:  # A general bath is shown on the site to which it couples most.
             site = int(channels.operators[channel - channels.sites].strengths.argmax())
         exact, fitted = (_monomer(job, site, parts) for parts in (densities, (fit.as_density(),)))
         _draw_density(panels[0], densities, fit, job.bath.temperature)
@@ -107,12 +107,12 @@ def _draw_correlation(panel: Axes, densities: tuple[Density, ...], fit: Exponent
 
 def _draw_spectrum(panel: Axes, exact: Surrogate, fitted: Surrogate) -> None:
     frequencies = exact.job.spectrum.frequencies
-    right, found = (surrogate.spectra[1][surrogate.readout.lead].real for surrogate in (exact, fitted))
-    height = np.abs(right).max() or 1.0
+    expected, found = (surrogate.spectra[1][surrogate.readout.lead].real for surrogate in (exact, fitted))
+    height = np.abs(expected).max() or 1.0
     marker = "o" if len(frequencies) < 10 else ""
-    panel.plot(frequencies, right / height, label="exact", marker=marker, **EXACT)
+    panel.plot(frequencies, expected / height, label="exact", marker=marker, **EXACT)
     panel.plot(frequencies, found / height, label="fit", marker=marker, color=style.COLOURS[0], linewidth=0.8)
-    difference = (found - right) / height
+    difference = (found - expected) / height
     power = int(np.clip(-np.log10(max(np.abs(difference).max(), 1e-9) / 0.3), 0, len(SUPERSCRIPTS) - 1))
     label = f"difference × 10{SUPERSCRIPTS[power]}"
     panel.plot(frequencies, difference * 10**power, label=label, linewidth=0.8, **style.stroke(1))

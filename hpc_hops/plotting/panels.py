@@ -135,9 +135,8 @@ class Panels:
         emitted = [name for name in self.curves if is_counted(name)]
         if not emitted or not self._scales_emission:
             return 1.0
-        first, name = next(
-            (each, name) for name in ("fluorescence", *emitted) for each in self.results if holds(each, name)
-        )
+        computed = ((each, name) for name in ("fluorescence", *emitted) for each in self.results if holds(each, name))
+        first, name = next(computed)
         target = curve_of(first, "absorption", self.presentation).height if shares_axis else 1.0
         return (target or 1.0) / (curve_of(first, name, self.presentation).height or 1.0)
 

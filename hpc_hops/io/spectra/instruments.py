@@ -94,7 +94,6 @@ def _chirascan_table(text: str, options: ReadOptions) -> Table | None:
         for scan in [scans.mean(axis=0)] if "Repeat" in name + part["dimensions"] else scans:
             columns.append(scan)
             labels.append(f"{name} (mdeg)" if name.startswith("CircularDichroism") else name)
-    table = replace(
-        tables[0], values=np.column_stack(columns), labels=tuple(labels), notes=("the header, up to Data:",)
-    )
+    values = np.column_stack(columns)
+    table = replace(tables[0], values=values, labels=tuple(labels), notes=("the header, up to Data:",))
     return table.columns(choose_columns(options.columns, labels, len(labels), options.source))

@@ -131,12 +131,9 @@ def as_spectrum(
             if has_deviations:
                 deviations = size * kind.propagate_errors(raw, times * _deviations(table))
         valid &= np.isfinite(columns[signal]) | np.isnan(raw)
-        steps = [
-            signal or "values",
-            kind.conversion and f"as {kind.conversion}",
-            "" if size == 1 else f"times {size:g}",
-        ]
-        report.append(f"{', '.join(filter(None, steps))}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
+        converted = f", as {kind.conversion}" if kind.conversion else ""
+        scaled = "" if size == 1 else f", times {size:g}"
+        report.append(f"{signal or 'values'}{converted}{scaled}: first {raw[0]:.8g}, last {raw[-1]:.8g}")
     if not valid.any():
         raise InputError(f"{table.source}: none of its values can be a {listed(quantities.values())}. Set `quantity`.")
     if not valid.all():

@@ -52,9 +52,8 @@ def cif_assemblies(block: Any, structure: Any) -> Assemblies:
     found: Assemblies = {}
     for row in block.find("_pdbx_struct_assembly_gen.", ["assembly_id", "oper_expression", "asym_id_list"]):
         factors = [_listed_operators(part, operators) for part in re.findall(r"[^()]+", "".join(row.str(1).split()))]
-        choices = itertools.islice(
-            itertools.product(*factors or [[]]), MAX_SITES + 1
-        )  # More are over the limit anyway.
+        # One product more than MAX_SITES is enough to show that the assembly is over the limit.
+        choices = itertools.islice(itertools.product(*factors or [[]]), MAX_SITES + 1)
         products = [functools.reduce(_product, choice) for choice in choices]
         found.setdefault(row.str(0), []).append(Generator(re.findall(r"[^\s,]+", row.str(2)), products))
     return found | _noncrystallographic_copies(structure)

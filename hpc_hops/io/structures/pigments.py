@@ -96,7 +96,7 @@ def _names(candidates: Iterable[_Candidate]) -> list[str]:
 
 
 class _Selector:
-    """The steps from a parsed file to its pigments. They leave the file unchanged, so it can serve for many frames."""
+    """The steps from a parsed file to its pigments. They leave the file unchanged."""
 
     def __init__(self, file: StructureFile, selection: Selection) -> None:
         self.file = file
@@ -185,13 +185,13 @@ class _Selector:
 
     def _named_residues(self, candidates: list[_Candidate], contents: str) -> list[_Candidate]:
         """A number or a chain chooses among the pigments, while the name of a residue takes it whatever it is."""
-        directory = ResidueIndex([item.residue for item in candidates])
+        index = ResidueIndex([item.residue for item in candidates])
         taken: set[_Candidate] = set()
         for name in self.selection.residues:
             words = re.findall(r"\w+", name.upper())
             found = [
                 item
-                for item in (candidates[index] for index in directory.find(name))
+                for item in (candidates[site] for site in index.find(name))
                 if item.is_pigment or (item.residue.name in words and (item.ring or item.atoms.has_other_atoms))
             ]
             if not found:

@@ -89,15 +89,15 @@ def site_order(
     as_in_file = list(range(len(residues)))
     if order is not None:
         return sorted(as_in_file, key=lambda site: residues[site].sort_key) if order == "residue" else as_in_file, ""
-    directory = ResidueIndex(residues)
-    by_name = [sorted(directory.find(name)) for name in names]
+    index = ResidueIndex(residues)
+    by_name = [sorted(index.find(name)) for name in names]
     if sorted(by_name) == [[site] for site in as_in_file]:
         return [sites[0] for sites in by_name], ""
-    for index, (before, after) in enumerate(itertools.pairwise(residues)):
+    for site, (before, after) in enumerate(itertools.pairwise(residues)):
         if after.sort_key < before.sort_key:
-            examples = ", ".join(residue.label for residue in residues[max(index - 1, 0) : index + 3])
+            examples = ", ".join(residue.label for residue in residues[max(site - 1, 0) : site + 3])
             return as_in_file, f"{source} lists its residues out of order ({examples}, ...)"
-    by_chain = [sorted(directory.find(f"{chain}/")) for chain in chains]
+    by_chain = [sorted(index.find(f"{chain}/")) for chain in chains]
     for key, matches in (("residues", by_name), ("chains", by_chain)):
         first_sites = [sites[0] for sites in matches if sites]
         if first_sites != sorted(first_sites):

@@ -68,7 +68,7 @@ def find_table(cells: Cells, columns: Columns | None = None, block: int | None =
 def _classify_columns(body: Body, labels: list[str], strict: bool) -> tuple[list[int], list[int]]:
     """Return the columns of numbers, and those that name the rows. The others are empty, or hold remarks.
 
-    `strict` says that the user has not chosen columns, so that the result must be beyond doubt.
+    `strict` says that the user has not chosen columns, so that an unclear column is refused.
     """
     cells, rows = body.cells, len(body.kinds)
     numbers, texts = (body.kinds == NUMBER).sum(axis=0), (body.kinds == TEXT).sum(axis=0)
@@ -182,9 +182,8 @@ def _units_in_cells(body: Body, kept: list[int]) -> Iterator[tuple[int, str]]:
 def _percent_columns(body: Body, kept: list[int]) -> Iterator[tuple[int, str]]:
     if "%" not in body.cells.text or not re.search(r"\d\s?%", body.cells.text):
         return
-    has_sign = np.array(
-        [[word[-1:] == "%" for word in body.words(row)[: body.width]] for row in range(len(body.kinds))]
-    )
+    rows = (body.words(row)[: body.width] for row in range(len(body.kinds)))
+    has_sign = np.array([[word.endswith("%") for word in words] for words in rows])
     for column in np.intersect1d(kept, np.flatnonzero(has_sign.any(axis=0))).tolist():
         if (lacks_sign := np.isfinite(body.values[:, column]) & ~has_sign[:, column]).any():
             raise InputError(f"{body.place(lacks_sign.argmax(), column)}: it lacks the % of other rows. Add it.")
@@ -203,9 +202,10 @@ def _dropped_column_warnings(body: Body, dropped: list[int], first_kept: int, la
         else:
             suspect = one_row and after_numbers and not is_unit(word)
         if suspect:
+            content = f"holds {shown(word)}" if word else "is empty"
             warnings.append(
-                f"{body.place(0, column)} {f'holds {shown(word)}' if word else 'is empty'}, and that column was passed "
-                "over. If it should have numbers, correct it. If not, name the others in `columns`."
+                f"{body.place(0, column)} {content}, and that column was passed over. If it should have numbers, "
+                "correct it. If not, name the others in `columns`."
             )
     return warnings
 

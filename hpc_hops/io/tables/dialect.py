@@ -144,8 +144,8 @@ def _decimal_mark(cells: Sequence[str], delimiter: str, source: str) -> str:
 
 
 def _ambiguous_mark(cell: str, source: str) -> str:
+    fraction, whole = cell.replace(",", "."), re.sub("[.,]", "", cell)
     return (
-        f"{source}: {cell} could be {cell.replace(',', '.')} or {re.sub('[.,]', '', cell)}, with a thousands "
-        "separator. "
+        f"{source}: {cell} could be {fraction} or {whole}, with a thousands separator. "
         'Name the decimal mark with decimal = "," or decimal = "." beside `file`.'
     )

@@ -174,9 +174,8 @@ def _suspect_lines(body: Body, heading: Heading) -> Iterator[int]:
     for row in (*range(body.first), *range(body.end, len(cells.lines))):
         line, kinds, numbers = cells.lines[row], cells.row_kinds(row), cells.row_numbers(row)
         words = _words(cells.line(line))
-        pattern = "".join(
-            "n" if is_numeral(word) or (DATE.match(word) and line in heading.lines) else "w" for word in words
-        )
+        numerals = (is_numeral(word) or (DATE.match(word) and line in heading.lines) for word in words)
+        pattern = "".join("n" if numeral else "w" for numeral in numerals)  # A letter for each number or word.
         resembles_row = "n" in pattern and pattern.count("w") <= len(name) + (pattern.count("n") >= count - 1)
         # Many a title has one number in it, so a single number must also be of the usual size.
         has_row_inside = "n" * count in pattern and (count > 1 or any(np.isclose(numbers, usual, rtol=0.5)))

@@ -44,9 +44,8 @@ def displayed_table(text: str, options: ReadOptions) -> Table:
     if SECTION.search(text, 0, HEAD):
         text = _join_sections(text, options.source)
     factors = list(FACTOR_LINE.finditer(text)) if FACTOR_LINE.search(text, 0, HEAD) else []
-    table = find_table(
-        split_cells(FACTOR_LINE.sub("", text) if factors else text, options), options.columns, options.block
-    )
+    cells = split_cells(FACTOR_LINE.sub("", text) if factors else text, options)
+    table = find_table(cells, options.columns, options.block)
     if options.skip_rows:
         table = table.with_note(f"the first {options.skip_rows} lines, as `skip_rows` says")
     if not factors:

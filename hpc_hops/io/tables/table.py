@@ -49,7 +49,7 @@ class Table:
     corner: str = ""  # The heading above the names.
     captions: tuple[str, ...] = ()  # The titles and comments, which may state a unit.
     notes: tuple[str, ...] = ()  # What was skipped and is plainly not data.
-    warnings: tuple[str, ...] = ()  # Warnings, most of them about what was skipped but could be damaged data.
+    warnings: tuple[str, ...] = ()  # Most of these are about what was skipped but could be damaged data.
     factor: float = 1.0  # A factor that stands before the whole table. It is not yet applied to `values`.
     length_unit: str = ""  # The unit of lengths that the format prescribes, if any.
     is_one_frame: bool = False  # The whole table is one frame of a trajectory. Otherwise `frame` chooses a row.

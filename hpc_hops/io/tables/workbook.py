@@ -70,9 +70,8 @@ def workbook_table(path: Path, options: ReadOptions, is_xls: bool) -> Table:
     hint = "" if options.cells else ' If the sheet holds more than this table, choose it as in cells = "A1:H8".'
     try:
         cells = split_cells(text, options._replace(source=source, delimiter="|", decimal=dialect.decimal))
-        table = find_table(
-            replace(cells, dialect=dialect, first_column=column_span.start), options.columns, options.block
-        )
+        cells = replace(cells, dialect=dialect, first_column=column_span.start)
+        table = find_table(cells, options.columns, options.block)
     except InputError as error:
         raise InputError(f"{error}{hint}") from None
     if options.cells:
@@ -145,9 +144,8 @@ def _open_xlsx(path: Path) -> Workbook:
     require_memory(MEMORY_PER_BYTE * size, f"{path}: reading it", "Save the sheet as CSV")
     # openpyxl gives either the values or the formulas. Given a path, it would insist on the ending .xlsx.
     data = path.read_bytes()
-    values, formulas = (
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (True, False)
-    )
+    values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=False)
 
     def read(name: str) -> Rows:
         for book in (values, formulas):
