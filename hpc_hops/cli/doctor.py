@@ -34,6 +34,14 @@ Verdict = Literal["ok", "warning", "fault"]
 Finding = tuple[Verdict, str]
 
 LAUNCH_SECONDS = 30  # An mpiexec that has not started two ranks by then is taken to hang.
+ESSENTIAL_LIBRARIES = ("numpy", "scipy", "charset_normalizer")  # No job file can be read and run without these.
+OTHER_LIBRARIES = {
+    "matplotlib": "drawing",
+    "gemmi": "reading structures",
+    "openpyxl": "reading Excel workbooks",
+    "xlrd": "reading old Excel workbooks",
+    "tomli_w": "exporting",
+}
 
 
 def add_doctor_arguments(parser: argparse.ArgumentParser) -> None:
@@ -91,9 +99,8 @@ def _try(check: Callable[[], Finding], on_error: Verdict = "fault") -> Finding:
 
 def _check_libraries() -> Finding:
     importlib.import_module("scipy.linalg")
-    versions = [f"{name} {importlib.import_module(name).__version__}" for name in ("numpy", "scipy")]
-    optional = {"matplotlib": "drawing", "gemmi": "reading structures", "openpyxl": "reading Excel workbooks"}
-    for name, purpose in optional.items():
+    versions = [f"{name} {importlib.import_module(name).__version__}" for name in ESSENTIAL_LIBRARIES]
+    for name, purpose in OTHER_LIBRARIES.items():
         try:
             versions.append(f"{name} {importlib.import_module(name).__version__}")
         except ImportError:

@@ -34,6 +34,14 @@ def test_running_under_such_a_launcher_is_a_fault(cli, tmp_path):
     assert (done.returncode, verdicts(done.stdout)["MPI"]) == (1, "fault")
 
 
+@pytest.mark.parametrize(("name", "code", "verdict"), [("charset_normalizer", 1, "fault"), ("tomli_w", 0, "warning")])
+def test_a_missing_library_is_a_fault_only_if_every_job_needs_it(cli, tmp_path, name, code, verdict):
+    (tmp_path / f"{name}.py").write_text(f"raise ImportError('no {name}')\n")
+    done = cli("doctor", cwd=tmp_path)
+    assert (done.returncode, verdicts(done.stdout)["libraries"]) == (code, verdict)
+    assert name in done.stdout
+
+
 def test_a_slepc4py_of_another_series_is_named(cli, tmp_path):
     (tmp_path / "slepc4py.py").write_text("__version__ = '3.7.0'\n")  # The working folder comes first on the path.
     done = cli("doctor", cwd=tmp_path)
