@@ -20,6 +20,7 @@ from hpc_hops.runtime.start import start
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from hpc_hops.arrays import Reals
     from hpc_hops.model.job import Job
     from hpc_hops.workflows.resonances import Resonances
 
@@ -59,10 +60,8 @@ def _add_run_options(parser: ArgumentParser, resume: str) -> None:
 
 
 def _run_keywords(arguments: Namespace) -> dict[str, Any]:
-    verbose = False if arguments.quiet else arguments.verbose or "brief"
-    return options.keywords(arguments, "resume", "max_seconds", "max_memory", "checkpoint_seconds") | {
-        "verbose": verbose
-    }
+    keywords = options.keywords(arguments, "resume", "max_seconds", "max_memory", "checkpoint_seconds")
+    return keywords | {"verbose": False if arguments.quiet else arguments.verbose or "brief"}
 
 
 def add_run_arguments(parser: ArgumentParser, job: str = "a job file, or a result file whose job is run again") -> None:
@@ -80,7 +79,7 @@ def run(arguments: Namespace, comm: MPI.Intracomm) -> str | None:
     from hpc_hops.io.results.summary import summary
 
     job = on_root(comm, lambda: hpc_hops.load_job(arguments.job, arguments.set))
-    output = arguments.output or on_root(comm, lambda: _default_output(Path(arguments.job)))
+    output = arguments.output or on_root(comm, lambda: options.default_output(arguments.job))
     workflow = hpc_hops.fit if arguments.command == "fit" else hpc_hops.run
     result = workflow(job, comm, output=output, **_run_keywords(arguments))
     if comm.rank == 0 and not arguments.quiet:
@@ -89,12 +88,6 @@ def run(arguments: Namespace, comm: MPI.Intracomm) -> str | None:
 
 
 fit = run
-
-
-def _default_output(job: Path) -> Path:
-    """Return the job's name with .h5, or another name if the job is that very result file."""
-    output = Path(f"{job.stem}.h5")
-    return Path(f"{job.stem}-rerun.h5") if output.exists() and output.samefile(job) else output
 
 
 def add_scan_arguments(parser: ArgumentParser) -> None:
@@ -177,13 +170,11 @@ def _print_resonances(job: Job, found: Resonances, list_all: bool) -> None:
     formats = {"position": "#.7g", "fwhm": "#.4g"}
     is_bright = abs(found.strengths["absorption"]) >= BRIGHT_SHARE * (job.aggregate.dipoles**2).sum()
     lines = (list_all | is_bright | (found.electronic >= ELECTRONIC_SHARE) | (found.fwhm < 0)).nonzero()[0]
-    rows = [[*(units.get(name) or SIGNALS.get(name, ABSORPTION).weight_unit(job.units) for name in columns), "share"]]
+    unit_row = [units.get(name) or SIGNALS.get(name, ABSORPTION).weight_unit(job.units) for name in columns]
+    rows = [[*unit_row, "share"]]
     for line in lines:
-        shares = found.sites[line].round(9)  # Sites that are equal by symmetry must not be told apart by rounding.
-        largest = (-shares).argsort(kind="stable")[:LISTED_SITES]
-        sites = [site for site in largest if shares[site] >= min(LISTED_SITE_SHARE, 0.999 * shares.max())]
         cells = [format(values[line], formats.get(name, ".4e")) for name, values in columns.items()]
-        rows.append([*cells, " ".join(f"{site + 1}:{shares[site]:.0%}" for site in sites)])
+        rows.append([*cells, _main_sites(found.sites[line])])
     options.print_table([*columns, "sites"], rows)
     print(
         f"\n{len(found)} resonances of {found.rows:,} rows lie in {found.range[0]:.7g} to {found.range[1]:.7g} "
@@ -191,3 +182,11 @@ def _print_resonances(job: Job, found: Resonances, list_all: bool) -> None:
     )
     if len(lines) < len(found):
         print(f"{len(found) - len(lines)} dark states of the bath are not shown; --all shows them.")
+
+
+def _main_sites(shares: Reals) -> str:
+    """Name the sites with the largest shares of an eigenvector, as in "3:60% 1:25%"."""
+    shares = shares.round(9)  # Sites that are equal by symmetry must not be told apart by rounding.
+    largest = (-shares).argsort(kind="stable")[:LISTED_SITES]
+    least = min(LISTED_SITE_SHARE, 0.999 * shares.max())
+    return " ".join(f"{site + 1}:{shares[site]:.0%}" for site in largest if shares[site] >= least)

@@ -8,6 +8,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 NOT_CONVERGED = 3  # The exit code of a command that has written its best result, but has missed the tolerance.
@@ -38,6 +39,13 @@ def allow_negative_values(parser: ArgumentParser) -> None:
 def keywords(arguments: Namespace, *names: str) -> dict[str, Any]:
     """Return these options as keyword arguments. An option has the same name as its parameter in Python."""
     return {name: getattr(arguments, name) for name in names}
+
+
+def default_output(job: str) -> Path:
+    """Return the job's name with .h5, or another name if the job is that very result file."""
+    stem = Path(job).stem
+    output = Path(f"{stem}.h5")
+    return Path(f"{stem}-rerun.h5") if output.exists() and output.samefile(job) else output
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

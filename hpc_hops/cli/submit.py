@@ -47,9 +47,8 @@ def add_submit_arguments(parser: argparse.ArgumentParser) -> None:
     site.add_argument("-p", "--partition", help="the partition to run in")
     site.add_argument("--module", action="append", default=[], help="a module to load; may be repeated")
     site.add_argument("--mpi", help="srun's MPI plugin, such as pmix or pmi2 (the site's default)")
-    site.add_argument(
-        "--sbatch", action="append", default=[], metavar="NAME[=VALUE]", help="any other option of sbatch"
-    )
+    text = "any other option of sbatch"
+    site.add_argument("--sbatch", action="append", default=[], metavar="NAME[=VALUE]", help=text)
 
 
 def submit(arguments: argparse.Namespace) -> int:
@@ -74,7 +73,7 @@ def submit(arguments: argparse.Namespace) -> int:
         print(remarks, file=sys.stderr)
     print(f"Submitted batch job {number}")
     result = output.with_stem(f"{output.stem}-*") if arguments.scan else output
-    print(f"script {path}\nresult {result}".encode(errors="replace").decode())
+    print(f"script {path}\nresult {result}")
     return 0
 
 
@@ -115,7 +114,7 @@ def _check_job(arguments: argparse.Namespace) -> tuple[Job, Path]:
         from hpc_hops.fitting.setup import setup_of
 
         options.warn(setup_of(job).warnings)
-    output = Path(arguments.output or Path(arguments.job).stem + ".h5")
+    output = Path(arguments.output or options.default_output(arguments.job))
     check_writable(output, [arguments.job])
     check_result_path(output, job)
     return job, output

@@ -52,6 +52,13 @@ def test_mistakes_are_refused_before_the_queue(tmp_path, capsys, words, message)
     assert [file.name for file in tmp_path.iterdir()] == ["my job.toml"]
 
 
+def test_a_result_is_run_again_under_the_name_that_run_would_give(tmp_path, capsys):
+    assert main(["run", "my job.toml", "--quiet"]) == 0
+    assert main(["submit", "my job.h5", "--dry-run"]) == 0
+    command = shlex.split(capsys.readouterr().out.splitlines()[-1])
+    assert command[4:] == ["run", f"{tmp_path}/my job.h5", "-o", f"{tmp_path}/my job-rerun.h5"]
+
+
 def test_the_sites_default_limit_counts_unless_one_is_given(monkeypatch, capsys):
     monkeypatch.setenv("SBATCH_TIMELIMIT", "5")
     for words, limit in (([], "5"), (["-t", "30"], "30")):
