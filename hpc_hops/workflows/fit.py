@@ -39,7 +39,8 @@ def fit(
     """Fit a job to the spectra of its [fit] table. Collective, and with the arguments of `run`.
 
     The result is that of the job at the fitted values, and its `fit` has those and their errors. Check its `status`
-    and read its `warnings`, which say what the data do not fix and whether the model fits them.
+    and read its `warnings`, which say what the data do not fix and whether the model fits them. They are issued
+    as Python warnings only after the work, because they are those of the fitted values and not of the starting ones.
     """
     require_job(job, "fit")
     options = Options(output, resume, max_seconds, max_memory, checkpoint_seconds, verbose)

@@ -89,8 +89,8 @@ def resonances(
 ) -> Resonances:
     """Return every eigenvalue of the job's hierarchy that lies in a range and is narrower than a width.
 
-    The job needs no broadening, and its static disorder is left out. This needs PETSc and SLEPc. The warnings, and
-    the arguments that are not listed here, are those of `run`.
+    The job needs no broadening, and its static disorder is left out. This needs PETSc and SLEPc. The arguments
+    that are not listed here are those of `run`. So are the warnings, but all are issued after the work.
 
     Args:
         range: The positions to search, by default those of the job's frequencies.

@@ -63,8 +63,8 @@ def scan(
     """Run a job for each value of one key, and return the results in the order of the values, on all ranks.
 
     Every value is checked before any is run. If one fails, the others are finished before that is raised. Each
-    result's `scan` has the `key`, the `value` as text, its `number` and its `unit`. The warnings, and the arguments
-    that are not listed here, are those of `run`.
+    result's `scan` has the `key`, the `value` as text, its `number` and its `unit`. The arguments that are not listed
+    here are those of `run`. So are the warnings, but all are issued after the work, and each only once.
 
     Args:
         key: The key to vary, as --set spells it, such as "bath.temperature" or "couplings.1.2".
