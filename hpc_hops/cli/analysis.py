@@ -165,6 +165,7 @@ def _print_errors(found: Comparison, arguments: Namespace) -> None:
     unit = "" if found.unit == "natural" else f" {found.unit}"
     print(f"A = {arguments.spectrum}", f"B = {arguments.reference}", *found.reading, sep="\n")
     print(f"{found.signal} at {found.points} points from {found.range[0]:.6g} to {found.range[1]:.6g}{unit}\n")
+    line = found.zero_phonon_line
     measures = {
         "best shift of A": f"{found.shift:+.5g}{unit}" if arguments.shift else None,
         "best scale of A": f"{found.scale:.5g}" if arguments.scale else None,
@@ -172,9 +173,7 @@ def _print_errors(found: Comparison, arguments: Namespace) -> None:
         "largest error": _number(found.max_error, ".2e"),
         "peak position error": _number(found.position_error, ".3g") + unit if found.peaks else None,
         "peak intensity error": _number(found.intensity_error, ".2e") if found.peaks else None,
-        "zero-phonon shape error": _number(found.zero_phonon_line.shape_error, ".2e")
-        if found.zero_phonon_line
-        else None,
+        "zero-phonon shape error": _number(line.shape_error, ".2e") if line else None,
     }
     print(*(f"{name:25}{text}" for name, text in measures.items() if text), sep="\n")
 
@@ -225,9 +224,8 @@ def lines(arguments: Namespace) -> int:
         options.print_json(document)
     else:
         formats = {"position": "#.7g", "fwhm": "#.4g", "uncertainty": ".0e"}  # All other columns are strengths.
-        unit_row = [
-            units.energy if name in formats else SIGNALS.get(name, ABSORPTION).weight_unit(units) for name in columns
-        ]
+        weight_units = [SIGNALS.get(name, ABSORPTION).weight_unit(units) for name in columns if name not in formats]
+        unit_row = [units.energy] * len(formats) + weight_units
         cells = [[format(value, formats.get(name, ".4e")) for name, value in row.items()] for row in rows]
         options.print_table(list(columns), [unit_row, *cells])
         print(f"\n{len(found)} lines. All steady lines together miss {found.unexplained:.1e} of c(t).")

@@ -117,9 +117,10 @@ class Runtime:
     def pause(self) -> None:
         """Write a checkpoint if one is due, and raise `Stopped` if the run must end."""
         self.dispatch()
-        self.checkpointer.pause(
-            self.comm, lambda: {name: each for state in self.states for name, each in state().items()}
-        )
+        self.checkpointer.pause(self.comm, self._all_states)
+
+    def _all_states(self) -> Arrays:
+        return {name: array for state in self.states for name, array in state().items()}
 
     def monitor(self, label: str) -> Monitor:
         """Return the monitor for a task whose groups of ranks work independently for longer than a time slice."""

@@ -178,9 +178,8 @@ def debian_folders() -> list[str]:
     $PETSC_DIR chooses among several builds. Otherwise the newest with 32-bit indices is taken, to save memory.
     """
     modules = "lib/python3/dist-packages"
-    builds = [
-        path for path in glob("/usr/lib/petscdir/petsc*/*-complex") if os.path.isdir(f"{path}/{modules}/petsc4py")
-    ]
+    installed = glob("/usr/lib/petscdir/petsc*/*-complex")
+    builds = [path for path in installed if os.path.isdir(f"{path}/{modules}/petsc4py")]
     if sys.base_prefix != "/usr" or not builds:
         return []
 

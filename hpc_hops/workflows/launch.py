@@ -102,9 +102,8 @@ def with_checkpoints(
     if place is None:
         yield runtime
         return
-    slice_seconds = min(
-        SLICE_SECONDS, options.checkpoint_seconds / 2, (options.max_seconds or math.inf) / FEWEST_SLICES
-    )
+    time_limit = options.max_seconds or math.inf
+    slice_seconds = min(SLICE_SECONDS, options.checkpoint_seconds / 2, time_limit / FEWEST_SLICES)
     with ExitStack() as stack:
         clock = clock or stack.enter_context(Clock(runtime.comm, options.max_seconds, options.checkpoint_seconds))
         checkpointer = kind(runtime.comm, place, fingerprint, clock, slice_seconds)

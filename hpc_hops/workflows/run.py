@@ -69,7 +69,7 @@ def run(
     ):
         runtime.progress.line(headline(job))
         runtime.progress.warn(known)
-        result = computed(job, (*notes, *remarks), runtime)[1]
+        _, result = computed(job, (*notes, *remarks), runtime)
         runtime.progress.warn(new_warnings(result, known))
         if output is not None:
             write_or_rescue(output, result, world)

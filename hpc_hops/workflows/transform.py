@@ -25,6 +25,8 @@ from hpc_hops.wording import listed
 
 METHODS = ("fourier", *INVERSIONS)
 FROM_RUN = "The original run warned: "
+FLAWED_RUN = "c(t) comes from a run that was not converged, or it grows. The new spectrum shares that error."
+OTHER_WINDOW = "The hierarchy was converged for a wider window or another range. Run the job again to be sure."
 FLAT = 0.05  # What grows or decays by less than this share during the record is undamped, with some noise.
 SLOWEST_DECAY = 0.9  # c(t) is taken to fall at least so in each fifth of the record, which keeps its tail finite.
 CRUDER_STENCIL = STENCIL - 2  # The error of the quadrature is estimated from the rule of the next lower order.
@@ -90,9 +92,7 @@ def transform(
     replaced = max(part.pop("transform", 0.0) for part in inherited.values())
     mended = max(sum(part.values()) for part in inherited.values()) <= job.spectrum.tolerance < 2 * replaced
     if any(map(_grows, records)) or (old.status == "not converged" and not mended):
-        warnings.append(
-            "c(t) comes from a run that was not converged, or it grows. The new spectrum shares that error."
-        )
+        warnings.append(FLAWED_RUN)
         inherited = {name: part or {"run": old.error_estimates.get(name, np.inf)} for name, part in inherited.items()}
     faults = _sum_rule_faults(old, job, spectra)
     missed = bool(warnings) or (bool(faults) and draws_a_spectrum(job))
@@ -100,9 +100,7 @@ def transform(
         parts = {name: inherited[name] | part for name, part in parts.items()}
     warnings += faults
     if old.status != "fixed" and _shows_more(job.spectrum, old.job.spectrum):
-        warnings.append(
-            "The hierarchy was converged for a wider window or another range. Run the job again to be sure."
-        )
+        warnings.append(OTHER_WINDOW)
     lost = [name for name in old.signals if name not in spectra]
     lost += [*(f"sites/{name}" for name in old.sites), *(f"derivatives/{name}" for name in old.derivatives)]
     if lost:

@@ -31,10 +31,8 @@ def test_a_fit_stops_resumes_and_is_taken_by_the_other_commands(cli, job, tmp_pa
         assert main(words) == 0
     assert np.diag(hpc_hops.load_job("dimer-fitted.toml").aggregate.hamiltonian).tolist() == energies.tolist()
     assert main(["export", "dimer.h5", "--fitted", "--unit", "nm", "-o", "curves.csv"]) == 0
-    assert np.allclose(
-        np.loadtxt("curves.csv", delimiter=",", skiprows=1)[:, 1:3],
-        np.loadtxt("measured.csv", delimiter=",", skiprows=1),
-    )
+    curves, measured = (np.loadtxt(name, delimiter=",", skiprows=1) for name in ("curves.csv", "measured.csv"))
+    assert np.allclose(curves[:, 1:3], measured)
     assert main(["export", "dimer.h5", "-o", "dimer.toml"]) == 2 and "never replaced" in capsys.readouterr().err
     figure = hpc_hops.plot("dimer.h5", unit="nm")
     assert len(figure.axes) == 3 and "site_energies.2" in [text.get_text() for text in figure.axes[2].texts]
@@ -47,9 +45,8 @@ def test_check_and_submit_read_the_data_and_refuse_early(job, capsys):
     assert main(["check", "dimer.toml"]) == 0 and "site_energies.2 from 12100" in capsys.readouterr().out
     for more, verb in (([], "fit"), (["--set", "fit="], "run")):
         assert main(["submit", "dimer.toml", "--dry-run", *more]) == 0
-        assert (
-            shlex.split(next(line for line in capsys.readouterr().out.splitlines() if " hpc_hops " in line))[4] == verb
-        )
+        command = next(line for line in capsys.readouterr().out.splitlines() if " hpc_hops " in line)
+        assert shlex.split(command)[4] == verb
     assert main(["submit", "dimer.toml", "--dry-run", "--set", "fit.data.file=lost.csv"]) == 2
     assert "dimer.toml: fit.data: " in capsys.readouterr().err
 
@@ -57,9 +54,8 @@ def test_check_and_submit_read_the_data_and_refuse_early(job, capsys):
 @pytest.mark.parametrize("name", ["double-ring", "tabulated-bath", "vibronic-dimer", "solver-time", "protein"])
 def test_an_exported_job_is_the_same_job(tmp_path, name):
     assert main(["example", name, "-o", str(tmp_path)]) == 0
-    job = hpc_hops.load_job(
-        tmp_path / f"{name}.toml", {"solver.petsc_options": '-a "b\\c"\x7f\n', "spectrum.by_site": True}
-    )
+    changes = {"solver.petsc_options": '-a "b\\c"\x7f\n', "spectrum.by_site": True}
+    job = hpc_hops.load_job(tmp_path / f"{name}.toml", changes)
     zeros = np.zeros(len(job.spectrum.frequencies))
     hpc_hops.export(hpc_hops.Result(job, "odd\n[status]", {"absorption": zeros}, zeros), tmp_path / "again.toml")
     assert fingerprint(hpc_hops.load_job(tmp_path / "again.toml")) == fingerprint(job)
@@ -75,10 +71,8 @@ def test_the_shares_are_stacked_and_exported_by_group(tmp_path):
     corners = np.vstack([area.get_paths()[0].vertices for area in panel.collections])
     places, total = panel.lines[0].get_data()
     assert len(figure.axes) == 3
-    assert np.allclose(
-        [np.ptp(np.append(own := corners[corners[:, 0] == place, 1], 0)) + 2 * min(own.min(), 0) for place in places],
-        total,
-    )
+    stacks = [np.append(corners[corners[:, 0] == place, 1], 0) for place in places]
+    assert np.allclose([stack.max() + stack.min() for stack in stacks], total)
     assert not hpc_hops.plot(result, sites=False).axes[0].collections
     hpc_hops.export(result, tmp_path / "sites.csv", sites=["=cmd()=1"], signals=["cd"])
     headings, *rows = csv.reader((tmp_path / "sites.csv").read_text().splitlines())

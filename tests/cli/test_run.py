@@ -158,12 +158,8 @@ def test_a_solver_that_diverges_ends_all_ranks_with_one_message(cli, folder):
 
 def test_twenty_kills_damage_neither_the_checkpoint_nor_an_earlier_result(cli, folder, exact):
     """Checkpoints follow one another without a pause, so most kills come while one is being written."""
-    assert (
-        cli(
-            "run", "ring.toml", "--set", "hierarchy.depth=1", "--set", "spectrum.lorentzian_fwhm=500", cwd=folder
-        ).returncode
-        == 0
-    )
+    quick = ["--set", "hierarchy.depth=1", "--set", "spectrum.lorentzian_fwhm=500"]
+    assert cli("run", "ring.toml", *quick, cwd=folder).returncode == 0
     earlier, moments = (folder / "ring.h5").read_bytes(), random.Random(5)
     words = ["--set", "spectrum.tolerance=5e-4", "--resume"]
     checkpoint = folder / "ring.h5.checkpoint"

@@ -135,14 +135,8 @@ def test_submit_writes_a_scan_whose_values_stay_text(folder, capsys):
     assert main(["submit", "dimer.toml", "-o", "new", "--dry-run", "--scan", "solver.petsc_options", *values]) == 0
     words = shlex.split(capsys.readouterr().out.splitlines()[-1])
     name = str(folder / "new" / "dimer-petsc_options.h5")
-    assert words[words.index("scan") + 1 :] == [
-        "-o",
-        name,
-        "--",
-        str(folder / "dimer.toml"),
-        "solver.petsc_options",
-        *values,
-    ]
+    expected = ["-o", name, "--", str(folder / "dimer.toml"), "solver.petsc_options", *values]
+    assert words[words.index("scan") + 1 :] == expected
     assert main(["submit", "dimer.toml", "--dry-run", "--scan", "couplings.1.3", "5"]) == 2
     assert main(["submit", "dimer.toml", "--dry-run", "--scan", "couplings.1.2"]) == 2
     assert os.listdir(folder) == ["dimer.toml"]

@@ -153,9 +153,8 @@ def test_a_result_that_arrives_while_another_is_written_is_kept(monkeypatch):
 
 def test_every_checkpoint_that_was_not_resumed_is_kept():
     written = [stop(job_at(temperature)) for temperature in (100, 150, 250, 250)]
-    assert [
-        files()[f"pair.h5.{end}"] for end in ("superseded", "superseded-2", "superseded-3", "checkpoint")
-    ] == written
+    endings = "superseded", "superseded-2", "superseded-3", "checkpoint"
+    assert [files()[f"pair.h5.{ending}"] for ending in endings] == written
     stop(job_at(250), resume=True)
     hpc_hops.run(job_at(250), output="pair.h5", resume=True)
     assert [content for name, content in sorted(files().items()) if name.startswith("pair.h5.")] == written[:3]
@@ -181,7 +180,7 @@ def test_a_run_neither_replaces_nor_removes_the_checkpoint_of_one_beside_it(monk
     ("status", "settings"),
     [("not converged", ["solver.method=time", "solver.t_max=4"]), ("approximate", ["solver.method=excitons"])],
 )
-def test_what_is_derived_from_a_doubtful_result_says_so(status, settings, capsys):
+def test_what_is_derived_from_an_unconverged_or_approximate_result_says_so(status, settings, capsys):
     main(["run", "pair.toml", "-o", "rough.h5", *(f"--set={each}" for each in settings)])
     for words in ("export rough.h5", "export rough.h5 -o rough.toml", "plot rough.h5 -o rough.svg"):
         assert main(words.split()) == 0

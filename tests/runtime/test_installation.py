@@ -33,9 +33,8 @@ def test_threads_that_have_cores_of_their_own_are_welcome():
     assert oversubscription_fault([("a", FOUR, 2), ("a", FOUR, 2), ("b", FOUR, 4)]) is None
     assert oversubscription_fault([("a", frozenset({0, 1}), 2), ("a", frozenset({2, 3}), 2)]) is None
     assert oversubscription_fault([("a", FOUR, 1)] * 9) is None
-    assert "3 ranks with up to 2 BLAS threads each share 4 cores" in oversubscription_fault(
-        [("b", FOUR, 1)] + [("a", FOUR, 2)] * 3
-    )
+    fault = oversubscription_fault([("b", FOUR, 1)] + [("a", FOUR, 2)] * 3)
+    assert "3 ranks with up to 2 BLAS threads each share 4 cores" in fault
 
 
 def test_only_complex_double_precision_will_do():

@@ -27,9 +27,8 @@ def test_each_item_is_assigned_once_and_in_order_whoever_comes_back_when(workloa
     while True:
         for group, chunk in scheduler.assign():
             assert chunk.first == reached[chunk.workload] < chunk.stop <= chunk.first + 24
-            assert (
-                chunk.stop == wanted[chunk.workload] or (chunk.stop - chunk.first) % workloads[chunk.workload][1] == 0
-            )
+            grain = workloads[chunk.workload][1]
+            assert chunk.stop == wanted[chunk.workload] or (chunk.stop - chunk.first) % grain == 0
             reached[chunk.workload] = chunk.stop
             queues[group].append(chunk)
         assert reached == wanted or all(queues[groups >= 64 :])

@@ -22,7 +22,7 @@ pytestmark = pytest.mark.ranks
 CASES = {
     "selection": {},
     "growing depth": {"hierarchy": {"truncation": "depth"}},
-    "fixed sweep": {"hierarchy": {"depth": 4}},
+    "fixed depth": {"hierarchy": {"depth": 4}},
     "frequency": {"hierarchy": {"depth": 3}, "solver": {"method": "frequency"}},
     "selection and time": {"solver": {"method": "time"}},
     "samples": {"hierarchy": {"depth": 2}, "disorder": {"site_fwhm": 60, "samples": 41}},
@@ -120,7 +120,7 @@ def test_a_checkpoint_that_cannot_be_written_ends_only_a_run_that_has_to_stop(co
     assert on_root(comm, lambda: [each.name for each in shared_tmp_path.iterdir()]) == ["result.h5"]
 
 
-def test_a_sweep_goes_on_when_its_start_vectors_are_shared_out_anew(comm, shared_tmp_path):
+def test_shifted_lanczos_goes_on_when_its_start_vectors_are_shared_out_anew(comm, shared_tmp_path):
     def steps():
         with open_checkpoint(f"{path}.checkpoint", fingerprint(jobs[0]), comm) as saved:
             return saved.read("sweep/counts")[0]

@@ -43,11 +43,8 @@ def test_without_parameters_it_gives_the_result_of_run(comm):
         model.evaluate().absorption[:] = 0
         model.evaluate(**elsewhere(model, 0))
         result = model.evaluate()
-    assert (result.status, result.rows, result.error_estimates) == (
-        "converged",
-        expected.rows,
-        expected.error_estimates,
-    )
+    assert result.status == "converged"
+    assert (result.rows, result.error_estimates) == (expected.rows, expected.error_estimates)
     assert all(np.array_equal(result.signals[name], expected.signals[name]) for name in SIGNALS)
 
 
@@ -90,9 +87,8 @@ def test_changed_parameters_claim_no_error_and_the_same_ones_keep_it(comm, share
     comm.Barrier()
     again = hpc_hops.run(hpc_hops.load_job(shared_tmp_path / "changed.h5", ["spectrum.tolerance=1e-3"]), comm)
     assert np.array_equal(again.job.aggregate.dipoles, new["dipoles"])
-    assert (
-        oracles.error(changed.absorption, again.absorption) < 1e-2 < oracles.error(first.absorption, again.absorption)
-    )
+    assert oracles.error(changed.absorption, again.absorption) < 1e-2
+    assert oracles.error(first.absorption, again.absorption) > 1e-2
 
 
 @pytest.mark.parametrize(
@@ -165,9 +161,8 @@ def test_a_refined_model_is_within_its_estimate_of_the_exact_dimer(comm, seed, s
     tables["aggregate"] |= {"hamiltonian": aggregate.hamiltonian, "dipoles": aggregate.dipoles}
     exact, uncertainty = random_aggregates.exact_spectra("dimer", tables)
     assert result.status == "converged"
-    assert all(
-        oracles.error(result.signals[name], exact[name]) < result.error_estimates[name] + uncertainty for name in exact
-    )
+    for name in exact:
+        assert oracles.error(result.signals[name], exact[name]) < result.error_estimates[name] + uncertainty
 
 
 @pytest.mark.parametrize("truncation", ["adaptive", "depth"])
