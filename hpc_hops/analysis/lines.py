@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpc_hops.analysis.conversions import one_of
 from hpc_hops.analysis.inputs import as_result
 from hpc_hops.analysis.poles import Poles
-from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, records_of
+from hpc_hops.analysis.record import INVERSIONS, Record, records_of
 from hpc_hops.arrays import Complexes, Flags, Reals
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import InputError
@@ -84,7 +85,7 @@ def lines(
         InputError: If the result holds no c(t), or if its time step does not resolve the `range`.
     """
     result = as_result(result)
-    method = checked_method(method, INVERSIONS)
+    method = one_of("method", method, INVERSIONS)
     if not 0 <= threshold < 1:
         raise InputError(f"threshold: {threshold} is not a share of the whole strength. Give one from 0 to below 1.")
     (record,) = records_of(result, ["emission" if emission else "absorption"], t_max)

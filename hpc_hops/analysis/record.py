@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpc_hops.analysis.compressive import compressive_sensing
-from hpc_hops.analysis.conversions import one_of
 from hpc_hops.analysis.poles import Poles, harmonic_inversion
 from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.errors import InputError
@@ -132,7 +131,3 @@ def _is_undamped(job: Job, part: ResultData | Emission) -> bool:
         not bath.rates.real.any() and np.allclose(bath.prefactors, np.abs(bath.prefactors), rtol=1e-12, atol=0)
         for bath in dict.fromkeys(part.exponents)
     )
-
-
-def checked_method(method: str, known: tuple[str, ...]) -> str:
-    return one_of("method", method, known)

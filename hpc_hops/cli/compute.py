@@ -104,12 +104,12 @@ def add_scan_arguments(parser: ArgumentParser) -> None:
 
 @_collective
 def scan(arguments: Namespace, comm: MPI.Intracomm) -> str | None:
-    from hpc_hops.io.results.load_job import load_series
+    from hpc_hops.io.results.load_job import load_scan
     from hpc_hops.workflows.launch import Options
     from hpc_hops.workflows.scan import merged_warnings, raise_failures, run_series
 
     settings = Options(arguments.output, **_run_keywords(arguments))
-    series = on_root(comm, lambda: load_series(arguments.job, arguments.set, arguments.key, arguments.values))
+    series = on_root(comm, lambda: load_scan(arguments.job, arguments.set, arguments.key, arguments.values))
     outcomes = run_series(series, comm, settings, arguments.groups, keep_results=False)
     if comm.rank == 0 and not arguments.quiet:
         options.warn(merged_warnings(outcomes))

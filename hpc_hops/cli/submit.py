@@ -15,7 +15,7 @@ from hpc_hops.errors import InputError
 from hpc_hops.io.job.checks import require_broadening
 from hpc_hops.io.job.scan import require_distinct
 from hpc_hops.io.results.earlier import check_result_path
-from hpc_hops.io.results.load_job import load_job, load_series
+from hpc_hops.io.results.load_job import load_job, load_scan
 from hpc_hops.model.job import Job
 from hpc_hops.runtime.memory import parse_size
 from hpc_hops.runtime.storage.filesystem import check_writable
@@ -125,7 +125,7 @@ def _check_scan(arguments: argparse.Namespace) -> tuple[Job, Path]:
     key, *values = arguments.scan
     if not values:
         raise InputError("--scan needs a key and then its values, as in --scan bath.temperature 77 300.")
-    series = load_series(arguments.job, arguments.set, key, values)
+    series = load_scan(arguments.job, arguments.set, key, values)
     require_distinct(series, map(series.job, range(len(series))))
     options.warn(series.base.warnings)
     output = Path(arguments.output or ".")

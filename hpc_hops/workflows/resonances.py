@@ -22,6 +22,7 @@ from hpc_hops.observables.absorption import Absorption
 from hpc_hops.planning.memory import refuse_unpreparable
 from hpc_hops.planning.plan import fit_baths, make_plan
 from hpc_hops.runtime.collective import on_root
+from hpc_hops.runtime.installation import quick_check
 from hpc_hops.runtime.petsc import destroying, require_petsc
 from hpc_hops.runtime.runtime import Runtime
 from hpc_hops.runtime.start import start
@@ -106,6 +107,7 @@ def resonances(
     window = checked_range((frequencies.min(), frequencies.max()) if range is None else range)
     options = Options(max_memory=max_memory, verbose=False)
     world = start(comm)
+    notes = quick_check(world)
     require_petsc("`resonances`", "Without it, spectrum.by_site = true shows which sites make which band.")
     try:
         from slepc4py import SLEPc  # noqa: F401
@@ -117,7 +119,7 @@ def resonances(
         operator, verdict = _converged_operator(on_root(world, lambda: _job_for_refinement(job, window)), runtime)
         with destroying(operator), watching(job.solver.petsc_options, world) as unused:
             found = _search(job, operator, window, max_fwhm, runtime.spare_memory())
-    warnings = (*found.warnings, *unused, *verdict.all_warnings)
+    warnings = (*notes, *found.warnings, *unused, *verdict.all_warnings)
     warn_caller(warnings, verdict.status, world.rank)
     return replace(found, status=verdict.status, warnings=warnings)
 

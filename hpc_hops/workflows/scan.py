@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from hpc_hops.caller import warn_caller
 from hpc_hops.errors import HopsError, InputError, Stopped
 from hpc_hops.io.job.document import fingerprint
-from hpc_hops.io.job.scan import Scan, require_distinct, series_of
+from hpc_hops.io.job.scan import Scan, require_distinct, scan_of
 from hpc_hops.io.results.contents import ScanPoint
 from hpc_hops.io.results.earlier import holds_result_of
 from hpc_hops.io.results.summary import in_brief
@@ -75,7 +75,7 @@ def scan(
     """
     require_job(job, "scan")
     options = Options(output, resume, max_seconds, max_memory, checkpoint_seconds, verbose)
-    series, world = series_of(job, key, values), start(comm)
+    series, world = scan_of(job, key, values), start(comm)
     outcomes = run_series(series, world, options, groups, keep_results=True)
     raise_failures(outcomes)
     for each in outcomes:

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpc_hops.analysis.conversions import one_of
 from hpc_hops.analysis.inputs import as_result
 from hpc_hops.analysis.poles import Poles
-from hpc_hops.analysis.record import INVERSIONS, Record, checked_method, records_of
+from hpc_hops.analysis.record import INVERSIONS, Record, records_of
 from hpc_hops.analysis.sum_rule import absorption_rule, draws_a_spectrum, fluorescence_rule, sum_rule_fault
 from hpc_hops.arrays import Complexes, Reals
 from hpc_hops.caller import warn_caller
@@ -66,7 +67,7 @@ def transform(
         InputError: If the result holds no c(t), or if its time step would alias the frequencies.
     """
     old = Result.of(as_result(result))
-    method = checked_method(method, METHODS)
+    method = one_of("method", method, METHODS)
     records = records_of(old, ["absorption"] if old.emission is None else ["absorption", "emission"], t_max)
     job = with_spectrum(old.job, frequencies=frequencies, lorentzian_fwhm=lorentzian_fwhm, gaussian_fwhm=gaussian_fwhm)
     for record in records:

@@ -11,7 +11,7 @@ from scipy import constants
 
 import hpc_hops
 from hpc_hops.io.job.document import fingerprint
-from hpc_hops.io.results.load_job import load_series
+from hpc_hops.io.results.load_job import load_scan
 from hpc_hops.model.methods import METHODS
 from hpc_hops.model.parameters import Key
 
@@ -155,7 +155,7 @@ def test_a_site_keeps_its_own_moment_when_the_model_is_varied(saved, tmp_path):
     job = hpc_hops.load_job(path)
     changes = {"site_energies.2": 15900, "aggregate.dipoles.2.1": 2.5, "aggregate.positions.3.3": 17}
     jobs = [hpc_hops.load_job(path, {key: value}) for key, value in changes.items()]
-    jobs += [load_series(path, [], key, [str(value), str(value + 1)]).job(1) for key, value in changes.items()]
+    jobs += [load_scan(path, [], key, [str(value), str(value + 1)]).job(1) for key, value in changes.items()]
     jobs.append(Key("aggregate.positions").applied(job, 1.5 * CHIRAL["positions"]))
     with hpc_hops.prepare(job) as model:
         model.evaluate(site_energies=model.site_energies + 50, dipoles=1.2 * model.dipoles).save(tmp_path / "r.h5")

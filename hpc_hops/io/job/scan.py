@@ -76,7 +76,7 @@ class Scan:
         return "degrees" if name in ANGLES else "" if units.natural else unit
 
 
-def series_of(job: Job, key: str, values: Iterable[object]) -> Scan:
+def scan_of(job: Job, key: str, values: Iterable[object]) -> Scan:
     """Return the scan of a job over these values. A value that is text is read as --set reads it."""
     given = checked_values(key, values)
     plain = tuple(parsed(f"key={value}")[1] if isinstance(value, str) else value for value in given)

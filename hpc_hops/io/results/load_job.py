@@ -9,7 +9,7 @@ from typing import Any
 
 from hpc_hops.io.job.load import read_toml, validated
 from hpc_hops.io.job.overrides import Overrides, apply_overrides
-from hpc_hops.io.job.scan import Scan, checked_values, series_of
+from hpc_hops.io.job.scan import Scan, checked_values, scan_of
 from hpc_hops.io.job.section import Origin
 from hpc_hops.io.tables.text import HDF5_SIGNATURE, first_bytes
 from hpc_hops.model.job import Job
@@ -26,11 +26,11 @@ def load_job(path: str | os.PathLike[str], overrides: Overrides = ()) -> Job:
     return _read(Path(path), overrides)
 
 
-def load_series(path: str | os.PathLike[str], overrides: Sequence[str], key: str, values: Sequence[str]) -> Scan:
+def load_scan(path: str | os.PathLike[str], overrides: Sequence[str], key: str, values: Sequence[str]) -> Scan:
     """Return the jobs of a scan, for which the file need not have the key."""
     checked_values(key, values)
     job = _read(Path(path), [*overrides, f"{key}={values[0]}"], keep=True)
-    return series_of(job, key, values)
+    return scan_of(job, key, values)
 
 
 def _read(path: Path, overrides: Overrides, keep: bool = False) -> Job:

@@ -251,7 +251,7 @@ def _check_order(table: Table) -> Iterator[str]:
     merged = table.values[np.argsort(table.values[:, 0], kind="stable")]
     if roughness(merged) > UNLIKE_SCANS * roughness(table.values):
         raise InputError(f"{place}: the axis turns back, and another spectrum begins. Keep one in the file.")
-    yield f"{place}: the axis turns back. Scans of one spectrum were merged. If it is none, check that row."
+    yield f"{place}: the axis turns back. The runs were merged as repeated scans. If they are not, check that row."
 
 
 def _without_gaps(table: Table, meanings: dict[int, Meaning], warnings: list[str]) -> Table:

@@ -161,7 +161,7 @@ class StructureFile:
                 name, chain = line[17:21].strip().upper(), line[21:22].strip()
                 if chain and line[20] != " " and name not in self._residue_names:
                     short = line[17:20].strip().upper()
-                    chains_have_two_letters |= short in AMINO_ACIDS and name != "PHEO"
+                    chains_have_two_letters |= short in AMINO_ACIDS.split() and name != "PHEO"
                     if chains_have_two_letters or short in self._residue_names or not LONG_NAME.fullmatch(name):
                         name, chain = short, line[20:22]
                 if name not in self._skipped_residues:

@@ -12,7 +12,7 @@ from hpc_hops.io.job import schema
 from hpc_hops.io.job.document import fingerprint
 from hpc_hops.io.job.keys import keys_of, parameter_named
 from hpc_hops.io.job.load import overridden, with_spectrum
-from hpc_hops.io.job.scan import series_of
+from hpc_hops.io.job.scan import scan_of
 from hpc_hops.model import geometry
 from hpc_hops.model.formula import key
 from hpc_hops.model.parameters import with_arrays
@@ -168,11 +168,11 @@ def test_a_part_among_several_needs_its_number():
 def test_a_varied_job_is_scanned_as_its_result_file_would_be():
     job = chain()
     job = with_spectrum(named(job, "aggregate.chain.spacing").applied(job, 12), frequencies=[12000], gaussian_fwhm=7)
-    wider = series_of(job, "spectrum.lorentzian_fwhm", [5]).job(0)
+    wider = scan_of(job, "spectrum.lorentzian_fwhm", [5]).job(0)
     assert wider.aggregate.positions[:, 2].tolist() == [0, 12, 24]
     assert wider.spectrum.frequencies.tolist() == [12000] and wider.spectrum.gaussian_fwhm == 7
     with pytest.raises(InputError, match=r"aggregate\.chain cannot be combined"):
-        series_of(job, "aggregate.chain.sites", [5]).job(0)
+        scan_of(job, "aggregate.chain.sites", [5]).job(0)
 
 
 @pytest.mark.parametrize("unit", ["cm-1", "meV"])
