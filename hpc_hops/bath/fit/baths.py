@@ -31,7 +31,6 @@ SIMILAR = 1.1  # Windows whose lengths differ by less than this factor are not w
 WITH_DISORDER = 1.3  # Exponents that take in the disorder may leave so many times the share, since they save one.
 
 ALIKE = 1e-6  # Sites whose σ² over their bath's strength agree to this share can have one fit.
-SLOW = 5.0  # Unless some rate is below this over the window's length, nothing in the bath looks static.
 # The split stays near that in which the slowest exponent has all of σ², or the two parts would be large and cancel.
 RIDGE = 3e-3
 
@@ -182,7 +181,7 @@ def _fits_with_disorder(fitter: Fitter, fits: Sequence[Exponents]) -> tuple[Expo
         if family.operators is not None and not variances.any():
             carriers.append(fit)
             continue
-        if np.ptp(variances) > ALIKE * variances.max() or not np.any(np.abs(fit.rates) * surrogate.window < SLOW):
+        if np.ptp(variances) > ALIKE * variances.max():
             return ()
         depth = misfit.depth + family.factors.max() * variances[0] / misfit.resolution**2 / 2
         both = replace(misfit.without(static_exponent(-variances[0])), depth=depth)
