@@ -81,13 +81,18 @@ def adjoint_solvers(
     shifts = np.diag(job.aggregate.hamiltonian) - plan.model.origin - plan.model.energies
     with ExitStack() as stack, runtime.timings.phase("derivatives"):
         alone, solvers = stack.enter_context(destroying(split(groups.comm, 1))), []
-        for matrix in matrices:
+        for level, matrix in enumerate(matrices):
             if not matrix.symmetric:
                 matrix = plan.recoupled_basis.symmetric().matrix(groups.comm, matrix.members)
             operator = stack.enter_context(destroying(make_operator(groups.comm, matrix, shifts)))
             patience = 2 * PATIENCE * products + LEAST_PATIENCE
             problem = replace(
-                plan.problem(operator, alone), tolerance=aim.error, aim=aim, patience=patience, hints=Hints(counts)
+                plan.problem(operator, alone),
+                tolerance=aim.error,
+                aim=aim,
+                patience=patience,
+                hints=Hints(counts),
+                errors_cancel=level < len(matrices) - 1,
             )
             solvers.append(stack.enter_context(destroying(plan.solvers.adjoint(problem, forms, wanted, memory))))
         yield solvers

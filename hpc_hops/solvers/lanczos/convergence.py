@@ -26,9 +26,8 @@ FINEST = 1e-11  # No smaller error survives the rounding.
 ROUNDING_LIMIT = 1e-8  # Less rounding error than this is accepted, even where the tolerance asks for less still.
 ROUGH = 0.1  # With a larger error, the lines may just not be resolved yet.
 IDLE_GAIN = 30  # A run is idle if tripling its steps has not lowered its error by this factor.
-STEPS_PER_ROW = (
-    10  # Exact arithmetic would end after one step for each row. A hundred rows are added for tiny matrices.
-)
+# Exact arithmetic would end after one step for each row. A hundred rows are added for tiny matrices.
+STEPS_PER_ROW = 10
 MOST_STEPS = 200_000  # A run that needs more has stalled, however many rows there are.
 
 
