@@ -34,7 +34,7 @@ class ThermalModel:
     """The thermal state of a model as far as second order knows it.
 
     Attributes:
-        guide: H − origin − λ as the model was made, with its couplings narrowed by the baths in equilibrium.
+        dressed: H − origin − λ as the model was made, with its couplings narrowed by the baths in equilibrium.
         current: The same for the present H, which differs in a prepared model whose parameters have been changed.
         duration: β, or at T = 0 the time that the spectrum resolves.
         closures: The closure for each ladder term. They are zero in a truncation that is not closed.
@@ -45,7 +45,7 @@ class ThermalModel:
 
     temperature: float
     model: HierarchyModel
-    guide: Reals
+    dressed: Reals
     current: Reals
     reorganizations: Reals
     duration: float
@@ -55,15 +55,15 @@ class ThermalModel:
     level_temperature: float = 0.0
 
     def excitons(self, shifts: Reals, current: bool = False) -> tuple[Reals, Reals]:
-        """Return the levels and states of the guide, or of the `current` H, in a sample with these shifts."""
-        hamiltonian = self.current if current else self.guide
-        if shifts.any() or not np.allclose(hamiltonian, self.guide, rtol=0, atol=DEGENERATE * self.model.scale):
+        """Return the levels and states of the `dressed` H, or the `current` one, in a sample with these shifts."""
+        hamiltonian = self.current if current else self.dressed
+        if shifts.any() or not np.allclose(hamiltonian, self.dressed, rtol=0, atol=DEGENERATE * self.model.scale):
             return np.linalg.eigh(with_shifts(hamiltonian, shifts, self.model.pairs))
         return self._unshifted
 
     @cached_property
     def _unshifted(self) -> tuple[Reals, Reals]:
-        return np.linalg.eigh(self.guide)
+        return np.linalg.eigh(self.dressed)
 
     @cached_property
     def memory(self) -> float:
@@ -77,7 +77,7 @@ class ThermalModel:
     @cached_property
     def exciton_range(self) -> float:
         """About the highest energy that the excitation can have without any quanta."""
-        above_lowest = self.guide - np.diag(self.guide).min() * np.eye(len(self.guide))
+        above_lowest = self.dressed - np.diag(self.dressed).min() * np.eye(len(self.dressed))
         return float(np.abs(above_lowest).sum(axis=1).max() + np.abs(self.reorganizations).max() + 1 / self.duration)
 
 
@@ -91,7 +91,7 @@ def make_thermal_model(
     closed: bool,
 ) -> ThermalModel:
     """`width` is that of the broadenings and the disorder. K is averaged over the samples in `typical_shifts`."""
-    guide = model.couplings + np.diag(model.energies - reorganizations)
+    relaxed = model.couplings + np.diag(model.energies - reorganizations)
     current = hamiltonian - np.diag(model.origin + reorganizations)
     slowest = np.abs(model.rates).min(initial=model.scale)
     duration = 1 / (temperature or width + slowest)
@@ -101,7 +101,7 @@ def make_thermal_model(
     first = min(FIRST_PANEL / max(np.abs(model.rates).max(initial=0), model.scale), beta / 8)
     half = np.append(0.0, np.geomspace(first, beta / 2, math.ceil(math.log(beta / first, PANEL_RATIO))))
     middles, widths = (half[1:] + half[:-1]) / 2, np.diff(half)
-    samples = (with_shifts(guide, shifts, model.pairs) for shifts in typical_shifts)
+    samples = (with_shifts(relaxed, shifts, model.pairs) for shifts in typical_shifts)
     returns = _return_probabilities(samples, middles, beta)
     escapes = 1 / np.maximum(returns @ np.diff(np.minimum(half, duration / 2)), first)
 
@@ -124,7 +124,7 @@ def make_thermal_model(
     return ThermalModel(
         temperature=temperature,
         model=model,
-        guide=guide * narrowing,
+        dressed=relaxed * narrowing,
         current=current * narrowing,
         reorganizations=reorganizations,
         duration=duration,

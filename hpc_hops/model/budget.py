@@ -68,6 +68,12 @@ TRUNCATION = Source(
 # These are the rows that the job's limits forbid. If their error does not fit in, the result has no estimate.
 LIMITS = Source("limits", 0.0, SOLVER.advice)
 
+
+def source_label(name: str) -> str:
+    """Return the words for a source of error, in a summary or a plot."""
+    return "imaginary time" if name == IMAGINARY_TIME.name else name
+
+
 SOURCES = {
     source.name: source
     for source in (BATH, SOLVER, TRANSFORM, WINDOW, DISORDER, IMAGINARY_TIME, PARTITION, TRUNCATION, LIMITS)

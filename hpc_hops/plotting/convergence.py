@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpc_hops.io.results.contents import ResultData
+from hpc_hops.model.budget import source_label
 from hpc_hops.model.signals import SIGNALS
 from hpc_hops.plotting import style
 
@@ -90,7 +91,7 @@ def _draw_error_parts(panel: Axes, result: ResultData) -> None:
         panel.barh(places, ends - low, height, left=low, color=style.colour(number))
     panel.axvline(tolerance, **TOLERANCE_LINE)
     panel.set(xscale="log", xlim=(low, high), xlabel="Part of the error")
-    panel.set_yticks(range(len(sources)), sources, parse_math=False)
+    panel.set_yticks(range(len(sources)), [source_label(source) for source in sources], parse_math=False)
     panel.tick_params(axis="y", length=0)
     panel.tick_params(which="minor", labelbottom=False)
     panel.invert_yaxis()

@@ -122,24 +122,24 @@ class BalancedMisfit(Misfit):
         partners = np.hstack([real_times[len(rates) :] * factors, partners])
         return np.concatenate([own + partners, 1j * (own - partners)]).view(float).T
 
-    def rows(self, exponents: Exponents) -> Reals:
-        return np.concatenate([super().rows(exponents), self._thermal_rows(exponents).view(float)])
+    def values(self, exponents: Exponents) -> Reals:
+        return np.concatenate([super().values(exponents), self._thermal_sum(exponents).view(float)])
 
     def unseen_size(self, exponents: Exponents) -> float:
         """The surrogate shows only the residuals of real times, and the Stokes shift."""
-        misses = self._thermal_rows(exponents) - self.target.view(complex)[len(self.weights) :]
+        misses = self._thermal_sum(exponents) - self.target.view(complex)[len(self.weights) :]
         return float(np.linalg.norm(misses[1:]))
 
     def for_bath(self, exact: Exponents, reorganization: float, temperature: float) -> Self:
-        return replace(self, temperature=temperature).with_target(super().rows(exact), exact, reorganization)
+        return replace(self, temperature=temperature).with_target(super().values(exact), exact, reorganization)
 
     def with_target(self, real_times: Reals, exact: Exponents, reorganization: float) -> Self:
-        """Return the misfit for a bath that has these rows at `real_times`."""
-        thermal = self._thermal_rows(exact)
+        """Return the misfit for a bath that has these values at `real_times`."""
+        thermal = self._thermal_sum(exact)
         thermal[:2] = self.thermal_weights[:2] * reorganization
         return replace(self, target=np.concatenate([real_times, thermal.view(float)]))
 
-    def _thermal_rows(self, exponents: Exponents) -> Complexes:
+    def _thermal_sum(self, exponents: Exponents) -> Complexes:
         total = np.zeros(len(self.thermal_weights), complex)
         for prefactors, rates in halves_of(exponents).blocks():
             own, partners = self._thermal_values(rates)

@@ -1,7 +1,7 @@
 """A least-squares model of the spectral error that one family's exponents cause, which is linear in their prefactors.
 
-Its rows are δg(t) weighted by the monomers' |c(t)|, and δα̂(s) at the distances between the job's frequencies and the
-exciton levels, weighted by how much each moves the signals. No error can cancel another here. The rows guide a fit,
+Its residuals are δg(t) weighted by the monomers' |c(t)|, and δα̂(s) at the distances between the job's frequencies and
+the exciton levels, weighted by how much each moves the signals. No error can cancel another here. They guide a fit,
 and the surrogate, which they only sample, judges it.
 """
 
@@ -18,12 +18,12 @@ from hpc_hops.bath.balance import SERIES
 from hpc_hops.bath.surrogate.spectra import HORIZON, Surrogate
 from hpc_hops.model.exponents import Exponents
 
-ROWS = 24  # So many rows for each digit of accuracy are several for every exponent that the digit will take.
-ROWS_PER_PEAK = 12  # Each peak of J adds so many rows, since it may need exponents of its own.
-MOST_ROWS = 160  # Beyond so many for each digit, the peaks merge and need no more.
+SAMPLES = 24  # So many samples for each digit of accuracy are several for every exponent that the digit will take.
+SAMPLES_PER_PEAK = 12  # Each peak of J adds so many samples, since it may need exponents of its own.
+MOST_SAMPLES = 160  # Beyond so many for each digit, the peaks merge and need no more.
 MOST_FREQUENCIES = 512  # So many of the job's frequencies suffice to sample the gaps.
 EVEN_SHARE = 0.2  # This share of the weight ignores the sites' brightness, since a dark site acts on the bright ones.
-FLATTENING = 0.25  # Rows are sampled by this power of their weight, so that the light ones are not missed altogether.
+FLATTENING = 0.25  # Samples are drawn by this power of their weight, so that light ones are not missed altogether.
 FAINT = 4.0  # The width of an exciton is measured where its −ln|c(t)| passes this.
 ROUNDING = 1e-11  # The relative accuracy of the exact α.
 NUDGE = 1e-6  # The relative step of a difference quotient by a rate.
@@ -33,7 +33,7 @@ NUDGE = 1e-6  # The relative step of a difference quotient by a rate.
 class Misfit:
     """‖columns(w) (Re p, Im p) − target‖ is roughly the relative error of the spectrum.
 
-    The rows are g at `times` and then α̂ at `points`, each times its entry of `weights`, with the real and imaginary
+    The values are g at `times` and then α̂ at `points`, each times its entry of `weights`, with the real and imaginary
     parts in turn. Rates that are closer than `resolution` are hard to tell apart in the spectrum, and nothing beyond
     `reach` shows in it. `depth` is about the number of quanta that a bath of this strength excites, and at least 1.
     """
@@ -57,7 +57,7 @@ class Misfit:
         return np.concatenate([values, 1j * values]).view(float).T
 
     def slopes(self, terms: Exponents, columns: Reals, moves: Complexes) -> Reals:
-        """Return the derivatives of the rows along `moves` of the rates (directions × terms), one column for each.
+        """Return the derivatives of the values along `moves` of the rates (directions × terms), one column for each.
 
         `columns` are those of the `terms`. A move of w acts on the derivative by Re w as a factor on p does.
         """
@@ -66,29 +66,29 @@ class Misfit:
         factors = (terms.prefactors * moves / nudges)[..., None]
         return np.asarray(factors.real * real + factors.imag * imaginary).reshape(moves.size, -1).T
 
-    def rows(self, exponents: Exponents) -> Reals:
+    def values(self, exponents: Exponents) -> Reals:
         total = np.zeros(len(self.weights), complex)
         for prefactors, rates in exponents.blocks():
             total += prefactors @ self._real_time_values(rates)
         return total.view(float)
 
     def size(self, exponents: Exponents) -> float:
-        return float(np.linalg.norm(self.rows(exponents) - self.target))
+        return float(np.linalg.norm(self.values(exponents) - self.target))
 
     def unseen_size(self, exponents: Exponents) -> float:
-        """Return the size of those rows whose effect no surrogate spectrum shows."""
+        """Return the size of those residuals whose effect no surrogate spectrum shows."""
         return 0.0
 
     def without(self, exponents: Exponents) -> Self:
         """Return the misfit of what is left to fit beside these exponents."""
-        return replace(self, target=self.target - self.rows(exponents))
+        return replace(self, target=self.target - self.values(exponents))
 
     def for_bath(self, exact: Exponents, reorganization: float, temperature: float) -> Self:
-        """Return the same rows for another bath, which is much like this one."""
-        return replace(self, target=self.rows(exact))
+        """Return the same model for another bath, which is much like this one."""
+        return replace(self, target=self.values(exact))
 
     def _real_time_values(self, rates: Complexes) -> Complexes:
-        """Return the weighted g and α̂ of exp(−wt), as rates × complex rows."""
+        """Return the weighted g and α̂ of exp(−wt), as rates × samples."""
         values = np.empty((len(rates), len(self.weights)), complex)
         times, count = self.times, len(self.times)
         sizes = np.abs(rates)
@@ -107,16 +107,16 @@ def misfit_of(surrogate: Surrogate, index: int, share: float) -> Misfit:
     """Build the model for the family with this index, fine enough for an error of `share`."""
     family, shape = surrogate.families[index], surrogate.shapes[index]
     digits = max(-math.log10(4 * share), 2.0)
-    rows = round(digits * min(ROWS + ROWS_PER_PEAK * family.peaks, MOST_ROWS))
-    steps, time_weights, resolution = _time_rows(surrogate, index, rows, share)
-    points, point_weights = _gap_rows(surrogate, index, rows)
+    count = round(digits * min(SAMPLES + SAMPLES_PER_PEAK * family.peaks, MOST_SAMPLES))
+    steps, time_weights, resolution = _sample_times(surrogate, index, count, share)
+    points, point_weights = _sample_gaps(surrogate, index, count)
     weights = np.concatenate([time_weights, point_weights])
     target = weights * np.concatenate([shape[steps], surrogate.exact[index].laplace(points)])
     depth = 1 + float(family.factors.max() * shape.real[surrogate.times * resolution <= 1].max())
     return Misfit(surrogate.times[steps], points, weights, target.view(float), resolution, surrogate.reach, depth)
 
 
-def _time_rows(surrogate: Surrogate, index: int, rows: int, share: float) -> tuple[Indices, Reals, float]:
+def _sample_times(surrogate: Surrogate, index: int, count: int, share: float) -> tuple[Indices, Reals, float]:
     """Choose time steps and their weights, and find the resolution of the spectrum."""
     family, monomers = surrogate.families[index], surrogate.monomers
     strengths = monomers.strengths[surrogate.readout.lead]
@@ -131,11 +131,11 @@ def _time_rows(surrogate: Surrogate, index: int, rows: int, share: float) -> tup
     measure = 1 / np.arange(2, surrogate.count + 1)
     if family.peaks:
         measure = np.maximum(measure, np.sqrt(measure) / 4)
-    chosen, weights = _sample(envelope[1:] ** 2 * measure, envelope[1:] ** FLATTENING * measure, rows)
+    chosen, weights = _sample(envelope[1:] ** 2 * measure, envelope[1:] ** FLATTENING * measure, count)
     return chosen + 1, np.sqrt(weights), float(resolution)
 
 
-def _gap_rows(surrogate: Surrogate, index: int, rows: int) -> tuple[Complexes, Reals]:
+def _sample_gaps(surrogate: Surrogate, index: int, count: int) -> tuple[Complexes, Reals]:
     """Choose points for α̂ and their weights.
 
     They follow from δS(ω) ≈ Σ_kl strength_k G_k(ω)² Σ_n u_nk² u_nl² δα̂(Γ_l − i(ω − E_l)), with Lorentzians for G_k.
@@ -159,7 +159,7 @@ def _gap_rows(surrogate: Surrogate, index: int, rows: int) -> tuple[Complexes, R
     points = (distances.real.clip(HORIZON / times[-1] if family.tabulated else 0) + 1j * distances.imag).ravel()
     order = np.argsort(points.imag, kind="stable")
     effects = effects.ravel()[order]
-    chosen, weights = _sample(effects, effects**FLATTENING, rows)
+    chosen, weights = _sample(effects, effects**FLATTENING, count)
     return points[order[chosen]], np.sqrt(weights * effects.sum())
 
 

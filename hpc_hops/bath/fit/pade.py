@@ -268,7 +268,7 @@ class PeakModel:
         return terms
 
     def _columns(self, parameters: Reals) -> Reals:
-        """Return the rows of each peak at height 1."""
+        """Return the values of each peak at height 1."""
         terms = self._terms(parameters, np.ones(len(parameters) // 2))
         own, thermal = (np.array(values) for values in zip(*map(self._coth.residues, terms), strict=True))
         columns = self._misfit.columns(np.concatenate([term.rates for term in terms])).T.reshape(2, *own.shape, -1)

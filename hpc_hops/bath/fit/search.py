@@ -36,7 +36,7 @@ FIRST_PENALTY = 10  # Before any load is known, a quantum costs as much as the e
 MOST_STEPS = 60  # One descent takes no more, since the next term brings another.
 SETTLED = 0.005  # Two steps in a row that lower the cost, a logarithm, by less than this end a descent.
 PROGRESS = 0.9  # A longer fit counts as better only if its error falls by this factor.
-ROWS_PER_EXPONENT = 3  # With fewer rows of the misfit for each term, a fit would follow the samples and not the bath.
+SAMPLES_PER_EXPONENT = 3  # With fewer samples for each term, a fit would follow them and not the bath.
 DEPENDENT = 1e-8  # A seed or a term that adds less than this share of its column counts as present already.
 FINEST_COMB = 400  # The finest comb of seeds has teeth of this part of its range, which bounds their number.
 
@@ -84,7 +84,7 @@ class Search:
         seeds = Seeds(self.misfit, self.constraint, peaks)
         rates: Complexes = np.zeros(0, complex)
         misfit, load = float(np.linalg.norm(search.misfit.target)), self.constraint.base_load + SMALL
-        while len(rates) < min(most, len(self.misfit.weights) // ROWS_PER_EXPONENT) and misfit > self.misfit.noise:
+        while len(rates) < min(most, len(self.misfit.weights) // SAMPLES_PER_EXPONENT) and misfit > self.misfit.noise:
             starts = seeds.most_promising(rates, search.misfit.target)
             candidates = [search.optimized(np.append(rates, start), misfit) for start in starts]
             gains = search._cost(misfit, load) - np.array([candidate.cost for candidate in candidates])
@@ -190,7 +190,7 @@ class Seeds:
         self._rates = constraint.seeds(_seed_rates(misfit, peaks), misfit)
         real = self._rates.imag == 0
         self._kinds = [np.flatnonzero(kind) for kind in (real, ~real) if kind.any()]
-        # The axes are: Re or Im p, seed, row.
+        # The axes are: Re or Im p, seed, residual.
         self._columns = misfit.columns(self._rates).T.reshape(2, len(self._rates), -1)
         self._columns /= np.sqrt(np.einsum("asr,asr->s", self._columns, self._columns))[:, None] + SMALL
         self._gram = np.einsum("asr,bsr->sab", self._columns, self._columns) + DEPENDENT * np.eye(2)

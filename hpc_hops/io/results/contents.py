@@ -95,7 +95,8 @@ class ResultData:
         timings: The wall time of each phase, and the "total", in seconds.
         counts: Other costs, such as the matrix "products" and the "samples" of the disorder.
         warnings: What speaks against the job or the result. They include the reason if it is not converged.
-        residuals: The residuals of the linear systems, if the solver has any.
+        residuals: The residuals of the absorption's linear systems, if the solver has any. Under a window in time they
+            stay large even when the spectrum has converged.
         time: The times of `correlation`, as inverse energies. For fs, divide by `job.units.femtosecond`.
         correlation: c(t) from the solver "time", with a row for each signal of absorption and without broadening. A
             signal is Re ∫₀^∞ exp(i(ω − origin)t) c(t) dt. Magnetic dipoles add a last row, whose transform over ω is

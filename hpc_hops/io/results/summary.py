@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from hpc_hops.io.results.contents import ResultData
 from hpc_hops.io.results.fitted import Fitted
+from hpc_hops.model.budget import source_label
 from hpc_hops.model.job import Job
 from hpc_hops.model.methods import EXCITONS
 from hpc_hops.model.signals import FLUORESCENCE, SIGNALS
@@ -35,7 +36,8 @@ def summary(result: ResultData) -> list[str]:
         words += [f"{label} {text}" for label, text in _approximations(result.job, emission.counts).items()]
         remarks["emission"] = "; ".join(words)
     for name, estimate in (result.error_estimates | result.other_estimates).items():
-        parts = [f"{source} {error:.1e}" for source, error in result.error_parts.get(name, {}).items() if error]
+        errors = result.error_parts.get(name, {})
+        parts = [f"{source_label(source)} {error:.1e}" for source, error in errors.items() if error]
         label = name.removeprefix("emission/").replace("sites/", "site shares of ").replace("_", " ")
         remarks[label] = f"error below {estimate:.1e}" + (f" ({', '.join(parts)})" if parts else "")
     width = max(map(len, remarks), default=0)
@@ -58,12 +60,13 @@ def _approximations(job: Job, counts: dict[str, float]) -> dict[str, str]:
     remarks = {}
     levels = [(counts[f"samples_{n}"], counts[f"rows_{n}"]) for n in range(len(counts)) if f"rows_{n}" in counts]
     if levels:
-        each = [f"{n:,.0f} samples with " + (f"{rows:,.0f} rows" if rows else "Redfield theory") for n, rows in levels]
-        remarks["disorder"] = f"averaged over {listed(each, 'and')}"
+        each = [f"{n:,.0f} samples " + (f"on {rows:,.0f} rows" if rows else "of Redfield theory") for n, rows in levels]
+        corrections = f", with corrections from {listed(each[1:], 'and')}" if each[1:] else ""
+        remarks["disorder"] = f"averaged over {each[0]}{corrections}"
     elif job.disorder is not None and "samples" in counts:
         remarks["disorder"] = f"averaged over {counts['samples']:,.0f} samples"
     elif job.disorder is not None:
-        remarks["disorder"] = "averaged as a " + ("frozen bath mode" if job.aggregate.sites > 1 else "Gaussian")
+        remarks["disorder"] = "averaged as " + ("an exponent of the bath" if job.aggregate.sites > 1 else "a Gaussian")
     if "window" in counts:
         remarks["dynamics"] = f"followed for {job.units.duration(counts['window'] * job.units.femtosecond)}"
     return remarks

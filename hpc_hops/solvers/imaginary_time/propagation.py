@@ -16,7 +16,7 @@ from hpc_hops.runtime.task import UNFINISHED, Arrays, Saved, Slab
 from hpc_hops.solvers.batch import BATCH_SIZE, unpack_batch
 from hpc_hops.solvers.imaginary_time.state import RowWeights, State, ThermalProblem
 from hpc_hops.solvers.imaginary_time.stepper import Stepper
-from hpc_hops.solvers.imaginary_time.trace import DEVIATIONS, ControlVariate, Trials, choose_trials, without_baths
+from hpc_hops.solvers.imaginary_time.trace import DEVIATIONS, ControlVariate, TrialVectors, choose_trials, without_baths
 from hpc_hops.solvers.sources import Sources
 
 FEWEST_TRIALS = 5  # The ten products of so many trial vectors give the error of Z to about a quarter.
@@ -36,7 +36,7 @@ class Sample:
 
     shifts: Reals
     lowest: float
-    trials: Trials
+    trials: TrialVectors
     vectors: Reals
 
 
@@ -58,7 +58,7 @@ class Propagation:
         self.states: list[State[Sources]] = []
         self._begin(0 if self._control else int(problem.hints.counts.get("cooled_vectors", 0)))
 
-    def _begin(self, count: int, saved_trials: Trials | None = None) -> None:
+    def _begin(self, count: int, saved_trials: TrialVectors | None = None) -> None:
         """Begin anew, with at least `count` vectors for each sample, but no more than there are sites."""
         rows, sites = self._problem.operator.local_rows, self._thermal.model.sites
         self.vectors = min(max(BATCH_SIZE * math.ceil(count / BATCH_SIZE), self._fewest), sites)
@@ -139,7 +139,9 @@ class Propagation:
     def restore(self, saved: Saved) -> None:
         stepper, first = self._stepper, self._problem.operator.first_row
         vectors, done, running, stepper.time, stepper.step = saved.read("imaginary_time/counts").tolist()
-        self._begin(int(vectors), Trials(saved.read("imaginary_time/trials"), saved.read("imaginary_time/variances")))
+        self._begin(
+            int(vectors), TrialVectors(saved.read("imaginary_time/trials"), saved.read("imaginary_time/variances"))
+        )
         self._done, self._running = int(done), bool(running)
         self._logarithms, self._errors = saved.read("imaginary_time/logarithms_and_errors")
         self._log_decays = saved.read("imaginary_time/log_decays")
@@ -224,7 +226,7 @@ class Propagation:
         missed = populations - (seen / total).real
         return ControlVariate(abs(partition / total), missed, self._pair_products(vectors, few, total))
 
-    def _pair_products(self, vectors: Complexes, trials: Trials, partition: complex) -> Reals:
+    def _pair_products(self, vectors: Complexes, trials: TrialVectors, partition: complex) -> Reals:
         """Return the product of each of the trials' pairs on each site, over Z."""
         sums = np.array([self._problem.summed_by_site(vectors[a] * vectors[b]) for a, b in trials.pairs])
         return np.asarray((sums / partition).real)

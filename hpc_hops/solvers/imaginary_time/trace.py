@@ -37,7 +37,7 @@ class ControlVariate:
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
+class TrialVectors:
     """The trial `vectors` over the sites, and up to a factor the `variances` expected of the product of each two.
 
     The diagonal has the variance of the error of each one's square. A *complete* set of N vectors is the excitons.
@@ -74,11 +74,11 @@ class Trials:
         return float(SUMMED_DEVIATIONS * deviations.sum() + DEVIATIONS * np.linalg.norm(deviations))
 
 
-def choose_trials(thermal: ThermalModel, shifts: Reals, count: int) -> tuple[Trials, float]:
+def choose_trials(thermal: ThermalModel, shifts: Reals, count: int) -> tuple[TrialVectors, float]:
     """Return `count` trial vectors for a sample, and the energy of its lowest exciton."""
     levels, states = thermal.excitons(shifts)
     if count >= len(levels):
-        return Trials(np.ascontiguousarray(states.T), np.zeros(states.shape)), levels[0]
+        return TrialVectors(np.ascontiguousarray(states.T), np.zeros(states.shape)), levels[0]
     overlaps = (states**2).T @ states**2 + STRAY_OVERLAP / len(levels)
     weights = boltzmann(levels, thermal.temperature + ORDER_ERROR * np.abs(thermal.reorganizations).max())
     weights = weights + ORDER_ERROR * overlaps @ weights
@@ -91,10 +91,10 @@ def choose_trials(thermal: ThermalModel, shifts: Reals, count: int) -> tuple[Tri
         costs[group] += pairs[exciton]
     # Each sample has signs of its own, which stay as the disorder widens.
     signs = np.random.default_rng(zlib.crc32(np.sign(shifts).tobytes())).choice([-1.0, 1.0], len(levels))
-    return Trials((members * signs) @ states.T, costs @ members.T), levels[0]
+    return TrialVectors((members * signs) @ states.T, costs @ members.T), levels[0]
 
 
-def without_baths(thermal: ThermalModel, shifts: Reals, trials: Trials) -> ControlVariate:
+def without_baths(thermal: ThermalModel, shifts: Reals, trials: TrialVectors) -> ControlVariate:
     if trials.complete:
         return ControlVariate()
     levels, states = thermal.excitons(shifts, current=True)

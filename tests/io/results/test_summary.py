@@ -30,7 +30,7 @@ def test_every_estimate_has_a_line_of_its_own():
 def test_the_levels_of_the_sampling_are_named():
     result = load_result(RELEASED / "multilevel.h5")
     counts = {"samples_0": 4096, "rows_0": 0, "samples_1": 64, "rows_1": 1200}
-    expected = "disorder averaged over 4,096 samples with Redfield theory and 64 samples with 1,200 rows"
+    expected = "disorder averaged over 4,096 samples of Redfield theory, with corrections from 64 samples on 1,200 rows"
     assert expected in words_of(replace(result, counts=counts))
 
 
