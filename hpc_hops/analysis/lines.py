@@ -75,7 +75,7 @@ def lines(
         range: The two frequencies between which lines are listed.
         t_max: The time in fs up to which c(t) is used. A shorter record is quicker.
         threshold: A line is left out if in every signal it has less than this share of the largest |c(t)|.
-        emission: Whether to list the lines of the fluorescence and CPL instead. Their strengths include the
+        emission: Whether to list the lines of the emitted signals instead. Their strengths include the
             populations of the states that emit.
 
     Returns:

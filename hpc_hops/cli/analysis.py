@@ -207,7 +207,7 @@ def add_lines_arguments(parser: ArgumentParser) -> None:
     options.add_range(parser, "list only these positions, in the job's energy unit")
     text = "leave out lines with less than this share of the whole strength (default: 1e-3)"
     parser.add_argument("--threshold", type=float, default=1e-3, metavar="SHARE", help=text)
-    parser.add_argument("--emission", action="store_true", help="the lines of fluorescence and CPL")
+    parser.add_argument("--emission", action="store_true", help="the lines of the emitted signals")
     options.add_json(parser)
 
 

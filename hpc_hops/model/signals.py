@@ -29,10 +29,11 @@ class Signal:
         molar_name: The name of what a spectrometer measures, in an exported file. It is empty if there is none.
         molar_title: The symbol of that quantity on an axis.
         molar_factor: That quantity is this factor times ν̃^`wavenumber_power` times the signal in D, Å and cm⁻¹, on the
-            scale on which ε is ν̃ times the absorption.
+            scale on which ε is ν̃ times the absorption, or the photon count is ν̃³ times the fluorescence.
         length_power: The signal's unit is length^`length_power` dipole^`dipole_power` / energy.
         needs_positions: Whether a job must give the positions of the sites.
-        oriented: Whether the first direction of the frame must be spectrum.ld_axis.
+        oriented: Whether the first direction of the frame must be spectrum.ld_axis. Otherwise any frame may be given,
+            and the signal must be the same in all.
         emits: Whether it is emitted light, which is shown as photons for each unit of energy.
         observable: The name of the observable that computes it.
     """

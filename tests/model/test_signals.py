@@ -42,6 +42,15 @@ def test_a_new_signal_is_computed_stored_and_exported(monkeypatch, tmp_path, met
     assert "twist" in (tmp_path / "twist.csv").read_text()
 
 
+@pytest.mark.parametrize("signal", signals.SIGNALS.values(), ids=signals.SIGNALS)
+def test_a_signal_is_marked_as_oriented_if_it_depends_on_the_frame(signal):
+    hamiltonian, exponents, _ = random_model(3, (1, 1, 1))
+    aggregate = hpc_hops.make_job(**tables_of(hamiltonian, exponents)).aggregate
+    frames = np.linalg.qr(np.random.default_rng(0).normal(size=(2, 3, 3)))[0]
+    first, second = (signal.weights(aggregate, frame).T @ signals.dipoles(aggregate, frame) for frame in frames)
+    assert signal.oriented != np.allclose(first, second)
+
+
 @pytest.mark.ranks
 @pytest.mark.parametrize("method", METHODS)
 def test_the_solvers_take_the_signals_after_the_first_in_any_order(comm, method):

@@ -38,7 +38,8 @@ def test_tables():
 
 
 def test_signals():
-    assert all(f"`{name}`" in JOB_FILE for name in SIGNALS)
+    missing = [name for name in SIGNALS if f"`{name}`" not in JOB_FILE]
+    assert not missing, f"Add {missing} to the key `signals` in docs/reference/job-file.md."
 
 
 def test_measured_spectra():
