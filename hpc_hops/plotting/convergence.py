@@ -91,7 +91,8 @@ def _draw_error_parts(panel: Axes, result: ResultData) -> None:
         panel.barh(places, ends - low, height, left=low, color=style.colour(number))
     panel.axvline(tolerance, **TOLERANCE_LINE)
     panel.set(xscale="log", xlim=(low, high), xlabel="Part of the error")
-    panel.set_yticks(range(len(sources)), [source_label(source) for source in sources], parse_math=False)
+    labels = [source_label(source).replace(" ", "\n") for source in sources]  # Wide labels would narrow both panels.
+    panel.set_yticks(range(len(sources)), labels, parse_math=False)
     panel.tick_params(axis="y", length=0)
     panel.tick_params(which="minor", labelbottom=False)
     panel.invert_yaxis()

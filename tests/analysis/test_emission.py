@@ -123,7 +123,7 @@ def test_measured_counts_fall_on_the_fluorescence(options):
 def test_convergence_shows_the_emission_on_its_own_rows():
     history, parts = plot(converged_emission(), convergence=True).axes[2:]
     np.testing.assert_array_equal(history.lines[4].get_data(), ([30, 2500], [9e-2, 4e-4]))
-    assert {"imaginary time", "partition"} < {label.get_text() for label in parts.get_yticklabels()}
+    assert {"imaginary\ntime", "partition"} < {label.get_text() for label in parts.get_yticklabels()}
     assert len(parts.containers) == 4
     fixed = dataclasses.replace(RESULT, rows=12, emission=dataclasses.replace(RESULT.emission, rows=34))
     assert "34 rows for emission" in plot(fixed, convergence=True).axes[2].texts[0].get_text()
